@@ -1,0 +1,157 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+// reader checks one setting and stores its value.
+type reader func(*node) error
+
+// fields names the settings of one section.
+type fields map[string]reader
+
+// with returns the union of two sections.
+func (f fields) with(more fields) fields {
+	maps.Copy(f, more)
+	return f
+}
+
+func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
+
+func (f fields) find(key string) (reader, bool) {
+	for name, read := range f {
+		if fold(name) == fold(key) {
+			return read, true
+		}
+	}
+	return nil, false
+}
+
+// decoder gathers the faults that readers find.
+type decoder struct {
+	faults Faults
+}
+
+func (d *decoder) read(n *node, read reader) { d.report(n.place, read(n)) }
+
+func (d *decoder) report(place string, err error) {
+	if err == nil {
+		return
+	}
+	m, ok := errors.AsType[*mistake](err)
+	if !ok {
+		m = &mistake{Error, err.Error(), "correct the value"}
+	}
+	fault := Fault{Severity: m.severity, Place: place, Problem: m.problem, Fix: m.fix}
+	if m.severity == Warning {
+		fault.Effect = "ignored"
+	}
+	d.faults = append(d.faults, fault)
+}
+
+// section reads a mapping whose keys are known.
+func (d *decoder) section(f fields) reader {
+	return d.entries(fold, func(n *node) error {
+		read, ok := f.find(n.key)
+		if !ok {
+			return unknownSetting(n.key, f.names())
+		}
+		return read(n)
+	})
+}
+
+func unknownSetting(key string, names []string) error {
+	return wrong(fmt.Sprintf("there is no setting %q", key),
+		Suggest(key, names, "remove it, or see the reference for the settings that belong here"))
+}
+
+// entries reads each entry of a mapping. Keys that canonical makes equal are duplicates.
+func (d *decoder) entries(canonical func(string) string, read reader) reader {
+	return func(n *node) error {
+		n, err := n.expanded()
+		if err != nil {
+			return err
+		}
+		if n.shape == list || n.text != "" {
+			return wrong("this takes settings of its own, not a plain value or a list", `write them as "name: value" below it`)
+		}
+		seen := map[string]string{}
+		for _, child := range n.children {
+			if first, twice := seen[canonical(child.key)]; twice {
+				d.report(child.place, wrong("already set at "+first, "remove one of the two"))
+				continue
+			}
+			seen[canonical(child.key)] = child.place
+			d.read(child, read)
+		}
+		return nil
+	}
+}
+
+// value reads a single value through parse.
+func value[T any](into *T, parse func(string) (T, error)) reader {
+	return func(n *node) error {
+		if n.shape == list || n.shape == mapping {
+			return wrong("this takes a single value", "write it on the same line, with nothing nested below")
+		}
+		v, err := parse(strings.TrimSpace(n.text))
+		if err == nil {
+			*into = v
+		}
+		return err
+	}
+}
+
+// values reads a YAML list, or words separated by commas or white space.
+func values[T any](into *[]T, parse func(string) (T, error)) reader {
+	return func(n *node) error {
+		words, err := n.words()
+		if err != nil {
+			return err
+		}
+		parsed := make([]T, len(words))
+		for i, word := range words {
+			if parsed[i], err = parse(word); err != nil {
+				return err
+			}
+		}
+		*into = parsed
+		return nil
+	}
+}
+
+func (n *node) words() ([]string, error) {
+	if text := strings.TrimSpace(n.text); n.shape == label && (strings.HasPrefix(text, "[") || strings.HasPrefix(text, "- ")) {
+		var err error
+		if n, err = n.expanded(); err != nil {
+			return nil, err
+		}
+	}
+	if n.shape == mapping {
+		return nil, wrong("this takes a list of plain values", "write it as [a, b], with no space after a colon")
+	}
+	words := strings.Fields(strings.ReplaceAll(n.text, ",", " "))
+	for _, item := range n.children {
+		more, err := item.words()
+		if err != nil {
+			return nil, err
+		}
+		words = append(words, more...)
+	}
+	return words, nil
+}
+
+// ignored stands for another tool's setting that a route can do without.
+func ignored(n *node) error {
+	return &mistake{Warning, fmt.Sprintf("dormouse does not offer %q", n.key), "remove it"}
+}
+
+// refused stands for another tool's setting that restricts access.
+func refused(n *node) error {
+	return wrong(fmt.Sprintf("dormouse does not offer %q, which restricts access", n.key),
+		"guard the route another way, then remove it")
+}

@@ -1,0 +1,109 @@
+package config
+
+import (
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// Severity says whether a fault takes something out of service.
+type Severity string
+
+// The severities of a fault.
+const (
+	Warning Severity = "warning"
+	Error   Severity = "error"
+)
+
+// Fault is a mistake in a label or a file, with the way out.
+type Fault struct {
+	Severity Severity `json:"severity"`
+	Service  string   `json:"service,omitempty"`
+	// Place is a label's name, or a file with its line and key.
+	Place   string `json:"place"`
+	Problem string `json:"problem"`
+	Fix     string `json:"fix"`
+	// Effect is what dormouse does about it meanwhile.
+	Effect string `json:"effect,omitempty"`
+}
+
+func (f Fault) String() string {
+	s := f.Place + ": " + f.Problem + "; " + f.Fix
+	if f.Service != "" {
+		s = f.Service + ": " + s
+	}
+	if f.Effect != "" {
+		s += " (" + f.Effect + ")"
+	}
+	return s
+}
+
+// Log writes the fault to log, at the level of its severity.
+func (f Fault) Log(log *slog.Logger) {
+	write := log.Error
+	if f.Severity == Warning {
+		write = log.Warn
+	}
+	write("configuration fault", "service", f.Service, "place", f.Place, "problem", f.Problem, "fix", f.Fix, "effect", f.Effect)
+}
+
+// Faults is a list of faults.
+type Faults []Fault
+
+// HasErrors reports whether any fault is more than a warning.
+func (fs Faults) HasErrors() bool {
+	return slices.ContainsFunc(fs, func(f Fault) bool { return f.Severity == Error })
+}
+
+// mistake is a fault that has yet to be given its place.
+type mistake struct {
+	severity     Severity
+	problem, fix string
+}
+
+func (m *mistake) Error() string { return m.problem + "; " + m.fix }
+
+func wrong(problem, fix string) error { return &mistake{Error, problem, fix} }
+
+// notA reports a value of the wrong form. It quotes the value, so it is not
+// for settings that can hold a secret.
+func notA(value, what, fix string) error {
+	const longest = 60
+	if len(value) > longest {
+		value = value[:longest] + "..."
+	}
+	return wrong(fmt.Sprintf("%q is not %s", value, what), fix)
+}
+
+// Suggest asks whether word was meant to be the nearest of names, and returns
+// otherwise if none is near.
+func Suggest(word string, names []string, otherwise string) string {
+	if name, ok := nearest(word, names); ok {
+		return fmt.Sprintf("did you mean %q?", name)
+	}
+	return otherwise
+}
+
+func nearest(word string, names []string) (best string, found bool) {
+	word = fold(word)
+	limit := max(2, len(word)/3)
+	for _, name := range slices.Sorted(slices.Values(names)) {
+		if d := levenshtein.ComputeDistance(word, fold(name)); d <= limit && d < len(word) {
+			best, found, limit = name, true, d-1
+		}
+	}
+	return best, found
+}
+
+// fold makes idle_timeout, idle-timeout and IdleTimeout the same name.
+func fold(name string) string {
+	return strings.Map(func(r rune) rune {
+		if r == '_' || r == '-' || r == ' ' {
+			return -1
+		}
+		return r
+	}, strings.ToLower(name))
+}

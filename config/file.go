@@ -1,0 +1,73 @@
+package config
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+const maxFileSize = 4 << 20
+
+// readYAML reads a file as editors save it: UTF-8 or UTF-16, with any line ends.
+func readYAML(name string) (*node, error) {
+	data, err := readFile(name)
+	if err != nil {
+		return nil, err
+	}
+	text, err := decodeText(data)
+	if err != nil {
+		return nil, err
+	}
+	return parseYAML(text, func(line int, path string) string {
+		if path == "" {
+			return fmt.Sprintf("%s:%d", name, line)
+		}
+		return fmt.Sprintf("%s:%d: %s", name, line, path)
+	})
+}
+
+func readFile(name string) ([]byte, error) {
+	const fix = "check the path and its permissions"
+	f, err := os.Open(name)
+	if err != nil {
+		return nil, wrong(err.Error(), fix)
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
+	if err != nil {
+		return nil, wrong(err.Error(), fix)
+	}
+	if len(data) > maxFileSize {
+		return nil, wrong(fmt.Sprintf("%s is larger than %d MiB", name, maxFileSize>>20), "check that it is the right file")
+	}
+	return data, nil
+}
+
+func decodeText(data []byte) (string, error) {
+	const fix = "save the file as UTF-8"
+	// Without a byte-order mark, UTF-16 shows by the zero half of its first character.
+	var unmarked transform.Transformer = transform.Nop
+	switch {
+	case len(data) >= 2 && data[0] == 0:
+		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	case len(data) >= 2 && data[1] == 0:
+		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	}
+	data, _, err := transform.Bytes(unicode.BOMOverride(unmarked), data)
+	if err != nil {
+		return "", wrong("not readable as text: "+err.Error(), fix)
+	}
+	number := 0
+	for line := range bytes.Lines(data) {
+		number++
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+			return "", wrong(fmt.Sprintf("line %d is neither UTF-8 nor UTF-16", number), fix)
+		}
+	}
+	return string(data), nil
+}

@@ -1,0 +1,154 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+const (
+	labelPrefix      = "proxy."
+	composeDependsOn = "com.docker.compose.depends_on"
+)
+
+// labelled reports whether a container's labels are addressed to dormouse.
+func labelled(labels map[string]string) bool {
+	for name := range labels {
+		if _, ok := cutLabelPrefix(name); ok {
+			return true
+		}
+	}
+	return false
+}
+
+func cutLabelPrefix(name string) (string, bool) {
+	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), labelPrefix)
+}
+
+// FromLabels reads the service of the container called name. A fault in a
+// route's label disables that route, and one in a label for the whole container
+// disables them all.
+func FromLabels(name string, labels map[string]string, exposed []Port, defaults Sleep) (Service, Faults) {
+	const unset = -1
+	l := labelReader{service: Unlabelled(name, labels, defaults), exposed: exposed}
+	l.service.Sleep = defaults
+	l.service.Sleep.IdleTimeout = unset
+	routeLabels := l.readContainerLabels(labels)
+	if !l.excluded {
+		l.readRouteLabels(routeLabels)
+	}
+	service, faults := l.result()
+
+	// A default must not put to sleep what no request can wake.
+	if service.Sleep.IdleTimeout == unset {
+		if service.Sleep.IdleTimeout = 0; len(service.Routes) > 0 {
+			service.Sleep.IdleTimeout = defaults.IdleTimeout
+		}
+	}
+	return service, faults
+}
+
+// Unlabelled describes a container that is known only as a dependency.
+func Unlabelled(name string, labels map[string]string, defaults Sleep) Service {
+	s := Service{Name: name, Sleep: defaults}
+	s.Sleep.IdleTimeout, s.Sleep.StopMethod, s.Sleep.StopSignal = 0, "", ""
+	// The label is Compose's own, so there is nobody to report a fault to.
+	_ = dependencies(&s.DependsOn)(labelNode(composeDependsOn, nil, labels[composeDependsOn]))
+	for i := range s.DependsOn {
+		s.DependsOn[i].Optional = true
+	}
+	return s
+}
+
+// labelReader reads the labels of one container.
+type labelReader struct {
+	decoder
+	service  Service
+	exposed  []Port
+	aliases  []string // as proxy.aliases lists them
+	excluded bool
+	routes   []*routeDraft
+}
+
+// routeLabel is a label of the form proxy.<alias>.<field>.
+type routeLabel struct {
+	name  string // as written
+	path  string // after the prefix, in lower case
+	value string
+}
+
+func (l *labelReader) fields() fields {
+	return l.service.fields().with(fields{
+		"aliases":    values(&l.aliases, parseHost),
+		"exclude":    value(&l.excluded, parseBool),
+		"network":    value(&l.service.Network, parseText),
+		"idle_watch": ignored,
+	})
+}
+
+// readContainerLabels reads the labels for the whole container, and returns the others.
+func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel {
+	var rest []routeLabel
+	f := l.fields()
+	for _, name := range slices.Sorted(maps.Keys(labels)) {
+		path, ok := cutLabelPrefix(name)
+		if !ok {
+			continue
+		}
+		text := labels[name]
+		if _, known := f.find(path); known {
+			// Compose turns an unset variable into an empty label.
+			if strings.TrimSpace(text) != "" {
+				l.read(labelNode(name, []string{path}, text), l.section(f))
+			}
+		} else if strings.Contains(path, ".") || holdsSettings(name, text) {
+			rest = append(rest, routeLabel{name, path, text})
+		} else {
+			l.report("label "+name, unknownContainerLabel(path, f))
+		}
+	}
+	return rest
+}
+
+func holdsSettings(name, text string) bool {
+	n, err := labelNode(name, nil, text).expanded()
+	// Broken YAML over several lines was meant as settings, and is reported as such.
+	return err == nil && n.shape == mapping || err != nil && strings.Contains(text, "\n")
+}
+
+func unknownContainerLabel(key string, known fields) error {
+	problem := fmt.Sprintf("there is no setting %q for a whole container", key)
+	if name, ok := nearest(key, known.names()); ok {
+		return wrong(problem, fmt.Sprintf("did you mean %q?", labelPrefix+name))
+	}
+	if name, ok := nearest(key, new(routeDraft).fields().names()); ok {
+		return wrong(problem, fmt.Sprintf("did you mean %q?", labelPrefix+"#1."+name))
+	}
+	return wrong(problem, "remove it, or write a route's setting as proxy.<alias>.<setting>")
+}
+
+func (l *labelReader) result() (Service, Faults) {
+	broken := l.faults.HasErrors()
+	faults := l.faults.of(l.service.Name, "its routes are disabled")
+	for _, r := range l.routes {
+		r.finish(l.exposed)
+		faults = append(faults, r.faults.of(l.service.Name, "route "+r.Alias+" is disabled")...)
+		if !broken && !r.faults.HasErrors() {
+			l.service.Routes = append(l.service.Routes, r.Route)
+		}
+	}
+	l.service.Unroutable = broken || len(l.routes) > 0 && len(l.service.Routes) == 0
+	return l.service, faults
+}
+
+// of attributes faults to a service, and says what its errors cost.
+func (fs Faults) of(service, effect string) Faults {
+	for i := range fs {
+		fs[i].Service = service
+		if fs[i].Severity == Error {
+			fs[i].Effect = effect
+		}
+	}
+	return fs
+}

@@ -1,0 +1,157 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// maxNodes bounds a document after its aliases are expanded.
+const maxNodes = 200_000
+
+// maxDepth bounds nesting, and with it an alias that contains itself.
+const maxDepth = 32
+
+type shape int
+
+const (
+	scalar shape = iota
+	list
+	mapping
+	// label is a label's value: text, or YAML, as the setting requires.
+	label
+)
+
+// node is one setting as the user wrote it, in a label or a file.
+type node struct {
+	key      string
+	place    string
+	shape    shape
+	text     string
+	children []*node
+}
+
+// labelNode nests value under path, as YAML would have it.
+func labelNode(name string, path []string, value string) *node {
+	n := &node{place: "label " + name, shape: label, text: value}
+	for i := len(path) - 1; i >= 0; i-- {
+		n.key = path[i]
+		n = &node{place: n.place, shape: mapping, children: []*node{n}}
+	}
+	return n
+}
+
+// expanded reads a label's value as YAML.
+func (n *node) expanded() (*node, error) {
+	if n.shape != label {
+		return n, nil
+	}
+	return parseYAML(n.text, func(_ int, path string) string {
+		if path == "" {
+			return n.place
+		}
+		return n.place + ", key " + path
+	})
+}
+
+// parseYAML reads one document. place names a setting by its line and path.
+func parseYAML(text string, place func(line int, path string) string) (*node, error) {
+	var doc, extra yaml.Node
+	dec := yaml.NewDecoder(strings.NewReader(text))
+	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
+		return &node{place: place(1, "")}, nil
+	} else if err != nil {
+		return nil, notYAML(err)
+	}
+	for {
+		if err := dec.Decode(&extra); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, notYAML(err)
+		}
+		if extra.Content[0].Tag != "!!null" {
+			return nil, wrong(fmt.Sprintf("a second document begins at line %d", extra.Line), "remove the --- and merge the two")
+		}
+	}
+	b := treeBuilder{place: place}
+	return b.build(doc.Content[0], doc.Content[0].Line, "", 0)
+}
+
+func notYAML(err error) error {
+	return wrong("not valid YAML: "+strings.TrimPrefix(err.Error(), "yaml: "),
+		"indent with spaces, and put quotes around values that hold : # { or [")
+}
+
+type treeBuilder struct {
+	place func(line int, path string) string
+	count int
+}
+
+func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*node, error) {
+	if b.count++; b.count > maxNodes || depth > maxDepth {
+		return nil, wrong(fmt.Sprintf("more than %d values or %d levels once aliases are expanded", maxNodes, maxDepth),
+			"use fewer aliases, and none inside itself")
+	}
+	n := &node{place: b.place(line, path)}
+	switch y.Kind {
+	case yaml.AliasNode:
+		return b.build(y.Alias, line, path, depth+1)
+	case yaml.MappingNode:
+		n.shape = mapping
+		return n, b.addPairs(n, y, path, depth)
+	case yaml.SequenceNode:
+		n.shape = list
+		for _, item := range y.Content {
+			child, err := b.build(item, item.Line, path, depth+1)
+			if err != nil {
+				return nil, err
+			}
+			n.children = append(n.children, child)
+		}
+	default:
+		if y.Tag != "!!null" {
+			n.text = y.Value
+		}
+	}
+	return n, nil
+}
+
+// addPairs fills a mapping. Its own keys beat those merged in with <<.
+func (b *treeBuilder) addPairs(n *node, y *yaml.Node, path string, depth int) error {
+	var merged []*node
+	taken := map[string]bool{}
+	for i := 0; i < len(y.Content); i += 2 {
+		key, value := y.Content[i], y.Content[i+1]
+		childPath := path
+		if key.Tag != "!!merge" {
+			childPath = strings.TrimPrefix(path+"."+key.Value, ".")
+		}
+		child, err := b.build(value, key.Line, childPath, depth+1)
+		switch {
+		case err != nil:
+			return err
+		case key.Tag != "!!merge":
+			child.key, taken[key.Value] = key.Value, true
+			n.children = append(n.children, child)
+		case child.shape == list:
+			merged = append(merged, child.children...)
+		default:
+			merged = append(merged, child)
+		}
+	}
+	for _, source := range merged {
+		if source.shape != mapping {
+			return wrong(fmt.Sprintf("<< near line %d merges something that is not a mapping", y.Line), "point it at an anchor on a mapping")
+		}
+		for _, child := range source.children {
+			if !taken[child.key] {
+				taken[child.key] = true
+				n.children = append(n.children, child)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,59 @@
+package config
+
+import (
+	"slices"
+	"strconv"
+)
+
+// Port is a port of a container.
+type Port struct {
+	Number uint16
+	UDP    bool
+}
+
+func (p Port) String() string {
+	if p.UDP {
+		return strconv.Itoa(int(p.Number)) + "/udp"
+	}
+	return strconv.Itoa(int(p.Number))
+}
+
+// guessPort picks the exposed port most likely to speak scheme, or returns 0.
+func guessPort(exposed []Port, scheme Scheme) uint16 {
+	var candidates []uint16
+	for _, port := range exposed {
+		if port.UDP == (scheme == UDP) && (!scheme.IsHTTP() || !neverHTTP(port.Number)) {
+			candidates = append(candidates, port.Number)
+		}
+	}
+	preferred := []uint16{80, 8080, 3000, 8000, 443, 8443}
+	if scheme == HTTPS {
+		preferred = append([]uint16{443, 8443}, preferred...)
+	}
+	for _, number := range preferred {
+		if slices.Contains(candidates, number) {
+			return number
+		}
+	}
+	if len(candidates) == 0 {
+		return 0
+	}
+	return slices.Min(candidates)
+}
+
+// neverHTTP knows the ports of SSH, SMTP, DNS and the common databases.
+func neverHTTP(number uint16) bool {
+	return slices.Contains([]uint16{22, 25, 53, 3306, 5432, 6379, 11211, 27017}, number)
+}
+
+func guessScheme(exposed []Port, number uint16, listens bool) Scheme {
+	switch {
+	case listens && slices.Contains(exposed, Port{number, true}) && !slices.Contains(exposed, Port{number, false}):
+		return UDP
+	case listens:
+		return TCP
+	case number%1000 == 443:
+		return HTTPS
+	}
+	return HTTP
+}

@@ -1,0 +1,169 @@
+package config
+
+import (
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+)
+
+// DefaultFile is the server file that is read, if it exists, when none is named.
+const DefaultFile = "config/dormouse.yaml"
+
+// LogFormat is how log lines are written.
+type LogFormat string
+
+// The log formats.
+const (
+	LogText LogFormat = "text"
+	LogJSON LogFormat = "json"
+)
+
+// Server holds the settings of one dormouse.
+type Server struct {
+	// HTTP and Admin are addresses to listen on.
+	HTTP, Admin string
+	// Data is the data directory.
+	Data         string
+	LogFormat    LogFormat
+	LogLevel     slog.Level
+	DrainTimeout time.Duration
+	Docker       Docker
+	// Defaults are what services start from.
+	Defaults  Sleep
+	Processes []Process
+}
+
+// Docker says how to reach the Docker engine.
+type Docker struct {
+	Enabled bool
+	// Host is used where DOCKER_HOST is not set.
+	Host string
+	// RequireLabel, if set, is a NAME or NAME=VALUE that a container needs to be routed.
+	RequireLabel string
+}
+
+// Selects reports whether a container with these labels is to be routed.
+func (d Docker) Selects(labels map[string]string) bool {
+	name, want, exact := strings.Cut(d.RequireLabel, "=")
+	got, has := labels[name]
+	return labelled(labels) && (name == "" || has && (!exact || got == want))
+}
+
+// DefaultServer returns the settings that apply without a file.
+func DefaultServer() Server {
+	return Server{
+		HTTP:         ":80",
+		Admin:        "127.0.0.1:9280",
+		Data:         defaultDataDir(),
+		LogFormat:    LogText,
+		DrainTimeout: 30 * time.Second,
+		Docker:       Docker{Enabled: true},
+		Defaults:     DefaultSleep(),
+	}
+}
+
+// defaultDataDir does not depend on the working directory, so that commands
+// find the admin token from anywhere.
+func defaultDataDir() string {
+	home, err := os.UserHomeDir()
+	if os.Geteuid() == 0 || err != nil {
+		return "/var/lib/dormouse"
+	}
+	if state := os.Getenv("XDG_STATE_HOME"); state != "" {
+		return filepath.Join(state, "dormouse")
+	}
+	return filepath.Join(home, ".local", "state", "dormouse")
+}
+
+// LoadServer reads a server file over the defaults. Relative paths in it are
+// relative to the file.
+func LoadServer(name string) (Server, Faults) {
+	s := DefaultServer()
+	var d decoder
+	root, err := readYAML(name)
+	if err != nil {
+		d.report(name, err)
+		return s, d.faults
+	}
+	if isCompose(root) {
+		d.report(name, wrong("this is a Compose file, not dormouse's own",
+			`to check its labels, run "docker compose create" and then "dormouse check"`))
+		return s, d.faults
+	}
+	// As in Compose, x- keys at the top are a home for anchors.
+	root.children = slices.DeleteFunc(root.children, func(n *node) bool { return strings.HasPrefix(n.key, "x-") })
+
+	dir := filepath.Dir(name)
+	var services *node // read last, because they start from the defaults
+	d.read(root, d.section(s.fields(&d, dir).with(fields{
+		"services": func(n *node) error { services = n; return nil },
+	})))
+	if services != nil {
+		d.read(services, d.entries(strings.ToLower, func(n *node) error {
+			s.Processes = append(s.Processes, readProcess(&d, n, dir, s.Defaults))
+			return nil
+		}))
+	}
+	return s, d.faults
+}
+
+func isCompose(root *node) bool {
+	isImage := func(n *node) bool { return n.key == "image" || n.key == "build" }
+	hasImage := func(n *node) bool { return slices.ContainsFunc(n.children, isImage) }
+	return slices.ContainsFunc(root.children, func(n *node) bool {
+		return n.key == "services" && slices.ContainsFunc(n.children, hasImage)
+	})
+}
+
+// Set overrides one setting, such as "log.level", with the value of the flag
+// or variable called source.
+func (s *Server) Set(setting, text, source string) Faults {
+	var d decoder
+	d.read(labelNode(source, strings.Split(setting, "."), text), d.section(s.fields(&d, ".")))
+	for i := range d.faults {
+		d.faults[i].Place = source
+	}
+	return d.faults
+}
+
+func (s *Server) fields(d *decoder, dir string) fields {
+	return fields{
+		"http":          value(&s.HTTP, parseListenAddress),
+		"admin":         value(&s.Admin, parseListenAddress),
+		"data":          value(&s.Data, pathFrom(dir)),
+		"drain_timeout": value(&s.DrainTimeout, parseDuration),
+		"defaults":      d.section(s.Defaults.fields()),
+		"log": d.section(fields{
+			"format": value(&s.LogFormat, oneOf("a log format", LogText, LogJSON)),
+			"level":  value(&s.LogLevel, parseLogLevel),
+		}),
+		"docker": d.section(fields{
+			"enabled":       value(&s.Docker.Enabled, parseBool),
+			"host":          value(&s.Docker.Host, parseText),
+			"require_label": value(&s.Docker.RequireLabel, parseText),
+		}),
+	}
+}
+
+func parseLogLevel(s string) (level slog.Level, err error) {
+	name, err := oneOf("a log level", "debug", "info", "warn", "error")(s)
+	if err == nil {
+		err = level.UnmarshalText([]byte(name))
+	}
+	return level, err
+}
+
+func pathFrom(dir string) func(string) (string, error) {
+	return func(s string) (string, error) {
+		if s == "" {
+			return "", wrong("the path is empty", "name a directory, or leave the setting out")
+		}
+		if !filepath.IsAbs(s) {
+			s = filepath.Join(dir, s)
+		}
+		return filepath.Abs(s)
+	}
+}

@@ -1,0 +1,117 @@
+package config
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+func parseText(s string) (string, error) { return s, nil }
+
+func parseBool(s string) (bool, error) {
+	switch strings.ToLower(s) {
+	case "true", "yes", "on", "1":
+		return true, nil
+	case "false", "no", "off", "0":
+		return false, nil
+	}
+	return false, notA(s, "true or false", "write one of the two")
+}
+
+func between(low, high int) func(string) (int, error) {
+	return func(s string) (int, error) {
+		n, err := strconv.Atoi(s)
+		if err != nil || n < low || n > high {
+			return 0, notA(s, "a number in range", fmt.Sprintf("write a whole number from %d to %d", low, high))
+		}
+		return n, nil
+	}
+}
+
+func oneOf[T ~string](what string, choices ...T) func(string) (T, error) {
+	return func(s string) (T, error) {
+		if i := slices.IndexFunc(choices, func(c T) bool { return fold(string(c)) == fold(s) }); i >= 0 {
+			return choices[i], nil
+		}
+		names := make([]string, len(choices))
+		for i, choice := range choices {
+			names[i] = string(choice)
+		}
+		return "", notA(s, what, Suggest(s, names, "write one of "+strings.Join(names, ", ")))
+	}
+}
+
+func parsePortNumber(s string) (uint16, error) {
+	n, err := strconv.ParseUint(strings.TrimSpace(s), 10, 16)
+	if err != nil || n == 0 {
+		return 0, notA(s, "a port", "write a number from 1 to 65535")
+	}
+	return uint16(n), nil
+}
+
+func parseIP(s string) (netip.Addr, error) {
+	ip, err := netip.ParseAddr(strings.Trim(s, "[]"))
+	if err != nil {
+		return ip, notA(s, "an IP address", "write one such as 127.0.0.1")
+	}
+	return ip.Unmap(), nil
+}
+
+func parsePrefix(s string) (netip.Prefix, error) {
+	if ip, err := parseIP(s); err == nil {
+		return netip.PrefixFrom(ip, ip.BitLen()), nil
+	}
+	prefix, err := netip.ParsePrefix(s)
+	if err != nil {
+		return prefix, notA(s, "an address or a CIDR range", "write one such as 192.0.2.7 or 10.0.0.0/8")
+	}
+	// Clients' addresses are compared unmapped, so ranges have to be too.
+	if mappedBits := 96; prefix.Addr().Is4In6() && prefix.Bits() >= mappedBits {
+		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-mappedBits)
+	}
+	return prefix.Masked(), nil
+}
+
+func parsePath(s string) (string, error) {
+	if !strings.HasPrefix(s, "/") || strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' }) {
+		return "", notA(s, "a path", "begin it with a slash and leave out spaces, as in /health")
+	}
+	return s, nil
+}
+
+// parseHost checks a DNS name, and returns it as requests are matched against it.
+func parseHost(s string) (string, error) {
+	host := strings.TrimSuffix(strings.ToLower(s), ".")
+	for part := range strings.SplitSeq(host, ".") {
+		if part == "" || strings.Trim(part, "abcdefghijklmnopqrstuvwxyz0123456789-_") != "" {
+			return "", notA(s, "a host name", "use letters, digits, hyphens and dots only, with no scheme or port")
+		}
+	}
+	return host, nil
+}
+
+func parseHostOrIP(s string) (string, error) {
+	if ip, err := parseIP(s); err == nil {
+		return ip.String(), nil
+	}
+	return parseHost(s)
+}
+
+// parseListenAddress also takes a port alone. Port 0 picks a free one.
+func parseListenAddress(s string) (string, error) {
+	address := s
+	if !strings.Contains(s, ":") {
+		address = ":" + s
+	}
+	_, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		return "", notA(s, "an address to listen on", "write one such as :8080 or 127.0.0.1:8080")
+	}
+	return address, nil
+}
