@@ -1,0 +1,130 @@
+// Package docker is the provider for the Docker engine, and for engines that
+// speak its API.
+package docker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"time"
+
+	cerrdefs "github.com/containerd/errdefs"
+	"github.com/docker/docker/api/types/container"
+	"github.com/docker/docker/client"
+	"golang.org/x/sync/errgroup"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// listConcurrency bounds the inspections that List has under way.
+const listConcurrency = 8
+
+// Provider talks to one engine.
+type Provider struct {
+	api     *client.Client
+	vantage vantage
+}
+
+// New prepares a client without contacting the engine. DOCKER_HOST and its
+// companions beat host, and an empty host means the usual socket.
+func New(host string) (*Provider, error) {
+	options := []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}
+	if host != "" && os.Getenv(client.EnvOverrideHost) == "" {
+		options = append(options, client.WithHost(host))
+	}
+	api, err := client.NewClientWithOpts(options...)
+	if err != nil {
+		return nil, fmt.Errorf("set up the Docker client: %w; write the host as unix:///path or tcp://host:port", err)
+	}
+	return &Provider{api: api}, nil
+}
+
+// Close closes idle connections to the engine.
+func (p *Provider) Close() error { return p.api.Close() }
+
+// List implements [provider.Provider].
+func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
+	summaries, err := p.api.ContainerList(ctx, container.ListOptions{All: true})
+	if err != nil {
+		return nil, classify(err)
+	}
+	// A summary lacks the exposed ports of a stopped container, among other things.
+	containers := make([]provider.Container, len(summaries))
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(listConcurrency)
+	for i, summary := range summaries {
+		group.Go(func() (err error) {
+			if containers[i], err = p.Inspect(ctx, summary.ID); errors.Is(err, provider.ErrNotFound) {
+				return nil
+			}
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(containers, func(c provider.Container) bool { return c.ID == "" }), nil
+}
+
+// Start implements [provider.Runtime].
+func (p *Provider) Start(ctx context.Context, id string) error {
+	return classify(p.api.ContainerStart(ctx, id, container.StartOptions{}))
+}
+
+// Pause implements [provider.Runtime].
+func (p *Provider) Pause(ctx context.Context, id string) error {
+	return classify(p.api.ContainerPause(ctx, id))
+}
+
+// Resume implements [provider.Runtime].
+func (p *Provider) Resume(ctx context.Context, id string) error {
+	return classify(p.api.ContainerUnpause(ctx, id))
+}
+
+// Stop implements [provider.Runtime].
+func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
+	// Engines before API 1.42 silently ignore a signal given to stop, so it is
+	// sent apart. The stop still follows: it ends an app that is deaf to the
+	// signal, and keeps a restart policy from bringing the container back.
+	if signal != "" && p.api.ContainerKill(ctx, id, string(signal)) == nil {
+		p.awaitExit(ctx, id, grace)
+		grace = 0
+	}
+	seconds := int((grace + time.Second - 1) / time.Second)
+	return classify(p.api.ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
+}
+
+func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	exited, failed := p.api.ContainerWait(ctx, id, container.WaitConditionNotRunning)
+	select {
+	case <-exited:
+	case <-failed:
+	}
+}
+
+// classify wraps the errors that callers act on.
+func classify(err error) error {
+	var kind error
+	_, broken := errors.AsType[*net.OpError](err)
+	switch {
+	case err == nil:
+		return nil
+	case cerrdefs.IsNotFound(err):
+		kind = provider.ErrNotFound
+	case cerrdefs.IsPermissionDenied(err), cerrdefs.IsUnauthorized(err):
+		kind = provider.ErrRefused
+	case broken, client.IsErrConnectionFailed(err), cerrdefs.IsUnavailable(err),
+		errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		kind = provider.ErrUnavailable
+	default:
+		return err
+	}
+	return fmt.Errorf("%w: %w", kind, err)
+}

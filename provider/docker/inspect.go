@@ -1,0 +1,112 @@
+package docker
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/docker/docker/api/types/container"
+	"github.com/docker/go-connections/nat"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// defaultHealthTimeout is Docker's, for a HEALTHCHECK without --timeout.
+const defaultHealthTimeout = 30 * time.Second
+
+// Inspect implements [provider.Runtime].
+func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, error) {
+	raw, err := p.api.ContainerInspect(ctx, id)
+	if err != nil {
+		return provider.Container{}, classify(err)
+	}
+	if raw.ContainerJSONBase == nil || raw.State == nil || raw.Config == nil || raw.HostConfig == nil || raw.NetworkSettings == nil {
+		return provider.Container{}, fmt.Errorf("inspect %s: the answer is not Docker's; check DOCKER_HOST", id)
+	}
+	c := provider.Container{
+		ID:          raw.ID,
+		Name:        strings.TrimPrefix(raw.Name, "/"),
+		Labels:      raw.Config.Labels,
+		Created:     parseTime(raw.Created),
+		Exposed:     exposedPorts(raw),
+		Healthcheck: healthcheck(raw.Config),
+		State:       state(raw.State),
+		Started:     parseTime(raw.State.StartedAt),
+		ExitCode:    raw.State.ExitCode,
+		Healthy:     raw.State.Health != nil && raw.State.Health.Status == container.Healthy,
+	}
+
+	// A container in another's network namespace has that one's addresses.
+	if mode := raw.HostConfig.NetworkMode; mode.IsContainer() && c.State != provider.Stopped {
+		if owner, err := p.api.ContainerInspect(ctx, mode.ConnectedContainer()); err == nil {
+			raw.NetworkSettings, raw.HostConfig = owner.NetworkSettings, owner.HostConfig
+		}
+	}
+	view, err := p.vantage.view(ctx, p.api)
+	if err != nil {
+		return provider.Container{}, err
+	}
+	c.Networks, c.Published, c.PID = view.networks(raw), view.published(raw), visiblePID(raw)
+	return c, nil
+}
+
+func parseTime(s string) time.Time {
+	t, _ := time.Parse(time.RFC3339Nano, s) // the zero time stands for "never"
+	return t
+}
+
+func state(s *container.State) provider.State {
+	switch {
+	case s.Paused:
+		return provider.Paused
+	case s.Running && !s.Restarting: // between two restarts Docker claims both
+		return provider.Running
+	}
+	return provider.Stopped
+}
+
+func healthcheck(c *container.Config) *provider.Healthcheck {
+	if c.Healthcheck == nil || len(c.Healthcheck.Test) < 2 {
+		return nil
+	}
+	command := c.Healthcheck.Test[1:]
+	if c.Healthcheck.Test[0] == "CMD-SHELL" {
+		shell := []string(c.Shell)
+		if len(shell) == 0 {
+			shell = []string{"/bin/sh", "-c"}
+		}
+		command = slices.Concat(shell, command)
+	}
+	return &provider.Healthcheck{Command: command, Timeout: cmp.Or(c.Healthcheck.Timeout, defaultHealthTimeout)}
+}
+
+func exposedPorts(raw container.InspectResponse) []config.Port {
+	all := slices.Concat(slices.Collect(maps.Keys(raw.Config.ExposedPorts)), slices.Collect(maps.Keys(raw.HostConfig.PortBindings)))
+	slices.Sort(all)
+	var ports []config.Port
+	for _, name := range slices.Compact(all) {
+		if port, ok := parsePort(name); ok {
+			ports = append(ports, port)
+		}
+	}
+	return ports
+}
+
+func parsePort(name nat.Port) (config.Port, bool) {
+	port := config.Port{Number: portNumber(name.Port()), UDP: name.Proto() == "udp"}
+	return port, port.Number != 0 && name.Proto() != "sctp"
+}
+
+func portNumber(s string) uint16 {
+	n, err := strconv.ParseUint(s, 10, 16)
+	if err != nil {
+		return 0
+	}
+	return uint16(n)
+}

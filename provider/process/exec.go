@@ -1,0 +1,38 @@
+package process
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"dormouse/provider"
+)
+
+// cannotRun is the exit code that shells give a command they cannot run.
+const cannotRun = 126
+
+// Exec implements [provider.Runtime]. The command gets the directory and the
+// environment of the process.
+func (p *Provider) Exec(ctx context.Context, id string, command []string) (provider.ExecResult, error) {
+	var result provider.ExecResult
+	prog, err := p.program(id)
+	if err != nil {
+		return result, err
+	}
+	if prog.inspect().State != provider.Running {
+		return result, fmt.Errorf("process %s is not running", id)
+	}
+	cmd := prog.command(ctx, command)
+	cmd.Stdout, cmd.Stderr = &result.Stdout, &result.Stderr
+	cmd.WaitDelay = time.Second // for something it left behind with its output open
+	err = cmd.Run()
+	switch {
+	case ctx.Err() != nil:
+		return result, ctx.Err()
+	case cmd.ProcessState == nil:
+		result.ExitCode, result.Stderr = cannotRun, provider.Output(err.Error())
+	default:
+		result.ExitCode = exitCode(cmd.ProcessState)
+	}
+	return result, nil
+}

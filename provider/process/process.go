@@ -1,0 +1,131 @@
+// Package process is the provider for local commands. Each runs in a session
+// and process group of its own, which signals reach as a whole, and outlives
+// dormouse as a container would.
+package process
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// Provider runs a fixed set of commands, whose names are their ids.
+type Provider struct {
+	programs map[string]*program
+
+	mu       sync.Mutex
+	watchers map[chan struct{}]struct{}
+}
+
+// New prepares to run processes, and picks up those that an earlier provider
+// left running. It keeps their records and their output in dir.
+func New(dir string, processes []config.Process) (*Provider, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, fmt.Errorf("make the directory for processes: %w", err)
+	}
+	p := &Provider{programs: map[string]*program{}, watchers: map[chan struct{}]struct{}{}}
+	for _, declared := range processes {
+		p.programs[declared.Name] = newProgram(dir, declared, p.announce)
+	}
+	return p, nil
+}
+
+func (p *Provider) program(id string) (*program, error) {
+	if prog, ok := p.programs[id]; ok {
+		return prog, nil
+	}
+	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
+}
+
+// List implements [provider.Provider].
+func (p *Provider) List(context.Context) ([]provider.Container, error) {
+	var containers []provider.Container
+	for _, name := range slices.Sorted(maps.Keys(p.programs)) {
+		containers = append(containers, p.programs[name].inspect())
+	}
+	return containers, nil
+}
+
+// Inspect implements [provider.Runtime].
+func (p *Provider) Inspect(_ context.Context, id string) (provider.Container, error) {
+	prog, err := p.program(id)
+	if err != nil {
+		return provider.Container{}, err
+	}
+	return prog.inspect(), nil
+}
+
+// Start implements [provider.Runtime].
+func (p *Provider) Start(_ context.Context, id string) error {
+	prog, err := p.program(id)
+	if err != nil {
+		return err
+	}
+	defer p.announce()
+	return prog.start()
+}
+
+// Pause implements [provider.Runtime], with SIGSTOP.
+func (p *Provider) Pause(ctx context.Context, id string) error {
+	return p.drive(ctx, id, provider.Paused, syscall.SIGSTOP)
+}
+
+// Resume implements [provider.Runtime].
+func (p *Provider) Resume(ctx context.Context, id string) error {
+	return p.drive(ctx, id, provider.Running, syscall.SIGCONT)
+}
+
+// Stop implements [provider.Runtime].
+func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
+	number := syscall.SIGTERM
+	if signal != "" {
+		if number = unix.SignalNum(string(signal)); number == 0 {
+			return fmt.Errorf("%s cannot be sent to a process here; choose another stop_signal", signal)
+		}
+	}
+	polite, cancel := context.WithTimeout(ctx, grace)
+	defer cancel()
+	// A paused process has to run again to take the signal.
+	err := p.drive(polite, id, provider.Stopped, number, syscall.SIGCONT)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		err = p.drive(ctx, id, provider.Stopped, syscall.SIGKILL)
+	}
+	return err
+}
+
+// drive sends signals, and waits until they have brought about the wanted state.
+func (p *Provider) drive(ctx context.Context, id string, want provider.State, signals ...syscall.Signal) error {
+	prog, err := p.program(id)
+	if err != nil {
+		return err
+	}
+	defer p.announce()
+	if err := prog.signal(signals); err != nil {
+		return err
+	}
+	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
+		switch prog.inspect().State {
+		case want:
+			return nil
+		case provider.Stopped:
+			return fmt.Errorf("process %s is not running", id)
+		default:
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
