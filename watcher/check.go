@@ -1,0 +1,104 @@
+package watcher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// goal is what a lease waits for: a route that answers, or one of Compose's
+// conditions. Each is checked apart, so one silent port holds up no other.
+type goal struct {
+	route     *config.Route
+	condition config.Condition
+}
+
+// check is the wait for one goal, shared by all who need it.
+type check struct {
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	target  *Target // set when it has passed
+	err     error   // set when it has failed
+	lastErr error   // why it has not passed yet
+}
+
+// ask returns the current run's check for g, which it begins if need be.
+func (s *Service) ask(g goal) *check {
+	c := s.run.checks[g]
+	if c == nil {
+		c = &check{}
+		c.ctx, c.cancel = context.WithCancel(s.run.ctx)
+		s.run.checks[g] = c
+		if s.run.up {
+			s.launch(g, c)
+		}
+	}
+	return c
+}
+
+// launch begins a check of a container that is up.
+func (s *Service) launch(g goal, c *check) {
+	if address, ok := s.proven[g]; ok || g.condition == config.Started {
+		s.pass(g, c, address)
+		return
+	}
+	r := s.run
+	deadline := r.began.Add(r.timeout)
+	if s.state == Ready {
+		deadline = time.Now().Add(r.timeout)
+	}
+	s.watcher.spawn(func() {
+		ctx, cancel := context.WithDeadline(c.ctx, deadline)
+		defer cancel()
+		address, err := s.awaitGoal(ctx, g, c, r.timeout)
+
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		switch {
+		case c.ctx.Err() != nil: // dropped meanwhile, or the run is over
+		case err == nil:
+			s.pass(g, c, address)
+		case errors.Is(err, context.DeadlineExceeded):
+			s.failCheck(g, c, fmt.Errorf("%w after %s: %w; check the app and its port, or raise wake_timeout", ErrTimeout, r.timeout, c.lastErr))
+		default:
+			s.failCheck(g, c, err)
+		}
+	})
+}
+
+func (s *Service) pass(g goal, c *check, address provider.Address) {
+	c.target = &Target{Address: address.String(), Context: c.ctx}
+	if s.proven == nil {
+		s.proven = map[goal]provider.Address{}
+	}
+	s.proven[g] = address
+	if s.state == Starting {
+		s.succeed()
+		s.touch()
+		s.enter(Ready)
+	}
+	s.broadcast()
+}
+
+func (s *Service) failCheck(g goal, c *check, err error) {
+	c.err = err
+	s.dropCheck(g)
+	if s.state == Starting && len(s.run.checks) == 0 {
+		s.fail(err)
+	} else {
+		s.emit(Event{Type: EventTrouble, Message: "a part of the service does not answer", Err: err})
+	}
+}
+
+// dropCheck makes the next lease check g afresh.
+func (s *Service) dropCheck(g goal) {
+	s.run.checks[g].cancel()
+	delete(s.run.checks, g)
+	delete(s.proven, g)
+	s.broadcast()
+}

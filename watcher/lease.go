@@ -1,0 +1,166 @@
+package watcher
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"dormouse/config"
+)
+
+// Lease keeps a service awake until it is returned.
+type Lease struct {
+	*Target
+	service *Service
+}
+
+// Target is an address that has answered. All leases on one route share it
+// for as long as it is good.
+type Target struct {
+	Address string
+	// Context ends when the service sleeps or the address may have changed
+	// hands. Idle connections to it must be closed then.
+	Context context.Context
+}
+
+// demand is a lease that has been asked for.
+type demand struct {
+	goal
+	// passive ones wake nothing.
+	passive bool
+	// loan is set when a dependent asks.
+	loan *loan
+}
+
+// Lease wakes the service if need be, and returns once route answers. The wake
+// belongs to the service: it goes on if ctx ends.
+func (s *Service) Lease(ctx context.Context, route *config.Route) (Lease, error) {
+	return s.lease(ctx, demand{goal: goal{route: route}})
+}
+
+// LeaseIfAwake is like [Service.Lease], except that it fails with [ErrAsleep]
+// rather than begin a wake.
+func (s *Service) LeaseIfAwake(ctx context.Context, route *config.Route) (Lease, error) {
+	return s.lease(ctx, demand{goal: goal{route: route}, passive: true})
+}
+
+// Wake wakes the service, whatever the back-off, and returns once it is ready.
+func (s *Service) Wake(ctx context.Context) error {
+	d := demand{goal: goal{condition: config.Healthy}}
+	s.locked(func() {
+		s.retryAt = time.Time{}
+		if len(s.spec.Routes) > 0 {
+			d.goal = goal{route: s.spec.Routes[0]}
+		}
+	})
+	lease, err := s.lease(ctx, d)
+	if err == nil {
+		lease.Return()
+	}
+	return err
+}
+
+// Return gives the lease back. It must be called exactly once.
+func (l Lease) Return() {
+	s := l.service
+	s.mu.Lock()
+	s.lastUse = time.Now()
+	s.release()
+	s.mu.Unlock()
+}
+
+// Doubt reports that the target did not answer. The next lease waits until it
+// does again, or until the engine says what became of the container.
+func (l Lease) Doubt() {
+	s := l.service
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.run == nil {
+		return
+	}
+	for g, c := range s.run.checks {
+		if c.target == l.Target {
+			s.dropCheck(g)
+			s.look()
+		}
+	}
+}
+
+func (s *Service) release() {
+	if s.leases--; s.leases == 0 {
+		s.settle()
+	}
+}
+
+func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r := s.run; r != nil && r.prepared {
+		if c := r.checks[d.goal]; c != nil && c.target != nil {
+			s.leases++
+			return Lease{c.target, s}, nil
+		}
+	}
+	if d.passive && s.run == nil {
+		return Lease{}, ErrAsleep
+	}
+	if d.loan == nil && s.waiting >= s.spec.Sleep.MaxHeld {
+		return Lease{}, fmt.Errorf("wake %q: %w", s.spec.Name, ErrQueueFull)
+	}
+
+	// A waiter counts as a lease, so the service cannot doze off under it.
+	s.leases++
+	s.waiting++
+	target, err := s.await(ctx, d)
+	s.waiting--
+	if err != nil {
+		s.release()
+		return Lease{}, fmt.Errorf("wake %q: %w", s.spec.Name, err)
+	}
+	return Lease{target, s}, nil
+}
+
+// await does what it takes to meet the demand.
+func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
+	// A stop has a deadline of its own, and does not count against the wake's.
+	for s.state == Stopping && !s.gone {
+		if err := s.wait(ctx); err != nil {
+			return nil, err
+		}
+	}
+	// A wake fails sooner than this, and with a better reason. This is for a
+	// container that outsiders keep stopping, so that one wake follows another.
+	limit := s.wakeTimeout(d.loan) + maxHeldBackoff + time.Second
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, ErrTimeout)
+	defer cancel()
+
+	var r *run
+	var c *check
+	for {
+		switch {
+		case s.gone:
+			return nil, ErrGone
+		case d.condition == config.Completed && s.completed:
+			return nil, nil
+		case c != nil && c.target != nil && r.prepared && (d.route == nil || c.target.Context.Err() == nil):
+			return c.target, nil // a dependent is content that it got this far once
+		case c != nil && c.err != nil:
+			return nil, c.err
+		case r != nil && r.err != nil:
+			return nil, r.err
+		case s.run == nil && d.passive:
+			return nil, ErrAsleep
+		case s.run == nil:
+			if err := s.beginWake(d.loan); err != nil {
+				return nil, err
+			}
+		}
+		r = s.run
+		s.prepare(r)
+		if c = s.ask(d.goal); c.target == nil || !r.prepared {
+			if err := s.wait(ctx); err != nil {
+				return nil, err
+			}
+		}
+	}
+}

@@ -1,0 +1,165 @@
+package watcher
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// State is where a service is in its life.
+type State string
+
+// The states.
+const (
+	Napping  State = "napping"
+	Starting State = "starting"
+	Ready    State = "ready"
+	Stopping State = "stopping"
+	Failed   State = "error"
+)
+
+// Spec is what the watcher needs to know about a service.
+type Spec struct {
+	Name    string
+	Sleep   config.Sleep
+	Network string
+	// Routes are told apart by pointer, and must not change.
+	Routes []*config.Route
+	// Dependencies must not lead back to the service.
+	Dependencies []Dependency
+	// Obstacle, if set, is why the service cannot be started. One that is
+	// running is served, and not put to sleep.
+	Obstacle error
+}
+
+// Service is one container that can sleep.
+type Service struct {
+	watcher *Watcher
+	runtime provider.Runtime
+	id      string
+	// engine is a lock, held from a call to the engine until its result is
+	// applied, so that an old answer never overwrites a newer one.
+	engine chan struct{}
+
+	// mu guards the rest. It may be held while taking a dependency's.
+	mu        sync.Mutex
+	spec      Spec
+	container provider.Container // as last seen
+	state     State
+	since     time.Time
+	run       *run          // nil unless starting or ready
+	changed   chan struct{} // closed at the next change; nil while nobody waits
+	gone      bool
+
+	leases  int // granted, waiting, and held by dependents
+	waiting int
+	lastUse time.Time
+	idle    *time.Timer
+	// sleepErr is why the last attempt to sleep failed, and sleepRetry holds off the next.
+	sleepErr   error
+	sleepRetry time.Time
+
+	holding   []Dependency // those that we have a lease on
+	loan      *loan        // set while it is awake only for its dependents
+	completed bool         // it has run to a clean exit for those who hold it
+
+	// proven remembers across a pause which addresses have answered.
+	proven map[goal]provider.Address
+
+	failure  error
+	failures int // in a row
+	retryAt  time.Time
+
+	looking, stale bool
+	history        history
+}
+
+// Configure replaces the service's spec. When the dependencies of several
+// services change, configure each after those it depends on.
+func (s *Service) Configure(spec Spec) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if spec.Sleep != s.spec.Sleep {
+		s.disarm()
+	}
+	s.spec = spec
+	if s.holding != nil && !slices.Equal(s.holding, spec.Dependencies) {
+		s.hold(spec.Dependencies)
+	}
+	s.settle()
+}
+
+// Remove stops watching the service, and fails its waiters with [ErrGone].
+func (s *Service) Remove() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.gone = true
+	s.endRun()
+	s.settle()
+	s.broadcast()
+	s.watcher.forget(s)
+}
+
+// enter moves to another state.
+func (s *Service) enter(state State) {
+	now := time.Now()
+	if s.state == Napping {
+		s.history.asleep += now.Sub(s.since)
+	}
+	s.state, s.since = state, now
+	s.settle()
+	s.broadcast()
+}
+
+// settle brings the idle timer and the hold on dependencies in line with the state.
+func (s *Service) settle() {
+	if s.leases == 0 {
+		s.completed = false
+	}
+	inUse := !s.gone && (s.leases > 0 || s.run != nil || s.state == Stopping || s.container.State == provider.Running)
+	if inUse && s.holding == nil && len(s.spec.Dependencies) > 0 {
+		s.hold(s.spec.Dependencies)
+	} else if !inUse && s.holding != nil {
+		s.hold(nil)
+	}
+	s.arm()
+}
+
+// nextChange returns a channel that is closed when anything changes.
+func (s *Service) nextChange() <-chan struct{} {
+	if s.changed == nil {
+		s.changed = make(chan struct{})
+	}
+	return s.changed
+}
+
+func (s *Service) broadcast() {
+	if s.changed != nil {
+		close(s.changed)
+		s.changed = nil
+	}
+}
+
+// wait gives up the lock until the next change, or until ctx ends.
+func (s *Service) wait(ctx context.Context) error {
+	changed := s.nextChange()
+	s.mu.Unlock()
+	defer s.mu.Lock()
+	select {
+	case <-changed:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// locked runs f under the lock.
+func (s *Service) locked(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f()
+}

@@ -1,0 +1,150 @@
+package watcher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"dormouse/provider"
+)
+
+const (
+	// enginePatience is how long a wake waits for an engine that is away.
+	enginePatience = 10 * time.Second
+	engineRetry    = 250 * time.Millisecond
+	// maxCorrections bounds how often a wake finds the container in another
+	// state than it thought, and tries again.
+	maxCorrections = 3
+)
+
+func (s *Service) wakeTimeout(l *loan) time.Duration {
+	if l != nil {
+		return max(s.spec.Sleep.WakeTimeout, l.wakeTimeout)
+	}
+	return s.spec.Sleep.WakeTimeout
+}
+
+// beginWake starts a run, for a dependent if l is set.
+func (s *Service) beginWake(l *loan) error {
+	if s.spec.Obstacle != nil && s.container.State != provider.Running {
+		return s.spec.Obstacle
+	}
+	backoff := max(0, time.Until(s.retryAt))
+	if backoff > maxHeldBackoff {
+		return &BackoffError{RetryAfter: backoff, Cause: s.failure}
+	}
+	if s.container.State != provider.Running {
+		s.loan = l
+	}
+	r := &run{began: time.Now().Add(backoff), timeout: s.wakeTimeout(l), preparing: true}
+	s.beginRun(r)
+	s.watcher.spawn(func() {
+		if err := s.wake(r); err != nil {
+			s.locked(func() {
+				if s.run == r {
+					s.fail(err)
+				}
+			})
+		}
+	})
+	return nil
+}
+
+// wake gets the container running. The run's checks take it from there.
+func (s *Service) wake(r *run) error {
+	ctx, cancel := context.WithDeadline(r.ctx, r.began.Add(r.timeout))
+	defer cancel()
+	if err := pause(ctx, time.Until(r.began)); err != nil {
+		return err
+	}
+	if err := s.wakeDependencies(ctx, r); err != nil {
+		return err
+	}
+	err := s.withEngine(ctx, func() error {
+		container, err := s.bringUp(ctx)
+		if err == nil {
+			s.locked(func() { s.cameUp(r, container) })
+		}
+		return err
+	})
+	if err != nil && ctx.Err() != nil {
+		return fmt.Errorf("%w after %s: the engine has not started the container; look at the engine, or raise wake_timeout", ErrTimeout, r.timeout)
+	}
+	return err
+}
+
+// bringUp starts or resumes the container, whichever it needs, and returns it
+// as it then is. The engine lock is held.
+func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error) {
+	s.locked(func() {
+		c = s.container
+		if c.State == provider.Paused {
+			s.step(EventStarting, "resuming %s", s.spec.Name)
+		} else {
+			s.step(EventStarting, "starting %s", s.spec.Name)
+		}
+	})
+	giveUp := time.Now().Add(enginePatience)
+	for corrections := 0; ; corrections++ {
+		assumed := c.State
+		var failed error
+		switch assumed {
+		case provider.Paused:
+			if failed = s.runtime.Resume(ctx, s.id); failed == nil {
+				c.State = provider.Running // nothing else changes in a pause
+				return c, nil
+			}
+		case provider.Stopped:
+			failed = s.runtime.Start(ctx, s.id)
+		case provider.Running:
+		}
+
+		before := c
+		if c, err = s.inspectPatiently(ctx, giveUp); err != nil {
+			return c, err
+		}
+		started := assumed == provider.Stopped && (failed == nil || !c.Started.Equal(before.Started))
+		switch {
+		case c.State == provider.Running, c.State == provider.Stopped && started:
+			return c, nil
+		case errors.Is(failed, provider.ErrUnavailable) && time.Now().Before(giveUp):
+			if err := pause(ctx, engineRetry); err != nil {
+				return c, err
+			}
+		case failed != nil && c.State == assumed:
+			return c, fmt.Errorf("the engine could not start it: %w", failed)
+		case corrections >= maxCorrections:
+			return c, errors.New("something else keeps stopping or pausing it")
+		}
+	}
+}
+
+func (s *Service) inspectPatiently(ctx context.Context, giveUp time.Time) (provider.Container, error) {
+	for {
+		c, err := s.runtime.Inspect(ctx, s.id)
+		if errors.Is(err, provider.ErrNotFound) {
+			return c, ErrGone
+		}
+		if !errors.Is(err, provider.ErrUnavailable) || time.Now().After(giveUp) || pause(ctx, engineRetry) != nil {
+			return c, err
+		}
+	}
+}
+
+// cameUp hands a started container to the run's checks. It may have exited already.
+func (s *Service) cameUp(r *run, container provider.Container) {
+	s.remember(container)
+	if s.run != r {
+		return
+	}
+	r.up, r.prepared = true, true
+	s.step(EventContainerWoke, "%s is running", s.spec.Name)
+	s.step(EventWaitingReady, "waiting for %s to answer", s.spec.Name)
+	for g, c := range r.checks {
+		s.launch(g, c)
+	}
+	if container.State != provider.Running {
+		s.interrupted()
+	}
+}
