@@ -1,0 +1,99 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"dormouse/watcher"
+	"dormouse/web"
+)
+
+const eventsPath = "/$dormouse/wake-events"
+
+// errStillWaking ends a browser's wait, in favour of the loading page.
+var errStillWaking = errors.New("still waking")
+
+// isNavigation reports whether a person's browser will show the answer as a
+// page. In doubt it says no, since being held harms nobody.
+func isNavigation(r *http.Request) bool {
+	h := r.Header
+	if mode := h["Sec-Fetch-Mode"]; mode != nil {
+		// A page that is prefetched now would be shown later, stale.
+		return mode[0] == "navigate" && h["Sec-Purpose"] == nil
+	}
+	// Browsers leave those headers out over plain HTTP.
+	agent := h.Get("User-Agent")
+	return strings.HasPrefix(h.Get("Accept"), "text/html") &&
+		strings.HasPrefix(agent, "Mozilla/") && !strings.Contains(agent, "compatible;") && // as crawlers sign
+		!strings.EqualFold(h.Get("X-Requested-With"), "XMLHttpRequest") && h["Upgrade"] == nil
+}
+
+// serveOwnPath answers the paths that dormouse keeps for itself on every host.
+func (x *exchange) serveOwnPath() (served bool) {
+	switch x.request.URL.Path {
+	case "/$dormouse/loading", "/$godoxy/loading":
+		x.serveLoadingPath()
+	case eventsPath, "/$godoxy/wake-events":
+		x.serveWakeEvents()
+	default:
+		return false
+	}
+	return true
+}
+
+// serveLoadingPath shows the page at once, and has it lead to the front page.
+func (x *exchange) serveLoadingPath() {
+	ctx, cancel := context.WithTimeoutCause(x.request.Context(), 0, errStillWaking)
+	defer cancel()
+	lease, err := x.route.lease(ctx, x.request.URL.Path)
+	if err == nil {
+		lease.Return()
+	} else if !errors.Is(err, errStillWaking) {
+		x.refuse(wakeFailure(err, x.route))
+		return
+	}
+	x.serveLoadingPage("/")
+}
+
+func (x *exchange) serveLoadingPage(next string) {
+	progress := x.route.Service.Progress()
+	page := web.Loading{
+		Host:     hostName(x.request.Host),
+		Expected: progress.Expected,
+		Retry:    progress.Retry,
+		Events:   eventsPath,
+		Next:     next,
+	}
+	if !progress.Over {
+		page.Elapsed = time.Since(progress.Began)
+		for _, step := range progress.Steps {
+			if text := describe(step, x.route); !slices.Contains(page.Steps, text) {
+				page.Steps = append(page.Steps, text)
+			}
+		}
+	}
+	page.Serve(x)
+}
+
+// describe words a step of a wake for a visitor.
+func describe(step watcher.Event, route *Route) string {
+	if route.Sleep.ShowDetails {
+		return step.Message
+	}
+	switch step.Type {
+	case watcher.EventWakingDependency:
+		return "Waking what it relies on"
+	case watcher.EventDependencyReady:
+		return "Getting things in place"
+	case watcher.EventStarting:
+		return "Starting"
+	case watcher.EventContainerWoke:
+		return "Up and running"
+	default:
+		return "Waiting for it to answer"
+	}
+}
