@@ -1,0 +1,31 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"dormouse/internal/api"
+)
+
+func eventsCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "events", Short: "Print sleeps and wakes as they happen", Args: cobra.NoArgs}
+	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
+		err := client.Events(cmd.Context(), func(e api.Event) error {
+			return show(out, e, func() {
+				if e.TookSeconds > 0 {
+					e.Message += " after " + seconds(e.TookSeconds)
+				}
+				if e.Error != "" {
+					e.Message += ": " + e.Error
+				}
+				fmt.Fprintf(out, "%s  %-14s  %s: %s\n", e.Timestamp.Local().Format(time.TimeOnly), e.Type, e.Service, plain(e.Message))
+			})
+		})
+		if cmd.Context().Err() != nil {
+			return nil // Ctrl-C is how this command is meant to end
+		}
+		return err
+	})
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+)
+
+// printer writes a command's result for people or, with --json, for programs.
+type printer struct {
+	io.Writer
+	json bool
+}
+
+func addJSONFlag(cmd *cobra.Command) { cmd.Flags().Bool("json", false, "print JSON") }
+
+func newPrinter(cmd *cobra.Command) printer {
+	return printer{cmd.OutOrStdout(), cmd.Flags().Lookup("json").Value.String() == "true"}
+}
+
+// show prints result as one line of JSON, or else calls forPeople.
+func show[T api.Overview | api.Service | api.Event | build](out printer, result T, forPeople func()) error {
+	if out.json {
+		return json.NewEncoder(out).Encode(result)
+	}
+	forPeople()
+	return nil
+}
+
+func printTable(w io.Writer, rows [][]string) {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i := range row {
+			row[i] = plain(row[i])
+		}
+		fmt.Fprintln(table, strings.Join(row, "\t"))
+	}
+	table.Flush()
+}
+
+func printFaults(w io.Writer, faults config.Faults) {
+	for _, f := range faults {
+		fmt.Fprintf(w, "%s: %s\n", f.Severity, plain(f.String()))
+	}
+}
+
+// printTroubles lists engines that are away, and faults.
+func printTroubles(w io.Writer, overview api.Overview, whileAway string) {
+	var troubles strings.Builder
+	for _, engine := range overview.Engines {
+		if !engine.Connected {
+			fmt.Fprintf(&troubles, "warning: %s is away, so %s: %s\n", engine.Name, whileAway, plain(engine.Error))
+		}
+	}
+	if printFaults(&troubles, overview.Faults); troubles.Len() > 0 {
+		fmt.Fprint(w, "\n", troubles.String())
+	}
+}
+
+// plain keeps text from labels and engines from steering the terminal.
+func plain(s string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, s)
+}
+
+func describeRoute(r api.Route) (from, to string) {
+	switch {
+	case r.Listen != "":
+		from = r.Listen + "/" + string(r.Scheme)
+	case strings.Contains(r.Alias, ".") || r.Alias == "localhost":
+		from = r.Alias
+	default:
+		from = r.Alias + ".*"
+	}
+	if to = fmt.Sprintf("%s port %d", r.Scheme, r.Port); r.Host != "" {
+		to += " of " + r.Host
+	}
+	return from, to
+}
+
+// brief rounds a duration to what people care about: 850ms, 4.2s, 5m, 1h30m.
+func brief(d time.Duration) string {
+	switch {
+	case d < time.Second:
+		d = max(0, d).Round(time.Millisecond)
+	case d < 10*time.Second:
+		d = d.Round(100 * time.Millisecond)
+	default:
+		d = d.Round(time.Second)
+	}
+	return strings.Replace(strings.Replace(d.String(), "m0s", "m", 1), "h0m", "h", 1)
+}
+
+func seconds(s float64) string { return brief(time.Duration(s * float64(time.Second))) }

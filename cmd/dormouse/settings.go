@@ -1,0 +1,105 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+	"dormouse/internal/server"
+)
+
+// override is a setting of the server file that a flag or a variable can replace.
+type override struct{ flag, setting, usage string }
+
+func overrides() []override {
+	defaults := config.DefaultServer()
+	return []override{
+		{"admin", "admin", "`address` of the admin listener (default " + defaults.Admin + ")"},
+		{"data", "data", "data `directory` (default " + defaults.Data + ")"},
+		{"http", "http", "`address` to serve HTTP on (default " + defaults.HTTP + ")"},
+		{"log-format", "log.format", "log `format`: text or json (default text)"},
+		{"log-level", "log.level", "log `level`: debug, info, warn or error (default info)"},
+		{"drain-timeout", "drain_timeout", "`time` that open requests get at shutdown (default " + defaults.DrainTimeout.String() + ")"},
+	}
+}
+
+// addSettingFlags gives cmd --config, and those overrides that wanted accepts.
+func addSettingFlags(cmd *cobra.Command, wanted func(flag string) bool) {
+	cmd.Flags().String("config", "", "server `file` (default "+config.DefaultFile+", if it exists)")
+	for _, o := range overrides() {
+		if wanted(o.flag) {
+			cmd.Flags().String(o.flag, "", o.usage)
+		}
+	}
+}
+
+// lookup returns a flag's value, or else its variable's, and which it was.
+func lookup(cmd *cobra.Command, flag string) (value, source string) {
+	if f := cmd.Flags().Lookup(flag); f != nil && f.Changed {
+		return f.Value.String(), "flag --" + flag
+	}
+	variable := "DORMOUSE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
+	return os.Getenv(variable), "variable " + variable
+}
+
+// configFile returns the server file to read, or "" for none.
+func configFile(cmd *cobra.Command) string {
+	if name, _ := lookup(cmd, "config"); name != "" {
+		return name
+	}
+	if _, err := os.Stat(config.DefaultFile); errors.Is(err, fs.ErrNotExist) {
+		return ""
+	}
+	return config.DefaultFile
+}
+
+// loadSettings lays variables over the file, and flags over those.
+func loadSettings(cmd *cobra.Command, file string) (settings config.Server, faults config.Faults) {
+	if settings = config.DefaultServer(); file != "" {
+		settings, faults = config.LoadServer(file)
+	}
+	for _, o := range overrides() {
+		if value, source := lookup(cmd, o.flag); value != "" {
+			faults = append(faults, settings.Set(o.setting, value, source)...)
+		}
+	}
+	return settings, faults
+}
+
+func adminToken() string { return strings.TrimSpace(os.Getenv("DORMOUSE_ADMIN_TOKEN")) }
+
+// asClient makes cmd a command that talks to a running server.
+func asClient(cmd *cobra.Command, run func(client api.Client, out printer, args []string) error) *cobra.Command {
+	addSettingFlags(cmd, func(flag string) bool { return flag == "admin" || flag == "data" })
+	addJSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		settings, faults := loadSettings(cmd, configFile(cmd))
+		address, _ := lookup(cmd, "admin")
+		if address != "" {
+			address = settings.Admin
+		}
+		// A file that has gone bad since the server read it must not lock us out.
+		if faults.HasErrors() {
+			printFaults(cmd.ErrOrStderr(), faults)
+		}
+		client, err := server.Client(settings, address, adminToken())
+		if err != nil {
+			return err
+		}
+		return run(client, newPrinter(cmd), args)
+	}
+	return cmd
+}
+
+func oneName(cmd *cobra.Command, args []string) error {
+	if len(args) != 1 {
+		return fmt.Errorf(`name one service, as in "%s wiki"`, cmd.CommandPath())
+	}
+	return nil
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+)
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status [NAME]",
+		Short: "Show what each service is doing, and any faults",
+		Args:  cobra.MaximumNArgs(1),
+	}
+	return asClient(cmd, func(client api.Client, out printer, args []string) error {
+		overview, err := client.Overview(cmd.Context())
+		if err != nil {
+			return err
+		}
+		if len(args) == 1 {
+			service, err := client.Service(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			overview.Services = []api.Service{service}
+			overview.Faults = slices.DeleteFunc(overview.Faults, func(f config.Fault) bool { return f.Service != service.Name })
+		}
+		return show(out, overview, func() {
+			printServices(out, overview.Services)
+			printTroubles(out, overview, "its services are neither woken nor put to sleep")
+		})
+	})
+}
+
+func printServices(out printer, services []api.Service) {
+	if len(services) == 0 {
+		fmt.Fprintln(out, "No services. Give a container the label proxy.aliases=NAME to route to it.")
+		return
+	}
+	rows := [][]string{{"SERVICE", "STATE", "FOR", "ROUTES", "NOTE"}}
+	for _, s := range services {
+		var routes []string
+		for _, route := range s.Routes {
+			from, _ := describeRoute(route)
+			routes = append(routes, from)
+		}
+		rows = append(rows, []string{s.Name, string(s.State), brief(time.Since(s.Since)), cmp.Or(strings.Join(routes, ", "), "-"), note(s)})
+	}
+	printTable(out, rows)
+}
+
+// note says the one thing most worth knowing about a service.
+func note(s api.Service) string {
+	switch {
+	case s.WaitingFor != "":
+		return fmt.Sprintf("%d held; %s", s.Held, s.WaitingFor)
+	case s.Error != "":
+		return s.Error
+	case s.Container != "running":
+		return string(s.Container)
+	case s.Leases > 0:
+		return fmt.Sprintf("in use (%d)", s.Leases)
+	case !s.SleepsAt.IsZero():
+		return "sleeps in " + brief(time.Until(s.SleepsAt))
+	case s.IdleTimeoutSeconds == 0:
+		return "stays awake"
+	}
+	return ""
+}

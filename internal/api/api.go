@@ -1,0 +1,92 @@
+// Package api is the admin API, and the client that the commands use.
+// openapi.yaml, beside this file, describes it.
+package api
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"dormouse/internal/catalog"
+	"dormouse/internal/feed"
+	"dormouse/watcher"
+)
+
+const prefix = "/api/v1"
+
+// Admin is what the API is about.
+type Admin struct {
+	Token   string
+	View    func() catalog.View
+	Feed    *feed.Feed
+	Metrics http.Handler
+}
+
+type route struct {
+	method, path string
+	serve        http.HandlerFunc
+}
+
+func (a *Admin) routes() []route {
+	return []route{
+		{http.MethodGet, "/metrics", a.Metrics.ServeHTTP},
+		{http.MethodGet, prefix + "/services", a.listServices},
+		{http.MethodGet, prefix + "/services/{name}", a.driveService(nil)},
+		{http.MethodPost, prefix + "/services/{name}/wake", a.driveService((*watcher.Service).Wake)},
+		{http.MethodPost, prefix + "/services/{name}/sleep", a.driveService((*watcher.Service).Sleep)},
+		{http.MethodGet, prefix + "/events", a.streamEvents()},
+	}
+}
+
+// Handler serves the admin listener. Only /healthz is open without the token.
+func (a *Admin) Handler() http.Handler {
+	guarded := http.NewServeMux()
+	methods := map[string][]string{}
+	for _, r := range a.routes() {
+		guarded.Handle(r.method+" "+r.path, r.serve)
+		methods[r.path] = append(methods[r.path], r.method)
+	}
+	for path, allowed := range methods {
+		guarded.HandleFunc(path, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Allow", strings.Join(allowed, ", "))
+			fail(w, http.StatusMethodNotAllowed, "method_not_allowed", fmt.Sprintf("%s is not allowed here; use %s", r.Method, strings.Join(allowed, " or ")))
+		})
+	}
+	guarded.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		fail(w, http.StatusNotFound, "not_found", "there is no such route; the API is under "+prefix)
+	})
+
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.Handle("/", a.requireToken(guarded))
+	return mux
+}
+
+func (a *Admin) requireToken(next http.Handler) http.Handler {
+	want := sha256.Sum256([]byte(a.Token)) // equal lengths, so that timing tells nothing
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+		got := sha256.Sum256([]byte(strings.TrimSpace(token)))
+		if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			fail(w, http.StatusUnauthorized, "unauthorized",
+				"the admin token is missing or wrong; it is DORMOUSE_ADMIN_TOKEN, or else in the server's data directory")
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+func fail(w http.ResponseWriter, status int, code, message string) {
+	reply(w, status, Error{Message: message, Code: code})
+}
+
+func reply[T Overview | Service | Error](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // fails only if the client has left
+}

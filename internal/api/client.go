@@ -1,0 +1,114 @@
+package api
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"time"
+)
+
+const (
+	// queryTimeout bounds calls that wait for nothing. The server bounds the others.
+	queryTimeout = 30 * time.Second
+	maxReply     = 64 << 20
+)
+
+// Client calls the admin API of a running server.
+type Client struct {
+	// Address is a host and port.
+	Address string
+	Token   string
+}
+
+// Overview returns all services, engines and faults.
+func (c Client) Overview(ctx context.Context) (Overview, error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	return call[Overview](ctx, c, http.MethodGet, "/services")
+}
+
+// Service returns one service.
+func (c Client) Service(ctx context.Context, name string) (Service, error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	return call[Service](ctx, c, http.MethodGet, "/services/"+url.PathEscape(name))
+}
+
+// Wake returns once the service is ready.
+func (c Client) Wake(ctx context.Context, name string) (Service, error) {
+	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/wake")
+}
+
+// Sleep returns once the service sleeps.
+func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
+	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/sleep")
+}
+
+// Events passes each event to handle, until that fails or the stream ends.
+func (c Client) Events(ctx context.Context, handle func(Event) error) error {
+	body, err := c.open(ctx, http.MethodGet, "/events")
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	lines := bufio.NewScanner(body)
+	for lines.Scan() {
+		if data, ok := bytes.CutPrefix(lines.Bytes(), []byte("data: ")); ok {
+			var e Event
+			if err := json.Unmarshal(data, &e); err != nil {
+				return fmt.Errorf("read an event: %w", err)
+			}
+			if err := handle(e); err != nil {
+				return err
+			}
+		}
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return errors.New("the server ended the stream; it may have shut down")
+}
+
+func call[T Overview | Service](ctx context.Context, c Client, method, path string) (result T, err error) {
+	body, err := c.open(ctx, method, path)
+	if err != nil {
+		return result, err
+	}
+	defer body.Close()
+	if json.NewDecoder(io.LimitReader(body, maxReply)).Decode(&result) != nil {
+		return result, c.stranger()
+	}
+	return result, nil
+}
+
+func (c Client) open(ctx context.Context, method, path string) (io.ReadCloser, error) {
+	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Address+prefix+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("Authorization", "Bearer "+c.Token)
+	// A transport of our own, so that the token never goes to an HTTP_PROXY.
+	res, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(req)
+	if err != nil {
+		return nil, fmt.Errorf(`reach dormouse at %s: %w; start "dormouse serve", or name its --admin or --data`, c.Address, err)
+	}
+	if res.StatusCode == http.StatusOK {
+		return res.Body, nil
+	}
+	defer res.Body.Close()
+	failure := new(Error)
+	if json.NewDecoder(io.LimitReader(res.Body, maxReply)).Decode(failure) != nil || failure.Code == "" {
+		return nil, c.stranger()
+	}
+	return nil, failure
+}
+
+func (c Client) stranger() error {
+	return fmt.Errorf("what answers at %s is not dormouse's admin listener; check --admin", c.Address)
+}

@@ -1,0 +1,142 @@
+package api
+
+import (
+	"errors"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/catalog"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// Overview is everything that dormouse looks after.
+type Overview struct {
+	Services []Service     `json:"services"`
+	Engines  []Engine      `json:"engines"`
+	Faults   config.Faults `json:"faults"`
+}
+
+// Service is a service's settings and, on a running server, its status.
+type Service struct {
+	Name               string            `json:"name"`
+	Engine             string            `json:"engine"`
+	Routes             []Route           `json:"routes"`
+	DependsOn          []string          `json:"dependsOn,omitempty"`
+	IdleTimeoutSeconds float64           `json:"idleTimeoutSeconds"`
+	StopMethod         config.StopMethod `json:"stopMethod"`
+	*Status
+}
+
+// Status is what a service is doing.
+type Status struct {
+	State              watcher.State  `json:"state"`
+	Since              time.Time      `json:"since"`
+	Container          provider.State `json:"container"`
+	Leases             int            `json:"leases"`
+	Held               int            `json:"held"`
+	SleepsAt           time.Time      `json:"sleepsAt,omitzero"`
+	WaitingFor         string         `json:"waitingFor,omitempty"`
+	Error              string         `json:"error,omitempty"`
+	ExitCode           *int           `json:"exitCode,omitempty"`
+	TypicalWakeSeconds float64        `json:"typicalWakeSeconds,omitempty"`
+	AsleepSeconds      float64        `json:"asleepSeconds"`
+}
+
+// Route is a host or a port that leads to a service.
+type Route struct {
+	Alias  string        `json:"alias"`
+	Scheme config.Scheme `json:"scheme"`
+	Listen string        `json:"listen,omitempty"`
+	Host   string        `json:"host,omitempty"`
+	Port   uint16        `json:"port"`
+}
+
+// Engine says whether an engine is connected.
+type Engine struct {
+	Name      string `json:"name"`
+	Connected bool   `json:"connected"`
+	Error     string `json:"error,omitempty"`
+}
+
+// Event is something that happened to a service.
+type Event struct {
+	Timestamp   time.Time         `json:"timestamp"`
+	Service     string            `json:"service"`
+	Type        watcher.EventType `json:"type"`
+	Message     string            `json:"message"`
+	TookSeconds float64           `json:"tookSeconds,omitempty"`
+	Error       string            `json:"error,omitempty"`
+}
+
+// Error is the body of every failure.
+type Error struct {
+	Message string       `json:"error"`
+	Code    string       `json:"code"`
+	Details ErrorDetails `json:"details"`
+}
+
+// ErrorDetails holds those that apply.
+type ErrorDetails struct {
+	Service  string `json:"service,omitempty"`
+	ExitCode *int   `json:"exitCode,omitempty"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// NewOverview describes a view of the catalog.
+func NewOverview(v catalog.View) Overview {
+	o := Overview{Services: []Service{}, Engines: []Engine{}, Faults: append(config.Faults{}, v.Faults...)}
+	for _, s := range v.Services {
+		o.Services = append(o.Services, newService(s))
+	}
+	for _, e := range v.Engines {
+		o.Engines = append(o.Engines, Engine{Name: e.Name, Connected: e.Err == nil, Error: text(e.Err)})
+	}
+	return o
+}
+
+func newService(s catalog.Service) Service {
+	service := Service{
+		Name: s.Name, Engine: s.Engine, Routes: []Route{}, DependsOn: s.DependsOn,
+		IdleTimeoutSeconds: s.Sleep.IdleTimeout.Seconds(), StopMethod: s.Sleep.StopMethod,
+	}
+	if service.StopMethod == "" {
+		service.StopMethod = config.Stop
+	}
+	for _, r := range s.Routes {
+		route := Route{Alias: r.Alias, Scheme: r.Scheme, Host: r.Host, Port: r.Port}
+		if !r.Scheme.IsHTTP() {
+			route.Listen = r.Listen()
+		}
+		service.Routes = append(service.Routes, route)
+	}
+	if s.Watched != nil {
+		status := s.Watched.Status()
+		service.Status = &Status{
+			State: status.State, Since: status.Since, Container: status.Container,
+			Leases: status.Leases, Held: status.Held, SleepsAt: status.SleepsAt, WaitingFor: status.WaitingFor,
+			Error: text(status.Err), ExitCode: exitCode(status.Err),
+			TypicalWakeSeconds: status.TypicalWake.Seconds(), AsleepSeconds: status.TimeAsleep.Seconds(),
+		}
+	}
+	return service
+}
+
+func newEvent(e watcher.Event) Event {
+	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: text(e.Err)}
+}
+
+func text(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
+}
+
+func exitCode(err error) *int {
+	if exit, ok := errors.AsType[*watcher.ExitError](err); ok {
+		return &exit.Code
+	}
+	return nil
+}

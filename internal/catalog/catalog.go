@@ -1,0 +1,174 @@
+// Package catalog turns the containers of the engines into services of the
+// watcher and routes of the proxy, and keeps them so as containers come and go.
+package catalog
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"dormouse/config"
+	"dormouse/proxy"
+	"dormouse/watcher"
+)
+
+// listenRetry is how often a route whose port is taken tries again.
+const listenRetry = 2 * time.Second
+
+// Catalog knows every service.
+type Catalog struct {
+	watcher *watcher.Watcher
+	proxy   *proxy.Proxy
+	log     *slog.Logger
+
+	cancel  context.CancelFunc
+	working sync.WaitGroup
+
+	mu      sync.Mutex
+	sources []*source
+	plan    *plan
+	faults  config.Faults
+	retry   *time.Timer
+	closed  bool
+}
+
+// source is an engine, with what we know of it.
+type source struct {
+	Engine
+	rank    int
+	entries map[string]*entry // nil until it has been listed once
+	err     error             // why it is away
+}
+
+// Start follows the engines, of which earlier ones win a dispute over a name,
+// host or port. It returns once each has been listed or has failed, or when
+// ctx ends; the following goes on until Close.
+func Start(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, log *slog.Logger) *Catalog {
+	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	c := &Catalog{watcher: w, proxy: p, log: log, cancel: cancel, plan: &plan{}}
+	for rank, engine := range engines {
+		c.sources = append(c.sources, &source{Engine: engine, rank: rank, err: errConnecting})
+	}
+	c.locked(c.apply)
+
+	tried := make(chan struct{}, len(engines))
+	for _, src := range c.sources {
+		c.working.Go(func() { c.follow(life, src, sync.OnceFunc(func() { tried <- struct{}{} })) })
+	}
+	for range engines {
+		select {
+		case <-tried:
+		case <-ctx.Done():
+		}
+	}
+	return c
+}
+
+// Close stops following the engines. Services and routes stay as they are.
+func (c *Catalog) Close() {
+	c.cancel()
+	c.working.Wait()
+	c.locked(func() {
+		c.closed = true
+		if c.retry != nil {
+			c.retry.Stop()
+		}
+	})
+}
+
+func (c *Catalog) locked(f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f()
+}
+
+// apply plans afresh, and brings the watcher and the proxy in line.
+func (c *Catalog) apply() {
+	var entries []*entry
+	complete := true
+	for _, src := range c.sources {
+		entries = slices.AppendSeq(entries, maps.Values(src.entries))
+		complete = complete && src.entries != nil
+	}
+	before := c.plan
+	c.plan = makePlan(entries)
+
+	var routes []proxy.Route
+	kept := map[*entry]bool{}
+	for _, s := range c.plan.services {
+		kept[s.entry] = true
+		spec := c.watch(s)
+		for _, route := range s.routes {
+			routes = append(routes, proxy.Route{Route: route, Service: s.watched, ServiceName: spec.Name, Sleep: spec.Sleep})
+		}
+	}
+	unbound := c.proxy.SetRoutes(routes, complete)
+	// Only now, so that their waiters find the new routes in place.
+	for _, s := range before.services {
+		if !kept[s.entry] {
+			s.watched.Remove()
+			s.watched = nil
+		}
+	}
+	c.report(slices.Concat(c.plan.faults, listenFaults(routes, unbound)))
+
+	if len(unbound) > 0 && c.retry == nil {
+		c.retry = time.AfterFunc(listenRetry, func() {
+			c.locked(func() {
+				if c.retry = nil; !c.closed {
+					c.apply()
+				}
+			})
+		})
+	}
+}
+
+// watch adds s to the watcher, or updates it there.
+func (c *Catalog) watch(s *planned) watcher.Spec {
+	spec := watcher.Spec{Name: s.container.Name, Sleep: s.sleep(), Network: s.service.Network, Routes: s.routes, Obstacle: s.obstacle}
+	for _, d := range s.dependencies {
+		spec.Dependencies = append(spec.Dependencies, watcher.Dependency{Service: d.on.watched, Condition: d.condition})
+	}
+	if s.watched != nil {
+		s.watched.Configure(spec)
+		return spec
+	}
+	s.watched = c.watcher.Add(s.engine.Provider, s.container, spec)
+	if s.stale {
+		s.watched.Look()
+	}
+	return spec
+}
+
+func listenFaults(routes []proxy.Route, unbound map[*config.Route]error) config.Faults {
+	var faults config.Faults
+	for _, r := range routes {
+		if err := unbound[r.Route]; err != nil {
+			faults = append(faults, config.Fault{
+				Severity: config.Error, Service: r.ServiceName, Place: r.Place,
+				Problem: err.Error(),
+				Fix:     "free the port (the container need not publish it), or choose another",
+				Effect:  fmt.Sprintf("route %s waits for it", r.Alias),
+			})
+		}
+	}
+	return faults
+}
+
+// report logs the faults that are new.
+func (c *Catalog) report(faults config.Faults) {
+	known := map[config.Fault]bool{}
+	for _, f := range c.faults {
+		known[f] = true
+	}
+	for _, f := range faults {
+		if !known[f] {
+			f.Log(c.log)
+		}
+	}
+	c.faults = faults
+}

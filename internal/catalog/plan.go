@@ -1,0 +1,160 @@
+package catalog
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// plan is what a set of containers amounts to. It depends on that set alone,
+// not on the order in which they appeared.
+type plan struct {
+	// services come after those they depend on.
+	services []*planned
+	faults   config.Faults
+	// volatile containers can change the plan by starting, stopping or joining a network.
+	volatile map[*entry]bool
+}
+
+// planned is a container that is to be watched.
+type planned struct {
+	*entry
+	routes       []*config.Route
+	dependencies []dependency
+	obstacle     error
+}
+
+func makePlan(entries []*entry) *plan {
+	p := &plan{volatile: map[*entry]bool{}}
+	entries = p.dropDoubles(entries)
+
+	g := newGraph(entries, p)
+	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
+	for _, e := range entries {
+		if e.selected {
+			p.faults = append(p.faults, e.faults...)
+			p.addRoutes(g.add(e), &claims)
+		}
+	}
+	return p
+}
+
+// dropDoubles returns the entries in the order in which they win disputes,
+// without those that another stands in for.
+func (p *plan) dropDoubles(entries []*entry) []*entry {
+	// While Compose recreates a container, there are two. The one that is up
+	// counts, or else the newer: waking the other would start both on one volume.
+	isDown := func(e *entry) bool { return e.container.State == provider.Stopped }
+	entries = slices.SortedFunc(slices.Values(entries), func(a, b *entry) int {
+		return cmp.Or(cmp.Compare(a.rank, b.rank), compareBool(isDown(a), isDown(b)),
+			b.container.Created.Compare(a.container.Created), cmp.Compare(a.container.ID, b.container.ID))
+	})
+	type replica struct {
+		composeService
+		number string
+	}
+	replicas, names := map[replica]*entry{}, map[string]*entry{}
+	entries = slices.DeleteFunc(entries, func(e *entry) bool {
+		service, composed := composeServiceOf(e.container)
+		key := replica{service, e.container.Labels["com.docker.compose.container-number"]}
+		if twin := replicas[key]; twin != nil && composed && key.number != "" {
+			p.volatile[e], p.volatile[twin] = true, true
+			return true
+		}
+		if other := names[e.container.Name]; other != nil {
+			if other.engine != e.engine && e.selected {
+				p.fault(e, "the container's name", "a "+other.engine.Name+" service has the same name", "rename one of them", "the container is left alone")
+			}
+			return true
+		}
+		replicas[key], names[e.container.Name] = e, e
+		return false
+	})
+	slices.SortFunc(entries, func(a, b *entry) int {
+		return cmp.Or(cmp.Compare(a.rank, b.rank), cmp.Compare(a.container.Name, b.container.Name))
+	})
+	return entries
+}
+
+func compareBool(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case b:
+		return -1
+	}
+	return 1
+}
+
+func (p *plan) addRoutes(s *planned, claims *claims) {
+	if name := s.service.Network; name != "" {
+		var names []string
+		for _, network := range s.container.Networks {
+			names = append(names, network.Names...)
+		}
+		if !slices.Contains(names, name) {
+			p.volatile[s.entry] = true
+			p.fault(s.entry, "label proxy.network", fmt.Sprintf("the container is not on a network %q", name),
+				config.Suggest(name, names, "attach it to that network, or name one that it is on"), "its routes are disabled")
+			return
+		}
+	}
+	for i := range s.service.Routes {
+		route := &s.service.Routes[i]
+		if what, owner := claims.claim(route, s.container.Name); owner != "" {
+			p.fault(s.entry, route.Place, fmt.Sprintf("%s is claimed by %s too", what, owner),
+				"give one of them another", "route "+route.Alias+" is disabled")
+		} else {
+			s.routes = append(s.routes, route)
+		}
+	}
+}
+
+func (p *plan) fault(e *entry, place, problem, fix, effect string) {
+	p.faults = append(p.faults, config.Fault{
+		Severity: config.Error, Service: e.container.Name, Place: place, Problem: problem, Fix: fix, Effect: effect,
+	})
+}
+
+// sleep returns the service's settings. One that lost all its routes to faults
+// is not put to sleep, since nothing could wake it.
+func (s *planned) sleep() config.Sleep {
+	sleep := s.service.Sleep
+	if s.service.Unroutable || len(s.routes) == 0 && len(s.service.Routes) > 0 {
+		sleep.IdleTimeout = 0
+	}
+	return sleep
+}
+
+// claims records which service has each host and port.
+type claims struct {
+	hosts map[string]string
+	ports map[config.Port][]portClaim
+}
+
+type portClaim struct {
+	route *config.Route
+	owner string
+}
+
+// claim gives route's host or port to service, unless it returns another owner.
+func (c *claims) claim(route *config.Route, service string) (what, owner string) {
+	if route.Scheme.IsHTTP() {
+		if owner = c.hosts[route.Alias]; owner == "" {
+			c.hosts[route.Alias] = service
+		}
+		return fmt.Sprintf("the host %q", route.Alias), owner
+	}
+	port := config.Port{Number: route.ListenPort, UDP: route.Scheme == config.UDP}
+	everywhere := func(r *config.Route) bool { return !r.Bind.IsValid() || r.Bind.IsUnspecified() }
+	for _, other := range c.ports[port] {
+		if everywhere(route) || everywhere(other.route) || route.Bind == other.route.Bind {
+			return "port " + port.String(), other.owner
+		}
+	}
+	c.ports[port] = append(c.ports[port], portClaim{route, service})
+	return "", ""
+}

@@ -1,0 +1,63 @@
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"dormouse/internal/catalog"
+	"dormouse/watcher"
+)
+
+// stateCollector reads the services at each scrape, so that between scrapes
+// their state costs nothing to offer.
+type stateCollector struct {
+	view                                        func() catalog.View
+	state, asleep, held, leases, engine, faults *prometheus.Desc
+}
+
+func newStateCollector(view func() catalog.View) *stateCollector {
+	desc := func(name, help string, labels ...string) *prometheus.Desc {
+		return prometheus.NewDesc("dormouse_"+name, help, labels, nil)
+	}
+	return &stateCollector{
+		view:   view,
+		state:  desc("service_state", "1 for the state that the service is in, 0 for the others.", "service", "state"),
+		asleep: desc("asleep_seconds_total", "Time that the service has spent napping.", "service"),
+		held:   desc("held_requests", "Requests and connections that wait for the service.", "service"),
+		leases: desc("leases", "Requests, connections and dependents that keep the service awake.", "service"),
+		engine: desc("engine_up", "1 while the engine is connected.", "engine"),
+		faults: desc("config_faults", "Faults in labels and files, warnings included."),
+	}
+}
+
+func (c *stateCollector) Describe(descs chan<- *prometheus.Desc) {
+	for _, d := range []*prometheus.Desc{c.state, c.asleep, c.held, c.leases, c.engine, c.faults} {
+		descs <- d
+	}
+}
+
+func (c *stateCollector) Collect(metrics chan<- prometheus.Metric) {
+	gauge := func(d *prometheus.Desc, value int, labels ...string) {
+		metrics <- prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(value), labels...)
+	}
+	view := c.view()
+	gauge(c.faults, len(view.Faults))
+	for _, engine := range view.Engines {
+		gauge(c.engine, oneIf(engine.Err == nil), engine.Name)
+	}
+	for _, s := range view.Services {
+		status := s.Watched.Status()
+		for _, state := range []watcher.State{watcher.Napping, watcher.Starting, watcher.Ready, watcher.Stopping, watcher.Failed} {
+			gauge(c.state, oneIf(state == status.State), s.Name, string(state))
+		}
+		gauge(c.held, status.Held, s.Name)
+		gauge(c.leases, status.Leases, s.Name)
+		metrics <- prometheus.MustNewConstMetric(c.asleep, prometheus.CounterValue, status.TimeAsleep.Seconds(), s.Name)
+	}
+}
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
+}

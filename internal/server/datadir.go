@@ -1,0 +1,89 @@
+package server
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+)
+
+// What the data directory holds.
+const (
+	lockFile    = "lock"
+	tokenFile   = "admin.token"
+	addressFile = "admin.address"
+	processDir  = "processes"
+)
+
+type dataDir string
+
+func (d dataDir) path(name string) string { return filepath.Join(string(d), name) }
+
+// lock makes the directory if need be, and keeps other servers out of it.
+func (d dataDir) lock() (unlock func(), err error) {
+	var f *os.File
+	if err = os.MkdirAll(string(d), 0o700); err == nil {
+		f, err = os.OpenFile(d.path(lockFile), os.O_CREATE|os.O_RDWR, 0o600)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("open the data directory: %w; name one that you can write to with --data", err)
+	}
+	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		f.Close()
+		if errors.Is(err, syscall.EWOULDBLOCK) {
+			return nil, fmt.Errorf("another dormouse is using the data directory %s; stop it, or name another with --data", d)
+		}
+		return nil, fmt.Errorf("lock the data directory %s: %w; put it on a local filesystem", d, err)
+	}
+	return func() { f.Close() }, nil
+}
+
+func (d dataDir) ensureToken() (string, error) {
+	token, err := d.read(tokenFile)
+	if token == "" && (err == nil || errors.Is(err, fs.ErrNotExist)) {
+		token = rand.Text()
+		err = d.write(tokenFile, token)
+	}
+	return token, err
+}
+
+func (d dataDir) read(name string) (string, error) {
+	data, err := os.ReadFile(d.path(name))
+	return strings.TrimSpace(string(data)), err
+}
+
+// write replaces a one-line file, so that a reader never sees half of it.
+func (d dataDir) write(name, line string) error {
+	temporary := d.path(name + ".new")
+	if err := os.WriteFile(temporary, []byte(line+"\n"), 0o600); err != nil {
+		return fmt.Errorf("write to the data directory: %w", err)
+	}
+	return os.Rename(temporary, d.path(name))
+}
+
+func (d dataDir) remove(name string) { _ = os.Remove(d.path(name)) } // a leftover is overwritten at the next start
+
+// Client returns a client for the server that has these settings. An empty
+// address or token is looked up in its data directory.
+func Client(settings config.Server, address, token string) (api.Client, error) {
+	dir := dataDir(settings.Data)
+	if address == "" {
+		if address, _ = dir.read(addressFile); address == "" {
+			address = settings.Admin
+		}
+	}
+	if token == "" {
+		var err error
+		if token, err = dir.read(tokenFile); err != nil {
+			return api.Client{}, fmt.Errorf(`find the admin token: %w; start "dormouse serve", name its data directory with --data, or set DORMOUSE_ADMIN_TOKEN`, err)
+		}
+	}
+	return api.Client{Address: address, Token: token}, nil
+}

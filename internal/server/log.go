@@ -1,0 +1,47 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"time"
+
+	"dormouse/config"
+	"dormouse/watcher"
+)
+
+// NewLogger returns the logger that the settings ask for.
+func NewLogger(w io.Writer, settings config.Server) *slog.Logger {
+	options := &slog.HandlerOptions{Level: settings.LogLevel}
+	if settings.LogFormat == config.LogJSON {
+		return slog.New(slog.NewJSONHandler(w, options))
+	}
+	return slog.New(slog.NewTextHandler(w, options))
+}
+
+func logEvent(log *slog.Logger, e watcher.Event) {
+	attrs := []slog.Attr{slog.String("service", e.Service)}
+	level, message := slog.LevelInfo, string(e.Type)
+	switch e.Type {
+	case watcher.EventWakingDependency, watcher.EventDependencyReady, watcher.EventContainerWoke, watcher.EventWaitingReady:
+		level = slog.LevelDebug
+	case watcher.EventError:
+		level, message = slog.LevelError, "wake failed"
+	case watcher.EventTrouble:
+		level = slog.LevelWarn
+	default:
+	}
+	if e.Took > 0 {
+		attrs = append(attrs, slog.String("took", e.Took.Round(time.Millisecond).String()))
+	} else {
+		attrs = append(attrs, slog.String("detail", e.Message))
+	}
+	if e.Err != nil {
+		attrs = append(attrs, slog.String("error", e.Err.Error()))
+	}
+	if exit, ok := errors.AsType[*watcher.ExitError](e.Err); ok {
+		attrs = append(attrs, slog.Int("exit_code", exit.Code))
+	}
+	log.LogAttrs(context.Background(), level, message, attrs...)
+}
