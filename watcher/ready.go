@@ -31,7 +31,11 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, timeout time.
 	}
 	var container provider.Container
 	var spec Spec
-	s.locked(func() { container, spec = s.container, s.spec })
+	var wasUp bool
+	s.locked(func() {
+		container, spec = s.container, s.spec
+		wasUp = s.state == Ready || s.run != nil && s.run.adopted
+	})
 
 	route := g.route
 	if route == nil && container.Healthcheck == nil {
@@ -63,7 +67,12 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, timeout time.
 	if healthcheck == nil || container.Healthy {
 		return address, nil
 	}
-	return address, s.poll(ctx, c, 0, func(ctx context.Context) error { return s.tryHealthcheck(ctx, healthcheck) })
+	return address, s.poll(ctx, c, 0, func(ctx context.Context) error {
+		if err := s.tryHealthcheck(ctx, healthcheck); !wasUp || !errors.Is(err, provider.ErrUnavailable) {
+			return err
+		}
+		return nil // what is awake is served, engine or no engine
+	})
 }
 
 // standInRoute finds something to probe where service_healthy is asked of a

@@ -43,5 +43,5 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 	if exit, ok := errors.AsType[*watcher.ExitError](e.Err); ok {
 		attrs = append(attrs, slog.Int("exit_code", exit.Code))
 	}
-	log.LogAttrs(context.Background(), level, message, attrs...)
+	log.LogAttrs(context.Background(), level, message, attrs...) //nolint:sloglint // event types are constants
 }

@@ -112,7 +112,7 @@ func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration
 // classify wraps the errors that callers act on.
 func classify(err error) error {
 	var kind error
-	_, broken := errors.AsType[*net.OpError](err)
+	var broken *net.OpError
 	switch {
 	case err == nil:
 		return nil
@@ -120,7 +120,7 @@ func classify(err error) error {
 		kind = provider.ErrNotFound
 	case cerrdefs.IsPermissionDenied(err), cerrdefs.IsUnauthorized(err):
 		kind = provider.ErrRefused
-	case broken, client.IsErrConnectionFailed(err), cerrdefs.IsUnavailable(err),
+	case errors.As(err, &broken), client.IsErrConnectionFailed(err), cerrdefs.IsUnavailable(err),
 		errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		kind = provider.ErrUnavailable
 	default:

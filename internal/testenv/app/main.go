@@ -1,0 +1,114 @@
+// App is what tests put behind dormouse, as a process or in a container.
+//
+//	app [flags]            serve HTTP on $PORT, or on 80
+//	app check              exit 0 if that server answers
+//	app say OUT ERR CODE   print, and exit
+package main
+
+import (
+	"bufio"
+	"flag"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+var (
+	boot   = flag.Duration("boot", 0, "how long to wait before listening")
+	gate   = flag.String("gate", "", "a file to wait for before listening")
+	exit   = flag.Int("exit", -1, "exit with this code instead of listening")
+	first  = flag.Duration("first", 0, "how long the first answer to a client takes")
+	linger = flag.Duration("linger", 0, "how long to go on, answering 500, after SIGTERM")
+	redis  = flag.String("redis", "", "a Redis that has to answer at once, and that counts requests")
+)
+
+func main() {
+	flag.Parse()
+	port := os.Getenv("PORT")
+	if port == "" {
+		port = "80"
+	}
+	switch flag.Arg(0) {
+	case "check":
+		conn, err := net.Dial("tcp", "127.0.0.1:"+port)
+		must(err)
+		conn.Close()
+	case "say":
+		fmt.Fprint(os.Stdout, flag.Arg(1))
+		fmt.Fprint(os.Stderr, flag.Arg(2))
+		code, _ := strconv.Atoi(flag.Arg(3))
+		os.Exit(code)
+	default:
+		serve(port)
+	}
+}
+
+func serve(port string) {
+	var dying atomic.Bool
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGTERM, syscall.SIGUSR1)
+	go func() {
+		if <-signals == syscall.SIGUSR1 {
+			os.Exit(42)
+		}
+		dying.Store(true)
+		time.Sleep(*linger)
+		os.Exit(0)
+	}()
+
+	time.Sleep(*boot)
+	for *gate != "" {
+		if _, err := os.Stat(*gate); err == nil {
+			break
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+	if *exit >= 0 {
+		os.Exit(*exit)
+	}
+	if *redis != "" {
+		askRedis("PING")
+	}
+
+	warmUp := sync.OnceFunc(func() { time.Sleep(*first) })
+	must(http.ListenAndServe(":"+port, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.UserAgent() == "dormouse-probe" {
+			return
+		}
+		warmUp()
+		body, _ := io.ReadAll(r.Body)
+		if dying.Load() {
+			w.WriteHeader(http.StatusInternalServerError)
+		}
+		if *redis != "" {
+			body = []byte(askRedis("INCR requests"))
+		}
+		w.Header().Set("Content-Type", "text/plain")
+		fmt.Fprintf(w, "%s %s %s", r.Method, r.RequestURI, body)
+	})))
+}
+
+func askRedis(command string) string {
+	conn, err := net.Dial("tcp", *redis)
+	must(err)
+	defer conn.Close()
+	fmt.Fprint(conn, command, "\r\n")
+	reply, _, err := bufio.NewReader(conn).ReadLine()
+	must(err)
+	return string(reply)
+}
+
+func must(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}

@@ -1,0 +1,78 @@
+package testenv
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"sync"
+	"testing"
+)
+
+// Suite holds what the tests of one package share, and is costly to make:
+// binaries and images. TestMain closes it.
+type Suite struct {
+	mu       sync.Mutex
+	made     map[string]func() (string, error)
+	cleanups []func()
+}
+
+// Close removes what the suite made.
+func (s *Suite) Close() {
+	for _, cleanup := range s.cleanups {
+		cleanup()
+	}
+}
+
+func (s *Suite) once(tb testing.TB, key string, create func() (string, error)) string {
+	tb.Helper()
+	s.mu.Lock()
+	if s.made == nil {
+		s.made = map[string]func() (string, error){}
+	}
+	if s.made[key] == nil {
+		s.made[key] = sync.OnceValues(create)
+	}
+	get := s.made[key]
+	s.mu.Unlock()
+	result, err := get()
+	Check(tb, err)
+	return result
+}
+
+func (s *Suite) atClose(cleanup func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cleanups = append(s.cleanups, cleanup)
+}
+
+// Dormouse returns the path of the static binary, built from this checkout.
+func (s *Suite) Dormouse(tb testing.TB) string {
+	tb.Helper()
+	return s.build(tb, "dormouse/cmd/dormouse")
+}
+
+// App returns the path of the test app's static binary.
+func (s *Suite) App(tb testing.TB) string {
+	tb.Helper()
+	return s.build(tb, "dormouse/internal/testenv/app")
+}
+
+func (s *Suite) build(tb testing.TB, pkg string) string {
+	tb.Helper()
+	return s.once(tb, pkg, func() (string, error) {
+		dir, err := os.MkdirTemp("", "dormouse-test-")
+		if err != nil {
+			return "", err
+		}
+		s.atClose(func() { os.RemoveAll(dir) })
+		binary := filepath.Join(dir, path.Base(pkg))
+		cmd := exec.Command("go", "build", "-ldflags=-s", "-o", binary, pkg)
+		cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0")
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return "", fmt.Errorf("build %s: %w\n%s", pkg, err, out)
+		}
+		return binary, nil
+	})
+}

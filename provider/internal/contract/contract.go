@@ -1,0 +1,246 @@
+// Package contract is the test suite that every provider passes.
+package contract
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/testenv"
+	"dormouse/provider"
+)
+
+// Subject is a container of the test app that has never been started.
+type Subject struct {
+	// Open returns a new provider each time, as a restart of dormouse would.
+	Open func() provider.Provider
+	ID   string
+	// App is the path of the test app in the container, and Port where it listens.
+	App  string
+	Port uint16
+}
+
+// Run holds a provider to the contract. create makes a container that runs the
+// test app with args, and has "app check" as its health check.
+func Run(t *testing.T, create func(t *testing.T, args ...string) Subject) {
+	for _, test := range []struct {
+		name string
+		args []string
+		play func(*trial)
+	}{
+		{"lists what was never started", nil, listsWhatWasNeverStarted},
+		{"goes through every state, and tells of each", nil, goesThroughEveryState},
+		{"is picked up as it was left", nil, isPickedUpAsLeft},
+		{"reports an exit with its code", []string{"-exit", "7"}, reportsExit},
+		{"stops with the given signal", nil, stopsWithSignal},
+		{"kills what outlasts its grace", []string{"-linger", "1h"}, killsAfterGrace},
+		{"runs commands", nil, runsCommands},
+		{"knows no stranger", nil, knowsNoStranger},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
+			subject := create(t, test.args...)
+			test.play(&trial{T: t, Subject: subject, p: subject.Open()})
+		})
+	}
+}
+
+const grace = time.Minute
+
+type trial struct {
+	*testing.T
+	Subject
+	p provider.Provider
+}
+
+func (t *trial) must(err error) {
+	t.Helper()
+	testenv.Check(t, err)
+}
+
+func (t *trial) inspect() provider.Container {
+	t.Helper()
+	c, err := t.p.Inspect(t.Context(), t.ID)
+	t.must(err)
+	return c
+}
+
+func (t *trial) is(want provider.State) provider.Container {
+	t.Helper()
+	c := t.inspect()
+	if c.State != want {
+		t.Fatalf("state = %s; want %s", c.State, want)
+	}
+	return c
+}
+
+func (t *trial) answers(within time.Duration) bool {
+	c := t.inspect()
+	address, err := c.Address("", config.Port{Number: t.Port})
+	t.must(err)
+	client := http.Client{Timeout: within, Transport: &http.Transport{DisableKeepAlives: true}}
+	res, err := client.Get("http://" + address.String())
+	return err == nil && res.Body.Close() == nil
+}
+
+func (t *trial) start() {
+	t.Helper()
+	t.must(t.p.Start(t.Context(), t.ID))
+	testenv.Eventually(t, "the app answers", func() bool { return t.answers(time.Second) })
+}
+
+// watch returns a function that waits until an event has led to a sight of the given state.
+func (t *trial) watch() (told func(provider.State)) {
+	var mu sync.Mutex
+	var seen provider.State
+	connected := make(chan struct{})
+	var watching sync.WaitGroup
+	t.Cleanup(watching.Wait)
+	p := t.p
+	watching.Go(func() {
+		err := p.Watch(t.Context(), func(e provider.Event) {
+			if e.Kind == provider.Connected {
+				close(connected)
+			} else if e.ID == t.ID {
+				c, _ := p.Inspect(t.Context(), t.ID) // fails as the test ends
+				mu.Lock()
+				defer mu.Unlock()
+				seen = c.State
+			}
+		})
+		if !errors.Is(err, context.Canceled) {
+			t.Errorf("Watch = %v", err)
+		}
+	})
+	<-connected
+	return func(want provider.State) {
+		t.Helper()
+		testenv.Eventually(t, fmt.Sprint("an event tells that it is ", want), func() bool {
+			mu.Lock()
+			defer mu.Unlock()
+			return seen == want
+		})
+	}
+}
+
+func listsWhatWasNeverStarted(t *trial) {
+	all, err := t.p.List(t.Context())
+	t.must(err)
+	i := slices.IndexFunc(all, func(c provider.Container) bool { return c.ID == t.ID })
+	if i < 0 || all[i].State != provider.Stopped || all[i].Name == "" {
+		t.Errorf("List = %+v", all)
+	}
+}
+
+func goesThroughEveryState(t *trial) {
+	ctx, told := t.Context(), t.watch()
+	t.start()
+	told(provider.Running)
+	first := t.is(provider.Running).Started
+	t.must(t.p.Start(ctx, t.ID))
+
+	t.must(t.p.Pause(ctx, t.ID))
+	t.is(provider.Paused)
+	told(provider.Paused)
+	if t.answers(200 * time.Millisecond) {
+		t.Error("the app answers while paused")
+	}
+	t.must(t.p.Resume(ctx, t.ID))
+	told(provider.Running)
+	if !t.is(provider.Running).Started.Equal(first) || !t.answers(grace) {
+		t.Error("the same run does not go on")
+	}
+
+	t.must(t.p.Stop(ctx, t.ID, "", grace))
+	t.is(provider.Stopped)
+	told(provider.Stopped)
+	t.must(t.p.Stop(ctx, t.ID, "SIGINT", grace))
+	if t.p.Pause(ctx, t.ID) == nil || t.p.Resume(ctx, t.ID) == nil {
+		t.Error("a stopped container was paused or resumed")
+	}
+	if t.start(); t.inspect().Started.Equal(first) {
+		t.Error("the second run cannot be told from the first")
+	}
+}
+
+func isPickedUpAsLeft(t *trial) {
+	t.start()
+	t.must(t.p.Pause(t.Context(), t.ID))
+	started := t.inspect().Started
+
+	t.p = t.Open()
+	if !t.is(provider.Paused).Started.Equal(started) {
+		t.Error("it looks like another run")
+	}
+	t.must(t.p.Stop(t.Context(), t.ID, "", grace))
+	t.is(provider.Stopped)
+}
+
+func (t *trial) exitedWith(want int) {
+	t.Helper()
+	if got := t.is(provider.Stopped).ExitCode; got != want {
+		t.Errorf("exit code = %d; want %d", got, want)
+	}
+}
+
+func reportsExit(t *trial) {
+	told := t.watch()
+	t.must(t.p.Start(t.Context(), t.ID))
+	told(provider.Stopped)
+	t.exitedWith(7)
+}
+
+func stopsWithSignal(t *trial) {
+	t.start()
+	t.must(t.p.Stop(t.Context(), t.ID, "SIGUSR1", grace))
+	t.exitedWith(42)
+}
+
+func killsAfterGrace(t *trial) {
+	for _, signal := range []config.Signal{"", "SIGTERM"} {
+		t.start()
+		t.must(t.p.Stop(t.Context(), t.ID, signal, 100*time.Millisecond))
+		t.exitedWith(137)
+	}
+}
+
+func runsCommands(t *trial) {
+	exec := func(command ...string) provider.ExecResult {
+		t.Helper()
+		result, err := t.p.Exec(t.Context(), t.ID, command)
+		t.must(err)
+		return result
+	}
+	if _, err := t.p.Exec(t.Context(), t.ID, []string{t.App, "check"}); err == nil {
+		t.Error("a command ran in a stopped container")
+	}
+	t.start()
+	text := strings.Repeat("$HOME; ", 10_000)
+	if r := exec(t.App, "say", text, "oh", "3"); string(r.Stdout) != text || string(r.Stderr) != "oh" || r.ExitCode != 3 {
+		t.Errorf("got %d bytes, %q and code %d", len(r.Stdout), r.Stderr, r.ExitCode)
+	}
+	if r := exec(t.inspect().Healthcheck.Command...); r.ExitCode != 0 {
+		t.Errorf("the health check gave %d, %q", r.ExitCode, r.Stderr)
+	}
+	if exec("/no/such/program").ExitCode == 0 {
+		t.Error("a missing program succeeded")
+	}
+}
+
+func knowsNoStranger(t *trial) {
+	ctx, id := t.Context(), testenv.Unique("stranger")
+	_, inspectErr := t.p.Inspect(ctx, id)
+	_, execErr := t.p.Exec(ctx, id, []string{t.App})
+	for i, err := range []error{inspectErr, execErr, t.p.Start(ctx, id), t.p.Pause(ctx, id), t.p.Resume(ctx, id), t.p.Stop(ctx, id, "", 0)} {
+		if !errors.Is(err, provider.ErrNotFound) {
+			t.Errorf("call %d = %v; want ErrNotFound", i, err)
+		}
+	}
+}
