@@ -65,7 +65,7 @@ func (d *decoder) section(f fields) reader {
 }
 
 func unknownSetting(key string, names []string) error {
-	return wrong(fmt.Sprintf("there is no setting %q", key),
+	return wrong(fmt.Sprintf("there is no setting %q", withoutValue(key)),
 		Suggest(key, names, "remove it, or see the reference for the settings that belong here"))
 }
 
@@ -82,7 +82,9 @@ func (d *decoder) entries(canonical func(string) string, read reader) reader {
 		seen := map[string]string{}
 		for _, child := range n.children {
 			if first, twice := seen[canonical(child.key)]; twice {
-				d.report(child.place, wrong("already set at "+first, "remove one of the two"))
+				if !child.merged {
+					d.report(child.place, wrong("already set at "+first, "remove one of the two"))
+				}
 				continue
 			}
 			seen[canonical(child.key)] = child.place
@@ -125,7 +127,7 @@ func values[T any](into *[]T, parse func(string) (T, error)) reader {
 }
 
 func (n *node) words() ([]string, error) {
-	if text := strings.TrimSpace(n.text); n.shape == label && (strings.HasPrefix(text, "[") || strings.HasPrefix(text, "- ")) {
+	if n.shape == label && isYAMLList(n.text) {
 		var err error
 		if n, err = n.expanded(); err != nil {
 			return nil, err
@@ -145,9 +147,26 @@ func (n *node) words() ([]string, error) {
 	return words, nil
 }
 
+func isYAMLList(text string) bool {
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+			return line[0] == '[' || strings.HasPrefix(line, "- ")
+		}
+	}
+	return false
+}
+
 // ignored stands for another tool's setting that a route can do without.
 func ignored(n *node) error {
+	if err := nestedGuard(n); err != nil {
+		return err
+	}
 	return &mistake{Warning, fmt.Sprintf("dormouse does not offer %q", n.key), "remove it"}
+}
+
+// lacking stands for another tool's setting without which a route would do something else.
+func lacking(n *node) error {
+	return wrong(fmt.Sprintf("dormouse does not offer %q", n.key), "remove it")
 }
 
 // refused stands for another tool's setting that restricts access.

@@ -22,7 +22,7 @@ func parseDuration(s string) (time.Duration, error) {
 	}
 	isNumber := func(r rune) bool { return r == '.' || '0' <= r && r <= '9' }
 	var total float64
-	for rest := s; ; {
+	for rest := strings.TrimPrefix(s, "+"); ; {
 		var number, name string
 		number, rest = cutWhile(rest, isNumber)
 		name, rest = cutWhile(rest, unicode.IsLetter)

@@ -72,8 +72,11 @@ func wrong(problem, fix string) error { return &mistake{Error, problem, fix} }
 // for settings that can hold a secret.
 func notA(value, what, fix string) error {
 	const longest = 60
+	if at := strings.LastIndexByte(value, '@'); at > 0 {
+		value = "..." + value[at:] // a URL's password
+	}
 	if len(value) > longest {
-		value = value[:longest] + "..."
+		value = strings.ToValidUTF8(value[:longest], "") + "..."
 	}
 	return wrong(fmt.Sprintf("%q is not %s", value, what), fix)
 }
@@ -96,6 +99,11 @@ func nearest(word string, names []string) (best string, found bool) {
 		}
 	}
 	return best, found
+}
+
+func resembles(word, name string) bool {
+	_, near := nearest(word, []string{name})
+	return near
 }
 
 // fold makes idle_timeout, idle-timeout and IdleTimeout the same name.

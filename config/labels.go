@@ -76,6 +76,8 @@ type routeLabel struct {
 	name  string // as written
 	path  string // after the prefix, in lower case
 	value string
+	// shortcut marks one that stands for an item of a plural label.
+	shortcut bool
 }
 
 func (l *labelReader) fields() fields {
@@ -93,17 +95,21 @@ func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel
 	f := l.fields()
 	for _, name := range slices.Sorted(maps.Keys(labels)) {
 		path, ok := cutLabelPrefix(name)
-		if !ok {
-			continue
-		}
 		text := labels[name]
-		if _, known := f.find(path); known {
+		label := routeLabel{name: name, path: path, value: text}
+		_, known := f.find(path)
+		_, dotted := f.find(strings.ReplaceAll(path, ".", "_"))
+		if !ok {
+			l.report("label "+name, strayLabel(name, text))
+		} else if known {
 			// Compose turns an unset variable into an empty label.
 			if strings.TrimSpace(text) != "" {
 				l.read(labelNode(name, []string{path}, text), l.section(f))
 			}
-		} else if strings.Contains(path, ".") || holdsSettings(name, text) {
-			rest = append(rest, routeLabel{name, path, text})
+		} else if items := expandShortcut(label); items != nil {
+			rest = append(rest, items...)
+		} else if !dotted && (strings.Contains(path, ".") || holdsSettings(name, text)) {
+			rest = append(rest, label)
 		} else {
 			l.report("label "+name, unknownContainerLabel(path, f))
 		}
@@ -119,13 +125,15 @@ func holdsSettings(name, text string) bool {
 
 func unknownContainerLabel(key string, known fields) error {
 	problem := fmt.Sprintf("there is no setting %q for a whole container", key)
-	if name, ok := nearest(key, known.names()); ok {
-		return wrong(problem, fmt.Sprintf("did you mean %q?", labelPrefix+name))
+	ofRoutes := new(routeDraft).fields()
+	name, ok := nearest(key, slices.Concat(known.names(), ofRoutes.names(), slices.Collect(maps.Keys(shortcuts()))))
+	if !ok {
+		return wrong(problem, "remove it, or write a route's setting as proxy.<alias>.<setting>")
 	}
-	if name, ok := nearest(key, new(routeDraft).fields().names()); ok {
-		return wrong(problem, fmt.Sprintf("did you mean %q?", labelPrefix+"#1."+name))
+	if ofRoutes[name] != nil {
+		name = "#1." + name
 	}
-	return wrong(problem, "remove it, or write a route's setting as proxy.<alias>.<setting>")
+	return wrong(problem, fmt.Sprintf("did you mean %q?", labelPrefix+name))
 }
 
 func (l *labelReader) result() (Service, Faults) {

@@ -19,7 +19,7 @@ func (r *routeDraft) readMiddlewares(n *node) error {
 		"real_ip":            r.readRealIP,
 		"cloudflare_real_ip": r.readRealIP,
 	}
-	for _, name := range []string{"forward_auth", "rate_limit", "oidc", "hcaptcha", "crowdsec"} {
+	for _, name := range lackingGuards() {
 		f[name] = r.refuse
 	}
 	for _, name := range []string{

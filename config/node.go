@@ -32,6 +32,8 @@ type node struct {
 	shape    shape
 	text     string
 	children []*node
+	// merged marks one that came in through <<, and so gives way to its siblings.
+	merged bool
 }
 
 // labelNode nests value under path, as YAML would have it.
@@ -49,7 +51,8 @@ func (n *node) expanded() (*node, error) {
 	if n.shape != label {
 		return n, nil
 	}
-	return parseYAML(n.text, func(_ int, path string) string {
+	// GoDoxy takes tabs for indentation here.
+	return parseYAML(strings.ReplaceAll(n.text, "\t", "  "), func(_ int, path string) string {
 		if path == "" {
 			return n.place
 		}
@@ -81,8 +84,20 @@ func parseYAML(text string, place func(line int, path string) string) (*node, er
 }
 
 func notYAML(err error) error {
-	return wrong("not valid YAML: "+strings.TrimPrefix(err.Error(), "yaml: "),
-		"indent with spaces, and put quotes around values that hold : # { or [")
+	reason := strings.TrimPrefix(err.Error(), "yaml: ")
+	// The name of the anchor may be a password that begins with a star.
+	if line, _, found := strings.Cut(reason, "unknown anchor"); found {
+		return wrong("not valid YAML: "+line+"a value begins with *, but names no anchor", "put quotes around it, or define the anchor above it")
+	}
+	return wrong("not valid YAML: "+reason, "indent with spaces, and put quotes around values that hold : # { or [")
+}
+
+// withoutValue hides the second half of a key that was written as NAME=secret.
+func withoutValue(key string) string {
+	if name, _, found := strings.Cut(key, "="); found {
+		return name + "=..."
+	}
+	return key
 }
 
 type treeBuilder struct {
@@ -94,6 +109,10 @@ func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*no
 	if b.count++; b.count > maxNodes || depth > maxDepth {
 		return nil, wrong(fmt.Sprintf("more than %d values or %d levels once aliases are expanded", maxNodes, maxDepth),
 			"use fewer aliases, and none inside itself")
+	}
+	// YAML would take such a value for a tag, and drop it without a word.
+	if strings.HasPrefix(y.Tag, "!") && !strings.HasPrefix(y.Tag, "!!") {
+		return nil, wrong(fmt.Sprintf("the value at line %d begins with !", y.Line), "put quotes around it")
 	}
 	n := &node{place: b.place(line, path)}
 	switch y.Kind {
@@ -127,7 +146,7 @@ func (b *treeBuilder) addPairs(n *node, y *yaml.Node, path string, depth int) er
 		key, value := y.Content[i], y.Content[i+1]
 		childPath := path
 		if key.Tag != "!!merge" {
-			childPath = strings.TrimPrefix(path+"."+key.Value, ".")
+			childPath = strings.TrimPrefix(path+"."+withoutValue(key.Value), ".")
 		}
 		child, err := b.build(value, key.Line, childPath, depth+1)
 		switch {
@@ -148,7 +167,7 @@ func (b *treeBuilder) addPairs(n *node, y *yaml.Node, path string, depth int) er
 		}
 		for _, child := range source.children {
 			if !taken[child.key] {
-				taken[child.key] = true
+				taken[child.key], child.merged = true, true
 				n.children = append(n.children, child)
 			}
 		}

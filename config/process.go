@@ -31,7 +31,7 @@ func readProcess(d *decoder, n *node, dir string, defaults Sleep) Process {
 		"dir":         value(&p.Dir, pathFrom(dir)),
 		"environment": environment(d, &p.Environment),
 		"routes": d.entries(strings.ToLower, func(n *node) error {
-			p.Routes = append(p.Routes, readRoute(d, n))
+			p.Routes = append(p.Routes, readRoute(d, n, dir))
 			return nil
 		}),
 	})))
@@ -41,8 +41,8 @@ func readProcess(d *decoder, n *node, dir string, defaults Sleep) Process {
 	return p
 }
 
-func readRoute(d *decoder, n *node) Route {
-	r := routeDraft{Route: Route{Place: n.place}}
+func readRoute(d *decoder, n *node, dir string) Route {
+	r := routeDraft{Route: Route{Place: n.place}, dir: dir}
 	var err error
 	r.Alias, err = parseHost(n.key)
 	r.report(n.place, err)
@@ -81,7 +81,7 @@ func environment(d *decoder, into *[]string) reader {
 		if n.key != "" {
 			pair = n.key + "=" + n.text
 		}
-		if n.shape != scalar || strings.Index(pair, "=") < 1 {
+		if n.shape != scalar || strings.Index(pair, "=") < 1 || strings.Contains(n.key, "=") {
 			return wrong("this is not a variable", `write "NAME: value", or "- NAME=value"`)
 		}
 		*into = append(*into, pair)

@@ -4,6 +4,7 @@ import (
 	"crypto/x509"
 	"net"
 	"net/netip"
+	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -86,8 +87,12 @@ type routeDraft struct {
 	decoder
 	// realIP is where the route asks to take clients' addresses from a header.
 	realIP string
-	// restricted is set once any setting asks to keep some clients out.
+	// restricted is set once a setting asks to keep some clients out.
 	restricted bool
+	// named is set once a label singles the route out, and ownPort once one gives it a port.
+	named, ownPort bool
+	// dir is what a relative path starts from.
+	dir string
 }
 
 func (r *routeDraft) fields() fields {
@@ -96,10 +101,10 @@ func (r *routeDraft) fields() fields {
 		"scheme":                  value(&r.Scheme, oneOf("a scheme", HTTP, HTTPS, H2C, TCP, UDP)),
 		"host":                    value(&r.Host, parseHostOrIP),
 		"port":                    r.readPort,
-		"bind":                    value(&r.Bind, parseIP),
+		"bind":                    r.readBind,
 		"no_tls_verify":           value(&r.TLS.SkipVerify, parseBool),
 		"ssl_server_name":         value(&r.TLS.ServerName, parseHostOrIP),
-		"ssl_trusted_certificate": value(&r.TLS.Roots, readCertificates),
+		"ssl_trusted_certificate": value(&r.TLS.Roots, r.readCertificates),
 		"response_header_timeout": value(&r.ResponseHeaderTimeout, parseDuration),
 		"max_silence":             value(&r.MaxSilence, parseDuration),
 		"middlewares":             r.readMiddlewares,
@@ -121,12 +126,15 @@ func (r *routeDraft) godoxyFields() fields {
 	f := fields{}
 	for _, name := range []string{
 		"homepage", "access_log", "load_balance", "disable_compression", "max_conns_per_host",
-		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "relay_proxy_protocol_header",
+		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "relay_proxy_protocol_header", "spa", "index",
 	} {
 		f[name] = ignored
 	}
-	for _, name := range []string{"rules", "rule_file", "path_patterns", "inbound_mtls_profile", "tls_termination"} {
+	for _, name := range lackingRules() {
 		f[name] = r.refuse
+	}
+	for _, name := range []string{"root", "agent", "proxmox", "idlewatcher"} {
+		f[name] = lacking
 	}
 	return f
 }
@@ -136,7 +144,14 @@ func (r *routeDraft) refuse(n *node) error {
 	return refused(n)
 }
 
+// readBind counts as a guard: without it, the route listens on every address.
+func (r *routeDraft) readBind(n *node) error {
+	r.restricted = true
+	return value(&r.Bind, parseIP)(n)
+}
+
 func (r *routeDraft) readPort(n *node) error {
+	r.ownPort = true
 	var text string
 	if err := value(&text, parseText)(n); err != nil {
 		return err
@@ -179,7 +194,15 @@ func (r *routeDraft) finish(exposed []Port) {
 	r.checkWhitelist()
 }
 
-func readCertificates(name string) (*x509.CertPool, error) {
+func (r *routeDraft) readCertificates(name string) (*x509.CertPool, error) {
+	name, err := pathFrom(r.dir)(name)
+	if err != nil {
+		return nil, err
+	}
+	// Opening a pipe would hold up every other container's routes.
+	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
+		return nil, wrong(name+" is not a regular file", "name a PEM file that dormouse can read")
+	}
 	data, err := readFile(name)
 	if err != nil {
 		return nil, err

@@ -159,7 +159,11 @@ func parseLogLevel(s string) (level slog.Level, err error) {
 func pathFrom(dir string) func(string) (string, error) {
 	return func(s string) (string, error) {
 		if s == "" {
-			return "", wrong("the path is empty", "name a directory, or leave the setting out")
+			return "", wrong("the path is empty", "name one, or leave the setting out")
+		}
+		if rest, ok := strings.CutPrefix(s, "~/"); ok {
+			home, err := os.UserHomeDir()
+			return filepath.Join(home, rest), err
 		}
 		if !filepath.IsAbs(s) {
 			s = filepath.Join(dir, s)

@@ -13,9 +13,9 @@ func parseText(s string) (string, error) { return s, nil }
 
 func parseBool(s string) (bool, error) {
 	switch strings.ToLower(s) {
-	case "true", "yes", "on", "1":
+	case "true", "t", "yes", "on", "1":
 		return true, nil
-	case "false", "no", "off", "0":
+	case "false", "f", "no", "off", "0":
 		return false, nil
 	}
 	return false, notA(s, "true or false", "write one of the two")
@@ -84,6 +84,9 @@ func parsePath(s string) (string, error) {
 
 // parseHost checks a DNS name, and returns it as requests are matched against it.
 func parseHost(s string) (string, error) {
+	if strings.HasPrefix(s, "*.") {
+		return "", notA(s, "a host name", "dormouse does not offer wildcards; list each name")
+	}
 	host := strings.TrimSuffix(strings.ToLower(s), ".")
 	for part := range strings.SplitSeq(host, ".") {
 		if part == "" || strings.Trim(part, "abcdefghijklmnopqrstuvwxyz0123456789-_") != "" {
@@ -106,7 +109,10 @@ func parseListenAddress(s string) (string, error) {
 	if !strings.Contains(s, ":") {
 		address = ":" + s
 	}
-	_, port, err := net.SplitHostPort(address)
+	host, port, err := net.SplitHostPort(address)
+	if err == nil && host != "" {
+		_, err = parseHostOrIP(host)
+	}
 	if err == nil {
 		_, err = strconv.ParseUint(port, 10, 16)
 	}

@@ -1,0 +1,47 @@
+package config
+
+import (
+	"fmt"
+	"strings"
+)
+
+// shortcuts maps GoDoxy's plural labels, which list one value for each alias,
+// to the route setting that each stands for.
+func shortcuts() map[string]string {
+	plurals := map[string]string{
+		"protos":                 "scheme",
+		"protocols":              "scheme",
+		"no_tls_verifies":        "no_tls_verify",
+		"indexes":                "index",
+		"proxy_protocol_headers": "relay_proxy_protocol_header",
+	}
+	for _, name := range []string{
+		"port", "scheme", "host", "bind", "response_header_timeout", "ssl_server_name", "ssl_trusted_certificate",
+		// Not offered, but reported by name for the routes that they concern.
+		"root", "spa", "agent", "max_conns_per_host", "disable_compression", "ssl_certificate", "ssl_certificate_key",
+		"inbound_mtls_profile", "rule_file", "tls_termination",
+	} {
+		plurals[name+"s"] = name
+	}
+	return plurals
+}
+
+// expandShortcut turns proxy.ports=80,81 into #1.port=80 and #2.port=81. It
+// returns nothing for a label that is no shortcut.
+func expandShortcut(label routeLabel) []routeLabel {
+	var expanded []routeLabel
+	for plural, setting := range shortcuts() {
+		if fold(plural) != fold(label.path) {
+			continue
+		}
+		// An empty item keeps its place, or the rest would go to the wrong aliases.
+		items := strings.Split(label.value, ",")
+		if words := strings.Fields(label.value); len(items) == 1 && len(words) > 1 {
+			items = words
+		}
+		for i, item := range items {
+			expanded = append(expanded, routeLabel{name: label.name, path: fmt.Sprintf("#%d.%s", i+1, setting), value: item, shortcut: true})
+		}
+	}
+	return expanded
+}
