@@ -95,7 +95,7 @@ func (c *Catalog) apply() {
 		complete = complete && src.entries != nil
 	}
 	before := c.plan
-	c.plan = makePlan(entries)
+	c.plan = makePlan(entries, complete)
 
 	var routes []proxy.Route
 	kept := map[*entry]bool{}
@@ -107,6 +107,13 @@ func (c *Catalog) apply() {
 		}
 	}
 	unbound := c.proxy.SetRoutes(routes, complete)
+	for _, s := range c.plan.services {
+		deaf := len(s.routes) > 0 && !slices.ContainsFunc(s.routes, func(r *config.Route) bool { return unbound[r] == nil })
+		if deaf != s.deaf {
+			s.deaf = deaf
+			c.watch(s)
+		}
+	}
 	// Only now, so that their waiters find the new routes in place.
 	for _, s := range before.services {
 		if !kept[s.entry] {

@@ -33,6 +33,9 @@ func Docker(p provider.Provider, settings config.Docker, defaults config.Sleep) 
 func Processes(p provider.Provider, declared []config.Process) Engine {
 	return Engine{Name: "process", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
 		i := slices.IndexFunc(declared, func(d config.Process) bool { return d.Name == c.Name })
+		if i < 0 {
+			return config.Service{Name: c.Name}, nil, false
+		}
 		return declared[i].Service, nil, true
 	}}
 }
@@ -49,6 +52,8 @@ type entry struct {
 
 	// stale is set once the container has changed since it was last inspected.
 	stale bool
+	// deaf is set while each of its routes waits for a port that is taken.
+	deaf bool
 
 	watched *watcher.Service // nil unless it is in the plan
 }
@@ -74,6 +79,18 @@ type composeService struct{ project, service string }
 func composeServiceOf(c provider.Container) (composeService, bool) {
 	s := composeService{c.Labels["com.docker.compose.project"], c.Labels["com.docker.compose.service"]}
 	return s, s.service != "" && !isOneOff(c)
+}
+
+// replica identifies one container of a Compose service, across recreations.
+type replica struct {
+	composeService
+	number string
+}
+
+func replicaOf(c provider.Container) (replica, bool) {
+	service, composed := composeServiceOf(c)
+	r := replica{service, c.Labels["com.docker.compose.container-number"]}
+	return r, composed && r.number != ""
 }
 
 // isOneOff knows a container of "compose run", which inherits its service's labels.

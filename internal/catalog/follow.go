@@ -117,20 +117,46 @@ func (c *Catalog) relist(ctx context.Context, src *source) error {
 func (c *Catalog) reinspect(ctx context.Context, src *source, id string) error {
 	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()
-	container, err := src.Provider.Inspect(ctx, id)
+	found := map[string]*provider.Container{} // nil for one that is gone
+	for ids := []string{id}; len(ids) > 0; ids = ids[1:] {
+		container, err := src.Provider.Inspect(ctx, ids[0])
+		switch {
+		case errors.Is(err, provider.ErrNotFound):
+			found[ids[0]] = nil
+		case err != nil:
+			return err
+		default:
+			if found[ids[0]] = &container; ids[0] == id {
+				ids = append(ids, c.staleTwins(src, container)...)
+			}
+		}
+	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	switch {
-	case errors.Is(err, provider.ErrNotFound):
-		delete(src.entries, id)
-	case err != nil:
-		return err
-	default:
-		src.store(container)
+	for id, container := range found {
+		if container == nil {
+			delete(src.entries, id)
+		} else {
+			src.store(*container)
+		}
 	}
 	c.apply()
 	return nil
+}
+
+// staleTwins lists the containers that this one replaces and that have woken or
+// slept since we last looked. Their state decides which of the two counts.
+func (c *Catalog) staleTwins(src *source, container provider.Container) (ids []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	own, composed := replicaOf(container)
+	for id, e := range src.entries {
+		if other, ok := replicaOf(e.container); composed && ok && other == own && e.stale && id != container.ID {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 func (src *source) store(container provider.Container) {

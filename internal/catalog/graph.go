@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -8,6 +9,7 @@ import (
 	"strings"
 
 	"dormouse/config"
+	"dormouse/provider"
 )
 
 // dependency is a [config.Dependency] with its name resolved.
@@ -19,16 +21,24 @@ type dependency struct {
 // graph adds services to a plan, each after those it depends on.
 type graph struct {
 	plan     *plan
+	complete bool
 	named    map[string]*entry
+	aliased  map[string]*entry
 	composed map[composeService][]*entry
 	added    map[*entry]*planned
 	path     []*planned // from where the walk began to where it is
 }
 
-func newGraph(entries []*entry, p *plan) *graph {
-	g := &graph{plan: p, named: map[string]*entry{}, composed: map[composeService][]*entry{}, added: map[*entry]*planned{}}
+func newGraph(entries []*entry, p *plan, complete bool) *graph {
+	g := &graph{
+		plan: p, complete: complete, named: map[string]*entry{}, aliased: map[string]*entry{},
+		composed: map[composeService][]*entry{}, added: map[*entry]*planned{},
+	}
 	for _, e := range entries {
 		g.named[e.container.Name] = e
+		for _, route := range e.service.Routes {
+			g.aliased[route.Alias] = cmp.Or(g.aliased[route.Alias], e)
+		}
 		if service, ok := composeServiceOf(e.container); ok {
 			g.composed[service] = append(g.composed[service], e)
 		}
@@ -45,7 +55,12 @@ func (g *graph) add(e *entry) *planned {
 	g.path = append(g.path, s)
 	for _, d := range e.service.DependsOn {
 		found := g.resolve(e, d)
-		if len(found) == 0 && !d.Optional {
+		switch {
+		case len(found) > 0 || d.Optional:
+		case !g.complete:
+			// It may be on the engine that we have yet to hear from, so this is no fault.
+			s.obstacle = fmt.Errorf("it depends on %q, which no connected engine has: %w", d.Name, provider.ErrUnavailable)
+		default:
 			g.obstruct(s, d.Place, fmt.Sprintf("it depends on %q, which does not exist", d.Name),
 				config.Suggest(d.Name, g.namesFor(e), "create it, or take it off the list"))
 		}
@@ -65,13 +80,18 @@ func (g *graph) add(e *entry) *planned {
 	return s
 }
 
-// resolve looks in the container's own Compose project first, then at containers' names.
+// resolve looks in the container's own Compose project first, then at
+// containers' names, and last, as GoDoxy does, at aliases.
 func (g *graph) resolve(from *entry, d config.Dependency) []*entry {
 	own, _ := composeServiceOf(from.container)
 	if replicas := g.composed[composeService{own.project, d.Name}]; len(replicas) > 0 || d.Optional {
 		return replicas // Compose means nothing outside its project
 	}
-	if e := g.named[d.Name]; e != nil {
+	lower := strings.ToLower(d.Name) // as the names of processes and aliases are kept
+	if e := cmp.Or(g.named[d.Name], g.named[lower]); e != nil {
+		return []*entry{e}
+	}
+	if e := g.aliased[lower]; e != nil && e != from {
 		return []*entry{e}
 	}
 	return nil

@@ -27,11 +27,12 @@ type planned struct {
 	obstacle     error
 }
 
-func makePlan(entries []*entry) *plan {
+// makePlan plans entries, which are complete once every engine has been listed.
+func makePlan(entries []*entry, complete bool) *plan {
 	p := &plan{volatile: map[*entry]bool{}}
 	entries = p.dropDoubles(entries)
 
-	g := newGraph(entries, p)
+	g := newGraph(entries, p, complete)
 	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
 	for _, e := range entries {
 		if e.selected {
@@ -52,15 +53,10 @@ func (p *plan) dropDoubles(entries []*entry) []*entry {
 		return cmp.Or(cmp.Compare(a.rank, b.rank), compareBool(isDown(a), isDown(b)),
 			b.container.Created.Compare(a.container.Created), cmp.Compare(a.container.ID, b.container.ID))
 	})
-	type replica struct {
-		composeService
-		number string
-	}
 	replicas, names := map[replica]*entry{}, map[string]*entry{}
 	entries = slices.DeleteFunc(entries, func(e *entry) bool {
-		service, composed := composeServiceOf(e.container)
-		key := replica{service, e.container.Labels["com.docker.compose.container-number"]}
-		if twin := replicas[key]; twin != nil && composed && key.number != "" {
+		key, composed := replicaOf(e.container)
+		if twin := replicas[key]; twin != nil && composed {
 			p.volatile[e], p.volatile[twin] = true, true
 			return true
 		}
@@ -70,7 +66,9 @@ func (p *plan) dropDoubles(entries []*entry) []*entry {
 			}
 			return true
 		}
-		replicas[key], names[e.container.Name] = e, e
+		if names[e.container.Name] = e; composed {
+			replicas[key] = e
+		}
 		return false
 	})
 	slices.SortFunc(entries, func(a, b *entry) int {
@@ -123,7 +121,7 @@ func (p *plan) fault(e *entry, place, problem, fix, effect string) {
 // is not put to sleep, since nothing could wake it.
 func (s *planned) sleep() config.Sleep {
 	sleep := s.service.Sleep
-	if s.service.Unroutable || len(s.routes) == 0 && len(s.service.Routes) > 0 {
+	if s.service.Unroutable || s.deaf || len(s.routes) == 0 && len(s.service.Routes) > 0 {
 		sleep.IdleTimeout = 0
 	}
 	return sleep

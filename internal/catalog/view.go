@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"dormouse/config"
 	"dormouse/provider"
@@ -56,7 +57,7 @@ func Preview(engines []Engine, containers [][]provider.Container) View {
 			entries = append(entries, newEntry(&engines[rank], rank, c))
 		}
 	}
-	p := makePlan(entries)
+	p := makePlan(entries, true)
 	return View{Services: p.view(), Faults: p.faults}
 }
 
@@ -82,9 +83,9 @@ func (v View) Find(name string) (Service, bool) {
 	for _, fits := range []func(Service) bool{
 		func(s Service) bool { return s.Name == name },
 		func(s Service) bool {
-			return slices.ContainsFunc(s.Routes, func(r *config.Route) bool { return r.Alias == name })
+			return slices.ContainsFunc(s.Routes, func(r *config.Route) bool { return strings.EqualFold(r.Alias, name) })
 		},
-		func(s Service) bool { return s.composeName == name },
+		func(s Service) bool { return s.composeName == name && name != "" },
 	} {
 		if i := slices.IndexFunc(v.Services, fits); i >= 0 {
 			return v.Services[i], !slices.ContainsFunc(v.Services[i+1:], fits)

@@ -1,0 +1,166 @@
+package catalog
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// box is a stopped container that exposes port 80, with labels as NAME=VALUE.
+// It has no address, so no probe can reach a real socket.
+func box(name string, labels ...string) provider.Container {
+	c := provider.Container{
+		ID: name, Name: name, State: provider.Stopped, Labels: map[string]string{}, Exposed: []config.Port{{Number: 80}},
+		Networks: []provider.Network{{Names: []string{"stack_back", "back"}}},
+	}
+	for _, label := range labels {
+		name, value, _ := strings.Cut(label, "=")
+		c.Labels[name] = value
+	}
+	return c
+}
+
+// composed is the first container of a Compose service.
+func composed(project, service string, labels ...string) provider.Container {
+	const prefix = "com.docker.compose."
+	return box(project+"-"+service, append([]string{prefix + "project=" + project, prefix + "service=" + service, prefix + "container-number=1"}, labels...)...)
+}
+
+// twin is what Compose creates to replace c.
+func twin(c provider.Container) provider.Container {
+	c.ID, c.Name, c.Created, c.State = "new", "new_"+c.Name, c.Created.Add(time.Hour), provider.Stopped
+	return c
+}
+
+func in(state provider.State, c provider.Container) provider.Container {
+	c.State = state
+	return c
+}
+
+func docker(p provider.Provider) Engine { return Docker(p, config.Docker{}, config.DefaultSleep()) }
+
+// describe writes each service as "name[aliases]>dependencies", with its idle timeout if it has one.
+func describe(v View) string {
+	var all []string
+	for _, s := range v.Services {
+		var aliases []string
+		for _, r := range s.Routes {
+			aliases = append(aliases, r.Alias)
+		}
+		text := fmt.Sprint(s.Name, aliases)
+		if len(s.DependsOn) > 0 {
+			text += ">" + strings.Join(s.DependsOn, ",")
+		}
+		if s.Sleep.IdleTimeout > 0 {
+			text += s.Sleep.IdleTimeout.String()
+		}
+		all = append(all, text)
+	}
+	return strings.Join(all, " ")
+}
+
+func same[T any](t *testing.T, got, want T) {
+	t.Helper()
+	if diff := cmp.Diff(want, got); diff != "" {
+		t.Errorf("(-want +got)\n%s", diff)
+	}
+}
+
+func mentions(t *testing.T, faults config.Faults, want string) {
+	t.Helper()
+	if !strings.Contains(fmt.Sprint(faults), want) || want == "" && len(faults) > 0 {
+		t.Errorf("faults %v, want %q", faults, want)
+	}
+}
+
+func TestPlanIsTheSameInAnyOrder(t *testing.T) {
+	type boxes = []provider.Container
+	const idle, needs, composeNeeds = "proxy.idle_timeout=9s", "proxy.depends_on=", "com.docker.compose.depends_on="
+	stream := func(name string, more ...string) provider.Container {
+		return box(name, append(more, "proxy.#1.port=9000:80")...)
+	}
+	app := composed("p", "app", "proxy.aliases=app")
+	for name, tc := range map[string]struct {
+		containers  boxes
+		want, fault string
+	}{
+		"unlabelled": {boxes{box("a"), box("b", idle)}, "b[b]9s", ""},
+		"one-off":    {boxes{app, in(provider.Running, twin(composed("p", "app", "proxy.aliases=app", "com.docker.compose.oneoff=True")))}, "p-app[app]", ""},
+
+		"one host": {
+			boxes{box("a", "proxy.aliases=x", idle), box("b", "proxy.aliases=x,y", idle), box("c", "proxy.aliases=X", idle)},
+			"a[x]9s b[y]9s c[]", `c: label proxy.aliases: the host "x" is claimed by a too`,
+		},
+		"one port":             {boxes{stream("a", "proxy.#1.bind=127.0.0.1"), stream("b")}, "a[a] b[]", "port 9000 is claimed by a too"},
+		"one port, two binds":  {boxes{stream("a", "proxy.#1.bind=127.0.0.1"), stream("b", "proxy.#1.bind=::1")}, "a[a] b[b]", ""},
+		"one port, TCP or UDP": {boxes{stream("a"), stream("b", "proxy.#1.scheme=udp")}, "a[a] b[b]", ""},
+		"no route left":        {boxes{box("a", idle, "proxy.a.port=x")}, "a[]", "is not a port"},
+		"network":              {boxes{box("a", idle, "proxy.network=back")}, "a[a]9s", ""},
+		"wrong network":        {boxes{box("a", idle, "proxy.network=bakc")}, "a[]", `did you mean "back"?`},
+
+		"twins, both down": {boxes{app, twin(app)}, "new_p-app[app]", ""},
+		"twins, one up":    {boxes{in(provider.Paused, app), twin(app)}, "p-app[app]", ""},
+
+		"own project first": {
+			boxes{composed("p", "app", needs+"db"), composed("p", "db"), composed("q", "db"), box("db")}, "p-app[p-app]>p-db p-db[]", "",
+		},
+		"Compose's label, in depth": {
+			boxes{composed("p", "app", idle, composeNeeds+"db:service_healthy:false"), composed("p", "db", composeNeeds+"init:service_started:false"), composed("p", "init")},
+			"p-app[p-app]>p-db9s p-db[]>p-init p-init[]", "",
+		},
+		"left out by a profile": {boxes{composed("p", "app", idle, composeNeeds+"db:service_started:false"), box("db")}, "p-app[p-app]9s", ""},
+		"every replica": {
+			boxes{composed("p", "app", needs+"db"), composed("p", "db"), twin(composed("p", "db", "com.docker.compose.container-number=2"))},
+			"new_p-db[] p-app[p-app]>new_p-db,p-db p-db[]", "",
+		},
+		"by name or alias":   {boxes{box("a", needs+"DB,auth"), box("db"), box("b", "proxy.aliases=auth")}, "a[a]>db,b b[auth] db[]", ""},
+		"missing":            {boxes{box("a", needs+"reddis"), box("redis")}, "a[a]", `"reddis", which does not exist; did you mean "redis"?`},
+		"misspelt condition": {boxes{box("a", needs+"db:service_helthy"), box("db")}, "a[a] db[]", `did you mean "service_healthy"?`},
+		"itself":             {boxes{box("a", needs+"a")}, "a[a]", "cycle: a -> a"},
+		"cycle": {
+			boxes{box("a", needs+"b"), box("b", needs+"c"), box("c", needs+"d"), box("d", needs+"b")}, "a[a]>b b[b] c[c] d[d]", "cycle: b -> c -> d -> b",
+		},
+		"diamond": {boxes{box("a", needs+"b,c"), box("b", needs+"d"), box("c", needs+"d"), box("d")}, "a[a]>b,c b[b]>d c[c]>d d[]", ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			first := Preview([]Engine{docker(nil)}, []boxes{tc.containers})
+			same(t, describe(first), tc.want)
+			mentions(t, first.Faults, tc.fault)
+			random, order := rand.New(rand.NewPCG(1, 2)), slices.Clone(tc.containers)
+			for range 20 {
+				random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
+				v := Preview([]Engine{docker(nil)}, []boxes{order})
+				same(t, describe(v), tc.want)
+				same(t, v.Faults, first.Faults)
+			}
+		})
+	}
+}
+
+func TestEarlierEngineWinsADispute(t *testing.T) {
+	declared := []config.Process{{Service: config.Service{Name: "z", Routes: []config.Route{{Alias: "x", Scheme: config.HTTP}}}}}
+	v := Preview([]Engine{Processes(nil, declared), docker(nil)}, [][]provider.Container{
+		{box("z"), box("undeclared")}, {box("a", "proxy.aliases=x"), box("z", "proxy.aliases=y")},
+	})
+	same(t, describe(v), "a[] z[x]")
+	mentions(t, v.Faults, "a process service has the same name")
+}
+
+func TestServiceIsFoundByAnyNameThatFitsItAlone(t *testing.T) {
+	v := Preview([]Engine{docker(nil)}, [][]provider.Container{{
+		box("a", "proxy.aliases=wiki,p-web"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q"), composed("q", "job", "proxy.exclude=1"),
+	}})
+	for name, want := range map[string]string{"a": "a", "Wiki": "a", "p-web": "p-web", "job": "q-job", "web": "", "other": "", "": ""} {
+		if s, ok := v.Find(name); ok != (want != "") || ok && s.Name != want {
+			t.Errorf("%q finds %q, %v; want %q", name, s.Name, ok, want)
+		}
+	}
+}
