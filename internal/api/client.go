@@ -3,6 +3,7 @@ package api
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 )
 
@@ -52,12 +54,13 @@ func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
 
 // Events passes each event to handle, until that fails or the stream ends.
 func (c Client) Events(ctx context.Context, handle func(Event) error) error {
-	body, err := c.open(ctx, http.MethodGet, "/events")
+	body, err := c.open(ctx, http.MethodGet, "/events", "text/event-stream")
 	if err != nil {
 		return err
 	}
 	defer body.Close()
 	lines := bufio.NewScanner(body)
+	lines.Buffer(nil, maxReply) // an error may quote a command's output
 	for lines.Scan() {
 		if data, ok := bytes.CutPrefix(lines.Bytes(), []byte("data: ")); ok {
 			var e Event
@@ -76,18 +79,18 @@ func (c Client) Events(ctx context.Context, handle func(Event) error) error {
 }
 
 func call[T Overview | Service](ctx context.Context, c Client, method, path string) (result T, err error) {
-	body, err := c.open(ctx, method, path)
+	body, err := c.open(ctx, method, path, "application/json")
 	if err != nil {
 		return result, err
 	}
 	defer body.Close()
 	if json.NewDecoder(io.LimitReader(body, maxReply)).Decode(&result) != nil {
-		return result, c.stranger()
+		return result, cmp.Or(ctx.Err(), c.stranger())
 	}
 	return result, nil
 }
 
-func (c Client) open(ctx context.Context, method, path string) (io.ReadCloser, error) {
+func (c Client) open(ctx context.Context, method, path, mediaType string) (io.ReadCloser, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Address+prefix+path, nil)
 	if err != nil {
 		return nil, err
@@ -98,7 +101,7 @@ func (c Client) open(ctx context.Context, method, path string) (io.ReadCloser, e
 	if err != nil {
 		return nil, fmt.Errorf(`reach dormouse at %s: %w; start "dormouse serve", or name its --admin or --data`, c.Address, err)
 	}
-	if res.StatusCode == http.StatusOK {
+	if res.StatusCode == http.StatusOK && strings.HasPrefix(res.Header.Get("Content-Type"), mediaType) {
 		return res.Body, nil
 	}
 	defer res.Body.Close()

@@ -30,6 +30,9 @@ func (a *Admin) streamEvents() http.HandlerFunc {
 
 		w.Header().Set("Content-Type", "text/event-stream")
 		w.Header().Set("Cache-Control", "no-store")
+		if r.Method == http.MethodHead {
+			return // or it would hold a place, and its connection, for ever
+		}
 		stream := http.NewResponseController(w)
 		for line := ": connected"; ; {
 			_ = stream.SetWriteDeadline(time.Now().Add(writeTimeout)) // a broken stream fails the flush too

@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
+	"strconv"
+	"time"
 
 	"dormouse/config"
 	"dormouse/watcher"
@@ -34,6 +37,9 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 		if action != nil {
 			if err := action(service.Watched, r.Context()); err != nil {
 				status, code := classify(err)
+				if wait, ok := retryAfter(err); ok {
+					w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
+				}
 				reply(w, status, Error{err.Error(), code, ErrorDetails{service.Name, exitCode(err)}})
 				return
 			}
@@ -42,8 +48,17 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 	}
 }
 
+func retryAfter(err error) (time.Duration, bool) {
+	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok {
+		return backoff.RetryAfter, true
+	}
+	return time.Second, errors.Is(err, watcher.ErrQueueFull)
+}
+
 func classify(err error) (status int, code string) {
 	switch {
+	case errors.Is(err, watcher.ErrGone):
+		return http.StatusNotFound, "service_not_found"
 	case errors.Is(err, watcher.ErrBusy):
 		return http.StatusConflict, "service_busy"
 	case errors.Is(err, watcher.ErrTimeout):

@@ -17,7 +17,7 @@ import (
 
 // Metrics counts what it is told, and reads the rest at each scrape.
 type Metrics struct {
-	registry *prometheus.Registry
+	counted  *prometheus.Registry
 	wakes    *prometheus.CounterVec
 	wakeTime *prometheus.HistogramVec
 	requests *prometheus.CounterVec
@@ -26,13 +26,12 @@ type Metrics struct {
 // New returns metrics that ask droppedEvents for its count at each scrape.
 func New(droppedEvents func() uint64) *Metrics {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	registered := promauto.With(prometheus.WrapRegistererWithPrefix("dormouse_", registry))
 	registered.NewCounterFunc(prometheus.CounterOpts{
 		Name: "events_dropped_total", Help: "Events that a slow subscriber missed.",
 	}, func() float64 { return float64(droppedEvents()) })
 	return &Metrics{
-		registry: registry,
+		counted: registry,
 		wakes: registered.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakes_total", Help: "Wakes that have ended, by result: ready, exited, timeout or error.",
 		}, []string{"service", "result"}),
@@ -46,10 +45,38 @@ func New(droppedEvents func() uint64) *Metrics {
 	}
 }
 
-// Handler serves the metrics, along with the state that view returns. Call it once.
+// Handler serves the metrics, along with the state that view returns.
 func (m *Metrics) Handler(view func() catalog.View) http.Handler {
-	m.registry.MustRegister(newStateCollector(view))
-	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
+	read := prometheus.NewRegistry()
+	read.MustRegister(newStateCollector(view), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	serve := promhttp.HandlerFor(prometheus.Gatherers{m.counted, read}, promhttp.HandlerOpts{})
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		serve.ServeHTTP(w, r)
+		m.forgetGone(view) // afterwards, so that their last counts are delivered
+	})
+}
+
+// forgetGone drops the series of services that no longer exist, which would
+// pile up where containers come and go under new names.
+func (m *Metrics) forgetGone(view func() catalog.View) {
+	// Gathered ahead of the view, so that a newcomer is never taken for gone.
+	families, _ := m.counted.Gather() // on failure, the next scrape tries again
+	kept := map[string]bool{"": true} // requests that matched no route
+	for _, s := range view().Services {
+		kept[s.Name] = true
+	}
+	for _, family := range families {
+		for _, series := range family.GetMetric() {
+			for _, label := range series.GetLabel() {
+				if label.GetName() == "service" && !kept[label.GetValue()] {
+					gone := prometheus.Labels{"service": label.GetValue()}
+					m.wakes.DeletePartialMatch(gone)
+					m.wakeTime.DeletePartialMatch(gone)
+					m.requests.DeletePartialMatch(gone)
+				}
+			}
+		}
+	}
 }
 
 // Answered counts a request.
