@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/agnivade/levenshtein"
 )
@@ -92,9 +93,10 @@ func Suggest(word string, names []string, otherwise string) string {
 
 func nearest(word string, names []string) (best string, found bool) {
 	word = fold(word)
-	limit := max(2, len(word)/3)
+	length := utf8.RuneCountInString(word)
+	limit := max(2, length/3)
 	for _, name := range slices.Sorted(slices.Values(names)) {
-		if d := levenshtein.ComputeDistance(word, fold(name)); d <= limit && d < len(word) {
+		if d := levenshtein.ComputeDistance(word, fold(name)); d <= limit && d < length {
 			best, found, limit = name, true, d-1
 		}
 	}

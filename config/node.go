@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -39,8 +40,8 @@ type node struct {
 // labelNode nests value under path, as YAML would have it.
 func labelNode(name string, path []string, value string) *node {
 	n := &node{place: "label " + name, shape: label, text: value}
-	for i := len(path) - 1; i >= 0; i-- {
-		n.key = path[i]
+	for _, key := range slices.Backward(path) {
+		n.key = key
 		n = &node{place: n.place, shape: mapping, children: []*node{n}}
 	}
 	return n
@@ -67,13 +68,13 @@ func parseYAML(text string, place func(line int, path string) string) (*node, er
 	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
 		return &node{place: place(1, "")}, nil
 	} else if err != nil {
-		return nil, notYAML(err)
+		return nil, notYAML(text, err)
 	}
 	for {
 		if err := dec.Decode(&extra); errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return nil, notYAML(err)
+			return nil, notYAML(text, err)
 		}
 		if extra.Content[0].Tag != "!!null" {
 			return nil, wrong(fmt.Sprintf("a second document begins at line %d", extra.Line), "remove the --- and merge the two")
@@ -83,13 +84,28 @@ func parseYAML(text string, place func(line int, path string) string) (*node, er
 	return b.build(doc.Content[0], doc.Content[0].Line, "", 0)
 }
 
-func notYAML(err error) error {
+func notYAML(text string, err error) error {
 	reason := strings.TrimPrefix(err.Error(), "yaml: ")
 	// The name of the anchor may be a password that begins with a star.
 	if line, _, found := strings.Cut(reason, "unknown anchor"); found {
 		return wrong("not valid YAML: "+line+"a value begins with *, but names no anchor", "put quotes around it, or define the anchor above it")
 	}
-	return wrong("not valid YAML: "+reason, "indent with spaces, and put quotes around values that hold : # { or [")
+	return wrong("not valid YAML: "+reason, likelyFix(text))
+}
+
+// likelyFix looks for what pasting leaves behind, which the parser's own words never name.
+func likelyFix(text string) string {
+	for i, line := range strings.Split(text, "\n") {
+		switch content := strings.TrimLeft(line, " "); {
+		case strings.HasPrefix(content, "```"):
+			return fmt.Sprintf("remove the ``` on line %d", i+1)
+		case strings.HasPrefix(content, "\t"):
+			return fmt.Sprintf("indent line %d with spaces, not tabs", i+1)
+		case strings.HasPrefix(content, "\u00a0"), strings.Contains(content, ":\u00a0"):
+			return fmt.Sprintf("replace the no-break space on line %d with a plain one", i+1)
+		}
+	}
+	return "indent with spaces, and put quotes around values that hold : # { or ["
 }
 
 // withoutValue hides the second half of a key that was written as NAME=secret.

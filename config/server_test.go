@@ -90,14 +90,18 @@ defaults:
 func TestFileFaultsNameTheLineAndTheFix(t *testing.T) {
 	const route = "services:\n  a:\n    command: x\n    routes:\n      a:\n"
 	for text, want := range map[string]string{
-		"\nlog:\n  levle: info":                 `d.yaml:3: log.levle: there is no setting "levle"; did you mean "level"?`,
+		"\nlog:\n  levvel: info":                `d.yaml:3: log.levvel: there is no setting "levvel"; did you mean "level"?`,
 		"http: 80\r\nadmin: nowhere\r\n":        `d.yaml:2: admin: "nowhere" is not an address`,
 		"http: my host:80":                      "is not an address",
 		"http: [80]":                            "a single value",
 		"data:":                                 "the path is empty",
 		"- http":                                "settings of its own",
 		"http: 80\nHTTP: 81":                    "d.yaml:2: HTTP: already set at",
-		"log:\n\tlevel: info":                   "not valid YAML: line 2",
+		"log:\n\tlevel: info":                   "indent line 2 with spaces, not tabs",
+		"http:\u00a080\nadmin: 81":              "replace the no-break space on line 1",
+		"```yaml\nhttp: 80\n```":                "remove the ``` on line 1",
+		"http: 80\nadmin: a: b":                 "not valid YAML: line 2",
+		"log: {format: ｊｓｏｎ}":                   "write one of text, json",
 		"http: 80\n---\nhttp: 81":               "a second document begins at line 2",
 		"log: {<<: text}":                       "not a mapping",
 		"services: {a: {image: nginx}}":         "this is a Compose file",
@@ -121,7 +125,7 @@ func TestFaultsNeverQuoteASecret(t *testing.T) {
 	for _, setting := range []string{
 		"environment: [hunter2]", "environment: KEY=hunter2", "environment: {KEY=hunter2}", "environment: [KEY: hunter2]",
 		"environment: {KEY: [hunter2]}", "environment: {KEY: hunter2, KEY: hunter2}", "environment: {KEY: *hunter2}",
-		"environment: {KEY: !hunter2 }", "environment: {KEY: @hunter2}", "enviroment: {KEY: hunter2}",
+		"environment: {KEY: !hunter2 }", "environment: {KEY: @hunter2}", "envvironment: {KEY: hunter2}",
 		"KEY=hunter2", "healthcheck: {login: hunter2}",
 	} {
 		t.Run("", func(t *testing.T) {
