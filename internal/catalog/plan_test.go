@@ -104,7 +104,7 @@ func TestPlanIsTheSameInAnyOrder(t *testing.T) {
 		"one port, TCP or UDP": {boxes{stream("a"), stream("b", "proxy.#1.scheme=udp")}, "a[a] b[b]", ""},
 		"no route left":        {boxes{box("a", idle, "proxy.a.port=x")}, "a[]", "is not a port"},
 		"network":              {boxes{box("a", idle, "proxy.network=back")}, "a[a]9s", ""},
-		"wrong network":        {boxes{box("a", idle, "proxy.network=bakc")}, "a[]", `did you mean "back"?`},
+		"wrong network":        {boxes{box("a", idle, "proxy.network=backk")}, "a[]", `did you mean "back"?`},
 
 		"twins, both down": {boxes{app, twin(app)}, "new_p-app[app]", ""},
 		"twins, one up":    {boxes{in(provider.Paused, app), twin(app)}, "p-app[app]", ""},

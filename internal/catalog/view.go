@@ -52,9 +52,9 @@ func (c *Catalog) View() View {
 // at its index. It touches nothing.
 func Preview(engines []Engine, containers [][]provider.Container) View {
 	var entries []*entry
-	for rank := range engines {
+	for rank, engine := range engines {
 		for _, c := range containers[rank] {
-			entries = append(entries, newEntry(&engines[rank], rank, c))
+			entries = append(entries, newEntry(&engine, rank, c))
 		}
 	}
 	p := makePlan(entries, true)
