@@ -23,12 +23,13 @@ import (
 )
 
 var (
-	boot   = flag.Duration("boot", 0, "how long to wait before listening")
-	gate   = flag.String("gate", "", "a file to wait for before listening")
-	exit   = flag.Int("exit", -1, "exit with this code instead of listening")
-	first  = flag.Duration("first", 0, "how long the first answer to a client takes")
-	linger = flag.Duration("linger", 0, "how long to go on, answering 500, after SIGTERM")
-	redis  = flag.String("redis", "", "a Redis that has to answer at once, and that counts requests")
+	boot     = flag.Duration("boot", 0, "how long to wait before listening")
+	gate     = flag.String("gate", "", "a file to wait for before listening")
+	exit     = flag.Int("exit", -1, "exit with this code instead of listening")
+	exitOnce = flag.String("exit-once", "", "exit with code 1 unless this file exists, and create it")
+	first    = flag.Duration("first", 0, "how long the first answer to a client takes")
+	linger   = flag.Duration("linger", 0, "how long to go on, answering 500, after SIGTERM")
+	redis    = flag.String("redis", "", "a Redis that has to answer at once, and that counts requests")
 )
 
 func main() {
@@ -74,6 +75,10 @@ func serve(port string) {
 	}
 	if *exit >= 0 {
 		os.Exit(*exit)
+	}
+	if _, err := os.Stat(*exitOnce); *exitOnce != "" && err != nil {
+		must(os.WriteFile(*exitOnce, nil, 0o600))
+		os.Exit(1)
 	}
 	if *redis != "" {
 		askRedis("PING")

@@ -1,0 +1,87 @@
+// Package bench measures the built binary against a yardstick, in turns, and
+// reports their ratio. Run it with:
+//
+//	go test ./bench -bench . -benchtime 30x
+package bench
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"slices"
+	"testing"
+	"time"
+
+	"dormouse/internal/testenv"
+)
+
+var suite testenv.Suite
+
+func TestMain(m *testing.M) {
+	defer suite.Close()
+	m.Run()
+}
+
+// settle lets the engine finish the background work of one turn before the next.
+const settle = 300 * time.Millisecond
+
+// turn times work, after a rest, and then undoes it.
+func turn(work, undo func()) func() time.Duration {
+	return func() time.Duration {
+		defer undo()
+		time.Sleep(settle)
+		began := time.Now()
+		work()
+		return time.Since(began)
+	}
+}
+
+// compare reports the median of the paired ratios, with its quartiles. Who goes first alternates.
+func compare(b *testing.B, ours, yardstick func() time.Duration) {
+	b.Helper()
+	ours() // neither first turn is typical
+	yardstick()
+	var ourTimes, theirTimes, ratios []float64
+	for b.Loop() {
+		var our, their time.Duration
+		if len(ratios)%2 == 0 {
+			our, their = ours(), yardstick()
+		} else {
+			their, our = yardstick(), ours()
+		}
+		ourTimes, theirTimes = append(ourTimes, our.Seconds()*1000), append(theirTimes, their.Seconds()*1000)
+		ratios = append(ratios, our.Seconds()/their.Seconds())
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(quantile(ourTimes, .5), "dormouse-ms")
+	b.ReportMetric(quantile(theirTimes, .5), "engine-ms")
+	b.ReportMetric(quantile(ratios, .5), "ratio")
+	b.ReportMetric(quantile(ratios, .25), "ratio-p25")
+	b.ReportMetric(quantile(ratios, .75), "ratio-p75")
+}
+
+func quantile(values []float64, q float64) float64 {
+	return slices.Sorted(slices.Values(values))[int(q*float64(len(values)))]
+}
+
+// bareEngine returns a function that posts to the engine's API, with nothing in between.
+func bareEngine(b *testing.B) func(path string) {
+	b.Helper()
+	client := http.Client{Transport: &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", "/var/run/docker.sock")
+	}}}
+	return func(path string) {
+		res, err := client.Post("http://docker"+path, "", nil)
+		testenv.Check(b, err)
+		if res.Body.Close(); res.StatusCode != http.StatusNoContent {
+			b.Fatalf("POST %s: %s", path, res.Status)
+		}
+	}
+}
+
+func get(b *testing.B, s *testenv.Server, host string) {
+	b.Helper()
+	if answer := s.Get(host); answer.Status != http.StatusOK {
+		b.Fatalf("%s answered %+v", host, answer)
+	}
+}
