@@ -66,7 +66,11 @@ func newBackend(route *Route, target *watcher.Target) *backend {
 	transport := func(http1, http2, h2c bool) *http.Transport {
 		t := &http.Transport{
 			DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
-				return dial(ctx, network, target)
+				conn, err := dial(ctx, network, target)
+				if err != nil {
+					return nil, err
+				}
+				return &patientConn{Conn: conn, closed: make(chan struct{})}, nil
 			},
 			TLSClientConfig: &tls.Config{
 				InsecureSkipVerify: route.TLS.SkipVerify, //nolint:gosec // the operator's choice

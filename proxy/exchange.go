@@ -1,14 +1,9 @@
 package proxy
 
 import (
-	"bufio"
-	"context"
-	"errors"
 	"io"
-	"net"
 	"net/http"
 	"strconv"
-	"sync/atomic"
 )
 
 // statusClientGone is nginx's status for a client that left before its answer.
@@ -23,46 +18,19 @@ type exchange struct {
 	request  *http.Request
 	route    *Route
 	attempts int
+	repeated bool // the app may have seen the request twice
 
-	upload   *upload // nil unless an HTTP/1 request has a body
-	informed bool    // a 1xx has been passed on
+	upload   *upload // nil unless the request has a body
 	status   int
-	unsent   int64 // of a body whose length is known
+	unsent   int64     // of a body whose length is known
+	upgraded io.Closer // the app's connection, once it has switched protocols
 	hijacked bool
 }
 
-// upload notes when a request's body has been read to its end.
-type upload struct {
-	io.ReadCloser
-	done atomic.Bool
-}
-
-func (u *upload) Read(p []byte) (int, error) {
-	n, err := u.ReadCloser.Read(p)
-	if errors.Is(err, io.EOF) {
-		u.done.Store(true)
-	}
-	return n, err
-}
-
-// beginUpload lets the app answer while the client is still sending, which
-// net/http's HTTP/1 server would otherwise meet by discarding the body.
-func (x *exchange) beginUpload() {
-	r := x.request
-	if x.upload != nil || r.ContentLength == 0 || r.ProtoMajor != 1 {
-		return
-	}
-	if http.NewResponseController(x.ResponseWriter).EnableFullDuplex() == nil {
-		x.upload = &upload{ReadCloser: r.Body}
-		x.request = r.WithContext(r.Context()) // the server inspects the original's body
-		x.request.Body = x.upload
-	}
-}
-
 func (x *exchange) WriteHeader(status int) {
+	r := x.request
 	if status < http.StatusOK {
-		x.informed = true
-		x.ResponseWriter.WriteHeader(status)
+		x.inform(status)
 		return
 	}
 	x.status = status
@@ -73,10 +41,31 @@ func (x *exchange) WriteHeader(status int) {
 	if length := h["Content-Length"]; len(length) == 1 {
 		x.unsent, _ = strconv.ParseInt(length[0], 10, 64)
 	}
-	if x.upload != nil && !x.upload.done.Load() {
+	if h["Trailer"] != nil && r.Proto == "HTTP/1.1" && r.Method != http.MethodHead {
+		delete(h, "Content-Length") // only a chunked body can have trailers
+	}
+	uploading := x.uploading()
+	if uploading && r.ProtoMajor == 1 {
 		h.Set("Connection", "close") // the next request's first byte may never be found
 	}
 	x.ResponseWriter.WriteHeader(status)
+	if uploading && x.unsent > 0 {
+		// The body may wait for the upload, and the upload for these headers.
+		_ = http.NewResponseController(x.ResponseWriter).Flush()
+	}
+}
+
+// inform passes on a 1xx.
+func (x *exchange) inform(status int) {
+	switch {
+	case !x.request.ProtoAtLeast(1, 1): // such a client would take it for the answer
+	case status != http.StatusContinue:
+		x.ResponseWriter.WriteHeader(status)
+	case x.upload != nil && x.request.ProtoMajor == 1:
+		// The server sends a 100 of its own at the first read: in HTTP/2 always,
+		// and here unless we have.
+		x.upload.invited.Do(func() { x.ResponseWriter.WriteHeader(status) })
+	}
 }
 
 // Write sends each part of a body as it comes. ReverseProxy does that only
@@ -86,7 +75,8 @@ func (x *exchange) Write(p []byte) (int, error) {
 		x.WriteHeader(http.StatusOK)
 	}
 	n, err := x.ResponseWriter.Write(p)
-	if x.unsent -= int64(n); x.unsent > 0 && err == nil {
+	// The last part goes out as the handler ends, unless an upload delays that.
+	if x.unsent -= int64(n); err == nil && (x.unsent > 0 || x.unsent == 0 && x.uploading()) {
 		err = http.NewResponseController(x.ResponseWriter).Flush()
 	}
 	return n, err
@@ -94,44 +84,6 @@ func (x *exchange) Write(p []byte) (int, error) {
 
 // Unwrap serves http.ResponseController.
 func (x *exchange) Unwrap() http.ResponseWriter { return x.ResponseWriter }
-
-// Hijack hands an upgraded connection to ReverseProxy, which closes it.
-func (x *exchange) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if err := context.Cause(x.proxy.alive); err != nil {
-		return nil, nil, err
-	}
-	// Shutdown no longer sees the connection after this, so count it first.
-	x.proxy.working.Add(1)
-	x.hijacked = true
-	raw, buffered, err := http.NewResponseController(x.ResponseWriter).Hijack()
-	if err != nil {
-		return nil, nil, err
-	}
-	x.status = http.StatusSwitchingProtocols
-
-	var conn net.Conn = &upgradedConn{raw, buffered.Reader}
-	if limit := x.route.MaxSilence; limit > 0 {
-		conn = watchSilence(conn, limit, func() { raw.Close() })
-	}
-	// The request's context ends with the handler, or when the drain runs out.
-	context.AfterFunc(x.request.Context(), func() { raw.Close() })
-	return conn, buffered, nil
-}
-
-// upgradedConn begins with what the client sent on the heels of its handshake.
-type upgradedConn struct {
-	net.Conn
-	early *bufio.Reader
-}
-
-func (c *upgradedConn) Read(p []byte) (int, error) {
-	if c.early.Buffered() > 0 {
-		return c.early.Read(p)
-	}
-	return c.Conn.Read(p)
-}
-
-func (c *upgradedConn) CloseWrite() error { return closeWrite(c.Conn) }
 
 func (x *exchange) finish() {
 	if x.hijacked {

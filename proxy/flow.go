@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"syscall"
 	"time"
 )
 
@@ -95,7 +96,8 @@ func (f *flow) send(app *link, datagram []byte) {
 	f.listener.queued -= len(datagram)
 	f.listener.mu.Unlock()
 	f.touch()
-	if _, err := app.Write(datagram); err != nil {
+	// IPv6 carries larger datagrams than IPv4, which is no fault of the app's.
+	if _, err := app.Write(datagram); err != nil && !errors.Is(err, syscall.EMSGSIZE) {
 		app.lease.Doubt()
 	}
 }

@@ -3,11 +3,10 @@ package proxy
 import (
 	"context"
 	"errors"
-	"io"
 	"net/http"
 	"net/http/httputil"
-	"syscall"
 
+	"dormouse/config"
 	"dormouse/watcher"
 )
 
@@ -23,16 +22,24 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	for x.attempts = 1; x.attempt(); {
 		x.attempts++
 	}
+	if x.status == 0 {
+		// The request was given up on, and net/http would answer it with an empty 200.
+		panic(http.ErrAbortHandler)
+	}
 }
 
 // attempt answers the request, unless it reports that another attempt should.
 func (x *exchange) attempt() (again bool) {
 	r := x.request
-	if x.route.Whitelist != nil && !x.route.admits(addrOf(r.RemoteAddr)) {
+	if !x.admitted() {
 		x.refuse(notAllowed(x.route.Whitelist))
 		return false
 	}
-	if x.serveOwnPath() {
+	switch r.URL.Path { // those that dormouse keeps for itself on every host
+	case "/$dormouse/loading", "/$godoxy/loading":
+		return x.serveLoadingPath()
+	case eventsPath, "/$godoxy/wake-events":
+		x.serveWakeEvents()
 		return false
 	}
 
@@ -45,16 +52,23 @@ func (x *exchange) attempt() (again bool) {
 	}
 	defer lease.Return()
 
-	if err = x.forward(lease); err == nil || r.Context().Err() != nil {
-		return false
-	}
-	if x.mayResend(err) {
+	var d delivery
+	switch err := x.forward(lease, &d); {
+	case err == nil || r.Context().Err() != nil:
+	case x.upload != nil && x.upload.broken.Load():
+		x.refuse(brokenUpload())
+	case x.mayResend(&d, err):
 		lease.Doubt()
 		return true
+	default:
+		x.proxy.log.Warn("request failed", "service", x.route.ServiceName, "error", err)
+		x.refuse(forwardFailure(err, x.route))
 	}
-	x.proxy.log.Warn("request failed", "service", x.route.ServiceName, "error", err)
-	x.refuse(forwardFailure(err, x.route))
 	return false
+}
+
+func (x *exchange) admitted() bool {
+	return x.route.Whitelist == nil || x.route.admits(addrOf(x.request.RemoteAddr))
 }
 
 // lease waits for the service: to the end, or for a browser only a moment.
@@ -94,32 +108,28 @@ func (x *exchange) successor(err error) *Route {
 
 // forward passes the request on and the answer back. It returns an error only
 // if no answer has begun.
-func (x *exchange) forward(lease watcher.Lease) (err error) {
+func (x *exchange) forward(lease watcher.Lease, d *delivery) (err error) {
 	x.beginUpload()
 	forwarder := httputil.ReverseProxy{
-		Rewrite:      func(pr *httputil.ProxyRequest) { rewrite(pr, x.route.Scheme, lease.Address) },
-		Transport:    x.proxy.backend(x.route, lease.Target),
-		BufferPool:   &x.proxy.buffers,
-		ErrorLog:     x.proxy.server.ErrorLog,
-		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, failure error) { err = failure },
+		Rewrite: func(pr *httputil.ProxyRequest) {
+			rewrite(pr, x.route.Scheme, lease.Address)
+			if pr.Out.Body != nil && x.route.Scheme != config.HTTP { // the others may be HTTP/2
+				pr.Out.Body = interruptible(pr.Out.Body, &x.proxy.buffers)
+			}
+			pr.Out = d.track(pr.Out)
+		},
+		ModifyResponse: x.noteUpgrade,
+		Transport:      x.proxy.backend(x.route, lease.Target),
+		BufferPool:     &x.proxy.buffers,
+		ErrorLog:       x.proxy.server.ErrorLog,
+		ErrorHandler:   func(_ http.ResponseWriter, _ *http.Request, failure error) { err = failure },
 	}
 	forwarder.ServeHTTP(x, x.request)
+	if x.upgraded != nil {
+		x.upgraded.Close()
+	}
 	if x.status != 0 {
 		return nil
 	}
 	return err
-}
-
-// mayResend allows a request to go again if none of it can have reached the
-// app, or, once, if it is safe to repeat and the app hung up without a word.
-func (x *exchange) mayResend(err error) bool {
-	if _, unsent := errors.AsType[dialError](err); unsent {
-		return x.attempts < maxAttempts
-	}
-	switch x.request.Method {
-	case http.MethodGet, http.MethodHead, http.MethodOptions:
-		hungUp := errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
-		return hungUp && x.attempts == 1 && x.request.ContentLength == 0 && !x.informed
-	}
-	return false
 }

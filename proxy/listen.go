@@ -17,8 +17,9 @@ const acceptPause = 100 * time.Millisecond
 var errRefused = errors.New("the route's guards refuse the client")
 
 // SetRoutes replaces the routes, no two of which may claim the same host or
-// port. Open connections go on as they were. Unless the routes are complete, an
-// unknown host is told to try again rather than that it does not exist.
+// port. Open connections go on as they were, but UDP flows end with their port.
+// Unless the routes are complete, an unknown host is told to try again rather
+// than that it does not exist.
 //
 // It returns the TCP and UDP routes that could not listen. The next call tries them again.
 func (p *Proxy) SetRoutes(routes []Route, complete bool) map[*config.Route]error {
@@ -79,6 +80,10 @@ func (p *Proxy) connect(ctx context.Context, key listenKey, client netip.Addr) (
 		var conn net.Conn
 		if conn, err = dial(ctx, string(key.scheme), lease.Target); err == nil {
 			return &link{conn, route, lease}, nil
+		}
+		if ctx.Err() != nil { // which says nothing about the app
+			lease.Return()
+			break
 		}
 		lease.Doubt()
 		lease.Return()

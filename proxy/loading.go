@@ -32,31 +32,18 @@ func isNavigation(r *http.Request) bool {
 		!strings.EqualFold(h.Get("X-Requested-With"), "XMLHttpRequest") && h["Upgrade"] == nil
 }
 
-// serveOwnPath answers the paths that dormouse keeps for itself on every host.
-func (x *exchange) serveOwnPath() (served bool) {
-	switch x.request.URL.Path {
-	case "/$dormouse/loading", "/$godoxy/loading":
-		x.serveLoadingPath()
-	case eventsPath, "/$godoxy/wake-events":
-		x.serveWakeEvents()
-	default:
-		return false
-	}
-	return true
-}
-
 // serveLoadingPath shows the page at once, and has it lead to the front page.
-func (x *exchange) serveLoadingPath() {
+func (x *exchange) serveLoadingPath() (again bool) {
 	ctx, cancel := context.WithTimeoutCause(x.request.Context(), 0, errStillWaking)
 	defer cancel()
 	lease, err := x.route.lease(ctx, x.request.URL.Path)
 	if err == nil {
 		lease.Return()
 	} else if !errors.Is(err, errStillWaking) {
-		x.refuse(wakeFailure(err, x.route))
-		return
+		return x.leaseFailed(err)
 	}
 	x.serveLoadingPage("/")
+	return false
 }
 
 func (x *exchange) serveLoadingPage(next string) {

@@ -106,7 +106,9 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	p.mu.Unlock()
 
 	stop := context.AfterFunc(ctx, p.kill)
-	if p.server.Shutdown(ctx) != nil {
+	err := p.server.Shutdown(ctx)
+	if err != nil {
+		p.kill() // now, so that nothing is hijacked during the wait below
 		p.server.Close()
 	}
 	p.working.Wait()
@@ -114,5 +116,5 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	if !stop() {
 		return ctx.Err()
 	}
-	return nil
+	return err
 }

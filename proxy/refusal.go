@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"math"
-	"net"
 	"net/http"
 	"strconv"
 	"time"
@@ -35,6 +34,10 @@ func notAllowed(w *config.Whitelist) refusal {
 	return refusal{w.Status, "Not allowed", cmp.Or(w.Message, "This site is not open to your address."), 0}
 }
 
+func brokenUpload() refusal {
+	return refusal{http.StatusBadRequest, "Bad request", "The body of the request could not be read.", 0}
+}
+
 func wakeFailure(err error, route *Route) refusal {
 	r := refusal{http.StatusBadGateway, "It did not wake up", "Something went wrong while this site was starting.", 0}
 	switch {
@@ -55,7 +58,7 @@ func wakeFailure(err error, route *Route) refusal {
 
 func forwardFailure(err error, route *Route) refusal {
 	r := refusal{http.StatusBadGateway, "No answer", "This site did not answer properly.", 0}
-	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
+	if isTimeout(err) {
 		r.status, r.detail = http.StatusGatewayTimeout, "This site took too long to answer."
 	}
 	return r.explained(err, route)

@@ -4,6 +4,8 @@ import (
 	"net"
 	"net/http"
 	"net/http/httputil"
+	"net/url"
+	"strconv"
 	"strings"
 
 	"dormouse/config"
@@ -16,13 +18,15 @@ func rewrite(pr *httputil.ProxyRequest, scheme config.Scheme, address string) {
 	if scheme == config.HTTPS {
 		out.URL.Scheme = "https"
 	}
-	// ReverseProxy drops parameters that it cannot parse, and url escapes
-	// characters that the client did not.
-	out.URL.RawQuery = in.URL.RawQuery
-	if raw := in.URL.RawPath; strings.HasPrefix(raw, "/") && !strings.HasPrefix(raw, "//") {
-		out.URL.Opaque = raw
+	keepTarget(out.URL, in.URL)
+	if len(in.Trailer) > 0 {
+		// Their values arrive after the copy was made, and HTTP/1 has room for
+		// them only after a chunked body.
+		out.Trailer = in.Trailer
+		if out.Body != nil {
+			out.ContentLength, out.TransferEncoding = -1, []string{"chunked"}
+		}
 	}
-	out.Trailer = in.Trailer // its values arrive after the copy was made
 
 	h := out.Header
 	for name := range h {
@@ -49,6 +53,25 @@ func rewrite(pr *httputil.ProxyRequest, scheme config.Scheme, address string) {
 	}
 }
 
+// keepTarget restores the path and query. ReverseProxy drops parameters that it
+// cannot parse, and url escapes characters that the client did not. Only a
+// space cannot stay: HTTP/2 carries one, but it would split a request line.
+func keepTarget(out, in *url.URL) {
+	out.RawQuery = strings.ReplaceAll(in.RawQuery, " ", "%20")
+	switch raw := in.RawPath; {
+	case strings.HasPrefix(raw, "//"):
+		// As Opaque it would be read as a host. And url ignores a RawPath with
+		// anything left to escape, which would turn %2F into a slash.
+		parts := strings.Split(raw, "%")
+		for i, part := range parts {
+			parts[i] = (&url.URL{Path: part, RawPath: part}).EscapedPath()
+		}
+		out.RawPath = strings.Join(parts, "%")
+	case strings.HasPrefix(raw, "/"):
+		out.Opaque = strings.ReplaceAll(raw, " ", "%20")
+	}
+}
+
 // describesClient knows the headers that apps trust a proxy to set. CGI and
 // its heirs read an underscore as a hyphen.
 func describesClient(name string) bool {
@@ -63,7 +86,8 @@ func describesClient(name string) bool {
 // makes different from ours.
 func forwardedPort(r *http.Request) string {
 	if strings.Contains(r.Host, ":") {
-		if _, port, err := net.SplitHostPort(r.Host); err == nil && port != "" {
+		_, port, _ := net.SplitHostPort(r.Host)
+		if _, err := strconv.ParseUint(port, 10, 16); err == nil {
 			return port
 		}
 	}

@@ -70,7 +70,11 @@ func (l *udpListener) serve() {
 			l.dispatch(client, datagram[:n], control[:controlLen])
 			continue
 		}
-		if errors.Is(err, net.ErrClosed) || l.proxy.draining.Err() != nil {
+		if errors.Is(err, net.ErrClosed) {
+			l.forgetAll() // no answer can reach their clients now
+			return
+		}
+		if l.proxy.draining.Err() != nil {
 			return
 		}
 		l.proxy.log.Warn("cannot read a datagram", "listen", l.key.address, "error", err)
@@ -127,6 +131,14 @@ func (l *udpListener) evict() {
 		}
 	}
 	l.forget(quietest)
+}
+
+func (l *udpListener) forgetAll() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, f := range l.flows {
+		l.forget(f)
+	}
 }
 
 // forget ends a flow and drops what it has queued. l.mu is held.

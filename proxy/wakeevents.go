@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -24,12 +23,32 @@ type wakeEvent struct {
 // serveWakeEvents streams a wake from its first step. It waits for a lease like
 // any request, so "ready" means that this very route answers.
 func (x *exchange) serveWakeEvents() {
-	ctx, cancel := context.WithCancel(x.request.Context())
-	defer cancel()
 	x.Header().Set("Content-Type", "text/event-stream")
 	x.Header().Set("Cache-Control", "no-store")
 	x.Header().Set("X-Accel-Buffering", "no")
+	x.send("") // the first step may be long in coming
 
+	for ; x.admitted(); x.attempts++ {
+		err := x.streamSteps()
+		if err == nil {
+			x.sendEvent(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
+			return
+		}
+		next := x.successor(err)
+		switch {
+		case x.request.Context().Err() != nil:
+			return // no fault of the wake's: a page that is still open loads anew
+		case next == nil || x.attempts >= maxAttempts:
+			x.sendFailure(wakeFailure(err, x.route))
+			return
+		}
+		x.route = next
+	}
+	x.sendFailure(notAllowed(x.route.Whitelist))
+}
+
+// streamSteps sends the steps of the route's wake, and returns how it ended.
+func (x *exchange) streamSteps() error {
 	progress := x.route.Service.Progress()
 	wake, sent := progress.Wake, 0
 	if progress.Over {
@@ -37,7 +56,7 @@ func (x *exchange) serveWakeEvents() {
 	}
 	outcome := make(chan error, 1)
 	go func() {
-		lease, err := x.route.lease(ctx, x.request.URL.Path)
+		lease, err := x.route.lease(x.request.Context(), x.request.URL.Path)
 		if err == nil {
 			lease.Return()
 		}
@@ -61,22 +80,13 @@ func (x *exchange) serveWakeEvents() {
 			x.send(": still waking\n\n")
 		case err := <-outcome: // also when the client leaves
 			sendSteps()
-			x.sendOutcome(err)
-			return
+			return err
 		}
 	}
 }
 
-func (x *exchange) sendOutcome(err error) {
-	switch {
-	case err == nil:
-		x.sendEvent(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
-	case x.successor(err) != nil:
-		// No last event: the page loads anew, and follows the new container.
-	default:
-		r := wakeFailure(err, x.route)
-		x.sendEvent(wakeEvent{Type: watcher.EventError, Message: r.title, Error: r.detail, Timestamp: time.Now()})
-	}
+func (x *exchange) sendFailure(r refusal) {
+	x.sendEvent(wakeEvent{Type: watcher.EventError, Message: r.title, Error: r.detail, Timestamp: time.Now()})
 }
 
 func (x *exchange) sendEvent(e wakeEvent) {

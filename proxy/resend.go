@@ -1,0 +1,52 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"sync/atomic"
+	"syscall"
+)
+
+// delivery is how far one attempt got. The transport's errors do not say, and
+// differ between versions of HTTP.
+type delivery struct {
+	connected, answered atomic.Bool
+}
+
+func (d *delivery) track(r *http.Request) *http.Request {
+	return r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
+		GotConn:              func(httptrace.GotConnInfo) { d.connected.Store(true) },
+		GotFirstResponseByte: func() { d.answered.Store(true) },
+	}))
+}
+
+// mayResend allows a request to go again if none of it can have reached the
+// app, or, once, if it is safe to repeat and the app hung up without a word.
+func (x *exchange) mayResend(d *delivery, err error) bool {
+	if x.attempts >= maxAttempts {
+		return false
+	}
+	if _, unsent := errors.AsType[dialError](err); unsent {
+		return true
+	}
+	if !d.connected.Load() {
+		// A published port with no app behind it hangs up on the TLS handshake.
+		return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	}
+	if x.repeated || d.answered.Load() || isTimeout(err) || x.request.ContentLength != 0 {
+		return false
+	}
+	switch x.request.Method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions:
+		x.repeated = true
+	}
+	return x.repeated
+}
+
+func isTimeout(err error) bool {
+	netErr, ok := errors.AsType[net.Error](err)
+	return ok && netErr.Timeout()
+}

@@ -1,0 +1,60 @@
+package proxy
+
+import (
+	"io"
+	"net"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"dormouse/config"
+)
+
+func TestSilenceCountsFromTheLastByteEitherWay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := net.Pipe()
+		var gaveUp atomic.Bool
+		conn := watchSilence(near, time.Minute, func() { gaveUp.Store(true) })
+		defer conn.Close()
+		go echoBytes(far)
+
+		for _, use := range []func([]byte) (int, error){conn.Write, conn.Read} {
+			time.Sleep(59 * time.Second)
+			_, _ = use(make([]byte, 1))
+		}
+		time.Sleep(59 * time.Second)
+		equal(t, gaveUp.Load(), false)
+		time.Sleep(2 * time.Second)
+		equal(t, gaveUp.Load(), true)
+	})
+}
+
+func TestMaxSilenceFreesTheService(t *testing.T) {
+	// This app stays even when the client has gone.
+	deaf := func(conn net.Conn) {
+		_, _ = io.WriteString(conn, "hi")
+		<-t.Context().Done()
+	}
+	for name, c := range map[string]struct {
+		scheme  config.Scheme
+		app     app
+		connect func(*rig) *wire
+	}{
+		"TCP":       {config.TCP, tcpApp(deaf), (*rig).connect},
+		"WebSocket": {config.HTTP, upgradingApp("websocket", deaf), func(r *rig) *wire { return r.raw(handshake) }},
+	} {
+		for _, state := range []string{"open", "half closed"} {
+			t.Run(name+" "+state, func(t *testing.T) {
+				r := newRig(t, c.scheme, c.app, func(r *rig) { r.MaxSilence = 100 * time.Millisecond })
+				client := c.connect(r)
+				if _, _ = client.Peek(1); state == "half closed" {
+					r.check(closeWrite(client.conn))
+				}
+				r.rest(client)
+				r.awaitLeases(0)
+				equal(t, r.starts(), 1)
+			})
+		}
+	}
+}

@@ -1,0 +1,141 @@
+package proxy
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/fake"
+	"dormouse/watcher"
+)
+
+func TestDatagramsSentDuringAWakeArriveOnceAndInOrder(t *testing.T) {
+	r := newRig(t, config.UDP, udpEcho)
+	release := r.hold(fake.Start)
+	c := r.connect()
+	for i := range 50 {
+		c.send(fmt.Sprint(i, ";"))
+	}
+	r.awaitHeld(1)
+	release()
+	for i := range 50 {
+		r.expect(c, fmt.Sprint(i, ";"))
+	}
+	c.echo("nothing came twice")
+}
+
+func TestEachUDPClientGetsItsOwnReplies(t *testing.T) {
+	r := newRig(t, config.UDP, udpEcho)
+	a, b := r.connect().send("a"), r.connect().send("b")
+	r.expect(b, "b")
+	r.expect(a, "a")
+	r.awaitLeases(2)
+}
+
+func TestUDPReplyComesFromTheAddressWrittenTo(t *testing.T) {
+	for _, bind := range []netip.Addr{{}, netip.IPv4Unspecified()} {
+		r := newRig(t, config.UDP, udpEcho, func(r *rig) { r.Bind = bind })
+		// A connected socket hears no other source.
+		r.dial("udp", fmt.Sprint("127.0.0.2:", r.ListenPort)).echo("hello")
+	}
+}
+
+func TestSilentFlowLetsTheServiceSleep(t *testing.T) {
+	r := newRig(t, config.UDP, udpEcho, sleepsAtOnce)
+	c := r.connect()
+	for wakes := 1; wakes <= 2; wakes++ {
+		c.send("hello")
+		testenv.Eventually(t, "it has woken and slept", func() bool { return r.engine.Count(r.id, fake.Stop) == wakes })
+		r.awaitState(watcher.Napping)
+	}
+}
+
+func TestFlowLimit(t *testing.T) {
+	for _, c := range []struct{ maxSilence, idle, want time.Duration }{
+		{0, 0, flowSilence}, {0, time.Hour, flowSilence}, {0, time.Second, time.Second}, {time.Hour, time.Second, time.Hour},
+	} {
+		equal(t, flowLimit(&Route{Route: &config.Route{MaxSilence: c.maxSilence}, Sleep: config.Sleep{IdleTimeout: c.idle}}), c.want)
+	}
+}
+
+func TestClosedUDPPortWakesTheServiceAgain(t *testing.T) {
+	r := newRig(t, config.UDP, udpEcho)
+	c := r.connect().echo("before")
+	r.engine.Exit(r.id, 1) // and no event says so
+	c.send("lost")
+	r.awaitState(watcher.Napping)
+	r.awaitLeases(0)
+	c.echo("after")
+}
+
+func TestFlowsEndWithTheirListener(t *testing.T) {
+	r := newRig(t, config.UDP, udpEcho, func(r *rig) { r.MaxSilence = time.Hour })
+	r.connect().echo("hello")
+	r.publish()
+	r.awaitLeases(0)
+}
+
+// sorter is a listener that is handed its datagrams, so that the kernel drops none.
+func (r *rig) sorter() *udpListener {
+	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	r.check(err)
+	r.Cleanup(func() { conn.Close() })
+	return &udpListener{proxy: r.proxy, key: listenKey{config.UDP, r.Listen()}, conn: conn, flows: map[netip.AddrPort]*flow{}}
+}
+
+func TestUDPQueuesAreBounded(t *testing.T) {
+	for name, c := range map[string]struct{ clients, each, size, flows, queued int }{
+		"datagrams of a flow": {1, 2 * maxQueuedDatagrams, 1, 1, maxQueuedDatagrams},
+		"bytes of a route":    {4, maxQueuedDatagrams, 32 << 10, 2, maxQueuedBytes},
+		"flows of a route":    {maxFlows + 100, 1, 1, maxFlows, maxFlows},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, config.UDP, udpEcho)
+			r.hold(fake.Start) // for good, so nothing is sent to these clients
+			l := r.sorter()
+			for client := range c.clients {
+				for range c.each {
+					l.dispatch(netip.AddrPortFrom(r.Bind, uint16(1+client)), make([]byte, c.size), nil)
+				}
+			}
+			equal(t, []int{len(l.flows), l.queued}, []int{c.flows, c.queued})
+			r.awaitHeld(c.flows)
+			r.proxy.kill()
+			l.flowing.Wait()
+			equal(t, []int{len(l.flows), l.queued}, []int{0, 0})
+		})
+	}
+}
+
+func TestOneFlowsTroubleLeavesTheOthersAlone(t *testing.T) {
+	for name, trouble := range map[string]func(*rig){
+		"evicted as it connects": func(r *rig) {
+			ctx, cancel := context.WithCancel(r.Context())
+			cancel()
+			if link, err := r.proxy.connect(ctx, listenKey{config.UDP, r.Listen()}, r.Bind); err == nil {
+				link.end()
+			}
+		},
+		"a datagram that only IPv6 can carry": func(r *rig) {
+			l := r.sorter()
+			link, err := r.proxy.connect(r.Context(), l.key, r.Bind)
+			r.check(err)
+			defer link.end()
+			(&flow{listener: l}).send(link, make([]byte, 65527))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, config.UDP, udpEcho)
+			other, err := r.Service.Lease(t.Context(), r.Route.Route)
+			r.check(err)
+			defer other.Return()
+			trouble(r)
+			r.check(other.Context.Err())
+		})
+	}
+}
