@@ -112,6 +112,9 @@ func TestLoadingPageStaysUntilTheAppAnswers(t *testing.T) {
 				contains(t, b.shows("Waiting for it to answer"), "Waking up", host, "Starting")
 				writeFile(t, dir, "open", "")
 				b.shows("GET /a%2Fb?c=d")
+				if !scripts {
+					url = strings.TrimSuffix(url, "#e") // only a script can see it
+				}
 				want(t, b.eval("location.href"), url)
 			})
 		}

@@ -53,6 +53,7 @@ func (x *exchange) serveLoadingPage(next string) {
 		Expected: progress.Expected,
 		Retry:    progress.Retry,
 		Events:   eventsPath,
+		URL:      "//" + x.request.Host + x.request.URL.RequestURI(),
 		Next:     next,
 	}
 	if !progress.Over {

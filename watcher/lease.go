@@ -101,7 +101,7 @@ func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
 			return Lease{c.target, s}, nil
 		}
 	}
-	if d.passive && s.run == nil {
+	if d.passive && s.run == nil && s.wanted == nil {
 		return Lease{}, ErrAsleep
 	}
 	if d.loan == nil && s.waiting >= s.spec.Sleep.MaxHeld {
@@ -124,6 +124,9 @@ func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
 func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 	// A stop has a deadline of its own, and does not count against the wake's.
 	for s.state == Stopping && !s.gone {
+		if d.loan == nil && !d.passive {
+			s.wanted = new(d.goal) // its wake follows, whether or not it waits that long
+		}
 		if err := s.wait(ctx); err != nil {
 			return nil, err
 		}

@@ -54,6 +54,8 @@ type Service struct {
 	run       *run          // nil unless starting or ready
 	changed   chan struct{} // closed at the next change; nil while nobody waits
 	gone      bool
+	// wanted is what a client asked for during the stop under way.
+	wanted *goal
 
 	leases  int // granted, waiting, and held by dependents
 	waiting int

@@ -144,7 +144,8 @@ func (s *Service) putDown(settings config.Sleep) (c provider.Container, err erro
 func (s *Service) wentDown(container provider.Container, err error) {
 	container.Healthy = container.Healthy && err != nil
 	s.remember(container)
-	s.sleepErr = nil
+	wanted := s.wanted
+	s.sleepErr, s.wanted = nil, nil
 	switch {
 	case s.gone:
 	case container.State == provider.Running:
@@ -155,6 +156,10 @@ func (s *Service) wentDown(container provider.Container, err error) {
 	default:
 		s.loan = nil
 		s.emit(Event{Type: EventNapping, Message: string(container.State)})
-		s.enter(Napping)
+		if wanted == nil || s.beginWake(nil) != nil {
+			s.enter(Napping)
+		} else {
+			s.ask(*wanted)
+		}
 	}
 }

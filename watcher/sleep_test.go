@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"context"
 	"errors"
 	"testing"
 	"testing/synctest"
@@ -124,5 +125,21 @@ func TestClosingChangesNoContainer(t *testing.T) {
 		time.Sleep(never)
 		synctest.Wait()
 		equal(r, "stops", a.count(fake.Stop)+db.count(fake.Stop), 0)
+	})
+}
+
+func TestWakeFollowsAStopEvenIfTheClientHasLeft(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("app", takes(fake.Stop, 30*time.Second))
+		a.visit()
+		time.Sleep(idle + time.Second)
+		ctx, cancel := context.WithTimeout(r.Context(), time.Second)
+		defer cancel()
+		_, err := a.Lease(ctx, a.route)
+		r.failsWith(err, context.DeadlineExceeded)
+
+		_, err = a.LeaseIfAwake(r.Context(), a.route) // as its loading page does
+		r.failsWith(err, nil)
+		equal(r, "starts", a.count(fake.Start), 2)
 	})
 }

@@ -28,6 +28,9 @@ type Loading struct {
 	Retry bool
 	// Events is the path of the wake's event stream.
 	Events string
+	// URL is the one that was asked for. A refresh has to name it: left to
+	// itself, a browser at a URL with a fragment would only scroll.
+	URL string
 	// Next is where to go once the app is ready. Empty means this very URL.
 	Next string
 }

@@ -76,7 +76,7 @@ func TestPageSaysWhatItKnows(t *testing.T) {
 		"slow wake":       {Loading{Expected: 12 * time.Second}, "about 12 seconds", "about a second"},
 		"wake under way":  {Loading{Expected: 3 * time.Second, Elapsed: time.Second}, "--expected: 3000ms; --elapsed: 1000ms", "attempt failed"},
 		"second attempt":  {Loading{Retry: true}, "The last attempt failed", "naps when"},
-		"without scripts": {Loading{}, `<noscript><meta http-equiv="refresh" content="2">`, "url="},
+		"without scripts": {Loading{URL: "//host/a%2Fb?c"}, `<noscript><meta http-equiv="refresh" content="2;url=//host/a%2Fb?c">`, "Usually"},
 		"going elsewhere": {Loading{Next: "/"}, `content="2;url=/"`, `data-next=""`},
 		"passing problem": {Problem{Status: 502, Retry: true}, `<a id="retry" href="">`, "http-equiv"},
 		"lasting problem": {Problem{Status: 404, Title: "Gone"}, "Gone</h1>", `<a id="retry"`},

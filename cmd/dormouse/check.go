@@ -22,7 +22,7 @@ if any fault is an error.`,
 				files = []string{configFile(cmd)}
 			}
 			settings, faults := loadSettings(cmd, files[0])
-			var overview api.Overview
+			overview := api.Overview{Services: []api.Service{}, Engines: []api.Engine{}}
 			// With errors in it, the file gives neither routes nor an engine to ask.
 			usable := !faults.HasErrors()
 			if usable {
