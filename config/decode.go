@@ -94,6 +94,19 @@ func (d *decoder) entries(canonical func(string) string, read reader) reader {
 	}
 }
 
+// each reads each item of a list.
+func (d *decoder) each(read reader) reader {
+	return func(n *node) error {
+		if n.shape == mapping || n.text != "" {
+			return wrong("this takes a list", `begin each item with "- "`)
+		}
+		for _, item := range n.children {
+			d.read(item, read)
+		}
+		return nil
+	}
+}
+
 // value reads a single value through parse.
 func value[T any](into *T, parse func(string) (T, error)) reader {
 	return func(n *node) error {

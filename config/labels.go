@@ -85,7 +85,7 @@ func (l *labelReader) fields() fields {
 		"aliases":    values(&l.aliases, parseHost),
 		"exclude":    value(&l.excluded, parseBool),
 		"network":    value(&l.service.Network, parseText),
-		"idle_watch": ignored,
+		"idle_watch": values(&l.service.IdleWatch, parsePath),
 	})
 }
 

@@ -47,6 +47,11 @@ func labelNode(name string, path []string, value string) *node {
 	return n
 }
 
+// dropExtensions removes the x- keys which, as in Compose, are a home for anchors.
+func (n *node) dropExtensions() {
+	n.children = slices.DeleteFunc(n.children, func(n *node) bool { return strings.HasPrefix(n.key, "x-") })
+}
+
 // expanded reads a label's value as YAML.
 func (n *node) expanded() (*node, error) {
 	if n.shape != label {

@@ -91,9 +91,6 @@ func environment(d *decoder, into *[]string) reader {
 		if n.shape != list {
 			return d.entries(strings.TrimSpace, add)(n)
 		}
-		for _, item := range n.children {
-			d.read(item, add)
-		}
-		return nil
+		return d.each(add)(n)
 	}
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"log/slog"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -26,11 +27,17 @@ type Server struct {
 	// HTTP and Admin are addresses to listen on.
 	HTTP, Admin string
 	// Data is the data directory.
-	Data         string
-	LogFormat    LogFormat
-	LogLevel     slog.Level
-	DrainTimeout time.Duration
-	Docker       Docker
+	Data string
+	// Workloads is the folder of workload files.
+	Workloads string
+	// BackupInterval is how often the database is backed up, or zero for never.
+	BackupInterval time.Duration
+	LogFormat      LogFormat
+	LogLevel       slog.Level
+	DrainTimeout   time.Duration
+	// DrainOnExit releases every claim at shutdown, rather than leave its container running.
+	DrainOnExit bool
+	Docker      Docker
 	// Defaults are what services start from.
 	Defaults  Sleep
 	Processes []Process
@@ -43,6 +50,8 @@ type Docker struct {
 	Host string
 	// RequireLabel, if set, is a NAME or NAME=VALUE that a container needs to be routed.
 	RequireLabel string
+	// TenantSubnets is the range that the networks of tenants' containers are cut from.
+	TenantSubnets netip.Prefix
 }
 
 // Selects reports whether a container with these labels is to be routed.
@@ -55,13 +64,15 @@ func (d Docker) Selects(labels map[string]string) bool {
 // DefaultServer returns the settings that apply without a file.
 func DefaultServer() Server {
 	return Server{
-		HTTP:         ":80",
-		Admin:        "127.0.0.1:9280",
-		Data:         defaultDataDir(),
-		LogFormat:    LogText,
-		DrainTimeout: 30 * time.Second,
-		Docker:       Docker{Enabled: true},
-		Defaults:     DefaultSleep(),
+		HTTP:           ":80",
+		Admin:          "127.0.0.1:9280",
+		Data:           defaultDataDir(),
+		LogFormat:      LogText,
+		DrainTimeout:   30 * time.Second,
+		Docker:         Docker{Enabled: true, TenantSubnets: netip.MustParsePrefix("10.213.0.0/16")},
+		Workloads:      "config/workloads",
+		BackupInterval: time.Hour,
+		Defaults:       DefaultSleep(),
 	}
 }
 
@@ -93,8 +104,7 @@ func LoadServer(name string) (Server, Faults) {
 			`to check its labels, run "docker compose create" and then "dormouse check"`))
 		return s, d.faults
 	}
-	// As in Compose, x- keys at the top are a home for anchors.
-	root.children = slices.DeleteFunc(root.children, func(n *node) bool { return strings.HasPrefix(n.key, "x-") })
+	root.dropExtensions()
 
 	dir := filepath.Dir(name)
 	var services *node // read last, because they start from the defaults
@@ -131,21 +141,33 @@ func (s *Server) Set(setting, text, source string) Faults {
 
 func (s *Server) fields(d *decoder, dir string) fields {
 	return fields{
-		"http":          value(&s.HTTP, parseListenAddress),
-		"admin":         value(&s.Admin, parseListenAddress),
-		"data":          value(&s.Data, pathFrom(dir)),
-		"drain_timeout": value(&s.DrainTimeout, parseDuration),
-		"defaults":      d.section(s.Defaults.fields()),
+		"http":            value(&s.HTTP, parseListenAddress),
+		"admin":           value(&s.Admin, parseListenAddress),
+		"data":            value(&s.Data, pathFrom(dir)),
+		"workloads":       value(&s.Workloads, pathFrom(dir)),
+		"backup_interval": value(&s.BackupInterval, parseDuration),
+		"drain_on_exit":   value(&s.DrainOnExit, parseBool),
+		"drain_timeout":   value(&s.DrainTimeout, parseDuration),
+		"defaults":        d.section(s.Defaults.fields()),
 		"log": d.section(fields{
 			"format": value(&s.LogFormat, oneOf("a log format", LogText, LogJSON)),
 			"level":  value(&s.LogLevel, parseLogLevel),
 		}),
 		"docker": d.section(fields{
-			"enabled":       value(&s.Docker.Enabled, parseBool),
-			"host":          value(&s.Docker.Host, parseText),
-			"require_label": value(&s.Docker.RequireLabel, parseText),
+			"enabled":        value(&s.Docker.Enabled, parseBool),
+			"host":           value(&s.Docker.Host, parseText),
+			"tenant_subnets": value(&s.Docker.TenantSubnets, parseSubnets),
+			"require_label":  value(&s.Docker.RequireLabel, parseText),
 		}),
 	}
+}
+
+func parseSubnets(s string) (netip.Prefix, error) {
+	prefix, err := parsePrefix(s)
+	if err == nil && (!prefix.Addr().Is4() || prefix.Bits() > 24) {
+		err = notA(s, "a range with room for networks", "write an IPv4 range of /24 or larger")
+	}
+	return prefix, err
 }
 
 func parseLogLevel(s string) (level slog.Level, err error) {

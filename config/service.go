@@ -13,6 +13,8 @@ type Service struct {
 	Routes    []Route
 	// Network names the network whose address is used, if it matters.
 	Network string
+	// IdleWatch lists mounted paths under which a write counts as activity.
+	IdleWatch []string
 	// Unroutable is set when every route that was asked for is disabled.
 	Unroutable bool
 }

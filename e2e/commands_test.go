@@ -17,7 +17,7 @@ import (
 
 func TestDemoTellsItsStoryAndLeavesNothing(t *testing.T) {
 	t.Parallel()
-	demo := testenv.StartDaemon(t, exec.Command(suite.Dormouse(t), "demo"))
+	demo := testenv.StartDaemon(t, exec.Command(suite.Dormouse(t), "demo", "--data", t.TempDir()))
 	tells := func(text string) {
 		testenv.Eventually(t, "the demo tells "+text, func() bool { return strings.Contains(demo.Output(), text) })
 	}

@@ -37,16 +37,29 @@ type Container struct {
 	Healthy bool
 	// PID is the main process, if it is visible from this one, and else 0.
 	PID int
+	// Assigned, if set, is where the app was told to listen. It stands for every port.
+	Assigned *Address
 
 	// Networks are in order of preference.
 	Networks  []Network
 	Published []Publication
+	Mounts    []Mount
+}
+
+// Mount is a directory of a container that lives outside it.
+type Mount struct {
+	Target string
+	// Local is its path for this process, or empty if it is out of sight.
+	Local string
 }
 
 // Healthcheck is a command that succeeds when the app is ready.
 type Healthcheck struct {
 	Command []string
 	Timeout time.Duration
+	// Retries failures in a row, Interval apart, make a running app unhealthy.
+	Interval time.Duration
+	Retries  int
 }
 
 // Network is a container's place on one network.
@@ -84,6 +97,9 @@ func (a Address) String() string {
 // Address finds the way to a port of a running container: over the named
 // network, else over any that this process is on, else by a published port.
 func (c *Container) Address(network string, port config.Port) (Address, error) {
+	if c.Assigned != nil {
+		return *c.Assigned, nil
+	}
 	port = c.ownPort(port)
 	for _, n := range c.Networks {
 		if n.Host != "" && slices.Contains(n.Names, network) {

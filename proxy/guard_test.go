@@ -76,7 +76,7 @@ func TestSuccessorsGuardsApplyToThoseWhoWait(t *testing.T) {
 		got := r.getLater(path)
 		r.awaitHeld(1)
 		guarded := *r.Route.Route
-		old := r.Service
+		old := r.service
 		r.create(httpApp(hello))
 		guarded.Port, r.Route.Route = r.Port, &guarded
 		allowing("127.0.0.2/32")(r)

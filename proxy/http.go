@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httputil"
+	"strings"
 
 	"dormouse/config"
 	"dormouse/watcher"
@@ -15,7 +16,7 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	defer x.finish()
 
 	t := p.table.Load()
-	if x.route = t.match(r.Host); x.route == nil {
+	if x.route = p.match(t, r); x.route == nil {
 		x.refuse(unknownHost(t.complete))
 		return
 	}
@@ -35,7 +36,11 @@ func (x *exchange) attempt() (again bool) {
 		x.refuse(notAllowed(x.route.Whitelist))
 		return false
 	}
-	switch r.URL.Path { // those that dormouse keeps for itself on every host
+	if prefix := x.route.Prefix; prefix != "" && r.URL.Path == prefix && isNavigation(r) {
+		x.redirectBelow(prefix)
+		return false
+	}
+	switch strings.TrimPrefix(r.URL.Path, x.route.Prefix) { // those that dormouse keeps for itself on every host
 	case "/$dormouse/loading", "/$godoxy/loading":
 		return x.serveLoadingPath()
 	case eventsPath, "/$godoxy/wake-events":
@@ -51,10 +56,19 @@ func (x *exchange) attempt() (again bool) {
 		return x.leaseFailed(err)
 	}
 	defer lease.Return()
+	if lease.Tenure != nil {
+		ctx, cancel := context.WithCancel(r.Context())
+		defer cancel()
+		defer context.AfterFunc(lease.Tenure, cancel)()
+		x.request = r.WithContext(ctx)
+		defer func() { x.request = x.request.WithContext(r.Context()) }()
+	}
 
 	var d delivery
 	switch err := x.forward(lease, &d); {
 	case err == nil || r.Context().Err() != nil:
+	case lease.Tenure != nil && lease.Tenure.Err() != nil:
+		x.refuse(wakeFailure(context.Cause(lease.Tenure), x.route))
 	case x.upload != nil && x.upload.broken.Load():
 		x.refuse(brokenUpload())
 	case x.mayResend(&d, err):
@@ -65,6 +79,16 @@ func (x *exchange) attempt() (again bool) {
 		x.refuse(forwardFailure(err, x.route))
 	}
 	return false
+}
+
+// redirectBelow adds the slash without which the app's relative links would leave the prefix.
+func (x *exchange) redirectBelow(prefix string) {
+	target := prefix + "/"
+	if query := x.request.URL.RawQuery; query != "" {
+		target += "?" + query
+	}
+	x.Header().Set("Location", target)
+	x.WriteHeader(http.StatusPermanentRedirect)
 }
 
 func (x *exchange) admitted() bool {
@@ -103,7 +127,7 @@ func (x *exchange) leaseFailed(err error) (again bool) {
 }
 
 func (x *exchange) successor(err error) *Route {
-	return x.proxy.successor(x.request.Context(), x.route, err, func(t *table) *Route { return t.match(x.request.Host) })
+	return x.proxy.successor(x.request.Context(), x.route, err, func(t *table) *Route { return x.proxy.match(t, x.request) })
 }
 
 // forward passes the request on and the answer back. It returns an error only
@@ -112,7 +136,7 @@ func (x *exchange) forward(lease watcher.Lease, d *delivery) (err error) {
 	x.beginUpload()
 	forwarder := httputil.ReverseProxy{
 		Rewrite: func(pr *httputil.ProxyRequest) {
-			rewrite(pr, x.route.Scheme, lease.Address)
+			rewrite(pr, x.route, lease.Address)
 			if pr.Out.Body != nil && x.route.Scheme != config.HTTP { // the others may be HTTP/2
 				pr.Out.Body = interruptible(pr.Out.Body, &x.proxy.buffers)
 			}

@@ -42,7 +42,7 @@ func (x *exchange) serveLoadingPath() (again bool) {
 	} else if !errors.Is(err, errStillWaking) {
 		return x.leaseFailed(err)
 	}
-	x.serveLoadingPage("/")
+	x.serveLoadingPage(x.route.Prefix + "/")
 	return false
 }
 
@@ -52,7 +52,7 @@ func (x *exchange) serveLoadingPage(next string) {
 		Host:     hostName(x.request.Host),
 		Expected: progress.Expected,
 		Retry:    progress.Retry,
-		Events:   eventsPath,
+		Events:   x.route.Prefix + eventsPath,
 		URL:      "//" + x.request.Host + x.request.URL.RequestURI(),
 		Next:     next,
 	}

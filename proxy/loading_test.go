@@ -36,7 +36,7 @@ func (r *rig) wantLoadingPage(got answer) {
 
 func (r *rig) awaitSteps(n int) {
 	r.Helper()
-	testenv.Eventually(r, "the wake is under way", func() bool { return len(r.Service.Progress().Steps) == n })
+	testenv.Eventually(r, "the wake is under way", func() bool { return len(r.service.Progress().Steps) == n })
 }
 
 func TestOnlyANavigatingBrowserSeesTheLoadingPage(t *testing.T) {

@@ -29,6 +29,8 @@ const (
 // Options are what a proxy needs from its surroundings.
 type Options struct {
 	Log *slog.Logger
+	// Resolve, if set, is asked about requests that no listed host matches whole.
+	Resolve Resolver
 	// Answered, if set, is told the status of each HTTP request. The service is
 	// empty if no route matched. It must not block.
 	Answered func(service string, status int)
@@ -38,6 +40,7 @@ type Options struct {
 type Proxy struct {
 	log      *slog.Logger
 	answered func(service string, status int)
+	resolve  Resolver
 	server   *http.Server
 	table    atomic.Pointer[table]
 	backends *xsync.Map[*watcher.Target, *backend]
@@ -59,11 +62,15 @@ func New(options Options) *Proxy {
 	p := &Proxy{
 		log:       options.Log,
 		answered:  options.Answered,
+		resolve:   options.Resolve,
 		backends:  xsync.NewMap[*watcher.Target, *backend](),
 		listeners: map[listenKey]func(){},
 	}
 	if p.log == nil {
 		p.log = slog.Default()
+	}
+	if p.resolve == nil {
+		p.resolve = func(string, *http.Request, bool) *Route { return nil }
 	}
 	p.alive, p.kill = context.WithCancel(context.Background())
 	p.draining, p.drain = context.WithCancel(p.alive)

@@ -16,76 +16,89 @@ import (
 // busyRetry is the Retry-After of a refusal that should pass quickly.
 const busyRetry = 2 * time.Second
 
-// refusal is an answer given in the app's place. Its words are for visitors.
-type refusal struct {
-	status        int
-	title, detail string
-	retryAfter    time.Duration
+// Refusal is an answer given in the app's place. Its words are for visitors.
+type Refusal struct {
+	Status        int
+	Title, Detail string
+	RetryAfter    time.Duration
+	// JSON, if set, is what programs get in place of the Detail.
+	JSON []byte
 }
 
-func unknownHost(routesComplete bool) refusal {
+func (r *Refusal) Error() string { return r.Detail }
+
+func unknownHost(routesComplete bool) Refusal {
 	if !routesComplete {
-		return refusal{http.StatusServiceUnavailable, "Not available yet", "This server is still finding its sites. Try again in a moment.", busyRetry}
+		return Refusal{Status: http.StatusServiceUnavailable, Title: "Not available yet", Detail: "This server is still finding its sites. Try again in a moment.", RetryAfter: busyRetry}
 	}
-	return refusal{http.StatusNotFound, "Nothing lives here", "No site is set up for this address.", 0}
+	return Refusal{Status: http.StatusNotFound, Title: "Nothing lives here", Detail: "No site is set up for this address."}
 }
 
-func notAllowed(w *config.Whitelist) refusal {
-	return refusal{w.Status, "Not allowed", cmp.Or(w.Message, "This site is not open to your address."), 0}
+func notAllowed(w *config.Whitelist) Refusal {
+	return Refusal{Status: w.Status, Title: "Not allowed", Detail: cmp.Or(w.Message, "This site is not open to your address.")}
 }
 
-func brokenUpload() refusal {
-	return refusal{http.StatusBadRequest, "Bad request", "The body of the request could not be read.", 0}
+func brokenUpload() Refusal {
+	return Refusal{Status: http.StatusBadRequest, Title: "Bad request", Detail: "The body of the request could not be read."}
 }
 
-func wakeFailure(err error, route *Route) refusal {
-	r := refusal{http.StatusBadGateway, "It did not wake up", "Something went wrong while this site was starting.", 0}
+func wakeFailure(err error, route *Route) Refusal {
+	if given, ok := errors.AsType[*Refusal](err); ok {
+		return *given
+	}
+	r := Refusal{Status: http.StatusBadGateway, Title: "It did not wake up", Detail: "Something went wrong while this site was starting."}
 	switch {
 	case errors.Is(err, watcher.ErrAsleep):
-		r = refusal{http.StatusForbidden, "Asleep", "This site is asleep, and this address does not wake it.", 0}
+		r = Refusal{Status: http.StatusForbidden, Title: "Asleep", Detail: "This site is asleep, and this address does not wake it."}
 	case errors.Is(err, watcher.ErrQueueFull):
-		r = refusal{http.StatusServiceUnavailable, "Too many are waiting", "This site is waking up. Try again in a moment.", busyRetry}
+		r = Refusal{Status: http.StatusServiceUnavailable, Title: "Too many are waiting", Detail: "This site is waking up. Try again in a moment.", RetryAfter: busyRetry}
 	case errors.Is(err, watcher.ErrTimeout):
-		r.status, r.detail = http.StatusGatewayTimeout, "This site took too long to start."
+		r.Status, r.Detail = http.StatusGatewayTimeout, "This site took too long to start."
 	case errors.Is(err, watcher.ErrUnavailable):
-		r.status, r.detail, r.retryAfter = http.StatusServiceUnavailable, "This site cannot be started just now.", busyRetry
+		r.Status, r.Detail, r.RetryAfter = http.StatusServiceUnavailable, "This site cannot be started just now.", busyRetry
 	}
 	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok {
-		r.retryAfter = backoff.RetryAfter
+		r.RetryAfter = backoff.RetryAfter
 	}
-	return r.explained(err, route)
+	return explained(r, err, route)
 }
 
-func forwardFailure(err error, route *Route) refusal {
-	r := refusal{http.StatusBadGateway, "No answer", "This site did not answer properly.", 0}
+func forwardFailure(err error, route *Route) Refusal {
+	r := Refusal{Status: http.StatusBadGateway, Title: "No answer", Detail: "This site did not answer properly."}
 	if isTimeout(err) {
-		r.status, r.detail = http.StatusGatewayTimeout, "This site took too long to answer."
+		r.Status, r.Detail = http.StatusGatewayTimeout, "This site took too long to answer."
 	}
-	return r.explained(err, route)
+	return explained(r, err, route)
 }
 
 // explained gives the real cause, where the operator allows it.
-func (r refusal) explained(err error, route *Route) refusal {
+func explained(r Refusal, err error, route *Route) Refusal {
 	if route.Sleep.ShowDetails {
-		r.detail = err.Error()
+		r.Detail = err.Error()
 	}
 	return r
 }
 
-func (x *exchange) refuse(r refusal) {
-	if r.retryAfter > 0 {
-		x.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(r.retryAfter.Seconds()))))
+func (x *exchange) refuse(r Refusal) {
+	if r.RetryAfter > 0 {
+		x.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(r.RetryAfter.Seconds()))))
 	}
 	if !isNavigation(x.request) {
 		x.Header().Set("Cache-Control", "no-store")
-		http.Error(x, r.detail, r.status)
+		if r.JSON == nil {
+			http.Error(x, r.Detail, r.Status)
+			return
+		}
+		x.Header().Set("Content-Type", "application/json")
+		x.WriteHeader(r.Status)
+		_, _ = x.Write(r.JSON) // the client may have left
 		return
 	}
 	web.Problem{
 		Host:   hostName(x.request.Host),
-		Status: r.status,
-		Title:  r.title,
-		Detail: r.detail,
-		Retry:  r.status >= http.StatusInternalServerError && x.request.Method == http.MethodGet,
+		Status: r.Status,
+		Title:  r.Title,
+		Detail: r.Detail,
+		Retry:  r.Status >= http.StatusInternalServerError && x.request.Method == http.MethodGet,
 	}.Serve(x)
 }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"net"
 	"net/http"
 	"net/http/httputil"
@@ -12,13 +13,17 @@ import (
 )
 
 // rewrite aims a request at the app, and otherwise leaves it as the client sent it.
-func rewrite(pr *httputil.ProxyRequest, scheme config.Scheme, address string) {
+func rewrite(pr *httputil.ProxyRequest, route *Route, address string) {
 	in, out := pr.In, pr.Out
 	out.URL.Scheme, out.URL.Host = "http", address
-	if scheme == config.HTTPS {
+	if route.Scheme == config.HTTPS {
 		out.URL.Scheme = "https"
 	}
-	keepTarget(out.URL, in.URL)
+	if route.Prefix != "" {
+		out.URL.Path = cmp.Or(strings.TrimPrefix(in.URL.Path, route.Prefix), "/")
+		out.URL.RawPath = strings.TrimPrefix(in.URL.RawPath, route.Prefix)
+	}
+	keepTarget(out.URL, in.URL.RawQuery)
 	if len(in.Trailer) > 0 {
 		// Their values arrive after the copy was made, and HTTP/1 has room for
 		// them only after a chunked body.
@@ -37,6 +42,9 @@ func rewrite(pr *httputil.ProxyRequest, scheme config.Scheme, address string) {
 	pr.SetXForwarded()
 	h["X-Real-Ip"] = h["X-Forwarded-For"]
 	h.Set("X-Forwarded-Port", forwardedPort(in))
+	if route.Prefix != "" {
+		h.Set("X-Forwarded-Prefix", route.Prefix)
+	}
 
 	// Past an upgrade to h2c, a client could send the app any header it liked.
 	if upgrade := h["Upgrade"]; upgrade != nil && strings.Contains(strings.ToLower(upgrade[0]), "h2") {
@@ -56,9 +64,9 @@ func rewrite(pr *httputil.ProxyRequest, scheme config.Scheme, address string) {
 // keepTarget restores the path and query. ReverseProxy drops parameters that it
 // cannot parse, and url escapes characters that the client did not. Only a
 // space cannot stay: HTTP/2 carries one, but it would split a request line.
-func keepTarget(out, in *url.URL) {
-	out.RawQuery = strings.ReplaceAll(in.RawQuery, " ", "%20")
-	switch raw := in.RawPath; {
+func keepTarget(out *url.URL, query string) {
+	out.RawQuery = strings.ReplaceAll(query, " ", "%20")
+	switch raw := out.RawPath; {
 	case strings.HasPrefix(raw, "//"):
 		// As Opaque it would be read as a host. And url ignores a RawPath with
 		// anything left to escape, which would turn %2F into a slash.

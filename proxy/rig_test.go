@@ -41,6 +41,7 @@ type app func(r *rig, address string) (halt func())
 type rig struct {
 	*testing.T
 	Route
+	service *watcher.Service
 	engine  fake.Engine
 	watcher *watcher.Watcher
 	proxy   *Proxy
@@ -115,12 +116,13 @@ func (r *rig) create(serve app) {
 	})
 	r.Cleanup(func() { r.engine.Exit(id, 0) })
 	r.id, r.Route.Route = id, &route
-	r.Service = r.watcher.Add(&r.engine, c, watcher.Spec{Name: containerName, Sleep: r.Sleep, Routes: []*config.Route{&route}})
+	r.service = r.watcher.Add(&r.engine, c, watcher.Spec{Name: containerName, Sleep: r.Sleep, Routes: []*config.Route{&route}})
+	r.Service = r.service
 }
 
 // recreate replaces the container under its waiting clients. There is no route in between.
 func (r *rig) recreate(serve app) {
-	old := r.Service
+	old := r.service
 	r.create(serve)
 	old.Remove()
 	r.gates.Clear()
@@ -143,40 +145,40 @@ func (r *rig) starts() int { return r.engine.Count(r.id, fake.Start) }
 
 func (r *rig) wake() {
 	r.Helper()
-	r.check(r.Service.Wake(r.Context()))
+	r.check(r.service.Wake(r.Context()))
 }
 
 func (r *rig) sleep() {
 	r.Helper()
 	r.awaitLeases(0)
-	r.check(r.Service.Sleep(r.Context()))
+	r.check(r.service.Sleep(r.Context()))
 }
 
 func (r *rig) awaitHeld(n int) {
 	r.Helper()
-	testenv.Eventually(r, fmt.Sprint(n, " are held"), func() bool { return r.Service.Status().Held == n })
+	testenv.Eventually(r, fmt.Sprint(n, " are held"), func() bool { return r.service.Status().Held == n })
 }
 
 func (r *rig) awaitLeases(n int) {
 	r.Helper()
-	testenv.Eventually(r, fmt.Sprint(n, " leases are out"), func() bool { return r.Service.Status().Leases == n })
+	testenv.Eventually(r, fmt.Sprint(n, " leases are out"), func() bool { return r.service.Status().Leases == n })
 }
 
 func (r *rig) awaitState(state watcher.State) {
 	r.Helper()
-	testenv.Eventually(r, "the service is "+string(state), func() bool { return r.Service.Status().State == state })
+	testenv.Eventually(r, "the service is "+string(state), func() bool { return r.service.Status().State == state })
 }
 
 func (r *rig) wantBusy() {
 	r.Helper()
-	if err := r.Service.Sleep(r.Context()); !errors.Is(err, watcher.ErrBusy) {
+	if err := r.service.Sleep(r.Context()); !errors.Is(err, watcher.ErrBusy) {
 		r.Fatalf("putting a service in use to sleep: %v", err)
 	}
 }
 
 func (r *rig) wantUntouched() {
 	r.Helper()
-	equal(r, r.Service.Progress().Wake, 0)
+	equal(r, r.service.Progress().Wake, 0)
 }
 
 // coldAndAwake runs visit against the sleeping service, and again once it is awake.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"syscall"
 	"testing"
 
@@ -21,7 +22,7 @@ func TestHostMatchesWholeNameThenFirstLabel(t *testing.T) {
 		"a.wiki.example.com": "", "wikipedia.org": "", "db.example.com": "", "[::1]:80": "", "": "",
 	} {
 		got := ""
-		if route := routes.match(host); route != nil {
+		if route := New(Options{}).match(routes, &http.Request{Host: host}); route != nil {
 			got = route.Alias
 		}
 		equal(t, host+" "+got, host+" "+want)

@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"errors"
+	"net/http"
 	"net/netip"
 	"strings"
 	"time"
@@ -15,11 +16,22 @@ import (
 // the one that replaces it.
 const successorWait = 2 * time.Second
 
+// Service is what a route leads to: a [watcher.Service], or something that finds one.
+// An error that is a [*Refusal] is passed on to the client.
+type Service interface {
+	Lease(ctx context.Context, route *config.Route) (watcher.Lease, error)
+	LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error)
+	Progress() watcher.Progress
+}
+
 // Route leads to a service.
 type Route struct {
 	// Route must be one of those in the service's spec.
 	*config.Route
-	Service     *watcher.Service
+	// Prefix is the start of the path, which the app is not sent.
+	Prefix string
+	// Service must be comparable.
+	Service     Service
 	ServiceName string
 	Sleep       config.Sleep
 }
@@ -65,14 +77,24 @@ func newTable(routes []Route, complete bool) *table {
 	return t
 }
 
-// match finds the route for a Host header: by the whole name, else by its first label.
-func (t *table) match(host string) *Route {
-	name := hostName(host)
-	if r := t.hosts[name]; r != nil {
-		return r
+// Resolver finds routes that are too many to list. host is in lower case and has
+// no port. With anyHost it is asked for those that apply whatever the host.
+type Resolver func(host string, r *http.Request, anyHost bool) *Route
+
+// match finds the route for a request, from the most exact to the least.
+func (p *Proxy) match(t *table, r *http.Request) *Route {
+	host := hostName(r.Host)
+	if route := t.hosts[host]; route != nil {
+		return route
 	}
-	first, _, _ := strings.Cut(name, ".")
-	return t.hosts[first]
+	if route := p.resolve(host, r, false); route != nil {
+		return route
+	}
+	first, _, _ := strings.Cut(host, ".")
+	if route := t.hosts[first]; route != nil {
+		return route
+	}
+	return p.resolve(host, r, true)
 }
 
 func hostName(host string) string {

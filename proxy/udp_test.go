@@ -131,7 +131,7 @@ func TestOneFlowsTroubleLeavesTheOthersAlone(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.UDP, udpEcho)
-			other, err := r.Service.Lease(t.Context(), r.Route.Route)
+			other, err := r.service.Lease(t.Context(), r.Route.Route)
 			r.check(err)
 			defer other.Return()
 			trouble(r)

@@ -19,10 +19,10 @@ import (
 // crashDuringWake ends the container, with code 3, once a client waits for it to answer.
 func (r *rig) crashDuringWake() {
 	r.Helper()
-	testenv.Eventually(r, "the app is being probed", func() bool { return strings.HasPrefix(r.Service.Status().WaitingFor, "port") })
+	testenv.Eventually(r, "the app is being probed", func() bool { return strings.HasPrefix(r.service.Status().WaitingFor, "port") })
 	r.awaitHeld(1)
 	r.engine.Exit(r.id, 3)
-	r.Service.Look()
+	r.service.Look()
 }
 
 func TestThousandRequestsCauseOneStart(t *testing.T) {
@@ -87,7 +87,7 @@ func TestRequestDuringAStopWaitsForTheNextStart(t *testing.T) {
 	r.want(r.get("/"), 200, "hello")
 	r.awaitLeases(0)
 	release := r.hold(fake.Stop)
-	slept := background(func() error { return r.Service.Sleep(t.Context()) })
+	slept := background(func() error { return r.service.Sleep(t.Context()) })
 	r.awaitState(watcher.Stopping)
 	got := r.getLater("/")
 	r.awaitHeld(1)
@@ -169,7 +169,7 @@ func TestSleepingServiceCostsNoDescriptorOrGoroutine(t *testing.T) {
 			option := func(r *rig) { r.Sleep.StopMethod, r.MaxSilence = method, 50*time.Millisecond }
 			eachProtocol(t, echoRequest, func(r *rig) {
 				settles(r, func() {
-					lease, err := r.Service.Lease(r.Context(), r.Route.Route)
+					lease, err := r.service.Lease(r.Context(), r.Route.Route)
 					r.check(err)
 					defer lease.Return()
 					r.proxy.backend(&r.Route, lease.Target).requests.IdleConnTimeout = time.Hour // or it would hide a leak
@@ -181,7 +181,7 @@ func TestSleepingServiceCostsNoDescriptorOrGoroutine(t *testing.T) {
 			eachStream(t, func(r *rig, _ app) {
 				settles(r, func() {
 					c := r.connect().send("hello")
-					testenv.Eventually(r, "it has woken again", func() bool { return r.Service.Progress().Wake == 2 })
+					testenv.Eventually(r, "it has woken again", func() bool { return r.service.Progress().Wake == 2 })
 					c.conn.Close()
 					r.awaitHeld(0)
 				})

@@ -64,7 +64,7 @@ func (x *exchange) streamSteps() error {
 	}()
 
 	sendSteps := func() {
-		if progress = x.route.Service.Progress(); progress.Wake != wake {
+		if progress = x.route.Service.Progress(); progress.Wake != wake || sent > len(progress.Steps) {
 			wake, sent = progress.Wake, 0
 		}
 		for _, step := range progress.Steps[sent:] {
@@ -85,8 +85,8 @@ func (x *exchange) streamSteps() error {
 	}
 }
 
-func (x *exchange) sendFailure(r refusal) {
-	x.sendEvent(wakeEvent{Type: watcher.EventError, Message: r.title, Error: r.detail, Timestamp: time.Now()})
+func (x *exchange) sendFailure(r Refusal) {
+	x.sendEvent(wakeEvent{Type: watcher.EventError, Message: r.Title, Error: r.Detail, Timestamp: time.Now()})
 }
 
 func (x *exchange) sendEvent(e wakeEvent) {

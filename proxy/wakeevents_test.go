@@ -73,7 +73,7 @@ func TestWakeEventsOpenDuringAStop(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
 	r.wake()
 	release := r.hold(fake.Stop)
-	slept := background(func() error { return r.Service.Sleep(t.Context()) })
+	slept := background(func() error { return r.service.Sleep(t.Context()) })
 	r.awaitState(watcher.Stopping)
 	c := r.raw("GET " + eventsPath + " HTTP/1.0\r\nHost: app.test\r\n\r\n")
 	r.expect(c, "HTTP/1.0 200")

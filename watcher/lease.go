@@ -11,7 +11,18 @@ import (
 // Lease keeps a service awake until it is returned.
 type Lease struct {
 	*Target
-	service *Service
+	// Tenure, if set, ends when the holder has to give the lease up, finished or not.
+	Tenure context.Context
+
+	service  *Service
+	returned func()
+}
+
+// Under returns the lease for passing on to a holder who may keep it until
+// tenure ends. Its return is reported to returned.
+func (l Lease) Under(tenure context.Context, returned func()) Lease {
+	l.Tenure, l.returned = tenure, returned
+	return l
 }
 
 // Target is an address that has answered. All leases on one route share it
@@ -44,16 +55,21 @@ func (s *Service) LeaseIfAwake(ctx context.Context, route *config.Route) (Lease,
 	return s.lease(ctx, demand{goal: goal{route: route}, passive: true})
 }
 
-// Wake wakes the service, whatever the back-off, and returns once it is ready.
-func (s *Service) Wake(ctx context.Context) error {
+// Hold is like [Service.Lease], for a user who needs the service ready but no route to it.
+func (s *Service) Hold(ctx context.Context) (Lease, error) {
 	d := demand{goal: goal{condition: config.Healthy}}
 	s.locked(func() {
-		s.retryAt = time.Time{}
 		if len(s.spec.Routes) > 0 {
 			d.goal = goal{route: s.spec.Routes[0]}
 		}
 	})
-	lease, err := s.lease(ctx, d)
+	return s.lease(ctx, d)
+}
+
+// Wake wakes the service, whatever the back-off, and returns once it is ready.
+func (s *Service) Wake(ctx context.Context) error {
+	s.locked(func() { s.retryAt = time.Time{} })
+	lease, err := s.Hold(ctx)
 	if err == nil {
 		lease.Return()
 	}
@@ -67,6 +83,9 @@ func (l Lease) Return() {
 	s.lastUse = time.Now()
 	s.release()
 	s.mu.Unlock()
+	if l.returned != nil {
+		l.returned()
+	}
 }
 
 // Doubt reports that the target did not answer. The next lease waits until it
@@ -98,7 +117,7 @@ func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
 	if r := s.run; r != nil && r.prepared {
 		if c := r.checks[d.goal]; c != nil && c.target != nil {
 			s.leases++
-			return Lease{c.target, s}, nil
+			return Lease{Target: c.target, service: s}, nil
 		}
 	}
 	if d.passive && s.run == nil && s.wanted == nil {
@@ -117,7 +136,7 @@ func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
 		s.release()
 		return Lease{}, fmt.Errorf("wake %q: %w", s.spec.Name, err)
 	}
-	return Lease{target, s}, nil
+	return Lease{Target: target, service: s}, nil
 }
 
 // await does what it takes to meet the demand.

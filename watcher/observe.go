@@ -141,6 +141,7 @@ func (s *Service) interrupted() {
 		s.fail(errors.New("restarted while starting; see its log"))
 		return
 	case c.State == provider.Stopped:
+		s.history.crashes++
 		s.emit(Event{Type: EventFoundAsleep, Message: fmt.Sprintf("found stopped, with exit code %d", c.ExitCode)})
 	}
 	s.endRun()

@@ -60,6 +60,16 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, timeout time.
 			Patience: min(maxProbePatience, timeout/2),
 		}
 		try := func(ctx context.Context) error { return s.watcher.try(&p, ctx) }
+		if g.route == nil && len(spec.Routes) == 0 {
+			// An image may expose a port that this container never opens.
+			giveUp := time.Now().Add(p.Patience)
+			try = func(ctx context.Context) error {
+				if time.Now().After(giveUp) {
+					return nil
+				}
+				return s.watcher.try(&p, ctx)
+			}
+		}
 		if err := s.poll(ctx, c, route.Health.Interval, try); err != nil {
 			return address, err
 		}
@@ -80,6 +90,9 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, timeout time.
 func standInRoute(spec Spec, container *provider.Container) *config.Route {
 	if len(spec.Routes) > 0 {
 		return spec.Routes[0]
+	}
+	if container.Assigned != nil {
+		return nil // a port that it was offered, not one that it promised
 	}
 	for _, port := range container.Exposed {
 		if _, err := container.Address(spec.Network, port); err == nil && !port.UDP {

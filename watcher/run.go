@@ -28,6 +28,9 @@ type run struct {
 	up, prepared, preparing bool
 
 	checks map[goal]*check
+	// lastActivity is from the spec's Signal, and consulting is set while it is being asked.
+	lastActivity func() time.Time
+	consulting   bool
 	// err is why the run failed, for those who waited on it.
 	err error
 }
@@ -35,6 +38,9 @@ type run struct {
 func (s *Service) beginRun(r *run) {
 	r.ctx, r.cancel = context.WithCancel(s.watcher.ctx)
 	r.checks = map[goal]*check{}
+	if s.spec.Signal != nil {
+		r.lastActivity = s.spec.Signal(r.ctx)
+	}
 	s.run = r
 	s.history.begin()
 	s.enter(Starting)
@@ -66,6 +72,7 @@ func (s *Service) fail(err error) {
 	s.retryAt = r.began.Add(min(firstBackoff<<min(s.failures, 16), maxBackoff))
 	if !errors.Is(err, ErrUnavailable) { // no fault of the app's
 		s.failures++
+		s.history.crashes++
 	}
 	if r.adopted {
 		s.emit(Event{Type: EventTrouble, Message: "found awake, but never became ready", Err: err})
@@ -79,7 +86,7 @@ func (s *Service) fail(err error) {
 
 func (r *run) waitingFor() string {
 	if !r.up {
-		return "waiting for its dependencies and the engine"
+		return "waiting for the container to be started"
 	}
 	reason := ""
 	for _, c := range r.checks {

@@ -31,6 +31,8 @@ type Spec struct {
 	Routes []*config.Route
 	// Dependencies must not lead back to the service.
 	Dependencies []Dependency
+	// Signal, if set, tells of activity that takes no lease.
+	Signal Signal
 	// Obstacle, if set, is why the service cannot be started. One that is
 	// running is served, and not put to sleep.
 	Obstacle error

@@ -29,7 +29,7 @@ func (s *Service) sleepNow(ctx context.Context) error {
 	case s.run == nil && s.container.State != provider.Running:
 		return nil
 	case s.leases > 0:
-		return fmt.Errorf("%w by %d requests, connections or services that depend on it; try again when they are done", ErrBusy, s.leases)
+		return fmt.Errorf("%w (requests, connections and services that depend on it: %d); try again when they are done", ErrBusy, s.leases)
 	case s.run != nil && !s.run.up:
 		return fmt.Errorf("%w: it is being started; try again in a moment", ErrBusy)
 	default:
@@ -73,7 +73,7 @@ func (s *Service) arm() {
 	if !due {
 		s.disarm()
 	} else if s.idle == nil && s.leases == 0 {
-		s.idle = time.AfterFunc(time.Until(at), func() { s.locked(s.doze) })
+		s.idle = time.AfterFunc(time.Until(at), func() { s.locked(func() { s.doze(false) }) })
 	}
 }
 
@@ -84,13 +84,16 @@ func (s *Service) disarm() {
 	}
 }
 
-func (s *Service) doze() {
+// doze begins to sleep if that is due. quiet says that the signal has just been heard.
+func (s *Service) doze(quiet bool) {
 	s.disarm()
 	at, due := s.bedtime()
 	switch {
 	case s.watcher.ctx.Err() != nil:
 	case !due || s.leases > 0 || time.Now().Before(at):
 		s.arm()
+	case !quiet && s.run != nil && s.run.lastActivity != nil:
+		s.consult(s.run)
 	case s.spec.Sleep.IdleTimeout == 0:
 		s.beginSleep("no longer needed")
 	default:

@@ -11,11 +11,12 @@ import (
 const wakesRemembered = 5
 
 type history struct {
-	wakes  int // begun
-	began  time.Time
-	steps  []Event // of the latest wake
-	took   []time.Duration
-	asleep time.Duration
+	wakes   int // begun
+	began   time.Time
+	steps   []Event // of the latest wake
+	took    []time.Duration
+	asleep  time.Duration
+	crashes int
 }
 
 func (h *history) begin() {
@@ -49,7 +50,9 @@ type Status struct {
 	// WaitingFor is what a wake under way is waiting for.
 	WaitingFor string
 	// Err is why the last wake failed, until one succeeds.
-	Err         error
+	Err error
+	// Crashes counts the failed wakes, and the exits that we did not ask for.
+	Crashes     int
 	TypicalWake time.Duration
 	TimeAsleep  time.Duration
 }
@@ -66,6 +69,7 @@ func (s *Service) Status() Status {
 		Leases:      s.leases - s.waiting,
 		Held:        s.waiting,
 		Err:         s.failure,
+		Crashes:     s.history.crashes,
 		TypicalWake: s.history.typicalWake(),
 		TimeAsleep:  s.history.asleep,
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/server"
 )
@@ -14,51 +15,75 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check [FILE...]",
 		Short: "Report faults in files and labels, and print the routes",
-		Long: `Report faults in server files and in containers' labels, and print the routes
-that the first file and the labels give. Nothing is changed. The exit code is 1
-if any fault is an error.`,
+		Long: `Report faults in server files, workload files and containers' labels, and print
+the routes that they give. Without a workload file, those of the workloads' folder
+are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
 		RunE: func(cmd *cobra.Command, files []string) error {
-			if len(files) == 0 {
-				files = []string{configFile(cmd)}
-			}
-			settings, faults := loadSettings(cmd, files[0])
-			overview := api.Overview{Services: []api.Service{}, Engines: []api.Engine{}}
-			// With errors in it, the file gives neither routes nor an engine to ask.
-			usable := !faults.HasErrors()
-			if usable {
-				overview = server.Preview(cmd.Context(), settings)
-			}
-			for _, file := range files[1:] {
-				_, more := loadSettings(cmd, file)
-				faults = append(faults, more...)
-			}
-			overview.Faults = slices.Insert(overview.Faults, 0, faults...)
-
+			overview, usable := check(cmd, files)
 			out := newPrinter(cmd)
 			err := show(out, overview, func() {
 				if !usable {
-					printFaults(out, faults)
+					printFaults(out, overview.Faults)
 					return
 				}
-				printRoutes(out, overview.Services)
+				printRoutes(out, overview)
+				printPools(out, overview.Pools, false)
 				if printTroubles(out, overview, "no labels were checked"); len(overview.Faults) == 0 {
-					fmt.Fprintln(out, "\nNo faults.")
+					fmt.Fprintln(out, "\nNo faults in what was checked.")
 				}
 			})
 			if err == nil && overview.Faults.HasErrors() {
-				return errReported
+				return exitError(1)
 			}
 			return err
 		},
 	}
-	addSettingFlags(cmd, func(string) bool { return false })
+	addSettingFlags(cmd, func(flag string) bool { return flag == "workloads" })
 	addJSONFlag(cmd)
 	return cmd
 }
 
-func printRoutes(out printer, services []api.Service) {
+// check reads everything. A server file with errors is not usable: it gives
+// neither routes nor an engine to ask.
+func check(cmd *cobra.Command, files []string) (overview api.Overview, usable bool) {
+	serverFiles := slices.DeleteFunc(slices.Clone(files), config.IsWorkloadFile)
+	if len(serverFiles) == 0 {
+		serverFiles = []string{configFile(cmd)}
+	}
+	settings, faults := loadSettings(cmd, serverFiles[0])
+	usable = !faults.HasErrors()
+
+	var workloads []*config.Workload
+	named := false
+	for _, file := range files {
+		var more config.Faults
+		if !slices.Contains(serverFiles, file) {
+			var w *config.Workload
+			if w, more = config.LoadWorkload(file, settings.Defaults); w != nil {
+				workloads = append(workloads, w)
+			}
+			named = true
+		} else if file != serverFiles[0] {
+			_, more = loadSettings(cmd, file)
+		}
+		faults = append(faults, more...)
+	}
+	if !named && usable {
+		var more config.Faults
+		workloads, more = (&config.Folder{Dir: settings.Workloads, Defaults: settings.Defaults}).Load()
+		faults = append(faults, more...)
+	}
+
+	if overview = api.EmptyOverview(); usable {
+		overview = server.Preview(cmd.Context(), settings, workloads)
+	}
+	overview.Faults = slices.Insert(overview.Faults, 0, faults...)
+	return overview, usable
+}
+
+func printRoutes(out printer, overview api.Overview) {
 	rows := [][]string{{"ROUTE", "SERVICE", "TARGET", "WHEN IDLE"}}
-	for _, s := range services {
+	for _, s := range overview.Services {
 		idle := "stays awake"
 		if s.IdleTimeoutSeconds > 0 {
 			idle = fmt.Sprintf("%s after %s", s.StopMethod, seconds(s.IdleTimeoutSeconds))
@@ -69,7 +94,7 @@ func printRoutes(out printer, services []api.Service) {
 		}
 	}
 	if len(rows) == 1 {
-		fmt.Fprintln(out, "No routes.")
+		fmt.Fprintln(out, "No routes to labelled containers or processes.")
 		return
 	}
 	printTable(out, rows)

@@ -1,22 +1,37 @@
 package main
 
 import (
+	"os"
+	"path/filepath"
+
 	"github.com/spf13/cobra"
 
 	"dormouse/internal/demo"
 )
 
 func demoCommand() *cobra.Command {
-	var address string
+	var address, data string
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Watch a sample app sleep and wake, with no Docker needed",
-		Args:  cobra.NoArgs,
+		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return demo.Run(cmd.Context(), address, cmd.OutOrStdout())
+			if data == "" {
+				cache, err := os.UserCacheDir()
+				if err != nil {
+					cache = os.TempDir()
+				}
+				data = filepath.Join(cache, "dormouse-demo")
+			}
+			data, err := filepath.Abs(data)
+			if err != nil {
+				return err
+			}
+			return demo.Run(cmd.Context(), address, data, cmd.OutOrStdout())
 		},
 	}
 	cmd.Flags().StringVar(&address, "http", "", "`address` to serve on (default 127.0.0.1:8080, or a free port)")
+	cmd.Flags().StringVar(&data, "data", "", "`directory` for the tenants' notes (default dormouse-demo in your cache directory)")
 	return cmd
 }
 

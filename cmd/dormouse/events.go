@@ -10,7 +10,7 @@ import (
 )
 
 func eventsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "events", Short: "Print sleeps and wakes as they happen", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "events", Short: "Print sleeps and wakes as they happen", Args: arguments(0, 0)}
 	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
 		err := client.Events(cmd.Context(), func(e api.Event) error {
 			return show(out, e, func() {

@@ -5,24 +5,47 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"dormouse/internal/launcher"
+	"dormouse/provider"
 )
 
-// errReported fails a command that has already said why.
-var errReported = errors.New("reported")
+// exitError ends the program with a code, for a command that has already said why.
+type exitError int
+
+func (e exitError) Error() string { return fmt.Sprint("exit code ", int(e)) }
 
 func main() {
+	// Before anything else: in a container, we are only here to get out of the way.
+	if len(os.Args) > 1 && os.Args[1] == provider.LaunchCommand {
+		os.Exit(launcher.Main(os.Args[2:]))
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
-	if err := rootCommand().ExecuteContext(ctx); err != nil {
-		if !errors.Is(err, errReported) {
-			fmt.Fprintln(os.Stderr, "dormouse:", err)
-		}
+	err := rootCommand().ExecuteContext(ctx)
+	if code, ok := errors.AsType[exitError](err); ok {
+		os.Exit(int(code))
+	} else if err != nil {
+		fmt.Fprintln(os.Stderr, "dormouse:", err)
 		os.Exit(1)
+	}
+}
+
+const anyNumber = math.MaxInt
+
+// arguments answers a wrong number of them with the command's usage.
+func arguments(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf(`write it as "%s"; see "%s --help"`, cmd.UseLine(), cmd.CommandPath())
+		}
+		return nil
 	}
 }
 
@@ -39,7 +62,7 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(
 		serveCommand(), demoCommand(), demoAppCommand(), checkCommand(),
-		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), versionCommand(),
+		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), tenantCommand(), backupCommand(), versionCommand(),
 	)
 	return root
 }

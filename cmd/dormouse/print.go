@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -28,7 +29,7 @@ func newPrinter(cmd *cobra.Command) printer {
 }
 
 // show prints result as one line of JSON, or else calls forPeople.
-func show[T api.Overview | api.Service | api.Event | build](out printer, result T, forPeople func()) error {
+func show[T api.Body | build](out printer, result T, forPeople func()) error {
 	if out.json {
 		return json.NewEncoder(out).Encode(result)
 	}
@@ -51,6 +52,28 @@ func printFaults(w io.Writer, faults config.Faults) {
 	for _, f := range faults {
 		fmt.Fprintf(w, "%s: %s\n", f.Severity, plain(f.String()))
 	}
+}
+
+// printPools lists pools, with their containers if they are live.
+func printPools(w io.Writer, pools []api.Pool, live bool) {
+	if len(pools) == 0 {
+		return
+	}
+	rows := [][]string{{"POOL", "ROUTE", "RUNS", "SIZE", "CONTAINERS"}}
+	for _, p := range pools {
+		containers := string(p.Depth) + " while warm"
+		if live {
+			containers = fmt.Sprintf("%d warm, %d claimed, %d reserved", p.Warm, p.Claimed, p.Reserved)
+		}
+		if p.Draining {
+			containers += "; draining"
+		} else if p.Error != "" {
+			containers += "; " + p.Error
+		}
+		rows = append(rows, []string{p.ID, cmp.Or(p.Route, "-"), cmp.Or(p.Image, string(p.Provider)), fmt.Sprintf("%d to %d", p.MinSize, p.MaxSize), containers})
+	}
+	fmt.Fprintln(w)
+	printTable(w, rows)
 }
 
 // printTroubles lists engines that are away, and faults.
@@ -80,7 +103,7 @@ func describeRoute(r api.Route) (from, to string) {
 	switch {
 	case r.Listen != "":
 		from = r.Listen + "/" + string(r.Scheme)
-	case strings.Contains(r.Alias, ".") || r.Alias == "localhost":
+	case strings.ContainsAny(r.Alias, "./ ") || r.Alias == "localhost":
 		from = r.Alias
 	default:
 		from = r.Alias + ".*"

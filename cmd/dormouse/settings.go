@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"strings"
@@ -23,8 +22,10 @@ func overrides() []override {
 		{"admin", "admin", "`address` of the admin listener (default " + defaults.Admin + ")"},
 		{"data", "data", "data `directory` (default " + defaults.Data + ")"},
 		{"http", "http", "`address` to serve HTTP on (default " + defaults.HTTP + ")"},
+		{"workloads", "workloads", "`folder` of workload files (default " + defaults.Workloads + ")"},
 		{"log-format", "log.format", "log `format`: text or json (default text)"},
 		{"log-level", "log.level", "log `level`: debug, info, warn or error (default info)"},
+		{"drain-on-exit", "drain_on_exit", ""},
 		{"drain-timeout", "drain_timeout", "`time` that open requests get at shutdown (default " + defaults.DrainTimeout.String() + ")"},
 	}
 }
@@ -95,11 +96,4 @@ func asClient(cmd *cobra.Command, run func(client api.Client, out printer, args 
 		return run(client, newPrinter(cmd), args)
 	}
 	return cmd
-}
-
-func oneName(cmd *cobra.Command, args []string) error {
-	if len(args) != 1 {
-		return fmt.Errorf(`name one service, as in "%s wiki"`, cmd.CommandPath())
-	}
-	return nil
 }

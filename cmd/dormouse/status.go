@@ -17,7 +17,7 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [NAME]",
 		Short: "Show what each service is doing, and any faults",
-		Args:  cobra.MaximumNArgs(1),
+		Args:  arguments(0, 1),
 	}
 	return asClient(cmd, func(client api.Client, out printer, args []string) error {
 		overview, err := client.Overview(cmd.Context())
@@ -29,19 +29,20 @@ func statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			overview.Services = []api.Service{service}
+			overview.Services, overview.Pools = []api.Service{service}, []api.Pool{}
 			overview.Faults = slices.DeleteFunc(overview.Faults, func(f config.Fault) bool { return f.Service != service.Name })
 		}
 		return show(out, overview, func() {
-			printServices(out, overview.Services)
+			printServices(out, overview.Services, overview.Faults)
+			printPools(out, overview.Pools, true)
 			printTroubles(out, overview, "its services are neither woken nor put to sleep")
 		})
 	})
 }
 
-func printServices(out printer, services []api.Service) {
+func printServices(out printer, services []api.Service, faults config.Faults) {
 	if len(services) == 0 {
-		fmt.Fprintln(out, "No services. Give a container the label proxy.aliases=NAME to route to it.")
+		fmt.Fprintln(out, "No services. Give a container the label proxy.aliases=NAME, or claim a tenant.")
 		return
 	}
 	rows := [][]string{{"SERVICE", "STATE", "FOR", "ROUTES", "NOTE"}}
@@ -51,7 +52,11 @@ func printServices(out printer, services []api.Service) {
 			from, _ := describeRoute(route)
 			routes = append(routes, from)
 		}
-		rows = append(rows, []string{s.Name, string(s.State), brief(time.Since(s.Since)), cmp.Or(strings.Join(routes, ", "), "-"), note(s)})
+		remark := note(s)
+		if slices.ContainsFunc(faults, func(f config.Fault) bool { return f.Service == s.Name && f.Severity == config.Error }) {
+			remark += "; see its faults below"
+		}
+		rows = append(rows, []string{s.Name, string(s.State), brief(time.Since(s.Since)), cmp.Or(strings.Join(routes, ", "), "-"), remark})
 	}
 	printTable(out, rows)
 }

@@ -27,7 +27,7 @@ func versionCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
-		Args:  cobra.NoArgs,
+		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			out, b := newPrinter(cmd), currentBuild()
 			return show(out, b, func() { fmt.Fprintln(out, "dormouse", b.Version, b.Go, b.Platform) })

@@ -9,7 +9,7 @@ import (
 )
 
 func wakeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "wake NAME", Short: "Wake a service, and wait until it is ready", Args: oneName}
+	cmd := &cobra.Command{Use: "wake NAME", Short: "Wake a service, and wait until it is ready", Args: arguments(1, 1)}
 	return asClient(cmd, func(client api.Client, out printer, args []string) error {
 		service, err := client.Wake(cmd.Context(), args[0])
 		if err != nil {

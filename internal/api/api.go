@@ -12,15 +12,22 @@ import (
 
 	"dormouse/internal/catalog"
 	"dormouse/internal/feed"
+	"dormouse/internal/store"
+	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
-const prefix = "/api/v1"
+const (
+	prefix   = "/api/v1"
+	fileType = "application/octet-stream"
+)
 
 // Admin is what the API is about.
 type Admin struct {
 	Token   string
 	View    func() catalog.View
+	Tenants *tenant.Manager
+	Store   *store.Store
 	Feed    *feed.Feed
 	Metrics http.Handler
 }
@@ -38,6 +45,21 @@ func (a *Admin) routes() []route {
 		{http.MethodPost, prefix + "/services/{name}/wake", a.driveService((*watcher.Service).Wake)},
 		{http.MethodPost, prefix + "/services/{name}/sleep", a.driveService((*watcher.Service).Sleep)},
 		{http.MethodGet, prefix + "/events", a.streamEvents()},
+		{http.MethodGet, prefix + "/activity", answer(a.listActivity)},
+		{http.MethodPost, prefix + "/backup", answer(a.backup)},
+		{http.MethodGet, prefix + "/pools", answer(a.listPools)},
+		{http.MethodGet, prefix + "/pools/{id}", answer(a.getPool)},
+		{http.MethodGet, prefix + "/containers", answer(a.listContainers)},
+		{http.MethodGet, prefix + "/tenants", answer(a.listTenants)},
+		{http.MethodGet, prefix + "/tenants/{id}", answer(a.tenantStatus)},
+		{http.MethodDelete, prefix + "/tenants/{id}", answer(a.deleteTenant)},
+		{http.MethodGet, prefix + "/tenants/{id}/status", answer(a.tenantStatus)},
+		{http.MethodPost, prefix + "/tenants/{id}/claim", answer(a.claim)},
+		{http.MethodPost, prefix + "/tenants/{id}/release", answer(a.release)},
+		{http.MethodPost, prefix + "/tenants/{id}/exec", answer(a.exec)},
+		{http.MethodGet, prefix + "/tenants/{id}/files", a.withFiles(readFile)},
+		{http.MethodGet, prefix + "/tenants/{id}/files/{path...}", a.withFiles(readFile)},
+		{http.MethodPut, prefix + "/tenants/{id}/files/{path...}", a.withFiles(writeFile)},
 	}
 }
 
@@ -84,7 +106,7 @@ func fail(w http.ResponseWriter, status int, code, message string) {
 	reply(w, status, Error{Message: message, Code: code})
 }
 
-func reply[T Overview | Service | Error](w http.ResponseWriter, status int, body T) {
+func reply[T Body](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)

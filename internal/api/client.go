@@ -32,29 +32,29 @@ type Client struct {
 func (c Client) Overview(ctx context.Context) (Overview, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	return call[Overview](ctx, c, http.MethodGet, "/services")
+	return call[Overview](ctx, c, http.MethodGet, "/services", nil)
 }
 
 // Service returns one service.
 func (c Client) Service(ctx context.Context, name string) (Service, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	return call[Service](ctx, c, http.MethodGet, "/services/"+url.PathEscape(name))
+	return call[Service](ctx, c, http.MethodGet, "/services/"+url.PathEscape(name), nil)
 }
 
 // Wake returns once the service is ready.
 func (c Client) Wake(ctx context.Context, name string) (Service, error) {
-	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/wake")
+	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/wake", nil)
 }
 
 // Sleep returns once the service sleeps.
 func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
-	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/sleep")
+	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/sleep", nil)
 }
 
 // Events passes each event to handle, until that fails or the stream ends.
 func (c Client) Events(ctx context.Context, handle func(Event) error) error {
-	body, err := c.open(ctx, http.MethodGet, "/events", "text/event-stream")
+	body, err := c.open(ctx, http.MethodGet, "/events", nil, "text/event-stream")
 	if err != nil {
 		return err
 	}
@@ -78,8 +78,8 @@ func (c Client) Events(ctx context.Context, handle func(Event) error) error {
 	return errors.New("the server ended the stream; it may have shut down")
 }
 
-func call[T Overview | Service](ctx context.Context, c Client, method, path string) (result T, err error) {
-	body, err := c.open(ctx, method, path, "application/json")
+func call[T Body](ctx context.Context, c Client, method, path string, content io.Reader) (result T, err error) {
+	body, err := c.open(ctx, method, path, content, "application/json")
 	if err != nil {
 		return result, err
 	}
@@ -90,8 +90,8 @@ func call[T Overview | Service](ctx context.Context, c Client, method, path stri
 	return result, nil
 }
 
-func (c Client) open(ctx context.Context, method, path, mediaType string) (io.ReadCloser, error) {
-	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Address+prefix+path, nil)
+func (c Client) open(ctx context.Context, method, path string, content io.Reader, mediaType string) (io.ReadCloser, error) {
+	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Address+prefix+path, content)
 	if err != nil {
 		return nil, err
 	}

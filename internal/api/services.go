@@ -2,19 +2,15 @@ package api
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"math"
 	"net/http"
-	"strconv"
-	"time"
 
 	"dormouse/config"
 	"dormouse/watcher"
 )
 
 func (a *Admin) listServices(w http.ResponseWriter, _ *http.Request) {
-	reply(w, http.StatusOK, NewOverview(a.View()))
+	reply(w, http.StatusOK, NewOverview(a.View(), a.Tenants.View().Pools))
 }
 
 // driveService answers with the named service, once action, if any, is done.
@@ -26,9 +22,12 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 			var names []string
 			for _, s := range view.Services {
 				names = append(names, s.Name)
+				for _, route := range s.Routes {
+					names = append(names, route.Alias)
+				}
 			}
 			reply(w, http.StatusNotFound, Error{
-				Message: fmt.Sprintf("no one service is called %q; %s", name, config.Suggest(name, names, `"dormouse status" lists them`)),
+				Message: fmt.Sprintf("%q is not the name of exactly one service; %s", name, config.Suggest(name, names, `"dormouse status" lists them, and any faults`)),
 				Code:    "service_not_found",
 				Details: ErrorDetails{Service: name},
 			})
@@ -36,39 +35,12 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 		}
 		if action != nil {
 			if err := action(service.Watched, r.Context()); err != nil {
-				status, code := classify(err)
-				if wait, ok := retryAfter(err); ok {
-					w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
-				}
-				reply(w, status, Error{err.Error(), code, ErrorDetails{service.Name, exitCode(err)}})
+				failure := Explain(err)
+				failure.Body.Details.Service = service.Name
+				failure.send(w)
 				return
 			}
 		}
 		reply(w, http.StatusOK, newService(service))
 	}
-}
-
-func retryAfter(err error) (time.Duration, bool) {
-	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok {
-		return backoff.RetryAfter, true
-	}
-	return time.Second, errors.Is(err, watcher.ErrQueueFull)
-}
-
-func classify(err error) (status int, code string) {
-	switch {
-	case errors.Is(err, watcher.ErrGone):
-		return http.StatusNotFound, "service_not_found"
-	case errors.Is(err, watcher.ErrBusy):
-		return http.StatusConflict, "service_busy"
-	case errors.Is(err, watcher.ErrTimeout):
-		return http.StatusGatewayTimeout, "wake_timeout"
-	case errors.Is(err, watcher.ErrQueueFull):
-		return http.StatusServiceUnavailable, "queue_full"
-	case errors.Is(err, watcher.ErrUnavailable):
-		return http.StatusServiceUnavailable, "engine_unavailable"
-	case exitCode(err) != nil:
-		return http.StatusBadGateway, "service_exited"
-	}
-	return http.StatusBadGateway, "service_failed"
 }

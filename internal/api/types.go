@@ -6,6 +6,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
+	"dormouse/internal/tenant"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
@@ -13,6 +14,7 @@ import (
 // Overview is everything that dormouse looks after.
 type Overview struct {
 	Services []Service     `json:"services"`
+	Pools    []Pool        `json:"pools"`
 	Engines  []Engine      `json:"engines"`
 	Faults   config.Faults `json:"faults"`
 }
@@ -80,15 +82,28 @@ type Error struct {
 type ErrorDetails struct {
 	Service  string `json:"service,omitempty"`
 	ExitCode *int   `json:"exitCode,omitempty"`
+	*Expiry
 }
 
 func (e *Error) Error() string { return e.Message }
 
-// NewOverview describes a view of the catalog.
-func NewOverview(v catalog.View) Overview {
-	o := Overview{Services: []Service{}, Engines: []Engine{}, Faults: append(config.Faults{}, v.Faults...)}
+// Body is whatever the API answers in JSON.
+type Body interface {
+	Overview | Service | Event | Error | Pool | Tenant | ExecResult | File | Listing | Backup |
+		PoolPage | ContainerPage | TenantPage | ActivityPage
+}
+
+// EmptyOverview has empty lists, where the zero value would have nulls.
+func EmptyOverview() Overview { return NewOverview(catalog.View{}, nil) }
+
+// NewOverview describes a view of the catalog, and the pools.
+func NewOverview(v catalog.View, pools []tenant.PoolView) Overview {
+	o := Overview{Pools: []Pool{}, Services: []Service{}, Engines: []Engine{}, Faults: append(config.Faults{}, v.Faults...)}
 	for _, s := range v.Services {
 		o.Services = append(o.Services, newService(s))
+	}
+	for _, p := range pools {
+		o.Pools = append(o.Pools, newPool(p))
 	}
 	for _, e := range v.Engines {
 		o.Engines = append(o.Engines, Engine{Name: e.Name, Connected: e.Err == nil, Error: text(e.Err)})

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/filewatch"
 	"dormouse/proxy"
 	"dormouse/watcher"
 )
@@ -23,6 +24,7 @@ const listenRetry = 2 * time.Second
 type Catalog struct {
 	watcher *watcher.Watcher
 	proxy   *proxy.Proxy
+	files   *filewatch.Watcher
 	log     *slog.Logger
 
 	cancel  context.CancelFunc
@@ -47,9 +49,9 @@ type source struct {
 // Start follows the engines, of which earlier ones win a dispute over a name,
 // host or port. It returns once each has been listed or has failed, or when
 // ctx ends; the following goes on until Close.
-func Start(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, log *slog.Logger) *Catalog {
+func Start(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, files *filewatch.Watcher, log *slog.Logger) *Catalog {
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	c := &Catalog{watcher: w, proxy: p, log: log, cancel: cancel, plan: &plan{}}
+	c := &Catalog{watcher: w, proxy: p, files: files, log: log, cancel: cancel, plan: &plan{}}
 	for rank, engine := range engines {
 		c.sources = append(c.sources, &source{Engine: engine, rank: rank, err: errConnecting})
 	}
@@ -137,6 +139,7 @@ func (c *Catalog) apply() {
 // watch adds s to the watcher, or updates it there.
 func (c *Catalog) watch(s *planned) watcher.Spec {
 	spec := watcher.Spec{Name: s.container.Name, Sleep: s.sleep(), Network: s.service.Network, Routes: s.routes, Obstacle: s.obstacle}
+	spec.Signal = writesUnder(c.files, s.idleWatch)
 	for _, d := range s.dependencies {
 		spec.Dependencies = append(spec.Dependencies, watcher.Dependency{Service: d.on.watched, Condition: d.condition})
 	}

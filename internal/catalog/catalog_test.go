@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/filewatch"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
@@ -35,7 +36,7 @@ func start(t *testing.T, engines ...Engine) *rig {
 	r := new(rig)
 	log := slog.New(slog.NewTextHandler(r, nil))
 	w, p := watcher.New(func(watcher.Event) {}), proxy.New(proxy.Options{Log: log})
-	r.Catalog = Start(t.Context(), engines, w, p, log)
+	r.Catalog = Start(t.Context(), engines, w, p, filewatch.New(log), log)
 	t.Cleanup(func() {
 		r.Close()
 		w.Close()

@@ -16,12 +16,14 @@ type Engine struct {
 	// Describe reads a container's settings. One that is not selected becomes
 	// a service only if a selected one depends on it.
 	Describe func(provider.Container) (service config.Service, faults config.Faults, selected bool)
+	// Tap, if set, gets each of the engine's events too, so that one stream serves all. It must not block.
+	Tap func(provider.Event)
 }
 
 // Docker is the engine whose containers are described by their labels.
 func Docker(p provider.Provider, settings config.Docker, defaults config.Sleep) Engine {
 	return Engine{Name: "docker", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
-		if !settings.Selects(c.Labels) || isOneOff(c) {
+		if !settings.Selects(c.Labels) || isOneOff(c) || c.Labels[provider.ManagedLabel] != "" {
 			return config.Unlabelled(c.Name, c.Labels, defaults), nil, false
 		}
 		service, faults := config.FromLabels(c.Name, c.Labels, c.Exposed, defaults)

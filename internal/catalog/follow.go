@@ -58,6 +58,9 @@ func (c *Catalog) listen(ctx context.Context, src *source, listed func()) error 
 	defer silence.Stop()
 
 	fail(src.Provider.Watch(ctx, func(event provider.Event) {
+		if src.Tap != nil {
+			src.Tap(event)
+		}
 		var err error
 		if event.Kind == provider.Connected {
 			silence.Stop()

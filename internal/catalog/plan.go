@@ -25,6 +25,9 @@ type planned struct {
 	routes       []*config.Route
 	dependencies []dependency
 	obstacle     error
+	// idleWatch holds local directories. blind is set if one that was asked for cannot be seen.
+	idleWatch []string
+	blind     bool
 }
 
 // makePlan plans entries, which are complete once every engine has been listed.
@@ -37,7 +40,9 @@ func makePlan(entries []*entry, complete bool) *plan {
 	for _, e := range entries {
 		if e.selected {
 			p.faults = append(p.faults, e.faults...)
-			p.addRoutes(g.add(e), &claims)
+			s := g.add(e)
+			p.addRoutes(s, &claims)
+			p.addIdleWatch(s)
 		}
 	}
 	return p
@@ -121,7 +126,7 @@ func (p *plan) fault(e *entry, place, problem, fix, effect string) {
 // is not put to sleep, since nothing could wake it.
 func (s *planned) sleep() config.Sleep {
 	sleep := s.service.Sleep
-	if s.service.Unroutable || s.deaf || len(s.routes) == 0 && len(s.service.Routes) > 0 {
+	if s.service.Unroutable || s.deaf || s.blind || len(s.routes) == 0 && len(s.service.Routes) > 0 {
 		sleep.IdleTimeout = 0
 	}
 	return sleep

@@ -1,10 +1,13 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"html"
 	"net/http"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 )
@@ -12,36 +15,80 @@ import (
 // bootTime is long enough for the loading page to be seen.
 const bootTime = 2 * time.Second
 
-const appPage = `<!doctype html>
+const pageTop = `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="color-scheme" content="light dark">
 <link rel="icon" href="data:,">
-<title>Hello</title>
+<title>dormouse demo</title>
 <body style="font: 1.1rem/1.5 system-ui, sans-serif; max-width: 30rem; margin: 20vh auto; padding: 0 1.5rem">
-<h1>Good morning</h1>
+`
+
+const greeterPage = pageTop + `<h1>Good morning</h1>
 <p>%s</p>
 <p>Leave me alone for %s and I will go back to sleep. Then reload this page.</p>
 `
 
+const notebookPage = pageTop + `<h1>%s</h1>
+<form method="post">
+<p><label>Your note<br><textarea name="note" rows="5" style="font: inherit; width: 100%%">%s</textarea></label></p>
+<p><button style="font: inherit">Save</button></p>
+</form>
+<p>Served by process %d. Come back later, and another will have the same note.</p>
+`
+
+func wantsPage(w http.ResponseWriter, r *http.Request) bool {
+	w.Header().Set("Cache-Control", "no-store")
+	if strings.Contains(r.Header.Get("Accept"), "text/html") {
+		return true
+	}
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+	return false
+}
+
+func greeter(woke time.Time) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		greeting := fmt.Sprintf("Hello from process %d, awake for %.1fs.", os.Getpid(), time.Since(woke).Seconds())
+		if wantsPage(w, r) {
+			fmt.Fprintf(w, greeterPage, greeting, idleTimeout)
+		} else {
+			fmt.Fprintln(w, greeting)
+		}
+	}
+}
+
+// notebook reads its file at each request, so it can be running before it has a tenant.
+func notebook(file string) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPost {
+			r.Body = http.MaxBytesReader(w, r.Body, 1<<20)
+			if err := os.WriteFile(file, []byte(r.PostFormValue("note")), 0o600); err != nil { //nolint:gosec // the path is ours
+				http.Error(w, err.Error(), http.StatusInternalServerError)
+				return
+			}
+			http.Redirect(w, r, "/", http.StatusSeeOther)
+			return
+		}
+		note, _ := os.ReadFile(file) //nolint:gosec // the path is ours, and a new tenant has no file
+		if wantsPage(w, r) {
+			name, _, _ := strings.Cut(r.Host, ".")
+			fmt.Fprintf(w, notebookPage, html.EscapeString(name), html.EscapeString(string(note)), os.Getpid())
+		} else {
+			fmt.Fprintln(w, cmp.Or(string(note), "No note yet. Save one with: curl -d note=hello "+r.Host)) //nolint:gosec // plain text
+		}
+	}
+}
+
 // App is the sample app. It knows nothing of being put to sleep.
 func App(ctx context.Context) error {
 	parent := os.Getppid()
-	time.Sleep(bootTime)
-	woke := time.Now()
-	app := &http.Server{
-		Addr:              "127.0.0.1:" + os.Getenv("PORT"),
-		ReadHeaderTimeout: time.Minute,
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			greeting := fmt.Sprintf("Hello from process %d, awake for %.1fs.", os.Getpid(), time.Since(woke).Seconds())
-			w.Header().Set("Cache-Control", "no-store")
-			if strings.Contains(r.Header.Get("Accept"), "text/html") {
-				fmt.Fprintf(w, appPage, greeting, idleTimeout)
-			} else {
-				fmt.Fprintln(w, greeting)
-			}
-		}),
+	app := &http.Server{Addr: "127.0.0.1:" + os.Getenv("PORT"), ReadHeaderTimeout: time.Minute}
+	if dir := os.Getenv("STATE_DIR"); dir != "" {
+		app.Handler = notebook(filepath.Join(dir, "note.txt"))
+	} else {
+		time.Sleep(bootTime)
+		app.Handler = greeter(time.Now())
 	}
 	ended := make(chan error, 1)
 	go func() { ended <- app.ListenAndServe() }()

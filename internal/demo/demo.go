@@ -3,18 +3,21 @@ package demo
 
 import (
 	"context"
-	"crypto/rand"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
+	"strings"
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/api"
 	"dormouse/internal/server"
+	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
@@ -26,20 +29,36 @@ const (
 	preferredPort = 8080
 )
 
+// notes is the demo's workload. It lacks only its command.
+const notes = `provider: process
+route: {host: "{tenant}.notes.localhost", tenants: any}
+pool: {min_size: 2, warm: running, idle_timeout: 20s, affinity_ttl: 10s}
+sleep: {idle_timeout: 5s}
+`
+
 // Run serves the demo on address, or on a free port if that is empty, and
-// narrates it to out until ctx ends.
-func Run(ctx context.Context, address string, out io.Writer) error {
-	data, err := os.MkdirTemp("", "dormouse-demo-")
+// narrates it to out until ctx ends. Tenants' notes are kept in data.
+func Run(ctx context.Context, address, data string, out io.Writer) error {
+	workloads, err := os.MkdirTemp("", "dormouse-demo-")
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(data)
-	settings, err := newSettings(ctx, address, data)
+	defer os.RemoveAll(workloads)
+	settings, err := newSettings(ctx, address, data, workloads)
 	if err != nil {
 		return err
 	}
-	token := rand.Text()
-	s, err := server.Start(ctx, settings, token, slog.New(slog.DiscardHandler))
+	options := server.Options{Log: slog.New(slog.DiscardHandler)}
+	s, err := server.Start(ctx, settings, options)
+	if errors.Is(err, server.ErrInUse) {
+		fmt.Fprint(out, "Another demo is running, so this one's notes will not outlast it.\n\n")
+		settings.Data = filepath.Join(workloads, "data")
+		s, err = server.Start(ctx, settings, options)
+	}
+	if err != nil {
+		return err
+	}
+	admin, err := server.Client(settings, "", "")
 	if err != nil {
 		return err
 	}
@@ -49,9 +68,17 @@ func Run(ctx context.Context, address string, out io.Writer) error {
   in a browser   http://localhost:%[1]d/
   in a terminal  curl http://localhost:%[1]d/
 
-The app takes %[2]s to boot, and sleeps after %[3]s without a visitor. Ctrl-C ends the demo.
+The app takes %[2]s to boot, and sleeps after %[3]s without a visitor.
 
-`, portOf(s.HTTP), bootTime, idleTimeout)
+Each name under notes.localhost is a tenant, with a process and a note of its own.
+The note outlasts sleep, release, and this demo:
+
+  http://acme.notes.localhost:%[1]d/
+  http://globex.notes.localhost:%[1]d/
+
+Ctrl-C ends the demo. Its files are in %[4]s.
+
+`, portOf(s.HTTP), bootTime, idleTimeout, settings.Data)
 	s.Subscribe(func(e watcher.Event) { narrate(out, e) })
 
 	// A server leaves its services running, but the demo must leave nothing.
@@ -60,12 +87,12 @@ The app takes %[2]s to boot, and sleeps after %[3]s without a visitor. Ctrl-C en
 	defer context.AfterFunc(ctx, func() {
 		defer stop()
 		// If it is busy, it ends by itself when it finds us gone.
-		_, _ = api.Client{Address: s.Admin.String(), Token: token}.Sleep(serving, "hello")
+		_, _ = admin.Sleep(serving, "hello")
 	})()
 	return s.Wait(serving)
 }
 
-func newSettings(ctx context.Context, address, data string) (config.Server, error) {
+func newSettings(ctx context.Context, address, data, workloads string) (config.Server, error) {
 	settings := config.DefaultServer()
 	self, err := os.Executable()
 	if err != nil {
@@ -88,7 +115,12 @@ func newSettings(ctx context.Context, address, data string) (config.Server, erro
 	settings.HTTP, settings.Admin, settings.Data = address, "127.0.0.1:0", data
 	settings.Docker.Enabled, settings.DrainTimeout = false, time.Second
 	settings.Processes = []config.Process{app}
-	return settings, nil
+	settings.Workloads, settings.DrainOnExit, settings.BackupInterval = workloads, true, 0
+	command, err := json.Marshal([]string{self, AppCommand}) // JSON is YAML too
+	if err != nil {
+		return settings, err
+	}
+	return settings, os.WriteFile(filepath.Join(workloads, "notes.yaml"), fmt.Appendf(nil, "%scommand: %s\n", notes, command), 0o600)
 }
 
 func freePort(ctx context.Context, wanted uint16) (uint16, error) {
@@ -103,16 +135,24 @@ func freePort(ctx context.Context, wanted uint16) (uint16, error) {
 func portOf(address net.Addr) uint16 { return netip.MustParseAddrPort(address.String()).Port() }
 
 func narrate(out io.Writer, e watcher.Event) {
+	who := "The app"
+	if name, _, isTenant := strings.Cut(e.Service, "@"); isTenant {
+		who = name + "'s app"
+	} else if e.Service != "hello" {
+		return // a pool is warming up
+	}
 	var story string
 	switch e.Type {
+	case tenant.EventClaimed:
+		story = who + " is claimed, with its files in place: it " + e.Message + "."
+	case tenant.EventReleased:
+		story = who + " is released, and its note is kept."
 	case watcher.EventStarting:
-		story = "A request came in. Holding it, and waking the app."
+		story = who + " is wanted. Holding the request, and waking it."
 	case watcher.EventReady:
-		story = fmt.Sprintf("The app is awake after %.1fs, and the request goes through.", e.Took.Seconds())
-	case watcher.EventStopping:
-		story = "Putting the app to sleep: " + e.Message + "."
+		story = fmt.Sprintf("%s is awake after %.1fs, and the request goes through.", who, e.Took.Seconds())
 	case watcher.EventNapping:
-		story = "The app is asleep. Its process is gone until the next request."
+		story = who + " is asleep. Its process is gone until the next request."
 	case watcher.EventError, watcher.EventTrouble:
 		story = "Something went wrong: " + e.Err.Error()
 	default:

@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"dormouse/internal/catalog"
+	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
@@ -45,25 +46,28 @@ func New(droppedEvents func() uint64) *Metrics {
 	}
 }
 
-// Handler serves the metrics, along with the state that view returns.
-func (m *Metrics) Handler(view func() catalog.View) http.Handler {
+// Handler serves the metrics, along with the state that the views return.
+func (m *Metrics) Handler(view func() catalog.View, pools func() tenant.View) http.Handler {
 	read := prometheus.NewRegistry()
-	read.MustRegister(newStateCollector(view), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	read.MustRegister(newStateCollector(view), newPoolCollector(pools), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	serve := promhttp.HandlerFor(prometheus.Gatherers{m.counted, read}, promhttp.HandlerOpts{})
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		serve.ServeHTTP(w, r)
-		m.forgetGone(view) // afterwards, so that their last counts are delivered
+		m.forgetGone(view, pools) // afterwards, so that their last counts are delivered
 	})
 }
 
 // forgetGone drops the series of services that no longer exist, which would
 // pile up where containers come and go under new names.
-func (m *Metrics) forgetGone(view func() catalog.View) {
+func (m *Metrics) forgetGone(view func() catalog.View, pools func() tenant.View) {
 	// Gathered ahead of the view, so that a newcomer is never taken for gone.
 	families, _ := m.counted.Gather() // on failure, the next scrape tries again
 	kept := map[string]bool{"": true} // requests that matched no route
 	for _, s := range view().Services {
 		kept[s.Name] = true
+	}
+	for _, p := range pools().Pools {
+		kept[tenant.AllOf(p.Workload.ID)] = true
 	}
 	for _, family := range families {
 		for _, series := range family.GetMetric() {

@@ -15,9 +15,6 @@ type stateCollector struct {
 }
 
 func newStateCollector(view func() catalog.View) *stateCollector {
-	desc := func(name, help string, labels ...string) *prometheus.Desc {
-		return prometheus.NewDesc("dormouse_"+name, help, labels, nil)
-	}
 	return &stateCollector{
 		view:   view,
 		state:  desc("service_state", "1 for the state that the service is in, 0 for the others.", "service", "state"),
@@ -36,22 +33,19 @@ func (c *stateCollector) Describe(descs chan<- *prometheus.Desc) {
 }
 
 func (c *stateCollector) Collect(metrics chan<- prometheus.Metric) {
-	gauge := func(d *prometheus.Desc, value int, labels ...string) {
-		metrics <- prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(value), labels...)
-	}
 	view := c.view()
-	gauge(c.faults, len(view.Faults))
+	metrics <- gauge(c.faults, len(view.Faults))
 	for _, engine := range view.Engines {
-		gauge(c.engine, oneIf(engine.Err == nil), engine.Name)
+		metrics <- gauge(c.engine, oneIf(engine.Err == nil), engine.Name)
 	}
 	for _, s := range view.Services {
 		status := s.Watched.Status()
 		for _, state := range []watcher.State{watcher.Napping, watcher.Starting, watcher.Ready, watcher.Stopping, watcher.Failed} {
-			gauge(c.state, oneIf(state == status.State), s.Name, string(state))
+			metrics <- gauge(c.state, oneIf(state == status.State), s.Name, string(state))
 		}
-		gauge(c.held, status.Held, s.Name)
-		gauge(c.leases, status.Leases, s.Name)
-		metrics <- prometheus.MustNewConstMetric(c.asleep, prometheus.CounterValue, status.TimeAsleep.Seconds(), s.Name)
+		metrics <- gauge(c.held, status.Held, s.Name)
+		metrics <- gauge(c.leases, status.Leases, s.Name)
+		metrics <- counter(c.asleep, status.TimeAsleep.Seconds(), s.Name)
 	}
 }
 
@@ -60,4 +54,16 @@ func oneIf(condition bool) int {
 		return 1
 	}
 	return 0
+}
+
+func desc(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc("dormouse_"+name, help, labels, nil)
+}
+
+func gauge(d *prometheus.Desc, value int, labels ...string) prometheus.Metric {
+	return prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(value), labels...)
+}
+
+func counter(d *prometheus.Desc, value float64, labels ...string) prometheus.Metric {
+	return prometheus.MustNewConstMetric(d, prometheus.CounterValue, value, labels...)
 }

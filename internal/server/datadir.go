@@ -1,7 +1,6 @@
 package server
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,15 +11,21 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/api"
+	"dormouse/internal/state"
 )
 
 // What the data directory holds.
 const (
-	lockFile    = "lock"
-	tokenFile   = "admin.token"
-	addressFile = "admin.address"
-	processDir  = "processes"
+	lockFile         = "lock"
+	tokenFile        = "admin.token"
+	addressFile      = "admin.address"
+	processDir       = "processes"
+	installationFile = "installation-id"
+	launcherFile     = "launcher"
 )
+
+// ErrInUse is a data directory that another server has.
+var ErrInUse = errors.New("another dormouse is using the data directory")
 
 type dataDir string
 
@@ -38,20 +43,20 @@ func (d dataDir) lock() (unlock func(), err error) {
 	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
 		f.Close()
 		if errors.Is(err, syscall.EWOULDBLOCK) {
-			return nil, fmt.Errorf("another dormouse is using the data directory %s; stop it, or name another with --data", d)
+			return nil, fmt.Errorf("%w %s; stop it, or name another with --data", ErrInUse, d)
 		}
 		return nil, fmt.Errorf("lock the data directory %s: %w; put it on a local filesystem", d, err)
 	}
 	return func() { f.Close() }, nil
 }
 
-func (d dataDir) ensureToken() (string, error) {
-	token, err := d.read(tokenFile)
-	if token == "" && (err == nil || errors.Is(err, fs.ErrNotExist)) {
-		token = rand.Text()
-		err = d.write(tokenFile, token)
+// ensure returns a one-line file, which it first fills with fresh if it is missing.
+func (d dataDir) ensure(name, fresh string) (string, error) {
+	line, err := d.read(name)
+	if line == "" && (err == nil || errors.Is(err, fs.ErrNotExist)) {
+		return fresh, d.write(name, fresh)
 	}
-	return token, err
+	return line, err
 }
 
 func (d dataDir) read(name string) (string, error) {
@@ -59,13 +64,11 @@ func (d dataDir) read(name string) (string, error) {
 	return strings.TrimSpace(string(data)), err
 }
 
-// write replaces a one-line file, so that a reader never sees half of it.
 func (d dataDir) write(name, line string) error {
-	temporary := d.path(name + ".new")
-	if err := os.WriteFile(temporary, []byte(line+"\n"), 0o600); err != nil {
+	if err := state.WriteDurably(d.path(name), []byte(line+"\n")); err != nil {
 		return fmt.Errorf("write to the data directory: %w", err)
 	}
-	return os.Rename(temporary, d.path(name))
+	return nil
 }
 
 func (d dataDir) remove(name string) { _ = os.Remove(d.path(name)) } // a leftover is overwritten at the next start

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"slices"
 	"time"
 
 	"dormouse/config"
@@ -23,14 +24,13 @@ func NewLogger(w io.Writer, settings config.Server) *slog.Logger {
 func logEvent(log *slog.Logger, e watcher.Event) {
 	attrs := []slog.Attr{slog.String("service", e.Service)}
 	level, message := slog.LevelInfo, string(e.Type)
-	switch e.Type {
-	case watcher.EventWakingDependency, watcher.EventDependencyReady, watcher.EventContainerWoke, watcher.EventWaitingReady:
+	switch {
+	case isStep(e):
 		level = slog.LevelDebug
-	case watcher.EventError:
+	case e.Type == watcher.EventError:
 		level, message = slog.LevelError, "wake failed"
-	case watcher.EventTrouble:
+	case e.Type == watcher.EventTrouble:
 		level = slog.LevelWarn
-	default:
 	}
 	if e.Took > 0 {
 		attrs = append(attrs, slog.String("took", e.Took.Round(time.Millisecond).String()))
@@ -44,4 +44,11 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 		attrs = append(attrs, slog.Int("exit_code", exit.Code))
 	}
 	log.LogAttrs(context.Background(), level, message, attrs...) //nolint:sloglint // event types are constants
+}
+
+// isStep tells the middle of a wake, which matters only while it lasts.
+func isStep(e watcher.Event) bool {
+	return slices.Contains([]watcher.EventType{
+		watcher.EventWakingDependency, watcher.EventDependencyReady, watcher.EventContainerWoke, watcher.EventWaitingReady,
+	}, e.Type)
 }

@@ -4,6 +4,7 @@ package server
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,13 +12,17 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/catalog"
 	"dormouse/internal/feed"
+	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
+	"dormouse/internal/store"
+	"dormouse/internal/tenant"
 	"dormouse/proxy"
 	"dormouse/watcher"
 )
@@ -25,9 +30,10 @@ import (
 const (
 	// firstListWait is how long start-up waits for the engines, so that the
 	// first clients find their routes.
-	firstListWait = 5 * time.Second
+	firstListWait = 10 * time.Second
 	// ownBacklog is how far the log and the metrics may fall behind.
 	ownBacklog         = 8192
+	releaseAllTimeout  = 5 * time.Minute
 	adminHeaderTimeout = 10 * time.Second
 	adminKeepAlive     = 2 * time.Minute
 )
@@ -40,21 +46,40 @@ type Server struct {
 	settings config.Server
 	log      *slog.Logger
 	feed     feed.Feed
+	store    *store.Store
+	files    *filewatch.Watcher
+	tenants  *tenant.Manager
+	catalog  *catalog.Catalog
 	proxy    *proxy.Proxy
 	failed   chan error
+
+	faults         config.Faults // of the server file
+	workloadFaults atomic.Pointer[config.Faults]
 
 	cleanups []func() // run last to first
 	working  sync.WaitGroup
 }
 
-// Start begins to serve. An empty token means the one in the data directory.
-func Start(ctx context.Context, settings config.Server, token string, log *slog.Logger) (*Server, error) {
-	s := &Server{settings: settings, log: log, failed: make(chan error, 2)}
-	if err := s.start(ctx, token); err != nil {
+// Options are what a server needs beside its settings.
+type Options struct {
+	// Token is empty for the one in the data directory.
+	Token string
+	Log   *slog.Logger
+	// Faults are the warnings that reading the settings gave.
+	Faults config.Faults
+}
+
+// Start begins to serve.
+func Start(ctx context.Context, settings config.Server, options Options) (*Server, error) {
+	s := &Server{settings: settings, log: options.Log, faults: options.Faults, failed: make(chan error, 2)}
+	for _, f := range s.faults {
+		f.Log(s.log)
+	}
+	if err := s.start(ctx, options.Token); err != nil {
 		s.close()
 		return nil, err
 	}
-	log.Info("serving", "http", s.HTTP.String(), "admin", s.Admin.String(), "data", settings.Data)
+	s.log.Info("serving", "http", s.HTTP.String(), "admin", s.Admin.String(), "data", settings.Data)
 	return s, nil
 }
 
@@ -66,7 +91,7 @@ func (s *Server) start(ctx context.Context, token string) error {
 	}
 	s.atClose(unlock)
 	if token == "" {
-		if token, err = dir.ensureToken(); err != nil {
+		if token, err = dir.ensure(tokenFile, rand.Text()); err != nil {
 			return err
 		}
 	}
@@ -81,28 +106,26 @@ func (s *Server) start(ctx context.Context, token string) error {
 		return err
 	}
 	s.HTTP, s.Admin = public.Addr(), private.Addr()
-	engines, err := s.openEngines(dir)
-	if err != nil {
-		return err
-	}
-	if err := dir.write(addressFile, s.Admin.String()); err != nil {
-		return err
+	if err := dir.write(addressFile, s.Admin.String()); err != nil { // a full disk is no reason not to serve
+		s.log.Warn("commands will need --admin to find this server", "error", err)
 	}
 	s.atClose(func() { dir.remove(addressFile) })
 
 	counts := metrics.New(s.feed.Dropped)
 	s.Subscribe(counts.Observe)
 	s.Subscribe(func(e watcher.Event) { logEvent(s.log, e) })
-	services := watcher.New(s.feed.Publish)
-	s.atClose(services.Close)
-	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered})
+	if err := s.openStore(ctx, dir); err != nil {
+		return err
+	}
+	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant})
+	if err := s.startServices(ctx, dir); err != nil {
+		return err
+	}
 
-	listing, cancel := context.WithTimeout(ctx, firstListWait)
-	defer cancel()
-	known := catalog.Start(listing, engines, services, s.proxy, s.log)
-	s.atClose(known.Close)
-
-	routes := api.Admin{Token: token, View: known.View, Feed: &s.feed, Metrics: counts.Handler(known.View)}
+	routes := api.Admin{
+		Token: token, View: s.view, Tenants: s.tenants, Store: s.store, Feed: &s.feed,
+		Metrics: counts.Handler(s.view, s.tenants.View),
+	}
 	admin := &http.Server{
 		Handler: routes.Handler(), ReadHeaderTimeout: adminHeaderTimeout, IdleTimeout: adminKeepAlive,
 		ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
@@ -111,6 +134,51 @@ func (s *Server) start(ctx context.Context, token string) error {
 	s.working.Go(func() { s.failed <- admin.Serve(private) })
 	s.working.Go(func() { s.failed <- s.proxy.Serve(public) })
 	return nil
+}
+
+// startServices takes on the containers of all engines: the pools' first, then the labelled ones.
+func (s *Server) startServices(ctx context.Context, dir dataDir) error {
+	engines, factories, err := s.openEngines(dir)
+	if err != nil {
+		return err
+	}
+	s.files = filewatch.New(s.log)
+	s.atClose(s.files.Wait)
+	services := watcher.New(s.feed.Publish)
+	s.atClose(services.Close)
+
+	ctx, cancel := context.WithTimeout(ctx, firstListWait)
+	defer cancel()
+	if err := s.startTenants(ctx, dir, services, factories); err != nil {
+		return err
+	}
+	for i := range engines {
+		engines[i].Tap = s.tenants.Hint
+	}
+	s.catalog = catalog.Start(ctx, engines, services, s.proxy, s.files, s.log)
+	s.atClose(s.catalog.Close)
+	return nil
+}
+
+// every runs work at an interval, until the server closes.
+func (s *Server) every(interval time.Duration, work func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			select {
+			case <-time.After(interval):
+				work(ctx)
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	s.atClose(func() {
+		cancel()
+		<-done
+	})
 }
 
 func (s *Server) listen(ctx context.Context, name, address string) (net.Listener, error) {
@@ -145,6 +213,12 @@ func (s *Server) Wait(ctx context.Context) (err error) {
 	defer cancel()
 	if errors.Is(s.proxy.Shutdown(drain), context.DeadlineExceeded) {
 		s.log.Warn("closed connections that outlasted drain_timeout")
+	}
+	if s.settings.DrainOnExit {
+		s.log.Info("releasing every claim")
+		releasing, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseAllTimeout)
+		defer cancel()
+		err = errors.Join(err, s.tenants.Drain(releasing))
 	}
 	s.close()
 	s.log.Info("stopped")

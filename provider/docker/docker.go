@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"os"
 	"slices"
 	"time"
@@ -28,20 +29,21 @@ const listConcurrency = 8
 type Provider struct {
 	api     *client.Client
 	vantage vantage
+	subnets netip.Prefix
 }
 
 // New prepares a client without contacting the engine. DOCKER_HOST and its
-// companions beat host, and an empty host means the usual socket.
-func New(host string) (*Provider, error) {
+// companions beat the host in settings, and no host at all means the usual socket.
+func New(settings config.Docker) (*Provider, error) {
 	options := []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}
-	if host != "" && os.Getenv(client.EnvOverrideHost) == "" {
-		options = append(options, client.WithHost(host))
+	if settings.Host != "" && os.Getenv(client.EnvOverrideHost) == "" {
+		options = append(options, client.WithHost(settings.Host))
 	}
 	api, err := client.NewClientWithOpts(options...)
 	if err != nil {
 		return nil, fmt.Errorf("set up the Docker client: %w; write the host as unix:///path or tcp://host:port", err)
 	}
-	return &Provider{api: api}, nil
+	return &Provider{api: api, subnets: settings.TenantSubnets}, nil
 }
 
 // Close closes idle connections to the engine.

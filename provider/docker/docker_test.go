@@ -25,7 +25,9 @@ func TestMain(m *testing.M) {
 
 func open(t *testing.T, host string) provider.Provider {
 	t.Helper()
-	p, err := docker.New(host)
+	settings := config.DefaultServer().Docker
+	settings.Host = host
+	p, err := docker.New(settings)
 	testenv.Check(t, err)
 	t.Cleanup(func() { p.Close() })
 	return p

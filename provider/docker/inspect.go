@@ -1,7 +1,6 @@
 package docker
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -16,9 +15,6 @@ import (
 	"dormouse/config"
 	"dormouse/provider"
 )
-
-// defaultHealthTimeout is Docker's, for a HEALTHCHECK without --timeout.
-const defaultHealthTimeout = 30 * time.Second
 
 // Inspect implements [provider.Runtime].
 func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, error) {
@@ -52,7 +48,7 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 	if err != nil {
 		return provider.Container{}, err
 	}
-	c.Networks, c.Published, c.PID = view.networks(raw), view.published(raw), visiblePID(raw)
+	c.Networks, c.Published, c.Mounts, c.PID = view.networks(raw), view.published(raw), view.mounts(raw), visiblePID(raw)
 	return c, nil
 }
 
@@ -72,18 +68,11 @@ func state(s *container.State) provider.State {
 }
 
 func healthcheck(c *container.Config) *provider.Healthcheck {
-	if c.Healthcheck == nil || len(c.Healthcheck.Test) < 2 {
+	h := c.Healthcheck
+	if h == nil {
 		return nil
 	}
-	command := c.Healthcheck.Test[1:]
-	if c.Healthcheck.Test[0] == "CMD-SHELL" {
-		shell := []string(c.Shell)
-		if len(shell) == 0 {
-			shell = []string{"/bin/sh", "-c"}
-		}
-		command = slices.Concat(shell, command)
-	}
-	return &provider.Healthcheck{Command: command, Timeout: cmp.Or(c.Healthcheck.Timeout, defaultHealthTimeout)}
+	return provider.HealthcheckFrom(&config.Healthcheck{Test: h.Test, Interval: h.Interval, Timeout: h.Timeout, Retries: h.Retries}, c.Shell)
 }
 
 func exposedPorts(raw container.InspectResponse) []config.Port {

@@ -34,6 +34,11 @@ type view struct {
 	// an address that looks like one of ours is not.
 	remote  bool
 	subnets []netip.Prefix
+
+	// self is the container that we run in, if any. It joins networks unless it has the host's.
+	self      string
+	joins     bool
+	ownMounts []container.MountPoint
 }
 
 func (v *vantage) view(ctx context.Context, api *client.Client) (view, error) {
@@ -58,7 +63,8 @@ func locate(ctx context.Context, api *client.Client) (view, error) {
 	if id := ownContainerID(); id != "" {
 		self, err := api.ContainerInspect(ctx, id)
 		if err = classify(err); err == nil {
-			return view{engineHost: gateway(self, loopback)}, nil
+			joins := self.HostConfig != nil && !self.HostConfig.NetworkMode.IsHost()
+			return view{engineHost: gateway(self, loopback), self: id, joins: joins, ownMounts: self.Mounts}, nil
 		} else if !errors.Is(err, provider.ErrNotFound) {
 			return view{}, err
 		}

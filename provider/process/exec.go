@@ -22,7 +22,9 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 	if prog.inspect().State != provider.Running {
 		return result, fmt.Errorf("process %s is not running", id)
 	}
+	prog.mu.Lock()
 	cmd := prog.command(ctx, command)
+	prog.mu.Unlock()
 	cmd.Stdout, cmd.Stderr = &result.Stdout, &result.Stderr
 	cmd.WaitDelay = time.Second // for something it left behind with its output open
 	err = cmd.Run()

@@ -20,39 +20,49 @@ import (
 	"dormouse/provider"
 )
 
-// Provider runs a fixed set of commands, whose names are their ids.
+// Provider runs commands, whose names are their ids.
 type Provider struct {
-	programs map[string]*program
+	dir string
 
-	mu       sync.Mutex
+	mu       sync.Mutex // may be taken under a program's
+	programs map[string]*program
+	ports    map[string]uint16 // of made processes, by name
 	watchers map[chan struct{}]struct{}
 }
 
-// New prepares to run processes, and picks up those that an earlier provider
-// left running. It keeps their records and their output in dir.
-func New(dir string, processes []config.Process) (*Provider, error) {
+// New prepares to run the declared processes, and picks up those that an earlier
+// provider made or left running. It keeps their records and their output in dir.
+func New(dir string, declared []config.Process) (*Provider, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("make the directory for processes: %w", err)
 	}
-	p := &Provider{programs: map[string]*program{}, watchers: map[chan struct{}]struct{}{}}
-	for _, declared := range processes {
-		p.programs[declared.Name] = newProgram(dir, declared, p.announce)
+	p := &Provider{dir: dir, programs: map[string]*program{}, ports: map[string]uint16{}, watchers: map[chan struct{}]struct{}{}}
+	for _, process := range declared {
+		p.programs[process.Name] = newProgram(p, process)
 	}
-	return p, nil
+	return p, p.loadMade()
 }
 
 func (p *Provider) program(id string) (*program, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if prog, ok := p.programs[id]; ok {
 		return prog, nil
 	}
 	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
 }
 
+func (p *Provider) all() []*program {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Collect(maps.Values(p.programs))
+}
+
 // List implements [provider.Provider].
 func (p *Provider) List(context.Context) ([]provider.Container, error) {
 	var containers []provider.Container
-	for _, name := range slices.Sorted(maps.Keys(p.programs)) {
-		containers = append(containers, p.programs[name].inspect())
+	for _, prog := range p.all() {
+		containers = append(containers, prog.inspect())
 	}
 	return containers, nil
 }

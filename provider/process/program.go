@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -18,17 +19,19 @@ import (
 	"dormouse/provider"
 )
 
-const (
-	// maxLogSize is the size past which a log is set aside at the next start.
-	maxLogSize    = 10 << 20
-	healthTimeout = 30 * time.Second
-)
+// maxLogSize is the size past which a log is set aside at the next start.
+const maxLogSize = 10 << 20
 
-// program is one declared command, and the process that runs it, if any.
+// program is one command, and the process that runs it, if any.
 type program struct {
 	config.Process
 	recordFile, logFile string
-	exited              func()
+	owner               *Provider
+	healthcheck         *provider.Healthcheck
+	// made is set if Create made it, rather than the server file.
+	made   bool
+	labels map[string]string
+	dirs   []string // as NAME_DIR=path
 
 	mu       sync.Mutex
 	record   record
@@ -42,11 +45,14 @@ type record struct {
 	// Birth tells the process from a later one with the same PID.
 	Birth   string    `json:"birth"`
 	Started time.Time `json:"started"`
+	// Port is the one assigned to a made process.
+	Port uint16 `json:"port,omitempty"`
 }
 
-func newProgram(dir string, declared config.Process, exited func()) *program {
-	base := filepath.Join(dir, filepath.Base(declared.Name))
-	p := &program{Process: declared, recordFile: base + ".json", logFile: base + ".log", exited: exited}
+func newProgram(owner *Provider, declared config.Process) *program {
+	base := filepath.Join(owner.dir, filepath.Base(declared.Name))
+	p := &program{Process: declared, recordFile: base + ".json", logFile: base + ".log", owner: owner}
+	p.healthcheck = provider.HealthcheckFrom(&config.Healthcheck{Test: append([]string{"CMD"}, declared.Healthcheck...)}, nil)
 	if data, err := os.ReadFile(p.recordFile); err == nil && json.Unmarshal(data, &p.record) != nil {
 		p.record = record{} // torn by a power cut, which the process did not survive either
 	}
@@ -57,16 +63,18 @@ func (p *program) inspect() provider.Container {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c := provider.Container{
-		ID:       p.Name,
-		Name:     p.Name,
-		State:    p.state(),
-		Started:  p.record.Started,
-		ExitCode: p.exitCode,
-		PID:      p.record.PID,
-		Networks: []provider.Network{{Names: []string{"host"}, Host: "127.0.0.1", Reachable: true}},
+		ID:          p.Name,
+		Labels:      p.labels,
+		Healthcheck: p.healthcheck,
+		Name:        p.Name,
+		State:       p.state(),
+		Started:     p.record.Started,
+		ExitCode:    p.exitCode,
+		PID:         p.record.PID,
+		Networks:    []provider.Network{{Names: []string{"host"}, Host: "127.0.0.1", Reachable: true}},
 	}
-	if len(p.Healthcheck) > 0 {
-		c.Healthcheck = &provider.Healthcheck{Command: p.Healthcheck, Timeout: healthTimeout}
+	if p.made {
+		c.Exposed, c.Assigned = []config.Port{{Number: nominalPort}}, &provider.Address{Host: "127.0.0.1", Port: p.record.Port}
 	}
 	return c
 }
@@ -106,13 +114,18 @@ func (p *program) start() error {
 	}
 	defer log.Close()
 
-	cmd := p.command(context.Background(), p.Command)
+	if p.made {
+		if p.record.Port, err = p.owner.assignPort(p.Name); err != nil {
+			return err
+		}
+	}
+	cmd := p.command(context.Background(), expand(p.Command, p.variables()))
 	cmd.Stdout, cmd.Stderr = log, log
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("%w; check the service's command and dir", err)
 	}
 	_, birth := kernelState(cmd.Process.Pid)
-	p.record, p.child, p.exitCode = record{PID: cmd.Process.Pid, Birth: birth, Started: time.Now()}, true, 0
+	p.record, p.child, p.exitCode = record{PID: cmd.Process.Pid, Birth: birth, Started: time.Now(), Port: p.record.Port}, true, 0
 	go p.reap(cmd) // owned by the process, which may outlive us
 
 	data, err := json.Marshal(p.record)
@@ -132,7 +145,7 @@ func (p *program) reap(cmd *exec.Cmd) {
 	p.mu.Lock()
 	p.forget(exitCode(cmd.ProcessState))
 	p.mu.Unlock()
-	p.exited()
+	p.owner.announce()
 }
 
 func (p *program) openLog() (*os.File, error) {
@@ -144,20 +157,42 @@ func (p *program) openLog() (*os.File, error) {
 	return os.OpenFile(p.logFile, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 }
 
+// command prepares argv to run as the program would. p.mu is held.
 func (p *program) command(ctx context.Context, argv []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir = p.Dir
 	// Our own variables hold the admin token.
-	cmd.Env = slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") })
-	if len(p.Routes) > 0 {
-		cmd.Env = append(cmd.Env, fmt.Sprintf("PORT=%d", p.Routes[0].Port))
-	}
-	cmd.Env = append(cmd.Env, p.Environment...)
+	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") }), slices.Concat(p.Environment, p.variables())...)
 	// A session, not just a group: when we exit, the kernel hangs up on any
 	// stopped group that is left in ours.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	cmd.Cancel = func() error { return killGroup(cmd) }
 	return cmd
+}
+
+// variables tell the app what only we know. p.mu is held.
+func (p *program) variables() []string {
+	switch {
+	case p.made:
+		return append([]string{fmt.Sprint("PORT=", p.record.Port)}, p.dirs...)
+	case len(p.Routes) > 0:
+		return []string{fmt.Sprint("PORT=", p.Routes[0].Port)}
+	}
+	return nil
+}
+
+// expand fills $NAME and ${NAME} in, for these NAME=value pairs alone, so that
+// a command needs no shell to pass them on.
+func expand(argv, pairs []string) []string {
+	argv = slices.Clone(argv)
+	for _, pair := range pairs {
+		name, value, _ := strings.Cut(pair, "=")
+		reference := regexp.MustCompile(fmt.Sprintf(`\$(%[1]s\b|\{%[1]s\})`, name))
+		for i := range argv {
+			argv[i] = reference.ReplaceAllLiteralString(argv[i], value)
+		}
+	}
+	return argv
 }
 
 func (p *program) signal(signals []syscall.Signal) error {

@@ -23,23 +23,25 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 		delete(p.watchers, changed)
 	}()
 
-	last := map[string]provider.Container{}
-	for name, prog := range p.programs {
-		last[name] = prog.inspect()
-	}
+	last := p.snapshot()
 	report(provider.Event{Kind: provider.Connected})
 	for {
 		var poll <-chan time.Time
-		for name, prog := range p.programs {
-			now := prog.inspect()
-			if now.State != last[name].State || !now.Started.Equal(last[name].Started) {
-				last[name] = now
+		now := p.snapshot()
+		for name, c := range now {
+			if before, known := last[name]; !known {
+				report(provider.Event{Kind: provider.ListChanged, ID: name})
+			} else if c.State != before.State || !c.Started.Equal(before.Started) {
 				report(provider.Event{Kind: provider.StateChanged, ID: name})
 			}
-			if now.State != provider.Stopped && poll == nil {
+			if delete(last, name); c.State != provider.Stopped && poll == nil {
 				poll = time.After(pollInterval)
 			}
 		}
+		for name := range last {
+			report(provider.Event{Kind: provider.ListChanged, ID: name})
+		}
+		last = now
 		select {
 		case <-changed:
 		case <-poll:
@@ -47,6 +49,14 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 			return ctx.Err()
 		}
 	}
+}
+
+func (p *Provider) snapshot() map[string]provider.Container {
+	containers := map[string]provider.Container{}
+	for _, prog := range p.all() {
+		containers[prog.Name] = prog.inspect()
+	}
+	return containers
 }
 
 // announce has every Watch look again.

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"dormouse/internal/api"
+)
+
+func tenantCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "tenant", Short: "Claim, release and reach into tenants' containers",
+		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(
+		tenantListCommand(),
+		tenantAction("claim", "Give a tenant a container, and wait until it is ready", api.TenantClient.Claim),
+		tenantAction("release", "End a tenant's claim, and keep its files", api.TenantClient.Release),
+		tenantAction("status", "Show where a tenant stands", api.TenantClient.Status),
+		tenantAction("delete", "Forget a tenant, and delete its files for good", api.TenantClient.Delete),
+		execCommand(), listFilesCommand(), statCommand(), readCommand(), writeCommand(),
+	)
+	return cmd
+}
+
+// asTenantClient makes cmd a command about the tenant that its first argument names.
+func asTenantClient(cmd *cobra.Command, run func(client api.TenantClient, out printer, rest []string) error) *cobra.Command {
+	pool := cmd.Flags().String("pool", "", "the pool's `id`, where several fit")
+	return asClient(cmd, func(client api.Client, out printer, args []string) error {
+		return run(api.TenantClient{Client: client, ID: args[0], Pool: *pool}, out, args[1:])
+	})
+}
+
+func tenantAction(name, short string, act func(api.TenantClient, context.Context) (api.Tenant, error)) *cobra.Command {
+	cmd := &cobra.Command{Use: name + " TENANT", Short: short, Args: arguments(1, 1)}
+	return asTenantClient(cmd, func(client api.TenantClient, out printer, _ []string) error {
+		t, err := act(client, cmd.Context())
+		if err != nil {
+			return err
+		}
+		return show(out, t, func() { printTenants(out, []api.Tenant{t}) })
+	})
+}
+
+func tenantListCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List the known tenants", Args: cobra.NoArgs}
+	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
+		all, err := client.Tenants(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return show(out, all, func() { printTenants(out, all.Tenants) })
+	})
+}
+
+func printTenants(out printer, tenants []api.Tenant) {
+	if len(tenants) == 0 {
+		fmt.Fprintln(out, `No tenants. Make one with "dormouse tenant claim NAME".`)
+		return
+	}
+	rows := [][]string{{"TENANT", "POOL", "STATE", "CONTAINER", "NOTE"}}
+	for _, t := range tenants {
+		note := string(t.ServiceState)
+		if t.Expiry != nil {
+			note = fmt.Sprintf("%s after %s", t.Expiry.Reason, seconds(t.Expiry.ElapsedSeconds))
+		} else if !t.EndsAt.IsZero() {
+			note = cmp.Or(note, "asleep") + ", ends in " + brief(time.Until(t.EndsAt))
+		}
+		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), note})
+	}
+	printTable(out, rows)
+}

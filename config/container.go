@@ -1,0 +1,255 @@
+package config
+
+import (
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mattn/go-shellwords"
+)
+
+// ProviderName names an engine.
+type ProviderName string
+
+// The engines that run workloads.
+const (
+	DockerProvider  ProviderName = "docker"
+	ProcessProvider ProviderName = "process"
+)
+
+// Container is the part of a workload that its containers are made from. When
+// it changes they are replaced, while the rest of a workload applies at once.
+type Container struct {
+	Provider ProviderName `json:"provider"`
+	Warm     Depth        `json:"warm"`
+	Image    string       `json:"image,omitempty"`
+	// Entrypoint and Command are nil for the image's own.
+	Entrypoint []string `json:"entrypoint,omitempty"`
+	Command    []string `json:"command,omitempty"`
+	// Environment holds NAME=value pairs.
+	Environment []string     `json:"environment,omitempty"`
+	WorkingDir  string       `json:"workingDir,omitempty"`
+	User        string       `json:"user,omitempty"`
+	ReadOnly    bool         `json:"readOnly,omitempty"`
+	Healthcheck *Healthcheck `json:"healthcheck,omitempty"`
+	Resources   Resources    `json:"resources,omitzero"`
+	// Volumes begins with state, secrets and comm.
+	Volumes []Volume `json:"volumes"`
+	// Without NetworkMode or Networks, each container gets a network to itself.
+	NetworkMode string   `json:"networkMode,omitempty"`
+	Networks    []string `json:"networks,omitempty"`
+	DNS         []string `json:"dns,omitempty"`
+}
+
+// Healthcheck is Compose's. A zero field keeps the image's value.
+type Healthcheck struct {
+	// Test begins with CMD, CMD-SHELL or NONE.
+	Test        []string      `json:"test,omitempty"`
+	Interval    time.Duration `json:"interval,omitempty"`
+	Timeout     time.Duration `json:"timeout,omitempty"`
+	StartPeriod time.Duration `json:"startPeriod,omitempty"`
+	Retries     int           `json:"retries,omitempty"`
+}
+
+// Resources bound a container. Zero is no bound.
+type Resources struct {
+	CPUs           float64 `json:"cpus,omitempty"`
+	Memory         int64   `json:"memory,omitempty"`
+	PIDs           int     `json:"pids,omitempty"`
+	ReservedCPUs   float64 `json:"reservedCpus,omitempty"`
+	ReservedMemory int64   `json:"reservedMemory,omitempty"`
+}
+
+// StateVolume is the one volume whose files outlast the container.
+const StateVolume = "state"
+
+// Volume is a directory that each container has to itself.
+type Volume struct {
+	Name     string `json:"name"`
+	Target   string `json:"target"`
+	ReadOnly bool   `json:"readOnly,omitempty"`
+	// Seed is a directory that is copied in at a claim, if the volume is empty.
+	Seed string `json:"-"`
+}
+
+func defaultVolumes() []Volume {
+	return []Volume{{Name: StateVolume, Target: "/state"}, {Name: "secrets", Target: "/secrets", ReadOnly: true}, {Name: "comm", Target: "/comm"}}
+}
+
+func (r *workloadReader) containerFields() fields {
+	c, limits := &r.Container, &r.Container.Resources
+	return fields{
+		"provider":     value(&c.Provider, oneOf("a provider", DockerProvider, ProcessProvider)),
+		"image":        value(&c.Image, parseText),
+		"entrypoint":   arguments(&c.Entrypoint),
+		"command":      arguments(&c.Command),
+		"environment":  environment(&r.decoder, &c.Environment),
+		"working_dir":  value(&c.WorkingDir, parseText),
+		"user":         value(&c.User, parseText),
+		"read_only":    value(&c.ReadOnly, parseBool),
+		"network_mode": value(&c.NetworkMode, oneOf("a network mode", "bridge", "host", "none")),
+		"networks":     r.readNetworks,
+		"dns":          values(&c.DNS, parseHostOrIP),
+		"healthcheck":  r.readHealthcheck,
+		"volumes":      r.readVolumes,
+		"deploy": r.section(fields{"resources": r.section(fields{
+			"limits": r.section(fields{
+				"cpus":   value(&limits.CPUs, parseCPUs),
+				"memory": value(&limits.Memory, parseSize),
+				"pids":   value(&limits.PIDs, between(0, 1<<22)),
+			}),
+			"reservations": r.section(fields{
+				"cpus":   value(&limits.ReservedCPUs, parseCPUs),
+				"memory": value(&limits.ReservedMemory, parseSize),
+			}),
+		})}),
+	}
+}
+
+// arguments reads a list, or a line that it splits as Compose does: by a
+// shell's quoting, but with no shell, which an image may not have.
+func arguments(into *[]string) reader {
+	return func(n *node) error {
+		if n.shape != scalar {
+			return command(into)(n)
+		}
+		parser := shellwords.NewParser()
+		words, err := parser.Parse(n.text)
+		if err != nil || parser.Position >= 0 {
+			return wrong("this line has an open quote, or needs a shell", `write it as a list, such as [sh, -c, "a && b"]`)
+		}
+		*into = words
+		return nil
+	}
+}
+
+// readNetworks also takes Compose's mapping, if it says no more than the names.
+func (r *workloadReader) readNetworks(n *node) error {
+	if n.shape != mapping {
+		return values(&r.Container.Networks, parseText)(n)
+	}
+	return r.entries(strings.TrimSpace, func(n *node) error {
+		r.Container.Networks = append(r.Container.Networks, n.key)
+		return r.section(fields{})(n)
+	})(n)
+}
+
+func (r *workloadReader) readHealthcheck(n *node) error {
+	h, disabled := new(Healthcheck), false
+	r.Container.Healthcheck = h
+	err := r.section(fields{
+		"interval":     duration(&h.Interval),
+		"timeout":      duration(&h.Timeout),
+		"start_period": duration(&h.StartPeriod),
+		"retries":      value(&h.Retries, between(0, 1_000_000)),
+		"disable":      value(&disabled, parseBool),
+		"test": func(n *node) error {
+			if err := command(&h.Test)(n); err != nil {
+				return err
+			}
+			if n.shape == scalar {
+				h.Test = []string{"CMD-SHELL", n.text}
+			} else if !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, h.Test[0]) {
+				h.Test = slices.Insert(h.Test, 0, "CMD")
+			}
+			return nil
+		},
+	})(n)
+	if disabled {
+		h.Test = []string{"NONE"}
+	}
+	return err
+}
+
+func (r *workloadReader) readVolumes(n *node) error {
+	volume := func(v *Volume) fields {
+		return fields{"target": value(&v.Target, parsePath), "read_only": value(&v.ReadOnly, parseBool), "seed": value(&v.Seed, r.parseSeed)}
+	}
+	var custom []Volume
+	f := fields{"custom": r.each(func(n *node) error {
+		var v Volume
+		before := len(r.faults)
+		r.read(n, r.section(volume(&v).with(fields{"name": value(&v.Name, parseHost)})))
+		if custom = append(custom, v); (v.Name == "" || v.Target == "") && len(r.faults) == before {
+			return wrong("the volume lacks a name or a target", "give it both")
+		}
+		return nil
+	})}
+	for i := range r.Container.Volumes {
+		f[r.Container.Volumes[i].Name] = r.section(volume(&r.Container.Volumes[i]))
+	}
+	if err := r.section(f)(n); err != nil || r.faults.HasErrors() {
+		return err
+	}
+	r.Container.Volumes = append(r.Container.Volumes, custom...)
+	for i, v := range r.Container.Volumes {
+		for _, other := range r.Container.Volumes[:i] {
+			if v.Name == other.Name || path.Clean(v.Target) == path.Clean(other.Target) {
+				return wrong(fmt.Sprintf("the volumes %s and %s share a name or a target", other.Name, v.Name), "give each its own")
+			}
+		}
+	}
+	return nil
+}
+
+func (r *workloadReader) parseSeed(s string) (string, error) {
+	dir, err := pathFrom(r.dir)(s)
+	if info, statErr := os.Stat(dir); err == nil && (statErr != nil || !info.IsDir()) {
+		return "", wrong(dir+" is not a directory", "name one, relative to this file")
+	}
+	return dir, err
+}
+
+func (r *workloadReader) checkContainer(top string) {
+	c := &r.Container
+	switch {
+	case c.NetworkMode != "" && len(c.Networks) > 0:
+		r.report(top, wrong("network_mode and networks exclude each other", "remove one of the two"))
+	case c.Provider == DockerProvider && c.Image == "":
+		r.report(top, wrong("the workload has no image", `add one, or "provider: process" to run its command on this machine`))
+	case c.Provider == DockerProvider:
+	case len(c.Command) == 0:
+		r.report(top, wrong("a process needs a command", "add one, such as command: [./server, --port, $PORT]"))
+	case c.User != "" || c.ReadOnly || c.NetworkMode != "" || len(c.Networks) > 0:
+		r.report(top, wrong("a process cannot be confined by user, read_only or a network", "remove them, or run an image"))
+	default:
+		if c.Resources != (Resources{}) {
+			r.report(top, &mistake{Warning, "a process is not held to deploy.resources", "remove them, or run an image"})
+		}
+		if !filepath.IsAbs(c.WorkingDir) {
+			var err error
+			c.WorkingDir, err = filepath.Abs(filepath.Join(r.dir, c.WorkingDir))
+			r.report(top, err)
+		}
+	}
+}
+
+func parseCPUs(s string) (float64, error) {
+	cpus, err := strconv.ParseFloat(s, 64)
+	if err != nil || !(cpus >= 0.01 && cpus <= 4096) {
+		return 0, notA(s, "a number of CPUs", "write one such as 0.5 or 2")
+	}
+	return cpus, nil
+}
+
+// parseSize reads Compose's sizes, in which every unit is a power of 1024.
+func parseSize(s string) (int64, error) {
+	number, unit := cutWhile(s, func(r rune) bool { return r == '.' || '0' <= r && r <= '9' })
+	n, err := strconv.ParseFloat(number, 64)
+	if err == nil && unit == "" {
+		return 0, wrong(fmt.Sprintf("%s has no unit, and would be bytes to Compose but megabytes to Boilerhouse", s), "add one, as in "+s+"m")
+	}
+	unit = strings.ToLower(unit)
+	for power, prefix := range []string{"", "k", "m", "g", "t"} {
+		if size := n * float64(int64(1)<<(10*power)); err == nil && size < 1<<60 &&
+			slices.Contains([]string{prefix, prefix + "b", prefix + "i", prefix + "ib"}, unit) {
+			return int64(size), nil
+		}
+	}
+	return 0, notA(s, "a size", "write a number with a unit, such as 512m or 2GiB")
+}

@@ -1,0 +1,98 @@
+package api
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"dormouse/provider"
+)
+
+const (
+	maxRequestBody     = 1 << 20
+	defaultExecTimeout = 5 * time.Minute
+	maxExecTimeout     = 24 * time.Hour
+)
+
+// readRequest reads the body that the routes of a tenant share, which may be
+// empty. Its pool may also be in the query.
+func readRequest(r *http.Request) (req ExecRequest, err error) {
+	data, err := io.ReadAll(io.LimitReader(r.Body, maxRequestBody+1))
+	if len(data) > maxRequestBody {
+		return req, fmt.Errorf("%w: the body may have %d bytes at most", errTooLarge, maxRequestBody)
+	}
+	if err == nil && len(data) > 0 {
+		err = json.Unmarshal(data, &req)
+	}
+	if wrongType, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return req, fmt.Errorf(`%w: %s cannot be a %s; send one like {"poolId": "notes", "command": ["ls", "-l"]}`,
+			errBadRequest, cmp.Or(wrongType.Field, "the body"), wrongType.Value)
+	} else if err != nil {
+		return req, fmt.Errorf("%w: the body is not JSON: %w", errBadRequest, err)
+	}
+	req.PoolID = cmp.Or(req.PoolID, poolOf(r))
+	return req, nil
+}
+
+func poolOf(r *http.Request) string { return r.URL.Query().Get("poolId") }
+
+func (a *Admin) claim(r *http.Request) (Tenant, error) {
+	req, err := readRequest(r)
+	if err != nil {
+		return Tenant{}, err
+	}
+	status, err := a.Tenants.Claim(r.Context(), r.PathValue("id"), req.PoolID)
+	return newTenant(status), err
+}
+
+func (a *Admin) release(r *http.Request) (Tenant, error) {
+	req, err := readRequest(r)
+	if err != nil {
+		return Tenant{}, err
+	}
+	status, err := a.Tenants.Release(r.Context(), r.PathValue("id"), req.PoolID)
+	t := newTenant(status)
+	t.Success = true
+	return t, err
+}
+
+func (a *Admin) tenantStatus(r *http.Request) (Tenant, error) {
+	status, err := a.Tenants.Status(r.Context(), r.PathValue("id"), poolOf(r))
+	return newTenant(status), err
+}
+
+func (a *Admin) deleteTenant(r *http.Request) (Tenant, error) {
+	req, err := readRequest(r)
+	if err != nil {
+		return Tenant{}, err
+	}
+	key, err := a.Tenants.Delete(r.Context(), r.PathValue("id"), req.PoolID)
+	return Tenant{ID: key.Tenant, PoolID: key.Pool, State: "deleted", Status: "cold", Success: true}, err
+}
+
+func (a *Admin) exec(r *http.Request) (ExecResult, error) {
+	req, err := readRequest(r)
+	switch {
+	case err != nil:
+		return ExecResult{}, err
+	case len(req.Command) == 0 || req.Command[0] == "":
+		return ExecResult{}, fmt.Errorf(`%w: there is no command; send {"command": ["ls", "-l"]}`, errBadRequest)
+	case req.TimeoutSeconds < 0 || req.TimeoutSeconds > maxExecTimeout.Seconds():
+		return ExecResult{}, fmt.Errorf("%w: timeoutSeconds has to be from 0 to %.0f", errBadRequest, maxExecTimeout.Seconds())
+	}
+	timeout := cmp.Or(time.Duration(req.TimeoutSeconds*float64(time.Second)), defaultExecTimeout)
+	result, err := a.Tenants.Exec(r.Context(), r.PathValue("id"), req.PoolID, req.Command, timeout)
+	return ExecResult{
+		ExitCode: result.ExitCode, Stdout: string(result.Stdout), Stderr: string(result.Stderr),
+		Truncated: max(len(result.Stdout), len(result.Stderr)) == provider.MaxExecOutput,
+	}, err
+}
+
+func (a *Admin) backup(r *http.Request) (Backup, error) {
+	path, err := a.Store.Backup(r.Context())
+	return Backup{path}, err
+}

@@ -1,0 +1,181 @@
+package api
+
+import (
+	"fmt"
+	"io/fs"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/store"
+	"dormouse/internal/tenant"
+	"dormouse/watcher"
+)
+
+// Pool is a workload, with the containers that it has now.
+type Pool struct {
+	ID       string              `json:"id"`
+	Name     string              `json:"name,omitempty"`
+	Provider config.ProviderName `json:"provider"`
+	Image    string              `json:"image,omitempty"`
+	Route    string              `json:"route,omitempty"`
+	Depth    config.Depth        `json:"depth"`
+	MinSize  int                 `json:"minSize"`
+	MaxSize  int                 `json:"maxSize"`
+	Creating int                 `json:"creating"`
+	Warm     int                 `json:"warm"`
+	Claimed  int                 `json:"claimed"`
+	Reserved int                 `json:"reserved"`
+	Retiring int                 `json:"retiring"`
+	Draining bool                `json:"draining,omitempty"`
+	Error    string              `json:"error,omitempty"`
+}
+
+// Container is one container of a pool. Its id is also its name on the engine.
+type Container struct {
+	ID        string       `json:"id"`
+	PoolID    string       `json:"poolId"`
+	Status    store.Status `json:"status"`
+	TenantID  string       `json:"tenantId,omitempty"`
+	CreatedAt time.Time    `json:"createdAt"`
+	Error     string       `json:"error,omitempty"`
+}
+
+// Tenant is where a tenant stands in one pool.
+type Tenant struct {
+	ID          string       `json:"id"`
+	PoolID      string       `json:"poolId"`
+	State       tenant.State `json:"state"`
+	ContainerID string       `json:"containerId,omitempty"`
+	// ServiceState says whether a claimed container is awake.
+	ServiceState watcher.State `json:"serviceState,omitempty"`
+	ClaimedAt    time.Time     `json:"claimedAt,omitzero"`
+	LastActivity time.Time     `json:"lastActivity,omitzero"`
+	// EndsAt is the end of a claim's lifetime, or of a reservation.
+	EndsAt time.Time `json:"endsAt,omitzero"`
+	Expiry *Expiry   `json:"expiry,omitempty"`
+
+	// These are for Boilerhouse's clients.
+	Status    string     `json:"status"`
+	Success   bool       `json:"success,omitempty"`
+	Endpoints *Endpoints `json:"endpoints,omitempty"`
+}
+
+// Endpoints holds where a tenant's app may have put its socket.
+type Endpoints struct {
+	Socket string `json:"socket"`
+}
+
+// Expiry is the limit that ended a claim.
+type Expiry struct {
+	Reason         string  `json:"reason,omitempty"`
+	ElapsedSeconds float64 `json:"elapsedSeconds,omitempty"`
+	LimitSeconds   float64 `json:"limitSeconds,omitempty"`
+}
+
+// ExecRequest is a command to run.
+type ExecRequest struct {
+	PoolID         string   `json:"poolId,omitempty"`
+	Command        []string `json:"command"`
+	TimeoutSeconds float64  `json:"timeoutSeconds,omitempty"`
+}
+
+// ExecResult is how a command ended.
+type ExecResult struct {
+	ExitCode  int    `json:"exitCode"`
+	Stdout    string `json:"stdout"`
+	Stderr    string `json:"stderr"`
+	Truncated bool   `json:"truncated,omitempty"`
+}
+
+// File describes a path of a state directory.
+type File struct {
+	Name string `json:"name"`
+	// Type is file, directory, symlink or other.
+	Type       string    `json:"type"`
+	Size       int64     `json:"size"`
+	Mode       string    `json:"mode"`
+	ModifiedAt time.Time `json:"modifiedAt"`
+}
+
+// Listing is what a directory holds.
+type Listing struct {
+	Entries []File `json:"entries"`
+}
+
+// Backup is a copy of the database.
+type Backup struct {
+	Path string `json:"path"`
+}
+
+// PoolPage is a part of a list. Like the other pages, it has in Next what to
+// pass as "after" for the following part, unless it is the last.
+type PoolPage struct {
+	Pools []Pool `json:"pools"`
+	Next  string `json:"next,omitempty"`
+}
+
+// ContainerPage is a part of a list.
+type ContainerPage struct {
+	Containers []Container `json:"containers"`
+	Next       string      `json:"next,omitempty"`
+}
+
+// TenantPage is a part of a list.
+type TenantPage struct {
+	Tenants []Tenant `json:"tenants"`
+	Next    string   `json:"next,omitempty"`
+}
+
+// ActivityPage is a part of a list, newest first.
+type ActivityPage struct {
+	Activity []Event `json:"activity"`
+	Next     string  `json:"next,omitempty"`
+}
+
+func newPool(p tenant.PoolView) Pool {
+	w := p.Workload
+	pool := Pool{
+		ID: w.ID, Name: w.Name, Provider: w.Container.Provider, Image: w.Container.Image, Depth: p.Depth,
+		MinSize: w.Pool.MinSize, MaxSize: w.Pool.MaxSize, Draining: p.Draining, Error: text(p.Err),
+		Creating: p.Counts[store.Creating], Warm: p.Counts[store.Warm], Claimed: p.Counts[store.Claimed],
+		Reserved: p.Counts[store.Reserved], Retiring: p.Counts[store.Retiring],
+	}
+	if w.Route != nil {
+		pool.Route = w.Route.String()
+	}
+	return pool
+}
+
+func newContainer(c tenant.ContainerView) Container {
+	return Container{ID: c.ID, PoolID: c.Pool, Status: c.Status, TenantID: c.Tenant, CreatedAt: c.Created, Error: text(c.Err)}
+}
+
+func newTenant(s tenant.Status) Tenant {
+	t := Tenant{
+		ID: s.Key.Tenant, PoolID: s.Pool, State: s.State, ContainerID: s.Container, Status: "cold",
+		ClaimedAt: s.Times.Created, LastActivity: s.Times.Used, EndsAt: s.EndsAt,
+	}
+	switch s.State {
+	case tenant.Claimed:
+		t.Status, t.ServiceState = "warm", s.Service.Status().State
+		t.Endpoints = &Endpoints{Socket: s.Sockets + "/app.sock"}
+	case tenant.Claiming:
+		t.Status = "provisioning"
+	case tenant.Expired:
+		t.Expiry = newExpiry(s.Expiry)
+	default:
+	}
+	return t
+}
+
+func newExpiry(e store.Expiry) *Expiry {
+	return &Expiry{Reason: e.Code, ElapsedSeconds: e.Elapsed.Round(time.Millisecond).Seconds(), LimitSeconds: e.Limit.Seconds()}
+}
+
+func newFile(info fs.FileInfo) File {
+	kind, ok := map[fs.FileMode]string{0: "file", fs.ModeDir: "directory", fs.ModeSymlink: "symlink"}[info.Mode().Type()]
+	if !ok {
+		kind = "other"
+	}
+	return File{Name: info.Name(), Type: kind, Size: info.Size(), Mode: fmt.Sprintf("%04o", info.Mode().Perm()), ModifiedAt: info.ModTime()}
+}

@@ -1,0 +1,66 @@
+package server
+
+import (
+	"context"
+	"time"
+
+	"dormouse/internal/store"
+	"dormouse/watcher"
+)
+
+// backupCheck is how often it is asked whether a backup is due.
+const backupCheck = time.Minute
+
+// openStore opens the database, and keeps its activity log and its backups.
+func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
+	if s.store, err = store.Open(ctx, string(dir), s.log); err != nil {
+		return err
+	}
+	s.atClose(func() { s.store.Close() })
+
+	events, cancel := s.feed.Subscribe(ownBacklog)
+	recorded := make(chan struct{})
+	go func() {
+		defer close(recorded)
+		s.recordActivity(context.WithoutCancel(ctx), events)
+	}()
+	s.atClose(func() {
+		cancel()
+		<-recorded
+	})
+
+	if interval := s.settings.BackupInterval; interval > 0 {
+		s.every(min(interval, backupCheck), func(ctx context.Context) {
+			if time.Since(s.store.LastBackup()) < interval {
+				return
+			}
+			if _, err := s.store.Backup(ctx); err != nil && ctx.Err() == nil {
+				s.log.Error("the periodic backup failed", "error", err)
+			}
+		})
+	}
+	return nil
+}
+
+// recordActivity writes events in batches, as many as have come while it wrote the last.
+func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event) {
+	var batch []store.Activity
+	var failing bool
+	for e := range events {
+		if !isStep(e) {
+			entry := store.Activity{At: e.Time, Service: e.Service, Type: string(e.Type), Message: e.Message}
+			if e.Err != nil {
+				entry.Message += ": " + e.Err.Error()
+			}
+			batch = append(batch, entry)
+		}
+		if len(events) > 0 && len(batch) < ownBacklog || len(batch) == 0 {
+			continue
+		}
+		err := s.store.Record(ctx, batch)
+		if err != nil && !failing {
+			s.log.Warn("the activity log is losing entries", "error", err)
+		}
+		batch, failing = nil, err != nil
+	}
+}

@@ -1,0 +1,73 @@
+package server
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+	"dormouse/internal/store"
+	"dormouse/internal/tenant"
+	"dormouse/proxy"
+	"dormouse/watcher"
+)
+
+// resolveTenant is the [proxy.Resolver] for the routes of workloads.
+func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *proxy.Route {
+	for _, w := range s.tenants.Routed() {
+		if (w.Route.Host == "") != anyHost {
+			continue
+		}
+		id, prefix, ok := w.Route.Tenant(host, r)
+		if !ok {
+			continue
+		}
+		key := store.Key{Pool: w.ID, Tenant: id}
+		return &proxy.Route{Route: &w.Route.Backend, Prefix: prefix, Sleep: w.Sleep, Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID)}
+	}
+	return nil
+}
+
+// tenantService is a tenant's container, as the proxy sees it.
+type tenantService struct {
+	manager *tenant.Manager
+	key     store.Key
+}
+
+func (t tenantService) Lease(ctx context.Context, _ *config.Route) (watcher.Lease, error) {
+	lease, err := t.manager.Lease(ctx, t.key)
+	return lease, forVisitors(err)
+}
+
+// LeaseIfAwake is for a start_endpoint, which workloads do not have.
+func (t tenantService) LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error) {
+	return t.Lease(ctx, route)
+}
+
+func (t tenantService) Progress() watcher.Progress { return t.manager.Progress(t.key) }
+
+// forVisitors words the errors that only tenants have. The proxy knows the others.
+func forVisitors(err error) error {
+	if err == nil {
+		return nil
+	}
+	f := api.Explain(err)
+	r := &proxy.Refusal{Status: f.Status, RetryAfter: f.RetryAfter}
+	switch expired, isExpired := errors.AsType[*tenant.ExpiredError](err); {
+	case isExpired:
+		r.Title, r.Detail = "This session has ended", expired.Sentence()
+	case errors.Is(err, tenant.ErrBadID), errors.Is(err, tenant.ErrUnknownTenant), errors.Is(err, tenant.ErrUnknownPool):
+		r.Status, f.Body.Code = http.StatusNotFound, "tenant_not_found"
+		r.Title, r.Detail = "Nothing lives here", "No site is set up for this address."
+	case errors.Is(err, tenant.ErrPoolFull), errors.Is(err, tenant.ErrTooManyNew):
+		r.Title, r.Detail = "No room just now", "This site has no place free. Try again in a moment."
+	case errors.Is(err, tenant.ErrPoolBroken), errors.Is(err, tenant.ErrClosed), f.Status == http.StatusInsufficientStorage:
+		r.Title, r.Detail = "It did not wake up", "This site cannot be started just now."
+	default:
+		return err
+	}
+	r.JSON, _ = json.Marshal(api.Error{Message: r.Detail, Code: f.Body.Code, Details: api.ErrorDetails{Expiry: f.Body.Details.Expiry}}) // strings and finite numbers
+	return r
+}

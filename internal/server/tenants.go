@@ -1,0 +1,99 @@
+package server
+
+import (
+	"context"
+	"crypto/rand"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/catalog"
+	"dormouse/internal/launcher"
+	"dormouse/internal/state"
+	"dormouse/internal/store"
+	"dormouse/internal/tenant"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// folderInterval is how often the workloads' folder is looked at. A change applies at the second look.
+const folderInterval = 400 * time.Millisecond
+
+// startTenants loads the workloads, reconciles their pools, and follows their folder.
+func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watcher.Watcher, factories map[config.ProviderName]provider.Factory) error {
+	installation, err := dir.ensure(installationFile, strings.ToLower(rand.Text()))
+	if err != nil {
+		return err
+	}
+	folder := &config.Folder{Dir: s.settings.Workloads, Defaults: s.settings.Defaults}
+	s.tenants, err = tenant.Start(ctx, tenant.Options{
+		Store: s.store, Local: state.Local{Dir: string(dir)}, Watcher: services, Files: s.files, Factories: factories,
+		Installation: installation, Notify: s.feed.Publish, Log: s.log,
+		Launcher: onceItWorks(func() (provider.Gate, error) {
+			static, err := launcher.Install(dir.path(launcherFile))
+			return provider.Gate{Launcher: dir.path(launcherFile), Static: static}, err
+		}),
+	}, s.loadWorkloads(folder))
+	if err != nil {
+		return err
+	}
+	s.atClose(s.tenants.Close)
+	s.every(folderInterval, func(context.Context) {
+		if folder.Changed() {
+			s.tenants.SetWorkloads(s.loadWorkloads(folder))
+		}
+	})
+	return nil
+}
+
+// onceItWorks is like sync.OnceValues, except that it does not keep a failure.
+func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, error) {
+	var mu sync.Mutex
+	var done bool
+	var gate provider.Gate
+	return func() (_ provider.Gate, err error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if !done {
+			gate, err = install()
+			done = err == nil
+		}
+		return gate, err
+	}
+}
+
+func (s *Server) loadWorkloads(folder *config.Folder) []*config.Workload {
+	workloads, faults := folder.Load()
+	before := s.workloadFaults.Swap(&faults)
+	for _, f := range faults {
+		if before == nil || !slices.Contains(*before, f) {
+			f.Log(s.log)
+		}
+	}
+	if before != nil || len(workloads) > 0 {
+		s.log.Info("workloads loaded", "dir", folder.Dir, "count", len(workloads))
+	}
+	return workloads
+}
+
+// view adds to the catalog's view the faults of files, and claimed containers, which are services like any other.
+func (s *Server) view() catalog.View {
+	v := s.catalog.View()
+	v.Faults = slices.Concat(s.faults, *s.workloadFaults.Load(), v.Faults)
+	for _, c := range s.tenants.View().Containers {
+		if c.Service == nil {
+			continue
+		}
+		service := catalog.Service{Watched: c.Service, Name: store.Key{Pool: c.Pool, Tenant: c.Tenant}.String(), Engine: c.Provider, Sleep: c.Workload.Sleep}
+		if route := c.Workload.Route; route != nil {
+			backend := route.Backend
+			backend.Alias = route.For(c.Tenant)
+			service.Routes = []*config.Route{&backend}
+		}
+		v.Services = append(v.Services, service)
+	}
+	slices.SortFunc(v.Services, func(a, b catalog.Service) int { return strings.Compare(a.Name, b.Name) })
+	return v
+}

@@ -1,0 +1,151 @@
+package state
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+
+	"dormouse/config"
+)
+
+// maxListing is how many entries of a directory are listed.
+const maxListing = 100_000
+
+// ErrBadPath is a path that leaves the state directory, or leads to something
+// other than the operation needs.
+var ErrBadPath = errors.New("bad path")
+
+// Files is a live container's state directory. The tenant may change it at any
+// moment, so every access goes through [os.Root].
+type Files struct {
+	root *os.Root
+}
+
+// OpenFiles opens a container's state directory. The caller closes it.
+func (l Local) OpenFiles(id string) (Files, error) {
+	root, err := os.OpenRoot(l.VolumeDir(id, config.StateVolume))
+	return Files{root}, err
+}
+
+// Close closes the directory.
+func (f Files) Close() error { return f.root.Close() }
+
+// clean checks a path, and refuses one that passes through a symlink.
+func (f Files) clean(name string) (string, error) {
+	if slices.Contains(strings.Split(name, "/"), "..") || strings.ContainsRune(name, 0) {
+		return "", fmt.Errorf("%w: %q leaves the state directory", ErrBadPath, name)
+	}
+	name = path.Join(".", name)
+	for i := range len(name) {
+		if name[i] != '/' {
+			continue
+		}
+		if info, err := f.root.Lstat(name[:i]); err == nil && !info.IsDir() {
+			return "", fmt.Errorf("%w: %q is not a directory, and symlinks are not followed", ErrBadPath, name[:i])
+		}
+	}
+	return name, nil
+}
+
+// Stat describes a path. A symlink is described, not followed.
+func (f Files) Stat(name string) (fs.FileInfo, error) {
+	name, err := f.clean(name)
+	if err != nil {
+		return nil, err
+	}
+	return f.root.Lstat(name)
+}
+
+// Open opens a regular file or a directory.
+func (f Files) Open(name string) (*os.File, error) {
+	info, err := f.Stat(name)
+	if err != nil {
+		return nil, err
+	}
+	refusal := fmt.Errorf("%w: %q is neither a file nor a directory, and symlinks are not followed", ErrBadPath, name)
+	if !info.Mode().IsRegular() && !info.IsDir() {
+		return nil, refusal
+	}
+	// It may have become a FIFO since, which must not block us.
+	file, err := f.root.OpenFile(path.Join(".", name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	if now, err := file.Stat(); err != nil || now.Mode().Type() != info.Mode().Type() {
+		file.Close()
+		return nil, refusal
+	}
+	return file, nil
+}
+
+// List describes what is in a directory from [Files.Open], by name.
+func List(dir *os.File) ([]fs.FileInfo, error) {
+	entries, err := dir.Readdir(maxListing + 1)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	if len(entries) > maxListing {
+		return nil, fmt.Errorf("%w: the directory has more than %d entries; list it by exec", ErrBadPath, maxListing)
+	}
+	slices.SortFunc(entries, func(a, b fs.FileInfo) int { return strings.Compare(a.Name(), b.Name()) })
+	return entries, nil
+}
+
+// Write makes or replaces a regular file, and the directories above it. The app
+// sees the old file or the new one, never a part.
+func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
+	name, err := f.clean(name)
+	if err != nil {
+		return nil, err
+	}
+	like, mode := fs.FileInfo(nil), fs.FileMode(0o644)
+	if old, err := f.root.Lstat(name); err == nil && !old.Mode().IsRegular() {
+		return nil, fmt.Errorf("%w: %q exists, and is not a regular file", ErrBadPath, name)
+	} else if err == nil {
+		like, mode = old, old.Mode().Perm()
+	}
+	parent, err := f.makeDir(path.Dir(name))
+	if err != nil {
+		return nil, err
+	}
+	if like == nil {
+		like = parent
+	}
+
+	temporary := path.Join(path.Dir(name), ".dormouse-"+rand.Text())
+	file, err := f.root.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer f.root.Remove(temporary) //nolint:errcheck // it is gone unless something failed
+	_, err = io.Copy(file, content)
+	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close(), handOver(f.root, temporary, like)); err != nil {
+		return nil, err
+	}
+	if err := f.root.Rename(temporary, name); err != nil {
+		return nil, err
+	}
+	return f.root.Lstat(name)
+}
+
+// makeDir returns a directory, which it makes for its parent's owner if need be.
+func (f Files) makeDir(name string) (fs.FileInfo, error) {
+	if info, err := f.root.Lstat(name); !errors.Is(err, fs.ErrNotExist) || name == "." {
+		return info, err
+	}
+	parent, err := f.makeDir(path.Dir(name))
+	if err != nil {
+		return nil, err
+	}
+	if err := f.root.Mkdir(name, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	return parent, handOver(f.root, name, parent)
+}

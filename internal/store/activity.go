@@ -1,0 +1,31 @@
+package store
+
+import (
+	"context"
+	"time"
+)
+
+// maxActivity is how many entries the activity log keeps.
+const maxActivity = 10_000
+
+// Activity is one entry of the activity log.
+type Activity struct {
+	ID                     int64
+	At                     time.Time
+	Service, Type, Message string
+}
+
+// Record appends to the activity log, and drops its oldest entries past the limit.
+func (s *Store) Record(ctx context.Context, entries []Activity) error {
+	var statements []statement
+	for _, a := range entries {
+		statements = append(statements, stmt(`INSERT INTO activity (at, service, type, message) VALUES ($1, $2, $3, $4)`, millis(a.At), a.Service, a.Type, a.Message))
+	}
+	return s.commit(ctx, append(statements, stmt(`DELETE FROM activity WHERE id <= (SELECT MAX(id) FROM activity) - $1`, maxActivity))...)
+}
+
+// Activity returns up to limit entries from before the given id, newest first.
+func (s *Store) Activity(ctx context.Context, before int64, limit int) ([]Activity, error) {
+	return query(ctx, s, stmt(`SELECT id, at, service, type, message FROM activity WHERE id < $1 ORDER BY id DESC LIMIT $2`, before, limit),
+		func(a *Activity) []any { return []any{&a.ID, timeIn(&a.At), &a.Service, &a.Type, &a.Message} })
+}

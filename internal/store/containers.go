@@ -1,0 +1,78 @@
+package store
+
+import (
+	"context"
+	"time"
+)
+
+// Status is where a container is in its life.
+type Status string
+
+// The statuses, in the order of that life. Each is written before it is acted on.
+const (
+	Creating Status = "creating"
+	Warm     Status = "warm"
+	Claimed  Status = "claimed"
+	Reserved Status = "reserved"
+	Retiring Status = "retiring"
+)
+
+// Container is a container of a pool.
+type Container struct {
+	ID, Pool, Provider string
+	// Fingerprint identifies the version of the workload that it was made from.
+	Fingerprint, Depth string
+	Status             Status
+	Created            time.Time
+}
+
+// Holding is a container with the claim or the reservation on it, if any.
+type Holding struct {
+	Container
+	Tenant        string
+	Claim         Claim
+	ReservedUntil time.Time
+}
+
+// Holdings returns every container.
+func (s *Store) Holdings(ctx context.Context) ([]Holding, error) {
+	return query(ctx, s, stmt(`
+		SELECT c.id, c.pool_id, c.provider, c.fingerprint, c.depth, c.status, c.created_at,
+			COALESCE(l.tenant_id, r.tenant_id, ''), l.created_at, l.completed_at, l.active_at, l.used_at, r.expires_at
+		FROM containers c
+		LEFT JOIN claims l ON l.container_id = c.id
+		LEFT JOIN reservations r ON r.container_id = c.id`),
+		func(h *Holding) []any {
+			return []any{
+				&h.ID, &h.Pool, &h.Provider, &h.Fingerprint, &h.Depth, &h.Status, timeIn(&h.Created), &h.Tenant,
+				timeIn(&h.Claim.Created), timeIn(&h.Claim.Completed), timeIn(&h.Claim.Active), timeIn(&h.Claim.Used), timeIn(&h.ReservedUntil),
+			}
+		})
+}
+
+// PutContainer adds a container that no tenant holds, or updates its depth and status.
+func (s *Store) PutContainer(ctx context.Context, c Container) error {
+	return s.commit(ctx, stmt(`
+		INSERT INTO containers (id, pool_id, provider, fingerprint, depth, status, created_at) VALUES ($1, $2, $3, $4, $5, $6, $7)
+		ON CONFLICT (id) DO UPDATE SET depth = excluded.depth, status = excluded.status`,
+		c.ID, c.Pool, c.Provider, c.Fingerprint, c.Depth, c.Status, millis(c.Created)))
+}
+
+// Retire marks a container for removal, and ends any claim or reservation on it.
+func (s *Store) Retire(ctx context.Context, id string) error {
+	return s.commit(ctx, moveTo(id, Retiring)...)
+}
+
+// DeleteContainer forgets a container.
+func (s *Store) DeleteContainer(ctx context.Context, id string) error {
+	return s.commit(ctx, stmt(`DELETE FROM containers WHERE id = $1`, id))
+}
+
+// moveTo gives a container another status, free of the hold that came with the old one.
+func moveTo(id string, status Status) []statement {
+	return []statement{
+		stmt(`DELETE FROM claims WHERE container_id = $1`, id),
+		stmt(`DELETE FROM reservations WHERE container_id = $1`, id),
+		stmt(`UPDATE containers SET status = $2 WHERE id = $1`, id, status),
+	}
+}

@@ -1,0 +1,67 @@
+package store
+
+import (
+	"context"
+	"time"
+)
+
+// Key identifies a tenant of a pool.
+type Key struct{ Pool, Tenant string }
+
+// String is the name of the tenant's service.
+func (k Key) String() string { return k.Tenant + "@" + k.Pool }
+
+// Tenant is one that has been claimed before.
+type Tenant struct {
+	Key
+	Created time.Time
+	Expiry  Expiry
+}
+
+// Expiry is why a claim expired. Its Code is empty if none has.
+type Expiry struct {
+	Code           string
+	Elapsed, Limit time.Duration
+}
+
+func (s *Store) tenants(ctx context.Context, where string, args ...any) ([]Tenant, error) {
+	return query(ctx, s, stmt(`SELECT id, pool_id, created_at, expiry_code, expiry_elapsed_ms, expiry_limit_ms FROM tenants WHERE `+where, args...),
+		func(t *Tenant) []any {
+			return []any{&t.Tenant, &t.Pool, timeIn(&t.Created), &t.Expiry.Code, durationIn(&t.Expiry.Elapsed), durationIn(&t.Expiry.Limit)}
+		})
+}
+
+// TenantsCalled returns the tenant with this id in each pool that knows one.
+func (s *Store) TenantsCalled(ctx context.Context, id string) ([]Tenant, error) {
+	return s.tenants(ctx, `id = $1 ORDER BY pool_id`, id)
+}
+
+// Tenants returns up to limit tenants that sort after the given one, by id and then pool.
+func (s *Store) Tenants(ctx context.Context, after Key, limit int) ([]Tenant, error) {
+	return s.tenants(ctx, `(id, pool_id) > ($1, $2) ORDER BY id, pool_id LIMIT $3`, after.Tenant, after.Pool, limit)
+}
+
+// AddTenants makes tenants known, and returns how many were not.
+func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
+	have, err := query(ctx, s, stmt(`SELECT id, pool_id FROM tenants`), func(k *Key) []any { return []any{&k.Tenant, &k.Pool} })
+	if err != nil {
+		return 0, err
+	}
+	known := make(map[Key]bool, len(have))
+	for _, key := range have {
+		known[key] = true
+	}
+	var inserts []statement
+	for _, key := range keys {
+		if !known[key] {
+			known[key] = true
+			inserts = append(inserts, stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)`, key.Tenant, key.Pool, millis(time.Now())))
+		}
+	}
+	return len(inserts), s.commit(ctx, inserts...)
+}
+
+// DeleteTenant forgets a tenant that holds no container.
+func (s *Store) DeleteTenant(ctx context.Context, key Key) error {
+	return s.commit(ctx, stmt(`DELETE FROM tenants WHERE id = $1 AND pool_id = $2`, key.Tenant, key.Pool))
+}

@@ -1,0 +1,235 @@
+package tenant
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/launcher"
+	"dormouse/internal/state"
+	"dormouse/internal/store"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// maxVanished is how many containers one claim may find removed behind our back.
+const maxVanished = 8
+
+// Claim returns once the tenant has a container that is ready. Repeating it
+// returns the same claim. An empty pool means the only one that fits.
+func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error) {
+	key, err := m.locate(ctx, tenant, pool)
+	if err == nil {
+		err = m.ensureClaim(ctx, key, byOperator)
+	}
+	if err != nil {
+		return Status{}, fmt.Errorf("claim %q: %w", tenant, err)
+	}
+	return m.Status(ctx, key.Tenant, key.Pool)
+}
+
+// locate finds the pool that is meant: the one named, else the only one in which
+// the tenant has a claim, else the only one that knows it, else the only one there is.
+func (m *Manager) locate(ctx context.Context, tenant, pool string) (store.Key, error) {
+	key := store.Key{Pool: pool, Tenant: tenant}
+	if err := checkID(tenant); err != nil || pool != "" {
+		return key, err
+	}
+	var all, claimed []string
+	m.locked(func() {
+		for id, p := range m.pools {
+			if !p.deleted {
+				all = append(all, id)
+			}
+			if s := m.seats[store.Key{Pool: id, Tenant: tenant}]; s != nil && s.claim != nil {
+				claimed = append(claimed, id)
+			}
+		}
+	})
+	fitting := claimed
+	if len(fitting) == 0 {
+		rows, err := m.Store.TenantsCalled(ctx, tenant)
+		if err != nil {
+			return key, err
+		}
+		for _, row := range rows {
+			fitting = append(fitting, row.Pool)
+		}
+	}
+	if len(fitting) == 0 {
+		fitting = all
+	}
+	switch len(fitting) {
+	case 0:
+		return key, fmt.Errorf("%w: there is no workload file", ErrUnknownPool)
+	case 1:
+		key.Pool = fitting[0]
+		return key, nil
+	}
+	return key, fmt.Errorf("%w of %q", ErrWhichPool, slices.Sorted(slices.Values(fitting)))
+}
+
+// known returns the database's row for a tenant.
+func (m *Manager) known(ctx context.Context, key store.Key) (store.Tenant, error) {
+	rows, err := m.Store.TenantsCalled(ctx, key.Tenant)
+	if i := slices.IndexFunc(rows, func(row store.Tenant) bool { return row.Key == key }); i >= 0 {
+		return rows[i], nil
+	}
+	return store.Tenant{}, cmp.Or(err, ErrUnknownTenant)
+}
+
+// claim leaves the seat with an open claim, or says why not.
+func (m *Manager) claim(s *seat, p *pool, by origin) error {
+	if c := s.claim; c != nil {
+		var outdated, broken bool
+		m.locked(func() { outdated, broken = c.container.Fingerprint != p.fingerprint, c.container.broken })
+		switch expiry := c.expired(); {
+		case expiry != nil:
+			if err := m.expire(s, expiry); err != nil {
+				return err
+			}
+		case broken:
+			return m.replace(s, "its container is gone")
+		case outdated && by == byOperator:
+			return m.replace(s, reasonOutdated)
+		default:
+			return nil
+		}
+	}
+	if by == byRequest {
+		if err := m.admit(s.key, p); err != nil {
+			return err
+		}
+	}
+	return m.install(s, p, store.Claim{})
+}
+
+// admit decides whether a mere request may claim for a tenant.
+func (m *Manager) admit(key store.Key, p *pool) error {
+	w := p.workload.Load()
+	tenant, err := m.known(m.ctx, key)
+	switch {
+	case errors.Is(err, ErrUnknownTenant) && w.Route != nil && w.Route.AnyTenant:
+		if !p.newTenants.Allow() {
+			return ErrTooManyNew
+		}
+		return nil
+	case err == nil && tenant.Expiry.Code != "" && w.Limits.OnExpiry == config.Gone:
+		return &ExpiredError{tenant.Expiry}
+	}
+	return err
+}
+
+// install gives a seat without a claim its reserved container, or else a warm
+// one. A claim that goes on in another container passes its times.
+func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
+	began := time.Now()
+	now, reserved, err := m.obtain(s, p)
+	if err != nil {
+		return err
+	}
+	c, err := m.occupy(s, now, reserved, times)
+	if err != nil && m.ctx.Err() == nil {
+		m.emit(s.key, watcher.EventTrouble, "the claim failed", err)
+		m.change(func() {
+			s.container.Status, s.container.service = store.Retiring, nil
+			s.claiming.note(err)
+		})
+	}
+	if err != nil {
+		return err // the sweeper retires the container
+	}
+	m.change(func() { s.claim, s.claiming = c, backoff{} })
+	c.reconfigure() // the workload may have changed meanwhile
+	m.emit(s.key, EventClaimed, fmt.Sprintf("got %s in %s", c.container.ID, time.Since(began).Round(time.Millisecond)), nil)
+	return nil
+}
+
+// obtain gives the seat a container that the engine still has, and returns the engine's view of it.
+func (m *Manager) obtain(s *seat, p *pool) (now provider.Container, reserved bool, err error) {
+	m.locked(func() {
+		if c := s.container; c != nil && c.Status == store.Reserved && c.current() && !m.draining {
+			c.Status, c.evicted, reserved = store.Claimed, false, true
+		}
+	})
+	for range maxVanished {
+		if !reserved {
+			if err := m.retire(s); err != nil {
+				return now, false, err
+			}
+			if err := m.takeWarm(p, s); err != nil {
+				return now, false, err
+			}
+		}
+		if now, _, err = m.describe(m.ctx, s.container, p.workload.Load()); err == nil {
+			return now, reserved, nil
+		}
+		gone := errors.Is(err, provider.ErrNotFound)
+		m.change(func() {
+			switch c := s.container; {
+			case gone:
+				c.Status = store.Retiring
+			case reserved:
+				c.Status = store.Reserved
+			default: // nothing has been written, so it is as warm as it was
+				c.Status, c.tenant, s.container = store.Warm, "", nil
+			}
+		})
+		if reserved = false; !gone {
+			break
+		}
+	}
+	return now, false, err
+}
+
+// occupy brings the seat's container up for the tenant, and returns the open claim.
+func (m *Manager) occupy(s *seat, now provider.Container, reserved bool, times store.Claim) (*claim, error) {
+	c := s.container
+	w := c.pool.workload.Load()
+	if times.Created.IsZero() {
+		times.Created = time.Now()
+	}
+	if err := m.Store.BeginClaim(m.ctx, s.key, c.ID, times.Created); err != nil {
+		return nil, err
+	}
+	if !reserved {
+		if err := m.Local.Restore(c.ID, state.Owner{Pool: s.key.Pool, Tenant: s.key.Tenant, Provider: c.Provider}, w.Container.Volumes); err != nil {
+			return nil, fmt.Errorf("restore the tenant's files: %w", err)
+		}
+		if config.Depth(c.Depth) == config.Gated {
+			if err := launcher.OpenGate(m.gateDir(c.ID)); err != nil {
+				return nil, err
+			}
+		}
+	}
+
+	cl := m.attach(s.key, c, now, times)
+	if err := m.complete(cl, w); err != nil {
+		cl.detach(err)
+		return nil, err
+	}
+	cl.open()
+	return cl, nil
+}
+
+// complete waits for the app, runs the hooks, and starts the claim's clocks.
+func (m *Manager) complete(c *claim, w *config.Workload) error {
+	lease, err := c.service.Hold(m.ctx)
+	if err != nil {
+		return err
+	}
+	defer lease.Return()
+	if err := m.runHooks(c, "post_claim", w.Hooks.PostClaim); err != nil {
+		return err
+	}
+	c.times.Completed = time.Now()
+	if c.times.Used.IsZero() {
+		c.times.Active, c.times.Used = c.times.Completed, c.times.Completed
+	}
+	c.written = c.times
+	return m.Store.UpdateClaims(m.ctx, map[string]store.Claim{c.container.ID: c.times})
+}

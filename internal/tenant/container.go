@@ -1,0 +1,225 @@
+package tenant
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/launcher"
+	"dormouse/internal/store"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// createTimeout leaves time to pull an image.
+const createTimeout = 30 * time.Minute
+
+// container is one container of a pool. Its ID is also its name on the engine.
+type container struct {
+	store.Container
+	pool     *pool
+	factory  provider.Factory
+	engineID string
+	// service is set while the watcher has it.
+	service *watcher.Service
+	// tenant is set while it has a tenant's files, or may have.
+	tenant        string
+	reservedUntil time.Time
+	// evicted is set when a reservation has to make way.
+	evicted bool
+	// suspect is set when the engine hints at a change, and broken once it is beyond use.
+	suspect, broken bool
+	// busy is set while a goroutine inspects or removes it.
+	busy    bool
+	removal backoff
+}
+
+// current reports whether the container is fit for a claim.
+func (c *container) current() bool { return c.Fingerprint == c.pool.fingerprint && !c.broken }
+
+func (m *Manager) track(c *container) {
+	m.containers[c.ID], c.pool.containers[c] = c, struct{}{}
+	if c.engineID != "" {
+		m.byEngineID[c.engineID] = c
+	}
+}
+
+func (m *Manager) gateDir(id string) string { return filepath.Join(m.Local.ContainerDir(id), "gate") }
+
+// beginCreating makes a warm container in the background. m.mu is held.
+func (m *Manager) beginCreating(p *pool, w *config.Workload) {
+	c := &container{pool: p, factory: m.Factories[w.Container.Provider], Container: store.Container{
+		ID: "dormouse-" + p.id + "-" + strings.ToLower(rand.Text()[:12]), Pool: p.id, Provider: string(w.Container.Provider),
+		Fingerprint: p.fingerprint, Depth: string(p.depth()), Status: store.Creating, Created: time.Now(),
+	}}
+	m.track(c)
+	row := c.Container
+	m.spawn(func() {
+		err := m.create(c, &row, w)
+		if m.ctx.Err() != nil {
+			return // the next start finds it half made
+		}
+		m.change(func() {
+			if c.Depth, c.Status = row.Depth, store.Warm; err != nil {
+				c.Status = store.Retiring
+			}
+			if c.Fingerprint == p.fingerprint && (err == nil || p.creation.due()) {
+				p.creation.note(err)
+			}
+		})
+		if err != nil {
+			m.Log.Error("cannot make a container", "pool", p.id, "error", err)
+		}
+	})
+}
+
+func (m *Manager) create(c *container, row *store.Container, w *config.Workload) error {
+	ctx, cancel := context.WithTimeout(m.ctx, createTimeout)
+	defer cancel()
+	if err := m.Store.PutContainer(ctx, *row); err != nil {
+		return err
+	}
+	blueprint, err := m.blueprint(*row, w)
+	if err != nil {
+		return err
+	}
+	id, err := c.factory.Create(ctx, blueprint)
+	if errors.Is(err, provider.ErrNoGate) {
+		m.locked(func() {
+			if !c.pool.noGate {
+				m.Log.Warn("warm containers will be created, not gated, so claims are slower", "pool", row.Pool, "error", err)
+			}
+			c.pool.noGate = c.Fingerprint == c.pool.fingerprint
+		})
+		row.Depth, blueprint.Gate = string(config.Created), nil
+		id, err = c.factory.Create(ctx, blueprint)
+	}
+	if err != nil {
+		return err
+	}
+	m.locked(func() {
+		c.engineID = id
+		m.track(c)
+	})
+
+	switch config.Depth(row.Depth) {
+	case config.Gated:
+		err = c.factory.Start(ctx, id)
+	case config.Running:
+		err = m.warmUp(ctx, c, w)
+	case config.Created:
+	}
+	if err != nil {
+		return err
+	}
+	row.Status = store.Warm
+	return m.Store.PutContainer(ctx, *row)
+}
+
+func (m *Manager) blueprint(row store.Container, w *config.Workload) (provider.Blueprint, error) {
+	dirs, err := m.Local.MakeVolumes(row.ID, w.Container.Volumes)
+	b := provider.Blueprint{Container: w.Container, Name: row.ID, Dirs: dirs, Labels: map[string]string{
+		provider.ManagedLabel:      "true",
+		"dormouse.container-id":    row.ID,
+		"dormouse.pool-id":         row.Pool,
+		"dormouse.workload-id":     w.ID,
+		"dormouse.created-at":      row.Created.UTC().Format(time.RFC3339),
+		provider.InstallationLabel: m.Installation,
+	}}
+	if err != nil || config.Depth(row.Depth) != config.Gated {
+		return b, err
+	}
+	gate, err := m.Launcher()
+	if err != nil {
+		return b, err
+	}
+	gate.Dir, b.Gate = m.gateDir(row.ID), &gate
+	return b, launcher.MakeGate(gate.Dir)
+}
+
+// warmUp starts the app, and waits until it is ready.
+func (m *Manager) warmUp(ctx context.Context, c *container, w *config.Workload) error {
+	now, spec, err := m.describe(ctx, c, w)
+	if err != nil {
+		return err
+	}
+	spec.Name, spec.Sleep.IdleTimeout = c.ID, 0
+	service := m.Watcher.Add(c.factory, now, spec)
+	defer service.Remove()
+	m.locked(func() { c.service = service })
+	defer m.locked(func() { c.service = nil })
+	return service.Wake(ctx)
+}
+
+// describe returns what the watcher needs to know about a container.
+func (m *Manager) describe(ctx context.Context, c *container, w *config.Workload) (provider.Container, watcher.Spec, error) {
+	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
+	defer cancel()
+	now, err := c.factory.Inspect(ctx, c.engineID)
+	if err != nil {
+		return now, watcher.Spec{}, fmt.Errorf("inspect %s: %w", c.ID, err)
+	}
+	spec, err := specFor(w, now.Exposed)
+	return now, spec, err
+}
+
+func specFor(w *config.Workload, exposed []config.Port) (watcher.Spec, error) {
+	spec := watcher.Spec{Sleep: w.Sleep}
+	if w.Route == nil {
+		return spec, nil
+	}
+	route, err := w.Route.BackendFor(exposed)
+	if err == nil {
+		spec.Routes = []*config.Route{route}
+	}
+	return spec, err
+}
+
+// Hint passes on an event of an engine. It does not block.
+func (m *Manager) Hint(event provider.Event) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	hint := func(c *container) {
+		if c.service != nil {
+			c.service.Look()
+		}
+		// A service follows its container's state, but not its removal.
+		if c.service == nil || event.Kind != provider.StateChanged {
+			c.suspect = true
+			m.poke()
+		}
+	}
+	if event.Kind == provider.Connected {
+		for _, c := range m.byEngineID {
+			hint(c)
+		}
+	} else if c := m.byEngineID[event.ID]; c != nil {
+		hint(c)
+	}
+}
+
+// examine finds out whether a suspect container is still of use.
+func (m *Manager) examine(c *container, wasWarm bool) {
+	ctx, cancel := context.WithTimeout(m.ctx, engineTimeout)
+	defer cancel()
+	now, err := c.factory.Inspect(ctx, c.engineID)
+	m.change(func() {
+		c.busy = false
+		switch {
+		case errors.Is(err, provider.ErrNotFound):
+			c.broken = true
+		case err == nil && wasWarm && c.Status == store.Warm && !c.stillWarm(now):
+			c.broken = true
+			c.pool.creation.note(fmt.Errorf("a warm container was found %s, with exit code %d", now.State, now.ExitCode))
+		}
+	})
+}
+
+func (c *container) stillWarm(now provider.Container) bool {
+	return (now.State == provider.Stopped) == (config.Depth(c.Depth) == config.Created)
+}

@@ -1,0 +1,57 @@
+package tenant
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"dormouse/internal/store"
+)
+
+// Why an operation on a tenant can fail.
+var (
+	ErrBadID         = errors.New("a tenant's id is 1 to 63 letters, digits, hyphens, underscores and dots, and begins with a letter or a digit")
+	ErrUnknownPool   = errors.New("no such pool")
+	ErrWhichPool     = errors.New("several pools fit; name one")
+	ErrUnknownTenant = errors.New("no such tenant; claim it first")
+	ErrNotClaimed    = errors.New("the tenant has no claim; claim it first")
+	ErrPoolFull      = errors.New("every container of the pool is claimed; try again later, or raise pool.max_size")
+	ErrPoolBroken    = errors.New("the pool cannot make containers")
+	ErrTooManyNew    = errors.New("too many new tenants; try again in a moment")
+	ErrTooManyExecs  = errors.New("too many commands are running; wait for one, or raise limits.max_execs")
+	ErrExecTimeout   = errors.New("the command outlasted its timeout")
+	ErrHookFailed    = errors.New("a hook failed")
+	ErrReleased      = errors.New("the claim has been released")
+	ErrClosed        = errors.New("dormouse is shutting down")
+)
+
+// The codes of an [ExpiredError].
+const (
+	LifetimeExceeded = "max_lifetime_exceeded"
+	IdleExceeded     = "idle_timeout_exceeded"
+)
+
+// ExpiredError is a claim that has run into one of its limits.
+type ExpiredError struct {
+	store.Expiry
+}
+
+func (e *ExpiredError) Error() string { return "the claim has expired. " + e.Sentence() }
+
+// Sentence gives the reason, the time elapsed and the limit.
+func (e *ExpiredError) Sentence() string {
+	format := "It was idle for %s, and the limit is %s."
+	if e.Code == LifetimeExceeded {
+		format = "It lasted %s, and the limit is %s."
+	}
+	return fmt.Sprintf(format, e.Elapsed.Round(100*time.Millisecond), e.Limit)
+}
+
+func checkID(id string) error {
+	const alphanumeric = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
+	if id == "" || len(id) > 63 || strings.IndexByte(alphanumeric, id[0]) < 0 || strings.Trim(id, alphanumeric+"-_.") != "" {
+		return ErrBadID
+	}
+	return nil
+}

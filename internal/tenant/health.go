@@ -1,0 +1,58 @@
+package tenant
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// health is the record of a claim's health checks. We run them ourselves: the
+// engine also counts the time that the app spent paused, or waiting at its gate.
+type health struct {
+	last     time.Time
+	running  bool
+	failures int // in a row
+}
+
+// failing reports whether the app has died, or stayed unhealthy.
+func (c *claim) failing() bool {
+	c.mu.Lock()
+	unhealthy := c.healthcheck != nil && c.health.failures >= c.healthcheck.Retries
+	c.mu.Unlock()
+	return unhealthy || c.service.Status().Crashes > 0
+}
+
+// checkHealth begins a check if one is due. It takes no lease, so it neither
+// wakes the app nor keeps it awake.
+func (m *Manager) checkHealth(c *claim) {
+	if c.healthcheck == nil {
+		return
+	}
+	before := c.service.Status()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if before.State != watcher.Ready || c.health.running || min(time.Since(c.health.last), time.Since(before.Since)) < c.healthcheck.Interval {
+		return
+	}
+	c.health.running = true
+	m.spawn(func() {
+		ctx, cancel := context.WithTimeout(m.ctx, c.healthcheck.Timeout)
+		defer cancel()
+		result, err := c.container.factory.Exec(ctx, c.container.engineID, c.healthcheck.Command)
+		slept := !c.service.Status().Since.Equal(before.Since)
+
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.health.last, c.health.running = time.Now(), false
+		switch {
+		case slept, errors.Is(err, provider.ErrUnavailable), errors.Is(err, provider.ErrRefused):
+		case err == nil && result.ExitCode == 0:
+			c.health.failures = 0
+		default:
+			c.health.failures++
+		}
+	})
+}

@@ -1,0 +1,73 @@
+package tenant
+
+import (
+	"errors"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/store"
+)
+
+// checkLimits returns why the claim is closed, and closes it for good if it has
+// run into a limit. The sweeper does the rest. c.mu is held.
+func (c *claim) checkLimits(limits *config.Limits) error {
+	if c.closed != nil || limits.MaxLifetime == 0 && limits.MaxIdle == 0 {
+		return c.closed
+	}
+	now := c.current(limits)
+	if age := time.Since(now.Created); limits.MaxLifetime > 0 && age >= limits.MaxLifetime {
+		c.closed = &ExpiredError{store.Expiry{Code: LifetimeExceeded, Elapsed: age, Limit: limits.MaxLifetime}}
+	} else if idle := time.Since(now.Active); limits.MaxIdle > 0 && idle >= limits.MaxIdle {
+		c.closed = &ExpiredError{store.Expiry{Code: IdleExceeded, Elapsed: idle, Limit: limits.MaxIdle}}
+	}
+	return c.closed
+}
+
+// current returns the claim's times, counting a use under way as now. c.mu is held.
+func (c *claim) current(limits *config.Limits) store.Claim {
+	times := c.times
+	if c.inUse() {
+		times.Used = time.Now()
+		if c.users[command]+c.users[fileAccess] > 0 || limits.CountTraffic {
+			times.Active = times.Used
+		}
+	}
+	return times
+}
+
+// expired returns the limit that the claim has run into, if any.
+func (c *claim) expired() *ExpiredError {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	expiry, _ := errors.AsType[*ExpiredError](c.checkLimits(&c.pool.workload.Load().Limits))
+	return expiry
+}
+
+// idleness is a reason to release a claim that nobody has asked to.
+type idleness int
+
+const (
+	notIdle idleness = iota
+	unused
+	unwritten
+)
+
+// idle says whether the claim is to be released, given the time of its last
+// write. With andClose, it is then closed in the same instant.
+func (c *claim) idle(lastWrite time.Time, andClose bool) idleness {
+	settings := &c.pool.workload.Load().Pool
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	quiet, why := time.Since(c.times.Used), notIdle
+	switch {
+	case c.inUse():
+	case settings.FileIdleTTL > 0 && min(quiet, time.Since(lastWrite)) >= settings.FileIdleTTL:
+		why = unwritten
+	case settings.IdleTimeout > 0 && quiet >= settings.IdleTimeout:
+		why = unused
+	}
+	if why != notIdle && andClose && c.closed == nil {
+		c.closed = errLeaving
+	}
+	return why
+}

@@ -1,0 +1,221 @@
+package tenant
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"dormouse/internal/store"
+	"dormouse/watcher"
+)
+
+const (
+	// releasePatience is how long requests under way get to finish when their claim is ended for them.
+	releasePatience = 5 * time.Second
+	busyPause       = 20 * time.Millisecond
+	maxDraining     = 16
+
+	reasonOutdated = "the workload has changed"
+)
+
+// Release ends a tenant's claim. It returns once the container is reserved and
+// asleep, or the files are home and the container is gone.
+func (m *Manager) Release(ctx context.Context, tenant, pool string) (Status, error) {
+	key, err := m.locate(ctx, tenant, pool)
+	if err == nil {
+		err = m.inTurn(ctx, key, func(s *seat) error {
+			if s.claim == nil {
+				return m.whyNoClaim(m.ctx, key)
+			}
+			if expiry := s.claim.expired(); expiry != nil {
+				return errors.Join(expiry, m.expire(s, expiry))
+			}
+			return m.release(s, "asked to")
+		})
+	}
+	if err != nil {
+		return Status{}, fmt.Errorf("release %q: %w", tenant, err)
+	}
+	return m.Status(ctx, key.Tenant, key.Pool)
+}
+
+// Delete forgets a tenant, with its container and its files.
+func (m *Manager) Delete(ctx context.Context, tenant, pool string) (store.Key, error) {
+	key, err := m.locate(ctx, tenant, pool)
+	if err == nil {
+		err = m.inTurn(ctx, key, m.delete)
+	}
+	if err != nil {
+		return key, fmt.Errorf("delete %q: %w", tenant, err)
+	}
+	return key, nil
+}
+
+func (m *Manager) delete(s *seat) error {
+	if _, err := m.known(m.ctx, s.key); err != nil {
+		return err
+	}
+	var unreconciled error
+	m.locked(func() { unreconciled = m.unreconciled(s.key.Pool) })
+	if unreconciled != nil {
+		return unreconciled
+	}
+	if c := s.claim; c != nil {
+		if err := m.end(s, ErrReleased, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
+			return err
+		}
+	}
+	if err := m.retireWholly(s); err != nil {
+		return err
+	}
+	if err := m.Local.Forget(s.key); err != nil {
+		return err
+	}
+	if err := m.Store.DeleteTenant(m.ctx, s.key); err != nil {
+		return err
+	}
+	m.emit(s.key, EventDeleted, "forgotten, with its files", nil)
+	return nil
+}
+
+// Drain releases every claim and removes every container, as far as ctx allows.
+func (m *Manager) Drain(ctx context.Context) error {
+	var keys []store.Key
+	m.change(func() {
+		m.draining = true
+		keys = slices.Collect(maps.Keys(m.seats))
+	})
+	var group errgroup.Group
+	group.SetLimit(maxDraining)
+	for _, key := range keys {
+		group.Go(func() error {
+			return m.inTurn(ctx, key, func(s *seat) error {
+				if s.claim != nil {
+					return m.release(s, "dormouse is shutting down")
+				}
+				return m.retire(s)
+			})
+		})
+	}
+	err := group.Wait()
+	return errors.Join(err, m.awaitChange(ctx, func() bool {
+		return !slices.ContainsFunc(slices.Collect(maps.Values(m.containers)), func(c *container) bool {
+			return c.removal.err == nil && c.tenant == ""
+		})
+	}))
+}
+
+// end records the end of the seat's claim by calling commit, and then cuts it
+// off. If that fails, nothing has changed. The container is left retiring.
+func (m *Manager) end(s *seat, cause error, commit func() error) error {
+	c := s.claim
+	if err := commit(); err != nil {
+		if c.expired() == nil {
+			c.open()
+		}
+		return err
+	}
+	c.detach(cause)
+	m.change(func() { s.claim, c.container.service, c.container.Status = nil, nil, store.Retiring })
+	return nil
+}
+
+// release ends the seat's claim, and keeps its container if the workload wants that.
+func (m *Manager) release(s *seat, reason string) error {
+	c := s.claim
+	c.close(m.ctx, releasePatience)
+	w := c.pool.workload.Load()
+	hookErr := m.preRelease(c)
+
+	var keep bool
+	m.locked(func() { keep = w.Pool.AffinityTTL > 0 && c.container.current() && !c.pool.deleted && !m.draining })
+	keep = keep && hookErr == nil && !c.failing() && m.putToSleep(c) == nil
+	until := time.Now().Add(w.Pool.AffinityTTL)
+	err := m.end(s, ErrReleased, func() error {
+		if keep {
+			return m.Store.Reserve(m.ctx, s.key, c.container.ID, until)
+		}
+		return m.Store.Retire(m.ctx, c.container.ID)
+	})
+	if err != nil {
+		return err
+	}
+	m.emit(s.key, EventReleased, reason, nil)
+	if keep {
+		m.change(func() { c.container.Status, c.container.reservedUntil = store.Reserved, until })
+	} else if err := m.retireWholly(s); err != nil {
+		return fmt.Errorf("the claim has ended, but the rest has to be tried again: %w", err)
+	}
+	if hookErr != nil {
+		return fmt.Errorf("the claim has ended and its files are kept, but %w", hookErr)
+	}
+	return nil
+}
+
+// putToSleep cuts off the users that a closed claim still has, and waits for its service to sleep.
+func (m *Manager) putToSleep(c *claim) error {
+	c.cutOff(ErrReleased)
+	for giveUp := time.Now().Add(releasePatience); ; time.Sleep(busyPause) {
+		if err := c.service.Sleep(m.ctx); !errors.Is(err, watcher.ErrBusy) || time.Now().After(giveUp) {
+			return err
+		}
+	}
+}
+
+func (m *Manager) retireWholly(s *seat) error {
+	c := s.container
+	if err := m.retire(s); err != nil || c == nil {
+		return err
+	}
+	// If removing it fails, that is tried again and troubles no tenant.
+	return m.awaitChange(m.ctx, func() bool { return m.containers[c.ID] == nil || c.removal.err != nil })
+}
+
+// expire ends the seat's claim at once, for a limit that it has run into.
+func (m *Manager) expire(s *seat, expiry *ExpiredError) error {
+	c := s.claim
+	c.cutOff(expiry)
+	_ = m.preRelease(c) // reported, and no reason to let the claim live on
+	if err := m.end(s, expiry, func() error { return m.Store.Expire(m.ctx, s.key, c.container.ID, expiry.Expiry) }); err != nil {
+		return err
+	}
+	m.emit(s.key, EventExpired, expiry.Error(), nil)
+	return m.retire(s)
+}
+
+// replace moves the seat's claim to a new container. Its lifetime goes on.
+func (m *Manager) replace(s *seat, reason string) error {
+	c := s.claim
+	c.close(m.ctx, releasePatience)
+	if reason == reasonOutdated {
+		_ = m.preRelease(c) // reported; the app is stopped either way
+	}
+	if err := m.end(s, errLeaving, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
+		return err
+	}
+	m.emit(s.key, EventReplaced, reason, nil)
+	c.mu.Lock()
+	times := c.times
+	c.mu.Unlock()
+	return m.install(s, c.pool, times)
+}
+
+// whyNoClaim explains a seat without a claim.
+func (m *Manager) whyNoClaim(ctx context.Context, key store.Key) error {
+	tenant, err := m.known(ctx, key)
+	if err != nil {
+		return err
+	}
+	if tenant.Expiry.Code != "" {
+		return &ExpiredError{tenant.Expiry}
+	}
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return cmp.Or(m.unreconciled(key.Pool), ErrNotClaimed)
+}

@@ -1,0 +1,77 @@
+package tenant
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"dormouse/internal/state"
+	"dormouse/internal/store"
+	"dormouse/provider"
+)
+
+// retire gives up the seat's container, on which there is no live claim. Once
+// the files are home the seat is free; removing the rest is left to the sweeper.
+func (m *Manager) retire(s *seat) error {
+	c := s.container
+	if c == nil {
+		return nil
+	}
+	// If this fails the row must still go first, or a restart would revive it without its files.
+	if err := m.Store.Retire(m.ctx, c.ID); err != nil {
+		return err
+	}
+	m.change(func() { c.Status = store.Retiring })
+
+	sleep := c.pool.workload.Load().Sleep
+	ctx, cancel := context.WithTimeout(m.ctx, sleep.StopTimeout+engineTimeout)
+	defer cancel()
+	// Files that the app could still write to are not safe to move.
+	if err := c.factory.Stop(ctx, c.ID, sleep.StopSignal, sleep.StopTimeout); err != nil && !errors.Is(err, provider.ErrNotFound) {
+		return fmt.Errorf("stop %s: %w", c.ID, err)
+	}
+	if err := m.Local.Save(c.ID); err != nil {
+		return fmt.Errorf("save the files of %s: %w", s.key, err)
+	}
+	m.change(func() { c.tenant, s.container = "", nil })
+	return nil
+}
+
+// remove deletes a retiring container that has no tenant's files.
+func (m *Manager) remove(c *container) {
+	ctx, cancel := context.WithTimeout(m.ctx, engineTimeout)
+	defer cancel()
+	// A warm one that we give up on is still warm in the database.
+	err := m.Store.Retire(ctx, c.ID)
+	if err == nil || store.IsFull(err) { // removing it makes room
+		err = c.factory.Remove(ctx, c.ID)
+	}
+	if err == nil {
+		err = m.discard(c.ID)
+	}
+	if err == nil {
+		err = m.Store.DeleteContainer(ctx, c.ID)
+	}
+	if err != nil && m.ctx.Err() == nil {
+		m.Log.Warn("cannot remove a container yet", "container", c.ID, "error", err)
+	}
+	m.change(func() {
+		c.busy = false
+		if c.removal.note(err); err == nil {
+			delete(m.containers, c.ID)
+			delete(m.byEngineID, c.engineID)
+			delete(c.pool.containers, c)
+		}
+	})
+}
+
+func (m *Manager) discard(id string) error {
+	err := m.Local.Discard(id)
+	if errors.Is(err, state.ErrBadRecord) {
+		var path string
+		if path, err = m.Local.SetAside(id); err == nil {
+			m.Log.Error("set aside files whose owner cannot be told; move them to the tenant's directory yourself", "dir", path)
+		}
+	}
+	return err
+}

@@ -1,0 +1,153 @@
+package tenant
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state"
+	"dormouse/internal/store"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// maxClaimsPerRequest bounds how many claims may end under one request.
+const maxClaimsPerRequest = 4
+
+func (m *Manager) claimOf(key store.Key) *claim {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if s := m.seats[key]; s != nil {
+		return s.claim
+	}
+	return nil
+}
+
+// Lease is for a request to a tenant's route. It claims a container if need be,
+// and wakes it. With the tenant awake, it touches neither database nor engine.
+func (m *Manager) Lease(ctx context.Context, key store.Key) (watcher.Lease, error) {
+	if err := checkID(key.Tenant); err != nil {
+		return watcher.Lease{}, err
+	}
+	for range maxClaimsPerRequest {
+		if c := m.claimOf(key); c != nil {
+			lease, err := m.visit(ctx, c)
+			_, expired := errors.AsType[*ExpiredError](err)
+			renew := expired && c.pool.workload.Load().Limits.OnExpiry == config.Renew
+			if !renew && !errors.Is(err, errLeaving) && !errors.Is(err, watcher.ErrGone) {
+				return lease, err
+			}
+		}
+		if err := m.ensureClaim(ctx, key, byRequest); err != nil {
+			return watcher.Lease{}, err
+		}
+	}
+	return watcher.Lease{}, fmt.Errorf("reach %s: %w each time", key, errLeaving)
+}
+
+func (m *Manager) visit(ctx context.Context, c *claim) (watcher.Lease, error) {
+	route, tenure, err := c.enter(traffic)
+	if err != nil {
+		return watcher.Lease{}, err
+	}
+	var lease watcher.Lease
+	if route == nil {
+		err = errors.New("the workload has no port to reach this container by; set route.port")
+	} else if lease, err = c.service.Lease(ctx, route); err == nil {
+		return lease.Under(tenure, c.visited), nil
+	}
+	c.leave(traffic, false)
+	m.noteGone(c, err)
+	return lease, err
+}
+
+func (m *Manager) noteGone(c *claim, err error) {
+	if errors.Is(err, watcher.ErrGone) {
+		// Unless the claim has ended, and the container is no longer its concern.
+		m.change(func() { c.container.broken = c.container.broken || c.container.service == c.service })
+	}
+}
+
+// Progress tells how far the wake of a tenant's container has come.
+func (m *Manager) Progress(key store.Key) watcher.Progress {
+	m.mu.RLock()
+	var service *watcher.Service
+	if s := m.seats[key]; s != nil && s.container != nil {
+		service = s.container.service
+	}
+	changed := m.changed
+	m.mu.RUnlock()
+	if service == nil {
+		return watcher.Progress{Over: true, Changed: changed}
+	}
+	return service.Progress()
+}
+
+// using runs an operation of the API on a tenant's claim, within its limits.
+// The operation's context ends with the claim.
+func (m *Manager) using(ctx context.Context, tenant, pool string, u use, operation func(context.Context, *claim) error) error {
+	key, err := m.locate(ctx, tenant, pool)
+	if err != nil {
+		return err
+	}
+	for range maxClaimsPerRequest {
+		if c := m.claimOf(key); c != nil {
+			var tenure context.Context
+			if _, tenure, err = c.enter(u); err == nil {
+				err = operation(tenure, c)
+				c.leave(u, err == nil)
+				if err != nil && tenure.Err() != nil {
+					return context.Cause(tenure)
+				}
+				return err
+			} else if !errors.Is(err, errLeaving) {
+				return err
+			}
+		}
+		// Wait out whatever is under way: it may be a claim, or a replacement.
+		if err := m.inTurn(ctx, key, func(s *seat) error {
+			if s.claim == nil {
+				return m.whyNoClaim(m.ctx, key)
+			}
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
+	return ErrNotClaimed
+}
+
+// Exec runs a command in a tenant's container, which it wakes. The command
+// keeps its place and its lease until it ends or times out, even if ctx ends.
+func (m *Manager) Exec(ctx context.Context, tenant, pool string, argv []string, timeout time.Duration) (result provider.ExecResult, err error) {
+	err = m.using(ctx, tenant, pool, command, func(tenure context.Context, c *claim) error {
+		lease, err := c.service.Hold(ctx)
+		if m.noteGone(c, err); err != nil {
+			return err
+		}
+		defer lease.Return()
+		running, cancel := context.WithTimeoutCause(tenure, timeout, fmt.Errorf("%w of %s", ErrExecTimeout, timeout))
+		defer cancel()
+		result, err = c.container.factory.Exec(running, c.container.engineID, argv)
+		if err != nil && running.Err() != nil {
+			return context.Cause(running)
+		}
+		return err
+	})
+	return result, err
+}
+
+// WithFiles lends out a tenant's state directory. It wakes nothing. The context
+// that access gets ends with the claim.
+func (m *Manager) WithFiles(ctx context.Context, tenant, pool string, access func(context.Context, state.Files) error) error {
+	return m.using(ctx, tenant, pool, fileAccess, func(tenure context.Context, c *claim) error {
+		files, err := m.Local.OpenFiles(c.container.ID)
+		if err != nil {
+			return err
+		}
+		defer files.Close()
+		return access(tenure, files)
+	})
+}
