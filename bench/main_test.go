@@ -5,6 +5,7 @@
 package bench
 
 import (
+	"bytes"
 	"context"
 	"net"
 	"net/http"
@@ -65,15 +66,15 @@ func quantile(values []float64, q float64) float64 {
 }
 
 // bareEngine returns a function that posts to the engine's API, with nothing in between.
-func bareEngine(b *testing.B) func(path string) {
+func bareEngine(b *testing.B) func(path string, body ...byte) {
 	b.Helper()
 	client := http.Client{Transport: &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", "/var/run/docker.sock")
 	}}}
-	return func(path string) {
-		res, err := client.Post("http://docker"+path, "", nil)
+	return func(path string, body ...byte) {
+		res, err := client.Post("http://docker"+path, "application/json", bytes.NewReader(body))
 		testenv.Check(b, err)
-		if res.Body.Close(); res.StatusCode != http.StatusNoContent {
+		if res.Body.Close(); res.StatusCode >= http.StatusMultipleChoices {
 			b.Fatalf("POST %s: %s", path, res.Status)
 		}
 	}

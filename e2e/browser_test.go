@@ -44,6 +44,11 @@ func (b *browser) do(actions ...chromedp.Action[chromedp.Void]) {
 	testenv.Check(b.t, chromedp.Do(b.ctx, actions...))
 }
 
+func (b *browser) open(url string) {
+	b.t.Helper()
+	b.do(chromedp.Navigate(url))
+}
+
 // eval returns "" while a page is being replaced.
 func (b *browser) eval(expression string) string {
 	result, _ := chromedp.Run(b.ctx, chromedp.Evaluate[string]("String("+expression+")"))
@@ -89,11 +94,11 @@ func TestChromiumWakesNginx(t *testing.T) {
 	name := h.create("wiki", "proxy.aliases=wiki proxy.loading_page_after=1ms", nginxImage(t))
 	h.Serve()
 	url := urlOf(h.Server, "wiki.example.com", "/?q=a%20b&r=%2F#part")
-	b.do(chromedp.Navigate(url))
+	b.open(url)
 	b.shows("Served by nginx")
 	want(t, b.eval("document.title"), "Wiki with its script")
 	want(t, b.eval("location.href"), url)
-	h.awaitMetric(`requests_total{service=%q,status="503"} 1`, name) // the loading page
+	h.AwaitMetric(`requests_total{service=%q,status="503"} 1`, name) // the loading page
 }
 
 func TestLoadingPageStaysUntilTheAppAnswers(t *testing.T) {
@@ -108,7 +113,7 @@ func TestLoadingPageStaysUntilTheAppAnswers(t *testing.T) {
 				testenv.Check(t, err)
 
 				url := urlOf(s, host, "/a%2Fb?c=d#e")
-				b.do(chromedp.Navigate(url))
+				b.open(url)
 				contains(t, b.shows("Waiting for it to answer"), "Waking up", host, "Starting")
 				writeFile(t, dir, "open", "")
 				b.shows("GET /a%2Fb?c=d")
@@ -130,7 +135,7 @@ func TestLoadingPageShowsProgressAndFitsEveryScreen(t *testing.T) {
 	s.Do("sleep", "site")
 	testenv.Check(t, os.Remove(gate))
 
-	b.do(chromedp.Navigate(urlOf(s, "site.example.com", "/")))
+	b.open(urlOf(s, "site.example.com", "/"))
 	b.shows("Usually takes about")
 	testenv.Eventually(t, "the bar has advanced", func() bool {
 		return b.eval(`bar.ariaValueNow > 30 && parseFloat(getComputedStyle(bar, "::before").width) > bar.clientWidth * 0.3`) == "true"
@@ -144,7 +149,7 @@ func TestFailureIsShownWithARetryButton(t *testing.T) {
 	b, dir := newBrowser(t), t.TempDir()
 	s := processServer(t, "", "-gate", filepath.Join(dir, "open"), "-exit-once", filepath.Join(dir, "failed"))
 	url := urlOf(s, "site.example.com", "/page#part")
-	b.do(chromedp.Navigate(url))
+	b.open(url)
 	b.shows("Waiting for it to answer")
 	testenv.Eventually(t, "the page follows the wake", func() bool { return strings.Contains(s.Do("status"), "1 held") })
 	writeFile(t, dir, "open", "")

@@ -35,6 +35,31 @@ func TestDemoTellsItsStoryAndLeavesNothing(t *testing.T) {
 	testenv.Eventually(t, "the app is gone", func() bool { return syscall.Kill(pid, 0) != nil })
 }
 
+func TestDemosTenantsKeepTheirNotes(t *testing.T) {
+	t.Parallel()
+	data, address := t.TempDir(), fmt.Sprint("127.0.0.1:", testenv.FreePort(t))
+	var demo *testenv.Daemon
+	tells := func(text string) {
+		testenv.Eventually(t, "the demo tells "+text, func() bool { return strings.Contains(demo.Output(), text) })
+	}
+	curl := func(tenant string, args ...string) string {
+		return testenv.Run(t, testenv.Program(t, "curl"), append(args, "-fsS", "--noproxy", "*", "-H", "Host: "+tenant+".notes.localhost", address)...)
+	}
+	for round := range 2 {
+		demo = testenv.StartDaemon(t, exec.Command(suite.Dormouse(t), "demo", "--data", data, "--http", address))
+		tells("http://globex.notes.localhost:")
+		if round == 0 {
+			curl("acme", "-d", "note=anvils")
+			curl("globex", "-d", "note=plans")
+			tells("acme's app is asleep")
+			want(t, curl("acme"), "anvils")
+			tells("globex's app is released")
+		}
+		want(t, curl("acme")+" "+curl("globex"), "anvils plans")
+		want(t, demo.Stop(syscall.SIGINT), nil)
+	}
+}
+
 func TestCommandsDriveAProcess(t *testing.T) {
 	t.Parallel()
 	s := processServer(t, "idle_timeout: 1h")

@@ -3,8 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/http"
-	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"syscall"
@@ -12,22 +10,6 @@ import (
 
 	"dormouse/internal/testenv"
 )
-
-func (h *host) metrics() string {
-	h.t.Helper()
-	token, err := os.ReadFile(filepath.Join(h.Dir, "data", "admin.token"))
-	testenv.Check(h.t, err)
-	req, err := http.NewRequestWithContext(h.t.Context(), http.MethodGet, "http://"+h.Admin+"/metrics", nil)
-	testenv.Check(h.t, err)
-	req.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(token)))
-	return testenv.Send(req).Body
-}
-
-func (h *host) awaitMetric(format string, args ...any) {
-	h.t.Helper()
-	line := "\ndormouse_" + fmt.Sprintf(format, args...) + "\n"
-	testenv.Eventually(h.t, "the metrics have "+line, func() bool { return strings.Contains(h.metrics(), line) })
-}
 
 // gated makes an app that listens only once open has been called.
 func (h *host) gated(alias, labels string) (name string, open func()) {
@@ -50,12 +32,12 @@ func TestCrowdIsHeldThroughOneStart(t *testing.T) {
 			}
 		})
 	}
-	h.awaitMetric(`held_requests{service=%q} 200`, name)
+	h.AwaitMetric(`held_requests{service=%q} 200`, name)
 	open()
 	crowd.Wait()
 	want(t, strings.Count(h.Output(), "msg=starting"), 1)
-	h.awaitMetric(`wakes_total{result="ready",service=%q} 1`, name)
-	h.awaitMetric(`requests_total{service=%q,status="200"} 200`, name)
+	h.AwaitMetric(`wakes_total{result="ready",service=%q} 1`, name)
+	h.AwaitMetric(`requests_total{service=%q,status="200"} 200`, name)
 }
 
 func TestSlowFirstAnswerIsWaitedFor(t *testing.T) {
@@ -148,7 +130,7 @@ func TestSIGTERMServesWhatIsHeld(t *testing.T) {
 	h.Serve()
 	answer, stopped := make(chan testenv.Answer), make(chan error)
 	go func() { answer <- h.Get("app") }()
-	h.awaitMetric(`held_requests{service=%q} 1`, name)
+	h.AwaitMetric(`held_requests{service=%q} 1`, name)
 	go func() { stopped <- h.Stop(syscall.SIGTERM) }()
 	h.AwaitLog("draining")
 	open()
@@ -161,7 +143,7 @@ func TestDrainEndsAtItsLimit(t *testing.T) {
 	name, _ := h.gated("app", "")
 	h.Serve("--drain-timeout", "200ms")
 	go h.Get("app")
-	h.awaitMetric(`held_requests{service=%q} 1`, name)
+	h.AwaitMetric(`held_requests{service=%q} 1`, name)
 	want(t, h.Stop(syscall.SIGTERM), nil)
 	contains(t, h.Output(), "outlasted drain_timeout")
 }

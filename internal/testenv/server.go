@@ -37,7 +37,7 @@ func (s *Suite) NewServer(tb testing.TB, settings string) *Server {
 		Dir: tb.TempDir(), Scope: scopeLabel + "=" + Unique("scope"), tb: tb, binary: s.Dormouse(tb),
 		HTTP: fmt.Sprint("127.0.0.1:", FreePort(tb)), Admin: fmt.Sprint("127.0.0.1:", FreePort(tb)),
 	}
-	file := fmt.Sprintf("http: %s\nadmin: %s\ndata: data\ndocker: {require_label: %s}\n%s", server.HTTP, server.Admin, server.Scope, settings)
+	file := fmt.Sprintf("http: %s\nadmin: %s\ndata: data\nworkloads: workloads\ndocker: {require_label: %s}\n%s", server.HTTP, server.Admin, server.Scope, settings)
 	Check(tb, os.WriteFile(filepath.Join(server.Dir, "dormouse.yaml"), []byte(file), 0o600))
 	return server
 }
@@ -121,6 +121,24 @@ func (s *Server) Request(method, host, path, body string) Answer {
 
 // Get asks for the front page of host.
 func (s *Server) Get(host string) Answer { return s.Request(http.MethodGet, host, "/", "") }
+
+// API calls the admin listener, with the token.
+func (s *Server) API(method, path, body string) Answer {
+	req, err := http.NewRequestWithContext(s.tb.Context(), method, "http://"+s.Admin+path, strings.NewReader(body))
+	if err != nil {
+		return Answer{Body: err.Error()}
+	}
+	token, _ := os.ReadFile(filepath.Join(s.Dir, "data", "admin.token")) // the answer tells if it is missing
+	req.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(token)))
+	return Send(req)
+}
+
+// AwaitMetric waits for a line of the metrics, given without its prefix.
+func (s *Server) AwaitMetric(format string, args ...any) {
+	s.tb.Helper()
+	line := "\ndormouse_" + fmt.Sprintf(format, args...) + "\n"
+	Eventually(s.tb, "the metrics have "+line, func() bool { return strings.Contains(s.API(http.MethodGet, "/metrics", "").Body, line) })
+}
 
 // Send sends req on a connection of its own.
 func Send(req *http.Request) Answer {

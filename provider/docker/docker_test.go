@@ -23,7 +23,7 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func open(t *testing.T, host string) provider.Provider {
+func open(t *testing.T, host string) provider.Factory {
 	t.Helper()
 	settings := config.DefaultServer().Docker
 	settings.Host = host
@@ -48,6 +48,16 @@ func TestContract(t *testing.T) {
 		return contract.Subject{
 			Open: func() provider.Provider { return open(t, "") },
 			ID:   engine.Inspect(t, name, "{{.Id}}"), App: "/app", Port: 80,
+		}
+	})
+}
+
+func TestFactoryContract(t *testing.T) {
+	contract.RunFactory(t, func(t *testing.T) contract.Maker {
+		t.Helper()
+		return contract.Maker{
+			Open: func() provider.Factory { return open(t, "") },
+			App:  config.Container{Image: appImage(t)}, Path: "/app", Launcher: suite.Dormouse(t),
 		}
 	})
 }

@@ -43,6 +43,21 @@ func TestContract(t *testing.T) {
 	})
 }
 
+func TestFactoryContract(t *testing.T) {
+	contract.RunFactory(t, func(t *testing.T) contract.Maker {
+		t.Helper()
+		dir := t.TempDir()
+		return contract.Maker{
+			Open: func() provider.Factory {
+				p, err := process.New(dir, nil)
+				testenv.Check(t, err)
+				return p
+			},
+			App: config.Container{Command: []string{suite.App(t)}}, Path: suite.App(t), Launcher: suite.Dormouse(t),
+		}
+	})
+}
+
 func TestSignalsReachChildrenAndSecretsDoNot(t *testing.T) {
 	t.Setenv("DORMOUSE_ADMIN_TOKEN", "secret")
 	dir := t.TempDir()

@@ -3,10 +3,15 @@
 //	app [flags]            serve HTTP on $PORT, or on 80
 //	app check              exit 0 if that server answers
 //	app say OUT ERR CODE   print, and exit
+//	app dial ADDRESS       exit 0 if that accepts a connection
+//	app write NAME TEXT    write a file of the state directory
+//
+// Under /files/, the server reads and writes the state directory.
 package main
 
 import (
 	"bufio"
+	"cmp"
 	"flag"
 	"fmt"
 	"io"
@@ -15,7 +20,9 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -43,6 +50,12 @@ func main() {
 		conn, err := net.Dial("tcp", "127.0.0.1:"+port)
 		must(err)
 		conn.Close()
+	case "dial":
+		conn, err := net.DialTimeout("tcp", flag.Arg(1), 3*time.Second)
+		must(err)
+		conn.Close()
+	case "write":
+		must(os.WriteFile(stateFile(flag.Arg(1)), []byte(flag.Arg(2)), 0o600))
 	case "say":
 		fmt.Fprint(os.Stdout, flag.Arg(1))
 		fmt.Fprint(os.Stderr, flag.Arg(2))
@@ -91,6 +104,13 @@ func serve(port string) {
 		}
 		warmUp()
 		body, _ := io.ReadAll(r.Body)
+		if name, ok := strings.CutPrefix(r.URL.Path, "/files/"); ok {
+			serveFile(w, r, stateFile(name), body)
+			return
+		} else if r.URL.Path == "/hang" {
+			_ = http.NewResponseController(w).Flush()
+			select {}
+		}
 		if dying.Load() {
 			w.WriteHeader(http.StatusInternalServerError)
 		}
@@ -100,6 +120,18 @@ func serve(port string) {
 		w.Header().Set("Content-Type", "text/plain")
 		fmt.Fprintf(w, "%s %s %s", r.Method, r.RequestURI, body)
 	})))
+}
+
+func stateFile(name string) string {
+	return filepath.Join(cmp.Or(os.Getenv("STATE_DIR"), "/state"), name)
+}
+
+func serveFile(w http.ResponseWriter, r *http.Request, file string, body []byte) {
+	if r.Method != http.MethodPut {
+		http.ServeFile(w, r, file)
+	} else if err := os.WriteFile(file, body, 0o600); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+	}
 }
 
 func askRedis(command string) string {

@@ -1,0 +1,90 @@
+// Package pools adds workloads to a test's server, and removes what their pools leave.
+package pools
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+	"dormouse/internal/testenv"
+	"dormouse/provider"
+	"dormouse/provider/docker"
+	"dormouse/provider/process"
+)
+
+// Server is a server with one workload, notes.
+type Server struct {
+	*testenv.Server
+	tb testing.TB
+}
+
+// With gives s, which has not been started, its workload.
+func With(tb testing.TB, s *testenv.Server, workload string) *Server {
+	tb.Helper()
+	server := &Server{s, tb}
+	server.SetWorkload(workload)
+	tb.Cleanup(server.removeLeftovers) // after the server has stopped, whose cleanup comes later and so runs first
+	return server
+}
+
+// WorkloadFile is the path of the workload.
+func (s *Server) WorkloadFile() string { return filepath.Join(s.Dir, "workloads", "notes.yaml") }
+
+// SetWorkload saves the workload as editors do, by a rename.
+func (s *Server) SetWorkload(text string) {
+	s.tb.Helper()
+	file := s.WorkloadFile()
+	testenv.Check(s.tb, os.MkdirAll(filepath.Dir(file), 0o755))
+	testenv.Check(s.tb, os.WriteFile(file+"~", []byte(text), 0o644))
+	testenv.Check(s.tb, os.Rename(file+"~", file))
+}
+
+// Installation returns the id on all that the server has made.
+func (s *Server) Installation() string {
+	id, _ := os.ReadFile(filepath.Join(s.Dir, "data", "installation-id")) // it may never have started
+	return strings.TrimSpace(string(id))
+}
+
+// Pool returns the pool's status, or nothing while the server is away.
+func (s *Server) Pool() (pool api.Pool) {
+	_ = json.Unmarshal([]byte(s.API(http.MethodGet, "/api/v1/pools/notes", "").Body), &pool) // as above
+	return pool
+}
+
+// AwaitWarm waits until the pool has n warm containers, and is making or removing none.
+func (s *Server) AwaitWarm(n int) {
+	s.tb.Helper()
+	testenv.Eventually(s.tb, "the pool has settled", func() bool {
+		p := s.Pool()
+		return p.ID != "" && p.Warm == n && p.Creating+p.Retiring == 0
+	})
+}
+
+func (s *Server) removeLeftovers() {
+	ctx := context.WithoutCancel(s.tb.Context())
+	local, err := process.New(filepath.Join(s.Dir, "data", "processes"), nil)
+	testenv.Check(s.tb, err)
+	factories := []provider.Factory{local}
+	if (testenv.Docker{}).Answers() && s.Installation() != "" {
+		engine, err := docker.New(config.DefaultServer().Docker)
+		testenv.Check(s.tb, err)
+		defer engine.Close()
+		factories = append(factories, engine)
+	}
+	for _, factory := range factories {
+		// Until none is left: the engine may still be making one, or removing it.
+		testenv.Eventually(s.tb, "the leftovers are gone", func() bool {
+			names, err := factory.Made(ctx, s.Installation())
+			for _, name := range names {
+				_ = factory.Remove(ctx, name) // it is listed again if this fails
+			}
+			return err == nil && len(names) == 0
+		})
+	}
+}
