@@ -143,6 +143,8 @@ func (s *Service) interrupted() {
 	case c.State == provider.Stopped:
 		s.history.crashes++
 		s.emit(Event{Type: EventFoundAsleep, Message: fmt.Sprintf("found stopped, with exit code %d", c.ExitCode)})
+	default: // restarted before we could see it stopped
+		s.history.crashes++
 	}
 	s.endRun()
 	s.enter(Napping)

@@ -62,7 +62,9 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, timeout time.
 		try := func(ctx context.Context) error { return s.watcher.try(&p, ctx) }
 		if g.route == nil && len(spec.Routes) == 0 {
 			// An image may expose a port that this container never opens.
-			giveUp := time.Now().Add(p.Patience)
+			// A slow start may have used up most of the wake's time.
+			deadline, _ := ctx.Deadline()
+			giveUp := time.Now().Add(min(p.Patience, time.Until(deadline)/2))
 			try = func(ctx context.Context) error {
 				if time.Now().After(giveUp) {
 					return nil

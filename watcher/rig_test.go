@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,8 @@ import (
 const (
 	idle  = time.Minute
 	never = 1000 * time.Hour
+	// routeless names the app that gets the probes of an exposed port, which have no alias.
+	routeless = "routeless"
 )
 
 // rig is a watcher on a fake engine and a fake clock.
@@ -46,6 +49,8 @@ type app struct {
 	exitCode    int
 	healthAfter time.Duration // if set, it has a HEALTHCHECK
 	state       provider.State
+	exposed     []config.Port
+	assigned    *provider.Address
 	spec        Spec
 
 	probes int // under the rig's lock
@@ -92,9 +97,9 @@ func (r *rig) all() (apps []*app) {
 	return apps
 }
 
-func (r *rig) probe(p *probe.Probe, _ context.Context) error {
+func (r *rig) probe(p *probe.Probe, _ context.Context) error { //nolint:revive // the shape of Probe.Try
 	r.mu.Lock()
-	a := r.apps[p.Route.Alias]
+	a := r.apps[cmp.Or(p.Route.Alias, routeless)]
 	a.probes++
 	r.mu.Unlock()
 	if !a.upFor(a.boot) || p.Route.Port != a.route.Port {
@@ -111,7 +116,7 @@ func (r *rig) add(name string, options ...func(*app)) *app {
 	for _, option := range options {
 		option(a)
 	}
-	c := provider.Container{Name: name, State: a.state, Started: time.Now()}
+	c := provider.Container{Name: name, State: a.state, Started: time.Now(), Exposed: a.exposed, Assigned: a.assigned}
 	if a.healthAfter > 0 {
 		c.Healthcheck = &provider.Healthcheck{Command: []string{"check"}, Timeout: time.Second}
 	}

@@ -31,7 +31,7 @@ type Spec struct {
 	Routes []*config.Route
 	// Dependencies must not lead back to the service.
 	Dependencies []Dependency
-	// Signal, if set, tells of activity that takes no lease.
+	// Signal, if set, tells of activity that takes no lease. A new one applies from the next wake.
 	Signal Signal
 	// Obstacle, if set, is why the service cannot be started. One that is
 	// running is served, and not put to sleep.

@@ -51,7 +51,7 @@ type Status struct {
 	WaitingFor string
 	// Err is why the last wake failed, until one succeeds.
 	Err error
-	// Crashes counts the failed wakes, and the exits that we did not ask for.
+	// Crashes counts the failed wakes, and the exits and restarts that befell it while awake.
 	Crashes     int
 	TypicalWake time.Duration
 	TimeAsleep  time.Duration
