@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 )
 
 // statusClientGone is nginx's status for a client that left before its answer.
@@ -25,6 +26,15 @@ type exchange struct {
 	unsent   int64     // of a body whose length is known
 	upgraded io.Closer // the app's connection, once it has switched protocols
 	hijacked bool
+	// answering is set once the app's answer is being passed on.
+	answering atomic.Bool
+}
+
+// beginAnswer lets the app's answer through, unless the request has been cut off.
+func (x *exchange) beginAnswer(res *http.Response) error {
+	x.noteUpgrade(res)
+	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
+	return x.request.Context().Err()
 }
 
 func (x *exchange) WriteHeader(status int) {

@@ -56,19 +56,17 @@ func (x *exchange) attempt() (again bool) {
 		return x.leaseFailed(err)
 	}
 	defer lease.Return()
+	x.beginUpload()
 	if lease.Tenure != nil {
-		ctx, cancel := context.WithCancel(r.Context())
-		defer cancel()
-		defer context.AfterFunc(lease.Tenure, cancel)()
-		x.request = r.WithContext(ctx)
-		defer func() { x.request = x.request.WithContext(r.Context()) }()
+		defer x.limitTo(lease.Tenure)()
 	}
 
 	var d delivery
 	switch err := x.forward(lease, &d); {
-	case err == nil || r.Context().Err() != nil:
-	case lease.Tenure != nil && lease.Tenure.Err() != nil:
-		x.refuse(wakeFailure(context.Cause(lease.Tenure), x.route))
+	case err == nil:
+	case lease.Tenure != nil && lease.Tenure.Err() != nil: // first, since cutting an upload ends r's context
+		x.refuse(cutShort(context.Cause(lease.Tenure), x.route))
+	case r.Context().Err() != nil:
 	case x.upload != nil && x.upload.broken.Load():
 		x.refuse(brokenUpload())
 	case x.mayResend(&d, err):
@@ -133,7 +131,6 @@ func (x *exchange) successor(err error) *Route {
 // forward passes the request on and the answer back. It returns an error only
 // if no answer has begun.
 func (x *exchange) forward(lease watcher.Lease, d *delivery) (err error) {
-	x.beginUpload()
 	forwarder := httputil.ReverseProxy{
 		Rewrite: func(pr *httputil.ProxyRequest) {
 			rewrite(pr, x.route, lease.Address)
@@ -142,7 +139,7 @@ func (x *exchange) forward(lease watcher.Lease, d *delivery) (err error) {
 			}
 			pr.Out = d.track(pr.Out)
 		},
-		ModifyResponse: x.noteUpgrade,
+		ModifyResponse: x.beginAnswer,
 		Transport:      x.proxy.backend(x.route, lease.Target),
 		BufferPool:     &x.proxy.buffers,
 		ErrorLog:       x.proxy.server.ErrorLog,

@@ -17,7 +17,7 @@ import (
 const busyRetry = 2 * time.Second
 
 // Refusal is an answer given in the app's place. Its words are for visitors.
-type Refusal struct {
+type Refusal struct { //nolint:errname // an answer first, which a service may pass as its error
 	Status        int
 	Title, Detail string
 	RetryAfter    time.Duration
@@ -61,6 +61,17 @@ func wakeFailure(err error, route *Route) Refusal {
 		r.RetryAfter = backoff.RetryAfter
 	}
 	return explained(r, err, route)
+}
+
+// cutShort words the end of a lease's tenure.
+func cutShort(cause error, route *Route) Refusal {
+	if service, ok := route.Service.(interface{ Explain(error) error }); ok {
+		cause = service.Explain(cause)
+	}
+	if given, ok := errors.AsType[*Refusal](cause); ok {
+		return *given
+	}
+	return explained(Refusal{Status: http.StatusBadGateway, Title: "Cut short", Detail: "This site was stopped before it had answered."}, cause, route)
 }
 
 func forwardFailure(err error, route *Route) Refusal {

@@ -20,8 +20,9 @@ func rewrite(pr *httputil.ProxyRequest, route *Route, address string) {
 		out.URL.Scheme = "https"
 	}
 	if route.Prefix != "" {
-		out.URL.Path = cmp.Or(strings.TrimPrefix(in.URL.Path, route.Prefix), "/")
-		out.URL.RawPath = strings.TrimPrefix(in.URL.RawPath, route.Prefix)
+		rest := strings.TrimPrefix(in.URL.Path, route.Prefix)
+		out.URL.Path = cmp.Or(rest, "/")
+		out.URL.RawPath = skipDecoded(in.URL.RawPath, len(in.URL.Path)-len(rest))
 	}
 	keepTarget(out.URL, in.URL.RawQuery)
 	if len(in.Trailer) > 0 {
@@ -59,6 +60,17 @@ func rewrite(pr *httputil.ProxyRequest, route *Route, address string) {
 			h[strings.ToLower(name)] = key
 		}
 	}
+}
+
+// skipDecoded drops what decodes to the first n bytes of a path, however the client spelt them.
+func skipDecoded(raw string, n int) string {
+	for ; n > 0 && raw != ""; n-- {
+		if raw[0] == '%' {
+			raw = raw[2:] // net/http has refused a broken escape
+		}
+		raw = raw[1:]
+	}
+	return raw
 }
 
 // keepTarget restores the path and query. ReverseProxy drops parameters that it

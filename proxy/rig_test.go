@@ -51,6 +51,7 @@ type rig struct {
 	gates   sync.Map // fake.Op to a channel that the call waits for
 	// statuses has what Options.Answered was told, as "service status".
 	statuses chan string
+	resolve  Resolver
 }
 
 func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)) *rig {
@@ -67,6 +68,7 @@ func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)
 	}
 	r.proxy = New(Options{
 		Log:      slog.New(slog.DiscardHandler),
+		Resolve:  r.resolve,
 		Answered: func(service string, status int) { r.statuses <- fmt.Sprint(service, " ", status) },
 	})
 	r.create(serve)

@@ -17,7 +17,8 @@ import (
 const successorWait = 2 * time.Second
 
 // Service is what a route leads to: a [watcher.Service], or something that finds one.
-// An error that is a [*Refusal] is passed on to the client.
+// An error that is a [*Refusal] is passed on to the client. So is the cause that ends a
+// lease's tenure, which a method Explain(error) error, if there is one, gets to word first.
 type Service interface {
 	Lease(ctx context.Context, route *config.Route) (watcher.Lease, error)
 	LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error)

@@ -9,11 +9,10 @@ import (
 
 // noteUpgrade keeps hold of the app's connection when it switches protocols.
 // ReverseProxy leaves it open if it turns the switch down.
-func (x *exchange) noteUpgrade(res *http.Response) error {
+func (x *exchange) noteUpgrade(res *http.Response) {
 	if res.StatusCode == http.StatusSwitchingProtocols {
 		x.upgraded = res.Body
 	}
-	return nil
 }
 
 // Hijack hands an upgraded connection to ReverseProxy, which closes it.

@@ -77,8 +77,8 @@ func TestWakeFailureSaysWhenToRetry(t *testing.T) {
 		{errors.New("anything else"), 502, 0},
 	} {
 		got := wakeFailure(c.err, &Route{})
-		equal(t, got.status, c.status)
-		equal(t, got.retryAfter, c.retry)
+		equal(t, got.Status, c.status)
+		equal(t, got.RetryAfter, c.retry)
 	}
 }
 
