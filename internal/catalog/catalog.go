@@ -24,7 +24,7 @@ const listenRetry = 2 * time.Second
 type Catalog struct {
 	watcher *watcher.Watcher
 	proxy   *proxy.Proxy
-	files   *filewatch.Watcher
+	files   watchFunc
 	log     *slog.Logger
 
 	cancel  context.CancelFunc
@@ -50,6 +50,10 @@ type source struct {
 // host or port. It returns once each has been listed or has failed, or when
 // ctx ends; the following goes on until Close.
 func Start(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, files *filewatch.Watcher, log *slog.Logger) *Catalog {
+	return startWith(ctx, engines, w, p, watchWith(files), log)
+}
+
+func startWith(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, files watchFunc, log *slog.Logger) *Catalog {
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	c := &Catalog{watcher: w, proxy: p, files: files, log: log, cancel: cancel, plan: &plan{}}
 	for rank, engine := range engines {
@@ -139,7 +143,7 @@ func (c *Catalog) apply() {
 // watch adds s to the watcher, or updates it there.
 func (c *Catalog) watch(s *planned) watcher.Spec {
 	spec := watcher.Spec{Name: s.container.Name, Sleep: s.sleep(), Network: s.service.Network, Routes: s.routes, Obstacle: s.obstacle}
-	spec.Signal = writesUnder(c.files, s.idleWatch)
+	spec.Signal = s.signal(c.files)
 	for _, d := range s.dependencies {
 		spec.Dependencies = append(spec.Dependencies, watcher.Dependency{Service: d.on.watched, Condition: d.condition})
 	}

@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/filewatch"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
@@ -29,6 +28,8 @@ type rig struct {
 	*Catalog
 	mu  sync.Mutex
 	log strings.Builder
+	// written has the time of each file's last write.
+	written sync.Map
 }
 
 func start(t *testing.T, engines ...Engine) *rig {
@@ -36,7 +37,7 @@ func start(t *testing.T, engines ...Engine) *rig {
 	r := new(rig)
 	log := slog.New(slog.NewTextHandler(r, nil))
 	w, p := watcher.New(func(watcher.Event) {}), proxy.New(proxy.Options{Log: log})
-	r.Catalog = Start(t.Context(), engines, w, p, filewatch.New(log), log)
+	r.Catalog = startWith(t.Context(), engines, w, p, r.watchDir, log)
 	t.Cleanup(func() {
 		r.Close()
 		w.Close()
@@ -260,4 +261,35 @@ func TestRouteWaitsForItsPortAndItsServiceStaysAwake(t *testing.T) {
 	taken.Close()
 	testenv.Eventually(t, "the route listens", func() bool { return len(r.View().Faults) == 0 })
 	same(t, describe(r.View()), "a[a]9s")
+}
+
+func TestTapGetsEveryEventOfTheOneStream(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e, tapped := engineWith(), make(chan provider.Event, 8)
+		engine := docker(e)
+		engine.Tap = func(event provider.Event) { tapped <- event }
+		r := start(t, engine)
+		same(t, (<-tapped).Kind, provider.Connected)
+
+		e.Create(box("pooled", provider.ManagedLabel+"=true", "proxy.aliases=x"), fake.App{})
+		same(t, <-tapped, provider.Event{Kind: provider.ListChanged, ID: "pooled"})
+		e.SetState("pooled", provider.Running)
+		same(t, <-tapped, provider.Event{Kind: provider.StateChanged, ID: "pooled"})
+		same(t, describe(r.after(0)), "")
+	})
+}
+
+func TestSettingSpreadOverLabelsWarnsOnceForEachContainer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, docker(engineWith(
+			box("a", "proxy.aliases=x,y", "proxy.x.homepage.icon=i", "proxy.x.homepage.name=n", "proxy.y.homepage.name=n", "proxy.x.spa=true"),
+			box("b", "proxy.b.homepage.icon=i"),
+		)))
+		var places []string
+		for _, f := range r.View().Faults {
+			places = append(places, f.Service+": "+f.Place)
+		}
+		same(t, places, []string{"a: label proxy.x.homepage.icon and 2 more", "a: label proxy.x.spa", "b: label proxy.b.homepage.icon"})
+		same(t, r.logged("configuration fault"), 3)
+	})
 }

@@ -3,6 +3,7 @@ package catalog
 import (
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"dormouse/config"
 	"dormouse/provider"
@@ -23,7 +24,7 @@ type Engine struct {
 // Docker is the engine whose containers are described by their labels.
 func Docker(p provider.Provider, settings config.Docker, defaults config.Sleep) Engine {
 	return Engine{Name: "docker", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
-		if !settings.Selects(c.Labels) || isOneOff(c) || c.Labels[provider.ManagedLabel] != "" {
+		if !settings.Selects(c.Labels) || isOneOff(c) {
 			return config.Unlabelled(c.Name, c.Labels, defaults), nil, false
 		}
 		service, faults := config.FromLabels(c.Name, c.Labels, c.Exposed, defaults)
@@ -56,6 +57,9 @@ type entry struct {
 	stale bool
 	// deaf is set while each of its routes waits for a port that is taken.
 	deaf bool
+	// idleDirs are the local directories behind proxy.idle_watch, or nil while one
+	// is out of sight. The watcher reads them without the catalog's lock.
+	idleDirs atomic.Pointer[[]string]
 
 	watched *watcher.Service // nil unless it is in the plan
 }

@@ -33,19 +33,41 @@ type planned struct {
 // makePlan plans entries, which are complete once every engine has been listed.
 func makePlan(entries []*entry, complete bool) *plan {
 	p := &plan{volatile: map[*entry]bool{}}
+	// A pool's container is not even a dependency, though an image that Compose
+	// has built gives it the labels of one.
+	entries = slices.DeleteFunc(slices.Clone(entries), func(e *entry) bool { return e.container.Labels[provider.ManagedLabel] != "" })
 	entries = p.dropDoubles(entries)
 
 	g := newGraph(entries, p, complete)
 	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
 	for _, e := range entries {
 		if e.selected {
-			p.faults = append(p.faults, e.faults...)
+			p.faults = append(p.faults, mergeWarnings(e.faults)...)
 			s := g.add(e)
 			p.addRoutes(s, &claims)
 			p.addIdleWatch(s)
 		}
 	}
 	return p
+}
+
+// mergeWarnings makes one of the warnings that differ only in their place.
+// GoDoxy's homepage, for one, is spread over many labels.
+func mergeWarnings(faults config.Faults) (merged config.Faults) {
+	first, more := map[config.Fault]int{}, map[int]int{}
+	for _, f := range faults {
+		kind := f
+		kind.Place = ""
+		if i, seen := first[kind]; seen && f.Severity == config.Warning {
+			more[i]++
+		} else {
+			first[kind], merged = len(merged), append(merged, f)
+		}
+	}
+	for i, n := range more {
+		merged[i].Place += fmt.Sprintf(" and %d more", n)
+	}
+	return merged
 }
 
 // dropDoubles returns the entries in the order in which they win disputes,

@@ -84,6 +84,7 @@ func mentions(t *testing.T, faults config.Faults, want string) {
 func TestPlanIsTheSameInAnyOrder(t *testing.T) {
 	type boxes = []provider.Container
 	const idle, needs, composeNeeds = "proxy.idle_timeout=9s", "proxy.depends_on=", "com.docker.compose.depends_on="
+	const managed = provider.ManagedLabel + "=true"
 	stream := func(name string, more ...string) provider.Container {
 		return box(name, append(more, "proxy.#1.port=9000:80")...)
 	}
@@ -94,6 +95,11 @@ func TestPlanIsTheSameInAnyOrder(t *testing.T) {
 	}{
 		"unlabelled": {boxes{box("a"), box("b", idle)}, "b[b]9s", ""},
 		"one-off":    {boxes{app, in(provider.Running, twin(composed("p", "app", "proxy.aliases=app", "com.docker.compose.oneoff=True")))}, "p-app[app]", ""},
+		"a pool's":   {boxes{box("a", idle, managed)}, "", ""},
+		"a pool's, from an image that Compose built": {
+			boxes{composed("p", "app", needs+"db"), composed("p", "db"), box("pooled", managed, "com.docker.compose.project=p", "com.docker.compose.service=db")},
+			"p-app[p-app]>p-db p-db[]", "",
+		},
 
 		"one host": {
 			boxes{box("a", "proxy.aliases=x", idle), box("b", "proxy.aliases=x,y", idle), box("c", "proxy.aliases=X", idle)},
