@@ -28,8 +28,8 @@ type Container struct {
 	Provider ProviderName `json:"provider"`
 	Warm     Depth        `json:"warm"`
 	Image    string       `json:"image,omitempty"`
-	// Entrypoint and Command are nil for the image's own.
-	Entrypoint []string `json:"entrypoint,omitempty"`
+	// Entrypoint and Command are nil for the image's own. An empty Entrypoint is none.
+	Entrypoint []string `json:"entrypoint,omitzero"`
 	Command    []string `json:"command,omitempty"`
 	// Environment holds NAME=value pairs.
 	Environment []string     `json:"environment,omitempty"`
@@ -93,8 +93,8 @@ func (r *workloadReader) containerFields() fields {
 		"user":         value(&c.User, parseText),
 		"read_only":    value(&c.ReadOnly, parseBool),
 		"network_mode": value(&c.NetworkMode, oneOf("a network mode", "bridge", "host", "none")),
-		"networks":     r.readNetworks,
-		"dns":          values(&c.DNS, parseHostOrIP),
+		"networks":     r.networks(),
+		"dns":          r.dns(),
 		"healthcheck":  r.readHealthcheck,
 		"volumes":      r.readVolumes,
 		"deploy": r.section(fields{"resources": r.section(fields{
@@ -115,7 +115,10 @@ func (r *workloadReader) containerFields() fields {
 // shell's quoting, but with no shell, which an image may not have.
 func arguments(into *[]string) reader {
 	return func(n *node) error {
-		if n.shape != scalar {
+		switch {
+		case n.null:
+			return nil
+		case n.shape == mapping || len(n.children) > 0:
 			return command(into)(n)
 		}
 		parser := shellwords.NewParser()
@@ -123,9 +126,21 @@ func arguments(into *[]string) reader {
 		if err != nil || parser.Position >= 0 {
 			return wrong("this line has an open quote, or needs a shell", `write it as a list, such as [sh, -c, "a && b"]`)
 		}
-		*into = words
+		*into = append([]string{}, words...)
 		return nil
 	}
+}
+
+func (r *workloadReader) networks() reader { return once(&r.places.networks, r.readNetworks) }
+
+func (r *workloadReader) dns() reader {
+	return once(&r.places.dns, values(&r.Container.DNS, parseDNSServer))
+}
+
+// parseDNSServer takes no name, which the engine would refuse for each container in turn.
+func parseDNSServer(s string) (string, error) {
+	ip, err := parseIP(s)
+	return ip.String(), err
 }
 
 // readNetworks also takes Compose's mapping, if it says no more than the names.
@@ -156,6 +171,8 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 				h.Test = []string{"CMD-SHELL", n.text}
 			} else if !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, h.Test[0]) {
 				h.Test = slices.Insert(h.Test, 0, "CMD")
+			} else if len(h.Test) == 1 && h.Test[0] != "NONE" {
+				return wrong("the test has no command", "add one after "+h.Test[0])
 			}
 			return nil
 		},
@@ -168,7 +185,7 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 
 func (r *workloadReader) readVolumes(n *node) error {
 	volume := func(v *Volume) fields {
-		return fields{"target": value(&v.Target, parsePath), "read_only": value(&v.ReadOnly, parseBool), "seed": value(&v.Seed, r.parseSeed)}
+		return fields{"target": value(&v.Target, parseTarget), "read_only": value(&v.ReadOnly, parseBool), "seed": value(&v.Seed, r.parseSeed)}
 	}
 	var custom []Volume
 	f := fields{"custom": r.each(func(n *node) error {
@@ -189,12 +206,19 @@ func (r *workloadReader) readVolumes(n *node) error {
 	r.Container.Volumes = append(r.Container.Volumes, custom...)
 	for i, v := range r.Container.Volumes {
 		for _, other := range r.Container.Volumes[:i] {
-			if v.Name == other.Name || path.Clean(v.Target) == path.Clean(other.Target) {
+			if v.Name == other.Name || v.Target == other.Target {
 				return wrong(fmt.Sprintf("the volumes %s and %s share a name or a target", other.Name, v.Name), "give each its own")
 			}
 		}
 	}
 	return nil
+}
+
+func parseTarget(s string) (string, error) {
+	if !path.IsAbs(s) || path.Clean(s) == "/" {
+		return "", notA(s, "a directory to mount at", "write an absolute path such as /data")
+	}
+	return path.Clean(s), nil
 }
 
 func (r *workloadReader) parseSeed(s string) (string, error) {
@@ -210,6 +234,8 @@ func (r *workloadReader) checkContainer(top string) {
 	switch {
 	case c.NetworkMode != "" && len(c.Networks) > 0:
 		r.report(top, wrong("network_mode and networks exclude each other", "remove one of the two"))
+	case c.Resources.Memory > 0 && c.Resources.ReservedMemory > c.Resources.Memory:
+		r.report(top, wrong("more memory is reserved than the limit allows", "lower the reservation, or raise the limit"))
 	case c.Provider == DockerProvider && c.Image == "":
 		r.report(top, wrong("the workload has no image", `add one, or "provider: process" to run its command on this machine`))
 	case c.Provider == DockerProvider:

@@ -53,6 +53,12 @@ func (d *decoder) report(place string, err error) {
 	d.faults = append(d.faults, fault)
 }
 
+func faultsOf(place string, err error) Faults {
+	var d decoder
+	d.report(place, err)
+	return d.faults
+}
+
 // section reads a mapping whose keys are known.
 func (d *decoder) section(f fields) reader {
 	return d.entries(fold, func(n *node) error {

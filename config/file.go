@@ -19,6 +19,10 @@ func readYAML(name string) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parseFile(name, data)
+}
+
+func parseFile(name string, data []byte) (*node, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err

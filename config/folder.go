@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -18,7 +19,10 @@ type Folder struct {
 	Defaults Sleep
 
 	read, seen listing // at the last load, and at the last look
-	files      map[string]folderFile
+	// due is set while seen is what the next load is to take.
+	due     bool
+	files   map[string]folderFile
+	inForce map[string]*Workload
 }
 
 type folderFile struct {
@@ -27,89 +31,170 @@ type folderFile struct {
 	faults Faults
 }
 
-// listing has nil for a file that cannot be examined.
-type listing map[string]fs.FileInfo
+// listing has each file by its path, or else the folder alone, with why it cannot be read.
+type listing map[string]version
 
-func sameVersion(a, b fs.FileInfo) bool {
-	if a == nil || b == nil {
-		return a == b
-	}
-	return os.SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime()) && a.Mode() == b.Mode()
+// version holds the content, since an edit may leave size, time and inode as they were.
+type version struct {
+	content    string
+	modified   int64
+	unreadable string
 }
 
-func (f *Folder) list() (listing, error) {
+func versionOf(path string) version {
+	info, err := os.Stat(path)
+	if err != nil {
+		return version{unreadable: err.Error()}
+	} else if !info.Mode().IsRegular() { // opening a pipe would hold up every workload
+		return version{unreadable: "this is not a regular file"}
+	}
+	data, err := readFile(path)
+	if m, ok := errors.AsType[*mistake](err); ok {
+		return version{unreadable: m.problem}
+	}
+	return version{content: string(data), modified: info.ModTime().UnixNano()}
+}
+
+func (f *Folder) list() listing {
 	entries, err := os.ReadDir(f.Dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
+		return listing{f.Dir: {unreadable: err.Error()}}
 	}
 	found := listing{}
 	for _, entry := range entries {
 		name := entry.Name()
 		if ext := strings.ToLower(filepath.Ext(name)); (ext == ".yaml" || ext == ".yml") && name[0] != '.' {
 			path := filepath.Join(f.Dir, name)
-			found[path], _ = os.Stat(path) // loading it reports the cause
+			found[path] = versionOf(path)
 		}
 	}
-	return found, nil
+	return found
 }
 
 // Changed reports whether there is something new to load. A change counts once
 // two looks in a row agree, so that a file caught in mid-save does not.
 func (f *Folder) Changed() bool {
-	now, err := f.list()
-	settled := err == nil && maps.EqualFunc(now, f.seen, sameVersion)
+	now := f.list()
+	f.due = f.seen != nil && maps.Equal(now, f.seen) && (!maps.Equal(now, f.read) || f.mended(now))
 	f.seen = now
-	return settled && !maps.EqualFunc(now, f.read, sameVersion)
+	return f.due
+}
+
+// mended reports whether a fault has been put right outside its file, as by making a seed.
+func (f *Folder) mended(now listing) bool {
+	for name, file := range f.files {
+		if v, listed := now[name]; listed && file.faults.HasErrors() {
+			if w, _ := f.parse(name, v); w != nil {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (f *Folder) parse(name string, v version) (*Workload, Faults) {
+	if v.unreadable != "" {
+		return nil, faultsOf(name, wrong(v.unreadable, "check the path and its permissions"))
+	}
+	root, err := parseFile(name, []byte(v.content))
+	if err != nil {
+		return nil, faultsOf(name, err)
+	}
+	return readWorkload(name, root, f.Defaults)
 }
 
 // Load returns the workloads in force. A file with errors keeps its last good
-// version; of two that claim one id or route, the first by name wins.
+// version. Of two that want one id or route, the one that has it keeps it, or
+// else the first by name gets it.
 func (f *Folder) Load() (workloads []*Workload, faults Faults) {
-	if now, err := f.list(); err != nil {
-		faults = Faults{{Severity: Error, Place: f.Dir, Problem: err.Error(), Fix: "name a folder that dormouse can read"}}
+	now := f.seen // not what has begun to be saved since
+	if !f.due {
+		now = f.list()
+	}
+	if folder, failed := now[f.Dir]; failed {
+		faults = faultsOf(f.Dir, wrong(folder.unreadable, "name a folder that dormouse can read"))
 	} else {
 		f.update(now)
 	}
-	owners := map[string]string{}
-	for _, name := range slices.Sorted(maps.Keys(f.files)) {
-		file := f.files[name]
-		if faults = append(faults, file.faults...); file.good == nil {
-			continue
+	f.read, f.due = now, false
+
+	// Without its extension, a file sorts before the copies that are named after it.
+	stem := func(name string) string { return strings.TrimSuffix(name, filepath.Ext(name)) }
+	names := slices.SortedFunc(maps.Keys(f.files), func(a, b string) int {
+		return cmp.Or(cmp.Compare(stem(a), stem(b)), cmp.Compare(a, b))
+	})
+	f.settle(names)
+	for _, name := range names {
+		file, effect := f.files[name], "the file is skipped"
+		if w := f.inForce[name]; w != nil {
+			workloads, effect = append(workloads, w), "its last good version stays in force"
 		}
-		wanted := []string{"the id " + file.good.ID}
-		if file.good.Route != nil {
-			wanted = append(wanted, "the route "+file.good.Route.String())
+		found := slices.Clone(file.faults)
+		if file.good != f.inForce[name] {
+			found = append(found, faultsOf(name, clash(file.good, f.inForce))...)
 		}
-		if i := slices.IndexFunc(wanted, func(what string) bool { return owners[what] != "" }); i >= 0 {
-			faults = append(faults, Fault{
-				Severity: Error, Place: name, Problem: fmt.Sprintf("%s has %s too", owners[wanted[i]], wanted[i]),
-				Fix: "give one of them another", Effect: "the file is skipped",
-			})
-			continue
-		}
-		for _, what := range wanted {
-			owners[what] = name
-		}
-		workloads = append(workloads, file.good)
+		faults = append(faults, found.of("", effect)...)
 	}
 	return workloads, faults
 }
 
 func (f *Folder) update(now listing) {
 	files := map[string]folderFile{}
-	for name, info := range now {
+	for name, v := range now {
 		file, known := f.files[name]
-		if !known || !sameVersion(info, f.read[name]) {
-			w, faults := LoadWorkload(name, f.Defaults)
-			effect := "the file is skipped"
-			if w != nil {
-				file.good = w
-			} else if file.good != nil {
-				effect = "its last good version stays in force"
-			}
-			file.faults = faults.of("", effect)
+		if !known || v != f.read[name] || file.faults.HasErrors() {
+			w, faults := f.parse(name, v)
+			file = folderFile{cmp.Or(w, file.good), faults}
 		}
 		files[name] = file
 	}
-	f.files, f.read = files, now
+	f.files = files
+}
+
+// settle puts each file's good version in force, unless it clashes with another that is.
+func (f *Folder) settle(names []string) {
+	wanted := map[string]*Workload{}
+	for name, file := range f.files {
+		if file.good != nil {
+			wanted[name] = file.good
+		}
+	}
+	// Those that clash with no other's wish go first, which lets two files trade routes.
+	next, waiting := map[string]*Workload{}, []string(nil)
+	for _, name := range names {
+		if w := wanted[name]; w != nil && clash(w, wanted) == nil {
+			next[name] = w
+		} else if w != nil {
+			waiting = append(waiting, name)
+		}
+	}
+	for _, name := range waiting {
+		if old := f.inForce[name]; old != nil && clash(old, next) == nil {
+			next[name] = old
+		}
+	}
+	for moved := true; moved; {
+		moved = false
+		for _, name := range waiting {
+			if w := wanted[name]; next[name] != w && clash(w, next) == nil {
+				next[name], moved = w, true
+			}
+		}
+	}
+	f.inForce = next
+}
+
+// clash says which of the others has a workload's id or route.
+func clash(w *Workload, others map[string]*Workload) error {
+	for _, name := range slices.Sorted(maps.Keys(others)) {
+		const fix = "give one of them another"
+		switch other := others[name]; {
+		case name == w.File:
+		case other.ID == w.ID:
+			return wrong(fmt.Sprintf("%s has the id %s too", name, w.ID), fix)
+		case other.Route != nil && w.Route != nil && other.Route.String() == w.Route.String():
+			return wrong(fmt.Sprintf("%s has the route %s too", name, w.Route), fix)
+		}
+	}
+	return nil
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -51,7 +52,7 @@ func describe(routes []Route) string {
 
 func same[T any](t *testing.T, got, want T, options ...cmp.Option) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, options...); diff != "" {
+	if diff := cmp.Diff(want, got, append(options, cmp.Comparer(func(a, b netip.Prefix) bool { return a == b }))...); diff != "" {
 		t.Errorf("(-want +got)\n%s", diff)
 	}
 }
@@ -61,6 +62,12 @@ func mentions(t *testing.T, faults Faults, want string) {
 	if !strings.Contains(fmt.Sprint(faults), want) {
 		t.Errorf("faults %v\ndo not mention %q", faults, want)
 	}
+}
+
+func TestIdleWatchTakesPaths(t *testing.T) {
+	same(t, readClean(t, "proxy.idle_watch=/data, /logs").IdleWatch, []string{"/data", "/logs"})
+	_, faults := read("proxy.idle_watch=data")
+	mentions(t, faults, `label proxy.idle_watch: "data" is not a path`)
 }
 
 func TestOnlyLabelledContainersAreSelected(t *testing.T) {

@@ -35,6 +35,8 @@ type node struct {
 	children []*node
 	// merged marks one that came in through <<, and so gives way to its siblings.
 	merged bool
+	// null tells a value that was left out from one that is "".
+	null bool
 }
 
 // labelNode nests value under path, as YAML would have it.
@@ -113,10 +115,10 @@ func likelyFix(text string) string {
 	return "indent with spaces, and put quotes around values that hold : # { or ["
 }
 
-// withoutValue hides the second half of a key that was written as NAME=secret.
+// withoutValue hides the second half of a key that was written as NAME=secret or NAME:secret.
 func withoutValue(key string) string {
-	if name, _, found := strings.Cut(key, "="); found {
-		return name + "=..."
+	if i := strings.IndexAny(key, "=:"); i >= 0 {
+		return key[:i+1] + "..."
 	}
 	return key
 }
@@ -152,7 +154,7 @@ func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*no
 			n.children = append(n.children, child)
 		}
 	default:
-		if y.Tag != "!!null" {
+		if n.null = y.Tag == "!!null"; !n.null {
 			n.text = y.Value
 		}
 	}

@@ -81,7 +81,8 @@ func environment(d *decoder, into *[]string) reader {
 		if n.key != "" {
 			pair = n.key + "=" + n.text
 		}
-		if n.shape != scalar || strings.Index(pair, "=") < 1 || strings.Contains(n.key, "=") {
+		unspaced := n.null && strings.Contains(n.key, ":") // to YAML, {NAME:value} is all name
+		if n.shape != scalar || strings.Index(pair, "=") < 1 || strings.Contains(n.key, "=") || unspaced {
 			return wrong("this is not a variable", `write "NAME: value", or "- NAME=value"`)
 		}
 		*into = append(*into, pair)

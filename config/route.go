@@ -93,6 +93,15 @@ type routeDraft struct {
 	named, ownPort bool
 	// dir is what a relative path starts from.
 	dir string
+	// inWorkload makes a bare number a duration in milliseconds.
+	inWorkload bool
+}
+
+func (r *routeDraft) duration(into *time.Duration) reader {
+	if r.inWorkload {
+		return duration(into)
+	}
+	return value(into, parseDuration)
 }
 
 func (r *routeDraft) fields() fields {
@@ -105,16 +114,16 @@ func (r *routeDraft) fields() fields {
 		"no_tls_verify":           value(&r.TLS.SkipVerify, parseBool),
 		"ssl_server_name":         value(&r.TLS.ServerName, parseHostOrIP),
 		"ssl_trusted_certificate": value(&r.TLS.Roots, r.readCertificates),
-		"response_header_timeout": value(&r.ResponseHeaderTimeout, parseDuration),
-		"max_silence":             value(&r.MaxSilence, parseDuration),
+		"response_header_timeout": r.duration(&r.ResponseHeaderTimeout),
+		"max_silence":             r.duration(&r.MaxSilence),
 		"middlewares":             r.readMiddlewares,
 		"healthcheck": r.section(fields{
 			"disable":  disable,
 			"disabled": disable,
 			"path":     value(&r.Health.Path, parsePath),
 			"use_get":  value(&r.Health.UseGet, parseBool),
-			"interval": value(&r.Health.Interval, parseDuration),
-			"timeout":  value(&r.Health.Timeout, parseDuration),
+			"interval": r.duration(&r.Health.Interval),
+			"timeout":  r.duration(&r.Health.Timeout),
 			// A wake probes until its own deadline, so a count changes nothing.
 			"retries": value(new(int), between(-1, 1_000_000)),
 		}),

@@ -2,6 +2,7 @@ package config
 
 import (
 	"log/slog"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -50,9 +51,12 @@ services:
 http: 8080
 admin: "[::1]:0"
 data: state
+workloads: pools
+backup_interval: 0
+drain_on_exit: true
 drainTimeout: 5s
 log: {format: JSON, level: debug}
-docker: {enabled: no, host: "unix:///run/podman.sock", require_label: zone=a}
+docker: {enabled: no, host: "unix:///run/podman.sock", require_label: zone=a, tenant_subnets: 10.9.0.1/20}
 defaults: {idle_timeout: 5m}
 `))
 	same(t, faults, nil)
@@ -60,7 +64,8 @@ defaults: {idle_timeout: 5m}
 	want := Server{
 		HTTP: ":8080", Admin: "[::1]:0", Data: filepath.Join(dir, "state"), DrainTimeout: 5 * time.Second,
 		LogFormat: LogJSON, LogLevel: slog.LevelDebug, Defaults: DefaultSleep(),
-		Docker: Docker{Host: "unix:///run/podman.sock", RequireLabel: "zone=a"},
+		Docker:    Docker{Host: "unix:///run/podman.sock", RequireLabel: "zone=a", TenantSubnets: netip.MustParsePrefix("10.9.0.0/20")},
+		Workloads: filepath.Join(dir, "pools"), DrainOnExit: true,
 	}
 	want.Defaults.IdleTimeout, s.Processes = 5*time.Minute, nil
 	same(t, s, want)
@@ -94,6 +99,8 @@ func TestFileFaultsNameTheLineAndTheFix(t *testing.T) {
 		"http: 80\r\nadmin: nowhere\r\n":        `d.yaml:2: admin: "nowhere" is not an address`,
 		"http: my host:80":                      "is not an address",
 		"http: [80]":                            "a single value",
+		"docker: {tenant_subnets: 10.0.0.0/28}": "/24 or larger",
+		"backup_interval: 60":                   "is not a duration",
 		"data:":                                 "the path is empty",
 		"- http":                                "settings of its own",
 		"http: 80\nHTTP: 81":                    "d.yaml:2: HTTP: already set at",

@@ -79,7 +79,7 @@ func (t *TenantRoute) BackendFor(exposed []Port) (*Route, error) {
 func (r *workloadReader) readRoute(n *node) error {
 	t := new(TenantRoute)
 	r.Route = t
-	backend := routeDraft{Route: Route{Alias: "of the workload", Scheme: HTTP, Place: n.place}, dir: r.dir}
+	backend := routeDraft{Route: Route{Alias: "of the workload", Scheme: HTTP, Place: n.place}, dir: r.dir, inWorkload: true}
 	f, tenants := backend.fields(), "known"
 	delete(f, "bind")
 	backend.read(n, backend.section(f.with(fields{
@@ -118,6 +118,9 @@ func parseTenantHost(s string) (string, error) {
 func parseHeaderName(s string) (string, error) {
 	if !httpguts.ValidHeaderFieldName(s) {
 		return "", notA(s, "a header's name", "write one such as X-Tenant")
+	}
+	if strings.EqualFold(s, "Host") { // net/http keeps it out of the headers
+		return "", wrong("the Host header holds a whole host", `use host: "{tenant}.example.com" instead`)
 	}
 	return http.CanonicalHeaderKey(s), nil
 }

@@ -84,6 +84,14 @@ type Hook struct {
 
 // LoadWorkload reads a workload file. Relative paths in it are relative to the file.
 func LoadWorkload(name string, defaults Sleep) (*Workload, Faults) {
+	root, err := readYAML(name)
+	if err != nil {
+		return nil, faultsOf(name, err)
+	}
+	return readWorkload(name, root, defaults)
+}
+
+func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 	r := workloadReader{dir: filepath.Dir(name), Workload: Workload{
 		ID: strings.TrimSuffix(filepath.Base(name), filepath.Ext(name)), File: name,
 		Container: Container{Provider: DockerProvider, Warm: Gated, Volumes: defaultVolumes()},
@@ -91,15 +99,12 @@ func LoadWorkload(name string, defaults Sleep) (*Workload, Faults) {
 		Sleep:     defaults,
 		Limits:    Limits{OnExpiry: Gone, CountTraffic: true},
 	}}
-	// A release waits for the stop, so the grace is Docker's rather than GoDoxy's.
-	r.Sleep.StopTimeout = min(r.Sleep.StopTimeout, 10*time.Second)
+	// A release waits for the stop, so the usual grace is Docker's rather than GoDoxy's.
+	if defaults.StopTimeout == DefaultSleep().StopTimeout {
+		r.Sleep.StopTimeout = 10 * time.Second
+	}
 	r.Sleep.StartEndpoint = ""
 
-	root, err := readYAML(name)
-	if err != nil {
-		r.report(name, err)
-		return nil, r.faults
-	}
 	root.dropExtensions()
 	if r.read(root, r.section(r.fields())); !r.faults.HasErrors() {
 		r.check(root.place)
@@ -132,17 +137,17 @@ type workloadReader struct {
 	Workload
 	decoder
 	dir string
-	// places remembers where the settings are that check may have to blame.
-	places struct{ id, minSize, route string }
+	// places remembers where the settings are that a fault may have to name.
+	places struct{ id, minSize, route, networks, dns string }
 }
 
 func (r *workloadReader) fields() fields {
 	sleep := r.Sleep.fields()
 	delete(sleep, "start_endpoint")
 	return r.containerFields().with(fields{
-		"id":    noting(&r.places.id, value(&r.ID, parseText)),
+		"id":    once(&r.places.id, value(&r.ID, parseText)),
 		"name":  value(&r.Name, parseText),
-		"route": noting(&r.places.route, r.readRoute),
+		"route": once(&r.places.route, r.readRoute),
 		"sleep": r.section(inMilliseconds(sleep, "idle_timeout", "wake_timeout", "stop_timeout", "loading_page_after")),
 		"pool":  r.section(r.poolFields()),
 		"limits": r.section(fields{
@@ -168,16 +173,17 @@ const MaxExecs = 256
 const maxPoolSize = 10_000
 
 func (r *workloadReader) poolFields() fields {
-	minSize := noting(&r.places.minSize, value(&r.Pool.MinSize, between(0, maxPoolSize)))
-	networks, dns := values(&r.Container.Networks, parseText), values(&r.Container.DNS, parseHostOrIP)
+	minSize := once(&r.places.minSize, value(&r.Pool.MinSize, between(0, maxPoolSize)))
+	fileIdleTTL := once(new(string), duration(&r.Pool.FileIdleTTL))
+	networks, dns := r.networks(), r.dns()
 	return fields{
 		"min_size":         minSize,
 		"min_idle":         minSize,
 		"max_size":         value(&r.Pool.MaxSize, between(1, maxPoolSize)),
 		"warm":             value(&r.Container.Warm, oneOf("a depth", Created, Gated, Running)),
 		"idle_timeout":     duration(&r.Pool.IdleTimeout),
-		"file_idle_ttl":    duration(&r.Pool.FileIdleTTL),
-		"file_idle_ttl_ms": duration(&r.Pool.FileIdleTTL),
+		"file_idle_ttl":    fileIdleTTL,
+		"file_idle_ttl_ms": fileIdleTTL,
 		"affinity_ttl":     duration(&r.Pool.AffinityTTL),
 		"networks":         networks,
 		"dns":              dns,
@@ -217,11 +223,17 @@ func (r *workloadReader) check(top string) {
 	r.checkContainer(top)
 }
 
-// noting remembers where a setting was written.
-func noting(place *string, read reader) reader {
+// once remembers where a setting was written, and refuses it under a second name.
+func once(place *string, read reader) reader {
 	return func(n *node) error {
-		*place = n.place
-		return read(n)
+		switch {
+		case *place == "":
+			*place = n.place
+			return read(n)
+		case n.merged:
+			return nil
+		}
+		return wrong("already set at "+*place, "remove one of the two")
 	}
 }
 
