@@ -5,8 +5,12 @@ import (
 	"time"
 )
 
-// maxActivity is how many entries the activity log keeps.
-const maxActivity = 10_000
+const (
+	// maxActivity is how many entries the activity log keeps.
+	maxActivity = 10_000
+	// maxMessage is how many characters it keeps of each: one may quote an app's output.
+	maxMessage = 4096
+)
 
 // Activity is one entry of the activity log.
 type Activity struct {
@@ -19,7 +23,8 @@ type Activity struct {
 func (s *Store) Record(ctx context.Context, entries []Activity) error {
 	var statements []statement
 	for _, a := range entries {
-		statements = append(statements, stmt(`INSERT INTO activity (at, service, type, message) VALUES ($1, $2, $3, $4)`, millis(a.At), a.Service, a.Type, a.Message))
+		statements = append(statements, stmt(`INSERT INTO activity (at, service, type, message) VALUES ($1, $2, $3, substr($4, 1, $5))`,
+			millis(a.At), a.Service, a.Type, a.Message, maxMessage))
 	}
 	return s.commit(ctx, append(statements, stmt(`DELETE FROM activity WHERE id <= (SELECT MAX(id) FROM activity) - $1`, maxActivity))...)
 }

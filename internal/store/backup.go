@@ -20,13 +20,16 @@ const (
 	backupsKept = 24
 	// stamp sorts as time does.
 	stamp = "20060102T150405.000Z"
+	// backupName is a layout of time. Files by other names are the operator's.
+	backupName = "dormouse-" + stamp + ".db"
+	unfinished = ".new"
 )
 
 // Backup writes a copy of the database, drops the oldest past the limit, and returns the copy's path.
 func (s *Store) Backup(ctx context.Context) (string, error) {
 	dir := filepath.Join(s.dir, backupDir)
-	path := filepath.Join(dir, "dormouse-"+time.Now().UTC().Format(stamp)+".db")
-	temporary := filepath.Join(dir, rand.Text()+".new")
+	path := filepath.Join(dir, time.Now().UTC().Format(backupName))
+	temporary := filepath.Join(dir, rand.Text()+unfinished)
 	defer os.Remove(temporary)
 
 	err := os.MkdirAll(dir, 0o700)
@@ -39,8 +42,9 @@ func (s *Store) Backup(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("back the database up: %w", err)
 	}
-	for i, old := range backups(s.dir) {
-		if i >= backupsKept {
+	// The new one stays even if the clock was set back, and it sorts last.
+	for i, old := range slices.DeleteFunc(backups(s.dir), func(other string) bool { return other == path }) {
+		if i+1 >= backupsKept {
 			_ = os.Remove(old) // the next backup tries again
 		}
 	}
@@ -50,7 +54,8 @@ func (s *Store) Backup(ctx context.Context) (string, error) {
 // LastBackup returns when the newest backup was made, or the zero time.
 func (s *Store) LastBackup() time.Time {
 	for _, path := range backups(s.dir) {
-		if info, err := os.Stat(path); err == nil {
+		// One from the future would put off the next until then.
+		if info, err := os.Stat(path); err == nil && time.Until(info.ModTime()) < time.Minute {
 			return info.ModTime()
 		}
 	}
@@ -66,14 +71,31 @@ func publish(temporary, path string) error {
 	if err := errors.Join(f.Chmod(0o600), f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	return os.Rename(temporary, path)
+	if err := os.Rename(temporary, path); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// removeUnfinishedBackups clears what a crash left of them.
+func removeUnfinishedBackups(dataDir string) {
+	entries, _ := os.ReadDir(filepath.Join(dataDir, backupDir)) // there may be none yet
+	for _, entry := range entries {
+		if strings.HasSuffix(strings.TrimSuffix(entry.Name(), "-journal"), unfinished) {
+			_ = os.Remove(filepath.Join(dataDir, backupDir, entry.Name())) // it only takes room
+		}
+	}
 }
 
 // backups lists them, newest first.
 func backups(dataDir string) (paths []string) {
 	entries, _ := os.ReadDir(filepath.Join(dataDir, backupDir)) // there may be none yet
 	for _, entry := range slices.Backward(entries) {
-		if strings.HasSuffix(entry.Name(), ".db") {
+		if _, err := time.Parse(backupName, entry.Name()); err == nil {
 			paths = append(paths, filepath.Join(dataDir, backupDir, entry.Name()))
 		}
 	}
@@ -108,11 +130,14 @@ func replaceCorrupt(ctx context.Context, dir string, cause error, log *slog.Logg
 
 func restore(ctx context.Context, backup, path string) (*sql.DB, error) {
 	data, err := os.ReadFile(backup)
-	if err == nil {
-		err = os.WriteFile(path+".new", data, 0o600)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errCorrupt, err)
+	} else if len(data) == 0 {
+		return nil, errEmpty
 	}
-	if err == nil {
-		err = publish(path+".new", path)
+	defer os.Remove(path + unfinished)
+	if err = os.WriteFile(path+unfinished, data, 0o600); err == nil { //nolint:gosec // the data directory is the operator's
+		err = publish(path+unfinished, path)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("restore %s: %w", backup, err)

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"time"
 )
 
@@ -14,9 +15,22 @@ type Claim struct {
 	Active, Used time.Time
 }
 
+// holdFor is moveTo for a tenant. It fails rather than give a container to two
+// tenants or a tenant two containers, which no one table's keys can rule out.
+func holdFor(key Key, container string, status Status) []statement {
+	guard := stmt(`UPDATE containers SET status = status WHERE id = $1 AND status <> $4 AND NOT EXISTS (
+		SELECT 1 FROM (
+			SELECT container_id, tenant_id, pool_id FROM claims WHERE container_id = $1 OR tenant_id = $2
+			UNION ALL
+			SELECT container_id, tenant_id, pool_id FROM reservations WHERE container_id = $1 OR tenant_id = $2
+		) held WHERE (container_id = $1) <> (tenant_id = $2 AND pool_id = $3))`, container, key.Tenant, key.Pool, Retiring)
+	guard.unchanged = fmt.Errorf("%s cannot hold %s: it is gone or another tenant's, or the tenant holds another", key, container)
+	return append([]statement{guard}, moveTo(container, status)...)
+}
+
 // BeginClaim gives a container to a tenant, who is known from now on.
 func (s *Store) BeginClaim(ctx context.Context, key Key, container string, created time.Time) error {
-	return s.commit(ctx, append(moveTo(container, Claimed),
+	return s.commit(ctx, append(holdFor(key, container, Claimed),
 		stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)
 			ON CONFLICT (id, pool_id) DO UPDATE SET expiry_code = '', expiry_elapsed_ms = 0, expiry_limit_ms = 0`,
 			key.Tenant, key.Pool, millis(created)),
@@ -36,7 +50,7 @@ func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error
 
 // Reserve ends a claim, and keeps its container for the tenant.
 func (s *Store) Reserve(ctx context.Context, key Key, container string, until time.Time) error {
-	return s.commit(ctx, append(moveTo(container, Reserved),
+	return s.commit(ctx, append(holdFor(key, container, Reserved),
 		stmt(`INSERT INTO reservations (tenant_id, pool_id, container_id, expires_at) VALUES ($1, $2, $3, $4)`,
 			key.Tenant, key.Pool, container, millis(until)))...)
 }

@@ -13,6 +13,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/pressly/goose/v3"
@@ -29,7 +30,10 @@ const (
 	maxConnections = 4
 )
 
-var errCorrupt = errors.New("the database is corrupt")
+var (
+	errCorrupt = errors.New("the database is corrupt")
+	errEmpty   = fmt.Errorf("%w: the file is empty", errCorrupt)
+)
 
 // Store is an open database.
 type Store struct {
@@ -40,8 +44,19 @@ type Store struct {
 // Open opens, checks and migrates the database in dir, or makes one. A corrupt
 // one is set aside, and the newest sound backup takes its place.
 func Open(ctx context.Context, dir string, log *slog.Logger) (*Store, error) {
+	dir, err := filepath.Abs(dir) // a file: URL would take a relative one for a host
+	if err != nil {
+		return nil, err
+	}
 	path := filepath.Join(dir, fileName)
-	db, err := openChecked(ctx, path)
+	removeUnfinishedBackups(dir)
+	var db *sql.DB
+	// To SQLite an empty file is a new database, but a backup shows that there was more.
+	if info, statErr := os.Stat(path); statErr == nil && info.Size() == 0 && len(backups(dir)) > 0 {
+		err = errEmpty
+	} else {
+		db, err = openChecked(ctx, path)
+	}
 	if errors.Is(err, errCorrupt) {
 		db, err = replaceCorrupt(ctx, dir, err, log)
 	}
@@ -76,7 +91,8 @@ func openChecked(ctx context.Context, path string) (*sql.DB, error) {
 	db.SetMaxOpenConns(maxConnections)
 
 	var verdict string
-	err = db.QueryRowContext(ctx, "PRAGMA quick_check(1)").Scan(&verdict)
+	// quick_check would pass an index that disagrees with its table.
+	err = db.QueryRowContext(ctx, "PRAGMA integrity_check(1)").Scan(&verdict)
 	if code := primaryCode(err); code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
 		err = fmt.Errorf("%w: %w", errCorrupt, err)
 	} else if err == nil && verdict != "ok" {
@@ -97,7 +113,12 @@ func primaryCode(err error) int {
 }
 
 // IsFull reports whether a change failed for want of room on the disk.
-func IsFull(err error) bool { return primaryCode(err) == sqlite3.SQLITE_FULL }
+func IsFull(err error) bool {
+	if failure, ok := errors.AsType[*sqlite.Error](err); ok && failure.Code() == sqlite3.SQLITE_IOERR_SHMSIZE {
+		return true // the log's index could not grow
+	}
+	return primaryCode(err) == sqlite3.SQLITE_FULL || errors.Is(err, syscall.ENOSPC)
+}
 
 func migrate(ctx context.Context, db *sql.DB) error {
 	files, err := fs.Sub(migrations, "migrations")
@@ -123,9 +144,22 @@ func migrate(ctx context.Context, db *sql.DB) error {
 type statement struct {
 	query string
 	args  []any
+	// unchanged, if set, fails the transaction when the statement changes no row.
+	unchanged error
 }
 
-func stmt(query string, args ...any) statement { return statement{query, args} }
+func stmt(query string, args ...any) statement { return statement{query: query, args: args} }
+
+func (st statement) run(ctx context.Context, tx *sql.Tx) error {
+	result, err := tx.ExecContext(ctx, st.query, st.args...)
+	if err != nil || st.unchanged == nil {
+		return err
+	}
+	if changed, err := result.RowsAffected(); err != nil || changed > 0 {
+		return err
+	}
+	return st.unchanged
+}
 
 // commit runs all of the statements, or none.
 func (s *Store) commit(ctx context.Context, statements ...statement) (err error) {
@@ -139,7 +173,7 @@ func (s *Store) commit(ctx context.Context, statements ...statement) (err error)
 		return err
 	}
 	for _, st := range statements {
-		if _, err := tx.ExecContext(ctx, st.query, st.args...); err != nil {
+		if err := st.run(ctx, tx); err != nil {
 			_ = tx.Rollback() // SQLite has done so itself after some errors
 			return err
 		}

@@ -58,7 +58,13 @@ func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
 			inserts = append(inserts, stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)`, key.Tenant, key.Pool, millis(time.Now())))
 		}
 	}
-	return len(inserts), s.commit(ctx, inserts...)
+	if len(inserts) == 0 {
+		return 0, nil
+	}
+	if err := s.commit(ctx, inserts...); err != nil {
+		return 0, err
+	}
+	return len(inserts), nil
 }
 
 // DeleteTenant forgets a tenant that holds no container.
