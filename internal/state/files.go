@@ -15,8 +15,12 @@ import (
 	"dormouse/config"
 )
 
-// maxListing is how many entries of a directory are listed.
-const maxListing = 100_000
+const (
+	// maxListing is how many entries of a directory are listed.
+	maxListing = 100_000
+	// maxPath and maxName are Linux's bounds, in bytes.
+	maxPath, maxName = 4095, 255
+)
 
 // ErrBadPath is a path that leaves the state directory, or leads to something
 // other than the operation needs.
@@ -39,7 +43,11 @@ func (f Files) Close() error { return f.root.Close() }
 
 // clean checks a path, and refuses one that passes through a symlink.
 func (f Files) clean(name string) (string, error) {
-	if slices.Contains(strings.Split(name, "/"), "..") || strings.ContainsRune(name, 0) {
+	parts := strings.Split(name, "/")
+	if len(name) > maxPath || slices.ContainsFunc(parts, func(part string) bool { return len(part) > maxName }) {
+		return "", fmt.Errorf("%w: a path may have %d bytes, and a name in it %d", ErrBadPath, maxPath, maxName)
+	}
+	if slices.Contains(parts, "..") || strings.ContainsRune(name, 0) {
 		return "", fmt.Errorf("%w: %q leaves the state directory", ErrBadPath, name)
 	}
 	name = path.Join(".", name)
@@ -47,7 +55,9 @@ func (f Files) clean(name string) (string, error) {
 		if name[i] != '/' {
 			continue
 		}
-		if info, err := f.root.Lstat(name[:i]); err == nil && !info.IsDir() {
+		if info, err := f.root.Lstat(name[:i]); err != nil {
+			break // the operation runs into the same, or makes the directory
+		} else if !info.IsDir() {
 			return "", fmt.Errorf("%w: %q is not a directory, and symlinks are not followed", ErrBadPath, name[:i])
 		}
 	}
@@ -73,8 +83,8 @@ func (f Files) Open(name string) (*os.File, error) {
 	if !info.Mode().IsRegular() && !info.IsDir() {
 		return nil, refusal
 	}
-	// It may have become a FIFO since, which must not block us.
-	file, err := f.root.OpenFile(path.Join(".", name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	// It may have become a FIFO or a terminal since, which must not block or hold us.
+	file, err := f.root.OpenFile(path.Join(".", name), os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -101,6 +111,9 @@ func List(dir *os.File) ([]fs.FileInfo, error) {
 // Write makes or replaces a regular file, and the directories above it. The app
 // sees the old file or the new one, never a part.
 func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
+	if strings.HasSuffix(name, "/") {
+		return nil, fmt.Errorf("%w: %q names a directory", ErrBadPath, name)
+	}
 	name, err := f.clean(name)
 	if err != nil {
 		return nil, err
@@ -126,10 +139,21 @@ func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
 	}
 	defer f.root.Remove(temporary) //nolint:errcheck // it is gone unless something failed
 	_, err = io.Copy(file, content)
-	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close(), handOver(f.root, temporary, like)); err != nil {
+	// In place of a file of our own user's, a private one stays private.
+	if err = errors.Join(err, file.Chmod(mode)); like.IsDir() || os.Geteuid() == 0 || accessOf(like).UID != os.Geteuid() {
+		err = errors.Join(err, handOver(f.root, temporary, like))
+	}
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return nil, err
 	}
 	if err := f.root.Rename(temporary, name); err != nil {
+		return nil, err
+	}
+	dir, err := f.root.OpenFile(path.Dir(name), os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
 		return nil, err
 	}
 	return f.root.Lstat(name)

@@ -3,7 +3,6 @@ package state
 import (
 	"crypto/rand"
 	"net/url"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -20,6 +19,9 @@ func (l Local) homeState(key store.Key) string { return filepath.Join(l.home(key
 
 // escape makes any id one plain name, distinct even where letter case is not.
 func escape(id string) string {
+	if id == "" {
+		return "%" // or else it would name the directory above
+	}
 	const hex = "0123456789abcdef"
 	var name strings.Builder
 	for i := range len(id) {
@@ -34,26 +36,32 @@ func escape(id string) string {
 
 // Tenants lists those that have a home.
 func (l Local) Tenants() ([]store.Key, error) {
-	pools, err := os.ReadDir(l.tenantsDir())
+	pools, err := idsIn(l.tenantsDir())
 	if err != nil {
-		return nil, ignoreMissing(err)
+		return nil, err
 	}
 	var keys []store.Key
 	for _, pool := range pools {
-		if !pool.IsDir() {
-			continue
-		}
-		tenants, err := names(filepath.Join(l.tenantsDir(), pool.Name()))
+		tenants, err := idsIn(filepath.Join(l.tenantsDir(), escape(pool)))
 		if err != nil {
 			return nil, err
 		}
-		for _, name := range tenants {
-			if id, err := url.PathUnescape(name); err == nil && escape(id) == name {
-				keys = append(keys, store.Key{Pool: pool.Name(), Tenant: id})
-			}
+		for _, tenant := range tenants {
+			keys = append(keys, store.Key{Pool: pool, Tenant: tenant})
 		}
 	}
 	return keys, nil
+}
+
+// idsIn undoes escape for the directories in dir, and passes over what it cannot have named.
+func idsIn(dir string) (ids []string, err error) {
+	found, err := subdirectories(dir)
+	for _, name := range found {
+		if id, err := url.PathUnescape(name); err == nil && escape(id) == name {
+			ids = append(ids, id)
+		}
+	}
+	return ids, err
 }
 
 // Forget deletes the files of a tenant that has no container.
@@ -63,8 +71,8 @@ func (l Local) Forget(key store.Key) error {
 	if err := ignoreMissing(moveInto(l.home(key), trash)); err != nil {
 		return err
 	}
-	return os.RemoveAll(trash)
+	return removeAll(trash)
 }
 
 // EmptyTrash finishes what Forget was doing when the last process ended.
-func (l Local) EmptyTrash() error { return os.RemoveAll(filepath.Join(l.Dir, "trash")) }
+func (l Local) EmptyTrash() error { return removeAll(filepath.Join(l.Dir, "trash")) }

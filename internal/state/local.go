@@ -51,7 +51,7 @@ func (l Local) VolumeDir(id, volume string) string {
 func (l Local) ownerFile(id string) string { return filepath.Join(l.ContainerDir(id), "owner.json") }
 
 // Containers lists the containers that have a directory.
-func (l Local) Containers() ([]string, error) { return names(l.ContainerDir("")) }
+func (l Local) Containers() ([]string, error) { return subdirectories(l.ContainerDir("")) }
 
 // MakeVolumes makes a container's volumes, and returns their directories by name.
 func (l Local) MakeVolumes(id string, volumes []config.Volume) (map[string]string, error) {
@@ -62,7 +62,7 @@ func (l Local) MakeVolumes(id string, volumes []config.Volume) (map[string]strin
 			return nil, err
 		}
 		// Open to whichever user the image has. The directories above keep this machine's users out.
-		if err := os.Chmod(dirs[v.Name], 0o777); err != nil { //nolint:gosec // as above
+		if err := os.Chmod(dirs[v.Name], volumeMode); err != nil {
 			return nil, err
 		}
 	}
@@ -96,8 +96,14 @@ func (l Local) SetOwner(id string, owner Owner) error {
 var ErrBadRecord = errors.New("the record of its owner is damaged")
 
 // Restore makes a container the owner's for good, and moves the owner's files
-// in. Volumes that would be empty get their seeds.
+// in. Volumes that would be empty get their seeds. If it fails, Save undoes it.
 func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
+	// A second time would mix two tenants' files, or put seeds over a tenant's own.
+	if before, err := l.Owner(id); err != nil {
+		return err
+	} else if before.Tenant != "" {
+		return fmt.Errorf("%s has been given to %s before", id, before.Key())
+	}
 	if err := l.SetOwner(id, owner); err != nil {
 		return err
 	}
@@ -116,11 +122,11 @@ func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
 		}
 		// A bind mount follows the directory, so its children move rather than itself.
 		// Whatever they replace was made by an app that had no tenant yet.
-		if err := moveChildren(from, dir, os.RemoveAll); err != nil {
+		if err := moveChildren(from, dir, removeAll); err != nil {
 			return err
 		}
 	}
-	return nil
+	return restoreAccess(l.VolumeDir(id, config.StateVolume), l.accessFile(owner.Key()))
 }
 
 // Save moves the files of a stopped container to their owner's home. It can be
@@ -132,6 +138,16 @@ func (l Local) Save(id string) error {
 	}
 	dir, home := l.VolumeDir(id, config.StateVolume), l.homeState(owner.Key())
 	if err := os.MkdirAll(home, 0o700); err != nil {
+		return err
+	}
+	// The way to the home has to be on disk before the files are in it.
+	for above := home; above != filepath.Clean(l.Dir); {
+		above = filepath.Dir(above)
+		if err := syncDir(above); err != nil {
+			return err
+		}
+	}
+	if err := saveAccess(dir, l.accessFile(owner.Key())); err != nil {
 		return err
 	}
 	left, err := names(dir)
@@ -155,13 +171,16 @@ func (l Local) Save(id string) error {
 
 // Discard deletes a removed container's directory. It refuses while a tenant's files are in it.
 func (l Local) Discard(id string) error {
+	if filepath.Base(l.ContainerDir(id)) != id { // it may come from an engine's labels
+		return fmt.Errorf("%q is not a container's id", id)
+	}
 	if owner, err := l.Owner(id); err != nil {
 		return err
 	} else if owner.Tenant != "" && !owner.Saved {
 		return fmt.Errorf("the files of %s are still in %s", owner.Key(), l.ContainerDir(id))
 	}
 	// The volumes first: what is left of them must not outlast the record.
-	if err := os.RemoveAll(l.VolumeDir(id, "")); err != nil {
+	if err := removeAll(l.VolumeDir(id, "")); err != nil {
 		return err
 	}
 	return os.RemoveAll(l.ContainerDir(id))

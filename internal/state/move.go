@@ -25,6 +25,62 @@ func names(dir string) ([]string, error) {
 	return f.Readdirnames(0)
 }
 
+// subdirectories passes over the files that people and their tools leave about.
+func subdirectories(dir string) (found []string, err error) {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		if entry.IsDir() {
+			found = append(found, entry.Name())
+		}
+	}
+	return found, ignoreMissing(err)
+}
+
+// rename also moves a read-only directory, whose ".." only root may change as it is.
+func rename(from, to string) error {
+	err := os.Rename(from, to)
+	if !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	info, statErr := os.Lstat(from)
+	if statErr != nil || !info.IsDir() || os.Chmod(from, info.Mode()|0o200) != nil {
+		return err
+	}
+	if err := os.Rename(from, to); err != nil {
+		return errors.Join(err, os.Chmod(from, info.Mode()))
+	}
+	return os.Chmod(to, info.Mode())
+}
+
+// removeAll also empties read-only directories, which only root may do as they are.
+func removeAll(path string) error {
+	err := os.RemoveAll(path)
+	if !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	if parent, err := os.OpenRoot(filepath.Dir(path)); err == nil {
+		unlock(parent, filepath.Base(path))
+		parent.Close()
+	}
+	return os.RemoveAll(path)
+}
+
+// unlock opens a tree of directories to their owner, as far as it can.
+func unlock(root *os.Root, name string) {
+	if info, err := root.Lstat(name); err != nil || !info.IsDir() || root.Chmod(name, 0o700) != nil {
+		return
+	}
+	dir, err := root.OpenFile(name, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return
+	}
+	children, _ := dir.Readdirnames(0) // the removal reports what is left
+	dir.Close()
+	for _, child := range children {
+		unlock(root, filepath.Join(name, child))
+	}
+}
+
 // moveChildren renames all that is in from into to, and has makeWay deal with
 // what is in the way. A rename follows no symlink, and both directories are ours.
 func moveChildren(from, to string, makeWay func(path string) error) error {
@@ -39,7 +95,7 @@ func moveChildren(from, to string, makeWay func(path string) error) error {
 				return err
 			}
 		}
-		if err := os.Rename(filepath.Join(from, name), target); err != nil {
+		if err := rename(filepath.Join(from, name), target); err != nil {
 			return err
 		}
 	}
@@ -50,7 +106,7 @@ func moveInto(path, dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	return os.Rename(path, filepath.Join(dir, filepath.Base(path)))
+	return rename(path, filepath.Join(dir, filepath.Base(path)))
 }
 
 // seed fills dir from source, if there is one and dir is empty, with files that
