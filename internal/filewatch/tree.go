@@ -57,7 +57,9 @@ func (t *Tree) Scan() time.Time {
 
 func (t *Tree) noteWrite() {
 	t.mu.Lock()
-	t.last = time.Now()
+	if now := time.Now(); now.After(t.last) {
+		t.last = now
+	}
 	t.mu.Unlock()
 	if t.wrote != nil {
 		t.wrote()
@@ -74,7 +76,7 @@ func walk(top string, visit func(path string, entry fs.DirEntry) error) error {
 	if !info.IsDir() {
 		return visit(top, fs.FileInfoToDirEntry(info))
 	}
-	root, err := os.OpenRoot(top)
+	root, err := os.OpenRoot(top + asDirectory)
 	if err != nil {
 		return err
 	}
@@ -84,6 +86,9 @@ func walk(top string, visit func(path string, entry fs.DirEntry) error) error {
 	}
 	return nil
 }
+
+// asDirectory makes an open fail, rather than block, on what has just become a FIFO.
+const asDirectory = "/."
 
 // maxDepth bounds the descriptors that a walk holds.
 const maxDepth = 128
@@ -105,7 +110,7 @@ func descend(dir *os.Root, path string, depth int, visit func(string, fs.DirEntr
 			if !entry.IsDir() || depth == maxDepth {
 				continue
 			}
-			if sub, err := dir.OpenRoot(entry.Name()); err == nil {
+			if sub, err := dir.OpenRoot(entry.Name() + asDirectory); err == nil {
 				more := descend(sub, child, depth+1, visit)
 				if sub.Close(); !more {
 					return false
