@@ -4,11 +4,15 @@
 // waits at a gate, a directory shared with the server, and then replaces itself
 // with the app, which so gets the PID, user, environment and signals it would
 // have had. A gate stays open, so later starts pass straight through.
+//
+// Of the signals that were ignored, Go's runtime passes on only SIGHUP and
+// SIGINT. The same is true of runc and of dormouse, which start the launcher.
 package launcher
 
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -39,24 +43,34 @@ func Main(args []string) int {
 }
 
 func launch(gate string, command []string) error {
-	// The program may be among the tenant's files, so it is looked for afterwards.
+	if err := wait(gate); err != nil {
+		return fmt.Errorf("wait at the gate: %w", err)
+	}
+	// The program may be among the tenant's files, so it is looked for only now.
+	program, err := exec.LookPath(command[0])
+	if err != nil && !errors.Is(err, exec.ErrDot) {
+		return err
+	}
+	return fmt.Errorf("run %s: %w", program, syscall.Exec(program, command, os.Environ())) //nolint:gosec // the image's own command
+}
+
+func wait(gate string) error {
+	// Before the first look, so that no ring is missed. The exec closes it.
 	bell, err := unix.Open(filepath.Join(gate, bellFile), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		bell = -1 // which poll ignores
 	}
 	for {
-		if _, err := os.Stat(filepath.Join(gate, openFile)); err == nil {
-			break
+		if _, err := os.Stat(filepath.Join(gate, openFile)); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if _, err := os.Stat(gate); err != nil {
+			return err // nobody will open a gate that is gone
 		}
 		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(bell), Events: unix.POLLIN}}, lookMillis); n > 0 { //nolint:gosec // a descriptor fits
 			bell = -1 // it stays readable
 		}
 	}
-	program, err := exec.LookPath(command[0])
-	if err != nil && !errors.Is(err, exec.ErrDot) {
-		return err
-	}
-	return syscall.Exec(program, command, os.Environ()) //nolint:gosec // the image's own command
 }
 
 // MakeGate makes a closed gate that any user can wait at.
