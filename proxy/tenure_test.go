@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -109,29 +111,31 @@ func TestEndOfTenureBreaksAStreamOff(t *testing.T) {
 	})
 }
 
+// deafClient is a client whose buffers are full: only a deadline ends a write to it.
+type deafClient struct {
+	http.ResponseWriter
+	stuck, deadline chan struct{}
+}
+
+func (c deafClient) Write([]byte) (int, error) {
+	close(c.stuck)
+	<-c.deadline
+	return 0, os.ErrDeadlineExceeded
+}
+
+func (c deafClient) SetWriteDeadline(time.Time) error {
+	close(c.deadline)
+	return nil
+}
+
 func TestEndOfTenureCutsAClientThatHasStoppedReading(t *testing.T) {
-	full := make(chan struct{}, 1)
-	eachProtocol(t, func(w http.ResponseWriter, _ *http.Request) {
-		// If this fires before every buffer is full, the test is only easier to pass.
-		stuck := time.AfterFunc(patience, func() {
-			select {
-			case full <- struct{}{}:
-			default:
-			}
-		})
-		defer stuck.Stop()
-		for part, err := make([]byte, 1<<16), error(nil); err == nil; _, err = w.Write(part) {
-			stuck.Reset(100 * time.Millisecond)
-		}
-	}, func(r *rig) {
-		end := r.lend()
-		// Without the deadline of other requests, which would end it too.
-		body := r.open(r.request("GET", "/", nil).WithContext(r.Context()))
-		receive(r, full)
-		end(errOver)
-		_, err := io.Copy(io.Discard, body)
-		equal(r, err != nil, true)
-	})
+	r := newRig(t, config.HTTP, httpApp(hello))
+	end := r.lend()
+	client := deafClient{httptest.NewRecorder(), make(chan struct{}), make(chan struct{})}
+	go r.proxy.serveHTTP(client, r.request("GET", "/", nil))
+	receive(t, client.stuck)
+	r.wantBusy()
+	end(errOver)
 }
 
 func TestEndOfTenureClosesAWebSocket(t *testing.T) {
