@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -92,6 +93,10 @@ func (m *Metrics) Answered(service string, status int) {
 func (m *Metrics) Observe(e watcher.Event) {
 	if e.Type != watcher.EventReady && e.Type != watcher.EventError {
 		return
+	}
+	// A tenant's name would add series without bound where nobody scrapes.
+	if _, pool, ofTenant := strings.Cut(e.Service, "@"); ofTenant {
+		e.Service = tenant.AllOf(pool)
 	}
 	result := "error"
 	_, exited := errors.AsType[*watcher.ExitError](e.Err)

@@ -12,10 +12,14 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
+	"dormouse/internal/tenant"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
+
+func noServices() catalog.View { return catalog.View{} }
+func noPools() tenant.View     { return tenant.View{} }
 
 func scrape(h http.Handler) string {
 	w := httptest.NewRecorder()
@@ -41,7 +45,7 @@ func TestWakesAndRequestsAreCounted(t *testing.T) {
 	}
 	m.Answered("a", http.StatusOK)
 	m.Answered("a", http.StatusOK)
-	expect(t, scrape(m.Handler(func() catalog.View { return catalog.View{} })),
+	expect(t, scrape(m.Handler(noServices, noPools)),
 		`wakes_total{result="ready",service="a"} 1`, `wakes_total{result="exited",service="a"} 1`,
 		`wakes_total{result="timeout",service="a"} 1`, `wakes_total{result="error",service="a"} 1`,
 		`wake_duration_seconds_sum{service="a"} 2`, `requests_total{service="a",status="200"} 2`, `events_dropped_total 7`)
@@ -59,7 +63,7 @@ func TestScrapeFollowsTheCatalog(t *testing.T) {
 				Engines:  []catalog.EngineStatus{{Name: "up"}, {Name: "down", Err: provider.ErrUnavailable}},
 				Faults:   make(config.Faults, 3),
 			}
-		})
+		}, noPools)
 		for _, name := range []string{"a", "", "removed"} {
 			m.Answered(name, http.StatusNotFound)
 		}
