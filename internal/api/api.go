@@ -56,6 +56,7 @@ func (a *Admin) routes() []route {
 		{http.MethodGet, prefix + "/tenants/{id}/status", answer(a.tenantStatus)},
 		{http.MethodPost, prefix + "/tenants/{id}/claim", answer(a.claim)},
 		{http.MethodPost, prefix + "/tenants/{id}/release", answer(a.release)},
+		{http.MethodPost, prefix + "/tenants/{id}/sync", refuseSync},
 		{http.MethodPost, prefix + "/tenants/{id}/exec", answer(a.exec)},
 		{http.MethodGet, prefix + "/tenants/{id}/files", a.withFiles(readFile)},
 		{http.MethodGet, prefix + "/tenants/{id}/files/{path...}", a.withFiles(readFile)},
@@ -81,10 +82,27 @@ func (a *Admin) Handler() http.Handler {
 		fail(w, http.StatusNotFound, "not_found", "there is no such route; the API is under "+prefix)
 	})
 
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	mux.Handle("/", a.requireToken(guarded))
-	return mux
+	rest := a.requireToken(requirePlainPath(guarded))
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/healthz" && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
+			fmt.Fprintln(w, "ok")
+		} else {
+			rest.ServeHTTP(w, r)
+		}
+	})
+}
+
+// requirePlainPath refuses what ServeMux would redirect. A client that followed
+// would take files/../../other/files/x to another tenant.
+func requirePlainPath(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		path := r.URL.EscapedPath()
+		if strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../") {
+			fail(w, http.StatusBadRequest, "bad_path", `a part of the path is empty, "." or ".."; name the tenant and the file in full`)
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 func (a *Admin) requireToken(next http.Handler) http.Handler {

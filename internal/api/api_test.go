@@ -9,6 +9,7 @@ import (
 	"net/http/httptest"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/catalog"
 	"dormouse/internal/feed"
+	"dormouse/internal/tenant"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
@@ -49,7 +51,7 @@ func newAdmin(t *testing.T) (*Admin, *fake.Engine) {
 		Engines: []catalog.EngineStatus{{Name: "fake"}, {Name: "other", Err: errors.New("away")}},
 	}
 	metrics := http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})
-	return &Admin{Token: token, View: func() catalog.View { return view }, Feed: events, Metrics: metrics}, engine
+	return &Admin{Token: token, View: func() catalog.View { return view }, Tenants: new(tenant.Manager), Feed: events, Metrics: metrics}, engine
 }
 
 func request(method, path, authorization string) *http.Request {
@@ -79,8 +81,8 @@ func failure(t *testing.T, w *httptest.ResponseRecorder, status int, code string
 func TestEveryRouteButHealthzNeedsTheToken(t *testing.T) {
 	a, engine := newAdmin(t)
 	h := a.Handler()
-	for _, r := range append(a.routes(), route{method: http.MethodGet, path: "/unknown"}, route{method: http.MethodPut, path: "/metrics"}) {
-		path := strings.ReplaceAll(r.path, "{name}", "wiki") + "?token=" + token
+	for _, r := range append(a.routes(), route{method: http.MethodGet, path: "/unknown"}, route{method: http.MethodPut, path: "/metrics"}, route{method: http.MethodGet, path: "/a/../metrics"}) {
+		path := strings.NewReplacer("{name}", "wiki", "{id}", "acme", "{path...}", "note").Replace(r.path) + "?token=" + token
 		for _, wrong := range []string{"", "Bearer", token, "Basic " + token, "Bearer " + token[1:], "Bearer " + token + "x"} {
 			w := ask(h, request(r.method, path, wrong))
 			failure(t, w, http.StatusUnauthorized, "unauthorized")
@@ -130,23 +132,31 @@ func TestEachFailureHasItsStatusAndCode(t *testing.T) {
 		{watcher.ErrGone, http.StatusNotFound, "service_not_found", "", nil},
 		{watcher.ErrTimeout, http.StatusGatewayTimeout, "wake_timeout", "", nil},
 		{watcher.ErrQueueFull, http.StatusServiceUnavailable, "queue_full", "1", nil},
-		{watcher.ErrUnavailable, http.StatusServiceUnavailable, "engine_unavailable", "", nil},
+		{watcher.ErrUnavailable, http.StatusServiceUnavailable, "engine_unavailable", "1", nil},
 		{exit, http.StatusBadGateway, "service_exited", "", &exit.Code},
 		{&watcher.BackoffError{RetryAfter: 1500 * time.Millisecond, Cause: exit}, http.StatusBadGateway, "service_exited", "2", &exit.Code},
+		{&watcher.BackoffError{Cause: tenant.ErrPoolBroken}, http.StatusServiceUnavailable, "pool_unavailable", "1", nil},
+		{tenant.ErrPoolFull, http.StatusServiceUnavailable, "pool_full", "1", nil},
+		{tenant.ErrClosed, http.StatusServiceUnavailable, "shutting_down", "1", nil},
+		{tenant.ErrTooManyNew, http.StatusTooManyRequests, "too_many_new_tenants", "1", nil},
+		{tenant.ErrReleased, http.StatusConflict, "claim_released", "", nil},
+		{tenant.ErrHookFailed, http.StatusBadGateway, "hook_failed", "", nil},
+		{ours(syscall.ENOSPC), http.StatusInsufficientStorage, "disk_full", "", nil},
+		{syscall.EDQUOT, http.StatusInsufficientStorage, "disk_full", "", nil},
 		{errors.New("other"), http.StatusBadGateway, "service_failed", "", nil},
 	} {
 		t.Run(tc.code, func(t *testing.T) {
 			r := request(http.MethodPost, "/", "")
 			r.SetPathValue("name", "docs")
 			w := ask(a.driveService(func(*watcher.Service, context.Context) error { return fmt.Errorf("wake: %w", tc.err) }), r)
-			same(t, failure(t, w, tc.status, tc.code).Details, ErrorDetails{"wiki", tc.exitCode})
+			same(t, failure(t, w, tc.status, tc.code).Details, ErrorDetails{Service: "wiki", ExitCode: tc.exitCode})
 			same(t, w.Header().Get("Retry-After"), tc.retry)
 		})
 	}
 }
 
 func TestEmptyListsAreNeverNull(t *testing.T) {
-	data, err := json.Marshal(NewOverview(catalog.View{Services: []catalog.Service{{Name: "a"}}}))
+	data, err := json.Marshal(NewOverview(catalog.View{Services: []catalog.Service{{Name: "a"}}}, nil))
 	testenv.Check(t, err)
-	same(t, string(data), `{"services":[{"name":"a","engine":"","routes":[],"idleTimeoutSeconds":0,"stopMethod":"stop"}],"engines":[],"faults":[]}`)
+	same(t, string(data), `{"services":[{"name":"a","engine":"","routes":[],"idleTimeoutSeconds":0,"stopMethod":"stop"}],"pools":[],"engines":[],"faults":[]}`)
 }

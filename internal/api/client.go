@@ -96,8 +96,12 @@ func (c Client) open(ctx context.Context, method, path string, content io.Reader
 		return nil, err
 	}
 	req.Header.Set("Authorization", "Bearer "+c.Token)
+	if method == http.MethodPut {
+		// Or a refusal would reach us as a broken pipe, in the middle of the file.
+		req.Header.Set("Expect", "100-continue")
+	}
 	// A transport of our own, so that the token never goes to an HTTP_PROXY.
-	res, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(req)
+	res, err := (&http.Transport{DisableKeepAlives: true, ExpectContinueTimeout: queryTimeout}).RoundTrip(req)
 	if err != nil {
 		return nil, fmt.Errorf(`reach dormouse at %s: %w; start "dormouse serve", or name its --admin or --data`, c.Address, err)
 	}

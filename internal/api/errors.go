@@ -20,6 +20,18 @@ const busyRetry = time.Second
 // errBadRequest is a request that cannot be understood.
 var errBadRequest = errors.New("bad request")
 
+// ownError is a failure of our database or disk, for which no service is to blame.
+type ownError struct{ error }
+
+func (e ownError) Unwrap() error { return e.error }
+
+func ours(err error) error {
+	if err == nil {
+		return nil
+	}
+	return ownError{err}
+}
+
 // Failure is how an error is told over HTTP.
 type Failure struct {
 	Status     int
@@ -35,7 +47,7 @@ func Explain(err error) Failure {
 		f.Status, f.Body.Code = http.StatusGone, expired.Code
 		f.Body.Details.Expiry = newExpiry(expired.Expiry)
 	}
-	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok {
+	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok && backoff.RetryAfter > 0 {
 		f.RetryAfter = backoff.RetryAfter
 	} else if f.Status == http.StatusServiceUnavailable || f.Status == http.StatusTooManyRequests {
 		f.RetryAfter = busyRetry
@@ -44,7 +56,7 @@ func Explain(err error) Failure {
 }
 
 func classify(err error) (status int, code string) {
-	if store.IsFull(err) {
+	if store.IsFull(err) || errors.Is(err, syscall.EDQUOT) {
 		err = syscall.ENOSPC
 	}
 	for _, kind := range []struct {
@@ -79,6 +91,9 @@ func classify(err error) (status int, code string) {
 		if errors.Is(err, kind.err) {
 			return kind.status, kind.code
 		}
+	}
+	if errors.As(err, new(ownError)) {
+		return http.StatusInternalServerError, "internal_error"
 	}
 	if exitCode(err) != nil {
 		return http.StatusBadGateway, "service_exited"

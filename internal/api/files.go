@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"net/http"
 	"strconv"
+	"syscall"
 	"time"
 
 	"dormouse/internal/state"
@@ -30,20 +31,36 @@ func (a *Admin) withFiles(serve func(w http.ResponseWriter, r *http.Request, fil
 	return func(w http.ResponseWriter, r *http.Request) {
 		path := r.PathValue("path")
 		err := a.Tenants.WithFiles(r.Context(), r.PathValue("id"), poolOf(r), func(tenure context.Context, files state.Files) error {
-			transfer, cancel := context.WithTimeout(tenure, transferTimeout)
-			defer cancel()
-			defer context.AfterFunc(transfer, func() {
-				conn := http.NewResponseController(w)
-				_, _ = conn.SetReadDeadline(time.Now()), conn.SetWriteDeadline(time.Now().Add(time.Second)) // it may be closed already
-			})()
-			err := serve(w, r, files, path)
-			if errors.Is(err, fs.ErrNotExist) {
+			defer limitTransfer(tenure, w)()
+			switch err := serve(w, r, files, path); {
+			case errors.Is(err, fs.ErrNotExist):
 				return fmt.Errorf("%w: %q", errNoFile, path)
+			case errors.Is(err, syscall.ENAMETOOLONG):
+				return fmt.Errorf("%w: a name in it is too long", state.ErrBadPath)
+			default:
+				return ours(err)
 			}
-			return err
 		})
 		if err != nil && w.Header().Get("Content-Type") == "" {
 			Explain(err).send(w)
+		}
+	}
+}
+
+// limitTransfer cuts the client off when tenure ends or its time is up, until lift is called.
+func limitTransfer(tenure context.Context, w http.ResponseWriter) (lift func()) {
+	transfer, cancel := context.WithTimeout(tenure, transferTimeout)
+	client, cut := http.NewResponseController(w), make(chan struct{})
+	stop := context.AfterFunc(transfer, func() {
+		defer close(cut)
+		_, _ = client.SetReadDeadline(time.Now()), client.SetWriteDeadline(time.Now()) // it may be closed already
+	})
+	return func() {
+		defer cancel()
+		if !stop() {
+			<-cut // or the deadlines might hit the connection's next request
+			w.Header().Set("Connection", "close")
+			_ = client.SetWriteDeadline(time.Now().Add(writeTimeout)) // for saying why
 		}
 	}
 }
@@ -82,7 +99,9 @@ func readFile(w http.ResponseWriter, r *http.Request, files state.Files, path st
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("Content-Length", strconv.FormatInt(info.Size(), 10))
-	_, err = io.CopyN(w, file, info.Size())
+	if r.Method != http.MethodHead {
+		_, err = io.CopyN(w, file, info.Size())
+	}
 	return err
 }
 
@@ -91,11 +110,22 @@ func writeFile(w http.ResponseWriter, r *http.Request, files state.Files, path s
 	if r.ContentLength > maxFileUpload {
 		return tooLarge
 	}
-	info, err := files.Write(path, http.MaxBytesReader(w, r.Body, maxFileUpload))
+	info, err := files.Write(path, upload{http.MaxBytesReader(w, r.Body, maxFileUpload)})
 	if errors.As(err, new(*http.MaxBytesError)) {
 		return tooLarge
 	} else if err == nil {
 		reply(w, http.StatusOK, newFile(info))
 	}
 	return err
+}
+
+// upload blames the client for a body that cannot be read.
+type upload struct{ body io.Reader }
+
+func (u upload) Read(p []byte) (int, error) {
+	n, err := u.body.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = fmt.Errorf("%w: the body broke off, so nothing was written: %w", errBadRequest, err)
+	}
+	return n, err
 }

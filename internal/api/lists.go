@@ -77,8 +77,8 @@ func (a *Admin) listTenants(r *http.Request) (result TenantPage, err error) {
 	var after store.Key
 	after.Tenant, after.Pool, _ = strings.Cut(p.after, "@")
 	rest, err := a.Tenants.Tenants(r.Context(), after, p.limit+1)
-	result.Tenants, result.Next = page(p, rest, func(s tenant.Status) string { return s.Key.String() }, newTenant)
-	return result, err
+	result.Tenants, result.Next = page(p, rest, tenant.Status.String, newTenant)
+	return result, ours(err)
 }
 
 func (a *Admin) listActivity(r *http.Request) (result ActivityPage, err error) {
@@ -94,5 +94,5 @@ func (a *Admin) listActivity(r *http.Request) (result ActivityPage, err error) {
 	result.Activity, result.Next = page(p, rest, func(e store.Activity) string { return fmt.Sprint(e.ID) }, func(e store.Activity) Event {
 		return Event{Timestamp: e.At, Service: e.Service, Type: watcher.EventType(e.Type), Message: e.Message}
 	})
-	return result, err
+	return result, ours(err)
 }

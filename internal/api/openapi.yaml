@@ -58,6 +58,119 @@ paths:
           description: Server-sent events, each with one Event as its data. A reader that falls behind misses some.
           content: {text/event-stream: {schema: {$ref: "#/components/schemas/Event"}}}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/activity:
+    get:
+      summary: List past events, newest first
+      parameters: [{$ref: "#/components/parameters/Limit"}, {$ref: "#/components/parameters/After"}]
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/ActivityPage"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/backup:
+    post:
+      summary: Back the database up
+      responses:
+        "200": {description: The copy, content: {application/json: {schema: {$ref: "#/components/schemas/Backup"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/pools:
+    get:
+      summary: List pools
+      parameters: [{$ref: "#/components/parameters/Limit"}, {$ref: "#/components/parameters/After"}]
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/PoolPage"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/pools/{id}:
+    get:
+      summary: Describe a pool
+      parameters: [{$ref: "#/components/parameters/Id"}]
+      responses:
+        "200": {description: The pool, content: {application/json: {schema: {$ref: "#/components/schemas/Pool"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/containers:
+    get:
+      summary: List the pools' containers
+      parameters: [{$ref: "#/components/parameters/Limit"}, {$ref: "#/components/parameters/After"}]
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/ContainerPage"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants:
+    get:
+      summary: List tenants
+      parameters: [{$ref: "#/components/parameters/Limit"}, {$ref: "#/components/parameters/After"}]
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/TenantPage"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}:
+    get:
+      summary: Describe a tenant
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      responses:
+        "200": {$ref: "#/components/responses/Tenant"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Forget a tenant, with its container and its files
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Pool"}
+      responses:
+        "200": {$ref: "#/components/responses/Tenant"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/status:
+    get:
+      summary: Describe a tenant, which is not activity
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      responses:
+        "200": {$ref: "#/components/responses/Tenant"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/claim:
+    post:
+      summary: Claim a container, and answer once it is ready. Repeating it returns the same claim
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Pool"}
+      responses:
+        "200": {$ref: "#/components/responses/Tenant"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/release:
+    post:
+      summary: End the claim, and keep the files
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Pool"}
+      responses:
+        "200": {$ref: "#/components/responses/Tenant"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/sync:
+    post:
+      summary: Always 501, since files are kept in the data directory alone
+      parameters: [{$ref: "#/components/parameters/Id"}]
+      responses:
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/exec:
+    post:
+      summary: Run a command in the claimed container, which is woken for it
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {required: true, description: 1 MiB at most, content: {application/json: {schema: {$ref: "#/components/schemas/ExecRequest"}}}}
+      responses:
+        "200": {description: "How it ended, whatever its exit code", content: {application/json: {schema: {$ref: "#/components/schemas/ExecResult"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/files:
+    get:
+      summary: List the state directory
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}, {$ref: "#/components/parameters/Stat"}]
+      responses:
+        "200": {$ref: "#/components/responses/Path"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/files/{path}:
+    get:
+      summary: Read a file, or list a directory
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}, {$ref: "#/components/parameters/Path"}, {$ref: "#/components/parameters/Stat"}]
+      responses:
+        "200": {$ref: "#/components/responses/Path"}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      summary: Make or replace a file in one step, and make the directories above it
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}, {$ref: "#/components/parameters/Path"}]
+      requestBody: {description: 4 GiB at most, content: {application/octet-stream: {}}}
+      responses:
+        "200": {description: The file, content: {application/json: {schema: {$ref: "#/components/schemas/File"}}}}
+        default: {$ref: "#/components/responses/Error"}
 
 components:
   securitySchemes:
@@ -69,21 +182,38 @@ components:
       required: true
       description: The service's name, one of its aliases, or its name in a Compose file
       schema: {type: string}
+    Id: {name: id, in: path, required: true, schema: {type: string}}
+    PoolId: {name: poolId, in: query, description: Needed only where several pools fit, schema: {type: string}}
+    Path: {name: path, in: path, required: true, description: "Below the state directory, slashes and all. Symlinks are not followed", schema: {type: string}}
+    Stat: {name: stat, in: query, allowEmptyValue: true, description: Describe the path itself, schema: {type: string}}
+    Limit: {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+    After: {name: after, in: query, description: The "next" of the page before. The last page has none, schema: {type: string}}
+  requestBodies:
+    Pool:
+      description: 1 MiB at most. Other fields, such as Boilerhouse's metadata and sync, are ignored
+      content: {application/json: {schema: {type: object, properties: {poolId: {type: string}}}}}
   responses:
+    Tenant: {description: The tenant, content: {application/json: {schema: {$ref: "#/components/schemas/Tenant"}}}}
+    Path:
+      description: A file's bytes, a directory's Listing, or with stat a File
+      content:
+        application/octet-stream: {}
+        application/json: {schema: {oneOf: [{$ref: "#/components/schemas/Listing"}, {$ref: "#/components/schemas/File"}]}}
     Service:
       description: The service
       content: {application/json: {schema: {$ref: "#/components/schemas/Service"}}}
     Error:
       description: A failure. Its code tells which.
       headers:
-        Retry-After: {description: "Seconds to wait, when the queue is full or wakes are backing off", schema: {type: integer}}
+        Retry-After: {description: "Seconds to wait, with a 429 or a 503, or while wakes are backing off", schema: {type: integer}}
       content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
   schemas:
     Overview:
       type: object
-      required: [services, engines, faults]
+      required: [services, pools, engines, faults]
       properties:
         services: {type: array, items: {$ref: "#/components/schemas/Service"}}
+        pools: {type: array, items: {$ref: "#/components/schemas/Pool"}}
         engines: {type: array, items: {$ref: "#/components/schemas/Engine"}}
         faults: {type: array, items: {$ref: "#/components/schemas/Fault"}}
     Service:
@@ -141,10 +271,125 @@ components:
         service: {type: string}
         type:
           type: string
-          enum: [waking_dep, dep_ready, starting, container_woke, waiting_ready, ready, error, stopping, napping, found_awake, found_asleep, trouble]
+          enum: [waking_dep, dep_ready, starting, container_woke, waiting_ready, ready, error, stopping, napping, found_awake, found_asleep, trouble,
+            claimed, released, expired, replaced, deleted]
         message: {type: string}
         tookSeconds: {type: number}
         error: {type: string}
+    Pool:
+      type: object
+      required: [id, provider, depth, minSize, maxSize, creating, warm, claimed, reserved, retiring]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        provider: {type: string, enum: [docker, process]}
+        image: {type: string}
+        route: {type: string}
+        depth: {type: string, enum: [created, gated, running]}
+        minSize: {type: integer}
+        maxSize: {type: integer}
+        creating: {type: integer}
+        warm: {type: integer}
+        claimed: {type: integer}
+        reserved: {type: integer}
+        retiring: {type: integer}
+        draining: {type: boolean, description: Its workload file is gone}
+        error: {type: string, description: Why it cannot make containers}
+    Container:
+      type: object
+      required: [id, poolId, status, createdAt]
+      properties:
+        id: {type: string, description: Also its name on the engine}
+        poolId: {type: string}
+        status: {type: string, enum: [creating, warm, claimed, reserved, retiring]}
+        tenantId: {type: string}
+        createdAt: {type: string, format: date-time}
+        error: {type: string, description: Why it could not be removed}
+    Tenant:
+      type: object
+      required: [id, poolId, state, status]
+      properties:
+        id: {type: string}
+        poolId: {type: string}
+        state: {type: string, enum: [claiming, claimed, reserved, released, expired, deleted]}
+        containerId: {type: string}
+        serviceState: {type: string, enum: [napping, starting, ready, stopping, error]}
+        claimedAt: {type: string, format: date-time}
+        lastActivity: {type: string, format: date-time}
+        endsAt: {type: string, format: date-time, description: The end of its lifetime or its reservation}
+        expiry: {$ref: "#/components/schemas/Expiry"}
+        status: {type: string, enum: [warm, provisioning, cold], description: The state in Boilerhouse's words}
+        success: {type: boolean, description: Set by release and delete}
+        endpoints: {$ref: "#/components/schemas/Endpoints"}
+    Endpoints:
+      type: object
+      required: [socket]
+      properties:
+        socket: {type: string, description: The local path of app.sock in the comm volume}
+    Expiry:
+      type: object
+      properties:
+        reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded]}
+        elapsedSeconds: {type: number}
+        limitSeconds: {type: number}
+    ExecRequest:
+      type: object
+      required: [command]
+      properties:
+        poolId: {type: string}
+        command: {type: array, items: {type: string}}
+        timeoutSeconds: {type: number, minimum: 0, maximum: 86400, description: 300 if 0 or left out}
+    ExecResult:
+      type: object
+      required: [exitCode, stdout, stderr]
+      properties:
+        exitCode: {type: integer}
+        stdout: {type: string, description: Bytes that are not UTF-8 become U+FFFD}
+        stderr: {type: string}
+        truncated: {type: boolean, description: One of the two reached the limit on output}
+    File:
+      type: object
+      required: [name, type, size, mode, modifiedAt]
+      properties:
+        name: {type: string}
+        type: {type: string, enum: [file, directory, symlink, other]}
+        size: {type: integer}
+        mode: {type: string, description: In octal}
+        modifiedAt: {type: string, format: date-time}
+    Listing:
+      type: object
+      required: [entries]
+      properties:
+        entries: {type: array, items: {$ref: "#/components/schemas/File"}}
+    Backup:
+      type: object
+      required: [path]
+      properties:
+        path: {type: string}
+    PoolPage:
+      type: object
+      required: [pools]
+      properties:
+        pools: {type: array, items: {$ref: "#/components/schemas/Pool"}}
+        next: {type: string}
+    ContainerPage:
+      type: object
+      required: [containers]
+      properties:
+        containers: {type: array, items: {$ref: "#/components/schemas/Container"}}
+        next: {type: string}
+    TenantPage:
+      type: object
+      required: [tenants]
+      properties:
+        tenants: {type: array, items: {$ref: "#/components/schemas/Tenant"}}
+        next: {type: string}
+    ActivityPage:
+      type: object
+      required: [activity]
+      properties:
+        activity: {type: array, items: {$ref: "#/components/schemas/Event"}}
+        next: {type: string}
     Error:
       type: object
       required: [error, code, details]
@@ -152,21 +397,28 @@ components:
         error: {type: string, description: A sentence}
         code:
           type: string
-          enum:
-            - unauthorized # 401
-            - not_found # 404
-            - service_not_found # 404
-            - method_not_allowed # 405
-            - service_busy # 409
-            - service_exited # 502
-            - service_failed # 502
-            - engine_unavailable # 503
-            - queue_full # 503
-            - too_many_subscribers # 503
-            - wake_timeout # 504
+          enum: [
+            bad_request, bad_path, invalid_tenant_id, pool_required, # 400
+            unauthorized, # 401
+            not_found, service_not_found, pool_not_found, tenant_not_found, not_claimed, file_not_found, # 404
+            method_not_allowed, # 405
+            service_busy, claim_released, # 409
+            max_lifetime_exceeded, idle_timeout_exceeded, # 410
+            too_large, # 413
+            max_execs_exceeded, too_many_new_tenants, # 429
+            internal_error, # 500
+            sync_not_offered, # 501
+            service_exited, service_failed, hook_failed, # 502
+            engine_unavailable, queue_full, too_many_subscribers, pool_full, pool_unavailable, shutting_down, # 503
+            wake_timeout, exec_timeout, # 504
+            disk_full, # 507
+            ]
         details: {$ref: "#/components/schemas/ErrorDetails"}
     ErrorDetails:
       type: object
       properties:
         service: {type: string}
         exitCode: {type: integer}
+        reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded]}
+        elapsedSeconds: {type: number}
+        limitSeconds: {type: number}

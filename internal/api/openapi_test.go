@@ -40,7 +40,7 @@ func readDescription[T any](t *testing.T) (d T, text string) {
 func TestOpenAPIListsTheRoutes(t *testing.T) {
 	needsToken := map[string]bool{"GET /healthz": false}
 	for _, r := range (&Admin{Metrics: http.NotFoundHandler()}).routes() {
-		needsToken[r.method+" "+r.path] = true
+		needsToken[r.method+" "+strings.ReplaceAll(r.path, "...}", "}")] = true
 	}
 	d, _ := readDescription[description](t)
 	described := map[string]bool{}
@@ -63,7 +63,9 @@ func TestOpenAPIReferencesResolve(t *testing.T) {
 
 func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	want := map[string]map[string]string{}
-	for _, body := range []any{Overview{}, Event{}, Error{}} {
+	for _, body := range []any{
+		Overview{}, Event{}, Error{}, ExecRequest{}, ExecResult{}, Listing{}, Backup{}, PoolPage{}, ContainerPage{}, TenantPage{}, ActivityPage{},
+	} {
 		jsonType(reflect.TypeOf(body), want)
 	}
 	d, _ := readDescription[description](t)

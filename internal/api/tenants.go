@@ -60,6 +60,11 @@ func (a *Admin) release(r *http.Request) (Tenant, error) {
 	return t, err
 }
 
+// refuseSync tells Boilerhouse's clients that there is no sink to sync to.
+func refuseSync(w http.ResponseWriter, _ *http.Request) {
+	fail(w, http.StatusNotImplemented, "sync_not_offered", "dormouse does not offer sync: tenants' files are kept in its data directory; back that directory up")
+}
+
 func (a *Admin) tenantStatus(r *http.Request) (Tenant, error) {
 	status, err := a.Tenants.Status(r.Context(), r.PathValue("id"), poolOf(r))
 	return newTenant(status), err
@@ -84,7 +89,7 @@ func (a *Admin) exec(r *http.Request) (ExecResult, error) {
 	case req.TimeoutSeconds < 0 || req.TimeoutSeconds > maxExecTimeout.Seconds():
 		return ExecResult{}, fmt.Errorf("%w: timeoutSeconds has to be from 0 to %.0f", errBadRequest, maxExecTimeout.Seconds())
 	}
-	timeout := cmp.Or(time.Duration(req.TimeoutSeconds*float64(time.Second)), defaultExecTimeout)
+	timeout := time.Duration(cmp.Or(req.TimeoutSeconds, defaultExecTimeout.Seconds()) * float64(time.Second))
 	result, err := a.Tenants.Exec(r.Context(), r.PathValue("id"), req.PoolID, req.Command, timeout)
 	return ExecResult{
 		ExitCode: result.ExitCode, Stdout: string(result.Stdout), Stderr: string(result.Stderr),
@@ -94,5 +99,5 @@ func (a *Admin) exec(r *http.Request) (ExecResult, error) {
 
 func (a *Admin) backup(r *http.Request) (Backup, error) {
 	path, err := a.Store.Backup(r.Context())
-	return Backup{path}, err
+	return Backup{path}, ours(err)
 }
