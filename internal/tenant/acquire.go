@@ -93,11 +93,16 @@ func (m *Manager) claim(s *seat, p *pool, by origin) error {
 				return err
 			}
 		case broken:
-			return m.replace(s, "its container is gone")
+			return m.replace(s, reasonGone)
 		case outdated && by == byOperator:
 			return m.replace(s, reasonOutdated)
 		default:
 			return nil
+		}
+	}
+	if s.displaced != nil {
+		if err := m.resettle(s); err != nil || s.claim != nil {
+			return err
 		}
 	}
 	if by == byRequest {
@@ -128,7 +133,7 @@ func (m *Manager) admit(key store.Key, p *pool) error {
 // one. A claim that goes on in another container passes its times.
 func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
 	began := time.Now()
-	now, reserved, err := m.obtain(s, p)
+	now, reserved, err := m.obtain(s, p, &times)
 	if err != nil {
 		return err
 	}
@@ -143,19 +148,25 @@ func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
 	if err != nil {
 		return err // the sweeper retires the container
 	}
-	m.change(func() { s.claim, s.claiming = c, backoff{} })
+	m.change(func() { s.claim, s.displaced, s.claiming, p.deaths = c, nil, backoff{}, 0 })
 	c.reconfigure() // the workload may have changed meanwhile
 	m.emit(s.key, EventClaimed, fmt.Sprintf("got %s in %s", c.container.ID, time.Since(began).Round(time.Millisecond)), nil)
 	return nil
 }
 
-// obtain gives the seat a container that the engine still has, and returns the engine's view of it.
-func (m *Manager) obtain(s *seat, p *pool) (now provider.Container, reserved bool, err error) {
+// obtain gives the seat a container that the engine still has, records the
+// claim on it, and returns the engine's view of it.
+func (m *Manager) obtain(s *seat, p *pool, times *store.Claim) (now provider.Container, reserved bool, err error) {
 	m.locked(func() {
 		if c := s.container; c != nil && c.Status == store.Reserved && c.current() && !m.draining {
-			c.Status, c.evicted, reserved = store.Claimed, false, true
+			c.Status, c.evicted, c.removal, reserved = store.Claimed, false, backoff{}, true
 		}
 	})
+	if reserved {
+		// The last claim's times are written by container, and must not land on this one.
+		m.flushing <- struct{}{}
+		<-m.flushing
+	}
 	for range maxVanished {
 		if !reserved {
 			if err := m.retire(s); err != nil {
@@ -166,7 +177,12 @@ func (m *Manager) obtain(s *seat, p *pool) (now provider.Container, reserved boo
 			}
 		}
 		if now, _, err = m.describe(m.ctx, s.container, p.workload.Load()); err == nil {
-			return now, reserved, nil
+			if times.Created.IsZero() {
+				times.Created = time.Now()
+			}
+			if err = m.Store.BeginClaim(m.ctx, s.key, s.container.ID, times.Created); err == nil {
+				return now, reserved, nil
+			}
 		}
 		gone := errors.Is(err, provider.ErrNotFound)
 		m.change(func() {
@@ -190,12 +206,6 @@ func (m *Manager) obtain(s *seat, p *pool) (now provider.Container, reserved boo
 func (m *Manager) occupy(s *seat, now provider.Container, reserved bool, times store.Claim) (*claim, error) {
 	c := s.container
 	w := c.pool.workload.Load()
-	if times.Created.IsZero() {
-		times.Created = time.Now()
-	}
-	if err := m.Store.BeginClaim(m.ctx, s.key, c.ID, times.Created); err != nil {
-		return nil, err
-	}
 	if !reserved {
 		if err := m.Local.Restore(c.ID, state.Owner{Pool: s.key.Pool, Tenant: s.key.Tenant, Provider: c.Provider}, w.Container.Volumes); err != nil {
 			return nil, fmt.Errorf("restore the tenant's files: %w", err)

@@ -39,6 +39,9 @@ type claim struct {
 	visited func()
 	watch   func() *filewatch.Tree
 
+	// configuring keeps an older spec from overtaking a newer one.
+	configuring sync.Mutex
+
 	mu             sync.Mutex
 	times, written store.Claim
 	route          *config.Route
@@ -51,7 +54,9 @@ type claim struct {
 	closed error
 	// emptied is closed when the last user of a closed claim leaves.
 	emptied chan struct{}
-	health  health
+	// filesGone is set once the state directory may be moved from under its users.
+	filesGone bool
+	health    health
 }
 
 // attach makes a claim's container a service. Nobody is let in until open.
@@ -91,6 +96,8 @@ func (c *claim) spec() watcher.Spec {
 
 // reconfigure applies a changed workload.
 func (c *claim) reconfigure() {
+	c.configuring.Lock()
+	defer c.configuring.Unlock()
 	c.service.Configure(c.spec())
 	c.syncWatch()
 }
@@ -193,6 +200,19 @@ func (c *claim) cutOff(cause error) {
 	if c.revoke != nil {
 		c.revoke(cause)
 	}
+}
+
+// recallFiles gives those who use the files of a claim that is cut off the time to stop.
+func (c *claim) recallFiles(ctx context.Context) {
+	c.mu.Lock()
+	lent := c.users[fileAccess] > 0
+	c.mu.Unlock()
+	if lent {
+		c.close(ctx, releasePatience)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.filesGone = true
 }
 
 // detach ends the claim in memory.

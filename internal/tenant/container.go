@@ -25,6 +25,8 @@ type container struct {
 	pool     *pool
 	factory  provider.Factory
 	engineID string
+	// abort gives up making it.
+	abort context.CancelFunc
 	// service is set while the watcher has it.
 	service *watcher.Service
 	// tenant is set while it has a tenant's files, or may have.
@@ -35,7 +37,8 @@ type container struct {
 	// suspect is set when the engine hints at a change, and broken once it is beyond use.
 	suspect, broken bool
 	// busy is set while a goroutine inspects or removes it.
-	busy    bool
+	busy bool
+	// removal is how stopping or removing it has failed.
 	removal backoff
 }
 
@@ -59,8 +62,12 @@ func (m *Manager) beginCreating(p *pool, w *config.Workload) {
 	}}
 	m.track(c)
 	row := c.Container
+	ctx, cancel := context.WithTimeout(m.ctx, createTimeout)
+	c.abort = cancel
 	m.spawn(func() {
-		err := m.create(c, &row, w)
+		defer cancel()
+		err := m.create(ctx, c, &row, w)
+		aborted := errors.Is(ctx.Err(), context.Canceled)
 		if m.ctx.Err() != nil {
 			return // the next start finds it half made
 		}
@@ -68,19 +75,21 @@ func (m *Manager) beginCreating(p *pool, w *config.Workload) {
 			if c.Depth, c.Status = row.Depth, store.Warm; err != nil {
 				c.Status = store.Retiring
 			}
-			if c.Fingerprint == p.fingerprint && (err == nil || p.creation.due()) {
+			if ctx.Err() != nil { // the engine may finish it yet
+				e := m.engines[w.Container.Provider]
+				e.checkAt, e.recheck = time.Now().Add(firstRecheck), firstRecheck
+			}
+			if !aborted && c.Fingerprint == p.fingerprint && (err == nil || p.creation.due()) {
 				p.creation.note(err)
 			}
 		})
-		if err != nil {
+		if err != nil && !aborted {
 			m.Log.Error("cannot make a container", "pool", p.id, "error", err)
 		}
 	})
 }
 
-func (m *Manager) create(c *container, row *store.Container, w *config.Workload) error {
-	ctx, cancel := context.WithTimeout(m.ctx, createTimeout)
-	defer cancel()
+func (m *Manager) create(ctx context.Context, c *container, row *store.Container, w *config.Workload) error {
 	if err := m.Store.PutContainer(ctx, *row); err != nil {
 		return err
 	}
@@ -94,7 +103,7 @@ func (m *Manager) create(c *container, row *store.Container, w *config.Workload)
 			if !c.pool.noGate {
 				m.Log.Warn("warm containers will be created, not gated, so claims are slower", "pool", row.Pool, "error", err)
 			}
-			c.pool.noGate = c.Fingerprint == c.pool.fingerprint
+			c.pool.noGate = c.pool.noGate || c.Fingerprint == c.pool.fingerprint
 		})
 		row.Depth, blueprint.Gate = string(config.Created), nil
 		id, err = c.factory.Create(ctx, blueprint)
@@ -152,7 +161,7 @@ func (m *Manager) warmUp(ctx context.Context, c *container, w *config.Workload) 
 	service := m.Watcher.Add(c.factory, now, spec)
 	defer service.Remove()
 	m.locked(func() { c.service = service })
-	defer m.locked(func() { c.service = nil })
+	defer m.locked(func() { c.service, c.suspect = nil, true }) // its last hint may have gone to the service
 	return service.Wake(ctx)
 }
 
@@ -214,10 +223,26 @@ func (m *Manager) examine(c *container, wasWarm bool) {
 		case errors.Is(err, provider.ErrNotFound):
 			c.broken = true
 		case err == nil && wasWarm && c.Status == store.Warm && !c.stillWarm(now):
+			c.pool.noteDeath(c, now)
 			c.broken = true
-			c.pool.creation.note(fmt.Errorf("a warm container was found %s, with exit code %d", now.State, now.ExitCode))
 		}
 	})
+}
+
+// noteDeath backs off from an image whose containers are made well and then die.
+// Only a replacement's death shows that: an engine's restart stops them all at once.
+func (p *pool) noteDeath(c *container, now provider.Container) {
+	if !c.current() || c.Created.Before(p.lastDeath) {
+		return
+	}
+	if time.Since(c.Created) >= stableAfter {
+		p.deaths = 0
+	}
+	if p.deaths > 0 {
+		p.creation.failures = p.deaths - 1 // making this one has reset the count
+		p.creation.note(fmt.Errorf("a warm container was found %s, with exit code %d", now.State, now.ExitCode))
+	}
+	p.deaths, p.lastDeath = p.deaths+1, time.Now()
 }
 
 func (c *container) stillWarm(now provider.Container) bool {

@@ -9,18 +9,27 @@ import (
 )
 
 // checkLimits returns why the claim is closed, and closes it for good if it has
-// run into a limit. The sweeper does the rest. c.mu is held.
+// run into a limit, which ends the uses under way. The sweeper does the rest. c.mu is held.
 func (c *claim) checkLimits(limits *config.Limits) error {
 	if c.closed != nil || limits.MaxLifetime == 0 && limits.MaxIdle == 0 {
 		return c.closed
 	}
-	now := c.current(limits)
-	if age := time.Since(now.Created); limits.MaxLifetime > 0 && age >= limits.MaxLifetime {
-		c.closed = &ExpiredError{store.Expiry{Code: LifetimeExceeded, Elapsed: age, Limit: limits.MaxLifetime}}
-	} else if idle := time.Since(now.Active); limits.MaxIdle > 0 && idle >= limits.MaxIdle {
-		c.closed = &ExpiredError{store.Expiry{Code: IdleExceeded, Elapsed: idle, Limit: limits.MaxIdle}}
+	if expiry := exceeded(c.current(limits), limits); expiry != nil {
+		c.closed = expiry
+		c.revoke(expiry)
 	}
 	return c.closed
+}
+
+// exceeded returns the first limit that a claim with these times has run into, if any.
+func exceeded(times store.Claim, limits *config.Limits) *ExpiredError {
+	if age := time.Since(times.Created); limits.MaxLifetime > 0 && age >= limits.MaxLifetime {
+		return &ExpiredError{store.Expiry{Code: LifetimeExceeded, Elapsed: age, Limit: limits.MaxLifetime}}
+	}
+	if idle := time.Since(times.Active); limits.MaxIdle > 0 && idle >= limits.MaxIdle {
+		return &ExpiredError{store.Expiry{Code: IdleExceeded, Elapsed: idle, Limit: limits.MaxIdle}}
+	}
+	return nil
 }
 
 // current returns the claim's times, counting a use under way as now. c.mu is held.

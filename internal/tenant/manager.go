@@ -67,6 +67,9 @@ type Manager struct {
 	// draining refuses new claims, and makes no more containers.
 	draining bool
 
+	// flushing is a lock, held while times are on their way to the database.
+	flushing chan struct{}
+
 	spawning sync.Mutex
 	working  sync.WaitGroup
 }
@@ -76,7 +79,7 @@ type Manager struct {
 // those are tried again until Close.
 func Start(ctx context.Context, options Options, workloads []*config.Workload) (*Manager, error) {
 	m := &Manager{
-		Options: options, nudge: make(chan struct{}, 1), changed: make(chan struct{}),
+		Options: options, nudge: make(chan struct{}, 1), flushing: make(chan struct{}, 1), changed: make(chan struct{}),
 		pools: map[string]*pool{}, containers: map[string]*container{}, byEngineID: map[string]*container{},
 		seats: map[store.Key]*seat{}, engines: map[config.ProviderName]*engine{}, repairs: map[Repair]int{},
 	}
@@ -96,14 +99,14 @@ func (m *Manager) Close() {
 	m.cancel()
 	m.spawning.Unlock()
 	m.working.Wait()
+	m.change(func() {}) // for those who wait on work that will not be done now
 
-	claims := m.claims()
-	for _, c := range claims {
+	for _, c := range m.claims() {
 		c.detach(ErrClosed)
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(m.ctx), engineTimeout)
 	defer cancel()
-	m.flush(ctx, claims)
+	m.flush(ctx)
 }
 
 // spawn runs work in the background, unless the manager is closing.

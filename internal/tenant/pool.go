@@ -42,6 +42,9 @@ type pool struct {
 	refillAt   time.Time
 	creation   backoff
 	noGate     bool // the launcher has been found not to run
+	// deaths counts the generations of warm containers that have died since the last claim.
+	deaths    int
+	lastDeath time.Time
 
 	newTenants                  *rate.Limiter
 	idleResets, idleExpirations atomic.Int64
@@ -57,7 +60,7 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 		for _, w := range workloads {
 			p := m.pool(w.ID)
 			if version := fingerprint(w.Container); version != p.fingerprint {
-				p.fingerprint, p.creation, p.noGate = version, backoff{}, false
+				p.fingerprint, p.creation, p.deaths, p.noGate = version, backoff{}, 0, false
 			}
 			p.deleted = false
 			p.workload.Store(w)
@@ -124,7 +127,7 @@ func (m *Manager) takeWarm(p *pool, s *seat) error {
 	defer func() { p.waiters-- }()
 	for {
 		warm := p.with(store.Warm)
-		if i := slices.IndexFunc(warm, (*container).current); i >= 0 {
+		if i := slices.IndexFunc(warm, (*container).current); i >= 0 && !m.draining && !p.deleted {
 			c := warm[i]
 			c.Status, c.tenant, s.container = store.Claimed, s.key.Tenant, c
 			if time.Since(p.refillAt) > refillPause { // a run of claims must not put it off for ever
@@ -190,7 +193,13 @@ func (m *Manager) tendPool(p *pool) {
 	if !time.Now().Before(p.refillAt) {
 		wanted += w.Pool.MinSize
 	}
-	creating, spare, leaving := len(p.with(store.Creating)), 0, len(p.with(store.Retiring))
+	creating, spare, leaving := 0, 0, len(p.with(store.Retiring))
+	for _, c := range p.with(store.Creating) {
+		// A pull of the wrong image must not hold up the right one.
+		if creating++; p.deleted || !c.current() {
+			c.abort()
+		}
+	}
 	for _, c := range p.with(store.Warm) {
 		if closing || !c.current() || spare >= w.Pool.MinSize+p.waiters || len(p.containers)-leaving > w.Pool.MaxSize {
 			c.Status = store.Retiring
@@ -206,8 +215,13 @@ func (m *Manager) tendPool(p *pool) {
 	// Only a waiting claim may take a reservation's place, and then the oldest's.
 	free := w.Pool.MaxSize - len(p.containers)
 	short := p.waiters - spare - creating - leaving - free
+	for _, c := range p.with(store.Retiring) {
+		if c.removal.err != nil {
+			short++ // its place will not be free soon
+		}
+	}
 	for _, c := range p.with(store.Reserved) {
-		if short > 0 {
+		if short > 0 && c.removal.err == nil {
 			c.evicted = true
 			short--
 		}
@@ -221,6 +235,12 @@ func (m *Manager) tendPool(p *pool) {
 			m.beginCreating(p, w)
 		}
 	}
+}
+
+// awaitsEngine reports whether a pool's engine has yet to answer or fail for the first time. m.mu is held.
+func (m *Manager) awaitsEngine(id string) bool {
+	p := m.pools[id]
+	return p != nil && !p.deleted && m.engines[p.workload.Load().Container.Provider].checkAt.IsZero()
 }
 
 // usable says why a pool cannot serve a claim, if it cannot. m.mu is held.

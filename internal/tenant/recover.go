@@ -93,6 +93,9 @@ func (m *Manager) recover(ctx context.Context) error {
 	m.locked(func() {
 		for _, row := range rows {
 			m.useEngine(config.ProviderName(row.Provider)).pools[row.Pool] = true
+			if owners[row.ID].Tenant == "" {
+				delete(owners, row.ID) // its row has said which engine has it
+			}
 		}
 		for _, owner := range owners {
 			if owner.Tenant != "" {
@@ -204,7 +207,7 @@ func (m *Manager) reconcile(ctx context.Context, name config.ProviderName, facto
 		if known[id] != nil {
 			continue
 		}
-		if err := m.takeOn(ctx, name, id, row); err != nil {
+		if err := m.takeOn(ctx, name, id, row, owners); err != nil {
 			return err
 		}
 	}
@@ -212,7 +215,7 @@ func (m *Manager) reconcile(ctx context.Context, name config.ProviderName, facto
 }
 
 // takeOn resumes a container if its row, its record and the engine all agree, and else retires it.
-func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id string, row store.Holding) error {
+func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id string, row store.Holding, owners map[string]state.Owner) error {
 	var known, first bool
 	m.locked(func() { known, first = m.containers[id] != nil, !m.engines[name].reconciled })
 	if known || !first && row.ID != "" { // with a row, it was ours until a moment ago
@@ -224,7 +227,8 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		return err
 	}
 	owner, ownerErr := m.Local.Owner(id)
-	if owner.Tenant == "" && row.Tenant != "" && (row.Status == store.Reserved || !row.Claim.Completed.IsZero()) {
+	hadRecord := errors.Is(ownerErr, state.ErrBadRecord) || row.Status == store.Reserved || !row.Claim.Completed.IsZero()
+	if owner.Tenant == "" && row.Tenant != "" && hadRecord && !holdsFiles(owners, store.Key{Pool: row.Pool, Tenant: row.Tenant}) {
 		// The record is lost or damaged, but the database still knows whose files these are.
 		owner = state.Owner{Pool: row.Pool, Tenant: row.Tenant, Provider: row.Provider}
 		if ownerErr = m.Local.SetOwner(id, owner); ownerErr != nil {
@@ -256,7 +260,11 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		c.Status = store.Retiring
 		m.Log.Warn("removing a container that was left in disorder, once its files are safe", "container", id, "repair", string(repair))
 	} else if err := factory.Rejoin(ctx, id); err != nil {
-		return err
+		if errors.Is(err, provider.ErrUnavailable) || ctx.Err() != nil {
+			return err
+		}
+		// No reason to keep every other tenant waiting. If it does not answer, it is replaced.
+		m.Log.Warn("cannot restore the way to a container", "container", id, "error", err)
 	}
 
 	var resumed *claim
@@ -278,5 +286,19 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 			c.tenant, s.container, s.claim = owner.Tenant, c, resumed
 		}
 	})
+	if resumed != nil { // until now, neither a changed workload nor a hint could find it
+		resumed.reconfigure()
+		resumed.service.Look()
+	}
 	return nil
+}
+
+// holdsFiles reports whether some container's record says that it has a tenant's files.
+func holdsFiles(owners map[string]state.Owner, key store.Key) bool {
+	for _, owner := range owners {
+		if owner.Key() == key && !owner.Saved {
+			return true
+		}
+	}
+	return false
 }

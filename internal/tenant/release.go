@@ -20,8 +20,6 @@ const (
 	releasePatience = 5 * time.Second
 	busyPause       = 20 * time.Millisecond
 	maxDraining     = 16
-
-	reasonOutdated = "the workload has changed"
 )
 
 // Release ends a tenant's claim. It returns once the container is reserved and
@@ -30,6 +28,9 @@ func (m *Manager) Release(ctx context.Context, tenant, pool string) (Status, err
 	key, err := m.locate(ctx, tenant, pool)
 	if err == nil {
 		err = m.inTurn(ctx, key, func(s *seat) error {
+			if s.displaced != nil {
+				return m.abandon(s, "asked to")
+			}
 			if s.claim == nil {
 				return m.whyNoClaim(m.ctx, key)
 			}
@@ -71,6 +72,7 @@ func (m *Manager) delete(s *seat) error {
 			return err
 		}
 	}
+	m.locked(func() { s.displaced = nil })
 	if err := m.retireWholly(s); err != nil {
 		return err
 	}
@@ -96,19 +98,40 @@ func (m *Manager) Drain(ctx context.Context) error {
 	for _, key := range keys {
 		group.Go(func() error {
 			return m.inTurn(ctx, key, func(s *seat) error {
+				const reason = "dormouse is shutting down"
 				if s.claim != nil {
-					return m.release(s, "dormouse is shutting down")
+					return m.release(s, reason)
+				} else if s.displaced != nil {
+					return m.abandon(s, reason)
 				}
 				return m.retire(s)
 			})
 		})
 	}
 	err := group.Wait()
-	return errors.Join(err, m.awaitChange(ctx, func() bool {
+	err = errors.Join(err, m.awaitChange(ctx, func() bool {
 		return !slices.ContainsFunc(slices.Collect(maps.Values(m.containers)), func(c *container) bool {
 			return c.removal.err == nil && c.tenant == ""
 		})
 	}))
+	return cmp.Or(err, m.leftBehind())
+}
+
+// leftBehind says why a drain has not got rid of every container.
+func (m *Manager) leftBehind() (err error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for _, c := range m.containers {
+		if c.removal.err != nil {
+			err = errors.Join(err, fmt.Errorf("remove %s: %w", c.ID, c.removal.err))
+		}
+	}
+	for name, e := range m.engines {
+		if !e.reconciled && len(e.pools) > 0 {
+			err = errors.Join(err, errUnreconciled(name))
+		}
+	}
+	return err
 }
 
 // end records the end of the seat's claim by calling commit, and then cuts it
@@ -121,8 +144,10 @@ func (m *Manager) end(s *seat, cause error, commit func() error) error {
 		}
 		return err
 	}
+	m.locked(func() { c.container.service = nil }) // first, so that its waiters do not take it for lost
 	c.detach(cause)
-	m.change(func() { s.claim, c.container.service, c.container.Status = nil, nil, store.Retiring })
+	c.recallFiles(m.ctx)
+	m.change(func() { s.claim, c.container.Status = nil, store.Retiring })
 	return nil
 }
 
@@ -187,23 +212,6 @@ func (m *Manager) expire(s *seat, expiry *ExpiredError) error {
 	}
 	m.emit(s.key, EventExpired, expiry.Error(), nil)
 	return m.retire(s)
-}
-
-// replace moves the seat's claim to a new container. Its lifetime goes on.
-func (m *Manager) replace(s *seat, reason string) error {
-	c := s.claim
-	c.close(m.ctx, releasePatience)
-	if reason == reasonOutdated {
-		_ = m.preRelease(c) // reported; the app is stopped either way
-	}
-	if err := m.end(s, errLeaving, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
-		return err
-	}
-	m.emit(s.key, EventReplaced, reason, nil)
-	c.mu.Lock()
-	times := c.times
-	c.mu.Unlock()
-	return m.install(s, c.pool, times)
 }
 
 // whyNoClaim explains a seat without a claim.

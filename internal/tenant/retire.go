@@ -17,6 +17,17 @@ func (m *Manager) retire(s *seat) error {
 	if c == nil {
 		return nil
 	}
+	err := m.sendHome(s.key, c)
+	m.change(func() {
+		if c.removal.note(err); err == nil {
+			c.tenant, s.container = "", nil
+		}
+	})
+	return err
+}
+
+// sendHome stops a tenant's container for good, and moves the files out.
+func (m *Manager) sendHome(key store.Key, c *container) error {
 	// If this fails the row must still go first, or a restart would revive it without its files.
 	if err := m.Store.Retire(m.ctx, c.ID); err != nil {
 		return err
@@ -30,10 +41,15 @@ func (m *Manager) retire(s *seat) error {
 	if err := c.factory.Stop(ctx, c.ID, sleep.StopSignal, sleep.StopTimeout); err != nil && !errors.Is(err, provider.ErrNotFound) {
 		return fmt.Errorf("stop %s: %w", c.ID, err)
 	}
-	if err := m.Local.Save(c.ID); err != nil {
-		return fmt.Errorf("save the files of %s: %w", s.key, err)
+	err := m.Local.Save(c.ID)
+	if errors.Is(err, state.ErrBadRecord) { // with its row retired, only we still know the owner
+		if err = m.Local.SetOwner(c.ID, state.Owner{Pool: key.Pool, Tenant: key.Tenant, Provider: c.Provider}); err == nil {
+			err = m.Local.Save(c.ID)
+		}
 	}
-	m.change(func() { c.tenant, s.container = "", nil })
+	if err != nil {
+		return fmt.Errorf("save the files of %s: %w", key, err)
+	}
 	return nil
 }
 

@@ -18,6 +18,8 @@ type seat struct {
 	turn      chan struct{}
 	claim     *claim
 	container *container
+	// displaced holds the times of a claim that has lost its container, until it has another.
+	displaced *store.Claim
 
 	queued  int // have the turn, or wait for it
 	flights map[origin]*flight
@@ -45,7 +47,7 @@ func (m *Manager) seat(key store.Key) *seat {
 
 // vacate drops a seat that nothing needs. m.mu is held.
 func (m *Manager) vacate(s *seat) {
-	if s.queued == 0 && s.container == nil && (s.claiming.err == nil || time.Since(s.claiming.until) > maxBackoff) {
+	if s.queued == 0 && s.container == nil && s.displaced == nil && (s.claiming.err == nil || time.Since(s.claiming.until) > maxBackoff) {
 		delete(m.seats, s.key)
 	}
 }
@@ -77,6 +79,9 @@ func (m *Manager) enqueue(s *seat, job func(*seat) error, landed func(error)) *f
 func (m *Manager) await(ctx context.Context, f *flight) error {
 	select {
 	case <-f.done:
+		if f.err != nil && m.ctx.Err() != nil {
+			return ErrClosed // whichever step it cut short
+		}
 		return f.err
 	case <-ctx.Done():
 		return context.Cause(ctx)
@@ -104,6 +109,10 @@ const (
 
 // ensureClaim joins the one claim under way for a tenant, or begins it.
 func (m *Manager) ensureClaim(ctx context.Context, key store.Key, by origin) error {
+	// A workload that has just been loaded may name an engine that has yet to be asked.
+	if err := m.awaitChange(ctx, func() bool { return m.ctx.Err() != nil || !m.awaitsEngine(key.Pool) }); err != nil {
+		return err
+	}
 	f, err := m.board(key, by)
 	if err != nil {
 		return err

@@ -77,6 +77,8 @@ func (m *Manager) status(row store.Tenant) Status {
 		default:
 			status.State = Claiming
 		}
+	} else if s != nil && s.displaced != nil {
+		status.State = Claiming
 	}
 	if status.Expiry.Code != "" {
 		status.State = Expired

@@ -2,7 +2,6 @@ package tenant
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"dormouse/internal/store"
@@ -58,6 +57,7 @@ func (m *Manager) sweep() {
 	}
 	for _, s := range m.seats {
 		if s.claim != nil {
+			_ = s.claim.expired() // ends its uses on time, even while its chore has to wait
 			m.checkHealth(s.claim)
 		}
 		// Only in a quiet moment: a job under way leaves the seat in states of passage.
@@ -72,6 +72,8 @@ func (m *Manager) sweep() {
 func (m *Manager) chore(s *seat) func(*seat) error {
 	c, held := s.claim, s.container
 	switch {
+	case s.displaced != nil:
+		return m.resettle
 	case held == nil:
 		return nil
 	case c == nil:
@@ -123,23 +125,11 @@ func (m *Manager) releaseIfIdle(s *seat) error {
 	return nil
 }
 
-// replaceFailed spaces out the replacements of an app that keeps dying.
-func (m *Manager) replaceFailed(s *seat) error {
-	const reason = "its container died, or stayed unhealthy"
-	m.locked(func() {
-		if time.Since(s.replacing.until) > stableAfter {
-			s.replacing.note(nil)
-		}
-		s.replacing.note(errors.New(reason))
-	})
-	return m.replace(s, reason)
-}
-
 func (m *Manager) flushUntilClosed() {
 	for {
 		select {
 		case <-time.After(flushInterval):
-			m.flush(m.ctx, m.claims())
+			m.flush(m.ctx)
 		case <-m.ctx.Done():
 			return
 		}
@@ -148,7 +138,10 @@ func (m *Manager) flushUntilClosed() {
 
 // flush writes the times that have changed, in one transaction. Keeping that off
 // the path of requests costs a crash at most a second of them.
-func (m *Manager) flush(ctx context.Context, claims []*claim) {
+func (m *Manager) flush(ctx context.Context) {
+	m.flushing <- struct{}{}
+	defer func() { <-m.flushing }()
+	claims := m.claims()
 	changed := map[string]store.Claim{}
 	for _, c := range claims {
 		c.mu.Lock()

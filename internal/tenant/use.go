@@ -94,29 +94,46 @@ func (m *Manager) using(ctx context.Context, tenant, pool string, u use, operati
 	}
 	for range maxClaimsPerRequest {
 		if c := m.claimOf(key); c != nil {
-			var tenure context.Context
-			if _, tenure, err = c.enter(u); err == nil {
-				err = operation(tenure, c)
-				c.leave(u, err == nil)
-				if err != nil && tenure.Err() != nil {
-					return context.Cause(tenure)
-				}
-				return err
-			} else if !errors.Is(err, errLeaving) {
+			if again, err := c.try(u, operation); !again {
 				return err
 			}
 		}
 		// Wait out whatever is under way: it may be a claim, or a replacement.
-		if err := m.inTurn(ctx, key, func(s *seat) error {
-			if s.claim == nil {
-				return m.whyNoClaim(m.ctx, key)
-			}
-			return nil
-		}); err != nil {
+		if err := m.inTurn(ctx, key, m.mend); err != nil {
 			return err
 		}
 	}
 	return ErrNotClaimed
+}
+
+// try runs an operation, unless the claim is ending or its container is gone,
+// in which case nothing has been done and it can be tried again.
+func (c *claim) try(u use, operation func(context.Context, *claim) error) (again bool, err error) {
+	_, tenure, err := c.enter(u)
+	if err != nil {
+		return errors.Is(err, errLeaving), err
+	}
+	err = operation(tenure, c)
+	c.leave(u, err == nil)
+	if again = errors.Is(err, watcher.ErrGone); err != nil && tenure.Err() != nil {
+		err = context.Cause(tenure)
+	}
+	return again, err
+}
+
+// mend gives the seat's claim a container if it has lost its own, and fails if there is no claim.
+func (m *Manager) mend(s *seat) (err error) {
+	var lost bool
+	m.locked(func() { lost = s.claim != nil && s.container.broken })
+	if lost && s.claim.expired() == nil {
+		err = m.replace(s, reasonGone)
+	} else if s.displaced != nil {
+		err = m.resettle(s)
+	}
+	if err == nil && s.claim == nil {
+		err = m.whyNoClaim(m.ctx, s.key)
+	}
+	return err
 }
 
 // Exec runs a command in a tenant's container, which it wakes. The command
@@ -148,6 +165,12 @@ func (m *Manager) WithFiles(ctx context.Context, tenant, pool string, access fun
 			return err
 		}
 		defer files.Close()
-		return access(tenure, files)
+		err = access(tenure, files)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if err == nil && c.filesGone {
+			return context.Cause(tenure) // what it wrote may have been left behind
+		}
+		return err
 	})
 }

@@ -1,0 +1,82 @@
+package tenant
+
+import (
+	"errors"
+	"time"
+
+	"dormouse/config"
+)
+
+const (
+	reasonOutdated = "the workload has changed"
+	reasonGone     = "its container is gone"
+)
+
+// replaceFailed spaces out the replacements of an app that keeps dying.
+func (m *Manager) replaceFailed(s *seat) error {
+	const reason = "its container died, or stayed unhealthy"
+	m.locked(func() {
+		if time.Since(s.replacing.until) > stableAfter {
+			s.replacing.note(nil)
+		}
+		s.replacing.note(errors.New(reason))
+	})
+	return m.replace(s, reason)
+}
+
+// replace moves the seat's claim to a new container. Its lifetime goes on, and
+// if no container is to be had it stays displaced, for the sweeper to try again.
+func (m *Manager) replace(s *seat, reason string) error {
+	c := s.claim
+	c.close(m.ctx, releasePatience)
+	if reason == reasonOutdated {
+		_ = m.preRelease(c) // reported; the app is stopped either way
+	}
+	if err := m.end(s, errLeaving, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
+		return err
+	}
+	m.emit(s.key, EventReplaced, reason, nil)
+	c.mu.Lock()
+	times := c.current(&c.pool.workload.Load().Limits)
+	c.mu.Unlock()
+	m.locked(func() { s.displaced = &times })
+	return m.install(s, c.pool, times)
+}
+
+// resettle gives a displaced claim a container, unless it is time for it to end.
+func (m *Manager) resettle(s *seat) error {
+	var p *pool
+	m.locked(func() {
+		if p = m.pools[s.key.Pool]; p != nil && p.deleted {
+			p = nil
+		}
+	})
+	if p == nil {
+		return m.abandon(s, "its workload is gone")
+	}
+	w, times := p.workload.Load(), *s.displaced
+	if expiry := exceeded(times, &w.Limits); expiry != nil {
+		// No row holds the claim, so there is no container to name.
+		if err := m.Store.Expire(m.ctx, s.key, "", expiry.Expiry); err != nil {
+			return err
+		}
+		m.locked(func() { s.displaced = nil })
+		m.emit(s.key, EventExpired, expiry.Error(), nil)
+		return m.retire(s)
+	}
+	if abandoned(time.Since(times.Used), &w.Pool) {
+		return m.abandon(s, "unused while it had no container")
+	}
+	return m.install(s, p, times)
+}
+
+func abandoned(quiet time.Duration, pool *config.Pool) bool {
+	return pool.IdleTimeout > 0 && quiet >= pool.IdleTimeout || pool.FileIdleTTL > 0 && quiet >= pool.FileIdleTTL
+}
+
+// abandon releases a displaced claim.
+func (m *Manager) abandon(s *seat, reason string) error {
+	m.locked(func() { s.displaced = nil })
+	m.emit(s.key, EventReleased, reason, nil)
+	return m.retireWholly(s)
+}
