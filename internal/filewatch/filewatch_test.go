@@ -162,6 +162,31 @@ func TestDirectoriesThatComeAndGoStallNothing(t *testing.T) {
 	r.notices(tree, dir+"/last")
 }
 
+func TestDirectoryThatTakesAWatchedNameIsFollowed(t *testing.T) {
+	r, dir, other := newRig(t), tempDir(t, "a", "b"), tempDir(t)
+	swap := sync.OnceFunc(func() {
+		// Just before the second tree's watch is set, with no event handled yet.
+		if err := errors.Join(os.Rename(dir+"/a", other+"/a"), os.Rename(dir+"/b", dir+"/a")); err != nil {
+			t.Error(err)
+		}
+	})
+	var armed atomic.Bool
+	r.add = func(notify *fsnotify.Watcher, path string) error {
+		if armed.Load() {
+			swap()
+		}
+		return notify.Add(path)
+	}
+	tree := r.watch(dir, nil)
+	r.watches(dir, dir+"/a", dir+"/b")
+	armed.Store(true)
+	r.watch(dir+"/a", nil)
+	r.watches(dir, dir+"/a")
+	testenv.Check(t, os.Mkdir(dir+"/a/new", 0o700))
+	r.watches(dir, dir+"/a", dir+"/a/new")
+	r.notices(tree, dir+"/a/new")
+}
+
 func TestErrorsAreTakenWhileAWatchIsBeingSet(t *testing.T) {
 	r, dir := newRig(t), tempDir(t)
 	r.add = func(notify *fsnotify.Watcher, path string) error {
@@ -227,6 +252,9 @@ func TestNothingIsLeftAfterTheLastClose(t *testing.T) {
 		}
 		return len(open)
 	}
+	// The runtime keeps the descriptors of its poller, which the first pipe starts.
+	reader, writer, err := os.Pipe()
+	testenv.Check(t, errors.Join(err, reader.Close(), writer.Close()))
 	before := descriptors()
 	var users sync.WaitGroup
 	for _, name := range []string{"/a", "/a", "/b", "/absent"} {

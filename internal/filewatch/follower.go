@@ -122,10 +122,11 @@ func (f *follower) handle(event fsnotify.Event) {
 	case event.Has(fsnotify.Rename) && f.watched[event.Name]:
 		f.uncover(event.Name, func(string) bool { return false })
 		f.cover(event.Name) // another may have taken its name
-	case event.Has(fsnotify.Remove):
+	case event.Has(fsnotify.Remove) && f.watched[event.Name]:
 		// Events come late, so the name may be that of a new directory.
 		if _, err := os.Lstat(event.Name); err != nil {
 			delete(f.watched, event.Name)
+			_ = f.notify.Remove(event.Name) // as a rule, the kernel has done so
 		}
 	}
 	for _, t := range f.watcher.treesAbove(event.Name) {
@@ -156,6 +157,11 @@ func (f *follower) cover(dir string) {
 			return nil
 		} else if !f.wanted(path) {
 			return fs.SkipAll
+		}
+		// Adding a path again, once another watched directory has taken its
+		// name, leaves fsnotify 1.10 with an entry that its Remove panics on.
+		if f.watched[path] {
+			_ = f.notify.Remove(path) // it may have vanished
 		}
 		switch err := f.watcher.add(f.notify, path); {
 		case err == nil:
