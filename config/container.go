@@ -167,11 +167,12 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 			if err := command(&h.Test)(n); err != nil {
 				return err
 			}
-			if n.shape == scalar {
+			switch {
+			case n.shape == scalar:
 				h.Test = []string{"CMD-SHELL", n.text}
-			} else if !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, h.Test[0]) {
+			case !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, h.Test[0]):
 				h.Test = slices.Insert(h.Test, 0, "CMD")
-			} else if len(h.Test) == 1 && h.Test[0] != "NONE" {
+			case len(h.Test) == 1 && h.Test[0] != "NONE":
 				return wrong("the test has no command", "add one after "+h.Test[0])
 			}
 			return nil

@@ -118,7 +118,8 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 // IsWorkloadFile tells a workload file from a server file.
 func IsWorkloadFile(name string) bool {
 	root, err := readYAML(name)
-	if err != nil {
+	if err != nil || len(root.children) == 0 { // only its place can tell
+		name, _ = filepath.Abs(name)
 		return filepath.Base(filepath.Dir(name)) == "workloads"
 	}
 	ofWorkloads, ofServers := new(workloadReader).fields(), new(Server).fields(new(decoder), "").with(fields{"services": nil})

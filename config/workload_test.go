@@ -242,4 +242,10 @@ func TestWorkloadFileIsToldFromOthers(t *testing.T) {
 	} {
 		t.Run(text, func(t *testing.T) { same(t, IsWorkloadFile(write(t, t.TempDir(), "f.yaml", text)), want) })
 	}
+	t.Chdir(t.TempDir())
+	testenv.Check(t, os.Mkdir("workloads", 0o700))
+	t.Chdir("workloads")
+	for _, text := range []string{"", "image: ["} {
+		same(t, IsWorkloadFile(write(t, ".", "f.yaml", text)), true)
+	}
 }

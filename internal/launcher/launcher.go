@@ -34,7 +34,7 @@ const (
 // Main is the launcher's program. Its arguments are the gate and the app's
 // command. It returns only on failure, with an exit code.
 func Main(args []string) int {
-	err := errors.New("usage: GATE COMMAND...")
+	err := errors.New("usage: GATE COMMAND [ARGUMENT...]")
 	if len(args) > 1 {
 		err = launch(args[0], args[1:])
 	}
@@ -61,10 +61,10 @@ func wait(gate string) error {
 		bell = -1 // which poll ignores
 	}
 	for {
-		if _, err := os.Stat(filepath.Join(gate, openFile)); !errors.Is(err, fs.ErrNotExist) {
+		if _, err := os.Stat(filepath.Join(gate, openFile)); !errors.Is(err, fs.ErrNotExist) { //nolint:gosec // the server names the gate
 			return err
 		}
-		if _, err := os.Stat(gate); err != nil {
+		if _, err := os.Stat(gate); err != nil { //nolint:gosec // likewise
 			return err // nobody will open a gate that is gone
 		}
 		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(bell), Events: unix.POLLIN}}, lookMillis); n > 0 { //nolint:gosec // a descriptor fits

@@ -54,7 +54,7 @@ func survey(t *testing.T, dir string) (files string, all map[string]string) {
 		if all[name] = fmt.Sprint(accessOf(info), link); info.Mode().IsRegular() {
 			content, err := os.ReadFile(path)
 			files += fmt.Sprintf(" %s=%s", name, content)
-			all[name] += fmt.Sprint(info.ModTime(), content)
+			all[name] += fmt.Sprint(info.ModTime(), string(content))
 			return err
 		}
 		return nil

@@ -99,7 +99,8 @@ func TestConcurrentWritesWaitTheirTurn(t *testing.T) {
 func TestActivityIsBoundedAndPaged(t *testing.T) {
 	s, _ := open(t, t.TempDir())
 	newest := Activity{maxActivity + 3, time.UnixMilli(5), "a@p", "claimed", strings.Repeat("é", maxMessage+1)}
-	testenv.Check(t, s.Record(t.Context(), make([]Activity, maxActivity+2)))
+	testenv.Check(t, s.commit(t.Context(), stmt(`WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
+		INSERT INTO activity SELECT i, 0, '', '', '' FROM n`, maxActivity+2)))
 	testenv.Check(t, s.Record(t.Context(), []Activity{newest}))
 	newest.Message = strings.Repeat("é", maxMessage)
 	for before, want := range map[int64][]Activity{math.MaxInt64: {newest, {ID: newest.ID - 1}}, 7: {{ID: 6}, {ID: 5}}, 5: {{ID: 4}}} {
