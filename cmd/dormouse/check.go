@@ -47,8 +47,9 @@ are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
 // neither routes nor an engine to ask.
 func check(cmd *cobra.Command, files []string) (overview api.Overview, usable bool) {
 	serverFiles := slices.DeleteFunc(slices.Clone(files), config.IsWorkloadFile)
-	if len(serverFiles) == 0 {
-		serverFiles = []string{configFile(cmd)}
+	// The first gives the settings, and which engine to ask: --config, else one that is named, else the usual one.
+	if f := cmd.Flags().Lookup("config"); f.Changed || len(serverFiles) == 0 {
+		serverFiles = slices.Insert(serverFiles, 0, configFile(cmd))
 	}
 	settings, faults := loadSettings(cmd, serverFiles[0])
 	usable = !faults.HasErrors()

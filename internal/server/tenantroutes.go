@@ -46,6 +46,9 @@ func (t tenantService) LeaseIfAwake(ctx context.Context, route *config.Route) (w
 	return t.Lease(ctx, route)
 }
 
+// Explain words the end of a claim for the requests that it cuts off.
+func (tenantService) Explain(err error) error { return forVisitors(err) }
+
 func (t tenantService) Progress() watcher.Progress { return t.manager.Progress(t.key) }
 
 // forVisitors words the errors that only tenants have. The proxy knows the others.

@@ -2,10 +2,10 @@ package docker
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
 
 	"github.com/docker/docker/api/types/container"
+	"golang.org/x/sys/unix"
 
 	"dormouse/provider"
 )
@@ -27,7 +27,7 @@ func (v view) mounts(raw container.InspectResponse) []provider.Mount {
 	var mounts []provider.Mount
 	for _, m := range raw.Mounts {
 		local, ok := v.translate(m.Source, func(m container.MountPoint) (from, to string) { return m.Source, m.Destination })
-		if _, err := os.Stat(local); !ok || v.remote || err != nil {
+		if !ok || v.remote || unix.Access(local, unix.R_OK) != nil {
 			local = ""
 		}
 		mounts = append(mounts, provider.Mount{Target: m.Destination, Local: local})
