@@ -62,7 +62,7 @@ func (s *Suite) App(tb testing.TB) string {
 func (s *Suite) build(tb testing.TB, pkg string) string {
 	tb.Helper()
 	return s.once(tb, pkg, func() (string, error) {
-		dir, err := os.MkdirTemp("", "dormouse-test-")
+		dir, err := os.MkdirTemp("", "dormouse-test-") //nolint:usetesting // it outlasts the test that first needs it
 		if err != nil {
 			return "", err
 		}

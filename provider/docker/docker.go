@@ -107,7 +107,7 @@ func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration
 	exited, failed := p.api.ContainerWait(ctx, id, container.WaitConditionNotRunning)
 	select {
 	case <-exited:
-	case <-failed:
+	case <-failed: //nolint:errcheck // the time is up, or the stop that follows fails too
 	}
 }
 

@@ -93,7 +93,7 @@ func (p *Provider) assignPort(name string) (uint16, error) {
 		taken[port] = true
 	}
 	for range portCount {
-		port := firstPort + rand.N[uint16](portCount) //nolint:gosec // no secret
+		port := firstPort + rand.N[uint16](portCount)
 		if taken[port] {
 			continue
 		}

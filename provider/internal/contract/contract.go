@@ -30,6 +30,7 @@ type Subject struct {
 // Run holds a provider to the contract. create makes a container that runs the
 // test app with args, and has "app check" as its health check.
 func Run(t *testing.T, create func(t *testing.T, args ...string) Subject) {
+	t.Helper()
 	for _, test := range []struct {
 		name string
 		args []string

@@ -27,6 +27,7 @@ type Maker struct {
 
 // RunFactory holds a factory to the contract.
 func RunFactory(t *testing.T, prepare func(t *testing.T) Maker) {
+	t.Helper()
 	for name, gated := range map[string]bool{"makes and removes": false, "holds an app at its gate": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
