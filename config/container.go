@@ -40,7 +40,7 @@ type Container struct {
 	Resources   Resources    `json:"resources,omitzero"`
 	// Volumes begins with state, secrets and comm.
 	Volumes []Volume `json:"volumes"`
-	// Without NetworkMode or Networks, each container gets a network to itself.
+	// Without NetworkMode or Networks, containers are kept from reaching each other.
 	NetworkMode string   `json:"networkMode,omitempty"`
 	Networks    []string `json:"networks,omitempty"`
 	DNS         []string `json:"dns,omitempty"`

@@ -69,7 +69,7 @@ func DefaultServer() Server {
 		Data:           defaultDataDir(),
 		LogFormat:      LogText,
 		DrainTimeout:   30 * time.Second,
-		Docker:         Docker{Enabled: true, TenantSubnets: netip.MustParsePrefix("10.213.0.0/16")},
+		Docker:         Docker{Enabled: true, TenantSubnets: netip.MustParsePrefix("10.208.0.0/12")},
 		Workloads:      "config/workloads",
 		BackupInterval: time.Hour,
 		Defaults:       DefaultSleep(),

@@ -146,8 +146,24 @@ pool: {min_size: 0}`)
 
 	address := l.docker.Inspect(t, globex, "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}:8080")
 	l.Do("tenant", "exec", "globex", "--", "/app", "dial", address)
-	_, reached := l.Try("tenant", "exec", "acme", "--", "/app", "dial", address)
-	want(t, reached, false)
+
+	// The engine rewrites its firewall for each network that it makes, and no gap may open.
+	knocked := make(chan bool)
+	go func() {
+		_, reached := l.Try("tenant", "exec", "acme", "--", "/app", "dial", address)
+		knocked <- reached
+	}()
+	for {
+		select {
+		case reached := <-knocked:
+			want(t, reached, false)
+			return
+		default:
+			network := testenv.Unique("passing")
+			l.docker.Do(t, "network", "create", network)
+			l.docker.Do(t, "network", "rm", network)
+		}
+	}
 }
 
 func TestTwoInstallationsLeaveEachOtherAlone(t *testing.T) {
@@ -265,27 +281,36 @@ func TestWorkloadFileIsFollowed(t *testing.T) {
 }
 
 func TestTenantsOfADormouseInAContainer(t *testing.T) {
-	t.Parallel()
-	l := newLandlord(t, onDocker(t)+byHost)
-	testenv.Check(t, os.Mkdir(filepath.Join(l.Dir, "data"), 0o700))
-	writeFile(t, l.Dir, "inside.yaml", "admin: :9280\nworkloads: workloads\ndocker: {require_label: "+l.Scope+"}")
-	// Twice, as an upgrade would: the new container is on none of the old one's networks.
-	for round := range 2 {
-		name := l.docker.Create(t, "dormouse", "--publish", l.HTTP+":80", "--publish", l.Admin+":9280", "--volume", "/var/run/docker.sock:/var/run/docker.sock",
-			"--volume", l.Dir+":/etc/dormouse:ro", "--volume", filepath.Join(l.Dir, "data")+":/var/lib/dormouse",
-			dormouseImage(t), "serve", "--config", "/etc/dormouse/inside.yaml")
-		l.docker.Do(t, "start", name)
-		l.AwaitWarm(1)
-		if round == 0 {
-			want(t, l.API(http.MethodPost, "/api/v1/tenants/acme/claim", `{"poolId": "notes"}`).Status, http.StatusOK)
-			want(t, l.put("acme", "note", "kept"), ok(""))
-			l.AwaitWarm(1)
-		}
-		want(t, string(l.Pool().Depth), "gated")
-		want(t, l.Pool().Claimed, 1)
-		want(t, l.read("acme", "note"), ok("kept"))
-		l.docker.Do(t, "stop", name)
-		l.docker.Do(t, "rm", name)
+	for _, network := range []string{"bridge", "host"} {
+		t.Run(network, func(t *testing.T) {
+			t.Parallel()
+			l := newLandlord(t, onDocker(t)+byHost)
+			data := filepath.Join(l.Dir, "data")
+			testenv.Check(t, os.Mkdir(data, 0o700))
+			args := []string{
+				"--network", network, "--volume", "/var/run/docker.sock:/var/run/docker.sock",
+				"--volume", l.Dir + ":/etc/dormouse:ro", "--volume", data + ":/var/lib/dormouse",
+				"--env", "DORMOUSE_CONFIG=/etc/dormouse/dormouse.yaml", "--env", "DORMOUSE_DATA=/var/lib/dormouse",
+			}
+			if network == "bridge" {
+				args = append(args, "--publish", l.HTTP+":80", "--env", "DORMOUSE_HTTP=80", "--publish", l.Admin+":81", "--env", "DORMOUSE_ADMIN=81")
+			}
+			// Twice, as an upgrade would: the new container is on none of the old one's networks.
+			for round := range 2 {
+				name := l.docker.Create(t, "dormouse", append(args, dormouseImage(t))...)
+				l.docker.Do(t, "start", name)
+				if l.AwaitWarm(1); round == 0 {
+					want(t, l.API(http.MethodPost, "/api/v1/tenants/acme/claim", `{"poolId": "notes"}`).Status, http.StatusOK)
+					want(t, l.put("acme", "note", "kept"), ok(""))
+					l.AwaitWarm(1)
+				}
+				want(t, string(l.Pool().Depth), "gated")
+				want(t, l.Pool().Claimed, 1)
+				want(t, l.read("acme", "note"), ok("kept"))
+				l.docker.Do(t, "stop", name)
+				l.docker.Do(t, "rm", name)
+			}
+		})
 	}
 }
 

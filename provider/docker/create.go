@@ -9,6 +9,7 @@ import (
 	"maps"
 	"runtime"
 	"slices"
+	"strings"
 
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/api/types/filters"
@@ -63,10 +64,13 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 	if b.NetworkMode != "" {
 		networks = []string{b.NetworkMode}
 	} else if len(networks) == 0 {
-		if err := p.createNetwork(ctx, view, b); err != nil {
+		name, done, err := p.isolate(ctx, view, b)
+		if err != nil {
 			return "", err
 		}
-		networks = []string{networkName(b.Name)}
+		defer done()
+		// With raw sockets, a container could answer for its neighbour's address.
+		networks, host.CapDrop = []string{name}, []string{"NET_RAW"}
 	}
 	host.NetworkMode = container.NetworkMode(networks[0])
 	created, err := p.api.ContainerCreate(ctx, settings, host, nil, nil, b.Name)
@@ -87,8 +91,8 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 // image inspects an image, which it pulls first if need be.
 func (p *Provider) image(ctx context.Context, name string) (image.InspectResponse, error) {
 	img, err := p.api.ImageInspect(ctx, name)
-	if err = classify(err); !errors.Is(err, provider.ErrNotFound) {
-		return img, err
+	if !isNotFound(err) {
+		return img, classify(err)
 	}
 	if err := p.pull(ctx, name); err != nil {
 		return img, fmt.Errorf(`pull the image %s: %w; check its name, or fetch it with "docker pull"`, name, err)
@@ -168,21 +172,30 @@ func hostConfig(b provider.Blueprint) *container.HostConfig {
 
 // Remove implements [provider.Factory].
 func (p *Provider) Remove(ctx context.Context, name string) error {
-	err := classify(p.api.ContainerRemove(ctx, name, container.RemoveOptions{Force: true, RemoveVolumes: true}))
-	if err != nil && !errors.Is(err, provider.ErrNotFound) {
-		return err
+	raw, err := p.api.ContainerInspect(ctx, name)
+	if err == nil {
+		err = p.api.ContainerRemove(ctx, name, container.RemoveOptions{Force: true, RemoveVolumes: true})
 	}
-	return p.removeNetwork(ctx, networkName(name))
+	if err = unlessNotFound(err); err == nil {
+		err = p.removeOwnNetwork(ctx, name)
+	}
+	if err == nil && raw.Config != nil {
+		err = p.removeSharedNetwork(ctx, raw.Config.Labels[provider.InstallationLabel])
+	}
+	return err
 }
 
-// Made implements [provider.Factory].
+func madeFor(installation string) filters.Args {
+	return filters.NewArgs(filters.Arg("label", provider.InstallationLabel+"="+installation))
+}
+
+// Made implements [provider.Factory]. It also removes a shared network that a crash left unused.
 func (p *Provider) Made(ctx context.Context, installation string) ([]string, error) {
-	ours := filters.NewArgs(filters.Arg("label", provider.InstallationLabel+"="+installation))
-	containers, err := p.api.ContainerList(ctx, container.ListOptions{All: true, Filters: ours})
+	containers, err := p.api.ContainerList(ctx, container.ListOptions{All: true, Filters: madeFor(installation)})
 	if err != nil {
 		return nil, classify(err)
 	}
-	networks, err := p.api.NetworkList(ctx, network.ListOptions{Filters: ours})
+	networks, err := p.api.NetworkList(ctx, network.ListOptions{Filters: madeFor(installation)})
 	if err != nil {
 		return nil, classify(err)
 	}
@@ -193,7 +206,11 @@ func (p *Provider) Made(ctx context.Context, installation string) ([]string, err
 		}
 	}
 	for _, n := range networks {
-		names = append(names, containerName(n.Name))
+		if name, own := strings.CutPrefix(n.Name, ownPrefix); own {
+			names = append(names, name)
+		} else if len(containers) == 0 {
+			_ = p.removeSharedNetwork(ctx, installation) // if it stays, it is used again
+		}
 	}
 	slices.Sort(names)
 	return slices.Compact(names), nil

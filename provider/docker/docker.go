@@ -30,6 +30,7 @@ type Provider struct {
 	api     *client.Client
 	vantage vantage
 	subnets netip.Prefix
+	shared  sharing
 }
 
 // New prepares a client without contacting the engine. DOCKER_HOST and its

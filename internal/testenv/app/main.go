@@ -3,7 +3,7 @@
 //	app [flags]            serve HTTP on $PORT, or on 80
 //	app check              exit 0 if that server answers
 //	app say OUT ERR CODE   print, and exit
-//	app dial ADDRESS       exit 0 if that accepts a connection
+//	app dial ADDRESS       exit 0 if that accepts a connection within four seconds
 //	app write NAME TEXT    write a file of the state directory
 //
 // Under /files/, the server reads and writes the state directory.
@@ -51,9 +51,7 @@ func main() {
 		must(err)
 		conn.Close()
 	case "dial":
-		conn, err := net.DialTimeout("tcp", flag.Arg(1), 3*time.Second)
-		must(err)
-		conn.Close()
+		knock(flag.Arg(1))
 	case "write":
 		must(os.WriteFile(stateFile(flag.Arg(1)), []byte(flag.Arg(2)), 0o600))
 	case "say":
@@ -120,6 +118,19 @@ func serve(port string) {
 		w.Header().Set("Content-Type", "text/plain")
 		fmt.Fprintf(w, "%s %s %s", r.Method, r.RequestURI, body)
 	})))
+}
+
+// knock dials again and again, to find even a brief opening.
+func knock(address string) {
+	for range 400 {
+		go func() {
+			if _, err := net.DialTimeout("tcp", address, time.Second); err == nil {
+				os.Exit(0)
+			}
+		}()
+		time.Sleep(10 * time.Millisecond)
+	}
+	os.Exit(1)
 }
 
 func stateFile(name string) string {
