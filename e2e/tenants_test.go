@@ -320,9 +320,6 @@ func TestWritesUnderAWatchedMountKeepAContainerAwake(t *testing.T) {
 	name := h.create("job", "proxy.aliases=job proxy.idle_timeout=3s proxy.idle_watch=/data", "--volume", dir+":/data", appImage(t))
 	control := h.app("control", "proxy.idle_timeout=6s")
 	h.Serve()
-	h.Do("wake", "control")
-	h.Do("wake", "job")
-	h.serves("control")
 	stop := make(chan struct{})
 	var writing sync.WaitGroup
 	writing.Go(func() {
@@ -335,10 +332,15 @@ func TestWritesUnderAWatchedMountKeepAContainerAwake(t *testing.T) {
 			}
 		}
 	})
+	finish := sync.OnceFunc(func() {
+		close(stop)
+		writing.Wait()
+	})
+	defer finish()
+	h.serves("job")
+	h.serves("control") // whose longer timeout is the clock
 	h.awaitContainer(control, "exited")
-	state := h.docker.State(t, name)
-	close(stop)
-	writing.Wait()
-	want(t, state, "running")
+	want(t, h.docker.State(t, name), "running")
+	finish()
 	h.awaitContainer(name, "exited")
 }

@@ -62,7 +62,8 @@ func TestFailedWakesSayWhy(t *testing.T) {
 	h := newHost(t, "")
 	h.app("crash", "", "-exit", "3")
 	h.create("loop", "proxy.aliases=loop", "--restart", "always", appImage(t), "-exit", "4")
-	h.app("mute", "proxy.wake_timeout=8s", "-boot", "1h")
+	// Started beforehand, so that it is the port that runs out the clock and never the engine.
+	h.docker.Do(t, "start", h.app("mute", "proxy.wake_timeout=2s", "-boot", "1h"))
 	h.app("fine", "")
 	h.Serve()
 
