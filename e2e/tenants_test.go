@@ -255,6 +255,21 @@ func TestBrowserWaitsForAClaimOnTheLoadingPage(t *testing.T) {
 	b.shows("GET /page?q")
 }
 
+func TestMissingProgramShowsInThePoolAndFailsTheClaim(t *testing.T) {
+	for engine, runs := range map[string]func(*testing.T) string{"docker": onDocker, "process": asProcess} {
+		t.Run(engine, func(t *testing.T) {
+			t.Parallel()
+			l := newLandlord(t, runs(t)+"entrypoint: [no-such-program]\npool: {min_size: 0}")
+			l.Serve()
+			out, claimed := l.Try("tenant", "claim", "acme")
+			want(t, claimed, false)
+			for _, report := range []string{out, l.Do("status")} {
+				contains(t, report, "its program cannot be found")
+			}
+		})
+	}
+}
+
 func TestWorkloadFileIsFollowed(t *testing.T) {
 	t.Parallel()
 	l := newLandlord(t, asProcess(t)+byHost+"environment: {VERSION: one}")

@@ -63,6 +63,7 @@ func TestWrongTenantRequestIsRefusedAndClaimsNothing(t *testing.T) {
 		code       string
 	}{
 		{"POST /tenants/acme/claim", "", 400, "pool_required"},
+		{"GET /tenants/stranger/status", "", 404, "tenant_not_found"},
 		{"POST /tenants/acme/claim?poolId=other", "", 404, "pool_not_found"},
 		{"POST /tenants/%2E%2E/claim?poolId=notes", "", 400, "invalid_tenant_id"},
 		{"POST /tenants/a%2Fb/claim?poolId=notes", "", 400, "invalid_tenant_id"},

@@ -46,14 +46,20 @@ func start(t *testing.T, argv ...string) (*exec.Cmd, *strings.Builder) {
 // ring waits until the launcher is listening, and wakes it without opening the gate.
 func ring(t *testing.T, gate string) {
 	t.Helper()
-	testenv.Eventually(t, "the launcher listens", func() bool {
-		bell, err := os.OpenFile(filepath.Join(gate, bellFile), os.O_WRONLY|syscall.O_NONBLOCK, 0)
-		return err == nil && bell.Close() == nil
-	})
+	testenv.Eventually(t, "the launcher listens", func() bool { return AtGate(gate) && knock(filepath.Join(gate, bellFile)) })
+}
+
+func TestMissingProgramFailsBeforeTheGate(t *testing.T) {
+	for _, program := range []string{"no-such-program", "/bin/no/such/program", "./no-such-program"} {
+		cmd, out := start(t, launching(t, newGate(t), program)...)
+		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != cannotRun || !strings.Contains(out.String(), program) {
+			t.Errorf("got %q and %v", out, err)
+		}
+	}
 }
 
 func TestAppRunsOnlyOnceTheGateOpens(t *testing.T) {
-	gate, app := newGate(t), filepath.Join(t.TempDir(), "app")
+	gate, app := newGate(t), filepath.Join(t.TempDir(), "app") // in an empty directory, as in a volume
 	cmd, out := start(t, launching(t, gate, app, "", "a b", "--help")...)
 	ring(t, gate)
 	// Had it not waited, it would have found no program.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
@@ -29,7 +30,7 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 		level = slog.LevelDebug
 	case e.Type == watcher.EventError:
 		level, message = slog.LevelError, "wake failed"
-	case e.Type == watcher.EventTrouble:
+	case e.Type == watcher.EventTrouble, e.Type == tenant.EventReplaced:
 		level = slog.LevelWarn
 	}
 	if e.Took > 0 {

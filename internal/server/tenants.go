@@ -30,7 +30,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	folder := &config.Folder{Dir: s.settings.Workloads, Defaults: s.settings.Defaults}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
 		Store: s.store, Local: state.Local{Dir: string(dir)}, Watcher: services, Files: s.files, Factories: factories,
-		Installation: installation, Notify: s.feed.Publish, Log: s.log,
+		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate,
 		Launcher: onceItWorks(func() (provider.Gate, error) {
 			static, err := launcher.Install(dir.path(launcherFile))
 			return provider.Gate{Launcher: dir.path(launcherFile), Static: static}, err

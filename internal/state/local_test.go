@@ -177,7 +177,7 @@ func TestContainerIsRestoredOnlyOnce(t *testing.T) {
 func TestSeedsFillOnlyEmptyVolumes(t *testing.T) {
 	r := newRig(t)
 	r.volumes[0].Seed, r.volumes[1].Seed = put(t, t.TempDir(), "a=seed", "bin/run=x"), put(t, t.TempDir(), "key=k")
-	check(t, os.Chmod(r.volumes[0].Seed+"/bin/run", 0o755), os.Symlink("a", r.volumes[0].Seed+"/link"))
+	check(t, os.Chmod(r.volumes[0].Seed+"/bin/run", 0o700), os.Symlink("a", r.volumes[0].Seed+"/link"))
 	put(t, r.homeState(r.owner.Key())+".new", "half=of an interrupted seed")
 	dir, want := r.warm("one"), access{0o777, os.Geteuid(), os.Getegid()}
 	if os.Geteuid() == 0 {
@@ -189,7 +189,6 @@ func TestSeedsFillOnlyEmptyVolumes(t *testing.T) {
 	link, _ := os.Readlink(dir + "/link")
 	check(t, err)
 	got := accessOf(info)
-	got.Mode &= want.Mode // the rest is the umask's
 	same(t, []any{got, link}, []any{want, "a"})
 
 	check(t, os.RemoveAll(put(t, dir, "a=real")+"/bin"))

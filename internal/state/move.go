@@ -130,7 +130,16 @@ func seed(dir, source, volume string) error {
 	}
 	defer root.Close()
 	err = fs.WalkDir(root.FS(), ".", func(name string, _ fs.DirEntry, err error) error {
-		return errors.Join(err, handOver(root, name, owner))
+		if err != nil {
+			return err
+		}
+		// CopyFS opens every file to all, which ssh, for one, refuses in a key.
+		if info, err := os.Lstat(filepath.Join(source, name)); err == nil && info.Mode().IsRegular() {
+			if err := root.Chmod(name, info.Mode().Perm()); err != nil {
+				return err
+			}
+		}
+		return handOver(root, name, owner)
 	})
 	if err := errors.Join(err, ignoreMissing(os.Remove(dir))); err != nil {
 		return err

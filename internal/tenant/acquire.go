@@ -23,6 +23,9 @@ const maxVanished = 8
 // returns the same claim. An empty pool means the only one that fits.
 func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error) {
 	key, err := m.locate(ctx, tenant, pool)
+	if errors.Is(err, ErrUnknownTenant) {
+		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file", ErrUnknownPool))
+	}
 	if err == nil {
 		err = m.ensureClaim(ctx, key, byOperator)
 	}
@@ -33,24 +36,20 @@ func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error
 }
 
 // locate finds the pool that is meant: the one named, else the only one in which
-// the tenant has a claim, else the only one that knows it, else the only one there is.
-func (m *Manager) locate(ctx context.Context, tenant, pool string) (store.Key, error) {
-	key := store.Key{Pool: pool, Tenant: tenant}
+// the tenant has a claim, else the only one that knows it.
+func (m *Manager) locate(ctx context.Context, tenant, pool string) (key store.Key, err error) {
+	key = store.Key{Pool: pool, Tenant: tenant}
 	if err := checkID(tenant); err != nil || pool != "" {
 		return key, err
 	}
-	var all, claimed []string
+	var fitting []string
 	m.locked(func() {
-		for id, p := range m.pools {
-			if !p.deleted {
-				all = append(all, id)
-			}
-			if s := m.seats[store.Key{Pool: id, Tenant: tenant}]; s != nil && s.claim != nil {
-				claimed = append(claimed, id)
+		for id := range m.pools {
+			if s := m.seats[store.Key{Pool: id, Tenant: tenant}]; s != nil && s.container != nil && s.container.Status == store.Claimed {
+				fitting = append(fitting, id)
 			}
 		}
 	})
-	fitting := claimed
 	if len(fitting) == 0 {
 		rows, err := m.Store.TenantsCalled(ctx, tenant)
 		if err != nil {
@@ -60,17 +59,29 @@ func (m *Manager) locate(ctx context.Context, tenant, pool string) (store.Key, e
 			fitting = append(fitting, row.Pool)
 		}
 	}
-	if len(fitting) == 0 {
-		fitting = all
+	key.Pool, err = onlyOne(fitting, ErrUnknownTenant)
+	return key, err
+}
+
+func (m *Manager) poolIDs() (ids []string) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for id, p := range m.pools {
+		if !p.deleted {
+			ids = append(ids, id)
+		}
 	}
-	switch len(fitting) {
+	return ids
+}
+
+func onlyOne(pools []string, ifNone error) (string, error) {
+	switch len(pools) {
 	case 0:
-		return key, fmt.Errorf("%w: there is no workload file", ErrUnknownPool)
+		return "", ifNone
 	case 1:
-		key.Pool = fitting[0]
-		return key, nil
+		return pools[0], nil
 	}
-	return key, fmt.Errorf("%w of %q", ErrWhichPool, slices.Sorted(slices.Values(fitting)))
+	return "", fmt.Errorf("%w of %q", ErrWhichPool, slices.Sorted(slices.Values(pools)))
 }
 
 // known returns the database's row for a tenant.

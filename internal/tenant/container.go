@@ -19,6 +19,9 @@ import (
 // createTimeout leaves time to pull an image.
 const createTimeout = 30 * time.Minute
 
+// launcherPatience is for mounts through which a launcher cannot tell that it waits.
+const launcherPatience = 5 * time.Second
+
 // container is one container of a pool. Its ID is also its name on the engine.
 type container struct {
 	store.Container
@@ -118,7 +121,9 @@ func (m *Manager) create(ctx context.Context, c *container, row *store.Container
 
 	switch config.Depth(row.Depth) {
 	case config.Gated:
-		err = c.factory.Start(ctx, id)
+		if err = c.factory.Start(ctx, id); err == nil {
+			err = m.awaitLauncher(ctx, c)
+		}
 	case config.Running:
 		err = m.warmUp(ctx, c, w)
 	case config.Created:
@@ -149,6 +154,21 @@ func (m *Manager) blueprint(row store.Container, w *config.Workload) (provider.B
 	}
 	gate.Dir, b.Gate = m.gateDir(row.ID), &gate
 	return b, launcher.MakeGate(gate.Dir)
+}
+
+// awaitLauncher returns once the launcher waits at its gate, or has given up.
+func (m *Manager) awaitLauncher(ctx context.Context, c *container) error {
+	for began := time.Now(); m.AtGate != nil && !m.AtGate(m.gateDir(c.ID)) && time.Since(began) < launcherPatience; {
+		now, err := c.factory.Inspect(ctx, c.engineID)
+		if err != nil {
+			return err
+		}
+		if now.State == provider.Stopped {
+			return fmt.Errorf("its program cannot be found or run (exit code %d); check the workload's command, and the image's", now.ExitCode)
+		}
+		time.Sleep(max(time.Millisecond, time.Since(began)/4))
+	}
+	return nil
 }
 
 // warmUp starts the app, and waits until it is ready.

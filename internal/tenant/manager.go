@@ -37,6 +37,8 @@ type Options struct {
 	Factories map[config.ProviderName]provider.Factory
 	// Launcher provides the launcher when one is first needed. Its Dir is left empty.
 	Launcher func() (provider.Gate, error)
+	// AtGate, if set, tells whether a launcher is waiting in a directory.
+	AtGate func(dir string) bool
 	// Installation tells our containers from those of another dormouse.
 	Installation string
 	// Notify must not block.

@@ -258,7 +258,7 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 			return err
 		}
 		c.Status = store.Retiring
-		m.Log.Warn("removing a container that was left in disorder, once its files are safe", "container", id, "repair", string(repair))
+		m.Log.Warn("repairing: the container is given up, once its files are safe", "container", id, "repair", string(repair))
 	} else if err := factory.Rejoin(ctx, id); err != nil {
 		if errors.Is(err, provider.ErrUnavailable) || ctx.Err() != nil {
 			return err
