@@ -54,6 +54,19 @@ func (f Fault) Log(log *slog.Logger) {
 // Faults is a list of faults.
 type Faults []Fault
 
+// LogNew logs the faults that are not among those logged before.
+func (fs Faults) LogNew(log *slog.Logger, before Faults) {
+	known := make(map[Fault]bool, len(before))
+	for _, f := range before {
+		known[f] = true
+	}
+	for _, f := range fs {
+		if !known[f] {
+			f.Log(log)
+		}
+	}
+}
+
 // HasErrors reports whether any fault is more than a warning.
 func (fs Faults) HasErrors() bool {
 	return slices.ContainsFunc(fs, func(f Fault) bool { return f.Severity == Error })

@@ -175,14 +175,6 @@ func listenFaults(routes []proxy.Route, unbound map[*config.Route]error) config.
 
 // report logs the faults that are new.
 func (c *Catalog) report(faults config.Faults) {
-	known := map[config.Fault]bool{}
-	for _, f := range c.faults {
-		known[f] = true
-	}
-	for _, f := range faults {
-		if !known[f] {
-			f.Log(c.log)
-		}
-	}
+	faults.LogNew(c.log, c.faults)
 	c.faults = faults
 }

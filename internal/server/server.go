@@ -72,9 +72,7 @@ type Options struct {
 // Start begins to serve.
 func Start(ctx context.Context, settings config.Server, options Options) (*Server, error) {
 	s := &Server{settings: settings, log: options.Log, faults: options.Faults, failed: make(chan error, 2)}
-	for _, f := range s.faults {
-		f.Log(s.log)
-	}
+	s.faults.LogNew(s.log, nil)
 	if err := s.start(ctx, options.Token); err != nil {
 		s.close()
 		return nil, err

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"slices"
@@ -67,11 +68,7 @@ func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, e
 func (s *Server) loadWorkloads(folder *config.Folder) []*config.Workload {
 	workloads, faults := folder.Load()
 	before := s.workloadFaults.Swap(&faults)
-	for _, f := range faults {
-		if before == nil || !slices.Contains(*before, f) {
-			f.Log(s.log)
-		}
-	}
+	faults.LogNew(s.log, *cmp.Or(before, new(config.Faults)))
 	if before != nil || len(workloads) > 0 {
 		s.log.Info("workloads loaded", "dir", folder.Dir, "count", len(workloads))
 	}
