@@ -28,9 +28,6 @@ func (m *Manager) claimOf(key store.Key) *claim {
 // Lease is for a request to a tenant's route. It claims a container if need be,
 // and wakes it. With the tenant awake, it touches neither database nor engine.
 func (m *Manager) Lease(ctx context.Context, key store.Key) (watcher.Lease, error) {
-	if err := checkID(key.Tenant); err != nil {
-		return watcher.Lease{}, err
-	}
 	for range maxClaimsPerRequest {
 		if c := m.claimOf(key); c != nil {
 			lease, err := m.visit(ctx, c)
@@ -39,6 +36,10 @@ func (m *Manager) Lease(ctx context.Context, key store.Key) (watcher.Lease, erro
 			if !renew && !errors.Is(err, errLeaving) && !errors.Is(err, watcher.ErrGone) {
 				return lease, err
 			}
+		}
+		// Only here: an id that has a claim has been checked.
+		if err := checkID(key.Tenant); err != nil {
+			return watcher.Lease{}, err
 		}
 		if err := m.ensureClaim(ctx, key, byRequest); err != nil {
 			return watcher.Lease{}, err
