@@ -32,9 +32,14 @@ type Server struct {
 	Workloads string
 	// BackupInterval is how often the database is backed up, or zero for never.
 	BackupInterval time.Duration
-	LogFormat      LogFormat
-	LogLevel       slog.Level
-	DrainTimeout   time.Duration
+	// BackupSink has no Type if backups stay in the data directory.
+	BackupSink Sink
+	Cache      Capacity
+	// SnapshotTimeout bounds the snapshots at shutdown.
+	SnapshotTimeout time.Duration
+	LogFormat       LogFormat
+	LogLevel        slog.Level
+	DrainTimeout    time.Duration
 	// DrainOnExit releases every claim at shutdown, rather than leave its container running.
 	DrainOnExit bool
 	Docker      Docker
@@ -64,15 +69,18 @@ func (d Docker) Selects(labels map[string]string) bool {
 // DefaultServer returns the settings that apply without a file.
 func DefaultServer() Server {
 	return Server{
-		HTTP:           ":80",
-		Admin:          "127.0.0.1:9280",
-		Data:           defaultDataDir(),
-		LogFormat:      LogText,
-		DrainTimeout:   30 * time.Second,
-		Docker:         Docker{Enabled: true, TenantSubnets: netip.MustParsePrefix("10.208.0.0/12")},
-		Workloads:      "config/workloads",
-		BackupInterval: time.Hour,
-		Defaults:       DefaultSleep(),
+		HTTP:            ":80",
+		Admin:           "127.0.0.1:9280",
+		Data:            defaultDataDir(),
+		LogFormat:       LogText,
+		DrainTimeout:    30 * time.Second,
+		Docker:          Docker{Enabled: true, TenantSubnets: netip.MustParsePrefix("10.208.0.0/12")},
+		Workloads:       "config/workloads",
+		BackupInterval:  time.Hour,
+		BackupSink:      Sink{Prefix: "backups/"},
+		Cache:           DefaultCapacity(),
+		SnapshotTimeout: time.Minute,
+		Defaults:        DefaultSleep(),
 	}
 }
 
@@ -141,14 +149,17 @@ func (s *Server) Set(setting, text, source string) Faults {
 
 func (s *Server) fields(d *decoder, dir string) fields {
 	return fields{
-		"http":            value(&s.HTTP, parseListenAddress),
-		"admin":           value(&s.Admin, parseListenAddress),
-		"data":            value(&s.Data, pathFrom(dir)),
-		"workloads":       value(&s.Workloads, pathFrom(dir)),
-		"backup_interval": value(&s.BackupInterval, parseDuration),
-		"drain_on_exit":   value(&s.DrainOnExit, parseBool),
-		"drain_timeout":   value(&s.DrainTimeout, parseDuration),
-		"defaults":        d.section(s.Defaults.fields()),
+		"http":             value(&s.HTTP, parseListenAddress),
+		"admin":            value(&s.Admin, parseListenAddress),
+		"data":             value(&s.Data, pathFrom(dir)),
+		"workloads":        value(&s.Workloads, pathFrom(dir)),
+		"backup_interval":  value(&s.BackupInterval, parseDuration),
+		"backup_sink":      d.sink(&s.BackupSink, dir),
+		"cache":            d.section(fields{"capacity": d.capacity(&s.Cache)}),
+		"snapshot_timeout": value(&s.SnapshotTimeout, parseDuration),
+		"drain_on_exit":    value(&s.DrainOnExit, parseBool),
+		"drain_timeout":    value(&s.DrainTimeout, parseDuration),
+		"defaults":         d.section(s.Defaults.fields()),
 		"log": d.section(fields{
 			"format": value(&s.LogFormat, oneOf("a log format", LogText, LogJSON)),
 			"level":  value(&s.LogLevel, parseLogLevel),

@@ -19,6 +19,7 @@ type Workload struct {
 	Sleep  Sleep
 	Limits Limits
 	Hooks  Hooks
+	Sync   Sync
 }
 
 // Depth is how far a warm container is prepared.
@@ -98,6 +99,7 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 		Pool:      Pool{MinSize: 1, MaxSize: 10},
 		Sleep:     defaults,
 		Limits:    Limits{OnExpiry: Gone, CountTraffic: true},
+		Sync:      DefaultSync(),
 	}}
 	// A release waits for the stop, so the usual grace is Docker's rather than GoDoxy's.
 	if defaults.StopTimeout == DefaultSleep().StopTimeout {
@@ -139,7 +141,10 @@ type workloadReader struct {
 	decoder
 	dir string
 	// places remembers where the settings are that a fault may have to name.
-	places struct{ id, minSize, route, networks, dns string }
+	places struct {
+		id, minSize, route, networks, dns, sink string
+		mappings                                []string
+	}
 }
 
 func (r *workloadReader) fields() fields {
@@ -162,9 +167,7 @@ func (r *workloadReader) fields() fields {
 			"post_claim":  r.hooks(&r.Hooks.PostClaim),
 			"pre_release": r.hooks(&r.Hooks.PreRelease),
 		}),
-		"sync": func(*node) error {
-			return &mistake{Warning, `dormouse does not offer "sync": tenants' files are kept in its data directory alone`, "back that directory up"}
-		},
+		"sync": r.section(r.syncFields()),
 	})
 }
 
@@ -222,6 +225,7 @@ func (r *workloadReader) check(top string) {
 		r.report(r.places.route, wrong("a route cannot lead to one tenant's container with network_mode "+mode, "remove one of the two"))
 	}
 	r.checkContainer(top)
+	r.checkSync()
 }
 
 // once remembers where a setting was written, and refuses it under a second name.

@@ -41,6 +41,8 @@ type Event struct {
 	Took time.Duration
 	// Err is set on EventError and EventTrouble.
 	Err error
+	// Figures are the numbers that an event reports, by name.
+	Figures map[string]int64
 }
 
 func (s *Service) emit(e Event) Event {
