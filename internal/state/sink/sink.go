@@ -21,6 +21,7 @@ var (
 )
 
 // Version changes whenever an object's content does. The empty one stands for no object.
+// Those of a listing compare only with each other: Swap takes one from Load or Swap.
 type Version string
 
 // Object is an entry of a listing.
