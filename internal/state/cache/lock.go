@@ -1,0 +1,105 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+)
+
+const (
+	// lockTimeout bounds the wait for another run, of this process or any other.
+	lockTimeout = 10 * time.Second
+	lockRetry   = 10 * time.Millisecond
+)
+
+// lock is a mutex whose wait can be given up.
+type lock chan struct{}
+
+func newLock() lock { return make(lock, 1) }
+
+func (l lock) take(ctx context.Context) error {
+	select {
+	case l <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (l lock) release() { <-l }
+
+// runLock is the flock on .evict.lock, which keeps out other processes, behind a
+// lock that keeps out our own goroutines and guards file.
+type runLock struct {
+	path string
+	turn lock
+	file *os.File
+}
+
+func openRunLock(path string) (*runLock, error) {
+	l := &runLock{path: path, turn: newLock()}
+	return l, l.open()
+}
+
+// open leaves file nil if the disk is too full to make it. Nobody else can hold
+// it then, and an eviction is just what is needed.
+func (l *runLock) open() (err error) {
+	if l.file != nil {
+		return nil
+	}
+	if l.file, err = os.OpenFile(l.path, os.O_RDONLY|os.O_CREATE, 0o600); isFull(err) {
+		return nil
+	}
+	return err
+}
+
+func (l *runLock) close() { l.file.Close() }
+
+// take waits for the lock for as long as it is wanted: the run that has it may make room for us too.
+func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err error) {
+	for deadline := time.Now().Add(lockTimeout); ; {
+		if taken, err := l.try(); taken || err != nil {
+			return taken, err
+		} else if !sleep(ctx, lockRetry) {
+			return false, ctx.Err()
+		} else if !wanted() {
+			return false, nil
+		} else if time.Now().After(deadline) {
+			return false, fmt.Errorf("another eviction has held %s for %s", l.path, lockTimeout)
+		}
+	}
+}
+
+func (l *runLock) try() (taken bool, err error) {
+	select {
+	case l.turn <- struct{}{}:
+	default:
+		return false, nil
+	}
+	if err = l.open(); err == nil {
+		err = l.flock(syscall.LOCK_EX | syscall.LOCK_NB)
+	}
+	if err == nil {
+		return true, nil
+	}
+	l.turn.release()
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		return false, nil
+	}
+	return false, fmt.Errorf("lock %s: %w", l.path, err)
+}
+
+func (l *runLock) release() {
+	_ = l.flock(syscall.LOCK_UN) // fails only once the file is closed, which unlocks it too
+	l.turn.release()
+}
+
+func (l *runLock) flock(how int) error {
+	if l.file == nil {
+		return nil
+	}
+	return syscall.Flock(int(l.file.Fd()), how)
+}

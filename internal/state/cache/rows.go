@@ -1,0 +1,75 @@
+package cache
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"dormouse/internal/store"
+)
+
+const (
+	// flushInterval is how far the rows trail the ledger.
+	flushInterval = 5 * time.Second
+	// flushTimeout bounds the last flush.
+	flushTimeout = 10 * time.Second
+	// rowsAtOnce keeps each transaction short, since claims wait behind it.
+	rowsAtOnce = 256
+)
+
+func (c *Cache) keepFlushing(ctx context.Context) {
+	defer c.flushLast(ctx)
+	for failing := false; sleep(ctx, flushInterval); {
+		err := c.flush(ctx)
+		if err != nil && !failing && ctx.Err() == nil {
+			c.log.Warn("cannot record the cache's entries; will keep trying", "error", c.Explain(err, MetadataCommit))
+		}
+		failing = err != nil
+	}
+}
+
+func (c *Cache) flushLast(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
+	defer cancel()
+	if err := c.flush(ctx); err != nil {
+		c.log.Warn("cannot record the cache's entries; the latest times of use are lost", "error", err)
+	}
+}
+
+// flush writes the rows that are behind. Those that it cannot write stay so.
+func (c *Cache) flush(ctx context.Context) error {
+	if err := c.flushing.take(ctx); err != nil {
+		return err
+	}
+	defer c.flushing.release()
+	c.mu.Lock()
+	keys := slices.Collect(maps.Keys(c.unsaved))
+	c.mu.Unlock()
+	for batch := range slices.Chunk(keys, rowsAtOnce) {
+		put, remove := c.takeRows(batch)
+		if err := c.store.UpdateCache(ctx, put, remove); err != nil {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			for _, key := range batch {
+				c.unsaved[key] = struct{}{}
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Cache) takeRows(keys []store.Key) (put []store.CacheEntry, remove []store.Key) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, key := range keys {
+		delete(c.unsaved, key)
+		if e := c.entries[key]; e != nil {
+			put = append(put, e.CacheEntry)
+		} else {
+			remove = append(remove, key)
+		}
+	}
+	return put, remove
+}

@@ -1,0 +1,144 @@
+package disk
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// maxDepth is how deep a walk goes. Each level holds a descriptor.
+	maxDepth = 256
+	// maxLinked is how many files with hard links a walk remembers. Any more count once for each link.
+	maxLinked = 1 << 20
+	// namesAtOnce keeps a huge directory out of memory.
+	namesAtOnce = 512
+)
+
+// Size is the room that a tree takes.
+type Size struct {
+	// Bytes are allocated, with hard links and shared extents counted once.
+	// Compressed extents count at their plain size, which is all that btrfs tells.
+	Bytes int64
+	// Shared is the part of Bytes that some other file has too, in this tree or not.
+	Shared int64
+	// Overlap is the part of Shared that the meter had met in an earlier tree.
+	Overlap int64
+	// Skipped counts what was closed to us or too deep, and is missing from Bytes.
+	Skipped int
+}
+
+// Meter measures trees of one filesystem, one after another, and notices the
+// extents that they share. Its zero value is ready.
+type Meter struct{ met blockSet }
+
+// Measure walks a tree that may be changing, and whose author is not trusted. It
+// follows no symlink. If dir itself is missing, the error is fs.ErrNotExist.
+func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
+	var st unix.Stat_t
+	if err := unix.Lstat(dir, &st); err != nil {
+		return Size{}, &fs.PathError{Op: "measure", Path: dir, Err: err}
+	} else if st.Mode&unix.S_IFMT != unix.S_IFDIR {
+		return Size{}, &fs.PathError{Op: "measure", Path: dir, Err: unix.ENOTDIR}
+	}
+	w := walk{meter: m, clones: SharesExtents(dir), linked: map[inode]struct{}{}}
+	err := w.visit(ctx, unix.AT_FDCWD, "", dir, 0)
+	return w.Size, err
+}
+
+type inode struct{ device, number uint64 }
+
+func inodeOf(st *unix.Stat_t) inode {
+	return inode{uint64(st.Dev), st.Ino} //nolint:unconvert,gosec // the type of Dev differs between systems
+}
+
+// walk is the measuring of one tree. It goes by descriptors, so that a directory
+// that is swapped for a symlink leads nowhere.
+type walk struct {
+	Size
+	meter  *Meter
+	clones bool
+	linked map[inode]struct{}
+	met    blockSet
+}
+
+// visit counts name, which is in the directory that is open as parent and called dir.
+func (w *walk) visit(ctx context.Context, parent int, dir, name string, depth int) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	var st unix.Stat_t
+	if err := uninterrupted(func() error { return unix.Fstatat(parent, name, &st, unix.AT_SYMLINK_NOFOLLOW) }); err != nil {
+		return w.excuse(filepath.Join(dir, name), err)
+	}
+	kind := st.Mode & unix.S_IFMT
+	if kind == unix.S_IFDIR {
+		w.Bytes += st.Blocks * 512
+		return w.descend(ctx, parent, filepath.Join(dir, name), name, depth+1)
+	}
+	if st.Nlink > 1 {
+		if _, counted := w.linked[inodeOf(&st)]; counted {
+			return nil
+		} else if len(w.linked) < maxLinked {
+			w.linked[inodeOf(&st)] = struct{}{}
+		}
+	}
+	// Blocks include what is inline or not yet allocated, which has no address to compare.
+	bytes := st.Blocks * 512
+	if w.clones && kind == unix.S_IFREG && bytes > 0 {
+		for e := range sharedExtents(ctx, parent, name) {
+			inTree, inAny := w.met.add(e), w.meter.met.add(e)
+			bytes -= inTree
+			w.Shared += e.length - inTree
+			w.Overlap += max(inAny-inTree, 0)
+		}
+	}
+	w.Bytes += max(bytes, 0) // the file may have grown since its blocks were counted
+	return nil
+}
+
+func (w *walk) descend(ctx context.Context, parent int, path, name string, depth int) error {
+	if depth > maxDepth {
+		w.Skipped++
+		return nil
+	}
+	var fd int
+	if err := uninterrupted(func() (err error) {
+		fd, err = unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+		return err
+	}); err != nil {
+		return w.excuse(path, err)
+	}
+	dir := os.NewFile(uintptr(fd), path)
+	defer dir.Close()
+	for {
+		children, err := dir.Readdirnames(namesAtOnce)
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return w.excuse(path, err)
+		}
+		for _, child := range children {
+			if err := w.visit(ctx, fd, path, child, depth); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// excuse passes over the errors that a tree's author can bring about.
+func (w *walk) excuse(path string, err error) error {
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENOTDIR), errors.Is(err, unix.ELOOP), errors.Is(err, unix.ESTALE):
+		return nil // removed or replaced since it was listed
+	case errors.Is(err, fs.ErrPermission):
+		w.Skipped++
+		return nil
+	}
+	return &fs.PathError{Op: "measure", Path: path, Err: err}
+}

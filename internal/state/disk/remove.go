@@ -1,0 +1,51 @@
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+)
+
+// RemoveAll is os.RemoveAll that also deletes read-only directories, which only
+// root may empty as they are, and read-only btrfs subvolumes, which nobody may.
+//
+// A subvolume is emptied and then deleted by rmdir. Destroying it whole takes
+// privileges, and leaves its space to a cleaner that may run minutes later.
+func RemoveAll(path string) error {
+	err := os.RemoveAll(path)
+	if !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EROFS) {
+		return err
+	}
+	if parent, err := os.OpenRoot(filepath.Dir(path)); err == nil {
+		unlock(parent, filepath.Base(path))
+		parent.Close()
+	}
+	return os.RemoveAll(path)
+}
+
+// unlock opens a tree of directories to their owner, as far as it can. The removal reports what is left.
+func unlock(parent *os.Root, name string) {
+	if info, err := parent.Lstat(name); err != nil || !info.IsDir() {
+		return
+	}
+	err := parent.Chmod(name, 0o700)
+	root, openErr := parent.OpenRoot(name)
+	if openErr != nil {
+		return
+	}
+	defer root.Close()
+	dir, openErr := root.Open(".")
+	if openErr != nil {
+		return
+	}
+	if errors.Is(err, syscall.EROFS) && unlockSubvolume(dir) {
+		_ = dir.Chmod(0o700)
+	}
+	children, _ := dir.Readdirnames(0)
+	dir.Close()
+	for _, child := range children {
+		unlock(root, child)
+	}
+}
