@@ -26,6 +26,7 @@ import (
 func onEverySink(t *testing.T, test func(*testing.T, sink.Sink)) {
 	t.Helper()
 	t.Run("directory", func(t *testing.T) { test(t, sink.Dir(filepath.Join(t.TempDir(), "not", "yet"))) })
+	t.Run("s3", func(t *testing.T) { test(t, sink.New(startS3(t).Settings())) })
 	t.Run("memory", func(t *testing.T) { test(t, new(objects.Memory)) })
 }
 

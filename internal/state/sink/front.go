@@ -74,6 +74,10 @@ func (f front) Put(ctx context.Context, key string, body io.ReaderAt, size int64
 	if size < 0 {
 		return fmt.Errorf("%w: write %d bytes to %q", fs.ErrInvalid, size, key)
 	}
+	// Found midway, this would be blamed on the store, and retried.
+	if n, err := body.ReadAt(make([]byte, min(size, 1)), max(size-1, 0)); n == 0 && size > 0 {
+		return fmt.Errorf("write %q: read the last of its %d bytes: %w", f.place+key, size, err)
+	}
 	return f.do(ctx, "write", key, func() error { return f.backend.put(ctx, key, io.NewSectionReader(body, 0, size)) })
 }
 

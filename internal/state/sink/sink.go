@@ -35,6 +35,8 @@ type Object struct {
 
 // Sink is a store of objects. Keys are names separated by slashes. A write is
 // whole or absent, and durable when it returns. Methods are safe for concurrent use.
+// A range that passes an object's end is [io.ErrUnexpectedEOF], from Open or from Read.
+// A write that fails with ErrUnavailable may have happened all the same.
 type Sink interface {
 	// Open reads length bytes from offset, or all that follow if length is negative.
 	Open(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error)

@@ -3,7 +3,6 @@ package sink
 import (
 	"context"
 	"crypto/rand"
-	"fmt"
 	"io"
 	"os"
 	"strings"
@@ -49,9 +48,7 @@ func (t temporary) commit(ctx context.Context, name string, body *io.SectionRead
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if _, err := io.CopyN(t.file, body, min(left, stride)); err == io.EOF {
-			return fmt.Errorf("the content ends before its %d bytes", body.Size())
-		} else if err != nil {
+		if _, err := io.CopyN(t.file, body, min(left, stride)); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,165 @@
+package sink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/ratelimit"
+	"github.com/aws/aws-sdk-go-v2/aws/retry"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	awsconfig "github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials"
+	"github.com/aws/aws-sdk-go-v2/credentials/processcreds"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go/logging"
+
+	"dormouse/config"
+)
+
+const (
+	// maxAttempts and firstBackoff, which doubles, make under 2s of waiting. Longer outages are the caller's to sit out.
+	maxAttempts, firstBackoff = 5, 125 * time.Millisecond
+	// credentialsPatience bounds each request to a service that hands out credentials.
+	credentialsPatience = 10 * time.Second
+)
+
+// turn is a lock that a waiter can give up on.
+type turn chan struct{}
+
+func newTurn() turn { return make(turn, 1) }
+
+func (t turn) take(ctx context.Context) error {
+	select {
+	case t <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (t turn) give() { <-t }
+
+// session is the SDK's client, which is made when it is first needed.
+type session struct {
+	settings config.Sink
+	dial     dialFunc
+	// turn is held while the client is made.
+	turn   turn
+	client atomic.Pointer[s3.Client]
+	// keys are the latest in use, to be kept out of errors.
+	keys atomic.Pointer[aws.Credentials]
+}
+
+func newSession(settings config.Sink, dial dialFunc) *session {
+	return &session{settings: settings, dial: dial, turn: newTurn()}
+}
+
+// call makes a request. If the store turns it down, the error is a refusal.
+func call[In, Out any](ctx context.Context, s *session,
+	method func(*s3.Client, context.Context, In, ...func(*s3.Options)) (*Out, error), in In, options ...func(*s3.Options),
+) (*Out, error) {
+	client, err := s.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	out, err := method(client, ctx, in, options...)
+	if err == nil {
+		return out, nil
+	}
+	err = explain(err, s.keys.Load())
+	if refusalIn(err).blamesKeys() {
+		s.client.CompareAndSwap(client, nil) // the SDK reads its files only once, and they may have new keys
+	}
+	return nil, err
+}
+
+func (s *session) connect(ctx context.Context) (*s3.Client, error) {
+	if err := s.turn.take(ctx); err != nil {
+		return nil, err
+	}
+	defer s.turn.give()
+	if client := s.client.Load(); client != nil {
+		return client, nil
+	}
+	options := []func(*awsconfig.LoadOptions) error{
+		awsconfig.WithRegion(s.settings.Region),
+		awsconfig.WithDefaultRegion("us-east-1"),
+		awsconfig.WithLogger(logging.Nop{}),
+		awsconfig.WithHTTPClient(awshttp.NewBuildableClient().WithTimeout(credentialsPatience)),
+	}
+	if id, secret := string(s.settings.AccessKeyID), string(s.settings.SecretAccessKey); id != "" {
+		options = append(options, awsconfig.WithCredentialsProvider(credentials.NewStaticCredentialsProvider(id, secret, "")))
+	}
+	cfg, err := awsconfig.LoadDefaultConfig(ctx, options...)
+	if err != nil {
+		return nil, fmt.Errorf("read AWS's settings: %w; check the AWS_ variables and the files in ~/.aws", err)
+	}
+	cfg.Credentials = s.discreet(cfg.Credentials)
+	if _, err := cfg.Credentials.Retrieve(ctx); err != nil {
+		return nil, err
+	}
+	client := s3.NewFromConfig(cfg, func(o *s3.Options) {
+		if s.settings.Endpoint != "" {
+			o.BaseEndpoint = &s.settings.Endpoint
+		}
+		o.UsePathStyle = s.settings.PathStyle
+		// The one in cfg has the roots of AWS_CA_BUNDLE.
+		o.HTTPClient = cfg.HTTPClient.(*awshttp.BuildableClient).WithTimeout(0).WithTransportOptions(s.tune).Freeze()
+		o.Retryer, o.RetryMaxAttempts = retry.NewStandard(retries), 0
+		// Many stores refuse the SDK's own checksums, or keep their framing as content.
+		// TLS guards a body without them; over plain HTTP, the signature's SHA-256 does.
+		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
+		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+	})
+	s.client.Store(client)
+	return client, nil
+}
+
+// discreet keeps what a provider handles out of errors.
+func (s *session) discreet(provider aws.CredentialsProvider) aws.CredentialsProviderFunc {
+	return func(ctx context.Context) (aws.Credentials, error) {
+		keys, err := provider.Retrieve(ctx)
+		if _, ok := errors.AsType[*processcreds.ProviderError](err); ok { // which quotes the program's output
+			return keys, errors.New("credential_process gave no credentials; run it by hand to see why")
+		} else if err != nil {
+			return keys, fmt.Errorf("find credentials: %w; set access_key_id and secret_access_key, or AWS_ACCESS_KEY_ID and its like", err)
+		}
+		s.keys.Store(&keys)
+		return keys, nil
+	}
+}
+
+func (s *session) tune(t *http.Transport) {
+	t.DialContext = watched(s.dial)
+	t.MaxIdleConnsPerHost, t.IdleConnTimeout = maxIdle, idlePatience
+	// On a shared connection, one request's progress would hide another's stall.
+	t.Protocols = new(http.Protocols)
+	t.Protocols.SetHTTP1(true)
+	t.TLSClientConfig.NextProtos = nil
+}
+
+func retries(o *retry.StandardOptions) {
+	o.MaxAttempts = maxAttempts
+	o.RateLimiter = ratelimit.None // after an outage, an empty quota would turn each hiccup into a failure
+	o.Backoff = retry.BackoffDelayerFunc(func(attempt int, _ error) (time.Duration, error) {
+		most := firstBackoff << max(attempt-1, 0)
+		return most - rand.N(most/2), nil //nolint:gosec // jitter is no secret
+	})
+	o.Retryables = append([]retry.IsErrorRetryable{
+		retry.IsErrorRetryableFunc(func(err error) aws.Ternary {
+			if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() || errors.Is(err, errStalled) {
+				return aws.FalseTernary // the caller has waited long enough
+			}
+			return aws.UnknownTernary
+		}),
+		// Writes overlapped and ours was dropped. The next attempt tells whether it has lost.
+		retry.RetryableErrorCode{Codes: map[string]struct{}{"ConditionalRequestConflict": {}}},
+	}, o.Retryables...)
+}
