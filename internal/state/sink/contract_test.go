@@ -1,3 +1,4 @@
+//nolint:thelper // the functions that take a sink are the tests themselves
 package sink_test
 
 import (
@@ -116,7 +117,10 @@ func tryAll(ctx context.Context, s sink.Sink, key string) map[string]error {
 func wantAllToFail(t *testing.T, errs map[string]error, want error, words ...string) {
 	t.Helper()
 	for op, err := range errs {
-		t.Run(op, func(t *testing.T) { wantError(t, err, want, words...) })
+		if err == nil {
+			t.Fatalf("%s succeeded", op)
+		}
+		wantError(t, err, want, words...)
 	}
 }
 
@@ -320,9 +324,7 @@ func TestKeysMayHaveOddCharacters(t *testing.T) {
 func TestWhatCouldNotBeAPathIsNoKey(t *testing.T) {
 	onEverySink(t, func(t *testing.T, s sink.Sink) {
 		for _, key := range []string{"", ".", "../a", "a/../b", "/a", "a/", "a//b", "a\x00", "a/.dormouse-sink-1"} {
-			for _, err := range tryAll(t.Context(), s, key) {
-				wantError(t, err, fs.ErrInvalid)
-			}
+			wantAllToFail(t, tryAll(t.Context(), s, key), fs.ErrInvalid)
 		}
 		wantKeys(t, s.List(t.Context(), ""))
 	})

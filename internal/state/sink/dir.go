@@ -36,7 +36,7 @@ type directory struct {
 
 // root opens the directory. If that has yet to be made, the error is ErrNotFound.
 func (d *directory) root() (*os.Root, error) {
-	root, err := os.OpenRoot(d.path)
+	root, err := os.OpenRoot(d.path + "/.") // see openFolder for the dot
 	if !errors.Is(err, fs.ErrNotExist) {
 		return root, err
 	}

@@ -68,7 +68,7 @@ func (b bucket) open(ctx context.Context, key string, offset, length int64) (io.
 	}
 	if err != nil || start > offset {
 		err = fmt.Errorf("the store sent the range %q when asked from byte %d", *out.ContentRange, offset)
-	} else if _, err = io.CopyN(io.Discard, out.Body, offset-start); err == io.EOF {
+	} else if _, err = io.CopyN(io.Discard, out.Body, offset-start); errors.Is(err, io.EOF) {
 		err = errShort
 	}
 	if err != nil {
