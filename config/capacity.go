@@ -26,6 +26,7 @@ func DefaultCapacity() Capacity {
 
 func (d *decoder) capacity(c *Capacity) reader {
 	return func(n *node) error {
+		before := len(d.faults)
 		d.read(n, d.section(fields{
 			"maxBytes": value(&c.MaxBytes, parseBytes),
 			"reserveBytes": func(n *node) error {
@@ -36,7 +37,7 @@ func (d *decoder) capacity(c *Capacity) reader {
 			"lowWatermark":  value(&c.LowWatermark, parseFraction),
 			"minStateAge":   value(&c.MinStateAge, parseDuration),
 		}))
-		if c.LowWatermark >= c.HighWatermark {
+		if c.LowWatermark >= c.HighWatermark && !d.faults[before:].HasErrors() {
 			return wrong(fmt.Sprintf("lowWatermark (%g) is not below highWatermark (%g)", c.LowWatermark, c.HighWatermark), "set both, the low one lower")
 		}
 		return nil

@@ -3,6 +3,7 @@ package config
 import (
 	"os"
 	"strings"
+	"unicode"
 )
 
 // fromEnvironment takes a value of the form ${NAME} from dormouse's
@@ -12,10 +13,15 @@ func fromEnvironment[T any](parse func(string) (T, error)) func(string) (T, erro
 		rest, opens := strings.CutPrefix(s, "${")
 		name, closes := strings.CutSuffix(rest, "}")
 		if opens && closes {
-			if s = os.Getenv(name); s == "" {
+			if name == "" || strings.ContainsFunc(name, notInVariable) { // it is not quoted: ${NAME:-default} holds a secret
+				return none, wrong("only a variable's name can stand between ${ and }", "write ${NAME}, with no default")
+			}
+			if s = strings.TrimSpace(os.Getenv(name)); s == "" { // one filled from a file often ends with a newline
 				return none, wrong("the variable "+name+" is not set", "set it in dormouse's environment, or write the value here")
 			}
 		}
 		return parse(s)
 	}
 }
+
+func notInVariable(r rune) bool { return r != '_' && !unicode.IsLetter(r) && !unicode.IsDigit(r) }

@@ -55,6 +55,7 @@ workloads: pools
 backup_interval: 0
 drain_on_exit: true
 drainTimeout: 5s
+snapshot_timeout: 90s
 log: {format: JSON, level: debug}
 docker: {enabled: no, host: "unix:///run/podman.sock", require_label: zone=a, tenant_subnets: 10.9.0.1/20}
 defaults: {idle_timeout: 5m}
@@ -66,6 +67,7 @@ defaults: {idle_timeout: 5m}
 		LogFormat: LogJSON, LogLevel: slog.LevelDebug, Defaults: DefaultSleep(),
 		Docker:    Docker{Host: "unix:///run/podman.sock", RequireLabel: "zone=a", TenantSubnets: netip.MustParsePrefix("10.9.0.0/20")},
 		Workloads: filepath.Join(dir, "pools"), DrainOnExit: true,
+		BackupSink: Sink{Prefix: "backups/"}, Cache: DefaultCapacity(), SnapshotTimeout: 90 * time.Second,
 	}
 	want.Defaults.IdleTimeout, s.Processes = 5*time.Minute, nil
 	same(t, s, want)

@@ -50,6 +50,9 @@ type Secret string
 
 func (Secret) String() string { return "(secret)" }
 
+// GoString hides the secret from %#v.
+func (s Secret) GoString() string { return s.String() }
+
 // LogValue hides the secret from a log.
 func (s Secret) LogValue() slog.Value { return slog.StringValue(s.String()) }
 
@@ -109,8 +112,8 @@ func (s Sink) check() error {
 }
 
 func parseBucket(s string) (string, error) {
-	if s == "" || strings.ContainsAny(s, "/: \t") {
-		return "", notA(s, "a bucket's name", "write the name alone, and any path as prefix")
+	if s == "" || strings.ContainsAny(s, "/: \t${}") {
+		return "", notA(s, "a bucket's name", "write the name alone, and any path or "+TenantVariable+" as prefix")
 	}
 	return s, nil
 }
@@ -120,8 +123,8 @@ func parseEndpoint(s string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if u.User != nil || u.RawQuery != "" {
-		return "", wrong("an endpoint has neither a user nor a query", "write keys as access_key_id and secret_access_key")
+	if u.User != nil || strings.ContainsAny(s, "?#") {
+		return "", wrong("an endpoint has no user, query or fragment", "write keys as access_key_id and secret_access_key")
 	}
 	return strings.TrimRight(u.String(), "/"), nil
 }

@@ -67,7 +67,7 @@ func DefaultSync() Sync {
 // Matches reports whether the mapping has a file, by its path in the state
 // directory. For a directory, it reports whether the mapping can have anything in it.
 func (m Mapping) Matches(name string, isDir bool) bool {
-	if isDir && strings.HasPrefix(m.Path+"/", name+"/") {
+	if isDir && (name == "." || strings.HasPrefix(m.Path+"/", name+"/")) {
 		return true
 	}
 	within, inside := strings.CutPrefix(name, m.Path+"/")

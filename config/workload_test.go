@@ -31,6 +31,7 @@ func TestWorkloadNeedsOnlyAnImage(t *testing.T) {
 	sleep.StopTimeout = 10 * time.Second
 	same(t, got, &Workload{
 		ID: "w", File: got.File, Sleep: sleep, Pool: Pool{MinSize: 1, MaxSize: 10}, Limits: Limits{OnExpiry: Gone, CountTraffic: true},
+		Sync: DefaultSync(),
 		Container: Container{Provider: DockerProvider, Warm: Gated, Image: "app", Volumes: []Volume{
 			{Name: "state", Target: "/state"}, {Name: "secrets", Target: "/secrets", ReadOnly: true}, {Name: "comm", Target: "/comm"},
 		}},
@@ -62,8 +63,8 @@ sync:
   sink: {type: dir, path: /srv/notes}
   policy: {interval: 1m}
 `)
-	same(t, []any{len(faults), faults[0].Severity}, []any{1, Warning})
-	mentions(t, faults, `w.yaml:15: sync: dormouse does not offer "sync"`)
+	same(t, faults, nil)
+	same(t, []any{w.Sync.Sink.String(), w.Sync.Interval}, []any{"/srv/notes/tenants/${tenantId}/", time.Minute})
 	volumes := defaultVolumes()
 	volumes[0].Target = "/var/notes"
 	same(t, w.Container, Container{
