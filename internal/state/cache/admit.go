@@ -18,7 +18,7 @@ const maxAdmission = 1 << 60
 func (c *Cache) Admit(ctx context.Context, key store.Key, bytes int64) (done func(), err error) {
 	bytes = min(max(bytes, 0), maxAdmission)
 	fault := c.settle(ctx, hurried)
-	g, err := c.read()
+	g, err := c.readFor(c.promise(0) + bytes)
 	if err = cmp.Or(err, fault); err != nil {
 		c.announce(BeforeRestore, g, err)
 		return nil, c.unavailable(ctx, err, bytes, PrepareStep)
@@ -70,7 +70,7 @@ func (c *Cache) makeRoom(ctx context.Context, key store.Key, bytes int64) error 
 	}
 	defer c.running.release()
 
-	r, err := c.begin(ctx, BeforeRestore, hurried)
+	r, err := c.begin(ctx, BeforeRestore, hurried, c.promise(0)+bytes)
 	if err != nil {
 		return c.unavailable(ctx, err, bytes, PrepareStep)
 	}

@@ -88,6 +88,29 @@ func (c *Cache) read() (gauge, error) {
 	return g, nil
 }
 
+// readFor takes a reading to decide by. Free space may trail what the copies have
+// gained and lost, so it is brought up to date if that could change the decision.
+func (c *Cache) readFor(incoming int64) (gauge, error) {
+	g, err := c.read()
+	g.incoming = incoming
+	c.mu.Lock()
+	inDoubt := -c.grown < g.deficit() && c.grown+c.shrunk > 0
+	c.mu.Unlock()
+	if err == nil && inDoubt {
+		c.commit()
+		g, err = c.read()
+		g.incoming = incoming
+	}
+	return g, err
+}
+
+func (c *Cache) commit() {
+	c.mu.Lock()
+	c.grown, c.shrunk = 0, 0
+	c.mu.Unlock()
+	c.fs.commit()
+}
+
 // Room reports whether a short-lived copy of that size fits on the filesystem
 // without coming near to filling it. It may dip into the reserve.
 func (c *Cache) Room(bytes int64) bool {

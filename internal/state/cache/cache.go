@@ -25,6 +25,8 @@ const (
 	// patience is how long a claim or a snapshot spends on measuring, and then on
 	// evictions that it can do without. Run does the rest.
 	patience = 2 * time.Second
+	// fewEntries is how many entries can be sorted, or asked about, while somebody waits.
+	fewEntries = 1000
 )
 
 // Holder has the local copies. The cache calls it from any goroutine, the
@@ -116,6 +118,7 @@ func (c *Cache) Run(ctx context.Context) {
 		case <-ticks:
 			c.refresh(ctx)
 			c.check(ctx, Periodic, unhurried)
+			c.recount(ctx)
 		}
 	}
 }

@@ -17,6 +17,8 @@ type history struct {
 	restUntil time.Time
 	// unfinished is why a run began that then had no time to reach the low watermark.
 	unfinished Reason
+	// slowSurveys is set if the last one took more time than a claim can spare.
+	slowSurveys bool
 	// toldLowered and toldFault keep the log from repeating itself.
 	toldLowered, toldFault bool
 }
@@ -30,7 +32,7 @@ func (c *Cache) check(ctx context.Context, trigger Trigger, pace pace) {
 	if ctx.Err() != nil {
 		return
 	}
-	g, err := c.read()
+	g, err := c.readFor(0)
 	c.announce(trigger, g, cmp.Or(err, fault))
 	if err != nil || c.due(g, pace) == "" {
 		return
@@ -45,7 +47,7 @@ func (c *Cache) check(ctx context.Context, trigger Trigger, pace pace) {
 		return
 	}
 	defer c.running.release()
-	if r, err := c.begin(ctx, trigger, pace); err == nil {
+	if r, err := c.begin(ctx, trigger, pace, 0); err == nil {
 		if r.Reason = c.due(r.gauge, pace); r.Reason != "" {
 			r.work(ctx, c.line())
 			r.end()
@@ -108,7 +110,7 @@ func (c *Cache) Evict(ctx context.Context, dryRun bool) (Summary, error) {
 		}
 		defer c.running.release()
 	}
-	r, err := c.begin(ctx, Manual, unhurried)
+	r, err := c.begin(ctx, Manual, unhurried, 0)
 	if err != nil {
 		return Summary{}, c.unavailable(ctx, err, 0, "")
 	}

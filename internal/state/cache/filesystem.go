@@ -11,8 +11,8 @@ type filesystem interface {
 	space() (total, free int64, err error)
 	measure(ctx context.Context, meter *disk.Meter, dir string) (disk.Size, error)
 	sharesExtents() bool
-	// reclaim hastens the return of deleted files' room.
-	reclaim()
+	// commit brings space up to date, where it trails writes and deletions.
+	commit()
 }
 
 // dataDir is the real filesystem.
@@ -20,7 +20,7 @@ type dataDir string
 
 func (d dataDir) space() (total, free int64, err error) { return disk.Space(string(d)) }
 func (d dataDir) sharesExtents() bool                   { return disk.SharesExtents(string(d)) }
-func (d dataDir) reclaim()                              { disk.Reclaim(string(d)) }
+func (d dataDir) commit()                               { disk.Commit(string(d)) }
 
 func (dataDir) measure(ctx context.Context, meter *disk.Meter, dir string) (disk.Size, error) {
 	return meter.Measure(ctx, dir)

@@ -45,8 +45,8 @@ type ledger struct {
 	unsaved map[store.Key]struct{}
 	// overlapStale is set when the extents that copies share may have changed hands.
 	overlapStale bool
-	// freeing is set when a copy has gone, whose room may not show yet.
-	freeing bool
+	// grown and shrunk are the changes in usage that free space may not show yet.
+	grown, shrunk int64
 	// ticks orders walks against the changes that race them.
 	ticks uint64
 }
@@ -78,7 +78,8 @@ func (l *ledger) entry(key store.Key) *entry {
 func (l *ledger) edit(e *entry, change func()) {
 	before := *e
 	change()
-	l.usage += e.charge() - before.charge()
+	growth := e.charge() - before.charge()
+	l.usage, l.grown, l.shrunk = l.usage+growth, l.grown+max(growth, 0), l.shrunk+max(-growth, 0)
 	l.overlap += e.Overlap - before.Overlap
 	if e.CacheEntry != before.CacheEntry {
 		l.unsaved[e.Key] = struct{}{}
@@ -101,7 +102,6 @@ func (l *ledger) touch(key store.Key) *entry {
 
 // drop notes that a copy is gone. Its size stays, as one observed for its pool.
 func (l *ledger) drop(e *entry) {
-	l.freeing = l.freeing || e.Local
 	l.overlapStale = l.overlapStale || e.shared > 0 && l.overlap > 0
 	l.edit(e, func() { e.Local, e.Overlap = false, 0 })
 	e.shared, e.held, e.restless, e.measured = 0, "", false, l.tick()

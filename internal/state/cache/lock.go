@@ -63,11 +63,13 @@ func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err
 	for deadline := time.Now().Add(lockTimeout); ; {
 		if taken, err := l.try(); taken || err != nil {
 			return taken, err
-		} else if !sleep(ctx, lockRetry) {
+		}
+		switch {
+		case !sleep(ctx, lockRetry):
 			return false, ctx.Err()
-		} else if !wanted() {
+		case !wanted():
 			return false, nil
-		} else if time.Now().After(deadline) {
+		case time.Now().After(deadline):
 			return false, fmt.Errorf("another eviction has held %s for %s", l.path, lockTimeout)
 		}
 	}

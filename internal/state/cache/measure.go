@@ -8,12 +8,10 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"time"
 
 	"dormouse/internal/state/disk"
 )
-
-// fewEntries is how many entries can be gone through on a whim.
-const fewEntries = 1000
 
 // pace tells whether somebody is waiting.
 type pace bool
@@ -75,24 +73,29 @@ func (c *Cache) refresh(ctx context.Context) {
 	for _, e := range c.copies(func(e *entry) bool { return e.restless }) {
 		_ = c.measure(ctx, e, nil) // settle meets the fault again
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	c.recount(ctx)
 }
 
 // survey measures every copy, and finds the extents that they share.
 func (c *Cache) survey(ctx context.Context) {
+	began := time.Now()
 	c.measureTogether(ctx, c.copies(func(*entry) bool { return true }))
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.slowSurveys = ctx.Err() != nil || time.Since(began) > patience/2
 }
 
-// recount is a survey for when shared extents may have changed hands. Of many
-// copies, it takes only those that are known to have any.
+// recount is a survey for when shared extents may have changed hands. If a
+// whole one is slow, it takes only the copies that are known to have any.
 func (c *Cache) recount(ctx context.Context) {
 	c.mu.Lock()
-	stale := c.overlapStale
+	stale, quick := c.overlapStale, !c.slowSurveys
 	c.mu.Unlock()
-	if stale && ctx.Err() == nil {
-		c.measureTogether(ctx, c.copies(func(e *entry) bool { return e.shared > 0 || len(c.entries) <= fewEntries }))
+	switch {
+	case !stale, ctx.Err() != nil:
+	case quick:
+		c.survey(ctx)
+	default:
+		c.measureTogether(ctx, c.copies(func(e *entry) bool { return e.shared > 0 }))
 	}
 }
 

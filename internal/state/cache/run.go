@@ -29,26 +29,15 @@ type run struct {
 }
 
 // begin takes a reading that is good enough to delete by.
-func (c *Cache) begin(ctx context.Context, trigger Trigger, pace pace) (*run, error) {
+func (c *Cache) begin(ctx context.Context, trigger Trigger, pace pace, incoming int64) (*run, error) {
 	r := &run{cache: c, pace: pace}
 	r.Trigger, r.At, r.Choices = trigger, time.Now(), []Choice{}
-	c.mu.Lock()
-	freeing := c.freeing
-	c.mu.Unlock()
 	r.reread(ctx)
-	if freeing && r.gauge.deficit()+c.promise(0) > 0 {
-		r.reclaim()
-		r.reread(ctx)
+	if r.fault == nil {
+		r.gauge, r.fault = c.readFor(incoming)
 	}
 	r.UsageBeforeBytes, r.FreeBeforeBytes, r.expectedFree = r.gauge.usage, r.gauge.free, r.gauge.free
 	return r, r.fault
-}
-
-func (r *run) reclaim() {
-	r.cache.mu.Lock()
-	r.cache.freeing = false
-	r.cache.mu.Unlock()
-	r.cache.fs.reclaim()
 }
 
 // reread measures again. All of a run's recounts share one allowance of time.
@@ -92,7 +81,7 @@ func (r *run) work(ctx context.Context, line []candidate) {
 func (r *run) mustStop(ctx context.Context) bool {
 	// An admission has to see its own room made. All else can be left to Run.
 	needed := r.Trigger == BeforeRestore && r.gauge.pressure() != ""
-	r.outOfTime = r.pace == hurried && !needed && r.Evicted > 0 && time.Since(r.At) > patience
+	r.outOfTime = r.pace == hurried && !needed && r.Evicted+r.Failed > 0 && time.Since(r.At) > patience
 	return r.outOfTime || ctx.Err() != nil || r.fault != nil || r.vainWaits == maxVainWaits
 }
 
@@ -118,7 +107,7 @@ func (r *run) awaitRoom(ctx context.Context, freed int64) {
 		return
 	}
 	had := r.gauge.free
-	r.reclaim()
+	r.cache.commit()
 	deadline := time.Now().Add(lagTimeout)
 	for r.reread(ctx); r.gauge.deficit() > 0 && time.Now().Before(deadline) && sleep(ctx, lagRetry); {
 		r.reread(ctx)

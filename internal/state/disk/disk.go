@@ -3,6 +3,7 @@
 package disk
 
 import (
+	"fmt"
 	"io/fs"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +15,9 @@ func Space(dir string) (total, free int64, err error) {
 	var st unix.Statfs_t
 	if err := uninterrupted(func() error { return unix.Statfs(dir, &st) }); err != nil {
 		return 0, 0, &fs.PathError{Op: "statfs", Path: dir, Err: err}
+	}
+	if st.Blocks == 0 { // as on ramfs, and some FUSE filesystems
+		return 0, 0, fmt.Errorf("the filesystem of %s does not tell its size", dir)
 	}
 	return signed(st.Blocks) * blockSize(&st), signed(st.Bavail) * blockSize(&st), nil
 }

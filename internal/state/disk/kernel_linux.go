@@ -49,14 +49,14 @@ func SharesExtents(dir string) bool {
 	return kind == unix.BTRFS_SUPER_MAGIC || kind == unix.XFS_SUPER_MAGIC
 }
 
-// Reclaim makes the room of deleted files show in Space. On btrfs that takes a
-// commit, which would otherwise be up to 30 seconds away.
-func Reclaim(dir string) {
+// Commit makes what has been written and deleted show in Space. On btrfs that
+// takes the end of a transaction, which may otherwise be 30 seconds away.
+func Commit(dir string) {
 	if magic(dir) != unix.BTRFS_SUPER_MAGIC {
 		return
 	}
 	if f, err := os.Open(dir); err == nil {
-		_ = unix.Syncfs(int(f.Fd())) // the room then shows later
+		_ = unix.Syncfs(int(f.Fd())) // it then shows later
 		f.Close()
 	}
 }
@@ -72,7 +72,7 @@ func sharedExtents(ctx context.Context, dir int, name string) iter.Seq[extent] {
 		var m fiemap
 		for next := uint64(0); ctx.Err() == nil; {
 			// No flag asks for a sync: measuring must not make a tenant wait for the disk.
-			m.start, m.length, m.room = next, math.MaxUint64, uint32(len(m.extents))
+			m.start, m.length, m.flags, m.room = next, math.MaxUint64, 0, uint32(len(m.extents))
 			if !ioctl(fd, iocFiemap, &m) || m.mapped == 0 {
 				return
 			}

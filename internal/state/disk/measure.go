@@ -54,7 +54,7 @@ func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
 type inode struct{ device, number uint64 }
 
 func inodeOf(st *unix.Stat_t) inode {
-	return inode{uint64(st.Dev), st.Ino} //nolint:unconvert,gosec // the type of Dev differs between systems
+	return inode{uint64(st.Dev), st.Ino} //nolint:unconvert // the type of Dev differs between systems
 }
 
 // walk is the measuring of one tree. It goes by descriptors, so that a directory
