@@ -1,0 +1,91 @@
+package snapshot
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+)
+
+// Changes counts the paths in src that differ from x, and one more if Root or
+// Notes do. If x is nil, all do. It neither uses the sink nor freezes.
+//
+// A file whose stamp cannot vouch for it, but whose size and mtime are the same,
+// is compared by content. If that is the same, x takes the new stamp.
+func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
+	t, err := openTree(src)
+	if err != nil {
+		return 0, err
+	}
+	defer t.close()
+	before := x.list()
+	found, err := t.scan(ctx, len(before))
+	if err != nil {
+		return 0, err
+	}
+
+	doubtful := slices.DeleteFunc(t.inherit(before, found.entries), func(j job) bool {
+		return j.like == nil || j.like.attributes != j.attributes
+	})
+	if err := t.compare(ctx, found, doubtful); err != nil {
+		return 0, err
+	}
+	changes := 0
+	if !x.sameRoot(src) {
+		changes++
+	}
+	for was, is := range pairs(before, found.entries) {
+		if was == nil || is == nil || was.attributes != is.attributes || is.kind == kindFile && is.knowledge == unread {
+			changes++
+		} else {
+			was.restamp(is)
+		}
+	}
+	return changes, nil
+}
+
+// compare learns the content of each file that is as its earlier entry says.
+func (t *tree) compare(ctx context.Context, found listing, jobs []job) error {
+	if allocated(jobs) > worthWaiting {
+		found.settle()
+	}
+	moment := kernelNow()
+	if t.protect(ctx, jobs) != nil {
+		defer distrust(jobs)
+	}
+	for _, j := range jobs {
+		same := false
+		f, err := t.cursor.open(j.name)
+		if err == nil {
+			if same, err = t.matches(ctx, f, j.like); same {
+				err = f.unmoved(j.entry)
+			}
+			f.close()
+		}
+		if same && err == nil {
+			t.learned(j.entry, j.like.chunks, moment)
+		} else if err != nil && !errors.Is(err, errMoved) {
+			return t.failure(j.name, err)
+		}
+	}
+	return nil
+}
+
+// restamp takes the stamp of a later entry with the same content.
+func (e *entry) restamp(later *entry) {
+	if e.kind == kindFile {
+		e.stamp, e.knowledge = later.stamp, later.knowledge
+	}
+}
+
+// list returns the entries of an index that may be nil.
+func (x *Index) list() []entry {
+	if x == nil {
+		return nil
+	}
+	return x.entries
+}
+
+func (x *Index) sameRoot(src Source) bool {
+	return x != nil && x.Root == src.Root && bytes.Equal(x.Notes, src.Notes)
+}

@@ -1,0 +1,93 @@
+package snapshot
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+)
+
+// copySize is how much of a file is read at a time, where chunks do not decide.
+const copySize = 256 << 10
+
+// split cuts a file's extents into chunks. The data is use's only until it returns.
+func (t *tree) split(ctx context.Context, f file, e *entry, use func(at int64, data []byte) error) error {
+	c := chunkerFor(e.allocated)
+	for x, err := range f.extents(0, e.size) {
+		if err != nil {
+			return err
+		}
+		buf := t.buffer.sized(int(min(x.end-x.start, int64(c.longest()+1<<20))))
+		var pending []byte
+		for at := x.start; at < x.end; {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			// A cut must not depend on where a read happened to end.
+			if left := x.end - at; int64(len(pending)) < min(left, int64(c.longest())) {
+				kept := copy(buf, pending)
+				pending = buf[:min(left, int64(len(buf)))]
+				if err := f.read(pending[kept:], at+int64(kept)); err != nil {
+					return err
+				}
+			}
+			n := c.cut(pending)
+			if err := use(at, pending[:n]); err != nil {
+				return err
+			}
+			pending, at = pending[n:], at+int64(n)
+		}
+	}
+	return nil
+}
+
+// matches says whether a file of e's size has e's content. Zeros and holes are
+// alike to it, since a filesystem may turn one into the other.
+func (t *tree) matches(ctx context.Context, f file, e *entry) (bool, error) {
+	f.awaitWrite()
+	var end int64
+	for _, c := range e.chunks {
+		if zero, err := t.isZero(ctx, f, end, c.at); !zero {
+			return false, err
+		}
+		if err := ctx.Err(); err != nil {
+			return false, err
+		}
+		data := t.buffer.sized(int(c.size))
+		if err := f.read(data, c.at); err != nil || sha256.Sum256(data) != c.sum {
+			return false, err
+		}
+		end = c.end()
+	}
+	return t.isZero(ctx, f, end, e.size)
+}
+
+func (t *tree) isZero(ctx context.Context, f file, from, to int64) (bool, error) {
+	zero := true
+	err := t.eachBlock(ctx, f, from, to, func(_ int64, data []byte) (bool, error) {
+		zero = bytes.Count(data, []byte{0}) == len(data)
+		return zero, nil
+	})
+	return zero && err == nil, err
+}
+
+// eachBlock passes the extents between two offsets to use, for as long as it asks for more.
+func (t *tree) eachBlock(ctx context.Context, f file, from, to int64, use func(at int64, data []byte) (bool, error)) error {
+	for x, err := range f.extents(from, to) {
+		if err != nil {
+			return err
+		}
+		for at := x.start; at < x.end; at += copySize {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			data := t.buffer.sized(int(min(x.end-at, copySize)))
+			if err := f.read(data, at); err != nil {
+				return err
+			}
+			if more, err := use(at, data); err != nil || !more {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,161 @@
+package snapshot
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"dormouse/internal/state/sink"
+)
+
+// Summary is a line of a repository's history.
+type Summary struct {
+	ID     ID        `json:"id"`
+	Time   time.Time `json:"time"`
+	Reason string    `json:"reason,omitempty"`
+	// Files counts all but directories.
+	Files int `json:"files"`
+	// Bytes is the disk space that a restore needs: whole blocks, without holes
+	// or further hard links.
+	Bytes    int64 `json:"bytes"`
+	Uploaded int64 `json:"uploaded"`
+	// Aside marks the files of a writer that lost. Such a snapshot does not
+	// become the current one, and retention leaves it alone.
+	Aside bool `json:"aside,omitempty"`
+	// Writer and Base are the caller's.
+	Writer string `json:"writer,omitempty"`
+	Base   ID     `json:"base,omitempty"`
+}
+
+// Head is a repository's history at one moment. The zero Head is an empty repository's.
+type Head struct {
+	// Generation rises by one with each change.
+	Generation int64
+	Current    ID
+	// Snapshots has the newest first.
+	Snapshots []Summary
+
+	manifests map[ID]manifestRef
+	version   sink.Version
+}
+
+// Find looks a snapshot up.
+func (h Head) Find(id ID) (Summary, bool) {
+	i := slices.IndexFunc(h.Snapshots, func(s Summary) bool { return s.ID == id })
+	if i < 0 {
+		return Summary{}, false
+	}
+	return h.Snapshots[i], true
+}
+
+// headObject is a head as it is stored.
+type headObject struct {
+	Format int             `json:"format"`
+	SHA256 string          `json:"sha256"`
+	Head   json.RawMessage `json:"head"`
+}
+
+type headRecord struct {
+	Pool       string           `json:"pool"`
+	Tenant     string           `json:"tenant"`
+	Generation int64            `json:"generation"`
+	Current    ID               `json:"current"`
+	Snapshots  []snapshotRecord `json:"snapshots"`
+}
+
+type snapshotRecord struct {
+	Summary
+	Manifest manifestRef `json:"manifest"`
+}
+
+// Head reads the history.
+func (r Repo) Head(ctx context.Context) (Head, error) {
+	key := r.Prefix + headName
+	data, version, err := r.Sink.Load(ctx, key)
+	if errors.Is(err, sink.ErrNotFound) {
+		return Head{}, nil
+	} else if err != nil {
+		return Head{}, err
+	}
+
+	var object headObject
+	err = json.Unmarshal(data, &object)
+	if object.Format > format {
+		return Head{}, fmt.Errorf("%q is in format %d, and this build reads up to %d; upgrade dormouse", key, object.Format, format)
+	} else if err != nil {
+		return Head{}, damaged(key, err)
+	}
+	record, err := object.open()
+	if err != nil {
+		return Head{}, damaged(key, err)
+	}
+	if record.Pool != r.Pool || record.Tenant != r.Tenant {
+		return Head{}, fmt.Errorf("%q belongs to tenant %q of pool %q, not to %q of %q; give each tenant a prefix of its own",
+			key, record.Tenant, record.Pool, r.Tenant, r.Pool)
+	}
+
+	h := Head{Generation: record.Generation, Current: record.Current, manifests: map[ID]manifestRef{}, version: version}
+	for _, s := range record.Snapshots {
+		if _, twice := h.manifests[s.ID]; twice || !s.Manifest.valid() {
+			return Head{}, damaged(key, fmt.Errorf("the record of snapshot %q is invalid", s.ID))
+		}
+		h.Snapshots, h.manifests[s.ID] = append(h.Snapshots, s.Summary), s.Manifest
+	}
+	if _, ok := h.Find(h.Current); !ok && h.Current != "" {
+		return Head{}, damaged(key, fmt.Errorf("its current snapshot %q is not in its history", h.Current))
+	}
+	return h, nil
+}
+
+func (o headObject) open() (record headRecord, err error) {
+	if o.Format != format || o.SHA256 != digest(o.Head) {
+		return record, errChecksum
+	}
+	err = json.Unmarshal(o.Head, &record)
+	return record, err
+}
+
+// advance stores next, whose newest snapshot is the one being added, in place
+// of the head that it was made from.
+func (r Repo) advance(ctx context.Context, next Head) (Head, error) {
+	record := headRecord{Pool: r.Pool, Tenant: r.Tenant, Generation: next.Generation, Current: next.Current}
+	for _, s := range next.Snapshots {
+		record.Snapshots = append(record.Snapshots, snapshotRecord{s, next.manifests[s.ID]})
+	}
+	inner, err := json.Marshal(record)
+	if err != nil {
+		return Head{}, err
+	}
+	data, err := json.Marshal(headObject{Format: format, SHA256: digest(inner), Head: inner})
+	if err != nil {
+		return Head{}, err
+	}
+
+	next.version, err = r.Sink.Swap(ctx, r.Prefix+headName, next.version, data)
+	if err == nil {
+		return next, nil
+	} else if !errors.Is(err, sink.ErrConflict) {
+		return Head{}, err
+	}
+	// The other writer may be ourselves, in an attempt whose answer was lost.
+	found, headErr := r.Head(ctx)
+	if headErr != nil {
+		return Head{}, headErr
+	}
+	if s, ok := found.Find(next.Snapshots[0].ID); ok && (s.Aside || s.ID == found.Current) {
+		return found, nil
+	}
+	return Head{}, err
+}
+
+var errChecksum = errors.New("its checksum does not match")
+
+func digest(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
+}

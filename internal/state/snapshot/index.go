@@ -1,0 +1,130 @@
+package snapshot
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+)
+
+const indexMagic = "dormouse index\n"
+
+// Index is a snapshot's manifest, with a stamp for each file of a local copy,
+// by which a scan can tell that the file is still the same. Changes, Restore
+// and the Capture of an Upload that began from it all update the stamps, so
+// one goroutine uses it at a time.
+type Index struct {
+	ID    ID
+	Root  Access
+	Notes []byte
+
+	entries []entry
+}
+
+// Load reads and verifies the manifest of one of h's snapshots. The index has no stamps.
+func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
+	ref, ok := h.manifests[id]
+	if !ok {
+		return nil, fmt.Errorf("tenant %q has no snapshot %q; list its snapshots, and choose one of those", r.Tenant, id)
+	}
+	data, err := r.readManifest(ctx, ref, ref.Size)
+	if err != nil {
+		return nil, err
+	}
+	x, err := parseManifest(data)
+	if err != nil {
+		return nil, damaged(r.Prefix+manifestFolder+ref.Name, err)
+	}
+	x.ID = id
+	return x, nil
+}
+
+// readManifest reads the first bytes of a manifest, and verifies its front.
+func (r Repo) readManifest(ctx context.Context, ref manifestRef, length int64) ([]byte, error) {
+	key := r.Prefix + manifestFolder + ref.Name
+	body, err := r.Sink.Open(ctx, key, 0, length)
+	if err != nil {
+		return nil, readFailure(key, err)
+	}
+	defer body.Close()
+	data, err := io.ReadAll(io.LimitReader(body, length))
+	if err != nil {
+		return nil, readFailure(key, err)
+	}
+	if int64(len(data)) < length {
+		return nil, damaged(key, errCutShort)
+	}
+	if digest(data[:ref.Front]) != ref.SHA256 {
+		return nil, damaged(key, errChecksum)
+	}
+	return data, nil
+}
+
+// Write saves the index in a local file. That is only a cache, so it is not
+// synced: ReadIndex notices what a crash has left incomplete.
+func (x *Index) Write(path string) error {
+	manifest, _, err := x.encode()
+	if err != nil {
+		return err
+	}
+	b := appendText(appendNumbers([]byte(indexMagic), format), string(x.ID))
+	b = append(appendNumbers(b, len(manifest)), manifest...)
+	for _, e := range x.entries {
+		if b = appendNumbers(b, e.knowledge); e.knowledge == trusted {
+			b = appendInstant(appendNumbers(b, e.stamp.inode), e.stamp.ctime)
+		}
+	}
+	sum := sha256.Sum256(b)
+
+	temporary := path + ".new"
+	if err = os.WriteFile(temporary, append(b, sum[:]...), 0o600); err == nil {
+		err = os.Rename(temporary, path)
+	}
+	if err != nil {
+		os.Remove(temporary)
+	}
+	return err
+}
+
+// ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.Load] gives the
+// same index without the stamps.
+func ReadIndex(path string) (*Index, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	x, err := parseIndex(data)
+	if err != nil {
+		return nil, fmt.Errorf("index %s is %w: %w", path, ErrDamaged, err)
+	}
+	return x, nil
+}
+
+func parseIndex(data []byte) (*Index, error) {
+	end := len(data) - sha256.Size
+	if end < 0 || sha256.Sum256(data[:end]) != checksum(data[end:]) {
+		return nil, errChecksum
+	}
+	data, ok := bytes.CutPrefix(data[:end], appendNumbers([]byte(indexMagic), format))
+	if !ok {
+		return nil, errors.New("it is in another format")
+	}
+	rest := bytes.NewBuffer(data)
+	d := &decoder{from: rest}
+	id := ID(d.text("id", maxName))
+	x, err := parseManifest(rest.Next(number(d, "manifest", rest.Len())))
+	if err != nil {
+		return nil, err
+	}
+	x.ID = id
+	for i := range x.entries {
+		if e := &x.entries[i]; number(d, "stamp", trusted) == trusted {
+			e.knowledge, e.stamp = trusted, stamp{number[uint64](d, "inode", math.MaxUint64), d.instant()}
+		}
+	}
+	return x, d.err
+}

@@ -1,0 +1,122 @@
+package snapshot
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"strings"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+const manifestMagic = "dormouse manifest\n"
+
+// manifestRef is how a head names a manifest. A manifest is a front, which
+// lists its packs and ends with the body's checksum, and then that body. The
+// head has the front's checksum, so the front can be verified without the rest.
+type manifestRef struct {
+	Name   string `json:"name"`
+	Size   int64  `json:"size"`
+	Front  int64  `json:"front"`
+	SHA256 string `json:"sha256"`
+}
+
+func (m manifestRef) valid() bool {
+	_, ok := generationOf(m.Name)
+	return ok && 0 < m.Front && m.Front < m.Size && m.Size <= maxManifest
+}
+
+// encode returns x's manifest, and a reference to it that lacks only a name.
+func (x *Index) encode() ([]byte, manifestRef, error) {
+	var packs []*pack
+	numbers, chunks := map[*pack]int{}, 0
+	for _, e := range x.entries {
+		chunks += len(e.chunks)
+		for _, c := range e.chunks {
+			if _, ok := numbers[c.pack]; !ok {
+				numbers[c.pack], packs = len(packs), append(packs, c.pack)
+			}
+		}
+	}
+	if chunks > maxChunks {
+		return nil, manifestRef{}, tooLarge("chunks", maxChunks)
+	}
+	if len(x.Notes) > maxNotes {
+		return nil, manifestRef{}, tooLarge("bytes of notes", maxNotes)
+	}
+	body, err := x.encodeBody(numbers)
+	if err != nil {
+		return nil, manifestRef{}, err
+	}
+
+	front := appendNumbers([]byte(manifestMagic), format, len(packs))
+	for _, p := range packs {
+		front = appendNumbers(appendText(front, p.name), p.size)
+	}
+	sum := sha256.Sum256(body)
+	front = append(front, sum[:]...)
+	ref := manifestRef{Size: int64(len(front) + len(body)), Front: int64(len(front)), SHA256: digest(front)}
+	if ref.Size > maxManifest {
+		return nil, manifestRef{}, tooLarge("bytes of manifest", maxManifest)
+	}
+	return append(front, body...), ref, nil
+}
+
+func (x *Index) encodeBody(packs map[*pack]int) ([]byte, error) {
+	var body bytes.Buffer
+	compressor, err := newCompressor(&body)
+	if err != nil {
+		return nil, err
+	}
+	w := bufio.NewWriter(compressor) // which keeps its first error for Flush
+
+	b := appendNumbers(w.AvailableBuffer(), x.Root.Mode)
+	b = binary.AppendVarint(binary.AppendVarint(b, int64(x.Root.UID)), int64(x.Root.GID))
+	w.Write(appendNumbers(appendText(b, string(x.Notes)), len(x.entries)))
+	for _, e := range x.entries {
+		w.Write(x.appendEntry(w.AvailableBuffer(), e))
+		var end int64
+		for _, c := range e.chunks {
+			b := append(w.AvailableBuffer(), c.sum[:]...)
+			w.Write(appendNumbers(b, c.at-end, int64(packs[c.pack]), int64(c.offset), int64(c.size), int64(c.stored)))
+			end = c.end()
+		}
+	}
+	err = errors.Join(w.Flush(), compressor.Close())
+	return body.Bytes(), err
+}
+
+// appendEntry appends all of an entry that comes before its chunks. A path is
+// a depth and a name, so there is no way to write one that leaves the tree.
+func (x *Index) appendEntry(b []byte, e entry) []byte {
+	_, base := splitPath(e.name)
+	b = appendText(appendNumbers(b, int(e.kind), strings.Count(e.name, "/")), base)
+	if e.kind == kindLink {
+		return appendNumbers(b, position(x.entries, e.target))
+	}
+	b = appendInstant(appendNumbers(b, uint32(e.mode), e.uid, e.gid), e.mtime)
+	switch e.kind {
+	case kindFile:
+		return appendNumbers(b, e.size, int64(len(e.chunks)))
+	case kindSymlink:
+		return appendText(b, e.target)
+	default:
+		return b
+	}
+}
+
+// Each transfer has its own compressor and decompressor. With a concurrency of
+// 1 they start no goroutine.
+
+func newCompressor(to *bytes.Buffer) (*zstd.Encoder, error) {
+	return zstd.NewWriter(to, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest),
+		zstd.WithAllLitEntropyCompression(true), zstd.WithWindowSize(256<<10),
+		zstd.WithLowerEncoderMem(true), zstd.WithEncoderCRC(false))
+}
+
+func newDecompressor() (*zstd.Decoder, error) {
+	return zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
+		zstd.WithDecoderMaxWindow(maxChunk), zstd.WithDecodeAllCapLimit(true))
+}

@@ -1,0 +1,177 @@
+package snapshot
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"strings"
+)
+
+// front is the beginning of a manifest.
+type front struct {
+	packs   []*pack
+	bodySum checksum
+}
+
+// parseFront returns a manifest's front, and what follows it.
+func parseFront(data []byte) (f front, body []byte, err error) {
+	data, ok := bytes.CutPrefix(data, []byte(manifestMagic))
+	if !ok {
+		return f, nil, errors.New("it is not a manifest")
+	}
+	rest := bytes.NewBuffer(data)
+	d := &decoder{from: rest}
+	if version := number(d, "format", math.MaxInt); version != format {
+		d.fail(fmt.Errorf("it is in format %d, not %d", version, format))
+	}
+	for n := number(d, "packs", maxChunks); n > 0 && d.err == nil; n-- {
+		p := &pack{name: d.text("pack name", maxName), size: number[int32](d, "pack size", maxPack)}
+		if _, ok := generationOf(p.name); !ok {
+			d.fail(fmt.Errorf("%q is not the name of a pack", p.name))
+		}
+		f.packs = append(f.packs, p)
+	}
+	d.fill(f.bodySum[:])
+	return f, rest.Bytes(), d.err
+}
+
+// parseManifest accepts only a tree that is safe to restore. It allocates for
+// what it has read, never for what a count promises.
+func parseManifest(data []byte) (*Index, error) {
+	front, body, err := parseFront(data)
+	if err != nil {
+		return nil, err
+	}
+	if sha256.Sum256(body) != front.bodySum {
+		return nil, errChecksum
+	}
+	decompressor, err := newDecompressor()
+	if err != nil {
+		return nil, err
+	}
+	defer decompressor.Close()
+	if err := decompressor.Reset(bytes.NewReader(body)); err != nil {
+		return nil, err
+	}
+	return parseBody(bufio.NewReader(decompressor), front.packs)
+}
+
+func parseBody(body *bufio.Reader, packs []*pack) (*Index, error) {
+	p := &parser{decoder: &decoder{from: body}, packs: packs}
+	x := &Index{Root: Access{
+		Mode: number[fs.FileMode](p.decoder, "root's mode", math.MaxUint32), UID: int(p.signed()), GID: int(p.signed()),
+	}}
+	if notes := p.text("notes", maxNotes); notes != "" {
+		x.Notes = []byte(notes)
+	}
+	for n := number(p.decoder, "entries", maxEntries); n > 0 && p.err == nil; n-- {
+		p.entries = append(p.entries, p.entry())
+	}
+	if _, err := body.ReadByte(); !errors.Is(err, io.EOF) {
+		p.fail(errors.New("it goes on after its last entry"))
+	}
+	if p.err != nil {
+		return nil, p.err
+	}
+	x.entries = p.entries
+	return x, nil
+}
+
+// parser reads a manifest's entries.
+type parser struct {
+	*decoder
+	packs   []*pack
+	entries []entry
+	// dirs has the directories that the next entry may be in, each with a final slash.
+	dirs []string
+	// textSize and chunkCount are totals so far.
+	textSize, chunkCount int
+}
+
+func (p *parser) entry() entry {
+	d := p.decoder
+	e := entry{knowledge: read}
+	e.kind = number(d, "kind", kindLink)
+	e.name = p.path(e.kind)
+	if e.kind == kindLink {
+		if first := number(d, "hard link", len(p.entries)-1); d.err == nil && p.entries[first].kind == kindFile {
+			e.attributes = p.entries[first].asLink()
+		} else {
+			d.fail(fmt.Errorf("%q is a hard link to something other than a file", e.name))
+		}
+		return e
+	}
+
+	e.mode = number[uint16](d, "mode", 0o7777)
+	e.uid, e.gid = number[uint32](d, "owner", math.MaxUint32), number[uint32](d, "group", math.MaxUint32)
+	e.mtime = d.instant()
+	if e.kind == kindFile {
+		e.size = number[int64](d, "file size", math.MaxInt64)
+		e.chunks = p.chunks(e.size)
+	}
+	if e.kind == kindSymlink {
+		e.target = d.text("symlink target", min(maxPath, maxText-p.textSize))
+		if p.textSize += len(e.target); e.target == "" || strings.Contains(e.target, "\x00") {
+			d.fail(fmt.Errorf("symlink %q has an invalid target", e.name))
+		}
+	}
+	return e
+}
+
+func (p *parser) path(k kind) string {
+	p.dirs = p.dirs[:number(p.decoder, "depth", min(len(p.dirs), maxDepth-1))]
+	name := p.text("name", maxName)
+	if name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00") {
+		p.fail(fmt.Errorf("%q is not a name", name))
+	}
+	if len(p.dirs) > 0 {
+		name = p.dirs[len(p.dirs)-1] + name
+	}
+	if p.textSize += len(name); len(name) > maxPath || p.textSize > maxText {
+		p.fail(errors.New("its paths are too long"))
+	}
+	if n := len(p.entries); n > 0 && comparePaths(p.entries[n-1].name, name) >= 0 {
+		p.fail(fmt.Errorf("%q is repeated or out of order", name))
+	}
+	if k == kindDir {
+		p.dirs = append(p.dirs, name+"/")
+	}
+	return name
+}
+
+func (p *parser) chunks(fileSize int64) (chunks []chunk) {
+	d := p.decoder
+	var end int64
+	for range number(d, "chunks", maxChunks-p.chunkCount) {
+		var c chunk
+		d.fill(c.sum[:])
+		c.at = end + number(d, "hole", fileSize-end)
+		which := number(d, "pack", len(p.packs)-1)
+		if d.err != nil {
+			return nil
+		}
+		c.pack = p.packs[which]
+		c.offset = number(d, "chunk offset", c.pack.size)
+		c.size = number[int32](d, "chunk size", maxChunk)
+		c.stored = number(d, "stored size", min(c.size, c.pack.size-c.offset))
+		if c.stored == 0 || int64(c.size) > fileSize-c.at {
+			d.fail(errors.New("a chunk is empty, or passes the end of its file"))
+			return nil
+		}
+		chunks, end = append(chunks, c), c.end()
+	}
+	p.chunkCount += len(chunks)
+	return chunks
+}
+
+// asLink returns the attributes of a further name for e.
+func (e *entry) asLink() attributes {
+	a := e.attributes
+	a.kind, a.target = kindLink, e.name
+	return a
+}

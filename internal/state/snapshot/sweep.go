@@ -1,0 +1,91 @@
+package snapshot
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// Sweep deletes the manifests and packs that nothing in h references. It deletes
+// nothing if it cannot learn what one of h's snapshots needs.
+//
+// It is safe beside any upload, even if h is out of date. An upload commits only
+// over the generation that its objects are named for, so an object of an earlier
+// generation than h's that h does not reference never will be referenced.
+func (r Repo) Sweep(ctx context.Context, h Head) (freed int64, err error) {
+	needed, err := r.referenced(ctx, h)
+	if err != nil {
+		return 0, fmt.Errorf("prune nothing: %w", err)
+	}
+	return r.remove(ctx, func(key, name string) bool {
+		generation, ours := generationOf(name)
+		return ours && generation < h.Generation && !needed[key]
+	})
+}
+
+// Destroy deletes the repository. The head goes first, so an interruption
+// leaves no snapshot with parts missing. No upload to it may be running, since
+// generations start again afterwards.
+func (r Repo) Destroy(ctx context.Context) error {
+	// It may be another tenant's, or hold more than this build knows of.
+	if _, err := r.Head(ctx); err != nil && !errors.Is(err, ErrDamaged) {
+		return err
+	}
+	if err := r.Sink.Delete(ctx, r.Prefix+headName); err != nil {
+		return err
+	}
+	_, err := r.remove(ctx, func(_, _ string) bool { return true })
+	return err
+}
+
+// referenced returns the keys of all that h's snapshots are made of.
+func (r Repo) referenced(ctx context.Context, h Head) (map[string]bool, error) {
+	var mu sync.Mutex // guards keys
+	keys := map[string]bool{}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(downloads)
+	for _, ref := range h.manifests {
+		group.Go(func() error {
+			key := r.Prefix + manifestFolder + ref.Name
+			data, err := r.readManifest(ctx, ref, ref.Front)
+			if err != nil {
+				return err
+			}
+			front, _, err := parseFront(data)
+			if err != nil {
+				return damaged(key, err)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			keys[key] = true
+			for _, p := range front.packs {
+				keys[r.packKey(p)] = true
+			}
+			return nil
+		})
+	}
+	return keys, group.Wait()
+}
+
+// remove deletes the manifests and packs that are garbage, and returns their size.
+func (r Repo) remove(ctx context.Context, garbage func(key, name string) bool) (freed int64, err error) {
+	var keys []string
+	for _, folder := range []string{r.Prefix + manifestFolder, r.Prefix + packFolder} {
+		for object, err := range r.Sink.List(ctx, folder) {
+			if err != nil {
+				return 0, err
+			}
+			if garbage(object.Key, strings.TrimPrefix(object.Key, folder)) {
+				keys, freed = append(keys, object.Key), freed+object.Size
+			}
+		}
+	}
+	if err := r.Sink.Delete(ctx, keys...); err != nil {
+		return 0, err
+	}
+	return freed, nil
+}
