@@ -40,6 +40,9 @@ func parseDuration(s string) (time.Duration, error) {
 	}
 }
 
+// ParseDuration reads a duration as files and labels write it.
+func ParseDuration(s string) (time.Duration, error) { return parseDuration(s) }
+
 func parsePositiveDuration(s string) (time.Duration, error) {
 	d, err := parseDuration(s)
 	if err == nil && d == 0 {

@@ -75,3 +75,25 @@ func decodeText(data []byte) (string, error) {
 	}
 	return string(data), nil
 }
+
+// File follows a file by its content, which holds through renames and symlink swaps.
+type File struct {
+	name       string
+	read, seen version
+}
+
+// FollowFile takes the file as it is now for the one that has been read.
+func FollowFile(name string) *File {
+	now := versionOf(name)
+	return &File{name, now, now}
+}
+
+// Changed reports each change once, when two looks in a row agree, so that a file caught in mid-save does not count.
+func (f *File) Changed() bool {
+	now := versionOf(f.name)
+	settled := now == f.seen && now != f.read
+	if f.seen = now; settled {
+		f.read = now
+	}
+	return settled
+}

@@ -15,6 +15,10 @@ func backupCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(out, backup, func() { fmt.Fprintln(out, backup.Path) })
+		return show(out, backup, func() {
+			if fmt.Fprintln(out, backup.Path); backup.Key != "" {
+				fmt.Fprintln(out, "and in the sink:", backup.Key)
+			}
+		})
 	})
 }

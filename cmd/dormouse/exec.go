@@ -16,7 +16,7 @@ func execCommand() *cobra.Command {
 	}
 	timeout := cmd.Flags().Duration("timeout", 0, "how long the command may take (default 5m)")
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, command []string) error {
-		result, err := client.Exec(cmd.Context(), api.ExecRequest{Command: command, TimeoutSeconds: timeout.Seconds()})
+		result, err := client.Exec(cmd.Context(), api.Request{Command: command, TimeoutSeconds: timeout.Seconds()})
 		if err != nil {
 			return err
 		}

@@ -62,7 +62,7 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(
 		serveCommand(), demoCommand(), demoAppCommand(), checkCommand(),
-		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), tenantCommand(), backupCommand(), versionCommand(),
+		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), tenantCommand(), cacheCommand(), backupCommand(), versionCommand(),
 	)
 	return root
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"dormouse/config"
@@ -29,7 +30,7 @@ func newPrinter(cmd *cobra.Command) printer {
 }
 
 // show prints result as one line of JSON, or else calls forPeople.
-func show[T api.Body | build](out printer, result T, forPeople func()) error {
+func show[T api.Body | build | exported](out printer, result T, forPeople func()) error {
 	if out.json {
 		return json.NewEncoder(out).Encode(result)
 	}
@@ -128,3 +129,12 @@ func brief(d time.Duration) string {
 }
 
 func seconds(s float64) string { return brief(time.Duration(s * float64(time.Second))) }
+
+func ago(t time.Time) string {
+	if t.IsZero() {
+		return "never"
+	}
+	return brief(max(time.Since(t), time.Second).Round(time.Second)) + " ago"
+}
+
+func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

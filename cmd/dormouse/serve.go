@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dormouse/config"
 	"dormouse/internal/server"
 )
 
@@ -18,14 +19,18 @@ Each flag has a variable, such as DORMOUSE_HTTP for --http. A flag beats its
 variable, which beats the server file.`,
 		Args: arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			settings, faults := loadSettings(cmd, configFile(cmd))
+			name := configFile(cmd)
+			options := server.Options{Token: adminToken(), Load: func() (config.Server, config.Faults) { return loadSettings(cmd, name) }}
+			if name != "" {
+				options.File = config.FollowFile(name) // before it is read, so that no change is missed
+			}
+			settings, faults := options.Load()
 			if faults.HasErrors() {
 				printFaults(cmd.ErrOrStderr(), faults)
 				return errors.New("not started, because of the errors above")
 			}
-			s, err := server.Start(cmd.Context(), settings, server.Options{
-				Token: adminToken(), Log: server.NewLogger(cmd.ErrOrStderr(), settings), Faults: faults,
-			})
+			options.Log, options.Faults = server.NewLogger(cmd.ErrOrStderr(), settings), faults
+			s, err := server.Start(cmd.Context(), settings, options)
 			if err != nil {
 				return err
 			}

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"dormouse/internal/api"
+	"dormouse/internal/store"
 )
 
 func tenantCommand() *cobra.Command {
@@ -19,10 +20,11 @@ func tenantCommand() *cobra.Command {
 	cmd.AddCommand(
 		tenantListCommand(),
 		tenantAction("claim", "Give a tenant a container, and wait until it is ready", api.TenantClient.Claim),
-		tenantAction("release", "End a tenant's claim, and keep its files", api.TenantClient.Release),
+		tenantAction("release", "End a tenant's claim, and wait until its files are in the sink", api.TenantClient.Release),
 		tenantAction("status", "Show where a tenant stands", api.TenantClient.Status),
-		tenantAction("delete", "Forget a tenant, and delete its files for good", api.TenantClient.Delete),
+		tenantAction("delete", "Forget a tenant, and delete its files and snapshots for good", api.TenantClient.Delete),
 		execCommand(), listFilesCommand(), statCommand(), readCommand(), writeCommand(),
+		syncCommand(), snapshotsCommand(), restoreCommand(), exportCommand(), importCommand(),
 	)
 	return cmd
 }
@@ -38,8 +40,9 @@ func asTenantClient(cmd *cobra.Command, run func(client api.TenantClient, out pr
 func tenantAction(name, short string, act func(api.TenantClient, context.Context) (api.Tenant, error)) *cobra.Command {
 	cmd := &cobra.Command{Use: name + " TENANT", Short: short, Args: arguments(1, 1)}
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, _ []string) error {
+		stop := showProgress(cmd, sinkTransfer(client))
 		t, err := act(client, cmd.Context())
-		if err != nil {
+		if stop(); err != nil {
 			return err
 		}
 		return show(out, t, func() { printTenants(out, []api.Tenant{t}) })
@@ -62,7 +65,8 @@ func printTenants(out printer, tenants []api.Tenant) {
 		fmt.Fprintln(out, `No tenants. Make one with "dormouse tenant claim NAME".`)
 		return
 	}
-	rows := [][]string{{"TENANT", "POOL", "STATE", "CONTAINER", "NOTE"}}
+	rows := [][]string{{"TENANT", "POOL", "STATE", "CONTAINER", "SYNCED", "NOTE"}}
+	var troubles []string
 	for _, t := range tenants {
 		note := string(t.ServiceState)
 		if t.Expiry != nil {
@@ -70,7 +74,25 @@ func printTenants(out printer, tenants []api.Tenant) {
 		} else if !t.EndsAt.IsZero() {
 			note = cmp.Or(note, "asleep") + ", ends in " + brief(time.Until(t.EndsAt))
 		}
-		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), note})
+		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), synced(t.SyncStatus), note})
+		if s := t.SyncStatus; s != nil && len(s.Errors) > 0 && (s.State == store.SyncFailing || s.State == store.SyncConflict) {
+			troubles = append(troubles, fmt.Sprintf("warning: %s: %s", t.ID, plain(s.Errors[0].Message)))
+		}
 	}
 	printTable(out, rows)
+	for _, trouble := range troubles {
+		fmt.Fprintln(out, trouble)
+	}
+}
+
+func synced(s *api.SyncStatus) string {
+	switch {
+	case s == nil:
+		return "-"
+	case s.State == store.Synced:
+		return ago(s.LastSyncAt)
+	case s.State == store.SyncFailing:
+		return fmt.Sprintf("failing, %d pending", s.PendingCount)
+	}
+	return string(s.State)
 }

@@ -3,6 +3,7 @@
 package api
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/json"
@@ -12,6 +13,7 @@ import (
 
 	"dormouse/internal/catalog"
 	"dormouse/internal/feed"
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
@@ -27,7 +29,9 @@ type Admin struct {
 	Token   string
 	View    func() catalog.View
 	Tenants *tenant.Manager
+	State   *state.Keeper
 	Store   *store.Store
+	Backup  func(context.Context) (Backup, error)
 	Feed    *feed.Feed
 	Metrics http.Handler
 }
@@ -56,11 +60,20 @@ func (a *Admin) routes() []route {
 		{http.MethodGet, prefix + "/tenants/{id}/status", answer(a.tenantStatus)},
 		{http.MethodPost, prefix + "/tenants/{id}/claim", answer(a.claim)},
 		{http.MethodPost, prefix + "/tenants/{id}/release", answer(a.release)},
-		{http.MethodPost, prefix + "/tenants/{id}/sync", refuseSync},
+		{http.MethodPost, prefix + "/tenants/{id}/sync", answer(a.sync)},
+		{http.MethodGet, prefix + "/tenants/{id}/snapshots", answer(a.listSnapshots)},
+		{http.MethodPost, prefix + "/tenants/{id}/restore", answer(a.restore)},
+		{http.MethodGet, prefix + "/tenants/{id}/export", a.export},
+		{http.MethodPut, prefix + "/tenants/{id}/import", a.importArchive},
+		{http.MethodPut, prefix + "/tenants/{id}/pin", answer(a.pin)},
+		{http.MethodDelete, prefix + "/tenants/{id}/pin", answer(a.pin)},
 		{http.MethodPost, prefix + "/tenants/{id}/exec", answer(a.exec)},
 		{http.MethodGet, prefix + "/tenants/{id}/files", a.withFiles(readFile)},
 		{http.MethodGet, prefix + "/tenants/{id}/files/{path...}", a.withFiles(readFile)},
 		{http.MethodPut, prefix + "/tenants/{id}/files/{path...}", a.withFiles(writeFile)},
+		{http.MethodGet, prefix + "/cache", answer(a.cacheStatus)},
+		{http.MethodGet, prefix + "/cache/entries", answer(a.listCache)},
+		{http.MethodPost, prefix + "/cache/evict", answer(a.evict)},
 	}
 }
 

@@ -54,12 +54,12 @@ func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
 
 // Events passes each event to handle, until that fails or the stream ends.
 func (c Client) Events(ctx context.Context, handle func(Event) error) error {
-	body, err := c.open(ctx, http.MethodGet, "/events", nil, "text/event-stream")
+	res, err := c.open(ctx, http.MethodGet, "/events", nil, "text/event-stream")
 	if err != nil {
 		return err
 	}
-	defer body.Close()
-	lines := bufio.NewScanner(body)
+	defer res.Body.Close()
+	lines := bufio.NewScanner(res.Body)
 	lines.Buffer(nil, maxReply) // an error may quote a command's output
 	for lines.Scan() {
 		if data, ok := bytes.CutPrefix(lines.Bytes(), []byte("data: ")); ok {
@@ -78,24 +78,33 @@ func (c Client) Events(ctx context.Context, handle func(Event) error) error {
 	return errors.New("the server ended the stream; it may have shut down")
 }
 
-func call[T Body](ctx context.Context, c Client, method, path string, content io.Reader) (result T, err error) {
-	body, err := c.open(ctx, method, path, content, "application/json")
+func send[T Body](ctx context.Context, c Client, method, path string, req Request) (result T, err error) {
+	body, err := json.Marshal(req)
 	if err != nil {
 		return result, err
 	}
-	defer body.Close()
-	if json.NewDecoder(io.LimitReader(body, maxReply)).Decode(&result) != nil {
+	return call[T](ctx, c, method, path, bytes.NewReader(body))
+}
+
+func call[T Body](ctx context.Context, c Client, method, path string, content io.Reader) (result T, err error) {
+	res, err := c.open(ctx, method, path, content, "application/json")
+	if err != nil {
+		return result, err
+	}
+	defer res.Body.Close()
+	if json.NewDecoder(io.LimitReader(res.Body, maxReply)).Decode(&result) != nil {
 		return result, cmp.Or(ctx.Err(), c.stranger())
 	}
 	return result, nil
 }
 
-func (c Client) open(ctx context.Context, method, path string, content io.Reader, mediaType string) (io.ReadCloser, error) {
+func (c Client) open(ctx context.Context, method, path string, content io.Reader, mediaType string) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Address+prefix+path, content)
 	if err != nil {
 		return nil, err
 	}
 	req.Header.Set("Authorization", "Bearer "+c.Token)
+	req.Header.Set("TE", "trailers")
 	if method == http.MethodPut {
 		// Or a refusal would reach us as a broken pipe, in the middle of the file.
 		req.Header.Set("Expect", "100-continue")
@@ -106,7 +115,7 @@ func (c Client) open(ctx context.Context, method, path string, content io.Reader
 		return nil, fmt.Errorf(`reach dormouse at %s: %w; start "dormouse serve", or name its --admin or --data`, c.Address, err)
 	}
 	if res.StatusCode == http.StatusOK && strings.HasPrefix(res.Header.Get("Content-Type"), mediaType) {
-		return res.Body, nil
+		return res, nil
 	}
 	defer res.Body.Close()
 	failure := new(Error)

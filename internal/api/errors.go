@@ -9,6 +9,9 @@ import (
 	"time"
 
 	"dormouse/internal/state"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
@@ -45,7 +48,10 @@ func Explain(err error) Failure {
 	f.Status, f.Body.Code = classify(err)
 	if expired, ok := errors.AsType[*tenant.ExpiredError](err); ok {
 		f.Status, f.Body.Code = http.StatusGone, expired.Code
-		f.Body.Details.Expiry = newExpiry(expired.Expiry)
+		f.Body.Details.Reason, f.Body.Details.Expiry = expired.Code, newExpiry(expired.Expiry)
+	} else if full, ok := errors.AsType[*cache.Error](err); ok {
+		f.Status, f.Body.Code = http.StatusInsufficientStorage, string(full.Code)
+		f.Body.Details.Reason, f.Body.Details.NoRoom = string(full.Reason), (*NoRoom)(full)
 	}
 	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok && backoff.RetryAfter > 0 {
 		f.RetryAfter = backoff.RetryAfter
@@ -69,6 +75,15 @@ func classify(err error) (status int, code string) {
 		{errTooLarge, http.StatusRequestEntityTooLarge, "too_large"},
 		{state.ErrBadPath, http.StatusBadRequest, "bad_path"},
 		{syscall.ENOSPC, http.StatusInsufficientStorage, "disk_full"},
+		{state.ErrBadArchive, http.StatusBadRequest, "bad_archive"},
+		{state.ErrUnknownSnapshot, http.StatusNotFound, "snapshot_not_found"},
+		{state.ErrConflict, http.StatusConflict, "sync_conflict"},
+		{sink.ErrConflict, http.StatusConflict, "sync_conflict"},
+		{tenant.ErrSyncOff, http.StatusConflict, "sync_disabled"},
+		{state.ErrSnapshotsLost, http.StatusBadGateway, "snapshots_lost"},
+		{snapshot.ErrDamaged, http.StatusBadGateway, "snapshot_damaged"},
+		{sink.ErrUnconditional, http.StatusBadGateway, "sink_unconditional"},
+		{sink.ErrUnavailable, http.StatusServiceUnavailable, "sink_unavailable"},
 		{tenant.ErrBadID, http.StatusBadRequest, "invalid_tenant_id"},
 		{tenant.ErrWhichPool, http.StatusBadRequest, "pool_required"},
 		{tenant.ErrUnknownPool, http.StatusNotFound, "pool_not_found"},

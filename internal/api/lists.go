@@ -31,6 +31,11 @@ func readPaging(r *http.Request) (paging, error) {
 	return paging{query.Get("after"), limit}, nil
 }
 
+func (p paging) afterTenant() (key store.Key) {
+	key.Tenant, key.Pool, _ = strings.Cut(p.after, "@")
+	return key
+}
+
 // page describes the first items of rest, and names the last of them if more follow.
 func page[From, To any](p paging, rest []From, id func(From) string, describe func(From) To) (items []To, next string) {
 	items = []To{}
@@ -74,9 +79,7 @@ func (a *Admin) listTenants(r *http.Request) (result TenantPage, err error) {
 	if err != nil {
 		return result, err
 	}
-	var after store.Key
-	after.Tenant, after.Pool, _ = strings.Cut(p.after, "@")
-	rest, err := a.Tenants.Tenants(r.Context(), after, p.limit+1)
+	rest, err := a.Tenants.Tenants(r.Context(), p.afterTenant(), p.limit+1)
 	result.Tenants, result.Next = page(p, rest, tenant.Status.String, newTenant)
 	return result, ours(err)
 }

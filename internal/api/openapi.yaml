@@ -107,9 +107,9 @@ paths:
         "200": {$ref: "#/components/responses/Tenant"}
         default: {$ref: "#/components/responses/Error"}
     delete:
-      summary: Forget a tenant, with its container and its files
+      summary: Forget a tenant, with its container, its files and its snapshots
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
-      requestBody: {$ref: "#/components/requestBodies/Pool"}
+      requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
         "200": {$ref: "#/components/responses/Tenant"}
         default: {$ref: "#/components/responses/Error"}
@@ -124,29 +124,75 @@ paths:
     post:
       summary: Claim a container, and answer once it is ready. Repeating it returns the same claim
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
-      requestBody: {$ref: "#/components/requestBodies/Pool"}
+      requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
         "200": {$ref: "#/components/responses/Tenant"}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/release:
     post:
-      summary: End the claim, and keep the files
+      summary: End the claim, and answer once the final snapshot is in the sink
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
-      requestBody: {$ref: "#/components/requestBodies/Pool"}
+      requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
         "200": {$ref: "#/components/responses/Tenant"}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/sync:
     post:
-      summary: Always 501, since files are kept in the data directory alone
-      parameters: [{$ref: "#/components/parameters/Id"}]
+      summary: Take a snapshot, and answer once it is in the sink. It wakes nothing
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
+        "200": {description: What was uploaded, content: {application/json: {schema: {$ref: "#/components/schemas/Synced"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/snapshots:
+    get:
+      summary: List the snapshots that the sink has
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      responses:
+        "200": {description: The history, content: {application/json: {schema: {$ref: "#/components/schemas/History"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/restore:
+    post:
+      summary: Go back to the snapshot that snapshotId names. A claim goes on in a new container
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Request"}
+      responses:
+        "200": {$ref: "#/components/responses/Tenant"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/export:
+    get:
+      summary: Get a snapshot as plain files
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}, {name: snapshotId, in: query, description: Without it a snapshot is taken, schema: {type: string}}]
+      responses:
+        "200": {description: "A tar stream. If it breaks off, so does the connection", content: {application/x-tar: {}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/import:
+    put:
+      summary: Put files into the state, and make the tenant if need be
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}, {name: overwrite, in: query, description: Replace files that the tenant has changed too, schema: {type: boolean}}]
+      requestBody: {required: true, content: {application/x-tar: {}}}
+      responses:
+        "200": {description: What became of them, content: {application/json: {schema: {$ref: "#/components/schemas/Imported"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/pin:
+    put:
+      summary: Keep the local copy from eviction, for forSeconds or else until it is unpinned
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Request"}
+      responses:
+        "200": {description: The pin, content: {application/json: {schema: {$ref: "#/components/schemas/Pin"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Let the local copy be evicted again
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      responses:
+        "200": {description: The pin, content: {application/json: {schema: {$ref: "#/components/schemas/Pin"}}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/exec:
     post:
       summary: Run a command in the claimed container, which is woken for it
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
-      requestBody: {required: true, description: 1 MiB at most, content: {application/json: {schema: {$ref: "#/components/schemas/ExecRequest"}}}}
+      requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
         "200": {description: "How it ended, whatever its exit code", content: {application/json: {schema: {$ref: "#/components/schemas/ExecResult"}}}}
         default: {$ref: "#/components/responses/Error"}
@@ -171,6 +217,27 @@ paths:
       responses:
         "200": {description: The file, content: {application/json: {schema: {$ref: "#/components/schemas/File"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/cache:
+    get:
+      summary: Describe the cache
+      responses:
+        "200": {description: Usage and limits, content: {application/json: {schema: {$ref: "#/components/schemas/CacheStatus"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/cache/entries:
+    get:
+      summary: List local copies, and those that have been evicted
+      parameters: [{$ref: "#/components/parameters/Limit"}, {$ref: "#/components/parameters/After"}]
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/CachePage"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/cache/evict:
+    post:
+      summary: Measure afresh and evict what the budget calls for, or with dryRun explain what would go
+      parameters: [{name: dryRun, in: query, schema: {type: boolean}}]
+      requestBody: {$ref: "#/components/requestBodies/Request"}
+      responses:
+        "200": {description: The run, content: {application/json: {schema: {$ref: "#/components/schemas/Summary"}}}}
+        default: {$ref: "#/components/responses/Error"}
 
 components:
   securitySchemes:
@@ -189,9 +256,9 @@ components:
     Limit: {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
     After: {name: after, in: query, description: The "next" of the page before. The last page has none, schema: {type: string}}
   requestBodies:
-    Pool:
-      description: 1 MiB at most. Other fields, such as Boilerhouse's metadata and sync, are ignored
-      content: {application/json: {schema: {type: object, properties: {poolId: {type: string}}}}}
+    Request:
+      description: 1 MiB at most. Other fields, such as Boilerhouse's metadata and direction, are ignored
+      content: {application/json: {schema: {$ref: "#/components/schemas/Request"}}}
   responses:
     Tenant: {description: The tenant, content: {application/json: {schema: {$ref: "#/components/schemas/Tenant"}}}}
     Path:
@@ -272,9 +339,11 @@ components:
         type:
           type: string
           enum: [waking_dep, dep_ready, starting, container_woke, waiting_ready, ready, error, stopping, napping, found_awake, found_asleep, trouble,
-            claimed, released, expired, replaced, deleted]
+            claimed, released, expired, replaced, deleted, snapshot, sync_failed, restored, received,
+            cache_check, cache_evict_candidate, cache_evict_result, cache_evict_summary]
         message: {type: string}
         tookSeconds: {type: number}
+        figures: {type: object, additionalProperties: {type: integer}}
         error: {type: string}
     Pool:
       type: object
@@ -318,6 +387,7 @@ components:
         lastActivity: {type: string, format: date-time}
         endsAt: {type: string, format: date-time, description: The end of its lifetime or its reservation}
         expiry: {$ref: "#/components/schemas/Expiry"}
+        syncStatus: {$ref: "#/components/schemas/SyncStatus"}
         status: {type: string, enum: [warm, provisioning, cold], description: The state in Boilerhouse's words}
         success: {type: boolean, description: Set by release and delete}
         endpoints: {$ref: "#/components/schemas/Endpoints"}
@@ -332,13 +402,16 @@ components:
         reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded]}
         elapsedSeconds: {type: number}
         limitSeconds: {type: number}
-    ExecRequest:
+    Request:
       type: object
-      required: [command]
       properties:
         poolId: {type: string}
-        command: {type: array, items: {type: string}}
-        timeoutSeconds: {type: number, minimum: 0, maximum: 86400, description: 300 if 0 or left out}
+        command: {type: array, items: {type: string}, description: "For an exec"}
+        timeoutSeconds: {type: number, description: "For an exec: up to 86400, and 300 if 0 or left out"}
+        sync: {type: boolean, description: "For a release: false answers without waiting for the snapshot"}
+        snapshotId: {type: string, description: "For a restore"}
+        forSeconds: {type: number, description: "For a pin"}
+        dryRun: {type: boolean, description: "For an eviction"}
     ExecResult:
       type: object
       required: [exitCode, stdout, stderr]
@@ -366,6 +439,157 @@ components:
       required: [path]
       properties:
         path: {type: string}
+        key: {type: string, description: That of its copy in backup_sink}
+    SyncStatus:
+      type: object
+      required: [state, pendingCount, errors]
+      properties:
+        state: {type: string, enum: [idle, pending, syncing, error, conflict]}
+        snapshotId: {type: string}
+        lastSyncAt: {type: string, format: date-time, description: "When the sink was last known to have all of the state"}
+        pendingCount: {type: integer, description: "Changed paths that the last attempt could not upload"}
+        retryAt: {type: string, format: date-time}
+        errors: {type: array, items: {$ref: "#/components/schemas/SyncError"}, description: "The latest 10, newest first"}
+        transfer: {$ref: "#/components/schemas/Transfer"}
+    SyncError:
+      type: object
+      required: [timestamp, message]
+      properties:
+        timestamp: {type: string, format: date-time}
+        message: {type: string}
+    Transfer:
+      type: object
+      required: [direction, doneBytes, totalBytes]
+      properties:
+        direction: {type: string, enum: [upload, download]}
+        doneBytes: {type: integer}
+        totalBytes: {type: integer}
+    Synced:
+      type: object
+      required: [success, frozenSeconds, results]
+      properties:
+        success: {type: boolean}
+        snapshotId: {type: string, description: "An earlier one if nothing had changed"}
+        frozenSeconds: {type: number, description: "How long the container was paused"}
+        results: {type: array, items: {$ref: "#/components/schemas/SyncResult"}, description: "One item"}
+    SyncResult:
+      type: object
+      required: [success, bytesTransferred, filesTransferred]
+      properties:
+        success: {type: boolean}
+        bytesTransferred: {type: integer}
+        filesTransferred: {type: integer, description: "Paths that had changed"}
+    History:
+      type: object
+      required: [snapshots]
+      properties:
+        snapshots: {type: array, items: {$ref: "#/components/schemas/Snapshot"}, description: "Newest first"}
+    Snapshot:
+      type: object
+      required: [id, createdAt, reason, files, sizeBytes, uploadedBytes]
+      properties:
+        id: {type: string}
+        createdAt: {type: string, format: date-time}
+        reason: {type: string, enum: [interval, release, request, shutdown, import, export, restore, retry]}
+        files: {type: integer}
+        sizeBytes: {type: integer}
+        uploadedBytes: {type: integer}
+        current: {type: boolean}
+        aside: {type: boolean, description: "Kept from a writer that lost a conflict"}
+    Imported:
+      type: object
+      required: [written, writtenBytes, unchanged, skipped, conflicts]
+      properties:
+        written: {type: integer}
+        writtenBytes: {type: integer}
+        unchanged: {type: integer}
+        skipped: {type: integer, description: "Devices and FIFOs"}
+        conflicts: {type: array, items: {type: string}, description: "The names given to files that the tenant has changed too; the first 1000"}
+    Pin:
+      type: object
+      required: [tenantId, poolId, pinned]
+      properties:
+        tenantId: {type: string}
+        poolId: {type: string}
+        pinned: {type: boolean}
+        retainUntil: {type: string, format: date-time}
+    CacheStatus:
+      type: object
+      required: [usageBytes, effectiveMaxBytes, maxBytes, filesystemBytes, freeBytes, reserveBytes, reserveLowered, highWatermark, lowWatermark, minStateAgeMs, admittedBytes, entries, reclaimableBytes, blockedBytes, blockedEntries, evictions, evictedBytes, lastEviction]
+      properties:
+        usageBytes: {type: integer}
+        effectiveMaxBytes: {type: integer}
+        maxBytes: {type: integer}
+        filesystemBytes: {type: integer}
+        freeBytes: {type: integer}
+        reserveBytes: {type: integer, description: "The reserve in force"}
+        reserveLowered: {type: boolean}
+        highWatermark: {type: number}
+        lowWatermark: {type: number}
+        minStateAgeMs: {type: integer}
+        pressure: {type: string, enum: [usage_above_high_watermark, physical_free_below_reserve]}
+        admittedBytes: {type: integer, description: "Held for restores under way"}
+        entries: {type: integer}
+        reclaimableBytes: {type: integer}
+        blockedBytes: {type: object, additionalProperties: {type: integer}, description: "By what keeps them"}
+        blockedEntries: {type: object, additionalProperties: {type: integer}}
+        evictions: {type: integer, description: "Since the start"}
+        evictedBytes: {type: integer}
+        measureError: {type: string}
+        lastEviction: {$ref: "#/components/schemas/Summary", description: "null before the first run"}
+    Summary:
+      type: object
+      required: [trigger, startedAt, durationMs, dryRun, message, relieved, evicted, failed, estimatedBytes, usageBeforeBytes, usageAfterBytes, freeBeforeBytes, freeAfterBytes, blockedBytes, choices, choicesOmitted]
+      properties:
+        trigger: {type: string}
+        startedAt: {type: string, format: date-time}
+        durationMs: {type: integer}
+        dryRun: {type: boolean}
+        reason: {type: string, enum: [usage_above_high_watermark, physical_free_below_reserve]}
+        message: {type: string}
+        relieved: {type: boolean, description: "Usage ended at or under the low watermark, with the reserve free"}
+        evicted: {type: integer}
+        failed: {type: integer}
+        estimatedBytes: {type: integer}
+        usageBeforeBytes: {type: integer}
+        usageAfterBytes: {type: integer}
+        freeBeforeBytes: {type: integer}
+        freeAfterBytes: {type: integer}
+        blockedBytes: {type: object, additionalProperties: {type: integer}}
+        choices: {type: array, items: {$ref: "#/components/schemas/Choice"}}
+        choicesOmitted: {type: integer}
+    Choice:
+      type: object
+      required: [tenantId, poolId, sizeBytes, lastUsedAt, action, explanation]
+      properties:
+        tenantId: {type: string}
+        poolId: {type: string}
+        sizeBytes: {type: integer}
+        lastUsedAt: {type: string, format: date-time}
+        action: {type: string, enum: [evict, keep, fail]}
+        block: {type: string, enum: [in_use, in_transfer, unsynced, pinned, retained, too_young]}
+        explanation: {type: string}
+    Entry:
+      type: object
+      required: [tenantId, poolId, local, sizeBytes, useCount, pinned]
+      properties:
+        tenantId: {type: string}
+        poolId: {type: string}
+        local: {type: boolean}
+        sizeBytes: {type: integer}
+        lastUsedAt: {type: string, format: date-time}
+        useCount: {type: integer}
+        pinned: {type: boolean}
+        retainUntil: {type: string, format: date-time}
+        block: {type: string, enum: [in_use, in_transfer, unsynced, pinned, retained, too_young]}
+        evictedAt: {type: string, format: date-time}
+        evictionReason: {type: string}
+    CachePage:
+      type: object
+      required: [entries]
+      properties:
+        entries: {type: array, items: {$ref: "#/components/schemas/Entry"}}
+        next: {type: string}
     PoolPage:
       type: object
       required: [pools]
@@ -398,20 +622,19 @@ components:
         code:
           type: string
           enum: [
-            bad_request, bad_path, invalid_tenant_id, pool_required, # 400
+            bad_request, bad_path, bad_archive, invalid_tenant_id, pool_required, # 400
             unauthorized, # 401
-            not_found, service_not_found, pool_not_found, tenant_not_found, not_claimed, file_not_found, # 404
+            not_found, service_not_found, pool_not_found, tenant_not_found, not_claimed, file_not_found, snapshot_not_found, # 404
             method_not_allowed, # 405
-            service_busy, claim_released, # 409
+            service_busy, claim_released, sync_conflict, sync_disabled, # 409
             max_lifetime_exceeded, idle_timeout_exceeded, # 410
             too_large, # 413
             max_execs_exceeded, too_many_new_tenants, # 429
             internal_error, # 500
-            sync_not_offered, # 501
-            service_exited, service_failed, hook_failed, # 502
-            engine_unavailable, queue_full, too_many_subscribers, pool_full, pool_unavailable, shutting_down, # 503
+            service_exited, service_failed, hook_failed, snapshot_damaged, snapshots_lost, sink_unconditional, # 502
+            engine_unavailable, sink_unavailable, queue_full, too_many_subscribers, pool_full, pool_unavailable, shutting_down, # 503
             wake_timeout, exec_timeout, # 504
-            disk_full, # 507
+            cache_enforcement_unavailable, cache_full_unreclaimable, cache_limit_too_small, disk_full, # 507
             ]
         details: {$ref: "#/components/schemas/ErrorDetails"}
     ErrorDetails:
@@ -419,6 +642,13 @@ components:
       properties:
         service: {type: string}
         exitCode: {type: integer}
-        reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded]}
+        reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded, usage_above_high_watermark, physical_free_below_reserve]}
         elapsedSeconds: {type: number}
         limitSeconds: {type: number}
+        phase: {type: string, enum: [prepare_step, snapshot, metadata_commit]}
+        bytes_needed: {type: integer}
+        bytes_reclaimable: {type: integer}
+        blocked_bytes: {type: object, additionalProperties: {type: integer}}
+        effective_max_bytes: {type: integer}
+        observed_required_bytes: {type: integer}
+        recommended_min_bytes: {type: integer}

@@ -64,7 +64,8 @@ func TestOpenAPIReferencesResolve(t *testing.T) {
 func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	want := map[string]map[string]string{}
 	for _, body := range []any{
-		Overview{}, Event{}, Error{}, ExecRequest{}, ExecResult{}, Listing{}, Backup{}, PoolPage{}, ContainerPage{}, TenantPage{}, ActivityPage{},
+		Overview{}, Event{}, Error{}, Request{}, ExecResult{}, Listing{}, Backup{}, PoolPage{}, ContainerPage{}, TenantPage{}, ActivityPage{},
+		Synced{}, History{}, Imported{}, Pin{}, CacheStatus{}, CachePage{},
 	} {
 		jsonType(reflect.TypeOf(body), want)
 	}
@@ -106,13 +107,16 @@ func jsonType(t reflect.Type, objects map[string]map[string]string) string {
 		return "boolean"
 	case kind == reflect.Float64:
 		return "number"
+	case kind == reflect.Map:
+		return "object"
 	case kind != reflect.Struct:
 		return "integer"
 	}
 	fields := map[string]string{}
 	for _, f := range reflect.VisibleFields(t) {
-		if name, options, _ := strings.Cut(f.Tag.Get("json"), ","); !f.Anonymous {
-			fields[name] = jsonType(f.Type, objects) + optionalUnless(options == "")
+		if name, options, _ := strings.Cut(f.Tag.Get("json"), ","); !f.Anonymous && name != "-" {
+			// ErrorDetails has the fields of whichever of its parts applies.
+			fields[name] = jsonType(f.Type, objects) + optionalUnless(options == "" && t != reflect.TypeFor[ErrorDetails]())
 		}
 	}
 	objects[t.Name()] = fields

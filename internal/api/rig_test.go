@@ -16,6 +16,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/state"
+	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/internal/testenv"
@@ -42,8 +43,16 @@ func newRig(t *testing.T, pools ...string) *rig {
 	r.Store, err = store.Open(t.Context(), dir, log)
 	r.check(err)
 	services := watcher.New(r.Feed.Publish)
+	r.State, err = state.Start(t.Context(), state.Options{
+		Local: r.local, Store: r.Store, Capacity: config.DefaultCapacity(), Installation: "test", OpenSink: sink.New, Notify: func(state.Event) {}, Log: log,
+	})
+	r.check(err)
+	r.Backup = func(ctx context.Context) (b Backup, err error) {
+		b.Path, err = r.Store.Backup(ctx)
+		return b, err
+	}
 	r.Tenants, err = tenant.Start(t.Context(), tenant.Options{
-		Store: r.Store, Local: r.local, Watcher: services, Files: filewatch.New(log), Installation: "test", Notify: r.Feed.Publish, Log: log,
+		Store: r.Store, State: r.State, Watcher: services, Files: filewatch.New(log), Installation: "test", Notify: r.Feed.Publish, Log: log,
 		Factories: map[config.ProviderName]provider.Factory{config.ProcessProvider: processes},
 	}, r.workloads(pools...))
 	r.check(err)
@@ -52,6 +61,7 @@ func newRig(t *testing.T, pools ...string) *rig {
 		defer cancel()
 		err := r.Tenants.Drain(ctx)
 		r.Tenants.Close()
+		r.State.Close()
 		services.Close()
 		r.check(errors.Join(err, r.Store.Close()))
 	})

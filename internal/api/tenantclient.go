@@ -1,9 +1,7 @@
 package api
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"io"
 	"net/http"
@@ -71,12 +69,8 @@ func (c TenantClient) Delete(ctx context.Context) (Tenant, error) {
 }
 
 // Exec runs a command in the tenant's container.
-func (c TenantClient) Exec(ctx context.Context, req ExecRequest) (ExecResult, error) {
-	body, err := json.Marshal(req)
-	if err != nil {
-		return ExecResult{}, err
-	}
-	return call[ExecResult](ctx, c.Client, http.MethodPost, c.path("/exec"), bytes.NewReader(body))
+func (c TenantClient) Exec(ctx context.Context, req Request) (ExecResult, error) {
+	return send[ExecResult](ctx, c.Client, http.MethodPost, c.path("/exec"), req)
 }
 
 // Stat describes a path of the state directory.
@@ -99,12 +93,12 @@ func (c TenantClient) Read(ctx context.Context, name string, w io.Writer) error 
 	} else if file.Type == "directory" {
 		return errors.New(name + " is a directory; list it instead")
 	}
-	body, err := c.open(ctx, http.MethodGet, c.filePath(name), nil, fileType)
+	res, err := c.open(ctx, http.MethodGet, c.filePath(name), nil, fileType)
 	if err != nil {
 		return err
 	}
-	defer body.Close()
-	_, err = io.Copy(w, body)
+	defer res.Body.Close()
+	_, err = io.Copy(w, res.Body)
 	return err
 }
 

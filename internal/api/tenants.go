@@ -18,9 +18,9 @@ const (
 	maxExecTimeout     = 24 * time.Hour
 )
 
-// readRequest reads the body that the routes of a tenant share, which may be
+// readRequest reads the body that all routes share, which may be
 // empty. Its pool may also be in the query.
-func readRequest(r *http.Request) (req ExecRequest, err error) {
+func readRequest(r *http.Request) (req Request, err error) {
 	data, err := io.ReadAll(io.LimitReader(r.Body, maxRequestBody+1))
 	if len(data) > maxRequestBody {
 		return req, fmt.Errorf("%w: the body may have %d bytes at most", errTooLarge, maxRequestBody)
@@ -54,15 +54,10 @@ func (a *Admin) release(r *http.Request) (Tenant, error) {
 	if err != nil {
 		return Tenant{}, err
 	}
-	status, err := a.Tenants.Release(r.Context(), r.PathValue("id"), req.PoolID)
+	status, err := a.Tenants.Release(r.Context(), r.PathValue("id"), req.PoolID, req.Sync == nil || *req.Sync)
 	t := newTenant(status)
 	t.Success = true
 	return t, err
-}
-
-// refuseSync tells Boilerhouse's clients that there is no sink to sync to.
-func refuseSync(w http.ResponseWriter, _ *http.Request) {
-	fail(w, http.StatusNotImplemented, "sync_not_offered", "dormouse does not offer sync: tenants' files are kept in its data directory; back that directory up")
 }
 
 func (a *Admin) tenantStatus(r *http.Request) (Tenant, error) {
@@ -98,6 +93,6 @@ func (a *Admin) exec(r *http.Request) (ExecResult, error) {
 }
 
 func (a *Admin) backup(r *http.Request) (Backup, error) {
-	path, err := a.Store.Backup(r.Context())
-	return Backup{path}, ours(err)
+	backup, err := a.Backup(r.Context())
+	return backup, ours(err)
 }

@@ -13,7 +13,7 @@ import (
 	"dormouse/watcher"
 )
 
-func shell(script string) ExecRequest { return ExecRequest{Command: []string{"sh", "-c", script}} }
+func shell(script string) Request { return Request{Command: []string{"sh", "-c", script}} }
 
 func TestFilesOutlastAReleaseButNotADelete(t *testing.T) {
 	r := newRig(t, "notes")

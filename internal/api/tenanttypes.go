@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
@@ -51,8 +52,9 @@ type Tenant struct {
 	ClaimedAt    time.Time     `json:"claimedAt,omitzero"`
 	LastActivity time.Time     `json:"lastActivity,omitzero"`
 	// EndsAt is the end of a claim's lifetime, or of a reservation.
-	EndsAt time.Time `json:"endsAt,omitzero"`
-	Expiry *Expiry   `json:"expiry,omitempty"`
+	EndsAt     time.Time   `json:"endsAt,omitzero"`
+	Expiry     *Expiry     `json:"expiry,omitempty"`
+	SyncStatus *SyncStatus `json:"syncStatus,omitempty"`
 
 	// These are for Boilerhouse's clients.
 	Status    string     `json:"status"`
@@ -72,11 +74,17 @@ type Expiry struct {
 	LimitSeconds   float64 `json:"limitSeconds,omitempty"`
 }
 
-// ExecRequest is a command to run.
-type ExecRequest struct {
-	PoolID         string   `json:"poolId,omitempty"`
-	Command        []string `json:"command"`
+// Request is the body of any request that has one. Each route reads the fields that are its own.
+type Request struct {
+	PoolID string `json:"poolId,omitempty"`
+	// Command and TimeoutSeconds are for an exec.
+	Command        []string `json:"command,omitempty"`
 	TimeoutSeconds float64  `json:"timeoutSeconds,omitempty"`
+	// Sync is false for a release that does not wait for its snapshot.
+	Sync       *bool       `json:"sync,omitempty"`
+	SnapshotID snapshot.ID `json:"snapshotId,omitempty"`
+	ForSeconds float64     `json:"forSeconds,omitempty"`
+	DryRun     bool        `json:"dryRun,omitempty"`
 }
 
 // ExecResult is how a command ended.
@@ -105,6 +113,8 @@ type Listing struct {
 // Backup is a copy of the database.
 type Backup struct {
 	Path string `json:"path"`
+	// Key is that of its copy in the sink for backups.
+	Key string `json:"key,omitempty"`
 }
 
 // PoolPage is a part of a list. Like the other pages, it has in Next what to
@@ -153,7 +163,7 @@ func newContainer(c tenant.ContainerView) Container {
 func newTenant(s tenant.Status) Tenant {
 	t := Tenant{
 		ID: s.Key.Tenant, PoolID: s.Pool, State: s.State, ContainerID: s.Container, Status: "cold",
-		ClaimedAt: s.Times.Created, LastActivity: s.Times.Used, EndsAt: s.EndsAt,
+		ClaimedAt: s.Times.Created, LastActivity: s.Times.Used, EndsAt: s.EndsAt, SyncStatus: newSyncStatus(s.Sync),
 	}
 	switch s.State {
 	case tenant.Claimed:

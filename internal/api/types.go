@@ -6,6 +6,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
+	"dormouse/internal/state/cache"
 	"dormouse/internal/tenant"
 	"dormouse/provider"
 	"dormouse/watcher"
@@ -69,6 +70,7 @@ type Event struct {
 	Message     string            `json:"message"`
 	TookSeconds float64           `json:"tookSeconds,omitempty"`
 	Error       string            `json:"error,omitempty"`
+	Figures     map[string]int64  `json:"figures,omitempty"`
 }
 
 // Error is the body of every failure.
@@ -82,15 +84,22 @@ type Error struct {
 type ErrorDetails struct {
 	Service  string `json:"service,omitempty"`
 	ExitCode *int   `json:"exitCode,omitempty"`
+	// Reason is that of the expiry, or of the want of room.
+	Reason string `json:"reason,omitempty"`
 	*Expiry
+	*NoRoom
 }
+
+// NoRoom is the cache's account of why it has none.
+type NoRoom cache.Error
 
 func (e *Error) Error() string { return e.Message }
 
 // Body is whatever the API answers in JSON.
 type Body interface {
 	Overview | Service | Event | Error | Pool | Tenant | ExecResult | File | Listing | Backup |
-		PoolPage | ContainerPage | TenantPage | ActivityPage
+		PoolPage | ContainerPage | TenantPage | ActivityPage |
+		Synced | History | Imported | Pin | CacheStatus | CachePage | Eviction
 }
 
 // EmptyOverview has empty lists, where the zero value would have nulls.
@@ -139,7 +148,7 @@ func newService(s catalog.Service) Service {
 }
 
 func newEvent(e watcher.Event) Event {
-	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: text(e.Err)}
+	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: text(e.Err), Figures: e.Figures}
 }
 
 func text(err error) string {

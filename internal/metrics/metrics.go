@@ -13,16 +13,18 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"dormouse/internal/catalog"
+	"dormouse/internal/state"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
 // Metrics counts what it is told, and reads the rest at each scrape.
 type Metrics struct {
-	counted  *prometheus.Registry
-	wakes    *prometheus.CounterVec
-	wakeTime *prometheus.HistogramVec
-	requests *prometheus.CounterVec
+	counted, read *prometheus.Registry
+	wakes         *prometheus.CounterVec
+	wakeTime      *prometheus.HistogramVec
+	requests      *prometheus.CounterVec
+	syncs         syncCounts
 }
 
 // New returns metrics that ask droppedEvents for its count at each scrape.
@@ -34,6 +36,8 @@ func New(droppedEvents func() uint64) *Metrics {
 	}, func() float64 { return float64(droppedEvents()) })
 	return &Metrics{
 		counted: registry,
+		read:    prometheus.NewRegistry(),
+		syncs:   newSyncCounts(registered),
 		wakes: registered.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakes_total", Help: "Wakes that have ended, by result: ready, exited, timeout or error.",
 		}, []string{"service", "result"}),
@@ -47,11 +51,14 @@ func New(droppedEvents func() uint64) *Metrics {
 	}
 }
 
+// Include adds what a keeper has to tell, at each scrape.
+func (m *Metrics) Include(keeper *state.Keeper) { m.read.MustRegister(keeperCollector{keeper}) }
+
 // Handler serves the metrics, along with the state that the views return.
 func (m *Metrics) Handler(view func() catalog.View, pools func() tenant.View) http.Handler {
 	read := prometheus.NewRegistry()
 	read.MustRegister(newStateCollector(view), newPoolCollector(pools), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	serve := promhttp.HandlerFor(prometheus.Gatherers{m.counted, read}, promhttp.HandlerOpts{})
+	serve := promhttp.HandlerFor(prometheus.Gatherers{m.counted, m.read, read}, promhttp.HandlerOpts{})
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		serve.ServeHTTP(w, r)
 		m.forgetGone(view, pools) // afterwards, so that their last counts are delivered
@@ -91,12 +98,13 @@ func (m *Metrics) Answered(service string, status int) {
 
 // Observe counts an event.
 func (m *Metrics) Observe(e watcher.Event) {
-	if e.Type != watcher.EventReady && e.Type != watcher.EventError {
-		return
-	}
 	// A tenant's name would add series without bound where nobody scrapes.
 	if _, pool, ofTenant := strings.Cut(e.Service, "@"); ofTenant {
 		e.Service = tenant.AllOf(pool)
+		m.syncs.observe(pool, e)
+	}
+	if e.Type != watcher.EventReady && e.Type != watcher.EventError {
+		return
 	}
 	result := "error"
 	_, exited := errors.AsType[*watcher.ExitError](e.Err)

@@ -60,7 +60,7 @@ func desc(name, help string, labels ...string) *prometheus.Desc {
 	return prometheus.NewDesc("dormouse_"+name, help, labels, nil)
 }
 
-func gauge(d *prometheus.Desc, value int, labels ...string) prometheus.Metric {
+func gauge[N int | int64 | float64](d *prometheus.Desc, value N, labels ...string) prometheus.Metric {
 	return prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(value), labels...)
 }
 

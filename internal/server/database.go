@@ -4,6 +4,8 @@ import (
 	"context"
 	"time"
 
+	"dormouse/internal/api"
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/watcher"
 )
@@ -34,7 +36,7 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 			if time.Since(s.store.LastBackup()) < interval {
 				return
 			}
-			if _, err := s.store.Backup(ctx); err != nil && ctx.Err() == nil {
+			if _, err := s.backup(ctx); err != nil && ctx.Err() == nil {
 				s.log.Error("the periodic backup failed", "error", err)
 			}
 		})
@@ -42,12 +44,20 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 	return nil
 }
 
+// backup backs the database up, and sends the copy to the sink for that, if there is one.
+func (s *Server) backup(ctx context.Context) (b api.Backup, err error) {
+	if b.Path, err = s.store.Backup(ctx); err == nil && s.settings.BackupSink.Type != "" {
+		b.Key, err = state.SendBackup(ctx, s.settings.BackupSink, b.Path)
+	}
+	return b, err
+}
+
 // recordActivity writes events in batches, as many as have come while it wrote the last.
 func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event) {
 	var batch []store.Activity
 	var failing bool
 	for e := range events {
-		if !isStep(e) {
+		if !isRoutine(e) {
 			entry := store.Activity{At: e.Time, Service: e.Service, Type: string(e.Type), Message: e.Message}
 			if e.Err != nil {
 				entry.Message += ": " + e.Err.Error()

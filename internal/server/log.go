@@ -5,10 +5,12 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"maps"
 	"slices"
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/state/cache"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
@@ -26,11 +28,11 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 	attrs := []slog.Attr{slog.String("service", e.Service)}
 	level, message := slog.LevelInfo, string(e.Type)
 	switch {
-	case isStep(e):
+	case isRoutine(e):
 		level = slog.LevelDebug
 	case e.Type == watcher.EventError:
 		level, message = slog.LevelError, "wake failed"
-	case e.Type == watcher.EventTrouble, e.Type == tenant.EventReplaced:
+	case e.Type == watcher.EventTrouble, e.Type == tenant.EventReplaced, e.Err != nil:
 		level = slog.LevelWarn
 	}
 	if e.Took > 0 {
@@ -41,15 +43,19 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 	if e.Err != nil {
 		attrs = append(attrs, slog.String("error", e.Err.Error()))
 	}
+	for _, name := range slices.Sorted(maps.Keys(e.Figures)) {
+		attrs = append(attrs, slog.Int64(name, e.Figures[name]))
+	}
 	if exit, ok := errors.AsType[*watcher.ExitError](e.Err); ok {
 		attrs = append(attrs, slog.Int("exit_code", exit.Code))
 	}
 	log.LogAttrs(context.Background(), level, message, attrs...) //nolint:sloglint // event types are constants
 }
 
-// isStep tells the middle of a wake, which matters only while it lasts.
-func isStep(e watcher.Event) bool {
+// isRoutine tells what matters only while it lasts: the middle of a wake, or a look at the cache.
+func isRoutine(e watcher.Event) bool {
 	return slices.Contains([]watcher.EventType{
 		watcher.EventWakingDependency, watcher.EventDependencyReady, watcher.EventContainerWoke, watcher.EventWaitingReady,
+		watcher.EventType(cache.EventCheck),
 	}, e.Type)
 }

@@ -21,6 +21,7 @@ import (
 	"dormouse/internal/feed"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/proxy"
@@ -43,18 +44,22 @@ type Server struct {
 	// HTTP and Admin are the addresses that it listens on.
 	HTTP, Admin net.Addr
 
+	// settings are those of the start.
 	settings config.Server
+	options  Options
 	log      *slog.Logger
 	feed     feed.Feed
 	store    *store.Store
 	files    *filewatch.Watcher
+	state    *state.Keeper
 	tenants  *tenant.Manager
 	catalog  *catalog.Catalog
 	proxy    *proxy.Proxy
 	failed   chan error
 
-	faults         config.Faults // of the server file
-	workloadFaults atomic.Pointer[config.Faults]
+	reloading sync.Mutex
+	// faults are those of the server file.
+	faults, workloadFaults atomic.Pointer[config.Faults]
 
 	cleanups []func() // run last to first
 	working  sync.WaitGroup
@@ -67,12 +72,16 @@ type Options struct {
 	Log   *slog.Logger
 	// Faults are the warnings that reading the settings gave.
 	Faults config.Faults
+	// Load, if set, reads the settings again, as when File has changed.
+	Load func() (config.Server, config.Faults)
+	File *config.File
 }
 
 // Start begins to serve.
 func Start(ctx context.Context, settings config.Server, options Options) (*Server, error) {
-	s := &Server{settings: settings, log: options.Log, faults: options.Faults, failed: make(chan error, 2)}
-	s.faults.LogNew(s.log, nil)
+	s := &Server{settings: settings, log: options.Log, options: options, failed: make(chan error, 2)}
+	s.faults.Store(&options.Faults)
+	options.Faults.LogNew(s.log, nil)
 	if err := s.start(ctx, options.Token); err != nil {
 		s.close()
 		return nil, err
@@ -120,8 +129,11 @@ func (s *Server) start(ctx context.Context, token string) error {
 		return err
 	}
 
+	s.followSettings()
+	counts.Include(s.state)
+
 	routes := api.Admin{
-		Token: token, View: s.view, Tenants: s.tenants, Store: s.store, Feed: &s.feed,
+		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
 		Metrics: counts.Handler(s.view, s.tenants.View),
 	}
 	admin := &http.Server{
@@ -218,6 +230,7 @@ func (s *Server) Wait(ctx context.Context) (err error) {
 		defer cancel()
 		err = errors.Join(err, s.tenants.Drain(releasing))
 	}
+	s.snapshotAll(context.WithoutCancel(ctx))
 	s.close()
 	s.log.Info("stopped")
 	return err

@@ -8,6 +8,9 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/api"
+	"dormouse/internal/state"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/proxy"
@@ -66,11 +69,12 @@ func forVisitors(err error) error {
 		r.Title, r.Detail = "Nothing lives here", "No site is set up for this address."
 	case errors.Is(err, tenant.ErrPoolFull), errors.Is(err, tenant.ErrTooManyNew):
 		r.Title, r.Detail = "No room just now", "This site has no place free. Try again in a moment."
-	case errors.Is(err, tenant.ErrPoolBroken), errors.Is(err, tenant.ErrClosed), f.Status == http.StatusInsufficientStorage:
+	case errors.Is(err, tenant.ErrPoolBroken), errors.Is(err, tenant.ErrClosed), f.Status == http.StatusInsufficientStorage,
+		errors.Is(err, sink.ErrUnavailable), errors.Is(err, snapshot.ErrDamaged), errors.Is(err, state.ErrSnapshotsLost):
 		r.Title, r.Detail = "It did not wake up", "This site cannot be started just now."
 	default:
 		return err
 	}
-	r.JSON, _ = json.Marshal(api.Error{Message: r.Detail, Code: f.Body.Code, Details: api.ErrorDetails{Expiry: f.Body.Details.Expiry}}) // strings and finite numbers
+	r.JSON, _ = json.Marshal(api.Error{Message: r.Detail, Code: f.Body.Code, Details: api.ErrorDetails{Reason: f.Body.Details.Reason, Expiry: f.Body.Details.Expiry}}) // strings and finite numbers
 	return r
 }

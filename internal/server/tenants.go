@@ -12,15 +12,14 @@ import (
 	"dormouse/config"
 	"dormouse/internal/catalog"
 	"dormouse/internal/launcher"
-	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
 
-// folderInterval is how often the workloads' folder is looked at. A change applies at the second look.
-const folderInterval = 400 * time.Millisecond
+// fileInterval is how often the server file and the workloads' folder are looked at. A change applies at the second look.
+const fileInterval = 400 * time.Millisecond
 
 // startTenants loads the workloads, reconciles their pools, and follows their folder.
 func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watcher.Watcher, factories map[config.ProviderName]provider.Factory) error {
@@ -28,9 +27,12 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	if err != nil {
 		return err
 	}
+	if err := s.startState(ctx, dir, installation); err != nil {
+		return err
+	}
 	folder := &config.Folder{Dir: s.settings.Workloads, Defaults: s.settings.Defaults}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
-		Store: s.store, Local: state.Local{Dir: string(dir)}, Watcher: services, Files: s.files, Factories: factories,
+		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: factories,
 		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate,
 		Launcher: onceItWorks(func() (provider.Gate, error) {
 			static, err := launcher.Install(dir.path(launcherFile))
@@ -41,7 +43,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 		return err
 	}
 	s.atClose(s.tenants.Close)
-	s.every(folderInterval, func(context.Context) {
+	s.every(fileInterval, func(context.Context) {
 		if folder.Changed() {
 			s.tenants.SetWorkloads(s.loadWorkloads(folder))
 		}
@@ -78,7 +80,7 @@ func (s *Server) loadWorkloads(folder *config.Folder) []*config.Workload {
 // view adds to the catalog's view the faults of files, and claimed containers, which are services like any other.
 func (s *Server) view() catalog.View {
 	v := s.catalog.View()
-	v.Faults = slices.Concat(s.faults, *s.workloadFaults.Load(), v.Faults)
+	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), v.Faults)
 	for _, c := range s.tenants.View().Containers {
 		if c.Service == nil {
 			continue

@@ -1,13 +1,11 @@
 package state
 
 import (
-	"encoding/json"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"syscall"
 
-	"dormouse/internal/store"
+	"dormouse/internal/state/snapshot"
 )
 
 // volumeMode is what a volume is made with.
@@ -16,11 +14,7 @@ const volumeMode = fs.ModeDir | 0o777
 // access is who may use a state directory. The directory itself never moves, so
 // this travels beside its files: PostgreSQL, for one, refuses a directory that
 // is not as private as it left it.
-type access struct {
-	Mode fs.FileMode `json:"mode"`
-	UID  int         `json:"uid"`
-	GID  int         `json:"gid"`
-}
+type access = snapshot.Access
 
 func accessOf(info fs.FileInfo) access {
 	a := access{Mode: info.Mode()}
@@ -30,36 +24,37 @@ func accessOf(info fs.FileInfo) access {
 	return a
 }
 
-func (l Local) accessFile(key store.Key) string { return filepath.Join(l.home(key), "access.json") }
-
-// saveAccess writes a record if the app has changed the directory's mode.
-func saveAccess(dir, record string) error {
+// accessTo returns the zero access unless the app has changed the directory's mode.
+func accessTo(dir string) (access, error) {
 	info, err := os.Stat(dir)
 	if err != nil || info.Mode() == volumeMode {
-		return ignoreMissing(err)
+		return access{}, err
 	}
-	data, err := json.Marshal(accessOf(info))
-	if err != nil {
-		return err
-	}
-	return WriteDurably(record, data)
+	return accessOf(info), nil
 }
 
-// restoreAccess applies the record, if there is a sound one, and removes it.
-func restoreAccess(dir, record string) error {
-	data, err := os.ReadFile(record)
-	if err != nil {
-		return ignoreMissing(err)
+func (h home) access() (access, error) { return readJSON[access](h.path(accessFile)) }
+
+func (h home) setAccess(a access) error {
+	if !a.Mode.IsDir() {
+		return h.remove(accessFile)
 	}
-	if a := (access{}); json.Unmarshal(data, &a) == nil && a.Mode.IsDir() {
-		if os.Geteuid() == 0 {
-			if err := os.Chown(dir, a.UID, a.GID); err != nil {
-				return err
-			}
-		}
-		if err := os.Chmod(dir, a.Mode); err != nil {
+	return writeJSON(h.path(accessFile), a)
+}
+
+// grantAccess applies the home's record to dir, and removes it.
+func (h home) grantAccess(dir string) error {
+	a, err := h.access()
+	if err != nil || !a.Mode.IsDir() {
+		return err
+	}
+	if os.Geteuid() == 0 {
+		if err := os.Chown(dir, a.UID, a.GID); err != nil {
 			return err
 		}
 	}
-	return os.Remove(record)
+	if err := os.Chmod(dir, a.Mode); err != nil {
+		return err
+	}
+	return h.remove(accessFile)
 }

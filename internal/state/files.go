@@ -1,7 +1,6 @@
 package state
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -118,35 +117,18 @@ func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
 	if err != nil {
 		return nil, err
 	}
-	like, mode := fs.FileInfo(nil), fs.FileMode(0o644)
 	if old, err := f.root.Lstat(name); err == nil && !old.Mode().IsRegular() {
 		return nil, fmt.Errorf("%w: %q exists, and is not a regular file", ErrBadPath, name)
-	} else if err == nil {
-		like, mode = old, old.Mode().Perm()
 	}
-	parent, err := f.makeDir(path.Dir(name))
+	d, err := f.draft(name, content, 0)
 	if err != nil {
 		return nil, err
 	}
-	if like == nil {
-		like = parent
-	}
-
-	temporary := path.Join(path.Dir(name), ".dormouse-"+rand.Text())
-	file, err := f.root.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
+	defer d.discard()
+	if err := d.file.Sync(); err != nil {
 		return nil, err
 	}
-	defer f.root.Remove(temporary) //nolint:errcheck // it is gone unless something failed
-	_, err = io.Copy(file, content)
-	// In place of a file of our own user's, a private one stays private.
-	if err = errors.Join(err, file.Chmod(mode)); like.IsDir() || os.Geteuid() == 0 || accessOf(like).UID != os.Geteuid() {
-		err = errors.Join(err, handOver(f.root, temporary, like))
-	}
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return nil, err
-	}
-	if err := f.root.Rename(temporary, name); err != nil {
+	if err := d.place(name); err != nil {
 		return nil, err
 	}
 	dir, err := f.root.OpenFile(path.Dir(name), os.O_RDONLY|syscall.O_DIRECTORY, 0)

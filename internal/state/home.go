@@ -2,20 +2,63 @@ package state
 
 import (
 	"crypto/rand"
+	"errors"
+	"io/fs"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strings"
 
+	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 )
 
+// home is the directory of a tenant's records and, while no container has it, of its state.
+type home string
+
 func (l Local) tenantsDir() string { return filepath.Join(l.Dir, "tenants") }
 
-func (l Local) home(key store.Key) string {
-	return filepath.Join(l.tenantsDir(), escape(key.Pool), escape(key.Tenant))
+func (l Local) home(key store.Key) home {
+	return home(filepath.Join(l.tenantsDir(), escape(key.Pool), escape(key.Tenant)))
 }
 
-func (l Local) homeState(key store.Key) string { return filepath.Join(l.home(key), "state") }
+func (h home) path(name string) string { return filepath.Join(string(h), name) }
+
+func (h home) state() string { return h.path("state") }
+
+// hasState takes any doubt for a yes: nothing is restored over what may be there.
+func (h home) hasState() bool {
+	_, err := os.Lstat(h.state())
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// remove deletes records, durably.
+func (h home) remove(files ...string) error {
+	for _, name := range files {
+		err := os.Remove(h.path(name))
+		if err == nil {
+			err = syncDir(string(h))
+		}
+		if ignoreMissing(err) != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// makeHome puts the way to a home on disk, which has to be there before files are in it.
+func (l Local) makeHome(h home) error {
+	if err := os.MkdirAll(string(h), 0o700); err != nil {
+		return err
+	}
+	for above := string(h); above != filepath.Clean(l.Dir); {
+		above = filepath.Dir(above)
+		if err := syncDir(above); err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // escape makes any id one plain name, distinct even where letter case is not.
 func escape(id string) string {
@@ -34,45 +77,80 @@ func escape(id string) string {
 	return name.String()
 }
 
+// unescape fails for a name that escape cannot have made.
+func unescape(name string) (id string, ok bool) {
+	id, err := url.PathUnescape(name)
+	return id, err == nil && escape(id) == name
+}
+
 // Tenants lists those that have a home.
-func (l Local) Tenants() ([]store.Key, error) {
+func (l Local) Tenants() (keys []store.Key, err error) {
 	pools, err := idsIn(l.tenantsDir())
-	if err != nil {
-		return nil, err
-	}
-	var keys []store.Key
 	for _, pool := range pools {
-		tenants, err := idsIn(filepath.Join(l.tenantsDir(), escape(pool)))
+		more, err := l.tenantsOf(pool)
 		if err != nil {
 			return nil, err
 		}
-		for _, tenant := range tenants {
-			keys = append(keys, store.Key{Pool: pool, Tenant: tenant})
-		}
+		keys = append(keys, more...)
 	}
-	return keys, nil
+	return keys, err
 }
 
-// idsIn undoes escape for the directories in dir, and passes over what it cannot have named.
+func (l Local) tenantsOf(pool string) (keys []store.Key, err error) {
+	tenants, err := idsIn(filepath.Join(l.tenantsDir(), escape(pool)))
+	for _, tenant := range tenants {
+		keys = append(keys, store.Key{Pool: pool, Tenant: tenant})
+	}
+	return keys, err
+}
+
 func idsIn(dir string) (ids []string, err error) {
 	found, err := subdirectories(dir)
 	for _, name := range found {
-		if id, err := url.PathUnescape(name); err == nil && escape(id) == name {
+		if id, ok := unescape(name); ok {
 			ids = append(ids, id)
 		}
 	}
 	return ids, err
 }
 
-// Forget deletes the files of a tenant that has no container.
-func (l Local) Forget(key store.Key) error {
-	// Out of sight first, so that a crash leaves the tenant whole or gone.
-	trash := filepath.Join(l.Dir, "trash", rand.Text())
-	if err := ignoreMissing(moveInto(l.home(key), trash)); err != nil {
-		return err
-	}
-	return removeAll(trash)
+// Forget deletes the home of a tenant that has no container.
+func (l Local) Forget(key store.Key) error { return l.discard(string(l.home(key))) }
+
+// dropState deletes the state at a home, which the sink has.
+func (l Local) dropState(h home) error {
+	return errors.Join(l.discard(h.state()), h.remove(indexFile))
 }
 
-// EmptyTrash finishes what Forget was doing when the last process ended.
-func (l Local) EmptyTrash() error { return removeAll(filepath.Join(l.Dir, "trash")) }
+// discard moves a directory out of sight first, so that a crash leaves it whole or gone.
+func (l Local) discard(dir string) error {
+	if _, err := os.Lstat(dir); err != nil {
+		return ignoreMissing(err)
+	}
+	hidden := l.scratch()
+	if err := os.Rename(dir, hidden); err != nil {
+		return err
+	}
+	if err := syncDir(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	return disk.RemoveAll(hidden)
+}
+
+func (l Local) scratchDir() string { return filepath.Join(l.Dir, "scratch") }
+
+// scratch returns a new path for something that is on its way in or out.
+func (l Local) scratch() string {
+	_ = os.Mkdir(l.scratchDir(), 0o700) // it is there as a rule, and else its user fails
+	return filepath.Join(l.scratchDir(), rand.Text())
+}
+
+// emptyScratch removes what was on its way when the last process ended.
+func (l Local) emptyScratch() error {
+	l.scratch() // made now, since a full disk needs it to evict
+	left, err := names(l.scratchDir())
+	for _, name := range left {
+		err = errors.Join(err, disk.RemoveAll(filepath.Join(l.scratchDir(), name)))
+	}
+	return err
+}

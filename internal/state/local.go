@@ -1,13 +1,15 @@
-// Package state keeps tenants' files on the local disk.
+// Package state keeps tenants' files: on the local disk, within a budget, and
+// as snapshots in a sink.
 //
-// A tenant's files are in one of two places, and move between them by renames:
+// The local copy is in one of two places, and moves between them by renames:
 //
 //	tenants/POOL/TENANT/state   its home, while it has no container
 //	containers/ID/volumes/state while it has one
 //
 // Beside a container's volumes, out of the tenant's reach, a record names their
 // owner. It is written before any file moves, so that after a crash, even one
-// that takes the database, every file finds its way home.
+// that takes the database, every file finds its way home. Likewise a file in the
+// home, never the database, says that the sink has the state, so that it may go.
 package state
 
 import (
@@ -19,6 +21,7 @@ import (
 	"path/filepath"
 
 	"dormouse/config"
+	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 )
 
@@ -83,14 +86,23 @@ func (l Local) Owner(id string) (o Owner, err error) {
 	return o, nil
 }
 
-// SetOwner writes a container's record.
-func (l Local) SetOwner(id string, owner Owner) error {
-	data, err := json.Marshal(owner)
+// Owners reads the record of each container on disk. One that is damaged has no tenant here.
+func (l Local) Owners() (map[string]Owner, error) {
+	ids, err := l.Containers()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return WriteDurably(l.ownerFile(id), data)
+	owners := map[string]Owner{}
+	for _, id := range ids {
+		if owners[id], err = l.Owner(id); err != nil && !errors.Is(err, ErrBadRecord) {
+			return nil, err
+		}
+	}
+	return owners, nil
 }
+
+// SetOwner writes a container's record.
+func (l Local) SetOwner(id string, owner Owner) error { return writeJSON(l.ownerFile(id), owner) }
 
 // ErrBadRecord is an owner's record that cannot be understood.
 var ErrBadRecord = errors.New("the record of its owner is damaged")
@@ -107,26 +119,27 @@ func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
 	if err := l.SetOwner(id, owner); err != nil {
 		return err
 	}
-	home := l.homeState(owner.Key())
-	if err := os.MkdirAll(home, 0o700); err != nil {
+	home := l.home(owner.Key())
+	if err := os.MkdirAll(home.state(), 0o700); err != nil {
 		return err
 	}
 	for _, v := range volumes {
 		dir := l.VolumeDir(id, v.Name)
 		from := filepath.Join(l.ContainerDir(id), "seed")
 		if v.Name == config.StateVolume {
-			from = home
+			from = home.state()
 		}
 		if err := seed(from, v.Seed, dir); err != nil {
 			return fmt.Errorf("seed the volume %s: %w", v.Name, err)
 		}
 		// A bind mount follows the directory, so its children move rather than itself.
 		// Whatever they replace was made by an app that had no tenant yet.
-		if err := moveChildren(from, dir, removeAll); err != nil {
+		if err := moveChildren(from, dir, disk.RemoveAll); err != nil {
 			return err
 		}
 	}
-	return restoreAccess(l.VolumeDir(id, config.StateVolume), l.accessFile(owner.Key()))
+	// Left empty, it would pass for the tenant's state if the container's directory were lost.
+	return errors.Join(home.grantAccess(l.VolumeDir(id, config.StateVolume)), os.Remove(home.state()))
 }
 
 // Save moves the files of a stopped container to their owner's home. It can be
@@ -136,19 +149,28 @@ func (l Local) Save(id string) error {
 	if err != nil || owner.Tenant == "" || owner.Saved {
 		return err
 	}
-	dir, home := l.VolumeDir(id, config.StateVolume), l.homeState(owner.Key())
-	if err := os.MkdirAll(home, 0o700); err != nil {
-		return err
-	}
-	// The way to the home has to be on disk before the files are in it.
-	for above := home; above != filepath.Clean(l.Dir); {
-		above = filepath.Dir(above)
-		if err := syncDir(above); err != nil {
+	// Without the directory the files are lost, and the last snapshot has to do.
+	dir := l.VolumeDir(id, config.StateVolume)
+	if access, err := accessTo(dir); err == nil {
+		if err := l.moveHome(id, l.home(owner.Key()), access); err != nil {
 			return err
 		}
-	}
-	if err := saveAccess(dir, l.accessFile(owner.Key())); err != nil {
+	} else if ignoreMissing(err) != nil {
 		return err
+	}
+	owner.Saved = true
+	return ignoreMissing(l.SetOwner(id, owner))
+}
+
+func (l Local) moveHome(id string, h home, a access) error {
+	dir := l.VolumeDir(id, config.StateVolume)
+	if err := errors.Join(l.makeHome(h), os.MkdirAll(h.state(), 0o700), syncDir(string(h))); err != nil {
+		return err
+	}
+	if a.Mode.IsDir() { // or else the record at home has yet to be applied
+		if err := h.setAccess(a); err != nil {
+			return err
+		}
 	}
 	left, err := names(dir)
 	if err != nil {
@@ -156,17 +178,13 @@ func (l Local) Save(id string) error {
 	}
 	for _, name := range left {
 		// The one at home has not been restored yet, so it is the tenant's own.
-		if _, err := os.Lstat(filepath.Join(home, name)); err == nil {
-			if err := moveInto(filepath.Join(dir, name), filepath.Join(l.home(owner.Key()), "displaced", id)); err != nil {
+		if _, err := os.Lstat(filepath.Join(h.state(), name)); err == nil {
+			if err := moveInto(filepath.Join(dir, name), filepath.Join(h.path("displaced"), id)); err != nil {
 				return err
 			}
 		}
 	}
-	if err := moveChildren(dir, home, func(path string) error { return fmt.Errorf("%s is in the way", path) }); err != nil {
-		return err
-	}
-	owner.Saved = true
-	return l.SetOwner(id, owner)
+	return moveChildren(dir, h.state(), func(path string) error { return fmt.Errorf("%s is in the way", path) })
 }
 
 // Discard deletes a removed container's directory. It refuses while a tenant's files are in it.
@@ -180,7 +198,7 @@ func (l Local) Discard(id string) error {
 		return fmt.Errorf("the files of %s are still in %s", owner.Key(), l.ContainerDir(id))
 	}
 	// The volumes first: what is left of them must not outlast the record.
-	if err := removeAll(l.VolumeDir(id, "")); err != nil {
+	if err := disk.RemoveAll(l.VolumeDir(id, "")); err != nil {
 		return err
 	}
 	return os.RemoveAll(l.ContainerDir(id))

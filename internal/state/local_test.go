@@ -13,6 +13,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"dormouse/config"
+	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 	"dormouse/internal/testenv"
 )
@@ -79,7 +80,7 @@ type rig struct {
 func newRig(t *testing.T) *rig {
 	t.Helper()
 	r := &rig{Local{t.TempDir()}, t, Owner{Pool: "p", Tenant: "acme", Provider: "docker"}, []config.Volume{{Name: "state"}, {Name: "secrets"}}}
-	t.Cleanup(func() { check(t, removeAll(r.Dir)) })
+	t.Cleanup(func() { check(t, disk.RemoveAll(r.Dir)) })
 	return r
 }
 
@@ -132,7 +133,7 @@ func TestInterruptionAtAnyStepLosesNothing(t *testing.T) {
 	for moved := range 4 {
 		t.Run(fmt.Sprint(moved, " in the container"), func(t *testing.T) {
 			r := newRig(t)
-			home, dir := put(t, r.homeState(r.owner.Key()), "0=a", "1/x=b", "2=c"), r.warm("one")
+			home, dir := put(t, r.home(r.owner.Key()).state(), "0=a", "1/x=b", "2=c"), r.warm("one")
 			check(t, r.SetOwner("one", r.owner))
 			for i := range moved {
 				check(t, os.Rename(fmt.Sprint(home, "/", i), fmt.Sprint(dir, "/", i)))
@@ -149,11 +150,11 @@ func TestInterruptionAtAnyStepLosesNothing(t *testing.T) {
 
 func TestTenantsFilesBeatThoseOfAWarmApp(t *testing.T) {
 	r, outside := newRig(t), put(t, t.TempDir(), "host=mine")
-	put(t, r.homeState(r.owner.Key()), "db=real", "link/a=real")
+	put(t, r.home(r.owner.Key()).state(), "db=real", "link/a=real")
 	put(t, r.warm("cut"), "db=blank")
 	check(t, r.SetOwner("cut", r.owner)) // as far as its restore got
 	r.release("cut")
-	holds(t, r.home(r.owner.Key()), "displaced/cut/db=blank state/db=real state/link/a=real")
+	holds(t, string(r.home(r.owner.Key())), "displaced/cut/db=blank state/db=real state/link/a=real")
 
 	check(t, os.Symlink(outside, put(t, r.warm("one"), "db/dir=blank", "pid=1")+"/link"))
 	holds(t, r.claim("one"), "db=real link/a=real pid=1")
@@ -178,7 +179,7 @@ func TestSeedsFillOnlyEmptyVolumes(t *testing.T) {
 	r := newRig(t)
 	r.volumes[0].Seed, r.volumes[1].Seed = put(t, t.TempDir(), "a=seed", "bin/run=x"), put(t, t.TempDir(), "key=k")
 	check(t, os.Chmod(r.volumes[0].Seed+"/bin/run", 0o700), os.Symlink("a", r.volumes[0].Seed+"/link"))
-	put(t, r.homeState(r.owner.Key())+".new", "half=of an interrupted seed")
+	put(t, r.home(r.owner.Key()).state()+".new", "half=of an interrupted seed")
 	dir, want := r.warm("one"), access{0o777, os.Geteuid(), os.Getegid()}
 	if os.Geteuid() == 0 {
 		check(t, os.Chown(dir, 70, 71))
@@ -249,7 +250,7 @@ func TestAnyIDGetsAHomeOfItsOwn(t *testing.T) {
 	}
 	put(t, r.tenantsDir(), "notes", "acme/notes", "acme/Not Ours/a")
 	put(t, r.Dir, "trash/interrupted/a")
-	check(t, r.Forget(store.Key{Pool: "acme"}), r.Forget(store.Key{}), r.Forget(r.owner.Key()), r.EmptyTrash())
+	check(t, r.Forget(store.Key{Pool: "acme"}), r.Forget(store.Key{}), r.Forget(r.owner.Key()), r.emptyScratch())
 	delete(want, r.owner.Key())
 
 	keys, err := r.Tenants()

@@ -52,35 +52,6 @@ func rename(from, to string) error {
 	return os.Chmod(to, info.Mode())
 }
 
-// removeAll also empties read-only directories, which only root may do as they are.
-func removeAll(path string) error {
-	err := os.RemoveAll(path)
-	if !errors.Is(err, fs.ErrPermission) {
-		return err
-	}
-	if parent, err := os.OpenRoot(filepath.Dir(path)); err == nil {
-		unlock(parent, filepath.Base(path))
-		parent.Close()
-	}
-	return os.RemoveAll(path)
-}
-
-// unlock opens a tree of directories to their owner, as far as it can.
-func unlock(root *os.Root, name string) {
-	if info, err := root.Lstat(name); err != nil || !info.IsDir() || root.Chmod(name, 0o700) != nil {
-		return
-	}
-	dir, err := root.OpenFile(name, os.O_RDONLY|syscall.O_DIRECTORY, 0)
-	if err != nil {
-		return
-	}
-	children, _ := dir.Readdirnames(0) // the removal reports what is left
-	dir.Close()
-	for _, child := range children {
-		unlock(root, filepath.Join(name, child))
-	}
-}
-
 // moveChildren renames all that is in from into to, and has makeWay deal with
 // what is in the way. A rename follows no symlink, and both directories are ours.
 func moveChildren(from, to string, makeWay func(path string) error) error {

@@ -16,8 +16,9 @@ import (
 )
 
 const (
-	backupDir   = "backups"
-	backupsKept = 24
+	backupDir = "backups"
+	// BackupsKept is how many there are at most.
+	BackupsKept = 24
 	// stamp sorts as time does.
 	stamp = "20060102T150405.000Z"
 	// backupName is a layout of time. Files by other names are the operator's.
@@ -44,7 +45,7 @@ func (s *Store) Backup(ctx context.Context) (string, error) {
 	}
 	// The new one stays even if the clock was set back, and it sorts last.
 	for i, old := range slices.DeleteFunc(backups(s.dir), func(other string) bool { return other == path }) {
-		if i+1 >= backupsKept {
+		if i+1 >= BackupsKept {
 			_ = os.Remove(old) // the next backup tries again
 		}
 	}
@@ -91,11 +92,17 @@ func removeUnfinishedBackups(dataDir string) {
 	}
 }
 
+// IsBackup reports whether Backup gives such a name.
+func IsBackup(name string) bool {
+	_, err := time.Parse(backupName, name)
+	return err == nil
+}
+
 // backups lists them, newest first.
 func backups(dataDir string) (paths []string) {
 	entries, _ := os.ReadDir(filepath.Join(dataDir, backupDir)) // there may be none yet
 	for _, entry := range slices.Backward(entries) {
-		if _, err := time.Parse(backupName, entry.Name()); err == nil {
+		if IsBackup(entry.Name()) {
 			paths = append(paths, filepath.Join(dataDir, backupDir, entry.Name()))
 		}
 	}

@@ -96,7 +96,7 @@ func TestOnlyOurOldestBackupsAreDropped(t *testing.T) {
 			testenv.Check(t, os.Mkdir(dir, 0o700))
 			testenv.Check(t, os.WriteFile(dir+"/before-upgrade.db", []byte("mine"), 0o600))
 			same(t, s.LastBackup(), time.Time{})
-			for i := range backupsKept {
+			for i := range BackupsKept {
 				at := first.Add(time.Duration(i) * time.Hour)
 				testenv.Check(t, os.WriteFile(backupPath(s, at), nil, 0o600))
 				testenv.Check(t, os.Chtimes(backupPath(s, at), at, at))
@@ -107,7 +107,7 @@ func TestOnlyOurOldestBackupsAreDropped(t *testing.T) {
 			testenv.Check(t, err)
 			_, err = os.Stat(backupPath(s, first))
 			same(t, []any{s.LastBackup(), len(backups(s.dir)), os.IsNotExist(err), string(read(t, dir+"/before-upgrade.db"))},
-				[]any{info.ModTime(), backupsKept, true, "mine"})
+				[]any{info.ModTime(), BackupsKept, true, "mine"})
 		})
 	}
 }

@@ -43,7 +43,14 @@ func (s *Store) Tenants(ctx context.Context, after Key, limit int) ([]Tenant, er
 
 // AddTenants makes tenants known, and returns how many were not.
 func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
-	have, err := query(ctx, s, stmt(`SELECT id, pool_id FROM tenants`), func(k *Key) []any { return []any{&k.Tenant, &k.Pool} })
+	all := stmt(`SELECT id, pool_id FROM tenants`)
+	switch len(keys) {
+	case 0:
+		return 0, nil
+	case 1:
+		all = stmt(all.query+` WHERE id = $1`, keys[0].Tenant)
+	}
+	have, err := query(ctx, s, all, func(k *Key) []any { return []any{&k.Tenant, &k.Pool} })
 	if err != nil {
 		return 0, err
 	}
@@ -55,7 +62,8 @@ func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
 	for _, key := range keys {
 		if !known[key] {
 			known[key] = true
-			inserts = append(inserts, stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)`, key.Tenant, key.Pool, millis(time.Now())))
+			inserts = append(inserts, stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
+				key.Tenant, key.Pool, millis(time.Now())))
 		}
 	}
 	if len(inserts) == 0 {

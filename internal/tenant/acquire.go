@@ -22,10 +22,7 @@ const maxVanished = 8
 // Claim returns once the tenant has a container that is ready. Repeating it
 // returns the same claim. An empty pool means the only one that fits.
 func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error) {
-	key, err := m.locate(ctx, tenant, pool)
-	if errors.Is(err, ErrUnknownTenant) {
-		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file", ErrUnknownPool))
-	}
+	key, err := m.place(ctx, tenant, pool)
 	if err == nil {
 		err = m.ensureClaim(ctx, key, byOperator)
 	}
@@ -33,6 +30,15 @@ func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error
 		return Status{}, fmt.Errorf("claim %q: %w", tenant, err)
 	}
 	return m.Status(ctx, key.Tenant, key.Pool)
+}
+
+// place is locate for a tenant that may be new.
+func (m *Manager) place(ctx context.Context, tenant, pool string) (store.Key, error) {
+	key, err := m.locate(ctx, tenant, pool)
+	if errors.Is(err, ErrUnknownTenant) {
+		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file", ErrUnknownPool))
+	}
+	return key, err
 }
 
 // locate finds the pool that is meant: the one named, else the only one in which
@@ -52,6 +58,10 @@ func (m *Manager) locate(ctx context.Context, tenant, pool string) (key store.Ke
 	})
 	if len(fitting) == 0 {
 		rows, err := m.Store.TenantsCalled(ctx, tenant)
+		if err == nil && len(rows) == 0 {
+			_ = m.State.AwaitRoster(ctx, "") // a pool whose sink is away cannot be the one
+			rows, err = m.Store.TenantsCalled(ctx, tenant)
+		}
 		if err != nil {
 			return key, err
 		}
@@ -84,8 +94,20 @@ func onlyOne(pools []string, ifNone error) (string, error) {
 	return "", fmt.Errorf("%w of %q", ErrWhichPool, slices.Sorted(slices.Values(pools)))
 }
 
-// known returns the database's row for a tenant.
+// known returns the database's row for a tenant, who may be known to its sink alone so far.
 func (m *Manager) known(ctx context.Context, key store.Key) (store.Tenant, error) {
+	row, err := m.row(ctx, key)
+	if !errors.Is(err, ErrUnknownTenant) {
+		return row, err
+	}
+	unread := m.State.AwaitRoster(ctx, key.Pool)
+	if row, err = m.row(ctx, key); errors.Is(err, ErrUnknownTenant) && unread != nil {
+		err = fmt.Errorf("ask its sink: %w", unread)
+	}
+	return row, err
+}
+
+func (m *Manager) row(ctx context.Context, key store.Key) (store.Tenant, error) {
 	rows, err := m.Store.TenantsCalled(ctx, key.Tenant)
 	if i := slices.IndexFunc(rows, func(row store.Tenant) bool { return row.Key == key }); i >= 0 {
 		return rows[i], nil
@@ -144,12 +166,19 @@ func (m *Manager) admit(key store.Key, p *pool) error {
 // one. A claim that goes on in another container passes its times.
 func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
 	began := time.Now()
-	now, reserved, err := m.obtain(s, p, &times)
+	files, err := m.State.Prepare(m.ctx, s.key)
 	if err != nil {
+		m.emit(s.key, watcher.EventTrouble, "the claim failed", err)
+		m.locked(func() { s.claiming.note(err) })
 		return err
 	}
-	c, err := m.occupy(s, now, reserved, times)
-	if err != nil && m.ctx.Err() == nil {
+	defer files.Close()
+	now, reserved, err := m.obtain(s, p, &times)
+	if err != nil {
+		return m.State.Explain(err)
+	}
+	c, err := m.occupy(s, files, now, reserved, times)
+	if err = m.State.Explain(err); err != nil && m.ctx.Err() == nil {
 		m.emit(s.key, watcher.EventTrouble, "the claim failed", err)
 		m.change(func() {
 			s.container.Status, s.container.service = store.Retiring, nil
@@ -214,11 +243,15 @@ func (m *Manager) obtain(s *seat, p *pool, times *store.Claim) (now provider.Con
 }
 
 // occupy brings the seat's container up for the tenant, and returns the open claim.
-func (m *Manager) occupy(s *seat, now provider.Container, reserved bool, times store.Claim) (*claim, error) {
+func (m *Manager) occupy(s *seat, files *state.Arrival, now provider.Container, reserved bool, times store.Claim) (*claim, error) {
 	c := s.container
 	w := c.pool.workload.Load()
-	if !reserved {
-		if err := m.Local.Restore(c.ID, state.Owner{Pool: s.key.Pool, Tenant: s.key.Tenant, Provider: c.Provider}, w.Container.Volumes); err != nil {
+	if reserved {
+		if err := files.Return(m.ctx); err != nil {
+			return nil, err
+		}
+	} else {
+		if err := files.MoveIn(m.ctx, c.ID, c.owner(s.key), w.Container.Volumes, app{m, s.key}); err != nil {
 			return nil, fmt.Errorf("restore the tenant's files: %w", err)
 		}
 		if config.Depth(c.Depth) == config.Gated {

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"dormouse/config"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/store"
@@ -39,6 +41,8 @@ type claim struct {
 	visited func()
 	watch   func() *filewatch.Tree
 
+	// starting is held by each command that is beginning, or wholly by a freeze.
+	starting *semaphore.Weighted
 	// configuring keeps an older spec from overtaking a newer one.
 	configuring sync.Mutex
 
@@ -63,11 +67,11 @@ type claim struct {
 func (m *Manager) attach(key store.Key, c *container, now provider.Container, times store.Claim) *claim {
 	cl := &claim{
 		key: key, pool: c.pool, container: c, exposed: now.Exposed, healthcheck: now.Healthcheck,
-		times: times, written: times, closed: errLeaving,
+		times: times, written: times, closed: errLeaving, starting: semaphore.NewWeighted(allExecs),
 	}
 	cl.visited = func() { cl.leave(traffic, true) }
 	cl.watch = func() *filewatch.Tree {
-		return m.Files.Watch(m.Local.VolumeDir(c.ID, config.StateVolume), func() { c.pool.idleResets.Add(1) })
+		return m.Files.Watch(m.State.Local.VolumeDir(c.ID, config.StateVolume), func() { c.pool.idleResets.Add(1) })
 	}
 	cl.service = m.Watcher.Add(c.factory, now, cl.spec())
 	m.change(func() { c.service = cl.service })

@@ -11,6 +11,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/launcher"
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/provider"
 	"dormouse/watcher"
@@ -48,6 +49,10 @@ type container struct {
 // current reports whether the container is fit for a claim.
 func (c *container) current() bool { return c.Fingerprint == c.pool.fingerprint && !c.broken }
 
+func (c *container) owner(key store.Key) state.Owner {
+	return state.Owner{Pool: key.Pool, Tenant: key.Tenant, Provider: c.Provider}
+}
+
 func (m *Manager) track(c *container) {
 	m.containers[c.ID], c.pool.containers[c] = c, struct{}{}
 	if c.engineID != "" {
@@ -55,7 +60,9 @@ func (m *Manager) track(c *container) {
 	}
 }
 
-func (m *Manager) gateDir(id string) string { return filepath.Join(m.Local.ContainerDir(id), "gate") }
+func (m *Manager) gateDir(id string) string {
+	return filepath.Join(m.State.Local.ContainerDir(id), "gate")
+}
 
 // beginCreating makes a warm container in the background. m.mu is held.
 func (m *Manager) beginCreating(p *pool, w *config.Workload) {
@@ -136,7 +143,7 @@ func (m *Manager) create(ctx context.Context, c *container, row *store.Container
 }
 
 func (m *Manager) blueprint(row store.Container, w *config.Workload) (provider.Blueprint, error) {
-	dirs, err := m.Local.MakeVolumes(row.ID, w.Container.Volumes)
+	dirs, err := m.State.Local.MakeVolumes(row.ID, w.Container.Volumes)
 	b := provider.Blueprint{Container: w.Container, Name: row.ID, Dirs: dirs, Labels: map[string]string{
 		provider.ManagedLabel:      "true",
 		"dormouse.container-id":    row.ID,

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 )
 
@@ -23,7 +24,8 @@ var (
 	ErrExecTimeout   = errors.New("the command outlasted its timeout")
 	ErrHookFailed    = errors.New("a hook failed")
 	ErrReleased      = errors.New("the claim has been released")
-	ErrClosed        = errors.New("dormouse is shutting down")
+	ErrSyncOff       = errors.New("the workload takes no snapshots on request; set sync.policy.manual to true")
+	ErrClosed        = state.ErrClosed
 )
 
 // The codes of an [ExpiredError].

@@ -41,7 +41,7 @@ func (m *Manager) checkHealth(c *claim) {
 	m.spawn(func() {
 		ctx, cancel := context.WithTimeout(m.ctx, c.healthcheck.Timeout)
 		defer cancel()
-		result, err := c.container.factory.Exec(ctx, c.container.engineID, c.healthcheck.Command)
+		result, err := c.exec(ctx, c.healthcheck.Command)
 		slept := !c.service.Status().Since.Equal(before.Since)
 
 		c.mu.Lock()

@@ -53,7 +53,7 @@ func (m *Manager) runHooks(c *claim, point string, hooks []config.Hook) error {
 func (m *Manager) runHook(c *claim, hook config.Hook) error {
 	ctx, cancel := context.WithTimeout(m.ctx, hook.Timeout)
 	defer cancel()
-	result, err := c.container.factory.Exec(ctx, c.container.engineID, hook.Command)
+	result, err := c.exec(ctx, hook.Command)
 	switch {
 	case errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("took longer than its timeout of %s", hook.Timeout)

@@ -31,7 +31,7 @@ const engineTimeout = time.Minute
 // Options are what a manager works with.
 type Options struct {
 	Store     *store.Store
-	Local     state.Local
+	State     *state.Keeper
 	Watcher   *watcher.Watcher
 	Files     *filewatch.Watcher
 	Factories map[config.ProviderName]provider.Factory
@@ -86,8 +86,7 @@ func Start(ctx context.Context, options Options, workloads []*config.Workload) (
 		seats: map[store.Key]*seat{}, engines: map[config.ProviderName]*engine{}, repairs: map[Repair]int{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	m.SetWorkloads(workloads)
-	if err := m.recover(ctx); err != nil {
+	if err := m.recover(ctx, workloads); err != nil {
 		m.Close()
 		return nil, err
 	}

@@ -74,7 +74,7 @@ func (m *model) step(random *rand.Rand, i int) {
 			}
 		})
 	case n < 15:
-		m.clients.Go(func() { _, _ = manager.Release(ctx, tenant, poolID) })
+		m.clients.Go(func() { _, _ = manager.Release(ctx, tenant, poolID, true) })
 	case n < 16:
 		m.engine.Exit(m.any(random), 1)
 	case n < 17:

@@ -53,6 +53,7 @@ type pool struct {
 // SetWorkloads replaces the workloads. The pools follow in the background.
 func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	routed := slices.DeleteFunc(slices.Clone(workloads), func(w *config.Workload) bool { return w.Route == nil })
+	m.State.SetWorkloads(workloads)
 	m.change(func() {
 		for _, p := range m.pools {
 			p.deleted = true
@@ -237,10 +238,13 @@ func (m *Manager) tendPool(p *pool) {
 	}
 }
 
-// awaitsEngine reports whether a pool's engine has yet to answer or fail for the first time. m.mu is held.
-func (m *Manager) awaitsEngine(id string) bool {
-	p := m.pools[id]
-	return p != nil && !p.deleted && m.engines[p.workload.Load().Container.Provider].checkAt.IsZero()
+// awaitEngine waits until a pool's engine has answered or failed for the first
+// time: a workload that has just been loaded may name one that has yet to be asked.
+func (m *Manager) awaitEngine(ctx context.Context, id string) error {
+	return m.awaitChange(ctx, func() bool {
+		p := m.pools[id]
+		return m.ctx.Err() != nil || p == nil || p.deleted || !m.engines[p.workload.Load().Container.Provider].checkAt.IsZero()
+	})
 }
 
 // usable says why a pool cannot serve a claim, if it cannot. m.mu is held.

@@ -76,19 +76,20 @@ func errUnreconciled(name config.ProviderName) error {
 	return fmt.Errorf("%w: %s has not been reached since dormouse started", provider.ErrUnavailable, name)
 }
 
-func (m *Manager) recover(ctx context.Context) error {
+func (m *Manager) recover(ctx context.Context, workloads []*config.Workload) error {
 	// ctx only says how long to wait for the engines: the disk is needed whole.
 	rows, err := m.Store.Holdings(m.ctx)
 	if err != nil {
 		return err
 	}
-	owners, err := m.owners()
+	owners, err := m.State.Local.Owners()
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(m.Local.EmptyTrash(), m.rebuildTenants(owners)); err != nil {
+	if err := m.rebuildTenants(owners); err != nil {
 		return err
 	}
+	m.SetWorkloads(workloads)
 	engines := map[config.ProviderName]*engine{}
 	m.locked(func() {
 		for _, row := range rows {
@@ -114,22 +115,9 @@ func (m *Manager) recover(ctx context.Context) error {
 	return nil
 }
 
-// owners reads the record of each container on disk. One that is damaged has no tenant here.
-func (m *Manager) owners() (map[string]state.Owner, error) {
-	ids, err := m.Local.Containers()
-	owners := map[string]state.Owner{}
-	for _, id := range ids {
-		if owners[id], err = m.Local.Owner(id); err != nil && !errors.Is(err, state.ErrBadRecord) {
-			return nil, err
-		}
-		err = nil
-	}
-	return owners, err
-}
-
 // rebuildTenants makes every tenant known that has files on disk.
 func (m *Manager) rebuildTenants(owners map[string]state.Owner) error {
-	keys, err := m.Local.Tenants()
+	keys, err := m.State.Local.Tenants()
 	if err != nil {
 		return err
 	}
@@ -185,7 +173,7 @@ func (m *Manager) reconcile(ctx context.Context, name config.ProviderName, facto
 	if err != nil {
 		return err
 	}
-	owners, err := m.owners()
+	owners, err := m.State.Local.Owners()
 	if err != nil {
 		return err
 	}
@@ -226,12 +214,12 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 	if err != nil && !errors.Is(err, provider.ErrNotFound) {
 		return err
 	}
-	owner, ownerErr := m.Local.Owner(id)
+	owner, ownerErr := m.State.Local.Owner(id)
 	hadRecord := errors.Is(ownerErr, state.ErrBadRecord) || row.Status == store.Reserved || !row.Claim.Completed.IsZero()
 	if owner.Tenant == "" && row.Tenant != "" && hadRecord && !holdsFiles(owners, store.Key{Pool: row.Pool, Tenant: row.Tenant}) {
 		// The record is lost or damaged, but the database still knows whose files these are.
 		owner = state.Owner{Pool: row.Pool, Tenant: row.Tenant, Provider: row.Provider}
-		if ownerErr = m.Local.SetOwner(id, owner); ownerErr != nil {
+		if ownerErr = m.State.Local.SetOwner(id, owner); ownerErr != nil {
 			owner = state.Owner{}
 		}
 	}
@@ -269,6 +257,7 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 
 	var resumed *claim
 	if c.Status == store.Claimed {
+		m.thaw(ctx, c)
 		// Again, now that there is a way to it.
 		if now, err = factory.Inspect(ctx, id); err != nil {
 			return err
@@ -286,6 +275,9 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 			c.tenant, s.container, s.claim = owner.Tenant, c, resumed
 		}
 	})
+	if c.Status == store.Claimed || c.Status == store.Reserved {
+		m.State.Resume(owner.Key(), id, app{m, owner.Key()})
+	}
 	if resumed != nil { // until now, neither a changed workload nor a hint could find it
 		resumed.reconfigure()
 		resumed.service.Look()

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/watcher"
 )
@@ -23,22 +24,17 @@ const (
 )
 
 // Release ends a tenant's claim. It returns once the container is reserved and
-// asleep, or the files are home and the container is gone.
-func (m *Manager) Release(ctx context.Context, tenant, pool string) (Status, error) {
+// asleep, or else gone, and with await, once the final snapshot is in the sink.
+func (m *Manager) Release(ctx context.Context, tenant, pool string, await bool) (Status, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if err == nil {
-		err = m.inTurn(ctx, key, func(s *seat) error {
-			if s.displaced != nil {
-				return m.abandon(s, "asked to")
+		err = m.State.Explain(m.inTurn(ctx, key, m.releaseOnRequest))
+		// A full disk may keep the claim from ending, but not its state from the sink.
+		if ended := err == nil; await && m.snapshotsOnRelease(key) && (ended || store.IsFull(err) || errors.Is(err, ErrHookFailed)) {
+			if _, unsynced := m.State.Sync(ctx, key, state.OnRelease); ended && unsynced != nil {
+				err = fmt.Errorf("the claim has ended and its files are kept here, but the final snapshot is not the sink's latest: %w", unsynced)
 			}
-			if s.claim == nil {
-				return m.whyNoClaim(m.ctx, key)
-			}
-			if expiry := s.claim.expired(); expiry != nil {
-				return errors.Join(expiry, m.expire(s, expiry))
-			}
-			return m.release(s, "asked to")
-		})
+		}
 	}
 	if err != nil {
 		return Status{}, fmt.Errorf("release %q: %w", tenant, err)
@@ -46,7 +42,27 @@ func (m *Manager) Release(ctx context.Context, tenant, pool string) (Status, err
 	return m.Status(ctx, key.Tenant, key.Pool)
 }
 
-// Delete forgets a tenant, with its container and its files.
+func (m *Manager) releaseOnRequest(s *seat) error {
+	if s.displaced != nil {
+		return m.abandon(s, "asked to")
+	}
+	if s.claim == nil {
+		return m.whyNoClaim(m.ctx, s.key)
+	}
+	if expiry := s.claim.expired(); expiry != nil {
+		return errors.Join(expiry, m.expire(s, expiry))
+	}
+	return m.release(s, "asked to")
+}
+
+func (m *Manager) snapshotsOnRelease(key store.Key) bool {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	p := m.pools[key.Pool]
+	return p != nil && p.workload.Load().Sync.OnRelease
+}
+
+// Delete forgets a tenant, with its container, its files and its snapshots.
 func (m *Manager) Delete(ctx context.Context, tenant, pool string) (store.Key, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if err == nil {
@@ -76,7 +92,7 @@ func (m *Manager) delete(s *seat) error {
 	if err := m.retireWholly(s); err != nil {
 		return err
 	}
-	if err := m.Local.Forget(s.key); err != nil {
+	if err := m.State.Delete(m.ctx, s.key); err != nil {
 		return err
 	}
 	if err := m.Store.DeleteTenant(m.ctx, s.key); err != nil {
@@ -174,6 +190,9 @@ func (m *Manager) release(s *seat, reason string) error {
 	m.emit(s.key, EventReleased, reason, nil)
 	if keep {
 		m.change(func() { c.container.Status, c.container.reservedUntil = store.Reserved, until })
+		if w.Sync.OnRelease {
+			m.State.SyncSoon(s.key, state.OnRelease)
+		}
 	} else if err := m.retireWholly(s); err != nil {
 		return fmt.Errorf("the claim has ended, but the rest has to be tried again: %w", err)
 	}

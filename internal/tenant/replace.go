@@ -10,6 +10,7 @@ import (
 const (
 	reasonOutdated = "the workload has changed"
 	reasonGone     = "its container is gone"
+	reasonRestored = "it goes back to a snapshot"
 )
 
 // replaceFailed spaces out the replacements of an app that keeps dying.
@@ -27,9 +28,18 @@ func (m *Manager) replaceFailed(s *seat) error {
 // replace moves the seat's claim to a new container. Its lifetime goes on, and
 // if no container is to be had it stays displaced, for the sweeper to try again.
 func (m *Manager) replace(s *seat, reason string) error {
+	p := s.claim.pool
+	if err := m.displace(s, reason); err != nil {
+		return err
+	}
+	return m.install(s, p, *s.displaced)
+}
+
+// displace takes the seat's claim from its container.
+func (m *Manager) displace(s *seat, reason string) error {
 	c := s.claim
 	c.close(m.ctx, releasePatience)
-	if reason == reasonOutdated {
+	if reason == reasonOutdated || reason == reasonRestored {
 		_ = m.preRelease(c) // reported; the app is stopped either way
 	}
 	if err := m.end(s, errLeaving, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
@@ -40,7 +50,7 @@ func (m *Manager) replace(s *seat, reason string) error {
 	times := c.current(&c.pool.workload.Load().Limits)
 	c.mu.Unlock()
 	m.locked(func() { s.displaced = &times })
-	return m.install(s, c.pool, times)
+	return nil
 }
 
 // resettle gives a displaced claim a container, unless it is time for it to end.

@@ -41,16 +41,7 @@ func (m *Manager) sendHome(key store.Key, c *container) error {
 	if err := c.factory.Stop(ctx, c.ID, sleep.StopSignal, sleep.StopTimeout); err != nil && !errors.Is(err, provider.ErrNotFound) {
 		return fmt.Errorf("stop %s: %w", c.ID, err)
 	}
-	err := m.Local.Save(c.ID)
-	if errors.Is(err, state.ErrBadRecord) { // with its row retired, only we still know the owner
-		if err = m.Local.SetOwner(c.ID, state.Owner{Pool: key.Pool, Tenant: key.Tenant, Provider: c.Provider}); err == nil {
-			err = m.Local.Save(c.ID)
-		}
-	}
-	if err != nil {
-		return fmt.Errorf("save the files of %s: %w", key, err)
-	}
-	return nil
+	return m.State.MoveOut(m.ctx, c.ID, c.owner(key))
 }
 
 // remove deletes a retiring container that has no tenant's files.
@@ -82,10 +73,10 @@ func (m *Manager) remove(c *container) {
 }
 
 func (m *Manager) discard(id string) error {
-	err := m.Local.Discard(id)
+	err := m.State.Local.Discard(id)
 	if errors.Is(err, state.ErrBadRecord) {
 		var path string
-		if path, err = m.Local.SetAside(id); err == nil {
+		if path, err = m.State.Local.SetAside(id); err == nil {
 			m.Log.Error("set aside files whose owner cannot be told; move them to the tenant's directory yourself", "dir", path)
 		}
 	}

@@ -18,8 +18,10 @@ import (
 	"dormouse/config"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/state"
+	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 	"dormouse/internal/testenv/fake"
+	"dormouse/internal/testenv/objects"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
@@ -41,6 +43,7 @@ type rig struct {
 	m        *Manager
 	engine   fake.Factory
 	local    state.Local
+	sink     objects.Memory
 	workload config.Workload
 	// stop ends the manager as abruptly as a kill would: it undoes nothing.
 	stop func()
@@ -60,7 +63,7 @@ func newRig(t *testing.T, configure edit) *rig {
 	t.Helper()
 	r := &rig{T: t, local: state.Local{Dir: t.TempDir()}, calls: map[fake.Op]int{}, exitCodes: map[string]int{}}
 	r.workload = config.Workload{
-		ID: poolID, Pool: config.Pool{MinSize: 1, MaxSize: 3}, Sleep: config.DefaultSleep(),
+		ID: poolID, Pool: config.Pool{MinSize: 1, MaxSize: 3}, Sleep: config.DefaultSleep(), Sync: config.DefaultSync(),
 		Limits: config.Limits{OnExpiry: config.Gone, CountTraffic: true},
 		Container: config.Container{
 			Provider: config.DockerProvider, Warm: config.Gated, Image: "notes:1",
@@ -95,8 +98,13 @@ func (r *rig) start() {
 	db, err := store.Open(r.Context(), r.local.Dir, log)
 	r.ok(err)
 	services, files := watcher.New(quiet), filewatch.New(log)
+	keeper, err := state.Start(r.Context(), state.Options{
+		Local: r.local, Store: db, Capacity: config.DefaultCapacity(), Installation: installation, Notify: func(state.Event) {}, Log: log,
+		OpenSink: func(config.Sink) sink.Sink { return &r.sink },
+	})
+	r.ok(err)
 	m, err := Start(r.Context(), Options{
-		Store: db, Local: r.local, Watcher: services, Files: files, Installation: installation, Notify: quiet, Log: log,
+		Store: db, State: keeper, Watcher: services, Files: files, Installation: installation, Notify: quiet, Log: log,
 		Factories: map[config.ProviderName]provider.Factory{config.DockerProvider: &r.engine},
 		Launcher:  func() (provider.Gate, error) { return provider.Gate{Static: true}, nil },
 	}, workloads)
@@ -112,6 +120,7 @@ func (r *rig) start() {
 		cancel()
 		following.Wait()
 		m.Close()
+		keeper.Close()
 		services.Close()
 		files.Wait()
 		db.Close()
@@ -235,7 +244,9 @@ func key(tenant string) store.Key { return store.Key{Pool: poolID, Tenant: tenan
 
 func (r *rig) tryClaim(tenant string) error { return errOf(r.m.Claim(r.Context(), tenant, "")) }
 
-func (r *rig) tryRelease(tenant string) error { return errOf(r.m.Release(r.Context(), tenant, "")) }
+func (r *rig) tryRelease(tenant string) error {
+	return errOf(r.m.Release(r.Context(), tenant, "", true))
+}
 
 // claim returns the tenant's container.
 func (r *rig) claim(tenant string) string {

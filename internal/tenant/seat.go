@@ -109,8 +109,7 @@ const (
 
 // ensureClaim joins the one claim under way for a tenant, or begins it.
 func (m *Manager) ensureClaim(ctx context.Context, key store.Key, by origin) error {
-	// A workload that has just been loaded may name an engine that has yet to be asked.
-	if err := m.awaitChange(ctx, func() bool { return m.ctx.Err() != nil || !m.awaitsEngine(key.Pool) }); err != nil {
+	if err := m.awaitEngine(ctx, key.Pool); err != nil {
 		return err
 	}
 	f, err := m.board(key, by)

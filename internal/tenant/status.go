@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/watcher"
 )
@@ -37,6 +38,7 @@ type Status struct {
 	EndsAt time.Time
 	// Sockets is the local directory of the container's comm volume.
 	Sockets string
+	Sync    state.Status
 }
 
 // Status describes one tenant.
@@ -49,7 +51,7 @@ func (m *Manager) Status(ctx context.Context, tenant, pool string) (Status, erro
 	if err != nil {
 		return Status{}, fmt.Errorf("look up %q: %w", tenant, err)
 	}
-	return m.status(row), nil
+	return m.status(ctx, row)
 }
 
 // Tenants describes up to limit tenants that sort after the given one.
@@ -57,17 +59,20 @@ func (m *Manager) Tenants(ctx context.Context, after store.Key, limit int) ([]St
 	rows, err := m.Store.Tenants(ctx, after, limit)
 	all := make([]Status, len(rows))
 	for i, row := range rows {
-		all[i] = m.status(row)
+		if all[i], err = m.status(ctx, row); err != nil {
+			return nil, err
+		}
 	}
 	return all, err
 }
 
-func (m *Manager) status(row store.Tenant) Status {
+func (m *Manager) status(ctx context.Context, row store.Tenant) (Status, error) {
+	sync, err := m.State.Status(ctx, row.Key)
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	status := Status{Tenant: row, State: Released}
+	status := Status{Tenant: row, State: Released, Sync: sync}
 	if s := m.seats[row.Key]; s != nil && s.container != nil && s.container.Status != store.Retiring {
-		status.Container, status.Sockets = s.container.ID, m.Local.VolumeDir(s.container.ID, "comm")
+		status.Container, status.Sockets = s.container.ID, m.State.Local.VolumeDir(s.container.ID, "comm")
 		switch c := s.claim; {
 		case c != nil:
 			status.State, status.Service = Claimed, c.service
@@ -77,13 +82,13 @@ func (m *Manager) status(row store.Tenant) Status {
 		default:
 			status.State = Claiming
 		}
-	} else if s != nil && s.displaced != nil {
+	} else if s != nil && (s.displaced != nil || len(s.flights) > 0) {
 		status.State = Claiming
 	}
 	if status.Expiry.Code != "" {
 		status.State = Expired
 	}
-	return status
+	return status, err
 }
 
 func (c *claim) describe(status *Status) {

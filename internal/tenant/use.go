@@ -148,7 +148,7 @@ func (m *Manager) Exec(ctx context.Context, tenant, pool string, argv []string, 
 		defer lease.Return()
 		running, cancel := context.WithTimeoutCause(tenure, timeout, fmt.Errorf("%w of %s", ErrExecTimeout, timeout))
 		defer cancel()
-		result, err = c.container.factory.Exec(running, c.container.engineID, argv)
+		result, err = c.exec(running, argv)
 		if err != nil && running.Err() != nil {
 			return context.Cause(running)
 		}
@@ -161,12 +161,12 @@ func (m *Manager) Exec(ctx context.Context, tenant, pool string, argv []string, 
 // that access gets ends with the claim.
 func (m *Manager) WithFiles(ctx context.Context, tenant, pool string, access func(context.Context, state.Files) error) error {
 	return m.using(ctx, tenant, pool, fileAccess, func(tenure context.Context, c *claim) error {
-		files, err := m.Local.OpenFiles(c.container.ID)
+		files, err := m.State.Local.OpenFiles(c.container.ID)
 		if err != nil {
 			return err
 		}
 		defer files.Close()
-		err = access(tenure, files)
+		err = m.State.Explain(access(tenure, files))
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if err == nil && c.filesGone {

@@ -1,0 +1,91 @@
+package main
+
+import (
+	"cmp"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"dormouse/internal/api"
+	"dormouse/internal/archive"
+)
+
+// exported is what an export has written.
+type exported struct {
+	SnapshotID string `json:"snapshotId"`
+	Path       string `json:"path"`
+}
+
+func exportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "export TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Write a tenant's state as plain files, or as a tar file", Args: arguments(2, 2),
+	}
+	id := cmd.Flags().String("snapshot", "", "the snapshot's `id` (default: one of the state as it is now)")
+	return asTenantClient(cmd, func(client api.TenantClient, out printer, rest []string) error {
+		target := rest[0]
+		if target == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
+			return errors.New("a tar stream is not for a terminal; name a directory or a file, or pipe it on")
+		}
+		if entries, err := os.ReadDir(target); target != "-" && !errors.Is(err, os.ErrNotExist) && (err != nil || len(entries) > 0) {
+			return fmt.Errorf("%s exists, and nothing is written over; name a new file, or an empty directory", target)
+		}
+		stop := showProgress(cmd, sinkTransfer(client))
+		content, err := client.Export(cmd.Context(), *id)
+		if stop(); err != nil {
+			return err
+		}
+		defer content.Close()
+		m := &meter{Reader: content, Transfer: api.Transfer{Direction: "export", TotalBytes: content.Size}}
+		stop = showProgress(cmd, m.gauge)
+		err = save(m, target, out)
+		if stop(); err != nil || target == "-" {
+			return err
+		}
+		return show(out, exported{content.Snapshot, target}, func() { fmt.Fprintf(out, "Wrote the snapshot %s to %s.\n", content.Snapshot, target) })
+	})
+}
+
+func save(content io.Reader, target string, stdout io.Writer) error {
+	lower := strings.ToLower(target)
+	switch zipped := strings.HasSuffix(lower, ".tar.gz") || strings.HasSuffix(lower, ".tgz"); {
+	case target == "-":
+		_, err := io.Copy(stdout, content)
+		return err
+	case zipped || strings.HasSuffix(lower, ".tar"):
+		return saveFile(content, target, zipped)
+	}
+	err := os.MkdirAll(target, 0o700)
+	if err == nil {
+		if _, err = archive.Unpack(content, target); err != nil {
+			err = fmt.Errorf("%w; %s has only a part", err, target)
+		}
+	}
+	return err
+}
+
+// saveFile leaves all of the file or none.
+func saveFile(content io.Reader, target string, zipped bool) error {
+	file, err := os.CreateTemp(filepath.Dir(target), ".dormouse-export-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	if zipped {
+		zipper := gzip.NewWriter(file)
+		_, err = io.Copy(zipper, content)
+		err = cmp.Or(err, zipper.Close())
+	} else {
+		_, err = io.Copy(file, content)
+	}
+	if err := cmp.Or(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), target)
+}

@@ -1,0 +1,88 @@
+package main
+
+import (
+	"bufio"
+	"compress/gzip"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"dormouse/internal/api"
+	"dormouse/internal/archive"
+)
+
+func importCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "import TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Put files into a tenant's state", Args: arguments(2, 2),
+		Long: `Put files into a tenant's state, whether or not it has a container. A new
+tenant is made. Nothing is removed.
+
+Where the tenant has changed a file too, it keeps its own, and the imported one
+is put beside it as NAME.conflict-XXXXXXXX.EXT.`,
+	}
+	overwrite := cmd.Flags().Bool("overwrite", false, "replace files that the tenant has changed too")
+	return asTenantClient(cmd, func(client api.TenantClient, out printer, source []string) error {
+		file, total, err := openSource(source[0], cmd.InOrStdin())
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		m := &meter{Reader: file, Transfer: api.Transfer{Direction: "import", TotalBytes: total}}
+		content, err := unzipped(m)
+		if err != nil {
+			return fmt.Errorf("read %s: %w", source[0], err)
+		}
+		stop := showProgress(cmd, m.gauge)
+		result, err := client.Import(cmd.Context(), content, *overwrite)
+		if stop(); err != nil {
+			return err
+		}
+		return show(out, result, func() { printImported(out, result) })
+	})
+}
+
+// openSource returns a tar stream, and about how long it is.
+func openSource(name string, stdin io.Reader) (io.ReadCloser, int64, error) {
+	if name == "-" {
+		return io.NopCloser(stdin), 0, nil
+	}
+	info, err := os.Stat(name)
+	if err != nil {
+		return nil, 0, fmt.Errorf("%w; name a directory or a tar file", err)
+	}
+	if !info.IsDir() {
+		file, err := os.Open(name)
+		return file, info.Size(), err
+	}
+	total, err := archive.Size(name)
+	if err != nil {
+		return nil, 0, err
+	}
+	r, w := io.Pipe()
+	go func() { w.CloseWithError(archive.Pack(w, name)) }() // closing r ends it
+	return r, total, nil
+}
+
+func unzipped(r io.Reader) (io.Reader, error) {
+	buffered := bufio.NewReaderSize(r, 1<<20)
+	if magic, _ := buffered.Peek(2); string(magic) == "\x1f\x8b" { // a failure shows at the next read
+		return gzip.NewReader(buffered)
+	}
+	return buffered, nil
+}
+
+func printImported(out printer, result api.Imported) {
+	fmt.Fprintf(out, "%d written (%s), %d unchanged", result.Written, size(result.WrittenBytes), result.Unchanged)
+	if result.Skipped > 0 {
+		fmt.Fprintf(out, ", %d skipped as devices or FIFOs", result.Skipped)
+	}
+	fmt.Fprintln(out, ".")
+	if len(result.Conflicts) > 0 {
+		fmt.Fprintln(out, "The tenant has its own version of some, so yours are beside them; --overwrite replaces instead:")
+	}
+	for _, name := range result.Conflicts {
+		fmt.Fprintln(out, " ", plain(name))
+	}
+}

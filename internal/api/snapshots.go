@@ -1,0 +1,173 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+
+	"dormouse/internal/state"
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/store"
+)
+
+const (
+	archiveType = "application/x-tar"
+	// sizeHeader tells about how long an export is, and snapshotHeader of which snapshot.
+	sizeHeader     = "Dormouse-Size"
+	snapshotHeader = "Dormouse-Snapshot"
+)
+
+// SyncStatus is how a tenant's state stands to its sink.
+type SyncStatus struct {
+	State      store.SyncState `json:"state"`
+	SnapshotID string          `json:"snapshotId,omitempty"`
+	LastSyncAt time.Time       `json:"lastSyncAt,omitzero"`
+	// PendingCount is of the paths that the last attempt could not upload.
+	PendingCount int               `json:"pendingCount"`
+	RetryAt      time.Time         `json:"retryAt,omitzero"`
+	Errors       []store.SyncError `json:"errors"`
+	Transfer     *Transfer         `json:"transfer,omitempty"`
+}
+
+// Transfer is how far an upload or a download has come.
+type Transfer struct {
+	Direction  state.Way `json:"direction"`
+	DoneBytes  int64     `json:"doneBytes"`
+	TotalBytes int64     `json:"totalBytes"`
+}
+
+// Synced is the answer to a sync.
+type Synced struct {
+	Success bool `json:"success"`
+	// SnapshotID is an earlier one if nothing had changed.
+	SnapshotID    snapshot.ID `json:"snapshotId,omitempty"`
+	FrozenSeconds float64     `json:"frozenSeconds"`
+	// Results has one item. It is a list for Boilerhouse's clients.
+	Results []SyncResult `json:"results"`
+}
+
+// SyncResult is what a sync has uploaded.
+type SyncResult struct {
+	Success          bool  `json:"success"`
+	BytesTransferred int64 `json:"bytesTransferred"`
+	FilesTransferred int   `json:"filesTransferred"`
+}
+
+// History is a tenant's snapshots, newest first.
+type History struct {
+	Snapshots []Snapshot `json:"snapshots"`
+}
+
+// Snapshot is one of a [History].
+type Snapshot struct {
+	ID            snapshot.ID `json:"id"`
+	CreatedAt     time.Time   `json:"createdAt"`
+	Reason        string      `json:"reason"`
+	Files         int         `json:"files"`
+	SizeBytes     int64       `json:"sizeBytes"`
+	UploadedBytes int64       `json:"uploadedBytes"`
+	Current       bool        `json:"current,omitempty"`
+	Aside         bool        `json:"aside,omitempty"`
+}
+
+// Imported is what became of the files of an archive.
+type Imported struct {
+	Written      int      `json:"written"`
+	WrittenBytes int64    `json:"writtenBytes"`
+	Unchanged    int      `json:"unchanged"`
+	Skipped      int      `json:"skipped"`
+	Conflicts    []string `json:"conflicts"`
+}
+
+func newSyncStatus(s state.Status) *SyncStatus {
+	status := &SyncStatus{
+		State: s.State, SnapshotID: s.Snapshot, LastSyncAt: s.At, PendingCount: s.Pending, RetryAt: s.RetryAt,
+		Errors: append([]store.SyncError{}, s.Errors...),
+	}
+	if t := s.Transfer; t.Way != "" {
+		status.Transfer = &Transfer{t.Way, t.Done, t.Total}
+	}
+	return status
+}
+
+func (a *Admin) sync(r *http.Request) (Synced, error) {
+	req, err := readRequest(r)
+	if err != nil {
+		return Synced{}, err
+	}
+	result, err := a.Tenants.Sync(r.Context(), r.PathValue("id"), req.PoolID)
+	return Synced{
+		Success: true, SnapshotID: result.Snapshot, FrozenSeconds: result.Frozen.Seconds(),
+		Results: []SyncResult{{true, result.Uploaded, result.Changed}},
+	}, ours(err)
+}
+
+func (a *Admin) listSnapshots(r *http.Request) (History, error) {
+	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), poolOf(r))
+	if err != nil {
+		return History{}, err
+	}
+	head, err := a.State.History(r.Context(), key)
+	history := History{Snapshots: []Snapshot{}}
+	for _, s := range head.Snapshots {
+		history.Snapshots = append(history.Snapshots, Snapshot{s.ID, s.Time, s.Reason, s.Files, s.Bytes, s.Uploaded, s.ID == head.Current, s.Aside})
+	}
+	return history, ours(err)
+}
+
+func (a *Admin) restore(r *http.Request) (Tenant, error) {
+	req, err := readRequest(r)
+	if err != nil {
+		return Tenant{}, err
+	}
+	if req.SnapshotID == "" {
+		return Tenant{}, fmt.Errorf(`%w: no snapshot is named; send {"snapshotId": "..."}`, errBadRequest)
+	}
+	status, err := a.Tenants.Restore(r.Context(), r.PathValue("id"), req.PoolID, req.SnapshotID)
+	return newTenant(status), err
+}
+
+func (a *Admin) export(w http.ResponseWriter, r *http.Request) {
+	defer limitTransfer(r.Context(), w)()
+	var begun bool
+	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), poolOf(r))
+	if err == nil {
+		err = a.State.Export(r.Context(), key, snapshot.ID(r.URL.Query().Get("snapshotId")), func(s snapshot.Summary) io.Writer {
+			begun = true
+			w.Header().Set("Content-Type", archiveType)
+			w.Header().Set("Cache-Control", "no-store")
+			w.Header().Set("Trailer", errorTrailer)
+			w.Header().Set(sizeHeader, strconv.FormatInt(s.Bytes, 10))
+			w.Header().Set(snapshotHeader, string(s.ID))
+			return w
+		})
+	}
+	switch {
+	case err == nil:
+	case !begun:
+		Explain(ours(err)).send(w)
+	case r.Header.Get("TE") == "trailers":
+		w.Header().Set(errorTrailer, strconv.QuoteToASCII(err.Error()))
+	default:
+		panic(http.ErrAbortHandler) // so that no client takes the part for the whole
+	}
+}
+
+// errorTrailer says why an export broke off, to a client that has promised to look.
+const errorTrailer = "Dormouse-Error"
+
+func (a *Admin) importArchive(w http.ResponseWriter, r *http.Request) {
+	lift := func() {}
+	receipt, err := a.Tenants.Import(r.Context(), r.PathValue("id"), poolOf(r), r.URL.Query().Get("overwrite") == "true", func(tenure context.Context) io.Reader {
+		lift = limitTransfer(tenure, w)
+		return r.Body
+	})
+	if lift(); err != nil {
+		Explain(ours(err)).send(w)
+		return
+	}
+	reply(w, http.StatusOK, Imported{receipt.Written, receipt.Bytes, receipt.Unchanged, receipt.Skipped, append([]string{}, receipt.Conflicts...)})
+}

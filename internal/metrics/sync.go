@@ -1,0 +1,95 @@
+package metrics
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"dormouse/internal/state"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/store"
+	"dormouse/watcher"
+)
+
+// syncCounts follows the events of tenants' state.
+type syncCounts struct {
+	snapshots, failures, uploaded, restores, restored *prometheus.CounterVec
+	freezes                                           *prometheus.HistogramVec
+}
+
+func newSyncCounts(registered promauto.Factory) syncCounts {
+	byPool := func(name, help string) *prometheus.CounterVec {
+		return registered.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{"pool_id"})
+	}
+	return syncCounts{
+		snapshots: byPool("snapshots_total", "Snapshots that have reached the sink."),
+		failures:  byPool("sync_failures_total", "Failures to get state into the sink, not counting repeats of the same."),
+		uploaded:  byPool("sync_uploaded_bytes_total", "Bytes that snapshots have added to the sink."),
+		restores:  byPool("restores_total", "Snapshots that have been downloaded."),
+		restored:  byPool("sync_restored_bytes_total", "Bytes of state that downloads have put on the disk."),
+		freezes: registered.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "snapshot_freeze_seconds", Help: "Time that a container was paused for a snapshot.",
+			Buckets: []float64{.005, .01, .025, .05, .1, .25, 1, 5, 30},
+		}, []string{"pool_id"}),
+	}
+}
+
+func (c syncCounts) observe(pool string, e watcher.Event) {
+	switch cache.EventType(e.Type) {
+	case state.EventSnapshot:
+		c.snapshots.WithLabelValues(pool).Inc()
+		c.uploaded.WithLabelValues(pool).Add(float64(e.Figures["uploaded_bytes"]))
+		if frozen := time.Duration(e.Figures["frozen_microseconds"]) * time.Microsecond; frozen > 0 {
+			c.freezes.WithLabelValues(pool).Observe(frozen.Seconds())
+		}
+	case state.EventSyncFailed:
+		c.failures.WithLabelValues(pool).Inc()
+	case state.EventRestored:
+		c.restores.WithLabelValues(pool).Inc()
+		c.restored.WithLabelValues(pool).Add(float64(e.Figures["restored_bytes"]))
+	default:
+	}
+}
+
+// keeperCollector reads the sinks' backlogs and the cache at each scrape.
+type keeperCollector struct{ keeper *state.Keeper }
+
+// Describe says nothing, which leaves it to Collect.
+func (keeperCollector) Describe(chan<- *prometheus.Desc) {}
+
+func (c keeperCollector) Collect(metrics chan<- prometheus.Metric) {
+	unsynced := desc("sync_tenants", "Tenants whose latest state is not the sink's, by why.", "pool_id", "state")
+	paths := desc("sync_pending_paths", "Changed paths that failed attempts have left out of the sink.", "pool_id")
+	for pool, backlog := range c.keeper.Backlogs() {
+		for _, why := range []store.SyncState{store.SyncPending, store.Syncing, store.SyncFailing, store.SyncConflict} {
+			metrics <- gauge(unsynced, backlog.Tenants[why], pool, string(why))
+		}
+		metrics <- gauge(paths, backlog.Paths, pool)
+	}
+	collectCache(c.keeper.Cache.Status(context.Background()), metrics)
+}
+
+func collectCache(s cache.Status, metrics chan<- prometheus.Metric) {
+	limit := float64(s.EffectiveMaxBytes)
+	metrics <- gauge(desc("cache_usage_bytes", "What tenants' local copies take."), s.UsageBytes)
+	metrics <- gauge(desc("cache_effective_max_bytes", "The cache's limit."), s.EffectiveMaxBytes)
+	metrics <- gauge(desc("cache_high_watermark_bytes", "Usage above which eviction begins."), limit*s.HighWatermark)
+	metrics <- gauge(desc("cache_low_watermark_bytes", "Usage at which eviction ends."), limit*s.LowWatermark)
+	metrics <- gauge(desc("cache_free_bytes", "Free space on the data directory's filesystem."), s.FreeBytes)
+	metrics <- gauge(desc("cache_reserve_bytes", "Space that is to stay free."), s.ReserveBytes)
+	metrics <- gauge(desc("cache_entries", "Local copies."), s.Entries)
+	metrics <- gauge(desc("cache_reclaimable_bytes", "What could be evicted now."), s.ReclaimableBytes)
+	metrics <- gauge(desc("cache_measurable", "1 unless usage or free space cannot be measured."), oneIf(s.MeasureError == ""))
+	metrics <- counter(desc("cache_evictions_total", "Local copies that have been evicted."), float64(s.Evictions))
+	metrics <- counter(desc("cache_evicted_bytes_total", "What evictions have freed."), float64(s.EvictedBytes))
+	blocked := desc("cache_blocked_bytes", "What cannot be evicted, by why.", "reason")
+	for _, why := range cache.Blocks() {
+		metrics <- gauge(blocked, s.BlockedBytes[why], string(why))
+	}
+	if last := s.LastEviction; last != nil {
+		metrics <- gauge(desc("cache_last_run_timestamp_seconds", "When eviction last ran."), last.At.Unix())
+		metrics <- gauge(desc("cache_last_run_freed_bytes", "By how much its last run lowered the usage."), last.UsageBeforeBytes-last.UsageAfterBytes)
+	}
+}

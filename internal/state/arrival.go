@@ -1,0 +1,182 @@
+package state
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/store"
+)
+
+// Arrival is a tenant whose files are ready for a claim. They are not evicted until Close.
+type Arrival struct {
+	keeper *Keeper
+	tenant *tenant
+	vault  *vault
+	// isNew is set for a tenant that has no files anywhere, but for plain ones.
+	isNew bool
+	plain []plainFile
+	// unlisted is why the plain files are not known.
+	unlisted error
+}
+
+// Prepare does all for a claim that needs no container, so that a refusal wastes none.
+func (k *Keeper) Prepare(ctx context.Context, key store.Key) (*Arrival, error) {
+	v, err := k.vaultOf(key)
+	if err != nil {
+		return nil, err
+	}
+	a := &Arrival{keeper: k, tenant: k.hold(key), vault: v}
+	k.locked(func() { a.tenant.arrivals++ })
+	if err := k.urgently(ctx, key, func(*tenant) error { return a.prepare(ctx) }); err != nil {
+		a.Close()
+		return nil, err
+	}
+	return a, nil
+}
+
+func (a *Arrival) prepare(ctx context.Context) (err error) {
+	k, t, v := a.keeper, a.tenant, a.vault
+	local := t.container != "" || t.home.hasState()
+	rec, err := t.home.record()
+	if err != nil {
+		return err
+	}
+	var listing sync.WaitGroup
+	defer listing.Wait()
+	if v.OnClaim {
+		listing.Go(func() {
+			ctx, cancel := context.WithCancel(ctx)
+			defer cancel()
+			if local && !rec.Incomplete {
+				defer time.AfterFunc(glanceTimeout, cancel).Stop()
+			}
+			a.plain, a.unlisted = v.listPlain(ctx, t.key.Tenant)
+		})
+	}
+	switch {
+	case t.container != "":
+		return nil
+	case v.OnClaim:
+		err = k.fetch(ctx, t, v)
+	case !local:
+		err = k.download(ctx, t, v, snapshot.Head{})
+	}
+	listing.Wait()
+	if a.isNew = !t.home.hasState(); err == nil && a.isNew && a.unlisted != nil {
+		return a.unlisted
+	}
+	return err
+}
+
+// Close lets go of the files.
+func (a *Arrival) Close() {
+	a.keeper.locked(func() { a.tenant.arrivals-- })
+	a.keeper.drop(a.tenant)
+}
+
+// MoveIn makes a container the owner's for good, and gives it the owner's
+// files. If it fails, [Keeper.MoveOut] undoes it.
+func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []config.Volume, app App) error {
+	k := a.keeper
+	return k.Cache.Explain(k.urgently(ctx, a.tenant.key, func(t *tenant) error {
+		if !a.isNew && !t.home.hasState() { // the container that had them has lost them
+			if err := a.prepare(ctx); err != nil {
+				return err
+			}
+		}
+		if a.isNew && len(a.plain) > 0 {
+			if err := k.amend(t, func(rec *record) { rec.Incomplete = true }); err != nil {
+				return err
+			}
+			volumes = slices.Clone(volumes)
+			volumes[0].Seed = "" // the tenant starts from its plain files
+		}
+		k.locked(func() { t.container, t.checked = id, time.Now() })
+		t.stamped = false
+		if err := k.Local.Restore(id, owner, volumes); err != nil {
+			return err
+		}
+		if err := errors.Join(k.handOverImports(t), a.pull(ctx)); err != nil {
+			return err
+		}
+		k.Cache.Used(t.key)
+		k.attach(t, id, app)
+		return nil
+	}), cache.PrepareStep)
+}
+
+// Return is MoveIn for a container that has been reserved, with the files in it.
+func (a *Arrival) Return(ctx context.Context) error {
+	return a.keeper.urgently(ctx, a.tenant.key, func(t *tenant) error {
+		a.keeper.Cache.Used(t.key)
+		return a.pull(ctx)
+	})
+}
+
+// pull fails only for a tenant that cannot start without its plain files.
+func (a *Arrival) pull(ctx context.Context) error {
+	k, t, err := a.keeper, a.tenant, a.unlisted
+	if !a.vault.OnClaim {
+		return nil
+	}
+	if err == nil {
+		err = k.pull(ctx, t, a.vault, a.plain)
+	}
+	if rec, recErr := t.home.record(); err == nil || recErr != nil || rec.Incomplete {
+		return errors.Join(err, recErr)
+	}
+	k.Log.Warn("starting a tenant without the latest plain files of its sink", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
+	return nil
+}
+
+// Resume takes on a container that has had a tenant's files since before the start.
+func (k *Keeper) Resume(key store.Key, id string, app App) {
+	_ = k.urgently(k.ctx, key, func(t *tenant) error { // it fails only when the keeper closes
+		k.attach(t, id, app)
+		return nil
+	})
+}
+
+func (k *Keeper) attach(t *tenant, id string, app App) {
+	k.locked(func() {
+		t.container, t.app = id, app
+		k.arm(t)
+	})
+}
+
+// MoveOut sends the files of a stopped container home, from where they go to
+// the sink in the background. It can be repeated.
+func (k *Keeper) MoveOut(ctx context.Context, id string, owner Owner) error {
+	return k.urgently(ctx, owner.Key(), func(t *tenant) error {
+		if t.container != "" && t.container != id {
+			return k.Local.Save(id) // it never had the files
+		}
+		k.locked(func() { t.app = nil })
+		err := t.home.remove(syncedFile)
+		if err == nil {
+			err = k.Local.Save(id)
+		}
+		if errors.Is(err, ErrBadRecord) { // the caller is the last to know the owner
+			if err = k.Local.SetOwner(id, owner); err == nil {
+				err = k.Local.Save(id)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("save the files of %s: %w", t.key, k.Cache.Explain(err, cache.MetadataCommit))
+		}
+		t.stamped = false
+		k.locked(func() {
+			t.container = ""
+			k.markPending(t)
+		})
+		k.Cache.Changed(t.key)
+		return nil
+	})
+}

@@ -1,0 +1,48 @@
+package state
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"dormouse/config"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/store"
+)
+
+// SendBackup copies a backup of the database to a sink, where it drops the
+// oldest past the limit, and returns the copy's key.
+func SendBackup(ctx context.Context, to config.Sink, path string) (key string, err error) {
+	prefix, s := to.Prefix+ourFolder+"database/", sink.New(to)
+	key = prefix + filepath.Base(path)
+	if err := putFile(ctx, s, key, path); err != nil {
+		return "", fmt.Errorf("send %s to %s: %w", path, to, err)
+	}
+	var older []string
+	for object, err := range s.Children(ctx, prefix) {
+		if err != nil {
+			return key, nil // the next backup prunes
+		}
+		if object.Key != key && store.IsBackup(object.Key[len(prefix):]) {
+			older = append(older, object.Key)
+		}
+	}
+	slices.Sort(older)
+	_ = s.Delete(ctx, older[:max(0, len(older)+1-store.BackupsKept)]...) // as above
+	return key, nil
+}
+
+func putFile(ctx context.Context, s sink.Sink, key, path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	return s.Put(ctx, key, file, info.Size())
+}

@@ -1,0 +1,163 @@
+package state
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"strings"
+	"syscall"
+	"time"
+
+	"dormouse/internal/state/disk"
+)
+
+// maxConflicts bounds the conflicts that a receipt names.
+const maxConflicts = 1000
+
+// Receipt is what became of files that came from outside.
+type Receipt struct {
+	Written, Unchanged, Removed int
+	// Skipped counts devices, FIFOs and sockets.
+	Skipped int
+	Bytes   int64
+	// Conflicts are the names given to files that the tenant has changed too.
+	Conflicts []string
+}
+
+// intake puts files from outside into a tenant's state. The tenant's lock is held throughout.
+type intake struct {
+	Receipt
+	keeper *Keeper
+	tenant *tenant
+	files  Files
+	ledger ledger
+	// replaceable reports whether a file of the tenant's, with this sum, may be written over.
+	replaceable func(name, sum string) bool
+	// familiar is another sum that the next file may have if the outside has not changed it.
+	familiar string
+	// moved has the name that a conflict has given a file.
+	moved map[string]string
+	// touched is set once the ledger or a file has changed.
+	touched bool
+}
+
+func (k *Keeper) beginIntake(t *tenant) (in *intake, err error) {
+	in = &intake{keeper: k, tenant: t, moved: map[string]string{}}
+	in.replaceable = func(name, sum string) bool { return sum == in.ledger.get(name).Sum }
+	if in.ledger, err = t.home.ledger(ledgerFile); err != nil {
+		return nil, err
+	}
+	in.files.root, err = os.OpenRoot(k.dirOf(t))
+	return in, err
+}
+
+// finish makes what has come in durable, and known. from says where it came from.
+func (in *intake) finish(from string) error {
+	k, t := in.keeper, in.tenant
+	defer in.files.Close()
+	if !in.touched {
+		return nil
+	}
+	// The files first: a ledger that is ahead of them would keep them from coming again.
+	err := disk.Flush(k.dirOf(t))
+	if err == nil {
+		err = writeJSON(t.home.path(ledgerFile), in.ledger)
+	}
+	if in.Written+in.Removed == 0 {
+		return err
+	}
+	if k.Cache.Changed(t.key); t.app != nil {
+		t.app.Touch()
+	}
+	k.Notify(Event{Type: EventReceived, Key: t.key, Message: fmt.Sprintf("%d written, %d of them beside the tenant's own, and %d removed, from %s",
+		in.Written, len(in.Conflicts), in.Removed, from)})
+	return err
+}
+
+// incoming is a regular file from outside.
+type incoming struct {
+	name    string
+	size    int64
+	content io.Reader
+	// mode and modified are zero where the outside has none.
+	mode     fs.FileMode
+	modified time.Time
+}
+
+// file puts a file in place, or beside the tenant's own if both sides have
+// changed it. It returns the name that it wrote, if any, and the content's sum.
+func (in *intake) file(f incoming) (written, sum string, err error) {
+	if f.name, err = in.files.clean(f.name); err != nil {
+		return "", "", err
+	}
+	if !in.keeper.Cache.Room(f.size) {
+		return "", "", fmt.Errorf("write %q: %w", f.name, syscall.ENOSPC)
+	}
+	hash := sha256.New()
+	d, err := in.files.draft(f.name, io.TeeReader(f.content, hash), f.mode)
+	if err != nil {
+		return "", "", fmt.Errorf("write %q: %w", f.name, err)
+	}
+	defer d.discard()
+	in.touched, sum = true, hexOf(hash.Sum(nil))
+
+	written = f.name
+	switch own, err := in.sumOf(f.name); {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil && !errors.Is(err, ErrBadPath):
+		return "", "", err
+	case own == sum:
+		in.Unchanged++
+		return "", sum, nil
+	case own != "" && in.replaceable(f.name, own):
+		if err := d.file.Sync(); err != nil { // a power cut must leave the old one or the new
+			return "", "", err
+		}
+	case sum == in.ledger.get(f.name).Sum || sum == in.familiar: // only the tenant has changed it
+		in.Unchanged++
+		return "", sum, nil
+	default:
+		written = in.beside(f.name, sum)
+	}
+	if err := errors.Join(in.files.root.Chtimes(d.name, f.modified, f.modified), d.place(written)); err != nil {
+		return "", "", err
+	}
+	in.Written++
+	in.Bytes += f.size
+	return written, sum, nil
+}
+
+// beside names the outside's side of a conflict, by its content, so that a second try adds no third file.
+func (in *intake) beside(name, sum string) string {
+	dir, base := path.Split(name)
+	mark, extension := ".conflict-"+sum[:8], path.Ext(base)
+	if extension == base || len(extension) > maxName/2 {
+		extension = ""
+	}
+	stem := strings.TrimSuffix(base, extension)
+	other := dir + stem[:min(len(stem), maxName-len(mark)-len(extension))] + mark + extension
+	if in.moved[name] = other; len(in.Conflicts) < maxConflicts {
+		in.Conflicts = append(in.Conflicts, other)
+	}
+	return other
+}
+
+// sumOf fails with ErrBadPath for anything but a regular file.
+func (in *intake) sumOf(name string) (string, error) {
+	file, err := in.files.Open(name)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	hash := sha256.New()
+	if _, err := io.Copy(hash, file); errors.Is(err, syscall.EISDIR) {
+		return "", ErrBadPath
+	} else if err != nil {
+		return "", err
+	}
+	return hexOf(hash.Sum(nil)), nil
+}

@@ -1,0 +1,142 @@
+package state
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"syscall"
+
+	"dormouse/config"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/store"
+)
+
+// Why an operation on a tenant's state can fail, beside the errors of sinks, snapshots and the cache.
+var (
+	ErrConflict        = errors.New("another dormouse has written this tenant's state since")
+	ErrSnapshotsLost   = errors.New("the tenant has had snapshots, but its sink has none")
+	ErrUnknownSnapshot = errors.New("no such snapshot")
+	ErrBadArchive      = errors.New("the archive cannot be read")
+	ErrClosed          = errors.New("dormouse is shutting down")
+
+	errNoWorkload = errors.New("its workload is gone, and with it the way to its sink; put the workload's file back")
+)
+
+// Event is something that happened to a tenant's state, or to the cache.
+type Event = cache.Event
+
+// The events of a tenant's state.
+const (
+	EventSnapshot   cache.EventType = "snapshot"
+	EventSyncFailed cache.EventType = "sync_failed"
+	EventRestored   cache.EventType = "restored"
+	EventReceived   cache.EventType = "received"
+)
+
+// Options are what a keeper works with.
+type Options struct {
+	Local    Local
+	Store    *store.Store
+	Capacity config.Capacity
+	// Installation tells our snapshots from those of another dormouse.
+	Installation string
+	// OpenSink is [sink.New], outside tests.
+	OpenSink func(config.Sink) sink.Sink
+	// Notify must not block.
+	Notify func(Event)
+	Log    *slog.Logger
+}
+
+// Keeper moves tenants' files between sink, home and container. Since nothing
+// else does, it knows where they are, and whether the sink has them.
+type Keeper struct {
+	Options
+	Cache *cache.Cache
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	working sync.WaitGroup
+
+	// mu guards the maps, and the fields of a tenant unless they say otherwise.
+	mu      sync.Mutex
+	vaults  map[string]*vault
+	tenants map[store.Key]*tenant
+}
+
+// Start takes on the files that are on disk. Snapshots begin with SetWorkloads.
+func Start(ctx context.Context, options Options) (*Keeper, error) {
+	k := &Keeper{Options: options, vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
+	k.ctx, k.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	if err := k.takeOn(); err != nil {
+		k.Close()
+		return nil, err
+	}
+	k.working.Go(func() { k.Cache.Run(k.ctx) })
+	return k, nil
+}
+
+func (k *Keeper) takeOn() (err error) {
+	k.Cache, err = cache.New(k.ctx, cache.Options{
+		Dir: k.Local.Dir, Store: k.Store, Holder: holder{k}, Capacity: k.Capacity, Notify: k.Notify, Log: k.Log,
+	})
+	if err != nil {
+		return err
+	}
+	owners, ownersErr := k.Local.Owners()
+	homes, homesErr := k.Local.Tenants()
+	if err := errors.Join(ownersErr, homesErr, k.Local.emptyScratch()); err != nil {
+		return err
+	}
+	var local []store.Key
+	for id, owner := range owners {
+		if owner.Tenant != "" && !owner.Saved {
+			t := k.hold(owner.Key())
+			t.container, local = id, append(local, t.key)
+			k.drop(t)
+		}
+	}
+	for _, key := range homes {
+		if k.tenants[key] == nil && k.Local.home(key).hasState() {
+			local = append(local, key)
+		}
+	}
+	k.Cache.Adopt(local)
+	return nil
+}
+
+// Close ends all transfers. The next start takes them up again.
+func (k *Keeper) Close() {
+	k.locked(func() {
+		k.cancel()
+		for _, t := range k.tenants {
+			t.disarm()
+		}
+	})
+	k.working.Wait()
+	if k.Cache != nil {
+		k.Cache.Close()
+	}
+}
+
+func (k *Keeper) locked(f func()) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	f()
+}
+
+// spawn runs work in the background, unless the keeper is closing. k.mu is held.
+func (k *Keeper) spawn(work func()) {
+	if k.ctx.Err() == nil {
+		k.working.Go(work)
+	}
+}
+
+// Explain gives a full disk that a claim has run into the cache's account of it.
+func (k *Keeper) Explain(err error) error {
+	if store.IsFull(err) && !errors.Is(err, syscall.ENOSPC) {
+		return k.Cache.Explain(err, cache.MetadataCommit)
+	}
+	return k.Cache.Explain(err, cache.PrepareStep)
+}

@@ -1,0 +1,122 @@
+package state
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+
+	"dormouse/internal/state/snapshot"
+)
+
+// What a home holds beside the state.
+const (
+	recordFile = "record.json"
+	// syncedFile is there while the sink has all of the state at home. Removing it needs no room.
+	syncedFile = "synced"
+	// indexFile saves reading the last snapshot's manifest, and the files that have not changed.
+	indexFile    = "index"
+	accessFile   = "access.json"
+	ledgerFile   = "ledger.json"
+	exportedFile = "exported.json"
+)
+
+// record says how a tenant's local copy stands to its snapshots. It outlasts an eviction.
+type record struct {
+	// Snapshot is the one that the copy goes on from, and Terms those of its vault then.
+	Snapshot snapshot.ID `json:"snapshot,omitempty"`
+	Terms    string      `json:"terms,omitempty"`
+	Aside    bool        `json:"aside,omitempty"`
+	chores
+}
+
+// chores are what has to be done before the app may start.
+type chores struct {
+	// Incomplete is set while plain files are missing that the tenant has to start from.
+	Incomplete bool `json:"incomplete,omitempty"`
+	// Unowned is set when files have come in while the app's user was not known.
+	Unowned bool `json:"unowned,omitempty"`
+}
+
+func (r record) conflict() error {
+	if !r.Aside {
+		return nil
+	}
+	return fmt.Errorf(`%w; the state from here is kept aside as the snapshot %s, and the next claim gets the other's; "dormouse tenant restore" chooses this one instead`, ErrConflict, r.Snapshot)
+}
+
+func (h home) record() (record, error) { return readJSON[record](h.path(recordFile)) }
+
+func (h home) setRecord(rec record) error { return writeJSON(h.path(recordFile), rec) }
+
+// amend changes a tenant's record. The tenant's lock is held.
+func (k *Keeper) amend(t *tenant, change func(*record)) error {
+	before, err := t.home.record()
+	after := before
+	if change(&after); err != nil || after == before {
+		return err
+	}
+	if err := k.Local.makeHome(t.home); err != nil {
+		return err
+	}
+	return t.home.setRecord(after)
+}
+
+// synced reports whether the sink has all of the state at home. Without a vault, any sink will do.
+func (h home) synced(v *vault) bool {
+	terms, err := os.ReadFile(h.path(syncedFile))
+	return err == nil && (v == nil || string(terms) == v.terms)
+}
+
+func (h home) markSynced(v *vault) error { return WriteDurably(h.path(syncedFile), []byte(v.terms)) }
+
+// index returns nil unless there is a sound one for the record's snapshot.
+func (h home) index(rec record, v *vault) *snapshot.Index {
+	if index, err := snapshot.ReadIndex(h.path(indexFile)); err == nil && index.ID == rec.Snapshot && rec.Terms == v.terms {
+		return index
+	}
+	return nil
+}
+
+// notes is the part of a home's records that a snapshot carries.
+type notes struct {
+	chores
+	Ledger json.RawMessage `json:"ledger,omitempty"`
+}
+
+func (h home) notes(rec record) ([]byte, error) {
+	ledger, err := readJSON[json.RawMessage](h.path(ledgerFile))
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(notes{rec.chores, ledger})
+}
+
+// takeNotes writes a snapshot's ledger, and returns its part of the record.
+func (h home) takeNotes(data []byte) (record, error) {
+	var n notes
+	if err := json.Unmarshal(data, &n); err != nil {
+		return record{}, fmt.Errorf("%w: its notes: %w", snapshot.ErrDamaged, err)
+	}
+	if n.Ledger == nil {
+		return record{chores: n.chores}, h.remove(ledgerFile)
+	}
+	return record{chores: n.chores}, WriteDurably(h.path(ledgerFile), n.Ledger)
+}
+
+// readJSON takes a file that is missing or damaged for an empty one. Each of
+// ours is safe to lose: what is not known to be in the sink is uploaded, and kept.
+func readJSON[T any](path string) (value T, err error) {
+	data, err := os.ReadFile(path)
+	if whole := new(T); err == nil && json.Unmarshal(data, whole) == nil {
+		value = *whole
+	}
+	return value, ignoreMissing(err)
+}
+
+func writeJSON[T any](path string, value T) error {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return WriteDurably(path, data)
+}

@@ -1,0 +1,96 @@
+package state
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/store"
+)
+
+// rosterPatience is how long a look for an unknown tenant waits for the rosters to be read.
+const rosterPatience = 10 * time.Second
+
+// roster is the reading of a pool's roster: an empty object in the sink for
+// each tenant that has snapshots, by which a new installation knows them.
+type roster struct {
+	abandon context.CancelFunc
+	// tried is closed after the first attempt.
+	tried chan struct{}
+	// err is why the last one failed. The keeper's lock guards it.
+	err error
+}
+
+func (v *vault) rosterPrefix() string {
+	shared, _, _ := strings.Cut(v.Sink.Prefix, config.TenantVariable)
+	return shared[:strings.LastIndexByte(shared, '/')+1] + ourFolder + v.pool + "/tenants/"
+}
+
+func (v *vault) rosterKey(tenant string) string { return v.rosterPrefix() + escape(tenant) }
+
+// discover makes the tenants on a pool's roster known, however long the sink is away.
+func (k *Keeper) discover(ctx context.Context, v *vault) {
+	for failures := 0; ; failures++ {
+		err := k.readRoster(ctx, v)
+		if k.locked(func() { v.roster.err = err }); failures == 0 {
+			close(v.roster.tried)
+		}
+		if err == nil || ctx.Err() != nil {
+			return
+		}
+		if failures == 0 {
+			k.Log.Warn("cannot read a pool's sink yet; tenants without a local copy have to wait", "pool", v.pool, "error", err)
+		}
+		select {
+		case <-time.After(backoff(failures)):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (k *Keeper) readRoster(ctx context.Context, v *vault) error {
+	var keys []store.Key
+	for object, err := range v.sink.List(ctx, v.rosterPrefix()) {
+		if err != nil {
+			return err
+		}
+		if id, ok := unescape(strings.TrimPrefix(object.Key, v.rosterPrefix())); ok {
+			keys = append(keys, store.Key{Pool: v.pool, Tenant: id})
+		}
+	}
+	added, err := k.Store.AddTenants(ctx, keys)
+	if added > 0 {
+		k.Log.Info("found tenants in the sink", "pool", v.pool, "count", added)
+	}
+	return err
+}
+
+// AwaitRoster returns nil once every tenant in a pool's sink is in the database,
+// or else why some may not be. An empty pool stands for all.
+func (k *Keeper) AwaitRoster(ctx context.Context, pool string) (err error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, rosterPatience, fmt.Errorf("%w: its tenants are still being listed", sink.ErrUnavailable))
+	defer cancel()
+	var vaults []*vault
+	k.locked(func() { vaults = slices.Collect(maps.Values(k.vaults)) })
+	for _, v := range vaults {
+		if pool != "" && v.pool != pool {
+			continue
+		}
+		select {
+		case <-v.roster.tried:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		k.locked(func() {
+			if err == nil {
+				err = v.roster.err
+			}
+		})
+	}
+	return err
+}

@@ -1,0 +1,226 @@
+package state
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"dormouse/internal/store"
+)
+
+const (
+	firstRetry = time.Second
+	maxRetry   = time.Minute
+	// keptErrors is how many of a tenant's errors are remembered.
+	keptErrors = 10
+)
+
+// Reason is why a snapshot was taken.
+type Reason string
+
+// The reasons.
+const (
+	OnInterval Reason = "interval"
+	OnRelease  Reason = "release"
+	OnRequest  Reason = "request"
+	OnShutdown Reason = "shutdown"
+	OnImport   Reason = "import"
+	OnExport   Reason = "export"
+	OnRestore  Reason = "restore"
+	OnRetry    Reason = "retry"
+)
+
+// attempt is one try at a snapshot, shared by all who wait for it.
+type attempt struct {
+	reason Reason
+	done   chan struct{}
+	result Result
+	err    error
+}
+
+func backoff(failures int) time.Duration { return min(firstRetry<<min(failures, 16), maxRetry) }
+
+// Sync returns once the sink has the tenant's state as it is now, or says why
+// it has not. The upload belongs to the keeper: it goes on if ctx ends, and is
+// tried again if it fails.
+func (k *Keeper) Sync(ctx context.Context, key store.Key, reason Reason) (Result, error) {
+	return k.await(ctx, k.begin(key, reason))
+}
+
+// SyncSoon is Sync without the wait.
+func (k *Keeper) SyncSoon(key store.Key, reason Reason) { k.begin(key, reason) }
+
+// SyncAll is Sync for every tenant that has a container, or whose last snapshot is overdue.
+func (k *Keeper) SyncAll(ctx context.Context, reason Reason) (err error) {
+	attempts := map[store.Key]*attempt{}
+	k.locked(func() {
+		for key, t := range k.tenants {
+			if t.app != nil || t.working || t.timer != nil {
+				attempts[key] = k.request(t, reason)
+			}
+		}
+	})
+	for key, a := range attempts {
+		if _, failure := k.await(ctx, a); failure != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %w", key, failure))
+		}
+	}
+	return err
+}
+
+func (k *Keeper) begin(key store.Key, reason Reason) (a *attempt) {
+	t := k.hold(key)
+	defer k.drop(t)
+	k.locked(func() { a = k.request(t, reason) })
+	return a
+}
+
+func (k *Keeper) await(ctx context.Context, a *attempt) (Result, error) {
+	select {
+	case <-a.done:
+		return a.result, a.err
+	case <-ctx.Done():
+		return Result{}, context.Cause(ctx)
+	case <-k.ctx.Done():
+		return Result{}, ErrClosed
+	}
+}
+
+// request returns an attempt that will cover the files as they are now. k.mu is held.
+func (k *Keeper) request(t *tenant, reason Reason) *attempt {
+	if t.current != nil && t.container == "" {
+		return t.current // at home, nothing changes behind its back
+	}
+	if t.next == nil {
+		t.next = &attempt{reason: reason, done: make(chan struct{})}
+	}
+	if !t.working {
+		t.disarm()
+		t.working = true
+		t.holds++
+		k.spawn(func() { k.work(t) })
+	}
+	return t.next
+}
+
+// work makes a tenant's attempts, one after another.
+func (k *Keeper) work(t *tenant) {
+	defer k.drop(t)
+	for {
+		var a *attempt
+		k.locked(func() {
+			a, t.current, t.next = t.next, t.next, nil
+			t.working = a != nil
+			k.arm(t)
+		})
+		if a == nil {
+			return
+		}
+		err := k.politely(t, func(ctx context.Context) bool {
+			if a.result, a.err = k.exchange(ctx, t, a.reason); a.err != nil && ctx.Err() != nil {
+				return false
+			}
+			// While we have the lock: after that, this attempt is of the past.
+			k.locked(func() { t.current = nil })
+			k.note(t, a.result, a.err)
+			return true
+		})
+		if err != nil {
+			a.err = err
+		}
+		close(a.done)
+	}
+}
+
+// note records how an attempt ended.
+func (k *Keeper) note(t *tenant, result Result, err error) {
+	var sync store.Sync
+	var repeated bool
+	k.locked(func() {
+		s, now := &t.sync, time.Now()
+		t.checked = now
+		if err == nil || errors.Is(err, ErrConflict) {
+			*s = store.Sync{State: store.Synced, Snapshot: string(result.Snapshot), At: now, Errors: s.Errors}
+			if err != nil {
+				s.State = store.SyncConflict
+			}
+		} else {
+			s.State, s.Pending, s.RetryAt = store.SyncFailing, result.Changed, now.Add(backoff(s.Failures))
+			s.Failures++
+		}
+		if err != nil {
+			repeated = s.Failures != 1 && len(s.Errors) > 0 && s.Errors[0].Message == err.Error()
+			s.Errors = slices.Concat([]store.SyncError{{At: now, Message: err.Error()}}, s.Errors[:min(len(s.Errors), keptErrors-1)])
+		}
+		sync = *s
+	})
+	if err != nil && !repeated {
+		k.Notify(Event{Type: EventSyncFailed, Key: t.key, Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
+	}
+	_ = k.Store.PutSync(k.ctx, t.key, sync) // only a report, and the disk may be full
+}
+
+// arm sets the timer for the tenant's next snapshot, if one is to come. k.mu is held.
+func (k *Keeper) arm(t *tenant) {
+	t.disarm()
+	v := k.vaults[t.key.Pool]
+	var wait time.Duration
+	var reason Reason
+	switch {
+	case v == nil || t.working || k.ctx.Err() != nil || t.container != "" && t.app == nil:
+		return
+	case t.sync.State == store.SyncFailing:
+		wait, reason = min(time.Until(t.sync.RetryAt), maxRetry), OnRetry
+	case t.sync.State == store.SyncPending && t.container == "" && v.OnRelease:
+		reason = OnRelease
+	case t.app != nil && v.Interval > 0:
+		wait, reason = min(time.Until(t.checked.Add(v.Interval)), v.Interval), OnInterval // whatever the clock has done
+	default:
+		return
+	}
+	var timer *time.Timer
+	timer = time.AfterFunc(wait, func() {
+		k.locked(func() {
+			if t.timer == timer {
+				k.request(t, reason)
+			}
+		})
+	})
+	t.timer = timer
+}
+
+func (t *tenant) disarm() {
+	if t.timer != nil {
+		t.timer.Stop()
+		t.timer = nil
+	}
+}
+
+// markPending notes that the sink may lack some of the files at home. k.mu is held.
+func (k *Keeper) markPending(t *tenant) {
+	if t.sync.State != store.SyncFailing {
+		t.sync.State = store.SyncPending
+	}
+	k.arm(t)
+}
+
+// survey finds the state that an earlier process, or other terms, have left unsynced.
+func (k *Keeper) survey(v *vault) {
+	keys, err := k.Local.tenantsOf(v.pool)
+	if err != nil {
+		k.Log.Error("cannot look for state that is not in its sink", "pool", v.pool, "error", err)
+	}
+	for _, key := range keys {
+		if h := k.Local.home(key); k.ctx.Err() == nil && h.hasState() && !h.synced(v) {
+			t := k.hold(key)
+			k.locked(func() {
+				if t.container == "" {
+					k.markPending(t)
+				}
+			})
+			k.drop(t)
+		}
+	}
+}

@@ -1,0 +1,83 @@
+package state
+
+import (
+	"context"
+
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/store"
+)
+
+// Way is which way a transfer goes.
+type Way string
+
+// The ways.
+const (
+	Uploading   Way = "upload"
+	Downloading Way = "download"
+)
+
+// Transfer is how far an upload or a download has come. Without one, its Way is empty.
+type Transfer struct {
+	Way         Way
+	Done, Total int64
+}
+
+// Status is how a tenant's state stands to its sink.
+type Status struct {
+	store.Sync
+	Transfer Transfer
+}
+
+func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
+	return func(done, total int64) { k.locked(func() { t.transfer = Transfer{way, done, total} }) }
+}
+
+// Status describes one tenant's sync.
+func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err error) {
+	var t *tenant
+	k.locked(func() {
+		if t = k.tenants[key]; t != nil {
+			status = t.status()
+		}
+	})
+	if t == nil {
+		status.Sync, err = k.Store.Sync(ctx, key)
+	}
+	if status.State == "" {
+		status.State = store.Synced
+	}
+	return status, err
+}
+
+func (t *tenant) status() Status {
+	status := Status{t.sync, t.transfer}
+	if t.transfer.Way == Uploading {
+		status.State = store.Syncing
+	}
+	return status
+}
+
+// Backlog is what a pool's sink lacks.
+type Backlog struct {
+	// Tenants are counted by state, but for those that are synced.
+	Tenants map[store.SyncState]int
+	Paths   int
+}
+
+// Backlogs returns that of each pool.
+func (k *Keeper) Backlogs() map[string]Backlog {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	backlogs := map[string]Backlog{}
+	for pool := range k.vaults {
+		backlogs[pool] = Backlog{Tenants: map[store.SyncState]int{}}
+	}
+	for key, t := range k.tenants {
+		if b, ok := backlogs[key.Pool]; ok {
+			b.Tenants[t.status().State]++
+			b.Paths += t.sync.Pending
+			backlogs[key.Pool] = b
+		}
+	}
+	return backlogs
+}

@@ -1,0 +1,142 @@
+package state
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/store"
+)
+
+// App is what runs on a tenant's files while they are in a container.
+type App interface {
+	// Freeze runs still while the app can write nothing, and returns how long
+	// it was stopped for that. It wakes nothing.
+	Freeze(ctx context.Context, still func() error) (time.Duration, error)
+	// Touch counts as activity.
+	Touch()
+}
+
+// errInterrupted ends a transfer that is in the way of something more urgent.
+var errInterrupted = errors.New("the files had to move")
+
+// tenant is one tenant's state. It is in memory while the files are in a
+// container, the sink lacks some of them, or something is being done with them.
+type tenant struct {
+	key  store.Key
+	home home
+	// lock is held by whatever reads or moves the files. Its holder reads
+	// container and app freely, and takes the keeper's lock to write them.
+	lock chan struct{}
+	// container is empty while the files are at home, or in the sink alone.
+	container string
+	// app is set once the container has all of them.
+	app App
+
+	holds int
+	// arrivals are claims on their way, and readers rely on old snapshots.
+	arrivals, readers int
+	// interrupt makes a background transfer give up the lock, and urgent counts those who want that.
+	interrupt context.CancelCauseFunc
+	urgent    int
+
+	sync          store.Sync
+	transfer      Transfer
+	timer         *time.Timer
+	checked       time.Time // when the interval last began
+	current, next *attempt
+	working       bool
+
+	// These belong to the holder of lock.
+	upload      *snapshot.Upload // one that broke off
+	uploadingTo *vault
+	// stamped is set while the index on disk has the stamps that the files have.
+	stamped bool
+}
+
+// hold returns a tenant, which stays in memory until drop.
+func (k *Keeper) hold(key store.Key) *tenant {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.tenants[key] == nil {
+		k.mu.Unlock()
+		sync, _ := k.Store.Sync(k.ctx, key) // only a report: what is on disk decides
+		if k.mu.Lock(); k.tenants[key] == nil {
+			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: make(chan struct{}, 1), sync: sync, checked: sync.At}
+		}
+	}
+	t := k.tenants[key]
+	t.holds++
+	return t
+}
+
+func (k *Keeper) drop(t *tenant) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if t.holds--; t.holds == 0 && t.container == "" && (t.sync.State == "" || t.sync.State == store.Synced) {
+		t.disarm()
+		delete(k.tenants, t.key)
+	}
+}
+
+// urgently runs f under the tenant's lock, which a background transfer has to give up.
+func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) error) error {
+	t := k.hold(key)
+	defer k.drop(t)
+	k.locked(func() {
+		if t.urgent++; t.interrupt != nil {
+			t.interrupt(errInterrupted)
+		}
+	})
+	err := acquire(ctx, t.lock)
+	if k.locked(func() { t.urgent-- }); err != nil {
+		return err
+	}
+	defer k.unlock(t)
+	return f(t)
+}
+
+// politely runs f under the tenant's lock, and again whenever it has had to make way.
+func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error {
+	for done := false; !done; {
+		if err := acquire(k.ctx, t.lock); err != nil {
+			return ErrClosed
+		}
+		ctx, cancel := context.WithCancelCause(k.ctx)
+		var inTheWay bool
+		if k.locked(func() { t.interrupt, inTheWay = cancel, t.urgent > 0 }); !inTheWay {
+			done = f(ctx)
+		}
+		cancel(nil)
+		k.unlock(t)
+	}
+	return nil
+}
+
+func (k *Keeper) unlock(t *tenant) {
+	k.locked(func() { t.interrupt, t.transfer = nil, Transfer{} })
+	<-t.lock
+}
+
+// acquire takes a place in a channel that serves as a lock or a semaphore.
+func acquire(ctx context.Context, places chan<- struct{}) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	select {
+	case places <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// dirOf returns where a tenant's files are.
+func (k *Keeper) dirOf(t *tenant) string {
+	if t.container == "" {
+		return t.home.state()
+	}
+	return k.Local.VolumeDir(t.container, config.StateVolume)
+}

@@ -1,0 +1,205 @@
+package state
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"dormouse/config"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/state/snapshot"
+)
+
+// Result is what a sync has done.
+type Result struct {
+	// Snapshot is the one that has the state. It is an earlier one if nothing had changed.
+	Snapshot snapshot.ID
+	// Changed counts the paths that differed from the last snapshot.
+	Changed  int
+	Uploaded int64
+	// Frozen is how long the app was stopped.
+	Frozen time.Duration
+}
+
+// exchange pulls a live tenant's plain files, and then takes a snapshot. The tenant's lock is held.
+func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result, error) {
+	v, err := k.vaultOf(t.key)
+	switch {
+	case err != nil:
+		return Result{}, err
+	case t.container != "" && t.app == nil:
+		return Result{}, fmt.Errorf("its files are in %s, which is not in order yet", t.container)
+	}
+	var pullErr error
+	if t.app != nil && (reason == OnInterval || reason == OnRequest || reason == OnRetry) {
+		var plain []plainFile
+		if plain, pullErr = v.listPlain(ctx, t.key.Tenant); pullErr == nil {
+			pullErr = k.pull(ctx, t, v, plain)
+		}
+	}
+	result, err := k.snapshot(ctx, t, v, reason)
+	if err == nil {
+		err = pullErr
+	}
+	return result, k.Cache.Explain(err, cache.Snapshot)
+}
+
+// snapshot gets what has changed into the sink. The tenant's lock is held.
+func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reason) (result Result, err error) {
+	rec, err := t.home.record()
+	if result.Snapshot = rec.Snapshot; err != nil || t.container == "" && (!t.home.hasState() || t.home.synced(v)) {
+		return result, errors.Join(err, rec.conflict())
+	}
+	source, err := k.source(t, v, rec, &result)
+	if err != nil {
+		return result, err
+	}
+	index := t.home.index(rec, v)
+	if result.Changed, err = index.Changes(ctx, source); err != nil {
+		return result, err
+	}
+
+	if index == nil || result.Changed > 0 {
+		k.Cache.Changed(t.key)
+		k.Cache.Check(ctx, cache.BeforeSnapshot)
+		defer k.Cache.Check(ctx, cache.AfterSnapshot)
+		if index, err = k.upload(ctx, t, v, &rec, index, source, reason, &result); err != nil {
+			return result, err
+		}
+		result.Snapshot, rec.Snapshot, rec.Terms, t.stamped = index.ID, index.ID, v.terms, false
+		if err := t.home.setRecord(rec); err != nil {
+			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.Explain(err, cache.MetadataCommit))
+		}
+	}
+	if !t.stamped {
+		// Only a shortcut. A snapshot leaves the stamps of busy files open, so it is written once more.
+		t.stamped = index.Write(t.home.path(indexFile)) == nil && result.Changed == 0
+	}
+	if t.container == "" {
+		err = k.Cache.Explain(t.home.markSynced(v), cache.MetadataCommit)
+	}
+	return result, errors.Join(err, rec.conflict())
+}
+
+// source describes the tenant's files to a snapshot.
+func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapshot.Source, error) {
+	notes, err := t.home.notes(rec)
+	source := snapshot.Source{
+		Dir: k.dirOf(t), Notes: notes, Keep: v.keeps,
+		Staging: k.Local.scratch(), Room: k.Cache.Room, Progress: k.progress(t, Uploading),
+	}
+	if err != nil {
+		return source, err
+	}
+	if t.app == nil {
+		source.Root, err = t.home.access()
+		return source, err
+	}
+	source.Freeze = func(ctx context.Context, still func() error) error {
+		frozen, err := t.app.Freeze(ctx, still)
+		result.Frozen += frozen
+		return err
+	}
+	source.Root, err = accessTo(source.Dir)
+	return source, err
+}
+
+// upload returns the index of a snapshot that has the files, and notes in rec whether that is an aside.
+func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (*snapshot.Index, error) {
+	if err := acquire(ctx, v.uploads); err != nil {
+		return nil, err
+	}
+	defer func() { <-v.uploads }()
+	repo := v.repo(t.key.Tenant)
+	head, err := repo.Head(ctx)
+	if err != nil {
+		return nil, err
+	}
+	parentID := head.Current
+	if rec.Aside = v.OnClaim && !k.follows(head, *rec); rec.Aside {
+		parentID = rec.Snapshot
+	}
+	if _, kept := head.Find(parentID); !kept {
+		index = nil
+	} else if index == nil || index.ID != parentID {
+		if index, err = repo.Load(ctx, head, parentID); err != nil {
+			return nil, err
+		}
+	}
+
+	if t.upload == nil || t.uploadingTo != v || t.upload.Generation() != head.Generation {
+		t.upload, t.uploadingTo = repo.Begin(head, index), v
+	}
+	changed, err := t.upload.Capture(ctx, source)
+	if err != nil {
+		return nil, err
+	}
+	if !changed && index != nil {
+		t.upload, result.Changed = nil, 0
+		return index, nil
+	}
+	if head.Current == "" {
+		err = v.sink.Put(ctx, v.rosterKey(t.key.Tenant), strings.NewReader(""), 0)
+	}
+	// If the head moves and we never hear of it, the old index must not say that nothing has changed.
+	if err := errors.Join(err, t.home.remove(indexFile)); err != nil {
+		return nil, err
+	}
+	summary := snapshot.Summary{Reason: string(reason), Writer: k.Installation, Base: rec.Snapshot, Aside: rec.Aside}
+	after, index, err := t.upload.Commit(ctx, summary, k.retention(t, v, head))
+	if err != nil {
+		return nil, err
+	}
+	t.upload = nil
+	summary, _ = after.Find(index.ID)
+	result.Uploaded = summary.Uploaded
+	k.announce(t, summary, *result)
+	k.prune(ctx, t, repo, head, after)
+	return index, nil
+}
+
+// follows reports whether the local copy goes on from the sink's head.
+func (k *Keeper) follows(head snapshot.Head, rec record) bool {
+	current, exists := head.Find(head.Current)
+	// The last case is a commit of ours that we could not record.
+	return !exists || current.ID == rec.Snapshot || current.Writer == k.Installation && current.Base == rec.Snapshot
+}
+
+func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {
+	k.Notify(Event{
+		Type: EventSnapshot, Key: t.key,
+		Message: fmt.Sprintf("%s on %s: %d paths changed, %s uploaded", s.ID, s.Reason, result.Changed, sizeOf(s.Uploaded)),
+		Figures: map[string]int64{
+			"changed_paths": int64(result.Changed), "uploaded_bytes": s.Uploaded, "frozen_microseconds": result.Frozen.Microseconds(),
+		},
+	})
+}
+
+func sizeOf(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
+
+// retention keeps every snapshot while an old one is being read.
+func (k *Keeper) retention(t *tenant, v *vault, head snapshot.Head) config.Retention {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if t.readers > 0 {
+		return config.Retention{Last: len(head.Snapshots) + 1}
+	}
+	return v.Retention
+}
+
+// prune frees what retention has dropped. A sweep reads every manifest that is
+// kept, so a live tenant with a long history has one only now and then.
+func (k *Keeper) prune(ctx context.Context, t *tenant, repo snapshot.Repo, before, after snapshot.Head) {
+	const manifestsPerSnapshot = 4
+	kept := len(after.Snapshots)
+	if kept > len(before.Snapshots) || t.app != nil && after.Generation%int64(max(1, kept/manifestsPerSnapshot)) != 0 {
+		return
+	}
+	if _, err := repo.Sweep(ctx, after); err != nil && ctx.Err() == nil {
+		k.Log.Warn("cannot prune old snapshots yet", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
+	}
+}
