@@ -1,0 +1,118 @@
+// Package proxmox is the provider for LXC guests of a Proxmox VE host or
+// cluster. The API has no events, exit codes, signals or exec; docs/proxmox.md
+// says what stands in for each.
+package proxmox
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// listConcurrency bounds the inspections that List has under way. A node has three workers to answer them.
+const listConcurrency = 3
+
+// Provider drives the declared guests, whose names are their ids.
+type Provider struct {
+	api          *client
+	pollInterval time.Duration
+
+	mu       sync.Mutex // guards what follows, and every guest; never held across a request
+	guests   map[string]*guest
+	surveyed time.Time
+	inboxes  map[*inbox]struct{}
+}
+
+// New prepares a provider without contacting Proxmox.
+func New(settings config.Proxmox) (*Provider, error) {
+	api, err := newClient(settings.ProxmoxAPI)
+	if err != nil {
+		return nil, err
+	}
+	p := &Provider{api: api, pollInterval: settings.PollInterval, inboxes: map[*inbox]struct{}{}}
+	p.Declare(settings.Guests)
+	return p, nil
+}
+
+// Close closes idle connections to Proxmox. Guests stay as they are.
+func (p *Provider) Close() { p.api.http.CloseIdleConnections() }
+
+// Declare replaces the guests. One that is left out stays as it is in Proxmox.
+func (p *Provider) Declare(guests []config.Guest) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	before := p.guests
+	p.guests = make(map[string]*guest, len(guests))
+	for _, declared := range guests {
+		g := before[declared.Name]
+		delete(before, declared.Name)
+		if g == nil || g.vmid != declared.VMID {
+			g = newGuest(declared.Name, declared.VMID)
+		}
+		if !reflect.DeepEqual(g.declared, declared) {
+			p.tell(provider.ListChanged, g)
+		}
+		g.declared, p.guests[g.name] = declared, g
+	}
+	for _, g := range before {
+		p.tell(provider.ListChanged, g)
+	}
+}
+
+func (p *Provider) locked(do func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	do()
+}
+
+func (p *Provider) guest(id string) (*guest, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if g, ok := p.guests[id]; ok {
+		return g, nil
+	}
+	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
+}
+
+// List implements [provider.Provider]. A guest that cannot be inspected is
+// listed as it was last seen, so that one node that is down hides no other.
+func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
+	if _, err := p.survey(ctx); err != nil {
+		return nil, err
+	}
+	var guests []*guest
+	p.locked(func() {
+		guests = slices.SortedFunc(maps.Values(p.guests), func(a, b *guest) int { return cmp.Compare(a.name, b.name) })
+	})
+	inspecting, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	containers := make([]provider.Container, len(guests))
+	var group errgroup.Group
+	group.SetLimit(listConcurrency)
+	for i, g := range guests {
+		group.Go(func() error {
+			containers[i], _ = p.inspect(inspecting, g) // a poll that disagrees has it inspected again
+			return ctx.Err()
+		})
+	}
+	return containers, group.Wait()
+}
+
+// Exec implements [provider.Runtime], by refusing.
+func (p *Provider) Exec(_ context.Context, id string, _ []string) (provider.ExecResult, error) {
+	_, err := p.guest(id)
+	if err == nil {
+		err = fmt.Errorf("%w: Proxmox's API runs no commands in a guest", provider.ErrRefused)
+	}
+	return provider.ExecResult{}, err
+}
