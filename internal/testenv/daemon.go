@@ -53,6 +53,9 @@ func (d *Daemon) Output() string {
 	return d.output.String()
 }
 
+// PID returns the id of its process.
+func (d *Daemon) PID() int { return d.cmd.Process.Pid }
+
 // Exited reports whether the program has ended.
 func (d *Daemon) Exited() bool {
 	select {

@@ -5,6 +5,7 @@ package testenv
 import (
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -34,6 +35,13 @@ func Program(tb testing.TB, name string) string {
 	}
 	Missing(tb, "the program "+name)
 	return ""
+}
+
+// Environ is the environment for a program that may use S3. It hides the
+// machine's own AWS settings and metadata service, and unlike Setenv suits a parallel test.
+func Environ() []string {
+	return append(slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "AWS_") }),
+		"AWS_EC2_METADATA_DISABLED=true", "AWS_CONFIG_FILE="+os.DevNull, "AWS_SHARED_CREDENTIALS_FILE="+os.DevNull)
 }
 
 // Run runs a program to a clean end, and returns its output without the space around it.
