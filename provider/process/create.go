@@ -134,7 +134,7 @@ func (p *Provider) Remove(ctx context.Context, name string) error {
 func (p *Provider) Made(context.Context, string) (names []string, _ error) {
 	for _, prog := range p.all() {
 		if prog.made {
-			names = append(names, prog.Name)
+			names = append(names, prog.name)
 		}
 	}
 	return names, nil

@@ -2,11 +2,14 @@ package process
 
 import (
 	"fmt"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"dormouse/provider"
 )
+
+const sstop, szomb = 4, 5 // from sys/proc.h
 
 // kernelState returns a process's state, and a token that no other process
 // with its PID has, on this boot or another.
@@ -16,7 +19,6 @@ func kernelState(pid int) (state provider.State, birth string) {
 		return provider.Stopped, ""
 	}
 	birth = fmt.Sprintf("%d.%d", info.Proc.P_starttime.Sec, info.Proc.P_starttime.Usec)
-	const sstop, szomb = 4, 5 // from sys/proc.h
 	switch info.Proc.P_stat {
 	case szomb:
 		return provider.Stopped, birth
@@ -24,4 +26,10 @@ func kernelState(pid int) (state provider.State, birth string) {
 		return provider.Paused, birth
 	}
 	return provider.Running, birth
+}
+
+// groupIsStill reports whether every process in a group has stopped or ended. Threads stop with their process.
+func groupIsStill(group int) bool {
+	processes, err := unix.SysctlKinfoProcSlice("kern.proc.pgrp", group)
+	return err == nil && !slices.ContainsFunc(processes, func(p unix.KinfoProc) bool { return p.Proc.P_stat != sstop && p.Proc.P_stat != szomb })
 }

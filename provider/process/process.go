@@ -20,13 +20,20 @@ import (
 	"dormouse/provider"
 )
 
+// firstPausePatience is how long a group gets to stop before it is let go and stopped again.
+const firstPausePatience = 50 * time.Millisecond
+
 // Provider runs commands, whose names are their ids.
 type Provider struct {
 	dir string
 
+	declaring sync.Mutex // held throughout Declare, and taken before any other
+	stopping  sync.WaitGroup
+
 	mu       sync.Mutex // may be taken under a program's
 	programs map[string]*program
-	ports    map[string]uint16 // of made processes, by name
+	leaving  map[string]*program // no longer declared, and not yet stopped
+	ports    map[string]uint16   // of made processes, by name
 	watchers map[chan struct{}]struct{}
 }
 
@@ -36,10 +43,11 @@ func New(dir string, declared []config.Process) (*Provider, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("make the directory for processes: %w", err)
 	}
-	p := &Provider{dir: dir, programs: map[string]*program{}, ports: map[string]uint16{}, watchers: map[chan struct{}]struct{}{}}
-	for _, process := range declared {
-		p.programs[process.Name] = newProgram(p, process)
+	p := &Provider{
+		dir: dir, programs: map[string]*program{}, leaving: map[string]*program{},
+		ports: map[string]uint16{}, watchers: map[chan struct{}]struct{}{},
 	}
+	p.Declare(declared)
 	return p, p.loadMade()
 }
 
@@ -77,27 +85,58 @@ func (p *Provider) Inspect(_ context.Context, id string) (provider.Container, er
 }
 
 // Start implements [provider.Runtime].
-func (p *Provider) Start(_ context.Context, id string) error {
+func (p *Provider) Start(ctx context.Context, id string) error {
 	prog, err := p.program(id)
 	if err != nil {
+		return err
+	}
+	if err := prog.awaitDismissal(ctx); err != nil {
 		return err
 	}
 	defer p.announce()
 	return prog.start()
 }
 
-// Pause implements [provider.Runtime], with SIGSTOP.
+// Pause implements [provider.Runtime], with SIGSTOP. It returns once no thread
+// of the group can write any more, which a snapshot relies on.
 func (p *Provider) Pause(ctx context.Context, id string) error {
-	return p.drive(ctx, id, provider.Paused, syscall.SIGSTOP)
+	prog, err := p.program(id)
+	if err != nil {
+		return err
+	}
+	for patience := firstPausePatience; ; patience *= 2 {
+		attempt, cancel := context.WithTimeout(ctx, patience)
+		err := prog.drive(attempt, provider.Paused, syscall.SIGSTOP)
+		if cancel(); !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
+			return err
+		}
+		// A thread in vfork cannot stop before its child has run on, and that has stopped.
+		if err := prog.drive(ctx, provider.Running, syscall.SIGCONT); err != nil {
+			return err
+		}
+		time.Sleep(patience / 10)
+	}
 }
 
 // Resume implements [provider.Runtime].
 func (p *Provider) Resume(ctx context.Context, id string) error {
-	return p.drive(ctx, id, provider.Running, syscall.SIGCONT)
+	prog, err := p.program(id)
+	if err != nil {
+		return err
+	}
+	return prog.drive(ctx, provider.Running, syscall.SIGCONT)
 }
 
 // Stop implements [provider.Runtime].
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
+	prog, err := p.program(id)
+	if err != nil {
+		return err
+	}
+	return prog.stop(ctx, signal, grace)
+}
+
+func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Duration) error {
 	number := syscall.SIGTERM
 	if signal != "" {
 		if number = unix.SignalNum(string(signal)); number == 0 {
@@ -107,30 +146,25 @@ func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, gr
 	polite, cancel := context.WithTimeout(ctx, grace)
 	defer cancel()
 	// A paused process has to run again to take the signal.
-	err := p.drive(polite, id, provider.Stopped, number, syscall.SIGCONT)
+	err := p.drive(polite, provider.Stopped, number, syscall.SIGCONT)
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
-		err = p.drive(ctx, id, provider.Stopped, syscall.SIGKILL)
+		err = p.drive(ctx, provider.Stopped, syscall.SIGKILL)
 	}
 	return err
 }
 
 // drive sends signals, and waits until they have brought about the wanted state.
-func (p *Provider) drive(ctx context.Context, id string, want provider.State, signals ...syscall.Signal) error {
-	prog, err := p.program(id)
-	if err != nil {
-		return err
-	}
-	defer p.announce()
-	if err := prog.signal(signals); err != nil {
+func (p *program) drive(ctx context.Context, want provider.State, signals ...syscall.Signal) error {
+	defer p.owner.announce()
+	if err := p.signal(signals); err != nil {
 		return err
 	}
 	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		switch prog.inspect().State {
-		case want:
+		switch now := p.inspect(); {
+		case now.State == want && (want != provider.Paused || groupIsStill(now.PID)):
 			return nil
-		case provider.Stopped:
-			return fmt.Errorf("process %s is not running", id)
-		default:
+		case now.State == provider.Stopped:
+			return fmt.Errorf("process %s is not running", p.name)
 		}
 		select {
 		case <-time.After(pause):

@@ -24,19 +24,24 @@ const maxLogSize = 10 << 20
 
 // program is one command, and the process that runs it, if any.
 type program struct {
-	config.Process
-	recordFile, logFile string
-	owner               *Provider
-	healthcheck         *provider.Healthcheck
+	name, recordFile, logFile string
+	owner                     *Provider
 	// made is set if Create made it, rather than the server file.
-	made   bool
-	labels map[string]string
-	dirs   []string // as NAME_DIR=path
+	made        bool
+	labels      map[string]string
+	healthcheck *provider.Healthcheck
+	dirs        []string // as NAME_DIR=path
 
-	mu       sync.Mutex
-	record   record
-	child    bool // ours to wait for, as opposed to left by an earlier provider
-	exitCode int
+	mu sync.Mutex
+	// declared is how the next run is to be, and current how the last one was.
+	declared, current config.Process
+	// dropped is set while the server file does not name it.
+	dropped bool
+	// dismissal, if set, is closed once the run that was dropped has ended.
+	dismissal chan struct{}
+	record    record
+	child     bool // ours to wait for, as opposed to left by an earlier provider
+	exitCode  int
 }
 
 // record finds a process again after a restart. PID is 0 once it has ended.
@@ -51,8 +56,7 @@ type record struct {
 
 func newProgram(owner *Provider, declared config.Process) *program {
 	base := filepath.Join(owner.dir, filepath.Base(declared.Name))
-	p := &program{Process: declared, recordFile: base + ".json", logFile: base + ".log", owner: owner}
-	p.healthcheck = provider.HealthcheckFrom(&config.Healthcheck{Test: append([]string{"CMD"}, declared.Healthcheck...)}, nil)
+	p := &program{name: declared.Name, declared: declared, current: declared, recordFile: base + ".json", logFile: base + ".log", owner: owner}
 	if data, err := os.ReadFile(p.recordFile); err == nil && json.Unmarshal(data, &p.record) != nil {
 		p.record = record{} // torn by a power cut, which the process did not survive either
 	}
@@ -63,10 +67,10 @@ func (p *program) inspect() provider.Container {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c := provider.Container{
-		ID:          p.Name,
+		ID:          p.name,
 		Labels:      p.labels,
 		Healthcheck: p.healthcheck,
-		Name:        p.Name,
+		Name:        p.name,
 		State:       p.state(),
 		Started:     p.record.Started,
 		ExitCode:    p.exitCode,
@@ -75,6 +79,12 @@ func (p *program) inspect() provider.Container {
 	}
 	if p.made {
 		c.Exposed, c.Assigned = []config.Port{{Number: nominalPort}}, &provider.Address{Host: "127.0.0.1", Port: p.record.Port}
+	} else {
+		process := p.current
+		if c.State == provider.Stopped {
+			process = p.declared
+		}
+		c.Healthcheck = provider.HealthcheckFrom(&config.Healthcheck{Test: append([]string{"CMD"}, process.Healthcheck...)}, nil)
 	}
 	return c
 }
@@ -103,11 +113,15 @@ func (p *program) forget(exitCode int) {
 func (p *program) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if state := p.state(); state == provider.Paused {
-		return fmt.Errorf("process %s is paused", p.Name)
-	} else if state == provider.Running {
+	switch state := p.state(); {
+	case p.dropped: // since the caller looked it up
+		return fmt.Errorf("%w: %s", provider.ErrNotFound, p.name)
+	case state == provider.Paused:
+		return fmt.Errorf("process %s is paused", p.name)
+	case state == provider.Running:
 		return nil
 	}
+	p.current = p.declared
 	log, err := p.openLog()
 	if err != nil {
 		return err
@@ -115,11 +129,11 @@ func (p *program) start() error {
 	defer log.Close()
 
 	if p.made {
-		if p.record.Port, err = p.owner.assignPort(p.Name); err != nil {
+		if p.record.Port, err = p.owner.assignPort(p.name); err != nil {
 			return err
 		}
 	}
-	cmd := p.command(context.Background(), expand(p.Command, p.variables()))
+	cmd := p.command(context.Background(), expand(p.current.Command, p.variables()))
 	cmd.Stdout, cmd.Stderr = log, log
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("%w; check the service's command and dir", err)
@@ -160,9 +174,9 @@ func (p *program) openLog() (*os.File, error) {
 // command prepares argv to run as the program would. p.mu is held.
 func (p *program) command(ctx context.Context, argv []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	cmd.Dir = p.Dir
+	cmd.Dir = p.current.Dir
 	// Our own variables hold the admin token.
-	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") }), slices.Concat(p.Environment, p.variables())...)
+	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") }), slices.Concat(p.current.Environment, p.variables())...)
 	// A session, not just a group: when we exit, the kernel hangs up on any
 	// stopped group that is left in ours.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -175,8 +189,8 @@ func (p *program) variables() []string {
 	switch {
 	case p.made:
 		return append([]string{fmt.Sprint("PORT=", p.record.Port)}, p.dirs...)
-	case len(p.Routes) > 0:
-		return []string{fmt.Sprint("PORT=", p.Routes[0].Port)}
+	case len(p.current.Routes) > 0:
+		return []string{fmt.Sprint("PORT=", p.current.Routes[0].Port)}
 	}
 	return nil
 }
@@ -203,7 +217,7 @@ func (p *program) signal(signals []syscall.Signal) error {
 	}
 	for _, signal := range signals {
 		if err := syscall.Kill(-p.record.PID, signal); err != nil && !errors.Is(err, syscall.ESRCH) {
-			return fmt.Errorf("signal process %s: %w", p.Name, err)
+			return fmt.Errorf("signal process %s: %w", p.name, err)
 		}
 	}
 	return nil

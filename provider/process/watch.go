@@ -54,7 +54,7 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 func (p *Provider) snapshot() map[string]provider.Container {
 	containers := map[string]provider.Container{}
 	for _, prog := range p.all() {
-		containers[prog.Name] = prog.inspect()
+		containers[prog.name] = prog.inspect()
 	}
 	return containers
 }

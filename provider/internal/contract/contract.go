@@ -23,8 +23,22 @@ type Subject struct {
 	Open func() provider.Provider
 	ID   string
 	// App is the path of the test app in the container, and Port where it listens.
-	App  string
-	Port uint16
+	App   string
+	Port  uint16
+	Lacks Lacks
+}
+
+// Lacks declares what an engine cannot do. The suite then holds its provider
+// to the behaviour that is safe instead.
+type Lacks struct {
+	// ExitCodes are all -1.
+	ExitCodes bool
+	// Signals other than SIGKILL all mean an orderly stop.
+	Signals bool
+	// Exec is refused, and no container has a health check.
+	Exec bool
+	// LastingPause is a pause that a new provider can see. Without it, the container is stopped.
+	LastingPause bool
 }
 
 // Run holds a provider to the contract. create makes a container that runs the
@@ -43,6 +57,7 @@ func Run(t *testing.T, create func(t *testing.T, args ...string) Subject) {
 		{"stops with the given signal", nil, stopsWithSignal},
 		{"kills what outlasts its grace", []string{"-linger", "1h"}, killsAfterGrace},
 		{"runs commands", nil, runsCommands},
+		{"tells what a container consumes", nil, tellsUsage},
 		{"knows no stranger", nil, knowsNoStranger},
 	} {
 		t.Run(test.name, func(t *testing.T) {
@@ -177,7 +192,12 @@ func isPickedUpAsLeft(t *trial) {
 	started := t.inspect().Started
 
 	t.p = t.Open()
-	if !t.is(provider.Paused).Started.Equal(started) {
+	if t.Lacks.LastingPause {
+		t.is(provider.Stopped)
+		t.start()
+		t.p = t.Open()
+		t.is(provider.Running)
+	} else if !t.is(provider.Paused).Started.Equal(started) {
 		t.Error("it looks like another run")
 	}
 	t.must(t.p.Stop(t.Context(), t.ID, "", grace))
@@ -186,6 +206,9 @@ func isPickedUpAsLeft(t *trial) {
 
 func (t *trial) exitedWith(want int) {
 	t.Helper()
+	if t.Lacks.ExitCodes {
+		want = -1
+	}
 	if got := t.is(provider.Stopped).ExitCode; got != want {
 		t.Errorf("exit code = %d; want %d", got, want)
 	}
@@ -201,7 +224,11 @@ func reportsExit(t *trial) {
 func stopsWithSignal(t *trial) {
 	t.start()
 	t.must(t.p.Stop(t.Context(), t.ID, "SIGUSR1", grace))
-	t.exitedWith(42)
+	if t.Lacks.Signals {
+		t.exitedWith(0)
+	} else {
+		t.exitedWith(42)
+	}
 }
 
 func killsAfterGrace(t *trial) {
@@ -223,6 +250,12 @@ func runsCommands(t *trial) {
 		t.Error("a command ran in a stopped container")
 	}
 	t.start()
+	if t.Lacks.Exec {
+		if _, err := t.p.Exec(t.Context(), t.ID, []string{t.App, "check"}); !errors.Is(err, provider.ErrRefused) || t.inspect().Healthcheck != nil {
+			t.Errorf("Exec = %v; want ErrRefused, and no health check", err)
+		}
+		return
+	}
 	text := strings.Repeat("$HOME; ", 10_000)
 	if r := exec(t.App, "say", text, "oh", "3"); string(r.Stdout) != text || string(r.Stderr) != "oh" || r.ExitCode != 3 {
 		t.Errorf("got %d bytes, %q and code %d", len(r.Stdout), r.Stderr, r.ExitCode)
@@ -232,6 +265,37 @@ func runsCommands(t *trial) {
 	}
 	if exec("/no/such/program").ExitCode == 0 {
 		t.Error("a missing program succeeded")
+	}
+}
+
+func tellsUsage(t *trial) {
+	meter, ok := t.p.(provider.Meter)
+	if !ok {
+		t.Skip("the provider is no Meter")
+	}
+	read := func() provider.Usage {
+		t.Helper()
+		usage, err := meter.Usage(t.Context(), t.ID)
+		t.must(err)
+		return usage
+	}
+	t.start()
+	first := read()
+	if first.Memory < 100<<10 || first.Memory > 100<<20 {
+		t.Errorf("the app takes %d bytes", first.Memory)
+	}
+	testenv.Eventually(t, "work shows as processor time", func() bool {
+		for range 20 {
+			t.answers(grace)
+		}
+		return read().CPU > first.CPU
+	})
+	t.must(t.p.Pause(t.Context(), t.ID))
+	if paused := read(); paused.CPU <= first.CPU {
+		t.Errorf("a pause took the processor time back to %s", paused.CPU)
+	}
+	if _, err := meter.Usage(t.Context(), testenv.Unique("stranger")); !errors.Is(err, provider.ErrNotFound) {
+		t.Errorf("Usage of a stranger = %v; want ErrNotFound", err)
 	}
 }
 
