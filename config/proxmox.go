@@ -143,7 +143,7 @@ func notInToken(r rune) bool { return r <= ' ' || r == '=' || r == 0x7f }
 
 func parseFingerprint(s string) (sum [sha256.Size]byte, err error) {
 	digits, err := hex.DecodeString(strings.ReplaceAll(s, ":", ""))
-	if err != nil || len(digits) != len(sum) {
+	if err != nil || len(digits) != len(sum) || [sha256.Size]byte(digits) == sum { // all zeros would mean no pin
 		return sum, notA(s, "a SHA-256 fingerprint", `copy the 32 pairs of digits that "pvenode cert info" prints`)
 	}
 	return [sha256.Size]byte(digits), nil

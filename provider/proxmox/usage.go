@@ -8,6 +8,8 @@ import (
 	"dormouse/provider"
 )
 
+var _ provider.Meter = (*Provider)(nil)
+
 // Usage implements [provider.Meter]. Proxmox tells only a rate of processor
 // use, so CPU is the sum of that over the time between polls.
 func (p *Provider) Usage(ctx context.Context, id string) (u provider.Usage, err error) {
