@@ -26,6 +26,7 @@ func main() {
 	if len(os.Args) > 1 && os.Args[1] == provider.LaunchCommand {
 		os.Exit(launcher.Main(os.Args[2:]))
 	}
+	defaultToInstalledFile()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
 	err := rootCommand().ExecuteContext(ctx)
@@ -34,6 +35,17 @@ func main() {
 	} else if err != nil {
 		fmt.Fprintln(os.Stderr, "dormouse:", err)
 		os.Exit(1)
+	}
+}
+
+// installedFile is the server file of the Debian package.
+const installedFile = "/etc/dormouse/dormouse.yaml"
+
+// defaultToInstalledFile gives root's commands the service's settings, where
+// there are no others. A flag still beats it, as it does any variable.
+func defaultToInstalledFile() {
+	if _, err := os.Stat(installedFile); err == nil && os.Geteuid() == 0 && configFile(new(cobra.Command)) == "" {
+		os.Setenv("DORMOUSE_CONFIG", installedFile)
 	}
 }
 
@@ -62,7 +74,8 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(
 		serveCommand(), demoCommand(), demoAppCommand(), checkCommand(),
-		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), tenantCommand(), cacheCommand(), backupCommand(), versionCommand(),
+		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), dashboardCommand(), tenantCommand(), cacheCommand(), backupCommand(), versionCommand(),
 	)
+	addCompletions(root)
 	return root
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -8,18 +9,22 @@ import (
 	"github.com/spf13/cobra"
 )
 
+// version is set by the linker, for a release.
+var version string
+
 type build struct {
 	Version  string `json:"version"`
 	Go       string `json:"go"`
 	Platform string `json:"platform"`
 }
 
-// currentBuild takes the version that the Go toolchain derived from git.
+// currentBuild takes a release's version, or else the one that the Go toolchain derived from git.
 func currentBuild() build {
 	b := build{Version: "(devel)", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		b.Version = info.Main.Version
 	}
+	b.Version = cmp.Or(version, b.Version)
 	return b
 }
 
