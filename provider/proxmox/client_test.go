@@ -16,19 +16,23 @@ import (
 
 func TestTokenGoesOnlyToATrustedHost(t *testing.T) {
 	r := newRig(t, pve.Guest{})
+	api, other := r.cluster.API, pve.New(t, suite.App(t))
 	list := func(pin [sha256.Size]byte, ca string) error {
-		api := r.cluster.API
 		api.Fingerprint, api.CA = pin, ca
 		_, err := open(t, api).List(t.Context())
 		return err
 	}
 	pin := r.cluster.API.Fingerprint
-	fails(t, list([sha256.Size]byte{1}, ""), provider.ErrUnavailable, fmt.Sprintf("%02X:%02X:", pin[0], pin[1]), "not the pinned one")
+	fails(t, list(other.API.Fingerprint, ""), provider.ErrUnavailable, fmt.Sprintf("%02X:%02X:", pin[0], pin[1]), "not the pinned one")
 	fails(t, list([sha256.Size]byte{}, ""), provider.ErrUnavailable, "certificate", "fingerprint or ca")
+	fails(t, list([sha256.Size]byte{}, other.CA), provider.ErrUnavailable, "unknown authority")
+	api.URL = strings.Replace(api.URL, "127.0.0.1", "localhost", 1)
+	fails(t, list([sha256.Size]byte{}, r.cluster.CA), provider.ErrUnavailable, "localhost", "not valid for")
 	if got := r.cluster.Requests(); len(got) > 0 {
 		t.Errorf("an untrusted host got %q", got)
 	}
-	r.must(list(pin, ""))
+	r.must(list(pin, "")) // by any name
+	api.URL = r.cluster.API.URL
 	r.must(list([sha256.Size]byte{}, r.cluster.CA))
 }
 

@@ -4,8 +4,8 @@ package pve
 
 import (
 	"crypto/sha256"
+	"crypto/tls"
 	"encoding/json"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"log"
@@ -24,7 +24,7 @@ import (
 type Server struct {
 	// API has the token, the pinned certificate and a quick poll.
 	API config.ProxmoxAPI
-	// CA is the certificate in PEM, which signs itself.
+	// CA is the cluster's own authority, in PEM.
 	CA string
 
 	tb      testing.TB
@@ -71,17 +71,18 @@ func New(tb testing.TB, app string) *Server {
 	}
 	server := httptest.NewUnstartedServer(mux)
 	server.Config.ErrorLog = log.New(io.Discard, "", 0) // tests of trust break off handshakes
+	ca, certificate := certify(tb)
+	server.TLS = &tls.Config{Certificates: []tls.Certificate{certificate}}
 	server.StartTLS()
 	tb.Cleanup(func() {
 		server.Close()
 		s.halt()
 	})
 
-	certificate := server.Certificate().Raw
-	s.CA = string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}))
+	s.CA = ca
 	s.API = config.ProxmoxAPI{
 		URL: server.URL, TokenID: "dormouse@pve!wake", TokenSecret: "00000000-5ec2-e700-0000-000000000000",
-		Fingerprint: sha256.Sum256(certificate), PollInterval: 50 * time.Millisecond,
+		Fingerprint: sha256.Sum256(server.Certificate().Raw), PollInterval: 50 * time.Millisecond,
 	}
 	return s
 }
