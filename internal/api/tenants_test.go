@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/internal/testenv"
 	"dormouse/watcher"
@@ -30,6 +31,8 @@ func TestFilesOutlastAReleaseButNotADelete(t *testing.T) {
 
 	released, err := c.Release(ctx)
 	r.check(err)
+	same(t, released.SyncStatus.State, store.Synced)
+	released.SyncStatus = nil
 	same(t, released, Tenant{ID: "acme.inc", PoolID: "notes", State: tenant.Released, Status: "cold", Success: true})
 	same(t, codeOf(c.Exec(ctx, shell("true"))), "not_claimed")
 	failure(t, r.send("POST /tenants/acme.inc/release", ""), http.StatusNotFound, "not_claimed")
@@ -49,8 +52,8 @@ func TestBoilerhouseClientsAreUnderstood(t *testing.T) {
 	claim := succeed[Tenant](r, "POST /tenants/acme/claim", `{"poolId": "wiki", "metadata": {"plan": 1}}`)
 	same(t, []string{claim.PoolID, claim.Endpoints.Socket}, []string{"wiki", r.local.VolumeDir(claim.ContainerID, "comm") + "/app.sock"})
 	same(t, succeed[Tenant](r, "GET /tenants/acme/status", "").Status, "warm")
-	e := failure(t, r.send("POST /tenants/acme/sync", `{"direction": "both"}`), http.StatusNotImplemented, "sync_not_offered")
-	saysSo(t, &e, "data directory")
+	synced := succeed[Synced](r, "POST /tenants/acme/sync", `{"direction": "both"}`)
+	same(t, []any{synced.Success, len(synced.Results), synced.Results[0].Success}, []any{true, 1, true})
 	same(t, succeed[Tenant](r, "POST /tenants/acme/release", `{"sync": true}`).Success, true)
 	same(t, succeed[Tenant](r, "GET /tenants/acme", "").Status, "cold")
 }
@@ -126,7 +129,8 @@ func TestExpiredClaimIsGoneWithItsReason(t *testing.T) {
 		testenv.Eventually(t, "the claim has expired", func() bool { return succeed[Tenant](r, "GET /tenants/acme", "").State == tenant.Expired })
 		expiries := []*Expiry{succeed[Tenant](r, "GET /tenants/acme/status", "").Expiry}
 		for _, line := range []string{"POST /tenants/acme/exec", "GET /tenants/acme/files", "PUT /tenants/acme/files/a", "POST /tenants/acme/release"} {
-			expiries = append(expiries, failure(t, r.send(line, `{"command": ["true"]}`), http.StatusGone, code).Details.Expiry)
+			d := failure(t, r.send(line, `{"command": ["true"]}`), http.StatusGone, code).Details
+			expiries = append(expiries, &Expiry{d.Reason, d.ElapsedSeconds, d.LimitSeconds})
 		}
 		for _, e := range expiries {
 			same(t, []any{e.Reason, e.LimitSeconds, e.ElapsedSeconds >= e.LimitSeconds}, []any{code, limit.Seconds(), true})

@@ -3,6 +3,7 @@ package archive
 import (
 	"archive/tar"
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -50,7 +51,10 @@ func Unpack(r io.Reader, dir string) (entries int, err error) {
 func unpackOne(root *os.Root, h *tar.Header, content io.Reader) error {
 	switch h.Typeflag {
 	case tar.TypeDir:
-		return root.MkdirAll(h.Name, 0o700)
+		if h.Name == "." {
+			return nil
+		}
+		return root.Mkdir(h.Name, 0o700) // never one that is there, which may be a symlink
 	case tar.TypeLink:
 		return root.Link(h.Linkname, h.Name)
 	case tar.TypeSymlink:
@@ -58,20 +62,23 @@ func unpackOne(root *os.Root, h *tar.Header, content io.Reader) error {
 			return err
 		}
 		return giveAway(root, h)
+	case tar.TypeReg:
+	default:
+		return errors.New("it is no file, directory or link, so no export has made this archive")
 	}
 	file, err := root.OpenFile(h.Name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
 	_, err = io.Copy(sparse{file}, content)
-	if err := errors.Join(err, file.Truncate(h.Size), file.Close()); err != nil {
+	if err := cmp.Or(err, file.Truncate(h.Size), file.Close()); err != nil {
 		return err
 	}
 	return describe(root, h)
 }
 
 func describe(root *os.Root, h *tar.Header) error {
-	return errors.Join(giveAway(root, h), root.Chmod(h.Name, h.FileInfo().Mode()&(fs.ModePerm|fs.ModeSticky)), root.Chtimes(h.Name, h.ModTime, h.ModTime))
+	return cmp.Or(giveAway(root, h), root.Chmod(h.Name, h.FileInfo().Mode()&(fs.ModePerm|fs.ModeSticky)), root.Chtimes(h.Name, h.ModTime, h.ModTime))
 }
 
 func giveAway(root *os.Root, h *tar.Header) error {

@@ -1,8 +1,8 @@
 package state
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -19,9 +19,9 @@ type Arrival struct {
 	keeper *Keeper
 	tenant *tenant
 	vault  *vault
-	// isNew is set for a tenant that has no files anywhere, but for plain ones.
-	isNew bool
-	plain []plainFile
+	// fetched is set once the files at home have been compared with the sink.
+	fetched bool
+	plain   []plainFile
 	// unlisted is why the plain files are not known.
 	unlisted error
 }
@@ -41,36 +41,34 @@ func (k *Keeper) Prepare(ctx context.Context, key store.Key) (*Arrival, error) {
 	return a, nil
 }
 
-func (a *Arrival) prepare(ctx context.Context) (err error) {
+func (a *Arrival) prepare(ctx context.Context) error {
 	k, t, v := a.keeper, a.tenant, a.vault
-	local := t.container != "" || t.home.hasState()
 	rec, err := t.home.record()
 	if err != nil {
 		return err
 	}
+	local := t.container != "" || t.home.hasState()
 	var listing sync.WaitGroup
-	defer listing.Wait()
-	if v.OnClaim {
-		listing.Go(func() {
-			ctx, cancel := context.WithCancel(ctx)
-			defer cancel()
-			if local && !rec.Incomplete {
-				defer time.AfterFunc(glanceTimeout, cancel).Stop()
-			}
-			a.plain, a.unlisted = v.listPlain(ctx, t.key.Tenant)
-		})
+	listCtx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	if local && !rec.Incomplete {
+		defer time.AfterFunc(glanceTimeout, giveUp).Stop()
 	}
-	switch {
-	case t.container != "":
-		return nil
-	case v.OnClaim:
+	if v.OnClaim {
+		listing.Go(func() { a.plain, a.unlisted = v.listPlain(listCtx, t.key.Tenant) })
+	}
+	switch a.fetched = t.container == ""; {
+	case !a.fetched:
+	case v.OnClaim || rec.Replaced:
 		err = k.fetch(ctx, t, v)
 	case !local:
 		err = k.download(ctx, t, v, snapshot.Head{})
 	}
-	listing.Wait()
-	if a.isNew = !t.home.hasState(); err == nil && a.isNew && a.unlisted != nil {
-		return a.unlisted
+	if err != nil {
+		giveUp()
+	}
+	if listing.Wait(); err == nil && a.fetched && !t.home.hasState() {
+		return a.unlisted // the plain files may be all that it has
 	}
 	return err
 }
@@ -86,24 +84,32 @@ func (a *Arrival) Close() {
 func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []config.Volume, app App) error {
 	k := a.keeper
 	return k.Cache.Explain(k.urgently(ctx, a.tenant.key, func(t *tenant) error {
-		if !a.isNew && !t.home.hasState() { // the container that had them has lost them
+		if t.container != "" {
+			return fmt.Errorf("its files are still in the container %s; try again", t.container)
+		}
+		if !a.fetched { // the container that had them may have lost them, or a conflict
 			if err := a.prepare(ctx); err != nil {
 				return err
 			}
 		}
-		if a.isNew && len(a.plain) > 0 {
-			if err := k.amend(t, func(rec *record) { rec.Incomplete = true }); err != nil {
-				return err
-			}
+		if present, err := names(t.home.state()); err != nil {
+			return err
+		} else if len(present) == 0 && len(a.plain) > 0 {
 			volumes = slices.Clone(volumes)
 			volumes[0].Seed = "" // the tenant starts from its plain files
+		}
+		if err := k.expectPlain(t, a.plain); err != nil {
+			return err
 		}
 		k.locked(func() { t.container, t.checked = id, time.Now() })
 		t.stamped = false
 		if err := k.Local.Restore(id, owner, volumes); err != nil {
 			return err
 		}
-		if err := errors.Join(k.handOverImports(t), a.pull(ctx)); err != nil {
+		if err := k.handOverImports(t); err != nil {
+			return err
+		}
+		if err := a.pull(ctx); err != nil {
 			return err
 		}
 		k.Cache.Used(t.key)
@@ -130,7 +136,7 @@ func (a *Arrival) pull(ctx context.Context) error {
 		err = k.pull(ctx, t, a.vault, a.plain)
 	}
 	if rec, recErr := t.home.record(); err == nil || recErr != nil || rec.Incomplete {
-		return errors.Join(err, recErr)
+		return cmp.Or(err, recErr)
 	}
 	k.Log.Warn("starting a tenant without the latest plain files of its sink", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
 	return nil
@@ -148,35 +154,5 @@ func (k *Keeper) attach(t *tenant, id string, app App) {
 	k.locked(func() {
 		t.container, t.app = id, app
 		k.arm(t)
-	})
-}
-
-// MoveOut sends the files of a stopped container home, from where they go to
-// the sink in the background. It can be repeated.
-func (k *Keeper) MoveOut(ctx context.Context, id string, owner Owner) error {
-	return k.urgently(ctx, owner.Key(), func(t *tenant) error {
-		if t.container != "" && t.container != id {
-			return k.Local.Save(id) // it never had the files
-		}
-		k.locked(func() { t.app = nil })
-		err := t.home.remove(syncedFile)
-		if err == nil {
-			err = k.Local.Save(id)
-		}
-		if errors.Is(err, ErrBadRecord) { // the caller is the last to know the owner
-			if err = k.Local.SetOwner(id, owner); err == nil {
-				err = k.Local.Save(id)
-			}
-		}
-		if err != nil {
-			return fmt.Errorf("save the files of %s: %w", t.key, k.Cache.Explain(err, cache.MetadataCommit))
-		}
-		t.stamped = false
-		k.locked(func() {
-			t.container = ""
-			k.markPending(t)
-		})
-		k.Cache.Changed(t.key)
-		return nil
 	})
 }

@@ -1,8 +1,8 @@
 package state
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -22,50 +22,37 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 		return err
 	}
 	repo := v.repo(t.key.Tenant)
-	var head snapshot.Head
 	if t.home.hasState() {
-		if head, err = glance(ctx, repo); err != nil {
+		switch head, err := glance(ctx, repo); {
+		case err != nil:
 			return context.Cause(ctx) // the tenant keeps working while its sink is away
-		}
-		if head.Current == "" && rec.Snapshot != "" {
+		case !k.follows(head, t.home, rec):
+			return k.giveWay(ctx, t, v, head)
+		case !rec.isIn(head):
 			return k.resend(t)
 		}
-		if k.follows(head, rec) {
-			return nil
-		}
-		if err := k.giveWay(ctx, t, v); err != nil {
-			return err
-		}
+		return nil
 	}
-
-	if head, err = repo.Head(ctx); err != nil {
+	head, err := repo.Head(ctx)
+	if err != nil {
 		return fmt.Errorf("look for a snapshot: %w", err)
 	}
-	if head.Current == "" && rec.Snapshot != "" {
-		return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or delete the tenant to start it empty", ErrSnapshotsLost, rec.Snapshot, v.Sink)
+	if rec.isAhead(head) {
+		return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or else restore an older one or delete the tenant",
+			ErrSnapshotsLost, rec.Snapshot, v.Sink)
 	}
 	return k.download(ctx, t, v, head)
 }
 
-func glance(ctx context.Context, repo snapshot.Repo) (snapshot.Head, error) {
-	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
-	defer cancel()
-	return repo.Head(ctx)
-}
-
-// resend has all of the files at home uploaded, since the sink has lost them.
-func (k *Keeper) resend(t *tenant) error {
-	defer k.locked(func() { k.markPending(t) })
-	return t.home.remove(indexFile, syncedFile)
-}
-
-// giveWay removes files at home that the head has moved on from, once the sink has them too.
-func (k *Keeper) giveWay(ctx context.Context, t *tenant, v *vault) error {
-	result, err := k.snapshot(ctx, t, v, OnRetry)
-	if k.note(t, result, err); err != nil && !errors.Is(err, ErrConflict) {
-		return fmt.Errorf("keep the local files aside, since the sink has newer ones: %w", err)
+// giveWay replaces files at home that the head has moved on from.
+func (k *Keeper) giveWay(ctx context.Context, t *tenant, v *vault, head snapshot.Head) error {
+	if err := k.secure(ctx, t, v, head, OnRetry); err != nil {
+		return fmt.Errorf("the sink has newer files; %w", err)
 	}
-	return k.Local.dropState(t.home)
+	if err := k.makeWay(t); err != nil {
+		return k.Cache.Explain(err, cache.MetadataCommit)
+	}
+	return k.fetch(ctx, t, v)
 }
 
 // download makes room for the current snapshot, if there is one, and restores it.
@@ -77,7 +64,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	}
 	defer done()
 	if !exists {
-		return nil
+		return t.home.remove(ledgerFile) // that of files which are gone would keep the plain ones out
 	}
 	if err := acquire(ctx, v.downloads); err != nil {
 		return err
@@ -93,7 +80,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	if err != nil {
 		return fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep))
 	}
-	if err := k.settle(t, v, index, incoming); err != nil {
+	if err := k.settle(t, v, head, index, incoming); err != nil {
 		return k.Cache.Explain(err, cache.MetadataCommit)
 	}
 	k.Cache.Changed(t.key)
@@ -106,7 +93,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 }
 
 // settle makes a restored directory the tenant's state. Its records go first: without it they mean nothing.
-func (k *Keeper) settle(t *tenant, v *vault, index *snapshot.Index, incoming string) error {
+func (k *Keeper) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot.Index, incoming string) error {
 	h := t.home
 	if err := k.Local.makeHome(h); err != nil {
 		return err
@@ -115,10 +102,10 @@ func (k *Keeper) settle(t *tenant, v *vault, index *snapshot.Index, incoming str
 	if err != nil {
 		return err
 	}
-	rec.Snapshot, rec.Terms = index.ID, v.terms
+	rec.Snapshot, rec.Generation, rec.Terms = index.ID, head.Generation, v.terms
 	// No snapshot has the files of such a mapping.
 	rec.Incomplete = rec.Incomplete || slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool { return m.Direction == config.Download })
-	if err := errors.Join(h.setAccess(index.Root), h.setRecord(rec), h.markSynced(v)); err != nil {
+	if err := cmp.Or(h.setAccess(index.Root), h.setRecord(rec), h.markSynced(v)); err != nil {
 		return err
 	}
 	_ = index.Write(h.path(indexFile)) // only a shortcut

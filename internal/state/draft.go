@@ -3,7 +3,6 @@ package state
 import (
 	"cmp"
 	"crypto/rand"
-	"errors"
 	"io"
 	"io/fs"
 	"os"
@@ -11,12 +10,13 @@ import (
 	"strings"
 )
 
-const temporaryPrefix = ".dormouse-"
+const draftPrefix = ".dormouse-"
 
-// isTemporary tells a draft from a tenant's own file.
-func isTemporary(name string) bool {
-	const randomLength = 26
-	return strings.HasPrefix(name, temporaryPrefix) && len(name) >= len(temporaryPrefix)+randomLength
+// isDraft tells a draft from a tenant's own file, by the shape of [rand.Text].
+func isDraft(name string) bool {
+	const length, alphabet = 26, "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"
+	random, marked := strings.CutPrefix(name, draftPrefix)
+	return marked && len(random) >= length && strings.Trim(random, alphabet) == ""
 }
 
 // draft is a file that has been written beside its place, so that the app never sees a part of it.
@@ -36,14 +36,14 @@ func (f Files) draft(name string, content io.Reader, mode fs.FileMode) (*draft, 
 	if old, err := f.root.Lstat(name); err == nil && old.Mode().IsRegular() {
 		like, mode = old, cmp.Or(mode, old.Mode().Perm())
 	}
-	d := &draft{root: f.root, name: path.Join(path.Dir(name), temporaryPrefix+rand.Text())}
+	d := &draft{root: f.root, name: path.Join(path.Dir(name), draftPrefix+rand.Text())}
 	if d.file, err = f.root.OpenFile(d.name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
 		return nil, err
 	}
 	_, err = io.Copy(d.file, content)
 	// In place of a file of our own user's, a private one stays private.
-	if err = errors.Join(err, d.file.Chmod(cmp.Or(mode, 0o644))); like.IsDir() || os.Geteuid() == 0 || accessOf(like).UID != os.Geteuid() {
-		err = errors.Join(err, handOver(f.root, d.name, like))
+	if err = cmp.Or(err, d.file.Chmod(cmp.Or(mode, 0o644))); like.IsDir() || os.Geteuid() == 0 || accessOf(like).UID != os.Geteuid() {
+		err = cmp.Or(err, handOver(f.root, d.name, like))
 	}
 	if err != nil {
 		d.discard()

@@ -2,11 +2,8 @@ package state
 
 import (
 	"context"
-	"errors"
-	"time"
 
 	"dormouse/internal/state/cache"
-	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 )
 
@@ -53,8 +50,10 @@ func (k holder) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
 	if !t.home.synced(v) {
 		return cache.Unsynced, nil
 	}
-	if v != nil && k.sinkLacks(ctx, v, key) {
-		return cache.Unsynced, k.resend(t)
+	if v != nil {
+		if sound, err := k.verify(ctx, t, v); !sound || err != nil {
+			return cache.Unsynced, err
+		}
 	}
 	if k.inUse(t) { // a claim has come meanwhile, and waits for the lock
 		return cache.InUse, nil
@@ -66,19 +65,4 @@ func (k holder) inUse(t *tenant) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return t.container != "" || t.arrivals > 0
-}
-
-// sinkLacks reports whether the sink has lost what it once acknowledged. One
-// that is away is believed, or its outage would fill the disk.
-func (k holder) sinkLacks(ctx context.Context, v *vault, key store.Key) bool {
-	var away bool
-	if k.locked(func() { away = time.Now().Before(v.awayUntil) }); away {
-		return false
-	}
-	head, err := glance(ctx, v.repo(key.Tenant))
-	if errors.Is(err, sink.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
-		k.locked(func() { v.awayUntil = time.Now().Add(maxRetry) })
-		return false
-	}
-	return head.Current == ""
 }

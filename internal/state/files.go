@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -135,7 +136,7 @@ func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
+	if err := cmp.Or(dir.Sync(), dir.Close()); err != nil {
 		return nil, err
 	}
 	return f.root.Lstat(name)

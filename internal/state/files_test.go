@@ -63,11 +63,11 @@ func TestWrittenFilesAreReadAndListed(t *testing.T) {
 func TestWrittenFilesBelongToTheApp(t *testing.T) {
 	f, dir := openFiles(t)
 	uid, gid := os.Geteuid(), os.Getegid()
-	want := map[string]access{"private": {0o600, uid, gid}, "new/file": {0o666, uid, gid}}
+	want := map[string]access{"private": {Mode: 0o600, UID: uid, GID: gid}, "new/file": {Mode: 0o666, UID: uid, GID: gid}}
 	check(t, os.Chmod(put(t, dir, "private")+"/private", 0o600))
 	if uid == 0 {
 		check(t, os.Chown(dir, 70, 71), os.Chown(dir+"/private", 72, 73))
-		want = map[string]access{"private": {0o600, 72, 73}, "new/file": {0o644, 70, 71}}
+		want = map[string]access{"private": {Mode: 0o600, UID: 72, GID: 73}, "new/file": {Mode: 0o644, UID: 70, GID: 71}}
 	}
 	for name := range want {
 		info, err := f.Write(name, strings.NewReader("a"))

@@ -56,9 +56,11 @@ func (k *Keeper) Rewind(ctx context.Context, key store.Key, id snapshot.ID, vaca
 			return err
 		}
 		return k.urgently(ctx, key, func(t *tenant) error {
-			result, err := k.snapshot(ctx, t, v, OnRelease)
-			if k.note(t, result, err); err != nil && !errors.Is(err, ErrConflict) {
-				return fmt.Errorf("keep the present state first: %w", err)
+			if t.container != "" {
+				return fmt.Errorf("its files are still in the container %s; try again", t.container)
+			}
+			if err := k.secure(ctx, t, v, head, OnRelease); err != nil {
+				return err
 			}
 			if head, err = find(ctx, repo, id); err != nil {
 				return err
@@ -67,7 +69,7 @@ func (k *Keeper) Rewind(ctx context.Context, key store.Key, id snapshot.ID, vaca
 			if head, err = repo.Promote(ctx, head, id, snapshot.Summary{Reason: string(OnRestore)}, k.retention(t, v, head)); err != nil {
 				return err
 			}
-			if err := k.Local.dropState(t.home); err != nil {
+			if err := k.makeWay(t); err != nil {
 				return err
 			}
 			return k.download(ctx, t, v, head)
@@ -124,11 +126,12 @@ func (k *Keeper) latest(ctx context.Context, key store.Key) (snapshot.ID, error)
 func (k *Keeper) Delete(ctx context.Context, key store.Key) error {
 	return k.urgently(ctx, key, func(t *tenant) error {
 		if v, err := k.vaultOf(key); err == nil {
-			if err := v.repo(key.Tenant).Destroy(ctx); err != nil {
-				return errors.Join(fmt.Errorf("delete its snapshots: %w", err), k.resend(t))
+			if err = v.repo(key.Tenant).Destroy(ctx); err == nil {
+				err = v.sink.Delete(ctx, v.rosterKey(key.Tenant))
 			}
-			if err := v.sink.Delete(ctx, v.rosterKey(key.Tenant)); err != nil {
-				return errors.Join(err, k.resend(t))
+			if err != nil {
+				_ = k.resend(t) // if that fails too, an eviction still asks the sink
+				return fmt.Errorf("delete its snapshots: %w", err)
 			}
 		}
 		if err := k.Local.Forget(key); err != nil {

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"io/fs"
@@ -26,9 +27,11 @@ func (h home) path(name string) string { return filepath.Join(string(h), name) }
 
 func (h home) state() string { return h.path("state") }
 
-// hasState takes any doubt for a yes: nothing is restored over what may be there.
-func (h home) hasState() bool {
-	_, err := os.Lstat(h.state())
+func (h home) hasState() bool { return mayExist(h.state()) }
+
+// mayExist takes any doubt for a yes: nothing is restored over what may be there.
+func mayExist(path string) bool {
+	_, err := os.Lstat(path)
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
@@ -119,7 +122,7 @@ func (l Local) Forget(key store.Key) error { return l.discard(string(l.home(key)
 
 // dropState deletes the state at a home, which the sink has.
 func (l Local) dropState(h home) error {
-	return errors.Join(l.discard(h.state()), h.remove(indexFile))
+	return cmp.Or(l.discard(h.state()), h.remove(indexFile))
 }
 
 // discard moves a directory out of sight first, so that a crash leaves it whole or gone.
@@ -150,7 +153,7 @@ func (l Local) emptyScratch() error {
 	l.scratch() // made now, since a full disk needs it to evict
 	left, err := names(l.scratchDir())
 	for _, name := range left {
-		err = errors.Join(err, disk.RemoveAll(filepath.Join(l.scratchDir(), name)))
+		err = cmp.Or(err, disk.RemoveAll(filepath.Join(l.scratchDir(), name)))
 	}
 	return err
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"archive/tar"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -27,6 +28,9 @@ func (k *Keeper) Import(ctx context.Context, key store.Key, archive io.Reader, o
 		return receipt, err
 	}
 	err = k.urgently(ctx, key, func(t *tenant) error {
+		if err := t.unsettled(); err != nil {
+			return err
+		}
 		if t.container == "" {
 			if err := k.openHome(ctx, t, v); err != nil {
 				return err
@@ -44,7 +48,7 @@ func (k *Keeper) Import(ctx context.Context, key store.Key, archive io.Reader, o
 		in.replaceable = func(name, sum string) bool {
 			return overwrite || sum == in.ledger.get(name).Sum || sum == exported.get(name).Sum
 		}
-		err = errors.Join(in.unpack(ctx, tar.NewReader(archive), exported), in.finish("an import"))
+		err = cmp.Or(in.unpack(ctx, tar.NewReader(archive), exported), in.finish("an import"))
 		receipt = in.Receipt
 		return err
 	})
@@ -56,11 +60,20 @@ func (k *Keeper) openHome(ctx context.Context, t *tenant, v *vault) error {
 	if err := k.fetch(ctx, t, v); err != nil {
 		return err
 	}
-	if err := errors.Join(t.home.remove(syncedFile), k.amend(t, func(rec *record) { rec.Unowned = true })); err != nil {
+	if v.OnClaim && !t.home.hasState() {
+		plain, err := v.listPlain(ctx, t.key.Tenant)
+		if err = cmp.Or(err, k.expectPlain(t, plain)); err != nil {
+			return err
+		}
+	}
+	if err := k.amend(t, func(rec *record) { rec.Unowned = true }); err != nil {
 		return err
 	}
 	defer k.Cache.Changed(t.key)
 	defer k.locked(func() { k.markPending(t) })
+	if err := t.home.remove(syncedFile); err != nil {
+		return err
+	}
 	return os.MkdirAll(t.home.state(), 0o700)
 }
 
@@ -80,7 +93,7 @@ func (in *intake) unpack(ctx context.Context, archive *tar.Reader, exported ledg
 		if errors.Is(err, io.ErrUnexpectedEOF) {
 			err = fmt.Errorf("%w: %w", ErrBadArchive, err)
 		}
-		if err := errors.Join(err, context.Cause(ctx)); err != nil {
+		if err := cmp.Or(err, context.Cause(ctx)); err != nil {
 			return fmt.Errorf("%w; the %d files before that are in place", err, in.Written)
 		}
 	}
@@ -137,6 +150,8 @@ func (in *intake) hardLink(h *tar.Header) (string, error) {
 	info, err := file.Stat()
 	if err != nil {
 		return "", err
+	} else if info.IsDir() {
+		return "", fmt.Errorf("%w: %q is a hard link to the directory %q; leave it out", ErrBadArchive, h.Name, h.Linkname)
 	}
 	h.Size = info.Size()
 	return in.regular(h, io.LimitReader(file, h.Size))
@@ -144,6 +159,9 @@ func (in *intake) hardLink(h *tar.Header) (string, error) {
 
 func (in *intake) symlink(h *tar.Header) (string, error) {
 	root, name := in.files.root, h.Name
+	if h.Linkname == "" || len(h.Linkname) > maxPath {
+		return "", fmt.Errorf("%w: the target of the symlink %q must have 1 to %d bytes; leave it out", ErrBadArchive, name, maxPath)
+	}
 	parent, err := in.files.makeDir(path.Dir(name))
 	if err != nil {
 		return "", err
@@ -153,7 +171,13 @@ func (in *intake) symlink(h *tar.Header) (string, error) {
 		return "", nil
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		sum := sha256.Sum256([]byte(h.Linkname))
-		name = in.beside(name, hexOf(sum[:]))
+		name, err = in.beside(name, hexOf(sum[:]), func(other string) bool {
+			target, err := root.Readlink(other)
+			return target == h.Linkname || errors.Is(err, fs.ErrNotExist)
+		})
+		if err != nil {
+			return "", err
+		}
 	}
 	if err := root.Symlink(h.Linkname, name); err != nil && !errors.Is(err, fs.ErrExist) {
 		return "", err

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -106,24 +107,33 @@ func (in *intake) file(f incoming) (written, sum string, err error) {
 	in.touched, sum = true, hexOf(hash.Sum(nil))
 
 	written = f.name
-	switch own, err := in.sumOf(f.name); {
-	case errors.Is(err, fs.ErrNotExist):
+	before := in.stamp(f.name)
+	own, err := in.sumOf(f.name)
+	missing := errors.Is(err, fs.ErrNotExist)
+	replace := own != "" && own != sum && in.replaceable(f.name, own)
+	switch {
+	case missing:
 	case err != nil && !errors.Is(err, ErrBadPath):
 		return "", "", err
-	case own == sum:
-		in.Unchanged++
-		return "", sum, nil
-	case own != "" && in.replaceable(f.name, own):
+	case replace:
 		if err := d.file.Sync(); err != nil { // a power cut must leave the old one or the new
 			return "", "", err
 		}
-	case sum == in.ledger.get(f.name).Sum || sum == in.familiar: // only the tenant has changed it
+	case sum == own, sum == in.ledger.get(f.name).Sum, sum == in.familiar: // the outside has nothing new
 		in.Unchanged++
 		return "", sum, nil
-	default:
-		written = in.beside(f.name, sum)
 	}
-	if err := errors.Join(in.files.root.Chtimes(d.name, f.modified, f.modified), d.place(written)); err != nil {
+	// The app may have written while we read and synced.
+	if !missing && !replace || in.stamp(f.name) != before {
+		written, err = in.beside(f.name, sum, func(other string) bool {
+			there, err := in.sumOf(other)
+			return there == sum || errors.Is(err, fs.ErrNotExist)
+		})
+		if err != nil {
+			return "", "", err
+		}
+	}
+	if err := cmp.Or(in.files.root.Chtimes(d.name, f.modified, f.modified), d.place(written)); err != nil {
 		return "", "", err
 	}
 	in.Written++
@@ -131,19 +141,34 @@ func (in *intake) file(f incoming) (written, sum string, err error) {
 	return written, sum, nil
 }
 
-// beside names the outside's side of a conflict, by its content, so that a second try adds no third file.
-func (in *intake) beside(name, sum string) string {
+// stamp changes when a file is written. It is zero for one that is missing.
+func (in *intake) stamp(name string) (stamp struct{ size, modified int64 }) {
+	if info, err := in.files.root.Lstat(name); err == nil {
+		stamp.size, stamp.modified = info.Size(), info.ModTime().UnixNano()
+	}
+	return stamp
+}
+
+// beside names the outside's side of a conflict, by its content, so that a second
+// try adds no third file. A name is not free if the tenant has changed what is there.
+func (in *intake) beside(name, sum string, free func(other string) bool) (string, error) {
+	const mark, digits = ".conflict-", 8
 	dir, base := path.Split(name)
-	mark, extension := ".conflict-"+sum[:8], path.Ext(base)
+	extension := path.Ext(base)
 	if extension == base || len(extension) > maxName/2 {
 		extension = ""
 	}
 	stem := strings.TrimSuffix(base, extension)
-	other := dir + stem[:min(len(stem), maxName-len(mark)-len(extension))] + mark + extension
-	if in.moved[name] = other; len(in.Conflicts) < maxConflicts {
-		in.Conflicts = append(in.Conflicts, other)
+	stem = stem[:min(len(stem), maxName-len(mark)-digits-len(extension))]
+	for ; sum != ""; sum = sum[digits:] {
+		if other := dir + stem + mark + sum[:digits] + extension; free(other) {
+			if in.moved[name] = other; len(in.Conflicts) < maxConflicts {
+				in.Conflicts = append(in.Conflicts, other)
+			}
+			return other, nil
+		}
 	}
-	return other
+	return "", fmt.Errorf("%w: every name for a conflict over %q is taken; remove some of those files", ErrBadPath, name)
 }
 
 // sumOf fails with ErrBadPath for anything but a regular file.

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -16,7 +17,7 @@ import (
 // Why an operation on a tenant's state can fail, beside the errors of sinks, snapshots and the cache.
 var (
 	ErrConflict        = errors.New("another dormouse has written this tenant's state since")
-	ErrSnapshotsLost   = errors.New("the tenant has had snapshots, but its sink has none")
+	ErrSnapshotsLost   = errors.New("the sink lacks the tenant's latest snapshot")
 	ErrUnknownSnapshot = errors.New("no such snapshot")
 	ErrBadArchive      = errors.New("the archive cannot be read")
 	ErrClosed          = errors.New("dormouse is shutting down")
@@ -63,9 +64,11 @@ type Keeper struct {
 	mu      sync.Mutex
 	vaults  map[string]*vault
 	tenants map[store.Key]*tenant
+	// evicting is set once the cache runs.
+	evicting bool
 }
 
-// Start takes on the files that are on disk. Snapshots begin with SetWorkloads.
+// Start takes on the files that are on disk. Snapshots and evictions begin with SetWorkloads.
 func Start(ctx context.Context, options Options) (*Keeper, error) {
 	k := &Keeper{Options: options, vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
 	k.ctx, k.cancel = context.WithCancel(context.WithoutCancel(ctx))
@@ -73,7 +76,6 @@ func Start(ctx context.Context, options Options) (*Keeper, error) {
 		k.Close()
 		return nil, err
 	}
-	k.working.Go(func() { k.Cache.Run(k.ctx) })
 	return k, nil
 }
 
@@ -86,8 +88,11 @@ func (k *Keeper) takeOn() (err error) {
 	}
 	owners, ownersErr := k.Local.Owners()
 	homes, homesErr := k.Local.Tenants()
-	if err := errors.Join(ownersErr, homesErr, k.Local.emptyScratch()); err != nil {
+	if err := cmp.Or(ownersErr, homesErr); err != nil {
 		return err
+	}
+	if err := k.Local.emptyScratch(); err != nil {
+		k.Log.Warn("cannot delete what the last process left; delete it yourself", "dir", k.Local.scratchDir(), "error", err)
 	}
 	var local []store.Key
 	for id, owner := range owners {

@@ -13,6 +13,7 @@
 package state
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -139,7 +140,27 @@ func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
 		}
 	}
 	// Left empty, it would pass for the tenant's state if the container's directory were lost.
-	return errors.Join(home.grantAccess(l.VolumeDir(id, config.StateVolume)), os.Remove(home.state()))
+	return cmp.Or(home.grantAccess(l.VolumeDir(id, config.StateVolume)), os.Remove(home.state()))
+}
+
+// HasAll reports whether a container that its record gives to a tenant has all
+// of the files: its directory is there, and no move has stopped half way.
+func (l Local) HasAll(id string, key store.Key) bool {
+	return mayExist(l.VolumeDir(id, config.StateVolume)) && !l.home(key).hasState()
+}
+
+// undivided returns the directory that has all of the files after a Save that failed, or "" if neither has.
+func (l Local) undivided(id string, h home) string {
+	volume := l.VolumeDir(id, config.StateVolume)
+	inVolume, volumeErr := names(volume)
+	atHome, homeErr := names(h.state())
+	switch {
+	case volumeErr != nil || homeErr != nil || (len(inVolume) > 0) == (len(atHome) > 0):
+		return ""
+	case len(atHome) > 0:
+		return h.state()
+	}
+	return volume
 }
 
 // Save moves the files of a stopped container to their owner's home. It can be
@@ -164,7 +185,7 @@ func (l Local) Save(id string) error {
 
 func (l Local) moveHome(id string, h home, a access) error {
 	dir := l.VolumeDir(id, config.StateVolume)
-	if err := errors.Join(l.makeHome(h), os.MkdirAll(h.state(), 0o700), syncDir(string(h))); err != nil {
+	if err := cmp.Or(l.makeHome(h), os.MkdirAll(h.state(), 0o700), syncDir(string(h))); err != nil {
 		return err
 	}
 	if a.Mode.IsDir() { // or else the record at home has yet to be applied

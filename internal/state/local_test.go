@@ -180,10 +180,10 @@ func TestSeedsFillOnlyEmptyVolumes(t *testing.T) {
 	r.volumes[0].Seed, r.volumes[1].Seed = put(t, t.TempDir(), "a=seed", "bin/run=x"), put(t, t.TempDir(), "key=k")
 	check(t, os.Chmod(r.volumes[0].Seed+"/bin/run", 0o700), os.Symlink("a", r.volumes[0].Seed+"/link"))
 	put(t, r.home(r.owner.Key()).state()+".new", "half=of an interrupted seed")
-	dir, want := r.warm("one"), access{0o777, os.Geteuid(), os.Getegid()}
+	dir, want := r.warm("one"), access{Mode: 0o777, UID: os.Geteuid(), GID: os.Getegid()}
 	if os.Geteuid() == 0 {
 		check(t, os.Chown(dir, 70, 71))
-		want = access{0o700, 70, 71}
+		want = access{Mode: 0o700, UID: 70, GID: 71}
 	}
 	holds(t, r.claim("one"), "a=seed bin/run=x")
 	info, err := os.Stat(dir + "/bin/run")
@@ -249,7 +249,7 @@ func TestAnyIDGetsAHomeOfItsOwn(t *testing.T) {
 		want[r.owner.Key()] = true
 	}
 	put(t, r.tenantsDir(), "notes", "acme/notes", "acme/Not Ours/a")
-	put(t, r.Dir, "trash/interrupted/a")
+	put(t, r.Dir, "scratch/interrupted/a")
 	check(t, r.Forget(store.Key{Pool: "acme"}), r.Forget(store.Key{}), r.Forget(r.owner.Key()), r.emptyScratch())
 	delete(want, r.owner.Key())
 
@@ -259,5 +259,5 @@ func TestAnyIDGetsAHomeOfItsOwn(t *testing.T) {
 		got[key] = true
 	}
 	same(t, []any{got, err}, []any{want, nil})
-	holds(t, r.Dir+"/trash", "")
+	holds(t, r.scratchDir(), "")
 }

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -47,7 +48,7 @@ func rename(from, to string) error {
 		return err
 	}
 	if err := os.Rename(from, to); err != nil {
-		return errors.Join(err, os.Chmod(from, info.Mode()))
+		return cmp.Or(err, os.Chmod(from, info.Mode()))
 	}
 	return os.Chmod(to, info.Mode())
 }
@@ -92,7 +93,7 @@ func seed(dir, source, volume string) error {
 	}
 	temporary := dir + ".new"
 	defer os.RemoveAll(temporary)
-	if err := errors.Join(os.RemoveAll(temporary), os.CopyFS(temporary, os.DirFS(source))); err != nil {
+	if err := cmp.Or(os.RemoveAll(temporary), os.CopyFS(temporary, os.DirFS(source))); err != nil {
 		return err
 	}
 	root, err := os.OpenRoot(temporary)
@@ -112,7 +113,7 @@ func seed(dir, source, volume string) error {
 		}
 		return handOver(root, name, owner)
 	})
-	if err := errors.Join(err, ignoreMissing(os.Remove(dir))); err != nil {
+	if err := cmp.Or(err, ignoreMissing(os.Remove(dir))); err != nil {
 		return err
 	}
 	return os.Rename(temporary, dir)
@@ -139,7 +140,7 @@ func WriteDurably(path string, data []byte) error {
 	}
 	defer os.Remove(f.Name())
 	_, err = f.Write(data)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+	if err := cmp.Or(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	if err := os.Rename(f.Name(), path); err != nil {
@@ -153,5 +154,5 @@ func syncDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	return cmp.Or(f.Sync(), f.Close())
 }

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -71,13 +72,21 @@ func (v *vault) plainObjects(ctx context.Context, prefix string) iter.Seq2[sink.
 	}
 }
 
+// expectPlain keeps a tenant that has nothing but plain files from starting without them. The tenant's lock is held.
+func (k *Keeper) expectPlain(t *tenant, files []plainFile) error {
+	if len(files) == 0 || t.home.hasState() {
+		return nil
+	}
+	return k.amend(t, func(rec *record) { rec.Incomplete = true })
+}
+
 // pull brings in the plain files that have changed since they were last pulled. The tenant's lock is held.
 func (k *Keeper) pull(ctx context.Context, t *tenant, v *vault, files []plainFile) error {
 	in, err := k.beginIntake(t)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(in.pull(ctx, v, files), in.finish("the sink's plain files")); err != nil {
+	if err := cmp.Or(in.pull(ctx, v, files), in.finish("the sink's plain files")); err != nil {
 		return fmt.Errorf("pull the plain files: %w", err)
 	}
 	return k.amend(t, func(rec *record) { rec.Incomplete = false })

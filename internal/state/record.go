@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -13,7 +14,8 @@ const (
 	recordFile = "record.json"
 	// syncedFile is there while the sink has all of the state at home. Removing it needs no room.
 	syncedFile = "synced"
-	// indexFile saves reading the last snapshot's manifest, and the files that have not changed.
+	// indexFile saves reading the last snapshot's manifest, and the files that have not
+	// changed. It is missing from the start of a commit until that has been recorded.
 	indexFile    = "index"
 	accessFile   = "access.json"
 	ledgerFile   = "ledger.json"
@@ -22,10 +24,13 @@ const (
 
 // record says how a tenant's local copy stands to its snapshots. It outlasts an eviction.
 type record struct {
-	// Snapshot is the one that the copy goes on from, and Terms those of its vault then.
-	Snapshot snapshot.ID `json:"snapshot,omitempty"`
-	Terms    string      `json:"terms,omitempty"`
-	Aside    bool        `json:"aside,omitempty"`
+	// Snapshot is the one that the copy goes on from. Generation and Terms are those of its head and its vault then.
+	Snapshot   snapshot.ID `json:"snapshot,omitempty"`
+	Generation int64       `json:"generation,omitempty"`
+	Terms      string      `json:"terms,omitempty"`
+	Aside      bool        `json:"aside,omitempty"`
+	// Replaced is set while the copy has made way for a snapshot that has yet to be downloaded.
+	Replaced bool `json:"replaced,omitempty"`
 	chores
 }
 
@@ -42,6 +47,17 @@ func (r record) conflict() error {
 		return nil
 	}
 	return fmt.Errorf(`%w; the state from here is kept aside as the snapshot %s, and the next claim gets the other's; "dormouse tenant restore" chooses this one instead`, ErrConflict, r.Snapshot)
+}
+
+// isIn reports whether the sink still has the snapshot that the copy goes on from.
+func (r record) isIn(head snapshot.Head) bool {
+	_, kept := head.Find(r.Snapshot)
+	return kept
+}
+
+// isAhead reports whether the sink has been wiped, or is an older copy of itself.
+func (r record) isAhead(head snapshot.Head) bool {
+	return r.Generation > head.Generation || r.Snapshot != "" && head.Current == ""
 }
 
 func (h home) record() (record, error) { return readJSON[record](h.path(recordFile)) }
@@ -77,6 +93,16 @@ func (h home) index(rec record, v *vault) *snapshot.Index {
 	return nil
 }
 
+// distrust has the next snapshot ask the sink what it has. That needs no room.
+func (h home) distrust() error {
+	// Emptied, since a missing one stands for a commit.
+	return cmp.Or(h.remove(syncedFile), ignoreMissing(os.Truncate(h.path(indexFile), 0)))
+}
+
+// maxNotedLedger keeps the notes within a snapshot's limit. Without its ledger,
+// a tenant keeps both of two files where it could have replaced one.
+const maxNotedLedger = 15 << 20
+
 // notes is the part of a home's records that a snapshot carries.
 type notes struct {
 	chores
@@ -87,6 +113,9 @@ func (h home) notes(rec record) ([]byte, error) {
 	ledger, err := readJSON[json.RawMessage](h.path(ledgerFile))
 	if err != nil {
 		return nil, err
+	}
+	if len(ledger) > maxNotedLedger {
+		ledger = nil
 	}
 	return json.Marshal(notes{rec.chores, ledger})
 }

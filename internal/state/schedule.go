@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,7 +54,7 @@ func (k *Keeper) Sync(ctx context.Context, key store.Key, reason Reason) (Result
 func (k *Keeper) SyncSoon(key store.Key, reason Reason) { k.begin(key, reason) }
 
 // SyncAll is Sync for every tenant that has a container, or whose last snapshot is overdue.
-func (k *Keeper) SyncAll(ctx context.Context, reason Reason) (err error) {
+func (k *Keeper) SyncAll(ctx context.Context, reason Reason) error {
 	attempts := map[store.Key]*attempt{}
 	k.locked(func() {
 		for key, t := range k.tenants {
@@ -62,12 +63,16 @@ func (k *Keeper) SyncAll(ctx context.Context, reason Reason) (err error) {
 			}
 		}
 	})
+	var failures []error
 	for key, a := range attempts {
-		if _, failure := k.await(ctx, a); failure != nil {
-			err = errors.Join(err, fmt.Errorf("%s: %w", key, failure))
+		if _, err := k.await(ctx, a); err != nil {
+			failures = append(failures, fmt.Errorf("%s: %w", key, err))
 		}
 	}
-	return err
+	if len(failures) == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d of %d snapshots failed, such as that of %w", len(failures), len(attempts), failures[0])
 }
 
 func (k *Keeper) begin(key store.Key, reason Reason) (a *attempt) {
@@ -80,11 +85,14 @@ func (k *Keeper) begin(key store.Key, reason Reason) (a *attempt) {
 func (k *Keeper) await(ctx context.Context, a *attempt) (Result, error) {
 	select {
 	case <-a.done:
-		return a.result, a.err
 	case <-ctx.Done():
-		return Result{}, context.Cause(ctx)
 	case <-k.ctx.Done():
-		return Result{}, ErrClosed
+	}
+	select {
+	case <-a.done: // which counts, even if the time is up too
+		return a.result, a.err
+	default:
+		return Result{}, cmp.Or(context.Cause(ctx), ErrClosed)
 	}
 }
 
@@ -93,6 +101,11 @@ func (k *Keeper) request(t *tenant, reason Reason) *attempt {
 	if t.current != nil && t.container == "" {
 		return t.current // at home, nothing changes behind its back
 	}
+	return k.enqueue(t, reason)
+}
+
+// enqueue returns an attempt that has yet to begin. k.mu is held.
+func (k *Keeper) enqueue(t *tenant, reason Reason) *attempt {
 	if t.next == nil {
 		t.next = &attempt{reason: reason, done: make(chan struct{})}
 	}
@@ -155,6 +168,7 @@ func (k *Keeper) note(t *tenant, result Result, err error) {
 			s.Errors = slices.Concat([]store.SyncError{{At: now, Message: err.Error()}}, s.Errors[:min(len(s.Errors), keptErrors-1)])
 		}
 		sync = *s
+		k.arm(t)
 	})
 	if err != nil && !repeated {
 		k.Notify(Event{Type: EventSyncFailed, Key: t.key, Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
@@ -169,11 +183,11 @@ func (k *Keeper) arm(t *tenant) {
 	var wait time.Duration
 	var reason Reason
 	switch {
-	case v == nil || t.working || k.ctx.Err() != nil || t.container != "" && t.app == nil:
+	case v == nil || t.working || k.ctx.Err() != nil || t.stranded == "" && t.unsettled() != nil:
 		return
 	case t.sync.State == store.SyncFailing:
 		wait, reason = min(time.Until(t.sync.RetryAt), maxRetry), OnRetry
-	case t.sync.State == store.SyncPending && t.container == "" && v.OnRelease:
+	case t.sync.State == store.SyncPending && v.OnRelease:
 		reason = OnRelease
 	case t.app != nil && v.Interval > 0:
 		wait, reason = min(time.Until(t.checked.Add(v.Interval)), v.Interval), OnInterval // whatever the clock has done
@@ -198,7 +212,7 @@ func (t *tenant) disarm() {
 	}
 }
 
-// markPending notes that the sink may lack some of the files at home. k.mu is held.
+// markPending notes that the sink may lack some of the files of a claim that has ended. k.mu is held.
 func (k *Keeper) markPending(t *tenant) {
 	if t.sync.State != store.SyncFailing {
 		t.sync.State = store.SyncPending
@@ -216,7 +230,11 @@ func (k *Keeper) survey(v *vault) {
 		if h := k.Local.home(key); k.ctx.Err() == nil && h.hasState() && !h.synced(v) {
 			t := k.hold(key)
 			k.locked(func() {
-				if t.container == "" {
+				switch {
+				case t.container != "":
+				case t.working && v.OnRelease: // perhaps on the old terms
+					k.enqueue(t, OnRetry)
+				default:
 					k.markPending(t)
 				}
 			})

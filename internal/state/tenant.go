@@ -1,8 +1,10 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"dormouse/config"
@@ -28,12 +30,14 @@ type tenant struct {
 	key  store.Key
 	home home
 	// lock is held by whatever reads or moves the files. Its holder reads
-	// container and app freely, and takes the keeper's lock to write them.
+	// container, app and stranded freely, and takes the keeper's lock to write them.
 	lock chan struct{}
 	// container is empty while the files are at home, or in the sink alone.
 	container string
 	// app is set once the container has all of them.
 	app App
+	// stranded is the directory that has all of them, if one has, while a move home has broken off.
+	stranded string
 
 	holds int
 	// arrivals are claims on their way, and readers rely on old snapshots.
@@ -65,6 +69,7 @@ func (k *Keeper) hold(key store.Key) *tenant {
 		sync, _ := k.Store.Sync(k.ctx, key) // only a report: what is on disk decides
 		if k.mu.Lock(); k.tenants[key] == nil {
 			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: make(chan struct{}, 1), sync: sync, checked: sync.At}
+			k.arm(k.tenants[key]) // or else an old backup's report of a failure would stand
 		}
 	}
 	t := k.tenants[key]
@@ -138,5 +143,13 @@ func (k *Keeper) dirOf(t *tenant) string {
 	if t.container == "" {
 		return t.home.state()
 	}
-	return k.Local.VolumeDir(t.container, config.StateVolume)
+	return cmp.Or(t.stranded, k.Local.VolumeDir(t.container, config.StateVolume))
+}
+
+// unsettled fails while a container has, or may have, only a part of the files.
+func (t *tenant) unsettled() error {
+	if t.container != "" && t.app == nil {
+		return fmt.Errorf("its files have yet to be moved out of the container %s; try again once the log says no more of that", t.container)
+	}
+	return nil
 }

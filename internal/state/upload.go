@@ -1,8 +1,8 @@
 package state
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -28,11 +28,14 @@ type Result struct {
 // exchange pulls a live tenant's plain files, and then takes a snapshot. The tenant's lock is held.
 func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result, error) {
 	v, err := k.vaultOf(t.key)
-	switch {
-	case err != nil:
+	if err == nil && t.stranded == "" {
+		err = t.unsettled()
+	}
+	if err == nil && reason == OnRequest { // the way to fill a sink again that has lost something
+		_, err = k.verify(ctx, t, v)
+	}
+	if err != nil {
 		return Result{}, err
-	case t.container != "" && t.app == nil:
-		return Result{}, fmt.Errorf("its files are in %s, which is not in order yet", t.container)
 	}
 	var pullErr error
 	if t.app != nil && (reason == OnInterval || reason == OnRequest || reason == OnRetry) {
@@ -42,8 +45,8 @@ func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result
 		}
 	}
 	result, err := k.snapshot(ctx, t, v, reason)
-	if err == nil {
-		err = pullErr
+	if err == nil && pullErr != nil {
+		result.Changed, err = 0, pullErr // no path is pending
 	}
 	return result, k.Cache.Explain(err, cache.Snapshot)
 }
@@ -52,7 +55,7 @@ func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result
 func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reason) (result Result, err error) {
 	rec, err := t.home.record()
 	if result.Snapshot = rec.Snapshot; err != nil || t.container == "" && (!t.home.hasState() || t.home.synced(v)) {
-		return result, errors.Join(err, rec.conflict())
+		return result, cmp.Or(err, rec.conflict())
 	}
 	source, err := k.source(t, v, rec, &result)
 	if err != nil {
@@ -70,8 +73,8 @@ func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reaso
 		if index, err = k.upload(ctx, t, v, &rec, index, source, reason, &result); err != nil {
 			return result, err
 		}
-		result.Snapshot, rec.Snapshot, rec.Terms, t.stamped = index.ID, index.ID, v.terms, false
-		if err := t.home.setRecord(rec); err != nil {
+		result.Snapshot, rec.Snapshot, rec.Terms, rec.Replaced, t.stamped = index.ID, index.ID, v.terms, false, false
+		if err := k.amend(t, func(old *record) { *old = rec }); err != nil {
 			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.Explain(err, cache.MetadataCommit))
 		}
 	}
@@ -82,7 +85,7 @@ func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reaso
 	if t.container == "" {
 		err = k.Cache.Explain(t.home.markSynced(v), cache.MetadataCommit)
 	}
-	return result, errors.Join(err, rec.conflict())
+	return result, cmp.Or(err, rec.conflict())
 }
 
 // source describes the tenant's files to a snapshot.
@@ -95,20 +98,22 @@ func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapsh
 	if err != nil {
 		return source, err
 	}
-	if t.app == nil {
+	if t.container != "" {
+		source.Root, err = accessTo(k.Local.VolumeDir(t.container, config.StateVolume))
+	}
+	if t.app != nil {
+		source.Freeze = func(ctx context.Context, still func() error) error {
+			frozen, err := t.app.Freeze(ctx, still)
+			result.Frozen += frozen
+			return err
+		}
+	} else if !source.Root.Mode.IsDir() {
 		source.Root, err = t.home.access()
-		return source, err
 	}
-	source.Freeze = func(ctx context.Context, still func() error) error {
-		frozen, err := t.app.Freeze(ctx, still)
-		result.Frozen += frozen
-		return err
-	}
-	source.Root, err = accessTo(source.Dir)
 	return source, err
 }
 
-// upload returns the index of a snapshot that has the files, and notes in rec whether that is an aside.
+// upload returns the index of a snapshot that has the files, and notes in rec how that stands to the head.
 func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (*snapshot.Index, error) {
 	if err := acquire(ctx, v.uploads); err != nil {
 		return nil, err
@@ -120,10 +125,11 @@ func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, i
 		return nil, err
 	}
 	parentID := head.Current
-	if rec.Aside = v.OnClaim && !k.follows(head, *rec); rec.Aside {
+	if rec.Aside = v.OnClaim && !k.follows(head, t.home, *rec); rec.Aside {
 		parentID = rec.Snapshot
 	}
-	if _, kept := head.Find(parentID); !kept {
+	parent, kept := head.Find(parentID)
+	if !kept {
 		index = nil
 	} else if index == nil || index.ID != parentID {
 		if index, err = repo.Load(ctx, head, parentID); err != nil {
@@ -140,13 +146,16 @@ func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, i
 	}
 	if !changed && index != nil {
 		t.upload, result.Changed = nil, 0
+		rec.Generation, rec.Aside = head.Generation, parent.Aside // a copy that is merely old is in no conflict
 		return index, nil
 	}
 	if head.Current == "" {
-		err = v.sink.Put(ctx, v.rosterKey(t.key.Tenant), strings.NewReader(""), 0)
+		if err := v.sink.Put(ctx, v.rosterKey(t.key.Tenant), strings.NewReader(""), 0); err != nil {
+			return nil, err
+		}
 	}
 	// If the head moves and we never hear of it, the old index must not say that nothing has changed.
-	if err := errors.Join(err, t.home.remove(indexFile)); err != nil {
+	if err := t.home.remove(indexFile); err != nil {
 		return nil, err
 	}
 	summary := snapshot.Summary{Reason: string(reason), Writer: k.Installation, Base: rec.Snapshot, Aside: rec.Aside}
@@ -154,19 +163,12 @@ func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, i
 	if err != nil {
 		return nil, err
 	}
-	t.upload = nil
+	t.upload, rec.Generation = nil, after.Generation
 	summary, _ = after.Find(index.ID)
 	result.Uploaded = summary.Uploaded
 	k.announce(t, summary, *result)
 	k.prune(ctx, t, repo, head, after)
 	return index, nil
-}
-
-// follows reports whether the local copy goes on from the sink's head.
-func (k *Keeper) follows(head snapshot.Head, rec record) bool {
-	current, exists := head.Find(head.Current)
-	// The last case is a commit of ours that we could not record.
-	return !exists || current.ID == rec.Snapshot || current.Writer == k.Installation && current.Base == rec.Snapshot
 }
 
 func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {

@@ -68,6 +68,11 @@ func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 	for _, t := range k.tenants {
 		k.arm(t)
 	}
+	// No sooner: without a vault, what was synced on other terms passes for synced.
+	if !k.evicting {
+		k.evicting = true
+		k.spawn(func() { k.Cache.Run(k.ctx) })
+	}
 }
 
 func (k *Keeper) connect(v, old *vault) {
@@ -100,7 +105,7 @@ func (v *vault) repo(tenant string) snapshot.Repo {
 
 // keeps reports whether a path belongs in snapshots.
 func (v *vault) keeps(name string, isDir bool) bool {
-	return !isTemporary(path.Base(name)) && slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool {
+	return (isDir || !isDraft(path.Base(name))) && slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool {
 		return m.Direction != config.Download && m.Matches(name, isDir)
 	})
 }

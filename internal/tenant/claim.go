@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -43,6 +44,8 @@ type claim struct {
 
 	// starting is held by each command that is beginning, or wholly by a freeze.
 	starting *semaphore.Weighted
+	// freezes counts their beginnings and their ends, so it is odd during one.
+	freezes atomic.Int64
 	// configuring keeps an older spec from overtaking a newer one.
 	configuring sync.Mutex
 

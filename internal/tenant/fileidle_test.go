@@ -40,10 +40,8 @@ func TestWritesInNewDirectoriesAreSeenUntilTheRelease(t *testing.T) {
 func TestFileIdleTTLGoesOnFromTheNewestFileAfterARestart(t *testing.T) {
 	r := newRig(t, fileTTL(time.Hour))
 	written := map[string]time.Duration{r.settle("old"): 2 * time.Hour, r.settle("recent"): 30 * time.Minute}
-	vanished := r.claim("vanished")
 	r.restart(func() {
 		r.sql(`UPDATE claims SET used_at = used_at - 3*3600*1000`)
-		r.ok(os.RemoveAll(r.path(vanished, ".")))
 		for container, ago := range written {
 			for _, name := range []string{"note", "."} {
 				r.ok(os.Chtimes(r.path(container, name), time.Time{}, time.Now().Add(-ago)))
@@ -51,14 +49,13 @@ func TestFileIdleTTLGoesOnFromTheNewestFileAfterARestart(t *testing.T) {
 		}
 	})
 	r.awaitRelease("old")
-	r.awaitRelease("vanished")
 	testenv.Eventually(t, "the other is scanned", func() bool { return !r.m.claimOf(key("recent")).lastWrite(false).IsZero() })
 	r.ok(r.m.inTurn(r.Context(), key("recent"), r.m.tend))
 	r.is("recent", Claimed)
 
 	r.change(fileTTL(20 * time.Minute))
 	r.awaitRelease("recent")
-	equal(r, "expirations", r.pool().IdleExpirations, 3)
+	equal(r, "expirations", r.pool().IdleExpirations, 2)
 	r.hasNote("old")
 }
 

@@ -30,15 +30,11 @@ type app struct {
 // Freeze takes the tenant's turn, so that nothing claims or stops the container meanwhile.
 func (a app) Freeze(ctx context.Context, still func() error) (time.Duration, error) {
 	m := a.manager
-	var s *seat
-	m.locked(func() { s = m.seat(a.key); s.queued++ })
-	defer m.locked(func() { s.queued--; m.vacate(s) })
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-ctx.Done():
-		return 0, context.Cause(ctx)
+	s, leave, err := m.takeTurn(ctx, a.key)
+	if err != nil {
+		return 0, err
 	}
+	defer leave()
 
 	var reserved bool
 	m.locked(func() { reserved = s.container != nil && s.container.Status == store.Reserved })
@@ -52,6 +48,8 @@ func (a app) Freeze(ctx context.Context, still func() error) (time.Duration, err
 		return 0, err
 	}
 	defer c.starting.Release(allExecs)
+	c.freezes.Add(1)
+	defer c.freezes.Add(1)
 	mark := m.frozenMark(c.container.ID)
 	_ = os.WriteFile(mark, nil, 0o600) // without it, a crash leaves the app paused until its next request
 	defer os.Remove(mark)
@@ -72,8 +70,13 @@ func (m *Manager) frozenMark(id string) string {
 
 // thaw resumes a container that the last process had frozen when it ended.
 func (m *Manager) thaw(ctx context.Context, c *container) {
-	if os.Remove(m.frozenMark(c.ID)) == nil {
-		_ = c.factory.Resume(ctx, c.ID) // it may not have been paused yet, or any more
+	mark := m.frozenMark(c.ID)
+	if _, err := os.Lstat(mark); err != nil {
+		return
+	}
+	// Any other failure means that it was not paused yet, or any more.
+	if err := c.factory.Resume(ctx, c.ID); !errors.Is(err, provider.ErrUnavailable) && ctx.Err() == nil {
+		os.Remove(mark)
 	}
 }
 

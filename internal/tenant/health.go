@@ -41,7 +41,9 @@ func (m *Manager) checkHealth(c *claim) {
 	m.spawn(func() {
 		ctx, cancel := context.WithTimeout(m.ctx, c.healthcheck.Timeout)
 		defer cancel()
+		freezes := c.freezes.Load()
 		result, err := c.exec(ctx, c.healthcheck.Command)
+		frozen := freezes%2 == 1 || c.freezes.Load() != freezes
 		slept := !c.service.Status().Since.Equal(before.Since)
 
 		c.mu.Lock()
@@ -51,7 +53,7 @@ func (m *Manager) checkHealth(c *claim) {
 		case slept, errors.Is(err, provider.ErrUnavailable), errors.Is(err, provider.ErrRefused):
 		case err == nil && result.ExitCode == 0:
 			c.health.failures = 0
-		default:
+		case !frozen:
 			c.health.failures++
 		}
 	})

@@ -24,7 +24,7 @@ const (
 	ContainerWithoutWorkload Repair = "container_without_workload"
 	// Unfinished is a container that was being made, claimed or removed.
 	Unfinished Repair = "unfinished"
-	// OwnerMismatch is a row that the record on disk contradicts, as after a backup is restored.
+	// OwnerMismatch is a row that the disk contradicts, as after a backup is restored.
 	OwnerMismatch Repair = "owner_mismatch"
 	TenantRebuilt Repair = "tenant_rebuilt"
 )
@@ -238,7 +238,8 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		repair = ContainerWithoutWorkload
 	case row.Status == store.Creating || row.Status == store.Retiring || row.Status == store.Claimed && row.Claim.Completed.IsZero():
 		repair = Unfinished
-	case ownerErr != nil || owner.Tenant != row.Tenant || owner.Saved:
+	case ownerErr != nil || owner.Tenant != row.Tenant || owner.Saved,
+		owner.Tenant != "" && !m.State.Local.HasAll(id, owner.Key()):
 		repair = OwnerMismatch
 	}
 	if repair != "" {
@@ -255,14 +256,31 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		m.Log.Warn("cannot restore the way to a container", "container", id, "error", err)
 	}
 
+	return m.resume(ctx, c, owner, row.Claim, repair)
+}
+
+// resume tracks a container that has been found, and seats the tenant whose files it has.
+func (m *Manager) resume(ctx context.Context, c *container, owner state.Owner, times store.Claim, repair Repair) error {
+	key, status := owner.Key(), c.Status
+	var s *seat
+	if owner.Tenant != "" && !owner.Saved {
+		// Or else the files might go home before the keeper is told that they are here.
+		taken, leave, err := m.takeTurn(ctx, key)
+		if err != nil {
+			return err
+		}
+		defer leave()
+		s = taken
+	}
 	var resumed *claim
 	if c.Status == store.Claimed {
 		m.thaw(ctx, c)
 		// Again, now that there is a way to it.
-		if now, err = factory.Inspect(ctx, id); err != nil {
+		now, err := c.factory.Inspect(ctx, c.ID)
+		if err != nil {
 			return err
 		}
-		resumed = m.attach(owner.Key(), c, now, row.Claim)
+		resumed = m.attach(key, c, now, times)
 		resumed.open()
 	}
 	m.change(func() {
@@ -270,13 +288,15 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		if c.suspect = true; repair != "" {
 			m.repairs[repair]++
 		}
-		if owner.Tenant != "" && !owner.Saved {
-			s := m.seat(owner.Key())
+		if s != nil {
 			c.tenant, s.container, s.claim = owner.Tenant, c, resumed
 		}
 	})
-	if c.Status == store.Claimed || c.Status == store.Reserved {
-		m.State.Resume(owner.Key(), id, app{m, owner.Key()})
+	if status == store.Claimed || status == store.Reserved {
+		m.State.Resume(key, c.ID, app{m, key})
+	}
+	if status == store.Reserved && m.snapshotsOnRelease(key) {
+		m.State.SyncSoon(key, state.OnRelease) // nothing records whether that one was taken
 	}
 	if resumed != nil { // until now, neither a changed workload nor a hint could find it
 		resumed.reconfigure()

@@ -97,6 +97,19 @@ func (m *Manager) inTurn(ctx context.Context, key store.Key, job func(*seat) err
 	return m.await(ctx, f)
 }
 
+// takeTurn is inTurn for work that belongs to the caller, who calls leave.
+func (m *Manager) takeTurn(ctx context.Context, key store.Key) (s *seat, leave func(), err error) {
+	m.locked(func() { s = m.seat(key); s.queued++ })
+	dequeue := func() { m.locked(func() { s.queued--; m.vacate(s) }) }
+	select {
+	case s.turn <- struct{}{}:
+		return s, func() { <-s.turn; dequeue() }, nil
+	case <-ctx.Done():
+		dequeue()
+		return nil, nil, context.Cause(ctx)
+	}
+}
+
 // origin is who asks for a claim.
 type origin int
 

@@ -1,8 +1,8 @@
 package tenant
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 
@@ -69,7 +69,7 @@ func (m *Manager) Restore(ctx context.Context, tenant, pool string, id snapshot.
 			return m.retire(s)
 		})
 		if s.displaced != nil { // on the old state, if that has failed
-			err = errors.Join(err, m.resettle(s))
+			err = cmp.Or(err, m.resettle(s))
 		}
 		return err
 	})

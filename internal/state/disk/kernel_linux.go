@@ -52,12 +52,8 @@ func SharesExtents(dir string) bool {
 // Commit makes what has been written and deleted show in Space. On btrfs that
 // takes the end of a transaction, which may otherwise be 30 seconds away.
 func Commit(dir string) {
-	if magic(dir) != unix.BTRFS_SUPER_MAGIC {
-		return
-	}
-	if f, err := os.Open(dir); err == nil {
-		_ = unix.Syncfs(int(f.Fd())) // it then shows later
-		f.Close()
+	if magic(dir) == unix.BTRFS_SUPER_MAGIC {
+		_ = Flush(dir) // it then shows later
 	}
 }
 

@@ -80,7 +80,7 @@ func (c *capture) instant(ctx context.Context) ([]entry, error) {
 	if c.Freeze == nil {
 		return first.entries, c.readQuiet(ctx, first, jobs)
 	}
-	if len(jobs) == 0 && sameEntries(before, first.entries) && c.upload.base != nil {
+	if c.asBefore(first) {
 		return first.entries, nil
 	}
 
@@ -89,9 +89,7 @@ func (c *capture) instant(ctx context.Context) ([]entry, error) {
 	if err := c.readLive(ctx, jobs, moment); err != nil {
 		return nil, err
 	}
-	// With no difference, the instant is the parent's.
-	if !slices.ContainsFunc(jobs, func(j job) bool { return j.knowledge == unread }) &&
-		sameEntries(before, first.entries) && c.upload.base != nil {
+	if c.asBefore(first) {
 		return first.entries, nil
 	}
 	second, err := c.scan(ctx, len(first.entries))
@@ -103,6 +101,12 @@ func (c *capture) instant(ctx context.Context) ([]entry, error) {
 		return second.entries, nil
 	}
 	return c.freeze(ctx, first.entries, allocated(jobs))
+}
+
+// asBefore says whether all has been read and is as in the parent, whose instant then serves.
+func (c *capture) asBefore(found listing) bool {
+	return c.upload.base != nil && sameEntries(c.upload.base.entries, found.entries) &&
+		!slices.ContainsFunc(found.entries, func(e entry) bool { return e.kind == kindFile && e.knowledge == unread })
 }
 
 // stoodStill says whether nothing changed from a moment between two scans until the second.

@@ -70,17 +70,18 @@ func (x *Index) encodeBody(packs map[*pack]int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := bufio.NewWriter(compressor) // which keeps its first error for Flush
+	w := bufio.NewWriter(compressor)
+	write := func(b []byte) { _, _ = w.Write(b) } // Flush returns the first error
 
 	b := appendNumbers(w.AvailableBuffer(), x.Root.Mode)
 	b = binary.AppendVarint(binary.AppendVarint(b, int64(x.Root.UID)), int64(x.Root.GID))
-	w.Write(appendNumbers(appendText(b, string(x.Notes)), len(x.entries)))
+	write(appendNumbers(appendText(b, string(x.Notes)), len(x.entries)))
 	for _, e := range x.entries {
-		w.Write(x.appendEntry(w.AvailableBuffer(), e))
+		write(x.appendEntry(w.AvailableBuffer(), e))
 		var end int64
 		for _, c := range e.chunks {
 			b := append(w.AvailableBuffer(), c.sum[:]...)
-			w.Write(appendNumbers(b, c.at-end, int64(packs[c.pack]), int64(c.offset), int64(c.size), int64(c.stored)))
+			write(appendNumbers(b, c.at-end, int64(packs[c.pack]), int64(c.offset), int64(c.size), int64(c.stored)))
 			end = c.end()
 		}
 	}

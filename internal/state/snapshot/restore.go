@@ -10,6 +10,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"dormouse/internal/state/disk"
 )
 
 const (
@@ -164,7 +166,7 @@ func (w *writer) write(e *entry, data []byte, at int64) error {
 // sync makes durable what finish has not.
 func (s restore) sync() error {
 	if len(s.entries) > fewPaths {
-		return s.root.syncFilesystem()
+		return disk.Flush(s.dir)
 	}
 	parent, err := os.Open(filepath.Dir(filepath.Clean(s.dir)))
 	if err != nil {

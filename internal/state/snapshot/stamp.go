@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"dormouse/internal/state/disk"
 )
 
 // A stamp that is the same as before shows that a file is too, but only if no
@@ -125,7 +127,7 @@ func (t *tree) protect(ctx context.Context, jobs []job) error {
 		return nil
 	}
 	if len(jobs) > manyFiles {
-		return t.root.syncFilesystem()
+		return disk.Flush(t.Dir)
 	}
 	c := newCursor(t.root)
 	defer c.close()

@@ -36,8 +36,6 @@ func (fs filesystem) writeBack(f file) error {
 // startWriteBack is a hint, which makes a later sync short.
 func (f file) startWriteBack() { _ = unix.SyncFileRange(int(f), 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
 
-func (f file) syncFilesystem() error { return unix.Syncfs(int(f)) }
-
 // cloneFrom shares another file's blocks, where the filesystem can.
 func (f file) cloneFrom(source file) bool { return unix.IoctlFileClone(int(f), int(source)) == nil }
 

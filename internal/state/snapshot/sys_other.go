@@ -16,8 +16,6 @@ func (filesystem) writeBack(f file) error { return unix.Fsync(int(f)) }
 
 func (file) startWriteBack() {}
 
-func (file) syncFilesystem() error { return unix.Sync() }
-
 func (file) cloneFrom(file) bool { return false }
 
 func (f file) openRegular(name string) (file, error) {

@@ -4,6 +4,7 @@ package pools
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -55,6 +56,40 @@ func (s *Server) Installation() string {
 func (s *Server) Pool() (pool api.Pool) {
 	_ = json.Unmarshal([]byte(s.API(http.MethodGet, "/api/v1/pools/notes", "").Body), &pool) // as above
 	return pool
+}
+
+// Call makes a request of the admin API that has to succeed, and returns its answer.
+func Call[T api.Body](s *Server, method, path string) (body T) {
+	s.tb.Helper()
+	answer := s.API(method, "/api/v1"+path, "")
+	if answer.Status != http.StatusOK {
+		s.tb.Fatalf("%s %s: %+v", method, path, answer)
+	}
+	testenv.Check(s.tb, json.Unmarshal([]byte(answer.Body), &body))
+	return body
+}
+
+// Claim gives a tenant a container, and returns the path of its state directory.
+func (s *Server) Claim(tenant string) string {
+	s.tb.Helper()
+	return s.Data("containers", Call[api.Tenant](s, http.MethodPost, "/tenants/"+tenant+"/claim").ContainerID, "volumes", "state")
+}
+
+// Release returns once the tenant's state is in the sink.
+func (s *Server) Release(tenant string) {
+	s.tb.Helper()
+	Call[api.Tenant](s, http.MethodPost, "/tenants/"+tenant+"/release")
+}
+
+// Sync takes a snapshot.
+func (s *Server) Sync(tenant string) api.Synced {
+	s.tb.Helper()
+	return Call[api.Synced](s, http.MethodPost, "/tenants/"+tenant+"/sync")
+}
+
+// S3 writes the settings of a sink in a bucket as a YAML value.
+func S3(sink config.Sink) string {
+	return fmt.Sprintf("{endpoint: %q, bucket: %s, access_key_id: %s, secret_access_key: %s}", sink.Endpoint, sink.Bucket, string(sink.AccessKeyID), string(sink.SecretAccessKey))
 }
 
 // AwaitWarm waits until the pool has n warm containers, and is making or removing none.
