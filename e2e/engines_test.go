@@ -1,19 +1,24 @@
 package e2e
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
 
+	"dormouse/config"
 	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/pools"
+	"dormouse/provider/docker"
 )
 
 // socketProxy relays to the machine's engine while it is up, and hangs up otherwise.
@@ -160,23 +165,89 @@ func TestDockerDaemonRestarts(t *testing.T) {
 	h.serves("old")
 }
 
-func TestPodman(t *testing.T) {
-	for method, asleep := range map[string]string{"stop": "exited", "pause": "paused"} {
-		t.Run(method, func(t *testing.T) {
-			h := newPrivateHost(t)
-			h.startEngine("podman", "--root @/data --runroot @/run --tmpdir @/tmp --storage-driver vfs --runtime runc "+
-				"--cgroup-manager cgroupfs --events-backend file system service --time 0 unix://@/api.sock")
-			h.Serve()
-			// Podman's default limits are above what a sandboxed root may grant.
-			name := h.create("app", "proxy.aliases=app proxy.app.port=80 proxy.idle_timeout=1s proxy.stop_method="+method,
-				"--network", "host", "--ulimit", "nofile=1024", "--ulimit", "nproc=1024", h.importApp())
-			h.AwaitState(name, "napping")
-			for range 3 {
-				h.serves("app")
-				h.AwaitState(name, "napping")
-				h.awaitContainer(name, asleep)
+// newPodmanHost has a Podman service, which keeps all that it has in the engine's directory.
+func newPodmanHost(t *testing.T) *privateHost {
+	t.Helper()
+	h := newPrivateHost(t)
+	// Podman's default limits are above what a sandboxed root may grant.
+	settings := writeFile(t, h.engineDir, "containers.conf", `containers.default_ulimits = ["nofile=1024:1024", "nproc=1024:1024"]`)
+	// CNI has no setting for where it records addresses.
+	writeFile(t, h.engineDir, "start", fmt.Sprintf(`mount -t tmpfs none /var/lib && CONTAINERS_CONF=%s exec %s "$@"`, settings, testenv.Program(t, "podman")))
+	h.startEngine("sh", "@/start --root @/data --runroot @/run --tmpdir @/tmp --network-config-dir @/networks --storage-driver vfs "+
+		"--runtime runc --cgroup-manager cgroupfs --events-backend file system service --time 0 unix://@/api.sock")
+	t.Cleanup(func() { // containers outlive the service
+		for id := range strings.FieldsSeq(h.docker.Do(t, "ps", "--all", "--quiet")) {
+			if h.docker.State(t, id) == "paused" {
+				h.docker.Do(t, "unpause", id)
 			}
-			h.serves("app") // Podman cannot remove what is paused
-		})
+			h.docker.Do(t, "rm", "--force", id)
+		}
+	})
+	return h
+}
+
+func TestPodmanWithLabels(t *testing.T) {
+	h := newPodmanHost(t)
+	h.SetSettings("defaults: {idle_timeout: 1s}")
+	h.Serve()
+	image := h.importApp()
+	apps := []struct{ alias, labels, network, asleep, name string }{
+		{alias: "stopped", labels: "proxy.stopped.port=80", network: "host", asleep: "exited 0"},
+		{alias: "paused", labels: "proxy.stop_method=pause", network: "bridge", asleep: "paused 0"},
+		{alias: "signalled", labels: "proxy.stop_signal=USR1", network: "bridge", asleep: "exited 42"},
 	}
+	for i, app := range apps {
+		apps[i].name = h.create("app", "proxy.aliases="+app.alias+" "+app.labels, "--network", app.network, image)
+		h.AwaitState(apps[i].name, "napping")
+	}
+	for range 2 {
+		for _, app := range apps {
+			h.serves(app.alias)
+		}
+		for _, app := range apps {
+			h.AwaitState(app.name, "napping")
+			want(t, h.docker.Inspect(t, app.name, "{{.State.Status}} {{.State.ExitCode}}"), app.asleep)
+		}
+	}
+}
+
+func TestPodmanWithWorkloads(t *testing.T) {
+	h := newPodmanHost(t)
+	l := &landlord{t: t, docker: h.docker, Server: pools.With(t, h.Server, "image: "+h.importApp()+`
+route: {host: "{tenant}.notes.example.com", port: 8080}
+environment: {PORT: 8080}
+user: "999"
+healthcheck: {test: [CMD, /app, check], interval: 1h}
+deploy: {resources: {limits: {cpus: 0.5, memory: 64m, pids: 64}}}
+sleep: {stop_method: pause}
+pool: {min_size: 0}`)}
+	l.Serve()
+	acme, globex := l.tenant("claim", "acme").ContainerID, l.tenant("claim", "globex").ContainerID
+	want(t, h.docker.Inspect(t, acme, "{{.HostConfig.NanoCpus}} {{.HostConfig.Memory}} {{.HostConfig.PidsLimit}}"), "500000000 67108864 64")
+	contains(t, h.docker.Inspect(t, acme, "{{.Config.Entrypoint}}"), "launcher")
+	h.serves("acme.notes.example.com")
+	out, succeeded := l.Try("tenant", "exec", "acme", "--", "/app", "say", "to stdout", "to stderr", "3")
+	want(t, succeeded, false)
+	contains(t, out, "to stdout", "to stderr")
+
+	l.Do("tenant", "exec", "acme", "--", "/app", "write", "note", "acme's")
+	l.Do("tenant", "sync", "acme")
+
+	engine, err := docker.New(config.Docker{Host: h.docker.Host})
+	testenv.Check(t, err)
+	defer engine.Close()
+	usage, err := engine.Usage(t.Context(), acme)
+	testenv.Check(t, err)
+	want(t, usage.CPU > 0 && usage.Memory > 0, true)
+
+	// The manual warns of this. When it fails, Podman has learnt to keep them apart.
+	address := h.docker.Inspect(t, globex, "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}:8080")
+	l.Do("tenant", "exec", "acme", "--", "/app", "dial", address)
+
+	l.Do("sleep", "acme@notes")
+	want(t, h.docker.State(t, acme), "paused")
+	l.tenant("release", "acme")
+	testenv.Eventually(t, "its container is gone", func() bool { return !slices.Contains(l.containers(), acme) })
+	l.tenant("claim", "acme")
+	want(t, l.Do("tenant", "read", "acme", "note"), "acme's")
 }

@@ -91,6 +91,15 @@ func (p *Provider) Resume(ctx context.Context, id string) error {
 
 // Stop implements [provider.Runtime].
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
+	err := p.stop(ctx, id, signal, grace)
+	// Podman refuses to stop what is paused, where Docker resumes it first.
+	if err != nil && p.Resume(ctx, id) == nil {
+		return p.stop(ctx, id, signal, grace)
+	}
+	return err
+}
+
+func (p *Provider) stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
 	// Engines before API 1.42 silently ignore a signal given to stop, so it is
 	// sent apart. The stop still follows: it ends an app that is deaf to the
 	// signal, and keeps a restart policy from bringing the container back.
