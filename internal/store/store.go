@@ -114,8 +114,8 @@ func primaryCode(err error) int {
 
 // IsFull reports whether a change failed for want of room on the disk.
 func IsFull(err error) bool {
-	if failure, ok := errors.AsType[*sqlite.Error](err); ok && failure.Code() == sqlite3.SQLITE_IOERR_SHMSIZE {
-		return true // the log's index could not grow
+	if failure, ok := errors.AsType[*sqlite.Error](err); ok && (failure.Code() == sqlite3.SQLITE_IOERR_SHMSIZE || failure.Code() == sqlite3.SQLITE_IOERR_IN_PAGE) {
+		return true // the log's index could not grow, or btrfs had no room to copy a mapped page of it on write
 	}
 	return primaryCode(err) == sqlite3.SQLITE_FULL || errors.Is(err, syscall.ENOSPC)
 }
