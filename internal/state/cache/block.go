@@ -64,7 +64,12 @@ type tally struct {
 	blockedBytes, blockedEntries map[Block]int64
 }
 
+// tally asks the holder again about the first few, since nobody announces that a block has lifted.
 func (c *Cache) tally() tally {
+	held := c.copies(func(e *entry) bool { return e.held != "" })
+	for _, e := range held[:min(len(held), fewEntries)] {
+		c.locate(e)
+	}
 	t := tally{blockedBytes: map[Block]int64{}, blockedEntries: map[Block]int64{}}
 	now := time.Now()
 	c.mu.Lock()

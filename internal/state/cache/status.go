@@ -46,12 +46,8 @@ type Status struct {
 // Status walks only the copies that have changed.
 func (c *Cache) Status(ctx context.Context) Status {
 	fault := c.settle(ctx, hurried)
-	held := c.copies(func(e *entry) bool { return e.held != "" })
-	for _, e := range held[:min(len(held), fewEntries)] {
-		c.locate(e)
-	}
-	g, err := c.read()
 	t := c.tally()
+	g, err := c.read()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
