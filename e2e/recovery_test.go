@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"dormouse/internal/api"
+	"dormouse/internal/state/cache"
 	"dormouse/internal/testenv"
-	"dormouse/internal/testenv/pools"
 	"dormouse/provider"
 )
 
@@ -162,32 +162,19 @@ func TestTenantsOutlastTheirDatabase(t *testing.T) {
 
 func TestFullDiskFailsAClaimCleanly(t *testing.T) {
 	t.Parallel()
-	if os.Geteuid() != 0 {
-		testenv.Missing(t, "root, to mount a small filesystem")
-	}
-	s := suite.NewServer(t, "")
-	data := filepath.Join(s.Dir, "data")
-	testenv.Check(t, os.Mkdir(data, 0o700))
-	testenv.Run(t, "mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", data)
-	t.Cleanup(func() { testenv.Run(t, "umount", "--lazy", data) })
-	l := &landlord{Server: pools.With(t, s, asProcess(t)+byHost+"pool: {warm: created, min_size: 2}"), t: t}
+	volume := testenv.Tmpfs(t, 4*mib)
+	l := onVolume(t, volume, asProcess(t)+byHost+"pool: {warm: created, min_size: 2}")
 	l.Serve()
 	l.tenant("claim", "acme")
 	want(t, l.put("acme", "note", "kept"), ok(""))
 	l.AwaitWarm(2)
 
-	filler := filepath.Join(data, "filler")
-	want(t, os.WriteFile(filler, make([]byte, 8<<20), 0o600) != nil, true)
-	for _, call := range []string{"globex/claim", "acme/release"} {
-		full := l.API(http.MethodPost, "/api/v1/tenants/"+call, "")
-		want(t, full.Status, http.StatusInsufficientStorage)
-		contains(t, full.Body, "disk_full")
-	}
+	testenv.Check(t, fill(volume))
+	l.noRoom("globex/claim", cache.FullUnreclaimable, cache.BelowReserve, cache.PrepareStep)
+	l.noRoom("acme/release", cache.FullUnreclaimable, cache.BelowReserve, cache.MetadataCommit)
 	want(t, l.read("acme", "note"), ok("kept"))
 	want(t, l.API(http.MethodGet, "/api/v1/tenants/globex/status", "").Status, http.StatusNotFound)
 
-	testenv.Check(t, os.Remove(filler))
-	testenv.Eventually(t, "claims work again", func() bool {
-		return l.API(http.MethodPost, "/api/v1/tenants/globex/claim", "").Status == http.StatusOK
-	})
+	unfill(t, volume)
+	l.awaitSuccess("globex/claim")
 }

@@ -2,10 +2,12 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"dormouse/config"
@@ -34,7 +36,7 @@ func printCache(out printer, s api.CacheStatus) {
 		reserve += ", lowered from the default to fit this disk"
 	}
 	rows := [][]string{
-		{"Usage", fmt.Sprintf("%s of %s, in %d local copies", size(s.UsageBytes), size(s.EffectiveMaxBytes), s.Entries)},
+		{"Usage", fmt.Sprintf("%s of %s, in %s", size(s.UsageBytes), size(s.EffectiveMaxBytes), copies(s.Entries))},
 		{"Evicts", fmt.Sprintf("above %s, down to %s", mark(s.HighWatermark), mark(s.LowWatermark))},
 		{"Disk", fmt.Sprintf("%s free of %s", size(s.FreeBytes), size(s.FilesystemBytes))},
 		{"Reserve", reserve},
@@ -42,7 +44,7 @@ func printCache(out printer, s api.CacheStatus) {
 	}
 	for _, block := range cache.Blocks() {
 		if n := s.BlockedEntries[block]; n > 0 {
-			rows = append(rows, []string{"Must stay", fmt.Sprintf("%s in %d: %s", size(s.BlockedBytes[block]), n, words(string(block)))})
+			rows = append(rows, []string{"Must stay", fmt.Sprintf("%s in %s: %s", size(s.BlockedBytes[block]), copies(int(n)), words(string(block)))})
 		}
 	}
 	if last := s.LastEviction; last != nil {
@@ -54,6 +56,8 @@ func printCache(out printer, s api.CacheStatus) {
 	printTable(out, rows)
 }
 
+func copies(n int) string { return english.Plural(n, "copy", "copies") }
+
 func words(code string) string { return strings.ReplaceAll(code, "_", " ") }
 
 func cacheListCommand() *cobra.Command {
@@ -64,6 +68,10 @@ func cacheListCommand() *cobra.Command {
 			return err
 		}
 		return show(out, all, func() {
+			if len(all.Entries) == 0 {
+				fmt.Fprintln(out, "No local copies. A tenant gets one when it is claimed.")
+				return
+			}
 			rows := [][]string{{"TENANT", "POOL", "SIZE", "USES", "LAST USED", "NOTE"}}
 			for _, e := range all.Entries {
 				note := cmp.Or(words(string(e.Block)), "can go")
@@ -71,6 +79,11 @@ func cacheListCommand() *cobra.Command {
 					note = "no local copy"
 				} else if !e.Local {
 					note = fmt.Sprintf("evicted %s: %s", ago(e.EvictedAt), words(e.EvictedWhy))
+				}
+				if e.Pinned && e.Block != cache.Pinned {
+					note += "; pinned"
+				} else if e.Block == cache.Retained {
+					note += " until " + e.RetainUntil.Local().Format(time.DateTime)
 				}
 				rows = append(rows, []string{e.Tenant, e.Pool, size(e.SizeBytes), fmt.Sprint(e.Uses), ago(e.LastUsed), note})
 			}
@@ -105,11 +118,13 @@ func evictCommand() *cobra.Command {
 
 func pinCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "pin TENANT", Short: "Keep a tenant's local copy from being evicted", Args: arguments(1, 1)}
-	period := cmd.Flags().String("for", "0", "keep it for this `time` only, such as 24h or 7d")
+	period := cmd.Flags().String("for", "", "keep it for this `time` only, such as 24h or 7d (default: until it is unpinned)")
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, _ []string) error {
-		d, err := config.ParseDuration(*period)
+		d, err := config.ParseDuration(cmp.Or(*period, "0"))
 		if err != nil {
 			return fmt.Errorf("--for: %w", err)
+		} else if d == 0 && cmd.Flags().Changed("for") {
+			return errors.New(`--for needs a time above 0; leave it out to pin for good, or use "dormouse cache unpin"`)
 		}
 		pin, err := client.Pin(cmd.Context(), d)
 		if err != nil {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -30,11 +31,8 @@ func exportCommand() *cobra.Command {
 	id := cmd.Flags().String("snapshot", "", "the snapshot's `id` (default: one of the state as it is now)")
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, rest []string) error {
 		target := rest[0]
-		if target == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
-			return errors.New("a tar stream is not for a terminal; name a directory or a file, or pipe it on")
-		}
-		if entries, err := os.ReadDir(target); target != "-" && !errors.Is(err, os.ErrNotExist) && (err != nil || len(entries) > 0) {
-			return fmt.Errorf("%s exists, and nothing is written over; name a new file, or an empty directory", target)
+		if err := checkTarget(target); err != nil {
+			return err
 		}
 		stop := showProgress(cmd, sinkTransfer(client))
 		content, err := client.Export(cmd.Context(), *id)
@@ -52,14 +50,42 @@ func exportCommand() *cobra.Command {
 	})
 }
 
+func endsIn(name string, endings ...string) bool {
+	return slices.ContainsFunc(endings, func(ending string) bool { return strings.HasSuffix(strings.ToLower(name), ending) })
+}
+
+func isTarFile(name string) bool { return endsIn(name, ".tar", ".tar.gz", ".tgz") }
+
+// checkTarget refuses what it can before the server is made to take a snapshot.
+func checkTarget(target string) error {
+	switch {
+	case target == "-" && term.IsTerminal(int(os.Stdout.Fd())):
+		return errors.New("a tar stream is not for a terminal; name a directory or a file, or pipe it on")
+	case target == "-":
+		return nil
+	case !isTarFile(target) && endsIn(target, ".zip", ".7z", ".gz", ".bz2", ".xz", ".zst"):
+		return fmt.Errorf("%s is not a kind of archive that dormouse writes; name a .tar or .tar.gz file, or write to - and pipe it on", target)
+	}
+	if info, err := os.Stat(target); err == nil {
+		if entries, _ := os.ReadDir(target); !info.IsDir() || isTarFile(target) || len(entries) > 0 { // one that cannot be read fails later
+			return fmt.Errorf("%s exists, and nothing is written over; name a new file, or an empty directory", target)
+		}
+	} else if !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	if _, err := os.Stat(filepath.Dir(target)); err != nil && isTarFile(target) {
+		return fmt.Errorf("there is no directory %s to write %s in; make it first", filepath.Dir(target), filepath.Base(target))
+	}
+	return nil
+}
+
 func save(content io.Reader, target string, stdout io.Writer) error {
-	lower := strings.ToLower(target)
-	switch zipped := strings.HasSuffix(lower, ".tar.gz") || strings.HasSuffix(lower, ".tgz"); {
+	switch {
 	case target == "-":
 		_, err := io.Copy(stdout, content)
 		return err
-	case zipped || strings.HasSuffix(lower, ".tar"):
-		return saveFile(content, target, zipped)
+	case isTarFile(target):
+		return saveFile(content, target, !endsIn(target, ".tar"))
 	}
 	err := os.MkdirAll(target, 0o700)
 	if err == nil {

@@ -1,13 +1,17 @@
 package main
 
 import (
+	"archive/tar"
 	"bufio"
+	"bytes"
 	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"dormouse/internal/api"
 	"dormouse/internal/archive"
@@ -31,6 +35,9 @@ is put beside it as NAME.conflict-XXXXXXXX.EXT.`,
 		defer file.Close()
 		m := &meter{Reader: file, Transfer: api.Transfer{Direction: "import", TotalBytes: total}}
 		content, err := unzipped(m)
+		if err == nil {
+			content, err = checkTar(content)
+		}
 		if err != nil {
 			return fmt.Errorf("read %s: %w", source[0], err)
 		}
@@ -46,6 +53,9 @@ is put beside it as NAME.conflict-XXXXXXXX.EXT.`,
 // openSource returns a tar stream, and about how long it is.
 func openSource(name string, stdin io.Reader) (io.ReadCloser, int64, error) {
 	if name == "-" {
+		if file, ok := stdin.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
+			return nil, 0, errors.New("a terminal gives no tar stream; name a directory or a file, or pipe one in")
+		}
 		return io.NopCloser(stdin), 0, nil
 	}
 	info, err := os.Stat(name)
@@ -71,6 +81,21 @@ func unzipped(r io.Reader) (io.Reader, error) {
 		return gzip.NewReader(buffered)
 	}
 	return buffered, nil
+}
+
+// checkTar reads the first header and puts it back, so that the wrong file makes no tenant.
+func checkTar(r io.Reader) (io.Reader, error) {
+	var seen bytes.Buffer
+	_, err := tar.NewReader(io.TeeReader(r, &seen)).Next()
+	switch {
+	case errors.Is(err, io.EOF) && seen.Len() == 0:
+		return nil, errors.New("it is empty")
+	case errors.Is(err, tar.ErrHeader), errors.Is(err, io.ErrUnexpectedEOF):
+		return nil, errors.New(`it is not a .tar or .tar.gz file; name one, or a directory, or put in a single file with "dormouse tenant write"`)
+	case err != nil && !errors.Is(err, io.EOF):
+		return nil, err
+	}
+	return io.MultiReader(&seen, r), nil
 }
 
 func printImported(out printer, result api.Imported) {

@@ -19,6 +19,7 @@ import (
 const (
 	progressInterval = 250 * time.Millisecond
 	barWidth         = 24
+	widestText       = "download  [] 100%  1023 MiB of 1023 MiB"
 )
 
 // gauge says how far a transfer has come, or returns nil while there is none.
@@ -44,7 +45,7 @@ func showProgress(cmd *cobra.Command, read gauge) (stop func()) {
 				return
 			}
 			if t := read(ctx); t != nil {
-				fmt.Fprint(screen, clearLine, bar(*t))
+				fmt.Fprint(screen, clearLine, bar(*t, columns(screen)))
 				drawn = true
 			}
 		}
@@ -55,12 +56,24 @@ func showProgress(cmd *cobra.Command, read gauge) (stop func()) {
 	}
 }
 
-func bar(t api.Transfer) string {
-	if t.TotalBytes <= 0 {
-		return fmt.Sprintf("%s  %s", t.Direction, size(t.DoneBytes))
+func columns(screen *os.File) int {
+	if width, _, err := term.GetSize(int(screen.Fd())); err == nil && width > 0 {
+		return width
 	}
-	share := min(1, float64(t.DoneBytes)/float64(t.TotalBytes))
-	return fmt.Sprintf("%s  [%-*s] %3.0f%%  %s of %s", t.Direction, barWidth, strings.Repeat("=", int(share*barWidth)), 100*share, size(t.DoneBytes), size(t.TotalBytes))
+	return 80
+}
+
+// bar stays short of the last column: a line that wraps cannot be drawn over.
+func bar(t api.Transfer, columns int) string {
+	line := fmt.Sprintf("%s  %s", t.Direction, size(t.DoneBytes))
+	if t.TotalBytes > 0 {
+		share, filled := min(1, float64(t.DoneBytes)/float64(t.TotalBytes)), ""
+		if width := min(barWidth, columns-len(widestText)-1); width > 0 {
+			filled = fmt.Sprintf("[%-*s] ", width, strings.Repeat("=", int(share*float64(width))))
+		}
+		line = fmt.Sprintf("%s  %s%3d%%  %s of %s", t.Direction, filled, int(100*share), size(t.DoneBytes), size(t.TotalBytes))
+	}
+	return line[:min(len(line), columns-1)]
 }
 
 // sinkTransfer follows what the server moves to or from a tenant's sink.

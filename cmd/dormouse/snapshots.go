@@ -19,12 +19,21 @@ func syncCommand() *cobra.Command {
 		}
 		return show(out, synced, func() {
 			if r := synced.Results[0]; r.BytesTransferred > 0 {
-				fmt.Fprintf(out, "%s: %d changed, %s uploaded\n", synced.SnapshotID, r.FilesTransferred, size(r.BytesTransferred))
+				fmt.Fprintf(out, "%s: %d changed, %s uploaded%s\n", synced.SnapshotID, r.FilesTransferred, size(r.BytesTransferred), pause(synced))
+			} else if synced.SnapshotID != "" {
+				fmt.Fprintf(out, "Nothing has changed since the snapshot %s.\n", synced.SnapshotID)
 			} else {
-				fmt.Fprintln(out, "Nothing has changed since the last snapshot.")
+				fmt.Fprintln(out, "It has no files to take a snapshot of.")
 			}
 		})
 	})
+}
+
+func pause(synced api.Synced) string {
+	if synced.FrozenSeconds == 0 {
+		return ""
+	}
+	return ", with the app paused for " + seconds(synced.FrozenSeconds)
 }
 
 func snapshotsCommand() *cobra.Command {
@@ -34,16 +43,16 @@ func snapshotsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(out, history, func() { printSnapshots(out, history.Snapshots) })
+		return show(out, history, func() { printSnapshots(out, client.ID, history.Snapshots) })
 	})
 }
 
-func printSnapshots(out printer, snapshots []api.Snapshot) {
+func printSnapshots(out printer, tenant string, snapshots []api.Snapshot) {
 	if len(snapshots) == 0 {
-		fmt.Fprintln(out, `No snapshots. Take one with "dormouse tenant sync NAME".`)
+		fmt.Fprintf(out, "No snapshots. Take one with \"dormouse tenant sync %s\".\n", tenant)
 		return
 	}
-	rows := [][]string{{"SNAPSHOT", "TAKEN", "ON", "FILES", "SIZE", "UPLOADED", "NOTE"}}
+	rows := [][]string{{"SNAPSHOT", "TAKEN", "REASON", "FILES", "SIZE", "UPLOADED", "NOTE"}}
 	for _, s := range snapshots {
 		var note string
 		if s.Current {

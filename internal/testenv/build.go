@@ -59,6 +59,12 @@ func (s *Suite) App(tb testing.TB) string {
 	return s.build(tb, "dormouse/internal/testenv/app")
 }
 
+// SQLiteApp returns the path of the static binary of an app that keeps a SQLite database.
+func (s *Suite) SQLiteApp(tb testing.TB) string {
+	tb.Helper()
+	return s.build(tb, "dormouse/internal/testenv/sqliteapp")
+}
+
 func (s *Suite) build(tb testing.TB, pkg string) string {
 	tb.Helper()
 	return s.once(tb, pkg, func() (string, error) {

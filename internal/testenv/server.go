@@ -37,9 +37,22 @@ func (s *Suite) NewServer(tb testing.TB, settings string) *Server {
 		Dir: tb.TempDir(), Scope: scopeLabel + "=" + Unique("scope"), tb: tb, binary: s.Dormouse(tb),
 		HTTP: fmt.Sprint("127.0.0.1:", FreePort(tb)), Admin: fmt.Sprint("127.0.0.1:", FreePort(tb)),
 	}
-	file := fmt.Sprintf("http: %s\nadmin: %s\ndata: data\nworkloads: workloads\ndocker: {require_label: %s}\n%s", server.HTTP, server.Admin, server.Scope, settings)
-	Check(tb, os.WriteFile(filepath.Join(server.Dir, "dormouse.yaml"), []byte(file), 0o600))
+	server.SetSettings(settings)
 	return server
+}
+
+// SetSettings saves the server file with these settings in place of the last, by a rename.
+func (s *Server) SetSettings(settings string) {
+	s.tb.Helper()
+	file := filepath.Join(s.Dir, "dormouse.yaml")
+	text := fmt.Sprintf("http: %s\nadmin: %s\ndata: data\nworkloads: workloads\ndocker: {require_label: %s}\n%s", s.HTTP, s.Admin, s.Scope, settings)
+	Check(s.tb, os.WriteFile(file+"~", []byte(text), 0o600))
+	Check(s.tb, os.Rename(file+"~", file))
+}
+
+// Data returns a path in the data directory.
+func (s *Server) Data(names ...string) string {
+	return filepath.Join(s.Dir, "data", filepath.Join(names...))
 }
 
 // Labels turns NAME=VALUE pairs into the arguments that give them to a container of this server.
@@ -55,7 +68,7 @@ func (s *Server) Labels(pairs ...string) []string {
 func (s *Server) Command(args ...string) *exec.Cmd {
 	argv := slices.Concat(s.Prefix, []string{s.binary}, args)
 	cmd := exec.Command(argv[0], argv[1:]...)
-	cmd.Env = slices.Concat(os.Environ(), []string{"DORMOUSE_CONFIG=" + filepath.Join(s.Dir, "dormouse.yaml")}, s.Env)
+	cmd.Env = slices.Concat(Environ(), []string{"DORMOUSE_CONFIG=" + filepath.Join(s.Dir, "dormouse.yaml")}, s.Env)
 	return cmd
 }
 
@@ -128,7 +141,7 @@ func (s *Server) API(method, path, body string) Answer {
 	if err != nil {
 		return Answer{Body: err.Error()}
 	}
-	token, _ := os.ReadFile(filepath.Join(s.Dir, "data", "admin.token")) // the answer tells if it is missing
+	token, _ := os.ReadFile(s.Data("admin.token")) // the answer tells if it is missing
 	req.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(token)))
 	return Send(req)
 }

@@ -12,6 +12,7 @@ package main
 import (
 	"bufio"
 	"cmp"
+	"crypto/rand"
 	"flag"
 	"fmt"
 	"io"
@@ -37,6 +38,7 @@ var (
 	first    = flag.Duration("first", 0, "how long the first answer to a client takes")
 	linger   = flag.Duration("linger", 0, "how long to go on, answering 500, after SIGTERM")
 	redis    = flag.String("redis", "", "a Redis that has to answer at once, and that counts requests")
+	churn    = flag.Int64("churn", 0, "the size of a file, busy, to keep rewriting in the state directory")
 )
 
 func main() {
@@ -94,6 +96,9 @@ func serve(port string) {
 	if *redis != "" {
 		askRedis("PING")
 	}
+	if *churn > 0 {
+		keepRewriting(stateFile("busy"), *churn)
+	}
 
 	warmUp := sync.OnceFunc(func() { time.Sleep(*first) })
 	must(http.ListenAndServe(":"+port, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -131,6 +136,27 @@ func knock(address string) {
 		time.Sleep(10 * time.Millisecond)
 	}
 	os.Exit(1)
+}
+
+// keepRewriting returns once the file has its size. From then on it changes every millisecond.
+func keepRewriting(name string, size int64) {
+	file, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE, 0o600)
+	must(err)
+	block, at := make([]byte, 50_000), int64(0)
+	writeNext := func() {
+		rand.Read(block)
+		n, err := file.WriteAt(block[:min(int64(len(block)), size-at)], at)
+		must(err)
+		at = (at + int64(n)) % size
+	}
+	for writeNext(); at > 0; {
+		writeNext()
+	}
+	go func() {
+		for range time.Tick(time.Millisecond) {
+			writeNext()
+		}
+	}()
 }
 
 func stateFile(name string) string {
