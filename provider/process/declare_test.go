@@ -48,9 +48,9 @@ func (r reloadable) declare(script string, sleep config.Sleep) {
 	}})
 }
 
-func (r reloadable) inspect(id string) provider.Container {
+func (r reloadable) inspect() provider.Container {
 	r.t.Helper()
-	c, err := r.Inspect(r.t.Context(), id)
+	c, err := r.Inspect(r.t.Context(), "app")
 	testenv.Check(r.t, err)
 	return c
 }
@@ -67,7 +67,7 @@ func (r reloadable) start(greeting string) (pid int) {
 	r.t.Helper()
 	testenv.Check(r.t, r.Start(r.t.Context(), "app"))
 	r.logs(greeting)
-	return r.inspect("app").PID
+	return r.inspect().PID
 }
 
 func alive(pid int) bool { return syscall.Kill(pid, 0) == nil }
@@ -99,11 +99,11 @@ func TestChangeAppliesFromTheNextStart(t *testing.T) {
 	r.declare("echo old", config.Sleep{})
 	pid := r.start("old")
 	r.declare("echo new", config.Sleep{})
-	if c := r.inspect("app"); c.PID != pid || c.Healthcheck.Command[0] != "echo old" {
+	if c := r.inspect(); c.PID != pid || c.Healthcheck.Command[0] != "echo old" {
 		t.Errorf("the run became %+v, checked by %+v", c, c.Healthcheck)
 	}
 	testenv.Check(t, r.Stop(t.Context(), "app", "", time.Minute))
-	if check := r.inspect("app").Healthcheck; check.Command[0] != "echo new" {
+	if check := r.inspect().Healthcheck; check.Command[0] != "echo new" {
 		t.Errorf("the next run is checked by %+v", check)
 	}
 	r.start("new")
@@ -158,7 +158,7 @@ func TestDeclareLeavesMadeProcessesAlone(t *testing.T) {
 	r.declare("echo declared", config.Sleep{})
 	pid := r.start("made")
 	r.Declare(nil)
-	if r.Close(); r.inspect("app").PID != pid {
+	if r.Close(); r.inspect().PID != pid {
 		t.Error("it was stopped")
 	}
 }

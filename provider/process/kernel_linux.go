@@ -59,7 +59,7 @@ func groupIsStill(group int) bool {
 		tasks := fmt.Sprintf("/proc/%d/task/", pid)
 		threads, _ := os.ReadDir(tasks) // none once it is gone
 		for _, thread := range threads {
-			if fields := statFields(tasks + thread.Name()); len(fields) > 0 && !strings.Contains("TtZX", fields[stateField]) {
+			if fields := statFields(tasks + thread.Name()); len(fields) > 0 && !strings.ContainsAny(fields[stateField], "TtZX") {
 				return false
 			}
 		}
