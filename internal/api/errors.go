@@ -93,6 +93,7 @@ func classify(err error) (status int, code string) {
 		{tenant.ErrPoolFull, http.StatusServiceUnavailable, "pool_full"},
 		{tenant.ErrPoolBroken, http.StatusServiceUnavailable, "pool_unavailable"},
 		{tenant.ErrClosed, http.StatusServiceUnavailable, "shutting_down"},
+		{state.ErrClosed, http.StatusServiceUnavailable, "shutting_down"},
 		{tenant.ErrTooManyNew, http.StatusTooManyRequests, "too_many_new_tenants"},
 		{tenant.ErrTooManyExecs, http.StatusTooManyRequests, "max_execs_exceeded"},
 		{tenant.ErrHookFailed, http.StatusBadGateway, "hook_failed"},

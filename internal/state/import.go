@@ -70,7 +70,10 @@ func (k *Keeper) openHome(ctx context.Context, t *tenant, v *vault) error {
 		return err
 	}
 	defer k.Cache.Changed(t.key)
-	defer k.locked(func() { k.markPending(t) })
+	defer k.locked(func() {
+		k.request(t, OnImport) // first, or the snapshot would be put down to a release
+		k.markPending(t)
+	})
 	if err := t.home.remove(syncedFile); err != nil {
 		return err
 	}

@@ -7,7 +7,7 @@ import (
 	"slices"
 )
 
-// Changes counts the paths in src that differ from x, and one more if Root or
+// Changes counts the paths in src that differ from x, or is 1 if only Root or
 // Notes do. If x is nil, all do. It neither uses the sink nor freezes.
 //
 // A file whose stamp cannot vouch for it, but whose size and mtime are the same,
@@ -31,15 +31,15 @@ func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 		return 0, err
 	}
 	changes := 0
-	if !x.sameRoot(src) {
-		changes++
-	}
 	for was, is := range pairs(before, found.entries) {
 		if was == nil || is == nil || was.attributes != is.attributes || is.kind == kindFile && is.knowledge == unread {
 			changes++
 		} else {
 			was.restamp(is)
 		}
+	}
+	if changes == 0 && !x.sameRoot(src) {
+		return 1, nil
 	}
 	return changes, nil
 }

@@ -197,18 +197,18 @@ func TestChangesCountsPathsAndUsesNoSink(t *testing.T) {
 		for _, name := range []string{"edited", "removed", "same"} {
 			n.write(name, []byte(name))
 		}
-		equal(t, "with no index", n.changes(), 4)
+		equal(t, "with no index", n.changes(), 3)
 		n.snapshot()
 		n.store.SetFault(func(op, _ string) error { t.Errorf("the sink was asked to %s", op); return nil })
 		n.src.Freeze = func(context.Context, func() error) error { return errors.New("frozen") }
 		equal(t, "changed", n.snapshot(), false)
 
+		n.src.Notes, n.src.Root.UID = []byte("{}"), 70
+		equal(t, "with other notes alone", n.changes(), 1)
 		n.write("edited", nil)
 		n.write("added", nil)
 		check(t, os.Remove(n.path("removed")))
 		equal(t, "changes", n.changes(), 3)
-		n.src.Notes, n.src.Root.UID = []byte("{}"), 70
-		equal(t, "with other notes", n.changes(), 4)
 	})
 }
 

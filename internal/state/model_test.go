@@ -1,0 +1,196 @@
+package state
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"dormouse/config"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/store"
+)
+
+// model knows what each tenant has written, and which local copies must stay.
+type model struct {
+	*site
+	files map[string]map[string]string
+	// pinned tenants had a local copy when they were pinned, or have got one since.
+	pinned map[string]bool
+	writes int
+	// fault is the sink's, which inspections are spared.
+	fault func(op, key string) error
+}
+
+func (m *model) want(tenant string) string {
+	var files []string
+	for _, name := range slices.Sorted(maps.Keys(m.files[tenant])) {
+		files = append(files, name+"="+m.files[tenant][name])
+	}
+	return strings.Join(files, " ")
+}
+
+// excusable fails the test unless err is nil, or the fault of a sink that has one.
+func (m *model) excusable(err error) {
+	m.tb.Helper()
+	if err != nil && (m.fault != nil || m.bucket.mute.Load()) {
+		m.refused(err, sink.ErrUnavailable)
+	} else {
+		m.ok(err)
+	}
+}
+
+// durable is that of the site, through a sink without faults.
+func (m *model) durable(tenant string) string {
+	m.bucket.SetFault(nil)
+	defer m.bucket.SetFault(m.fault)
+	return m.site.durable(tenant)
+}
+
+// check goes by the disk and the sink, not by what the keeper believes.
+func (m *model) check(t *rapid.T) {
+	pass(0)
+	for tenant := range m.files {
+		got, where := "", "its local copy"
+		switch {
+		case m.isLocal(tenant):
+			got, _ = survey(m.t, m.dir(tenant))
+		case m.containers[tenant] != "" || m.pinned[tenant]:
+			t.Fatalf("%s is claimed or pinned, and has lost its local copy", tenant)
+		default:
+			got, where = m.durable(tenant), "the sink, with no local copy"
+		}
+		if got != m.want(tenant) {
+			t.Fatalf("%s has %q in %s, want %q", tenant, got, where, m.want(tenant))
+		}
+	}
+}
+
+// session has a tenant claim if need be, and then write and remove files.
+func (m *model) session(t *rapid.T, tenant string) (claimed bool) {
+	if m.containers[tenant] == "" {
+		local := m.isLocal(tenant)
+		err := m.tryClaim(tenant)
+		if local {
+			m.ok(err) // whatever the sink does
+		}
+		if m.excusable(err); err != nil {
+			return false
+		}
+	}
+	if m.files[tenant] == nil {
+		m.files[tenant] = map[string]string{}
+	}
+	for _, name := range rapid.SliceOfN(rapid.SampledFrom([]string{"a", "b", "dir/c"}), 0, 2).Draw(t, "names") {
+		if m.writes++; m.files[tenant][name] != "" && rapid.Bool().Draw(t, "remove") {
+			m.ok(os.Remove(filepath.Join(m.dir(tenant), name)))
+			delete(m.files[tenant], name)
+		} else {
+			m.files[tenant][name] = fmt.Sprintf("%04d", m.writes) // of one size, so that it is no sign of a change
+			put(m.t, m.dir(tenant), name+"="+m.files[tenant][name])
+		}
+	}
+	return true
+}
+
+func (m *model) setFault(t *rapid.T) {
+	m.bucket.heal()
+	m.fault = nil
+	switch rapid.SampledFrom([]string{"none", "away", "flaky", "slow", "mute"}).Draw(t, "fault") {
+	case "away":
+		m.fault = func(string, string) error { return errAway }
+	case "flaky":
+		var calls atomic.Int64
+		every := rapid.Int64Range(2, 6).Draw(t, "every")
+		m.fault = func(string, string) error {
+			if calls.Add(1)%every == 0 {
+				return errAway
+			}
+			return nil
+		}
+	case "slow": // so that the next action finds a transfer under way
+		m.fault = func(string, string) error { time.Sleep(3 * instant); return nil }
+	case "mute":
+		m.bucket.mute.Store(true)
+	}
+	m.bucket.SetFault(m.fault)
+}
+
+func (m *model) actions() map[string]func(*rapid.T) {
+	withTenant := func(act func(*rapid.T, string)) func(*rapid.T) {
+		return func(t *rapid.T) { act(t, rapid.SampledFrom([]string{"ann", "bob"}).Draw(t, "tenant")) }
+	}
+	waits := rapid.SampledFrom([]time.Duration{0, 4 * instant, time.Second, time.Minute})
+	return map[string]func(*rapid.T){
+		"":      m.check,
+		"fault": m.setFault,
+		"write": withTenant(func(t *rapid.T, tenant string) { m.session(t, tenant) }),
+		"release": withTenant(func(t *rapid.T, tenant string) {
+			if m.session(t, tenant) {
+				m.leave(tenant)
+			}
+		}),
+		"sync": withTenant(func(t *rapid.T, tenant string) {
+			err := m.trySync(tenant)
+			if m.excusable(err); err == nil && m.durable(tenant) != m.want(tenant) {
+				t.Fatalf("a sync has left %q in the sink, want %q", m.durable(tenant), m.want(tenant))
+			}
+		}),
+		"pin": withTenant(func(_ *rapid.T, tenant string) {
+			m.pinned[tenant] = !m.pinned[tenant] && m.isLocal(tenant)
+			m.ok(m.Cache.Pin(m.ctx, key(tenant), m.pinned[tenant], time.Time{}))
+		}),
+		"evict":   func(*rapid.T) { m.squeeze() },
+		"wait":    func(t *rapid.T) { pass(waits.Draw(t, "for")) },
+		"restart": func(t *rapid.T) { m.restart(waits.Draw(t, "down")) },
+	}
+}
+
+// finish has the sink come back. All state must then get there unasked, and may be evicted.
+func (m *model) finish(t *rapid.T) {
+	m.fault = nil
+	m.bucket.heal()
+	for tenant := range m.files {
+		if m.pinned[tenant] = false; m.containers[tenant] != "" {
+			m.leave(tenant)
+		}
+		m.ok(m.Cache.Pin(m.ctx, key(tenant), false, time.Time{}))
+	}
+	pass(maxRetry + time.Second)
+	m.squeeze()
+	m.check(t)
+	for tenant := range m.files {
+		if status := m.status(tenant); status.State != store.Synced || m.isLocal(tenant) {
+			t.Fatalf("%s still has its local copy, or is not synced: %+v", tenant, status)
+		}
+	}
+}
+
+func TestNoSequenceLosesStateOrEvictsAProtectedCopy(t *testing.T) {
+	t.Parallel()
+	db := openStore(t) // slow to make, so each case empties this one
+	rapid.Check(t, func(rt *rapid.T) {
+		rapid.SyncTest(rt, func(rt *rapid.T) {
+			m := &model{site: newSite(t, rt, db, &bucket{}), files: map[string]map[string]string{}, pinned: map[string]bool{}}
+			m.settings.Interval, m.settings.Retention = time.Minute, config.Retention{Last: rapid.IntRange(1, 3).Draw(rt, "kept")}
+			m.start()
+			defer func() {
+				for _, tenant := range []string{"ann", "bob"} {
+					m.Cache.Forget(key(tenant))
+					defer func() { m.ok(db.DeleteTenant(context.Background(), key(tenant))) }()
+				}
+				m.Close()
+			}()
+			rt.Repeat(m.actions())
+			m.finish(rt)
+		})
+	})
+}

@@ -1,0 +1,356 @@
+package state
+
+import (
+	"archive/tar"
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"dormouse/config"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/state/sink"
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/store"
+	"dormouse/internal/testenv/objects"
+)
+
+const (
+	pool = "notes"
+	// instant is long enough for what is due at once.
+	instant = 100 * time.Millisecond
+)
+
+var errAway = fmt.Errorf("%w: connection refused", sink.ErrUnavailable)
+
+// bucket is a sink that can also act on a swap and lose the answer.
+type bucket struct {
+	objects.Memory
+	mute atomic.Bool
+}
+
+func (b *bucket) Swap(ctx context.Context, key string, expected sink.Version, data []byte) (sink.Version, error) {
+	version, err := b.Memory.Swap(ctx, key, expected, data)
+	if err == nil && b.mute.Load() {
+		return "", errAway
+	}
+	return version, err
+}
+
+func (b *bucket) goAway() { b.SetFault(func(string, string) error { return errAway }) }
+
+func (b *bucket) heal() {
+	b.SetFault(nil)
+	b.mute.Store(false)
+}
+
+// keysWith returns the keys that have part in them.
+func (b *bucket) keysWith(part string) (keys []string) {
+	for _, key := range b.Keys() {
+		if strings.Contains(key, part) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+// idleApp counts what is asked of it.
+type idleApp struct{ touches atomic.Int64 }
+
+func (*idleApp) Freeze(_ context.Context, still func() error) (time.Duration, error) {
+	return time.Millisecond, still()
+}
+
+func (a *idleApp) Touch() { a.touches.Add(1) }
+
+// site is an installation with one pool. It stands in for the manager of tenants,
+// and has a real disk and database.
+type site struct {
+	*Keeper
+	t *testing.T
+	// tb is t, or that of a property.
+	tb       rapid.TB
+	options  Options
+	bucket   *bucket
+	settings config.Sync
+	app      idleApp
+	// containers has that of each claim.
+	containers map[string]string
+
+	eventsMu sync.Mutex
+	events   map[cache.EventType]int
+}
+
+// newSite returns one that has yet to be started.
+func newSite(t *testing.T, tb rapid.TB, db *store.Store, b *bucket) *site {
+	s := &site{t: t, tb: tb, bucket: b, settings: config.DefaultSync(), containers: map[string]string{}, events: map[cache.EventType]int{}}
+	s.options = Options{
+		Local: Local{t.TempDir()}, Store: db, Installation: rand.Text(), Log: slog.New(slog.DiscardHandler),
+		Capacity: config.Capacity{ReserveSet: true, HighWatermark: 0.9, LowWatermark: 0.8},
+		OpenSink: func(config.Sink) sink.Sink { return s.bucket },
+		Notify: func(e Event) {
+			s.eventsMu.Lock()
+			defer s.eventsMu.Unlock()
+			s.events[e.Type]++
+		},
+	}
+	return s
+}
+
+func openStore(t *testing.T) *store.Store {
+	t.Helper()
+	db, err := store.Open(t.Context(), t.TempDir(), slog.New(slog.DiscardHandler))
+	check(t, err)
+	t.Cleanup(func() { check(t, db.Close()) })
+	return db
+}
+
+func startSite(t *testing.T, b *bucket) *site {
+	t.Helper()
+	s := newSite(t, t, openStore(t), b)
+	s.start()
+	t.Cleanup(func() { s.Close() })
+	return s
+}
+
+// bubble runs a test on a fake clock, beside others.
+func bubble(t *testing.T, test func(*testing.T, *site)) {
+	t.Helper()
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) { test(t, startSite(t, &bucket{})) })
+}
+
+func pass(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+func key(tenant string) store.Key { return store.Key{Pool: pool, Tenant: tenant} }
+
+func ownerOf(tenant string) Owner { return Owner{Pool: pool, Tenant: tenant} }
+
+func errOf[T any](_ T, err error) error { return err }
+
+func (s *site) ok(err error) {
+	s.tb.Helper()
+	if err != nil {
+		s.tb.Fatal(err)
+	}
+}
+
+func (s *site) refused(err, want error) {
+	s.tb.Helper()
+	if !errors.Is(err, want) {
+		s.tb.Fatalf("got the error %v, want %v", err, want)
+	}
+}
+
+func (s *site) start() {
+	var err error
+	s.Keeper, err = Start(context.Background(), s.options)
+	s.ok(err)
+	s.change(func(*config.Sync) {})
+	for tenant, id := range s.containers {
+		s.Resume(key(tenant), id, &s.app)
+	}
+}
+
+// restart keeps the keeper down for so long.
+func (s *site) restart(down time.Duration) {
+	s.Close()
+	pass(down)
+	s.start()
+}
+
+func (s *site) change(edit func(*config.Sync)) {
+	edit(&s.settings)
+	s.SetWorkloads([]*config.Workload{{ID: pool, Sync: s.settings}})
+}
+
+func (s *site) tryClaim(tenant string) error {
+	s.ok(errOf(s.Store.AddTenants(s.ctx, []store.Key{key(tenant)})))
+	arrival, err := s.Prepare(s.ctx, key(tenant))
+	if err != nil {
+		return err
+	}
+	defer arrival.Close()
+	id, volumes := rand.Text(), []config.Volume{{Name: config.StateVolume}}
+	s.ok(errOf(s.Local.MakeVolumes(id, volumes)))
+	s.containers[tenant] = id
+	if err = arrival.MoveIn(s.ctx, id, ownerOf(tenant), volumes, &s.app); err != nil {
+		s.leave(tenant)
+	}
+	return err
+}
+
+// claim has the tenant write files, given as put takes them, and returns its state directory.
+func (s *site) claim(tenant string, files ...string) string {
+	s.tb.Helper()
+	s.ok(s.tryClaim(tenant))
+	return put(s.t, s.dir(tenant), files...)
+}
+
+// dir is where the tenant's files should be.
+func (s *site) dir(tenant string) string {
+	if id := s.containers[tenant]; id != "" {
+		return s.Local.VolumeDir(id, config.StateVolume)
+	}
+	return s.Local.home(key(tenant)).state()
+}
+
+// leave ends a claim, and does not wait for its snapshot.
+func (s *site) leave(tenant string) {
+	s.tb.Helper()
+	id := s.containers[tenant]
+	s.ok(s.MoveOut(s.ctx, id, ownerOf(tenant)))
+	s.ok(s.Local.Discard(id))
+	delete(s.containers, tenant)
+}
+
+func (s *site) trySync(tenant string) error { return errOf(s.Sync(s.ctx, key(tenant), OnRequest)) }
+
+func (s *site) sync(tenant string) snapshot.ID {
+	s.tb.Helper()
+	result, err := s.Sync(s.ctx, key(tenant), OnRequest)
+	s.ok(err)
+	return result.Snapshot
+}
+
+// session is a claim, some writes, and a release that waits for its snapshot.
+func (s *site) session(tenant string, files ...string) snapshot.ID {
+	s.tb.Helper()
+	s.claim(tenant, files...)
+	s.leave(tenant)
+	result, err := s.Sync(s.ctx, key(tenant), OnRelease)
+	s.ok(err)
+	return result.Snapshot
+}
+
+// squeeze has the cache evict all that it may.
+func (s *site) squeeze() {
+	s.tb.Helper()
+	pass(instant)
+	none := s.options.Capacity
+	none.MaxBytes = 1
+	s.Cache.SetCapacity(none)
+	s.ok(errOf(s.Cache.Evict(s.ctx, false)))
+	pass(instant)
+	s.Cache.SetCapacity(s.options.Capacity)
+}
+
+func (s *site) isLocal(tenant string) bool { return mayExist(s.dir(tenant)) }
+
+func (s *site) status(tenant string) Status {
+	status, err := s.Status(s.ctx, key(tenant))
+	s.ok(err)
+	return status
+}
+
+func (s *site) head(tenant string) snapshot.Head {
+	s.tb.Helper()
+	head, err := s.History(s.ctx, key(tenant))
+	s.ok(err)
+	return head
+}
+
+// reasons lists those of the tenant's snapshots, newest first.
+func (s *site) reasons(tenant string) string {
+	var reasons []string
+	for _, summary := range s.head(tenant).Snapshots {
+		reasons = append(reasons, summary.Reason)
+	}
+	return strings.Join(reasons, " ")
+}
+
+func (s *site) count(event cache.EventType) int {
+	s.eventsMu.Lock()
+	defer s.eventsMu.Unlock()
+	return s.events[event]
+}
+
+// export returns the files of a snapshot as put takes them.
+func (s *site) export(tenant string, id snapshot.ID) string {
+	s.tb.Helper()
+	var stream bytes.Buffer
+	s.ok(s.Export(s.ctx, key(tenant), id, func(snapshot.Summary) io.Writer { return &stream }))
+	var files []string
+	for archive := tar.NewReader(&stream); ; {
+		h, err := archive.Next()
+		if errors.Is(err, io.EOF) {
+			return strings.Join(files, " ")
+		}
+		if s.ok(err); h.Typeflag == tar.TypeReg {
+			content, err := io.ReadAll(archive)
+			s.ok(err)
+			files = append(files, h.Name+"="+string(content))
+		}
+	}
+}
+
+// durable returns the files of the current snapshot, without the keeper's help.
+func (s *site) durable(tenant string) string {
+	s.tb.Helper()
+	repo := snapshot.Repo{Sink: s.bucket, Prefix: "tenants/" + tenant + "/.dormouse/notes/", Pool: pool, Tenant: tenant}
+	head, err := repo.Head(s.ctx)
+	if s.ok(err); head.Current == "" {
+		return ""
+	}
+	index, err := repo.Load(s.ctx, head, head.Current)
+	s.ok(err)
+	dir := filepath.Join(s.Local.Dir, "inspected")
+	defer os.RemoveAll(dir)
+	s.ok(repo.Restore(s.ctx, index, dir, nil))
+	files, _ := survey(s.t, dir)
+	return files
+}
+
+// archive makes a tar stream of files as put takes them, and of links: NAME->TARGET is symbolic, NAME=>TARGET hard.
+func (s *site) archive(entries ...string) *bytes.Buffer {
+	var stream bytes.Buffer
+	w := tar.NewWriter(&stream)
+	for _, e := range entries {
+		name, content, _ := strings.Cut(e, "=")
+		h := &tar.Header{Name: name, Mode: 0o644, Size: int64(len(content))}
+		for arrow, kind := range map[string]byte{"->": tar.TypeSymlink, "=>": tar.TypeLink} {
+			if name, target, isLink := strings.Cut(e, arrow); isLink {
+				h, content = &tar.Header{Typeflag: kind, Name: name, Linkname: target}, ""
+			}
+		}
+		s.ok(w.WriteHeader(h))
+		s.ok(errOf(io.WriteString(w, content)))
+	}
+	s.ok(w.Close())
+	return &stream
+}
+
+func (s *site) tryImport(tenant string, entries ...string) (Receipt, error) {
+	return s.Import(s.ctx, key(tenant), s.archive(entries...), false)
+}
+
+func (s *site) mustImport(tenant string, entries ...string) Receipt {
+	s.tb.Helper()
+	receipt, err := s.tryImport(tenant, entries...)
+	s.ok(err)
+	return receipt
+}
+
+// offer puts plain files under the tenant's prefix.
+func (s *site) offer(tenant string, files ...string) {
+	for _, file := range files {
+		name, content, _ := strings.Cut(file, "=")
+		s.ok(s.bucket.Put(s.ctx, "tenants/"+tenant+"/"+name, strings.NewReader(content), int64(len(content))))
+	}
+}

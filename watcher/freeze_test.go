@@ -1,0 +1,107 @@
+package watcher
+
+import (
+	"errors"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/testenv/fake"
+	"dormouse/provider"
+)
+
+// freeze holds the app still for a second, in which the engine has to have it in that state.
+func (a *app) freeze(want provider.State) (time.Duration, error) {
+	return a.Freeze(a.rig.Context(), func() error {
+		time.Sleep(time.Second)
+		equal(a.rig, "the frozen container", a.rig.engine.Container(a.name).State, want)
+		return nil
+	})
+}
+
+func refusing(refused fake.Op, err error) func(*app) {
+	return func(a *app) {
+		a.before = func(op fake.Op) error {
+			if op == refused && a.count(op) == 1 {
+				return err
+			}
+			return nil
+		}
+	}
+}
+
+func TestFreezeLeavesTheServiceAndItsIdleClockAlone(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki")
+		a.visit()
+		events := len(r.eventTypes("wiki"))
+		paused, err := a.freeze(provider.Paused)
+		r.failsWith(err, nil)
+		equal(r, "the pause", paused, time.Second)
+		a.isAwake()
+		equal(r, "events", len(r.eventTypes("wiki")), events)
+		a.sleepsAfter(idle - time.Second)
+	})
+}
+
+func TestFreezeWakesNothing(t *testing.T) {
+	for method, state := range map[config.StopMethod]provider.State{config.Stop: provider.Stopped, config.Pause: provider.Paused} {
+		scenario(t, func(r *rig) {
+			a := r.add("wiki", by(method), found(state))
+			paused, err := a.freeze(state)
+			r.failsWith(err, nil)
+			equal(r, "the pause", paused, 0)
+			a.is(Napping, state)
+			equal(r, "changes", a.count(fake.Start)+a.count(fake.Pause)+a.count(fake.Resume), 0)
+		})
+	}
+}
+
+func TestWakeWaitsForAFreeze(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki")
+		go a.freeze(provider.Stopped) //nolint:errcheck // the wait below shows that it ran
+		synctest.Wait()
+		r.within(a.visit(), time.Second)
+	})
+}
+
+func TestSleepWaitsForAFreeze(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki")
+		a.visit()
+		time.Sleep(idle - time.Second/2)
+		_, err := a.freeze(provider.Paused)
+		r.failsWith(err, nil)
+		a.isAsleep()
+	})
+}
+
+func TestFailedFreezeLeavesTheContainerRunning(t *testing.T) {
+	fault := errors.New("a fault")
+	scenario(t, func(r *rig) {
+		a := r.add("wiki", refusing(fake.Pause, fault))
+		a.visit()
+		_, err := a.Freeze(r.Context(), func() error { r.Error("the files were read while the app ran"); return nil })
+		r.failsWith(err, fault)
+		a.isAwake()
+		_, err = a.Freeze(r.Context(), func() error { return fault })
+		r.failsWith(err, fault)
+		a.isAwake()
+	})
+}
+
+func TestFailedThawIsReportedAndMendedByTheNextLease(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki", refusing(fake.Resume, errors.New("a fault")))
+		a.visit()
+		_, err := a.freeze(provider.Paused)
+		r.failsWith(err, nil)
+		a.is(Napping, provider.Paused)
+		equal(r, "trouble", slices.Contains(r.eventTypes("wiki"), EventTrouble), true)
+		a.visit()
+		a.isAwake()
+	})
+}
