@@ -12,7 +12,7 @@ import (
 )
 
 // Places in what statFields returns.
-const stateField, startTimeField = 0, 19
+const stateField, threadsField, startTimeField = 0, 17, 19
 
 // statFields returns the fields of proc_pid_stat(5) from the third on; the second may hold spaces.
 func statFields(dir string) []string {
@@ -31,7 +31,13 @@ func kernelState(pid int) (state provider.State, birth string) {
 	birth = strings.TrimSpace(string(boot)) + "/" + fields[startTimeField]
 	switch fields[stateField] {
 	case "Z", "X":
-		return provider.Stopped, birth
+		// That is the state of its first thread, which ends when another one execs, as the launcher's may.
+		switch fields[threadsField] {
+		case "0": // it is being replaced or reaped just now
+			return kernelState(pid)
+		case "1":
+			return provider.Stopped, birth
+		}
 	case "T":
 		return provider.Paused, birth
 	}

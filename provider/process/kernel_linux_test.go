@@ -1,37 +1,39 @@
-package process_test
+package process
 
 import (
 	"fmt"
 	"os"
-	"path/filepath"
-	"strings"
+	"os/exec"
+	"syscall"
 	"testing"
 
-	"dormouse/config"
 	"dormouse/internal/testenv"
+	"dormouse/provider"
 )
 
-// The leader idles, and so stops at once. Its children compute or start commands,
-// and stop when they next get a processor.
-func TestPauseWaitsForTheWholeGroup(t *testing.T) {
-	dir := t.TempDir()
-	p := open(t, dir, config.Process{Dir: dir, Command: []string{"sh", "-c", `
-		(while :; do env true; done) &
-		for i in 1 2 3; do nice yes >/dev/null & echo $! >>busy; done
-		mv busy pids; wait`}})
-	testenv.Check(t, p.Start(t.Context(), "app"))
-	var pids []byte
-	testenv.Eventually(t, "its children have begun", func() bool {
-		pids, _ = os.ReadFile(filepath.Join(dir, "pids"))
-		return len(pids) > 0
-	})
-	for range 10 {
-		testenv.Check(t, p.Pause(t.Context(), "app"))
-		for pid := range strings.FieldsSeq(string(pids)) {
-			if stat, _ := os.ReadFile(fmt.Sprintf("/proc/%s/stat", pid)); !strings.Contains(string(stat), ") T ") {
-				t.Fatalf("a child has not stopped: %s", stat)
-			}
-		}
-		testenv.Check(t, p.Resume(t.Context(), "app"))
+const endFirstThread = "DORMOUSE_TEST_END_FIRST_THREAD"
+
+// Only init is sure to run on the first thread. The runtime's others live on.
+func init() {
+	if os.Getenv(endFirstThread) != "" {
+		_, _, _ = syscall.RawSyscall(syscall.SYS_EXIT, 0, 0, 0)
 	}
+}
+
+func TestProcessRunsUntilItsLastThreadEnds(t *testing.T) {
+	cmd := exec.CommandContext(t.Context(), "/proc/self/exe")
+	cmd.Env = []string{endFirstThread + "=yes"}
+	testenv.Check(t, cmd.Start())
+	defer cmd.Wait()         //nolint:errcheck // it is killed
+	defer cmd.Process.Kill() //nolint:errcheck // it may have been already
+	pid := cmd.Process.Pid
+	testenv.Eventually(t, "its first thread has ended", func() bool { return statFields(fmt.Sprint("/proc/", pid))[stateField] == "Z" })
+	if state, _ := kernelState(pid); state != provider.Running {
+		t.Errorf("it is %v", state)
+	}
+	testenv.Check(t, cmd.Process.Kill())
+	testenv.Eventually(t, "it has stopped", func() bool {
+		state, _ := kernelState(pid)
+		return state == provider.Stopped
+	})
 }
