@@ -10,50 +10,70 @@ import (
 	"slices"
 )
 
-// programMode lets any container's user run the launcher.
-const programMode = 0o755
+const (
+	// programMode lets any container's user run the launcher.
+	programMode = 0o755
+	blockSize   = 64 << 10
+)
 
 // Install copies this program to path, where an engine can mount it even if we
 // run in a container, and reports whether it needs no shared libraries.
 // Containers that have an earlier copy mounted keep that one until they stop.
 func Install(path string) (static bool, err error) {
-	program, err := readSelf()
-	if err == nil && !isInstalled(path, program) {
-		err = replace(path, program)
+	program, err := openSelf()
+	if err == nil {
+		defer program.Close()
+		if !isInstalled(path, program) {
+			err = replace(path, program)
+		}
 	}
 	if err != nil {
 		return false, fmt.Errorf("install the launcher: %w", err)
 	}
-	return isStatic(bytes.NewReader(program)), nil
+	return isStatic(program), nil
 }
 
-func readSelf() ([]byte, error) {
+func openSelf() (*os.File, error) {
 	// This is the running program even after an upgrade has replaced or removed its file.
-	if program, err := os.ReadFile("/proc/self/exe"); err == nil {
+	if program, err := os.Open("/proc/self/exe"); err == nil {
 		return program, nil
 	}
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
-	return os.ReadFile(self)
+	return os.Open(self)
 }
 
-func isInstalled(path string, program []byte) bool {
+// isInstalled compares block by block: the two programs are larger than all else that the server holds.
+func isInstalled(path string, program io.ReaderAt) bool {
 	if info, err := os.Stat(path); err != nil || info.Mode() != programMode {
 		return false
 	}
-	installed, err := os.ReadFile(path)
-	return err == nil && bytes.Equal(installed, program)
+	installed, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer installed.Close()
+	ours, theirs := make([]byte, blockSize), make([]byte, blockSize)
+	for at := int64(0); ; at += blockSize {
+		n, ourErr := program.ReadAt(ours, at)
+		m, theirErr := installed.ReadAt(theirs, at)
+		if !bytes.Equal(ours[:n], theirs[:m]) {
+			return false
+		} else if ourErr != nil || theirErr != nil {
+			return errors.Is(ourErr, io.EOF) && errors.Is(theirErr, io.EOF)
+		}
+	}
 }
 
-func replace(path string, program []byte) error {
+func replace(path string, program io.Reader) error {
 	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}
 	defer os.Remove(f.Name())
-	_, err = f.Write(program)
+	_, err = io.Copy(f, program)
 	// Synced, because after a power cut containers start from it before it is looked at again.
 	if err := errors.Join(err, f.Chmod(programMode), f.Sync(), f.Close()); err != nil {
 		return err
