@@ -24,6 +24,8 @@ func TestExportAndImportAreARoundTrip(t *testing.T) {
 	files := writeNoise(t, source, "noise", 2*mib)
 
 	l.Do("tenant", "import", "acme", source)
+	testenv.Eventually(t, "it has a snapshot", func() bool { return len(l.snapshots("acme")) > 0 })
+	want(t, l.snapshots("acme")[0].Reason, "import")
 	want(t, l.read("acme", "note"), ok("imported"))
 	for tenant, name := range map[string]string{"directory": "out", "tar": "out.tar", "zipped": "out.tar.gz"} {
 		target := filepath.Join(t.TempDir(), name)
