@@ -37,8 +37,14 @@ func turn(work, undo func()) func() time.Duration {
 	}
 }
 
-// compare reports the median of the paired ratios, with its quartiles. Who goes first alternates.
+// compare is compareTo for a yardstick that is the engine.
 func compare(b *testing.B, ours, yardstick func() time.Duration) {
+	b.Helper()
+	compareTo(b, "engine", ours, yardstick)
+}
+
+// compareTo reports the median of the paired ratios, with its quartiles. Who goes first alternates.
+func compareTo(b *testing.B, name string, ours, yardstick func() time.Duration) {
 	b.Helper()
 	ours() // neither first turn is typical
 	yardstick()
@@ -55,7 +61,7 @@ func compare(b *testing.B, ours, yardstick func() time.Duration) {
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(quantile(ourTimes, .5), "dormouse-ms")
-	b.ReportMetric(quantile(theirTimes, .5), "engine-ms")
+	b.ReportMetric(quantile(theirTimes, .5), name+"-ms")
 	b.ReportMetric(quantile(ratios, .5), "ratio")
 	b.ReportMetric(quantile(ratios, .25), "ratio-p25")
 	b.ReportMetric(quantile(ratios, .75), "ratio-p75")
