@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -33,11 +34,11 @@ type authority struct {
 }
 
 func newAuthority(settings config.ACME, o Options) (*authority, error) {
-	zone, faults := zoneOf(settings.DNS, o.zone)
-	if faults != nil {
-		return nil, errorOf(faults)
+	storage, err := storageOf(o)
+	if err != nil {
+		return nil, err
 	}
-	log := zapTo(o.Log)
+	zone, log := zoneOf(settings.DNS, o), zapTo(o.Log)
 	a, from := &authority{timeout: orderTimeout + settings.DNS.PropagationTimeout}, &issuer{}
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{
 		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return a.magic, nil },
@@ -46,7 +47,7 @@ func newAuthority(settings config.ACME, o Options) (*authority, error) {
 	a.cache.Stop() // this ends only its renewals, which the keeper schedules
 	a.magic = certmagic.New(a.cache, certmagic.Config{
 		Issuers:            []certmagic.Issuer{from},
-		Storage:            &certmagic.FileStorage{Path: o.Dir},
+		Storage:            storage,
 		KeySource:          certmagic.StandardKeyGenerator{KeyType: certmagic.P256},
 		RenewalWindowRatio: 1.0 / 3,
 		OCSP:               certmagic.OCSPConfig{DisableStapling: true},
@@ -62,7 +63,13 @@ func newAuthority(settings config.ACME, o Options) (*authority, error) {
 		return nil, errors.New("tls.acme.challenges: no listener can answer any of them; allow tls-alpn-01, or listen for HTTP")
 	}
 	from.wildcards = wayOf(a.magic, config.DNS01, settings, zone, o)
+	return a, nil
+}
 
+func storageOf(o Options) (certmagic.Storage, error) {
+	if o.Storage != nil {
+		return o.Storage, nil
+	}
 	err := os.MkdirAll(o.Dir, 0o700)
 	if err == nil {
 		err = os.Chmod(o.Dir, 0o700) //nolint:gosec // it is a directory
@@ -70,7 +77,7 @@ func newAuthority(settings config.ACME, o Options) (*authority, error) {
 	if err != nil {
 		return nil, fmt.Errorf("keep certificates: %w; check the data directory's owner and permissions", err)
 	}
-	return a, nil
+	return &certmagic.FileStorage{Path: o.Dir}, nil
 }
 
 // wayOf returns an issuer that answers one challenge, or nil if it cannot be answered.
@@ -124,6 +131,9 @@ func (a *authority) stored(ctx context.Context, name string) (*tls.Certificate, 
 func (a *authority) current(ctx context.Context, name string) (*tls.Certificate, error) {
 	ctx, cancel := context.WithTimeout(ctx, a.timeout)
 	defer cancel()
+	if err := a.dropDamagedMetadata(ctx, name); err != nil {
+		return nil, err
+	}
 	_, err := a.stored(ctx, name)
 	if err == nil || errors.Is(err, fs.ErrNotExist) {
 		err = a.magic.ManageSync(ctx, []string{name})
@@ -136,6 +146,15 @@ func (a *authority) current(ctx context.Context, name string) (*tls.Certificate,
 		return nil, err
 	}
 	return a.stored(ctx, name)
+}
+
+// dropDamagedMetadata makes the certificate count as missing: certmagic renews none whose metadata it cannot decode.
+func (a *authority) dropDamagedMetadata(ctx context.Context, name string) error {
+	key := certmagic.StorageKeys.SiteMeta(a.magic.Issuers[0].IssuerKey(), name)
+	if text, err := a.magic.Storage.Load(ctx, key); err == nil && json.Unmarshal(text, new(certmagic.CertificateResource)) != nil {
+		return a.magic.Storage.Delete(ctx, key)
+	}
+	return nil
 }
 
 // issuer tries one challenge after another. Each has an ACMEIssuer of its own,

@@ -27,6 +27,8 @@ const lookInterval = time.Second
 type Options struct {
 	// Dir keeps ACME accounts and certificates. It is made, with mode 0700, if ACME is used.
 	Dir string
+	// Storage, if set, keeps them in place of Dir.
+	Storage certmagic.Storage
 	// HTTP and HTTPS are the server's listeners, which are open already. One that is nil answers no challenge.
 	HTTP, HTTPS net.Addr
 	// Serves reports whether host, in lower case, has a route or a known tenant.
@@ -34,8 +36,8 @@ type Options struct {
 	Serves func(ctx context.Context, host string) (served, exact bool)
 	Log    *slog.Logger
 
-	// zone stands in for the DNS provider in tests.
-	zone certmagic.DNSProvider
+	// cloudflareAPI is the address of a stand-in, in tests.
+	cloudflareAPI string
 }
 
 // Manager holds the certificates in force.
@@ -73,12 +75,7 @@ func New(settings config.TLS, o Options) (*Manager, error) {
 // Check reports what New would refuse and what Faults would say of the files. It only reads.
 func Check(settings config.TLS) config.Faults {
 	loaded, faults := files(nil).with(settings.Certificates)
-	faults = slices.Concat(noSource(settings), faults, loaded.faults())
-	if settings.ACME != nil {
-		_, lacking := zoneOf(settings.ACME.DNS, nil)
-		faults = append(faults, lacking...)
-	}
-	return faults
+	return slices.Concat(noSource(settings), faults, loaded.faults())
 }
 
 func noSource(settings config.TLS) config.Faults {

@@ -1,19 +1,67 @@
 package certs
 
 import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
 	"github.com/caddyserver/certmagic"
+	"github.com/libdns/libdns"
 
 	"dormouse/config"
 )
 
+const (
+	// recordTTL is in seconds, and is the least that Cloudflare takes.
+	recordTTL = 60
+	// zoneTimeout bounds the addition or removal of a record.
+	zoneTimeout = 30 * time.Second
+)
+
+// txt is a TXT record. Its zone and name end in a dot, and its text needs no escapes.
+type txt struct{ zone, name, text string }
+
+// zoneWriter changes one record, and leaves the others of that name alone.
+type zoneWriter interface {
+	add(ctx context.Context, record txt) error
+	remove(ctx context.Context, record txt) error
+}
+
 // zoneOf returns the libdns provider that writes DNS-01 records, or nil if none is set.
-// None is built in, so without a stand-in it refuses every provider.
-func zoneOf(settings config.DNS, standIn certmagic.DNSProvider) (certmagic.DNSProvider, config.Faults) {
-	if settings.Provider == "" || standIn != nil {
-		return standIn, nil
+func zoneOf(settings config.DNS, o Options) certmagic.DNSProvider {
+	switch settings.Provider {
+	case config.RFC2136:
+		return txtZone{rfc2136{settings}}
+	case config.Cloudflare:
+		return txtZone{cloudflare{api: cmp.Or(o.cloudflareAPI, cloudflareAPI), token: settings.APIToken}}
 	}
-	return nil, config.Faults{{
-		Severity: config.Error, Place: "tls.acme.dns", Problem: "this build of dormouse has no " + string(settings.Provider) + " provider",
-		Fix: "get the wildcard with another ACME client and name its files in tls.certificates, or use on_demand_under",
-	}}
+	return nil
+}
+
+// txtZone is as much of a libdns provider as DNS-01 needs.
+type txtZone struct{ writer zoneWriter }
+
+func (z txtZone) AppendRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
+	return eachTXT(ctx, zone, records, z.writer.add)
+}
+
+func (z txtZone) DeleteRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
+	return eachTXT(ctx, zone, records, z.writer.remove)
+}
+
+func eachTXT(ctx context.Context, zone string, records []libdns.Record, change func(context.Context, txt) error) (done []libdns.Record, err error) {
+	ctx, cancel := context.WithTimeout(ctx, zoneTimeout)
+	defer cancel()
+	for _, record := range records {
+		rr := record.RR()
+		if rr.Type != "TXT" {
+			return done, fmt.Errorf("write a record of type %s: only TXT is supported", rr.Type)
+		}
+		if err := change(ctx, txt{zone, libdns.AbsoluteName(rr.Name, zone), rr.Data}); err != nil {
+			return done, err
+		}
+		done = append(done, libdns.TXT{Name: rr.Name, TTL: recordTTL * time.Second, Text: rr.Data})
+	}
+	return done, nil
 }

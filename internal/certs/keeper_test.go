@@ -1,0 +1,150 @@
+package certs
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/testenv"
+)
+
+// counter is an authority that issues for a day at every call, and counts the calls.
+type counter struct {
+	calls            atomic.Int64
+	failing, hanging atomic.Bool
+	unserved         atomic.Bool
+}
+
+func (*counter) stored(context.Context, string) (*tls.Certificate, error) { return nil, fs.ErrNotExist }
+
+func (c *counter) current(ctx context.Context, _ string) (*tls.Certificate, error) {
+	c.calls.Add(1)
+	if c.hanging.Load() {
+		<-ctx.Done()
+		return nil, ctx.Err()
+	} else if c.failing.Load() {
+		return nil, errors.New("refused")
+	}
+	return &tls.Certificate{Leaf: &x509.Certificate{NotAfter: time.Now().Add(24 * time.Hour)}}, nil
+}
+
+func (c *counter) after(t *testing.T, wait time.Duration, calls int64) {
+	t.Helper()
+	time.Sleep(wait)
+	synctest.Wait()
+	want(t, "calls", c.calls.Load(), calls)
+}
+
+func withKeeper(t *testing.T, settings config.ACME, test func(*testing.T, *keeper, *counter)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		c := new(counter)
+		k := newKeeper(t.Context(), settings, c, Options{
+			Log: slog.New(slog.DiscardHandler),
+			Serves: func(_ context.Context, host string) (bool, bool) {
+				return !c.unserved.Load(), !strings.HasPrefix(host, "alias.")
+			},
+		})
+		defer k.close()
+		test(t, k, c)
+	})
+}
+
+func TestAliasWithoutDotsCannotOrderForEndlessDomains(t *testing.T) {
+	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+		ask := func(from int) {
+			for i := range 200 {
+				_, _ = k.certificate(t.Context(), fmt.Sprintf("alias.d%d.test", from+i)) // the calls tell
+			}
+		}
+		ask(0)
+		c.after(t, 0, guessBurst)
+		want(t, "covered", k.covers("alias.new.test"), false)
+		mentions(t, k.faults(), "on_demand_under")
+		_, err := k.certificate(t.Context(), "exact.example.test")
+		testenv.Check(t, err)
+
+		time.Sleep(guessInterval + time.Second)
+		before := c.calls.Load()
+		ask(200)
+		c.after(t, 0, before+1)
+	})
+}
+
+func TestBackoffDoublesUpToItsLimit(t *testing.T) {
+	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+		c.failing.Store(true)
+		ask := func() {
+			_, err := k.certificate(t.Context(), "a.test")
+			mentions(t, err, "refused")
+		}
+		for i, minutes := range []time.Duration{5, 10, 20, 40, 80, 160, 320, 360, 360} {
+			ask()
+			time.Sleep(minutes*time.Minute - time.Second)
+			ask()
+			c.after(t, time.Second, int64(i+1))
+		}
+	})
+}
+
+func TestFailedRenewalWarnsUntilExpiry(t *testing.T) {
+	withKeeper(t, config.ACME{Domains: []string{"a.test"}}, func(t *testing.T, k *keeper, c *counter) {
+		c.after(t, 0, 1)
+		c.failing.Store(true)
+		c.after(t, checkInterval+roundInterval, 2)
+		_, err := k.certificate(t.Context(), "a.test")
+		testenv.Check(t, err)
+		want(t, "severity", k.faults()[0].Severity, config.Warning)
+
+		time.Sleep(24 * time.Hour)
+		want(t, "severity", k.faults()[0].Severity, config.Error)
+		want(t, "covered", k.covers("a.test"), true)
+		c.failing.Store(false)
+		time.Sleep(longestBackoff + 2*roundInterval)
+		want(t, "faults", len(k.faults()), 0)
+	})
+}
+
+func TestHostThatLostItsRouteIsNotRenewed(t *testing.T) {
+	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+		_, err := k.certificate(t.Context(), "a.test")
+		testenv.Check(t, err)
+		c.after(t, checkInterval+roundInterval, 2)
+		c.unserved.Store(true)
+		c.after(t, 10*checkInterval, 2)
+	})
+}
+
+func TestOrdersAndWaitsAreBounded(t *testing.T) {
+	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+		c.hanging.Store(true)
+		for i := range maxWanting {
+			testenv.Check(t, k.admit(t.Context(), fmt.Sprintf("h%d.test", i)))
+		}
+		c.after(t, 0, maxOrders)
+		mentions(t, k.admit(t.Context(), "late.test"), errCrowded.Error())
+		began := time.Now()
+		_, err := k.certificate(t.Context(), "h0.test")
+		mentions(t, err, errUnfinished.Error())
+		want(t, "wait", time.Since(began), handshakeWait)
+	})
+}
+
+func TestPublicAuthorityIsNotAskedForPrivateNames(t *testing.T) {
+	for host, ok := range map[string]bool{
+		"wiki.example.com": true, "wiki.duckdns.org": true,
+		"wiki.lan": false, "wiki.localhost": false, "192.0.2.1": false, "a..com": false, "*.example.com": false, "../a.com": false,
+	} {
+		want(t, host, orderable(&config.ACME{Directory: config.LetsEncrypt}, host), ok)
+	}
+}
