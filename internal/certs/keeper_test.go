@@ -45,23 +45,22 @@ func (c *counter) after(t *testing.T, wait time.Duration, calls int64) {
 	want(t, "calls", c.calls.Load(), calls)
 }
 
-func withKeeper(t *testing.T, settings config.ACME, test func(*testing.T, *keeper, *counter)) {
+func startKeeper(t *testing.T, settings config.ACME) (*keeper, *counter) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
-		c := new(counter)
-		k := newKeeper(t.Context(), settings, c, Options{
-			Log: slog.New(slog.DiscardHandler),
-			Serves: func(_ context.Context, host string) (bool, bool) {
-				return !c.unserved.Load(), !strings.HasPrefix(host, "alias.")
-			},
-		})
-		defer k.close()
-		test(t, k, c)
+	c := new(counter)
+	k := newKeeper(t.Context(), settings, c, Options{
+		Log: slog.New(slog.DiscardHandler),
+		Serves: func(_ context.Context, host string) (served, exact bool) {
+			return !c.unserved.Load(), !strings.HasPrefix(host, "alias.")
+		},
 	})
+	t.Cleanup(k.close)
+	return k, c
 }
 
 func TestAliasWithoutDotsCannotOrderForEndlessDomains(t *testing.T) {
-	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+	synctest.Test(t, func(t *testing.T) {
+		k, c := startKeeper(t, config.ACME{})
 		ask := func(from int) {
 			for i := range 200 {
 				_, _ = k.certificate(t.Context(), fmt.Sprintf("alias.d%d.test", from+i)) // the calls tell
@@ -82,15 +81,16 @@ func TestAliasWithoutDotsCannotOrderForEndlessDomains(t *testing.T) {
 }
 
 func TestBackoffDoublesUpToItsLimit(t *testing.T) {
-	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+	synctest.Test(t, func(t *testing.T) {
+		k, c := startKeeper(t, config.ACME{})
 		c.failing.Store(true)
 		ask := func() {
 			_, err := k.certificate(t.Context(), "a.test")
 			mentions(t, err, "refused")
 		}
-		for i, minutes := range []time.Duration{5, 10, 20, 40, 80, 160, 320, 360, 360} {
+		for i, minutes := range []int{5, 10, 20, 40, 80, 160, 320, 360, 360} {
 			ask()
-			time.Sleep(minutes*time.Minute - time.Second)
+			time.Sleep(time.Duration(minutes)*time.Minute - time.Second)
 			ask()
 			c.after(t, time.Second, int64(i+1))
 		}
@@ -98,7 +98,8 @@ func TestBackoffDoublesUpToItsLimit(t *testing.T) {
 }
 
 func TestFailedRenewalWarnsUntilExpiry(t *testing.T) {
-	withKeeper(t, config.ACME{Domains: []string{"a.test"}}, func(t *testing.T, k *keeper, c *counter) {
+	synctest.Test(t, func(t *testing.T) {
+		k, c := startKeeper(t, config.ACME{Domains: []string{"a.test"}})
 		c.after(t, 0, 1)
 		c.failing.Store(true)
 		c.after(t, checkInterval+roundInterval, 2)
@@ -116,7 +117,8 @@ func TestFailedRenewalWarnsUntilExpiry(t *testing.T) {
 }
 
 func TestHostThatLostItsRouteIsNotRenewed(t *testing.T) {
-	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+	synctest.Test(t, func(t *testing.T) {
+		k, c := startKeeper(t, config.ACME{})
 		_, err := k.certificate(t.Context(), "a.test")
 		testenv.Check(t, err)
 		c.after(t, checkInterval+roundInterval, 2)
@@ -126,7 +128,8 @@ func TestHostThatLostItsRouteIsNotRenewed(t *testing.T) {
 }
 
 func TestOrdersAndWaitsAreBounded(t *testing.T) {
-	withKeeper(t, config.ACME{}, func(t *testing.T, k *keeper, c *counter) {
+	synctest.Test(t, func(t *testing.T) {
+		k, c := startKeeper(t, config.ACME{})
 		c.hanging.Store(true)
 		for i := range maxWanting {
 			testenv.Check(t, k.admit(t.Context(), fmt.Sprintf("h%d.test", i)))

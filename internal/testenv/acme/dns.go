@@ -1,6 +1,7 @@
 package acme
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -43,7 +44,7 @@ func NewDNS(tb testing.TB) *DNS {
 		go func() { ended <- server.ListenAndServe() }()
 		select {
 		case <-started:
-			tb.Cleanup(func() { testenv.Check(tb, server.Shutdown()); <-ended })
+			tb.Cleanup(func() { testenv.Check(tb, errors.Join(server.Shutdown(), <-ended)) })
 		case err := <-ended:
 			tb.Fatal(err)
 		}
