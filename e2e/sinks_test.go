@@ -42,7 +42,9 @@ func TestNewInstallationServesEveryTenantOfItsSink(t *testing.T) {
 			next := l.successor()
 			for _, tenant := range tenants {
 				want(t, next.read(tenant, "note"), ok(tenant))
+				want(t, string(next.status(tenant).State), "claimed")
 			}
+			wantTree(t, next.inSink("released"), readTree(t, l.home("released")))
 			want(t, next.read("stranger", "note").Status, http.StatusNotFound)
 			next.AwaitMetric(`restores_total{pool_id="notes"} 3`)
 		})
