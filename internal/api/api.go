@@ -13,10 +13,12 @@ import (
 
 	"dormouse/internal/catalog"
 	"dormouse/internal/feed"
+	"dormouse/internal/history"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
+	"dormouse/web"
 )
 
 const (
@@ -33,6 +35,7 @@ type Admin struct {
 	Store   *store.Store
 	Backup  func(context.Context) (Backup, error)
 	Feed    *feed.Feed
+	History *history.History
 	Metrics http.Handler
 }
 
@@ -43,6 +46,7 @@ type route struct {
 
 func (a *Admin) routes() []route {
 	return []route{
+		{http.MethodGet, "/{$}", serveDashboard},
 		{http.MethodGet, "/metrics", a.Metrics.ServeHTTP},
 		{http.MethodGet, prefix + "/services", a.listServices},
 		{http.MethodGet, prefix + "/services/{name}", a.driveService(nil)},
@@ -50,6 +54,7 @@ func (a *Admin) routes() []route {
 		{http.MethodPost, prefix + "/services/{name}/sleep", a.driveService((*watcher.Service).Sleep)},
 		{http.MethodGet, prefix + "/events", a.streamEvents()},
 		{http.MethodGet, prefix + "/activity", answer(a.listActivity)},
+		{http.MethodGet, prefix + "/history", answer(a.listDays)},
 		{http.MethodPost, prefix + "/backup", answer(a.backup)},
 		{http.MethodGet, prefix + "/pools", answer(a.listPools)},
 		{http.MethodGet, prefix + "/pools/{id}", answer(a.getPool)},
@@ -95,7 +100,7 @@ func (a *Admin) Handler() http.Handler {
 		fail(w, http.StatusNotFound, "not_found", "there is no such route; the API is under "+prefix)
 	})
 
-	rest := a.requireToken(requirePlainPath(guarded))
+	rest := a.requireToken(requireSameOrigin(requirePlainPath(guarded)))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/healthz" && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
 			fmt.Fprintln(w, "ok")
@@ -125,6 +130,10 @@ func (a *Admin) requireToken(next http.Handler) http.Handler {
 		got := sha256.Sum256([]byte(strings.TrimSpace(token)))
 		if a.Token == "" || !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
 			w.Header().Set("WWW-Authenticate", "Bearer")
+			if opensDashboard(r) {
+				web.ServeDashboard(w, http.StatusUnauthorized)
+				return
+			}
 			fail(w, http.StatusUnauthorized, "unauthorized",
 				"the admin token is missing or wrong; it is DORMOUSE_ADMIN_TOKEN, or else in the server's data directory")
 			return

@@ -82,7 +82,7 @@ func TestEveryRouteButHealthzNeedsTheToken(t *testing.T) {
 	a, engine := newAdmin(t)
 	h := a.Handler()
 	for _, r := range append(a.routes(), route{method: http.MethodGet, path: "/unknown"}, route{method: http.MethodPut, path: "/metrics"}, route{method: http.MethodGet, path: "/a/../metrics"}) {
-		path := strings.NewReplacer("{name}", "wiki", "{id}", "acme", "{path...}", "note").Replace(r.path) + "?token=" + token
+		path := strings.NewReplacer("{name}", "wiki", "{id}", "acme", "{path...}", "note", "{$}", "").Replace(r.path) + "?token=" + token
 		for _, wrong := range []string{"", "Bearer", token, "Basic " + token, "Bearer " + token[1:], "Bearer " + token + "x"} {
 			w := ask(h, request(r.method, path, wrong))
 			failure(t, w, http.StatusUnauthorized, "unauthorized")

@@ -15,6 +15,13 @@ paths:
       security: []
       responses:
         "200": {description: The word ok, content: {text/plain: {}}}
+  /:
+    get:
+      summary: The dashboard
+      responses:
+        "200": {description: "Its shell, which holds no data", content: {text/html: {}}}
+        "401": {description: "For a request that accepts text/html, the same shell, which asks for the token", content: {text/html: {}}}
+        default: {$ref: "#/components/responses/Error"}
   /metrics:
     get:
       summary: Prometheus metrics
@@ -64,6 +71,16 @@ paths:
       parameters: [{$ref: "#/components/parameters/Limit"}, {$ref: "#/components/parameters/After"}]
       responses:
         "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/ActivityPage"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/history:
+    get:
+      summary: List services with their last 24 hours
+      parameters:
+        - {name: service, in: query, description: Only those with these exact names, schema: {type: array, maxItems: 1000, items: {type: string}}}
+        - {$ref: "#/components/parameters/Limit"}
+        - {$ref: "#/components/parameters/After"}
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/DayPage"}}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/backup:
     post:
@@ -608,6 +625,42 @@ components:
       properties:
         tenants: {type: array, items: {$ref: "#/components/schemas/Tenant"}}
         next: {type: string}
+    DayPage:
+      type: object
+      description: Its totals are of all services, whichever the page lists
+      required: [from, to, awakeSeconds, asleepSeconds, averageFreedBytes, days]
+      properties:
+        from: {type: string, format: date-time, description: As far back as anything is known}
+        to: {type: string, format: date-time, description: The server's time}
+        awakeSeconds: {type: number}
+        asleepSeconds: {type: number}
+        averageFreedBytes: {type: integer}
+        days: {type: array, items: {$ref: "#/components/schemas/Day"}}
+        next: {type: string}
+    Day:
+      type: object
+      required: [service, awakeSeconds, asleepSeconds, averageFreedBytes, spans, wakes]
+      properties:
+        service: {$ref: "#/components/schemas/Service"}
+        awakeSeconds: {type: number}
+        asleepSeconds: {type: number}
+        averageFreedBytes: {type: integer, description: "The memory that sleep gave back, averaged over the time that is known"}
+        spans: {type: array, items: {$ref: "#/components/schemas/Span"}, description: In order. Nothing is known of the time between them}
+        wakes: {type: array, items: {$ref: "#/components/schemas/Wake"}, description: "The latest 12, oldest first"}
+    Span:
+      type: object
+      required: [from, to, asleep]
+      properties:
+        from: {type: string, format: date-time}
+        to: {type: string, format: date-time}
+        asleep: {type: number, description: "The share that was slept: 0 or 1, unless short spans were merged"}
+    Wake:
+      type: object
+      required: [endedAt, tookSeconds]
+      properties:
+        endedAt: {type: string, format: date-time}
+        tookSeconds: {type: number}
+        failed: {type: boolean}
     ActivityPage:
       type: object
       required: [activity]
@@ -624,6 +677,7 @@ components:
           enum: [
             bad_request, bad_path, bad_archive, invalid_tenant_id, pool_required, # 400
             unauthorized, # 401
+            cross_origin, # 403
             not_found, service_not_found, pool_not_found, tenant_not_found, not_claimed, file_not_found, snapshot_not_found, # 404
             method_not_allowed, # 405
             service_busy, claim_released, sync_conflict, sync_disabled, # 409

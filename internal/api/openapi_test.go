@@ -40,7 +40,7 @@ func readDescription[T any](t *testing.T) (d T, text string) {
 func TestOpenAPIListsTheRoutes(t *testing.T) {
 	needsToken := map[string]bool{"GET /healthz": false}
 	for _, r := range (&Admin{Metrics: http.NotFoundHandler()}).routes() {
-		needsToken[r.method+" "+strings.ReplaceAll(r.path, "...}", "}")] = true
+		needsToken[r.method+" "+strings.NewReplacer("...}", "}", "{$}", "").Replace(r.path)] = true
 	}
 	d, _ := readDescription[description](t)
 	described := map[string]bool{}
@@ -65,7 +65,7 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	want := map[string]map[string]string{}
 	for _, body := range []any{
 		Overview{}, Event{}, Error{}, Request{}, ExecResult{}, Listing{}, Backup{}, PoolPage{}, ContainerPage{}, TenantPage{}, ActivityPage{},
-		Synced{}, History{}, Imported{}, Pin{}, CacheStatus{}, CachePage{},
+		Synced{}, History{}, Imported{}, Pin{}, CacheStatus{}, CachePage{}, DayPage{},
 	} {
 		jsonType(reflect.TypeOf(body), want)
 	}

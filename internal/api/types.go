@@ -98,7 +98,7 @@ func (e *Error) Error() string { return e.Message }
 // Body is whatever the API answers in JSON.
 type Body interface {
 	Overview | Service | Event | Error | Pool | Tenant | ExecResult | File | Listing | Backup |
-		PoolPage | ContainerPage | TenantPage | ActivityPage |
+		PoolPage | ContainerPage | TenantPage | ActivityPage | DayPage |
 		Synced | History | Imported | Pin | CacheStatus | CachePage | Eviction
 }
 

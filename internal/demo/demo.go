@@ -76,9 +76,13 @@ The note outlasts sleep, release, and this demo:
   http://acme.notes.localhost:%[1]d/
   http://globex.notes.localhost:%[1]d/
 
+The dashboard shows all of this as it happens. This link signs you in:
+
+  %[5]s
+
 Ctrl-C ends the demo. Its files are in %[4]s.
 
-`, portOf(s.HTTP), bootTime, idleTimeout, settings.Data)
+`, portOf(s.HTTP), bootTime, idleTimeout, settings.Data, admin.DashboardURL())
 	s.Subscribe(func(e watcher.Event) { narrate(out, e) })
 
 	// A server leaves its services running, but the demo must leave nothing.

@@ -124,17 +124,19 @@ func (s *Server) start(ctx context.Context, token string) error {
 	if err := s.openStore(ctx, dir); err != nil {
 		return err
 	}
+	past := s.openHistory(ctx, dir)
 	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant})
 	if err := s.startServices(ctx, dir); err != nil {
 		return err
 	}
 
+	s.keepHistory(past, dir)
 	s.followSettings()
 	counts.Include(s.state)
 
 	routes := api.Admin{
 		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
-		Metrics: counts.Handler(s.view, s.tenants.View),
+		Metrics: counts.Handler(s.view, s.tenants.View), History: past,
 	}
 	admin := &http.Server{
 		Handler: routes.Handler(), ReadHeaderTimeout: adminHeaderTimeout, IdleTimeout: adminKeepAlive,

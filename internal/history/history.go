@@ -1,0 +1,144 @@
+// Package history keeps the last day of each service: when it was awake, when
+// it slept, and how long its wakes took.
+package history
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+const (
+	// Window is how far back the history goes.
+	Window = 24 * time.Hour
+	// maxServices bounds the services that have a history, those that are gone included.
+	maxServices = 20_000
+	// memoryFigure is what a container held before it was stopped.
+	memoryFigure = "memory_bytes"
+)
+
+// History is the last day of all services. Its zero value is ready to use.
+type History struct {
+	mu     sync.Mutex
+	tracks map[string]*track
+}
+
+// Day is the last day of one service.
+type Day struct {
+	// Spans are in order. Nothing is known of the time between them.
+	Spans []Span
+	// Wakes are the latest, oldest first.
+	Wakes []Wake
+	Totals
+}
+
+// Totals add up a day.
+type Totals struct {
+	Awake, Asleep time.Duration
+	// FreedBytes is the memory that sleep gave back, averaged over the time that is known.
+	FreedBytes int64
+}
+
+// Observe takes note of an event.
+func (h *History) Observe(e watcher.Event) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch e.Type {
+	case watcher.EventWakingDependency, watcher.EventStarting:
+		h.track(e.Service).beginWake(e.Time)
+	case watcher.EventReady, watcher.EventError:
+		h.track(e.Service).endWake(e)
+	case watcher.EventFoundAwake:
+		h.track(e.Service).enter(Span{From: e.Time})
+	case watcher.EventNapping, watcher.EventFoundAsleep:
+		h.track(e.Service).enter(Span{From: e.Time, Asleep: 1, FreedBytes: e.Figures[memoryFigure]})
+	default:
+	}
+}
+
+// RollCall brings the history in line with all the services that there are, as
+// read no earlier than at. Events are not enough: they can be missed, and a
+// service that appears asleep, or goes away, has none.
+func (h *History) RollCall(at time.Time, present []watcher.Status) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	listed := make(map[string]bool, len(present))
+	for _, s := range present {
+		listed[s.Name] = true
+		asleep := s.State == watcher.Napping || s.State == watcher.Failed && s.Container != provider.Running
+		h.track(s.Name).correct(at, s.Since, asleep)
+	}
+	for name, t := range h.tracks {
+		if !listed[name] && !t.changedAfter(at) {
+			t.end(at)
+			if !t.Listed { // a pool's warm container, whose name never comes back
+				delete(h.tracks, name)
+			}
+		}
+		if t.forget(at.Add(-Window)); len(t.Spans) == 0 {
+			delete(h.tracks, name)
+		}
+	}
+}
+
+// Day returns a service's day up to now.
+func (h *History) Day(service string, now time.Time) (d Day) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if t := h.tracks[service]; t != nil {
+		d = Day{Spans: slices.Collect(t.within(now)), Wakes: slices.Clone(t.Wakes), Totals: t.totals(now)}
+	}
+	return d
+}
+
+// Sum adds up the days of the services, and returns when the earliest begins.
+func (h *History) Sum(services []string, now time.Time) (sum Totals, since time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	since = now
+	for _, name := range services {
+		t := h.tracks[name]
+		if t == nil {
+			continue
+		}
+		day := t.totals(now)
+		sum = Totals{sum.Awake + day.Awake, sum.Asleep + day.Asleep, sum.FreedBytes + day.FreedBytes}
+		for first := range t.within(now) {
+			since = earlier(since, first.From)
+			break
+		}
+	}
+	return sum, since
+}
+
+// track returns a service's track. Past the limit, it is one that is not kept.
+func (h *History) track(service string) *track {
+	t := h.tracks[service]
+	if t != nil {
+		return t
+	}
+	if h.tracks == nil {
+		h.tracks = map[string]*track{}
+	}
+	if t = new(track); len(h.tracks) < maxServices {
+		h.tracks[service] = t
+	}
+	return t
+}
+
+func earlier(a, b time.Time) time.Time {
+	if a.Before(b) {
+		return a
+	}
+	return b
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
