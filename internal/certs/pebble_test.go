@@ -178,7 +178,7 @@ func TestOnlyServedHostsAreOrderedFor(t *testing.T) {
 
 func TestStoredCertificateThatIsDueIsRenewed(t *testing.T) {
 	s, host := newSite(t, config.HTTP01), "due.example.test"
-	s.usePebble(s.options.HTTP, 2*time.Second)
+	s.usePebble(s.options.HTTP, 5*time.Second) // any less, and the client waits for a usable renewal window
 	s.settings.NoOnDemand = true
 	s.start()
 	ca, err := newAuthority(s.settings, s.options)
