@@ -199,7 +199,8 @@ func TestDashboardStaysSmallWithAThousandServices(t *testing.T) {
 	b.do(chromedp.Click(chromedp.CSS("[value=awake]")))
 	b.shows("No service matches")
 
-	t.Log("a keystroke in the filter, with layout, median ms:", b.eval(`document.querySelector("[name=kind]").click(), Array.from({length: 21}, (_, i) => {
+	b.do(chromedp.Click(chromedp.CSS("[name=kind]")))
+	t.Log("a keystroke in the filter, with layout, median ms:", b.eval(`Array.from({length: 21}, (_, i) => {
 		const began = performance.now()
 		filter.value = "idle-" + i % 10
 		filter.dispatchEvent(new Event("input"))
@@ -287,7 +288,7 @@ func TestDashboardShowsEverythingAndFitsEveryScreen(t *testing.T) {
 	b.hasText("#cache", "MiB of 8 MiB")
 	b.hasText("#cache", "high 90%")
 	b.hasText("#activity", "globex@notes released")
-	b.portray("dashboard", 1200, 1)
+	b.portray("dashboard", 1200)
 
 	const markup = "<img src>"
 	writeFile(t, workloads, "bad.yaml", fmt.Sprintf("image: x\n%q: 1", markup))
@@ -298,12 +299,12 @@ func TestDashboardShowsEverythingAndFitsEveryScreen(t *testing.T) {
 	b.hasText("#faults", markup)
 	want(t, b.eval("document.images.length"), "0")
 	b.fits("troubled")
-	b.portray("troubled", 1200, 1)
-	b.portray("troubled-narrow", 375, 1)
+	b.portray("troubled", 1200)
+	b.portray("troubled-narrow", 375)
 }
 
 // portray saves the whole page at a width, in light and dark, if pictures are wanted.
-func (b *browser) portray(name string, width int64, scale float64) {
+func (b *browser) portray(name string, width int64) {
 	b.t.Helper()
 	if *screenshots == "" {
 		return
@@ -313,7 +314,7 @@ func (b *browser) portray(name string, width int64, scale float64) {
 			Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
 		})
 		testenv.Check(b.t, err)
-		b.do(chromedp.EmulateViewport(width, 600, chromedp.EmulateScale(scale)))
+		b.do(chromedp.EmulateViewport(width, 600))
 		picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
 		testenv.Check(b.t, err)
 		testenv.Check(b.t, os.WriteFile(filepath.Join(*screenshots, name+"-"+scheme+".png"), picture, 0o600))

@@ -24,15 +24,15 @@ function whyOf(service) {
     case "starting":
       return joined(service.held && `${service.held} waiting`, service.wokenBy ?? service.waitingFor);
     case "ready":
-      return joined(keptBy(service), service.wokenBy && `woken by ${service.wokenBy}`);
+      return joined(keptBy(service), !service.keptAwakeBy && service.wokenBy && `woken by ${service.wokenBy}`);
     default:
       return "";
   }
 }
 
 function keptBy({ keptAwakeBy, leases, sleepsAt, idleTimeoutSeconds }) {
-  if (sleepsAt) return `Sleeps in ${duration(Math.ceil(-clock.since(sleepsAt)))}`;
-  if (keptAwakeBy?.length) return capital(keptAwakeBy.join(", "));
+  if (sleepsAt) return joined(`Sleeps in ${duration(Math.ceil(-clock.since(sleepsAt)))}`, keptAwakeBy?.join("; "));
+  if (keptAwakeBy?.length) return `Kept awake by ${keptAwakeBy.join("; ")}`;
   if (leases) return `In use by ${count(leases, "client")}`;
   return idleTimeoutSeconds ? "" : "Never put to sleep";
 }
@@ -94,7 +94,7 @@ class Services {
   hear({ service: name, type, timestamp, figures }) {
     const service = this.all.get(name), state = stateAfter[type];
     if (!service || !state) return false;
-    Object.assign(service, { state, since: timestamp, heardAt: Date.parse(timestamp), sleepsAt: undefined, freedBytes: figures?.memory_bytes });
+    Object.assign(service, { state, since: timestamp, heardAt: Date.parse(timestamp), sleepsAt: undefined, keptAwakeBy: undefined, freedBytes: figures?.memory_bytes });
     this.refusals.delete(name);
     if (this.shown.includes(name)) this.refresh();
     this.changed();
@@ -167,6 +167,7 @@ class Services {
     mark(part(".state"), tone, word);
     write(part(".since"), service.since ? duration(clock.since(service.since)) : "");
     write(part(".why"), whyOf(service));
+    set(part(".why"), "title", whyOf(service));
     write(part(".trouble"), refusal?.until > Date.now() ? refusal.text : state === "error" ? service.error ?? "" : "");
 
     const button = part(".act");
