@@ -31,7 +31,9 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 		if thawErr := s.call(s.runtime.Resume); thawErr != nil {
 			s.Look() // found paused, it is woken by the next lease
 			if err == nil {
-				s.locked(func() { s.emit(Event{Type: EventTrouble, Message: "could not be resumed after a snapshot", Err: thawErr}) })
+				s.locked(func() {
+					s.emit(Event{Type: EventTrouble, Message: "could not be resumed after a snapshot", Err: thawErr})
+				})
 			}
 		}
 		return err

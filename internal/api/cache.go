@@ -12,11 +12,11 @@ import (
 // maxRetention bounds how long a tenant's local copy can be asked to stay, short of a pin.
 const maxRetention = 10 * 365 * 24 * time.Hour
 
-// The cache's own reports, as the API sends them.
-type (
-	CacheStatus cache.Status
-	Eviction    cache.Summary
-)
+// CacheStatus is the cache's own report of its usage and limits.
+type CacheStatus cache.Status
+
+// Eviction is the cache's own report of a run.
+type Eviction cache.Summary
 
 // CachePage is a part of a list.
 type CachePage struct {

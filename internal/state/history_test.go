@@ -16,42 +16,42 @@ import (
 func vacant() error { return nil }
 
 func TestRewindKeepsWhatItReplaces(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		first := s.session("ann", "a=1")
 		s.claim("ann", "a=2", "b=unsynced")
 		vacate := func() error { s.leave("ann"); return nil }
 		s.refused(s.Rewind(s.ctx, key("ann"), "other", vacate), ErrUnknownSnapshot)
-		holds(t, s.dir("ann"), "a=2 b=unsynced")
+		holds(s.t, s.dir("ann"), "a=2 b=unsynced")
 
 		s.ok(s.Rewind(s.ctx, key("ann"), first, vacate))
-		holds(t, s.dir("ann"), "a=1")
-		same(t, []string{s.reasons("ann"), s.durable("ann")}, []string{"restore release release", "a=1"})
+		holds(s.t, s.dir("ann"), "a=1")
+		same(s.t, []string{s.reasons(), s.durable("ann")}, []string{"restore release release", "a=1"})
 		s.squeeze()
 		s.ok(s.Rewind(s.ctx, key("ann"), s.head("ann").Snapshots[1].ID, vacant))
-		holds(t, s.claim("ann"), "a=2 b=unsynced")
+		holds(s.t, s.claim("ann"), "a=2 b=unsynced")
 	})
 }
 
 func TestRewindReachesTheOldestSnapshotAndCanBeUndone(t *testing.T) {
 	for _, kept := range []int{1, 2} {
 		t.Run(fmt.Sprint(kept, " kept"), func(t *testing.T) {
-			bubble(t, func(t *testing.T, s *site) {
+			bubble(t, func(s *site) {
 				s.change(func(c *config.Sync) { c.Retention = config.Retention{Last: kept} })
 				s.session("ann", "a=1")
 				s.session("ann", "a=2")
 				s.claim("ann", "a=3")
 				oldest := s.head("ann").Snapshots[kept-1].ID
-				want := s.export("ann", oldest)
+				want := s.export(oldest)
 				s.ok(s.Rewind(s.ctx, key("ann"), oldest, func() error { s.leave("ann"); pass(instant); return nil }))
-				holds(t, s.dir("ann"), want)
-				same(t, s.export("ann", s.head("ann").Snapshots[1].ID), "a=3")
+				holds(s.t, s.dir("ann"), want)
+				same(s.t, s.export(s.head("ann").Snapshots[1].ID), "a=3")
 			})
 		})
 	}
 }
 
 func TestRewindWhoseDownloadFailsIsFinishedByTheNextClaim(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.change(func(c *config.Sync) { c.OnClaim = false })
 		first := s.session("ann", "a=1")
 		s.session("ann", "a=2")
@@ -63,60 +63,60 @@ func TestRewindWhoseDownloadFailsIsFinishedByTheNextClaim(t *testing.T) {
 		})
 		s.refused(s.Rewind(s.ctx, key("ann"), first, vacant), errAway)
 		s.bucket.heal()
-		holds(t, s.claim("ann"), "a=1")
+		holds(s.t, s.claim("ann"), "a=1")
 	})
 }
 
 func TestRetentionPrunesSnapshotsAndTheirChunks(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.change(func(c *config.Sync) { c.Retention = config.Retention{Last: 2} })
 		for i := range 5 {
 			s.session("ann", fmt.Sprint("a=", i))
 		}
 		head := s.head("ann")
-		same(t, []int{len(head.Snapshots), len(s.bucket.keysWith("/manifests/")), len(s.bucket.keysWith("/packs/"))}, []int{2, 2, 2})
-		same(t, s.export("ann", head.Snapshots[1].ID), "a=3")
+		same(s.t, []int{len(head.Snapshots), len(s.bucket.keysWith("/manifests/")), len(s.bucket.keysWith("/packs/"))}, []int{2, 2, 2})
+		same(s.t, s.export(head.Snapshots[1].ID), "a=3")
 	})
 }
 
 func TestSnapshotIsNotPrunedWhileItIsExported(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.change(func(c *config.Sync) { c.Retention = config.Retention{Last: 1} })
 		s.ok(s.Export(s.ctx, key("ann"), s.session("ann", "a=1"), func(snapshot.Summary) io.Writer {
 			s.session("ann", "a=2")
 			return io.Discard
 		}))
 		s.session("ann", "a=3")
-		same(t, len(s.head("ann").Snapshots), 1)
+		same(s.t, len(s.head("ann").Snapshots), 1)
 	})
 }
 
 func TestExportGivesTheStateAsItIsNow(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.refused(s.Export(s.ctx, key("ann"), "", nil), ErrUnknownSnapshot)
 		first := s.session("ann", "a=1")
 		s.claim("ann", "dir/b=2")
-		same(t, []string{s.export("ann", ""), s.export("ann", first)}, []string{"a=1 dir/b=2", "a=1"})
+		same(s.t, []string{s.export(""), s.export(first)}, []string{"a=1 dir/b=2", "a=1"})
 		s.leave("ann")
 		s.squeeze()
-		same(t, []any{s.export("ann", ""), s.isLocal("ann")}, []any{"a=1 dir/b=2", false})
+		same(s.t, []any{s.export(""), s.isLocal("ann")}, []any{"a=1 dir/b=2", false})
 	})
 }
 
 func TestDeleteRemovesAllButPlainFilesOrElseNothingHere(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.offer("ann", "plain=1")
 		s.session("ann", "a=1")
 		s.bucket.goAway()
 		s.refused(s.Delete(s.ctx, key("ann")), errAway)
 		s.squeeze()
-		holds(t, s.dir("ann"), "a=1 plain=1")
+		holds(s.t, s.dir("ann"), "a=1 plain=1")
 
 		s.bucket.heal()
 		s.ok(s.Delete(s.ctx, key("ann")))
 		pass(2 * maxRetry)
-		same(t, s.bucket.Keys(), []string{"tenants/ann/plain"})
-		holds(t, s.Local.tenantsDir(), "")
+		same(s.t, s.bucket.Keys(), []string{"tenants/ann/plain"})
+		holds(s.t, s.Local.tenantsDir(), "")
 	})
 }
 

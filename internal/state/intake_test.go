@@ -17,64 +17,64 @@ func conflict(stem, extension, content string) string {
 }
 
 func TestImportReachesTheTenantWhereverItsFilesAre(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("evicted", "own=1")
 		s.squeeze()
 		s.session("cached", "own=1")
 		s.claim("live", "own=1")
 		for tenant, want := range map[string]string{"evicted": " own=1", "cached": " own=1", "live": " own=1", "new": ""} {
 			want = "dir/a=x dir/b=x" + want
-			same(t, s.mustImport(tenant, "dir/a=x", "dir/b=>dir/a", "link->dir/a"), Receipt{Written: 3, Bytes: 2})
-			holds(t, s.dir(tenant), want)
+			same(s.t, s.mustImport(tenant, "dir/a=x", "dir/b=>dir/a", "link->dir/a"), Receipt{Written: 3, Bytes: 2})
+			holds(s.t, s.dir(tenant), want)
 			pass(instant)
-			same(t, s.durable(tenant), want)
-			same(t, s.mustImport(tenant, "dir/a=x", "link->dir/a"), Receipt{Unchanged: 2})
+			same(s.t, s.durable(tenant), want)
+			same(s.t, s.mustImport(tenant, "dir/a=x", "link->dir/a"), Receipt{Unchanged: 2})
 		}
-		same(t, s.app.touches.Load(), 1)
+		same(s.t, s.app.touches.Load(), 1)
 	})
 }
 
 func TestImportedFilesAreNotEvictedBeforeTheyAreInTheSink(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("ann", "own=1")
 		s.bucket.goAway()
 		s.mustImport("ann", "a=1")
 		s.restart(0)
 		s.squeeze()
-		holds(t, s.dir("ann"), "a=1 own=1")
+		holds(s.t, s.dir("ann"), "a=1 own=1")
 	})
 }
 
 func TestImportKeepsBothOfAFileThatBothSidesChanged(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.mustImport("ann", "both.txt=0", "ours=0", "theirs=0")
 		s.session("ann", "both.txt=ours", "ours=ours")
-		heir := startSite(t, s.bucket) // which knows what came in from the snapshot alone
+		heir := startSite(s.t, s.bucket) // which knows what came in from the snapshot alone
 		for range 2 {
 			receipt := heir.mustImport("ann", "both.txt=theirs", "ours=0", "theirs=theirs")
-			holds(t, heir.dir("ann"), conflict("both", ".txt", "theirs")+" both.txt=ours ours=ours theirs=theirs")
-			same(t, len(receipt.Conflicts), 1)
+			holds(s.t, heir.dir("ann"), conflict("both", ".txt", "theirs")+" both.txt=ours ours=ours theirs=theirs")
+			same(s.t, len(receipt.Conflicts), 1)
 		}
 		s.ok(errOf(heir.Import(s.ctx, key("ann"), s.archive("both.txt=theirs", "ours=0"), true)))
-		holds(t, heir.dir("ann"), conflict("both", ".txt", "theirs")+" both.txt=theirs ours=0 theirs=theirs")
+		holds(s.t, heir.dir("ann"), conflict("both", ".txt", "theirs")+" both.txt=theirs ours=0 theirs=theirs")
 	})
 }
 
 func TestEditedExportComesBackWithoutConflicts(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		dir := s.claim("ann", "a=0", "b=0")
-		s.export("ann", "")
-		put(t, dir, "b=ours")
+		s.export("")
+		put(s.t, dir, "b=ours")
 		s.mustImport("ann", "a=edited", "b=0")
-		holds(t, dir, "a=edited b=ours")
+		holds(s.t, dir, "a=edited b=ours")
 	})
 }
 
 func TestImportStaysInTheStateDirectory(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
-		outside := put(t, t.TempDir(), "host=mine")
+	bubble(t, func(s *site) {
+		outside := put(s.t, s.t.TempDir(), "host=mine")
 		dir := s.claim("ann")
-		check(t, os.Symlink(outside, dir+"/out"), os.Symlink(outside+"/host", dir+"/file"))
+		check(s.t, os.Symlink(outside, dir+"/out"), os.Symlink(outside+"/host", dir+"/file"))
 		for _, entries := range [][]string{
 			{"../a=x"}, {"dir/../../a=x"}, {"out/host=x"}, {"out/link->x"}, {"new->" + outside, "new/host=x"},
 			{"copy=>../../owner.json"}, {"copy=>out/host"}, {"copy=>file"},
@@ -82,55 +82,55 @@ func TestImportStaysInTheStateDirectory(t *testing.T) {
 			s.refused(errOf(s.tryImport("ann", entries...)), ErrBadPath)
 		}
 		s.mustImport("ann", "file=x", "/rooted=x")
-		holds(t, s.Local.VolumeDir(s.containers["ann"], ""), "state/"+conflict("file", "", "x")+" state/rooted=x")
-		holds(t, outside, "host=mine")
+		holds(s.t, s.Local.VolumeDir(s.containers["ann"], ""), "state/"+conflict("file", "", "x")+" state/rooted=x")
+		holds(s.t, outside, "host=mine")
 	})
 }
 
 func TestImportThatBreaksOffLeavesNoPartOfAFile(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		dir := s.claim("ann")
 		s.mustImport("ann", "b=old")
 		stream := s.archive("a=whole", "b="+strings.Repeat("x", 5000))
 		stream.Truncate(3000)
 		s.refused(errOf(s.Import(s.ctx, key("ann"), stream, false)), ErrBadArchive)
 		s.refused(errOf(s.Import(s.ctx, key("ann"), strings.NewReader("no archive"), false)), ErrBadArchive)
-		holds(t, dir, "a=whole b=old")
+		holds(s.t, dir, "a=whole b=old")
 	})
 }
 
 func TestImportThatBringsNothingLeavesANewTenantNew(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.refused(errOf(s.Import(s.ctx, key("ann"), strings.NewReader("no archive"), false)), ErrBadArchive)
 		s.offer("ann", "plain=1")
 		pass(instant)
-		holds(t, s.claim("ann"), "plain=1")
+		holds(s.t, s.claim("ann"), "plain=1")
 	})
 }
 
 func TestPlainFilesArePulledAtAClaimAndOnTheInterval(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.offer("ann", "both=0", "dir/theirs=0", "removed=0")
 		s.offer("anne", "other=0")
 		dir := s.claim("ann")
-		holds(t, dir, "both=0 dir/theirs=0 removed=0")
+		holds(s.t, dir, "both=0 dir/theirs=0 removed=0")
 
-		s.ok(os.Remove(put(t, dir, "both=ours") + "/removed"))
+		s.ok(os.Remove(put(s.t, dir, "both=ours") + "/removed"))
 		s.offer("ann", "both=theirs", "dir/theirs=1")
 		want := "both=ours " + conflict("both", "", "theirs") + " dir/theirs=1"
 		pass(3 * s.settings.Interval)
-		holds(t, dir, want)
-		same(t, []any{s.durable("ann"), s.app.touches.Load()}, []any{want, int64(1)})
+		holds(s.t, dir, want)
+		same(s.t, []any{s.durable("ann"), s.app.touches.Load()}, []any{want, int64(1)})
 
 		s.leave("ann")
 		s.squeeze()
 		s.ok(s.bucket.Delete(s.ctx, "tenants/ann/dir/theirs"))
-		holds(t, s.claim("ann"), want)
+		holds(s.t, s.claim("ann"), want)
 	})
 }
 
 func TestTenantWithOnlyPlainFilesNeverStartsWithoutThem(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.offer("ann", "a=1", "b=2")
 		s.bucket.SetFault(func(_, key string) error {
 			if key == "tenants/ann/b" {
@@ -144,21 +144,21 @@ func TestTenantWithOnlyPlainFilesNeverStartsWithoutThem(t *testing.T) {
 			s.squeeze()
 		}
 		s.bucket.heal()
-		holds(t, s.claim("ann"), "a=1 b=2")
+		holds(s.t, s.claim("ann"), "a=1 b=2")
 	})
 }
 
 func TestPlainFileThatCannotBePlacedKeepsNoOtherOut(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		dir := s.claim("ann", "a=file")
 		s.offer("ann", "a/b=1", "c=2")
 		s.sync("ann")
-		holds(t, dir, "a=file c=2")
+		holds(s.t, dir, "a=file c=2")
 	})
 }
 
 func TestPlainFileThatCannotBeReadKeepsNoSnapshotBack(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.claim("ann", "own=1")
 		s.offer("ann", "a=1")
 		s.bucket.SetFault(func(_, key string) error {
@@ -168,22 +168,22 @@ func TestPlainFileThatCannotBeReadKeepsNoSnapshotBack(t *testing.T) {
 			return nil
 		})
 		s.refused(s.trySync("ann"), errAway)
-		same(t, []any{s.durable("ann"), s.status("ann").State}, []any{"own=1", store.SyncFailing})
+		same(s.t, []any{s.durable("ann"), s.status("ann").State}, []any{"own=1", store.SyncFailing})
 	})
 }
 
 func TestDownloadMappingMirrorsItsPlainFiles(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.change(func(c *config.Sync) {
 			c.Mappings = []config.Mapping{{Path: "data", Direction: config.Upload}, {Path: "in", SinkPath: "inbox/", Direction: config.Download}}
 		})
 		s.offer("ann", "inbox/a=1", "inbox/b=2", "inbox/c=3", "unmapped=4")
 		s.session("ann", "data/own=1")
-		same(t, s.durable("ann"), "data/own=1")
+		same(s.t, s.durable("ann"), "data/own=1")
 		s.squeeze()
 		dir := s.claim("ann", "in/c=changed")
 		s.ok(s.bucket.Delete(s.ctx, "tenants/ann/inbox/b", "tenants/ann/inbox/c"))
 		s.sync("ann")
-		holds(t, dir, "data/own=1 in/a=1 in/c=changed")
+		holds(s.t, dir, "data/own=1 in/a=1 in/c=changed")
 	})
 }

@@ -23,7 +23,7 @@ import (
 type model struct {
 	*site
 	files map[string]map[string]string
-	// pinned tenants had a local copy when they were pinned, or have got one since.
+	// pinned tenants had a local copy when they were pinned.
 	pinned map[string]bool
 	writes int
 	// fault is the sink's, which inspections are spared.
@@ -36,6 +36,19 @@ func (m *model) want(tenant string) string {
 		files = append(files, name+"="+m.files[tenant][name])
 	}
 	return strings.Join(files, " ")
+}
+
+func (m *model) filesOf(tenant string) map[string]string {
+	if m.files[tenant] == nil {
+		m.files[tenant] = map[string]string{}
+	}
+	return m.files[tenant]
+}
+
+// novelty returns new content. It has one size, so that the size is no sign of a change.
+func (m *model) novelty() string {
+	m.writes++
+	return fmt.Sprintf("%04d", m.writes)
 }
 
 // excusable fails the test unless err is nil, or the fault of a sink that has one.
@@ -86,16 +99,14 @@ func (m *model) session(t *rapid.T, tenant string) (claimed bool) {
 			return false
 		}
 	}
-	if m.files[tenant] == nil {
-		m.files[tenant] = map[string]string{}
-	}
+	files := m.filesOf(tenant)
 	for _, name := range rapid.SliceOfN(rapid.SampledFrom([]string{"a", "b", "dir/c"}), 0, 2).Draw(t, "names") {
-		if m.writes++; m.files[tenant][name] != "" && rapid.Bool().Draw(t, "remove") {
+		if files[name] != "" && rapid.Bool().Draw(t, "remove") {
 			m.ok(os.Remove(filepath.Join(m.dir(tenant), name)))
-			delete(m.files[tenant], name)
+			delete(files, name)
 		} else {
-			m.files[tenant][name] = fmt.Sprintf("%04d", m.writes) // of one size, so that it is no sign of a change
-			put(m.t, m.dir(tenant), name+"="+m.files[tenant][name])
+			files[name] = m.novelty()
+			put(m.t, m.dir(tenant), name+"="+files[name])
 		}
 	}
 	return true
@@ -144,6 +155,23 @@ func (m *model) actions() map[string]func(*rapid.T) {
 				t.Fatalf("a sync has left %q in the sink, want %q", m.durable(tenant), m.want(tenant))
 			}
 		}),
+		"import": withTenant(func(_ *rapid.T, tenant string) {
+			content := m.novelty()
+			err := errOf(m.Import(m.ctx, key(tenant), m.archive("b="+content), true))
+			if m.excusable(err); err == nil {
+				m.filesOf(tenant)["b"] = content
+			}
+		}),
+		// As recovery does with a container that it cannot take on.
+		"crash": withTenant(func(_ *rapid.T, tenant string) {
+			if id := m.containers[tenant]; id != "" {
+				delete(m.containers, tenant)
+				m.restart(0)
+				m.squeeze()
+				m.containers[tenant] = id
+				m.leave(tenant)
+			}
+		}),
 		"pin": withTenant(func(_ *rapid.T, tenant string) {
 			m.pinned[tenant] = !m.pinned[tenant] && m.isLocal(tenant)
 			m.ok(m.Cache.Pin(m.ctx, key(tenant), m.pinned[tenant], time.Time{}))
@@ -168,10 +196,22 @@ func (m *model) finish(t *rapid.T) {
 	m.squeeze()
 	m.check(t)
 	for tenant := range m.files {
-		if status := m.status(tenant); status.State != store.Synced || m.isLocal(tenant) {
-			t.Fatalf("%s still has its local copy, or is not synced: %+v", tenant, status)
+		left, _ := survey(m.t, m.dir(tenant)) // a copy without files may take no room, and so stay
+		if status := m.status(tenant); status.State != store.Synced || left != "" {
+			t.Fatalf("%s still has %q here, or is not synced: %+v", tenant, left, status)
 		}
 	}
+}
+
+// quickDir is in memory where that can be had: on a disk, a case spends most of its time in fsync.
+func quickDir(t *testing.T) string {
+	t.Helper()
+	dir, err := os.MkdirTemp("/dev/shm", "dormouse-test-") //nolint:usetesting // which offers no choice of filesystem
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
+	return dir
 }
 
 func TestNoSequenceLosesStateOrEvictsAProtectedCopy(t *testing.T) {
@@ -179,7 +219,7 @@ func TestNoSequenceLosesStateOrEvictsAProtectedCopy(t *testing.T) {
 	db := openStore(t) // slow to make, so each case empties this one
 	rapid.Check(t, func(rt *rapid.T) {
 		rapid.SyncTest(rt, func(rt *rapid.T) {
-			m := &model{site: newSite(t, rt, db, &bucket{}), files: map[string]map[string]string{}, pinned: map[string]bool{}}
+			m := &model{site: newSite(t, rt, quickDir(t), db, &bucket{}), files: map[string]map[string]string{}, pinned: map[string]bool{}}
 			m.settings.Interval, m.settings.Retention = time.Minute, config.Retention{Last: rapid.IntRange(1, 3).Draw(rt, "kept")}
 			m.start()
 			defer func() {

@@ -95,10 +95,11 @@ type site struct {
 }
 
 // newSite returns one that has yet to be started.
-func newSite(t *testing.T, tb rapid.TB, db *store.Store, b *bucket) *site {
+func newSite(t *testing.T, tb rapid.TB, dir string, db *store.Store, b *bucket) *site {
+	t.Helper()
 	s := &site{t: t, tb: tb, bucket: b, settings: config.DefaultSync(), containers: map[string]string{}, events: map[cache.EventType]int{}}
 	s.options = Options{
-		Local: Local{t.TempDir()}, Store: db, Installation: rand.Text(), Log: slog.New(slog.DiscardHandler),
+		Local: Local{dir}, Store: db, Installation: rand.Text(), Log: slog.New(slog.DiscardHandler),
 		Capacity: config.Capacity{ReserveSet: true, HighWatermark: 0.9, LowWatermark: 0.8},
 		OpenSink: func(config.Sink) sink.Sink { return s.bucket },
 		Notify: func(e Event) {
@@ -120,17 +121,17 @@ func openStore(t *testing.T) *store.Store {
 
 func startSite(t *testing.T, b *bucket) *site {
 	t.Helper()
-	s := newSite(t, t, openStore(t), b)
+	s := newSite(t, t, t.TempDir(), openStore(t), b)
 	s.start()
 	t.Cleanup(func() { s.Close() })
 	return s
 }
 
 // bubble runs a test on a fake clock, beside others.
-func bubble(t *testing.T, test func(*testing.T, *site)) {
+func bubble(t *testing.T, test func(*site)) {
 	t.Helper()
 	t.Parallel()
-	synctest.Test(t, func(t *testing.T) { test(t, startSite(t, &bucket{})) })
+	synctest.Test(t, func(t *testing.T) { test(startSite(t, &bucket{})) })
 }
 
 func pass(d time.Duration) {
@@ -222,11 +223,9 @@ func (s *site) leave(tenant string) {
 
 func (s *site) trySync(tenant string) error { return errOf(s.Sync(s.ctx, key(tenant), OnRequest)) }
 
-func (s *site) sync(tenant string) snapshot.ID {
+func (s *site) sync(tenant string) {
 	s.tb.Helper()
-	result, err := s.Sync(s.ctx, key(tenant), OnRequest)
-	s.ok(err)
-	return result.Snapshot
+	s.ok(s.trySync(tenant))
 }
 
 // session is a claim, some writes, and a release that waits for its snapshot.
@@ -266,10 +265,10 @@ func (s *site) head(tenant string) snapshot.Head {
 	return head
 }
 
-// reasons lists those of the tenant's snapshots, newest first.
-func (s *site) reasons(tenant string) string {
+// reasons lists those of ann's snapshots, newest first.
+func (s *site) reasons() string {
 	var reasons []string
-	for _, summary := range s.head(tenant).Snapshots {
+	for _, summary := range s.head("ann").Snapshots {
 		reasons = append(reasons, summary.Reason)
 	}
 	return strings.Join(reasons, " ")
@@ -281,11 +280,11 @@ func (s *site) count(event cache.EventType) int {
 	return s.events[event]
 }
 
-// export returns the files of a snapshot as put takes them.
-func (s *site) export(tenant string, id snapshot.ID) string {
+// export returns the files of a snapshot of ann's as put takes them.
+func (s *site) export(id snapshot.ID) string {
 	s.tb.Helper()
 	var stream bytes.Buffer
-	s.ok(s.Export(s.ctx, key(tenant), id, func(snapshot.Summary) io.Writer { return &stream }))
+	s.ok(s.Export(s.ctx, key("ann"), id, func(snapshot.Summary) io.Writer { return &stream }))
 	var files []string
 	for archive := tar.NewReader(&stream); ; {
 		h, err := archive.Next()

@@ -12,22 +12,22 @@ import (
 )
 
 func TestClaimFromTheCacheDownloadsNothing(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("ann", "a=1")
 		s.bucket.SetFault(func(op, key string) error {
 			if op == "open" || op == "put" || op == "swap" {
-				t.Errorf("%s %s", op, key)
+				s.t.Errorf("%s %s", op, key)
 			}
 			return nil
 		})
 		s.session("ann")
 		s.restart(0)
-		holds(t, s.claim("ann"), "a=1")
+		holds(s.t, s.claim("ann"), "a=1")
 	})
 }
 
 func TestEvictionSparesWhatIsProtected(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.options.Capacity.MinStateAge = time.Hour
 		for _, tenant := range []string{"claimed", "arriving", "pinned", "retained", "plain"} {
 			s.session(tenant, "a=1")
@@ -36,94 +36,94 @@ func TestEvictionSparesWhatIsProtected(t *testing.T) {
 		arrival, err := s.Prepare(s.ctx, key("arriving"))
 		s.ok(err)
 		defer arrival.Close()
-		check(t, s.Cache.Pin(s.ctx, key("pinned"), true, time.Time{}), s.Cache.Pin(s.ctx, key("retained"), false, time.Now().Add(2*time.Hour)))
+		check(s.t, s.Cache.Pin(s.ctx, key("pinned"), true, time.Time{}), s.Cache.Pin(s.ctx, key("retained"), false, time.Now().Add(2*time.Hour)))
 		pass(time.Hour)
 		s.session("young", "a=1")
 		s.squeeze()
 		for _, tenant := range []string{"claimed", "arriving", "pinned", "retained", "young"} {
-			holds(t, s.dir(tenant), "a=1")
+			holds(s.t, s.dir(tenant), "a=1")
 		}
-		same(t, s.isLocal("plain"), false)
-		holds(t, s.claim("plain"), "a=1")
+		same(s.t, s.isLocal("plain"), false)
+		holds(s.t, s.claim("plain"), "a=1")
 	})
 }
 
 func TestNewInstallationFindsAndServesTheTenantsOfItsSink(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("Ann", "a=1")
-		same(t, s.bucket.keysWith("/tenants/"), []string{"tenants/.dormouse/notes/tenants/%41nn"})
+		same(s.t, s.bucket.keysWith("/tenants/"), []string{"tenants/.dormouse/notes/tenants/%41nn"})
 		s.bucket.goAway()
-		heir := startSite(t, s.bucket)
+		heir := startSite(s.t, s.bucket)
 		s.refused(heir.AwaitRoster(s.ctx, pool), errAway)
 		s.bucket.heal()
 		pass(maxRetry)
 		s.ok(heir.AwaitRoster(s.ctx, pool))
 		added, err := heir.Store.AddTenants(s.ctx, []store.Key{key("Ann")})
-		same(t, []any{added, err}, []any{0, nil})
-		holds(t, heir.claim("Ann"), "a=1")
+		same(s.t, []any{added, err}, []any{0, nil})
+		holds(s.t, heir.claim("Ann"), "a=1")
 	})
 }
 
 func TestStaleWriterLosesLoudlyAndKeepsItsFilesAside(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		dir := s.claim("ann", "a=first")
 		s.sync("ann")
-		startSite(t, s.bucket).session("ann", "a=theirs")
+		startSite(s.t, s.bucket).session("ann", "a=theirs")
 		for _, file := range []string{"a=ours", "a=still-ours"} {
-			put(t, dir, file)
+			put(s.t, dir, file)
 			s.refused(s.trySync("ann"), ErrConflict)
 		}
 		head := s.head("ann")
 		aside := head.Snapshots[0]
-		same(t, []any{s.durable("ann"), len(head.Snapshots), aside.Aside, s.status("ann").State}, []any{"a=theirs", 3, true, store.SyncConflict})
-		same(t, s.count(EventSyncFailed) > 0, true)
+		same(s.t, []any{s.durable("ann"), len(head.Snapshots), aside.Aside, s.status("ann").State}, []any{"a=theirs", 3, true, store.SyncConflict})
+		same(s.t, s.count(EventSyncFailed) > 0, true)
 
 		s.leave("ann")
-		holds(t, s.claim("ann"), "a=theirs")
-		same(t, s.status("ann").State, store.Synced)
+		holds(s.t, s.claim("ann"), "a=theirs")
+		same(s.t, s.status("ann").State, store.Synced)
 		s.ok(s.Rewind(s.ctx, key("ann"), aside.ID, func() error { s.leave("ann"); return nil }))
-		holds(t, s.claim("ann"), "a=still-ours")
+		holds(s.t, s.claim("ann"), "a=still-ours")
 	})
 }
 
 func TestCopyThatIsMerelyOldMakesWayWithoutAConflict(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("ann", "a=1")
-		startSite(t, s.bucket).session("ann", "a=2")
-		holds(t, s.claim("ann"), "a=2")
-		same(t, []any{s.reasons("ann"), s.count(EventSyncFailed)}, []any{"release release", 0})
+		startSite(s.t, s.bucket).session("ann", "a=2")
+		holds(s.t, s.claim("ann"), "a=2")
+		same(s.t, []any{s.reasons(), s.count(EventSyncFailed)}, []any{"release release", 0})
 	})
 }
 
 func TestUnsyncedCopyIsKeptAsideBeforeItMakesWay(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.change(func(c *config.Sync) { c.OnRelease = false })
 		s.session("ann", "a=1")
 		s.claim("ann", "a=ours")
 		s.leave("ann")
-		startSite(t, s.bucket).session("ann", "a=theirs")
-		holds(t, s.claim("ann"), "a=theirs")
-		same(t, s.export("ann", s.head("ann").Snapshots[0].ID), "a=ours")
+		startSite(s.t, s.bucket).session("ann", "a=theirs")
+		holds(s.t, s.claim("ann"), "a=theirs")
+		same(s.t, s.export(s.head("ann").Snapshots[0].ID), "a=ours")
 	})
 }
 
 func TestOwnSnapshotWhoseAnswerWasLostIsNoConflict(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		dir := s.claim("ann", "a=1")
 		s.sync("ann")
-		put(t, dir, "a=2")
+		put(s.t, dir, "a=2")
 		s.bucket.mute.Store(true)
 		s.refused(s.trySync("ann"), errAway)
 		s.bucket.heal()
-		put(t, dir, "a=1") // as in the last snapshot that it knows of
+		put(s.t, dir, "a=1") // as in the last snapshot that it knows of
 		s.restart(0)
 		s.sync("ann")
-		same(t, s.durable("ann"), "a=1")
+		same(s.t, s.durable("ann"), "a=1")
 	})
 }
 
 func TestWipedSinkIsFilledAgainAndStartsNobodyEmpty(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("evicted", "a=1")
 		s.squeeze()
 		s.session("cached", "a=2")
@@ -133,72 +133,72 @@ func TestWipedSinkIsFilledAgainAndStartsNobodyEmpty(t *testing.T) {
 
 		s.squeeze()
 		s.sync("live")
-		same(t, []string{s.durable("cached"), s.durable("live")}, []string{"a=2", "a=3"})
+		same(s.t, []string{s.durable("cached"), s.durable("live")}, []string{"a=2", "a=3"})
 		s.refused(s.tryClaim("evicted"), ErrSnapshotsLost)
 		s.ok(s.Delete(s.ctx, key("evicted")))
-		holds(t, s.claim("evicted"), "")
+		holds(s.t, s.claim("evicted"), "")
 	})
 }
 
 func TestDamagedSnapshotFailsTheClaimAndLeavesNothing(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("ann", "a=1")
 		s.squeeze()
 		s.ok(s.bucket.Put(s.ctx, s.bucket.keysWith("/packs/")[0], strings.NewReader("2"), 1))
 		s.refused(s.tryClaim("ann"), snapshot.ErrDamaged)
-		same(t, s.isLocal("ann"), false)
-		holds(t, s.Local.scratchDir(), "")
+		same(s.t, s.isLocal("ann"), false)
+		holds(s.t, s.Local.scratchDir(), "")
 	})
 }
 
 func TestNewSinkOrMappingsGetTheCopyBeforeItIsEvicted(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.change(func(c *config.Sync) {
 			c.Mappings = []config.Mapping{{Path: ".", Exclude: []string{"*.tmp"}, Direction: config.Upload}}
 		})
 		s.session("ann", "a=1", "b.tmp=2")
-		same(t, s.durable("ann"), "a=1")
+		same(s.t, s.durable("ann"), "a=1")
 		s.change(func(c *config.Sync) { c.Mappings = nil })
 		pass(instant)
-		same(t, s.durable("ann"), "a=1 b.tmp=2")
+		same(s.t, s.durable("ann"), "a=1 b.tmp=2")
 
 		s.bucket = &bucket{}
 		s.bucket.goAway()
 		s.change(func(c *config.Sync) { c.Sink.Type, c.Sink.Path = config.DirSink, "/elsewhere" })
 		s.squeeze()
-		same(t, s.isLocal("ann"), true)
+		same(s.t, s.isLocal("ann"), true)
 		s.bucket.heal()
 		pass(maxRetry)
-		same(t, s.durable("ann"), "a=1 b.tmp=2")
+		same(s.t, s.durable("ann"), "a=1 b.tmp=2")
 	})
 }
 
 func TestContainerThatHasLostItsDirectoryFallsBackOnTheSink(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("ann", "a=1")
 		s.ok(os.RemoveAll(s.claim("ann")))
 		if s.trySync("ann") == nil {
-			t.Error("took a snapshot of nothing")
+			s.t.Error("took a snapshot of nothing")
 		}
 		s.leave("ann")
 		pass(maxRetry)
-		holds(t, s.claim("ann"), "a=1")
+		holds(s.t, s.claim("ann"), "a=1")
 	})
 }
 
 func TestFilesThatCannotGoHomeStillReachTheSink(t *testing.T) {
-	bubble(t, func(t *testing.T, s *site) {
+	bubble(t, func(s *site) {
 		s.session("ann", "a=1")
 		s.ok(os.Chmod(s.claim("ann", "a=2"), 0o700))
 		obstacle := s.Local.home(key("ann")).path(accessFile + ".new")
 		s.ok(os.Mkdir(obstacle, 0o700))
 		if s.MoveOut(s.ctx, s.containers["ann"], ownerOf("ann")) == nil {
-			t.Fatal("the move has got past its obstacle")
+			s.t.Fatal("the move has got past its obstacle")
 		}
 		s.squeeze()
-		same(t, s.durable("ann"), "a=2")
+		same(s.t, s.durable("ann"), "a=2")
 		s.ok(os.RemoveAll(obstacle))
 		s.leave("ann")
-		holds(t, s.claim("ann"), "a=2")
+		holds(s.t, s.claim("ann"), "a=2")
 	})
 }

@@ -20,17 +20,17 @@ import (
 	"dormouse/provider"
 )
 
-func (r *rig) sync(tenant string) state.Result {
+func (r *rig) sync() state.Result {
 	r.Helper()
-	result, err := r.m.Sync(r.Context(), tenant, "")
+	result, err := r.m.Sync(r.Context(), "acme", "")
 	r.ok(err)
 	return result
 }
 
-// durable reads a file of the tenant's current snapshot.
-func (r *rig) durable(tenant, name string) string {
+// durable reads a file of acme's current snapshot.
+func (r *rig) durable(name string) string {
 	r.Helper()
-	repo := snapshot.Repo{Sink: &r.sink, Prefix: "tenants/" + tenant + "/.dormouse/notes/", Pool: poolID, Tenant: tenant}
+	repo := snapshot.Repo{Sink: &r.sink, Prefix: "tenants/acme/.dormouse/notes/", Pool: poolID, Tenant: "acme"}
 	head, err := repo.Head(r.Context())
 	if r.ok(err); head.Current == "" {
 		return ""
@@ -66,8 +66,8 @@ func TestEveryEndOfAClaimGetsTheAppsLastWriteIntoTheSink(t *testing.T) {
 			bubble(t, nil, func(r *rig) {
 				container := r.settle("acme")
 				end(r)
-				equal(r, "the note", r.durable("acme", "note"), "acme")
-				equal(r, "the last write", r.durable("acme", "halted"), container)
+				equal(r, "the note", r.durable("note"), "acme")
+				equal(r, "the last write", r.durable("halted"), container)
 			})
 		})
 	}
@@ -78,10 +78,10 @@ func TestSnapshotsNeitherWakeATenantNorKeepItAwake(t *testing.T) {
 		container := r.settle("acme")
 		starts, used := r.engine.Count(container, fake.Start), r.status("acme").Times.Used
 		pass(15 * moment)
-		equal(r, "the last write", r.durable("acme", "halted"), container)
+		equal(r, "the last write", r.durable("halted"), container)
 		uploaded := r.sink.Uploaded()
 		pass(15 * moment)
-		equal(r, "changed paths", r.sync("acme").Changed, 0)
+		equal(r, "changed paths", r.sync().Changed, 0)
 		equal(r, "uploaded bytes", r.sink.Uploaded(), uploaded)
 		equal(r, "the container", r.engine.Container(container).State, provider.Stopped)
 		equal(r, "starts", r.engine.Count(container, fake.Start), starts)
@@ -127,7 +127,7 @@ func TestReleaseDuringAnUploadGetsASnapshotOfItsOwn(t *testing.T) {
 			pass(instant)
 		}
 		r.ok(errors.Join(r.tryRelease("acme"), <-synced))
-		equal(r, "the last write", r.durable("acme", "halted"), container)
+		equal(r, "the last write", r.durable("halted"), container)
 	})
 }
 
@@ -153,7 +153,7 @@ func TestReservedContainerGetsItsFinalSnapshotAfterACrash(t *testing.T) {
 			r.sink.SetFault(nil)
 		})
 		pass(moment)
-		equal(r, "the last write", r.durable("acme", "halted"), container)
+		equal(r, "the last write", r.durable("halted"), container)
 		equal(r, "the container", r.engine.Container(container).State, provider.Stopped)
 		equal(r, "its next container", r.hasNote("acme"), container)
 	})
@@ -173,7 +173,7 @@ func TestReleaseWhileTheSinkIsAwayEndsTheClaimAndKeepsTheFiles(t *testing.T) {
 func TestClaimWhoseDirectoryIsLostGoesOnFromItsSnapshot(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
 		container := r.settle("acme")
-		r.sync("acme")
+		r.sync()
 		r.restart(func() { r.ok(os.RemoveAll(r.path(container, "."))) })
 		pass(moment)
 		equal(r, "it has a new container", r.hasNote("acme") != container, true)
@@ -183,7 +183,7 @@ func TestClaimWhoseDirectoryIsLostGoesOnFromItsSnapshot(t *testing.T) {
 func TestRestoreMovesAClaimToANewContainerWithItsLifetime(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
 		container := r.settle("acme")
-		claimed, first := r.status("acme").Times.Created, r.sync("acme").Snapshot
+		claimed, first := r.status("acme").Times.Created, r.sync().Snapshot
 		r.ok(write(r.Context(), r.m, "acme", "later"))
 		pass(moment)
 		r.refused(errOf(r.m.Restore(r.Context(), "acme", "", "other")), state.ErrUnknownSnapshot)
@@ -200,7 +200,7 @@ func TestRestoreMovesAClaimToANewContainerWithItsLifetime(t *testing.T) {
 func TestRestoreThatCannotKeepThePresentStateChangesNothing(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
 		r.settle("acme")
-		first := r.sync("acme").Snapshot
+		first := r.sync().Snapshot
 		r.ok(write(r.Context(), r.m, "acme", "later"))
 		r.sink.SetFault(func(op, _ string) error {
 			if op == "put" {

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// packSize and uploads make a capture's buffers 24 MiB at most.
-	packSize, uploads = 4 << 20, 6
+	// packSize and uploads make a capture's buffers 16 MiB at most. The collector lets them cost twice that.
+	packSize, uploads = 4 << 20, 4
 	// maxPack is what a reader accepts.
 	maxPack = 64 << 20
 	// smallPack is the size up to which a buffer grows by steps.
