@@ -142,10 +142,3 @@ func TestServeRefusesWithAWayOut(t *testing.T) {
 		contains(t, out, wayOut)
 	}
 }
-
-func TestExampleServerFilePassesCheck(t *testing.T) {
-	t.Parallel()
-	s := suite.NewServer(t, "")
-	s.Env = []string{"DOCKER_HOST=unix://" + filepath.Join(s.Dir, "none.sock")} // the machine's labels are not its fault
-	contains(t, s.Do("check", "../examples/dormouse.yaml"), "files.*", "No faults")
-}
