@@ -75,7 +75,7 @@ func (l *labelReader) assign(label routeLabel, listed []*routeDraft) (a assignme
 		a.route, err = numberedRoute(listed, alias[1:])
 	default:
 		a.precision = byAlias
-		if alias, err = parseHost(alias); err == nil {
+		if alias, err = parseAlias(alias); err == nil {
 			a.route = l.route(alias, a.settings.place)
 		}
 	}
@@ -111,7 +111,7 @@ func containerWide() fields {
 // route finds or adds the route for alias.
 func (l *labelReader) route(alias, place string) *routeDraft {
 	for _, r := range l.routes {
-		if r.Alias == alias {
+		if strings.EqualFold(r.Alias, alias) { // a label's name has lost the capitals of a path
 			return r
 		}
 	}
@@ -134,7 +134,7 @@ func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 	parts := strings.Split(path, ".")
 	for end := len(parts); end > 1; end-- {
 		alias := strings.Join(parts[:end], ".")
-		if slices.Contains(l.aliases, alias) || strings.EqualFold(alias, l.service.Name) {
+		if slices.ContainsFunc(append([]string{l.service.Name}, l.aliases...), func(known string) bool { return strings.EqualFold(known, alias) }) {
 			return alias, parts[end:]
 		}
 	}
@@ -144,7 +144,8 @@ func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 		end += max(0, slices.IndexFunc(parts[1:], func(part string) bool {
 			_, ok := settings.find(part)
 			// A misspelt guard must not pass for a piece of a host name.
-			return ok || resembles(part, "middlewares") || resembles(part, "cidr_whitelist")
+			_, guard := nearest(part, []string{"middlewares", "cidr_whitelist", "cidr_blacklist", "rate_limit", "basic_auth", "forward_auth"})
+			return ok || guard
 		}))
 	}
 	return strings.Join(parts[:end], "."), parts[end:]

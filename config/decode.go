@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // reader checks one setting and stores its value.
@@ -129,14 +130,23 @@ func value[T any](into *T, parse func(string) (T, error)) reader {
 
 // values reads a YAML list, or words separated by commas or white space.
 func values[T any](into *[]T, parse func(string) (T, error)) reader {
+	return items(into, parse, isWordBreak)
+}
+
+// phrases is like values, for items that may hold spaces.
+func phrases[T any](into *[]T, parse func(string) (T, error)) reader {
+	return items(into, parse, func(r rune) bool { return r == ',' || r == '\n' })
+}
+
+func items[T any](into *[]T, parse func(string) (T, error), isBreak func(rune) bool) reader {
 	return func(n *node) error {
-		words, err := n.words()
+		texts, err := n.split(isBreak)
 		if err != nil {
 			return err
 		}
-		parsed := make([]T, len(words))
-		for i, word := range words {
-			if parsed[i], err = parse(word); err != nil {
+		parsed := make([]T, len(texts))
+		for i, text := range texts {
+			if parsed[i], err = parse(text); err != nil {
 				return err
 			}
 		}
@@ -145,9 +155,12 @@ func values[T any](into *[]T, parse func(string) (T, error)) reader {
 	}
 }
 
-func (n *node) words() ([]string, error) {
+func isWordBreak(r rune) bool { return r == ',' || unicode.IsSpace(r) }
+
+func (n *node) words() ([]string, error) { return n.split(isWordBreak) }
+
+func (n *node) split(isBreak func(rune) bool) (texts []string, err error) {
 	if n.shape == label && isYAMLList(n.text) {
-		var err error
 		if n, err = n.expanded(); err != nil {
 			return nil, err
 		}
@@ -155,15 +168,19 @@ func (n *node) words() ([]string, error) {
 	if n.shape == mapping {
 		return nil, wrong("this takes a list of plain values", "write it as [a, b], with no space after a colon")
 	}
-	words := strings.Fields(strings.ReplaceAll(n.text, ",", " "))
+	for text := range strings.FieldsFuncSeq(n.text, isBreak) {
+		if text = strings.TrimSpace(text); text != "" {
+			texts = append(texts, text)
+		}
+	}
 	for _, item := range n.children {
-		more, err := item.words()
+		more, err := item.split(isBreak)
 		if err != nil {
 			return nil, err
 		}
-		words = append(words, more...)
+		texts = append(texts, more...)
 	}
-	return words, nil
+	return texts, nil
 }
 
 func isYAMLList(text string) bool {

@@ -97,3 +97,20 @@ func (f *File) Changed() bool {
 	}
 	return settled
 }
+
+// readRegular reads a text file that a setting names.
+func readRegular(dir, name string) (string, error) {
+	name, err := pathFrom(dir)(name)
+	if err != nil {
+		return "", err
+	}
+	// Opening a pipe would hold up every other container's routes.
+	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
+		return "", wrong(name+" is not a regular file", "name a file that dormouse can read")
+	}
+	data, err := readFile(name)
+	if err != nil {
+		return "", err
+	}
+	return decodeText(data)
+}

@@ -12,7 +12,7 @@ import (
 
 // lackingGuards are GoDoxy's middlewares that restrict access, and that we do not offer.
 func lackingGuards() []string {
-	return []string{"forward_auth", "rate_limit", "oidc", "hcaptcha", "crowdsec"}
+	return []string{"oidc", "hcaptcha", "crowdsec"}
 }
 
 // lackingRules are GoDoxy's route settings of the same kind.
@@ -20,7 +20,9 @@ func lackingRules() []string {
 	return []string{"rules", "rule_file", "path_patterns", "inbound_mtls_profile", "tls_termination"}
 }
 
-func guardNames() []string { return append(lackingGuards(), "middlewares", "cidr_whitelist") }
+func guardNames() []string {
+	return append(lackingGuards(), "middlewares", "cidr_whitelist", "cidr_blacklist", "rate_limit", "basic_auth", "forward_auth")
+}
 
 // mentionsGuard reports whether any word of text is nearly the name of a
 // setting that restricts access.

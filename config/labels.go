@@ -12,14 +12,14 @@ const (
 	composeDependsOn = "com.docker.compose.depends_on"
 )
 
-// labelled reports whether a container's labels are addressed to dormouse.
-func labelled(labels map[string]string) bool {
-	for name := range labels {
-		if _, ok := cutLabelPrefix(name); ok {
-			return true
-		}
+// labelled reports whether a container's labels are addressed to dormouse, and whether any is about routes.
+func labelled(labels map[string]string) (ours, routed bool) {
+	for name, text := range labels {
+		_, isProxy := cutLabelPrefix(name)
+		routed = routed || isProxy
+		ours = ours || isProxy || optsIntoSablier(name, text)
 	}
-	return false
+	return ours, routed
 }
 
 func cutLabelPrefix(name string) (string, bool) {
@@ -34,11 +34,13 @@ func FromLabels(name string, labels map[string]string, exposed []Port, defaults 
 	l := labelReader{service: Unlabelled(name, labels, defaults), exposed: exposed}
 	l.service.Sleep = defaults
 	l.service.Sleep.IdleTimeout = unset
+	sablierFaults := readSablierLabels(&l.service, labels)
 	routeLabels := l.readContainerLabels(labels)
-	if !l.excluded {
+	if ours, routed := labelled(labels); !l.excluded && (routed || !ours) {
 		l.readRouteLabels(routeLabels)
 	}
 	service, faults := l.result()
+	faults = append(faults, sablierFaults...)
 
 	// A default must not put to sleep what no request can wake.
 	if service.Sleep.IdleTimeout == unset {
@@ -53,6 +55,7 @@ func FromLabels(name string, labels map[string]string, exposed []Port, defaults 
 func Unlabelled(name string, labels map[string]string, defaults Sleep) Service {
 	s := Service{Name: name, Sleep: defaults}
 	s.Sleep.IdleTimeout, s.Sleep.StopMethod, s.Sleep.StopSignal = 0, "", ""
+	s.Sleep.StopAfter, s.Sleep.Hours, s.Sleep.Group = 0, Hours{}, ""
 	// The label is Compose's own, so there is nobody to report a fault to.
 	_ = dependencies(&s.DependsOn)(labelNode(composeDependsOn, nil, labels[composeDependsOn]))
 	for i := range s.DependsOn {
@@ -82,7 +85,7 @@ type routeLabel struct {
 
 func (l *labelReader) fields() fields {
 	return l.service.fields().with(fields{
-		"aliases":    values(&l.aliases, parseHost),
+		"aliases":    values(&l.aliases, parseAlias),
 		"exclude":    value(&l.excluded, parseBool),
 		"network":    value(&l.service.Network, parseText),
 		"idle_watch": values(&l.service.IdleWatch, parsePath),
@@ -141,6 +144,9 @@ func (l *labelReader) result() (Service, Faults) {
 	faults := l.faults.of(l.service.Name, "its routes are disabled")
 	for _, r := range l.routes {
 		r.finish(l.exposed)
+	}
+	for _, r := range l.routes {
+		l.closeWayRound(r)
 		faults = append(faults, r.faults.of(l.service.Name, "route "+r.Alias+" is disabled")...)
 		if !broken && !r.faults.HasErrors() {
 			l.service.Routes = append(l.service.Routes, r.Route)
@@ -148,6 +154,15 @@ func (l *labelReader) result() (Service, Faults) {
 	}
 	l.service.Unroutable = broken || len(l.routes) > 0 && len(l.service.Routes) == 0
 	return l.service, faults
+}
+
+// closeWayRound disables a route that would get the requests of a guarded one below it, which is disabled.
+func (l *labelReader) closeWayRound(r *routeDraft) {
+	for _, below := range l.routes {
+		if strings.HasPrefix(below.Alias, r.Alias+"/") && below.restricted && below.faults.HasErrors() && !r.faults.HasErrors() {
+			r.report(below.Place, wrong("route "+r.Alias+" would serve "+below.Alias+" without its guard", "correct that route"))
+		}
+	}
 }
 
 // of attributes faults to a service, and says what its errors cost.

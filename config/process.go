@@ -30,6 +30,7 @@ func readProcess(d *decoder, n *node, dir string, defaults Sleep) Process {
 		"healthcheck": command(&p.Healthcheck),
 		"dir":         value(&p.Dir, pathFrom(dir)),
 		"environment": environment(d, &p.Environment),
+		"sablier":     d.section(p.sablierFields()),
 		"routes": d.entries(strings.ToLower, func(n *node) error {
 			p.Routes = append(p.Routes, readRoute(d, n, dir))
 			return nil
@@ -44,7 +45,7 @@ func readProcess(d *decoder, n *node, dir string, defaults Sleep) Process {
 func readRoute(d *decoder, n *node, dir string) Route {
 	r := routeDraft{Route: Route{Place: n.place}, dir: dir}
 	var err error
-	r.Alias, err = parseHost(n.key)
+	r.Alias, err = parseAlias(n.key)
 	r.report(n.place, err)
 	r.read(n, r.section(r.fields()))
 	r.finish(nil)

@@ -99,6 +99,7 @@ func readGuest(d *decoder, n *node, dir string, defaults Sleep, others []Guest) 
 		"vmid":      value(&g.VMID, between(minVMID, maxVMID)),
 		"host":      value(&g.Host, parseHostOrIP),
 		"interface": value(&g.Interface, parseText),
+		"sablier":   d.section(g.sablierFields()),
 		"routes": d.entries(strings.ToLower, func(n *node) error {
 			g.Routes = append(g.Routes, readRoute(d, n, dir))
 			return nil

@@ -4,7 +4,6 @@ import (
 	"crypto/x509"
 	"net"
 	"net/netip"
-	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -28,7 +27,7 @@ func (s Scheme) IsHTTP() bool { return s != TCP && s != UDP }
 
 // Route is a host or a port that leads to a service.
 type Route struct {
-	// Alias matches a whole host or, if it has no dot, a host's first label.
+	// Alias matches a whole host or, if it has no dot, a host's first label. A path may follow.
 	Alias  string
 	Scheme Scheme
 	// Host replaces the container's address, if set.
@@ -44,8 +43,21 @@ type Route struct {
 	// MaxSilence, if set, closes a connection that carries nothing for so long.
 	MaxSilence time.Duration
 	Health     Health
-	// Whitelist is nil on a route that is open to everyone.
-	Whitelist *Whitelist
+	Guards
+	Redirect Redirect
+	// StripPrefix keeps the alias's path from the app, and AddPrefix goes before what is left.
+	StripPrefix       bool
+	AddPrefix         string
+	Request, Response HeaderChanges
+	Quiet             []QuietRule
+
+	// ServerNames choose a TCP route among those of one port, by the name in the
+	// TLS handshake. With no ListenPort, that is the HTTPS listener's.
+	ServerNames []string
+	// AcceptProxyProtocol expects that header from trusted proxies.
+	AcceptProxyProtocol bool
+	// RelayProxyProtocol is the version of it that a TCP app is sent, or zero.
+	RelayProxyProtocol byte
 	// Place is where the alias is written.
 	Place string
 }
@@ -69,6 +81,14 @@ type Health struct {
 	Timeout time.Duration
 }
 
+// Match returns the two parts of the alias. path is empty for a whole host.
+func (r *Route) Match() (host, path string) {
+	if slash := strings.IndexByte(r.Alias, '/'); slash >= 0 {
+		return r.Alias[:slash], r.Alias[slash:]
+	}
+	return r.Alias, ""
+}
+
 // Target returns the port that the app listens on.
 func (r *Route) Target() Port { return Port{Number: r.Port, UDP: r.Scheme == UDP} }
 
@@ -85,8 +105,8 @@ func (r *Route) Listen() string {
 type routeDraft struct {
 	Route
 	decoder
-	// realIP is where the route asks to take clients' addresses from a header.
-	realIP string
+	// cloudflare is where the route asks to take clients' addresses from Cloudflare.
+	cloudflare string
 	// restricted is set once a setting asks to keep some clients out.
 	restricted bool
 	// named is set once a label singles the route out, and ownPort once one gives it a port.
@@ -107,16 +127,21 @@ func (r *routeDraft) duration(into *time.Duration) reader {
 func (r *routeDraft) fields() fields {
 	disable := value(&r.Health.Disabled, parseBool)
 	return fields{
-		"scheme":                  value(&r.Scheme, oneOf("a scheme", HTTP, HTTPS, H2C, TCP, UDP)),
-		"host":                    value(&r.Host, parseHostOrIP),
-		"port":                    r.readPort,
-		"bind":                    r.readBind,
-		"no_tls_verify":           value(&r.TLS.SkipVerify, parseBool),
-		"ssl_server_name":         value(&r.TLS.ServerName, parseHostOrIP),
-		"ssl_trusted_certificate": value(&r.TLS.Roots, r.readCertificates),
-		"response_header_timeout": r.duration(&r.ResponseHeaderTimeout),
-		"max_silence":             r.duration(&r.MaxSilence),
-		"middlewares":             r.readMiddlewares,
+		"scheme":                      value(&r.Scheme, oneOf("a scheme", HTTP, HTTPS, H2C, TCP, UDP)),
+		"host":                        value(&r.Host, parseHostOrIP),
+		"port":                        r.readPort,
+		"bind":                        r.readBind,
+		"no_tls_verify":               value(&r.TLS.SkipVerify, parseBool),
+		"ssl_server_name":             value(&r.TLS.ServerName, parseHostOrIP),
+		"ssl_trusted_certificate":     value(&r.TLS.Roots, r.readCertificates),
+		"response_header_timeout":     r.duration(&r.ResponseHeaderTimeout),
+		"max_silence":                 r.duration(&r.MaxSilence),
+		"middlewares":                 r.readMiddlewares,
+		"strip_prefix":                value(&r.StripPrefix, parseBool),
+		"quiet":                       r.quiet(&r.Quiet),
+		"sni":                         values(&r.ServerNames, parseServerName),
+		"accept_proxy_protocol":       value(&r.AcceptProxyProtocol, parseBool),
+		"relay_proxy_protocol_header": value(&r.RelayProxyProtocol, parseProxyProtocol),
 		"healthcheck": r.section(fields{
 			"disable":  disable,
 			"disabled": disable,
@@ -135,7 +160,7 @@ func (r *routeDraft) godoxyFields() fields {
 	f := fields{}
 	for _, name := range []string{
 		"homepage", "access_log", "load_balance", "disable_compression", "max_conns_per_host",
-		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "relay_proxy_protocol_header", "spa", "index",
+		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "spa", "index",
 	} {
 		f[name] = ignored
 	}
@@ -185,6 +210,9 @@ func (r *routeDraft) finish(exposed []Port) {
 	if r.faults.HasErrors() {
 		return // a guess in place of a bad value would only add noise
 	}
+	if r.Scheme == "" && len(r.ServerNames) > 0 {
+		r.Scheme = TCP
+	}
 	if r.Port == 0 {
 		r.Port = guessPort(exposed, r.Scheme)
 	}
@@ -194,29 +222,29 @@ func (r *routeDraft) finish(exposed []Port) {
 	switch {
 	case r.Port == 0:
 		r.report(r.Place, wrong("route "+r.Alias+" has no port, and none is exposed to guess from", "set its port"))
-	case !r.Scheme.IsHTTP() && r.ListenPort == 0:
+	case r.Scheme != TCP && (len(r.ServerNames) > 0 || r.AcceptProxyProtocol || r.RelayProxyProtocol != 0):
+		r.report(r.Place, wrong("route "+r.Alias+" has sni or a PROXY protocol setting, which are for TCP", "remove that, or set its scheme to tcp"))
+	case len(r.ServerNames) > 0 && r.AcceptProxyProtocol:
+		r.report(r.Place, wrong("route "+r.Alias+" shares its port, so it cannot choose accept_proxy_protocol", "set proxy_protocol in the server file"))
+	case !r.Scheme.IsHTTP() && r.ListenPort == 0 && (len(r.ServerNames) == 0 || r.Bind.IsValid()):
 		r.report(r.Place, wrong("route "+r.Alias+" has no port to listen on", "write its port as LISTEN:TARGET, such as 15432:5432"))
 	case r.Scheme.IsHTTP() && (r.ListenPort != 0 || r.Bind.IsValid()):
 		r.report(r.Place, wrong("route "+r.Alias+" has a bind address or a port to listen on, but is reached by host name",
 			"give it the app's port alone, or set its scheme to tcp"))
 	}
-	r.checkWhitelist()
+	r.check()
+}
+
+// check is for the settings that a workload's route has too.
+func (r *routeDraft) check() {
+	if !r.faults.HasErrors() {
+		r.checkMiddlewares()
+		r.report(r.Place, checkQuiet(r.Quiet))
+	}
 }
 
 func (r *routeDraft) readCertificates(name string) (*x509.CertPool, error) {
-	name, err := pathFrom(r.dir)(name)
-	if err != nil {
-		return nil, err
-	}
-	// Opening a pipe would hold up every other container's routes.
-	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
-		return nil, wrong(name+" is not a regular file", "name a PEM file that dormouse can read")
-	}
-	data, err := readFile(name)
-	if err != nil {
-		return nil, err
-	}
-	text, err := decodeText(data)
+	text, err := readRegular(r.dir, name)
 	if err != nil {
 		return nil, err
 	}
@@ -225,4 +253,39 @@ func (r *routeDraft) readCertificates(name string) (*x509.CertPool, error) {
 		return nil, wrong(name+" holds no certificate", "name a PEM file that dormouse can read")
 	}
 	return pool, nil
+}
+
+// parseAlias takes a host, and perhaps a path.
+func parseAlias(s string) (string, error) {
+	host, path, hasPath := strings.Cut(s, "/")
+	if strings.HasSuffix(host, ":") { // a URL, which parseHost has the words for
+		return parseHost(s)
+	}
+	host, err := parseHost(host)
+	if err == nil && hasPath {
+		path, err = parsePlainPath("/" + path)
+	}
+	return host + path, err
+}
+
+func parseServerName(s string) (string, error) {
+	rest, wild := strings.CutPrefix(s, "*.")
+	name, err := parseHost(rest)
+	if wild {
+		name = "*." + name
+	}
+	return name, err
+}
+
+func parseProxyProtocol(s string) (byte, error) {
+	if version, ok := map[string]byte{"v1": 1, "v2": 2}[strings.ToLower(s)]; ok {
+		return version, nil
+	}
+	on, err := parseBool(s)
+	if err != nil {
+		return 0, notA(s, "a version of the PROXY protocol", "write v1, v2 or false; true means v2")
+	} else if on {
+		return 2, nil
+	}
+	return 0, nil
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -24,8 +25,13 @@ const (
 
 // Server holds the settings of one dormouse.
 type Server struct {
-	// HTTP and Admin are addresses to listen on.
-	HTTP, Admin string
+	// HTTP, HTTPS, Admin and Sablier are addresses to listen on. HTTPS and Sablier may be empty.
+	HTTP, HTTPS, Admin, Sablier string
+	TLS                         TLS
+	Edge                        Edge
+	// LoadingPage is the operator's template, or empty for ours.
+	LoadingPage Template
+	Webhooks    []Webhook
 	// Data is the data directory.
 	Data string
 	// Workloads is the folder of workload files.
@@ -46,7 +52,22 @@ type Server struct {
 	// Defaults are what services start from.
 	Defaults  Sleep
 	Processes []Process
+	Proxmox   Proxmox
+	// Routes lead to addresses that never sleep.
+	Routes []Route
 }
+
+// Edge is what applies to the clients of every route.
+type Edge struct {
+	// Proxies are those in front of us, whose word on a client is taken.
+	Proxies RealIP
+	// ProxyProtocol lets them begin a connection to a listener of ours with that header.
+	ProxyProtocol bool
+	Quiet         []QuietRule
+}
+
+// Template is the text of a file, so that a reload sees it change.
+type Template struct{ Place, Text string }
 
 // Docker says how to reach the Docker engine.
 type Docker struct {
@@ -63,7 +84,8 @@ type Docker struct {
 func (d Docker) Selects(labels map[string]string) bool {
 	name, want, exact := strings.Cut(d.RequireLabel, "=")
 	got, has := labels[name]
-	return labelled(labels) && (name == "" || has && (!exact || got == want))
+	ours, _ := labelled(labels)
+	return ours && (name == "" || has && (!exact || got == want))
 }
 
 // DefaultServer returns the settings that apply without a file.
@@ -81,6 +103,7 @@ func DefaultServer() Server {
 		Cache:           DefaultCapacity(),
 		SnapshotTimeout: time.Minute,
 		Defaults:        DefaultSleep(),
+		Edge:            Edge{Proxies: RealIP{Header: "X-Forwarded-For", Recursive: true}, Quiet: DefaultQuiet()},
 	}
 }
 
@@ -115,15 +138,25 @@ func LoadServer(name string) (Server, Faults) {
 	root.dropExtensions()
 
 	dir := filepath.Dir(name)
-	var services *node // read last, because they start from the defaults
+	var services, proxmox *node // read last, because they start from the defaults
 	d.read(root, d.section(s.fields(&d, dir).with(fields{
 		"services": func(n *node) error { services = n; return nil },
+		"proxmox":  func(n *node) error { proxmox = n; return nil },
 	})))
 	if services != nil {
 		d.read(services, d.entries(strings.ToLower, func(n *node) error {
 			s.Processes = append(s.Processes, readProcess(&d, n, dir, s.Defaults))
 			return nil
 		}))
+	}
+	if proxmox != nil {
+		d.read(proxmox, d.proxmox(&s.Proxmox, dir, s.Defaults))
+	}
+	if s.HTTPS == "" && (len(s.TLS.Certificates) > 0 || s.TLS.ACME != nil) {
+		s.HTTPS = ":443"
+	}
+	if s.Edge.ProxyProtocol && len(s.Edge.Proxies.From) == 0 {
+		d.report(name, wrong("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
 	}
 	return s, d.faults
 }
@@ -150,6 +183,19 @@ func (s *Server) Set(setting, text, source string) Faults {
 func (s *Server) fields(d *decoder, dir string) fields {
 	return fields{
 		"http":             value(&s.HTTP, parseListenAddress),
+		"https":            value(&s.HTTPS, parseListenAddress),
+		"sablier":          value(&s.Sablier, parseListenAddress),
+		"tls":              d.tls(&s.TLS, dir),
+		"trusted_proxies":  s.Edge.Proxies.From.reader(),
+		"client_ip_header": value(&s.Edge.Proxies.Header, parseHeaderName),
+		"proxy_protocol":   value(&s.Edge.ProxyProtocol, parseBool),
+		"quiet":            func(n *node) error { return cmp.Or(d.quiet(&s.Edge.Quiet)(n), checkQuiet(s.Edge.Quiet)) },
+		"routes":           d.staticRoutes(&s.Routes, dir),
+		"webhooks":         d.each(d.webhook(&s.Webhooks)),
+		"loading_page": func(n *node) error {
+			s.LoadingPage.Place = n.place
+			return value(&s.LoadingPage.Text, func(name string) (string, error) { return readRegular(dir, name) })(n)
+		},
 		"admin":            value(&s.Admin, parseListenAddress),
 		"data":             value(&s.Data, pathFrom(dir)),
 		"workloads":        value(&s.Workloads, pathFrom(dir)),

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"strconv"
 	"strings"
 	"time"
 )
@@ -15,6 +16,7 @@ type Service struct {
 	Network string
 	// IdleWatch lists mounted paths under which a write counts as activity.
 	IdleWatch []string
+	Sablier   Sablier
 	// Unroutable is set when every route that was asked for is disabled.
 	Unroutable bool
 }
@@ -37,12 +39,20 @@ type Sleep struct {
 	// IdleTimeout is zero for a service that is never put to sleep.
 	IdleTimeout time.Duration
 	WakeTimeout time.Duration
-	// StopMethod is empty when none was chosen. That means Stop, except that
-	// a dependency follows the service it was started for.
+	// StopMethod is empty when none was chosen. That means Stop, or with StopAfter
+	// Pause, except that a dependency follows the service it was started for.
 	StopMethod  StopMethod
 	StopTimeout time.Duration
 	// StopSignal is empty for the image's own.
 	StopSignal Signal
+	// StopAfter, if set, is the idle time after which a service that was paused is stopped.
+	StopAfter time.Duration
+	Hours     Hours
+	// IdleCPU, if set, is the share of one core under which alone it counts as idle.
+	IdleCPU float64
+	// Group, if set, names services of which at most MaxAwake are awake at once.
+	Group    string
+	MaxAwake int
 	// StartEndpoint, if set, is the only path that wakes the service.
 	StartEndpoint string
 	// MaxHeld bounds how many clients wait for one wake.
@@ -53,6 +63,14 @@ type Sleep struct {
 	LoadingPageAfter time.Duration
 	// ShowDetails lets visitors see names of containers and causes of failure.
 	ShowDetails bool
+}
+
+// Method returns how the service is put to sleep, or nothing if that is left open.
+func (s *Sleep) Method() StopMethod {
+	if s.StopMethod == "" && s.StopAfter > 0 {
+		return Pause
+	}
+	return s.StopMethod
 }
 
 // DefaultSleep returns the settings of a service that chooses none.
@@ -74,6 +92,13 @@ func (s *Sleep) fields() fields {
 		"idle_stop_method":   stopMethod,
 		"stop_timeout":       value(&s.StopTimeout, parseDuration),
 		"stop_signal":        value(&s.StopSignal, parseSignal),
+		"stop_after":         value(&s.StopAfter, parseDuration),
+		"awake_hours":        phrases(&s.Hours.Spans, parseSpan),
+		"awake_days":         s.Hours.readDays,
+		"time_zone":          value(&s.Hours.Zone, parseZone),
+		"idle_cpu":           value(&s.IdleCPU, parsePercentOfCore),
+		"awake_group":        value(&s.Group, parseText),
+		"max_awake":          value(&s.MaxAwake, between(1, 1_000_000)),
 		"start_endpoint":     value(&s.StartEndpoint, parsePath),
 		"max_held":           value(&s.MaxHeld, between(1, 1_000_000)),
 		"no_loading_page":    value(&s.NoLoadingPage, parseBool),
@@ -99,4 +124,14 @@ func parseSignal(s string) (Signal, error) {
 	return oneOf[Signal]("a stop signal",
 		"SIGTERM", "SIGINT", "SIGQUIT", "SIGHUP", "SIGKILL", "SIGUSR1", "SIGUSR2",
 		"SIGWINCH", "SIGABRT", "SIGALRM", "SIGPWR", "SIGRTMIN+3", "SIGRTMIN+4")(name)
+}
+
+// parsePercentOfCore insists on the sign, since 0.5 could as well be half a core.
+func parsePercentOfCore(s string) (float64, error) {
+	number, marked := strings.CutSuffix(s, "%")
+	percent, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
+	if inRange := percent >= 0 && percent <= 100_000; err != nil || !inRange || !marked && percent != 0 {
+		return 0, notA(s, "a percentage", `write one such as "5%", where 100% is one core`)
+	}
+	return percent / 100, nil
 }

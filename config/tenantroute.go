@@ -81,7 +81,9 @@ func (r *workloadReader) readRoute(n *node) error {
 	r.Route = t
 	backend := routeDraft{Route: Route{Alias: "of the workload", Scheme: HTTP, Place: n.place}, dir: r.dir, inWorkload: true}
 	f, tenants := backend.fields(), "known"
-	delete(f, "bind")
+	for _, name := range []string{"bind", "strip_prefix", "sni", "accept_proxy_protocol", "relay_proxy_protocol_header"} {
+		delete(f, name)
+	}
 	backend.read(n, backend.section(f.with(fields{
 		"scheme":  value(&backend.Scheme, oneOf("a scheme of a workload", HTTP, HTTPS, H2C)),
 		"port":    value(&backend.Port, parsePortNumber),
@@ -90,7 +92,7 @@ func (r *workloadReader) readRoute(n *node) error {
 		"path":    value(&t.Path, parseTenantPath),
 		"tenants": value(&tenants, oneOf("a choice of tenants", "known", "any")),
 	})))
-	backend.checkWhitelist()
+	backend.check()
 	r.faults = append(r.faults, backend.faults...)
 	t.Backend, t.AnyTenant = backend.Route, tenants == "any"
 

@@ -124,7 +124,7 @@ func IsWorkloadFile(name string) bool {
 		name, _ = filepath.Abs(name)
 		return filepath.Base(filepath.Dir(name)) == "workloads"
 	}
-	ofWorkloads, ofServers := new(workloadReader).fields(), new(Server).fields(new(decoder), "").with(fields{"services": nil})
+	ofWorkloads, ofServers := new(workloadReader).fields(), new(Server).fields(new(decoder), "").with(fields{"services": nil, "proxmox": nil})
 	score := 0
 	for _, n := range root.children {
 		if _, ok := ofWorkloads.find(n.key); ok {
@@ -154,7 +154,7 @@ func (r *workloadReader) fields() fields {
 		"id":    once(&r.places.id, value(&r.ID, parseText)),
 		"name":  value(&r.Name, parseText),
 		"route": once(&r.places.route, r.readRoute),
-		"sleep": r.section(inMilliseconds(sleep, "idle_timeout", "wake_timeout", "stop_timeout", "loading_page_after")),
+		"sleep": r.section(inMilliseconds(sleep, "idle_timeout", "wake_timeout", "stop_timeout", "stop_after", "loading_page_after")),
 		"pool":  r.section(r.poolFields()),
 		"limits": r.section(fields{
 			"max_lifetime":  duration(&r.Limits.MaxLifetime),

@@ -118,5 +118,5 @@ func (b *bufferPool) Put(buffer []byte) { b.pool.Put((*[copyBufferSize]byte)(buf
 // addrOf returns the IP of host:port, or the zero one, which no guard admits.
 func addrOf(address string) netip.Addr {
 	parsed, _ := netip.ParseAddrPort(address)
-	return parsed.Addr()
+	return parsed.Addr().Unmap()
 }

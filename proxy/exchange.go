@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"strconv"
 	"sync/atomic"
+
+	"dormouse/watcher"
 )
 
 // statusClientGone is nginx's status for a client that left before its answer.
@@ -17,7 +19,15 @@ type exchange struct {
 	http.ResponseWriter
 	proxy    *Proxy
 	request  *http.Request
+	settings *Settings
 	route    *Route
+	// guarded is the route whose guards it has passed.
+	guarded *Route
+	origin  origin
+	visit   watcher.Visit
+	// vouched is for the app and cookies for the client, both from the guards.
+	vouched  http.Header
+	cookies  []string
 	attempts int
 	repeated bool // the app may have seen the request twice
 
@@ -33,6 +43,7 @@ type exchange struct {
 // beginAnswer lets the app's answer through, unless the request has been cut off.
 func (x *exchange) beginAnswer(res *http.Response) error {
 	x.noteUpgrade(res)
+	x.changeAnswer(res.Header, false)
 	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
 	return x.request.Context().Err()
 }
@@ -45,6 +56,9 @@ func (x *exchange) WriteHeader(status int) {
 	}
 	x.status = status
 	h := x.Header()
+	if !x.answering.Load() {
+		x.changeAnswer(h, true)
+	}
 	if h["Content-Type"] == nil {
 		h["Content-Type"] = nil // or net/http would guess one
 	}

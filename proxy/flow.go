@@ -7,13 +7,16 @@ import (
 	"net/netip"
 	"syscall"
 	"time"
+
+	"dormouse/config"
+	"dormouse/watcher"
 )
 
 const (
 	maxQueuedDatagrams = 256
 	// flowSilence ends a flow, unless max_silence or a shorter idle timeout does.
 	flowSilence = 30 * time.Second
-	// drainSilence ends a flow during shutdown.
+	// drainSilence ends a quiet flow, and any during shutdown.
 	drainSilence = time.Second
 )
 
@@ -24,6 +27,7 @@ type flow struct {
 	listener *udpListener
 	client   netip.AddrPort
 	control  []byte
+	quiet    *config.QuietRule // set while it has sent nothing else
 	queue    chan []byte
 	cancel   context.CancelFunc
 }
@@ -31,9 +35,11 @@ type flow struct {
 func (f *flow) run(ctx context.Context) {
 	l := f.listener
 	for again := true; again; {
-		app, err := l.proxy.connect(ctx, l.key, f.client.Addr())
+		app, err := l.proxy.connect(ctx, streamKey{listenKey: l.key}, watcher.Visitor{What: "a UDP flow", From: f.client.Addr()}, f.quiet != nil)
 		if err == nil {
 			f.exchange(ctx, app)
+		} else if f.quiet != nil && len(f.quiet.Reply) > 0 && errors.Is(err, watcher.ErrAsleep) {
+			f.reply(f.quiet.Reply)
 		}
 		// Deciding under the lock strands no datagram that arrives as the flow ends.
 		l.mu.Lock()
@@ -57,6 +63,9 @@ func (f *flow) exchange(ctx context.Context, app *link) {
 	}()
 
 	limit := flowLimit(app.route)
+	if f.quiet != nil {
+		limit = min(limit, drainSilence) // a sleep that is due waits for it
+	}
 	draining := f.listener.proxy.draining.Done()
 	silent := time.NewTimer(limit)
 	defer silent.Stop()
@@ -113,10 +122,14 @@ func (f *flow) answer(app *link) {
 			return
 		}
 		f.touch()
-		conn := f.listener.conn
-		// A broadcast address is no source to answer from, so let the kernel choose.
-		if _, _, err := conn.WriteMsgUDPAddrPort(datagram[:n], f.control, f.client); err != nil {
-			_, _ = conn.WriteToUDPAddrPort(datagram[:n], f.client)
-		}
+		f.reply(datagram[:n])
+	}
+}
+
+func (f *flow) reply(datagram []byte) {
+	conn := f.listener.conn
+	// A broadcast address is no source to answer from, so let the kernel choose.
+	if _, _, err := conn.WriteMsgUDPAddrPort(datagram, f.control, f.client); err != nil {
+		_, _ = conn.WriteToUDPAddrPort(datagram, f.client)
 	}
 }

@@ -1,23 +1,32 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
 	"net/http/httputil"
-	"strings"
 
 	"dormouse/config"
 	"dormouse/watcher"
 )
 
 func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{ResponseWriter: w, proxy: p, request: r}
+	if p.https.Challenge != nil && r.TLS == nil && p.https.Challenge(w, r) {
+		return
+	}
+	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r}
+	x.visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
 	defer x.finish()
 
 	t := p.table.Load()
 	if x.route = p.match(t, r); x.route == nil {
 		x.refuse(unknownHost(t.complete))
+		return
+	}
+	if p.isAmbiguous(t, r, x.route) {
+		x.identify()
+		x.refuse(Refusal{Status: http.StatusBadRequest, Title: "Bad request", Detail: "This path can be read in more than one way."})
 		return
 	}
 	for x.attempts = 1; x.attempt(); {
@@ -32,27 +41,36 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 // attempt answers the request, unless it reports that another attempt should.
 func (x *exchange) attempt() (again bool) {
 	r := x.request
-	if !x.admitted() {
-		x.refuse(notAllowed(x.route.Whitelist))
+	if refusal := x.guard(); refusal != nil {
+		x.refuse(*refusal)
 		return false
 	}
-	if prefix := x.route.Prefix; prefix != "" && r.URL.Path == prefix && isNavigation(r) {
-		x.redirectBelow(prefix)
+	path := x.path()
+	if path == "" && x.route.Prefix != "" && !x.route.keepPrefix && isNavigation(r) {
+		x.redirectBelow()
 		return false
 	}
-	switch strings.TrimPrefix(r.URL.Path, x.route.Prefix) { // those that dormouse keeps for itself on every host
-	case "/$dormouse/loading", "/$godoxy/loading":
-		return x.serveLoadingPath()
-	case eventsPath, "/$godoxy/wake-events":
-		x.serveWakeEvents()
-		return false
+	quiet := x.quietRule(cmp.Or(path, "/"))
+	if quiet == nil {
+		switch path { // those that dormouse keeps for itself on every host
+		case "/$dormouse/loading", "/$godoxy/loading":
+			return x.serveLoadingPath()
+		case eventsPath, "/$godoxy/wake-events":
+			x.serveWakeEvents()
+			return false
+		}
 	}
 
-	lease, err := x.lease()
-	if errors.Is(err, errStillWaking) {
+	lease, err := x.lease(quiet != nil)
+	switch {
+	case err == nil:
+	case quiet != nil && errors.Is(err, watcher.ErrAsleep):
+		x.refuse(asleep(quiet))
+		return false
+	case errors.Is(err, errStillWaking):
 		x.serveLoadingPage("")
 		return false
-	} else if err != nil {
+	default:
 		return x.leaseFailed(err)
 	}
 	defer lease.Return()
@@ -64,12 +82,14 @@ func (x *exchange) attempt() (again bool) {
 	var d delivery
 	switch err := x.forward(lease, &d); {
 	case err == nil:
-	case lease.Tenure != nil && lease.Tenure.Err() != nil: // first, since cutting an upload ends r's context
+	case quiet != nil && lease.Tenure != nil && lease.Tenure.Err() != nil:
+		x.refuse(asleep(quiet))
+	case lease.Tenure != nil && lease.Tenure.Err() != nil: // early, since cutting an upload ends r's context
 		x.refuse(cutShort(context.Cause(lease.Tenure), x.route))
 	case r.Context().Err() != nil:
 	case x.upload != nil && x.upload.broken.Load():
 		x.refuse(brokenUpload())
-	case x.mayResend(&d, err):
+	case x.mayResend(&d, err) && (!x.route.isStatic() || x.attempts == 1 && !isTimeout(err)):
 		lease.Doubt()
 		return true
 	default:
@@ -79,24 +99,28 @@ func (x *exchange) attempt() (again bool) {
 	return false
 }
 
+// path is the request's, past the route's prefix.
+func (x *exchange) path() string {
+	path := x.request.URL.Path
+	return path[min(len(x.route.Prefix), len(path)):]
+}
+
 // redirectBelow adds the slash without which the app's relative links would leave the prefix.
-func (x *exchange) redirectBelow(prefix string) {
-	target := prefix + "/"
+func (x *exchange) redirectBelow() {
+	target := x.route.Prefix + "/"
 	if query := x.request.URL.RawQuery; query != "" {
 		target += "?" + query
 	}
-	x.Header().Set("Location", target)
-	x.WriteHeader(http.StatusPermanentRedirect)
+	x.refuse(*redirect(http.StatusPermanentRedirect, target))
 }
 
-func (x *exchange) admitted() bool {
-	return x.route.Whitelist == nil || x.route.admits(addrOf(x.request.RemoteAddr))
-}
-
-// lease waits for the service: to the end, or for a browser only a moment.
-func (x *exchange) lease() (watcher.Lease, error) {
+// lease waits for the service: to the end, for a browser only a moment, and for a quiet request not at all.
+func (x *exchange) lease(quiet bool) (watcher.Lease, error) {
+	if quiet {
+		return x.route.Service.LeaseQuietly(x.route.Route)
+	}
 	r, sleep := x.request, &x.route.Sleep
-	ctx := r.Context()
+	var ctx context.Context = &x.visit
 	if !sleep.NoLoadingPage && r.Method == http.MethodGet && isNavigation(r) {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeoutCause(ctx, sleep.LoadingPageAfter, errStillWaking)
@@ -133,7 +157,7 @@ func (x *exchange) successor(err error) *Route {
 func (x *exchange) forward(lease watcher.Lease, d *delivery) (err error) {
 	forwarder := httputil.ReverseProxy{
 		Rewrite: func(pr *httputil.ProxyRequest) {
-			rewrite(pr, x.route, lease.Address)
+			x.rewrite(pr, lease.Address)
 			if pr.Out.Body != nil && x.route.Scheme != config.HTTP { // the others may be HTTP/2
 				pr.Out.Body = interruptible(pr.Out.Body, &x.proxy.buffers)
 			}

@@ -34,7 +34,7 @@ func isNavigation(r *http.Request) bool {
 
 // serveLoadingPath shows the page at once, and has it lead to the front page.
 func (x *exchange) serveLoadingPath() (again bool) {
-	ctx, cancel := context.WithTimeoutCause(x.request.Context(), 0, errStillWaking)
+	ctx, cancel := context.WithTimeoutCause(&x.visit, 0, errStillWaking)
 	defer cancel()
 	lease, err := x.route.lease(ctx, x.request.URL.Path)
 	if err == nil {
@@ -64,7 +64,7 @@ func (x *exchange) serveLoadingPage(next string) {
 			}
 		}
 	}
-	page.Serve(x)
+	x.settings.LoadingPage.Serve(x, page)
 }
 
 // describe words a step of a wake for a visitor.

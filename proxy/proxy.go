@@ -6,8 +6,11 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
+	"log"
 	"log/slog"
 	"net"
 	"net/http"
@@ -17,7 +20,9 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 
+	"dormouse/config"
 	"dormouse/watcher"
+	"dormouse/web"
 )
 
 const (
@@ -34,17 +39,44 @@ type Options struct {
 	// Answered, if set, is told the status of each HTTP request. The service is
 	// empty if no route matched. It must not block.
 	Answered func(service string, status int)
+	// HTTPS is needed for [Proxy.ServeTLS].
+	HTTPS HTTPS
+}
+
+// HTTPS describes the listener for that.
+type HTTPS struct {
+	Port   uint16
+	Config *tls.Config
+	// Covers reports whether a host has a certificate, or can get one.
+	Covers func(host string) bool
+	// Challenge answers a certificate authority's request, if r is one.
+	Challenge func(w http.ResponseWriter, r *http.Request) (answered bool)
+}
+
+// Settings apply to every route.
+type Settings struct {
+	config.Edge
+	// NoRedirect serves plain HTTP to a host that has a certificate.
+	NoRedirect bool
+	// LoadingPage is nil for ours.
+	LoadingPage *web.Template
 }
 
 // Proxy serves a table of routes, which can be replaced at any time.
 type Proxy struct {
-	log      *slog.Logger
-	answered func(service string, status int)
-	resolve  Resolver
-	server   *http.Server
-	table    atomic.Pointer[table]
-	backends *xsync.Map[*watcher.Target, *backend]
-	buffers  bufferPool
+	log       *slog.Logger
+	answered  func(service string, status int)
+	resolve   Resolver
+	server    *http.Server
+	https     HTTPS
+	settings  atomic.Pointer[Settings]
+	table     atomic.Pointer[table]
+	backends  *xsync.Map[*watcher.Target, *backend]
+	buffers   bufferPool
+	rates     rates
+	passwords *passwords
+	// outside reaches auth servers that have no route.
+	outside http.RoundTripper
 
 	// draining ends when Shutdown begins, and alive when its time is up.
 	draining, alive context.Context
@@ -55,6 +87,7 @@ type Proxy struct {
 
 	mu        sync.Mutex
 	listeners map[listenKey]func() // how to close each
+	statics   map[*config.Route]*static
 }
 
 // New returns a proxy without routes.
@@ -63,6 +96,9 @@ func New(options Options) *Proxy {
 		log:       options.Log,
 		answered:  options.Answered,
 		resolve:   options.Resolve,
+		https:     options.HTTPS,
+		passwords: newPasswords(),
+		outside:   &http.Transport{IdleConnTimeout: idleConnTimeout, MaxIdleConnsPerHost: maxIdleConns, DisableCompression: true},
 		backends:  xsync.NewMap[*watcher.Target, *backend](),
 		listeners: map[listenKey]func(){},
 	}
@@ -74,7 +110,8 @@ func New(options Options) *Proxy {
 	}
 	p.alive, p.kill = context.WithCancel(context.Background())
 	p.draining, p.drain = context.WithCancel(p.alive)
-	p.table.Store(newTable(nil, false))
+	p.table.Store(newTable(nil, false, 0))
+	p.Configure(Settings{})
 
 	protocols := new(http.Protocols)
 	protocols.SetHTTP1(true)
@@ -88,13 +125,35 @@ func New(options Options) *Proxy {
 		IdleTimeout:                  keepAlive,
 		DisableGeneralOptionsHandler: true,
 		BaseContext:                  func(net.Listener) context.Context { return p.alive },
-		ErrorLog:                     slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
+		ErrorLog:                     log.New(serverLog{p.log}, "", 0),
 	}
 	return p
 }
 
+// serverLog takes net/http's complaints. Anybody can fail a handshake, so that is no news.
+type serverLog struct{ log *slog.Logger }
+
+func (l serverLog) Write(line []byte) (int, error) {
+	level := slog.LevelWarn
+	if bytes.HasPrefix(line, []byte("http: TLS handshake error")) || bytes.HasPrefix(line, []byte("http2: ")) {
+		level = slog.LevelDebug
+	}
+	l.log.Log(context.Background(), level, "trouble with a connection", "error", string(bytes.TrimSpace(line)))
+	return len(line), nil
+}
+
+// Configure replaces the settings. Requests under way keep the old ones.
+func (p *Proxy) Configure(settings Settings) { p.settings.Store(&settings) }
+
 // Serve answers HTTP on l until [Proxy.Shutdown], and then returns nil.
-func (p *Proxy) Serve(l net.Listener) error {
+func (p *Proxy) Serve(l net.Listener) error { return p.serve(p.newDoor(l, false)) }
+
+// ServeTLS is like [Proxy.Serve], for HTTPS and the TCP routes that share its port.
+func (p *Proxy) ServeTLS(l net.Listener) error {
+	return p.serve(tls.NewListener(p.newDoor(l, true), p.https.Config))
+}
+
+func (p *Proxy) serve(l net.Listener) error {
 	if err := p.server.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}

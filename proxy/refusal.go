@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"errors"
+	"maps"
 	"math"
 	"net/http"
 	"strconv"
@@ -23,6 +24,14 @@ type Refusal struct { //nolint:errname // an answer first, which a service may p
 	RetryAfter    time.Duration
 	// JSON, if set, is what programs get in place of the Detail.
 	JSON []byte
+
+	header http.Header
+	// body, unless nil, is what every client gets.
+	body []byte
+}
+
+func redirect(status int, target string) *Refusal {
+	return &Refusal{Status: status, Title: "Moved", Detail: "Load this page again.", header: http.Header{"Location": {target}}, body: []byte{}}
 }
 
 func (r *Refusal) Error() string { return r.Detail }
@@ -93,6 +102,12 @@ func explained(r Refusal, err error, route *Route) Refusal {
 func (x *exchange) refuse(r Refusal) {
 	if r.RetryAfter > 0 {
 		x.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(r.RetryAfter.Seconds()))))
+	}
+	maps.Copy(x.Header(), r.header)
+	if r.body != nil {
+		x.WriteHeader(r.Status)
+		_, _ = x.Write(r.body) // the client may have left
+		return
 	}
 	if !isNavigation(x.request) {
 		x.Header().Set("Cache-Control", "no-store")

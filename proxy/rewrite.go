@@ -2,27 +2,24 @@ package proxy
 
 import (
 	"cmp"
-	"net"
-	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"strconv"
 	"strings"
-
-	"dormouse/config"
 )
 
 // rewrite aims a request at the app, and otherwise leaves it as the client sent it.
-func rewrite(pr *httputil.ProxyRequest, route *Route, address string) {
-	in, out := pr.In, pr.Out
-	out.URL.Scheme, out.URL.Host = "http", address
-	if route.Scheme == config.HTTPS {
-		out.URL.Scheme = "https"
+func (x *exchange) rewrite(pr *httputil.ProxyRequest, address string) {
+	in, out, route := pr.In, pr.Out, x.route
+	out.URL.Scheme, out.URL.Host = route.urlScheme(), address
+	stripped := route.Prefix != "" && !route.keepPrefix
+	if stripped {
+		out.URL.Path = cmp.Or(x.path(), "/")
+		out.URL.RawPath = skipDecoded(in.URL.RawPath, len(route.Prefix))
 	}
-	if route.Prefix != "" {
-		rest := strings.TrimPrefix(in.URL.Path, route.Prefix)
-		out.URL.Path = cmp.Or(rest, "/")
-		out.URL.RawPath = skipDecoded(in.URL.RawPath, len(in.URL.Path)-len(rest))
+	if route.AddPrefix != "" {
+		if out.URL.Path = route.AddPrefix + out.URL.Path; out.URL.RawPath != "" {
+			out.URL.RawPath = route.AddPrefix + out.URL.RawPath
+		}
 	}
 	keepTarget(out.URL, in.URL.RawQuery)
 	if len(in.Trailer) > 0 {
@@ -40,11 +37,18 @@ func rewrite(pr *httputil.ProxyRequest, route *Route, address string) {
 			delete(h, name)
 		}
 	}
-	pr.SetXForwarded()
-	h["X-Real-Ip"] = h["X-Forwarded-For"]
-	h.Set("X-Forwarded-Port", forwardedPort(in))
-	if route.Prefix != "" {
+	x.describeClient(h)
+	if stripped {
 		h.Set("X-Forwarded-Prefix", route.Prefix)
+	}
+	for name, values := range x.vouched {
+		if hide(h, name); values != nil {
+			h[name] = values
+		}
+	}
+	x.change(h, &route.Request)
+	if host := h["Host"]; host != nil {
+		out.Host = host[len(host)-1]
 	}
 
 	// Past an upgrade to h2c, a client could send the app any header it liked.
@@ -100,19 +104,4 @@ func describesClient(name string) bool {
 	}
 	name = strings.ToLower(strings.ReplaceAll(name, "_", "-"))
 	return strings.HasPrefix(name, "x-forwarded-") || name == "x-real-ip"
-}
-
-// forwardedPort is the port that the client dialled, which a published port
-// makes different from ours.
-func forwardedPort(r *http.Request) string {
-	if strings.Contains(r.Host, ":") {
-		_, port, _ := net.SplitHostPort(r.Host)
-		if _, err := strconv.ParseUint(port, 10, 16); err == nil {
-			return port
-		}
-	}
-	if r.TLS != nil {
-		return "443"
-	}
-	return "80"
 }

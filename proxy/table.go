@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"net/netip"
 	"strings"
 	"time"
 
@@ -22,6 +21,7 @@ const successorWait = 2 * time.Second
 type Service interface {
 	Lease(ctx context.Context, route *config.Route) (watcher.Lease, error)
 	LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error)
+	LeaseQuietly(route *config.Route) (watcher.Lease, error)
 	Progress() watcher.Progress
 }
 
@@ -29,50 +29,37 @@ type Service interface {
 type Route struct {
 	// Route must be one of those in the service's spec.
 	*config.Route
-	// Prefix is the start of the path, which the app is not sent.
-	Prefix string
+	// Prefix is the start of the path that leads here. The app is not sent it, unless keepPrefix is set.
+	Prefix     string
+	keepPrefix bool
 	// Service must be comparable.
 	Service     Service
 	ServiceName string
 	Sleep       config.Sleep
 }
 
-// admits applies the route's guards. They run before the lease, so a refused
-// client wakes nothing.
-func (r *Route) admits(client netip.Addr) bool {
-	if r.Whitelist == nil {
-		return true
+func (r *Route) urlScheme() string {
+	if r.Scheme == config.HTTPS {
+		return "https"
 	}
-	client = client.Unmap().WithZone("")
-	for _, allowed := range r.Whitelist.Allow {
-		if allowed.Contains(client) {
-			return true
-		}
-	}
-	return false
-}
-
-// listenKey identifies the socket of a TCP or UDP route.
-type listenKey struct {
-	scheme  config.Scheme
-	address string
+	return "http"
 }
 
 // table is a set of routes. It never changes: another takes its place.
 type table struct {
-	hosts    map[string]*Route
-	ports    map[listenKey]*Route
-	complete bool
-	replaced chan struct{}
+	hosts                 map[string]site
+	ports                 map[listenKey]*port
+	hasPrefixes, complete bool
+	replaced              chan struct{}
 }
 
-func newTable(routes []Route, complete bool) *table {
-	t := &table{hosts: map[string]*Route{}, ports: map[listenKey]*Route{}, complete: complete, replaced: make(chan struct{})}
-	for _, r := range routes {
-		if r.Scheme.IsHTTP() {
-			t.hosts[r.Alias] = &r
+func newTable(routes []Route, complete bool, https uint16) *table {
+	t := &table{hosts: map[string]site{}, ports: map[listenKey]*port{}, complete: complete, replaced: make(chan struct{})}
+	for i := range routes {
+		if r := &routes[i]; r.Scheme.IsHTTP() {
+			t.addSite(r)
 		} else {
-			t.ports[listenKey{r.Scheme, r.Listen()}] = &r
+			t.addPort(r, https)
 		}
 	}
 	return t
@@ -85,17 +72,24 @@ type Resolver func(host string, r *http.Request, anyHost bool) *Route
 // match finds the route for a request, from the most exact to the least.
 func (p *Proxy) match(t *table, r *http.Request) *Route {
 	host := hostName(r.Host)
-	if route := t.hosts[host]; route != nil {
+	if route := t.hosts[host].match(r.URL.Path); route != nil {
 		return route
 	}
 	if route := p.resolve(host, r, false); route != nil {
 		return route
 	}
 	first, _, _ := strings.Cut(host, ".")
-	if route := t.hosts[first]; route != nil {
+	if route := t.hosts[first].match(r.URL.Path); route != nil {
 		return route
 	}
 	return p.resolve(host, r, true)
+}
+
+// Serves reports whether host has a listed route, and whether that names all of it.
+func (p *Proxy) Serves(host string) (served, exact bool) {
+	hosts := p.table.Load().hosts
+	first, _, _ := strings.Cut(host, ".")
+	return hosts[host] != nil || hosts[first] != nil, hosts[host] != nil
 }
 
 func hostName(host string) string {

@@ -5,8 +5,17 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"time"
+
+	"github.com/pires/go-proxyproto"
+
+	"dormouse/config"
+	"dormouse/watcher"
 )
+
+// A quiet rule waits so long for a client's first bytes, and then for the rest of them.
+const firstBytesWait, moreBytesWait = 500 * time.Millisecond, 50 * time.Millisecond
 
 func (p *Proxy) listenTCP(key listenKey) (closeListener func(), err error) {
 	l, err := new(net.ListenConfig).Listen(p.alive, "tcp", key.address)
@@ -14,25 +23,40 @@ func (p *Proxy) listenTCP(key listenKey) (closeListener func(), err error) {
 		return nil, err
 	}
 	p.working.Go(func() {
-		for {
-			client, err := l.Accept()
-			if errors.Is(err, net.ErrClosed) {
-				return
-			} else if err != nil {
-				p.log.Warn("cannot accept a connection", "listen", key.address, "error", err)
-				time.Sleep(acceptPause)
-				continue
-			}
-			p.working.Go(func() { p.serveTCP(key, client) })
-		}
+		p.accept(l, func(conn net.Conn) { p.working.Go(func() { p.receive(key, arrive(conn)) }) })
 	})
 	return func() { l.Close() }, nil
 }
 
+// receive owns client, which has come to a port of one or more TCP routes.
+func (p *Proxy) receive(key listenKey, client *arrival) {
+	port := p.table.Load().ports[key]
+	if port == nil {
+		client.Close()
+		return
+	}
+	named := len(port.named) > 0
+	proxied := named && p.sendsProxyHeader(client) || port.other != nil && port.other.AcceptProxyProtocol && p.trusts(client)
+	if name, ok := p.readOpening(client, proxied, named); ok {
+		p.serveTCP(streamKey{key, name}, client)
+	} else {
+		client.Close()
+	}
+}
+
 // serveTCP owns client. During a wake, what it sends waits in the kernel's buffer.
-func (p *Proxy) serveTCP(key listenKey, client net.Conn) {
+func (p *Proxy) serveTCP(key streamKey, client *arrival) {
 	defer client.Close()
-	app, err := p.connect(p.alive, key, addrOf(client.RemoteAddr().String()))
+	from := addrOf(client.RemoteAddr().String())
+	route := p.table.Load().stream(key)
+	if route == nil || !p.admits(route, from) {
+		return
+	}
+	rule := p.quietConnection(route, client, from)
+	app, err := p.connect(p.alive, key, watcher.Visitor{What: "a TCP connection", From: from}, rule != nil)
+	if rule != nil && errors.Is(err, watcher.ErrAsleep) {
+		answerAsleep(client, rule.Reply)
+	}
 	if err != nil {
 		return
 	}
@@ -42,10 +66,16 @@ func (p *Proxy) serveTCP(key listenKey, client net.Conn) {
 		app.Close()
 	}
 	defer context.AfterFunc(p.alive, cut)()
+	if tenure := app.lease.Tenure; tenure != nil {
+		defer context.AfterFunc(tenure, cut)()
+	}
+	if sendOpening(app, client) != nil {
+		return
+	}
 
-	near := client
+	near := client.Conn
 	if limit := app.route.MaxSilence; limit > 0 {
-		watched := watchSilence(client, limit, cut)
+		watched := watchSilence(near, limit, cut)
 		defer watched.Close()
 		near = watched
 	}
@@ -56,6 +86,51 @@ func (p *Proxy) serveTCP(key listenKey, client net.Conn) {
 	}()
 	relay(near, app.Conn, cut)
 	<-sent
+}
+
+// quietConnection returns the rule that marks a connection, for which it may wait for the first bytes.
+func (p *Proxy) quietConnection(route *Route, client *arrival, from netip.Addr) *config.QuietRule {
+	rule := p.quietStream(route, from, client.unread)
+	if rule != nil || !p.judgesFirstBytes(route) {
+		return rule
+	}
+	client.peek(firstBytesWait, func(r io.Reader) {
+		first := make([]byte, config.MaxFirstBytes)
+		for seen := 0; rule == nil && seen < len(first); {
+			n, err := r.Read(first[seen:])
+			if err != nil {
+				return
+			} else if seen == 0 {
+				_ = client.SetReadDeadline(time.Now().Add(moreBytesWait)) // if it is closed, the read says so
+			}
+			seen += n
+			rule = p.quietStream(route, from, first[:seen])
+		}
+	})
+	return rule
+}
+
+// answerAsleep reads on for a moment, since closing on unread bytes would reset the reply away.
+func answerAsleep(client *arrival, reply []byte) {
+	_ = client.SetDeadline(time.Now().Add(lastWordsWait)) // the client may have left, at any of these
+	_, _ = client.Write(reply)
+	_ = client.CloseWrite()
+	_, _ = io.Copy(io.Discard, client)
+}
+
+// sendOpening sends what comes before the rest can be spliced: our PROXY header, and what we have looked at.
+func sendOpening(app *link, client *arrival) error {
+	if version := app.route.RelayProxyProtocol; version != 0 {
+		if _, err := proxyproto.HeaderProxyFromAddrs(version, client.RemoteAddr(), client.LocalAddr()).WriteTo(app); err != nil {
+			return err
+		}
+	}
+	if len(client.unread) == 0 {
+		return nil
+	}
+	_, err := app.Write(client.unread)
+	client.unread = nil
+	return err
 }
 
 // relay copies one direction, by splice where both ends are plain sockets. A

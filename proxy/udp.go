@@ -11,6 +11,8 @@ import (
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
+
+	"dormouse/config"
 )
 
 const (
@@ -85,7 +87,8 @@ func (l *udpListener) serve() {
 // dispatch queues a datagram for its client's flow. Past a limit it drops the
 // datagram, as any hop of a network would.
 func (l *udpListener) dispatch(client netip.AddrPort, datagram, control []byte) {
-	if route := l.proxy.table.Load().ports[l.key]; route == nil || !route.admits(client.Addr()) {
+	route := l.proxy.table.Load().stream(streamKey{listenKey: l.key})
+	if route == nil || !route.allows(client.Addr()) {
 		return
 	}
 	l.mu.Lock()
@@ -94,8 +97,17 @@ func (l *udpListener) dispatch(client netip.AddrPort, datagram, control []byte) 
 		return
 	}
 	f := l.flows[client]
-	if f == nil {
-		f = l.open(client, replyControl(control))
+	if f == nil || f.quiet != nil { // a client that has pinged may go on to join
+		rule := l.proxy.quietStream(route, client.Addr(), datagram)
+		if f != nil && rule == nil {
+			l.forget(f)
+			f = nil
+		}
+		if f == nil && !l.proxy.admits(route, client.Addr()) {
+			return
+		} else if f == nil {
+			f = l.open(client, replyControl(control), rule)
+		}
 	}
 	select {
 	case f.queue <- bytes.Clone(datagram):
@@ -105,13 +117,13 @@ func (l *udpListener) dispatch(client netip.AddrPort, datagram, control []byte) 
 	}
 }
 
-func (l *udpListener) open(client netip.AddrPort, control []byte) *flow {
+func (l *udpListener) open(client netip.AddrPort, control []byte, quiet *config.QuietRule) *flow {
 	if len(l.flows) >= maxFlows {
 		l.evict()
 	}
 	ctx, cancel := context.WithCancel(l.proxy.alive)
 	f := &flow{
-		listener: l, client: client, control: control, cancel: cancel,
+		listener: l, client: client, control: control, quiet: quiet, cancel: cancel,
 		queue: make(chan []byte, maxQueuedDatagrams), activity: activity{origin: time.Now()},
 	}
 	l.flows[client] = f

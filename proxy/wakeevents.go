@@ -28,7 +28,11 @@ func (x *exchange) serveWakeEvents() {
 	x.Header().Set("X-Accel-Buffering", "no")
 	x.send("") // the first step may be long in coming
 
-	for ; x.admitted(); x.attempts++ {
+	for ; ; x.attempts++ {
+		if refusal := x.guard(); refusal != nil { // of a successor
+			x.sendFailure(*refusal)
+			return
+		}
 		err := x.streamSteps()
 		if err == nil {
 			x.sendEvent(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
@@ -44,7 +48,6 @@ func (x *exchange) serveWakeEvents() {
 		}
 		x.route = next
 	}
-	x.sendFailure(notAllowed(x.route.Whitelist))
 }
 
 // streamSteps sends the steps of the route's wake, and returns how it ended.
@@ -56,7 +59,7 @@ func (x *exchange) streamSteps() error {
 	}
 	outcome := make(chan error, 1)
 	go func() {
-		lease, err := x.route.lease(x.request.Context(), x.request.URL.Path)
+		lease, err := x.route.lease(&x.visit, x.request.URL.Path)
 		if err == nil {
 			lease.Return()
 		}

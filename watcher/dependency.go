@@ -27,7 +27,7 @@ type loan struct {
 
 // terms returns the settings in force, own or lent.
 func (s *Service) terms() loan {
-	own := loan{s.spec.Sleep.IdleTimeout, s.wakeTimeout(s.loan), s.spec.Sleep.StopMethod}
+	own := loan{s.spec.Sleep.IdleTimeout, s.wakeTimeout(s.loan), s.spec.Sleep.Method()}
 	if s.loan != nil && own.idleTimeout == 0 {
 		own.idleTimeout = s.loan.idleTimeout
 		// A paused app expects its connections to be there when it resumes.
@@ -39,8 +39,15 @@ func (s *Service) terms() loan {
 // hold takes a lease on each of dependencies, which wakes none of them, in
 // place of those taken before.
 func (s *Service) hold(dependencies []Dependency) {
+	for _, d := range s.holding {
+		d.Service.locked(func() { delete(d.Service.dependents, s) })
+	}
 	for _, d := range dependencies {
 		d.Service.locked(func() {
+			if d.Service.dependents == nil {
+				d.Service.dependents = map[*Service]string{}
+			}
+			d.Service.dependents[s] = s.spec.Name
 			d.Service.leases++
 			d.Service.settle()
 		})
@@ -77,7 +84,7 @@ func (s *Service) prepare(r *run) {
 func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	var needed []Dependency
 	var terms loan
-	s.locked(func() { needed, terms = s.needed(s.container.State), s.terms() })
+	s.locked(func() { needed, terms, ctx = s.needed(s.container.State), s.terms(), s.asDependent(ctx) })
 
 	group, groupCtx := errgroup.WithContext(ctx)
 	for _, d := range needed {
@@ -99,6 +106,28 @@ func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 		})
 	}
 	return group.Wait()
+}
+
+func (s *Service) asDependent(ctx context.Context) context.Context {
+	return For(ctx, s.spec.Name+", which depends on it")
+}
+
+// resumeDependencies is for a paused app that is about to be stopped, and may
+// need them to shut down. Those that follow its stop method are stopped after it.
+func (s *Service) resumeDependencies(ctx context.Context) {
+	var needed []Dependency
+	var terms loan
+	s.locked(func() { needed, terms, ctx = s.needed(provider.Paused), s.terms(), s.asDependent(ctx) })
+	terms.stopMethod = config.Stop
+	for _, d := range needed {
+		if d.Service.Status().Container != provider.Paused {
+			continue
+		}
+		// One that fails reports that itself, and the stop has a deadline.
+		if _, err := d.Service.lease(ctx, demand{goal: goal{condition: config.Started}, loan: &terms}); err == nil {
+			d.Service.locked(d.Service.release)
+		}
+	}
 }
 
 // needed lists what to wake for a container in the given state. Jobs prepare

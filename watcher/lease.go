@@ -14,7 +14,9 @@ type Lease struct {
 	// Tenure, if set, ends when the holder has to give the lease up, finished or not.
 	Tenure context.Context
 
-	service  *Service
+	service  *Service // nil for a target that never sleeps
+	line     int      // in the service's guestbook
+	quiet    bool
 	returned func()
 }
 
@@ -41,6 +43,7 @@ type demand struct {
 	passive bool
 	// loan is set when a dependent asks.
 	loan *loan
+	by   Visitor
 }
 
 // Lease wakes the service if need be, and returns once route answers. The wake
@@ -57,13 +60,17 @@ func (s *Service) LeaseIfAwake(ctx context.Context, route *config.Route) (Lease,
 
 // Hold is like [Service.Lease], for a user who needs the service ready but no route to it.
 func (s *Service) Hold(ctx context.Context) (Lease, error) {
-	d := demand{goal: goal{condition: config.Healthy}}
-	s.locked(func() {
-		if len(s.spec.Routes) > 0 {
-			d.goal = goal{route: s.spec.Routes[0]}
-		}
-	})
+	var d demand
+	s.locked(func() { d.goal = s.readiness() })
 	return s.lease(ctx, d)
+}
+
+// readiness is what stands for the whole service being ready.
+func (s *Service) readiness() goal {
+	if len(s.spec.Routes) > 0 {
+		return goal{route: s.spec.Routes[0]}
+	}
+	return goal{condition: config.Healthy}
 }
 
 // Wake wakes the service, whatever the back-off, and returns once it is ready.
@@ -78,11 +85,17 @@ func (s *Service) Wake(ctx context.Context) error {
 
 // Return gives the lease back. It must be called exactly once.
 func (l Lease) Return() {
-	s := l.service
-	s.mu.Lock()
-	s.lastUse = time.Now()
-	s.release()
-	s.mu.Unlock()
+	if s := l.service; s != nil {
+		s.mu.Lock()
+		if l.quiet {
+			s.releaseQuiet()
+		} else {
+			s.lastUse, s.lastSignal = time.Now(), ""
+			s.guests.leave(l.line)
+			s.release()
+		}
+		s.mu.Unlock()
+	}
 	if l.returned != nil {
 		l.returned()
 	}
@@ -92,6 +105,9 @@ func (l Lease) Return() {
 // does again, or until the engine says what became of the container.
 func (l Lease) Doubt() {
 	s := l.service
+	if s == nil {
+		return
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.run == nil {
@@ -112,12 +128,13 @@ func (s *Service) release() {
 }
 
 func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
+	d.by = visitorOf(ctx)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if r := s.run; r != nil && r.prepared {
 		if c := r.checks[d.goal]; c != nil && c.target != nil {
 			s.leases++
-			return Lease{Target: c.target, service: s}, nil
+			return s.grant(c.target, &d), nil
 		}
 	}
 	if d.passive && s.run == nil && s.wanted == nil {
@@ -136,7 +153,14 @@ func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
 		s.release()
 		return Lease{}, fmt.Errorf("wake %q: %w", s.spec.Name, err)
 	}
-	return Lease{Target: target, service: s}, nil
+	return s.grant(target, &d), nil
+}
+
+func (s *Service) grant(target *Target, d *demand) Lease {
+	if d.loan != nil { // a dependent, whose hold is listed apart
+		return Lease{}
+	}
+	return Lease{Target: target, service: s, line: s.guests.sign(d.by)}
 }
 
 // await does what it takes to meet the demand.
@@ -144,7 +168,7 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 	// A stop has a deadline of its own, and does not count against the wake's.
 	for s.state == Stopping && !s.gone {
 		if d.loan == nil && !d.passive {
-			s.wanted = new(d.goal) // its wake follows, whether or not it waits that long
+			s.wanted = new(d) // its wake follows, whether or not it waits that long
 		}
 		if err := s.wait(ctx); err != nil {
 			return nil, err
@@ -173,7 +197,7 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 		case s.run == nil && d.passive:
 			return nil, ErrAsleep
 		case s.run == nil:
-			if err := s.beginWake(d.loan); err != nil {
+			if err := s.beginWake(d); err != nil {
 				return nil, err
 			}
 		}

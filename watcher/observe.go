@@ -82,6 +82,7 @@ func (s *Service) observe(container provider.Container) {
 		s.emit(Event{Type: EventFoundAwake, Message: "found running"})
 		s.adopt()
 	}
+	s.disarm() // it may have been paused, or stopped
 	s.settle()
 }
 
@@ -108,8 +109,9 @@ func (s *Service) remember(container provider.Container) {
 func (s *Service) adopt() {
 	s.beginRun(&run{
 		began: time.Now(), timeout: s.spec.Sleep.WakeTimeout,
-		adopted: true, up: true, prepared: len(s.spec.Dependencies) == 0,
+		adopted: true, up: true, prepared: len(s.spec.Dependencies) == 0, wokenBy: "something other than dormouse",
 	})
+	s.trimGroup()
 	// The idle clock waits for these, so that an app is not stopped as it boots.
 	for _, route := range s.spec.Routes {
 		s.ask(goal{route: route})

@@ -27,10 +27,15 @@ type run struct {
 	// up is set once the container runs, and prepared once its dependencies do too.
 	up, prepared, preparing bool
 
-	checks map[goal]*check
-	// lastActivity is from the spec's Signal, and consulting is set while it is being asked.
-	lastActivity func() time.Time
-	consulting   bool
+	checks  map[goal]*check
+	wokenBy string
+	// placed is set once its group has room for it, and crowded says why it has not.
+	placed  bool
+	crowded string
+	// consulting is set while the signals are being asked.
+	signals    []heard
+	consulting bool
+	weighed    time.Time
 	// err is why the run failed, for those who waited on it.
 	err error
 }
@@ -38,9 +43,7 @@ type run struct {
 func (s *Service) beginRun(r *run) {
 	r.ctx, r.cancel = context.WithCancel(s.watcher.ctx)
 	r.checks = map[goal]*check{}
-	if s.spec.Signal != nil {
-		r.lastActivity = s.spec.Signal(r.ctx)
-	}
+	s.listen(r)
 	s.run = r
 	s.history.begin()
 	s.enter(Starting)
@@ -52,6 +55,8 @@ func (s *Service) endRun() {
 		s.run.cancel()
 		s.run = nil
 	}
+	s.booking = booking{}
+	s.guests.close()
 }
 
 // succeed records the first sign that the app answers.
@@ -70,7 +75,7 @@ func (s *Service) fail(err error) {
 	r.err, s.failure = err, err
 	// Counted from the start of the attempt: one that timed out has waited enough.
 	s.retryAt = r.began.Add(min(firstBackoff<<min(s.failures, 16), maxBackoff))
-	if !errors.Is(err, ErrUnavailable) { // no fault of the app's
+	if !errors.Is(err, ErrUnavailable) && (r.placed || r.crowded == "") { // neither is the app's fault
 		s.failures++
 		s.history.crashes++
 	}
@@ -85,7 +90,9 @@ func (s *Service) fail(err error) {
 }
 
 func (r *run) waitingFor() string {
-	if !r.up {
+	if !r.placed && r.crowded != "" {
+		return r.crowded
+	} else if !r.up {
 		return "waiting for the container to be started"
 	}
 	reason := ""

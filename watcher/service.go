@@ -57,12 +57,27 @@ type Service struct {
 	changed   chan struct{} // closed at the next change; nil while nobody waits
 	gone      bool
 	// wanted is what a client asked for during the stop under way.
-	wanted *goal
+	wanted *demand
 
-	leases  int // granted, waiting, and held by dependents
-	waiting int
-	lastUse time.Time
-	idle    *time.Timer
+	leases     int // granted, waiting, and held by dependents
+	waiting    int
+	guests     guestbook
+	dependents map[*Service]string // with their names
+	// quiet counts the leases that keep nothing awake, and lingering is set while a sleep waits for them.
+	quiet     int
+	lingering bool
+	booking   booking
+	// lastSignal is what lastUse is the time of, if that was no lease.
+	lastUse    time.Time
+	lastSignal string
+	timer      *time.Timer
+	// risenFor is the end of the awake hours that it was last woken for.
+	risenFor time.Time
+	group    *group
+	// pressedBy is set while its group wants its place, and says why.
+	pressedBy string
+	// memory is what it held when it was last weighed.
+	memory int64
 	// sleepErr is why the last attempt to sleep failed, and sleepRetry holds off the next.
 	sleepErr   error
 	sleepRetry time.Time
@@ -87,10 +102,9 @@ type Service struct {
 func (s *Service) Configure(spec Spec) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if spec.Sleep != s.spec.Sleep {
-		s.disarm()
-	}
+	s.disarm()
 	s.spec = spec
+	s.join(spec.Sleep.Group)
 	if s.holding != nil && !slices.Equal(s.holding, spec.Dependencies) {
 		s.hold(spec.Dependencies)
 	}
@@ -103,6 +117,8 @@ func (s *Service) Remove() {
 	defer s.mu.Unlock()
 	s.gone = true
 	s.endRun()
+	s.disarm()
+	s.join("")
 	s.settle()
 	s.broadcast()
 	s.watcher.forget(s)
@@ -115,11 +131,12 @@ func (s *Service) enter(state State) {
 		s.history.asleep += now.Sub(s.since)
 	}
 	s.state, s.since = state, now
+	s.disarm()
 	s.settle()
 	s.broadcast()
 }
 
-// settle brings the idle timer and the hold on dependencies in line with the state.
+// settle brings the timer and the hold on dependencies in line with the state.
 func (s *Service) settle() {
 	if s.leases == 0 {
 		s.completed = false
@@ -129,6 +146,9 @@ func (s *Service) settle() {
 		s.hold(s.spec.Dependencies)
 	} else if !inUse && s.holding != nil {
 		s.hold(nil)
+	}
+	if s.group != nil {
+		s.group.stir()
 	}
 	s.arm()
 }

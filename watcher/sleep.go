@@ -33,7 +33,8 @@ func (s *Service) sleepNow(ctx context.Context) error {
 	case s.run != nil && !s.run.up:
 		return fmt.Errorf("%w: it is being started; try again in a moment", ErrBusy)
 	default:
-		s.beginSleep("asked to sleep")
+		s.weigh()
+		s.beginSleep("asked to sleep", false)
 	}
 	for s.state == Stopping {
 		if s.gone {
@@ -46,72 +47,25 @@ func (s *Service) sleepNow(ctx context.Context) error {
 	return s.sleepErr
 }
 
-// touch restarts the idle clock for something other than a client. A service
-// without a timeout of its own has no reason to outstay its dependents.
-func (s *Service) touch() {
-	if s.spec.Sleep.IdleTimeout > 0 {
-		s.lastUse = time.Now()
-	}
-}
-
-// bedtime returns when the service is due to sleep, if no lease is out by then.
-func (s *Service) bedtime() (at time.Time, due bool) {
-	awake := s.state == Ready || s.state == Failed && s.container.State == provider.Running
-	if !awake || s.gone || s.spec.Obstacle != nil || s.spec.Sleep.IdleTimeout == 0 && s.loan == nil {
-		return at, false
-	}
-	if at = s.lastUse.Add(s.terms().idleTimeout); at.Before(s.sleepRetry) {
-		at = s.sleepRetry
-	}
-	return at, true
-}
-
-// arm sets the idle timer if it is needed and not set. Leases never touch a
-// timer that is set: when it fires, it looks at the clock.
-func (s *Service) arm() {
-	at, due := s.bedtime()
-	if !due {
-		s.disarm()
-	} else if s.idle == nil && s.leases == 0 {
-		s.idle = time.AfterFunc(time.Until(at), func() { s.locked(func() { s.doze(false) }) })
-	}
-}
-
-func (s *Service) disarm() {
-	if s.idle != nil {
-		s.idle.Stop()
-		s.idle = nil
-	}
-}
-
-// doze begins to sleep if that is due. quiet says that the signal has just been heard.
-func (s *Service) doze(quiet bool) {
-	s.disarm()
-	at, due := s.bedtime()
-	switch {
-	case s.watcher.ctx.Err() != nil:
-	case !due || s.leases > 0 || time.Now().Before(at):
-		s.arm()
-	case !quiet && s.run != nil && s.run.lastActivity != nil:
-		s.consult(s.run)
-	case s.spec.Sleep.IdleTimeout == 0:
-		s.beginSleep("no longer needed")
-	default:
-		s.beginSleep(fmt.Sprintf("idle for %s", s.spec.Sleep.IdleTimeout))
-	}
-}
-
 // beginSleep stops the container in the background. Leases queue from now on.
-func (s *Service) beginSleep(reason string) {
+// A deep sleep is never a mere pause.
+func (s *Service) beginSleep(reason string, deep bool) {
 	settings := s.spec.Sleep
-	settings.StopMethod = s.terms().stopMethod
+	if settings.StopMethod = s.terms().stopMethod; deep && settings.StopMethod == config.Pause {
+		settings.StopMethod = config.Stop
+	}
 	s.endRun()
 	s.emit(Event{Type: EventStopping, Message: reason})
 	s.enter(Stopping)
 	s.watcher.spawn(func() {
+		if deep {
+			ctx, cancel := context.WithTimeout(s.watcher.ctx, engineTimeout)
+			s.resumeDependencies(ctx)
+			cancel()
+		}
 		// This fails only when the watcher closes, which frees the waiters too.
 		_ = s.withEngine(s.watcher.ctx, func() error {
-			container, err := s.putDown(settings)
+			container, err := s.putDown(settings, deep)
 			s.locked(func() { s.wentDown(container, err) })
 			return nil
 		})
@@ -119,9 +73,9 @@ func (s *Service) beginSleep(reason string) {
 }
 
 // putDown returns the container as it is afterwards. The engine lock is held.
-func (s *Service) putDown(settings config.Sleep) (c provider.Container, err error) {
+func (s *Service) putDown(settings config.Sleep, deep bool) (c provider.Container, err error) {
 	s.locked(func() { c = s.container })
-	if c.State != provider.Running {
+	if c.State == provider.Stopped || c.State == provider.Paused && !deep {
 		return c, nil
 	}
 	ctx, cancel := context.WithTimeout(s.watcher.ctx, settings.StopTimeout+engineTimeout)
@@ -133,6 +87,9 @@ func (s *Service) putDown(settings config.Sleep) (c provider.Container, err erro
 	} else {
 		if settings.StopMethod == config.Kill && settings.StopSignal == "" {
 			settings.StopSignal = "SIGKILL"
+		}
+		if c.State == provider.Paused {
+			_ = s.runtime.Resume(ctx, s.id) // so that it can take the signal; if not, the stop kills it
 		}
 		err = s.runtime.Stop(ctx, s.id, settings.StopSignal, settings.StopTimeout)
 	}
@@ -158,11 +115,25 @@ func (s *Service) wentDown(container provider.Container, err error) {
 		s.adopt()
 	default:
 		s.loan = nil
-		s.emit(Event{Type: EventNapping, Message: string(container.State)})
-		if wanted == nil || s.beginWake(nil) != nil {
+		napping := Event{Type: EventNapping, Message: string(container.State)}
+		if freed := s.freed(); freed > 0 {
+			napping.Figures = map[string]int64{"memory_bytes": freed}
+		}
+		if s.emit(napping); err != nil {
+			s.sleepRetry = time.Now().Add(sleepRetryPause) // it may be due for a stop still
+		}
+		if wanted == nil || s.beginWake(*wanted) != nil {
 			s.enter(Napping)
 		} else {
-			s.ask(*wanted)
+			s.ask(wanted.goal)
 		}
 	}
+}
+
+// freed returns the memory that the service's sleep has given back, as far as that is known.
+func (s *Service) freed() int64 {
+	if s.container.State != provider.Stopped || s.run != nil {
+		return 0
+	}
+	return s.memory
 }

@@ -24,7 +24,7 @@ func TestSleepsOneTimeoutAfterTheLastLease(t *testing.T) {
 		a.isAwake()
 		long.Return()
 		a.sleepsAfter(idle)
-		equal(r, "idle timer while asleep", a.idle, nil)
+		equal(r, "idle timer while asleep", a.timer, nil)
 
 		time.Sleep(time.Hour)
 		equal(r, "time asleep", a.Status().TimeAsleep, time.Hour)

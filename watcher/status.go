@@ -49,6 +49,13 @@ type Status struct {
 	SleepsAt time.Time
 	// WaitingFor is what a wake under way is waiting for.
 	WaitingFor string
+	// WokenBy and KeptAwakeBy are for operators, and repeat text from clients.
+	WokenBy     string
+	KeptAwakeBy []string
+	// BookedUntil is when its booking ends, if it has one.
+	BookedUntil time.Time
+	// Freed is the memory, in bytes, that it held before it was stopped.
+	Freed int64
 	// Err is why the last wake failed, until one succeeds.
 	Err error
 	// Crashes counts the failed wakes, and the exits and restarts that befell it while awake.
@@ -68,6 +75,9 @@ func (s *Service) Status() Status {
 		Container:   s.container.State,
 		Leases:      s.leases - s.waiting,
 		Held:        s.waiting,
+		KeptAwakeBy: s.keptAwakeBy(),
+		BookedUntil: s.booking.until,
+		Freed:       s.freed(),
 		Err:         s.failure,
 		Crashes:     s.history.crashes,
 		TypicalWake: s.history.typicalWake(),
@@ -77,7 +87,7 @@ func (s *Service) Status() Status {
 		status.SleepsAt = at
 	}
 	if s.run != nil {
-		status.WaitingFor = s.run.waitingFor()
+		status.WaitingFor, status.WokenBy = s.run.waitingFor(), s.run.wokenBy
 	}
 	if s.state == Napping {
 		status.TimeAsleep += time.Since(s.since)

@@ -25,8 +25,8 @@ func (s *Service) wakeTimeout(l *loan) time.Duration {
 	return s.spec.Sleep.WakeTimeout
 }
 
-// beginWake starts a run, for a dependent if l is set.
-func (s *Service) beginWake(l *loan) error {
+// beginWake starts a run for a demand.
+func (s *Service) beginWake(d demand) error {
 	if s.spec.Obstacle != nil && s.container.State != provider.Running {
 		return s.spec.Obstacle
 	}
@@ -35,9 +35,9 @@ func (s *Service) beginWake(l *loan) error {
 		return &BackoffError{RetryAfter: backoff, Cause: s.failure}
 	}
 	if s.container.State != provider.Running {
-		s.loan = l
+		s.loan = d.loan
 	}
-	r := &run{began: time.Now().Add(backoff), timeout: s.wakeTimeout(l), preparing: true}
+	r := &run{began: time.Now().Add(backoff), timeout: s.wakeTimeout(d.loan), preparing: true, wokenBy: d.by.String()}
 	s.beginRun(r)
 	s.watcher.spawn(func() {
 		if err := s.wake(r); err != nil {
@@ -59,6 +59,9 @@ func (s *Service) wake(r *run) error {
 		return err
 	}
 	if err := s.wakeDependencies(ctx, r); err != nil {
+		return err
+	}
+	if err := s.takePlace(ctx, r); err != nil {
 		return err
 	}
 	err := s.withEngine(ctx, func() error {

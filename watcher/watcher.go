@@ -31,6 +31,7 @@ type Watcher struct {
 
 	mu       sync.Mutex // taken after a service's lock, never before
 	services map[*Service]struct{}
+	groups   map[string]*group
 	working  sync.WaitGroup
 }
 
@@ -38,7 +39,7 @@ type Watcher struct {
 // order for any one service; notify must neither block nor call back.
 func New(notify func(Event)) *Watcher {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Watcher{notify: notify, try: (*probe.Probe).Try, ctx: ctx, cancel: cancel, services: map[*Service]struct{}{}}
+	return &Watcher{notify: notify, try: (*probe.Probe).Try, ctx: ctx, cancel: cancel, services: map[*Service]struct{}{}, groups: map[string]*group{}}
 }
 
 // Add begins to watch a container, and leaves it in the state it is in.
@@ -58,6 +59,7 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.join(spec.Sleep.Group)
 	s.observe(container)
 	return s
 }

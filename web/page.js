@@ -20,6 +20,10 @@ function proceed() {
   else location.reload();
 }
 
+function poll() {
+  setTimeout(proceed, 1000 * progress.dataset.poll);
+}
+
 function follow() {
   const steps = element("steps");
   const stream = new EventSource(progress.dataset.events);
@@ -47,7 +51,7 @@ function follow() {
   // Where the stream cannot get through, poll as a browser without scripts does.
   stream.onerror = () => {
     stream.close();
-    setTimeout(proceed, 2000);
+    poll();
   };
 }
 
@@ -58,7 +62,8 @@ function announceProgress() {
 }
 
 if (progress) {
-  follow();
+  if (progress.dataset.events) follow();
+  else poll();
   announceProgress();
   setInterval(announceProgress, 1000);
 }

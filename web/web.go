@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-//go:embed page.html page.css page.js dormouse.svg
+//go:embed page.html page.css page.js dormouse.svg follow.html
 var files embed.FS
 
 var page = template.Must(template.ParseFS(files, "*"))
@@ -28,6 +28,9 @@ type Loading struct {
 	Retry bool
 	// Events is the path of the wake's event stream.
 	Events string
+	// Refresh is how often the page loads anew where it has no Events. Such a
+	// page is for another proxy to pass on, which expects it with a 200.
+	Refresh time.Duration
 	// URL is the one that was asked for. A refresh has to name it: left to
 	// itself, a browser at a URL with a fragment would only scroll.
 	URL string
@@ -37,8 +40,23 @@ type Loading struct {
 
 // Serve answers with the page. The status keeps crawlers from indexing it.
 func (l Loading) Serve(w http.ResponseWriter) {
-	w.Header().Set("Retry-After", "2")
-	render(w, http.StatusServiceUnavailable, view{Host: l.Host, Loading: &l})
+	render(w, l.status(w.Header()), view{Host: l.Host, Loading: &l})
+}
+
+func (l Loading) status(h http.Header) int {
+	if l.Events == "" {
+		return http.StatusOK
+	}
+	h.Set("Retry-After", "2")
+	return http.StatusServiceUnavailable
+}
+
+// PollSeconds is how often the page loads anew when it cannot follow events.
+func (l Loading) PollSeconds() int {
+	if l.Refresh == 0 {
+		return 2
+	}
+	return max(1, int(l.Refresh.Seconds()))
 }
 
 // Problem is the page shown when a request cannot be served.
@@ -64,11 +82,15 @@ type view struct {
 func render(w http.ResponseWriter, status int, v view) {
 	v.Nonce = rand.Text()
 	h := w.Header()
-	h.Set("Content-Type", "text/html; charset=utf-8")
-	h.Set("Cache-Control", "no-store")
-	h.Set("X-Robots-Tag", "noindex")
+	setPageHeaders(h)
 	h.Set("Content-Security-Policy", fmt.Sprintf(
 		"default-src 'none'; style-src 'nonce-%[1]s'; script-src 'nonce-%[1]s'; connect-src 'self'; img-src data:; base-uri 'none'", v.Nonce))
 	w.WriteHeader(status)
 	_ = page.ExecuteTemplate(w, "page.html", v) // fails only if the visitor has left
+}
+
+func setPageHeaders(h http.Header) {
+	h.Set("Content-Type", "text/html; charset=utf-8")
+	h.Set("Cache-Control", "no-store")
+	h.Set("X-Robots-Tag", "noindex")
 }

@@ -27,6 +27,7 @@ are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
 					return
 				}
 				printRoutes(out, overview)
+				printStatic(out, overview.StaticRoutes)
 				printPools(out, overview.Pools, false)
 				if printTroubles(out, overview, "no labels were checked"); len(overview.Faults) == 0 {
 					fmt.Fprintln(out, "\nNo faults in what was checked.")
@@ -88,6 +89,9 @@ func printRoutes(out printer, overview api.Overview) {
 		idle := "stays awake"
 		if s.IdleTimeoutSeconds > 0 {
 			idle = fmt.Sprintf("%s after %s", s.StopMethod, seconds(s.IdleTimeoutSeconds))
+		}
+		if s.IdleTimeoutSeconds > 0 && s.StopAfterSeconds > 0 && s.StopMethod == config.Pause {
+			idle += ", stop after " + seconds(s.StopAfterSeconds)
 		}
 		for _, route := range s.Routes {
 			from, to := describeRoute(route)

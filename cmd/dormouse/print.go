@@ -55,6 +55,19 @@ func printFaults(w io.Writer, faults config.Faults) {
 	}
 }
 
+func printStatic(w io.Writer, routes []api.Route) {
+	if len(routes) == 0 {
+		return
+	}
+	rows := [][]string{{"STATIC ROUTE", "TARGET"}}
+	for _, route := range routes {
+		from, to := describeRoute(route)
+		rows = append(rows, []string{from, to})
+	}
+	fmt.Fprintln(w)
+	printTable(w, rows)
+}
+
 // printPools lists pools, with their containers if they are live.
 func printPools(w io.Writer, pools []api.Pool, live bool) {
 	if len(pools) == 0 {
@@ -102,6 +115,8 @@ func plain(s string) string {
 
 func describeRoute(r api.Route) (from, to string) {
 	switch {
+	case len(r.ServerNames) > 0:
+		from = strings.Join(r.ServerNames, ",") + r.Listen + "/tls"
 	case r.Listen != "":
 		from = r.Listen + "/" + string(r.Scheme)
 	case strings.ContainsAny(r.Alias, "./ ") || r.Alias == "localhost":

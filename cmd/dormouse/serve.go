@@ -2,6 +2,9 @@ package main
 
 import (
 	"errors"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +19,8 @@ func serveCommand() *cobra.Command {
 		Long: `Route to labelled containers, and let them sleep.
 
 Each flag has a variable, such as DORMOUSE_HTTP for --http. A flag beats its
-variable, which beats the server file.`,
+variable, which beats the server file. That is read again when it changes,
+and on SIGHUP.`,
 		Args: arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			name := configFile(cmd)
@@ -29,7 +33,10 @@ variable, which beats the server file.`,
 				printFaults(cmd.ErrOrStderr(), faults)
 				return errors.New("not started, because of the errors above")
 			}
-			options.Log, options.Faults = server.NewLogger(cmd.ErrOrStderr(), settings), faults
+			options.Log, options.Level = server.NewLogger(cmd.ErrOrStderr(), settings)
+			hangups := make(chan os.Signal, 1)
+			signal.Notify(hangups, syscall.SIGHUP)
+			options.Faults, options.Reload = faults, hangups
 			s, err := server.Start(cmd.Context(), settings, options)
 			if err != nil {
 				return err

@@ -22,6 +22,8 @@ func overrides() []override {
 		{"admin", "admin", "`address` of the admin listener (default " + defaults.Admin + ")"},
 		{"data", "data", "data `directory` (default " + defaults.Data + ")"},
 		{"http", "http", "`address` to serve HTTP on (default " + defaults.HTTP + ")"},
+		{"https", "https", "`address` to serve HTTPS on (default :443 if the server file has certificates, else none)"},
+		{"sablier", "sablier", "`address` to serve Sablier's API on (default none)"},
 		{"workloads", "workloads", "`folder` of workload files (default " + defaults.Workloads + ")"},
 		{"log-format", "log.format", "log `format`: text or json (default text)"},
 		{"log-level", "log.level", "log `level`: debug, info, warn or error (default info)"},

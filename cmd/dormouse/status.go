@@ -16,7 +16,7 @@ import (
 func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [NAME]",
-		Short: "Show what each service is doing, and any faults",
+		Short: "Show what each service is doing and any faults, or why one is awake",
 		Args:  arguments(0, 1),
 	}
 	return asClient(cmd, func(client api.Client, out printer, args []string) error {
@@ -29,11 +29,15 @@ func statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			overview.Services, overview.Pools = []api.Service{service}, []api.Pool{}
+			overview.Services, overview.StaticRoutes, overview.Pools = []api.Service{service}, nil, []api.Pool{}
 			overview.Faults = slices.DeleteFunc(overview.Faults, func(f config.Fault) bool { return f.Service != service.Name })
 		}
 		return show(out, overview, func() {
 			printServices(out, overview.Services, overview.Faults)
+			if len(args) == 1 {
+				printWhy(out, overview.Services[0])
+			}
+			printStatic(out, overview.StaticRoutes)
 			printPools(out, overview.Pools, true)
 			printTroubles(out, overview, "its services are neither woken nor put to sleep")
 		})
@@ -59,6 +63,24 @@ func printServices(out printer, services []api.Service, faults config.Faults) {
 		rows = append(rows, []string{s.Name, string(s.State), brief(time.Since(s.Since)), cmp.Or(strings.Join(routes, ", "), "-"), remark})
 	}
 	printTable(out, rows)
+}
+
+func printWhy(out printer, s api.Service) {
+	var rows [][]string
+	if s.WokenBy != "" {
+		rows = append(rows, []string{"Woken by", s.WokenBy})
+	}
+	heading := "Kept awake by"
+	for _, reason := range s.KeptAwakeBy {
+		rows, heading = append(rows, []string{heading, reason}), ""
+	}
+	if s.FreedBytes > 0 {
+		rows = append(rows, []string{"Memory freed", size(s.FreedBytes)})
+	}
+	if len(rows) > 0 {
+		fmt.Fprintln(out)
+		printTable(out, rows)
+	}
 }
 
 // note says the one thing most worth knowing about a service.

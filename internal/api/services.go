@@ -34,7 +34,7 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 			return
 		}
 		if action != nil {
-			if err := action(service.Watched, r.Context()); err != nil {
+			if err := action(service.Watched, watcher.For(r.Context(), "an operator")); err != nil {
 				failure := Explain(err)
 				failure.Body.Details.Service = service.Name
 				failure.send(w)

@@ -14,10 +14,12 @@ import (
 
 // Overview is everything that dormouse looks after.
 type Overview struct {
-	Services []Service     `json:"services"`
-	Pools    []Pool        `json:"pools"`
-	Engines  []Engine      `json:"engines"`
-	Faults   config.Faults `json:"faults"`
+	Services []Service `json:"services"`
+	// StaticRoutes lead to addresses that never sleep.
+	StaticRoutes []Route       `json:"staticRoutes,omitempty"`
+	Pools        []Pool        `json:"pools"`
+	Engines      []Engine      `json:"engines"`
+	Faults       config.Faults `json:"faults"`
 }
 
 // Service is a service's settings and, on a running server, its status.
@@ -28,6 +30,7 @@ type Service struct {
 	DependsOn          []string          `json:"dependsOn,omitempty"`
 	IdleTimeoutSeconds float64           `json:"idleTimeoutSeconds"`
 	StopMethod         config.StopMethod `json:"stopMethod"`
+	StopAfterSeconds   float64           `json:"stopAfterSeconds,omitempty"`
 	*Status
 }
 
@@ -40,6 +43,9 @@ type Status struct {
 	Held               int            `json:"held"`
 	SleepsAt           time.Time      `json:"sleepsAt,omitzero"`
 	WaitingFor         string         `json:"waitingFor,omitempty"`
+	WokenBy            string         `json:"wokenBy,omitempty"`
+	KeptAwakeBy        []string       `json:"keptAwakeBy,omitempty"`
+	FreedBytes         int64          `json:"freedBytes,omitempty"`
 	Error              string         `json:"error,omitempty"`
 	ExitCode           *int           `json:"exitCode,omitempty"`
 	TypicalWakeSeconds float64        `json:"typicalWakeSeconds,omitempty"`
@@ -48,11 +54,12 @@ type Status struct {
 
 // Route is a host or a port that leads to a service.
 type Route struct {
-	Alias  string        `json:"alias"`
-	Scheme config.Scheme `json:"scheme"`
-	Listen string        `json:"listen,omitempty"`
-	Host   string        `json:"host,omitempty"`
-	Port   uint16        `json:"port"`
+	Alias       string        `json:"alias"`
+	Scheme      config.Scheme `json:"scheme"`
+	Listen      string        `json:"listen,omitempty"`
+	ServerNames []string      `json:"serverNames,omitempty"`
+	Host        string        `json:"host,omitempty"`
+	Port        uint16        `json:"port"`
 }
 
 // Engine says whether an engine is connected.
@@ -111,6 +118,9 @@ func NewOverview(v catalog.View, pools []tenant.PoolView) Overview {
 	for _, s := range v.Services {
 		o.Services = append(o.Services, newService(s))
 	}
+	for _, r := range v.Static {
+		o.StaticRoutes = append(o.StaticRoutes, newRoute(r))
+	}
 	for _, p := range pools {
 		o.Pools = append(o.Pools, newPool(p))
 	}
@@ -123,28 +133,33 @@ func NewOverview(v catalog.View, pools []tenant.PoolView) Overview {
 func newService(s catalog.Service) Service {
 	service := Service{
 		Name: s.Name, Engine: s.Engine, Routes: []Route{}, DependsOn: s.DependsOn,
-		IdleTimeoutSeconds: s.Sleep.IdleTimeout.Seconds(), StopMethod: s.Sleep.StopMethod,
+		IdleTimeoutSeconds: s.Sleep.IdleTimeout.Seconds(), StopMethod: s.Sleep.Method(), StopAfterSeconds: s.Sleep.StopAfter.Seconds(),
 	}
 	if service.StopMethod == "" {
 		service.StopMethod = config.Stop
 	}
 	for _, r := range s.Routes {
-		route := Route{Alias: r.Alias, Scheme: r.Scheme, Host: r.Host, Port: r.Port}
-		if !r.Scheme.IsHTTP() {
-			route.Listen = r.Listen()
-		}
-		service.Routes = append(service.Routes, route)
+		service.Routes = append(service.Routes, newRoute(r))
 	}
 	if s.Watched != nil {
 		status := s.Watched.Status()
 		service.Status = &Status{
 			State: status.State, Since: status.Since, Container: status.Container,
 			Leases: status.Leases, Held: status.Held, SleepsAt: status.SleepsAt, WaitingFor: status.WaitingFor,
+			WokenBy: status.WokenBy, KeptAwakeBy: status.KeptAwakeBy, FreedBytes: status.Freed,
 			Error: text(status.Err), ExitCode: exitCode(status.Err),
 			TypicalWakeSeconds: status.TypicalWake.Seconds(), AsleepSeconds: status.TimeAsleep.Seconds(),
 		}
 	}
 	return service
+}
+
+func newRoute(r *config.Route) Route {
+	route := Route{Alias: r.Alias, Scheme: r.Scheme, ServerNames: r.ServerNames, Host: r.Host, Port: r.Port}
+	if r.ListenPort != 0 {
+		route.Listen = r.Listen()
+	}
+	return route
 }
 
 func newEvent(e watcher.Event) Event {

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dormouse/config"
@@ -30,12 +31,14 @@ type Catalog struct {
 	cancel  context.CancelFunc
 	working sync.WaitGroup
 
-	mu      sync.Mutex
-	sources []*source
-	plan    *plan
-	faults  config.Faults
-	retry   *time.Timer
-	closed  bool
+	mu       sync.Mutex
+	sources  []*source
+	static   []config.Route
+	plan     *plan
+	bookable atomic.Pointer[[]Service]
+	faults   config.Faults
+	retry    *time.Timer
+	closed   bool
 }
 
 // source is an engine, with what we know of it.
@@ -47,15 +50,15 @@ type source struct {
 }
 
 // Start follows the engines, of which earlier ones win a dispute over a name,
-// host or port. It returns once each has been listed or has failed, or when
+// host or port, and all lose to a static route. It returns once each has been listed or has failed, or when
 // ctx ends; the following goes on until Close.
-func Start(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, files *filewatch.Watcher, log *slog.Logger) *Catalog {
-	return startWith(ctx, engines, w, p, watchWith(files), log)
+func Start(ctx context.Context, engines []Engine, static []config.Route, w *watcher.Watcher, p *proxy.Proxy, files *filewatch.Watcher, log *slog.Logger) *Catalog {
+	return startWith(ctx, engines, static, w, p, watchWith(files), log)
 }
 
-func startWith(ctx context.Context, engines []Engine, w *watcher.Watcher, p *proxy.Proxy, files watchFunc, log *slog.Logger) *Catalog {
+func startWith(ctx context.Context, engines []Engine, static []config.Route, w *watcher.Watcher, p *proxy.Proxy, files watchFunc, log *slog.Logger) *Catalog {
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	c := &Catalog{watcher: w, proxy: p, files: files, log: log, cancel: cancel, plan: &plan{}}
+	c := &Catalog{watcher: w, proxy: p, files: files, log: log, cancel: cancel, static: static, plan: &plan{}}
 	for rank, engine := range engines {
 		c.sources = append(c.sources, &source{Engine: engine, rank: rank, err: errConnecting})
 	}
@@ -72,6 +75,21 @@ func startWith(ctx context.Context, engines []Engine, w *watcher.Watcher, p *pro
 		}
 	}
 	return c
+}
+
+// Configure has the engines, which are those of [Start], describe their
+// containers anew, and replaces the static routes.
+func (c *Catalog) Configure(engines []Engine, static []config.Route) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i, src := range c.sources {
+		src.Describe = engines[i].Describe
+		for _, e := range src.entries {
+			e.describe(e.container)
+		}
+	}
+	c.static = unlessSame(static, c.static)
+	c.apply()
 }
 
 // Close stops following the engines. Services and routes stay as they are.
@@ -101,9 +119,12 @@ func (c *Catalog) apply() {
 		complete = complete && src.entries != nil
 	}
 	before := c.plan
-	c.plan = makePlan(entries, complete)
+	c.plan = makePlan(entries, c.static, complete)
 
 	var routes []proxy.Route
+	for _, route := range c.plan.static {
+		routes = append(routes, proxy.Route{Route: route, ServiceName: route.Alias})
+	}
 	kept := map[*entry]bool{}
 	for _, s := range c.plan.services {
 		kept[s.entry] = true
@@ -120,6 +141,13 @@ func (c *Catalog) apply() {
 			c.watch(s)
 		}
 	}
+	var bookable []Service
+	for _, s := range c.plan.services {
+		if s.service.Sablier.Enabled {
+			bookable = append(bookable, s.view())
+		}
+	}
+	c.bookable.Store(&bookable)
 	// Only now, so that their waiters find the new routes in place.
 	for _, s := range before.services {
 		if !kept[s.entry] {

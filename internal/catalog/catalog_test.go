@@ -37,7 +37,7 @@ func start(t *testing.T, engines ...Engine) *rig {
 	r := new(rig)
 	log := slog.New(slog.NewTextHandler(r, nil))
 	w, p := watcher.New(func(watcher.Event) {}), proxy.New(proxy.Options{Log: log})
-	r.Catalog = startWith(t.Context(), engines, w, p, r.watchDir, log)
+	r.Catalog = startWith(t.Context(), engines, nil, w, p, r.watchDir, log)
 	t.Cleanup(func() {
 		r.Close()
 		w.Close()

@@ -1,7 +1,7 @@
 package catalog
 
 import (
-	"slices"
+	"reflect"
 	"strings"
 	"sync/atomic"
 
@@ -9,39 +9,6 @@ import (
 	"dormouse/provider"
 	"dormouse/watcher"
 )
-
-// Engine is a source of containers.
-type Engine struct {
-	Name     string
-	Provider provider.Provider
-	// Describe reads a container's settings. One that is not selected becomes
-	// a service only if a selected one depends on it.
-	Describe func(provider.Container) (service config.Service, faults config.Faults, selected bool)
-	// Tap, if set, gets each of the engine's events too, so that one stream serves all. It must not block.
-	Tap func(provider.Event)
-}
-
-// Docker is the engine whose containers are described by their labels.
-func Docker(p provider.Provider, settings config.Docker, defaults config.Sleep) Engine {
-	return Engine{Name: "docker", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
-		if !settings.Selects(c.Labels) || isOneOff(c) {
-			return config.Unlabelled(c.Name, c.Labels, defaults), nil, false
-		}
-		service, faults := config.FromLabels(c.Name, c.Labels, c.Exposed, defaults)
-		return service, faults, true
-	}}
-}
-
-// Processes is the engine whose containers are declared in the server file.
-func Processes(p provider.Provider, declared []config.Process) Engine {
-	return Engine{Name: "process", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
-		i := slices.IndexFunc(declared, func(d config.Process) bool { return d.Name == c.Name })
-		if i < 0 {
-			return config.Service{Name: c.Name}, nil, false
-		}
-		return declared[i].Service, nil, true
-	}}
-}
 
 // entry is a container with its settings.
 type entry struct {
@@ -74,9 +41,23 @@ func newEntry(engine *Engine, rank int, c provider.Container) *entry {
 // read again only for a new name: the watcher knows routes by their pointers.
 func (e *entry) update(c provider.Container) {
 	if c.Name != e.container.Name {
-		e.service, e.faults, e.selected = e.engine.Describe(c)
+		e.describe(c)
 	}
 	e.container, e.stale = c, false
+}
+
+func (e *entry) describe(c provider.Container) {
+	before := e.service.Routes
+	e.service, e.faults, e.selected = e.engine.Describe(c)
+	e.service.Routes = unlessSame(e.service.Routes, before)
+}
+
+// unlessSame keeps routes that have not changed, and with them their connections and rate limits.
+func unlessSame(routes, before []config.Route) []config.Route {
+	if reflect.DeepEqual(routes, before) {
+		return before
+	}
+	return routes
 }
 
 // composeService identifies a service of a Compose project.

@@ -14,6 +14,7 @@ import (
 type plan struct {
 	// services come after those they depend on.
 	services []*planned
+	static   []*config.Route
 	faults   config.Faults
 	// volatile containers can change the plan by starting, stopping or joining a network.
 	volatile map[*entry]bool
@@ -31,7 +32,7 @@ type planned struct {
 }
 
 // makePlan plans entries, which are complete once every engine has been listed.
-func makePlan(entries []*entry, complete bool) *plan {
+func makePlan(entries []*entry, static []config.Route, complete bool) *plan {
 	p := &plan{volatile: map[*entry]bool{}}
 	// A pool's container is not even a dependency, though an image that Compose
 	// has built gives it the labels of one.
@@ -40,6 +41,9 @@ func makePlan(entries []*entry, complete bool) *plan {
 
 	g := newGraph(entries, p, complete)
 	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
+	for i := range static {
+		p.static = p.addRoute(p.static, &static[i], static[i].Alias, &claims)
+	}
 	for _, e := range entries {
 		if e.selected {
 			p.faults = append(p.faults, mergeWarnings(e.faults)...)
@@ -128,14 +132,21 @@ func (p *plan) addRoutes(s *planned, claims *claims) {
 		}
 	}
 	for i := range s.service.Routes {
-		route := &s.service.Routes[i]
-		if what, owner := claims.claim(route, s.container.Name); owner != "" {
-			p.fault(s.entry, route.Place, fmt.Sprintf("%s is claimed by %s too", what, owner),
-				"give one of them another", "route "+route.Alias+" is disabled")
-		} else {
-			s.routes = append(s.routes, route)
-		}
+		s.routes = p.addRoute(s.routes, &s.service.Routes[i], s.container.Name, claims)
 	}
+}
+
+// addRoute appends a route of the named service, unless another has its host or port.
+func (p *plan) addRoute(routes []*config.Route, route *config.Route, service string, claims *claims) []*config.Route {
+	what, owner := claims.claim(route, service)
+	if owner == "" {
+		return append(routes, route)
+	}
+	p.faults = append(p.faults, config.Fault{
+		Severity: config.Error, Service: service, Place: route.Place, Problem: fmt.Sprintf("%s is claimed by %s too", what, owner),
+		Fix: "give one of them another", Effect: "route " + route.Alias + " is disabled",
+	})
+	return routes
 }
 
 func (p *plan) fault(e *entry, place, problem, fix, effect string) {
@@ -149,37 +160,7 @@ func (p *plan) fault(e *entry, place, problem, fix, effect string) {
 func (s *planned) sleep() config.Sleep {
 	sleep := s.service.Sleep
 	if s.service.Unroutable || s.deaf || s.blind || len(s.routes) == 0 && len(s.service.Routes) > 0 {
-		sleep.IdleTimeout = 0
+		sleep.IdleTimeout, sleep.Group = 0, ""
 	}
 	return sleep
-}
-
-// claims records which service has each host and port.
-type claims struct {
-	hosts map[string]string
-	ports map[config.Port][]portClaim
-}
-
-type portClaim struct {
-	route *config.Route
-	owner string
-}
-
-// claim gives route's host or port to service, unless it returns another owner.
-func (c *claims) claim(route *config.Route, service string) (what, owner string) {
-	if route.Scheme.IsHTTP() {
-		if owner = c.hosts[route.Alias]; owner == "" {
-			c.hosts[route.Alias] = service
-		}
-		return fmt.Sprintf("the host %q", route.Alias), owner
-	}
-	port := config.Port{Number: route.ListenPort, UDP: route.Scheme == config.UDP}
-	everywhere := func(r *config.Route) bool { return !r.Bind.IsValid() || r.Bind.IsUnspecified() }
-	for _, other := range c.ports[port] {
-		if everywhere(route) || everywhere(other.route) || route.Bind == other.route.Bind {
-			return "port " + port.String(), other.owner
-		}
-	}
-	c.ports[port] = append(c.ports[port], portClaim{route, service})
-	return "", ""
 }

@@ -14,8 +14,10 @@ import (
 type View struct {
 	// Services are sorted by name.
 	Services []Service
-	Engines  []EngineStatus
-	Faults   config.Faults
+	// Static routes lead to no service.
+	Static  []*config.Route
+	Engines []EngineStatus
+	Faults  config.Faults
 }
 
 // Service is one service of a [View].
@@ -26,6 +28,7 @@ type Service struct {
 	Sleep        config.Sleep
 	Routes       []*config.Route
 	DependsOn    []string
+	Sablier      config.Sablier
 
 	composeName string
 }
@@ -41,7 +44,7 @@ type EngineStatus struct {
 func (c *Catalog) View() View {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	v := View{Services: c.plan.view(), Faults: c.faults}
+	v := View{Services: c.plan.view(), Static: c.plan.static, Faults: c.faults}
 	for _, src := range c.sources {
 		v.Engines = append(v.Engines, EngineStatus{src.Name, src.err})
 	}
@@ -50,32 +53,40 @@ func (c *Catalog) View() View {
 
 // Preview returns what the engines would amount to if each had the containers
 // at its index. It touches nothing.
-func Preview(engines []Engine, containers [][]provider.Container) View {
+func Preview(engines []Engine, containers [][]provider.Container, static ...config.Route) View {
 	var entries []*entry
 	for rank, engine := range engines {
 		for _, c := range containers[rank] {
 			entries = append(entries, newEntry(&engine, rank, c))
 		}
 	}
-	p := makePlan(entries, true)
-	return View{Services: p.view(), Faults: p.faults}
+	p := makePlan(entries, static, true)
+	return View{Services: p.view(), Static: p.static, Faults: p.faults}
 }
 
 func (p *plan) view() []Service {
 	services := make([]Service, len(p.services))
 	for i, s := range p.services {
-		composed, _ := composeServiceOf(s.container)
-		services[i] = Service{
-			Watched: s.watched, Name: s.container.Name, Engine: s.engine.Name,
-			Sleep: s.sleep(), Routes: s.routes, composeName: composed.service,
-		}
-		for _, d := range s.dependencies {
-			services[i].DependsOn = append(services[i].DependsOn, d.on.container.Name)
-		}
+		services[i] = s.view()
 	}
 	slices.SortFunc(services, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
 	return services
 }
+
+func (s *planned) view() Service {
+	composed, _ := composeServiceOf(s.container)
+	service := Service{
+		Watched: s.watched, Name: s.container.Name, Engine: s.engine.Name,
+		Sleep: s.sleep(), Routes: s.routes, Sablier: s.service.Sablier, composeName: composed.service,
+	}
+	for _, d := range s.dependencies {
+		service.DependsOn = append(service.DependsOn, d.on.container.Name)
+	}
+	return service
+}
+
+// Bookable lists the services that have opted into Sablier's API. It must not be changed.
+func (c *Catalog) Bookable() []Service { return *c.bookable.Load() }
 
 // Find looks a service up by its name, else by one of its aliases, else by its
 // name in a Compose file. A name that fits several finds none.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -31,23 +32,21 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 		<-recorded
 	})
 
-	if interval := s.settings.BackupInterval; interval > 0 {
-		s.every(min(interval, backupCheck), func(ctx context.Context) {
-			if time.Since(s.store.LastBackup()) < interval {
-				return
-			}
-			if _, err := s.backup(ctx); err != nil && ctx.Err() == nil {
-				s.log.Error("the periodic backup failed", "error", err)
-			}
-		})
-	}
+	s.every(min(cmp.Or(s.current().BackupInterval, backupCheck), backupCheck), func(ctx context.Context) {
+		if interval := s.current().BackupInterval; interval == 0 || time.Since(s.store.LastBackup()) < interval {
+			return
+		}
+		if _, err := s.backup(ctx); err != nil && ctx.Err() == nil {
+			s.log.Error("the periodic backup failed", "error", err)
+		}
+	})
 	return nil
 }
 
 // backup backs the database up, and sends the copy to the sink for that, if there is one.
 func (s *Server) backup(ctx context.Context) (b api.Backup, err error) {
-	if b.Path, err = s.store.Backup(ctx); err == nil && s.settings.BackupSink.Type != "" {
-		b.Key, err = state.SendBackup(ctx, s.settings.BackupSink, b.Path)
+	if b.Path, err = s.store.Backup(ctx); err == nil && s.current().BackupSink.Type != "" {
+		b.Key, err = state.SendBackup(ctx, s.current().BackupSink, b.Path)
 	}
 	return b, err
 }

@@ -21,6 +21,7 @@ const (
 	addressFile      = "admin.address"
 	processDir       = "processes"
 	installationFile = "installation-id"
+	certificatesDir  = "certificates"
 	launcherFile     = "launcher"
 )
 

@@ -7,51 +7,99 @@ import (
 	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/catalog"
+	"dormouse/internal/certs"
 	"dormouse/internal/tenant"
 	"dormouse/provider"
 	"dormouse/provider/docker"
 	"dormouse/provider/process"
+	"dormouse/provider/proxmox"
 )
 
 const previewTimeout = 30 * time.Second
 
-// openEngines lists processes first, so that the server file beats a label.
-func (s *Server) openEngines(dir dataDir) ([]catalog.Engine, map[config.ProviderName]provider.Factory, error) {
-	local, err := process.New(dir.path(processDir), s.settings.Processes)
-	if err != nil {
-		return nil, nil, err
+// providers are those that the settings ask for. docker and proxmox may be nil.
+type providers struct {
+	process *process.Provider
+	docker  *docker.Provider
+	proxmox *proxmox.Provider
+}
+
+func (s *Server) openProviders(dir dataDir) (err error) {
+	settings, p := s.current(), &s.providers
+	if p.process, err = process.New(dir.path(processDir), settings.Processes); err != nil {
+		return err
 	}
-	engines := []catalog.Engine{catalog.Processes(local, s.settings.Processes)}
-	factories := map[config.ProviderName]provider.Factory{config.ProcessProvider: local}
-	if s.settings.Docker.Enabled {
-		p, err := docker.New(s.settings.Docker)
-		if err != nil {
-			return nil, nil, err
+	if settings.Proxmox.URL != "" {
+		if p.proxmox, err = proxmox.New(settings.Proxmox); err != nil {
+			return err
 		}
-		s.atClose(func() { p.Close() })
-		engines, factories[config.DockerProvider] = append(engines, catalog.Docker(p, s.settings.Docker, s.settings.Defaults)), p
+		s.atClose(p.proxmox.Close)
 	}
-	return engines, factories, nil
+	if settings.Docker.Enabled {
+		if p.docker, err = docker.New(settings.Docker); err != nil {
+			return err
+		}
+		s.atClose(func() { p.docker.Close() })
+	}
+	return nil
+}
+
+// engines lists those of the server file first, so that it beats a label.
+func (p *providers) engines(settings *config.Server) []catalog.Engine {
+	engines := []catalog.Engine{catalog.Processes(p.process, settings.Processes)}
+	if settings.Proxmox.URL != "" {
+		engines = append(engines, catalog.Proxmox(p.proxmox, settings.Proxmox.Guests))
+	}
+	if settings.Docker.Enabled {
+		engines = append(engines, catalog.Docker(p.docker, settings.Docker, settings.Defaults))
+	}
+	for i, engine := range engines {
+		engines[i] = engine.WithSablier(settings.Sablier != "")
+	}
+	return engines
+}
+
+func (p *providers) factories() map[config.ProviderName]provider.Factory {
+	factories := map[config.ProviderName]provider.Factory{config.ProcessProvider: p.process}
+	if p.docker != nil {
+		factories[config.DockerProvider] = p.docker
+	}
+	return factories
+}
+
+func (p *providers) declare(settings *config.Server) {
+	if p.process.Declare(settings.Processes); p.proxmox != nil {
+		p.proxmox.Declare(settings.Proxmox.Guests)
+	}
 }
 
 // Preview returns the services, routes and faults that a server with these
 // settings and workloads would have. It only reads.
 func Preview(ctx context.Context, settings config.Server, workloads []*config.Workload) api.Overview {
-	var declared []provider.Container
+	found := map[string][]provider.Container{}
 	for _, p := range settings.Processes {
-		declared = append(declared, provider.Container{ID: p.Name, Name: p.Name})
+		found["process"] = append(found["process"], provider.Container{ID: p.Name, Name: p.Name})
 	}
-	var labelled []provider.Container
+	for _, g := range settings.Proxmox.Guests {
+		found["proxmox"] = append(found["proxmox"], provider.Container{ID: g.Name, Name: g.Name})
+	}
 	var status []catalog.EngineStatus
 	if settings.Docker.Enabled {
 		var err error
-		labelled, err = listDocker(ctx, settings.Docker)
+		found["docker"], err = listDocker(ctx, settings.Docker)
 		status = append(status, catalog.EngineStatus{Name: "docker", Err: err})
 	}
-	view := catalog.Preview(
-		[]catalog.Engine{catalog.Processes(nil, settings.Processes), catalog.Docker(nil, settings.Docker, settings.Defaults)},
-		[][]provider.Container{declared, labelled})
+	engines := new(providers).engines(&settings)
+	var containers [][]provider.Container
+	for _, engine := range engines {
+		containers = append(containers, found[engine.Name])
+	}
+	view := catalog.Preview(engines, containers, settings.Routes...)
 	view.Engines = status
+	_, pageFaults := loadingPage(settings)
+	if view.Faults = append(pageFaults, view.Faults...); settings.HTTPS != "" {
+		view.Faults = append(certs.Check(settings.TLS), view.Faults...)
+	}
 	var pools []tenant.PoolView
 	for _, w := range workloads {
 		pools = append(pools, tenant.PoolView{Workload: w, Depth: w.Container.Warm})

@@ -15,13 +15,15 @@ import (
 	"dormouse/watcher"
 )
 
-// NewLogger returns the logger that the settings ask for.
-func NewLogger(w io.Writer, settings config.Server) *slog.Logger {
-	options := &slog.HandlerOptions{Level: settings.LogLevel}
+// NewLogger returns the logger that the settings ask for, and its level.
+func NewLogger(w io.Writer, settings config.Server) (*slog.Logger, *slog.LevelVar) {
+	level := new(slog.LevelVar)
+	level.Set(settings.LogLevel)
+	options := &slog.HandlerOptions{Level: level}
 	if settings.LogFormat == config.LogJSON {
-		return slog.New(slog.NewJSONHandler(w, options))
+		return slog.New(slog.NewJSONHandler(w, options)), level
 	}
-	return slog.New(slog.NewTextHandler(w, options))
+	return slog.New(slog.NewTextHandler(w, options)), level
 }
 
 func logEvent(log *slog.Logger, e watcher.Event) {

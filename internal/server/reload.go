@@ -6,6 +6,10 @@ import (
 	"slices"
 
 	"dormouse/config"
+	"dormouse/internal/webhook"
+	"dormouse/proxy"
+	"dormouse/watcher"
+	"dormouse/web"
 )
 
 // followSettings applies the server file whenever it changes.
@@ -15,38 +19,109 @@ func (s *Server) followSettings() {
 	}
 	s.every(fileInterval, func(context.Context) {
 		if s.options.File.Changed() {
-			s.Reload()
+			s.reload()
 		}
 	})
 }
 
-// Reload reads the settings again. If they have errors, those in force stay.
-func (s *Server) Reload() {
+// reload reads the settings again. If they have errors, those in force stay.
+func (s *Server) reload() {
 	if s.options.Load == nil {
 		return
 	}
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	settings, faults := s.options.Load()
+	if !faults.HasErrors() {
+		faults = slices.Concat(faults, s.apply(settings))
+	}
 	if faults.HasErrors() {
 		for i := range faults {
 			faults[i].Effect = "the last good settings stay in force"
 		}
 	} else {
-		faults = slices.Concat(faults, s.apply(settings))
 		s.log.Info("settings reloaded")
 	}
 	faults.LogNew(s.log, *s.faults.Swap(&faults))
 }
 
-// apply takes on what can change while we serve, and reports the rest.
+// apply takes on what can change while we serve, and reports the rest. What can fail comes first.
 func (s *Server) apply(settings config.Server) config.Faults {
-	s.state.Cache.SetCapacity(settings.Cache)
-	if settings.Cache = s.settings.Cache; reflect.DeepEqual(settings, s.settings) {
-		return nil
+	before := s.current()
+	faults := keepFixed(&settings, before)
+	page, bad := loadingPage(settings)
+	if bad != nil {
+		return bad
 	}
-	return config.Faults{{
-		Severity: config.Warning, Place: "the server file", Problem: "settings other than cache have changed",
-		Fix: "restart dormouse to apply them", Effect: "they stay as they were",
-	}}
+	if s.certs != nil {
+		if err := s.certs.Configure(settings.TLS); err != nil {
+			return config.Faults{{Severity: config.Error, Place: "the server file: tls", Problem: err.Error(), Fix: "correct it"}}
+		}
+	}
+	s.settings.Store(&settings)
+	s.configureFront(page)
+	s.state.Cache.SetCapacity(settings.Cache)
+	s.providers.declare(&settings)
+	s.catalog.Configure(s.providers.engines(&settings), settings.Routes)
+	if !reflect.DeepEqual(settings.Webhooks, before.Webhooks) {
+		s.webhooks.Swap(webhook.Start(settings.Webhooks, nil, s.log)).Close()
+	}
+	if s.options.Level != nil {
+		s.options.Level.Set(settings.LogLevel)
+	}
+	return faults
+}
+
+// keepFixed puts back the settings that take a restart, and reports those that had changed.
+func keepFixed(settings, before *config.Server) (faults config.Faults) {
+	note := func(key string, changed bool) {
+		if changed {
+			faults = append(faults, config.Fault{
+				Severity: config.Warning, Place: "the server file: " + key, Problem: "this cannot change while dormouse runs",
+				Fix: "restart dormouse to apply it", Effect: "it stays as it was",
+			})
+		}
+	}
+	note("http", keep(&settings.HTTP, before.HTTP))
+	note("https", keep(&settings.HTTPS, before.HTTPS))
+	note("admin", keep(&settings.Admin, before.Admin))
+	note("sablier", keep(&settings.Sablier, before.Sablier))
+	note("data", keep(&settings.Data, before.Data))
+	note("log.format", keep(&settings.LogFormat, before.LogFormat))
+	note("docker.enabled", keep(&settings.Docker.Enabled, before.Docker.Enabled))
+	note("docker.host", keep(&settings.Docker.Host, before.Docker.Host))
+	note("docker.tenant_subnets", keep(&settings.Docker.TenantSubnets, before.Docker.TenantSubnets))
+	note("proxmox", keep(&settings.Proxmox.ProxmoxAPI, before.Proxmox.ProxmoxAPI))
+	return faults
+}
+
+func keep[T comparable](setting *T, before T) (changed bool) {
+	changed, *setting = *setting != before, before
+	return changed
+}
+
+// current returns the settings in force, which must not be changed.
+func (s *Server) current() *config.Server { return s.settings.Load() }
+
+func loadingPage(settings config.Server) (*web.Template, config.Faults) {
+	if settings.LoadingPage.Text == "" {
+		return nil, nil
+	}
+	page, err := web.ParseTemplate(settings.LoadingPage.Text)
+	if err != nil {
+		return nil, config.Faults{{Severity: config.Error, Place: settings.LoadingPage.Place, Problem: err.Error(), Fix: "correct the template"}}
+	}
+	return page, nil
+}
+
+func (s *Server) configureFront(page *web.Template) {
+	settings := s.current()
+	s.page.Store(page)
+	s.proxy.Configure(proxy.Settings{Edge: settings.Edge, NoRedirect: settings.TLS.NoRedirect, LoadingPage: page})
+}
+
+func (s *Server) startWebhooks() {
+	s.webhooks.Store(webhook.Start(s.current().Webhooks, nil, s.log))
+	s.atClose(func() { s.webhooks.Load().Close() })
+	s.Subscribe(func(e watcher.Event) { s.webhooks.Load().Observe(e) })
 }

@@ -6,26 +6,30 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
-	"net/http"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/catalog"
+	"dormouse/internal/certs"
 	"dormouse/internal/feed"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
+	"dormouse/internal/webhook"
 	"dormouse/proxy"
 	"dormouse/watcher"
+	"dormouse/web"
 )
 
 const (
@@ -33,34 +37,37 @@ const (
 	// first clients find their routes.
 	firstListWait = 10 * time.Second
 	// ownBacklog is how far the log and the metrics may fall behind.
-	ownBacklog         = 8192
-	releaseAllTimeout  = 5 * time.Minute
-	adminHeaderTimeout = 10 * time.Second
-	adminKeepAlive     = 2 * time.Minute
+	ownBacklog        = 8192
+	releaseAllTimeout = 5 * time.Minute
 )
 
 // Server is a running dormouse.
 type Server struct {
 	// HTTP and Admin are the addresses that it listens on.
 	HTTP, Admin net.Addr
+	addresses   []slog.Attr
 
-	// settings are those of the start.
-	settings config.Server
-	options  Options
-	log      *slog.Logger
-	feed     feed.Feed
-	store    *store.Store
-	files    *filewatch.Watcher
-	state    *state.Keeper
-	tenants  *tenant.Manager
-	catalog  *catalog.Catalog
-	proxy    *proxy.Proxy
-	failed   chan error
+	settings  atomic.Pointer[config.Server]
+	page      atomic.Pointer[web.Template]
+	webhooks  atomic.Pointer[webhook.Sender]
+	providers providers
+	certs     *certs.Manager // nil without HTTPS
+	options   Options
+	log       *slog.Logger
+	feed      feed.Feed
+	store     *store.Store
+	files     *filewatch.Watcher
+	state     *state.Keeper
+	tenants   *tenant.Manager
+	catalog   *catalog.Catalog
+	proxy     *proxy.Proxy
+	failed    chan error
 
 	reloading sync.Mutex
 	// faults are those of the server file.
 	faults, workloadFaults atomic.Pointer[config.Faults]
 
+	drains   []func(context.Context) error
 	cleanups []func() // run last to first
 	working  sync.WaitGroup
 }
@@ -70,28 +77,36 @@ type Options struct {
 	// Token is empty for the one in the data directory.
 	Token string
 	Log   *slog.Logger
+	// Level, if set, is that of Log, for a reload to change.
+	Level *slog.LevelVar
 	// Faults are the warnings that reading the settings gave.
 	Faults config.Faults
-	// Load, if set, reads the settings again, as when File has changed.
-	Load func() (config.Server, config.Faults)
-	File *config.File
+	// Load, if set, reads the settings again, when File has changed or Reload says so.
+	Load   func() (config.Server, config.Faults)
+	File   *config.File
+	Reload <-chan os.Signal
 }
 
 // Start begins to serve.
 func Start(ctx context.Context, settings config.Server, options Options) (*Server, error) {
-	s := &Server{settings: settings, log: options.Log, options: options, failed: make(chan error, 2)}
+	s := &Server{log: options.Log, options: options, failed: make(chan error, 1)}
+	s.settings.Store(&settings)
 	s.faults.Store(&options.Faults)
 	options.Faults.LogNew(s.log, nil)
 	if err := s.start(ctx, options.Token); err != nil {
 		s.close()
 		return nil, err
 	}
-	s.log.Info("serving", "http", s.HTTP.String(), "admin", s.Admin.String(), "data", settings.Data)
+	s.log.LogAttrs(ctx, slog.LevelInfo, "serving", append(s.addresses, slog.String("data", settings.Data))...)
 	return s, nil
 }
 
 func (s *Server) start(ctx context.Context, token string) error {
-	dir := dataDir(s.settings.Data)
+	page, faults := loadingPage(*s.current())
+	if faults != nil {
+		return errors.New(faults[0].String())
+	}
+	dir := dataDir(s.current().Data)
 	unlock, err := dir.lock()
 	if err != nil {
 		return err
@@ -104,15 +119,11 @@ func (s *Server) start(ctx context.Context, token string) error {
 	}
 
 	// Listen before touching any container, so that a taken port changes nothing.
-	public, err := s.listen(ctx, "http", s.settings.HTTP)
+	l, err := s.listen(ctx)
 	if err != nil {
 		return err
 	}
-	private, err := s.listen(ctx, "admin", s.settings.Admin)
-	if err != nil {
-		return err
-	}
-	s.HTTP, s.Admin = public.Addr(), private.Addr()
+	s.HTTP, s.Admin = l.http.Addr(), l.admin.Addr()
 	if err := dir.write(addressFile, s.Admin.String()); err != nil { // a full disk is no reason not to serve
 		s.log.Warn("commands will need --admin to find this server", "error", err)
 	}
@@ -125,7 +136,14 @@ func (s *Server) start(ctx context.Context, token string) error {
 		return err
 	}
 	past := s.openHistory(ctx, dir)
-	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant})
+	s.startWebhooks()
+	https, err := s.startCertificates(dir, l)
+	if err != nil {
+		return err
+	}
+	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant, HTTPS: https})
+	s.drains = append(s.drains, s.proxy.Shutdown)
+	s.configureFront(page)
 	if err := s.startServices(ctx, dir); err != nil {
 		return err
 	}
@@ -138,20 +156,20 @@ func (s *Server) start(ctx context.Context, token string) error {
 		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
 		Metrics: counts.Handler(s.view, s.tenants.View), History: past,
 	}
-	admin := &http.Server{
-		Handler: routes.Handler(), ReadHeaderTimeout: adminHeaderTimeout, IdleTimeout: adminKeepAlive,
-		ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
+	s.serveAPI(l.admin, routes.Handler())
+	s.serve(s.proxy.Serve, l.http)
+	if l.https != nil {
+		s.serve(s.proxy.ServeTLS, l.https)
 	}
-	s.atClose(func() { admin.Close() })
-	s.working.Go(func() { s.failed <- admin.Serve(private) })
-	s.working.Go(func() { s.failed <- s.proxy.Serve(public) })
+	if l.sablier != nil {
+		s.serveSablier(l.sablier)
+	}
 	return nil
 }
 
 // startServices takes on the containers of all engines: the pools' first, then the labelled ones.
 func (s *Server) startServices(ctx context.Context, dir dataDir) error {
-	engines, factories, err := s.openEngines(dir)
-	if err != nil {
+	if err := s.openProviders(dir); err != nil {
 		return err
 	}
 	s.files = filewatch.New(s.log)
@@ -161,13 +179,14 @@ func (s *Server) startServices(ctx context.Context, dir dataDir) error {
 
 	ctx, cancel := context.WithTimeout(ctx, firstListWait)
 	defer cancel()
-	if err := s.startTenants(ctx, dir, services, factories); err != nil {
+	if err := s.startTenants(ctx, dir, services); err != nil {
 		return err
 	}
+	engines := s.providers.engines(s.current())
 	for i := range engines {
 		engines[i].Tap = s.tenants.Hint
 	}
-	s.catalog = catalog.Start(ctx, engines, services, s.proxy, s.files, s.log)
+	s.catalog = catalog.Start(ctx, engines, s.current().Routes, services, s.proxy, s.files, s.log)
 	s.atClose(s.catalog.Close)
 	return nil
 }
@@ -193,15 +212,6 @@ func (s *Server) every(interval time.Duration, work func(context.Context)) {
 	})
 }
 
-func (s *Server) listen(ctx context.Context, name, address string) (net.Listener, error) {
-	l, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("open the %s listener: %w; choose another address with --%s", name, err, name)
-	}
-	s.atClose(func() { l.Close() })
-	return l, nil
-}
-
 // Subscribe passes events to handle, on a goroutine of its own, until the server closes.
 func (s *Server) Subscribe(handle func(watcher.Event)) {
 	events, cancel := s.feed.Subscribe(ownBacklog)
@@ -215,18 +225,28 @@ func (s *Server) Subscribe(handle func(watcher.Event)) {
 
 // Wait serves until ctx ends, then drains and closes. Containers stay as they are.
 func (s *Server) Wait(ctx context.Context) (err error) {
-	select {
-	case <-ctx.Done():
-	case err = <-s.failed:
+	for serving := true; serving; {
+		select {
+		case <-s.options.Reload:
+			s.reload()
+		case <-ctx.Done():
+			serving = false
+		case err = <-s.failed:
+			serving = false
+		}
 	}
 	// Everything else stays up meanwhile: a request that is held still gets its wake.
-	s.log.Info("draining", "limit", s.settings.DrainTimeout.String())
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.settings.DrainTimeout)
+	s.log.Info("draining", "limit", s.current().DrainTimeout.String())
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.current().DrainTimeout)
 	defer cancel()
-	if errors.Is(s.proxy.Shutdown(drain), context.DeadlineExceeded) {
+	var draining errgroup.Group
+	for _, shutdown := range s.drains {
+		draining.Go(func() error { return shutdown(drain) })
+	}
+	if errors.Is(draining.Wait(), context.DeadlineExceeded) {
 		s.log.Warn("closed connections that outlasted drain_timeout")
 	}
-	if s.settings.DrainOnExit {
+	if s.current().DrainOnExit {
 		s.log.Info("releasing every claim")
 		releasing, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseAllTimeout)
 		defer cancel()

@@ -13,7 +13,7 @@ import (
 // startState takes on the tenants' files that are on disk.
 func (s *Server) startState(ctx context.Context, dir dataDir, installation string) (err error) {
 	s.state, err = state.Start(ctx, state.Options{
-		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.settings.Cache, OpenSink: sink.New,
+		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: sink.New,
 		Installation: installation, Log: s.log, Notify: func(e state.Event) { s.feed.Publish(stateEvent(e)) },
 	})
 	if err == nil {
@@ -32,10 +32,10 @@ func stateEvent(e state.Event) watcher.Event {
 
 // snapshotAll gets the state of every claim into its sink, as far as time allows.
 func (s *Server) snapshotAll(ctx context.Context) {
-	if s.settings.SnapshotTimeout == 0 {
+	if s.current().SnapshotTimeout == 0 {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, s.settings.SnapshotTimeout)
+	ctx, cancel := context.WithTimeout(ctx, s.current().SnapshotTimeout)
 	defer cancel()
 	if err := s.state.SyncAll(ctx, state.OnShutdown); err != nil {
 		s.log.Warn("some state is not in its sink; it stays on this disk, and goes there after the next start", "error", err)

@@ -49,6 +49,10 @@ func (t tenantService) LeaseIfAwake(ctx context.Context, route *config.Route) (w
 	return t.Lease(ctx, route)
 }
 
+func (t tenantService) LeaseQuietly(*config.Route) (watcher.Lease, error) {
+	return t.manager.LeaseQuietly(t.key)
+}
+
 // Explain words the end of a claim for the requests that it cuts off.
 func (tenantService) Explain(err error) error { return forVisitors(err) }
 

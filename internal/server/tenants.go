@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -22,7 +23,7 @@ import (
 const fileInterval = 400 * time.Millisecond
 
 // startTenants loads the workloads, reconciles their pools, and follows their folder.
-func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watcher.Watcher, factories map[config.ProviderName]provider.Factory) error {
+func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watcher.Watcher) error {
 	installation, err := dir.ensure(installationFile, strings.ToLower(rand.Text()))
 	if err != nil {
 		return err
@@ -30,9 +31,9 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	if err := s.startState(ctx, dir, installation); err != nil {
 		return err
 	}
-	folder := &config.Folder{Dir: s.settings.Workloads, Defaults: s.settings.Defaults}
+	folder := &config.Folder{Dir: s.current().Workloads, Defaults: s.current().Defaults}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
-		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: factories,
+		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: s.providers.factories(),
 		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate,
 		Launcher: onceItWorks(func() (provider.Gate, error) {
 			static, err := launcher.Install(dir.path(launcherFile))
@@ -44,7 +45,9 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	}
 	s.atClose(s.tenants.Close)
 	s.every(fileInterval, func(context.Context) {
-		if folder.Changed() {
+		settings := s.current()
+		if settings.Workloads != folder.Dir || !reflect.DeepEqual(settings.Defaults, folder.Defaults) || folder.Changed() {
+			folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults
 			s.tenants.SetWorkloads(s.loadWorkloads(folder))
 		}
 	})
@@ -81,6 +84,9 @@ func (s *Server) loadWorkloads(folder *config.Folder) []*config.Workload {
 func (s *Server) view() catalog.View {
 	v := s.catalog.View()
 	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), v.Faults)
+	if s.certs != nil {
+		v.Faults = append(v.Faults, s.certs.Faults()...)
+	}
 	for _, c := range s.tenants.View().Containers {
 		if c.Service == nil {
 			continue

@@ -272,7 +272,7 @@ func (m *Manager) occupy(s *seat, files *state.Arrival, now provider.Container, 
 
 // complete waits for the app, runs the hooks, and starts the claim's clocks.
 func (m *Manager) complete(c *claim, w *config.Workload) error {
-	lease, err := c.service.Hold(m.ctx)
+	lease, err := c.service.Hold(watcher.For(m.ctx, "its claim"))
 	if err != nil {
 		return err
 	}

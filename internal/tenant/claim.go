@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"reflect"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -93,7 +94,7 @@ func (c *claim) spec() watcher.Spec {
 	switch {
 	case len(spec.Routes) == 0:
 		c.route = nil
-	case c.route == nil || *c.route != *spec.Routes[0]:
+	case c.route == nil || !reflect.DeepEqual(c.route, spec.Routes[0]):
 		c.route = spec.Routes[0]
 	default:
 		spec.Routes[0] = c.route // the watcher knows it by its pointer, and that it answers

@@ -184,7 +184,7 @@ func (m *Manager) warmUp(ctx context.Context, c *container, w *config.Workload) 
 	if err != nil {
 		return err
 	}
-	spec.Name, spec.Sleep.IdleTimeout = c.ID, 0
+	spec.Name, spec.Sleep.IdleTimeout, spec.Sleep.Group = c.ID, 0, ""
 	service := m.Watcher.Add(c.factory, now, spec)
 	defer service.Remove()
 	m.locked(func() { c.service = service })

@@ -64,6 +64,30 @@ func (m *Manager) visit(ctx context.Context, c *claim) (watcher.Lease, error) {
 	return lease, err
 }
 
+// LeaseQuietly is for a request that neither claims nor wakes, and is no use of the claim.
+func (m *Manager) LeaseQuietly(key store.Key) (watcher.Lease, error) {
+	c := m.claimOf(key)
+	if c == nil {
+		return watcher.Lease{}, watcher.ErrAsleep
+	}
+	c.mu.Lock()
+	route, open := c.route, c.closed == nil
+	c.mu.Unlock()
+	if route == nil || !open {
+		return watcher.Lease{}, watcher.ErrAsleep
+	}
+	return c.service.LeaseQuietly(route) // whose tenure ends with the claim's service
+}
+
+// Knows reports whether a tenant exists.
+func (m *Manager) Knows(ctx context.Context, key store.Key) bool {
+	if m.claimOf(key) != nil {
+		return true
+	}
+	_, err := m.known(ctx, key)
+	return err == nil
+}
+
 func (m *Manager) noteGone(c *claim, err error) {
 	if errors.Is(err, watcher.ErrGone) {
 		// Unless the claim has ended, and the container is no longer its concern.
@@ -141,7 +165,7 @@ func (m *Manager) mend(s *seat) (err error) {
 // keeps its place and its lease until it ends or times out, even if ctx ends.
 func (m *Manager) Exec(ctx context.Context, tenant, pool string, argv []string, timeout time.Duration) (result provider.ExecResult, err error) {
 	err = m.using(ctx, tenant, pool, command, func(tenure context.Context, c *claim) error {
-		lease, err := c.service.Hold(ctx)
+		lease, err := c.service.Hold(watcher.For(ctx, "a command"))
 		if m.noteGone(c, err); err != nil {
 			return err
 		}

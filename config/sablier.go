@@ -1,0 +1,77 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+)
+
+const sablierPrefix = "sablier."
+
+// DefaultSession is how long a call to Sablier's API keeps a service awake, unless it says.
+const DefaultSession = 5 * time.Minute
+
+// Sablier holds the settings of a service that Sablier's API may wake.
+type Sablier struct {
+	Enabled bool
+	// Groups are those that it wakes with, and GivesWayTo those that it sleeps for.
+	Groups, GivesWayTo []string
+	// ReadyAfter is waited once it is healthy or, with ReadyOnStart, started.
+	ReadyAfter   time.Duration
+	ReadyOnStart bool
+}
+
+func (s *Service) sablierFields() fields {
+	return fields{
+		"enable":         value(&s.Sablier.Enabled, parseBool),
+		"group":          values(&s.Sablier.Groups, parseText),
+		"anti_affinity":  values(&s.Sablier.GivesWayTo, parseText),
+		"ready_after":    value(&s.Sablier.ReadyAfter, parseDuration),
+		"ready_on_start": value(&s.Sablier.ReadyOnStart, parseBool),
+		"running_hours":  phrases(&s.Sleep.Hours.Spans, parseSpan),
+		"running_days":   s.Sleep.Hours.readDays,
+	}
+}
+
+// InGroup reports whether a call for group wakes the service.
+func (s *Sablier) InGroup(group string) bool {
+	return s.Enabled && (slices.Contains(s.Groups, group) || len(s.Groups) == 0 && group == "default")
+}
+
+// Condition returns what counts as ready.
+func (s *Sablier) Condition() Condition {
+	if s.ReadyOnStart {
+		return Started
+	}
+	return Healthy
+}
+
+func cutSablierPrefix(name string) (string, bool) {
+	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), sablierPrefix)
+}
+
+// optsIntoSablier counts a value that is neither true nor false, so that it gets reported.
+func optsIntoSablier(name, text string) bool {
+	key, ours := cutSablierPrefix(name)
+	on, err := parseBool(strings.TrimSpace(text))
+	return ours && key == "enable" && (on || err != nil && strings.TrimSpace(text) != "")
+}
+
+// readSablierLabels keeps its faults apart, since they are no reason to disable a route.
+func readSablierLabels(s *Service, labels map[string]string) Faults {
+	var d decoder
+	f := s.sablierFields()
+	for _, name := range slices.Sorted(maps.Keys(labels)) {
+		key, ours := cutSablierPrefix(name)
+		switch kind, _, _ := strings.Cut(key, "."); {
+		case !ours || strings.TrimSpace(labels[name]) == "":
+		case kind == "idle" || kind == "active":
+			d.report("label "+name, &mistake{Warning, fmt.Sprintf("dormouse does not offer %q", sablierPrefix+kind+".*"), "remove it; proxy.stop_method=pause wakes as fast"})
+		default:
+			d.read(labelNode(name, []string{key}, labels[name]), d.section(f))
+		}
+	}
+	return d.faults.of(s.Name, "ignored")
+}

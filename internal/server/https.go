@@ -1,0 +1,50 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/http"
+	"strings"
+
+	"dormouse/internal/certs"
+	"dormouse/internal/store"
+	"dormouse/proxy"
+)
+
+// startCertificates prepares what the HTTPS listener needs, if there is one.
+func (s *Server) startCertificates(dir dataDir, l listeners) (https proxy.HTTPS, err error) {
+	if l.https == nil {
+		return https, nil
+	}
+	s.certs, err = certs.New(s.current().TLS, certs.Options{
+		Dir: dir.path(certificatesDir), HTTP: l.http.Addr(), HTTPS: l.https.Addr(), Serves: s.serves, Log: s.log,
+	})
+	if err != nil {
+		return https, fmt.Errorf("set up HTTPS: %w", err)
+	}
+	s.atClose(s.certs.Close)
+	return proxy.HTTPS{
+		Port: l.https.Addr().(*net.TCPAddr).AddrPort().Port(), Config: s.certs.TLSConfig(), Covers: s.certs.Covers, Challenge: s.certs.Challenge,
+	}, nil
+}
+
+// serves reports whether a certificate may be ordered for host. A tenant has to
+// be known, even where a first request would create it: anyone can make names up.
+func (s *Server) serves(ctx context.Context, host string) (served, exact bool) {
+	if served, exact = s.proxy.Serves(host); exact {
+		return true, true
+	}
+	for _, w := range s.tenants.Routed() {
+		if w.Route.Host == host {
+			return true, true
+		}
+		if !strings.Contains(w.Route.Host, "{") {
+			continue
+		}
+		if id, _, ok := w.Route.Tenant(host, new(http.Request)); ok && s.tenants.Knows(ctx, store.Key{Pool: w.ID, Tenant: id}) {
+			return true, true
+		}
+	}
+	return served, false
+}

@@ -1,0 +1,68 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"dormouse/internal/api/sablier"
+)
+
+const (
+	apiHeaderTimeout = 10 * time.Second
+	apiKeepAlive     = 2 * time.Minute
+)
+
+// listeners are the server's own. https and sablier may be nil.
+type listeners struct{ http, https, admin, sablier net.Listener }
+
+func (s *Server) listen(ctx context.Context) (all listeners, err error) {
+	open := func(name, address string) net.Listener {
+		if address == "" || err != nil {
+			return nil
+		}
+		l, failure := new(net.ListenConfig).Listen(ctx, "tcp", address)
+		if failure != nil {
+			err = fmt.Errorf("open the %s listener: %w; choose another address with --%s", name, failure, name)
+			return nil
+		}
+		s.atClose(func() { l.Close() })
+		s.addresses = append(s.addresses, slog.String(name, l.Addr().String()))
+		return l
+	}
+	settings := s.current()
+	all = listeners{open("http", settings.HTTP), open("https", settings.HTTPS), open("admin", settings.Admin), open("sablier", settings.Sablier)}
+	return all, err
+}
+
+// serve runs a listener's loop, whose failure ends the server.
+func (s *Server) serve(loop func(net.Listener) error, l net.Listener) {
+	s.working.Go(func() {
+		if err := loop(l); err != nil && !errors.Is(err, http.ErrServerClosed) {
+			select {
+			case s.failed <- err:
+			default:
+			}
+		}
+	})
+}
+
+func (s *Server) serveAPI(l net.Listener, handler http.Handler) *http.Server {
+	server := &http.Server{
+		Handler: handler, ReadHeaderTimeout: apiHeaderTimeout, IdleTimeout: apiKeepAlive,
+		ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
+	}
+	s.atClose(func() { server.Close() })
+	s.serve(server.Serve, l)
+	return server
+}
+
+func (s *Server) serveSablier(l net.Listener) {
+	api := &sablier.Server{Services: s.catalog.Bookable, Page: s.page.Load}
+	s.Subscribe(api.Observe)
+	s.drains = append(s.drains, s.serveAPI(l, api.Handler()).Shutdown)
+}

@@ -1,0 +1,104 @@
+package proxy
+
+import (
+	"net/http"
+	"strings"
+
+	"dormouse/config"
+)
+
+// change applies an operator's changes to h.
+func (x *exchange) change(h http.Header, c *config.HeaderChanges) {
+	for _, header := range c.Set {
+		hide(h, header.Name)
+		h[header.Name] = []string{x.expand(header.Value)}
+	}
+	for _, header := range c.Add {
+		h[header.Name] = append(h[header.Name], x.expand(header.Value))
+	}
+	for _, name := range c.Hide {
+		hide(h, name)
+		h[name] = nil // or net/http would fill in some
+	}
+}
+
+// hide removes a header, under each spelling that an app might read as it.
+func hide(h http.Header, name string) {
+	for other := range h {
+		if len(other) == len(name) && canonical(other) == canonical(name) {
+			delete(h, other)
+		}
+	}
+}
+
+// canonical reads an underscore as a hyphen, as CGI and its heirs do.
+func canonical(name string) string {
+	return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+}
+
+// changeAnswer is for the app's answers and for our own, whose pages keep the headers that they need to work.
+func (x *exchange) changeAnswer(h http.Header, own bool) {
+	if x.cookies != nil {
+		h["Set-Cookie"] = append(h["Set-Cookie"], x.cookies...)
+	}
+	if x.route == nil {
+		return
+	}
+	if own {
+		for _, name := range [...]string{"Cache-Control", "Content-Security-Policy", "Content-Type", "Content-Encoding", "Www-Authenticate", "Location"} {
+			defer func(kept []string) { h[name] = kept }(h[name])
+		}
+	}
+	x.change(h, &x.route.Response)
+}
+
+func (x *exchange) expand(fragments []config.Fragment) string {
+	if len(fragments) == 1 {
+		return fragments[0].Text
+	}
+	var text strings.Builder
+	for _, f := range fragments {
+		text.WriteString(x.valueOf(f))
+	}
+	// A path or an argument may decode to a line break.
+	return strings.Map(func(r rune) rune {
+		if r < ' ' || r == 0x7f {
+			return -1
+		}
+		return r
+	}, text.String())
+}
+
+func (x *exchange) valueOf(f config.Fragment) string {
+	r := x.request
+	switch f.Variable {
+	case config.VarMethod:
+		return r.Method
+	case config.VarScheme:
+		return x.origin.scheme()
+	case config.VarHost:
+		return hostName(r.Host)
+	case config.VarPort:
+		return x.port()
+	case config.VarAddr:
+		return r.Host
+	case config.VarPath:
+		return r.URL.Path
+	case config.VarQuery:
+		return r.URL.RawQuery
+	case config.VarURI:
+		return r.URL.RequestURI()
+	case config.VarURL:
+		return x.url()
+	case config.VarRemoteHost:
+		return x.visit.From.String()
+	case config.VarUpstream:
+		return x.route.Alias
+	case config.VarHeader:
+		return r.Header.Get(f.Text)
+	case config.VarArg:
+		return r.URL.Query().Get(f.Text)
+	default:
+		return f.Text
+	}
+}
