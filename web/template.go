@@ -17,8 +17,10 @@ func ParseTemplate(text string) (*Template, error) {
 		return nil, err
 	}
 	// Unknown fields, and markup that cannot be escaped, show only now.
-	if err := own.Execute(io.Discard, Loading{Steps: []string{""}, Expected: 1, Retry: true}); err != nil {
-		return nil, err
+	for _, sample := range []Loading{{}, {Host: "a", Steps: []string{"a"}, Elapsed: 1, Expected: 1, Retry: true}} {
+		if err := own.Execute(io.Discard, sample); err != nil {
+			return nil, err
+		}
 	}
 	return &Template{own}, nil
 }

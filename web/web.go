@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-//go:embed page.html page.css page.js dormouse.svg follow.html
+//go:embed page.html page.css page.js dormouse.svg follow.html refresh.html
 var files embed.FS
 
 var page = template.Must(template.ParseFS(files, "*"))
@@ -44,7 +44,7 @@ func (l Loading) Serve(w http.ResponseWriter) {
 }
 
 func (l Loading) status(h http.Header) int {
-	if l.Events == "" {
+	if l.Refresh > 0 {
 		return http.StatusOK
 	}
 	h.Set("Retry-After", "2")
