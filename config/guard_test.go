@@ -26,7 +26,6 @@ func TestWhitelistIsRead(t *testing.T) {
 func TestGuardWeLackRefusesItsRoute(t *testing.T) {
 	for _, label := range []string{
 		"proxy.a.middlewares.oidc=", "proxy.a.middlewares.hcaptcha.site_key=x", "proxy.a.middlewares=crowdsec:",
-		"proxy.a.middlewares.ForwardAuth.route=auth", "proxy.a.middlewares.rate_limit.average=1",
 		"proxy.a.rules=- on: path /admin\n  do: error 403 no", "proxy.a.rule_file=x", "proxy.rule_files=x",
 		"proxy.a.path_patterns=GET /", "proxy.a.inbound_mtls_profile=x", "proxy.a.tls_termination=true",
 	} {

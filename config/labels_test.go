@@ -222,13 +222,13 @@ func TestBadRouteLabelDisablesOnlyItsRoute(t *testing.T) {
 
 func TestCosmeticSettingsOnlyWarn(t *testing.T) {
 	for label, want := range map[string]string{
-		"proxy.box.homepage.icon=@selfhst/wiki.svg":              `"homepage"`,
-		"proxy.box.homepage.description=OIDC: rules: and more":   `"homepage"`,
-		"proxy.*.homepage=name: Wiki\ncategory: middlewares":     `"homepage"`,
-		"proxy.box.middlewares.request.set_headers=X-Thing: yes": `"request"`,
-		"proxy.box.middlewares.redirectHTTP=":                    `"redirecthttp"`,
-		"proxy.disable_compressions=true":                        `"disable_compression"`,
-		"proxy.aliases=box;porxy.idle_timeout=5m":                `did you mean "proxy.idle_timeout"?`,
+		"proxy.box.homepage.icon=@selfhst/wiki.svg":            `"homepage"`,
+		"proxy.box.homepage.description=OIDC: rules: and more": `"homepage"`,
+		"proxy.*.homepage=name: Wiki\ncategory: middlewares":   `"homepage"`,
+		"proxy.box.middlewares.themed.theme=dark":              `"themed"`,
+		"proxy.box.middlewares.cloudflareRealIP=":              `use real_ip`,
+		"proxy.disable_compressions=true":                      `"disable_compression"`,
+		"proxy.aliases=box;porxy.idle_timeout=5m":              `did you mean "proxy.idle_timeout"?`,
 	} {
 		t.Run(label, func(t *testing.T) {
 			s, faults := read(label)

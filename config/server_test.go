@@ -64,7 +64,7 @@ defaults: {idle_timeout: 5m}
 	wiki, db := s.Processes[0], s.Processes[1]
 	want := Server{
 		HTTP: ":8080", Admin: "[::1]:0", Data: filepath.Join(dir, "state"), DrainTimeout: 5 * time.Second,
-		LogFormat: LogJSON, LogLevel: slog.LevelDebug, Defaults: DefaultSleep(),
+		LogFormat: LogJSON, LogLevel: slog.LevelDebug, Defaults: DefaultSleep(), Edge: DefaultServer().Edge,
 		Docker:    Docker{Host: "unix:///run/podman.sock", RequireLabel: "zone=a", TenantSubnets: netip.MustParsePrefix("10.9.0.0/20")},
 		Workloads: filepath.Join(dir, "pools"), DrainOnExit: true,
 		BackupSink: Sink{Prefix: "backups/"}, Cache: DefaultCapacity(), SnapshotTimeout: 90 * time.Second,

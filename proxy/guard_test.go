@@ -21,13 +21,13 @@ func allowing(prefix string) func(*rig) {
 }
 
 func TestWhitelistMatchesAddresses(t *testing.T) {
-	route := Route{Route: &config.Route{Whitelist: &config.Whitelist{
+	route := Route{Route: &config.Route{Guards: config.Guards{Whitelist: &config.Whitelist{
 		Allow: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("fe80::/10")},
-	}}}
+	}}}}
 	for address, want := range map[string]bool{
 		"10.1.2.3:1": true, "[::ffff:10.1.2.3]:1": true, "[fe80::1%eth0]:1": true, "11.0.0.1:1": false, "[::1]:1": false, "@": false,
 	} {
-		if got := route.admits(addrOf(address)); got != want {
+		if got := route.allows(addrOf(address)); got != want {
 			t.Errorf("%s admitted: %t", address, got)
 		}
 	}

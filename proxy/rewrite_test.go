@@ -66,6 +66,6 @@ func TestForwardedPortIsTheOneDialled(t *testing.T) {
 		"app.test": "80", "app.test:8080": "8080", "app.test:": "80", "[::1]": "80", "[::1]:81": "81",
 		"app.test:forged": "80", "app.test:99999": "80",
 	} {
-		equal(t, host+" "+forwardedPort(&http.Request{Host: host}), host+" "+want)
+		equal(t, host+" "+(&exchange{request: &http.Request{Host: host}}).port(), host+" "+want)
 	}
 }

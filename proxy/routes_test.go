@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"syscall"
 	"testing"
 
@@ -16,13 +17,13 @@ func TestHostMatchesWholeNameThenFirstLabel(t *testing.T) {
 		{Route: &config.Route{Alias: "wiki", Scheme: config.HTTP}},
 		{Route: &config.Route{Alias: "wiki.example.com", Scheme: config.HTTP}},
 		{Route: &config.Route{Alias: "db", Scheme: config.TCP}},
-	}, true)
+	}, true, 0)
 	for host, want := range map[string]string{
 		"wiki": "wiki", "wiki.other.org:8080": "wiki", "WIKI.Example.com.:80": "wiki.example.com",
 		"a.wiki.example.com": "", "wikipedia.org": "", "db.example.com": "", "[::1]:80": "", "": "",
 	} {
 		got := ""
-		if route := New(Options{}).match(routes, &http.Request{Host: host}); route != nil {
+		if route := New(Options{}).match(routes, &http.Request{Host: host, URL: new(url.URL)}); route != nil {
 			got = route.Alias
 		}
 		equal(t, host+" "+got, host+" "+want)
