@@ -26,8 +26,14 @@ const (
 	unfinished = ".new"
 )
 
+// ErrNoBackups is a backup that was asked of PostgreSQL.
+var ErrNoBackups = errors.New("dormouse does not back PostgreSQL up; use pg_dump, or your provider's backups")
+
 // Backup writes a copy of the database, drops the oldest past the limit, and returns the copy's path.
 func (s *Store) Backup(ctx context.Context) (string, error) {
+	if s.Shared() {
+		return "", ErrNoBackups
+	}
 	dir := filepath.Join(s.dir, backupDir)
 	path := filepath.Join(dir, time.Now().UTC().Format(backupName))
 	temporary := filepath.Join(dir, rand.Text()+unfinished)

@@ -3,6 +3,8 @@ package store
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 )
 
@@ -25,7 +27,8 @@ func holdFor(key Key, container string, status Status) []statement {
 			SELECT container_id, tenant_id, pool_id FROM reservations WHERE container_id = $1 OR tenant_id = $2
 		) held WHERE (container_id = $1) <> (tenant_id = $2 AND pool_id = $3))`, container, key.Tenant, key.Pool, Retiring)
 	guard.unchanged = fmt.Errorf("%s cannot hold %s: it is gone or another tenant's, or the tenant holds another", key, container)
-	return append([]statement{guard}, moveTo(container, status)...)
+	// The guard has to begin after any rival for the tenant or the container has ended, to see what it did.
+	return append([]statement{turn("tenant " + key.String()), turn("container " + container), guard}, moveTo(container, status)...)
 }
 
 // BeginClaim gives a container to a tenant, who is known from now on.
@@ -41,7 +44,8 @@ func (s *Store) BeginClaim(ctx context.Context, key Key, container string, creat
 // UpdateClaims writes the times of claims, by their containers. One that has ended is passed over.
 func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error {
 	var updates []statement
-	for container, c := range claims {
+	for _, container := range slices.Sorted(maps.Keys(claims)) { // in one order, so that two calls cannot deadlock
+		c := claims[container]
 		updates = append(updates, stmt(`UPDATE claims SET completed_at = $2, active_at = $3, used_at = $4 WHERE container_id = $1`,
 			container, millis(c.Completed), millis(c.Active), millis(c.Used)))
 	}

@@ -71,8 +71,9 @@ func (s *Store) DeleteContainer(ctx context.Context, id string) error {
 // moveTo gives a container another status, free of the hold that came with the old one.
 func moveTo(id string, status Status) []statement {
 	return []statement{
+		// This goes first: it waits for a claim that is being made, which the rest then see.
+		stmt(`UPDATE containers SET status = $2 WHERE id = $1`, id, status),
 		stmt(`DELETE FROM claims WHERE container_id = $1`, id),
 		stmt(`DELETE FROM reservations WHERE container_id = $1`, id),
-		stmt(`UPDATE containers SET status = $2 WHERE id = $1`, id, status),
 	}
 }

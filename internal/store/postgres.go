@@ -1,0 +1,170 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/stdlib"
+	"github.com/pressly/goose/v3"
+)
+
+const (
+	// Unlike clock_timestamp, this one can be compared through an index.
+	postgresNow = `CAST(EXTRACT(EPOCH FROM statement_timestamp()) * 1000 AS BIGINT)`
+
+	// patience is as long as a write to SQLite waits for its turn.
+	patience = 10 * time.Second
+	// connectTimeout leaves time for a second host, where the URL names several.
+	connectTimeout = 4 * time.Second
+	// abandonedAfter is when the server ends a silent transaction, so that a
+	// node that is cut off keeps no row locked. Those who wait outlast it.
+	abandonedAfter = patience / 2
+	migrateTimeout = 2 * time.Minute
+	maxIdleTime    = 30 * time.Second
+	// maxAttempts is how often a transaction is run that keeps losing a deadlock.
+	maxAttempts = 3
+)
+
+// ErrUnavailable is PostgreSQL being out of reach, or unable to work for now.
+var ErrUnavailable = errors.New("the database is unavailable")
+
+// Connect opens and migrates the PostgreSQL database at url. Any number of nodes may do so at once.
+func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) {
+	settings, err := parseURL(url)
+	if err != nil {
+		return nil, err
+	}
+	place := net.JoinHostPort(settings.Host, strconv.Itoa(int(settings.Port))) + "/" + settings.Database
+	s := &Store{db: sql.OpenDB(textConnector{stdlib.GetConnector(*settings)}), now: postgresNow, patience: patience}
+	s.db.SetMaxOpenConns(maxConnections)
+	s.db.SetMaxIdleConns(maxConnections)
+	s.db.SetConnMaxIdleTime(maxIdleTime)
+	if err := s.migrateInTurn(ctx); err != nil {
+		s.Close()
+		return nil, fmt.Errorf("open PostgreSQL at %s: %w", place, err)
+	}
+	log.Info("using PostgreSQL", "database", place)
+	return s, nil
+}
+
+func parseURL(url string) (*pgx.ConnConfig, error) {
+	settings, err := pgx.ParseConfig(url)
+	if err != nil {
+		// Its own message quotes the URL, and hides the password only where it can find it.
+		return nil, errors.New("the database's URL is not valid, or names a file that cannot be read; write postgres://user:password@host:5432/name, with any symbol in the password percent-encoded")
+	}
+	settings.ConnectTimeout = cmp.Or(settings.ConnectTimeout, connectTimeout)
+	params := settings.RuntimeParams
+	params["application_name"] = cmp.Or(params["application_name"], "dormouse")
+	params["client_encoding"] = "UTF8"
+	params["idle_in_transaction_session_timeout"] = fmt.Sprint(abandonedAfter.Milliseconds())
+	params["default_transaction_isolation"] = "read committed" // turn relies on it
+	return settings, nil
+}
+
+// migrateInTurn keeps other nodes waiting meanwhile. Goose's own lock is
+// polled for, and does not cover making its table of versions.
+func (s *Store) migrateInTurn(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, migrateTimeout)
+	defer cancel()
+	tx, err := s.db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback() //nolint:errcheck // it only holds the turn
+	for _, st := range []statement{mayIdle(migrateTimeout), turn("migrations")} {
+		if err := st.run(ctx, tx); err != nil {
+			return err
+		}
+	}
+	return migrate(ctx, s.db, goose.DialectPostgres, inPostgres{migrations})
+}
+
+// mayIdle lets one transaction be silent for longer than abandonedAfter.
+func mayIdle(limit time.Duration) statement {
+	return stmt(fmt.Sprint(`SET LOCAL idle_in_transaction_session_timeout = `, limit.Milliseconds()))
+}
+
+// callPostgres gives up on a server that falls silent, however long the whole exchange takes.
+func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
+	watched, cancel := context.WithCancel(ctx)
+	defer cancel()
+	silence := time.AfterFunc(s.patience, cancel)
+	defer silence.Stop()
+	for range maxAttempts {
+		if err = do(watched, func() { silence.Reset(s.patience) }); sqlState(err) != "40P01" { // deadlock_detected
+			break
+		}
+	}
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case watched.Err() != nil:
+		return fmt.Errorf("%w: no answer in %s", ErrUnavailable, s.patience)
+	case isAway(err):
+		// Not wrapped: callers would take a refused connection or a timeout for a container's.
+		return fmt.Errorf("%w: %s", ErrUnavailable, err.Error())
+	}
+	return err
+}
+
+func sqlState(err error) string {
+	if failure, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return failure.Code
+	}
+	return ""
+}
+
+// isAway tells a fault of the server or the network from one of the statement.
+func isAway(err error) bool {
+	for _, state := range []string{
+		"08",    // connection_exception
+		"53",    // insufficient_resources
+		"57",    // operator_intervention, such as a shutdown
+		"25006", // read_only_sql_transaction: it has become a standby
+		"25P03", // idle_in_transaction_session_timeout
+	} {
+		if strings.HasPrefix(sqlState(err), state) {
+			return true
+		}
+	}
+	_, connecting := errors.AsType[*pgconn.ConnectError](err)
+	_, network := errors.AsType[net.Error](err)
+	return connecting || network || errors.Is(err, driver.ErrBadConn) || errors.Is(err, pgconn.ErrConnClosed) ||
+		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
+}
+
+// textConnector makes connections that take any string, as SQLite does.
+// PostgreSQL refuses NUL and invalid UTF-8, which an app's output may hold.
+type textConnector struct{ driver.Connector }
+
+func (c textConnector) Connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := c.Connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return textConn{conn.(*stdlib.Conn)}, nil
+}
+
+type textConn struct{ *stdlib.Conn }
+
+func (textConn) CheckNamedValue(arg *driver.NamedValue) error {
+	if text, ok := arg.Value.(string); ok {
+		arg.Value = strings.ReplaceAll(strings.ToValidUTF8(text, "\uFFFD"), "\x00", "\uFFFD")
+	}
+	return nil
+}
