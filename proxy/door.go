@@ -18,11 +18,12 @@ type door struct {
 	passed chan net.Conn
 	// open ends when the listener is closed.
 	open context.Context
+	shut context.CancelFunc
 }
 
 func (p *Proxy) newDoor(l net.Listener, secure bool) *door {
 	open, shut := context.WithCancel(p.alive)
-	d := &door{Listener: l, proxy: p, secure: secure, passed: make(chan net.Conn), open: open}
+	d := &door{Listener: l, proxy: p, secure: secure, passed: make(chan net.Conn), open: open, shut: shut}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.draining.Err() != nil { // nothing may be added to what Shutdown waits for
@@ -43,6 +44,11 @@ func (d *door) Accept() (net.Conn, error) {
 	case <-d.open.Done():
 		return nil, net.ErrClosed
 	}
+}
+
+func (d *door) Close() error {
+	d.shut()
+	return d.Listener.Close()
 }
 
 // enter owns conn.

@@ -9,7 +9,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
-	"errors"
 	"log"
 	"log/slog"
 	"net"
@@ -154,7 +153,7 @@ func (p *Proxy) ServeTLS(l net.Listener) error {
 }
 
 func (p *Proxy) serve(l net.Listener) error {
-	if err := p.server.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+	if err := p.server.Serve(l); p.draining.Err() == nil {
 		return err
 	}
 	return nil
