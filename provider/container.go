@@ -44,6 +44,18 @@ type Container struct {
 	Networks  []Network
 	Published []Publication
 	Mounts    []Mount
+
+	// Replicas, where the engine runs several containers as one, are those that
+	// run now. They have the addresses, and there is one at least unless it is Stopped.
+	Replicas []Container
+	// Obstacle, if set, is why the engine can neither start nor stop it.
+	Obstacle error
+}
+
+// Continues reports whether c is in the run that it was in before. Replicas
+// come and go within one run.
+func (c *Container) Continues(before *Container) bool {
+	return c.Started.Equal(before.Started) || len(c.Replicas) > 0 && len(before.Replicas) > 0
 }
 
 // Mount is a directory of a container that lives outside it.
@@ -99,6 +111,9 @@ func (a Address) String() string {
 func (c *Container) Address(network string, port config.Port) (Address, error) {
 	if c.Assigned != nil {
 		return *c.Assigned, nil
+	}
+	if len(c.Replicas) > 0 {
+		return c.Replicas[0].Address(network, port)
 	}
 	port = c.ownPort(port)
 	for _, n := range c.Networks {

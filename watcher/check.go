@@ -25,6 +25,8 @@ type check struct {
 	target  *Target // set when it has passed
 	err     error   // set when it has failed
 	lastErr error   // why it has not passed yet
+
+	spread *spread // nil unless the container has replicas
 }
 
 // ask returns the current run's check for g, which it begins if need be.
@@ -52,10 +54,16 @@ func (s *Service) launch(g goal, c *check) {
 	if s.state == Ready {
 		deadline = time.Now().Add(r.timeout)
 	}
+	container := s.container
+	if len(container.Replicas) > 0 && g.condition != config.Completed {
+		c.spread = &spread{deadline: deadline}
+		s.respread(g, c)
+		return
+	}
 	s.watcher.spawn(func() {
 		ctx, cancel := context.WithDeadline(c.ctx, deadline)
 		defer cancel()
-		address, err := s.awaitGoal(ctx, g, c, r.timeout)
+		address, err := s.awaitGoal(ctx, g, c, container, r.timeout)
 
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -63,20 +71,30 @@ func (s *Service) launch(g goal, c *check) {
 		case c.ctx.Err() != nil: // dropped meanwhile, or the run is over
 		case err == nil:
 			s.pass(g, c, address)
-		case errors.Is(err, context.DeadlineExceeded):
-			s.failCheck(g, c, fmt.Errorf("%w after %s: %w; check the app and its port, or raise wake_timeout", ErrTimeout, r.timeout, c.lastErr))
 		default:
-			s.failCheck(g, c, err)
+			s.failCheck(g, c, c.explain(err, r.timeout))
 		}
 	})
 }
 
+// explain says of a wait that ran out what it was waiting for.
+func (c *check) explain(err error, timeout time.Duration) error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("%w after %s: %w; check the app and its port, or raise wake_timeout", ErrTimeout, timeout, c.lastErr)
+	}
+	return err
+}
+
 func (s *Service) pass(g goal, c *check, address provider.Address) {
-	c.target = &Target{Address: address.String(), Context: c.ctx}
 	if s.proven == nil {
 		s.proven = map[goal]provider.Address{}
 	}
 	s.proven[g] = address
+	s.serve(c, &Target{Address: address.String(), Context: c.ctx})
+}
+
+func (s *Service) serve(c *check, target *Target) {
+	c.target = target
 	if s.state == Starting {
 		s.succeed()
 		s.touch()

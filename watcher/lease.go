@@ -27,8 +27,8 @@ func (l Lease) Under(tenure context.Context, returned func()) Lease {
 	return l
 }
 
-// Target is an address that has answered. All leases on one route share it
-// for as long as it is good.
+// Target is an address that has answered. All leases on one route share it, or
+// one for each replica, for as long as it is good.
 type Target struct {
 	Address string
 	// Context ends when the service sleeps or the address may have changed
@@ -114,10 +114,16 @@ func (l Lease) Doubt() {
 		return
 	}
 	for g, c := range s.run.checks {
-		if c.target == l.Target {
+		switch {
+		case c.spread != nil && c.spread.forget(l.Target):
+			s.respread(g, c)
+		case c.target == l.Target:
 			s.dropCheck(g)
-			s.look()
+		default:
+			continue
 		}
+		s.look()
+		return
 	}
 }
 
@@ -134,7 +140,7 @@ func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
 	if r := s.run; r != nil && r.prepared {
 		if c := r.checks[d.goal]; c != nil && c.target != nil {
 			s.leases++
-			return s.grant(c.target, &d), nil
+			return s.grant(c.next(), &d), nil
 		}
 	}
 	if d.passive && s.run == nil && s.wanted == nil {
@@ -189,7 +195,7 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 		case d.condition == config.Completed && s.completed:
 			return nil, nil
 		case c != nil && c.target != nil && r.prepared && (d.route == nil || c.target.Context.Err() == nil):
-			return c.target, nil // a dependent is content that it got this far once
+			return c.next(), nil // a dependent is content that it got this far once
 		case c != nil && c.err != nil:
 			return nil, c.err
 		case r != nil && r.err != nil:

@@ -71,7 +71,7 @@ func (s *Service) observe(container provider.Container) {
 		return // the goroutine in charge will see to it
 	}
 	running := container.State == provider.Running
-	if running && before.State == provider.Running && container.Started.Equal(before.Started) {
+	if running && before.State == provider.Running && container.Continues(&before) {
 		return
 	}
 	if s.run != nil {
@@ -91,7 +91,7 @@ func (s *Service) remember(container provider.Container) {
 	before := s.container
 	s.container = container
 	moved := !reflect.DeepEqual(container.Networks, before.Networks) || !reflect.DeepEqual(container.Published, before.Published)
-	sameRun := container.State != provider.Stopped && container.Started.Equal(before.Started)
+	sameRun := container.State != provider.Stopped && container.Continues(&before)
 	if moved || !sameRun {
 		s.proven = nil
 	}
@@ -103,6 +103,7 @@ func (s *Service) remember(container provider.Container) {
 			}
 		}
 	}
+	s.followReplicas()
 }
 
 // adopt takes on a container that is running already.

@@ -18,7 +18,7 @@ func (s *Service) LeaseQuietly(route *config.Route) (Lease, error) {
 	if s.run == nil || !s.run.up {
 		return Lease{}, ErrAsleep
 	}
-	target := s.ask(goal{route: route}).target
+	target := s.ask(goal{route: route}).next()
 	// Once sleep is due, or a stream of such leases would put it off.
 	if at, due := s.bedtime(); target == nil || due && s.leases == 0 && !time.Now().Before(at) {
 		return Lease{}, ErrAsleep

@@ -23,17 +23,16 @@ const (
 )
 
 // awaitGoal returns once g is met, with the address that answered.
-func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, timeout time.Duration) (provider.Address, error) {
+func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, container provider.Container, timeout time.Duration) (provider.Address, error) {
 	if g.condition == config.Completed { // met by an exit, which ends the run
 		s.locked(func() { c.lastErr = errors.New("it has not finished") })
 		<-ctx.Done()
 		return provider.Address{}, ctx.Err()
 	}
-	var container provider.Container
 	var spec Spec
 	var wasUp bool
 	s.locked(func() {
-		container, spec = s.container, s.spec
+		spec = s.spec
 		wasUp = s.state == Ready || s.run != nil && s.run.adopted
 	})
 

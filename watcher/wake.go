@@ -107,7 +107,7 @@ func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error)
 		if c, err = s.inspectPatiently(ctx, giveUp); err != nil {
 			return c, err
 		}
-		started := assumed == provider.Stopped && (failed == nil || !c.Started.Equal(before.Started))
+		started := assumed == provider.Stopped && (failed == nil || c.Started.After(before.Started))
 		switch {
 		case c.State == provider.Running, c.State == provider.Stopped && started:
 			return c, nil
