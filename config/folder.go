@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 )
@@ -15,9 +16,11 @@ import (
 // Folder follows a folder of workload files. It compares what is there with
 // what was, which unlike notifications holds through renames and symlink swaps.
 type Folder struct {
+	// Dir and Defaults may be changed between calls.
 	Dir      string
 	Defaults Sleep
 
+	applied    Sleep   // the defaults at the last load
 	read, seen listing // at the last load, and at the last look
 	// due is set while seen is what the next load is to take.
 	due     bool
@@ -75,15 +78,21 @@ func (f *Folder) list() listing {
 // two looks in a row agree, so that a file caught in mid-save does not.
 func (f *Folder) Changed() bool {
 	now := f.list()
-	f.due = f.seen != nil && maps.Equal(now, f.seen) && (!maps.Equal(now, f.read) || f.mended(now))
+	f.due = f.seen != nil && maps.Equal(now, f.seen) && (!maps.Equal(now, f.read) || f.outdated(now))
 	f.seen = now
 	return f.due
 }
 
-// mended reports whether a fault has been put right outside its file, as by making a seed.
-func (f *Folder) mended(now listing) bool {
+func (f *Folder) redefaulted() bool { return !reflect.DeepEqual(f.Defaults, f.applied) }
+
+// outdated reports whether files that are as they were would now read otherwise:
+// by other defaults, or since a fault has been put right outside its file, as by making a seed.
+func (f *Folder) outdated(now listing) bool {
 	for name, file := range f.files {
-		if v, listed := now[name]; listed && file.faults.HasErrors() {
+		switch v, listed := now[name]; {
+		case listed && f.redefaulted():
+			return true
+		case listed && file.faults.HasErrors():
 			if w, _ := f.parse(name, v); w != nil {
 				return true
 			}
@@ -142,13 +151,13 @@ func (f *Folder) update(now listing) {
 	files := map[string]folderFile{}
 	for name, v := range now {
 		file, known := f.files[name]
-		if !known || v != f.read[name] || file.faults.HasErrors() {
+		if !known || v != f.read[name] || f.redefaulted() || file.faults.HasErrors() {
 			w, faults := f.parse(name, v)
 			file = folderFile{cmp.Or(w, file.good), faults}
 		}
 		files[name] = file
 	}
-	f.files = files
+	f.files, f.applied = files, f.Defaults
 }
 
 // settle puts each file's good version in force, unless it clashes with another that is.

@@ -152,3 +152,17 @@ func TestClashingEditWaitsUntilItsRouteIsFree(t *testing.T) {
 	write(t, f.Dir, "b.yaml", "image: 2\nroute: {header: A}")
 	same(t, follow(t, f, "a=2 b=2"), nil)
 }
+
+func TestOtherDefaultsOrAnotherFolderAreTakenOn(t *testing.T) {
+	f := folderWith(t, "a.yaml", "image: x", "a=x")
+	same(t, f.Changed(), false)
+	f.Defaults.IdleTimeout = time.Hour
+	same(t, f.Changed(), true)
+	workloads, _ := f.Load()
+	same(t, workloads[0].Sleep.IdleTimeout, time.Hour)
+	same(t, f.Changed(), false)
+
+	f.Dir = t.TempDir()
+	write(t, f.Dir, "b.yaml", "image: y")
+	follow(t, f, "b=y")
+}

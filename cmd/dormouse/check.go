@@ -27,7 +27,6 @@ are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
 					return
 				}
 				printRoutes(out, overview)
-				printStatic(out, overview.StaticRoutes)
 				printPools(out, overview.Pools, false)
 				if printTroubles(out, overview, "no labels were checked"); len(overview.Faults) == 0 {
 					fmt.Fprintln(out, "\nNo faults in what was checked.")
@@ -98,8 +97,12 @@ func printRoutes(out printer, overview api.Overview) {
 			rows = append(rows, []string{from, s.Name, to, idle})
 		}
 	}
+	for _, route := range overview.StaticRoutes {
+		from, to := describeRoute(route)
+		rows = append(rows, []string{from, "-", to, "static route"})
+	}
 	if len(rows) == 1 {
-		fmt.Fprintln(out, "No routes to labelled containers or processes.")
+		fmt.Fprintln(out, "No routes to services or to static addresses.")
 		return
 	}
 	printTable(out, rows)

@@ -297,6 +297,7 @@ components:
       required: [services, pools, engines, faults]
       properties:
         services: {type: array, items: {$ref: "#/components/schemas/Service"}}
+        staticRoutes: {type: array, items: {$ref: "#/components/schemas/Route"}, description: Routes to addresses that never sleep}
         pools: {type: array, items: {$ref: "#/components/schemas/Pool"}}
         engines: {type: array, items: {$ref: "#/components/schemas/Engine"}}
         faults: {type: array, items: {$ref: "#/components/schemas/Fault"}}
@@ -310,6 +311,7 @@ components:
         dependsOn: {type: array, items: {type: string}}
         idleTimeoutSeconds: {type: number, description: 0 if it is never put to sleep}
         stopMethod: {type: string, enum: [pause, stop, kill]}
+        stopAfterSeconds: {type: number, description: How long after its last use a paused service is stopped}
         state: {type: string, enum: [napping, starting, ready, stopping, error]}
         since: {type: string, format: date-time}
         container: {type: string, enum: [stopped, running, paused]}
@@ -317,6 +319,9 @@ components:
         held: {type: integer, description: Clients that wait for it}
         sleepsAt: {type: string, format: date-time, description: Set while the idle clock runs}
         waitingFor: {type: string, description: What a wake under way waits for}
+        wokenBy: {type: string, description: What began its latest wake}
+        keptAwakeBy: {type: array, items: {type: string}, description: Each reason why it is not asleep}
+        freedBytes: {type: integer, description: The memory that it held before it was stopped}
         error: {type: string, description: "Why the last wake failed, until one succeeds"}
         exitCode: {type: integer}
         typicalWakeSeconds: {type: number}
@@ -328,6 +333,7 @@ components:
         alias: {type: string}
         scheme: {type: string, enum: [http, https, h2c, tcp, udp]}
         listen: {type: string, description: Where a TCP or UDP route listens}
+        serverNames: {type: array, items: {type: string}, description: "The TLS server names that choose a TCP route. Without listen, it shares the HTTPS port"}
         host: {type: string, description: Set if it replaces the container's address}
         port: {type: integer}
     Engine:

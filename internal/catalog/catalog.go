@@ -33,7 +33,7 @@ type Catalog struct {
 
 	mu       sync.Mutex
 	sources  []*source
-	static   []config.Route
+	static   []*config.Route
 	plan     *plan
 	bookable atomic.Pointer[[]Service]
 	faults   config.Faults
@@ -50,15 +50,15 @@ type source struct {
 }
 
 // Start follows the engines, of which earlier ones win a dispute over a name,
-// host or port, and all lose to a static route. It returns once each has been listed or has failed, or when
-// ctx ends; the following goes on until Close.
+// host or port, and all lose to a static route. It returns once each has been
+// listed or has failed, or when ctx ends; the following goes on until Close.
 func Start(ctx context.Context, engines []Engine, static []config.Route, w *watcher.Watcher, p *proxy.Proxy, files *filewatch.Watcher, log *slog.Logger) *Catalog {
 	return startWith(ctx, engines, static, w, p, watchWith(files), log)
 }
 
 func startWith(ctx context.Context, engines []Engine, static []config.Route, w *watcher.Watcher, p *proxy.Proxy, files watchFunc, log *slog.Logger) *Catalog {
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	c := &Catalog{watcher: w, proxy: p, files: files, log: log, cancel: cancel, static: static, plan: &plan{}}
+	c := &Catalog{watcher: w, proxy: p, files: files, log: log, cancel: cancel, static: renew(nil, static), plan: &plan{}}
 	for rank, engine := range engines {
 		c.sources = append(c.sources, &source{Engine: engine, rank: rank, err: errConnecting})
 	}
@@ -88,7 +88,7 @@ func (c *Catalog) Configure(engines []Engine, static []config.Route) {
 			e.describe(e.container)
 		}
 	}
-	c.static = unlessSame(static, c.static)
+	c.static = renew(c.static, static)
 	c.apply()
 }
 

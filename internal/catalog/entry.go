@@ -17,6 +17,7 @@ type entry struct {
 	rank      int
 	container provider.Container
 	service   config.Service
+	offered   []*config.Route // the service's routes, before any dispute
 	faults    config.Faults
 	selected  bool
 
@@ -47,17 +48,29 @@ func (e *entry) update(c provider.Container) {
 }
 
 func (e *entry) describe(c provider.Container) {
-	before := e.service.Routes
 	e.service, e.faults, e.selected = e.engine.Describe(c)
-	e.service.Routes = unlessSame(e.service.Routes, before)
+	e.offered = renew(e.offered, e.service.Routes)
 }
 
-// unlessSame keeps routes that have not changed, and with them their connections and rate limits.
-func unlessSame(routes, before []config.Route) []config.Route {
-	if reflect.DeepEqual(routes, before) {
-		return before
+// renew returns pointers to copies of routes. One that has at most moved in its
+// file keeps its pointer, and with that its connections and rate limits.
+func renew(before []*config.Route, routes []config.Route) (renewed []*config.Route) {
+	known := make(map[string]*config.Route, len(before))
+	for _, route := range before {
+		known[route.Alias] = route
 	}
-	return routes
+	for _, route := range routes {
+		old := known[route.Alias]
+		if old != nil {
+			old.Place = route.Place // which only the catalog reads
+		}
+		if delete(known, route.Alias); reflect.DeepEqual(old, &route) {
+			renewed = append(renewed, old)
+		} else {
+			renewed = append(renewed, &route)
+		}
+	}
+	return renewed
 }
 
 // composeService identifies a service of a Compose project.

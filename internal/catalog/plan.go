@@ -32,7 +32,7 @@ type planned struct {
 }
 
 // makePlan plans entries, which are complete once every engine has been listed.
-func makePlan(entries []*entry, static []config.Route, complete bool) *plan {
+func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 	p := &plan{volatile: map[*entry]bool{}}
 	// A pool's container is not even a dependency, though an image that Compose
 	// has built gives it the labels of one.
@@ -41,8 +41,8 @@ func makePlan(entries []*entry, static []config.Route, complete bool) *plan {
 
 	g := newGraph(entries, p, complete)
 	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
-	for i := range static {
-		p.static = p.addRoute(p.static, &static[i], static[i].Alias, &claims)
+	for _, route := range static {
+		p.static = p.addRoute(p.static, route, route.Alias, &claims)
 	}
 	for _, e := range entries {
 		if e.selected {
@@ -131,8 +131,8 @@ func (p *plan) addRoutes(s *planned, claims *claims) {
 			return
 		}
 	}
-	for i := range s.service.Routes {
-		s.routes = p.addRoute(s.routes, &s.service.Routes[i], s.container.Name, claims)
+	for _, route := range s.offered {
+		s.routes = p.addRoute(s.routes, route, s.container.Name, claims)
 	}
 }
 

@@ -60,7 +60,7 @@ func Preview(engines []Engine, containers [][]provider.Container, static ...conf
 			entries = append(entries, newEntry(&engine, rank, c))
 		}
 	}
-	p := makePlan(entries, static, true)
+	p := makePlan(entries, renew(nil, static), true)
 	return View{Services: p.view(), Static: p.static, Faults: p.faults}
 }
 

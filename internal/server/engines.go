@@ -29,6 +29,7 @@ func (s *Server) openProviders(dir dataDir) (err error) {
 	if p.process, err = process.New(dir.path(processDir), settings.Processes); err != nil {
 		return err
 	}
+	s.atClose(p.process.Close)
 	if settings.Proxmox.URL != "" {
 		if p.proxmox, err = proxmox.New(settings.Proxmox); err != nil {
 			return err

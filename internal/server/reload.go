@@ -39,10 +39,12 @@ func (s *Server) reload() {
 		for i := range faults {
 			faults[i].Effect = "the last good settings stay in force"
 		}
+	}
+	if faults.LogNew(s.log, *s.faults.Swap(&faults)); faults.HasErrors() {
+		s.log.Error(`settings not reloaded; "dormouse status" lists the faults`)
 	} else {
 		s.log.Info("settings reloaded")
 	}
-	faults.LogNew(s.log, *s.faults.Swap(&faults))
 }
 
 // apply takes on what can change while we serve, and reports the rest. What can fail comes first.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -46,8 +45,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	s.atClose(s.tenants.Close)
 	s.every(fileInterval, func(context.Context) {
 		settings := s.current()
-		if settings.Workloads != folder.Dir || !reflect.DeepEqual(settings.Defaults, folder.Defaults) || folder.Changed() {
-			folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults
+		if folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults; folder.Changed() {
 			s.tenants.SetWorkloads(s.loadWorkloads(folder))
 		}
 	})

@@ -15,7 +15,17 @@ const stateAfter = {
   stopping: "stopping", napping: "napping", found_asleep: "napping",
 };
 
-const routesOf = (service) => service.routes.map((route) => route.listen ? `${route.listen}/${route.scheme}` : route.alias).join(", ");
+function entranceOf({ alias, scheme, listen = "", serverNames }) {
+  if (serverNames) return `${serverNames.join(",")}${listen}/tls`;
+  return listen ? `${listen}/${scheme}` : alias;
+}
+const routesOf = (service) => service.routes.map(entranceOf).join(", ");
+
+function sleepOf({ idleTimeoutSeconds, stopMethod, stopAfterSeconds }) {
+  if (!idleTimeoutSeconds) return "No idle timeout";
+  const ladder = stopMethod === "pause" && stopAfterSeconds ? `, stop after ${duration(stopAfterSeconds)}` : "";
+  return `${capital(stopMethod)} after ${duration(idleTimeoutSeconds)} idle${ladder}`;
+}
 
 function whyOf(service) {
   switch (service.state) {
@@ -193,7 +203,7 @@ class Services {
       "Waiting for": service.waitingFor,
       "Routes": routesOf(service),
       "Depends on": service.dependsOn?.join(", "),
-      "Sleep": service.idleTimeoutSeconds ? `${capital(service.stopMethod)} after ${duration(service.idleTimeoutSeconds)} idle` : "No idle timeout",
+      "Sleep": sleepOf(service),
       "Engine": joined(service.engine, service.container),
       "Memory saved": day?.averageFreedBytes && `${size(day.averageFreedBytes)} on average`,
       "Latest wakes": day?.wakes.toReversed().map((wake) => `${moment(wake.endedAt)}  ${wake.failed ? "failed after " : ""}${wakeTime(wake.tookSeconds)}`).join("\n"),
