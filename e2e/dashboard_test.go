@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -20,10 +19,8 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
-	"dormouse/config"
 	"dormouse/internal/store"
 	"dormouse/internal/testenv"
-	"dormouse/provider/process"
 )
 
 // dashboardServer prepares a server with a process of the test app for each
@@ -31,26 +28,22 @@ import (
 func dashboardServer(t *testing.T, settings string, services ...string) *testenv.Server {
 	t.Helper()
 	var file strings.Builder
-	var processes []config.Process
+	var woken []string
 	port := testenv.FreePort(t) // shared by those that are never woken
 	for _, service := range services {
 		words := strings.Fields(service)
 		if !strings.HasPrefix(service, "idle-") {
 			port = testenv.FreePort(t)
-			processes = append(processes, config.Process{Service: config.Service{Name: words[0]}})
+			woken = append(woken, words[0])
 		}
 		fmt.Fprintf(&file, "  %s: {command: [%s], routes: {%[1]s.example.com: {port: %[3]d}}, idle_timeout: 30m}\n",
 			words[0], strings.Join(append([]string{suite.App(t)}, words[1:]...), ", "), port)
 	}
 	s := suite.NewServer(t, settings+"\nservices:\n"+file.String())
 	s.Env = []string{"DORMOUSE_DRAIN_TIMEOUT=0", "DORMOUSE_DRAIN_ON_EXIT=true"}
-	t.Cleanup(func() {
-		p, err := process.New(s.Data("processes"), processes)
-		testenv.Check(t, err)
-		for _, each := range processes {
-			testenv.Check(t, p.Stop(context.WithoutCancel(t.Context()), each.Name, "SIGKILL", 0))
-		}
-	})
+	for _, name := range woken {
+		endWithTest(t, s, name)
+	}
 	return s
 }
 

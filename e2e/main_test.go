@@ -70,13 +70,25 @@ func processServer(t *testing.T, service string, flags ...string) *testenv.Serve
 	command := fmt.Sprintf("%q", append([]string{suite.App(t)}, flags...))
 	s := suite.NewServer(t, fmt.Sprintf("services:\n  site:\n    command: %s\n    routes: {site: {port: %d}}\n    %s\n",
 		strings.ReplaceAll(command, `" "`, `", "`), testenv.FreePort(t), service))
-	// Processes outlive the server, whose own cleanup runs before this one.
-	t.Cleanup(func() {
-		p, err := process.New(filepath.Join(s.Dir, "data", "processes"), []config.Process{{Service: config.Service{Name: "site"}}})
-		testenv.Check(t, err)
-		testenv.Check(t, p.Stop(context.WithoutCancel(t.Context()), "site", "SIGKILL", 0))
-	})
+	endWithTest(t, s, "site")
 	return s.Serve("--drain-timeout", "0")
+}
+
+// declare returns an entry of services, for a process of the test app that ends with the test.
+func declare(t *testing.T, s *testenv.Server, name, alias string) string {
+	t.Helper()
+	endWithTest(t, s, name)
+	return fmt.Sprintf("  %s: {command: [%q], routes: {%s: {port: %d}}}\n", name, suite.App(t), alias, testenv.FreePort(t))
+}
+
+// endWithTest is called before s is started, so that the server stops first: its processes outlive it.
+func endWithTest(t *testing.T, s *testenv.Server, name string) {
+	t.Helper()
+	t.Cleanup(func() {
+		p, err := process.New(s.Data("processes"), []config.Process{{Service: config.Service{Name: name}}})
+		testenv.Check(t, err)
+		testenv.Check(t, p.Stop(context.WithoutCancel(t.Context()), name, "SIGKILL", 0))
+	})
 }
 
 func want[T comparable](t *testing.T, got, want T) {

@@ -21,5 +21,9 @@ tls:
     #   provider: cloudflare
     #   api_token: ${CLOUDFLARE_API_TOKEN}
 
+# What is no container, and never sleeps.
+routes:
+  nas.example.com: http://192.0.2.7:5000
+
 defaults:
   idle_timeout: 15m
