@@ -1,0 +1,90 @@
+package snapshot
+
+import (
+	"bytes"
+	"errors"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"dormouse/internal/testenv/objects"
+)
+
+// FuzzManifest takes its input both as a whole manifest and as a body, since
+// no mutation would get past the checksum.
+func FuzzManifest(f *testing.F) {
+	sound, unsound := bodies()
+	f.Add(sound)
+	for _, body := range unsound {
+		f.Add(body)
+	}
+	x, err := parsePlain(sound)
+	check(f, err)
+	whole, _, err := x.encode()
+	check(f, err)
+	f.Add(whole)
+
+	f.Fuzz(func(t *testing.T, data []byte) {
+		x, err := parseManifest(data)
+		if err != nil {
+			if x, err = parsePlain(data); err != nil {
+				return
+			}
+		}
+		kinds := map[string]kind{"": kindDir}
+		for _, e := range x.entries {
+			dir, _ := splitPath(e.name)
+			_, twice := kinds[e.name]
+			if parent, ok := kinds[dir]; twice || !ok || parent != kindDir || !filepath.IsLocal(e.name) || filepath.Clean(e.name) != e.name {
+				t.Fatalf("accepted %q", e.name)
+			}
+			kinds[e.name] = e.kind
+		}
+		encoded, _, err := x.encode()
+		check(t, err)
+		again, err := parseManifest(encoded)
+		check(t, err)
+		equal(t, "the same after a round trip", sameEntries(x.entries, again.entries) && x.Root == again.Root, true)
+	})
+}
+
+// FuzzPack puts its input in the place of a pack. The reader either gives every
+// chunk as it was written, or says which object is damaged.
+func FuzzPack(f *testing.F) {
+	// In the order of their names: stored as it is, compressed, a repeat, and a run.
+	contents := [][]byte{noise(1, 40), prose(2, 300), prose(2, 300), make([]byte, 5000)}
+	n := newTenant(f)
+	for i, content := range contents {
+		n.write(string(rune('a'+i)), content)
+	}
+	n.snapshot()
+	key := n.keys(packFolder)[0]
+	sound := n.object(key)
+	compressor, err := newCompressor(nil)
+	check(f, err)
+	f.Add(sound)
+	f.Add([]byte{})
+	f.Add(sound[:len(sound)-1])
+	f.Add(slices.Concat(sound, sound))
+	f.Add(slices.Concat(contents[0], compressor.EncodeAll(make([]byte, 2*maxChunk), nil), sound))
+
+	f.Fuzz(func(t *testing.T, data []byte) {
+		repo := n.repo
+		repo.Sink = &objects.Memory{}
+		check(t, repo.Sink.Put(t.Context(), key, bytes.NewReader(data), int64(len(data))))
+		got := make([][]byte, len(contents))
+		err := repo.fetch(t.Context(), piecesOf(n.index.entries), func(_ int, p piece, _, chunk []byte) error {
+			if got[p.owner] = bytes.Clone(chunk); !bytes.Equal(chunk, contents[p.owner]) {
+				return errors.New("a wrong chunk was passed on")
+			}
+			return nil
+		})
+		if err == nil || bytes.HasPrefix(data, sound) {
+			check(t, err)
+			equal(t, "chunks", got, contents)
+			return
+		}
+		failsWith(t, err, ErrDamaged)
+		mentions(t, err, key)
+	})
+}
