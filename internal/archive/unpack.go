@@ -2,7 +2,6 @@ package archive
 
 import (
 	"archive/tar"
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -11,6 +10,8 @@ import (
 	"os"
 	"path"
 	"slices"
+
+	"dormouse/internal/state/disk"
 )
 
 // Unpack fills dir, which is empty, and returns how many entries it has made.
@@ -70,8 +71,7 @@ func unpackOne(root *os.Root, h *tar.Header, content io.Reader) error {
 	if err != nil {
 		return err
 	}
-	_, err = io.Copy(sparse{file}, content)
-	if err := cmp.Or(err, file.Truncate(h.Size), file.Close()); err != nil {
+	if err := cmp.Or(disk.Fill(file, content), file.Close()); err != nil {
 		return err
 	}
 	return describe(root, h)
@@ -86,15 +86,4 @@ func giveAway(root *os.Root, h *tar.Header) error {
 		return nil
 	}
 	return root.Lchown(h.Name, h.Uid, h.Gid)
-}
-
-// sparse leaves a hole where a write would be all zeros.
-type sparse struct{ file *os.File }
-
-func (s sparse) Write(p []byte) (int, error) {
-	if len(bytes.TrimLeft(p, "\x00")) > 0 {
-		return s.file.Write(p)
-	}
-	_, err := s.file.Seek(int64(len(p)), io.SeekCurrent)
-	return len(p), err
 }

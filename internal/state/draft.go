@@ -8,6 +8,8 @@ import (
 	"os"
 	"path"
 	"strings"
+
+	"dormouse/internal/state/disk"
 )
 
 const draftPrefix = ".dormouse-"
@@ -40,7 +42,7 @@ func (f Files) draft(name string, content io.Reader, mode fs.FileMode) (*draft, 
 	if d.file, err = f.root.OpenFile(d.name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
 		return nil, err
 	}
-	_, err = io.Copy(d.file, content)
+	err = disk.Fill(d.file, content)
 	// In place of a file of our own user's, a private one stays private.
 	if err = cmp.Or(err, d.file.Chmod(cmp.Or(mode, 0o644))); like.IsDir() || os.Geteuid() == 0 || accessOf(like).UID != os.Geteuid() {
 		err = cmp.Or(err, handOver(f.root, d.name, like))

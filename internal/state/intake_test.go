@@ -4,7 +4,9 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"dormouse/config"
@@ -31,6 +33,21 @@ func TestImportReachesTheTenantWhereverItsFilesAre(t *testing.T) {
 			same(s.t, s.mustImport(tenant, "dir/a=x", "link->dir/a"), Receipt{Unchanged: 2})
 		}
 		same(s.t, s.app.touches.Load(), 1)
+	})
+}
+
+func TestImportLeavesHolesForZeros(t *testing.T) {
+	bubble(t, func(s *site) {
+		hole := strings.Repeat("\x00", 2<<20)
+		content := hole + "between" + hole
+		s.mustImport("ann", "image="+content)
+		path := filepath.Join(s.dir("ann"), "image")
+		written, err := os.ReadFile(path)
+		s.ok(err)
+		same(s.t, string(written) == content, true)
+		var stat syscall.Stat_t
+		s.ok(syscall.Stat(path, &stat))
+		same(s.t, stat.Blocks*512>>20, 0)
 	})
 }
 
