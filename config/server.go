@@ -34,6 +34,8 @@ type Server struct {
 	Webhooks    []Webhook
 	// Data is the data directory.
 	Data string
+	// Database is the URL of PostgreSQL, or empty for SQLite in the data directory.
+	Database Secret
 	// Workloads is the folder of workload files.
 	Workloads string
 	// BackupInterval is how often the database is backed up, or zero for never.
@@ -198,6 +200,7 @@ func (s *Server) fields(d *decoder, dir string) fields {
 		},
 		"admin":            value(&s.Admin, parseListenAddress),
 		"data":             value(&s.Data, pathFrom(dir)),
+		"database":         value(&s.Database, fromEnvironment(parseDatabase)),
 		"workloads":        value(&s.Workloads, pathFrom(dir)),
 		"backup_interval":  value(&s.BackupInterval, parseDuration),
 		"backup_sink":      d.sink(&s.BackupSink, dir),

@@ -21,6 +21,7 @@ func overrides() []override {
 	return []override{
 		{"admin", "admin", "`address` of the admin listener (default " + defaults.Admin + ")"},
 		{"data", "data", "data `directory` (default " + defaults.Data + ")"},
+		{"database", "database", "`URL` of a PostgreSQL database (default SQLite, in the data directory)"},
 		{"http", "http", "`address` to serve HTTP on (default " + defaults.HTTP + ")"},
 		{"https", "https", "`address` to serve HTTPS on (default :443 if the server file has certificates, else none)"},
 		{"sablier", "sablier", "`address` to serve Sablier's API on (default none)"},

@@ -75,6 +75,8 @@ func classify(err error) (status int, code string) {
 		{errTooLarge, http.StatusRequestEntityTooLarge, "too_large"},
 		{state.ErrBadPath, http.StatusBadRequest, "bad_path"},
 		{syscall.ENOSPC, http.StatusInsufficientStorage, "disk_full"},
+		{store.ErrUnavailable, http.StatusServiceUnavailable, "database_unavailable"},
+		{store.ErrNoBackups, http.StatusConflict, "backup_unsupported"},
 		{state.ErrBadArchive, http.StatusBadRequest, "bad_archive"},
 		{state.ErrUnknownSnapshot, http.StatusNotFound, "snapshot_not_found"},
 		{state.ErrConflict, http.StatusConflict, "sync_conflict"},

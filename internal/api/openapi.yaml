@@ -686,13 +686,13 @@ components:
             cross_origin, # 403
             not_found, service_not_found, pool_not_found, tenant_not_found, not_claimed, file_not_found, snapshot_not_found, # 404
             method_not_allowed, # 405
-            service_busy, claim_released, sync_conflict, sync_disabled, # 409
+            service_busy, claim_released, sync_conflict, sync_disabled, backup_unsupported, # 409
             max_lifetime_exceeded, idle_timeout_exceeded, # 410
             too_large, # 413
             max_execs_exceeded, too_many_new_tenants, # 429
             internal_error, # 500
             service_exited, service_failed, hook_failed, snapshot_damaged, snapshots_lost, sink_unconditional, # 502
-            engine_unavailable, sink_unavailable, queue_full, too_many_subscribers, pool_full, pool_unavailable, shutting_down, # 503
+            database_unavailable, engine_unavailable, sink_unavailable, queue_full, too_many_subscribers, pool_full, pool_unavailable, shutting_down, # 503
             wake_timeout, exec_timeout, # 504
             cache_enforcement_unavailable, cache_full_unreclaimable, cache_limit_too_small, disk_full, # 507
             ]

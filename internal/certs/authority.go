@@ -19,6 +19,7 @@ import (
 	"github.com/mholt/acmez/v3/acme"
 
 	"dormouse/config"
+	"dormouse/internal/store"
 )
 
 // orderTimeout bounds an order with all its challenges, apart from the wait for DNS to spread.
@@ -86,7 +87,7 @@ func wayOf(magic *certmagic.Config, challenge config.Challenge, settings config.
 		CA: settings.Directory, Email: settings.Email, Agreed: true,
 		DisableHTTPChallenge:      challenge != config.HTTP01,
 		DisableTLSALPNChallenge:   challenge != config.TLSALPN01,
-		DisableDistributedSolvers: true,
+		DisableDistributedSolvers: o.Storage == nil,
 		HTTPProxy:                 http.ProxyFromEnvironment,
 		Logger:                    magic.Logger,
 	}
@@ -135,9 +136,11 @@ func (a *authority) current(ctx context.Context, name string) (*tls.Certificate,
 		return nil, err
 	}
 	_, err := a.stored(ctx, name)
-	if err == nil || errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case errors.Is(err, store.ErrUnavailable): // which says nothing against the certificate
+	case err == nil || errors.Is(err, fs.ErrNotExist):
 		err = a.magic.ManageSync(ctx, []string{name})
-	} else { // as after a crash between the writes of key and certificate
+	default: // as after a crash between the writes of key and certificate
 		err = a.magic.RenewCertSync(ctx, name, true)
 	}
 	if refused, ok := errors.AsType[orderError](err); ok {

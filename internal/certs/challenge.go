@@ -1,20 +1,27 @@
 package certs
 
 import (
+	"context"
 	"crypto/tls"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"path"
+	"time"
 
 	"github.com/caddyserver/certmagic"
 	"github.com/mholt/acmez/v3"
 	"github.com/mholt/acmez/v3/acme"
 )
 
+// challengeWait bounds the search for a challenge in Storage.
+const challengeWait = 5 * time.Second
+
 // Challenge answers r if it is the HTTP-01 challenge of an order under way.
 // Any other is left alone, since an app may order certificates of its own.
-func (*Manager) Challenge(w http.ResponseWriter, r *http.Request) (answered bool) {
+func (m *Manager) Challenge(w http.ResponseWriter, r *http.Request) (answered bool) {
 	if !certmagic.LooksLikeHTTPChallenge(r) {
 		return false
 	}
@@ -22,7 +29,7 @@ func (*Manager) Challenge(w http.ResponseWriter, r *http.Request) (answered bool
 	if err != nil {
 		host = r.Host
 	}
-	c, ok := certmagic.GetACMEChallenge(canonical(host))
+	c, ok := m.challenge(r.Context(), canonical(host))
 	if !ok || c.Type != acme.ChallengeTypeHTTP01 || r.URL.Path != c.HTTP01ResourcePath() {
 		return false
 	}
@@ -31,10 +38,32 @@ func (*Manager) Challenge(w http.ResponseWriter, r *http.Request) (answered bool
 	return true
 }
 
-func challengeCertificate(host string) (*tls.Certificate, error) {
-	c, ok := certmagic.GetACMEChallenge(host)
+func (m *Manager) challengeCertificate(ctx context.Context, host string) (*tls.Certificate, error) {
+	c, ok := m.challenge(ctx, host)
 	if !ok || c.Type != acme.ChallengeTypeTLSALPN01 {
 		return nil, fmt.Errorf("no TLS-ALPN-01 challenge is under way for %.253q", host)
 	}
-	return acmez.TLSALPN01ChallengeCert(c.Challenge)
+	return acmez.TLSALPN01ChallengeCert(c)
+}
+
+// challenge returns the one under way for host, whichever node ordered.
+func (m *Manager) challenge(ctx context.Context, host string) (c acme.Challenge, ok bool) {
+	k := m.sources.Load().keeper
+	if m.options.Storage == nil || k == nil {
+		own, ok := certmagic.GetACMEChallenge(host)
+		return own.Challenge, ok
+	}
+	ctx, cancel := context.WithTimeout(ctx, challengeWait)
+	defer cancel()
+	select {
+	case m.asking <- struct{}{}: // anyone can ask, and must not take all of the database's connections
+		defer func() { <-m.asking }()
+	case <-ctx.Done():
+		return c, false
+	}
+	// This is where certmagic's distributed solver puts it, but exports no way to read both kinds.
+	safe, ca := certmagic.StorageKeys.Safe, certmagic.ACMEIssuer{CA: k.settings.Directory}
+	text, err := m.options.Storage.Load(ctx, path.Join("acme", safe(ca.IssuerKey()), "challenge_tokens", safe(host)+".json"))
+	ok = err == nil && json.Unmarshal(text, &c) == nil && c.Identifier.Value == host
+	return c, ok
 }

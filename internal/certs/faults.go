@@ -2,11 +2,13 @@ package certs
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/store"
 )
 
 const (
@@ -52,7 +54,9 @@ func (e *entry) fault(name string) config.Fault {
 		Fix:     "check that the name leads to this machine, and that the authority can reach ports 80 or 443",
 		Effect:  "not tried again before " + stamp(e.due),
 	}
-	if isWildcard(name) {
+	if errors.Is(e.err, store.ErrUnavailable) {
+		f.Fix = "bring the database back"
+	} else if isWildcard(name) {
 		f.Fix = "check tls.acme.dns"
 	}
 	switch {

@@ -3,6 +3,7 @@ package certs
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"dormouse/config"
+	"dormouse/internal/store"
 )
 
 const (
@@ -155,6 +157,8 @@ func (k *keeper) finish(name string, e *entry, cert *tls.Certificate, err error)
 			k.log.Info("certificate obtained", "host", name, "expires", cert.Leaf.NotAfter)
 		}
 		e.cert, e.err, e.backoff, e.due = cert, nil, 0, time.Now().Add(checkInterval)
+	case errors.Is(err, store.ErrUnavailable): // the authority was not asked, so there is nothing to back off from
+		e.err, e.due = err, time.Now()
 	case k.ctx.Err() == nil:
 		e.backoff = min(max(2*e.backoff, firstBackoff), longestBackoff)
 		e.err, e.due = err, time.Now().Add(e.backoff)

@@ -27,7 +27,7 @@ const lookInterval = time.Second
 type Options struct {
 	// Dir keeps ACME accounts and certificates. It is made, with mode 0700, if ACME is used.
 	Dir string
-	// Storage, if set, keeps them in place of Dir.
+	// Storage, if set, keeps them in place of Dir, and the challenges under way, for every node that has it.
 	Storage certmagic.Storage
 	// HTTP and HTTPS are the server's listeners, which are open already. One that is nil answers no challenge.
 	HTTP, HTTPS net.Addr
@@ -44,6 +44,8 @@ type Options struct {
 type Manager struct {
 	options Options
 	sources atomic.Pointer[sources]
+	// asking is held while Storage is asked for a challenge.
+	asking chan struct{}
 
 	// changing serialises those who replace sources. Handshakes never take it.
 	changing sync.Mutex
@@ -61,7 +63,7 @@ type sources struct {
 
 // New loads the files, and begins to order the listed domains in the background.
 func New(settings config.TLS, o Options) (*Manager, error) {
-	m := &Manager{options: o}
+	m := &Manager{options: o, asking: make(chan struct{}, 1)}
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	m.sources.Store(&sources{})
 	if err := m.Configure(settings); err != nil {
@@ -136,7 +138,7 @@ func (m *Manager) TLSConfig() *tls.Config {
 func (m *Manager) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	host, s := canonical(hello.ServerName), m.sources.Load()
 	if slices.Equal(hello.SupportedProtos, []string{acmez.ACMETLS1Protocol}) {
-		return challengeCertificate(host)
+		return m.challengeCertificate(hello.Context(), host)
 	}
 	switch cert := s.files.choose(host, hello); {
 	case cert != nil:

@@ -40,6 +40,15 @@ type site struct {
 func newSite(t *testing.T, challenges ...config.Challenge) *site {
 	t.Helper()
 	t.Parallel()
+	s := listen(t)
+	s.settings.Challenges = challenges
+	s.usePebble(s.options.HTTP, year)
+	return s
+}
+
+// listen returns a site that has no authority yet.
+func listen(t *testing.T) *site {
+	t.Helper()
 	s := &site{t: t}
 	manager := func() *Manager {
 		s.current.Lock()
@@ -64,8 +73,6 @@ func newSite(t *testing.T, challenges ...config.Challenge) *site {
 			return !strings.HasPrefix(host, "unknown."), !strings.HasPrefix(host, "alias.")
 		},
 	}
-	s.settings.Challenges = challenges
-	s.usePebble(s.options.HTTP, year)
 	return s
 }
 

@@ -3,6 +3,7 @@ package server
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"dormouse/internal/api"
@@ -14,9 +15,12 @@ import (
 // backupCheck is how often it is asked whether a backup is due.
 const backupCheck = time.Minute
 
+// postgresNote is for whoever opens postgresFile. Only that file's presence counts.
+const postgresNote = "This directory belongs with a PostgreSQL database. Any " + store.FileName + " here is out of date."
+
 // openStore opens the database, and keeps its activity log and its backups.
 func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
-	if s.store, err = store.Open(ctx, string(dir), s.log); err != nil {
+	if s.store, err = s.chooseStore(ctx, dir); err != nil {
 		return err
 	}
 	s.atClose(func() { s.store.Close() })
@@ -32,6 +36,38 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 		<-recorded
 	})
 
+	s.keepBackups()
+	return nil
+}
+
+// chooseStore refuses to change databases unasked: the other's claims would be lost, and their containers removed.
+func (s *Server) chooseStore(ctx context.Context, dir dataDir) (*store.Store, error) {
+	url, marked := string(s.current().Database), dir.has(postgresFile)
+	switch {
+	case url == "" && marked:
+		return nil, fmt.Errorf("the data directory %s uses PostgreSQL; name that database with --database, or delete %s to go back to SQLite and lose what has changed since",
+			dir, dir.path(postgresFile))
+	case url == "":
+		return store.Open(ctx, string(dir), s.log)
+	case !marked && dir.has(store.FileName):
+		return nil, fmt.Errorf(`%s has not been moved to PostgreSQL; run "dormouse database move", or name another data directory with --data`, dir.path(store.FileName))
+	}
+	db, err := store.Connect(ctx, url, s.log)
+	if err == nil && !marked {
+		if err = dir.write(postgresFile, postgresNote); err != nil {
+			db.Close()
+		}
+	}
+	return db, err
+}
+
+func (s *Server) keepBackups() {
+	if s.store.Shared() {
+		if s.current().BackupInterval != 0 {
+			s.log.Warn("no backups are made; set backup_interval to 0 once you have your own", "error", store.ErrNoBackups)
+		}
+		return
+	}
 	s.every(min(cmp.Or(s.current().BackupInterval, backupCheck), backupCheck), func(ctx context.Context) {
 		if interval := s.current().BackupInterval; interval == 0 || time.Since(s.store.LastBackup()) < interval {
 			return
@@ -40,7 +76,6 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 			s.log.Error("the periodic backup failed", "error", err)
 		}
 	})
-	return nil
 }
 
 // backup backs the database up, and sends the copy to the sink for that, if there is one.

@@ -22,6 +22,7 @@ const (
 	processDir       = "processes"
 	installationFile = "installation-id"
 	certificatesDir  = "certificates"
+	postgresFile     = "uses-postgresql"
 	launcherFile     = "launcher"
 )
 
@@ -58,6 +59,11 @@ func (d dataDir) ensure(name, fresh string) (string, error) {
 		return fresh, d.write(name, fresh)
 	}
 	return line, err
+}
+
+func (d dataDir) has(name string) bool {
+	_, err := os.Stat(d.path(name))
+	return err == nil
 }
 
 func (d dataDir) read(name string) (string, error) {

@@ -17,10 +17,13 @@ func (s *Server) startCertificates(dir dataDir, l listeners) (https proxy.HTTPS,
 	if l.https == nil {
 		return https, nil
 	}
-	s.certs, err = certs.New(s.current().TLS, certs.Options{
+	options := certs.Options{
 		Dir: dir.path(certificatesDir), HTTP: l.http.Addr(), HTTPS: l.https.Addr(), Serves: s.serves, Log: s.log,
-	})
-	if err != nil {
+	}
+	if s.store.Shared() {
+		options.Storage = certs.SharedThrough(s.store)
+	}
+	if s.certs, err = certs.New(s.current().TLS, options); err != nil {
 		return https, fmt.Errorf("set up HTTPS: %w", err)
 	}
 	s.atClose(s.certs.Close)

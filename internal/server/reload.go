@@ -89,6 +89,7 @@ func keepFixed(settings, before *config.Server) (faults config.Faults) {
 	note("admin", keep(&settings.Admin, before.Admin))
 	note("sablier", keep(&settings.Sablier, before.Sablier))
 	note("data", keep(&settings.Data, before.Data))
+	note("database", keep(&settings.Database, before.Database))
 	note("log.format", keep(&settings.LogFormat, before.LogFormat))
 	note("docker.enabled", keep(&settings.Docker.Enabled, before.Docker.Enabled))
 	note("docker.host", keep(&settings.Docker.Host, before.Docker.Host))

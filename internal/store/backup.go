@@ -117,7 +117,7 @@ func backups(dataDir string) (paths []string) {
 
 // replaceCorrupt sets the database aside, and opens the newest sound backup, or else an empty database.
 func replaceCorrupt(ctx context.Context, dir string, cause error, log *slog.Logger) (*sql.DB, error) {
-	path := filepath.Join(dir, fileName)
+	path := filepath.Join(dir, FileName)
 	aside := path + ".corrupt-" + time.Now().UTC().Format(stamp)
 	// The log goes first: it must never be replayed over a backup.
 	for _, suffix := range []string{"-wal", "-shm", ""} {

@@ -48,7 +48,7 @@ func TestCorruptDatabaseIsSetAsideForTheNewestBackup(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, made := history(t)
-			path := filepath.Join(s.dir, fileName)
+			path := filepath.Join(s.dir, FileName)
 			damaged := damage(read(t, path))
 			testenv.Check(t, os.WriteFile(path, damaged, 0o600))
 			s, log := open(t, s.dir)
@@ -77,7 +77,7 @@ func TestUnsoundBackupsAreSkipped(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, made := history(t)
-			for _, err := range []error{tc.older(made[0]), tc.newer(made[1]), junk(filepath.Join(s.dir, fileName))} {
+			for _, err := range []error{tc.older(made[0]), tc.newer(made[1]), junk(filepath.Join(s.dir, FileName))} {
 				testenv.Check(t, err)
 			}
 			s, log := open(t, s.dir)

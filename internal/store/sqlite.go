@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	fileName  = "dormouse.db"
+	// FileName is that of the SQLite database.
+	FileName  = "dormouse.db"
 	sqliteNow = `CAST(unixepoch('subsec') * 1000 AS INTEGER)`
 )
 
@@ -33,7 +34,7 @@ func Open(ctx context.Context, dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	path := filepath.Join(dir, fileName)
+	path := filepath.Join(dir, FileName)
 	removeUnfinishedBackups(dir)
 	var db *sql.DB
 	// To SQLite an empty file is a new database, but a backup shows that there was more.

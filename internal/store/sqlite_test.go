@@ -41,11 +41,11 @@ func TestDatabaseOfANewerReleaseIsRefusedAndLeftAlone(t *testing.T) {
 	s, _ := open(t, t.TempDir())
 	testenv.Check(t, s.commit(t.Context(), stmt(`INSERT INTO goose_db_version (version_id, is_applied) VALUES (9999, 1)`)))
 	testenv.Check(t, s.Close())
-	before := read(t, filepath.Join(s.dir, fileName))
+	before := read(t, filepath.Join(s.dir, FileName))
 	if _, err := Open(t.Context(), s.dir, slog.New(slog.DiscardHandler)); !strings.Contains(fmt.Sprint(err), "a newer release wrote it") {
 		t.Errorf("got %v", err)
 	}
-	same(t, read(t, filepath.Join(s.dir, fileName)), before)
+	same(t, read(t, filepath.Join(s.dir, FileName)), before)
 }
 
 func TestFullDiskCommitsNothing(t *testing.T) {

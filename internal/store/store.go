@@ -107,6 +107,9 @@ func query[T any](ctx context.Context, s *Store, st statement, fields func(*T) [
 	return all, nil
 }
 
+// column is the fields of a row that has only one.
+func column[T any](value *T) []any { return []any{value} }
+
 // exchange is one transaction. It calls answered whenever the database has shown that it is there.
 type exchange func(ctx context.Context, answered func()) error
 

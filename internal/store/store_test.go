@@ -96,7 +96,7 @@ func TestActivityIsBoundedAndPaged(t *testing.T) {
 func TestClockIsInMilliseconds(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		before := time.Now().UnixMilli() - 1 // SQLite's passes through a float
-		now, err := query(t.Context(), s, stmt(`SELECT `+s.now), func(ms *int64) []any { return []any{ms} })
+		now, err := query(t.Context(), s, stmt(`SELECT `+s.now), column[int64])
 		testenv.Check(t, err)
 		if after := time.Now().UnixMilli() + 1; now[0] < before || now[0] > after {
 			t.Errorf("%d is not between %d and %d", now[0], before, after)
