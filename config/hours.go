@@ -36,18 +36,36 @@ func (h *Hours) Next(t time.Time) (from, to time.Time, ok bool) {
 		zone = time.Local
 	}
 	year, month, today := t.In(zone).Date()
-	at := func(day, minute int) time.Time { return time.Date(year, month, day, 0, minute, 0, 0, zone) }
-	for day := today - 1; day <= today+7; day++ {
+	at := func(day, minute int) time.Time {
+		return whenClocksShow(time.Date(year, month, day, 0, minute, 0, 0, time.UTC), zone)
+	}
+	// Two weeks, since daylight saving may skip the only span of one.
+	for day := today - 1; day <= today+14 && !ok; day++ {
 		if len(h.Days) > 0 && !slices.Contains(h.Days, at(day, minutesPerDay/2).Weekday()) {
 			continue
 		}
 		for _, span := range spans {
-			if begin, end := at(day, span.From), at(day, span.To); end.After(t) && (!ok || begin.Before(from)) {
+			if begin, end := at(day, span.From), at(day, span.To); end.After(t) && end.After(begin) && (!ok || begin.Before(from)) {
 				from, to, ok = begin, end, true
 			}
 		}
 	}
 	return from, to, ok
+}
+
+// whenClocksShow returns when the clocks of zone show what those of UTC do at
+// face or, if daylight saving skips that, when they jump over it.
+func whenClocksShow(face time.Time, zone *time.Location) time.Time {
+	t := time.Date(face.Year(), face.Month(), face.Day(), face.Hour(), face.Minute(), 0, 0, zone)
+	_, offset := t.Zone()
+	shown := t.Add(time.Duration(offset) * time.Second)
+	switch start, end := t.ZoneBounds(); {
+	case shown.Before(face):
+		return end
+	case shown.After(face):
+		return start
+	}
+	return t
 }
 
 func (h *Hours) readDays(n *node) error {
@@ -68,11 +86,11 @@ func parseSpan(s string) (Span, error) {
 	first, last, _ := strings.Cut(strings.ReplaceAll(s, "–", "-"), "-")
 	from, fromOK := minutes(first)
 	to, toOK := minutes(last)
-	if !fromOK || !toOK || from == to {
-		return Span{}, notA(s, "a part of the day", "write one such as 09:00-18:00, by the 24-hour clock")
-	}
 	if to < from {
 		to += minutesPerDay
+	}
+	if !fromOK || !toOK || from == to {
+		return Span{}, notA(s, "a part of the day", "write one such as 09:00-18:00, by the 24-hour clock")
 	}
 	return Span{from, to}, nil
 }

@@ -59,6 +59,7 @@ func (s *Service) riseTime() (at time.Time, due bool) {
 	from, to, ok := s.spec.Sleep.Hours.Next(time.Now())
 	if ok && to.Equal(s.risenFor) {
 		from, _, ok = s.spec.Sleep.Hours.Next(to)
+		from = latest(from, to) // stretches may overlap
 	}
 	return from, ok
 }

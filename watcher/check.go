@@ -97,7 +97,7 @@ func (s *Service) serve(c *check, target *Target) {
 	c.target = target
 	if s.state == Starting {
 		s.succeed()
-		s.touch()
+		s.touch("becoming ready")
 		s.enter(Ready)
 	}
 	s.broadcast()

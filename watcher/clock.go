@@ -13,9 +13,9 @@ const maxUnwatchedHours = 5 * time.Minute
 
 // touch restarts the idle clock for something other than a client. A service
 // without a timeout of its own has no reason to outstay its dependents.
-func (s *Service) touch() {
+func (s *Service) touch(what string) {
 	if s.spec.Sleep.IdleTimeout > 0 || s.group != nil {
-		s.lastUse, s.lastSignal = time.Now(), ""
+		s.lastUse, s.lastSignal = time.Now(), what
 	}
 }
 

@@ -54,7 +54,9 @@ func (s *Service) hold(dependencies []Dependency) {
 	}
 	for _, d := range s.holding {
 		d.Service.locked(func() {
-			d.Service.touch()
+			if d.Service.pressedBy == "" { // or it would lose its turn to make room
+				d.Service.touch(s.spec.Name + ", which depended on it")
+			}
 			d.Service.release()
 		})
 	}
@@ -127,6 +129,18 @@ func (s *Service) resumeDependencies(ctx context.Context) {
 		if _, err := d.Service.lease(ctx, demand{goal: goal{condition: config.Started}, loan: &terms}); err == nil {
 			d.Service.locked(d.Service.release)
 		}
+	}
+}
+
+// lendStop has the dependencies that would follow the service into a pause be stopped instead.
+func (s *Service) lendStop() {
+	for _, d := range s.spec.Dependencies {
+		d.Service.locked(func() {
+			if l := d.Service.loan; l != nil && l.stopMethod == config.Pause {
+				d.Service.loan = &loan{l.idleTimeout, l.wakeTimeout, config.Stop}
+				d.Service.lendStop()
+			}
+		})
 	}
 }
 

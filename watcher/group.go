@@ -1,10 +1,8 @@
 package watcher
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -60,7 +58,7 @@ func (g *group) stir() {
 // ladder shows that a pause is not enough for it.
 func (s *Service) hasPlace() bool {
 	return !s.gone && (s.container.State == provider.Running || s.state == Stopping || s.run != nil && s.run.placed ||
-		s.container.State == provider.Paused && s.spec.Sleep.StopAfter > 0)
+		s.state == Failed && s.looking || s.container.State == provider.Paused && s.spec.Sleep.StopAfter > 0)
 }
 
 // takePlace waits until the service's group has room for it.
@@ -68,29 +66,33 @@ func (s *Service) takePlace(ctx context.Context, r *run) error {
 	var g *group
 	var name string
 	s.locked(func() {
-		if name, r.placed = s.spec.Name, s.hasPlace(); !r.placed {
-			g = s.group
+		if name, r.placed = s.spec.Name, s.hasPlace(); !r.placed && s.group != nil {
+			g, r.crowded = s.group, fmt.Sprintf("others are ahead of it for a place in its awake group %q", s.group.name)
+			g.stir()
 		}
 	})
 	if g == nil {
 		return nil
 	}
-	full := "the group is full"
+	told := false
 	err := s.watcher.makeRoom(ctx, g, 1, "making room for "+name, func(awake []string) {
 		s.locked(func() {
-			if r.placed = awake == nil; !r.placed {
-				if r.crowded == "" {
-					s.step(EventWakingDependency, "waiting for a place in the group %s", g.name)
-				}
-				full = fmt.Sprintf("its awake group %q is full with %s", g.name, strings.Join(awake, ", "))
-				r.crowded = full
+			if r.placed = awake == nil; r.placed || s.run != r {
+				return
+			}
+			r.crowded = fmt.Sprintf("its awake group %q is full with %s", g.name, strings.Join(awake, ", "))
+			if !told {
+				told = true
+				s.step(EventWakingDependency, "waiting for a place in the group %s", g.name)
 			}
 		})
 	})
 	if err != nil {
-		return fmt.Errorf("%w after %s: %s; wait for those, or raise max_awake", ErrTimeout, r.timeout, full)
+		s.locked(func() {
+			err = fmt.Errorf("%w after %s: %s; wait for those, or raise max_awake", ErrTimeout, r.timeout, r.crowded)
+		})
 	}
-	return nil
+	return err
 }
 
 // trimGroup is for a container that somebody else has started. s.mu is held.
@@ -104,14 +106,6 @@ func (s *Service) trimGroup() {
 	}
 }
 
-// occupant is a member with a place, at one moment.
-type occupant struct {
-	*Service
-	name    string
-	lastUse time.Time
-	busy    bool
-}
-
 // makeRoom presses the least recently used of the idle members to sleep, until
 // spare places are free. It tells report who is in the way, and last of all nil.
 func (w *Watcher) makeRoom(ctx context.Context, g *group, spare int, reason string, report func(awake []string)) error {
@@ -123,36 +117,35 @@ func (w *Watcher) makeRoom(ctx context.Context, g *group, spare int, reason stri
 	}
 	var pressed []*Service
 	press := func(chosen []*Service) {
-		for _, s := range slices.Concat(pressed, chosen) {
-			if was, is := slices.Contains(pressed, s), slices.Contains(chosen, s); was != is {
-				s.locked(func() {
-					if s.pressedBy = ""; is {
-						s.pressedBy = reason
-					}
-					s.rearm()
-				})
+		for _, s := range pressed {
+			if !slices.Contains(chosen, s) {
+				s.press("")
 			}
+		}
+		for _, s := range chosen {
+			s.press(reason)
 		}
 		pressed = chosen
 	}
 	defer press(nil)
 
 	for {
-		occupants, limit := w.survey(g)
-		excess := len(occupants) + spare - limit
+		c := w.survey(g)
+		excess := len(c.occupants) + spare - c.limit
 		if excess <= 0 {
 			report(nil)
 			return nil
 		}
 		var names []string
 		var chosen []*Service
-		for _, o := range occupants {
+		for _, o := range c.occupants {
 			if names = append(names, o.name); excess > 0 && !o.busy {
-				chosen, excess = append(chosen, o.Service), excess-1
+				chosen, excess = append(chosen, o.users...), excess-1
 			}
 		}
 		press(chosen)
 		report(names)
+		c.breakDeadlock(g)
 		select {
 		case <-g.stirred:
 		case <-time.After(pressedIdle): // bookings and hours end without a word
@@ -162,29 +155,12 @@ func (w *Watcher) makeRoom(ctx context.Context, g *group, spare int, reason stri
 	}
 }
 
-// survey lists the members that have a place, in the order in which they should
-// give it up. The limit is the lowest that any member sets, or else one.
-func (w *Watcher) survey(g *group) (occupants []occupant, limit int) {
-	w.mu.Lock()
-	members := slices.Collect(maps.Keys(g.members))
-	w.mu.Unlock()
-	for _, s := range members {
-		s.locked(func() {
-			if own := s.spec.Sleep.MaxAwake; own > 0 && (limit == 0 || own < limit) {
-				limit = own
-			}
-			if s.hasPlace() {
-				busy := s.leases > 0 || s.state == Starting || s.spec.Obstacle != nil || s.run != nil && time.Now().Before(s.promised())
-				o := occupant{s, s.spec.Name, s.lastUse, busy}
-				if s.state == Stopping { // on its way out already
-					o.lastUse, o.busy = time.Time{}, false
-				}
-				occupants = append(occupants, o)
-			}
-		})
+// press hastens the service's sleep for a reason, or with none lets it be.
+func (s *Service) press(reason string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.pressedBy != reason {
+		s.pressedBy = reason
+		s.rearm()
 	}
-	slices.SortFunc(occupants, func(a, b occupant) int {
-		return cmp.Or(a.lastUse.Compare(b.lastUse), strings.Compare(a.name, b.name))
-	})
-	return occupants, max(limit, 1)
 }

@@ -21,24 +21,24 @@ import (
 var modelSeeds = flag.Uint64("seeds", 150, "how many seeds the model test plays")
 
 // TestModel plays random clients, outsiders and engine failures against a
-// random graph of services. Times are drawn from a coarse grid, so that things
+// random graph of services, some with a ladder or in an awake group. Times are drawn from a coarse grid, so that things
 // often happen at the very same instant.
 func TestModel(t *testing.T) {
-	var granted, sleeps int64
+	var sum tally
 	for seed := range *modelSeeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			scenario(t, func(r *rig) {
-				m := &model{rig: r, random: rand.New(rand.NewPCG(seed, 0)), held: map[*app]*atomic.Int32{}}
+				m := &model{rig: r, tally: &sum, random: rand.New(rand.NewPCG(seed, 0)), held: map[*app]*atomic.Int32{}}
 				m.build()
 				m.play()
 				m.settle()
-				granted, sleeps = granted+m.granted.Load(), sleeps+m.sleeps.Load()
 			})
 		})
 	}
-	t.Logf("%d leases and %d sleeps", granted, sleeps)
-	if granted == 0 || sleeps == 0 {
-		t.Error("the model exercised nothing")
+	counts := []int64{sum.granted.Load(), sum.quiet.Load(), sum.bookings.Load(), sum.sleeps.Load()}
+	t.Logf("leases, quiet leases, bookings and sleeps: %d", counts)
+	if slices.Contains(counts, 0) {
+		t.Error("the model left something out")
 	}
 }
 
@@ -49,13 +49,22 @@ const (
 	modelPatience = modelStop + 2*engineTimeout + modelWake + maxHeldBackoff + time.Second
 )
 
+// tally counts what the games have exercised.
+type tally struct{ granted, quiet, bookings, sleeps atomic.Int64 }
+
 type model struct {
 	*rig
 	services []*app
+	// limit is the awake group's, or zero for no group. It is a promise only in
+	// an orderly game, which has neither outsiders nor engine failures.
+	limit   int
+	orderly bool
+	// booked holds until when each service was promised to those who booked it.
+	booked sync.Map
 	// held counts the leases that clients have been granted, as they see it.
-	held            map[*app]*atomic.Int32
-	calm            atomic.Bool
-	granted, sleeps atomic.Int64
+	held map[*app]*atomic.Int32
+	calm atomic.Bool
+	*tally
 
 	dice   sync.Mutex
 	random *rand.Rand
@@ -71,6 +80,7 @@ func (m *model) ticks(most int) time.Duration { return time.Duration(m.roll(most
 
 func (m *model) build() {
 	m.calm.Store(true)
+	m.limit, m.orderly = m.roll(4), m.roll(3) == 0
 	for i := range 4 {
 		a := m.add(fmt.Sprint("s", i), func(a *app) {
 			m.held[a] = new(atomic.Int32)
@@ -79,6 +89,7 @@ func (m *model) build() {
 				IdleTimeout: m.ticks(6), WakeTimeout: modelWake, StopTimeout: modelStop, MaxHeld: 8,
 				StopMethod: []config.StopMethod{config.Stop, config.Pause, config.Kill}[m.roll(3)],
 			}
+			m.choosePolicy(&a.spec.Sleep)
 			for _, other := range m.services {
 				if m.roll(3) == 0 {
 					needs(other, []config.Condition{config.Started, config.Healthy}[m.roll(2)])(a)
@@ -92,12 +103,23 @@ func (m *model) build() {
 	m.calm.Store(false)
 }
 
+func (m *model) choosePolicy(sleep *config.Sleep) {
+	if m.roll(2) == 0 {
+		sleep.StopAfter = m.ticks(16)
+	}
+	if m.limit > 0 && m.roll(4) > 0 {
+		sleep.Group, sleep.MaxAwake = "group", m.limit
+	}
+}
+
 func (m *model) beforeCall(a *app, op fake.Op) error {
 	if op == fake.Stop || op == fake.Pause {
 		m.sleeps.Add(1)
 		m.checkUnused(a)
 	}
-	if !m.calm.Load() && m.roll(15) == 0 {
+	if m.orderly {
+		m.checkPolicy(a, op)
+	} else if !m.calm.Load() && m.roll(15) == 0 {
 		return []error{errors.New("engine trouble"), provider.ErrUnavailable}[m.roll(2)]
 	}
 	return nil
@@ -109,6 +131,23 @@ func (m *model) checkUnused(a *app) {
 		if n := m.held[user].Load(); n > 0 && reaches(user.Service, a.Service) {
 			m.Errorf("after %s, %s is put to sleep with %d leases out on %s", time.Since(m.began), a.name, n, user.name)
 		}
+	}
+}
+
+// checkPolicy holds the watcher to its bookings, and to the group's limit.
+func (m *model) checkPolicy(a *app, op fake.Op) {
+	if until, ok := m.booked.Load(a); ok && (op == fake.Stop || op == fake.Pause) && time.Now().Before(until.(time.Time)) {
+		m.Errorf("after %s, %s is put to sleep while it is booked", time.Since(m.began), a.name)
+	}
+	var awake []string
+	for _, member := range m.services {
+		running := m.engine.Container(member.name).State == provider.Running
+		if member.spec.Sleep.Group != "" && (running || member == a && (op == fake.Start || op == fake.Resume)) {
+			awake = append(awake, member.name)
+		}
+	}
+	if len(awake) > m.limit {
+		m.Errorf("after %s, %v are awake in a group of %d", time.Since(m.began), awake, m.limit)
 	}
 }
 
@@ -126,7 +165,11 @@ func (m *model) play() {
 	for range 120 {
 		time.Sleep(m.ticks(4))
 		a := m.services[m.roll(len(m.services))]
-		switch m.roll(20) {
+		move := m.roll(24)
+		if m.orderly {
+			move = max(move, 5)
+		}
+		switch move {
 		case 0:
 			m.engine.Exit(a.name, 1)
 		case 1:
@@ -145,6 +188,10 @@ func (m *model) play() {
 			})
 		case 4:
 			actors.Go(func() { m.bounded(func(ctx context.Context) { _ = a.Sleep(ctx) }) })
+		case 5, 6:
+			actors.Go(func() { m.quietClient(a) })
+		case 7, 8:
+			actors.Go(func() { m.book(a) })
 		default:
 			for range 1 + m.roll(3)*m.roll(3) {
 				actors.Go(func() { m.client(a) })
@@ -190,6 +237,26 @@ func (m *model) client(a *app) {
 	lease.Return()
 }
 
+func (m *model) quietClient(a *app) {
+	lease, err := a.LeaseQuietly(a.route)
+	if err != nil {
+		return
+	}
+	m.quiet.Add(1)
+	_ = pause(lease.Tenure, m.ticks(40))
+	lease.Return()
+}
+
+func (m *model) book(a *app) {
+	m.bounded(func(ctx context.Context) {
+		length := m.ticks(12)
+		if a.Book(ctx, config.Healthy, length) == nil {
+			m.bookings.Add(1)
+			m.booked.Store(a, time.Now().Add(length))
+		}
+	})
+}
+
 // settle checks that, left alone, everything comes to rest and still works.
 func (m *model) settle() {
 	m.calm.Store(true)
@@ -207,12 +274,27 @@ func (m *model) settle() {
 		if actual == provider.Running && a.spec.Sleep.IdleTimeout > 0 && status.Leases == 0 {
 			m.Errorf("%s never went to sleep: %+v", a.name, status)
 		}
+		if actual == provider.Paused && a.spec.Sleep.StopAfter > 0 && status.Leases == 0 {
+			m.Errorf("%s never left the first rung of its ladder: %+v", a.name, status)
+		}
+		a.locked(func() {
+			if a.quiet != 0 || a.pressedBy != "" || len(a.guests.free) != len(a.guests.lines) {
+				m.Errorf("%s rests with %d quiet leases, pressed by %q, with guests %v", a.name, a.quiet, a.pressedBy, a.guests)
+			}
+		})
 		for _, d := range a.spec.Dependencies {
 			if actual == provider.Running || status.Leases > 0 {
 				needed[d.Service]++
 			}
 		}
 	}
+	for _, a := range m.services {
+		spec := a.spec
+		spec.Sleep.MaxAwake = len(m.services)
+		a.Configure(spec)
+	}
+	m.booked.Clear()
+	m.limit = len(m.services)
 	for _, a := range m.services {
 		a.take()
 		a.isAwake()

@@ -53,6 +53,9 @@ type app struct {
 	assigned    *provider.Address
 	spec        Spec
 
+	// cpu, if set, gives the processor time used so far, and makes the engine a meter.
+	cpu func() (time.Duration, error)
+
 	probes int // under the rig's lock
 }
 
@@ -125,7 +128,11 @@ func (r *rig) add(name string, options ...func(*app)) *app {
 	r.mu.Lock()
 	r.apps[name] = a
 	r.mu.Unlock()
-	service := r.watcher.Add(&r.engine, c, a.spec)
+	var runtime provider.Runtime = &r.engine
+	if a.cpu != nil {
+		runtime = metered{runtime, a}
+	}
+	service := r.watcher.Add(runtime, c, a.spec)
 	r.mu.Lock()
 	a.Service = service
 	r.mu.Unlock()

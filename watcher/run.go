@@ -84,8 +84,11 @@ func (s *Service) fail(err error) {
 	} else {
 		s.emit(Event{Type: EventError, Message: "the wake failed", Took: time.Since(s.history.began), Err: err})
 	}
+	if r.placed && !r.up && s.group != nil {
+		s.look() // the engine may have started it after all, so it keeps its place until we know
+	}
 	s.endRun()
-	s.touch()
+	s.touch("a failed wake")
 	s.enter(Failed)
 }
 

@@ -25,7 +25,7 @@ func (s *Service) listen(r *run) {
 		r.signals = append(r.signals, heard{"a write to a watched directory", s.spec.Signal(r.ctx)})
 	}
 	if meter, ok := s.runtime.(provider.Meter); ok && s.spec.Sleep.IdleCPU > 0 {
-		r.signals = append(r.signals, heard{cpuSignal, s.followCPU(r.ctx, meter)})
+		r.signals = append(r.signals, heard{cpuSignal, s.followCPU(r, meter)})
 	}
 }
 
@@ -38,7 +38,7 @@ func (s *Service) consult(r *run) {
 	s.watcher.spawn(func() {
 		for _, signal := range r.signals {
 			last := signal.last()
-			s.locked(func() { s.noteSignal(signal.what, last) })
+			s.noteSignal(r, signal.what, last)
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -47,8 +47,10 @@ func (s *Service) consult(r *run) {
 	})
 }
 
-func (s *Service) noteSignal(what string, at time.Time) {
-	if at.After(s.lastUse) {
+func (s *Service) noteSignal(r *run, what string, at time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.run == r && at.After(s.lastUse) {
 		s.lastUse, s.lastSignal = at, what
 	}
 }

@@ -53,6 +53,7 @@ func (s *Service) beginSleep(reason string, deep bool) {
 	settings := s.spec.Sleep
 	if settings.StopMethod = s.terms().stopMethod; deep && settings.StopMethod == config.Pause {
 		settings.StopMethod = config.Stop
+		s.lendStop()
 	}
 	s.endRun()
 	s.emit(Event{Type: EventStopping, Message: reason})

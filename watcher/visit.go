@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"strings"
 	"time"
+	"unicode"
 )
 
 // maxQuoted bounds how much of a client's own text a [Visitor] repeats.
@@ -24,7 +25,12 @@ func (v Visitor) String() string {
 		if len(s) > maxQuoted {
 			s = s[:maxQuoted] + "..."
 		}
-		return strings.ToValidUTF8(s, "")
+		return strings.Map(func(r rune) rune {
+			if !unicode.IsPrint(r) { // it ends up on a terminal
+				return unicode.ReplacementChar
+			}
+			return r
+		}, s)
 	}
 	text := strings.TrimSpace(clip(v.What) + " " + clip(v.Path))
 	if v.From.IsValid() {

@@ -243,15 +243,24 @@ func TestRemovalFreesWaiters(t *testing.T) {
 }
 
 func TestAwakeLeaseCallsNothingAndAllocatesNothing(t *testing.T) {
-	scenario(t, func(r *rig) {
-		a := r.add("app")
-		a.visit()
-		synctest.Wait()
-		inspections, ctx := a.count(fake.Inspect), r.Context()
-		equal(r, "allocations", testing.AllocsPerRun(100, func() {
-			lease, _ := a.Lease(ctx, a.route)
-			lease.Return()
-		}), 0)
-		equal(r, "inspections", a.count(fake.Inspect), inspections)
-	})
+	for name, options := range map[string][]func(*app){
+		"plain":        nil,
+		"every policy": {ladder, inGroup(1), awake(0, 10), computes(func() float64 { return 0 })},
+	} {
+		t.Run(name, func(t *testing.T) {
+			scenario(t, func(r *rig) {
+				a := r.add("app", options...)
+				a.visit()
+				synctest.Wait()
+				inspections, ctx := a.count(fake.Inspect), For(r.Context(), "a visitor")
+				equal(r, "allocations", testing.AllocsPerRun(100, func() {
+					lease, _ := a.Lease(ctx, a.route)
+					quiet, _ := a.LeaseQuietly(a.route)
+					lease.Return()
+					quiet.Return()
+				}), 0)
+				equal(r, "inspections", a.count(fake.Inspect), inspections)
+			})
+		})
+	}
 }

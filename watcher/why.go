@@ -38,6 +38,8 @@ func (s *Service) keptAwakeBy() (reasons []string) {
 		add("its awake hours, until %s", end.Format("Mon 15:04 MST"))
 	}
 	switch _, due := s.bedtime(); {
+	case s.spec.Obstacle != nil:
+		add("a fault that would keep it from starting again")
 	case !due && s.spec.Sleep.IdleTimeout == 0 && s.loan == nil:
 		add("having no idle timeout")
 	case len(reasons) > 0:
