@@ -18,7 +18,7 @@ type Sablier struct {
 	Enabled bool
 	// Groups are those that it wakes with, and GivesWayTo those that it sleeps for.
 	Groups, GivesWayTo []string
-	// ReadyAfter is waited once it is healthy or, with ReadyOnStart, started.
+	// ReadyAfter is waited once it is healthy. ReadyOnStart waits for neither.
 	ReadyAfter   time.Duration
 	ReadyOnStart bool
 }
@@ -26,8 +26,8 @@ type Sablier struct {
 func (s *Service) sablierFields() fields {
 	return fields{
 		"enable":         value(&s.Sablier.Enabled, parseBool),
-		"group":          values(&s.Sablier.Groups, parseText),
-		"anti_affinity":  values(&s.Sablier.GivesWayTo, parseText),
+		"group":          phrases(&s.Sablier.Groups, parseText),
+		"anti_affinity":  phrases(&s.Sablier.GivesWayTo, parseText),
 		"ready_after":    value(&s.Sablier.ReadyAfter, parseDuration),
 		"ready_on_start": value(&s.Sablier.ReadyOnStart, parseBool),
 		"running_hours":  phrases(&s.Sleep.Hours.Spans, parseSpan),

@@ -14,6 +14,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -86,8 +87,10 @@ func (s *Sender) Observe(e watcher.Event) {
 	case watcher.EventNapping:
 		b.Event, b.Text = config.OnSleep, fmt.Sprintf("%s is asleep (%s)", e.Service, e.Message)
 	case watcher.EventError, watcher.EventTrouble:
-		b.Event, b.Error = config.OnFailure, fmt.Sprint(e.Err)
-		b.Text = fmt.Sprintf("%s: %s: %s", e.Service, e.Message, b.Error)
+		if b.Event, b.Text = config.OnFailure, e.Service+": "+e.Message; e.Err != nil {
+			b.Error = e.Err.Error()
+			b.Text += ": " + b.Error
+		}
 	default:
 		return
 	}
@@ -150,7 +153,8 @@ func (s *Sender) post(ctx context.Context, h *hook, data []byte) (passing bool, 
 	}
 	res, err := s.client.Do(r)
 	if failure, ok := errors.AsType[*url.Error](err); ok {
-		return true, failure.Err // without the URL
+		// Some services put the secret in the host's name, which a failed look-up repeats.
+		return true, errors.New(strings.ReplaceAll(failure.Err.Error(), r.URL.Hostname(), "its host"))
 	}
 	res.Body.Close()
 	if res.StatusCode/100 == 2 {

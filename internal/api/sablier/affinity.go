@@ -2,7 +2,10 @@ package sablier
 
 import (
 	"context"
+	"errors"
+	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"dormouse/internal/catalog"
@@ -11,6 +14,8 @@ import (
 
 // wayPoll is how often a blocked call looks whether the group that its service gives way to sleeps.
 const wayPoll = 100 * time.Millisecond
+
+var errGivingWay = errors.New("the service gives way to a group that is awake")
 
 // givesWayTo reports whether s has an anti-affinity to a group of any of others that counts.
 func givesWayTo(s catalog.Service, others []catalog.Service, counts func(catalog.Service) bool) bool {
@@ -28,11 +33,13 @@ func isAwake(s catalog.Service) bool {
 func (s *Server) makeWay(ctx context.Context, c *call) {
 	all := s.Services()
 	unhindered := func(wanted catalog.Service) bool { return !givesWayTo(wanted, all, isAwake) }
+	var yielding sync.WaitGroup
 	for _, service := range all {
 		if givesWayTo(service, c.services, unhindered) {
-			s.yield(ctx, service)
+			yielding.Go(func() { s.yield(ctx, service) })
 		}
 	}
+	yielding.Wait()
 }
 
 func (s *Server) yield(ctx context.Context, service catalog.Service) {
@@ -46,6 +53,7 @@ func (s *Server) remember(service catalog.Service, until time.Time) {
 	if s.yielded == nil {
 		s.yielded = map[*watcher.Service]time.Time{}
 	}
+	maps.DeleteFunc(s.yielded, func(_ *watcher.Service, end time.Time) bool { return time.Until(end) <= 0 })
 	if until.After(s.yielded[service.Watched]) {
 		s.yielded[service.Watched] = until
 	}
@@ -55,10 +63,8 @@ func (s *Server) remember(service catalog.Service, until time.Time) {
 func (s *Server) awaitWay(ctx context.Context, service catalog.Service, length time.Duration) error {
 	for givesWayTo(service, s.Services(), isAwake) {
 		s.remember(service, time.Now().Add(length))
-		select {
-		case <-time.After(wayPoll):
-		case <-ctx.Done():
-			return ctx.Err()
+		if pause(ctx, wayPoll) != nil {
+			return errGivingWay
 		}
 	}
 	return nil
@@ -73,13 +79,14 @@ func (s *Server) Observe(e watcher.Event) {
 		return
 	}
 	all := s.Services()
-	now := ended(watcher.For(context.Background(), "a session of Sablier's API"))
+	now := ended(watcher.For(context.Background(), caller))
 	for _, service := range all {
 		switch {
 		case len(service.Sablier.GivesWayTo) == 0:
 		case givesWayTo(service, all, isAwake):
 			s.yield(now, service)
-		case e.Service != service.Name: // or it would take its own sleep for the group's
+		// Only on news of the group itself: while a call makes way, that has yet to wake.
+		case givesWayTo(service, all, func(other catalog.Service) bool { return other.Name == e.Service }):
 			s.mu.Lock()
 			left := time.Until(s.yielded[service.Watched])
 			delete(s.yielded, service.Watched)

@@ -42,7 +42,7 @@ func parseCall(query url.Values, all []catalog.Service) (*call, *problem) {
 		if err != nil || parsed < 0 || parsed > d.limit {
 			return nil, &problem{Status: http.StatusBadRequest, Detail: fmt.Sprintf("%s is not a duration of at most %s; write one such as 5m", d.name, d.limit)}
 		}
-		*d.into = cmp.Or(parsed, *d.into) // the plug-ins send 0s for what is not set
+		*d.into = cmp.Or(parsed, *d.into) // zero stands for what is not set
 	}
 	c.showDetails, _ = strconv.ParseBool(query.Get("show_details"))
 	names, group := slices.DeleteFunc(query["names"], func(name string) bool { return name == "" }), query.Get("group")

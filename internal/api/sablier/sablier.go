@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"sync"
 	"time"
 
@@ -17,7 +16,13 @@ import (
 	"dormouse/web"
 )
 
-const statusHeader = "X-Sablier-Session-Status"
+const (
+	// caller is what a service's status says of those who book it.
+	caller = "a session of Sablier's API"
+	// firstProbe is how long a call that waits for no wake does wait for a
+	// container that was found running, and may not have been probed yet.
+	firstProbe = 250 * time.Millisecond
+)
 
 // Server serves the API.
 type Server struct {
@@ -47,13 +52,13 @@ func (s *Server) Handler() http.Handler {
 func (s *Server) strategy(serve func(context.Context, http.ResponseWriter, *call)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
-		w.Header().Set(statusHeader, notReady)
+		notReady.set(w.Header())
 		c, bad := parseCall(r.URL.Query(), s.Services())
 		if bad != nil {
 			bad.send(w)
 			return
 		}
-		serve(watcher.For(r.Context(), "a session of Sablier's API"), w, c)
+		serve(watcher.For(r.Context(), caller), w, c)
 	}
 }
 
@@ -78,15 +83,16 @@ func (s *Server) dynamic(ctx context.Context, w http.ResponseWriter, c *call) {
 	session := s.book(ended(ctx), c)
 	page := web.Loading{Host: c.displayName, Refresh: c.refresh}
 	for i, service := range c.services {
-		if p := service.Watched.Progress(); !p.Over && p.Expected >= page.Expected {
+		p := service.Watched.Progress()
+		if !p.Over && p.Expected >= page.Expected {
 			page.Expected, page.Elapsed = p.Expected, time.Since(p.Began)
 		}
-		instance := session.Instances[i].Instance
-		if page.Retry = page.Retry || instance.Status == failed; c.showDetails {
-			page.Steps = append(page.Steps, instance.Name+": "+instance.Status)
+		page.Retry = page.Retry || p.Retry
+		if instance := session.Instances[i].Instance; c.showDetails {
+			page.Steps = append(page.Steps, instance.Name+": "+string(instance.Status))
 		}
 	}
-	w.Header().Set(statusHeader, session.Status)
+	session.Status.set(w.Header())
 	s.Page().Serve(w, page)
 }
 
@@ -97,13 +103,19 @@ func ended(ctx context.Context) context.Context {
 	return ctx
 }
 
-// book waits for the call's services side by side, until ctx ends.
+// book waits for the call's services side by side, until ctx ends or one fails.
 func (s *Server) book(ctx context.Context, c *call) session {
 	s.makeWay(ctx, c)
 	errs := make([]error, len(c.services))
+	ctx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
 	var booking sync.WaitGroup
 	for i, service := range c.services {
-		booking.Go(func() { errs[i] = s.bookOne(ctx, service, c.length) })
+		booking.Go(func() {
+			if errs[i] = s.bookOne(ctx, service, c.length); errs[i] != nil {
+				giveUp()
+			}
+		})
 	}
 	booking.Wait()
 	return newSession(c.services, errs)
@@ -113,68 +125,30 @@ func (s *Server) bookOne(ctx context.Context, service catalog.Service, length ti
 	if err := s.awaitWay(ctx, service, length); err != nil {
 		return err
 	}
-	if err := service.Watched.Book(ctx, service.Sablier.Condition(), length); err != nil || service.Sablier.ReadyAfter == 0 {
+	settings, patience := service.Sablier, ctx
+	if ctx.Err() != nil && service.Watched.Status().State == watcher.Ready {
+		var cancel context.CancelFunc
+		patience, cancel = context.WithTimeout(context.WithoutCancel(ctx), firstProbe)
+		defer cancel()
+	}
+	if err := service.Watched.Book(patience, settings.Condition(), length); err != nil || settings.ReadyAfter == 0 || settings.ReadyOnStart {
 		return err
 	}
-	if left := time.Until(service.Watched.Status().Since.Add(service.Sablier.ReadyAfter)); left > 0 {
-		_ = service.Watched.Book(ctx, service.Sablier.Condition(), left+length) // it was ready a moment ago
-		select {
-		case <-time.After(left):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	left := time.Until(service.Watched.Status().Since.Add(settings.ReadyAfter))
+	if left <= 0 {
+		return nil
 	}
-	return nil
+	_ = service.Watched.Book(ctx, settings.Condition(), left+length) // it was ready a moment ago
+	return pause(ctx, left)
 }
 
-// The statuses of an instance. A session has the first two.
-const (
-	ready    = "ready"
-	notReady = "not-ready"
-	failed   = "error"
-)
-
-type session struct {
-	Instances []member `json:"instances"`
-	Status    string   `json:"status"`
-	failed    error
-}
-
-type member struct {
-	Instance instance `json:"instance"`
-	// Error is null, as Sablier's is for an instance that it knows.
-	Error *string `json:"error"`
-}
-
-type instance struct {
-	Name            string `json:"name"`
-	CurrentReplicas int    `json:"currentReplicas"`
-	DesiredReplicas int    `json:"desiredReplicas"`
-	Status          string `json:"status"`
-}
-
-func newSession(services []catalog.Service, errs []error) session {
-	s := session{Status: ready}
-	for i, err := range errs {
-		one := instance{Name: services[i].Name, DesiredReplicas: 1, Status: notReady}
-		switch {
-		case err == nil:
-			one.CurrentReplicas, one.Status = 1, ready
-		case !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded):
-			one.Status, s.failed = failed, err
-		}
-		s.Instances = append(s.Instances, member{Instance: one})
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	if slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
-		s.Status = notReady
-	}
-	return s
-}
-
-func (s session) send(w http.ResponseWriter) {
-	w.Header().Set(statusHeader, s.Status)
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(map[string]session{"session": s}) // fails only if the client has left
 }
 
 // problem is an error as RFC 9457 has it.
