@@ -51,6 +51,7 @@ type Server struct {
 	// DrainOnExit releases every claim at shutdown, rather than leave its container running.
 	DrainOnExit bool
 	Docker      Docker
+	Swarm       Swarm
 	// Defaults are what services start from.
 	Defaults  Sleep
 	Processes []Process
@@ -213,6 +214,7 @@ func (s *Server) fields(d *decoder, dir string) fields {
 			"format": value(&s.LogFormat, oneOf("a log format", LogText, LogJSON)),
 			"level":  value(&s.LogLevel, parseLogLevel),
 		}),
+		"swarm": d.section(s.Swarm.fields()),
 		"docker": d.section(fields{
 			"enabled":        value(&s.Docker.Enabled, parseBool),
 			"host":           value(&s.Docker.Host, parseText),

@@ -3,6 +3,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -170,7 +171,7 @@ func (c *Catalog) apply() {
 
 // watch adds s to the watcher, or updates it there.
 func (c *Catalog) watch(s *planned) watcher.Spec {
-	spec := watcher.Spec{Name: s.container.Name, Sleep: s.sleep(), Network: s.service.Network, Routes: s.routes, Obstacle: s.obstacle}
+	spec := watcher.Spec{Name: s.container.Name, Sleep: s.sleep(), Network: s.service.Network, Routes: s.routes, Obstacle: cmp.Or(s.obstacle, s.container.Obstacle)}
 	spec.Signal = s.signal(c.files)
 	for _, d := range s.dependencies {
 		spec.Dependencies = append(spec.Dependencies, watcher.Dependency{Service: d.on.watched, Condition: d.condition})

@@ -1,7 +1,9 @@
 package catalog
 
 import (
+	"maps"
 	"reflect"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -38,10 +40,10 @@ func newEntry(engine *Engine, rank int, c provider.Container) *entry {
 	return e
 }
 
-// update takes a newer view of the container. Labels never change, so they are
-// read again only for a new name: the watcher knows routes by their pointers.
+// update takes a newer view of the container. Its settings are read again only
+// for a new name, or for what an update of a Swarm service can change.
 func (e *entry) update(c provider.Container) {
-	if c.Name != e.container.Name {
+	if c.Name != e.container.Name || !maps.Equal(c.Labels, e.container.Labels) || !slices.Equal(c.Exposed, e.container.Exposed) {
 		e.describe(c)
 	}
 	e.container, e.stale = c, false
@@ -73,10 +75,13 @@ func renew(before []*config.Route, routes []config.Route) (renewed []*config.Rou
 	return renewed
 }
 
-// composeService identifies a service of a Compose project.
+// composeService identifies a service of a Compose project, or of a stack.
 type composeService struct{ project, service string }
 
 func composeServiceOf(c provider.Container) (composeService, bool) {
+	if stack := c.Labels[config.StackLabel]; stack != "" {
+		return composeService{stack, strings.TrimPrefix(c.Name, stack+"_")}, true
+	}
 	s := composeService{c.Labels["com.docker.compose.project"], c.Labels["com.docker.compose.service"]}
 	return s, s.service != "" && !isOneOff(c)
 }

@@ -45,8 +45,8 @@ func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 		p.static = p.addRoute(p.static, route, route.Alias, &claims)
 	}
 	for _, e := range entries {
+		p.faults = append(p.faults, mergeWarnings(e.faults)...)
 		if e.selected {
-			p.faults = append(p.faults, mergeWarnings(e.faults)...)
 			s := g.add(e)
 			p.addRoutes(s, &claims)
 			p.addIdleWatch(s)

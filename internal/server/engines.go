@@ -13,15 +13,17 @@ import (
 	"dormouse/provider/docker"
 	"dormouse/provider/process"
 	"dormouse/provider/proxmox"
+	"dormouse/provider/swarm"
 )
 
 const previewTimeout = 30 * time.Second
 
-// providers are those that the settings ask for. docker and proxmox may be nil.
+// providers are those that the settings ask for. All but process may be nil.
 type providers struct {
 	process *process.Provider
 	docker  *docker.Provider
 	proxmox *proxmox.Provider
+	swarm   *swarm.Provider
 }
 
 func (s *Server) openProviders(dir dataDir) (err error) {
@@ -35,6 +37,12 @@ func (s *Server) openProviders(dir dataDir) (err error) {
 			return err
 		}
 		s.atClose(p.proxmox.Close)
+	}
+	if settings.Swarm.Enabled {
+		if p.swarm, err = swarm.New(settings.Swarm, settings.Docker); err != nil {
+			return err
+		}
+		s.atClose(func() { p.swarm.Close() })
 	}
 	if settings.Docker.Enabled {
 		if p.docker, err = docker.New(settings.Docker); err != nil {
@@ -51,8 +59,11 @@ func (p *providers) engines(settings *config.Server) []catalog.Engine {
 	if settings.Proxmox.URL != "" {
 		engines = append(engines, catalog.Proxmox(p.proxmox, settings.Proxmox.Guests))
 	}
+	if settings.Swarm.Enabled {
+		engines = append(engines, catalog.Swarm(p.swarm, settings.Swarm, settings.Defaults))
+	}
 	if settings.Docker.Enabled {
-		engines = append(engines, catalog.Docker(p.docker, settings.Docker, settings.Defaults))
+		engines = append(engines, catalog.Docker(p.docker, settings.Docker, settings.Defaults).WithoutTasks(settings.Swarm.Enabled))
 	}
 	for i, engine := range engines {
 		engines[i] = engine.WithSablier(settings.Sablier != "")
@@ -85,10 +96,22 @@ func Preview(ctx context.Context, settings config.Server, workloads []*config.Wo
 		found["proxmox"] = append(found["proxmox"], provider.Container{ID: g.Name, Name: g.Name})
 	}
 	var status []catalog.EngineStatus
+	list := func(name string, p lister, err error) {
+		if err == nil {
+			defer p.Close()
+			ctx, cancel := context.WithTimeout(ctx, previewTimeout)
+			defer cancel()
+			found[name], err = p.List(ctx)
+		}
+		status = append(status, catalog.EngineStatus{Name: name, Err: err})
+	}
+	if settings.Swarm.Enabled {
+		p, err := swarm.New(settings.Swarm, settings.Docker)
+		list("swarm", p, err)
+	}
 	if settings.Docker.Enabled {
-		var err error
-		found["docker"], err = listDocker(ctx, settings.Docker)
-		status = append(status, catalog.EngineStatus{Name: "docker", Err: err})
+		p, err := docker.New(settings.Docker)
+		list("docker", p, err)
 	}
 	engines := new(providers).engines(&settings)
 	var containers [][]provider.Container
@@ -108,13 +131,8 @@ func Preview(ctx context.Context, settings config.Server, workloads []*config.Wo
 	return api.NewOverview(view, pools)
 }
 
-func listDocker(ctx context.Context, settings config.Docker) ([]provider.Container, error) {
-	p, err := docker.New(settings)
-	if err != nil {
-		return nil, err
-	}
-	defer p.Close()
-	ctx, cancel := context.WithTimeout(ctx, previewTimeout)
-	defer cancel()
-	return p.List(ctx)
+// lister is an engine that a preview opens for one look.
+type lister interface {
+	List(ctx context.Context) ([]provider.Container, error)
+	Close() error
 }

@@ -94,6 +94,8 @@ func keepFixed(settings, before *config.Server) (faults config.Faults) {
 	note("docker.enabled", keep(&settings.Docker.Enabled, before.Docker.Enabled))
 	note("docker.host", keep(&settings.Docker.Host, before.Docker.Host))
 	note("docker.tenant_subnets", keep(&settings.Docker.TenantSubnets, before.Docker.TenantSubnets))
+	note("swarm.enabled", keep(&settings.Swarm.Enabled, before.Swarm.Enabled))
+	note("swarm.host", keep(&settings.Swarm.Host, before.Swarm.Host))
 	note("proxmox", keep(&settings.Proxmox.ProxmoxAPI, before.Proxmox.ProxmoxAPI))
 	return faults
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/docker/docker/api/types/network"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // Where a container finds its launcher and its gate.
@@ -80,7 +81,7 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 		}
 	}
 	if err != nil {
-		return "", fmt.Errorf("create the container: %w", classify(err))
+		return "", fmt.Errorf("create the container: %w", dockerapi.Classify(err))
 	}
 	if b.User == "" && img.Config != nil {
 		b.User = img.Config.User
@@ -92,13 +93,13 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 func (p *Provider) image(ctx context.Context, name string) (image.InspectResponse, error) {
 	img, err := p.api.ImageInspect(ctx, name)
 	if !isNotFound(err) {
-		return img, classify(err)
+		return img, dockerapi.Classify(err)
 	}
 	if err := p.pull(ctx, name); err != nil {
 		return img, fmt.Errorf(`pull the image %s: %w; check its name, or fetch it with "docker pull"`, name, err)
 	}
 	img, err = p.api.ImageInspect(ctx, name)
-	return img, classify(err)
+	return img, dockerapi.Classify(err)
 }
 
 func (p *Provider) pull(ctx context.Context, name string) error {
@@ -193,11 +194,11 @@ func madeFor(installation string) filters.Args {
 func (p *Provider) Made(ctx context.Context, installation string) ([]string, error) {
 	containers, err := p.api.ContainerList(ctx, container.ListOptions{All: true, Filters: madeFor(installation)})
 	if err != nil {
-		return nil, classify(err)
+		return nil, dockerapi.Classify(err)
 	}
 	networks, err := p.api.NetworkList(ctx, network.ListOptions{Filters: madeFor(installation)})
 	if err != nil {
-		return nil, classify(err)
+		return nil, dockerapi.Classify(err)
 	}
 	var names []string
 	for _, c := range containers {

@@ -5,21 +5,17 @@ package docker
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"time"
 
-	cerrdefs "github.com/containerd/errdefs"
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/client"
 	"golang.org/x/sync/errgroup"
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // listConcurrency bounds the inspections that List has under way.
@@ -36,13 +32,9 @@ type Provider struct {
 // New prepares a client without contacting the engine. DOCKER_HOST and its
 // companions beat the host in settings, and no host at all means the usual socket.
 func New(settings config.Docker) (*Provider, error) {
-	options := []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}
-	if settings.Host != "" && os.Getenv(client.EnvOverrideHost) == "" {
-		options = append(options, client.WithHost(settings.Host))
-	}
-	api, err := client.NewClientWithOpts(options...)
+	api, err := dockerapi.NewClient(dockerapi.Host(settings))
 	if err != nil {
-		return nil, fmt.Errorf("set up the Docker client: %w; write the host as unix:///path or tcp://host:port", err)
+		return nil, err
 	}
 	return &Provider{api: api, subnets: settings.TenantSubnets}, nil
 }
@@ -54,7 +46,7 @@ func (p *Provider) Close() error { return p.api.Close() }
 func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 	summaries, err := p.api.ContainerList(ctx, container.ListOptions{All: true})
 	if err != nil {
-		return nil, classify(err)
+		return nil, dockerapi.Classify(err)
 	}
 	// A summary lacks the exposed ports of a stopped container, among other things.
 	containers := make([]provider.Container, len(summaries))
@@ -76,17 +68,17 @@ func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 
 // Start implements [provider.Runtime].
 func (p *Provider) Start(ctx context.Context, id string) error {
-	return classify(p.api.ContainerStart(ctx, id, container.StartOptions{}))
+	return dockerapi.Classify(p.api.ContainerStart(ctx, id, container.StartOptions{}))
 }
 
 // Pause implements [provider.Runtime].
 func (p *Provider) Pause(ctx context.Context, id string) error {
-	return classify(p.api.ContainerPause(ctx, id))
+	return dockerapi.Classify(p.api.ContainerPause(ctx, id))
 }
 
 // Resume implements [provider.Runtime].
 func (p *Provider) Resume(ctx context.Context, id string) error {
-	return classify(p.api.ContainerUnpause(ctx, id))
+	return dockerapi.Classify(p.api.ContainerUnpause(ctx, id))
 }
 
 // Stop implements [provider.Runtime].
@@ -108,7 +100,7 @@ func (p *Provider) stop(ctx context.Context, id string, signal config.Signal, gr
 		grace = 0
 	}
 	seconds := int((grace + time.Second - 1) / time.Second)
-	return classify(p.api.ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
+	return dockerapi.Classify(p.api.ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
 }
 
 func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) {
@@ -119,24 +111,4 @@ func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration
 	case <-exited:
 	case <-failed: //nolint:errcheck // the time is up, or the stop that follows fails too
 	}
-}
-
-// classify wraps the errors that callers act on.
-func classify(err error) error {
-	var kind error
-	var broken *net.OpError
-	switch {
-	case err == nil:
-		return nil
-	case cerrdefs.IsNotFound(err):
-		kind = provider.ErrNotFound
-	case cerrdefs.IsPermissionDenied(err), cerrdefs.IsUnauthorized(err):
-		kind = provider.ErrRefused
-	case errors.As(err, &broken), client.IsErrConnectionFailed(err), cerrdefs.IsUnavailable(err),
-		errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		kind = provider.ErrUnavailable
-	default:
-		return err
-	}
-	return fmt.Errorf("%w: %w", kind, err)
 }

@@ -2,12 +2,11 @@ package docker
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/docker/docker/api/types/events"
-	"github.com/docker/docker/api/types/filters"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // Watch implements [provider.Provider].
@@ -15,34 +14,19 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	// The engine answers before it subscribes us. Asking for everything since
-	// now, by its own clock, closes that gap.
-	info, err := p.api.Info(ctx)
-	if _, pingErr := p.api.Ping(ctx); err != nil && pingErr != nil {
-		return classify(pingErr) // a socket proxy may allow the ping alone
+	stream, err := dockerapi.Subscribe(ctx, p.api, events.ContainerEventType, events.NetworkEventType)
+	if err != nil {
+		return err
 	}
-	messages, failed := p.api.Events(ctx, events.ListOptions{
-		Since:   info.SystemTime,
-		Filters: filters.NewArgs(filters.Arg("type", "container"), filters.Arg("type", "network")),
-	})
-	// Events returns once the request has been answered, or has failed.
-	select {
-	case err := <-failed:
-		return classify(err)
-	default:
-		report(provider.Event{Kind: provider.Connected})
-	}
+	report(provider.Event{Kind: provider.Connected})
 	for {
 		select {
-		case message := <-messages:
+		case message := <-stream.Messages:
 			if event, ok := translate(message); ok {
 				report(event)
 			}
-		case err := <-failed:
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
-			return fmt.Errorf("the event stream ended: %w", classify(err))
+		case err := <-stream.Failed:
+			return dockerapi.Ended(ctx, err)
 		}
 	}
 }

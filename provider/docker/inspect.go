@@ -14,13 +14,14 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // Inspect implements [provider.Runtime].
 func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, error) {
 	raw, err := p.api.ContainerInspect(ctx, id)
 	if err != nil {
-		return provider.Container{}, classify(err)
+		return provider.Container{}, dockerapi.Classify(err)
 	}
 	if raw.ContainerJSONBase == nil || raw.State == nil || raw.Config == nil || raw.HostConfig == nil || raw.NetworkSettings == nil {
 		return provider.Container{}, fmt.Errorf("inspect %s: the answer is not Docker's; check DOCKER_HOST", id)

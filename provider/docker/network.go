@@ -15,6 +15,7 @@ import (
 	"github.com/docker/docker/api/types/network"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // Tenants' containers share one network on which they cannot talk to each other.
@@ -63,7 +64,7 @@ func (p *Provider) isolate(ctx context.Context, view view, b provider.Blueprint)
 		options.Options = map[string]string{"com.docker.network.bridge.enable_icc": "false"}
 		err = p.createNetwork(ctx, view, name, sharedBits, options)
 	} else {
-		err = classify(err)
+		err = dockerapi.Classify(err)
 	}
 	if err != nil {
 		return "", nil, err
@@ -87,7 +88,7 @@ func (p *Provider) createNetwork(ctx context.Context, view view, name string, bi
 		if _, err = p.api.NetworkCreate(ctx, name, options); err == nil {
 			return nil
 		} else if !strings.Contains(err.Error(), "overlap") {
-			return fmt.Errorf("create a network for tenants: %w", classify(err))
+			return fmt.Errorf("create a network for tenants: %w", dockerapi.Classify(err))
 		}
 	}
 	return fmt.Errorf("find room for a network in %s: %w; set docker.tenant_subnets to a free range", p.subnets, err)
@@ -139,11 +140,11 @@ func (p *Provider) removeSharedNetwork(ctx context.Context, installation string)
 	return unlessNotFound(err)
 }
 
-func isNotFound(err error) bool { return errors.Is(classify(err), provider.ErrNotFound) }
+func isNotFound(err error) bool { return errors.Is(dockerapi.Classify(err), provider.ErrNotFound) }
 
 func unlessNotFound(err error) error {
 	if isNotFound(err) {
 		return nil
 	}
-	return classify(err)
+	return dockerapi.Classify(err)
 }

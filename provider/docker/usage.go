@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // maxStats bounds one reading, which is a few kilobytes.
@@ -20,7 +21,7 @@ var _ provider.Meter = (*Provider)(nil)
 func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error) {
 	res, err := p.api.ContainerStatsOneShot(ctx, id)
 	if err != nil {
-		return provider.Usage{}, classify(err)
+		return provider.Usage{}, dockerapi.Classify(err)
 	}
 	defer res.Body.Close()
 	var stats struct {
@@ -41,7 +42,7 @@ func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error)
 		} `json:"memory_stats"`
 	}
 	if err := json.NewDecoder(io.LimitReader(res.Body, maxStats)).Decode(&stats); err != nil {
-		return provider.Usage{}, fmt.Errorf("read the statistics of container %s: %w", id, classify(err))
+		return provider.Usage{}, fmt.Errorf("read the statistics of container %s: %w", id, dockerapi.Classify(err))
 	}
 	files := stats.Memory.Stats
 	cache := max(files.Active+files.Inactive, files.TotalActive+files.TotalInactive)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/netip"
 	"net/url"
 	"os"
@@ -18,6 +17,7 @@ import (
 	"github.com/docker/docker/client"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 // vantage knows where this process stands relative to the engine: on its host,
@@ -53,7 +53,7 @@ func (v *vantage) view(ctx context.Context, api *client.Client) (view, error) {
 	}
 	current := *known
 	if !current.remote {
-		current.subnets = localSubnets() // they come and go with the engine's networks
+		current.subnets = dockerapi.LocalSubnets() // they come and go with the engine's networks
 	}
 	return current, nil
 }
@@ -62,7 +62,7 @@ func locate(ctx context.Context, api *client.Client) (view, error) {
 	const loopback = "127.0.0.1"
 	if id := ownContainerID(); id != "" {
 		self, err := api.ContainerInspect(ctx, id)
-		if err = classify(err); err == nil {
+		if err = dockerapi.Classify(err); err == nil {
 			joins := self.HostConfig != nil && !self.HostConfig.NetworkMode.IsHost()
 			return view{engineHost: gateway(self, loopback), self: id, joins: joins, ownMounts: self.Mounts}, nil
 		} else if !errors.Is(err, provider.ErrNotFound) {
@@ -95,17 +95,6 @@ func gateway(self container.InspectResponse, otherwise string) string {
 		}
 	}
 	return otherwise
-}
-
-func localSubnets() []netip.Prefix {
-	addresses, _ := net.InterfaceAddrs() // without them, published ports still work
-	var subnets []netip.Prefix
-	for _, address := range addresses {
-		if subnet, err := netip.ParsePrefix(address.String()); err == nil {
-			subnets = append(subnets, subnet)
-		}
-	}
-	return subnets
 }
 
 func (v view) networks(raw container.InspectResponse) []provider.Network {

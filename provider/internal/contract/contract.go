@@ -33,6 +33,10 @@ type Subject struct {
 type Lacks struct {
 	// ExitCodes are all -1.
 	ExitCodes bool
+	// StopCodes are the exit codes after a stop, which are then -1.
+	StopCodes bool
+	// Pause and Resume are refused, and change nothing.
+	Pause bool
 	// Signals other than SIGKILL all mean an orderly stop.
 	Signals bool
 	// Exec is refused, and no container has a health check.
@@ -162,14 +166,20 @@ func goesThroughEveryState(t *trial) {
 	first := t.is(provider.Running).Started
 	t.must(t.p.Start(ctx, t.ID))
 
-	t.must(t.p.Pause(ctx, t.ID))
-	t.is(provider.Paused)
-	told(provider.Paused)
-	if t.answers(200 * time.Millisecond) {
-		t.Error("the app answers while paused")
+	if t.Lacks.Pause {
+		if pause, resume := t.p.Pause(ctx, t.ID), t.p.Resume(ctx, t.ID); !errors.Is(pause, provider.ErrRefused) || !errors.Is(resume, provider.ErrRefused) {
+			t.Errorf("Pause = %v, and Resume = %v; want ErrRefused", pause, resume)
+		}
+	} else {
+		t.must(t.p.Pause(ctx, t.ID))
+		t.is(provider.Paused)
+		told(provider.Paused)
+		if t.answers(200 * time.Millisecond) {
+			t.Error("the app answers while paused")
+		}
+		t.must(t.p.Resume(ctx, t.ID))
+		told(provider.Running)
 	}
-	t.must(t.p.Resume(ctx, t.ID))
-	told(provider.Running)
 	if !t.is(provider.Running).Started.Equal(first) || !t.answers(grace) {
 		t.Error("the same run does not go on")
 	}
@@ -188,7 +198,11 @@ func goesThroughEveryState(t *trial) {
 
 func isPickedUpAsLeft(t *trial) {
 	t.start()
-	t.must(t.p.Pause(t.Context(), t.ID))
+	left := provider.Running
+	if !t.Lacks.Pause {
+		t.must(t.p.Pause(t.Context(), t.ID))
+		left = provider.Paused
+	}
 	started := t.inspect().Started
 
 	t.p = t.Open()
@@ -197,7 +211,7 @@ func isPickedUpAsLeft(t *trial) {
 		t.start()
 		t.p = t.Open()
 		t.is(provider.Running)
-	} else if !t.is(provider.Paused).Started.Equal(started) {
+	} else if !t.is(left).Started.Equal(started) {
 		t.Error("it looks like another run")
 	}
 	t.must(t.p.Stop(t.Context(), t.ID, "", grace))
@@ -214,9 +228,19 @@ func (t *trial) exitedWith(want int) {
 	}
 }
 
+func (t *trial) stoppedWith(want int) {
+	t.Helper()
+	if t.Lacks.StopCodes {
+		want = -1
+	}
+	t.exitedWith(want)
+}
+
 func reportsExit(t *trial) {
 	told := t.watch()
 	t.must(t.p.Start(t.Context(), t.ID))
+	// An event from before the start may have shown it stopped too.
+	testenv.Eventually(t, "it has exited", func() bool { return t.inspect().State == provider.Stopped })
 	told(provider.Stopped)
 	t.exitedWith(7)
 }
@@ -225,9 +249,9 @@ func stopsWithSignal(t *trial) {
 	t.start()
 	t.must(t.p.Stop(t.Context(), t.ID, "SIGUSR1", grace))
 	if t.Lacks.Signals {
-		t.exitedWith(0)
+		t.stoppedWith(0)
 	} else {
-		t.exitedWith(42)
+		t.stoppedWith(42)
 	}
 }
 
@@ -235,7 +259,7 @@ func killsAfterGrace(t *trial) {
 	for _, signal := range []config.Signal{"", "SIGTERM"} {
 		t.start()
 		t.must(t.p.Stop(t.Context(), t.ID, signal, 100*time.Millisecond))
-		t.exitedWith(137)
+		t.stoppedWith(137)
 	}
 }
 

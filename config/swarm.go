@@ -1,0 +1,108 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+const (
+	// StackLabel names the stack that a Swarm service belongs to.
+	StackLabel = "com.docker.stack.namespace"
+	// ReplicasLabel holds the replica count that a Swarm service is woken to.
+	ReplicasLabel = "dormouse.replicas"
+)
+
+// Swarm says how to reach a manager of a Docker Swarm.
+type Swarm struct {
+	Enabled bool
+	// Host is empty for the engine of [Docker].
+	Host string
+	// RequireLabel is as for [Docker].
+	RequireLabel string
+}
+
+// Selects reports whether a service with these labels is to be routed.
+func (s Swarm) Selects(labels map[string]string) bool {
+	return Docker{RequireLabel: s.RequireLabel}.Selects(labels)
+}
+
+func (s *Swarm) fields() fields {
+	return fields{
+		"enabled":       value(&s.Enabled, parseBool),
+		"host":          value(&s.Host, parseText),
+		"require_label": value(&s.RequireLabel, parseText),
+	}
+}
+
+// Replicas returns the count that a Swarm service is woken to, which is 1 without a good label.
+func Replicas(labels map[string]string) (uint64, error) {
+	text := cmp.Or(strings.TrimSpace(labels[ReplicasLabel]), "1")
+	n, err := strconv.ParseUint(text, 10, 32)
+	if err != nil || n == 0 {
+		return 1, fmt.Errorf("%q is not a number of replicas", text)
+	}
+	return n, nil
+}
+
+// UnlabelledSwarm is [Unlabelled] for a Swarm service.
+func UnlabelledSwarm(name string, defaults Sleep) Service {
+	s := Unlabelled(name, nil, defaults)
+	s.Sleep.StopMethod = Stop // even for a dependent that is paused
+	return s
+}
+
+// FromSwarmLabels is [FromLabels] for a Swarm service. obstacle, if set, is why
+// it cannot be scaled. One that asks for a sleep that Swarm lacks is routed, and stays awake.
+func FromSwarmLabels(name string, labels map[string]string, exposed []Port, defaults Sleep, obstacle error) (Service, Faults) {
+	// The defaults are for every engine, so what does not fit is nobody's fault.
+	defaults.StopMethod, defaults.StopSignal, defaults.StopAfter, defaults.IdleCPU = "", "", 0, 0
+	if obstacle != nil {
+		defaults.IdleTimeout, defaults.Group = 0, ""
+	}
+	s, faults := FromLabels(name, labels, exposed, defaults)
+	warn := func(label, problem, fix, effect string) {
+		faults = append(faults, Fault{Severity: Warning, Service: name, Place: "label " + label, Problem: problem, Fix: fix, Effect: effect})
+	}
+	refuse := func(label, problem, fix string) {
+		faults = append(faults, Fault{Severity: Error, Service: name, Place: "label " + label, Problem: problem, Fix: fix, Effect: "it is not put to sleep"})
+		s.Sleep.IdleTimeout, s.Sleep.Group, s.Sablier.Enabled = 0, "", false
+	}
+
+	if obstacle != nil {
+		for _, asked := range []struct {
+			label string
+			set   bool
+		}{{"proxy.idle_timeout", s.Sleep.IdleTimeout > 0}, {"proxy.awake_group", s.Sleep.Group != ""}, {"sablier.enable", s.Sablier.Enabled}} {
+			if asked.set {
+				refuse(asked.label, obstacle.Error(), `remove the label, or deploy it with "mode: replicated"`)
+			}
+		}
+	}
+	const noPause, ownSignal = "a Swarm service cannot be paused, only scaled to zero", "it is stopped with the service's own signal"
+	switch {
+	case s.Sleep.StopMethod == Pause:
+		refuse("proxy.stop_method", noPause, `remove the label, or write "stop"`)
+	case s.Sleep.Method() == Pause:
+		refuse("proxy.stop_after", noPause, "remove the label")
+	case s.Sleep.StopMethod == Kill:
+		warn("proxy.stop_method", "Swarm cannot be told to kill a task", "set the service's stop_grace_period to 0s instead", ownSignal)
+	default:
+		s.Sleep.StopMethod = Stop // even for a dependent that is paused
+	}
+	if s.Sleep.StopSignal != "" {
+		warn("proxy.stop_signal", "Swarm cannot be told which signal to send", "set the service's stop_signal instead", ownSignal)
+	}
+	if s.Sleep.IdleCPU > 0 {
+		refuse("proxy.idle_cpu", "the processor use of a Swarm service's tasks cannot be read", "remove the label")
+	}
+	if len(s.IdleWatch) > 0 {
+		refuse("proxy.idle_watch", "the mounts of a Swarm service's tasks cannot be watched", "remove the label")
+		s.IdleWatch = nil
+	}
+	if _, err := Replicas(labels); err != nil {
+		warn(ReplicasLabel, err.Error(), "write a whole number from 1 up", "it is woken with one replica")
+	}
+	return s, faults
+}

@@ -1,0 +1,70 @@
+// Package dockerapi holds what the providers that speak Docker's API have in common.
+package dockerapi
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+
+	cerrdefs "github.com/containerd/errdefs"
+	"github.com/docker/docker/client"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// Host returns DOCKER_HOST, or else the host in settings.
+func Host(settings config.Docker) string {
+	if host := os.Getenv(client.EnvOverrideHost); host != "" {
+		return host
+	}
+	return settings.Host
+}
+
+// NewClient does not contact the engine. No host means the usual socket.
+func NewClient(host string) (*client.Client, error) {
+	options := []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}
+	if host != "" {
+		options = append(options, client.WithHost(host))
+	}
+	api, err := client.NewClientWithOpts(options...)
+	if err != nil {
+		return nil, fmt.Errorf("set up the Docker client: %w; write the host as unix:///path or tcp://host:port", err)
+	}
+	return api, nil
+}
+
+// Classify wraps the errors that callers act on.
+func Classify(err error) error {
+	var kind error
+	var broken *net.OpError
+	switch {
+	case err == nil:
+		return nil
+	case cerrdefs.IsNotFound(err):
+		kind = provider.ErrNotFound
+	case cerrdefs.IsPermissionDenied(err), cerrdefs.IsUnauthorized(err):
+		kind = provider.ErrRefused
+	case errors.As(err, &broken), client.IsErrConnectionFailed(err), cerrdefs.IsUnavailable(err),
+		errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		kind = provider.ErrUnavailable
+	default:
+		return err
+	}
+	return fmt.Errorf("%w: %w", kind, err)
+}
+
+// LocalSubnets lists the addresses of this process, each with its subnet.
+func LocalSubnets() []netip.Prefix {
+	addresses, _ := net.InterfaceAddrs() // without them, published ports still work
+	var subnets []netip.Prefix
+	for _, address := range addresses {
+		if subnet, err := netip.ParsePrefix(address.String()); err == nil {
+			subnets = append(subnets, subnet)
+		}
+	}
+	return subnets
+}

@@ -1,0 +1,71 @@
+// Package swarm is the provider for Docker Swarm. To its callers a service is
+// one container, and the service's running tasks are that container's replicas.
+package swarm
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/docker/docker/client"
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"dormouse/config"
+	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
+)
+
+var (
+	errPause      = errors.New("a Swarm service cannot be paused; set its stop_method to stop")
+	errExec       = errors.New("a manager cannot run commands in a Swarm service's tasks")
+	errNotManager = errors.New(`this node is no Swarm manager; run dormouse on a manager, set swarm.host to one, or run "docker swarm init"`)
+)
+
+// Provider talks to one manager.
+type Provider struct {
+	api *client.Client
+	// networkNames is by id. A network cannot be renamed.
+	networkNames *xsync.Map[string, string]
+}
+
+// New prepares a client without contacting the manager, which is engine unless settings name another.
+func New(settings config.Swarm, engine config.Docker) (*Provider, error) {
+	api, err := dockerapi.NewClient(cmp.Or(settings.Host, dockerapi.Host(engine)))
+	if err != nil {
+		return nil, err
+	}
+	return &Provider{api: api, networkNames: xsync.NewMap[string, string]()}, nil
+}
+
+// Close closes idle connections to the manager.
+func (p *Provider) Close() error { return p.api.Close() }
+
+// Pause implements [provider.Runtime], by refusing.
+func (p *Provider) Pause(ctx context.Context, id string) error { return p.refuse(ctx, id, errPause) }
+
+// Resume implements [provider.Runtime], by refusing.
+func (p *Provider) Resume(ctx context.Context, id string) error { return p.refuse(ctx, id, errPause) }
+
+// Exec implements [provider.Runtime], by refusing. No health check needs it:
+// Swarm calls a task running only once it is healthy.
+func (p *Provider) Exec(ctx context.Context, id string, _ []string) (provider.ExecResult, error) {
+	return provider.ExecResult{}, p.refuse(ctx, id, errExec)
+}
+
+func (p *Provider) refuse(ctx context.Context, id string, why error) error {
+	if _, err := p.read(ctx, id); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: %w", provider.ErrRefused, why)
+}
+
+// classify also knows a node that is no manager, which the status alone does
+// not tell from a swarm without a leader.
+func classify(err error) error {
+	if err != nil && strings.Contains(err.Error(), "not a swarm manager") {
+		return fmt.Errorf("%w: %w", provider.ErrUnavailable, errNotManager)
+	}
+	return dockerapi.Classify(err)
+}
