@@ -100,7 +100,7 @@ func TestSharedStorageBehavesAsFilesDo(t *testing.T) {
 	want(t, "answers", describe(sharedAt(t, pg.Database(t))), describe(&certmagic.FileStorage{Path: t.TempDir()}))
 }
 
-func TestLockIsKeptForLongerThanItsTerm(t *testing.T) {
+func TestLockIsRenewedAndKeepsRivalsWaiting(t *testing.T) {
 	t.Parallel()
 	url := pg.Database(t)
 	holder, rival := sharedAt(t, url), sharedAt(t, url)
@@ -115,6 +115,6 @@ func TestLockIsKeptForLongerThanItsTerm(t *testing.T) {
 	testenv.Check(t, rival.Lock(t.Context(), "order"))
 	brief, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	defer cancel()
-	want(t, "a wait for it", holder.Lock(brief, "order"), context.DeadlineExceeded)
+	want(t, "a rival waits", errors.Is(holder.Lock(brief, "order"), context.DeadlineExceeded), true)
 	testenv.Check(t, rival.Unlock(t.Context(), "order"))
 }

@@ -84,17 +84,17 @@ func (s *Store) migrateInTurn(ctx context.Context) error {
 		return err
 	}
 	defer tx.Rollback() //nolint:errcheck // it only holds the turn
-	for _, st := range []statement{mayIdle(migrateTimeout), turn("migrations")} {
+	mayIdle := stmt(fmt.Sprint(`SET LOCAL idle_in_transaction_session_timeout = `, migrateTimeout.Milliseconds()))
+	inUTF8 := statement{
+		query:     `SELECT WHERE current_setting('server_encoding') = 'UTF8'`,
+		unchanged: errors.New("its encoding cannot hold all text; make it with createdb --encoding UTF8 --template template0"),
+	}
+	for _, st := range []statement{inUTF8, mayIdle, turn("migrations")} {
 		if err := st.run(ctx, tx); err != nil {
 			return err
 		}
 	}
 	return migrate(ctx, s.db, goose.DialectPostgres, inPostgres{migrations})
-}
-
-// mayIdle lets one transaction be silent for longer than abandonedAfter.
-func mayIdle(limit time.Duration) statement {
-	return stmt(fmt.Sprint(`SET LOCAL idle_in_transaction_session_timeout = `, limit.Milliseconds()))
 }
 
 // callPostgres gives up on a server that falls silent, however long the whole exchange takes.
@@ -114,12 +114,15 @@ func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case watched.Err() != nil:
-		return fmt.Errorf("%w: no answer in %s", ErrUnavailable, s.patience)
-	case isAway(err):
-		// Not wrapped: callers would take a refused connection or a timeout for a container's.
-		return fmt.Errorf("%w: %s", ErrUnavailable, err.Error())
+		err = fmt.Errorf("no answer in %s", s.patience)
+	case !isAway(err):
+		return err
 	}
-	return err
+	// The idle connections are likely dead too, and each would fail a call of its own.
+	s.db.SetMaxIdleConns(0)
+	s.db.SetMaxIdleConns(maxConnections)
+	// Not wrapped: callers would take a refused connection or a timeout for a container's.
+	return fmt.Errorf("%w: %s", ErrUnavailable, err.Error())
 }
 
 func sqlState(err error) string {

@@ -37,15 +37,26 @@ func TestNodesThatStartTogetherMigrateOnce(t *testing.T) {
 	}
 }
 
+// fillPool leaves as many idle connections as there can be.
+func fillPool(t *testing.T, s *Store) {
+	t.Helper()
+	for range maxConnections {
+		conn, err := s.db.Conn(t.Context())
+		testenv.Check(t, err)
+		defer conn.Close()
+	}
+}
+
 func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 	t.Parallel()
 	link := pg.NewLink(t, pg.Database(t))
 	s := connect(t, link.URL)
 	for name, lose := range map[string]func(){"cut off": link.Cut, "stopped": link.Refuse} {
 		addTenant(t, s, "acme")
+		fillPool(t, s)
 		lose()
 		s.patience = 50 * time.Millisecond
-		for range maxConnections + 1 { // on old connections, and on new ones
+		for range 2 { // on an old connection, and on new ones
 			_, readErr := s.Holdings(t.Context())
 			for _, err := range []error{readErr, s.Retire(t.Context(), "c")} {
 				if !errors.Is(err, ErrUnavailable) {
@@ -59,6 +70,47 @@ func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 	}
 	if err := s.commit(t.Context(), stmt(`SELECT nonsense`)); err == nil || errors.Is(err, ErrUnavailable) {
 		t.Errorf("a bad statement gave %v", err)
+	}
+}
+
+func TestNodeThatIsCutOffLosesItsLocks(t *testing.T) {
+	t.Parallel()
+	url := pg.Database(t)
+	link := pg.NewLink(t, url)
+	lost, other := connect(t, link.URL), connect(t, url)
+	tx, err := lost.db.BeginTx(t.Context(), nil)
+	testenv.Check(t, err)
+	testenv.Check(t, turn("both want it").run(t.Context(), tx))
+	link.Cut()
+	testenv.Check(t, other.commit(t.Context(), turn("both want it")))
+	link.Mend()
+	if err := tx.Commit(); !isAway(err) {
+		t.Errorf("its own commit gave %v", err)
+	}
+}
+
+func TestLoserOfADeadlockRunsAgain(t *testing.T) {
+	t.Parallel()
+	s := connect(t, pg.Database(t))
+	// Sequences stand outside transactions, so each can wait until both have their first lock.
+	testenv.Check(t, s.commit(t.Context(), stmt(`CREATE SEQUENCE arrived`)))
+	meet := stmt(`DO $$ BEGIN PERFORM nextval('arrived');
+		WHILE (SELECT last_value FROM arrived) < 2 LOOP PERFORM pg_sleep(0.01); END LOOP; END $$`)
+	var both errgroup.Group
+	both.Go(func() error { return s.commit(t.Context(), turn("a"), meet, turn("b")) })
+	both.Go(func() error { return s.commit(t.Context(), turn("b"), meet, turn("a")) })
+	testenv.Check(t, both.Wait())
+	runs, err := query(t.Context(), s, stmt(`SELECT last_value FROM arrived`), column[int])
+	same(t, []any{runs, err}, []any{[]int{3}, nil})
+}
+
+func TestDatabaseThatIsNotInUTF8IsRefused(t *testing.T) {
+	t.Parallel()
+	url := pg.Database(t)
+	pg.Exec(t, url, `CREATE DATABASE latin ENCODING LATIN1 TEMPLATE template0`)
+	defer pg.Exec(t, url, `DROP DATABASE latin WITH (FORCE)`)
+	if _, err := Connect(t.Context(), url+"&dbname=latin", slog.New(slog.DiscardHandler)); !strings.Contains(fmt.Sprint(err), "--encoding UTF8") {
+		t.Errorf("got %v", err)
 	}
 }
 
