@@ -3,6 +3,7 @@ package state
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/disk"
+	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 )
 
@@ -21,27 +23,43 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 	if err != nil {
 		return err
 	}
-	repo := v.repo(t.key.Tenant)
-	if t.home.hasState() {
-		switch head, err := glance(ctx, repo); {
-		case err != nil:
-			return context.Cause(ctx) // the tenant keeps working while its sink is away
-		case !k.follows(head, t.home, rec):
-			return k.giveWay(ctx, t, v, head)
-		case !rec.isIn(head):
-			return k.resend(t)
-		}
-		return nil
+	local, epoch := t.home.hasState(), k.epochOf(t)
+	// The tenant keeps working while its sink is away, unless another node may have had it.
+	dispensable := local && epoch <= rec.Epoch
+	var head snapshot.Head
+	if dispensable {
+		head, err = glance(ctx, v.repo(t.key.Tenant))
+	} else {
+		head, err = v.repo(t.key.Tenant).Head(ctx)
 	}
-	head, err := repo.Head(ctx)
-	if err != nil {
+	switch {
+	case err != nil && dispensable:
+		return context.Cause(ctx)
+	case err != nil:
 		return fmt.Errorf("look for a snapshot: %w", err)
+	case local && !k.follows(head, t.home, rec):
+		return k.giveWay(ctx, t, v, head)
+	case !local && rec.isAhead(head):
+		return snapshotsLost(rec.Snapshot, v)
+	case !local && epoch > 0 && head.Current == "" && k.lastSynced(t) != "": // by another node, to a sink that we do not share
+		return snapshotsLost(k.lastSynced(t), v)
 	}
-	if rec.isAhead(head) {
-		return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or else restore an older one or delete the tenant",
-			ErrSnapshotsLost, rec.Snapshot, v.Sink)
+	if head, err = k.fence(ctx, t, v, head, epoch); errors.Is(err, sink.ErrConflict) {
+		return k.fetch(ctx, t, v) // the last owner's last snapshot has just come in
 	}
-	return k.download(ctx, t, v, head)
+	switch {
+	case err != nil:
+		return err
+	case !local:
+		return k.download(ctx, t, v, head)
+	case !rec.isIn(head):
+		return k.resend(t)
+	}
+	return nil
+}
+
+func snapshotsLost(id snapshot.ID, v *vault) error {
+	return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or else restore an older one or delete the tenant", ErrSnapshotsLost, id, v.Sink)
 }
 
 // giveWay replaces files at home that the head has moved on from.
@@ -102,7 +120,7 @@ func (k *Keeper) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot
 	if err != nil {
 		return err
 	}
-	rec.Snapshot, rec.Generation, rec.Terms = index.ID, head.Generation, v.terms
+	rec.Snapshot, rec.Generation, rec.Epoch, rec.Terms = index.ID, head.Generation, head.Epoch, v.terms
 	// No snapshot has the files of such a mapping.
 	rec.Incomplete = rec.Incomplete || slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool { return m.Direction == config.Download })
 	if err := cmp.Or(h.setAccess(index.Root), h.setRecord(rec), h.markSynced(v)); err != nil {

@@ -134,12 +134,21 @@ func (k *Keeper) Delete(ctx context.Context, key store.Key) error {
 				return fmt.Errorf("delete its snapshots: %w", err)
 			}
 		}
-		if err := k.Local.Forget(key); err != nil {
-			return err
-		}
-		t.upload = nil
-		k.locked(func() { t.sync = store.Sync{} })
-		k.Cache.Forget(key)
-		return nil
+		return k.forget(t)
 	})
+}
+
+// Forget removes what is here of a tenant that another node has deleted.
+func (k *Keeper) Forget(ctx context.Context, key store.Key) error {
+	return k.urgently(ctx, key, k.forget)
+}
+
+func (k *Keeper) forget(t *tenant) error {
+	if err := k.Local.Forget(t.key); err != nil {
+		return err
+	}
+	t.upload = nil
+	k.locked(func() { t.sync = store.Sync{} })
+	k.Cache.Forget(t.key)
+	return nil
 }

@@ -43,6 +43,8 @@ type Options struct {
 	Capacity config.Capacity
 	// Installation tells our snapshots from those of another dormouse.
 	Installation string
+	// Epoch, in a cluster, returns the one under which this node owns a tenant, or else 0.
+	Epoch func(store.Key) int64
 	// OpenSink is [sink.New], outside tests.
 	OpenSink func(config.Sink) sink.Sink
 	// Notify must not block.

@@ -29,6 +29,8 @@ type record struct {
 	Generation int64       `json:"generation,omitempty"`
 	Terms      string      `json:"terms,omitempty"`
 	Aside      bool        `json:"aside,omitempty"`
+	// Epoch is the one under which the copy was last the tenant's own.
+	Epoch int64 `json:"epoch,omitempty"`
 	// Replaced is set while the copy has made way for a snapshot that has yet to be downloaded.
 	Replaced bool `json:"replaced,omitempty"`
 	chores
@@ -57,7 +59,7 @@ func (r record) isIn(head snapshot.Head) bool {
 
 // isAhead reports whether the sink has been wiped, or is an older copy of itself.
 func (r record) isAhead(head snapshot.Head) bool {
-	return r.Generation > head.Generation || r.Snapshot != "" && head.Current == ""
+	return r.Generation > head.Generation || r.Snapshot != "" && !r.Aside && head.Current == ""
 }
 
 func (h home) record() (record, error) { return readJSON[record](h.path(recordFile)) }

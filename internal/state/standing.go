@@ -12,6 +12,9 @@ import (
 
 // follows reports whether the local copy goes on from the sink's head, and so may take its place.
 func (k *Keeper) follows(head snapshot.Head, h home, rec record) bool {
+	if head.Epoch > rec.Epoch && (head.Current != rec.Snapshot || !h.synced(nil)) {
+		return false // another node has served the tenant since, even if it has yet to write
+	}
 	current, exists := head.Find(head.Current)
 	if !exists || current.ID == rec.Snapshot {
 		return true

@@ -49,6 +49,16 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 	return status, err
 }
 
+// Busy reports whether a tenant has files here that its sink may lack.
+func (k *Keeper) Busy(key store.Key) bool {
+	k.mu.Lock()
+	t, v := k.tenants[key], k.vaults[key.Pool]
+	inUse := t != nil && (t.holds > 0 || t.container != "")
+	k.mu.Unlock()
+	h := k.Local.home(key)
+	return inUse || h.hasState() && !h.synced(v)
+}
+
 func (t *tenant) status() Status {
 	status := Status{t.sync, t.transfer}
 	if t.transfer.Way == Uploading {

@@ -36,7 +36,9 @@ type Summary struct {
 type Head struct {
 	// Generation rises by one with each change.
 	Generation int64
-	Current    ID
+	// Epoch is that of the last [Repo.Fence].
+	Epoch   int64
+	Current ID
 	// Snapshots has the newest first.
 	Snapshots []Summary
 
@@ -64,6 +66,7 @@ type headRecord struct {
 	Pool       string           `json:"pool"`
 	Tenant     string           `json:"tenant"`
 	Generation int64            `json:"generation"`
+	Epoch      int64            `json:"epoch,omitempty"`
 	Current    ID               `json:"current"`
 	Snapshots  []snapshotRecord `json:"snapshots"`
 }
@@ -99,7 +102,7 @@ func (r Repo) Head(ctx context.Context) (Head, error) {
 			key, record.Tenant, record.Pool, r.Tenant, r.Pool)
 	}
 
-	h := Head{Generation: record.Generation, Current: record.Current, manifests: map[ID]manifestRef{}, version: version}
+	h := Head{Generation: record.Generation, Epoch: record.Epoch, Current: record.Current, manifests: map[ID]manifestRef{}, version: version}
 	for _, s := range record.Snapshots {
 		if _, twice := h.manifests[s.ID]; twice || !s.Manifest.valid() {
 			return Head{}, damaged(key, fmt.Errorf("the record of snapshot %q is invalid", s.ID))
@@ -120,10 +123,15 @@ func (o headObject) open() (record headRecord, err error) {
 	return record, err
 }
 
-// advance stores next, whose newest snapshot is the one being added, in place
-// of the head that it was made from.
-func (r Repo) advance(ctx context.Context, next Head) (Head, error) {
-	record := headRecord{Pool: r.Pool, Tenant: r.Tenant, Generation: next.Generation, Current: next.Current}
+// Fence gives the head a higher epoch, so that no upload that began from it can commit.
+func (r Repo) Fence(ctx context.Context, h Head, epoch int64) (Head, error) {
+	h.Generation, h.Epoch = h.Generation+1, epoch
+	return r.swap(ctx, h)
+}
+
+// swap stores next in place of the head that it was made from.
+func (r Repo) swap(ctx context.Context, next Head) (Head, error) {
+	record := headRecord{Pool: r.Pool, Tenant: r.Tenant, Generation: next.Generation, Epoch: next.Epoch, Current: next.Current}
 	for _, s := range next.Snapshots {
 		record.Snapshots = append(record.Snapshots, snapshotRecord{s, next.manifests[s.ID]})
 	}
@@ -135,12 +143,17 @@ func (r Repo) advance(ctx context.Context, next Head) (Head, error) {
 	if err != nil {
 		return Head{}, err
 	}
-
-	next.version, err = r.Sink.Swap(ctx, r.Prefix+headName, next.version, data)
-	if err == nil {
-		return next, nil
-	} else if !errors.Is(err, sink.ErrConflict) {
+	if next.version, err = r.Sink.Swap(ctx, r.Prefix+headName, next.version, data); err != nil {
 		return Head{}, err
+	}
+	return next, nil
+}
+
+// advance is swap for a head whose newest snapshot is the one being added.
+func (r Repo) advance(ctx context.Context, next Head) (Head, error) {
+	stored, err := r.swap(ctx, next)
+	if !errors.Is(err, sink.ErrConflict) {
+		return stored, err
 	}
 	// The other writer may be ourselves, in an attempt whose answer was lost.
 	found, headErr := r.Head(ctx)

@@ -32,7 +32,7 @@ func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config
 
 // with returns the head that follows h when s is added.
 func (h Head) with(s Summary, manifest manifestRef, keep config.Retention) Head {
-	next := Head{Generation: h.Generation + 1, Current: s.ID, manifests: map[ID]manifestRef{}, version: h.version}
+	next := Head{Generation: h.Generation + 1, Epoch: h.Epoch, Current: s.ID, manifests: map[ID]manifestRef{}, version: h.version}
 	if s.Aside {
 		next.Current = h.Current
 	}
