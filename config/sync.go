@@ -56,6 +56,9 @@ type Mapping struct {
 	Copy bool
 }
 
+// Portable reports whether another node could serve the state. The default sink is in one node's data directory.
+func (s *Sync) Portable() bool { return s.Sink.Type != "" && s.OnClaim }
+
 // DefaultSync returns what applies to a workload that says nothing.
 func DefaultSync() Sync {
 	return Sync{

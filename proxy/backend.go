@@ -35,7 +35,13 @@ func dial(ctx context.Context, network string, target *watcher.Target) (net.Conn
 	defer cancel()
 	// A stopped container's address does not refuse, it just never answers.
 	defer context.AfterFunc(target.Context, cancel)()
-	conn, err := new(net.Dialer).DialContext(ctx, network, target.Address)
+	var conn net.Conn
+	var err error
+	if target.Dial != nil {
+		conn, err = target.Dial(ctx)
+	} else {
+		conn, err = new(net.Dialer).DialContext(ctx, network, target.Address)
+	}
 	if err != nil {
 		return nil, dialError{err}
 	}

@@ -31,6 +31,12 @@ type exchange struct {
 	attempts int
 	repeated bool // the app may have seen the request twice
 
+	// hops counts the nodes that have passed it on, and relayed is whom we have asked, if we do.
+	hops    int
+	relayed Owner
+	search  search
+	stale   bool // the node that was taken for the owner is not
+
 	upload   *upload // nil unless the request has a body
 	status   int
 	unsent   int64     // of a body whose length is known
@@ -42,7 +48,9 @@ type exchange struct {
 
 // beginAnswer lets the app's answer through, unless the request has been cut off.
 func (x *exchange) beginAnswer(res *http.Response) error {
-	x.noteUpgrade(res)
+	if x.noteUpgrade(res); x.route.toPeer {
+		x.heedPeer(res.Header)
+	}
 	x.changeAnswer(res.Header, false)
 	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
 	return x.request.Context().Err()
@@ -69,8 +77,9 @@ func (x *exchange) WriteHeader(status int) {
 		delete(h, "Content-Length") // only a chunked body can have trailers
 	}
 	uploading := x.uploading()
-	if uploading && r.ProtoMajor == 1 {
-		h.Set("Connection", "close") // the next request's first byte may never be found
+	// After an upload that is cut short, the next request's first byte may never be found.
+	if uploading && r.ProtoMajor == 1 || x.proxy.leaving.Load() {
+		h.Set("Connection", "close")
 	}
 	x.ResponseWriter.WriteHeader(status)
 	if uploading && x.unsent > 0 {
@@ -113,7 +122,7 @@ func (x *exchange) finish() {
 	if x.hijacked {
 		defer x.proxy.working.Done()
 	}
-	if x.proxy.answered == nil {
+	if x.proxy.answered == nil || x.hops > 0 { // the first node counts it
 		return
 	}
 	service := ""

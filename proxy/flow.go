@@ -35,7 +35,7 @@ type flow struct {
 func (f *flow) run(ctx context.Context) {
 	l := f.listener
 	for again := true; again; {
-		app, err := l.proxy.connect(ctx, streamKey{listenKey: l.key}, watcher.Visitor{What: "a UDP flow", From: f.client.Addr()}, f.quiet != nil)
+		app, err := l.proxy.connect(ctx, streamKey{listenKey: l.key}.summons("a UDP flow", f.client.Addr(), f.quiet != nil), false)
 		if err == nil {
 			f.exchange(ctx, app)
 		} else if f.quiet != nil && len(f.quiet.Reply) > 0 && errors.Is(err, watcher.ErrAsleep) {

@@ -18,15 +18,20 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r}
 	x.visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
 	defer x.finish()
+	if r.Header[hopHeader] != nil {
+		x.takeHop()
+	}
 
 	t := p.table.Load()
-	if x.route = p.match(t, r); x.route == nil {
-		x.refuse(unknownHost(t.complete))
-		return
-	}
-	if p.isAmbiguous(t, r, x.route) {
+	if x.route = p.match(t, r); x.route == nil && p.elsewhere != nil && x.hops == 0 {
+		x.route = p.routeElsewhere(r)
+	} else if x.route != nil && p.isAmbiguous(t, r, x.route) {
 		x.identify()
 		x.refuse(Refusal{Status: http.StatusBadRequest, Title: "Bad request", Detail: "This path can be read in more than one way."})
+		return
+	}
+	if x.route == nil {
+		x.refuse(unknownHost(t.complete))
 		return
 	}
 	for x.attempts = 1; x.attempt(); {
@@ -41,6 +46,9 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 // attempt answers the request, unless it reports that another attempt should.
 func (x *exchange) attempt() (again bool) {
 	r := x.request
+	if x.route.Owner != nil && x.passOn() {
+		return false
+	}
 	if refusal := x.guard(); refusal != nil {
 		x.refuse(*refusal)
 		return false
@@ -70,9 +78,19 @@ func (x *exchange) attempt() (again bool) {
 	case errors.Is(err, errStillWaking):
 		x.serveLoadingPage("")
 		return false
+	case errors.Is(err, ErrMoved) && x.route.Owner != nil:
+		x.stale = true
+		x.attempts-- // the search has a limit of its own
+		return true
 	default:
 		return x.leaseFailed(err)
 	}
+	return x.deliver(lease, quiet)
+}
+
+// deliver is the part of an attempt that needs a lease, which it returns.
+func (x *exchange) deliver(lease watcher.Lease, quiet *config.QuietRule) (again bool) {
+	r := x.request
 	defer lease.Return()
 	x.beginUpload()
 	if lease.Tenure != nil {

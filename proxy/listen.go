@@ -88,16 +88,23 @@ func (l *link) end() {
 	l.lease.Return()
 }
 
-// connect dials the service that key leads to, which it wakes unless the client is quiet. The caller ends the link.
-func (p *Proxy) connect(ctx context.Context, key streamKey, client watcher.Visitor, quiet bool) (*link, error) {
+// connect dials the service that s leads to, which it wakes unless the client
+// is quiet. A peer's summons is not passed on. The caller ends the link.
+func (p *Proxy) connect(ctx context.Context, s summons, byPeer bool) (*link, error) {
+	key, client := streamKey{listenKey{s.Scheme, s.Listen}, s.ServerName}, watcher.Visitor{What: s.What, From: s.From}
 	find := func(t *table) *Route { return t.stream(key) }
 	route, err := find(p.table.Load()), watcher.ErrGone
 	for attempt := 0; route != nil && attempt < maxAttempts; attempt++ {
 		if !route.allows(client.From) {
 			return nil, errRefused
 		}
+		if route.Owner != nil {
+			if app, err := connectElsewhere(ctx, route, s, byPeer); app != nil || err != nil {
+				return app, err
+			}
+		}
 		var lease watcher.Lease
-		if quiet {
+		if s.Quiet {
 			lease, err = route.Service.LeaseQuietly(route.Route)
 		} else {
 			lease, err = route.Service.Lease(&watcher.Visit{Context: ctx, Visitor: client}, route.Route)

@@ -40,6 +40,8 @@ type Options struct {
 	Answered func(service string, status int)
 	// HTTPS is needed for [Proxy.ServeTLS].
 	HTTPS HTTPS
+	// Elsewhere, in a cluster, is asked about a host that has no route here. Its owner is never this node.
+	Elsewhere func(host string) Owner
 }
 
 // HTTPS describes the listener for that.
@@ -66,6 +68,7 @@ type Proxy struct {
 	log       *slog.Logger
 	answered  func(service string, status int)
 	resolve   Resolver
+	elsewhere func(host string) Owner
 	server    *http.Server
 	https     HTTPS
 	settings  atomic.Pointer[Settings]
@@ -80,6 +83,7 @@ type Proxy struct {
 	// draining ends when Shutdown begins, and alive when its time is up.
 	draining, alive context.Context
 	drain, kill     context.CancelFunc
+	leaving         atomic.Bool
 	// working counts what http.Server does not wait for: upgraded connections,
 	// and everything TCP and UDP.
 	working sync.WaitGroup
@@ -96,6 +100,7 @@ func New(options Options) *Proxy {
 		answered:  options.Answered,
 		resolve:   options.Resolve,
 		https:     options.HTTPS,
+		elsewhere: options.Elsewhere,
 		passwords: newPasswords(),
 		outside:   &http.Transport{IdleConnTimeout: idleConnTimeout, MaxIdleConnsPerHost: maxIdleConns, DisableCompression: true},
 		backends:  xsync.NewMap[*watcher.Target, *backend](),
@@ -123,10 +128,17 @@ func New(options Options) *Proxy {
 		ReadHeaderTimeout:            headerTimeout,
 		IdleTimeout:                  keepAlive,
 		DisableGeneralOptionsHandler: true,
-		BaseContext:                  func(net.Listener) context.Context { return p.alive },
+		BaseContext:                  p.baseContext,
 		ErrorLog:                     log.New(serverLog{p.log}, "", 0),
 	}
 	return p
+}
+
+func (p *Proxy) baseContext(l net.Listener) context.Context {
+	if _, isPeers := l.(peerListener); isPeers {
+		return context.WithValue(p.alive, fromPeer{}, true)
+	}
+	return p.alive
 }
 
 // serverLog takes net/http's complaints. Anybody can fail a handshake, so that is no news.
@@ -153,11 +165,16 @@ func (p *Proxy) ServeTLS(l net.Listener) error {
 }
 
 func (p *Proxy) serve(l net.Listener) error {
-	if err := p.server.Serve(l); p.draining.Err() == nil {
+	if err := p.server.Serve(l); p.draining.Err() == nil && !p.leaving.Load() {
 		return err
 	}
 	return nil
 }
+
+// Leave has each answer close its connection, and lets the listeners be closed.
+// A while of that before [Proxy.Shutdown] leaves no busy client with a connection
+// that is closed just as it sends.
+func (p *Proxy) Leave() { p.leaving.Store(true) }
 
 // Shutdown takes no new clients, and lets the others finish until ctx ends.
 // If it has to cut any off, it returns ctx's error.

@@ -32,12 +32,16 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest, address string) {
 	}
 
 	h := out.Header
-	for name := range h {
-		if describesClient(name) {
-			delete(h, name)
+	if route.toPeer {
+		x.describeHop(h)
+	} else {
+		for name := range h {
+			if describesClient(name) {
+				delete(h, name)
+			}
 		}
+		x.describeClient(h)
 	}
-	x.describeClient(h)
 	if stripped {
 		h.Set("X-Forwarded-Prefix", route.Prefix)
 	}

@@ -3,7 +3,9 @@ package proxy
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -36,6 +38,9 @@ type Route struct {
 	Service     Service
 	ServiceName string
 	Sleep       config.Sleep
+	// Owner is nil unless another node may be the one to serve it.
+	Owner  Owner
+	toPeer bool
 }
 
 func (r *Route) urlScheme() string {
@@ -91,6 +96,9 @@ func (p *Proxy) Serves(host string) (served, exact bool) {
 	first, _, _ := strings.Cut(host, ".")
 	return hosts[host] != nil || hosts[first] != nil, hosts[host] != nil
 }
+
+// Hosts lists those that have a listed route, for other nodes to pass requests on.
+func (p *Proxy) Hosts() []string { return slices.Sorted(maps.Keys(p.table.Load().hosts)) }
 
 func hostName(host string) string {
 	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {

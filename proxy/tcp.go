@@ -53,7 +53,7 @@ func (p *Proxy) serveTCP(key streamKey, client *arrival) {
 		return
 	}
 	rule := p.quietConnection(route, client, from)
-	app, err := p.connect(p.alive, key, watcher.Visitor{What: "a TCP connection", From: from}, rule != nil)
+	app, err := p.connect(p.alive, key.summons("a TCP connection", from, rule != nil), false)
 	if rule != nil && errors.Is(err, watcher.ErrAsleep) {
 		answerAsleep(client, rule.Reply)
 	}
@@ -61,14 +61,8 @@ func (p *Proxy) serveTCP(key streamKey, client *arrival) {
 		return
 	}
 	defer app.end()
-	cut := func() {
-		client.Close()
-		app.Close()
-	}
-	defer context.AfterFunc(p.alive, cut)()
-	if tenure := app.lease.Tenure; tenure != nil {
-		defer context.AfterFunc(tenure, cut)()
-	}
+	cut, lift := p.cutter(client, app)
+	defer lift()
 	if sendOpening(app, client) != nil {
 		return
 	}
@@ -79,12 +73,30 @@ func (p *Proxy) serveTCP(key streamKey, client *arrival) {
 		defer watched.Close()
 		near = watched
 	}
+	join(near, app.Conn, cut)
+}
+
+// cutter returns what closes both ends. Until lift, the end of the drain or of the lease's tenure calls it.
+func (p *Proxy) cutter(client net.Conn, app *link) (cut, lift func()) {
+	cut = func() {
+		client.Close()
+		app.Close()
+	}
+	afterDrain, afterTenure := context.AfterFunc(p.alive, cut), func() bool { return false }
+	if tenure := app.lease.Tenure; tenure != nil {
+		afterTenure = context.AfterFunc(tenure, cut)
+	}
+	return cut, func() { afterDrain(); afterTenure() }
+}
+
+// join carries both directions until each has ended.
+func join(client, app net.Conn, cut func()) {
 	sent := make(chan struct{})
 	go func() {
 		defer close(sent)
-		relay(app.Conn, near, cut)
+		relay(app, client, cut)
 	}()
-	relay(near, app.Conn, cut)
+	relay(client, app, cut)
 	<-sent
 }
 

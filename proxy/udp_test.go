@@ -117,13 +117,13 @@ func TestOneFlowsTroubleLeavesTheOthersAlone(t *testing.T) {
 		"evicted as it connects": func(r *rig) {
 			ctx, cancel := context.WithCancel(r.Context())
 			cancel()
-			if link, err := r.proxy.connect(ctx, streamKey{listenKey: listenKey{config.UDP, r.Listen()}}, watcher.Visitor{From: r.Bind}, false); err == nil {
+			if link, err := r.proxy.connect(ctx, summons{Scheme: config.UDP, Listen: r.Listen(), From: r.Bind}, false); err == nil {
 				link.end()
 			}
 		},
 		"a datagram that only IPv6 can carry": func(r *rig) {
 			l := r.sorter()
-			link, err := r.proxy.connect(r.Context(), streamKey{listenKey: l.key}, watcher.Visitor{From: r.Bind}, false)
+			link, err := r.proxy.connect(r.Context(), streamKey{listenKey: l.key}.summons("", r.Bind, false), false)
 			r.check(err)
 			defer link.end()
 			(&flow{listener: l}).send(link, make([]byte, 65527))

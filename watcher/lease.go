@@ -3,6 +3,7 @@ package watcher
 import (
 	"context"
 	"fmt"
+	"net"
 	"time"
 
 	"dormouse/config"
@@ -34,6 +35,8 @@ type Target struct {
 	// Context ends when the service sleeps or the address may have changed
 	// hands. Idle connections to it must be closed then.
 	Context context.Context
+	// Dial, if set, stands for dialling the address.
+	Dial func(context.Context) (net.Conn, error)
 }
 
 // demand is a lease that has been asked for.

@@ -30,6 +30,7 @@ const (
 	OnImport   Reason = "import"
 	OnExport   Reason = "export"
 	OnRestore  Reason = "restore"
+	OnHandover Reason = "handover"
 	OnRetry    Reason = "retry"
 )
 

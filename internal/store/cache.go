@@ -23,7 +23,7 @@ type CacheEntry struct {
 // CacheEntries returns all of the cache's entries.
 func (s *Store) CacheEntries(ctx context.Context) ([]CacheEntry, error) {
 	return query(ctx, s, stmt(`SELECT tenant_id, pool_id, has_copy, size_bytes, overlap_bytes, used_at, uses, pinned, retain_until, evicted_at, evicted_why
-		FROM cache_entries ORDER BY tenant_id, pool_id`), func(e *CacheEntry) []any {
+		FROM cache_entries WHERE node_id = $1 ORDER BY tenant_id, pool_id`, s.node), func(e *CacheEntry) []any {
 		return []any{&e.Tenant, &e.Pool, &e.Local, &e.Bytes, &e.Overlap, timeIn(&e.LastUsed), &e.Uses, &e.Pinned, timeIn(&e.RetainUntil), timeIn(&e.EvictedAt), &e.EvictedWhy}
 	})
 }
@@ -33,14 +33,14 @@ func (s *Store) UpdateCache(ctx context.Context, put []CacheEntry, remove []Key)
 	var statements []statement
 	for _, e := range put {
 		statements = append(statements, stmt(`INSERT INTO cache_entries
-			(tenant_id, pool_id, has_copy, size_bytes, overlap_bytes, used_at, uses, pinned, retain_until, evicted_at, evicted_why)
-			VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
-			ON CONFLICT (tenant_id, pool_id) DO UPDATE SET
+			(tenant_id, pool_id, has_copy, size_bytes, overlap_bytes, used_at, uses, pinned, retain_until, evicted_at, evicted_why, node_id)
+			VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
+			ON CONFLICT (node_id, tenant_id, pool_id) DO UPDATE SET
 				has_copy = $3, size_bytes = $4, overlap_bytes = $5, used_at = $6, uses = $7, pinned = $8, retain_until = $9, evicted_at = $10, evicted_why = $11`,
-			e.Tenant, e.Pool, e.Local, e.Bytes, e.Overlap, millis(e.LastUsed), e.Uses, e.Pinned, millis(e.RetainUntil), millis(e.EvictedAt), e.EvictedWhy))
+			e.Tenant, e.Pool, e.Local, e.Bytes, e.Overlap, millis(e.LastUsed), e.Uses, e.Pinned, millis(e.RetainUntil), millis(e.EvictedAt), e.EvictedWhy, s.node))
 	}
 	for _, key := range remove {
-		statements = append(statements, stmt(`DELETE FROM cache_entries WHERE tenant_id = $1 AND pool_id = $2`, key.Tenant, key.Pool))
+		statements = append(statements, stmt(`DELETE FROM cache_entries WHERE tenant_id = $1 AND pool_id = $2 AND node_id = $3`, key.Tenant, key.Pool, s.node))
 	}
 	return s.commit(ctx, statements...)
 }

@@ -19,7 +19,7 @@ type Claim struct {
 
 // holdFor is moveTo for a tenant. It fails rather than give a container to two
 // tenants or a tenant two containers, which no one table's keys can rule out.
-func holdFor(key Key, container string, status Status) []statement {
+func (s *Store) holdFor(key Key, container string, status Status) []statement {
 	guard := stmt(`UPDATE containers SET status = status WHERE id = $1 AND status <> $4 AND NOT EXISTS (
 		SELECT 1 FROM (
 			SELECT container_id, tenant_id, pool_id FROM claims WHERE container_id = $1 OR tenant_id = $2
@@ -28,12 +28,12 @@ func holdFor(key Key, container string, status Status) []statement {
 		) held WHERE (container_id = $1) <> (tenant_id = $2 AND pool_id = $3))`, container, key.Tenant, key.Pool, Retiring)
 	guard.unchanged = fmt.Errorf("%s cannot hold %s: it is gone or another tenant's, or the tenant holds another", key, container)
 	// The guard has to begin after any rival for the tenant or the container has ended, to see what it did.
-	return append([]statement{turn("tenant " + key.String()), turn("container " + container), guard}, moveTo(container, status)...)
+	return slices.Concat(s.asOwner(key), []statement{turn("container " + container), guard}, moveTo(container, status))
 }
 
 // BeginClaim gives a container to a tenant, who is known from now on.
 func (s *Store) BeginClaim(ctx context.Context, key Key, container string, created time.Time) error {
-	return s.commit(ctx, append(holdFor(key, container, Claimed),
+	return s.commit(ctx, append(s.holdFor(key, container, Claimed),
 		stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)
 			ON CONFLICT (id, pool_id) DO UPDATE SET expiry_code = '', expiry_elapsed_ms = 0, expiry_limit_ms = 0`,
 			key.Tenant, key.Pool, millis(created)),
@@ -54,14 +54,14 @@ func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error
 
 // Reserve ends a claim, and keeps its container for the tenant.
 func (s *Store) Reserve(ctx context.Context, key Key, container string, until time.Time) error {
-	return s.commit(ctx, append(holdFor(key, container, Reserved),
+	return s.commit(ctx, append(s.holdFor(key, container, Reserved),
 		stmt(`INSERT INTO reservations (tenant_id, pool_id, container_id, expires_at) VALUES ($1, $2, $3, $4)`,
 			key.Tenant, key.Pool, container, millis(until)))...)
 }
 
 // Expire ends a claim for a reason that the tenant keeps, and retires its container.
 func (s *Store) Expire(ctx context.Context, key Key, container string, why Expiry) error {
-	return s.commit(ctx, append(moveTo(container, Retiring),
+	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)),
 		stmt(`UPDATE tenants SET expiry_code = $3, expiry_elapsed_ms = $4, expiry_limit_ms = $5 WHERE id = $1 AND pool_id = $2`,
 			key.Tenant, key.Pool, why.Code, why.Elapsed.Milliseconds(), why.Limit.Milliseconds()))...)
 }

@@ -34,14 +34,15 @@ type Holding struct {
 	ReservedUntil time.Time
 }
 
-// Holdings returns every container.
+// Holdings returns every container of the node.
 func (s *Store) Holdings(ctx context.Context) ([]Holding, error) {
 	return query(ctx, s, stmt(`
 		SELECT c.id, c.pool_id, c.provider, c.fingerprint, c.depth, c.status, c.created_at,
 			COALESCE(l.tenant_id, r.tenant_id, ''), l.created_at, l.completed_at, l.active_at, l.used_at, r.expires_at
 		FROM containers c
 		LEFT JOIN claims l ON l.container_id = c.id
-		LEFT JOIN reservations r ON r.container_id = c.id`),
+		LEFT JOIN reservations r ON r.container_id = c.id
+		WHERE c.node_id = $1`, s.node),
 		func(h *Holding) []any {
 			return []any{
 				&h.ID, &h.Pool, &h.Provider, &h.Fingerprint, &h.Depth, &h.Status, timeIn(&h.Created), &h.Tenant,
@@ -51,11 +52,13 @@ func (s *Store) Holdings(ctx context.Context) ([]Holding, error) {
 }
 
 // PutContainer adds a container that no tenant holds, or updates its depth and status.
-func (s *Store) PutContainer(ctx context.Context, c Container) error {
-	return s.commit(ctx, stmt(`
-		INSERT INTO containers (id, pool_id, provider, fingerprint, depth, status, created_at) VALUES ($1, $2, $3, $4, $5, $6, $7)
+func (s *Store) PutContainer(ctx context.Context, c Container) error { return s.commit(ctx, s.put(c)) }
+
+func (s *Store) put(c Container) statement {
+	return stmt(`
+		INSERT INTO containers (id, pool_id, provider, fingerprint, depth, status, created_at, node_id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
 		ON CONFLICT (id) DO UPDATE SET depth = excluded.depth, status = excluded.status`,
-		c.ID, c.Pool, c.Provider, c.Fingerprint, c.Depth, c.Status, millis(c.Created)))
+		c.ID, c.Pool, c.Provider, c.Fingerprint, c.Depth, c.Status, millis(c.Created), s.node)
 }
 
 // Retire marks a container for removal, and ends any claim or reservation on it.

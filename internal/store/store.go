@@ -22,6 +22,8 @@ type Store struct {
 	dir string
 	// patience is how long PostgreSQL may take over one statement.
 	patience time.Duration
+	// node is empty outside a cluster.
+	node string
 }
 
 // Shared reports whether the database is PostgreSQL, which other nodes may be using too.

@@ -11,6 +11,8 @@ type Key struct{ Pool, Tenant string }
 // String is the name of the tenant's service.
 func (k Key) String() string { return k.Tenant + "@" + k.Pool }
 
+func (k *Key) fields() []any { return []any{&k.Pool, &k.Tenant} }
+
 // Tenant is one that has been claimed before.
 type Tenant struct {
 	Key
@@ -43,14 +45,14 @@ func (s *Store) Tenants(ctx context.Context, after Key, limit int) ([]Tenant, er
 
 // AddTenants makes tenants known, and returns how many were not.
 func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
-	all := stmt(`SELECT id, pool_id FROM tenants`)
+	all := stmt(`SELECT pool_id, id FROM tenants`)
 	switch len(keys) {
 	case 0:
 		return 0, nil
 	case 1:
 		all = stmt(all.query+` WHERE id = $1`, keys[0].Tenant)
 	}
-	have, err := query(ctx, s, all, func(k *Key) []any { return []any{&k.Tenant, &k.Pool} })
+	have, err := query(ctx, s, all, (*Key).fields)
 	if err != nil {
 		return 0, err
 	}
@@ -75,7 +77,11 @@ func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
 	return len(inserts), nil
 }
 
-// DeleteTenant forgets a tenant that holds no container.
+// DeleteTenant forgets a tenant that holds no container, and has other nodes remove their copies.
 func (s *Store) DeleteTenant(ctx context.Context, key Key) error {
-	return s.commit(ctx, stmt(`DELETE FROM tenants WHERE id = $1 AND pool_id = $2`, key.Tenant, key.Pool))
+	return s.commit(ctx, append(s.asOwner(key),
+		stmt(`DELETE FROM tenants WHERE id = $1 AND pool_id = $2`, key.Tenant, key.Pool),
+		stmt(`INSERT INTO purges (node_id, tenant_id, pool_id)
+			SELECT node_id, tenant_id, pool_id FROM nodes JOIN cache_entries ON node_id = id WHERE tenant_id = $1 AND pool_id = $2 AND id <> $3
+			ON CONFLICT DO NOTHING`, key.Tenant, key.Pool, s.node))...)
 }

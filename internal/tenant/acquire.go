@@ -22,7 +22,7 @@ const maxVanished = 8
 // Claim returns once the tenant has a container that is ready. Repeating it
 // returns the same claim. An empty pool means the only one that fits.
 func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error) {
-	key, err := m.place(ctx, tenant, pool)
+	key, err := m.Place(ctx, tenant, pool)
 	if err == nil {
 		err = m.ensureClaim(ctx, key, byOperator)
 	}
@@ -32,8 +32,8 @@ func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error
 	return m.Status(ctx, key.Tenant, key.Pool)
 }
 
-// place is locate for a tenant that may be new.
-func (m *Manager) place(ctx context.Context, tenant, pool string) (store.Key, error) {
+// Place finds the pool that is meant, for a tenant that may be new.
+func (m *Manager) Place(ctx context.Context, tenant, pool string) (store.Key, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if errors.Is(err, ErrUnknownTenant) {
 		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file", ErrUnknownPool))
@@ -67,6 +67,9 @@ func (m *Manager) locate(ctx context.Context, tenant, pool string) (key store.Ke
 		}
 		for _, row := range rows {
 			fitting = append(fitting, row.Pool)
+		}
+		if m.Cluster != nil && len(fitting) > 1 {
+			fitting = m.claimedElsewhere(ctx, tenant, fitting)
 		}
 	}
 	key.Pool, err = onlyOne(fitting, ErrUnknownTenant)
@@ -117,6 +120,17 @@ func (m *Manager) row(ctx context.Context, key store.Key) (store.Tenant, error) 
 
 // claim leaves the seat with an open claim, or says why not.
 func (m *Manager) claim(s *seat, p *pool, by origin) error {
+	// Before it is owned, so that a made-up name writes nothing.
+	admitted := by == byOperator
+	if !admitted && s.claim == nil && s.displaced == nil {
+		if err := m.admit(s.key, p); err != nil {
+			return err
+		}
+		admitted = true
+	}
+	if err := m.own(s); err != nil {
+		return err
+	}
 	if c := s.claim; c != nil {
 		var outdated, broken bool
 		m.locked(func() { outdated, broken = c.container.Fingerprint != p.fingerprint, c.container.broken })
@@ -137,8 +151,9 @@ func (m *Manager) claim(s *seat, p *pool, by origin) error {
 		if err := m.resettle(s); err != nil || s.claim != nil {
 			return err
 		}
+		admitted = by == byOperator // it may just have expired
 	}
-	if by == byRequest {
+	if !admitted {
 		if err := m.admit(s.key, p); err != nil {
 			return err
 		}
@@ -172,11 +187,12 @@ func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
 		m.locked(func() { s.claiming.note(err) })
 		return err
 	}
-	defer files.Close()
 	now, reserved, err := m.obtain(s, p, &times)
 	if err != nil {
-		return m.State.Explain(err)
+		files.Close()
+		return m.State.Explain(m.seekRoom(s, err))
 	}
+	defer files.Close()
 	c, err := m.occupy(s, files, now, reserved, times)
 	if err = m.State.Explain(err); err != nil && m.ctx.Err() == nil {
 		m.emit(s.key, watcher.EventTrouble, "the claim failed", err)
@@ -261,7 +277,7 @@ func (m *Manager) occupy(s *seat, files *state.Arrival, now provider.Container, 
 		}
 	}
 
-	cl := m.attach(s.key, c, now, times)
+	cl := m.attach(s, c, now, times)
 	if err := m.complete(cl, w); err != nil {
 		cl.detach(err)
 		return nil, err

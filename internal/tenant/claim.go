@@ -53,11 +53,11 @@ type claim struct {
 	mu             sync.Mutex
 	times, written store.Claim
 	route          *config.Route
-	// tenure ends when the users who are in have to go.
-	tenure context.Context
-	revoke context.CancelCauseFunc
-	files  *filewatch.Tree // nil without a file idle TTL
-	users  [fileAccess + 1]int
+	// tenure ends when the users who are in have to go, and with owned at the latest.
+	tenure, owned context.Context
+	revoke        context.CancelCauseFunc
+	files         *filewatch.Tree // nil without a file idle TTL
+	users         [fileAccess + 1]int
 	// closed is why nobody else is let in.
 	closed error
 	// emptied is closed when the last user of a closed claim leaves.
@@ -68,9 +68,9 @@ type claim struct {
 }
 
 // attach makes a claim's container a service. Nobody is let in until open.
-func (m *Manager) attach(key store.Key, c *container, now provider.Container, times store.Claim) *claim {
+func (m *Manager) attach(s *seat, c *container, now provider.Container, times store.Claim) *claim {
 	cl := &claim{
-		key: key, pool: c.pool, container: c, exposed: now.Exposed, healthcheck: now.Healthcheck,
+		key: s.key, owned: cmp.Or(s.title.tenure, context.Background()), pool: c.pool, container: c, exposed: now.Exposed, healthcheck: now.Healthcheck,
 		times: times, written: times, closed: errLeaving, starting: semaphore.NewWeighted(allExecs),
 	}
 	cl.visited = func() { cl.leave(traffic, true) }
@@ -142,7 +142,7 @@ func (c *claim) open() {
 	c.mu.Lock()
 	c.closed = nil
 	if c.tenure == nil || c.tenure.Err() != nil {
-		c.tenure, c.revoke = context.WithCancelCause(context.Background())
+		c.tenure, c.revoke = context.WithCancelCause(c.owned)
 	}
 	c.mu.Unlock()
 	c.syncWatch()
@@ -155,6 +155,9 @@ func (c *claim) enter(u use) (route *config.Route, tenure context.Context, err e
 	defer c.mu.Unlock()
 	if err := c.checkLimits(limits); err != nil {
 		return nil, nil, err
+	}
+	if c.tenure.Err() != nil { // the node has lapsed
+		return nil, nil, errLeaving
 	}
 	if u == command && c.users[command] >= cmp.Or(limits.MaxExecs, config.MaxExecs) {
 		return nil, nil, ErrTooManyExecs

@@ -60,6 +60,12 @@ func (m *Manager) track(c *container) {
 	}
 }
 
+func (m *Manager) untrack(c *container) {
+	delete(m.containers, c.ID)
+	delete(m.byEngineID, c.engineID)
+	delete(c.pool.containers, c)
+}
+
 func (m *Manager) gateDir(id string) string {
 	return filepath.Join(m.State.Local.ContainerDir(id), "gate")
 }
@@ -81,6 +87,10 @@ func (m *Manager) beginCreating(p *pool, w *config.Workload) {
 		if m.ctx.Err() != nil {
 			return // the next start finds it half made
 		}
+		if errors.Is(err, store.ErrNoPlace) {
+			m.change(func() { p.crowdedAt = time.Now(); m.untrack(c) })
+			return
+		}
 		m.change(func() {
 			if c.Depth, c.Status = row.Depth, store.Warm; err != nil {
 				c.Status = store.Retiring
@@ -100,7 +110,7 @@ func (m *Manager) beginCreating(p *pool, w *config.Workload) {
 }
 
 func (m *Manager) create(ctx context.Context, c *container, row *store.Container, w *config.Workload) error {
-	if err := m.Store.PutContainer(ctx, *row); err != nil {
+	if err := m.Store.AddContainer(ctx, *row, w.Pool.MaxSize); err != nil {
 		return err
 	}
 	blueprint, err := m.blueprint(*row, w)

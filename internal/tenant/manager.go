@@ -41,6 +41,8 @@ type Options struct {
 	AtGate func(dir string) bool
 	// Installation tells our containers from those of another dormouse.
 	Installation string
+	// Cluster is nil for a lone dormouse.
+	Cluster Cluster
 	// Notify must not block.
 	Notify func(watcher.Event)
 	Log    *slog.Logger
@@ -68,6 +70,8 @@ type Manager struct {
 	changed chan struct{}
 	// draining refuses new claims, and makes no more containers.
 	draining bool
+	// leaving keeps no container warm, since new claims go to other nodes.
+	leaving bool
 
 	// flushing is a lock, held while times are on their way to the database.
 	flushing chan struct{}

@@ -23,6 +23,8 @@ const (
 	fullWait = 3 * time.Second
 	// refillPause keeps a refill from competing with the claim that caused it.
 	refillPause = 500 * time.Millisecond
+	// crowdedPause spaces out the attempts at a place in a cluster's full pool, unless a claim waits.
+	crowdedPause = 5 * time.Second
 	// maxCreating bounds the containers of one pool that are being made at once.
 	maxCreating = 4
 	// Tenants that a first request creates: so many a second, after a burst.
@@ -41,7 +43,9 @@ type pool struct {
 	waiters    int // claims that wait for a warm container
 	refillAt   time.Time
 	creation   backoff
-	noGate     bool // the launcher has been found not to run
+	// crowdedAt is when the other nodes' containers last left no place for one of ours.
+	crowdedAt time.Time
+	noGate    bool // the launcher has been found not to run
 	// deaths counts the generations of warm containers that have died since the last claim.
 	deaths    int
 	lastDeath time.Time
@@ -161,6 +165,8 @@ func (m *Manager) hopeless(p *pool, fullAt time.Time) error {
 		return ErrClosed
 	case p.deleted:
 		return ErrUnknownPool
+	case p.crowdedAt.After(fullAt) && len(p.with(store.Reserved))+len(p.with(store.Retiring)) == 0:
+		return ErrPoolFull
 	case len(p.with(store.Creating)) > 0:
 		return nil
 	case !p.creation.due():
@@ -190,9 +196,12 @@ func (m *Manager) tendPool(p *pool) {
 		return
 	}
 
-	wanted := p.waiters
-	if !time.Now().Before(p.refillAt) {
-		wanted += w.Pool.MinSize
+	wanted, minSize := p.waiters, w.Pool.MinSize
+	if m.leaving {
+		minSize = 0
+	}
+	if !time.Now().Before(p.refillAt) && time.Since(p.crowdedAt) >= crowdedPause {
+		wanted += minSize
 	}
 	creating, spare, leaving := 0, 0, len(p.with(store.Retiring))
 	for _, c := range p.with(store.Creating) {
@@ -202,7 +211,7 @@ func (m *Manager) tendPool(p *pool) {
 		}
 	}
 	for _, c := range p.with(store.Warm) {
-		if closing || !c.current() || spare >= w.Pool.MinSize+p.waiters || len(p.containers)-leaving > w.Pool.MaxSize {
+		if closing || !c.current() || spare >= minSize+p.waiters || len(p.containers)-leaving > w.Pool.MaxSize {
 			c.Status = store.Retiring
 			leaving++
 		} else {
@@ -215,6 +224,9 @@ func (m *Manager) tendPool(p *pool) {
 
 	// Only a waiting claim may take a reservation's place, and then the oldest's.
 	free := w.Pool.MaxSize - len(p.containers)
+	if time.Since(p.crowdedAt) < sweepInterval {
+		free = 0
+	}
 	short := p.waiters - spare - creating - leaving - free
 	for _, c := range p.with(store.Retiring) {
 		if c.removal.err != nil {

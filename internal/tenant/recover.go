@@ -270,7 +270,11 @@ func (m *Manager) resume(ctx context.Context, c *container, owner state.Owner, t
 			return err
 		}
 		defer leave()
-		s = taken
+		if s = taken; repair == "" {
+			if err := m.own(s); err != nil {
+				return err
+			}
+		}
 	}
 	var resumed *claim
 	if c.Status == store.Claimed {
@@ -280,7 +284,7 @@ func (m *Manager) resume(ctx context.Context, c *container, owner state.Owner, t
 		if err != nil {
 			return err
 		}
-		resumed = m.attach(key, c, now, times)
+		resumed = m.attach(s, c, now, times)
 		resumed.open()
 	}
 	m.change(func() {

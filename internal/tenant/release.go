@@ -205,6 +205,11 @@ func (m *Manager) release(s *seat, reason string) error {
 // putToSleep cuts off the users that a closed claim still has, and waits for its service to sleep.
 func (m *Manager) putToSleep(c *claim) error {
 	c.cutOff(ErrReleased)
+	return m.awaitSleep(c)
+}
+
+// awaitSleep gives users who have been cut off the time to return their leases.
+func (m *Manager) awaitSleep(c *claim) error {
 	for giveUp := time.Now().Add(releasePatience); ; time.Sleep(busyPause) {
 		if err := c.service.Sleep(m.ctx); !errors.Is(err, watcher.ErrBusy) || time.Now().After(giveUp) {
 			return err

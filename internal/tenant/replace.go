@@ -10,6 +10,7 @@ import (
 const (
 	reasonOutdated = "the workload has changed"
 	reasonGone     = "its container is gone"
+	reasonMoved    = "it moves to another node"
 	reasonRestored = "it goes back to a snapshot"
 )
 
@@ -39,7 +40,7 @@ func (m *Manager) replace(s *seat, reason string) error {
 func (m *Manager) displace(s *seat, reason string) error {
 	c := s.claim
 	c.close(m.ctx, releasePatience)
-	if reason == reasonOutdated || reason == reasonRestored {
+	if reason == reasonOutdated || reason == reasonRestored || reason == reasonMoved {
 		_ = m.preRelease(c) // reported; the app is stopped either way
 	}
 	if err := m.end(s, errLeaving, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"dormouse/internal/state"
 	"dormouse/internal/store"
@@ -65,9 +66,8 @@ func (m *Manager) remove(c *container) {
 	m.change(func() {
 		c.busy = false
 		if c.removal.note(err); err == nil {
-			delete(m.containers, c.ID)
-			delete(m.byEngineID, c.engineID)
-			delete(c.pool.containers, c)
+			m.untrack(c)
+			c.pool.crowdedAt = time.Time{}
 		}
 	})
 }

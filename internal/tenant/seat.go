@@ -20,9 +20,12 @@ type seat struct {
 	container *container
 	// displaced holds the times of a claim that has lost its container, until it has another.
 	displaced *store.Claim
+	title     title
 
-	queued  int // have the turn, or wait for it
-	flights map[origin]*flight
+	queued int // have the turn, or wait for it
+	// attended counts the operations that need it to stay this node's.
+	attended int
+	flights  map[origin]*flight
 	// claiming holds off requests after a failed claim, tending the sweeper after
 	// a failed chore, and replacing the next replacement after the last.
 	claiming, tending, replacing backoff
@@ -47,7 +50,7 @@ func (m *Manager) seat(key store.Key) *seat {
 
 // vacate drops a seat that nothing needs. m.mu is held.
 func (m *Manager) vacate(s *seat) {
-	if s.queued == 0 && s.container == nil && s.displaced == nil && (s.claiming.err == nil || time.Since(s.claiming.until) > maxBackoff) {
+	if s.queued+s.attended == 0 && s.container == nil && s.displaced == nil && (s.claiming.err == nil || time.Since(s.claiming.until) > maxBackoff) {
 		delete(m.seats, s.key)
 	}
 }
@@ -90,10 +93,10 @@ func (m *Manager) await(ctx context.Context, f *flight) error {
 	}
 }
 
-// inTurn runs job in the tenant's turn, and waits for it.
+// inTurn runs job in the tenant's turn, as its owner, and waits for it.
 func (m *Manager) inTurn(ctx context.Context, key store.Key, job func(*seat) error) error {
 	var f *flight
-	m.locked(func() { f = m.enqueue(m.seat(key), job, nil) })
+	m.locked(func() { f = m.enqueue(m.seat(key), m.asOwner(job), nil) })
 	return m.await(ctx, f)
 }
 

@@ -82,7 +82,7 @@ func (m *Manager) Restore(ctx context.Context, tenant, pool string, id snapshot.
 // Import puts the files of a tar stream into a tenant's state, and makes the
 // tenant if need be. open gets a context that ends with the claim, if there is one.
 func (m *Manager) Import(ctx context.Context, tenant, pool string, overwrite bool, open func(tenure context.Context) io.Reader) (receipt state.Receipt, err error) {
-	key, err := m.place(ctx, tenant, pool)
+	key, err := m.Place(ctx, tenant, pool)
 	if err == nil {
 		_, err = m.awaitUsable(ctx, key.Pool)
 	}

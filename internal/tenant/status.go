@@ -39,6 +39,8 @@ type Status struct {
 	// Sockets is the local directory of the container's comm volume.
 	Sockets string
 	Sync    state.Status
+	// Node is set in a cluster, for a tenant that has an owner.
+	Node store.Node
 }
 
 // Status describes one tenant.
@@ -68,10 +70,13 @@ func (m *Manager) Tenants(ctx context.Context, after store.Key, limit int) ([]St
 
 func (m *Manager) status(ctx context.Context, row store.Tenant) (Status, error) {
 	sync, err := m.State.Status(ctx, row.Key)
+	status := Status{Tenant: row, State: Released, Sync: sync}
+	if err == nil && m.Cluster != nil {
+		err = m.describeElsewhere(ctx, &status)
+	}
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	status := Status{Tenant: row, State: Released, Sync: sync}
-	if s := m.seats[row.Key]; s != nil && s.container != nil && s.container.Status != store.Retiring {
+	if s := m.seats[row.Key]; s != nil && s.container != nil && s.container.Status != store.Retiring && !s.title.lapsed() {
 		status.Container, status.Sockets = s.container.ID, m.State.Local.VolumeDir(s.container.ID, "comm")
 		switch c := s.claim; {
 		case c != nil:

@@ -72,6 +72,11 @@ func (m *Manager) sweep() {
 func (m *Manager) chore(s *seat) func(*seat) error {
 	c, held := s.claim, s.container
 	switch {
+	case s.title.lapsed() && (s.displaced != nil || held != nil && held.Status != store.Retiring):
+		if s.title.suspended && !m.Cluster.Live() {
+			return nil
+		}
+		return m.reown
 	case s.displaced != nil:
 		return m.resettle
 	case held == nil:

@@ -71,7 +71,7 @@ func (m *Manager) LeaseQuietly(key store.Key) (watcher.Lease, error) {
 		return watcher.Lease{}, watcher.ErrAsleep
 	}
 	c.mu.Lock()
-	route, open := c.route, c.closed == nil
+	route, open := c.route, c.closed == nil && c.tenure.Err() == nil
 	c.mu.Unlock()
 	if route == nil || !open {
 		return watcher.Lease{}, watcher.ErrAsleep
