@@ -123,6 +123,3 @@ func (s *Store) Secret(ctx context.Context, name, fresh string) (string, error) 
 		ON CONFLICT (name) DO UPDATE SET value = secrets.value RETURNING value`, name, fresh), column[string])
 	return strings.Join(rows, ""), err
 }
-
-// column is the fields of a row that has one.
-func column[T any](value *T) []any { return []any{value} }
