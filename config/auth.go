@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/url"
 	"strings"
 	"time"
@@ -18,6 +19,9 @@ type BasicAuth struct {
 	// Users holds a bcrypt hash for each name.
 	Users map[string]Secret
 	Realm string
+
+	// Kept apart, so that a more exact label replaces the users of a wider one rather than adding to them.
+	listed, filed map[string]Secret
 }
 
 // ForwardAuth asks another server whether a request may pass.
@@ -35,21 +39,26 @@ type ForwardAuth struct {
 	endpoint *url.URL
 }
 
+// IdentityHeaders returns those by which apps commonly learn from a proxy who has signed in.
+func IdentityHeaders() []string {
+	return []string{"Remote-User", "Remote-Name", "Remote-Email", "Remote-Groups"}
+}
+
 func (r *routeDraft) basicAuthFields() fields {
-	a := ensure(&r.BasicAuth, BasicAuth{Users: map[string]Secret{}, Realm: "Restricted"})
+	a := ensure(&r.BasicAuth, BasicAuth{Realm: "Restricted"})
 	return fields{
 		"realm": value(&a.Realm, parseHeaderValue),
 		"users": func(n *node) error {
 			words, err := n.words()
-			if err != nil {
-				return err
+			if err == nil {
+				a.listed, err = parseUsers(words)
 			}
-			return a.add(words)
+			return err
 		},
-		"users_file": value(new(string), func(name string) (string, error) {
+		"users_file": value(&a.filed, func(name string) (map[string]Secret, error) {
 			text, err := readRegular(r.dir, name)
 			if err != nil {
-				return "", err
+				return nil, err
 			}
 			var users []string
 			for line := range strings.Lines(text) {
@@ -57,45 +66,60 @@ func (r *routeDraft) basicAuthFields() fields {
 					users = append(users, line)
 				}
 			}
-			return name, a.add(users)
+			return parseUsers(users)
 		}),
 	}
 }
 
-// add takes users as htpasswd writes them. Its faults quote nothing, which might be a password.
-func (a *BasicAuth) add(users []string) error {
+// parseUsers takes them as htpasswd writes them. Its faults quote nothing, which might be a password.
+func parseUsers(users []string) (map[string]Secret, error) {
+	hashes := map[string]Secret{}
 	for i, user := range users {
 		name, hash, _ := strings.Cut(user, ":")
 		switch cost, err := bcrypt.Cost([]byte(hash)); {
 		case name == "" || err != nil || len(hash) != 60:
-			return wrong(fmt.Sprintf("user number %d is not a name, a colon and a bcrypt hash", i+1),
+			return nil, wrong(fmt.Sprintf("user number %d is not a name, a colon and a bcrypt hash", i+1),
 				`make the line with "htpasswd -nB NAME"; in a Compose file, write each $ as $$`)
 		case cost > maxBcryptCost:
-			return wrong(fmt.Sprintf("the hash of user number %d is too slow to check", i+1), fmt.Sprintf("make it with a cost of at most %d", maxBcryptCost))
+			return nil, wrong(fmt.Sprintf("the hash of user number %d is too slow to check", i+1), fmt.Sprintf("make it with a cost of at most %d", maxBcryptCost))
 		}
-		a.Users[name] = Secret(hash)
+		hashes[name] = Secret(hash)
 	}
-	return nil
+	return hashes, nil
+}
+
+func (a *BasicAuth) finish() {
+	a.Users = map[string]Secret{}
+	maps.Copy(a.Users, a.filed)
+	maps.Copy(a.Users, a.listed)
 }
 
 func (r *routeDraft) forwardAuthFields() fields {
-	a := ensure(&r.ForwardAuth, ForwardAuth{Headers: []string{"Remote-User", "Remote-Name", "Remote-Email", "Remote-Groups"}, Timeout: 5 * time.Second})
+	a := ensure(&r.ForwardAuth, ForwardAuth{Headers: IdentityHeaders(), Timeout: 5 * time.Second})
 	return fields{
-		"route": value(&a.Route, parseHost),
+		"route": value(&a.Route, parseAlias),
 		"address": value(&a.URL, func(s string) (url.URL, error) {
 			u, err := parseURL(s)
 			return *cmp.Or(u, new(url.URL)), err
 		}),
-		"auth_endpoint": value(&a.endpoint, func(s string) (*url.URL, error) {
-			if _, err := parsePath(s); err != nil {
-				return nil, err
+		"auth_endpoint": value(&a.endpoint, parseRequestURI),
+		"headers":       values(&a.Headers, parseHeaderName),
+		"sign_in": value(&a.SignIn, func(s string) (*url.URL, error) {
+			if strings.HasPrefix(s, "/") {
+				return parseRequestURI(s)
 			}
-			return url.ParseRequestURI(s)
+			return parseURL(s)
 		}),
-		"headers": values(&a.Headers, parseHeaderName),
-		"sign_in": value(&a.SignIn, parseURL),
 		"timeout": value(&a.Timeout, parsePositiveDuration),
 	}
+}
+
+// parseRequestURI takes a path, and perhaps a query.
+func parseRequestURI(s string) (*url.URL, error) {
+	if _, err := parsePath(s); err != nil {
+		return nil, err
+	}
+	return url.ParseRequestURI(s)
 }
 
 // finish fills in GoDoxy's defaults, which are for Tinyauth.
@@ -108,6 +132,9 @@ func (a *ForwardAuth) finish() error {
 	}
 	if e := a.endpoint; e != nil {
 		a.URL.Path, a.URL.RawPath, a.URL.RawQuery = e.Path, e.RawPath, e.RawQuery
+	}
+	if a.URL.Path == "" { // a front page answers 200, which would let everybody in
+		return wrong("the address of forward_auth has no path", "add that of the server's check, such as /api/authz/forward-auth or /oauth2/auth")
 	}
 	return nil
 }

@@ -114,7 +114,7 @@ func parseFragments(s string) (fragments []Fragment, err error) {
 // parsePlainPath takes a path that needs no escaping, and returns it without a slash at the end.
 func parsePlainPath(s string) (string, error) {
 	path := strings.TrimSuffix(s, "/")
-	odd := strings.Trim(strings.ToLower(path), "abcdefghijklmnopqrstuvwxyz0123456789-_.~/@") != ""
+	odd := strings.Trim(path, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_.~/@") != ""
 	for _, part := range []string{"//", "/./", "/../"} {
 		odd = odd || strings.Contains(path+"/", part)
 	}

@@ -245,12 +245,15 @@ func FuzzLabels(f *testing.F) {
 		"proxy.ports=80, 81;proxy.aliases=a a;proxy.$2.host=[::1]",
 		"proxy.a=middlewares: {cidr_whitelist: {allow: [10.0.0.0/8]}}",
 		"proxy.*=a: &a [*a];proxy.depends_on=[a:b, c:service_healthy]",
+		"proxy.aliases=a,a/b;proxy.a/b.strip_prefix=true;proxy.#2.middlewares.request=set_headers: {A: $header(B) $req_host}",
+		"proxy.a.port=443;proxy.a.sni=*.a.test;proxy.a.quiet.ping={first_bytes: '?? 00 * 01', reply: ff}",
+		"proxy.*.middlewares={rate_limit: {average: 1}, forward_auth: {route: a, auth_endpoint: /b?c}, cidr_blacklist: {deny: '::1'}}",
 		"proxy..=;proxy.#.=;proxy.=\n:;proxy.idle_timeout=1M",
 	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if strings.Contains(fold(text), "certificate") {
+		if strings.Contains(fold(text), "certificate") || strings.Contains(fold(text), "usersfile") {
 			t.Skip("it would open a file")
 		}
 		s, faults := read(text)
@@ -263,7 +266,7 @@ func FuzzLabels(f *testing.F) {
 			}
 		}
 		for _, r := range s.Routes {
-			if r.Alias == "" || r.Port == 0 || r.Scheme.IsHTTP() != (r.ListenPort == 0) {
+			if r.Alias == "" || r.Port == 0 || r.Scheme.IsHTTP() != (r.ListenPort == 0 && len(r.ServerNames) == 0) {
 				t.Errorf("unusable route %+v", r)
 			}
 		}

@@ -156,10 +156,13 @@ func (r *routeDraft) readRedirect(n *node) error {
 	return nil
 }
 
+// leftEmpty tells a list that was set to nothing, as by an unset variable, from one that was not set.
+func leftEmpty[T any](list []T) bool { return list != nil && len(list) == 0 }
+
 // checkMiddlewares finds those that lack an option, or cannot work on this route.
 func (r *routeDraft) checkMiddlewares() {
 	fault := func(problem, fix string) { r.report(r.Place, wrong("route "+r.Alias+" has "+problem, fix)) }
-	if w := r.Whitelist; w != nil && len(w.Allow) == 0 && (w.Allow != nil || len(w.Deny) == 0) {
+	if w := r.Whitelist; w != nil && (leftEmpty(w.Allow) || leftEmpty(w.Deny) || w.Allow == nil && w.Deny == nil) {
 		fault("a list of addresses that is empty", "list them under the allow of cidr_whitelist, or the deny of cidr_blacklist")
 	}
 	if r.RealIP != nil && len(r.RealIP.From) == 0 {
@@ -174,8 +177,10 @@ func (r *routeDraft) checkMiddlewares() {
 	} else if l != nil && l.Burst == 0 {
 		l.Burst = l.Average
 	}
-	if r.BasicAuth != nil && len(r.BasicAuth.Users) == 0 {
-		fault("a basic_auth without users", "set its users or its users_file")
+	if a := r.BasicAuth; a != nil {
+		if a.finish(); len(a.Users) == 0 {
+			fault("a basic_auth without users", "set its users or its users_file")
+		}
 	}
 	if a := r.ForwardAuth; a != nil {
 		r.report(r.Place, a.finish())

@@ -165,6 +165,8 @@ func checkQuiet(rules []QuietRule) error {
 	for _, r := range rules {
 		switch {
 		case r.Off:
+		case leftEmpty(r.From) || leftEmpty(r.Paths) || leftEmpty(r.Methods) || leftEmpty(r.Agents) || leftEmpty(r.FirstBytes):
+			return wrong(fmt.Sprintf("the quiet rule %q has a condition that is empty", r.Name), "fill it in, or remove it")
 		case !r.ForHTTP() && len(r.From)+len(r.FirstBytes) == 0:
 			return wrong(fmt.Sprintf("the quiet rule %q has no condition, so nothing could wake the service", r.Name), "give it a path, method, user_agent, from or first_bytes")
 		case r.ForHTTP() && len(r.FirstBytes) > 0:

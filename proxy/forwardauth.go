@@ -26,6 +26,7 @@ func (x *exchange) askAuthServer(auth *config.ForwardAuth) *Refusal {
 		}
 		return new(explained(Refusal{Status: http.StatusBadGateway, Title: "Cannot sign you in", Detail: "The server that checks visitors did not answer."}, err, x.route))
 	case res.StatusCode/100 == 2:
+		x.vouch("Remote-User") // even if no header is asked for
 		for _, name := range auth.Headers {
 			x.vouch(name, res.Header[name]...)
 		}
@@ -46,8 +47,9 @@ func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*http.Response, []b
 	ask := &http.Request{Method: http.MethodGet, URL: &target, Header: in.Header.Clone()}
 	transport := x.proxy.outside
 	if auth.Route != "" {
-		route := x.proxy.table.Load().hosts[auth.Route].match("/")
-		if route == nil {
+		host, below, _ := strings.Cut(auth.Route, "/")
+		route := x.proxy.table.Load().hosts[host].match("/" + below)
+		if route == nil || !strings.EqualFold(route.Alias, auth.Route) {
 			return nil, nil, fmt.Errorf("forward_auth names the route %q, which does not exist", auth.Route)
 		}
 		// It may be asleep itself.
@@ -67,7 +69,7 @@ func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*http.Response, []b
 			delete(ask.Header, name)
 		}
 	}
-	for _, name := range auth.Headers {
+	for _, name := range append(config.IdentityHeaders(), auth.Headers...) {
 		if name != "Authorization" && name != "Cookie" { // which it has to see
 			hide(ask.Header, name)
 		}
@@ -95,12 +97,10 @@ func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*http.Response, []b
 	return res, body, err
 }
 
-// dropHopHeaders removes what concerns one connection, or one body.
+// dropHopHeaders removes what concerns one connection, or one body. Proxy-Authorization
+// and its challenge stay: they are meant for us, and the auth server acts for us.
 func dropHopHeaders(h http.Header) {
-	for _, name := range [...]string{
-		"Connection", "Proxy-Connection", "Keep-Alive", "Proxy-Authenticate", "Proxy-Authorization",
-		"Te", "Trailer", "Transfer-Encoding", "Upgrade", "Content-Length",
-	} {
+	for _, name := range [...]string{"Connection", "Proxy-Connection", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade", "Content-Length"} {
 		delete(h, name)
 	}
 }

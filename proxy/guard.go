@@ -3,6 +3,8 @@ package proxy
 import (
 	"net/http"
 	"net/netip"
+
+	"dormouse/config"
 )
 
 // admits applies the guards that need only an address, to a TCP connection or a UDP flow.
@@ -46,10 +48,16 @@ func (x *exchange) guard() *Refusal {
 	return nil
 }
 
-// vouch has the app told something that a guard has found out.
+// vouch has the app told something that a guard has found out, in place of what
+// the client says. From then on, nothing that the client says of its identity is passed on.
 func (x *exchange) vouch(name string, values ...string) {
 	if x.vouched == nil {
 		x.vouched = http.Header{}
+		for _, claimed := range config.IdentityHeaders() {
+			x.vouched[claimed] = nil
+		}
 	}
-	x.vouched[name] = values
+	if values != nil || x.vouched[name] == nil { // one guard's silence does not undo another's word
+		x.vouched[name] = values
+	}
 }

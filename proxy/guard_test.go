@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net"
+	"net/http"
 	"net/netip"
 	"strings"
 	"testing"
@@ -42,6 +43,71 @@ func TestRefusedRequestWakesNothing(t *testing.T) {
 		wantText(t, page.body, "<h1", "members only")
 	}
 	r.wantUntouched()
+}
+
+func TestEveryGuardComesBeforeTheWake(t *testing.T) {
+	refuser := authServer(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusForbidden) })
+	for guard, status := range map[string]int{
+		"cidr_whitelist: {allow: 127.0.0.2}":          403,
+		"cidr_blacklist: {deny: 127.0.0.0/8}":         403,
+		"rate_limit: {average: 1, period: 1h}":        429,
+		"basic_auth: {users: '" + alice + "'}":        401,
+		"forward_auth: {address: '" + refuser + "/'}": 403,
+		"forward_auth: {route: missing}":              502,
+	} {
+		for kind, prefix := range map[string]string{"listed": "", "resolved, as a tenant's is": "/t/acme"} {
+			t.Run(strings.Fields(guard)[0]+kind, func(t *testing.T) {
+				r := newRig(t, config.HTTP, httpApp(hello), with("middlewares: {"+guard+"}"), func(r *rig) {
+					r.resolve = func(string, *http.Request, bool) *Route {
+						route := r.Route
+						route.Prefix = prefix
+						return &route
+					}
+				})
+				if prefix != "" {
+					r.publish()
+				}
+				r.configure()
+				r.get(prefix + "/robots.txt") // uses up the rate limit, and is quiet
+				for _, path := range append(ownPaths(), "", "/", "/robots.txt") {
+					equal(t, r.get(prefix+path).status, status)
+					equal(t, r.get(prefix+path, navigate).status, status)
+					equal(t, r.get(prefix+path, "Connection: Upgrade", "Upgrade: websocket").status, status)
+					equal(t, r.do(r.request("POST", prefix+path, strings.NewReader("body"))).status, status)
+				}
+				r.wantUntouched()
+			})
+		}
+	}
+}
+
+func TestDenyBeatsAllow(t *testing.T) {
+	const lists = "middlewares: {cidr_whitelist: {allow: 127.0.0.0/24}, cidr_blacklist: {deny: 127.0.0.2}}"
+	r := newRig(t, config.HTTP, httpApp(hello), with(lists))
+	equal(t, r.from("127.0.0.2").get("/").status, 403)
+	equal(t, r.from("127.0.1.1").get("/").status, 403)
+	r.want(r.from("127.0.0.3").get("/"), 200, "hello")
+
+	eachStream(t, func(r *rig, _ app) {
+		r.from("127.0.0.2").wantTurnedAway()
+		r.wantUntouched()
+		r.from("127.0.0.3").connect().echo("hello")
+	}, with(lists))
+}
+
+// wantTurnedAway makes a new TCP connection or UDP flow, which must get nowhere.
+func (r *rig) wantTurnedAway() {
+	r.Helper()
+	c := r.connect()
+	if r.Scheme == config.TCP {
+		c.wantClosed()
+		return
+	}
+	l := r.sorter() // since over a socket, nothing tells a datagram that was dropped from one that is late
+	l.dispatch(netip.MustParseAddrPort(c.conn.LocalAddr().String()), []byte("hello"), nil)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	equal(r, len(l.flows), 0)
 }
 
 func TestAllowedRequestIsServed(t *testing.T) {

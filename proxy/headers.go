@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 
 	"dormouse/config"
@@ -50,6 +51,9 @@ func (x *exchange) changeAnswer(h http.Header, own bool) {
 		}
 	}
 	x.change(h, &x.route.Response)
+	if slices.Contains(x.route.Response.Hide, "Date") {
+		x.Header()["Date"] = nil // or net/http would add its own
+	}
 }
 
 func (x *exchange) expand(fragments []config.Fragment) string {
@@ -91,7 +95,7 @@ func (x *exchange) valueOf(f config.Fragment) string {
 	case config.VarURL:
 		return x.url()
 	case config.VarRemoteHost:
-		return x.visit.From.String()
+		return x.client()
 	case config.VarUpstream:
 		return x.route.Alias
 	case config.VarHeader:

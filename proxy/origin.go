@@ -20,12 +20,14 @@ type origin struct {
 	secure  bool
 }
 
+func (x *exchange) trust() *config.RealIP { return cmp.Or(x.route.RealIP, &x.settings.Proxies) }
+
 // identify works out who the client is.
 func (x *exchange) identify() {
 	r := x.request
 	peer := addrOf(r.RemoteAddr)
 	x.origin, x.visit.From = origin{peer: peer, secure: r.TLS != nil}, peer
-	trust := cmp.Or(x.route.RealIP, &x.settings.Proxies)
+	trust := x.trust()
 	if x.origin.relayed = trust.From.Contains(peer); x.origin.relayed {
 		x.visit.From = clientBehind(trust, peer, r.Header)
 		if proto := firstItem(r.Header.Get("X-Forwarded-Proto")); proto != "" {
@@ -64,19 +66,26 @@ func (o origin) scheme() string {
 	return "http"
 }
 
+// client is its address, or nothing if that is not known.
+func (x *exchange) client() string {
+	if !x.visit.From.IsValid() {
+		return ""
+	}
+	return x.visit.From.String()
+}
+
 // describeClient sets the headers that apps trust a proxy with.
 func (x *exchange) describeClient(h http.Header) {
 	r := x.request
-	client, host := "", r.Host
-	if x.visit.From.IsValid() {
-		client = x.visit.From.String()
-	}
+	client, host := x.client(), r.Host
 	chain := client
 	if x.origin.relayed {
 		host = cmp.Or(firstItem(r.Header.Get("X-Forwarded-Host")), host)
 		if x.visit.From != x.origin.peer {
 			chain = strings.TrimPrefix(client+", "+x.origin.peer.String(), ", ")
 		}
+	} else if trust := x.trust(); len(trust.From) > 0 {
+		hide(h, trust.Header) // the app may believe it too
 	}
 	values := []string{chain, client, host, x.origin.scheme(), x.port()} // one allocation for all
 	for i, name := range [...]string{"X-Forwarded-For", "X-Real-Ip", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port"} {

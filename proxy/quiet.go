@@ -35,10 +35,10 @@ func matchesAny(patterns []config.Pattern, s string) bool {
 	return len(patterns) == 0 || slices.ContainsFunc(patterns, func(p config.Pattern) bool { return p.Matches(s) })
 }
 
-// quietRule returns the one that marks the request, whose path is as the app knows it.
-func (x *exchange) quietRule(path string) *config.QuietRule {
+// quietRule returns the one that marks the request, by its whole path or by that below the route's prefix.
+func (x *exchange) quietRule(below string) *config.QuietRule {
 	return quietRule(x.route, x.settings.Quiet, func(rule *config.QuietRule) bool {
-		return len(rule.FirstBytes) == 0 && matchesAny(rule.Paths, path) &&
+		return len(rule.FirstBytes) == 0 && (matchesAny(rule.Paths, below) || x.route.Prefix != "" && matchesAny(rule.Paths, x.request.URL.Path)) &&
 			(len(rule.Methods) == 0 || slices.Contains(rule.Methods, x.request.Method)) &&
 			(len(rule.From) == 0 || rule.From.Contains(x.visit.From)) &&
 			(len(rule.Agents) == 0 || slices.ContainsFunc(rule.Agents, func(part string) bool {

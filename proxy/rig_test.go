@@ -13,6 +13,8 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -52,6 +54,8 @@ type rig struct {
 	// statuses has what Options.Answered was told, as "service status".
 	statuses chan string
 	resolve  Resolver
+	https    HTTPS
+	source   net.IP // of clients, if set
 }
 
 func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)) *rig {
@@ -69,6 +73,7 @@ func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)
 	r.proxy = New(Options{
 		Log:      slog.New(slog.DiscardHandler),
 		Resolve:  r.resolve,
+		HTTPS:    r.https,
 		Answered: func(service string, status int) { r.statuses <- fmt.Sprint(service, " ", status) },
 	})
 	r.create(serve)
@@ -237,13 +242,31 @@ func eachProtocol(t *testing.T, handler http.HandlerFunc, test func(*rig), optio
 func (r *rig) speak(scheme config.Scheme) {
 	transport := &http.Transport{
 		DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, r.front)
+			return r.dialer(network).DialContext(ctx, network, r.front)
 		},
 		DisableCompression: true, ExpectContinueTimeout: patience, Protocols: new(http.Protocols),
 	}
 	transport.Protocols.SetHTTP1(scheme == config.HTTP)
 	transport.Protocols.SetUnencryptedHTTP2(scheme == config.H2C)
-	r.client = &http.Client{Transport: transport}
+	r.client = &http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+}
+
+// from makes further clients come from another loopback address.
+func (r *rig) from(ip string) *rig {
+	r.client.CloseIdleConnections()
+	r.source = net.ParseIP(ip)
+	r.speak(config.HTTP)
+	return r
+}
+
+func (r *rig) dialer(network string) *net.Dialer {
+	switch {
+	case r.source == nil:
+		return new(net.Dialer)
+	case network == "udp":
+		return &net.Dialer{LocalAddr: &net.UDPAddr{IP: r.source}}
+	}
+	return &net.Dialer{LocalAddr: &net.TCPAddr{IP: r.source}}
 }
 
 // request takes headers as "Name: value".
@@ -330,7 +353,7 @@ type wire struct {
 
 func (r *rig) dial(network, address string) *wire {
 	r.Helper()
-	conn, err := net.Dial(network, address)
+	conn, err := r.dialer(network).Dial(network, address)
 	r.check(err)
 	r.Cleanup(func() { conn.Close() })
 	r.check(conn.SetDeadline(time.Now().Add(patience)))
@@ -505,6 +528,45 @@ func eachStream(t *testing.T, test func(*rig, app), options ...func(*rig)) {
 	for scheme, echo := range map[config.Scheme]app{config.TCP: tcpApp(echoBytes), config.UDP: udpEcho} {
 		t.Run(string(scheme), func(t *testing.T) { test(newRig(t, scheme, echo, options...), echo) })
 	}
+}
+
+// with gives the route settings as labels would, each a line of YAML.
+func with(settings ...string) func(*rig) {
+	return func(r *rig) { r.Route.Route = r.labelled(r.Alias, settings...) }
+}
+
+// labelled returns a route to the same port as the rig's own.
+func (r *rig) labelled(alias string, settings ...string) *config.Route {
+	r.Helper()
+	port := fmt.Sprint(max(1, r.Port))
+	if r.ListenPort != 0 {
+		port = fmt.Sprint(r.ListenPort, ":", port)
+		settings = append(settings, "bind: "+r.Bind.String())
+	}
+	s, faults := config.FromLabels(containerName, map[string]string{
+		"proxy.aliases": alias, "proxy.#1.scheme": string(r.Scheme), "proxy.#1.port": port, "proxy.#1": strings.Join(append(settings, "no_tls_verify: true"), "\n"),
+	}, nil, r.Sleep)
+	equal(r, faults, nil)
+	return &s.Routes[0]
+}
+
+// configure applies a server file, given as lines.
+func (r *rig) configure(lines ...string) {
+	r.Helper()
+	name := filepath.Join(r.TempDir(), "dormouse.yaml")
+	r.check(os.WriteFile(name, []byte(strings.Join(lines, "\n")), 0o600))
+	s, faults := config.LoadServer(name)
+	equal(r, faults, nil)
+	r.proxy.Configure(Settings{Edge: s.Edge})
+}
+
+// echoHeaders answers with the values of some of the request's headers.
+func echoHeaders(names ...string) app {
+	return httpApp(func(w http.ResponseWriter, req *http.Request) {
+		for _, name := range names {
+			fmt.Fprint(w, req.Header.Values(name))
+		}
+	})
 }
 
 func sleepsAtOnce(r *rig) { r.Sleep.IdleTimeout = time.Millisecond }

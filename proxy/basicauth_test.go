@@ -1,0 +1,61 @@
+package proxy
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"net/http"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"dormouse/config"
+)
+
+const (
+	// wonderland is the hash of that word, at the lowest cost.
+	wonderland = "$2y$04$abcdefghijklmnopqrstuujZkTwHUiJ9XdZPwKfcfDo7dMp5DjlTu"
+	alice      = "alice:" + wonderland
+)
+
+func signedIn(nameAndPassword string) string {
+	return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(nameAndPassword))
+}
+
+func TestOnlyTheRightPasswordPasses(t *testing.T) {
+	r := newRig(t, config.HTTP, echoHeaders("Remote-User", "Remote_User", "Remote-Groups", "Authorization"),
+		with(`middlewares: {basic_auth: {users: '`+alice+`', realm: 'The "wiki"'}}`))
+	wantRefusals := func() {
+		for _, header := range []string{
+			"Remote-User: alice", "Authorization: Bearer wonderland", "Authorization: Basic !",
+			signedIn("alice:"), signedIn("alice:Wonderland"), signedIn("bob:wonderland"), signedIn(":wonderland"), signedIn(alice),
+		} {
+			got := r.get("/", header)
+			equal(t, []any{got.status, got.header.Get("Www-Authenticate")}, []any{http.StatusUnauthorized, `Basic realm="The \"wiki\"", charset="UTF-8"`})
+		}
+	}
+	wantRefusals()
+	r.wantUntouched()
+	r.coldAndAwake(func() {
+		got := r.get("/", signedIn("alice:wonderland"), "Remote-User: root", "Remote_User: root", "Remote-Groups: admins", "Connection: Remote-User")
+		r.want(got, 200, "[alice][][][]")
+	})
+	wantRefusals() // now that the right one is remembered
+}
+
+func TestGuessesDoNotHoldUpThoseWhoHaveSignedIn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newPasswords()
+		check := func(password string) []any {
+			began := time.Now()
+			right, err := p.check(t.Context(), wonderland, password)
+			return []any{right, errors.Is(err, context.DeadlineExceeded), time.Since(began)}
+		}
+		equal(t, check("wonderland"), []any{true, false, time.Duration(0)})
+		for range cap(p.turns) {
+			p.turns <- struct{}{}
+		}
+		equal(t, check("wonderland"), []any{true, false, time.Duration(0)})
+		equal(t, check("guess"), []any{false, true, passwordWait})
+	})
+}
