@@ -14,8 +14,9 @@ const killPatience = 10 * time.Second
 
 // Declare replaces the processes of the server file. A change applies from the
 // next start. A process that is left out is no longer listed, and is stopped in
-// the background with its stop_signal and stop_timeout. Those that Create made
-// stay as they are, and keep their names.
+// the background with its stop_signal and stop_timeout. So is one that is given
+// a new PORT, where it would never answer. Those that Create made stay as they
+// are, and keep their names.
 func (p *Provider) Declare(declared []config.Process) {
 	p.declaring.Lock()
 	defer p.declaring.Unlock()
@@ -49,10 +50,18 @@ func (p *Provider) declare(process config.Process) {
 	}
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
-	prog.declared, prog.dropped = process, false
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if prog.record.PID != 0 && hasNewPort(process, prog.current) {
+		p.beginDismissal(prog)
+	}
+	prog.declared, prog.dropped = process, false
 	p.programs[prog.name] = prog
+}
+
+func hasNewPort(process, before config.Process) bool {
+	return len(process.Routes) > 0 && len(before.Routes) > 0 &&
+		!slices.ContainsFunc(before.Routes, func(r config.Route) bool { return r.Port == process.Routes[0].Port })
 }
 
 func (p *Provider) drop(prog *program) {
@@ -61,7 +70,13 @@ func (p *Provider) drop(prog *program) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.programs, prog.name)
-	if prog.dropped = true; prog.dismissal == nil {
+	prog.dropped = true
+	p.beginDismissal(prog)
+}
+
+// beginDismissal needs both locks held.
+func (p *Provider) beginDismissal(prog *program) {
+	if prog.dismissal == nil {
 		p.leaving[prog.name], prog.dismissal = prog, make(chan struct{})
 		sleep := prog.declared.Sleep
 		p.stopping.Go(func() { p.dismiss(prog, sleep) })
