@@ -71,8 +71,12 @@ func (m *Metrics) forgetGone(view func() catalog.View, pools func() tenant.View)
 	// Gathered ahead of the view, so that a newcomer is never taken for gone.
 	families, _ := m.counted.Gather() // on failure, the next scrape tries again
 	kept := map[string]bool{"": true} // requests that matched no route
-	for _, s := range view().Services {
+	v := view()
+	for _, s := range v.Services {
 		kept[s.Name] = true
+	}
+	for _, route := range v.Static {
+		kept[route.Alias] = true
 	}
 	for _, p := range pools().Pools {
 		kept[tenant.AllOf(p.Workload.ID)] = true

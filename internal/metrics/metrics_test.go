@@ -60,11 +60,12 @@ func TestScrapeFollowsTheCatalog(t *testing.T) {
 		h := m.Handler(func() catalog.View {
 			return catalog.View{
 				Services: []catalog.Service{{Name: "a", Watched: service}},
+				Static:   []*config.Route{{Alias: "nas"}},
 				Engines:  []catalog.EngineStatus{{Name: "up"}, {Name: "down", Err: provider.ErrUnavailable}},
 				Faults:   make(config.Faults, 3),
 			}
 		}, noPools)
-		for _, name := range []string{"a", "", "removed"} {
+		for _, name := range []string{"a", "", "nas", "removed"} {
 			m.Answered(name, http.StatusNotFound)
 		}
 		m.Observe(watcher.Event{Service: "removed", Type: watcher.EventReady})
@@ -80,7 +81,7 @@ func TestScrapeFollowsTheCatalog(t *testing.T) {
 		time.Sleep(time.Minute)
 		page := scrape(h)
 		expect(t, page, `service_state{service="a",state="ready"} 1`, `asleep_seconds_total{service="a"} 60`,
-			`requests_total{service="a",status="404"} 1`, `requests_total{service="",status="404"} 1`)
+			`requests_total{service="a",status="404"} 1`, `requests_total{service="",status="404"} 1`, `requests_total{service="nas",status="404"} 1`)
 		if strings.Contains(page, `service="removed"`) {
 			t.Errorf("a removed service outlasts its last scrape:\n%s", page)
 		}
