@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -80,12 +81,13 @@ func decodeText(data []byte) (string, error) {
 type File struct {
 	name       string
 	read, seen version
+	hadText    bool // at the start
 }
 
 // FollowFile takes the file as it is now for the one that has been read.
 func FollowFile(name string) *File {
 	now := versionOf(name)
-	return &File{name, now, now}
+	return &File{name, now, now, !now.blank()}
 }
 
 // Changed reports each change once, when two looks in a row agree, so that a file caught in mid-save does not count.
@@ -97,6 +99,17 @@ func (f *File) Changed() bool {
 	}
 	return settled
 }
+
+// Emptied reports a file that has lost all its text. That is what a failed
+// save leaves, and taking it at its word would remove every route.
+func (f *File) Emptied() Faults {
+	if now := versionOf(f.name); !f.hadText || now.unreadable != "" || !now.blank() {
+		return nil
+	}
+	return faultsOf(f.name, wrong("the file has become empty", "put its settings back, or write {} if none are wanted"))
+}
+
+func (v version) blank() bool { return strings.TrimSpace(v.content) == "" }
 
 // readRegular reads a text file that a setting names.
 func readRegular(dir, name string) (string, error) {

@@ -16,7 +16,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/chromedp/cdproto/cdp"
 	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/cdproto/performance"
 	"github.com/chromedp/chromedp"
 
 	"dormouse/internal/store"
@@ -193,18 +195,30 @@ func TestDashboardStaysSmallWithAThousandServices(t *testing.T) {
 	b.shows("No service matches")
 
 	b.do(chromedp.Click(chromedp.CSS("[name=kind]")))
-	t.Log("a keystroke in the filter, with layout, median ms:", b.eval(`Array.from({length: 21}, (_, i) => {
-		const began = performance.now()
-		filter.value = "idle-" + i % 10
+	const keystrokes = 20
+	before := b.processorTime()
+	want(t, b.eval(fmt.Sprintf(`Array.from({length: %d}, (_, i) => {
+		filter.value = "idle-" + i %% 10
 		filter.dispatchEvent(new Event("input"))
-		document.body.offsetHeight
-		return performance.now() - began
-	}).sort((a, b) => a - b)[10].toFixed(1)`))
+		return document.querySelector(".service .name").innerText // which needs the layout
+	}).pop()`, keystrokes)), "idle-900")
+	t.Log("processor time for a keystroke in the filter, with layout:", (b.processorTime()-before)/keystrokes)
 	t.Log("elements:", b.eval(`document.querySelectorAll("*").length`))
 	t.Log("requests:", b.eval(`["services", "history"].map(route => {
 		const all = performance.getEntriesByType("resource").filter(r => r.name.includes("v1/" + route))
 		return " " + route + " " + Math.max(...all.map(r => r.decodedBodySize)) + " B, median " + all.map(r => r.duration).sort((a, b) => a - b)[all.length >> 1].toFixed(0) + " ms"
 	})`))
+}
+
+// processorTime is that of the page's thread, which unlike the clock is not swayed by other tests.
+func (b *browser) processorTime() time.Duration {
+	b.t.Helper()
+	_, err := chromedp.Call(b.ctx, performance.Enable, performance.EnableParams{})
+	testenv.Check(b.t, err)
+	got, err := chromedp.Call(b.ctx, performance.GetMetrics, cdp.Empty{})
+	testenv.Check(b.t, err)
+	i := slices.IndexFunc(got.Metrics, func(m *performance.Metric) bool { return m.Name == "ThreadTime" })
+	return time.Duration(got.Metrics[i].Value * float64(time.Second))
 }
 
 func TestDemoLinksToItsDashboard(t *testing.T) {

@@ -119,7 +119,7 @@ func TestBadFileLeavesTheOldInForce(t *testing.T) {
 	t.Parallel()
 	good := "routes: {echo: " + echoServer(t, "echo") + "}\n"
 	s := suite.NewServer(t, good).Serve()
-	s.SetSettings("routes: {other: 'http://127.0.0.1:1'}\nloading_page: page.html")
+	s.SetSettings("routes: {other: " + echoServer(t, "other") + "}\nloading_page: page.html")
 	s.AwaitLog("settings not reloaded")
 	contains(t, s.Do("status"), "dormouse.yaml:7: loading_page", "the last good settings stay in force")
 	want(t, s.Get("echo"), ok("echo http /"))
@@ -131,6 +131,10 @@ func TestBadFileLeavesTheOldInForce(t *testing.T) {
 	want(t, s.Get("echo").Status, http.StatusNotFound)
 	s.AwaitMetric("config_faults 0")
 
+	writeFile(t, s.Dir, "dormouse.yaml", "")
+	s.AwaitLog("the file has become empty")
+	want(t, s.Get("other"), ok("other http /"))
+
 	reloaded(t, s, func() { s.SetSettings(good + "sablier: 127.0.0.1:0") })
 	contains(t, s.Do("status"), "sablier: this cannot change while dormouse runs")
 	want(t, s.Get("echo"), ok("echo http /"))
@@ -140,9 +144,12 @@ func TestReloadAddsAndRemovesServicesAndChangesDefaults(t *testing.T) {
 	t.Parallel()
 	s := suite.NewServer(t, "")
 	l := pools.With(t, s, asProcess(t)+byHost+"pool: {min_size: 0, warm: created}")
-	old, next := declare(t, s, "old", "site"), declare(t, s, "next", "site")
+	old, moved, next := declare(t, s, "old", "site"), declare(t, s, "old", "site"), declare(t, s, "next", "site")
 	s.SetSettings("services:\n" + old)
 	s.Serve()
+	want(t, s.Get("site"), ok("GET / "))
+
+	reloaded(t, s, func() { s.SetSettings("services:\n" + moved) })
 	want(t, s.Get("site"), ok("GET / "))
 
 	reloaded(t, s, func() { s.SetSettings("defaults: {idle_timeout: 100ms}\nservices:\n" + next) })

@@ -38,5 +38,7 @@ func TestStaticAndPathRoutesShareAHost(t *testing.T) {
 	want(t, get("/files/../api").Status, http.StatusBadRequest)
 	want(t, s.Get("down").Status, http.StatusBadGateway)
 	contains(t, s.Do("status"), "napping", "home.example.com/files")
+	out, _ := s.Try("wake", "down")
+	contains(t, out, "it is a static route")
 	want(t, get("/api/v1"), ok("GET /api/v1 "))
 }

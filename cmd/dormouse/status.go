@@ -86,6 +86,8 @@ func printWhy(out printer, s api.Service) {
 // note says the one thing most worth knowing about a service.
 func note(s api.Service) string {
 	switch {
+	case s.WaitingFor != "" && s.Held == 0:
+		return s.WaitingFor
 	case s.WaitingFor != "":
 		return fmt.Sprintf("%d held; %s", s.Held, s.WaitingFor)
 	case s.Error != "":

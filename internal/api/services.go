@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 
 	"dormouse/config"
 	"dormouse/watcher"
@@ -26,8 +27,12 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 					names = append(names, route.Alias)
 				}
 			}
+			hint := config.Suggest(name, names, `"dormouse status" lists them, and any faults`)
+			if slices.ContainsFunc(view.Static, func(r *config.Route) bool { return r.Alias == name }) {
+				hint = "it is a static route, which neither sleeps nor wakes"
+			}
 			reply(w, http.StatusNotFound, Error{
-				Message: fmt.Sprintf("%q is not the name of exactly one service; %s", name, config.Suggest(name, names, `"dormouse status" lists them, and any faults`)),
+				Message: fmt.Sprintf("%q is not the name of exactly one service; %s", name, hint),
 				Code:    "service_not_found",
 				Details: ErrorDetails{Service: name},
 			})

@@ -191,11 +191,13 @@ func listenFaults(routes []proxy.Route, unbound map[*config.Route]error) config.
 	var faults config.Faults
 	for _, r := range routes {
 		if err := unbound[r.Route]; err != nil {
+			fix := "free the port (the container need not publish it), or choose another"
+			if r.ListenPort == 0 {
+				fix = "set tls and restart, or write its port as LISTEN:TARGET"
+			}
 			faults = append(faults, config.Fault{
 				Severity: config.Error, Service: r.ServiceName, Place: r.Place,
-				Problem: err.Error(),
-				Fix:     "free the port (the container need not publish it), or choose another",
-				Effect:  fmt.Sprintf("route %s waits for it", r.Alias),
+				Problem: err.Error(), Fix: fix, Effect: fmt.Sprintf("route %s waits for it", r.Alias),
 			})
 		}
 	}

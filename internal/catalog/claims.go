@@ -23,12 +23,12 @@ type portClaim struct {
 	owner string
 }
 
-// claim gives route's host or port to service, unless it returns another owner.
-func (c *claims) claim(route *config.Route, service string) (what, owner string) {
+// claim gives route's host or port to claimant, unless it returns another owner.
+func (c *claims) claim(route *config.Route, claimant string) (what, owner string) {
 	if route.Scheme.IsHTTP() {
 		alias := strings.ToLower(route.Alias) // as paths are matched
 		if owner = c.hosts[alias]; owner == "" {
-			c.hosts[alias] = service
+			c.hosts[alias] = claimant
 		}
 		return fmt.Sprintf("the host %q", route.Alias), owner
 	}
@@ -38,7 +38,7 @@ func (c *claims) claim(route *config.Route, service string) (what, owner string)
 			return "port " + port.String(), other.owner
 		}
 	}
-	c.ports[port] = append(c.ports[port], portClaim{route, service})
+	c.ports[port] = append(c.ports[port], portClaim{route, claimant})
 	return "", ""
 }
 

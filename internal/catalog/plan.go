@@ -42,7 +42,7 @@ func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 	g := newGraph(entries, p, complete)
 	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
 	for _, route := range static {
-		p.static = p.addRoute(p.static, route, route.Alias, &claims)
+		p.static = p.addRoute(p.static, route, "", &claims)
 	}
 	for _, e := range entries {
 		p.faults = append(p.faults, mergeWarnings(e.faults)...)
@@ -136,9 +136,9 @@ func (p *plan) addRoutes(s *planned, claims *claims) {
 	}
 }
 
-// addRoute appends a route of the named service, unless another has its host or port.
+// addRoute appends a route of the named service, or a static one, unless another has its host or port.
 func (p *plan) addRoute(routes []*config.Route, route *config.Route, service string, claims *claims) []*config.Route {
-	what, owner := claims.claim(route, service)
+	what, owner := claims.claim(route, cmp.Or(service, "the static route "+route.Alias))
 	if owner == "" {
 		return append(routes, route)
 	}

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"dormouse/config"
@@ -121,7 +122,7 @@ func Preview(ctx context.Context, settings config.Server, workloads []*config.Wo
 	view := catalog.Preview(engines, containers, settings.Routes...)
 	view.Engines = status
 	_, pageFaults := loadingPage(settings)
-	if view.Faults = append(pageFaults, view.Faults...); settings.HTTPS != "" {
+	if view.Faults = slices.Concat(pageFaults, portFaults(&settings, view), view.Faults); settings.HTTPS != "" {
 		view.Faults = append(certs.Check(settings.TLS), view.Faults...)
 	}
 	var pools []tenant.PoolView

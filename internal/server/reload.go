@@ -32,6 +32,9 @@ func (s *Server) reload() {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	settings, faults := s.options.Load()
+	if s.options.File != nil {
+		faults = append(faults, s.options.File.Emptied()...)
+	}
 	if !faults.HasErrors() {
 		faults = slices.Concat(faults, s.apply(settings))
 	}
