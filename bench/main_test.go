@@ -43,28 +43,49 @@ func compare(b *testing.B, ours, yardstick func() time.Duration) {
 	compareTo(b, "engine", ours, yardstick)
 }
 
-// compareTo reports the median of the paired ratios, with its quartiles. Who goes first alternates.
+// compareTo reports the median of the paired ratios, with its quartiles.
 func compareTo(b *testing.B, name string, ours, yardstick func() time.Duration) {
 	b.Helper()
 	ours() // neither first turn is typical
 	yardstick()
-	var ourTimes, theirTimes, ratios []float64
-	for b.Loop() {
-		var our, their time.Duration
-		if len(ratios)%2 == 0 {
-			our, their = ours(), yardstick()
-		} else {
-			their, our = yardstick(), ours()
-		}
-		ourTimes, theirTimes = append(ourTimes, our.Seconds()*1000), append(theirTimes, their.Seconds()*1000)
-		ratios = append(ratios, our.Seconds()/their.Seconds())
-	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(quantile(ourTimes, .5), "dormouse-ms")
-	b.ReportMetric(quantile(theirTimes, .5), name+"-ms")
+	times := inTurns(b, ours, yardstick)
+	milliseconds := func(d time.Duration) float64 { return d.Seconds() * 1000 }
+	our, their := each(times[0], milliseconds), each(times[1], milliseconds)
+	ratios := divide(our, their)
+	b.ReportMetric(quantile(our, .5), "dormouse-ms")
+	b.ReportMetric(quantile(their, .5), name+"-ms")
 	b.ReportMetric(quantile(ratios, .5), "ratio")
 	b.ReportMetric(quantile(ratios, .25), "ratio-p25")
 	b.ReportMetric(quantile(ratios, .75), "ratio-p75")
+}
+
+// inTurns gives each a turn in every round, and returns the results of each. Who goes first rotates.
+func inTurns[T any](b *testing.B, turns ...func() T) [][]T {
+	b.Helper()
+	results := make([][]T, len(turns))
+	for round := 0; b.Loop(); round++ {
+		for i := range turns {
+			i = (i + round) % len(turns)
+			results[i] = append(results[i], turns[i]())
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	return results
+}
+
+func each[T, U any](values []T, convert func(T) U) (converted []U) {
+	for _, value := range values {
+		converted = append(converted, convert(value))
+	}
+	return converted
+}
+
+// divide pairs the results of one round, which the machine's other work has slowed alike.
+func divide(ours, theirs []float64) (ratios []float64) {
+	for i := range ours {
+		ratios = append(ratios, ours[i]/theirs[i])
+	}
+	return ratios
 }
 
 func quantile(values []float64, q float64) float64 {
