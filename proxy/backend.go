@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"net"
 	"net/http"
 	"net/netip"
@@ -19,10 +20,11 @@ const (
 	maxAttempts = 8
 	// idleConnTimeout is under the shortest keep-alive in common use (gunicorn's
 	// two seconds), so that the app does not close a connection as we reuse it.
-	idleConnTimeout = 1500 * time.Millisecond
-	maxIdleConns    = 1024
-	continueTimeout = time.Second
-	copyBufferSize  = 32 << 10
+	idleConnTimeout      = 1500 * time.Millisecond
+	maxIdleConns         = 1024
+	continueTimeout      = time.Second
+	maxAnswerHeaderBytes = 10 << 20
+	copyBufferSize       = 32 << 10
 )
 
 // dialError is a failure before the app can have seen anything.
@@ -51,16 +53,24 @@ func dial(ctx context.Context, network string, target *watcher.Target) (net.Conn
 // backend holds the HTTP connections to one target, and lasts as long. So a
 // sleeping service has none, and none outlives its address.
 type backend struct {
+	// pool is nil unless the app speaks plain HTTP/1.1, on a socket of our own dialling.
+	pool     *pool
 	requests *http.Transport
 	// upgrades speaks HTTP/1.1, the only version that has them.
 	upgrades *http.Transport
 }
 
 func (p *Proxy) backend(route *Route, target *watcher.Target) *backend {
+	if b, known := p.backends.Load(target); known {
+		return b
+	}
 	b, known := p.backends.LoadOrCompute(target, func() (*backend, bool) { return newBackend(route, target), false })
 	if !known {
 		context.AfterFunc(target.Context, func() {
 			p.backends.Delete(target)
+			if b.pool != nil {
+				b.pool.close()
+			}
 			b.requests.CloseIdleConnections()
 			b.upgrades.CloseIdleConnections()
 		})
@@ -83,13 +93,14 @@ func newBackend(route *Route, target *watcher.Target) *backend {
 				ServerName:         route.TLS.ServerName,
 				RootCAs:            route.TLS.Roots,
 			},
-			TLSHandshakeTimeout:   dialTimeout,
-			ResponseHeaderTimeout: route.ResponseHeaderTimeout,
-			ExpectContinueTimeout: continueTimeout,
-			IdleConnTimeout:       idleConnTimeout,
-			MaxIdleConnsPerHost:   maxIdleConns,
-			DisableCompression:    true,
-			Protocols:             new(http.Protocols),
+			TLSHandshakeTimeout:    dialTimeout,
+			ResponseHeaderTimeout:  route.ResponseHeaderTimeout,
+			ExpectContinueTimeout:  continueTimeout,
+			IdleConnTimeout:        idleConnTimeout,
+			MaxIdleConnsPerHost:    maxIdleConns,
+			MaxResponseHeaderBytes: maxAnswerHeaderBytes,
+			DisableCompression:     true,
+			Protocols:              new(http.Protocols),
 		}
 		t.Protocols.SetHTTP1(http1)
 		t.Protocols.SetHTTP2(http2)
@@ -97,10 +108,23 @@ func newBackend(route *Route, target *watcher.Target) *backend {
 		return t
 	}
 	h2c := route.Scheme == config.H2C
-	return &backend{
+	b := &backend{
 		requests: transport(!h2c, route.Scheme == config.HTTPS, h2c),
 		upgrades: transport(true, false, false),
 	}
+	if !route.mayBeHTTP2() && target.Dial == nil {
+		b.pool = &pool{target: target, headerTimeout: route.ResponseHeaderTimeout}
+	}
+	return b
+}
+
+func (b *backend) deliver(d *delivery) (*http.Response, error) {
+	if b.pool != nil {
+		if res, err := b.pool.deliver(d); !errors.Is(err, errUnsure) {
+			return res, err
+		}
+	}
+	return d.through(b)
 }
 
 func (b *backend) RoundTrip(r *http.Request) (*http.Response, error) {
@@ -112,14 +136,14 @@ func (b *backend) RoundTrip(r *http.Request) (*http.Response, error) {
 
 type bufferPool struct{ pool sync.Pool }
 
-func (b *bufferPool) Get() []byte {
+func (b *bufferPool) get() []byte {
 	if buffer, ok := b.pool.Get().(*[copyBufferSize]byte); ok {
 		return buffer[:]
 	}
 	return make([]byte, copyBufferSize)
 }
 
-func (b *bufferPool) Put(buffer []byte) { b.pool.Put((*[copyBufferSize]byte)(buffer)) }
+func (b *bufferPool) put(buffer []byte) { b.pool.Put((*[copyBufferSize]byte)(buffer)) }
 
 // addrOf returns the IP of host:port, or the zero one, which no guard admits.
 func addrOf(address string) netip.Addr {

@@ -1,7 +1,8 @@
 package proxy
 
 import (
-	"io"
+	"context"
+	"net"
 	"net/http"
 	"strconv"
 	"sync/atomic"
@@ -30,6 +31,7 @@ type exchange struct {
 	cookies  []string
 	attempts int
 	repeated bool // the app may have seen the request twice
+	fresh    bool // it is to go on a new connection
 
 	// hops counts the nodes that have passed it on, and relayed is whom we have asked, if we do.
 	hops    int
@@ -39,21 +41,10 @@ type exchange struct {
 
 	upload   *upload // nil unless the request has a body
 	status   int
-	unsent   int64     // of a body whose length is known
-	upgraded io.Closer // the app's connection, once it has switched protocols
-	hijacked bool
+	unsent   int64 // of a body whose length is known
+	upgraded bool  // the connection has left net/http
 	// answering is set once the app's answer is being passed on.
 	answering atomic.Bool
-}
-
-// beginAnswer lets the app's answer through, unless the request has been cut off.
-func (x *exchange) beginAnswer(res *http.Response) error {
-	if x.noteUpgrade(res); x.route.toPeer {
-		x.heedPeer(res.Header)
-	}
-	x.changeAnswer(res.Header, false)
-	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
-	return x.request.Context().Err()
 }
 
 func (x *exchange) WriteHeader(status int) {
@@ -84,7 +75,7 @@ func (x *exchange) WriteHeader(status int) {
 	x.ResponseWriter.WriteHeader(status)
 	if uploading && x.unsent > 0 {
 		// The body may wait for the upload, and the upload for these headers.
-		_ = http.NewResponseController(x.ResponseWriter).Flush()
+		x.flush()
 	}
 }
 
@@ -101,8 +92,7 @@ func (x *exchange) inform(status int) {
 	}
 }
 
-// Write sends each part of a body as it comes. ReverseProxy does that only
-// where the length is unknown.
+// Write sends each part of a body of known length as it comes.
 func (x *exchange) Write(p []byte) (int, error) {
 	if x.status == 0 {
 		x.WriteHeader(http.StatusOK)
@@ -115,13 +105,29 @@ func (x *exchange) Write(p []byte) (int, error) {
 	return n, err
 }
 
+func (x *exchange) flush() {
+	_ = http.NewResponseController(x.ResponseWriter).Flush() // if the client has left, the next write says so
+}
+
+type socketKey struct{}
+
+// markSocket notes a connection to which the kernel can copy by itself.
+func markSocket(ctx context.Context, conn net.Conn) context.Context {
+	if _, ok := conn.(*net.TCPConn); ok {
+		return context.WithValue(ctx, socketKey{}, true)
+	}
+	return ctx
+}
+
+// onSocket reports whether a body goes to the client's socket just as it is.
+func (x *exchange) onSocket() bool {
+	return x.request.ProtoMajor == 1 && x.request.Context().Value(socketKey{}) != nil
+}
+
 // Unwrap serves http.ResponseController.
 func (x *exchange) Unwrap() http.ResponseWriter { return x.ResponseWriter }
 
 func (x *exchange) finish() {
-	if x.hijacked {
-		defer x.proxy.working.Done()
-	}
 	if x.proxy.answered == nil || x.hops > 0 { // the first node counts it
 		return
 	}

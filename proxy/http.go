@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"net/http/httputil"
 
 	"dormouse/config"
 	"dormouse/watcher"
@@ -91,14 +90,18 @@ func (x *exchange) attempt() (again bool) {
 // deliver is the part of an attempt that needs a lease, which it returns.
 func (x *exchange) deliver(lease watcher.Lease, quiet *config.QuietRule) (again bool) {
 	r := x.request
-	defer lease.Return()
+	defer func() {
+		if !x.upgraded { // or the lease has gone with the connection
+			lease.Return()
+		}
+	}()
 	x.beginUpload()
 	if lease.Tenure != nil {
 		defer x.limitTo(lease.Tenure)()
 	}
 
-	var d delivery
-	switch err := x.forward(lease, &d); {
+	d := &delivery{client: x, fresh: x.fresh}
+	switch err := x.forward(lease, d); {
 	case err == nil:
 	case quiet != nil && lease.Tenure != nil && lease.Tenure.Err() != nil:
 		x.refuse(asleep(quiet))
@@ -107,7 +110,10 @@ func (x *exchange) deliver(lease watcher.Lease, quiet *config.QuietRule) (again 
 	case r.Context().Err() != nil:
 	case x.upload != nil && x.upload.broken.Load():
 		x.refuse(brokenUpload())
-	case x.mayResend(&d, err) && (!x.route.isStatic() || x.attempts == 1 && !isTimeout(err)):
+	case d.crossedClose(err) && x.attempts < maxAttempts:
+		x.fresh = true
+		return true
+	case x.mayResend(d, err) && (!x.route.isStatic() || x.attempts == 1 && !isTimeout(err)):
 		lease.Doubt()
 		return true
 	default:
@@ -168,31 +174,4 @@ func (x *exchange) leaseFailed(err error) (again bool) {
 
 func (x *exchange) successor(err error) *Route {
 	return x.proxy.successor(x.request.Context(), x.route, err, func(t *table) *Route { return x.proxy.match(t, x.request) })
-}
-
-// forward passes the request on and the answer back. It returns an error only
-// if no answer has begun.
-func (x *exchange) forward(lease watcher.Lease, d *delivery) (err error) {
-	forwarder := httputil.ReverseProxy{
-		Rewrite: func(pr *httputil.ProxyRequest) {
-			x.rewrite(pr, lease.Address)
-			if pr.Out.Body != nil && x.route.Scheme != config.HTTP { // the others may be HTTP/2
-				pr.Out.Body = interruptible(pr.Out.Body, &x.proxy.buffers)
-			}
-			pr.Out = d.track(pr.Out)
-		},
-		ModifyResponse: x.beginAnswer,
-		Transport:      x.proxy.backend(x.route, lease.Target),
-		BufferPool:     &x.proxy.buffers,
-		ErrorLog:       x.proxy.server.ErrorLog,
-		ErrorHandler:   func(_ http.ResponseWriter, _ *http.Request, failure error) { err = failure },
-	}
-	forwarder.ServeHTTP(x, x.request)
-	if x.upgraded != nil {
-		x.upgraded.Close()
-	}
-	if x.status != 0 {
-		return nil
-	}
-	return err
 }

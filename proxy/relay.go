@@ -46,9 +46,9 @@ func (x *exchange) takeHop() {
 // describeHop leaves the owner to judge the client's word, as if it had come there.
 func (x *exchange) describeHop(h http.Header) {
 	r := x.request
-	for _, name := range [...]string{"X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"} {
-		if values := r.Header[name]; values != nil {
-			h[name] = values // ReverseProxy has dropped these
+	for name, values := range r.Header {
+		if describesClient(name) {
+			h[name] = values
 		}
 	}
 	h[hopHeader] = []string{strconv.Itoa(x.hops+1) + " " + origin{secure: r.TLS != nil}.scheme() + " " + r.RemoteAddr}

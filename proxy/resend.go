@@ -5,22 +5,13 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/http/httptrace"
-	"sync/atomic"
 	"syscall"
 )
 
-// delivery is how far one attempt got. The transport's errors do not say, and
-// differ between versions of HTTP.
-type delivery struct {
-	connected, answered atomic.Bool
-}
-
-func (d *delivery) track(r *http.Request) *http.Request {
-	return r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
-		GotConn:              func(httptrace.GotConnInfo) { d.connected.Store(true) },
-		GotFirstResponseByte: func() { d.answered.Store(true) },
-	}))
+// crossedClose reports whether a GET or HEAD went out on a kept connection just as the app
+// was closing that. It casts no doubt on the app, and a new connection will do.
+func (d *delivery) crossedClose(err error) bool {
+	return d.reused && !d.answered.Load() && !isTimeout(err)
 }
 
 // mayResend allows a request to go again if none of it can have reached the

@@ -2,14 +2,23 @@ package proxy
 
 import (
 	"cmp"
-	"net/http/httputil"
+	"net/http"
 	"net/url"
+	"slices"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
+// addedHeaders is how many every request gains.
+const addedHeaders = 6
+
 // rewrite aims a request at the app, and otherwise leaves it as the client sent it.
-func (x *exchange) rewrite(pr *httputil.ProxyRequest, address string) {
-	in, out, route := pr.In, pr.Out, x.route
+// The body is left to the caller.
+func (x *exchange) rewrite(d *delivery, address string) {
+	in, out, route := x.request, &d.request, x.route
+	d.request, d.url = *in, *in.URL
+	out.URL, out.Body, out.Close = &d.url, nil, false
 	out.URL.Scheme, out.URL.Host = route.urlScheme(), address
 	stripped := route.Prefix != "" && !route.keepPrefix
 	if stripped {
@@ -22,24 +31,15 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest, address string) {
 		}
 	}
 	keepTarget(out.URL, in.URL.RawQuery)
-	if len(in.Trailer) > 0 {
-		// Their values arrive after the copy was made, and HTTP/1 has room for
-		// them only after a chunked body.
-		out.Trailer = in.Trailer
-		if out.Body != nil {
-			out.ContentLength, out.TransferEncoding = -1, []string{"chunked"}
-		}
+	if len(in.Trailer) > 0 && in.ContentLength != 0 {
+		// HTTP/1 has room for them only after a chunked body.
+		out.ContentLength, out.TransferEncoding = -1, []string{"chunked"}
 	}
 
-	h := out.Header
-	if route.toPeer {
+	h := endToEnd(in.Header)
+	if out.Header = h; route.toPeer {
 		x.describeHop(h)
 	} else {
-		for name := range h {
-			if describesClient(name) {
-				delete(h, name)
-			}
-		}
 		x.describeClient(h)
 	}
 	if stripped {
@@ -55,6 +55,9 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest, address string) {
 		out.Host = host[len(host)-1]
 	}
 
+	if _, named := h["User-Agent"]; !named {
+		h["User-Agent"] = nil // or net/http would name itself
+	}
 	// Past an upgrade to h2c, a client could send the app any header it liked.
 	if upgrade := h["Upgrade"]; upgrade != nil && strings.Contains(strings.ToLower(upgrade[0]), "h2") {
 		h.Del("Upgrade")
@@ -70,6 +73,24 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest, address string) {
 	}
 }
 
+// endToEnd copies those of a client's headers that the app may see.
+func endToEnd(in http.Header) http.Header {
+	h := make(http.Header, len(in)+addedHeaders)
+	for name, values := range in {
+		if !describesClient(name) && name != "Forwarded" {
+			h[name] = slices.Clip(values)
+		}
+	}
+	dropHops(h)
+	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") { // gRPC insists on it
+		h["Te"] = []string{"trailers"}
+	}
+	if protocol := upgradeTo(in); protocol != "" {
+		h["Connection"], h["Upgrade"] = []string{"Upgrade"}, []string{protocol}
+	}
+	return h
+}
+
 // skipDecoded drops what decodes to the first n bytes of a path, however the client spelt them.
 func skipDecoded(raw string, n int) string {
 	for ; n > 0 && raw != ""; n-- {
@@ -81,9 +102,8 @@ func skipDecoded(raw string, n int) string {
 	return raw
 }
 
-// keepTarget restores the path and query. ReverseProxy drops parameters that it
-// cannot parse, and url escapes characters that the client did not. Only a
-// space cannot stay: HTTP/2 carries one, but it would split a request line.
+// keepTarget restores the path and query. url escapes characters that the client did
+// not. Only a space cannot stay: HTTP/2 carries one, but it would split a request line.
 func keepTarget(out *url.URL, query string) {
 	out.RawQuery = strings.ReplaceAll(query, " ", "%20")
 	switch raw := out.RawPath; {

@@ -50,6 +50,8 @@ func (r *Route) urlScheme() string {
 	return "http"
 }
 
+func (r *Route) mayBeHTTP2() bool { return r.Scheme != config.HTTP }
+
 // table is a set of routes. It never changes: another takes its place.
 type table struct {
 	hosts                 map[string]site

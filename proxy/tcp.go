@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"errors"
 	"io"
 	"net"
@@ -61,43 +60,9 @@ func (p *Proxy) serveTCP(key streamKey, client *arrival) {
 		return
 	}
 	defer app.end()
-	cut, lift := p.cutter(client, app)
-	defer lift()
-	if sendOpening(app, client) != nil {
-		return
+	if announce(client, app.route) == nil {
+		p.join(client, app.Conn, app.route, app.lease)
 	}
-
-	near := client.Conn
-	if limit := app.route.MaxSilence; limit > 0 {
-		watched := watchSilence(near, limit, cut)
-		defer watched.Close()
-		near = watched
-	}
-	join(near, app.Conn, cut)
-}
-
-// cutter returns what closes both ends. Until lift, the end of the drain or of the lease's tenure calls it.
-func (p *Proxy) cutter(client net.Conn, app *link) (cut, lift func()) {
-	cut = func() {
-		client.Close()
-		app.Close()
-	}
-	afterDrain, afterTenure := context.AfterFunc(p.alive, cut), func() bool { return false }
-	if tenure := app.lease.Tenure; tenure != nil {
-		afterTenure = context.AfterFunc(tenure, cut)
-	}
-	return cut, func() { afterDrain(); afterTenure() }
-}
-
-// join carries both directions until each has ended.
-func join(client, app net.Conn, cut func()) {
-	sent := make(chan struct{})
-	go func() {
-		defer close(sent)
-		relay(app, client, cut)
-	}()
-	relay(client, app, cut)
-	<-sent
 }
 
 // quietConnection returns the rule that marks a connection, for which it may wait for the first bytes.
@@ -130,32 +95,12 @@ func answerAsleep(client *arrival, reply []byte) {
 	_, _ = io.Copy(io.Discard, client)
 }
 
-// sendOpening sends what comes before the rest can be spliced: our PROXY header, and what we have looked at.
-func sendOpening(app *link, client *arrival) error {
-	if version := app.route.RelayProxyProtocol; version != 0 {
-		if _, err := proxyproto.HeaderProxyFromAddrs(version, client.RemoteAddr(), client.LocalAddr()).WriteTo(app); err != nil {
-			return err
-		}
-	}
-	if len(client.unread) == 0 {
+// announce puts our PROXY header, if the route wants one, ahead of what the client has sent.
+func announce(client *arrival, route *Route) error {
+	if route.RelayProxyProtocol == 0 {
 		return nil
 	}
-	_, err := app.Write(client.unread)
-	client.unread = nil
+	header, err := proxyproto.HeaderProxyFromAddrs(route.RelayProxyProtocol, client.RemoteAddr(), client.LocalAddr()).Format()
+	client.unread = append(header, client.unread...)
 	return err
-}
-
-// relay copies one direction, by splice where both ends are plain sockets. A
-// clean end is passed on as a half-close, and the other direction goes on.
-func relay(to, from net.Conn, cut func()) {
-	if _, err := io.Copy(to, from); err != nil || closeWrite(to) != nil {
-		cut()
-	}
-}
-
-func closeWrite(conn net.Conn) error {
-	if half, ok := conn.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return errors.ErrUnsupported
 }

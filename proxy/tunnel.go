@@ -131,12 +131,12 @@ func (p *Proxy) answerSummons(conn net.Conn) {
 	if _, err := conn.Write([]byte{byte(answer)}); err != nil || answer != linked {
 		return
 	}
-	cut, lift := p.cutter(conn, app)
-	defer lift()
 	if s.Scheme == config.TCP {
-		join(conn, app.Conn, cut)
+		p.join(conn, app.Conn, app.route, app.lease)
 		return
 	}
+	cut, lift := p.cutter(conn, app, app.lease)
+	defer lift()
 	defer context.AfterFunc(app.lease.Context, cut)()
 	pump := func(to io.Writer, from io.Reader) {
 		_, _ = io.CopyBuffer(struct{ io.Writer }{to}, struct{ io.Reader }{from}, make([]byte, maxDatagram)) // either end's failure ends the flow

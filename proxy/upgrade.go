@@ -1,59 +1,76 @@
 package proxy
 
 import (
-	"bufio"
 	"context"
-	"net"
+	"fmt"
+	"io"
+	"maps"
 	"net/http"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"dormouse/watcher"
 )
 
-// noteUpgrade keeps hold of the app's connection when it switches protocols.
-// ReverseProxy leaves it open if it turns the switch down.
-func (x *exchange) noteUpgrade(res *http.Response) {
-	if res.StatusCode == http.StatusSwitchingProtocols {
-		x.upgraded = res.Body
+// upgradeTo returns the protocol that a request asks for, or that an answer switches to.
+func upgradeTo(h http.Header) string {
+	if !httpguts.HeaderValuesContainsToken(h["Connection"], "Upgrade") {
+		return ""
 	}
+	return h.Get("Upgrade")
 }
 
-// Hijack hands an upgraded connection to ReverseProxy, which closes it.
-func (x *exchange) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if err := context.Cause(x.proxy.alive); err != nil {
-		return nil, nil, err
+// switchProtocols joins the client to an app that has agreed to an upgrade. The lease goes with
+// them and the handler returns, so a silent connection keeps neither its stack nor its buffers.
+func (x *exchange) switchProtocols(lease watcher.Lease, asked http.Header, res *http.Response) error {
+	want, got := upgradeTo(asked), upgradeTo(res.Header)
+	app, open := res.Body.(io.ReadWriteCloser)
+	if !open || want == "" || !strings.EqualFold(want, got) {
+		res.Body.Close()
+		return fmt.Errorf("the app switched to the protocol %q, but the client asked for %q", got, want)
 	}
+
 	// Shutdown no longer sees the connection after this, so count it first.
-	x.proxy.working.Add(1)
-	x.hijacked = true
-	raw, buffered, err := http.NewResponseController(x.ResponseWriter).Hijack()
+	p, route := x.proxy, x.route
+	p.working.Add(1)
+	client, err := x.handOver(res)
 	if err != nil {
-		return nil, nil, err
+		p.working.Done()
+		app.Close()
+		return err
 	}
-	x.status = http.StatusSwitchingProtocols
-
-	// Both ends, since after a half-close nothing reads the client's.
-	cut := func() {
-		raw.Close()
-		x.upgraded.Close()
-	}
-	var conn net.Conn = &upgradedConn{raw, buffered.Reader}
-	if limit := x.route.MaxSilence; limit > 0 {
-		conn = watchSilence(conn, limit, cut)
-	}
-	// The request's context ends with the handler, or when the drain runs out.
-	context.AfterFunc(x.request.Context(), cut)
-	return conn, buffered, nil
+	x.upgraded = true
+	go func() {
+		defer p.working.Done()
+		defer lease.Return()
+		p.join(client, app, route, lease)
+	}()
+	return nil
 }
 
-// upgradedConn begins with what the client sent on the heels of its handshake.
-type upgradedConn struct {
-	net.Conn
-	early *bufio.Reader
-}
-
-func (c *upgradedConn) Read(p []byte) (int, error) {
-	if c.early.Buffered() > 0 {
-		return c.early.Read(p)
+// handOver takes the client's connection from net/http, and sends it the app's answer.
+func (x *exchange) handOver(res *http.Response) (*arrival, error) {
+	if err := context.Cause(x.proxy.alive); err != nil {
+		return nil, err
 	}
-	return c.Conn.Read(p)
+	if err := x.beginAnswer(res); err != nil {
+		return nil, err
+	}
+	conn, buffered, err := http.NewResponseController(x.ResponseWriter).Hijack()
+	if err != nil {
+		clear(x.Header())
+		return nil, err
+	}
+	x.status = res.StatusCode
+	defer context.AfterFunc(x.request.Context(), func() { conn.Close() })() // it may not be reading
+	res.Body = nil
+	maps.Copy(res.Header, x.Header())
+	if res.Write(buffered) != nil || buffered.Flush() != nil {
+		conn.Close() // which the first read finds, and passes on
+	}
+	client := arrive(conn)
+	early, _ := buffered.Peek(buffered.Reader.Buffered()) // what came on the heels of the handshake
+	client.unread = append(client.unread, early...)
+	return client, nil
 }
-
-func (c *upgradedConn) CloseWrite() error { return closeWrite(c.Conn) }

@@ -47,9 +47,28 @@ func (x *exchange) beginUpload() {
 
 func (x *exchange) uploading() bool { return x.upload != nil && !x.upload.done.Load() }
 
+// lentBody is the client's body for the length of one attempt. Closing it leaves that
+// open for another, and keeps a transport from reading on after the handler has returned.
+type lentBody struct {
+	from   io.Reader
+	closed atomic.Bool
+}
+
+func (b *lentBody) Read(p []byte) (int, error) {
+	if b.closed.Load() {
+		return 0, http.ErrBodyReadAfterClose
+	}
+	return b.from.Read(p)
+}
+
+func (b *lentBody) Close() error {
+	b.closed.Store(true)
+	return nil
+}
+
 // interruptibleBody is a request body whose Close ends a Read under way. The
-// HTTP/2 transport waits for that before it lets a call end, and the body that
-// ReverseProxy gives it would go on waiting for a client with nothing to say.
+// HTTP/2 transport waits for that before it lets a call end, and the client's own
+// body would go on waiting for a client with nothing to say.
 type interruptibleBody struct {
 	*io.PipeReader
 	// start is left to the first Read, so that an attempt which fails before
@@ -62,8 +81,8 @@ func interruptible(body io.Reader, buffers *bufferPool) io.ReadCloser {
 	r, w := io.Pipe()
 	return &interruptibleBody{r, sync.OnceFunc(func() {
 		go func() {
-			buffer := buffers.Get()
-			defer buffers.Put(buffer)
+			buffer := buffers.get()
+			defer buffers.put(buffer)
 			_, err := io.CopyBuffer(w, body, buffer)
 			w.CloseWithError(err)
 		}()
