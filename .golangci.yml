@@ -43,6 +43,9 @@ linters:
       # Tests talk to their own servers, with throwaway keys and seeded randomness.
       - path: (_test\.go|internal/testenv/)
         linters: [gosec]
+      # What runs on both databases is the test itself, whose lines a failure should name.
+      - source: onBoth\(
+        linters: [thelper]
 
 formatters:
   enable:

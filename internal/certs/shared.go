@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"io/fs"
+	"path"
 	"slices"
 	"strings"
 	"sync"
@@ -75,7 +76,7 @@ func (s *shared) List(ctx context.Context, dir string, recursive bool) (keys []s
 		}
 		key := dir
 		for name := range strings.SplitSeq(below, "/") {
-			key += "/" + name
+			key = path.Join(key, name)
 			if keys = append(keys, key); !recursive {
 				break
 			}
