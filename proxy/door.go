@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"net/http"
 	"time"
 
 	"github.com/pires/go-proxyproto"
@@ -80,6 +81,16 @@ func (d *door) pass(conn net.Conn) {
 	case <-d.open.Done():
 		conn.Close()
 	}
+}
+
+// direct serves a request, unless its host is a TCP route's. A browser reuses a
+// connection for any name that our certificate covers, and a 421 has it make a new one.
+func (p *Proxy) direct(w http.ResponseWriter, r *http.Request) {
+	if r.TLS != nil && p.table.Load().stream(streamKey{httpsPort, hostName(r.Host)}) != nil {
+		http.Error(w, "This site needs a connection of its own.", http.StatusMisdirectedRequest)
+		return
+	}
+	p.serveHTTP(w, r)
 }
 
 func (p *Proxy) sendsProxyHeader(conn net.Conn) bool {

@@ -165,14 +165,15 @@ func TestTCPRouteSharesThePortOfHTTPS(t *testing.T) {
 	silent := r.dial("tcp", l.Addr().String()) // holds up nobody
 
 	for header, client := range map[string]string{"": "127.0.0.1", proxyV2: "192.0.2.7"} {
-		ask := func(name string) *tls.Conn {
+		ask := func(name, host string) *tls.Conn {
 			conn := tls.Client(r.dial("tcp", l.Addr().String()).send(header).conn, &tls.Config{ServerName: name, RootCAs: roots})
-			_, err := io.WriteString(conn, strings.Replace(plainGet, "1.1", "1.0", 1))
+			_, err := io.WriteString(conn, "GET / HTTP/1.0\r\nHost: "+host+"\r\n\r\n")
 			r.check(err)
 			return conn
 		}
-		wantText(t, r.rest(ask("127.0.0.1")), "[https]["+client+"]")
-		conn := ask("example.com")
+		wantText(t, r.rest(ask("127.0.0.1", "app.test")), "[https]["+client+"]")
+		wantText(t, r.rest(ask("127.0.0.1", "example.com")), "421 Misdirected") // as on a connection that a browser reuses
+		conn := ask("example.com", "example.com")
 		r.expect(conn, "GET / HTTP/1.0")
 		conn.Close()
 	}

@@ -122,7 +122,7 @@ func New(options Options) *Proxy {
 	protocols.SetHTTP2(true)
 	protocols.SetUnencryptedHTTP2(true)
 	p.server = &http.Server{
-		Handler:                      http.HandlerFunc(p.serveHTTP),
+		Handler:                      http.HandlerFunc(p.direct),
 		Protocols:                    protocols,
 		MaxHeaderBytes:               maxHeaderBytes,
 		ReadHeaderTimeout:            headerTimeout,
