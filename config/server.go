@@ -36,6 +36,7 @@ type Server struct {
 	Data string
 	// Database is the URL of PostgreSQL, or empty for SQLite in the data directory.
 	Database Secret
+	Cluster  Cluster
 	// Workloads is the folder of workload files.
 	Workloads string
 	// BackupInterval is how often the database is backed up, or zero for never.
@@ -105,6 +106,7 @@ func DefaultServer() Server {
 		BackupSink:      Sink{Prefix: "backups/"},
 		Cache:           DefaultCapacity(),
 		SnapshotTimeout: time.Minute,
+		Cluster:         Cluster{OwnershipTime: 15 * time.Second},
 		Defaults:        DefaultSleep(),
 		Edge:            Edge{Proxies: RealIP{Header: "X-Forwarded-For", Recursive: true}, Quiet: DefaultQuiet()},
 	}
@@ -202,6 +204,9 @@ func (s *Server) fields(d *decoder, dir string) fields {
 		"admin":            value(&s.Admin, parseListenAddress),
 		"data":             value(&s.Data, pathFrom(dir)),
 		"database":         value(&s.Database, fromEnvironment(parseDatabase)),
+		"peer":             value(&s.Cluster.Peer, parseListenAddress),
+		"peer_advertise":   value(&s.Cluster.Advertise, fromEnvironment(parseAdvertised)),
+		"ownership_time":   value(&s.Cluster.OwnershipTime, parseOwnershipTime),
 		"workloads":        value(&s.Workloads, pathFrom(dir)),
 		"backup_interval":  value(&s.BackupInterval, parseDuration),
 		"backup_sink":      d.sink(&s.BackupSink, dir),

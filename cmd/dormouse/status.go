@@ -39,6 +39,10 @@ func statusCommand() *cobra.Command {
 			}
 			printStatic(out, overview.StaticRoutes)
 			printPools(out, overview.Pools, true)
+			if len(args) == 0 && len(overview.Nodes) > 0 {
+				fmt.Fprintln(out)
+				printNodes(out, overview.Nodes)
+			}
 			printTroubles(out, overview, "its services are neither woken nor put to sleep")
 		})
 	})

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"dormouse/internal/catalog"
+	"dormouse/internal/cluster"
 	"dormouse/internal/feed"
 	"dormouse/internal/history"
 	"dormouse/internal/state"
@@ -37,6 +38,9 @@ type Admin struct {
 	Feed    *feed.Feed
 	History *history.History
 	Metrics http.Handler
+	// Cluster is nil with SQLite. Drain hands this node's tenants over.
+	Cluster *cluster.Node
+	Drain   func(context.Context) error
 }
 
 type route struct {
@@ -56,6 +60,9 @@ func (a *Admin) routes() []route {
 		{http.MethodGet, prefix + "/activity", answer(a.listActivity)},
 		{http.MethodGet, prefix + "/history", answer(a.listDays)},
 		{http.MethodPost, prefix + "/backup", answer(a.backup)},
+		{http.MethodGet, prefix + "/nodes", answer(a.listNodes)},
+		{http.MethodPost, prefix + "/nodes/{name}/drain", a.atNode(a.Drain)},
+		{http.MethodPost, prefix + "/nodes/{name}/resume", a.atNode(a.resumeNode)},
 		{http.MethodGet, prefix + "/pools", answer(a.listPools)},
 		{http.MethodGet, prefix + "/pools/{id}", answer(a.getPool)},
 		{http.MethodGet, prefix + "/containers", answer(a.listContainers)},
@@ -84,10 +91,27 @@ func (a *Admin) routes() []route {
 
 // Handler serves the admin listener. Only /healthz is open without the token.
 func (a *Admin) Handler() http.Handler {
+	rest := a.requireToken(requireSameOrigin(requirePlainPath(a.mux())))
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch {
+		case r.URL.Path != "/healthz" || r.Method != http.MethodGet && r.Method != http.MethodHead:
+			rest.ServeHTTP(w, r)
+		case a.Cluster != nil && !a.Cluster.Live():
+			Explain(cluster.ErrLapsed).send(w)
+		default:
+			fmt.Fprintln(w, "ok")
+		}
+	})
+}
+
+// PeerHandler serves the calls that other nodes pass on, having checked their token.
+func (a *Admin) PeerHandler() http.Handler { return a.mux() }
+
+func (a *Admin) mux() http.Handler {
 	guarded := http.NewServeMux()
 	methods := map[string][]string{}
 	for _, r := range a.routes() {
-		guarded.Handle(r.method+" "+r.path, r.serve)
+		guarded.Handle(r.method+" "+r.path, a.atOwner(r))
 		methods[r.path] = append(methods[r.path], r.method)
 	}
 	for path, allowed := range methods {
@@ -99,15 +123,7 @@ func (a *Admin) Handler() http.Handler {
 	guarded.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		fail(w, http.StatusNotFound, "not_found", "there is no such route; the API is under "+prefix)
 	})
-
-	rest := a.requireToken(requireSameOrigin(requirePlainPath(guarded)))
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == "/healthz" && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
-			fmt.Fprintln(w, "ok")
-		} else {
-			rest.ServeHTTP(w, r)
-		}
-	})
+	return guarded
 }
 
 // requirePlainPath refuses what ServeMux would redirect. A client that followed

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"dormouse/internal/cluster"
 	"dormouse/internal/state"
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/sink"
@@ -86,6 +87,12 @@ func classify(err error) (status int, code string) {
 		{snapshot.ErrDamaged, http.StatusBadGateway, "snapshot_damaged"},
 		{sink.ErrUnconditional, http.StatusBadGateway, "sink_unconditional"},
 		{sink.ErrUnavailable, http.StatusServiceUnavailable, "sink_unavailable"},
+		{errNoNode, http.StatusNotFound, "node_not_found"},
+		{errNoCluster, http.StatusConflict, "no_cluster"},
+		{cluster.ErrNoNode, http.StatusServiceUnavailable, "no_node"},
+		{cluster.ErrUnreachable, http.StatusServiceUnavailable, "node_unavailable"},
+		{store.ErrNotOwner, http.StatusServiceUnavailable, "node_unavailable"},
+		{tenant.ErrBound, http.StatusConflict, "tenant_bound"},
 		{tenant.ErrBadID, http.StatusBadRequest, "invalid_tenant_id"},
 		{tenant.ErrWhichPool, http.StatusBadRequest, "pool_required"},
 		{tenant.ErrUnknownPool, http.StatusNotFound, "pool_not_found"},

@@ -15,6 +15,7 @@ paths:
       security: []
       responses:
         "200": {description: The word ok, content: {text/plain: {}}}
+        "503": {$ref: "#/components/responses/Error"}
   /:
     get:
       summary: The dashboard
@@ -87,6 +88,26 @@ paths:
       summary: Back the database up
       responses:
         "200": {description: The copy, content: {application/json: {schema: {$ref: "#/components/schemas/Backup"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/nodes:
+    get:
+      summary: List the nodes of a cluster, with those that were lost in the last day
+      responses:
+        "200": {description: The nodes, content: {application/json: {schema: {$ref: "#/components/schemas/NodeList"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/nodes/{name}/drain:
+    post:
+      summary: Have a node take no new claims, and answer once it has handed its tenants over
+      parameters: [{$ref: "#/components/parameters/Node"}]
+      responses:
+        "200": {description: The node, content: {application/json: {schema: {$ref: "#/components/schemas/Node"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/nodes/{name}/resume:
+    post:
+      summary: Have a drained node take new claims again
+      parameters: [{$ref: "#/components/parameters/Node"}]
+      responses:
+        "200": {description: The node, content: {application/json: {schema: {$ref: "#/components/schemas/Node"}}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/pools:
     get:
@@ -260,6 +281,7 @@ components:
   securitySchemes:
     token: {type: http, scheme: bearer, description: "DORMOUSE_ADMIN_TOKEN, or else the token in the data directory"}
   parameters:
+    Node: {name: name, in: path, required: true, description: "Its id or the start of that, its host, its address, or self", schema: {type: string}}
     Name:
       name: name
       in: path
@@ -301,6 +323,22 @@ components:
         pools: {type: array, items: {$ref: "#/components/schemas/Pool"}}
         engines: {type: array, items: {$ref: "#/components/schemas/Engine"}}
         faults: {type: array, items: {$ref: "#/components/schemas/Fault"}}
+        nodes: {type: array, items: {$ref: "#/components/schemas/Node"}, description: "Those of a cluster, unless its database is away"}
+    NodeList:
+      type: object
+      required: [nodes]
+      properties:
+        nodes: {type: array, items: {$ref: "#/components/schemas/Node"}}
+    Node:
+      type: object
+      required: [id, host, state, claims]
+      properties:
+        id: {type: string}
+        host: {type: string}
+        address: {type: string, description: Where its peers reach it}
+        state: {type: string, enum: [serving, draining, drained, stopped, lost]}
+        claims: {type: integer}
+        self: {type: boolean, description: Set for the one that answers}
     Service:
       type: object
       required: [name, engine, routes, idleTimeoutSeconds, stopMethod, state, since, container, leases, held, asleepSeconds]
@@ -405,6 +443,7 @@ components:
         poolId: {type: string}
         state: {type: string, enum: [claiming, claimed, reserved, released, expired, deleted]}
         containerId: {type: string}
+        nodeId: {type: string, description: "Its owner's, in a cluster"}
         serviceState: {type: string, enum: [napping, starting, ready, stopping, error]}
         claimedAt: {type: string, format: date-time}
         lastActivity: {type: string, format: date-time}

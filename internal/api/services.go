@@ -10,8 +10,14 @@ import (
 	"dormouse/watcher"
 )
 
-func (a *Admin) listServices(w http.ResponseWriter, _ *http.Request) {
-	reply(w, http.StatusOK, NewOverview(a.View(), a.Tenants.View().Pools))
+func (a *Admin) listServices(w http.ResponseWriter, r *http.Request) {
+	overview := NewOverview(a.View(), a.Tenants.View().Pools)
+	if a.Cluster != nil && a.Cluster.Live() {
+		ctx, cancel := context.WithTimeout(r.Context(), nodesPatience)
+		defer cancel()
+		overview.Nodes, _ = a.nodes(ctx) // the rest is worth having without them
+	}
+	reply(w, http.StatusOK, overview)
 }
 
 // driveService answers with the named service, once action, if any, is done.

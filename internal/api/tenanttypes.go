@@ -47,6 +47,8 @@ type Tenant struct {
 	PoolID      string       `json:"poolId"`
 	State       tenant.State `json:"state"`
 	ContainerID string       `json:"containerId,omitempty"`
+	// NodeID is its owner's, in a cluster.
+	NodeID string `json:"nodeId,omitempty"`
 	// ServiceState says whether a claimed container is awake.
 	ServiceState watcher.State `json:"serviceState,omitempty"`
 	ClaimedAt    time.Time     `json:"claimedAt,omitzero"`
@@ -162,13 +164,14 @@ func newContainer(c tenant.ContainerView) Container {
 
 func newTenant(s tenant.Status) Tenant {
 	t := Tenant{
-		ID: s.Key.Tenant, PoolID: s.Pool, State: s.State, ContainerID: s.Container, Status: "cold",
+		ID: s.Key.Tenant, PoolID: s.Pool, State: s.State, ContainerID: s.Container, NodeID: s.Node.ID, Status: "cold",
 		ClaimedAt: s.Times.Created, LastActivity: s.Times.Used, EndsAt: s.EndsAt, SyncStatus: newSyncStatus(s.Sync),
 	}
 	switch s.State {
 	case tenant.Claimed:
-		t.Status, t.ServiceState = "warm", s.Service.Status().State
-		t.Endpoints = &Endpoints{Socket: s.Sockets + "/app.sock"}
+		if t.Status = "warm"; s.Service != nil { // or else another node has it
+			t.ServiceState, t.Endpoints = s.Service.Status().State, &Endpoints{Socket: s.Sockets + "/app.sock"}
+		}
 	case tenant.Claiming:
 		t.Status = "provisioning"
 	case tenant.Expired:

@@ -20,6 +20,8 @@ type Overview struct {
 	Pools        []Pool        `json:"pools"`
 	Engines      []Engine      `json:"engines"`
 	Faults       config.Faults `json:"faults"`
+	// Nodes are those of a cluster, unless its database is away.
+	Nodes []Node `json:"nodes,omitempty"`
 }
 
 // Service is a service's settings and, on a running server, its status.
@@ -106,7 +108,7 @@ func (e *Error) Error() string { return e.Message }
 type Body interface {
 	Overview | Service | Event | Error | Pool | Tenant | ExecResult | File | Listing | Backup |
 		PoolPage | ContainerPage | TenantPage | ActivityPage | DayPage |
-		Synced | History | Imported | Pin | CacheStatus | CachePage | Eviction
+		Synced | History | Imported | Pin | CacheStatus | CachePage | Eviction | Node | NodeList
 }
 
 // EmptyOverview has empty lists, where the zero value would have nulls.

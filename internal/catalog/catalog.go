@@ -64,6 +64,7 @@ func startWith(ctx context.Context, engines []Engine, static []config.Route, w *
 		c.sources = append(c.sources, &source{Engine: engine, rank: rank, err: errConnecting})
 	}
 	c.locked(c.apply)
+	c.followRoles()
 
 	tried := make(chan struct{}, len(engines))
 	for _, src := range c.sources {
@@ -131,7 +132,7 @@ func (c *Catalog) apply() {
 		kept[s.entry] = true
 		spec := c.watch(s)
 		for _, route := range s.routes {
-			routes = append(routes, proxy.Route{Route: route, Service: s.watched, ServiceName: spec.Name, Sleep: spec.Sleep})
+			routes = append(routes, proxy.Route{Route: route, Service: s.watched, ServiceName: spec.Name, Sleep: spec.Sleep, Owner: s.engine.owner()})
 		}
 	}
 	unbound := c.proxy.SetRoutes(routes, complete)
@@ -172,6 +173,7 @@ func (c *Catalog) apply() {
 // watch adds s to the watcher, or updates it there.
 func (c *Catalog) watch(s *planned) watcher.Spec {
 	spec := watcher.Spec{Name: s.container.Name, Sleep: s.sleep(), Network: s.service.Network, Routes: s.routes, Obstacle: cmp.Or(s.obstacle, s.container.Obstacle)}
+	s.engine.restrain(&spec)
 	spec.Signal = s.signal(c.files)
 	for _, d := range s.dependencies {
 		spec.Dependencies = append(spec.Dependencies, watcher.Dependency{Service: d.on.watched, Condition: d.condition})

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"dormouse/config"
+	"dormouse/internal/cluster"
 	"dormouse/provider"
 )
 
@@ -16,6 +17,9 @@ type Engine struct {
 	Describe func(provider.Container) (service config.Service, faults config.Faults, selected bool)
 	// Tap, if set, gets each of the engine's events too, so that one stream serves all. It must not block.
 	Tap func(provider.Event)
+	// Share is set where other nodes may reach the engine too.
+	Share *cluster.Share
+	role  cluster.Role
 }
 
 // Docker is the engine whose containers are described by their labels.

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"dormouse/config"
+	"dormouse/internal/cluster"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
@@ -29,6 +30,8 @@ type Service struct {
 	Routes       []*config.Route
 	DependsOn    []string
 	Sablier      config.Sablier
+	// Share is set where another node may be its owner.
+	Share *cluster.Share
 
 	composeName string
 }
@@ -77,7 +80,7 @@ func (s *planned) view() Service {
 	composed, _ := composeServiceOf(s.container)
 	service := Service{
 		Watched: s.watched, Name: s.container.Name, Engine: s.engine.Name,
-		Sleep: s.sleep(), Routes: s.routes, Sablier: s.service.Sablier, composeName: composed.service,
+		Sleep: s.sleep(), Routes: s.routes, Sablier: s.service.Sablier, Share: s.engine.Share, composeName: composed.service,
 	}
 	for _, d := range s.dependencies {
 		service.DependsOn = append(service.DependsOn, d.on.container.Name)

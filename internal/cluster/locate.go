@@ -67,6 +67,15 @@ func (n *Node) Find(ctx context.Context, key store.Key, terms Terms) (*Peer, err
 	})
 }
 
+// Owner is Find for a caller that would not make a tenant anyone's. It returns nil for one that has no live owner.
+func (n *Node) Owner(ctx context.Context, key store.Key) (*Peer, error) {
+	owner, err := n.Store.Owner(ctx, key)
+	if err != nil || !owner.Live() || owner.Stopped || owner.ID == n.ID {
+		return nil, err
+	}
+	return n.peer(owner), nil
+}
+
 // vacancy decides about a key that has no live owner. last is the one that has expired, if any.
 type vacancy func(ctx context.Context, last store.Node) (*Peer, error)
 

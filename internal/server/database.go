@@ -24,6 +24,13 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 		return err
 	}
 	s.atClose(func() { s.store.Close() })
+	if s.store.Shared() {
+		node, err := dir.installation()
+		if err != nil {
+			return err
+		}
+		s.store.ActAs(node)
+	}
 
 	events, cancel := s.feed.Subscribe(ownBacklog)
 	recorded := make(chan struct{})

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -50,6 +51,11 @@ func (d dataDir) lock() (unlock func(), err error) {
 		return nil, fmt.Errorf("lock the data directory %s: %w; put it on a local filesystem", d, err)
 	}
 	return func() { f.Close() }, nil
+}
+
+// installation returns the id that tells this dormouse from others, on an engine, in a sink and in a cluster.
+func (d dataDir) installation() (string, error) {
+	return d.ensure(installationFile, strings.ToLower(rand.Text()))
 }
 
 // ensure returns a one-line file, which it first fills with fresh if it is missing.

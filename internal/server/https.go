@@ -38,6 +38,12 @@ func (s *Server) serves(ctx context.Context, host string) (served, exact bool) {
 	if served, exact = s.proxy.Serves(host); exact {
 		return true, true
 	}
+	if s.inCluster() {
+		peer, exact := s.node.WithHost(host)
+		if served = served || peer != nil; exact {
+			return true, true
+		}
+	}
 	for _, w := range s.tenants.Routed() {
 		if w.Route.Host == host {
 			return true, true

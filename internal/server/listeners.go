@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"dormouse/internal/api/sablier"
+	"dormouse/internal/cluster"
 )
 
 const (
@@ -17,8 +18,8 @@ const (
 	apiKeepAlive     = 2 * time.Minute
 )
 
-// listeners are the server's own. https and sablier may be nil.
-type listeners struct{ http, https, admin, sablier net.Listener }
+// listeners are the server's own. https, sablier and peer may be nil.
+type listeners struct{ http, https, admin, sablier, peer net.Listener }
 
 func (s *Server) listen(ctx context.Context) (all listeners, err error) {
 	open := func(name, address string) net.Listener {
@@ -35,7 +36,7 @@ func (s *Server) listen(ctx context.Context) (all listeners, err error) {
 		return l
 	}
 	settings := s.current()
-	all = listeners{open("http", settings.HTTP), open("https", settings.HTTPS), open("admin", settings.Admin), open("sablier", settings.Sablier)}
+	all = listeners{open("http", settings.HTTP), open("https", settings.HTTPS), open("admin", settings.Admin), open("sablier", settings.Sablier), open("peer", settings.Cluster.Peer)}
 	return all, err
 }
 
@@ -43,12 +44,17 @@ func (s *Server) listen(ctx context.Context) (all listeners, err error) {
 func (s *Server) serve(loop func(net.Listener) error, l net.Listener) {
 	s.working.Go(func() {
 		if err := loop(l); err != nil && !errors.Is(err, http.ErrServerClosed) {
-			select {
-			case s.failed <- err:
-			default:
-			}
+			s.fail(err)
 		}
 	})
+}
+
+// fail ends the server. It does not block.
+func (s *Server) fail(err error) {
+	select {
+	case s.failed <- err:
+	default:
+	}
 }
 
 func (s *Server) serveAPI(l net.Listener, handler http.Handler) *http.Server {
@@ -64,5 +70,10 @@ func (s *Server) serveAPI(l net.Listener, handler http.Handler) *http.Server {
 func (s *Server) serveSablier(l net.Listener) {
 	api := &sablier.Server{Services: s.catalog.Bookable, Page: s.page.Load}
 	s.Subscribe(api.Observe)
-	s.drains = append(s.drains, s.serveAPI(l, api.Handler()).Shutdown)
+	handler := api.Handler()
+	if s.inCluster() {
+		s.drains = append(s.drains, s.serveAPI(s.node.Listen(cluster.Sablier), handler).Shutdown)
+		handler = s.atEnginesOwner(handler)
+	}
+	s.drains = append(s.drains, s.serveAPI(l, handler).Shutdown)
 }

@@ -40,6 +40,11 @@ func MoveDatabase(ctx context.Context, settings config.Server, log *slog.Logger)
 		return nil, err
 	}
 	defer to.Close()
+	node, err := dir.installation()
+	if err != nil {
+		return nil, err
+	}
+	to.ActAs(node)
 	moved, err := from.MoveTo(ctx, to, os.DirFS(dir.path(certificatesDir)))
 	if err != nil {
 		return nil, err

@@ -93,6 +93,7 @@ func keepFixed(settings, before *config.Server) (faults config.Faults) {
 	note("sablier", keep(&settings.Sablier, before.Sablier))
 	note("data", keep(&settings.Data, before.Data))
 	note("database", keep(&settings.Database, before.Database))
+	note("peer, peer_advertise or ownership_time", keep(&settings.Cluster, before.Cluster))
 	note("log.format", keep(&settings.LogFormat, before.LogFormat))
 	note("docker.enabled", keep(&settings.Docker.Enabled, before.Docker.Enabled))
 	note("docker.host", keep(&settings.Docker.Host, before.Docker.Host))

@@ -20,6 +20,7 @@ import (
 	"dormouse/internal/api"
 	"dormouse/internal/catalog"
 	"dormouse/internal/certs"
+	"dormouse/internal/cluster"
 	"dormouse/internal/feed"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
@@ -56,6 +57,8 @@ type Server struct {
 	log       *slog.Logger
 	feed      feed.Feed
 	store     *store.Store
+	node      *cluster.Node // nil with SQLite
+	listeners listeners
 	files     *filewatch.Watcher
 	state     *state.Keeper
 	tenants   *tenant.Manager
@@ -123,7 +126,7 @@ func (s *Server) start(ctx context.Context, token string) error {
 	if err != nil {
 		return err
 	}
-	s.HTTP, s.Admin = l.http.Addr(), l.admin.Addr()
+	s.listeners, s.HTTP, s.Admin = l, l.http.Addr(), l.admin.Addr()
 	if err := dir.write(addressFile, s.Admin.String()); err != nil { // a full disk is no reason not to serve
 		s.log.Warn("commands will need --admin to find this server", "error", err)
 	}
@@ -135,13 +138,16 @@ func (s *Server) start(ctx context.Context, token string) error {
 	if err := s.openStore(ctx, dir); err != nil {
 		return err
 	}
+	if err := s.join(ctx, dir); err != nil {
+		return err
+	}
 	past := s.openHistory(ctx, dir)
 	s.startWebhooks()
 	https, err := s.startCertificates(dir, l)
 	if err != nil {
 		return err
 	}
-	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant, HTTPS: https})
+	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant, HTTPS: https, Elsewhere: s.elsewhere()})
 	s.drains = append(s.drains, s.proxy.Shutdown)
 	s.configureFront(page)
 	if err := s.startServices(ctx, dir); err != nil {
@@ -154,8 +160,9 @@ func (s *Server) start(ctx context.Context, token string) error {
 
 	routes := api.Admin{
 		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
-		Metrics: counts.Handler(s.view, s.tenants.View), History: past,
+		Metrics: counts.Handler(s.view, s.tenants.View), History: past, Cluster: s.node, Drain: s.drain,
 	}
+	s.serveCluster(&routes)
 	s.serveAPI(l.admin, routes.Handler())
 	s.serve(s.proxy.Serve, l.http)
 	if l.https != nil {
@@ -184,7 +191,7 @@ func (s *Server) startServices(ctx context.Context, dir dataDir) error {
 	}
 	engines := s.providers.engines(s.current())
 	for i := range engines {
-		engines[i].Tap = s.tenants.Hint
+		engines[i].Tap, engines[i].Share = s.tenants.Hint, s.share(engines[i].Name)
 	}
 	s.catalog = catalog.Start(ctx, engines, s.current().Routes, services, s.proxy, s.files, s.log)
 	s.atClose(s.catalog.Close)
@@ -235,6 +242,7 @@ func (s *Server) Wait(ctx context.Context) (err error) {
 			serving = false
 		}
 	}
+	handedOver := s.leave(context.WithoutCancel(ctx))
 	// Everything else stays up meanwhile: a request that is held still gets its wake.
 	s.log.Info("draining", "limit", s.current().DrainTimeout.String())
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.current().DrainTimeout)
@@ -246,7 +254,10 @@ func (s *Server) Wait(ctx context.Context) (err error) {
 	if errors.Is(draining.Wait(), context.DeadlineExceeded) {
 		s.log.Warn("closed connections that outlasted drain_timeout")
 	}
-	if s.current().DrainOnExit {
+	if s.node != nil {
+		s.node.Yield(context.WithoutCancel(ctx))
+	}
+	if s.current().DrainOnExit && !handedOver {
 		s.log.Info("releasing every claim")
 		releasing, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseAllTimeout)
 		defer cancel()

@@ -12,11 +12,17 @@ import (
 
 // startState takes on the tenants' files that are on disk.
 func (s *Server) startState(ctx context.Context, dir dataDir, installation string) (err error) {
-	s.state, err = state.Start(ctx, state.Options{
+	options := state.Options{
 		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: sink.New,
 		Installation: installation, Log: s.log, Notify: func(e state.Event) { s.feed.Publish(stateEvent(e)) },
-	})
-	if err == nil {
+	}
+	if s.node != nil {
+		options.Epoch = s.node.Epoch
+		if err := s.purgeHomes(ctx, options.Local); err != nil {
+			return err
+		}
+	}
+	if s.state, err = state.Start(ctx, options); err == nil {
 		s.atClose(s.state.Close)
 	}
 	return err

@@ -8,6 +8,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/api"
+	"dormouse/internal/cluster"
 	"dormouse/internal/state"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
@@ -28,7 +29,11 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 			continue
 		}
 		key := store.Key{Pool: w.ID, Tenant: id}
-		return &proxy.Route{Route: &w.Route.Backend, Prefix: prefix, Sleep: w.Sleep, Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID)}
+		route := &proxy.Route{Route: &w.Route.Backend, Prefix: prefix, Sleep: w.Sleep, Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID)}
+		if s.node != nil {
+			route.Owner = s.node.OwnerOf(key, cluster.TermsOf(w))
+		}
+		return route
 	}
 	return nil
 }
@@ -62,6 +67,8 @@ func (t tenantService) Progress() watcher.Progress { return t.manager.Progress(t
 func forVisitors(err error) error {
 	if err == nil {
 		return nil
+	} else if errors.Is(err, store.ErrNotOwner) {
+		return proxy.ErrMoved
 	}
 	f := api.Explain(err)
 	r := &proxy.Refusal{Status: f.Status, RetryAfter: f.RetryAfter}

@@ -3,7 +3,6 @@ package server
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"slices"
 	"strings"
 	"sync"
@@ -23,7 +22,7 @@ const fileInterval = 400 * time.Millisecond
 
 // startTenants loads the workloads, reconciles their pools, and follows their folder.
 func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watcher.Watcher) error {
-	installation, err := dir.ensure(installationFile, strings.ToLower(rand.Text()))
+	installation, err := dir.installation()
 	if err != nil {
 		return err
 	}
@@ -33,7 +32,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	folder := &config.Folder{Dir: s.current().Workloads, Defaults: s.current().Defaults}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
 		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: s.providers.factories(),
-		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate,
+		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Cluster: s.forTenants(),
 		Launcher: onceItWorks(func() (provider.Gate, error) {
 			static, err := launcher.Install(dir.path(launcherFile))
 			return provider.Gate{Launcher: dir.path(launcherFile), Static: static}, err
@@ -70,6 +69,7 @@ func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, e
 
 func (s *Server) loadWorkloads(folder *config.Folder) []*config.Workload {
 	workloads, faults := folder.Load()
+	faults = slices.Concat(faults, boundWorkloads(s.current(), workloads))
 	before := s.workloadFaults.Swap(&faults)
 	faults.LogNew(s.log, *cmp.Or(before, new(config.Faults)))
 	if before != nil || len(workloads) > 0 {

@@ -25,7 +25,8 @@ type Moved struct {
 }
 
 // MoveTo copies every table from SQLite to an empty PostgreSQL database, and
-// ACME's files with them, in one transaction. Nothing may write to s meanwhile.
+// ACME's files with them, in one transaction. Its containers and its cache become
+// those of the node that target acts as. Nothing may write to s meanwhile.
 func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) ([]Moved, error) {
 	// In the order of their making, so that each comes after those it refers to.
 	names, err := query(ctx, s, stmt(`SELECT name FROM sqlite_schema
@@ -53,6 +54,7 @@ func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) (
 		copies = append(copies, t.expect(rows, fmt.Errorf("the table %s did not get its %d rows", name, rows)))
 		moved = append(moved, Moved{name, rows})
 	}
+	copies = append(copies, stmt(`UPDATE containers SET node_id = $1`, target.node), stmt(`UPDATE cache_entries SET node_id = $1`, target.node))
 	if err := target.commit(ctx, append(guards, copies...)...); errors.Is(err, ErrNotEmpty) {
 		return nil, ErrNotEmpty
 	} else if err != nil {

@@ -59,6 +59,20 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 	return s, nil
 }
 
+// LocalAddr returns this machine's end of a connection to PostgreSQL.
+func (s *Store) LocalAddr(ctx context.Context) (local net.Addr, err error) {
+	conn, err := s.db.Conn(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	err = conn.Raw(func(raw any) error {
+		local = raw.(textConn).Conn.Conn().PgConn().Conn().LocalAddr()
+		return nil
+	})
+	return local, err
+}
+
 func parseURL(url string) (*pgx.ConnConfig, error) {
 	settings, err := pgx.ParseConfig(url)
 	if err != nil {

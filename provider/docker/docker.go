@@ -42,6 +42,13 @@ func New(settings config.Docker) (*Provider, error) {
 // Close closes idle connections to the engine.
 func (p *Provider) Close() error { return p.api.Close() }
 
+// Identity is the same for each process that reaches this engine.
+func (p *Provider) Identity(ctx context.Context) (string, error) {
+	info, err := p.api.Info(ctx)
+	// The name too, since machines that are cloned from one image share an id.
+	return info.Name + " " + info.ID, dockerapi.Classify(err)
+}
+
 // List implements [provider.Provider].
 func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 	summaries, err := p.api.ContainerList(ctx, container.ListOptions{All: true})

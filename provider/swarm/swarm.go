@@ -42,6 +42,12 @@ func New(settings config.Swarm, engine config.Docker) (*Provider, error) {
 // Close closes idle connections to the manager.
 func (p *Provider) Close() error { return p.api.Close() }
 
+// Identity is the same for each process that reaches a manager of this swarm.
+func (p *Provider) Identity(ctx context.Context) (string, error) {
+	swarm, err := p.api.SwarmInspect(ctx)
+	return swarm.ID, classify(err)
+}
+
 // Pause implements [provider.Runtime], by refusing.
 func (p *Provider) Pause(ctx context.Context, id string) error { return p.refuse(ctx, id, errPause) }
 

@@ -1,0 +1,164 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+
+	"dormouse/config"
+	"dormouse/internal/api"
+	"dormouse/internal/cluster"
+	"dormouse/internal/state"
+	"dormouse/internal/tenant"
+	"dormouse/proxy"
+)
+
+// join makes the server a node, if its database is one that others may share.
+func (s *Server) join(ctx context.Context, dir dataDir) (err error) {
+	settings := s.current().Cluster
+	if !s.store.Shared() {
+		if settings.Peer != "" {
+			return errors.New("the nodes of a cluster share a PostgreSQL database; name it with --database, or leave --peer out")
+		}
+		return nil
+	}
+	options := cluster.Options{Store: s.store, Listener: s.listeners.peer, TTL: settings.OwnershipTime, Fail: s.fail, Log: s.log}
+	options.Host, _ = os.Hostname() // it is only shown
+	if options.ID, err = dir.installation(); err != nil {
+		return err
+	}
+	if options.Listener != nil {
+		if options.Address, err = s.advertised(ctx); err != nil {
+			return fmt.Errorf("find this node's address: %w; give it with --peer-advertise", err)
+		}
+	}
+	if s.node, err = cluster.Join(ctx, options); err != nil {
+		return err
+	}
+	s.atClose(s.node.Close)
+	s.log.Info("joined the cluster", "node", options.ID, "address", options.Address)
+	return nil
+}
+
+// advertised returns the address that peers dial.
+func (s *Server) advertised(ctx context.Context) (string, error) {
+	listening := s.listeners.peer.Addr().(*net.TCPAddr).AddrPort()
+	if given := s.current().Cluster.Advertise; given != "" || !listening.Addr().IsUnspecified() {
+		return cmp.Or(given, listening.String()), nil
+	}
+	// They reach the database too, so our way to it is the best guess, unless that stays on this machine.
+	local, err := s.store.LocalAddr(ctx)
+	if err != nil {
+		return "", err
+	}
+	own, _ := netip.ParseAddrPort(local.String())
+	if !own.IsValid() || own.Addr().IsLoopback() {
+		own = netip.AddrPortFrom(netip.MustParseAddr("127.0.0.1"), 0)
+		// Connecting a UDP socket sends nothing, and picks the address of the default route.
+		if conn, err := new(net.Dialer).DialContext(ctx, "udp", "192.0.2.1:9"); err == nil {
+			own = conn.LocalAddr().(*net.UDPAddr).AddrPort()
+			conn.Close()
+		}
+	}
+	return netip.AddrPortFrom(own.Addr().Unmap(), listening.Port()).String(), nil
+}
+
+// inCluster reports whether the server can have peers.
+func (s *Server) inCluster() bool { return s.listeners.peer != nil }
+
+func (s *Server) forTenants() tenant.Cluster {
+	if s.node == nil {
+		return nil
+	}
+	return s.node
+}
+
+func (s *Server) elsewhere() func(host string) proxy.Owner {
+	if !s.inCluster() {
+		return nil
+	}
+	return s.node.Elsewhere
+}
+
+// share contends for an engine that other nodes may reach too. Nodes that select other containers of it do not contend.
+func (s *Server) share(engine string) *cluster.Share {
+	settings := s.current()
+	var identify func(context.Context) (string, error)
+	var label string
+	switch {
+	case !s.inCluster():
+		return nil
+	case engine == "docker":
+		identify, label = s.providers.docker.Identity, settings.Docker.RequireLabel
+	case engine == "swarm":
+		identify, label = s.providers.swarm.Identity, settings.Swarm.RequireLabel
+	case engine == "proxmox":
+		// One name for all: each host of a Proxmox cluster has an address of its own.
+		identify = func(context.Context) (string, error) { return "", nil }
+	default:
+		return nil
+	}
+	return s.node.Share(func(ctx context.Context) (string, error) {
+		identity, err := identify(ctx)
+		return fmt.Sprintf("%s %s %s", engine, identity, label), err
+	})
+}
+
+// purgeHomes comes before the files on disk are taken on, which would make a deleted tenant known again.
+func (s *Server) purgeHomes(ctx context.Context, local state.Local) error {
+	deleted, err := s.store.Purges(ctx)
+	for _, key := range deleted {
+		err = cmp.Or(err, local.Forget(key))
+	}
+	return err
+}
+
+// serveCluster begins the node's chores, and answers its peers.
+func (s *Server) serveCluster(admin *api.Admin) {
+	if s.node == nil {
+		return
+	}
+	s.node.Tend(s.tenants, s.proxy.Hosts)
+	if s.inCluster() {
+		s.serveAPI(s.node.Listen(cluster.Admin), admin.PeerHandler())
+		s.serve(s.proxy.ServePeers, s.node.Listen(cluster.Requests))
+		s.proxy.ServePeerStreams(s.node.Listen(cluster.Streams))
+	}
+}
+
+// atEnginesOwner passes calls of Sablier's API to the node that owns the services which opt into it.
+func (s *Server) atEnginesOwner(here http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var peer *cluster.Peer
+		var err error
+		if bookable := s.catalog.Bookable(); len(bookable) > 0 && bookable[0].Share != nil && r.URL.Path != "/health" {
+			peer, err = bookable[0].Share.Locate(r.Context())
+		}
+		if peer != nil {
+			err = peer.Forward(w, r, cluster.Sablier)
+		} else if err == nil {
+			here.ServeHTTP(w, r)
+		}
+		if err != nil {
+			http.Error(w, "The node that owns these services cannot be reached just now.", http.StatusServiceUnavailable)
+		}
+	})
+}
+
+// boundWorkloads warns of those whose tenants cannot move between nodes.
+func boundWorkloads(settings *config.Server, workloads []*config.Workload) (faults config.Faults) {
+	for _, w := range workloads {
+		if settings.Cluster.Peer != "" && !w.Sync.Portable() {
+			faults = append(faults, config.Fault{
+				Severity: config.Warning, Place: "the workload " + w.ID + ": sync", Problem: "no other node can restore its tenants' files",
+				Fix: "give it a sync.sink that all nodes reach, and leave sync.policy.on_claim on", Effect: "each tenant stays with its first node, and is down while that is",
+			})
+		}
+	}
+	return faults
+}
