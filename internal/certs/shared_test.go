@@ -57,7 +57,7 @@ func TestNodesShareOrdersAndAnswerEachOthersChallenges(t *testing.T) {
 }
 
 func TestOutageOfTheDatabaseCostsNoOrderAndNoBackOff(t *testing.T) {
-	s, link := newSite(t, config.HTTP01), pg.NewLink(t, pg.Database(t))
+	s, link := newSite(t, config.HTTP01), testenv.NewLink(t, pg.Database(t))
 	s.options.Storage = sharedAt(t, link.URL)
 	s.start()
 	stored := s.leaf("stored.outage.test")

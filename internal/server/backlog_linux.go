@@ -2,13 +2,23 @@ package server
 
 import (
 	"net"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// ignoreNewClients drops each SYN to l. Closing it would reset the clients that wait
-// to be accepted, who cannot tell that from a lost request. These try again, and are refused.
-func ignoreNewClients(l net.Listener) {
+const (
+	// handshakeWait lets handshakes that have begun finish.
+	handshakeWait = 200 * time.Millisecond
+	// backlogWait bounds the wait for them to be accepted.
+	backlogWait = 5 * time.Second
+)
+
+// closeGently resets no client, who could not tell that from a lost request. A plain
+// Close resets those that wait to be accepted. So it first drops each new SYN,
+// whose sender tries again and is refused.
+func closeGently(l net.Listener) {
+	defer l.Close()
 	const flagsOffset, syn = 13, 0x02 // in the TCP header
 	program := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS, K: flagsOffset},
@@ -16,9 +26,20 @@ func ignoreNewClients(l net.Listener) {
 		{Code: unix.BPF_RET | unix.BPF_K, K: 0},
 		{Code: unix.BPF_RET | unix.BPF_K, K: 1<<32 - 1},
 	}
-	if raw, err := l.(*net.TCPListener).SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // if either fails, the window stays open, and is small
-			_ = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 4, Filter: &program[0]})
-		})
+	raw, err := l.(*net.TCPListener).SyscallConn()
+	if err != nil {
+		return
 	}
+	_ = raw.Control(func(fd uintptr) { // it fails only if l is closed
+		if unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 4, Filter: &program[0]}) != nil {
+			return
+		}
+		for began := time.Now(); time.Since(began) < backlogWait; {
+			time.Sleep(handshakeWait)
+			// For a listener, Unacked is the length of its queue.
+			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err != nil || info.Unacked == 0 {
+				return
+			}
+		}
+	})
 }

@@ -4,4 +4,4 @@ package server
 
 import "net"
 
-func ignoreNewClients(net.Listener) {}
+func closeGently(l net.Listener) { l.Close() }

@@ -5,14 +5,13 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"sync"
 	"time"
 
 	"dormouse/internal/cluster"
 )
 
 const (
-	// backlogWait lets handshakes that have begun finish, and be accepted.
-	backlogWait = 200 * time.Millisecond
 	// farewell outlasts the time for which peers keep an idle connection.
 	farewell = 2 * time.Second
 	// settleTimeout is how long a drain waits for other nodes to take on the claims, which is not needed for safety.
@@ -62,14 +61,14 @@ func (s *Server) leave(ctx context.Context) (handedOver bool) {
 		}
 	}
 	s.proxy.Leave()
-	public := slices.DeleteFunc([]net.Listener{s.listeners.http, s.listeners.https}, func(l net.Listener) bool { return l == nil })
-	for _, l := range public {
-		ignoreNewClients(l)
+	s.node.Listen(cluster.Requests).Close()
+	var closing sync.WaitGroup
+	for _, l := range []net.Listener{s.listeners.http, s.listeners.https} {
+		if l != nil {
+			closing.Go(func() { closeGently(l) })
+		}
 	}
-	time.Sleep(backlogWait)
-	for _, l := range append(public, s.node.Listen(cluster.Requests)) {
-		l.Close()
-	}
+	closing.Wait()
 	time.Sleep(farewell)
 	return handedOver
 }

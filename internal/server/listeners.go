@@ -26,7 +26,7 @@ func (s *Server) listen(ctx context.Context) (all listeners, err error) {
 		if address == "" || err != nil {
 			return nil
 		}
-		l, failure := new(net.ListenConfig).Listen(ctx, "tcp", address)
+		l, failure := listenTCP(ctx, address)
 		if failure != nil {
 			err = fmt.Errorf("open the %s listener: %w; choose another address with --%s", name, failure, name)
 			return nil
@@ -38,6 +38,12 @@ func (s *Server) listen(ctx context.Context) (all listeners, err error) {
 	settings := s.current()
 	all = listeners{open("http", settings.HTTP), open("https", settings.HTTPS), open("admin", settings.Admin), open("sablier", settings.Sablier), open("peer", settings.Cluster.Peer)}
 	return all, err
+}
+
+func listenTCP(ctx context.Context, address string) (net.Listener, error) {
+	var plain net.ListenConfig
+	plain.SetMultipathTCP(false) // such a socket takes no filter, which closeGently needs
+	return plain.Listen(ctx, "tcp", address)
 }
 
 // serve runs a listener's loop, whose failure ends the server.

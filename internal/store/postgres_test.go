@@ -49,7 +49,7 @@ func fillPool(t *testing.T, s *Store) {
 
 func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 	t.Parallel()
-	link := pg.NewLink(t, pg.Database(t))
+	link := testenv.NewLink(t, pg.Database(t))
 	s := connect(t, link.URL)
 	for name, lose := range map[string]func(){"cut off": link.Cut, "stopped": link.Refuse} {
 		addTenant(t, s, "acme")
@@ -76,7 +76,7 @@ func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 func TestNodeThatIsCutOffLosesItsLocks(t *testing.T) {
 	t.Parallel()
 	url := pg.Database(t)
-	link := pg.NewLink(t, url)
+	link := testenv.NewLink(t, url)
 	lost, other := connect(t, link.URL), connect(t, url)
 	tx, err := lost.db.BeginTx(t.Context(), nil)
 	testenv.Check(t, err)

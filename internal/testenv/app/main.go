@@ -6,7 +6,7 @@
 //	app dial ADDRESS       exit 0 if that accepts a connection within four seconds
 //	app write NAME TEXT    write a file of the state directory
 //
-// Under /files/, the server reads and writes the state directory.
+// Under /files/, the server reads and writes the state directory. A POST to /journal appends to a file there.
 package main
 
 import (
@@ -110,6 +110,9 @@ func serve(port string) {
 		if name, ok := strings.CutPrefix(r.URL.Path, "/files/"); ok {
 			serveFile(w, r, stateFile(name), body)
 			return
+		} else if r.URL.Path == "/journal" {
+			journal(w, body)
+			return
 		} else if r.URL.Path == "/hang" {
 			_ = http.NewResponseController(w).Flush()
 			select {}
@@ -169,6 +172,17 @@ func serveFile(w http.ResponseWriter, r *http.Request, file string, body []byte)
 	} else if err := os.WriteFile(file, body, 0o600); err != nil {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
 	}
+}
+
+// journal appends a line to the state file of that name, and says which container did so, and when.
+func journal(w http.ResponseWriter, line []byte) {
+	file, err := os.OpenFile(stateFile("journal"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	must(err)
+	defer file.Close()
+	_, err = file.Write(append(line, '\n'))
+	must(err)
+	host, _ := os.Hostname()
+	fmt.Fprintln(w, time.Now().UnixNano(), cmp.Or(os.Getenv("STATE_DIR"), host))
 }
 
 func askRedis(command string) string {

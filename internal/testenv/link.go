@@ -1,4 +1,4 @@
-package pg
+package testenv
 
 import (
 	"io"
@@ -6,13 +6,11 @@ import (
 	"net/url"
 	"sync"
 	"testing"
-
-	"dormouse/internal/testenv"
 )
 
-// Link is a way to a database that a test can cut.
+// Link is a way to a server that a test can cut.
 type Link struct {
-	// URL names the database by way of the link.
+	// URL names the server by way of the link.
 	URL string
 
 	mu     sync.Mutex
@@ -28,13 +26,13 @@ const (
 	refusing
 )
 
-// NewLink returns a link to the database at a URL.
-func NewLink(tb testing.TB, database string) *Link {
+// NewLink returns a link to the server at a URL.
+func NewLink(tb testing.TB, server string) *Link {
 	tb.Helper()
-	u, err := url.Parse(database)
-	testenv.Check(tb, err)
+	u, err := url.Parse(server)
+	Check(tb, err)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	testenv.Check(tb, err)
+	Check(tb, err)
 	target := u.Host
 	u.Host = listener.Addr().String()
 	l := &Link{URL: u.String()}
