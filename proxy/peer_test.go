@@ -32,8 +32,10 @@ func (l *plainLink) dial(ctx context.Context, address string) (net.Conn, error) 
 	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
-func (l *plainLink) DialRequests(ctx context.Context) (net.Conn, error) { return l.dial(ctx, l.requests) }
-func (l *plainLink) DialStreams(ctx context.Context) (net.Conn, error)  { return l.dial(ctx, l.streams) }
+func (l *plainLink) DialRequests(ctx context.Context) (net.Conn, error) {
+	return l.dial(ctx, l.requests)
+}
+func (l *plainLink) DialStreams(ctx context.Context) (net.Conn, error) { return l.dial(ctx, l.streams) }
 
 // fixedOwner always names one peer.
 type fixedOwner struct{ peer *Peer }
@@ -127,7 +129,7 @@ func TestNodesThatNameEachOtherDoNotLoop(t *testing.T) {
 }
 
 func TestUpgradeByWayOfAPeerHoldsTheOwnersLease(t *testing.T) {
-	r := newRig(t, config.HTTP, upgradingApp("echo", func(conn net.Conn) { _, _ = io.Copy(conn, conn) }))
+	r := newRig(t, config.HTTP, upgradingApp("websocket", func(conn net.Conn) { _, _ = io.Copy(conn, conn) }))
 	r.behindPeer()
 	c := r.upgrade("").echo("hello")
 	r.wantBusy()
