@@ -117,13 +117,15 @@ func TestHoursThatOverlapOrTouchAreOneStretch(t *testing.T) {
 
 func TestOperatorMayPutItToSleepDuringItsHours(t *testing.T) {
 	scenario(t, func(r *rig) {
-		a := r.add("a", awake(0, 18))
-		a.isAwake()
+		a := r.add("a", awake(1, 18))
+		lease := a.take()
+		time.Sleep(2 * time.Hour)
+		lease.Return()
 		r.failsWith(a.Sleep(r.Context()), nil)
 		time.Sleep(time.Hour)
 		a.isAsleep()
 		a.visit()
-		a.sleepsAfter(17 * time.Hour)
+		a.sleepsAfter(15 * time.Hour)
 	})
 }
 

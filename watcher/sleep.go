@@ -33,6 +33,9 @@ func (s *Service) sleepNow(ctx context.Context) error {
 	case s.run != nil && !s.run.up:
 		return fmt.Errorf("%w: it is being started; try again in a moment", ErrBusy)
 	default:
+		if end, during := s.hoursEnd(); during {
+			s.risenFor = end // if it was in use as they began, they have yet to be noticed
+		}
 		s.weigh()
 		s.beginSleep("asked to sleep", false)
 	}

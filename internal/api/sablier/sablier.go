@@ -82,15 +82,15 @@ func (s *Server) poke(ctx context.Context, w http.ResponseWriter, c *call) {
 func (s *Server) dynamic(ctx context.Context, w http.ResponseWriter, c *call) {
 	session := s.book(ended(ctx), c)
 	page := web.Loading{Host: c.displayName, Refresh: c.refresh}
-	for i, service := range c.services {
+	for _, service := range c.services {
 		p := service.Watched.Progress()
 		if !p.Over && p.Expected >= page.Expected {
 			page.Expected, page.Elapsed = p.Expected, time.Since(p.Began)
 		}
 		page.Retry = page.Retry || p.Retry
-		if instance := session.Instances[i].Instance; c.showDetails {
-			page.Steps = append(page.Steps, instance.Name+": "+string(instance.Status))
-		}
+	}
+	if c.showDetails {
+		page.Steps = session.steps()
 	}
 	session.Status.set(w.Header())
 	s.Page().Serve(w, page)

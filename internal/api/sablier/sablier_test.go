@@ -100,11 +100,12 @@ func TestContainerFoundRunningIsReadyAtTheFirstCall(t *testing.T) {
 func TestWaitingPageShowsWhatTheCallAsksFor(t *testing.T) {
 	scenario(t, func(r *rig) {
 		r.add("db", "group=x")
+		r.add("running", "group=x")
 		page := r.answers("dynamic?group=x&theme=ghost&display_name=%3Cb%3E", 200, notReady, 0)
-		if r.contains(page, "&lt;b&gt;", `content="5"`); strings.Contains(page, "db:") {
+		if r.contains(page, "&lt;b&gt;", `content="5"`); strings.Contains(page, "Waiting for db") {
 			r.Error("the page names a container unasked")
 		}
-		r.contains(r.answers("dynamic?group=x&show_details=true&refresh_frequency=2s", 200, notReady, 0), "<li>db: starting</li>", `content="2"`)
+		r.contains(r.answers("dynamic?group=x&show_details=true&refresh_frequency=2s", 200, notReady, 0), "<li>Ready: running</li><li>Waiting for db</li>", `content="2"`)
 
 		r.page, _ = web.ParseTemplate("Wait for {{.Host}}")
 		r.contains(r.answers("dynamic?group=x", 200, notReady, 0), "Wait for x", `content="5"`)

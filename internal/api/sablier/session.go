@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
+	"strings"
 
 	"dormouse/internal/catalog"
 )
@@ -56,6 +57,22 @@ func newSession(services []catalog.Service, errs []error) session {
 		}
 	}
 	return s
+}
+
+// steps describes the session for the waiting page, which shows all but the last step as done.
+func (s session) steps() (steps []string) {
+	var awaited []string
+	for _, m := range s.Instances {
+		if m.Instance.Status == ready {
+			steps = append(steps, "Ready: "+m.Instance.Name)
+		} else {
+			awaited = append(awaited, m.Instance.Name)
+		}
+	}
+	if len(awaited) > 0 {
+		steps = append(steps, "Waiting for "+strings.Join(awaited, ", "))
+	}
+	return steps
 }
 
 func (s session) send(w http.ResponseWriter) {
