@@ -57,5 +57,5 @@ func TestTenantsPortIsGuessedUnlessSet(t *testing.T) {
 
 func TestTenantRouteKeepsItsGuard(t *testing.T) {
 	route := workloadWith(t, "route: {header: T, port: 80, middlewares: {cidr_whitelist: {allow: [10.0.0.0/8]}}}").Route
-	same(t, describe([]Route{route.Backend}), "of the workload http :80 [10.0.0.0/8]")
+	same(t, describe([]Route{route.Backend}), "w http :80 [10.0.0.0/8]")
 }

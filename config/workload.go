@@ -114,6 +114,9 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 	if r.faults.HasErrors() {
 		return nil, r.faults
 	}
+	if r.Route != nil {
+		r.Route.Backend.Alias = r.ID // which a header may name
+	}
 	return &r.Workload, r.faults
 }
 
