@@ -83,6 +83,7 @@ func TestSabliersAPIBehindOtherProxies(t *testing.T) {
 	blocking := "http://" + api + "/api/strategies/blocking?"
 	path := "/a?names=" + other // a visitor's query is for the app alone
 	b := newBrowser(t)
+	b.open("about:blank") // Chromium's start must not use up the patience with a closed port
 
 	for _, program := range []string{"nginx", "caddy"} {
 		t.Log("behind", program)

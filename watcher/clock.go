@@ -7,9 +7,9 @@ import (
 	"dormouse/provider"
 )
 
-// maxUnwatchedHours bounds a timer that stands for a time of day: the wall
+// maxWallClockWait bounds a timer that stands for a time of day: the wall
 // clock may be set, or the machine suspended.
-const maxUnwatchedHours = 5 * time.Minute
+const maxWallClockWait = 5 * time.Minute
 
 // touch restarts the idle clock for something other than a client. A service
 // without a timeout of its own has no reason to outstay its dependents.
@@ -86,7 +86,7 @@ func (s *Service) nextChore() (at time.Time, due bool) {
 		at = at.Add(-weighAhead)
 	}
 	if rise, scheduled := s.riseTime(); scheduled && !s.gone {
-		if soon := time.Now().Add(maxUnwatchedHours); rise.After(soon) {
+		if soon := time.Now().Add(maxWallClockWait); rise.After(soon) {
 			rise = soon
 		}
 		if !due || rise.Before(at) {

@@ -48,7 +48,7 @@ func TestStatusNamesTheOldestOfACrowd(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a")
 		first := a.takeAs(Visitor{What: "gone"})
-		for _, name := range strings.Fields("b c d e f") {
+		for name := range strings.FieldsSeq("b c d e f") {
 			if time.Sleep(time.Second); name == "e" {
 				first.Return() // its line is used again
 			}
