@@ -211,3 +211,16 @@ func TestAnyNodeReachesAnothersOwnRoute(t *testing.T) {
 	testenv.Eventually(t, "the other node serves it", func() bool { return b.Get("site.example.com") == ok("GET / ") })
 	want(t, b.Get("nothing.example.com").Status, http.StatusNotFound)
 }
+
+func TestDashboardShowsTheNodes(t *testing.T) {
+	nodes := newCluster(t, 2, "", roomy)
+	nodes[0].Claim("acme")
+	nodes[1].Do("node", "drain")
+	b := dashboardBrowser(t, nodes[0].Do("dashboard"))
+	for _, text := range []string{"Serving", "1 claim", "this one", "Drained", nodes[1].Installation()[:8]} {
+		b.hasText("#nodes", text)
+	}
+	b.portray("dashboard-nodes", 1200)
+	nodes[0].AwaitMetric("node_tenants 1")
+	nodes[0].AwaitMetric("node_live 1")
+}

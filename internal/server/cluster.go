@@ -13,6 +13,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/cluster"
+	"dormouse/internal/metrics"
 	"dormouse/internal/state"
 	"dormouse/internal/tenant"
 	"dormouse/proxy"
@@ -119,10 +120,11 @@ func (s *Server) purgeHomes(ctx context.Context, local state.Local) error {
 }
 
 // serveCluster begins the node's chores, and answers its peers.
-func (s *Server) serveCluster(admin *api.Admin) {
+func (s *Server) serveCluster(admin *api.Admin, counts *metrics.Metrics) {
 	if s.node == nil {
 		return
 	}
+	counts.IncludeNode(s.node)
 	s.node.Tend(s.tenants, s.proxy.Hosts)
 	if s.inCluster() {
 		s.serveAPI(s.node.Listen(cluster.Admin), admin.PeerHandler())

@@ -162,7 +162,7 @@ func (s *Server) start(ctx context.Context, token string) error {
 		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
 		Metrics: counts.Handler(s.view, s.tenants.View), History: past, Cluster: s.node, Drain: s.drain,
 	}
-	s.serveCluster(&routes)
+	s.serveCluster(&routes, counts)
 	s.serveAPI(l.admin, routes.Handler())
 	s.serve(s.proxy.Serve, l.http)
 	if l.https != nil {

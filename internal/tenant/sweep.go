@@ -11,6 +11,8 @@ const (
 	// sweepInterval is how late a limit, a timeout or a retry may be acted on.
 	sweepInterval = 200 * time.Millisecond
 	flushInterval = time.Second
+	// sharedFlushInterval spares a database that takes the times of many nodes.
+	sharedFlushInterval = 10 * time.Second
 	// stableAfter is how long a container has to last for its death not to count as one of a series.
 	stableAfter = time.Minute
 )
@@ -131,9 +133,13 @@ func (m *Manager) releaseIfIdle(s *seat) error {
 }
 
 func (m *Manager) flushUntilClosed() {
+	interval := flushInterval
+	if m.Cluster != nil {
+		interval = sharedFlushInterval
+	}
 	for {
 		select {
-		case <-time.After(flushInterval):
+		case <-time.After(interval):
 			m.flush(m.ctx)
 		case <-m.ctx.Done():
 			return
@@ -142,7 +148,7 @@ func (m *Manager) flushUntilClosed() {
 }
 
 // flush writes the times that have changed, in one transaction. Keeping that off
-// the path of requests costs a crash at most a second of them.
+// the path of requests costs a crash at most an interval of them.
 func (m *Manager) flush(ctx context.Context) {
 	m.flushing <- struct{}{}
 	defer func() { <-m.flushing }()

@@ -11,6 +11,7 @@ const services = new Services(redraw), tenants = new Tenants(), activity = new A
 const refreshOverview = throttled(2000, async () => {
   const overview = await get("services");
   services.replace(overview.services);
+  drawNodes(overview.nodes ?? []);
   drawPools(overview.pools);
   drawFaults(overview);
 });

@@ -1,4 +1,16 @@
-// Pools, their tenants, and the cache of the tenants' files.
+// Nodes, pools, their tenants, and the cache of the tenants' files.
+
+const nodeTones = { serving: "good", draining: "busy", drained: "down", stopped: "up", lost: "bad" };
+
+function drawNodes(nodes) {
+  element("nodes").hidden = !nodes.length;
+  list(element("node-list"), "node-row", nodes, (node) => node.id, (part, node) => {
+    write(part("strong"), node.host);
+    mark(part(".state"), nodeTones[node.state], capital(node.state));
+    write(part(".address"), joined(node.id.slice(0, 8), node.address, node.self && "this one"));
+    write(part(".claims"), count(node.claims, "claim"));
+  });
+}
 
 function drawPools(pools) {
   element("pools").hidden = !pools.length;

@@ -1,0 +1,97 @@
+package cluster
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"testing"
+	"time"
+
+	"dormouse/internal/store"
+	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/pg"
+)
+
+func join(t *testing.T, database, id string, ttl time.Duration) *Node {
+	t.Helper()
+	log := slog.New(slog.DiscardHandler)
+	db, err := store.Connect(t.Context(), database, log)
+	testenv.Check(t, err)
+	t.Cleanup(func() { db.Close() })
+	db.ActAs(id)
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	testenv.Check(t, err)
+	n, err := Join(t.Context(), Options{Store: db, ID: id, Listener: l, Address: l.Addr().String(), TTL: ttl, Log: log, Fail: func(err error) { t.Error(err) }})
+	testenv.Check(t, err)
+	t.Cleanup(n.Close)
+	return n
+}
+
+func TestLinkAdmitsOnlyNodesOfTheSameDatabase(t *testing.T) {
+	t.Parallel()
+	database := pg.Database(t)
+	n, friend, stranger := join(t, database, "a", time.Minute), join(t, database, "b", time.Minute), join(t, pg.Database(t), "c", time.Minute)
+	go func() {
+		for conn, err := n.Listen(Admin).Accept(); err == nil; conn, err = n.Listen(Admin).Accept() {
+			conn.Close()
+		}
+	}()
+	defer n.Listen(Admin).Close()
+	greeted := func(config *tls.Config) bool {
+		config.ServerName = string(Admin)
+		conn, err := tls.Dial("tcp", n.Address, config)
+		if err != nil {
+			return false
+		}
+		defer conn.Close()
+		// A refusal is an alert, where the hang-up of one who was let in is a clean end.
+		_, err = io.ReadAll(conn)
+		return err == nil
+	}
+	forged := stranger.link.tls.Clone()
+	forged.InsecureSkipVerify = true
+	if !greeted(friend.link.tls.Clone()) || greeted(forged) || greeted(&tls.Config{InsecureSkipVerify: true}) {
+		t.Error("want only the node of the same database let in")
+	}
+	if _, err := friend.link.dial(t.Context(), t.Context(), stranger.Address, Admin); err == nil {
+		t.Error("a node has taken a stranger for its peer")
+	}
+}
+
+func TestTenureEndsBeforeAnotherNodeCanOwn(t *testing.T) {
+	t.Parallel()
+	database, key := pg.Database(t), store.Key{Pool: "p", Tenant: "acme"}
+	link := testenv.NewLink(t, database)
+	cutOff, heir := join(t, link.URL, "a", 5*time.Second), join(t, database, "b", time.Minute)
+	_, tenure, err := cutOff.Own(t.Context(), key)
+	testenv.Check(t, err)
+	link.Cut()
+	testenv.Eventually(t, "the other node owns it", func() bool { _, _, err := heir.Own(t.Context(), key); return err == nil })
+	if _, known := cutOff.Known(key); known || !errors.Is(context.Cause(tenure), ErrLapsed) {
+		t.Fatalf("the first owner goes on: its tenure has %v", context.Cause(tenure))
+	}
+	link.Mend()
+	testenv.Eventually(t, "the first node is back", cutOff.Live)
+	if peer, err := cutOff.Find(t.Context(), key, Terms{MaxSize: 1}); err != nil || peer == nil || peer.ID != heir.ID {
+		t.Fatalf("found %v, %v; want the heir", peer, err)
+	}
+}
+
+func TestBoundTenantWaitsForItsOwnNode(t *testing.T) {
+	t.Parallel()
+	database, key := pg.Database(t), store.Key{Pool: "p", Tenant: "acme"}
+	lost, other := join(t, database, "a", time.Minute), join(t, database, "b", time.Minute)
+	_, _, err := lost.Own(t.Context(), key)
+	testenv.Check(t, err)
+	lost.Close()
+	pg.Exec(t, database, `UPDATE nodes SET expires_at = 1 WHERE id = 'a'`)
+	if _, err := other.Find(t.Context(), key, Terms{Bound: true}); err == nil {
+		t.Error("a tenant whose files are on a lost node was placed")
+	}
+	if peer, err := other.Find(t.Context(), key, Terms{}); peer != nil || err != nil {
+		t.Errorf("found %v, %v; want this node", peer, err)
+	}
+}

@@ -1,0 +1,139 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/pg"
+)
+
+var acme = Key{"p", "acme"}
+
+// enrolled returns the stores of so many nodes, each in its first run.
+func enrolled(t *testing.T, count int) (nodes []*Store) {
+	t.Helper()
+	t.Parallel()
+	url := pg.Database(t)
+	for i := range count {
+		s := connect(t, url)
+		s.ActAs(fmt.Sprint("n", i))
+		_, err := s.Enrol(t.Context(), "host", s.node, time.Hour)
+		testenv.Check(t, err)
+		nodes = append(nodes, s)
+	}
+	return nodes
+}
+
+func expire(t *testing.T, s *Store) {
+	t.Helper()
+	testenv.Check(t, s.Revive(t.Context(), 1, -time.Second))
+}
+
+func own(t *testing.T, s *Store) Deed {
+	t.Helper()
+	deed, err := s.Own(t.Context(), acme)
+	testenv.Check(t, err)
+	return deed
+}
+
+func failsWith(t *testing.T, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got %v; want %v", err, want)
+	}
+}
+
+func TestLostNodesClaimPassesToOneHeir(t *testing.T) {
+	nodes, ctx, created := enrolled(t, 6), t.Context(), time.UnixMilli(1e12)
+	lost, first := nodes[0], own(t, nodes[0])
+	testenv.Check(t, errors.Join(lost.PutContainer(ctx, Container{ID: "c", Pool: "p", Status: Warm}), lost.BeginClaim(ctx, acme, "c", created)))
+	_, err := nodes[1].Own(ctx, acme)
+	failsWith(t, err, ErrNotOwner)
+
+	expire(t, lost)
+	failsWith(t, lost.Renew(ctx, 1, time.Hour), ErrExpired)
+	orphans, err := nodes[1].Orphans(ctx, 10)
+	same(t, []any{orphans, err}, []any{[]Key{acme}, nil})
+	var heirs atomic.Int64
+	var rivals sync.WaitGroup
+	for _, s := range nodes[1:] {
+		rivals.Go(func() {
+			if deed, err := s.Own(ctx, acme); !errors.Is(err, ErrNotOwner) {
+				heirs.Add(1)
+				same(t, []any{err, deed.Epoch > first.Epoch, deed.Claim.Created}, []any{nil, true, created})
+			}
+		})
+	}
+	rivals.Wait()
+	same(t, heirs.Load(), 1)
+
+	testenv.Check(t, lost.Revive(ctx, 1, time.Hour))
+	failsWith(t, lost.Reserve(ctx, acme, "c", created), ErrNotOwner)
+	failsWith(t, lost.Expire(ctx, acme, "c", Expiry{Code: "late"}), ErrNotOwner)
+	failsWith(t, lost.DeleteTenant(ctx, acme), ErrNotOwner)
+	holdings, err := lost.Holdings(ctx)
+	testenv.Check(t, err)
+	same(t, []any{holdings[0].Status, holdings[0].Tenant}, []any{Retiring, ""})
+}
+
+func TestRevivalAndTakeoverNeverBothWin(t *testing.T) {
+	nodes, ctx := enrolled(t, 2), t.Context()
+	for i := range 100 {
+		key := Key{"p", fmt.Sprint(i)}
+		_, err := nodes[0].Own(ctx, key)
+		testenv.Check(t, err)
+		expire(t, nodes[0])
+		taken := make(chan error)
+		go func() {
+			_, err := nodes[1].Own(ctx, key)
+			taken <- err
+		}()
+		time.Sleep(time.Duration(i) * 20 * time.Microsecond) // to meet each of the takeover's steps
+		testenv.Check(t, nodes[0].Revive(ctx, 1, time.Hour))
+		kept, err := nodes[0].deeds(ctx, ` AND name = $2`, key.Tenant)
+		same(t, []any{err, <-taken == nil}, []any{nil, len(kept) == 0})
+	}
+}
+
+func TestHandedOverClaimWaitsForItsNextOwner(t *testing.T) {
+	nodes, ctx := enrolled(t, 2), t.Context()
+	claim := Claim{Created: time.UnixMilli(1), Active: time.UnixMilli(2), Used: time.UnixMilli(3)}
+	own(t, nodes[0])
+	testenv.Check(t, nodes[0].Disown(ctx, acme, claim))
+	same(t, own(t, nodes[1]).Claim, claim)
+	testenv.Check(t, errors.Join(nodes[1].PutContainer(ctx, Container{ID: "c", Pool: "p"}), nodes[1].BeginClaim(ctx, acme, "c", claim.Created)))
+	same(t, own(t, nodes[1]).Claim, Claim{})
+}
+
+func TestPoolsSizeCountsEveryLiveNode(t *testing.T) {
+	nodes, ctx := enrolled(t, 4), t.Context()
+	var rivals sync.WaitGroup
+	for i := range 20 {
+		rivals.Go(func() {
+			if err := nodes[i%3].AddContainer(ctx, Container{ID: fmt.Sprint(i), Pool: "p"}, 5); err != nil {
+				same(t, err.Error(), "write to the database: "+ErrNoPlace.Error())
+			}
+		})
+	}
+	rivals.Wait()
+	size, err := nodes[3].PoolSize(ctx, "p")
+	same(t, []any{size, err}, []any{5, nil})
+	for _, s := range nodes[:3] {
+		expire(t, s)
+	}
+	testenv.Check(t, nodes[3].AddContainer(ctx, Container{ID: "more", Pool: "p"}, 1))
+}
+
+func TestCopyOfALiveNodeCannotEnrol(t *testing.T) {
+	s, ctx := enrolled(t, 1)[0], t.Context()
+	_, err := s.Enrol(ctx, "another host", s.node, time.Hour)
+	failsWith(t, err, ErrTwin)
+	run, err := s.Enrol(ctx, "host", s.node, time.Hour) // a restart after a crash
+	same(t, []any{run, err}, []any{int64(2), nil})
+	failsWith(t, s.Revive(ctx, 1, time.Hour), ErrTwin)
+}
