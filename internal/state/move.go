@@ -3,10 +3,14 @@ package state
 import (
 	"cmp"
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 func ignoreMissing(err error) error {
@@ -60,7 +64,7 @@ func moveChildren(from, to string, makeWay func(path string) error) error {
 	if err != nil || len(children) == 0 {
 		return err
 	}
-	for _, name := range children {
+	for _, name := range moveIntoEmpty(from, to, children) {
 		target := filepath.Join(to, name)
 		if _, err := os.Lstat(target); err == nil {
 			if err := makeWay(target); err != nil {
@@ -72,6 +76,27 @@ func moveChildren(from, to string, makeWay func(path string) error) error {
 		}
 	}
 	return syncDir(to)
+}
+
+// moveIntoEmpty is moveChildren's short way, which a claim waits for: with nothing
+// in the way, a child takes one call and no walk of a path. It returns those that are left.
+func moveIntoEmpty(from, to string, children []string) []string {
+	source, err := os.Open(from)
+	if err != nil {
+		return children
+	}
+	defer source.Close()
+	target, err := os.Open(to)
+	if err != nil {
+		return children
+	}
+	defer target.Close()
+	if _, err := target.Readdirnames(1); !errors.Is(err, io.EOF) {
+		return children
+	}
+	return slices.DeleteFunc(children, func(name string) bool {
+		return unix.Renameat(int(source.Fd()), name, int(target.Fd()), name) == nil
+	})
 }
 
 func moveInto(path, dir string) error {
