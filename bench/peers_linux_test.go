@@ -169,6 +169,7 @@ func (f *field) haproxy() front {
 	p.pid = f.start(p.tcp, "haproxy", "-db", "-f", f.write("haproxy.cfg", fmt.Sprintf(`
 		global
 			maxconn 2048
+			tune.pipesize 1048576
 		defaults
 			timeout connect 10s
 			timeout client 2m

@@ -68,11 +68,7 @@ func (p *Proxy) backend(route *Route, target *watcher.Target) *backend {
 	if !known {
 		context.AfterFunc(target.Context, func() {
 			p.backends.Delete(target)
-			if b.pool != nil {
-				b.pool.close()
-			}
-			b.requests.CloseIdleConnections()
-			b.upgrades.CloseIdleConnections()
+			b.close()
 		})
 	}
 	return b
@@ -116,6 +112,14 @@ func newBackend(route *Route, target *watcher.Target) *backend {
 		b.pool = &pool{target: target, headerTimeout: route.ResponseHeaderTimeout}
 	}
 	return b
+}
+
+func (b *backend) close() {
+	if b.pool != nil {
+		b.pool.close()
+	}
+	b.requests.CloseIdleConnections()
+	b.upgrades.CloseIdleConnections()
 }
 
 func (b *backend) deliver(d *delivery) (*http.Response, error) {

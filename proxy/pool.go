@@ -26,6 +26,7 @@ var errUnsure = errors.New("not a request for the pool")
 type pool struct {
 	target        *watcher.Target
 	headerTimeout time.Duration
+	texts         sync.Pool // of buffers for requests
 
 	mu     sync.Mutex
 	idle   []*pooledConn // the longest idle first
@@ -38,7 +39,15 @@ func (p *pool) deliver(d *delivery) (*http.Response, error) {
 	if r.Method != http.MethodGet && r.Method != http.MethodHead || r.Body != nil || r.Header["Upgrade"] != nil {
 		return nil, errUnsure
 	}
-	c, err := p.send(d)
+	text, _ := p.texts.Get().(*bytes.Buffer)
+	if text == nil {
+		text = new(bytes.Buffer)
+	}
+	if text.Reset(); r.Write(text) != nil || text.Len() > maxPooledRequest {
+		return nil, errUnsure
+	}
+	c, err := p.send(d, text.Bytes())
+	p.texts.Put(text)
 	if err != nil {
 		return nil, err
 	}
@@ -46,7 +55,7 @@ func (p *pool) deliver(d *delivery) (*http.Response, error) {
 }
 
 // send returns the connection on which the request has gone out.
-func (p *pool) send(d *delivery) (*pooledConn, error) {
+func (p *pool) send(d *delivery, text []byte) (*pooledConn, error) {
 	ctx := d.request.Context()
 	for ctx.Err() == nil {
 		var c *pooledConn
@@ -60,13 +69,7 @@ func (p *pool) send(d *delivery) (*pooledConn, error) {
 			}
 			c = newPooledConn(p, conn.(*net.TCPConn))
 		}
-		c.text.Reset()
-		if d.request.Write(&c.text) != nil || c.text.Len() > maxPooledRequest {
-			c.text, d.reused = bytes.Buffer{}, false
-			p.put(c)
-			return nil, errUnsure
-		}
-		if c.send(ctx, d.reused) {
+		if c.send(ctx, text, d.reused) {
 			d.connected.Store(true)
 			return c, nil
 		}

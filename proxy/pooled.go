@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -27,8 +26,7 @@ type pooledConn struct {
 	pool      *pool
 	idleSince time.Time
 
-	text bytes.Buffer // of the request
-	in   *bufio.Reader
+	in *bufio.Reader
 	// allowance is how much more may be read, and failure why no more can.
 	allowance int
 	failure   error
@@ -60,13 +58,13 @@ func (c *pooledConn) Read(p []byte) (n int, err error) {
 	return n, c.failure
 }
 
-// send sends the text, unless the app has closed the connection or written to it while it
+// send sends a request, unless the app has closed the connection or written to it while it
 // was idle: such bytes would be taken for the answer. A failure to write is left for the
 // read to find, since the app may have answered before it hung up.
-func (c *pooledConn) send(ctx context.Context, reused bool) (sent bool) {
+func (c *pooledConn) send(ctx context.Context, text []byte, reused bool) (sent bool) {
 	c.unwatch = context.AfterFunc(ctx, func() { c.Close() })
 	if !reused {
-		c.write()
+		c.write(text)
 		return true
 	}
 	// Waiting for the answer takes a read that finds nothing. Made first, it doubles as the check.
@@ -79,7 +77,7 @@ func (c *pooledConn) send(ctx context.Context, reused bool) (sent bool) {
 			return true
 		}
 		sent = true
-		return !c.write()
+		return !c.write(text)
 	})
 	if !sent {
 		c.release(false)
@@ -87,8 +85,8 @@ func (c *pooledConn) send(ctx context.Context, reused bool) (sent bool) {
 	return sent
 }
 
-func (c *pooledConn) write() (ok bool) {
-	_, err := c.Write(c.text.Bytes())
+func (c *pooledConn) write(text []byte) (ok bool) {
+	_, err := c.Write(text)
 	if limit := c.pool.headerTimeout; limit > 0 {
 		_ = c.SetReadDeadline(time.Now().Add(limit)) // if it is closed, the read says so
 	}

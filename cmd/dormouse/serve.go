@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"dormouse/config"
+	"dormouse/internal/headroom"
 	"dormouse/internal/server"
 )
 
@@ -41,6 +42,7 @@ and on SIGHUP.`,
 			if err != nil {
 				return err
 			}
+			go headroom.Keep(cmd.Context()) // which ends with the process
 			return s.Wait(cmd.Context())
 		},
 	}
