@@ -1,0 +1,3 @@
+# The server file of stack.yaml.
+swarm:
+  enabled: true
