@@ -1,0 +1,32 @@
+package catalog
+
+import (
+	"testing"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+func stacked(stack, service string, labels ...string) provider.Container {
+	return box(stack+"_"+service, append(labels, config.StackLabel+"="+stack)...)
+}
+
+func TestSwarmDependencyIsLookedForInItsStackFirst(t *testing.T) {
+	view := Preview([]Engine{Swarm(nil, config.Swarm{}, config.DefaultSleep())}, [][]provider.Container{{
+		box("db"), stacked("a", "db"), stacked("b", "cache"),
+		stacked("a", "web", "proxy.depends_on=db,b_cache"),
+		stacked("b", "web", "proxy.depends_on=db"),
+	}})
+	same(t, describe(view), "a_db[] a_web[a_web]>a_db,b_cache b_cache[] b_web[b_web]>db db[]")
+	same(t, view.Faults, nil)
+}
+
+func TestTasksAreLeftToSwarm(t *testing.T) {
+	containers := [][]provider.Container{{box("plain", "proxy.aliases=plain"), box("web.1", "proxy.aliases=web", taskLabel+"=web"), box("db.1", taskLabel+"=db")}}
+	view := Preview([]Engine{docker(nil).WithoutTasks(true)}, containers)
+	same(t, describe(view), "plain[plain]")
+	same(t, len(view.Faults), 1)
+	same(t, view.Faults[0].Service, "web.1")
+
+	same(t, describe(Preview([]Engine{docker(nil).WithoutTasks(false)}, containers)), "plain[plain] web.1[web]")
+}
