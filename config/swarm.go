@@ -10,6 +10,8 @@ import (
 const (
 	// StackLabel names the stack that a Swarm service belongs to.
 	StackLabel = "com.docker.stack.namespace"
+	// TaskLabel is on each container that Swarm has made, and names its service.
+	TaskLabel = "com.docker.swarm.service.name"
 	// ReplicasLabel holds the replica count that a Swarm service is woken to.
 	ReplicasLabel = "dormouse.replicas"
 )

@@ -22,6 +22,7 @@ func TestExamplesPassCheck(t *testing.T) {
 	}
 	for example, route := range map[string]string{
 		".":            "files.*",
+		"swarm":        "No routes",
 		"https":        "nas.example.com",
 		"tenants":      "{tenant}.notes.example.com",
 		"behind-proxy": "No routes",

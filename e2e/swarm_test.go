@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bufio"
+	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -16,18 +17,22 @@ import (
 	"dormouse/internal/testenv"
 )
 
+var swarmUpdates = flag.Bool("swarm-updates", false, "also replace the server and the tasks in TestSwarmStack")
+
 // stackChanges fits the example to images made here, and to one node without a database.
 // Each of the wiki's tasks serves its own /etc, and so tells its host name.
 const stackChanges = `version: "3.8"
 services:
   dormouse:
-    command: [serve, --drain-timeout, "0"]
+    command: [serve, --drain-timeout, "0", --workloads, /workloads]
+    configs: [{source: notes, target: /workloads/notes.yaml}]
     ports: [{mode: host, published: 8000, target: 8000}]
     deploy: {update_config: {delay: 0s}}
   database:
     deploy: {replicas: 0}
   wiki:
     image: %[1]s
+    command: [-linger, 500ms]
     environment: {STATE_DIR: /etc}
     labels: {proxy.aliases: misplaced}
     deploy:
@@ -35,6 +40,8 @@ services:
       labels: {proxy.aliases: "wiki,raw", proxy.raw.scheme: tcp, proxy.raw.port: "8000:80"}
   redis:
     image: %[1]s
+configs:
+  notes: {file: %[2]s}
 `
 
 // swarmStack is the example's, on a manager and a worker. Dormouse runs on the first.
@@ -51,7 +58,12 @@ func deployStack(t *testing.T) *swarmStack {
 	image := testenv.Distribute(t, nodes[:1], testenv.Image{
 		Name: "dormouse", Copy: map[string]string{"/dormouse": suite.Dormouse(t)}, Changes: []string{`ENTRYPOINT ["/dormouse"]`},
 	})
-	changes := writeFile(t, t.TempDir(), "changes.yaml", fmt.Sprintf(stackChanges, testenv.Distribute(t, nodes, suite.AppImage(t))))
+	app, dir := testenv.Distribute(t, nodes, suite.AppImage(t)), t.TempDir()
+	workload := writeFile(t, dir, "notes.yaml", "image: "+app+`
+route: {host: "{tenant}.notes.example.com", port: 80, tenants: any}
+pool: {min_size: 0}`)
+	changes := writeFile(t, dir, "changes.yaml", fmt.Sprintf(stackChanges, app, workload))
+	s.manager.Do(t, "network", "create", "--driver", "bridge", "--scope", "swarm", "dormouse-gateway")
 	testenv.Run(t, "env", "DORMOUSE_IMAGE="+image, "DATABASE_PASSWORD=unused", "docker", "--host", s.manager.Host,
 		"stack", "deploy", "--resolve-image", "never", "-c", "../examples/swarm/stack.yaml", "-c", changes, "edge")
 	return s
@@ -74,14 +86,18 @@ func (s *swarmStack) replicas(service string) string {
 	return s.manager.Do(s.t, "service", "inspect", "--format", "{{.Spec.Mode.Replicated.Replicas}}", "edge_"+service)
 }
 
-// ask returns the host name of the task that answers.
-func (s *swarmStack) ask() testenv.Answer {
-	req, err := http.NewRequestWithContext(s.t.Context(), http.MethodGet, "http://"+s.manager.IP+"/files/hostname", nil)
+func (s *swarmStack) request(method, host, path, body string) testenv.Answer {
+	req, err := http.NewRequestWithContext(s.t.Context(), method, "http://"+s.manager.IP+path, strings.NewReader(body))
 	if err != nil {
 		return testenv.Answer{Body: err.Error()}
 	}
-	req.Host = "wiki.example.com"
+	req.Host = host
 	return testenv.Send(req)
+}
+
+// ask returns the host name of the wiki's task that answers.
+func (s *swarmStack) ask() testenv.Answer {
+	return s.request(http.MethodGet, "wiki.example.com", "/files/hostname", "")
 }
 
 // awaitTasks waits until requests are spread evenly over n tasks, and returns their host names.
@@ -135,7 +151,8 @@ func (s *swarmStack) underLoad(change func()) {
 	defer done.Store(true)
 	client.Go(func() {
 		for ; !done.Load(); time.Sleep(10 * time.Millisecond) {
-			if answer := s.ask(); answer.Status != http.StatusOK {
+			// Unlike the path of a file, this one tells if the task has had its signal to stop.
+			if answer := s.request(http.MethodGet, "wiki.example.com", "/", ""); answer.Status != http.StatusOK {
 				s.t.Errorf("got %+v", answer)
 			}
 		}
@@ -156,24 +173,28 @@ func TestSwarmStack(t *testing.T) {
 	contains(t, s.dormouse("check"), "it is a task of the Swarm service edge_wiki")
 	want(t, strings.Contains(s.dormouse("status"), "misplaced"), false)
 
+	t.Log("a tenant runs on the node's own engine")
+	want(t, s.request(http.MethodPut, "acme.notes.example.com", "/files/note", "kept"), ok(""))
+	want(t, s.dormouse("tenant", "read", "acme", "note"), "kept")
+
 	t.Log("a changed label applies, and the service sleeps with its dependency")
 	s.update("wiki", "--label-add proxy.idle_timeout=1s")
 	awaitStatus(`"state":"napping"`, "edge_wiki", "--json")
 	awaitStatus(`"state":"napping"`, "edge_redis", "--json")
 	want(t, s.replicas("wiki")+s.replicas("redis"), "00")
 
-	t.Log("a new server refuses a pause, and wakes it to its former count")
+	if *swarmUpdates {
+		t.Log("the server is replaced")
+		before := s.manager.Do(t, "ps", "--quiet", "--filter", "name=edge_dormouse")
+		s.update("dormouse", "--force")
+		testenv.Eventually(t, "the old one has gone", func() bool { return !strings.Contains(s.manager.Do(t, "ps", "--quiet"), before) })
+	}
+
+	t.Log("a pause is refused, and a request wakes it to its former count")
 	s.update("wiki", "--label-add proxy.stop_method=pause")
-	before := s.manager.Do(t, "ps", "--quiet", "--filter", "name=edge_dormouse")
-	s.update("dormouse", "--force")
-	testenv.Eventually(t, "the server has been replaced", func() bool {
-		return !strings.Contains(s.manager.Do(t, "ps", "--quiet"), before)
-	})
 	awaitStatus("cannot be paused")
 	contains(t, s.dormouse("check"), "proxy.stop_method", "cannot be paused")
-	began := time.Now()
 	want(t, s.ask().Status, http.StatusOK)
-	t.Log("the wake took", time.Since(began))
 	want(t, s.replicas("wiki")+s.replicas("redis"), "21")
 	s.awaitTasks(2)
 
@@ -199,4 +220,15 @@ func TestSwarmStack(t *testing.T) {
 	})
 	want(t, s.awaitTasks(3)[stays], 2)
 	want(t, stream(), stays)
+
+	if *swarmUpdates {
+		t.Log("no request fails in a rolling update")
+		s.underLoad(func() {
+			s.update("wiki", "--force --update-monitor 1s")
+			testenv.Eventually(t, "the update is complete", func() bool {
+				return strings.Contains(s.manager.Do(t, "service", "inspect", "--format", "{{json .UpdateStatus}}", "edge_wiki"), `"completed"`)
+			})
+		})
+		want(t, s.awaitTasks(3)[stays], 0)
+	}
 }

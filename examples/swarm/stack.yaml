@@ -1,6 +1,7 @@
 # Dormouse on every manager of a Swarm, as one cluster. See docs/swarm.md.
 # Try it:  sudo mkdir -p /var/lib/dormouse                (on each manager)
 #          docker node update --label-add dormouse.database=true NODE
+#          docker network create --driver bridge --scope swarm dormouse-gateway
 #          export DORMOUSE_IMAGE=registry.example.com/dormouse DATABASE_PASSWORD=...
 #          docker stack deploy -c examples/swarm/stack.yaml edge
 #          curl -H 'Host: wiki.example.com' http://NODE/
@@ -16,7 +17,7 @@ services:
       PGPASSWORD: ${DATABASE_PASSWORD:?choose a password for PostgreSQL}
     configs:
       - {source: settings, target: /etc/dormouse/dormouse.yaml}
-    networks: [apps, cluster]
+    networks: [apps, cluster, gateway]
     ports: # the routing mesh would hide each client's address
       - {mode: host, published: 80, target: 80}
     volumes:
@@ -69,6 +70,11 @@ services:
 networks:
   apps:
   cluster:
+  # Without a bridge, the engine would move dormouse's default route and ports to a
+  # tenant's network. A stack file cannot make one.
+  gateway:
+    name: dormouse-gateway
+    external: true
 
 volumes:
   database:

@@ -5,9 +5,6 @@ import (
 	"dormouse/provider"
 )
 
-// taskLabel is on each container that Swarm has made, and names its service.
-const taskLabel = "com.docker.swarm.service.name"
-
 // Swarm is the engine whose services are described by their labels.
 func Swarm(p provider.Provider, settings config.Swarm, defaults config.Sleep) Engine {
 	return Engine{Name: "swarm", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
@@ -24,12 +21,12 @@ func (e Engine) WithoutTasks(swarm bool) Engine {
 	describe := e.Describe
 	e.Describe = func(c provider.Container) (config.Service, config.Faults, bool) {
 		service, faults, selected := describe(c)
-		if !swarm || !selected || c.Labels[taskLabel] == "" {
+		if !swarm || !selected || c.Labels[config.TaskLabel] == "" {
 			return service, faults, selected
 		}
 		return config.Service{Name: c.Name, Sleep: config.DefaultSleep()}, config.Faults{{
 			Severity: config.Warning, Service: c.Name, Place: "the container's labels",
-			Problem: "it is a task of the Swarm service " + c.Labels[taskLabel] + ", and only a service's own labels are read",
+			Problem: "it is a task of the Swarm service " + c.Labels[config.TaskLabel] + ", and only a service's own labels are read",
 			Fix:     `move them under "deploy: labels:"`, Effect: "they are ignored",
 		}}, false
 	}

@@ -22,7 +22,7 @@ func TestSwarmDependencyIsLookedForInItsStackFirst(t *testing.T) {
 }
 
 func TestTasksAreLeftToSwarm(t *testing.T) {
-	containers := [][]provider.Container{{box("plain", "proxy.aliases=plain"), box("web.1", "proxy.aliases=web", taskLabel+"=web"), box("db.1", taskLabel+"=db")}}
+	containers := [][]provider.Container{{box("plain", "proxy.aliases=plain"), box("web.1", "proxy.aliases=web", config.TaskLabel+"=web"), box("db.1", config.TaskLabel+"=db")}}
 	view := Preview([]Engine{docker(nil).WithoutTasks(true)}, containers)
 	same(t, describe(view), "plain[plain]")
 	same(t, len(view.Faults), 1)

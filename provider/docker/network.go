@@ -50,6 +50,10 @@ type sharing struct {
 func (p *Provider) isolate(ctx context.Context, view view, b provider.Blueprint) (name string, done func(), err error) {
 	installation := b.Labels[provider.InstallationLabel]
 	options := network.CreateOptions{Driver: "bridge", Labels: map[string]string{provider.InstallationLabel: installation}}
+	if view.adrift {
+		return "", nil, errors.New("joining a tenant's network would cut dormouse's own connections; " +
+			`add a network to its Swarm service, made with "docker network create --driver bridge --scope swarm"`)
+	}
 	if view.joins {
 		if err = p.createNetwork(ctx, view, ownPrefix+b.Name, ownBits, options); err == nil {
 			err = p.Rejoin(ctx, b.Name)

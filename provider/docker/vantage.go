@@ -16,6 +16,7 @@ import (
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/client"
 
+	"dormouse/config"
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
 )
@@ -39,6 +40,9 @@ type view struct {
 	self      string
 	joins     bool
 	ownMounts []container.MountPoint
+	// adrift is set for a Swarm task whose networks have no gateway. The engine lends it
+	// one, which it takes away, with every connection through it, when we join a network that has.
+	adrift bool
 }
 
 func (v *vantage) view(ctx context.Context, api *client.Client) (view, error) {
@@ -64,7 +68,8 @@ func locate(ctx context.Context, api *client.Client) (view, error) {
 		self, err := api.ContainerInspect(ctx, id)
 		if err = dockerapi.Classify(err); err == nil {
 			joins := self.HostConfig != nil && !self.HostConfig.NetworkMode.IsHost()
-			return view{engineHost: gateway(self, loopback), self: id, joins: joins, ownMounts: self.Mounts}, nil
+			adrift := joins && self.Config != nil && self.Config.Labels[config.TaskLabel] != "" && gateway(self, "") == ""
+			return view{engineHost: gateway(self, loopback), self: id, joins: joins, ownMounts: self.Mounts, adrift: adrift}, nil
 		} else if !errors.Is(err, provider.ErrNotFound) {
 			return view{}, err
 		}
