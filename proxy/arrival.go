@@ -79,7 +79,7 @@ func (a *arrival) readProxyHeader() (err error) {
 // does the parsing, on a connection to which it cannot write.
 func (a *arrival) serverName() (name string) {
 	a.peek(openingTimeout, func(r io.Reader) {
-		_ = tls.Server(muted{a, r}, &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) { //nolint:gosec // it shakes no hand
+		_ = tls.Server(muted{a, r}, &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			name = strings.ToLower(hello.ServerName)
 			return nil, errors.ErrUnsupported
 		}}).Handshake()

@@ -23,7 +23,7 @@ type door struct {
 }
 
 func (p *Proxy) newDoor(l net.Listener, secure bool) *door {
-	open, shut := context.WithCancel(p.alive)
+	open, shut := context.WithCancel(context.Background())
 	d := &door{Listener: l, proxy: p, secure: secure, passed: make(chan net.Conn), open: open, shut: shut}
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -98,7 +98,7 @@ func TestHAProxyOnEitherSide(t *testing.T) {
 // clientHello returns the record with which Go's TLS client begins.
 func clientHello(name string) []byte {
 	var sent bytes.Buffer
-	_ = tls.Client(recorder{to: &sent}, &tls.Config{ServerName: name, InsecureSkipVerify: true}).Handshake() //nolint:gosec // nobody answers
+	_ = tls.Client(recorder{to: &sent}, &tls.Config{ServerName: name, InsecureSkipVerify: true}).Handshake() // nobody answers
 	return sent.Bytes()
 }
 

@@ -18,7 +18,7 @@ const maxAuthBody = 1 << 20
 // askAuthServer lets a request pass if the server answers with a 2xx. Any other
 // answer, such as a redirect to its sign-in page, goes to the client.
 func (x *exchange) askAuthServer(auth *config.ForwardAuth) *Refusal {
-	res, body, err := x.callAuthServer(auth)
+	res, body, err := x.callAuthServer(auth) //nolint:bodyclose // it has been read and closed
 	switch {
 	case err != nil:
 		if x.request.Context().Err() == nil {
