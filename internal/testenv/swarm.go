@@ -88,7 +88,7 @@ type lan struct {
 
 func newLAN(tb testing.TB) *lan {
 	tb.Helper()
-	number := rand.N(1 << 9) //nolint:gosec // no secret
+	number := rand.N(1 << 9)
 	// From the range that RFC 2544 keeps for tests.
 	l := &lan{tb: tb, subnet: fmt.Sprintf("198.%d.%d", 18+number>>8, number&0xff)}
 	l.hub = l.namespace()

@@ -1,3 +1,4 @@
+//nolint:thelper // the methods of cluster are subtests, not helpers
 package swarm_test
 
 import (
