@@ -113,3 +113,15 @@ func get(b *testing.B, s *testenv.Server, host string) {
 		b.Fatalf("%s answered %+v", host, answer)
 	}
 }
+
+// startUp times a server from its command to its first answer. It listens long before that.
+func startUp(s *testenv.Server) time.Duration {
+	began := time.Now()
+	s.Launch()
+	for !s.Exited() && s.Get("nobody.invalid").Status == 0 {
+		time.Sleep(time.Millisecond)
+	}
+	took := time.Since(began)
+	s.AwaitLog(s.Admin)
+	return took
+}

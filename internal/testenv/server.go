@@ -88,10 +88,16 @@ func (s *Server) Do(args ...string) string {
 	return out
 }
 
+// Launch starts the server.
+func (s *Server) Launch(flags ...string) {
+	s.tb.Helper()
+	s.Daemon = StartDaemon(s.tb, s.Command(append([]string{"serve"}, flags...)...))
+}
+
 // Serve starts the server, and waits until it serves.
 func (s *Server) Serve(flags ...string) *Server {
 	s.tb.Helper()
-	s.Daemon = StartDaemon(s.tb, s.Command(append([]string{"serve"}, flags...)...))
+	s.Launch(flags...)
 	s.AwaitLog(s.Admin)
 	return s
 }
