@@ -58,26 +58,28 @@ func allowOnly(t *testing.T, calls []string) string {
 	return "DOCKER_HOST=tcp://" + relay.Listener.Addr().String()
 }
 
-// providersMethods finds the methods of Docker's client that the provider's source calls.
-func providersMethods(t *testing.T) (names []string) {
+// inProvider returns what a pattern captures in the source of the provider, and of what it shares with Swarm's.
+func inProvider(t *testing.T, pattern string) (found []string) {
 	t.Helper()
-	files, err := filepath.Glob("../provider/docker/*.go")
-	testenv.Check(t, err)
-	for _, file := range slices.DeleteFunc(files, func(file string) bool { return strings.HasSuffix(file, "_test.go") }) {
-		source, err := os.ReadFile(file)
+	for _, dir := range []string{"../provider/docker", "../provider/internal/dockerapi"} {
+		files, err := filepath.Glob(dir + "/*.go")
 		testenv.Check(t, err)
-		for _, match := range regexp.MustCompile(`\bapi\.([A-Z]\w+)\(`).FindAllSubmatch(source, -1) {
-			names = append(names, string(match[1]))
+		for _, file := range slices.DeleteFunc(files, func(file string) bool { return strings.HasSuffix(file, "_test.go") }) {
+			source, err := os.ReadFile(file)
+			testenv.Check(t, err)
+			for _, match := range regexp.MustCompile(pattern).FindAllSubmatch(source, -1) {
+				found = append(found, string(match[1]))
+			}
 		}
 	}
-	return names
+	return found
 }
 
 // No one run makes every call, so each method is asked what it would send.
 func TestDocumentedCallsAreExactlyTheProviders(t *testing.T) {
 	t.Parallel()
 	var mu sync.Mutex
-	var made []string
+	made := inProvider(t, `Route: "([^"]+)"`) // those that are made by hand
 	recorder := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		mu.Lock()
 		defer mu.Unlock()
@@ -87,7 +89,7 @@ func TestDocumentedCallsAreExactlyTheProviders(t *testing.T) {
 	defer recorder.Close()
 	api, err := client.NewClientWithOpts(client.WithHost("tcp://"+recorder.Listener.Addr().String()), client.WithVersion("1.41"))
 	testenv.Check(t, err)
-	for _, name := range providersMethods(t) {
+	for _, name := range inProvider(t, `(?:\Wapi\(\)|[^.\w]api)\.([A-Z]\w+)\(`) {
 		method := reflect.ValueOf(api).MethodByName(name)
 		var args []reflect.Value
 		for parameter := range method.Type().Ins() {

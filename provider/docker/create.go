@@ -1,6 +1,7 @@
 package docker
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -31,7 +32,7 @@ const (
 
 // Create implements [provider.Factory].
 func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, error) {
-	view, err := p.vantage.view(ctx, p.api)
+	view, err := p.vantage.view(ctx, p.api())
 	if err != nil {
 		return "", err
 	}
@@ -74,10 +75,10 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 		networks, host.CapDrop = []string{name}, []string{"NET_RAW"}
 	}
 	host.NetworkMode = container.NetworkMode(networks[0])
-	created, err := p.api.ContainerCreate(ctx, settings, host, nil, nil, b.Name)
+	created, err := p.api().ContainerCreate(ctx, settings, host, nil, nil, b.Name)
 	for _, name := range networks[1:] { // older engines take only one at creation
 		if err == nil {
-			err = p.api.NetworkConnect(ctx, name, created.ID, nil)
+			err = p.api().NetworkConnect(ctx, name, created.ID, nil)
 		}
 	}
 	if err != nil {
@@ -91,32 +92,35 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 
 // image inspects an image, which it pulls first if need be.
 func (p *Provider) image(ctx context.Context, name string) (image.InspectResponse, error) {
-	img, err := p.api.ImageInspect(ctx, name)
+	img, err := p.api().ImageInspect(ctx, name)
 	if !isNotFound(err) {
 		return img, dockerapi.Classify(err)
 	}
 	if err := p.pull(ctx, name); err != nil {
 		return img, fmt.Errorf(`pull the image %s: %w; check its name, or fetch it with "docker pull"`, name, err)
 	}
-	img, err = p.api.ImageInspect(ctx, name)
+	img, err = p.api().ImageInspect(ctx, name)
 	return img, dockerapi.Classify(err)
 }
 
 func (p *Provider) pull(ctx context.Context, name string) error {
-	progress, err := p.api.ImagePull(ctx, name, image.PullOptions{})
+	progress, err := p.api().ImagePull(ctx, name, image.PullOptions{})
 	if err != nil {
 		return err
 	}
 	defer progress.Close()
 	// A pull that fails half way has long since answered 200.
 	for messages := json.NewDecoder(progress); ; {
-		var message struct{ Error string }
+		var message struct {
+			ErrorDetail struct{ Message string }
+			Error       string // deprecated since API 1.48
+		}
 		if err := messages.Decode(&message); errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
-		} else if message.Error != "" {
-			return errors.New(message.Error)
+		} else if failure := cmp.Or(message.ErrorDetail.Message, message.Error); failure != "" {
+			return errors.New(failure)
 		}
 	}
 }
@@ -173,9 +177,9 @@ func hostConfig(b provider.Blueprint) *container.HostConfig {
 
 // Remove implements [provider.Factory].
 func (p *Provider) Remove(ctx context.Context, name string) error {
-	raw, err := p.api.ContainerInspect(ctx, name)
+	raw, err := p.api().ContainerInspect(ctx, name)
 	if err == nil {
-		err = p.api.ContainerRemove(ctx, name, container.RemoveOptions{Force: true, RemoveVolumes: true})
+		err = p.api().ContainerRemove(ctx, name, container.RemoveOptions{Force: true, RemoveVolumes: true})
 	}
 	if err = unlessNotFound(err); err == nil {
 		err = p.removeOwnNetwork(ctx, name)
@@ -192,11 +196,11 @@ func madeFor(installation string) filters.Args {
 
 // Made implements [provider.Factory]. It also removes a shared network that a crash left unused.
 func (p *Provider) Made(ctx context.Context, installation string) ([]string, error) {
-	containers, err := p.api.ContainerList(ctx, container.ListOptions{All: true, Filters: madeFor(installation)})
+	containers, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Filters: madeFor(installation)})
 	if err != nil {
 		return nil, dockerapi.Classify(err)
 	}
-	networks, err := p.api.NetworkList(ctx, network.ListOptions{Filters: madeFor(installation)})
+	networks, err := p.api().NetworkList(ctx, network.ListOptions{Filters: madeFor(installation)})
 	if err != nil {
 		return nil, dockerapi.Classify(err)
 	}

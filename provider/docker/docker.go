@@ -23,7 +23,7 @@ const listConcurrency = 8
 
 // Provider talks to one engine.
 type Provider struct {
-	api     *client.Client
+	engine  *dockerapi.Engine
 	vantage vantage
 	subnets netip.Prefix
 	shared  sharing
@@ -32,26 +32,28 @@ type Provider struct {
 // New prepares a client without contacting the engine. DOCKER_HOST and its
 // companions beat the host in settings, and no host at all means the usual socket.
 func New(settings config.Docker) (*Provider, error) {
-	api, err := dockerapi.NewClient(dockerapi.Host(settings))
+	engine, err := dockerapi.New(dockerapi.Host(settings))
 	if err != nil {
 		return nil, err
 	}
-	return &Provider{api: api, subnets: settings.TenantSubnets}, nil
+	return &Provider{engine: engine, subnets: settings.TenantSubnets}, nil
 }
 
+func (p *Provider) api() *client.Client { return p.engine.API() }
+
 // Close closes idle connections to the engine.
-func (p *Provider) Close() error { return p.api.Close() }
+func (p *Provider) Close() error { return p.engine.Close() }
 
 // Identity is the same for each process that reaches this engine.
 func (p *Provider) Identity(ctx context.Context) (string, error) {
-	info, err := p.api.Info(ctx)
+	info, err := p.api().Info(ctx)
 	// The name too, since machines that are cloned from one image share an id.
 	return info.Name + " " + info.ID, dockerapi.Classify(err)
 }
 
 // List implements [provider.Provider].
 func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
-	summaries, err := p.api.ContainerList(ctx, container.ListOptions{All: true})
+	summaries, err := p.api().ContainerList(ctx, container.ListOptions{All: true})
 	if err != nil {
 		return nil, dockerapi.Classify(err)
 	}
@@ -75,17 +77,17 @@ func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 
 // Start implements [provider.Runtime].
 func (p *Provider) Start(ctx context.Context, id string) error {
-	return dockerapi.Classify(p.api.ContainerStart(ctx, id, container.StartOptions{}))
+	return dockerapi.Classify(p.api().ContainerStart(ctx, id, container.StartOptions{}))
 }
 
 // Pause implements [provider.Runtime].
 func (p *Provider) Pause(ctx context.Context, id string) error {
-	return dockerapi.Classify(p.api.ContainerPause(ctx, id))
+	return dockerapi.Classify(p.api().ContainerPause(ctx, id))
 }
 
 // Resume implements [provider.Runtime].
 func (p *Provider) Resume(ctx context.Context, id string) error {
-	return dockerapi.Classify(p.api.ContainerUnpause(ctx, id))
+	return dockerapi.Classify(p.api().ContainerUnpause(ctx, id))
 }
 
 // Stop implements [provider.Runtime].
@@ -102,18 +104,18 @@ func (p *Provider) stop(ctx context.Context, id string, signal config.Signal, gr
 	// Engines before API 1.42 silently ignore a signal given to stop, so it is
 	// sent apart. The stop still follows: it ends an app that is deaf to the
 	// signal, and keeps a restart policy from bringing the container back.
-	if signal != "" && p.api.ContainerKill(ctx, id, string(signal)) == nil {
+	if signal != "" && p.api().ContainerKill(ctx, id, string(signal)) == nil {
 		p.awaitExit(ctx, id, grace)
 		grace = 0
 	}
 	seconds := int((grace + time.Second - 1) / time.Second)
-	return dockerapi.Classify(p.api.ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
+	return dockerapi.Classify(p.api().ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
 }
 
 func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	exited, failed := p.api.ContainerWait(ctx, id, container.WaitConditionNotRunning)
+	exited, failed := p.api().ContainerWait(ctx, id, container.WaitConditionNotRunning)
 	select {
 	case <-exited:
 	case <-failed: //nolint:errcheck // the time is up, or the stop that follows fails too

@@ -14,7 +14,7 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	stream, err := dockerapi.Subscribe(ctx, p.api, events.ContainerEventType, events.NetworkEventType)
+	stream, err := p.engine.Subscribe(ctx, events.ContainerEventType, events.NetworkEventType)
 	if err != nil {
 		return err
 	}

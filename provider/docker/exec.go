@@ -2,6 +2,7 @@ package docker
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/docker/docker/api/types/container"
@@ -15,17 +16,17 @@ import (
 // begun, so when ctx ends the command is left to finish alone.
 func (p *Provider) Exec(ctx context.Context, id string, command []string) (provider.ExecResult, error) {
 	var result provider.ExecResult
-	exec, err := p.api.ContainerExecCreate(ctx, id, container.ExecOptions{Cmd: command, AttachStdout: true, AttachStderr: true})
+	exec, err := p.api().ContainerExecCreate(ctx, id, container.ExecOptions{Cmd: command, AttachStdout: true, AttachStderr: true})
 	if err != nil {
 		return result, dockerapi.Classify(err)
 	}
-	stream, err := p.api.ContainerExecAttach(ctx, exec.ID, container.ExecAttachOptions{})
+	// The client's own way to attach outlasts ctx, and drops the status of a refusal.
+	output, err := p.engine.Open(ctx, dockerapi.Call{Route: "POST /exec/{id}/start", ID: exec.ID, Body: container.ExecStartOptions{}})
 	if err != nil {
-		return result, dockerapi.Classify(err)
+		return result, err
 	}
-	defer stream.Close()
-	defer context.AfterFunc(ctx, stream.Close)()
-	if _, err := stdcopy.StdCopy(&result.Stdout, &result.Stderr, stream.Reader); ctx.Err() != nil {
+	defer output.Close()
+	if _, err := stdcopy.StdCopy(&result.Stdout, &result.Stderr, output); ctx.Err() != nil {
 		return result, ctx.Err()
 	} else if err != nil {
 		return result, dockerapi.Classify(err)
@@ -33,11 +34,20 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 
 	// The output can end before the engine has recorded the exit.
 	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
-		status, err := p.api.ContainerExecInspect(ctx, exec.ID)
-		if err != nil || !status.Running {
-			result.ExitCode = status.ExitCode
-			return result, dockerapi.Classify(err)
+		var status struct {
+			Running  bool
+			ExitCode *int // the client would read a null as success
 		}
-		time.Sleep(pause)
+		switch err := p.engine.Do(ctx, dockerapi.Call{Route: "GET /exec/{id}/json", ID: exec.ID}, &status); {
+		case err != nil:
+			return result, err
+		case status.Running:
+			time.Sleep(pause)
+		case status.ExitCode == nil: // the container was paused or stopped just then, and the output says so
+			return provider.ExecResult{}, fmt.Errorf("the engine did not begin the command: %.300q", result.Stdout)
+		default:
+			result.ExitCode = *status.ExitCode
+			return result, nil
+		}
 	}
 }

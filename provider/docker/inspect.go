@@ -19,7 +19,7 @@ import (
 
 // Inspect implements [provider.Runtime].
 func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, error) {
-	raw, err := p.api.ContainerInspect(ctx, id)
+	raw, err := p.api().ContainerInspect(ctx, id)
 	if err != nil {
 		return provider.Container{}, dockerapi.Classify(err)
 	}
@@ -41,11 +41,11 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 
 	// A container in another's network namespace has that one's addresses.
 	if mode := raw.HostConfig.NetworkMode; mode.IsContainer() && c.State != provider.Stopped {
-		if owner, err := p.api.ContainerInspect(ctx, mode.ConnectedContainer()); err == nil {
+		if owner, err := p.api().ContainerInspect(ctx, mode.ConnectedContainer()); err == nil {
 			raw.NetworkSettings, raw.HostConfig = owner.NetworkSettings, owner.HostConfig
 		}
 	}
-	view, err := p.vantage.view(ctx, p.api)
+	view, err := p.vantage.view(ctx, p.api())
 	if err != nil {
 		return provider.Container{}, err
 	}

@@ -64,7 +64,7 @@ func (p *Provider) isolate(ctx context.Context, view view, b provider.Blueprint)
 	name = sharedPrefix + installation
 	p.shared.Lock()
 	defer p.shared.Unlock()
-	if _, err = p.api.NetworkInspect(ctx, name, network.InspectOptions{}); isNotFound(err) {
+	if _, err = p.api().NetworkInspect(ctx, name, network.InspectOptions{}); isNotFound(err) {
 		options.Options = map[string]string{"com.docker.network.bridge.enable_icc": "false"}
 		err = p.createNetwork(ctx, view, name, sharedBits, options)
 	} else {
@@ -89,7 +89,7 @@ func (p *Provider) createNetwork(ctx context.Context, view view, name string, bi
 			continue
 		}
 		options.IPAM = &network.IPAM{Config: []network.IPAMConfig{{Subnet: subnet.String()}}}
-		if _, err = p.api.NetworkCreate(ctx, name, options); err == nil {
+		if _, err = p.api().NetworkCreate(ctx, name, options); err == nil {
 			return nil
 		} else if !strings.Contains(err.Error(), "overlap") {
 			return fmt.Errorf("create a network for tenants: %w", dockerapi.Classify(err))
@@ -108,26 +108,26 @@ func randomSubnet(within netip.Prefix, bits int) netip.Prefix {
 // Rejoin implements [provider.Factory]. On the engine's host every network is
 // in reach; from a container, only those that it is on.
 func (p *Provider) Rejoin(ctx context.Context, name string) error {
-	view, err := p.vantage.view(ctx, p.api)
+	view, err := p.vantage.view(ctx, p.api())
 	if err != nil || !view.joins {
 		return err
 	}
-	n, err := p.api.NetworkInspect(ctx, ownPrefix+name, network.InspectOptions{})
+	n, err := p.api().NetworkInspect(ctx, ownPrefix+name, network.InspectOptions{})
 	if _, joined := n.Containers[view.self]; err == nil && !joined {
-		err = p.api.NetworkConnect(ctx, n.ID, view.self, nil)
+		err = p.api().NetworkConnect(ctx, n.ID, view.self, nil)
 	}
 	return unlessNotFound(err) // then the container has no network of its own
 }
 
 func (p *Provider) removeOwnNetwork(ctx context.Context, name string) error {
-	n, err := p.api.NetworkInspect(ctx, ownPrefix+name, network.InspectOptions{})
+	n, err := p.api().NetworkInspect(ctx, ownPrefix+name, network.InspectOptions{})
 	for member := range n.Containers { // us, or the container that we used to be
 		if err == nil {
-			err = p.api.NetworkDisconnect(ctx, n.ID, member, true)
+			err = p.api().NetworkDisconnect(ctx, n.ID, member, true)
 		}
 	}
 	if err == nil {
-		err = p.api.NetworkRemove(ctx, n.ID)
+		err = p.api().NetworkRemove(ctx, n.ID)
 	}
 	return unlessNotFound(err)
 }
@@ -137,9 +137,9 @@ func (p *Provider) removeOwnNetwork(ctx context.Context, name string) error {
 func (p *Provider) removeSharedNetwork(ctx context.Context, installation string) error {
 	p.shared.Lock()
 	defer p.shared.Unlock()
-	left, err := p.api.ContainerList(ctx, container.ListOptions{All: true, Limit: 1, Filters: madeFor(installation)})
+	left, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Limit: 1, Filters: madeFor(installation)})
 	if err == nil && len(left)+p.shared.creating == 0 {
-		err = p.api.NetworkRemove(ctx, sharedPrefix+installation)
+		err = p.api().NetworkRemove(ctx, sharedPrefix+installation)
 	}
 	return unlessNotFound(err)
 }

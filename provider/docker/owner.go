@@ -45,7 +45,7 @@ func (p *Provider) giveDirs(ctx context.Context, id string, b provider.Blueprint
 
 // lookUp returns the line for a name or a number in a container's passwd or group file.
 func (p *Provider) lookUp(ctx context.Context, id, file, key string) []string {
-	archive, _, err := p.api.CopyFromContainer(ctx, id, file)
+	archive, _, err := p.api().CopyFromContainer(ctx, id, file)
 	if err != nil {
 		return nil // many an image has none
 	}

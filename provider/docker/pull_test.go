@@ -18,6 +18,7 @@ func TestMissingImageIsPulled(t *testing.T) {
 	for stream, wantErr := range map[string]string{
 		`{"status":"Pulling"} {"status":"Done"}`:            "",
 		`{"status":"Pulling"} {"error":"layer is corrupt"}`: "pull the image notes:1: layer is corrupt",
+		`{"errorDetail":{"message":"no space left"}}`:       "pull the image notes:1: no space left",
 	} {
 		var pulled atomic.Bool
 		engine := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

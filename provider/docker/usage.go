@@ -19,7 +19,7 @@ var _ provider.Meter = (*Provider)(nil)
 // Usage implements [provider.Meter]. Engines before API 1.41 ignore the request
 // for a single sample, and take about two seconds over a pair.
 func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error) {
-	res, err := p.api.ContainerStatsOneShot(ctx, id)
+	res, err := p.api().ContainerStatsOneShot(ctx, id)
 	if err != nil {
 		return provider.Usage{}, dockerapi.Classify(err)
 	}

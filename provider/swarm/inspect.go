@@ -18,7 +18,7 @@ import (
 // List implements [provider.Provider].
 func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 	p.networkNames.Clear() // or those that were removed would pile up
-	services, err := p.api.ServiceList(ctx, swarm.ServiceListOptions{})
+	services, err := p.api().ServiceList(ctx, swarm.ServiceListOptions{})
 	if err != nil {
 		return nil, classify(err)
 	}
@@ -100,7 +100,7 @@ func (p *Provider) networkName(ctx context.Context, id string) (string, error) {
 	if name, known := p.networkNames.Load(id); known {
 		return name, nil
 	}
-	n, err := p.api.NetworkInspect(ctx, id, network.InspectOptions{Scope: "swarm"})
+	n, err := p.api().NetworkInspect(ctx, id, network.InspectOptions{Scope: "swarm"})
 	if err = classify(err); errors.Is(err, provider.ErrNotFound) {
 		return id, nil // which must not pass for the service being gone
 	} else if err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +15,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 const (
@@ -100,13 +102,36 @@ func (p *Provider) update(ctx context.Context, id string, edit func(*service) bo
 		if !edit(&s) {
 			return s, nil
 		}
-		// Without options, the image's digest and the registry's credentials stay as they are.
-		_, err = p.api.ServiceUpdate(ctx, s.ID, s.Version, s.Spec, swarm.ServiceUpdateOptions{})
+		err = p.rescale(ctx, &s)
 		// A stale version has no status of its own.
 		if err == nil || attempt == maxUpdates || !strings.Contains(err.Error(), "update out of sequence") {
 			return s, classify(err)
 		}
 	}
+}
+
+// rescale writes a service's labels, mode and count of forced updates over the rest of
+// its spec, in the engine's own version of the API. The client's would drop what is
+// newer than it, such as Docker 29's limit on swap.
+func (p *Provider) rescale(ctx context.Context, s *service) error {
+	ping, err := p.api().Ping(ctx)
+	if err != nil {
+		return err
+	}
+	var whole struct{ Spec map[string]any }
+	if err := p.manager.Do(ctx, dockerapi.Call{Route: "GET /services/{id}", ID: s.ID, Version: ping.APIVersion}, &whole); err != nil {
+		return err
+	}
+	template, ok := whole.Spec["TaskTemplate"].(map[string]any)
+	if !ok {
+		return errors.New("the answer is not Docker's; check swarm.host")
+	}
+	whole.Spec["Labels"], whole.Spec["Mode"], template["ForceUpdate"] = s.Spec.Labels, s.Spec.Mode, s.Spec.TaskTemplate.ForceUpdate
+	// Without further parameters, the image's digest and the registry's credentials stay as they are.
+	return p.manager.Do(ctx, dockerapi.Call{
+		Route: "POST /services/{id}/update", ID: s.ID, Version: ping.APIVersion,
+		Query: url.Values{"version": {s.Version.String()}}, Body: whole.Spec,
+	}, new(swarm.ServiceUpdateResponse))
 }
 
 // await looks at a service until it has settled.

@@ -29,7 +29,7 @@ type task struct {
 }
 
 func (p *Provider) read(ctx context.Context, id string) (service, error) {
-	raw, _, err := p.api.ServiceInspectWithRaw(ctx, id, swarm.ServiceInspectOptions{})
+	raw, _, err := p.api().ServiceInspectWithRaw(ctx, id, swarm.ServiceInspectOptions{})
 	if err != nil {
 		return service{}, classify(err)
 	}
@@ -39,11 +39,11 @@ func (p *Provider) read(ctx context.Context, id string) (service, error) {
 
 // tasks returns them by the id of their service.
 func (p *Provider) tasks(ctx context.Context, only ...filters.KeyValuePair) (map[string][]task, error) {
-	all, err := p.api.TaskList(ctx, swarm.TaskListOptions{Filters: filters.NewArgs(only...)})
+	all, err := p.api().TaskList(ctx, swarm.TaskListOptions{Filters: filters.NewArgs(only...)})
 	if err != nil || len(all) == 0 {
 		return nil, classify(err)
 	}
-	list, err := p.api.NodeList(ctx, swarm.NodeListOptions{})
+	list, err := p.api().NodeList(ctx, swarm.NodeListOptions{})
 	if err != nil {
 		return nil, classify(err)
 	}

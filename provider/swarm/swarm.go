@@ -25,26 +25,28 @@ var (
 
 // Provider talks to one manager.
 type Provider struct {
-	api *client.Client
+	manager *dockerapi.Engine
 	// networkNames is by id. A network cannot be renamed.
 	networkNames *xsync.Map[string, string]
 }
 
 // New prepares a client without contacting the manager, which is engine unless settings name another.
 func New(settings config.Swarm, engine config.Docker) (*Provider, error) {
-	api, err := dockerapi.NewClient(cmp.Or(settings.Host, dockerapi.Host(engine)))
+	manager, err := dockerapi.New(cmp.Or(settings.Host, dockerapi.Host(engine)))
 	if err != nil {
 		return nil, err
 	}
-	return &Provider{api: api, networkNames: xsync.NewMap[string, string]()}, nil
+	return &Provider{manager: manager, networkNames: xsync.NewMap[string, string]()}, nil
 }
 
+func (p *Provider) api() *client.Client { return p.manager.API() }
+
 // Close closes idle connections to the manager.
-func (p *Provider) Close() error { return p.api.Close() }
+func (p *Provider) Close() error { return p.manager.Close() }
 
 // Identity is the same for each process that reaches a manager of this swarm.
 func (p *Provider) Identity(ctx context.Context) (string, error) {
-	swarm, err := p.api.SwarmInspect(ctx)
+	swarm, err := p.api().SwarmInspect(ctx)
 	return swarm.ID, classify(err)
 }
 

@@ -25,11 +25,11 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	known, err := p.taskVersions(ctx)
+	stream, err := p.manager.Subscribe(ctx, events.ServiceEventType)
 	if err != nil {
 		return err
 	}
-	stream, err := dockerapi.Subscribe(ctx, p.api, events.ServiceEventType)
+	known, err := p.taskVersions(ctx)
 	if err != nil {
 		return err
 	}
@@ -64,7 +64,7 @@ type versions map[string]map[string]uint64
 func (p *Provider) taskVersions(ctx context.Context) (versions, error) {
 	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
-	tasks, err := p.api.TaskList(ctx, swarm.TaskListOptions{})
+	tasks, err := p.api().TaskList(ctx, swarm.TaskListOptions{})
 	all := versions{}
 	for _, t := range tasks {
 		if all[t.ServiceID] == nil {

@@ -24,26 +24,13 @@ func Host(settings config.Docker) string {
 	return settings.Host
 }
 
-// NewClient does not contact the engine. No host means the usual socket.
-func NewClient(host string) (*client.Client, error) {
-	options := []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}
-	if host != "" {
-		options = append(options, client.WithHost(host))
-	}
-	api, err := client.NewClientWithOpts(options...)
-	if err != nil {
-		return nil, fmt.Errorf("set up the Docker client: %w; write the host as unix:///path or tcp://host:port", err)
-	}
-	return api, nil
-}
-
 // Classify wraps the errors that callers act on.
 func Classify(err error) error {
 	var kind error
 	var broken *net.OpError
 	switch {
-	case err == nil:
-		return nil
+	case err == nil, errors.Is(err, provider.ErrNotFound), errors.Is(err, provider.ErrRefused), errors.Is(err, provider.ErrUnavailable):
+		return err
 	case cerrdefs.IsNotFound(err):
 		kind = provider.ErrNotFound
 	case cerrdefs.IsPermissionDenied(err), cerrdefs.IsUnauthorized(err):

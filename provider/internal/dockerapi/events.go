@@ -6,7 +6,6 @@ import (
 
 	"github.com/docker/docker/api/types/events"
 	"github.com/docker/docker/api/types/filters"
-	"github.com/docker/docker/client"
 )
 
 // Stream is a subscription to an engine's events. It lasts until its context ends, or it fails.
@@ -16,13 +15,15 @@ type Stream struct {
 }
 
 // Subscribe returns a stream that misses no event of these types from now on.
-func Subscribe(ctx context.Context, api *client.Client, types ...events.Type) (Stream, error) {
+// An engine's upgrade ends the last one, so this also agrees on a version again.
+func (e *Engine) Subscribe(ctx context.Context, types ...events.Type) (Stream, error) {
+	if err := e.renegotiate(ctx); err != nil {
+		return Stream{}, err
+	}
+	api := e.API()
 	// The engine answers before it subscribes us. Asking for everything since
 	// now, by its own clock, closes that gap.
-	info, err := api.Info(ctx)
-	if _, pingErr := api.Ping(ctx); err != nil && pingErr != nil {
-		return Stream{}, Classify(pingErr) // a socket proxy may allow the ping alone
-	}
+	info, _ := api.Info(ctx) // a socket proxy may forbid it
 	wanted := filters.NewArgs()
 	for _, t := range types {
 		wanted.Add("type", string(t))
