@@ -5,6 +5,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errname
     - errorlint
@@ -23,6 +24,95 @@ linters:
     - usestdlibvars
     - usetesting
   settings:
+    # Imports point one way: each rule lists all of ours that its folders may import.
+    depguard:
+      rules:
+        leaves:
+          <<: &ours {list-mode: lax, deny: [{pkg: dormouse, desc: see docs/architecture.md}]}
+          files:
+            - "${base-path}/web/**"
+            - "${base-path}/internal/spelling/**"
+            - "${base-path}/internal/store/**"
+            - "${base-path}/internal/filewatch/**"
+            - "${base-path}/internal/headroom/**"
+            - "${base-path}/internal/launcher/**"
+            - "${base-path}/internal/state/disk/**"
+            - "!$test"
+        config:
+          <<: *ours
+          files: ["${base-path}/config/**", "!$test"]
+          allow: [dormouse/internal/spelling]
+        provider:
+          <<: *ours
+          files: ["${base-path}/provider/**", "!$test", "!**/internal/contract/**"]
+          allow: [dormouse/config, dormouse/provider]
+        watcher:
+          <<: *ours
+          files: ["${base-path}/watcher/**", "!$test"]
+          allow: [dormouse/config, dormouse/provider$, dormouse/watcher/internal]
+        proxy:
+          <<: *ours
+          files: ["${base-path}/proxy/**", "!$test"]
+          allow: [dormouse/config, dormouse/watcher, dormouse/web]
+        state:
+          <<: *ours
+          files: ["${base-path}/internal/state/**", "${base-path}/internal/archive/**", "!$test"]
+          allow: [dormouse/config, dormouse/internal/state, dormouse/internal/store]
+        tenant:
+          <<: *ours
+          files: ["${base-path}/internal/tenant/**", "!$test"]
+          allow:
+            - dormouse/config
+            - dormouse/internal/filewatch
+            - dormouse/internal/launcher
+            - dormouse/internal/state
+            - dormouse/internal/store
+            - dormouse/provider$
+            - dormouse/watcher
+        cluster:
+          <<: *ours
+          files: ["${base-path}/internal/cluster/**", "!$test"]
+          allow: [dormouse/config, dormouse/internal/store, dormouse/proxy, dormouse/watcher]
+        catalog:
+          <<: *ours
+          files: ["${base-path}/internal/catalog/**", "!$test"]
+          allow:
+            - dormouse/config
+            - dormouse/internal/cluster
+            - dormouse/internal/filewatch
+            - dormouse/internal/spelling
+            - dormouse/provider$
+            - dormouse/proxy
+            - dormouse/watcher
+        helpers:
+          <<: *ours
+          files:
+            - "${base-path}/internal/certs/**"
+            - "${base-path}/internal/feed/**"
+            - "${base-path}/internal/history/**"
+            - "${base-path}/internal/webhook/**"
+            - "!$test"
+          allow: [dormouse/config, dormouse/internal/store, dormouse/provider$, dormouse/watcher]
+        faces:
+          <<: *ours
+          files: ["${base-path}/internal/api/**", "${base-path}/internal/metrics/**", "!$test"]
+          allow:
+            - dormouse/config
+            - dormouse/internal/catalog
+            - dormouse/internal/cluster
+            - dormouse/internal/feed
+            - dormouse/internal/history
+            - dormouse/internal/spelling
+            - dormouse/internal/state
+            - dormouse/internal/store
+            - dormouse/internal/tenant
+            - dormouse/provider$
+            - dormouse/watcher
+            - dormouse/web
+        product:
+          list-mode: lax
+          files: ["!$test", "!**/internal/testenv/**", "!**/internal/contract/**"]
+          deny: [{pkg: dormouse/internal/testenv, desc: it is for tests}]
     exhaustive:
       default-signifies-exhaustive: true
     gosec:

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"dormouse/internal/spelling"
 )
 
 // precision is how exactly a label names its route. The most exact has the last word.
@@ -144,7 +146,7 @@ func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 		end += max(0, slices.IndexFunc(parts[1:], func(part string) bool {
 			_, ok := settings.find(part)
 			// A misspelt guard must not pass for a piece of a host name.
-			_, guard := nearest(part, []string{"middlewares", "cidr_whitelist", "cidr_blacklist", "rate_limit", "basic_auth", "forward_auth"})
+			_, guard := spelling.Nearest(part, []string{"middlewares", "cidr_whitelist", "cidr_blacklist", "rate_limit", "basic_auth", "forward_auth"})
 			return ok || guard
 		}))
 	}
@@ -154,7 +156,7 @@ func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 // reviewUnlisted looks at a route that labels name but proxy.aliases does not.
 // GoDoxy serves those, so we do, but the name may as well be a mistake.
 func (l *labelReader) reviewUnlisted(r *routeDraft) {
-	meant, near := nearest(r.Alias, l.aliases)
+	meant, near := spelling.Nearest(r.Alias, l.aliases)
 	if near && !r.restricted {
 		r.faults = append(r.faults, Fault{
 			Severity: Warning,

@@ -19,8 +19,8 @@ type Capacity struct {
 	MinStateAge                 time.Duration
 }
 
-// DefaultCapacity returns the budget that applies without a file.
-func DefaultCapacity() Capacity {
+// defaultCapacity returns the budget that applies without a file.
+func defaultCapacity() Capacity {
 	return Capacity{HighWatermark: 0.90, LowWatermark: 0.80, MinStateAge: 10 * time.Minute}
 }
 

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"dormouse/internal/spelling"
 )
 
 // reader checks one setting and stores its value.
@@ -25,7 +27,7 @@ func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 func (f fields) find(key string) (reader, bool) {
 	for name, read := range f {
-		if fold(name) == fold(key) {
+		if spelling.Fold(name) == spelling.Fold(key) {
 			return read, true
 		}
 	}
@@ -62,7 +64,7 @@ func faultsOf(place string, err error) Faults {
 
 // section reads a mapping whose keys are known.
 func (d *decoder) section(f fields) reader {
-	return d.entries(fold, func(n *node) error {
+	return d.entries(spelling.Fold, func(n *node) error {
 		read, ok := f.find(n.key)
 		if !ok {
 			return unknownSetting(n.key, f.names())
@@ -73,7 +75,7 @@ func (d *decoder) section(f fields) reader {
 
 func unknownSetting(key string, names []string) error {
 	return wrong(fmt.Sprintf("there is no setting %q", withoutValue(key)),
-		Suggest(key, names, "remove it, or see the reference for the settings that belong here"))
+		spelling.Suggest(key, names, "remove it, or see the reference for the settings that belong here"))
 }
 
 // entries reads each entry of a mapping. Keys that canonical makes equal are duplicates.

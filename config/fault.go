@@ -5,9 +5,6 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
-	"unicode/utf8"
-
-	"github.com/agnivade/levenshtein"
 )
 
 // Severity says whether a fault takes something out of service.
@@ -93,40 +90,4 @@ func notA(value, what, fix string) error {
 		value = strings.ToValidUTF8(value[:longest], "") + "..."
 	}
 	return wrong(fmt.Sprintf("%q is not %s", value, what), fix)
-}
-
-// Suggest asks whether word was meant to be the nearest of names, and returns
-// otherwise if none is near.
-func Suggest(word string, names []string, otherwise string) string {
-	if name, ok := nearest(word, names); ok {
-		return fmt.Sprintf("did you mean %q?", name)
-	}
-	return otherwise
-}
-
-func nearest(word string, names []string) (best string, found bool) {
-	word = fold(word)
-	length := utf8.RuneCountInString(word)
-	limit := max(2, length/3)
-	for _, name := range slices.Sorted(slices.Values(names)) {
-		if d := levenshtein.ComputeDistance(word, fold(name)); d <= limit && d < length {
-			best, found, limit = name, true, d-1
-		}
-	}
-	return best, found
-}
-
-func resembles(word, name string) bool {
-	_, near := nearest(word, []string{name})
-	return near
-}
-
-// fold makes idle_timeout, idle-timeout and IdleTimeout the same name.
-func fold(name string) string {
-	return strings.Map(func(r rune) rune {
-		if r == '_' || r == '-' || r == ' ' {
-			return -1
-		}
-		return r
-	}, strings.ToLower(name))
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"dormouse/internal/spelling"
 )
 
 // A guard that is misspelt or misplaced must close its route rather than go
@@ -30,7 +32,7 @@ func mentionsGuard(text string) bool {
 	names := slices.Concat(guardNames(), lackingRules(), []string{"bind"})
 	words := strings.FieldsFunc(text, func(r rune) bool { return !unicode.IsLetter(r) && r != '_' && r != '-' })
 	return slices.ContainsFunc(words, func(word string) bool {
-		_, near := nearest(word, names)
+		_, near := spelling.Nearest(word, names)
 		return near
 	})
 }
@@ -45,7 +47,7 @@ func nestedGuard(n *node) error {
 		return nil // plain text, such as a description
 	}
 	for _, child := range inner.children {
-		if slices.ContainsFunc(guardNames(), func(name string) bool { return fold(name) == fold(child.key) }) {
+		if slices.ContainsFunc(guardNames(), func(name string) bool { return spelling.Fold(name) == spelling.Fold(child.key) }) {
 			return wrong(fmt.Sprintf("%q guards nothing under %q", child.key, n.key), "move it out, or check its indentation")
 		}
 		if err := nestedGuard(child); err != nil {
@@ -59,7 +61,7 @@ func nestedGuard(n *node) error {
 func strayLabel(name, text string) error {
 	first, rest, _ := strings.Cut(strings.ToLower(name), ".")
 	second, _, _ := strings.Cut(rest, ".")
-	near := resembles(first, "proxy")
+	near := spelling.Resembles(first, "proxy")
 	_, setting := new(labelReader).fields().find(rest)
 	problem, fix := fmt.Sprintf("the label does not begin with %q", labelPrefix), "begin it with proxy.<alias>."
 	if near {
@@ -67,7 +69,7 @@ func strayLabel(name, text string) error {
 	}
 	switch {
 	case near && (mentionsGuard(rest) || holdsSettings(name, text) && mentionsGuard(text)),
-		near && fold(rest) == "exclude", first == "middlewares", second == "middlewares":
+		near && spelling.Fold(rest) == "exclude", first == "middlewares", second == "middlewares":
 		return wrong(problem, fix)
 	case near && setting:
 		return &mistake{Warning, problem, fix}

@@ -5,6 +5,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"dormouse/internal/spelling"
 )
 
 const (
@@ -129,7 +131,7 @@ func holdsSettings(name, text string) bool {
 func unknownContainerLabel(key string, known fields) error {
 	problem := fmt.Sprintf("there is no setting %q for a whole container", key)
 	ofRoutes := new(routeDraft).fields()
-	name, ok := nearest(key, slices.Concat(known.names(), ofRoutes.names(), slices.Collect(maps.Keys(shortcuts()))))
+	name, ok := spelling.Nearest(key, slices.Concat(known.names(), ofRoutes.names(), slices.Collect(maps.Keys(shortcuts()))))
 	if !ok {
 		return wrong(problem, "remove it, or write a route's setting as proxy.<alias>.<setting>")
 	}

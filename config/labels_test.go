@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"dormouse/internal/spelling"
+
 	"github.com/google/go-cmp/cmp"
 )
 
@@ -253,7 +255,7 @@ func FuzzLabels(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if strings.Contains(fold(text), "certificate") || strings.Contains(fold(text), "usersfile") {
+		if strings.Contains(spelling.Fold(text), "certificate") || strings.Contains(spelling.Fold(text), "usersfile") {
 			t.Skip("it would open a file")
 		}
 		s, faults := read(text)

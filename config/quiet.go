@@ -119,8 +119,8 @@ func parseHex(s string) ([]byte, error) {
 	return b, nil
 }
 
-// DefaultQuiet returns the rules that every route has unless they are replaced.
-func DefaultQuiet() []QuietRule {
+// defaultQuiet returns the rules that every route has unless they are replaced.
+func defaultQuiet() []QuietRule {
 	reading := []string{http.MethodGet, http.MethodHead}
 	return []QuietRule{
 		// A 404 would tell crawlers that they may go everywhere.

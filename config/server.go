@@ -11,9 +11,6 @@ import (
 	"time"
 )
 
-// DefaultFile is the server file that is read, if it exists, when none is named.
-const DefaultFile = "config/dormouse.yaml"
-
 // LogFormat is how log lines are written.
 type LogFormat string
 
@@ -104,11 +101,11 @@ func DefaultServer() Server {
 		Workloads:       "config/workloads",
 		BackupInterval:  time.Hour,
 		BackupSink:      Sink{Prefix: "backups/"},
-		Cache:           DefaultCapacity(),
+		Cache:           defaultCapacity(),
 		SnapshotTimeout: time.Minute,
 		Cluster:         Cluster{OwnershipTime: 15 * time.Second},
 		Defaults:        DefaultSleep(),
-		Edge:            Edge{Proxies: RealIP{Header: "X-Forwarded-For", Recursive: true}, Quiet: DefaultQuiet()},
+		Edge:            Edge{Proxies: RealIP{Header: "X-Forwarded-For", Recursive: true}, Quiet: defaultQuiet()},
 	}
 }
 

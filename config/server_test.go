@@ -67,7 +67,8 @@ defaults: {idle_timeout: 5m}
 		LogFormat: LogJSON, LogLevel: slog.LevelDebug, Defaults: DefaultSleep(), Edge: DefaultServer().Edge,
 		Docker:    Docker{Host: "unix:///run/podman.sock", RequireLabel: "zone=a", TenantSubnets: netip.MustParsePrefix("10.9.0.0/20")},
 		Workloads: filepath.Join(dir, "pools"), DrainOnExit: true,
-		BackupSink: Sink{Prefix: "backups/"}, Cache: DefaultCapacity(), SnapshotTimeout: 90 * time.Second,
+		BackupSink: Sink{Prefix: "backups/"}, Cache: defaultCapacity(), SnapshotTimeout: 90 * time.Second,
+		Cluster: DefaultServer().Cluster,
 	}
 	want.Defaults.IdleTimeout, s.Processes = 5*time.Minute, nil
 	same(t, s, want)

@@ -3,6 +3,8 @@ package config
 import (
 	"fmt"
 	"strings"
+
+	"dormouse/internal/spelling"
 )
 
 // shortcuts maps GoDoxy's plural labels, which list one value for each alias,
@@ -31,7 +33,7 @@ func shortcuts() map[string]string {
 func expandShortcut(label routeLabel) []routeLabel {
 	var expanded []routeLabel
 	for plural, setting := range shortcuts() {
-		if fold(plural) != fold(label.path) {
+		if spelling.Fold(plural) != spelling.Fold(label.path) {
 			continue
 		}
 		// An empty item keeps its place, or the rest would go to the wrong aliases.

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"dormouse/internal/spelling"
 )
 
 // The directories of Let's Encrypt.
@@ -155,7 +157,7 @@ func (s *DNS) check() error {
 }
 
 func parseDirectory(s string) (string, error) {
-	switch fold(s) {
+	switch spelling.Fold(s) {
 	case "letsencrypt":
 		return LetsEncrypt, nil
 	case "staging":

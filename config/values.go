@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"dormouse/internal/spelling"
 )
 
 func parseText(s string) (string, error) { return s, nil }
@@ -33,14 +35,14 @@ func between(low, high int) func(string) (int, error) {
 
 func oneOf[T ~string](what string, choices ...T) func(string) (T, error) {
 	return func(s string) (T, error) {
-		if i := slices.IndexFunc(choices, func(c T) bool { return fold(string(c)) == fold(s) }); i >= 0 {
+		if i := slices.IndexFunc(choices, func(c T) bool { return spelling.Fold(string(c)) == spelling.Fold(s) }); i >= 0 {
 			return choices[i], nil
 		}
 		names := make([]string, len(choices))
 		for i, choice := range choices {
 			names[i] = string(choice)
 		}
-		return "", notA(s, what, Suggest(s, names, "write one of "+strings.Join(names, ", ")))
+		return "", notA(s, what, spelling.Suggest(s, names, "write one of "+strings.Join(names, ", ")))
 	}
 }
 

@@ -62,9 +62,10 @@ const peerPause = 200 * time.Millisecond
 type search struct{ began time.Time }
 
 // find waits for an owner as long as a wake may take, counted from the first attempt.
-func (s *search) find(ctx context.Context, route *Route) (*Peer, error) {
-	again := !s.began.IsZero()
-	if !again {
+func (s *search) find(ctx context.Context, route *Route, hops int) (*Peer, error) {
+	// Two wrong hops mean that the owner is changing just now, and a look that is under way may be from before.
+	again := !s.began.IsZero() || hops > 1
+	if s.began.IsZero() {
 		s.began = time.Now()
 	}
 	ctx, cancel := context.WithDeadlineCause(ctx, s.began.Add(route.Sleep.WakeTimeout), watcher.ErrTimeout)

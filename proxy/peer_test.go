@@ -128,6 +128,30 @@ func TestNodesThatNameEachOtherDoNotLoop(t *testing.T) {
 	equal(r, []any{got.status, got.header.Get(staleHeader)}, []any{http.StatusServiceUnavailable, ""})
 }
 
+// restlessOwner is a peer at the first few looks, and then this node.
+type restlessOwner struct {
+	peer  *Peer
+	moves atomic.Int32
+}
+
+func (*restlessOwner) Known() (*Peer, bool) { return nil, false }
+func (*restlessOwner) Forget()              {}
+
+func (o *restlessOwner) Find(context.Context) (*Peer, error) {
+	if o.moves.Add(1) > 2 {
+		return nil, nil
+	}
+	return o.peer, nil
+}
+
+func TestRequestCatchesUpWithAnOwnerThatKeepsChanging(t *testing.T) {
+	r := newRig(t, config.HTTP, httpApp(mirror))
+	entry, _ := r.behindPeer()
+	r.Owner = &restlessOwner{peer: NewPeer(r.Context(), "entry", r.linkTo(entry))}
+	r.publish(r.Route)
+	equal(r, r.get("/").status, http.StatusOK)
+}
+
 func TestUpgradeByWayOfAPeerHoldsTheOwnersLease(t *testing.T) {
 	r := newRig(t, config.HTTP, upgradingApp("websocket", func(conn net.Conn) { _, _ = io.Copy(conn, conn) }))
 	r.behindPeer()

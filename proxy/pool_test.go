@@ -344,7 +344,7 @@ func TestBodyLeftUnreadIsNotTakenForTheNextAnswer(t *testing.T) {
 
 func TestIdleConnectionsExpireOldestFirst(t *testing.T) {
 	a := newScriptedApp(t, says(sizedHello, false))
-	first, err := a.pool.deliver(a.delivery(t.Context(), "GET", "/")) //nolint:bodyclose // answerOf does
+	first, err := a.pool.deliver(a.delivery(t.Context(), "GET", "/"))
 	a.wantNext()
 	equal(t, answerOf(first, err).body, "hello")
 	younger, older := a.pool.take(), a.pool.take()

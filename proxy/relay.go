@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"crypto/tls"
+	"fmt"
 	"net"
 	"net/http"
 	"strconv"
@@ -17,7 +18,7 @@ const (
 	// staleHeader tells the sender that it has picked the wrong node, or an unsure one.
 	staleHeader = "Dormouse-Stale"
 	// maxHops bounds a chase after an owner that keeps changing. Each hop after the first follows a fresh look.
-	maxHops = 3
+	maxHops = 8
 )
 
 // peerListener marks the requests that come over it as a peer's.
@@ -72,10 +73,13 @@ func (x *exchange) passOn() (passed bool) {
 				x.Header().Set(staleHeader, "1")
 			}
 			var err error
-			if peer, err = x.search.find(x.request.Context(), route); err == nil && peer != nil && x.hops >= maxHops {
-				err = watcher.ErrUnavailable
+			if peer, err = x.search.find(x.request.Context(), route, x.hops); err == nil && peer != nil && x.hops >= maxHops {
+				err = fmt.Errorf("%w: its owner has changed %d times under one request", watcher.ErrUnavailable, x.hops)
 			}
 			if x.stale = false; err != nil {
+				if x.request.Context().Err() == nil {
+					x.proxy.log.Warn("cannot find a route's owner", "service", route.ServiceName, "error", err)
+				}
 				x.refuse(wakeFailure(err, route))
 				return true
 			} else if peer == nil {

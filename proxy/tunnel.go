@@ -46,7 +46,7 @@ func connectElsewhere(ctx context.Context, route *Route, s summons, byPeer bool)
 	var search search
 	for peer, known := route.Owner.Known(); ; known = false {
 		if !known || byPeer && peer != nil {
-			if peer, err = search.find(ctx, route); err != nil {
+			if peer, err = search.find(ctx, route, 0); err != nil {
 				return nil, err
 			}
 		}

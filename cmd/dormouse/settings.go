@@ -13,6 +13,9 @@ import (
 	"dormouse/internal/server"
 )
 
+// defaultFile is the server file that is read, if it exists, when none is named.
+const defaultFile = "config/dormouse.yaml"
+
 // override is a setting of the server file that a flag or a variable can replace.
 type override struct{ flag, setting, usage string }
 
@@ -38,7 +41,7 @@ func overrides() []override {
 
 // addSettingFlags gives cmd --config, and those overrides that wanted accepts.
 func addSettingFlags(cmd *cobra.Command, wanted func(flag string) bool) {
-	cmd.Flags().String("config", "", "server `file` (default "+config.DefaultFile+", if it exists)")
+	cmd.Flags().String("config", "", "server `file` (default "+defaultFile+", if it exists)")
 	for _, o := range overrides() {
 		if wanted(o.flag) {
 			cmd.Flags().String(o.flag, "", o.usage)
@@ -51,8 +54,11 @@ func lookup(cmd *cobra.Command, flag string) (value, source string) {
 	if f := cmd.Flags().Lookup(flag); f != nil && f.Changed {
 		return f.Value.String(), "flag --" + flag
 	}
-	variable := "DORMOUSE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
-	return os.Getenv(variable), "variable " + variable
+	return os.Getenv(variableFor(flag)), "variable " + variableFor(flag)
+}
+
+func variableFor(flag string) string {
+	return "DORMOUSE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
 // configFile returns the server file to read, or "" for none.
@@ -60,10 +66,10 @@ func configFile(cmd *cobra.Command) string {
 	if name, _ := lookup(cmd, "config"); name != "" {
 		return name
 	}
-	if _, err := os.Stat(config.DefaultFile); errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(defaultFile); errors.Is(err, fs.ErrNotExist) {
 		return ""
 	}
-	return config.DefaultFile
+	return defaultFile
 }
 
 // loadSettings lays variables over the file, and flags over those.

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"dormouse/config"
+	"dormouse/internal/spelling"
 	"dormouse/watcher"
 )
 
@@ -33,7 +34,7 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 					names = append(names, route.Alias)
 				}
 			}
-			hint := config.Suggest(name, names, `"dormouse status" lists them, and any faults`)
+			hint := spelling.Suggest(name, names, `"dormouse status" lists them, and any faults`)
 			if slices.ContainsFunc(view.Static, func(r *config.Route) bool { return r.Alias == name }) {
 				hint = "it is a static route, which neither sleeps nor wakes"
 			}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"dormouse/config"
+	"dormouse/internal/spelling"
 	"dormouse/provider"
 )
 
@@ -62,7 +63,7 @@ func (g *graph) add(e *entry) *planned {
 			s.obstacle = fmt.Errorf("it depends on %q, which no connected engine has: %w", d.Name, provider.ErrUnavailable)
 		default:
 			g.obstruct(s, d.Place, fmt.Sprintf("it depends on %q, which does not exist", d.Name),
-				config.Suggest(d.Name, g.namesFor(e), "create it, or take it off the list"))
+				spelling.Suggest(d.Name, g.namesFor(e), "create it, or take it off the list"))
 		}
 		for _, other := range found {
 			if start := slices.Index(g.path, g.added[other]); start >= 0 {

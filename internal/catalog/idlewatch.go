@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"dormouse/config"
 	"dormouse/internal/filewatch"
+	"dormouse/internal/spelling"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
@@ -53,7 +53,7 @@ func localDirs(mounts []provider.Mount, target string) (dirs []string, problem, 
 		}
 	}
 	if closest.Target == "" {
-		return nil, fmt.Sprintf("%s is not on a volume or a bind mount", target), config.Suggest(target, targets, "mount one there")
+		return nil, fmt.Sprintf("%s is not on a volume or a bind mount", target), spelling.Suggest(target, targets, "mount one there")
 	}
 	for _, m := range append(involved, closest) {
 		if m.Local == "" {

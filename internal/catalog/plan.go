@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"dormouse/config"
+	"dormouse/internal/spelling"
 	"dormouse/provider"
 )
 
@@ -127,7 +128,7 @@ func (p *plan) addRoutes(s *planned, claims *claims) {
 		if !slices.Contains(names, name) {
 			p.volatile[s.entry] = true
 			p.fault(s.entry, "label proxy.network", fmt.Sprintf("the container is not on a network %q", name),
-				config.Suggest(name, names, "attach it to that network, or name one that it is on"), "its routes are disabled")
+				spelling.Suggest(name, names, "attach it to that network, or name one that it is on"), "its routes are disabled")
 			return
 		}
 	}

@@ -114,7 +114,12 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 		return nil, cmp.Or(context.Cause(ctx), err)
 	case !owner.Live(), owner.ID == n.ID && key.Pool == "":
 		n.Forget(key)
-		return ifFree(ctx, owner)
+		peer, err := ifFree(ctx, owner)
+		if errors.Is(err, store.ErrUnavailable) {
+			pause(ctx, lookPause)
+			return nil, errStopped
+		}
+		return peer, err
 	case owner.ID == n.ID:
 		return nil, nil
 	}

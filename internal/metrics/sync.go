@@ -60,15 +60,19 @@ type keeperCollector struct{ keeper *state.Keeper }
 func (keeperCollector) Describe(chan<- *prometheus.Desc) {}
 
 func (c keeperCollector) Collect(metrics chan<- prometheus.Metric) {
+	collectBacklogs(c.keeper.Backlogs(), metrics)
+	collectCache(c.keeper.Cache.Status(context.Background()), metrics)
+}
+
+func collectBacklogs(backlogs map[string]state.Backlog, metrics chan<- prometheus.Metric) {
 	unsynced := desc("sync_tenants", "Tenants whose latest state is not the sink's, by why.", "pool_id", "state")
 	paths := desc("sync_pending_paths", "Changed paths that failed attempts have left out of the sink.", "pool_id")
-	for pool, backlog := range c.keeper.Backlogs() {
+	for pool, backlog := range backlogs {
 		for _, why := range []store.SyncState{store.SyncPending, store.Syncing, store.SyncFailing, store.SyncConflict} {
 			metrics <- gauge(unsynced, backlog.Tenants[why], pool, string(why))
 		}
 		metrics <- gauge(paths, backlog.Paths, pool)
 	}
-	collectCache(c.keeper.Cache.Status(context.Background()), metrics)
 }
 
 func collectCache(s cache.Status, metrics chan<- prometheus.Metric) {

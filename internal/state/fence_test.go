@@ -23,11 +23,11 @@ func TestFormerOwnerIsKeptAsideThoughTheNewOneHasWrittenNothing(t *testing.T) {
 
 		put(s.t, dir, "a=late")
 		s.refused(s.trySync("ann"), ErrConflict)
-		same(s.t, []any{s.durable("ann"), s.head("ann").Snapshots[0].Aside}, []any{"a=first", true})
+		same(s.t, []any{s.durable("ann"), s.head().Snapshots[0].Aside}, []any{"a=first", true})
 
 		put(s.t, theirs, "a=theirs")
 		heir.sync("ann")
-		same(s.t, []any{s.durable("ann"), len(s.head("ann").Snapshots)}, []any{"a=theirs", 3})
+		same(s.t, []any{s.durable("ann"), len(s.head().Snapshots)}, []any{"a=theirs", 3})
 	})
 }
 
@@ -44,7 +44,7 @@ func TestCachedCopyOutlastsAnOwnerThatChangedNothing(t *testing.T) {
 		s.own(1).session("ann", "a=1")
 		startSite(s.t, s.bucket).own(2).session("ann")
 		s.own(3).session("ann", "b=2")
-		same(s.t, []any{s.count(EventRestored), s.head("ann").Epoch, s.head("ann").Snapshots[0].Aside}, []any{0, int64(3), false})
+		same(s.t, []any{s.count(EventRestored), s.head().Epoch, s.head().Snapshots[0].Aside}, []any{0, int64(3), false})
 	})
 }
 

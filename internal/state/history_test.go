@@ -27,7 +27,7 @@ func TestRewindKeepsWhatItReplaces(t *testing.T) {
 		holds(s.t, s.dir("ann"), "a=1")
 		same(s.t, []string{s.reasons(), s.durable("ann")}, []string{"restore release release", "a=1"})
 		s.squeeze()
-		s.ok(s.Rewind(s.ctx, key("ann"), s.head("ann").Snapshots[1].ID, vacant))
+		s.ok(s.Rewind(s.ctx, key("ann"), s.head().Snapshots[1].ID, vacant))
 		holds(s.t, s.claim("ann"), "a=2 b=unsynced")
 	})
 }
@@ -40,11 +40,11 @@ func TestRewindReachesTheOldestSnapshotAndCanBeUndone(t *testing.T) {
 				s.session("ann", "a=1")
 				s.session("ann", "a=2")
 				s.claim("ann", "a=3")
-				oldest := s.head("ann").Snapshots[kept-1].ID
+				oldest := s.head().Snapshots[kept-1].ID
 				want := s.export(oldest)
 				s.ok(s.Rewind(s.ctx, key("ann"), oldest, func() error { s.leave("ann"); pass(instant); return nil }))
 				holds(s.t, s.dir("ann"), want)
-				same(s.t, s.export(s.head("ann").Snapshots[1].ID), "a=3")
+				same(s.t, s.export(s.head().Snapshots[1].ID), "a=3")
 			})
 		})
 	}
@@ -73,7 +73,7 @@ func TestRetentionPrunesSnapshotsAndTheirChunks(t *testing.T) {
 		for i := range 5 {
 			s.session("ann", fmt.Sprint("a=", i))
 		}
-		head := s.head("ann")
+		head := s.head()
 		same(s.t, []int{len(head.Snapshots), len(s.bucket.keysWith("/manifests/")), len(s.bucket.keysWith("/packs/"))}, []int{2, 2, 2})
 		same(s.t, s.export(head.Snapshots[1].ID), "a=3")
 	})
@@ -87,7 +87,7 @@ func TestSnapshotIsNotPrunedWhileItIsExported(t *testing.T) {
 			return io.Discard
 		}))
 		s.session("ann", "a=3")
-		same(s.t, len(s.head("ann").Snapshots), 1)
+		same(s.t, len(s.head().Snapshots), 1)
 	})
 }
 

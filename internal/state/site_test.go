@@ -258,9 +258,10 @@ func (s *site) status(tenant string) Status {
 	return status
 }
 
-func (s *site) head(tenant string) snapshot.Head {
+// head is that of ann's snapshots.
+func (s *site) head() snapshot.Head {
 	s.tb.Helper()
-	head, err := s.History(s.ctx, key(tenant))
+	head, err := s.History(s.ctx, key("ann"))
 	s.ok(err)
 	return head
 }
@@ -268,7 +269,7 @@ func (s *site) head(tenant string) snapshot.Head {
 // reasons lists those of ann's snapshots, newest first.
 func (s *site) reasons() string {
 	var reasons []string
-	for _, summary := range s.head("ann").Snapshots {
+	for _, summary := range s.head().Snapshots {
 		reasons = append(reasons, summary.Reason)
 	}
 	return strings.Join(reasons, " ")

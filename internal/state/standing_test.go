@@ -73,7 +73,7 @@ func TestStaleWriterLosesLoudlyAndKeepsItsFilesAside(t *testing.T) {
 			put(s.t, dir, file)
 			s.refused(s.trySync("ann"), ErrConflict)
 		}
-		head := s.head("ann")
+		head := s.head()
 		aside := head.Snapshots[0]
 		same(s.t, []any{s.durable("ann"), len(head.Snapshots), aside.Aside, s.status("ann").State}, []any{"a=theirs", 3, true, store.SyncConflict})
 		same(s.t, s.count(EventSyncFailed) > 0, true)
@@ -103,7 +103,7 @@ func TestUnsyncedCopyIsKeptAsideBeforeItMakesWay(t *testing.T) {
 		s.leave("ann")
 		startSite(s.t, s.bucket).session("ann", "a=theirs")
 		holds(s.t, s.claim("ann"), "a=theirs")
-		same(s.t, s.export(s.head("ann").Snapshots[0].ID), "a=ours")
+		same(s.t, s.export(s.head().Snapshots[0].ID), "a=ours")
 	})
 }
 

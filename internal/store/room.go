@@ -48,5 +48,5 @@ func (s *Store) Rooms(ctx context.Context, key Key) ([]Room, error) {
 	return query(ctx, s, stmt(`SELECT `+s.nodeColumns()+`, `+
 		has(`containers WHERE status = $3`)+`, `+has(`containers WHERE status IN ($4, $5)`)+`, `+has(`cache_entries WHERE has_copy AND tenant_id = $2`)+`
 		FROM nodes n WHERE expires_at > `+s.now+` AND NOT stopped AND NOT draining`, key.Pool, key.Tenant, Warm, Creating, Reserved),
-		func(r *Room) []any { return append(r.Node.fields(), &r.Warm, &r.Spare, &r.Cached) })
+		func(r *Room) []any { return append(r.fields(), &r.Warm, &r.Spare, &r.Cached) })
 }

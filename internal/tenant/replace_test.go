@@ -18,9 +18,9 @@ func TestLostContainerIsReplacedWithItsFilesAndLifetime(t *testing.T) {
 		"removed": func(r *rig, id string) { r.engine.Engine.Remove(id) },
 		"unhealthy": func(r *rig, id string) {
 			r.exits("check", 1)
-			pass(5 * time.Second)
+			pass(4 * time.Second) // half way between the second check and the third
 			equal(r, "container after two failures", r.status("acme").Container, id)
-			pass(2 * time.Second)
+			pass(3 * time.Second)
 			r.exits("check", 0)
 		},
 	} {

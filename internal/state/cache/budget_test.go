@@ -13,7 +13,7 @@ const (
 )
 
 func TestReserveAndEffectiveMaximum(t *testing.T) {
-	defaults := config.DefaultCapacity()
+	defaults := config.DefaultServer().Cache
 	for name, tt := range map[string]struct {
 		capacity           config.Capacity
 		total, free, usage int64
@@ -39,7 +39,7 @@ func TestReserveAndEffectiveMaximum(t *testing.T) {
 }
 
 func TestLoweredReserveIsLoggedOnceAndShown(t *testing.T) {
-	inRig(t, config.DefaultCapacity(), func(r *rig) {
+	inRig(t, config.DefaultServer().Cache, func(r *rig) {
 		r.checkNow()
 		r.checkNow()
 		same(t, "lowered", r.status().ReserveLowered, true)

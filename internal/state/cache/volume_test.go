@@ -169,7 +169,7 @@ func TestClonesCountOnceAndFreeNothingUntilTheLastGoes(t *testing.T) {
 }
 
 func TestTinyDiskServesWithTheDefaults(t *testing.T) {
-	dir, capacity := testenv.Tmpfs(t, 16*mib), config.DefaultCapacity()
+	dir, capacity := testenv.Tmpfs(t, 16*mib), config.DefaultServer().Cache
 	capacity.MinStateAge = 0
 	c := cacheOn(t, dir, openStore(t), capacity)
 	for i := range 20 {
