@@ -15,7 +15,7 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// explorer finds the keys of a file by offering it every word that the source has for one.
+// explorer finds the keys of a file by offering it every word that the source has in quotes.
 type explorer struct {
 	words []string
 	load  func(text string) Faults
@@ -29,7 +29,7 @@ func newExplorer(t *testing.T, load func(text string) Faults) explorer {
 	for _, file := range slices.DeleteFunc(files, func(name string) bool { return strings.HasSuffix(name, "_test.go") }) {
 		source, err := os.ReadFile(file)
 		testenv.Check(t, err)
-		for _, match := range regexp.MustCompile(`"(\w+)"[:\]]`).FindAllStringSubmatch(string(source), -1) {
+		for _, match := range regexp.MustCompile(`"([a-z]\w+)"`).FindAllStringSubmatch(string(source), -1) {
 			// Of two spellings, the one in lower case with the most underscores.
 			if word, had := match[1], words[spelling.Fold(match[1])]; len(word) > len(had) || len(word) == len(had) && word > had {
 				words[spelling.Fold(word)] = word
