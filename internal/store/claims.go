@@ -41,15 +41,43 @@ func (s *Store) BeginClaim(ctx context.Context, key Key, container string, creat
 			key.Tenant, key.Pool, container, millis(created)))...)
 }
 
+// CompleteClaim writes the times of a claim that is ready to be used, and so is no longer displaced.
+func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c Claim) error {
+	return s.commit(ctx, append(s.asOwner(key), updateClaim(container, c), s.dropDisplaced(key))...)
+}
+
 // UpdateClaims writes the times of claims, by their containers. One that has ended is passed over.
 func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error {
 	var updates []statement
 	for _, container := range slices.Sorted(maps.Keys(claims)) { // in one order, so that two calls cannot deadlock
-		c := claims[container]
-		updates = append(updates, stmt(`UPDATE claims SET completed_at = $2, active_at = $3, used_at = $4 WHERE container_id = $1`,
-			container, millis(c.Completed), millis(c.Active), millis(c.Used)))
+		updates = append(updates, updateClaim(container, claims[container]))
 	}
 	return s.commit(ctx, updates...)
+}
+
+func updateClaim(container string, c Claim) statement {
+	return stmt(`UPDATE claims SET completed_at = $2, active_at = $3, used_at = $4 WHERE container_id = $1`,
+		container, millis(c.Completed), millis(c.Active), millis(c.Used))
+}
+
+// Displace retires a claim's container, and keeps its times in the tenant's [Deed] for the next.
+func (s *Store) Displace(ctx context.Context, key Key, container string, c Claim) error {
+	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)),
+		stmt(`INSERT INTO owners (name, pool_id, claimed_at, active_at, used_at) VALUES ($1, $2, $3, $4, $5)
+			ON CONFLICT (name, pool_id) DO UPDATE SET claimed_at = $3, active_at = $4, used_at = $5`,
+			key.Tenant, key.Pool, millis(c.Created), millis(c.Active), millis(c.Used)))...)
+}
+
+// Abandon ends a displaced claim.
+func (s *Store) Abandon(ctx context.Context, key Key) error {
+	return s.commit(ctx, append(s.asOwner(key), s.dropDisplaced(key))...)
+}
+
+func (s *Store) dropDisplaced(key Key) statement {
+	if s.node == "" { // the row has no epoch to keep
+		return stmt(`DELETE FROM owners WHERE name = $1 AND pool_id = $2`, key.Tenant, key.Pool)
+	}
+	return stmt(`UPDATE owners SET claimed_at = 0, active_at = 0, used_at = 0 WHERE name = $1 AND pool_id = $2 AND claimed_at > 0`, key.Tenant, key.Pool)
 }
 
 // Reserve ends a claim, and keeps its container for the tenant.
@@ -61,7 +89,7 @@ func (s *Store) Reserve(ctx context.Context, key Key, container string, until ti
 
 // Expire ends a claim for a reason that the tenant keeps, and retires its container.
 func (s *Store) Expire(ctx context.Context, key Key, container string, why Expiry) error {
-	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)),
+	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)), s.dropDisplaced(key),
 		stmt(`UPDATE tenants SET expiry_code = $3, expiry_elapsed_ms = $4, expiry_limit_ms = $5 WHERE id = $1 AND pool_id = $2`,
 			key.Tenant, key.Pool, why.Code, why.Elapsed.Milliseconds(), why.Limit.Milliseconds()))...)
 }

@@ -17,7 +17,7 @@ type Deed struct {
 	Key
 	// Epoch rises with each new owner.
 	Epoch int64
-	// Claim is one that came with the tenant, and has yet to get a container here. Without one, it is zero.
+	// Claim is one that is displaced: it has yet to be completed in its next container. Without one, it is zero.
 	Claim Claim
 }
 
@@ -40,7 +40,7 @@ func (s *Store) deeds(ctx context.Context, where string, args ...any) ([]Deed, e
 		append([]any{s.node}, args...)...), (*Deed).fields)
 }
 
-// Deeds returns all of the node's.
+// Deeds returns all of the node's. Outside a cluster, only a displaced claim has one.
 func (s *Store) Deeds(ctx context.Context) ([]Deed, error) { return s.deeds(ctx, "") }
 
 // Own takes a key that is free, or whose node has expired, and else fails with
@@ -59,7 +59,8 @@ func (s *Store) Own(ctx context.Context, key Key) (Deed, error) {
 		stmt(`WITH claimed AS (DELETE FROM claims WHERE`+theirs+` RETURNING *),
 			reserved AS (DELETE FROM reservations WHERE`+theirs+` RETURNING container_id),
 			retired AS (UPDATE containers SET status = $4 WHERE id IN (SELECT container_id FROM claimed UNION ALL SELECT container_id FROM reserved))
-			UPDATE owners SET claimed_at = c.created_at, active_at = GREATEST(c.active_at, c.created_at), used_at = GREATEST(c.used_at, c.created_at)
+			UPDATE owners SET claimed_at = c.created_at,
+				active_at = GREATEST(c.active_at, c.created_at, owners.active_at), used_at = GREATEST(c.used_at, c.created_at, owners.used_at)
 			FROM claimed c WHERE name = $1 AND owners.pool_id = $2`, append(args, Retiring)...))
 	if err != nil && !errors.Is(err, ErrNotOwner) {
 		return Deed{}, err
@@ -84,13 +85,12 @@ func (s *Store) Disown(ctx context.Context, key Key, claim Claim) error {
 // tenantsTurn keeps apart what changes who holds or owns a tenant.
 func tenantsTurn(key Key) statement { return turn("tenant " + key.String()) }
 
-// asOwner begins a change to a tenant's claim, which a node may make only as
-// its owner. The change takes the place of any claim that came with the tenant.
+// asOwner begins a change to a tenant's claim, which a node may make only as its owner.
 func (s *Store) asOwner(key Key) []statement {
 	if s.node == "" {
 		return []statement{tenantsTurn(key)}
 	}
-	guard := stmt(`UPDATE owners SET claimed_at = 0, active_at = 0, used_at = 0 WHERE name = $1 AND pool_id = $2 AND node_id = $3`, key.Tenant, key.Pool, s.node)
+	guard := stmt(`SELECT FROM owners WHERE name = $1 AND pool_id = $2 AND node_id = $3 FOR UPDATE`, key.Tenant, key.Pool, s.node)
 	guard.unchanged = ErrNotOwner
 	return []statement{tenantsTurn(key), guard}
 }

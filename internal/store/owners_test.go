@@ -107,7 +107,11 @@ func TestHandedOverClaimWaitsForItsNextOwner(t *testing.T) {
 	testenv.Check(t, nodes[0].Disown(ctx, acme, claim))
 	same(t, own(t, nodes[1]).Claim, claim)
 	testenv.Check(t, errors.Join(nodes[1].PutContainer(ctx, Container{ID: "c", Pool: "p"}), nodes[1].BeginClaim(ctx, acme, "c", claim.Created)))
-	same(t, own(t, nodes[1]).Claim, Claim{})
+	expire(t, nodes[1]) // before it has completed the claim
+	same(t, own(t, nodes[0]).Claim, claim)
+	testenv.Check(t, errors.Join(
+		nodes[0].PutContainer(ctx, Container{ID: "d", Pool: "p"}), nodes[0].BeginClaim(ctx, acme, "d", claim.Created), nodes[0].CompleteClaim(ctx, acme, "d", claim)))
+	same(t, own(t, nodes[0]).Claim, Claim{})
 }
 
 func TestPoolsSizeCountsEveryLiveNode(t *testing.T) {

@@ -79,7 +79,7 @@ func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
 
 // DeleteTenant forgets a tenant that holds no container, and has other nodes remove their copies.
 func (s *Store) DeleteTenant(ctx context.Context, key Key) error {
-	return s.commit(ctx, append(s.asOwner(key),
+	return s.commit(ctx, append(s.asOwner(key), s.dropDisplaced(key),
 		stmt(`DELETE FROM tenants WHERE id = $1 AND pool_id = $2`, key.Tenant, key.Pool),
 		stmt(`INSERT INTO purges (node_id, tenant_id, pool_id)
 			SELECT node_id, tenant_id, pool_id FROM nodes JOIN cache_entries ON node_id = id WHERE tenant_id = $1 AND pool_id = $2 AND id <> $3

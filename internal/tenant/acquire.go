@@ -301,5 +301,5 @@ func (m *Manager) complete(c *claim, w *config.Workload) error {
 		c.times.Active, c.times.Used = c.times.Completed, c.times.Completed
 	}
 	c.written = c.times
-	return m.Store.UpdateClaims(m.ctx, map[string]store.Claim{c.container.ID: c.times})
+	return m.Store.CompleteClaim(m.ctx, c.key, c.container.ID, c.times)
 }

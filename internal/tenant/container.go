@@ -38,6 +38,8 @@ type container struct {
 	reservedUntil time.Time
 	// evicted is set when a reservation has to make way.
 	evicted bool
+	// condemned is set once the database has it as retiring.
+	condemned bool
 	// suspect is set when the engine hints at a change, and broken once it is beyond use.
 	suspect, broken bool
 	// busy is set while a goroutine inspects or removes it.

@@ -89,6 +89,9 @@ func (m *Manager) recover(ctx context.Context, workloads []*config.Workload) err
 	if err := m.rebuildTenants(owners); err != nil {
 		return err
 	}
+	if err := m.recallDisplaced(); err != nil {
+		return err
+	}
 	m.SetWorkloads(workloads)
 	engines := map[config.ProviderName]*engine{}
 	m.locked(func() {
@@ -243,7 +246,7 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		repair = OwnerMismatch
 	}
 	if repair != "" {
-		if err := m.Store.Retire(ctx, id); err != nil {
+		if err := m.condemn(ctx, c); err != nil {
 			return err
 		}
 		c.Status = store.Retiring

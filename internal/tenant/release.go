@@ -84,11 +84,14 @@ func (m *Manager) delete(s *seat) error {
 		return unreconciled
 	}
 	if c := s.claim; c != nil {
-		if err := m.end(s, ErrReleased, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
+		if err := m.end(s, ErrReleased, func() error { return m.condemn(m.ctx, c.container) }); err != nil {
+			return err
+		}
+	} else if s.displaced != nil {
+		if err := m.abandon(s, "it is being deleted"); err != nil {
 			return err
 		}
 	}
-	m.locked(func() { s.displaced = nil })
 	if err := m.retireWholly(s); err != nil {
 		return err
 	}
@@ -182,7 +185,7 @@ func (m *Manager) release(s *seat, reason string) error {
 		if keep {
 			return m.Store.Reserve(m.ctx, s.key, c.container.ID, until)
 		}
-		return m.Store.Retire(m.ctx, c.container.ID)
+		return m.condemn(m.ctx, c.container)
 	})
 	if err != nil {
 		return err
@@ -234,6 +237,7 @@ func (m *Manager) expire(s *seat, expiry *ExpiredError) error {
 	if err := m.end(s, expiry, func() error { return m.Store.Expire(m.ctx, s.key, c.container.ID, expiry.Expiry) }); err != nil {
 		return err
 	}
+	m.locked(func() { c.container.condemned = true })
 	m.emit(s.key, EventExpired, expiry.Error(), nil)
 	return m.retire(s)
 }

@@ -43,25 +43,43 @@ func (m *Manager) displace(s *seat, reason string) error {
 	if reason == reasonOutdated || reason == reasonRestored || reason == reasonMoved {
 		_ = m.preRelease(c) // reported; the app is stopped either way
 	}
-	if err := m.end(s, errLeaving, func() error { return m.Store.Retire(m.ctx, c.container.ID) }); err != nil {
-		return err
-	}
-	m.emit(s.key, EventReplaced, reason, nil)
 	c.mu.Lock()
 	times := c.current(&c.pool.workload.Load().Limits)
 	c.mu.Unlock()
-	m.locked(func() { s.displaced = &times })
+	if err := m.end(s, errLeaving, func() error { return m.Store.Displace(m.ctx, s.key, c.container.ID, times) }); err != nil {
+		return err
+	}
+	m.emit(s.key, EventReplaced, reason, nil)
+	m.locked(func() { s.displaced, c.container.condemned = &times, true })
 	return nil
+}
+
+// recallDisplaced seats the claims that the last process left without a container. In a cluster, they come with a tenant's deed.
+func (m *Manager) recallDisplaced() error {
+	if m.Cluster != nil {
+		return nil
+	}
+	deeds, err := m.Store.Deeds(m.ctx)
+	m.locked(func() {
+		for _, deed := range deeds {
+			m.seat(deed.Key).displaced = &deed.Claim
+		}
+	})
+	return err
 }
 
 // resettle gives a displaced claim a container, unless it is time for it to end.
 func (m *Manager) resettle(s *seat) error {
 	var p *pool
+	var unreconciled error
 	m.locked(func() {
-		if p = m.pools[s.key.Pool]; p != nil && p.deleted {
+		if p, unreconciled = m.pools[s.key.Pool], m.unreconciled(s.key.Pool); p != nil && p.deleted {
 			p = nil
 		}
 	})
+	if unreconciled != nil { // which needs the seat's turn to end
+		return unreconciled
+	}
 	if p == nil {
 		return m.abandon(s, "its workload is gone")
 	}
@@ -87,6 +105,9 @@ func abandoned(quiet time.Duration, pool *config.Pool) bool {
 
 // abandon releases a displaced claim.
 func (m *Manager) abandon(s *seat, reason string) error {
+	if err := m.Store.Abandon(m.ctx, s.key); err != nil {
+		return err
+	}
 	m.locked(func() { s.displaced = nil })
 	m.emit(s.key, EventReleased, reason, nil)
 	return m.retireWholly(s)

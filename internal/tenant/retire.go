@@ -27,10 +27,21 @@ func (m *Manager) retire(s *seat) error {
 	return err
 }
 
+// condemn records that a container is retiring, unless the database knows.
+func (m *Manager) condemn(ctx context.Context, c *container) error {
+	var known bool
+	if m.locked(func() { known = c.condemned }); known {
+		return nil
+	}
+	err := m.Store.Retire(ctx, c.ID)
+	m.locked(func() { c.condemned = err == nil })
+	return err
+}
+
 // sendHome stops a tenant's container for good, and moves the files out.
 func (m *Manager) sendHome(key store.Key, c *container) error {
 	// If this fails the row must still go first, or a restart would revive it without its files.
-	if err := m.Store.Retire(m.ctx, c.ID); err != nil {
+	if err := m.condemn(m.ctx, c); err != nil {
 		return err
 	}
 	m.change(func() { c.Status = store.Retiring })
@@ -50,7 +61,7 @@ func (m *Manager) remove(c *container) {
 	ctx, cancel := context.WithTimeout(m.ctx, engineTimeout)
 	defer cancel()
 	// A warm one that we give up on is still warm in the database.
-	err := m.Store.Retire(ctx, c.ID)
+	err := m.condemn(ctx, c)
 	if err == nil || store.IsFull(err) { // removing it makes room
 		err = c.factory.Remove(ctx, c.ID)
 	}

@@ -1,4 +1,4 @@
--- With SQLite, each node_id is empty and the new tables stay so.
+-- With SQLite, each node_id is empty and the new tables stay so, but for displaced claims in owners.
 
 -- +goose Up
 CREATE TABLE nodes (
@@ -16,14 +16,14 @@ CREATE TABLE nodes (
     revision   BIGINT NOT NULL DEFAULT 0
 );
 
--- A row is never deleted, so that its epoch only rises.
+-- In a cluster a row is never deleted, so that its epoch only rises.
 CREATE TABLE owners (
     -- Empty for an engine.
     pool_id    TEXT NOT NULL,
     name       TEXT NOT NULL,
     node_id    TEXT NOT NULL DEFAULT '',
     epoch      BIGINT NOT NULL DEFAULT 0,
-    -- The times of a claim that is between two nodes.
+    -- The times of a claim that is between two containers, or two nodes.
     claimed_at BIGINT NOT NULL DEFAULT 0,
     active_at  BIGINT NOT NULL DEFAULT 0,
     used_at    BIGINT NOT NULL DEFAULT 0,
