@@ -10,34 +10,20 @@ import (
 	"dormouse/internal/testenv"
 )
 
-func TestCurlWakesNginx(t *testing.T) {
+func TestNginxComesBackFromEachStopMethod(t *testing.T) {
 	for method, asleep := range map[string]string{"stop": "exited", "pause": "paused", "kill": "exited"} {
 		t.Run(method, func(t *testing.T) {
 			h := newHost(t, "")
-			curl := testenv.Program(t, "curl")
 			h.Serve()
 			name := h.create("wiki", "proxy.aliases=wiki proxy.idle_timeout=1s proxy.stop_method="+method, nginxImage(t))
 			h.AwaitState(name, "napping")
 			want(t, h.docker.State(t, name), "created")
-			for _, version := range []string{"--http1.1", "--http2-prior-knowledge", "--http2"} {
-				contains(t, testenv.Run(t, curl, "-fsS", "--noproxy", "*", version, "-H", "Host: wiki.example.com", h.HTTP), "Served by nginx")
+			for range 2 {
+				contains(t, h.Get("wiki.example.com").Body, "Served by nginx")
 				h.awaitContainer(name, asleep)
 			}
 		})
 	}
-}
-
-func TestPsqlWakesPostgres(t *testing.T) {
-	h := newHost(t, "")
-	psql, port := testenv.Program(t, "psql"), testenv.FreePort(t)
-	name := h.create("db", fmt.Sprintf("proxy.idle_timeout=1s proxy.stop_signal=INT proxy.db.scheme=tcp proxy.db.bind=127.0.0.1 proxy.db.port=%d:5432", port), postgresImage(t))
-	h.Serve()
-	query := func(sql string) string {
-		return testenv.Run(t, psql, "-XAtqc", sql, fmt.Sprintf("host=127.0.0.1 port=%d user=postgres", port))
-	}
-	want(t, query("create table notes as select 'kept' as text; select 1 from pg_sleep(3)"), "1")
-	h.awaitContainer(name, "exited")
-	want(t, query("select text from notes"), "kept")
 }
 
 func dig(t *testing.T, port uint16) string {

@@ -81,6 +81,26 @@ func redisImage(t *testing.T) string {
 	})
 }
 
+// sshImage lets one key in, as the user guest.
+func sshImage(t *testing.T, hostKey, userKey string) string {
+	t.Helper()
+	files := map[string]string{"/sshd": testenv.Program(t, "sshd"), "/bin/sh": "/bin/sh", "/bin/cat": "/bin/cat"}
+	parts, _ := filepath.Glob("/usr/lib/openssh/sshd-*") // since OpenSSH 9.8
+	for _, part := range parts {
+		files[part] = part
+	}
+	image := testenv.Image{
+		Name: testenv.Unique("ssh"), // the keys differ at each run
+		Copy: files,
+		Write: map[string]string{
+			"/etc/passwd": "guest:x:1000:1000::/:/bin/sh\n", "/host_key": hostKey, "/authorized_keys": userKey,
+			"/sshd_config": "Port 2222\nHostKey /host_key\nAuthorizedKeysFile /authorized_keys\nStrictModes no\nPidFile none\n",
+		},
+		Changes: []string{`CMD ["/sshd", "-D", "-e", "-f", "/sshd_config"]`, "USER 1000"},
+	}
+	return suite.Image(t, image)
+}
+
 // dormouseImage is the last stage of the Dockerfile.
 func dormouseImage(t *testing.T) string {
 	t.Helper()

@@ -20,6 +20,7 @@ import (
 var suite testenv.Suite
 
 func TestMain(m *testing.M) {
+	becomeApp()
 	defer suite.Close()
 	// These tests mostly wait, so more of them fit side by side than there are cores.
 	if err := flag.Set("test.parallel", "4"); err != nil {
