@@ -231,6 +231,10 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 	var workloadGone bool
 	m.locked(func() { c.pool = m.pool(c.Pool); workloadGone = c.pool.deleted })
 
+	// A clock that has been set back must not prolong anything by as much.
+	noLaterThan(time.Now(), &row.Claim.Created, &row.Claim.Completed, &row.Claim.Active, &row.Claim.Used)
+	noLaterThan(time.Now().Add(c.pool.workload.Load().Pool.AffinityTTL), &c.reservedUntil)
+
 	var repair Repair
 	switch {
 	case row.ID == "":
@@ -260,6 +264,14 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 	}
 
 	return m.resume(ctx, c, owner, row.Claim, repair)
+}
+
+func noLaterThan(limit time.Time, times ...*time.Time) {
+	for _, t := range times {
+		if t.After(limit) {
+			*t = limit
+		}
+	}
 }
 
 // resume tracks a container that has been found, and seats the tenant whose files it has.

@@ -54,6 +54,9 @@ type ledger struct {
 func newLedger(rows []store.CacheEntry) ledger {
 	l := ledger{entries: map[store.Key]*entry{}, changed: map[*entry]struct{}{}, unsaved: map[store.Key]struct{}{}}
 	for _, row := range rows {
+		if now := time.Now(); row.LastUsed.After(now) { // the clock has been set back
+			row.LastUsed = now
+		}
 		e := l.entry(row.Key)
 		l.edit(e, func() { e.CacheEntry, e.shared = row, row.Overlap })
 	}

@@ -42,6 +42,17 @@ func TestEntriesSurviveARestart(t *testing.T) {
 	})
 }
 
+func TestClockThatIsSetBackKeepsNoCopyYoung(t *testing.T) {
+	inRig(t, budget(0, 0), func(r *rig) {
+		r.fill("a", 100)
+		r.Close()
+		row := store.CacheEntry{Key: key("a"), Local: true, LastUsed: time.Now().AddDate(1, 0, 0)}
+		testenv.Check(t, r.store.UpdateCache(r.ctx, []store.CacheEntry{row}, nil))
+		r.open()
+		same(t, "last use", r.list(store.Key{}, 1)[0].LastUsed, time.Now())
+	})
+}
+
 func TestDiskOverrulesOldRows(t *testing.T) {
 	inRig(t, budget(0, 0), func(r *rig) {
 		r.fill("ab", 100)
