@@ -2,16 +2,12 @@ package e2e
 
 import (
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -21,76 +17,27 @@ import (
 	"dormouse/provider/docker"
 )
 
-// socketProxy relays to the machine's engine while it is up, and hangs up otherwise.
-type socketProxy struct {
-	net.Listener
-	refused atomic.Int32
-
-	mu    sync.Mutex
-	up    bool
-	conns []net.Conn
-}
-
-func newSocketProxy(t *testing.T) *socketProxy {
-	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	testenv.Check(t, err)
-	p := &socketProxy{Listener: l}
-	t.Cleanup(func() { l.Close(); p.set(false) })
-	go func() {
-		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
-			p.relay(conn)
-		}
-	}()
-	return p
-}
-
-func (p *socketProxy) relay(client net.Conn) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	engine, err := net.Dial("unix", "/var/run/docker.sock")
-	if err == nil && p.up {
-		p.conns = append(p.conns, client, engine)
-		go func() { _, _ = io.Copy(engine, client) }()
-		go func() { _, _ = io.Copy(client, engine); client.Close() }()
-		return
-	} else if err == nil {
-		engine.Close()
-	}
-	p.refused.Add(1)
-	client.Close()
-}
-
-func (p *socketProxy) set(up bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for _, conn := range p.conns {
-		conn.Close()
-	}
-	p.up, p.conns = up, nil
-}
-
 func TestSocketProxyThatComesAndGoes(t *testing.T) {
 	h := newHost(t, "")
-	relay := newSocketProxy(t)
-	h.Env = []string{"DOCKER_HOST=tcp://" + relay.Addr().String()}
+	relay := relayEngine(t, h.Server)
+	relay.set(away)
 	h.app("first", "")
 	h.Serve()
 	contains(t, h.Do("status"), "docker is away")
 	want(t, h.Get("first").Status, http.StatusServiceUnavailable)
 
-	relay.set(true)
+	relay.set(passing)
 	h.AwaitState("first", "napping")
 	h.serves("first")
 
-	relay.set(false)
+	relay.set(away)
 	h.app("second", "")
 	refused := relay.refused.Load()
 	testenv.Eventually(t, "it has tried to reconnect", func() bool { return relay.refused.Load() > refused })
 	h.serves("first")
 	contains(t, h.Do("status"), "docker is away")
 
-	relay.set(true)
+	relay.set(passing)
 	h.AwaitState("second", "napping")
 	h.serves("second")
 	want(t, strings.Count(h.Output(), "engine is away"), 2) // once for each outage, not for each attempt

@@ -44,6 +44,13 @@ type Runtime interface {
 	Exec(ctx context.Context, id string, command []string) (ExecResult, error)
 }
 
+// Lender is a [Runtime] that hands a stopped container's address to another, so
+// that an address can be relied on only while the engine's events arrive.
+type Lender interface {
+	// Stream tells the Watch that is connected from all before it. It is 0 while there is none.
+	Stream() uint64
+}
+
 // Event is a hint to look at a container again.
 type Event struct {
 	Kind EventKind

@@ -44,6 +44,11 @@ func dial(ctx context.Context, network string, target *watcher.Target) (net.Conn
 	} else {
 		conn, err = new(net.Dialer).DialContext(ctx, network, target.Address)
 	}
+	if err == nil && target.Vouch != nil {
+		if err = target.Vouch(ctx); err != nil {
+			conn.Close()
+		}
+	}
 	if err != nil {
 		return nil, dialError{err}
 	}

@@ -29,7 +29,7 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 		}
 		// Also after a failed pause, which may have taken effect.
 		if thawErr := s.call(s.runtime.Resume); thawErr != nil {
-			s.Look() // found paused, it is woken by the next lease
+			s.leftFrozen()
 			if err == nil {
 				s.locked(func() {
 					s.emit(Event{Type: EventTrouble, Message: "could not be resumed after a snapshot", Err: thawErr})
@@ -42,6 +42,35 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 		err = fmt.Errorf("freeze the container: %w", err)
 	}
 	return paused, err
+}
+
+// leftFrozen holds new clients back from a container that a freeze may have
+// left paused, and has the next look resume it. The engine lock is held.
+func (s *Service) leftFrozen() {
+	now, err := s.inspect()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil {
+		now = s.container
+		now.State = provider.Paused
+	}
+	s.frozen = true
+	s.observe(now)
+	s.look()
+}
+
+// thawLate undoes a pause that we have lost track of. It cannot be left to the next
+// lease: those who have one are waiting for the app. The engine lock is held.
+func (s *Service) thawLate(container *provider.Container) error {
+	var frozen bool
+	if s.locked(func() { frozen = s.frozen && !s.gone }); !frozen || container.State != provider.Paused {
+		return nil
+	}
+	err := s.call(s.runtime.Resume)
+	if err == nil {
+		container.State = provider.Running
+	}
+	return err
 }
 
 // call is for a change that must not be cut short, not even by our own closing.

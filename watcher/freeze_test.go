@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"testing"
@@ -93,15 +94,42 @@ func TestFailedFreezeLeavesTheContainerRunning(t *testing.T) {
 	})
 }
 
-func TestFailedThawIsReportedAndMendedByTheNextLease(t *testing.T) {
+func TestFailedThawIsReportedAndMended(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("wiki", refusing(fake.Resume, errors.New("a fault")))
-		a.visit()
+		defer a.take().Return() // whose holder waits for the app, and asks for no other
 		_, err := a.freeze(provider.Paused)
 		r.failsWith(err, nil)
-		a.is(Napping, provider.Paused)
 		equal(r, "trouble", slices.Contains(r.eventTypes("wiki"), EventTrouble), true)
+		a.isAwake()
+
+		r.engine.SetState("wiki", provider.Paused)
+		a.is(Napping, provider.Paused) // that pause is not ours to undo
+	})
+}
+
+func TestEngineThatLeavesDuringAFreezeGetsNoClientSentToIt(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki")
+		defer a.take().Return()
+		_, err := a.Freeze(r.Context(), func() error { r.engine.SetAway(true); return nil })
+		r.failsWith(err, nil)
+		_, err = a.try()
+		r.failsWith(err, ErrUnavailable)
+
+		r.engine.SetAway(false)
+		time.Sleep(time.Second)
+		a.isAwake()
+	})
+}
+
+func TestPauseThatTakesEffectAfterFailingStrandsNoClient(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki", by(config.Pause), refusing(fake.Pause, context.DeadlineExceeded))
 		a.visit()
+		time.Sleep(idle + time.Second)
+		defer a.take().Return()
+		r.engine.SetState("wiki", provider.Paused)
 		a.isAwake()
 	})
 }

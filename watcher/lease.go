@@ -37,6 +37,9 @@ type Target struct {
 	Context context.Context
 	// Dial, if set, stands for dialling the address.
 	Dial func(context.Context) (net.Conn, error)
+	// Vouch, if set, is called between making a connection and using it. It
+	// fails if something other than the service may have accepted that.
+	Vouch func(context.Context) error
 }
 
 // demand is a lease that has been asked for.

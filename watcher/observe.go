@@ -12,8 +12,12 @@ import (
 	"dormouse/provider"
 )
 
-// engineTimeout bounds a call to the engine that has no reason to be slow.
-const engineTimeout = 30 * time.Second
+const (
+	// engineTimeout bounds a call to the engine that has no reason to be slow.
+	engineTimeout = 30 * time.Second
+	// lookRetryPause follows a look that has failed: the hint will not come again.
+	lookRetryPause = 5 * time.Second
+)
 
 // Look has the service ask the engine about its container, in the background.
 // Call it on any hint that the container has changed.
@@ -27,9 +31,14 @@ func (s *Service) look() {
 	s.looking = true
 	s.watcher.spawn(func() {
 		for again := true; again; {
-			// On failure we know no less than before, and a reconnect looks again.
-			_ = s.withEngine(s.watcher.ctx, s.refresh)
+			err := s.withEngine(s.watcher.ctx, s.refresh)
 			s.locked(func() {
+				if s.lookAgain != nil {
+					s.lookAgain.Stop()
+				}
+				if err != nil && !errors.Is(err, provider.ErrNotFound) && !s.gone {
+					s.lookAgain = time.AfterFunc(lookRetryPause, s.Look)
+				}
 				again = s.stale && s.watcher.ctx.Err() == nil
 				s.looking = again
 			})
@@ -40,10 +49,15 @@ func (s *Service) look() {
 // refresh applies what the engine says now. The engine lock is held.
 func (s *Service) refresh() error {
 	s.locked(func() { s.stale = false })
+	stream := s.stream()
 	container, err := s.inspect()
-	if err == nil {
-		s.locked(func() { s.observe(container) })
+	if err != nil {
+		s.seenUnder.Store(0)
+		return err
 	}
+	err = s.thawLate(&container)
+	s.locked(func() { s.observe(container) })
+	s.seenUnder.Store(stream)
 	return err
 }
 
@@ -90,6 +104,9 @@ func (s *Service) observe(container provider.Container) {
 func (s *Service) remember(container provider.Container) {
 	before := s.container
 	s.container = container
+	if before.State == provider.Paused && container.State != provider.Paused {
+		s.frozen = false
+	}
 	moved := !reflect.DeepEqual(container.Networks, before.Networks) || !reflect.DeepEqual(container.Published, before.Published)
 	sameRun := container.State != provider.Stopped && container.Continues(&before)
 	if moved || !sameRun {

@@ -1,6 +1,8 @@
 package watcher
 
 import (
+	"errors"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -96,5 +98,25 @@ func TestNewAddressReplacesTheTarget(t *testing.T) {
 		synctest.Wait()
 		equal(r, "old target is over", old.Context.Err() != nil, true)
 		equal(r, "address", a.take().Address, "10.0.0.9:80")
+	})
+}
+
+func TestFailedLookIsRepeated(t *testing.T) {
+	scenario(t, func(r *rig) {
+		var failing atomic.Bool
+		a := r.add("app", func(a *app) {
+			a.before = func(fake.Op) error {
+				if failing.Load() {
+					return errors.New("a fault")
+				}
+				return nil
+			}
+		})
+		failing.Store(true)
+		r.engine.SetState("app", provider.Running)
+		a.is(Napping, provider.Running)
+		failing.Store(false)
+		time.Sleep(idle + 5*time.Second)
+		a.isAsleep()
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dormouse/config"
@@ -46,6 +47,8 @@ type Service struct {
 	// engine is a lock, held from a call to the engine until its result is
 	// applied, so that an old answer never overwrites a newer one.
 	engine chan struct{}
+	// seenUnder is the event stream that has been open since we last looked, or 0.
+	seenUnder atomic.Uint64
 
 	// mu guards the rest. It may be held while taking a dependency's.
 	mu        sync.Mutex
@@ -93,8 +96,13 @@ type Service struct {
 	failures int // in a row
 	retryAt  time.Time
 
+	// frozen is set while a pause that we asked for, and have lost track of, may have to be undone.
+	frozen bool
+
 	looking, stale bool
-	history        history
+	// lookAgain follows a look that has failed.
+	lookAgain *time.Timer
+	history   history
 }
 
 // Configure replaces the service's spec. When the dependencies of several

@@ -109,11 +109,12 @@ func (s *Service) wentDown(container provider.Container, err error) {
 	container.Healthy = container.Healthy && err != nil
 	s.remember(container)
 	wanted := s.wanted
-	s.sleepErr, s.wanted = nil, nil
+	s.sleepErr, s.wanted, s.frozen = nil, nil, false
 	switch {
 	case s.gone:
 	case container.State == provider.Running:
 		s.proven = nil // the engine may have got half way
+		s.frozen = s.terms().stopMethod == config.Pause
 		s.sleepErr, s.sleepRetry = err, time.Now().Add(sleepRetryPause)
 		s.emit(Event{Type: EventTrouble, Message: "could not be put to sleep", Err: err})
 		s.adopt()

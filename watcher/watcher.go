@@ -53,6 +53,7 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 		state:   Napping,
 		since:   time.Now(),
 	}
+	s.seenUnder.Store(s.stream())
 	w.mu.Lock()
 	w.services[s] = struct{}{}
 	w.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/docker/docker/api/types/container"
@@ -27,6 +28,8 @@ type Provider struct {
 	vantage vantage
 	subnets netip.Prefix
 	shared  sharing
+	// streams counts the event streams so far, and stream is the number of the open one.
+	streams, stream atomic.Uint64
 }
 
 // New prepares a client without contacting the engine. DOCKER_HOST and its

@@ -18,6 +18,9 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	if err != nil {
 		return err
 	}
+	number := p.streams.Add(1)
+	p.stream.Store(number)
+	defer p.stream.CompareAndSwap(number, 0)
 	report(provider.Event{Kind: provider.Connected})
 	for {
 		select {
@@ -30,6 +33,9 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 		}
 	}
 }
+
+// Stream implements [provider.Lender].
+func (p *Provider) Stream() uint64 { return p.stream.Load() }
 
 func translate(m events.Message) (provider.Event, bool) {
 	if m.Type == events.NetworkEventType {
