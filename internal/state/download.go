@@ -52,7 +52,7 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 		return err
 	case !local:
 		return k.download(ctx, t, v, head)
-	case !rec.isIn(head):
+	case rec.isLostFrom(head):
 		return k.resend(t)
 	}
 	return nil

@@ -51,10 +51,12 @@ func (r record) conflict() error {
 	return fmt.Errorf(`%w; the state from here is kept aside as the snapshot %s, and the next claim gets the other's; "dormouse tenant restore" chooses this one instead`, ErrConflict, r.Snapshot)
 }
 
-// isIn reports whether the sink still has the snapshot that the copy goes on from.
-func (r record) isIn(head snapshot.Head) bool {
+// isLostFrom reports whether the sink lacks the snapshot that the copy goes on from,
+// other than because a later owner has gone on from it, and retention has dropped it.
+func (r record) isLostFrom(head snapshot.Head) bool {
 	_, kept := head.Find(r.Snapshot)
-	return kept
+	superseded := r.Snapshot != "" && !r.Aside && head.Epoch > r.Epoch && head.Generation > r.Generation && head.Current != ""
+	return !kept && !superseded
 }
 
 // isAhead reports whether the sink has been wiped, or is an older copy of itself.

@@ -45,7 +45,7 @@ func (k *Keeper) verify(ctx context.Context, t *tenant, v *vault) (sound bool, e
 		return false, context.Cause(ctx)
 	case errors.Is(err, sink.ErrUnavailable), errors.Is(err, context.DeadlineExceeded):
 		k.locked(func() { v.awayUntil = time.Now().Add(maxRetry) })
-	case !rec.isIn(head):
+	case rec.isLostFrom(head):
 		return false, k.resend(t)
 	}
 	return true, nil
@@ -61,7 +61,7 @@ func (k *Keeper) resend(t *tenant) error {
 // secure gets the files at home into the sink whose head this is, as an aside if need be. The tenant's lock is held.
 func (k *Keeper) secure(ctx context.Context, t *tenant, v *vault, head snapshot.Head, reason Reason) error {
 	rec, err := t.home.record()
-	if err == nil && !rec.isIn(head) {
+	if err == nil && rec.isLostFrom(head) {
 		err = k.resend(t)
 	}
 	if err != nil {
