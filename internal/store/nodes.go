@@ -50,14 +50,14 @@ func (s *Store) Enrol(ctx context.Context, host, address string, ttl time.Durati
 func (s *Store) Renew(ctx context.Context, run int64, ttl time.Duration) error {
 	renew := stmt(`UPDATE nodes SET expires_at = `+s.now+` + $3 WHERE id = $1 AND run = $2 AND expires_at > `+s.now, s.node, run, ttl.Milliseconds())
 	renew.unchanged = ErrExpired
-	return s.commit(ctx, renew)
+	return s.ahead().commit(ctx, renew)
 }
 
 // Revive is Renew for a node that will look again at what it owns.
 func (s *Store) Revive(ctx context.Context, run int64, ttl time.Duration) error {
 	revive := stmt(`UPDATE nodes SET expires_at = `+s.now+` + $3 WHERE id = $1 AND run = $2`, s.node, run, ttl.Milliseconds())
 	revive.unchanged = ErrTwin
-	return s.commit(ctx, revive)
+	return s.ahead().commit(ctx, revive)
 }
 
 // Stop ends a run. The node keeps what it owns until it expires, which is now if it has been drained.

@@ -41,7 +41,7 @@ func (s *Store) deeds(ctx context.Context, where string, args ...any) ([]Deed, e
 }
 
 // Deeds returns all of the node's. Outside a cluster, only a displaced claim has one.
-func (s *Store) Deeds(ctx context.Context) ([]Deed, error) { return s.deeds(ctx, "") }
+func (s *Store) Deeds(ctx context.Context) ([]Deed, error) { return s.ahead().deeds(ctx, "") }
 
 // Own takes a key that is free, or whose node has expired, and else fails with
 // ErrNotOwner. A claim there comes with it, and its container is retired.

@@ -141,3 +141,12 @@ func TestCopyOfALiveNodeCannotEnrol(t *testing.T) {
 	same(t, []any{run, err}, []any{int64(2), nil})
 	failsWith(t, s.Revive(ctx, 1, time.Hour), ErrTwin)
 }
+
+func TestFormerOwnerDoesNotReportOverTheNewOne(t *testing.T) {
+	nodes, ctx := enrolled(t, 2), t.Context()
+	addTenant(t, nodes[0], acme.Tenant)
+	own(t, nodes[1])
+	testenv.Check(t, errors.Join(nodes[1].PutSync(ctx, acme, Sync{Snapshot: "current"}), nodes[0].PutSync(ctx, acme, Sync{Snapshot: "aside"})))
+	sync, err := nodes[1].Sync(ctx, acme)
+	same(t, []any{sync.Snapshot, err}, []any{"current", nil})
+}

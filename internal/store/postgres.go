@@ -47,7 +47,7 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 		return nil, err
 	}
 	place := net.JoinHostPort(settings.Host, strconv.Itoa(int(settings.Port))) + "/" + settings.Database
-	s := &Store{db: sql.OpenDB(textConnector{stdlib.GetConnector(*settings)}), now: postgresNow, patience: patience}
+	s := &Store{db: sql.OpenDB(textConnector{stdlib.GetConnector(*settings)}), now: postgresNow, patience: patience, places: make(chan struct{}, maxConnections-1)}
 	s.db.SetMaxOpenConns(maxConnections)
 	s.db.SetMaxIdleConns(maxConnections)
 	s.db.SetConnMaxIdleTime(maxIdleTime)
@@ -111,12 +111,27 @@ func (s *Store) migrateInTurn(ctx context.Context) error {
 	return migrate(ctx, s.db, goose.DialectPostgres, inPostgres{migrations})
 }
 
+// ahead returns the store for the calls that keep a node alive. They must not
+// queue behind those that any visitor can cause.
+func (s *Store) ahead() *Store {
+	first := *s
+	first.places = nil
+	return &first
+}
+
 // callPostgres gives up on a server that falls silent, however long the whole exchange takes.
 func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 	watched, cancel := context.WithCancel(ctx)
 	defer cancel()
 	silence := time.AfterFunc(s.patience, cancel)
 	defer silence.Stop()
+	if s.places != nil {
+		select {
+		case s.places <- struct{}{}:
+			defer func() { <-s.places }()
+		case <-watched.Done(): // and so the exchange fails at once
+		}
+	}
 	for range maxAttempts {
 		if err = do(watched, func() { silence.Reset(s.patience) }); sqlState(err) != "40P01" { // deadlock_detected
 			break

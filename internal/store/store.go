@@ -22,6 +22,8 @@ type Store struct {
 	dir string
 	// patience is how long PostgreSQL may take over one statement.
 	patience time.Duration
+	// places keeps calls to PostgreSQL from the last connection. It is nil for those that may take it.
+	places chan struct{}
 	// node is empty outside a cluster.
 	node string
 }

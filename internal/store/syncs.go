@@ -42,7 +42,7 @@ type SyncError struct {
 	Message string    `json:"message"`
 }
 
-// PutSync records a tenant's sync. One that has been deleted is passed over.
+// PutSync records a tenant's sync. One that has been deleted, or that another node owns, is passed over.
 func (s *Store) PutSync(ctx context.Context, key Key, sync Sync) error {
 	errors, err := json.Marshal(sync.Errors)
 	if err != nil {
@@ -50,9 +50,10 @@ func (s *Store) PutSync(ctx context.Context, key Key, sync Sync) error {
 	}
 	return s.commit(ctx, stmt(`INSERT INTO syncs (tenant_id, pool_id, state, snapshot_id, synced_at, pending, failures, retry_at, errors)
 		SELECT id, pool_id, $3, $4, $5, $6, $7, $8, $9 FROM tenants WHERE id = $1 AND pool_id = $2
+			AND NOT EXISTS (SELECT 1 FROM owners WHERE name = $1 AND pool_id = $2 AND node_id NOT IN ('', $10))
 		ON CONFLICT (tenant_id, pool_id) DO UPDATE SET
 			state = $3, snapshot_id = $4, synced_at = $5, pending = $6, failures = $7, retry_at = $8, errors = $9`,
-		key.Tenant, key.Pool, sync.State, sync.Snapshot, millis(sync.At), sync.Pending, sync.Failures, millis(sync.RetryAt), string(errors)))
+		key.Tenant, key.Pool, sync.State, sync.Snapshot, millis(sync.At), sync.Pending, sync.Failures, millis(sync.RetryAt), string(errors), s.node))
 }
 
 // Sync returns a tenant's sync, whose State is empty if there has been none.

@@ -1,0 +1,40 @@
+package store
+
+import (
+	"context"
+	"sync"
+	"testing"
+	"time"
+
+	"dormouse/internal/testenv"
+)
+
+// Anybody can cause queries, by asking for tenants that do not exist.
+func TestRenewalPassesACrowdOfOtherCalls(t *testing.T) {
+	nodes := enrolled(t, 2)
+	s := nodes[0]
+	s.patience = time.Hour
+	blocker, err := nodes[1].db.BeginTx(t.Context(), nil)
+	testenv.Check(t, err)
+	defer blocker.Rollback() //nolint:errcheck // it only holds the lock
+	testenv.Check(t, stmt(`SET LOCAL idle_in_transaction_session_timeout = 0; LOCK TABLE tenants`).run(t.Context(), blocker))
+
+	ctx, disperse := context.WithCancel(t.Context())
+	var crowd sync.WaitGroup
+	defer crowd.Wait()
+	defer disperse()
+	for range 10 * maxConnections {
+		crowd.Go(func() { _, _ = s.TenantsCalled(ctx, "made-up") })
+	}
+	testenv.Eventually(t, "the crowd waits", func() bool {
+		waiting, _ := query(ctx, nodes[1], stmt(`SELECT pid FROM pg_locks WHERE NOT granted AND relation = 'tenants'::regclass`), column[int])
+		return len(waiting) >= maxConnections-1
+	})
+
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	testenv.Check(t, s.Renew(ctx, 1, time.Hour))
+	testenv.Check(t, s.Revive(ctx, 1, time.Hour))
+	_, err = s.Deeds(ctx)
+	testenv.Check(t, err)
+}
