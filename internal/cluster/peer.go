@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -49,6 +50,14 @@ func (n *Node) peer(row store.Node) *Peer {
 	return p
 }
 
+func (n *Node) drop(p *Peer) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if p.cancel(); n.peers[p.ID] == p {
+		delete(n.peers, p.ID)
+	}
+}
+
 // DialRequests is for the proxy.
 func (p *Peer) DialRequests(ctx context.Context) (net.Conn, error) { return p.Dial(ctx, Requests) }
 
@@ -71,21 +80,28 @@ func (p *Peer) doubted() bool {
 
 // survey drops the peers that are lost, and learns the hosts of the others.
 func (n *Node) survey(ctx context.Context) error {
+	if n.inGrace() { // the others may be about to return, and what crosses our links to them needs no database
+		return nil
+	}
+	n.mu.Lock()
+	known := maps.Clone(n.peers) // one that is found during the query may be newer than its answer
+	n.mu.Unlock()
 	nodes, err := n.Store.Nodes(ctx)
 	if err != nil {
 		return err
 	}
+	nodes = slices.DeleteFunc(nodes, func(row store.Node) bool { return row.ID == n.ID || !row.Live() })
+	for id, p := range known {
+		if !slices.ContainsFunc(nodes, func(row store.Node) bool { return row.ID == id }) {
+			n.drop(p)
+		}
+	}
+
 	var present []*Peer
 	changed := false
 	for _, row := range nodes {
-		n.mu.Lock()
-		p := n.peers[row.ID]
-		if p != nil && !row.Live() {
-			p.cancel()
-			delete(n.peers, row.ID)
-		}
-		n.mu.Unlock()
-		if row.ID == n.ID || !row.Live() || p == nil && row.Stopped {
+		p := known[row.ID]
+		if p == nil && row.Stopped {
 			continue
 		} else if !row.Stopped { // one that has stopped keeps its hosts, whose clients wait for it
 			p = n.peer(row)
