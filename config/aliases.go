@@ -10,6 +10,10 @@ import (
 	"dormouse/internal/spelling"
 )
 
+// maxRouteLabels bounds a container's aliases and their labels together. Its routes are
+// held against each other, and those of all containers wait for that.
+const maxRouteLabels = 1000
+
 // precision is how exactly a label names its route. The most exact has the last word.
 type precision int
 
@@ -30,6 +34,11 @@ type assignment struct {
 
 // readRouteLabels works out which routes a container has, and hands each its labels.
 func (l *labelReader) readRouteLabels(labels []routeLabel) {
+	if len(l.aliases)+len(labels) > maxRouteLabels {
+		l.report("its labels", wrong(fmt.Sprintf("there are more than %d aliases and settings of routes", maxRouteLabels),
+			"write what the routes share once, as proxy.*.<setting>, or list fewer"))
+		return
+	}
 	var listed []*routeDraft // as #1, #2 count them
 	for _, alias := range l.aliases {
 		listed = append(listed, l.route(alias, "label proxy.aliases"))

@@ -16,7 +16,7 @@ type Cluster struct {
 }
 
 func parseAdvertised(s string) (string, error) {
-	if host, _, err := net.SplitHostPort(s); err != nil || host == "" || net.ParseIP(host).IsUnspecified() {
+	if host, port, err := net.SplitHostPort(s); err != nil || host == "" || port == "0" || net.ParseIP(host).IsUnspecified() {
 		return "", notA(s, "an address that other nodes can dial", "write HOST:PORT, such as 10.0.0.5:7473")
 	}
 	return parseListenAddress(s)
@@ -24,7 +24,7 @@ func parseAdvertised(s string) (string, error) {
 
 func parseOwnershipTime(s string) (time.Duration, error) {
 	d, err := parseDuration(s)
-	if err == nil && (d < time.Second || d > 10*time.Minute) {
+	if usable(err) && (d < time.Second || d > 10*time.Minute) {
 		err = notA(s, "a time from 1s to 10m", "leave it out for 15s")
 	}
 	return d, err

@@ -167,13 +167,15 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 			if err := command(&h.Test)(n); err != nil {
 				return err
 			}
-			switch {
+			switch kind := strings.ToUpper(h.Test[0]); {
 			case n.shape == scalar:
 				h.Test = []string{"CMD-SHELL", n.text}
-			case !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, h.Test[0]):
+			case !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, kind):
 				h.Test = slices.Insert(h.Test, 0, "CMD")
-			case len(h.Test) == 1 && h.Test[0] != "NONE":
-				return wrong("the test has no command", "add one after "+h.Test[0])
+			case len(h.Test) == 1 && kind != "NONE":
+				return wrong("the test has no command", "add one after "+kind)
+			default:
+				h.Test[0] = kind
 			}
 			return nil
 		},
@@ -246,7 +248,7 @@ func (r *workloadReader) checkContainer(top string) {
 		r.report(top, wrong("a process cannot be confined by user, read_only or a network", "remove them, or run an image"))
 	default:
 		if c.Resources != (Resources{}) {
-			r.report(top, &mistake{Warning, "a process is not held to deploy.resources", "remove them, or run an image"})
+			r.report(top, warning("a process is not held to deploy.resources", "remove them, or run an image"))
 		}
 		if !filepath.IsAbs(c.WorkingDir) {
 			var err error

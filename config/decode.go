@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -47,11 +48,11 @@ func (d *decoder) report(place string, err error) {
 	}
 	m, ok := errors.AsType[*mistake](err)
 	if !ok {
-		m = &mistake{Error, err.Error(), "correct the value"}
+		m = &mistake{severity: Error, problem: err.Error(), fix: "correct the value"}
 	}
 	fault := Fault{Severity: m.severity, Place: place, Problem: m.problem, Fix: m.fix}
 	if m.severity == Warning {
-		fault.Effect = "ignored"
+		fault.Effect = cmp.Or(m.reading, "ignored")
 	}
 	d.faults = append(d.faults, fault)
 }
@@ -123,7 +124,7 @@ func value[T any](into *T, parse func(string) (T, error)) reader {
 			return wrong("this takes a single value", "write it on the same line, with nothing nested below")
 		}
 		v, err := parse(strings.TrimSpace(n.text))
-		if err == nil {
+		if usable(err) {
 			*into = v
 		}
 		return err
@@ -199,7 +200,7 @@ func ignored(n *node) error {
 	if err := nestedGuard(n); err != nil {
 		return err
 	}
-	return &mistake{Warning, fmt.Sprintf("dormouse does not offer %q", n.key), "remove it"}
+	return warning(fmt.Sprintf("dormouse does not offer %q", n.key), "remove it")
 }
 
 // lacking stands for another tool's setting without which a route would do something else.

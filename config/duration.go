@@ -22,6 +22,7 @@ func parseDuration(s string) (time.Duration, error) {
 	}
 	isNumber := func(r rune) bool { return r == '.' || '0' <= r && r <= '9' }
 	var total float64
+	var doubt error
 	for rest := strings.TrimPrefix(s, "+"); ; {
 		var number, name string
 		number, rest = cutWhile(rest, isNumber)
@@ -34,8 +35,11 @@ func parseDuration(s string) (time.Duration, error) {
 		if total += n * float64(unit); total >= math.MaxInt64/4 {
 			return 0, notA(s, "a duration in range", "write one under 70 years")
 		}
+		if name == "M" { // beside 30S and 1H, it looks like minutes
+			doubt = &mistake{Warning, "the unit M may stand for minutes or for months", `write "m" or "months"`, "read as months"}
+		}
 		if rest == "" {
-			return time.Duration(math.Round(total)), nil
+			return time.Duration(math.Round(total)), doubt
 		}
 	}
 }
@@ -45,7 +49,7 @@ func ParseDuration(s string) (time.Duration, error) { return parseDuration(s) }
 
 func parsePositiveDuration(s string) (time.Duration, error) {
 	d, err := parseDuration(s)
-	if err == nil && d == 0 {
+	if usable(err) && d == 0 {
 		return 0, notA(s, "longer than zero", "write one such as 30s, or leave the setting out")
 	}
 	return d, err

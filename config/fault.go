@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -73,11 +74,23 @@ func (fs Faults) HasErrors() bool {
 type mistake struct {
 	severity     Severity
 	problem, fix string
+	// reading, if set, is what an ambiguous value is taken for. It comes with that value.
+	reading string
 }
 
 func (m *mistake) Error() string { return m.problem + "; " + m.fix }
 
-func wrong(problem, fix string) error { return &mistake{Error, problem, fix} }
+func wrong(problem, fix string) error { return &mistake{severity: Error, problem: problem, fix: fix} }
+
+func warning(problem, fix string) error {
+	return &mistake{severity: Warning, problem: problem, fix: fix}
+}
+
+// usable reports whether the value that came with err is to be taken.
+func usable(err error) bool {
+	m, ok := errors.AsType[*mistake](err)
+	return err == nil || ok && m.reading != ""
+}
 
 // notA reports a value of the wrong form. It quotes the value, so it is not
 // for settings that can hold a secret.

@@ -2,11 +2,13 @@ package config
 
 import (
 	"fmt"
+	"net/http"
 	"net/url"
 	"path"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 )
 
 func FuzzSize(f *testing.F) {
@@ -55,5 +57,46 @@ func FuzzPattern(f *testing.F) {
 			t.Skip("regexp reads characters, not bytes")
 		}
 		same(t, glob(pattern).Matches(text), want)
+	})
+}
+
+// FuzzTenant covers the three ways in which a request names its tenant. None yields one that it did not spell out.
+func FuzzTenant(f *testing.F) {
+	for _, seed := range [][2]string{{"a-acme-b.test", "/t/acme/x"}, {"a-b.test", "/t/"}, {"a-x.y-b.test", "/t/a%2Fb"}, {"a--b.test", "/t//a"}, {"", "/%74/a"}} {
+		f.Add(seed[0], seed[1])
+	}
+	f.Fuzz(func(t *testing.T, host, target string) {
+		u, err := url.ParseRequestURI(target)
+		if err != nil {
+			return
+		}
+		r := &http.Request{URL: u, Header: http.Header{"X-Tenant": {host, target}}}
+		if id, _, ok := (&TenantRoute{Host: "a-{tenant}-b.test"}).Tenant(host, r); ok && (id == "" || host != "a-"+id+"-b.test" || strings.Contains(id, ".")) {
+			t.Errorf("the host %q names %q", host, id)
+		}
+		if id, prefix, ok := (&TenantRoute{Path: "/t/"}).Tenant(host, r); ok && (id == "" || prefix != "/t/"+id || !strings.HasPrefix(u.EscapedPath()+"/", prefix+"/")) {
+			t.Errorf("the path %q names %q, under %q", target, id, prefix)
+		}
+		if id, _, _ := (&TenantRoute{Header: "X-Tenant"}).Tenant(host, r); id == host || id == target {
+			t.Errorf("of two headers, %q was picked", id)
+		}
+	})
+}
+
+func FuzzHours(f *testing.F) {
+	for _, seed := range [][2]string{{"09:00-18:00", "Mon-Fri"}, {"22:00 – 6:00", "sat-mon"}, {"24:00-00:00", "sun"}, {"00:00-24:00", "tues"}, {"24:00-0:01", "-"}} {
+		f.Add(seed[0], seed[1])
+	}
+	f.Fuzz(func(t *testing.T, spanText, daysText string) {
+		span, spanErr := parseSpan(spanText)
+		days, daysErr := parseDays(daysText)
+		if spanErr != nil || daysErr != nil {
+			return
+		}
+		now := time.Date(2026, 3, 4, 12, 0, 0, 0, time.UTC)
+		from, to, ok := (&Hours{[]Span{span}, days, time.UTC}).Next(now)
+		if !ok || !to.After(now) || to.Sub(from) > day || from.Sub(now) > week+day {
+			t.Errorf("%q on %q comes next from %v to %v", spanText, daysText, from, to)
+		}
 	})
 }

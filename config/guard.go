@@ -72,7 +72,7 @@ func strayLabel(name, text string) error {
 		near && spelling.Fold(rest) == "exclude", first == "middlewares", second == "middlewares":
 		return wrong(problem, fix)
 	case near && setting:
-		return &mistake{Warning, problem, fix}
+		return warning(problem, fix)
 	}
 	return nil
 }

@@ -140,7 +140,7 @@ func (r *routeDraft) readCloudflareRealIP(n *node) error {
 	if err := nestedGuard(n); err != nil {
 		return err
 	}
-	return &mistake{Warning, `dormouse does not offer "cloudflare_real_ip"`, useRealIP}
+	return warning(`dormouse does not offer "cloudflare_real_ip"`, useRealIP)
 }
 
 const useRealIP = "use real_ip, with header CF-Connecting-IP and Cloudflare's ranges as from"

@@ -10,8 +10,13 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxNodes bounds a document after its aliases are expanded.
-const maxNodes = 200_000
+// maxNodes and maxText bound a document after its aliases are expanded. The
+// text is that of each value with all the keys above it, which its place repeats.
+const maxNodes, maxText = 200_000, 16 << 20
+
+// maxSigns bounds what the parser builds before its values can be counted, which may
+// take hundreds of times the text. Each sign begins two values at most.
+const maxSigns, signs = 2 * maxNodes, ",:-?[{"
 
 // maxDepth bounds nesting, and with it an alias that contains itself.
 const maxDepth = 32
@@ -51,7 +56,7 @@ func labelNode(name string, path []string, value string) *node {
 
 // dropExtensions removes the x- keys which, as in Compose, are a home for anchors.
 func (n *node) dropExtensions() {
-	n.children = slices.DeleteFunc(n.children, func(n *node) bool { return strings.HasPrefix(n.key, "x-") })
+	n.children = slices.DeleteFunc(n.children, func(n *node) bool { return strings.HasPrefix(strings.ToLower(n.key), "x-") })
 }
 
 // expanded reads a label's value as YAML.
@@ -70,6 +75,13 @@ func (n *node) expanded() (*node, error) {
 
 // parseYAML reads one document. place names a setting by its line and path.
 func parseYAML(text string, place func(line int, path string) string) (*node, error) {
+	count := 0
+	for _, sign := range signs {
+		count += strings.Count(text, string(sign))
+	}
+	if count > maxSigns {
+		return nil, wrong(fmt.Sprintf("this has too many values: more than %d of the signs %s", maxSigns, signs), "check that it is the right file")
+	}
 	var doc, extra yaml.Node
 	dec := yaml.NewDecoder(strings.NewReader(text))
 	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
@@ -125,12 +137,14 @@ func withoutValue(key string) string {
 
 type treeBuilder struct {
 	place func(line int, path string) string
-	count int
+	// count and textSize are totals so far.
+	count, textSize int
 }
 
 func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*node, error) {
-	if b.count++; b.count > maxNodes || depth > maxDepth {
-		return nil, wrong(fmt.Sprintf("more than %d values or %d levels once aliases are expanded", maxNodes, maxDepth),
+	b.count, b.textSize = b.count+1, b.textSize+len(path)+len(y.Value)
+	if b.count > maxNodes || b.textSize > maxText || depth > maxDepth {
+		return nil, wrong(fmt.Sprintf("near line %d, there are more than %d values, %d MiB of text or %d levels once aliases are expanded", line, maxNodes, maxText>>20, maxDepth),
 			"use fewer aliases, and none inside itself")
 	}
 	// YAML would take such a value for a tag, and drop it without a word.
@@ -167,6 +181,10 @@ func (b *treeBuilder) addPairs(n *node, y *yaml.Node, path string, depth int) er
 	taken := map[string]bool{}
 	for i := 0; i < len(y.Content); i += 2 {
 		key, value := y.Content[i], y.Content[i+1]
+		if key.Kind != yaml.ScalarNode { // the name of an anchor would pass for the key
+			return wrong(fmt.Sprintf("the key at line %d is not a plain name", key.Line), "write it out, and put quotes around what holds * { or [")
+		}
+		b.textSize += len(key.Value)
 		childPath := path
 		if key.Tag != "!!merge" {
 			childPath = strings.TrimPrefix(path+"."+withoutValue(key.Value), ".")

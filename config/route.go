@@ -40,7 +40,7 @@ type Route struct {
 
 	TLS                   BackendTLS
 	ResponseHeaderTimeout time.Duration
-	// MaxSilence, if set, closes a connection that carries nothing for so long.
+	// MaxSilence, if set, ends a connection or a request that carries nothing for so long.
 	MaxSilence time.Duration
 	Health     Health
 	Guards

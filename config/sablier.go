@@ -68,7 +68,7 @@ func readSablierLabels(s *Service, labels map[string]string) Faults {
 		switch kind, _, _ := strings.Cut(key, "."); {
 		case !ours || strings.TrimSpace(labels[name]) == "":
 		case kind == "idle" || kind == "active":
-			d.report("label "+name, &mistake{Warning, fmt.Sprintf("dormouse does not offer %q", sablierPrefix+kind+".*"), "remove it; proxy.stop_method=pause wakes as fast"})
+			d.report("label "+name, warning(fmt.Sprintf("dormouse does not offer %q", sablierPrefix+kind+".*"), "remove it; proxy.stop_method=pause wakes as fast"))
 		default:
 			d.read(labelNode(name, []string{key}, labels[name]), d.section(f))
 		}

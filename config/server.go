@@ -221,9 +221,20 @@ func (s *Server) fields(d *decoder, dir string) fields {
 			"enabled":        value(&s.Docker.Enabled, parseBool),
 			"host":           value(&s.Docker.Host, parseText),
 			"tenant_subnets": value(&s.Docker.TenantSubnets, parseSubnets),
-			"require_label":  value(&s.Docker.RequireLabel, parseText),
+			"require_label":  value(&s.Docker.RequireLabel, parseRequiredLabel),
 		}),
 	}
+}
+
+// parseRequiredLabel takes no empty name, which would select every container.
+func parseRequiredLabel(s string) (string, error) {
+	name, want, exact := strings.Cut(s, "=")
+	if name = strings.TrimSpace(name); name == "" {
+		return "", notA(s, "a label", "write NAME or NAME=VALUE, or leave the setting out")
+	} else if !exact {
+		return name, nil
+	}
+	return name + "=" + strings.TrimSpace(want), nil
 }
 
 func parseSubnets(s string) (netip.Prefix, error) {

@@ -34,7 +34,7 @@ func (s *Swarm) fields() fields {
 	return fields{
 		"enabled":       value(&s.Enabled, parseBool),
 		"host":          value(&s.Host, parseText),
-		"require_label": value(&s.RequireLabel, parseText),
+		"require_label": value(&s.RequireLabel, parseRequiredLabel),
 	}
 }
 
