@@ -87,6 +87,7 @@ func (d *door) pass(conn net.Conn) {
 // connection for any name that our certificate covers, and a 421 has it make a new one.
 func (p *Proxy) direct(w http.ResponseWriter, r *http.Request) {
 	if r.TLS != nil && p.table.Load().stream(streamKey{httpsPort, hostName(r.Host)}) != nil {
+		hurry(w, r)
 		http.Error(w, "This site needs a connection of its own.", http.StatusMisdirectedRequest)
 		return
 	}

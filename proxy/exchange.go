@@ -45,6 +45,8 @@ type exchange struct {
 	upgraded bool  // the connection has left net/http
 	// answering is set once the app's answer is being passed on.
 	answering atomic.Bool
+	// activity is that of both bodies.
+	activity
 }
 
 func (x *exchange) WriteHeader(status int) {
@@ -57,6 +59,7 @@ func (x *exchange) WriteHeader(status int) {
 	h := x.Header()
 	if !x.answering.Load() {
 		x.changeAnswer(h, true)
+		hurry(x.ResponseWriter, r)
 	}
 	if h["Content-Type"] == nil {
 		h["Content-Type"] = nil // or net/http would guess one
@@ -97,7 +100,9 @@ func (x *exchange) Write(p []byte) (int, error) {
 	if x.status == 0 {
 		x.WriteHeader(http.StatusOK)
 	}
+	x.touch()
 	n, err := x.ResponseWriter.Write(p)
+	x.touch()
 	// The last part goes out as the handler ends, unless an upload delays that.
 	if x.unsent -= int64(n); err == nil && (x.unsent > 0 || x.unsent == 0 && x.uploading()) {
 		err = http.NewResponseController(x.ResponseWriter).Flush()
@@ -109,25 +114,26 @@ func (x *exchange) flush() {
 	_ = http.NewResponseController(x.ResponseWriter).Flush() // if the client has left, the next write says so
 }
 
-type socketKey struct{}
+type connKey struct{}
 
-// markSocket notes a connection to which the kernel can copy by itself.
-func markSocket(ctx context.Context, conn net.Conn) context.Context {
-	if _, ok := conn.(*net.TCPConn); ok {
-		return context.WithValue(ctx, socketKey{}, true)
-	}
-	return ctx
+func withConn(ctx context.Context, conn net.Conn) context.Context {
+	return context.WithValue(ctx, connKey{}, conn)
 }
 
-// onSocket reports whether a body goes to the client's socket just as it is.
+// onSocket reports whether a body goes to the client's socket just as it is, so that the kernel can copy it.
 func (x *exchange) onSocket() bool {
-	return x.request.ProtoMajor == 1 && x.request.Context().Value(socketKey{}) != nil
+	_, plain := x.request.Context().Value(connKey{}).(*net.TCPConn)
+	return plain && x.request.ProtoMajor == 1
 }
 
 // Unwrap serves http.ResponseController.
 func (x *exchange) Unwrap() http.ResponseWriter { return x.ResponseWriter }
 
 func (x *exchange) finish() {
+	if x.uploading() && x.request.ProtoMajor == 1 && !x.upgraded {
+		// net/http waits for more of the body before it hangs up, and first lifts any deadline.
+		hangUpAfter(x.request.Context(), clientPatience)
+	}
 	if x.proxy.answered == nil || x.hops > 0 { // the first node counts it
 		return
 	}

@@ -55,6 +55,7 @@ func (x *exchange) beginAnswer(res *http.Response) error {
 		x.heedPeer(res.Header)
 	}
 	x.changeAnswer(res.Header, false)
+	x.touch()
 	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
 	if err := x.request.Context().Err(); err != nil {
 		return err
@@ -70,7 +71,7 @@ func (x *exchange) passBody(res *http.Response) error {
 	}
 	streamed := res.ContentLength < 0 // Write sees to the others
 	if body, ok := res.Body.(*pooledBody); ok {
-		if res.ContentLength >= minSplice && x.unsent == res.ContentLength && x.onSocket() {
+		if res.ContentLength >= minSplice && x.unsent == res.ContentLength && x.onSocket() && x.route.MaxSilence == 0 { // a splice tells of no progress
 			return body.spliceTo(x)
 		}
 		if streamed {

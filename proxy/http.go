@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"time"
 
 	"dormouse/config"
 	"dormouse/watcher"
@@ -12,9 +13,10 @@ import (
 
 func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	if p.https.Challenge != nil && r.TLS == nil && p.https.Challenge(w, r) {
+		hurry(w, r)
 		return
 	}
-	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r}
+	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r, activity: activity{origin: time.Now()}}
 	x.visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
 	defer x.finish()
 	if r.Header[hopHeader] != nil {
@@ -96,8 +98,14 @@ func (x *exchange) deliver(lease watcher.Lease, quiet *config.QuietRule) (again 
 		}
 	}()
 	x.beginUpload()
-	if lease.Tenure != nil {
-		defer x.limitTo(lease.Tenure)()
+	tenure := lease.Tenure
+	if limit := x.route.MaxSilence; limit > 0 {
+		var stop func()
+		tenure, stop = x.untilSilent(tenure, limit)
+		defer stop()
+	}
+	if tenure != nil {
+		defer x.limitTo(tenure)()
 	}
 
 	d := &delivery{client: x, fresh: x.fresh}
@@ -105,8 +113,8 @@ func (x *exchange) deliver(lease watcher.Lease, quiet *config.QuietRule) (again 
 	case err == nil:
 	case quiet != nil && lease.Tenure != nil && lease.Tenure.Err() != nil:
 		x.refuse(asleep(quiet))
-	case lease.Tenure != nil && lease.Tenure.Err() != nil: // early, since cutting an upload ends r's context
-		x.refuse(cutShort(context.Cause(lease.Tenure), x.route))
+	case tenure != nil && tenure.Err() != nil: // early, since cutting an upload ends r's context
+		x.refuse(cutShort(context.Cause(tenure), x.route))
 	case r.Context().Err() != nil:
 	case x.upload != nil && x.upload.broken.Load():
 		x.refuse(brokenUpload())

@@ -129,7 +129,7 @@ func New(options Options) *Proxy {
 		IdleTimeout:                  keepAlive,
 		DisableGeneralOptionsHandler: true,
 		BaseContext:                  p.baseContext,
-		ConnContext:                  markSocket,
+		ConnContext:                  withConn,
 		ErrorLog:                     log.New(serverLog{p.log}, "", 0),
 	}
 	return p

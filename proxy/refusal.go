@@ -51,6 +51,10 @@ func brokenUpload() Refusal {
 	return Refusal{Status: http.StatusBadRequest, Title: "Bad request", Detail: "The body of the request could not be read."}
 }
 
+func stalled() *Refusal {
+	return &Refusal{Status: http.StatusRequestTimeout, Title: "Timed out", Detail: "The body of the request stalled for too long."}
+}
+
 func wakeFailure(err error, route *Route) Refusal {
 	if given, ok := errors.AsType[*Refusal](err); ok {
 		return *given

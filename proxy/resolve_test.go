@@ -70,7 +70,7 @@ func TestPrefixAloneIsStripped(t *testing.T) {
 	for _, scheme := range []config.Scheme{config.HTTP, config.H2C} {
 		r := newRig(t, scheme, httpApp(echoRequest), underPrefix)
 		targets := map[string]string{prefix: "/", prefix + "?a": "/?a", `/t/%61cme/a%2F"`: `/a%2F"`, "/%74/acme": "/"}
-		for _, rest := range []string{"/", "/*", prefix, "/../b/./c//d", "//double", "//a%2fb", "/a%2Fb%2f", "/%41%7e", "/a|b^{c}\"", "/é", "/?", "/?%zz;b"} {
+		for _, rest := range []string{"/", "/*", prefix, "/..b/.c//d", "//double", "//a%2fb", "/a%2Fb%2f", "/%41%7e", "/a|b^{c}\"", "/é", "/?", "/?%zz;b"} {
 			targets[prefix+rest] = rest
 		}
 		for target, want := range targets {

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"cmp"
+	"context"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -19,28 +21,58 @@ func (a *activity) silence() time.Duration {
 	return time.Since(a.origin) - time.Duration(a.last.Load())
 }
 
+// afterSilence calls giveUp once silence has reached limit, unless it is stopped first.
+func afterSilence(limit time.Duration, silence func() time.Duration, giveUp func()) (stop func()) {
+	var mu sync.Mutex
+	var timer *time.Timer // nil once stopped
+	mu.Lock()
+	defer mu.Unlock()
+	timer = time.AfterFunc(limit, func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if left := limit - silence(); left <= 0 {
+			giveUp()
+		} else if timer != nil {
+			timer.Reset(left)
+		}
+	})
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if timer != nil {
+			timer.Stop()
+			timer = nil
+		}
+	}
+}
+
+// untilSilent returns a tenure that also ends when the exchange carries nothing for too long.
+// outer may be nil.
+func (x *exchange) untilSilent(outer context.Context, limit time.Duration) (tenure context.Context, stop func()) {
+	tenure, end := context.WithCancelCause(cmp.Or(outer, context.Background()))
+	x.touch()
+	stopTimer := afterSilence(limit, func() time.Duration {
+		if !x.uploading() && !x.answering.Load() {
+			return 0 // an app that thinks has a limit of its own
+		}
+		return x.silence()
+	}, func() { end(stalled()) })
+	return tenure, func() {
+		stopTimer()
+		end(nil)
+	}
+}
+
 // watchedConn gives up on a connection that carries nothing, either way, for too long.
 type watchedConn struct {
 	net.Conn
 	activity
-
-	mu    sync.Mutex
-	timer *time.Timer // nil once closed
+	stop func()
 }
 
 func watchSilence(conn net.Conn, limit time.Duration, giveUp func()) *watchedConn {
 	c := &watchedConn{Conn: conn, activity: activity{origin: time.Now()}}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.timer = time.AfterFunc(limit, func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if left := limit - c.silence(); left <= 0 {
-			giveUp()
-		} else if c.timer != nil {
-			c.timer.Reset(left)
-		}
-	})
+	c.stop = afterSilence(limit, c.silence, giveUp)
 	return c
 }
 
@@ -57,11 +89,6 @@ func (c *watchedConn) Write(p []byte) (int, error) {
 func (c *watchedConn) CloseWrite() error { return closeWrite(c.Conn) }
 
 func (c *watchedConn) Close() error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.timer != nil {
-		c.timer.Stop()
-		c.timer = nil
-	}
+	c.stop()
 	return c.Conn.Close()
 }

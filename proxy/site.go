@@ -40,9 +40,11 @@ func (t *table) isDivided(host string) bool {
 // isAmbiguous reports whether an app might read a request's path as that of
 // another route, with other guards: /public/../admin, //admin or /admin;x. So
 // might an auth server, and .. could also climb out of a prefix that is added.
+// To a guard in front of us, /t/ann/../bob is another tenant's.
 func (p *Proxy) isAmbiguous(t *table, r *http.Request, matched *Route) bool {
 	confined := matched.AddPrefix != "" || matched.Prefix != "" && matched.ForwardAuth != nil
-	if !confined && (!t.hasPrefixes || !t.isDivided(hostName(r.Host))) {
+	contested := confined || t.hasPrefixes && t.isDivided(hostName(r.Host))
+	if !contested && matched.Prefix == "" {
 		return false
 	}
 	for _, reading := range readings(r.URL) {
@@ -50,7 +52,7 @@ func (p *Proxy) isAmbiguous(t *table, r *http.Request, matched *Route) bool {
 		if closed := reading + "/"; strings.Contains(closed, "/../") || strings.Contains(closed, "/./") {
 			return true
 		}
-		if reading = path.Clean(reading); reading == r.URL.Path {
+		if reading = path.Clean(reading); !contested || reading == r.URL.Path {
 			continue
 		}
 		other := *r

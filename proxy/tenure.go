@@ -6,15 +6,19 @@ import (
 	"time"
 )
 
+// resetWait is how long an exchange that is cut off may take to end, before its connection is closed.
+const resetWait = 5 * time.Second
+
 // limitTo cuts the exchange off if tenure ends before lift is called.
 func (x *exchange) limitTo(tenure context.Context) (lift func()) {
 	outer := x.request.Context()
 	ctx, cancel := context.WithCancel(outer)
 	x.request = x.request.WithContext(ctx)
 
-	cut := make(chan struct{})
+	cut := make(chan *time.Timer, 1)
 	stop := context.AfterFunc(tenure, func() {
-		defer close(cut)
+		// HTTP/2 ends a stream by a write, which a client that reads nothing at all holds up.
+		defer func() { cut <- hangUpAfter(outer, resetWait) }()
 		cancel()
 		// That frees only the app's side. A client that has stopped sending or
 		// reading would keep the lease for as long as it liked.
@@ -28,7 +32,7 @@ func (x *exchange) limitTo(tenure context.Context) (lift func()) {
 	})
 	return func() {
 		if !stop() {
-			<-cut // the ResponseWriter must not be used once the handler has returned
+			(<-cut).Stop() // the ResponseWriter must not be used once the handler has returned
 		}
 		cancel()
 		x.request = x.request.WithContext(outer)

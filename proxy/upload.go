@@ -17,6 +17,7 @@ const lastWordsWait = time.Second
 type upload struct {
 	io.ReadCloser
 	done, broken atomic.Bool
+	activity     *activity
 	// invited keeps the client from being told twice to continue.
 	invited sync.Once
 }
@@ -24,7 +25,7 @@ type upload struct {
 func (u *upload) Read(p []byte) (int, error) {
 	u.invited.Do(func() {})
 	n, err := u.ReadCloser.Read(p)
-	if errors.Is(err, io.EOF) {
+	if u.activity.touch(); errors.Is(err, io.EOF) {
 		u.done.Store(true)
 	} else if err != nil {
 		u.broken.Store(true)
@@ -40,7 +41,7 @@ func (x *exchange) beginUpload() {
 		return
 	}
 	_ = http.NewResponseController(x.ResponseWriter).EnableFullDuplex() // both of net/http's servers can
-	x.upload = &upload{ReadCloser: r.Body}
+	x.upload = &upload{ReadCloser: r.Body, activity: &x.activity}
 	x.request = r.WithContext(r.Context()) // the server inspects the original's body
 	x.request.Body = x.upload
 }

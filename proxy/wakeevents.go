@@ -100,6 +100,9 @@ func (x *exchange) sendEvent(e wakeEvent) {
 
 // send ignores failure: a client that has left ends the request's context.
 func (x *exchange) send(text string) {
+	client := http.NewResponseController(x.ResponseWriter)
+	_ = client.SetWriteDeadline(time.Now().Add(clientPatience))
 	_, _ = x.Write([]byte(text))
-	_ = http.NewResponseController(x.ResponseWriter).Flush()
+	_ = client.Flush()
+	_ = client.SetWriteDeadline(time.Time{}) // in HTTP/2 it would end a stream that only waits
 }
