@@ -111,7 +111,7 @@ func (a *Admin) mux() http.Handler {
 	guarded := http.NewServeMux()
 	methods := map[string][]string{}
 	for _, r := range a.routes() {
-		guarded.Handle(r.method+" "+r.path, a.atOwner(r))
+		guarded.Handle(r.method+" "+r.path, allowUploads(a.atOwner(r)))
 		methods[r.path] = append(methods[r.path], r.method)
 	}
 	for path, allowed := range methods {

@@ -47,6 +47,16 @@ func (a *Admin) withFiles(serve func(w http.ResponseWriter, r *http.Request, fil
 	}
 }
 
+// allowUploads gives the body of a PUT longer than the listener does. It comes before a call is passed on to its owner.
+func allowUploads(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPut {
+			_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferTimeout)) // if the client has left, the read says so
+		}
+		next(w, r)
+	}
+}
+
 // limitTransfer cuts the client off when tenure ends or its time is up, until lift is called.
 func limitTransfer(tenure context.Context, w http.ResponseWriter) (lift func()) {
 	transfer, cancel := context.WithTimeout(tenure, transferTimeout)

@@ -14,8 +14,13 @@ import (
 )
 
 const (
+	apiHeaderBytes   = 128 << 10
 	apiHeaderTimeout = 10 * time.Second
-	apiKeepAlive     = 2 * time.Minute
+	// apiRequestTimeout takes in the body, which net/http waits for even to refuse a request. Uploads extend it.
+	apiRequestTimeout = 30 * time.Second
+	// apiCallTimeout leaves an hour for the answer to the longest command.
+	apiCallTimeout = 25 * time.Hour
+	apiKeepAlive   = 2 * time.Minute
 )
 
 // listeners are the server's own. https, sablier and peer may be nil.
@@ -65,7 +70,8 @@ func (s *Server) fail(err error) {
 
 func (s *Server) serveAPI(l net.Listener, handler http.Handler) *http.Server {
 	server := &http.Server{
-		Handler: handler, ReadHeaderTimeout: apiHeaderTimeout, IdleTimeout: apiKeepAlive,
+		Handler: handler, MaxHeaderBytes: apiHeaderBytes,
+		ReadHeaderTimeout: apiHeaderTimeout, ReadTimeout: apiRequestTimeout, WriteTimeout: apiCallTimeout, IdleTimeout: apiKeepAlive,
 		ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
 	}
 	s.atClose(func() { server.Close() })

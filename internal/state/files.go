@@ -20,6 +20,8 @@ const (
 	maxListing = 100_000
 	// maxPath and maxName are Linux's bounds, in bytes.
 	maxPath, maxName = 4095, 255
+	// maxDepth is a snapshot's bound. One deeper file would fail every later snapshot.
+	maxDepth = 256
 )
 
 // ErrBadPath is a path that leaves the state directory, or leads to something
@@ -51,15 +53,20 @@ func (f Files) clean(name string) (string, error) {
 		return "", fmt.Errorf("%w: %q leaves the state directory", ErrBadPath, name)
 	}
 	name = path.Join(".", name)
-	for i := range len(name) {
-		if name[i] != '/' {
-			continue
+	if parts = strings.Split(name, "/"); len(parts) > maxDepth {
+		return "", fmt.Errorf("%w: a path may have %d names", ErrBadPath, maxDepth)
+	}
+	dir := f.root // each name is looked up in the one before, since a lookup from the top opens them all
+	for i, part := range parts[:len(parts)-1] {
+		info, err := dir.Lstat(part)
+		if err == nil && !info.IsDir() {
+			return "", fmt.Errorf("%w: %q is not a directory, and symlinks are not followed", ErrBadPath, path.Join(parts[:i+1]...))
 		}
-		if info, err := f.root.Lstat(name[:i]); err != nil {
+		// With the dot, a FIFO that has taken its place is not opened, which would block.
+		if dir, err = dir.OpenRoot(part + "/."); err != nil {
 			break // the operation runs into the same, or makes the directory
-		} else if !info.IsDir() {
-			return "", fmt.Errorf("%w: %q is not a directory, and symlinks are not followed", ErrBadPath, name[:i])
 		}
+		defer dir.Close()
 	}
 	return name, nil
 }

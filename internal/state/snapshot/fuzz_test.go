@@ -2,9 +2,12 @@ package snapshot
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"dormouse/internal/testenv/objects"
@@ -86,5 +89,41 @@ func FuzzPack(f *testing.F) {
 		}
 		failsWith(t, err, ErrDamaged)
 		mentions(t, err, key)
+	})
+}
+
+// FuzzHead gives its input the checksum of a head, since no mutation would get past that.
+func FuzzHead(f *testing.F) {
+	n := newTenant(f)
+	n.write("a", prose(1, 100))
+	n.snapshot()
+	key := n.repo.Prefix + headName
+	var sound headObject
+	check(f, json.Unmarshal(n.object(key), &sound))
+	manifest := n.keys(manifestFolder)[0]
+	stored := n.object(manifest)
+	f.Add(string(sound.Head))
+	for _, change := range [][2]string{{`"name":"`, `"name":"../`}, {`"front":`, `"front":-`}, {`"size":`, `"size":9`}, {`"current":"`, `"current":"x`}} {
+		f.Add(strings.Replace(string(sound.Head), change[0], change[1], 1))
+	}
+
+	f.Fuzz(func(t *testing.T, record string) {
+		repo, store := n.repo, &objects.Memory{}
+		repo.Sink = store
+		head := fmt.Sprintf(`{"format":%d,"sha256":%q,"head":%s}`, format, digest([]byte(record)), record)
+		check(t, store.Put(t.Context(), key, strings.NewReader(head), int64(len(head))))
+		check(t, store.Put(t.Context(), manifest, bytes.NewReader(stored), int64(len(stored))))
+		h, err := repo.Head(t.Context())
+		if record == string(sound.Head) {
+			check(t, err)
+		}
+		for _, s := range h.Snapshots {
+			if name := h.manifests[s.ID].Name; !filepath.IsLocal(name) || filepath.Base(name) != name {
+				t.Fatalf("accepted the manifest %q", name)
+			}
+			if x, err := repo.Load(t.Context(), h, s.ID); err == nil {
+				equal(t, "the same entries", sameEntries(x.entries, n.index.entries), true)
+			}
+		}
 	})
 }
