@@ -20,7 +20,7 @@ func eventsCommand() *cobra.Command {
 				if e.Error != "" {
 					e.Message += ": " + e.Error
 				}
-				fmt.Fprintf(out, "%s  %-14s  %s: %s\n", e.Timestamp.Local().Format(time.TimeOnly), e.Type, e.Service, plain(e.Message))
+				fmt.Fprintf(out, "%s  %-14s  %s: %s\n", e.Timestamp.Local().Format(time.TimeOnly), e.Type, plain(e.Service), plain(e.Message))
 			})
 		})
 		if cmd.Context().Err() != nil {

@@ -103,10 +103,10 @@ func printTroubles(w io.Writer, overview api.Overview, whileAway string) {
 	}
 }
 
-// plain keeps text from labels and engines from steering the terminal.
+// plain keeps text from labels, engines and tenants from steering the terminal, or reordering a line.
 func plain(s string) string {
 	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
+		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
 			return ' '
 		}
 		return r
