@@ -12,6 +12,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"go.yaml.in/yaml/v3"
+
+	"dormouse/internal/spelling"
 )
 
 // sample is a file of testdata, and how to read a version of it.
@@ -181,7 +183,7 @@ func FuzzFile(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		decoded, _ := decodeText([]byte(text))
-		if regexp.MustCompile(`cert|file|loadingpage|root|\\|\$\{`).MatchString(fold(decoded)) {
+		if regexp.MustCompile(`cert|file|loadingpage|root|\\|\$\{`).MatchString(spelling.Fold(decoded)) {
 			t.Skip("it might open a file, or read a variable")
 		}
 		for _, kind := range []string{"server", "workload"} {
