@@ -55,7 +55,7 @@ func (s *Service) beginWake(d demand) error {
 func (s *Service) wake(r *run) error {
 	ctx, cancel := context.WithDeadline(r.ctx, r.began.Add(r.timeout))
 	defer cancel()
-	if err := pause(ctx, time.Until(r.began)); err != nil {
+	if err := pause(r.ctx, time.Until(r.began)); err != nil { // the steps below word a timeout
 		return err
 	}
 	if err := s.wakeDependencies(ctx, r); err != nil {
