@@ -16,6 +16,21 @@ type Guards struct {
 	ForwardAuth *ForwardAuth
 }
 
+// GuardNames lists those that can refuse a client, as settings name them and in the order that they run.
+func (g Guards) GuardNames() (names []string) {
+	add := func(name string, set bool) {
+		if set {
+			names = append(names, name)
+		}
+	}
+	add("cidr_whitelist", g.Whitelist != nil && g.Whitelist.Allow != nil)
+	add("cidr_blacklist", g.Whitelist != nil && len(g.Whitelist.Deny) > 0)
+	add("rate_limit", g.RateLimit != nil)
+	add("basic_auth", g.BasicAuth != nil)
+	add("forward_auth", g.ForwardAuth != nil)
+	return names
+}
+
 // Ranges is a set of IP addresses.
 type Ranges []netip.Prefix
 

@@ -49,20 +49,46 @@ func (b *browser) open(url string) {
 	b.do(chromedp.Navigate(url))
 }
 
-// eval returns "" while a page is being replaced.
+func (b *browser) try(expression string) (string, error) {
+	return chromedp.Run(b.ctx, chromedp.Evaluate[string]("String("+expression+")"))
+}
+
+// eval fails the test if the expression throws.
 func (b *browser) eval(expression string) string {
-	result, _ := chromedp.Run(b.ctx, chromedp.Evaluate[string]("String("+expression+")"))
+	b.t.Helper()
+	result, err := b.try(expression)
+	if err != nil {
+		b.t.Fatalf("%s: %v", expression, err)
+	}
 	return result
 }
 
-// shows waits for the page to hold text, and returns all that it holds.
-func (b *browser) shows(text string) (page string) {
+// await asks until it gets a result with text in it. A page that is being
+// replaced or drawn may throw meanwhile, so only the last error is told.
+func (b *browser) await(expression, text string) (result string) {
 	b.t.Helper()
-	testenv.Eventually(b.t, "the page shows "+text, func() bool {
-		page = b.eval("document.body.innerText")
-		return strings.Contains(page, text)
+	var err error
+	defer func() {
+		if !strings.Contains(result, text) {
+			b.t.Logf("it last gave %q, %v", result, err)
+		}
+	}()
+	testenv.Eventually(b.t, expression+" gives "+text, func() bool {
+		result, err = b.try(expression)
+		return strings.Contains(result, text)
 	})
-	return page
+	return result
+}
+
+func (b *browser) until(condition string) {
+	b.t.Helper()
+	b.await("!!("+condition+")", "true")
+}
+
+// shows waits for the page to hold text, and returns all that it holds.
+func (b *browser) shows(text string) string {
+	b.t.Helper()
+	return b.await("document.body.innerText", text)
 }
 
 // fits checks the page on a desktop and a phone, in light and dark.
@@ -137,9 +163,7 @@ func TestLoadingPageShowsProgressAndFitsEveryScreen(t *testing.T) {
 
 	b.open(urlOf(s, "site.example.com", "/"))
 	b.shows("Usually takes about")
-	testenv.Eventually(t, "the bar has advanced", func() bool {
-		return b.eval(`bar.ariaValueNow > 30 && parseFloat(getComputedStyle(bar, "::before").width) > bar.clientWidth * 0.3`) == "true"
-	})
+	b.until(`bar.ariaValueNow > 30 && parseFloat(getComputedStyle(bar, "::before").width) > bar.clientWidth * 0.3`)
 	want(t, b.eval(`performance.getEntriesByType("resource").filter(r => !r.name.endsWith("wake-events")).length`), "0")
 	b.fits("loading")
 }

@@ -62,11 +62,6 @@ func byName(link string) string {
 	return strings.Replace(strings.TrimSpace(link), "127.0.0.1", "admin.example.com", 1)
 }
 
-func (b *browser) until(condition string) {
-	b.t.Helper()
-	testenv.Eventually(b.t, condition, func() bool { return b.eval("!!("+condition+")") == "true" })
-}
-
 func (b *browser) hasText(selector, text string) {
 	b.t.Helper()
 	b.until(fmt.Sprintf("document.querySelector(%q).innerText.includes(%q)", selector, text))

@@ -17,6 +17,9 @@ const ManagedLabel = "dormouse.managed"
 // that it was made for, so that two on one engine leave each other alone.
 const InstallationLabel = "dormouse.installation-id"
 
+// LogLines is how much of a log tells why an app has failed.
+const LogLines = 20
+
 // ErrNoGate is a launcher that could not run in the container asked for.
 var ErrNoGate = errors.New("the launcher cannot run there")
 
@@ -30,6 +33,8 @@ type Factory interface {
 	Create(ctx context.Context, blueprint Blueprint) (id string, err error)
 	// Rejoin restores our way to a container that an earlier process made.
 	Rejoin(ctx context.Context, name string) error
+	// Log returns the end of what the container has printed: at least its last [LogLines] lines, if they are short.
+	Log(ctx context.Context, name string) (Output, error)
 	// Remove ends and deletes all that was made under name, which may be nothing.
 	Remove(ctx context.Context, name string) error
 	// Made returns every name that has something left of it.

@@ -15,10 +15,14 @@ const (
 	weighEvery = 30 * time.Second
 )
 
-func (s *Service) needsWeighing() bool {
+func (s *Service) canBeWeighed() bool {
 	_, metered := s.runtime.(provider.Meter)
 	frees := s.terms().stopMethod != config.Pause || s.spec.Sleep.StopAfter > 0
-	return metered && frees && s.run != nil && time.Since(s.run.weighed) > weighEvery
+	return metered && frees && s.run != nil
+}
+
+func (s *Service) needsWeighing() bool {
+	return s.canBeWeighed() && time.Since(s.run.weighed) > weighEvery
 }
 
 // weigh notes, in the background, how much memory a stop would give back.
@@ -27,9 +31,31 @@ func (s *Service) weigh() {
 		return
 	}
 	s.run.weighed = time.Now()
-	s.watcher.spawn(func() {
-		if usage, err := s.usage(s.watcher.ctx, s.runtime.(provider.Meter)); err == nil && usage.Memory > 0 {
-			s.locked(func() { s.memory = usage.Memory })
+	s.watcher.spawn(func() { s.readMemory(s.watcher.ctx) })
+}
+
+// Weigh notes how much memory a stop would give back, for a [Service.Sleep]
+// that can wait for the figure. Clients are served meanwhile.
+func (s *Service) Weigh(ctx context.Context) {
+	var worthwhile bool
+	s.locked(func() {
+		if worthwhile = s.canBeWeighed() && s.leases == 0; worthwhile {
+			s.run.weighed = time.Now()
+		}
+	})
+	if worthwhile {
+		ctx, cancel := context.WithTimeout(ctx, weighAhead)
+		defer cancel()
+		s.readMemory(ctx)
+	}
+}
+
+func (s *Service) readMemory(ctx context.Context) {
+	usage, err := s.usage(ctx, s.runtime.(provider.Meter))
+	s.locked(func() {
+		// What is read during a stop is only what the app has yet to give back.
+		if err == nil && usage.Memory > 0 && (s.run != nil || s.terms().stopMethod == config.Pause) {
+			s.memory = usage.Memory
 		}
 	})
 }

@@ -33,7 +33,7 @@ func main() {
 	if code, ok := errors.AsType[exitError](err); ok {
 		os.Exit(int(code))
 	} else if err != nil {
-		fmt.Fprintln(os.Stderr, "dormouse:", plain(err.Error()))
+		printFailure(os.Stderr, err)
 		os.Exit(1)
 	}
 }

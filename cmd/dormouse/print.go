@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"unicode"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"dormouse/config"
@@ -84,13 +86,13 @@ func printPools(w io.Writer, pools []api.Pool, live bool) {
 		} else if p.Error != "" {
 			containers += "; " + p.Error
 		}
-		rows = append(rows, []string{p.ID, cmp.Or(p.Route, "-"), cmp.Or(p.Image, string(p.Provider)), fmt.Sprintf("%d to %d", p.MinSize, p.MaxSize), containers})
+		rows = append(rows, []string{p.ID, guarded(cmp.Or(p.Route, "-"), p.Guards), cmp.Or(p.Image, string(p.Provider)), fmt.Sprintf("%d to %d", p.MinSize, p.MaxSize), containers})
 	}
 	fmt.Fprintln(w)
 	printTable(w, rows)
 }
 
-// printTroubles lists engines that are away, and faults.
+// printTroubles lists engines that are away, sinks that fail, and faults.
 func printTroubles(w io.Writer, overview api.Overview, whileAway string) {
 	var troubles strings.Builder
 	for _, engine := range overview.Engines {
@@ -98,8 +100,26 @@ func printTroubles(w io.Writer, overview api.Overview, whileAway string) {
 			fmt.Fprintf(&troubles, "warning: %s is away, so %s: %s\n", engine.Name, whileAway, plain(engine.Error))
 		}
 	}
+	for _, p := range overview.Pools {
+		if p.Unsynced > 0 {
+			fmt.Fprintf(&troubles, "warning: the sink of %s lacks the latest state of %s: %s\n", p.ID, english.Plural(p.Unsynced, "tenant", ""), plain(p.SinkError))
+		} else if p.SinkError != "" {
+			fmt.Fprintf(&troubles, "warning: the sink of %s cannot be read, so tenants without a local copy cannot be claimed: %s\n", p.ID, plain(p.SinkError))
+		}
+	}
 	if printFaults(&troubles, overview.Faults); troubles.Len() > 0 {
 		fmt.Fprint(w, "\n", troubles.String())
+	}
+}
+
+// printFailure tells of the error that ends a command.
+func printFailure(w io.Writer, err error) {
+	fmt.Fprintln(w, "dormouse:", plain(err.Error()))
+	if failure, ok := errors.AsType[*api.Error](err); ok && failure.Details.Output != "" {
+		fmt.Fprintln(w, "Its last output:")
+		for line := range strings.SplitSeq(failure.Details.Output, "\n") {
+			fmt.Fprintln(w, " ", plain(line))
+		}
 	}
 }
 
@@ -127,7 +147,14 @@ func describeRoute(r api.Route) (from, to string) {
 	if to = fmt.Sprintf("%s port %d", r.Scheme, r.Port); r.Host != "" {
 		to += " of " + r.Host
 	}
-	return from, to
+	return guarded(from, r.Guards), to
+}
+
+func guarded(route string, guards []string) string {
+	if len(guards) == 0 {
+		return route
+	}
+	return route + " [" + strings.Join(guards, " ") + "]"
 }
 
 // brief rounds a duration to what people care about: 850ms, 4.2s, 5m, 1h30m.

@@ -89,6 +89,8 @@ func synced(s *api.SyncStatus) string {
 	switch {
 	case s == nil:
 		return "-"
+	case s.State == store.Synced && s.FoundInSink:
+		return "in the sink"
 	case s.State == store.Synced:
 		return ago(s.LastSyncAt)
 	case s.State == store.SyncFailing:

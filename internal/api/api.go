@@ -55,7 +55,7 @@ func (a *Admin) routes() []route {
 		{http.MethodGet, prefix + "/services", a.listServices},
 		{http.MethodGet, prefix + "/services/{name}", a.driveService(nil)},
 		{http.MethodPost, prefix + "/services/{name}/wake", a.driveService((*watcher.Service).Wake)},
-		{http.MethodPost, prefix + "/services/{name}/sleep", a.driveService((*watcher.Service).Sleep)},
+		{http.MethodPost, prefix + "/services/{name}/sleep", a.driveService(weighAndSleep)},
 		{http.MethodGet, prefix + "/events", a.streamEvents()},
 		{http.MethodGet, prefix + "/activity", answer(a.listActivity)},
 		{http.MethodGet, prefix + "/history", answer(a.listDays)},

@@ -54,6 +54,9 @@ func Explain(err error) Failure {
 		f.Status, f.Body.Code = http.StatusInsufficientStorage, string(full.Code)
 		f.Body.Details.Reason, f.Body.Details.NoRoom = string(full.Reason), (*NoRoom)(full)
 	}
+	if printed, ok := errors.AsType[*tenant.OutputError](err); ok {
+		f.Body.Details.Output = printed.Output
+	}
 	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok && backoff.RetryAfter > 0 {
 		f.RetryAfter = backoff.RetryAfter
 	} else if f.Status == http.StatusServiceUnavailable || f.Status == http.StatusTooManyRequests {

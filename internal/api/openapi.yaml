@@ -374,6 +374,7 @@ components:
         serverNames: {type: array, items: {type: string}, description: "The TLS server names that choose a TCP route. Without listen, it shares the HTTPS port"}
         host: {type: string, description: Set if it replaces the container's address}
         port: {type: integer}
+        guards: {type: array, items: {type: string}, description: "The middlewares that can refuse a client, such as basic_auth"}
     Engine:
       type: object
       required: [name, connected]
@@ -415,6 +416,7 @@ components:
         provider: {type: string, enum: [docker, process]}
         image: {type: string}
         route: {type: string}
+        guards: {type: array, items: {type: string}, description: Those of its route}
         depth: {type: string, enum: [created, gated, running]}
         minSize: {type: integer}
         maxSize: {type: integer}
@@ -425,6 +427,8 @@ components:
         retiring: {type: integer}
         draining: {type: boolean, description: Its workload file is gone}
         error: {type: string, description: Why it cannot make containers}
+        unsynced: {type: integer, description: Tenants whose last snapshot failed or is in conflict}
+        sinkError: {type: string, description: "The latest cause of that, or why the sink cannot be read"}
     Container:
       type: object
       required: [id, poolId, status, createdAt]
@@ -509,6 +513,7 @@ components:
         state: {type: string, enum: [idle, pending, syncing, error, conflict]}
         snapshotId: {type: string}
         lastSyncAt: {type: string, format: date-time, description: "When the sink was last known to have all of the state"}
+        foundInSink: {type: boolean, description: "The sink has snapshots, of which this installation has neither taken nor restored one"}
         pendingCount: {type: integer, description: "Changed paths that the last attempt could not upload"}
         retryAt: {type: string, format: date-time}
         errors: {type: array, items: {$ref: "#/components/schemas/SyncError"}, description: "The latest 10, newest first"}
@@ -742,6 +747,7 @@ components:
         service: {type: string}
         exitCode: {type: integer}
         reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded, usage_above_high_watermark, physical_free_below_reserve]}
+        output: {type: string, description: "The last that an app or a hook printed before it failed. It is in no log or event"}
         elapsedSeconds: {type: number}
         limitSeconds: {type: number}
         phase: {type: string, enum: [prepare_step, snapshot, metadata_commit]}

@@ -56,3 +56,8 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 		reply(w, http.StatusOK, newService(service))
 	}
 }
+
+func weighAndSleep(s *watcher.Service, ctx context.Context) error { //nolint:revive // the shape of a method
+	s.Weigh(ctx)
+	return s.Sleep(ctx)
+}

@@ -22,9 +22,10 @@ const (
 
 // SyncStatus is how a tenant's state stands to its sink.
 type SyncStatus struct {
-	State      store.SyncState `json:"state"`
-	SnapshotID string          `json:"snapshotId,omitempty"`
-	LastSyncAt time.Time       `json:"lastSyncAt,omitzero"`
+	State       store.SyncState `json:"state"`
+	SnapshotID  string          `json:"snapshotId,omitempty"`
+	LastSyncAt  time.Time       `json:"lastSyncAt,omitzero"`
+	FoundInSink bool            `json:"foundInSink,omitempty"`
 	// PendingCount is of the paths that the last attempt could not upload.
 	PendingCount int               `json:"pendingCount"`
 	RetryAt      time.Time         `json:"retryAt,omitzero"`
@@ -84,7 +85,7 @@ type Imported struct {
 
 func newSyncStatus(s state.Status) *SyncStatus {
 	status := &SyncStatus{
-		State: s.State, SnapshotID: s.Snapshot, LastSyncAt: s.At, PendingCount: s.Pending, RetryAt: s.RetryAt,
+		State: s.State, SnapshotID: s.Snapshot, LastSyncAt: s.At, FoundInSink: s.Found, PendingCount: s.Pending, RetryAt: s.RetryAt,
 		Errors: append([]store.SyncError{}, s.Errors...),
 	}
 	if t := s.Transfer; t.Way != "" {

@@ -19,6 +19,7 @@ type Pool struct {
 	Provider config.ProviderName `json:"provider"`
 	Image    string              `json:"image,omitempty"`
 	Route    string              `json:"route,omitempty"`
+	Guards   []string            `json:"guards,omitempty"`
 	Depth    config.Depth        `json:"depth"`
 	MinSize  int                 `json:"minSize"`
 	MaxSize  int                 `json:"maxSize"`
@@ -29,6 +30,9 @@ type Pool struct {
 	Retiring int                 `json:"retiring"`
 	Draining bool                `json:"draining,omitempty"`
 	Error    string              `json:"error,omitempty"`
+	// Unsynced counts the tenants whose last snapshot failed or is in conflict. SinkError is the latest cause.
+	Unsynced  int    `json:"unsynced,omitempty"`
+	SinkError string `json:"sinkError,omitempty"`
 }
 
 // Container is one container of a pool. Its id is also its name on the engine.
@@ -151,9 +155,10 @@ func newPool(p tenant.PoolView) Pool {
 		MinSize: w.Pool.MinSize, MaxSize: w.Pool.MaxSize, Draining: p.Draining, Error: text(p.Err),
 		Creating: p.Counts[store.Creating], Warm: p.Counts[store.Warm], Claimed: p.Counts[store.Claimed],
 		Reserved: p.Counts[store.Reserved], Retiring: p.Counts[store.Retiring],
+		Unsynced: p.Backlog.Unsynced, SinkError: p.Backlog.Trouble.Message,
 	}
 	if w.Route != nil {
-		pool.Route = w.Route.String()
+		pool.Route, pool.Guards = w.Route.String(), w.Route.Backend.GuardNames()
 	}
 	return pool
 }

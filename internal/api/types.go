@@ -62,6 +62,7 @@ type Route struct {
 	ServerNames []string      `json:"serverNames,omitempty"`
 	Host        string        `json:"host,omitempty"`
 	Port        uint16        `json:"port"`
+	Guards      []string      `json:"guards,omitempty"`
 }
 
 // Engine says whether an engine is connected.
@@ -95,6 +96,8 @@ type ErrorDetails struct {
 	ExitCode *int   `json:"exitCode,omitempty"`
 	// Reason is that of the expiry, or of the want of room.
 	Reason string `json:"reason,omitempty"`
+	// Output is the last that an app or a hook printed before it failed.
+	Output string `json:"output,omitempty"`
 	*Expiry
 	*NoRoom
 }
@@ -157,7 +160,7 @@ func newService(s catalog.Service) Service {
 }
 
 func newRoute(r *config.Route) Route {
-	route := Route{Alias: r.Alias, Scheme: r.Scheme, ServerNames: r.ServerNames, Host: r.Host, Port: r.Port}
+	route := Route{Alias: r.Alias, Scheme: r.Scheme, ServerNames: r.ServerNames, Host: r.Host, Port: r.Port, Guards: r.GuardNames()}
 	if r.ListenPort != 0 {
 		route.Listen = r.Listen()
 	}

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"dormouse/config"
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/disk"
@@ -105,7 +107,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	k.note(t, Result{Snapshot: current.ID}, nil)
 	k.Notify(Event{
 		Type: EventRestored, Key: t.key, Figures: map[string]int64{"restored_bytes": current.Bytes},
-		Message: fmt.Sprintf("%s: %d paths, %s, in %s", current.ID, current.Files, sizeOf(current.Bytes), time.Since(began).Round(time.Millisecond)),
+		Message: fmt.Sprintf("%s: %s, %s, in %s", current.ID, english.Plural(current.Files, "path", ""), sizeOf(current.Bytes), time.Since(began).Round(time.Millisecond)),
 	})
 	return nil
 }

@@ -148,7 +148,12 @@ func (k *Keeper) forget(t *tenant) error {
 		return err
 	}
 	t.upload = nil
-	k.locked(func() { t.sync = store.Sync{} })
+	k.locked(func() {
+		t.sync = store.Sync{}
+		if v := k.vaults[t.key.Pool]; v != nil {
+			delete(v.roster.listed, t.key.Tenant)
+		}
+	})
 	k.Cache.Forget(t.key)
 	return nil
 }

@@ -13,6 +13,8 @@ import (
 	"path"
 	"path/filepath"
 
+	"github.com/dustin/go-humanize/english"
+
 	"dormouse/internal/state/cache"
 	"dormouse/internal/store"
 )
@@ -86,7 +88,7 @@ func (in *intake) unpack(ctx context.Context, archive *tar.Reader, exported ledg
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return fmt.Errorf("%w: %w; the %d files before that are in place", ErrBadArchive, err, in.Written)
+			return fmt.Errorf("%w: %w; %s in place", ErrBadArchive, err, english.Plural(in.Written, "file before that is", "files before that are"))
 		}
 		if h.Name, err = in.files.clean(h.Name); err == nil {
 			// What an export gave out comes back unchanged, whatever the tenant has done since.
@@ -97,7 +99,7 @@ func (in *intake) unpack(ctx context.Context, archive *tar.Reader, exported ledg
 			err = fmt.Errorf("%w: %w", ErrBadArchive, err)
 		}
 		if err := cmp.Or(err, context.Cause(ctx)); err != nil {
-			return fmt.Errorf("%w; the %d files before that are in place", err, in.Written)
+			return fmt.Errorf("%w; %s in place", err, english.Plural(in.Written, "file before that is", "files before that are"))
 		}
 	}
 	return fmt.Errorf("%w: it has more than %d entries; split it", ErrBadArchive, maxImported)

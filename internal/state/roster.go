@@ -22,8 +22,9 @@ type roster struct {
 	abandon context.CancelFunc
 	// tried is closed after the first attempt.
 	tried chan struct{}
-	// err is why the last one failed. The keeper's lock guards it.
-	err error
+	// err is why the last one failed, and listed whom it found. The keeper's lock guards them.
+	err    error
+	listed map[string]bool
 }
 
 func (v *vault) rosterPrefix() string {
@@ -55,14 +56,17 @@ func (k *Keeper) discover(ctx context.Context, v *vault) {
 
 func (k *Keeper) readRoster(ctx context.Context, v *vault) error {
 	var keys []store.Key
+	listed := map[string]bool{}
 	for object, err := range v.sink.List(ctx, v.rosterPrefix()) {
 		if err != nil {
 			return err
 		}
 		if id, ok := unescape(strings.TrimPrefix(object.Key, v.rosterPrefix())); ok {
 			keys = append(keys, store.Key{Pool: v.pool, Tenant: id})
+			listed[id] = true
 		}
 	}
+	k.locked(func() { v.roster.listed = listed })
 	added, err := k.Store.AddTenants(ctx, keys)
 	if added > 0 {
 		k.Log.Info("found tenants in the sink", "pool", v.pool, "count", added)

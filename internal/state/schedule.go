@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"dormouse/internal/store"
 )
 
@@ -73,7 +75,7 @@ func (k *Keeper) SyncAll(ctx context.Context, reason Reason) error {
 	if len(failures) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%d of %d snapshots failed, such as that of %w", len(failures), len(attempts), failures[0])
+	return fmt.Errorf("%d of %s failed, such as that of %w", len(failures), english.Plural(len(attempts), "snapshot", ""), failures[0])
 }
 
 func (k *Keeper) begin(key store.Key, reason Reason) (a *attempt) {

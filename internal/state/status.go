@@ -26,6 +26,8 @@ type Transfer struct {
 type Status struct {
 	store.Sync
 	Transfer Transfer
+	// Found is set if the sink has snapshots, of which none was taken or restored here.
+	Found bool
 }
 
 func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
@@ -35,7 +37,11 @@ func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
 // Status describes one tenant's sync.
 func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err error) {
 	var t *tenant
+	var listed bool
 	k.locked(func() {
+		if v := k.vaults[key.Pool]; v != nil {
+			listed = v.roster.listed[key.Tenant]
+		}
 		if t = k.tenants[key]; t != nil {
 			status = t.status()
 		}
@@ -46,6 +52,7 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 	if status.State == "" {
 		status.State = store.Synced
 	}
+	status.Found = listed && status.At.IsZero()
 	return status, err
 }
 
@@ -60,7 +67,7 @@ func (k *Keeper) Busy(key store.Key) bool {
 }
 
 func (t *tenant) status() Status {
-	status := Status{t.sync, t.transfer}
+	status := Status{Sync: t.sync, Transfer: t.transfer}
 	if t.transfer.Way == Uploading {
 		status.State = store.Syncing
 	}
@@ -72,6 +79,10 @@ type Backlog struct {
 	// Tenants are counted by state, but for those that are synced.
 	Tenants map[store.SyncState]int
 	Paths   int
+	// Unsynced counts those whose last attempt failed or met a conflict, even while the next is under way.
+	Unsynced int
+	// Trouble is the latest failure that still stands, of a snapshot or else of listing the tenants.
+	Trouble store.SyncError
 }
 
 // Backlogs returns that of each pool.
@@ -79,13 +90,22 @@ func (k *Keeper) Backlogs() map[string]Backlog {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	backlogs := map[string]Backlog{}
-	for pool := range k.vaults {
-		backlogs[pool] = Backlog{Tenants: map[store.SyncState]int{}}
+	for pool, v := range k.vaults {
+		b := Backlog{Tenants: map[store.SyncState]int{}}
+		if err := v.roster.err; err != nil {
+			b.Trouble.Message = err.Error()
+		}
+		backlogs[pool] = b
 	}
 	for key, t := range k.tenants {
 		if b, ok := backlogs[key.Pool]; ok {
 			b.Tenants[t.status().State]++
 			b.Paths += t.sync.Pending
+			if s := t.sync; (s.State == store.SyncFailing || s.State == store.SyncConflict) && len(s.Errors) > 0 {
+				if b.Unsynced++; s.Errors[0].At.After(b.Trouble.At) {
+					b.Trouble = s.Errors[0]
+				}
+			}
 			backlogs[key.Pool] = b
 		}
 	}

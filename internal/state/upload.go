@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"dormouse/config"
 	"dormouse/internal/state/cache"
@@ -174,7 +175,7 @@ func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, i
 func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {
 	k.Notify(Event{
 		Type: EventSnapshot, Key: t.key,
-		Message: fmt.Sprintf("%s on %s: %d paths changed, %s uploaded", s.ID, s.Reason, result.Changed, sizeOf(s.Uploaded)),
+		Message: fmt.Sprintf("%s on %s: %s changed, %s uploaded", s.ID, s.Reason, english.Plural(result.Changed, "path", ""), sizeOf(s.Uploaded)),
 		Figures: map[string]int64{
 			"changed_paths": int64(result.Changed), "uploaded_bytes": s.Uploaded, "frozen_microseconds": result.Frozen.Microseconds(),
 		},

@@ -290,7 +290,7 @@ func (m *Manager) occupy(s *seat, files *state.Arrival, now provider.Container, 
 func (m *Manager) complete(c *claim, w *config.Workload) error {
 	lease, err := c.service.Hold(watcher.For(m.ctx, "its claim"))
 	if err != nil {
-		return err
+		return m.withLog(err, c.container)
 	}
 	defer lease.Return()
 	if err := m.runHooks(c, "post_claim", w.Hooks.PostClaim); err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"dormouse/config"
@@ -56,11 +57,13 @@ func (m *Manager) runHook(c *claim, hook config.Hook) error {
 	result, err := c.exec(ctx, hook.Command)
 	switch {
 	case errors.Is(err, context.DeadlineExceeded):
-		return fmt.Errorf("took longer than its timeout of %s", hook.Timeout)
+		err = fmt.Errorf("took longer than its timeout of %s", hook.Timeout)
 	case err != nil:
-		return fmt.Errorf("could not run: %w", err)
+		err = fmt.Errorf("could not run: %w", err)
 	case result.ExitCode != 0:
-		return fmt.Errorf("exited with code %d", result.ExitCode)
+		err = fmt.Errorf("exited with code %d", result.ExitCode)
+	default:
+		return nil
 	}
-	return nil
+	return withOutput(err, slices.Concat(result.Stdout, result.Stderr))
 }

@@ -43,8 +43,9 @@ func (m *Manager) Release(ctx context.Context, tenant, pool string, await bool) 
 }
 
 func (m *Manager) releaseOnRequest(s *seat) error {
+	const reason = "an operator asked for its release"
 	if s.displaced != nil {
-		return m.abandon(s, "asked to")
+		return m.abandon(s, reason)
 	}
 	if s.claim == nil {
 		return m.whyNoClaim(m.ctx, s.key)
@@ -52,7 +53,7 @@ func (m *Manager) releaseOnRequest(s *seat) error {
 	if expiry := s.claim.expired(); expiry != nil {
 		return errors.Join(expiry, m.expire(s, expiry))
 	}
-	return m.release(s, "asked to")
+	return m.release(s, reason)
 }
 
 func (m *Manager) snapshotsOnRelease(key store.Key) bool {

@@ -128,7 +128,8 @@ type PoolView struct {
 	Depth  config.Depth
 	Counts map[store.Status]int
 	// Err is why it cannot make containers.
-	Err error
+	Err     error
+	Backlog state.Backlog
 	// Watches counts the state directories that are followed for file_idle_ttl.
 	Watches                     int
 	IdleResets, IdleExpirations int64
@@ -147,6 +148,7 @@ type ContainerView struct {
 
 // View returns the pools as they are now.
 func (m *Manager) View() View {
+	backlogs := m.State.Backlogs()
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	v := View{Repairs: maps.Clone(m.repairs)}
@@ -154,7 +156,7 @@ func (m *Manager) View() View {
 		p := m.pools[id]
 		w := p.workload.Load()
 		view := PoolView{
-			Workload: w, Draining: p.deleted, Depth: p.depth(), Counts: map[store.Status]int{}, Err: p.creation.err,
+			Workload: w, Draining: p.deleted, Depth: p.depth(), Counts: map[store.Status]int{}, Err: p.creation.err, Backlog: backlogs[id],
 			IdleResets: p.idleResets.Load(), IdleExpirations: p.idleExpirations.Load(),
 		}
 		if _, err := m.usable(id); err != nil && !p.deleted {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"math/rand/v2"
 	"net"
@@ -107,6 +108,22 @@ func (p *Provider) assignPort(name string) (uint16, error) {
 
 // Rejoin implements [provider.Factory]. Loopback is always in reach.
 func (p *Provider) Rejoin(context.Context, string) error { return nil }
+
+// Log implements [provider.Factory].
+func (p *Provider) Log(_ context.Context, name string) (provider.Output, error) {
+	const end = provider.LogLines << 10
+	prog, err := p.program(name)
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.Open(prog.logFile)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	_, _ = file.Seek(-end, io.SeekEnd) // a shorter one is read from its start
+	return io.ReadAll(io.LimitReader(file, end))
+}
 
 // Remove implements [provider.Factory].
 func (p *Provider) Remove(ctx context.Context, name string) error {

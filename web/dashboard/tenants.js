@@ -20,7 +20,7 @@ function drawPools(pools) {
     for (const kind of ["claimed", "reserved", "warm"]) part("." + kind).style.width = `${100 * pool[kind] / Math.max(1, pool.maxSize)}%`;
     write(part(".counts"), joined(`${pool.claimed} claimed`, pool.reserved && `${pool.reserved} reserved`, `${pool.warm} warm`,
       pool.creating && `${pool.creating} being made`, `at most ${pool.maxSize}`, pool.draining && "draining"));
-    write(part(".trouble"), pool.error ?? "");
+    write(part(".trouble"), pool.error ?? pool.sinkError ?? "");
   });
 }
 
@@ -28,7 +28,7 @@ function syncOf(sync) {
   if (!sync) return ["down", "Not synced"];
   if (sync.transfer) return ["busy", `${capital(sync.transfer.direction)} ${percent(sync.transfer.doneBytes / Math.max(1, sync.transfer.totalBytes))}`];
   return {
-    idle: sync.lastSyncAt ? ["good", "Synced"] : ["down", "No snapshot yet"],
+    idle: sync.lastSyncAt ? ["good", "Synced"] : sync.foundInSink ? ["good", "In the sink"] : ["down", "No snapshot yet"],
     pending: ["up", "Sync pending"], syncing: ["busy", "Syncing"], error: ["bad", "Sync failing"], conflict: ["bad", "Sync conflict"],
   }[sync.state] ?? ["down", sync.state];
 }

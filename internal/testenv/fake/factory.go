@@ -62,6 +62,9 @@ func (f *Factory) Create(ctx context.Context, b provider.Blueprint) (id string, 
 // Rejoin implements [provider.Factory].
 func (f *Factory) Rejoin(ctx context.Context, name string) error { return f.before(ctx, Rejoin, name) }
 
+// Log implements [provider.Factory]. Its apps print nothing.
+func (f *Factory) Log(context.Context, string) (provider.Output, error) { return nil, nil }
+
 // Remove implements [provider.Factory]. An outsider's removal is [Engine.Remove].
 func (f *Factory) Remove(ctx context.Context, name string) error {
 	err := f.before(ctx, Remove, name)

@@ -1,0 +1,23 @@
+package docker
+
+import (
+	"context"
+	"strconv"
+
+	"github.com/docker/docker/api/types/container"
+	"github.com/docker/docker/pkg/stdcopy"
+
+	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
+)
+
+// Log implements [provider.Factory]. What we make has no terminal, so its two streams come framed.
+func (p *Provider) Log(ctx context.Context, name string) (log provider.Output, _ error) {
+	stream, err := p.api().ContainerLogs(ctx, name, container.LogsOptions{ShowStdout: true, ShowStderr: true, Tail: strconv.Itoa(provider.LogLines)})
+	if err != nil {
+		return nil, dockerapi.Classify(err)
+	}
+	defer stream.Close()
+	_, err = stdcopy.StdCopy(&log, &log, stream)
+	return log, dockerapi.Classify(err)
+}
