@@ -29,8 +29,10 @@ linters:
       rules:
         leaves:
           <<: &ours {list-mode: lax, deny: [{pkg: dormouse, desc: see docs/architecture.md}]}
+          allow: [dormouse/internal/ctxsync]
           files:
             - "${base-path}/web/**"
+            - "${base-path}/internal/ctxsync/**"
             - "${base-path}/internal/spelling/**"
             - "${base-path}/internal/store/**"
             - "${base-path}/internal/filewatch/**"
@@ -45,24 +47,25 @@ linters:
         provider:
           <<: *ours
           files: ["${base-path}/provider/**", "!$test", "!**/internal/contract/**"]
-          allow: [dormouse/config, dormouse/provider]
+          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/provider]
         watcher:
           <<: *ours
           files: ["${base-path}/watcher/**", "!$test"]
-          allow: [dormouse/config, dormouse/provider$, dormouse/watcher/internal]
+          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/provider$, dormouse/watcher/internal]
         proxy:
           <<: *ours
           files: ["${base-path}/proxy/**", "!$test"]
-          allow: [dormouse/config, dormouse/watcher, dormouse/web]
+          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/watcher, dormouse/web]
         state:
           <<: *ours
           files: ["${base-path}/internal/state/**", "${base-path}/internal/archive/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/state, dormouse/internal/store]
+          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/internal/state, dormouse/internal/store]
         tenant:
           <<: *ours
           files: ["${base-path}/internal/tenant/**", "!$test"]
           allow:
             - dormouse/config
+            - dormouse/internal/ctxsync
             - dormouse/internal/filewatch
             - dormouse/internal/launcher
             - dormouse/internal/state
@@ -72,12 +75,13 @@ linters:
         cluster:
           <<: *ours
           files: ["${base-path}/internal/cluster/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/store, dormouse/proxy, dormouse/watcher]
+          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/internal/store, dormouse/proxy, dormouse/watcher]
         catalog:
           <<: *ours
           files: ["${base-path}/internal/catalog/**", "!$test"]
           allow:
             - dormouse/config
+            - dormouse/internal/ctxsync
             - dormouse/internal/cluster
             - dormouse/internal/filewatch
             - dormouse/internal/spelling
@@ -92,12 +96,13 @@ linters:
             - "${base-path}/internal/history/**"
             - "${base-path}/internal/webhook/**"
             - "!$test"
-          allow: [dormouse/config, dormouse/internal/store, dormouse/provider$, dormouse/watcher]
+          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/internal/store, dormouse/provider$, dormouse/watcher]
         faces:
           <<: *ours
           files: ["${base-path}/internal/api/**", "${base-path}/internal/metrics/**", "!$test"]
           allow:
             - dormouse/config
+            - dormouse/internal/ctxsync
             - dormouse/internal/catalog
             - dormouse/internal/cluster
             - dormouse/internal/feed

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -26,7 +27,7 @@ const (
 // passwords checks them against bcrypt hashes, which are slow by design. So a
 // right one is remembered, and guesses get at most half of the processors.
 type passwords struct {
-	turns chan struct{}
+	turns ctxsync.Turn
 	key   []byte
 
 	mu     sync.Mutex
@@ -34,7 +35,7 @@ type passwords struct {
 }
 
 func newPasswords() *passwords {
-	return &passwords{turns: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)), key: []byte(rand.Text()), proven: map[config.Secret][]byte{}}
+	return &passwords{turns: make(ctxsync.Turn, max(1, runtime.GOMAXPROCS(0)/2)), key: []byte(rand.Text()), proven: map[config.Secret][]byte{}}
 }
 
 func (p *passwords) check(ctx context.Context, hash config.Secret, password string) (right bool, err error) {
@@ -51,12 +52,10 @@ func (p *passwords) check(ctx context.Context, hash config.Secret, password stri
 	}
 	ctx, cancel := context.WithTimeout(ctx, passwordWait)
 	defer cancel()
-	select {
-	case p.turns <- struct{}{}:
-		defer func() { <-p.turns }()
-	case <-ctx.Done():
-		return false, ctx.Err()
+	if err := p.turns.Take(ctx); err != nil {
+		return false, err
 	}
+	defer p.turns.Give()
 	if !remembered() && bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) != nil {
 		return false, nil
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 )
 
@@ -19,7 +20,7 @@ type group struct {
 	name    string
 	members map[*Service]struct{} // under the watcher's lock
 	// turn is a lock, held by the one service that is making room.
-	turn chan struct{}
+	turn ctxsync.Turn
 	// stirred tells that one that a member has become idle, or has changed state.
 	stirred chan struct{}
 }
@@ -39,7 +40,7 @@ func (s *Service) join(name string) {
 		old.stir()
 	}
 	if s.group = w.groups[name]; s.group == nil && name != "" {
-		s.group = &group{name: name, members: map[*Service]struct{}{}, turn: make(chan struct{}, 1), stirred: make(chan struct{}, 1)}
+		s.group = &group{name: name, members: map[*Service]struct{}{}, turn: ctxsync.NewTurn(), stirred: make(chan struct{}, 1)}
 		w.groups[name] = s.group
 	}
 	if s.group != nil {
@@ -109,12 +110,10 @@ func (s *Service) trimGroup() {
 // makeRoom presses the least recently used of the idle members to sleep, until
 // spare places are free. It tells report who is in the way, and last of all nil.
 func (w *Watcher) makeRoom(ctx context.Context, g *group, spare int, reason string, report func(awake []string)) error {
-	select {
-	case g.turn <- struct{}{}:
-		defer func() { <-g.turn }()
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := g.turn.Take(ctx); err != nil {
+		return err
 	}
+	defer g.turn.Give()
 	var pressed []*Service
 	press := func(chosen []*Service) {
 		for _, s := range pressed {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 )
@@ -243,7 +244,7 @@ func (m *model) quietClient(a *app) {
 		return
 	}
 	m.quiet.Add(1)
-	_ = pause(lease.Tenure, m.ticks(40))
+	_ = ctxsync.Pause(lease.Tenure, m.ticks(40))
 	lease.Return()
 }
 

@@ -68,13 +68,11 @@ func (s *Service) inspect() (provider.Container, error) {
 }
 
 func (s *Service) withEngine(ctx context.Context, call func() error) error {
-	select {
-	case s.engine <- struct{}{}:
-		defer func() { <-s.engine }()
-		return call()
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := s.engine.Take(ctx); err != nil {
+		return err
 	}
+	defer s.engine.Give()
+	return call()
 }
 
 // observe brings the service in line with what somebody else did to its container.

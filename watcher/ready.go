@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
 )
@@ -126,7 +127,7 @@ func (s *Service) poll(ctx context.Context, c *check, limit time.Duration, try f
 				c.lastErr = err
 			}
 		})
-		if err := pause(ctx, max(minProbePause, min(time.Since(began)/probeFraction, limit))); err != nil {
+		if err := ctxsync.Pause(ctx, max(minProbePause, min(time.Since(began)/probeFraction, limit))); err != nil {
 			return err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
@@ -85,7 +86,7 @@ func (r *rig) follow(ctx context.Context) {
 				}
 			}
 		})
-		_ = pause(ctx, time.Second)
+		_ = ctxsync.Pause(ctx, time.Second)
 	}
 }
 
@@ -146,7 +147,7 @@ func (a *app) beforeCall(ctx context.Context, op fake.Op) error {
 			return err
 		}
 	}
-	return pause(ctx, a.slow[op])
+	return ctxsync.Pause(ctx, a.slow[op])
 }
 
 func (a *app) booted() {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 )
 
@@ -46,7 +47,7 @@ type Service struct {
 	id      string
 	// engine is a lock, held from a call to the engine until its result is
 	// applied, so that an old answer never overwrites a newer one.
-	engine chan struct{}
+	engine ctxsync.Turn
 	// seenUnder is the event stream that has been open since we last looked, or 0.
 	seenUnder atomic.Uint64
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 )
 
@@ -55,7 +56,7 @@ func (s *Service) beginWake(d demand) error {
 func (s *Service) wake(r *run) error {
 	ctx, cancel := context.WithDeadline(r.ctx, r.began.Add(r.timeout))
 	defer cancel()
-	if err := pause(r.ctx, time.Until(r.began)); err != nil { // the steps below word a timeout
+	if err := ctxsync.Pause(r.ctx, time.Until(r.began)); err != nil { // the steps below word a timeout
 		return err
 	}
 	if err := s.wakeDependencies(ctx, r); err != nil {
@@ -112,7 +113,7 @@ func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error)
 		case c.State == provider.Running, c.State == provider.Stopped && started:
 			return c, nil
 		case errors.Is(failed, provider.ErrUnavailable) && time.Now().Before(giveUp):
-			if err := pause(ctx, engineRetry); err != nil {
+			if err := ctxsync.Pause(ctx, engineRetry); err != nil {
 				return c, err
 			}
 		case failed != nil && c.State == assumed:
@@ -129,7 +130,7 @@ func (s *Service) inspectPatiently(ctx context.Context, giveUp time.Time) (provi
 		if errors.Is(err, provider.ErrNotFound) {
 			return c, ErrGone
 		}
-		if !errors.Is(err, provider.ErrUnavailable) || time.Now().After(giveUp) || pause(ctx, engineRetry) != nil {
+		if !errors.Is(err, provider.ErrUnavailable) || time.Now().After(giveUp) || ctxsync.Pause(ctx, engineRetry) != nil {
 			return c, err
 		}
 	}

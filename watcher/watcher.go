@@ -17,6 +17,7 @@ import (
 	"sync"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
 )
@@ -48,7 +49,7 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 		watcher: w,
 		runtime: runtime,
 		id:      container.ID,
-		engine:  make(chan struct{}, 1),
+		engine:  ctxsync.NewTurn(),
 		spec:    spec,
 		state:   Napping,
 		since:   time.Now(),
@@ -90,17 +91,4 @@ func (w *Watcher) forget(s *Service) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	delete(w.services, s)
-}
-
-// pause waits for d, or returns why it could not.
-func pause(ctx context.Context, d time.Duration) error {
-	if d <= 0 {
-		return ctx.Err()
-	}
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 )
 
@@ -42,9 +43,7 @@ func (c *Catalog) follow(ctx context.Context, src *source, tried func()) {
 		if time.Since(began) > maxReconnect {
 			pause = firstReconnect
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if ctxsync.Pause(ctx, pause) != nil {
 			return
 		}
 	}

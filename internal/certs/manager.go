@@ -18,6 +18,7 @@ import (
 	"github.com/mholt/acmez/v3"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 )
 
 // lookInterval is how often files are looked at. A change counts at the second look.
@@ -45,7 +46,7 @@ type Manager struct {
 	options Options
 	sources atomic.Pointer[sources]
 	// asking is held while Storage is asked for a challenge.
-	asking chan struct{}
+	asking ctxsync.Turn
 
 	// changing serialises those who replace sources. Handshakes never take it.
 	changing sync.Mutex
@@ -63,7 +64,7 @@ type sources struct {
 
 // New loads the files, and begins to order the listed domains in the background.
 func New(settings config.TLS, o Options) (*Manager, error) {
-	m := &Manager{options: o, asking: make(chan struct{}, 1)}
+	m := &Manager{options: o, asking: ctxsync.NewTurn()}
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	m.sources.Store(&sources{})
 	if err := m.Configure(settings); err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -105,10 +106,8 @@ func (s *shared) Lock(ctx context.Context, name string) error {
 		} else if held {
 			break
 		}
-		select {
-		case <-time.After(lockPoll):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxsync.Pause(ctx, lockPoll); err != nil {
+			return err
 		}
 	}
 	holding, stop := context.WithCancel(context.WithoutCancel(ctx))

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -56,7 +57,7 @@ func (n *Node) Tend(holder Holder, hosts func() []string) {
 	}
 	attempt()
 	n.working.Go(func() {
-		for pause(n.ctx, n.beat()) {
+		for ctxsync.Pause(n.ctx, n.beat()) == nil {
 			if n.Live() {
 				attempt()
 			}

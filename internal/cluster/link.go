@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -113,7 +114,7 @@ func (l *link) serve(ctx context.Context, listener net.Listener) {
 			return
 		} else if err != nil {
 			<-places
-			pause(ctx, acceptPause)
+			_ = ctxsync.Pause(ctx, acceptPause)
 			continue
 		}
 		greeting.Go(func() {

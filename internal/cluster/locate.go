@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 	"dormouse/watcher"
 )
@@ -108,7 +109,7 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 	owner, err := n.Store.Owner(ctx, key)
 	switch {
 	case errors.Is(err, store.ErrUnavailable), err == nil && owner.ID != "" && (owner.Live() && owner.Stopped || !owner.Live() && n.inGrace()):
-		pause(ctx, lookPause) // a short outage of the database ends in its return, and a long one in our lapse
+		_ = ctxsync.Pause(ctx, lookPause) // a short outage of the database ends in its return, and a long one in our lapse
 		return nil, errStopped
 	case err != nil:
 		return nil, cmp.Or(context.Cause(ctx), err)
@@ -116,7 +117,7 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 		n.Forget(key)
 		peer, err := ifFree(ctx, owner)
 		if errors.Is(err, store.ErrUnavailable) {
-			pause(ctx, lookPause)
+			_ = ctxsync.Pause(ctx, lookPause)
 			return nil, errStopped
 		}
 		return peer, err

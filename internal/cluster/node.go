@@ -19,6 +19,7 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/sync/singleflight"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -111,7 +112,7 @@ func (n *Node) join(ctx context.Context) (err error) {
 		if began, err = time.Now(), n.mayJoin(ctx); err == nil {
 			n.run, err = n.Store.Enrol(ctx, n.Host, n.Address, n.TTL)
 		}
-		if !errors.Is(err, store.ErrTwin) && !errors.Is(err, errAlone) || began.After(giveUp) || !pause(ctx, n.beat()/2) {
+		if !errors.Is(err, store.ErrTwin) && !errors.Is(err, errAlone) || began.After(giveUp) || ctxsync.Pause(ctx, n.beat()/2) != nil {
 			break
 		}
 	}
@@ -192,7 +193,7 @@ func (n *Node) lapse(t *term) {
 }
 
 func (n *Node) beatUntilClosed() {
-	for wait, failing := n.beat(), false; pause(n.ctx, wait); {
+	for wait, failing := n.beat(), false; ctxsync.Pause(n.ctx, wait) == nil; {
 		err := n.renew()
 		if errors.Is(err, store.ErrTwin) {
 			n.Fail(twin(err))
@@ -235,14 +236,4 @@ func (n *Node) renew() error {
 	n.Log.Info("this node has reached the database again")
 	n.recastShares()
 	return nil
-}
-
-// pause reports whether it has waited for all of d.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -21,6 +21,7 @@ import (
 	"dormouse/internal/catalog"
 	"dormouse/internal/certs"
 	"dormouse/internal/cluster"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/feed"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
@@ -204,13 +205,8 @@ func (s *Server) every(interval time.Duration, work func(context.Context)) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		for {
-			select {
-			case <-time.After(interval):
-				work(ctx)
-			case <-ctx.Done():
-				return
-			}
+		for ctxsync.Pause(ctx, interval) == nil {
+			work(ctx)
 		}
 	}()
 	s.atClose(func() {

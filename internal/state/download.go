@@ -86,10 +86,10 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	if !exists {
 		return t.home.remove(ledgerFile) // that of files which are gone would keep the plain ones out
 	}
-	if err := acquire(ctx, v.downloads); err != nil {
+	if err := v.downloads.Take(ctx); err != nil {
 		return err
 	}
-	defer func() { <-v.downloads }()
+	defer v.downloads.Give()
 
 	began, repo, incoming := time.Now(), v.repo(t.key.Tenant), k.Local.scratch()
 	defer disk.RemoveAll(incoming) //nolint:errcheck // the next start removes what is left

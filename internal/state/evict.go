@@ -37,12 +37,10 @@ func (k holder) Locate(key store.Key) (dir string, block cache.Block) {
 func (k holder) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
 	t := k.hold(key)
 	defer k.drop(t)
-	select {
-	case t.lock <- struct{}{}:
-		defer k.unlock(t)
-	default:
+	if !t.lock.TryTake() {
 		return cache.InTransfer, nil
 	}
+	defer k.unlock(t)
 	v, _ := k.vaultOf(key) // without one, the word of its last will do
 	if k.inUse(t) {
 		return cache.InUse, nil

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 )
@@ -47,10 +48,7 @@ func (k *Keeper) discover(ctx context.Context, v *vault) {
 		if failures == 0 {
 			k.Log.Warn("cannot read a pool's sink yet; tenants without a local copy have to wait", "pool", v.pool, "error", err)
 		}
-		select {
-		case <-time.After(backoff(failures)):
-		case <-ctx.Done():
-		}
+		_ = ctxsync.Pause(ctx, backoff(failures)) // if ctx has ended, so does the next attempt
 	}
 }
 

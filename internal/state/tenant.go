@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
@@ -31,7 +32,7 @@ type tenant struct {
 	home home
 	// lock is held by whatever reads or moves the files. Its holder reads
 	// container, app and stranded freely, and takes the keeper's lock to write them.
-	lock chan struct{}
+	lock ctxsync.Turn
 	// container is empty while the files are at home, or in the sink alone.
 	container string
 	// app is set once the container has all of them.
@@ -68,7 +69,7 @@ func (k *Keeper) hold(key store.Key) *tenant {
 		k.mu.Unlock()
 		sync, _ := k.Store.Sync(k.ctx, key) // only a report: what is on disk decides
 		if k.mu.Lock(); k.tenants[key] == nil {
-			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: make(chan struct{}, 1), sync: sync, checked: sync.At}
+			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: ctxsync.NewTurn(), sync: sync, checked: sync.At}
 			k.arm(k.tenants[key]) // or else an old backup's report of a failure would stand
 		}
 	}
@@ -95,7 +96,7 @@ func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) er
 			t.interrupt(errInterrupted)
 		}
 	})
-	err := acquire(ctx, t.lock)
+	err := t.lock.Take(ctx)
 	if k.locked(func() { t.urgent-- }); err != nil {
 		return err
 	}
@@ -106,7 +107,7 @@ func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) er
 // politely runs f under the tenant's lock, and again whenever it has had to make way.
 func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error {
 	for done := false; !done; {
-		if err := acquire(k.ctx, t.lock); err != nil {
+		if err := t.lock.Take(k.ctx); err != nil {
 			return ErrClosed
 		}
 		ctx, cancel := context.WithCancelCause(k.ctx)
@@ -122,20 +123,7 @@ func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error 
 
 func (k *Keeper) unlock(t *tenant) {
 	k.locked(func() { t.interrupt, t.transfer = nil, Transfer{} })
-	<-t.lock
-}
-
-// acquire takes a place in a channel that serves as a lock or a semaphore.
-func acquire(ctx context.Context, places chan<- struct{}) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	select {
-	case places <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
+	t.lock.Give()
 }
 
 // dirOf returns where a tenant's files are.

@@ -116,10 +116,10 @@ func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapsh
 
 // upload returns the index of a snapshot that has the files, and notes in rec how that stands to the head.
 func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (*snapshot.Index, error) {
-	if err := acquire(ctx, v.uploads); err != nil {
+	if err := v.uploads.Take(ctx); err != nil {
 		return nil, err
 	}
-	defer func() { <-v.uploads }()
+	defer v.uploads.Give()
 	repo := v.repo(t.key.Tenant)
 	head, err := repo.Head(ctx)
 	if err != nil {

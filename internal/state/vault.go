@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
@@ -36,7 +37,7 @@ type vault struct {
 // connection is the part of a vault that lasts as long as its sink.
 type connection struct {
 	sink               sink.Sink
-	uploads, downloads chan struct{}
+	uploads, downloads ctxsync.Turn
 	roster             roster
 	// awayUntil spares a run of evictions the wait for a sink that has just failed. The keeper's lock guards it.
 	awayUntil time.Time
@@ -79,7 +80,7 @@ func (k *Keeper) connect(v, old *vault) {
 	if old != nil {
 		old.roster.abandon()
 	}
-	v.connection = &connection{sink: k.OpenSink(v.Sink), uploads: make(chan struct{}, maxTransfers), downloads: make(chan struct{}, maxTransfers)}
+	v.connection = &connection{sink: k.OpenSink(v.Sink), uploads: make(ctxsync.Turn, maxTransfers), downloads: make(ctxsync.Turn, maxTransfers)}
 	ctx, cancel := context.WithCancel(k.ctx)
 	v.roster = roster{abandon: cancel, tried: make(chan struct{})}
 	k.spawn(func() { k.discover(ctx, v) })

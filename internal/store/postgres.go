@@ -18,6 +18,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
+
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -47,7 +49,7 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 		return nil, err
 	}
 	place := net.JoinHostPort(settings.Host, strconv.Itoa(int(settings.Port))) + "/" + settings.Database
-	s := &Store{db: sql.OpenDB(textConnector{stdlib.GetConnector(*settings)}), now: postgresNow, patience: patience, places: make(chan struct{}, maxConnections-1)}
+	s := &Store{db: sql.OpenDB(textConnector{stdlib.GetConnector(*settings)}), now: postgresNow, patience: patience, places: make(ctxsync.Turn, maxConnections-1)}
 	s.db.SetMaxOpenConns(maxConnections)
 	s.db.SetMaxIdleConns(maxConnections)
 	s.db.SetConnMaxIdleTime(maxIdleTime)
@@ -125,12 +127,8 @@ func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 	defer cancel()
 	silence := time.AfterFunc(s.patience, cancel)
 	defer silence.Stop()
-	if s.places != nil {
-		select {
-		case s.places <- struct{}{}:
-			defer func() { <-s.places }()
-		case <-watched.Done(): // and so the exchange fails at once
-		}
+	if s.places != nil && s.places.Take(watched) == nil { // or else the exchange fails at once
+		defer s.places.Give()
 	}
 	for range maxAttempts {
 		if err = do(watched, func() { silence.Reset(s.patience) }); sqlState(err) != "40P01" { // deadlock_detected

@@ -7,6 +7,8 @@ import (
 	"database/sql"
 	"fmt"
 	"time"
+
+	"dormouse/internal/ctxsync"
 )
 
 // maxConnections lets reads go on beside the one write that SQLite allows,
@@ -23,7 +25,7 @@ type Store struct {
 	// patience is how long PostgreSQL may take over one statement.
 	patience time.Duration
 	// places keeps calls to PostgreSQL from the last connection. It is nil for those that may take it.
-	places chan struct{}
+	places ctxsync.Turn
 	// node is empty outside a cluster.
 	node string
 }

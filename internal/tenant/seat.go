@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 	"dormouse/watcher"
 )
@@ -15,7 +16,7 @@ type seat struct {
 	key store.Key
 	// turn is a lock, held by whatever changes claim or container. Its holder
 	// reads them freely, and takes the manager's lock to write them.
-	turn      chan struct{}
+	turn      ctxsync.Turn
 	claim     *claim
 	container *container
 	// displaced holds the times of a claim that has lost its container, until it has another.
@@ -42,7 +43,7 @@ type flight struct {
 func (m *Manager) seat(key store.Key) *seat {
 	s := m.seats[key]
 	if s == nil {
-		s = &seat{key: key, turn: make(chan struct{}, 1), flights: map[origin]*flight{}}
+		s = &seat{key: key, turn: ctxsync.NewTurn(), flights: map[origin]*flight{}}
 		m.seats[key] = s
 	}
 	return s
@@ -62,11 +63,10 @@ func (m *Manager) enqueue(s *seat, job func(*seat) error, landed func(error)) *f
 	s.queued++
 	m.spawn(func() {
 		defer close(f.done)
-		select {
-		case s.turn <- struct{}{}:
+		if s.turn.Take(m.ctx) == nil {
+			defer s.turn.Give()
 			f.err = job(s)
-			defer func() { <-s.turn }()
-		case <-m.ctx.Done():
+		} else {
 			f.err = ErrClosed
 		}
 		m.locked(func() {
@@ -104,13 +104,11 @@ func (m *Manager) inTurn(ctx context.Context, key store.Key, job func(*seat) err
 func (m *Manager) takeTurn(ctx context.Context, key store.Key) (s *seat, leave func(), err error) {
 	m.locked(func() { s = m.seat(key); s.queued++ })
 	dequeue := func() { m.locked(func() { s.queued--; m.vacate(s) }) }
-	select {
-	case s.turn <- struct{}{}:
-		return s, func() { <-s.turn; dequeue() }, nil
-	case <-ctx.Done():
+	if err := s.turn.Take(ctx); err != nil {
 		dequeue()
-		return nil, nil, context.Cause(ctx)
+		return nil, nil, err
 	}
+	return s, func() { s.turn.Give(); dequeue() }, nil
 }
 
 // origin is who asks for a claim.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -137,13 +138,8 @@ func (m *Manager) flushUntilClosed() {
 	if m.Cluster != nil {
 		interval = sharedFlushInterval
 	}
-	for {
-		select {
-		case <-time.After(interval):
-			m.flush(m.ctx)
-		case <-m.ctx.Done():
-			return
-		}
+	for ctxsync.Pause(m.ctx, interval) == nil {
+		m.flush(m.ctx)
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/watcher"
 )
 
@@ -127,10 +128,8 @@ func (s *Sender) insist(ctx context.Context, h *hook, data []byte) error {
 		if !passing || attempt == attempts {
 			return err
 		}
-		select {
-		case <-time.After(firstBackoff << (attempt - 1)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxsync.Pause(ctx, firstBackoff<<(attempt-1)); err != nil {
+			return err
 		}
 	}
 }

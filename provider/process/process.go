@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 )
 
@@ -166,10 +167,8 @@ func (p *program) drive(ctx context.Context, want provider.State, signals ...sys
 		case now.State == provider.Stopped:
 			return fmt.Errorf("process %s is not running", p.name)
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxsync.Pause(ctx, pause); err != nil {
+			return err
 		}
 	}
 }

@@ -85,12 +85,10 @@ func (g *guest) path(node, rest string) string {
 
 // ask learns the guest's state from its node.
 func (p *Provider) ask(ctx context.Context, g *guest) (s status, err error) {
-	select {
-	case g.asking <- struct{}{}:
-		defer func() { <-g.asking }()
-	case <-ctx.Done():
-		return s, ctx.Err()
+	if err := g.asking.Take(ctx); err != nil {
+		return s, err
 	}
+	defer g.asking.Give()
 	err = p.onNode(ctx, g, func(node string) error { return p.api.get(ctx, g.path(node, "status/current"), &s) })
 	if err == nil || errors.Is(err, provider.ErrNotFound) {
 		p.locked(func() {

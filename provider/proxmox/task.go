@@ -7,6 +7,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -62,10 +64,8 @@ func await(ctx context.Context, check func() (done bool, err error)) error {
 		if done, err := check(); done || err != nil {
 			return err
 		}
-		select {
-		case <-time.After(min(minPause+time.Since(began)/pauseFraction, maxPause)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxsync.Pause(ctx, min(minPause+time.Since(began)/pauseFraction, maxPause)); err != nil {
+			return err
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/docker/docker/api/types/swarm"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
 )
@@ -144,10 +145,8 @@ func (p *Provider) await(ctx context.Context, id string, settled func(*service) 
 		if done, err := settled(&s); done {
 			return err
 		}
-		select {
-		case <-time.After(min(max(time.Since(began)/pauseFraction, minPause), maxPause)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxsync.Pause(ctx, min(max(time.Since(began)/pauseFraction, minPause), maxPause)); err != nil {
+			return err
 		}
 	}
 }

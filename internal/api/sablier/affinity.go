@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"dormouse/internal/catalog"
+	"dormouse/internal/ctxsync"
 	"dormouse/watcher"
 )
 
@@ -63,7 +64,7 @@ func (s *Server) remember(service catalog.Service, until time.Time) {
 func (s *Server) awaitWay(ctx context.Context, service catalog.Service, length time.Duration) error {
 	for givesWayTo(service, s.Services(), isAwake) {
 		s.remember(service, time.Now().Add(length))
-		if pause(ctx, wayPoll) != nil {
+		if ctxsync.Pause(ctx, wayPoll) != nil {
 			return errGivingWay
 		}
 	}

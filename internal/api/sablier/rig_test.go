@@ -12,6 +12,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/feed"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
@@ -72,7 +73,7 @@ func (r *rig) add(name string, labels ...string) *watcher.Service {
 	}
 	service.Sleep.IdleTimeout = config.DefaultSession
 	app := fake.App{Before: func(ctx context.Context, op fake.Op) error {
-		return pause(ctx, map[fake.Op]time.Duration{fake.Start: startTime, fake.Stop: stopTime}[op])
+		return ctxsync.Pause(ctx, map[fake.Op]time.Duration{fake.Start: startTime, fake.Stop: stopTime}[op])
 	}}
 	switch name {
 	case "broken":

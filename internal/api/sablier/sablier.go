@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"dormouse/internal/catalog"
+	"dormouse/internal/ctxsync"
 	"dormouse/watcher"
 	"dormouse/web"
 )
@@ -139,16 +140,7 @@ func (s *Server) bookOne(ctx context.Context, service catalog.Service, length ti
 		return nil
 	}
 	_ = service.Watched.Book(ctx, settings.Condition(), left+length) // it was ready a moment ago
-	return pause(ctx, left)
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return ctxsync.Pause(ctx, left)
 }
 
 // problem is an error as RFC 9457 has it.

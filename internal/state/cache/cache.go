@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -66,7 +67,7 @@ type Cache struct {
 	running *runLock
 	// measuring is held while changed copies are measured, flushing while rows are
 	// written, and deleting from the last look at a copy's pin until the copy is gone.
-	measuring, flushing, deleting lock
+	measuring, flushing, deleting ctxsync.Turn
 
 	// mu guards the rest, and the entries. It is never held across I/O.
 	mu       sync.Mutex
@@ -89,7 +90,7 @@ func New(ctx context.Context, options Options) (*Cache, error) {
 	}
 	return &Cache{
 		store: options.Store, holder: options.Holder, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
-		nudges: make(chan Trigger, 1), running: running, measuring: newLock(), flushing: newLock(), deleting: newLock(),
+		nudges: make(chan Trigger, 1), running: running, measuring: ctxsync.NewTurn(), flushing: ctxsync.NewTurn(), deleting: ctxsync.NewTurn(),
 		capacity: options.Capacity, ledger: newLedger(rows),
 	}, nil
 }
@@ -126,7 +127,7 @@ func (c *Cache) Run(ctx context.Context) {
 func (c *Cache) keepSurveying(ctx context.Context) {
 	c.survey(ctx) // the rows may be from before a crash, or from a backup
 	c.check(ctx, Startup, unhurried)
-	for c.fs.sharesExtents() && sleep(ctx, surveyInterval) {
+	for c.fs.sharesExtents() && ctxsync.Pause(ctx, surveyInterval) == nil {
 		c.survey(ctx)
 	}
 }
@@ -143,15 +144,5 @@ func (c *Cache) nudge(trigger Trigger) {
 	select {
 	case c.nudges <- trigger:
 	default: // one check serves both
-	}
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }

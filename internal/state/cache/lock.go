@@ -7,6 +7,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -15,32 +17,16 @@ const (
 	lockRetry   = 10 * time.Millisecond
 )
 
-// lock is a mutex whose wait can be given up.
-type lock chan struct{}
-
-func newLock() lock { return make(lock, 1) }
-
-func (l lock) take(ctx context.Context) error {
-	select {
-	case l <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (l lock) release() { <-l }
-
 // runLock is the flock on .evict.lock, which keeps out other processes, behind a
 // lock that keeps out our own goroutines and guards file.
 type runLock struct {
 	path string
-	turn lock
+	turn ctxsync.Turn
 	file *os.File
 }
 
 func openRunLock(path string) (*runLock, error) {
-	l := &runLock{path: path, turn: newLock()}
+	l := &runLock{path: path, turn: ctxsync.NewTurn()}
 	return l, l.open()
 }
 
@@ -65,7 +51,7 @@ func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err
 			return taken, err
 		}
 		switch {
-		case !sleep(ctx, lockRetry):
+		case ctxsync.Pause(ctx, lockRetry) != nil:
 			return false, ctx.Err()
 		case !wanted():
 			return false, nil
@@ -76,9 +62,7 @@ func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err
 }
 
 func (l *runLock) try() (taken bool, err error) {
-	select {
-	case l.turn <- struct{}{}:
-	default:
+	if !l.turn.TryTake() {
 		return false, nil
 	}
 	if err = l.open(); err == nil {
@@ -87,7 +71,7 @@ func (l *runLock) try() (taken bool, err error) {
 	if err == nil {
 		return true, nil
 	}
-	l.turn.release()
+	l.turn.Give()
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return false, nil
 	}
@@ -96,7 +80,7 @@ func (l *runLock) try() (taken bool, err error) {
 
 func (l *runLock) release() {
 	_ = l.flock(syscall.LOCK_UN) // fails only once the file is closed, which unlocks it too
-	l.turn.release()
+	l.turn.Give()
 }
 
 func (l *runLock) flock(how int) error {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
 )
 
@@ -20,7 +21,7 @@ const (
 
 func (c *Cache) keepFlushing(ctx context.Context) {
 	defer c.flushLast(ctx)
-	for failing := false; sleep(ctx, flushInterval); {
+	for failing := false; ctxsync.Pause(ctx, flushInterval) == nil; {
 		err := c.flush(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			c.log.Warn("cannot record the cache's entries; will keep trying", "error", c.Explain(err, MetadataCommit))
@@ -39,10 +40,10 @@ func (c *Cache) flushLast(ctx context.Context) {
 
 // flush writes the rows that are behind. Those that it cannot write stay so.
 func (c *Cache) flush(ctx context.Context) error {
-	if err := c.flushing.take(ctx); err != nil {
+	if err := c.flushing.Take(ctx); err != nil {
 		return err
 	}
-	defer c.flushing.release()
+	defer c.flushing.Give()
 	c.mu.Lock()
 	keys := slices.Collect(maps.Keys(c.unsaved))
 	c.mu.Unlock()

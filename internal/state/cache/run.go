@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -109,7 +111,7 @@ func (r *run) awaitRoom(ctx context.Context, freed int64) {
 	had := r.gauge.free
 	r.cache.commit()
 	deadline := time.Now().Add(lagTimeout)
-	for r.reread(ctx); r.gauge.deficit() > 0 && time.Now().Before(deadline) && sleep(ctx, lagRetry); {
+	for r.reread(ctx); r.gauge.deficit() > 0 && time.Now().Before(deadline) && ctxsync.Pause(ctx, lagRetry) == nil; {
 		r.reread(ctx)
 	}
 	r.expectedFree = r.gauge.free
@@ -120,10 +122,10 @@ func (r *run) awaitRoom(ctx context.Context, freed int64) {
 
 // remove has the holder delete a copy, and records that.
 func (c *Cache) remove(ctx context.Context, next candidate, why string) (Block, error) {
-	if err := c.deleting.take(ctx); err != nil {
+	if err := c.deleting.Take(ctx); err != nil {
 		return "", err
 	}
-	defer c.deleting.release()
+	defer c.deleting.Give()
 	if block, _ := c.standing(next); block != "" {
 		return block, nil
 	}

@@ -20,6 +20,7 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 )
 
 // maxBatch is how many keys S3 deletes in one request.
@@ -43,7 +44,7 @@ type bucket struct {
 
 func newBucket(settings config.Sink, dial dialFunc) Sink {
 	settings.Prefix = ""
-	return front{bucket{&settings.Bucket, newSession(settings, dial), &conditions{turn: newTurn()}}, settings.String()}
+	return front{bucket{&settings.Bucket, newSession(settings, dial), &conditions{turn: ctxsync.NewTurn()}}, settings.String()}
 }
 
 func (b bucket) get(ctx context.Context, key string, span *string) (*s3.GetObjectOutput, error) {

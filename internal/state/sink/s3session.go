@@ -21,6 +21,7 @@ import (
 	"github.com/aws/smithy-go/logging"
 
 	"dormouse/config"
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -30,35 +31,19 @@ const (
 	credentialsPatience = 10 * time.Second
 )
 
-// turn is a lock that a waiter can give up on.
-type turn chan struct{}
-
-func newTurn() turn { return make(turn, 1) }
-
-func (t turn) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (t turn) give() { <-t }
-
 // session is the SDK's client, which is made when it is first needed.
 type session struct {
 	settings config.Sink
 	dial     dialFunc
 	// turn is held while the client is made.
-	turn   turn
+	turn   ctxsync.Turn
 	client atomic.Pointer[s3.Client]
 	// keys are the latest in use, to be kept out of errors.
 	keys atomic.Pointer[aws.Credentials]
 }
 
 func newSession(settings config.Sink, dial dialFunc) *session {
-	return &session{settings: settings, dial: dial, turn: newTurn()}
+	return &session{settings: settings, dial: dial, turn: ctxsync.NewTurn()}
 }
 
 // call makes a request. If the store turns it down, the error is a refusal.
@@ -81,10 +66,10 @@ func call[In, Out any](ctx context.Context, s *session,
 }
 
 func (s *session) connect(ctx context.Context) (*s3.Client, error) {
-	if err := s.turn.take(ctx); err != nil {
+	if err := s.turn.Take(ctx); err != nil {
 		return nil, err
 	}
-	defer s.turn.give()
+	defer s.turn.Give()
 	if client := s.client.Load(); client != nil {
 		return client, nil
 	}

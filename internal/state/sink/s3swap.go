@@ -11,6 +11,8 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"dormouse/internal/ctxsync"
 )
 
 const (
@@ -32,7 +34,7 @@ const (
 // conditions is what the probe has found out about a store's conditional writes.
 type conditions struct {
 	// turn guards the rest, and lets one probe serve all who wait.
-	turn turn
+	turn ctxsync.Turn
 	// spelling is set once the store has passed.
 	spelling spelling
 	failure  error
@@ -49,10 +51,10 @@ func (b bucket) swap(ctx context.Context, key string, expected Version, data []b
 
 func (b bucket) checkConditions(ctx context.Context, key string) (spelling, error) {
 	c := b.conditions
-	if err := c.turn.take(ctx); err != nil {
+	if err := c.turn.Take(ctx); err != nil {
 		return "", err
 	}
-	defer c.turn.give()
+	defer c.turn.Give()
 	if c.spelling != "" {
 		return c.spelling, nil
 	} else if c.failure != nil && time.Since(c.failed) < distrustFor {

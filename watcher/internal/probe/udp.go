@@ -7,6 +7,8 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"dormouse/internal/ctxsync"
 )
 
 // Linux sends one host a burst of six ICMP errors, then one a second. Past
@@ -29,10 +31,8 @@ func (p *Probe) tryUDP(ctx context.Context) error {
 	}
 
 	if p.datagrams > 0 {
-		select {
-		case <-time.After(min(firstDatagramPause<<min(p.datagrams-1, maxDatagramDoubles), maxDatagramPause)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxsync.Pause(ctx, min(firstDatagramPause<<min(p.datagrams-1, maxDatagramDoubles), maxDatagramPause)); err != nil {
+			return err
 		}
 	}
 	p.datagrams++
