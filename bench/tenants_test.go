@@ -73,7 +73,7 @@ func populated(b *testing.B, tenants int) *pools.Server {
 		}
 		return err
 	}))
-	for _, file := range append(files, s.Data("sink", ".dormouse", "notes", "tenants", "model")) {
+	for _, file := range append(files, s.Data("sink", "tenants", ".dormouse", "notes", "tenants", "model")) {
 		content, err := os.ReadFile(file)
 		testenv.Check(b, err)
 		for i := range copies {
