@@ -66,6 +66,7 @@ type Server struct {
 	catalog   *catalog.Catalog
 	proxy     *proxy.Proxy
 	failed    chan error
+	serving   chan struct{} // closed once it has started
 
 	reloading sync.Mutex
 	// faults are those of the server file.
@@ -93,7 +94,7 @@ type Options struct {
 
 // Start begins to serve.
 func Start(ctx context.Context, settings config.Server, options Options) (*Server, error) {
-	s := &Server{log: options.Log, options: options, failed: make(chan error, 1)}
+	s := &Server{log: options.Log, options: options, failed: make(chan error, 1), serving: make(chan struct{})}
 	s.settings.Store(&settings)
 	s.faults.Store(&options.Faults)
 	options.Faults.LogNew(s.log, nil)
@@ -101,6 +102,7 @@ func Start(ctx context.Context, settings config.Server, options Options) (*Serve
 		s.close()
 		return nil, err
 	}
+	close(s.serving)
 	s.log.LogAttrs(ctx, slog.LevelInfo, "serving", append(s.addresses, slog.String("data", settings.Data))...)
 	return s, nil
 }

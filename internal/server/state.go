@@ -14,7 +14,7 @@ import (
 func (s *Server) startState(ctx context.Context, dir dataDir, installation string) (err error) {
 	options := state.Options{
 		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: sink.New,
-		Installation: installation, Log: s.log, Notify: func(e state.Event) { s.feed.Publish(stateEvent(e)) },
+		Installation: installation, Serving: s.serving, Log: s.log, Notify: func(e state.Event) { s.feed.Publish(stateEvent(e)) },
 	}
 	if s.node != nil {
 		options.Epoch = s.node.Epoch

@@ -1,11 +1,11 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"dormouse/config"
@@ -47,6 +47,8 @@ type Options struct {
 	Epoch func(store.Key) int64
 	// OpenSink is [sink.New], outside tests.
 	OpenSink func(config.Sink) sink.Sink
+	// Serving, if set, is closed once start-up is over.
+	Serving <-chan struct{}
 	// Notify must not block.
 	Notify func(Event)
 	Log    *slog.Logger
@@ -61,6 +63,9 @@ type Keeper struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	working sync.WaitGroup
+	// counted is closed after the census.
+	counted chan struct{}
+	rebuilt atomic.Int64
 
 	// mu guards the maps, and the fields of a tenant unless they say otherwise.
 	mu      sync.Mutex
@@ -72,7 +77,7 @@ type Keeper struct {
 
 // Start takes on the files that are on disk. Snapshots and evictions begin with SetWorkloads.
 func Start(ctx context.Context, options Options) (*Keeper, error) {
-	k := &Keeper{Options: options, vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
+	k := &Keeper{Options: options, counted: make(chan struct{}), vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
 	k.ctx, k.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	if err := k.takeOn(); err != nil {
 		k.Close()
@@ -88,29 +93,30 @@ func (k *Keeper) takeOn() (err error) {
 	if err != nil {
 		return err
 	}
-	owners, ownersErr := k.Local.Owners()
-	homes, homesErr := k.Local.Tenants()
-	if err := cmp.Or(ownersErr, homesErr); err != nil {
+	owners, err := k.Local.Owners()
+	if err != nil {
 		return err
 	}
 	if err := k.Local.emptyScratch(); err != nil {
 		k.Log.Warn("cannot delete what the last process left; delete it yourself", "dir", k.Local.scratchDir(), "error", err)
 	}
-	var local []store.Key
+	var claimed []store.Key
 	for id, owner := range owners {
 		if owner.Tenant != "" && !owner.Saved {
 			t := k.hold(owner.Key())
-			t.container, local = id, append(local, t.key)
+			t.container, claimed = id, append(claimed, t.key)
 			k.drop(t)
 		}
 	}
-	for _, key := range homes {
-		if k.tenants[key] == nil && k.Local.home(key).hasState() {
-			local = append(local, key)
-		}
+	if err := k.rebuild(claimed); err != nil {
+		return err
 	}
-	k.Cache.Adopt(local)
-	return nil
+	if k.Serving != nil && k.Cache.Crowded() {
+		k.working.Go(func() { k.censusLater(claimed) })
+		return nil
+	}
+	defer close(k.counted)
+	return k.census(claimed)
 }
 
 // Close ends all transfers. The next start takes them up again.

@@ -63,7 +63,7 @@ func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 			k.connect(v, old)
 		}
 		if old == nil || old.terms != v.terms || old.OnRelease != v.OnRelease {
-			k.spawn(func() { k.survey(v) })
+			k.afterCensus(func() { k.survey(v) })
 		}
 	}
 	for _, t := range k.tenants {
@@ -72,7 +72,7 @@ func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 	// No sooner: without a vault, what was synced on other terms passes for synced.
 	if !k.evicting {
 		k.evicting = true
-		k.spawn(func() { k.Cache.Run(k.ctx) })
+		k.afterCensus(func() { k.Cache.Run(k.ctx) })
 	}
 }
 
@@ -83,7 +83,7 @@ func (k *Keeper) connect(v, old *vault) {
 	v.connection = &connection{sink: k.OpenSink(v.Sink), uploads: make(ctxsync.Turn, maxTransfers), downloads: make(ctxsync.Turn, maxTransfers)}
 	ctx, cancel := context.WithCancel(k.ctx)
 	v.roster = roster{abandon: cancel, tried: make(chan struct{})}
-	k.spawn(func() { k.discover(ctx, v) })
+	k.afterCensus(func() { k.discover(ctx, v) })
 }
 
 func (k *Keeper) vaultOf(key store.Key) (*vault, error) {

@@ -86,9 +86,6 @@ func (m *Manager) recover(ctx context.Context, workloads []*config.Workload) err
 	if err != nil {
 		return err
 	}
-	if err := m.rebuildTenants(owners); err != nil {
-		return err
-	}
 	if err := m.recallDisplaced(); err != nil {
 		return err
 	}
@@ -116,25 +113,6 @@ func (m *Manager) recover(ctx context.Context, workloads []*config.Workload) err
 		m.check(ctx, name, e)
 	}
 	return nil
-}
-
-// rebuildTenants makes every tenant known that has files on disk.
-func (m *Manager) rebuildTenants(owners map[string]state.Owner) error {
-	keys, err := m.State.Local.Tenants()
-	if err != nil {
-		return err
-	}
-	for _, owner := range owners {
-		if owner.Tenant != "" && !owner.Saved {
-			keys = append(keys, owner.Key())
-		}
-	}
-	added, err := m.Store.AddTenants(m.ctx, keys)
-	if added > 0 {
-		m.Log.Warn("rebuilt tenants from their files", "count", added)
-		m.locked(func() { m.repairs[TenantRebuilt] += added })
-	}
-	return err
 }
 
 // tendEngine begins a check if one is due. m.mu is held.

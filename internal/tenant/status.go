@@ -152,6 +152,9 @@ func (m *Manager) View() View {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	v := View{Repairs: maps.Clone(m.repairs)}
+	if rebuilt := m.State.Rebuilt(); rebuilt > 0 {
+		v.Repairs[TenantRebuilt] = rebuilt
+	}
 	for _, id := range slices.Sorted(maps.Keys(m.pools)) {
 		p := m.pools[id]
 		w := p.workload.Load()

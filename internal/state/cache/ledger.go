@@ -52,15 +52,16 @@ type ledger struct {
 }
 
 func newLedger(rows []store.CacheEntry) ledger {
-	l := ledger{entries: map[store.Key]*entry{}, changed: map[*entry]struct{}{}, unsaved: map[store.Key]struct{}{}}
+	l := ledger{entries: make(map[store.Key]*entry, len(rows)), changed: map[*entry]struct{}{}, unsaved: map[store.Key]struct{}{}}
+	now := time.Now()
 	for _, row := range rows {
-		if now := time.Now(); row.LastUsed.After(now) { // the clock has been set back
+		if row.LastUsed.After(now) { // the clock has been set back
 			row.LastUsed = now
 		}
-		e := l.entry(row.Key)
-		l.edit(e, func() { e.CacheEntry, e.shared = row, row.Overlap })
+		e := &entry{CacheEntry: row, shared: row.Overlap}
+		l.entries[row.Key], l.usage, l.overlap = e, l.usage+e.charge(), l.overlap+e.Overlap
 	}
-	clear(l.unsaved)
+	l.grown = l.usage
 	return l
 }
 
@@ -111,8 +112,15 @@ func (l *ledger) drop(e *entry) {
 	delete(l.changed, e)
 }
 
-// Adopt takes the tenants that have a local copy on disk for the truth, whatever
-// the rows say. It is called once, before Run, and measures nothing.
+// Crowded reports whether there are too many entries to look into while somebody waits.
+func (c *Cache) Crowded() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.entries) > fewEntries
+}
+
+// Adopt takes the tenants that have a local copy on disk for the truth, whatever the rows
+// say, unless one has been used since New. It is called once, before Run, and measures nothing.
 func (c *Cache) Adopt(keys []store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -124,7 +132,7 @@ func (c *Cache) Adopt(keys []store.Key) {
 		}
 	}
 	for key, e := range c.entries {
-		if !onDisk[key] {
+		if !onDisk[key] && e.touched == 0 {
 			c.drop(e)
 		}
 	}
