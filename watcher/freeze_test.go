@@ -133,3 +133,24 @@ func TestPauseThatTakesEffectAfterFailingStrandsNoClient(t *testing.T) {
 		a.isAwake()
 	})
 }
+
+func TestWakeOutwaitsAnEngineThatWronglyCallsItPaused(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki", found(provider.Paused))
+		a.before = func(op fake.Op) error {
+			if op == fake.Resume {
+				return errors.New("cannot resume a running process")
+			}
+			return nil
+		}
+		time.AfterFunc(time.Second, func() { r.engine.SetState("wiki", provider.Running) })
+		a.visit()
+		a.isAwake()
+
+		r.engine.SetState("wiki", provider.Paused) // and this time it is
+		synctest.Wait()
+		took, err := a.try()
+		equal(r, "failed", err != nil, true)
+		r.within(took, enginePatience)
+	})
+}

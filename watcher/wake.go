@@ -109,10 +109,13 @@ func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error)
 			return c, err
 		}
 		started := assumed == provider.Stopped && (failed == nil || c.Started.After(before.Started))
+		// A busy Docker hears of a pause after the resume that ended it. For a
+		// moment it then calls the container paused, and cannot resume it.
+		stillPaused := assumed == provider.Paused && c.State == provider.Paused
 		switch {
 		case c.State == provider.Running, c.State == provider.Stopped && started:
 			return c, nil
-		case errors.Is(failed, provider.ErrUnavailable) && time.Now().Before(giveUp):
+		case (stillPaused || errors.Is(failed, provider.ErrUnavailable)) && time.Now().Before(giveUp):
 			if err := ctxsync.Pause(ctx, engineRetry); err != nil {
 				return c, err
 			}
