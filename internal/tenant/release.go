@@ -5,11 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"dormouse/internal/state"
 	"dormouse/internal/store"
@@ -20,7 +16,6 @@ const (
 	// releasePatience is how long requests under way get to finish when their claim is ended for them.
 	releasePatience = 5 * time.Second
 	busyPause       = 20 * time.Millisecond
-	maxDraining     = 16
 )
 
 // Release ends a tenant's claim. It returns once the container is reserved and
@@ -61,97 +56,6 @@ func (m *Manager) snapshotsOnRelease(key store.Key) bool {
 	defer m.mu.RUnlock()
 	p := m.pools[key.Pool]
 	return p != nil && p.workload.Load().Sync.OnRelease
-}
-
-// Delete forgets a tenant, with its container, its files and its snapshots.
-func (m *Manager) Delete(ctx context.Context, tenant, pool string) (store.Key, error) {
-	key, err := m.locate(ctx, tenant, pool)
-	if err == nil {
-		err = m.inTurn(ctx, key, m.delete)
-	}
-	if err != nil {
-		return key, fmt.Errorf("delete %q: %w", tenant, err)
-	}
-	return key, nil
-}
-
-func (m *Manager) delete(s *seat) error {
-	if _, err := m.known(m.ctx, s.key); err != nil {
-		return err
-	}
-	var unreconciled error
-	m.locked(func() { unreconciled = m.unreconciled(s.key.Pool) })
-	if unreconciled != nil {
-		return unreconciled
-	}
-	if c := s.claim; c != nil {
-		if err := m.end(s, ErrReleased, func() error { return m.condemn(m.ctx, c.container) }); err != nil {
-			return err
-		}
-	} else if s.displaced != nil {
-		if err := m.abandon(s, "it is being deleted"); err != nil {
-			return err
-		}
-	}
-	if err := m.retireWholly(s); err != nil {
-		return err
-	}
-	if err := m.State.Delete(m.ctx, s.key); err != nil {
-		return err
-	}
-	if err := m.Store.DeleteTenant(m.ctx, s.key); err != nil {
-		return err
-	}
-	m.emit(s.key, EventDeleted, "forgotten, with its files", nil)
-	return nil
-}
-
-// Drain releases every claim and removes every container, as far as ctx allows.
-func (m *Manager) Drain(ctx context.Context) error {
-	var keys []store.Key
-	m.change(func() {
-		m.draining = true
-		keys = slices.Collect(maps.Keys(m.seats))
-	})
-	var group errgroup.Group
-	group.SetLimit(maxDraining)
-	for _, key := range keys {
-		group.Go(func() error {
-			return m.inTurn(ctx, key, func(s *seat) error {
-				const reason = "dormouse is shutting down"
-				if s.claim != nil {
-					return m.release(s, reason)
-				} else if s.displaced != nil {
-					return m.abandon(s, reason)
-				}
-				return m.retire(s)
-			})
-		})
-	}
-	err := group.Wait()
-	err = errors.Join(err, m.awaitChange(ctx, func() bool {
-		return !slices.ContainsFunc(slices.Collect(maps.Values(m.containers)), func(c *container) bool {
-			return c.removal.err == nil && c.tenant == ""
-		})
-	}))
-	return cmp.Or(err, m.leftBehind())
-}
-
-// leftBehind says why a drain has not got rid of every container.
-func (m *Manager) leftBehind() (err error) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	for _, c := range m.containers {
-		if c.removal.err != nil {
-			err = errors.Join(err, fmt.Errorf("remove %s: %w", c.ID, c.removal.err))
-		}
-	}
-	for name, e := range m.engines {
-		if !e.reconciled && len(e.pools) > 0 {
-			err = errors.Join(err, errUnreconciled(name))
-		}
-	}
-	return err
 }
 
 // end records the end of the seat's claim by calling commit, and then cuts it

@@ -1,22 +1,16 @@
 package docker
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"runtime"
 	"slices"
-	"strings"
 
 	"github.com/docker/docker/api/types/container"
-	"github.com/docker/docker/api/types/filters"
 	"github.com/docker/docker/api/types/image"
 	"github.com/docker/docker/api/types/mount"
-	"github.com/docker/docker/api/types/network"
 
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
@@ -90,41 +84,6 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 	return created.ID, p.giveDirs(ctx, created.ID, b)
 }
 
-// image inspects an image, which it pulls first if need be.
-func (p *Provider) image(ctx context.Context, name string) (image.InspectResponse, error) {
-	img, err := p.api().ImageInspect(ctx, name)
-	if !isNotFound(err) {
-		return img, dockerapi.Classify(err)
-	}
-	if err := p.pull(ctx, name); err != nil {
-		return img, fmt.Errorf(`pull the image %s: %w; check its name, or fetch it with "docker pull"`, name, err)
-	}
-	img, err = p.api().ImageInspect(ctx, name)
-	return img, dockerapi.Classify(err)
-}
-
-func (p *Provider) pull(ctx context.Context, name string) error {
-	progress, err := p.api().ImagePull(ctx, name, image.PullOptions{})
-	if err != nil {
-		return err
-	}
-	defer progress.Close()
-	// A pull that fails half way has long since answered 200.
-	for messages := json.NewDecoder(progress); ; {
-		var message struct {
-			ErrorDetail struct{ Message string }
-			Error       string // deprecated since API 1.48
-		}
-		if err := messages.Decode(&message); errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
-		} else if failure := cmp.Or(message.ErrorDetail.Message, message.Error); failure != "" {
-			return errors.New(failure)
-		}
-	}
-}
-
 // gatedCommand returns what the container would run without a launcher.
 func gatedCommand(b provider.Blueprint, img image.InspectResponse) ([]string, error) {
 	switch {
@@ -173,50 +132,4 @@ func hostConfig(b provider.Blueprint) *container.HostConfig {
 		host.PidsLimit = new(int64(b.Resources.PIDs))
 	}
 	return host
-}
-
-// Remove implements [provider.Factory].
-func (p *Provider) Remove(ctx context.Context, name string) error {
-	raw, err := p.api().ContainerInspect(ctx, name)
-	if err == nil {
-		err = p.api().ContainerRemove(ctx, name, container.RemoveOptions{Force: true, RemoveVolumes: true})
-	}
-	if err = unlessNotFound(err); err == nil {
-		err = p.removeOwnNetwork(ctx, name)
-	}
-	if err == nil && raw.Config != nil {
-		err = p.removeSharedNetwork(ctx, raw.Config.Labels[provider.InstallationLabel])
-	}
-	return err
-}
-
-func madeFor(installation string) filters.Args {
-	return filters.NewArgs(filters.Arg("label", provider.InstallationLabel+"="+installation))
-}
-
-// Made implements [provider.Factory]. It also removes a shared network that a crash left unused.
-func (p *Provider) Made(ctx context.Context, installation string) ([]string, error) {
-	containers, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Filters: madeFor(installation)})
-	if err != nil {
-		return nil, dockerapi.Classify(err)
-	}
-	networks, err := p.api().NetworkList(ctx, network.ListOptions{Filters: madeFor(installation)})
-	if err != nil {
-		return nil, dockerapi.Classify(err)
-	}
-	var names []string
-	for _, c := range containers {
-		for _, name := range c.Names {
-			names = append(names, name[1:]) // after its slash
-		}
-	}
-	for _, n := range networks {
-		if name, own := strings.CutPrefix(n.Name, ownPrefix); own {
-			names = append(names, name)
-		} else if len(containers) == 0 {
-			_ = p.removeSharedNetwork(ctx, installation) // if it stays, it is used again
-		}
-	}
-	slices.Sort(names)
-	return slices.Compact(names), nil
 }
