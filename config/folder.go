@@ -19,6 +19,9 @@ type Folder struct {
 	// Dir and Defaults may be changed between calls.
 	Dir      string
 	Defaults Sleep
+	// LastGood has the text of each file's last good version, by its path. A load replaces
+	// the map. The first falls back on what the caller has kept of an earlier process's.
+	LastGood map[string][]byte
 
 	applied    Sleep   // the defaults at the last load
 	read, seen listing // at the last load, and at the last look
@@ -148,16 +151,24 @@ func (f *Folder) Load() (workloads []*Workload, faults Faults) {
 }
 
 func (f *Folder) update(now listing) {
-	files := map[string]folderFile{}
+	files, texts := map[string]folderFile{}, map[string][]byte{}
 	for name, v := range now {
 		file, known := f.files[name]
+		text := f.LastGood[name]
 		if !known || v != f.read[name] || f.redefaulted() || file.faults.HasErrors() {
 			w, faults := f.parse(name, v)
+			if w != nil {
+				text = []byte(v.content)
+			} else if file.good == nil && text != nil {
+				w, _ = f.parse(name, version{content: string(text)}) // the faults to mend are those of the file as it is
+			}
 			file = folderFile{cmp.Or(w, file.good), faults}
 		}
-		files[name] = file
+		if files[name] = file; text != nil {
+			texts[name] = text
+		}
 	}
-	f.files, f.applied = files, f.Defaults
+	f.files, f.LastGood, f.applied = files, texts, f.Defaults
 }
 
 // settle puts each file's good version in force, unless it clashes with another that is.

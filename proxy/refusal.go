@@ -78,8 +78,8 @@ func wakeFailure(err error, route *Route) Refusal {
 
 // cutShort words the end of a lease's tenure.
 func cutShort(cause error, route *Route) Refusal {
-	if service, ok := route.Service.(interface{ Explain(error) error }); ok {
-		cause = service.Explain(cause)
+	if route.Explain != nil {
+		cause = route.Explain(cause)
 	}
 	if given, ok := errors.AsType[*Refusal](cause); ok {
 		return *given

@@ -18,8 +18,7 @@ import (
 const successorWait = 2 * time.Second
 
 // Service is what a route leads to: a [watcher.Service], or something that finds one.
-// An error that is a [*Refusal] is passed on to the client. So is the cause that ends a
-// lease's tenure, which a method Explain(error) error, if there is one, gets to word first.
+// An error that is a [*Refusal] is passed on to the client.
 type Service interface {
 	Lease(ctx context.Context, route *config.Route) (watcher.Lease, error)
 	LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error)
@@ -38,6 +37,8 @@ type Route struct {
 	Service     Service
 	ServiceName string
 	Sleep       config.Sleep
+	// Explain, if set, may word as a [*Refusal] the cause that has ended a lease's tenure.
+	Explain func(cause error) error
 	// Owner is nil unless another node may be the one to serve it.
 	Owner  Owner
 	toPeer bool

@@ -29,7 +29,7 @@ func (l lender) Lease(ctx context.Context, route *config.Route) (watcher.Lease, 
 	return lease.Under(l.tenure, func() {}), err
 }
 
-func (lender) Explain(err error) error {
+func explainOver(err error) error {
 	if errors.Is(err, errOver) {
 		return &Refusal{Status: http.StatusGone, Detail: "It is over."}
 	}
@@ -39,7 +39,7 @@ func (lender) Explain(err error) error {
 // lend puts the leases from now on under a tenure. Ending it waits until they are back.
 func (r *rig) lend() (end func(cause error)) {
 	tenure, revoke := context.WithCancelCause(context.Background())
-	r.Service = lender{r.service, tenure}
+	r.Service, r.Explain = lender{r.service, tenure}, explainOver
 	r.publish(r.Route)
 	return func(cause error) {
 		r.Helper()

@@ -104,7 +104,6 @@ func classify(err error) (status int, code string) {
 		{tenant.ErrReleased, http.StatusConflict, "claim_released"},
 		{tenant.ErrPoolFull, http.StatusServiceUnavailable, "pool_full"},
 		{tenant.ErrPoolBroken, http.StatusServiceUnavailable, "pool_unavailable"},
-		{tenant.ErrClosed, http.StatusServiceUnavailable, "shutting_down"},
 		{state.ErrClosed, http.StatusServiceUnavailable, "shutting_down"},
 		{tenant.ErrTooManyNew, http.StatusTooManyRequests, "too_many_new_tenants"},
 		{tenant.ErrTooManyExecs, http.StatusTooManyRequests, "max_execs_exceeded"},

@@ -24,6 +24,7 @@ const (
 	installationFile = "installation-id"
 	certificatesDir  = "certificates"
 	postgresFile     = "uses-postgresql"
+	lastGoodFile     = "last-good-workloads"
 	launcherFile     = "launcher"
 )
 

@@ -29,7 +29,10 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 			continue
 		}
 		key := store.Key{Pool: w.ID, Tenant: id}
-		route := &proxy.Route{Route: &w.Route.Backend, Prefix: prefix, Sleep: w.Sleep, Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID)}
+		route := &proxy.Route{
+			Route: &w.Route.Backend, Prefix: prefix, Sleep: w.Sleep,
+			Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID), Explain: forVisitors,
+		}
 		if s.inCluster() {
 			route.Owner = s.node.OwnerOf(key, cluster.TermsOf(w))
 		}
@@ -57,9 +60,6 @@ func (t tenantService) LeaseIfAwake(ctx context.Context, route *config.Route) (w
 func (t tenantService) LeaseQuietly(*config.Route) (watcher.Lease, error) {
 	return t.manager.LeaseQuietly(t.key)
 }
-
-// Explain words the end of a claim for the requests that it cuts off.
-func (tenantService) Explain(err error) error { return forVisitors(err) }
 
 func (t tenantService) Progress() watcher.Progress { return t.manager.Progress(t.key) }
 

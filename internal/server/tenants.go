@@ -1,8 +1,11 @@
 package server
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -30,6 +33,9 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 		return err
 	}
 	folder := &config.Folder{Dir: s.current().Workloads, Defaults: s.current().Defaults}
+	if kept, err := dir.read(lastGoodFile); err == nil {
+		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without it, a file with an error is skipped
+	}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
 		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: s.providers.factories(),
 		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Cluster: s.forTenants(),
@@ -37,7 +43,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 			static, err := launcher.Install(dir.path(launcherFile))
 			return provider.Gate{Launcher: dir.path(launcherFile), Static: static}, err
 		}),
-	}, s.loadWorkloads(folder))
+	}, s.loadWorkloads(folder, dir))
 	if err != nil {
 		return err
 	}
@@ -45,7 +51,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	s.every(fileInterval, func(context.Context) {
 		settings := s.current()
 		if folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults; folder.Changed() {
-			s.tenants.SetWorkloads(s.loadWorkloads(folder))
+			s.tenants.SetWorkloads(s.loadWorkloads(folder, dir))
 		}
 	})
 	return nil
@@ -67,8 +73,15 @@ func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, e
 	}
 }
 
-func (s *Server) loadWorkloads(folder *config.Folder) []*config.Workload {
+func (s *Server) loadWorkloads(folder *config.Folder, dir dataDir) []*config.Workload {
+	kept := folder.LastGood
 	workloads, faults := folder.Load()
+	if !maps.EqualFunc(kept, folder.LastGood, bytes.Equal) {
+		text, _ := json.Marshal(folder.LastGood) // strings and bytes
+		if err := dir.write(lastGoodFile, string(text)); err != nil {
+			s.log.Warn("a restart may not find the workloads' last good versions", "error", err)
+		}
+	}
 	faults = slices.Concat(faults, boundWorkloads(s.current(), workloads))
 	before := s.workloadFaults.Swap(&faults)
 	faults.LogNew(s.log, *cmp.Or(before, new(config.Faults)))

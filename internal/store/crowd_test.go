@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/pg"
 )
 
 // Anybody can cause queries, by asking for tenants that do not exist.
@@ -37,4 +38,16 @@ func TestRenewalPassesACrowdOfOtherCalls(t *testing.T) {
 	testenv.Check(t, s.Revive(ctx, 1, time.Hour))
 	_, err = s.Deeds(ctx)
 	testenv.Check(t, err)
+}
+
+func TestOperatorsLockTimeoutIsAPassingFailure(t *testing.T) {
+	t.Parallel()
+	url := pg.Database(t)
+	holder, s := connect(t, url), connect(t, url+"&lock_timeout=200")
+	tx, err := holder.db.BeginTx(t.Context(), nil)
+	testenv.Check(t, err)
+	defer tx.Rollback() //nolint:errcheck // it only holds the lock
+	testenv.Check(t, stmt(`SET LOCAL idle_in_transaction_session_timeout = 0; LOCK TABLE tenants`).run(t.Context(), tx))
+	_, err = s.TenantsCalled(t.Context(), "acme")
+	failsWith(t, err, ErrUnavailable)
 }

@@ -165,8 +165,11 @@ func isAway(err error) bool {
 		"08",    // connection_exception
 		"53",    // insufficient_resources
 		"57",    // operator_intervention, such as a shutdown
+		"58",    // system_error, such as of its disk
 		"25006", // read_only_sql_transaction: it has become a standby
 		"25P03", // idle_in_transaction_session_timeout
+		"25P04", // transaction_timeout, which the operator may have set
+		"55P03", // lock_not_available: likewise lock_timeout
 	} {
 		if strings.HasPrefix(sqlState(err), state) {
 			return true
