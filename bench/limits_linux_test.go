@@ -32,7 +32,7 @@ type trial struct {
 }
 
 // BenchmarkGrowth gives a server each kind of input at a usual size and at ten times that. It reports
-// the ratios of the time, and of the resident memory that the work adds at its peak: 10 is linear.
+// the ratios of its processor time, and of the resident memory that the work adds at its peak: 10 is linear.
 func BenchmarkGrowth(b *testing.B) {
 	for _, c := range []struct {
 		name    string
@@ -44,7 +44,7 @@ func BenchmarkGrowth(b *testing.B) {
 		{"upload", 20 << 20, longUpload},
 		{"output", 100_000, longOutput},
 		{"files", 2000, func(t *trial, n int) func() { return importAndSync(t, n, 2) }},
-		{"depth", 25, func(t *trial, n int) func() { return importAndSync(t, 500, n) }},
+		{"depth", 25, func(t *trial, n int) func() { return importAndSync(t, 200, n) }},
 		{"yaml", 1000, func(t *trial, n int) func() { return reload(t, n, "{host: 127.0.0.1, port: %s}") }},
 		{"aliases", 1000, func(t *trial, n int) func() { return reload(t, n, "*app # %s") }},
 		{"held", 400, heldRequests},
@@ -61,9 +61,9 @@ func BenchmarkGrowth(b *testing.B) {
 					defer t.end()
 					time.Sleep(settle)
 					testenv.Check(b, os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", t.s.PID()), []byte("5"), 0)) // forgets the peak
-					before, began := residentKB(b, t.s.PID()), time.Now()
+					before, spent := residentKB(b, t.s.PID()), cpuTime(b, t.s.PID())
 					work()
-					return cost{time.Since(began).Seconds() * 1000, (peakKB(b, t.s.PID()) - before) * 1024 / mb}
+					return cost{(cpuTime(b, t.s.PID()) - spent).Seconds() * 1000, (peakKB(b, t.s.PID()) - before) * 1024 / mb}
 				}
 			}
 			costs := inTurns(b, at(c.usual), at(10*c.usual))
