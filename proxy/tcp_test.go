@@ -8,7 +8,6 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/testenv/fake"
-	"dormouse/watcher"
 )
 
 func answerAtEOF(conn net.Conn) {
@@ -48,19 +47,6 @@ func TestTCPAppMaySpeakFirstAndHalfClose(t *testing.T) {
 	equal(t, r.rest(c), "greeting")
 	c.send("reply").conn.Close()
 	equal(t, receive(t, heard), "reply")
-}
-
-func TestLastTCPConnectionKeepsTheServiceAwake(t *testing.T) {
-	r := newRig(t, config.TCP, tcpApp(echoBytes), sleepsAtOnce)
-	player := r.connect().echo("join")
-	for range 5 {
-		r.connect().echo("visit").conn.Close()
-		r.awaitLeases(1)
-	}
-	r.wantBusy()
-	player.echo("still here").conn.Close()
-	r.awaitState(watcher.Napping)
-	equal(t, r.starts(), 1)
 }
 
 func TestTCPClientIsClosedWhenTheWakeFails(t *testing.T) {

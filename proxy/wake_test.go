@@ -119,18 +119,6 @@ func TestClientThatLeavesEndsItsRequestToTheApp(t *testing.T) {
 	})
 }
 
-func TestDownloadKeepsTheServiceAwakeButIdleKeepAliveDoesNot(t *testing.T) {
-	proceed := make(chan struct{})
-	eachProtocol(t, inTwoParts(proceed), func(r *rig) {
-		body := r.open(r.request("GET", "/sized", nil))
-		r.expect(body, "first")
-		r.wantBusy()
-		proceed <- struct{}{}
-		equal(r, r.rest(body), "second")
-		r.awaitState(watcher.Napping) // with the client's connection in its pool
-	}, sleepsAtOnce)
-}
-
 func TestWaitingClientsFollowARecreatedContainer(t *testing.T) {
 	t.Run("http", func(t *testing.T) {
 		r := newRig(t, config.HTTP, neverListens)

@@ -3,6 +3,7 @@ package watcher
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -135,12 +136,24 @@ func TestSilentRouteHoldsUpNoOther(t *testing.T) {
 
 func TestHungStartHoldsUpNoOtherService(t *testing.T) {
 	scenario(t, func(r *rig) {
-		hung, other := r.add("hung", takes(fake.Start, never)), r.add("other")
+		hung := r.add("hung", takes(fake.Start, never))
 		failed := make(chan error)
 		go func() { _, err := hung.try(); failed <- err }()
 		synctest.Wait()
-		equal(r, "wait", other.visit(), 0)
-		other.sleepsAfter(idle)
+		var others []*app
+		for i := range 11 {
+			others = append(others, r.add(fmt.Sprint("other", i)))
+		}
+		for range 2 {
+			for _, other := range others {
+				equal(r, "wait", other.visit(), 0)
+			}
+			others[0].sleepsAfter(idle)
+			for _, other := range others {
+				other.isAsleep()
+			}
+		}
+		equal(r, "state", hung.Status().State, Starting)
 		r.failsWith(<-failed, ErrTimeout)
 	})
 }
