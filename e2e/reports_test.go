@@ -108,8 +108,26 @@ func TestFailedClaimShowsItsOutputToTheOperatorAlone(t *testing.T) {
 func TestSleepOnRequestTellsTheMemoryFreed(t *testing.T) {
 	h := newHost(t, "")
 	name := h.app("app", "proxy.stop_method=kill")
-	h.Serve()
+	h.Serve().AwaitState(name, "napping")
 	h.serves("app")
 	testenv.Eventually(t, "it sleeps", func() bool { _, slept := h.Try("sleep", name); return slept })
 	contains(t, h.Do("status", name), "Memory freed")
+}
+
+func TestCommandsSpeakOfATenantAsItsOperatorDoes(t *testing.T) {
+	t.Parallel()
+	l := newLandlord(t, asProcess(t)+byHost)
+	l.Serve()
+	l.Claim("acme")
+	contains(t, l.Do("status", "acme@notes"), "its claim")
+	l.fails([]string{"status", "acme"}, `as "acme@notes" is`)
+	l.fails([]string{"tenant", "list", "acme"}, "write it as")
+	want(t, l.Do("tenant", "exec", "acme", "--timeout", "1d", "--", suite.App(t), "say", "done"), "done")
+}
+
+func TestCheckNamesTheContainerThatWantsAMissingListener(t *testing.T) {
+	h := newHost(t, "")
+	name := h.app("vault", "proxy.vault.sni=vault.example.com proxy.vault.port=8200")
+	out, _ := h.Try("check")
+	contains(t, out, "error: "+name+": label proxy.aliases: route vault has no HTTPS listener")
 }

@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -125,7 +126,7 @@ func (s *Service) remember(container provider.Container) {
 func (s *Service) adopt() {
 	s.beginRun(&run{
 		began: time.Now(), timeout: s.spec.Sleep.WakeTimeout,
-		adopted: true, up: true, prepared: len(s.spec.Dependencies) == 0, wokenBy: "something other than dormouse",
+		adopted: true, up: true, prepared: len(s.spec.Dependencies) == 0, wokenBy: cmp.Or(s.spec.StartedBy, "something other than dormouse"),
 	})
 	s.trimGroup()
 	// The idle clock waits for these, so that an app is not stopped as it boots.

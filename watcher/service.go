@@ -35,6 +35,8 @@ type Spec struct {
 	Dependencies []Dependency
 	// Signal, if set, tells of activity that takes no lease. A new one applies from the next wake.
 	Signal Signal
+	// StartedBy, if set, is what woke a container that is found running.
+	StartedBy string
 	// Obstacle, if set, is why the service cannot be started. One that is
 	// running is served, and not put to sleep.
 	Obstacle error

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"dormouse/config"
 	"dormouse/internal/api"
 )
 
@@ -14,9 +16,13 @@ func execCommand() *cobra.Command {
 		Short: "Run a command in a tenant's container, and exit as it does",
 		Args:  arguments(2, anyNumber),
 	}
-	timeout := cmd.Flags().Duration("timeout", 0, "how long the command may take (default 5m)")
+	timeout := cmd.Flags().String("timeout", "", "`time` that the command may take (default 5m)")
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, command []string) error {
-		result, err := client.Exec(cmd.Context(), api.Request{Command: command, TimeoutSeconds: timeout.Seconds()})
+		limit, err := config.ParseDuration(cmp.Or(*timeout, "0"))
+		if err != nil {
+			return fmt.Errorf("--timeout: %w", err)
+		}
+		result, err := client.Exec(cmd.Context(), api.Request{Command: command, TimeoutSeconds: limit.Seconds()})
 		if err != nil {
 			return err
 		}

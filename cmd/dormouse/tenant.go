@@ -50,7 +50,7 @@ func tenantAction(name, short string, act func(api.TenantClient, context.Context
 }
 
 func tenantListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the known tenants", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "list", Short: "List the known tenants", Args: arguments(0, 0)}
 	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
 		all, err := client.Tenants(cmd.Context())
 		if err != nil {

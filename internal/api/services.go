@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"dormouse/config"
 	"dormouse/internal/spelling"
@@ -37,6 +38,8 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 			hint := spelling.Suggest(name, names, `"dormouse status" lists them, and any faults`)
 			if slices.ContainsFunc(view.Static, func(r *config.Route) bool { return r.Alias == name }) {
 				hint = "it is a static route, which neither sleeps nor wakes"
+			} else if i := slices.IndexFunc(names, func(other string) bool { return strings.HasPrefix(other, name+"@") }); i >= 0 {
+				hint = fmt.Sprintf("a tenant's is named with its pool, as %q is", names[i])
 			}
 			reply(w, http.StatusNotFound, Error{
 				Message: fmt.Sprintf("%q is not the name of exactly one service; %s", name, hint),

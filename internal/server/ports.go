@@ -12,32 +12,30 @@ import (
 // portFaults foretells what a server finds out by listening: that a port of
 // its own is wanted twice, or that there is no HTTPS listener to share.
 func portFaults(settings *config.Server, view catalog.View) (faults config.Faults) {
-	report := func(place, problem, fix string) {
-		faults = append(faults, config.Fault{Severity: config.Error, Place: place, Problem: problem, Fix: fix})
+	report := func(service, place, problem, fix string) {
+		faults = append(faults, config.Fault{Severity: config.Error, Service: service, Place: place, Problem: problem, Fix: fix})
 	}
 	type listener struct{ name, address string }
 	var own []listener
-	checkFree := func(place, address string) {
+	checkFree := func(service, place, address string) {
 		if i := slices.IndexFunc(own, func(l listener) bool { return overlap(l.address, address) }); i >= 0 {
-			report(place, fmt.Sprintf("%s is taken by the %s listener", address, own[i].name), "give one of them another port")
+			report(service, place, fmt.Sprintf("%s is taken by the %s listener", address, own[i].name), "give one of them another port")
 		}
 	}
 	for _, l := range []listener{{"http", settings.HTTP}, {"https", settings.HTTPS}, {"admin", settings.Admin}, {"sablier", settings.Sablier}} {
-		checkFree(l.name, l.address)
+		checkFree("", l.name, l.address)
 		own = append(own, l)
 	}
 
-	routes := slices.Clone(view.Static)
-	for _, s := range view.Services {
-		routes = append(routes, s.Routes...)
-	}
-	for _, r := range routes {
-		switch {
-		case r.Scheme != config.TCP:
-		case r.ListenPort == 0 && settings.HTTPS == "":
-			report(r.Place, "route "+r.Alias+" has no HTTPS listener to share", "set tls, or write its port as LISTEN:TARGET")
-		case len(r.ServerNames) == 0 || r.Bind.IsValid() || !overlap(r.Listen(), settings.HTTPS):
-			checkFree(r.Place, r.Listen())
+	for _, s := range append([]catalog.Service{{Routes: view.Static}}, view.Services...) {
+		for _, r := range s.Routes {
+			switch {
+			case r.Scheme != config.TCP:
+			case r.ListenPort == 0 && settings.HTTPS == "":
+				report(s.Name, r.Place, "route "+r.Alias+" has no HTTPS listener to share", "set tls, or write its port as LISTEN:TARGET")
+			case len(r.ServerNames) == 0 || r.Bind.IsValid() || !overlap(r.Listen(), settings.HTTPS):
+				checkFree(s.Name, r.Place, r.Listen())
+			}
 		}
 	}
 	return faults

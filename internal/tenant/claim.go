@@ -86,8 +86,8 @@ func (m *Manager) attach(s *seat, c *container, now provider.Container, times st
 // spec describes the service by the workload as it is now.
 func (c *claim) spec() watcher.Spec {
 	w := c.pool.workload.Load()
-	spec, _ := specFor(w, c.exposed) // without a route, its requests say why
-	spec.Name = c.key.String()
+	spec, _ := specFor(w, c.exposed)                        // without a route, its requests say why
+	spec.Name, spec.StartedBy = c.key.String(), "its claim" // a warm container runs already
 	spec.Signal = func(context.Context) func() time.Time { return func() time.Time { return c.lastWrite(true) } }
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 func (m *Manager) Place(ctx context.Context, tenant, pool string) (store.Key, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if errors.Is(err, ErrUnknownTenant) {
-		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file", ErrUnknownPool))
+		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file; put one in the workloads' folder", ErrUnknownPool))
 	}
 	return key, err
 }
