@@ -26,6 +26,7 @@ func TestMain(m *testing.M) {
 	if err := flag.Set("test.parallel", "4"); err != nil {
 		panic(err)
 	}
+	flag.BoolVar(&suite.Race, "race-server", false, "build dormouse itself with the race detector")
 	m.Run()
 }
 

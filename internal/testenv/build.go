@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 )
@@ -13,6 +14,9 @@ import (
 // Suite holds what the tests of one package share, and is costly to make:
 // binaries and images. TestMain closes it.
 type Suite struct {
+	// Race has dormouse built with the race detector, which needs a C compiler.
+	Race bool
+
 	mu       sync.Mutex
 	made     map[string]func() (string, error)
 	cleanups []func()
@@ -50,6 +54,9 @@ func (s *Suite) atClose(cleanup func()) {
 // Dormouse returns the path of the static binary, built from this checkout.
 func (s *Suite) Dormouse(tb testing.TB) string {
 	tb.Helper()
+	if s.Race {
+		return s.build(tb, "dormouse/cmd/dormouse", "-race", "-ldflags=-linkmode=external -extldflags=-static")
+	}
 	return s.build(tb, "dormouse/cmd/dormouse")
 }
 
@@ -65,7 +72,13 @@ func (s *Suite) SQLiteApp(tb testing.TB) string {
 	return s.build(tb, "dormouse/internal/testenv/sqliteapp")
 }
 
-func (s *Suite) build(tb testing.TB, pkg string) string {
+// SoakApp returns the path of the static binary of an app that records the id of each request.
+func (s *Suite) SoakApp(tb testing.TB) string {
+	tb.Helper()
+	return s.build(tb, "dormouse/internal/testenv/soakapp")
+}
+
+func (s *Suite) build(tb testing.TB, pkg string, flags ...string) string {
 	tb.Helper()
 	return s.once(tb, pkg, func() (string, error) {
 		dir, err := os.MkdirTemp("", "dormouse-test-") //nolint:usetesting // it outlasts the test that first needs it
@@ -74,8 +87,10 @@ func (s *Suite) build(tb testing.TB, pkg string) string {
 		}
 		s.atClose(func() { os.RemoveAll(dir) })
 		binary := filepath.Join(dir, path.Base(pkg))
-		cmd := exec.Command("go", "build", "-ldflags=-s", "-o", binary, pkg)
-		cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0")
+		cmd := exec.Command("go", slices.Concat([]string{"build", "-ldflags=-s", "-o", binary}, flags, []string{pkg})...)
+		if !slices.Contains(flags, "-race") {
+			cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0")
+		}
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return "", fmt.Errorf("build %s: %w\n%s", pkg, err, out)
 		}
