@@ -91,12 +91,12 @@ func leased(address, moreRoutes string) string {
 	return fmt.Sprintf(`
 services:
   app:
-    command: [sleep, infinity]
+    command: [tail, --follow, --pid=%d, /dev/null] # ends with the benchmarks
     idle_timeout: 1h
     routes:
       app: {port: %s}
       %s
-`, portOf(address), moreRoutes)
+`, os.Getpid(), portOf(address), moreRoutes)
 }
 
 // serve starts dormouse with settings, and without an engine.
