@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,8 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 		switch now, err := s.inspect(); {
 		case err != nil && !errors.Is(err, provider.ErrNotFound):
 			return err
+		case now.State == provider.Paused:
+			return cmp.Or(still(), s.stayedPaused())
 		case now.State != provider.Running:
 			return still()
 		}
@@ -42,6 +45,15 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 		err = fmt.Errorf("freeze the container: %w", err)
 	}
 	return paused, err
+}
+
+// stayedPaused checks a pause that was not the freeze's own. Somebody may have ended
+// it, and a busy Docker reports one for a moment after it is over.
+func (s *Service) stayedPaused() error {
+	if now, err := s.inspect(); err == nil && now.State == provider.Running {
+		return errors.New("it was taken for paused, but runs; the next attempt will pause it")
+	}
+	return nil
 }
 
 // leftFrozen holds new clients back from a container that a freeze may have

@@ -154,3 +154,14 @@ func TestWakeOutwaitsAnEngineThatWronglyCallsItPaused(t *testing.T) {
 		r.within(took, enginePatience)
 	})
 }
+
+func TestFreezeFailsIfAPauseThatItReliedOnEnds(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("wiki", found(provider.Paused))
+		_, err := a.Freeze(r.Context(), func() error {
+			r.engine.SetState("wiki", provider.Running)
+			return nil
+		})
+		equal(r, "failed", err != nil, true)
+	})
+}

@@ -40,7 +40,7 @@ type pool struct {
 	// deleted is set when the workload is gone, and the pool is being drained.
 	deleted    bool
 	containers map[*container]struct{}
-	waiters    int // claims that wait for a warm container
+	waiters    []*seat // claims that wait for a warm container, in the order they came
 	refillAt   time.Time
 	creation   backoff
 	// crowdedAt is when the other nodes' containers last left no place for one of ours.
@@ -128,12 +128,12 @@ func (m *Manager) takeWarm(p *pool, s *seat) error {
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	p.waiters++
-	defer func() { p.waiters-- }()
+	p.waiters = append(p.waiters, s)
+	defer func() { p.waiters = slices.DeleteFunc(p.waiters, func(other *seat) bool { return other == s }) }()
 	for {
-		warm := p.with(store.Warm)
-		if i := slices.IndexFunc(warm, (*container).current); i >= 0 && !m.draining && !p.deleted {
-			c := warm[i]
+		warm := slices.DeleteFunc(p.with(store.Warm), func(c *container) bool { return !c.current() })
+		if len(warm) > slices.Index(p.waiters, s) && !m.draining && !p.deleted { // enough for those ahead too
+			c := warm[0]
 			c.Status, c.tenant, s.container = store.Claimed, s.key.Tenant, c
 			if time.Since(p.refillAt) > refillPause { // a run of claims must not put it off for ever
 				p.refillAt = time.Now().Add(refillPause)
@@ -191,12 +191,12 @@ func (m *Manager) hopeless(p *pool, fullAt time.Time) error {
 func (m *Manager) tendPool(p *pool) {
 	w := p.workload.Load()
 	closing := p.deleted || m.draining
-	if p.deleted && len(p.containers) == 0 && p.waiters == 0 {
+	if p.deleted && len(p.containers) == 0 && len(p.waiters) == 0 {
 		delete(m.pools, p.id)
 		return
 	}
 
-	wanted, minSize := p.waiters, w.Pool.MinSize
+	wanted, minSize := len(p.waiters), w.Pool.MinSize
 	if m.leaving {
 		minSize = 0
 	}
@@ -211,7 +211,7 @@ func (m *Manager) tendPool(p *pool) {
 		}
 	}
 	for _, c := range p.with(store.Warm) {
-		if closing || !c.current() || spare >= minSize+p.waiters || len(p.containers)-leaving > w.Pool.MaxSize {
+		if closing || !c.current() || spare >= minSize+len(p.waiters) || len(p.containers)-leaving > w.Pool.MaxSize {
 			c.Status = store.Retiring
 			leaving++
 		} else {
@@ -227,7 +227,7 @@ func (m *Manager) tendPool(p *pool) {
 	if time.Since(p.crowdedAt) < sweepInterval {
 		free = 0
 	}
-	short := p.waiters - spare - creating - leaving - free
+	short := len(p.waiters) - spare - creating - leaving - free
 	for _, c := range p.with(store.Retiring) {
 		if c.removal.err != nil {
 			short++ // its place will not be free soon

@@ -2,8 +2,10 @@ package tenant
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -220,5 +222,25 @@ func TestFirstWorkloadCanBeClaimedAtOnce(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.ID = "" }, func(r *rig) {
 		r.change(func(w *config.Workload) { w.ID = poolID })
 		r.claim("acme")
+	})
+}
+
+func TestClaimsGetContainersInTheOrderTheyCame(t *testing.T) {
+	const claims = 12
+	bubble(t, sized(0, claims), func(r *rig) {
+		var made atomic.Int64 // one each second
+		r.on(fake.Create, func(ctx context.Context) error { return wait(ctx, time.Duration(min(made.Add(1), 4))*time.Second) })
+		served := make(chan int, claims)
+		for i := range claims {
+			go func() {
+				_ = r.tryClaim(fmt.Sprint("t", i)) // each is asked again below
+				served <- i
+			}()
+			pass(time.Millisecond)
+		}
+		for i := range claims {
+			equal(r, "the next to be served", <-served, i)
+			r.is(fmt.Sprint("t", i), Claimed)
+		}
 	})
 }
