@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -81,7 +82,12 @@ func TestKillDuringClaimsAndReleasesLosesNothing(t *testing.T) {
 	testenv.Eventually(t, "nothing has leaked", func() bool { return len(l.containers()) == len(tenants)+2 })
 	want(t, l.Stop(syscall.SIGTERM), nil)
 	want(t, len(l.containers()), 0)
-	want(t, l.docker.Do(t, "network", "ls", "--quiet", "--filter", "label="+provider.InstallationLabel+"="+l.Installation()), "")
+	for network := range strings.FieldsSeq(l.docker.Do(t, "network", "ls", "--quiet", "--filter", "label="+provider.InstallationLabel+"="+l.Installation())) {
+		// None may be left, but for an empty one whose endpoints Docker has miscounted, which nobody can remove.
+		want(t, l.docker.Do(t, "network", "inspect", "--format", "{{len .Containers}}", network), "0")
+		refusal, _ := exec.Command("docker", "network", "rm", network).CombinedOutput()
+		contains(t, string(refusal), "has active endpoints")
+	}
 	left, err := os.ReadDir(filepath.Join(l.Dir, "data", "containers"))
 	testenv.Check(t, err)
 	want(t, len(left), 0)

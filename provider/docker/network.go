@@ -140,6 +140,10 @@ func (p *Provider) removeSharedNetwork(ctx context.Context, installation string)
 	left, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Limit: 1, Filters: madeFor(installation)})
 	if err == nil && len(left)+p.shared.creating == 0 {
 		err = p.api().NetworkRemove(ctx, sharedPrefix+installation)
+		// Docker can miscount a network's endpoints, and then keeps it. It is used again, and holds up no removal.
+		if err != nil && strings.Contains(err.Error(), "has active endpoints") {
+			return nil
+		}
 	}
 	return unlessNotFound(err)
 }
