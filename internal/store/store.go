@@ -5,6 +5,7 @@ package store
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"time"
 
@@ -15,9 +16,14 @@ import (
 // and lets many nodes share one PostgreSQL.
 const maxConnections = 4
 
+// ErrUnreadable wraps the cause of every query that fails.
+var ErrUnreadable = errors.New("read the database")
+
 // Store is an open database.
 type Store struct {
 	db *sql.DB
+	// logKeeper is an unused connection to SQLite. It is nil for PostgreSQL.
+	logKeeper *sql.Conn
 	// now is SQL for the database's clock, in milliseconds, as the statement began.
 	now string
 	// dir is where SQLite's files are. It is empty for PostgreSQL.
@@ -34,7 +40,12 @@ type Store struct {
 func (s *Store) Shared() bool { return s.dir == "" }
 
 // Close closes the database.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error {
+	if s.logKeeper != nil {
+		_ = s.logKeeper.Close() // it only goes back to the pool
+	}
+	return s.db.Close()
+}
 
 // statement is SQL with its arguments.
 type statement struct {
@@ -108,7 +119,7 @@ func query[T any](ctx context.Context, s *Store, st statement, fields func(*T) [
 		return rows.Err()
 	})
 	if err != nil {
-		return nil, fmt.Errorf("read the database: %w", err)
+		return nil, fmt.Errorf("%w: %w", ErrUnreadable, err)
 	}
 	return all, nil
 }

@@ -54,6 +54,15 @@ func (m *Manager) locate(ctx context.Context, tenant, pool string) (key store.Ke
 	return key, err
 }
 
+// poolsWithFiles lists the pools in which the tenant has files on this disk.
+// If pool is not empty, no other is looked at.
+func (m *Manager) poolsWithFiles(tenant, pool string) []string {
+	return slices.DeleteFunc(m.poolIDs(), func(id string) bool {
+		key := store.Key{Pool: id, Tenant: tenant}
+		return pool != "" && id != pool || !m.State.HasFiles(key)
+	})
+}
+
 func (m *Manager) poolIDs() (ids []string) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()

@@ -3,6 +3,7 @@ package tenant
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 
@@ -18,8 +19,14 @@ func (m *Manager) Find(ctx context.Context, tenant, pool string) (store.Key, err
 }
 
 func (m *Manager) find(ctx context.Context, tenant, pool string) (key store.Key, p *pool, err error) {
-	if key, err = m.locate(ctx, tenant, pool); err == nil {
+	key, err = m.locate(ctx, tenant, pool)
+	if err == nil {
 		_, err = m.known(ctx, key)
+	}
+	if errors.Is(err, store.ErrUnreadable) {
+		// Files that are here must be able to reach the sink without the database.
+		pools := m.poolsWithFiles(tenant, pool)
+		key.Pool, err = onlyOne(pools, err)
 	}
 	if err == nil {
 		p, err = m.awaitUsable(ctx, key.Pool)
