@@ -1,11 +1,13 @@
 package state
 
 import (
+	"fmt"
 	"io/fs"
 	"os"
 	"syscall"
 
 	"dormouse/internal/state/snapshot"
+	"dormouse/internal/state/xattr"
 )
 
 // volumeMode is what a volume is made with.
@@ -24,13 +26,21 @@ func accessOf(info fs.FileInfo) access {
 	return a
 }
 
-// accessTo returns the zero access unless the app has changed the directory's mode.
+// accessTo returns the zero access unless the app has changed the directory's mode or extended attributes.
 func accessTo(dir string) (access, error) {
 	info, err := os.Stat(dir)
-	if err != nil || info.Mode() == volumeMode {
+	if err != nil {
 		return access{}, err
 	}
-	return accessOf(info), nil
+	a := accessOf(info)
+	a.Xattrs, err = xattr.Path(dir).Read()
+	if err != nil {
+		return access{}, fmt.Errorf("%s: %w", dir, err)
+	}
+	if a.Mode == volumeMode && a.Xattrs == "" {
+		return access{}, nil
+	}
+	return a, nil
 }
 
 func (h home) access() (access, error) { return readJSON[access](h.path(accessFile)) }
@@ -52,6 +62,9 @@ func (h home) grantAccess(dir string) error {
 		if err := os.Chown(dir, a.UID, a.GID); err != nil {
 			return err
 		}
+	}
+	if _, err := xattr.Path(dir).Replace(a.Xattrs); err != nil {
+		return fmt.Errorf("%s: %w", dir, err)
 	}
 	if err := os.Chmod(dir, a.Mode); err != nil {
 		return err

@@ -100,6 +100,10 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	if err != nil {
 		return fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep))
 	}
+	if index.SkippedXattrs > 0 {
+		k.Log.Warn("restored a tenant without the capabilities and other attributes that only root may set; its snapshot still has them",
+			"tenant", t.key.Tenant, "pool", t.key.Pool, "snapshot", current.ID, "count", index.SkippedXattrs)
+	}
 	if err := k.settle(t, v, head, index, incoming); err != nil {
 		return k.Cache.Explain(err, cache.MetadataCommit)
 	}

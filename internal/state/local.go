@@ -188,7 +188,8 @@ func (l Local) moveHome(id string, h home, a access) error {
 	if err := cmp.Or(l.makeHome(h), os.MkdirAll(h.state(), 0o700), syncDir(string(h))); err != nil {
 		return err
 	}
-	if a.Mode.IsDir() { // or else the record at home has yet to be applied
+	// A record that is still at home has not been applied in full, so it is the tenant's own.
+	if a.Mode.IsDir() && !mayExist(h.path(accessFile)) {
 		if err := h.setAccess(a); err != nil {
 			return err
 		}

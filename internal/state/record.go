@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"strings"
 
 	"dormouse/internal/state/snapshot"
 )
@@ -83,11 +84,24 @@ func (k *Keeper) amend(t *tenant, change func(*record)) error {
 
 // synced reports whether the sink has all of the state at home. Without a vault, any sink will do.
 func (h home) synced(v *vault) bool {
-	terms, err := os.ReadFile(h.path(syncedFile))
-	return err == nil && (v == nil || string(terms) == v.terms)
+	mark, err := os.ReadFile(h.path(syncedFile))
+	terms, complete := strings.CutSuffix(string(mark), withXattrs)
+	return err == nil && complete && (v == nil || terms == v.terms)
 }
 
-func (h home) markSynced(v *vault) error { return WriteDurably(h.path(syncedFile), []byte(v.terms)) }
+// withXattrs ends the content of a syncedFile. Earlier versions wrote the terms
+// alone, and left extended attributes out of their snapshots.
+const withXattrs = "with extended attributes\n"
+
+// syncedWithoutXattrs reports whether the sink has the state as far as an earlier version kept it.
+func (h home) syncedWithoutXattrs(v *vault) bool {
+	mark, err := os.ReadFile(h.path(syncedFile))
+	return err == nil && string(mark) == v.terms
+}
+
+func (h home) markSynced(v *vault) error {
+	return WriteDurably(h.path(syncedFile), []byte(v.terms+withXattrs))
+}
 
 // index returns nil unless there is a sound one for the record's snapshot.
 func (h home) index(rec record, v *vault) *snapshot.Index {

@@ -229,8 +229,13 @@ func (k *Keeper) survey(v *vault) {
 	if err != nil {
 		k.Log.Error("cannot look for state that is not in its sink", "pool", v.pool, "error", err)
 	}
+	var outdated []store.Key
 	for _, key := range keys {
 		if h := k.Local.home(key); k.ctx.Err() == nil && h.hasState() && !h.synced(v) {
+			if h.syncedWithoutXattrs(v) {
+				outdated = append(outdated, key)
+				continue
+			}
 			t := k.hold(key)
 			k.locked(func() {
 				switch {
@@ -242,6 +247,12 @@ func (k *Keeper) survey(v *vault) {
 				}
 			})
 			k.drop(t)
+		}
+	}
+	// One at a time, since after an upgrade these are all the tenants in the cache.
+	for _, key := range outdated {
+		if k.ctx.Err() == nil && k.Local.home(key).syncedWithoutXattrs(v) {
+			_, _ = k.Sync(k.ctx, key, OnRetry) // a failure is reported, and tried again
 		}
 	}
 }

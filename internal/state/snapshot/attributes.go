@@ -6,10 +6,13 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"dormouse/internal/state/xattr"
 )
 
 // finish gives restored paths their attributes, and takes the files' stamps. It
 // goes backwards, so that a directory is locked only after all that is in it.
+// Every path exists by now, so none can inherit a default ACL that is set here.
 func (s restore) finish(ctx context.Context) error {
 	c := newCursor(s.root)
 	defer c.close()
@@ -48,7 +51,7 @@ func (s restore) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
 		}
 		defer f.close()
 	}
-	if err := e.apply(dir, base, asRoot); err != nil {
+	if err := s.apply(e, dir, base, asRoot); err != nil {
 		return entry{}, err
 	}
 	if f != noFile {
@@ -61,23 +64,28 @@ func (s restore) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
 	return describe(&stat), err
 }
 
-// apply sets the owner before the mode, since a new owner clears the setuid bit.
-func (a attributes) apply(dir file, base string, asRoot bool) error {
-	mode := uint32(a.mode)
+// apply sets the owner first, since a new owner clears the setuid bit and capabilities.
+func (s restore) apply(e *entry, dir file, base string, asRoot bool) error {
+	mode := uint32(e.mode)
 	if asRoot {
-		if err := unix.Fchownat(int(dir), base, int(a.uid), int(a.gid), unix.AT_SYMLINK_NOFOLLOW); err != nil {
+		if err := unix.Fchownat(int(dir), base, int(e.uid), int(e.gid), unix.AT_SYMLINK_NOFOLLOW); err != nil {
 			return err
 		}
-	} else if a.kind == kindFile && mode&(unix.S_ISUID|unix.S_ISGID) != 0 && (int(a.uid) != os.Geteuid() || int(a.gid) != os.Getegid()) {
+	} else if e.kind == kindFile && mode&(unix.S_ISUID|unix.S_ISGID) != 0 && (int(e.uid) != os.Geteuid() || int(e.gid) != os.Getegid()) {
 		// Another user's program must not come to run as ours.
 		mode &^= unix.S_ISUID | unix.S_ISGID
 	}
-	if a.kind != kindSymlink {
+	skipped, err := xattr.At(int(dir), base).Add(e.xattrs)
+	if err != nil {
+		return err
+	}
+	*s.skippedXattrs += skipped
+	if e.kind != kindSymlink {
 		if err := unix.Fchmodat(int(dir), base, mode, 0); err != nil {
 			return err
 		}
 	}
-	mtime, err := unix.TimeToTimespec(a.mtime.time())
+	mtime, err := unix.TimeToTimespec(e.mtime.time())
 	if err != nil {
 		return err
 	}

@@ -72,7 +72,7 @@ func (u *Upload) capture(ctx context.Context, src Source) (changed bool, err err
 // it cannot show that the tree stood still by itself.
 func (c *capture) instant(ctx context.Context) ([]entry, error) {
 	before := c.upload.base.list()
-	first, err := c.scan(ctx, len(before))
+	first, err := c.scan(ctx, before)
 	if err != nil {
 		return nil, err
 	}
@@ -92,7 +92,7 @@ func (c *capture) instant(ctx context.Context) ([]entry, error) {
 	if c.asBefore(first) {
 		return first.entries, nil
 	}
-	second, err := c.scan(ctx, len(first.entries))
+	second, err := c.scan(ctx, first.entries)
 	if err != nil {
 		return nil, err
 	}

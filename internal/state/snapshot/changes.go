@@ -18,8 +18,15 @@ func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 		return 0, err
 	}
 	defer t.close()
-	before := x.list()
-	found, err := t.scan(ctx, len(before))
+	if x == nil {
+		found, err := t.listPaths(ctx, 0)
+		if err != nil {
+			return 0, err
+		}
+		return max(len(found.entries), 1), nil
+	}
+	before := x.entries
+	found, err := t.scan(ctx, before)
 	if err != nil {
 		return 0, err
 	}
@@ -32,7 +39,7 @@ func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 	}
 	changes := 0
 	for was, is := range pairs(before, found.entries) {
-		if was == nil || is == nil || was.attributes != is.attributes || is.kind == kindFile && is.knowledge == unread {
+		if was == nil || is == nil || was.attributes != is.attributes || was.xattrs != is.xattrs || is.kind == kindFile && is.knowledge == unread {
 			changes++
 		} else {
 			was.restamp(is)
@@ -71,10 +78,11 @@ func (t *tree) compare(ctx context.Context, found listing, jobs []job) error {
 	return nil
 }
 
-// restamp takes the stamp of a later entry with the same content.
+// restamp takes the stamp of a later entry with the same content and attributes.
 func (e *entry) restamp(later *entry) {
+	e.stamp, e.xattrsTrusted = later.stamp, later.xattrsTrusted
 	if e.kind == kindFile {
-		e.stamp, e.knowledge = later.stamp, later.knowledge
+		e.knowledge = later.knowledge
 	}
 }
 

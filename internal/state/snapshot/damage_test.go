@@ -186,7 +186,7 @@ func bodies() (sound []byte, unsound map[string][]byte) {
 }
 
 func parsePlain(body []byte) (*Index, error) {
-	return parseBody(bufio.NewReader(bytes.NewReader(body)), []*pack{{name: objectName(0), size: 100}})
+	return parseBody(bufio.NewReader(bytes.NewReader(body)), front{format: plainManifest, packs: []*pack{{name: objectName(0), size: 100}}})
 }
 
 func TestUnsoundManifestsAreRefused(t *testing.T) {

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"dormouse/internal/state/xattr"
 )
 
 // kind is what an entry is. The values are part of the format.
@@ -27,14 +29,18 @@ type entry struct {
 	// chunks is a file's content, in order; what lies between them is holes.
 	// Entries share it, so it is replaced and never changed.
 	chunks []chunk
+	// xattrs is empty for a hard link, which has those of its first name.
+	xattrs xattr.Set
 
 	// The rest describes the local copy, and is not in the manifest.
 	stamp     stamp
 	allocated int64
 	knowledge knowledge
+	// xattrsTrusted says that the path has these xattrs for as long as its stamp is the same.
+	xattrsTrusted bool
 }
 
-// attributes is all that is kept of a path, other than its content.
+// attributes is all that is kept of a path, other than its content and its extended attributes.
 type attributes struct {
 	// target is where a symlink points, or the first name of a hard link.
 	target   string
@@ -132,7 +138,7 @@ func pairs(before, after []entry) iter.Seq2[*entry, *entry] {
 // sameEntries says whether two lists would restore the same.
 func sameEntries(a, b []entry) bool {
 	return slices.EqualFunc(a, b, func(a, b entry) bool {
-		return a.name == b.name && a.attributes == b.attributes &&
+		return a.name == b.name && a.attributes == b.attributes && a.xattrs == b.xattrs &&
 			slices.EqualFunc(a.chunks, b.chunks, func(a, b chunk) bool { return a.at == b.at && a.sum == b.sum })
 	})
 }

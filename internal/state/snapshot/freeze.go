@@ -36,7 +36,7 @@ func (c *capture) freeze(ctx context.Context, earlier []entry, expected int64) (
 	still := func() (err error) {
 		bounded, cancel := context.WithTimeout(ctx, maxFreeze)
 		defer cancel()
-		if found, err = c.scan(bounded, len(earlier)); err == nil {
+		if found, err = c.scan(bounded, earlier); err == nil {
 			err = c.setAside(bounded, s, c.inherit(earlier, found.entries))
 		}
 		if err != nil && bounded.Err() != nil && ctx.Err() == nil {

@@ -13,6 +13,10 @@ import (
 
 const indexMagic = "dormouse index\n"
 
+// trustedWithXattrs is written in place of [trusted] for a stamp that vouches for
+// the file's extended attributes too. No index from before those were kept has it.
+const trustedWithXattrs = trusted + 1
+
 // Index is a snapshot's manifest, with a stamp for each file of a local copy,
 // by which a scan can tell that the file is still the same. Changes, Restore
 // and the Capture of an Upload that began from it all update the stamps, so
@@ -21,6 +25,8 @@ type Index struct {
 	ID    ID
 	Root  Access
 	Notes []byte
+	// SkippedXattrs counts the extended attributes that Restore lacked the privilege to set.
+	SkippedXattrs int
 
 	entries []entry
 }
@@ -74,7 +80,12 @@ func (x *Index) Write(path string) error {
 	b := appendText(appendNumbers([]byte(indexMagic), format), string(x.ID))
 	b = append(appendNumbers(b, len(manifest)), manifest...)
 	for _, e := range x.entries {
-		if b = appendNumbers(b, e.knowledge); e.knowledge == trusted {
+		known := e.knowledge
+		if known == trusted && e.xattrsTrusted {
+			known = trustedWithXattrs
+		}
+		b = appendNumbers(b, known)
+		if known >= trusted {
 			b = appendInstant(appendNumbers(b, e.stamp.inode), e.stamp.ctime)
 		}
 	}
@@ -122,7 +133,10 @@ func parseIndex(data []byte) (*Index, error) {
 	}
 	x.ID = id
 	for i := range x.entries {
-		if e := &x.entries[i]; number(d, "stamp", trusted) == trusted {
+		known := number(d, "stamp", trustedWithXattrs)
+		if known >= trusted {
+			e := &x.entries[i]
+			e.xattrsTrusted = known == trustedWithXattrs
 			e.knowledge, e.stamp = trusted, stamp{number[uint64](d, "inode", math.MaxUint64), d.instant()}
 		}
 	}

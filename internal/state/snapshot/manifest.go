@@ -13,6 +13,9 @@ import (
 
 const manifestMagic = "dormouse manifest\n"
 
+// The formats of a manifest. The second adds extended attributes after the entries.
+const plainManifest, xattrManifest = 1, 2
+
 // manifestRef is how a head names a manifest. A manifest is a front, which
 // lists its packs and ends with the body's checksum, and then that body. The
 // head has the front's checksum, so the front can be verified without the rest.
@@ -51,7 +54,7 @@ func (x *Index) encode() ([]byte, manifestRef, error) {
 		return nil, manifestRef{}, err
 	}
 
-	front := appendNumbers([]byte(manifestMagic), format, len(packs))
+	front := appendNumbers([]byte(manifestMagic), x.manifestFormat(), len(packs))
 	for _, p := range packs {
 		front = appendNumbers(appendText(front, p.name), p.size)
 	}
@@ -84,6 +87,9 @@ func (x *Index) encodeBody(packs map[*pack]int) ([]byte, error) {
 			write(appendNumbers(b, c.at-end, int64(packs[c.pack]), int64(c.offset), int64(c.size), int64(c.stored)))
 			end = c.end()
 		}
+	}
+	if x.manifestFormat() == xattrManifest {
+		x.writeXattrs(write)
 	}
 	err = errors.Join(w.Flush(), compressor.Close())
 	return body.Bytes(), err

@@ -14,6 +14,7 @@ import (
 
 // front is the beginning of a manifest.
 type front struct {
+	format  int
 	packs   []*pack
 	bodySum checksum
 }
@@ -26,8 +27,9 @@ func parseFront(data []byte) (f front, body []byte, err error) {
 	}
 	rest := bytes.NewBuffer(data)
 	d := &decoder{from: rest}
-	if version := number(d, "format", math.MaxInt); version != format {
-		d.fail(fmt.Errorf("it is in format %d, not %d", version, format))
+	f.format = number(d, "format", math.MaxInt)
+	if f.format != plainManifest && f.format != xattrManifest {
+		d.fail(fmt.Errorf("it is in format %d, and this build reads up to %d", f.format, xattrManifest))
 	}
 	for n := number(d, "packs", maxChunks); n > 0 && d.err == nil; n-- {
 		p := &pack{name: d.text("pack name", maxName), size: number[int32](d, "pack size", maxPack)}
@@ -58,11 +60,11 @@ func parseManifest(data []byte) (*Index, error) {
 	if err := decompressor.Reset(bytes.NewReader(body)); err != nil {
 		return nil, err
 	}
-	return parseBody(bufio.NewReader(decompressor), front.packs)
+	return parseBody(bufio.NewReader(decompressor), front)
 }
 
-func parseBody(body *bufio.Reader, packs []*pack) (*Index, error) {
-	p := &parser{decoder: &decoder{from: body}, packs: packs}
+func parseBody(body *bufio.Reader, f front) (*Index, error) {
+	p := &parser{decoder: &decoder{from: body}, packs: f.packs}
 	x := &Index{Root: Access{
 		Mode: number[fs.FileMode](p.decoder, "root's mode", math.MaxUint32), UID: int(p.signed()), GID: int(p.signed()),
 	}}
@@ -71,6 +73,9 @@ func parseBody(body *bufio.Reader, packs []*pack) (*Index, error) {
 	}
 	for n := number(p.decoder, "entries", maxEntries); n > 0 && p.err == nil; n-- {
 		p.entries = append(p.entries, p.entry())
+	}
+	if f.format == xattrManifest {
+		x.Root.Xattrs = p.xattrs()
 	}
 	if _, err := body.ReadByte(); !errors.Is(err, io.EOF) {
 		p.fail(errors.New("it goes on after its last entry"))

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dormouse/internal/state/disk"
+	"dormouse/internal/state/xattr"
 )
 
 const (
@@ -26,6 +27,8 @@ type restore struct {
 	dir     string
 	root    file
 	entries []entry
+	// skippedXattrs counts those that we lack the privilege to set.
+	skippedXattrs *int
 }
 
 // Restore makes dir, with mode 0700, and writes a snapshot's files into it. They
@@ -40,7 +43,12 @@ func (r Repo) Restore(ctx context.Context, x *Index, dir string, p Progress) err
 		return &fs.PathError{Op: "open", Path: dir, Err: err}
 	}
 	defer root.close()
-	s := restore{dir, root, x.entries}
+	// A default ACL from the directory above would pass to everything that is made below.
+	if _, err := xattr.FD(int(root)).Replace(""); err != nil {
+		return fmt.Errorf("prepare %s: %w", dir, err)
+	}
+	x.SkippedXattrs = 0
+	s := restore{dir, root, x.entries, &x.SkippedXattrs}
 	if err := s.layOut(ctx); err != nil {
 		return err
 	}
@@ -52,6 +60,12 @@ func (r Repo) Restore(ctx context.Context, x *Index, dir string, p Progress) err
 	}
 	if err := s.sync(); err != nil {
 		return fmt.Errorf("sync %s: %w", dir, err)
+	}
+	// An attribute that is set in the same tick as a path's last change leaves its stamp as it is.
+	now := kernelNow()
+	for i := range x.entries {
+		e := &x.entries[i]
+		e.xattrsTrusted = e.stamp.ctime.settled(now)
 	}
 	return nil
 }

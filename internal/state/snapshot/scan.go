@@ -25,9 +25,21 @@ type scanner struct {
 
 type identity struct{ device, inode uint64 }
 
-// scan lists the tree, and reads no content. What vanishes meanwhile is left
-// out. It makes room for about as many entries as are expected.
-func (t *tree) scan(ctx context.Context, expected int) (listing, error) {
+// scan lists the tree with its extended attributes, and reads no content. What
+// vanishes meanwhile is left out. An earlier list, which may be nil, saves work.
+func (t *tree) scan(ctx context.Context, earlier []entry) (listing, error) {
+	found, err := t.listPaths(ctx, len(earlier))
+	if err != nil {
+		return listing{}, err
+	}
+	if err := t.readXattrs(ctx, earlier, found.entries); err != nil {
+		return listing{}, err
+	}
+	return found, nil
+}
+
+// listPaths is scan without the extended attributes. It makes room for about as many entries as are expected.
+func (t *tree) listPaths(ctx context.Context, expected int) (listing, error) {
 	t.cursor.close() // its directory may have been replaced
 	// A descriptor of its own reads from the first name.
 	dir, err := t.root.open(".", unix.O_DIRECTORY)

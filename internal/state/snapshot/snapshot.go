@@ -17,9 +17,10 @@ import (
 	"time"
 
 	"dormouse/internal/state/sink"
+	"dormouse/internal/state/xattr"
 )
 
-// format is the version of heads, manifests and indexes that this code writes.
+// format is the version of heads and indexes that this code writes.
 const format = 1
 
 // The limits of a snapshot. Past one, none is taken, and none is read.
@@ -72,6 +73,8 @@ type Access struct {
 	Mode fs.FileMode `json:"mode"`
 	UID  int         `json:"uid"`
 	GID  int         `json:"gid"`
+	// Xattrs has its extended attributes and ACLs.
+	Xattrs xattr.Set `json:"xattrs,omitempty"`
 }
 
 // Progress is told how many bytes of a transfer are done. The total may grow.
@@ -88,7 +91,7 @@ func (p Progress) report(done, total int64) {
 type Source struct {
 	Dir string
 	// Root and Notes are the caller's. They are stored in the manifest, and a
-	// difference is a change. Dir's own mode, owner and times are not stored.
+	// difference is a change. Dir's own mode, owner, attributes and times are not stored.
 	Root  Access
 	Notes []byte
 	// Keep chooses by slash-separated path below Dir; nil keeps all. To refuse a
