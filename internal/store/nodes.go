@@ -119,7 +119,9 @@ func (s *Store) Hosts(ctx context.Context, node string) ([]string, error) {
 
 // Secret returns what the nodes share under a name. The first to ask provides it.
 func (s *Store) Secret(ctx context.Context, name, fresh string) (string, error) {
-	rows, err := query(ctx, s, stmt(`INSERT INTO secrets (name, value) VALUES ($1, $2)
-		ON CONFLICT (name) DO UPDATE SET value = secrets.value RETURNING value`, name, fresh), column[string])
+	if err := s.commit(ctx, stmt(`INSERT INTO secrets (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING`, name, fresh)); err != nil {
+		return "", err
+	}
+	rows, err := query(ctx, s, stmt(`SELECT value FROM secrets WHERE name = $1`, name), column[string])
 	return strings.Join(rows, ""), err
 }

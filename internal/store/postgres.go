@@ -35,7 +35,7 @@ const (
 	abandonedAfter = patience / 2
 	migrateTimeout = 2 * time.Minute
 	maxIdleTime    = 30 * time.Second
-	// maxAttempts is how often a transaction is run that keeps losing a deadlock.
+	// maxAttempts is how often a transaction is run that keeps losing to others.
 	maxAttempts = 3
 )
 
@@ -49,14 +49,14 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 		return nil, err
 	}
 	place := net.JoinHostPort(settings.Host, strconv.Itoa(int(settings.Port))) + "/" + settings.Database
-	s := &Store{db: sql.OpenDB(textConnector{stdlib.GetConnector(*settings)}), now: postgresNow, patience: patience, places: make(ctxsync.Turn, maxConnections-1)}
+	connector := postgresConnector{stdlib.GetConnector(*settings)}
+	if err := migratePostgres(ctx, connector); err != nil {
+		return nil, fmt.Errorf("open PostgreSQL at %s: %w", place, err)
+	}
+	s := &Store{db: sql.OpenDB(connector), now: postgresNow, patience: patience, places: make(ctxsync.Turn, maxConnections-1)}
 	s.db.SetMaxOpenConns(maxConnections)
 	s.db.SetMaxIdleConns(maxConnections)
 	s.db.SetConnMaxIdleTime(maxIdleTime)
-	if err := s.migrateInTurn(ctx); err != nil {
-		s.Close()
-		return nil, fmt.Errorf("open PostgreSQL at %s: %w", place, err)
-	}
 	log.Info("using PostgreSQL", "database", place)
 	return s, nil
 }
@@ -69,7 +69,7 @@ func (s *Store) LocalAddr(ctx context.Context) (local net.Addr, err error) {
 	}
 	defer conn.Close()
 	err = conn.Raw(func(raw any) error {
-		local = raw.(textConn).Conn.Conn().PgConn().Conn().LocalAddr()
+		local = raw.(postgresConn).Conn.Conn().PgConn().Conn().LocalAddr()
 		return nil
 	})
 	return local, err
@@ -85,32 +85,47 @@ func parseURL(url string) (*pgx.ConnConfig, error) {
 	params := settings.RuntimeParams
 	params["application_name"] = cmp.Or(params["application_name"], "dormouse")
 	params["client_encoding"] = "UTF8"
-	params["idle_in_transaction_session_timeout"] = fmt.Sprint(abandonedAfter.Milliseconds())
-	params["default_transaction_isolation"] = "read committed" // turn relies on it
+	// pgx's default prepares statements by name, and those belong to a session.
+	if !strings.Contains(url, "default_query_exec_mode") {
+		settings.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	}
 	return settings, nil
 }
 
-// migrateInTurn keeps other nodes waiting meanwhile. Goose's own lock is
-// polled for, and does not cover making its table of versions.
-func (s *Store) migrateInTurn(ctx context.Context) error {
+// migratePostgres upgrades the tables in one transaction, and keeps other nodes
+// waiting meanwhile. It needs only one connection, since those who wait may have
+// taken all others of a pooler. Goose's own lock belongs to a session, is polled
+// for, and does not cover making its table of versions.
+func migratePostgres(ctx context.Context, connector postgresConnector) error {
 	ctx, cancel := context.WithTimeout(ctx, migrateTimeout)
 	defer cancel()
-	tx, err := s.db.BeginTx(ctx, nil)
+	conn, err := connector.connect(ctx)
 	if err != nil {
 		return err
 	}
-	defer tx.Rollback() //nolint:errcheck // it only holds the turn
+	defer conn.Close() // which rolls back what has not been committed
+	tx, err := conn.BeginTx(ctx, driver.TxOptions{})
+	if err != nil {
+		return err
+	}
+	db := sql.OpenDB(openTransaction{conn})
+	defer db.Close()
+	db.SetMaxOpenConns(1)
+
 	mayIdle := stmt(fmt.Sprint(`SET LOCAL idle_in_transaction_session_timeout = `, migrateTimeout.Milliseconds()))
 	inUTF8 := statement{
 		query:     `SELECT WHERE current_setting('server_encoding') = 'UTF8'`,
 		unchanged: errors.New("its encoding cannot hold all text; make it with createdb --encoding UTF8 --template template0"),
 	}
 	for _, st := range []statement{inUTF8, mayIdle, turn("migrations")} {
-		if err := st.run(ctx, tx); err != nil {
+		if err := st.run(ctx, db); err != nil {
 			return err
 		}
 	}
-	return migrate(ctx, s.db, goose.DialectPostgres, inPostgres{migrations})
+	if err := migrate(ctx, db, goose.DialectPostgres, inPostgres{migrations}); err != nil {
+		return err
+	}
+	return tx.Commit()
 }
 
 // ahead returns the store for the calls that keep a node alive. They must not
@@ -131,7 +146,8 @@ func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 		defer s.places.Give()
 	}
 	for range maxAttempts {
-		if err = do(watched, func() { silence.Reset(s.patience) }); sqlState(err) != "40P01" { // deadlock_detected
+		err = do(watched, func() { silence.Reset(s.patience) })
+		if !lostToAnother(err) {
 			break
 		}
 	}
@@ -150,6 +166,13 @@ func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 	s.db.SetMaxIdleConns(maxConnections)
 	// Not wrapped: callers would take a refused connection or a timeout for a container's.
 	return fmt.Errorf("%w: %s", ErrUnavailable, err.Error())
+}
+
+// lostToAnother reports whether a transaction was rolled back in favour of another,
+// and can be run again. A lone statement has the database's default isolation level.
+func lostToAnother(err error) bool {
+	const deadlockDetected, serializationFailure = "40P01", "40001"
+	return sqlState(err) == deadlockDetected || sqlState(err) == serializationFailure
 }
 
 func sqlState(err error) string {
@@ -179,25 +202,4 @@ func isAway(err error) bool {
 	_, network := errors.AsType[net.Error](err)
 	return connecting || network || errors.Is(err, driver.ErrBadConn) || errors.Is(err, pgconn.ErrConnClosed) ||
 		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
-}
-
-// textConnector makes connections that take any string, as SQLite does.
-// PostgreSQL refuses NUL and invalid UTF-8, which an app's output may hold.
-type textConnector struct{ driver.Connector }
-
-func (c textConnector) Connect(ctx context.Context) (driver.Conn, error) {
-	conn, err := c.Connector.Connect(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return textConn{conn.(*stdlib.Conn)}, nil
-}
-
-type textConn struct{ *stdlib.Conn }
-
-func (textConn) CheckNamedValue(arg *driver.NamedValue) error {
-	if text, ok := arg.Value.(string); ok {
-		arg.Value = strings.ReplaceAll(strings.ToValidUTF8(text, "\uFFFD"), "\x00", "\uFFFD")
-	}
-	return nil
 }

@@ -65,7 +65,12 @@ func turn(name string) statement {
 	return statement{query: `SELECT pg_advisory_xact_lock(hashtextextended($1, 0))`, args: []any{name}, sharedOnly: true}
 }
 
-func (st statement) run(ctx context.Context, tx *sql.Tx) error {
+// executor is a transaction, or a database that stands for one.
+type executor interface {
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
+}
+
+func (st statement) run(ctx context.Context, tx executor) error {
 	result, err := tx.ExecContext(ctx, st.query, st.args...)
 	if err != nil || st.unchanged == nil {
 		return err

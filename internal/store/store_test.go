@@ -48,6 +48,7 @@ func onBoth(t *testing.T, test func(t *testing.T, s *Store)) {
 		test(t, s)
 	})
 	t.Run("PostgreSQL", func(t *testing.T) { test(t, connect(t, pg.Database(t))) })
+	t.Run("PgBouncer", func(t *testing.T) { test(t, connect(t, pg.Bouncer(t, pg.Database(t), pg.TransactionMode, 2))) })
 }
 
 func addTenant(t *testing.T, s *Store, id string) {
