@@ -29,6 +29,9 @@ type Sink struct {
 	PathStyle bool
 	// Without AccessKeyID, credentials come from the usual chain.
 	AccessKeyID, SecretAccessKey Secret
+	// NoConditionalWrites is set for a store that lacks If-Match and If-None-Match
+	// on writes. It is safe only while a single installation writes there.
+	NoConditionalWrites bool
 
 	// Prefix is what keys begin with. It is empty, or ends with a slash.
 	Prefix string
@@ -67,22 +70,25 @@ func (d *decoder) sink(into *Sink, dir string) reader {
 		s, before := Sink{Prefix: into.Prefix}, len(d.faults)
 		var pathStyleAt string
 		pathStyle := once(&pathStyleAt, value(&s.PathStyle, parseBool))
+		conditionalWrites := true
 		d.read(n, d.section(fields{
-			"type":              value(&s.Type, oneOf("a kind of sink", DirSink, S3Sink)),
-			"path":              value(&s.Path, pathFrom(dir)),
-			"bucket":            value(&s.Bucket, parseBucket),
-			"region":            value(&s.Region, parseText),
-			"endpoint":          value(&s.Endpoint, parseEndpoint),
-			"path_style":        pathStyle,
-			"force_path_style":  pathStyle,
-			"access_key_id":     value(&s.AccessKeyID, fromEnvironment(parseSecret)),
-			"secret_access_key": value(&s.SecretAccessKey, fromEnvironment(parseSecret)),
-			"prefix":            value(&s.Prefix, parseKeyPrefix),
-			"rclone_flags":      ignored,
+			"conditional_writes": value(&conditionalWrites, parseBool),
+			"type":               value(&s.Type, oneOf("a kind of sink", DirSink, S3Sink)),
+			"path":               value(&s.Path, pathFrom(dir)),
+			"bucket":             value(&s.Bucket, parseBucket),
+			"region":             value(&s.Region, parseText),
+			"endpoint":           value(&s.Endpoint, parseEndpoint),
+			"path_style":         pathStyle,
+			"force_path_style":   pathStyle,
+			"access_key_id":      value(&s.AccessKeyID, fromEnvironment(parseSecret)),
+			"secret_access_key":  value(&s.SecretAccessKey, fromEnvironment(parseSecret)),
+			"prefix":             value(&s.Prefix, parseKeyPrefix),
+			"rclone_flags":       ignored,
 		}))
 		if d.faults[before:].HasErrors() {
 			return nil
 		}
+		s.NoConditionalWrites = !conditionalWrites
 		if pathStyleAt == "" {
 			s.PathStyle = s.Endpoint != "" // few other stores have a name for each bucket
 		}

@@ -28,6 +28,13 @@ func onEverySink(t *testing.T, test func(*testing.T, sink.Sink)) {
 	t.Helper()
 	t.Run("directory", func(t *testing.T) { test(t, sink.Dir(filepath.Join(t.TempDir(), "not", "yet"))) })
 	t.Run("s3", func(t *testing.T) { test(t, sink.New(startS3(t).Settings())) })
+	t.Run("s3 without conditional writes", func(t *testing.T) {
+		server := startS3(t)
+		server.ImitateB2()
+		test(t, sink.New(unconditional(server.Settings())))
+	})
+	t.Run("ceph", func(t *testing.T) { test(t, sink.New(cephBucket(t).Settings)) })
+	t.Run("versioned ceph", func(t *testing.T) { test(t, sink.New(unconditional(versionedCephBucket(t).Settings))) })
 	t.Run("memory", func(t *testing.T) { test(t, new(objects.Memory)) })
 }
 

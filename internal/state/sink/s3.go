@@ -11,20 +11,14 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
-	"github.com/aws/smithy-go/middleware"
-	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"dormouse/config"
 	"dormouse/internal/ctxsync"
 )
-
-// maxBatch is how many keys S3 deletes in one request.
-const maxBatch = 1000
 
 // New returns the sink that settings describe, without touching it. It takes
 // whole keys: the prefix is for the caller to add.
@@ -40,11 +34,17 @@ type bucket struct {
 	name       *string
 	session    *session
 	conditions *conditions
+	// swapLocks is nil unless the settings do without conditional writes.
+	swapLocks *keyLocks
 }
 
 func newBucket(settings config.Sink, dial dialFunc) Sink {
 	settings.Prefix = ""
-	return front{bucket{&settings.Bucket, newSession(settings, dial), &conditions{turn: ctxsync.NewTurn()}}, settings.String()}
+	b := bucket{name: &settings.Bucket, session: newSession(settings, dial), conditions: &conditions{turn: ctxsync.NewTurn()}}
+	if settings.NoConditionalWrites {
+		b.swapLocks = newKeyLocks()
+	}
+	return front{backend: b, place: settings.String()}
 }
 
 func (b bucket) get(ctx context.Context, key string, span *string) (*s3.GetObjectOutput, error) {
@@ -94,8 +94,26 @@ func byteRange(offset, length int64) *string {
 }
 
 func (b bucket) put(ctx context.Context, key string, body *io.SectionReader) error {
-	_, err := call(ctx, b.session, (*s3.Client).PutObject, &s3.PutObjectInput{Bucket: b.name, Key: &key, Body: body})
+	_, err := b.putObject(ctx, s3.PutObjectInput{Key: &key}, body)
 	return err
+}
+
+// putObject makes every upload. Amazon wants a checksum with each one in a bucket
+// with Object Lock. That costs a pass over the body, so it is sent only once the
+// store has refused an upload without it.
+func (b bucket) putObject(ctx context.Context, in s3.PutObjectInput, body *io.SectionReader, options ...requestOption) (*s3.PutObjectOutput, error) {
+	send := func(options ...requestOption) (*s3.PutObjectOutput, error) {
+		in.Bucket, in.Body = b.name, io.NewSectionReader(body, 0, body.Size())
+		return call(ctx, b.session, (*s3.Client).PutObject, &in, options...)
+	}
+	if !b.session.needsMD5.Load() {
+		out, err := send(options...)
+		if !refusalIn(err).wantsChecksum() {
+			return out, err
+		}
+		b.session.needsMD5.Store(true)
+	}
+	return send(append(slices.Clip(options), withMD5)...)
 }
 
 func (b bucket) load(ctx context.Context, key string) ([]byte, Version, error) {
@@ -179,60 +197,4 @@ func objectsIn(page *s3.ListObjectsV2Output) (objects []Object, err error) {
 	}
 	slices.SortFunc(objects, func(a, b Object) int { return strings.Compare(a.Key, b.Key) })
 	return objects, nil
-}
-
-func (b bucket) delete(ctx context.Context, keys []string) error {
-	for batch := range slices.Chunk(keys, maxBatch) {
-		left, err := b.deleteBatch(ctx, batch)
-		if err != nil {
-			return err
-		}
-		// On its own, a key gets the usual retries and the usual explanation.
-		for _, key := range left {
-			_, err := call(ctx, b.session, (*s3.Client).DeleteObject, &s3.DeleteObjectInput{Bucket: b.name, Key: &key})
-			if err != nil && refusalIn(err).code != "NoSuchKey" {
-				return fmt.Errorf("%q: %w", key, err)
-			}
-		}
-	}
-	return nil
-}
-
-// deleteBatch deletes what it can in one request, and returns the rest.
-func (b bucket) deleteBatch(ctx context.Context, keys []string) (left []string, _ error) {
-	var batch []types.ObjectIdentifier
-	for _, key := range keys {
-		// What XML cannot carry the SDK replaces, which would name another object.
-		if strings.ContainsFunc(key, func(r rune) bool { return !unicode.IsGraphic(r) || r == unicode.ReplacementChar }) {
-			left = append(left, key)
-		} else {
-			batch = append(batch, types.ObjectIdentifier{Key: &key})
-		}
-	}
-	if len(batch) < 2 {
-		return keys, nil
-	}
-	in := &s3.DeleteObjectsInput{Bucket: b.name, Delete: &types.Delete{Objects: batch, Quiet: new(true)}}
-	out, err := call(ctx, b.session, (*s3.Client).DeleteObjects, in, s3.WithAPIOptions(withMD5))
-	if refusalIn(err).status == http.StatusNotImplemented {
-		return keys, nil
-	} else if err != nil {
-		return nil, err
-	}
-	for _, failed := range out.Errors {
-		if key := aws.ToString(failed.Key); !slices.Contains(keys, key) {
-			return keys, nil // we cannot tell which one it means
-		} else if aws.ToString(failed.Code) != "NoSuchKey" {
-			left = append(left, key)
-		}
-	}
-	return left, nil
-}
-
-// withMD5 sends Content-MD5, which every store takes, in place of the SDK's CRC32, which many do not.
-func withMD5(stack *middleware.Stack) error {
-	if _, err := stack.Finalize.Remove("AWSChecksum:ComputeInputPayloadChecksum"); err != nil {
-		return err
-	}
-	return smithyhttp.AddContentChecksumMiddleware(stack)
 }

@@ -80,14 +80,6 @@ func onFakeClock(t *testing.T, test func(*testing.T, store)) {
 	})
 }
 
-// refuse answers with an error as S3 words them.
-func refuse(w http.ResponseWriter, r *http.Request, status int, code, message string) bool {
-	_, _ = io.Copy(io.Discard, r.Body)
-	w.WriteHeader(status)
-	fmt.Fprintf(w, "<Error><Code>%s</Code><Message>%s</Message></Error>", code, message)
-	return true
-}
-
 // record returns a function that gives the requests since it was last called.
 func record(server *s3server.Server) func() []*http.Request {
 	seen := make(chan *http.Request, 100)
@@ -116,9 +108,9 @@ func TestPassingFailuresAreRetriedWithTheWholeBody(t *testing.T) {
 		s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
 			switch attempts.Add(1) % 5 {
 			case 1:
-				return refuse(w, r, 500, "InternalError", "")
+				return s3server.Refuse(w, r, 500, "InternalError", "")
 			case 2, 3:
-				return refuse(w, r, 503, "SlowDown", "")
+				return s3server.Refuse(w, r, 503, "SlowDown", "")
 			case 4:
 				panic(http.ErrAbortHandler)
 			}
@@ -173,7 +165,7 @@ func TestARefusalNamesTheWayOut(t *testing.T) {
 			onFakeClock(t, func(t *testing.T, s store) {
 				s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
 					w.Header().Set("X-Amz-Bucket-Region", "eu-north-1")
-					return refuse(w, r, tc.status, tc.code, "to test-key-id with test-key-secret")
+					return s3server.Refuse(w, r, tc.status, tc.code, "to test-key-id with test-key-secret")
 				})
 				wantAllToFail(t, tryAll(t.Context(), s, "key"), sink.ErrUnavailable, s.Bucket, tc.code, tc.wayOut, "to (secret) with (secret)")
 			})
@@ -372,13 +364,13 @@ func TestWhatABatchLeavesIsDeletedSingly(t *testing.T) {
 					<Error><Key>kept</Key><Code>AccessDenied</Code></Error></DeleteResult>`)
 				return true
 			}
-			return strings.HasSuffix(r.URL.Path, "/kept") && refuse(w, r, 403, "AccessDenied", "")
+			return strings.HasSuffix(r.URL.Path, "/kept") && s3server.Refuse(w, r, 403, "AccessDenied", "")
 		})
 		wantError(t, s.Delete(t.Context(), "gone", "busy", "kept"), sink.ErrUnavailable, `"kept"`, "s3:DeleteObject")
 		wantKeys(t, s.List(t.Context(), ""), "kept")
 
 		s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
-			return r.Method == http.MethodPost && refuse(w, r, 501, "NotImplemented", "")
+			return r.Method == http.MethodPost && s3server.Refuse(w, r, 501, "NotImplemented", "")
 		})
 		testenv.Check(t, s.Delete(t.Context(), "gone", "kept"))
 		wantKeys(t, s.List(t.Context(), ""))
@@ -474,7 +466,7 @@ func TestKeysAndRegionComeFromTheUsualPlaces(t *testing.T) {
 func TestMendedCredentialsNeedNoRestart(t *testing.T) {
 	server := startS3(t)
 	server.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
-		return !strings.Contains(r.Header.Get("Authorization"), "=current/") && refuse(w, r, 403, "InvalidAccessKeyId", "hunter2 is wrong")
+		return !strings.Contains(r.Header.Get("Authorization"), "=current/") && s3server.Refuse(w, r, 403, "InvalidAccessKeyId", "hunter2 is wrong")
 	})
 	s := sink.New(withChain(server))
 	wantFailure := func(words string) {

@@ -20,11 +20,23 @@ type refusal struct {
 	code, message string
 	// region is the bucket's, if the store told.
 	region string
+	// permission is the one that the request needs, if the caller has said.
+	permission string
 }
 
 // refusalIn returns the zero refusal for an error that is none.
 func refusalIn(err error) refusal {
 	r, _ := errors.AsType[refusal](err)
+	return r
+}
+
+// needing has an error name the one permission that its request needs, should the store have denied it.
+func needing(permission string, err error) error {
+	r, ok := errors.AsType[refusal](err)
+	if !ok {
+		return err
+	}
+	r.permission = permission
 	return r
 }
 
@@ -63,6 +75,35 @@ func (r refusal) blamesKeys() bool {
 		slices.Contains([]string{"InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken"}, r.code)
 }
 
+func (r refusal) blamesRegion() bool {
+	return r.status == http.StatusMovedPermanently ||
+		slices.Contains([]string{"AuthorizationHeaderMalformed", "IllegalLocationConstraintException", "InvalidRegion", "InvalidRegionName"}, r.code)
+}
+
+// denied reports whether the store knows the key, and does not allow it the request.
+func (r refusal) denied() bool {
+	return r.status == http.StatusForbidden && !r.blamesKeys() && r.code != "RequestTimeTooSkewed"
+}
+
+// unimplemented reports whether the store lacks the operation, or one of its headers.
+func (r refusal) unimplemented() bool {
+	return r.status == http.StatusNotImplemented || r.status == http.StatusMethodNotAllowed || r.code == "NotImplemented"
+}
+
+func (r refusal) wantsChecksum() bool {
+	return r.status == http.StatusBadRequest && r.mentions("md5", "checksum")
+}
+
+// blamesLock reports whether Object Lock is the cause. Stores have no common code for that.
+func (r refusal) blamesLock() bool {
+	return r.mentions("object lock", "objectlock", "worm protected", "retention")
+}
+
+func (r refusal) mentions(words ...string) bool {
+	text := strings.ToLower(r.code + " " + r.message)
+	return slices.ContainsFunc(words, func(word string) bool { return strings.Contains(text, word) })
+}
+
 func (r refusal) wayOut() string {
 	switch {
 	case r.code == "NoSuchBucket":
@@ -71,9 +112,13 @@ func (r refusal) wayOut() string {
 		return "check the access key and its secret"
 	case r.code == "RequestTimeTooSkewed":
 		return "set this machine's clock"
-	case r.status == http.StatusForbidden:
+	case r.denied() && r.blamesLock():
+		return "wait until the bucket's retention has passed"
+	case r.denied() && r.permission != "":
+		return "give the key the permission " + r.permission
+	case r.denied():
 		return "allow the key s3:ListBucket on the bucket, and s3:GetObject, s3:PutObject and s3:DeleteObject on its objects"
-	case r.status == http.StatusMovedPermanently, r.code == "AuthorizationHeaderMalformed":
+	case r.blamesRegion():
 		return "set region to " + cmp.Or(r.region, "the bucket's")
 	case r.status >= http.StatusInternalServerError, r.status == http.StatusTooManyRequests, r.status == http.StatusConflict:
 		return "see to the store if this goes on"

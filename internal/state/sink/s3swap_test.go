@@ -12,6 +12,7 @@ import (
 
 	"dormouse/internal/state/sink"
 	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/s3server"
 )
 
 // onNextWrite has handle answer the next write in the store's place.
@@ -58,12 +59,12 @@ func TestARetriedSwapMayHaveLostToAnotherWriter(t *testing.T) {
 	for status, code := range map[int]string{409: "ConditionalRequestConflict", 500: "InternalError"} {
 		onFakeClock(t, func(t *testing.T, s store) {
 			version := s.mustSwap(t, "", "one")
-			s.onNextWrite(func(w http.ResponseWriter, r *http.Request) { refuse(w, r, status, code, "") })
+			s.onNextWrite(func(w http.ResponseWriter, r *http.Request) { s3server.Refuse(w, r, status, code, "") })
 			version = s.mustSwap(t, version, "two")
 
 			s.onNextWrite(func(w http.ResponseWriter, r *http.Request) {
 				plant(s.Server, "t/head")
-				refuse(w, r, status, code, "")
+				s3server.Refuse(w, r, status, code, "")
 			})
 			_, err := s.Swap(t.Context(), "t/head", version, []byte("three"))
 			wantError(t, err, sink.ErrConflict)
@@ -82,7 +83,7 @@ func TestASwapThatCannotBeReadBackIsNoConflict(t *testing.T) {
 			} else if r.Method == http.MethodPut {
 				return false
 			}
-			return refuse(w, r, 500, "InternalError", "")
+			return s3server.Refuse(w, r, 500, "InternalError", "")
 		})
 		_, err := s.Swap(t.Context(), "t/head", version, []byte("two"))
 		wantError(t, err, sink.ErrUnavailable)
@@ -93,7 +94,7 @@ func TestAMissingObjectIsAConflictButAMissingBucketIsNot(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, s store) {
 		version := s.mustSwap(t, "", "one")
 		for code, want := range map[string]error{"NoSuchKey": sink.ErrConflict, "NoSuchBucket": sink.ErrUnavailable} {
-			s.onNextWrite(func(w http.ResponseWriter, r *http.Request) { refuse(w, r, 404, code, "") })
+			s.onNextWrite(func(w http.ResponseWriter, r *http.Request) { s3server.Refuse(w, r, 404, code, "") })
 			_, err := s.Swap(t.Context(), "t/head", version, nil)
 			wantError(t, err, want)
 		}
@@ -105,10 +106,10 @@ func TestAStoreThatWouldLetAStaleWriterWinIsRefused(t *testing.T) {
 		"in spite of If-None-Match": func(_ http.ResponseWriter, r *http.Request) bool { r.Header.Del("If-None-Match"); return false },
 		"in spite of If-Match":      func(_ http.ResponseWriter, r *http.Request) bool { r.Header.Del("If-Match"); return false },
 		"501": func(w http.ResponseWriter, r *http.Request) bool {
-			return r.Header.Get("If-Match") != "" && refuse(w, r, 501, "NotImplemented", "")
+			return r.Header.Get("If-Match") != "" && s3server.Refuse(w, r, 501, "NotImplemented", "")
 		},
 		"whose condition held": func(w http.ResponseWriter, r *http.Request) bool {
-			return r.Header.Get("If-Match") != "" && refuse(w, r, 412, "PreconditionFailed", "")
+			return r.Header.Get("If-Match") != "" && s3server.Refuse(w, r, 412, "PreconditionFailed", "")
 		},
 	} {
 		t.Run(evidence, func(t *testing.T) {
@@ -151,11 +152,15 @@ func TestOneProbeBesideTheKeyServesAllSwaps(t *testing.T) {
 		s.mustSwap(t, "", "one")
 		paths := map[string]bool{}
 		for _, r := range requests() {
+			if r.Method != http.MethodPut {
+				continue
+			}
 			if paths[r.URL.Path] = true; !strings.HasPrefix(r.URL.Path, "/dormouse/t/") {
 				t.Errorf("went to %s", r.URL.Path)
 			}
 		}
-		if len(paths) != 4+1 {
+		const swapped, probed = 4, 4
+		if len(paths) != swapped+probed {
 			t.Errorf("went to %v", paths)
 		}
 	})
@@ -164,7 +169,7 @@ func TestOneProbeBesideTheKeyServesAllSwaps(t *testing.T) {
 func TestAStoreMayWantItsETagsWithoutQuotes(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, s store) {
 		s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
-			return strings.Contains(r.Header.Get("If-Match"), `"`) && refuse(w, r, 412, "PreconditionFailed", "")
+			return strings.Contains(r.Header.Get("If-Match"), `"`) && s3server.Refuse(w, r, 412, "PreconditionFailed", "")
 		})
 		first := s.mustSwap(t, "", "one")
 		s.mustSwap(t, first, "two")

@@ -18,6 +18,10 @@ var (
 	ErrUnavailable = errors.New("the sink is unavailable")
 	// ErrUnconditional is a store that would let a stale writer win.
 	ErrUnconditional = errors.New("the store ignores conditional writes")
+	// ErrVersionsRemain is a store that refuses to delete old versions.
+	ErrVersionsRemain = errors.New("old versions remain in the bucket")
+	// ErrLocked comes with ErrVersionsRemain if Object Lock is the cause, which time removes.
+	ErrLocked = errors.New("the bucket's Object Lock keeps them")
 )
 
 // Version changes whenever an object's content does. The empty one stands for no object.
@@ -43,7 +47,8 @@ type Sink interface {
 	Put(ctx context.Context, key string, body io.ReaderAt, size int64) error
 	// Load reads a small object, with the version that Swap takes.
 	Load(ctx context.Context, key string) ([]byte, Version, error)
-	// Swap writes a small object, if it is still of the expected version.
+	// Swap writes a small object, if it is still of the expected version. If the response
+	// is lost and another writer follows at once, it reports ErrConflict though it has written.
 	Swap(ctx context.Context, key string, expected Version, data []byte) (Version, error)
 	// List yields the objects at any depth below prefix, which is empty or ends with a slash.
 	List(ctx context.Context, prefix string) iter.Seq2[Object, error]

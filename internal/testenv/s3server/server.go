@@ -20,26 +20,38 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// Server is gofakes3, with ways to watch it and to make it misbehave. It checks no signature.
+const accessKey, secretKey = "test-key-id", "test-key-secret"
+
+// Server is gofakes3, with ways to watch it and to make it misbehave. It checks no signature,
+// unless it imitates Google's store.
 type Server struct {
 	URL, Bucket string
 
 	listener *httptest.Server
+	store    *s3mem.Backend
 	// plain and escaping differ in how they list keys.
 	plain, escaping      http.Handler
 	down, unconditional  atomic.Bool
 	intercept            atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
+	imitation            atomic.Pointer[imitation]
 	uploaded, downloaded atomic.Int64
 }
 
 // Start serves an empty bucket until the test ends.
 func Start(tb testing.TB) *Server {
 	tb.Helper()
+	return StartBucket(tb, "dormouse")
+}
+
+// StartBucket is Start for a bucket of a given name.
+func StartBucket(tb testing.TB, name string) *Server {
+	tb.Helper()
 	store := s3mem.New()
 	// Without a limit on skew, a client may be on the clock of testing/synctest.
 	options := []gofakes3.Option{gofakes3.WithoutVersioning(), gofakes3.WithTimeSkewLimit(0)}
 	s := &Server{
-		Bucket:   "dormouse",
+		Bucket:   name,
+		store:    store,
 		plain:    gofakes3.New(store, options...).Server(),
 		escaping: gofakes3.New(escapedKeys{store}, options...).Server(),
 	}
@@ -57,8 +69,17 @@ func Start(tb testing.TB) *Server {
 func (s *Server) Settings() config.Sink {
 	return config.Sink{
 		Type: config.S3Sink, Endpoint: s.URL, Bucket: s.Bucket, Region: "us-east-1", PathStyle: true,
-		AccessKeyID: "test-key-id", SecretAccessKey: "test-key-secret",
+		AccessKeyID: accessKey, SecretAccessKey: secretKey,
 	}
+}
+
+// Keys returns those of all objects.
+func (s *Server) Keys() (keys []string) {
+	list, _ := s.store.ListBucket(s.Bucket, nil, gofakes3.ListBucketPage{}) // the bucket exists
+	for _, object := range list.Contents {
+		keys = append(keys, object.Key)
+	}
+	return keys
 }
 
 // SetDown drops the connections that there are, and each new one at its first request.
@@ -89,16 +110,19 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	counted := *r // net/http looks at the type of the original's body
 	counted.Body = countedBody{r.Body, &s.uploaded}
 	w, r = countedWriter{w, &s.downloaded}, &counted
-	if handle := s.intercept.Load(); handle == nil || *handle == nil || !(*handle)(w, r) {
-		s.Answer(w, r)
+	if handle := s.intercept.Load(); handle != nil && *handle != nil && (*handle)(w, r) {
+		return
 	}
+	if imitate := s.imitation.Load(); imitate != nil && (*imitate)(w, r) {
+		return
+	}
+	s.Answer(w, r)
 }
 
 // Answer carries out a request, for an interceptor that wants to tamper with the outcome.
 func (s *Server) Answer(w http.ResponseWriter, r *http.Request) {
 	if s.unconditional.Load() && r.Method == http.MethodPut {
-		r.Header.Del("If-Match")
-		r.Header.Del("If-None-Match")
+		dropConditions(r)
 	}
 	if query := r.URL.Query(); query.Get("encoding-type") != "url" || query.Get("list-type") != "2" {
 		s.plain.ServeHTTP(w, r)
