@@ -19,6 +19,8 @@ type Folder struct {
 	// Dir and Defaults may be changed between calls.
 	Dir      string
 	Defaults Sleep
+	// InCluster refuses the workloads that [Workload.ClusterFaults] finds fault with.
+	InCluster bool
 	// LastGood has the text of each file's last good version, by its path. A load replaces
 	// the map. The first falls back on what the caller has kept of an earlier process's.
 	LastGood map[string][]byte
@@ -112,7 +114,13 @@ func (f *Folder) parse(name string, v version) (*Workload, Faults) {
 	if err != nil {
 		return nil, faultsOf(name, err)
 	}
-	return readWorkload(name, root, f.Defaults)
+	w, faults := readWorkload(name, root, f.Defaults)
+	if w != nil && f.InCluster {
+		if refusals := w.ClusterFaults(); refusals != nil {
+			return nil, append(faults, refusals...)
+		}
+	}
+	return w, faults
 }
 
 // Load returns the workloads in force. A file with errors keeps its last good

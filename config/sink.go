@@ -117,6 +117,16 @@ func (s Sink) check() error {
 	return nil
 }
 
+// ClusterFaults returns the errors in a workload that only a lone installation can use.
+func (w *Workload) ClusterFaults() Faults {
+	if !w.Sync.Sink.NoConditionalWrites {
+		return nil
+	}
+	return faultsOf(w.File+": sync.sink", wrong(
+		"a cluster cannot use conditional_writes: false, since a node that has lost a tenant could overwrite its new owner's snapshots",
+		"use a store that has conditional writes and remove the key, or run a single dormouse without peer"))
+}
+
 func parseBucket(s string) (string, error) {
 	if s == "" || strings.ContainsAny(s, "/: \t${}") {
 		return "", notA(s, "a bucket's name", "write the name alone, and any path or "+TenantVariable+" as prefix")

@@ -90,3 +90,11 @@ func TestASinkIsPrintedWithoutItsKeys(t *testing.T) {
 		t.Errorf("printed %s, %v", &out, err)
 	}
 }
+
+func TestASinkWithoutConditionalWritesIsTheSameSink(t *testing.T) {
+	usual := workloadWith(t, "sync: {sink: {bucket: b, conditional_writes: true}}")
+	lone := workloadWith(t, "sync: {sink: {bucket: b, conditional_writes: false}}")
+	same(t, []bool{usual.Sync.Sink.NoConditionalWrites, lone.Sync.Sink.NoConditionalWrites}, []bool{false, true})
+	same(t, []bool{usual.ClusterFaults().HasErrors(), lone.ClusterFaults().HasErrors()}, []bool{false, true})
+	same(t, lone.Sync.Sink.String(), usual.Sync.Sink.String())
+}

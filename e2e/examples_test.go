@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/s3server"
 )
 
 func TestExamplesPassCheck(t *testing.T) {
@@ -19,6 +20,7 @@ func TestExamplesPassCheck(t *testing.T) {
 	s.Env = []string{
 		"DOCKER_HOST=unix://" + filepath.Join(s.Dir, "none.sock"), // the machine's labels are not their fault
 		"S3_ACCESS_KEY_ID=id", "S3_SECRET_ACCESS_KEY=secret",
+		"AWS_ENDPOINT_URL=" + s3server.StartBucket(t, "example-notes").URL, // in place of Amazon
 	}
 	for example, route := range map[string]string{
 		".":            "files.*",

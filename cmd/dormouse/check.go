@@ -9,6 +9,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/server"
+	"dormouse/internal/state"
 )
 
 func checkCommand() *cobra.Command {
@@ -17,9 +18,12 @@ func checkCommand() *cobra.Command {
 		Short: "Report faults in files and labels, and print the routes",
 		Long: `Report faults in server files, workload files and containers' labels, and print
 the routes that they give. Without a workload file, those of the workloads' folder
-are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
+are checked. Each S3 sink is tried with a few small objects, which are deleted again.
+Nothing else is changed. The exit code is 1 if any fault is an error.`,
 		RunE: func(cmd *cobra.Command, files []string) error {
-			overview, usable := check(cmd, files)
+			overview, unchecked, usable := check(cmd, files)
+			faultless := len(overview.Faults) == 0
+			overview.Faults = append(overview.Faults, unchecked...)
 			out := newPrinter(cmd)
 			err := show(out, overview, func() {
 				if !usable {
@@ -28,7 +32,8 @@ are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
 				}
 				printRoutes(out, overview)
 				printPools(out, overview.Pools, false)
-				if printTroubles(out, overview, "no labels were checked"); len(overview.Faults) == 0 {
+				printTroubles(out, overview, "no labels were checked")
+				if faultless {
 					fmt.Fprintln(out, "\nNo faults in what was checked.")
 				}
 			})
@@ -44,8 +49,8 @@ are checked. Nothing is changed. The exit code is 1 if any fault is an error.`,
 }
 
 // check reads everything. A server file with errors is not usable: it gives
-// neither routes nor an engine to ask.
-func check(cmd *cobra.Command, files []string) (overview api.Overview, usable bool) {
+// neither routes nor an engine to ask. The unchecked are warnings about sinks that are out of reach.
+func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked config.Faults, usable bool) {
 	serverFiles := slices.DeleteFunc(slices.Clone(files), config.IsWorkloadFile)
 	// The first gives the settings, and which engine to ask: --config, else one that is named, else the usual one.
 	if f := cmd.Flags().Lookup("config"); f.Changed || len(serverFiles) == 0 {
@@ -54,6 +59,7 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, usable bo
 	settings, faults := loadSettings(cmd, serverFiles[0])
 	usable = !faults.HasErrors()
 
+	inCluster := settings.Cluster.Peer != ""
 	var workloads []*config.Workload
 	named := false
 	for _, file := range files {
@@ -62,6 +68,9 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, usable bo
 			var w *config.Workload
 			if w, more = config.LoadWorkload(file, settings.Defaults); w != nil {
 				workloads = append(workloads, w)
+				if inCluster {
+					more = append(more, w.ClusterFaults()...)
+				}
 			}
 			named = true
 		} else if file != serverFiles[0] {
@@ -71,15 +80,18 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, usable bo
 	}
 	if !named && usable {
 		var more config.Faults
-		workloads, more = (&config.Folder{Dir: settings.Workloads, Defaults: settings.Defaults}).Load()
+		workloads, more = (&config.Folder{Dir: settings.Workloads, Defaults: settings.Defaults, InCluster: inCluster}).Load()
 		faults = append(faults, more...)
 	}
 
 	if overview = api.EmptyOverview(); usable {
 		overview = server.Preview(cmd.Context(), settings, workloads)
+		var more config.Faults
+		more, unchecked = state.CheckSinks(cmd.Context(), workloads, settings.BackupSink)
+		faults = append(faults, more...)
 	}
 	overview.Faults = slices.Insert(overview.Faults, 0, faults...)
-	return overview, usable
+	return overview, unchecked, usable
 }
 
 func printRoutes(out printer, overview api.Overview) {

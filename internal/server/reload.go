@@ -66,6 +66,7 @@ func (s *Server) apply(settings config.Server) config.Faults {
 	s.settings.Store(&settings)
 	s.configureFront(page)
 	s.state.Cache.SetCapacity(settings.Cache)
+	s.stores.SetBackupSink(settings.BackupSink)
 	s.providers.declare(&settings)
 	s.catalog.Configure(s.providers.engines(&settings), settings.Routes)
 	if !reflect.DeepEqual(settings.Webhooks, before.Webhooks) {

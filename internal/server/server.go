@@ -62,6 +62,7 @@ type Server struct {
 	listeners listeners
 	files     *filewatch.Watcher
 	state     *state.Keeper
+	stores    *state.Stores
 	tenants   *tenant.Manager
 	catalog   *catalog.Catalog
 	proxy     *proxy.Proxy

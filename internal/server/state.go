@@ -5,15 +5,17 @@ import (
 	"time"
 
 	"dormouse/internal/state"
-	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 	"dormouse/watcher"
 )
 
 // startState takes on the tenants' files that are on disk.
 func (s *Server) startState(ctx context.Context, dir dataDir, installation string) (err error) {
+	s.stores = state.NewStores(s.log)
+	s.atClose(s.stores.Close)
+	s.stores.SetBackupSink(s.current().BackupSink)
 	options := state.Options{
-		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: sink.New,
+		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: s.stores.Open,
 		Installation: installation, Serving: s.serving, Log: s.log, Notify: func(e state.Event) { s.feed.Publish(stateEvent(e)) },
 	}
 	if s.node != nil {

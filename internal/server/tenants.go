@@ -32,7 +32,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	if err := s.startState(ctx, dir, installation); err != nil {
 		return err
 	}
-	folder := &config.Folder{Dir: s.current().Workloads, Defaults: s.current().Defaults}
+	folder := &config.Folder{Dir: s.current().Workloads, Defaults: s.current().Defaults, InCluster: s.current().Cluster.Peer != ""}
 	if kept, err := dir.read(lastGoodFile); err == nil {
 		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without it, a file with an error is skipped
 	}
@@ -88,13 +88,14 @@ func (s *Server) loadWorkloads(folder *config.Folder, dir dataDir) []*config.Wor
 	if before != nil || len(workloads) > 0 {
 		s.log.Info("workloads loaded", "dir", folder.Dir, "count", len(workloads))
 	}
+	s.stores.SetWorkloads(workloads)
 	return workloads
 }
 
 // view adds to the catalog's view the faults of files, and claimed containers, which are services like any other.
 func (s *Server) view() catalog.View {
 	v := s.catalog.View()
-	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), v.Faults)
+	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), s.stores.Faults(), v.Faults)
 	if s.certs != nil {
 		v.Faults = append(v.Faults, s.certs.Faults()...)
 	}

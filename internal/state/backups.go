@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"dormouse/config"
 	"dormouse/internal/state/sink"
@@ -15,7 +16,7 @@ import (
 // SendBackup copies a backup of the database to a sink, where it drops the
 // oldest past the limit, and returns the copy's key.
 func SendBackup(ctx context.Context, to config.Sink, path string) (key string, err error) {
-	prefix, s := to.Prefix+ourFolder+"database/", sink.New(to)
+	prefix, s := backupPrefix(to), sink.New(to)
 	key = prefix + filepath.Base(path)
 	if err := putFile(ctx, s, key, path); err != nil {
 		return "", fmt.Errorf("send %s to %s: %w", path, to, err)
@@ -30,9 +31,17 @@ func SendBackup(ctx context.Context, to config.Sink, path string) (key string, e
 		}
 	}
 	slices.Sort(older)
-	_ = s.Delete(ctx, older[:max(0, len(older)+1-store.BackupsKept)]...) // as above
+	dropped := older[:max(0, len(older)+1-store.BackupsKept)]
+	_ = s.Delete(ctx, dropped...) // as above
+	if len(dropped) > 0 {
+		newest := dropped[len(dropped)-1]
+		isDropped := func(key string) bool { return key <= newest && store.IsBackup(strings.TrimPrefix(key, prefix)) }
+		_ = sink.Purge(ctx, s, prefix, isDropped) // as above; the store's probe reports a refusal
+	}
 	return key, nil
 }
+
+func backupPrefix(to config.Sink) string { return to.Prefix + ourFolder + "database/" }
 
 func putFile(ctx context.Context, s sink.Sink, key, path string) error {
 	file, err := os.Open(path)
