@@ -27,6 +27,12 @@ type Container struct {
 	Exposed  []config.Port
 	// Healthcheck is nil if the image has none.
 	Healthcheck *Healthcheck
+	// AutoRemove is set if the engine deletes the container when it stops.
+	AutoRemove bool
+	// StopTimeout is the time that the container asks for between its stop signal
+	// and a kill. It is nil, and StopSignal is empty, if the container names none.
+	StopTimeout *time.Duration
+	StopSignal  config.Signal
 
 	State State
 	// Started tells one run of the container from the next.
@@ -56,6 +62,15 @@ type Container struct {
 // come and go within one run.
 func (c *Container) Continues(before *Container) bool {
 	return c.Started.Equal(before.Started) || len(c.Replicas) > 0 && len(before.Replicas) > 0
+}
+
+// SafeSleep returns sleep without what would destroy the container: one that
+// the engine deletes when it stops is only ever paused.
+func (c *Container) SafeSleep(sleep config.Sleep) config.Sleep {
+	if c.AutoRemove {
+		sleep.StopMethod, sleep.StopAfter = config.Pause, 0
+	}
+	return sleep
 }
 
 // Mount is a directory of a container that lives outside it.

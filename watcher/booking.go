@@ -18,24 +18,24 @@ type booking struct {
 // for length from then. If ctx ends first, the wake and the booking stand.
 func (s *Service) Book(ctx context.Context, condition config.Condition, length time.Duration) error {
 	d := demand{goal: goal{condition: condition}}
-	extend := func() {
-		s.booking.length, s.booking.by = length, visitorOf(ctx)
-		if until := time.Now().Add(length); until.After(s.booking.until) {
-			s.booking.until = until
-		}
-		s.rearm() // it may stand in for a longer idle timeout
-	}
 	s.locked(func() {
-		if extend(); condition == config.Healthy {
+		s.extendBookingLocked(visitorOf(ctx), length)
+		if condition == config.Healthy {
 			d.goal = s.readiness()
 		}
 	})
 	lease, err := s.lease(ctx, d)
 	if err == nil {
-		s.locked(extend)
+		s.locked(func() { s.extendBookingLocked(visitorOf(ctx), length) })
 		lease.Return()
 	}
 	return err
+}
+
+func (s *Service) extendBookingLocked(by Visitor, length time.Duration) {
+	s.booking.length, s.booking.by = length, by
+	s.booking.until = latest(s.booking.until, time.Now().Add(length))
+	s.rearm() // it may stand in for a longer idle timeout
 }
 
 // hoursEnd returns when the awake hours that are under way end.

@@ -19,6 +19,20 @@ func (s *Service) touch(what string) {
 	}
 }
 
+// restartIdleClockLocked follows a change of the spec that brings a sleep or a stop
+// forward. The service then gets the whole of its new timeout: while it had none,
+// or while another node served it, its last use was not kept track of.
+func (s *Service) restartIdleClockLocked(before Spec) {
+	const what = "a change of its settings"
+	isSooner := func(now, before time.Duration) bool { return now > 0 && (before == 0 || now < before) }
+	switch sleep := &s.spec.Sleep; {
+	case isSooner(sleep.IdleTimeout, before.Sleep.IdleTimeout), isSooner(sleep.StopAfter, before.Sleep.StopAfter):
+		s.lastUse, s.lastSignal = time.Now(), what
+	case before.Obstacle != nil && s.spec.Obstacle == nil:
+		s.touch(what)
+	}
+}
+
 // idleTimeout returns the one in force.
 func (s *Service) idleTimeout() time.Duration {
 	idle := s.terms().idleTimeout

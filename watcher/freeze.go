@@ -89,5 +89,5 @@ func (s *Service) thawLate(container *provider.Container) error {
 func (s *Service) call(change func(context.Context, string) error) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.watcher.ctx), engineTimeout)
 	defer cancel()
-	return change(ctx, s.id)
+	return change(ctx, s.containerID())
 }

@@ -65,7 +65,7 @@ func (s *Service) refresh() error {
 func (s *Service) inspect() (provider.Container, error) {
 	ctx, cancel := context.WithTimeout(s.watcher.ctx, engineTimeout)
 	defer cancel()
-	return s.runtime.Inspect(ctx, s.id)
+	return s.runtime.Inspect(ctx, s.containerID())
 }
 
 func (s *Service) withEngine(ctx context.Context, call func() error) error {
@@ -103,6 +103,7 @@ func (s *Service) observe(container provider.Container) {
 func (s *Service) remember(container provider.Container) {
 	before := s.container
 	s.container = container
+	s.noteHealthLocked()
 	if before.State == provider.Paused && container.State != provider.Paused {
 		s.frozen = false
 	}

@@ -137,10 +137,10 @@ func (s *Service) poll(ctx context.Context, c *check, limit time.Duration, try f
 func (s *Service) tryHealthcheck(ctx context.Context, healthcheck *provider.Healthcheck) error {
 	ctx, cancel := context.WithTimeout(ctx, healthcheck.Timeout)
 	defer cancel()
-	result, err := s.runtime.Exec(ctx, s.id, healthcheck.Command)
+	result, err := s.runtime.Exec(ctx, s.containerID(), healthcheck.Command)
 	switch {
 	case errors.Is(err, provider.ErrRefused): // a socket proxy may forbid exec
-		if c, err := s.runtime.Inspect(ctx, s.id); err != nil || !c.Healthy {
+		if c, err := s.runtime.Inspect(ctx, s.containerID()); err != nil || !c.Healthy {
 			return errors.New("the engine does not call it healthy yet")
 		}
 	case err != nil:

@@ -52,6 +52,7 @@ type app struct {
 	state       provider.State
 	exposed     []config.Port
 	assigned    *provider.Address
+	autoRemove  bool
 	spec        Spec
 
 	// cpu, if set, gives the processor time used so far, and makes the engine a meter.
@@ -120,7 +121,7 @@ func (r *rig) add(name string, options ...func(*app)) *app {
 	for _, option := range options {
 		option(a)
 	}
-	c := provider.Container{Name: name, State: a.state, Started: time.Now(), Exposed: a.exposed, Assigned: a.assigned}
+	c := provider.Container{Name: name, State: a.state, Started: time.Now(), Exposed: a.exposed, Assigned: a.assigned, AutoRemove: a.autoRemove}
 	if a.healthAfter > 0 {
 		c.Healthcheck = &provider.Healthcheck{Command: []string{"check"}, Timeout: time.Second}
 	}

@@ -33,7 +33,7 @@ type Spec struct {
 	Routes []*config.Route
 	// Dependencies must not lead back to the service.
 	Dependencies []Dependency
-	// Signal, if set, tells of activity that takes no lease. A new one applies from the next wake.
+	// Signal, if set, tells of activity that takes no lease. One that replaces another applies from the next wake.
 	Signal Signal
 	// StartedBy, if set, is what woke a container that is found running.
 	StartedBy string
@@ -46,7 +46,7 @@ type Spec struct {
 type Service struct {
 	watcher *Watcher
 	runtime provider.Runtime
-	id      string
+	id      atomic.Pointer[string]
 	// engine is a lock, held from a call to the engine until its result is
 	// applied, so that an old answer never overwrites a newer one.
 	engine ctxsync.Turn
@@ -62,6 +62,12 @@ type Service struct {
 	run       *run          // nil unless starting or ready
 	changed   chan struct{} // closed at the next change; nil while nobody waits
 	gone      bool
+	// pausedForSafety is set if the container is paused where its settings ask for a stop. The first such pause is reported.
+	pausedForSafety, pauseReported bool
+	// healthySince is when the engine was first seen to call the container healthy. It is zero while it does not.
+	healthySince time.Time
+	// healthPolled is when the engine was last asked on behalf of those who wait for that.
+	healthPolled time.Time
 	// wanted is what a client asked for during the stop under way.
 	wanted *demand
 
@@ -114,13 +120,31 @@ func (s *Service) Configure(spec Spec) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.disarm()
-	s.spec = spec
+	before := s.spec
+	s.setSpecLocked(spec, &s.container)
 	s.join(spec.Sleep.Group)
+	s.restartIdleClockLocked(before)
+	if s.run != nil {
+		s.listen(s.run)
+	}
 	if s.holding != nil && !slices.Equal(s.holding, spec.Dependencies) {
 		s.hold(spec.Dependencies)
 	}
 	s.settle()
 }
+
+// setSpecLocked stores the spec, without the settings that would destroy the container.
+func (s *Service) setSpecLocked(spec Spec, container *provider.Container) {
+	wouldStop := spec.Sleep.Method() != config.Pause || spec.Sleep.StopAfter > 0
+	s.pausedForSafety = container.AutoRemove && wouldStop
+	spec.Sleep = container.SafeSleep(spec.Sleep)
+	s.spec = spec
+}
+
+// SetID follows a container that goes on under another id, as a process does when it is renamed.
+func (s *Service) SetID(id string) { s.id.Store(&id) }
+
+func (s *Service) containerID() string { return *s.id.Load() }
 
 // Remove stops watching the service, and fails its waiters with [ErrGone].
 func (s *Service) Remove() {

@@ -2,6 +2,7 @@ package watcher
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"dormouse/provider"
@@ -20,11 +21,17 @@ type heard struct {
 	last func() time.Time
 }
 
+const writeSignal = "a write to a watched directory"
+
+// listen adds the signals that the spec asks for, and that the run does not have yet.
 func (s *Service) listen(r *run) {
-	if s.spec.Signal != nil {
-		r.signals = append(r.signals, heard{"a write to a watched directory", s.spec.Signal(r.ctx)})
+	lacks := func(what string) bool {
+		return !slices.ContainsFunc(r.signals, func(h heard) bool { return h.what == what })
 	}
-	if meter, ok := s.runtime.(provider.Meter); ok && s.spec.Sleep.IdleCPU > 0 {
+	if s.spec.Signal != nil && lacks(writeSignal) {
+		r.signals = append(r.signals, heard{writeSignal, s.spec.Signal(r.ctx)})
+	}
+	if meter, ok := s.runtime.(provider.Meter); ok && s.spec.Sleep.IdleCPU > 0 && lacks(cpuSignal) {
 		r.signals = append(r.signals, heard{cpuSignal, s.followCPU(r, meter)})
 	}
 }
@@ -35,8 +42,9 @@ func (s *Service) consult(r *run) {
 		return
 	}
 	r.consulting = true
+	signals := r.signals
 	s.watcher.spawn(func() {
-		for _, signal := range r.signals {
+		for _, signal := range signals {
 			last := signal.last()
 			s.noteSignal(r, signal.what, last)
 		}

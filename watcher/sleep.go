@@ -2,6 +2,7 @@ package watcher
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -11,6 +12,8 @@ import (
 
 // sleepRetryPause is the least time between a failed attempt to sleep and the next.
 const sleepRetryPause = 5 * time.Second
+
+var errAutoRemove = errors.New("it was started with --rm, so a stop would delete it with its anonymous volumes; create it without --rm, or set its stop_method to pause")
 
 // Sleep puts the service to sleep now, and returns when it sleeps. It fails
 // with [ErrBusy] while a lease is out.
@@ -58,6 +61,10 @@ func (s *Service) beginSleep(reason string, deep bool) {
 		settings.StopMethod = config.Stop
 		s.lendStop()
 	}
+	if s.pausedForSafety && !s.pauseReported {
+		s.pauseReported = true
+		s.emit(Event{Type: EventTrouble, Message: "paused in place of stopped", Err: errAutoRemove})
+	}
 	s.endRun()
 	s.emit(Event{Type: EventStopping, Message: reason})
 	s.enter(Stopping)
@@ -87,15 +94,15 @@ func (s *Service) putDown(settings config.Sleep, deep bool) (c provider.Containe
 
 	after := provider.Stopped
 	if settings.StopMethod == config.Pause {
-		after, err = provider.Paused, s.runtime.Pause(ctx, s.id)
+		after, err = provider.Paused, s.runtime.Pause(ctx, s.containerID())
 	} else {
 		if settings.StopMethod == config.Kill && settings.StopSignal == "" {
 			settings.StopSignal = "SIGKILL"
 		}
 		if c.State == provider.Paused {
-			_ = s.runtime.Resume(ctx, s.id) // so that it can take the signal; if not, the stop kills it
+			_ = s.runtime.Resume(ctx, s.containerID()) // so that it can take the signal; if not, the stop kills it
 		}
-		err = s.runtime.Stop(ctx, s.id, settings.StopSignal, settings.StopTimeout)
+		err = s.stop(ctx, settings.StopSignal, settings.StopTimeout)
 	}
 	if err == nil {
 		c.State = after
@@ -103,6 +110,25 @@ func (s *Service) putDown(settings config.Sleep, deep bool) (c provider.Containe
 		c = now
 	}
 	return c, err
+}
+
+// stop stops the container, and reports if that took a kill. The engine lock is held.
+func (s *Service) stop(ctx context.Context, signal config.Signal, grace time.Duration) error {
+	began := time.Now()
+	if err := s.runtime.Stop(ctx, s.containerID(), signal, grace); err != nil {
+		return err
+	}
+	if signal == "SIGKILL" || time.Since(began) < grace {
+		return nil
+	}
+	// It may have exited by itself at the last moment. If the engine cannot tell, a kill is likelier.
+	const killedCode, unknownCode = 128 + 9, -1
+	if c, err := s.inspect(); err == nil && c.ExitCode != killedCode && c.ExitCode != unknownCode {
+		return nil
+	}
+	cause := fmt.Errorf("it had not exited %s after its stop signal; make it exit on that signal, or raise stop_timeout", grace)
+	s.locked(func() { s.emit(Event{Type: EventTrouble, Message: "killed", Err: cause}) })
+	return nil
 }
 
 func (s *Service) wentDown(container provider.Container, err error) {

@@ -63,5 +63,5 @@ func (s *Service) readMemory(ctx context.Context) {
 func (s *Service) usage(ctx context.Context, meter provider.Meter) (provider.Usage, error) {
 	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
-	return meter.Usage(ctx, s.id)
+	return meter.Usage(ctx, s.containerID())
 }

@@ -35,7 +35,7 @@ func (s *Service) voucher(valid context.Context) func(context.Context) error {
 		}
 		ctx, cancel := context.WithTimeout(ctx, vouchPatience)
 		defer cancel()
-		switch now, err := s.runtime.Inspect(ctx, s.id); {
+		switch now, err := s.runtime.Inspect(ctx, s.containerID()); {
 		case errors.Is(err, provider.ErrNotFound):
 		case err != nil, now.State != provider.Stopped && now.Started.Equal(started):
 			return valid.Err() // what is awake is served, engine or no engine

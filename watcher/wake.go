@@ -95,12 +95,12 @@ func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error)
 		var failed error
 		switch assumed {
 		case provider.Paused:
-			if failed = s.runtime.Resume(ctx, s.id); failed == nil {
+			if failed = s.runtime.Resume(ctx, s.containerID()); failed == nil {
 				c.State = provider.Running // nothing else changes in a pause
 				return c, nil
 			}
 		case provider.Stopped:
-			failed = s.runtime.Start(ctx, s.id)
+			failed = s.runtime.Start(ctx, s.containerID())
 		case provider.Running:
 		}
 
@@ -129,7 +129,7 @@ func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error)
 
 func (s *Service) inspectPatiently(ctx context.Context, giveUp time.Time) (provider.Container, error) {
 	for {
-		c, err := s.runtime.Inspect(ctx, s.id)
+		c, err := s.runtime.Inspect(ctx, s.containerID())
 		if errors.Is(err, provider.ErrNotFound) {
 			return c, ErrGone
 		}

@@ -48,12 +48,12 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 	s := &Service{
 		watcher: w,
 		runtime: runtime,
-		id:      container.ID,
 		engine:  ctxsync.NewTurn(),
-		spec:    spec,
 		state:   Napping,
 		since:   time.Now(),
 	}
+	s.id.Store(&container.ID)
+	s.setSpecLocked(spec, &container) // nobody else has s yet
 	s.seenUnder.Store(s.stream())
 	w.mu.Lock()
 	w.services[s] = struct{}{}

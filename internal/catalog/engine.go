@@ -25,12 +25,26 @@ type Engine struct {
 // Docker is the engine whose containers are described by their labels.
 func Docker(p provider.Provider, settings config.Docker, defaults config.Sleep) Engine {
 	return Engine{Name: "docker", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
+		defaults := withOwnStop(defaults, c)
 		if !settings.Selects(c.Labels) || isOneOff(c) {
 			return config.Unlabelled(c.Name, c.Labels, defaults), nil, false
 		}
 		service, faults := config.FromLabels(c.Name, c.Labels, c.Exposed, defaults)
 		return service, faults, true
 	}}
+}
+
+// withOwnStop puts what a container says about its stop in place of the
+// server's defaults, so that only its labels override that.
+func withOwnStop(defaults config.Sleep, c provider.Container) config.Sleep {
+	if c.StopTimeout != nil {
+		defaults.StopTimeout = *c.StopTimeout
+	}
+	// Without a default, the engine sends the container's own, and stop_method kill means SIGKILL.
+	if c.StopSignal != "" && defaults.StopSignal != "" {
+		defaults.StopSignal = c.StopSignal
+	}
+	return defaults
 }
 
 // Processes is the engine of the server file's local commands.

@@ -43,7 +43,8 @@ func newEntry(engine *Engine, rank int, c provider.Container) *entry {
 // update takes a newer view of the container. Its settings are read again only
 // for a new name, or for what an update of a Swarm service can change.
 func (e *entry) update(c provider.Container) {
-	if c.Name != e.container.Name || !maps.Equal(c.Labels, e.container.Labels) || !slices.Equal(c.Exposed, e.container.Exposed) {
+	if c.Name != e.container.Name || !maps.Equal(c.Labels, e.container.Labels) || !slices.Equal(c.Exposed, e.container.Exposed) ||
+		!reflect.DeepEqual(c.StopTimeout, e.container.StopTimeout) {
 		e.describe(c)
 	}
 	e.container, e.stale = c, false

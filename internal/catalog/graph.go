@@ -53,6 +53,7 @@ func (g *graph) add(e *entry) *planned {
 	}
 	s := &planned{entry: e}
 	g.added[e] = s
+	g.warnOfAutoRemove(e)
 	g.path = append(g.path, s)
 	for _, d := range e.service.DependsOn {
 		found := g.resolve(e, d)
@@ -79,6 +80,21 @@ func (g *graph) add(e *entry) *planned {
 	}
 	g.plan.services = append(g.plan.services, s)
 	return s
+}
+
+// warnOfAutoRemove reports a container that its settings would have stopped, and so deleted.
+func (g *graph) warnOfAutoRemove(e *entry) {
+	sleep := &e.service.Sleep
+	maySleep := sleep.IdleTimeout > 0 || sleep.Group != "" || !e.selected // which leaves a dependency
+	wouldStop := sleep.Method() != config.Pause || sleep.StopAfter > 0
+	if e.container.AutoRemove && maySleep && wouldStop {
+		g.plan.faults = append(g.plan.faults, config.Fault{
+			Severity: config.Warning, Service: e.container.Name, Place: "the container's AutoRemove",
+			Problem: "it was started with --rm, so a stop would delete it with its anonymous volumes",
+			Fix:     "create it without --rm, or set proxy.stop_method to pause and no proxy.stop_after",
+			Effect:  "it is paused in place of stopped",
+		})
+	}
 }
 
 // resolve looks in the container's own Compose project first, then at

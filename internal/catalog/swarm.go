@@ -8,11 +8,16 @@ import (
 // Swarm is the engine whose services are described by their labels.
 func Swarm(p provider.Provider, settings config.Swarm, defaults config.Sleep) Engine {
 	return Engine{Name: "swarm", Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
-		if !settings.Selects(c.Labels) {
-			return config.UnlabelledSwarm(c.Name, defaults), nil, false
+		service, selected := config.UnlabelledSwarm(c.Name, defaults), settings.Selects(c.Labels)
+		var faults config.Faults
+		if selected {
+			service, faults = config.FromSwarmLabels(c.Name, c.Labels, c.Exposed, defaults, c.Obstacle)
 		}
-		service, faults := config.FromSwarmLabels(c.Name, c.Labels, c.Exposed, defaults, c.Obstacle)
-		return service, faults, true
+		// A task always gets its own grace period, so the wait for it must be no shorter.
+		if c.StopTimeout != nil {
+			service.Sleep.StopTimeout = max(service.Sleep.StopTimeout, *c.StopTimeout)
+		}
+		return service, faults, selected
 	}}
 }
 

@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"dormouse/config"
@@ -30,6 +31,8 @@ type Service struct {
 	Routes       []*config.Route
 	DependsOn    []string
 	Sablier      config.Sablier
+	// BehindTraefik is set for a container that Traefik routes by its labels.
+	BehindTraefik bool
 	// Share is set where another node may be its owner.
 	Share *cluster.Share
 
@@ -80,12 +83,24 @@ func (s *planned) view() Service {
 	composed, _ := composeServiceOf(s.container)
 	service := Service{
 		Watched: s.watched, Name: s.container.Name, Engine: s.engine.Name,
-		Sleep: s.sleep(), Routes: s.routes, Sablier: s.service.Sablier, Share: s.engine.Share, composeName: composed.service,
+		Sleep: s.container.SafeSleep(s.sleep()), Routes: s.routes, Sablier: s.service.Sablier, Share: s.engine.Share, composeName: composed.service,
+		BehindTraefik: isBehindTraefik(s.container.Labels),
 	}
 	for _, d := range s.dependencies {
 		service.DependsOn = append(service.DependsOn, d.on.container.Name)
 	}
 	return service
+}
+
+func isBehindTraefik(labels map[string]string) (behind bool) {
+	for name, value := range labels {
+		setting, isTraefiks := strings.CutPrefix(strings.ToLower(name), "traefik.")
+		if enabled, err := strconv.ParseBool(value); isTraefiks && setting == "enable" && err == nil {
+			return enabled
+		}
+		behind = behind || isTraefiks
+	}
+	return behind
 }
 
 // Bookable lists the services that have opted into Sablier's API. It must not be changed.

@@ -108,19 +108,25 @@ func (p *Provider) stop(ctx context.Context, id string, signal config.Signal, gr
 	// sent apart. The stop still follows: it ends an app that is deaf to the
 	// signal, and keeps a restart policy from bringing the container back.
 	if signal != "" && p.api().ContainerKill(ctx, id, string(signal)) == nil {
-		p.awaitExit(ctx, id, grace)
-		grace = 0
+		killAt := time.Now().Add(grace)
+		if p.awaitExit(ctx, id, grace) {
+			grace = 0
+		} else {
+			grace = max(0, time.Until(killAt)) // the wait may have broken off, as at a socket proxy's timeout
+		}
 	}
 	seconds := int((grace + time.Second - 1) / time.Second)
 	return dockerapi.Classify(p.api().ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
 }
 
-func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) {
+func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) bool {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	exited, failed := p.api().ContainerWait(ctx, id, container.WaitConditionNotRunning)
 	select {
 	case <-exited:
-	case <-failed: //nolint:errcheck // the time is up, or the stop that follows fails too
+		return true
+	case <-failed: //nolint:errcheck // the stop that follows waits out any time that is left
+		return false
 	}
 }

@@ -45,7 +45,8 @@ func translate(m events.Message) (provider.Event, bool) {
 	switch m.Action {
 	case events.ActionCreate, events.ActionRename, events.ActionDestroy, events.ActionRemove:
 		return provider.Event{Kind: provider.ListChanged, ID: m.Actor.ID}, true
-	case events.ActionStart, events.ActionDie, "died", events.ActionStop, events.ActionPause, events.ActionUnPause:
+	case events.ActionStart, events.ActionDie, "died", events.ActionStop, events.ActionPause, events.ActionUnPause,
+		events.ActionHealthStatusHealthy, events.ActionHealthStatusUnhealthy:
 		return provider.Event{Kind: provider.StateChanged, ID: m.Actor.ID}, true
 	default:
 		return provider.Event{}, false

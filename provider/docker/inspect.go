@@ -2,8 +2,10 @@ package docker
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,16 +35,21 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 		Created:     parseTime(raw.Created),
 		Exposed:     exposedPorts(raw),
 		Healthcheck: healthcheck(raw.Config),
+		AutoRemove:  raw.HostConfig.AutoRemove,
 		State:       state(raw.State),
 		Started:     parseTime(raw.State.StartedAt),
 		ExitCode:    raw.State.ExitCode,
 		Healthy:     raw.State.Health != nil && raw.State.Health.Status == container.Healthy,
 	}
+	c.StopSignal, c.StopTimeout = ownStop(raw.Config)
 
 	// A container in another's network namespace has that one's addresses.
 	if mode := raw.HostConfig.NetworkMode; mode.IsContainer() && c.State != provider.Stopped {
-		if owner, err := p.api().ContainerInspect(ctx, mode.ConnectedContainer()); err == nil {
+		owner, err := p.api().ContainerInspect(ctx, mode.ConnectedContainer())
+		if err == nil {
 			raw.NetworkSettings, raw.HostConfig = owner.NetworkSettings, owner.HostConfig
+		} else if isTransient(err) {
+			return provider.Container{}, dockerapi.Classify(err)
 		}
 	}
 	view, err := p.vantage.view(ctx, p.api())
@@ -51,6 +58,33 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 	}
 	c.Networks, c.Published, c.Mounts, c.PID = view.networks(raw), view.published(raw), view.mounts(raw), visiblePID(raw)
 	return c, nil
+}
+
+// isTransient tells a call that did not get through from an answer of the engine.
+func isTransient(err error) bool {
+	return errors.Is(dockerapi.Classify(err), provider.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
+}
+
+// ownStop returns how a container asks to be stopped, as far as it does.
+func ownStop(c *container.Config) (config.Signal, *time.Duration) {
+	signal, seconds := c.StopSignal, c.StopTimeout
+	// Podman, which alone gives every signal as a number, fills in its defaults. They are not the container's wish.
+	if _, err := strconv.Atoi(signal); err == nil {
+		const podmanSignal, podmanSeconds = "15", 10
+		if signal == podmanSignal {
+			signal = ""
+		}
+		if seconds != nil && *seconds == podmanSeconds {
+			seconds = nil
+		}
+	}
+	switch {
+	case seconds == nil:
+		return config.Signal(signal), nil
+	case *seconds < 0 || *seconds > math.MaxInt32: // -1 is no limit, for which 68 years will do
+		return config.Signal(signal), new(math.MaxInt32 * time.Second)
+	}
+	return config.Signal(signal), new(time.Duration(*seconds) * time.Second)
 }
 
 func parseTime(s string) time.Time {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/dockerapi"
 )
 
 const maxAccountsFile = 1 << 20
@@ -22,13 +23,21 @@ func (p *Provider) giveDirs(ctx context.Context, id string, b provider.Blueprint
 	}
 	user, group, _ := strings.Cut(b.User, ":")
 	const idField, groupField = 2, 3
-	if account := p.lookUp(ctx, id, "/etc/passwd", user); len(account) > groupField {
+	account, err := p.lookUp(ctx, id, "/etc/passwd", user)
+	if err != nil {
+		return err
+	}
+	if len(account) > groupField {
 		if user = account[idField]; group == "" {
 			group = account[groupField]
 		}
 	}
 	if _, err := strconv.Atoi(group); err != nil && group != "" {
-		if entry := p.lookUp(ctx, id, "/etc/group", group); len(entry) > idField {
+		entry, err := p.lookUp(ctx, id, "/etc/group", group)
+		if err != nil {
+			return err
+		}
+		if len(entry) > idField {
 			group = entry[idField]
 		}
 	}
@@ -44,20 +53,22 @@ func (p *Provider) giveDirs(ctx context.Context, id string, b provider.Blueprint
 }
 
 // lookUp returns the line for a name or a number in a container's passwd or group file.
-func (p *Provider) lookUp(ctx context.Context, id, file, key string) []string {
+func (p *Provider) lookUp(ctx context.Context, id, file, key string) ([]string, error) {
 	archive, _, err := p.api().CopyFromContainer(ctx, id, file)
-	if err != nil {
-		return nil // many an image has none
+	if isTransient(err) {
+		return nil, dockerapi.Classify(err)
+	} else if err != nil {
+		return nil, nil //nolint:nilerr // many an image has none
 	}
 	defer archive.Close()
 	content := tar.NewReader(archive)
 	if _, err := content.Next(); err != nil {
-		return nil
+		return nil, nil //nolint:nilerr // it is no file
 	}
 	for lines := bufio.NewScanner(io.LimitReader(content, maxAccountsFile)); lines.Scan(); {
 		if fields := strings.Split(lines.Text(), ":"); len(fields) > 2 && (fields[0] == key || fields[2] == key) {
-			return fields
+			return fields, nil
 		}
 	}
-	return nil
+	return nil, nil
 }

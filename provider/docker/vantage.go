@@ -19,6 +19,7 @@ import (
 	"dormouse/config"
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
+	"dormouse/provider/internal/shortage"
 )
 
 // vantage knows where this process stands relative to the engine: on its host,
@@ -57,14 +58,22 @@ func (v *vantage) view(ctx context.Context, api *client.Client) (view, error) {
 	}
 	current := *known
 	if !current.remote {
-		current.subnets = dockerapi.LocalSubnets() // they come and go with the engine's networks
+		subnets, err := dockerapi.LocalSubnets() // they come and go with the engine's networks
+		if err != nil {
+			return view{}, err
+		}
+		current.subnets = subnets
 	}
 	return current, nil
 }
 
 func locate(ctx context.Context, api *client.Client) (view, error) {
 	const loopback = "127.0.0.1"
-	if id := ownContainerID(); id != "" {
+	id, err := ownContainerID()
+	if err != nil {
+		return view{}, err
+	}
+	if id != "" {
 		self, err := api.ContainerInspect(ctx, id)
 		if err = dockerapi.Classify(err); err == nil {
 			joins := self.HostConfig != nil && !self.HostConfig.NetworkMode.IsHost()
@@ -83,12 +92,15 @@ func locate(ctx context.Context, api *client.Client) (view, error) {
 }
 
 // ownContainerID reads it off the file that the engine mounts as /etc/hostname.
-func ownContainerID() string {
-	mounts, _ := os.ReadFile("/proc/self/mountinfo") // absent outside Linux
-	if match := regexp.MustCompile(`/([0-9a-f]{64})/(?:userdata/)?hostname /etc/hostname `).FindSubmatch(mounts); match != nil {
-		return string(match[1])
+func ownContainerID() (string, error) {
+	mounts, err := os.ReadFile("/proc/self/mountinfo")
+	if shortage.Is(err) { // otherwise there is no such file, as outside Linux
+		return "", fmt.Errorf("%w: %w", provider.ErrUnavailable, err)
 	}
-	return ""
+	if match := regexp.MustCompile(`/([0-9a-f]{64})/(?:userdata/)?hostname /etc/hostname `).FindSubmatch(mounts); match != nil {
+		return string(match[1]), nil
+	}
+	return "", nil
 }
 
 func gateway(self container.InspectResponse, otherwise string) string {

@@ -49,6 +49,9 @@ func (p *Provider) describe(ctx context.Context, s service) (provider.Container,
 		ID: s.ID, Name: s.Spec.Name, Labels: s.Spec.Labels, Created: s.CreatedAt, Exposed: s.exposed(),
 		State: provider.Stopped, ExitCode: s.exitCode(), Obstacle: s.obstacle(),
 	}
+	if spec := s.Spec.TaskTemplate.ContainerSpec; spec != nil {
+		c.StopTimeout, c.StopSignal = spec.StopGracePeriod, config.Signal(spec.StopSignal)
+	}
 	for _, attachment := range s.Spec.TaskTemplate.Networks {
 		name, err := p.networkName(ctx, attachment.Target)
 		if err != nil {
@@ -58,7 +61,10 @@ func (p *Provider) describe(ctx context.Context, s service) (provider.Container,
 	}
 	if serving := s.serving(); len(serving) > 0 {
 		c.State, c.Started = provider.Running, serving[0].CreatedAt
-		subnets := dockerapi.LocalSubnets()
+		subnets, err := dockerapi.LocalSubnets()
+		if err != nil {
+			return provider.Container{}, err
+		}
 		for _, t := range serving {
 			c.Replicas = append(c.Replicas, provider.Container{
 				ID: t.ID, State: provider.Running, Exposed: c.Exposed, Networks: s.networksOf(t, subnets), Published: s.publicationsOf(t),

@@ -132,10 +132,21 @@ func (s *Server) bookOne(ctx context.Context, service catalog.Service, length ti
 		patience, cancel = context.WithTimeout(context.WithoutCancel(ctx), firstProbe)
 		defer cancel()
 	}
-	if err := service.Watched.Book(patience, settings.Condition(), length); err != nil || settings.ReadyAfter == 0 || settings.ReadyOnStart {
+	if err := service.Watched.Book(patience, settings.Condition(), length); err != nil || settings.ReadyOnStart {
 		return err
 	}
-	left := time.Until(service.Watched.Status().Since.Add(settings.ReadyAfter))
+	var healthySince time.Time
+	if service.BehindTraefik {
+		// Traefik has no route to a container until Docker itself calls it healthy.
+		var err error
+		if healthySince, err = service.Watched.AwaitEngineHealth(patience, length); err != nil {
+			return err
+		}
+	}
+	if settings.ReadyAfter == 0 {
+		return nil
+	}
+	left := settings.ReadyAfter - min(time.Since(service.Watched.Status().Since), time.Since(healthySince))
 	if left <= 0 {
 		return nil
 	}

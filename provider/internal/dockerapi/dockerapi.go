@@ -14,6 +14,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/shortage"
 )
 
 // Host returns DOCKER_HOST, or else the host in settings.
@@ -45,13 +46,16 @@ func Classify(err error) error {
 }
 
 // LocalSubnets lists the addresses of this process, each with its subnet.
-func LocalSubnets() []netip.Prefix {
-	addresses, _ := net.InterfaceAddrs() // without them, published ports still work
+func LocalSubnets() ([]netip.Prefix, error) {
+	addresses, err := net.InterfaceAddrs()
+	if shortage.Is(err) { // where they may never be listed, published ports still work
+		return nil, fmt.Errorf("%w: list this machine's addresses: %w", provider.ErrUnavailable, err)
+	}
 	var subnets []netip.Prefix
 	for _, address := range addresses {
 		if subnet, err := netip.ParsePrefix(address.String()); err == nil {
 			subnets = append(subnets, subnet)
 		}
 	}
-	return subnets
+	return subnets, nil
 }

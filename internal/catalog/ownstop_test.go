@@ -1,0 +1,68 @@
+package catalog
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+func TestContainersOwnStopBeatsTheDefaultsAndALabelBeatsIt(t *testing.T) {
+	defaults := config.DefaultSleep()
+	defaults.StopTimeout, defaults.StopSignal = 5*time.Second, "SIGINT"
+	patient := func(c provider.Container) provider.Container {
+		c.StopTimeout, c.StopSignal = new(5*time.Minute), "SIGQUIT"
+		return c
+	}
+	containers := []provider.Container{
+		box("a", "proxy.depends_on=d"),
+		patient(box("b", "proxy.idle_timeout=1m")),
+		patient(box("c", "proxy.stop_timeout=1m", "proxy.stop_signal=HUP")),
+		patient(box("d")),
+	}
+	stops := func(engine Engine) (all []string) {
+		for _, s := range Preview([]Engine{engine}, [][]provider.Container{containers}).Services {
+			all = append(all, fmt.Sprint(s.Sleep.StopTimeout, s.Sleep.StopSignal))
+		}
+		return all
+	}
+	same(t, stops(Docker(nil, config.Docker{}, defaults)), []string{"5sSIGINT", "5m0sSIGQUIT", "1m0sSIGHUP", "5m0s"})
+	// Swarm gives a task its own time whatever we say, so we wait at least so long.
+	same(t, stops(Swarm(nil, config.Swarm{}, defaults)), []string{"5s", "5m0s", "5m0sSIGHUP", "5m0s"})
+}
+
+func TestAutoRemoveIsReportedWhereAStopWasAskedFor(t *testing.T) {
+	containers := []provider.Container{
+		box("dependency"),
+		box("ladder", "proxy.idle_timeout=1m", "proxy.stop_after=1h", "proxy.depends_on=dependency"),
+		box("paused", "proxy.idle_timeout=1m", "proxy.stop_method=pause"),
+		box("sleepless", "proxy.aliases=sleepless"),
+		box("stranger"),
+	}
+	for i := range containers {
+		containers[i].AutoRemove = true
+	}
+	view := Preview([]Engine{docker(nil)}, [][]provider.Container{containers})
+	var warned []string
+	for _, fault := range view.Faults {
+		warned = append(warned, fault.Service)
+	}
+	same(t, warned, []string{"ladder", "dependency"})
+	for _, s := range view.Services {
+		same(t, fmt.Sprint(s.Sleep.Method(), s.Sleep.StopAfter), "pause0s")
+	}
+}
+
+func TestTraefiksLabelsAreRecognised(t *testing.T) {
+	const rule = "traefik.http.routers.a.rule=Host(`a`)"
+	for want, containers := range map[bool][]provider.Container{
+		true:  {box("a", rule), box("a", "traefik.enable=true"), box("a", "Traefik.Enable=True", rule)},
+		false: {box("a"), box("a", "traefik.enable=false", rule), box("a", "enable=true")},
+	} {
+		for _, c := range containers {
+			same(t, isBehindTraefik(c.Labels), want)
+		}
+	}
+}

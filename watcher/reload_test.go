@@ -1,0 +1,57 @@
+package watcher
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+func TestServiceGetsTheWholeOfATimeoutThatAReloadBringsForward(t *testing.T) {
+	for name, before := range map[string]func(*app){
+		"its first":           func(a *app) { a.spec.Sleep.IdleTimeout = 0 },
+		"a shorter one":       func(a *app) { a.spec.Sleep.IdleTimeout = never },
+		"an obstacle is gone": func(a *app) { a.spec.Obstacle = errors.New("another node serves it") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			scenario(t, func(r *rig) {
+				a := r.add("app", found(provider.Running), before)
+				time.Sleep(time.Hour)
+				a.spec.Sleep.IdleTimeout, a.spec.Obstacle = idle, nil
+				a.Configure(a.spec)
+				time.Sleep(idle / 2)
+				a.Configure(a.spec) // one that changes nothing must not put the sleep off
+				a.sleepsAfter(idle / 2)
+			})
+		})
+	}
+}
+
+func TestPausedServiceGetsTheWholeOfItsFirstStopAfter(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("app", by(config.Pause))
+		a.visit()
+		time.Sleep(time.Hour)
+		a.spec.Sleep.StopAfter = 10 * time.Minute
+		a.Configure(a.spec)
+		time.Sleep(10*time.Minute - time.Second)
+		a.is(Napping, provider.Paused)
+		time.Sleep(time.Second)
+		a.isAsleep()
+	})
+}
+
+func TestProcessorThresholdFromAReloadHoldsForTheRunUnderWay(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("app", found(provider.Running), func(a *app) {
+			a.spec.Sleep.IdleTimeout = 0
+			a.cpu = func() (time.Duration, error) { return time.Since(r.began), nil }
+		})
+		a.spec.Sleep.IdleTimeout, a.spec.Sleep.IdleCPU = idle, 0.5
+		a.Configure(a.spec)
+		time.Sleep(10 * idle)
+		a.isAwake()
+	})
+}
