@@ -51,7 +51,12 @@ func (d *directory) root() (*os.Root, error) {
 	return nil, ErrNotFound
 }
 
-func (d *directory) open(_ context.Context, key string, offset, _ int64) (io.ReadCloser, error) {
+func (d *directory) operation(kind operationKind, keys ...string) *operation {
+	return &operation{dir: d.path, kind: kind, keys: keys}
+}
+
+// openFile opens an object that has at least offset bytes.
+func (d *directory) openFile(key string, offset int64) (*os.File, error) {
 	root, err := d.root()
 	if err != nil {
 		return nil, err
@@ -62,38 +67,44 @@ func (d *directory) open(_ context.Context, key string, offset, _ int64) (io.Rea
 		return nil, err
 	}
 	if offset > size {
-		err = errShort
-	} else {
-		_, err = file.Seek(offset, io.SeekStart)
-	}
-	if err != nil {
 		file.Close()
-		return nil, err
+		return nil, errShort
 	}
 	return file, nil
 }
 
-func (d *directory) load(_ context.Context, key string) ([]byte, Version, error) {
-	root, err := d.root()
+func (d *directory) load(ctx context.Context, key string) ([]byte, Version, error) {
+	data, err := run(ctx, d.operation(reading, key), func(context.Context) ([]byte, error) {
+		root, err := d.root()
+		if err != nil {
+			return nil, err
+		}
+		defer root.Close()
+		return loadObject(root, key)
+	})
 	if err != nil {
 		return nil, "", err
 	}
-	defer root.Close()
-	return loadObject(root, key)
+	return data, versionOf(data), nil
 }
 
 func (d *directory) put(ctx context.Context, key string, body *io.SectionReader) error {
-	return d.write(ctx, key, body, func(folder) error { return nil })
+	return d.write(ctx, key, body, func(context.Context, folder) error { return nil })
 }
 
 func (d *directory) swap(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
-	err := d.write(ctx, key, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), func(f folder) error {
-		if _, found, err := loadObject(f.Root, path.Base(key)); err != nil && !errors.Is(err, ErrNotFound) {
+	err := d.write(ctx, key, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), func(ctx context.Context, f folder) error {
+		var found Version
+		present, err := loadObject(f.Root, path.Base(key))
+		if err == nil {
+			found = versionOf(present)
+		} else if !errors.Is(err, ErrNotFound) {
 			return err
-		} else if found != expected {
+		}
+		if found != expected {
 			return ErrConflict
 		}
-		_, err := f.entries() // to clear away old temporaries, since nothing may ever list this folder
+		_, err = f.entries(ctx) // to clear away old temporaries, since nothing may ever list this folder
 		return err
 	})
 	if err != nil {
@@ -102,8 +113,21 @@ func (d *directory) swap(ctx context.Context, key string, expected Version, data
 	return versionOf(data), nil
 }
 
-// write puts body in place if allow agrees, which it asks with the folder locked.
-func (d *directory) write(ctx context.Context, key string, body *io.SectionReader, allow func(folder) error) (err error) {
+// precondition decides, with the folder locked, whether a write may go ahead.
+type precondition func(context.Context, folder) error
+
+// write puts body in place if allow agrees.
+func (d *directory) write(ctx context.Context, key string, body *io.SectionReader, allow precondition) error {
+	lent := &lentBody{content: body}
+	defer lent.takeBack()
+	size := body.Size()
+	_, err := run(ctx, d.operation(writing, key), func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, d.writeFile(ctx, key, lent, size, allow)
+	})
+	return err
+}
+
+func (d *directory) writeFile(ctx context.Context, key string, body io.Reader, size int64, allow precondition) (err error) {
 	root, err := d.makeRoot()
 	if err != nil {
 		return err
@@ -121,7 +145,7 @@ func (d *directory) write(ctx context.Context, key string, body *io.SectionReade
 		d.making.Unlock()
 		if err == nil {
 			defer staged.close()
-			return staged.commit(ctx, path.Base(key), body, allow)
+			return staged.commit(ctx, path.Base(key), body, size, allow)
 		} else if !errors.Is(err, fs.ErrNotExist) {
 			break
 		}
@@ -143,13 +167,6 @@ func (d *directory) makeRoot() (*os.Root, error) {
 }
 
 func (d *directory) list(ctx context.Context, prefix string, deep bool, yield func(Object) bool) error {
-	root, err := d.root()
-	if errors.Is(err, ErrNotFound) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer root.Close()
 	// The stack has the next key on top, so that keys come in order, as they do from S3.
 	for stack := []Object{{Key: prefix}}; len(stack) > 0; {
 		next := stack[len(stack)-1]
@@ -158,7 +175,9 @@ func (d *directory) list(ctx context.Context, prefix string, deep bool, yield fu
 			return err
 		}
 		if next.Key == prefix || deep && strings.HasSuffix(next.Key, "/") {
-			inside, err := children(root, next.Key)
+			inside, err := run(ctx, d.operation(reading, next.Key), func(ctx context.Context) ([]Object, error) {
+				return d.children(ctx, next.Key)
+			})
 			if err != nil {
 				return err
 			}
@@ -171,12 +190,19 @@ func (d *directory) list(ctx context.Context, prefix string, deep bool, yield fu
 	return nil
 }
 
-func children(root *os.Root, prefix string) ([]Object, error) {
+func (d *directory) children(ctx context.Context, prefix string) ([]Object, error) {
+	root, err := d.root()
+	if errors.Is(err, ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer root.Close()
 	var entries []fs.FileInfo
 	f, err := openFolder(root, path.Clean(prefix))
 	if err == nil {
 		defer f.close()
-		entries, err = f.entries()
+		entries, err = f.entries(ctx)
 	}
 	if err != nil {
 		return nil, unlessMissing(err)
@@ -194,6 +220,18 @@ func children(root *os.Root, prefix string) ([]Object, error) {
 }
 
 func (d *directory) delete(ctx context.Context, keys []string) error {
+	names := map[string][]string{}
+	for _, key := range keys {
+		names[path.Dir(key)] = append(names[path.Dir(key)], path.Base(key))
+	}
+	_, err := run(ctx, d.operation(writing, slices.Clone(keys)...), func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, d.deleteFiles(ctx, names)
+	})
+	return err
+}
+
+// deleteFiles takes the names by their folders.
+func (d *directory) deleteFiles(ctx context.Context, names map[string][]string) error {
 	root, err := d.root()
 	if errors.Is(err, ErrNotFound) {
 		return nil
@@ -201,10 +239,6 @@ func (d *directory) delete(ctx context.Context, keys []string) error {
 		return err
 	}
 	defer root.Close()
-	names := map[string][]string{}
-	for _, key := range keys {
-		names[path.Dir(key)] = append(names[path.Dir(key)], path.Base(key))
-	}
 	for _, dir := range slices.Sorted(maps.Keys(names)) {
 		f, err := openFolder(root, dir)
 		if err == nil {
@@ -240,17 +274,13 @@ func openObject(root *os.Root, name string) (*os.File, int64, error) {
 	return file, info.Size(), nil
 }
 
-func loadObject(root *os.Root, name string) ([]byte, Version, error) {
+func loadObject(root *os.Root, name string) ([]byte, error) {
 	file, _, err := openObject(root, name)
 	if err != nil {
-		return nil, "", err
+		return nil, err
 	}
 	defer file.Close()
-	data, err := readSmall(file)
-	if err != nil {
-		return nil, "", err
-	}
-	return data, versionOf(data), nil
+	return readSmall(file)
 }
 
 func versionOf(data []byte) Version { return Version(fmt.Sprintf("%x", sha256.Sum256(data))) }

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -47,7 +47,7 @@ func (f folder) change(ctx context.Context, edit func() error) error {
 	fd := int(f.self.Fd())
 	// A blocking flock could not be cancelled.
 	for began := time.Now(); ; time.Sleep(min(100*time.Microsecond+time.Since(began)/10, 50*time.Millisecond)) {
-		if err := ctx.Err(); err != nil {
+		if err := checkpoint(ctx); err != nil {
 			return err
 		}
 		if err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB); err == nil {
@@ -65,14 +65,26 @@ func (f folder) change(ctx context.Context, edit func() error) error {
 }
 
 // entries describes all but the temporaries, and removes those of them that a crash left.
-func (f folder) entries() ([]fs.FileInfo, error) {
-	entries, err := f.self.Readdir(-1)
-	return slices.DeleteFunc(entries, func(info fs.FileInfo) bool {
-		if isTemporary(info.Name()) && time.Since(info.ModTime()) > abandonedAfter {
-			_ = f.Remove(info.Name()) // the sink may be read-only
+func (f folder) entries(ctx context.Context) (entries []fs.FileInfo, err error) {
+	const batchSize = 256
+	for {
+		batch, err := f.self.Readdir(batchSize)
+		if errors.Is(err, io.EOF) {
+			return entries, nil
+		} else if err != nil {
+			return nil, err
 		}
-		return isTemporary(info.Name())
-	}), err
+		if err := checkpoint(ctx); err != nil {
+			return nil, err
+		}
+		for _, info := range batch {
+			if !isTemporary(info.Name()) {
+				entries = append(entries, info)
+			} else if time.Since(info.ModTime()) > abandonedAfter {
+				_ = f.Remove(info.Name()) // the sink may be read-only
+			}
+		}
+	}
 }
 
 // remove passes over what is not a regular file, since that is no object.
@@ -80,6 +92,9 @@ func (f folder) remove(ctx context.Context, names []string) error {
 	return f.change(ctx, func() error {
 		for _, name := range names {
 			info, err := f.Lstat(name)
+			if err := checkpoint(ctx); err != nil {
+				return err
+			}
 			if err == nil && info.Mode().IsRegular() {
 				err = f.Remove(name)
 			}

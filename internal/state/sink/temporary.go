@@ -15,7 +15,9 @@ const (
 	// abandonedAfter is how long a temporary lies untouched before its writer counts as dead.
 	abandonedAfter = time.Hour
 	// stride is how many bytes are written between two looks at the context.
-	stride = 4 << 20
+	stride = 64 << 10
+	// syncStride is how many bytes are written between two syncs, so that none takes long enough to count as stalled.
+	syncStride = 8 << 20
 )
 
 func temporaryName() string        { return temporaryPrefix + rand.Text() }
@@ -43,24 +45,44 @@ func newTemporary(root *os.Root, dir string) (t temporary, err error) {
 	return t, err
 }
 
-func (t temporary) commit(ctx context.Context, name string, body *io.SectionReader, allow func(folder) error) error {
-	for left := body.Size(); left > 0; left -= stride {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		if _, err := io.CopyN(t.file, body, min(left, stride)); err != nil {
-			return err
-		}
-	}
-	if err := t.file.Sync(); err != nil {
+func (t temporary) commit(ctx context.Context, name string, body io.Reader, size int64, allow precondition) error {
+	if err := t.fill(ctx, body, size); err != nil {
 		return err
 	}
 	return t.folder.change(ctx, func() error {
-		if err := allow(t.folder); err != nil {
+		if err := allow(ctx, t.folder); err != nil {
+			return err
+		}
+		// A write that is abandoned before this point never takes effect. One that is
+		// abandoned later holds the folder's lock, so no other write can overtake it.
+		if err := checkpoint(ctx); err != nil {
 			return err
 		}
 		return t.folder.Rename(t.name, name)
 	})
+}
+
+// fill writes the content, and makes it durable.
+func (t temporary) fill(ctx context.Context, body io.Reader, size int64) error {
+	buffer := make([]byte, min(size, stride))
+	for written := int64(0); written < size; written += stride {
+		if written > 0 && written%syncStride == 0 {
+			if err := t.file.Sync(); err != nil {
+				return err
+			}
+		}
+		if err := checkpoint(ctx); err != nil {
+			return err
+		}
+		block := buffer[:min(size-written, stride)]
+		if _, err := io.ReadFull(body, block); err != nil {
+			return err
+		}
+		if _, err := t.file.Write(block); err != nil {
+			return err
+		}
+	}
+	return t.file.Sync()
 }
 
 func (t temporary) close() {
