@@ -75,6 +75,9 @@ func printTenants(out printer, tenants []api.Tenant) {
 			note = cmp.Or(note, "asleep") + ", ends in " + brief(time.Until(t.EndsAt))
 		}
 		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), synced(t.SyncStatus), note})
+		if t.Warning != "" {
+			troubles = append(troubles, "warning: "+plain(t.Warning))
+		}
 		if s := t.SyncStatus; s != nil && len(s.Errors) > 0 && (s.State == store.SyncFailing || s.State == store.SyncConflict) {
 			troubles = append(troubles, fmt.Sprintf("warning: %s: %s", t.ID, plain(s.Errors[0].Message)))
 		}

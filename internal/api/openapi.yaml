@@ -454,6 +454,7 @@ components:
         endsAt: {type: string, format: date-time, description: The end of its lifetime or its reservation}
         expiry: {$ref: "#/components/schemas/Expiry"}
         syncStatus: {$ref: "#/components/schemas/SyncStatus"}
+        warning: {type: string, description: "What a deletion has had to leave in the sink, and why"}
         status: {type: string, enum: [warm, provisioning, cold], description: The state in Boilerhouse's words}
         success: {type: boolean, description: Set by release and delete}
         endpoints: {$ref: "#/components/schemas/Endpoints"}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"time"
 
+	"dormouse/internal/state/sink"
 	"dormouse/provider"
 )
 
@@ -71,7 +72,12 @@ func (a *Admin) deleteTenant(r *http.Request) (Tenant, error) {
 		return Tenant{}, err
 	}
 	key, err := a.Tenants.Delete(r.Context(), r.PathValue("id"), req.PoolID)
-	return Tenant{ID: key.Tenant, PoolID: key.Pool, State: "deleted", Status: "cold", Success: true}, err
+	deleted := Tenant{ID: key.Tenant, PoolID: key.Pool, State: "deleted", Status: "cold", Success: true}
+	if errors.Is(err, sink.ErrVersionsRemain) {
+		deleted.Warning = err.Error()
+		return deleted, nil
+	}
+	return deleted, err
 }
 
 func (a *Admin) exec(r *http.Request) (ExecResult, error) {

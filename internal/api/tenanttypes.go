@@ -61,6 +61,8 @@ type Tenant struct {
 	EndsAt     time.Time   `json:"endsAt,omitzero"`
 	Expiry     *Expiry     `json:"expiry,omitempty"`
 	SyncStatus *SyncStatus `json:"syncStatus,omitempty"`
+	// Warning is what a deletion has had to leave in the sink, and why.
+	Warning string `json:"warning,omitempty"`
 
 	// These are for Boilerhouse's clients.
 	Status    string     `json:"status"`

@@ -2,12 +2,15 @@ package tenant
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
+	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 )
 
 // Delete forgets a tenant, with its container, its files and its snapshots.
+// With [sink.ErrVersionsRemain], it has done all that the sink's store allows.
 func (m *Manager) Delete(ctx context.Context, tenant, pool string) (store.Key, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if err == nil {
@@ -40,12 +43,13 @@ func (m *Manager) delete(s *seat) error {
 	if err := m.retireWholly(s); err != nil {
 		return err
 	}
-	if err := m.State.Delete(m.ctx, s.key); err != nil {
-		return err
+	stateErr := m.State.Delete(m.ctx, s.key)
+	if stateErr != nil && !errors.Is(stateErr, sink.ErrVersionsRemain) {
+		return stateErr
 	}
 	if err := m.Store.DeleteTenant(m.ctx, s.key); err != nil {
 		return err
 	}
-	m.emit(s.key, EventDeleted, "forgotten, with its files", nil)
-	return nil
+	m.emit(s.key, EventDeleted, "forgotten, with its files", stateErr)
+	return stateErr
 }
