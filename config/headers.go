@@ -31,7 +31,7 @@ type Fragment struct {
 // Variable stands for something about a request.
 type Variable string
 
-// The variables, by GoDoxy's names. The last two take an argument.
+// The variables, by GoDoxy's names where it has them. The last two take an argument.
 const (
 	VarMethod     Variable = "req_method"
 	VarScheme     Variable = "req_scheme"
@@ -44,6 +44,7 @@ const (
 	VarURL        Variable = "req_url"
 	VarRemoteHost Variable = "remote_host"
 	VarUpstream   Variable = "upstream_name"
+	VarAuthUser   Variable = "auth_user"
 	VarHeader     Variable = "header"
 	VarArg        Variable = "arg"
 )
@@ -83,6 +84,39 @@ func parseChangedHeader(s string) (string, error) {
 	return parseHeaderName(s)
 }
 
+// parseTrustedHeader takes the name of a header that a proxy in front may pass to apps.
+func parseTrustedHeader(s string) (string, error) {
+	switch name := http.CanonicalHeaderKey(s); name {
+	case "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Port", "X-Forwarded-Proto", "X-Real-Ip":
+		return "", warning("dormouse writes "+name+" itself, from what a trusted proxy has sent", "remove it from trusted_headers")
+	case "Connection", "Content-Length", "Host", "Keep-Alive", "Proxy-Authorization", "Te", "Trailer", "Transfer-Encoding", "Upgrade":
+		return "", wrong(name+" is a part of HTTP itself, not something that a proxy says about a client", "remove it from trusted_headers")
+	}
+	if strings.Contains(s, "*") {
+		return "", notA(s, "a header's name", "trusted_headers takes no wildcards; list each name")
+	}
+	return parseHeaderName(s)
+}
+
+// trustedHeaders reads a list of those. A warning about one name does not cost the others.
+func (d *decoder) trustedHeaders(into *[]string) reader {
+	return func(n *node) error {
+		words, err := n.words()
+		if err != nil {
+			return err
+		}
+		*into = nil
+		for _, word := range words {
+			name, err := parseTrustedHeader(word)
+			d.report(n.place, err)
+			if err == nil {
+				*into = append(*into, name)
+			}
+		}
+		return nil
+	}
+}
+
 // parseHeaderValue does not quote what it refuses, which may be a token.
 func parseHeaderValue(s string) (string, error) {
 	if !httpguts.ValidHeaderFieldValue(s) {
@@ -96,8 +130,8 @@ func parseFragments(s string) (fragments []Fragment, err error) {
 	if s, err = parseHeaderValue(s); err != nil {
 		return nil, err
 	}
-	variables := regexp.MustCompile(`\$(?:((?:req|resp|remote|upstream|status)_[a-z_]+)(?:\(.*?\))?|(header|arg)\(["']?(.*?)["']?\))`)
-	plain := oneOf("a variable that dormouse offers", VarMethod, VarScheme, VarHost, VarPort, VarAddr, VarPath, VarQuery, VarURI, VarURL, VarRemoteHost, VarUpstream)
+	variables := regexp.MustCompile(`\$(?:((?:req|resp|remote|upstream|status)_[a-z_]+|auth_user[a-z_]*)(?:\(.*?\))?|(header|arg)\(["']?(.*?)["']?\))`)
+	plain := oneOf("a variable that dormouse offers", VarMethod, VarScheme, VarHost, VarPort, VarAddr, VarPath, VarQuery, VarURI, VarURL, VarRemoteHost, VarUpstream, VarAuthUser)
 	done := 0
 	for _, m := range variables.FindAllStringSubmatchIndex(s, -1) {
 		var f Fragment

@@ -62,6 +62,8 @@ type Server struct {
 type Edge struct {
 	// Proxies are those in front of us, whose word on a client is taken.
 	Proxies RealIP
+	// TrustedHeaders are passed on from those proxies, and from nobody else. They are in canonical form.
+	TrustedHeaders []string
 	// ProxyProtocol lets them begin a connection to a listener of ours with that header.
 	ProxyProtocol bool
 	Quiet         []QuietRule
@@ -160,6 +162,12 @@ func LoadServer(name string) (Server, Faults) {
 	if s.Edge.ProxyProtocol && len(s.Edge.Proxies.From) == 0 {
 		d.report(name, wrong("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
 	}
+	if len(s.Edge.TrustedHeaders) > 0 && len(s.Edge.Proxies.From) == 0 {
+		d.report(name, &mistake{
+			severity: Warning, problem: "trusted_headers is set, but no proxy is trusted to send them",
+			fix: "list their addresses under trusted_proxies", reading: "they are removed from every request",
+		})
+	}
 	return s, d.faults
 }
 
@@ -189,6 +197,7 @@ func (s *Server) fields(d *decoder, dir string) fields {
 		"sablier":          value(&s.Sablier, parseListenAddress),
 		"tls":              d.tls(&s.TLS, dir),
 		"trusted_proxies":  s.Edge.Proxies.From.reader(),
+		"trusted_headers":  d.trustedHeaders(&s.Edge.TrustedHeaders),
 		"client_ip_header": value(&s.Edge.Proxies.Header, parseHeaderName),
 		"proxy_protocol":   value(&s.Edge.ProxyProtocol, parseBool),
 		"quiet":            func(n *node) error { return cmp.Or(d.quiet(&s.Edge.Quiet)(n), checkQuiet(s.Edge.Quiet)) },

@@ -82,6 +82,7 @@ func (x *exchange) checkPassword(auth *config.BasicAuth) *Refusal {
 			return &Refusal{Status: http.StatusServiceUnavailable, Title: "Busy", Detail: "Too many passwords are being checked. Try again in a moment.", RetryAfter: busyRetry}
 		}
 		if right && known {
+			x.user = name
 			x.vouch("Remote-User", name)
 			x.vouch("Authorization")
 			return nil

@@ -22,13 +22,9 @@ type exchange struct {
 	request  *http.Request
 	settings *Settings
 	route    *Route
-	// guarded is the route whose guards it has passed.
-	guarded *Route
-	origin  origin
-	visit   watcher.Visit
-	// vouched is for the app and cookies for the client, both from the guards.
-	vouched  http.Header
-	cookies  []string
+	origin   origin
+	visit    watcher.Visit
+	guardState
 	attempts int
 	repeated bool // the app may have seen the request twice
 	fresh    bool // it is to go on a new connection

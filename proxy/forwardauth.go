@@ -6,95 +6,131 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"dormouse/config"
-	"dormouse/watcher"
 )
 
 // maxAuthBody bounds the answer of an auth server that is passed on to the client.
 const maxAuthBody = 1 << 20
 
+// authResponse is the whole response of an auth server, without the headers of its connection.
+type authResponse struct {
+	status int
+	header http.Header
+	body   []byte
+}
+
 // askAuthServer lets a request pass if the server answers with a 2xx. Any other
 // answer, such as a redirect to its sign-in page, goes to the client.
 func (x *exchange) askAuthServer(auth *config.ForwardAuth) *Refusal {
-	res, body, err := x.callAuthServer(auth) //nolint:bodyclose // it has been read and closed
-	switch {
-	case err != nil:
+	res, err := x.callAuthServer(auth)
+	if err != nil {
 		if x.request.Context().Err() == nil {
 			x.proxy.log.Warn("the auth server failed", "service", x.route.ServiceName, "error", err)
 		}
 		return new(explained(Refusal{Status: http.StatusBadGateway, Title: "Cannot sign you in", Detail: "The server that checks visitors did not answer."}, err, x.route))
-	case res.StatusCode/100 == 2:
-		x.vouch("Remote-User") // even if no header is asked for
-		for _, name := range auth.Headers {
-			x.vouch(name, res.Header[name]...)
-		}
-		x.cookies = res.Header["Set-Cookie"] // a session that it has renewed
+	}
+	x.dropReplacedCookies(res.header["Set-Cookie"])
+	switch {
+	case res.status/100 == 2:
+		x.acceptVerdict(auth, res.header)
 		return nil
-	case res.StatusCode == http.StatusUnauthorized && auth.SignIn != nil && isNavigation(x.request):
+	case res.status == http.StatusUnauthorized && auth.SignIn != nil && isNavigation(x.request):
 		target, query := *auth.SignIn, auth.SignIn.Query()
 		query.Set("rd", x.url())
 		target.RawQuery = query.Encode()
 		return redirect(http.StatusFound, target.String())
 	}
-	dropHopHeaders(res.Header)
-	return &Refusal{Status: res.StatusCode, Title: "Not allowed", Detail: "Sign in, and try again.", header: res.Header, body: body}
+	return &Refusal{Status: res.status, Title: "Not allowed", Detail: "Sign in, and try again.", header: res.header, body: res.body}
 }
 
-func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*http.Response, []byte, error) {
-	in, target := x.request, auth.URL
-	ask := &http.Request{Method: http.MethodGet, URL: &target, Header: in.Header.Clone()}
-	transport := x.proxy.outside
+// acceptVerdict takes from a 2xx what is meant for the app and for the client.
+func (x *exchange) acceptVerdict(auth *config.ForwardAuth, h http.Header) {
+	x.vouch("Remote-User") // even if no header is asked for
+	for _, name := range auth.Headers {
+		x.vouch(name, h[name]...)
+	}
+	for _, name := range userHeaders() {
+		if user := h.Get(name); user != "" {
+			x.user = user
+			break
+		}
+	}
+	x.cookies = append(x.cookies, h["Set-Cookie"]...) // a session that it has renewed
+}
+
+// dropReplacedCookies forgets the cookies of an earlier response that a later one sets again.
+func (x *exchange) dropReplacedCookies(later []string) {
+	x.cookies = slices.DeleteFunc(x.cookies, func(earlier string) bool {
+		name, _, _ := strings.Cut(earlier, "=")
+		return slices.ContainsFunc(later, func(cookie string) bool { return strings.HasPrefix(cookie, name+"=") })
+	})
+}
+
+func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*authResponse, error) {
+	ctx, host := x.request.Context(), x.normalHost()
+	request := &http.Request{Method: http.MethodGet, URL: new(auth.URL), Header: x.authHeaders(auth, host)}
 	if auth.Route != "" {
-		host, below, _ := strings.Cut(auth.Route, "/")
-		route := x.proxy.table.Load().hosts[host].match("/" + below)
-		if route == nil || !strings.EqualFold(route.Alias, auth.Route) {
-			return nil, nil, fmt.Errorf("forward_auth names the route %q, which does not exist", auth.Route)
-		}
-		// It may be asleep itself.
-		lease, err := route.Service.Lease(watcher.For(in.Context(), "a visitor of "+x.route.ServiceName+" being checked"), route.Route)
-		if err != nil {
-			return nil, nil, err
-		}
-		defer lease.Return()
-		// The Host is the visitor's, since a server that signs in for many keeps its cookies by it.
-		target.Scheme, target.Host, ask.Host = route.urlScheme(), lease.Address, in.Host
-		transport = x.proxy.backend(route, lease.Target)
+		request.Host = host // the visitor's, since a server that signs in for many keeps its cookies by it
+		return x.proxy.askAuthRoute(ctx, authQuestion{request: request, alias: auth.Route, service: x.route.ServiceName, timeout: auth.Timeout})
 	}
-
-	dropHopHeaders(ask.Header)
-	for name := range ask.Header {
-		if describesClient(name) || strings.HasPrefix(canonical(name), "X-Original-") || name == "Expect" || name == "Forwarded" {
-			delete(ask.Header, name)
-		}
-	}
-	for _, name := range append(config.IdentityHeaders(), auth.Headers...) {
-		if name != "Authorization" && name != "Cookie" { // which it has to see
-			hide(ask.Header, name)
-		}
-	}
-	x.describeClient(ask.Header)
-	ask.Header["X-Forwarded-Host"] = []string{in.Host} // the one that chose the route, whatever a proxy in front says
-	ask.Header["X-Forwarded-Method"], ask.Header["X-Forwarded-Uri"] = []string{in.Method}, []string{in.URL.RequestURI()}
-	ask.Header["X-Original-Method"], ask.Header["X-Original-Url"] = []string{in.Method}, []string{x.url()}
-	ask.Header["X-Auth-Request-Redirect"] = []string{x.url()}
-
-	ctx, cancel := context.WithTimeout(in.Context(), auth.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, auth.Timeout)
 	defer cancel()
-	res, err := transport.RoundTrip(ask.WithContext(ctx))
+	return fetchAuthResponse(x.proxy.outside, request.WithContext(ctx))
+}
+
+// normalHost is the request's host as an auth server's rules would spell it. To
+// those, WIKI.example.com. may be a host that they have no rule for.
+func (x *exchange) normalHost() string {
+	_, port := splitHost(x.request.Host)
+	port = strings.TrimLeft(port, "0")
+	if port == "" || port == "80" && !x.origin.secure || port == "443" && x.origin.secure {
+		return hostName(x.request.Host)
+	}
+	return hostName(x.request.Host) + ":" + port
+}
+
+// authHeaders describes the request to an auth server.
+func (x *exchange) authHeaders(auth *config.ForwardAuth, host string) http.Header {
+	in := x.request
+	h := make(http.Header, len(in.Header))
+	for name, values := range in.Header {
+		isOurs := hasNamePrefix(name, "X-Original-") || nameIn(name, auth.Headers...) && !isCredentialHeader(name)
+		if name == x.route.RoutingHeader || x.filter.passes(name) && !isOurs && name != "Expect" {
+			h[name] = slices.Clip(values)
+		}
+	}
+	dropHopHeaders(h)
+	x.describeClient(h)
+	uri := in.URL.RequestURI()
+	url := x.origin.scheme() + "://" + host + uri
+	h["X-Forwarded-Host"] = []string{host} // the one that chose the route, whatever a proxy in front says
+	h["X-Forwarded-Method"], h["X-Forwarded-Uri"] = []string{in.Method}, []string{uri}
+	h["X-Original-Method"], h["X-Original-Url"] = []string{in.Method}, []string{url}
+	h["X-Auth-Request-Redirect"] = []string{url}
+	return h
+}
+
+func fetchAuthResponse(transport http.RoundTripper, request *http.Request) (*authResponse, error) {
+	res, err := transport.RoundTrip(request)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	defer res.Body.Close()
 	if res.StatusCode < http.StatusOK {
-		return nil, nil, fmt.Errorf("it answered %d", res.StatusCode)
+		return nil, fmt.Errorf("it answered %d", res.StatusCode)
 	}
 	body, err := io.ReadAll(io.LimitReader(res.Body, maxAuthBody+1))
-	if len(body) > maxAuthBody {
-		err = errors.New("its answer is larger than 1 MiB")
+	if err != nil {
+		return nil, err
 	}
-	return res, body, err
+	if len(body) > maxAuthBody {
+		return nil, errors.New("its answer is larger than 1 MiB")
+	}
+	dropHopHeaders(res.Header)
+	return &authResponse{status: res.StatusCode, header: res.Header, body: body}, nil
 }
 
 // dropHopHeaders removes what concerns one connection, or one body. Proxy-Authorization

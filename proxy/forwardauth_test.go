@@ -95,6 +95,7 @@ func TestAuthServerHearsOfTheRequestFromUsAlone(t *testing.T) {
 		asked <- req.Header
 	})
 	r := newRig(t, config.HTTP, httpApp(echoRequest), with("middlewares: {forward_auth: {address: '"+server+"/check'}}"))
+	r.wake() // or it would be asked twice
 	r.want(r.do(r.request("PUT", "/a%2Fb?c", strings.NewReader("body"), "Authorization: Bearer a", "Expect: 100-continue",
 		"X-Forwarded-Uri: /public", "X_Forwarded_Uri: /public", "X-Forwarded-Method: GET", "X-Forwarded-Host: public.test", "X-Forwarded-For: 10.0.0.1",
 		"X-Original-URL: http://public.test/", "X-Original-URI: /public", "Forwarded: for=10.0.0.1", "Remote-User: root",

@@ -12,10 +12,10 @@ import (
 func (x *exchange) change(h http.Header, c *config.HeaderChanges) {
 	for _, header := range c.Set {
 		hide(h, header.Name)
-		h[header.Name] = []string{x.expand(header.Value)}
+		x.addHeader(h, header)
 	}
 	for _, header := range c.Add {
-		h[header.Name] = append(h[header.Name], x.expand(header.Value))
+		x.addHeader(h, header)
 	}
 	for _, name := range c.Hide {
 		hide(h, name)
@@ -23,18 +23,12 @@ func (x *exchange) change(h http.Header, c *config.HeaderChanges) {
 	}
 }
 
-// hide removes a header, under each spelling that an app might read as it.
-func hide(h http.Header, name string) {
-	for other := range h {
-		if len(other) == len(name) && canonical(other) == canonical(name) {
-			delete(h, other)
-		}
+// addHeader leaves out a header that should say who has signed in, if nobody has. An app might take "" for a name.
+func (x *exchange) addHeader(h http.Header, header config.Header) {
+	value := x.expand(header.Value)
+	if value != "" || !x.filter.reserved.feed(header.Value) {
+		h[header.Name] = append(h[header.Name], value)
 	}
-}
-
-// canonical reads an underscore as a hyphen, as CGI and its heirs do.
-func canonical(name string) string {
-	return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
 }
 
 // changeAnswer is for the app's answers and for our own, whose pages keep the headers that they need to work.
@@ -99,10 +93,27 @@ func (x *exchange) valueOf(f config.Fragment) string {
 	case config.VarUpstream:
 		return x.route.Alias
 	case config.VarHeader:
-		return r.Header.Get(f.Text)
+		return x.headerValue(http.CanonicalHeaderKey(f.Text))
+	case config.VarAuthUser:
+		return x.user
 	case config.VarArg:
 		return r.URL.Query().Get(f.Text)
 	default:
 		return f.Text
 	}
+}
+
+// headerValue returns what a guard has said under a name, or else what the client has, if it may say that.
+func (x *exchange) headerValue(name string) string {
+	if !isCredentialHeader(name) {
+		for vouched := range x.vouched {
+			if sameName(vouched, name) {
+				return x.vouched.Get(vouched)
+			}
+		}
+	}
+	if x.filter.isForged(name) {
+		return ""
+	}
+	return x.request.Header.Get(name)
 }

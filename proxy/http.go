@@ -16,20 +16,26 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 		hurry(w, r)
 		return
 	}
-	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r, activity: activity{origin: time.Now()}}
+	if r.Header[hopHeader] != nil && isAuthQuestion(r) {
+		p.serveAuthQuestion(w, r)
+		return
+	}
+	now := time.Now()
+	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r, activity: activity{origin: now}}
+	x.checkedAt = now
 	x.visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
 	defer x.finish()
 	if r.Header[hopHeader] != nil {
 		x.takeHop()
 	}
+	if refusal := checkForm(r); refusal != nil {
+		x.refuse(*refusal)
+		return
+	}
 
 	t := p.table.Load()
 	if x.route = p.match(t, r); x.route == nil && p.elsewhere != nil && x.hops == 0 {
-		x.route = p.routeElsewhere(r)
-	} else if x.route != nil && p.isAmbiguous(t, r, x.route) {
-		x.identify()
-		x.refuse(Refusal{Status: http.StatusBadRequest, Title: "Bad request", Detail: "This path can be read in more than one way."})
-		return
+		x.route = p.routeElsewhere(hostName(r.Host))
 	}
 	if x.route == nil {
 		x.refuse(unknownHost(t.complete))
@@ -85,6 +91,14 @@ func (x *exchange) attempt() (again bool) {
 		return true
 	default:
 		return x.leaseFailed(err)
+	}
+	rerouted, refusal := x.recheck(lease.Target)
+	if rerouted || refusal != nil {
+		lease.Return()
+		if refusal != nil {
+			x.refuse(*refusal)
+		}
+		return rerouted
 	}
 	return x.deliver(lease, quiet)
 }

@@ -113,6 +113,10 @@ func (p *Proxy) connect(ctx context.Context, s summons, byPeer bool) (*link, err
 			route = p.successor(ctx, route, err, find)
 			continue
 		}
+		if current := find(p.table.Load()); current != nil && !current.allows(client.From) { // the routes have changed during the wake
+			lease.Return()
+			return nil, errRefused
+		}
 		var conn net.Conn
 		if conn, err = dial(ctx, string(key.scheme), lease.Target); err == nil {
 			return &link{conn, route, lease}, nil

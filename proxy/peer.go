@@ -79,3 +79,25 @@ func (s *search) find(ctx context.Context, route *Route, hops int) (*Peer, error
 	}
 	return route.Owner.Find(ctx)
 }
+
+// callOwner calls the route's owner, unless it reports that this node is the owner. It looks for the
+// owner again whenever the call fails with [ErrMoved]. What a peer has asked for is not passed on.
+func callOwner(ctx context.Context, route *Route, byPeer bool, call func(*Peer) error) (here bool, err error) {
+	var search search
+	for peer, known := route.Owner.Known(); ; known = false {
+		if !known || byPeer && peer != nil {
+			if peer, err = search.find(ctx, route, 0); err != nil {
+				return false, err
+			}
+		}
+		if peer == nil {
+			return true, nil
+		}
+		if byPeer {
+			return false, ErrMoved
+		}
+		if err := call(peer); !errors.Is(err, ErrMoved) {
+			return false, err
+		}
+	}
+}

@@ -100,7 +100,9 @@ func (x *exchange) relay(peer *Peer) (again bool) {
 	}
 	route := x.route
 	defer func() { x.route = route }()
-	x.route, x.relayed, x.guarded, x.vouched, x.cookies = &via.route, route.Owner, nil, nil, nil
+	x.route, x.relayed = &via.route, route.Owner
+	// The owner runs the guards and filters the headers.
+	x.guardState = guardState{counted: x.counted, checkedAt: x.checkedAt, filter: headerFilter{routing: route.RoutingHeader}}
 	return x.deliver(watcher.Lease{Target: &via.target}, nil)
 }
 
@@ -113,8 +115,8 @@ func (x *exchange) heedPeer(h http.Header) {
 }
 
 // routeElsewhere returns a route for a host that only other nodes have, if one does.
-func (p *Proxy) routeElsewhere(r *http.Request) *Route {
-	owner := p.elsewhere(hostName(r.Host))
+func (p *Proxy) routeElsewhere(host string) *Route {
+	owner := p.elsewhere(host)
 	if owner == nil {
 		return nil
 	}

@@ -25,7 +25,7 @@ func (x *exchange) rewrite(d *delivery, address string) {
 		out.URL.Path = cmp.Or(x.path(), "/")
 		out.URL.RawPath = skipDecoded(in.URL.RawPath, len(route.Prefix))
 	}
-	if route.AddPrefix != "" {
+	if route.AddPrefix != "" && in.URL.Path != "*" {
 		if out.URL.Path = route.AddPrefix + out.URL.Path; out.URL.RawPath != "" {
 			out.URL.RawPath = route.AddPrefix + out.URL.RawPath
 		}
@@ -36,14 +36,19 @@ func (x *exchange) rewrite(d *delivery, address string) {
 		out.ContentLength, out.TransferEncoding = -1, []string{"chunked"}
 	}
 
-	h := endToEnd(in.Header)
-	if out.Header = h; route.toPeer {
+	h := endToEnd(in.Header, &x.filter)
+	out.Header = h
+	if name := x.filter.routing; name != "" {
+		h[name] = slices.Clip(in.Header[name]) // even if Connection names it
+	}
+	if route.toPeer {
 		x.describeHop(h)
 	} else {
 		x.describeClient(h)
 	}
 	if stripped {
-		h.Set("X-Forwarded-Prefix", route.Prefix)
+		outer := strings.TrimSuffix(firstItem(h.Get("X-Forwarded-Prefix")), "/") // what a trusted proxy has stripped
+		h.Set("X-Forwarded-Prefix", outer+route.Prefix)
 	}
 	for name, values := range x.vouched {
 		if hide(h, name); values != nil {
@@ -74,10 +79,10 @@ func (x *exchange) rewrite(d *delivery, address string) {
 }
 
 // endToEnd copies those of a client's headers that the app may see.
-func endToEnd(in http.Header) http.Header {
+func endToEnd(in http.Header, filter *headerFilter) http.Header {
 	h := make(http.Header, len(in)+addedHeaders)
 	for name, values := range in {
-		if !describesClient(name) && name != "Forwarded" {
+		if filter.passes(name) {
 			h[name] = slices.Clip(values)
 		}
 	}
@@ -118,14 +123,4 @@ func keepTarget(out *url.URL, query string) {
 	case strings.HasPrefix(raw, "/"):
 		out.Opaque = strings.ReplaceAll(raw, " ", "%20")
 	}
-}
-
-// describesClient knows the headers that apps trust a proxy to set. CGI and
-// its heirs read an underscore as a hyphen.
-func describesClient(name string) bool {
-	if !strings.HasPrefix(name, "X") {
-		return false
-	}
-	name = strings.ToLower(strings.ReplaceAll(name, "_", "-"))
-	return strings.HasPrefix(name, "x-forwarded-") || name == "x-real-ip"
 }

@@ -33,6 +33,14 @@ type Route struct {
 	// Prefix is the start of the path that leads here. The app is not sent it, unless keepPrefix is set.
 	Prefix     string
 	keepPrefix bool
+	// RoutingHeader, if set, is the header by which a [Resolver] chose the route, in canonical
+	// form. The app gets it as it was sent, and no header that it might mistake for it.
+	RoutingHeader string
+	// App, if set, is the same for all routes that lead to one app. Otherwise those are the routes
+	// with one Service, or without any and with one host and port. If one of an app's routes has an
+	// auth guard, clients cannot send identity headers by any of them.
+	App      string
+	reserved *reservedHeaders
 	// Service must be comparable.
 	Service     Service
 	ServiceName string
@@ -63,6 +71,7 @@ type table struct {
 
 func newTable(routes []Route, complete bool, https uint16) *table {
 	t := &table{hosts: map[string]site{}, ports: map[listenKey]*port{}, complete: complete, replaced: make(chan struct{})}
+	shareReservedHeaders(routes)
 	for i := range routes {
 		if r := &routes[i]; r.Scheme.IsHTTP() {
 			t.addSite(r)
@@ -103,11 +112,27 @@ func (p *Proxy) Serves(host string) (served, exact bool) {
 // Hosts lists those that have a listed route, for other nodes to pass requests on.
 func (p *Proxy) Hosts() []string { return slices.Sorted(maps.Keys(p.table.Load().hosts)) }
 
-func hostName(host string) string {
-	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
-		host = host[:colon]
+// routeOf returns the listed route with exactly this alias, or nil.
+func (t *table) routeOf(alias string) *Route {
+	host, below, _ := strings.Cut(alias, "/")
+	route := t.hosts[host].match("/" + below)
+	if route == nil || !strings.EqualFold(route.Alias, alias) {
+		return nil
 	}
-	return strings.ToLower(strings.TrimSuffix(host, "."))
+	return route
+}
+
+// hostName returns a Host header as routes spell it: in lower case, without a port or a final dot.
+func hostName(host string) string {
+	name, _ := splitHost(host)
+	return strings.ToLower(strings.TrimSuffix(name, "."))
+}
+
+func splitHost(host string) (name, port string) {
+	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
+		return host[:colon], host[colon+1:]
+	}
+	return host, ""
 }
 
 // successor finds the route that has taken the place of one whose lease failed

@@ -43,22 +43,11 @@ func (k streamKey) summons(what string, from netip.Addr, quiet bool) summons {
 
 // connectElsewhere returns neither link nor error if this node is the route's owner.
 func connectElsewhere(ctx context.Context, route *Route, s summons, byPeer bool) (app *link, err error) {
-	var search search
-	for peer, known := route.Owner.Known(); ; known = false {
-		if !known || byPeer && peer != nil {
-			if peer, err = search.find(ctx, route, 0); err != nil {
-				return nil, err
-			}
-		}
-		if peer == nil {
-			return nil, nil
-		} else if byPeer {
-			return nil, ErrMoved
-		}
-		if app, err = peer.tunnel(ctx, route, s); !errors.Is(err, ErrMoved) {
-			return app, err
-		}
-	}
+	_, err = callOwner(ctx, route, byPeer, func(peer *Peer) (err error) {
+		app, err = peer.tunnel(ctx, route, s)
+		return err
+	})
+	return app, err
 }
 
 // tunnel is connect for a service that a peer owns. It fails with [ErrMoved] if it is worth looking again.

@@ -33,9 +33,16 @@ func (x *exchange) serveWakeEvents() {
 			x.sendFailure(*refusal)
 			return
 		}
-		err := x.streamSteps()
+		target, err := x.streamSteps()
 		if err == nil {
-			x.sendEvent(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
+			switch rerouted, refusal := x.recheck(target); {
+			case rerouted:
+				continue
+			case refusal != nil:
+				x.sendFailure(*refusal)
+			default:
+				x.sendEvent(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
+			}
 			return
 		}
 		next := x.successor(err)
@@ -51,16 +58,18 @@ func (x *exchange) serveWakeEvents() {
 }
 
 // streamSteps sends the steps of the route's wake, and returns how it ended.
-func (x *exchange) streamSteps() error {
+func (x *exchange) streamSteps() (*watcher.Target, error) {
 	progress := x.route.Service.Progress()
 	wake, sent := progress.Wake, 0
 	if progress.Over {
 		sent = len(progress.Steps)
 	}
+	var target *watcher.Target // set before the outcome is sent
 	outcome := make(chan error, 1)
 	go func() {
 		lease, err := x.route.lease(&x.visit, x.request.URL.Path)
 		if err == nil {
+			target = lease.Target
 			lease.Return()
 		}
 		outcome <- err
@@ -83,7 +92,7 @@ func (x *exchange) streamSteps() error {
 			x.send(": still waking\n\n")
 		case err := <-outcome: // also when the client leaves
 			sendSteps()
-			return err
+			return target, err
 		}
 	}
 }

@@ -90,7 +90,7 @@ func (s *Service) pass(g goal, c *check, address provider.Address) {
 		s.proven = map[goal]provider.Address{}
 	}
 	s.proven[g] = address
-	s.serve(c, &Target{Address: address.String(), Context: c.ctx, Vouch: s.voucher(c.ctx)})
+	s.serve(c, &Target{Address: address.String(), Context: c.ctx, Vouch: s.voucher(c.ctx), ReadyAt: time.Now()})
 }
 
 func (s *Service) serve(c *check, target *Target) {

@@ -40,6 +40,9 @@ type Target struct {
 	// Vouch, if set, is called between making a connection and using it. It
 	// fails if something other than the service may have accepted that.
 	Vouch func(context.Context) error
+	// ReadyAt is when the address first answered after the container's latest start
+	// or resume. It is zero for a target that never sleeps.
+	ReadyAt time.Time
 }
 
 // demand is a lease that has been asked for.

@@ -90,7 +90,7 @@ func (s *Service) probeReplica(g goal, c, replica *check, container provider.Con
 		case replica.ctx.Err() != nil:
 			return
 		case err == nil:
-			replica.target = &Target{Address: address.String(), Context: replica.ctx}
+			replica.target = &Target{Address: address.String(), Context: replica.ctx, ReadyAt: time.Now()}
 		case c.target != nil && errors.Is(err, context.DeadlineExceeded):
 			// The others serve meanwhile, so nobody's wait sets it a limit.
 			s.probeReplica(g, c, replica, container)

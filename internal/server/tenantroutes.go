@@ -30,7 +30,7 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 		}
 		key := store.Key{Pool: w.ID, Tenant: id}
 		route := &proxy.Route{
-			Route: &w.Route.Backend, Prefix: prefix, Sleep: w.Sleep,
+			Route: &w.Route.Backend, Prefix: prefix, RoutingHeader: w.Route.Header, Sleep: w.Sleep,
 			Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID), Explain: forVisitors,
 		}
 		if s.inCluster() {
