@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"sync"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"dormouse/internal/ctxsync"
 )
@@ -17,7 +20,11 @@ const (
 	// distrustFor is how long a store that failed the test is refused without another.
 	distrustFor = time.Minute
 	// racers is how many writes race for one key, and racedKeys how many keys they race for.
-	racers, racedKeys = 6, 3
+	racers, racedKeys = 4, 3
+	// racePadding makes a racing write longer than what servers read before they look at its condition.
+	racePadding = 9 << 10
+	// raceLength is how long the racing writes hold back their last byte.
+	raceLength = 25 * time.Millisecond
 )
 
 // conditions is what is known of a store's conditional writes. No swap relies on them untested.
@@ -149,12 +156,13 @@ func (p *probe) race(ctx context.Context, key string, expected Version, spelling
 func (p *probe) writeAtOnce(ctx context.Context, key string, expected Version, spelling spelling) (winners []Version, failure error) {
 	// Stores turn a loser down with 409, 412, 429 or 500, and which it is does not matter.
 	noRetry := func(o *s3.Options) { o.Retryer = aws.NopRetryer{} }
+	finishTogether := finishAt(time.Now().Add(raceLength))
 	var mu sync.Mutex // guards the results
 	var writers sync.WaitGroup
 	for racer := range racers {
 		writers.Go(func() {
-			content := fmt.Appendf(nil, "racer %d after %q", racer, expected)
-			version, err := p.bucket.putIf(ctx, key, expected, spelling, content, p.retention, noRetry)
+			content := fmt.Appendf(nil, "racer %d after %q%*s", racer, expected, racePadding, "")
+			version, err := p.bucket.putIf(ctx, key, expected, spelling, content, p.retention, noRetry, finishTogether)
 			mu.Lock()
 			defer mu.Unlock()
 			if err == nil {
@@ -166,6 +174,29 @@ func (p *probe) writeAtOnce(ctx context.Context, key string, expected Version, s
 	}
 	writers.Wait()
 	return winners, failure
+}
+
+// finishAt holds back the last byte of a request's body until the given time. That
+// exposes a store that checks a condition first and writes once it has the body.
+func finishAt(finish time.Time) requestOption {
+	return func(o *s3.Options) {
+		client := o.HTTPClient
+		o.HTTPClient = smithyhttp.ClientDoFunc(func(r *http.Request) (*http.Response, error) {
+			r.Body = struct {
+				io.Reader
+				io.Closer
+			}{io.MultiReader(io.LimitReader(r.Body, r.ContentLength-1), emptyAt(finish), r.Body), r.Body}
+			return client.Do(r)
+		})
+	}
+}
+
+// emptyAt is a reader without content, which ends at a given time.
+type emptyAt time.Time
+
+func (e emptyAt) Read([]byte) (int, error) {
+	time.Sleep(time.Until(time.Time(e)))
+	return 0, io.EOF
 }
 
 func conditionHeader(expected Version) string {
