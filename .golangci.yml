@@ -44,6 +44,10 @@ linters:
           <<: *ours
           files: ["${base-path}/config/**", "!$test"]
           allow: [dormouse/internal/spelling]
+        backendtls:
+          <<: *ours
+          files: ["${base-path}/internal/backendtls/**", "!$test"]
+          allow: [dormouse/config]
         provider:
           <<: *ours
           files: ["${base-path}/provider/**", "!$test", "!**/internal/contract/**"]
@@ -51,11 +55,11 @@ linters:
         watcher:
           <<: *ours
           files: ["${base-path}/watcher/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/provider$, dormouse/watcher/internal]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/ctxsync, dormouse/provider$, dormouse/watcher/internal]
         proxy:
           <<: *ours
           files: ["${base-path}/proxy/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/watcher, dormouse/web]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/ctxsync, dormouse/watcher, dormouse/web]
         state:
           <<: *ours
           files: ["${base-path}/internal/state/**", "${base-path}/internal/archive/**", "!$test"]

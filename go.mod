@@ -2,6 +2,9 @@ module dormouse
 
 go 1.26.0
 
+// For appliances behind no_tls_verify. internal/backendtls refuses such certificates on other routes.
+godebug x509negativeserial=1
+
 require (
 	github.com/agnivade/levenshtein v1.2.2
 	github.com/aws/aws-sdk-go-v2 v1.49.0

@@ -34,6 +34,7 @@ func arrive(conn net.Conn) *arrival {
 
 func (a *arrival) RemoteAddr() net.Addr { return a.remote }
 func (a *arrival) LocalAddr() net.Addr  { return a.local }
+func (a *arrival) NetConn() net.Conn    { return a.Conn }
 func (a *arrival) CloseWrite() error    { return closeWrite(a.Conn) }
 
 func (a *arrival) Read(p []byte) (int, error) {

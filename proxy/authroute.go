@@ -32,6 +32,10 @@ type authQuestion struct {
 	timeout time.Duration
 	// byPeer is set if another node asks. Its question is not passed on.
 	byPeer bool
+	// from is the visitor, who may sign in the connection to the auth server.
+	from requester
+	// watchClient is called before a wait, as [exchange.watchHeldClient] is.
+	watchClient func() (stop func())
 }
 
 // askAuthRoute asks an auth server by way of the node that owns it, which alone can wake it and keep it awake.
@@ -45,23 +49,38 @@ func (p *Proxy) askAuthRoute(ctx context.Context, q authQuestion) (response *aut
 		return nil, fmt.Errorf("forward_auth names the route %q, which does not exist", q.alias)
 	}
 	if route.Owner != nil {
+		stopWatching := q.watchClient()
 		here, err := callOwner(ctx, route, q.byPeer, func(peer *Peer) (err error) {
 			response, err = p.askPeer(ctx, peer, q)
 			return err
 		})
+		stopWatching()
 		if !here {
 			return response, err
 		}
 	}
 
-	lease, err := route.Service.Lease(watcher.For(ctx, "a visitor of "+q.service+" being checked"), route.Route)
+	visitor := watcher.Visitor{What: "a visitor of " + q.service + " being checked"}
+	visit := &watcher.HTTPVisit{Visit: watcher.Visit{Context: ctx, Visitor: visitor}, Host: q.request.Host}
+	stopWatching := q.watchClient()
+	lease, err := route.Service.Lease(visit, route.Route)
+	stopWatching()
 	if err != nil {
 		return nil, err
 	}
 	defer lease.Return()
 	ctx, cancel := context.WithTimeout(ctx, q.timeout)
 	defer cancel()
-	return fetchAuthResponse(p.backend(route, lease.Target), q.aimedAt(ctx, route, lease.Target))
+	return p.sendAuthQuestion(q.from, route, lease.Target, q.aimedAt(ctx, route, lease.Target))
+}
+
+func (p *Proxy) sendAuthQuestion(from requester, route *Route, target *watcher.Target, request *http.Request) (*authResponse, error) {
+	b := p.backend(route, target)
+	private := p.private.toRoute(from, route, b, request)
+	if private != nil {
+		return fetchAuthResponse(private, request)
+	}
+	return fetchAuthResponse(b, request)
 }
 
 func (q authQuestion) aimedAt(ctx context.Context, route *Route, target *watcher.Target) *http.Request {
@@ -75,7 +94,8 @@ func (p *Proxy) askPeer(ctx context.Context, peer *Peer, q authQuestion) (*authR
 	via := &peer.http1
 	request := q.aimedAt(ctx, &via.route, &via.target)
 	request.Header.Set(hopHeader, authHopPrefix+url.Values{"route": {q.alias}, "service": {q.service}, "timeout": {q.timeout.String()}}.Encode())
-	response, err := fetchAuthResponse(p.backend(&via.route, &via.target), request)
+	q.from.shared = true // as the other node has to assume, since it is not told who the visitor is
+	response, err := p.sendAuthQuestion(q.from, &via.route, &via.target, request)
 	if err != nil {
 		return nil, errors.Join(ErrMoved, err)
 	}
@@ -125,5 +145,10 @@ func (p *Proxy) askForPeer(r *http.Request) (*authResponse, error) {
 	}
 	request := &http.Request{Method: http.MethodGet, URL: r.URL, Host: r.Host, Header: r.Header.Clone()}
 	request.Header.Del(hopHeader)
-	return p.askAuthRoute(r.Context(), authQuestion{request: request, alias: terms.Get("route"), service: terms.Get("service"), timeout: timeout, byPeer: true})
+	from := requesterOf(r)
+	from.shared = true
+	return p.askAuthRoute(r.Context(), authQuestion{
+		request: request, alias: terms.Get("route"), service: terms.Get("service"), timeout: timeout, byPeer: true,
+		from: from, watchClient: func() func() { return func() {} }, // a question has no body
+	})
 }

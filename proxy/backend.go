@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"net"
 	"net/http"
@@ -11,6 +10,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/backendtls"
 	"dormouse/watcher"
 )
 
@@ -18,8 +18,8 @@ const (
 	dialTimeout = 10 * time.Second
 	// maxAttempts bounds how often one client is sent on to the app.
 	maxAttempts = 8
-	// idleConnTimeout is under the shortest keep-alive in common use (gunicorn's
-	// two seconds), so that the app does not close a connection as we reuse it.
+	// idleConnTimeout is under most apps' keep-alive, so that an app seldom closes a connection as we
+	// reuse it. A request that could not be sent again after that has a [reuseLimit] too.
 	idleConnTimeout      = 1500 * time.Millisecond
 	maxIdleConns         = 1024
 	continueTimeout      = time.Second
@@ -58,11 +58,15 @@ func dial(ctx context.Context, network string, target *watcher.Target) (net.Conn
 // backend holds the HTTP connections to one target, and lasts as long. So a
 // sleeping service has none, and none outlives its address.
 type backend struct {
+	route  *config.Route
+	target *watcher.Target
 	// pool is nil unless the app speaks plain HTTP/1.1, on a socket of our own dialling.
 	pool     *pool
 	requests *http.Transport
 	// upgrades speaks HTTP/1.1, the only version that has them.
 	upgrades *http.Transport
+	// reuse is nil if any idle connection will do for any request.
+	reuse *reuseLimit
 }
 
 func (p *Proxy) backend(route *Route, target *watcher.Target) *backend {
@@ -80,43 +84,53 @@ func (p *Proxy) backend(route *Route, target *watcher.Target) *backend {
 }
 
 func newBackend(route *Route, target *watcher.Target) *backend {
-	transport := func(http1, http2, h2c bool) *http.Transport {
-		t := &http.Transport{
-			DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
-				conn, err := dial(ctx, network, target)
-				if err != nil {
-					return nil, err
-				}
-				return &patientConn{Conn: conn, closed: make(chan struct{})}, nil
-			},
-			TLSClientConfig: &tls.Config{
-				InsecureSkipVerify: route.TLS.SkipVerify, //nolint:gosec // the operator's choice
-				ServerName:         route.TLS.ServerName,
-				RootCAs:            route.TLS.Roots,
-			},
-			TLSHandshakeTimeout:    dialTimeout,
-			ResponseHeaderTimeout:  route.ResponseHeaderTimeout,
-			ExpectContinueTimeout:  continueTimeout,
-			IdleConnTimeout:        idleConnTimeout,
-			MaxIdleConnsPerHost:    maxIdleConns,
-			MaxResponseHeaderBytes: maxAnswerHeaderBytes,
-			DisableCompression:     true,
-			Protocols:              new(http.Protocols),
-		}
-		t.Protocols.SetHTTP1(http1)
-		t.Protocols.SetHTTP2(http2)
-		t.Protocols.SetUnencryptedHTTP2(h2c)
-		return t
-	}
-	h2c := route.Scheme == config.H2C
-	b := &backend{
-		requests: transport(!h2c, route.Scheme == config.HTTPS, h2c),
-		upgrades: transport(true, false, false),
+	b := &backend{route: route.Route, target: target}
+	b.requests, b.upgrades = b.newTransport(route.mayBeHTTP2()), b.newTransport(false)
+	if !route.toPeer { // a node keeps idle connections far longer than we do
+		b.reuse = newReuseLimit()
 	}
 	if !route.mayBeHTTP2() && target.Dial == nil {
 		b.pool = &pool{target: target, headerTimeout: route.ResponseHeaderTimeout}
 	}
 	return b
+}
+
+// newTransport returns one that speaks HTTP/1.1, or with http2 whatever the route's scheme allows.
+func (b *backend) newTransport(http2 bool) *http.Transport {
+	t := &http.Transport{
+		DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			conn, err := dial(ctx, network, b.target)
+			if err != nil {
+				return nil, err
+			}
+			return &reusableConn{Conn: &patientConn{Conn: conn, closed: make(chan struct{})}}, nil
+		},
+		TLSClientConfig:        backendtls.Config(b.route.TLS),
+		TLSHandshakeTimeout:    dialTimeout,
+		ResponseHeaderTimeout:  b.route.ResponseHeaderTimeout,
+		ExpectContinueTimeout:  continueTimeout,
+		IdleConnTimeout:        idleConnTimeout,
+		MaxIdleConnsPerHost:    maxIdleConns,
+		MaxResponseHeaderBytes: maxAnswerHeaderBytes,
+		DisableCompression:     true,
+		Protocols:              new(http.Protocols),
+	}
+	h2c := http2 && b.route.Scheme == config.H2C
+	t.Protocols.SetHTTP1(!h2c)
+	t.Protocols.SetHTTP2(http2 && b.route.Scheme == config.HTTPS)
+	t.Protocols.SetUnencryptedHTTP2(h2c)
+	return t
+}
+
+// newOutsideTransport returns one for auth servers that have no route.
+func newOutsideTransport(http2 bool) *http.Transport {
+	return &http.Transport{
+		TLSClientConfig:     backendtls.Config(config.BackendTLS{}),
+		ForceAttemptHTTP2:   http2,
+		IdleConnTimeout:     idleConnTimeout,
+		MaxIdleConnsPerHost: maxIdleConns,
+		DisableCompression:  true,
+	}
 }
 
 func (b *backend) close() {
@@ -133,7 +147,11 @@ func (b *backend) deliver(d *delivery) (*http.Response, error) {
 			return res, err
 		}
 	}
-	return d.through(b)
+	res, err := d.through(b)
+	if d.discarded {
+		b.requests.CloseIdleConnections() // the transport picks the newest, so the others are older still
+	}
+	return res, err
 }
 
 func (b *backend) RoundTrip(r *http.Request) (*http.Response, error) {

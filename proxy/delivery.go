@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"maps"
 	"net/http"
 	"net/http/httptrace"
@@ -20,6 +21,19 @@ type delivery struct {
 	fresh, reused bool
 	// These tell how far it got. Errors do not, and differ between versions of HTTP.
 	connected, answered atomic.Bool
+	// body is nil unless the request has one.
+	body *lentBody
+	// reuse, if set, keeps the request off a connection that has been idle for too long.
+	// discarded is set if it was given such a one, on which nothing has been sent.
+	reuse     *reuseLimit
+	discarded bool
+}
+
+// takeBodyBack keeps the transport from reading any more of the client's body.
+func (d *delivery) takeBodyBack() {
+	if d.body != nil {
+		d.body.Close()
+	}
 }
 
 // inform passes on a 1xx.
@@ -39,8 +53,26 @@ func (d *delivery) through(transport http.RoundTripper) (*http.Response, error) 
 		defer mu.Unlock()
 		over = true
 	}()
-	return transport.RoundTrip(d.request.WithContext(httptrace.WithClientTrace(d.request.Context(), &httptrace.ClientTrace{
-		GotConn:              func(httptrace.GotConnInfo) { d.connected.Store(true) },
+
+	// abandon keeps the transport from trying another connection with a body that has been taken back.
+	// Otherwise ctx has to outlast the response's body, and ends with the request.
+	ctx, abandon := d.request.Context(), func() {}
+	if d.reuse != nil {
+		ctx, abandon = context.WithCancel(ctx)
+	}
+	d.discarded = false
+	var picked httptrace.GotConnInfo
+	res, err := transport.RoundTrip(d.request.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) { // called on this goroutine, before anything is written
+			picked = info
+			if admitConn(info, d.reuse) {
+				d.connected.Store(true)
+				return
+			}
+			d.discarded = true
+			d.takeBodyBack()
+			abandon()
+		},
 		GotFirstResponseByte: func() { d.answered.Store(true) },
 		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
 			mu.Lock()
@@ -51,4 +83,15 @@ func (d *delivery) through(transport http.RoundTripper) (*http.Response, error) 
 			return nil
 		},
 	})))
+	if d.discarded {
+		if err == nil { // the app's farewell, such as a 408
+			res.Body.Close()
+		}
+		d.answered.Store(false)
+		return nil, errDiscarded
+	}
+	if err != nil && d.reuse != nil && picked.WasIdle && !d.answered.Load() && ctx.Err() == nil && !isTimeout(err) {
+		d.reuse.sawClosed(picked.IdleTime)
+	}
+	return res, err
 }

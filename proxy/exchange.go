@@ -23,7 +23,7 @@ type exchange struct {
 	settings *Settings
 	route    *Route
 	origin   origin
-	visit    watcher.Visit
+	visit    watcher.HTTPVisit
 	guardState
 	attempts int
 	repeated bool // the app may have seen the request twice

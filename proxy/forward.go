@@ -16,14 +16,15 @@ import (
 // if no answer has begun.
 func (x *exchange) forward(lease watcher.Lease, d *delivery) error {
 	x.rewrite(d, lease.Address)
-	if x.upload != nil {
-		body := &lentBody{from: x.upload}
-		defer body.Close()
-		if d.request.Body = body; x.route.mayBeHTTP2() {
-			d.request.Body = interruptible(body, &x.proxy.buffers)
-		}
+	if d.request.Header["Upgrade"] != nil {
+		respellWebSocketHeaders(d.request.Header)
 	}
-	res, err := x.proxy.backend(x.route, lease.Target).deliver(d)
+	defer d.takeBodyBack()
+	b := x.proxy.backend(x.route, lease.Target)
+	res, err := x.roundTrip(b, d)
+	for tries := 1; d.discarded && tries < maxDiscards; tries++ {
+		res, err = x.roundTrip(b, d)
+	}
 	if err != nil {
 		return err
 	}
@@ -49,12 +50,38 @@ func (x *exchange) forward(lease watcher.Lease, d *delivery) error {
 	return nil
 }
 
+// roundTrip sends the request on the client's private connection if it has or needs one, and else on any.
+func (x *exchange) roundTrip(b *backend, d *delivery) (*http.Response, error) {
+	if x.upload != nil {
+		d.body = &lentBody{from: x.upload}
+		d.request.Body = d.body
+		if x.route.mayBeHTTP2() {
+			d.request.Body = interruptible(d.body, &x.proxy.buffers)
+		}
+	}
+	d.reuse = nil
+	var private *privateConn
+	if x.proxy.private.mayApply(&d.request) {
+		private = x.proxy.private.toRoute(x.requester(), x.route, b, &d.request)
+	}
+	if !isRepeatable(&d.request) && (private == nil || private.isReplaceableFor(&d.request)) {
+		d.reuse = b.reuse
+	}
+	if private != nil {
+		return d.through(private)
+	}
+	return b.deliver(d)
+}
+
 // beginAnswer takes on the headers of the app's answer, unless the request has been cut off.
 func (x *exchange) beginAnswer(res *http.Response) error {
 	if x.route.toPeer {
 		x.heedPeer(res.Header)
 	}
 	x.changeAnswer(res.Header, false)
+	if x.request.Header["Upgrade"] != nil { // a refusal may name the versions that the app speaks
+		respellWebSocketHeaders(res.Header)
+	}
 	x.touch()
 	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
 	if err := x.request.Context().Err(); err != nil {

@@ -74,11 +74,20 @@ func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*authResponse, erro
 	request := &http.Request{Method: http.MethodGet, URL: new(auth.URL), Header: x.authHeaders(auth, host)}
 	if auth.Route != "" {
 		request.Host = host // the visitor's, since a server that signs in for many keeps its cookies by it
-		return x.proxy.askAuthRoute(ctx, authQuestion{request: request, alias: auth.Route, service: x.route.ServiceName, timeout: auth.Timeout})
+		return x.proxy.askAuthRoute(ctx, authQuestion{
+			request: request, alias: auth.Route, service: x.route.ServiceName, timeout: auth.Timeout,
+			from: x.requester(), watchClient: x.watchHeldClient,
+		})
 	}
 	ctx, cancel := context.WithTimeout(ctx, auth.Timeout)
 	defer cancel()
-	return fetchAuthResponse(x.proxy.outside, request.WithContext(ctx))
+	transport := x.proxy.outside
+	key := privateKey{requester: x.requester(), route: x.route.Route, authServer: true}
+	private := x.proxy.private.obtain(x.proxy.alive, key, request, func() *http.Transport { return newOutsideTransport(false) })
+	if private != nil {
+		transport = private
+	}
+	return fetchAuthResponse(transport, request.WithContext(ctx))
 }
 
 // normalHost is the request's host as an auth server's rules would spell it. To

@@ -36,6 +36,9 @@ func (x *exchange) changeAnswer(h http.Header, own bool) {
 	if x.cookies != nil {
 		h["Set-Cookie"] = append(h["Set-Cookie"], x.cookies...)
 	}
+	if own && h.Get("Cache-Control") == "no-store" {
+		defer enforceNoStore(h) // last, to undo the route's changes
+	}
 	if x.route == nil {
 		return
 	}

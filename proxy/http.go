@@ -23,7 +23,8 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	now := time.Now()
 	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r, activity: activity{origin: now}}
 	x.checkedAt = now
-	x.visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
+	x.visit.Host = r.Host
+	x.visit.Visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
 	defer x.finish()
 	if r.Header[hopHeader] != nil {
 		x.takeHop()
@@ -167,11 +168,13 @@ func (x *exchange) lease(quiet bool) (watcher.Lease, error) {
 	}
 	r, sleep := x.request, &x.route.Sleep
 	var ctx context.Context = &x.visit
-	if !sleep.NoLoadingPage && r.Method == http.MethodGet && isNavigation(r) {
+	if !sleep.NoLoadingPage && wantsLoadingPage(r) {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeoutCause(ctx, sleep.LoadingPageAfter, errStillWaking)
 		defer cancel()
 	}
+	stopWatching := x.watchHeldClient()
+	defer stopWatching()
 	return x.route.lease(ctx, r.URL.Path)
 }
 

@@ -32,6 +32,31 @@ func isNavigation(r *http.Request) bool {
 		!strings.EqualFold(h.Get("X-Requested-With"), "XMLHttpRequest") && h["Upgrade"] == nil
 }
 
+// wantsLoadingPage reports whether a person is watching a tab for the response. Anywhere else
+// the loading page would be saved or cached in place of the app's response, or never be seen.
+func wantsLoadingPage(r *http.Request) bool {
+	if r.Method != http.MethodGet || !isNavigation(r) {
+		return false
+	}
+	h := r.Header
+	for _, name := range [...]string{
+		"Sec-Purpose", "Purpose", "X-Purpose", "X-Moz", // a prefetch, prerender or preview
+		"Service-Worker-Navigation-Preload", // a script gets the response
+		"Range",                             // a download that is resumed
+	} {
+		if h[name] != nil {
+			return false
+		}
+	}
+	if destination := h["Sec-Fetch-Dest"]; destination != nil {
+		// It is "empty" for a download and for a service worker's fetch. A frame may be hidden.
+		return destination[0] == "document"
+	}
+	// Over plain HTTP, a page's own request for HTML differs from a click on a link only in this.
+	byScript := h["Sec-Fetch-Mode"] == nil && h["Referer"] != nil && h["Upgrade-Insecure-Requests"] == nil
+	return !byScript
+}
+
 // serveLoadingPath shows the page at once, and has it lead to the front page.
 func (x *exchange) serveLoadingPath() (again bool) {
 	ctx, cancel := context.WithTimeoutCause(&x.visit, 0, errStillWaking)

@@ -42,6 +42,9 @@ type Options struct {
 	HTTPS HTTPS
 	// Elsewhere, in a cluster, is asked about a host that has no route here. Its owner is never this node.
 	Elsewhere func(host string) Owner
+	// SpoolDir is where the large bodies of held requests wait, in files without
+	// names. Empty means the system's directory for temporary files.
+	SpoolDir string
 }
 
 // HTTPS describes the listener for that.
@@ -65,18 +68,20 @@ type Settings struct {
 
 // Proxy serves a table of routes, which can be replaced at any time.
 type Proxy struct {
-	log       *slog.Logger
-	answered  func(service string, status int)
-	resolve   Resolver
-	elsewhere func(host string) Owner
-	server    *http.Server
-	https     HTTPS
-	settings  atomic.Pointer[Settings]
-	table     atomic.Pointer[table]
-	backends  *xsync.Map[*watcher.Target, *backend]
-	buffers   bufferPool
-	rates     rates
-	passwords *passwords
+	log        *slog.Logger
+	answered   func(service string, status int)
+	resolve    Resolver
+	elsewhere  func(host string) Owner
+	server     *http.Server
+	https      HTTPS
+	settings   atomic.Pointer[Settings]
+	table      atomic.Pointer[table]
+	backends   *xsync.Map[*watcher.Target, *backend]
+	private    privateConns
+	buffers    bufferPool
+	spoolSpace spoolSpace
+	rates      rates
+	passwords  *passwords
 	// outside reaches auth servers that have no route.
 	outside http.RoundTripper
 
@@ -102,7 +107,7 @@ func New(options Options) *Proxy {
 		https:     options.HTTPS,
 		elsewhere: options.Elsewhere,
 		passwords: newPasswords(),
-		outside:   &http.Transport{IdleConnTimeout: idleConnTimeout, MaxIdleConnsPerHost: maxIdleConns, DisableCompression: true},
+		outside:   newOutsideTransport(true),
 		backends:  xsync.NewMap[*watcher.Target, *backend](),
 		listeners: map[listenKey]func(){},
 	}
@@ -112,6 +117,8 @@ func New(options Options) *Proxy {
 	if p.resolve == nil {
 		p.resolve = func(string, *http.Request, bool) *Route { return nil }
 	}
+	p.spoolSpace.dir = options.SpoolDir
+	p.spoolSpace.free.Store(maxSpoolDisk)
 	p.alive, p.kill = context.WithCancel(context.Background())
 	p.draining, p.drain = context.WithCancel(p.alive)
 	p.table.Store(newTable(nil, false, 0))
@@ -130,6 +137,7 @@ func New(options Options) *Proxy {
 		DisableGeneralOptionsHandler: true,
 		BaseContext:                  p.baseContext,
 		ConnContext:                  withConn,
+		ConnState:                    p.private.followClient,
 		ErrorLog:                     log.New(serverLog{p.log}, "", 0),
 	}
 	return p

@@ -73,7 +73,10 @@ func (x *exchange) passOn() (passed bool) {
 				x.Header().Set(staleHeader, "1")
 			}
 			var err error
-			if peer, err = x.search.find(x.request.Context(), route, x.hops); err == nil && peer != nil && x.hops >= maxHops {
+			stopWatching := x.watchHeldClient()
+			peer, err = x.search.find(x.request.Context(), route, x.hops)
+			stopWatching()
+			if err == nil && peer != nil && x.hops >= maxHops {
 				err = fmt.Errorf("%w: its owner has changed %d times under one request", watcher.ErrUnavailable, x.hops)
 			}
 			if x.stale = false; err != nil {

@@ -27,14 +27,16 @@ func (x *exchange) mayResend(d *delivery, err error) bool {
 		// A published port with no app behind it hangs up on the TLS handshake.
 		return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 	}
-	if x.repeated || d.answered.Load() || isTimeout(err) || x.request.ContentLength != 0 {
+	if x.repeated || d.answered.Load() || isTimeout(err) {
 		return false
 	}
-	switch x.request.Method {
-	case http.MethodGet, http.MethodHead, http.MethodOptions:
-		x.repeated = true
-	}
+	x.repeated = isRepeatable(x.request)
 	return x.repeated
+}
+
+// isRepeatable reports whether r may be sent again after the app hung up on it.
+func isRepeatable(r *http.Request) bool {
+	return r.ContentLength == 0 && (r.Method == http.MethodGet || r.Method == http.MethodHead || r.Method == http.MethodOptions)
 }
 
 func isTimeout(err error) bool {

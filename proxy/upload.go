@@ -33,6 +33,15 @@ func (u *upload) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// readFrom has the upload go on from a body that has been read ahead, perhaps to its end.
+func (u *upload) readFrom(held *heldBody, whole bool) {
+	u.invited.Do(func() {}) // the first read has told the client to continue
+	u.ReadCloser = held
+	if whole {
+		u.done.Store(true)
+	}
+}
+
 // beginUpload lets the app answer while the client is still sending, which
 // net/http's HTTP/1 server would otherwise meet by discarding the body.
 func (x *exchange) beginUpload() {

@@ -26,6 +26,8 @@ type check struct {
 	err     error   // set when it has failed
 	lastErr error   // why it has not passed yet
 
+	clientHosts []string // that its waiters have asked for, the newest first
+
 	spread *spread // nil unless the container has replicas
 }
 

@@ -218,7 +218,9 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 		}
 		r = s.run
 		s.prepare(r)
-		if c = s.ask(d.goal); c.target == nil || !r.prepared {
+		c = s.ask(d.goal)
+		c.addClientHostLocked(HostOf(ctx))
+		if c.target == nil || !r.prepared {
 			if err := s.wait(ctx); err != nil {
 				return nil, err
 			}

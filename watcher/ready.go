@@ -54,8 +54,10 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, container pro
 			return address, err
 		}
 		// Even beside a HEALTHCHECK the port comes first: it is far cheaper to ask.
+		request := spec.probeRequest(route)
 		p := probe.Probe{
 			Route: route, Address: address, PID: container.PID,
+			Host: request.Host, Header: request.Header, ClientHosts: func() []string { return s.clientHostsOf(c) },
 			PortOnly: healthcheck != nil || route.Health.Disabled,
 			Patience: min(maxProbePatience, timeout/2),
 		}

@@ -92,5 +92,6 @@ func render(w http.ResponseWriter, status int, v view) {
 func setPageHeaders(h http.Header) {
 	h.Set("Content-Type", "text/html; charset=utf-8")
 	h.Set("Cache-Control", "no-store")
+	h.Set("Vary", "*") // a service worker's cache ignores Cache-Control, but refuses this
 	h.Set("X-Robots-Tag", "noindex")
 }

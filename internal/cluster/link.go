@@ -149,6 +149,9 @@ type peerConn struct {
 	unhook func() bool
 }
 
+// NetConn lets the proxy see whether a held client has sent anything, without reading it.
+func (c *peerConn) NetConn() net.Conn { return c.secure.NetConn() }
+
 func (c *peerConn) CloseWrite() error { return c.secure.CloseWrite() }
 
 func (c *peerConn) Close() error {

@@ -151,7 +151,7 @@ func (s *Server) start(ctx context.Context, token string) error {
 	if err != nil {
 		return err
 	}
-	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant, HTTPS: https, Elsewhere: s.elsewhere()})
+	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant, HTTPS: https, Elsewhere: s.elsewhere(), SpoolDir: string(dir)})
 	s.drains = append(s.drains, s.proxy.Shutdown)
 	s.configureFront(page)
 	if err := s.startServices(ctx, dir); err != nil {

@@ -1,97 +1,132 @@
 package probe
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
+	"syscall"
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/backendtls"
 )
 
 // UserAgent lets an app, and whoever reads its log, tell probes from visitors.
 const UserAgent = "dormouse-probe"
 
+// tryHTTP asks under each host name in turn, until the app knows one.
 func (p *Probe) tryHTTP(ctx context.Context) error {
-	conn, err := p.dial(ctx, "tcp")
-	if err != nil {
-		return err
+	hosts, guessedHost := p.hosts()
+	var status int
+	var failure error
+	for _, host := range hosts {
+		conn, err := p.dial(ctx, "tcp")
+		if err != nil {
+			return err
+		}
+		got, err := p.request(ctx, conn, host)
+		conn.Close()
+		_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+		switch {
+		case errors.Is(err, errSlow):
+			return nil // it has the request, and "/" may simply be slow
+		case badCertificate:
+			return nil // the first request reports that better than a wake that times out
+		case err != nil:
+			failure = fmt.Errorf("no answer in %s for the host %q: %w", p.Route.Scheme, host, err)
+		case rejectsHost(got):
+			status = got
+		default:
+			return p.judge(got)
+		}
 	}
-	defer conn.Close()
-
-	guessed := p.Route.Health.Path == ""
-	answerCtx := ctx
-	if guessed {
-		var cancel context.CancelFunc
-		answerCtx, cancel = context.WithTimeout(ctx, p.Patience)
-		defer cancel()
-	}
-	status, err := p.request(answerCtx, conn)
 	switch {
-	case err != nil && answerCtx.Err() != nil && ctx.Err() == nil:
-		return nil // it has the request, and "/" may simply be slow
-	case err != nil:
-		return fmt.Errorf("no answer in %s: %w", p.Route.Scheme, err)
-	case guessed:
-		return p.judgeGuess(status)
+	case status != 0:
+		return p.judge(status)
+	case guessedHost && !p.Address.Relayed && isHangUp(failure):
+		// The app listens, and may hang up on any name but its own, as nginx's "return 444" does.
+		return p.untilPatienceEnds(failure)
+	}
+	return failure
+}
+
+// rejectsHost reports whether status is one that apps give for a Host that is not theirs.
+func rejectsHost(status int) bool {
+	return status == http.StatusBadRequest || status == http.StatusForbidden || status == http.StatusMisdirectedRequest
+}
+
+func isHangUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
+}
+
+// judge returns nil if status is that of an app that is ready.
+func (p *Probe) judge(status int) error {
+	path := p.Route.Health.Path
+	switch {
+	case path == "" && status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout:
+		// The web server's own back end may still be starting.
+		return p.untilPatienceEnds(fmt.Errorf("/ answers %d", status))
+	case path == "":
+		return nil
 	case status == http.StatusNotImplemented && !p.Route.Health.UseGet:
 		return errors.New("it does not take HEAD; set healthcheck.use_get")
-	case status >= http.StatusInternalServerError, status == http.StatusNotFound && p.Route.Health.Path != "/":
-		return fmt.Errorf("%s answers %d", p.Route.Health.Path, status)
+	case status >= http.StatusInternalServerError, status == http.StatusNotFound && path != "/":
+		return fmt.Errorf("%s answers %d", path, status)
 	}
 	return nil
 }
 
-// judgeGuess waits out a web server whose own back end is still starting.
-func (p *Probe) judgeGuess(status int) error {
-	if status < http.StatusBadGateway || status > http.StatusGatewayTimeout {
-		return nil
-	}
+// untilPatienceEnds returns failure, or nil once the app has failed like that for p.Patience.
+func (p *Probe) untilPatienceEnds(failure error) error {
 	if p.unwellSince.IsZero() {
 		p.unwellSince = time.Now()
 	}
 	if time.Since(p.unwellSince) >= p.Patience {
 		return nil
 	}
-	return fmt.Errorf("/ answers %d", status)
+	return failure
 }
 
-func (p *Probe) request(ctx context.Context, conn net.Conn) (status int, err error) {
+// errSlow is the outcome of a guessed probe that has had no response for p.Patience.
+var errSlow = errors.New("no response yet")
+
+func (p *Probe) request(ctx context.Context, conn net.Conn, host string) (status int, err error) {
+	if p.Route.Health.Path == "" {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, p.Patience, errSlow)
+		defer cancel()
+	}
 	transport := &http.Transport{
 		DialContext:       func(context.Context, string, string) (net.Conn, error) { return conn, nil },
 		DisableKeepAlives: true,
 		Protocols:         new(http.Protocols),
-		// A probe sends no secret, and a bad certificate is better reported by
-		// the first request than by a wake that times out.
-		TLSClientConfig: &tls.Config{InsecureSkipVerify: true, ServerName: p.Route.TLS.ServerName}, //nolint:gosec // as above
+		TLSClientConfig:   p.tlsConfig(),
 	}
-	scheme := "http"
-	switch p.Route.Scheme {
-	case config.H2C:
-		transport.Protocols.SetUnencryptedHTTP2(true)
-	case config.HTTPS:
-		scheme = "https"
-		transport.Protocols.SetHTTP2(true)
-		fallthrough
-	default:
-		transport.Protocols.SetHTTP1(true)
-	}
-	method := http.MethodHead
-	if p.Route.Health.UseGet {
-		method = http.MethodGet
-	}
-	req, err := http.NewRequestWithContext(ctx, method, scheme+"://"+p.Address.String()+cmp.Or(p.Route.Health.Path, "/"), nil)
+	transport.Protocols.SetHTTP1(p.Route.Scheme != config.H2C)
+	transport.Protocols.SetHTTP2(p.Route.Scheme == config.HTTPS)
+	transport.Protocols.SetUnencryptedHTTP2(p.Route.Scheme == config.H2C)
+	req, err := p.newRequest(ctx, host, conn.LocalAddr())
 	if err != nil {
 		return 0, err
 	}
-	req.Header.Set("User-Agent", UserAgent)
 	res, err := transport.RoundTrip(req)
-	if err != nil {
+	if err != nil && ctx.Err() != nil {
+		return 0, context.Cause(ctx)
+	} else if err != nil {
 		return 0, err
 	}
 	return res.StatusCode, res.Body.Close()
+}
+
+// tlsConfig checks the certificate only if the route adds headers, since those may hold a secret.
+func (p *Probe) tlsConfig() *tls.Config {
+	settings, changes := p.Route.TLS, &p.Route.Request
+	if len(changes.Set) == 0 && len(changes.Add) == 0 {
+		settings.SkipVerify = true
+	}
+	return backendtls.Config(settings)
 }

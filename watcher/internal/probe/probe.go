@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"time"
 
@@ -25,6 +26,12 @@ const (
 type Probe struct {
 	Route   *config.Route
 	Address provider.Address
+	// Host is the route's own: a whole one, a short alias, a pattern with a *, or empty for any.
+	Host string
+	// ClientHosts, if set, returns the hosts that waiting clients ask for. They come before Host.
+	ClientHosts func() []string
+	// Header is sent with an HTTP probe, subject to the route's header changes.
+	Header http.Header
 	// PID is a process in the container, or 0 if none is visible.
 	PID int
 	// PortOnly asks only whether the app listens.

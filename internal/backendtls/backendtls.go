@@ -1,0 +1,53 @@
+// Package backendtls configures TLS connections to apps, for requests and probes alike.
+package backendtls
+
+import (
+	"crypto/tls"
+	"errors"
+	"strings"
+
+	"dormouse/config"
+)
+
+var errNegativeSerial = errors.New("the certificate has a negative serial number; replace it, or set no_tls_verify")
+
+// Config returns the client configuration for a route's settings.
+func Config(settings config.BackendTLS) *tls.Config {
+	if settings.SkipVerify {
+		return unverified(settings.ServerName)
+	}
+	return &tls.Config{ServerName: settings.ServerName, RootCAs: settings.Roots, VerifyConnection: rejectNegativeSerial}
+}
+
+// unverified also accepts the old protocols of appliances. Refusing those would protect
+// little, since anyone on the path can already pose as the app. An app that knows better
+// ones still negotiates them.
+func unverified(serverName string) *tls.Config {
+	var suites []uint16
+	for _, suite := range append(tls.CipherSuites(), tls.InsecureCipherSuites()...) {
+		if !strings.Contains(suite.Name, "_RC4_") {
+			suites = append(suites, suite.ID)
+		}
+	}
+	return &tls.Config{ //nolint:gosec // the operator's choice
+		InsecureSkipVerify: true, //nolint:gosec // likewise
+		ServerName:         serverName,
+		MinVersion:         tls.VersionTLS10,
+		CipherSuites:       suites,
+		// A post-quantum key share spreads the first message over two packets, which some appliances cannot read.
+		CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521},
+		// Some ask for an optional client certificate this way, after they have seen the request.
+		Renegotiation: tls.RenegotiateFreelyAsClient,
+	}
+}
+
+// rejectNegativeSerial restores Go's default for verified connections. go.mod turns that off
+// with x509negativeserial=1, which cannot be done for single connections.
+func rejectNegativeSerial(state tls.ConnectionState) error {
+	for _, certificate := range state.PeerCertificates {
+		if certificate.SerialNumber.Sign() < 0 {
+			return &tls.CertificateVerificationError{UnverifiedCertificates: state.PeerCertificates, Err: errNegativeSerial}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,197 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"syscall"
+	"time"
+
+	"dormouse/internal/ctxsync"
+)
+
+const (
+	// readAheadDelay is how long a request waits before it counts as held. A lease on an awake service takes less.
+	readAheadDelay = 5 * time.Millisecond
+	// readAheadSize is how much of a held body is read at a time.
+	readAheadSize = 8 << 10
+	// peekInterval is the pause between two looks at a client that waits for "100 Continue".
+	peekInterval = 50 * time.Millisecond
+)
+
+// heldBody reads a request's body ahead while the request is held, and later gives it back in order.
+//
+// An HTTP/1 client that gives up closes its connection, and that news arrives behind the body.
+// Unless the body is read, the request keeps its place in the queue and the app runs it later.
+// Once a read reaches the close, net/http cancels the request's context.
+type heldBody struct {
+	from io.ReadCloser
+
+	// reading is held during each read of from. A read ahead cannot be interrupted,
+	// so whoever wants the next bytes of the body waits here for it.
+	reading sync.Mutex
+	// mu guards the fields below it, and is never held while waiting for the client.
+	mu    sync.Mutex
+	spool spool
+	// overflow is the piece that the spool had no room for. It ends the reading ahead.
+	overflow []byte
+	// end is how from has ended: io.EOF, or a failure.
+	end             error
+	begun, finished bool
+}
+
+// watchHeldClient is called before a wait for a service, and makes the request's context end if the
+// client leaves meanwhile. The caller calls stop after the wait.
+func (x *exchange) watchHeldClient() (stop func()) {
+	r := x.request
+	if r.ContentLength == 0 || r.ProtoMajor != 1 {
+		return func() {} // net/http watches such a client itself
+	}
+	body := r.Body
+	if x.upload != nil {
+		body = x.upload.ReadCloser
+	}
+	held, heldBefore := body.(*heldBody)
+	if !heldBefore {
+		held = &heldBody{from: body, spool: spool{space: &x.proxy.spoolSpace}}
+	}
+	waiting, cancel := context.WithCancel(context.Background())
+	timer := time.AfterFunc(readAheadDelay, func() { held.readAhead(waiting, r, x.proxy.log) })
+	return func() {
+		timer.Stop()
+		cancel()
+		if begun, whole := held.progress(); begun {
+			x.beginUpload()
+			x.upload.readFrom(held, whole)
+		}
+	}
+}
+
+// readAhead reads until waiting ends, the body ends, or there is no more room.
+func (b *heldBody) readAhead(waiting context.Context, r *http.Request, log *slog.Logger) {
+	context.AfterFunc(r.Context(), func() { b.Close() }) // which ends with the handler at the latest
+	if r.Header["Expect"] != nil {
+		// The first read tells the client to continue, which is for the app to decide if the client waits.
+		client, _ := r.Context().Value(connKey{}).(net.Conn)
+		awaitInput(waiting, client)
+	}
+	buffer := make([]byte, readAheadSize)
+	for {
+		more, err := b.readPiece(waiting, buffer)
+		if err != nil {
+			log.Warn("cannot keep the body of a held request, so it stays held if its client leaves", "error", err)
+		}
+		if !more {
+			return
+		}
+	}
+}
+
+// readPiece moves one piece from the client to the spool. Its error is the spool's.
+func (b *heldBody) readPiece(waiting context.Context, buffer []byte) (more bool, err error) {
+	b.reading.Lock()
+	defer b.reading.Unlock()
+	if !b.mayReadAhead(waiting) {
+		return false, nil
+	}
+	n, end := b.from.Read(buffer)
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.finished {
+		return false, nil
+	}
+	b.end = end
+	if err := b.spool.add(buffer[:n]); err != nil {
+		b.overflow = buffer[:n]
+		return false, err
+	}
+	return end == nil, nil
+}
+
+func (b *heldBody) mayReadAhead(waiting context.Context) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if waiting.Err() != nil || b.end != nil || len(b.overflow) > 0 {
+		return false
+	}
+	b.begun = true
+	return true
+}
+
+// progress reports whether any reading ahead has begun, and whether it has had the whole body.
+func (b *heldBody) progress() (begun, whole bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.begun, errors.Is(b.end, io.EOF)
+}
+
+// Read returns what has been read ahead, and then the rest of the body.
+func (b *heldBody) Read(p []byte) (int, error) {
+	if n, err := b.readKept(p); n > 0 || err != nil {
+		return n, err
+	}
+	b.reading.Lock()
+	defer b.reading.Unlock()
+	if n, err := b.readKept(p); n > 0 || err != nil {
+		return n, err
+	}
+	return b.from.Read(p)
+}
+
+// readKept returns 0 and nil if the next bytes are still with the client.
+func (b *heldBody) readKept(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.finished:
+		return 0, http.ErrBodyReadAfterClose
+	case !b.spool.isEmpty():
+		return b.spool.Read(p)
+	case len(b.overflow) > 0:
+		n := copy(p, b.overflow)
+		b.overflow = b.overflow[n:]
+		return n, nil
+	}
+	return 0, b.end
+}
+
+// Close drops what has been read ahead. The client's own body is net/http's to close.
+func (b *heldBody) Close() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.finished = true
+	b.spool.clear()
+	return nil
+}
+
+// awaitInput returns when the client has sent something or closed its connection, or when ctx ends. It reads nothing.
+func awaitInput(ctx context.Context, client net.Conn) {
+	socket, ok := unwrapConn[*net.TCPConn](client)
+	if !ok {
+		_ = ctxsync.Pause(ctx, continueTimeout) // as long as clients usually wait
+		return
+	}
+	for isSilent(socket) {
+		if ctxsync.Pause(ctx, peekInterval) != nil {
+			return
+		}
+	}
+}
+
+// isSilent reports whether a read of socket would have to wait.
+func isSilent(socket *net.TCPConn) (silent bool) {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return false
+	}
+	_ = raw.Control(func(fd uintptr) { // it fails if the socket is closed
+		_, _, err := syscall.Recvfrom(int(fd), make([]byte, 1), syscall.MSG_PEEK)
+		silent = errors.Is(err, syscall.EAGAIN)
+	})
+	return silent
+}

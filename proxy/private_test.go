@@ -1,0 +1,202 @@
+package proxy
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/fake"
+)
+
+// signInServer signs in connections in two steps, as NTLM does: "SCHEME hello" gets a
+// challenge, and "SCHEME user" on the same connection makes that the user's.
+type signInServer struct {
+	header string
+	users  sync.Map // from a connection's address to its user, or to "" after the challenge
+}
+
+func (s *signInServer) serve(w http.ResponseWriter, req *http.Request) {
+	_, _ = io.Copy(io.Discard, req.Body)
+	scheme, token, _ := strings.Cut(req.Header.Get(s.header), " ")
+	user, known := s.users.Load(req.RemoteAddr)
+	switch {
+	case token == "hello":
+		s.users.Store(req.RemoteAddr, "")
+		w.Header().Set("WWW-Authenticate", scheme+" challenge")
+		http.Error(w, "go on", http.StatusUnauthorized)
+	case token != "" && user == "":
+		s.users.Store(req.RemoteAddr, token)
+		fmt.Fprint(w, token)
+	case token == "" && known && user != "":
+		fmt.Fprint(w, user)
+	default:
+		w.Header().Set("WWW-Authenticate", "NTLM")
+		w.WriteHeader(http.StatusUnauthorized)
+	}
+}
+
+func signInApp() app { return httpApp((&signInServer{header: "Authorization"}).serve) }
+
+// newClient returns the rig as another client sees it, with connections of its own.
+func (r *rig) newClient(scheme config.Scheme) *rig {
+	other := &rig{T: r.T, front: r.front}
+	other.speak(scheme)
+	r.Cleanup(other.client.CloseIdleConnections)
+	return other
+}
+
+func (r *rig) ask(method string, headers ...string) answer {
+	var body io.Reader
+	if method == http.MethodPost {
+		body = strings.NewReader("body")
+	}
+	return r.do(r.request(method, "/", body, headers...))
+}
+
+// signIn takes credentials up to their token, such as "Authorization: NTLM".
+func (r *rig) signIn(method, credentials, user string, headers ...string) {
+	r.Helper()
+	r.want(r.ask(method, append(headers, credentials+" hello")...), 401, "go on\n")
+	r.want(r.ask(method, append(headers, credentials+" "+user)...), 200, user)
+}
+
+func TestSignedInConnectionServesOnlyItsClient(t *testing.T) {
+	t.Parallel()
+	for _, back := range []config.Scheme{config.HTTP, config.HTTPS, config.H2C} {
+		for _, way := range []string{"direct", "through a peer"} {
+			for method, scheme := range map[string]string{"GET": "NTLM", "POST": "negotiate", "PROPFIND": "Kerberos"} {
+				t.Run(fmt.Sprint(back, " ", way, " ", method), func(t *testing.T) {
+					r := newRig(t, back, signInApp())
+					if way != "direct" {
+						r.behindPeer()
+					}
+					ann, bob, stranger := r.newClient(config.HTTP), r.newClient(config.HTTP), r.newClient(config.HTTP)
+					ann.signIn(method, "Authorization: "+scheme, "ann")
+					r.want(stranger.ask(method), 401, "")
+					bob.signIn(method, "Authorization: "+scheme, "bob")
+					for _, later := range []string{"GET", "POST"} {
+						r.want(stranger.ask(later), 401, "")
+						r.want(ann.ask(later), 200, "ann")
+						r.want(bob.ask(later), 200, "bob")
+					}
+				})
+			}
+		}
+	}
+}
+
+func TestSignInOutlastsTheIdleTimeOfSharedConnections(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, config.HTTP, signInApp())
+	r.signIn("POST", "Authorization: NTLM", "ann")
+	time.Sleep(idleConnTimeout + 100*time.Millisecond)
+	r.want(r.ask("POST"), 200, "ann")
+}
+
+func TestCredentialsThatARouteAddsSignInOneClientsConnection(t *testing.T) {
+	r := newRig(t, config.HTTP, httpApp((&signInServer{header: "Proxy-Authorization"}).serve),
+		with("middlewares: {request: {set_headers: {Proxy-Authorization: $header(Proxy-Authorization)}}}"))
+	r.signIn("GET", "Proxy-Authorization: NTLM", "ann")
+	r.want(r.newClient(config.HTTP).ask("GET"), 401, "")
+}
+
+func TestOnASharedClientConnectionEachRequestSignsIn(t *testing.T) {
+	for name, c := range map[string]struct {
+		front    config.Scheme
+		settings string
+		ann, bob []string
+	}{
+		"HTTP/2":                   {front: config.H2C},
+		"trusted proxy":            {config.HTTP, "trusted_proxies: [127.0.0.1]", []string{"X-Forwarded-For: 192.0.2.1"}, []string{"X-Forwarded-For: 192.0.2.2"}},
+		"trusted proxy, no header": {front: config.HTTP, settings: "trusted_proxies: [127.0.0.1]"},
+		"other proxy":              {config.HTTP, "", []string{"Via: 1.1 cache"}, []string{"Via: 1.1 cache"}},
+	} {
+		for _, way := range []string{"direct", "through a peer"} {
+			t.Run(name+" "+way, func(t *testing.T) {
+				r := newRig(t, config.HTTP, signInApp())
+				if c.settings != "" {
+					r.configure(c.settings)
+				}
+				if way != "direct" {
+					r.behindPeer()
+				}
+				r.speak(c.front)
+				for _, method := range []string{"GET", "POST"} {
+					r.signIn(method, "Authorization: NTLM", "ann", c.ann...)
+					r.want(r.ask(method, c.bob...), 401, "")
+				}
+			})
+		}
+	}
+}
+
+func TestSignInsOfTwoPeopleBehindAProxyMayInterleave(t *testing.T) {
+	r := newRig(t, config.HTTP, signInApp())
+	r.configure("trusted_proxies: [127.0.0.1]")
+	const ann, bob = "X-Forwarded-For: 192.0.2.1", "X-Forwarded-For: 192.0.2.2"
+	r.want(r.ask("GET", ann, "Authorization: NTLM hello"), 401, "go on\n")
+	r.want(r.ask("GET", bob, "Authorization: NTLM bob"), 401, "") // the challenge was not his
+	r.signIn("GET", "Authorization: NTLM", "bob", bob)
+	r.want(r.ask("GET", ann, "Authorization: NTLM ann"), 200, "ann")
+}
+
+func TestChallengeThatOvertakesTheBodyKeepsBothConnections(t *testing.T) {
+	challenged := make(chan struct{}, 1)
+	r := newRig(t, config.HTTP, tcpApp(func(conn net.Conn) {
+		in := bufio.NewReader(conn)
+		for step := 1; ; step++ {
+			req, err := http.ReadRequest(in)
+			if err != nil {
+				return
+			}
+			fmt.Fprintf(conn, "HTTP/1.1 401 Unauthorized\r\nWWW-Authenticate: NTLM challenge\r\nContent-Length: 1\r\n\r\n%d", step)
+			if req.Method == http.MethodPost {
+				challenged <- struct{}{}
+			}
+			_, _ = io.Copy(io.Discard, req.Body)
+		}
+	}))
+	c := r.raw("POST / HTTP/1.1\r\nHost: app.test\r\nAuthorization: NTLM hello\r\nContent-Length: 4\r\n\r\nbo")
+	receive(t, challenged)
+	time.Sleep(100 * time.Millisecond) // for the challenge to get ahead
+	r.want(c.send("dy").answer("POST"), 401, "1")
+	r.want(c.send("GET / HTTP/1.1\r\nHost: app.test\r\nAuthorization: NTLM ann\r\n\r\n").answer("GET"), 401, "2")
+}
+
+func TestSignedInConnectionEndsWithItsClientAndWithTheRun(t *testing.T) {
+	for name, end := range map[string]func(*rig, *wire){
+		"the client leaves":  func(_ *rig, c *wire) { c.conn.Close() },
+		"the service pauses": func(r *rig, _ *wire) { r.sleep(); equal(r, r.engine.Count(r.id, fake.Pause), 1) },
+	} {
+		for _, way := range []string{"direct", "through a peer"} {
+			t.Run(name+" "+way, func(t *testing.T) {
+				var open atomic.Int32
+				r := newRig(t, config.HTTP, tcpApp(func(conn net.Conn) {
+					open.Add(1)
+					defer open.Add(-1)
+					in := bufio.NewReader(conn)
+					for _, err := http.ReadRequest(in); err == nil; _, err = http.ReadRequest(in) {
+						fmt.Fprint(conn, okHead+"Content-Length: 0\r\n\r\n")
+					}
+				}), func(r *rig) { r.Sleep.StopMethod = config.Pause })
+				if way != "direct" {
+					r.behindPeer()
+				}
+				c := r.raw("GET / HTTP/1.1\r\nHost: app.test\r\nAuthorization: Negotiate ticket\r\n\r\n")
+				r.want(c.answer("GET"), 200, "")
+				testenv.Eventually(t, "only the client's connection is open", func() bool { return open.Load() == 1 })
+				end(r, c)
+				testenv.Eventually(t, "it is closed", func() bool { return open.Load() == 0 })
+			})
+		}
+	}
+}

@@ -1,0 +1,65 @@
+package watcher
+
+import (
+	"context"
+	"net/http"
+	"slices"
+
+	"dormouse/config"
+)
+
+// maxClientHosts bounds the host names under which one route is probed.
+const maxClientHosts = 8
+
+// HTTPVisit is the [Visit] of an HTTP client. While the client waits, probes ask for its host too.
+type HTTPVisit struct {
+	Visit
+	Host string
+}
+
+type hostKey struct{}
+
+// Value implements [context.Context].
+func (v *HTTPVisit) Value(key any) any {
+	if key == (hostKey{}) {
+		return v.Host
+	}
+	return v.Visit.Value(key)
+}
+
+// HostOf returns the host of the [HTTPVisit] that ctx is derived from, if there is one.
+func HostOf(ctx context.Context) string {
+	host, _ := ctx.Value(hostKey{}).(string)
+	return host
+}
+
+// ProbeRequest is what HTTP probes send to a service whose routes are not chosen by their aliases.
+type ProbeRequest struct {
+	// Host has a * in place of a part that is not known yet. It is empty if any host leads to the service.
+	Host string
+	// Header is sent before the route's header changes are applied.
+	Header http.Header
+}
+
+// probeRequest returns what a probe of route sends until a client has named a host.
+func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
+	host, _ := route.Match()
+	return ProbeRequest{Host: host}
+}
+
+// addClientHostLocked has the check's probes ask for a host that a waiting client asks for.
+// Only clients can tell the whole name behind a short alias.
+func (c *check) addClientHostLocked(host string) {
+	if host == "" || slices.Contains(c.clientHosts, host) {
+		return
+	}
+	// A new slice, since a probe may be reading the old one.
+	c.clientHosts = append([]string{host}, c.clientHosts[:min(len(c.clientHosts), maxClientHosts-1)]...)
+}
+
+// clientHostsOf returns the hosts that c's clients have asked for, the newest first.
+func (s *Service) clientHostsOf(c *check) []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return c.clientHosts
+}
