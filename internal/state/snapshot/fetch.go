@@ -26,7 +26,10 @@ const (
 	maxRun = 2048
 )
 
-var errCutShort = errors.New("it is cut short")
+var (
+	errMissing  = errors.New("it is missing")
+	errCutShort = errors.New("it is cut short")
+)
 
 // piece is a chunk that is wanted, and the number of what it is wanted for.
 type piece struct {
@@ -171,7 +174,7 @@ func readFailure(key string, err error) error {
 	case errors.Is(err, sink.ErrUnavailable):
 		return err
 	case errors.Is(err, sink.ErrNotFound):
-		return damaged(key, errors.New("it is missing"))
+		return damaged(key, errMissing)
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return damaged(key, errCutShort)
 	default:

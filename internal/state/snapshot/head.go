@@ -18,6 +18,8 @@ type Summary struct {
 	ID     ID        `json:"id"`
 	Time   time.Time `json:"time"`
 	Reason string    `json:"reason,omitempty"`
+	// Name is the operator's. Retention leaves a named snapshot alone.
+	Name string `json:"name,omitempty"`
 	// Files counts all but directories.
 	Files int `json:"files"`
 	// Bytes is the disk space that a restore needs: whole blocks, without holes
@@ -41,19 +43,53 @@ type Head struct {
 	Current ID
 	// Snapshots has the newest first.
 	Snapshots []Summary
+	Starts    Starts
 
-	manifests map[ID]manifestRef
-	version   sink.Version
+	pool, tenant string
+	manifests    map[ID]manifestRef
+	version      sink.Version
+}
+
+// Starts names the snapshots to go back to if the app can no longer start. Retention keeps them.
+type Starts struct {
+	// Confirmed is the last snapshot from which the app started and kept running.
+	Confirmed ID `json:"confirmed,omitempty"`
+	// Unconfirmed is the first one that it has been started from since, without being seen to keep running.
+	Unconfirmed ID `json:"unconfirmed,omitempty"`
+}
+
+// Resolve looks a snapshot up by its id or its name.
+func (h Head) Resolve(idOrName string) (Summary, bool) {
+	for _, s := range h.Snapshots {
+		if string(s.ID) == idOrName || s.Name != "" && s.Name == idOrName {
+			return s, true
+		}
+	}
+	return Summary{}, false
+}
+
+// RewrittenSince reports whether a snapshot has been given a new manifest since
+// the head had this generation. An index from that time names the wrong packs.
+func (h Head) RewrittenSince(id ID, generation int64) bool {
+	written, ok := generationOf(h.manifests[id].Name)
+	return ok && written >= generation
 }
 
 // Find looks a snapshot up.
 func (h Head) Find(id ID) (Summary, bool) {
-	i := slices.IndexFunc(h.Snapshots, func(s Summary) bool { return s.ID == id })
+	i := h.position(id)
 	if i < 0 {
 		return Summary{}, false
 	}
 	return h.Snapshots[i], true
 }
+
+// position returns a snapshot's index in Snapshots, or -1.
+func (h Head) position(id ID) int {
+	return slices.IndexFunc(h.Snapshots, func(s Summary) bool { return s.ID == id })
+}
+
+func (r Repo) manifestKey(ref manifestRef) string { return r.Prefix + manifestFolder + ref.Name }
 
 // headObject is a head as it is stored.
 type headObject struct {
@@ -69,6 +105,7 @@ type headRecord struct {
 	Epoch      int64            `json:"epoch,omitempty"`
 	Current    ID               `json:"current"`
 	Snapshots  []snapshotRecord `json:"snapshots"`
+	Starts     Starts           `json:"starts,omitzero"`
 }
 
 type snapshotRecord struct {
@@ -85,9 +122,39 @@ func (r Repo) Head(ctx context.Context) (Head, error) {
 	} else if err != nil {
 		return Head{}, err
 	}
+	h, err := parseHead(key, data)
+	if err != nil {
+		return Head{}, err
+	}
+	if h.pool != r.Pool || h.tenant != r.Tenant {
+		return Head{}, r.foreignHead(ctx, h)
+	}
+	h.version = version
+	return h, nil
+}
 
+// foreignHead explains a head that names another tenant. Either the two share
+// a prefix, or the head was copied here without its snapshots, which is damage.
+func (r Repo) foreignHead(ctx context.Context, h Head) error {
+	key := r.Prefix + headName
+	objects, err := r.list(ctx)
+	if err != nil {
+		return err
+	}
+	shared := len(h.manifests) == 0
+	for _, ref := range h.manifests {
+		shared = shared || objects.has(r.manifestKey(ref))
+	}
+	if !shared {
+		return damaged(key, fmt.Errorf("it is a copy of the head of tenant %q of pool %q", h.tenant, h.pool))
+	}
+	return fmt.Errorf("%q belongs to tenant %q of pool %q, not to %q of %q; give each tenant a prefix of its own", key, h.tenant, h.pool, r.Tenant, r.Pool)
+}
+
+// parseHead verifies a stored head. The key is for errors.
+func parseHead(key string, data []byte) (Head, error) {
 	var object headObject
-	err = json.Unmarshal(data, &object)
+	err := json.Unmarshal(data, &object)
 	if object.Format > format {
 		return Head{}, fmt.Errorf("%q is in format %d, and this build reads up to %d; upgrade dormouse", key, object.Format, format)
 	} else if err != nil {
@@ -97,12 +164,11 @@ func (r Repo) Head(ctx context.Context) (Head, error) {
 	if err != nil {
 		return Head{}, damaged(key, err)
 	}
-	if record.Pool != r.Pool || record.Tenant != r.Tenant {
-		return Head{}, fmt.Errorf("%q belongs to tenant %q of pool %q, not to %q of %q; give each tenant a prefix of its own",
-			key, record.Tenant, record.Pool, r.Tenant, r.Pool)
-	}
 
-	h := Head{Generation: record.Generation, Epoch: record.Epoch, Current: record.Current, manifests: map[ID]manifestRef{}, version: version}
+	h := Head{
+		Generation: record.Generation, Epoch: record.Epoch, Current: record.Current, Starts: record.Starts,
+		pool: record.Pool, tenant: record.Tenant, manifests: map[ID]manifestRef{},
+	}
 	for _, s := range record.Snapshots {
 		if _, twice := h.manifests[s.ID]; twice || !s.Manifest.valid() {
 			return Head{}, damaged(key, fmt.Errorf("the record of snapshot %q is invalid", s.ID))
@@ -125,28 +191,35 @@ func (o headObject) open() (record headRecord, err error) {
 
 // Fence gives the head a higher epoch, so that no upload that began from it can commit.
 func (r Repo) Fence(ctx context.Context, h Head, epoch int64) (Head, error) {
-	h.Generation, h.Epoch = h.Generation+1, epoch
-	return r.swap(ctx, h)
+	next := h.successor()
+	next.Epoch = epoch
+	return r.swap(ctx, next)
 }
 
 // swap stores next in place of the head that it was made from.
 func (r Repo) swap(ctx context.Context, next Head) (Head, error) {
-	record := headRecord{Pool: r.Pool, Tenant: r.Tenant, Generation: next.Generation, Epoch: next.Epoch, Current: next.Current}
-	for _, s := range next.Snapshots {
-		record.Snapshots = append(record.Snapshots, snapshotRecord{s, next.manifests[s.ID]})
-	}
-	inner, err := json.Marshal(record)
+	next.pool, next.tenant = r.Pool, r.Tenant
+	data, err := next.encode()
 	if err != nil {
 		return Head{}, err
 	}
-	data, err := json.Marshal(headObject{Format: format, SHA256: digest(inner), Head: inner})
+	next.version, err = r.Sink.Swap(ctx, r.Prefix+headName, next.version, data)
 	if err != nil {
-		return Head{}, err
-	}
-	if next.version, err = r.Sink.Swap(ctx, r.Prefix+headName, next.version, data); err != nil {
 		return Head{}, err
 	}
 	return next, nil
+}
+
+func (h Head) encode() ([]byte, error) {
+	record := headRecord{Pool: h.pool, Tenant: h.tenant, Generation: h.Generation, Epoch: h.Epoch, Current: h.Current, Starts: h.Starts}
+	for _, s := range h.Snapshots {
+		record.Snapshots = append(record.Snapshots, snapshotRecord{s, h.manifests[s.ID]})
+	}
+	inner, err := json.Marshal(record)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(headObject{Format: format, SHA256: digest(inner), Head: inner})
 }
 
 // advance is swap for a head whose newest snapshot is the one being added.

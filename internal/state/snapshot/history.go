@@ -2,10 +2,22 @@ package snapshot
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"dormouse/config"
+)
+
+// maxNamed bounds a tenant's named snapshots.
+const maxNamed = 1000
+
+// Why a change to the history is refused.
+var (
+	ErrNameTaken = errors.New("the name cannot be given")
+	ErrCurrent   = errors.New("the current snapshot cannot be deleted")
 )
 
 // Promote makes a new current snapshot with the content of snapshot id, which
@@ -22,25 +34,89 @@ func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config
 	s.Files, s.Bytes = measure(x.entries)
 
 	h.Snapshots = slices.Clone(h.Snapshots)
-	for i := range h.Snapshots {
-		if h.Snapshots[i].ID == id {
-			h.Snapshots[i].Aside = false
+	h.Snapshots[h.position(id)].Aside = false
+	return r.advance(ctx, h.with(s, h.manifests[id], keep))
+}
+
+// SetName names snapshot id, and returns the id that the name stands for. If the
+// snapshot has another name already, that is a new one with the same content.
+func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID, error) {
+	if named, taken := h.Resolve(name); taken && h.manifests[named.ID] == h.manifests[id] {
+		return h, named.ID, nil
+	} else if taken {
+		return Head{}, "", fmt.Errorf("%w: %q is that of the snapshot %s; choose another, or delete that snapshot", ErrNameTaken, name, named.ID)
+	}
+	i := h.position(id)
+	if i < 0 {
+		return Head{}, "", fmt.Errorf("the snapshot %s has been pruned meanwhile; try again", id)
+	}
+	if h.named() >= maxNamed {
+		return Head{}, "", fmt.Errorf("%w: a tenant may have %d named snapshots; delete some", ErrNameTaken, maxNamed)
+	}
+	next := h.successor()
+	if twin := next.Snapshots[i]; twin.Name != "" {
+		twin.ID, twin.Uploaded = newID(twin.Time), 0
+		i++
+		next.Snapshots = slices.Insert(next.Snapshots, i, twin)
+		next.manifests[twin.ID] = h.manifests[id]
+	}
+	next.Snapshots[i].Name = name
+	next, err := r.swap(ctx, next)
+	if err != nil {
+		return Head{}, "", err
+	}
+	return next, next.Snapshots[i].ID, nil
+}
+
+func (h Head) named() (count int) {
+	for _, s := range h.Snapshots {
+		if s.Name != "" {
+			count++
 		}
 	}
-	return r.advance(ctx, h.with(s, h.manifests[id], keep))
+	return count
+}
+
+// SetStarts replaces the head's Starts.
+func (r Repo) SetStarts(ctx context.Context, h Head, starts Starts) (Head, error) {
+	next := h.successor()
+	next.Starts = starts
+	return r.swap(ctx, next)
+}
+
+// Remove takes a snapshot other than the current one out of the history.
+func (r Repo) Remove(ctx context.Context, h Head, id ID) (Head, error) {
+	if id == h.Current {
+		return Head{}, fmt.Errorf("%w: %s; take a newer snapshot or restore another first", ErrCurrent, id)
+	}
+	next := h.successor().without(id)
+	delete(next.manifests, id)
+	return r.swap(ctx, next)
+}
+
+// successor returns a copy of h, to be changed and then swapped in for it.
+func (h Head) successor() Head {
+	manifests := make(map[ID]manifestRef, len(h.manifests)+1)
+	maps.Copy(manifests, h.manifests)
+	h.manifests = manifests
+	h.Snapshots = slices.Clone(h.Snapshots)
+	h.Generation++
+	return h
 }
 
 // with returns the head that follows h when s is added.
 func (h Head) with(s Summary, manifest manifestRef, keep config.Retention) Head {
-	next := Head{Generation: h.Generation + 1, Epoch: h.Epoch, Current: s.ID, manifests: map[ID]manifestRef{}, version: h.version}
-	if s.Aside {
-		next.Current = h.Current
-	}
-	next.Snapshots = retain(append([]Summary{s}, h.Snapshots...), next.Current, keep)
-	for _, kept := range next.Snapshots {
-		next.manifests[kept.ID] = h.manifests[kept.ID]
+	next := h.successor()
+	if !s.Aside {
+		next.Current = s.ID
 	}
 	next.manifests[s.ID] = manifest
+	next.Snapshots = retain(append([]Summary{s}, h.Snapshots...), keep, next.Current, next.Starts.Confirmed, next.Starts.Unconfirmed)
+	kept := map[ID]manifestRef{}
+	for _, summary := range next.Snapshots {
+		kept[summary.ID] = next.manifests[summary.ID]
+	}
+	next.manifests = kept
 	return next
 }
 
@@ -50,18 +126,19 @@ func (h Head) without(id ID) Head {
 	return h
 }
 
-// retain trims a history, which has the newest first.
-func retain(history []Summary, current ID, keep config.Retention) []Summary {
+// retain trims a history, which has the newest first. Asides and named
+// snapshots stay without being counted, and so do those that are needed.
+func retain(history []Summary, keep config.Retention, needed ...ID) []Summary {
 	var kept []Summary
 	newer, days := 0, map[string]bool{}
 	for _, s := range history {
-		if s.Aside {
+		if s.Aside || s.Name != "" {
 			kept = append(kept, s)
 			continue
 		}
 		day := s.Time.UTC().Format(time.DateOnly)
 		daily := !days[day] && len(days) < keep.Daily
-		if daily || newer < keep.Last || s.ID == current {
+		if daily || newer < keep.Last || slices.Contains(needed, s.ID) {
 			kept = append(kept, s)
 		}
 		days[day] = true

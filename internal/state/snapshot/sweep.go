@@ -50,25 +50,33 @@ func (r Repo) referenced(ctx context.Context, h Head) (map[string]bool, error) {
 	group.SetLimit(downloads)
 	for _, ref := range h.manifests {
 		group.Go(func() error {
-			key := r.Prefix + manifestFolder + ref.Name
-			data, err := r.readManifest(ctx, ref, ref.Front)
+			packs, err := r.packsOf(ctx, ref)
 			if err != nil {
 				return err
 			}
-			front, _, err := parseFront(data)
-			if err != nil {
-				return damaged(key, err)
-			}
 			mu.Lock()
 			defer mu.Unlock()
-			keys[key] = true
-			for _, p := range front.packs {
+			keys[r.manifestKey(ref)] = true
+			for _, p := range packs {
 				keys[r.packKey(p)] = true
 			}
 			return nil
 		})
 	}
 	return keys, group.Wait()
+}
+
+// packsOf reads from a manifest's front which packs it needs.
+func (r Repo) packsOf(ctx context.Context, ref manifestRef) ([]*pack, error) {
+	data, err := r.readManifest(ctx, ref, ref.Front)
+	if err != nil {
+		return nil, err
+	}
+	front, _, err := parseFront(data)
+	if err != nil {
+		return nil, damaged(r.manifestKey(ref), err)
+	}
+	return front.packs, nil
 }
 
 // remove deletes the manifests and packs that are garbage, and returns their size.

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
 	"dormouse/config"
@@ -45,6 +47,49 @@ func (r Repo) Begin(h Head, parent *Index) *Upload {
 
 // Generation is that of the head that the upload began from.
 func (u *Upload) Generation() int64 { return u.head.Generation }
+
+// SetStarts replaces the Starts of the head that Commit writes.
+func (u *Upload) SetStarts(starts Starts) { u.head.Starts = starts }
+
+// Check looks whether the sink still has all that the upload builds on: its
+// parent, and what an earlier attempt has sent. From now on the upload does without
+// whatever is missing or is in known. It returns both together.
+func (u *Upload) Check(ctx context.Context, known Damage) (Damage, error) {
+	damage := Damage{}
+	maps.Copy(damage, known)
+	if u.base == nil && len(u.known) == 0 {
+		return damage, nil
+	}
+	objects, err := u.repo.list(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !objects.has(u.repo.manifestKey(u.offered.Manifest)) {
+		u.offered = snapshotRecord{}
+	}
+	inherited := u.base.packs()
+	packs := maps.Clone(inherited)
+	for _, where := range u.known {
+		packs[where.pack] = true
+	}
+	maps.Copy(damage, objects.lacks(u.repo, slices.Collect(maps.Keys(packs))))
+	isDamaged := func(p *pack) bool { return damage[u.repo.packKey(p)] != nil }
+
+	baseDamaged := slices.ContainsFunc(slices.Collect(maps.Keys(inherited)), isDamaged)
+	if u.base != nil {
+		ref := u.head.manifests[u.base.ID]
+		key := u.repo.manifestKey(ref)
+		damage.note(key, objects.check(key, ref.Size))
+		baseDamaged = baseDamaged || damage[key] != nil
+	}
+	if len(damage) > 0 {
+		maps.DeleteFunc(u.places(), func(_ checksum, where place) bool { return isDamaged(where.pack) })
+	}
+	if baseDamaged {
+		u.base = nil // every file is read again, and only its lost chunks are sent
+	}
+	return damage, nil
+}
 
 // Frozen is how long the last Capture's call of Freeze took, or 0 if it made none.
 func (u *Upload) Frozen() time.Duration { return u.frozen }

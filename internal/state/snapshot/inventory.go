@@ -1,0 +1,136 @@
+package snapshot
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"dormouse/internal/state/sink"
+)
+
+// Damage says what is wrong with objects of a repository, by their keys. Each error is an [ErrDamaged].
+type Damage map[string]error
+
+// Err returns the error of one damaged object, or nil if there is none.
+func (d Damage) Err() error {
+	if len(d) == 0 {
+		return nil
+	}
+	return d[slices.Min(slices.Collect(maps.Keys(d)))]
+}
+
+// note records err, unless it is nil.
+func (d Damage) note(key string, err error) {
+	if err != nil {
+		d[key] = err
+	}
+}
+
+// inventory is a listing of a repository, by key.
+type inventory map[string]sink.Object
+
+func (r Repo) list(ctx context.Context) (inventory, error) {
+	objects := inventory{}
+	for object, err := range r.Sink.List(ctx, r.Prefix) {
+		if err != nil {
+			return nil, err
+		}
+		objects[object.Key] = object
+	}
+	return objects, nil
+}
+
+func (objects inventory) has(key string) bool {
+	_, found := objects[key]
+	return found
+}
+
+// check returns an [ErrDamaged] unless the object is there, with this size.
+func (objects inventory) check(key string, size int64) error {
+	object, found := objects[key]
+	switch {
+	case !found:
+		return damaged(key, errMissing)
+	case object.Size != size:
+		return damaged(key, fmt.Errorf("it has %d bytes, and was written with %d", object.Size, size))
+	}
+	return nil
+}
+
+// lacks returns those of the packs that are missing or have the wrong size.
+func (objects inventory) lacks(r Repo, packs []*pack) Damage {
+	damage := Damage{}
+	for _, p := range packs {
+		key := r.packKey(p)
+		damage.note(key, objects.check(key, int64(p.size)))
+	}
+	return damage
+}
+
+// Fingerprint changes whenever one of a snapshot's objects is written to.
+type Fingerprint string
+
+// Check lists the repository, and returns those objects of snapshot id that are
+// missing or have the wrong size. If x is the snapshot's index it reads no
+// object, and if x is nil, only the front of the manifest.
+func (r Repo) Check(ctx context.Context, h Head, id ID, x *Index) (Damage, Fingerprint, error) {
+	objects, err := r.list(ctx)
+	if err != nil {
+		return nil, "", err
+	}
+	ref := h.manifests[id]
+	manifest := r.manifestKey(ref)
+	packs := slices.Collect(maps.Keys(x.packs()))
+	if x == nil {
+		packs, err = r.packsOf(ctx, ref)
+	}
+	if errors.Is(err, ErrDamaged) {
+		return Damage{manifest: err}, "", nil
+	} else if err != nil {
+		return nil, "", err
+	}
+	damage := objects.lacks(r, packs)
+	damage.note(manifest, objects.check(manifest, ref.Size))
+
+	keys := []string{manifest}
+	for _, p := range packs {
+		keys = append(keys, r.packKey(p))
+	}
+	slices.Sort(keys)
+	var versions strings.Builder
+	for _, key := range keys {
+		fmt.Fprintln(&versions, key, objects[key].Version, objects[key].Modified.UnixNano())
+	}
+	return damage, Fingerprint(digest([]byte(versions.String()))), nil
+}
+
+// HasData reports whether the repository has any pack or manifest, with or without a head that names it.
+func (r Repo) HasData(ctx context.Context) (bool, error) {
+	for object, err := range r.Sink.List(ctx, r.Prefix) {
+		if err != nil {
+			return false, err
+		}
+		if object.Key != r.Prefix+headName {
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
+// packs returns the set of packs that the chunks of an index are in. The index may be nil.
+func (x *Index) packs() map[*pack]bool {
+	packs := map[*pack]bool{}
+	var last *pack
+	for _, e := range x.list() {
+		for _, c := range e.chunks {
+			if c.pack != last { // neighbours are mostly in the same one
+				last = c.pack
+				packs[last] = true
+			}
+		}
+	}
+	return packs
+}

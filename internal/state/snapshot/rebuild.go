@@ -1,0 +1,148 @@
+package snapshot
+
+import (
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"os"
+	"path"
+	"slices"
+	"strings"
+
+	"dormouse/internal/state/sink"
+)
+
+// Recovered is the Reason of a snapshot whose manifest was found without a head that names it.
+const Recovered = "recovered"
+
+// Write saves a copy of the head in a local file, for [Repo.Rebuild]. It is not
+// synced: ReadHead notices what a crash has left incomplete.
+func (h Head) Write(path string) error {
+	data, err := h.encode()
+	if err != nil {
+		return err
+	}
+	return replaceFile(path, data)
+}
+
+// ReadHead reads what [Head.Write] wrote.
+func ReadHead(path string) (Head, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return Head{}, err
+	}
+	return parseHead(path, data)
+}
+
+// replaceFile writes a local file whole or not at all.
+func replaceFile(path string, data []byte) error {
+	temporary := path + ".new"
+	err := os.WriteFile(temporary, data, 0o600)
+	if err == nil {
+		err = os.Rename(temporary, path)
+	}
+	if err != nil {
+		os.Remove(temporary)
+	}
+	return err
+}
+
+// HasManifest reports whether the sink has the manifest of snapshot id, as h names it.
+func (r Repo) HasManifest(ctx context.Context, h Head, id ID) (bool, error) {
+	ref, known := h.manifests[id]
+	if !known {
+		return false, nil
+	}
+	_, err := r.packsOf(ctx, ref)
+	if errors.Is(err, ErrDamaged) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// Rebuild replaces a head that is damaged, missing or out of date. The new one
+// has the snapshots of last, an earlier copy of the head that may be empty, as far
+// as their manifests are in the sink. Any newer manifest becomes an aside, and
+// then no snapshot is current, since nothing tells which was. It fails with
+// [sink.ErrConflict] if the stored head is sound and no older than last.
+func (r Repo) Rebuild(ctx context.Context, last Head) (Head, error) {
+	key := r.Prefix + headName
+	data, version, err := r.Sink.Load(ctx, key)
+	if err != nil && !errors.Is(err, sink.ErrNotFound) {
+		return Head{}, err
+	}
+	found, err := parseHead(key, data)
+	if err != nil || found.pool != r.Pool || found.tenant != r.Tenant {
+		found = Head{}
+	} else if found.Generation >= last.Generation {
+		return Head{}, sink.ErrConflict
+	}
+	objects, err := r.list(ctx)
+	if err != nil {
+		return Head{}, err
+	}
+
+	next := last.successor()
+	next.version = version
+	next.Epoch = max(last.Epoch, found.Epoch)
+	for id, ref := range last.manifests {
+		if !objects.has(r.manifestKey(ref)) {
+			next = next.without(id)
+			delete(next.manifests, id)
+		}
+	}
+	if next.position(next.Current) < 0 {
+		next.Current = ""
+	}
+	for _, key := range slices.Sorted(maps.Keys(objects)) {
+		name := path.Base(key)
+		generation, ours := generationOf(name)
+		if !ours {
+			continue
+		}
+		// Pruning relies on every object being older than the head.
+		next.Generation = max(next.Generation, generation+1)
+		wasPruned := generation < last.Generation && !found.refersTo(name)
+		if strings.HasPrefix(key, r.Prefix+manifestFolder) && !last.refersTo(name) && !wasPruned {
+			if err := r.recover(ctx, &next, objects[key]); err != nil {
+				return Head{}, err
+			}
+		}
+	}
+	return r.swap(ctx, next)
+}
+
+func (h Head) refersTo(manifest string) bool {
+	for _, ref := range h.manifests {
+		if ref.Name == manifest {
+			return true
+		}
+	}
+	return false
+}
+
+// recover adds a manifest to h as its newest snapshot, unless the manifest is damaged.
+func (r Repo) recover(ctx context.Context, h *Head, manifest sink.Object) error {
+	body, err := r.Sink.Open(ctx, manifest.Key, 0, min(manifest.Size, maxManifest))
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	data, err := io.ReadAll(body)
+	if err != nil {
+		return err
+	}
+	x, err := parseManifest(data)
+	if err != nil {
+		return nil //nolint:nilerr // there is nothing to recover from it
+	}
+	_, rest, _ := parseFront(data) // parseManifest has checked it
+	front := data[:len(data)-len(rest)]
+
+	s := Summary{ID: newID(manifest.Modified), Time: manifest.Modified.UTC(), Reason: Recovered, Aside: true}
+	s.Files, s.Bytes = measure(x.entries)
+	h.Snapshots, h.Current = slices.Insert(h.Snapshots, 0, s), ""
+	h.manifests[s.ID] = manifestRef{Name: path.Base(manifest.Key), Size: int64(len(data)), Front: int64(len(front)), SHA256: digest(front)}
+	return nil
+}
