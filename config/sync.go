@@ -21,7 +21,9 @@ type Sync struct {
 	// Interval is between snapshots of a claim, or zero for none.
 	Interval                   time.Duration
 	OnClaim, OnRelease, Manual bool
-	Retention                  Retention
+	// VerifyInterval is between the background passes that read every snapshot back, or zero for none.
+	VerifyInterval time.Duration
+	Retention      Retention
 	// Without Mappings, all of the state directory is kept.
 	Mappings []Mapping
 }
@@ -62,7 +64,7 @@ func (s *Sync) Portable() bool { return s.Sink.Type != "" && s.OnClaim }
 // DefaultSync returns what applies to a workload that says nothing.
 func DefaultSync() Sync {
 	return Sync{
-		Sink: Sink{Prefix: "tenants/" + TenantVariable + "/"}, Interval: 5 * time.Minute,
+		Sink: Sink{Prefix: "tenants/" + TenantVariable + "/"}, Interval: 5 * time.Minute, VerifyInterval: 30 * 24 * time.Hour,
 		OnClaim: true, OnRelease: true, Manual: true, Retention: Retention{Last: 20, Daily: 7},
 	}
 }
@@ -103,11 +105,12 @@ func (r *workloadReader) syncFields() fields {
 		"sink":     once(&r.places.sink, r.sink(&s.Sink, r.dir)),
 		"mappings": r.each(r.readMapping),
 		"policy": r.section(fields{
-			"interval":    interval,
-			"interval_ms": interval,
-			"on_claim":    value(&s.OnClaim, parseBool),
-			"on_release":  value(&s.OnRelease, parseBool),
-			"manual":      value(&s.Manual, parseBool),
+			"interval":        interval,
+			"interval_ms":     interval,
+			"verify_interval": duration(&s.VerifyInterval),
+			"on_claim":        value(&s.OnClaim, parseBool),
+			"on_release":      value(&s.OnRelease, parseBool),
+			"manual":          value(&s.Manual, parseBool),
 		}),
 		"retention": func(n *node) error {
 			if n.text != "" { // a count alone

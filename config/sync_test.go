@@ -15,13 +15,13 @@ sync:
     - {path: /var/notes/pages/, pattern: "*.md", direction: upload, mode: copy}
     - {path: inbox, sink_path: /from/outside, direction: download, exclude: [tmp/, /a, ./b/**]}
     - {path: ., sink_path: ""}
-  policy: {interval: 90000, on_claim: false, on_release: false, manual: false}
+  policy: {interval: 90000, verify_interval: 7d, on_claim: false, on_release: false, manual: false}
   retention: {keep_last: 3, keep_daily: 2}
 volumes: {state: {target: /var/notes}}
 `)
 	same(t, w.Sync, Sync{
 		Sink:     Sink{Type: S3Sink, Bucket: "b", Region: "eu-north-1", Prefix: "users/${tenantId}/"},
-		Interval: 90 * time.Second, Retention: Retention{Last: 3, Daily: 2},
+		Interval: 90 * time.Second, VerifyInterval: 7 * 24 * time.Hour, Retention: Retention{Last: 3, Daily: 2},
 		Mappings: []Mapping{
 			{Path: ".", SinkPath: "notes/", Direction: Bidirectional},
 			{Path: "pages", SinkPath: "pages/", Include: []string{"**/*.md"}, Direction: Upload, Copy: true},
@@ -33,7 +33,7 @@ volumes: {state: {target: /var/notes}}
 
 func TestSyncHasDefaults(t *testing.T) {
 	same(t, workloadWith(t, "sync:").Sync, Sync{
-		Sink: Sink{Prefix: "tenants/${tenantId}/"}, Interval: 5 * time.Minute,
+		Sink: Sink{Prefix: "tenants/${tenantId}/"}, Interval: 5 * time.Minute, VerifyInterval: 30 * 24 * time.Hour,
 		OnClaim: true, OnRelease: true, Manual: true, Retention: Retention{Last: 20, Daily: 7},
 	})
 	same(t, workloadWith(t, "sync: {policy: {interval: 0}}").Sync.Interval, 0)

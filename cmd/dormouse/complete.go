@@ -50,6 +50,8 @@ func completeArgument(cmd *cobra.Command, args []string, typed string) ([]cobra.
 		return fromServer(serviceChoices)(cmd, args, typed)
 	case placeholder == "TENANT":
 		return fromServer(tenantChoices)(cmd, args, typed)
+	case placeholder == "POOL":
+		return fromServer(poolChoices)(cmd, args, typed)
 	case placeholder == "SNAPSHOT":
 		return fromServer(snapshotChoices)(cmd, args, typed)
 	case strings.Contains(placeholder, "FILE"), strings.Contains(placeholder, "DIRECTORY"):

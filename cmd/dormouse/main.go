@@ -74,7 +74,7 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(
 		serveCommand(), demoCommand(), demoAppCommand(), checkCommand(),
-		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), dashboardCommand(), tenantCommand(), cacheCommand(), backupCommand(), databaseCommand(), nodeCommand(), versionCommand(),
+		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), dashboardCommand(), tenantCommand(), poolCommand(), cacheCommand(), backupCommand(), databaseCommand(), nodeCommand(), versionCommand(),
 	)
 	addCompletions(root)
 	return root

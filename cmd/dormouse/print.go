@@ -32,7 +32,7 @@ func newPrinter(cmd *cobra.Command) printer {
 }
 
 // show prints result as one line of JSON, or else calls forPeople.
-func show[T api.Body | build | exported | link | movedTables](out printer, result T, forPeople func()) error {
+func show[T api.Body | build | exported | verifiedTenants | link | movedTables](out printer, result T, forPeople func()) error {
 	if out.json {
 		return json.NewEncoder(out).Encode(result)
 	}

@@ -19,12 +19,12 @@ func tenantCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		tenantListCommand(),
-		tenantAction("claim", "Give a tenant a container, and wait until it is ready", api.TenantClient.Claim),
+		claimCommand(),
 		tenantAction("release", "End a tenant's claim, and wait until its files are in the sink", api.TenantClient.Release),
 		tenantAction("status", "Show where a tenant stands", api.TenantClient.Status),
 		tenantAction("delete", "Forget a tenant, and delete its files and snapshots for good", api.TenantClient.Delete),
 		execCommand(), listFilesCommand(), statCommand(), readCommand(), writeCommand(),
-		syncCommand(), snapshotsCommand(), restoreCommand(), exportCommand(), importCommand(),
+		syncCommand(), snapshotsCommand(), restoreCommand(), deleteSnapshotCommand(), verifyCommand(), exportCommand(), importCommand(),
 	)
 	return cmd
 }
@@ -47,6 +47,18 @@ func tenantAction(name, short string, act func(api.TenantClient, context.Context
 		}
 		return show(out, t, func() { printTenants(out, []api.Tenant{t}) })
 	})
+}
+
+func claimCommand() *cobra.Command {
+	var startEmpty bool
+	cmd := tenantAction("claim", "Give a tenant a container, and wait until it is ready", func(client api.TenantClient, ctx context.Context) (api.Tenant, error) {
+		if startEmpty {
+			return client.ClaimOrStartEmpty(ctx)
+		}
+		return client.Claim(ctx)
+	})
+	cmd.Flags().BoolVar(&startEmpty, "start-empty", false, "if the tenant's files are lost, start it without them")
+	return cmd
 }
 
 func tenantListCommand() *cobra.Command {
@@ -75,10 +87,13 @@ func printTenants(out printer, tenants []api.Tenant) {
 			note = cmp.Or(note, "asleep") + ", ends in " + brief(time.Until(t.EndsAt))
 		}
 		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), synced(t.SyncStatus), note})
+		if s := t.SyncStatus; s != nil && s.Damage != "" {
+			troubles = append(troubles, fmt.Sprintf("warning: %s: %s", t.ID, plain(s.Damage)))
+		}
 		if t.Warning != "" {
 			troubles = append(troubles, "warning: "+plain(t.Warning))
 		}
-		if s := t.SyncStatus; s != nil && len(s.Errors) > 0 && (s.State == store.SyncFailing || s.State == store.SyncConflict) {
+		if s := t.SyncStatus; s != nil && len(s.Errors) > 0 && (s.State == store.SyncFailing && !isLost(s) || s.State == store.SyncConflict) {
 			troubles = append(troubles, fmt.Sprintf("warning: %s: %s", t.ID, plain(s.Errors[0].Message)))
 		}
 	}
@@ -88,10 +103,17 @@ func printTenants(out printer, tenants []api.Tenant) {
 	}
 }
 
+// isLost reports whether the sink cannot give back the state of a tenant that has nothing left to upload.
+func isLost(s *api.SyncStatus) bool {
+	return s.State == store.SyncFailing && s.Damage != "" && s.RetryAt.IsZero()
+}
+
 func synced(s *api.SyncStatus) string {
 	switch {
 	case s == nil:
 		return "-"
+	case isLost(s):
+		return "lost"
 	case s.State == store.Synced && s.FoundInSink:
 		return "in the sink"
 	case s.State == store.Synced:

@@ -21,7 +21,7 @@ func TestNoRouteTakesAnIDThatIsAPath(t *testing.T) {
 		if !isTenants {
 			continue
 		}
-		rest = strings.Replace(rest, "{path...}", "note", 1)
+		rest = strings.NewReplacer("{path...}", "note", "{snapshot}", ids[0]).Replace(rest)
 		for _, id := range []string{"globex/../acme", "../notes/acme", "./acme", "acme/", "acme\x00", "acme ", "acme@notes", "acme,globex", "*", "%61cme"} {
 			if w := r.send(route.method+" /tenants/"+url.PathEscape(id)+rest, body); !strings.Contains(w.Body.String(), `"code":"invalid_tenant_id"`) {
 				t.Errorf("%s %s for %q: %d %s", route.method, route.path, id, w.Code, w.Body)

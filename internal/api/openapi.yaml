@@ -123,6 +123,13 @@ paths:
       responses:
         "200": {description: The pool, content: {application/json: {schema: {$ref: "#/components/schemas/Pool"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/pools/{id}/accept-sink:
+    post:
+      summary: Give up the sink that the pool had for the one that is in its place, so that evictions go on
+      parameters: [{$ref: "#/components/parameters/Id"}]
+      responses:
+        "200": {description: The pool, content: {application/json: {schema: {$ref: "#/components/schemas/Pool"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/containers:
     get:
       summary: List the pools' containers
@@ -188,6 +195,24 @@ paths:
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
       responses:
         "200": {description: The history, content: {application/json: {schema: {$ref: "#/components/schemas/History"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/snapshots/{snapshot}:
+    delete:
+      summary: Delete a snapshot other than the current one
+      parameters:
+        - {$ref: "#/components/parameters/Id"}
+        - {name: snapshot, in: path, required: true, description: Its id or its name, schema: {type: string}}
+        - {$ref: "#/components/parameters/PoolId"}
+      responses:
+        "200": {description: The history that is left, content: {application/json: {schema: {$ref: "#/components/schemas/History"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tenants/{id}/verify:
+    post:
+      summary: Read every snapshot back from the sink, and mend what the local copy can. The tenant's status shows the progress
+      parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
+      requestBody: {$ref: "#/components/requestBodies/Request"}
+      responses:
+        "200": {description: What was found, content: {application/json: {schema: {$ref: "#/components/schemas/Verified"}}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/restore:
     post:
@@ -401,7 +426,7 @@ components:
         type:
           type: string
           enum: [waking_dep, dep_ready, starting, container_woke, waiting_ready, ready, error, stopping, napping, found_awake, found_asleep, trouble,
-            claimed, released, expired, replaced, deleted, snapshot, sync_failed, restored, received,
+            claimed, released, expired, replaced, deleted, snapshot, sync_failed, restored, received, mended, damaged,
             cache_check, cache_evict_candidate, cache_evict_result, cache_evict_summary]
         message: {type: string}
         tookSeconds: {type: number}
@@ -429,6 +454,8 @@ components:
         error: {type: string, description: Why it cannot make containers}
         unsynced: {type: integer, description: Tenants whose last snapshot failed or is in conflict}
         sinkError: {type: string, description: "The latest cause of that, or why the sink cannot be read"}
+        damaged: {type: integer, description: Tenants with snapshots that can be neither restored nor mended}
+        sinkReplaced: {type: boolean, description: "Another sink is in the place of the pool's own, so nothing is evicted"}
     Container:
       type: object
       required: [id, poolId, status, createdAt]
@@ -476,7 +503,9 @@ components:
         command: {type: array, items: {type: string}, description: "For an exec"}
         timeoutSeconds: {type: number, description: "For an exec: up to 86400, and 300 if 0 or left out"}
         sync: {type: boolean, description: "For a release: false answers without waiting for the snapshot"}
-        snapshotId: {type: string, description: "For a restore"}
+        snapshotId: {type: string, description: "For a restore: a snapshot's id or name"}
+        name: {type: string, description: "For a sync: a name for the snapshot, which is then never pruned"}
+        startEmpty: {type: boolean, description: "For a claim: if the tenant's files are lost, start it without them"}
         forSeconds: {type: number, description: "For a pin"}
         dryRun: {type: boolean, description: "For an eviction"}
     ExecResult:
@@ -519,6 +548,7 @@ components:
         retryAt: {type: string, format: date-time}
         errors: {type: array, items: {$ref: "#/components/schemas/SyncError"}, description: "The latest 10, newest first"}
         transfer: {$ref: "#/components/schemas/Transfer"}
+        damage: {type: string, description: "What the sink has lost, and no local copy can make good"}
     SyncError:
       type: object
       required: [timestamp, message]
@@ -529,7 +559,7 @@ components:
       type: object
       required: [direction, doneBytes, totalBytes]
       properties:
-        direction: {type: string, enum: [upload, download]}
+        direction: {type: string, enum: [upload, download, verify]}
         doneBytes: {type: integer}
         totalBytes: {type: integer}
     Synced:
@@ -540,6 +570,24 @@ components:
         snapshotId: {type: string, description: "An earlier one if nothing had changed"}
         frozenSeconds: {type: number, description: "How long the container was paused"}
         results: {type: array, items: {$ref: "#/components/schemas/SyncResult"}, description: "One item"}
+    Verified:
+      type: object
+      required: [tenantId, poolId, sound, snapshots, readBytes, damaged]
+      properties:
+        tenantId: {type: string}
+        poolId: {type: string}
+        sound: {type: boolean, description: "Every snapshot can be restored now, and none is missing"}
+        snapshots: {type: integer}
+        readBytes: {type: integer}
+        mended: {type: string, description: "What was wrong, and has been made good from the local copy"}
+        lost: {type: string, description: Why the tenant cannot be claimed}
+        damaged: {type: array, items: {$ref: "#/components/schemas/DamagedSnapshot"}, description: Newest first}
+    DamagedSnapshot:
+      type: object
+      required: [snapshotId, error]
+      properties:
+        snapshotId: {type: string}
+        error: {type: string}
     SyncResult:
       type: object
       required: [success, bytesTransferred, filesTransferred]
@@ -558,12 +606,15 @@ components:
       properties:
         id: {type: string}
         createdAt: {type: string, format: date-time}
-        reason: {type: string, enum: [interval, release, request, shutdown, import, export, restore, retry]}
+        reason: {type: string, enum: [interval, release, request, shutdown, import, export, restore, retry, handover, repair, recovered]}
         files: {type: integer}
         sizeBytes: {type: integer}
         uploadedBytes: {type: integer}
         current: {type: boolean}
-        aside: {type: boolean, description: "Kept from a writer that lost a conflict"}
+        aside: {type: boolean, description: "Kept from a writer that lost a conflict, or recovered without a head"}
+        name: {type: string}
+        started: {type: boolean, description: Kept because the app started from it}
+        damage: {type: string, description: "Why it cannot be restored, if that is known"}
     Imported:
       type: object
       required: [written, writtenBytes, unchanged, skipped, conflicts]
@@ -635,7 +686,7 @@ components:
         sizeBytes: {type: integer}
         lastUsedAt: {type: string, format: date-time}
         action: {type: string, enum: [evict, keep, fail]}
-        block: {type: string, enum: [in_use, in_transfer, unsynced, pinned, retained, too_young]}
+        block: {type: string, enum: [in_use, in_transfer, unsynced, unverified, pinned, retained, too_young]}
         explanation: {type: string}
     Entry:
       type: object
@@ -649,7 +700,7 @@ components:
         useCount: {type: integer}
         pinned: {type: boolean}
         retainUntil: {type: string, format: date-time}
-        block: {type: string, enum: [in_use, in_transfer, unsynced, pinned, retained, too_young]}
+        block: {type: string, enum: [in_use, in_transfer, unsynced, unverified, pinned, retained, too_young]}
         evictedAt: {type: string, format: date-time}
         evictionReason: {type: string}
     CachePage:
@@ -731,12 +782,12 @@ components:
             cross_origin, # 403
             not_found, service_not_found, pool_not_found, tenant_not_found, not_claimed, file_not_found, snapshot_not_found, # 404
             method_not_allowed, # 405
-            service_busy, claim_released, sync_conflict, sync_disabled, backup_unsupported, # 409
+            service_busy, claim_released, sync_conflict, sync_disabled, nothing_mapped, snapshot_name_taken, snapshot_is_current, backup_unsupported, # 409
             max_lifetime_exceeded, idle_timeout_exceeded, # 410
             too_large, # 413
             max_execs_exceeded, too_many_new_tenants, # 429
             internal_error, # 500
-            service_exited, service_failed, hook_failed, snapshot_damaged, snapshots_lost, sink_unconditional, # 502
+            service_exited, service_failed, hook_failed, snapshot_damaged, snapshots_lost, state_in_other_pool, sink_unconditional, # 502
             database_unavailable, engine_unavailable, sink_unavailable, queue_full, too_many_subscribers, pool_full, pool_unavailable, shutting_down, # 503
             wake_timeout, exec_timeout, # 504
             cache_enforcement_unavailable, cache_full_unreclaimable, cache_limit_too_small, disk_full, # 507

@@ -65,7 +65,7 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	want := map[string]map[string]string{}
 	for _, body := range []any{
 		Overview{}, Event{}, Error{}, Request{}, ExecResult{}, Listing{}, Backup{}, PoolPage{}, ContainerPage{}, TenantPage{}, ActivityPage{},
-		Synced{}, History{}, Imported{}, Pin{}, CacheStatus{}, CachePage{}, DayPage{}, NodeList{},
+		Synced{}, Verified{}, History{}, Imported{}, Pin{}, CacheStatus{}, CachePage{}, DayPage{}, NodeList{},
 	} {
 		jsonType(reflect.TypeOf(body), want)
 	}

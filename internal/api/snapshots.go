@@ -31,6 +31,8 @@ type SyncStatus struct {
 	RetryAt      time.Time         `json:"retryAt,omitzero"`
 	Errors       []store.SyncError `json:"errors"`
 	Transfer     *Transfer         `json:"transfer,omitempty"`
+	// Damage is what the sink has lost, and no local copy can make good.
+	Damage string `json:"damage,omitempty"`
 }
 
 // Transfer is how far an upload or a download has come.
@@ -72,6 +74,11 @@ type Snapshot struct {
 	UploadedBytes int64       `json:"uploadedBytes"`
 	Current       bool        `json:"current,omitempty"`
 	Aside         bool        `json:"aside,omitempty"`
+	Name          string      `json:"name,omitempty"`
+	// Started is set for one that is kept because the app started from it.
+	Started bool `json:"started,omitempty"`
+	// Damage is why it cannot be restored, if that is known.
+	Damage string `json:"damage,omitempty"`
 }
 
 // Imported is what became of the files of an archive.
@@ -86,7 +93,7 @@ type Imported struct {
 func newSyncStatus(s state.Status) *SyncStatus {
 	status := &SyncStatus{
 		State: s.State, SnapshotID: s.Snapshot, LastSyncAt: s.At, FoundInSink: s.Found, PendingCount: s.Pending, RetryAt: s.RetryAt,
-		Errors: append([]store.SyncError{}, s.Errors...),
+		Errors: append([]store.SyncError{}, s.Errors...), Damage: s.Damage.String(),
 	}
 	if t := s.Transfer; t.Way != "" {
 		status.Transfer = &Transfer{t.Way, t.Done, t.Total}
@@ -99,7 +106,7 @@ func (a *Admin) sync(r *http.Request) (Synced, error) {
 	if err != nil {
 		return Synced{}, err
 	}
-	result, err := a.Tenants.Sync(r.Context(), r.PathValue("id"), req.PoolID)
+	result, err := a.Tenants.SyncAs(r.Context(), r.PathValue("id"), req.PoolID, req.Name)
 	return Synced{
 		Success: true, SnapshotID: result.Snapshot, FrozenSeconds: result.Frozen.Seconds(),
 		Results: []SyncResult{{true, result.Uploaded, result.Changed}},
@@ -111,12 +118,32 @@ func (a *Admin) listSnapshots(r *http.Request) (History, error) {
 	if err != nil {
 		return History{}, err
 	}
-	head, err := a.State.History(r.Context(), key)
+	return a.history(r.Context(), key)
+}
+
+func (a *Admin) history(ctx context.Context, key store.Key) (History, error) {
+	head, err := a.State.History(ctx, key)
+	damage := a.State.DamageOf(key)
 	history := History{Snapshots: []Snapshot{}}
 	for _, s := range head.Snapshots {
-		history.Snapshots = append(history.Snapshots, Snapshot{s.ID, s.Time, s.Reason, s.Files, s.Bytes, s.Uploaded, s.ID == head.Current, s.Aside})
+		history.Snapshots = append(history.Snapshots, Snapshot{
+			ID: s.ID, CreatedAt: s.Time, Reason: s.Reason, Files: s.Files, SizeBytes: s.Bytes, UploadedBytes: s.Uploaded,
+			Current: s.ID == head.Current, Aside: s.Aside, Name: s.Name,
+			Started: s.ID == head.Starts.Confirmed || s.ID == head.Starts.Unconfirmed, Damage: damage.Snapshots[s.ID],
+		})
 	}
 	return history, ours(err)
+}
+
+func (a *Admin) deleteSnapshot(r *http.Request) (History, error) {
+	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), poolOf(r))
+	if err != nil {
+		return History{}, err
+	}
+	if err := a.State.DeleteSnapshot(r.Context(), key, snapshot.ID(r.PathValue("snapshot"))); err != nil {
+		return History{}, ours(err)
+	}
+	return a.history(r.Context(), key)
 }
 
 func (a *Admin) restore(r *http.Request) (Tenant, error) {

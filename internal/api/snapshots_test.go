@@ -74,7 +74,7 @@ func TestExportOfOneTenantIsImportedIntoAnother(t *testing.T) {
 
 func TestExportThatBreaksOffIsNeverTakenForWhole(t *testing.T) {
 	r := newRig(t, "notes")
-	c, ids := r.stored("acme", "note")
+	c, ids := r.stored("acme", "note", "a later one, from which the first cannot be mended")
 	r.check(os.RemoveAll(filepath.Join(r.local.Dir, "sink/tenants/acme/.dormouse/notes/packs")))
 
 	exported, err := c.Export(t.Context(), ids[0])
@@ -85,7 +85,7 @@ func TestExportThatBreaksOffIsNeverTakenForWhole(t *testing.T) {
 	saysSo(t, err, "damaged")
 
 	defer func() { same(t, recover() == http.ErrAbortHandler, true) }() //nolint:errorlint // that very value
-	r.send("GET /tenants/acme/export", "")                              // by a client that reads no trailers
+	r.send("GET /tenants/acme/export?snapshotId="+ids[0], "")           // by a client that reads no trailers
 }
 
 func TestWrongStateRequestIsRefused(t *testing.T) {

@@ -14,8 +14,26 @@ import (
 )
 
 // Sync returns once the sink has the tenant's state.
-func (c TenantClient) Sync(ctx context.Context) (Synced, error) {
-	return call[Synced](ctx, c.Client, http.MethodPost, c.path("/sync"), nil)
+func (c TenantClient) Sync(ctx context.Context) (Synced, error) { return c.SyncAs(ctx, "") }
+
+// SyncAs is Sync for a snapshot that gets a name, unless that is empty.
+func (c TenantClient) SyncAs(ctx context.Context, name string) (Synced, error) {
+	return send[Synced](ctx, c.Client, http.MethodPost, c.path("/sync"), Request{Name: name})
+}
+
+// Verify reads the tenant's snapshots back, and mends what it can.
+func (c TenantClient) Verify(ctx context.Context) (Verified, error) {
+	return call[Verified](ctx, c.Client, http.MethodPost, c.path("/verify"), nil)
+}
+
+// DeleteSnapshot deletes one by its id or its name, and returns those that are left.
+func (c TenantClient) DeleteSnapshot(ctx context.Context, idOrName string) (History, error) {
+	return call[History](ctx, c.Client, http.MethodDelete, c.path("/snapshots/"+escapeSegment(idOrName)), nil)
+}
+
+// AcceptSink gives up the sink that a pool had for the one that is in its place.
+func (c Client) AcceptSink(ctx context.Context, pool string) (Pool, error) {
+	return call[Pool](ctx, c, http.MethodPost, "/pools/"+escapeSegment(pool)+"/accept-sink", nil)
 }
 
 // Snapshots returns the tenant's history.

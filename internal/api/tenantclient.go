@@ -53,6 +53,11 @@ func (c TenantClient) Claim(ctx context.Context) (Tenant, error) {
 	return call[Tenant](ctx, c.Client, http.MethodPost, c.path("/claim"), nil)
 }
 
+// ClaimOrStartEmpty is Claim, but a tenant whose files are lost starts without them.
+func (c TenantClient) ClaimOrStartEmpty(ctx context.Context) (Tenant, error) {
+	return send[Tenant](ctx, c.Client, http.MethodPost, c.path("/claim"), Request{StartEmpty: true})
+}
+
 // Release ends the claim.
 func (c TenantClient) Release(ctx context.Context) (Tenant, error) {
 	return call[Tenant](ctx, c.Client, http.MethodPost, c.path("/release"), nil)

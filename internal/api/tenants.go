@@ -46,7 +46,11 @@ func (a *Admin) claim(r *http.Request) (Tenant, error) {
 	if err != nil {
 		return Tenant{}, err
 	}
-	status, err := a.Tenants.Claim(r.Context(), r.PathValue("id"), req.PoolID)
+	claim := a.Tenants.Claim
+	if req.StartEmpty {
+		claim = a.Tenants.ClaimOrStartEmpty
+	}
+	status, err := claim(r.Context(), r.PathValue("id"), req.PoolID)
 	return newTenant(status), err
 }
 

@@ -33,6 +33,10 @@ type Pool struct {
 	// Unsynced counts the tenants whose last snapshot failed or is in conflict. SinkError is the latest cause.
 	Unsynced  int    `json:"unsynced,omitempty"`
 	SinkError string `json:"sinkError,omitempty"`
+	// Damaged counts the tenants with snapshots that cannot be restored or mended.
+	Damaged int `json:"damaged,omitempty"`
+	// SinkReplaced is set while another sink is in the place of the pool's own.
+	SinkReplaced bool `json:"sinkReplaced,omitempty"`
 }
 
 // Container is one container of a pool. Its id is also its name on the engine.
@@ -93,6 +97,10 @@ type Request struct {
 	SnapshotID snapshot.ID `json:"snapshotId,omitempty"`
 	ForSeconds float64     `json:"forSeconds,omitempty"`
 	DryRun     bool        `json:"dryRun,omitempty"`
+	// Name is for the snapshot of a sync.
+	Name string `json:"name,omitempty"`
+	// StartEmpty lets a claim start a tenant whose files are lost.
+	StartEmpty bool `json:"startEmpty,omitempty"`
 }
 
 // ExecResult is how a command ended.
@@ -157,7 +165,7 @@ func newPool(p tenant.PoolView) Pool {
 		MinSize: w.Pool.MinSize, MaxSize: w.Pool.MaxSize, Draining: p.Draining, Error: text(p.Err),
 		Creating: p.Counts[store.Creating], Warm: p.Counts[store.Warm], Claimed: p.Counts[store.Claimed],
 		Reserved: p.Counts[store.Reserved], Retiring: p.Counts[store.Retiring],
-		Unsynced: p.Backlog.Unsynced, SinkError: p.Backlog.Trouble.Message,
+		Unsynced: p.Backlog.Unsynced, SinkError: p.Backlog.Trouble.Message, Damaged: p.Backlog.Damaged, SinkReplaced: p.Backlog.SinkReplaced,
 	}
 	if w.Route != nil {
 		pool.Route, pool.Guards = w.Route.String(), w.Route.Backend.GuardNames()

@@ -111,7 +111,7 @@ func (e *Error) Error() string { return e.Message }
 type Body interface {
 	Overview | Service | Event | Error | Pool | Tenant | ExecResult | File | Listing | Backup |
 		PoolPage | ContainerPage | TenantPage | ActivityPage | DayPage |
-		Synced | History | Imported | Pin | CacheStatus | CachePage | Eviction | Node | NodeList
+		Synced | Verified | History | Imported | Pin | CacheStatus | CachePage | Eviction | Node | NodeList
 }
 
 // EmptyOverview has empty lists, where the zero value would have nulls.

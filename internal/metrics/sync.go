@@ -15,8 +15,8 @@ import (
 
 // syncCounts follows the events of tenants' state.
 type syncCounts struct {
-	snapshots, failures, uploaded, restores, restored *prometheus.CounterVec
-	freezes                                           *prometheus.HistogramVec
+	snapshots, failures, uploaded, restores, restored, repairs *prometheus.CounterVec
+	freezes                                                    *prometheus.HistogramVec
 }
 
 func newSyncCounts(registered promauto.Factory) syncCounts {
@@ -29,6 +29,7 @@ func newSyncCounts(registered promauto.Factory) syncCounts {
 		uploaded:  byPool("sync_uploaded_bytes_total", "Bytes that snapshots have added to the sink."),
 		restores:  byPool("restores_total", "Snapshots that have been downloaded."),
 		restored:  byPool("sync_restored_bytes_total", "Bytes of state that downloads have put on the disk."),
+		repairs:   byPool("sync_repairs_total", "Times that damage in the sink has been made good from a local copy."),
 		freezes: registered.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "snapshot_freeze_seconds", Help: "Time that a container was paused for a snapshot.",
 			Buckets: []float64{.005, .01, .025, .05, .1, .25, 1, 5, 30},
@@ -46,6 +47,8 @@ func (c syncCounts) observe(pool string, e watcher.Event) {
 		}
 	case state.EventSyncFailed:
 		c.failures.WithLabelValues(pool).Inc()
+	case state.EventMended:
+		c.repairs.WithLabelValues(pool).Inc()
 	case state.EventRestored:
 		c.restores.WithLabelValues(pool).Inc()
 		c.restored.WithLabelValues(pool).Add(float64(e.Figures["restored_bytes"]))
@@ -67,11 +70,15 @@ func (c keeperCollector) Collect(metrics chan<- prometheus.Metric) {
 func collectBacklogs(backlogs map[string]state.Backlog, metrics chan<- prometheus.Metric) {
 	unsynced := desc("sync_tenants", "Tenants whose latest state is not the sink's, by why.", "pool_id", "state")
 	paths := desc("sync_pending_paths", "Changed paths that failed attempts have left out of the sink.", "pool_id")
+	damaged := desc("sync_damaged_tenants", "Tenants with snapshots that can be neither restored nor mended.", "pool_id")
+	replaced := desc("sink_replaced", "1 while another sink is in the place of the pool's own.", "pool_id")
 	for pool, backlog := range backlogs {
 		for _, why := range []store.SyncState{store.SyncPending, store.Syncing, store.SyncFailing, store.SyncConflict} {
 			metrics <- gauge(unsynced, backlog.Tenants[why], pool, string(why))
 		}
 		metrics <- gauge(paths, backlog.Paths, pool)
+		metrics <- gauge(damaged, backlog.Damaged, pool)
+		metrics <- gauge(replaced, oneIf(backlog.SinkReplaced), pool)
 	}
 }
 

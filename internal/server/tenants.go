@@ -95,7 +95,7 @@ func (s *Server) loadWorkloads(folder *config.Folder, dir dataDir) []*config.Wor
 // view adds to the catalog's view the faults of files, and claimed containers, which are services like any other.
 func (s *Server) view() catalog.View {
 	v := s.catalog.View()
-	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), s.stores.Faults(), v.Faults)
+	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), s.stores.Faults(), s.state.Faults(), v.Faults)
 	if s.certs != nil {
 		v.Faults = append(v.Faults, s.certs.Faults()...)
 	}

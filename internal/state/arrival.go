@@ -47,7 +47,7 @@ func (a *Arrival) prepare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	local := t.container != "" || t.home.hasState()
+	local := t.hasFiles()
 	var listing sync.WaitGroup
 	listCtx, giveUp := context.WithCancel(ctx)
 	defer giveUp()
@@ -63,6 +63,9 @@ func (a *Arrival) prepare(ctx context.Context) error {
 		err = k.fetch(ctx, t, v)
 	case !local:
 		err = k.download(ctx, t, v, snapshot.Head{})
+	}
+	if err == nil && !t.hasFiles() {
+		err = k.checkNotInRetiredPool(ctx, t.key)
 	}
 	if err != nil {
 		giveUp()
@@ -101,6 +104,7 @@ func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []
 		if err := k.expectPlain(t, a.plain); err != nil {
 			return err
 		}
+		k.beginRun(t)
 		k.locked(func() { t.container, t.checked = id, time.Now() })
 		t.stamped = false
 		if err := k.Local.Restore(id, owner, volumes); err != nil {
@@ -121,6 +125,7 @@ func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []
 // Return is MoveIn for a container that has been reserved, with the files in it.
 func (a *Arrival) Return(ctx context.Context) error {
 	return a.keeper.urgently(ctx, a.tenant.key, func(t *tenant) error {
+		a.keeper.beginRun(t)
 		a.keeper.Cache.Used(t.key)
 		return a.pull(ctx)
 	})
@@ -145,6 +150,7 @@ func (a *Arrival) pull(ctx context.Context) error {
 // Resume takes on a container that has had a tenant's files since before the start.
 func (k *Keeper) Resume(key store.Key, id string, app App) {
 	_ = k.urgently(k.ctx, key, func(t *tenant) error { // it fails only when the keeper closes
+		k.locked(func() { t.run = &run{} }) // what it began from is in the head, if that matters
 		k.attach(t, id, app)
 		return nil
 	})

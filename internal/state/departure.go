@@ -45,6 +45,9 @@ func (k *Keeper) save(id string, t *tenant) error {
 	if err != nil {
 		container, stranded = id, k.Local.undivided(id, t.home)
 	}
+	if err == nil && t.app != nil && !t.home.hasState() {
+		_ = k.amend(t, func(rec *record) { rec.Vanished = true }) // it matters only to a tenant without a snapshot
+	}
 	t.stamped = false
 	k.locked(func() {
 		news := err == nil || stranded != t.stranded

@@ -32,19 +32,21 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 	if dispensable {
 		head, err = glance(ctx, v.repo(t.key.Tenant))
 	} else {
-		head, err = v.repo(t.key.Tenant).Head(ctx)
+		head, err = k.readHead(ctx, t, v, rec)
 	}
 	switch {
+	case dispensable && errors.Is(err, snapshot.ErrDamaged):
+		return k.resend(t)
 	case err != nil && dispensable:
 		return context.Cause(ctx)
 	case err != nil:
 		return fmt.Errorf("look for a snapshot: %w", err)
-	case local && !k.follows(head, t.home, rec):
-		return k.giveWay(ctx, t, v, head)
-	case !local && rec.isAhead(head):
-		return snapshotsLost(rec.Snapshot, v)
-	case !local && epoch > 0 && head.Current == "" && k.lastSynced(t) != "": // by another node, to a sink that we do not share
-		return snapshotsLost(k.lastSynced(t), v)
+	case local && !k.follows(head, t, rec):
+		return k.giveWay(ctx, t, v)
+	case !local:
+		if err := k.checkNotLost(ctx, t, v, head, rec); err != nil {
+			return k.damage.noteLoss(t.key, err)
+		}
 	}
 	if head, err = k.fence(ctx, t, v, head, epoch); errors.Is(err, sink.ErrConflict) {
 		return k.fetch(ctx, t, v) // the last owner's last snapshot has just come in
@@ -60,13 +62,9 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 	return nil
 }
 
-func snapshotsLost(id snapshot.ID, v *vault) error {
-	return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or else restore an older one or delete the tenant", ErrSnapshotsLost, id, v.Sink)
-}
-
 // giveWay replaces files at home that the head has moved on from.
-func (k *Keeper) giveWay(ctx context.Context, t *tenant, v *vault, head snapshot.Head) error {
-	if err := k.secure(ctx, t, v, head, OnRetry); err != nil {
+func (k *Keeper) giveWay(ctx context.Context, t *tenant, v *vault) error {
+	if err := k.secure(ctx, t, v, OnRetry); err != nil {
 		return fmt.Errorf("the sink has newer files; %w", err)
 	}
 	if err := k.makeWay(t); err != nil {
@@ -98,7 +96,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 		err = repo.Restore(ctx, index, incoming, k.progress(t, Downloading))
 	}
 	if err != nil {
-		return fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep))
+		return k.damage.noteLoss(t.key, fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep)))
 	}
 	if index.SkippedXattrs > 0 {
 		k.Log.Warn("restored a tenant without the capabilities and other attributes that only root may set; its snapshot still has them",
@@ -107,6 +105,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	if err := k.settle(t, v, head, index, incoming); err != nil {
 		return k.Cache.Explain(err, cache.MetadataCommit)
 	}
+	k.rememberHead(t, head, current.ID)
 	k.Cache.Changed(t.key)
 	k.note(t, Result{Snapshot: current.ID}, nil)
 	k.Notify(Event{
@@ -122,10 +121,15 @@ func (k *Keeper) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot
 	if err := k.Local.makeHome(h); err != nil {
 		return err
 	}
+	before, err := h.record()
+	if err != nil {
+		return err
+	}
 	rec, err := h.takeNotes(index.Notes)
 	if err != nil {
 		return err
 	}
+	rec.Ancestors = before.Ancestors
 	rec.Snapshot, rec.Generation, rec.Epoch, rec.Terms = index.ID, head.Generation, head.Epoch, v.terms
 	// No snapshot has the files of such a mapping.
 	rec.Incomplete = rec.Incomplete || slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool { return m.Direction == config.Download })

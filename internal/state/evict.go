@@ -2,10 +2,14 @@ package state
 
 import (
 	"context"
+	"time"
 
 	"dormouse/internal/state/cache"
 	"dormouse/internal/store"
 )
+
+// awayPause is how long evictions leave a sink alone after it has failed to answer.
+const awayPause = 5 * time.Second
 
 // holder is the keeper, as the cache sees it.
 type holder struct{ *Keeper }
@@ -30,6 +34,8 @@ func (k holder) Locate(key store.Key) (dir string, block cache.Block) {
 		return "", block
 	case block != cache.InUse && !h.synced(v):
 		return dir, cache.Unsynced
+	case block == "" && !k.mayEvictTo(v):
+		return dir, cache.Unverified
 	}
 	return dir, block
 }
@@ -41,22 +47,60 @@ func (k holder) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
 		return cache.InTransfer, nil
 	}
 	defer k.unlock(t)
-	v, _ := k.vaultOf(key) // without one, the word of its last will do
-	if k.inUse(t) {
+	v, _ := k.vaultOf(key)
+	switch {
+	case k.inUse(t):
 		return cache.InUse, nil
-	}
-	if !t.home.synced(v) {
+	case !t.home.synced(v):
 		return cache.Unsynced, nil
+	case !k.mayEvictTo(v):
+		return cache.Unverified, nil
 	}
-	if v != nil {
-		if sound, err := k.verify(ctx, t, v); !sound || err != nil {
-			return cache.Unsynced, err
-		}
+	ctx, cancel := k.interruptible(ctx, t)
+	defer cancel(nil)
+	if block, err := k.showInSink(ctx, t, v); block != "" || err != nil {
+		return block, err
 	}
 	if k.inUse(t) { // a claim has come meanwhile, and waits for the lock
 		return cache.InUse, nil
 	}
 	return "", k.Local.dropState(t.home)
+}
+
+// mayEvictTo reports whether a vault, which may be nil, is worth asking if it has a copy.
+func (k holder) mayEvictTo(v *vault) bool {
+	if v == nil || k.pools.get(v.pool).Sink.Replaced {
+		return false
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return !time.Now().Before(v.awayUntil)
+}
+
+// showInSink returns neither a block nor an error only if the sink has been shown
+// to hold all of the state at home. The tenant's lock is held.
+func (k holder) showInSink(ctx context.Context, t *tenant, v *vault) (cache.Block, error) {
+	asking, cancel := context.WithTimeout(ctx, glanceTimeout)
+	defer cancel()
+	err := k.identify(asking, v, forReading)
+	if err == nil && !k.mayEvictTo(v) {
+		return cache.Unverified, nil
+	}
+	if err == nil {
+		err = k.readBack(ctx, t, v)
+	}
+	switch {
+	case err == nil:
+		return "", nil
+	case ctx.Err() != nil:
+		return cache.Unverified, nil
+	case isAway(err):
+		k.locked(func() { v.awayUntil = time.Now().Add(awayPause) })
+		return cache.Unverified, nil
+	case !t.home.synced(v):
+		return cache.Unsynced, nil
+	}
+	return "", err
 }
 
 func (k holder) inUse(t *tenant) bool {

@@ -2,22 +2,24 @@ package state
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
+	"regexp"
 
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
 
 // History returns a tenant's snapshots, as its sink has them.
-func (k *Keeper) History(ctx context.Context, key store.Key) (snapshot.Head, error) {
-	v, err := k.vaultOf(key)
-	if err != nil {
-		return snapshot.Head{}, err
-	}
-	return v.repo(key.Tenant).Head(ctx)
+func (k *Keeper) History(ctx context.Context, key store.Key) (head snapshot.Head, err error) {
+	err = k.reading(key, func(t *tenant, v *vault) error {
+		head, err = k.currentHead(ctx, t, v)
+		return err
+	})
+	return head, err
 }
+
+// DamageOf returns what is known to be damaged of a tenant's snapshots.
+func (k *Keeper) DamageOf(key store.Key) Damage { return k.damage.of(key) }
 
 // reading runs f while none of the tenant's snapshots is pruned.
 func (k *Keeper) reading(key store.Key, f func(*tenant, *vault) error) error {
@@ -32,93 +34,124 @@ func (k *Keeper) reading(key store.Key, f func(*tenant, *vault) error) error {
 	return f(t, v)
 }
 
-func find(ctx context.Context, repo snapshot.Repo, id snapshot.ID) (snapshot.Head, error) {
-	head, err := repo.Head(ctx)
-	if _, found := head.Find(id); err == nil && !found {
-		err = fmt.Errorf(`%w: %q; "dormouse tenant snapshots" lists those that are kept`, ErrUnknownSnapshot, id)
+// find looks a snapshot up by its id or its name.
+func (k *Keeper) find(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID) (snapshot.Head, snapshot.Summary, error) {
+	head, err := k.currentHead(ctx, t, v)
+	if err != nil {
+		return head, snapshot.Summary{}, err
 	}
-	return head, err
+	summary, found := head.Resolve(string(idOrName))
+	if !found {
+		err = fmt.Errorf(`%w: %q; "dormouse tenant snapshots" lists those that are kept`, ErrUnknownSnapshot, idOrName)
+	}
+	return head, summary, err
 }
 
-// Rewind makes an earlier snapshot the tenant's state. What it replaces gets a
-// snapshot first. vacate has to send the files home; it is called once the snapshot has been found.
-func (k *Keeper) Rewind(ctx context.Context, key store.Key, id snapshot.ID, vacate func() error) error {
-	return k.reading(key, func(_ *tenant, v *vault) error {
+// Rewind makes an earlier snapshot the tenant's state. What it replaces gets a snapshot
+// first. vacate has to send the files home; it is called once the snapshot has been read back.
+func (k *Keeper) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID, vacate func() error) error {
+	return k.reading(key, func(t *tenant, v *vault) error {
 		repo := v.repo(key.Tenant)
-		head, err := find(ctx, repo, id)
-		if err == nil {
-			_, err = repo.Load(ctx, head, id)
-		}
-		if err == nil {
-			err = vacate()
-		}
+		head, target, err := k.find(ctx, t, v, idOrName)
 		if err != nil {
 			return err
 		}
-		return k.urgently(ctx, key, func(t *tenant) error {
-			if t.container != "" {
-				return fmt.Errorf("its files are still in the container %s; try again", t.container)
+		report, err := repo.Verify(ctx, head, []snapshot.ID{target.ID}, k.progress(t, Verifying))
+		k.endVerifying(t)
+		if err != nil {
+			return err
+		}
+		if err := report.Snapshots[target.ID]; err != nil {
+			k.verifySoon(key)
+			return err
+		}
+		if err := vacate(); err != nil {
+			return err
+		}
+		return k.urgently(ctx, key, func(t *tenant) error { return k.rewind(ctx, t, v, target.ID) })
+	})
+}
+
+// rewind needs the tenant's lock.
+func (k *Keeper) rewind(ctx context.Context, t *tenant, v *vault, id snapshot.ID) error {
+	if t.container != "" {
+		return fmt.Errorf("its files are still in the container %s; try again", t.container)
+	}
+	if err := k.secure(ctx, t, v, OnRelease); err != nil {
+		return err
+	}
+	repo := v.repo(t.key.Tenant)
+	head, err := repo.Head(ctx)
+	if err != nil {
+		return err
+	}
+	// It has no writer, so that no local copy takes it for its own.
+	head, err = repo.Promote(ctx, head, id, snapshot.Summary{Reason: string(OnRestore)}, k.retention(t, v, head))
+	if err != nil {
+		return err
+	}
+	if err := k.makeWay(t); err != nil {
+		return err
+	}
+	return k.download(ctx, t, v, head)
+}
+
+// snapshotName is what a snapshot may be called.
+var snapshotName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+
+// SyncAs is Sync for a snapshot that gets a name, and is then never pruned.
+func (k *Keeper) SyncAs(ctx context.Context, key store.Key, name string) (result Result, err error) {
+	if !snapshotName.MatchString(name) {
+		return result, ErrBadName
+	}
+	err = k.reading(key, func(_ *tenant, v *vault) error {
+		if result, err = k.Sync(ctx, key, OnRequest); err != nil {
+			return err
+		}
+		if result.Snapshot == "" {
+			return errNoFiles
+		}
+		return k.editHistory(ctx, key, v, func(repo snapshot.Repo, head snapshot.Head) (next snapshot.Head, err error) {
+			next, result.Snapshot, err = repo.SetName(ctx, head, result.Snapshot, name)
+			return next, err
+		})
+	})
+	return result, err
+}
+
+// DeleteSnapshot takes a snapshot other than the current one out of a tenant's history.
+func (k *Keeper) DeleteSnapshot(ctx context.Context, key store.Key, idOrName snapshot.ID) error {
+	return k.reading(key, func(t *tenant, v *vault) error {
+		_, target, err := k.find(ctx, t, v, idOrName)
+		if err != nil {
+			return err
+		}
+		return k.editHistory(ctx, key, v, func(repo snapshot.Repo, head snapshot.Head) (snapshot.Head, error) {
+			next, err := repo.Remove(ctx, head, target.ID)
+			var alone bool
+			k.locked(func() { alone = t.readers == 1 })
+			if err == nil && alone {
+				k.sweep(ctx, t, repo, next)
 			}
-			if err := k.secure(ctx, t, v, head, OnRelease); err != nil {
-				return err
-			}
-			if head, err = find(ctx, repo, id); err != nil {
-				return err
-			}
-			// It has no writer, so that no local copy takes it for its own.
-			if head, err = repo.Promote(ctx, head, id, snapshot.Summary{Reason: string(OnRestore)}, k.retention(t, v, head)); err != nil {
-				return err
-			}
-			if err := k.makeWay(t); err != nil {
-				return err
-			}
-			return k.download(ctx, t, v, head)
+			return next, err
 		})
 	})
 }
 
-// Export writes a snapshot as a tar stream, to the writer that begin returns.
-// Without an id, it takes one of the state as it is now.
-func (k *Keeper) Export(ctx context.Context, key store.Key, id snapshot.ID, begin func(snapshot.Summary) io.Writer) error {
-	return k.reading(key, func(t *tenant, v *vault) (err error) {
+// editHistory changes a tenant's head between its snapshots.
+func (k *Keeper) editHistory(ctx context.Context, key store.Key, v *vault, edit func(snapshot.Repo, snapshot.Head) (snapshot.Head, error)) error {
+	return k.urgently(ctx, key, func(t *tenant) error {
 		repo := v.repo(key.Tenant)
-		if id == "" {
-			if id, err = k.latest(ctx, key); err != nil {
-				return err
-			}
-		}
-		head, err := find(ctx, repo, id)
+		head, err := repo.Head(ctx)
 		if err != nil {
 			return err
 		}
-		index, err := repo.Load(ctx, head, id)
-		if err != nil {
+		if head, err = edit(repo, head); err != nil {
 			return err
 		}
-		summary, _ := head.Find(id)
-		exported := ledger{}
-		if err := repo.Export(ctx, index, begin(summary), func(name string, sum [32]byte) { exported.set(name, entry{Sum: hexOf(sum[:])}) }); err != nil {
-			return err
-		}
-		// Without it an import keeps both of two files, where it could have replaced one.
-		if k.Local.makeHome(t.home) == nil {
-			_ = writeJSON(t.home.path(exportedFile), exported)
-		}
+		k.rememberHead(t, head, "")
 		return nil
 	})
-}
-
-func (k *Keeper) latest(ctx context.Context, key store.Key) (snapshot.ID, error) {
-	if result, err := k.Sync(ctx, key, OnExport); errors.Is(err, ErrConflict) {
-		return result.Snapshot, nil
-	} else if err != nil {
-		return "", fmt.Errorf("take a snapshot to export: %w", err)
-	}
-	head, err := k.History(ctx, key)
-	if err == nil && head.Current == "" {
-		err = fmt.Errorf("%w: the tenant has no files yet", ErrUnknownSnapshot)
-	}
-	return head.Current, err
 }
 
 // Delete removes all that a tenant without a container has, in the sink and
@@ -147,11 +180,13 @@ func (k *Keeper) forget(t *tenant) error {
 	if err := k.Local.Forget(t.key); err != nil {
 		return err
 	}
-	t.upload = nil
+	t.upload, t.repair = nil, nil
+	k.damage.set(t.key, Damage{})
 	k.locked(func() {
-		t.sync = store.Sync{}
+		t.sync, t.run = store.Sync{}, nil
 		if v := k.vaults[t.key.Pool]; v != nil {
 			delete(v.roster.listed, t.key.Tenant)
+			delete(v.roster.found, t.key.Tenant)
 		}
 	})
 	k.Cache.Forget(t.key)

@@ -87,7 +87,9 @@ func TestSnapshotIsNotPrunedWhileItIsExported(t *testing.T) {
 			return io.Discard
 		}))
 		s.session("ann", "a=3")
-		same(s.t, len(s.head().Snapshots), 1)
+		head := s.head()
+		same(s.t, []string{s.export(head.Snapshots[0].ID), s.export(head.Snapshots[1].ID)}, []string{"a=3", "a=2"}) // the app started from the second
+		same(s.t, len(head.Snapshots), 2)
 	})
 }
 
@@ -115,7 +117,7 @@ func TestDeleteRemovesAllButPlainFilesOrElseNothingHere(t *testing.T) {
 		s.bucket.heal()
 		s.ok(s.Delete(s.ctx, key("ann")))
 		pass(2 * maxRetry)
-		same(s.t, s.bucket.Keys(), []string{"tenants/ann/plain"})
+		same(s.t, s.bucket.Keys(), []string{"tenants/.dormouse/notes/identity", "tenants/ann/plain"})
 		holds(s.t, s.Local.tenantsDir(), "")
 	})
 }

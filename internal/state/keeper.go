@@ -3,6 +3,7 @@ package state
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -19,9 +20,13 @@ var (
 	ErrConflict        = errors.New("another dormouse has written this tenant's state since")
 	ErrSnapshotsLost   = errors.New("the sink lacks the tenant's latest snapshot")
 	ErrUnknownSnapshot = errors.New("no such snapshot")
+	ErrOtherPool       = errors.New("the tenant's files are in a pool whose workload is gone")
+	ErrNothingMapped   = errors.New("no mapping matches any of the tenant's files")
+	ErrBadName         = errors.New("a snapshot's name is 1 to 63 letters, digits, hyphens, underscores and dots, and begins with a letter or a digit")
 	ErrBadArchive      = errors.New("the archive cannot be read")
 	ErrClosed          = errors.New("dormouse is shutting down")
 
+	errNoFiles    = fmt.Errorf("%w: the tenant has no files yet", ErrUnknownSnapshot)
 	errNoWorkload = errors.New("its workload is gone, and with it the way to its sink; put the workload's file back")
 )
 
@@ -34,6 +39,8 @@ const (
 	EventSyncFailed cache.EventType = "sync_failed"
 	EventRestored   cache.EventType = "restored"
 	EventReceived   cache.EventType = "received"
+	EventMended     cache.EventType = "mended"
+	EventDamaged    cache.EventType = "damaged"
 )
 
 // Options are what a keeper works with.
@@ -66,6 +73,8 @@ type Keeper struct {
 	// counted is closed after the census.
 	counted chan struct{}
 	rebuilt atomic.Int64
+	pools   *poolRecords
+	damage  *damageLog
 
 	// mu guards the maps, and the fields of a tenant unless they say otherwise.
 	mu      sync.Mutex
@@ -87,6 +96,12 @@ func Start(ctx context.Context, options Options) (*Keeper, error) {
 }
 
 func (k *Keeper) takeOn() (err error) {
+	if k.pools, err = readPoolRecords(k.Local, k.Log); err != nil {
+		return err
+	}
+	if k.damage, err = readDamageLog(k.Local, k.Notify); err != nil {
+		return err
+	}
 	k.Cache, err = cache.New(k.ctx, cache.Options{
 		Dir: k.Local.Dir, Store: k.Store, Holder: holder{k}, Capacity: k.Capacity, Notify: k.Notify, Log: k.Log,
 	})

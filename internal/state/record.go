@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"dormouse/internal/state/snapshot"
@@ -17,7 +18,11 @@ const (
 	syncedFile = "synced"
 	// indexFile saves reading the last snapshot's manifest, and the files that have not
 	// changed. It is missing from the start of a commit until that has been recorded.
-	indexFile    = "index"
+	indexFile = "index"
+	// headFile is a copy of the sink's head, from which a damaged one is rebuilt.
+	headFile = "head"
+	// verifiedFile says when the snapshot of the state at home was last read back.
+	verifiedFile = "verified.json"
 	accessFile   = "access.json"
 	ledgerFile   = "ledger.json"
 	exportedFile = "exported.json"
@@ -34,8 +39,22 @@ type record struct {
 	Epoch int64 `json:"epoch,omitempty"`
 	// Replaced is set while the copy has made way for a snapshot that has yet to be downloaded.
 	Replaced bool `json:"replaced,omitempty"`
+	// Ancestors are snapshots that the copy went on from until a sink lacked them.
+	// If a sink comes back with one of them as its current snapshot, the copy is newer.
+	Ancestors ancestors `json:"ancestors,omitzero"`
+	// Vanished is set when a container's directory has disappeared with the files in it.
+	Vanished bool `json:"vanished,omitempty"`
 	chores
 }
+
+// ancestors has the newest first, and is filled up with empty ids.
+type ancestors [8]snapshot.ID
+
+func (a ancestors) with(id snapshot.ID) ancestors {
+	return ancestors(append([]snapshot.ID{id}, a[:]...))
+}
+
+func (a ancestors) contain(id snapshot.ID) bool { return id != "" && slices.Contains(a[:], id) }
 
 // chores are what has to be done before the app may start.
 type chores struct {
@@ -53,16 +72,27 @@ func (r record) conflict() error {
 }
 
 // isLostFrom reports whether the sink lacks the snapshot that the copy goes on from,
-// other than because a later owner has gone on from it, and retention has dropped it.
+// or has no current one. A snapshot is not lost if a later owner has gone on from
+// it, and retention has dropped it.
 func (r record) isLostFrom(head snapshot.Head) bool {
 	_, kept := head.Find(r.Snapshot)
 	superseded := r.Snapshot != "" && !r.Aside && head.Epoch > r.Epoch && head.Generation > r.Generation && head.Current != ""
-	return !kept && !superseded
+	undecided := head.Current == "" && !r.Aside
+	return !kept && !superseded || undecided
 }
 
 // isAhead reports whether the sink has been wiped, or is an older copy of itself.
 func (r record) isAhead(head snapshot.Head) bool {
-	return r.Generation > head.Generation || r.Snapshot != "" && !r.Aside && head.Current == ""
+	wiped := r.Snapshot != "" && !r.Aside && head.Current == ""
+	return wiped || r.Generation > head.Generation || r.Ancestors.contain(head.Current)
+}
+
+// ifCurrent returns the local index, or nil if the sink's snapshot has been mended since it was written.
+func (r record) ifCurrent(index *snapshot.Index, head snapshot.Head) *snapshot.Index {
+	if head.RewrittenSince(r.Snapshot, r.Generation) {
+		return nil
+	}
+	return index
 }
 
 func (h home) record() (record, error) { return readJSON[record](h.path(recordFile)) }

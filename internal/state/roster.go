@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -18,7 +19,7 @@ import (
 const rosterPatience = 10 * time.Second
 
 // roster is the reading of a pool's roster: an empty object in the sink for
-// each tenant that has snapshots, by which a new installation knows them.
+// each tenant that has begun a snapshot, by which a new installation knows them.
 type roster struct {
 	abandon context.CancelFunc
 	// tried is closed after the first attempt.
@@ -26,14 +27,32 @@ type roster struct {
 	// err is why the last one failed, and listed whom it found. The keeper's lock guards them.
 	err    error
 	listed map[string]bool
+	// found has those of them whose snapshots have been seen to be there.
+	found map[string]bool
 }
 
-func (v *vault) rosterPrefix() string {
+// poolPrefix is where the pool's objects are that belong to no tenant.
+func (v *vault) poolPrefix() string {
 	shared, _, _ := strings.Cut(v.Sink.Prefix, config.TenantVariable)
-	return shared[:strings.LastIndexByte(shared, '/')+1] + ourFolder + v.pool + "/tenants/"
+	return shared[:strings.LastIndexByte(shared, '/')+1] + ourFolder + v.pool + "/"
 }
+
+func (v *vault) rosterPrefix() string { return v.poolPrefix() + "tenants/" }
 
 func (v *vault) rosterKey(tenant string) string { return v.rosterPrefix() + escape(tenant) }
+
+func (v *vault) putOnRoster(ctx context.Context, tenant string) error {
+	return v.sink.Put(ctx, v.rosterKey(tenant), strings.NewReader(""), 0)
+}
+
+// keepOnRoster puts a tenant that has snapshots back on the roster if its entry is gone, as after an expiry rule.
+func (v *vault) keepOnRoster(ctx context.Context, tenant string) error {
+	_, _, err := v.sink.Load(ctx, v.rosterKey(tenant))
+	if errors.Is(err, sink.ErrNotFound) {
+		return v.putOnRoster(ctx, tenant)
+	}
+	return err
+}
 
 // discover makes the tenants on a pool's roster known, however long the sink is away.
 func (k *Keeper) discover(ctx context.Context, v *vault) {
@@ -64,12 +83,26 @@ func (k *Keeper) readRoster(ctx context.Context, v *vault) error {
 			listed[id] = true
 		}
 	}
-	k.locked(func() { v.roster.listed = listed })
+	k.locked(func() { v.roster.listed, v.roster.found = listed, map[string]bool{} })
 	added, err := k.Store.AddTenants(ctx, keys)
 	if added > 0 {
 		k.Log.Info("found tenants in the sink", "pool", v.pool, "count", added)
 	}
 	return err
+}
+
+// isOnRoster asks the sink, unless the roster has been read and lacked the tenant.
+func (k *Keeper) isOnRoster(ctx context.Context, v *vault, tenant string) (bool, error) {
+	var absent bool
+	k.locked(func() { absent = v.roster.listed != nil && !v.roster.listed[tenant] })
+	if absent {
+		return false, nil
+	}
+	_, _, err := v.sink.Load(ctx, v.rosterKey(tenant))
+	if errors.Is(err, sink.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 // AwaitRoster returns nil once every tenant in a pool's sink is in the database,

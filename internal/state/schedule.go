@@ -34,6 +34,7 @@ const (
 	OnRestore  Reason = "restore"
 	OnHandover Reason = "handover"
 	OnRetry    Reason = "retry"
+	OnRepair   Reason = "repair"
 )
 
 // attempt is one try at a snapshot, shared by all who wait for it.
@@ -140,7 +141,11 @@ func (k *Keeper) work(t *tenant) {
 			}
 			// While we have the lock: after that, this attempt is of the past.
 			k.locked(func() { t.current = nil })
-			k.note(t, a.result, a.err)
+			if t.hasFiles() {
+				k.note(t, a.result, a.err)
+			} else {
+				k.noteNothingToSend(t)
+			}
 			return true
 		})
 		if err != nil {
@@ -158,7 +163,11 @@ func (k *Keeper) note(t *tenant, result Result, err error) {
 		s, now := &t.sync, time.Now()
 		t.checked = now
 		if err == nil || errors.Is(err, ErrConflict) {
-			*s = store.Sync{State: store.Synced, Snapshot: string(result.Snapshot), At: now, Errors: s.Errors}
+			confirmed := now
+			if result.unconfirmed {
+				confirmed = s.At
+			}
+			*s = store.Sync{State: store.Synced, Snapshot: string(result.Snapshot), At: confirmed, Errors: s.Errors}
 			if err != nil {
 				s.State = store.SyncConflict
 			}
@@ -177,6 +186,22 @@ func (k *Keeper) note(t *tenant, result Result, err error) {
 		k.Notify(Event{Type: EventSyncFailed, Key: t.key, Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
 	}
 	_ = k.Store.PutSync(k.ctx, t.key, sync) // only a report, and the disk may be full
+}
+
+// noteNothingToSend ends the attempts of a tenant without a local copy. What is known of its last snapshot stays.
+func (k *Keeper) noteNothingToSend(t *tenant) {
+	var sync store.Sync
+	var changed bool
+	k.locked(func() {
+		changed = t.sync.State != "" && t.sync.State != store.Synced && t.sync.State != store.SyncConflict
+		if changed {
+			t.sync.State, t.sync.Pending, t.sync.RetryAt = store.Synced, 0, time.Time{}
+		}
+		sync = t.sync
+	})
+	if changed {
+		_ = k.Store.PutSync(k.ctx, t.key, sync) // only a report
+	}
 }
 
 // arm sets the timer for the tenant's next snapshot, if one is to come. k.mu is held.

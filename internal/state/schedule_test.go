@@ -131,7 +131,12 @@ func TestShutdownSyncsEveryClaimWithinItsTime(t *testing.T) {
 		same(s.t, []string{s.reasons(), s.durable("bob")}, []string{"shutdown", "b=1"})
 
 		put(s.t, dir, "b=2")
-		s.bucket.SetFault(func(string, string) error { time.Sleep(time.Minute); return nil })
+		s.bucket.SetFault(func(_, key string) error {
+			if strings.Contains(key, "bob") {
+				time.Sleep(time.Minute)
+			}
+			return nil
+		})
 		ctx, cancel := context.WithTimeout(s.ctx, time.Second)
 		defer cancel()
 		began, err := time.Now(), s.SyncAll(ctx, OnShutdown)

@@ -68,11 +68,16 @@ func (b *bucket) keysWith(part string) (keys []string) {
 }
 
 // idleApp counts what is asked of it.
-type idleApp struct{ touches atomic.Int64 }
+type idleApp struct {
+	touches atomic.Int64
+	stable  atomic.Bool
+}
 
 func (*idleApp) Freeze(_ context.Context, still func() error) (time.Duration, error) {
 	return time.Millisecond, still()
 }
+
+func (a *idleApp) Stable() bool { return a.stable.Load() }
 
 func (a *idleApp) Touch() { a.touches.Add(1) }
 
@@ -214,6 +219,19 @@ func (s *site) dir(tenant string) string {
 
 // leave ends a claim, and does not wait for its snapshot.
 func (s *site) leave(tenant string) {
+	s.tb.Helper()
+	s.EndRun(key(tenant), false)
+	s.moveOut(tenant)
+}
+
+// crash is leave for an app that has died.
+func (s *site) crash(tenant string) {
+	s.tb.Helper()
+	s.EndRun(key(tenant), true)
+	s.moveOut(tenant)
+}
+
+func (s *site) moveOut(tenant string) {
 	s.tb.Helper()
 	id := s.containers[tenant]
 	s.ok(s.MoveOut(s.ctx, id, ownerOf(tenant)))

@@ -4,24 +4,32 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 )
 
 // follows reports whether the local copy goes on from the sink's head, and so may take its place.
-func (k *Keeper) follows(head snapshot.Head, h home, rec record) bool {
-	if head.Epoch > rec.Epoch && (head.Current != rec.Snapshot || !h.synced(nil)) {
+func (k *Keeper) follows(head snapshot.Head, t *tenant, rec record) bool {
+	if head.Epoch > rec.Epoch && (head.Current != rec.Snapshot || !t.home.synced(nil)) {
 		return false // another node has served the tenant since, even if it has yet to write
 	}
 	current, exists := head.Find(head.Current)
-	if !exists || current.ID == rec.Snapshot {
+	if !exists {
+		return !k.isOutdated(t, rec)
+	}
+	if current.ID == rec.Snapshot || rec.Ancestors.contain(current.ID) {
 		return true
 	}
 	// A backup of the data directory can be one snapshot behind too, but it has its index.
-	unrecorded := current.Base == rec.Snapshot && !mayExist(h.path(indexFile))
+	unrecorded := current.Base == rec.Snapshot && !mayExist(t.home.path(indexFile))
 	return current.Writer == k.Installation && (unrecorded || rec.isAhead(head))
+}
+
+// isOutdated reports whether the database of a cluster knows of another snapshot than the record's.
+func (k *Keeper) isOutdated(t *tenant, rec record) bool {
+	last := k.lastSynced(t)
+	return k.Epoch != nil && last != "" && last != rec.Snapshot && !rec.Ancestors.contain(last)
 }
 
 // glance reads the head where we can do without it.
@@ -31,23 +39,36 @@ func glance(ctx context.Context, repo snapshot.Repo) (snapshot.Head, error) {
 	return repo.Head(ctx)
 }
 
-// verify has the local copy sent again if the sink has lost what it once acknowledged.
-// One that is away is believed, or its outage would fill the disk. The tenant's lock is held.
-func (k *Keeper) verify(ctx context.Context, t *tenant, v *vault) (sound bool, err error) {
-	var away bool
-	k.locked(func() { away = time.Now().Before(v.awayUntil) })
-	rec, err := t.home.record()
-	if err != nil || away {
-		return away, err
+// isAway reports whether an error of [glance] or of a sink says nothing of what the sink holds.
+func isAway(err error) bool {
+	return errors.Is(err, sink.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded)
+}
+
+// stillInSink checks, without reading them, that the objects of an unchanged copy's
+// snapshot exist. A sink that is away is believed. The tenant's lock is held.
+func (k *Keeper) stillInSink(ctx context.Context, t *tenant, v *vault, rec record, index *snapshot.Index, result *Result) (bool, error) {
+	repo := v.repo(t.key.Tenant)
+	head, err := glance(ctx, repo)
+	var damage snapshot.Damage
+	if _, kept := head.Find(rec.Snapshot); kept {
+		damage, _, err = repo.Check(ctx, head, rec.Snapshot, rec.ifCurrent(index, head))
 	}
-	switch head, err := glance(ctx, v.repo(t.key.Tenant)); {
-	case ctx.Err() != nil: // which says nothing of the sink
+	switch {
+	case ctx.Err() != nil:
 		return false, context.Cause(ctx)
-	case errors.Is(err, sink.ErrUnavailable), errors.Is(err, context.DeadlineExceeded):
-		k.locked(func() { v.awayUntil = time.Now().Add(maxRetry) })
+	case isAway(err):
+		result.unconfirmed = true
+		return true, nil
+	case err != nil:
+		return false, k.resend(t) // the upload rebuilds the head, or says what is wrong with it
 	case rec.isLostFrom(head):
+		t.needsRepair(errNotInHead(rec.Snapshot), nil, nil)
+		return false, k.resend(t)
+	case len(damage) > 0:
+		t.needsRepair(damage.Err(), damage, index)
 		return false, k.resend(t)
 	}
+	k.confirmStart(ctx, t, v, head, rec)
 	return true, nil
 }
 
@@ -58,18 +79,24 @@ func (k *Keeper) resend(t *tenant) error {
 	return t.home.distrust()
 }
 
-// secure gets the files at home into the sink whose head this is, as an aside if need be. The tenant's lock is held.
-func (k *Keeper) secure(ctx context.Context, t *tenant, v *vault, head snapshot.Head, reason Reason) error {
-	rec, err := t.home.record()
-	if err == nil && rec.isLostFrom(head) {
-		err = k.resend(t)
+// secure gets the files at home into the sink, as an aside if need be, and reads
+// them back from there, so that they may be deleted. The tenant's lock is held.
+func (k *Keeper) secure(ctx context.Context, t *tenant, v *vault, reason Reason) (err error) {
+	if !t.home.hasState() {
+		return nil
+	}
+	for range 2 { // the second makes good what the first has found damaged
+		result, failure := k.snapshot(ctx, t, v, reason)
+		k.note(t, result, failure)
+		if failure != nil && !errors.Is(failure, ErrConflict) {
+			return fmt.Errorf("take a snapshot of the present files first: %w", failure)
+		}
+		if err = k.readBack(ctx, t, v); err == nil || t.repair == nil {
+			break
+		}
 	}
 	if err != nil {
-		return err
-	}
-	result, err := k.snapshot(ctx, t, v, reason)
-	if k.note(t, result, err); err != nil && !errors.Is(err, ErrConflict) {
-		return fmt.Errorf("take a snapshot of the present files first: %w", err)
+		return fmt.Errorf("read the snapshot of the present files back first: %w", err)
 	}
 	return nil
 }

@@ -133,9 +133,11 @@ func TestWipedSinkIsFilledAgainAndStartsNobodyEmpty(t *testing.T) {
 
 		s.squeeze()
 		s.sync("live")
+		s.ok(s.AcceptSink(s.ctx, pool))
+		pass(instant)
 		same(s.t, []string{s.durable("cached"), s.durable("live")}, []string{"a=2", "a=3"})
 		s.refused(s.tryClaim("evicted"), ErrSnapshotsLost)
-		s.ok(s.Delete(s.ctx, key("evicted")))
+		check(s.t, s.Delete(s.ctx, key("evicted")), s.Store.DeleteTenant(s.ctx, key("evicted")))
 		holds(s.t, s.claim("evicted"), "")
 	})
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"time"
 
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
@@ -14,6 +15,7 @@ type Way string
 const (
 	Uploading   Way = "upload"
 	Downloading Way = "download"
+	Verifying   Way = "verify"
 )
 
 // Transfer is how far an upload or a download has come. Without one, its Way is empty.
@@ -28,6 +30,8 @@ type Status struct {
 	Transfer Transfer
 	// Found is set if the sink has snapshots, of which none was taken or restored here.
 	Found bool
+	// Damage is what the sink has lost, and no local copy can make good.
+	Damage Damage
 }
 
 func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
@@ -37,10 +41,11 @@ func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
 // Status describes one tenant's sync.
 func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err error) {
 	var t *tenant
-	var listed bool
+	var v *vault
+	var listed, found bool
 	k.locked(func() {
-		if v := k.vaults[key.Pool]; v != nil {
-			listed = v.roster.listed[key.Tenant]
+		if v = k.vaults[key.Pool]; v != nil {
+			listed, found = v.roster.listed[key.Tenant], v.roster.found[key.Tenant]
 		}
 		if t = k.tenants[key]; t != nil {
 			status = t.status()
@@ -52,8 +57,46 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 	if status.State == "" {
 		status.State = store.Synced
 	}
-	status.Found = listed && status.At.IsZero()
+	status.Damage = k.damage.of(key)
+	if listed && status.At.IsZero() && status.State == store.Synced && status.Damage.Lost == "" {
+		status.Found = found
+		if !found {
+			status.Found, status.Damage.Lost = k.lookInSink(ctx, key, v)
+		}
+	}
+	if status.Damage.Lost != "" && status.State == store.Synced {
+		status.State = store.SyncFailing
+	}
 	return status, err
+}
+
+// lookInSink reports whether a tenant on the roster has a snapshot, or else why it
+// could not be claimed. A sink that does not answer at once gives neither.
+func (k *Keeper) lookInSink(ctx context.Context, key store.Key, v *vault) (found bool, lost string) {
+	var away bool
+	k.locked(func() { away = time.Now().Before(v.awayUntil) })
+	if away {
+		return false, ""
+	}
+	asking, cancel := context.WithTimeout(ctx, glanceTimeout)
+	defer cancel()
+	repo := v.repo(key.Tenant)
+	head, err := repo.Head(asking)
+	if err == nil && head.Current == "" {
+		err = errNoSnapshot(v, head)
+	} else if err == nil {
+		err = checkCurrent(asking, repo, head)
+	}
+	switch {
+	case err == nil:
+		k.locked(func() { v.roster.found[key.Tenant] = true })
+		return true, ""
+	case isAway(err) && ctx.Err() == nil:
+		k.locked(func() { v.awayUntil = time.Now().Add(awayPause) })
+	case isLoss(err) && !k.HasFiles(key):
+		return false, err.Error()
+	}
+	return false, ""
 }
 
 // Busy reports whether a tenant has files here that its sink may lack.
@@ -83,6 +126,10 @@ type Backlog struct {
 	Unsynced int
 	// Trouble is the latest failure that still stands, of a snapshot or else of listing the tenants.
 	Trouble store.SyncError
+	// Damaged counts the tenants that have [Damage].
+	Damaged int
+	// SinkReplaced is set while the sink is not the one that the pool had, and nothing is evicted.
+	SinkReplaced bool
 }
 
 // Backlogs returns that of each pool.
@@ -91,7 +138,7 @@ func (k *Keeper) Backlogs() map[string]Backlog {
 	defer k.mu.Unlock()
 	backlogs := map[string]Backlog{}
 	for pool, v := range k.vaults {
-		b := Backlog{Tenants: map[store.SyncState]int{}}
+		b := Backlog{Tenants: map[store.SyncState]int{}, Damaged: k.damage.count(pool), SinkReplaced: k.pools.get(pool).Sink.Replaced}
 		if err := v.roster.err; err != nil {
 			b.Trouble.Message = err.Error()
 		}

@@ -19,10 +19,11 @@ func TestCopyThatALaterOwnersRetentionHasDroppedIsNotSentAgain(t *testing.T) {
 				s.own(1).session("ann", "a=1")
 				heir := startSite(s.t, s.bucket).own(2)
 				heir.change(func(sync *config.Sync) { sync.Retention = config.Retention{Last: 1} })
+				heir.session("ann", "a=between") // after which the app has started from a newer one
 				heir.session("ann", "a=2")
 
 				next(s)
-				same(s.t, []any{len(s.head().Snapshots), s.count(EventSyncFailed)}, []any{1, 0})
+				same(s.t, []any{len(s.head().Snapshots), s.count(EventSyncFailed)}, []any{2, 0})
 			})
 		})
 	}

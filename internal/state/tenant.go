@@ -20,6 +20,8 @@ type App interface {
 	Freeze(ctx context.Context, still func() error) (time.Duration, error)
 	// Touch counts as activity.
 	Touch()
+	// Stable reports whether the app has been running for a while, and still is.
+	Stable() bool
 }
 
 // errInterrupted ends a transfer that is in the way of something more urgent.
@@ -39,6 +41,8 @@ type tenant struct {
 	app App
 	// stranded is the directory that has all of them, if one has, while a move home has broken off.
 	stranded string
+	// run is the app's latest, if there has been one since the tenant came into memory.
+	run *run
 
 	holds int
 	// arrivals are claims on their way, and readers rely on old snapshots.
@@ -57,6 +61,7 @@ type tenant struct {
 	// These belong to the holder of lock.
 	upload      *snapshot.Upload // one that broke off
 	uploadingTo *vault
+	repair      *repair // what the next upload has to make good
 	// stamped is set while the index on disk has the stamps that the files have.
 	stamped bool
 }
@@ -110,15 +115,26 @@ func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error 
 		if err := t.lock.Take(k.ctx); err != nil {
 			return ErrClosed
 		}
-		ctx, cancel := context.WithCancelCause(k.ctx)
-		var inTheWay bool
-		if k.locked(func() { t.interrupt, inTheWay = cancel, t.urgent > 0 }); !inTheWay {
+		ctx, cancel := k.interruptible(k.ctx, t)
+		if ctx.Err() == nil {
 			done = f(ctx)
 		}
 		cancel(nil)
 		k.unlock(t)
 	}
 	return nil
+}
+
+// interruptible returns a context that ends as soon as something urgent waits for the tenant's lock, which is held.
+func (k *Keeper) interruptible(ctx context.Context, t *tenant) (context.Context, context.CancelCauseFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	t.interrupt = cancel
+	if t.urgent > 0 {
+		cancel(errInterrupted)
+	}
+	return ctx, cancel
 }
 
 func (k *Keeper) unlock(t *tenant) {
@@ -133,6 +149,9 @@ func (k *Keeper) dirOf(t *tenant) string {
 	}
 	return cmp.Or(t.stranded, k.Local.VolumeDir(t.container, config.StateVolume))
 }
+
+// hasFiles reports whether the tenant has a local copy. The tenant's lock is held.
+func (t *tenant) hasFiles() bool { return t.container != "" || t.home.hasState() }
 
 // unsettled fails while a container has, or may have, only a part of the files.
 func (t *tenant) unsettled() error {

@@ -3,8 +3,8 @@ package state
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -24,6 +24,8 @@ type Result struct {
 	Uploaded int64
 	// Frozen is how long the app was stopped.
 	Frozen time.Duration
+	// unconfirmed is set if nothing had changed, and the sink could not be asked whether it still has the snapshot.
+	unconfirmed bool
 }
 
 // exchange pulls a live tenant's plain files, and then takes a snapshot. The tenant's lock is held.
@@ -31,9 +33,6 @@ func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result
 	v, err := k.vaultOf(t.key)
 	if err == nil && t.stranded == "" {
 		err = t.unsettled()
-	}
-	if err == nil && reason == OnRequest { // the way to fill a sink again that has lost something
-		_, err = k.verify(ctx, t, v)
 	}
 	if err != nil {
 		return Result{}, err
@@ -52,31 +51,57 @@ func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result
 	return result, k.Cache.Explain(err, cache.Snapshot)
 }
 
-// snapshot gets what has changed into the sink. The tenant's lock is held.
+// snapshot gets what has changed into the sink, and what the sink has lost. The tenant's lock is held.
 func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reason) (result Result, err error) {
 	rec, err := t.home.record()
-	if result.Snapshot = rec.Snapshot; err != nil || t.container == "" && (!t.home.hasState() || t.home.synced(v)) {
-		return result, cmp.Or(err, rec.conflict())
+	if err != nil {
+		return result, err
+	}
+	result.Snapshot = rec.Snapshot
+	if !t.hasFiles() {
+		return k.checkWithoutFiles(ctx, t, v, rec)
 	}
 	source, err := k.source(t, v, rec, &result)
 	if err != nil {
 		return result, err
 	}
-	index := t.home.index(rec, v)
-	if result.Changed, err = index.Changes(ctx, source); err != nil {
+	if err := v.checkMappings(source.Dir); err != nil {
 		return result, err
 	}
 
-	if index == nil || result.Changed > 0 {
+	index := t.home.index(rec, v)
+	markedSynced := t.container == "" && t.home.synced(v)
+	if !markedSynced {
+		if result.Changed, err = index.Changes(ctx, source); err != nil {
+			return result, err
+		}
+	}
+	upToDate := markedSynced || index != nil && result.Changed == 0
+	if upToDate {
+		if upToDate, err = k.stillInSink(ctx, t, v, rec, index, &result); err != nil {
+			return result, err
+		}
+	}
+	if upToDate && markedSynced {
+		return result, rec.conflict()
+	}
+
+	if !upToDate {
 		k.Cache.Changed(t.key)
 		k.Cache.Check(ctx, cache.BeforeSnapshot)
 		defer k.Cache.Check(ctx, cache.AfterSnapshot)
-		if index, err = k.upload(ctx, t, v, &rec, index, source, reason, &result); err != nil {
+		var head snapshot.Head
+		if head, index, err = k.upload(ctx, t, v, &rec, index, source, reason, &result); err != nil {
 			return result, err
 		}
-		result.Snapshot, rec.Snapshot, rec.Terms, rec.Replaced, t.stamped = index.ID, index.ID, v.terms, false, false
+		result.Snapshot, t.stamped = index.ID, false
+		rec.Snapshot, rec.Terms, rec.Replaced, rec.Vanished = index.ID, v.terms, false, false
 		if err := k.amend(t, func(old *record) { *old = rec }); err != nil {
 			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.Explain(err, cache.MetadataCommit))
+		}
+		k.rememberHead(t, head, index.ID)
+		if err := k.mendHistory(ctx, t, v, head, index); err != nil {
+			return result, err
 		}
 	}
 	if !t.stamped {
@@ -114,62 +139,101 @@ func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapsh
 	return source, err
 }
 
-// upload returns the index of a snapshot that has the files, and notes in rec how that stands to the head.
-func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (*snapshot.Index, error) {
+// upload returns a head with a snapshot that has the files, and that snapshot's
+// index. It notes in rec how the snapshot stands to the head.
+func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (snapshot.Head, *snapshot.Index, error) {
 	if err := v.uploads.Take(ctx); err != nil {
-		return nil, err
+		return snapshot.Head{}, nil, err
 	}
 	defer v.uploads.Give()
-	repo := v.repo(t.key.Tenant)
-	head, err := repo.Head(ctx)
+	head, err := k.readHead(ctx, t, v, *rec)
 	if err != nil {
-		return nil, err
+		return head, nil, err
+	}
+	if err := k.enrol(ctx, t, v, head, *rec); err != nil {
+		return head, nil, err
 	}
 	parentID := head.Current
-	if rec.Aside = v.OnClaim && !k.follows(head, t.home, *rec); rec.Aside {
+	aside := v.OnClaim && !k.follows(head, t, *rec)
+	if aside {
 		parentID = rec.Snapshot
+	} else if rec.Snapshot != "" && !rec.Aside && rec.isLostFrom(head) {
+		rec.Ancestors = rec.Ancestors.with(rec.Snapshot)
 	}
-	parent, kept := head.Find(parentID)
-	if !kept {
-		index = nil
-	} else if index == nil || index.ID != parentID {
-		if index, err = repo.Load(ctx, head, parentID); err != nil {
-			return nil, err
-		}
-	}
-
-	if t.upload == nil || t.uploadingTo != v || t.upload.Generation() != head.Generation {
-		t.upload, t.uploadingTo = repo.Begin(head, index), v
+	rec.Aside = aside
+	index, err = k.beginUpload(ctx, t, v, head, parentID, rec.ifCurrent(index, head))
+	if err != nil {
+		return head, nil, err
 	}
 	changed, err := t.upload.Capture(ctx, source)
 	if err != nil {
-		return nil, err
+		return head, nil, err
 	}
 	if !changed && index != nil {
+		parent, _ := head.Find(parentID)
 		t.upload, result.Changed = nil, 0
 		rec.Generation, rec.Aside = head.Generation, parent.Aside // a copy that is merely old is in no conflict
-		return index, nil
+		return head, index, nil
 	}
-	if head.Current == "" {
-		if err := v.sink.Put(ctx, v.rosterKey(t.key.Tenant), strings.NewReader(""), 0); err != nil {
-			return nil, err
-		}
-	}
+
 	// If the head moves and we never hear of it, the old index must not say that nothing has changed.
 	if err := t.home.remove(indexFile); err != nil {
-		return nil, err
+		return head, nil, err
+	}
+	if !rec.Aside {
+		t.upload.SetStarts(k.starts(t, head))
 	}
 	summary := snapshot.Summary{Reason: string(reason), Writer: k.Installation, Base: rec.Snapshot, Aside: rec.Aside}
 	after, index, err := t.upload.Commit(ctx, summary, k.retention(t, v, head))
 	if err != nil {
-		return nil, err
+		return head, nil, err
 	}
 	t.upload, rec.Generation = nil, after.Generation
 	summary, _ = after.Find(index.ID)
 	result.Uploaded = summary.Uploaded
 	k.announce(t, summary, *result)
-	k.prune(ctx, t, repo, head, after)
-	return index, nil
+	k.prune(ctx, t, v.repo(t.key.Tenant), head, after)
+	return after, index, nil
+}
+
+// enrol comes before an upload to a sink that may never have seen the tenant. It
+// gives the sink an identity if it has none, and puts the tenant on the roster.
+func (k *Keeper) enrol(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
+	if !rec.isLostFrom(head) {
+		return nil
+	}
+	if err := k.identify(ctx, v, forWriting); err != nil {
+		return err
+	}
+	return v.putOnRoster(ctx, t.key.Tenant)
+}
+
+// beginUpload sets t.upload to one that builds on what is sound of a parent, or
+// goes on with one that broke off. local is the index on disk, which may be nil
+// or another snapshot's. It returns the parent's index, or nil if there is none.
+func (k *Keeper) beginUpload(ctx context.Context, t *tenant, v *vault, head snapshot.Head, parentID snapshot.ID, local *snapshot.Index) (parent *snapshot.Index, err error) {
+	repo := v.repo(t.key.Tenant)
+	switch _, kept := head.Find(parentID); {
+	case !kept:
+	case local != nil && local.ID == parentID:
+		parent = local
+	default:
+		parent, err = repo.Load(ctx, head, parentID)
+	}
+	if errors.Is(err, snapshot.ErrDamaged) {
+		t.needsRepair(err, snapshot.Damage{repo.ManifestKey(head, parentID): err}, nil)
+	} else if err != nil {
+		return nil, err
+	}
+
+	if t.upload == nil || t.uploadingTo != v || t.upload.Generation() != head.Generation {
+		t.upload, t.uploadingTo = repo.Begin(head, parent), v
+	}
+	damage, err := t.upload.Check(ctx, t.repair.damage())
+	if len(damage) > 0 {
+		t.needsRepair(damage.Err(), damage, parent)
+	}
+	return parent, err
 }
 
 func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {
@@ -202,7 +266,11 @@ func (k *Keeper) prune(ctx context.Context, t *tenant, repo snapshot.Repo, befor
 	if kept > len(before.Snapshots) || t.app != nil && after.Generation%int64(max(1, kept/manifestsPerSnapshot)) != 0 {
 		return
 	}
-	if _, err := repo.Sweep(ctx, after); err != nil && ctx.Err() == nil {
+	k.sweep(ctx, t, repo, after)
+}
+
+func (k *Keeper) sweep(ctx context.Context, t *tenant, repo snapshot.Repo, head snapshot.Head) {
+	if _, err := repo.Sweep(ctx, head); err != nil && ctx.Err() == nil {
 		k.Log.Warn("cannot prune old snapshots yet", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
 	}
 }

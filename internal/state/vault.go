@@ -3,9 +3,7 @@ package state
 import (
 	"context"
 	"fmt"
-	"path"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
@@ -31,6 +29,8 @@ type vault struct {
 	pool string
 	// terms names what has to be in the sink. State that was synced on other terms is not synced.
 	terms string
+	// location tells the sink from those that the pool had before.
+	location string
 	*connection
 }
 
@@ -39,31 +39,27 @@ type connection struct {
 	sink               sink.Sink
 	uploads, downloads ctxsync.Turn
 	roster             roster
+	// identifying is held while the sink's identity is read or written.
+	identifying ctxsync.Turn
+	// identityChanged wakes [Keeper.followIdentity].
+	identityChanged chan struct{}
 	// awayUntil spares a run of evictions the wait for a sink that has just failed. The keeper's lock guards it.
 	awayUntil time.Time
 }
 
 // SetWorkloads says how each pool's state is kept. A pool that is left out
-// keeps its last settings, since its tenants have yet to be sent home.
+// keeps its last settings, also across a restart, since its tenants have yet to
+// be sent home, exported or deleted.
 func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
+	retired := k.pools.update(workloads)
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, w := range workloads {
-		v, old := &vault{Sync: w.Sync, pool: w.ID}, k.vaults[w.ID]
-		if len(v.Mappings) == 0 {
-			v.Mappings = []config.Mapping{{Path: ".", Direction: config.Bidirectional}}
-		}
-		v.terms = fmt.Sprintln(v.Sink, v.Mappings) // before the default has a path: the data directory may move
-		if v.Sink.Type == "" {
-			v.Sink.Type, v.Sink.Path = config.DirSink, filepath.Join(k.Local.Dir, "sink")
-		}
-		if k.vaults[w.ID] = v; old != nil && old.Sink == v.Sink {
-			v.connection = old.connection
-		} else {
-			k.connect(v, old)
-		}
-		if old == nil || old.terms != v.terms || old.OnRelease != v.OnRelease {
-			k.afterCensus(func() { k.survey(v) })
+		k.setVaultLocked(w.ID, w.Sync)
+	}
+	for pool, settings := range retired {
+		if k.vaults[pool] == nil {
+			k.setVaultLocked(pool, settings)
 		}
 	}
 	for _, t := range k.tenants {
@@ -76,14 +72,47 @@ func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 	}
 }
 
+func (k *Keeper) setVaultLocked(pool string, settings config.Sync) {
+	v, old := &vault{Sync: withDefaultMapping(settings), pool: pool, terms: termsOf(settings)}, k.vaults[pool]
+	v.location = v.Sink.String() // before the default has a path: the data directory may move
+	if v.Sink.Type == "" {
+		v.Sink.Type, v.Sink.Path = config.DirSink, filepath.Join(k.Local.Dir, "sink")
+	}
+	k.vaults[pool] = v
+	if old != nil && old.Sink == v.Sink {
+		v.connection = old.connection
+	} else {
+		k.connect(v, old)
+	}
+	if old == nil || old.terms != v.terms || old.OnRelease != v.OnRelease {
+		k.afterCensus(func() { k.survey(v) })
+	}
+}
+
+func withDefaultMapping(settings config.Sync) config.Sync {
+	if len(settings.Mappings) == 0 {
+		settings.Mappings = []config.Mapping{{Path: ".", Direction: config.Bidirectional}}
+	}
+	return settings
+}
+
+func termsOf(settings config.Sync) string {
+	return fmt.Sprintln(settings.Sink, withDefaultMapping(settings).Mappings)
+}
+
 func (k *Keeper) connect(v, old *vault) {
 	if old != nil {
 		old.roster.abandon()
 	}
-	v.connection = &connection{sink: k.OpenSink(v.Sink), uploads: make(ctxsync.Turn, maxTransfers), downloads: make(ctxsync.Turn, maxTransfers)}
+	v.connection = &connection{
+		sink: k.OpenSink(v.Sink), uploads: make(ctxsync.Turn, maxTransfers), downloads: make(ctxsync.Turn, maxTransfers),
+		identifying: ctxsync.NewTurn(), identityChanged: make(chan struct{}, 1),
+	}
 	ctx, cancel := context.WithCancel(k.ctx)
 	v.roster = roster{abandon: cancel, tried: make(chan struct{})}
 	k.afterCensus(func() { k.discover(ctx, v) })
+	k.afterCensus(func() { k.followIdentity(ctx, v) })
+	k.afterCensus(func() { k.keepVerifying(ctx, v.pool) })
 }
 
 func (k *Keeper) vaultOf(key store.Key) (*vault, error) {
@@ -102,11 +131,4 @@ func (v *vault) prefix(tenant string) string {
 
 func (v *vault) repo(tenant string) snapshot.Repo {
 	return snapshot.Repo{Sink: v.sink, Prefix: v.prefix(tenant) + ourFolder + v.pool + "/", Pool: v.pool, Tenant: tenant}
-}
-
-// keeps reports whether a path belongs in snapshots.
-func (v *vault) keeps(name string, isDir bool) bool {
-	return (isDir || !isDraft(path.Base(name))) && slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool {
-		return m.Direction != config.Download && m.Matches(name, isDir)
-	})
 }

@@ -30,6 +30,21 @@ func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error
 	return m.Status(ctx, key.Tenant, key.Pool)
 }
 
+// ClaimOrStartEmpty is Claim, but a tenant whose files are lost starts without them.
+func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, pool string) (Status, error) {
+	key, err := m.Place(ctx, tenant, pool)
+	if err == nil {
+		_, err = m.awaitUsable(ctx, key.Pool)
+	}
+	if err == nil {
+		err = m.inTurn(ctx, key, func(*seat) error { return m.State.StartEmpty(m.ctx, key) })
+	}
+	if err != nil {
+		return Status{}, fmt.Errorf("claim %q: %w", tenant, err)
+	}
+	return m.Claim(ctx, key.Tenant, key.Pool)
+}
+
 // claim leaves the seat with an open claim, or says why not.
 func (m *Manager) claim(s *seat, p *pool, by origin) error {
 	// Before it is owned, so that a made-up name writes nothing.

@@ -56,6 +56,23 @@ func (a app) Freeze(ctx context.Context, still func() error) (time.Duration, err
 	return c.service.Freeze(ctx, still)
 }
 
+func (a app) Stable() bool {
+	c := a.manager.claimOf(a.key)
+	if c == nil || a.manager.hasFailed(c) {
+		return false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Since(c.times.Completed) >= stableAfter
+}
+
+// hasFailed reports whether a claim's app has died or stayed unhealthy, or its container is gone.
+func (m *Manager) hasFailed(c *claim) bool {
+	var broken bool
+	m.locked(func() { broken = c.container.broken })
+	return broken || c.failing()
+}
+
 func (a app) Touch() {
 	if c := a.manager.claimOf(a.key); c != nil {
 		if _, _, err := c.enter(fileAccess); err == nil {

@@ -68,6 +68,7 @@ func (m *Manager) end(s *seat, cause error, commit func() error) error {
 		}
 		return err
 	}
+	m.State.EndRun(s.key, m.hasFailed(c))
 	m.locked(func() { c.container.service = nil }) // first, so that its waiters do not take it for lost
 	c.detach(cause)
 	c.recallFiles(m.ctx)

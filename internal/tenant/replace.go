@@ -1,11 +1,16 @@
 package tenant
 
 import (
+	"context"
 	"errors"
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/state"
 )
+
+// upgradeSnapshotTimeout is how long a claim that moves to a changed workload waits for a snapshot first.
+const upgradeSnapshotTimeout = 30 * time.Second
 
 const (
 	reasonOutdated = "the workload has changed"
@@ -33,7 +38,21 @@ func (m *Manager) replace(s *seat, reason string) error {
 	if err := m.displace(s, reason); err != nil {
 		return err
 	}
+	if reason == reasonOutdated {
+		m.snapshotBeforeUpgrade(s)
+	}
 	return m.install(s, p, *s.displaced)
+}
+
+// snapshotBeforeUpgrade gets the state into the sink before a new version of the
+// app can change it. The claim goes on whether or not that succeeds in time.
+func (m *Manager) snapshotBeforeUpgrade(s *seat) {
+	if !m.snapshotsOnRelease(s.key) || m.retire(s) != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(m.ctx, upgradeSnapshotTimeout)
+	defer cancel()
+	_, _ = m.State.Sync(ctx, s.key, state.OnRelease) // a failure is reported, and tried again
 }
 
 // displace takes the seat's claim from its container.

@@ -12,9 +12,13 @@ import (
 	"dormouse/internal/store"
 )
 
-// Find returns a known tenant of a pool that can serve it. An empty pool means the only one that fits.
+// Find returns a known tenant of a pool that can serve it, or whose workload is
+// gone. An empty pool means the only one that fits.
 func (m *Manager) Find(ctx context.Context, tenant, pool string) (store.Key, error) {
 	key, _, err := m.find(ctx, tenant, pool)
+	if errors.Is(err, ErrUnknownPool) {
+		return key, nil
+	}
 	return key, err
 }
 
@@ -46,13 +50,23 @@ func (m *Manager) awaitUsable(ctx context.Context, id string) (p *pool, err erro
 }
 
 // Sync returns once the sink has a tenant's state. It wakes nothing, and is not activity.
-func (m *Manager) Sync(ctx context.Context, tenant, pool string) (result state.Result, err error) {
+func (m *Manager) Sync(ctx context.Context, tenant, pool string) (state.Result, error) {
+	return m.SyncAs(ctx, tenant, pool, "")
+}
+
+// SyncAs is Sync for a snapshot that gets a name, unless that is empty.
+func (m *Manager) SyncAs(ctx context.Context, tenant, pool, name string) (result state.Result, err error) {
 	key, p, err := m.find(ctx, tenant, pool)
 	if err != nil {
 		return result, err
 	}
-	if err = ErrSyncOff; p.workload.Load().Sync.Manual {
+	switch {
+	case !p.workload.Load().Sync.Manual:
+		err = ErrSyncOff
+	case name == "":
 		result, err = m.State.Sync(ctx, key, state.OnRequest)
+	default:
+		result, err = m.State.SyncAs(ctx, key, name)
 	}
 	if err != nil {
 		err = fmt.Errorf("sync %q: %w", tenant, err)

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"dormouse/config"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
@@ -59,14 +61,23 @@ func (m *Manager) Status(ctx context.Context, tenant, pool string) (Status, erro
 // Tenants describes up to limit tenants that sort after the given one.
 func (m *Manager) Tenants(ctx context.Context, after store.Key, limit int) ([]Status, error) {
 	rows, err := m.Store.Tenants(ctx, after, limit)
-	all := make([]Status, len(rows))
-	for i, row := range rows {
-		if all[i], err = m.status(ctx, row); err != nil {
-			return nil, err
-		}
+	if err != nil {
+		return nil, err
 	}
-	return all, err
+	all := make([]Status, len(rows))
+	var group errgroup.Group
+	group.SetLimit(statusesAtOnce)
+	for i, row := range rows {
+		group.Go(func() (err error) {
+			all[i], err = m.status(ctx, row)
+			return err
+		})
+	}
+	return all, group.Wait()
 }
+
+// statusesAtOnce is how many tenants of a list are described side by side, since each may need a word with its sink.
+const statusesAtOnce = 16
 
 func (m *Manager) status(ctx context.Context, row store.Tenant) (Status, error) {
 	sync, err := m.State.Status(ctx, row.Key)

@@ -5,7 +5,7 @@ const routine = new Set(["waking_dep", "dep_ready", "container_woke", "waiting_r
 
 const tones = {
   starting: "up", ready: "up", found_awake: "up", claimed: "good", snapshot: "good", restored: "good",
-  error: "bad", trouble: "bad", sync_failed: "bad", replaced: "bad",
+  error: "bad", trouble: "bad", sync_failed: "bad", mended: "up", damaged: "bad", replaced: "bad",
 };
 
 function tell({ service, type, message, tookSeconds, error }) {

@@ -20,7 +20,7 @@ const refreshActivity = throttled(0, () => activity.load());
 
 // Events that add or remove a service, and those that change what a tenant has on disk or in its sink.
 const ofClaims = new Set(["claimed", "released", "expired", "replaced", "deleted"]);
-const ofFiles = new Set(["snapshot", "sync_failed", "restored", "received", "cache_evict_summary"]);
+const ofFiles = new Set(["snapshot", "sync_failed", "restored", "received", "mended", "damaged", "cache_evict_summary"]);
 
 function hear(event) {
   activity.hear(event);

@@ -27,6 +27,7 @@ function drawPools(pools) {
 function syncOf(sync) {
   if (!sync) return ["down", "Not synced"];
   if (sync.transfer) return ["busy", `${capital(sync.transfer.direction)} ${percent(sync.transfer.doneBytes / Math.max(1, sync.transfer.totalBytes))}`];
+  if (sync.damage) return ["bad", "Damaged"];
   return {
     idle: sync.lastSyncAt ? ["good", "Synced"] : sync.foundInSink ? ["good", "In the sink"] : ["down", "No snapshot yet"],
     pending: ["up", "Sync pending"], syncing: ["busy", "Syncing"], error: ["bad", "Sync failing"], conflict: ["bad", "Sync conflict"],
@@ -57,7 +58,7 @@ class Tenants {
       mark(part(".state"), tone, word);
       write(part(".standing"), joined(tenant.poolId, tenant.state, states[tenant.serviceState]?.word.toLowerCase()));
       write(part(".synced"), sync?.lastSyncAt ? ago(sync.lastSyncAt) : "");
-      write(part(".trouble"), tone === "bad" ? sync.errors.toSorted((a, b) => Date.parse(a.timestamp) - Date.parse(b.timestamp)).at(-1)?.message ?? "" : "");
+      write(part(".trouble"), tone === "bad" ? sync.damage ?? sync.errors.toSorted((a, b) => Date.parse(a.timestamp) - Date.parse(b.timestamp)).at(-1)?.message ?? "" : "");
     });
   });
 }

@@ -11,6 +11,8 @@ const (
 	// InTransfer is a copy that a snapshot, restore, import or export builds on.
 	InTransfer Block = "in_transfer"
 	Unsynced   Block = "unsynced"
+	// Unverified is a copy whose snapshot cannot be read back from the sink just now.
+	Unverified Block = "unverified"
 )
 
 // The cache's own reasons.
@@ -21,7 +23,9 @@ const (
 )
 
 // Blocks lists every Block.
-func Blocks() []Block { return []Block{InUse, InTransfer, Unsynced, Pinned, Retained, TooYoung} }
+func Blocks() []Block {
+	return []Block{InUse, InTransfer, Unsynced, Unverified, Pinned, Retained, TooYoung}
+}
 
 // phrase completes "it is".
 func (b Block) phrase() string {
@@ -32,6 +36,8 @@ func (b Block) phrase() string {
 		return "being transferred"
 	case Unsynced:
 		return "not yet in the sink"
+	case Unverified:
+		return "not yet read back from the sink"
 	case Pinned:
 		return "pinned"
 	case Retained:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -12,9 +13,11 @@ import (
 )
 
 const (
-	// lockTimeout bounds the wait for another run, of this process or any other.
+	// lockTimeout bounds the wait for a run of another process.
 	lockTimeout = 10 * time.Second
-	lockRetry   = 10 * time.Millisecond
+	// ownRunTimeout bounds the wait for one of ours, which may be reading a large snapshot back.
+	ownRunTimeout = 5 * time.Minute
+	lockRetry     = 10 * time.Millisecond
 )
 
 // runLock is the flock on .evict.lock, which keeps out other processes, behind a
@@ -23,6 +26,8 @@ type runLock struct {
 	path string
 	turn ctxsync.Turn
 	file *os.File
+	// ours says that the last attempt found the file free of other processes.
+	ours atomic.Bool
 }
 
 func openRunLock(path string) (*runLock, error) {
@@ -46,17 +51,21 @@ func (l *runLock) close() { l.file.Close() }
 
 // take waits for the lock for as long as it is wanted: the run that has it may make room for us too.
 func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err error) {
-	for deadline := time.Now().Add(lockTimeout); ; {
+	for began := time.Now(); ; {
 		if taken, err := l.try(); taken || err != nil {
 			return taken, err
+		}
+		limit := lockTimeout
+		if l.ours.Load() {
+			limit = ownRunTimeout
 		}
 		switch {
 		case ctxsync.Pause(ctx, lockRetry) != nil:
 			return false, ctx.Err()
 		case !wanted():
 			return false, nil
-		case time.Now().After(deadline):
-			return false, fmt.Errorf("another eviction has held %s for %s", l.path, lockTimeout)
+		case time.Since(began) > limit:
+			return false, fmt.Errorf("another eviction has held %s for %s", l.path, limit)
 		}
 	}
 }
@@ -68,6 +77,7 @@ func (l *runLock) try() (taken bool, err error) {
 	if err = l.open(); err == nil {
 		err = l.flock(syscall.LOCK_EX | syscall.LOCK_NB)
 	}
+	l.ours.Store(err == nil)
 	if err == nil {
 		return true, nil
 	}

@@ -81,15 +81,27 @@ func (r *run) work(ctx context.Context, line []candidate) {
 }
 
 func (r *run) mustStop(ctx context.Context) bool {
-	// An admission has to see its own room made. All else can be left to Run.
-	needed := r.Trigger == BeforeRestore && r.gauge.pressure() != ""
-	r.outOfTime = r.pace == hurried && !needed && r.Evicted+r.Failed > 0 && time.Since(r.At) > patience
+	r.outOfTime = r.outOfTime || r.mayLeaveTheRest() && r.Evicted+r.Failed > 0 && time.Since(r.At) > patience
 	return r.outOfTime || ctx.Err() != nil || r.fault != nil || r.vainWaits == maxVainWaits
+}
+
+// mayLeaveTheRest reports whether somebody waits for evictions that Run could do. An admission has to see its own room made.
+func (r *run) mayLeaveTheRest() bool {
+	needed := r.Trigger == BeforeRestore && r.gauge.pressure() != ""
+	return r.pace == hurried && !needed
 }
 
 func (r *run) evict(ctx context.Context, next candidate) {
 	before := r.gauge.usage
-	block, err := r.cache.remove(ctx, next, fmt.Sprintf("%s (%s)", r.Reason, r.Trigger))
+	removing := ctx
+	if r.mayLeaveTheRest() {
+		// The holder reads the copy's snapshot back first, which takes long for a large one.
+		var cancel context.CancelFunc
+		removing, cancel = context.WithTimeout(ctx, patience)
+		defer cancel()
+	}
+	block, err := r.cache.remove(removing, next, fmt.Sprintf("%s (%s)", r.Reason, r.Trigger))
+	r.outOfTime = block != "" && removing.Err() != nil && ctx.Err() == nil
 	switch {
 	case err != nil:
 		r.failed(next, err)

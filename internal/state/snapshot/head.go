@@ -89,6 +89,9 @@ func (h Head) position(id ID) int {
 	return slices.IndexFunc(h.Snapshots, func(s Summary) bool { return s.ID == id })
 }
 
+// ManifestKey returns the key of a snapshot's manifest.
+func (r Repo) ManifestKey(h Head, id ID) string { return r.manifestKey(h.manifests[id]) }
+
 func (r Repo) manifestKey(ref manifestRef) string { return r.Prefix + manifestFolder + ref.Name }
 
 // headObject is a head as it is stored.

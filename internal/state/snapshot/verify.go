@@ -46,7 +46,7 @@ func (r Repo) Verify(ctx context.Context, h Head, ids []ID, progress Progress) (
 		if err == nil {
 			err = v.readPacks(ctx, x)
 		} else {
-			err = v.blame(id, r.manifestKey(h.manifests[id]), err)
+			err = v.blame(id, r.ManifestKey(h, id), err)
 		}
 		if err != nil {
 			return Report{}, err

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/dustin/go-humanize/english"
+	"github.com/spf13/cobra"
+
+	"dormouse/internal/api"
+)
+
+// verifiedTenants is what a verification of several tenants has found.
+type verifiedTenants struct {
+	Tenants []api.Verified `json:"tenants"`
+	// Failures are the tenants that could not be verified.
+	Failures []verifyFailure `json:"failures"`
+}
+
+type verifyFailure struct {
+	TenantID string `json:"tenantId"`
+	PoolID   string `json:"poolId"`
+	Error    string `json:"error"`
+}
+
+func verifyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "verify [TENANT]", Short: "Read snapshots back from the sink, and mend them from the local copy", Args: arguments(0, 1),
+		Long: `Read every snapshot of a tenant back from the sink, and check each byte. What is
+missing or damaged is uploaded again from the local copy, as far as that has it.
+Without a tenant, all are verified, one after another. Tenants keep working meanwhile.
+
+The exit code is 1 if damage is left, or a tenant could not be verified.`,
+	}
+	pool := cmd.Flags().String("pool", "", "the pool's `id`, where several fit or to verify only its tenants")
+	return asClient(cmd, func(client api.Client, out printer, args []string) error {
+		if len(args) == 0 {
+			return verifyAll(cmd, client, *pool, out)
+		}
+		verified, err := verifyTenant(cmd, api.TenantClient{Client: client, ID: args[0], Pool: *pool})
+		if err != nil {
+			return err
+		}
+		if err := show(out, verified, func() { printVerified(out, verified) }); err != nil || verified.Sound {
+			return err
+		}
+		return exitError(1)
+	})
+}
+
+func verifyTenant(cmd *cobra.Command, client api.TenantClient) (api.Verified, error) {
+	stop := showProgress(cmd, sinkTransfer(client))
+	defer stop()
+	return client.Verify(cmd.Context())
+}
+
+func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) error {
+	tenants, err := tenantsOf(cmd.Context(), client, pool)
+	if err != nil {
+		return err
+	}
+	all, sound := verifiedTenants{Tenants: []api.Verified{}, Failures: []verifyFailure{}}, 0
+	for i, t := range tenants {
+		verified, err := verifyTenant(cmd, api.TenantClient{Client: client, ID: t.ID, Pool: t.PoolID})
+		if cmd.Context().Err() != nil {
+			return err
+		}
+		if err != nil {
+			all.Failures = append(all.Failures, verifyFailure{t.ID, t.PoolID, err.Error()})
+		} else {
+			all.Tenants = append(all.Tenants, verified)
+		}
+		if verified.Sound {
+			sound++
+		}
+		switch {
+		case out.json:
+		case err != nil:
+			fmt.Fprintf(out, "[%d/%d] %s@%s: not verified: %s\n", i+1, len(tenants), t.ID, t.PoolID, plain(err.Error()))
+		default:
+			fmt.Fprintf(out, "[%d/%d] ", i+1, len(tenants))
+			printVerified(out, verified)
+		}
+	}
+	err = show(out, all, func() {
+		fmt.Fprintf(out, "%d of %s sound.\n", sound, english.Plural(len(tenants), "tenant is", "tenants are"))
+	})
+	if err == nil && sound < len(tenants) {
+		return exitError(1)
+	}
+	return err
+}
+
+// tenantsOf lists those of a pool, or of all pools if that is empty.
+func tenantsOf(ctx context.Context, client api.Client, pool string) (tenants []api.Tenant, err error) {
+	all, err := client.Tenants(ctx)
+	for _, t := range all.Tenants {
+		if pool == "" || t.PoolID == pool {
+			tenants = append(tenants, t)
+		}
+	}
+	if err == nil && pool != "" && len(tenants) == 0 {
+		err = fmt.Errorf(`no tenant is in a pool %q; "dormouse tenant list" shows the tenants and their pools`, pool)
+	}
+	return tenants, err
+}
+
+func printVerified(out printer, v api.Verified) {
+	verdict := "sound"
+	switch {
+	case !v.Sound:
+		verdict = "DAMAGED"
+	case v.Mended != "":
+		verdict = "mended"
+	}
+	fmt.Fprintf(out, "%s@%s: %s; %s, %s read\n", v.TenantID, v.PoolID, verdict, english.Plural(v.Snapshots, "snapshot", ""), size(v.ReadBytes))
+	if v.Mended != "" {
+		fmt.Fprintln(out, "  mended from the local copy:", plain(v.Mended))
+	}
+	if v.Lost != "" {
+		fmt.Fprintln(out, "  it cannot be claimed:", plain(v.Lost))
+	}
+	for _, d := range v.Damaged {
+		fmt.Fprintf(out, "  %s cannot be restored: %s\n", d.SnapshotID, plain(d.Error))
+	}
+}

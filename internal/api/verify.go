@@ -1,0 +1,65 @@
+package api
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+
+	"dormouse/internal/state/snapshot"
+)
+
+// Verified is what reading a tenant's snapshots back has found.
+type Verified struct {
+	TenantID string `json:"tenantId"`
+	PoolID   string `json:"poolId"`
+	// Sound is set if every snapshot can be restored now, and none is missing.
+	Sound     bool  `json:"sound"`
+	Snapshots int   `json:"snapshots"`
+	ReadBytes int64 `json:"readBytes"`
+	// Mended is what was wrong, and has been made good from the local copy.
+	Mended string `json:"mended,omitempty"`
+	// Lost is why the tenant cannot be claimed.
+	Lost    string            `json:"lost,omitempty"`
+	Damaged []DamagedSnapshot `json:"damaged"`
+}
+
+// DamagedSnapshot is one that can be neither restored nor mended.
+type DamagedSnapshot struct {
+	SnapshotID snapshot.ID `json:"snapshotId"`
+	Error      string      `json:"error"`
+}
+
+func (a *Admin) verify(r *http.Request) (Verified, error) {
+	req, err := readRequest(r)
+	if err != nil {
+		return Verified{}, err
+	}
+	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), req.PoolID)
+	if err != nil {
+		return Verified{}, err
+	}
+	found, err := a.State.Verify(r.Context(), key)
+	if err != nil {
+		return Verified{}, ours(fmt.Errorf("verify %q: %w", key.Tenant, err))
+	}
+	verified := Verified{
+		TenantID: key.Tenant, PoolID: key.Pool, Sound: found.Damage.IsZero(), Snapshots: found.Snapshots, ReadBytes: found.Bytes,
+		Mended: found.Mended, Lost: found.Damage.Lost, Damaged: []DamagedSnapshot{},
+	}
+	for _, id := range slices.Backward(slices.Sorted(maps.Keys(found.Damage.Snapshots))) {
+		verified.Damaged = append(verified.Damaged, DamagedSnapshot{id, found.Damage.Snapshots[id]})
+	}
+	return verified, nil
+}
+
+func (a *Admin) acceptSink(r *http.Request) (Pool, error) {
+	pool, err := a.getPool(r)
+	if err != nil {
+		return pool, err
+	}
+	if err := a.State.AcceptSink(r.Context(), pool.ID); err != nil {
+		return pool, ours(err)
+	}
+	return a.getPool(r)
+}
