@@ -35,6 +35,9 @@ type exchange struct {
 	search  search
 	stale   bool // the node that was taken for the owner is not
 
+	// trailerNames are those that the client has announced.
+	trailerNames []string
+
 	upload   *upload // nil unless the request has a body
 	status   int
 	unsent   int64 // of a body whose length is known

@@ -58,6 +58,7 @@ func (x *exchange) roundTrip(b *backend, d *delivery) (*http.Response, error) {
 		if x.route.mayBeHTTP2() {
 			d.request.Body = interruptible(d.body, &x.proxy.buffers)
 		}
+		x.addTrailers(&d.request)
 	}
 	d.reuse = nil
 	var private *privateConn

@@ -22,7 +22,7 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	now := time.Now()
 	x := &exchange{ResponseWriter: w, proxy: p, settings: p.settings.Load(), request: r, activity: activity{origin: now}}
-	x.checkedAt = now
+	x.checkedAt, x.trailerNames = now, announcedTrailers(r)
 	x.visit.Host = r.Host
 	x.visit.Visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
 	defer x.finish()

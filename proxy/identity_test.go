@@ -65,6 +65,20 @@ func TestClientCannotNameItselfOnAnyRouteOfAGuardedApp(t *testing.T) {
 	r.want(r.get("/", "Remote-User: forged"), 200, "Remote-User ") // this app has no guard, and may have another proxy
 }
 
+func TestClientCannotNameItselfInATrailer(t *testing.T) {
+	t.Parallel()
+	eachProtocol(t, findForged, func(r *rig) {
+		r.publish(r.Route, r.alsoAt("app/admin", basicAuth))
+		req := r.request("POST", "/", strings.NewReader("body"))
+		req.ContentLength = -1
+		req.Trailer = http.Header{"Remote-User": {"forged"}, "X-Forwarded-For": {"forged"}, "X-Hidden": {"forged"}, "Sum": {"forged"}}
+		r.want(r.do(req), 200, "Sum ")
+
+		unannounced := "POST / HTTP/1.1\r\nHost: app.test\r\nTransfer-Encoding: chunked\r\nTrailer: Sum\r\n\r\n1\r\na\r\n0\r\nSum: forged\r\nRemote_User: forged\r\n\r\n"
+		r.want(r.raw(unannounced).answer("POST"), 200, "Sum ")
+	}, with("middlewares: {request: {hide_headers: X-Hidden}}"))
+}
+
 func TestHeaderVariableGivesOnlyTheVerifiedName(t *testing.T) {
 	t.Parallel()
 	const changes = "request: {set_headers: {X-Remote-User: $header(Remote-User), A: $header(remote_user), B: $header(X-Forwarded-User), " +

@@ -14,11 +14,11 @@ import (
 const addedHeaders = 6
 
 // rewrite aims a request at the app, and otherwise leaves it as the client sent it.
-// The body is left to the caller.
+// The body and its trailers are left to the caller.
 func (x *exchange) rewrite(d *delivery, address string) {
 	in, out, route := x.request, &d.request, x.route
 	d.request, d.url = *in, *in.URL
-	out.URL, out.Body, out.Close = &d.url, nil, false
+	out.URL, out.Body, out.Trailer, out.Close = &d.url, nil, nil, false
 	out.URL.Scheme, out.URL.Host = route.urlScheme(), address
 	stripped := route.Prefix != "" && !route.keepPrefix
 	if stripped {
@@ -31,10 +31,6 @@ func (x *exchange) rewrite(d *delivery, address string) {
 		}
 	}
 	keepTarget(out.URL, in.URL.RawQuery)
-	if len(in.Trailer) > 0 && in.ContentLength != 0 {
-		// HTTP/1 has room for them only after a chunked body.
-		out.ContentLength, out.TransferEncoding = -1, []string{"chunked"}
-	}
 
 	h := endToEnd(in.Header, &x.filter)
 	out.Header = h
