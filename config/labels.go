@@ -149,7 +149,6 @@ func (l *labelReader) result() (Service, Faults) {
 	}
 	for _, r := range l.routes {
 		l.closeWayRound(r)
-		l.warnOfWayRound(r)
 		faults = append(faults, r.faults.of(l.service.Name, "route "+r.Alias+" is disabled")...)
 		if !broken && !r.faults.HasErrors() {
 			l.service.Routes = append(l.service.Routes, r.Route)
@@ -159,34 +158,22 @@ func (l *labelReader) result() (Service, Faults) {
 	return l.service, faults
 }
 
-// closeWayRound disables a route that would get the requests of a guarded one below it, which is disabled.
+// closeWayRound disables a route that would get the requests of a guarded one that is disabled.
 func (l *labelReader) closeWayRound(r *routeDraft) {
 	for _, below := range l.routes {
-		if strings.HasPrefix(below.Alias, r.Alias+"/") && below.restricted && below.faults.HasErrors() && !r.faults.HasErrors() {
+		if r.standsInFor(&below.Route) && below.restricted && below.faults.HasErrors() && !r.faults.HasErrors() {
 			r.report(below.Place, wrong("route "+r.Alias+" would serve "+below.Alias+" without its guard", "correct that route"))
 		}
 	}
 }
 
-// warnOfWayRound finds a path of r's app that is guarded under another host, and open under r's.
-func (l *labelReader) warnOfWayRound(r *routeDraft) {
-	if r.Guards != (Guards{}) || !r.Scheme.IsHTTP() {
-		return
-	}
-	for _, guarded := range l.routes {
-		_, path := guarded.Match()
-		open := r.Alias + path
-		if guarded.restricted && guarded.Port == r.Port && guarded.Host == r.Host && !guarded.StripPrefix && !strings.Contains(r.Alias, "/") &&
-			!slices.ContainsFunc(l.routes, func(other *routeDraft) bool { return strings.EqualFold(other.Alias, open) }) {
-			r.faults = append(r.faults, Fault{
-				Severity: Warning,
-				Place:    r.Place,
-				Problem:  fmt.Sprintf("%s is guarded, but %s leads to the same place", guarded.Alias, open),
-				Fix:      fmt.Sprintf("add %s to proxy.aliases, with a guard if it should have one", open),
-				Effect:   "served without that guard",
-			})
-		}
-	}
+// standsInFor reports whether r may get the requests of another route when that is disabled.
+func (r *Route) standsInFor(other *Route) bool {
+	host, path := r.Match()
+	otherHost, otherPath := other.Match()
+	firstLabel, _, _ := strings.Cut(otherHost, ".")
+	return r.Scheme.IsHTTP() && (host == otherHost || host == firstLabel) &&
+		strings.HasPrefix(strings.ToLower(otherPath)+"/", strings.ToLower(path)+"/")
 }
 
 // of attributes faults to a service, and says what its errors cost.

@@ -93,10 +93,28 @@ func TestFaultInAGuardedPathClosesTheRouteAboveIt(t *testing.T) {
 	mentions(t, faults, "would serve wiki/Admin without its guard")
 }
 
-func TestPathThatIsGuardedUnderOnlyOneHostIsPointedOut(t *testing.T) {
-	const guard = ";proxy.wiki.example.com/admin" + allow
-	_, faults := read("proxy.aliases=wiki,wiki.example.com/admin" + guard)
+func TestFaultInAGuardedHostClosesItsShortAlias(t *testing.T) {
+	for _, guarded := range []string{"wiki.example.com", "wiki.example.com/admin"} {
+		s, faults := read("proxy.aliases=wiki,other," + guarded + ";proxy." + guarded + allow + ",10.0.0")
+		same(t, describe(s.Routes), "other http :80")
+		mentions(t, faults, "route wiki would serve "+guarded+" without its guard")
+	}
+}
+
+func TestTrustedHeadersAreRead(t *testing.T) {
+	load := func(text string) (Server, Faults) { return LoadServer(write(t, t.TempDir(), "d.yaml", text)) }
+	const proxies = "trusted_proxies: 10.0.0.1\n"
+	s, faults := load(proxies + "trusted_headers: [x-forwarded-prefix, X-Forwarded-For, Remote-User]")
+	same(t, s.Edge.TrustedHeaders, []string{"X-Forwarded-Prefix", "Remote-User"})
 	same(t, faults.HasErrors(), false)
-	mentions(t, faults, "wiki/admin leads to the same place")
-	readClean(t, "proxy.aliases=wiki,wiki/admin,wiki.example.com/admin"+guard)
+	mentions(t, faults, "writes X-Forwarded-For itself")
+	for text, want := range map[string]string{
+		"trusted_headers: X-Forwarded-User":          "no proxy is trusted",
+		proxies + "trusted_headers: X-Forwarded-*":   "no wildcards",
+		proxies + "trusted_headers: content-length":  "a part of HTTP itself",
+		proxies + "trusted_headers: ['X-User: ann']": "not a header's name",
+	} {
+		_, faults := load(text)
+		mentions(t, faults, want)
+	}
 }

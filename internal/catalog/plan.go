@@ -16,7 +16,9 @@ type plan struct {
 	// services come after those they depend on.
 	services []*planned
 	static   []*config.Route
-	faults   config.Faults
+	// apps has the same name for routes that lead to one app.
+	apps   map[*config.Route]string
+	faults config.Faults
 	// volatile containers can change the plan by starting, stopping or joining a network.
 	volatile map[*entry]bool
 }
@@ -53,6 +55,9 @@ func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 			p.addIdleWatch(s)
 		}
 	}
+	routes := p.servedRoutes()
+	p.apps = groupByApp(routes)
+	p.faults = slices.Concat(p.faults, bypassFaults(routes), p.foreignGuardFaults(entries))
 	return p
 }
 

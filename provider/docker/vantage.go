@@ -139,12 +139,16 @@ func (v view) networks(raw container.InspectResponse) []provider.Network {
 
 func (v view) published(raw container.InspectResponse) []provider.Publication {
 	var published []provider.Publication
-	for _, name := range slices.Sorted(maps.Keys(raw.NetworkSettings.Ports)) {
+	ports := raw.NetworkSettings.Ports
+	if !raw.State.Running {
+		ports = raw.HostConfig.PortBindings // those that it will have
+	}
+	for _, name := range slices.Sorted(maps.Keys(ports)) {
 		port, ok := parsePort(name)
 		if !ok {
 			continue
 		}
-		for _, binding := range raw.NetworkSettings.Ports[name] {
+		for _, binding := range ports[name] {
 			p := provider.Publication{Port: port, Host: v.engineHost, HostPort: portNumber(binding.HostPort)}
 			if ip, err := netip.ParseAddr(binding.HostIP); err == nil && !ip.IsUnspecified() {
 				if ip.IsLoopback() && v.engineHost != "127.0.0.1" {

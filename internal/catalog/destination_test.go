@@ -1,0 +1,37 @@
+package catalog
+
+import (
+	"testing"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+func TestRoutesToOneAppAreGrouped(t *testing.T) {
+	engine := docker(nil)
+	running := publishing(8000, box("shop", "proxy.aliases=shop,api,outside", guardedShop, "proxy.api.port=81", "proxy.outside.host=192.0.2.9"))
+	running.Networks[0].Host = "192.0.2.1"
+	containers := []provider.Container{running, box("wiki", "proxy.aliases=wiki"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q")}
+	var entries []*entry
+	for _, c := range containers {
+		entries = append(entries, newEntry(&engine, 0, c))
+	}
+	static := func(alias, host string, port uint16) *config.Route {
+		return &config.Route{Alias: alias, Scheme: config.HTTP, Host: host, Port: port}
+	}
+	p := makePlan(entries, []*config.Route{
+		static("by-name", "shop", 82), static("by-ip", "192.0.2.1", 80), static("published", "::1", 8000), static("same-outside", "192.0.2.9", 80),
+		static("local", "localhost", 80), static("loopback", "127.0.0.1", 80), static("in-doubt", "web", 80),
+	}, true)
+
+	got := map[string]string{}
+	for route, app := range p.apps {
+		got[route.Alias] = app
+	}
+	same(t, got, map[string]string{
+		"shop": "shop", "api": "shop", "outside": "shop", "by-name": "shop", "by-ip": "shop", "published": "shop", "same-outside": "shop",
+		"wiki": "wiki", "p": "p-web", "q": "q-web", "local": "localhost:80", "loopback": "localhost:80", "in-doubt": "web:80",
+	})
+	// Its address is known only while it runs.
+	same(t, []bool{p.volatile[entries[0]], p.volatile[entries[1]]}, []bool{true, false})
+}
