@@ -29,10 +29,10 @@ func (d *decoder) capacity(c *Capacity) reader {
 		before := len(d.faults)
 		d.read(n, d.section(fields{
 			"maxBytes": value(&c.MaxBytes, parseBytes),
-			"reserveBytes": func(n *node) error {
+			"reserveBytes": optional(func(n *node) error {
 				c.ReserveSet = true
 				return value(&c.ReserveBytes, parseBytes)(n)
-			},
+			}),
 			"highWatermark": value(&c.HighWatermark, parseFraction),
 			"lowWatermark":  value(&c.LowWatermark, parseFraction),
 			"minStateAge":   value(&c.MinStateAge, parseDuration),

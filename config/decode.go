@@ -43,7 +43,7 @@ type decoder struct {
 func (d *decoder) read(n *node, read reader) { d.report(n.place, read(n)) }
 
 func (d *decoder) report(place string, err error) {
-	if err == nil {
+	if err == nil || errors.Is(err, errUnset) {
 		return
 	}
 	m, ok := errors.AsType[*mistake](err)
@@ -70,8 +70,30 @@ func (d *decoder) section(f fields) reader {
 		if !ok {
 			return unknownSetting(n.key, f.names())
 		}
+		n.unset = n.null && !(n.blank && hasRiskyDefault(n.key))
 		return read(n)
 	})
+}
+
+// errUnset is how a reader says that it has left a null setting at its default. It is not a fault.
+var errUnset = errors.New("the setting is null")
+
+// hasRiskyDefault reports whether a setting's default opens a route, or leads away from
+// the user's data. Such a setting that has been left blank, as by a template, is a fault.
+func hasRiskyDefault(key string) bool {
+	return slices.ContainsFunc([]string{"bind", "require_label", "data", "database", "sink"}, func(name string) bool {
+		return spelling.Fold(name) == spelling.Fold(key)
+	})
+}
+
+// optional takes null for the default, where the reader would take it for an empty value.
+func optional(read reader) reader {
+	return func(n *node) error {
+		if n.unset {
+			return errUnset
+		}
+		return read(n)
+	}
 }
 
 func unknownSetting(key string, names []string) error {
@@ -124,6 +146,9 @@ func value[T any](into *T, parse func(string) (T, error)) reader {
 			return wrong("this takes a single value", "write it on the same line, with nothing nested below")
 		}
 		v, err := parse(strings.TrimSpace(n.text))
+		if err != nil && n.unset {
+			return errUnset
+		}
 		if usable(err) {
 			*into = v
 		}

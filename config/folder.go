@@ -21,6 +21,9 @@ type Folder struct {
 	Defaults Sleep
 	// InCluster refuses the workloads that [Workload.ClusterFaults] finds fault with.
 	InCluster bool
+	// AwaitMissing keeps a workload in force while its folder is missing, and for a few
+	// seconds after its file has vanished. The first load may then wait as long.
+	AwaitMissing bool
 	// LastGood has the text of each file's last good version, by its path. A load replaces
 	// the map. The first falls back on what the caller has kept of an earlier process's.
 	LastGood map[string][]byte
@@ -31,6 +34,7 @@ type Folder struct {
 	due     bool
 	files   map[string]folderFile
 	inForce map[string]*Workload
+	absence absence
 }
 
 type folderFile struct {
@@ -39,7 +43,7 @@ type folderFile struct {
 	faults Faults
 }
 
-// listing has each file by its path, or else the folder alone, with why it cannot be read.
+// listing has each file by its path, and the folder itself if that cannot be read.
 type listing map[string]version
 
 // version holds the content, since an edit may leave size, time and inode as they were.
@@ -47,6 +51,8 @@ type version struct {
 	content    string
 	modified   int64
 	unreadable string
+	// missing is set for a file that is waited for.
+	missing missing
 }
 
 func versionOf(path string) version {
@@ -65,16 +71,20 @@ func versionOf(path string) version {
 
 func (f *Folder) list() listing {
 	entries, err := os.ReadDir(f.Dir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return listing{f.Dir: {unreadable: err.Error()}}
-	}
 	found := listing{}
+	unreadable := err != nil && !errors.Is(err, fs.ErrNotExist)
+	if unreadable {
+		entries, found[f.Dir] = nil, version{unreadable: err.Error()}
+	}
 	for _, entry := range entries {
 		name := entry.Name()
 		if ext := strings.ToLower(filepath.Ext(name)); (ext == ".yaml" || ext == ".yml") && name[0] != '.' {
 			path := filepath.Join(f.Dir, name)
 			found[path] = versionOf(path)
 		}
+	}
+	if unreadable || f.AwaitMissing {
+		f.addMissing(found, err == nil)
 	}
 	return found
 }
@@ -107,6 +117,9 @@ func (f *Folder) outdated(now listing) bool {
 }
 
 func (f *Folder) parse(name string, v version) (*Workload, Faults) {
+	if v.missing != notMissing {
+		return nil, faultsOf(name, v.missing.warning())
+	}
 	if v.unreadable != "" {
 		return nil, faultsOf(name, wrong(v.unreadable, "check the path and its permissions"))
 	}
@@ -131,11 +144,13 @@ func (f *Folder) Load() (workloads []*Workload, faults Faults) {
 	if !f.due {
 		now = f.list()
 	}
+	if f.files == nil && f.AwaitMissing {
+		now = f.awaitUsable(now)
+	}
 	if folder, failed := now[f.Dir]; failed {
 		faults = faultsOf(f.Dir, wrong(folder.unreadable, "name a folder that dormouse can read"))
-	} else {
-		f.update(now)
 	}
+	f.update(now)
 	f.read, f.due = now, false
 
 	// Without its extension, a file sorts before the copies that are named after it.
@@ -161,6 +176,9 @@ func (f *Folder) Load() (workloads []*Workload, faults Faults) {
 func (f *Folder) update(now listing) {
 	files, texts := map[string]folderFile{}, map[string][]byte{}
 	for name, v := range now {
+		if name == f.Dir {
+			continue
+		}
 		file, known := f.files[name]
 		text := f.LastGood[name]
 		if !known || v != f.read[name] || f.redefaulted() || file.faults.HasErrors() {
@@ -175,6 +193,10 @@ func (f *Folder) update(now listing) {
 		if files[name] = file; text != nil {
 			texts[name] = text
 		}
+	}
+	for _, name := range f.renamed(now, files) {
+		delete(files, name)
+		delete(texts, name)
 	}
 	f.files, f.LastGood, f.applied = files, texts, f.Defaults
 }

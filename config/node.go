@@ -42,6 +42,10 @@ type node struct {
 	merged bool
 	// null tells a value that was left out from one that is "".
 	null bool
+	// blank tells a null that was written as nothing from one that was spelt out.
+	blank bool
+	// unset marks a null setting that is to be taken as absent, unless an empty value means something for it.
+	unset bool
 }
 
 // labelNode nests value under path, as YAML would have it.
@@ -171,6 +175,7 @@ func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*no
 		if n.null = y.Tag == "!!null"; !n.null {
 			n.text = y.Value
 		}
+		n.blank = n.null && y.Value == ""
 	}
 	return n, nil
 }

@@ -55,7 +55,7 @@ func readRoute(d *decoder, n *node, dir string) Route {
 
 // command reads a list of arguments, or one line for the shell.
 func command(into *[]string) reader {
-	return func(n *node) error {
+	return optional(func(n *node) error {
 		bad := wrong("this takes a command", "write a list of arguments, or one line for the shell")
 		*into = nil
 		if strings.TrimSpace(n.text) != "" {
@@ -71,7 +71,7 @@ func command(into *[]string) reader {
 			return bad
 		}
 		return nil
-	}
+	})
 }
 
 // environment reads a mapping, or a list of NAME=value. Its faults never quote

@@ -51,7 +51,7 @@ func (d *decoder) proxmox(into *Proxmox, dir string, defaults Sleep) reader {
 			return nil
 		}
 		p, before := Proxmox{ProxmoxAPI: ProxmoxAPI{PollInterval: defaultPollInterval}}, len(d.faults)
-		secret := once(new(string), value(&p.TokenSecret, fromEnvironment(parseTokenSecret)))
+		secret := once(new(string), optional(value(&p.TokenSecret, fromEnvironment(parseTokenSecret))))
 		d.read(n, d.section(fields{
 			"url":           value(&p.URL, parseProxmoxURL),
 			"token_id":      value(&p.TokenID, fromEnvironment(parseTokenID)),

@@ -66,7 +66,7 @@ func parseSecret(s string) (Secret, error) { return Secret(s), nil }
 
 // sink reads over the default prefix that into has.
 func (d *decoder) sink(into *Sink, dir string) reader {
-	return func(n *node) error {
+	return optional(func(n *node) error {
 		s, before := Sink{Prefix: into.Prefix}, len(d.faults)
 		var pathStyleAt string
 		pathStyle := once(&pathStyleAt, value(&s.PathStyle, parseBool))
@@ -98,7 +98,7 @@ func (d *decoder) sink(into *Sink, dir string) reader {
 		s.Type = cmp.Or(s.Type, DirSink)
 		*into = s
 		return s.check()
-	}
+	})
 }
 
 func (s Sink) check() error {

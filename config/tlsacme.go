@@ -90,8 +90,8 @@ func (d *decoder) acme(a *ACME, dir string) reader {
 			"domains":         values(&a.Domains, parseCertificateName),
 			"on_demand":       value(&a.NoOnDemand, parseOpposite),
 			"on_demand_under": values(&a.OnDemandUnder, func(s string) (string, error) { return parseHost(strings.TrimPrefix(s, "*.")) }),
-			"challenges":      values(&a.Challenges, oneOf("a challenge", HTTP01, TLSALPN01, DNS01)),
-			"dns":             d.acmeDNS(&a.DNS),
+			"challenges":      optional(values(&a.Challenges, oneOf("a challenge", HTTP01, TLSALPN01, DNS01))),
+			"dns":             optional(d.acmeDNS(&a.DNS)),
 		}))
 		if d.faults[before:].HasErrors() {
 			return nil

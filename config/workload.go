@@ -2,7 +2,9 @@ package config
 
 import (
 	"cmp"
+	"errors"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"time"
 )
@@ -120,12 +122,18 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 	return &r.Workload, r.faults
 }
 
-// IsWorkloadFile tells a workload file from a server file.
+var serverFileName = regexp.MustCompile(`(?i)dormouse|server|config|settings`)
+
+// IsWorkloadFile tells a workload file from a server file. One without any
+// setting counts as a workload file, unless it is named like a server file.
 func IsWorkloadFile(name string) bool {
 	root, err := readYAML(name)
-	if err != nil || len(root.children) == 0 { // only its place can tell
+	if err == nil {
+		root.dropExtensions()
+	}
+	if err != nil || len(root.children) == 0 { // only its place and its name can tell
 		name, _ = filepath.Abs(name)
-		return filepath.Base(filepath.Dir(name)) == "workloads"
+		return filepath.Base(filepath.Dir(name)) == "workloads" || err == nil && !serverFileName.MatchString(filepath.Base(name))
 	}
 	ofWorkloads, ofServers := new(workloadReader).fields(), new(Server).fields(new(decoder), "").with(fields{"services": nil, "proxmox": nil})
 	score := 0
@@ -154,9 +162,9 @@ func (r *workloadReader) fields() fields {
 	sleep := r.Sleep.fields()
 	delete(sleep, "start_endpoint")
 	return r.containerFields().with(fields{
-		"id":    once(&r.places.id, value(&r.ID, parseText)),
+		"id":    once(&r.places.id, optional(value(&r.ID, parseText))),
 		"name":  value(&r.Name, parseText),
-		"route": once(&r.places.route, r.readRoute),
+		"route": once(&r.places.route, optional(r.readRoute)),
 		"sleep": r.section(inMilliseconds(sleep, "idle_timeout", "wake_timeout", "stop_timeout", "stop_after", "loading_page_after")),
 		"pool":  r.section(r.poolFields()),
 		"limits": r.section(fields{
@@ -236,9 +244,12 @@ func once(place *string, read reader) reader {
 	return func(n *node) error {
 		switch {
 		case *place == "":
-			*place = n.place
-			return read(n)
-		case n.merged:
+			err := read(n)
+			if !errors.Is(err, errUnset) {
+				*place = n.place
+			}
+			return err
+		case n.merged, n.unset:
 			return nil
 		}
 		return wrong("already set at "+*place, "remove one of the two")

@@ -239,10 +239,11 @@ func TestExampleWorkloadsAreFaultless(t *testing.T) {
 
 func TestWorkloadFileIsToldFromOthers(t *testing.T) {
 	for text, want := range map[string]bool{
-		"image: a": true, "imag: a\npool: {}": true, "": false, "http: 80\nimage: a\nadmin: 81": false, "name: a\nvolumes:\nservices: {a: {image: b}}": false,
+		"image: a": true, "imag: a\npool: {}": true, "": true, "http: 80\nimage: a\nadmin: 81": false, "name: a\nvolumes:\nservices: {a: {image: b}}": false,
 	} {
 		t.Run(text, func(t *testing.T) { same(t, IsWorkloadFile(write(t, t.TempDir(), "f.yaml", text)), want) })
 	}
+	same(t, IsWorkloadFile(write(t, t.TempDir(), "dormouse.yaml", "# nothing yet")), false)
 	t.Chdir(t.TempDir())
 	testenv.Check(t, os.Mkdir("workloads", 0o700))
 	t.Chdir("workloads")

@@ -51,7 +51,7 @@ Nothing else is changed. The exit code is 1 if any fault is an error.`,
 // check reads everything. A server file with errors is not usable: it gives
 // neither routes nor an engine to ask. The unchecked are warnings about sinks that are out of reach.
 func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked config.Faults, usable bool) {
-	serverFiles := slices.DeleteFunc(slices.Clone(files), config.IsWorkloadFile)
+	serverFiles := serverFilesAmong(cmd, files)
 	// The first gives the settings, and which engine to ask: --config, else one that is named, else the usual one.
 	if f := cmd.Flags().Lookup("config"); f.Changed || len(serverFiles) == 0 {
 		serverFiles = slices.Insert(serverFiles, 0, configFile(cmd))
@@ -59,34 +59,26 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked
 	settings, faults := loadSettings(cmd, serverFiles[0])
 	usable = !faults.HasErrors()
 
-	inCluster := settings.Cluster.Peer != ""
-	var workloads []*config.Workload
-	named := false
+	var workloadFiles []string
 	for _, file := range files {
-		var more config.Faults
 		if !slices.Contains(serverFiles, file) {
-			var w *config.Workload
-			if w, more = config.LoadWorkload(file, settings.Defaults); w != nil {
-				workloads = append(workloads, w)
-				if inCluster {
-					more = append(more, w.ClusterFaults()...)
-				}
-			}
-			named = true
+			workloadFiles = append(workloadFiles, file)
 		} else if file != serverFiles[0] {
-			_, more = loadSettings(cmd, file)
+			_, more := loadSettings(cmd, file)
+			faults = append(faults, more...)
 		}
-		faults = append(faults, more...)
 	}
-	if !named && usable {
-		var more config.Faults
-		workloads, more = (&config.Folder{Dir: settings.Workloads, Defaults: settings.Defaults, InCluster: inCluster}).Load()
-		faults = append(faults, more...)
+	var workloads []*config.Workload
+	var more config.Faults
+	if len(workloadFiles) > 0 {
+		workloads, more = loadWorkloadFiles(settings, workloadFiles)
+	} else if usable {
+		workloads, more = loadFolder(settings, settings.Workloads)
 	}
+	faults = append(faults, more...)
 
 	if overview = api.EmptyOverview(); usable {
 		overview = server.Preview(cmd.Context(), settings, workloads)
-		var more config.Faults
 		more, unchecked = state.CheckSinks(cmd.Context(), workloads, settings.BackupSink)
 		faults = append(faults, more...)
 	}
