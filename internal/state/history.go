@@ -2,9 +2,11 @@ package state
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"regexp"
 
+	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
@@ -156,19 +158,38 @@ func (k *Keeper) editHistory(ctx context.Context, key store.Key, v *vault, edit 
 
 // Delete removes all that a tenant without a container has, in the sink and
 // here, but for its plain files. If the sink is away, the files here stay.
+// With [sink.ErrVersionsRemain], only old versions in the bucket are left.
 func (k *Keeper) Delete(ctx context.Context, key store.Key) error {
 	return k.urgently(ctx, key, func(t *tenant) error {
-		if v, err := k.vaultOf(key); err == nil {
-			if err = v.repo(key.Tenant).Destroy(ctx); err == nil {
-				err = v.sink.Delete(ctx, v.rosterKey(key.Tenant))
-			}
-			if err != nil {
-				_ = k.resend(t) // if that fails too, an eviction still asks the sink
-				return fmt.Errorf("delete its snapshots: %w", err)
-			}
+		v, err := k.vaultOf(key)
+		if err != nil {
+			return k.forget(t)
 		}
-		return k.forget(t)
+		sinkErr := v.deleteTenant(ctx, key.Tenant)
+		if sinkErr != nil && !errors.Is(sinkErr, sink.ErrVersionsRemain) {
+			_ = k.resend(t) // if that fails too, an eviction still asks the sink
+			return fmt.Errorf("delete its snapshots: %w", sinkErr)
+		}
+		if err := k.forget(t); err != nil {
+			return err
+		}
+		return sinkErr
 	})
+}
+
+// deleteTenant removes a tenant's snapshots and its entry in the roster, and then their old versions.
+func (v *vault) deleteTenant(ctx context.Context, tenant string) error {
+	repo, entry := v.repo(tenant), v.rosterKey(tenant)
+	if err := repo.Destroy(ctx); err != nil {
+		return err
+	}
+	if err := v.sink.Delete(ctx, entry); err != nil {
+		return err
+	}
+	if err := repo.Purge(ctx); err != nil {
+		return err
+	}
+	return sink.Purge(ctx, v.sink, entry, func(key string) bool { return key == entry })
 }
 
 // Forget removes what is here of a tenant that another node has deleted.

@@ -21,10 +21,14 @@ func (r Repo) Sweep(ctx context.Context, h Head) (freed int64, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("prune nothing: %w", err)
 	}
-	return r.remove(ctx, func(key, name string) bool {
+	garbage := func(key, name string) bool {
 		generation, ours := generationOf(name)
 		return ours && generation < h.Generation && !needed[key]
-	})
+	}
+	if freed, err = r.remove(ctx, garbage); err != nil {
+		return 0, err
+	}
+	return freed, r.purgeGarbage(ctx, garbage)
 }
 
 // Destroy deletes the repository. The head goes first, so an interruption
