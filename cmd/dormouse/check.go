@@ -80,7 +80,8 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked
 	if overview = api.EmptyOverview(); usable {
 		overview = server.Preview(cmd.Context(), settings, workloads)
 		more, unchecked = state.CheckSinks(cmd.Context(), workloads, settings.BackupSink)
-		faults = append(faults, more...)
+		overlaps := state.Local{Dir: settings.Data}.Overlaps(cmd.Context(), workloads, settings.BackupSink)
+		faults = slices.Concat(faults, more, overlaps)
 	}
 	overview.Faults = slices.Insert(overview.Faults, 0, faults...)
 	return overview, unchecked, usable

@@ -42,7 +42,7 @@ func exportCommand() *cobra.Command {
 		defer content.Close()
 		m := &meter{Reader: content, Transfer: api.Transfer{Direction: "export", TotalBytes: content.Size}}
 		stop = showProgress(cmd, m.gauge)
-		err = save(m, target, out)
+		err = save(m, target, out, cmd.ErrOrStderr())
 		if stop(); err != nil || target == "-" {
 			return err
 		}
@@ -79,7 +79,7 @@ func checkTarget(target string) error {
 	return nil
 }
 
-func save(content io.Reader, target string, stdout io.Writer) error {
+func save(content io.Reader, target string, stdout, stderr io.Writer) error {
 	switch {
 	case target == "-":
 		_, err := io.Copy(stdout, content)
@@ -87,13 +87,17 @@ func save(content io.Reader, target string, stdout io.Writer) error {
 	case isTarFile(target):
 		return saveFile(content, target, !endsIn(target, ".tar"))
 	}
-	err := os.MkdirAll(target, 0o700)
-	if err == nil {
-		if _, err = archive.Unpack(content, target); err != nil {
-			err = fmt.Errorf("%w; %s has only a part", err, target)
-		}
+	if err := os.MkdirAll(target, 0o700); err != nil {
+		return err
 	}
-	return err
+	unprivileged, err := archive.Unpack(content, target)
+	if err != nil {
+		return fmt.Errorf("%w; %s has only a part, but a .tar file can hold all", err, target)
+	}
+	if unprivileged > 0 {
+		fmt.Fprintf(stderr, "%d written without setuid or setgid bits, capabilities or other attributes that only root may set; a .tar file has them.\n", unprivileged)
+	}
+	return nil
 }
 
 // saveFile leaves all of the file or none.

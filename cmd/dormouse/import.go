@@ -104,6 +104,9 @@ func printImported(out printer, result api.Imported) {
 		fmt.Fprintf(out, ", %d skipped as devices or FIFOs", result.Skipped)
 	}
 	fmt.Fprintln(out, ".")
+	if result.Unprivileged > 0 {
+		fmt.Fprintf(out, "%d written without setuid or setgid bits, capabilities or other attributes that only root may set.\n", result.Unprivileged)
+	}
 	if len(result.Conflicts) > 0 {
 		fmt.Fprintln(out, "The tenant has its own version of some, so yours are beside them; --overwrite replaces instead:")
 	}

@@ -623,6 +623,7 @@ components:
         writtenBytes: {type: integer}
         unchanged: {type: integer}
         skipped: {type: integer, description: "Devices and FIFOs"}
+        unprivileged: {type: integer, description: "Paths written without their setuid or setgid bit, capabilities, or another attribute that only root may set"}
         conflicts: {type: array, items: {type: string}, description: "The names given to files that the tenant has changed too; the first 1000"}
     Pin:
       type: object

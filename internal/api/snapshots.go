@@ -87,6 +87,7 @@ type Imported struct {
 	WrittenBytes int64    `json:"writtenBytes"`
 	Unchanged    int      `json:"unchanged"`
 	Skipped      int      `json:"skipped"`
+	Unprivileged int      `json:"unprivileged,omitempty"`
 	Conflicts    []string `json:"conflicts"`
 }
 
@@ -197,5 +198,5 @@ func (a *Admin) importArchive(w http.ResponseWriter, r *http.Request) {
 		Explain(ours(err)).send(w)
 		return
 	}
-	reply(w, http.StatusOK, Imported{receipt.Written, receipt.Bytes, receipt.Unchanged, receipt.Skipped, append([]string{}, receipt.Conflicts...)})
+	reply(w, http.StatusOK, Imported{receipt.Written, receipt.Bytes, receipt.Unchanged, receipt.Skipped, receipt.Unprivileged, append([]string{}, receipt.Conflicts...)})
 }

@@ -65,14 +65,14 @@ func TestDirectoryComesBackAsItWas(t *testing.T) {
 		os.MkdirAll(from+"/locked/empty", 0o750), os.WriteFile(from+"/locked/caf\xe9", []byte("a"), 0o600), os.Chmod(from+"/locked", 0o555),
 		os.WriteFile(from+"/"+long, []byte("bc"), 0o755), os.WriteFile(from+"/sparse", nil, 0o644), os.Truncate(from+"/sparse", hole),
 		os.Symlink("../absent", from+"/dangling"), os.Symlink("locked", from+"/link")))
-	if size, err := Size(from); size != hole+3 || err != nil {
-		t.Errorf("Size = %d, %v; want %d", size, err, hole+3)
+	if size, err := Size(from); size != 3 || err != nil {
+		t.Errorf("Size = %d, %v; want %d", size, err, 3)
 	}
 
 	var packed bytes.Buffer
 	testenv.Check(t, Pack(&packed, from))
-	if entries, err := Unpack(&packed, to); entries != 7 || err != nil {
-		t.Errorf("Unpack = %d, %v; want 7", entries, err)
+	if unprivileged, err := Unpack(&packed, to); unprivileged != 0 || err != nil {
+		t.Errorf("Unpack = %d, %v; want 0", unprivileged, err)
 	}
 	if diff := cmp.Diff(survey(t, from), survey(t, to)); diff != "" {
 		t.Errorf("(-want +got)\n%s", diff)

@@ -9,24 +9,34 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
+
+	"dormouse/internal/state/sparse"
+	"dormouse/internal/state/tarball"
+	"dormouse/internal/state/xattr"
 )
 
-// Size returns the bytes of the files below dir.
+// Size returns the bytes of the files below dir, without their holes.
 func Size(dir string) (size int64, err error) {
 	err = walk(dir, func(_, _ string, info fs.FileInfo) error {
 		if info.Mode().IsRegular() {
-			size += info.Size()
+			size += min(info.Size(), statOf(info).Blocks*512)
 		}
 		return nil
 	})
 	return size, err
 }
 
-// Pack writes what is below dir. Symlinks are kept as links, and sockets left out.
+func statOf(info fs.FileInfo) *syscall.Stat_t { return info.Sys().(*syscall.Stat_t) }
+
+// Pack writes dir and what is below it. Symlinks are kept as links, and sockets left out.
 func Pack(w io.Writer, dir string) error {
-	archive := tar.NewWriter(w)
+	p := packer{archive: tarball.NewWriter(w), firstNames: map[inode]string{}}
 	err := walk(dir, func(path, name string, info fs.FileInfo) error {
-		if err := packOne(archive, path, name, info); err != nil {
+		if name == "." && tarball.ModeOf(info.Mode()) == untouchedRootMode {
+			return nil
+		}
+		if err := p.add(path, name, info); err != nil {
 			return fmt.Errorf("read %s: %w", path, err)
 		}
 		return nil
@@ -34,7 +44,7 @@ func Pack(w io.Writer, dir string) error {
 	if err != nil {
 		return err
 	}
-	return archive.Close()
+	return p.archive.Close()
 }
 
 func walk(dir string, visit func(path, name string, info fs.FileInfo) error) error {
@@ -43,7 +53,7 @@ func walk(dir string, visit func(path, name string, info fs.FileInfo) error) err
 		return err
 	}
 	return filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
-		if err != nil || path == dir || info.Mode()&fs.ModeSocket != 0 {
+		if err != nil || info.Mode()&fs.ModeSocket != 0 {
 			return err
 		}
 		name, err := filepath.Rel(dir, path)
@@ -54,21 +64,59 @@ func walk(dir string, visit func(path, name string, info fs.FileInfo) error) err
 	})
 }
 
-func packOne(archive *tar.Writer, path, name string, info fs.FileInfo) error {
+type inode struct{ device, number uint64 }
+
+type packer struct {
+	archive *tarball.Writer
+	// firstNames has the first name of each file that has several.
+	firstNames map[inode]string
+}
+
+func (p packer) add(path, name string, info fs.FileInfo) error {
 	target, _ := os.Readlink(path) // only a symlink has one
-	h, err := tar.FileInfoHeader(info, target)
+	raw, err := tar.FileInfoHeader(info, target)
 	if err != nil {
 		return err
 	}
-	h.Name, h.Format = name, tar.FormatPAX // which keeps the fraction of a second
-	if err := archive.WriteHeader(h); err != nil || h.Typeflag != tar.TypeReg {
+	h := tarball.Header{
+		Type: raw.Typeflag, Name: name, Linkname: target, Mode: tarball.ModeOf(info.Mode()),
+		UID: raw.Uid, GID: raw.Gid, ModTime: info.ModTime(),
+	}
+	if stat := statOf(info); h.Type == tar.TypeReg && stat.Nlink > 1 {
+		id := inode{uint64(stat.Dev), stat.Ino} //nolint:unconvert // it is narrower on macOS
+		if first, ok := p.firstNames[id]; ok {
+			h.Type, h.Linkname = tar.TypeLink, first
+			return p.archive.Begin(h, 0, nil)
+		}
+		p.firstNames[id] = name
+	}
+	h.Xattrs, err = xattr.Path(path).Read()
+	if err != nil {
 		return err
 	}
+	if h.Type != tar.TypeReg {
+		return p.archive.Begin(h, 0, nil)
+	}
+	h, err = recallPrivileges(h)
+	if err != nil {
+		return err
+	}
+	return p.addFile(path, h)
+}
+
+func (p packer) addFile(path string, h tarball.Header) error {
 	file, err := os.Open(path)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	_, err = io.CopyN(archive, file, h.Size)
+	content, err := sparse.OfFile(file)
+	if err != nil {
+		return err
+	}
+	if err := p.archive.Begin(h, content.Size, content.Extents); err != nil {
+		return err
+	}
+	_, err = content.Each(p.archive.WriteData)
 	return err
 }

@@ -2,88 +2,126 @@ package archive
 
 import (
 	"archive/tar"
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path"
 	"slices"
 
-	"dormouse/internal/state/disk"
+	"golang.org/x/sys/unix"
+
+	"dormouse/internal/state/sparse"
+	"dormouse/internal/state/tarball"
+	"dormouse/internal/state/xattr"
 )
 
-// Unpack fills dir, which is empty, and returns how many entries it has made.
-// A tenant has chosen the names, so nothing is written through a link that
-// leaves dir, and no file is made set-user-id.
-func Unpack(r io.Reader, dir string) (entries int, err error) {
+// untouchedRootMode stands for a state directory that is as dormouse made it. That
+// is open to all, which an export must not be. No app has a use for this mode.
+const untouchedRootMode = 0o1700
+
+// Unpack fills dir, which is empty. A tenant has chosen what the archive holds, so
+// nothing is written through a link that leaves dir, and no file gains privileges when
+// it is run. It returns how many paths it wrote without those, or without an attribute that only root may set.
+func Unpack(r io.Reader, dir string) (unprivileged int, err error) {
 	root, err := os.OpenRoot(dir)
 	if err != nil {
 		return 0, err
 	}
 	defer root.Close()
-	var dirs []*tar.Header
-	for archive := tar.NewReader(r); ; entries++ {
-		h, err := archive.Next()
+	_ = root.Chmod(".", tarball.Header{Mode: untouchedRootMode}.FileMode()) // the directory may be another user's
+	u := &unpacker{root: root}
+	archive := tarball.NewReader(r)
+	for {
+		h, content, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return entries, err
+			return 0, err
 		}
 		h.Name = path.Clean(h.Name)
-		if err := unpackOne(root, h, archive); err != nil {
-			return entries, fmt.Errorf("write %q: %w", h.Name, err)
-		}
-		if h.Typeflag == tar.TypeDir && h.Name != "." {
-			dirs = append(dirs, h)
+		if err := u.add(h, content); err != nil {
+			return 0, fmt.Errorf("write %q: %w", h.Name, err)
 		}
 	}
-	// Last, and from the inside out: filling a directory takes write access, and changes its time.
-	for _, h := range slices.Backward(dirs) {
-		if err := describe(root, h); err != nil {
-			return entries, err
+	// Last, and from the inside out: filling a directory takes write access, changes its time, and passes its default ACL on.
+	for _, h := range slices.Backward(u.dirs) {
+		if err := u.finishDir(h); err != nil {
+			return 0, fmt.Errorf("write %q: %w", h.Name, err)
 		}
 	}
 	_, err = io.Copy(io.Discard, r) // a failure may be told only at the very end
-	return entries, err
+	return u.unprivileged, err
 }
 
-func unpackOne(root *os.Root, h *tar.Header, content io.Reader) error {
-	switch h.Typeflag {
+type unpacker struct {
+	root         *os.Root
+	dirs         []tarball.Header
+	unprivileged int
+}
+
+func (u *unpacker) add(h tarball.Header, content sparse.Content) error {
+	switch h.Type {
 	case tar.TypeDir:
+		u.dirs = append(u.dirs, h)
 		if h.Name == "." {
 			return nil
 		}
-		return root.Mkdir(h.Name, 0o700) // never one that is there, which may be a symlink
+		return u.root.Mkdir(h.Name, 0o700) // never one that is there, which may be a symlink
 	case tar.TypeLink:
-		return root.Link(h.Linkname, h.Name)
+		return u.root.Link(h.Linkname, h.Name)
 	case tar.TypeSymlink:
-		if err := root.Symlink(h.Linkname, h.Name); err != nil {
+		if err := u.root.Symlink(h.Linkname, h.Name); err != nil {
 			return err
 		}
-		return giveAway(root, h)
+		return u.apply(h, nil)
 	case tar.TypeReg:
+		return u.addFile(h, content)
 	default:
 		return errors.New("it is no file, directory or link, so no export has made this archive")
 	}
-	file, err := root.OpenFile(h.Name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+}
+
+func (u *unpacker) addFile(h tarball.Header, content sparse.Content) error {
+	file, err := u.root.OpenFile(h.Name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(disk.Fill(file, content), file.Close()); err != nil {
+	defer file.Close()
+	if _, err := content.Fill(file, nil); err != nil {
 		return err
 	}
-	return describe(root, h)
-}
-
-func describe(root *os.Root, h *tar.Header) error {
-	return cmp.Or(giveAway(root, h), root.Chmod(h.Name, h.FileInfo().Mode()&(fs.ModePerm|fs.ModeSticky)), root.Chtimes(h.Name, h.ModTime, h.ModTime))
-}
-
-func giveAway(root *os.Root, h *tar.Header) error {
-	if os.Geteuid() != 0 {
-		return nil
+	h.Xattrs = h.Xattrs.Without(privilegesNote) // a tenant must not write its own
+	if err := u.apply(h.WithoutPrivileges(), file); err != nil {
+		return err
 	}
-	return root.Lchown(h.Name, h.Uid, h.Gid)
+	if h.Privileged() {
+		u.unprivileged++
+		note, err := noteOfPrivileges(h)
+		if err != nil {
+			return err
+		}
+		_, _ = xattr.FD(int(file.Fd())).Add(note) // the count has told the user to take a tar file instead
+	}
+	return file.Close()
+}
+
+func (u *unpacker) finishDir(h tarball.Header) error {
+	dir, err := u.root.OpenFile(h.Name, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return u.apply(h, dir)
+}
+
+func (u *unpacker) apply(h tarball.Header, file *os.File) error {
+	if os.Geteuid() != 0 {
+		h.UID = tarball.Unchanged
+	}
+	skipped, err := h.Apply(u.root, h.Name, file, true)
+	if skipped > 0 {
+		u.unprivileged++
+	}
+	return err
 }

@@ -32,7 +32,10 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 	if err := s.startState(ctx, dir, installation); err != nil {
 		return err
 	}
-	folder := &config.Folder{Dir: s.current().Workloads, Defaults: s.current().Defaults, InCluster: s.current().Cluster.Peer != ""}
+	folder := &config.Folder{
+		Dir: s.current().Workloads, Defaults: s.current().Defaults, InCluster: s.current().Cluster.Peer != "", AwaitMissing: true,
+	}
+	backups := s.current().BackupSink
 	if kept, err := dir.read(lastGoodFile); err == nil {
 		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without it, a file with an error is skipped
 	}
@@ -43,15 +46,18 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 			static, err := launcher.Install(dir.path(launcherFile))
 			return provider.Gate{Launcher: dir.path(launcherFile), Static: static}, err
 		}),
-	}, s.loadWorkloads(folder, dir))
+	}, s.loadWorkloads(ctx, folder, dir))
 	if err != nil {
 		return err
 	}
 	s.atClose(s.tenants.Close)
-	s.every(fileInterval, func(context.Context) {
+	s.every(fileInterval, func(ctx context.Context) {
 		settings := s.current()
-		if folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults; folder.Changed() {
-			s.tenants.SetWorkloads(s.loadWorkloads(folder, dir))
+		folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults
+		// The workloads' faults also depend on where the backups go.
+		if folder.Changed() || settings.BackupSink != backups {
+			backups = settings.BackupSink
+			s.tenants.SetWorkloads(s.loadWorkloads(ctx, folder, dir))
 		}
 	})
 	return nil
@@ -73,7 +79,7 @@ func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, e
 	}
 }
 
-func (s *Server) loadWorkloads(folder *config.Folder, dir dataDir) []*config.Workload {
+func (s *Server) loadWorkloads(ctx context.Context, folder *config.Folder, dir dataDir) []*config.Workload {
 	kept := folder.LastGood
 	workloads, faults := folder.Load()
 	if !maps.EqualFunc(kept, folder.LastGood, bytes.Equal) {
@@ -82,7 +88,7 @@ func (s *Server) loadWorkloads(folder *config.Folder, dir dataDir) []*config.Wor
 			s.log.Warn("a restart may not find the workloads' last good versions", "error", err)
 		}
 	}
-	faults = slices.Concat(faults, boundWorkloads(s.current(), workloads))
+	faults = slices.Concat(faults, boundWorkloads(s.current(), workloads), s.state.Local.Overlaps(ctx, workloads, s.current().BackupSink))
 	before := s.workloadFaults.Swap(&faults)
 	faults.LogNew(s.log, *cmp.Or(before, new(config.Faults)))
 	if before != nil || len(workloads) > 0 {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -104,13 +105,17 @@ func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []
 		if err := k.expectPlain(t, a.plain); err != nil {
 			return err
 		}
+		volume, err := os.Stat(k.Local.VolumeDir(id, config.StateVolume))
+		if err != nil {
+			return err
+		}
 		k.beginRun(t)
 		k.locked(func() { t.container, t.checked = id, time.Now() })
 		t.stamped = false
 		if err := k.Local.Restore(id, owner, volumes); err != nil {
 			return err
 		}
-		if err := k.handOverImports(t); err != nil {
+		if err := k.handOverImports(t, volume); err != nil {
 			return err
 		}
 		if err := a.pull(ctx); err != nil {

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"dormouse/config"
+	"dormouse/internal/state/sparse"
 )
 
 const (
@@ -128,7 +129,10 @@ func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
 	if old, err := f.root.Lstat(name); err == nil && !old.Mode().IsRegular() {
 		return nil, fmt.Errorf("%w: %q exists, and is not a regular file", ErrBadPath, name)
 	}
-	d, err := f.draft(name, content, 0)
+	d, err := f.draft(name, 0, func(file *os.File) error {
+		_, err := sparse.Stream(content).Fill(file, nil)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}

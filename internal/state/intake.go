@@ -1,8 +1,7 @@
 package state
 
 import (
-	"cmp"
-	"crypto/sha256"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -14,17 +13,24 @@ import (
 	"time"
 
 	"dormouse/internal/state/disk"
+	"dormouse/internal/state/sparse"
 )
 
 // maxConflicts bounds the conflicts that a receipt names.
 const maxConflicts = 1000
+
+// roomStep is how many bytes are written between two checks of the disk, for a file that fits only if it has zeros.
+const roomStep = 4 << 20
 
 // Receipt is what became of files that came from outside.
 type Receipt struct {
 	Written, Unchanged, Removed int
 	// Skipped counts devices, FIFOs and sockets.
 	Skipped int
-	Bytes   int64
+	// Unprivileged counts the paths that were written without their setuid or setgid
+	// bit, their capabilities, or another attribute that only root may set.
+	Unprivileged int
+	Bytes        int64
 	// Conflicts are the names given to files that the tenant has changed too.
 	Conflicts []string
 }
@@ -81,32 +87,61 @@ func (in *intake) finish(from string) error {
 
 // incoming is a regular file from outside.
 type incoming struct {
-	name    string
+	name string
+	// size is how many bytes it may take on the disk.
 	size    int64
-	content io.Reader
+	content sparse.Content
 	// mode and modified are zero where the outside has none.
 	mode     fs.FileMode
 	modified time.Time
+	// prepare, if set, is called with the draft just before that is put in place, and sets its time.
+	prepare func(*draft) error
 }
 
 // file puts a file in place, or beside the tenant's own if both sides have
 // changed it. It returns the name that it wrote, if any, and the content's sum.
-func (in *intake) file(f incoming) (written, sum string, err error) {
+func (in *intake) file(ctx context.Context, f incoming) (written, sum string, err error) {
 	if f.name, err = in.files.clean(f.name); err != nil {
 		return "", "", err
 	}
-	if !in.keeper.Cache.Room(f.size) {
-		return "", "", fmt.Errorf("write %q: %w", f.name, syscall.ENOSPC)
-	}
-	hash := sha256.New()
-	d, err := in.files.draft(f.name, io.TeeReader(f.content, hash), f.mode)
+	d, err := in.files.draft(f.name, f.mode, func(file *os.File) (err error) {
+		sum, err = in.fill(ctx, file, f)
+		return err
+	})
 	if err != nil {
 		return "", "", fmt.Errorf("write %q: %w", f.name, err)
 	}
 	defer d.discard()
-	in.touched, sum = true, hexOf(hash.Sum(nil))
+	written, err = in.place(d, f, sum)
+	return written, sum, err
+}
 
-	written = f.name
+// fill writes a file's content, and returns its sum. Zeros take no room, so a
+// file that seems too large is still written, until it has taken half of the room.
+func (in *intake) fill(ctx context.Context, file *os.File, f incoming) (sum string, err error) {
+	fits, hash := in.keeper.Cache.Room(f.size), sparse.NewHash()
+	var used, allowed int64
+	size, err := f.content.Fill(file, func(offset int64, data []byte) error {
+		used += int64(len(data))
+		if !fits && used > allowed {
+			allowed = used + roomStep
+			if !in.keeper.Cache.Room(allowed) {
+				return syscall.ENOSPC
+			}
+		}
+		hash.Add(offset, data)
+		return context.Cause(ctx)
+	})
+	if err != nil {
+		return "", err
+	}
+	digest := hash.Sum(size)
+	return hexOf(digest[:]), nil
+}
+
+// place decides what becomes of a draft with this sum. It returns the name that it gave it, if any.
+func (in *intake) place(d *draft, f incoming, sum string) (written string, err error) {
+	in.touched, written = true, f.name
 	before := in.stamp(f.name)
 	own, err := in.sumOf(f.name)
 	missing := errors.Is(err, fs.ErrNotExist)
@@ -114,14 +149,14 @@ func (in *intake) file(f incoming) (written, sum string, err error) {
 	switch {
 	case missing:
 	case err != nil && !errors.Is(err, ErrBadPath):
-		return "", "", err
+		return "", err
 	case replace:
 		if err := d.file.Sync(); err != nil { // a power cut must leave the old one or the new
-			return "", "", err
+			return "", err
 		}
 	case sum == own, sum == in.ledger.get(f.name).Sum, sum == in.familiar: // the outside has nothing new
 		in.Unchanged++
-		return "", sum, nil
+		return "", nil
 	}
 	// The app may have written while we read and synced.
 	if !missing && !replace || in.stamp(f.name) != before {
@@ -130,15 +165,22 @@ func (in *intake) file(f incoming) (written, sum string, err error) {
 			return there == sum || errors.Is(err, fs.ErrNotExist)
 		})
 		if err != nil {
-			return "", "", err
+			return "", err
 		}
 	}
-	if err := cmp.Or(in.files.root.Chtimes(d.name, f.modified, f.modified), d.place(written)); err != nil {
-		return "", "", err
+	if f.prepare != nil {
+		if err := f.prepare(d); err != nil {
+			return "", fmt.Errorf("write %q: %w", f.name, err)
+		}
+	} else if err := in.files.root.Chtimes(d.name, f.modified, f.modified); err != nil {
+		return "", err
+	}
+	if err := d.place(written); err != nil {
+		return "", err
 	}
 	in.Written++
 	in.Bytes += f.size
-	return written, sum, nil
+	return written, nil
 }
 
 // stamp changes when a file is written. It is zero for one that is missing.
@@ -178,11 +220,26 @@ func (in *intake) sumOf(name string) (string, error) {
 		return "", err
 	}
 	defer file.Close()
-	hash := sha256.New()
-	if _, err := io.Copy(hash, file); errors.Is(err, syscall.EISDIR) {
-		return "", ErrBadPath
-	} else if err != nil {
+	info, err := file.Stat()
+	if err != nil {
 		return "", err
 	}
-	return hexOf(hash.Sum(nil)), nil
+	if info.IsDir() {
+		return "", ErrBadPath
+	}
+	content, err := sparse.OfFile(file)
+	if err != nil {
+		return "", err
+	}
+	hash := sparse.NewHash()
+	size, err := content.Each(func(offset int64, data []byte) error {
+		hash.Add(offset, data)
+		return nil
+	})
+	// The app may shorten the file meanwhile. The sum then matches nothing, as after any other change.
+	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return "", err
+	}
+	digest := hash.Sum(size)
+	return hexOf(digest[:]), nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/state/sink"
+	"dormouse/internal/state/sparse"
 )
 
 // maxPlain bounds the plain files under one tenant's prefix.
@@ -32,6 +33,9 @@ func (v *vault) listPlain(ctx context.Context, tenant string) (files []plainFile
 	for object, err := range v.plainObjects(ctx, prefix) {
 		if err != nil {
 			return nil, fmt.Errorf("list the plain files: %w", err)
+		}
+		if v.plain.isForeign(object.Key) {
+			continue
 		}
 		for i, m := range v.Mappings {
 			within, inside := strings.CutPrefix(object.Key, prefix+m.SinkPath)
@@ -129,7 +133,7 @@ func (in *intake) download(ctx context.Context, v *vault, f plainFile) error {
 		return err
 	}
 	defer content.Close()
-	_, sum, err := in.file(incoming{name: f.name, size: f.Size, content: content, modified: f.Modified})
+	_, sum, err := in.file(ctx, incoming{name: f.name, size: f.Size, content: sparse.Stream(content), modified: f.Modified})
 	if err == nil {
 		in.ledger.set(f.name, entry{sum, f.Version})
 	}

@@ -62,6 +62,8 @@ type chores struct {
 	Incomplete bool `json:"incomplete,omitempty"`
 	// Unowned is set when files have come in while the app's user was not known.
 	Unowned bool `json:"unowned,omitempty"`
+	// ImportedRoot is set if the state directory's owner came in with them, and so is not the app's choice.
+	ImportedRoot bool `json:"importedRoot,omitempty"`
 }
 
 func (r record) conflict() error {

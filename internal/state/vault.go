@@ -3,7 +3,6 @@ package state
 import (
 	"context"
 	"fmt"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -31,6 +30,9 @@ type vault struct {
 	terms string
 	// location tells the sink from those that the pool had before.
 	location string
+	plain    plainScope
+	// runsProcesses is set if the apps run as our own user.
+	runsProcesses bool
 	*connection
 }
 
@@ -52,14 +54,15 @@ type connection struct {
 // be sent home, exported or deleted.
 func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 	retired := k.pools.update(workloads)
+	scopes := plainScopes(workloads, locate(k.ctx, k.Local.sinksOf(workloads)))
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for _, w := range workloads {
-		k.setVaultLocked(w.ID, w.Sync)
+	for i, w := range workloads {
+		k.setVaultLocked(&vault{Sync: w.Sync, pool: w.ID, plain: scopes[i], runsProcesses: w.Container.Provider == config.ProcessProvider})
 	}
 	for pool, settings := range retired {
 		if k.vaults[pool] == nil {
-			k.setVaultLocked(pool, settings)
+			k.setVaultLocked(&vault{Sync: settings, pool: pool})
 		}
 	}
 	for _, t := range k.tenants {
@@ -72,13 +75,13 @@ func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 	}
 }
 
-func (k *Keeper) setVaultLocked(pool string, settings config.Sync) {
-	v, old := &vault{Sync: withDefaultMapping(settings), pool: pool, terms: termsOf(settings)}, k.vaults[pool]
+// setVaultLocked completes a vault that has a workload's settings, and puts it in force.
+func (k *Keeper) setVaultLocked(v *vault) {
+	old := k.vaults[v.pool]
+	v.Sync, v.terms = withDefaultMapping(v.Sync), termsOf(v.Sync)
 	v.location = v.Sink.String() // before the default has a path: the data directory may move
-	if v.Sink.Type == "" {
-		v.Sink.Type, v.Sink.Path = config.DirSink, filepath.Join(k.Local.Dir, "sink")
-	}
-	k.vaults[pool] = v
+	v.Sink = k.Local.withDefaultSink(v.Sink)
+	k.vaults[v.pool] = v
 	if old != nil && old.Sink == v.Sink {
 		v.connection = old.connection
 	} else {

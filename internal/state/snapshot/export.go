@@ -3,19 +3,27 @@ package snapshot
 import (
 	"archive/tar"
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"io"
+	"time"
+
+	"dormouse/internal/state/sparse"
+	"dormouse/internal/state/tarball"
 )
 
 // exportWindow is how many bytes an export fetches at a time. They are held in
 // memory, so that a slow reader keeps no request open.
 const exportWindow = 16 << 20
 
-// Export writes a snapshot as a tar stream, in which holes are zeros. If seen
-// is not nil, it gets the SHA-256 of each regular file, under each of its names.
+// Export writes a snapshot as a tar stream. If seen is not nil, it gets the
+// [sparse.Hash] of each regular file, under each of its names.
 func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name string, sum [32]byte)) error {
-	archive := tar.NewWriter(w)
+	archive := tarball.NewWriter(w)
+	if x.Root.Mode.IsDir() {
+		if err := archive.Begin(x.rootHeader(), 0, nil); err != nil {
+			return fmt.Errorf("export the state directory: %w", err)
+		}
+	}
 	content := &sequence{repo: r, pending: piecesOf(x.entries)}
 	linked := map[string]checksum{}
 	for _, e := range x.entries {
@@ -23,17 +31,8 @@ func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name 
 			linked[e.target] = checksum{}
 		}
 	}
-	hash, to := sha256.New(), io.Writer(archive)
-	if seen != nil {
-		to = io.MultiWriter(archive, hash)
-	}
-
 	for _, e := range x.entries {
-		hash.Reset()
-		err := archive.WriteHeader(e.tarHeader())
-		if err == nil && e.kind == kindFile {
-			err = content.writeFile(ctx, to, e)
-		}
+		sum, err := content.writeEntry(ctx, archive, e)
 		if err != nil {
 			return fmt.Errorf("export %q: %w", e.name, err)
 		}
@@ -42,7 +41,6 @@ func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name 
 		case e.kind == kindLink:
 			seen(e.name, linked[e.target])
 		case e.kind == kindFile:
-			sum := checksum(hash.Sum(nil))
 			if _, ok := linked[e.name]; ok {
 				linked[e.name] = sum
 			}
@@ -52,20 +50,34 @@ func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name 
 	return archive.Close()
 }
 
-func (e *entry) tarHeader() *tar.Header {
-	h := &tar.Header{
-		Format: tar.FormatPAX, Name: e.name, Linkname: e.target,
-		Mode: int64(e.mode), Uid: int(e.uid), Gid: int(e.gid), ModTime: e.mtime.time(),
+// rootHeader describes the state directory. A snapshot does not have its time, so it gets the newest of the others.
+func (x *Index) rootHeader() tarball.Header {
+	newest := time.Unix(0, 0)
+	for i := range x.entries {
+		if mtime := x.entries[i].mtime.time(); mtime.After(newest) {
+			newest = mtime
+		}
+	}
+	return tarball.Header{
+		Type: tar.TypeDir, Name: "./", Mode: tarball.ModeOf(x.Root.Mode), UID: x.Root.UID, GID: x.Root.GID,
+		ModTime: newest, Xattrs: x.Root.Xattrs, Exported: true,
+	}
+}
+
+func (e *entry) tarHeader() tarball.Header {
+	h := tarball.Header{
+		Name: e.name, Linkname: e.target, Mode: uint32(e.mode), UID: int(e.uid), GID: int(e.gid),
+		ModTime: e.mtime.time(), Xattrs: e.xattrs, Exported: true,
 	}
 	switch e.kind {
 	case kindDir:
-		h.Typeflag, h.Name = tar.TypeDir, e.name+"/"
+		h.Type, h.Name = tar.TypeDir, e.name+"/"
 	case kindSymlink:
-		h.Typeflag = tar.TypeSymlink
+		h.Type = tar.TypeSymlink
 	case kindLink:
-		h.Typeflag = tar.TypeLink
+		h.Type = tar.TypeLink
 	default:
-		h.Typeflag, h.Size = tar.TypeReg, e.size
+		h.Type = tar.TypeReg
 	}
 	return h
 }
@@ -75,36 +87,40 @@ type sequence struct {
 	repo    Repo
 	pending []piece
 	// ready is the part of window that has been fetched and not yet written.
-	ready         []byte
-	window, zeros buffer
+	ready  []byte
+	window buffer
 }
 
-func (s *sequence) writeFile(ctx context.Context, w io.Writer, e entry) error {
-	var end int64
+// writeEntry writes the next entry, and returns the hash of a regular file.
+func (s *sequence) writeEntry(ctx context.Context, archive *tarball.Writer, e entry) (checksum, error) {
+	if err := ctx.Err(); err != nil {
+		return checksum{}, err
+	}
+	if e.kind != kindFile {
+		return checksum{}, archive.Begin(e.tarHeader(), 0, nil)
+	}
+	extents := make([]sparse.Extent, len(e.chunks))
+	for i, c := range e.chunks {
+		extents[i] = sparse.Extent{Offset: c.at, Length: int64(c.size)}
+	}
+	if err := archive.Begin(e.tarHeader(), e.size, extents); err != nil {
+		return checksum{}, err
+	}
+	hash := sparse.NewHash()
 	for _, c := range e.chunks {
-		if err := s.writeZeros(ctx, w, c.at-end); err != nil {
-			return err
-		}
 		if len(s.ready) == 0 {
 			if err := s.refill(ctx); err != nil {
-				return err
+				return checksum{}, err
 			}
 		}
-		if _, err := w.Write(s.ready[:c.size]); err != nil {
-			return err
-		}
-		s.ready, end = s.ready[c.size:], c.end()
-	}
-	return s.writeZeros(ctx, w, e.size-end)
-}
-
-func (s *sequence) writeZeros(ctx context.Context, w io.Writer, n int64) error {
-	for ; n > 0 && ctx.Err() == nil; n -= copySize {
-		if _, err := w.Write(s.zeros.sized(int(min(n, copySize)))); err != nil {
-			return err
+		data := s.ready[:c.size]
+		s.ready = s.ready[c.size:]
+		hash.Add(c.at, data)
+		if err := archive.WriteData(c.at, data); err != nil {
+			return checksum{}, err
 		}
 	}
-	return ctx.Err()
+	return hash.Sum(e.size), nil
 }
 
 // refill fetches as many of the next chunks as fit the window.

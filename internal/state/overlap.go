@@ -1,0 +1,164 @@
+package state
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state/sink"
+)
+
+// locateTimeout is how long a directory sink gets to have its symlinks resolved.
+const locateTimeout = time.Second
+
+// prefixPattern is where all the tenants of a pool have their objects: the
+// sink's location and then its prefix, split at the slashes.
+type prefixPattern []string
+
+func newPrefixPattern(location, prefix string) prefixPattern {
+	return strings.Split(strings.TrimSuffix(location+prefix, "/"), "/")
+}
+
+// namesMeet reports whether two names of patterns can be the same for some tenants.
+func namesMeet(a, b string) bool {
+	beforeA, afterA, variesA := strings.Cut(a, config.TenantVariable)
+	beforeB, afterB, variesB := strings.Cut(b, config.TenantVariable)
+	switch {
+	case variesA && variesB:
+		beginAlike := strings.HasPrefix(beforeA, beforeB) || strings.HasPrefix(beforeB, beforeA)
+		endAlike := strings.HasSuffix(afterA, afterB) || strings.HasSuffix(afterB, afterA)
+		return beginAlike && endAlike
+	case variesA:
+		id, begins := strings.CutPrefix(b, beforeA)
+		id, ends := strings.CutSuffix(id, afterA)
+		return begins && ends && id != "" && id[0] != '.'
+	case variesB:
+		return namesMeet(b, a)
+	default:
+		return a == b
+	}
+}
+
+// contains reports whether a folder can be the prefix of one of the pattern's tenants, or lie below that.
+func (p prefixPattern) contains(folder []string) bool {
+	return len(folder) >= len(p) && slices.EqualFunc(p, folder[:len(p)], namesMeet)
+}
+
+// yieldsTo reports whether some objects fit both patterns, and are not p's since the other is
+// at least as specific. Pools with one pattern share each tenant's plain files, as is intended.
+func (p prefixPattern) yieldsTo(other prefixPattern) bool {
+	if slices.Equal(p, other) || !p.contains(other) {
+		return false
+	}
+	return len(other) > len(p) || len(strings.Join(other, "")) >= len(strings.Join(p, ""))
+}
+
+// plainScope says which objects under a tenant's prefix are other pools'.
+type plainScope struct {
+	// location is that of the pool's sink.
+	location string
+	pattern  prefixPattern
+	// inner has the patterns that this one yields to, by pool.
+	inner map[string]prefixPattern
+}
+
+// isForeign reports whether an object may be a plain file of another pool's tenant.
+func (s plainScope) isForeign(key string) bool {
+	if len(s.inner) == 0 {
+		return false
+	}
+	names := strings.Split(s.location+key, "/")
+	for _, pattern := range s.inner {
+		if pattern.contains(names[:len(names)-1]) {
+			return true
+		}
+	}
+	return false
+}
+
+// withDefaultSink gives the settings of a workload without a sink their place.
+func (l Local) withDefaultSink(settings config.Sink) config.Sink {
+	if settings.Type == "" {
+		settings.Type, settings.Path = config.DirSink, filepath.Join(l.Dir, "sink")
+	}
+	return settings
+}
+
+// locate returns the [sink.Location] of each sink, to compare with the others.
+func locate(ctx context.Context, sinks []config.Sink) []string {
+	locations := make([]string, len(sinks))
+	if len(sinks) < 2 {
+		return locations
+	}
+	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
+	defer cancel()
+	// A place is looked up once, so that its pools agree on it even if that fails.
+	lookups := map[config.Sink]func() string{}
+	var locating sync.WaitGroup
+	for i, s := range sinks {
+		place := config.Sink{Type: s.Type, Path: s.Path, Endpoint: s.Endpoint, Bucket: s.Bucket}
+		if lookups[place] == nil {
+			lookups[place] = sync.OnceValue(func() string { return sink.Location(ctx, place) })
+		}
+		lookup := lookups[place]
+		locating.Go(func() { locations[i] = lookup() })
+	}
+	locating.Wait()
+	return locations
+}
+
+func (l Local) sinksOf(workloads []*config.Workload) (sinks []config.Sink) {
+	for _, w := range workloads {
+		sinks = append(sinks, l.withDefaultSink(w.Sync.Sink))
+	}
+	return sinks
+}
+
+// plainScopes returns the scope of each workload, whose sinks have these locations.
+func plainScopes(workloads []*config.Workload, locations []string) []plainScope {
+	scopes := make([]plainScope, len(workloads))
+	for i, w := range workloads {
+		scopes[i] = plainScope{locations[i], newPrefixPattern(locations[i], w.Sync.Sink.Prefix), map[string]prefixPattern{}}
+	}
+	for _, outer := range scopes {
+		for i, other := range scopes {
+			if outer.pattern.yieldsTo(other.pattern) {
+				outer.inner[workloads[i].ID] = other.pattern
+			}
+		}
+	}
+	return scopes
+}
+
+// Overlaps warns of each pool under whose tenants' prefixes another pool has its objects, or the database its backups.
+func (l Local) Overlaps(ctx context.Context, workloads []*config.Workload, backups config.Sink) (faults config.Faults) {
+	sinks := l.sinksOf(workloads)
+	if backups.Type != "" {
+		sinks = append(sinks, backups)
+	}
+	locations := locate(ctx, sinks)
+	for i, scope := range plainScopes(workloads, locations) {
+		warn := func(problem, effect string) {
+			faults = append(faults, config.Fault{
+				Severity: config.Warning, Place: "the workload " + workloads[i].ID + ": sync.sink", Problem: problem,
+				Fix: "give each a prefix that begins with a name of its own, and move the objects", Effect: effect,
+			})
+		}
+		for j, other := range workloads {
+			if _, nested := scope.inner[other.ID]; nested {
+				warn(fmt.Sprintf("the prefix of the pool %s, %s, is nested in this one, %s", other.ID, sinks[j], sinks[i]),
+					fmt.Sprintf("no tenant of %s gets a plain file that may belong to a tenant of %s", workloads[i].ID, other.ID))
+			}
+		}
+		if backups.Type != "" && scope.pattern.contains(newPrefixPattern(locations[len(workloads)], backups.Prefix)) {
+			warn(fmt.Sprintf("backup_sink, %s, is nested in this prefix, %s", backups, sinks[i]),
+				"no tenant gets the backups, but a key for that tenant's prefix would reach them")
+		}
+	}
+	return faults
+}

@@ -1,0 +1,156 @@
+// Package sparse copies and hashes the content of files without spending time or space on their holes.
+package sparse
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"math"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// blockSize is how much is read at a time. A block that is all zeros becomes a hole.
+const blockSize = 32 << 10
+
+var zeros [blockSize]byte
+
+// Extent is a part of a file that is not a hole.
+type Extent struct{ Offset, Length int64 }
+
+// End returns the offset that follows the extent.
+func (e Extent) End() int64 { return e.Offset + e.Length }
+
+// Content is the bytes of a file. It can be read once.
+type Content struct {
+	// Size is negative for a stream, which has no Extents and lasts as long as Data does.
+	Size int64
+	// Extents are in order, and do not overlap. All else is zeros.
+	Extents []Extent
+	// Data gives the extents, end to end.
+	Data io.Reader
+}
+
+// Stream returns content whose size and holes are not known.
+func Stream(r io.Reader) Content { return Content{Size: -1, Data: r} }
+
+// OfFile returns the content of an open regular file.
+func OfFile(file *os.File) (Content, error) {
+	info, err := file.Stat()
+	if err != nil {
+		return Content{}, err
+	}
+	c := Content{Size: info.Size()}
+	var parts []io.Reader
+	for offset := int64(0); offset < c.Size; {
+		start, end, err := nextData(file, offset)
+		if err != nil {
+			return Content{}, err
+		}
+		offset = min(end, c.Size)
+		if start < offset {
+			c.Extents = append(c.Extents, Extent{start, offset - start})
+			parts = append(parts, io.NewSectionReader(file, start, offset-start))
+		}
+	}
+	c.Data = io.MultiReader(parts...)
+	return c, nil
+}
+
+// nextData finds the first extent at or after offset. Without one, it begins past the end of any file.
+func nextData(file *os.File, offset int64) (start, end int64, err error) {
+	start, err = file.Seek(offset, unix.SEEK_DATA)
+	if err == nil {
+		end, err = file.Seek(start, unix.SEEK_HOLE)
+	}
+	switch {
+	case errors.Is(err, unix.ENXIO):
+		return math.MaxInt64, math.MaxInt64, nil
+	case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP): // the filesystem knows no holes
+		return offset, math.MaxInt64, nil
+	}
+	return start, max(end, start+1), err
+}
+
+// DataSize returns how many bytes the extents have.
+func (c Content) DataSize() (size int64) {
+	for _, e := range c.Extents {
+		size += e.Length
+	}
+	return size
+}
+
+// Receiver takes the blocks of a file in order. What it is not given is zeros. It does not keep data.
+type Receiver func(offset int64, data []byte) error
+
+// Each passes on the blocks that are not all zeros, and returns the size of the file.
+func (c Content) Each(receive Receiver) (size int64, err error) {
+	if c.Size < 0 {
+		return eachBlock(c.Data, 0, make([]byte, blockSize), receive)
+	}
+	buffer := make([]byte, min(c.Size, blockSize))
+	for _, e := range c.Extents {
+		if e.Length == 0 {
+			continue
+		}
+		end, err := eachBlock(io.LimitReader(c.Data, e.Length), e.Offset, buffer, receive)
+		if err != nil {
+			return 0, err
+		}
+		if end < e.End() {
+			return 0, io.ErrUnexpectedEOF
+		}
+	}
+	return c.Size, nil
+}
+
+// eachBlock reads r to its end, as the part of a file that begins at offset.
+func eachBlock(r io.Reader, offset int64, buffer []byte, receive Receiver) (end int64, err error) {
+	for err == nil {
+		// io.ReadFull would not tell the end of r from a reader that was cut short.
+		var filled int
+		for filled < len(buffer) && err == nil {
+			var n int
+			n, err = r.Read(buffer[filled:])
+			filled += n
+		}
+		if block := buffer[:filled]; !bytes.Equal(block, zeros[:filled]) {
+			if err := receive(offset, block); err != nil {
+				return 0, err
+			}
+		}
+		offset += int64(filled)
+	}
+	if errors.Is(err, io.EOF) {
+		return offset, nil
+	}
+	return 0, err
+}
+
+// Fill writes the content to a new file, and returns its size. If observe is not nil, it gets each block first.
+func (c Content) Fill(file *os.File, observe Receiver) (size int64, err error) {
+	size, err = c.Each(func(offset int64, data []byte) error {
+		if observe != nil {
+			if err := observe(offset, data); err != nil {
+				return err
+			}
+		}
+		_, err := file.WriteAt(data, offset)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return size, file.Truncate(size) // it may end in a hole
+}
+
+// WriteZeros writes n zeros.
+func WriteZeros(w io.Writer, n int64) error {
+	for ; n > 0; n -= blockSize {
+		if _, err := w.Write(zeros[:min(n, blockSize)]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
