@@ -152,6 +152,8 @@ func (l *labelReader) result() (Service, Faults) {
 		faults = append(faults, r.faults.of(l.service.Name, "route "+r.Alias+" is disabled")...)
 		if !broken && !r.faults.HasErrors() {
 			l.service.Routes = append(l.service.Routes, r.Route)
+		} else {
+			l.service.Disabled = append(l.service.Disabled, r.Route)
 		}
 	}
 	l.service.Unroutable = broken || len(l.routes) > 0 && len(l.service.Routes) == 0

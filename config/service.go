@@ -12,6 +12,8 @@ type Service struct {
 	Sleep     Sleep
 	DependsOn []Dependency
 	Routes    []Route
+	// Disabled are the routes that have faults. Their settings may be incomplete.
+	Disabled []Route
 	// Network names the network whose address is used, if it matters.
 	Network string
 	// IdleWatch lists mounted paths under which a write counts as activity.

@@ -19,8 +19,8 @@ type headerFilter struct {
 func (x *exchange) newHeaderFilter() headerFilter {
 	route := x.route
 	f := headerFilter{reserved: route.reserved, trusted: x.settings.TrustedHeaders, routing: route.RoutingHeader}
-	if f.reserved == nil && route.hasAuthGuard() { // it is a resolver's, which no table has listed
-		f.reserved = reserveHeaders(route)
+	if f.reserved == nil && hasAuthGuard(route.Route) { // it is a resolver's, which no table has listed
+		f.reserved = reserveHeaders(route.Route)
 	}
 	f.fromProxy = len(f.trusted) > 0 && x.settings.Proxies.From.Contains(x.origin.peer)
 	return f

@@ -10,6 +10,12 @@ import (
 // and cannot tell by which route a request came. So those headers are reserved
 // on all of its routes, the open ones included.
 
+// App stands for a program that several routes may lead to.
+type App struct {
+	// Disabled are those of its routes that are not served. The app still believes what their guards would say.
+	Disabled []*config.Route
+}
+
 // userHeaders are those in which auth servers give the user's name, in order of preference.
 func userHeaders() [7]string {
 	return [...]string{"Remote-User", "X-Auth-Request-User", "X-Authentik-Username", "X-Forwarded-User", "X-Remote-User", "X-Webauth-User", "X-Auth-User"}
@@ -62,11 +68,11 @@ func (h *reservedHeaders) add(name string) {
 	}
 }
 
-func (r *Route) hasAuthGuard() bool { return r.BasicAuth != nil || r.ForwardAuth != nil }
+func hasAuthGuard(r *config.Route) bool { return r.BasicAuth != nil || r.ForwardAuth != nil }
 
 // reserveHeaders works out the reserved headers of the app that routes lead to.
-func reserveHeaders(routes ...*Route) *reservedHeaders {
-	if !slices.ContainsFunc(routes, (*Route).hasAuthGuard) {
+func reserveHeaders(routes ...*config.Route) *reservedHeaders {
+	if !slices.ContainsFunc(routes, hasAuthGuard) {
 		return nil
 	}
 	reserved := new(reservedHeaders)
@@ -84,7 +90,7 @@ func reserveHeaders(routes ...*Route) *reservedHeaders {
 			if verified.contains(header.Name) {
 				reserved.addSources(header.Value)
 			}
-			if verified.feed(header.Value) || route.hasAuthGuard() && !isOrdinaryHeader(header.Name) {
+			if verified.feed(header.Value) || hasAuthGuard(route) && !isOrdinaryHeader(header.Name) {
 				reserved.add(header.Name)
 			}
 		}
@@ -110,15 +116,15 @@ func (h *reservedHeaders) feed(value []config.Fragment) bool {
 
 // appKey is the same for all routes to one app. One of its fields is set.
 type appKey struct {
-	name    string
+	app     *App
 	address string
 	service Service
 }
 
 func (r *Route) appKey() appKey {
 	switch {
-	case r.App != "":
-		return appKey{name: r.App}
+	case r.App != nil:
+		return appKey{app: r.App}
 	case r.isStatic():
 		return appKey{address: r.Host + ":" + r.Target().String()}
 	}
@@ -127,18 +133,19 @@ func (r *Route) appKey() appKey {
 
 // shareReservedHeaders gives each route the reserved headers of its whole app.
 func shareReservedHeaders(routes []Route) {
-	if !slices.ContainsFunc(routes, func(r Route) bool { return r.hasAuthGuard() }) {
-		return
-	}
-	apps := map[appKey][]*Route{}
-	for i := range routes {
-		key := routes[i].appKey()
-		apps[key] = append(apps[key], &routes[i])
-	}
-	for _, app := range apps {
-		reserved := reserveHeaders(app...)
-		for _, route := range app {
-			route.reserved = reserved
+	apps := map[appKey][]*config.Route{}
+	for _, route := range routes {
+		key := route.appKey()
+		if apps[key] == nil && route.App != nil {
+			apps[key] = slices.Clone(route.App.Disabled)
 		}
+		apps[key] = append(apps[key], route.Route)
+	}
+	reserved := make(map[appKey]*reservedHeaders, len(apps))
+	for key, ofApp := range apps {
+		reserved[key] = reserveHeaders(ofApp...)
+	}
+	for i := range routes {
+		routes[i].reserved = reserved[routes[i].appKey()]
 	}
 }

@@ -44,15 +44,17 @@ func TestClientCannotNameItselfOnAnyRouteOfAGuardedApp(t *testing.T) {
 	static := func(alias, host string, settings ...string) Route {
 		return Route{Route: r.labelled(alias, append(settings, "host: "+host)...)}
 	}
-	ofApp := func(route Route) Route {
-		route.App = "shop"
+	shop := new(App)
+	ofApp := func(app *App, route Route) Route {
+		route.App = app
 		return route
 	}
 	for name, routes := range map[string][]Route{
 		"another path":                         {r.Route, r.alsoAt("app/admin", guard)},
 		"another host":                         {r.Route, r.alsoAt("other", guard)},
 		"static routes":                        {static("app", "127.0.0.1"), static("other", "127.0.0.1", guard)},
-		"routes that are said to be one app's": {ofApp(static("app", "127.0.0.1")), ofApp(r.alsoAt("other", guard))},
+		"routes that are said to be one app's": {ofApp(shop, static("app", "127.0.0.1")), ofApp(shop, r.alsoAt("other", guard))},
+		"a disabled route":                     {ofApp(&App{Disabled: []*config.Route{r.labelled("other", guard)}}, r.Route)},
 	} {
 		r.publish(routes...)
 		equal(t, name+": "+r.get("/", claims...).body, name+": "+harmless)

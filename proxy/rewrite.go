@@ -59,8 +59,7 @@ func (x *exchange) rewrite(d *delivery, address string) {
 	if _, named := h["User-Agent"]; !named {
 		h["User-Agent"] = nil // or net/http would name itself
 	}
-	// Past an upgrade to h2c, a client could send the app any header it liked.
-	if upgrade := h["Upgrade"]; upgrade != nil && strings.Contains(strings.ToLower(upgrade[0]), "h2") {
+	if upgrade := h["Upgrade"]; upgrade != nil && carriesRequests(upgrade[0]) {
 		h.Del("Upgrade")
 		h.Del("Connection")
 	}
@@ -72,6 +71,13 @@ func (x *exchange) rewrite(d *delivery, address string) {
 			h[strings.ToLower(name)] = key
 		}
 	}
+}
+
+// carriesRequests reports whether a list of protocols has one in which HTTP goes on, such as
+// h2c. Past an upgrade to that, a client could send the app any path and any header.
+func carriesRequests(protocols string) bool {
+	protocols = strings.ToLower(protocols)
+	return strings.Contains(protocols, "h2") || strings.Contains(protocols, "http/") || strings.Contains(protocols, "tls/")
 }
 
 // endToEnd copies those of a client's headers that the app may see.

@@ -61,6 +61,13 @@ func TestHopByHopHeadersStopAtTheProxy(t *testing.T) {
 	equal(t, got.Get("X-Forwarded-For"), "127.0.0.1")
 }
 
+func TestNoUpgradeCarriesRequestsPastTheGuards(t *testing.T) {
+	r := newRig(t, config.HTTP, echoHeaders("Upgrade"))
+	for _, protocols := range []string{"websocket, h2c", "TLS/1.2, HTTP/1.1", "TLS/1.0", "HTTP/2.0"} {
+		r.want(r.get("/", "Connection: Upgrade", "Upgrade: "+protocols), 200, "[]")
+	}
+}
+
 func TestForwardedPortIsTheOneDialled(t *testing.T) {
 	for host, want := range map[string]string{
 		"app.test": "80", "app.test:8080": "8080", "app.test:": "80", "[::1]": "80", "[::1]:81": "81",

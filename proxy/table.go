@@ -36,10 +36,9 @@ type Route struct {
 	// RoutingHeader, if set, is the header by which a [Resolver] chose the route, in canonical
 	// form. The app gets it as it was sent, and no header that it might mistake for it.
 	RoutingHeader string
-	// App, if set, is the same for all routes that lead to one app. Otherwise those are the routes
-	// with one Service, or without any and with one host and port. If one of an app's routes has an
-	// auth guard, clients cannot send identity headers by any of them.
-	App      string
+	// App, if set, is shared by all routes that lead to one app. Otherwise those are
+	// the routes with one Service, or without any and with one host and port.
+	App      *App
 	reserved *reservedHeaders
 	// Service must be comparable.
 	Service     Service

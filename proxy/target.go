@@ -21,7 +21,7 @@ func checkForm(r *http.Request) *Refusal {
 		return badRequest("The host of this request is not a host name or an address.")
 	}
 	for _, host := range r.Header["Host"] { // HTTP/2 can have it beside :authority
-		if !strings.EqualFold(host, r.Host) {
+		if !isValidHost(host) || !strings.EqualFold(host, r.Host) {
 			return badRequest("This request names more than one host.")
 		}
 	}

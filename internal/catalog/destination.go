@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"dormouse/config"
+	"dormouse/proxy"
 )
 
 // localHost stands for each name of the machine that dormouse or its engine runs on.
@@ -117,8 +118,8 @@ func normalHost(host string) string {
 	return host
 }
 
-// groupByApp gives the same name to routes that lead to one app, or that belong to one service.
-func groupByApp(routes []servedRoute) map[*config.Route]string {
+// groupByApp gives one app to the routes that lead to one program, or that belong to one service.
+func (p *plan) groupByApp(routes []servedRoute) map[*config.Route]*proxy.App {
 	merged := map[string]string{}
 	find := func(app string) string {
 		for merged[app] != "" {
@@ -131,9 +132,30 @@ func groupByApp(routes []servedRoute) map[*config.Route]string {
 			merged[reached] = own
 		}
 	}
-	apps := make(map[*config.Route]string, len(routes))
+	named := map[string]*proxy.App{}
+	apps := make(map[*config.Route]*proxy.App, len(routes))
 	for _, r := range routes {
-		apps[r.Route] = find(r.to.app())
+		name := find(r.to.app())
+		if named[name] == nil {
+			named[name] = new(proxy.App)
+		}
+		apps[r.Route] = named[name]
+	}
+	for _, s := range p.services {
+		if app := named[find(s.container.Name)]; app != nil {
+			app.Disabled = append(app.Disabled, s.disabledRoutes()...)
+		}
 	}
 	return apps
+}
+
+// disabledRoutes returns those that have a fault, or have lost a dispute.
+func (s *planned) disabledRoutes() (disabled []*config.Route) {
+	if len(s.routes) < len(s.offered) {
+		disabled = slices.DeleteFunc(slices.Clone(s.offered), func(r *config.Route) bool { return slices.Contains(s.routes, r) })
+	}
+	for i := range s.service.Disabled {
+		disabled = append(disabled, &s.service.Disabled[i])
+	}
+	return disabled
 }

@@ -1,17 +1,20 @@
 package catalog
 
 import (
+	"slices"
+	"strings"
 	"testing"
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/proxy"
 )
 
 func TestRoutesToOneAppAreGrouped(t *testing.T) {
 	engine := docker(nil)
 	running := publishing(8000, box("shop", "proxy.aliases=shop,api,outside", guardedShop, "proxy.api.port=81", "proxy.outside.host=192.0.2.9"))
 	running.Networks[0].Host = "192.0.2.1"
-	containers := []provider.Container{running, box("wiki", "proxy.aliases=wiki"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q")}
+	containers := []provider.Container{running, box("wiki", "proxy.aliases=wiki,api,broken", "proxy.broken.middlewares.basic_auth.users=x"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q")}
 	var entries []*entry
 	for _, c := range containers {
 		entries = append(entries, newEntry(&engine, 0, c))
@@ -24,14 +27,20 @@ func TestRoutesToOneAppAreGrouped(t *testing.T) {
 		static("local", "localhost", 80), static("loopback", "127.0.0.1", 80), static("in-doubt", "web", 80),
 	}, true)
 
-	got := map[string]string{}
+	members := map[*proxy.App][]string{}
 	for route, app := range p.apps {
-		got[route.Alias] = app
+		members[app] = append(members[app], route.Alias)
 	}
-	same(t, got, map[string]string{
-		"shop": "shop", "api": "shop", "outside": "shop", "by-name": "shop", "by-ip": "shop", "published": "shop", "same-outside": "shop",
-		"wiki": "wiki", "p": "p-web", "q": "q-web", "local": "localhost:80", "loopback": "localhost:80", "in-doubt": "web:80",
-	})
+	var groups []string
+	for app, aliases := range members {
+		slices.Sort(aliases)
+		for _, route := range app.Disabled {
+			aliases = append(aliases, "("+route.Alias+")")
+		}
+		groups = append(groups, strings.Join(aliases, " "))
+	}
+	slices.Sort(groups)
+	same(t, groups, []string{"api by-ip by-name outside published same-outside shop", "in-doubt", "local loopback", "p", "q", "wiki (api) (broken)"})
 	// Its address is known only while it runs.
 	same(t, []bool{p.volatile[entries[0]], p.volatile[entries[1]]}, []bool{true, false})
 }

@@ -8,6 +8,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/spelling"
 	"dormouse/provider"
+	"dormouse/proxy"
 )
 
 // plan is what a set of containers amounts to. It depends on that set alone,
@@ -16,8 +17,8 @@ type plan struct {
 	// services come after those they depend on.
 	services []*planned
 	static   []*config.Route
-	// apps has the same name for routes that lead to one app.
-	apps   map[*config.Route]string
+	// apps has the app that each route leads to.
+	apps   map[*config.Route]*proxy.App
 	faults config.Faults
 	// volatile containers can change the plan by starting, stopping or joining a network.
 	volatile map[*entry]bool
@@ -56,7 +57,7 @@ func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 		}
 	}
 	routes := p.servedRoutes()
-	p.apps = groupByApp(routes)
+	p.apps = p.groupByApp(routes)
 	p.faults = slices.Concat(p.faults, bypassFaults(routes), p.foreignGuardFaults(entries))
 	return p
 }

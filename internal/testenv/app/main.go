@@ -7,6 +7,7 @@
 //	app write NAME TEXT    write a file of the state directory
 //
 // Under /files/, the server reads and writes the state directory. A POST to /journal appends to a file there.
+// /headers lists the headers of the request.
 package main
 
 import (
@@ -112,6 +113,9 @@ func serve(port string) {
 			return
 		} else if r.URL.Path == "/journal" {
 			journal(w, body)
+			return
+		} else if r.URL.Path == "/headers" {
+			_ = r.Header.Write(w)
 			return
 		} else if r.URL.Path == "/hang" {
 			_ = http.NewResponseController(w).Flush()
