@@ -35,6 +35,7 @@ type occupant struct {
 type queued struct {
 	service *Service
 	run     *run
+	began   time.Time
 }
 
 func (w *Watcher) survey(g *group) (c census) {
@@ -50,7 +51,7 @@ func (w *Watcher) survey(g *group) (c census) {
 			}
 			name, placed, leaving = s.spec.Name, s.hasPlace(), s.state == Stopping
 			if !placed && s.run != nil && s.run.crowded != "" {
-				c.queued = append(c.queued, queued{s, s.run})
+				c.queued = append(c.queued, queued{s, s.run, s.run.began})
 			}
 		})
 		if leaving && placed {
@@ -109,7 +110,7 @@ func (c census) breakDeadlock(g *group) {
 		})
 		for _, o := range c.occupants {
 			if slices.ContainsFunc(o.users, func(s *Service) bool { return slices.Contains(stalled, s) }) {
-				if pinned = append(pinned, o.name); youngest.run == nil || q.run.began.After(youngest.run.began) {
+				if pinned = append(pinned, o.name); youngest.run == nil || q.began.After(youngest.began) {
 					youngest = q
 				}
 			}

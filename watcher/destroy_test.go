@@ -98,3 +98,37 @@ func TestKillAtTheEndOfTheStopTimeoutIsReported(t *testing.T) {
 		})
 	}
 }
+
+func TestWakeOutlastsTheLongStopOfAServiceInItsWay(t *testing.T) {
+	const stopTakes, boot = 10 * time.Minute, 2 * time.Minute // either side of the wake timeout
+	slowToStop := func(a *app) {
+		takes(fake.Stop, stopTakes)(a)
+		a.spec.Sleep.StopTimeout = time.Hour
+	}
+	t.Run("a dependency's dependency", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			database := r.add("database", slowToStop)
+			web := r.add("web", boots(boot), needs(r.add("api", unlabelled, needs(database, config.Started)), config.Started))
+			database.visit()
+			time.Sleep(idle)
+			database.is(Stopping, provider.Running)
+			r.within(web.visit(), stopTakes+boot)
+		})
+	})
+	t.Run("a member of its awake group", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			r.add("first", inAwakeGroup, slowToStop).visit()
+			r.within(r.add("second", inAwakeGroup, boots(boot)).visit(), pressedIdle+stopTakes+boot)
+		})
+	})
+	t.Run("and then has only its own time", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			r.add("first", inAwakeGroup, slowToStop).visit()
+			second := r.add("second", inAwakeGroup, boots(never))
+			took, err := second.try()
+			r.failsWith(err, ErrTimeout)
+			timeout := second.spec.Sleep.WakeTimeout
+			r.within(took+timeout/stopPolls, stopTakes+timeout)
+		})
+	})
+}

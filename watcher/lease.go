@@ -192,7 +192,7 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 	// A wake fails sooner than this, and with a better reason. This is for a
 	// container that outsiders keep stopping, so that one wake follows another.
 	limit := s.wakeTimeout(d.loan) + maxHeldBackoff + time.Second
-	ctx, cancel := context.WithTimeoutCause(ctx, limit, ErrTimeout)
+	ctx, cancel := s.withWaitLimitLocked(ctx, limit)
 	defer cancel()
 
 	var r *run

@@ -19,7 +19,9 @@ const (
 type run struct {
 	ctx    context.Context
 	cancel context.CancelFunc
-	began  time.Time
+	// began is what timeout counts from. It is moved on by postponed, the time spent waiting for other services' stops.
+	began     time.Time
+	postponed time.Duration
 	// timeout bounds the wake, and each check that is made after it.
 	timeout time.Duration
 	// adopted is set when somebody else started the container.

@@ -101,6 +101,9 @@ type Service struct {
 	// proven remembers across a pause which addresses have answered.
 	proven map[goal]provider.Address
 
+	// postponed is the sum of that of all its runs.
+	postponed time.Duration
+
 	failure  error
 	failures int // in a row
 	retryAt  time.Time

@@ -54,9 +54,10 @@ func (s *Service) beginWake(d demand) error {
 
 // wake gets the container running. The run's checks take it from there.
 func (s *Service) wake(r *run) error {
-	ctx, cancel := context.WithDeadline(r.ctx, r.began.Add(r.timeout))
+	backoff := time.Until(r.began)
+	ctx, cancel := s.withWakeTimeout(r)
 	defer cancel()
-	if err := ctxsync.Pause(r.ctx, time.Until(r.began)); err != nil { // the steps below word a timeout
+	if err := ctxsync.Pause(r.ctx, backoff); err != nil { // the steps below word a timeout
 		return err
 	}
 	if err := s.wakeDependencies(ctx, r); err != nil {
