@@ -2,6 +2,7 @@ package tenant
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	"dormouse/config"
@@ -61,6 +62,22 @@ const (
 	unwritten
 )
 
+// noteIdleTimeout gives the claims the whole of an idle timeout that is about to be introduced or shortened.
+func (p *pool) noteIdleTimeout(next time.Duration) {
+	before := p.workload.Load().Pool.IdleTimeout
+	if next > 0 && (before == 0 || next < before) {
+		p.idleClockStart.Store(new(time.Now()))
+	}
+}
+
+// idleTimeoutAge returns the time since a reload last introduced or shortened the idle timeout.
+func (p *pool) idleTimeoutAge() time.Duration {
+	if start := p.idleClockStart.Load(); start != nil {
+		return time.Since(*start)
+	}
+	return math.MaxInt64
+}
+
 // idle says whether the claim is to be released, given the time of its last
 // write. With andClose, it is then closed in the same instant.
 func (c *claim) idle(lastWrite time.Time, andClose bool) idleness {
@@ -72,7 +89,7 @@ func (c *claim) idle(lastWrite time.Time, andClose bool) idleness {
 	case c.inUse():
 	case settings.FileIdleTTL > 0 && min(quiet, time.Since(lastWrite)) >= settings.FileIdleTTL:
 		why = unwritten
-	case settings.IdleTimeout > 0 && quiet >= settings.IdleTimeout:
+	case settings.IdleTimeout > 0 && min(quiet, c.pool.idleTimeoutAge()) >= settings.IdleTimeout:
 		why = unused
 	}
 	if why != notIdle && andClose && c.closed == nil {

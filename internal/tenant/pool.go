@@ -52,6 +52,8 @@ type pool struct {
 
 	newTenants                  *rate.Limiter
 	idleResets, idleExpirations atomic.Int64
+	// idleClockStart, if set, is when a reload last brought the release of idle claims forward.
+	idleClockStart atomic.Pointer[time.Time]
 }
 
 // SetWorkloads replaces the workloads. The pools follow in the background.
@@ -64,6 +66,9 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 		}
 		for _, w := range workloads {
 			p := m.pool(w.ID)
+			if p.fingerprint != "" { // it has had a workload before
+				p.noteIdleTimeout(w.Pool.IdleTimeout)
+			}
 			if version := fingerprint(w.Container); version != p.fingerprint {
 				p.fingerprint, p.creation, p.deaths, p.noGate = version, backoff{}, 0, false
 			}

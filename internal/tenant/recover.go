@@ -196,6 +196,9 @@ func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id strin
 		return err
 	}
 	owner, ownerErr := m.State.Local.Owner(id)
+	if ownerErr != nil && !errors.Is(ownerErr, state.ErrBadRecord) {
+		return ownerErr // the record may be sound, and the next check reads it again
+	}
 	hadRecord := errors.Is(ownerErr, state.ErrBadRecord) || row.Status == store.Reserved || !row.Claim.Completed.IsZero()
 	if owner.Tenant == "" && row.Tenant != "" && hadRecord && !holdsFiles(owners, store.Key{Pool: row.Pool, Tenant: row.Tenant}) {
 		// The record is lost or damaged, but the database still knows whose files these are.

@@ -49,11 +49,24 @@ func (m *Manager) sendHome(key store.Key, c *container) error {
 	sleep := c.pool.workload.Load().Sleep
 	ctx, cancel := context.WithTimeout(m.ctx, sleep.StopTimeout+engineTimeout)
 	defer cancel()
+	began := time.Now()
 	// Files that the app could still write to are not safe to move.
 	if err := c.factory.Stop(ctx, c.ID, sleep.StopSignal, sleep.StopTimeout); err != nil && !errors.Is(err, provider.ErrNotFound) {
 		return fmt.Errorf("stop %s: %w", c.ID, err)
 	}
+	if time.Since(began) >= sleep.StopTimeout && sleep.StopSignal != "SIGKILL" {
+		m.reportKill(ctx, key, c, sleep.StopTimeout)
+	}
 	return m.State.MoveOut(m.ctx, c.ID, c.owner(key))
+}
+
+// reportKill follows a stop that has used up its time.
+func (m *Manager) reportKill(ctx context.Context, key store.Key, c *container, grace time.Duration) {
+	const killedCode = 128 + 9
+	if now, err := c.factory.Inspect(ctx, c.ID); err == nil && now.ExitCode == killedCode {
+		m.Log.Warn("killed an app that had not exited at the end of its stop_timeout",
+			"tenant", key.Tenant, "pool", key.Pool, "stop_timeout", grace.String())
+	}
 }
 
 // remove deletes a retiring container that has no tenant's files.
