@@ -80,12 +80,17 @@ func startWith(ctx context.Context, engines []Engine, static []config.Route, w *
 }
 
 // Configure has the engines, which are those of [Start], describe their
-// containers anew, and replaces the static routes.
+// containers anew, and replaces the static routes. The routes change in one step.
 func (c *Catalog) Configure(engines []Engine, static []config.Route) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	applied := make(chan struct{})
+	defer close(applied)
 	for i, src := range c.sources {
 		src.Describe = engines[i].Describe
+		if engines[i].Redeclare != nil {
+			src.redeclareLocked(engines[i], applied)
+		}
 		for _, e := range src.entries {
 			e.describe(e.container)
 		}

@@ -17,6 +17,11 @@ type Engine struct {
 	Describe func(provider.Container) (service config.Service, faults config.Faults, selected bool)
 	// Tap, if set, gets each of the engine's events too, so that one stream serves all. It must not block.
 	Tap func(provider.Event)
+	// Redeclare, if set, hands the engine the services that Describe knows from the server file. It calls
+	// drain before it stops one, and returns the new ids of those that go on under another name.
+	Redeclare func(drain func(id string)) (renamed map[string]string)
+	// names are those of the services in the server file.
+	names []string
 	// Share is set where other nodes may reach the engine too.
 	Share *cluster.Share
 	role  cluster.Role
@@ -66,7 +71,11 @@ func Proxmox(p provider.Provider, guests []config.Guest) Engine {
 }
 
 func declared(name string, p provider.Provider, services []config.Service) Engine {
-	return Engine{Name: name, Provider: p, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
+	var names []string
+	for _, service := range services {
+		names = append(names, service.Name)
+	}
+	return Engine{Name: name, Provider: p, names: names, Describe: func(c provider.Container) (config.Service, config.Faults, bool) {
 		i := slices.IndexFunc(services, func(s config.Service) bool { return s.Name == c.Name })
 		if i < 0 {
 			return config.Service{Name: c.Name}, nil, false

@@ -32,6 +32,7 @@ func (s *Server) openProviders(dir dataDir) (err error) {
 	if p.process, err = process.New(dir.path(processDir), settings.Processes); err != nil {
 		return err
 	}
+	p.process.SetLogger(s.log)
 	s.atClose(p.process.Close)
 	if settings.Proxmox.URL != "" {
 		if p.proxmox, err = proxmox.New(settings.Proxmox); err != nil {
@@ -56,9 +57,13 @@ func (s *Server) openProviders(dir dataDir) (err error) {
 
 // engines lists those of the server file first, so that it beats a label.
 func (p *providers) engines(settings *config.Server) []catalog.Engine {
-	engines := []catalog.Engine{catalog.Processes(p.process, settings.Processes)}
+	processes := catalog.Processes(p.process, settings.Processes)
+	processes.Redeclare = func(drain func(string)) map[string]string { return p.process.Redeclare(settings.Processes, drain) }
+	engines := []catalog.Engine{processes}
 	if settings.Proxmox.URL != "" {
-		engines = append(engines, catalog.Proxmox(p.proxmox, settings.Proxmox.Guests))
+		guests := catalog.Proxmox(p.proxmox, settings.Proxmox.Guests)
+		guests.Redeclare = func(func(string)) map[string]string { return p.proxmox.Redeclare(settings.Proxmox.Guests) }
+		engines = append(engines, guests)
 	}
 	if settings.Swarm.Enabled {
 		engines = append(engines, catalog.Swarm(p.swarm, settings.Swarm, settings.Defaults))
@@ -78,12 +83,6 @@ func (p *providers) factories() map[config.ProviderName]provider.Factory {
 		factories[config.DockerProvider] = p.docker
 	}
 	return factories
-}
-
-func (p *providers) declare(settings *config.Server) {
-	if p.process.Declare(settings.Processes); p.proxmox != nil {
-		p.proxmox.Declare(settings.Proxmox.Guests)
-	}
 }
 
 // Preview returns the services, routes and faults that a server with these

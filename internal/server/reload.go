@@ -67,7 +67,6 @@ func (s *Server) apply(settings config.Server) config.Faults {
 	s.configureFront(page)
 	s.state.Cache.SetCapacity(settings.Cache)
 	s.stores.SetBackupSink(settings.BackupSink)
-	s.providers.declare(&settings)
 	s.catalog.Configure(s.providers.engines(&settings), settings.Routes)
 	if !reflect.DeepEqual(settings.Webhooks, before.Webhooks) {
 		s.webhooks.Swap(webhook.Start(settings.Webhooks, nil, s.log)).Close()

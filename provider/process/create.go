@@ -16,6 +16,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/shortage"
 )
 
 const (
@@ -34,10 +35,12 @@ func (p *Provider) Create(_ context.Context, b provider.Blueprint) (string, erro
 	if err == nil {
 		err = os.WriteFile(filepath.Join(p.dir, b.Name+blueprintSuffix), data, 0o600)
 	}
-	if err != nil {
-		return "", fmt.Errorf("record the process: %w", err)
+	if err == nil {
+		err = p.addMade(b)
 	}
-	p.addMade(b)
+	if err != nil {
+		return "", recordFailure(err)
+	}
 	p.announce()
 	return b.Name, nil
 }
@@ -56,12 +59,14 @@ func (p *Provider) loadMade() error {
 		// One that a crash tore has never run. It is still there to be removed.
 		b := provider.Blueprint{Name: name}
 		_ = json.Unmarshal(data, &b)
-		p.addMade(b)
+		if err := p.addMade(b); err != nil {
+			return err
+		}
 	}
 	return err
 }
 
-func (p *Provider) addMade(b provider.Blueprint) {
+func (p *Provider) addMade(b provider.Blueprint) error {
 	declared := config.Process{
 		Service: config.Service{Name: b.Name}, Dir: b.WorkingDir,
 		Command: slices.Concat(b.Entrypoint, b.Command), Environment: b.Environment,
@@ -75,13 +80,15 @@ func (p *Provider) addMade(b provider.Blueprint) {
 		name := strings.ToUpper(strings.NewReplacer("-", "_", ".", "_").Replace(v.Name))
 		prog.dirs = append(prog.dirs, name+"_DIR="+b.Dirs[v.Name])
 	}
+	err := prog.loadRecordLocked() // nobody else has prog yet
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.programs[b.Name] = prog
+	p.programs[b.Name] = prog // even after a failure, so that it can be removed
 	if prog.record.Port != 0 {
 		p.ports[b.Name] = prog.record.Port
 	}
+	return err
 }
 
 // assignPort finds a free port that no other of our processes has, since one
@@ -98,7 +105,10 @@ func (p *Provider) assignPort(name string) (uint16, error) {
 		if taken[port] {
 			continue
 		}
-		if l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
+		l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
+		if shortage.Is(err) {
+			return 0, err
+		} else if err == nil {
 			p.ports[name] = port
 			return port, l.Close()
 		}
@@ -112,11 +122,10 @@ func (p *Provider) Rejoin(context.Context, string) error { return nil }
 // Log implements [provider.Factory].
 func (p *Provider) Log(_ context.Context, name string) (provider.Output, error) {
 	const end = provider.LogLines << 10
-	prog, err := p.program(name)
-	if err != nil {
+	if _, err := p.program(name); err != nil {
 		return nil, err
 	}
-	file, err := os.Open(prog.logFile)
+	file, err := os.Open(p.path(name, logSuffix))
 	if err != nil {
 		return nil, err
 	}
@@ -134,8 +143,8 @@ func (p *Provider) Remove(ctx context.Context, name string) error {
 	if err := p.Stop(ctx, name, "SIGKILL", 0); err != nil {
 		return err
 	}
-	for _, file := range []string{prog.logFile, prog.logFile + ".1", filepath.Join(p.dir, name+blueprintSuffix)} {
-		if err := os.Remove(file); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	for _, suffix := range []string{logSuffix, oldLogSuffix, recordSuffix, spareSuffix, blueprintSuffix} {
+		if err := os.Remove(p.path(name, suffix)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -41,10 +41,11 @@ func newReloadable(t *testing.T) reloadable {
 }
 
 // declare makes "app" the only process: it runs script, and then idles.
+// Its sleeps are short, since a stop waits for one that was forked too late to get the signal.
 func (r reloadable) declare(script string, sleep config.Sleep) {
 	r.Declare([]config.Process{{
 		Service: config.Service{Name: "app", Sleep: sleep}, Dir: r.dir,
-		Command: []string{"sh", "-c", script + "; sleep 600 & wait"}, Healthcheck: []string{script},
+		Command: []string{"sh", "-c", script + "; while :; do sleep 0.1 & wait; done"}, Healthcheck: []string{script},
 	}})
 }
 

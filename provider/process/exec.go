@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/shortage"
 )
 
 // cannotRun is the exit code that shells give a command they cannot run.
@@ -19,7 +20,11 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 	if err != nil {
 		return result, err
 	}
-	if prog.inspect().State != provider.Running {
+	c, err := prog.inspect()
+	if err != nil {
+		return result, err
+	}
+	if c.State != provider.Running {
 		return result, fmt.Errorf("process %s is not running", id)
 	}
 	prog.mu.Lock()
@@ -31,6 +36,8 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 	switch {
 	case ctx.Err() != nil:
 		return result, ctx.Err()
+	case cmd.ProcessState == nil && shortage.Is(err): // no verdict on the command
+		return result, unavailableIfShort(err)
 	case cmd.ProcessState == nil:
 		result.ExitCode, result.Stderr = cannotRun, provider.Output(err.Error())
 	default:

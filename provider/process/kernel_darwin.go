@@ -13,23 +13,39 @@ const sstop, szomb = 4, 5 // from sys/proc.h
 
 // kernelState returns a process's state, and a token that no other process
 // with its PID has, on this boot or another.
-func kernelState(pid int) (state provider.State, birth string) {
-	info, err := unix.SysctlKinfoProc("kern.proc.pid", pid)
+func kernelState(pid int) (state provider.State, birth string, err error) {
+	// Unlike SysctlKinfoProc, this tells a process that is gone from a failure.
+	found, err := unix.SysctlKinfoProcSlice("kern.proc.pid", pid)
 	if err != nil {
-		return provider.Stopped, ""
+		return "", "", err
 	}
-	birth = fmt.Sprintf("%d.%d", info.Proc.P_starttime.Sec, info.Proc.P_starttime.Usec)
-	switch info.Proc.P_stat {
+	if len(found) == 0 {
+		return provider.Stopped, "", nil
+	}
+	process := found[0].Proc
+	birth = fmt.Sprintf("%d.%d", process.P_starttime.Sec, process.P_starttime.Usec)
+	switch process.P_stat {
 	case szomb:
-		return provider.Stopped, birth
+		return provider.Stopped, birth, nil
 	case sstop:
-		return provider.Paused, birth
+		return provider.Paused, birth, nil
 	}
-	return provider.Running, birth
+	return provider.Running, birth, nil
+}
+
+func groupMembers(group int) (pids []int, err error) {
+	processes, err := unix.SysctlKinfoProcSlice("kern.proc.pgrp", group)
+	for _, process := range processes {
+		pids = append(pids, int(process.Proc.P_pid))
+	}
+	return pids, err
 }
 
 // groupIsStill reports whether every process in a group has stopped or ended. Threads stop with their process.
-func groupIsStill(group int) bool {
+func groupIsStill(group int) (bool, error) {
 	processes, err := unix.SysctlKinfoProcSlice("kern.proc.pgrp", group)
-	return err == nil && !slices.ContainsFunc(processes, func(p unix.KinfoProc) bool { return p.Proc.P_stat != sstop && p.Proc.P_stat != szomb })
+	if err != nil {
+		return false, err
+	}
+	return !slices.ContainsFunc(processes, func(p unix.KinfoProc) bool { return p.Proc.P_stat != sstop && p.Proc.P_stat != szomb }), nil
 }

@@ -2,32 +2,50 @@ package process
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"strconv"
 	"strings"
 	"syscall"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/shortage"
 )
 
 // Places in what statFields returns.
 const stateField, threadsField, startTimeField = 0, 17, 19
 
-// statFields returns the fields of proc_pid_stat(5) from the third on; the second may hold spaces.
-func statFields(dir string) []string {
-	stat, _ := os.ReadFile(dir + "/stat") // empty once it is gone
-	return strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+// unlessGone drops the errors with which /proc says that a process has ended. No other means that.
+func unlessGone(err error) error {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ESRCH) {
+		return nil
+	}
+	return err
+}
+
+// statFields returns the fields of proc_pid_stat(5) from the third on; the second
+// may hold spaces. There are none for a process that is gone.
+func statFields(dir string) ([]string, error) {
+	stat, err := os.ReadFile(dir + "/stat")
+	return strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])), unlessGone(err)
 }
 
 // kernelState returns a process's state, and a token that no other process
 // with its PID has, on this boot or another.
-func kernelState(pid int) (state provider.State, birth string) {
-	fields := statFields(fmt.Sprint("/proc/", pid))
-	if len(fields) <= startTimeField {
-		return provider.Stopped, ""
+func kernelState(pid int) (state provider.State, birth string, err error) {
+	fields, err := statFields(fmt.Sprint("/proc/", pid))
+	if err != nil {
+		return "", "", err
 	}
-	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if len(fields) <= startTimeField {
+		return provider.Stopped, "", nil
+	}
+	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if shortage.Is(err) { // a sandbox may hide it for good
+		return "", "", err
+	}
 	birth = strings.TrimSpace(string(boot)) + "/" + fields[startTimeField]
 	switch fields[stateField] {
 	case "Z", "X":
@@ -36,12 +54,12 @@ func kernelState(pid int) (state provider.State, birth string) {
 		case "0": // it is being replaced or reaped just now
 			return kernelState(pid)
 		case "1":
-			return provider.Stopped, birth
+			return provider.Stopped, birth, nil
 		}
 	case "T":
-		return provider.Paused, birth
+		return provider.Paused, birth, nil
 	}
-	return provider.Running, birth
+	return provider.Running, birth, nil
 }
 
 func groupMembers(group int) (pids []int, err error) {
@@ -59,16 +77,23 @@ func groupMembers(group int) (pids []int, err error) {
 }
 
 // groupIsStill reports whether every thread of every process in a group has stopped or ended.
-func groupIsStill(group int) bool {
-	pids, _ := groupMembers(group) // without /proc, no process is found paused to begin with
+func groupIsStill(group int) (bool, error) {
+	pids, err := groupMembers(group)
+	if err != nil {
+		return false, err
+	}
 	for _, pid := range pids {
 		tasks := fmt.Sprintf("/proc/%d/task/", pid)
-		threads, _ := os.ReadDir(tasks) // none once it is gone
+		threads, err := os.ReadDir(tasks)
+		if unlessGone(err) != nil {
+			return false, err
+		}
 		for _, thread := range threads {
-			if fields := statFields(tasks + thread.Name()); len(fields) > 0 && !strings.ContainsAny(fields[stateField], "TtZX") {
-				return false
+			fields, err := statFields(tasks + thread.Name())
+			if err != nil || len(fields) > 0 && !strings.ContainsAny(fields[stateField], "TtZX") {
+				return false, err
 			}
 		}
 	}
-	return true
+	return true, nil
 }

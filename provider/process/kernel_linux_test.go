@@ -27,13 +27,16 @@ func TestProcessRunsUntilItsLastThreadEnds(t *testing.T) {
 	defer cmd.Wait()         //nolint:errcheck // it is killed
 	defer cmd.Process.Kill() //nolint:errcheck // it may have been already
 	pid := cmd.Process.Pid
-	testenv.Eventually(t, "its first thread has ended", func() bool { return statFields(fmt.Sprint("/proc/", pid))[stateField] == "Z" })
-	if state, _ := kernelState(pid); state != provider.Running {
+	testenv.Eventually(t, "its first thread has ended", func() bool {
+		fields, err := statFields(fmt.Sprint("/proc/", pid))
+		return err == nil && fields[stateField] == "Z"
+	})
+	if state, _, _ := kernelState(pid); state != provider.Running {
 		t.Errorf("it is %v", state)
 	}
 	testenv.Check(t, cmd.Process.Kill())
 	testenv.Eventually(t, "it has stopped", func() bool {
-		state, _ := kernelState(pid)
+		state, _, _ := kernelState(pid)
 		return state == provider.Stopped
 	})
 }

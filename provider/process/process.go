@@ -4,17 +4,18 @@
 package process
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"dormouse/config"
 	"dormouse/internal/ctxsync"
@@ -27,6 +28,7 @@ const firstPausePatience = 50 * time.Millisecond
 // Provider runs commands, whose names are their ids.
 type Provider struct {
 	dir string
+	log atomic.Pointer[slog.Logger]
 
 	declaring sync.Mutex // held throughout Declare, and taken before any other
 	stopping  sync.WaitGroup
@@ -36,6 +38,8 @@ type Provider struct {
 	leaving  map[string]*program // no longer declared, and not yet stopped
 	ports    map[string]uint16   // of made processes, by name
 	watchers map[chan struct{}]struct{}
+	// formerNames serves calls that crossed the last renaming.
+	formerNames map[string]*program
 }
 
 // New prepares to run the declared processes, and picks up those that an earlier
@@ -52,10 +56,17 @@ func New(dir string, declared []config.Process) (*Provider, error) {
 	return p, p.loadMade()
 }
 
+// SetLogger names the log for what no call returns: a kill in the background, or output that is discarded.
+func (p *Provider) SetLogger(log *slog.Logger) { p.log.Store(log) }
+
+func (p *Provider) logger() *slog.Logger {
+	return cmp.Or(p.log.Load(), slog.New(slog.DiscardHandler))
+}
+
 func (p *Provider) program(id string) (*program, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if prog, ok := p.programs[id]; ok {
+	if prog := cmp.Or(p.programs[id], p.formerNames[id]); prog != nil {
 		return prog, nil
 	}
 	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
@@ -71,7 +82,11 @@ func (p *Provider) all() []*program {
 func (p *Provider) List(context.Context) ([]provider.Container, error) {
 	var containers []provider.Container
 	for _, prog := range p.all() {
-		containers = append(containers, prog.inspect())
+		c, err := prog.inspect()
+		if err != nil {
+			return nil, err
+		}
+		containers = append(containers, c)
 	}
 	return containers, nil
 }
@@ -82,7 +97,7 @@ func (p *Provider) Inspect(_ context.Context, id string) (provider.Container, er
 	if err != nil {
 		return provider.Container{}, err
 	}
-	return prog.inspect(), nil
+	return prog.inspect()
 }
 
 // Start implements [provider.Runtime].
@@ -91,7 +106,10 @@ func (p *Provider) Start(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	if err := prog.awaitDismissal(ctx); err != nil {
+	if err := p.awaitDismissals(ctx, prog); err != nil {
+		return err
+	}
+	if err := prog.awaitRestOfGroup(ctx); err != nil {
 		return err
 	}
 	defer p.announce()
@@ -128,44 +146,48 @@ func (p *Provider) Resume(ctx context.Context, id string) error {
 	return prog.drive(ctx, provider.Running, syscall.SIGCONT)
 }
 
-// Stop implements [provider.Runtime].
+// Stop implements [provider.Runtime]. The whole group gets the grace.
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
 	prog, err := p.program(id)
 	if err != nil {
 		return err
 	}
-	return prog.stop(ctx, signal, grace)
-}
-
-func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Duration) error {
-	number := syscall.SIGTERM
-	if signal != "" {
-		if number = unix.SignalNum(string(signal)); number == 0 {
-			return fmt.Errorf("%s cannot be sent to a process here; choose another stop_signal", signal)
-		}
-	}
-	polite, cancel := context.WithTimeout(ctx, grace)
-	defer cancel()
-	// A paused process has to run again to take the signal.
-	err := p.drive(polite, provider.Stopped, number, syscall.SIGCONT)
-	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
-		err = p.drive(ctx, provider.Stopped, syscall.SIGKILL)
-	}
+	_, err = prog.stop(ctx, signal, grace)
 	return err
 }
 
-// drive sends signals, and waits until they have brought about the wanted state.
-func (p *program) drive(ctx context.Context, want provider.State, signals ...syscall.Signal) error {
+// drive sends a signal, and waits until it has brought about the wanted state.
+func (p *program) drive(ctx context.Context, want provider.State, signal syscall.Signal) error {
 	defer p.owner.announce()
-	if err := p.signal(signals); err != nil {
-		return err
-	}
-	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		switch now := p.inspect(); {
-		case now.State == want && (want != provider.Paused || groupIsStill(now.PID)):
-			return nil
-		case now.State == provider.Stopped:
-			return fmt.Errorf("process %s is not running", p.name)
+	signalled := false
+	return poll(ctx, func() (bool, error) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		state, err := p.stateLocked()
+		switch {
+		case err != nil:
+			return false, err
+		case state == provider.Stopped:
+			return false, fmt.Errorf("process %s is not running", p.name)
+		case !signalled:
+			signalled = true
+			return false, p.signalLocked(signal)
+		case state != want || want != provider.Paused:
+			return state == want, nil
+		}
+		still, err := groupIsStill(p.record.PID)
+		if err != nil {
+			return false, p.unknownStateLocked(err)
+		}
+		return still, nil
+	})
+}
+
+// poll calls done, at growing intervals, until it reports true or fails, or ctx ends.
+func poll(ctx context.Context, done func() (bool, error)) error {
+	for pause := 25 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
+		if finished, err := done(); finished || err != nil {
+			return err
 		}
 		if err := ctxsync.Pause(ctx, pause); err != nil {
 			return err

@@ -18,6 +18,12 @@ import (
 var suite testenv.Suite
 
 func TestMain(m *testing.M) {
+	if dir := os.Getenv(startDir); dir != "" {
+		if err := startSaver(dir); err != nil {
+			panic(err)
+		}
+		os.Exit(0)
+	}
 	defer suite.Close()
 	m.Run()
 }

@@ -2,12 +2,10 @@ package process
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -17,15 +15,17 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/shortage"
 )
 
-// maxLogSize is the size past which a log is set aside at the next start.
-const maxLogSize = 10 << 20
+const (
+	unknownExitCode = -1
+	killedExitCode  = 128 + int(syscall.SIGKILL)
+)
 
 // program is one command, and the process that runs it, if any.
 type program struct {
-	name, recordFile, logFile string
-	owner                     *Provider
+	owner *Provider
 	// made is set if Create made it, rather than the server file.
 	made        bool
 	labels      map[string]string
@@ -33,6 +33,8 @@ type program struct {
 	dirs        []string // as NAME_DIR=path
 
 	mu sync.Mutex
+	// name changes only for a declared program, under the provider's declaring lock too.
+	name string
 	// declared is how the next run is to be, and current how the last one was.
 	declared, current config.Process
 	// dropped is set while the server file does not name it.
@@ -40,42 +42,36 @@ type program struct {
 	// dismissal, if set, is closed once the run that was dropped has ended.
 	dismissal chan struct{}
 	record    record
+	loaded    bool // the record has been read
 	child     bool // ours to wait for, as opposed to left by an earlier provider
 	exitCode  int
 }
 
-// record finds a process again after a restart. PID is 0 once it has ended.
-type record struct {
-	PID int `json:"pid"`
-	// Birth tells the process from a later one with the same PID.
-	Birth   string    `json:"birth"`
-	Started time.Time `json:"started"`
-	// Port is the one assigned to a made process.
-	Port uint16 `json:"port,omitempty"`
-}
-
 func newProgram(owner *Provider, declared config.Process) *program {
-	base := filepath.Join(owner.dir, filepath.Base(declared.Name))
-	p := &program{name: declared.Name, declared: declared, current: declared, recordFile: base + ".json", logFile: base + ".log", owner: owner}
-	if data, err := os.ReadFile(p.recordFile); err == nil && json.Unmarshal(data, &p.record) != nil {
-		p.record = record{} // torn by a power cut, which the process did not survive either
-	}
-	return p
+	return &program{name: declared.Name, declared: declared, current: declared, owner: owner}
 }
 
-func (p *program) inspect() provider.Container {
+func (p *program) inspect() (provider.Container, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	state, err := p.stateLocked()
+	if err != nil {
+		return provider.Container{ID: p.name}, err
+	}
 	c := provider.Container{
 		ID:          p.name,
 		Labels:      p.labels,
 		Healthcheck: p.healthcheck,
 		Name:        p.name,
-		State:       p.state(),
+		State:       state,
 		Started:     p.record.Started,
 		ExitCode:    p.exitCode,
 		PID:         p.record.PID,
 		Networks:    []provider.Network{{Names: []string{"host"}, Host: "127.0.0.1", Reachable: true}},
+	}
+	// A run that is on its way out must get no new clients. Start waits for its end.
+	if state == provider.Stopped || p.dismissal != nil {
+		c.State, c.PID = provider.Stopped, 0
 	}
 	if p.made {
 		c.Exposed, c.Assigned = []config.Port{{Number: nominalPort}}, &provider.Address{Host: "127.0.0.1", Port: p.record.Port}
@@ -86,89 +82,120 @@ func (p *program) inspect() provider.Container {
 		}
 		c.Healthcheck = provider.HealthcheckFrom(&config.Healthcheck{Test: append([]string{"CMD"}, process.Healthcheck...)}, nil)
 	}
-	return c
+	return c, nil
 }
 
-// state asks the kernel. p.mu is held.
-func (p *program) state() provider.State {
+// stateLocked asks the kernel about the main process. When that has ended, the
+// record keeps its PID for as long as the rest of the group is being stopped.
+func (p *program) stateLocked() (provider.State, error) {
+	if err := p.loadRecordLocked(); err != nil {
+		return "", p.unknownStateLocked(err)
+	}
 	if p.record.PID == 0 {
-		return provider.Stopped
+		return provider.Stopped, nil
 	}
-	state, birth := kernelState(p.record.PID)
+	state, birth, err := kernelState(p.record.PID)
 	switch {
+	case err != nil:
+		return "", p.unknownStateLocked(err)
 	case state != provider.Stopped && birth == p.record.Birth:
-		return state
+		return state, nil
 	case p.child:
-		return provider.Running // until reap has its exit code
+		return provider.Running, nil // until reap has its exit code
 	}
-	p.forget(-1)
-	return provider.Stopped
+	stopping, err := p.isStoppingLocked()
+	if err != nil {
+		return "", p.unknownStateLocked(err)
+	}
+	if !stopping {
+		p.forgetLocked()
+	}
+	return provider.Stopped, nil
 }
 
-func (p *program) forget(exitCode int) {
-	p.record.PID, p.child, p.exitCode = 0, false, exitCode
-	_ = os.Remove(p.recordFile) // a stale record is told by its Birth
+// unknownStateLocked wraps a failure to look at the process, which must never pass for its end.
+func (p *program) unknownStateLocked(err error) error {
+	return fmt.Errorf("%w: cannot tell whether process %s runs: %w", provider.ErrUnavailable, p.name, err)
+}
+
+// unavailableIfShort marks a failure that is the machine's and will pass, so that nobody blames the app.
+func unavailableIfShort(err error) error {
+	if shortage.Is(err) {
+		return fmt.Errorf("%w: %w", provider.ErrUnavailable, err)
+	}
+	return err
 }
 
 func (p *program) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch state := p.state(); {
+	switch state, err := p.stateLocked(); {
+	case err != nil:
+		return err
 	case p.dropped: // since the caller looked it up
 		return fmt.Errorf("%w: %s", provider.ErrNotFound, p.name)
 	case state == provider.Paused:
 		return fmt.Errorf("process %s is paused", p.name)
 	case state == provider.Running:
 		return nil
+	case p.record.PID != 0:
+		return fmt.Errorf("process %s is being stopped", p.name)
+	}
+	// Better to fail now than to kill an app that has begun to start.
+	if err := p.writeRecordLocked(spareSuffix, record{}); err != nil {
+		return recordFailure(err)
 	}
 	p.current = p.declared
-	log, err := p.openLog()
+	cmd, err := p.spawnLocked()
 	if err != nil {
-		return err
+		return unavailableIfShort(err)
 	}
-	defer log.Close()
-
-	if p.made {
-		if p.record.Port, err = p.owner.assignPort(p.name); err != nil {
-			return err
-		}
-	}
-	cmd := p.command(context.Background(), expand(p.current.Command, p.variables()))
-	cmd.Stdout, cmd.Stderr = log, log
-	if err := cmd.Start(); err != nil {
-		return fmt.Errorf("%w; check the service's command and dir", err)
-	}
-	_, birth := kernelState(cmd.Process.Pid)
-	p.record, p.child, p.exitCode = record{PID: cmd.Process.Pid, Birth: birth, Started: time.Now(), Port: p.record.Port}, true, 0
-	go p.reap(cmd) // owned by the process, which may outlive us
-
-	data, err := json.Marshal(p.record)
+	run := record{PID: cmd.Process.Pid, Started: time.Now(), Port: p.record.Port}
+	_, run.Birth, err = kernelState(run.PID)
 	if err == nil {
-		err = os.WriteFile(p.recordFile, data, 0o600)
+		err = p.publishRecordLocked(run)
 	}
 	if err != nil {
-		// A process that we could not find again would be started twice.
-		return errors.Join(fmt.Errorf("record the process: %w", err), killGroup(cmd))
+		_ = killGroup(cmd) // it may have ended already
+		_ = cmd.Wait()     // its end is our doing, and no run of the app
+		return recordFailure(err)
 	}
+	p.record, p.child, p.exitCode = run, true, 0
+	go p.reap(cmd) // owned by the process, which may outlive us
 	return nil
 }
 
-func (p *program) reap(cmd *exec.Cmd) {
-	_ = cmd.Wait()     // the exit code says it all
-	_ = killGroup(cmd) // as in a container, nothing outlives the main process
-	p.mu.Lock()
-	p.forget(exitCode(cmd.ProcessState))
-	p.mu.Unlock()
-	p.owner.announce()
-}
-
-func (p *program) openLog() (*os.File, error) {
-	if info, err := os.Stat(p.logFile); err == nil && info.Size() > maxLogSize {
-		if err := os.Rename(p.logFile, p.logFile+".1"); err != nil {
+func (p *program) spawnLocked() (*exec.Cmd, error) {
+	output, err := p.openOutputLocked()
+	if err != nil {
+		return nil, err
+	}
+	defer output.Close()
+	if p.made {
+		if p.record.Port, err = p.owner.assignPort(p.name); err != nil {
 			return nil, err
 		}
 	}
-	return os.OpenFile(p.logFile, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	cmd := p.command(context.Background(), expand(p.current.Command, p.variables()))
+	cmd.Stdout, cmd.Stderr = output, output
+	err = cmd.Start()
+	if err != nil && !shortage.Is(err) {
+		err = fmt.Errorf("%w; check the service's command and dir", err)
+	}
+	return cmd, err
+}
+
+func (p *program) reap(cmd *exec.Cmd) {
+	_ = cmd.Wait() // the exit code says it all
+	defer p.owner.announce()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.child, p.exitCode = false, exitCode(cmd.ProcessState)
+	if stop := p.record.Stop; stop != nil && (stop.waiters > 0 || time.Now().Before(stop.KillAt)) {
+		return // the rest of the group gets its time
+	}
+	_ = killGroup(cmd) // as in a container, nothing outlives the main process
+	p.forgetLocked()
 }
 
 // command prepares argv to run as the program would. p.mu is held.
@@ -209,12 +236,8 @@ func expand(argv, pairs []string) []string {
 	return argv
 }
 
-func (p *program) signal(signals []syscall.Signal) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.state() == provider.Stopped {
-		return nil
-	}
+// signalLocked signals the group. The caller has made sure, by stateLocked, that it is still ours.
+func (p *program) signalLocked(signals ...syscall.Signal) error {
 	for _, signal := range signals {
 		if err := syscall.Kill(-p.record.PID, signal); err != nil && !errors.Is(err, syscall.ESRCH) {
 			return fmt.Errorf("signal process %s: %w", p.name, err)

@@ -23,11 +23,14 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 		delete(p.watchers, changed)
 	}()
 
-	last := p.snapshot()
+	last, _ := p.snapshot(nil)
 	report(provider.Event{Kind: provider.Connected})
 	for {
 		var poll <-chan time.Time
-		now := p.snapshot()
+		now, complete := p.snapshot(last)
+		if !complete {
+			poll = time.After(pollInterval)
+		}
 		for name, c := range now {
 			if before, known := last[name]; !known {
 				report(provider.Event{Kind: provider.ListChanged, ID: name})
@@ -51,12 +54,18 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	}
 }
 
-func (p *Provider) snapshot() map[string]provider.Container {
-	containers := map[string]provider.Container{}
+// snapshot inspects every program. One that cannot be inspected stays as it was in last.
+func (p *Provider) snapshot(last map[string]provider.Container) (containers map[string]provider.Container, complete bool) {
+	containers, complete = map[string]provider.Container{}, true
 	for _, prog := range p.all() {
-		containers[prog.name] = prog.inspect()
+		c, err := prog.inspect()
+		if err != nil {
+			containers[c.ID], complete = last[c.ID], false
+			continue
+		}
+		containers[c.ID] = c
 	}
-	return containers
+	return containers, complete
 }
 
 // announce has every Watch look again.

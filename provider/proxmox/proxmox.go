@@ -31,6 +31,8 @@ type Provider struct {
 	guests   map[string]*guest
 	surveyed time.Time
 	inboxes  map[*inbox]struct{}
+	// formerNames serves calls that crossed the last renaming.
+	formerNames map[string]*guest
 }
 
 // New prepares a provider without contacting Proxmox.
@@ -51,6 +53,31 @@ func (p *Provider) Close() { p.api.http.CloseIdleConnections() }
 func (p *Provider) Declare(guests []config.Guest) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.declareLocked(guests)
+}
+
+// Redeclare is [Provider.Declare], except that a guest that is declared under another
+// name keeps what is known of it, such as its suspension. The result has its new name by the old.
+func (p *Provider) Redeclare(guests []config.Guest) (renamed map[string]string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	renamed, p.formerNames = map[string]string{}, map[string]*guest{}
+	for name, g := range maps.Clone(p.guests) {
+		keepsName := slices.ContainsFunc(guests, func(declared config.Guest) bool { return declared.Name == name })
+		i := slices.IndexFunc(guests, func(declared config.Guest) bool { return declared.VMID == g.vmid && p.guests[declared.Name] == nil })
+		if keepsName || i < 0 {
+			continue
+		}
+		p.tell(provider.ListChanged, g)
+		delete(p.guests, name)
+		g.name = guests[i].Name
+		p.guests[g.name], p.formerNames[name], renamed[name] = g, g, g.name
+	}
+	p.declareLocked(guests)
+	return renamed
+}
+
+func (p *Provider) declareLocked(guests []config.Guest) {
 	before := p.guests
 	p.guests = make(map[string]*guest, len(guests))
 	for _, declared := range guests {
@@ -78,7 +105,7 @@ func (p *Provider) locked(do func()) {
 func (p *Provider) guest(id string) (*guest, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if g, ok := p.guests[id]; ok {
+	if g := cmp.Or(p.guests[id], p.formerNames[id]); g != nil {
 		return g, nil
 	}
 	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)

@@ -1,0 +1,26 @@
+package watcher
+
+import (
+	"context"
+	"time"
+
+	"dormouse/internal/ctxsync"
+)
+
+// drainPoll is how often Drain looks. Returning a lease tells nobody, so that it stays cheap.
+const drainPoll = 10 * time.Millisecond
+
+// Drain returns once no client has a lease, or with the error of ctx. It also
+// works on a service that has been removed, whose clients keep their leases.
+func (s *Service) Drain(ctx context.Context) error {
+	for {
+		var clients int
+		s.locked(func() { clients = s.leases - s.waiting - len(s.dependents) })
+		if clients <= 0 {
+			return nil
+		}
+		if err := ctxsync.Pause(ctx, drainPoll); err != nil {
+			return err
+		}
+	}
+}
