@@ -35,6 +35,22 @@ type knownSink struct {
 	// Replaced is set while the sink at the location is another. Uploads go there,
 	// but nothing is evicted, since it is hidden again when the first comes back.
 	Replaced bool `json:"replaced,omitempty"`
+	// Ambiguous is set once another sink has been used at the location. One that has
+	// lost its identity could then be either, and is not taken for the pool's own.
+	Ambiguous bool `json:"ambiguous,omitempty"`
+	// Unseen is set while the ID has been chosen for a sink from before identities, which has yet to get it.
+	Unseen bool `json:"unseen,omitempty"`
+}
+
+// after returns what is known once the sink at the location has shown this identity, which may be empty.
+func (known knownSink) after(found identity) knownSink {
+	if known.ID == "" || slices.Contains(found.Replaces, known.ID) {
+		return knownSink{Location: known.Location, ID: found.ID}
+	}
+	known.Replaced = found.ID != known.ID
+	known.Unseen = known.Unseen && known.Replaced
+	known.Ambiguous = known.Ambiguous || known.Replaced && found.ID != ""
+	return known
 }
 
 // purpose says whether an empty sink is about to be written to, and so needs an identity.
@@ -86,10 +102,10 @@ func (k *Keeper) identify(ctx context.Context, v *vault, why purpose) error {
 			return err
 		}
 		if known.ID == "" && (used || expected) {
-			known.ID = rand.Text() // for a sink from before identities, which gets it when it is seen
+			known.ID, known.Unseen = rand.Text(), true
 		}
 		switch {
-		case used:
+		case used && (known.Unseen || !known.Ambiguous):
 			found, err = v.storeIdentity(ctx, identity{ID: known.ID}, version)
 		case why == forWriting:
 			found, err = v.storeIdentity(ctx, identity{ID: rand.Text()}, version)
@@ -98,11 +114,7 @@ func (k *Keeper) identify(ctx context.Context, v *vault, why purpose) error {
 			return err
 		}
 	}
-	if known.ID == "" || slices.Contains(found.Replaces, known.ID) {
-		known.ID = found.ID
-	}
-	known.Replaced = known.ID != found.ID
-	k.setKnownSink(v, known)
+	k.setKnownSink(v, known.after(found))
 	return nil
 }
 

@@ -86,7 +86,8 @@ func (r record) isLostFrom(head snapshot.Head) bool {
 // isAhead reports whether the sink has been wiped, or is an older copy of itself.
 func (r record) isAhead(head snapshot.Head) bool {
 	wiped := r.Snapshot != "" && !r.Aside && head.Current == ""
-	return wiped || r.Generation > head.Generation || r.Ancestors.contain(head.Current)
+	older := r.Generation > head.Generation || head.Current != r.Snapshot && r.Ancestors.contain(head.Current)
+	return wiped || older
 }
 
 // ifCurrent returns the local index, or nil if the sink's snapshot has been mended since it was written.

@@ -144,14 +144,12 @@ func (r Repo) foreignHead(ctx context.Context, h Head) error {
 	if err != nil {
 		return err
 	}
-	shared := len(h.manifests) == 0
 	for _, ref := range h.manifests {
-		shared = shared || objects.has(r.manifestKey(ref))
+		if objects.has(r.manifestKey(ref)) {
+			return fmt.Errorf("%q belongs to tenant %q of pool %q, not to %q of %q; give each tenant a prefix of its own", key, h.tenant, h.pool, r.Tenant, r.Pool)
+		}
 	}
-	if !shared {
-		return damaged(key, fmt.Errorf("it is a copy of the head of tenant %q of pool %q", h.tenant, h.pool))
-	}
-	return fmt.Errorf("%q belongs to tenant %q of pool %q, not to %q of %q; give each tenant a prefix of its own", key, h.tenant, h.pool, r.Tenant, r.Pool)
+	return damaged(key, fmt.Errorf("it is a copy of the head of tenant %q of pool %q", h.tenant, h.pool))
 }
 
 // parseHead verifies a stored head. The key is for errors.
