@@ -130,14 +130,14 @@ func (c *Catalog) apply() {
 
 	var routes []proxy.Route
 	for _, route := range c.plan.static {
-		routes = append(routes, proxy.Route{Route: route, ServiceName: route.Alias})
+		routes = append(routes, proxy.Route{Route: route, App: c.plan.apps[route], ServiceName: route.Alias})
 	}
 	kept := map[*entry]bool{}
 	for _, s := range c.plan.services {
 		kept[s.entry] = true
 		spec := c.watch(s)
 		for _, route := range s.routes {
-			routes = append(routes, proxy.Route{Route: route, Service: s.watched, ServiceName: spec.Name, Sleep: spec.Sleep, Owner: s.engine.owner()})
+			routes = append(routes, proxy.Route{Route: route, App: c.plan.apps[route], Service: s.watched, ServiceName: spec.Name, Sleep: spec.Sleep, Owner: s.engine.owner()})
 		}
 	}
 	unbound := c.proxy.SetRoutes(routes, complete)
