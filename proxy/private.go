@@ -59,6 +59,8 @@ type privateConn struct {
 	stopWatch func() bool
 	// challenged is set while the app waits for the next step of a sign-in.
 	challenged bool
+	// reply is the Authorization that answered the last challenge.
+	reply string
 }
 
 // RoundTrip sends r, and then keeps the connection for the client's next request or closes it.
@@ -71,6 +73,14 @@ func (c *privateConn) RoundTrip(r *http.Request) (*http.Response, error) {
 	target := *r.URL
 	target.Host = c.address
 	r.URL = &target
+	credentials := r.Header.Get("Authorization")
+	if c.challenged {
+		c.reply = credentials
+	} else if c.reply != "" && credentials == c.reply {
+		// An auth server is asked again after a wake. A reply is good only once, and a second would undo the sign-in.
+		r.Header = r.Header.Clone()
+		r.Header.Del("Authorization")
+	}
 
 	res, err := c.transport.RoundTrip(r)
 	if err != nil {

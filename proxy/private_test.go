@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -15,6 +16,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
+	"dormouse/watcher"
 )
 
 // signInServer signs in connections in two steps, as NTLM does: "SCHEME hello" gets a
@@ -199,4 +201,63 @@ func TestSignedInConnectionEndsWithItsClientAndWithTheRun(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestConnectionThatIsSignedInToTheAuthServerAdmitsNoOtherClient(t *testing.T) {
+	byRoute := with("middlewares: {forward_auth: {route: auth, auth_endpoint: /}}")
+	newAuthRig := func(t *testing.T) *rig {
+		t.Helper()
+		return newRig(t, config.HTTP, signInApp(), func(r *rig) { r.Alias = "auth" })
+	}
+	for name, guarded := range map[string]func(*testing.T) *rig{
+		"by address": func(t *testing.T) *rig {
+			t.Helper()
+			address := authServer(t, (&signInServer{header: "Authorization"}).serve)
+			return newRig(t, config.HTTP, httpApp(hello), with("middlewares: {forward_auth: {address: '"+address+"/check'}}"))
+		},
+		"by route": func(t *testing.T) *rig {
+			t.Helper()
+			r := newRig(t, config.HTTP, httpApp(hello), byRoute)
+			r.publish(r.Route, newAuthRig(t).Route)
+			return r
+		},
+		"on another node": func(t *testing.T) *rig {
+			t.Helper()
+			r, standby := newRig(t, config.HTTP, httpApp(hello), byRoute), signpost("auth")
+			standby.Owner, standby.Sleep = fixedOwner{NewPeer(t.Context(), "owner", r.linkTo(newAuthRig(t).proxy))}, config.DefaultSleep()
+			r.publish(r.Route, standby)
+			return r
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := guarded(t)
+			if name == "on another node" {
+				r.wake() // there, a visitor whose verdict is asked for again after a wake has to sign in again
+			}
+			r.want(r.ask("GET", "Authorization: NTLM hello"), 401, "go on\n")
+			r.want(r.ask("GET", "Authorization: NTLM ann"), 200, "hello")
+			r.want(r.newClient(config.HTTP).ask("GET"), 401, "")
+		})
+	}
+}
+
+// twoReplicas is a service that leases two others in turn.
+type twoReplicas struct {
+	Service
+	replicas [2]*rig
+	turn     atomic.Int32
+}
+
+func (s *twoReplicas) Lease(ctx context.Context, _ *config.Route) (watcher.Lease, error) {
+	replica := s.replicas[s.turn.Add(1)%2]
+	return replica.service.Lease(ctx, replica.Route.Route)
+}
+
+func TestClientStaysWithTheReplicaThatItSignedInTo(t *testing.T) {
+	r := newRig(t, config.HTTP, signInApp())
+	route := r.Route
+	route.Service = &twoReplicas{Service: r.service, replicas: [2]*rig{r, newRig(t, config.HTTP, signInApp())}}
+	r.publish(route)
+	r.signIn("GET", "Authorization: NTLM", "ann")
+	r.want(r.ask("GET"), 200, "ann")
 }

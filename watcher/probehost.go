@@ -43,6 +43,9 @@ type ProbeRequest struct {
 
 // probeRequest returns what a probe of route sends until a client has named a host.
 func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
+	if spec.Probe != nil {
+		return *spec.Probe
+	}
 	host, _ := route.Match()
 	return ProbeRequest{Host: host}
 }
@@ -57,9 +60,26 @@ func (c *check) addClientHostLocked(host string) {
 	c.clientHosts = append([]string{host}, c.clientHosts[:min(len(c.clientHosts), maxClientHosts-1)]...)
 }
 
-// clientHostsOf returns the hosts that c's clients have asked for, the newest first.
-func (s *Service) clientHostsOf(c *check) []string {
+// clientHostsOf returns the hosts that c's waiters have asked for, and then the one that last woke the route.
+func (s *Service) clientHostsOf(c *check, route *config.Route) []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return c.clientHosts
+	last := s.answeredHosts[route.Alias]
+	if last == "" || slices.Contains(c.clientHosts, last) {
+		return c.clientHosts
+	}
+	return append(slices.Clip(c.clientHosts), last)
+}
+
+// rememberHost keeps a client's host that the route has answered for. Later probes may have no client, or only one with a wrong host.
+func (s *Service) rememberHost(c *check, route *config.Route, host string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !slices.Contains(c.clientHosts, host) {
+		return
+	}
+	if s.answeredHosts == nil {
+		s.answeredHosts = map[string]string{}
+	}
+	s.answeredHosts[route.Alias] = host
 }

@@ -57,7 +57,7 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, container pro
 		request := spec.probeRequest(route)
 		p := probe.Probe{
 			Route: route, Address: address, PID: container.PID,
-			Host: request.Host, Header: request.Header, ClientHosts: func() []string { return s.clientHostsOf(c) },
+			Host: request.Host, Header: request.Header, ClientHosts: func() []string { return s.clientHostsOf(c, route) },
 			PortOnly: healthcheck != nil || route.Health.Disabled,
 			Patience: min(maxProbePatience, timeout/2),
 		}
@@ -77,6 +77,7 @@ func (s *Service) awaitGoal(ctx context.Context, g goal, c *check, container pro
 		if err := s.poll(ctx, c, route.Health.Interval, try); err != nil {
 			return address, err
 		}
+		s.rememberHost(c, route, p.AnsweredHost())
 	}
 	if healthcheck == nil || container.Healthy {
 		return address, nil

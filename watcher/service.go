@@ -40,6 +40,8 @@ type Spec struct {
 	// Obstacle, if set, is why the service cannot be started. One that is
 	// running is served, and not put to sleep.
 	Obstacle error
+	// Probe, if set, is what HTTP probes send in place of a route's alias.
+	Probe *ProbeRequest
 }
 
 // Service is one container that can sleep.
@@ -100,6 +102,8 @@ type Service struct {
 
 	// proven remembers across a pause which addresses have answered.
 	proven map[goal]provider.Address
+	// answeredHosts has, by alias, the host of a client for which a probe last got an answer.
+	answeredHosts map[string]string
 
 	// postponed is the sum of that of all its runs.
 	postponed time.Duration

@@ -33,6 +33,9 @@ const (
 
 // claim is a tenant's hold on a container, while that is a service of the watcher.
 type claim struct {
+	// clientHost is the host of the request that caused the claim, if one did.
+	clientHost string
+
 	key         store.Key
 	pool        *pool
 	container   *container
@@ -73,6 +76,7 @@ func (m *Manager) attach(s *seat, c *container, now provider.Container, times st
 		key: s.key, owned: cmp.Or(s.title.tenure, context.Background()), pool: c.pool, container: c, exposed: now.Exposed, healthcheck: now.Healthcheck,
 		times: times, written: times, closed: errLeaving, starting: semaphore.NewWeighted(allExecs),
 	}
+	m.locked(func() { cl.clientHost = s.clientHost })
 	cl.visited = func() { cl.leave(traffic, true) }
 	cl.watch = func() *filewatch.Tree {
 		return m.Files.Watch(m.State.Local.VolumeDir(c.ID, config.StateVolume), func() { c.pool.idleResets.Add(1) })
@@ -89,6 +93,7 @@ func (c *claim) spec() watcher.Spec {
 	spec, _ := specFor(w, c.exposed)                        // without a route, its requests say why
 	spec.Name, spec.StartedBy = c.key.String(), "its claim" // a warm container runs already
 	spec.Signal = func(context.Context) func() time.Time { return func() time.Time { return c.lastWrite(true) } }
+	spec.Probe = probeRequest(w.Route, c.key.Tenant, c.clientHost)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {

@@ -197,6 +197,7 @@ func (m *Manager) warmUp(ctx context.Context, c *container, w *config.Workload) 
 		return err
 	}
 	spec.Name, spec.Sleep.IdleTimeout, spec.Sleep.Group = c.ID, 0, ""
+	spec.Probe = probeRequest(w.Route, "", "")
 	service := m.Watcher.Add(c.factory, now, spec)
 	defer service.Remove()
 	m.locked(func() { c.service = service })

@@ -27,6 +27,8 @@ type seat struct {
 	// attended counts the operations that need it to stay this node's.
 	attended int
 	flights  map[origin]*flight
+	// clientHost is the host that the latest claim was asked for by. It is empty unless that was a request.
+	clientHost string
 	// claiming holds off requests after a failed claim, tending the sweeper after
 	// a failed chore, and replacing the next replacement after the last.
 	claiming, tending, replacing backoff
@@ -126,7 +128,7 @@ func (m *Manager) ensureClaim(ctx context.Context, key store.Key, by origin) err
 	if err := m.awaitEngine(ctx, key.Pool); err != nil {
 		return err
 	}
-	f, err := m.board(key, by)
+	f, err := m.board(key, by, watcher.HostOf(ctx))
 	if err != nil {
 		return err
 	}
@@ -134,7 +136,7 @@ func (m *Manager) ensureClaim(ctx context.Context, key store.Key, by origin) err
 	return m.await(ctx, f)
 }
 
-func (m *Manager) board(key store.Key, by origin) (*flight, error) {
+func (m *Manager) board(key store.Key, by origin, clientHost string) (*flight, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	p, err := m.usable(key.Pool)
@@ -148,7 +150,7 @@ func (m *Manager) board(key store.Key, by origin) (*flight, error) {
 		return nil, s.claiming.refusal()
 	case f == nil:
 		f = m.enqueue(s, func(s *seat) error { return m.claim(s, p, by) }, func(error) { delete(s.flights, by) })
-		s.flights[by] = f
+		s.flights[by], s.clientHost = f, clientHost
 	case f.waiters >= p.workload.Load().Sleep.MaxHeld:
 		return nil, fmt.Errorf("claim %s: %w", key, watcher.ErrQueueFull)
 	}

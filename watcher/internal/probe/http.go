@@ -41,18 +41,22 @@ func (p *Probe) tryHTTP(ctx context.Context) error {
 		case rejectsHost(got):
 			status = got
 		default:
+			p.answeredHost = host
 			return p.judge(got)
 		}
 	}
 	switch {
 	case status != 0:
 		return p.judge(status)
-	case guessedHost && !p.Address.Relayed && isHangUp(failure):
+	case guessedHost && p.Route.Health.Path == "" && !p.Address.Relayed && isHangUp(failure):
 		// The app listens, and may hang up on any name but its own, as nginx's "return 444" does.
 		return p.untilPatienceEnds(failure)
 	}
 	return failure
 }
+
+// AnsweredHost returns the host under which the app last answered, if it has.
+func (p *Probe) AnsweredHost() string { return p.answeredHost }
 
 // rejectsHost reports whether status is one that apps give for a Host that is not theirs.
 func rejectsHost(status int) bool {

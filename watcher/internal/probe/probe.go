@@ -28,7 +28,7 @@ type Probe struct {
 	Address provider.Address
 	// Host is the route's own: a whole one, a short alias, a pattern with a *, or empty for any.
 	Host string
-	// ClientHosts, if set, returns the hosts that waiting clients ask for. They come before Host.
+	// ClientHosts, if set, returns the hosts that clients ask for. They are tried before Host.
 	ClientHosts func() []string
 	// Header is sent with an HTTP probe, subject to the route's header changes.
 	Header http.Header
@@ -40,9 +40,10 @@ type Probe struct {
 	// a guessed probe takes that for its answer.
 	Patience time.Duration
 
-	dialTimeout time.Duration
-	unwellSince time.Time
-	datagrams   int
+	dialTimeout  time.Duration
+	unwellSince  time.Time
+	answeredHost string
+	datagrams    int
 }
 
 // Try returns nil if the app is ready, and else why not.

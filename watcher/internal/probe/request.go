@@ -5,6 +5,7 @@ import (
 	"context"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 
 	"dormouse/config"
@@ -16,17 +17,17 @@ func (p *Probe) hosts() (hosts []string, guessed bool) {
 	if p.ClientHosts != nil {
 		hosts = p.ClientHosts()
 	}
+	own := []string{p.Address.String()}
+	guessed = len(hosts) == 0
 	switch {
-	case len(hosts) > 0:
-		return hosts, false
 	case strings.Contains(p.Host, "*"):
-		return []string{p.Address.String(), strings.Replace(p.Host, "*", UserAgent, 1)}, true
+		own = append(own, strings.Replace(p.Host, "*", UserAgent, 1))
 	case strings.Contains(p.Host, "."):
-		return []string{p.Host}, false
-	case p.Host != "":
-		return []string{p.Host, p.Address.String()}, true // a short alias stands for any domain
+		own, guessed = []string{p.Host}, false
+	case p.Host != "": // a short alias, which stands for any domain
+		own = []string{p.Host, p.Address.String()}
 	}
-	return []string{p.Address.String()}, true
+	return append(slices.Clip(hosts), own...), guessed
 }
 
 // newRequest returns the probe as the app would get it from a client that asked for host.
