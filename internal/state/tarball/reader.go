@@ -63,7 +63,7 @@ func (r *Reader) Next() (Header, sparse.Content, error) {
 	raw, err := r.tar.Next()
 	r.stream.on = false
 	// Some programs write no end marker, but an export that lacks it has broken off.
-	if errors.Is(err, io.EOF) && r.exported && len(r.stream.seen) < blockSize {
+	if errors.Is(err, io.EOF) && r.exported && !bytes.HasSuffix(r.stream.seen, make([]byte, blockSize)) {
 		err = io.ErrUnexpectedEOF
 	}
 	if err != nil {

@@ -1,0 +1,123 @@
+package state
+
+import (
+	"archive/tar"
+	"bytes"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"dormouse/config"
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/testenv"
+)
+
+func (s *site) importHeaders(tenant string, overwrite bool, headers ...tar.Header) (Receipt, error) {
+	var stream bytes.Buffer
+	w := tar.NewWriter(&stream)
+	for _, h := range headers {
+		s.ok(w.WriteHeader(&h))
+	}
+	s.ok(w.Close())
+	return s.Import(s.ctx, key(tenant), &stream, overwrite)
+}
+
+func (s *site) accessAt(path string) access {
+	info, err := os.Lstat(path)
+	s.ok(err)
+	return accessOf(info)
+}
+
+func needRoot(t *testing.T) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		testenv.Missing(t, "root, to set owners")
+	}
+}
+
+func TestImportOfMoreFilesLeavesTheStateDirectoryAsItIs(t *testing.T) {
+	bubble(t, func(s *site) {
+		dir := s.claim("ann", "dir/own=1")
+		before := []access{s.accessAt(dir), s.accessAt(dir + "/dir")}
+		s.ok(errOf(s.importHeaders("ann", true, tar.Header{Name: "./", Mode: 0o700}, tar.Header{Name: "./dir/", Mode: 0o700})))
+		same(s.t, []access{s.accessAt(dir), s.accessAt(dir + "/dir")}, before)
+	})
+}
+
+func TestImportedStateBelongsToAContainerThatHasAUser(t *testing.T) {
+	needRoot(t)
+	bubble(t, func(s *site) {
+		s.ok(errOf(s.importHeaders("ann", false, tar.Header{Name: "./", Mode: 0o700}, tar.Header{Name: "file", Mode: 0o600, Uid: 5})))
+		arrival, err := s.Prepare(s.ctx, key("ann"))
+		s.ok(err)
+		defer arrival.Close()
+		volumes := []config.Volume{{Name: config.StateVolume}}
+		dirs, err := s.Local.MakeVolumes("one", volumes)
+		dir := dirs[config.StateVolume]
+		check(s.t, err, os.Chown(dir, 70, 71))
+		s.ok(arrival.MoveIn(s.ctx, "one", ownerOf("ann"), volumes, &s.app))
+		same(s.t, []access{s.accessAt(dir), s.accessAt(dir + "/file")}, []access{{Mode: fs.ModeDir | 0o700, UID: 70, GID: 71}, {Mode: 0o600, UID: 70, GID: 71}})
+	})
+}
+
+func TestArchiveThatIsNoExportPlantsNoPrivilegedProgram(t *testing.T) {
+	needRoot(t)
+	bubble(t, func(s *site) {
+		capability := "\x01\x00\x00\x02\x80" + strings.Repeat("\x00", 15)
+		receipt, err := s.importHeaders("ann", false, tar.Header{
+			Name: "shell", Mode: 0o6755, PAXRecords: map[string]string{"SCHILY.xattr.security.capability": capability, "SCHILY.xattr.user.id": "7"},
+		})
+		s.ok(err)
+		same(s.t, receipt, Receipt{Written: 1, Unprivileged: 1})
+		same(s.t, s.accessAt(s.dir("ann")+"/shell").Mode, 0o755)
+		same(s.t, testenv.Xattrs(s.t, s.dir("ann")), map[string]string{"shell user.id": "7"})
+	})
+}
+
+func TestRootAttributesThatCannotBeSetFailTheImportAndNoClaim(t *testing.T) {
+	needRoot(t)
+	bubble(t, func(s *site) {
+		root := tar.Header{Name: "./", Mode: 0o700, PAXRecords: map[string]string{"SCHILY.xattr.system.posix_acl_access": "nonsense"}}
+		s.refused(errOf(s.importHeaders("ann", false, root)), syscall.EOPNOTSUPP)
+		s.claim("ann")
+	})
+}
+
+func TestOverwritingWithAnExportBringsBackAttributesAndLeaksNoDefaultACL(t *testing.T) {
+	bubble(t, func(s *site) {
+		dir := s.claim("ann", "dir/file=1", "dir/bare=2")
+		want := addXattrs(s.t, dir)
+		var stream bytes.Buffer
+		s.ok(s.Export(s.ctx, key("ann"), "", func(snapshot.Summary) io.Writer { return &stream }))
+		testenv.SetXattr(s.t, dir+"/dir/file", "user.later", "1")
+		testenv.SetACL(s.t, dir+"/dir", "u:99:rwx")
+		s.ok(os.Remove(dir + "/dir/bare"))
+		s.ok(errOf(s.Import(s.ctx, key("ann"), &stream, true)))
+		same(s.t, testenv.Xattrs(s.t, dir), want)
+	})
+}
+
+func TestWrittenFileKeepsTheAttributesOfTheOneItReplaces(t *testing.T) {
+	f, dir := openFiles(t)
+	testenv.SetXattr(t, put(t, dir, "file=old")+"/file", "user.id", "7")
+	testenv.SetACL(t, dir+"/file", "u:70:rw")
+	want := testenv.Xattrs(t, dir)
+	check(t, errOf(f.Write("file", strings.NewReader("new"))))
+	same(t, testenv.Xattrs(t, dir), want)
+}
+
+func TestImportNeedsRoomForDataAndNotForZeros(t *testing.T) {
+	t.Parallel()
+	const disk = 32 << 20
+	s := newSite(t, t, testenv.Tmpfs(t, disk), openStore(t), &bucket{})
+	s.start()
+	defer s.Close()
+	s.mustImport("ann", "image="+strings.Repeat("\x00", 2*disk)+"end")
+	s.refused(errOf(s.tryImport("ann", "dense="+strings.Repeat("x", disk))), syscall.ENOSPC)
+	left, err := names(s.dir("ann"))
+	s.ok(err)
+	same(t, left, []string{"image"})
+}
