@@ -131,7 +131,7 @@ func (p *Proxy) serveAuthQuestion(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set(hopHeader, outcome)
 	hurry(w, r)
 	w.WriteHeader(response.status)
-	_, _ = w.Write(response.body) //nolint:gosec // it is for a node, which may have left
+	_, _ = w.Write(response.body) // the node may have left
 }
 
 func (p *Proxy) askForPeer(r *http.Request) (*authResponse, error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -22,19 +23,20 @@ type authResponse struct {
 	body   []byte
 }
 
+func (r *authResponse) admits() bool { return r.status/100 == 2 }
+
 // askAuthServer lets a request pass if the server answers with a 2xx. Any other
 // answer, such as a redirect to its sign-in page, goes to the client.
 func (x *exchange) askAuthServer(auth *config.ForwardAuth) *Refusal {
-	res, err := x.callAuthServer(auth)
+	res, err := x.askAboutEachReading(auth)
 	if err != nil {
 		if x.request.Context().Err() == nil {
 			x.proxy.log.Warn("the auth server failed", "service", x.route.ServiceName, "error", err)
 		}
 		return new(explained(Refusal{Status: http.StatusBadGateway, Title: "Cannot sign you in", Detail: "The server that checks visitors did not answer."}, err, x.route))
 	}
-	x.dropReplacedCookies(res.header["Set-Cookie"])
 	switch {
-	case res.status/100 == 2:
+	case res.admits():
 		x.acceptVerdict(auth, res.header)
 		return nil
 	case res.status == http.StatusUnauthorized && auth.SignIn != nil && isNavigation(x.request):
@@ -46,7 +48,33 @@ func (x *exchange) askAuthServer(auth *config.ForwardAuth) *Refusal {
 	return &Refusal{Status: res.status, Title: "Not allowed", Detail: "Sign in, and try again.", header: res.header, body: res.body}
 }
 
-// acceptVerdict takes from a 2xx what is meant for the app and for the client.
+// askAboutEachReading asks about the target as it was sent, and first about its usual reading if that differs.
+// The server may have a rule for /admin that misses //admin. Its response to the target as sent counts,
+// unless it has refused only the other.
+func (x *exchange) askAboutEachReading(auth *config.ForwardAuth) (*authResponse, error) {
+	var refusal *authResponse
+	if usual, differs := usualReading(x.request.URL); differs {
+		res, err := x.callAuthServer(auth, usual)
+		if err != nil {
+			return nil, err
+		}
+		x.keepCookies(res)
+		if !res.admits() {
+			refusal = res
+		}
+	}
+	res, err := x.callAuthServer(auth, x.request.URL)
+	if err != nil {
+		return nil, err
+	}
+	x.keepCookies(res)
+	if refusal != nil && res.admits() {
+		return refusal, nil
+	}
+	return res, nil
+}
+
+// acceptVerdict takes from a 2xx what is meant for the app.
 func (x *exchange) acceptVerdict(auth *config.ForwardAuth, h http.Header) {
 	x.vouch("Remote-User") // even if no header is asked for
 	for _, name := range auth.Headers {
@@ -58,20 +86,24 @@ func (x *exchange) acceptVerdict(auth *config.ForwardAuth, h http.Header) {
 			break
 		}
 	}
-	x.cookies = append(x.cookies, h["Set-Cookie"]...) // a session that it has renewed
 }
 
-// dropReplacedCookies forgets the cookies of an earlier response that a later one sets again.
-func (x *exchange) dropReplacedCookies(later []string) {
+// keepCookies saves for the client the cookies of a 2xx, such as a session that has been renewed.
+// It forgets earlier ones that the response sets again. A refusal carries its own.
+func (x *exchange) keepCookies(res *authResponse) {
+	later := res.header["Set-Cookie"]
 	x.cookies = slices.DeleteFunc(x.cookies, func(earlier string) bool {
 		name, _, _ := strings.Cut(earlier, "=")
 		return slices.ContainsFunc(later, func(cookie string) bool { return strings.HasPrefix(cookie, name+"=") })
 	})
+	if res.admits() {
+		x.cookies = append(x.cookies, later...)
+	}
 }
 
-func (x *exchange) callAuthServer(auth *config.ForwardAuth) (*authResponse, error) {
+func (x *exchange) callAuthServer(auth *config.ForwardAuth, target *url.URL) (*authResponse, error) {
 	ctx, host := x.request.Context(), x.normalHost()
-	request := &http.Request{Method: http.MethodGet, URL: new(auth.URL), Header: x.authHeaders(auth, host)}
+	request := &http.Request{Method: http.MethodGet, URL: new(auth.URL), Header: x.authHeaders(auth, host, target.RequestURI())}
 	if auth.Route != "" {
 		request.Host = host // the visitor's, since a server that signs in for many keeps its cookies by it
 		return x.proxy.askAuthRoute(ctx, authQuestion{
@@ -102,7 +134,7 @@ func (x *exchange) normalHost() string {
 }
 
 // authHeaders describes the request to an auth server.
-func (x *exchange) authHeaders(auth *config.ForwardAuth, host string) http.Header {
+func (x *exchange) authHeaders(auth *config.ForwardAuth, host, uri string) http.Header {
 	in := x.request
 	h := make(http.Header, len(in.Header))
 	for name, values := range in.Header {
@@ -113,12 +145,11 @@ func (x *exchange) authHeaders(auth *config.ForwardAuth, host string) http.Heade
 	}
 	dropHopHeaders(h)
 	x.describeClient(h)
-	uri := in.URL.RequestURI()
-	url := x.origin.scheme() + "://" + host + uri
+	whole := x.origin.scheme() + "://" + host + uri
 	h["X-Forwarded-Host"] = []string{host} // the one that chose the route, whatever a proxy in front says
 	h["X-Forwarded-Method"], h["X-Forwarded-Uri"] = []string{in.Method}, []string{uri}
-	h["X-Original-Method"], h["X-Original-Url"] = []string{in.Method}, []string{url}
-	h["X-Auth-Request-Redirect"] = []string{url}
+	h["X-Original-Method"], h["X-Original-Url"] = []string{in.Method}, []string{whole}
+	h["X-Auth-Request-Redirect"] = []string{whole}
 	return h
 }
 

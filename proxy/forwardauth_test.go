@@ -88,18 +88,19 @@ func TestForwardAuthAsOAuth2ProxyExpects(t *testing.T) {
 }
 
 func TestAuthServerHearsOfTheRequestFromUsAlone(t *testing.T) {
-	asked := make(chan http.Header, 1)
+	asked := make(chan http.Header, 2)
 	server := authServer(t, func(_ http.ResponseWriter, req *http.Request) {
 		body, _ := io.ReadAll(req.Body)
 		req.Header.Set("Asked", req.Method+string(body))
 		asked <- req.Header
 	})
 	r := newRig(t, config.HTTP, httpApp(echoRequest), with("middlewares: {forward_auth: {address: '"+server+"/check'}}"))
-	r.wake() // or it would be asked twice
+	r.wake() // or it would be asked again after the start
 	r.want(r.do(r.request("PUT", "/a%2Fb?c", strings.NewReader("body"), "Authorization: Bearer a", "Expect: 100-continue",
 		"X-Forwarded-Uri: /public", "X_Forwarded_Uri: /public", "X-Forwarded-Method: GET", "X-Forwarded-Host: public.test", "X-Forwarded-For: 10.0.0.1",
 		"X-Original-URL: http://public.test/", "X-Original-URI: /public", "Forwarded: for=10.0.0.1", "Remote-User: root",
 	)), 200, "PUT /a%2Fb?c body")
+	equal(t, receive(t, asked).Get("X-Forwarded-Uri"), "/a/b?c")
 	got := receive(t, asked)
 	delete(got, "User-Agent")
 	equal(t, got, http.Header{

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"encoding/hex"
+	"net/url"
 	"slices"
 	"strings"
 	"unicode"
@@ -29,7 +30,7 @@ type segments []segment
 // isPlainPath reports whether every app divides a path, as it was sent, into the same segments. Most paths are plain.
 func isPlainPath(raw string) bool {
 	for i := range len(raw) {
-		if c := raw[i]; !isAlphanumeric(c) && strings.IndexByte("/.-_~@$", c) < 0 {
+		if !isPlainByte(raw[i]) {
 			return false
 		}
 	}
@@ -124,6 +125,37 @@ func unescapeLeniently(s string) string {
 	}
 	return string(text)
 }
+
+// usualReading returns the target that most apps would serve for u: unescaped once, and
+// without parameters, backslashes or empty segments. It reports whether a rule that compares
+// text could tell the two apart, other than by escapes that a path cannot do without.
+func usualReading(u *url.URL) (usual *url.URL, differs bool) {
+	if u.RawPath == "" && !strings.ContainsAny(u.Path, `;\`) && !strings.Contains(u.Path, "//") {
+		return u, false
+	}
+	var path strings.Builder
+	for part := range strings.SplitSeq(strings.ReplaceAll(u.Path, `\`, "/"), "/") {
+		if name, _, _ := strings.Cut(part, ";"); name != "" {
+			path.WriteString("/" + name)
+		}
+	}
+	if path.Len() == 0 || strings.HasSuffix(u.Path, "/") {
+		path.WriteByte('/')
+	}
+	return &url.URL{Path: path.String(), RawQuery: u.RawQuery}, path.String() != u.Path || hasNeedlessEscape(u.RawPath)
+}
+
+// hasNeedlessEscape reports whether a path escapes a character that a plain path may have.
+func hasNeedlessEscape(raw string) bool {
+	for i := 0; i+2 < len(raw); i++ {
+		if raw[i] == '%' && isPlainByte(unescapeLeniently(raw[i : i+3])[0]) {
+			return true
+		}
+	}
+	return false
+}
+
+func isPlainByte(c byte) bool { return isAlphanumeric(c) || strings.IndexByte("/.-_~@$", c) >= 0 }
 
 func (s segments) hasDots() bool {
 	return slices.ContainsFunc(s, func(each segment) bool { return each.dots })

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/net/http2"
@@ -135,6 +136,29 @@ func TestAuthServerAndAppReadATargetAlike(t *testing.T) {
 	}
 	for host, want := range map[string]string{"APP.Test.": "app.test", "app.test.:81": "app.test:81", "app.test:": "app.test", "app.test:080": "app.test"} {
 		r.want(r.visit(host, "/a%2Fb"), 403, want+" http://"+want+"/a%2Fb")
+	}
+}
+
+func TestAuthServersRuleForAPathCoversItsOtherSpellings(t *testing.T) {
+	t.Parallel()
+	var questions atomic.Int32
+	server := authServer(t, func(w http.ResponseWriter, req *http.Request) {
+		questions.Add(1)
+		if strings.HasPrefix(req.Header.Get("X-Forwarded-Uri"), "/admin/") {
+			w.WriteHeader(http.StatusForbidden)
+		}
+	})
+	r := newRig(t, config.HTTP, httpApp(echoRequest), with("middlewares: {forward_auth: {address: '"+server+"/'}}"))
+	for _, target := range []string{"/admin/x", "//admin/x", "/%61dmin/x", "/admin%2Fx", "/admin;a/x", `/admin\x`, "/;a/admin/"} {
+		r.wantStatus(http.StatusForbidden, "app.test", target)
+	}
+	r.wantUntouched()
+
+	r.wake()
+	for target, want := range map[string]int32{"/a/": 1, "/caf%c3%a9/(a%20b)?c=%61//": 1, "/group%2Fproject": 2} {
+		questions.Store(0)
+		r.want(r.visit("app.test", target), 200, "GET "+target+" ")
+		equal(t, questions.Load(), want)
 	}
 }
 
