@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // delivery is one attempt to get a request to the app.
@@ -56,16 +57,13 @@ func (d *delivery) through(transport http.RoundTripper) (*http.Response, error) 
 
 	// abandon keeps the transport from trying another connection with a body that has been taken back.
 	// Otherwise ctx has to outlast the response's body, and ends with the request.
-	ctx, abandon := d.request.Context(), func() {}
-	if d.reuse != nil {
-		ctx, abandon = context.WithCancel(ctx)
-	}
+	ctx, abandon := context.WithCancel(d.request.Context())
 	d.discarded = false
-	var picked httptrace.GotConnInfo
+	use := connUse{limit: d.reuse, began: time.Now()}
+	defer use.end()
 	res, err := transport.RoundTrip(d.request.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
 		GotConn: func(info httptrace.GotConnInfo) { // called on this goroutine, before anything is written
-			picked = info
-			if admitConn(info, d.reuse) {
+			if use.admit(info) {
 				d.connected.Store(true)
 				return
 			}
@@ -90,8 +88,8 @@ func (d *delivery) through(transport http.RoundTripper) (*http.Response, error) 
 		d.answered.Store(false)
 		return nil, errDiscarded
 	}
-	if err != nil && d.reuse != nil && picked.WasIdle && !d.answered.Load() && ctx.Err() == nil && !isTimeout(err) {
-		d.reuse.sawClosed(picked.IdleTime)
+	if err != nil && !d.answered.Load() && ctx.Err() == nil && !isTimeout(err) {
+		use.sawHangUp()
 	}
 	return res, err
 }

@@ -8,6 +8,7 @@ import (
 	"net/textproto"
 	"slices"
 	"strings"
+	"time"
 
 	"dormouse/watcher"
 )
@@ -22,7 +23,9 @@ func (x *exchange) forward(lease watcher.Lease, d *delivery) error {
 	defer d.takeBodyBack()
 	b := x.proxy.backend(x.route, lease.Target)
 	res, err := x.roundTrip(b, d)
-	for tries := 1; d.discarded && tries < maxDiscards; tries++ {
+	for discards := 0; d.discarded && discards < maxDiscards; discards++ {
+		// An HTTP/2 transport goes on picking a closed connection until its reader has noticed.
+		time.Sleep(time.Duration(discards) * discardPause)
 		res, err = x.roundTrip(b, d)
 	}
 	if err != nil {

@@ -14,8 +14,10 @@ const (
 	firstReuseLimit = 10 * time.Millisecond
 	// maxReuseLimit is a pause after which a new connection costs too little to be worth any risk.
 	maxReuseLimit = 250 * time.Millisecond
-	// maxDiscards bounds how many connections one request may discard. The second is nearly always new.
-	maxDiscards = 32
+	// maxDiscards bounds how often one request may be given a connection that is discarded. Once is usual.
+	maxDiscards = 64
+	// discardPause is what the pause before the next try grows by, from none.
+	discardPause = time.Millisecond
 )
 
 var errDiscarded = errors.New("each connection to the app had been idle for too long")
@@ -57,35 +59,78 @@ func (l *reuseLimit) sawClosed(idle time.Duration) {
 type reusableConn struct {
 	net.Conn
 
-	mu        sync.Mutex
+	mu sync.Mutex
+	// users counts the round trips under way, and lastUse is when the last one ended.
+	users     int
 	lastUse   time.Time
 	discarded bool
 }
 
 func (c *reusableConn) CloseWrite() error { return closeWrite(c.Conn) }
 
-// admitConn reports whether a request may be sent on the connection that a transport has picked.
-// One that has been idle for longer than reuse allows is discarded, and closed. reuse may be nil.
-func admitConn(picked httptrace.GotConnInfo, reuse *reuseLimit) bool {
-	c, ok := unwrapConn[*reusableConn](picked.Conn)
+// acquire reports whether a round trip may use the connection, and must then be followed by release.
+// With tooOld it discards the connection instead, unless another round trip has used it since this one began.
+func (c *reusableConn) acquire(began time.Time, tooOld bool) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if tooOld && c.users == 0 && c.lastUse.Before(began) {
+		c.discarded = true
+	}
+	if c.discarded {
+		return false
+	}
+	c.users++
+	return true
+}
+
+func (c *reusableConn) release() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.users--
+	c.lastUse = time.Now()
+}
+
+// connUse is one round trip's use of the connections that a transport picks for it.
+type connUse struct {
+	// limit is nil if any connection will do.
+	limit *reuseLimit
+	began time.Time
+	conn  *reusableConn
+	idle  time.Duration // of conn, when it was picked
+}
+
+// admit reports whether the request may be sent on a connection. If not, that has been closed.
+func (u *connUse) admit(picked httptrace.GotConnInfo) bool {
+	u.end() // the transport has given up on the one before
+	conn, ok := unwrapConn[*reusableConn](picked.Conn)
 	if !ok {
 		return true
 	}
-	c.mu.Lock()
-	now := time.Now()
-	if reuse != nil {
-		idle := min(picked.IdleTime, now.Sub(c.lastUse))
-		c.discarded = c.discarded || idle > reuse.get()
-		reuse.sawOpen(idle)
+	tooOld := false
+	if u.limit != nil {
+		tooOld = picked.IdleTime > u.limit.get()
+		u.limit.sawOpen(picked.IdleTime)
 	}
-	c.lastUse = now
-	discarded := c.discarded
-	c.mu.Unlock()
-
-	if discarded {
+	if !conn.acquire(u.began, tooOld) {
 		picked.Conn.Close()
+		return false
 	}
-	return !discarded
+	u.conn, u.idle = conn, picked.IdleTime
+	return true
+}
+
+// sawHangUp records that the app closed the connection without a response.
+func (u *connUse) sawHangUp() {
+	if u.limit != nil && u.idle > 0 {
+		u.limit.sawClosed(u.idle)
+	}
+}
+
+func (u *connUse) end() {
+	if u.conn != nil {
+		u.conn.release()
+		u.conn = nil
+	}
 }
 
 // unwrapConn returns the first connection of type T among conn and those that it wraps.

@@ -90,7 +90,7 @@ func TestPostsThatComeAsTheAppClosesIdleConnectionsArriveOnce(t *testing.T) {
 		scheme config.Scheme
 		alpn   string
 	}{"http": {config.HTTP, ""}, "h2c": {config.H2C, ""}, "https": {config.HTTPS, "http/1.1"}, "https with h2": {config.HTTPS, "h2"}} {
-		for _, timeout := range []time.Duration{200 * time.Millisecond, time.Second} {
+		for _, timeout := range []time.Duration{300 * time.Millisecond, time.Second} {
 			t.Run(fmt.Sprint(name, " ", timeout), func(t *testing.T) {
 				t.Parallel()
 				var arrivals atomic.Int32

@@ -21,3 +21,18 @@ func TestReuseLimitFollowsWhatTheAppHasShown(t *testing.T) {
 		equal(t, l.get(), step.want)
 	}
 }
+
+func TestConnectionIsNotDiscardedUnderAnotherRequest(t *testing.T) {
+	var c reusableConn
+	before := time.Now().Add(-time.Second)
+	equal(t, c.acquire(before, false), true)
+	equal(t, c.acquire(before, true), true) // the first may not have opened its stream yet
+	c.release()
+	c.release()
+	equal(t, c.acquire(before, true), true) // their responses may be under way
+	c.release()
+
+	later := time.Now().Add(time.Second)
+	equal(t, c.acquire(later, true), false)
+	equal(t, c.acquire(later, false), false)
+}
