@@ -81,7 +81,8 @@ func forVisitors(err error) error {
 	case errors.Is(err, tenant.ErrPoolFull), errors.Is(err, tenant.ErrTooManyNew):
 		r.Title, r.Detail = "No room just now", "This site has no place free. Try again in a moment."
 	case errors.Is(err, tenant.ErrPoolBroken), errors.Is(err, tenant.ErrClosed), f.Status == http.StatusInsufficientStorage,
-		errors.Is(err, store.ErrUnavailable), errors.Is(err, sink.ErrUnavailable), errors.Is(err, snapshot.ErrDamaged), errors.Is(err, state.ErrSnapshotsLost):
+		errors.Is(err, store.ErrUnavailable), errors.Is(err, sink.ErrUnavailable), errors.Is(err, snapshot.ErrDamaged), errors.Is(err, state.ErrSnapshotsLost),
+		errors.Is(err, state.ErrOtherPool):
 		r.Title, r.Detail = "It did not wake up", "This site cannot be started just now."
 	default:
 		return err

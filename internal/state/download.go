@@ -96,7 +96,8 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 		err = repo.Restore(ctx, index, incoming, k.progress(t, Downloading))
 	}
 	if err != nil {
-		return k.damage.noteLoss(t.key, fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep)))
+		err = fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep))
+		return k.damage.noteLoss(t.key, withAdvice(err, withoutCopyAdvice))
 	}
 	if index.SkippedXattrs > 0 {
 		k.Log.Warn("restored a tenant without the capabilities and other attributes that only root may set; its snapshot still has them",

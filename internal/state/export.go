@@ -23,7 +23,7 @@ func (k *Keeper) Export(ctx context.Context, key store.Key, idOrName snapshot.ID
 	case errors.Is(err, snapshot.ErrDamaged):
 		k.verifySoon(key)
 	}
-	return err
+	return withAdvice(err, verifyAdvice)
 }
 
 func (k *Keeper) export(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) (err error) {

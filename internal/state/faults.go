@@ -40,7 +40,7 @@ func damageFaults(damage map[store.Key]Damage) (faults config.Faults) {
 	for _, key := range keys[:min(len(keys), maxDamageFaults)] {
 		fault := config.Fault{
 			Severity: config.Warning, Service: key.String(), Place: "its snapshots", Problem: damage[key].String(),
-			Fix: `"dormouse tenant verify" checks it again, and "dormouse tenant delete-snapshot" drops it`,
+			Fix: `put the object back from a backup and run "dormouse tenant verify", or drop the snapshot with "dormouse tenant delete-snapshot"`,
 		}
 		if damage[key].Lost != "" {
 			fault.Severity, fault.Fix, fault.Effect = config.Error, `"dormouse tenant verify" checks it again`, "it cannot be claimed"

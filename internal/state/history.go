@@ -65,7 +65,7 @@ func (k *Keeper) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID
 		}
 		if err := report.Snapshots[target.ID]; err != nil {
 			k.verifySoon(key)
-			return err
+			return withAdvice(err, verifyAdvice)
 		}
 		if err := vacate(); err != nil {
 			return err

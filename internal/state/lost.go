@@ -13,6 +13,20 @@ import (
 // startEmptyAdvice ends the errors that keep a tenant from starting on empty files.
 const startEmptyAdvice = `"dormouse tenant claim --start-empty" starts it without its files`
 
+// withAdvice adds the way out to an error that is damage to a snapshot.
+func withAdvice(err error, advice string) error {
+	if errors.Is(err, snapshot.ErrDamaged) {
+		return fmt.Errorf("%w; %s", err, advice)
+	}
+	return err
+}
+
+// The ways out of damage.
+const (
+	withoutCopyAdvice = `put the object back from a backup, or choose an older snapshot with "dormouse tenant restore"`
+	verifyAdvice      = `"dormouse tenant verify" mends what the local copy can, and tells which snapshots are whole`
+)
+
 // isLoss reports whether an error says that the sink cannot give a tenant's state back.
 func isLoss(err error) bool {
 	return errors.Is(err, ErrSnapshotsLost) || errors.Is(err, snapshot.ErrDamaged)
@@ -71,7 +85,7 @@ func checkCurrent(ctx context.Context, repo snapshot.Repo, head snapshot.Head) e
 	if err != nil {
 		return err
 	}
-	return damage.Err()
+	return withAdvice(damage.Err(), withoutCopyAdvice)
 }
 
 // checkWithoutFiles is the sync of a tenant that has no local copy: it fails if the

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
@@ -16,7 +17,9 @@ func (k *Keeper) follows(head snapshot.Head, t *tenant, rec record) bool {
 	}
 	current, exists := head.Find(head.Current)
 	if !exists {
-		return !k.isOutdated(t, rec)
+		// Alone, we have the latest copy. In a cluster, a recovered snapshot may be a later owner's.
+		isRecovered := func(s snapshot.Summary) bool { return s.Reason == snapshot.Recovered }
+		return k.Epoch == nil || !k.isOutdated(t, rec) && !slices.ContainsFunc(head.Snapshots, isRecovered)
 	}
 	if current.ID == rec.Snapshot || rec.Ancestors.contain(current.ID) {
 		return true

@@ -172,7 +172,8 @@ func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, i
 	if !changed && index != nil {
 		parent, _ := head.Find(parentID)
 		t.upload, result.Changed = nil, 0
-		rec.Generation, rec.Aside = head.Generation, parent.Aside // a copy that is merely old is in no conflict
+		rec.Generation = head.Generation
+		rec.Aside = parent.Aside || head.Current == "" // a copy that is merely old is in no conflict
 		return head, index, nil
 	}
 

@@ -91,7 +91,7 @@ func (a audit) whyNotRestorable() error {
 	if a.lost != nil {
 		return a.lost
 	}
-	return a.Snapshots[a.head.Current]
+	return withAdvice(a.Snapshots[a.head.Current], withoutCopyAdvice)
 }
 
 func (k *Keeper) repairAndAudit(ctx context.Context, t *tenant, v *vault, found audit) (audit, error) {

@@ -89,6 +89,9 @@ func (m *Manager) Restore(ctx context.Context, tenant, pool string, id snapshot.
 			}
 			return m.retire(s)
 		})
+		if err == nil {
+			m.locked(func() { s.claiming.note(nil) }) // the cause of a failed claim may be gone
+		}
 		if s.displaced != nil { // on the old state, if that has failed
 			err = cmp.Or(err, m.resettle(s))
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -113,7 +114,7 @@ func (r Repo) HasData(ctx context.Context) (bool, error) {
 		if err != nil {
 			return false, err
 		}
-		if object.Key != r.Prefix+headName {
+		if _, ours := generationOf(path.Base(object.Key)); ours {
 			return true, nil
 		}
 	}

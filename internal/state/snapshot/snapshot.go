@@ -48,7 +48,7 @@ const (
 var ErrDamaged = errors.New("damaged")
 
 func damaged(key string, cause error) error {
-	return fmt.Errorf("%q is %w: %v; put the object back from a backup, or go back to another snapshot", key, ErrDamaged, cause) //nolint:errorlint // a missing pack must not pass for a missing tenant
+	return fmt.Errorf("%q is %w: %v", key, ErrDamaged, cause) //nolint:errorlint // a missing pack must not pass for a missing tenant
 }
 
 func tooLarge(what string, limit int) error {

@@ -1,0 +1,138 @@
+package state
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/store"
+)
+
+// load sets the workloads, each with the site's settings.
+func (s *site) load(pools ...string) {
+	var workloads []*config.Workload
+	for _, id := range pools {
+		workloads = append(workloads, &config.Workload{ID: id, Sync: s.settings})
+	}
+	s.SetWorkloads(workloads)
+}
+
+// restartWith is restart with other workloads than the site's own.
+func (s *site) restartWith(pools ...string) {
+	s.Close()
+	var err error
+	s.Keeper, err = Start(s.t.Context(), s.options)
+	s.ok(err)
+	s.load(pools...)
+}
+
+func (s *site) prepareIn(pool, tenant string) error {
+	arrival, err := s.Prepare(s.ctx, store.Key{Pool: pool, Tenant: tenant})
+	if err == nil {
+		arrival.Close()
+	}
+	return err
+}
+
+func TestTenantOfARetiredPoolStartsEmptyOnlyInAnUnrelatedOne(t *testing.T) {
+	for name, tc := range map[string]struct {
+		// together is how long both pools had a workload.
+		together time.Duration
+		want     error
+	}{
+		"renamed":               {0, ErrOtherPool},
+		"copied, then removed":  {time.Minute, ErrOtherPool},
+		"side by side for days": {2 * renameWindow, nil},
+	} {
+		t.Run(name, func(t *testing.T) {
+			bubble(t, func(s *site) {
+				s.session("ann", "a=1")
+				pass(time.Second)
+				if tc.together > 0 {
+					s.load(pool, "memos")
+					pass(tc.together)
+				}
+				s.load("memos")
+				s.refused(s.prepareIn("memos", "ann"), tc.want)
+				s.ok(s.prepareIn("memos", "bob"))
+				s.ok(s.StartEmpty(s.ctx, store.Key{Pool: "memos", Tenant: "ann"}))
+				s.ok(s.prepareIn("memos", "ann"))
+				same(s.t, s.export(""), "a=1")
+			})
+		})
+	}
+}
+
+func TestRetiredPoolIsExportedAfterARestart(t *testing.T) {
+	withKeys := func(c *config.Sync) {
+		c.Sink.Type, c.Sink.Bucket, c.Sink.AccessKeyID, c.Sink.SecretAccessKey = config.S3Sink, "notes", "the-key", "the-secret"
+	}
+	t.Run("by the keys of the renamed workload", func(t *testing.T) {
+		bubble(t, func(s *site) {
+			s.change(withKeys)
+			s.session("ann", "a=1")
+			s.squeeze()
+			s.restartWith("memos")
+			same(s.t, []any{s.export(""), s.vaults[pool].Sink}, []any{"a=1", s.settings.Sink})
+			record, err := os.ReadFile(s.Local.poolFile(pool))
+			same(s.t, []any{err, strings.Contains(string(record), "the-")}, []any{nil, false})
+		})
+	})
+	t.Run("from the local copy, without keys", func(t *testing.T) {
+		bubble(t, func(s *site) {
+			s.change(withKeys)
+			s.session("ann", "a=1")
+			s.restartWith()
+			s.squeeze()
+			same(s.t, s.export(""), "a=1")
+			holds(s.t, s.Local.scratchDir(), "")
+		})
+	})
+	t.Run("though it is older than the pools' records", func(t *testing.T) {
+		bubble(t, func(s *site) {
+			s.session("ann", "a=1")
+			s.squeeze()
+			s.ok(os.RemoveAll(s.Local.poolsDir()))
+			s.restartWith("memos")
+			s.refused(s.prepareIn("memos", "ann"), ErrOtherPool)
+			same(s.t, s.export(""), "a=1")
+		})
+	})
+}
+
+func TestTenantWhoseOnlyCopyHasVanishedDoesNotStartEmpty(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.ok(os.RemoveAll(s.claim("ann", "a=1")))
+		s.leave("ann")
+		pass(maxRetry)
+		s.refused(s.tryClaim("ann"), ErrSnapshotsLost)
+		s.ok(s.StartEmpty(s.ctx, key("ann")))
+		s.session("ann", "b=2")
+		same(s.t, []any{s.durable("ann"), s.status("ann").Damage.IsZero()}, []any{"b=2", true})
+	})
+}
+
+func TestOnlyMappingsThatMissEveryFileAreRefused(t *testing.T) {
+	for name, tc := range map[string]struct {
+		mapping config.Mapping
+		files   []string
+		want    error
+	}{
+		"a wrong path":        {config.Mapping{Path: "dta"}, []string{"data/a=1"}, ErrNothingMapped},
+		"a wrong pattern":     {config.Mapping{Path: ".", Include: []string{"**/*.db"}}, []string{"data/a.sqlite=1"}, ErrNothingMapped},
+		"one file that fits":  {config.Mapping{Path: "data"}, []string{"cache/a=1", "data/b=2"}, nil},
+		"only excluded files": {config.Mapping{Path: "data", Exclude: []string{"**/*.tmp"}}, []string{"data/a.tmp=1"}, nil},
+		"no files yet":        {config.Mapping{Path: "data"}, nil, nil},
+	} {
+		t.Run(name, func(t *testing.T) {
+			bubble(t, func(s *site) {
+				tc.mapping.Direction = config.Bidirectional
+				s.change(func(c *config.Sync) { c.Mappings = []config.Mapping{tc.mapping} })
+				s.claim("ann", tc.files...)
+				s.refused(s.trySync("ann"), tc.want)
+			})
+		})
+	}
+}

@@ -1,0 +1,64 @@
+package tenant
+
+import (
+	"os"
+	"strconv"
+	"testing"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state/snapshot"
+)
+
+func keepOne(w *config.Workload) { w.Sync.Retention = config.Retention{Last: 1} }
+
+func (r *rig) isKept(id snapshot.ID) bool {
+	r.Helper()
+	head, err := r.m.State.History(r.Context(), key("acme"))
+	r.ok(err)
+	_, kept := head.Find(id)
+	return kept
+}
+
+func (r *rig) writeNote(text string) {
+	r.Helper()
+	r.ok(os.WriteFile(r.path(r.status("acme").Container, "note"), []byte(text), 0o600))
+}
+
+func TestChangedWorkloadGetsTheStateOnlyAfterASnapshot(t *testing.T) {
+	bubble(t, nil, func(r *rig) {
+		r.claim("acme")
+		r.writeNote("before the upgrade")
+		r.sink.SetFault(func(string, string) error { time.Sleep(moment); return nil })
+		r.change(func(w *config.Workload) { w.Container.Image = "notes:2" })
+		r.claim("acme")
+		r.sink.SetFault(nil)
+		equal(r, "the note in the sink", r.durable("note"), "before the upgrade")
+	})
+}
+
+func TestAppThatStartsAndDiesAgainAndAgainKeepsItsLastGoodSnapshot(t *testing.T) {
+	bubble(t, keepOne, func(r *rig) {
+		r.claim("acme")
+		r.writeNote("good")
+		r.ok(r.tryRelease("acme"))
+		good := r.sync().Snapshot
+
+		r.claim("acme")
+		for i := range 4 {
+			r.writeNote("broken " + strconv.Itoa(i))
+			r.sync()
+			dead := r.status("acme").Container
+			r.engine.Exit(dead, 1)
+			for r.status("acme").Container == dead || r.status("acme").State != Claimed {
+				pass(moment)
+			}
+		}
+		equal(r, "kept while it crashes", r.isKept(good), true)
+
+		pass(stableAfter)
+		r.writeNote("it has run for a while")
+		r.sync()
+		equal(r, "kept once it runs", r.isKept(good), false)
+	})
+}
