@@ -11,11 +11,17 @@ import (
 const drainPoll = 10 * time.Millisecond
 
 // Drain returns once no client has a lease, or with the error of ctx. It also
-// works on a service that has been removed, whose clients keep their leases.
+// works on a service that has been removed, whose clients keep their leases, and
+// then waits for the clients of its removed dependents too.
 func (s *Service) Drain(ctx context.Context) error {
 	for {
 		var clients int
-		s.locked(func() { clients = s.leases - s.waiting - len(s.dependents) })
+		s.locked(func() {
+			clients = s.leases - s.waiting
+			if !s.gone {
+				clients -= len(s.dependents) // their holds would never end
+			}
+		})
 		if clients <= 0 {
 			return nil
 		}

@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"context"
 	"errors"
 	"testing"
 	"time"
@@ -53,5 +54,22 @@ func TestProcessorThresholdFromAReloadHoldsForTheRunUnderWay(t *testing.T) {
 		a.Configure(a.spec)
 		time.Sleep(10 * idle)
 		a.isAwake()
+	})
+}
+
+func TestLastClientOfARemovedServiceKeepsItsDependencies(t *testing.T) {
+	scenario(t, func(r *rig) {
+		kept, removed := r.add("kept", unlabelled), r.add("removed", unlabelled)
+		web := r.add("web", needs(kept, config.Started), needs(removed, config.Started))
+		lease := web.take()
+		web.Remove()
+		removed.Remove()
+		time.AfterFunc(10*time.Second, lease.Return)
+		ctx, cancel := context.WithTimeout(r.Context(), 9*time.Second)
+		defer cancel()
+		r.failsWith(removed.Drain(ctx), context.DeadlineExceeded)
+		kept.isAwake()
+		r.failsWith(removed.Drain(r.Context()), nil)
+		kept.isAsleep()
 	})
 }

@@ -183,7 +183,8 @@ func (s *Service) settle() {
 	if s.leases == 0 {
 		s.completed = false
 	}
-	inUse := !s.gone && (s.leases > 0 || s.run != nil || s.state == Stopping || s.container.State == provider.Running)
+	// The last clients of a service that has been removed still need its dependencies.
+	inUse := s.leases > 0 || !s.gone && (s.run != nil || s.state == Stopping || s.container.State == provider.Running)
 	if inUse && s.holding == nil && len(s.spec.Dependencies) > 0 {
 		s.hold(s.spec.Dependencies)
 	} else if !inUse && s.holding != nil {

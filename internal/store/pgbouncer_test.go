@@ -57,6 +57,7 @@ func TestNodesStartAndWorkTogetherBehindPgBouncer(t *testing.T) {
 
 // claimMany enrols s as a node, and claims new containers for new tenants side by side.
 func claimMany(t *testing.T, s *Store, node string, count int) error {
+	t.Helper()
 	s.ActAs(node)
 	if _, err := s.Enrol(t.Context(), node, node, time.Hour); err != nil {
 		return err

@@ -94,7 +94,9 @@ func TestStartAfterARestartWaitsForTheGroupThatIsStillSaving(t *testing.T) {
 	awaitFile(t, dir, "saving")
 	testenv.Eventually(t, "the shell has ended", func() bool { return inspect(t, first).State == provider.Stopped })
 	shutDown()
-	<-stopped
+	if err := <-stopped; !errors.Is(err, context.Canceled) {
+		t.Fatalf("Stop = %v in the middle of the save", err)
+	}
 
 	second := open(t, dir, saver(dir))
 	brief, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)

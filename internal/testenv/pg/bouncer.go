@@ -53,7 +53,7 @@ func Bouncer(tb testing.TB, databaseURL string, mode PoolMode, poolSize int) str
 		"pgbouncer.ini": fmt.Sprintf(bouncerSettings, database.Hostname(), database.Port(), port, mode, poolSize),
 		"users":         fmt.Sprintf("%q %q\n", database.User.Username(), password),
 	} {
-		testenv.Check(tb, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644)) //nolint:gosec // the directory is private
+		testenv.Check(tb, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644))
 	}
 	cmd := exec.Command(program, "pgbouncer.ini")
 	cmd.Dir = dir
