@@ -124,7 +124,7 @@ func TestPostgreSQLStartsFromAnImportedExport(t *testing.T) {
 	t.Parallel()
 	testenv.NeedDocker(t)
 	l := newLandlord(t, "image: "+postgresImage(t)+"\n"+noWarm+`sleep: {stop_signal: INT}
-command: [/bin/sh, -c, "[ -f /state/PG_VERSION ] || initdb --no-sync --auth trust /state; exec postgres -D /state -h '' -k /comm -c fsync=off"]`)
+command: [/bin/sh, -c, "[ -f /state/PG_VERSION ] || initdb --no-sync --auth trust /state; exec postgres -D /state -h '*' -k /comm -c fsync=off"]`)
 	l.Serve()
 	query := func(tenant, sql string) (result string) {
 		sockets := filepath.Join(filepath.Dir(l.Claim(tenant)), "comm")
