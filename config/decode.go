@@ -81,7 +81,7 @@ var errUnset = errors.New("the setting is null")
 // hasRiskyDefault reports whether a setting's default opens a route, or leads away from
 // the user's data. Such a setting that has been left blank, as by a template, is a fault.
 func hasRiskyDefault(key string) bool {
-	return slices.ContainsFunc([]string{"bind", "require_label", "data", "database", "sink"}, func(name string) bool {
+	return slices.ContainsFunc([]string{"bind", "require_label", "data", "database", "sink", "id"}, func(name string) bool {
 		return spelling.Fold(name) == spelling.Fold(key)
 	})
 }

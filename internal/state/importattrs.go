@@ -32,15 +32,19 @@ func (im *importer) apply(h tarball.Header, name string, file *os.File) error {
 	if stripped {
 		h = h.WithoutPrivileges()
 	}
-	if file != nil && !im.keepsMode(h) {
+	if file != nil && os.Geteuid() != 0 {
 		info, err := file.Stat()
 		if err != nil {
 			return err
 		}
-		h.Mode = tarball.ModeOf(info.Mode())
-	}
-	if os.Geteuid() != 0 {
+		if !im.keepsMode(h) {
+			h.Mode = tarball.ModeOf(info.Mode())
+		}
 		h.Mode |= readableBySnapshots(h)
+		// Only root may change the extended attributes of what is read-only.
+		if err := file.Chmod(info.Mode() | 0o200); err != nil {
+			return err
+		}
 	}
 	if os.Geteuid() != 0 || !im.keepsOwner(h) {
 		h.UID = tarball.Unchanged

@@ -6,11 +6,13 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
 
 	"dormouse/config"
+	"dormouse/internal/state/disk"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/testenv"
 )
@@ -120,4 +122,31 @@ func TestImportNeedsRoomForDataAndNotForZeros(t *testing.T) {
 	left, err := names(s.dir("ann"))
 	s.ok(err)
 	same(t, left, []string{"image"})
+}
+
+func TestOrdinaryUserImportsReadOnlyPathsWithTheirAttributes(t *testing.T) {
+	if os.Geteuid() == 0 {
+		t.Parallel()
+		again := exec.CommandContext(t.Context(), "/proc/self/exe", "-test.run=^"+t.Name()+"$")
+		again.Dir, again.SysProcAttr = "/", &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+		if out, err := again.CombinedOutput(); err != nil {
+			t.Fatalf("%v: %s", err, out)
+		}
+		return
+	}
+	bubble(t, func(s *site) {
+		defer func() { s.ok(disk.RemoveAll(s.Local.ContainerDir(""))) }()
+		dir := s.claim("ann", "dir/file=1", "dir/bare=2")
+		addXattrs(s.t, dir)
+		check(s.t, os.Chmod(dir+"/dir/file", 0o440), os.Chmod(dir+"/dir", 0o550), os.Chmod(dir, 0o770))
+		want := testenv.Xattrs(s.t, dir)
+		var stream bytes.Buffer
+		s.ok(s.Export(s.ctx, key("ann"), "", func(snapshot.Summary) io.Writer { return &stream }))
+		s.ok(errOf(s.Import(s.ctx, key("bob"), &stream, false)))
+		imported := s.claim("bob")
+		same(s.t, testenv.Xattrs(s.t, imported), want)
+		for _, name := range []string{"", "/dir", "/dir/file"} {
+			same(s.t, s.accessAt(imported+name), s.accessAt(dir+name))
+		}
+	})
 }
