@@ -49,9 +49,9 @@ func (s *signInServer) serve(w http.ResponseWriter, req *http.Request) {
 func signInApp() app { return httpApp((&signInServer{header: "Authorization"}).serve) }
 
 // newClient returns the rig as another client sees it, with connections of its own.
-func (r *rig) newClient(scheme config.Scheme) *rig {
+func (r *rig) newClient() *rig {
 	other := &rig{T: r.T, front: r.front}
-	other.speak(scheme)
+	other.speak(config.HTTP)
 	r.Cleanup(other.client.CloseIdleConnections)
 	return other
 }
@@ -81,7 +81,7 @@ func TestSignedInConnectionServesOnlyItsClient(t *testing.T) {
 					if way != "direct" {
 						r.behindPeer()
 					}
-					ann, bob, stranger := r.newClient(config.HTTP), r.newClient(config.HTTP), r.newClient(config.HTTP)
+					ann, bob, stranger := r.newClient(), r.newClient(), r.newClient()
 					ann.signIn(method, "Authorization: "+scheme, "ann")
 					r.want(stranger.ask(method), 401, "")
 					bob.signIn(method, "Authorization: "+scheme, "bob")
@@ -108,7 +108,7 @@ func TestCredentialsThatARouteAddsSignInOneClientsConnection(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp((&signInServer{header: "Proxy-Authorization"}).serve),
 		with("middlewares: {request: {set_headers: {Proxy-Authorization: $header(Proxy-Authorization)}}}"))
 	r.signIn("GET", "Proxy-Authorization: NTLM", "ann")
-	r.want(r.newClient(config.HTTP).ask("GET"), 401, "")
+	r.want(r.newClient().ask("GET"), 401, "")
 }
 
 func TestOnASharedClientConnectionEachRequestSignsIn(t *testing.T) {
@@ -236,7 +236,7 @@ func TestConnectionThatIsSignedInToTheAuthServerAdmitsNoOtherClient(t *testing.T
 			}
 			r.want(r.ask("GET", "Authorization: NTLM hello"), 401, "go on\n")
 			r.want(r.ask("GET", "Authorization: NTLM ann"), 200, "hello")
-			r.want(r.newClient(config.HTTP).ask("GET"), 401, "")
+			r.want(r.newClient().ask("GET"), 401, "")
 		})
 	}
 }

@@ -3,6 +3,7 @@ package proxy
 import (
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 )
 
@@ -17,10 +18,8 @@ const ntlmSignature = "TlRMTVNT"
 func signsInConnection(h http.Header) bool {
 	// CGI and its heirs read an underscore as a hyphen.
 	for _, name := range [...]string{"Authorization", "Proxy-Authorization", "Proxy_authorization"} {
-		for _, credentials := range h[name] {
-			if isConnectionScheme(credentials) {
-				return true
-			}
+		if slices.ContainsFunc(h[name], isConnectionScheme) {
+			return true
 		}
 	}
 	return false

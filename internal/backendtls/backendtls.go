@@ -29,8 +29,8 @@ func unverified(serverName string) *tls.Config {
 			suites = append(suites, suite.ID)
 		}
 	}
-	return &tls.Config{ //nolint:gosec // the operator's choice
-		InsecureSkipVerify: true, //nolint:gosec // likewise
+	return &tls.Config{
+		InsecureSkipVerify: true, //nolint:gosec // the operator's choice
 		ServerName:         serverName,
 		MinVersion:         tls.VersionTLS10,
 		CipherSuites:       suites,
