@@ -83,7 +83,9 @@ func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)
 	r.check(err)
 	r.front = l.Addr().String()
 	served := make(chan error)
-	go func() { served <- r.proxy.Serve(l) }()
+	accepting := make(chan struct{})
+	go func() { served <- r.proxy.Serve(announcingListener{l, sync.OnceFunc(func() { close(accepting) })}) }()
+	<-accepting // so that a test which counts goroutines finds the listener's among them
 	t.Cleanup(func() {
 		_ = r.proxy.Shutdown(t.Context()) // which has ended, so nothing is waited for
 		r.check(<-served)
@@ -91,6 +93,17 @@ func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)
 		r.client.CloseIdleConnections()
 	})
 	return r
+}
+
+// announcingListener calls announce at each Accept.
+type announcingListener struct {
+	net.Listener
+	announce func()
+}
+
+func (l announcingListener) Accept() (net.Conn, error) {
+	l.announce()
+	return l.Listener.Accept()
 }
 
 // create makes a new container the rig's own, without telling the proxy.
