@@ -74,7 +74,7 @@ func ownStop(c *container.Config) (config.Signal, *time.Duration) {
 		if signal == podmanSignal {
 			signal = ""
 		}
-		if seconds != nil && *seconds == podmanSeconds {
+		if seconds != nil && (*seconds == podmanSeconds || *seconds == 0) { // 0 if it was created through Docker's API
 			seconds = nil
 		}
 	}
