@@ -218,6 +218,7 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 		}
 		r = s.run
 		s.prepare(r)
+		d.goal = s.followRouteLocked(d.goal)
 		c = s.ask(d.goal)
 		c.addClientHostLocked(HostOf(ctx))
 		if c.target == nil || !r.prepared {

@@ -73,3 +73,24 @@ func TestLastClientOfARemovedServiceKeepsItsDependencies(t *testing.T) {
 		kept.isAsleep()
 	})
 }
+
+func TestClientsOfARouteFollowItToItsNewPort(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("app", boots(10*time.Second))
+		old := &config.Route{Alias: "app", Scheme: config.HTTP, Port: a.route.Port + 1}
+		before := a.spec
+		before.Routes = []*config.Route{old}
+		a.Configure(before)
+		time.AfterFunc(time.Second, func() { a.Configure(a.spec) })
+		for _, client := range []string{"that waited through the reload", "that was matched just before it"} {
+			lease, err := a.Lease(r.Context(), old)
+			if err != nil {
+				t.Fatalf("the client %s: %v", client, err)
+			}
+			equal(r, "the address", lease.Address, "127.0.0.1:80")
+			lease.Return()
+		}
+		time.Sleep(time.Hour)
+		equal(r, "warnings", r.troubles("app"), "")
+	})
+}

@@ -133,6 +133,7 @@ func (s *Service) Configure(spec Spec) {
 	s.restartIdleClockLocked(before)
 	if s.run != nil {
 		s.listen(s.run)
+		s.followRoutesLocked()
 	}
 	if s.holding != nil && !slices.Equal(s.holding, spec.Dependencies) {
 		s.hold(spec.Dependencies)

@@ -156,7 +156,7 @@ func (s *Service) wentDown(container provider.Container, err error) {
 		if wanted == nil || s.beginWake(*wanted) != nil {
 			s.enter(Napping)
 		} else {
-			s.ask(wanted.goal)
+			s.ask(s.followRouteLocked(wanted.goal))
 		}
 	}
 }
