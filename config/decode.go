@@ -70,7 +70,8 @@ func (d *decoder) section(f fields) reader {
 		if !ok {
 			return unknownSetting(n.key, f.names())
 		}
-		n.unset = n.null && !(n.blank && hasRiskyDefault(n.key))
+		mayBeASlip := n.blank && hasRiskyDefault(n.key)
+		n.unset = n.null && !mayBeASlip
 		return read(n)
 	})
 }

@@ -58,10 +58,7 @@ func writeOneOfEverything(t *testing.T, dir string) {
 // describeAll is like readTree, with the directory itself and without reading holes.
 func describeAll(t *testing.T, dir string) tree {
 	t.Helper()
-	found := tree{}
-	for name, value := range testenv.Xattrs(t, dir) {
-		found[name] = value
-	}
+	found := tree(testenv.Xattrs(t, dir))
 	testenv.Check(t, filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
 		testenv.Check(t, err)
 		stat := info.Sys().(*syscall.Stat_t)

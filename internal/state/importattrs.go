@@ -28,7 +28,8 @@ func (im *importer) keepsMode(h tarball.Header) bool {
 // apply gives a path the attributes of an entry. file is that path open, or nil for a symlink.
 func (im *importer) apply(h tarball.Header, name string, file *os.File) error {
 	// An export brings back a tenant's own privileged programs. Other archives do not plant any.
-	stripped := h.Privileged() && !(h.Exported && im.keepsOwner(h))
+	mayBePrivileged := h.Exported && im.keepsOwner(h)
+	stripped := h.Privileged() && !mayBePrivileged
 	if stripped {
 		h = h.WithoutPrivileges()
 	}

@@ -17,14 +17,15 @@ import (
 	"dormouse/internal/testenv"
 )
 
-func (s *site) importHeaders(tenant string, overwrite bool, headers ...tar.Header) (Receipt, error) {
+// importHeaders imports entries without content into ann's state.
+func (s *site) importHeaders(overwrite bool, headers ...tar.Header) (Receipt, error) {
 	var stream bytes.Buffer
 	w := tar.NewWriter(&stream)
 	for _, h := range headers {
 		s.ok(w.WriteHeader(&h))
 	}
 	s.ok(w.Close())
-	return s.Import(s.ctx, key(tenant), &stream, overwrite)
+	return s.Import(s.ctx, key("ann"), &stream, overwrite)
 }
 
 func (s *site) accessAt(path string) access {
@@ -44,7 +45,7 @@ func TestImportOfMoreFilesLeavesTheStateDirectoryAsItIs(t *testing.T) {
 	bubble(t, func(s *site) {
 		dir := s.claim("ann", "dir/own=1")
 		before := []access{s.accessAt(dir), s.accessAt(dir + "/dir")}
-		s.ok(errOf(s.importHeaders("ann", true, tar.Header{Name: "./", Mode: 0o700}, tar.Header{Name: "./dir/", Mode: 0o700})))
+		s.ok(errOf(s.importHeaders(true, tar.Header{Name: "./", Mode: 0o700}, tar.Header{Name: "./dir/", Mode: 0o700})))
 		same(s.t, []access{s.accessAt(dir), s.accessAt(dir + "/dir")}, before)
 	})
 }
@@ -52,7 +53,7 @@ func TestImportOfMoreFilesLeavesTheStateDirectoryAsItIs(t *testing.T) {
 func TestImportedStateBelongsToAContainerThatHasAUser(t *testing.T) {
 	needRoot(t)
 	bubble(t, func(s *site) {
-		s.ok(errOf(s.importHeaders("ann", false, tar.Header{Name: "./", Mode: 0o700}, tar.Header{Name: "file", Mode: 0o600, Uid: 5})))
+		s.ok(errOf(s.importHeaders(false, tar.Header{Name: "./", Mode: 0o700}, tar.Header{Name: "file", Mode: 0o600, Uid: 5})))
 		arrival, err := s.Prepare(s.ctx, key("ann"))
 		s.ok(err)
 		defer arrival.Close()
@@ -69,7 +70,7 @@ func TestArchiveThatIsNoExportPlantsNoPrivilegedProgram(t *testing.T) {
 	needRoot(t)
 	bubble(t, func(s *site) {
 		capability := "\x01\x00\x00\x02\x80" + strings.Repeat("\x00", 15)
-		receipt, err := s.importHeaders("ann", false, tar.Header{
+		receipt, err := s.importHeaders(false, tar.Header{
 			Name: "shell", Mode: 0o6755, PAXRecords: map[string]string{"SCHILY.xattr.security.capability": capability, "SCHILY.xattr.user.id": "7"},
 		})
 		s.ok(err)
@@ -83,7 +84,7 @@ func TestRootAttributesThatCannotBeSetFailTheImportAndNoClaim(t *testing.T) {
 	needRoot(t)
 	bubble(t, func(s *site) {
 		root := tar.Header{Name: "./", Mode: 0o700, PAXRecords: map[string]string{"SCHILY.xattr.system.posix_acl_access": "nonsense"}}
-		s.refused(errOf(s.importHeaders("ann", false, root)), syscall.EOPNOTSUPP)
+		s.refused(errOf(s.importHeaders(false, root)), syscall.EOPNOTSUPP)
 		s.claim("ann")
 	})
 }
