@@ -12,12 +12,11 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// onDirectory prepares a server whose tenants are processes, with a directory as
-// their sink and more keys of sync. It returns the directory too.
-func onDirectory(t *testing.T, more string) (*landlord, string) {
+// onDirectory prepares a server whose tenants are processes, with a directory as their sink, and returns both.
+func onDirectory(t *testing.T) (*landlord, string) {
 	t.Helper()
 	sink := filepath.Join(t.TempDir(), "sink")
-	return newLandlord(t, asProcess(t)+byHost+noWarm+fmt.Sprintf("sync: {sink: {path: %q}, %s}\n", sink, more)), sink
+	return newLandlord(t, asProcess(t)+byHost+noWarm+fmt.Sprintf("sync: {sink: {path: %q}}\n", sink)), sink
 }
 
 // session claims a tenant, has it write a note, and releases it.
@@ -57,7 +56,7 @@ func alter(path string) error {
 
 func TestEvictionFirstUploadsAgainWhatTheSinkHasLost(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	damages := []struct {
 		tenant, object string
@@ -91,7 +90,7 @@ func TestEvictionFirstUploadsAgainWhatTheSinkHasLost(t *testing.T) {
 
 func TestSyncUploadsAgainWhatItBuildsOn(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	dirs := map[string]string{}
 	for tenant, change := range map[string]bool{"changed": true, "unchanged": false} {
@@ -113,7 +112,7 @@ func TestSyncUploadsAgainWhatItBuildsOn(t *testing.T) {
 
 func TestCorruptHeadIsRebuiltWithItsHistory(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	corrupt := func() { writeFile(t, filepath.Dir(objectsOf(t, sink, "acme", "head")[0]), "head", "garbage") }
 	l.session("acme", "first")
@@ -141,7 +140,7 @@ func TestCorruptHeadIsRebuiltWithItsHistory(t *testing.T) {
 
 func TestDamageThatCannotBeMendedIsShownEverywhere(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	l.session("evicted", "only in the sink")
 	l.evict("evicted")
@@ -176,7 +175,7 @@ func TestDamageThatCannotBeMendedIsShownEverywhere(t *testing.T) {
 
 func TestTenantsKeepWhatTheyWroteWhileTheSinksDiskWasAway(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	for _, note := range []string{"one", "two", "three"} {
 		l.session("acme", note)
@@ -203,7 +202,7 @@ func TestTenantsKeepWhatTheyWroteWhileTheSinksDiskWasAway(t *testing.T) {
 
 func TestLostSinkIsFilledAgainOnceItsSuccessorIsAccepted(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	l.session("acme", "kept")
 	testenv.Check(t, os.RemoveAll(sink))

@@ -14,7 +14,7 @@ import (
 
 func TestTenantWhoseSyncsAllFailedDoesNotStartEmptyOnANewMachine(t *testing.T) {
 	t.Parallel()
-	l, sink := onDirectory(t, "")
+	l, sink := onDirectory(t)
 	l.Serve()
 	l.session("synced", "safe")
 	l.Claim("acme")

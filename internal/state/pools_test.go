@@ -28,8 +28,9 @@ func (s *site) restartWith(pools ...string) {
 	s.load(pools...)
 }
 
-func (s *site) prepareIn(pool, tenant string) error {
-	arrival, err := s.Prepare(s.ctx, store.Key{Pool: pool, Tenant: tenant})
+// prepareInMemos begins a claim in another pool than the site's own.
+func (s *site) prepareInMemos(tenant string) error {
+	arrival, err := s.Prepare(s.ctx, store.Key{Pool: "memos", Tenant: tenant})
 	if err == nil {
 		arrival.Close()
 	}
@@ -55,10 +56,10 @@ func TestTenantOfARetiredPoolStartsEmptyOnlyInAnUnrelatedOne(t *testing.T) {
 					pass(tc.together)
 				}
 				s.load("memos")
-				s.refused(s.prepareIn("memos", "ann"), tc.want)
-				s.ok(s.prepareIn("memos", "bob"))
+				s.refused(s.prepareInMemos("ann"), tc.want)
+				s.ok(s.prepareInMemos("bob"))
 				s.ok(s.StartEmpty(s.ctx, store.Key{Pool: "memos", Tenant: "ann"}))
-				s.ok(s.prepareIn("memos", "ann"))
+				s.ok(s.prepareInMemos("ann"))
 				same(s.t, s.export(""), "a=1")
 			})
 		})
@@ -96,7 +97,7 @@ func TestRetiredPoolIsExportedAfterARestart(t *testing.T) {
 			s.squeeze()
 			s.ok(os.RemoveAll(s.Local.poolsDir()))
 			s.restartWith("memos")
-			s.refused(s.prepareIn("memos", "ann"), ErrOtherPool)
+			s.refused(s.prepareInMemos("ann"), ErrOtherPool)
 			same(s.t, s.export(""), "a=1")
 		})
 	})
