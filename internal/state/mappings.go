@@ -3,9 +3,10 @@ package state
 import (
 	"fmt"
 	"io/fs"
-	"os"
 	"path"
+	"path/filepath"
 	"slices"
+	"strings"
 
 	"dormouse/config"
 )
@@ -33,17 +34,11 @@ func (v *vault) checkMappings(dir string) error {
 	if slices.ContainsFunc(v.Mappings, coversAll) || !slices.ContainsFunc(v.Mappings, uploads) {
 		return nil
 	}
-	root, err := os.OpenRoot(dir)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-
 	// Only directories that may have a kept file are entered at first, since the others may be huge.
-	if firstFile(root.FS(), v.keeps) != "" {
+	if firstFile(dir, v.keeps) != "" {
 		return nil
 	}
-	unmentioned := firstFile(root.FS(), func(name string, isDir bool) bool { return isDir || !v.mentions(name) && !isDraft(path.Base(name)) })
+	unmentioned := firstFile(dir, func(name string, isDir bool) bool { return isDir || !v.mentions(name) && !isDraft(path.Base(name)) })
 	if unmentioned == "" {
 		return nil
 	}
@@ -51,11 +46,12 @@ func (v *vault) checkMappings(dir string) error {
 }
 
 // firstFile returns the path of a file that is wanted, below directories that are, or "" if it finds none.
-func firstFile(files fs.FS, wanted func(name string, isDir bool) bool) (found string) {
+func firstFile(dir string, wanted func(name string, isDir bool) bool) (found string) {
 	// A directory that cannot be read fails the snapshot itself, if it matters.
-	_ = fs.WalkDir(files, ".", func(name string, entry fs.DirEntry, _ error) error {
+	_ = filepath.WalkDir(dir, func(whole string, entry fs.DirEntry, _ error) error {
+		name := strings.TrimPrefix(whole, dir+"/")
 		switch {
-		case name == ".":
+		case whole == dir:
 		case entry.IsDir() && !wanted(name, true):
 			return fs.SkipDir
 		case entry.IsDir(), entry.Type()&^fs.ModeSymlink != 0: // no snapshot has a socket or a FIFO

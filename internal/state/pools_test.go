@@ -121,11 +121,12 @@ func TestOnlyMappingsThatMissEveryFileAreRefused(t *testing.T) {
 		files   []string
 		want    error
 	}{
-		"a wrong path":        {config.Mapping{Path: "dta"}, []string{"data/a=1"}, ErrNothingMapped},
-		"a wrong pattern":     {config.Mapping{Path: ".", Include: []string{"**/*.db"}}, []string{"data/a.sqlite=1"}, ErrNothingMapped},
-		"one file that fits":  {config.Mapping{Path: "data"}, []string{"cache/a=1", "data/b=2"}, nil},
-		"only excluded files": {config.Mapping{Path: "data", Exclude: []string{"**/*.tmp"}}, []string{"data/a.tmp=1"}, nil},
-		"no files yet":        {config.Mapping{Path: "data"}, nil, nil},
+		"a wrong path":             {config.Mapping{Path: "dta"}, []string{"data/a=1"}, ErrNothingMapped},
+		"a wrong pattern":          {config.Mapping{Path: ".", Include: []string{"**/*.db"}}, []string{"data/a.sqlite=1"}, ErrNothingMapped},
+		"one file that fits":       {config.Mapping{Path: "data"}, []string{"cache/a=1", "data/b=2"}, nil},
+		"a name that is not UTF-8": {config.Mapping{Path: "data"}, []string{"cache/a=1", "data/\xff/b=2"}, nil},
+		"only excluded files":      {config.Mapping{Path: "data", Exclude: []string{"**/*.tmp"}}, []string{"data/a.tmp=1"}, nil},
+		"no files yet":             {config.Mapping{Path: "data"}, nil, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, func(s *site) {

@@ -111,13 +111,15 @@ func serve(port string) {
 		if name, ok := strings.CutPrefix(r.URL.Path, "/files/"); ok {
 			serveFile(w, r, stateFile(name), body)
 			return
-		} else if r.URL.Path == "/journal" {
+		}
+		switch r.URL.Path {
+		case "/journal":
 			journal(w, body)
 			return
-		} else if r.URL.Path == "/headers" {
+		case "/headers":
 			_ = r.Header.Write(w)
 			return
-		} else if r.URL.Path == "/hang" {
+		case "/hang":
 			_ = http.NewResponseController(w).Flush()
 			select {}
 		}
