@@ -118,6 +118,8 @@ func synced(s *api.SyncStatus) string {
 		return "in the sink"
 	case s.State == store.Synced:
 		return ago(s.LastSyncAt)
+	case s.State == store.SyncFailing && s.PendingCount == 0:
+		return "failing"
 	case s.State == store.SyncFailing:
 		return fmt.Sprintf("failing, %d pending", s.PendingCount)
 	}

@@ -115,7 +115,7 @@ func printVerified(out printer, v api.Verified) {
 	}
 	fmt.Fprintf(out, "%s@%s: %s; %s, %s read\n", v.TenantID, v.PoolID, verdict, english.Plural(v.Snapshots, "snapshot", ""), size(v.ReadBytes))
 	if v.Mended != "" {
-		fmt.Fprintln(out, "  mended from the local copy:", plain(v.Mended))
+		fmt.Fprintln(out, "  mended from the local copy, as far as that has it:", plain(v.Mended))
 	}
 	if v.Lost != "" {
 		fmt.Fprintln(out, "  it cannot be claimed:", plain(v.Lost))

@@ -60,7 +60,7 @@ func (a *Arrival) prepare(ctx context.Context) error {
 	}
 	switch a.fetched = t.container == ""; {
 	case !a.fetched:
-	case v.OnClaim || rec.Replaced:
+	case v.OnClaim || rec.AwaitsDownload:
 		err = k.fetch(ctx, t, v)
 	case !local:
 		err = k.download(ctx, t, v, snapshot.Head{})

@@ -41,6 +41,13 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 		return context.Cause(ctx)
 	case err != nil:
 		return fmt.Errorf("look for a snapshot: %w", err)
+	}
+	if local && head.Current != "" && k.isOutdated(t, rec) {
+		if err := k.checkNotRolledBack(t, v, head); err != nil {
+			return err // another node has the only copy of the latest state
+		}
+	}
+	switch {
 	case local && !k.follows(head, t, rec):
 		return k.giveWay(ctx, t, v)
 	case !local:

@@ -99,6 +99,8 @@ func (k holder) showInSink(ctx context.Context, t *tenant, v *vault) (cache.Bloc
 		return cache.Unverified, nil
 	case !t.home.synced(v):
 		return cache.Unsynced, nil
+	case isLoss(err): // which another node's copy has to mend
+		return cache.Unverified, nil
 	}
 	return "", err
 }

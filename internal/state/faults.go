@@ -19,7 +19,7 @@ func (k *Keeper) Faults() (faults config.Faults) {
 	records := k.pools.all()
 	for _, pool := range slices.Sorted(maps.Keys(records)) {
 		switch rec := records[pool]; {
-		case rec.retired() && k.Local.hasTenants(pool):
+		case rec.retired() && (k.Local.hasTenants(pool) || k.hasRoster(pool)):
 			faults = append(faults, config.Fault{
 				Severity: config.Warning, Place: "the pool " + pool, Problem: "it has tenants, but no workload", Fix: retiredPoolAdvice(pool),
 				Effect: "their files are kept, and they do not start empty in a newer pool",
@@ -27,12 +27,27 @@ func (k *Keeper) Faults() (faults config.Faults) {
 		case !rec.retired() && rec.Sink.Replaced:
 			faults = append(faults, config.Fault{
 				Severity: config.Warning, Place: "the sink of " + pool, Problem: "it is not the sink that the pool had, but an empty or another one in its place",
-				Fix:    fmt.Sprintf(`mount or restore the first; if that is gone for good, run "dormouse pool accept-sink %s"`, pool),
+				Fix:    replacedSinkAdvice(pool),
 				Effect: "snapshots go to this one, and no local copy is evicted",
 			})
 		}
 	}
-	return append(faults, damageFaults(k.damage.each())...)
+	return slices.Concat(faults, k.mappingFaults(), damageFaults(k.damage.each()))
+}
+
+func replacedSinkAdvice(pool string) string {
+	return fmt.Sprintf(`mount or restore the pool's own, or if that is gone for good, run "dormouse pool accept-sink %s"`, pool)
+}
+
+func (k *Keeper) mappingFaults() (faults config.Faults) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, pool := range slices.Sorted(maps.Keys(k.vaults)) {
+		if !k.pools.get(pool).retired() {
+			faults = append(faults, k.vaults[pool].matches.faults()...)
+		}
+	}
+	return faults
 }
 
 func damageFaults(damage map[store.Key]Damage) (faults config.Faults) {

@@ -15,7 +15,7 @@ func (k *Keeper) readHead(ctx context.Context, t *tenant, v *vault, rec record) 
 	head, cause := repo.Head(ctx)
 	missing := cause == nil && head.Generation == 0 && (rec.Snapshot != "" || !t.hasFiles())
 	behind := cause == nil && head.Generation < rec.Generation
-	if !missing && !behind && !errors.Is(cause, snapshot.ErrDamaged) {
+	if !missing && !behind && !errors.Is(cause, snapshot.ErrDamaged) || k.leavesRepairToAnother(t, rec) {
 		return head, cause
 	}
 
@@ -36,8 +36,7 @@ func (k *Keeper) readHead(ctx context.Context, t *tenant, v *vault, rec record) 
 	if k.isOutdated(t, rec) || last.Current != rec.Snapshot && !rec.Aside {
 		last.Current = "" // there has been a later one
 	}
-	last.Generation = max(last.Generation, rec.Generation)
-	head, err := repo.Rebuild(ctx, last)
+	head, err := repo.Rebuild(ctx, last, rec.Generation)
 	if err != nil {
 		return head, fmt.Errorf("rebuild the head: %w", err)
 	}
@@ -64,6 +63,18 @@ func (k *Keeper) currentHead(ctx context.Context, t *tenant, v *vault) (head sna
 		return err
 	})
 	return head, err
+}
+
+// leavesRepairToAnother reports whether another node has a later copy of the tenant and of its head, and this one does not own it.
+func (k *Keeper) leavesRepairToAnother(t *tenant, rec record) bool {
+	return k.isOutdated(t, rec) && k.epochOf(t) == 0
+}
+
+// copyHeadIfNone gives a home from before heads were copied its first copy.
+func (h home) copyHeadIfNone(head snapshot.Head) {
+	if head.Current != "" && !mayExist(h.path(headFile)) {
+		_ = head.Write(h.path(headFile)) // a tenant that has no home here needs none
+	}
 }
 
 // rememberHead keeps a copy of a head that has just been read or written, and

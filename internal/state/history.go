@@ -207,7 +207,6 @@ func (k *Keeper) forget(t *tenant) error {
 		t.sync, t.run = store.Sync{}, nil
 		if v := k.vaults[t.key.Pool]; v != nil {
 			delete(v.roster.listed, t.key.Tenant)
-			delete(v.roster.found, t.key.Tenant)
 		}
 	})
 	k.Cache.Forget(t.key)

@@ -35,11 +35,11 @@ type knownSink struct {
 	// Replaced is set while the sink at the location is another. Uploads go there,
 	// but nothing is evicted, since it is hidden again when the first comes back.
 	Replaced bool `json:"replaced,omitempty"`
-	// Ambiguous is set once another sink has been used at the location. One that has
-	// lost its identity could then be either, and is not taken for the pool's own.
-	Ambiguous bool `json:"ambiguous,omitempty"`
-	// Unseen is set while the ID has been chosen for a sink from before identities, which has yet to get it.
-	Unseen bool `json:"unseen,omitempty"`
+	// HadSubstitute is set once snapshots have gone to another sink at the location. A sink
+	// there that has lost its identity could then be either, and is not taken for the pool's own.
+	HadSubstitute bool `json:"hadSubstitute,omitempty"`
+	// IDUnwritten is set while the pool's own sink, which is older than identities, has yet to be given ID.
+	IDUnwritten bool `json:"idUnwritten,omitempty"`
 }
 
 // after returns what is known once the sink at the location has shown this identity, which may be empty.
@@ -48,8 +48,8 @@ func (known knownSink) after(found identity) knownSink {
 		return knownSink{Location: known.Location, ID: found.ID}
 	}
 	known.Replaced = found.ID != known.ID
-	known.Unseen = known.Unseen && known.Replaced
-	known.Ambiguous = known.Ambiguous || known.Replaced && found.ID != ""
+	known.IDUnwritten = known.IDUnwritten && known.Replaced
+	known.HadSubstitute = known.HadSubstitute || known.Replaced && found.ID != ""
 	return known
 }
 
@@ -97,15 +97,15 @@ func (k *Keeper) identify(ctx context.Context, v *vault, why purpose) error {
 		return err
 	}
 	if found.ID == "" {
-		used, expected, err := k.sampleSink(ctx, v)
+		hasSnapshots, shouldHave, err := k.sampleSink(ctx, v)
 		if err != nil {
 			return err
 		}
-		if known.ID == "" && (used || expected) {
-			known.ID, known.Unseen = rand.Text(), true
+		if known.ID == "" && (hasSnapshots || shouldHave) {
+			known.ID, known.IDUnwritten = rand.Text(), true
 		}
 		switch {
-		case used && (known.Unseen || !known.Ambiguous):
+		case hasSnapshots && (known.IDUnwritten || !known.HadSubstitute):
 			found, err = v.storeIdentity(ctx, identity{ID: known.ID}, version)
 		case why == forWriting:
 			found, err = v.storeIdentity(ctx, identity{ID: rand.Text()}, version)
@@ -119,7 +119,7 @@ func (k *Keeper) identify(ctx context.Context, v *vault, why purpose) error {
 }
 
 // sampleSink reports whether a sink has any of the pool's snapshots, and whether the records here say that it should.
-func (k *Keeper) sampleSink(ctx context.Context, v *vault) (used, expected bool, err error) {
+func (k *Keeper) sampleSink(ctx context.Context, v *vault) (hasSnapshots, shouldHave bool, err error) {
 	for _, err := range v.sink.List(ctx, v.rosterPrefix()) {
 		return err == nil, false, err
 	}
@@ -133,12 +133,12 @@ func (k *Keeper) sampleSink(ctx context.Context, v *vault) (used, expected bool,
 		if err != nil || rec.Snapshot == "" || rec.Terms != v.terms {
 			continue
 		}
-		expected = true
-		if used, err = v.repo(key.Tenant).HasData(ctx); used || err != nil {
-			return used, true, err
+		shouldHave = true
+		if hasSnapshots, err = v.repo(key.Tenant).HasData(ctx); hasSnapshots || err != nil {
+			return hasSnapshots, true, err
 		}
 	}
-	return false, expected, nil
+	return false, shouldHave, nil
 }
 
 func (k *Keeper) setKnownSink(v *vault, known knownSink) {

@@ -5,13 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 
+	"dormouse/config"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
 
 // startEmptyAdvice ends the errors that keep a tenant from starting on empty files.
-const startEmptyAdvice = `"dormouse tenant claim --start-empty" starts it without its files`
+const startEmptyAdvice = `start it without its files, with "dormouse tenant claim --start-empty"`
 
 // withAdvice adds the way out to an error that is damage to a snapshot.
 func withAdvice(err error, advice string) error {
@@ -34,46 +37,89 @@ func isLoss(err error) bool {
 
 func errNotInHead(id snapshot.ID) error { return fmt.Errorf("%w, %s", ErrSnapshotsLost, id) }
 
-func errSnapshotLost(v *vault, id snapshot.ID) error {
-	return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or else restore an older one or delete the tenant; %s",
-		ErrSnapshotsLost, id, v.Sink, startEmptyAdvice)
+// errSinkReplaced is a loss that may end when a disk is mounted.
+var errSinkReplaced = fmt.Errorf("%w, since an empty or another sink is in the place of the pool's own", ErrSnapshotsLost)
+
+// placeOf says where a tenant's objects are, for a message.
+func (v *vault) placeOf(tenant string) string {
+	return strings.Replace(v.Sink.String(), config.TenantVariable, tenant, 1)
+}
+
+func errSnapshotLost(place string, id snapshot.ID) error {
+	return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or restore an older one, or else %s",
+		ErrSnapshotsLost, id, place, startEmptyAdvice)
 }
 
 // errNoSnapshot is for a tenant that has had files, and whose head has no current snapshot.
-func errNoSnapshot(v *vault, head snapshot.Head) error {
+func errNoSnapshot(place string, head snapshot.Head) error {
 	if len(head.Snapshots) > 0 {
 		return fmt.Errorf(`%w: none of its snapshots is known to be the latest; list them with "dormouse tenant snapshots", and choose one with "dormouse tenant restore"`,
 			ErrSnapshotsLost)
 	}
-	return fmt.Errorf("%w: it has had files, but there is no local copy, and no snapshot of them is under %s; put back the data directory or the sink; %s",
-		ErrSnapshotsLost, v.Sink, startEmptyAdvice)
+	return fmt.Errorf("%w: it has had files, and no snapshot of them is under %s; put back the data directory or the sink, or else %s",
+		ErrSnapshotsLost, place, startEmptyAdvice)
 }
 
 // checkNotLost fails if a tenant without a local copy would start from the head
 // on older files than it has had, or on none. A new tenant passes.
 func (k *Keeper) checkNotLost(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
+	if head.Current == "" || rec.isAhead(head) {
+		if err := k.checkSinkIsOwn(ctx, t.key, v); err != nil {
+			return err
+		}
+	}
 	var sync store.Sync
 	k.locked(func() { sync = t.sync })
+	place := v.placeOf(t.key.Tenant)
 	switch {
 	case head.Current == "" && len(head.Snapshots) > 0:
-		return errNoSnapshot(v, head)
+		return errNoSnapshot(place, head)
 	case rec.isAhead(head) && rec.Snapshot != "":
-		return errSnapshotLost(v, rec.Snapshot)
+		return errSnapshotLost(place, rec.Snapshot)
 	case head.Current != "":
-		return nil
+		return k.checkNotRolledBack(t, v, head)
 	case sync.Snapshot != "":
-		return errSnapshotLost(v, snapshot.ID(sync.Snapshot))
+		return errSnapshotLost(place, snapshot.ID(sync.Snapshot))
 	case sync.Failures > 0 || rec.Vanished:
-		return errNoSnapshot(v, head)
+		return errNoSnapshot(place, head)
 	}
 	begun, err := k.isOnRoster(ctx, v, t.key.Tenant)
 	if !begun && err == nil && head.Generation > 0 { // readHead makes a head for data that has none
 		begun, err = v.repo(t.key.Tenant).HasData(ctx)
 	}
 	if begun {
-		return errNoSnapshot(v, head)
+		return errNoSnapshot(place, head)
 	}
 	return err
+}
+
+// checkSinkIsOwn fails for a known tenant while the pool's sink is replaced, since its files may be in the one that is away.
+func (k *Keeper) checkSinkIsOwn(ctx context.Context, key store.Key, v *vault) error {
+	if known, err := k.isKnown(ctx, key); !known {
+		return err
+	}
+	if err := k.identify(ctx, v, forReading); err != nil || !k.pools.get(v.pool).Sink.Replaced {
+		return err
+	}
+	return fmt.Errorf("%w; %s", errSinkReplaced, replacedSinkAdvice(v.pool))
+}
+
+// isKnown reports whether the database has a tenant.
+func (k *Keeper) isKnown(ctx context.Context, key store.Key) (bool, error) {
+	rows, err := k.Store.TenantsCalled(ctx, key.Tenant)
+	return slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Key == key }), err
+}
+
+// checkNotRolledBack fails if the database knows of a later snapshot than the head's current one, and the head lacks it.
+func (k *Keeper) checkNotRolledBack(t *tenant, v *vault, head snapshot.Head) error {
+	var sync store.Sync
+	k.locked(func() { sync = t.sync })
+	last := snapshot.ID(sync.Snapshot)
+	_, kept := head.Find(last)
+	if kept || !last.After(head.Current) || sync.State == store.SyncConflict { // an aside may have been deleted
+		return nil
+	}
+	return errSnapshotLost(v.placeOf(t.key.Tenant), last)
 }
 
 // checkCurrent returns the damage that a listing shows in the head's current snapshot, if it has one.
@@ -116,7 +162,8 @@ func (k *Keeper) checkWithoutFiles(ctx context.Context, t *tenant, v *vault, rec
 }
 
 // StartEmpty gives a tenant an empty state if its own is lost, or is in a pool
-// whose workload is gone. A tenant whose files can be had keeps them.
+// whose workload is gone. A tenant whose files can be had keeps them, and so
+// does one whose sink may only be away.
 func (k *Keeper) StartEmpty(ctx context.Context, key store.Key) error {
 	v, err := k.vaultOf(key)
 	if err != nil {
@@ -130,7 +177,7 @@ func (k *Keeper) StartEmpty(ctx context.Context, key store.Key) error {
 		if err == nil && !t.hasFiles() {
 			err = k.checkNotInRetiredPool(ctx, key)
 		}
-		if !isLoss(err) && !errors.Is(err, ErrOtherPool) {
+		if !isLoss(err) && !errors.Is(err, ErrOtherPool) || errors.Is(err, errSinkReplaced) {
 			return err
 		}
 		return k.makeEmptyState(ctx, t, v)

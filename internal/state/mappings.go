@@ -3,10 +3,13 @@ package state
 import (
 	"fmt"
 	"io/fs"
+	"log/slog"
+	"maps"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"dormouse/config"
 )
@@ -26,23 +29,101 @@ func (v *vault) mentions(name string) bool {
 	})
 }
 
-// checkMappings fails if a snapshot of dir would be empty although dir has files
-// of which no mapping speaks. That is a mistyped path or pattern as a rule.
+// covers reports whether a mapping has all that is in a directory, but for its excludes.
+func (v *vault) covers(dir string) bool {
+	return slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool {
+		return len(m.Include) == 0 && (m.Path == "." || m.Path == dir)
+	})
+}
+
+// checkMappings looks for a mistyped path or pattern, if dir has a file of which no mapping speaks.
+// It fails if a snapshot of dir would be empty, and otherwise notes the mappings that match nothing.
 func (v *vault) checkMappings(dir string) error {
-	coversAll := func(m config.Mapping) bool { return m.Path == "." && len(m.Include) == 0 }
-	uploads := func(m config.Mapping) bool { return m.Direction != config.Download }
-	if slices.ContainsFunc(v.Mappings, coversAll) || !slices.ContainsFunc(v.Mappings, uploads) {
+	uploads := slices.DeleteFunc(slices.Clone(v.Mappings), func(m config.Mapping) bool { return m.Direction == config.Download })
+	if v.covers(".") || len(uploads) == 0 {
 		return nil
 	}
-	// Only directories that may have a kept file are entered at first, since the others may be huge.
-	if firstFile(dir, v.keeps) != "" {
+	var idle []config.Mapping
+	for _, m := range uploads {
+		if firstFile(dir, m.Matches) != "" {
+			v.matches.noteMatch(m)
+		} else {
+			idle = append(idle, m)
+		}
+	}
+	if len(idle) == 0 {
 		return nil
 	}
-	unmentioned := firstFile(dir, func(name string, isDir bool) bool { return isDir || !v.mentions(name) && !isDraft(path.Base(name)) })
-	if unmentioned == "" {
-		return nil
+	unmentioned := firstFile(dir, func(name string, isDir bool) bool {
+		if isDir {
+			return !v.covers(name)
+		}
+		return !v.mentions(name) && !isDraft(path.Base(name))
+	})
+	switch {
+	case unmentioned == "":
+	case len(idle) == len(uploads):
+		return fmt.Errorf("%w, such as %q, so its snapshot would be empty; correct sync.mappings, or add a mapping that excludes such files", ErrNothingMapped, unmentioned)
+	default:
+		v.matches.noteMisses(idle, unmentioned)
 	}
-	return fmt.Errorf("%w, such as %q, so its snapshot would be empty; correct sync.mappings, or add a mapping that excludes such files", ErrNothingMapped, unmentioned)
+	return nil
+}
+
+// mappingMatches remembers which of a pool's mappings have matched a file of any tenant since they were loaded.
+type mappingMatches struct {
+	pool string
+	log  *slog.Logger
+
+	mu      sync.Mutex
+	matched map[string]bool
+	// missed has a warning for each mapping that has only missed.
+	missed map[string]config.Fault
+}
+
+func newMappingMatches(pool string, log *slog.Logger) *mappingMatches {
+	return &mappingMatches{pool: pool, log: log, matched: map[string]bool{}, missed: map[string]config.Fault{}}
+}
+
+func describeMapping(m config.Mapping) string {
+	if len(m.Include) == 0 {
+		return fmt.Sprintf("the mapping of %q", m.Path)
+	}
+	return fmt.Sprintf("the mapping of %q in %q", m.Include, m.Path)
+}
+
+func (s *mappingMatches) noteMatch(m config.Mapping) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.matched[describeMapping(m)] = true
+	delete(s.missed, describeMapping(m))
+}
+
+// noteMisses is told of mappings that match none of a tenant's files, and of one file that is in no snapshot.
+func (s *mappingMatches) noteMisses(mappings []config.Mapping, leftOut string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, m := range mappings {
+		name := describeMapping(m)
+		if _, told := s.missed[name]; told || s.matched[name] {
+			continue
+		}
+		s.missed[name] = config.Fault{
+			Severity: config.Warning, Place: "the workload " + s.pool + ": sync.mappings",
+			Problem: fmt.Sprintf("%s has matched no file so far, and no mapping has %q", name, leftOut),
+			Fix:     "correct it if it is mistyped", Effect: "such files are in no snapshot, and go when a local copy is evicted",
+		}
+		s.missed[name].Log(s.log)
+	}
+}
+
+func (s *mappingMatches) faults() (faults config.Faults) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(s.missed)) {
+		faults = append(faults, s.missed[name])
+	}
+	return faults
 }
 
 // firstFile returns the path of a file that is wanted, below directories that are, or "" if it finds none.

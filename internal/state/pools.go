@@ -109,7 +109,7 @@ func (p *poolRecords) edit(pool string, change func(*poolRecord)) {
 }
 
 // update records which pools have a workload. It returns the settings of those
-// that have tenants here but no workload, as far as they can be told.
+// that may have tenants but have no workload, as far as they can be told.
 func (p *poolRecords) update(workloads []*config.Workload) (retired map[string]config.Sync) {
 	now, absent := time.Now(), p.all()
 	for _, w := range workloads {
@@ -129,7 +129,8 @@ func (p *poolRecords) update(workloads []*config.Workload) (retired map[string]c
 		if !rec.retired() {
 			p.edit(pool, func(rec *poolRecord) { rec.Until = now })
 		}
-		if settings, ok := p.lastSettings(pool, workloads); ok && p.local.hasTenants(pool) {
+		mayHaveTenants := rec.Sink.ID != "" || p.local.hasTenants(pool)
+		if settings, ok := p.lastSettings(pool, workloads); ok && mayHaveTenants {
 			retired[pool] = settings
 		}
 	}
@@ -194,12 +195,12 @@ func (k *Keeper) checkNotInRetiredPool(ctx context.Context, key store.Key) error
 		if !records[key.Pool].mayBeRenameOf(records[pool]) {
 			continue
 		}
-		rows, err := k.Store.TenantsCalled(ctx, key.Tenant)
+		known, err := k.isKnown(ctx, store.Key{Pool: pool, Tenant: key.Tenant})
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Pool == pool }) {
-			return fmt.Errorf("%w, %s; %s; %s", ErrOtherPool, pool, retiredPoolAdvice(pool), startEmptyAdvice)
+		if known {
+			return fmt.Errorf("%w, %s; %s, or else %s", ErrOtherPool, pool, retiredPoolAdvice(pool), startEmptyAdvice)
 		}
 	}
 	return nil

@@ -138,3 +138,28 @@ func TestOnlyMappingsThatMissEveryFileAreRefused(t *testing.T) {
 		})
 	}
 }
+
+func TestMappingThatMatchesNothingBesideOneThatDoesIsWarnedOf(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.change(func(c *config.Sync) {
+			c.Mappings = []config.Mapping{{Path: "data", Direction: config.Upload}, {Path: "uploads", Direction: config.Upload}}
+		})
+		s.session("ann", "data/a=1")
+		same(s.t, len(s.Faults()), 0)
+		s.session("ann", "upload/b=2")
+		same(s.t, s.Faults()[0].Problem, `the mapping of "uploads" has matched no file so far, and no mapping has "upload/b"`)
+		s.session("bob", "uploads/c=3")
+		same(s.t, len(s.Faults()), 0)
+	})
+}
+
+func TestRetiredPoolWhoseTenantsAreOnlyInTheSinkIsReportedAndExported(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.session("ann", "a=1")
+		heir := startSite(s.t, s.bucket)
+		pass(instant)
+		heir.restartWith("memos")
+		pass(instant)
+		same(s.t, []any{len(heir.Faults()), heir.export("")}, []any{1, "a=1"})
+	})
+}

@@ -37,8 +37,8 @@ type record struct {
 	Aside      bool        `json:"aside,omitempty"`
 	// Epoch is the one under which the copy was last the tenant's own.
 	Epoch int64 `json:"epoch,omitempty"`
-	// Replaced is set while the copy has made way for a snapshot that has yet to be downloaded.
-	Replaced bool `json:"replaced,omitempty"`
+	// AwaitsDownload is set while the copy has made way for a snapshot that has yet to be downloaded.
+	AwaitsDownload bool `json:"replaced,omitempty"`
 	// Ancestors are snapshots that the copy went on from until a sink lacked them.
 	// If a sink comes back with one of them as its current snapshot, the copy is newer.
 	Ancestors ancestors `json:"ancestors,omitzero"`
@@ -147,7 +147,7 @@ func (h home) index(rec record, v *vault) *snapshot.Index {
 // distrust has the next snapshot ask the sink what it has. That needs no room.
 func (h home) distrust() error {
 	// Emptied, since a missing one stands for a commit.
-	return cmp.Or(h.remove(syncedFile), ignoreMissing(os.Truncate(h.path(indexFile), 0)))
+	return cmp.Or(h.remove(syncedFile, verifiedFile), ignoreMissing(os.Truncate(h.path(indexFile), 0)))
 }
 
 // maxNotedLedger keeps the notes within a snapshot's limit. Without its ledger,

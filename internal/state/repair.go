@@ -105,7 +105,8 @@ func (k *Keeper) readBack(ctx context.Context, t *tenant, v *vault) error {
 	if err == nil && rec.isLostFrom(head) {
 		err = errNotInHead(rec.Snapshot)
 	}
-	if isLoss(err) {
+	mayRepair := !k.leavesRepairToAnother(t, rec)
+	if isLoss(err) && mayRepair {
 		return errors.Join(err, k.repairSoon(t, err, nil, nil))
 	} else if err != nil {
 		return err
@@ -125,7 +126,7 @@ func (k *Keeper) readBack(ctx context.Context, t *tenant, v *vault) error {
 	switch {
 	case err != nil:
 		return err
-	case len(damage) > 0 && own:
+	case len(damage) > 0 && own && mayRepair:
 		return errors.Join(damage.Err(), k.repairSoon(t, damage.Err(), damage, t.home.index(rec, v)))
 	case len(damage) > 0:
 		return damage.Err()

@@ -27,8 +27,6 @@ type roster struct {
 	// err is why the last one failed, and listed whom it found. The keeper's lock guards them.
 	err    error
 	listed map[string]bool
-	// found has those of them whose snapshots have been seen to be there.
-	found map[string]bool
 }
 
 // poolPrefix is where the pool's objects are that belong to no tenant.
@@ -83,12 +81,20 @@ func (k *Keeper) readRoster(ctx context.Context, v *vault) error {
 			listed[id] = true
 		}
 	}
-	k.locked(func() { v.roster.listed, v.roster.found = listed, map[string]bool{} })
+	k.locked(func() { v.roster.listed = listed })
 	added, err := k.Store.AddTenants(ctx, keys)
 	if added > 0 {
 		k.Log.Info("found tenants in the sink", "pool", v.pool, "count", added)
 	}
 	return err
+}
+
+// hasRoster reports whether a pool's roster has been read, and had a tenant that has not been deleted since.
+func (k *Keeper) hasRoster(pool string) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	v := k.vaults[pool]
+	return v != nil && len(v.roster.listed) > 0
 }
 
 // isOnRoster asks the sink, unless the roster has been read and lacked the tenant.

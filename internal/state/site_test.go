@@ -187,12 +187,12 @@ func (s *site) change(edit func(*config.Sync)) {
 }
 
 func (s *site) tryClaim(tenant string) error {
-	s.ok(errOf(s.Store.AddTenants(s.ctx, []store.Key{key(tenant)})))
 	arrival, err := s.Prepare(s.ctx, key(tenant))
 	if err != nil {
 		return err
 	}
 	defer arrival.Close()
+	s.ok(errOf(s.Store.AddTenants(s.ctx, []store.Key{key(tenant)})))
 	id, volumes := rand.Text(), []config.Volume{{Name: config.StateVolume}}
 	s.ok(errOf(s.Local.MakeVolumes(id, volumes)))
 	s.containers[tenant] = id
@@ -220,14 +220,14 @@ func (s *site) dir(tenant string) string {
 // leave ends a claim, and does not wait for its snapshot.
 func (s *site) leave(tenant string) {
 	s.tb.Helper()
-	s.EndRun(key(tenant), false)
+	s.EndRun(key(tenant), Ended)
 	s.moveOut(tenant)
 }
 
 // crash is leave for an app that has died.
 func (s *site) crash(tenant string) {
 	s.tb.Helper()
-	s.EndRun(key(tenant), true)
+	s.EndRun(key(tenant), FailedEarly)
 	s.moveOut(tenant)
 }
 

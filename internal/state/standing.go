@@ -71,6 +71,7 @@ func (k *Keeper) stillInSink(ctx context.Context, t *tenant, v *vault, rec recor
 		t.needsRepair(damage.Err(), damage, index)
 		return false, k.resend(t)
 	}
+	t.home.copyHeadIfNone(head)
 	k.confirmStart(ctx, t, v, head, rec)
 	return true, nil
 }
@@ -106,7 +107,7 @@ func (k *Keeper) secure(ctx context.Context, t *tenant, v *vault, reason Reason)
 
 // makeWay deletes the files at home, which have been secured, for the head to be downloaded.
 func (k *Keeper) makeWay(t *tenant) error {
-	if err := k.amend(t, func(rec *record) { rec.Replaced = true }); err != nil {
+	if err := k.amend(t, func(rec *record) { rec.AwaitsDownload = true }); err != nil {
 		return err
 	}
 	return k.Local.dropState(t.home)

@@ -15,27 +15,52 @@ type run struct {
 	base snapshot.ID
 	// confirmed is set once the app has been seen to be stable, or its claim has ended without a failure.
 	confirmed bool
-	// afterConfirmed is set if the run before it was confirmed, which the head may not say yet.
-	afterConfirmed bool
+	// firstUnconfirmed is set if no unconfirmed run has changed the files since the last
+	// confirmed one. Its base then replaces the head's unconfirmed start, which may be out of date.
+	firstUnconfirmed bool
 }
 
 // beginRun notes that the app is about to start. The tenant's lock is held.
 func (k *Keeper) beginRun(t *tenant) {
 	rec, _ := t.home.record() // then the base is not known
-	k.locked(func() { t.run = &run{base: rec.Snapshot, afterConfirmed: t.run != nil && t.run.confirmed} })
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	next := &run{base: rec.Snapshot}
+	if last := t.run; last != nil {
+		next.firstUnconfirmed = last.confirmed || last.firstUnconfirmed && last.base == next.base
+	}
+	t.run = next
 }
 
-// EndRun is told when a claim ends or loses its container, and whether the app had failed.
-func (k *Keeper) EndRun(key store.Key, failed bool) {
+// Outcome is how a run has ended.
+type Outcome int
+
+// The outcomes.
+const (
+	// Ended is a claim that has ended while its app was sound.
+	Ended Outcome = iota
+	// FailedEarly is an app that failed before it was stable.
+	FailedEarly
+	// FailedLate is an app that had been stable, and then failed.
+	FailedLate
+)
+
+// EndRun is told when a claim ends or loses its container.
+func (k *Keeper) EndRun(key store.Key, outcome Outcome) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	t := k.tenants[key]
+	if t == nil || t.run == nil {
+		return
+	}
+	beforeFailure := snapshot.ID(t.sync.Snapshot)
 	switch {
-	case t == nil || t.run == nil:
-	case !failed:
+	case outcome == Ended:
 		t.run.confirmed = true
-	case t.run.confirmed: // the last snapshot is from before the failure
-		t.run = &run{base: snapshot.ID(t.sync.Snapshot), afterConfirmed: true}
+	case outcome == FailedLate || t.run.confirmed:
+		t.run = &run{base: beforeFailure, firstUnconfirmed: true}
+	case t.run.base == "":
+		t.run.base = beforeFailure // it has no older one to go back to
 	}
 }
 
@@ -50,7 +75,7 @@ func (k *Keeper) starts(t *tenant, head snapshot.Head) snapshot.Starts {
 	case t.run.confirmed || stable:
 		t.run.confirmed = true
 		starts = snapshot.Starts{Confirmed: cmp.Or(t.run.base, starts.Unconfirmed, starts.Confirmed)}
-	case t.run.afterConfirmed || starts.Unconfirmed == "":
+	case t.run.firstUnconfirmed || starts.Unconfirmed == "":
 		starts.Unconfirmed = t.run.base
 	}
 	return starts

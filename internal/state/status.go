@@ -42,10 +42,10 @@ func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
 func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err error) {
 	var t *tenant
 	var v *vault
-	var listed, found bool
+	var listed bool
 	k.locked(func() {
 		if v = k.vaults[key.Pool]; v != nil {
-			listed, found = v.roster.listed[key.Tenant], v.roster.found[key.Tenant]
+			listed = v.roster.listed[key.Tenant]
 		}
 		if t = k.tenants[key]; t != nil {
 			status = t.status()
@@ -58,11 +58,9 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 		status.State = store.Synced
 	}
 	status.Damage = k.damage.of(key)
-	if listed && status.At.IsZero() && status.State == store.Synced && status.Damage.Lost == "" {
-		status.Found = found
-		if !found {
-			status.Found, status.Damage.Lost = k.lookInSink(ctx, key, v)
-		}
+	untouched := status.At.IsZero() && status.State == store.Synced && status.Transfer.Way == ""
+	if listed && untouched && status.Damage.Lost == "" {
+		status.Found, status.Damage.Lost = k.lookInSink(ctx, key, v)
 	}
 	if status.Damage.Lost != "" && status.State == store.Synced {
 		status.State = store.SyncFailing
@@ -83,13 +81,12 @@ func (k *Keeper) lookInSink(ctx context.Context, key store.Key, v *vault) (found
 	repo := v.repo(key.Tenant)
 	head, err := repo.Head(asking)
 	if err == nil && head.Current == "" {
-		err = errNoSnapshot(v, head)
+		err = errNoSnapshot(v.placeOf(key.Tenant), head)
 	} else if err == nil {
 		err = checkCurrent(asking, repo, head)
 	}
 	switch {
 	case err == nil:
-		k.locked(func() { v.roster.found[key.Tenant] = true })
 		return true, ""
 	case isAway(err) && ctx.Err() == nil:
 		k.locked(func() { v.awayUntil = time.Now().Add(awayPause) })

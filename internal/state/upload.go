@@ -95,7 +95,7 @@ func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reaso
 			return result, err
 		}
 		result.Snapshot, t.stamped = index.ID, false
-		rec.Snapshot, rec.Terms, rec.Replaced, rec.Vanished = index.ID, v.terms, false, false
+		rec.Snapshot, rec.Terms, rec.AwaitsDownload, rec.Vanished = index.ID, v.terms, false, false
 		if err := k.amend(t, func(old *record) { *old = rec }); err != nil {
 			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.Explain(err, cache.MetadataCommit))
 		}

@@ -30,6 +30,7 @@ type vault struct {
 	terms string
 	// location tells the sink from those that the pool had before.
 	location string
+	matches  *mappingMatches
 	plain    plainScope
 	// runsProcesses is set if the apps run as our own user.
 	runsProcesses bool
@@ -81,6 +82,10 @@ func (k *Keeper) setVaultLocked(v *vault) {
 	v.Sync, v.terms = withDefaultMapping(v.Sync), termsOf(v.Sync)
 	v.location = v.Sink.String() // before the default has a path: the data directory may move
 	v.Sink = k.Local.withDefaultSink(v.Sink)
+	v.matches = newMappingMatches(v.pool, k.Log)
+	if old != nil && old.terms == v.terms {
+		v.matches = old.matches
+	}
 	k.vaults[v.pool] = v
 	if old != nil && old.Sink == v.Sink {
 		v.connection = old.connection

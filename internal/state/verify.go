@@ -94,6 +94,7 @@ func (a audit) whyNotRestorable() error {
 	return withAdvice(a.Snapshots[a.head.Current], withoutCopyAdvice)
 }
 
+// repairAndAudit mends what an audit has found from the local copy, and returns a new audit.
 func (k *Keeper) repairAndAudit(ctx context.Context, t *tenant, v *vault, found audit) (audit, error) {
 	err := k.urgently(ctx, t.key, func(t *tenant) error {
 		rec, err := t.home.record()
@@ -128,6 +129,10 @@ func (k *Keeper) audit(ctx context.Context, t *tenant, v *vault) (a audit, err e
 	}
 	if a.lost != nil && !isLoss(a.lost) {
 		return a, a.lost
+	}
+
+	if a.lost == nil {
+		t.home.copyHeadIfNone(a.head)
 	}
 
 	repo := v.repo(t.key.Tenant)

@@ -137,10 +137,7 @@ func TestRestoreKeepsTheLocalCopyUnlessBothSnapshotsAreWhole(t *testing.T) {
 func TestOldCopyOnANodeDoesNotBecomeCurrentWhenTheHeadIsLost(t *testing.T) {
 	bubble(t, func(s *site) {
 		s.own(1).session("ann", "a=old")
-		heir := newSite(s.t, s.t, s.t.TempDir(), s.Store, s.bucket)
-		heir.start()
-		defer heir.Close()
-		heir.own(2).session("ann", "a=new")
+		s.peer().own(2).session("ann", "a=new")
 		s.alter("/head")
 
 		s.refused(s.own(3).tryClaim("ann"), ErrSnapshotsLost)
@@ -177,5 +174,91 @@ func TestSinkFromBeforeIdentitiesIsMissedAndKnownAgain(t *testing.T) {
 		s.restart(0)
 		s.squeeze()
 		same(s.t, []any{s.isLocal("ann"), len(s.Faults()), s.durable("ann")}, []any{false, 0, "a=2"})
+	})
+}
+
+func TestHeadIsRebuiltFromItsManifestsWithoutALocalCopyOfIt(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.session("ann", "a=1")
+		s.session("ann", "a=2")
+		s.squeeze()
+		s.ok(s.Local.home(key("ann")).remove(headFile)) // as after an upgrade
+		s.alter("/head")
+		s.refused(s.tryClaim("ann"), ErrSnapshotsLost)
+		same(s.t, s.history(), []string{"a=2", "a=1"})
+	})
+}
+
+func TestDamageThatWasFoundOutweighsAnEarlierVerification(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.session("ann", "a=1")
+		s.ok(errOf(s.Verify(s.ctx, key("ann"))))
+		s.bucket.Rot(s.bucket.keysWith("/packs/")[0])
+		s.bucket.SetFault(func(op, _ string) error {
+			if op == "put" {
+				return errAway
+			}
+			return nil
+		})
+		s.refused(errOf(s.Verify(s.ctx, key("ann"))), errAway)
+		s.bucket.heal()
+		s.restart(maxRetry)
+		s.squeeze()
+		s.squeeze()
+		same(s.t, []any{s.isLocal("ann"), s.durable("ann")}, []any{false, "a=1"})
+	})
+}
+
+func TestKnownTenantDoesNotStartEmptyWhileItsSinksDiskIsAway(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.session("ann", "a=1")
+		heir := startSite(s.t, s.bucket) // which knows ann from the roster alone
+		pass(instant)
+		heir.bucket = &bucket{}
+		heir.restart(0)
+		s.refused(heir.tryClaim("ann"), errSinkReplaced)
+		s.refused(heir.StartEmpty(s.ctx, key("ann")), errSinkReplaced)
+
+		heir.bucket = s.bucket
+		heir.restart(0)
+		holds(s.t, heir.claim("ann"), "a=1")
+	})
+}
+
+// peer starts another node on the site's database and sink.
+func (s *site) peer() *site {
+	peer := newSite(s.t, s.t, s.t.TempDir(), s.Store, s.bucket)
+	peer.start()
+	s.t.Cleanup(func() { peer.Close() })
+	return peer
+}
+
+func TestNodeDoesNotServeASinkThatHasGoneBackInTime(t *testing.T) {
+	for name, before := range map[string]func(*site){"with an old copy": func(*site) {}, "with none": (*site).squeeze} {
+		t.Run(name, func(t *testing.T) {
+			bubble(t, func(s *site) {
+				s.own(1).session("ann", "a=old")
+				before(s)
+				head := s.bucket.keysWith("/head")[0]
+				earlier := s.object(head)
+				pass(time.Second)
+				s.peer().own(2).session("ann", "a=new")
+				s.replace(head, earlier)
+				s.refused(s.own(3).tryClaim("ann"), ErrSnapshotsLost)
+			})
+		})
+	}
+}
+
+func TestNodeWithAnOldCopyLeavesTheHeadToTheOwner(t *testing.T) {
+	bubble(t, func(s *site) {
+		s.own(1).session("ann", "a=old")
+		owner := s.peer().own(2)
+		owner.claim("ann", "a=new")
+		s.ok(errOf(owner.SyncAs(s.ctx, key("ann"), "kept")))
+		s.alter("/head")
+		s.own(0).squeeze()
+		owner.sync("ann")
+		same(s.t, []any{s.isLocal("ann"), owner.export("kept"), s.durable("ann")}, []any{true, "a=new", "a=new"})
 	})
 }

@@ -50,6 +50,8 @@ type claim struct {
 	starting *semaphore.Weighted
 	// freezes counts their beginnings and their ends, so it is odd during one.
 	freezes atomic.Int64
+	// wasStable is set once the app has run for stableAfter without failing.
+	wasStable atomic.Bool
 	// configuring keeps an older spec from overtaking a newer one.
 	configuring sync.Mutex
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/provider"
 )
@@ -58,19 +59,7 @@ func (a app) Freeze(ctx context.Context, still func() error) (time.Duration, err
 
 func (a app) Stable() bool {
 	c := a.manager.claimOf(a.key)
-	if c == nil || a.manager.hasFailed(c) {
-		return false
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return time.Since(c.times.Completed) >= stableAfter
-}
-
-// hasFailed reports whether a claim's app has died or stayed unhealthy, or its container is gone.
-func (m *Manager) hasFailed(c *claim) bool {
-	var broken bool
-	m.locked(func() { broken = c.container.broken })
-	return broken || c.failing()
+	return c != nil && c.wasStable.Load() && a.manager.outcomeOf(c) == state.Ended
 }
 
 func (a app) Touch() {

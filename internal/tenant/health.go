@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"dormouse/internal/state"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
@@ -23,6 +24,32 @@ func (c *claim) failing() bool {
 	unhealthy := c.healthcheck != nil && c.health.failures >= c.healthcheck.Retries
 	c.mu.Unlock()
 	return unhealthy || c.service.Status().Crashes > 0
+}
+
+// noteIfStableLocked records that the app has run for stableAfter without failing.
+func (c *claim) noteIfStableLocked() {
+	if c.wasStable.Load() {
+		return
+	}
+	c.mu.Lock()
+	age := time.Since(c.times.Completed)
+	c.mu.Unlock()
+	if age >= stableAfter && !c.container.broken && !c.failing() {
+		c.wasStable.Store(true)
+	}
+}
+
+// outcomeOf tells how the run of a claim's app would count if it ended now.
+func (m *Manager) outcomeOf(c *claim) state.Outcome {
+	var broken bool
+	m.locked(func() { broken = c.container.broken })
+	switch {
+	case !broken && !c.failing():
+		return state.Ended
+	case c.wasStable.Load():
+		return state.FailedLate
+	}
+	return state.FailedEarly
 }
 
 // checkHealth begins a check if one is due. It takes no lease, so it neither

@@ -268,7 +268,7 @@ func (m *Manager) awaitEngine(ctx context.Context, id string) error {
 func (m *Manager) usable(id string) (*pool, error) {
 	p := m.pools[id]
 	if p == nil || p.deleted {
-		return nil, fmt.Errorf("%w: %q", ErrUnknownPool, id)
+		return nil, fmt.Errorf(`%w: %q has no workload; add a file for it, with "id: %s" if it was renamed, or name another pool`, ErrUnknownPool, id, id)
 	}
 	name := p.workload.Load().Container.Provider
 	if m.Factories[name] == nil {

@@ -26,7 +26,10 @@ func (m *Manager) Release(ctx context.Context, tenant, pool string, await bool) 
 		err = m.State.Explain(m.inTurn(ctx, key, m.releaseOnRequest))
 		// A full disk may keep the claim from ending, but not its state from the sink.
 		if ended := err == nil; await && m.snapshotsOnRelease(key) && (ended || store.IsFull(err) || errors.Is(err, ErrHookFailed)) {
-			if _, unsynced := m.State.Sync(ctx, key, state.OnRelease); ended && unsynced != nil {
+			result, unsynced := m.State.Sync(ctx, key, state.OnRelease)
+			// A new tenant may have none of the mapped files yet. Its status warns of that, and its files stay.
+			nothingYet := errors.Is(unsynced, state.ErrNothingMapped) && result.Snapshot == ""
+			if ended && unsynced != nil && !nothingYet {
 				err = fmt.Errorf("the claim has ended and its files are kept here, but the final snapshot is not the sink's latest: %w", unsynced)
 			}
 		}
@@ -68,7 +71,7 @@ func (m *Manager) end(s *seat, cause error, commit func() error) error {
 		}
 		return err
 	}
-	m.State.EndRun(s.key, m.hasFailed(c))
+	m.State.EndRun(s.key, m.outcomeOf(c))
 	m.locked(func() { c.container.service = nil }) // first, so that its waiters do not take it for lost
 	c.detach(cause)
 	c.recallFiles(m.ctx)

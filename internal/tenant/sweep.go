@@ -62,6 +62,7 @@ func (m *Manager) sweep() {
 		if s.claim != nil {
 			_ = s.claim.expired() // ends its uses on time, even while its chore has to wait
 			m.checkHealth(s.claim)
+			s.claim.noteIfStableLocked()
 		}
 		// Only in a quiet moment: a job under way leaves the seat in states of passage.
 		if s.queued == 0 && s.tending.due() && m.chore(s) != nil {

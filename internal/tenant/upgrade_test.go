@@ -48,17 +48,49 @@ func TestAppThatStartsAndDiesAgainAndAgainKeepsItsLastGoodSnapshot(t *testing.T)
 		for i := range 4 {
 			r.writeNote("broken " + strconv.Itoa(i))
 			r.sync()
-			dead := r.status("acme").Container
-			r.engine.Exit(dead, 1)
-			for r.status("acme").Container == dead || r.status("acme").State != Claimed {
-				pass(moment)
-			}
+			r.crash()
 		}
 		equal(r, "kept while it crashes", r.isKept(good), true)
 
-		pass(stableAfter)
+		pass(stableAfter + time.Second)
 		r.writeNote("it has run for a while")
 		r.sync()
 		equal(r, "kept once it runs", r.isKept(good), false)
 	})
+}
+
+func TestSnapshotFromBeforeTheFirstCrashIsKept(t *testing.T) {
+	for name, before := range map[string]func(*rig) time.Duration{
+		"in a tenant's first minute": func(*rig) time.Duration { return 0 },
+		"with no sync since the app became stable": func(r *rig) time.Duration {
+			r.claim("acme")
+			r.ok(r.tryRelease("acme"))
+			return stableAfter + time.Second
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			bubble(t, keepOne, func(r *rig) {
+				runsFor := before(r)
+				r.claim("acme")
+				r.writeNote("good")
+				good := r.sync().Snapshot
+				pass(runsFor)
+				for i := range 3 {
+					r.writeNote("broken " + strconv.Itoa(i))
+					r.crash()
+					r.sync()
+				}
+				equal(r, "kept", r.isKept(good), true)
+			})
+		})
+	}
+}
+
+// crash has acme's app die, and waits for its next container.
+func (r *rig) crash() {
+	dead := r.status("acme").Container
+	r.engine.Exit(dead, 1)
+	for r.status("acme").Container == dead || r.status("acme").State != Claimed {
+		pass(moment)
+	}
 }

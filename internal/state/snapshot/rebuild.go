@@ -66,7 +66,8 @@ func (r Repo) HasManifest(ctx context.Context, h Head, id ID) (bool, error) {
 // as their manifests are in the sink. Any newer manifest becomes an aside, and
 // then no snapshot is current, since nothing tells which was. It fails with
 // [sink.ErrConflict] if the stored head is sound and no older than last.
-func (r Repo) Rebuild(ctx context.Context, last Head) (Head, error) {
+// The new head's generation is above seen, the highest that the caller knows of.
+func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) {
 	key := r.Prefix + headName
 	data, version, err := r.Sink.Load(ctx, key)
 	if err != nil && !errors.Is(err, sink.ErrNotFound) {
@@ -85,6 +86,7 @@ func (r Repo) Rebuild(ctx context.Context, last Head) (Head, error) {
 
 	next := last.successor()
 	next.version = version
+	next.Generation = max(next.Generation, seen+1)
 	next.Epoch = max(last.Epoch, found.Epoch)
 	for id, ref := range last.manifests {
 		if !objects.has(r.manifestKey(ref)) {

@@ -66,6 +66,13 @@ type Repo struct {
 // ID names a snapshot. IDs sort by time, to the second.
 type ID string
 
+// After reports whether id is from a later second than other.
+func (id ID) After(other ID) bool {
+	second, _, _ := strings.Cut(string(id), "-")
+	otherSecond, _, _ := strings.Cut(string(other), "-")
+	return second > otherSecond
+}
+
 func newID(t time.Time) ID { return ID(t.UTC().Format("20060102T150405Z-") + randomHex(4)) }
 
 // Access is who may use a directory.

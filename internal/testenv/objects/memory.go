@@ -102,6 +102,16 @@ func (m *Memory) store(key string, data []byte) sink.Version {
 	return version
 }
 
+// Rot changes an object's last byte, as a failing disk would: no listing shows it.
+func (m *Memory) Rot(key string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	o := m.objects[key]
+	o.data = bytes.Clone(o.data)
+	o.data[len(o.data)-1] ^= 0xff
+	m.objects[key] = o
+}
+
 // Open implements [sink.Sink].
 func (m *Memory) Open(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	if offset < 0 {
