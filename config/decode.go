@@ -79,12 +79,14 @@ func (d *decoder) section(f fields) reader {
 // errUnset is how a reader says that it has left a null setting at its default. It is not a fault.
 var errUnset = errors.New("the setting is null")
 
-// hasRiskyDefault reports whether a setting's default opens a route, or leads away from
-// the user's data. Such a setting that has been left blank, as by a template, is a fault.
+// hasRiskyDefault reports whether a setting's default widens access, or leads away from the
+// user's data or servers. Such a setting that has been left blank, as by a template, is a fault.
 func hasRiskyDefault(key string) bool {
-	return slices.ContainsFunc([]string{"bind", "require_label", "data", "database", "sink", "id"}, func(name string) bool {
-		return spelling.Fold(name) == spelling.Fold(key)
-	})
+	risky := []string{
+		"add_prefix", "address", "auth_endpoint", "bind", "host", "http", "require_label", "ssl_trusted_certificate",
+		"data", "database", "endpoint", "id", "peer", "sink", "workloads",
+	}
+	return slices.ContainsFunc(risky, func(name string) bool { return spelling.Fold(name) == spelling.Fold(key) })
 }
 
 // optional takes null for the default, where the reader would take it for an empty value.

@@ -122,3 +122,24 @@ func TestNullOpensNothingByAccident(t *testing.T) {
 		}
 	}
 }
+
+// A template whose variable is not set leaves a key without a value.
+func TestBlankIsAFaultWhereTheDefaultIsRisky(t *testing.T) {
+	const route = "routes: {a: {host: 192.0.2.1, port: 80, "
+	for _, text := range []string{
+		"http: ",
+		"peer: ",
+		"workloads: ",
+		"backup_sink: {bucket: b, endpoint: }",
+		route + "scheme: https, ssl_trusted_certificate: }}",
+		route + "middlewares: {forward_auth: {address: }}}}",
+		route + "middlewares: {forward_auth: {route: auth, auth_endpoint: }}}}",
+		route + "middlewares: {request: {add_prefix: }}}}",
+	} {
+		if _, faults := LoadServer(write(t, t.TempDir(), "d.yaml", text)); !faults.HasErrors() {
+			t.Errorf("accepted %q", text)
+		}
+	}
+	_, faults := LoadWorkload(write(t, t.TempDir(), "w.yaml", "image: a\nroute: {header: X-Tenant, host: }"), DefaultSleep())
+	same(t, faults.HasErrors(), true)
+}
