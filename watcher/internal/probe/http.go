@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -18,6 +19,9 @@ import (
 // UserAgent lets an app, and whoever reads its log, tell probes from visitors.
 const UserAgent = "dormouse-probe"
 
+// unknownPath is one that no site has.
+const unknownPath = "/" + UserAgent
+
 // tryHTTP asks under each host name in turn, until the app knows one.
 func (p *Probe) tryHTTP(ctx context.Context) error {
 	hosts, guessedHost := p.hosts()
@@ -28,7 +32,7 @@ func (p *Probe) tryHTTP(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		got, err := p.request(ctx, conn, host)
+		got, err := p.request(ctx, conn, host, cmp.Or(p.Route.Health.Path, "/"))
 		conn.Close()
 		_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
 		switch {
@@ -40,6 +44,8 @@ func (p *Probe) tryHTTP(ctx context.Context) error {
 			failure = fmt.Errorf("no answer in %s for the host %q: %w", p.Route.Scheme, host, err)
 		case rejectsHost(got):
 			status = got
+		case got == http.StatusNotFound && p.judge(got) != nil && p.defaultSiteIsHealthy(ctx):
+			return nil
 		default:
 			p.answeredHost = host
 			return p.judge(got)
@@ -53,6 +59,21 @@ func (p *Probe) tryHTTP(ctx context.Context) error {
 		return p.untilPatienceEnds(failure)
 	}
 	return failure
+}
+
+// defaultSiteIsHealthy asks for the health path under the app's address, since some web
+// servers have it only on their default site. A site that answers to any path proves nothing.
+func (p *Probe) defaultSiteIsHealthy(ctx context.Context) bool {
+	succeeds := func(path string) bool {
+		conn, err := p.dial(ctx, "tcp")
+		if err != nil {
+			return false
+		}
+		defer conn.Close()
+		status, err := p.request(ctx, conn, p.Address.String(), path)
+		return err == nil && status < http.StatusMultipleChoices
+	}
+	return succeeds(p.Route.Health.Path) && !succeeds(unknownPath) && ctx.Err() == nil
 }
 
 // AnsweredHost returns the host under which the app last answered, if it has.
@@ -98,7 +119,7 @@ func (p *Probe) untilPatienceEnds(failure error) error {
 // errSlow is the outcome of a guessed probe that has had no response for p.Patience.
 var errSlow = errors.New("no response yet")
 
-func (p *Probe) request(ctx context.Context, conn net.Conn, host string) (status int, err error) {
+func (p *Probe) request(ctx context.Context, conn net.Conn, host, path string) (status int, err error) {
 	if p.Route.Health.Path == "" {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeoutCause(ctx, p.Patience, errSlow)
@@ -113,7 +134,7 @@ func (p *Probe) request(ctx context.Context, conn net.Conn, host string) (status
 	transport.Protocols.SetHTTP1(p.Route.Scheme != config.H2C)
 	transport.Protocols.SetHTTP2(p.Route.Scheme == config.HTTPS)
 	transport.Protocols.SetUnencryptedHTTP2(p.Route.Scheme == config.H2C)
-	req, err := p.newRequest(ctx, host, conn.LocalAddr())
+	req, err := p.newRequest(ctx, host, path, conn.LocalAddr())
 	if err != nil {
 		return 0, err
 	}

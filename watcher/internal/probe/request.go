@@ -30,8 +30,8 @@ func (p *Probe) hosts() (hosts []string, guessed bool) {
 	return append(slices.Clip(hosts), own...), guessed
 }
 
-// newRequest returns the probe as the app would get it from a client that asked for host.
-func (p *Probe) newRequest(ctx context.Context, host string, from net.Addr) (*http.Request, error) {
+// newRequest returns the probe as the app would get it from a client that asked for host and path.
+func (p *Probe) newRequest(ctx context.Context, host, path string, from net.Addr) (*http.Request, error) {
 	method, scheme := http.MethodHead, "http"
 	if p.Route.Health.UseGet {
 		method = http.MethodGet
@@ -39,7 +39,7 @@ func (p *Probe) newRequest(ctx context.Context, host string, from net.Addr) (*ht
 	if p.Route.Scheme == config.HTTPS {
 		scheme = "https"
 	}
-	req, err := http.NewRequestWithContext(ctx, method, scheme+"://"+p.Address.String()+cmp.Or(p.Route.Health.Path, "/"), nil)
+	req, err := http.NewRequestWithContext(ctx, method, scheme+"://"+p.Address.String()+path, nil)
 	if err != nil {
 		return nil, err
 	}

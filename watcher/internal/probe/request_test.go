@@ -70,3 +70,35 @@ func TestProbeSendsTheRoutesHeadersOnlyToAVerifiedApp(t *testing.T) {
 		t.Error("the secret did not go to the verified name alone")
 	}
 }
+
+func TestHealthPathThatOnlyTheDefaultSiteHasCounts(t *testing.T) {
+	for name, c := range map[string]struct {
+		// health and other are the default site's statuses. The route's own site answers 404.
+		health, other int
+		ready         bool
+	}{
+		"healthy":              {http.StatusOK, http.StatusNotFound, true},
+		"still starting":       {http.StatusServiceUnavailable, http.StatusNotFound, false},
+		"answers to any path":  {http.StatusOK, http.StatusOK, false},
+		"redirects every path": {http.StatusFound, http.StatusFound, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				switch {
+				case r.Host == "wiki.example.com":
+					w.WriteHeader(http.StatusNotFound)
+				case r.URL.Path == "/healthz":
+					w.WriteHeader(c.health)
+				default:
+					w.WriteHeader(c.other)
+				}
+			}))
+			defer app.Close()
+			route := config.Route{Scheme: config.HTTP}
+			route.Health.Path = "/healthz"
+			p := probeOf(app.Listener.Addr(), route)
+			p.Host = "wiki.example.com"
+			expect(t, p, c.ready)
+		})
+	}
+}
