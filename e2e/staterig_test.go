@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -172,6 +173,11 @@ func readTree(t *testing.T, dir string) tree {
 		found[path[len(dir)+1:]] = about
 		return err
 	}))
+	for pathAndName, value := range testenv.Xattrs(t, dir) {
+		if !strings.HasPrefix(pathAndName, ". ") {
+			found[pathAndName] = fmt.Sprintf("%x", value)
+		}
+	}
 	return found
 }
 

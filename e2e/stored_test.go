@@ -60,7 +60,7 @@ func TestWhatEarlierVersionsStoredOpensWhole(t *testing.T) {
 		unpack := func(t *testing.T, members ...string) *landlord {
 			t.Helper()
 			l := newLandlord(t, asProcess(t)+noWarm)
-			testenv.Run(t, "tar", append([]string{"--extract", "--numeric-owner", "--file", archive, "--directory", l.Dir}, members...)...)
+			testenv.Run(t, "tar", append([]string{"--extract", "--numeric-owner", "--xattrs", "--xattrs-include=*", "--file", archive, "--directory", l.Dir}, members...)...)
 			return l
 		}
 		t.Run(filepath.Base(archive)+"/whole", func(t *testing.T) {
@@ -112,12 +112,13 @@ func storeSample(t *testing.T, name string) {
 	for _, tenant := range []string{"pinned", "evicted"} {
 		dir := l.Claim(tenant)
 		now.Snapshots[tenant] = map[string]tree{}
-		for _, change := range []string{
+		for step, change := range []string{
 			`mkdir -p empty a/b && seq 30000 >a/b/numbers && echo secret >private && chmod 600 private && chown 1234:5678 private`,
-			`echo more >>a/b/numbers && ln -s a/b/numbers link && truncate -s 2M sparse && echo true >"run é" && chmod 750 "run é"`,
+			`echo more >>a/b/numbers && ln -s a/b/numbers link && truncate -s 2M sparse && echo true >"run é" && chmod 750 "run é" && setfacl -m u:77:r private`,
 		} {
 			testenv.Run(t, "sh", "-c", `cd "$0" && `+change, dir)
-			l.Sync(tenant)
+			testenv.SetXattr(t, filepath.Join(dir, "a"), "user.step", fmt.Sprint(step))
+			l.Do("tenant", "sync", tenant, "--name", fmt.Sprint("step-", step))
 			now.Current[tenant] = readTree(t, dir)
 			for _, s := range l.snapshots(tenant) {
 				if s.Current {
@@ -138,6 +139,6 @@ func storeSample(t *testing.T, name string) {
 	testenv.Check(t, err)
 	testenv.Check(t, os.MkdirAll(filepath.Dir(name), 0o755))
 	testenv.Check(t, os.WriteFile(name+".json", append(text, '\n'), 0o644))
-	testenv.Run(t, "tar", "--create", "--gzip", "--format=posix", "--sparse", "--numeric-owner", "--file", name+".tar.gz", "--directory", l.Dir,
-		"--exclude=admin.token", "--exclude=processes", "data")
+	testenv.Run(t, "tar", "--create", "--gzip", "--format=posix", "--sparse", "--numeric-owner", "--xattrs", "--file", name+".tar.gz", "--directory", l.Dir,
+		"--exclude=admin.token", "--exclude=processes", "--exclude=last-good-workloads", "data")
 }

@@ -66,12 +66,22 @@ func readPoolRecords(local Local, log *slog.Logger) (*poolRecords, error) {
 			return nil, err
 		}
 		for _, pool := range pools {
-			if p.records[pool], err = readJSON[poolRecord](local.poolFile(pool)); err != nil {
+			rec, err := readJSON[poolRecord](local.poolFile(pool))
+			if err != nil {
 				return nil, err
 			}
+			if rec.Settings != nil {
+				rec.Settings = withoutKeys(*rec.Settings) // JSON has a placeholder for each
+			}
+			p.records[pool] = rec
 		}
 	}
 	return p, nil
+}
+
+func withoutKeys(settings config.Sync) *config.Sync {
+	settings.Sink.AccessKeyID, settings.Sink.SecretAccessKey = "", ""
+	return &settings
 }
 
 func (p *poolRecords) get(pool string) poolRecord {
@@ -119,9 +129,7 @@ func (p *poolRecords) update(workloads []*config.Workload) (retired map[string]c
 			if !known || rec.retired() {
 				rec.Since, rec.Until = now, time.Time{}
 			}
-			settings := w.Sync
-			rec.Settings, rec.HasKeys = &settings, settings.Sink.AccessKeyID != ""
-			settings.Sink.AccessKeyID, settings.Sink.SecretAccessKey = "", ""
+			rec.Settings, rec.HasKeys = withoutKeys(w.Sync), w.Sync.Sink.AccessKeyID != ""
 		})
 	}
 	retired = map[string]config.Sync{}
@@ -145,7 +153,6 @@ func (p *poolRecords) lastSettings(pool string, workloads []*config.Workload) (c
 		return p.guessSettings(pool, workloads)
 	}
 	settings := *rec.Settings
-	settings.Sink.AccessKeyID, settings.Sink.SecretAccessKey = "", "" // JSON has a placeholder for each
 	if !rec.HasKeys {
 		return settings, true
 	}

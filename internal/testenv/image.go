@@ -38,7 +38,8 @@ func (s *Suite) AppImage(tb testing.TB) Image {
 func (s *Suite) Image(tb testing.TB, image Image) string {
 	tb.Helper()
 	docker := NeedDocker(tb)
-	return s.once(tb, "image "+image.Name, func() (string, error) {
+	// By all of its description, since tests may give one name to different images.
+	return s.once(tb, fmt.Sprint("image ", image), func() (string, error) {
 		tag, err := docker.Import(image)
 		if err == nil {
 			s.atClose(func() { _ = docker.command("rmi", tag).Run() }) // nobody is left to tell
