@@ -59,7 +59,7 @@ func (g *group) stir() {
 // ladder shows that a pause is not enough for it.
 func (s *Service) hasPlace() bool {
 	return !s.gone && (s.container.State == provider.Running || s.state == Stopping || s.run != nil && s.run.placed ||
-		s.state == Failed && s.looking || s.container.State == provider.Paused && s.spec.Sleep.StopAfter > 0)
+		s.mayBeRunning || s.container.State == provider.Paused && s.spec.Sleep.StopAfter > 0)
 }
 
 // takePlace waits until the service's group has room for it.

@@ -207,3 +207,29 @@ func TestWakesThatHoldEachOthersPlacesDoNotDeadlock(t *testing.T) {
 		equal(r, "and the second at its next try", second.visit() < 5*time.Second, true)
 	})
 }
+
+func TestWakeThatTimedOutKeepsItsPlaceUntilTheEngineHasBeenAsked(t *testing.T) {
+	scenario(t, func(r *rig) {
+		slow := r.add("slow", inGroup(1), func(a *app) {
+			a.spec.Sleep.WakeTimeout = 2 * time.Second
+			a.slow = map[fake.Op]time.Duration{fake.Start: 1500 * time.Millisecond, fake.Inspect: time.Second}
+		})
+		next := r.add("next", inGroup(1), func(a *app) {
+			a.before = func(op fake.Op) error {
+				if op == fake.Start {
+					equal(r, "the slow one's container", r.engine.Container("slow").State, provider.Stopped)
+				}
+				return nil
+			}
+		})
+		var clients sync.WaitGroup
+		for at, a := range map[time.Duration]*app{0: slow, time.Second: next, 2100 * time.Millisecond: slow} {
+			clients.Go(func() {
+				time.Sleep(at)
+				_, _ = a.try() // the slow one's may fail
+			})
+		}
+		clients.Wait()
+		next.isAwake()
+	})
+}

@@ -102,7 +102,7 @@ func (s *Service) observe(container provider.Container) {
 // remember stores the engine's view, and forgets addresses that it outdates.
 func (s *Service) remember(container provider.Container) {
 	before := s.container
-	s.container = container
+	s.container, s.mayBeRunning = container, false
 	s.noteHealthLocked()
 	if before.State == provider.Paused && container.State != provider.Paused {
 		s.frozen = false

@@ -87,7 +87,8 @@ func (s *Service) fail(err error) {
 		s.emit(Event{Type: EventError, Message: "the wake failed", Took: time.Since(s.history.began), Err: err})
 	}
 	if r.placed && !r.up && s.group != nil {
-		s.look() // the engine may have started it after all, so it keeps its place until we know
+		s.mayBeRunning = true
+		s.look()
 	}
 	s.endRun()
 	s.touch("a failed wake")

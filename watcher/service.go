@@ -64,6 +64,9 @@ type Service struct {
 	run       *run          // nil unless starting or ready
 	changed   chan struct{} // closed at the next change; nil while nobody waits
 	gone      bool
+	// mayBeRunning is set after a failed wake that the engine may have carried out all
+	// the same. The service keeps its place in its awake group until the engine has been asked.
+	mayBeRunning bool
 	// pausedForSafety is set if the container is paused where its settings ask for a stop. The first such pause is reported.
 	pausedForSafety, pauseReported bool
 	// healthySince is when the engine was first seen to call the container healthy. It is zero while it does not.
