@@ -130,7 +130,7 @@ func parseFragments(s string) (fragments []Fragment, err error) {
 	if s, err = parseHeaderValue(s); err != nil {
 		return nil, err
 	}
-	variables := regexp.MustCompile(`\$(?:((?:req|resp|remote|upstream|status)_[a-z_]+|auth_user[a-z_]*)(?:\(.*?\))?|(header|arg)\(["']?(.*?)["']?\))`)
+	variables := regexp.MustCompile(`\$(?:((?:req|resp|remote|upstream|status)_[a-z_]+|auth_user\b)(?:\(.*?\))?|(header|arg)\(["']?(.*?)["']?\))`)
 	plain := oneOf("a variable that dormouse offers", VarMethod, VarScheme, VarHost, VarPort, VarAddr, VarPath, VarQuery, VarURI, VarURL, VarRemoteHost, VarUpstream, VarAuthUser)
 	done := 0
 	for _, m := range variables.FindAllStringSubmatchIndex(s, -1) {

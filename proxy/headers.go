@@ -24,7 +24,12 @@ func (x *exchange) change(h http.Header, c *config.HeaderChanges) {
 }
 
 // addHeader leaves out a header that should say who has signed in, if nobody has. An app might take "" for a name.
+// It also leaves out one that would take that name from the query.
 func (x *exchange) addHeader(h http.Header, header config.Header) {
+	isArgument := func(f config.Fragment) bool { return f.Variable == config.VarArg }
+	if slices.ContainsFunc(header.Value, isArgument) && x.filter.reserved.namesUser(header.Name) {
+		return
+	}
 	value := x.expand(header.Value)
 	if value != "" || !x.filter.reserved.feed(header.Value) {
 		h[header.Name] = append(h[header.Name], value)

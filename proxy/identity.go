@@ -29,7 +29,8 @@ func isIdentityHeader(name string) bool {
 		}
 	}
 	users := userHeaders()
-	return nameIn(name, users[:]...) || nameIn(name, "X-Forwarded-Email", "X-Forwarded-Groups", "X-Forwarded-Preferred-Username")
+	return nameIn(name, users[:]...) || nameIn(name, "X-Forwarded-Email", "X-Forwarded-Groups", "X-Forwarded-Preferred-Username",
+		"X-Authentik-Email", "X-Authentik-Groups", "X-Authentik-Name", "X-Authentik-Uid", "X-Authentik-Entitlements")
 }
 
 // isCredentialHeader reports whether a header holds proof that its receiver checks, rather than a claim that it believes.
@@ -56,6 +57,8 @@ func isOrdinaryHeader(name string) bool {
 type reservedHeaders struct {
 	// names are those that the app's routes add to the usual identity headers.
 	names []string
+	// naming is how many of the first names may say who has signed in.
+	naming int
 }
 
 func (h *reservedHeaders) contains(name string) bool {
@@ -83,19 +86,40 @@ func reserveHeaders(routes ...*config.Route) *reservedHeaders {
 			}
 		}
 	}
-	// These come second, since they may be made from the headers above.
-	verified := *reserved
+	// A header that names the user may be made from another, and another from it, on any of the routes.
+	var changes []config.Header
 	for _, route := range routes {
-		for _, header := range slices.Concat(route.Request.Set, route.Request.Add) {
-			if verified.contains(header.Name) {
+		changes = slices.Concat(changes, route.Request.Set, route.Request.Add)
+	}
+	verified := *reserved
+	for before := -1; len(reserved.names) > before; {
+		before = len(reserved.names)
+		for _, header := range changes {
+			// One that adds the verified name to other things, as for a log, does not make those a name.
+			hasName := reserved.feed(header.Value)
+			if verified.contains(header.Name) || reserved.contains(header.Name) && !hasName {
 				reserved.addSources(header.Value)
 			}
-			if verified.feed(header.Value) || hasAuthGuard(route) && !isOrdinaryHeader(header.Name) {
+			if hasName {
+				reserved.add(header.Name)
+			}
+		}
+	}
+	reserved.naming = len(reserved.names)
+
+	for _, route := range routes {
+		for _, header := range slices.Concat(route.Request.Set, route.Request.Add) {
+			if hasAuthGuard(route) && !isOrdinaryHeader(header.Name) {
 				reserved.add(header.Name)
 			}
 		}
 	}
 	return reserved
+}
+
+// namesUser reports whether a header says who has signed in, rather than merely being set behind a guard.
+func (h *reservedHeaders) namesUser(name string) bool {
+	return h != nil && (isIdentityHeader(name) || nameIn(name, h.names[:h.naming]...))
 }
 
 // addSources reserves the headers that a value is made from.

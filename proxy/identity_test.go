@@ -92,6 +92,17 @@ func TestHeaderVariableGivesOnlyTheVerifiedName(t *testing.T) {
 	r.want(r.get("/", claims...), 200, "[][][][][own]")
 }
 
+func TestOpenRouteCannotMakeTheUsersHeaderFromWhatTheClientSends(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, config.HTTP, echoHeaders("X-User", "Remote-User", "X-Log", "X-Authentik-Groups"),
+		with("middlewares: {request: {set_headers: {X-User: $header(X-Name), Remote-User: $arg(user)}}}"))
+	r.publish(r.Route, r.alsoAt("app/admin", "middlewares: {basic_auth: {users: '"+alice+"'}, "+
+		"request: {set_headers: {X-User: $auth_user, X-Log: '$auth_user $header(X-Trace) $auth_username'}}}"))
+	claims := append(forgedHeaders("X-Name", "X-Authentik-Groups"), "X-Trace: 7", signedIn("alice:wonderland"))
+	r.want(r.get("/?user=root", claims...), 200, "[][][][]")
+	r.want(r.get("/admin?user=root", claims...), 200, "[alice][alice][alice 7 $auth_username][]")
+}
+
 func TestAuthUserIsTheNameThatAGuardVerified(t *testing.T) {
 	t.Parallel()
 	naming := func(header string) string {
