@@ -48,11 +48,27 @@ func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c 
 
 // UpdateClaims writes the times of claims, by their containers. One that has ended is passed over.
 func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error {
+	containers := slices.Sorted(maps.Keys(claims)) // in one order, so that two calls do not deadlock
+	if s.Shared() {
+		return s.commit(ctx, updateClaimsAtOnce(containers, claims))
+	}
 	var updates []statement
-	for _, container := range slices.Sorted(maps.Keys(claims)) { // in one order, so that two calls cannot deadlock
+	for _, container := range containers {
 		updates = append(updates, updateClaim(container, claims[container]))
 	}
 	return s.commit(ctx, updates...)
+}
+
+// updateClaimsAtOnce is for PostgreSQL, which plans each statement anew since none is prepared.
+func updateClaimsAtOnce(containers []string, claims map[string]Claim) statement {
+	var completed, active, used []int64
+	for _, container := range containers {
+		c := claims[container]
+		completed, active, used = append(completed, millis(c.Completed)), append(active, millis(c.Active)), append(used, millis(c.Used))
+	}
+	return stmt(`UPDATE claims SET completed_at = times.completed, active_at = times.active, used_at = times.used
+		FROM unnest($1::text[], $2::bigint[], $3::bigint[], $4::bigint[]) AS times (container, completed, active, used)
+		WHERE container_id = times.container`, containers, completed, active, used)
 }
 
 func updateClaim(container string, c Claim) statement {
