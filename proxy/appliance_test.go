@@ -47,7 +47,6 @@ func tlsApp(settings *tls.Config) app {
 }
 
 func TestOldApplianceIsServedOnlyWithoutVerification(t *testing.T) {
-	t.Parallel()
 	for name, c := range map[string]struct {
 		serial         string
 		version, suite uint16

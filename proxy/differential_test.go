@@ -175,7 +175,6 @@ func (r *rig) findLeaks(targets []string, isGuarded func(path string) bool) (lea
 }
 
 func TestNoTargetReachesAGuardedPathOfARealServer(t *testing.T) {
-	t.Parallel()
 	for name, command := range pathReaders() {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

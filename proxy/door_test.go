@@ -72,7 +72,6 @@ func TestProxyHeaderIsReadAndRelayedOnATCPRoute(t *testing.T) {
 
 // TestHAProxyOnEitherSide has it send each version to a TCP route, and read ours behind it.
 func TestHAProxyOnEitherSide(t *testing.T) {
-	t.Parallel()
 	program := testenv.Program(t, "haproxy")
 	settings := "defaults\n timeout connect 30s\n timeout client 30s\n timeout server 30s\n"
 	fronts := map[*rig]string{}

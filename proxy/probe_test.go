@@ -43,7 +43,6 @@ func nginxApp(t *testing.T, defaultSite, upstream string) app {
 }
 
 func TestWakeWaitsForTheSiteOfTheRoutesHost(t *testing.T) {
-	t.Parallel()
 	for _, defaultSite := range []string{"return 444", "return 200"} {
 		for name, c := range map[string]struct {
 			option func(*rig)
@@ -79,7 +78,6 @@ func TestWakeWaitsForTheSiteOfTheRoutesHost(t *testing.T) {
 }
 
 func TestClientWithAWrongHostHoldsUpNoOther(t *testing.T) {
-	t.Parallel()
 	upstream := authServer(t, hello)[len("http://"):]
 	r := newRig(t, config.HTTP, nginxApp(t, "return 444", upstream))
 	release := r.hold(fake.Start)
@@ -93,7 +91,6 @@ func TestClientWithAWrongHostHoldsUpNoOther(t *testing.T) {
 }
 
 func TestWakeWithoutAClientEndsThoughTheWholeHostIsUnknown(t *testing.T) {
-	t.Parallel()
 	upstream := authServer(t, hello)[len("http://"):]
 	r := newRig(t, config.HTTP, nginxApp(t, "return 444", upstream), func(r *rig) { r.Sleep.WakeTimeout = 6 * time.Second })
 	r.wake()

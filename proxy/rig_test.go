@@ -411,6 +411,8 @@ func (w *wire) wantClosed() {
 	}
 }
 
+// listen needs a listener that was closed to be gone at once. A forked child keeps it open for a
+// moment, so the tests that start programs do not run in parallel with the others.
 func (r *rig) listen(address string) net.Listener {
 	l, err := net.Listen("tcp", address)
 	if err != nil {

@@ -3,7 +3,6 @@ package testenv
 import (
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -21,6 +20,9 @@ func FreePort(tb testing.TB) uint16 {
 	Check(tb, os.MkdirAll(dir, 0o700))
 	for range portCount {
 		port := firstPort + rand.N[uint16](portCount)
+		if port%1000 == 443 { // a route to it would be taken for HTTPS
+			continue
+		}
 		lock, err := os.Create(filepath.Join(dir, fmt.Sprint(port)))
 		Check(tb, err)
 		if syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) == nil && isFree(port) {
@@ -34,11 +36,18 @@ func FreePort(tb testing.TB) uint16 {
 }
 
 func isFree(port uint16) bool {
-	tcp, err := net.Listen("tcp", fmt.Sprintf(":%d", port))
+	// A child that is forked meanwhile would keep the sockets open until it has started its program.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	return canBind(syscall.SOCK_STREAM, port) && canBind(syscall.SOCK_DGRAM, port)
+}
+
+// canBind uses no function of net, which takes the fork lock itself on some systems.
+func canBind(kind int, port uint16) bool {
+	socket, err := syscall.Socket(syscall.AF_INET, kind, 0)
 	if err != nil {
 		return false
 	}
-	defer tcp.Close()
-	udp, err := net.ListenPacket("udp", fmt.Sprintf(":%d", port))
-	return err == nil && udp.Close() == nil
+	defer syscall.Close(socket)
+	return syscall.Bind(socket, &syscall.SockaddrInet4{Port: int(port)}) == nil
 }
