@@ -218,14 +218,20 @@ func TestSQLiteUnderConstantWritesRestoresWholeFromEverySnapshot(t *testing.T) {
 		_, err := uninterrupted(func() (int, error) { return syscall.Wait4(app.Process.Pid, nil, syscall.WUNTRACED, nil) })
 		return errors.Join(err, still(), app.Process.Signal(syscall.SIGCONT))
 	}
-	before, committed := map[ID]int64{}, int64(0)
+	countCommits := func() int64 {
+		info, err := commits.Stat()
+		check(t, err)
+		return info.Size()
+	}
+	before := map[ID]int64{}
 	for i := range 10 {
-		for last, start := committed, time.Now(); committed < last+20; time.Sleep(time.Millisecond) {
-			info, err := commits.Stat()
-			check(t, err)
-			if committed = info.Size(); time.Since(start) > time.Minute {
+		// Counted from now: those that came during the last snapshot may all be in it.
+		committed := countCommits()
+		for last, start := committed, time.Now(); committed < last+20; committed = countCommits() {
+			if time.Since(start) > time.Minute {
 				t.Fatal("the writer has stopped")
 			}
+			time.Sleep(time.Millisecond)
 		}
 		n.src.Room = func(int64) bool { return i%3 != 0 }
 		equal(t, "changed", n.snapshot(), true)
