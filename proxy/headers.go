@@ -31,7 +31,7 @@ func (x *exchange) addHeader(h http.Header, header config.Header) {
 		return
 	}
 	value := x.expand(header.Value)
-	if value != "" || !x.filter.reserved.feed(header.Value) {
+	if value != "" || !x.filter.reserved.isSourceOf(header.Value) {
 		h[header.Name] = append(h[header.Name], value)
 	}
 }

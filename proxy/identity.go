@@ -96,7 +96,7 @@ func reserveHeaders(routes ...*config.Route) *reservedHeaders {
 		before = len(reserved.names)
 		for _, header := range changes {
 			// One that adds the verified name to other things, as for a log, does not make those a name.
-			hasName := reserved.feed(header.Value)
+			hasName := reserved.isSourceOf(header.Value)
 			if verified.contains(header.Name) || reserved.contains(header.Name) && !hasName {
 				reserved.addSources(header.Value)
 			}
@@ -131,8 +131,8 @@ func (h *reservedHeaders) addSources(value []config.Fragment) {
 	}
 }
 
-// feed reports whether a value is made from a reserved header, or from the user's name.
-func (h *reservedHeaders) feed(value []config.Fragment) bool {
+// isSourceOf reports whether a value is made from a reserved header, or from the user's name.
+func (h *reservedHeaders) isSourceOf(value []config.Fragment) bool {
 	return slices.ContainsFunc(value, func(f config.Fragment) bool {
 		return f.Variable == config.VarAuthUser || f.Variable == config.VarHeader && h.contains(f.Text)
 	})

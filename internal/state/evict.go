@@ -72,9 +72,21 @@ func (k holder) mayEvictTo(v *vault) bool {
 	if v == nil || k.pools.get(v.pool).Sink.Replaced {
 		return false
 	}
+	return !k.isMarkedAway(v)
+}
+
+// markAway records that a vault's sink has just failed to answer, so that evictions and reports do not wait for it again.
+func (k *Keeper) markAway(v *vault) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return !time.Now().Before(v.awayUntil)
+	v.awayUntil = time.Now().Add(awayPause)
+}
+
+// isMarkedAway reports whether a vault's sink has failed to answer within the last awayPause.
+func (k *Keeper) isMarkedAway(v *vault) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return time.Now().Before(v.awayUntil)
 }
 
 // showInSink returns neither a block nor an error only if the sink has been shown
@@ -95,7 +107,7 @@ func (k holder) showInSink(ctx context.Context, t *tenant, v *vault) (cache.Bloc
 	case ctx.Err() != nil:
 		return cache.Unverified, nil
 	case isAway(err):
-		k.locked(func() { v.awayUntil = time.Now().Add(awayPause) })
+		k.markAway(v)
 		return cache.Unverified, nil
 	case !t.home.synced(v):
 		return cache.Unsynced, nil

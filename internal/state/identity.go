@@ -53,12 +53,12 @@ func (known knownSink) after(found identity) knownSink {
 	return known
 }
 
-// purpose says whether an empty sink is about to be written to, and so needs an identity.
-type purpose bool
+// accessMode says whether an empty sink is about to be written to, and so needs an identity.
+type accessMode bool
 
 const (
-	forReading purpose = false
-	forWriting purpose = true
+	forReading accessMode = false
+	forWriting accessMode = true
 )
 
 func (v *vault) identityKey() string { return v.poolPrefix() + "identity" }
@@ -83,7 +83,7 @@ func (v *vault) storeIdentity(ctx context.Context, id identity, expected sink.Ve
 }
 
 // identify compares the sink with the one that the pool had, and records the outcome.
-func (k *Keeper) identify(ctx context.Context, v *vault, why purpose) error {
+func (k *Keeper) identify(ctx context.Context, v *vault, mode accessMode) error {
 	if err := v.identifying.Take(ctx); err != nil {
 		return err
 	}
@@ -107,7 +107,7 @@ func (k *Keeper) identify(ctx context.Context, v *vault, why purpose) error {
 		switch {
 		case hasSnapshots && (known.IDUnwritten || !known.HadSubstitute):
 			found, err = v.storeIdentity(ctx, identity{ID: known.ID}, version)
-		case why == forWriting:
+		case mode == forWriting:
 			found, err = v.storeIdentity(ctx, identity{ID: rand.Text()}, version)
 		}
 		if err != nil {

@@ -2,7 +2,6 @@ package state
 
 import (
 	"context"
-	"time"
 
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
@@ -71,9 +70,7 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 // lookInSink reports whether a tenant on the roster has a snapshot, or else why it
 // could not be claimed. A sink that does not answer at once gives neither.
 func (k *Keeper) lookInSink(ctx context.Context, key store.Key, v *vault) (found bool, lost string) {
-	var away bool
-	k.locked(func() { away = time.Now().Before(v.awayUntil) })
-	if away {
+	if k.isMarkedAway(v) {
 		return false, ""
 	}
 	asking, cancel := context.WithTimeout(ctx, glanceTimeout)
@@ -89,7 +86,7 @@ func (k *Keeper) lookInSink(ctx context.Context, key store.Key, v *vault) (found
 	case err == nil:
 		return true, ""
 	case isAway(err) && ctx.Err() == nil:
-		k.locked(func() { v.awayUntil = time.Now().Add(awayPause) })
+		k.markAway(v)
 	case isLoss(err) && !k.HasFiles(key):
 		return false, err.Error()
 	}

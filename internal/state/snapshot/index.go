@@ -43,7 +43,7 @@ func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
 	}
 	x, err := parseManifest(data)
 	if err != nil {
-		return nil, damaged(r.Prefix+manifestFolder+ref.Name, err)
+		return nil, damaged(r.manifestKey(ref), err)
 	}
 	x.ID = id
 	return x, nil
@@ -51,7 +51,7 @@ func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
 
 // readManifest reads the first bytes of a manifest, and verifies its front.
 func (r Repo) readManifest(ctx context.Context, ref manifestRef, length int64) ([]byte, error) {
-	key := r.Prefix + manifestFolder + ref.Name
+	key := r.manifestKey(ref)
 	body, err := r.Sink.Open(ctx, key, 0, length)
 	if err != nil {
 		return nil, readFailure(key, err)
@@ -90,15 +90,7 @@ func (x *Index) Write(path string) error {
 		}
 	}
 	sum := sha256.Sum256(b)
-
-	temporary := path + ".new"
-	if err = os.WriteFile(temporary, append(b, sum[:]...), 0o600); err == nil {
-		err = os.Rename(temporary, path)
-	}
-	if err != nil {
-		os.Remove(temporary)
-	}
-	return err
+	return replaceFile(path, append(b, sum[:]...))
 }
 
 // ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.Load] gives the

@@ -125,7 +125,7 @@ func (u *Upload) Commit(ctx context.Context, s Summary, keep config.Retention) (
 	}
 	if ref.SHA256 != u.offered.Manifest.SHA256 {
 		ref.Name = objectName(u.Generation())
-		if err := u.repo.Sink.Put(ctx, u.repo.Prefix+manifestFolder+ref.Name, bytes.NewReader(data), ref.Size); err != nil {
+		if err := u.repo.Sink.Put(ctx, u.repo.manifestKey(ref), bytes.NewReader(data), ref.Size); err != nil {
 			return Head{}, nil, err
 		}
 		u.uploaded += ref.Size
