@@ -29,10 +29,10 @@ linters:
       rules:
         leaves:
           <<: &ours {list-mode: lax, deny: [{pkg: dormouse, desc: see docs/architecture.md}]}
-          allow: [dormouse/internal/ctxsync]
+          allow: [dormouse/internal/syncx]
           files:
             - "${base-path}/web/**"
-            - "${base-path}/internal/ctxsync/**"
+            - "${base-path}/internal/syncx/**"
             - "${base-path}/internal/spelling/**"
             - "${base-path}/internal/store/**"
             - "${base-path}/internal/filewatch/**"
@@ -51,25 +51,25 @@ linters:
         provider:
           <<: *ours
           files: ["${base-path}/provider/**", "!$test", "!**/internal/contract/**"]
-          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/provider]
+          allow: [dormouse/config, dormouse/internal/syncx, dormouse/provider]
         watcher:
           <<: *ours
           files: ["${base-path}/watcher/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/ctxsync, dormouse/provider$, dormouse/watcher/internal]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/syncx, dormouse/provider$, dormouse/watcher/internal]
         proxy:
           <<: *ours
           files: ["${base-path}/proxy/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/ctxsync, dormouse/watcher, dormouse/web]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/syncx, dormouse/watcher, dormouse/web]
         state:
           <<: *ours
           files: ["${base-path}/internal/state/**", "${base-path}/internal/archive/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/internal/state, dormouse/internal/store]
+          allow: [dormouse/config, dormouse/internal/syncx, dormouse/internal/state, dormouse/internal/store]
         tenant:
           <<: *ours
           files: ["${base-path}/internal/tenant/**", "!$test"]
           allow:
             - dormouse/config
-            - dormouse/internal/ctxsync
+            - dormouse/internal/syncx
             - dormouse/internal/filewatch
             - dormouse/internal/launcher
             - dormouse/internal/state
@@ -79,13 +79,13 @@ linters:
         cluster:
           <<: *ours
           files: ["${base-path}/internal/cluster/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/internal/store, dormouse/proxy, dormouse/watcher]
+          allow: [dormouse/config, dormouse/internal/syncx, dormouse/internal/store, dormouse/proxy, dormouse/watcher]
         catalog:
           <<: *ours
           files: ["${base-path}/internal/catalog/**", "!$test"]
           allow:
             - dormouse/config
-            - dormouse/internal/ctxsync
+            - dormouse/internal/syncx
             - dormouse/internal/cluster
             - dormouse/internal/filewatch
             - dormouse/internal/spelling
@@ -96,20 +96,20 @@ linters:
           <<: *ours
           files:
             - "${base-path}/internal/certs/**"
-            - "${base-path}/internal/feed/**"
+            - "${base-path}/internal/event/**"
             - "${base-path}/internal/history/**"
             - "${base-path}/internal/webhook/**"
             - "!$test"
-          allow: [dormouse/config, dormouse/internal/ctxsync, dormouse/internal/store, dormouse/provider$, dormouse/watcher]
+          allow: [dormouse/config, dormouse/internal/syncx, dormouse/internal/store, dormouse/provider$, dormouse/watcher]
         faces:
           <<: *ours
           files: ["${base-path}/internal/api/**", "${base-path}/internal/metrics/**", "!$test"]
           allow:
             - dormouse/config
-            - dormouse/internal/ctxsync
+            - dormouse/internal/syncx
             - dormouse/internal/catalog
             - dormouse/internal/cluster
-            - dormouse/internal/feed
+            - dormouse/internal/event
             - dormouse/internal/history
             - dormouse/internal/spelling
             - dormouse/internal/state

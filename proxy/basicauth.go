@@ -14,7 +14,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -27,7 +27,7 @@ const (
 // passwords checks them against bcrypt hashes, which are slow by design. So a
 // right one is remembered, and guesses get at most half of the processors.
 type passwords struct {
-	turns ctxsync.Turn
+	turns syncx.Semaphore
 	key   []byte
 
 	mu     sync.Mutex
@@ -35,7 +35,7 @@ type passwords struct {
 }
 
 func newPasswords() *passwords {
-	return &passwords{turns: make(ctxsync.Turn, max(1, runtime.GOMAXPROCS(0)/2)), key: []byte(rand.Text()), proven: map[config.Secret][]byte{}}
+	return &passwords{turns: syncx.NewSemaphore(max(1, runtime.GOMAXPROCS(0)/2)), key: []byte(rand.Text()), proven: map[config.Secret][]byte{}}
 }
 
 func (p *passwords) check(ctx context.Context, hash config.Secret, password string) (right bool, err error) {
@@ -52,10 +52,10 @@ func (p *passwords) check(ctx context.Context, hash config.Secret, password stri
 	}
 	ctx, cancel := context.WithTimeout(ctx, passwordWait)
 	defer cancel()
-	if err := p.turns.Take(ctx); err != nil {
+	if err := p.turns.Acquire(ctx); err != nil {
 		return false, err
 	}
-	defer p.turns.Give()
+	defer p.turns.Release()
 	if !remembered() && bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) != nil {
 		return false, nil
 	}

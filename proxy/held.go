@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -173,11 +173,11 @@ func (b *heldBody) Close() error {
 func awaitInput(ctx context.Context, client net.Conn) {
 	socket, ok := unwrapConn[*net.TCPConn](client)
 	if !ok {
-		_ = ctxsync.Pause(ctx, continueTimeout) // as long as clients usually wait
+		_ = syncx.Sleep(ctx, continueTimeout) // as long as clients usually wait
 		return
 	}
 	for isSilent(socket) {
-		if ctxsync.Pause(ctx, peekInterval) != nil {
+		if syncx.Sleep(ctx, peekInterval) != nil {
 			return
 		}
 	}

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -36,7 +36,7 @@ func (s *Service) followCPU(r *run, meter provider.Meter) (last func() time.Time
 	window := min(max(cmp.Or(s.terms().idleTimeout/4, maxCPUWindow), minCPUWindow), maxCPUWindow)
 	g := &cpuGauge{service: s, run: r, meter: meter, threshold: s.spec.Sleep.IdleCPU, glance: min(window, cpuGlance)}
 	s.watcher.spawn(func() {
-		for ctxsync.Pause(r.ctx, window) == nil {
+		for syncx.Sleep(r.ctx, window) == nil {
 			s.noteSignal(r, cpuSignal, g.sample())
 		}
 	})
@@ -45,7 +45,7 @@ func (s *Service) followCPU(r *run, meter provider.Meter) (last func() time.Time
 
 func (g *cpuGauge) last() time.Time {
 	asked := time.Now()
-	if busy := g.sample(); !busy.Before(asked) || ctxsync.Pause(g.run.ctx, g.glance) != nil {
+	if busy := g.sample(); !busy.Before(asked) || syncx.Sleep(g.run.ctx, g.glance) != nil {
 		return busy
 	}
 	return g.sample()

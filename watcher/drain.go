@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // drainPoll is how often Drain looks. Returning a lease tells nobody, so that it stays cheap.
@@ -25,7 +25,7 @@ func (s *Service) Drain(ctx context.Context) error {
 		if clients <= 0 {
 			return nil
 		}
-		if err := ctxsync.Pause(ctx, drainPoll); err != nil {
+		if err := syncx.Sleep(ctx, drainPoll); err != nil {
 			return err
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -20,7 +20,7 @@ type group struct {
 	name    string
 	members map[*Service]struct{} // under the watcher's lock
 	// turn is a lock, held by the one service that is making room.
-	turn ctxsync.Turn
+	turn syncx.Semaphore
 	// stirred tells that one that a member has become idle, or has changed state.
 	stirred chan struct{}
 }
@@ -40,7 +40,7 @@ func (s *Service) join(name string) {
 		old.stir()
 	}
 	if s.group = w.groups[name]; s.group == nil && name != "" {
-		s.group = &group{name: name, members: map[*Service]struct{}{}, turn: ctxsync.NewTurn(), stirred: make(chan struct{}, 1)}
+		s.group = &group{name: name, members: map[*Service]struct{}{}, turn: syncx.NewSemaphore(1), stirred: make(chan struct{}, 1)}
 		w.groups[name] = s.group
 	}
 	if s.group != nil {
@@ -110,10 +110,10 @@ func (s *Service) trimGroup() {
 // makeRoom presses the least recently used of the idle members to sleep, until
 // spare places are free. It tells report who is in the way, and last of all nil.
 func (w *Watcher) makeRoom(ctx context.Context, g *group, spare int, reason string, report func(awake []string)) error {
-	if err := g.turn.Take(ctx); err != nil {
+	if err := g.turn.Acquire(ctx); err != nil {
 		return err
 	}
-	defer g.turn.Give()
+	defer g.turn.Release()
 	var pressed []*Service
 	press := func(chosen []*Service) {
 		for _, s := range pressed {

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 )
@@ -244,7 +244,7 @@ func (m *model) quietClient(a *app) {
 		return
 	}
 	m.quiet.Add(1)
-	_ = ctxsync.Pause(lease.Tenure, m.ticks(40))
+	_ = syncx.Sleep(lease.Tenure, m.ticks(40))
 	lease.Return()
 }
 

@@ -69,10 +69,10 @@ func (s *Service) inspect() (provider.Container, error) {
 }
 
 func (s *Service) withEngine(ctx context.Context, call func() error) error {
-	if err := s.engine.Take(ctx); err != nil {
+	if err := s.engine.Acquire(ctx); err != nil {
 		return err
 	}
-	defer s.engine.Give()
+	defer s.engine.Release()
 	return call()
 }
 

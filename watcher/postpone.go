@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // stopPolls is how often, within its timeout, a wake looks whether another service's stop is holding it up.
@@ -28,7 +28,7 @@ func (s *Service) withWakeTimeout(r *run) (context.Context, context.CancelFunc) 
 		for time.Now().Before(deadline) {
 			step := min(max(r.timeout/stopPolls, time.Millisecond), time.Until(deadline))
 			limit := s.longestStopInTheWay()
-			if ctxsync.Pause(ctx, step) != nil {
+			if syncx.Sleep(ctx, step) != nil {
 				return
 			}
 			limit = max(limit, s.longestStopInTheWay()) // it may have begun or ended during the step

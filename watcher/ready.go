@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
 )
@@ -130,7 +130,7 @@ func (s *Service) poll(ctx context.Context, c *check, limit time.Duration, try f
 				c.lastErr = err
 			}
 		})
-		if err := ctxsync.Pause(ctx, max(minProbePause, min(time.Since(began)/probeFraction, limit))); err != nil {
+		if err := syncx.Sleep(ctx, max(minProbePause, min(time.Since(began)/probeFraction, limit))); err != nil {
 			return err
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
@@ -87,7 +87,7 @@ func (r *rig) follow(ctx context.Context) {
 				}
 			}
 		})
-		_ = ctxsync.Pause(ctx, time.Second)
+		_ = syncx.Sleep(ctx, time.Second)
 	}
 }
 
@@ -148,7 +148,7 @@ func (a *app) beforeCall(ctx context.Context, op fake.Op) error {
 			return err
 		}
 	}
-	return ctxsync.Pause(ctx, a.slow[op])
+	return syncx.Sleep(ctx, a.slow[op])
 }
 
 func (a *app) booted() {

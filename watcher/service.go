@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -51,7 +51,7 @@ type Service struct {
 	id      atomic.Pointer[string]
 	// engine is a lock, held from a call to the engine until its result is
 	// applied, so that an old answer never overwrites a newer one.
-	engine ctxsync.Turn
+	engine syncx.Semaphore
 	// seenUnder is the event stream that has been open since we last looked, or 0.
 	seenUnder atomic.Uint64
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -57,7 +57,7 @@ func (s *Service) wake(r *run) error {
 	backoff := time.Until(r.began)
 	ctx, cancel := s.withWakeTimeout(r)
 	defer cancel()
-	if err := ctxsync.Pause(r.ctx, backoff); err != nil { // the steps below word a timeout
+	if err := syncx.Sleep(r.ctx, backoff); err != nil { // the steps below word a timeout
 		return err
 	}
 	if err := s.wakeDependencies(ctx, r); err != nil {
@@ -117,7 +117,7 @@ func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error)
 		case c.State == provider.Running, c.State == provider.Stopped && started:
 			return c, nil
 		case (stillPaused || errors.Is(failed, provider.ErrUnavailable)) && time.Now().Before(giveUp):
-			if err := ctxsync.Pause(ctx, engineRetry); err != nil {
+			if err := syncx.Sleep(ctx, engineRetry); err != nil {
 				return c, err
 			}
 		case failed != nil && c.State == assumed:
@@ -134,7 +134,7 @@ func (s *Service) inspectPatiently(ctx context.Context, giveUp time.Time) (provi
 		if errors.Is(err, provider.ErrNotFound) {
 			return c, ErrGone
 		}
-		if !errors.Is(err, provider.ErrUnavailable) || time.Now().After(giveUp) || ctxsync.Pause(ctx, engineRetry) != nil {
+		if !errors.Is(err, provider.ErrUnavailable) || time.Now().After(giveUp) || syncx.Sleep(ctx, engineRetry) != nil {
 			return c, err
 		}
 	}

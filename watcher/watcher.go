@@ -17,7 +17,7 @@ import (
 	"sync"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
 )
@@ -48,7 +48,7 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 	s := &Service{
 		watcher: w,
 		runtime: runtime,
-		engine:  ctxsync.NewTurn(),
+		engine:  syncx.NewSemaphore(1),
 		state:   Napping,
 		since:   time.Now(),
 	}

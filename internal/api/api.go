@@ -13,7 +13,7 @@ import (
 
 	"dormouse/internal/catalog"
 	"dormouse/internal/cluster"
-	"dormouse/internal/feed"
+	"dormouse/internal/event"
 	"dormouse/internal/history"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
@@ -35,7 +35,7 @@ type Admin struct {
 	State   *state.Keeper
 	Store   *store.Store
 	Backup  func(context.Context) (Backup, error)
-	Feed    *feed.Feed
+	Feed    *event.Feed
 	History *history.History
 	Metrics http.Handler
 	// Cluster is nil with SQLite. Drain hands this node's tenants over.

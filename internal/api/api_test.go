@@ -17,7 +17,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
-	"dormouse/internal/feed"
+	"dormouse/internal/event"
 	"dormouse/internal/state"
 	"dormouse/internal/tenant"
 	"dormouse/internal/testenv"
@@ -38,7 +38,7 @@ func same[T any](t *testing.T, got, want T) {
 // newAdmin looks after one sleeping service, wiki.
 func newAdmin(t *testing.T) (*Admin, *fake.Engine) {
 	t.Helper()
-	events, engine := new(feed.Feed), new(fake.Engine)
+	events, engine := new(event.Feed), new(fake.Engine)
 	w := watcher.New(events.Publish)
 	t.Cleanup(w.Close)
 	sleep := config.DefaultSleep()

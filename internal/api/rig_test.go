@@ -44,7 +44,7 @@ func newRig(t *testing.T, pools ...string) *rig {
 	r.check(err)
 	services := watcher.New(r.Feed.Publish)
 	r.State, err = state.Start(t.Context(), state.Options{
-		Local: r.local, Store: r.Store, Capacity: config.DefaultServer().Cache, Installation: "test", OpenSink: sink.New, Notify: func(state.Event) {}, Log: log,
+		Local: r.local, Store: r.Store, Capacity: config.DefaultServer().Cache, Installation: "test", OpenSink: sink.New, Notify: func(watcher.Event) {}, Log: log,
 	})
 	r.check(err)
 	r.Backup = func(ctx context.Context) (b Backup, err error) {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -43,7 +43,7 @@ func (c *Catalog) follow(ctx context.Context, src *source, tried func()) {
 		if time.Since(began) > maxReconnect {
 			pause = firstReconnect
 		}
-		if ctxsync.Pause(ctx, pause) != nil {
+		if syncx.Sleep(ctx, pause) != nil {
 			return
 		}
 	}

@@ -55,10 +55,10 @@ func (m *Manager) challenge(ctx context.Context, host string) (c acme.Challenge,
 	}
 	ctx, cancel := context.WithTimeout(ctx, challengeWait)
 	defer cancel()
-	if m.asking.Take(ctx) != nil { // anyone can ask, and must not take all of the database's connections
+	if m.asking.Acquire(ctx) != nil { // anyone can ask, and must not take all of the database's connections
 		return c, false
 	}
-	defer m.asking.Give()
+	defer m.asking.Release()
 	// This is where certmagic's distributed solver puts it, but exports no way to read both kinds.
 	safe, ca := certmagic.StorageKeys.Safe, certmagic.ACMEIssuer{CA: k.settings.Directory}
 	text, err := m.options.Storage.Load(ctx, path.Join("acme", safe(ca.IssuerKey()), "challenge_tokens", safe(host)+".json"))

@@ -18,7 +18,7 @@ import (
 	"github.com/mholt/acmez/v3"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // lookInterval is how often files are looked at. A change counts at the second look.
@@ -46,7 +46,7 @@ type Manager struct {
 	options Options
 	sources atomic.Pointer[sources]
 	// asking is held while Storage is asked for a challenge.
-	asking ctxsync.Turn
+	asking syncx.Semaphore
 
 	// changing serialises those who replace sources. Handshakes never take it.
 	changing sync.Mutex
@@ -64,7 +64,7 @@ type sources struct {
 
 // New loads the files, and begins to order the listed domains in the background.
 func New(settings config.TLS, o Options) (*Manager, error) {
-	m := &Manager{options: o, asking: ctxsync.NewTurn()}
+	m := &Manager{options: o, asking: syncx.NewSemaphore(1)}
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	m.sources.Store(&sources{})
 	if err := m.Configure(settings); err != nil {

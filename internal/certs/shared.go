@@ -12,8 +12,8 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -106,7 +106,7 @@ func (s *shared) Lock(ctx context.Context, name string) error {
 		} else if held {
 			break
 		}
-		if err := ctxsync.Pause(ctx, lockPoll); err != nil {
+		if err := syncx.Sleep(ctx, lockPoll); err != nil {
 			return err
 		}
 	}

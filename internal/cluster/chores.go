@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 // maxAdoptions bounds the orphans that a node considers in one beat.
@@ -57,7 +57,7 @@ func (n *Node) Tend(holder Holder, hosts func() []string) {
 	}
 	attempt()
 	n.working.Go(func() {
-		for ctxsync.Pause(n.ctx, n.beat()) == nil {
+		for syncx.Sleep(n.ctx, n.beat()) == nil {
 			if n.Live() {
 				attempt()
 			}

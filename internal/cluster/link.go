@@ -15,8 +15,8 @@ import (
 	"sync"
 	"time"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -114,7 +114,7 @@ func (l *link) serve(ctx context.Context, listener net.Listener) {
 			return
 		} else if err != nil {
 			<-places
-			_ = ctxsync.Pause(ctx, acceptPause)
+			_ = syncx.Sleep(ctx, acceptPause)
 			continue
 		}
 		greeting.Go(func() {

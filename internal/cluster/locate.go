@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
@@ -109,7 +109,7 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 	owner, err := n.Store.Owner(ctx, key)
 	switch {
 	case errors.Is(err, store.ErrUnavailable), err == nil && owner.ID != "" && (owner.Live() && owner.Stopped || !owner.Live() && n.inGrace()):
-		_ = ctxsync.Pause(ctx, lookPause) // a short outage of the database ends in its return, and a long one in our lapse
+		_ = syncx.Sleep(ctx, lookPause) // a short outage of the database ends in its return, and a long one in our lapse
 		return nil, errStopped
 	case err != nil:
 		return nil, cmp.Or(context.Cause(ctx), err)
@@ -117,7 +117,7 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 		n.Forget(key)
 		peer, err := ifFree(ctx, owner)
 		if errors.Is(err, store.ErrUnavailable) {
-			_ = ctxsync.Pause(ctx, lookPause)
+			_ = syncx.Sleep(ctx, lookPause)
 			return nil, errStopped
 		}
 		return peer, err

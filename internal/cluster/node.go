@@ -19,8 +19,8 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/sync/singleflight"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 // A node renews so many times in one ownership time, and lapses one such beat before it expires.
@@ -112,7 +112,7 @@ func (n *Node) join(ctx context.Context) (err error) {
 		if began, err = time.Now(), n.mayJoin(ctx); err == nil {
 			n.run, err = n.Store.Enrol(ctx, n.Host, n.Address, n.TTL)
 		}
-		if !errors.Is(err, store.ErrTwin) && !errors.Is(err, errAlone) || began.After(giveUp) || ctxsync.Pause(ctx, n.beat()/2) != nil {
+		if !errors.Is(err, store.ErrTwin) && !errors.Is(err, errAlone) || began.After(giveUp) || syncx.Sleep(ctx, n.beat()/2) != nil {
 			break
 		}
 	}
@@ -193,7 +193,7 @@ func (n *Node) lapse(t *term) {
 }
 
 func (n *Node) beatUntilClosed() {
-	for wait, failing := n.beat(), false; ctxsync.Pause(n.ctx, wait) == nil; {
+	for wait, failing := n.beat(), false; syncx.Sleep(n.ctx, wait) == nil; {
 		err := n.renew()
 		if errors.Is(err, store.ErrTwin) {
 			n.Fail(twin(err))

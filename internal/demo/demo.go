@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/server"
-	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
@@ -147,9 +147,9 @@ func narrate(out io.Writer, e watcher.Event) {
 	}
 	var story string
 	switch e.Type {
-	case tenant.EventClaimed:
+	case event.Claimed:
 		story = who + " is claimed, with its files in place: it " + e.Message + "."
-	case tenant.EventReleased:
+	case event.Released:
 		story = who + " is released, and its note is kept."
 	case watcher.EventStarting:
 		story = who + " is wanted. Holding the request, and waking it."

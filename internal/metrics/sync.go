@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state"
 	"dormouse/internal/state/cache"
 	"dormouse/internal/store"
@@ -38,18 +39,18 @@ func newSyncCounts(registered promauto.Factory) syncCounts {
 }
 
 func (c syncCounts) observe(pool string, e watcher.Event) {
-	switch cache.EventType(e.Type) {
-	case state.EventSnapshot:
+	switch e.Type {
+	case event.Snapshot:
 		c.snapshots.WithLabelValues(pool).Inc()
 		c.uploaded.WithLabelValues(pool).Add(float64(e.Figures["uploaded_bytes"]))
 		if frozen := time.Duration(e.Figures["frozen_microseconds"]) * time.Microsecond; frozen > 0 {
 			c.freezes.WithLabelValues(pool).Observe(frozen.Seconds())
 		}
-	case state.EventSyncFailed:
+	case event.SyncFailed:
 		c.failures.WithLabelValues(pool).Inc()
-	case state.EventMended:
+	case event.Repaired:
 		c.repairs.WithLabelValues(pool).Inc()
-	case state.EventRestored:
+	case event.Restored:
 		c.restores.WithLabelValues(pool).Inc()
 		c.restored.WithLabelValues(pool).Add(float64(e.Figures["restored_bytes"]))
 	default:

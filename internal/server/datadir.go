@@ -12,7 +12,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/api"
-	"dormouse/internal/state"
+	"dormouse/internal/durable"
 )
 
 // What the data directory holds.
@@ -79,7 +79,7 @@ func (d dataDir) read(name string) (string, error) {
 }
 
 func (d dataDir) write(name, line string) error {
-	if err := state.WriteDurably(d.path(name), []byte(line+"\n")); err != nil {
+	if err := durable.WriteFile(d.path(name), []byte(line+"\n")); err != nil {
 		return fmt.Errorf("write to the data directory: %w", err)
 	}
 	return nil

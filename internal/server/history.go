@@ -8,8 +8,8 @@ import (
 	"os"
 	"time"
 
+	"dormouse/internal/durable"
 	"dormouse/internal/history"
-	"dormouse/internal/state"
 	"dormouse/watcher"
 )
 
@@ -53,7 +53,7 @@ func (s *Server) keepHistory(h *history.History, dir dataDir) {
 		rollCall(ctx)
 		data, err := h.Checkpoint(time.Now())
 		if err == nil {
-			err = state.WriteDurably(dir.path(historyFile), data)
+			err = durable.WriteFile(dir.path(historyFile), data)
 		}
 		if err != nil {
 			s.log.Warn("the dashboard's timeline could not be saved", "error", err)

@@ -10,8 +10,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/state/cache"
-	"dormouse/internal/tenant"
+	"dormouse/internal/event"
 	"dormouse/watcher"
 )
 
@@ -34,7 +33,7 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 		level = slog.LevelDebug
 	case e.Type == watcher.EventError:
 		level, message = slog.LevelError, "wake failed"
-	case e.Type == watcher.EventTrouble, e.Type == tenant.EventReplaced, e.Err != nil:
+	case e.Type == watcher.EventTrouble, e.Type == event.Replaced, e.Err != nil:
 		level = slog.LevelWarn
 	}
 	if e.Took > 0 {
@@ -58,6 +57,6 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 func isRoutine(e watcher.Event) bool {
 	return slices.Contains([]watcher.EventType{
 		watcher.EventWakingDependency, watcher.EventDependencyReady, watcher.EventContainerWoke, watcher.EventWaitingReady,
-		watcher.EventType(cache.EventCheck),
+		event.CacheCheck,
 	}, e.Type)
 }

@@ -21,12 +21,12 @@ import (
 	"dormouse/internal/catalog"
 	"dormouse/internal/certs"
 	"dormouse/internal/cluster"
-	"dormouse/internal/ctxsync"
-	"dormouse/internal/feed"
+	"dormouse/internal/event"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/internal/tenant"
 	"dormouse/internal/webhook"
 	"dormouse/proxy"
@@ -56,7 +56,7 @@ type Server struct {
 	certs     *certs.Manager // nil without HTTPS
 	options   Options
 	log       *slog.Logger
-	feed      feed.Feed
+	feed      event.Feed
 	store     *store.Store
 	node      *cluster.Node // nil with SQLite
 	listeners listeners
@@ -208,7 +208,7 @@ func (s *Server) every(interval time.Duration, work func(context.Context)) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		for ctxsync.Pause(ctx, interval) == nil {
+		for syncx.Sleep(ctx, interval) == nil {
 			work(ctx)
 		}
 	}()

@@ -2,11 +2,8 @@ package server
 
 import (
 	"context"
-	"time"
 
 	"dormouse/internal/state"
-	"dormouse/internal/store"
-	"dormouse/watcher"
 )
 
 // startState takes on the tenants' files that are on disk.
@@ -16,7 +13,7 @@ func (s *Server) startState(ctx context.Context, dir dataDir, installation strin
 	s.stores.SetBackupSink(s.current().BackupSink)
 	options := state.Options{
 		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: s.stores.Open,
-		Installation: installation, Serving: s.serving, Log: s.log, Notify: func(e state.Event) { s.feed.Publish(stateEvent(e)) },
+		Installation: installation, Serving: s.serving, Log: s.log, Notify: s.feed.Publish,
 	}
 	if s.node != nil {
 		options.Epoch = s.node.Epoch
@@ -28,14 +25,6 @@ func (s *Server) startState(ctx context.Context, dir dataDir, installation strin
 		s.atClose(s.state.Close)
 	}
 	return err
-}
-
-func stateEvent(e state.Event) watcher.Event {
-	event := watcher.Event{Time: time.Now(), Service: "cache", Type: watcher.EventType(e.Type), Message: e.Message, Err: e.Err, Figures: e.Figures}
-	if e.Key != (store.Key{}) {
-		event.Service = e.Key.String()
-	}
-	return event
 }
 
 // snapshotAll gets the state of every claim into its sink, as far as time allows.

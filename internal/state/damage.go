@@ -10,8 +10,10 @@ import (
 	"strings"
 	"sync"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
+	"dormouse/watcher"
 )
 
 // Damage is what a tenant's sink has lost for good.
@@ -52,14 +54,14 @@ func damageIn(report snapshot.Report) Damage {
 // damageLog remembers each tenant's damage, in memory and in a file for each.
 type damageLog struct {
 	local  Local
-	notify func(Event)
+	notify func(watcher.Event)
 
 	mu sync.Mutex
 	// pools has a map of tenants for each pool. A Damage in it is replaced, and never changed.
 	pools map[string]map[string]Damage
 }
 
-func readDamageLog(local Local, notify func(Event)) (*damageLog, error) {
+func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) {
 	l := &damageLog{local: local, notify: notify, pools: map[string]map[string]Damage{}}
 	pools, err := idsIn(local.poolsDir())
 	if err != nil {
@@ -157,6 +159,6 @@ func (l *damageLog) change(key store.Key, edit func(Damage) Damage) {
 	_ = os.MkdirAll(l.dir(key.Pool), 0o700)
 	_ = writeJSON(file, d)
 	if d.Lost != "" && before.Lost == "" || len(d.Snapshots) > len(before.Snapshots) {
-		l.notify(Event{Type: EventDamaged, Key: key, Message: "the sink has lost what no local copy has", Err: errors.New(d.String())})
+		l.notify(watcher.Event{Type: event.Damaged, Service: key.String(), Message: "the sink has lost what no local copy has", Err: errors.New(d.String())})
 	}
 }

@@ -12,10 +12,13 @@ import (
 	"github.com/dustin/go-humanize/english"
 
 	"dormouse/config"
+	"dormouse/internal/durable"
+	"dormouse/internal/event"
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/disk"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
+	"dormouse/watcher"
 )
 
 // fetch makes the files at home those of the sink's head, unless they go on
@@ -91,10 +94,10 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	if !exists {
 		return t.home.remove(ledgerFile) // that of files which are gone would keep the plain ones out
 	}
-	if err := v.downloads.Take(ctx); err != nil {
+	if err := v.downloads.Acquire(ctx); err != nil {
 		return err
 	}
-	defer v.downloads.Give()
+	defer v.downloads.Release()
 
 	began, repo, incoming := time.Now(), v.repo(t.key.Tenant), k.Local.scratch()
 	defer disk.RemoveAll(incoming) //nolint:errcheck // the next start removes what is left
@@ -116,8 +119,8 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 	k.rememberHead(t, head, current.ID)
 	k.Cache.Changed(t.key)
 	k.note(t, Result{Snapshot: current.ID}, nil)
-	k.Notify(Event{
-		Type: EventRestored, Key: t.key, Figures: map[string]int64{"restored_bytes": current.Bytes},
+	k.Notify(watcher.Event{
+		Type: event.Restored, Service: t.key.String(), Figures: map[string]int64{"restored_bytes": current.Bytes},
 		Message: fmt.Sprintf("%s: %s, %s, in %s", current.ID, english.Plural(current.Files, "path", ""), sizeOf(current.Bytes), time.Since(began).Round(time.Millisecond)),
 	})
 	return nil
@@ -148,5 +151,5 @@ func (k *Keeper) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot
 	if err := os.Rename(incoming, h.state()); err != nil {
 		return err
 	}
-	return syncDir(string(h))
+	return durable.SyncDir(string(h))
 }

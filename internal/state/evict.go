@@ -43,7 +43,7 @@ func (k holder) Locate(key store.Key) (dir string, block cache.Block) {
 func (k holder) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
 	t := k.hold(key)
 	defer k.drop(t)
-	if !t.lock.TryTake() {
+	if !t.lock.TryAcquire() {
 		return cache.InTransfer, nil
 	}
 	defer k.unlock(t)

@@ -3,6 +3,7 @@ package state
 import (
 	"testing"
 
+	"dormouse/internal/event"
 	"dormouse/internal/store"
 )
 
@@ -44,7 +45,7 @@ func TestCachedCopyOutlastsAnOwnerThatChangedNothing(t *testing.T) {
 		s.own(1).session("ann", "a=1")
 		startSite(s.t, s.bucket).own(2).session("ann")
 		s.own(3).session("ann", "b=2")
-		same(s.t, []any{s.count(EventRestored), s.head().Epoch, s.head().Snapshots[0].Aside}, []any{0, int64(3), false})
+		same(s.t, []any{s.count(event.Restored), s.head().Epoch, s.head().Snapshots[0].Aside}, []any{0, int64(3), false})
 	})
 }
 

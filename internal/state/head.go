@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state/snapshot"
+	"dormouse/watcher"
 )
 
 // readHead reads the tenant's head. One that is damaged, missing or out of date
@@ -40,7 +42,7 @@ func (k *Keeper) readHead(ctx context.Context, t *tenant, v *vault, rec record) 
 	if err != nil {
 		return head, fmt.Errorf("rebuild the head: %w", err)
 	}
-	k.Notify(Event{Type: EventMended, Key: t.key, Message: "rebuilt the list of snapshots in the sink", Err: cause})
+	k.Notify(watcher.Event{Type: event.Repaired, Service: t.key.String(), Message: "rebuilt the list of snapshots in the sink", Err: cause})
 	return head, nil
 }
 

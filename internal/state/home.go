@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"dormouse/internal/durable"
 	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 )
@@ -40,7 +41,7 @@ func (h home) remove(files ...string) error {
 	for _, name := range files {
 		err := os.Remove(h.path(name))
 		if err == nil {
-			err = syncDir(string(h))
+			err = durable.SyncDir(string(h))
 		}
 		if ignoreMissing(err) != nil {
 			return err
@@ -56,7 +57,7 @@ func (l Local) makeHome(h home) error {
 	}
 	for above := string(h); above != filepath.Clean(l.Dir); {
 		above = filepath.Dir(above)
-		if err := syncDir(above); err != nil {
+		if err := durable.SyncDir(above); err != nil {
 			return err
 		}
 	}
@@ -134,7 +135,7 @@ func (l Local) discard(dir string) error {
 	if err := os.Rename(dir, hidden); err != nil {
 		return err
 	}
-	if err := syncDir(filepath.Dir(dir)); err != nil {
+	if err := durable.SyncDir(filepath.Dir(dir)); err != nil {
 		return err
 	}
 	return disk.RemoveAll(hidden)

@@ -84,10 +84,10 @@ func (v *vault) storeIdentity(ctx context.Context, id identity, expected sink.Ve
 
 // identify compares the sink with the one that the pool had, and records the outcome.
 func (k *Keeper) identify(ctx context.Context, v *vault, mode accessMode) error {
-	if err := v.identifying.Take(ctx); err != nil {
+	if err := v.identifying.Acquire(ctx); err != nil {
 		return err
 	}
-	defer v.identifying.Give()
+	defer v.identifying.Release()
 	known := k.pools.get(v.pool).Sink
 	if known.Location != v.location {
 		known = knownSink{Location: v.location}

@@ -12,8 +12,10 @@ import (
 	"syscall"
 	"time"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state/disk"
 	"dormouse/internal/state/sparse"
+	"dormouse/watcher"
 )
 
 // maxConflicts bounds the conflicts that a receipt names.
@@ -80,7 +82,7 @@ func (in *intake) finish(from string) error {
 	if k.Cache.Changed(t.key); t.app != nil {
 		t.app.Touch()
 	}
-	k.Notify(Event{Type: EventReceived, Key: t.key, Message: fmt.Sprintf("%d written, %d of them beside the tenant's own, and %d removed, from %s",
+	k.Notify(watcher.Event{Type: event.Received, Service: t.key.String(), Message: fmt.Sprintf("%d written, %d of them beside the tenant's own, and %d removed, from %s",
 		in.Written, len(in.Conflicts), in.Removed, from)})
 	return err
 }

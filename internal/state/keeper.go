@@ -13,6 +13,7 @@ import (
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
+	"dormouse/watcher"
 )
 
 // Why an operation on a tenant's state can fail, beside the errors of sinks, snapshots and the cache.
@@ -30,19 +31,6 @@ var (
 	errNoWorkload = errors.New("its workload is gone, and with it the way to its sink; put the workload's file back")
 )
 
-// Event is something that happened to a tenant's state, or to the cache.
-type Event = cache.Event
-
-// The events of a tenant's state.
-const (
-	EventSnapshot   cache.EventType = "snapshot"
-	EventSyncFailed cache.EventType = "sync_failed"
-	EventRestored   cache.EventType = "restored"
-	EventReceived   cache.EventType = "received"
-	EventMended     cache.EventType = "mended"
-	EventDamaged    cache.EventType = "damaged"
-)
-
 // Options are what a keeper works with.
 type Options struct {
 	Local    Local
@@ -57,7 +45,7 @@ type Options struct {
 	// Serving, if set, is closed once start-up is over.
 	Serving <-chan struct{}
 	// Notify must not block.
-	Notify func(Event)
+	Notify func(watcher.Event)
 	Log    *slog.Logger
 }
 

@@ -22,6 +22,7 @@ import (
 	"path/filepath"
 
 	"dormouse/config"
+	"dormouse/internal/durable"
 	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 )
@@ -185,7 +186,7 @@ func (l Local) Save(id string) error {
 
 func (l Local) moveHome(id string, h home, a access) error {
 	dir := l.VolumeDir(id, config.StateVolume)
-	if err := cmp.Or(l.makeHome(h), os.MkdirAll(h.state(), 0o700), syncDir(string(h))); err != nil {
+	if err := cmp.Or(l.makeHome(h), os.MkdirAll(h.state(), 0o700), durable.SyncDir(string(h))); err != nil {
 		return err
 	}
 	// A record that is still at home has not been applied in full, so it is the tenant's own.

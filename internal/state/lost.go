@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"dormouse/config"
+	"dormouse/internal/durable"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
@@ -209,5 +210,5 @@ func (k *Keeper) makeEmptyState(ctx context.Context, t *tenant, v *vault) error 
 		t.sync = store.Sync{Errors: t.sync.Errors}
 		k.markPending(t)
 	})
-	return syncDir(string(t.home))
+	return durable.SyncDir(string(t.home))
 }

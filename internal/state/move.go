@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 
+	"dormouse/internal/durable"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -74,7 +76,7 @@ func moveChildren(from, to string, makeWay func(path string) error) error {
 			return err
 		}
 	}
-	return syncDir(to)
+	return durable.SyncDir(to)
 }
 
 // moveIntoEmpty is moveChildren's short way, which a claim waits for: with nothing

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"dormouse/internal/durable"
 	"dormouse/internal/state/snapshot"
 )
 
@@ -133,7 +134,7 @@ func (h home) syncedWithoutXattrs(v *vault) bool {
 }
 
 func (h home) markSynced(v *vault) error {
-	return WriteDurably(h.path(syncedFile), []byte(v.terms+withXattrs))
+	return durable.WriteFile(h.path(syncedFile), []byte(v.terms+withXattrs))
 }
 
 // index returns nil unless there is a sound one for the record's snapshot.
@@ -180,7 +181,7 @@ func (h home) takeNotes(data []byte) (record, error) {
 	if n.Ledger == nil {
 		return record{chores: n.chores}, h.remove(ledgerFile)
 	}
-	return record{chores: n.chores}, WriteDurably(h.path(ledgerFile), n.Ledger)
+	return record{chores: n.chores}, durable.WriteFile(h.path(ledgerFile), n.Ledger)
 }
 
 // readJSON takes a file that is missing or damaged for an empty one. Each of
@@ -198,5 +199,5 @@ func writeJSON[T any](path string, value T) error {
 	if err != nil {
 		return err
 	}
-	return WriteDurably(path, data)
+	return durable.WriteFile(path, data)
 }

@@ -7,7 +7,9 @@ import (
 	"maps"
 	"time"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state/snapshot"
+	"dormouse/watcher"
 )
 
 // verifiedFor is how long an eviction relies on an earlier read-back, if none of the objects has been written since.
@@ -69,7 +71,7 @@ func (k *Keeper) mendHistory(ctx context.Context, t *tenant, v *vault, head snap
 	if err := v.keepOnRoster(ctx, t.key.Tenant); err != nil {
 		return err
 	}
-	k.Notify(Event{Type: EventMended, Key: t.key, Message: "uploaded again what the sink had lost; look for an expiry rule or a failing disk", Err: t.repair.cause})
+	k.Notify(watcher.Event{Type: event.Repaired, Service: t.key.String(), Message: "uploaded again what the sink had lost; look for an expiry rule or a failing disk", Err: t.repair.cause})
 	t.repair = nil
 	return nil
 }

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 // rosterPatience is how long a look for an unknown tenant waits for the rosters to be read.
@@ -65,7 +65,7 @@ func (k *Keeper) discover(ctx context.Context, v *vault) {
 		if failures == 0 {
 			k.Log.Warn("cannot read a pool's sink yet; tenants without a local copy have to wait", "pool", v.pool, "error", err)
 		}
-		_ = ctxsync.Pause(ctx, backoff(failures)) // if ctx has ended, so does the next attempt
+		_ = syncx.Sleep(ctx, backoff(failures)) // if ctx has ended, so does the next attempt
 	}
 }
 

@@ -10,7 +10,9 @@ import (
 
 	"github.com/dustin/go-humanize/english"
 
+	"dormouse/internal/event"
 	"dormouse/internal/store"
+	"dormouse/watcher"
 )
 
 const (
@@ -183,7 +185,7 @@ func (k *Keeper) note(t *tenant, result Result, err error) {
 		k.arm(t)
 	})
 	if err != nil && !repeated {
-		k.Notify(Event{Type: EventSyncFailed, Key: t.key, Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
+		k.Notify(watcher.Event{Type: event.SyncFailed, Service: t.key.String(), Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
 	}
 	_ = k.Store.PutSync(k.ctx, t.key, sync) // only a report, and the disk may be full
 }

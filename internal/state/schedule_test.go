@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 )
@@ -80,7 +81,7 @@ func TestUploadsBackOffAcrossRestartsAndCatchUp(t *testing.T) {
 		}
 		pass(5 * maxRetry)
 		status, backlog := s.status("ann"), s.Backlogs()[pool]
-		same(s.t, []int{status.Pending, backlog.Paths, backlog.Tenants[store.SyncFailing], len(status.Errors), s.count(EventSyncFailed)}, []int{2, 2, 1, keptErrors, 1})
+		same(s.t, []int{status.Pending, backlog.Paths, backlog.Tenants[store.SyncFailing], len(status.Errors), s.count(event.SyncFailed)}, []int{2, 2, 1, keptErrors, 1})
 
 		s.squeeze()
 		holds(s.t, s.dir("ann"), "a=1 b=2")

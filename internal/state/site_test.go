@@ -21,11 +21,11 @@ import (
 	"pgregory.net/rapid"
 
 	"dormouse/config"
-	"dormouse/internal/state/cache"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 	"dormouse/internal/testenv/objects"
+	"dormouse/watcher"
 )
 
 const (
@@ -96,18 +96,18 @@ type site struct {
 	containers map[string]string
 
 	eventsMu sync.Mutex
-	events   map[cache.EventType]int
+	events   map[watcher.EventType]int
 }
 
 // newSite returns one that has yet to be started.
 func newSite(t *testing.T, tb rapid.TB, dir string, db *store.Store, b *bucket) *site {
 	t.Helper()
-	s := &site{t: t, tb: tb, bucket: b, settings: config.DefaultSync(), containers: map[string]string{}, events: map[cache.EventType]int{}}
+	s := &site{t: t, tb: tb, bucket: b, settings: config.DefaultSync(), containers: map[string]string{}, events: map[watcher.EventType]int{}}
 	s.options = Options{
 		Local: Local{dir}, Store: db, Installation: rand.Text(), Log: slog.New(slog.DiscardHandler),
 		Capacity: config.Capacity{ReserveSet: true, HighWatermark: 0.9, LowWatermark: 0.8},
 		OpenSink: func(config.Sink) sink.Sink { return s.bucket },
-		Notify: func(e Event) {
+		Notify: func(e watcher.Event) {
 			s.eventsMu.Lock()
 			defer s.eventsMu.Unlock()
 			s.events[e.Type]++
@@ -293,10 +293,10 @@ func (s *site) reasons() string {
 	return strings.Join(reasons, " ")
 }
 
-func (s *site) count(event cache.EventType) int {
+func (s *site) count(kind watcher.EventType) int {
 	s.eventsMu.Lock()
 	defer s.eventsMu.Unlock()
-	return s.events[event]
+	return s.events[kind]
 }
 
 // export returns the files of a snapshot of ann's as put takes them.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
@@ -76,7 +77,7 @@ func TestStaleWriterLosesLoudlyAndKeepsItsFilesAside(t *testing.T) {
 		head := s.head()
 		aside := head.Snapshots[0]
 		same(s.t, []any{s.durable("ann"), len(head.Snapshots), aside.Aside, s.status("ann").State}, []any{"a=theirs", 3, true, store.SyncConflict})
-		same(s.t, s.count(EventSyncFailed) > 0, true)
+		same(s.t, s.count(event.SyncFailed) > 0, true)
 
 		s.leave("ann")
 		holds(s.t, s.claim("ann"), "a=theirs")
@@ -91,7 +92,7 @@ func TestCopyThatIsMerelyOldMakesWayWithoutAConflict(t *testing.T) {
 		s.session("ann", "a=1")
 		startSite(s.t, s.bucket).session("ann", "a=2")
 		holds(s.t, s.claim("ann"), "a=2")
-		same(s.t, []any{s.reasons(), s.count(EventSyncFailed)}, []any{"release release", 0})
+		same(s.t, []any{s.reasons(), s.count(event.SyncFailed)}, []any{"release release", 0})
 	})
 }
 

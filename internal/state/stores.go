@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/sink"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -214,7 +214,7 @@ func (s *Stores) probeUntilUsable(ctx context.Context, use sinkUse, probe *store
 			}
 			return
 		}
-		if ctxsync.Pause(ctx, wait) != nil {
+		if syncx.Sleep(ctx, wait) != nil {
 			return
 		}
 	}

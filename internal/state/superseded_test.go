@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 )
 
 func TestCopyThatALaterOwnersRetentionHasDroppedIsNotSentAgain(t *testing.T) {
@@ -23,7 +24,7 @@ func TestCopyThatALaterOwnersRetentionHasDroppedIsNotSentAgain(t *testing.T) {
 				heir.session("ann", "a=2")
 
 				next(s)
-				same(s.t, []any{len(s.head().Snapshots), s.count(EventSyncFailed)}, []any{2, 0})
+				same(s.t, []any{len(s.head().Snapshots), s.count(event.SyncFailed)}, []any{2, 0})
 			})
 		})
 	}

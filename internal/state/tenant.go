@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 // App is what runs on a tenant's files while they are in a container.
@@ -34,7 +34,7 @@ type tenant struct {
 	home home
 	// lock is held by whatever reads or moves the files. Its holder reads
 	// container, app and stranded freely, and takes the keeper's lock to write them.
-	lock ctxsync.Turn
+	lock syncx.Semaphore
 	// container is empty while the files are at home, or in the sink alone.
 	container string
 	// app is set once the container has all of them.
@@ -74,7 +74,7 @@ func (k *Keeper) hold(key store.Key) *tenant {
 		k.mu.Unlock()
 		sync, _ := k.Store.Sync(k.ctx, key) // only a report: what is on disk decides
 		if k.mu.Lock(); k.tenants[key] == nil {
-			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: ctxsync.NewTurn(), sync: sync, checked: sync.At}
+			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: syncx.NewSemaphore(1), sync: sync, checked: sync.At}
 			k.arm(k.tenants[key]) // or else an old backup's report of a failure would stand
 		}
 	}
@@ -101,7 +101,7 @@ func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) er
 			t.interrupt(errInterrupted)
 		}
 	})
-	err := t.lock.Take(ctx)
+	err := t.lock.Acquire(ctx)
 	if k.locked(func() { t.urgent-- }); err != nil {
 		return err
 	}
@@ -112,7 +112,7 @@ func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) er
 // politely runs f under the tenant's lock, and again whenever it has had to make way.
 func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error {
 	for done := false; !done; {
-		if err := t.lock.Take(k.ctx); err != nil {
+		if err := t.lock.Acquire(k.ctx); err != nil {
 			return ErrClosed
 		}
 		ctx, cancel := k.interruptible(k.ctx, t)
@@ -139,7 +139,7 @@ func (k *Keeper) interruptible(ctx context.Context, t *tenant) (context.Context,
 
 func (k *Keeper) unlock(t *tenant) {
 	k.locked(func() { t.interrupt, t.transfer = nil, Transfer{} })
-	t.lock.Give()
+	t.lock.Release()
 }
 
 // dirOf returns where a tenant's files are.

@@ -11,8 +11,10 @@ import (
 	"github.com/dustin/go-humanize/english"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/snapshot"
+	"dormouse/watcher"
 )
 
 // Result is what a sync has done.
@@ -142,10 +144,10 @@ func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapsh
 // upload returns a head with a snapshot that has the files, and that snapshot's
 // index. It notes in rec how the snapshot stands to the head.
 func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (snapshot.Head, *snapshot.Index, error) {
-	if err := v.uploads.Take(ctx); err != nil {
+	if err := v.uploads.Acquire(ctx); err != nil {
 		return snapshot.Head{}, nil, err
 	}
-	defer v.uploads.Give()
+	defer v.uploads.Release()
 	head, err := k.readHead(ctx, t, v, *rec)
 	if err != nil {
 		return head, nil, err
@@ -238,8 +240,8 @@ func (k *Keeper) beginUpload(ctx context.Context, t *tenant, v *vault, head snap
 }
 
 func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {
-	k.Notify(Event{
-		Type: EventSnapshot, Key: t.key,
+	k.Notify(watcher.Event{
+		Type: event.Snapshot, Service: t.key.String(),
 		Message: fmt.Sprintf("%s on %s: %s changed, %s uploaded", s.ID, s.Reason, english.Plural(result.Changed, "path", ""), sizeOf(s.Uploaded)),
 		Figures: map[string]int64{
 			"changed_paths": int64(result.Changed), "uploaded_bytes": s.Uploaded, "frozen_microseconds": result.Frozen.Microseconds(),

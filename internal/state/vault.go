@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -40,10 +40,10 @@ type vault struct {
 // connection is the part of a vault that lasts as long as its sink.
 type connection struct {
 	sink               sink.Sink
-	uploads, downloads ctxsync.Turn
+	uploads, downloads syncx.Semaphore
 	roster             roster
 	// identifying is held while the sink's identity is read or written.
-	identifying ctxsync.Turn
+	identifying syncx.Semaphore
 	// identityChanged wakes [Keeper.followIdentity].
 	identityChanged chan struct{}
 	// awayUntil spares a run of evictions the wait for a sink that has just failed. The keeper's lock guards it.
@@ -113,8 +113,8 @@ func (k *Keeper) connect(v, old *vault) {
 		old.roster.abandon()
 	}
 	v.connection = &connection{
-		sink: k.OpenSink(v.Sink), uploads: make(ctxsync.Turn, maxTransfers), downloads: make(ctxsync.Turn, maxTransfers),
-		identifying: ctxsync.NewTurn(), identityChanged: make(chan struct{}, 1),
+		sink: k.OpenSink(v.Sink), uploads: syncx.NewSemaphore(maxTransfers), downloads: syncx.NewSemaphore(maxTransfers),
+		identifying: syncx.NewSemaphore(1), identityChanged: make(chan struct{}, 1),
 	}
 	ctx, cancel := context.WithCancel(k.ctx)
 	v.roster = roster{abandon: cancel, tried: make(chan struct{})}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/state/snapshot"
 )
 
@@ -83,7 +84,7 @@ func TestRepairSendsOnlyWhatIsLostAndMendsOlderSnapshots(t *testing.T) {
 		packs := s.bucket.keysWith("/packs/")
 		same(s.t, []string{string(s.object(packs[0])), string(s.object(packs[1]))}, []string{"sound", "lost"})
 		same(s.t, []string{s.export(first), s.export(second)}, []string{"a=lost", "a=lost b=sound"})
-		same(s.t, []any{len(packs), s.status("ann").Damage.IsZero(), s.count(EventMended)}, []any{2, true, 1})
+		same(s.t, []any{len(packs), s.status("ann").Damage.IsZero(), s.count(event.Repaired)}, []any{2, true, 1})
 	})
 }
 
@@ -112,7 +113,7 @@ func TestBackgroundPassMendsAndReportsWithoutBeingAsked(t *testing.T) {
 		same(s.t, reads.Load(), int64(0))
 
 		pass(2 * time.Hour)
-		same(s.t, []any{s.durable("ann"), s.Backlogs()[pool].Damaged, s.count(EventDamaged)}, []any{"a=2", 1, 1})
+		same(s.t, []any{s.durable("ann"), s.Backlogs()[pool].Damaged, s.count(event.Damaged)}, []any{"a=2", 1, 1})
 		same(s.t, strings.Contains(s.status("evicted").Damage.Lost, "checksum"), true)
 	})
 }

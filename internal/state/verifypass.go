@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -33,7 +33,7 @@ func (k *Keeper) keepVerifying(ctx context.Context, pool string) {
 		if err == nil && v.VerifyInterval > 0 {
 			wait = min(wait, v.VerifyInterval)
 		}
-		if ctxsync.Pause(ctx, wait) != nil {
+		if syncx.Sleep(ctx, wait) != nil {
 			return
 		}
 		if err := k.verifyIfDue(ctx, pool); err != nil && ctx.Err() == nil {
@@ -90,7 +90,7 @@ func (k *Keeper) verifyAndRest(ctx context.Context, key store.Key) error {
 	} else if err != nil {
 		k.Log.Warn("cannot verify a tenant's snapshots", "tenant", key.Tenant, "pool", key.Pool, "error", err)
 	}
-	return ctxsync.Pause(ctx, max(restFactor*time.Since(began), leastRest))
+	return syncx.Sleep(ctx, max(restFactor*time.Since(began), leastRest))
 }
 
 // isAnotherNodes reports whether another node of the cluster has synced the tenant last, or has tried to.

@@ -19,7 +19,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -53,7 +53,7 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 	if err := migratePostgres(ctx, connector); err != nil {
 		return nil, fmt.Errorf("open PostgreSQL at %s: %w", place, err)
 	}
-	s := &Store{db: sql.OpenDB(connector), now: postgresNow, patience: patience, places: make(ctxsync.Turn, maxConnections-1)}
+	s := &Store{db: sql.OpenDB(connector), now: postgresNow, patience: patience, places: syncx.NewSemaphore(maxConnections - 1)}
 	s.db.SetMaxOpenConns(maxConnections)
 	s.db.SetMaxIdleConns(maxConnections)
 	s.db.SetConnMaxIdleTime(maxIdleTime)
@@ -142,8 +142,8 @@ func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 	defer cancel()
 	silence := time.AfterFunc(s.patience, cancel)
 	defer silence.Stop()
-	if s.places != nil && s.places.Take(watched) == nil { // or else the exchange fails at once
-		defer s.places.Give()
+	if s.places != nil && s.places.Acquire(watched) == nil { // or else the exchange fails at once
+		defer s.places.Release()
 	}
 	for range maxAttempts {
 		err = do(watched, func() { silence.Reset(s.patience) })

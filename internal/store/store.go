@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // maxConnections lets reads go on beside the one write that SQLite allows,
@@ -31,7 +31,7 @@ type Store struct {
 	// patience is how long PostgreSQL may take over one statement.
 	patience time.Duration
 	// places keeps calls to PostgreSQL from the last connection. It is nil for those that may take it.
-	places ctxsync.Turn
+	places syncx.Semaphore
 	// node is empty outside a cluster.
 	node string
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/launcher"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
@@ -133,7 +134,7 @@ func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
 	}
 	m.change(func() { s.claim, s.displaced, s.claiming, p.deaths = c, nil, backoff{}, 0 })
 	c.reconfigure() // the workload may have changed meanwhile
-	m.emit(s.key, EventClaimed, fmt.Sprintf("got %s in %s", c.container.ID, time.Since(began).Round(time.Millisecond)), nil)
+	m.emit(s.key, event.Claimed, fmt.Sprintf("got %s in %s", c.container.ID, time.Since(began).Round(time.Millisecond)), nil)
 	return nil
 }
 

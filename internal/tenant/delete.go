@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
 )
@@ -50,6 +51,6 @@ func (m *Manager) delete(s *seat) error {
 	if err := m.Store.DeleteTenant(m.ctx, s.key); err != nil {
 		return err
 	}
-	m.emit(s.key, EventDeleted, "forgotten, with its files", stateErr)
+	m.emit(s.key, event.Deleted, "forgotten, with its files", stateErr)
 	return stateErr
 }

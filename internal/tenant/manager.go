@@ -174,15 +174,6 @@ func (m *Manager) claims() (claims []*claim) {
 	return claims
 }
 
-// The events of a claim, beside those of its service.
-const (
-	EventClaimed  watcher.EventType = "claimed"
-	EventReleased watcher.EventType = "released"
-	EventExpired  watcher.EventType = "expired"
-	EventReplaced watcher.EventType = "replaced"
-	EventDeleted  watcher.EventType = "deleted"
-)
-
 func (m *Manager) emit(key store.Key, t watcher.EventType, message string, err error) {
 	m.Notify(watcher.Event{Time: time.Now(), Service: key.String(), Type: t, Message: message, Err: err})
 }

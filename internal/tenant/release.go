@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/watcher"
@@ -99,7 +100,7 @@ func (m *Manager) release(s *seat, reason string) error {
 	if err != nil {
 		return err
 	}
-	m.emit(s.key, EventReleased, reason, nil)
+	m.emit(s.key, event.Released, reason, nil)
 	if keep {
 		m.change(func() { c.container.Status, c.container.reservedUntil = store.Reserved, until })
 		if w.Sync.OnRelease {
@@ -147,7 +148,7 @@ func (m *Manager) expire(s *seat, expiry *ExpiredError) error {
 		return err
 	}
 	m.locked(func() { c.container.condemned = true })
-	m.emit(s.key, EventExpired, expiry.Error(), nil)
+	m.emit(s.key, event.Expired, expiry.Error(), nil)
 	return m.retire(s)
 }
 

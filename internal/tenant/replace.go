@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/event"
 	"dormouse/internal/state"
 )
 
@@ -68,7 +69,7 @@ func (m *Manager) displace(s *seat, reason string) error {
 	if err := m.end(s, errLeaving, func() error { return m.Store.Displace(m.ctx, s.key, c.container.ID, times) }); err != nil {
 		return err
 	}
-	m.emit(s.key, EventReplaced, reason, nil)
+	m.emit(s.key, event.Replaced, reason, nil)
 	m.locked(func() { s.displaced, c.container.condemned = &times, true })
 	return nil
 }
@@ -109,7 +110,7 @@ func (m *Manager) resettle(s *seat) error {
 			return err
 		}
 		m.locked(func() { s.displaced = nil })
-		m.emit(s.key, EventExpired, expiry.Error(), nil)
+		m.emit(s.key, event.Expired, expiry.Error(), nil)
 		return m.retire(s)
 	}
 	if abandoned(time.Since(times.Used), &w.Pool) {
@@ -128,6 +129,6 @@ func (m *Manager) abandon(s *seat, reason string) error {
 		return err
 	}
 	m.locked(func() { s.displaced = nil })
-	m.emit(s.key, EventReleased, reason, nil)
+	m.emit(s.key, event.Released, reason, nil)
 	return m.retireWholly(s)
 }

@@ -99,7 +99,7 @@ func (r *rig) start() {
 	r.ok(err)
 	services, files := watcher.New(quiet), filewatch.New(log)
 	keeper, err := state.Start(r.Context(), state.Options{
-		Local: r.local, Store: db, Capacity: config.DefaultServer().Cache, Installation: installation, Notify: func(state.Event) {}, Log: log,
+		Local: r.local, Store: db, Capacity: config.DefaultServer().Cache, Installation: installation, Notify: func(watcher.Event) {}, Log: log,
 		OpenSink: func(config.Sink) sink.Sink { return &r.sink },
 	})
 	r.ok(err)

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
@@ -16,7 +16,7 @@ type seat struct {
 	key store.Key
 	// turn is a lock, held by whatever changes claim or container. Its holder
 	// reads them freely, and takes the manager's lock to write them.
-	turn      ctxsync.Turn
+	turn      syncx.Semaphore
 	claim     *claim
 	container *container
 	// displaced holds the times of a claim that has lost its container, until it has another.
@@ -45,7 +45,7 @@ type flight struct {
 func (m *Manager) seat(key store.Key) *seat {
 	s := m.seats[key]
 	if s == nil {
-		s = &seat{key: key, turn: ctxsync.NewTurn(), flights: map[origin]*flight{}}
+		s = &seat{key: key, turn: syncx.NewSemaphore(1), flights: map[origin]*flight{}}
 		m.seats[key] = s
 	}
 	return s
@@ -65,8 +65,8 @@ func (m *Manager) enqueue(s *seat, job func(*seat) error, landed func(error)) *f
 	s.queued++
 	m.spawn(func() {
 		defer close(f.done)
-		if s.turn.Take(m.ctx) == nil {
-			defer s.turn.Give()
+		if s.turn.Acquire(m.ctx) == nil {
+			defer s.turn.Release()
 			f.err = job(s)
 		} else {
 			f.err = ErrClosed
@@ -106,11 +106,11 @@ func (m *Manager) inTurn(ctx context.Context, key store.Key, job func(*seat) err
 func (m *Manager) takeTurn(ctx context.Context, key store.Key) (s *seat, leave func(), err error) {
 	m.locked(func() { s = m.seat(key); s.queued++ })
 	dequeue := func() { m.locked(func() { s.queued--; m.vacate(s) }) }
-	if err := s.turn.Take(ctx); err != nil {
+	if err := s.turn.Acquire(ctx); err != nil {
 		dequeue()
 		return nil, nil, err
 	}
-	return s, func() { s.turn.Give(); dequeue() }, nil
+	return s, func() { s.turn.Release(); dequeue() }, nil
 }
 
 // origin is who asks for a claim.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -139,7 +139,7 @@ func (m *Manager) flushUntilClosed() {
 	if m.Cluster != nil {
 		interval = sharedFlushInterval
 	}
-	for ctxsync.Pause(m.ctx, interval) == nil {
+	for syncx.Sleep(m.ctx, interval) == nil {
 		m.flush(m.ctx)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"dormouse/internal/event"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/watcher"
@@ -111,7 +112,7 @@ func (m *Manager) suspend(s *seat) {
 func (m *Manager) forfeit(s *seat) {
 	if s.claim != nil {
 		_ = m.end(s, errLeaving, func() error { return nil })
-		m.emit(s.key, EventReleased, "another node has taken it over", nil)
+		m.emit(s.key, event.Released, "another node has taken it over", nil)
 	} else if s.container != nil {
 		m.change(func() { s.container.Status = store.Retiring })
 	}

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
@@ -128,7 +128,7 @@ func (s *Sender) insist(ctx context.Context, h *hook, data []byte) error {
 		if !passing || attempt == attempts {
 			return err
 		}
-		if err := ctxsync.Pause(ctx, firstBackoff<<(attempt-1)); err != nil {
+		if err := syncx.Sleep(ctx, firstBackoff<<(attempt-1)); err != nil {
 			return err
 		}
 	}

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -124,7 +124,7 @@ func (p *Provider) dismiss(prog *program, sleep config.Sleep) {
 	ctx, cancel := context.WithTimeout(context.Background(), sleep.StopTimeout+killPatience)
 	defer cancel()
 	killed, err := prog.stop(ctx, sleep.StopSignal, sleep.StopTimeout)
-	for errors.Is(err, provider.ErrUnavailable) && ctxsync.Pause(ctx, dismissRetry) == nil {
+	for errors.Is(err, provider.ErrUnavailable) && syncx.Sleep(ctx, dismissRetry) == nil {
 		killed, err = prog.stop(ctx, sleep.StopSignal, sleep.StopTimeout)
 	}
 	if err != nil && ctx.Err() == nil {

@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -189,7 +189,7 @@ func poll(ctx context.Context, done func() (bool, error)) error {
 		if finished, err := done(); finished || err != nil {
 			return err
 		}
-		if err := ctxsync.Pause(ctx, pause); err != nil {
+		if err := syncx.Sleep(ctx, pause); err != nil {
 			return err
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -16,7 +16,7 @@ type guest struct {
 	vmid int
 	// asking is held from a question about the state until its answer is
 	// recorded, so that an older answer never replaces a newer one.
-	asking ctxsync.Turn
+	asking syncx.Semaphore
 
 	declared config.Guest
 	// node is empty while Proxmox has not shown us the guest.
@@ -50,7 +50,7 @@ type status struct {
 func (s status) running() bool { return s.Status == "running" }
 
 func newGuest(name string, vmid int) *guest {
-	return &guest{name: name, vmid: vmid, asking: ctxsync.NewTurn(), state: provider.Stopped}
+	return &guest{name: name, vmid: vmid, asking: syncx.NewSemaphore(1), state: provider.Stopped}
 }
 
 // record takes in a status, and reports whether the state or the run has changed.

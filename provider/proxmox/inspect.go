@@ -85,10 +85,10 @@ func (g *guest) path(node, rest string) string {
 
 // ask learns the guest's state from its node.
 func (p *Provider) ask(ctx context.Context, g *guest) (s status, err error) {
-	if err := g.asking.Take(ctx); err != nil {
+	if err := g.asking.Acquire(ctx); err != nil {
 		return s, err
 	}
-	defer g.asking.Give()
+	defer g.asking.Release()
 	err = p.onNode(ctx, g, func(node string) error { return p.api.get(ctx, g.path(node, "status/current"), &s) })
 	if err == nil || errors.Is(err, provider.ErrNotFound) {
 		p.locked(func() {

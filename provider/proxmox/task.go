@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -64,7 +64,7 @@ func await(ctx context.Context, check func() (done bool, err error)) error {
 		if done, err := check(); done || err != nil {
 			return err
 		}
-		if err := ctxsync.Pause(ctx, min(minPause+time.Since(began)/pauseFraction, maxPause)); err != nil {
+		if err := syncx.Sleep(ctx, min(minPause+time.Since(began)/pauseFraction, maxPause)); err != nil {
 			return err
 		}
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/docker/docker/api/types/swarm"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
 )
@@ -145,7 +145,7 @@ func (p *Provider) await(ctx context.Context, id string, settled func(*service) 
 		if done, err := settled(&s); done {
 			return err
 		}
-		if err := ctxsync.Pause(ctx, min(max(time.Since(began)/pauseFraction, minPause), maxPause)); err != nil {
+		if err := syncx.Sleep(ctx, min(max(time.Since(began)/pauseFraction, minPause), maxPause)); err != nil {
 			return err
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"dormouse/internal/catalog"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
@@ -64,7 +64,7 @@ func (s *Server) remember(service catalog.Service, until time.Time) {
 func (s *Server) awaitWay(ctx context.Context, service catalog.Service, length time.Duration) error {
 	for givesWayTo(service, s.Services(), isAwake) {
 		s.remember(service, time.Now().Add(length))
-		if ctxsync.Pause(ctx, wayPoll) != nil {
+		if syncx.Sleep(ctx, wayPoll) != nil {
 			return errGivingWay
 		}
 	}

@@ -12,8 +12,8 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
-	"dormouse/internal/ctxsync"
-	"dormouse/internal/feed"
+	"dormouse/internal/event"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 	"dormouse/watcher"
@@ -38,7 +38,7 @@ type rig struct {
 func scenario(t *testing.T, play func(*rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		var all feed.Feed
+		var all event.Feed
 		r := &rig{T: t, watcher: watcher.New(all.Publish)}
 		defer r.watcher.Close()
 		s := &Server{Page: func() *web.Template { return r.page }, Services: func() []catalog.Service {
@@ -73,7 +73,7 @@ func (r *rig) add(name string, labels ...string) *watcher.Service {
 	}
 	service.Sleep.IdleTimeout = config.DefaultSession
 	app := fake.App{Before: func(ctx context.Context, op fake.Op) error {
-		return ctxsync.Pause(ctx, map[fake.Op]time.Duration{fake.Start: startTime, fake.Stop: stopTime}[op])
+		return syncx.Sleep(ctx, map[fake.Op]time.Duration{fake.Start: startTime, fake.Stop: stopTime}[op])
 	}}
 	switch name {
 	case "broken":

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"dormouse/internal/catalog"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 	"dormouse/web"
 )
@@ -151,7 +151,7 @@ func (s *Server) bookOne(ctx context.Context, service catalog.Service, length ti
 		return nil
 	}
 	_ = service.Watched.Book(ctx, settings.Condition(), left+length) // it was ready a moment ago
-	return ctxsync.Pause(ctx, left)
+	return syncx.Sleep(ctx, left)
 }
 
 // problem is an error as RFC 9457 has it.

@@ -14,8 +14,9 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
+	"dormouse/watcher"
 )
 
 const (
@@ -49,7 +50,7 @@ type Options struct {
 	Holder   Holder
 	Capacity config.Capacity
 	// Notify must not block.
-	Notify func(Event)
+	Notify func(watcher.Event)
 	Log    *slog.Logger
 }
 
@@ -58,7 +59,7 @@ type Cache struct {
 	store  *store.Store
 	holder Holder
 	fs     filesystem
-	notify func(Event)
+	notify func(watcher.Event)
 	log    *slog.Logger
 	// nudges has Run check now.
 	nudges chan Trigger
@@ -67,7 +68,7 @@ type Cache struct {
 	running *runLock
 	// measuring is held while changed copies are measured, flushing while rows are
 	// written, and deleting from the last look at a copy's pin until the copy is gone.
-	measuring, flushing, deleting ctxsync.Turn
+	measuring, flushing, deleting syncx.Semaphore
 
 	// mu guards the rest, and the entries. It is never held across I/O.
 	mu       sync.Mutex
@@ -90,7 +91,7 @@ func New(ctx context.Context, options Options) (*Cache, error) {
 	}
 	return &Cache{
 		store: options.Store, holder: options.Holder, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
-		nudges: make(chan Trigger, 1), running: running, measuring: ctxsync.NewTurn(), flushing: ctxsync.NewTurn(), deleting: ctxsync.NewTurn(),
+		nudges: make(chan Trigger, 1), running: running, measuring: syncx.NewSemaphore(1), flushing: syncx.NewSemaphore(1), deleting: syncx.NewSemaphore(1),
 		capacity: options.Capacity, ledger: newLedger(rows),
 	}, nil
 }
@@ -127,7 +128,7 @@ func (c *Cache) Run(ctx context.Context) {
 func (c *Cache) keepSurveying(ctx context.Context) {
 	c.survey(ctx) // the rows may be from before a crash, or from a backup
 	c.check(ctx, Startup, unhurried)
-	for c.fs.sharesExtents() && ctxsync.Pause(ctx, surveyInterval) == nil {
+	for c.fs.sharesExtents() && syncx.Sleep(ctx, surveyInterval) == nil {
 		c.survey(ctx)
 	}
 }

@@ -5,6 +5,9 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"dormouse/internal/event"
+	"dormouse/watcher"
 )
 
 // history is what earlier checks and runs leave to later ones.
@@ -81,8 +84,8 @@ func (c *Cache) announce(trigger Trigger, g gauge, fault error) {
 	} else if reason := g.pressure(); reason != "" {
 		verdict = reason.phrase()
 	}
-	c.notify(Event{
-		Type: EventCheck, Err: fault,
+	c.notify(watcher.Event{
+		Type: event.CacheCheck, Service: event.CacheService, Err: fault,
 		Message: fmt.Sprintf("%s: %s of %s used and %s free: %s", trigger, size(g.usage), size(g.limit), size(g.free), verdict),
 		Figures: map[string]int64{
 			"usage_bytes": g.usage, "effective_max_bytes": g.limit, "free_bytes": g.free, "reserve_bytes": g.reserve, "incoming_bytes": g.incoming,

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"dormouse/internal/event"
 	"dormouse/internal/testenv"
 )
 
@@ -84,9 +85,10 @@ func TestEventsTellOfARun(t *testing.T) {
 		r.checkNow()
 		var got []string
 		for _, e := range r.events {
-			got = append(got, fmt.Sprint(e.Type, " ", e.Key.Tenant))
+			got = append(got, fmt.Sprint(e.Type, " ", e.Service))
 		}
-		same(t, "events", got, []string{"cache_check ", "cache_evict_candidate a", "cache_evict_candidate b", "cache_evict_result b", "cache_evict_summary "})
+		a, b := key("a").String(), key("b").String()
+		same(t, "events", got, []string{"cache_check cache", "cache_evict_candidate " + a, "cache_evict_candidate " + b, "cache_evict_result " + b, "cache_evict_summary cache"})
 		same(t, "result", r.events[3].Figures, map[string]int64{"estimated_bytes": 450, "usage_before_bytes": 950, "usage_after_bytes": 500})
 		s := r.status()
 		same(t, "totals", []int64{s.UsageBytes, s.Evictions, s.EvictedBytes, s.BlockedBytes[Unsynced]}, []int64{500, 1, 450, 500})
@@ -102,14 +104,14 @@ func TestRunsThatEvictNothingTellOfItOnce(t *testing.T) {
 		for range 3 {
 			r.checkNow()
 		}
-		same(t, "checks", len(r.eventsOf(EventCheck)), 3)
-		same(t, "candidates", len(r.eventsOf(EventCandidate)), maxCandidates)
-		same(t, "summaries", len(r.eventsOf(EventSummary)), 1)
+		same(t, "checks", len(r.eventsOf(event.CacheCheck)), 3)
+		same(t, "candidates", len(r.eventsOf(event.EvictCandidate)), maxCandidates)
+		same(t, "summaries", len(r.eventsOf(event.EvictSummary)), 1)
 
 		r.world.copies["7"].block = ""
 		r.checkNow()
 		r.wantEvicted("7")
-		same(t, "summaries", len(r.eventsOf(EventSummary)), 2)
+		same(t, "summaries", len(r.eventsOf(event.EvictSummary)), 2)
 	})
 }
 
@@ -132,7 +134,7 @@ func TestDryRunExplainsWhatARunThenDoes(t *testing.T) {
 		})
 		r.wantEvicted("")
 		same(t, "last run", r.status().LastEviction, nil)
-		same(t, "results", len(r.eventsOf(EventResult)), 0)
+		same(t, "results", len(r.eventsOf(event.EvictResult)), 0)
 
 		wet, err := r.Cache.Evict(r.ctx, false)
 		testenv.Check(t, err)
@@ -186,6 +188,6 @@ func TestRunChecksAtStartOnTheMinuteAndWhenNudged(t *testing.T) {
 
 		_ = r.Explain(errors.Join(syscall.ENOSPC), Snapshot)
 		r.pass(0)
-		same(t, "checks", len(r.eventsOf(EventCheck)), 4)
+		same(t, "checks", len(r.eventsOf(event.CacheCheck)), 4)
 	})
 }

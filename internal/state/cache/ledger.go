@@ -167,14 +167,14 @@ func (c *Cache) Forget(key store.Key) {
 // Pin sets the operator's pin and the retention time, which is zero for none.
 // Both also protect a copy that is yet to come.
 func (c *Cache) Pin(ctx context.Context, key store.Key, pinned bool, until time.Time) error {
-	if err := c.deleting.Take(ctx); err != nil {
+	if err := c.deleting.Acquire(ctx); err != nil {
 		return err
 	}
 	c.mu.Lock()
 	e := c.entry(key)
 	c.edit(e, func() { e.Pinned, e.RetainUntil = pinned, until })
 	c.mu.Unlock()
-	c.deleting.Give()
+	c.deleting.Release()
 	if err := c.flush(ctx); err != nil {
 		return c.Explain(fmt.Errorf("the pin of %s has changed, but a restart may undo that: %w", key, err), MetadataCommit)
 	}

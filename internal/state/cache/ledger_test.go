@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv"
 )
 
@@ -130,7 +130,7 @@ func TestClosedDirectoryNeitherShrinksACopyNorStopsClaims(t *testing.T) {
 func TestClaimDoesNotWaitOutAHugeWalk(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		defer r.start()()
-		r.onWalk = func(ctx context.Context) { _ = ctxsync.Pause(ctx, 10*patience) }
+		r.onWalk = func(ctx context.Context) { _ = syncx.Sleep(ctx, 10*patience) }
 		r.put("a", 100, InUse)
 		began := time.Now()
 		r.admit(0)()

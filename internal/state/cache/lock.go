@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -24,14 +24,14 @@ const (
 // lock that keeps out our own goroutines and guards file.
 type runLock struct {
 	path string
-	turn ctxsync.Turn
+	turn syncx.Semaphore
 	file *os.File
 	// ours says that the last attempt found the file free of other processes.
 	ours atomic.Bool
 }
 
 func openRunLock(path string) (*runLock, error) {
-	l := &runLock{path: path, turn: ctxsync.NewTurn()}
+	l := &runLock{path: path, turn: syncx.NewSemaphore(1)}
 	return l, l.open()
 }
 
@@ -60,7 +60,7 @@ func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err
 			limit = ownRunTimeout
 		}
 		switch {
-		case ctxsync.Pause(ctx, lockRetry) != nil:
+		case syncx.Sleep(ctx, lockRetry) != nil:
 			return false, ctx.Err()
 		case !wanted():
 			return false, nil
@@ -71,7 +71,7 @@ func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err
 }
 
 func (l *runLock) try() (taken bool, err error) {
-	if !l.turn.TryTake() {
+	if !l.turn.TryAcquire() {
 		return false, nil
 	}
 	if err = l.open(); err == nil {
@@ -81,7 +81,7 @@ func (l *runLock) try() (taken bool, err error) {
 	if err == nil {
 		return true, nil
 	}
-	l.turn.Give()
+	l.turn.Release()
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return false, nil
 	}
@@ -90,7 +90,7 @@ func (l *runLock) try() (taken bool, err error) {
 
 func (l *runLock) release() {
 	_ = l.flock(syscall.LOCK_UN) // fails only once the file is closed, which unlocks it too
-	l.turn.Give()
+	l.turn.Release()
 }
 
 func (l *runLock) flock(how int) error {

@@ -32,10 +32,10 @@ func (c *Cache) settle(ctx context.Context, pace pace) (fault error) {
 		ctx, cancel = context.WithTimeout(ctx, patience)
 		defer cancel()
 	}
-	if c.measuring.Take(ctx) != nil {
+	if c.measuring.Acquire(ctx) != nil {
 		return nil
 	}
-	defer c.measuring.Give()
+	defer c.measuring.Release()
 	for _, e := range c.changedEntries() {
 		err := c.measure(ctx, e, nil)
 		if ctx.Err() != nil {

@@ -3,6 +3,9 @@ package cache
 import (
 	"fmt"
 	"time"
+
+	"dormouse/internal/event"
+	"dormouse/watcher"
 )
 
 const (
@@ -63,7 +66,7 @@ type Choice struct {
 type report struct {
 	Summary
 	// untold events wait until the run is known to be more than a repeat of the last.
-	untold     []Event
+	untold     []watcher.Event
 	candidates int
 	outOfTime  bool
 }
@@ -103,24 +106,24 @@ func (r *run) choose(next candidate, action Action, block Block, why string) {
 	}
 	if r.Reason != "" && r.candidates < maxCandidates {
 		r.candidates++
-		r.untold = append(r.untold, Event{
-			Type: EventCandidate, Key: next.key, Message: fmt.Sprintf("%s: %s", action, why),
+		r.untold = append(r.untold, watcher.Event{
+			Type: event.EvictCandidate, Service: next.key.String(), Message: fmt.Sprintf("%s: %s", action, why),
 			Figures: map[string]int64{"size_bytes": next.bytes, "estimated_bytes": next.charge},
 		})
 	}
 }
 
 func (r *run) result(next candidate, usageBefore int64, message string, err error) {
-	r.untold = append(r.untold, Event{
-		Type: EventResult, Key: next.key, Message: message, Err: err,
+	r.untold = append(r.untold, watcher.Event{
+		Type: event.EvictResult, Service: next.key.String(), Message: message, Err: err,
 		Figures: map[string]int64{"estimated_bytes": next.charge, "usage_before_bytes": usageBefore, "usage_after_bytes": r.gauge.usage},
 	})
 }
 
 func (r *run) tell() {
 	if !r.DryRun {
-		for _, event := range r.untold {
-			r.cache.notify(event)
+		for _, e := range r.untold {
+			r.cache.notify(e)
 		}
 	}
 	r.untold = nil
@@ -135,7 +138,7 @@ func (r *run) end() Summary {
 	if r.DryRun || r.remember(t.entries) && r.Trigger != Manual {
 		return r.Summary
 	}
-	r.untold = append(r.untold, Event{Type: EventSummary, Message: fmt.Sprintf("%s: %s", r.Trigger, r.Message), Err: r.fault, Figures: map[string]int64{
+	r.untold = append(r.untold, watcher.Event{Type: event.EvictSummary, Service: event.CacheService, Message: fmt.Sprintf("%s: %s", r.Trigger, r.Message), Err: r.fault, Figures: map[string]int64{
 		"evicted": int64(r.Evicted), "failed": int64(r.Failed), "estimated_bytes": r.EstimatedBytes,
 		"usage_before_bytes": r.UsageBeforeBytes, "usage_after_bytes": r.UsageAfterBytes,
 		"free_before_bytes": r.FreeBeforeBytes, "free_after_bytes": r.FreeAfterBytes,

@@ -20,6 +20,7 @@ import (
 	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 	"dormouse/internal/testenv"
+	"dormouse/watcher"
 )
 
 func key(tenant string) store.Key { return store.Key{Pool: "notes", Tenant: tenant} }
@@ -139,7 +140,7 @@ type rig struct {
 	// ctx never ends: that of a test outside the bubble cannot be waited on inside.
 	ctx     context.Context
 	options Options
-	events  []Event
+	events  []watcher.Event
 	logged  strings.Builder
 }
 
@@ -166,7 +167,7 @@ func newRig(t *testing.T, s *store.Store, capacity config.Capacity) *rig {
 	r := &rig{t: t, ctx: context.WithoutCancel(t.Context()), world: &world{total: 10_000, copies: map[string]*fakeCopy{}}}
 	r.options = Options{
 		Dir: t.TempDir(), Store: s, Holder: r.world, Capacity: capacity, Log: slog.New(slog.NewTextHandler(&r.logged, nil)),
-		Notify: func(e Event) { r.change(func() { r.events = append(r.events, e) }) },
+		Notify: func(e watcher.Event) { r.change(func() { r.events = append(r.events, e) }) },
 	}
 	r.open()
 	return r
@@ -222,9 +223,9 @@ func (r *rig) wantEvicted(tenants string) {
 	r.change(func() { same(r.t, "evicted", strings.Join(r.evicted, ""), tenants) })
 }
 
-func (r *rig) eventsOf(kind EventType) (events []Event) {
+func (r *rig) eventsOf(kind watcher.EventType) (events []watcher.Event) {
 	r.change(func() {
-		events = slices.DeleteFunc(slices.Clone(r.events), func(e Event) bool { return e.Type != kind })
+		events = slices.DeleteFunc(slices.Clone(r.events), func(e watcher.Event) bool { return e.Type != kind })
 	})
 	return events
 }

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"dormouse/internal/ctxsync"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 
 func (c *Cache) keepFlushing(ctx context.Context) {
 	defer c.flushLast(ctx)
-	for failing := false; ctxsync.Pause(ctx, flushInterval) == nil; {
+	for failing := false; syncx.Sleep(ctx, flushInterval) == nil; {
 		err := c.flush(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			c.log.Warn("cannot record the cache's entries; will keep trying", "error", c.Explain(err, MetadataCommit))
@@ -40,10 +40,10 @@ func (c *Cache) flushLast(ctx context.Context) {
 
 // flush writes the rows that are behind. Those that it cannot write stay so.
 func (c *Cache) flush(ctx context.Context) error {
-	if err := c.flushing.Take(ctx); err != nil {
+	if err := c.flushing.Acquire(ctx); err != nil {
 		return err
 	}
-	defer c.flushing.Give()
+	defer c.flushing.Release()
 	c.mu.Lock()
 	keys := slices.Collect(maps.Keys(c.unsaved))
 	c.mu.Unlock()

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -123,7 +123,7 @@ func (r *run) awaitRoom(ctx context.Context, freed int64) {
 	had := r.gauge.free
 	r.cache.commit()
 	deadline := time.Now().Add(lagTimeout)
-	for r.reread(ctx); r.gauge.deficit() > 0 && time.Now().Before(deadline) && ctxsync.Pause(ctx, lagRetry) == nil; {
+	for r.reread(ctx); r.gauge.deficit() > 0 && time.Now().Before(deadline) && syncx.Sleep(ctx, lagRetry) == nil; {
 		r.reread(ctx)
 	}
 	r.expectedFree = r.gauge.free
@@ -134,10 +134,10 @@ func (r *run) awaitRoom(ctx context.Context, freed int64) {
 
 // remove has the holder delete a copy, and records that.
 func (c *Cache) remove(ctx context.Context, next candidate, why string) (Block, error) {
-	if err := c.deleting.Take(ctx); err != nil {
+	if err := c.deleting.Acquire(ctx); err != nil {
 		return "", err
 	}
-	defer c.deleting.Give()
+	defer c.deleting.Release()
 	if block, _ := c.standing(next); block != "" {
 		return block, nil
 	}

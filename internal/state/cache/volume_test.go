@@ -16,6 +16,7 @@ import (
 	"dormouse/internal/state/disk"
 	"dormouse/internal/store"
 	"dormouse/internal/testenv"
+	"dormouse/watcher"
 )
 
 // shelf holds copies on a real filesystem, in a directory for each tenant.
@@ -35,7 +36,7 @@ func (s shelf) Evict(_ context.Context, key store.Key) (Block, error) {
 
 func cacheOn(t *testing.T, dir string, s *store.Store, capacity config.Capacity) *Cache {
 	t.Helper()
-	c, err := New(t.Context(), Options{Dir: dir, Store: s, Holder: shelf(dir), Capacity: capacity, Notify: func(Event) {}, Log: slog.New(slog.DiscardHandler)})
+	c, err := New(t.Context(), Options{Dir: dir, Store: s, Holder: shelf(dir), Capacity: capacity, Notify: func(watcher.Event) {}, Log: slog.New(slog.DiscardHandler)})
 	testenv.Check(t, err)
 	t.Cleanup(c.Close)
 	return c

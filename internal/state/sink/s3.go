@@ -17,7 +17,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // New returns the sink that settings describe, without touching it. It takes
@@ -40,7 +40,7 @@ type bucket struct {
 
 func newBucket(settings config.Sink, dial dialFunc) Sink {
 	settings.Prefix = ""
-	b := bucket{name: &settings.Bucket, session: newSession(settings, dial), conditions: &conditions{turn: ctxsync.NewTurn()}}
+	b := bucket{name: &settings.Bucket, session: newSession(settings, dial), conditions: &conditions{turn: syncx.NewSemaphore(1)}}
 	if settings.NoConditionalWrites {
 		b.swapLocks = newKeyLocks()
 	}

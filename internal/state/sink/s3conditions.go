@@ -13,7 +13,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -30,7 +30,7 @@ const (
 // conditions is what is known of a store's conditional writes. No swap relies on them untested.
 type conditions struct {
 	// turn guards the rest, and lets one test serve all who wait.
-	turn ctxsync.Turn
+	turn syncx.Semaphore
 	// spelling is set once the store has passed.
 	spelling spelling
 	failure  error
@@ -39,10 +39,10 @@ type conditions struct {
 
 // establish returns how the store wants If-Match spelled. It runs test unless the result is known.
 func (c *conditions) establish(ctx context.Context, test func() (spelling, error)) (spelling, error) {
-	if err := c.turn.Take(ctx); err != nil {
+	if err := c.turn.Acquire(ctx); err != nil {
 		return "", err
 	}
-	defer c.turn.Give()
+	defer c.turn.Release()
 	if c.spelling != "" {
 		return c.spelling, nil
 	}
@@ -146,7 +146,7 @@ func (p *probe) race(ctx context.Context, key string, expected Version, spelling
 		case attempt == maxAttempts:
 			return "", err
 		}
-		if err := ctxsync.Pause(ctx, rateLimitWait); err != nil {
+		if err := syncx.Sleep(ctx, rateLimitWait); err != nil {
 			return "", err
 		}
 	}

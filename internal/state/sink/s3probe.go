@@ -16,7 +16,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -221,7 +221,7 @@ func (p *probe) cleanUp(caller context.Context) error {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(caller))
 	defer cancel()
 	stop := context.AfterFunc(caller, func() {
-		_ = ctxsync.Pause(ctx, cleanUpGrace) // it ends early if the work is done
+		_ = syncx.Sleep(ctx, cleanUpGrace) // it ends early if the work is done
 		cancel()
 	})
 	defer stop()
@@ -230,7 +230,7 @@ func (p *probe) cleanUp(caller context.Context) error {
 		return err
 	}
 	if p.locked {
-		if err := ctxsync.Pause(ctx, probeRetention+time.Second); err != nil { // the second is for the store's clock
+		if err := syncx.Sleep(ctx, probeRetention+time.Second); err != nil { // the second is for the store's clock
 			return err
 		}
 	}

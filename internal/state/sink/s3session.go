@@ -24,7 +24,7 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"dormouse/config"
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 const (
@@ -41,7 +41,7 @@ type session struct {
 	settings config.Sink
 	dial     dialFunc
 	// turn is held while the client is made.
-	turn   ctxsync.Turn
+	turn   syncx.Semaphore
 	client atomic.Pointer[s3.Client]
 	// keys are the latest in use, to be kept out of errors.
 	keys atomic.Pointer[aws.Credentials]
@@ -64,7 +64,7 @@ var errNoCredentials = errors.New("find credentials")
 func (s *session) versioned() bool { return s.sawVersions.Load() && !s.listsNoVersions.Load() }
 
 func newSession(settings config.Sink, dial dialFunc) *session {
-	return &session{settings: settings, dial: dial, turn: ctxsync.NewTurn()}
+	return &session{settings: settings, dial: dial, turn: syncx.NewSemaphore(1)}
 }
 
 // call makes a request. If the store turns it down, the error is a refusal.
@@ -87,10 +87,10 @@ func call[In, Out any](ctx context.Context, s *session,
 }
 
 func (s *session) connect(ctx context.Context) (*s3.Client, error) {
-	if err := s.turn.Take(ctx); err != nil {
+	if err := s.turn.Acquire(ctx); err != nil {
 		return nil, err
 	}
-	defer s.turn.Give()
+	defer s.turn.Release()
 	if client := s.client.Load(); client != nil {
 		return client, nil
 	}

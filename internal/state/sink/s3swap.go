@@ -13,7 +13,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // writeIDKey is the metadata that tells one conditional write from any other, even of the same bytes.
@@ -93,10 +93,10 @@ func (b bucket) findWrite(ctx context.Context, key, writeID string) (Version, er
 // read, or between our write and our second read, but not in between.
 func (b bucket) swapUnconditionally(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
 	lock := b.swapLocks.of(key)
-	if err := lock.Take(ctx); err != nil {
+	if err := lock.Acquire(ctx); err != nil {
 		return "", err
 	}
-	defer lock.Give()
+	defer lock.Release()
 
 	before, err := b.currentVersion(ctx, key)
 	if err != nil {
@@ -137,17 +137,17 @@ func sectionOf(data []byte) *io.SectionReader {
 // keyLocks is a fixed number of locks, among which keys are shared out by their hash.
 type keyLocks struct {
 	seed  maphash.Seed
-	locks [64]ctxsync.Turn
+	locks [64]syncx.Semaphore
 }
 
 func newKeyLocks() *keyLocks {
 	k := &keyLocks{seed: maphash.MakeSeed()}
 	for i := range k.locks {
-		k.locks[i] = ctxsync.NewTurn()
+		k.locks[i] = syncx.NewSemaphore(1)
 	}
 	return k
 }
 
-func (k *keyLocks) of(key string) ctxsync.Turn {
+func (k *keyLocks) of(key string) syncx.Semaphore {
 	return k.locks[maphash.String(k.seed, key)%uint64(len(k.locks))]
 }

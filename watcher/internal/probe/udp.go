@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"dormouse/internal/ctxsync"
+	"dormouse/internal/syncx"
 )
 
 // Linux sends one host a burst of six ICMP errors, then one a second. Past
@@ -31,7 +31,7 @@ func (p *Probe) tryUDP(ctx context.Context) error {
 	}
 
 	if p.datagrams > 0 {
-		if err := ctxsync.Pause(ctx, min(firstDatagramPause<<min(p.datagrams-1, maxDatagramDoubles), maxDatagramPause)); err != nil {
+		if err := syncx.Sleep(ctx, min(firstDatagramPause<<min(p.datagrams-1, maxDatagramDoubles), maxDatagramPause)); err != nil {
 			return err
 		}
 	}

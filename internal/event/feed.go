@@ -1,14 +1,14 @@
-// Package feed passes events to subscribers without ever waiting for one.
-package feed
+package event
 
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"dormouse/watcher"
 )
 
-// Feed is the one stream of events. Its zero value is ready to use.
+// Feed passes events to subscribers without ever waiting for one. Its zero value is ready to use.
 type Feed struct {
 	mu          sync.Mutex
 	subscribers map[chan watcher.Event]struct{}
@@ -16,7 +16,11 @@ type Feed struct {
 }
 
 // Publish offers e to each subscriber. One whose backlog is full misses it.
+// An event without a time gets the present one.
 func (f *Feed) Publish(e watcher.Event) {
+	if e.Time.IsZero() {
+		e.Time = time.Now()
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for events := range f.subscribers {

@@ -1,0 +1,62 @@
+package syncx
+
+import (
+	"context"
+	"sync"
+)
+
+// KeyedLock is a separate lock for each key. A key takes up memory only while
+// its lock is held or waited for. The zero value is ready to use.
+type KeyedLock[K comparable] struct {
+	mu    sync.Mutex
+	locks map[K]*countedLock
+}
+
+type countedLock struct {
+	Semaphore
+	// users counts the holder and the waiters.
+	users int
+}
+
+// Acquire waits for key's lock, and returns the function that releases it.
+// If ctx ends first, it returns the cause.
+func (k *KeyedLock[K]) Acquire(ctx context.Context, key K) (release func(), err error) {
+	lock := k.addUser(key)
+	if err := lock.Acquire(ctx); err != nil {
+		k.removeUser(key)
+		return nil, err
+	}
+	return func() {
+		lock.Release()
+		k.removeUser(key)
+	}, nil
+}
+
+// InUse reports whether key's lock is held or waited for.
+func (k *KeyedLock[K]) InUse(key K) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.locks[key] != nil
+}
+
+func (k *KeyedLock[K]) addUser(key K) *countedLock {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.locks == nil {
+		k.locks = map[K]*countedLock{}
+	}
+	if k.locks[key] == nil {
+		k.locks[key] = &countedLock{Semaphore: NewSemaphore(1)}
+	}
+	k.locks[key].users++
+	return k.locks[key]
+}
+
+func (k *KeyedLock[K]) removeUser(key K) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.locks[key].users--
+	if k.locks[key].users == 0 {
+		delete(k.locks, key)
+	}
+}
