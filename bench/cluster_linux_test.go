@@ -30,13 +30,13 @@ func BenchmarkClusterHop(b *testing.B) {
 		front{name: "one-hop", pid: other.PID(), http: other.HTTP}, front{name: "local", pid: owner.PID(), http: owner.HTTP})
 }
 
-// steadyHolder stands for tenants that all stay where they are.
-type steadyHolder struct{}
+// steadyTenants stands for tenants that all stay where they are.
+type steadyTenants struct{}
 
-func (steadyHolder) Needs(store.Key) bool             { return true }
-func (steadyHolder) Workload(string) *config.Workload { return nil }
-func (steadyHolder) Adopt(store.Key)                  {}
-func (steadyHolder) Purge(store.Key)                  {}
+func (steadyTenants) NeedsOwnership(store.Key) bool    { return true }
+func (steadyTenants) Workload(string) *config.Workload { return nil }
+func (steadyTenants) Adopt(store.Key)                  {}
+func (steadyTenants) Purge(store.Key)                  {}
 
 // BenchmarkClusterDatabase runs 100 nodes, without containers, that have 1,000 claims each.
 // It reports PostgreSQL's share of a core in each round of ten seconds, in which each node writes
@@ -49,7 +49,7 @@ func BenchmarkClusterDatabase(b *testing.B) {
 		db, err := store.Connect(ctx, database, log)
 		testenv.Check(b, err)
 		b.Cleanup(func() { db.Close() })
-		if db.ActAs(fmt.Sprint(i)); i == 0 {
+		if db.SetNode(fmt.Sprint(i)); i == 0 {
 			seedClaims(b, database, nodeCount, claimsEach)
 		}
 		l, err := net.Listen("tcp", "127.0.0.1:0")
@@ -60,7 +60,7 @@ func BenchmarkClusterDatabase(b *testing.B) {
 		})
 		testenv.Check(b, err)
 		b.Cleanup(n.Close)
-		n.Tend(steadyHolder{}, func() []string { return nil })
+		n.StartMaintenance(steadyTenants{}, func() []string { return nil })
 		nodes = append(nodes, n)
 	}
 
@@ -91,7 +91,7 @@ func BenchmarkClusterDatabase(b *testing.B) {
 		})
 	}
 
-	terms := cluster.Terms{MaxSize: 2 * nodeCount * claimsEach}
+	terms := cluster.Constraints{MaxSize: 2 * nodeCount * claimsEach}
 	b.Run("waits", func(b *testing.B) {
 		timed := func(work func(n *cluster.Node, fresh string) error) func() float64 {
 			return func() float64 {
@@ -101,13 +101,13 @@ func BenchmarkClusterDatabase(b *testing.B) {
 			}
 		}
 		times := inTurns(b, timed(func(n *cluster.Node, _ string) error {
-			_, err := n.Find(ctx, store.Key{Pool: "p", Tenant: fmt.Sprint("t", rand.N(nodeCount*claimsEach))}, terms)
+			_, err := n.OwnerOrCandidate(ctx, store.Key{Pool: "p", Tenant: fmt.Sprint("t", rand.N(nodeCount*claimsEach))}, terms)
 			return err
 		}), timed(func(n *cluster.Node, fresh string) error {
 			key := store.Key{Pool: "p", Tenant: fresh}
-			_, err := n.Find(ctx, key, terms)
+			_, err := n.OwnerOrCandidate(ctx, key, terms)
 			if err == nil {
-				_, _, err = n.Own(ctx, key)
+				_, _, err = n.AcquireOwnership(ctx, key)
 			}
 			return err
 		}), timed(func(n *cluster.Node, fresh string) error {

@@ -253,7 +253,7 @@ func inventDay(t *testing.T, s *testenv.Server, busy map[string]time.Duration) {
 	db, err := store.Open(t.Context(), s.Data(), slog.New(slog.DiscardHandler))
 	testenv.Check(t, err)
 	defer db.Close()
-	testenv.Check(t, db.Record(t.Context(), log))
+	testenv.Check(t, db.AppendActivity(t.Context(), log))
 }
 
 func TestDashboardShowsEverythingAndFitsEveryScreen(t *testing.T) {

@@ -42,7 +42,7 @@ and on SIGHUP.`,
 			if err != nil {
 				return err
 			}
-			go headroom.Keep(cmd.Context()) // which ends with the process
+			go headroom.Maintain(cmd.Context()) // which ends with the process
 			return s.Wait(cmd.Context())
 		},
 	}

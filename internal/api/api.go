@@ -32,7 +32,7 @@ type Admin struct {
 	Token   string
 	View    func() catalog.View
 	Tenants *tenant.Manager
-	State   *state.Keeper
+	State   *state.Manager
 	Store   *store.Store
 	Backup  func(context.Context) (Backup, error)
 	Feed    *event.Feed

@@ -52,7 +52,7 @@ func newAdmin(t *testing.T) (*Admin, *fake.Engine) {
 		Engines: []catalog.EngineStatus{{Name: "fake"}, {Name: "other", Err: errors.New("away")}},
 	}
 	metrics := http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})
-	return &Admin{Token: token, View: func() catalog.View { return view }, Tenants: &tenant.Manager{Options: tenant.Options{State: new(state.Keeper)}}, Feed: events, Metrics: metrics}, engine
+	return &Admin{Token: token, View: func() catalog.View { return view }, Tenants: &tenant.Manager{Options: tenant.Options{State: new(state.Manager)}}, Feed: events, Metrics: metrics}, engine
 }
 
 func request(method, path, authorization string) *http.Request {

@@ -34,7 +34,7 @@ func TestListsArePaged(t *testing.T) {
 		containers = append(containers, claim.ContainerID+" claimed "+c.ID)
 	}
 	slices.Sort(containers)
-	r.check(r.Store.Record(t.Context(), []store.Activity{{Message: "1"}, {Message: "2"}, {Message: "3"}}))
+	r.check(r.Store.AppendActivity(t.Context(), []store.Activity{{Message: "1"}, {Message: "2"}, {Message: "3"}}))
 
 	same(t, pages(r, "/pools", func(p PoolPage) ([]Pool, string) { return p.Pools, p.Next }, func(p Pool) string { return fmt.Sprint(p.ID, p.Claimed) }),
 		[][]string{{"a2", "b1"}, {"c1"}})

@@ -113,7 +113,7 @@ func (a *Admin) atNode(act func(context.Context) error) http.HandlerFunc {
 		if err != nil {
 			return nil, nil, err
 		}
-		return a.Cluster.Reach(m), func() {}, nil
+		return a.Cluster.PeerFor(m), func() {}, nil
 	}, answer(func(r *http.Request) (Node, error) {
 		if err := act(r.Context()); err != nil {
 			return Node{}, err

@@ -94,7 +94,7 @@ func (a *Admin) locateTenant(poolIn func(*http.Request) (string, error), own boo
 		if err != nil {
 			return nil, nil, err
 		}
-		key, err := a.Tenants.Place(ctx, r.PathValue("id"), pool)
+		key, err := a.Tenants.KeyFor(ctx, r.PathValue("id"), pool)
 		w := a.Tenants.Workload(key.Pool)
 		switch {
 		case errors.Is(err, store.ErrUnavailable):
@@ -105,10 +105,10 @@ func (a *Admin) locateTenant(poolIn func(*http.Request) (string, error), own boo
 			peer, err := a.Cluster.Owner(ctx, key)
 			return peer, func() {}, err
 		}
-		if peer, err := a.Cluster.Find(ctx, key, cluster.TermsOf(w)); peer != nil || err != nil {
+		if peer, err := a.Cluster.OwnerOrCandidate(ctx, key, cluster.ConstraintsOf(w)); peer != nil || err != nil {
 			return peer, nil, err
 		}
-		done, err := a.Tenants.Attend(ctx, key)
+		done, err := a.Tenants.PinOwnership(ctx, key)
 		return nil, done, err
 	}
 }

@@ -37,9 +37,9 @@ type SyncStatus struct {
 
 // Transfer is how far an upload or a download has come.
 type Transfer struct {
-	Direction  state.Way `json:"direction"`
-	DoneBytes  int64     `json:"doneBytes"`
-	TotalBytes int64     `json:"totalBytes"`
+	Direction  state.Direction `json:"direction"`
+	DoneBytes  int64           `json:"doneBytes"`
+	TotalBytes int64           `json:"totalBytes"`
 }
 
 // Synced is the answer to a sync.
@@ -96,8 +96,8 @@ func newSyncStatus(s state.Status) *SyncStatus {
 		State: s.State, SnapshotID: s.Snapshot, LastSyncAt: s.At, FoundInSink: s.Found, PendingCount: s.Pending, RetryAt: s.RetryAt,
 		Errors: append([]store.SyncError{}, s.Errors...), Damage: s.Damage.String(),
 	}
-	if t := s.Transfer; t.Way != "" {
-		status.Transfer = &Transfer{t.Way, t.Done, t.Total}
+	if t := s.Transfer; t.Direction != "" {
+		status.Transfer = &Transfer{t.Direction, t.Done, t.Total}
 	}
 	return status
 }

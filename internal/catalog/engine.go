@@ -23,7 +23,7 @@ type Engine struct {
 	// names are those of the services in the server file.
 	names []string
 	// Share is set where other nodes may reach the engine too.
-	Share *cluster.Share
+	Share *cluster.SharedEngine
 	role  cluster.Role
 }
 

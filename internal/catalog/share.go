@@ -40,7 +40,7 @@ func (e *Engine) restrain(spec *watcher.Spec) {
 	case e.Share == nil:
 	case e.role == cluster.Standby:
 		spec.Obstacle, spec.Sleep.Group, spec.Sleep.Hours = errStandby, "", config.Hours{}
-	case e.role == cluster.Adrift:
+	case e.role == cluster.OwnerUnknown:
 		spec.Sleep.IdleTimeout, spec.Sleep.StopAfter, spec.Sleep.Group = 0, 0, ""
 	}
 }

@@ -34,7 +34,7 @@ type Service struct {
 	// BehindTraefik is set for a container that Traefik routes by its labels.
 	BehindTraefik bool
 	// Share is set where another node may be its owner.
-	Share *cluster.Share
+	Share *cluster.SharedEngine
 
 	composeName string
 }

@@ -14,10 +14,10 @@ import (
 // maxAdoptions bounds the orphans that a node considers in one beat.
 const maxAdoptions = 64
 
-// Holder is what serves the node's tenants.
-type Holder interface {
-	// Needs reports whether a tenant has to stay with this node. It says so before it asks to own one.
-	Needs(store.Key) bool
+// TenantManager is what serves the node's tenants.
+type TenantManager interface {
+	// NeedsOwnership reports whether a tenant has to stay with this node. It says so before it asks to own one.
+	NeedsOwnership(store.Key) bool
 	// Workload returns that of a pool, or nil if this node has no such pool.
 	Workload(pool string) *config.Workload
 	// Adopt takes on a tenant's claim, and Purge removes what is left of a tenant that has been deleted. Neither waits.
@@ -25,8 +25,8 @@ type Holder interface {
 	Purge(store.Key)
 }
 
-// Tend does the node's chores, once now and then at each beat until Close. hosts lists those that it has routes for.
-func (n *Node) Tend(holder Holder, hosts func() []string) {
+// StartMaintenance does the node's chores, once now and then at each beat until Close. hosts lists those that it has routes for.
+func (n *Node) StartMaintenance(holder TenantManager, hosts func() []string) {
 	var published []string
 	chores := func() error {
 		ctx, cancel := context.WithTimeout(n.ctx, n.TTL)
@@ -66,11 +66,11 @@ func (n *Node) Tend(holder Holder, hosts func() []string) {
 }
 
 // letGo disowns the tenants that need nothing of this node, so that their next claim may go to any.
-func (n *Node) letGo(ctx context.Context, holder Holder) error {
+func (n *Node) letGo(ctx context.Context, holder TenantManager) error {
 	for _, key := range n.Tenants() {
 		if err := n.inTurn(ctx, key, func(t *term) error {
 			switch d, owned := t.deeds.Load(key); {
-			case !owned || time.Since(d.since) < n.beat() || holder.Needs(key):
+			case !owned || time.Since(d.since) < n.beat() || holder.NeedsOwnership(key):
 				return nil
 			default:
 				return n.disown(ctx, t, key, d.Claim)
@@ -82,8 +82,8 @@ func (n *Node) letGo(ctx context.Context, holder Holder) error {
 	return nil
 }
 
-func (n *Node) purge(ctx context.Context, holder Holder) error {
-	keys, err := n.Store.Purges(ctx)
+func (n *Node) purge(ctx context.Context, holder TenantManager) error {
+	keys, err := n.Store.PendingPurges(ctx)
 	for _, key := range keys {
 		holder.Purge(key)
 	}
@@ -91,7 +91,7 @@ func (n *Node) purge(ctx context.Context, holder Holder) error {
 }
 
 // adopt takes this node's share of the claims that have lost their node, without waiting for a request.
-func (n *Node) adopt(ctx context.Context, holder Holder) error {
+func (n *Node) adopt(ctx context.Context, holder TenantManager) error {
 	if n.draining.Load() || n.inGrace() {
 		return nil
 	}

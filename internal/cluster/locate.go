@@ -35,8 +35,8 @@ type sighting struct {
 	at   time.Time
 }
 
-// Known returns the owner of key from memory, if it can. A nil peer is this node.
-func (n *Node) Known(key store.Key) (peer *Peer, ok bool) {
+// CachedOwner returns the owner of key from memory, if it can. A nil peer is this node.
+func (n *Node) CachedOwner(key store.Key) (peer *Peer, ok bool) {
 	if n.owns(key) {
 		return nil, true
 	}
@@ -44,22 +44,24 @@ func (n *Node) Known(key store.Key) (peer *Peer, ok bool) {
 	return s.peer, ok && s.peer.ctx.Err() == nil
 }
 
-// Forget drops what is known of key's owner.
-func (n *Node) Forget(key store.Key) { n.owners.Delete(key) }
+// ForgetOwner drops what is known of key's owner.
+func (n *Node) ForgetOwner(key store.Key) { n.owners.Delete(key) }
 
-// Terms are what placing a tenant depends on, of its workload.
-type Terms struct {
+// Constraints are what placing a tenant depends on, of its workload.
+type Constraints struct {
 	MaxSize int
 	// Bound is set where only the tenant's own node has its files.
 	Bound bool
 }
 
-// TermsOf returns a workload's.
-func TermsOf(w *config.Workload) Terms { return Terms{w.Pool.MaxSize, !w.Sync.Portable()} }
+// ConstraintsOf returns a workload's.
+func ConstraintsOf(w *config.Workload) Constraints {
+	return Constraints{w.Pool.MaxSize, !w.Sync.Portable()}
+}
 
-// Find returns the owner of a tenant, or else the node that should become it.
+// OwnerOrCandidate returns the owner of a tenant, or else the node that should become it.
 // A nil peer is this node. It waits while the owner has stopped and not yet expired.
-func (n *Node) Find(ctx context.Context, key store.Key, terms Terms) (*Peer, error) {
+func (n *Node) OwnerOrCandidate(ctx context.Context, key store.Key, terms Constraints) (*Peer, error) {
 	return n.find(ctx, key, func(ctx context.Context, last store.Node) (*Peer, error) {
 		if terms.Bound && last.ID != "" {
 			return nil, fmt.Errorf("%w: the files of %s are only on the node %s, which is lost; start it again", watcher.ErrUnavailable, key, last.Host)
@@ -114,7 +116,7 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 	case err != nil:
 		return nil, cmp.Or(context.Cause(ctx), err)
 	case !owner.Live(), owner.ID == n.ID && key.Pool == "":
-		n.Forget(key)
+		n.ForgetOwner(key)
 		peer, err := ifFree(ctx, owner)
 		if errors.Is(err, store.ErrUnavailable) {
 			_ = syncx.Sleep(ctx, lookPause)
@@ -131,21 +133,21 @@ func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
 
 // place picks the node for a tenant that has none. It writes nothing: the claim does, there.
 func (n *Node) place(ctx context.Context, key store.Key, maxSize int, preferHere bool) (*Peer, error) {
-	rooms, err := n.Store.Rooms(ctx, key)
+	rooms, err := n.Store.NodeCapacities(ctx, key)
 	if err != nil {
 		return nil, err
 	} else if len(rooms) == 0 {
 		return nil, ErrNoNode
 	}
 	full := false // if so, only a node with something to spare can make a container
-	if !slices.ContainsFunc(rooms, func(r store.Room) bool { return r.Warm }) && slices.ContainsFunc(rooms, func(r store.Room) bool { return r.Spare }) {
+	if !slices.ContainsFunc(rooms, func(r store.NodeCapacity) bool { return r.Warm }) && slices.ContainsFunc(rooms, func(r store.NodeCapacity) bool { return r.Spare }) {
 		size, err := n.Store.PoolSize(ctx, key.Pool)
 		if err != nil {
 			return nil, err
 		}
 		full = size >= maxSize
 	}
-	merit := func(r store.Room) (score uint64) {
+	merit := func(r store.NodeCapacity) (score uint64) {
 		here := r.ID == n.ID
 		for _, good := range [...]bool{here || !n.peer(r.Node).doubted(), r.Warm, full && r.Spare, r.Cached, here && preferHere} {
 			if score <<= 1; good {
@@ -156,15 +158,15 @@ func (n *Node) place(ctx context.Context, key store.Key, maxSize int, preferHere
 		lot.Write([]byte(key.String() + r.ID))
 		return score<<32 | uint64(lot.Sum32())
 	}
-	best := slices.MaxFunc(rooms, func(a, b store.Room) int { return cmp.Compare(merit(a), merit(b)) })
+	best := slices.MaxFunc(rooms, func(a, b store.NodeCapacity) int { return cmp.Compare(merit(a), merit(b)) })
 	if best.ID == n.ID {
 		return nil, nil
 	}
 	return n.peer(best.Node), nil
 }
 
-// RoomElsewhere reports whether another node has a container that a tenant could get.
-func (n *Node) RoomElsewhere(ctx context.Context, key store.Key) bool {
-	rooms, _ := n.Store.Rooms(ctx, key) // in doubt, it stays
-	return slices.ContainsFunc(rooms, func(r store.Room) bool { return r.ID != n.ID && (r.Warm || r.Spare) })
+// PeerHasCapacity reports whether another node has a container that a tenant could get.
+func (n *Node) PeerHasCapacity(ctx context.Context, key store.Key) bool {
+	rooms, _ := n.Store.NodeCapacities(ctx, key) // in doubt, it stays
+	return slices.ContainsFunc(rooms, func(r store.NodeCapacity) bool { return r.ID != n.ID && (r.Warm || r.Spare) })
 }

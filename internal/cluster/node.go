@@ -68,7 +68,7 @@ type Node struct {
 
 	mu     sync.Mutex
 	peers  map[string]*Peer
-	shares []*Share
+	shares []*SharedEngine
 }
 
 // term is a stretch of time in which the node's row has never expired.
@@ -110,13 +110,13 @@ func (n *Node) join(ctx context.Context) (err error) {
 	// What stands in the way may be a process that has died, and will expire.
 	for giveUp := time.Now().Add(n.TTL + n.beat()); ; {
 		if began, err = time.Now(), n.mayJoin(ctx); err == nil {
-			n.run, err = n.Store.Enrol(ctx, n.Host, n.Address, n.TTL)
+			n.run, err = n.Store.Register(ctx, n.Host, n.Address, n.TTL)
 		}
-		if !errors.Is(err, store.ErrTwin) && !errors.Is(err, errAlone) || began.After(giveUp) || syncx.Sleep(ctx, n.beat()/2) != nil {
+		if !errors.Is(err, store.ErrDuplicateNode) && !errors.Is(err, errAlone) || began.After(giveUp) || syncx.Sleep(ctx, n.beat()/2) != nil {
 			break
 		}
 	}
-	if errors.Is(err, store.ErrTwin) {
+	if errors.Is(err, store.ErrDuplicateNode) {
 		return twin(err)
 	} else if err != nil {
 		return err
@@ -168,7 +168,7 @@ func (n *Node) beat() time.Duration { return n.TTL / beats }
 
 // beginTerm follows a write of the node's row that set out at began.
 func (n *Node) beginTerm(ctx context.Context, began time.Time) error {
-	deeds, err := n.Store.Deeds(ctx)
+	deeds, err := n.Store.OwnerRecords(ctx)
 	if err != nil {
 		return err
 	}
@@ -177,7 +177,7 @@ func (n *Node) beginTerm(ctx context.Context, began time.Time) error {
 		t.graceUntil = began.Add(2 * n.beat())
 	}
 	for _, d := range deeds {
-		t.deeds.Store(d.Key, &deed{Deed: d, since: began})
+		t.deeds.Store(d.Key, &deed{OwnerRecord: d, since: began})
 	}
 	t.ctx, t.end = context.WithCancelCause(context.WithoutCancel(n.ctx))
 	t.until.Store(new(began.Add(n.TTL - n.beat())))
@@ -195,7 +195,7 @@ func (n *Node) lapse(t *term) {
 func (n *Node) beatUntilClosed() {
 	for wait, failing := n.beat(), false; syncx.Sleep(n.ctx, wait) == nil; {
 		err := n.renew()
-		if errors.Is(err, store.ErrTwin) {
+		if errors.Is(err, store.ErrDuplicateNode) {
 			n.Fail(twin(err))
 			return
 		}

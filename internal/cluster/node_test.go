@@ -21,7 +21,7 @@ func join(t *testing.T, database, id string, ttl time.Duration) *Node {
 	db, err := store.Connect(t.Context(), database, log)
 	testenv.Check(t, err)
 	t.Cleanup(func() { db.Close() })
-	db.ActAs(id)
+	db.SetNode(id)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
 	n, err := Join(t.Context(), Options{Store: db, ID: id, Listener: l, Address: l.Addr().String(), TTL: ttl, Log: log, Fail: func(err error) { t.Error(err) }})
@@ -66,16 +66,16 @@ func TestTenureEndsBeforeAnotherNodeCanOwn(t *testing.T) {
 	database, key := pg.Database(t), store.Key{Pool: "p", Tenant: "acme"}
 	link := testenv.NewLink(t, database)
 	cutOff, heir := join(t, link.URL, "a", 5*time.Second), join(t, database, "b", time.Minute)
-	_, tenure, err := cutOff.Own(t.Context(), key)
+	_, tenure, err := cutOff.AcquireOwnership(t.Context(), key)
 	testenv.Check(t, err)
 	link.Cut()
-	testenv.Eventually(t, "the other node owns it", func() bool { _, _, err := heir.Own(t.Context(), key); return err == nil })
-	if _, known := cutOff.Known(key); known || !errors.Is(context.Cause(tenure), ErrLapsed) {
+	testenv.Eventually(t, "the other node owns it", func() bool { _, _, err := heir.AcquireOwnership(t.Context(), key); return err == nil })
+	if _, known := cutOff.CachedOwner(key); known || !errors.Is(context.Cause(tenure), ErrLapsed) {
 		t.Fatalf("the first owner goes on: its tenure has %v", context.Cause(tenure))
 	}
 	link.Mend()
 	testenv.Eventually(t, "the first node is back", cutOff.Live)
-	if peer, err := cutOff.Find(t.Context(), key, Terms{MaxSize: 1}); err != nil || peer == nil || peer.ID != heir.ID {
+	if peer, err := cutOff.OwnerOrCandidate(t.Context(), key, Constraints{MaxSize: 1}); err != nil || peer == nil || peer.ID != heir.ID {
 		t.Fatalf("found %v, %v; want the heir", peer, err)
 	}
 }
@@ -84,14 +84,14 @@ func TestBoundTenantWaitsForItsOwnNode(t *testing.T) {
 	t.Parallel()
 	database, key := pg.Database(t), store.Key{Pool: "p", Tenant: "acme"}
 	lost, other := join(t, database, "a", time.Minute), join(t, database, "b", time.Minute)
-	_, _, err := lost.Own(t.Context(), key)
+	_, _, err := lost.AcquireOwnership(t.Context(), key)
 	testenv.Check(t, err)
 	lost.Close()
 	pg.Exec(t, database, `UPDATE nodes SET expires_at = 1 WHERE id = 'a'`)
-	if _, err := other.Find(t.Context(), key, Terms{Bound: true}); err == nil {
+	if _, err := other.OwnerOrCandidate(t.Context(), key, Constraints{Bound: true}); err == nil {
 		t.Error("a tenant whose files are on a lost node was placed")
 	}
-	if peer, err := other.Find(t.Context(), key, Terms{}); peer != nil || err != nil {
+	if peer, err := other.OwnerOrCandidate(t.Context(), key, Constraints{}); peer != nil || err != nil {
 		t.Errorf("found %v, %v; want this node", peer, err)
 	}
 }

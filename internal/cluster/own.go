@@ -11,7 +11,7 @@ import (
 // deed is a key that the node owns.
 type deed struct {
 	// Its Claim belongs to whoever has the key's turn.
-	store.Deed
+	store.OwnerRecord
 	since time.Time
 }
 
@@ -38,10 +38,10 @@ func (n *Node) inTurn(ctx context.Context, key store.Key, f func(*term) error) e
 	return f(t)
 }
 
-// Own makes this node the owner of key, or fails with [store.ErrNotOwner]. The
+// AcquireOwnership makes this node the owner of key, or fails with [store.ErrNotOwner]. The
 // deed is good until tenure ends. A claim that has come with it is given out once.
-func (n *Node) Own(ctx context.Context, key store.Key) (_ store.Deed, tenure context.Context, err error) {
-	var given store.Deed
+func (n *Node) AcquireOwnership(ctx context.Context, key store.Key) (_ store.OwnerRecord, tenure context.Context, err error) {
+	var given store.OwnerRecord
 	err = n.inTurn(ctx, key, func(t *term) error {
 		d, owned := t.deeds.Load(key)
 		if !owned {
@@ -49,34 +49,34 @@ func (n *Node) Own(ctx context.Context, key store.Key) (_ store.Deed, tenure con
 			if err != nil {
 				return err
 			}
-			d = &deed{Deed: taken, since: time.Now()}
+			d = &deed{OwnerRecord: taken, since: time.Now()}
 			t.deeds.Store(key, d)
 			n.owners.Delete(key)
 		}
-		given, d.Claim, tenure = d.Deed, store.Claim{}, t.ctx
+		given, d.Claim, tenure = d.OwnerRecord, store.Claim{}, t.ctx
 		return nil
 	})
 	return given, tenure, err
 }
 
-func (n *Node) take(ctx context.Context, key store.Key) (store.Deed, error) {
+func (n *Node) take(ctx context.Context, key store.Key) (store.OwnerRecord, error) {
 	if n.draining.Load() && key.Pool != "" {
 		// Unless it is ours already, from an attempt whose answer was lost.
 		if owner, err := n.Store.Owner(ctx, key); err != nil || owner.ID != n.ID {
-			return store.Deed{}, cmp.Or(err, store.ErrNotOwner)
+			return store.OwnerRecord{}, cmp.Or(err, store.ErrNotOwner)
 		}
 	}
-	return n.Store.Own(ctx, key)
+	return n.Store.AcquireOwnership(ctx, key)
 }
 
-// Disown frees key. A claim that is not zero is left for the next owner.
-func (n *Node) Disown(ctx context.Context, key store.Key, claim store.Claim) error {
+// ReleaseOwnership frees key. A claim that is not zero is left for the next owner.
+func (n *Node) ReleaseOwnership(ctx context.Context, key store.Key, claim store.Claim) error {
 	return n.inTurn(ctx, key, func(t *term) error { return n.disown(ctx, t, key, claim) })
 }
 
 func (n *Node) disown(ctx context.Context, t *term, key store.Key, claim store.Claim) error {
 	t.deeds.Delete(key) // first: a failure does not tell whether the database has done it
-	return n.Store.Disown(ctx, key, claim)
+	return n.Store.ReleaseOwnership(ctx, key, claim)
 }
 
 func (n *Node) owns(key store.Key) bool {

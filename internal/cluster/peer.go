@@ -162,8 +162,8 @@ func (n *Node) Members(ctx context.Context) ([]Member, error) {
 	return members, err
 }
 
-// Reach returns the peer for a member that is running, or nil for this node.
-func (n *Node) Reach(m Member) *Peer {
+// PeerFor returns the peer for a member that is running, or nil for this node.
+func (n *Node) PeerFor(m Member) *Peer {
 	if m.ID == n.ID {
 		return nil
 	}

@@ -21,16 +21,18 @@ func forProxy(peer *Peer, err error) (*proxy.Peer, error) {
 }
 
 // OwnerOf returns that of a tenant's route.
-func (n *Node) OwnerOf(key store.Key, terms Terms) proxy.Owner { return tenantOwner{n, key, terms} }
+func (n *Node) OwnerOf(key store.Key, terms Constraints) proxy.Owner {
+	return tenantOwner{n, key, terms}
+}
 
 type tenantOwner struct {
 	node  *Node
 	key   store.Key
-	terms Terms
+	terms Constraints
 }
 
 func (t tenantOwner) Known() (*proxy.Peer, bool) {
-	peer, ok := t.node.Known(t.key)
+	peer, ok := t.node.CachedOwner(t.key)
 	if peer == nil {
 		return nil, ok
 	}
@@ -38,13 +40,13 @@ func (t tenantOwner) Known() (*proxy.Peer, bool) {
 }
 
 func (t tenantOwner) Find(ctx context.Context) (*proxy.Peer, error) {
-	return forProxy(t.node.Find(ctx, t.key, t.terms))
+	return forProxy(t.node.OwnerOrCandidate(ctx, t.key, t.terms))
 }
 
-func (t tenantOwner) Forget() { t.node.Forget(t.key) }
+func (t tenantOwner) Forget() { t.node.ForgetOwner(t.key) }
 
-// Elsewhere returns the owner of a host that only other nodes have a route for, or nil.
-func (n *Node) Elsewhere(host string) proxy.Owner {
+// RemoteHostOwner returns the owner of a host that only other nodes have a route for, or nil.
+func (n *Node) RemoteHostOwner(host string) proxy.Owner {
 	if peer, _ := n.WithHost(host); peer == nil {
 		return nil
 	}

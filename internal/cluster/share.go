@@ -16,16 +16,16 @@ type Role int
 
 // The roles.
 const (
-	// Adrift does not know the owner. It serves and wakes, which is always safe, and puts nothing to sleep.
-	Adrift Role = iota
+	// OwnerUnknown does not know the owner. It serves and wakes, which is always safe, and puts nothing to sleep.
+	OwnerUnknown Role = iota
 	// Standby passes clients on to the owner.
 	Standby
 	Owner
 )
 
-// Share is an engine that other nodes may reach too. Its services are owned
+// SharedEngine is an engine that other nodes may reach too. Its services are owned
 // together, since dependencies and awake groups tie them to each other.
-type Share struct {
+type SharedEngine struct {
 	node     *Node
 	identify func(context.Context) (string, error)
 	key      atomic.Pointer[store.Key] // nil until it has been identified
@@ -39,9 +39,9 @@ type Share struct {
 	warned  bool
 }
 
-// Share has the node contend for an engine, which identify names the same on each node that reaches it.
-func (n *Node) Share(identify func(context.Context) (string, error)) *Share {
-	s := &Share{node: n, identify: identify, cast: func(Role) {}}
+// ShareEngine has the node contend for an engine, which identify names the same on each node that reaches it.
+func (n *Node) ShareEngine(identify func(context.Context) (string, error)) *SharedEngine {
+	s := &SharedEngine{node: n, identify: identify, cast: func(Role) {}}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.shares = append(n.shares, s)
@@ -49,19 +49,19 @@ func (n *Node) Share(identify func(context.Context) (string, error)) *Share {
 }
 
 // OnRole has cast told the role, now and after each change.
-func (s *Share) OnRole(cast func(Role)) {
+func (s *SharedEngine) OnRole(cast func(Role)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.cast = cast
 	cast(s.role)
 }
 
-func (s *Share) recast() {
+func (s *SharedEngine) recast() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	role := Standby
 	if key := s.key.Load(); key == nil || !s.node.Live() {
-		role = Adrift
+		role = OwnerUnknown
 	} else if s.node.owns(*key) {
 		role = Owner
 	}
@@ -72,7 +72,7 @@ func (s *Share) recast() {
 	}
 }
 
-func (n *Node) allShares() []*Share {
+func (n *Node) allShares() []*SharedEngine {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return slices.Clone(n.shares)
@@ -84,8 +84,8 @@ func (n *Node) recastShares() {
 	}
 }
 
-// Locate is like [Node.Find], and takes the engine if it is free.
-func (s *Share) Locate(ctx context.Context) (peer *Peer, err error) {
+// Locate is like [Node.OwnerOrCandidate], and takes the engine if it is free.
+func (s *SharedEngine) Locate(ctx context.Context) (peer *Peer, err error) {
 	defer s.recast()
 	key := s.key.Load()
 	for err = store.ErrNotOwner; key != nil && errors.Is(err, store.ErrNotOwner); {
@@ -93,7 +93,7 @@ func (s *Share) Locate(ctx context.Context) (peer *Peer, err error) {
 			if s.yielded.Load() {
 				return nil, ErrNoNode
 			}
-			_, _, err := s.node.Own(ctx, *key)
+			_, _, err := s.node.AcquireOwnership(ctx, *key)
 			return nil, err
 		})
 	}
@@ -104,7 +104,7 @@ func (s *Share) Locate(ctx context.Context) (peer *Peer, err error) {
 }
 
 // contend identifies the engine if need be, and takes it if it is free.
-func (s *Share) contend(ctx context.Context) {
+func (s *SharedEngine) contend(ctx context.Context) {
 	if s.key.Load() == nil {
 		identity, err := s.identify(ctx)
 		if err != nil {
@@ -119,24 +119,24 @@ func (s *Share) contend(ctx context.Context) {
 	_, _ = s.Locate(ctx) // the next beat tries again
 }
 
-// Yield frees the node's engines for others. It comes after the last client has left.
-func (n *Node) Yield(ctx context.Context) {
+// ReleaseEngines frees the node's engines for others. It comes after the last client has left.
+func (n *Node) ReleaseEngines(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, n.beat())
 	defer cancel()
 	for _, s := range n.allShares() {
 		if key := s.key.Load(); key != nil {
 			s.yielded.Store(true)
 			s.OnRole(func(Role) {})
-			_ = n.Disown(ctx, *key, store.Claim{}) // or else it expires
+			_ = n.ReleaseOwnership(ctx, *key, store.Claim{}) // or else it expires
 		}
 	}
 }
 
 // Known is for the proxy.
-func (s *Share) Known() (*proxy.Peer, bool) {
+func (s *SharedEngine) Known() (*proxy.Peer, bool) {
 	role := Role(s.applied.Load())
 	if key := s.key.Load(); key != nil && role != Owner {
-		if peer, ok := s.node.Known(*key); ok && peer != nil {
+		if peer, ok := s.node.CachedOwner(*key); ok && peer != nil {
 			return peer.Peer, true
 		}
 	}
@@ -144,7 +144,7 @@ func (s *Share) Known() (*proxy.Peer, bool) {
 }
 
 // Find is for the proxy.
-func (s *Share) Find(ctx context.Context) (*proxy.Peer, error) { return forProxy(s.Locate(ctx)) }
+func (s *SharedEngine) Find(ctx context.Context) (*proxy.Peer, error) { return forProxy(s.Locate(ctx)) }
 
 // Forget is for the proxy.
-func (s *Share) Forget() { s.node.Forget(*s.key.Load()) }
+func (s *SharedEngine) Forget() { s.node.ForgetOwner(*s.key.Load()) }

@@ -27,9 +27,9 @@ const (
 	smallestHeap = 4 << 20
 )
 
-// Keep tunes the process's collector until ctx ends, unless the operator has set GOGC.
+// Maintain tunes the process's collector until ctx ends, unless the operator has set GOGC.
 // While nothing is collected it does nothing, and has no timer.
-func Keep(ctx context.Context) {
+func Maintain(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
 		keep(ctx, runtimeCollector{})
 	}

@@ -70,7 +70,7 @@ func TestRoomIsGivenOnlyWhileBusy(t *testing.T) {
 
 func TestRealCollectionsAreNoticed(t *testing.T) {
 	t.Setenv("GOGC", "")
-	go Keep(t.Context())
+	go Maintain(t.Context())
 	testenv.Eventually(t, "the heap has room", func() bool {
 		for range 4 * busyCycles {
 			runtime.GC()

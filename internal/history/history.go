@@ -59,10 +59,10 @@ func (h *History) Observe(e watcher.Event) {
 	}
 }
 
-// RollCall brings the history in line with all the services that there are, as
+// Reconcile brings the history in line with all the services that there are, as
 // read no earlier than at. Events are not enough: they can be missed, and a
 // service that appears asleep, or goes away, has none.
-func (h *History) RollCall(at time.Time, present []watcher.Status) {
+func (h *History) Reconcile(at time.Time, present []watcher.Status) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	listed := make(map[string]bool, len(present))

@@ -22,7 +22,7 @@ func (h *History) tell(minute int, what watcher.EventType) {
 }
 
 func (h *History) find(minute int, state watcher.State, since int) {
-	h.RollCall(at(minute), []watcher.Status{{Name: "wiki", State: state, Since: at(since), Container: provider.Stopped}})
+	h.Reconcile(at(minute), []watcher.Status{{Name: "wiki", State: state, Since: at(since), Container: provider.Stopped}})
 }
 
 // draw has a letter for each minute: W for awake, z for asleep, and ? for unknown.
@@ -53,7 +53,7 @@ func TestEventsAndRollCallsMakeOneTimeline(t *testing.T) {
 		{"a failed wake", "zzWzzzzz", func(h *History) { h.tell(2, "starting"); h.tell(3, "error"); h.find(6, watcher.Failed, 3) }},
 		{"an event overtakes a roll call", "zzzzWWWW", func(h *History) { h.tell(4, "starting"); h.find(3, watcher.Napping, 0) }},
 		{"a roll call overtakes an event", "zzWWWWWW", func(h *History) { h.find(3, watcher.Ready, 2); h.tell(1, "starting") }},
-		{"gone and back", "zz???zzz", func(h *History) { h.RollCall(at(2), nil); h.find(6, watcher.Napping, 5) }},
+		{"gone and back", "zz???zzz", func(h *History) { h.Reconcile(at(2), nil); h.find(6, watcher.Napping, 5) }},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			h := new(History)
@@ -93,8 +93,8 @@ func TestOnlyADayOfKnownServicesIsKept(t *testing.T) {
 	same(t, sum, Totals{Asleep: Window})
 	same(t, since, at(3000).Add(-Window))
 
-	h.RollCall(at(3001), nil)
-	h.RollCall(at(3001).Add(Window), nil)
+	h.Reconcile(at(3001), nil)
+	h.Reconcile(at(3001).Add(Window), nil)
 	same(t, len(h.tracks), 0)
 }
 

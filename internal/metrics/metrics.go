@@ -52,7 +52,7 @@ func New(droppedEvents func() uint64) *Metrics {
 }
 
 // Include adds what a keeper has to tell, at each scrape.
-func (m *Metrics) Include(keeper *state.Keeper) { m.read.MustRegister(keeperCollector{keeper}) }
+func (m *Metrics) Include(keeper *state.Manager) { m.read.MustRegister(keeperCollector{keeper}) }
 
 // Handler serves the metrics, along with the state that the views return.
 func (m *Metrics) Handler(view func() catalog.View, pools func() tenant.View) http.Handler {
@@ -79,7 +79,7 @@ func (m *Metrics) forgetGone(view func() catalog.View, pools func() tenant.View)
 		kept[route.Alias] = true
 	}
 	for _, p := range pools().Pools {
-		kept[tenant.AllOf(p.Workload.ID)] = true
+		kept[tenant.PoolServiceName(p.Workload.ID)] = true
 	}
 	for _, family := range families {
 		for _, series := range family.GetMetric() {
@@ -104,7 +104,7 @@ func (m *Metrics) Answered(service string, status int) {
 func (m *Metrics) Observe(e watcher.Event) {
 	// A tenant's name would add series without bound where nobody scrapes.
 	if _, pool, ofTenant := strings.Cut(e.Service, "@"); ofTenant {
-		e.Service = tenant.AllOf(pool)
+		e.Service = tenant.PoolServiceName(pool)
 		m.syncs.observe(pool, e)
 	}
 	if e.Type != watcher.EventReady && e.Type != watcher.EventError {

@@ -33,7 +33,7 @@ func TestTenantsAreCountedTogetherForAsLongAsTheirPoolLasts(t *testing.T) {
 	h := m.Handler(noServices, func() tenant.View { return tenant.View{Pools: pools} })
 	for _, id := range []string{"acme", "other"} {
 		m.Observe(watcher.Event{Service: store.Key{Pool: "notes", Tenant: id}.String(), Type: watcher.EventReady})
-		m.Answered(tenant.AllOf("notes"), http.StatusOK)
+		m.Answered(tenant.PoolServiceName("notes"), http.StatusOK)
 	}
 	for range 2 {
 		expect(t, scrape(h), `wakes_total{result="ready",service="*@notes"} 2`, `requests_total{service="*@notes",status="200"} 2`)

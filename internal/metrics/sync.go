@@ -58,7 +58,7 @@ func (c syncCounts) observe(pool string, e watcher.Event) {
 }
 
 // keeperCollector reads the sinks' backlogs and the cache at each scrape.
-type keeperCollector struct{ keeper *state.Keeper }
+type keeperCollector struct{ keeper *state.Manager }
 
 // Describe says nothing, which leaves it to Collect.
 func (keeperCollector) Describe(chan<- *prometheus.Desc) {}

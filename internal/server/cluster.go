@@ -83,11 +83,11 @@ func (s *Server) elsewhere() func(host string) proxy.Owner {
 	if !s.inCluster() {
 		return nil
 	}
-	return s.node.Elsewhere
+	return s.node.RemoteHostOwner
 }
 
 // share contends for an engine that other nodes may reach too. Nodes that select other containers of it do not contend.
-func (s *Server) share(engine string) *cluster.Share {
+func (s *Server) share(engine string) *cluster.SharedEngine {
 	settings := s.current()
 	var identify func(context.Context) (string, error)
 	var label string
@@ -104,7 +104,7 @@ func (s *Server) share(engine string) *cluster.Share {
 	default:
 		return nil
 	}
-	return s.node.Share(func(ctx context.Context) (string, error) {
+	return s.node.ShareEngine(func(ctx context.Context) (string, error) {
 		identity, err := identify(ctx)
 		return fmt.Sprintf("%s %s %s", engine, identity, label), err
 	})
@@ -112,7 +112,7 @@ func (s *Server) share(engine string) *cluster.Share {
 
 // purgeHomes comes before the files on disk are taken on, which would make a deleted tenant known again.
 func (s *Server) purgeHomes(ctx context.Context, local state.Local) error {
-	deleted, err := s.store.Purges(ctx)
+	deleted, err := s.store.PendingPurges(ctx)
 	for _, key := range deleted {
 		err = cmp.Or(err, local.Forget(key))
 	}
@@ -125,7 +125,7 @@ func (s *Server) serveCluster(admin *api.Admin, counts *metrics.Metrics) {
 		return
 	}
 	counts.IncludeNode(s.node)
-	s.node.Tend(s.tenants, s.proxy.Hosts)
+	s.node.StartMaintenance(s.tenants, s.proxy.Hosts)
 	if s.inCluster() {
 		s.serveAPI(s.node.Listen(cluster.Admin), admin.PeerHandler())
 		s.serve(s.proxy.ServePeers, s.node.Listen(cluster.Requests))

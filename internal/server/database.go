@@ -29,7 +29,7 @@ func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
 		if err != nil {
 			return err
 		}
-		s.store.ActAs(node)
+		s.store.SetNode(node)
 	}
 
 	events, cancel := s.feed.Subscribe(ownBacklog)
@@ -108,7 +108,7 @@ func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event
 		if len(events) > 0 && len(batch) < ownBacklog || len(batch) == 0 {
 			continue
 		}
-		err := s.store.Record(ctx, batch)
+		err := s.store.AppendActivity(ctx, batch)
 		if err != nil && !failing {
 			s.log.Warn("the activity log is losing entries", "error", err)
 		}

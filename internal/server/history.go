@@ -47,7 +47,7 @@ func (s *Server) keepHistory(h *history.History, dir dataDir) {
 				present = append(present, service.Watched.Status())
 			}
 		}
-		h.RollCall(at, present)
+		h.Reconcile(at, present)
 	}
 	save := func(ctx context.Context) {
 		rollCall(ctx)

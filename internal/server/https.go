@@ -44,14 +44,14 @@ func (s *Server) serves(ctx context.Context, host string) (served, exact bool) {
 			return true, true
 		}
 	}
-	for _, w := range s.tenants.Routed() {
+	for _, w := range s.tenants.RoutedWorkloads() {
 		if w.Route.Host == host {
 			return true, true
 		}
 		if !strings.Contains(w.Route.Host, "{") {
 			continue
 		}
-		if id, _, ok := w.Route.Tenant(host, new(http.Request)); ok && s.tenants.Knows(ctx, store.Key{Pool: w.ID, Tenant: id}) {
+		if id, _, ok := w.Route.Tenant(host, new(http.Request)); ok && s.tenants.Exists(ctx, store.Key{Pool: w.ID, Tenant: id}) {
 			return true, true
 		}
 	}

@@ -44,7 +44,7 @@ func MoveDatabase(ctx context.Context, settings config.Server, log *slog.Logger)
 	if err != nil {
 		return nil, err
 	}
-	to.ActAs(node)
+	to.SetNode(node)
 	moved, err := from.MoveTo(ctx, to, os.DirFS(dir.path(certificatesDir)))
 	if err != nil {
 		return nil, err

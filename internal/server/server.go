@@ -61,8 +61,8 @@ type Server struct {
 	node      *cluster.Node // nil with SQLite
 	listeners listeners
 	files     *filewatch.Watcher
-	state     *state.Keeper
-	stores    *state.Stores
+	state     *state.Manager
+	stores    *state.SinkChecker
 	tenants   *tenant.Manager
 	catalog   *catalog.Catalog
 	proxy     *proxy.Proxy
@@ -195,7 +195,7 @@ func (s *Server) startServices(ctx context.Context, dir dataDir) error {
 	}
 	engines := s.providers.engines(s.current())
 	for i := range engines {
-		engines[i].Tap, engines[i].Share = s.tenants.Hint, s.share(engines[i].Name)
+		engines[i].Tap, engines[i].Share = s.tenants.HandleEngineEvent, s.share(engines[i].Name)
 	}
 	s.catalog = catalog.Start(ctx, engines, s.current().Routes, services, s.proxy, s.files, s.log)
 	s.atClose(s.catalog.Close)
@@ -254,7 +254,7 @@ func (s *Server) Wait(ctx context.Context) (err error) {
 		s.log.Warn("closed connections that outlasted drain_timeout")
 	}
 	if s.node != nil {
-		s.node.Yield(context.WithoutCancel(ctx))
+		s.node.ReleaseEngines(context.WithoutCancel(ctx))
 	}
 	if s.current().DrainOnExit && !handedOver {
 		s.log.Info("releasing every claim")

@@ -8,7 +8,7 @@ import (
 
 // startState takes on the tenants' files that are on disk.
 func (s *Server) startState(ctx context.Context, dir dataDir, installation string) (err error) {
-	s.stores = state.NewStores(s.log)
+	s.stores = state.NewSinkChecker(s.log)
 	s.atClose(s.stores.Close)
 	s.stores.SetBackupSink(s.current().BackupSink)
 	options := state.Options{

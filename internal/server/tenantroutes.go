@@ -20,7 +20,7 @@ import (
 
 // resolveTenant is the [proxy.Resolver] for the routes of workloads.
 func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *proxy.Route {
-	for _, w := range s.tenants.Routed() {
+	for _, w := range s.tenants.RoutedWorkloads() {
 		if (w.Route.Host == "") != anyHost {
 			continue
 		}
@@ -31,10 +31,10 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 		key := store.Key{Pool: w.ID, Tenant: id}
 		route := &proxy.Route{
 			Route: &w.Route.Backend, Prefix: prefix, RoutingHeader: w.Route.Header, Sleep: w.Sleep,
-			Service: tenantService{s.tenants, key}, ServiceName: tenant.AllOf(w.ID), Explain: forVisitors,
+			Service: tenantService{s.tenants, key}, ServiceName: tenant.PoolServiceName(w.ID), Explain: forVisitors,
 		}
 		if s.inCluster() {
-			route.Owner = s.node.OwnerOf(key, cluster.TermsOf(w))
+			route.Owner = s.node.OwnerOf(key, cluster.ConstraintsOf(w))
 		}
 		return route
 	}

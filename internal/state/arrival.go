@@ -15,9 +15,9 @@ import (
 	"dormouse/internal/store"
 )
 
-// Arrival is a tenant whose files are ready for a claim. They are not evicted until Close.
-type Arrival struct {
-	keeper *Keeper
+// PreparedClaim is a tenant whose files are ready for a claim. They are not evicted until Close.
+type PreparedClaim struct {
+	keeper *Manager
 	tenant *tenant
 	vault  *vault
 	// fetched is set once the files at home have been compared with the sink.
@@ -28,12 +28,12 @@ type Arrival struct {
 }
 
 // Prepare does all for a claim that needs no container, so that a refusal wastes none.
-func (k *Keeper) Prepare(ctx context.Context, key store.Key) (*Arrival, error) {
+func (k *Manager) Prepare(ctx context.Context, key store.Key) (*PreparedClaim, error) {
 	v, err := k.vaultOf(key)
 	if err != nil {
 		return nil, err
 	}
-	a := &Arrival{keeper: k, tenant: k.hold(key), vault: v}
+	a := &PreparedClaim{keeper: k, tenant: k.hold(key), vault: v}
 	k.locked(func() { a.tenant.arrivals++ })
 	if err := k.urgently(ctx, key, func(*tenant) error { return a.prepare(ctx) }); err != nil {
 		a.Close()
@@ -42,7 +42,7 @@ func (k *Keeper) Prepare(ctx context.Context, key store.Key) (*Arrival, error) {
 	return a, nil
 }
 
-func (a *Arrival) prepare(ctx context.Context) error {
+func (a *PreparedClaim) prepare(ctx context.Context) error {
 	k, t, v := a.keeper, a.tenant, a.vault
 	rec, err := t.home.record()
 	if err != nil {
@@ -78,16 +78,16 @@ func (a *Arrival) prepare(ctx context.Context) error {
 }
 
 // Close lets go of the files.
-func (a *Arrival) Close() {
+func (a *PreparedClaim) Close() {
 	a.keeper.locked(func() { a.tenant.arrivals-- })
 	a.keeper.drop(a.tenant)
 }
 
 // MoveIn makes a container the owner's for good, and gives it the owner's
-// files. If it fails, [Keeper.MoveOut] undoes it.
-func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []config.Volume, app App) error {
+// files. If it fails, [Manager.MoveOut] undoes it.
+func (a *PreparedClaim) MoveIn(ctx context.Context, id string, owner Owner, volumes []config.Volume, app App) error {
 	k := a.keeper
-	return k.Cache.Explain(k.urgently(ctx, a.tenant.key, func(t *tenant) error {
+	return k.Cache.ExplainFullDisk(k.urgently(ctx, a.tenant.key, func(t *tenant) error {
 		if t.container != "" {
 			return fmt.Errorf("its files are still in the container %s; try again", t.container)
 		}
@@ -127,8 +127,8 @@ func (a *Arrival) MoveIn(ctx context.Context, id string, owner Owner, volumes []
 	}), cache.PrepareStep)
 }
 
-// Return is MoveIn for a container that has been reserved, with the files in it.
-func (a *Arrival) Return(ctx context.Context) error {
+// Reattach is MoveIn for a container that has been reserved, with the files in it.
+func (a *PreparedClaim) Reattach(ctx context.Context) error {
 	return a.keeper.urgently(ctx, a.tenant.key, func(t *tenant) error {
 		a.keeper.beginRun(t)
 		a.keeper.Cache.Used(t.key)
@@ -137,7 +137,7 @@ func (a *Arrival) Return(ctx context.Context) error {
 }
 
 // pull fails only for a tenant that cannot start without its plain files.
-func (a *Arrival) pull(ctx context.Context) error {
+func (a *PreparedClaim) pull(ctx context.Context) error {
 	k, t, err := a.keeper, a.tenant, a.unlisted
 	if !a.vault.OnClaim {
 		return nil
@@ -152,8 +152,8 @@ func (a *Arrival) pull(ctx context.Context) error {
 	return nil
 }
 
-// Resume takes on a container that has had a tenant's files since before the start.
-func (k *Keeper) Resume(key store.Key, id string, app App) {
+// Adopt takes on a container that has had a tenant's files since before the start.
+func (k *Manager) Adopt(key store.Key, id string, app App) {
 	_ = k.urgently(k.ctx, key, func(t *tenant) error { // it fails only when the keeper closes
 		k.locked(func() { t.run = &run{} }) // what it began from is in the head, if that matters
 		k.attach(t, id, app)
@@ -161,7 +161,7 @@ func (k *Keeper) Resume(key store.Key, id string, app App) {
 	})
 }
 
-func (k *Keeper) attach(t *tenant, id string, app App) {
+func (k *Manager) attach(t *tenant, id string, app App) {
 	k.locked(func() {
 		t.container, t.app = id, app
 		k.arm(t)

@@ -8,7 +8,7 @@ import (
 
 // census holds the homes on disk against the database, which may be from before a
 // crash or from a backup. claimed are the tenants whose files are in containers.
-func (k *Keeper) census(claimed []store.Key) error {
+func (k *Manager) census(claimed []store.Key) error {
 	homes, err := k.Local.Tenants()
 	if err != nil {
 		return err
@@ -26,7 +26,7 @@ func (k *Keeper) census(claimed []store.Key) error {
 }
 
 // censusLater spares the start-up of a large installation a look into every home.
-func (k *Keeper) censusLater(claimed []store.Key) {
+func (k *Manager) censusLater(claimed []store.Key) {
 	select {
 	case <-k.Serving:
 	case <-k.ctx.Done():
@@ -39,7 +39,7 @@ func (k *Keeper) censusLater(claimed []store.Key) {
 }
 
 // afterCensus is spawn for work that goes through all tenants. k.mu is held.
-func (k *Keeper) afterCensus(work func()) {
+func (k *Manager) afterCensus(work func()) {
 	k.spawn(func() {
 		select {
 		case <-k.counted:
@@ -50,7 +50,7 @@ func (k *Keeper) afterCensus(work func()) {
 }
 
 // rebuild makes tenants known that have files on disk.
-func (k *Keeper) rebuild(keys []store.Key) error {
+func (k *Manager) rebuild(keys []store.Key) error {
 	added, err := k.Store.AddTenants(k.ctx, keys)
 	if err != nil {
 		return fmt.Errorf("record the tenants that have files here: %w", err)
@@ -61,5 +61,5 @@ func (k *Keeper) rebuild(keys []store.Key) error {
 	return nil
 }
 
-// Rebuilt counts the tenants that had files, but no row.
-func (k *Keeper) Rebuilt() int { return int(k.rebuilt.Load()) }
+// RebuiltTenants counts the tenants that had files, but no row.
+func (k *Manager) RebuiltTenants() int { return int(k.rebuilt.Load()) }

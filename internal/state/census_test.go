@@ -26,7 +26,7 @@ func TestLargeInstallationLooksIntoItsHomesOnceItServes(t *testing.T) {
 
 		standing := func() string {
 			synctest.Wait()
-			return fmt.Sprint(s.Cache.Status(s.ctx).Entries, " copies, rebuilt ", s.Rebuilt() > 0)
+			return fmt.Sprint(s.Cache.Status(s.ctx).Entries, " copies, rebuilt ", s.RebuiltTenants() > 0)
 		}
 		before := standing()
 		close(serving)

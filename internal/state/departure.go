@@ -10,7 +10,7 @@ import (
 
 // MoveOut sends the files of a stopped container home, from where they go to
 // the sink in the background. It can be repeated.
-func (k *Keeper) MoveOut(ctx context.Context, id string, owner Owner) error {
+func (k *Manager) MoveOut(ctx context.Context, id string, owner Owner) error {
 	return k.urgently(ctx, owner.Key(), func(t *tenant) error {
 		recorded, err := k.Local.Owner(id)
 		if err == nil && recorded.Tenant == "" && t.container != id {
@@ -22,7 +22,7 @@ func (k *Keeper) MoveOut(ctx context.Context, id string, owner Owner) error {
 		// The caller is the last to know the owner.
 		if errors.Is(err, ErrBadRecord) || err == nil && recorded.Tenant == "" && t.app != nil {
 			if err = ignoreMissing(k.Local.SetOwner(id, owner)); err != nil {
-				return fmt.Errorf("record the owner of %s again: %w", id, k.Cache.Explain(err, cache.MetadataCommit))
+				return fmt.Errorf("record the owner of %s again: %w", id, k.Cache.ExplainFullDisk(err, cache.MetadataCommit))
 			}
 		}
 		if err == nil {
@@ -32,14 +32,14 @@ func (k *Keeper) MoveOut(ctx context.Context, id string, owner Owner) error {
 			err = k.save(id, t)
 		}
 		if err != nil {
-			return fmt.Errorf("save the files of %s: %w", t.key, k.Cache.Explain(err, cache.MetadataCommit))
+			return fmt.Errorf("save the files of %s: %w", t.key, k.Cache.ExplainFullDisk(err, cache.MetadataCommit))
 		}
 		return nil
 	})
 }
 
 // save leaves the files due for the sink even if it fails, as on a full disk, unless they are divided.
-func (k *Keeper) save(id string, t *tenant) error {
+func (k *Manager) save(id string, t *tenant) error {
 	container, stranded := "", ""
 	err := k.Local.Save(id)
 	if err != nil {
@@ -62,7 +62,7 @@ func (k *Keeper) save(id string, t *tenant) error {
 
 // giveUp deals with a second container that names the tenant, as one from a backup of the disk may.
 // Moved home, its files would pass for the tenant's, and push aside those that are.
-func (k *Keeper) giveUp(id string, t *tenant) error {
+func (k *Manager) giveUp(id string, t *tenant) error {
 	if owner, err := k.Local.Owner(id); err == nil && owner.Saved {
 		return nil
 	}

@@ -23,7 +23,7 @@ import (
 
 // fetch makes the files at home those of the sink's head, unless they go on
 // from it. A new tenant is left without any. The tenant's lock is held.
-func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
+func (k *Manager) fetch(ctx context.Context, t *tenant, v *vault) error {
 	rec, err := t.home.record()
 	if err != nil {
 		return err
@@ -73,18 +73,18 @@ func (k *Keeper) fetch(ctx context.Context, t *tenant, v *vault) error {
 }
 
 // giveWay replaces files at home that the head has moved on from.
-func (k *Keeper) giveWay(ctx context.Context, t *tenant, v *vault) error {
+func (k *Manager) giveWay(ctx context.Context, t *tenant, v *vault) error {
 	if err := k.secure(ctx, t, v, OnRetry); err != nil {
 		return fmt.Errorf("the sink has newer files; %w", err)
 	}
 	if err := k.makeWay(t); err != nil {
-		return k.Cache.Explain(err, cache.MetadataCommit)
+		return k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
 	return k.fetch(ctx, t, v)
 }
 
 // download makes room for the current snapshot, if there is one, and restores it.
-func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapshot.Head) (err error) {
+func (k *Manager) download(ctx context.Context, t *tenant, v *vault, head snapshot.Head) (err error) {
 	current, exists := head.Find(head.Current)
 	done, err := k.Cache.Admit(ctx, t.key, current.Bytes)
 	if err != nil {
@@ -106,7 +106,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 		err = repo.Restore(ctx, index, incoming, k.progress(t, Downloading))
 	}
 	if err != nil {
-		err = fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.Explain(err, cache.PrepareStep))
+		err = fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.ExplainFullDisk(err, cache.PrepareStep))
 		return k.damage.noteLoss(t.key, withAdvice(err, withoutCopyAdvice))
 	}
 	if index.SkippedXattrs > 0 {
@@ -114,7 +114,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 			"tenant", t.key.Tenant, "pool", t.key.Pool, "snapshot", current.ID, "count", index.SkippedXattrs)
 	}
 	if err := k.settle(t, v, head, index, incoming); err != nil {
-		return k.Cache.Explain(err, cache.MetadataCommit)
+		return k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
 	k.rememberHead(t, head, current.ID)
 	k.Cache.Changed(t.key)
@@ -127,7 +127,7 @@ func (k *Keeper) download(ctx context.Context, t *tenant, v *vault, head snapsho
 }
 
 // settle makes a restored directory the tenant's state. Its records go first: without it they mean nothing.
-func (k *Keeper) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot.Index, incoming string) error {
+func (k *Manager) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot.Index, incoming string) error {
 	h := t.home
 	if err := k.Local.makeHome(h); err != nil {
 		return err

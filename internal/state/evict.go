@@ -12,7 +12,7 @@ import (
 const awayPause = 5 * time.Second
 
 // holder is the keeper, as the cache sees it.
-type holder struct{ *Keeper }
+type holder struct{ *Manager }
 
 func (k holder) Locate(key store.Key) (dir string, block cache.Block) {
 	h := k.Local.home(key)
@@ -76,14 +76,14 @@ func (k holder) mayEvictTo(v *vault) bool {
 }
 
 // markAway records that a vault's sink has just failed to answer, so that evictions and reports do not wait for it again.
-func (k *Keeper) markAway(v *vault) {
+func (k *Manager) markAway(v *vault) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	v.awayUntil = time.Now().Add(awayPause)
 }
 
 // isMarkedAway reports whether a vault's sink has failed to answer within the last awayPause.
-func (k *Keeper) isMarkedAway(v *vault) bool {
+func (k *Manager) isMarkedAway(v *vault) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return time.Now().Before(v.awayUntil)

@@ -15,7 +15,7 @@ import (
 
 // Export writes a snapshot as a tar stream, to the writer that begin returns.
 // Without an id or a name, it takes one of the state as it is now.
-func (k *Keeper) Export(ctx context.Context, key store.Key, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) error {
+func (k *Manager) Export(ctx context.Context, key store.Key, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) error {
 	err := k.reading(key, func(t *tenant, v *vault) error { return k.export(ctx, t, v, idOrName, begin) })
 	switch {
 	case errors.Is(err, errNoWorkload) && idOrName == "":
@@ -26,7 +26,7 @@ func (k *Keeper) Export(ctx context.Context, key store.Key, idOrName snapshot.ID
 	return withAdvice(err, verifyAdvice)
 }
 
-func (k *Keeper) export(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) (err error) {
+func (k *Manager) export(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) (err error) {
 	if idOrName == "" {
 		if idOrName, err = k.latest(ctx, t.key); err != nil {
 			return err
@@ -52,7 +52,7 @@ func (k *Keeper) export(ctx context.Context, t *tenant, v *vault, idOrName snaps
 	return nil
 }
 
-func (k *Keeper) latest(ctx context.Context, key store.Key) (snapshot.ID, error) {
+func (k *Manager) latest(ctx context.Context, key store.Key) (snapshot.ID, error) {
 	if result, err := k.Sync(ctx, key, OnExport); errors.Is(err, ErrConflict) {
 		return result.Snapshot, nil
 	} else if err != nil {
@@ -67,7 +67,7 @@ func (k *Keeper) latest(ctx context.Context, key store.Key) (snapshot.ID, error)
 
 // exportHome writes the local copy of a tenant whose sink is not known. It goes by
 // way of a snapshot in the scratch directory, so that the archive is like any other.
-func (k *Keeper) exportHome(ctx context.Context, key store.Key, begin func(snapshot.Summary) io.Writer) error {
+func (k *Manager) exportHome(ctx context.Context, key store.Key, begin func(snapshot.Summary) io.Writer) error {
 	return k.urgently(ctx, key, func(t *tenant) error {
 		if t.container != "" || !t.home.hasState() {
 			return errNoWorkload

@@ -15,7 +15,7 @@ const maxDamageFaults = 20
 
 // Faults returns what an operator has to see to: pools without a workload, sinks
 // that have been replaced, and damage that cannot be mended.
-func (k *Keeper) Faults() (faults config.Faults) {
+func (k *Manager) Faults() (faults config.Faults) {
 	records := k.pools.all()
 	for _, pool := range slices.Sorted(maps.Keys(records)) {
 		switch rec := records[pool]; {
@@ -39,7 +39,7 @@ func replacedSinkAdvice(pool string) string {
 	return fmt.Sprintf(`mount or restore the pool's own, or if that is gone for good, run "dormouse pool accept-sink %s"`, pool)
 }
 
-func (k *Keeper) mappingFaults() (faults config.Faults) {
+func (k *Manager) mappingFaults() (faults config.Faults) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, pool := range slices.Sorted(maps.Keys(k.vaults)) {

@@ -8,7 +8,7 @@ import (
 	"dormouse/internal/state/snapshot"
 )
 
-func (k *Keeper) epochOf(t *tenant) int64 {
+func (k *Manager) epochOf(t *tenant) int64 {
 	if k.Epoch == nil {
 		return 0
 	}
@@ -17,13 +17,13 @@ func (k *Keeper) epochOf(t *tenant) int64 {
 
 // fence makes the head ours to go on from. After it, whatever an earlier owner
 // uploads is kept aside, however late that node learns of its loss. The tenant's lock is held.
-func (k *Keeper) fence(ctx context.Context, t *tenant, v *vault, head snapshot.Head, epoch int64) (snapshot.Head, error) {
+func (k *Manager) fence(ctx context.Context, t *tenant, v *vault, head snapshot.Head, epoch int64) (snapshot.Head, error) {
 	if k.Epoch != nil && epoch < head.Epoch {
 		return head, fmt.Errorf("%w, at epoch %d, where ours is %d; if it is no node of this cluster, give each a sink of its own", ErrConflict, head.Epoch, epoch)
 	}
 	// The record first: after a crash, our own fence must not pass for another's.
 	if err := k.amend(t, func(rec *record) { rec.Epoch = max(epoch, head.Epoch) }); err != nil {
-		return head, k.Cache.Explain(err, cache.MetadataCommit)
+		return head, k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
 	if epoch <= head.Epoch {
 		return head, nil
@@ -32,7 +32,7 @@ func (k *Keeper) fence(ctx context.Context, t *tenant, v *vault, head snapshot.H
 }
 
 // lastSynced returns the snapshot that the database knows of.
-func (k *Keeper) lastSynced(t *tenant) snapshot.ID {
+func (k *Manager) lastSynced(t *tenant) snapshot.ID {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return snapshot.ID(t.sync.Snapshot)

@@ -80,7 +80,7 @@ func TestLoneInstallationGoesOnFromAClustersSink(t *testing.T) {
 func TestSinkThatIsNotSharedFailsTheClaim(t *testing.T) {
 	bubble(t, func(s *site) {
 		_, err := s.Store.AddTenants(s.ctx, []store.Key{key("ann")})
-		check(s.t, err, s.Store.PutSync(s.ctx, key("ann"), store.Sync{State: store.Synced, Snapshot: "elsewhere"}))
+		check(s.t, err, s.Store.PutSyncRecord(s.ctx, key("ann"), store.SyncRecord{State: store.Synced, Snapshot: "elsewhere"}))
 		_, err = s.own(1).Prepare(s.ctx, key("ann"))
 		s.refused(err, ErrSnapshotsLost)
 	})

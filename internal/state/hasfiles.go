@@ -4,7 +4,7 @@ import "dormouse/internal/store"
 
 // HasFiles reports whether a tenant's files are on this disk, at home or in a
 // container. It does not ask the database.
-func (k *Keeper) HasFiles(key store.Key) bool {
+func (k *Manager) HasFiles(key store.Key) bool {
 	k.mu.Lock()
 	t := k.tenants[key]
 	inContainer := t != nil && t.container != ""

@@ -12,7 +12,7 @@ import (
 
 // readHead reads the tenant's head. One that is damaged, missing or out of date
 // is rebuilt if the snapshots that it should name are there. The tenant's lock is held.
-func (k *Keeper) readHead(ctx context.Context, t *tenant, v *vault, rec record) (snapshot.Head, error) {
+func (k *Manager) readHead(ctx context.Context, t *tenant, v *vault, rec record) (snapshot.Head, error) {
 	repo := v.repo(t.key.Tenant)
 	head, cause := repo.Head(ctx)
 	missing := cause == nil && head.Generation == 0 && (rec.Snapshot != "" || !t.hasFiles())
@@ -47,7 +47,7 @@ func (k *Keeper) readHead(ctx context.Context, t *tenant, v *vault, rec record) 
 }
 
 // currentHead is readHead for a caller without the tenant's lock, which it takes only if the head needs it.
-func (k *Keeper) currentHead(ctx context.Context, t *tenant, v *vault) (head snapshot.Head, err error) {
+func (k *Manager) currentHead(ctx context.Context, t *tenant, v *vault) (head snapshot.Head, err error) {
 	rec, err := t.home.record()
 	if err != nil {
 		return head, err
@@ -68,7 +68,7 @@ func (k *Keeper) currentHead(ctx context.Context, t *tenant, v *vault) (head sna
 }
 
 // leavesRepairToAnother reports whether another node has a later copy of the tenant and of its head, and this one does not own it.
-func (k *Keeper) leavesRepairToAnother(t *tenant, rec record) bool {
+func (k *Manager) leavesRepairToAnother(t *tenant, rec record) bool {
 	return k.isOutdated(t, rec) && k.epochOf(t) == 0
 }
 
@@ -81,7 +81,7 @@ func (h home) copyHeadIfNone(head snapshot.Head) {
 
 // rememberHead keeps a copy of a head that has just been read or written, and
 // forgets the damage that it has left behind. One of its snapshots may be known to be sound.
-func (k *Keeper) rememberHead(t *tenant, head snapshot.Head, sound snapshot.ID) {
+func (k *Manager) rememberHead(t *tenant, head snapshot.Head, sound snapshot.ID) {
 	_ = head.Write(t.home.path(headFile)) // without it, a rebuilt head lacks the snapshots' ids and names
 	k.damage.keepThoseOf(t.key, head, sound)
 }

@@ -12,7 +12,7 @@ import (
 )
 
 // History returns a tenant's snapshots, as its sink has them.
-func (k *Keeper) History(ctx context.Context, key store.Key) (head snapshot.Head, err error) {
+func (k *Manager) History(ctx context.Context, key store.Key) (head snapshot.Head, err error) {
 	err = k.reading(key, func(t *tenant, v *vault) error {
 		head, err = k.currentHead(ctx, t, v)
 		return err
@@ -21,10 +21,10 @@ func (k *Keeper) History(ctx context.Context, key store.Key) (head snapshot.Head
 }
 
 // DamageOf returns what is known to be damaged of a tenant's snapshots.
-func (k *Keeper) DamageOf(key store.Key) Damage { return k.damage.of(key) }
+func (k *Manager) DamageOf(key store.Key) Damage { return k.damage.of(key) }
 
 // reading runs f while none of the tenant's snapshots is pruned.
-func (k *Keeper) reading(key store.Key, f func(*tenant, *vault) error) error {
+func (k *Manager) reading(key store.Key, f func(*tenant, *vault) error) error {
 	v, err := k.vaultOf(key)
 	if err != nil {
 		return err
@@ -37,7 +37,7 @@ func (k *Keeper) reading(key store.Key, f func(*tenant, *vault) error) error {
 }
 
 // find looks a snapshot up by its id or its name.
-func (k *Keeper) find(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID) (snapshot.Head, snapshot.Summary, error) {
+func (k *Manager) find(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID) (snapshot.Head, snapshot.Summary, error) {
 	head, err := k.currentHead(ctx, t, v)
 	if err != nil {
 		return head, snapshot.Summary{}, err
@@ -51,7 +51,7 @@ func (k *Keeper) find(ctx context.Context, t *tenant, v *vault, idOrName snapsho
 
 // Rewind makes an earlier snapshot the tenant's state. What it replaces gets a snapshot
 // first. vacate has to send the files home; it is called once the snapshot has been read back.
-func (k *Keeper) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID, vacate func() error) error {
+func (k *Manager) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID, vacate func() error) error {
 	return k.reading(key, func(t *tenant, v *vault) error {
 		repo := v.repo(key.Tenant)
 		head, target, err := k.find(ctx, t, v, idOrName)
@@ -75,7 +75,7 @@ func (k *Keeper) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID
 }
 
 // rewind needs the tenant's lock.
-func (k *Keeper) rewind(ctx context.Context, t *tenant, v *vault, id snapshot.ID) error {
+func (k *Manager) rewind(ctx context.Context, t *tenant, v *vault, id snapshot.ID) error {
 	if t.container != "" {
 		return fmt.Errorf("its files are still in the container %s; try again", t.container)
 	}
@@ -102,7 +102,7 @@ func (k *Keeper) rewind(ctx context.Context, t *tenant, v *vault, id snapshot.ID
 var snapshotName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
 // SyncAs is Sync for a snapshot that gets a name, and is then never pruned.
-func (k *Keeper) SyncAs(ctx context.Context, key store.Key, name string) (result Result, err error) {
+func (k *Manager) SyncAs(ctx context.Context, key store.Key, name string) (result Result, err error) {
 	if !snapshotName.MatchString(name) {
 		return result, ErrBadName
 	}
@@ -122,7 +122,7 @@ func (k *Keeper) SyncAs(ctx context.Context, key store.Key, name string) (result
 }
 
 // DeleteSnapshot takes a snapshot other than the current one out of a tenant's history.
-func (k *Keeper) DeleteSnapshot(ctx context.Context, key store.Key, idOrName snapshot.ID) error {
+func (k *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName snapshot.ID) error {
 	return k.reading(key, func(t *tenant, v *vault) error {
 		_, target, err := k.find(ctx, t, v, idOrName)
 		if err != nil {
@@ -141,7 +141,7 @@ func (k *Keeper) DeleteSnapshot(ctx context.Context, key store.Key, idOrName sna
 }
 
 // editHistory changes a tenant's head between its snapshots.
-func (k *Keeper) editHistory(ctx context.Context, key store.Key, v *vault, edit func(snapshot.Repo, snapshot.Head) (snapshot.Head, error)) error {
+func (k *Manager) editHistory(ctx context.Context, key store.Key, v *vault, edit func(snapshot.Repo, snapshot.Head) (snapshot.Head, error)) error {
 	return k.urgently(ctx, key, func(t *tenant) error {
 		repo := v.repo(key.Tenant)
 		head, err := repo.Head(ctx)
@@ -159,7 +159,7 @@ func (k *Keeper) editHistory(ctx context.Context, key store.Key, v *vault, edit 
 // Delete removes all that a tenant without a container has, in the sink and
 // here, but for its plain files. If the sink is away, the files here stay.
 // With [sink.ErrVersionsRemain], only old versions in the bucket are left.
-func (k *Keeper) Delete(ctx context.Context, key store.Key) error {
+func (k *Manager) Delete(ctx context.Context, key store.Key) error {
 	return k.urgently(ctx, key, func(t *tenant) error {
 		v, err := k.vaultOf(key)
 		if err != nil {
@@ -193,18 +193,18 @@ func (v *vault) deleteTenant(ctx context.Context, tenant string) error {
 }
 
 // Forget removes what is here of a tenant that another node has deleted.
-func (k *Keeper) Forget(ctx context.Context, key store.Key) error {
+func (k *Manager) Forget(ctx context.Context, key store.Key) error {
 	return k.urgently(ctx, key, k.forget)
 }
 
-func (k *Keeper) forget(t *tenant) error {
+func (k *Manager) forget(t *tenant) error {
 	if err := k.Local.Forget(t.key); err != nil {
 		return err
 	}
 	t.upload, t.repair = nil, nil
 	k.damage.set(t.key, Damage{})
 	k.locked(func() {
-		t.sync, t.run = store.Sync{}, nil
+		t.sync, t.run = store.SyncRecord{}, nil
 		if v := k.vaults[t.key.Pool]; v != nil {
 			delete(v.roster.listed, t.key.Tenant)
 		}

@@ -83,7 +83,7 @@ func (v *vault) storeIdentity(ctx context.Context, id identity, expected sink.Ve
 }
 
 // identify compares the sink with the one that the pool had, and records the outcome.
-func (k *Keeper) identify(ctx context.Context, v *vault, mode accessMode) error {
+func (k *Manager) identify(ctx context.Context, v *vault, mode accessMode) error {
 	if err := v.identifying.Acquire(ctx); err != nil {
 		return err
 	}
@@ -119,7 +119,7 @@ func (k *Keeper) identify(ctx context.Context, v *vault, mode accessMode) error 
 }
 
 // sampleSink reports whether a sink has any of the pool's snapshots, and whether the records here say that it should.
-func (k *Keeper) sampleSink(ctx context.Context, v *vault) (hasSnapshots, shouldHave bool, err error) {
+func (k *Manager) sampleSink(ctx context.Context, v *vault) (hasSnapshots, shouldHave bool, err error) {
 	for _, err := range v.sink.List(ctx, v.rosterPrefix()) {
 		return err == nil, false, err
 	}
@@ -141,7 +141,7 @@ func (k *Keeper) sampleSink(ctx context.Context, v *vault) (hasSnapshots, should
 	return false, shouldHave, nil
 }
 
-func (k *Keeper) setKnownSink(v *vault, known knownSink) {
+func (k *Manager) setKnownSink(v *vault, known knownSink) {
 	var changed bool
 	k.pools.edit(v.pool, func(rec *poolRecord) {
 		changed = rec.Sink.Replaced != known.Replaced
@@ -164,7 +164,7 @@ func (k *Keeper) setKnownSink(v *vault, known knownSink) {
 
 // followIdentity identifies a sink at the start, and again and again while it has
 // been replaced. When that changes, it has every tenant compared with the sink.
-func (k *Keeper) followIdentity(ctx context.Context, v *vault) {
+func (k *Manager) followIdentity(ctx context.Context, v *vault) {
 	for failures := 0; ctx.Err() == nil; {
 		err := k.identify(ctx, v, forReading)
 		var again <-chan time.Time
@@ -188,7 +188,7 @@ func (k *Keeper) followIdentity(ctx context.Context, v *vault) {
 }
 
 // catchUp finds the tenants of a sink that has taken another's place, and uploads what it lacks.
-func (k *Keeper) catchUp(ctx context.Context, v *vault) {
+func (k *Manager) catchUp(ctx context.Context, v *vault) {
 	err := k.readRoster(ctx, v)
 	keys, listErr := k.Local.tenantsOf(v.pool)
 	if err := errors.Join(err, listErr); err != nil && ctx.Err() == nil {
@@ -202,7 +202,7 @@ func (k *Keeper) catchUp(ctx context.Context, v *vault) {
 }
 
 // AcceptSink gives up the sink that a pool had for the one that is in its place now.
-func (k *Keeper) AcceptSink(ctx context.Context, pool string) error {
+func (k *Manager) AcceptSink(ctx context.Context, pool string) error {
 	v, err := k.vaultOf(store.Key{Pool: pool})
 	if err != nil {
 		return err

@@ -14,7 +14,7 @@ import (
 
 // Import puts the files of a tar stream into a tenant's state, wherever that
 // is. A file that the tenant has changed too is written over only with overwrite.
-func (k *Keeper) Import(ctx context.Context, key store.Key, archive io.Reader, overwrite bool) (receipt Receipt, err error) {
+func (k *Manager) Import(ctx context.Context, key store.Key, archive io.Reader, overwrite bool) (receipt ImportResult, err error) {
 	v, err := k.vaultOf(key)
 	if err != nil {
 		return receipt, err
@@ -34,14 +34,14 @@ func (k *Keeper) Import(ctx context.Context, key store.Key, archive io.Reader, o
 			return err
 		}
 		err = im.unpack(ctx, archive)
-		receipt = im.Receipt
+		receipt = im.ImportResult
 		return err
 	})
-	return receipt, k.Cache.Explain(err, cache.PrepareStep)
+	return receipt, k.Cache.ExplainFullDisk(err, cache.PrepareStep)
 }
 
 // openHome readies a tenant's home to be written to.
-func (k *Keeper) openHome(ctx context.Context, t *tenant, v *vault) error {
+func (k *Manager) openHome(ctx context.Context, t *tenant, v *vault) error {
 	if err := k.fetch(ctx, t, v); err != nil {
 		return err
 	}
@@ -67,7 +67,7 @@ func (k *Keeper) openHome(ctx context.Context, t *tenant, v *vault) error {
 
 // handOverImports gives files that came in at home to the app's user, now that it is known. The
 // app is not running. volume describes the state directory as it was made for the container.
-func (k *Keeper) handOverImports(t *tenant, volume fs.FileInfo) error {
+func (k *Manager) handOverImports(t *tenant, volume fs.FileInfo) error {
 	rec, err := t.home.record()
 	if err != nil || !rec.Unowned {
 		return err

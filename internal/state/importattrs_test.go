@@ -18,7 +18,7 @@ import (
 )
 
 // importHeaders imports entries without content into ann's state.
-func (s *site) importHeaders(overwrite bool, headers ...tar.Header) (Receipt, error) {
+func (s *site) importHeaders(overwrite bool, headers ...tar.Header) (ImportResult, error) {
 	var stream bytes.Buffer
 	w := tar.NewWriter(&stream)
 	for _, h := range headers {
@@ -74,7 +74,7 @@ func TestArchiveThatIsNoExportPlantsNoPrivilegedProgram(t *testing.T) {
 			Name: "shell", Mode: 0o6755, PAXRecords: map[string]string{"SCHILY.xattr.security.capability": capability, "SCHILY.xattr.user.id": "7"},
 		})
 		s.ok(err)
-		same(s.t, receipt, Receipt{Written: 1, Unprivileged: 1})
+		same(s.t, receipt, ImportResult{Written: 1, Unprivileged: 1})
 		same(s.t, s.accessAt(s.dir("ann")+"/shell").Mode, 0o755)
 		same(s.t, testenv.Xattrs(s.t, s.dir("ann")), map[string]string{"shell user.id": "7"})
 	})

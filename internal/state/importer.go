@@ -45,7 +45,7 @@ type importer struct {
 }
 
 // beginImport prepares an import. The caller holds the tenant's lock, and calls unpack.
-func (k *Keeper) beginImport(t *tenant, v *vault, overwrite bool) (*importer, error) {
+func (k *Manager) beginImport(t *tenant, v *vault, overwrite bool) (*importer, error) {
 	exported, err := t.home.ledger(exportedFile)
 	if err != nil {
 		return nil, err

@@ -24,8 +24,8 @@ const maxConflicts = 1000
 // roomStep is how many bytes are written between two checks of the disk, for a file that fits only if it has zeros.
 const roomStep = 4 << 20
 
-// Receipt is what became of files that came from outside.
-type Receipt struct {
+// ImportResult is what became of files that came from outside.
+type ImportResult struct {
 	Written, Unchanged, Removed int
 	// Skipped counts devices, FIFOs and sockets.
 	Skipped int
@@ -39,8 +39,8 @@ type Receipt struct {
 
 // intake puts files from outside into a tenant's state. The tenant's lock is held throughout.
 type intake struct {
-	Receipt
-	keeper *Keeper
+	ImportResult
+	keeper *Manager
 	tenant *tenant
 	files  Files
 	ledger ledger
@@ -54,7 +54,7 @@ type intake struct {
 	touched bool
 }
 
-func (k *Keeper) beginIntake(t *tenant) (in *intake, err error) {
+func (k *Manager) beginIntake(t *tenant) (in *intake, err error) {
 	in = &intake{keeper: k, tenant: t, moved: map[string]string{}}
 	in.replaceable = func(name, sum string) bool { return sum == in.ledger.get(name).Sum }
 	if in.ledger, err = t.home.ledger(ledgerFile); err != nil {
@@ -121,13 +121,13 @@ func (in *intake) file(ctx context.Context, f incoming) (written, sum string, er
 // fill writes a file's content, and returns its sum. Zeros take no room, so a
 // file that seems too large is still written, until it has taken half of the room.
 func (in *intake) fill(ctx context.Context, file *os.File, f incoming) (sum string, err error) {
-	fits, hash := in.keeper.Cache.Room(f.size), sparse.NewHash()
+	fits, hash := in.keeper.Cache.FitsTemporarily(f.size), sparse.NewHash()
 	var used, allowed int64
 	size, err := f.content.Fill(file, func(offset int64, data []byte) error {
 		used += int64(len(data))
 		if !fits && used > allowed {
 			allowed = used + roomStep
-			if !in.keeper.Cache.Room(allowed) {
+			if !in.keeper.Cache.FitsTemporarily(allowed) {
 				return syscall.ENOSPC
 			}
 		}

@@ -26,11 +26,11 @@ func TestImportReachesTheTenantWhereverItsFilesAre(t *testing.T) {
 		s.claim("live", "own=1")
 		for tenant, want := range map[string]string{"evicted": " own=1", "cached": " own=1", "live": " own=1", "new": ""} {
 			want = "dir/a=x dir/b=x" + want
-			same(s.t, s.mustImport(tenant, "dir/a=x", "dir/b=>dir/a", "link->dir/a"), Receipt{Written: 3, Bytes: 2})
+			same(s.t, s.mustImport(tenant, "dir/a=x", "dir/b=>dir/a", "link->dir/a"), ImportResult{Written: 3, Bytes: 2})
 			holds(s.t, s.dir(tenant), want)
 			pass(instant)
 			same(s.t, s.durable(tenant), want)
-			same(s.t, s.mustImport(tenant, "dir/a=x", "link->dir/a"), Receipt{Unchanged: 2})
+			same(s.t, s.mustImport(tenant, "dir/a=x", "link->dir/a"), ImportResult{Unchanged: 2})
 		}
 		same(s.t, s.app.touches.Load(), 1)
 	})

@@ -63,13 +63,13 @@ func errNoSnapshot(place string, head snapshot.Head) error {
 
 // checkNotLost fails if a tenant without a local copy would start from the head
 // on older files than it has had, or on none. A new tenant passes.
-func (k *Keeper) checkNotLost(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
+func (k *Manager) checkNotLost(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
 	if head.Current == "" || rec.isAhead(head) {
 		if err := k.checkSinkIsOwn(ctx, t.key, v); err != nil {
 			return err
 		}
 	}
-	var sync store.Sync
+	var sync store.SyncRecord
 	k.locked(func() { sync = t.sync })
 	place := v.placeOf(t.key.Tenant)
 	switch {
@@ -95,7 +95,7 @@ func (k *Keeper) checkNotLost(ctx context.Context, t *tenant, v *vault, head sna
 }
 
 // checkSinkIsOwn fails for a known tenant while the pool's sink is replaced, since its files may be in the one that is away.
-func (k *Keeper) checkSinkIsOwn(ctx context.Context, key store.Key, v *vault) error {
+func (k *Manager) checkSinkIsOwn(ctx context.Context, key store.Key, v *vault) error {
 	if known, err := k.isKnown(ctx, key); !known {
 		return err
 	}
@@ -106,14 +106,14 @@ func (k *Keeper) checkSinkIsOwn(ctx context.Context, key store.Key, v *vault) er
 }
 
 // isKnown reports whether the database has a tenant.
-func (k *Keeper) isKnown(ctx context.Context, key store.Key) (bool, error) {
-	rows, err := k.Store.TenantsCalled(ctx, key.Tenant)
+func (k *Manager) isKnown(ctx context.Context, key store.Key) (bool, error) {
+	rows, err := k.Store.TenantsWithID(ctx, key.Tenant)
 	return slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Key == key }), err
 }
 
 // checkNotRolledBack fails if the database knows of a later snapshot than the head's current one, and the head lacks it.
-func (k *Keeper) checkNotRolledBack(t *tenant, v *vault, head snapshot.Head) error {
-	var sync store.Sync
+func (k *Manager) checkNotRolledBack(t *tenant, v *vault, head snapshot.Head) error {
+	var sync store.SyncRecord
 	k.locked(func() { sync = t.sync })
 	last := snapshot.ID(sync.Snapshot)
 	_, kept := head.Find(last)
@@ -137,7 +137,7 @@ func checkCurrent(ctx context.Context, repo snapshot.Repo, head snapshot.Head) e
 
 // checkWithoutFiles is the sync of a tenant that has no local copy: it fails if the
 // sink does not have the state either. One that is away is believed. The tenant's lock is held.
-func (k *Keeper) checkWithoutFiles(ctx context.Context, t *tenant, v *vault, rec record) (Result, error) {
+func (k *Manager) checkWithoutFiles(ctx context.Context, t *tenant, v *vault, rec record) (Result, error) {
 	result := Result{Snapshot: rec.Snapshot}
 	head, err := glance(ctx, v.repo(t.key.Tenant))
 	if errors.Is(err, snapshot.ErrDamaged) || err == nil && (head.Generation == 0 || rec.isAhead(head)) {
@@ -165,7 +165,7 @@ func (k *Keeper) checkWithoutFiles(ctx context.Context, t *tenant, v *vault, rec
 // StartEmpty gives a tenant an empty state if its own is lost, or is in a pool
 // whose workload is gone. A tenant whose files can be had keeps them, and so
 // does one whose sink may only be away.
-func (k *Keeper) StartEmpty(ctx context.Context, key store.Key) error {
+func (k *Manager) StartEmpty(ctx context.Context, key store.Key) error {
 	v, err := k.vaultOf(key)
 	if err != nil {
 		return err
@@ -186,7 +186,7 @@ func (k *Keeper) StartEmpty(ctx context.Context, key store.Key) error {
 }
 
 // makeEmptyState gives a tenant an empty local copy that goes on from the head. The tenant's lock is held.
-func (k *Keeper) makeEmptyState(ctx context.Context, t *tenant, v *vault) error {
+func (k *Manager) makeEmptyState(ctx context.Context, t *tenant, v *vault) error {
 	head, err := v.repo(t.key.Tenant).Head(ctx)
 	if err != nil {
 		return err
@@ -207,7 +207,7 @@ func (k *Keeper) makeEmptyState(ctx context.Context, t *tenant, v *vault) error 
 	k.damage.keepThoseOf(t.key, head, "")
 	k.Cache.Changed(t.key)
 	k.locked(func() {
-		t.sync = store.Sync{Errors: t.sync.Errors}
+		t.sync = store.SyncRecord{Errors: t.sync.Errors}
 		k.markPending(t)
 	})
 	return durable.SyncDir(string(t.home))

@@ -77,7 +77,7 @@ func (v *vault) plainObjects(ctx context.Context, prefix string) iter.Seq2[sink.
 }
 
 // expectPlain keeps a tenant that has nothing but plain files from starting without them. The tenant's lock is held.
-func (k *Keeper) expectPlain(t *tenant, files []plainFile) error {
+func (k *Manager) expectPlain(t *tenant, files []plainFile) error {
 	if len(files) == 0 || t.home.hasState() {
 		return nil
 	}
@@ -85,7 +85,7 @@ func (k *Keeper) expectPlain(t *tenant, files []plainFile) error {
 }
 
 // pull brings in the plain files that have changed since they were last pulled. The tenant's lock is held.
-func (k *Keeper) pull(ctx context.Context, t *tenant, v *vault, files []plainFile) error {
+func (k *Manager) pull(ctx context.Context, t *tenant, v *vault, files []plainFile) error {
 	in, err := k.beginIntake(t)
 	if err != nil {
 		return err

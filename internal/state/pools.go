@@ -196,7 +196,7 @@ func (l Local) hasTenants(pool string) bool {
 
 // checkNotInRetiredPool fails for a tenant that is new to its pool, if it is known
 // to a retired pool of which this one may be a rename.
-func (k *Keeper) checkNotInRetiredPool(ctx context.Context, key store.Key) error {
+func (k *Manager) checkNotInRetiredPool(ctx context.Context, key store.Key) error {
 	records := k.pools.all()
 	for _, pool := range slices.Sorted(maps.Keys(records)) {
 		if !records[key.Pool].mayBeRenameOf(records[pool]) {

@@ -23,7 +23,7 @@ func (s *site) load(pools ...string) {
 func (s *site) restartWith(pools ...string) {
 	s.Close()
 	var err error
-	s.Keeper, err = Start(s.t.Context(), s.options)
+	s.Manager, err = Start(s.t.Context(), s.options)
 	s.ok(err)
 	s.load(pools...)
 }

@@ -104,7 +104,7 @@ func (h home) record() (record, error) { return readJSON[record](h.path(recordFi
 func (h home) setRecord(rec record) error { return writeJSON(h.path(recordFile), rec) }
 
 // amend changes a tenant's record. The tenant's lock is held.
-func (k *Keeper) amend(t *tenant, change func(*record)) error {
+func (k *Manager) amend(t *tenant, change func(*record)) error {
 	before, err := t.home.record()
 	after := before
 	if change(&after); err != nil || after == before {

@@ -43,7 +43,7 @@ func (t *tenant) needsRepair(cause error, objects snapshot.Damage, index *snapsh
 }
 
 // repairSoon is needsRepair for damage that no upload has found, and so begins one. The tenant's lock is held.
-func (k *Keeper) repairSoon(t *tenant, cause error, objects snapshot.Damage, index *snapshot.Index) error {
+func (k *Manager) repairSoon(t *tenant, cause error, objects snapshot.Damage, index *snapshot.Index) error {
 	t.needsRepair(cause, objects, index)
 	k.locked(func() { k.request(t, OnRepair) })
 	return k.resend(t)
@@ -51,13 +51,13 @@ func (k *Keeper) repairSoon(t *tenant, cause error, objects snapshot.Damage, ind
 
 // mendHistory ends a repair, if there is one. The snapshot of the local copy is
 // sound by now, and older ones get from it what they have lost. The tenant's lock is held.
-func (k *Keeper) mendHistory(ctx context.Context, t *tenant, v *vault, head snapshot.Head, sound *snapshot.Index) error {
+func (k *Manager) mendHistory(ctx context.Context, t *tenant, v *vault, head snapshot.Head, sound *snapshot.Index) error {
 	if t.repair == nil {
 		return nil
 	}
 	if len(t.repair.objects) > 0 {
 		repo := v.repo(t.key.Tenant)
-		head, doubtful, err := repo.Mend(ctx, head, t.repair.objects, sound, t.repair.index)
+		head, doubtful, err := repo.Repair(ctx, head, t.repair.objects, sound, t.repair.index)
 		if err != nil {
 			return fmt.Errorf("mend the older snapshots: %w", err)
 		}
@@ -94,7 +94,7 @@ func (h home) markVerified(objects snapshot.Fingerprint) {
 
 // readBack returns nil only if the sink can give back all of the state at home,
 // which is marked as synced. If it cannot, a repair is begun. The tenant's lock is held.
-func (k *Keeper) readBack(ctx context.Context, t *tenant, v *vault) error {
+func (k *Manager) readBack(ctx context.Context, t *tenant, v *vault) error {
 	rec, err := t.home.record()
 	if err != nil {
 		return err

@@ -53,7 +53,7 @@ func (v *vault) keepOnRoster(ctx context.Context, tenant string) error {
 }
 
 // discover makes the tenants on a pool's roster known, however long the sink is away.
-func (k *Keeper) discover(ctx context.Context, v *vault) {
+func (k *Manager) discover(ctx context.Context, v *vault) {
 	for failures := 0; ; failures++ {
 		err := k.readRoster(ctx, v)
 		if k.locked(func() { v.roster.err = err }); failures == 0 {
@@ -69,7 +69,7 @@ func (k *Keeper) discover(ctx context.Context, v *vault) {
 	}
 }
 
-func (k *Keeper) readRoster(ctx context.Context, v *vault) error {
+func (k *Manager) readRoster(ctx context.Context, v *vault) error {
 	var keys []store.Key
 	listed := map[string]bool{}
 	for object, err := range v.sink.List(ctx, v.rosterPrefix()) {
@@ -90,7 +90,7 @@ func (k *Keeper) readRoster(ctx context.Context, v *vault) error {
 }
 
 // hasRoster reports whether a pool's roster has been read, and had a tenant that has not been deleted since.
-func (k *Keeper) hasRoster(pool string) bool {
+func (k *Manager) hasRoster(pool string) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	v := k.vaults[pool]
@@ -98,7 +98,7 @@ func (k *Keeper) hasRoster(pool string) bool {
 }
 
 // isOnRoster asks the sink, unless the roster has been read and lacked the tenant.
-func (k *Keeper) isOnRoster(ctx context.Context, v *vault, tenant string) (bool, error) {
+func (k *Manager) isOnRoster(ctx context.Context, v *vault, tenant string) (bool, error) {
 	var absent bool
 	k.locked(func() { absent = v.roster.listed != nil && !v.roster.listed[tenant] })
 	if absent {
@@ -111,9 +111,9 @@ func (k *Keeper) isOnRoster(ctx context.Context, v *vault, tenant string) (bool,
 	return err == nil, err
 }
 
-// AwaitRoster returns nil once every tenant in a pool's sink is in the database,
+// AwaitTenantImport returns nil once every tenant in a pool's sink is in the database,
 // or else why some may not be. An empty pool stands for all.
-func (k *Keeper) AwaitRoster(ctx context.Context, pool string) (err error) {
+func (k *Manager) AwaitTenantImport(ctx context.Context, pool string) (err error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, rosterPatience, fmt.Errorf("%w: its tenants are still being listed", sink.ErrUnavailable))
 	defer cancel()
 	var vaults []*vault

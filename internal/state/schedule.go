@@ -52,15 +52,15 @@ func backoff(failures int) time.Duration { return min(firstRetry<<min(failures, 
 // Sync returns once the sink has the tenant's state as it is now, or says why
 // it has not. The upload belongs to the keeper: it goes on if ctx ends, and is
 // tried again if it fails.
-func (k *Keeper) Sync(ctx context.Context, key store.Key, reason Reason) (Result, error) {
+func (k *Manager) Sync(ctx context.Context, key store.Key, reason Reason) (Result, error) {
 	return k.await(ctx, k.begin(key, reason))
 }
 
 // SyncSoon is Sync without the wait.
-func (k *Keeper) SyncSoon(key store.Key, reason Reason) { k.begin(key, reason) }
+func (k *Manager) SyncSoon(key store.Key, reason Reason) { k.begin(key, reason) }
 
 // SyncAll is Sync for every tenant that has a container, or whose last snapshot is overdue.
-func (k *Keeper) SyncAll(ctx context.Context, reason Reason) error {
+func (k *Manager) SyncAll(ctx context.Context, reason Reason) error {
 	attempts := map[store.Key]*attempt{}
 	k.locked(func() {
 		for key, t := range k.tenants {
@@ -81,14 +81,14 @@ func (k *Keeper) SyncAll(ctx context.Context, reason Reason) error {
 	return fmt.Errorf("%d of %s failed, such as that of %w", len(failures), english.Plural(len(attempts), "snapshot", ""), failures[0])
 }
 
-func (k *Keeper) begin(key store.Key, reason Reason) (a *attempt) {
+func (k *Manager) begin(key store.Key, reason Reason) (a *attempt) {
 	t := k.hold(key)
 	defer k.drop(t)
 	k.locked(func() { a = k.request(t, reason) })
 	return a
 }
 
-func (k *Keeper) await(ctx context.Context, a *attempt) (Result, error) {
+func (k *Manager) await(ctx context.Context, a *attempt) (Result, error) {
 	select {
 	case <-a.done:
 	case <-ctx.Done():
@@ -103,7 +103,7 @@ func (k *Keeper) await(ctx context.Context, a *attempt) (Result, error) {
 }
 
 // request returns an attempt that will cover the files as they are now. k.mu is held.
-func (k *Keeper) request(t *tenant, reason Reason) *attempt {
+func (k *Manager) request(t *tenant, reason Reason) *attempt {
 	if t.current != nil && t.container == "" {
 		return t.current // at home, nothing changes behind its back
 	}
@@ -111,7 +111,7 @@ func (k *Keeper) request(t *tenant, reason Reason) *attempt {
 }
 
 // enqueue returns an attempt that has yet to begin. k.mu is held.
-func (k *Keeper) enqueue(t *tenant, reason Reason) *attempt {
+func (k *Manager) enqueue(t *tenant, reason Reason) *attempt {
 	if t.next == nil {
 		t.next = &attempt{reason: reason, done: make(chan struct{})}
 	}
@@ -125,7 +125,7 @@ func (k *Keeper) enqueue(t *tenant, reason Reason) *attempt {
 }
 
 // work makes a tenant's attempts, one after another.
-func (k *Keeper) work(t *tenant) {
+func (k *Manager) work(t *tenant) {
 	defer k.drop(t)
 	for {
 		var a *attempt
@@ -158,8 +158,8 @@ func (k *Keeper) work(t *tenant) {
 }
 
 // note records how an attempt ended.
-func (k *Keeper) note(t *tenant, result Result, err error) {
-	var sync store.Sync
+func (k *Manager) note(t *tenant, result Result, err error) {
+	var sync store.SyncRecord
 	var repeated bool
 	k.locked(func() {
 		s, now := &t.sync, time.Now()
@@ -169,7 +169,7 @@ func (k *Keeper) note(t *tenant, result Result, err error) {
 			if result.unconfirmed {
 				confirmed = s.At
 			}
-			*s = store.Sync{State: store.Synced, Snapshot: string(result.Snapshot), At: confirmed, Errors: s.Errors}
+			*s = store.SyncRecord{State: store.Synced, Snapshot: string(result.Snapshot), At: confirmed, Errors: s.Errors}
 			if err != nil {
 				s.State = store.SyncConflict
 			}
@@ -187,12 +187,12 @@ func (k *Keeper) note(t *tenant, result Result, err error) {
 	if err != nil && !repeated {
 		k.Notify(watcher.Event{Type: event.SyncFailed, Service: t.key.String(), Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
 	}
-	_ = k.Store.PutSync(k.ctx, t.key, sync) // only a report, and the disk may be full
+	_ = k.Store.PutSyncRecord(k.ctx, t.key, sync) // only a report, and the disk may be full
 }
 
 // noteNothingToSend ends the attempts of a tenant without a local copy. What is known of its last snapshot stays.
-func (k *Keeper) noteNothingToSend(t *tenant) {
-	var sync store.Sync
+func (k *Manager) noteNothingToSend(t *tenant) {
+	var sync store.SyncRecord
 	var changed bool
 	k.locked(func() {
 		changed = t.sync.State != "" && t.sync.State != store.Synced && t.sync.State != store.SyncConflict
@@ -202,12 +202,12 @@ func (k *Keeper) noteNothingToSend(t *tenant) {
 		sync = t.sync
 	})
 	if changed {
-		_ = k.Store.PutSync(k.ctx, t.key, sync) // only a report
+		_ = k.Store.PutSyncRecord(k.ctx, t.key, sync) // only a report
 	}
 }
 
 // arm sets the timer for the tenant's next snapshot, if one is to come. k.mu is held.
-func (k *Keeper) arm(t *tenant) {
+func (k *Manager) arm(t *tenant) {
 	t.disarm()
 	v := k.vaults[t.key.Pool]
 	var wait time.Duration
@@ -243,7 +243,7 @@ func (t *tenant) disarm() {
 }
 
 // markPending notes that the sink may lack some of the files of a claim that has ended. k.mu is held.
-func (k *Keeper) markPending(t *tenant) {
+func (k *Manager) markPending(t *tenant) {
 	if t.sync.State != store.SyncFailing {
 		t.sync.State = store.SyncPending
 	}
@@ -251,7 +251,7 @@ func (k *Keeper) markPending(t *tenant) {
 }
 
 // survey finds the state that an earlier process, or other terms, have left unsynced.
-func (k *Keeper) survey(v *vault) {
+func (k *Manager) survey(v *vault) {
 	keys, err := k.Local.tenantsOf(v.pool)
 	if err != nil {
 		k.Log.Error("cannot look for state that is not in its sink", "pool", v.pool, "error", err)

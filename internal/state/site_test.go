@@ -84,7 +84,7 @@ func (a *idleApp) Touch() { a.touches.Add(1) }
 // site is an installation with one pool. It stands in for the manager of tenants,
 // and has a real disk and database.
 type site struct {
-	*Keeper
+	*Manager
 	t *testing.T
 	// tb is t, or that of a property.
 	tb       rapid.TB
@@ -166,11 +166,11 @@ func (s *site) refused(err, want error) {
 
 func (s *site) start() {
 	var err error
-	s.Keeper, err = Start(context.Background(), s.options)
+	s.Manager, err = Start(context.Background(), s.options)
 	s.ok(err)
 	s.change(func(*config.Sync) {})
 	for tenant, id := range s.containers {
-		s.Resume(key(tenant), id, &s.app)
+		s.Adopt(key(tenant), id, &s.app)
 	}
 }
 
@@ -354,11 +354,11 @@ func (s *site) archive(entries ...string) *bytes.Buffer {
 	return &stream
 }
 
-func (s *site) tryImport(tenant string, entries ...string) (Receipt, error) {
+func (s *site) tryImport(tenant string, entries ...string) (ImportResult, error) {
 	return s.Import(s.ctx, key(tenant), s.archive(entries...), false)
 }
 
-func (s *site) mustImport(tenant string, entries ...string) Receipt {
+func (s *site) mustImport(tenant string, entries ...string) ImportResult {
 	s.tb.Helper()
 	receipt, err := s.tryImport(tenant, entries...)
 	s.ok(err)

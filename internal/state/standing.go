@@ -11,7 +11,7 @@ import (
 )
 
 // follows reports whether the local copy goes on from the sink's head, and so may take its place.
-func (k *Keeper) follows(head snapshot.Head, t *tenant, rec record) bool {
+func (k *Manager) follows(head snapshot.Head, t *tenant, rec record) bool {
 	if head.Epoch > rec.Epoch && (head.Current != rec.Snapshot || !t.home.synced(nil)) {
 		return false // another node has served the tenant since, even if it has yet to write
 	}
@@ -30,7 +30,7 @@ func (k *Keeper) follows(head snapshot.Head, t *tenant, rec record) bool {
 }
 
 // isOutdated reports whether the database of a cluster knows of another snapshot than the record's.
-func (k *Keeper) isOutdated(t *tenant, rec record) bool {
+func (k *Manager) isOutdated(t *tenant, rec record) bool {
 	last := k.lastSynced(t)
 	return k.Epoch != nil && last != "" && last != rec.Snapshot && !rec.Ancestors.contain(last)
 }
@@ -49,7 +49,7 @@ func isAway(err error) bool {
 
 // stillInSink checks, without reading them, that the objects of an unchanged copy's
 // snapshot exist. A sink that is away is believed. The tenant's lock is held.
-func (k *Keeper) stillInSink(ctx context.Context, t *tenant, v *vault, rec record, index *snapshot.Index, result *Result) (bool, error) {
+func (k *Manager) stillInSink(ctx context.Context, t *tenant, v *vault, rec record, index *snapshot.Index, result *Result) (bool, error) {
 	repo := v.repo(t.key.Tenant)
 	head, err := glance(ctx, repo)
 	var damage snapshot.Damage
@@ -77,7 +77,7 @@ func (k *Keeper) stillInSink(ctx context.Context, t *tenant, v *vault, rec recor
 }
 
 // resend has the local copy uploaded again, as far as the sink lacks it. The tenant's lock is held.
-func (k *Keeper) resend(t *tenant) error {
+func (k *Manager) resend(t *tenant) error {
 	defer k.locked(func() { k.markPending(t) })
 	t.upload = nil // its packs may be gone too
 	return t.home.distrust()
@@ -85,7 +85,7 @@ func (k *Keeper) resend(t *tenant) error {
 
 // secure gets the files at home into the sink, as an aside if need be, and reads
 // them back from there, so that they may be deleted. The tenant's lock is held.
-func (k *Keeper) secure(ctx context.Context, t *tenant, v *vault, reason Reason) (err error) {
+func (k *Manager) secure(ctx context.Context, t *tenant, v *vault, reason Reason) (err error) {
 	if !t.home.hasState() {
 		return nil
 	}
@@ -106,7 +106,7 @@ func (k *Keeper) secure(ctx context.Context, t *tenant, v *vault, reason Reason)
 }
 
 // makeWay deletes the files at home, which have been secured, for the head to be downloaded.
-func (k *Keeper) makeWay(t *tenant) error {
+func (k *Manager) makeWay(t *tenant) error {
 	if err := k.amend(t, func(rec *record) { rec.AwaitsDownload = true }); err != nil {
 		return err
 	}

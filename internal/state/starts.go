@@ -21,7 +21,7 @@ type run struct {
 }
 
 // beginRun notes that the app is about to start. The tenant's lock is held.
-func (k *Keeper) beginRun(t *tenant) {
+func (k *Manager) beginRun(t *tenant) {
 	rec, _ := t.home.record() // then the base is not known
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -46,7 +46,7 @@ const (
 )
 
 // EndRun is told when a claim ends or loses its container.
-func (k *Keeper) EndRun(key store.Key, outcome Outcome) {
+func (k *Manager) EndRun(key store.Key, outcome Outcome) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	t := k.tenants[key]
@@ -65,7 +65,7 @@ func (k *Keeper) EndRun(key store.Key, outcome Outcome) {
 }
 
 // starts returns what the head should say of the app's starts. The tenant's lock is held.
-func (k *Keeper) starts(t *tenant, head snapshot.Head) snapshot.Starts {
+func (k *Manager) starts(t *tenant, head snapshot.Head) snapshot.Starts {
 	stable := t.app != nil && t.app.Stable()
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -83,7 +83,7 @@ func (k *Keeper) starts(t *tenant, head snapshot.Head) snapshot.Starts {
 
 // confirmStart tells the head of a run that has been confirmed without changing
 // a file, if the head still has its start as unconfirmed. The tenant's lock is held.
-func (k *Keeper) confirmStart(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) {
+func (k *Manager) confirmStart(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) {
 	starts := k.starts(t, head)
 	if head.Current != rec.Snapshot || head.Epoch > rec.Epoch || head.Starts.Unconfirmed == "" || starts.Unconfirmed != "" {
 		return

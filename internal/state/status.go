@@ -7,25 +7,25 @@ import (
 	"dormouse/internal/store"
 )
 
-// Way is which way a transfer goes.
-type Way string
+// Direction is which way a transfer goes.
+type Direction string
 
 // The ways.
 const (
-	Uploading   Way = "upload"
-	Downloading Way = "download"
-	Verifying   Way = "verify"
+	Uploading   Direction = "upload"
+	Downloading Direction = "download"
+	Verifying   Direction = "verify"
 )
 
 // Transfer is how far an upload or a download has come. Without one, its Way is empty.
 type Transfer struct {
-	Way         Way
+	Direction   Direction
 	Done, Total int64
 }
 
 // Status is how a tenant's state stands to its sink.
 type Status struct {
-	store.Sync
+	store.SyncRecord
 	Transfer Transfer
 	// Found is set if the sink has snapshots, of which none was taken or restored here.
 	Found bool
@@ -33,12 +33,12 @@ type Status struct {
 	Damage Damage
 }
 
-func (k *Keeper) progress(t *tenant, way Way) snapshot.Progress {
+func (k *Manager) progress(t *tenant, way Direction) snapshot.Progress {
 	return func(done, total int64) { k.locked(func() { t.transfer = Transfer{way, done, total} }) }
 }
 
 // Status describes one tenant's sync.
-func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err error) {
+func (k *Manager) Status(ctx context.Context, key store.Key) (status Status, err error) {
 	var t *tenant
 	var v *vault
 	var listed bool
@@ -51,13 +51,13 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 		}
 	})
 	if t == nil {
-		status.Sync, err = k.Store.Sync(ctx, key)
+		status.SyncRecord, err = k.Store.SyncRecord(ctx, key)
 	}
 	if status.State == "" {
 		status.State = store.Synced
 	}
 	status.Damage = k.damage.of(key)
-	untouched := status.At.IsZero() && status.State == store.Synced && status.Transfer.Way == ""
+	untouched := status.At.IsZero() && status.State == store.Synced && status.Transfer.Direction == ""
 	if listed && untouched && status.Damage.Lost == "" {
 		status.Found, status.Damage.Lost = k.lookInSink(ctx, key, v)
 	}
@@ -69,7 +69,7 @@ func (k *Keeper) Status(ctx context.Context, key store.Key) (status Status, err 
 
 // lookInSink reports whether a tenant on the roster has a snapshot, or else why it
 // could not be claimed. A sink that does not answer at once gives neither.
-func (k *Keeper) lookInSink(ctx context.Context, key store.Key, v *vault) (found bool, lost string) {
+func (k *Manager) lookInSink(ctx context.Context, key store.Key, v *vault) (found bool, lost string) {
 	if k.isMarkedAway(v) {
 		return false, ""
 	}
@@ -93,8 +93,8 @@ func (k *Keeper) lookInSink(ctx context.Context, key store.Key, v *vault) (found
 	return false, ""
 }
 
-// Busy reports whether a tenant has files here that its sink may lack.
-func (k *Keeper) Busy(key store.Key) bool {
+// HasUnsynced reports whether a tenant has files here that its sink may lack.
+func (k *Manager) HasUnsynced(key store.Key) bool {
 	k.mu.Lock()
 	t, v := k.tenants[key], k.vaults[key.Pool]
 	inUse := t != nil && (t.holds > 0 || t.container != "")
@@ -104,8 +104,8 @@ func (k *Keeper) Busy(key store.Key) bool {
 }
 
 func (t *tenant) status() Status {
-	status := Status{Sync: t.sync, Transfer: t.transfer}
-	if t.transfer.Way == Uploading {
+	status := Status{SyncRecord: t.sync, Transfer: t.transfer}
+	if t.transfer.Direction == Uploading {
 		status.State = store.Syncing
 	}
 	return status
@@ -127,7 +127,7 @@ type Backlog struct {
 }
 
 // Backlogs returns that of each pool.
-func (k *Keeper) Backlogs() map[string]Backlog {
+func (k *Manager) Backlogs() map[string]Backlog {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	backlogs := map[string]Backlog{}

@@ -99,7 +99,7 @@ func CheckSinks(ctx context.Context, workloads []*config.Workload, backups confi
 
 	for i, u := range uses {
 		switch err := errs[i]; {
-		case sink.IsOutOfReach(err):
+		case sink.IsUnreachable(err):
 			fault := u.fault(config.Warning, err)
 			fault.Effect = "the store was not checked"
 			unchecked = append(unchecked, fault)
@@ -112,9 +112,9 @@ func CheckSinks(ctx context.Context, workloads []*config.Workload, backups confi
 	return faults, unchecked
 }
 
-// Stores probes the object stores that a server is configured with, in the
+// SinkChecker probes the object stores that a server is configured with, in the
 // background, and keeps what it has found. A store that fails is probed until it passes.
-type Stores struct {
+type SinkChecker struct {
 	log     *slog.Logger
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -130,15 +130,15 @@ type storeProbe struct {
 	faults config.Faults
 }
 
-// NewStores returns a Stores that has none yet. It has to be closed.
-func NewStores(log *slog.Logger) *Stores {
-	s := &Stores{log: log, probes: map[sinkUse]*storeProbe{}}
+// NewSinkChecker returns a Stores that has none yet. It has to be closed.
+func NewSinkChecker(log *slog.Logger) *SinkChecker {
+	s := &SinkChecker{log: log, probes: map[sinkUse]*storeProbe{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
 
 // Close ends the probes.
-func (s *Stores) Close() {
+func (s *SinkChecker) Close() {
 	s.mu.Lock()
 	s.cancel()
 	s.mu.Unlock()
@@ -147,13 +147,13 @@ func (s *Stores) Close() {
 
 // Open is [sink.New], except that all users of a store share one sink. So its
 // probe serves their swaps too, and one set of locks orders those.
-func (s *Stores) Open(settings config.Sink) sink.Sink {
+func (s *SinkChecker) Open(settings config.Sink) sink.Sink {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.openLocked(settings)
 }
 
-func (s *Stores) openLocked(settings config.Sink) sink.Sink {
+func (s *SinkChecker) openLocked(settings config.Sink) sink.Sink {
 	wanted := sinkUse{settings: settings}.store()
 	for use, probe := range s.probes {
 		if use.store() == wanted {
@@ -164,17 +164,17 @@ func (s *Stores) openLocked(settings config.Sink) sink.Sink {
 }
 
 // SetWorkloads probes those of the workloads' stores that are new. It does not wait for them.
-func (s *Stores) SetWorkloads(workloads []*config.Workload) {
+func (s *SinkChecker) SetWorkloads(workloads []*config.Workload) {
 	s.set(sink.ForSnapshots, workloadUses(workloads))
 }
 
 // SetBackupSink is SetWorkloads for the sink of the database's backups.
-func (s *Stores) SetBackupSink(settings config.Sink) {
+func (s *SinkChecker) SetBackupSink(settings config.Sink) {
 	s.set(sink.ForBackups, []sinkUse{backupUse(settings)})
 }
 
 // set replaces the uses that have one purpose.
-func (s *Stores) set(purpose sink.Purpose, uses []sinkUse) {
+func (s *SinkChecker) set(purpose sink.Purpose, uses []sinkUse) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ctx.Err() != nil {
@@ -197,7 +197,7 @@ func (s *Stores) set(purpose sink.Purpose, uses []sinkUse) {
 	}
 }
 
-func (s *Stores) probeUntilUsable(ctx context.Context, use sinkUse, probe *storeProbe) {
+func (s *SinkChecker) probeUntilUsable(ctx context.Context, use sinkUse, probe *storeProbe) {
 	for wait := firstReprobe; ; wait = min(2*wait, maxReprobe) {
 		faults, err := use.probe(ctx, probe.sink)
 		if ctx.Err() != nil {
@@ -221,7 +221,7 @@ func (s *Stores) probeUntilUsable(ctx context.Context, use sinkUse, probe *store
 }
 
 // Faults returns what the latest probe of each store has found.
-func (s *Stores) Faults() (faults config.Faults) {
+func (s *SinkChecker) Faults() (faults config.Faults) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	byPlace := func(a, b sinkUse) int { return strings.Compare(a.place, b.place) }

@@ -51,7 +51,7 @@ type tenant struct {
 	interrupt context.CancelCauseFunc
 	urgent    int
 
-	sync          store.Sync
+	sync          store.SyncRecord
 	transfer      Transfer
 	timer         *time.Timer
 	checked       time.Time // when the interval last began
@@ -67,12 +67,12 @@ type tenant struct {
 }
 
 // hold returns a tenant, which stays in memory until drop.
-func (k *Keeper) hold(key store.Key) *tenant {
+func (k *Manager) hold(key store.Key) *tenant {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.tenants[key] == nil {
 		k.mu.Unlock()
-		sync, _ := k.Store.Sync(k.ctx, key) // only a report: what is on disk decides
+		sync, _ := k.Store.SyncRecord(k.ctx, key) // only a report: what is on disk decides
 		if k.mu.Lock(); k.tenants[key] == nil {
 			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: syncx.NewSemaphore(1), sync: sync, checked: sync.At}
 			k.arm(k.tenants[key]) // or else an old backup's report of a failure would stand
@@ -83,7 +83,7 @@ func (k *Keeper) hold(key store.Key) *tenant {
 	return t
 }
 
-func (k *Keeper) drop(t *tenant) {
+func (k *Manager) drop(t *tenant) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if t.holds--; t.holds == 0 && t.container == "" && (t.sync.State == "" || t.sync.State == store.Synced) {
@@ -93,7 +93,7 @@ func (k *Keeper) drop(t *tenant) {
 }
 
 // urgently runs f under the tenant's lock, which a background transfer has to give up.
-func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) error) error {
+func (k *Manager) urgently(ctx context.Context, key store.Key, f func(*tenant) error) error {
 	t := k.hold(key)
 	defer k.drop(t)
 	k.locked(func() {
@@ -110,7 +110,7 @@ func (k *Keeper) urgently(ctx context.Context, key store.Key, f func(*tenant) er
 }
 
 // politely runs f under the tenant's lock, and again whenever it has had to make way.
-func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error {
+func (k *Manager) politely(t *tenant, f func(context.Context) (done bool)) error {
 	for done := false; !done; {
 		if err := t.lock.Acquire(k.ctx); err != nil {
 			return ErrClosed
@@ -126,7 +126,7 @@ func (k *Keeper) politely(t *tenant, f func(context.Context) (done bool)) error 
 }
 
 // interruptible returns a context that ends as soon as something urgent waits for the tenant's lock, which is held.
-func (k *Keeper) interruptible(ctx context.Context, t *tenant) (context.Context, context.CancelCauseFunc) {
+func (k *Manager) interruptible(ctx context.Context, t *tenant) (context.Context, context.CancelCauseFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -137,13 +137,13 @@ func (k *Keeper) interruptible(ctx context.Context, t *tenant) (context.Context,
 	return ctx, cancel
 }
 
-func (k *Keeper) unlock(t *tenant) {
+func (k *Manager) unlock(t *tenant) {
 	k.locked(func() { t.interrupt, t.transfer = nil, Transfer{} })
 	t.lock.Release()
 }
 
 // dirOf returns where a tenant's files are.
-func (k *Keeper) dirOf(t *tenant) string {
+func (k *Manager) dirOf(t *tenant) string {
 	if t.container == "" {
 		return t.home.state()
 	}

@@ -31,7 +31,7 @@ type Result struct {
 }
 
 // exchange pulls a live tenant's plain files, and then takes a snapshot. The tenant's lock is held.
-func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result, error) {
+func (k *Manager) exchange(ctx context.Context, t *tenant, reason Reason) (Result, error) {
 	v, err := k.vaultOf(t.key)
 	if err == nil && t.stranded == "" {
 		err = t.unsettled()
@@ -50,11 +50,11 @@ func (k *Keeper) exchange(ctx context.Context, t *tenant, reason Reason) (Result
 	if err == nil && pullErr != nil {
 		result.Changed, err = 0, pullErr // no path is pending
 	}
-	return result, k.Cache.Explain(err, cache.Snapshot)
+	return result, k.Cache.ExplainFullDisk(err, cache.Snapshot)
 }
 
 // snapshot gets what has changed into the sink, and what the sink has lost. The tenant's lock is held.
-func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reason) (result Result, err error) {
+func (k *Manager) snapshot(ctx context.Context, t *tenant, v *vault, reason Reason) (result Result, err error) {
 	rec, err := t.home.record()
 	if err != nil {
 		return result, err
@@ -99,7 +99,7 @@ func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reaso
 		result.Snapshot, t.stamped = index.ID, false
 		rec.Snapshot, rec.Terms, rec.AwaitsDownload, rec.Vanished = index.ID, v.terms, false, false
 		if err := k.amend(t, func(old *record) { *old = rec }); err != nil {
-			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.Explain(err, cache.MetadataCommit))
+			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.ExplainFullDisk(err, cache.MetadataCommit))
 		}
 		k.rememberHead(t, head, index.ID)
 		if err := k.mendHistory(ctx, t, v, head, index); err != nil {
@@ -111,17 +111,17 @@ func (k *Keeper) snapshot(ctx context.Context, t *tenant, v *vault, reason Reaso
 		t.stamped = index.Write(t.home.path(indexFile)) == nil && result.Changed == 0
 	}
 	if t.container == "" {
-		err = k.Cache.Explain(t.home.markSynced(v), cache.MetadataCommit)
+		err = k.Cache.ExplainFullDisk(t.home.markSynced(v), cache.MetadataCommit)
 	}
 	return result, cmp.Or(err, rec.conflict())
 }
 
 // source describes the tenant's files to a snapshot.
-func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapshot.Source, error) {
+func (k *Manager) source(t *tenant, v *vault, rec record, result *Result) (snapshot.Source, error) {
 	notes, err := t.home.notes(rec)
 	source := snapshot.Source{
 		Dir: k.dirOf(t), Notes: notes, Keep: v.keeps,
-		Staging: k.Local.scratch(), Room: k.Cache.Room, Progress: k.progress(t, Uploading),
+		Staging: k.Local.scratch(), Room: k.Cache.FitsTemporarily, Progress: k.progress(t, Uploading),
 	}
 	if err != nil {
 		return source, err
@@ -143,7 +143,7 @@ func (k *Keeper) source(t *tenant, v *vault, rec record, result *Result) (snapsh
 
 // upload returns a head with a snapshot that has the files, and that snapshot's
 // index. It notes in rec how the snapshot stands to the head.
-func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (snapshot.Head, *snapshot.Index, error) {
+func (k *Manager) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (snapshot.Head, *snapshot.Index, error) {
 	if err := v.uploads.Acquire(ctx); err != nil {
 		return snapshot.Head{}, nil, err
 	}
@@ -201,7 +201,7 @@ func (k *Keeper) upload(ctx context.Context, t *tenant, v *vault, rec *record, i
 
 // enrol comes before an upload to a sink that may never have seen the tenant. It
 // gives the sink an identity if it has none, and puts the tenant on the roster.
-func (k *Keeper) enrol(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
+func (k *Manager) enrol(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
 	if !rec.isLostFrom(head) {
 		return nil
 	}
@@ -214,7 +214,7 @@ func (k *Keeper) enrol(ctx context.Context, t *tenant, v *vault, head snapshot.H
 // beginUpload sets t.upload to one that builds on what is sound of a parent, or
 // goes on with one that broke off. local is the index on disk, which may be nil
 // or another snapshot's. It returns the parent's index, or nil if there is none.
-func (k *Keeper) beginUpload(ctx context.Context, t *tenant, v *vault, head snapshot.Head, parentID snapshot.ID, local *snapshot.Index) (parent *snapshot.Index, err error) {
+func (k *Manager) beginUpload(ctx context.Context, t *tenant, v *vault, head snapshot.Head, parentID snapshot.ID, local *snapshot.Index) (parent *snapshot.Index, err error) {
 	repo := v.repo(t.key.Tenant)
 	switch _, kept := head.Find(parentID); {
 	case !kept:
@@ -239,7 +239,7 @@ func (k *Keeper) beginUpload(ctx context.Context, t *tenant, v *vault, head snap
 	return parent, err
 }
 
-func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {
+func (k *Manager) announce(t *tenant, s snapshot.Summary, result Result) {
 	k.Notify(watcher.Event{
 		Type: event.Snapshot, Service: t.key.String(),
 		Message: fmt.Sprintf("%s on %s: %s changed, %s uploaded", s.ID, s.Reason, english.Plural(result.Changed, "path", ""), sizeOf(s.Uploaded)),
@@ -252,7 +252,7 @@ func (k *Keeper) announce(t *tenant, s snapshot.Summary, result Result) {
 func sizeOf(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
 
 // retention keeps every snapshot while an old one is being read.
-func (k *Keeper) retention(t *tenant, v *vault, head snapshot.Head) config.Retention {
+func (k *Manager) retention(t *tenant, v *vault, head snapshot.Head) config.Retention {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if t.readers > 0 {
@@ -263,7 +263,7 @@ func (k *Keeper) retention(t *tenant, v *vault, head snapshot.Head) config.Reten
 
 // prune frees what retention has dropped. A sweep reads every manifest that is
 // kept, so a live tenant with a long history has one only now and then.
-func (k *Keeper) prune(ctx context.Context, t *tenant, repo snapshot.Repo, before, after snapshot.Head) {
+func (k *Manager) prune(ctx context.Context, t *tenant, repo snapshot.Repo, before, after snapshot.Head) {
 	const manifestsPerSnapshot = 4
 	kept := len(after.Snapshots)
 	if kept > len(before.Snapshots) || t.app != nil && after.Generation%int64(max(1, kept/manifestsPerSnapshot)) != 0 {
@@ -272,7 +272,7 @@ func (k *Keeper) prune(ctx context.Context, t *tenant, repo snapshot.Repo, befor
 	k.sweep(ctx, t, repo, after)
 }
 
-func (k *Keeper) sweep(ctx context.Context, t *tenant, repo snapshot.Repo, head snapshot.Head) {
+func (k *Manager) sweep(ctx context.Context, t *tenant, repo snapshot.Repo, head snapshot.Head) {
 	if _, err := repo.Sweep(ctx, head); err != nil && ctx.Err() == nil {
 		k.Log.Warn("cannot prune old snapshots yet", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
 	}

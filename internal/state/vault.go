@@ -44,7 +44,7 @@ type connection struct {
 	roster             roster
 	// identifying is held while the sink's identity is read or written.
 	identifying syncx.Semaphore
-	// identityChanged wakes [Keeper.followIdentity].
+	// identityChanged wakes [Manager.followIdentity].
 	identityChanged chan struct{}
 	// awayUntil spares a run of evictions the wait for a sink that has just failed. The keeper's lock guards it.
 	awayUntil time.Time
@@ -53,7 +53,7 @@ type connection struct {
 // SetWorkloads says how each pool's state is kept. A pool that is left out
 // keeps its last settings, also across a restart, since its tenants have yet to
 // be sent home, exported or deleted.
-func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
+func (k *Manager) SetWorkloads(workloads []*config.Workload) {
 	retired := k.pools.update(workloads)
 	scopes := plainScopes(workloads, locate(k.ctx, k.Local.sinksOf(workloads)))
 	k.mu.Lock()
@@ -77,7 +77,7 @@ func (k *Keeper) SetWorkloads(workloads []*config.Workload) {
 }
 
 // setVaultLocked completes a vault that has a workload's settings, and puts it in force.
-func (k *Keeper) setVaultLocked(v *vault) {
+func (k *Manager) setVaultLocked(v *vault) {
 	old := k.vaults[v.pool]
 	v.Sync, v.terms = withDefaultMapping(v.Sync), termsOf(v.Sync)
 	v.location = v.Sink.String() // before the default has a path: the data directory may move
@@ -108,7 +108,7 @@ func termsOf(settings config.Sync) string {
 	return fmt.Sprintln(settings.Sink, withDefaultMapping(settings).Mappings)
 }
 
-func (k *Keeper) connect(v, old *vault) {
+func (k *Manager) connect(v, old *vault) {
 	if old != nil {
 		old.roster.abandon()
 	}
@@ -123,7 +123,7 @@ func (k *Keeper) connect(v, old *vault) {
 	k.afterCensus(func() { k.keepVerifying(ctx, v.pool) })
 }
 
-func (k *Keeper) vaultOf(key store.Key) (*vault, error) {
+func (k *Manager) vaultOf(key store.Key) (*vault, error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if v := k.vaults[key.Pool]; v != nil {

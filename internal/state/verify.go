@@ -38,7 +38,7 @@ func (a audit) problem() error {
 
 // Verify reads all of a tenant's snapshots back from the sink, and mends what
 // it can from the local copy. The tenant goes on working meanwhile.
-func (k *Keeper) Verify(ctx context.Context, key store.Key) (result Verification, err error) {
+func (k *Manager) Verify(ctx context.Context, key store.Key) (result Verification, err error) {
 	err = k.reading(key, func(t *tenant, v *vault) error {
 		defer k.endVerifying(t)
 		if err := k.identify(ctx, v, forReading); err != nil {
@@ -71,17 +71,17 @@ func (k *Keeper) Verify(ctx context.Context, key store.Key) (result Verification
 }
 
 // verifySoon is Verify in the background, for when something else has come upon damage.
-func (k *Keeper) verifySoon(key store.Key) {
+func (k *Manager) verifySoon(key store.Key) {
 	k.locked(func() {
 		k.spawn(func() { _, _ = k.Verify(k.ctx, key) }) // a failure leaves it to the next verification
 	})
 }
 
 // endVerifying clears the progress of a read-back that ran without the tenant's lock.
-func (k *Keeper) endVerifying(t *tenant) {
+func (k *Manager) endVerifying(t *tenant) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if t.transfer.Way == Verifying {
+	if t.transfer.Direction == Verifying {
 		t.transfer = Transfer{}
 	}
 }
@@ -95,7 +95,7 @@ func (a audit) whyNotRestorable() error {
 }
 
 // repairAndAudit mends what an audit has found from the local copy, and returns a new audit.
-func (k *Keeper) repairAndAudit(ctx context.Context, t *tenant, v *vault, found audit) (audit, error) {
+func (k *Manager) repairAndAudit(ctx context.Context, t *tenant, v *vault, found audit) (audit, error) {
 	err := k.urgently(ctx, t.key, func(t *tenant) error {
 		rec, err := t.home.record()
 		if err != nil || !t.hasFiles() {
@@ -113,7 +113,7 @@ func (k *Keeper) repairAndAudit(ctx context.Context, t *tenant, v *vault, found 
 }
 
 // audit needs no lock, since nothing of ours prunes the snapshots while they are being read.
-func (k *Keeper) audit(ctx context.Context, t *tenant, v *vault) (a audit, err error) {
+func (k *Manager) audit(ctx context.Context, t *tenant, v *vault) (a audit, err error) {
 	rec, err := t.home.record() // before the head, which then is no older
 	if err != nil {
 		return a, err

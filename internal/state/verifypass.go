@@ -26,7 +26,7 @@ type passProgress struct {
 }
 
 // keepVerifying has all tenants of a pool verified once in each verify_interval, until ctx ends.
-func (k *Keeper) keepVerifying(ctx context.Context, pool string) {
+func (k *Manager) keepVerifying(ctx context.Context, pool string) {
 	for {
 		wait := passCheckInterval
 		v, err := k.vaultOf(store.Key{Pool: pool})
@@ -42,7 +42,7 @@ func (k *Keeper) keepVerifying(ctx context.Context, pool string) {
 	}
 }
 
-func (k *Keeper) verifyIfDue(ctx context.Context, pool string) error {
+func (k *Manager) verifyIfDue(ctx context.Context, pool string) error {
 	v, err := k.vaultOf(store.Key{Pool: pool})
 	rec := k.pools.get(pool)
 	if err != nil || v.VerifyInterval == 0 || rec.retired() || rec.Sink.Replaced {
@@ -78,7 +78,7 @@ func (k *Keeper) verifyIfDue(ctx context.Context, pool string) error {
 }
 
 // verifyAndRest fails only for what would fail the next tenant too.
-func (k *Keeper) verifyAndRest(ctx context.Context, key store.Key) error {
+func (k *Manager) verifyAndRest(ctx context.Context, key store.Key) error {
 	if k.isAnotherNodes(key) {
 		k.damage.set(key, Damage{})
 		return nil
@@ -94,11 +94,11 @@ func (k *Keeper) verifyAndRest(ctx context.Context, key store.Key) error {
 }
 
 // isAnotherNodes reports whether another node of the cluster has synced the tenant last, or has tried to.
-func (k *Keeper) isAnotherNodes(key store.Key) bool {
+func (k *Manager) isAnotherNodes(key store.Key) bool {
 	if k.Epoch == nil || k.Epoch(key) > 0 {
 		return false
 	}
-	sync, _ := k.Store.Sync(k.ctx, key)  // in doubt, it is ours to verify
-	rec, _ := k.Local.home(key).record() // likewise
+	sync, _ := k.Store.SyncRecord(k.ctx, key) // in doubt, it is ours to verify
+	rec, _ := k.Local.home(key).record()      // likewise
 	return sync.Snapshot != string(rec.Snapshot) || sync.Failures > 0 && !k.HasFiles(key)
 }

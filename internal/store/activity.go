@@ -19,8 +19,8 @@ type Activity struct {
 	Service, Type, Message string
 }
 
-// Record appends to the activity log, and drops its oldest entries past the limit.
-func (s *Store) Record(ctx context.Context, entries []Activity) error {
+// AppendActivity appends to the activity log, and drops its oldest entries past the limit.
+func (s *Store) AppendActivity(ctx context.Context, entries []Activity) error {
 	var statements []statement
 	for _, a := range entries {
 		statements = append(statements, stmt(`INSERT INTO activity (at, service, type, message) VALUES ($1, $2, $3, substr($4, 1, $5))`,

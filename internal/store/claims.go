@@ -76,16 +76,16 @@ func updateClaim(container string, c Claim) statement {
 		container, millis(c.Completed), millis(c.Active), millis(c.Used))
 }
 
-// Displace retires a claim's container, and keeps its times in the tenant's [Deed] for the next.
-func (s *Store) Displace(ctx context.Context, key Key, container string, c Claim) error {
+// DisplaceClaim retires a claim's container, and keeps its times in the tenant's [OwnerRecord] for the next.
+func (s *Store) DisplaceClaim(ctx context.Context, key Key, container string, c Claim) error {
 	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)),
 		stmt(`INSERT INTO owners (name, pool_id, claimed_at, active_at, used_at) VALUES ($1, $2, $3, $4, $5)
 			ON CONFLICT (name, pool_id) DO UPDATE SET claimed_at = $3, active_at = $4, used_at = $5`,
 			key.Tenant, key.Pool, millis(c.Created), millis(c.Active), millis(c.Used)))...)
 }
 
-// Abandon ends a displaced claim.
-func (s *Store) Abandon(ctx context.Context, key Key) error {
+// EndDisplacedClaim ends a displaced claim.
+func (s *Store) EndDisplacedClaim(ctx context.Context, key Key) error {
 	return s.commit(ctx, append(s.asOwner(key), s.dropDisplaced(key))...)
 }
 

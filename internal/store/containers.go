@@ -26,16 +26,16 @@ type Container struct {
 	Created            time.Time
 }
 
-// Holding is a container with the claim or the reservation on it, if any.
-type Holding struct {
+// ContainerRecord is a container with the claim or the reservation on it, if any.
+type ContainerRecord struct {
 	Container
 	Tenant        string
 	Claim         Claim
 	ReservedUntil time.Time
 }
 
-// Holdings returns every container of the node.
-func (s *Store) Holdings(ctx context.Context) ([]Holding, error) {
+// Containers returns every container of the node.
+func (s *Store) Containers(ctx context.Context) ([]ContainerRecord, error) {
 	return query(ctx, s, stmt(`
 		SELECT c.id, c.pool_id, c.provider, c.fingerprint, c.depth, c.status, c.created_at,
 			COALESCE(l.tenant_id, r.tenant_id, ''), l.created_at, l.completed_at, l.active_at, l.used_at, r.expires_at
@@ -43,7 +43,7 @@ func (s *Store) Holdings(ctx context.Context) ([]Holding, error) {
 		LEFT JOIN claims l ON l.container_id = c.id
 		LEFT JOIN reservations r ON r.container_id = c.id
 		WHERE c.node_id = $1`, s.node),
-		func(h *Holding) []any {
+		func(h *ContainerRecord) []any {
 			return []any{
 				&h.ID, &h.Pool, &h.Provider, &h.Fingerprint, &h.Depth, &h.Status, timeIn(&h.Created), &h.Tenant,
 				timeIn(&h.Claim.Created), timeIn(&h.Claim.Completed), timeIn(&h.Claim.Active), timeIn(&h.Claim.Used), timeIn(&h.ReservedUntil),

@@ -25,7 +25,7 @@ func TestRenewalPassesACrowdOfOtherCalls(t *testing.T) {
 	defer crowd.Wait()
 	defer disperse()
 	for range 10 * maxConnections {
-		crowd.Go(func() { _, _ = s.TenantsCalled(ctx, "made-up") })
+		crowd.Go(func() { _, _ = s.TenantsWithID(ctx, "made-up") })
 	}
 	testenv.Eventually(t, "the crowd waits", func() bool {
 		waiting, _ := query(ctx, nodes[1], stmt(`SELECT pid FROM pg_locks WHERE NOT granted AND relation = 'tenants'::regclass`), column[int])
@@ -36,7 +36,7 @@ func TestRenewalPassesACrowdOfOtherCalls(t *testing.T) {
 	defer cancel()
 	testenv.Check(t, s.Renew(ctx, 1, time.Hour))
 	testenv.Check(t, s.Revive(ctx, 1, time.Hour))
-	_, err = s.Deeds(ctx)
+	_, err = s.OwnerRecords(ctx)
 	testenv.Check(t, err)
 }
 
@@ -48,6 +48,6 @@ func TestOperatorsLockTimeoutIsAPassingFailure(t *testing.T) {
 	testenv.Check(t, err)
 	defer tx.Rollback() //nolint:errcheck // it only holds the lock
 	testenv.Check(t, stmt(`SET LOCAL idle_in_transaction_session_timeout = 0; LOCK TABLE tenants`).run(t.Context(), tx))
-	_, err = s.TenantsCalled(t.Context(), "acme")
+	_, err = s.TenantsWithID(t.Context(), "acme")
 	failsWith(t, err, ErrUnavailable)
 }

@@ -37,9 +37,9 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 	testenv.Check(t, errors.Join(
 		from.PutContainer(ctx, Container{ID: "a"}), from.BeginClaim(ctx, acme, "a", at),
 		from.PutContainer(ctx, Container{ID: "b"}), from.BeginClaim(ctx, bob, "b", at), from.Reserve(ctx, bob, "b", at),
-		from.PutSync(ctx, acme, Sync{State: Synced}),
+		from.PutSyncRecord(ctx, acme, SyncRecord{State: Synced}),
 		from.UpdateCache(ctx, []CacheEntry{{Key: acme, Pinned: true}}, nil),
-		from.Record(ctx, make([]Activity, rowsPerInsert+1)),
+		from.AppendActivity(ctx, make([]Activity, rowsPerInsert+1)),
 		from.commit(ctx, stmt(`CREATE TABLE later (data BLOB, note TEXT)`), stmt(`INSERT INTO later VALUES (x'00ff', NULL), (x'', 'é')`)),
 	))
 	files := fstest.MapFS{"certificates/ca/a/a.key": {Data: []byte("key")}, "locks/stale.lock": {}}
@@ -64,7 +64,7 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 	key, err := to.CertificateFile(ctx, "certificates/ca/a/a.key")
 	same(t, []any{string(key), err}, []any{"key", nil})
 
-	testenv.Check(t, to.Record(ctx, []Activity{{Message: "next"}}))
+	testenv.Check(t, to.AppendActivity(ctx, []Activity{{Message: "next"}}))
 	newest, err := to.Activity(ctx, math.MaxInt64, 1)
 	same(t, []any{newest, err}, []any{[]Activity{{ID: rowsPerInsert + 2, Message: "next"}}, nil})
 

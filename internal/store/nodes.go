@@ -11,8 +11,8 @@ import (
 // What a node's row can refuse.
 var (
 	ErrExpired = errors.New("the node's row has expired")
-	// ErrTwin is another process that has the node's id.
-	ErrTwin = errors.New("another process is running as this node")
+	// ErrDuplicateNode is another process that has the node's id.
+	ErrDuplicateNode = errors.New("another process is running as this node")
 )
 
 // Node is a member of a cluster.
@@ -31,17 +31,17 @@ type Node struct {
 // Live reports whether what the node owns is still its own.
 func (n Node) Live() bool { return n.Left > 0 }
 
-// ActAs makes the store that of one node: its containers, its cache, and what it owns. It comes before any other use.
-func (s *Store) ActAs(node string) { s.node = node }
+// SetNode makes the store that of one node: its containers, its cache, and what it owns. It comes before any other use.
+func (s *Store) SetNode(node string) { s.node = node }
 
-// Enrol begins a run of the node. It fails with ErrTwin while one in another place has yet to stop or expire.
-func (s *Store) Enrol(ctx context.Context, host, address string, ttl time.Duration) (run int64, err error) {
+// Register begins a run of the node. It fails with ErrDuplicateNode while one in another place has yet to stop or expire.
+func (s *Store) Register(ctx context.Context, host, address string, ttl time.Duration) (run int64, err error) {
 	runs, err := query(ctx, s, stmt(`INSERT INTO nodes (id, run, host, address, stopped, draining, expires_at) VALUES ($1, 1, $2, $3, false, false, `+s.now+` + $4)
 		ON CONFLICT (id) DO UPDATE SET run = nodes.run + 1, host = $2, address = $3, stopped = false, draining = false, expires_at = excluded.expires_at
 		WHERE nodes.stopped OR nodes.expires_at <= `+s.now+` OR (nodes.host, nodes.address) = ($2, $3)
 		RETURNING run`, s.node, host, address, ttl.Milliseconds()), column[int64])
 	if len(runs) == 0 {
-		return 0, cmp.Or(err, ErrTwin)
+		return 0, cmp.Or(err, ErrDuplicateNode)
 	}
 	return runs[0], nil
 }
@@ -56,7 +56,7 @@ func (s *Store) Renew(ctx context.Context, run int64, ttl time.Duration) error {
 // Revive is Renew for a node that will look again at what it owns.
 func (s *Store) Revive(ctx context.Context, run int64, ttl time.Duration) error {
 	revive := stmt(`UPDATE nodes SET expires_at = `+s.now+` + $3 WHERE id = $1 AND run = $2`, s.node, run, ttl.Milliseconds())
-	revive.unchanged = ErrTwin
+	revive.unchanged = ErrDuplicateNode
 	return s.ahead().commit(ctx, revive)
 }
 

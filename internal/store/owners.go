@@ -12,8 +12,8 @@ var ErrNotOwner = errors.New("another node owns the tenant")
 // EngineKey is the key under which the services of an engine are owned.
 func EngineKey(identity string) Key { return Key{Tenant: identity} }
 
-// Deed is a node's title to a tenant or an engine.
-type Deed struct {
+// OwnerRecord is a node's title to a tenant or an engine.
+type OwnerRecord struct {
 	Key
 	// Epoch rises with each new owner.
 	Epoch int64
@@ -21,7 +21,7 @@ type Deed struct {
 	Claim Claim
 }
 
-func (d *Deed) fields() []any {
+func (d *OwnerRecord) fields() []any {
 	return []any{&d.Pool, &d.Tenant, &d.Epoch, timeIn(&d.Claim.Created), timeIn(&d.Claim.Active), timeIn(&d.Claim.Used)}
 }
 
@@ -35,17 +35,19 @@ func (s *Store) Owner(ctx context.Context, key Key) (Node, error) {
 	return rows[0], err
 }
 
-func (s *Store) deeds(ctx context.Context, where string, args ...any) ([]Deed, error) {
+func (s *Store) queryOwnerRecords(ctx context.Context, where string, args ...any) ([]OwnerRecord, error) {
 	return query(ctx, s, stmt(`SELECT pool_id, name, epoch, claimed_at, active_at, used_at FROM owners WHERE node_id = $1`+where,
-		append([]any{s.node}, args...)...), (*Deed).fields)
+		append([]any{s.node}, args...)...), (*OwnerRecord).fields)
 }
 
-// Deeds returns all of the node's. Outside a cluster, only a displaced claim has one.
-func (s *Store) Deeds(ctx context.Context) ([]Deed, error) { return s.ahead().deeds(ctx, "") }
+// OwnerRecords returns all of the node's. Outside a cluster, only a displaced claim has one.
+func (s *Store) OwnerRecords(ctx context.Context) ([]OwnerRecord, error) {
+	return s.ahead().queryOwnerRecords(ctx, "")
+}
 
-// Own takes a key that is free, or whose node has expired, and else fails with
+// AcquireOwnership takes a key that is free, or whose node has expired, and else fails with
 // ErrNotOwner. A claim there comes with it, and its container is retired.
-func (s *Store) Own(ctx context.Context, key Key) (Deed, error) {
+func (s *Store) AcquireOwnership(ctx context.Context, key Key) (OwnerRecord, error) {
 	args := []any{key.Tenant, key.Pool, s.node}
 	// The lock on the other node's row makes its revival wait, so that it finds the key gone.
 	// The clock is a floor that keeps epochs rising past an old backup of the database.
@@ -63,21 +65,21 @@ func (s *Store) Own(ctx context.Context, key Key) (Deed, error) {
 				active_at = GREATEST(c.active_at, c.created_at, owners.active_at), used_at = GREATEST(c.used_at, c.created_at, owners.used_at)
 			FROM claimed c WHERE name = $1 AND owners.pool_id = $2`, append(args, Retiring)...))
 	if err != nil && !errors.Is(err, ErrNotOwner) {
-		return Deed{}, err
+		return OwnerRecord{}, err
 	}
 	// Also after a refusal: it may be ours from an attempt whose answer was lost.
-	deeds, err := s.deeds(ctx, ` AND name = $2 AND pool_id = $3`, key.Tenant, key.Pool)
+	deeds, err := s.queryOwnerRecords(ctx, ` AND name = $2 AND pool_id = $3`, key.Tenant, key.Pool)
 	if err == nil && len(deeds) == 0 {
 		err = ErrNotOwner
 	}
 	if err != nil {
-		return Deed{}, err
+		return OwnerRecord{}, err
 	}
 	return deeds[0], nil
 }
 
-// Disown frees a key. A claim that is not zero is left for the next owner.
-func (s *Store) Disown(ctx context.Context, key Key, claim Claim) error {
+// ReleaseOwnership frees a key. A claim that is not zero is left for the next owner.
+func (s *Store) ReleaseOwnership(ctx context.Context, key Key, claim Claim) error {
 	return s.commit(ctx, stmt(`UPDATE owners SET node_id = '', claimed_at = $4, active_at = $5, used_at = $6 WHERE name = $1 AND pool_id = $2 AND node_id = $3`,
 		key.Tenant, key.Pool, s.node, millis(claim.Created), millis(claim.Active), millis(claim.Used)))
 }
@@ -105,8 +107,8 @@ func (s *Store) Orphans(ctx context.Context, limit int) ([]Key, error) {
 		) orphans ORDER BY random() LIMIT $1`, limit), (*Key).fields)
 }
 
-// Whereabouts is where in a cluster a tenant is.
-type Whereabouts struct {
+// Placement is where in a cluster a tenant is.
+type Placement struct {
 	Node Node
 	// Container is empty for a claim that is between two nodes.
 	Container     string
@@ -114,30 +116,30 @@ type Whereabouts struct {
 	ReservedUntil time.Time
 }
 
-// Whereabouts returns the zero value for a tenant that no node has had.
-func (s *Store) Whereabouts(ctx context.Context, key Key) (Whereabouts, error) {
+// Placement returns the zero value for a tenant that no node has had.
+func (s *Store) Placement(ctx context.Context, key Key) (Placement, error) {
 	rows, err := query(ctx, s, stmt(`SELECT `+s.nodeColumns()+`, COALESCE(l.container_id, r.container_id, ''),
 			COALESCE(l.created_at, o.claimed_at), l.completed_at, COALESCE(l.active_at, o.active_at), COALESCE(l.used_at, o.used_at), r.expires_at
 		FROM owners o
 		LEFT JOIN nodes n ON n.id = o.node_id
 		LEFT JOIN claims l ON l.tenant_id = o.name AND l.pool_id = o.pool_id
 		LEFT JOIN reservations r ON r.tenant_id = o.name AND r.pool_id = o.pool_id
-		WHERE o.name = $1 AND o.pool_id = $2`, key.Tenant, key.Pool), func(w *Whereabouts) []any {
+		WHERE o.name = $1 AND o.pool_id = $2`, key.Tenant, key.Pool), func(w *Placement) []any {
 		return append(w.Node.fields(), &w.Container,
 			timeIn(&w.Claim.Created), timeIn(&w.Claim.Completed), timeIn(&w.Claim.Active), timeIn(&w.Claim.Used), timeIn(&w.ReservedUntil))
 	})
 	if len(rows) == 0 {
-		return Whereabouts{}, err
+		return Placement{}, err
 	}
 	return rows[0], err
 }
 
-// Purges returns the tenants that were deleted elsewhere while this node had a copy.
-func (s *Store) Purges(ctx context.Context) ([]Key, error) {
+// PendingPurges returns the tenants that were deleted elsewhere while this node had a copy.
+func (s *Store) PendingPurges(ctx context.Context) ([]Key, error) {
 	return query(ctx, s, stmt(`SELECT pool_id, tenant_id FROM purges WHERE node_id = $1`, s.node), (*Key).fields)
 }
 
-// Purged notes that the copy is gone.
-func (s *Store) Purged(ctx context.Context, key Key) error {
+// MarkPurged notes that the copy is gone.
+func (s *Store) MarkPurged(ctx context.Context, key Key) error {
 	return s.commit(ctx, stmt(`DELETE FROM purges WHERE node_id = $1 AND tenant_id = $2 AND pool_id = $3`, s.node, key.Tenant, key.Pool))
 }

@@ -21,8 +21,8 @@ func enrolled(t *testing.T, count int) (nodes []*Store) {
 	url := pg.Database(t)
 	for i := range count {
 		s := connect(t, url)
-		s.ActAs(fmt.Sprint("n", i))
-		_, err := s.Enrol(t.Context(), "host", s.node, time.Hour)
+		s.SetNode(fmt.Sprint("n", i))
+		_, err := s.Register(t.Context(), "host", s.node, time.Hour)
 		testenv.Check(t, err)
 		nodes = append(nodes, s)
 	}
@@ -34,9 +34,9 @@ func expire(t *testing.T, s *Store) {
 	testenv.Check(t, s.Revive(t.Context(), 1, -time.Second))
 }
 
-func own(t *testing.T, s *Store) Deed {
+func own(t *testing.T, s *Store) OwnerRecord {
 	t.Helper()
-	deed, err := s.Own(t.Context(), acme)
+	deed, err := s.AcquireOwnership(t.Context(), acme)
 	testenv.Check(t, err)
 	return deed
 }
@@ -52,7 +52,7 @@ func TestLostNodesClaimPassesToOneHeir(t *testing.T) {
 	nodes, ctx, created := enrolled(t, 6), t.Context(), time.UnixMilli(1e12)
 	lost, first := nodes[0], own(t, nodes[0])
 	testenv.Check(t, errors.Join(lost.PutContainer(ctx, Container{ID: "c", Pool: "p", Status: Warm}), lost.BeginClaim(ctx, acme, "c", created)))
-	_, err := nodes[1].Own(ctx, acme)
+	_, err := nodes[1].AcquireOwnership(ctx, acme)
 	failsWith(t, err, ErrNotOwner)
 
 	expire(t, lost)
@@ -63,7 +63,7 @@ func TestLostNodesClaimPassesToOneHeir(t *testing.T) {
 	var rivals sync.WaitGroup
 	for _, s := range nodes[1:] {
 		rivals.Go(func() {
-			if deed, err := s.Own(ctx, acme); !errors.Is(err, ErrNotOwner) {
+			if deed, err := s.AcquireOwnership(ctx, acme); !errors.Is(err, ErrNotOwner) {
 				heirs.Add(1)
 				same(t, []any{err, deed.Epoch > first.Epoch, deed.Claim.Created}, []any{nil, true, created})
 			}
@@ -76,7 +76,7 @@ func TestLostNodesClaimPassesToOneHeir(t *testing.T) {
 	failsWith(t, lost.Reserve(ctx, acme, "c", created), ErrNotOwner)
 	failsWith(t, lost.Expire(ctx, acme, "c", Expiry{Code: "late"}), ErrNotOwner)
 	failsWith(t, lost.DeleteTenant(ctx, acme), ErrNotOwner)
-	holdings, err := lost.Holdings(ctx)
+	holdings, err := lost.Containers(ctx)
 	testenv.Check(t, err)
 	same(t, []any{holdings[0].Status, holdings[0].Tenant}, []any{Retiring, ""})
 }
@@ -85,17 +85,17 @@ func TestRevivalAndTakeoverNeverBothWin(t *testing.T) {
 	nodes, ctx := enrolled(t, 2), t.Context()
 	for i := range 100 {
 		key := Key{"p", fmt.Sprint(i)}
-		_, err := nodes[0].Own(ctx, key)
+		_, err := nodes[0].AcquireOwnership(ctx, key)
 		testenv.Check(t, err)
 		expire(t, nodes[0])
 		taken := make(chan error)
 		go func() {
-			_, err := nodes[1].Own(ctx, key)
+			_, err := nodes[1].AcquireOwnership(ctx, key)
 			taken <- err
 		}()
 		time.Sleep(time.Duration(i) * 20 * time.Microsecond) // to meet each of the takeover's steps
 		testenv.Check(t, nodes[0].Revive(ctx, 1, time.Hour))
-		kept, err := nodes[0].deeds(ctx, ` AND name = $2`, key.Tenant)
+		kept, err := nodes[0].queryOwnerRecords(ctx, ` AND name = $2`, key.Tenant)
 		same(t, []any{err, <-taken == nil}, []any{nil, len(kept) == 0})
 	}
 }
@@ -104,7 +104,7 @@ func TestHandedOverClaimWaitsForItsNextOwner(t *testing.T) {
 	nodes, ctx := enrolled(t, 2), t.Context()
 	claim := Claim{Created: time.UnixMilli(1), Active: time.UnixMilli(2), Used: time.UnixMilli(3)}
 	own(t, nodes[0])
-	testenv.Check(t, nodes[0].Disown(ctx, acme, claim))
+	testenv.Check(t, nodes[0].ReleaseOwnership(ctx, acme, claim))
 	same(t, own(t, nodes[1]).Claim, claim)
 	testenv.Check(t, errors.Join(nodes[1].PutContainer(ctx, Container{ID: "c", Pool: "p"}), nodes[1].BeginClaim(ctx, acme, "c", claim.Created)))
 	expire(t, nodes[1]) // before it has completed the claim
@@ -120,7 +120,7 @@ func TestPoolsSizeCountsEveryLiveNode(t *testing.T) {
 	for i := range 20 {
 		rivals.Go(func() {
 			if err := nodes[i%3].AddContainer(ctx, Container{ID: fmt.Sprint(i), Pool: "p"}, 5); err != nil {
-				same(t, err.Error(), "write to the database: "+ErrNoPlace.Error())
+				same(t, err.Error(), "write to the database: "+ErrPoolAtMaxSize.Error())
 			}
 		})
 	}
@@ -135,18 +135,18 @@ func TestPoolsSizeCountsEveryLiveNode(t *testing.T) {
 
 func TestCopyOfALiveNodeCannotEnrol(t *testing.T) {
 	s, ctx := enrolled(t, 1)[0], t.Context()
-	_, err := s.Enrol(ctx, "another host", s.node, time.Hour)
-	failsWith(t, err, ErrTwin)
-	run, err := s.Enrol(ctx, "host", s.node, time.Hour) // a restart after a crash
+	_, err := s.Register(ctx, "another host", s.node, time.Hour)
+	failsWith(t, err, ErrDuplicateNode)
+	run, err := s.Register(ctx, "host", s.node, time.Hour) // a restart after a crash
 	same(t, []any{run, err}, []any{int64(2), nil})
-	failsWith(t, s.Revive(ctx, 1, time.Hour), ErrTwin)
+	failsWith(t, s.Revive(ctx, 1, time.Hour), ErrDuplicateNode)
 }
 
 func TestFormerOwnerDoesNotReportOverTheNewOne(t *testing.T) {
 	nodes, ctx := enrolled(t, 2), t.Context()
 	addTenant(t, nodes[0], acme.Tenant)
 	own(t, nodes[1])
-	testenv.Check(t, errors.Join(nodes[1].PutSync(ctx, acme, Sync{Snapshot: "current"}), nodes[0].PutSync(ctx, acme, Sync{Snapshot: "aside"})))
-	sync, err := nodes[1].Sync(ctx, acme)
+	testenv.Check(t, errors.Join(nodes[1].PutSyncRecord(ctx, acme, SyncRecord{Snapshot: "current"}), nodes[0].PutSyncRecord(ctx, acme, SyncRecord{Snapshot: "aside"})))
+	sync, err := nodes[1].SyncRecord(ctx, acme)
 	same(t, []any{sync.Snapshot, err}, []any{"current", nil})
 }

@@ -58,8 +58,8 @@ func TestNodesStartAndWorkTogetherBehindPgBouncer(t *testing.T) {
 // claimMany enrols s as a node, and claims new containers for new tenants side by side.
 func claimMany(t *testing.T, s *Store, node string, count int) error {
 	t.Helper()
-	s.ActAs(node)
-	if _, err := s.Enrol(t.Context(), node, node, time.Hour); err != nil {
+	s.SetNode(node)
+	if _, err := s.Register(t.Context(), node, node, time.Hour); err != nil {
 		return err
 	}
 	var claims errgroup.Group
@@ -69,7 +69,7 @@ func claimMany(t *testing.T, s *Store, node string, count int) error {
 			if err := s.AddContainer(t.Context(), Container{ID: id, Pool: "p", Status: Warm}, 1000); err != nil {
 				return err
 			}
-			if _, err := s.Own(t.Context(), Key{"p", id}); err != nil {
+			if _, err := s.AcquireOwnership(t.Context(), Key{"p", id}); err != nil {
 				return err
 			}
 			return s.BeginClaim(t.Context(), Key{"p", id}, id, time.Now())

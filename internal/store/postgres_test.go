@@ -57,7 +57,7 @@ func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 		lose()
 		s.patience = 50 * time.Millisecond
 		for range 2 { // on an old connection, and on new ones
-			_, readErr := s.Holdings(t.Context())
+			_, readErr := s.Containers(t.Context())
 			for _, err := range []error{readErr, s.Retire(t.Context(), "c")} {
 				if !errors.Is(err, ErrUnavailable) {
 					t.Errorf("%s: got %v", name, err)

@@ -5,8 +5,8 @@ import (
 	"errors"
 )
 
-// ErrNoPlace is a pool whose containers on all nodes have reached its size.
-var ErrNoPlace = errors.New("the pool is full across the cluster")
+// ErrPoolAtMaxSize is a pool whose containers on all nodes have reached its size.
+var ErrPoolAtMaxSize = errors.New("the pool is full across the cluster")
 
 // poolSize is SQL that counts the containers of the pool $1. Those of a lost node serve nobody.
 func (s *Store) poolSize() string {
@@ -19,7 +19,7 @@ func (s *Store) AddContainer(ctx context.Context, c Container, maxSize int) erro
 		return s.PutContainer(ctx, c)
 	}
 	guard := stmt(`SELECT 1 WHERE `+s.poolSize()+` < $2`, c.Pool, maxSize)
-	guard.unchanged = ErrNoPlace
+	guard.unchanged = ErrPoolAtMaxSize
 	return s.commit(ctx, turn("pool "+c.Pool), guard, s.put(c))
 }
 
@@ -32,15 +32,15 @@ func (s *Store) PoolSize(ctx context.Context, pool string) (int, error) {
 	return rows[0], nil
 }
 
-// Room is what a node can offer a tenant.
-type Room struct {
+// NodeCapacity is what a node can offer a tenant.
+type NodeCapacity struct {
 	Node
 	// Spare is a container that is being made, or a reserved one that could make way.
 	Warm, Spare, Cached bool
 }
 
-// Rooms returns that of each node that takes new claims.
-func (s *Store) Rooms(ctx context.Context, key Key) ([]Room, error) {
+// NodeCapacities returns that of each node that takes new claims.
+func (s *Store) NodeCapacities(ctx context.Context, key Key) ([]NodeCapacity, error) {
 	// Subqueries with a limit are probed for each node, where EXISTS may scan the table once.
 	has := func(from string) string {
 		return `(SELECT true FROM ` + from + ` AND node_id = n.id AND pool_id = $1 LIMIT 1) IS NOT NULL`
@@ -48,5 +48,5 @@ func (s *Store) Rooms(ctx context.Context, key Key) ([]Room, error) {
 	return query(ctx, s, stmt(`SELECT `+s.nodeColumns()+`, `+
 		has(`containers WHERE status = $3`)+`, `+has(`containers WHERE status IN ($4, $5)`)+`, `+has(`cache_entries WHERE has_copy AND tenant_id = $2`)+`
 		FROM nodes n WHERE expires_at > `+s.now+` AND NOT stopped AND NOT draining`, key.Pool, key.Tenant, Warm, Creating, Reserved),
-		func(r *Room) []any { return append(r.fields(), &r.Warm, &r.Spare, &r.Cached) })
+		func(r *NodeCapacity) []any { return append(r.fields(), &r.Warm, &r.Spare, &r.Cached) })
 }

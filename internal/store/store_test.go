@@ -84,7 +84,7 @@ func TestActivityIsBoundedAndPaged(t *testing.T) {
 		newest := Activity{maxActivity + 3, time.UnixMilli(5), "a@p", "claimed", strings.Repeat("é", maxMessage+1)}
 		testenv.Check(t, s.commit(t.Context(), stmt(`WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
 		INSERT INTO activity (at, service, type, message) SELECT 0, '', '', '' FROM n`, maxActivity+2)))
-		testenv.Check(t, s.Record(t.Context(), []Activity{newest}))
+		testenv.Check(t, s.AppendActivity(t.Context(), []Activity{newest}))
 		newest.Message = strings.Repeat("é", maxMessage)
 		for before, want := range map[int64][]Activity{math.MaxInt64: {newest, {ID: newest.ID - 1}}, 7: {{ID: 6}, {ID: 5}}, 5: {{ID: 4}}} {
 			got, err := s.Activity(t.Context(), before, 2)
@@ -107,13 +107,13 @@ func TestClockIsInMilliseconds(t *testing.T) {
 
 func TestAnyBytesCanBeLoggedAndLookedUp(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
-		testenv.Check(t, s.Record(t.Context(), []Activity{{Message: "said \xff\x00"}, {Message: "next"}}))
+		testenv.Check(t, s.AppendActivity(t.Context(), []Activity{{Message: "said \xff\x00"}, {Message: "next"}}))
 		got, err := s.Activity(t.Context(), math.MaxInt64, 9)
 		testenv.Check(t, err)
 		same(t, []any{len(got), strings.HasPrefix(got[1].Message, "said ")}, []any{2, true})
 		addTenant(t, s, "a")
 		for _, id := range []string{"a\x00", "a\xff"} {
-			found, err := s.TenantsCalled(t.Context(), id)
+			found, err := s.TenantsWithID(t.Context(), id)
 			same(t, []any{len(found), err}, []any{0, nil})
 		}
 	})
@@ -124,9 +124,9 @@ func TestSyncsAndCacheEntriesComeBackAsWritten(t *testing.T) {
 		ctx, key, at := t.Context(), Key{"p", "acme"}, time.UnixMilli(1<<41)
 		addTenant(t, s, "acme")
 		for _, n := range []int{1, 2} {
-			sync := Sync{SyncFailing, "id", at, n, 3, at, []SyncError{{at, "no\x00room"}}}
-			testenv.Check(t, s.PutSync(ctx, key, sync))
-			got, err := s.Sync(ctx, key)
+			sync := SyncRecord{SyncFailing, "id", at, n, 3, at, []SyncError{{at, "no\x00room"}}}
+			testenv.Check(t, s.PutSyncRecord(ctx, key, sync))
+			got, err := s.SyncRecord(ctx, key)
 			same(t, []any{got, err}, []any{sync, nil})
 
 			entry := CacheEntry{key, n == 1, 1 << 40, 2, at, 3, n == 2, at, at, "room"}

@@ -21,8 +21,8 @@ const (
 	SyncConflict SyncState = "conflict"
 )
 
-// Sync is how a tenant's snapshots have gone.
-type Sync struct {
+// SyncRecord is how a tenant's snapshots have gone.
+type SyncRecord struct {
 	State    SyncState
 	Snapshot string
 	// At is when the sink was last known to have all of the state.
@@ -42,8 +42,8 @@ type SyncError struct {
 	Message string    `json:"message"`
 }
 
-// PutSync records a tenant's sync. One that has been deleted, or that another node owns, is passed over.
-func (s *Store) PutSync(ctx context.Context, key Key, sync Sync) error {
+// PutSyncRecord records a tenant's sync. One that has been deleted, or that another node owns, is passed over.
+func (s *Store) PutSyncRecord(ctx context.Context, key Key, sync SyncRecord) error {
 	errors, err := json.Marshal(sync.Errors)
 	if err != nil {
 		return err
@@ -56,14 +56,14 @@ func (s *Store) PutSync(ctx context.Context, key Key, sync Sync) error {
 		key.Tenant, key.Pool, sync.State, sync.Snapshot, millis(sync.At), sync.Pending, sync.Failures, millis(sync.RetryAt), string(errors), s.node))
 }
 
-// Sync returns a tenant's sync, whose State is empty if there has been none.
-func (s *Store) Sync(ctx context.Context, key Key) (Sync, error) {
+// SyncRecord returns a tenant's sync, whose State is empty if there has been none.
+func (s *Store) SyncRecord(ctx context.Context, key Key) (SyncRecord, error) {
 	rows, err := query(ctx, s, stmt(`SELECT state, snapshot_id, synced_at, pending, failures, retry_at, errors FROM syncs
-		WHERE tenant_id = $1 AND pool_id = $2`, key.Tenant, key.Pool), func(y *Sync) []any {
+		WHERE tenant_id = $1 AND pool_id = $2`, key.Tenant, key.Pool), func(y *SyncRecord) []any {
 		return []any{&y.State, &y.Snapshot, timeIn(&y.At), &y.Pending, &y.Failures, timeIn(&y.RetryAt), (*syncErrors)(&y.Errors)}
 	})
 	if len(rows) == 0 {
-		return Sync{}, err
+		return SyncRecord{}, err
 	}
 	return rows[0], err
 }

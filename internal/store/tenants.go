@@ -33,8 +33,8 @@ func (s *Store) tenants(ctx context.Context, where string, args ...any) ([]Tenan
 		})
 }
 
-// TenantsCalled returns the tenant with this id in each pool that knows one.
-func (s *Store) TenantsCalled(ctx context.Context, id string) ([]Tenant, error) {
+// TenantsWithID returns the tenant with this id in each pool that knows one.
+func (s *Store) TenantsWithID(ctx context.Context, id string) ([]Tenant, error) {
 	return s.tenants(ctx, `id = $1 ORDER BY pool_id`, id)
 }
 

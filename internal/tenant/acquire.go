@@ -21,7 +21,7 @@ const maxVanished = 8
 // Claim returns once the tenant has a container that is ready. Repeating it
 // returns the same claim. An empty pool means the only one that fits.
 func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error) {
-	key, err := m.Place(ctx, tenant, pool)
+	key, err := m.KeyFor(ctx, tenant, pool)
 	if err == nil {
 		err = m.ensureClaim(ctx, key, byOperator)
 	}
@@ -33,7 +33,7 @@ func (m *Manager) Claim(ctx context.Context, tenant, pool string) (Status, error
 
 // ClaimOrStartEmpty is Claim, but a tenant whose files are lost starts without them.
 func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, pool string) (Status, error) {
-	key, err := m.Place(ctx, tenant, pool)
+	key, err := m.KeyFor(ctx, tenant, pool)
 	if err == nil {
 		_, err = m.awaitUsable(ctx, key.Pool)
 	}
@@ -118,11 +118,11 @@ func (m *Manager) install(s *seat, p *pool, times store.Claim) error {
 	now, reserved, err := m.obtain(s, p, &times)
 	if err != nil {
 		files.Close()
-		return m.State.Explain(m.seekRoom(s, err))
+		return m.State.ExplainFullDisk(m.seekRoom(s, err))
 	}
 	defer files.Close()
 	c, err := m.occupy(s, files, now, reserved, times)
-	if err = m.State.Explain(err); err != nil && m.ctx.Err() == nil {
+	if err = m.State.ExplainFullDisk(err); err != nil && m.ctx.Err() == nil {
 		m.emit(s.key, watcher.EventTrouble, "the claim failed", err)
 		m.change(func() {
 			s.container.Status, s.container.service = store.Retiring, nil
@@ -187,11 +187,11 @@ func (m *Manager) obtain(s *seat, p *pool, times *store.Claim) (now provider.Con
 }
 
 // occupy brings the seat's container up for the tenant, and returns the open claim.
-func (m *Manager) occupy(s *seat, files *state.Arrival, now provider.Container, reserved bool, times store.Claim) (*claim, error) {
+func (m *Manager) occupy(s *seat, files *state.PreparedClaim, now provider.Container, reserved bool, times store.Claim) (*claim, error) {
 	c := s.container
 	w := c.pool.workload.Load()
 	if reserved {
-		if err := files.Return(m.ctx); err != nil {
+		if err := files.Reattach(m.ctx); err != nil {
 			return nil, err
 		}
 	} else {

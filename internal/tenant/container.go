@@ -89,7 +89,7 @@ func (m *Manager) beginCreating(p *pool, w *config.Workload) {
 		if m.ctx.Err() != nil {
 			return // the next start finds it half made
 		}
-		if errors.Is(err, store.ErrNoPlace) {
+		if errors.Is(err, store.ErrPoolAtMaxSize) {
 			m.change(func() { p.crowdedAt = time.Now(); m.untrack(c) })
 			return
 		}

@@ -11,8 +11,8 @@ import (
 	"dormouse/provider"
 )
 
-// Hint passes on an event of an engine. It does not block.
-func (m *Manager) Hint(event provider.Event) {
+// HandleEngineEvent passes on an event of an engine. It does not block.
+func (m *Manager) HandleEngineEvent(event provider.Event) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	hint := func(c *container) {

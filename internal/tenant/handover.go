@@ -26,17 +26,17 @@ func (m *Manager) Workload(id string) *config.Workload {
 	return nil
 }
 
-// Needs reports whether a tenant has to stay with this node.
-func (m *Manager) Needs(key store.Key) bool {
+// NeedsOwnership reports whether a tenant has to stay with this node.
+func (m *Manager) NeedsOwnership(key store.Key) bool {
 	m.mu.RLock()
 	seated := m.seats[key] != nil || m.unreconciled(key.Pool) != nil
 	m.mu.RUnlock()
 	w := m.Workload(key.Pool)
-	return seated || w != nil && !w.Sync.Portable() || m.State.Busy(key)
+	return seated || w != nil && !w.Sync.Portable() || m.State.HasUnsynced(key)
 }
 
-// Attend makes this node a tenant's owner, and keeps it so until done, short of a handover.
-func (m *Manager) Attend(ctx context.Context, key store.Key) (done func(), err error) {
+// PinOwnership makes this node a tenant's owner, and keeps it so until done, short of a handover.
+func (m *Manager) PinOwnership(ctx context.Context, key store.Key) (done func(), err error) {
 	var s *seat
 	var owned bool
 	m.locked(func() { s = m.seat(key); s.attended++; owned = s.title.valid() })
@@ -107,7 +107,7 @@ func (m *Manager) handOver(ctx context.Context, key store.Key) error {
 }
 
 func (m *Manager) secure(ctx context.Context, key store.Key) error {
-	if !m.State.Busy(key) {
+	if !m.State.HasUnsynced(key) {
 		return nil
 	}
 	if _, err := m.State.Sync(ctx, key, state.OnHandover); !errors.Is(err, state.ErrConflict) { // an aside is in the sink too
@@ -122,7 +122,7 @@ func (m *Manager) disown(s *seat) error {
 	if s.displaced != nil {
 		claim = *s.displaced
 	}
-	err := m.Cluster.Disown(m.ctx, s.key, claim)
+	err := m.Cluster.ReleaseOwnership(m.ctx, s.key, claim)
 	m.locked(func() {
 		if err == nil {
 			s.title, s.displaced = title{}, nil
@@ -137,10 +137,10 @@ func (m *Manager) disown(s *seat) error {
 
 // seekRoom lets a tenant go that has found the pool full here, if another node has a container for it.
 func (m *Manager) seekRoom(s *seat, err error) error {
-	if m.Cluster == nil || !errors.Is(err, ErrPoolFull) || m.State.Busy(s.key) {
+	if m.Cluster == nil || !errors.Is(err, ErrPoolFull) || m.State.HasUnsynced(s.key) {
 		return err
 	}
-	if w := m.Workload(s.key.Pool); w == nil || !w.Sync.Portable() || !m.Cluster.RoomElsewhere(m.ctx, s.key) || m.disown(s) != nil {
+	if w := m.Workload(s.key.Pool); w == nil || !w.Sync.Portable() || !m.Cluster.PeerHasCapacity(m.ctx, s.key) || m.disown(s) != nil {
 		return err
 	}
 	return store.ErrNotOwner
@@ -149,7 +149,7 @@ func (m *Manager) seekRoom(s *seat, err error) error {
 // claimedElsewhere narrows pools to those in which a tenant has a claim, if it has any.
 func (m *Manager) claimedElsewhere(ctx context.Context, tenant string, pools []string) []string {
 	claimed := slices.DeleteFunc(slices.Clone(pools), func(pool string) bool {
-		at, _ := m.Store.Whereabouts(ctx, store.Key{Pool: pool, Tenant: tenant}) // in doubt, the caller has to name one
+		at, _ := m.Store.Placement(ctx, store.Key{Pool: pool, Tenant: tenant}) // in doubt, the caller has to name one
 		return at.Claim.Created.IsZero()
 	})
 	if len(claimed) == 0 {
@@ -160,7 +160,7 @@ func (m *Manager) claimedElsewhere(ctx context.Context, tenant string, pools []s
 
 // describeElsewhere fills a status in from the database, for a tenant that another node may have.
 func (m *Manager) describeElsewhere(ctx context.Context, status *Status) error {
-	at, err := m.Store.Whereabouts(ctx, status.Key)
+	at, err := m.Store.Placement(ctx, status.Key)
 	if at.Node.Live() {
 		status.Node, status.Container = at.Node, at.Container
 	}

@@ -10,8 +10,8 @@ import (
 	"dormouse/internal/store"
 )
 
-// Place finds the pool that is meant, for a tenant that may be new.
-func (m *Manager) Place(ctx context.Context, tenant, pool string) (store.Key, error) {
+// KeyFor finds the pool that is meant, for a tenant that may be new.
+func (m *Manager) KeyFor(ctx context.Context, tenant, pool string) (store.Key, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if errors.Is(err, ErrUnknownTenant) {
 		key.Pool, err = onlyOne(m.poolIDs(), fmt.Errorf("%w: there is no workload file; put one in the workloads' folder", ErrUnknownPool))
@@ -35,10 +35,10 @@ func (m *Manager) locate(ctx context.Context, tenant, pool string) (key store.Ke
 		}
 	})
 	if len(fitting) == 0 {
-		rows, err := m.Store.TenantsCalled(ctx, tenant)
+		rows, err := m.Store.TenantsWithID(ctx, tenant)
 		if err == nil && len(rows) == 0 {
-			_ = m.State.AwaitRoster(ctx, "") // a pool whose sink is away cannot be the one
-			rows, err = m.Store.TenantsCalled(ctx, tenant)
+			_ = m.State.AwaitTenantImport(ctx, "") // a pool whose sink is away cannot be the one
+			rows, err = m.Store.TenantsWithID(ctx, tenant)
 		}
 		if err != nil {
 			return key, err
@@ -90,7 +90,7 @@ func (m *Manager) known(ctx context.Context, key store.Key) (store.Tenant, error
 	if !errors.Is(err, ErrUnknownTenant) {
 		return row, err
 	}
-	unread := m.State.AwaitRoster(ctx, key.Pool)
+	unread := m.State.AwaitTenantImport(ctx, key.Pool)
 	if row, err = m.row(ctx, key); errors.Is(err, ErrUnknownTenant) && unread != nil {
 		err = fmt.Errorf("ask its sink: %w", unread)
 	}
@@ -98,7 +98,7 @@ func (m *Manager) known(ctx context.Context, key store.Key) (store.Tenant, error
 }
 
 func (m *Manager) row(ctx context.Context, key store.Key) (store.Tenant, error) {
-	rows, err := m.Store.TenantsCalled(ctx, key.Tenant)
+	rows, err := m.Store.TenantsWithID(ctx, key.Tenant)
 	if i := slices.IndexFunc(rows, func(row store.Tenant) bool { return row.Key == key }); i >= 0 {
 		return rows[i], nil
 	}

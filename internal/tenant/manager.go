@@ -31,7 +31,7 @@ const engineTimeout = time.Minute
 // Options are what a manager works with.
 type Options struct {
 	Store     *store.Store
-	State     *state.Keeper
+	State     *state.Manager
 	Watcher   *watcher.Watcher
 	Files     *filewatch.Watcher
 	Factories map[config.ProviderName]provider.Factory

@@ -83,8 +83,8 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	}
 }
 
-// Routed returns the workloads that have a route. It takes no lock.
-func (m *Manager) Routed() []*config.Workload { return *m.routed.Load() }
+// RoutedWorkloads returns the workloads that have a route. It takes no lock.
+func (m *Manager) RoutedWorkloads() []*config.Workload { return *m.routed.Load() }
 
 // pool finds or makes a pool. One without a workload is there only to be drained.
 func (m *Manager) pool(id string) *pool {

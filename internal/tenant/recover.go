@@ -78,7 +78,7 @@ func errUnreconciled(name config.ProviderName) error {
 
 func (m *Manager) recover(ctx context.Context, workloads []*config.Workload) error {
 	// ctx only says how long to wait for the engines: the disk is needed whole.
-	rows, err := m.Store.Holdings(m.ctx)
+	rows, err := m.Store.Containers(m.ctx)
 	if err != nil {
 		return err
 	}
@@ -150,7 +150,7 @@ func (m *Manager) reconcile(ctx context.Context, name config.ProviderName, facto
 	if err != nil {
 		return err
 	}
-	rows, err := m.Store.Holdings(ctx)
+	rows, err := m.Store.Containers(ctx)
 	if err != nil {
 		return err
 	}
@@ -158,13 +158,13 @@ func (m *Manager) reconcile(ctx context.Context, name config.ProviderName, facto
 	if err != nil {
 		return err
 	}
-	found := map[string]store.Holding{}
+	found := map[string]store.ContainerRecord{}
 	for _, id := range made {
-		found[id] = store.Holding{}
+		found[id] = store.ContainerRecord{}
 	}
 	for id, owner := range owners {
 		if owner.Provider == string(name) {
-			found[id] = store.Holding{}
+			found[id] = store.ContainerRecord{}
 		}
 	}
 	for _, row := range rows {
@@ -184,7 +184,7 @@ func (m *Manager) reconcile(ctx context.Context, name config.ProviderName, facto
 }
 
 // takeOn resumes a container if its row, its record and the engine all agree, and else retires it.
-func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id string, row store.Holding, owners map[string]state.Owner) error {
+func (m *Manager) takeOn(ctx context.Context, name config.ProviderName, id string, row store.ContainerRecord, owners map[string]state.Owner) error {
 	var known, first bool
 	m.locked(func() { known, first = m.containers[id] != nil, !m.engines[name].reconciled })
 	if known || !first && row.ID != "" { // with a row, it was ours until a moment ago
@@ -293,7 +293,7 @@ func (m *Manager) resume(ctx context.Context, c *container, owner state.Owner, t
 		}
 	})
 	if status == store.Claimed || status == store.Reserved {
-		m.State.Resume(key, c.ID, app{m, key})
+		m.State.Adopt(key, c.ID, app{m, key})
 	}
 	if status == store.Reserved && m.snapshotsOnRelease(key) {
 		m.State.SyncSoon(key, state.OnRelease) // nothing records whether that one was taken

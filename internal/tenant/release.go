@@ -24,7 +24,7 @@ const (
 func (m *Manager) Release(ctx context.Context, tenant, pool string, await bool) (Status, error) {
 	key, err := m.locate(ctx, tenant, pool)
 	if err == nil {
-		err = m.State.Explain(m.inTurn(ctx, key, m.releaseOnRequest))
+		err = m.State.ExplainFullDisk(m.inTurn(ctx, key, m.releaseOnRequest))
 		// A full disk may keep the claim from ending, but not its state from the sink.
 		if ended := err == nil; await && m.snapshotsOnRelease(key) && (ended || store.IsFull(err) || errors.Is(err, ErrHookFailed)) {
 			result, unsynced := m.State.Sync(ctx, key, state.OnRelease)

@@ -66,7 +66,7 @@ func (m *Manager) displace(s *seat, reason string) error {
 	c.mu.Lock()
 	times := c.current(&c.pool.workload.Load().Limits)
 	c.mu.Unlock()
-	if err := m.end(s, errLeaving, func() error { return m.Store.Displace(m.ctx, s.key, c.container.ID, times) }); err != nil {
+	if err := m.end(s, errLeaving, func() error { return m.Store.DisplaceClaim(m.ctx, s.key, c.container.ID, times) }); err != nil {
 		return err
 	}
 	m.emit(s.key, event.Replaced, reason, nil)
@@ -79,7 +79,7 @@ func (m *Manager) recallDisplaced() error {
 	if m.Cluster != nil {
 		return nil
 	}
-	deeds, err := m.Store.Deeds(m.ctx)
+	deeds, err := m.Store.OwnerRecords(m.ctx)
 	m.locked(func() {
 		for _, deed := range deeds {
 			m.seat(deed.Key).displaced = &deed.Claim
@@ -125,7 +125,7 @@ func abandoned(quiet time.Duration, pool *config.Pool) bool {
 
 // abandon releases a displaced claim.
 func (m *Manager) abandon(s *seat, reason string) error {
-	if err := m.Store.Abandon(m.ctx, s.key); err != nil {
+	if err := m.Store.EndDisplacedClaim(m.ctx, s.key); err != nil {
 		return err
 	}
 	m.locked(func() { s.displaced = nil })

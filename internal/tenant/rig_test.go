@@ -112,7 +112,7 @@ func (r *rig) start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	var following sync.WaitGroup
 	following.Go(func() {
-		for r.engine.Watch(ctx, m.Hint) != nil && wait(ctx, moment) == nil {
+		for r.engine.Watch(ctx, m.HandleEngineEvent) != nil && wait(ctx, moment) == nil {
 			continue
 		}
 	})

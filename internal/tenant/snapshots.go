@@ -105,8 +105,8 @@ func (m *Manager) Restore(ctx context.Context, tenant, pool string, id snapshot.
 
 // Import puts the files of a tar stream into a tenant's state, and makes the
 // tenant if need be. open gets a context that ends with the claim, if there is one.
-func (m *Manager) Import(ctx context.Context, tenant, pool string, overwrite bool, open func(tenure context.Context) io.Reader) (receipt state.Receipt, err error) {
-	key, err := m.Place(ctx, tenant, pool)
+func (m *Manager) Import(ctx context.Context, tenant, pool string, overwrite bool, open func(tenure context.Context) io.Reader) (receipt state.ImportResult, err error) {
+	key, err := m.KeyFor(ctx, tenant, pool)
 	if err == nil {
 		_, err = m.awaitUsable(ctx, key.Pool)
 	}
@@ -126,7 +126,7 @@ func (m *Manager) Import(ctx context.Context, tenant, pool string, overwrite boo
 		}
 	}
 	if err != nil {
-		err = fmt.Errorf("import into %q: %w", tenant, m.State.Explain(err))
+		err = fmt.Errorf("import into %q: %w", tenant, m.State.ExplainFullDisk(err))
 	}
 	return receipt, err
 }

@@ -119,9 +119,9 @@ func (c *claim) describe(status *Status) {
 	}
 }
 
-// AllOf is the service name under which the requests to a pool's tenants are
+// PoolServiceName is the service name under which the requests to a pool's tenants are
 // counted. Anyone can make a tenant's name up, so that must not become a label.
-func AllOf(pool string) string { return store.Key{Pool: pool, Tenant: "*"}.String() }
+func PoolServiceName(pool string) string { return store.Key{Pool: pool, Tenant: "*"}.String() }
 
 // View is the pools at one moment.
 type View struct {
@@ -163,7 +163,7 @@ func (m *Manager) View() View {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	v := View{Repairs: maps.Clone(m.repairs)}
-	if rebuilt := m.State.Rebuilt(); rebuilt > 0 {
+	if rebuilt := m.State.RebuiltTenants(); rebuilt > 0 {
 		v.Repairs[TenantRebuilt] = rebuilt
 	}
 	for _, id := range slices.Sorted(maps.Keys(m.pools)) {

@@ -13,12 +13,12 @@ import (
 
 // Cluster says which tenants are this node's.
 type Cluster interface {
-	// Own fails with [store.ErrNotOwner] for one that is another's. The deed is good until tenure ends.
-	Own(context.Context, store.Key) (deed store.Deed, tenure context.Context, err error)
-	Disown(context.Context, store.Key, store.Claim) error
+	// AcquireOwnership fails with [store.ErrNotOwner] for one that is another's. The deed is good until tenure ends.
+	AcquireOwnership(context.Context, store.Key) (deed store.OwnerRecord, tenure context.Context, err error)
+	ReleaseOwnership(context.Context, store.Key, store.Claim) error
 	// Live reports whether Own can succeed.
 	Live() bool
-	RoomElsewhere(context.Context, store.Key) bool
+	PeerHasCapacity(context.Context, store.Key) bool
 }
 
 // title is this node's right to a seat. It is zero outside a cluster.
@@ -47,7 +47,7 @@ func (m *Manager) own(s *seat) error {
 	if m.Cluster == nil || s.title.valid() {
 		return nil
 	}
-	deed, tenure, err := m.Cluster.Own(m.ctx, s.key)
+	deed, tenure, err := m.Cluster.AcquireOwnership(m.ctx, s.key)
 	if err != nil && !errors.Is(err, store.ErrNotOwner) {
 		return err
 	}
@@ -120,7 +120,7 @@ func (m *Manager) forfeit(s *seat) {
 
 // purge removes what is here of a tenant, if it has been deleted elsewhere since.
 func (m *Manager) purge(s *seat) error {
-	due, err := m.Store.Purges(m.ctx)
+	due, err := m.Store.PendingPurges(m.ctx)
 	if err != nil || !slices.Contains(due, s.key) {
 		return err
 	}
@@ -131,5 +131,5 @@ func (m *Manager) purge(s *seat) error {
 	if err := m.State.Forget(m.ctx, s.key); err != nil {
 		return err
 	}
-	return m.Store.Purged(m.ctx, s.key)
+	return m.Store.MarkPurged(m.ctx, s.key)
 }

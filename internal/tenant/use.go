@@ -79,8 +79,8 @@ func (m *Manager) LeaseQuietly(key store.Key) (watcher.Lease, error) {
 	return c.service.LeaseQuietly(route) // whose tenure ends with the claim's service
 }
 
-// Knows reports whether a tenant exists.
-func (m *Manager) Knows(ctx context.Context, key store.Key) bool {
+// Exists reports whether a tenant exists.
+func (m *Manager) Exists(ctx context.Context, key store.Key) bool {
 	if m.claimOf(key) != nil {
 		return true
 	}
@@ -190,7 +190,7 @@ func (m *Manager) WithFiles(ctx context.Context, tenant, pool string, access fun
 			return err
 		}
 		defer files.Close()
-		err = m.State.Explain(access(tenure, files))
+		err = m.State.ExplainFullDisk(access(tenure, files))
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if err == nil && c.filesGone {

@@ -133,12 +133,12 @@ func TestDoneGivesTheRoomBackOnce(t *testing.T) {
 func TestExplainTouchesOnlyAWantOfRoom(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		for _, cause := range []error{syscall.ENOSPC, syscall.EDQUOT} {
-			err := r.Explain(fmt.Errorf("write: %w", cause), Snapshot)
+			err := r.ExplainFullDisk(fmt.Errorf("write: %w", cause), Snapshot)
 			if full, ok := errors.AsType[*Error](err); !ok || full.Code != FullUnreclaimable || full.Phase != Snapshot || !errors.Is(err, cause) {
 				t.Errorf("%v became %#v", cause, err)
 			}
 			for _, other := range []error{nil, syscall.EIO, err, fmt.Errorf("claim: %w", err)} {
-				if got := r.Explain(other, MetadataCommit); got != other { //nolint:errorlint // the very same
+				if got := r.ExplainFullDisk(other, MetadataCommit); got != other { //nolint:errorlint // the very same
 					t.Errorf("%v became %v", other, got)
 				}
 			}

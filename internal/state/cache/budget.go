@@ -111,9 +111,9 @@ func (c *Cache) commit() {
 	c.fs.commit()
 }
 
-// Room reports whether a short-lived copy of that size fits on the filesystem
+// FitsTemporarily reports whether a short-lived copy of that size fits on the filesystem
 // without coming near to filling it. It may dip into the reserve.
-func (c *Cache) Room(bytes int64) bool {
+func (c *Cache) FitsTemporarily(bytes int64) bool {
 	total, free, err := c.fs.space()
 	c.mu.Lock()
 	defer c.mu.Unlock()

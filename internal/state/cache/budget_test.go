@@ -49,8 +49,8 @@ func TestLoweredReserveIsLoggedOnceAndShown(t *testing.T) {
 
 func TestRoomDipsIntoTheReserveButLeavesAMargin(t *testing.T) {
 	inRig(t, budget(0, 5000), func(r *rig) {
-		same(t, "room", []bool{r.Room(9500), r.Room(9501)}, []bool{true, false})
+		same(t, "room", []bool{r.FitsTemporarily(9500), r.FitsTemporarily(9501)}, []bool{true, false})
 		defer r.admit(1000)()
-		same(t, "room beside a restore", []bool{r.Room(8500), r.Room(8501)}, []bool{true, false})
+		same(t, "room beside a restore", []bool{r.FitsTemporarily(8500), r.FitsTemporarily(8501)}, []bool{true, false})
 	})
 }

@@ -31,9 +31,9 @@ const (
 	fewEntries = 1000
 )
 
-// Holder has the local copies. The cache calls it from any goroutine, the
+// Copies has the local copies. The cache calls it from any goroutine, the
 // callers of Check and Admit among them.
-type Holder interface {
+type Copies interface {
 	// Locate returns where the tenant's files are now, or "" if it has no local
 	// copy, and the holder's reason to keep them.
 	Locate(key store.Key) (dir string, block Block)
@@ -47,7 +47,7 @@ type Options struct {
 	// Dir is the data directory.
 	Dir      string
 	Store    *store.Store
-	Holder   Holder
+	Copies   Copies
 	Capacity config.Capacity
 	// Notify must not block.
 	Notify func(watcher.Event)
@@ -57,7 +57,7 @@ type Options struct {
 // Cache is the budget of one data directory.
 type Cache struct {
 	store  *store.Store
-	holder Holder
+	holder Copies
 	fs     filesystem
 	notify func(watcher.Event)
 	log    *slog.Logger
@@ -90,7 +90,7 @@ func New(ctx context.Context, options Options) (*Cache, error) {
 		return nil, err
 	}
 	return &Cache{
-		store: options.Store, holder: options.Holder, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
+		store: options.Store, holder: options.Copies, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
 		nudges: make(chan Trigger, 1), running: running, measuring: syncx.NewSemaphore(1), flushing: syncx.NewSemaphore(1), deleting: syncx.NewSemaphore(1),
 		capacity: options.Capacity, ledger: newLedger(rows),
 	}, nil

@@ -186,7 +186,7 @@ func TestRunChecksAtStartOnTheMinuteAndWhenNudged(t *testing.T) {
 		r.pass(0)
 		r.wantEvicted("abcde")
 
-		_ = r.Explain(errors.Join(syscall.ENOSPC), Snapshot)
+		_ = r.ExplainFullDisk(errors.Join(syscall.ENOSPC), Snapshot)
 		r.pass(0)
 		same(t, "checks", len(r.eventsOf(event.CacheCheck)), 4)
 	})

@@ -125,9 +125,9 @@ func (c *Cache) unavailable(ctx context.Context, cause error, needed int64, phas
 
 func isFull(err error) bool { return store.IsFull(err) || errors.Is(err, syscall.EDQUOT) }
 
-// Explain turns a write that failed for want of room into an *Error, and has
+// ExplainFullDisk turns a write that failed for want of room into an *Error, and has
 // Run make room. Any other error is returned as it is.
-func (c *Cache) Explain(err error, phase Phase) error {
+func (c *Cache) ExplainFullDisk(err error, phase Phase) error {
 	if _, explained := errors.AsType[*Error](err); explained || !isFull(err) {
 		return err
 	}

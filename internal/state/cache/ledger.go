@@ -112,8 +112,8 @@ func (l *ledger) drop(e *entry) {
 	delete(l.changed, e)
 }
 
-// Crowded reports whether there are too many entries to look into while somebody waits.
-func (c *Cache) Crowded() bool {
+// HasManyEntries reports whether there are too many entries to look into while somebody waits.
+func (c *Cache) HasManyEntries() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return len(c.entries) > fewEntries
@@ -176,7 +176,7 @@ func (c *Cache) Pin(ctx context.Context, key store.Key, pinned bool, until time.
 	c.mu.Unlock()
 	c.deleting.Release()
 	if err := c.flush(ctx); err != nil {
-		return c.Explain(fmt.Errorf("the pin of %s has changed, but a restart may undo that: %w", key, err), MetadataCommit)
+		return c.ExplainFullDisk(fmt.Errorf("the pin of %s has changed, but a restart may undo that: %w", key, err), MetadataCommit)
 	}
 	return nil
 }

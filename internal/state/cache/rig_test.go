@@ -166,7 +166,7 @@ func newRig(t *testing.T, s *store.Store, capacity config.Capacity) *rig {
 	t.Helper()
 	r := &rig{t: t, ctx: context.WithoutCancel(t.Context()), world: &world{total: 10_000, copies: map[string]*fakeCopy{}}}
 	r.options = Options{
-		Dir: t.TempDir(), Store: s, Holder: r.world, Capacity: capacity, Log: slog.New(slog.NewTextHandler(&r.logged, nil)),
+		Dir: t.TempDir(), Store: s, Copies: r.world, Capacity: capacity, Log: slog.New(slog.NewTextHandler(&r.logged, nil)),
 		Notify: func(e watcher.Event) { r.change(func() { r.events = append(r.events, e) }) },
 	}
 	r.open()

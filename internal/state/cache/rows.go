@@ -24,7 +24,7 @@ func (c *Cache) keepFlushing(ctx context.Context) {
 	for failing := false; syncx.Sleep(ctx, flushInterval) == nil; {
 		err := c.flush(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
-			c.log.Warn("cannot record the cache's entries; will keep trying", "error", c.Explain(err, MetadataCommit))
+			c.log.Warn("cannot record the cache's entries; will keep trying", "error", c.ExplainFullDisk(err, MetadataCommit))
 		}
 		failing = err != nil
 	}

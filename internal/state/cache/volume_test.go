@@ -36,7 +36,7 @@ func (s shelf) Evict(_ context.Context, key store.Key) (Block, error) {
 
 func cacheOn(t *testing.T, dir string, s *store.Store, capacity config.Capacity) *Cache {
 	t.Helper()
-	c, err := New(t.Context(), Options{Dir: dir, Store: s, Holder: shelf(dir), Capacity: capacity, Notify: func(watcher.Event) {}, Log: slog.New(slog.DiscardHandler)})
+	c, err := New(t.Context(), Options{Dir: dir, Store: s, Copies: shelf(dir), Capacity: capacity, Notify: func(watcher.Event) {}, Log: slog.New(slog.DiscardHandler)})
 	testenv.Check(t, err)
 	t.Cleanup(c.Close)
 	return c
@@ -101,13 +101,13 @@ func TestEachErrorOnARealFilesystem(t *testing.T) {
 		refused(0, EnforcementUnavailable, "")
 		c.Forget(key("not-a-directory"))
 
-		err := c.Explain(write(dir+"/flood", 64*mib), PrepareStep)
+		err := c.ExplainFullDisk(write(dir+"/flood", 64*mib), PrepareStep)
 		if full, ok := errors.AsType[*Error](err); !ok || full.Phase != PrepareStep || !errors.Is(err, syscall.ENOSPC) {
 			t.Errorf("a full disk gave %v", err)
 		}
 		c.SetCapacity(budget(10*mib, 16*mib))
 		refused(0, FullUnreclaimable, BelowReserve)
-		same(t, "room", c.Room(16*mib), false)
+		same(t, "room", c.FitsTemporarily(16*mib), false)
 	})
 }
 

@@ -63,9 +63,9 @@ func Probe(ctx context.Context, s Sink, folder string, purpose Purpose) (warning
 	return p.warnings, err
 }
 
-// IsOutOfReach reports whether an error of Probe's tells nothing about the store,
+// IsUnreachable reports whether an error of Probe's tells nothing about the store,
 // since the machine has no keys for it or no way to its address.
-func IsOutOfReach(err error) bool {
+func IsUnreachable(err error) bool {
 	_, unresolved := errors.AsType[*net.DNSError](err)
 	return unresolved || errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, errNoCredentials)
 }

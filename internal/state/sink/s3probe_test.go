@@ -109,7 +109,7 @@ func TestAStoreWhoseNameDoesNotResolveIsOutOfReach(t *testing.T) {
 	s := sink.NewDialing(settings, func(context.Context, string, string) (net.Conn, error) {
 		return nil, &net.OpError{Op: "dial", Err: &net.DNSError{Err: "no such host", IsNotFound: true}}
 	})
-	if _, err := sink.Probe(t.Context(), s, "t/", sink.ForSnapshots); !sink.IsOutOfReach(err) {
+	if _, err := sink.Probe(t.Context(), s, "t/", sink.ForSnapshots); !sink.IsUnreachable(err) {
 		t.Errorf("got %v", err)
 	}
 }

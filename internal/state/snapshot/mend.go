@@ -7,13 +7,13 @@ import (
 	"slices"
 )
 
-// Mend gives a new manifest to each of h's snapshots that has chunks in damaged
+// Repair gives a new manifest to each of h's snapshots that has chunks in damaged
 // packs, in which those chunks are where the sound snapshot has them. The
 // snapshots keep their ids. spare, if not nil, stands in for its own lost manifest.
 //
 // It returns the new head, and the snapshots that still need a damaged object.
 // Whether the very bytes that they need are lost, only [Repo.Verify] can tell.
-func (r Repo) Mend(ctx context.Context, h Head, known Damage, sound, spare *Index) (Head, []ID, error) {
+func (r Repo) Repair(ctx context.Context, h Head, known Damage, sound, spare *Index) (Head, []ID, error) {
 	objects, err := r.list(ctx)
 	if err != nil {
 		return Head{}, nil, err
@@ -47,7 +47,7 @@ func (r Repo) Mend(ctx context.Context, h Head, known Damage, sound, spare *Inde
 	return h, doubtful, err
 }
 
-// mender is one call of [Repo.Mend].
+// mender is one call of [Repo.Repair].
 type mender struct {
 	repo    Repo
 	head    Head

@@ -49,9 +49,9 @@ type Options struct {
 	Log    *slog.Logger
 }
 
-// Keeper moves tenants' files between sink, home and container. Since nothing
+// Manager moves tenants' files between sink, home and container. Since nothing
 // else does, it knows where they are, and whether the sink has them.
-type Keeper struct {
+type Manager struct {
 	Options
 	Cache *cache.Cache
 
@@ -73,8 +73,8 @@ type Keeper struct {
 }
 
 // Start takes on the files that are on disk. Snapshots and evictions begin with SetWorkloads.
-func Start(ctx context.Context, options Options) (*Keeper, error) {
-	k := &Keeper{Options: options, counted: make(chan struct{}), vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
+func Start(ctx context.Context, options Options) (*Manager, error) {
+	k := &Manager{Options: options, counted: make(chan struct{}), vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
 	k.ctx, k.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	if err := k.takeOn(); err != nil {
 		k.Close()
@@ -83,7 +83,7 @@ func Start(ctx context.Context, options Options) (*Keeper, error) {
 	return k, nil
 }
 
-func (k *Keeper) takeOn() (err error) {
+func (k *Manager) takeOn() (err error) {
 	if k.pools, err = readPoolRecords(k.Local, k.Log); err != nil {
 		return err
 	}
@@ -91,7 +91,7 @@ func (k *Keeper) takeOn() (err error) {
 		return err
 	}
 	k.Cache, err = cache.New(k.ctx, cache.Options{
-		Dir: k.Local.Dir, Store: k.Store, Holder: holder{k}, Capacity: k.Capacity, Notify: k.Notify, Log: k.Log,
+		Dir: k.Local.Dir, Store: k.Store, Copies: holder{k}, Capacity: k.Capacity, Notify: k.Notify, Log: k.Log,
 	})
 	if err != nil {
 		return err
@@ -114,7 +114,7 @@ func (k *Keeper) takeOn() (err error) {
 	if err := k.rebuild(claimed); err != nil {
 		return err
 	}
-	if k.Serving != nil && k.Cache.Crowded() {
+	if k.Serving != nil && k.Cache.HasManyEntries() {
 		k.working.Go(func() { k.censusLater(claimed) })
 		return nil
 	}
@@ -123,7 +123,7 @@ func (k *Keeper) takeOn() (err error) {
 }
 
 // Close ends all transfers. The next start takes them up again.
-func (k *Keeper) Close() {
+func (k *Manager) Close() {
 	k.locked(func() {
 		k.cancel()
 		for _, t := range k.tenants {
@@ -136,23 +136,23 @@ func (k *Keeper) Close() {
 	}
 }
 
-func (k *Keeper) locked(f func()) {
+func (k *Manager) locked(f func()) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	f()
 }
 
 // spawn runs work in the background, unless the keeper is closing. k.mu is held.
-func (k *Keeper) spawn(work func()) {
+func (k *Manager) spawn(work func()) {
 	if k.ctx.Err() == nil {
 		k.working.Go(work)
 	}
 }
 
-// Explain gives a full disk that a claim has run into the cache's account of it.
-func (k *Keeper) Explain(err error) error {
+// ExplainFullDisk gives a full disk that a claim has run into the cache's account of it.
+func (k *Manager) ExplainFullDisk(err error) error {
 	if store.IsFull(err) && !errors.Is(err, syscall.ENOSPC) {
-		return k.Cache.Explain(err, cache.MetadataCommit)
+		return k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
-	return k.Cache.Explain(err, cache.PrepareStep)
+	return k.Cache.ExplainFullDisk(err, cache.PrepareStep)
 }
