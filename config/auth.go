@@ -11,39 +11,44 @@ import (
 	"golang.org/x/crypto/bcrypt"
 )
 
-// maxBcryptCost keeps one guess from taking seconds of processor time.
+// maxBcryptCost keeps one password guess from taking seconds of CPU time.
 const maxBcryptCost = 14
 
-// BasicAuth asks clients for a name and a password.
+// BasicAuth is the guard that asks clients for a user name and a password.
 type BasicAuth struct {
-	// Users holds a bcrypt hash for each name.
+	// Users maps each user name to the bcrypt hash of its password.
 	Users map[string]Secret
+	// Realm is the realm in the WWW-Authenticate header of a 401 response.
 	Realm string
 
-	// Kept apart, so that a more exact label replaces the users of a wider one rather than adding to them.
-	listed, filed map[string]Secret
+	// listed and fromFile come from the settings users and users_file. They are kept apart until all labels are
+	// read, so that a more exact label replaces the users of a wider label rather than adding to them.
+	listed, fromFile map[string]Secret
 }
 
-// ForwardAuth asks another server whether a request may pass.
+// ForwardAuth is the guard that asks an authentication server whether a request may pass.
 type ForwardAuth struct {
-	// Route is the alias of that server, unless it is reached by URL.
+	// Route is the alias of the route that leads to the server. It is empty if URL names the server's host.
 	Route string
-	// URL has only a path, and perhaps a query, where Route is set.
+	// URL is the address of the server's check. If Route is set, it has only a path and perhaps a query.
 	URL url.URL
-	// Headers are taken from the server's answer for the app, and never from the client.
+	// Headers names the headers that are copied from the server's response to the
+	// request for the app. A client's own values for them are never passed on.
 	Headers []string
-	// SignIn, if set, is where a browser is sent in place of a 401.
-	SignIn  *url.URL
+	// SignIn, if set, is the address that a browser is redirected to in place of a 401 response.
+	SignIn *url.URL
+	// Timeout limits one call to the server.
 	Timeout time.Duration
 
 	endpoint *url.URL
 }
 
-// IdentityHeaders returns those by which apps commonly learn from a proxy who has signed in.
+// IdentityHeaders returns the headers in which a proxy commonly tells an app who has signed in.
 func IdentityHeaders() []string {
 	return []string{"Remote-User", "Remote-Name", "Remote-Email", "Remote-Groups"}
 }
 
+// basicAuthFields turns basic authentication on for the route, and returns the readers of its options.
 func (r *routeDraft) basicAuthFields() fields {
 	a := ensure(&r.BasicAuth, BasicAuth{Realm: "Restricted"})
 	return fields{
@@ -55,8 +60,8 @@ func (r *routeDraft) basicAuthFields() fields {
 			}
 			return err
 		},
-		"users_file": value(&a.filed, func(name string) (map[string]Secret, error) {
-			text, err := readRegular(r.dir, name)
+		"users_file": value(&a.fromFile, func(name string) (map[string]Secret, error) {
+			text, err := readRegularText(r.dir, name)
 			if err != nil {
 				return nil, err
 			}
@@ -71,29 +76,32 @@ func (r *routeDraft) basicAuthFields() fields {
 	}
 }
 
-// parseUsers takes them as htpasswd writes them. Its faults quote nothing, which might be a password.
+// parseUsers maps user names to bcrypt hashes, given lines in the format of
+// htpasswd. Its errors do not quote a line, which might contain a password.
 func parseUsers(users []string) (map[string]Secret, error) {
 	hashes := map[string]Secret{}
 	for i, user := range users {
 		name, hash, _ := strings.Cut(user, ":")
 		switch cost, err := bcrypt.Cost([]byte(hash)); {
 		case name == "" || err != nil || len(hash) != 60:
-			return nil, wrong(fmt.Sprintf("user number %d is not a name, a colon and a bcrypt hash", i+1),
+			return nil, invalid(fmt.Sprintf("user number %d is not a name, a colon and a bcrypt hash", i+1),
 				`make the line with "htpasswd -nB NAME"; in a Compose file, write each $ as $$`)
 		case cost > maxBcryptCost:
-			return nil, wrong(fmt.Sprintf("the hash of user number %d is too slow to check", i+1), fmt.Sprintf("make it with a cost of at most %d", maxBcryptCost))
+			return nil, invalid(fmt.Sprintf("the hash of user number %d is too slow to check", i+1), fmt.Sprintf("make it with a cost of at most %d", maxBcryptCost))
 		}
 		hashes[name] = Secret(hash)
 	}
 	return hashes, nil
 }
 
-func (a *BasicAuth) finish() {
+// mergeUsers sets Users from the users file and the users setting. The setting wins for a name that is in both.
+func (a *BasicAuth) mergeUsers() {
 	a.Users = map[string]Secret{}
-	maps.Copy(a.Users, a.filed)
+	maps.Copy(a.Users, a.fromFile)
 	maps.Copy(a.Users, a.listed)
 }
 
+// forwardAuthFields turns forward authentication on for the route, and returns the readers of its options.
 func (r *routeDraft) forwardAuthFields() fields {
 	a := ensure(&r.ForwardAuth, ForwardAuth{Headers: IdentityHeaders(), Timeout: 5 * time.Second})
 	return fields{
@@ -114,7 +122,7 @@ func (r *routeDraft) forwardAuthFields() fields {
 	}
 }
 
-// parseRequestURI takes a path, and perhaps a query.
+// parseRequestURI parses a path with an optional query.
 func parseRequestURI(s string) (*url.URL, error) {
 	if _, err := parsePath(s); err != nil {
 		return nil, err
@@ -122,10 +130,10 @@ func parseRequestURI(s string) (*url.URL, error) {
 	return url.ParseRequestURI(s)
 }
 
-// finish fills in GoDoxy's defaults, which are for Tinyauth.
+// finish fills in GoDoxy's defaults, which are for Tinyauth, and checks the options against each other.
 func (a *ForwardAuth) finish() error {
 	if a.Route != "" && a.URL.Host != "" {
-		return wrong("forward_auth has both a route and an address", "remove one of the two")
+		return invalid("forward_auth has both a route and an address", "remove one of the two")
 	}
 	if a.URL.Host == "" {
 		a.Route, a.URL.Path = cmp.Or(a.Route, "tinyauth"), "/api/auth/traefik"
@@ -133,8 +141,8 @@ func (a *ForwardAuth) finish() error {
 	if e := a.endpoint; e != nil {
 		a.URL.Path, a.URL.RawPath, a.URL.RawQuery = e.Path, e.RawPath, e.RawQuery
 	}
-	if a.URL.Path == "" { // a front page answers 200, which would let everybody in
-		return wrong("the address of forward_auth has no path", "add that of the server's check, such as /api/authz/forward-auth or /oauth2/auth")
+	if a.URL.Path == "" { // a front page responds with 200, which would let everybody in
+		return invalid("the address of forward_auth has no path", "add that of the server's check, such as /api/authz/forward-auth or /oauth2/auth")
 	}
 	return nil
 }

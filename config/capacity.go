@@ -7,27 +7,30 @@ import (
 	"time"
 )
 
-// Capacity is the budget of the cache.
+// Capacity limits the disk space that the local copies of tenants' files may take.
 type Capacity struct {
-	// MaxBytes is zero for no bound but the filesystem's.
+	// MaxBytes is the most that the cache may use. If it is zero, only the size of the filesystem limits the cache.
 	MaxBytes int64
-	// ReserveBytes is to stay free, if ReserveSet. Otherwise the cache chooses.
+	// ReserveBytes is the space to keep free on the filesystem. It applies only if
+	// ReserveSet is true; otherwise the cache chooses the reserve.
 	ReserveBytes int64
 	ReserveSet   bool
-	// Eviction begins above HighWatermark, and ends at LowWatermark.
+	// HighWatermark and LowWatermark are fractions of the budget. Eviction begins when
+	// usage exceeds the high one, and ends when usage has fallen to the low one.
 	HighWatermark, LowWatermark float64
-	MinStateAge                 time.Duration
+	// MinStateAge is how long a local copy is protected from eviction after its last use or change.
+	MinStateAge time.Duration
 }
 
-// defaultCapacity returns the budget that applies without a file.
+// defaultCapacity returns the cache limits that apply if the server file sets none.
 func defaultCapacity() Capacity {
 	return Capacity{HighWatermark: 0.90, LowWatermark: 0.80, MinStateAge: 10 * time.Minute}
 }
 
-func (d *decoder) capacity(c *Capacity) reader {
+// capacityReader returns a reader of the cache's capacity section into c.
+func (d *decoder) capacityReader(c *Capacity) reader {
 	return func(n *node) error {
-		before := len(d.faults)
-		d.read(n, d.section(fields{
+		found := d.readSection(n, fields{
 			"maxBytes": value(&c.MaxBytes, parseBytes),
 			"reserveBytes": optional(func(n *node) error {
 				c.ReserveSet = true
@@ -36,15 +39,15 @@ func (d *decoder) capacity(c *Capacity) reader {
 			"highWatermark": value(&c.HighWatermark, parseFraction),
 			"lowWatermark":  value(&c.LowWatermark, parseFraction),
 			"minStateAge":   value(&c.MinStateAge, parseDuration),
-		}))
-		if c.LowWatermark >= c.HighWatermark && !d.faults[before:].HasErrors() {
-			return wrong(fmt.Sprintf("lowWatermark (%g) is not below highWatermark (%g)", c.LowWatermark, c.HighWatermark), "set both, the low one lower")
+		})
+		if c.LowWatermark >= c.HighWatermark && !found.HasErrors() {
+			return invalid(fmt.Sprintf("lowWatermark (%g) is not below highWatermark (%g)", c.LowWatermark, c.HighWatermark), "set both, the low one lower")
 		}
 		return nil
 	}
 }
 
-// parseBytes is parseSize for a setting whose name says what a plain number is.
+// parseBytes is like parseSize, but also accepts a number without a unit, as bytes.
 func parseBytes(s string) (int64, error) {
 	if n, err := strconv.ParseUint(s, 10, 60); err == nil {
 		return int64(n), nil
@@ -52,6 +55,7 @@ func parseBytes(s string) (int64, error) {
 	return parseSize(s)
 }
 
+// parseFraction parses a number above 0 and up to 1, which may be written as a percentage.
 func parseFraction(s string) (float64, error) {
 	number, percent := strings.CutSuffix(s, "%")
 	f, err := strconv.ParseFloat(strings.TrimSpace(number), 64)

@@ -24,7 +24,7 @@ func TestCapacityIsRead(t *testing.T) {
 	}
 }
 
-func TestACapacityFaultIsToldOnce(t *testing.T) {
+func TestACapacityFaultIsReportedOnce(t *testing.T) {
 	for text, want := range map[string]string{
 		"maxBytes: -1":                          `d.yaml:1: cache.capacity.maxBytes: "-1" is not a size`,
 		"reserveBytes: 10%":                     "is not a size",

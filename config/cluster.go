@@ -5,16 +5,17 @@ import (
 	"time"
 )
 
-// Cluster is how a node stands among others that share its database.
+// Cluster holds this node's settings for running among other nodes that share its database.
 type Cluster struct {
-	// Peer is the address to listen on for them, or empty for a node that is alone.
+	// Peer is the address on which this node listens for the other nodes. It is empty if there is no cluster.
 	Peer string
-	// Advertise, if set, is the address that they dial.
+	// Advertise, if set, is the address that the other nodes dial to reach this one.
 	Advertise string
-	// OwnershipTime is how long a silent node keeps what it owns.
+	// OwnershipTime is how long a node keeps what it owns after it last renewed its ownership.
 	OwnershipTime time.Duration
 }
 
+// parseAdvertised parses a HOST:PORT that other nodes can dial, so neither part may be unspecified.
 func parseAdvertised(s string) (string, error) {
 	if host, port, err := net.SplitHostPort(s); err != nil || host == "" || port == "0" || net.ParseIP(host).IsUnspecified() {
 		return "", notA(s, "an address that other nodes can dial", "write HOST:PORT, such as 10.0.0.5:7473")
@@ -22,9 +23,10 @@ func parseAdvertised(s string) (string, error) {
 	return parseListenAddress(s)
 }
 
+// parseOwnershipTime parses a duration from one second to ten minutes.
 func parseOwnershipTime(s string) (time.Duration, error) {
 	d, err := parseDuration(s)
-	if usable(err) && (d < time.Second || d > 10*time.Minute) {
+	if isUsable(err) && (d < time.Second || d > 10*time.Minute) {
 		err = notA(s, "a time from 1s to 10m", "leave it out for 15s")
 	}
 	return d, err

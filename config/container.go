@@ -13,42 +13,48 @@ import (
 	"github.com/mattn/go-shellwords"
 )
 
-// ProviderName names an engine.
+// ProviderName names the engine that runs a workload's containers.
 type ProviderName string
 
-// The engines that run workloads.
+// The engines that can run workloads: Docker, or local processes.
 const (
 	DockerProvider  ProviderName = "docker"
 	ProcessProvider ProviderName = "process"
 )
 
-// Container is the part of a workload that its containers are made from. When
-// it changes they are replaced, while the rest of a workload applies at once.
+// Container holds the settings of a workload that its containers are created from. When they
+// change, the containers are replaced, whereas a change to the rest of a workload applies at
+// once. Most fields mean what the key of the same name means in a Compose file.
 type Container struct {
 	Provider ProviderName `json:"provider"`
-	Warm     Depth        `json:"warm"`
-	Image    string       `json:"image,omitempty"`
-	// Entrypoint and Command are nil for the image's own. An empty Entrypoint is none.
+	// Warm is how far the pool prepares a container before a tenant claims it.
+	Warm  Depth  `json:"warm"`
+	Image string `json:"image,omitempty"`
+	// Entrypoint and Command are nil to use those of the image. An Entrypoint that is
+	// empty but not nil means that there is no entrypoint.
 	Entrypoint []string `json:"entrypoint,omitzero"`
 	Command    []string `json:"command,omitempty"`
 	// Environment holds NAME=value pairs.
-	Environment []string     `json:"environment,omitempty"`
-	WorkingDir  string       `json:"workingDir,omitempty"`
-	User        string       `json:"user,omitempty"`
+	Environment []string `json:"environment,omitempty"`
+	WorkingDir  string   `json:"workingDir,omitempty"`
+	User        string   `json:"user,omitempty"`
+	// ReadOnly makes the container's root filesystem read-only.
 	ReadOnly    bool         `json:"readOnly,omitempty"`
 	Healthcheck *Healthcheck `json:"healthcheck,omitempty"`
 	Resources   Resources    `json:"resources,omitzero"`
-	// Volumes begins with state, secrets and comm.
+	// Volumes begins with the three built-in volumes: state, secrets and comm.
 	Volumes []Volume `json:"volumes"`
-	// Without NetworkMode or Networks, containers are kept from reaching each other.
+	// NetworkMode is "bridge", "host", "none" or empty. If neither it nor Networks is
+	// set, the containers are isolated from each other.
 	NetworkMode string   `json:"networkMode,omitempty"`
 	Networks    []string `json:"networks,omitempty"`
-	DNS         []string `json:"dns,omitempty"`
+	// DNS lists the IP addresses of the name servers that the container uses.
+	DNS []string `json:"dns,omitempty"`
 }
 
-// Healthcheck is Compose's. A zero field keeps the image's value.
+// Healthcheck is a health check as Compose defines it. A zero field keeps the image's value.
 type Healthcheck struct {
-	// Test begins with CMD, CMD-SHELL or NONE.
+	// Test is the command, preceded by CMD or CMD-SHELL, or NONE alone to disable the check.
 	Test        []string      `json:"test,omitempty"`
 	Interval    time.Duration `json:"interval,omitempty"`
 	Timeout     time.Duration `json:"timeout,omitempty"`
@@ -56,7 +62,7 @@ type Healthcheck struct {
 	Retries     int           `json:"retries,omitempty"`
 }
 
-// Resources bound a container. Zero is no bound.
+// Resources holds the limits and reservations of a container. Memory is in bytes, and zero means none is set.
 type Resources struct {
 	CPUs           float64 `json:"cpus,omitempty"`
 	Memory         int64   `json:"memory,omitempty"`
@@ -65,15 +71,16 @@ type Resources struct {
 	ReservedMemory int64   `json:"reservedMemory,omitempty"`
 }
 
-// StateVolume is the one volume whose files outlast the container.
+// StateVolume is the name of the only volume whose files outlast the container.
 const StateVolume = "state"
 
-// Volume is a directory that each container has to itself.
+// Volume is a directory that is mounted into a container, and that no other container shares.
 type Volume struct {
-	Name     string `json:"name"`
+	Name string `json:"name"`
+	// Target is the absolute path at which the volume is mounted.
 	Target   string `json:"target"`
 	ReadOnly bool   `json:"readOnly,omitempty"`
-	// Seed is a directory that is copied in at a claim, if the volume is empty.
+	// Seed, if set, is a local directory whose files are copied into the volume at a claim, if the volume is empty.
 	Seed string `json:"-"`
 }
 
@@ -81,20 +88,21 @@ func defaultVolumes() []Volume {
 	return []Volume{{Name: StateVolume, Target: "/state"}, {Name: "secrets", Target: "/secrets", ReadOnly: true}, {Name: "comm", Target: "/comm"}}
 }
 
+// containerFields returns the readers of the workload's Compose-style container settings.
 func (r *workloadReader) containerFields() fields {
 	c, limits := &r.Container, &r.Container.Resources
 	return fields{
 		"provider":     value(&c.Provider, oneOf("a provider", DockerProvider, ProcessProvider)),
 		"image":        value(&c.Image, parseText),
-		"entrypoint":   arguments(&c.Entrypoint),
-		"command":      arguments(&c.Command),
-		"environment":  environment(&r.decoder, &c.Environment),
+		"entrypoint":   argumentsReader(&c.Entrypoint),
+		"command":      argumentsReader(&c.Command),
+		"environment":  r.environmentReader(&c.Environment),
 		"working_dir":  value(&c.WorkingDir, parseText),
 		"user":         value(&c.User, parseText),
 		"read_only":    value(&c.ReadOnly, parseBool),
 		"network_mode": value(&c.NetworkMode, oneOf("a network mode", "bridge", "host", "none")),
-		"networks":     r.networks(),
-		"dns":          r.dns(),
+		"networks":     r.networksReader(),
+		"dns":          r.dnsReader(),
 		"healthcheck":  r.readHealthcheck,
 		"volumes":      r.readVolumes,
 		"deploy": r.section(fields{"resources": r.section(fields{
@@ -111,39 +119,43 @@ func (r *workloadReader) containerFields() fields {
 	}
 }
 
-// arguments reads a list, or a line that it splits as Compose does: by a
-// shell's quoting, but with no shell, which an image may not have.
-func arguments(into *[]string) reader {
+// argumentsReader returns a reader of a list of arguments, or of one line that it splits as Compose
+// does: by a shell's quoting rules, but without running a shell, which an image may not have.
+func argumentsReader(into *[]string) reader {
 	return func(n *node) error {
 		switch {
 		case n.null:
 			return nil
 		case n.shape == mapping || len(n.children) > 0:
-			return command(into)(n)
+			return commandReader(into)(n)
 		}
 		parser := shellwords.NewParser()
 		words, err := parser.Parse(n.text)
 		if err != nil || parser.Position >= 0 {
-			return wrong("this line has an open quote, or needs a shell", `write it as a list, such as [sh, -c, "a && b"]`)
+			return invalid("this line has an open quote, or needs a shell", `write it as a list, such as [sh, -c, "a && b"]`)
 		}
 		*into = append([]string{}, words...)
 		return nil
 	}
 }
 
-func (r *workloadReader) networks() reader { return once(&r.places.networks, r.readNetworks) }
-
-func (r *workloadReader) dns() reader {
-	return once(&r.places.dns, values(&r.Container.DNS, parseDNSServer))
+// networksReader returns a reader of the container's networks, which may be set under only one of their keys.
+func (r *workloadReader) networksReader() reader {
+	return atMostOnce(&r.places.networks, r.readNetworks)
 }
 
-// parseDNSServer takes no name, which the engine would refuse for each container in turn.
+// dnsReader returns a reader of the container's name servers, which may be set under only one of their keys.
+func (r *workloadReader) dnsReader() reader {
+	return atMostOnce(&r.places.dns, values(&r.Container.DNS, parseDNSServer))
+}
+
+// parseDNSServer accepts only an IP address. The engine would refuse a host name each time it created a container.
 func parseDNSServer(s string) (string, error) {
 	ip, err := parseIP(s)
 	return ip.String(), err
 }
 
-// readNetworks also takes Compose's mapping, if it says no more than the names.
+// readNetworks reads a list of network names, or Compose's mapping of names if its entries have no options.
 func (r *workloadReader) readNetworks(n *node) error {
 	if n.shape != mapping {
 		return values(&r.Container.Networks, parseText)(n)
@@ -154,17 +166,18 @@ func (r *workloadReader) readNetworks(n *node) error {
 	})(n)
 }
 
+// readHealthcheck reads a Compose health check, and makes its test begin with CMD, CMD-SHELL or NONE.
 func (r *workloadReader) readHealthcheck(n *node) error {
 	h, disabled := new(Healthcheck), false
 	r.Container.Healthcheck = h
 	err := r.section(fields{
-		"interval":     duration(&h.Interval),
-		"timeout":      duration(&h.Timeout),
-		"start_period": duration(&h.StartPeriod),
+		"interval":     workloadDuration(&h.Interval),
+		"timeout":      workloadDuration(&h.Timeout),
+		"start_period": workloadDuration(&h.StartPeriod),
 		"retries":      value(&h.Retries, between(0, 1_000_000)),
 		"disable":      value(&disabled, parseBool),
 		"test": func(n *node) error {
-			if err := command(&h.Test)(n); err != nil {
+			if err := commandReader(&h.Test)(n); err != nil {
 				return err
 			}
 			switch kind := strings.ToUpper(h.Test[0]); {
@@ -173,7 +186,7 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 			case !slices.Contains([]string{"CMD", "CMD-SHELL", "NONE"}, kind):
 				h.Test = slices.Insert(h.Test, 0, "CMD")
 			case len(h.Test) == 1 && kind != "NONE":
-				return wrong("the test has no command", "add one after "+kind)
+				return invalid("the test has no command", "add one after "+kind)
 			default:
 				h.Test[0] = kind
 			}
@@ -186,17 +199,19 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 	return err
 }
 
+// readVolumes reads the options of the built-in volumes and adds the custom ones.
+// No two volumes may share a name or a target.
 func (r *workloadReader) readVolumes(n *node) error {
 	volume := func(v *Volume) fields {
-		return fields{"target": value(&v.Target, parseTarget), "read_only": value(&v.ReadOnly, parseBool), "seed": value(&v.Seed, r.parseSeed)}
+		return fields{"target": value(&v.Target, parseMountTarget), "read_only": value(&v.ReadOnly, parseBool), "seed": value(&v.Seed, r.parseSeed)}
 	}
 	var custom []Volume
 	f := fields{"custom": r.each(func(n *node) error {
 		var v Volume
-		before := len(r.faults)
-		r.read(n, r.section(volume(&v).with(fields{"name": value(&v.Name, parseHost)})))
-		if custom = append(custom, v); (v.Name == "" || v.Target == "") && len(r.faults) == before {
-			return wrong("the volume lacks a name or a target", "give it both")
+		found := r.readSection(n, volume(&v).with(fields{"name": value(&v.Name, parseHost)}))
+		custom = append(custom, v)
+		if (v.Name == "" || v.Target == "") && len(found) == 0 {
+			return invalid("the volume lacks a name or a target", "give it both")
 		}
 		return nil
 	})}
@@ -210,42 +225,46 @@ func (r *workloadReader) readVolumes(n *node) error {
 	for i, v := range r.Container.Volumes {
 		for _, other := range r.Container.Volumes[:i] {
 			if v.Name == other.Name || v.Target == other.Target {
-				return wrong(fmt.Sprintf("the volumes %s and %s share a name or a target", other.Name, v.Name), "give each its own")
+				return invalid(fmt.Sprintf("the volumes %s and %s share a name or a target", other.Name, v.Name), "give each its own")
 			}
 		}
 	}
 	return nil
 }
 
-func parseTarget(s string) (string, error) {
+// parseMountTarget parses an absolute path other than the root, and cleans it.
+func parseMountTarget(s string) (string, error) {
 	if !path.IsAbs(s) || path.Clean(s) == "/" {
 		return "", notA(s, "a directory to mount at", "write an absolute path such as /data")
 	}
 	return path.Clean(s), nil
 }
 
+// parseSeed resolves a path relative to the workload file, and checks that it is a directory.
 func (r *workloadReader) parseSeed(s string) (string, error) {
-	dir, err := pathFrom(r.dir)(s)
+	dir, err := pathParser(r.dir)(s)
 	if info, statErr := os.Stat(dir); err == nil && (statErr != nil || !info.IsDir()) {
-		return "", wrong(dir+" is not a directory", "name one, relative to this file")
+		return "", invalid(dir+" is not a directory", "name one, relative to this file")
 	}
 	return dir, err
 }
 
+// checkContainer reports, at the place top, container settings that contradict each other or that the
+// provider cannot apply. For a process, it also makes the working directory absolute.
 func (r *workloadReader) checkContainer(top string) {
 	c := &r.Container
 	switch {
 	case c.NetworkMode != "" && len(c.Networks) > 0:
-		r.report(top, wrong("network_mode and networks exclude each other", "remove one of the two"))
+		r.report(top, invalid("network_mode and networks exclude each other", "remove one of the two"))
 	case c.Resources.Memory > 0 && c.Resources.ReservedMemory > c.Resources.Memory:
-		r.report(top, wrong("more memory is reserved than the limit allows", "lower the reservation, or raise the limit"))
+		r.report(top, invalid("more memory is reserved than the limit allows", "lower the reservation, or raise the limit"))
 	case c.Provider == DockerProvider && c.Image == "":
-		r.report(top, wrong("the workload has no image", `add one, or "provider: process" to run its command on this machine`))
+		r.report(top, invalid("the workload has no image", `add one, or "provider: process" to run its command on this machine`))
 	case c.Provider == DockerProvider:
 	case len(c.Command) == 0:
-		r.report(top, wrong("a process needs a command", "add one, such as command: [./server, --port, $PORT]"))
+		r.report(top, invalid("a process needs a command", "add one, such as command: [./server, --port, $PORT]"))
 	case c.User != "" || c.ReadOnly || c.NetworkMode != "" || len(c.Networks) > 0:
-		r.report(top, wrong("a process cannot be confined by user, read_only or a network", "remove them, or run an image"))
+		r.report(top, invalid("a process cannot be confined by user, read_only or a network", "remove them, or run an image"))
 	default:
 		if c.Resources != (Resources{}) {
 			r.report(top, warning("a process is not held to deploy.resources", "remove them, or run an image"))
@@ -266,12 +285,12 @@ func parseCPUs(s string) (float64, error) {
 	return cpus, nil
 }
 
-// parseSize reads Compose's sizes, in which every unit is a power of 1024.
+// parseSize parses a size such as 512m into bytes. As in Compose, every unit is a power of 1024.
 func parseSize(s string) (int64, error) {
 	number, unit := cutWhile(s, func(r rune) bool { return r == '.' || '0' <= r && r <= '9' })
 	n, err := strconv.ParseFloat(number, 64)
 	if err == nil && unit == "" {
-		return 0, wrong(fmt.Sprintf("%s has no unit, and would be bytes to Compose but megabytes to Boilerhouse", s), "add one, as in "+s+"m")
+		return 0, invalid(fmt.Sprintf("%s has no unit, and would be bytes to Compose but megabytes to Boilerhouse", s), "add one, as in "+s+"m")
 	}
 	unit = strings.ToLower(unit)
 	for power, prefix := range []string{"", "k", "m", "g", "t"} {

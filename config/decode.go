@@ -12,20 +12,22 @@ import (
 	"dormouse/internal/spelling"
 )
 
-// reader checks one setting and stores its value.
+// reader checks the value of one setting, and stores it in a variable that the reader was made for.
 type reader func(*node) error
 
-// fields names the settings of one section.
+// fields maps the name of each setting in a section to its reader.
 type fields map[string]reader
 
-// with returns the union of two sections.
+// with adds the entries of more to f, and returns f.
 func (f fields) with(more fields) fields {
 	maps.Copy(f, more)
 	return f
 }
 
+// names returns the names of the settings, sorted.
 func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
+// find returns the reader for key, ignoring case, hyphens and underscores.
 func (f fields) find(key string) (reader, bool) {
 	for name, read := range f {
 		if spelling.Fold(name) == spelling.Fold(key) {
@@ -35,52 +37,62 @@ func (f fields) find(key string) (reader, bool) {
 	return nil, false
 }
 
-// decoder gathers the faults that readers find.
+// decoder runs readers, and collects their errors and warnings as faults.
 type decoder struct {
 	faults Faults
 }
 
+// read runs a reader on n, and records its error as a fault at n's place.
 func (d *decoder) read(n *node, read reader) { d.report(n.place, read(n)) }
 
+// readSection reads the mapping n with the readers in f, and returns the faults that this recorded.
+func (d *decoder) readSection(n *node, f fields) Faults {
+	before := len(d.faults)
+	d.read(n, d.section(f))
+	return d.faults[before:]
+}
+
+// report records err as a fault at place, unless err is nil or errUnset.
 func (d *decoder) report(place string, err error) {
 	if err == nil || errors.Is(err, errUnset) {
 		return
 	}
-	m, ok := errors.AsType[*mistake](err)
+	m, ok := errors.AsType[*settingError](err)
 	if !ok {
-		m = &mistake{severity: Error, problem: err.Error(), fix: "correct the value"}
+		m = &settingError{severity: Error, problem: err.Error(), fix: "correct the value"}
 	}
 	fault := Fault{Severity: m.severity, Place: place, Problem: m.problem, Fix: m.fix}
 	if m.severity == Warning {
-		fault.Effect = cmp.Or(m.reading, "ignored")
+		fault.Effect = cmp.Or(m.effect, "ignored")
 	}
 	d.faults = append(d.faults, fault)
 }
 
+// faultsOf returns err as a list of one fault at place, or nil if err is nil.
 func faultsOf(place string, err error) Faults {
 	var d decoder
 	d.report(place, err)
 	return d.faults
 }
 
-// section reads a mapping whose keys are known.
+// section returns a reader of a mapping whose keys must be among those of f.
 func (d *decoder) section(f fields) reader {
 	return d.entries(spelling.Fold, func(n *node) error {
 		read, ok := f.find(n.key)
 		if !ok {
 			return unknownSetting(n.key, f.names())
 		}
-		mayBeASlip := n.blank && hasRiskyDefault(n.key)
-		n.unset = n.null && !mayBeASlip
+		mayBeAnAccident := n.blank && hasRiskyDefault(n.key)
+		n.unset = n.null && !mayBeAnAccident
 		return read(n)
 	})
 }
 
-// errUnset is how a reader says that it has left a null setting at its default. It is not a fault.
+// errUnset is returned by a reader that has left a null setting at its default. It is not recorded as a fault.
 var errUnset = errors.New("the setting is null")
 
-// hasRiskyDefault reports whether a setting's default widens access, or leads away from the
-// user's data or servers. Such a setting that has been left blank, as by a template, is a fault.
+// hasRiskyDefault reports whether the default of a setting widens access, or points away from the
+// user's data or servers. Leaving such a setting blank, as a template may, is an error.
 func hasRiskyDefault(key string) bool {
 	risky := []string{
 		"add_prefix", "address", "auth_endpoint", "bind", "host", "http", "require_label", "ssl_trusted_certificate",
@@ -89,7 +101,7 @@ func hasRiskyDefault(key string) bool {
 	return slices.ContainsFunc(risky, func(name string) bool { return spelling.Fold(name) == spelling.Fold(key) })
 }
 
-// optional takes null for the default, where the reader would take it for an empty value.
+// optional wraps a reader so that a null setting keeps its default, rather than being read as an empty value.
 func optional(read reader) reader {
 	return func(n *node) error {
 		if n.unset {
@@ -99,26 +111,28 @@ func optional(read reader) reader {
 	}
 }
 
+// unknownSetting returns the error for a key that is not among names, and suggests the nearest name.
 func unknownSetting(key string, names []string) error {
-	return wrong(fmt.Sprintf("there is no setting %q", withoutValue(key)),
+	return invalid(fmt.Sprintf("there is no setting %q", withoutValue(key)),
 		spelling.Suggest(key, names, "remove it, or see the reference for the settings that belong here"))
 }
 
-// entries reads each entry of a mapping. Keys that canonical makes equal are duplicates.
+// entries returns a reader of a mapping that calls read for each entry. Two keys
+// are duplicates if canonical returns the same for both.
 func (d *decoder) entries(canonical func(string) string, read reader) reader {
 	return func(n *node) error {
-		n, err := n.expanded()
+		n, err := n.asYAML()
 		if err != nil {
 			return err
 		}
 		if n.shape == list || n.text != "" {
-			return wrong("this takes settings of its own, not a plain value or a list", `write them as "name: value" below it`)
+			return invalid("this takes settings of its own, not a plain value or a list", `write them as "name: value" below it`)
 		}
 		seen := map[string]string{}
 		for _, child := range n.children {
 			if first, twice := seen[canonical(child.key)]; twice {
 				if !child.merged {
-					d.report(child.place, wrong("already set at "+first, "remove one of the two"))
+					d.report(child.place, invalid("already set at "+first, "remove one of the two"))
 				}
 				continue
 			}
@@ -129,11 +143,11 @@ func (d *decoder) entries(canonical func(string) string, read reader) reader {
 	}
 }
 
-// each reads each item of a list.
+// each returns a reader of a list that calls read for each item.
 func (d *decoder) each(read reader) reader {
 	return func(n *node) error {
 		if n.shape == mapping || n.text != "" {
-			return wrong("this takes a list", `begin each item with "- "`)
+			return invalid("this takes a list", `begin each item with "- "`)
 		}
 		for _, item := range n.children {
 			d.read(item, read)
@@ -142,33 +156,35 @@ func (d *decoder) each(read reader) reader {
 	}
 }
 
-// value reads a single value through parse.
+// value returns a reader that parses a single value and stores it in into.
 func value[T any](into *T, parse func(string) (T, error)) reader {
 	return func(n *node) error {
 		if n.shape == list || n.shape == mapping {
-			return wrong("this takes a single value", "write it on the same line, with nothing nested below")
+			return invalid("this takes a single value", "write it on the same line, with nothing nested below")
 		}
 		v, err := parse(strings.TrimSpace(n.text))
 		if err != nil && n.unset {
 			return errUnset
 		}
-		if usable(err) {
+		if isUsable(err) {
 			*into = v
 		}
 		return err
 	}
 }
 
-// values reads a YAML list, or words separated by commas or white space.
+// values returns a reader that parses each item of a YAML list, or each word of a text in
+// which commas or white space separate the words, and stores the results in into.
 func values[T any](into *[]T, parse func(string) (T, error)) reader {
 	return items(into, parse, isWordBreak)
 }
 
-// phrases is like values, for items that may hold spaces.
+// phrases is like values, but splits only at commas and line breaks, so that an item may contain spaces.
 func phrases[T any](into *[]T, parse func(string) (T, error)) reader {
 	return items(into, parse, func(r rune) bool { return r == ',' || r == '\n' })
 }
 
+// items implements values and phrases. isBreak reports whether a character separates two items.
 func items[T any](into *[]T, parse func(string) (T, error), isBreak func(rune) bool) reader {
 	return func(n *node) error {
 		texts, err := n.split(isBreak)
@@ -188,16 +204,19 @@ func items[T any](into *[]T, parse func(string) (T, error), isBreak func(rune) b
 
 func isWordBreak(r rune) bool { return r == ',' || unicode.IsSpace(r) }
 
+// words returns the items of a setting, split at commas and white space.
 func (n *node) words() ([]string, error) { return n.split(isWordBreak) }
 
+// split returns the non-empty items of a setting, which is a text or a list of
+// texts. It splits each text at the characters for which isBreak is true.
 func (n *node) split(isBreak func(rune) bool) (texts []string, err error) {
 	if n.shape == label && isYAMLList(n.text) {
-		if n, err = n.expanded(); err != nil {
+		if n, err = n.asYAML(); err != nil {
 			return nil, err
 		}
 	}
 	if n.shape == mapping {
-		return nil, wrong("this takes a list of plain values", "write it as [a, b], with no space after a colon")
+		return nil, invalid("this takes a list of plain values", "write it as [a, b], with no space after a colon")
 	}
 	for text := range strings.FieldsFuncSeq(n.text, isBreak) {
 		if text = strings.TrimSpace(text); text != "" {
@@ -214,6 +233,7 @@ func (n *node) split(isBreak func(rune) bool) (texts []string, err error) {
 	return texts, nil
 }
 
+// isYAMLList reports whether the first line of text that is neither blank nor a comment begins a YAML list.
 func isYAMLList(text string) bool {
 	for line := range strings.Lines(text) {
 		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
@@ -223,21 +243,35 @@ func isYAMLList(text string) bool {
 	return false
 }
 
-// ignored stands for another tool's setting that a route can do without.
-func ignored(n *node) error {
-	if err := nestedGuard(n); err != nil {
+// ignoreUnsupported is the reader of another tool's setting that dormouse lacks and can do
+// without. It returns a warning, or an error if a guard is nested under the setting.
+func ignoreUnsupported(n *node) error {
+	if err := checkNoNestedGuard(n); err != nil {
 		return err
 	}
 	return warning(fmt.Sprintf("dormouse does not offer %q", n.key), "remove it")
 }
 
-// lacking stands for another tool's setting without which a route would do something else.
-func lacking(n *node) error {
-	return wrong(fmt.Sprintf("dormouse does not offer %q", n.key), "remove it")
+// rejectUnsupported is the reader of another tool's setting that dormouse lacks, and
+// without which a route would behave differently. It always returns an error.
+func rejectUnsupported(n *node) error {
+	return invalid(fmt.Sprintf("dormouse does not offer %q", n.key), "remove it")
 }
 
-// refused stands for another tool's setting that restricts access.
-func refused(n *node) error {
-	return wrong(fmt.Sprintf("dormouse does not offer %q, which restricts access", n.key),
-		"guard the route another way, then remove it")
+// atMostOnce wraps a reader of a setting that has several names, so that using a second name is an
+// error. It stores in place where the setting was written.
+func atMostOnce(place *string, read reader) reader {
+	return func(n *node) error {
+		switch {
+		case *place == "":
+			err := read(n)
+			if !errors.Is(err, errUnset) {
+				*place = n.place
+			}
+			return err
+		case n.merged, n.unset:
+			return nil
+		}
+		return invalid("already set at "+*place, "remove one of the two")
+	}
 }

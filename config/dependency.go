@@ -1,51 +1,46 @@
 package config
 
 import (
+	"slices"
 	"strings"
 )
 
-// Condition is how far a dependency has to get before its user starts.
+// Condition is the state that a dependency has to reach before the service that needs it is started.
 type Condition string
 
-// Compose's conditions.
+// The conditions, named as in Compose: the dependency is running, is healthy, or has exited with code 0.
 const (
 	Started   Condition = "service_started"
 	Healthy   Condition = "service_healthy"
 	Completed Condition = "service_completed_successfully"
 )
 
-// Dependency names a service that another one needs.
+// Dependency names a service that another service needs.
 type Dependency struct {
 	Name      string
 	Condition Condition
-	// Optional marks one that Compose recorded. Compose also records those
-	// that a profile left out, so a missing one is no error.
+	// Optional is set for a dependency that comes from Compose's own label. Compose also records
+	// services that a profile left out, so it is no error if such a dependency is missing.
 	Optional bool
-	// Place is where the dependency is written.
+	// Place is the label, or the file and line, where the dependency is written.
 	Place string
 }
 
-func dependencies(into *[]Dependency) reader {
+// dependenciesReader returns a reader of a list of dependencies.
+func dependenciesReader(into *[]Dependency) reader {
 	return func(n *node) error {
-		words, err := n.words()
-		if err != nil {
+		var byWord [][]Dependency
+		parse := func(word string) ([]Dependency, error) { return parseDependencies(word, n.place) }
+		if err := values(&byWord, parse)(n); err != nil {
 			return err
 		}
-		var all []Dependency
-		for _, word := range words {
-			named, err := parseDependencies(word, n.place)
-			if err != nil {
-				return err
-			}
-			all = append(all, named...)
-		}
-		*into = all
+		*into = slices.Concat(byWord...)
 		return nil
 	}
 }
 
-// parseDependencies reads name:condition, name:name, and Compose's own
-// name:condition:restart.
+// parseDependencies parses one word of a depends_on list: name, name:condition,
+// name:name, or Compose's own name:condition:restart.
 func parseDependencies(word, place string) ([]Dependency, error) {
 	parseCondition := oneOf("a condition", Started, Healthy, Completed)
 	var named []Dependency

@@ -14,15 +14,15 @@ const (
 	month = 30 * day
 )
 
-// parseDuration reads Go's durations, plus days, weeks, months and units
-// written out: 90s, 1h30m, 1d, 5 min.
+// parseDuration parses Go's durations, and also days, weeks, months and units that are written out: 90s,
+// 1h30m, 1d, 5 min. For the ambiguous unit M, it returns a warning together with the value.
 func parseDuration(s string) (time.Duration, error) {
 	if s == "0" {
 		return 0, nil
 	}
 	isNumber := func(r rune) bool { return r == '.' || '0' <= r && r <= '9' }
 	var total float64
-	var doubt error
+	var ambiguity error
 	for rest := strings.TrimPrefix(s, "+"); ; {
 		var number, name string
 		number, rest = cutWhile(rest, isNumber)
@@ -32,37 +32,39 @@ func parseDuration(s string) (time.Duration, error) {
 		if err != nil || unit == 0 {
 			return 0, notA(s, "a duration", "write a number with a unit, such as 30s, 5m, 2h or 1d")
 		}
-		if total += n * float64(unit); total >= math.MaxInt64/4 {
+		total += n * float64(unit)
+		if total >= math.MaxInt64/4 {
 			return 0, notA(s, "a duration in range", "write one under 70 years")
 		}
-		if name == "M" { // beside 30S and 1H, it looks like minutes
-			doubt = &mistake{Warning, "the unit M may stand for minutes or for months", `write "m" or "months"`, "read as months"}
+		if name == "M" { // next to 30S and 1H, it looks like minutes
+			ambiguity = &settingError{Warning, "the unit M may stand for minutes or for months", `write "m" or "months"`, "read as months"}
 		}
 		if rest == "" {
-			return time.Duration(math.Round(total)), doubt
+			return time.Duration(math.Round(total)), ambiguity
 		}
 	}
 }
 
-// ParseDuration reads a duration as files and labels write it.
+// ParseDuration parses a duration as it is written in files and labels, such as 90s, 1h30m, 1d or 5 min.
 func ParseDuration(s string) (time.Duration, error) { return parseDuration(s) }
 
 func parsePositiveDuration(s string) (time.Duration, error) {
 	d, err := parseDuration(s)
-	if usable(err) && d == 0 {
+	if isUsable(err) && d == 0 {
 		return 0, notA(s, "longer than zero", "write one such as 30s, or leave the setting out")
 	}
 	return d, err
 }
 
-// cutWhile splits off the leading run of s that satisfies f, and the spaces after it.
+// cutWhile splits s after the leading characters that satisfy f, and trims the spaces around the rest.
 func cutWhile(s string, f func(rune) bool) (run, rest string) {
 	rest = strings.TrimLeftFunc(s, f)
 	return s[:len(s)-len(rest)], strings.TrimSpace(rest)
 }
 
+// durationUnit returns the length of the named unit, or 0 if there is no such unit.
 func durationUnit(name string) time.Duration {
-	if name == "M" { // GoDoxy's month: the one unit where case matters
+	if name == "M" { // GoDoxy's month is the only unit whose case matters
 		return month
 	}
 	switch strings.ToLower(name) {
@@ -86,4 +88,30 @@ func durationUnit(name string) time.Duration {
 		return month
 	}
 	return 0
+}
+
+// workloadDuration returns a reader of a duration in a workload file, where a number without a unit is milliseconds.
+func workloadDuration(into *time.Duration) reader {
+	return bareAsMilliseconds(value(into, parseDuration))
+}
+
+// bareAsMilliseconds wraps a reader of a duration so that a number without a unit
+// is milliseconds, as in Boilerhouse's files.
+func bareAsMilliseconds(read reader) reader {
+	return func(n *node) error {
+		if text := strings.TrimSpace(n.text); text != "" && strings.Trim(text, "0123456789") == "" {
+			withUnit := *n
+			withUnit.text = text + "ms"
+			return read(&withUnit)
+		}
+		return read(n)
+	}
+}
+
+// inMilliseconds wraps the named readers of f in bareAsMilliseconds, and returns f.
+func inMilliseconds(f fields, names ...string) fields {
+	for _, name := range names {
+		f[name] = bareAsMilliseconds(f[name])
+	}
+	return f
 }

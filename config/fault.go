@@ -8,27 +8,30 @@ import (
 	"strings"
 )
 
-// Severity says whether a fault takes something out of service.
+// Severity says whether a [Fault] is an error or a warning.
 type Severity string
 
-// The severities of a fault.
+// The severities. An Error takes the affected route, service or file out of use, and a Warning does not.
 const (
 	Warning Severity = "warning"
 	Error   Severity = "error"
 )
 
-// Fault is a mistake in a label or a file, with the way out.
+// Fault is a configuration error or warning: a problem in a label or a file, together with how to fix it.
 type Fault struct {
 	Severity Severity `json:"severity"`
-	Service  string   `json:"service,omitempty"`
-	// Place is a label's name, or a file with its line and key.
-	Place   string `json:"place"`
+	// Service names the service that the problem concerns, and may be empty.
+	Service string `json:"service,omitempty"`
+	// Place is the name of the label, or the file, line and key, where the problem is.
+	Place string `json:"place"`
+	// Problem says what is wrong, and Fix says what the operator can do about it.
 	Problem string `json:"problem"`
 	Fix     string `json:"fix"`
-	// Effect is what dormouse does about it meanwhile.
+	// Effect says what dormouse does until the problem is fixed.
 	Effect string `json:"effect,omitempty"`
 }
 
+// String formats the fault as one line: "service: place: problem; fix (effect)".
 func (f Fault) String() string {
 	s := f.Place + ": " + f.Problem + "; " + f.Fix
 	if f.Service != "" {
@@ -49,10 +52,10 @@ func (f Fault) Log(log *slog.Logger) {
 	write("configuration fault", "service", f.Service, "place", f.Place, "problem", f.Problem, "fix", f.Fix, "effect", f.Effect)
 }
 
-// Faults is a list of faults.
+// Faults is a list of configuration errors and warnings.
 type Faults []Fault
 
-// LogNew logs the faults that are not among those logged before.
+// LogNew logs each fault that is not in before.
 func (fs Faults) LogNew(log *slog.Logger, before Faults) {
 	known := make(map[Fault]bool, len(before))
 	for _, f := range before {
@@ -65,42 +68,58 @@ func (fs Faults) LogNew(log *slog.Logger, before Faults) {
 	}
 }
 
-// HasErrors reports whether any fault is more than a warning.
+// HasErrors reports whether any fault has the severity [Error].
 func (fs Faults) HasErrors() bool {
 	return slices.ContainsFunc(fs, func(f Fault) bool { return f.Severity == Error })
 }
 
-// mistake is a fault that has yet to be given its place.
-type mistake struct {
+// settingError is the error that readers and parsers return. The decoder adds the place to make it a [Fault].
+type settingError struct {
 	severity     Severity
 	problem, fix string
-	// reading, if set, is what an ambiguous value is taken for. It comes with that value.
-	reading string
+	// effect, if set, says how an ambiguous value was interpreted. That value is returned with the error, and used.
+	effect string
 }
 
-func (m *mistake) Error() string { return m.problem + "; " + m.fix }
+func (m *settingError) Error() string { return m.problem + "; " + m.fix }
 
-func wrong(problem, fix string) error { return &mistake{severity: Error, problem: problem, fix: fix} }
+// invalid returns a configuration error that states a problem and its fix.
+func invalid(problem, fix string) error {
+	return &settingError{severity: Error, problem: problem, fix: fix}
+}
 
+// warning returns an error that the decoder records as a warning.
 func warning(problem, fix string) error {
-	return &mistake{severity: Warning, problem: problem, fix: fix}
+	return &settingError{severity: Warning, problem: problem, fix: fix}
 }
 
-// usable reports whether the value that came with err is to be taken.
-func usable(err error) bool {
-	m, ok := errors.AsType[*mistake](err)
-	return err == nil || ok && m.reading != ""
+// isUsable reports whether the value that a parser returned with err should be
+// used: err is nil, or only says how an ambiguous value was interpreted.
+func isUsable(err error) bool {
+	m, ok := errors.AsType[*settingError](err)
+	return err == nil || ok && m.effect != ""
 }
 
-// notA reports a value of the wrong form. It quotes the value, so it is not
-// for settings that can hold a secret.
+// notA returns the error `"value" is not what`, with a fix. It quotes the value,
+// so it must not be used for settings that can contain a secret.
 func notA(value, what, fix string) error {
 	const longest = 60
 	if at := strings.LastIndexByte(value, '@'); at > 0 {
-		value = "..." + value[at:] // a URL's password
+		value = "..." + value[at:] // this hides the password of a URL
 	}
 	if len(value) > longest {
 		value = strings.ToValidUTF8(value[:longest], "") + "..."
 	}
-	return wrong(fmt.Sprintf("%q is not %s", value, what), fix)
+	return invalid(fmt.Sprintf("%q is not %s", value, what), fix)
+}
+
+// attribute sets the service of every fault and the effect of every error, in place, and returns fs.
+func (fs Faults) attribute(service, effect string) Faults {
+	for i := range fs {
+		fs[i].Service = service
+		if fs[i].Severity == Error {
+			fs[i].Effect = effect
+		}
+	}
+	return fs
 }

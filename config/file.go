@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -14,7 +15,10 @@ import (
 
 const maxFileSize = 4 << 20
 
-// readYAML reads a file as editors save it: UTF-8 or UTF-16, with any line ends.
+// unreadableFix is the advice that comes with the error for a file that cannot be read.
+const unreadableFix = "check the path and its permissions"
+
+// readYAML reads and parses a YAML file in UTF-8 or UTF-16, with any line endings.
 func readYAML(name string) (*node, error) {
 	data, err := readFile(name)
 	if err != nil {
@@ -23,6 +27,8 @@ func readYAML(name string) (*node, error) {
 	return parseFile(name, data)
 }
 
+// parseFile decodes and parses the content of the YAML file called name. The
+// places of its settings are of the form "name:line: key".
 func parseFile(name string, data []byte) (*node, error) {
 	text, err := decodeText(data)
 	if err != nil {
@@ -36,26 +42,27 @@ func parseFile(name string, data []byte) (*node, error) {
 	})
 }
 
+// readFile returns the content of a file of at most maxFileSize bytes.
 func readFile(name string) ([]byte, error) {
-	const fix = "check the path and its permissions"
 	f, err := os.Open(name)
 	if err != nil {
-		return nil, wrong(err.Error(), fix)
+		return nil, invalid(err.Error(), unreadableFix)
 	}
 	defer f.Close()
 	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
 	if err != nil {
-		return nil, wrong(err.Error(), fix)
+		return nil, invalid(err.Error(), unreadableFix)
 	}
 	if len(data) > maxFileSize {
-		return nil, wrong(fmt.Sprintf("%s is larger than %d MiB", name, maxFileSize>>20), "check that it is the right file")
+		return nil, invalid(fmt.Sprintf("%s is larger than %d MiB", name, maxFileSize>>20), "check that it is the right file")
 	}
 	return data, nil
 }
 
+// decodeText converts the content of a file in UTF-8 or UTF-16, with or without a byte-order mark, to a string.
 func decodeText(data []byte) (string, error) {
 	const fix = "save the file as UTF-8"
-	// Without a byte-order mark, UTF-16 shows by the zero half of its first character.
+	// Without a byte-order mark, UTF-16 is recognised by the zero byte in its first character.
 	var unmarked transform.Transformer = transform.Nop
 	switch {
 	case len(data) >= 2 && data[0] == 0:
@@ -65,65 +72,101 @@ func decodeText(data []byte) (string, error) {
 	}
 	data, _, err := transform.Bytes(unicode.BOMOverride(unmarked), data)
 	if err != nil {
-		return "", wrong("not readable as text: "+err.Error(), fix)
+		return "", invalid("not readable as text: "+err.Error(), fix)
 	}
 	number := 0
 	for line := range bytes.Lines(data) {
 		number++
 		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
-			return "", wrong(fmt.Sprintf("line %d is neither UTF-8 nor UTF-16", number), fix)
+			return "", invalid(fmt.Sprintf("line %d is neither UTF-8 nor UTF-16", number), fix)
 		}
 	}
 	return string(data), nil
 }
 
-// File follows a file by its content, which holds through renames and symlink swaps.
+// File detects changes to a file by comparing its content, which also works across renames and symlink swaps.
 type File struct {
-	name       string
-	read, seen version
-	hadText    bool // at the start
+	name string
+	// read is the version that was last reported or read at the start, and seen is the
+	// version at the last call of Changed.
+	read, seen fileVersion
+	hadText    bool // the file was not blank when FollowFile was called
 }
 
-// FollowFile takes the file as it is now for the one that has been read.
+// FollowFile returns a [File] that reports changes from the file's present content.
 func FollowFile(name string) *File {
-	now := versionOf(name)
+	now := readVersion(name)
 	return &File{name, now, now, !now.blank()}
 }
 
-// Changed reports each change once, when two looks in a row agree, so that a file caught in mid-save does not count.
+// Changed reports each change of the file once. It does so only when two calls in a row
+// have seen the same new content, so that a half-saved file does not count.
 func (f *File) Changed() bool {
-	now := versionOf(f.name)
-	settled := now == f.seen && now != f.read
-	if f.seen = now; settled {
-		f.read = now
+	now := readVersion(f.name)
+	stable := now == f.seen
+	f.seen = now
+	if !stable || now == f.read {
+		return false
 	}
-	return settled
+	f.read = now
+	return true
 }
 
-// Emptied reports a file that has lost all its text. That is what a failed
-// save leaves, and taking it at its word would remove every route.
+// Emptied returns an error if the file had text at first and is blank now. A failed
+// save leaves such a file, and loading it would remove every route.
 func (f *File) Emptied() Faults {
-	if now := versionOf(f.name); !f.hadText || now.unreadable != "" || !now.blank() {
+	if now := readVersion(f.name); !f.hadText || now.unreadable != "" || !now.blank() {
 		return nil
 	}
-	return faultsOf(f.name, wrong("the file has become empty", "put its settings back, or write {} if none are wanted"))
+	return faultsOf(f.name, invalid("the file has become empty", "put its settings back, or write {} if none are wanted"))
 }
 
-func (v version) blank() bool { return strings.TrimSpace(v.content) == "" }
+// blank reports whether the content is empty or only white space.
+func (v fileVersion) blank() bool { return strings.TrimSpace(v.content) == "" }
 
-// readRegular reads a text file that a setting names.
-func readRegular(dir, name string) (string, error) {
-	name, err := pathFrom(dir)(name)
+// readRegularText returns the text of the regular file that a setting names. A relative name starts from dir.
+func readRegularText(dir, name string) (string, error) {
+	name, err := pathParser(dir)(name)
 	if err != nil {
 		return "", err
 	}
-	// Opening a pipe would hold up every other container's routes.
+	// Opening a pipe would block, and delay the routes of every other container.
 	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
-		return "", wrong(name+" is not a regular file", "name a file that dormouse can read")
+		return "", invalid(name+" is not a regular file", "name a file that dormouse can read")
 	}
+	return readText(name)
+}
+
+// readText returns the text of a file in UTF-8 or UTF-16.
+func readText(name string) (string, error) {
 	data, err := readFile(name)
 	if err != nil {
 		return "", err
 	}
 	return decodeText(data)
+}
+
+// fileVersion is the state of a file at one moment. It includes the content, since
+// an edit may leave the size, time and inode unchanged.
+type fileVersion struct {
+	content    string
+	modified   int64
+	unreadable string // why the file cannot be read, or empty
+	// missing is set for a file that is gone, but whose workload is still kept in force.
+	missing missingReason
+}
+
+// readVersion returns the present version of the file at path, or a version that says why it cannot be read.
+func readVersion(path string) fileVersion {
+	info, err := os.Stat(path)
+	if err != nil {
+		return fileVersion{unreadable: err.Error()}
+	} else if !info.Mode().IsRegular() { // opening a pipe would block, and delay every workload
+		return fileVersion{unreadable: "this is not a regular file"}
+	}
+	data, err := readFile(path)
+	if m, ok := errors.AsType[*settingError](err); ok {
+		return fileVersion{unreadable: m.problem}
+	}
+	return fileVersion{content: string(data), modified: info.ModTime().UnixNano()}
 }

@@ -13,74 +13,56 @@ import (
 	"strings"
 )
 
-// Folder follows a folder of workload files. It compares what is there with
-// what was, which unlike notifications holds through renames and symlink swaps.
+// Folder loads a folder of workload files, and detects changes to them. It compares their content
+// between calls, which unlike file notifications also works across renames and symlink swaps.
 type Folder struct {
-	// Dir and Defaults may be changed between calls.
+	// Dir is the folder, and Defaults are the sleep settings that its workloads start
+	// from. Both may be changed between calls.
 	Dir      string
 	Defaults Sleep
-	// InCluster refuses the workloads that [Workload.ClusterFaults] finds fault with.
+	// InCluster rejects each workload for which [Workload.ClusterFaults] returns errors.
 	InCluster bool
-	// AwaitMissing keeps a workload in force while its folder is missing, and for a few
-	// seconds after its file has vanished. The first load may then wait as long.
+	// AwaitMissing keeps a workload in force while the folder is missing, and for a few seconds after
+	// the workload's file has vanished. The first [Folder.Load] may then block for as long.
 	AwaitMissing bool
-	// LastGood has the text of each file's last good version, by its path. A load replaces
-	// the map. The first falls back on what the caller has kept of an earlier process's.
+	// LastGood maps the path of each file to the text of its last version without
+	// errors. Each load replaces the map. A caller may fill it in from an earlier
+	// process before the first load, which then falls back on those texts.
 	LastGood map[string][]byte
 
 	applied    Sleep   // the defaults at the last load
-	read, seen listing // at the last load, and at the last look
-	// due is set while seen is what the next load is to take.
-	due     bool
+	read, seen listing // the listings at the last Load, and at the last call of Changed
+	// changed is set from when Changed reports true until the next Load, which then loads seen.
+	changed bool
 	files   map[string]folderFile
-	inForce map[string]*Workload
-	absence absence
+	inForce map[string]*Workload // by path
+	missing missingFiles
 }
 
+// folderFile is the result of parsing one workload file.
 type folderFile struct {
-	// good is the last version without errors.
+	// good is the file's last version without errors, and faults are those of its present version.
 	good   *Workload
 	faults Faults
 }
 
-// listing has each file by its path, and the folder itself if that cannot be read.
-type listing map[string]version
+// listing maps the path of each workload file to its version. If the folder cannot be read, its own path is a key too.
+type listing map[string]fileVersion
 
-// version holds the content, since an edit may leave size, time and inode as they were.
-type version struct {
-	content    string
-	modified   int64
-	unreadable string
-	// missing is set for a file that is waited for.
-	missing missing
-}
-
-func versionOf(path string) version {
-	info, err := os.Stat(path)
-	if err != nil {
-		return version{unreadable: err.Error()}
-	} else if !info.Mode().IsRegular() { // opening a pipe would hold up every workload
-		return version{unreadable: "this is not a regular file"}
-	}
-	data, err := readFile(path)
-	if m, ok := errors.AsType[*mistake](err); ok {
-		return version{unreadable: m.problem}
-	}
-	return version{content: string(data), modified: info.ModTime().UnixNano()}
-}
-
+// list reads the folder's YAML files that are not hidden, and adds the missing files that are still awaited.
 func (f *Folder) list() listing {
 	entries, err := os.ReadDir(f.Dir)
 	found := listing{}
 	unreadable := err != nil && !errors.Is(err, fs.ErrNotExist)
 	if unreadable {
-		entries, found[f.Dir] = nil, version{unreadable: err.Error()}
+		entries = nil
+		found[f.Dir] = fileVersion{unreadable: err.Error()}
 	}
 	for _, entry := range entries {
 		name := entry.Name()
 		if ext := strings.ToLower(filepath.Ext(name)); (ext == ".yaml" || ext == ".yml") && name[0] != '.' {
 			path := filepath.Join(f.Dir, name)
-			found[path] = versionOf(path)
+			found[path] = readVersion(path)
 		}
 	}
 	if unreadable || f.AwaitMissing {
@@ -89,23 +71,25 @@ func (f *Folder) list() listing {
 	return found
 }
 
-// Changed reports whether there is something new to load. A change counts once
-// two looks in a row agree, so that a file caught in mid-save does not.
+// Changed reports whether [Folder.Load] would load something new. A change counts only when two
+// calls in a row have seen the same files, so that a half-saved file does not count.
 func (f *Folder) Changed() bool {
 	now := f.list()
-	f.due = f.seen != nil && maps.Equal(now, f.seen) && (!maps.Equal(now, f.read) || f.outdated(now))
+	f.changed = f.seen != nil && maps.Equal(now, f.seen) && (!maps.Equal(now, f.read) || f.wouldParseDifferently(now))
 	f.seen = now
-	return f.due
+	return f.changed
 }
 
-func (f *Folder) redefaulted() bool { return !reflect.DeepEqual(f.Defaults, f.applied) }
+// defaultsChanged reports whether Defaults has changed since the last load.
+func (f *Folder) defaultsChanged() bool { return !reflect.DeepEqual(f.Defaults, f.applied) }
 
-// outdated reports whether files that are as they were would now read otherwise:
-// by other defaults, or since a fault has been put right outside its file, as by making a seed.
-func (f *Folder) outdated(now listing) bool {
+// wouldParseDifferently reports whether unchanged files would give another result if
+// they were parsed again: because the defaults have changed, or because an error was
+// fixed outside its file, as by creating a seed directory.
+func (f *Folder) wouldParseDifferently(now listing) bool {
 	for name, file := range f.files {
 		switch v, listed := now[name]; {
-		case listed && f.redefaulted():
+		case listed && f.defaultsChanged():
 			return true
 		case listed && file.faults.HasErrors():
 			if w, _ := f.parse(name, v); w != nil {
@@ -116,12 +100,14 @@ func (f *Folder) outdated(now listing) bool {
 	return false
 }
 
-func (f *Folder) parse(name string, v version) (*Workload, Faults) {
+// parse returns the workload in one version of the file called name, or nil if
+// that version is missing, is unreadable or has errors.
+func (f *Folder) parse(name string, v fileVersion) (*Workload, Faults) {
 	if v.missing != notMissing {
 		return nil, faultsOf(name, v.missing.warning())
 	}
 	if v.unreadable != "" {
-		return nil, faultsOf(name, wrong(v.unreadable, "check the path and its permissions"))
+		return nil, faultsOf(name, invalid(v.unreadable, unreadableFix))
 	}
 	root, err := parseFile(name, []byte(v.content))
 	if err != nil {
@@ -136,44 +122,48 @@ func (f *Folder) parse(name string, v version) (*Workload, Faults) {
 	return w, faults
 }
 
-// Load returns the workloads in force. A file with errors keeps its last good
-// version. Of two that want one id or route, the one that has it keeps it, or
-// else the first by name gets it.
+// Load reads the folder, and returns the workloads in force and the faults of all files. A file
+// with errors keeps its last good version in force. If two files have the same id or route, the
+// file that already has it in force keeps it; otherwise the first by name gets it.
 func (f *Folder) Load() (workloads []*Workload, faults Faults) {
-	now := f.seen // not what has begun to be saved since
-	if !f.due {
+	now := f.seen // reading again might catch a file that is half saved
+	if !f.changed {
 		now = f.list()
 	}
 	if f.files == nil && f.AwaitMissing {
 		now = f.awaitUsable(now)
 	}
 	if folder, failed := now[f.Dir]; failed {
-		faults = faultsOf(f.Dir, wrong(folder.unreadable, "name a folder that dormouse can read"))
+		faults = faultsOf(f.Dir, invalid(folder.unreadable, "name a folder that dormouse can read"))
 	}
-	f.update(now)
-	f.read, f.due = now, false
+	f.parseChanged(now)
+	f.read = now
+	f.changed = false
 
 	// Without its extension, a file sorts before the copies that are named after it.
 	stem := func(name string) string { return strings.TrimSuffix(name, filepath.Ext(name)) }
 	names := slices.SortedFunc(maps.Keys(f.files), func(a, b string) int {
 		return cmp.Or(cmp.Compare(stem(a), stem(b)), cmp.Compare(a, b))
 	})
-	f.settle(names)
+	f.resolveClashes(names)
 	for _, name := range names {
 		file, effect := f.files[name], "the file is skipped"
 		if w := f.inForce[name]; w != nil {
-			workloads, effect = append(workloads, w), "its last good version stays in force"
+			workloads = append(workloads, w)
+			effect = "its last good version stays in force"
 		}
 		found := slices.Clone(file.faults)
 		if file.good != f.inForce[name] {
-			found = append(found, faultsOf(name, clash(file.good, f.inForce))...)
+			found = append(found, faultsOf(name, clashError(file.good, f.inForce))...)
 		}
-		faults = append(faults, found.of("", effect)...)
+		faults = append(faults, found.attribute("", effect)...)
 	}
 	return workloads, faults
 }
 
-func (f *Folder) update(now listing) {
+// parseChanged brings files and LastGood up to date with the listing. It parses the files that
+// are new, have changed or had errors, and all files if the defaults have changed.
+func (f *Folder) parseChanged(now listing) {
 	files, texts := map[string]folderFile{}, map[string][]byte{}
 	for name, v := range now {
 		if name == f.Dir {
@@ -181,52 +171,56 @@ func (f *Folder) update(now listing) {
 		}
 		file, known := f.files[name]
 		text := f.LastGood[name]
-		if !known || v != f.read[name] || f.redefaulted() || file.faults.HasErrors() {
+		if !known || v != f.read[name] || f.defaultsChanged() || file.faults.HasErrors() {
 			w, faults := f.parse(name, v)
 			if w != nil {
 				text = []byte(v.content)
 			} else if file.good == nil && text != nil {
-				w, _ = f.parse(name, version{content: string(text)}) // the faults to mend are those of the file as it is
+				w, _ = f.parse(name, fileVersion{content: string(text)}) // the faults to report are those of the file's present version
 			}
 			file = folderFile{cmp.Or(w, file.good), faults}
 		}
-		if files[name] = file; text != nil {
+		files[name] = file
+		if text != nil {
 			texts[name] = text
 		}
 	}
-	for _, name := range f.renamed(now, files) {
+	for _, name := range f.renamedFiles(now, files) {
 		delete(files, name)
 		delete(texts, name)
 	}
-	f.files, f.LastGood, f.applied = files, texts, f.Defaults
+	f.files, f.LastGood = files, texts
+	f.applied = f.Defaults
 }
 
-// settle puts each file's good version in force, unless it clashes with another that is.
-func (f *Folder) settle(names []string) {
+// resolveClashes sets inForce to the good version of each named file, unless that
+// version has the id or route of another workload in force. Such a file keeps its
+// earlier version if it can. Earlier names take precedence.
+func (f *Folder) resolveClashes(names []string) {
 	wanted := map[string]*Workload{}
 	for name, file := range f.files {
 		if file.good != nil {
 			wanted[name] = file.good
 		}
 	}
-	// Those that clash with no other's wish go first, which lets two files trade routes.
+	// Files that clash with no other file's new version go first, which lets two files swap their routes.
 	next, waiting := map[string]*Workload{}, []string(nil)
 	for _, name := range names {
-		if w := wanted[name]; w != nil && clash(w, wanted) == nil {
+		if w := wanted[name]; w != nil && clashError(w, wanted) == nil {
 			next[name] = w
 		} else if w != nil {
 			waiting = append(waiting, name)
 		}
 	}
 	for _, name := range waiting {
-		if old := f.inForce[name]; old != nil && clash(old, next) == nil {
+		if old := f.inForce[name]; old != nil && clashError(old, next) == nil {
 			next[name] = old
 		}
 	}
 	for moved := true; moved; {
 		moved = false
 		for _, name := range waiting {
-			if w := wanted[name]; next[name] != w && clash(w, next) == nil {
+			if w := wanted[name]; next[name] != w && clashError(w, next) == nil {
 				next[name], moved = w, true
 			}
 		}
@@ -234,16 +228,17 @@ func (f *Folder) settle(names []string) {
 	f.inForce = next
 }
 
-// clash says which of the others has a workload's id or route.
-func clash(w *Workload, others map[string]*Workload) error {
+// clashError returns an error that names the first of the other workloads with the
+// same id or route as w, or nil if there is none.
+func clashError(w *Workload, others map[string]*Workload) error {
 	for _, name := range slices.Sorted(maps.Keys(others)) {
 		const fix = "give one of them another"
 		switch other := others[name]; {
 		case name == w.File:
 		case other.ID == w.ID:
-			return wrong(fmt.Sprintf("%s has the id %s too", name, w.ID), fix)
+			return invalid(fmt.Sprintf("%s has the id %s too", name, w.ID), fix)
 		case other.Route != nil && w.Route != nil && other.Route.String() == w.Route.String():
-			return wrong(fmt.Sprintf("%s has the route %s too", name, w.Route), fix)
+			return invalid(fmt.Sprintf("%s has the route %s too", name, w.Route), fix)
 		}
 	}
 	return nil

@@ -12,8 +12,8 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// follow looks as the server does, and checks the workloads, each as id=image.
-func follow(t *testing.T, f *Folder, want string) Faults {
+// expectChangeLoaded looks as the server does, and checks the workloads, each as id=image.
+func expectChangeLoaded(t *testing.T, f *Folder, want string) Faults {
 	t.Helper()
 	same(t, []bool{f.Changed(), f.Changed()}, []bool{false, true})
 	faults := expectLoaded(t, f, want)
@@ -65,7 +65,7 @@ func TestEveryReplacementIsPickedUp(t *testing.T) {
 			expectLoaded(t, f, "")
 			for i := range 4 {
 				replace(f.Dir, fmt.Sprint("image: v", i))
-				same(t, follow(t, f, fmt.Sprint("a=v", i)), nil)
+				same(t, expectChangeLoaded(t, f, fmt.Sprint("a=v", i)), nil)
 			}
 		})
 	}
@@ -75,25 +75,25 @@ func TestInvalidFileKeepsItsLastGoodVersion(t *testing.T) {
 	f := folderWith(t, "a.yaml", "image: good", "a=good")
 	for text, want := range map[string]string{"image: bad\npol: {}": "a.yaml:2: pol", "image: [": "not valid YAML", "": "no image"} {
 		write(t, f.Dir, "a.yaml", text)
-		faults := follow(t, f, "a=good")
+		faults := expectChangeLoaded(t, f, "a=good")
 		mentions(t, faults, want)
 		mentions(t, faults, "its last good version stays in force")
 	}
 	swapLink(t, "absent", f.Dir+"/a.yaml")
-	mentions(t, follow(t, f, "a=good"), "no such file")
+	mentions(t, expectChangeLoaded(t, f, "a=good"), "no such file")
 	write(t, f.Dir, "absent", "image: better")
-	same(t, follow(t, f, "a=better"), nil)
+	same(t, expectChangeLoaded(t, f, "a=better"), nil)
 }
 
 func TestHalfWrittenFileIsNotLoaded(t *testing.T) {
 	f := folderWith(t, "a.yaml", "image: old", "a=old")
 	write(t, f.Dir, "b.yaml", "image: b")
 	same(t, []bool{f.Changed(), f.Changed()}, []bool{false, true})
-	write(t, f.Dir, "a.yaml", "image: n") // between the look and the load
+	write(t, f.Dir, "a.yaml", "image: n") // between Changed and Load
 	expectLoaded(t, f, "a=old b=b")
 	same(t, f.Changed(), false)
 	write(t, f.Dir, "a.yaml", "image: new")
-	follow(t, f, "a=new b=b")
+	expectChangeLoaded(t, f, "a=new b=b")
 }
 
 func TestDeletedFileEndsItsWorkload(t *testing.T) {
@@ -101,16 +101,16 @@ func TestDeletedFileEndsItsWorkload(t *testing.T) {
 	testenv.Check(t, os.Rename(f.Dir+"/a.yaml", f.Dir+"/a.yaml~"))
 	same(t, f.Changed(), false) // an editor may be about to write the new one
 	write(t, f.Dir, "a.yaml", "image: b")
-	follow(t, f, "a=b")
+	expectChangeLoaded(t, f, "a=b")
 	testenv.Check(t, os.RemoveAll(f.Dir))
-	same(t, follow(t, f, ""), nil)
+	same(t, expectChangeLoaded(t, f, ""), nil)
 }
 
 func TestUnreadableFolderEndsNoWorkload(t *testing.T) {
 	f := folderWith(t, "a.yaml", "image: a", "a=a")
 	testenv.Check(t, os.RemoveAll(f.Dir))
 	write(t, f.Dir, "", "a file")
-	mentions(t, follow(t, f, "a=a"), "name a folder")
+	mentions(t, expectChangeLoaded(t, f, "a=a"), "name a folder")
 }
 
 func TestOnlyRegularYAMLFilesAreRead(t *testing.T) {
@@ -119,13 +119,13 @@ func TestOnlyRegularYAMLFilesAreRead(t *testing.T) {
 		write(t, f.Dir, name, "image: b")
 	}
 	testenv.Check(t, syscall.Mkfifo(f.Dir+"/pipe.yaml", 0o600))
-	mentions(t, follow(t, f, "a=a"), "pipe.yaml: this is not a regular file")
+	mentions(t, expectChangeLoaded(t, f, "a=a"), "pipe.yaml: this is not a regular file")
 }
 
 func TestFileIsLoadedOnceItsSeedExists(t *testing.T) {
 	f := &Folder{Dir: t.TempDir()}
 	write(t, f.Dir, "a.yaml", "image: a\nvolumes: {state: {seed: seed}}")
-	mentions(t, follow(t, f, ""), "the file is skipped")
+	mentions(t, expectChangeLoaded(t, f, ""), "the file is skipped")
 	testenv.Check(t, os.Mkdir(f.Dir+"/seed", 0o700))
 	same(t, f.Changed(), true)
 	same(t, expectLoaded(t, f, "a=a"), nil)
@@ -138,7 +138,7 @@ func TestDuplicateNeverDisplacesAWorkload(t *testing.T) {
 			write(t, f.Dir, "m-copy.yaml", "image: copy\n"+setting)
 			mentions(t, expectLoaded(t, &Folder{Dir: f.Dir}, "m=first"), want) // as after a restart
 			write(t, f.Dir, "a.yaml", "image: new\n"+setting)
-			mentions(t, follow(t, f, "m=first"), "a.yaml: "+f.Dir+"/"+want)
+			mentions(t, expectChangeLoaded(t, f, "m=first"), "a.yaml: "+f.Dir+"/"+want)
 		})
 	}
 }
@@ -146,11 +146,11 @@ func TestDuplicateNeverDisplacesAWorkload(t *testing.T) {
 func TestClashingEditWaitsUntilItsRouteIsFree(t *testing.T) {
 	f := folderWith(t, "a.yaml", "image: 1\nroute: {header: A}", "a=1")
 	write(t, f.Dir, "b.yaml", "image: 1\nroute: {header: B}")
-	follow(t, f, "a=1 b=1")
+	expectChangeLoaded(t, f, "a=1 b=1")
 	write(t, f.Dir, "a.yaml", "image: 2\nroute: {header: B}")
-	mentions(t, follow(t, f, "a=1 b=1"), "its last good version stays in force")
+	mentions(t, expectChangeLoaded(t, f, "a=1 b=1"), "its last good version stays in force")
 	write(t, f.Dir, "b.yaml", "image: 2\nroute: {header: A}")
-	same(t, follow(t, f, "a=2 b=2"), nil)
+	same(t, expectChangeLoaded(t, f, "a=2 b=2"), nil)
 }
 
 func TestOtherDefaultsOrAnotherFolderAreTakenOn(t *testing.T) {
@@ -164,5 +164,5 @@ func TestOtherDefaultsOrAnotherFolderAreTakenOn(t *testing.T) {
 
 	f.Dir = t.TempDir()
 	write(t, f.Dir, "b.yaml", "image: y")
-	follow(t, f, "b=y")
+	expectChangeLoaded(t, f, "b=y")
 }

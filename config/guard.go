@@ -9,27 +9,28 @@ import (
 	"dormouse/internal/spelling"
 )
 
-// A guard that is misspelt or misplaced must close its route rather than go
-// unnoticed. This file knows one where it does not belong.
+// A guard that is misspelt or misplaced must disable its route, rather than leave it open
+// unnoticed. The functions in this file recognise a guard where none belongs.
 
-// lackingGuards are GoDoxy's middlewares that restrict access, and that we do not offer.
-func lackingGuards() []string {
+// unsupportedGuards returns the names of GoDoxy's middlewares that restrict access and that dormouse lacks.
+func unsupportedGuards() []string {
 	return []string{"oidc", "hcaptcha", "crowdsec"}
 }
 
-// lackingRules are GoDoxy's route settings of the same kind.
-func lackingRules() []string {
+// unsupportedRules returns the names of GoDoxy's route settings that restrict access and that dormouse lacks.
+func unsupportedRules() []string {
 	return []string{"rules", "rule_file", "path_patterns", "inbound_mtls_profile", "tls_termination"}
 }
 
-func guardNames() []string {
-	return append(lackingGuards(), "middlewares", "cidr_whitelist", "cidr_blacklist", "rate_limit", "basic_auth", "forward_auth")
+// guardKeys returns the keys that configure a guard: "middlewares", and the name of every guard, supported or not.
+func guardKeys() []string {
+	return slices.Concat(unsupportedGuards(), supportedGuardNames(), []string{"middlewares"})
 }
 
 // mentionsGuard reports whether any word of text is nearly the name of a
 // setting that restricts access.
 func mentionsGuard(text string) bool {
-	names := slices.Concat(guardNames(), lackingRules(), []string{"bind"})
+	names := slices.Concat(guardKeys(), unsupportedRules(), []string{"bind"})
 	words := strings.FieldsFunc(text, func(r rune) bool { return !unicode.IsLetter(r) && r != '_' && r != '-' })
 	return slices.ContainsFunc(words, func(word string) bool {
 		_, near := spelling.Nearest(word, names)
@@ -37,9 +38,9 @@ func mentionsGuard(text string) bool {
 	})
 }
 
-// nestedGuard finds a guard that has slipped under a setting which is not read.
-func nestedGuard(n *node) error {
-	inner, err := n.expanded()
+// checkNoNestedGuard returns an error if a guard is written anywhere under n, which is a setting that is ignored.
+func checkNoNestedGuard(n *node) error {
+	inner, err := n.asYAML()
 	if err != nil {
 		if strings.Contains(n.text, "\n") && mentionsGuard(n.text) {
 			return err
@@ -47,18 +48,20 @@ func nestedGuard(n *node) error {
 		return nil // plain text, such as a description
 	}
 	for _, child := range inner.children {
-		if slices.ContainsFunc(guardNames(), func(name string) bool { return spelling.Fold(name) == spelling.Fold(child.key) }) {
-			return wrong(fmt.Sprintf("%q guards nothing under %q", child.key, n.key), "move it out, or check its indentation")
+		if slices.ContainsFunc(guardKeys(), func(name string) bool { return spelling.Fold(name) == spelling.Fold(child.key) }) {
+			return invalid(fmt.Sprintf("%q guards nothing under %q", child.key, n.key), "move it out, or check its indentation")
 		}
-		if err := nestedGuard(child); err != nil {
+		if err := checkNoNestedGuard(child); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// strayLabel checks a label without our prefix, in case it was meant to have one.
-func strayLabel(name, text string) error {
+// checkUnprefixedLabel checks a label that does not begin with "proxy.". If the
+// prefix seems to be misspelt or forgotten, it returns an error for a guard or an
+// exclusion, and a warning for a setting of the container.
+func checkUnprefixedLabel(name, text string) error {
 	first, rest, _ := strings.Cut(strings.ToLower(name), ".")
 	second, _, _ := strings.Cut(rest, ".")
 	near := spelling.Resembles(first, "proxy")
@@ -68,9 +71,9 @@ func strayLabel(name, text string) error {
 		fix = fmt.Sprintf("did you mean %q?", labelPrefix+rest)
 	}
 	switch {
-	case near && (mentionsGuard(rest) || holdsSettings(name, text) && mentionsGuard(text)),
+	case near && (mentionsGuard(rest) || containsSettings(name, text) && mentionsGuard(text)),
 		near && spelling.Fold(rest) == "exclude", first == "middlewares", second == "middlewares":
-		return wrong(problem, fix)
+		return invalid(problem, fix)
 	case near && setting:
 		return warning(problem, fix)
 	}

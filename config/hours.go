@@ -9,20 +9,20 @@ import (
 
 const minutesPerDay = 24 * 60
 
-// Hours are those during which a service stays awake.
+// Hours is the weekly schedule during which a service is kept awake.
 type Hours struct {
-	// Spans is empty, where Days is set, for all day.
+	// Spans are the times of day. If there are none and Days is set, the service is awake all day.
 	Spans []Span
-	// Days are those on which a span may begin, or empty for all.
+	// Days are the days on which a span may begin. If there are none, it may begin on any day.
 	Days []time.Weekday
-	// Zone is nil for the machine's.
+	// Zone is the time zone of the schedule, or nil for the machine's.
 	Zone *time.Location
 }
 
-// Span is a part of a day, in minutes by the clock. To may lie in the next day.
+// Span is a part of a day, in wall-clock minutes after midnight. To exceeds 24 hours if the span ends on the next day.
 type Span struct{ From, To int }
 
-// Next returns the first stretch of the hours that ends after t. There is none if no hours are set.
+// Next returns the start and end of the earliest awake period that ends after t. ok is false if no hours are set.
 func (h *Hours) Next(t time.Time) (from, to time.Time, ok bool) {
 	spans := h.Spans
 	if len(spans) == 0 {
@@ -37,9 +37,9 @@ func (h *Hours) Next(t time.Time) (from, to time.Time, ok bool) {
 	}
 	year, month, today := t.In(zone).Date()
 	at := func(day, minute int) time.Time {
-		return whenClocksShow(time.Date(year, month, day, 0, minute, 0, 0, time.UTC), zone)
+		return wallClockTime(time.Date(year, month, day, 0, minute, 0, 0, time.UTC), zone)
 	}
-	// Two weeks, since daylight saving may skip the only span of one.
+	// The search covers two weeks, since a change to daylight saving time may skip the only span of one week.
 	for day := today - 1; day <= today+14 && !ok; day++ {
 		if len(h.Days) > 0 && !slices.Contains(h.Days, at(day, minutesPerDay/2).Weekday()) {
 			continue
@@ -53,21 +53,22 @@ func (h *Hours) Next(t time.Time) (from, to time.Time, ok bool) {
 	return from, to, ok
 }
 
-// whenClocksShow returns when the clocks of zone show what those of UTC do at
-// face or, if daylight saving skips that, when they jump over it.
-func whenClocksShow(face time.Time, zone *time.Location) time.Time {
-	t := time.Date(face.Year(), face.Month(), face.Day(), face.Hour(), face.Minute(), 0, 0, zone)
+// wallClockTime returns the instant at which the clocks in zone show the date and time that wall has in UTC.
+// If daylight saving skips that time, it returns the instant at which the clocks jump over it.
+func wallClockTime(wall time.Time, zone *time.Location) time.Time {
+	t := time.Date(wall.Year(), wall.Month(), wall.Day(), wall.Hour(), wall.Minute(), 0, 0, zone)
 	_, offset := t.Zone()
 	shown := t.Add(time.Duration(offset) * time.Second)
 	switch start, end := t.ZoneBounds(); {
-	case shown.Before(face):
+	case shown.Before(wall):
 		return end
-	case shown.After(face):
+	case shown.After(wall):
 		return start
 	}
 	return t
 }
 
+// readDays reads a list of weekdays and ranges of weekdays into h.Days.
 func (h *Hours) readDays(n *node) error {
 	var ranges [][]time.Weekday
 	err := phrases(&ranges, parseDays)(n)
@@ -75,6 +76,7 @@ func (h *Hours) readDays(n *node) error {
 	return err
 }
 
+// parseSpan parses a part of a day, such as 09:00-18:00. It may cross midnight.
 func parseSpan(s string) (Span, error) {
 	minutes := func(clock string) (int, bool) {
 		if clock = strings.TrimSpace(clock); clock == "24:00" {
@@ -95,7 +97,7 @@ func parseSpan(s string) (Span, error) {
 	return Span{from, to}, nil
 }
 
-// parseDays reads a day, or a range such as Mon-Fri.
+// parseDays parses one weekday, or a range such as Mon-Fri.
 func parseDays(s string) (days []time.Weekday, err error) {
 	find := func(name string) time.Weekday {
 		name = strings.ToLower(strings.TrimSpace(name))
@@ -112,7 +114,8 @@ func parseDays(s string) (days []time.Weekday, err error) {
 		last = first
 	}
 	for day, end := find(first), find(last); ; day = (day + 1) % 7 {
-		if days = append(days, day); day == end {
+		days = append(days, day)
+		if day == end {
 			return days, err
 		}
 	}

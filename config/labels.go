@@ -14,8 +14,9 @@ const (
 	composeDependsOn = "com.docker.compose.depends_on"
 )
 
-// labelled reports whether a container's labels are addressed to dormouse, and whether any is about routes.
-func labelled(labels map[string]string) (ours, routed bool) {
+// classifyLabels reports whether any of a container's labels is meant for dormouse
+// (ours), and whether any begins with "proxy." (routed).
+func classifyLabels(labels map[string]string) (ours, routed bool) {
 	for name, text := range labels {
 		_, isProxy := cutLabelPrefix(name)
 		routed = routed || isProxy
@@ -24,13 +25,14 @@ func labelled(labels map[string]string) (ours, routed bool) {
 	return ours, routed
 }
 
+// cutLabelPrefix returns a label's name in lower case and without "proxy.", and reports whether it had that prefix.
 func cutLabelPrefix(name string) (string, bool) {
 	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), labelPrefix)
 }
 
-// FromLabels reads the service of the container called name. A fault in a
-// route's label disables that route, and one in a label for the whole container
-// disables them all.
+// FromLabels returns the service that the labels of the container called name describe. exposed lists the
+// container's ports, from which a route's port is guessed if no label sets it. An error in a route's label
+// disables that route, and an error in a label for the whole container disables all of its routes.
 func FromLabels(name string, labels map[string]string, exposed []Port, defaults Sleep) (Service, Faults) {
 	const unset = -1
 	l := labelReader{service: Unlabelled(name, labels, defaults), exposed: exposed}
@@ -38,28 +40,32 @@ func FromLabels(name string, labels map[string]string, exposed []Port, defaults 
 	l.service.Sleep.IdleTimeout = unset
 	sablierFaults := readSablierLabels(&l.service, labels)
 	routeLabels := l.readContainerLabels(labels)
-	if ours, routed := labelled(labels); !l.excluded && (routed || !ours) {
+	if ours, routed := classifyLabels(labels); !l.excluded && (routed || !ours) {
 		l.readRouteLabels(routeLabels)
 	}
-	service, faults := l.result()
+	service, faults := l.finish()
 	faults = append(faults, sablierFaults...)
 
-	// A default must not put to sleep what no request can wake.
+	// The default idle timeout applies only to a service with a route, since no request could wake any other.
 	if service.Sleep.IdleTimeout == unset {
-		if service.Sleep.IdleTimeout = 0; len(service.Routes) > 0 {
+		service.Sleep.IdleTimeout = 0
+		if len(service.Routes) > 0 {
 			service.Sleep.IdleTimeout = defaults.IdleTimeout
 		}
 	}
 	return service, faults
 }
 
-// Unlabelled describes a container that is known only as a dependency.
+// Unlabelled returns the service of a container that has no labels for dormouse,
+// and is known only as a dependency. It does not sleep by itself, and its own
+// dependencies are those that Compose recorded in labels.
 func Unlabelled(name string, labels map[string]string, defaults Sleep) Service {
 	s := Service{Name: name, Sleep: defaults}
-	s.Sleep.IdleTimeout, s.Sleep.StopMethod, s.Sleep.StopSignal = 0, "", ""
-	s.Sleep.StopAfter, s.Sleep.Hours, s.Sleep.Group = 0, Hours{}, ""
-	// The label is Compose's own, so there is nobody to report a fault to.
-	_ = dependencies(&s.DependsOn)(labelNode(composeDependsOn, nil, labels[composeDependsOn]))
+	s.Sleep.Disable()
+	s.Sleep.StopMethod, s.Sleep.StopSignal, s.Sleep.StopAfter = "", "", 0
+	s.Sleep.Hours = Hours{}
+	// Compose writes this label, so the operator could not fix an error in it.
+	_ = dependenciesReader(&s.DependsOn)(labelNode(composeDependsOn, nil, labels[composeDependsOn]))
 	for i := range s.DependsOn {
 		s.DependsOn[i].Optional = true
 	}
@@ -78,13 +84,14 @@ type labelReader struct {
 
 // routeLabel is a label of the form proxy.<alias>.<field>.
 type routeLabel struct {
-	name  string // as written
-	path  string // after the prefix, in lower case
+	name  string // the label's name as it is written
+	path  string // the name without its prefix, in lower case
 	value string
-	// shortcut marks one that stands for an item of a plural label.
+	// shortcut is set if this label was derived from one item of a plural label, such as proxy.ports.
 	shortcut bool
 }
 
+// fields returns the readers of the labels that apply to the whole container.
 func (l *labelReader) fields() fields {
 	return l.service.fields().with(fields{
 		"aliases":    values(&l.aliases, parseAlias),
@@ -94,7 +101,7 @@ func (l *labelReader) fields() fields {
 	})
 }
 
-// readContainerLabels reads the labels for the whole container, and returns the others.
+// readContainerLabels reads the labels that apply to the whole container, and returns the labels of its routes.
 func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel {
 	var rest []routeLabel
 	f := l.fields()
@@ -105,7 +112,7 @@ func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel
 		_, known := f.find(path)
 		_, dotted := f.find(strings.ReplaceAll(path, ".", "_"))
 		if !ok {
-			l.report("label "+name, strayLabel(name, text))
+			l.report("label "+name, checkUnprefixedLabel(name, text))
 		} else if known {
 			// Compose turns an unset variable into an empty label.
 			if strings.TrimSpace(text) != "" {
@@ -113,7 +120,7 @@ func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel
 			}
 		} else if items := expandShortcut(label); items != nil {
 			rest = append(rest, items...)
-		} else if !dotted && (strings.Contains(path, ".") || holdsSettings(name, text)) {
+		} else if !dotted && (strings.Contains(path, ".") || containsSettings(name, text)) {
 			rest = append(rest, label)
 		} else {
 			l.report("label "+name, unknownContainerLabel(path, f))
@@ -122,34 +129,38 @@ func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel
 	return rest
 }
 
-func holdsSettings(name, text string) bool {
-	n, err := labelNode(name, nil, text).expanded()
+// containsSettings reports whether a label's value is a YAML mapping of settings, or seems meant as one.
+func containsSettings(name, text string) bool {
+	n, err := labelNode(name, nil, text).asYAML()
 	// Broken YAML over several lines was meant as settings, and is reported as such.
 	return err == nil && n.shape == mapping || err != nil && strings.Contains(text, "\n")
 }
 
+// unknownContainerLabel returns the error for the label proxy.<key>, and suggests the nearest setting.
 func unknownContainerLabel(key string, known fields) error {
 	problem := fmt.Sprintf("there is no setting %q for a whole container", key)
 	ofRoutes := new(routeDraft).fields()
 	name, ok := spelling.Nearest(key, slices.Concat(known.names(), ofRoutes.names(), slices.Collect(maps.Keys(shortcuts()))))
 	if !ok {
-		return wrong(problem, "remove it, or write a route's setting as proxy.<alias>.<setting>")
+		return invalid(problem, "remove it, or write a route's setting as proxy.<alias>.<setting>")
 	}
 	if ofRoutes[name] != nil {
 		name = "#1." + name
 	}
-	return wrong(problem, fmt.Sprintf("did you mean %q?", labelPrefix+name))
+	return invalid(problem, fmt.Sprintf("did you mean %q?", labelPrefix+name))
 }
 
-func (l *labelReader) result() (Service, Faults) {
+// finish completes and checks the routes, sorts them into enabled and disabled,
+// and returns the service with all its faults.
+func (l *labelReader) finish() (Service, Faults) {
 	broken := l.faults.HasErrors()
-	faults := l.faults.of(l.service.Name, "its routes are disabled")
+	faults := l.faults.attribute(l.service.Name, "its routes are disabled")
 	for _, r := range l.routes {
 		r.finish(l.exposed)
 	}
 	for _, r := range l.routes {
-		l.closeWayRound(r)
-		faults = append(faults, r.faults.of(l.service.Name, "route "+r.Alias+" is disabled")...)
+		l.disableIfBypassesGuard(r)
+		faults = append(faults, r.faults.attribute(l.service.Name, "route "+r.Alias+" is disabled")...)
 		if !broken && !r.faults.HasErrors() {
 			l.service.Routes = append(l.service.Routes, r.Route)
 		} else {
@@ -160,31 +171,20 @@ func (l *labelReader) result() (Service, Faults) {
 	return l.service, faults
 }
 
-// closeWayRound disables a route that would get the requests of a guarded one that is disabled.
-func (l *labelReader) closeWayRound(r *routeDraft) {
+// disableIfBypassesGuard reports an error on r if it would receive the requests of a guarded route that is disabled.
+func (l *labelReader) disableIfBypassesGuard(r *routeDraft) {
 	for _, below := range l.routes {
-		if r.standsInFor(&below.Route) && below.restricted && below.faults.HasErrors() && !r.faults.HasErrors() {
-			r.report(below.Place, wrong("route "+r.Alias+" would serve "+below.Alias+" without its guard", "correct that route"))
+		if r.isFallbackFor(&below.Route) && below.restricted && below.faults.HasErrors() && !r.faults.HasErrors() {
+			r.report(below.Place, invalid("route "+r.Alias+" would serve "+below.Alias+" without its guard", "correct that route"))
 		}
 	}
 }
 
-// standsInFor reports whether r may get the requests of another route when that is disabled.
-func (r *Route) standsInFor(other *Route) bool {
+// isFallbackFor reports whether r may match the requests for other while other is disabled.
+func (r *Route) isFallbackFor(other *Route) bool {
 	host, path := r.Match()
 	otherHost, otherPath := other.Match()
 	firstLabel, _, _ := strings.Cut(otherHost, ".")
 	return r.Scheme.IsHTTP() && (host == otherHost || host == firstLabel) &&
 		strings.HasPrefix(strings.ToLower(otherPath)+"/", strings.ToLower(path)+"/")
-}
-
-// of attributes faults to a service, and says what its errors cost.
-func (fs Faults) of(service, effect string) Faults {
-	for i := range fs {
-		fs[i].Service = service
-		if fs[i].Severity == Error {
-			fs[i].Effect = effect
-		}
-	}
-	return fs
 }

@@ -44,7 +44,8 @@ func describe(routes []Route) string {
 		if !r.Scheme.IsHTTP() {
 			s += r.Listen() + ">"
 		}
-		if s += fmt.Sprintf("%s:%d", r.Host, r.Port); r.Whitelist != nil {
+		s += fmt.Sprintf("%s:%d", r.Host, r.Port)
+		if r.Whitelist != nil {
 			s += fmt.Sprint(" ", r.Whitelist.Allow)
 		}
 		all = append(all, s)

@@ -1,13 +1,14 @@
 package config
 
 import (
+	"fmt"
 	"net/http"
 	"net/netip"
 	"slices"
 	"time"
 )
 
-// Guards decide who gets through to a route. Each is nil unless it is asked for.
+// Guards holds the settings that decide which clients may use a route. A field is nil if its guard is not configured.
 type Guards struct {
 	RealIP      *RealIP
 	Whitelist   *Whitelist
@@ -16,22 +17,44 @@ type Guards struct {
 	ForwardAuth *ForwardAuth
 }
 
-// GuardNames lists those that can refuse a client, as settings name them and in the order that they run.
-func (g Guards) GuardNames() (names []string) {
-	add := func(name string, set bool) {
-		if set {
-			names = append(names, name)
-		}
+// guardKind describes one guard that can refuse a client.
+type guardKind struct {
+	// name is the guard's key under "middlewares".
+	name string
+	// enable turns the guard on for a route, and returns the readers of its options.
+	enable    func(*routeDraft) fields
+	isEnabled func(Guards) bool
+}
+
+// guardKinds is the table of the guards that dormouse supports, in the order in which they run.
+func guardKinds() []guardKind {
+	return []guardKind{
+		{"cidr_whitelist", (*routeDraft).whitelistFields, func(g Guards) bool { return g.Whitelist != nil && g.Whitelist.Allow != nil }},
+		{"cidr_blacklist", (*routeDraft).blacklistFields, func(g Guards) bool { return g.Whitelist != nil && len(g.Whitelist.Deny) > 0 }},
+		{"rate_limit", (*routeDraft).rateLimitFields, func(g Guards) bool { return g.RateLimit != nil }},
+		{"basic_auth", (*routeDraft).basicAuthFields, func(g Guards) bool { return g.BasicAuth != nil }},
+		{"forward_auth", (*routeDraft).forwardAuthFields, func(g Guards) bool { return g.ForwardAuth != nil }},
 	}
-	add("cidr_whitelist", g.Whitelist != nil && g.Whitelist.Allow != nil)
-	add("cidr_blacklist", g.Whitelist != nil && len(g.Whitelist.Deny) > 0)
-	add("rate_limit", g.RateLimit != nil)
-	add("basic_auth", g.BasicAuth != nil)
-	add("forward_auth", g.ForwardAuth != nil)
+}
+
+func supportedGuardNames() (names []string) {
+	for _, kind := range guardKinds() {
+		names = append(names, kind.name)
+	}
 	return names
 }
 
-// Ranges is a set of IP addresses.
+// GuardNames returns the setting names of the configured guards that can refuse a client, in the order in which they run.
+func (g Guards) GuardNames() (names []string) {
+	for _, kind := range guardKinds() {
+		if kind.isEnabled(g) {
+			names = append(names, kind.name)
+		}
+	}
+	return names
+}
+
+// Ranges is a set of IP addresses, given as CIDR ranges.
 type Ranges []netip.Prefix
 
 // Contains reports whether ip is in any of the ranges.
@@ -40,83 +63,94 @@ func (r Ranges) Contains(ip netip.Addr) bool {
 	return slices.ContainsFunc(r, func(p netip.Prefix) bool { return p.Contains(ip) })
 }
 
+// reader returns a reader of a list of addresses and CIDR ranges into r.
 func (r *Ranges) reader() reader { return values((*[]netip.Prefix)(r), parsePrefix) }
 
-// RealIP takes a client's address from a header, where a proxy that is trusted has sent it.
+// RealIP says how to take a client's address from a header that a trusted proxy has sent.
 type RealIP struct {
-	From   Ranges
+	// From lists the addresses of the trusted proxies.
+	From Ranges
+	// Header names the header that contains the client's address.
 	Header string
-	// Recursive passes over the trusted addresses at the end of the header's list.
+	// Recursive skips trusted addresses at the end of the header's list. Otherwise the last address is the client's.
 	Recursive bool
 }
 
-// Whitelist admits only clients with certain addresses.
+// Whitelist is the guard that admits or refuses clients by their IP address.
 type Whitelist struct {
-	// Allow is nil if everyone is allowed whom Deny does not name.
+	// A client must be in Allow, unless that is nil, and must not be in Deny.
 	Allow, Deny Ranges
-	// Status and Message are the answer to a refused HTTP request.
+	// Status and Message are the status code and body of the response to a refused HTTP request.
 	Status  int
 	Message string
 }
 
-// Admits reports whether a client may pass. An address that is not known may not.
+// Admits reports whether a client may pass. A client whose address is unknown may not.
 func (w *Whitelist) Admits(client netip.Addr) bool {
 	return client.IsValid() && (w.Allow == nil || w.Allow.Contains(client)) && !w.Deny.Contains(client)
 }
 
-// RateLimit lets each client make Burst requests at once, and Average more in each Period.
+// RateLimit is the guard that lets each client make Burst requests at once, and Average more in each Period.
 type RateLimit struct {
 	Average, Burst int
 	Period         time.Duration
 }
 
-// Redirect says whether plain HTTP is sent on to HTTPS.
+// Redirect says whether plain HTTP requests for a route are redirected to HTTPS.
 type Redirect int
 
-// The choices. By default, it is where the host has a certificate.
+// The redirect choices. RedirectByDefault redirects only if the host has a certificate.
 const (
 	RedirectByDefault Redirect = iota
 	RedirectAlways
 	RedirectNever
 )
 
+// readMiddlewares reads the guards and other middlewares of the route.
 func (r *routeDraft) readMiddlewares(n *node) error {
 	f := fields{
-		"cidr_whitelist":     r.guard(r.whitelistFields),
-		"cidr_blacklist":     r.guard(r.blacklistFields),
-		"rate_limit":         r.guard(r.rateLimitFields),
-		"basic_auth":         r.guard(r.basicAuthFields),
-		"forward_auth":       r.guard(r.forwardAuthFields),
-		"real_ip":            r.middleware(r.realIPFields),
-		"request":            r.middleware(r.requestFields),
-		"modify_request":     r.middleware(r.requestFields),
-		"response":           r.middleware(r.responseFields),
-		"modify_response":    r.middleware(r.responseFields),
+		"real_ip":            r.middlewareReader((*routeDraft).realIPFields),
+		"request":            r.middlewareReader((*routeDraft).requestFields),
+		"modify_request":     r.middlewareReader((*routeDraft).requestFields),
+		"response":           r.middlewareReader((*routeDraft).responseFields),
+		"modify_response":    r.middlewareReader((*routeDraft).responseFields),
 		"redirect_http":      r.readRedirect,
 		"cloudflare_real_ip": r.readCloudflareRealIP,
 	}
-	for _, name := range lackingGuards() {
-		f[name] = r.refuse
+	for _, kind := range guardKinds() {
+		f[kind.name] = r.restricting(r.middlewareReader(kind.enable))
+	}
+	for _, name := range unsupportedGuards() {
+		f[name] = r.restricting(rejectUnsupportedGuard)
 	}
 	for _, name := range []string{"set_x_forwarded", "hide_x_forwarded", "modify_html", "themed", "error_page", "custom_error_page"} {
-		f[name] = ignored
+		f[name] = ignoreUnsupported
 	}
 	return r.section(f)(n)
 }
 
-// middleware reads the options of one that open has made ready.
-func (r *routeDraft) middleware(open func() fields) reader {
-	return func(n *node) error { return r.section(open().with(fields{"priority": ignored, "bypass": ignored}))(n) }
-}
-
-func (r *routeDraft) guard(open func() fields) reader {
+// middlewareReader returns a reader of one middleware's options. The reader calls enable, which turns the
+// middleware on and returns the readers of the options.
+func (r *routeDraft) middlewareReader(enable func(*routeDraft) fields) reader {
 	return func(n *node) error {
-		r.restricted = true
-		return r.middleware(open)(n)
+		return r.section(enable(r).with(fields{"priority": ignoreUnsupported, "bypass": ignoreUnsupported}))(n)
 	}
 }
 
-// ensure returns what p points to, which it first sets to initial if that is nil.
+// restricting wraps the reader of a setting that restricts access, so that it also marks the route as restricted.
+func (r *routeDraft) restricting(read reader) reader {
+	return func(n *node) error {
+		r.restricted = true
+		return read(n)
+	}
+}
+
+// rejectUnsupportedGuard is the reader of another tool's setting that restricts access, and that dormouse lacks.
+func rejectUnsupportedGuard(n *node) error {
+	return invalid(fmt.Sprintf("dormouse does not offer %q, which restricts access", n.key), "guard the route another way, then remove it")
+}
+
+// ensure sets *p to point to initial if it is nil, and returns *p.
 func ensure[T any](p **T, initial T) *T {
 	if *p == nil {
 		*p = &initial
@@ -124,18 +158,21 @@ func ensure[T any](p **T, initial T) *T {
 	return *p
 }
 
+// whitelistFields turns the address filter on for the route, and returns the readers of cidr_whitelist's options.
 func (r *routeDraft) whitelistFields() fields {
 	f := r.blacklistFields()
 	f["allow"] = r.Whitelist.Allow.reader()
 	return f
 }
 
+// blacklistFields turns the address filter on for the route, and returns the readers of cidr_blacklist's options.
 func (r *routeDraft) blacklistFields() fields {
 	w := ensure(&r.Whitelist, Whitelist{Status: http.StatusForbidden})
 	status := value(&w.Status, between(400, 599))
 	return fields{"deny": w.Deny.reader(), "status": status, "status_code": status, "message": value(&w.Message, parseText)}
 }
 
+// rateLimitFields turns rate limiting on for the route, and returns the readers of its options.
 func (r *routeDraft) rateLimitFields() fields {
 	l := ensure(&r.RateLimit, RateLimit{Period: time.Second})
 	return fields{
@@ -145,62 +182,66 @@ func (r *routeDraft) rateLimitFields() fields {
 	}
 }
 
+// realIPFields turns the real_ip middleware on for the route, and returns the readers of its options.
 func (r *routeDraft) realIPFields() fields {
 	ip := ensure(&r.RealIP, RealIP{Header: "X-Real-Ip"})
 	return fields{"from": ip.From.reader(), "header": value(&ip.Header, parseHeaderName), "recursive": value(&ip.Recursive, parseBool)}
 }
 
+// readCloudflareRealIP warns that this middleware is not supported, and remembers its place for checkMiddlewares.
 func (r *routeDraft) readCloudflareRealIP(n *node) error {
-	r.cloudflare = n.place
-	if err := nestedGuard(n); err != nil {
+	r.cloudflarePlace = n.place
+	if err := checkNoNestedGuard(n); err != nil {
 		return err
 	}
-	return warning(`dormouse does not offer "cloudflare_real_ip"`, useRealIP)
+	return warning(`dormouse does not offer "cloudflare_real_ip"`, useRealIPFix)
 }
 
-const useRealIP = "use real_ip, with header CF-Connecting-IP and Cloudflare's ranges as from"
+const useRealIPFix = "use real_ip, with header CF-Connecting-IP and Cloudflare's ranges as from"
 
-// readRedirect takes GoDoxy's bare name, or a yes or no.
+// readRedirect reads redirect_http, which is a boolean, or GoDoxy's middleware name without a value, which means true.
 func (r *routeDraft) readRedirect(n *node) error {
 	r.Redirect = RedirectAlways
 	if on, err := parseBool(n.text); err != nil {
-		return r.middleware(func() fields { return fields{} })(n)
+		return r.middlewareReader(func(*routeDraft) fields { return fields{} })(n)
 	} else if !on {
 		r.Redirect = RedirectNever
 	}
 	return nil
 }
 
-// leftEmpty tells a list that was set to nothing, as by an unset variable, from one that was not set.
+// leftEmpty reports whether a list was set to nothing, as by an unset variable, as opposed to not set at all.
 func leftEmpty[T any](list []T) bool { return list != nil && len(list) == 0 }
 
-// checkMiddlewares finds those that lack an option, or cannot work on this route.
+// checkMiddlewares fills in the middlewares' defaults, and reports each middleware
+// that lacks a required option or cannot work on this route.
 func (r *routeDraft) checkMiddlewares() {
-	fault := func(problem, fix string) { r.report(r.Place, wrong("route "+r.Alias+" has "+problem, fix)) }
+	fail := func(problem, fix string) { r.report(r.Place, invalid("route "+r.Alias+" has "+problem, fix)) }
 	if w := r.Whitelist; w != nil && (leftEmpty(w.Allow) || leftEmpty(w.Deny) || w.Allow == nil && w.Deny == nil) {
-		fault("a list of addresses that is empty", "list them under the allow of cidr_whitelist, or the deny of cidr_blacklist")
+		fail("a list of addresses that is empty", "list them under the allow of cidr_whitelist, or the deny of cidr_blacklist")
 	}
 	if r.RealIP != nil && len(r.RealIP.From) == 0 {
-		fault("a real_ip that trusts nobody", "list the addresses of the proxies in front under its from")
+		fail("a real_ip that trusts nobody", "list the addresses of the proxies in front under its from")
 	}
-	if r.cloudflare != "" && (r.Whitelist != nil || r.RateLimit != nil) {
-		// Every client would be judged by the address of the proxy in front.
-		r.report(r.cloudflare, wrong("the guards would check another address than this asks for", useRealIP))
+	if r.cloudflarePlace != "" && (r.Whitelist != nil || r.RateLimit != nil) {
+		// The guards would see the address of the proxy in front for every client.
+		r.report(r.cloudflarePlace, invalid("the guards would check another address than this asks for", useRealIPFix))
 	}
 	if l := r.RateLimit; l != nil && l.Average == 0 {
-		fault("a rate_limit without an average", "set how many requests a client may make in each period")
+		fail("a rate_limit without an average", "set how many requests a client may make in each period")
 	} else if l != nil && l.Burst == 0 {
 		l.Burst = l.Average
 	}
 	if a := r.BasicAuth; a != nil {
-		if a.finish(); len(a.Users) == 0 {
-			fault("a basic_auth without users", "set its users or its users_file")
+		a.mergeUsers()
+		if len(a.Users) == 0 {
+			fail("a basic_auth without users", "set its users or its users_file")
 		}
 	}
 	if a := r.ForwardAuth; a != nil {
 		r.report(r.Place, a.finish())
 	}
 	if !r.Scheme.IsHTTP() && (r.BasicAuth != nil || r.ForwardAuth != nil) {
-		fault("a guard that works on HTTP alone", "guard it with cidr_whitelist")
+		fail("a guard that works on HTTP alone", "guard it with cidr_whitelist")
 	}
 }

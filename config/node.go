@@ -10,45 +10,47 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxNodes and maxText bound a document after its aliases are expanded. The
-// text is that of each value with all the keys above it, which its place repeats.
+// maxNodes and maxText limit a document after its YAML aliases are expanded. The text counted is
+// each value plus all the keys above it, since the value's place repeats those keys.
 const maxNodes, maxText = 200_000, 16 << 20
 
-// maxSigns bounds what the parser builds before its values can be counted, which may
-// take hundreds of times the text. Each sign begins two values at most.
-const maxSigns, signs = 2 * maxNodes, ",:-?[{"
+// maxPunctuation limits how many characters of punctuation a document may contain. This bounds
+// what the parser builds before its values can be counted, which may take hundreds of times
+// the memory of the text. Each such character begins two values at most.
+const maxPunctuation, punctuation = 2 * maxNodes, ",:-?[{"
 
-// maxDepth bounds nesting, and with it an alias that contains itself.
+// maxDepth limits nesting, which also stops a YAML alias that contains itself.
 const maxDepth = 32
 
+// shape is the kind of value that a node has.
 type shape int
 
 const (
 	scalar shape = iota
 	list
 	mapping
-	// label is a label's value: text, or YAML, as the setting requires.
+	// label is the value of a label, which is read as text or as YAML, whichever the setting requires.
 	label
 )
 
-// node is one setting as the user wrote it, in a label or a file.
+// node is one setting as the user wrote it, in a label or a file. Nested settings are its children.
 type node struct {
 	key      string
-	place    string
+	place    string // as in [Fault]
 	shape    shape
 	text     string
 	children []*node
-	// merged marks one that came in through <<, and so gives way to its siblings.
+	// merged is set for a key that came from a YAML merge (<<). The mapping's own keys override it.
 	merged bool
-	// null tells a value that was left out from one that is "".
+	// null is set if the value is YAML's null, as opposed to the empty string.
 	null bool
-	// blank tells a null that was written as nothing from one that was spelt out.
+	// blank is set for a null that was written as nothing, as opposed to "null" or "~".
 	blank bool
-	// unset marks a null setting that is to be taken as absent, unless an empty value means something for it.
+	// unset is set for a null setting that counts as absent, unless an empty value is valid for it.
 	unset bool
 }
 
-// labelNode nests value under path, as YAML would have it.
+// labelNode returns the tree for the label called name: value, nested in one mapping for each key of path.
 func labelNode(name string, path []string, value string) *node {
 	n := &node{place: "label " + name, shape: label, text: value}
 	for _, key := range slices.Backward(path) {
@@ -58,17 +60,17 @@ func labelNode(name string, path []string, value string) *node {
 	return n
 }
 
-// dropExtensions removes the x- keys which, as in Compose, are a home for anchors.
+// dropExtensions removes the keys that begin with "x-". As in Compose, they exist only to define YAML anchors.
 func (n *node) dropExtensions() {
 	n.children = slices.DeleteFunc(n.children, func(n *node) bool { return strings.HasPrefix(strings.ToLower(n.key), "x-") })
 }
 
-// expanded reads a label's value as YAML.
-func (n *node) expanded() (*node, error) {
+// asYAML returns the tree that results from parsing a label's value as YAML. It returns any other node unchanged.
+func (n *node) asYAML() (*node, error) {
 	if n.shape != label {
 		return n, nil
 	}
-	// GoDoxy takes tabs for indentation here.
+	// GoDoxy accepts tabs for indentation here.
 	return parseYAML(strings.ReplaceAll(n.text, "\t", "  "), func(_ int, path string) string {
 		if path == "" {
 			return n.place
@@ -77,46 +79,49 @@ func (n *node) expanded() (*node, error) {
 	})
 }
 
-// parseYAML reads one document. place names a setting by its line and path.
+// parseYAML parses a text of one YAML document into a tree. place formats the
+// place of a setting from its line and its dotted path.
 func parseYAML(text string, place func(line int, path string) string) (*node, error) {
 	count := 0
-	for _, sign := range signs {
-		count += strings.Count(text, string(sign))
+	for _, character := range punctuation {
+		count += strings.Count(text, string(character))
 	}
-	if count > maxSigns {
-		return nil, wrong(fmt.Sprintf("this has too many values: more than %d of the signs %s", maxSigns, signs), "check that it is the right file")
+	if count > maxPunctuation {
+		return nil, invalid(fmt.Sprintf("this has too many values: more than %d of the signs %s", maxPunctuation, punctuation), "check that it is the right file")
 	}
 	var doc, extra yaml.Node
 	dec := yaml.NewDecoder(strings.NewReader(text))
 	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
 		return &node{place: place(1, "")}, nil
 	} else if err != nil {
-		return nil, notYAML(text, err)
+		return nil, syntaxError(text, err)
 	}
 	for {
 		if err := dec.Decode(&extra); errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return nil, notYAML(text, err)
+			return nil, syntaxError(text, err)
 		}
 		if extra.Content[0].Tag != "!!null" {
-			return nil, wrong(fmt.Sprintf("a second document begins at line %d", extra.Line), "remove the --- and merge the two")
+			return nil, invalid(fmt.Sprintf("a second document begins at line %d", extra.Line), "remove the --- and merge the two")
 		}
 	}
 	b := treeBuilder{place: place}
 	return b.build(doc.Content[0], doc.Content[0].Line, "", 0)
 }
 
-func notYAML(text string, err error) error {
+// syntaxError turns the YAML parser's error for text into a configuration error with a likely fix.
+func syntaxError(text string, err error) error {
 	reason := strings.TrimPrefix(err.Error(), "yaml: ")
-	// The name of the anchor may be a password that begins with a star.
+	// The parser quotes the anchor's name, which may really be a password that begins with a star.
 	if line, _, found := strings.Cut(reason, "unknown anchor"); found {
-		return wrong("not valid YAML: "+line+"a value begins with *, but names no anchor", "put quotes around it, or define the anchor above it")
+		return invalid("not valid YAML: "+line+"a value begins with *, but names no anchor", "put quotes around it, or define the anchor above it")
 	}
-	return wrong("not valid YAML: "+reason, likelyFix(text))
+	return invalid("not valid YAML: "+reason, likelyFix(text))
 }
 
-// likelyFix looks for what pasting leaves behind, which the parser's own words never name.
+// likelyFix returns advice for text that is not valid YAML. It looks for the leftovers of
+// pasting, such as code fences and tabs, which the parser's messages never name.
 func likelyFix(text string) string {
 	for i, line := range strings.Split(text, "\n") {
 		switch content := strings.TrimLeft(line, " "); {
@@ -131,7 +136,7 @@ func likelyFix(text string) string {
 	return "indent with spaces, and put quotes around values that hold : # { or ["
 }
 
-// withoutValue hides the second half of a key that was written as NAME=secret or NAME:secret.
+// withoutValue replaces the part after "=" or ":" with "...", in a key that was written as NAME=secret or NAME:secret.
 func withoutValue(key string) string {
 	if i := strings.IndexAny(key, "=:"); i >= 0 {
 		return key[:i+1] + "..."
@@ -139,21 +144,25 @@ func withoutValue(key string) string {
 	return key
 }
 
+// treeBuilder converts the YAML parser's nodes into a tree of settings, within the limits on size and depth.
 type treeBuilder struct {
 	place func(line int, path string) string
-	// count and textSize are totals so far.
+	// count and textSize are the nodes and the bytes of text that have been converted so far.
 	count, textSize int
 }
 
+// build converts y and everything under it, and expands YAML aliases. line, path
+// and depth say where y is in the document.
 func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*node, error) {
-	b.count, b.textSize = b.count+1, b.textSize+len(path)+len(y.Value)
+	b.count++
+	b.textSize += len(path) + len(y.Value)
 	if b.count > maxNodes || b.textSize > maxText || depth > maxDepth {
-		return nil, wrong(fmt.Sprintf("near line %d, there are more than %d values, %d MiB of text or %d levels once aliases are expanded", line, maxNodes, maxText>>20, maxDepth),
+		return nil, invalid(fmt.Sprintf("near line %d, there are more than %d values, %d MiB of text or %d levels once aliases are expanded", line, maxNodes, maxText>>20, maxDepth),
 			"use fewer aliases, and none inside itself")
 	}
-	// YAML would take such a value for a tag, and drop it without a word.
+	// YAML would read such a value as a tag, and silently drop it.
 	if strings.HasPrefix(y.Tag, "!") && !strings.HasPrefix(y.Tag, "!!") {
-		return nil, wrong(fmt.Sprintf("the value at line %d begins with !", y.Line), "put quotes around it")
+		return nil, invalid(fmt.Sprintf("the value at line %d begins with !", y.Line), "put quotes around it")
 	}
 	n := &node{place: b.place(line, path)}
 	switch y.Kind {
@@ -172,7 +181,8 @@ func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*no
 			n.children = append(n.children, child)
 		}
 	default:
-		if n.null = y.Tag == "!!null"; !n.null {
+		n.null = y.Tag == "!!null"
+		if !n.null {
 			n.text = y.Value
 		}
 		n.blank = n.null && y.Value == ""
@@ -180,14 +190,15 @@ func (b *treeBuilder) build(y *yaml.Node, line int, path string, depth int) (*no
 	return n, nil
 }
 
-// addPairs fills a mapping. Its own keys beat those merged in with <<.
+// addPairs adds the entries of the YAML mapping y to n as children. The mapping's
+// own keys override those merged in with <<.
 func (b *treeBuilder) addPairs(n *node, y *yaml.Node, path string, depth int) error {
 	var merged []*node
 	taken := map[string]bool{}
 	for i := 0; i < len(y.Content); i += 2 {
 		key, value := y.Content[i], y.Content[i+1]
-		if key.Kind != yaml.ScalarNode { // the name of an anchor would pass for the key
-			return wrong(fmt.Sprintf("the key at line %d is not a plain name", key.Line), "write it out, and put quotes around what holds * { or [")
+		if key.Kind != yaml.ScalarNode { // otherwise the name of an anchor would be used as the key
+			return invalid(fmt.Sprintf("the key at line %d is not a plain name", key.Line), "write it out, and put quotes around what holds * { or [")
 		}
 		b.textSize += len(key.Value)
 		childPath := path
@@ -209,7 +220,7 @@ func (b *treeBuilder) addPairs(n *node, y *yaml.Node, path string, depth int) er
 	}
 	for _, source := range merged {
 		if source.shape != mapping {
-			return wrong(fmt.Sprintf("<< near line %d merges something that is not a mapping", y.Line), "point it at an anchor on a mapping")
+			return invalid(fmt.Sprintf("<< near line %d merges something that is not a mapping", y.Line), "point it at an anchor on a mapping")
 		}
 		for _, child := range source.children {
 			if !taken[child.key] {

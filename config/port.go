@@ -5,12 +5,13 @@ import (
 	"strconv"
 )
 
-// Port is a port of a container.
+// Port is a TCP or UDP port of a container.
 type Port struct {
 	Number uint16
 	UDP    bool
 }
 
+// String returns the port's number, followed by "/udp" for a UDP port.
 func (p Port) String() string {
 	if p.UDP {
 		return strconv.Itoa(int(p.Number)) + "/udp"
@@ -18,7 +19,7 @@ func (p Port) String() string {
 	return strconv.Itoa(int(p.Number))
 }
 
-// guessPort picks the exposed port most likely to speak scheme, or returns 0.
+// guessPort returns the exposed port that is most likely to speak scheme, or 0 if none could.
 func guessPort(exposed []Port, scheme Scheme) uint16 {
 	var candidates []uint16
 	for _, port := range exposed {
@@ -41,11 +42,13 @@ func guessPort(exposed []Port, scheme Scheme) uint16 {
 	return slices.Min(candidates)
 }
 
-// neverHTTP knows the ports of SSH, SMTP, DNS and the common databases.
+// neverHTTP reports whether a port is the usual one of SSH, SMTP, DNS or a common database.
 func neverHTTP(number uint16) bool {
 	return slices.Contains([]uint16{22, 25, 53, 3306, 5432, 6379, 11211, 27017}, number)
 }
 
+// guessScheme returns the scheme of a route to the port number that sets none: TCP or UDP
+// if the route listens on a port of its own, and otherwise HTTP or HTTPS.
 func guessScheme(exposed []Port, number uint16, listens bool) Scheme {
 	switch {
 	case listens && slices.Contains(exposed, Port{number, true}) && !slices.Contains(exposed, Port{number, false}):

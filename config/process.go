@@ -5,58 +5,68 @@ import (
 	"strings"
 )
 
-// Process is a service that runs as a local command.
+// Process is a service of the server file that runs as a local command.
 type Process struct {
 	Service
+	// Command is the program and its arguments.
 	Command []string
-	Dir     string
+	// Dir is the absolute path of the working directory.
+	Dir string
 	// Environment holds NAME=value pairs.
 	Environment []string
 	// Healthcheck is a command that succeeds once the process is ready.
 	Healthcheck []string
 }
 
-func readProcess(d *decoder, n *node, dir string, defaults Sleep) Process {
+// readProcess reads one entry of the server file's services. Relative paths start from dir.
+func (d *decoder) readProcess(n *node, dir string, defaults Sleep) Process {
 	p := Process{Service: Service{Sleep: defaults}}
 	var err error
-	p.Name, err = parseHost(n.key)
-	d.report(n.place, err)
 	p.Dir, err = filepath.Abs(dir)
 	d.report(n.place, err)
-
-	before := len(d.faults)
-	d.read(n, d.section(p.fields().with(fields{
-		"command":     command(&p.Command),
-		"healthcheck": command(&p.Healthcheck),
-		"dir":         value(&p.Dir, pathFrom(dir)),
-		"environment": environment(d, &p.Environment),
-		"sablier":     d.section(p.sablierFields()),
-		"routes": d.entries(strings.ToLower, func(n *node) error {
-			p.Routes = append(p.Routes, readRoute(d, n, dir))
-			return nil
-		}),
-	})))
-	if len(p.Command) == 0 && len(d.faults) == before {
-		d.report(n.place, wrong("the service has no command", "add one, such as command: [./server, --port, 8080]"))
+	found := d.readService(n, &p.Service, dir, fields{
+		"command":     commandReader(&p.Command),
+		"healthcheck": commandReader(&p.Healthcheck),
+		"dir":         value(&p.Dir, pathParser(dir)),
+		"environment": d.environmentReader(&p.Environment),
+	})
+	if len(p.Command) == 0 && len(found) == 0 {
+		d.report(n.place, invalid("the service has no command", "add one, such as command: [./server, --port, 8080]"))
 	}
 	return p
 }
 
-func readRoute(d *decoder, n *node, dir string) Route {
+// readService reads a service of the server file into s: its name from n's key, the settings that every
+// service has, and those in extra. It returns the faults in the settings.
+func (d *decoder) readService(n *node, s *Service, dir string, extra fields) Faults {
+	var err error
+	s.Name, err = parseHost(n.key)
+	d.report(n.place, err)
+	return d.readSection(n, s.fields().with(extra).with(fields{
+		"sablier": d.section(s.sablierFields()),
+		"routes": d.entries(strings.ToLower, func(n *node) error {
+			s.Routes = append(s.Routes, d.readFileRoute(n, dir))
+			return nil
+		}),
+	}))
+}
+
+// readFileRoute reads and checks a route of the server file, whose alias is n's key.
+func (d *decoder) readFileRoute(n *node, dir string) Route {
 	r := routeDraft{Route: Route{Place: n.place}, dir: dir}
 	var err error
 	r.Alias, err = parseAlias(n.key)
 	r.report(n.place, err)
-	r.read(n, r.section(r.fields()))
+	r.readSection(n, r.fields())
 	r.finish(nil)
 	d.faults = append(d.faults, r.faults...)
 	return r.Route
 }
 
-// command reads a list of arguments, or one line for the shell.
-func command(into *[]string) reader {
+// commandReader returns a reader of a list of arguments, or of one line that is to be run by /bin/sh.
+func commandReader(into *[]string) reader {
 	return optional(func(n *node) error {
-		bad := wrong("this takes a command", "write a list of arguments, or one line for the shell")
+		bad := invalid("this takes a command", "write a list of arguments, or one line for the shell")
 		*into = nil
 		if strings.TrimSpace(n.text) != "" {
 			*into = []string{"/bin/sh", "-c", n.text}
@@ -74,17 +84,17 @@ func command(into *[]string) reader {
 	})
 }
 
-// environment reads a mapping, or a list of NAME=value. Its faults never quote
-// a value, which may be a secret.
-func environment(d *decoder, into *[]string) reader {
+// environmentReader returns a reader of variables, written as a mapping or as a list of NAME=value.
+// Its errors never quote a value, which may be a secret.
+func (d *decoder) environmentReader(into *[]string) reader {
 	add := func(n *node) error {
 		pair := n.text
 		if n.key != "" {
 			pair = n.key + "=" + n.text
 		}
-		unspaced := n.null && strings.Contains(n.key, ":") // to YAML, {NAME:value} is all name
+		unspaced := n.null && strings.Contains(n.key, ":") // YAML reads {NAME:value} as one key without a value
 		if n.shape != scalar || strings.Index(pair, "=") < 1 || strings.Contains(n.key, "=") || unspaced {
-			return wrong("this is not a variable", `write "NAME: value", or "- NAME=value"`)
+			return invalid("this is not a variable", `write "NAME: value", or "- NAME=value"`)
 		}
 		*into = append(*into, pair)
 		return nil

@@ -15,13 +15,13 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// explorer finds the keys of a file by offering it every word that the source has in quotes.
-type explorer struct {
+// keyFinder finds the keys of a file by offering it every word that the source has in quotes.
+type keyFinder struct {
 	words []string
 	load  func(text string) Faults
 }
 
-func newExplorer(t *testing.T, load func(text string) Faults) explorer {
+func newKeyFinder(t *testing.T, load func(text string) Faults) keyFinder {
 	t.Helper()
 	files, err := filepath.Glob("*.go")
 	testenv.Check(t, err)
@@ -36,11 +36,11 @@ func newExplorer(t *testing.T, load func(text string) Faults) explorer {
 			}
 		}
 	}
-	return explorer{slices.Sorted(maps.Values(words)), load}
+	return keyFinder{slices.Sorted(maps.Values(words)), load}
 }
 
 // keys lists those at and below the place in a document that around puts its argument in.
-func (e explorer) keys(path string, around func(string) string) (found []string) {
+func (e keyFinder) keys(path string, around func(string) string) (found []string) {
 	const nonsense = "zzzzzzzzzz"
 	unknown := regexp.MustCompile(`(?:there is no setting|does not offer) ("\w+")`)
 	refused := func(words ...string) map[string]bool {
@@ -64,7 +64,8 @@ func (e explorer) keys(path string, around func(string) string) (found []string)
 		found = append(found, path+word)
 		for _, form := range [][2]string{{".", "%s"}, {"[].", "[%s]"}, {".NAME.", "{name: %s}"}} {
 			below := e.keys(path+word+form[0], func(inner string) string { return around("{" + word + ": " + fmt.Sprintf(form[1], inner) + "}") })
-			if found = append(found, below...); below != nil {
+			found = append(found, below...)
+			if below != nil {
 				break
 			}
 		}
@@ -75,11 +76,11 @@ func (e explorer) keys(path string, around func(string) string) (found []string)
 func TestKeysAreAsPromised(t *testing.T) {
 	dir := t.TempDir()
 	whole := func(document string) string { return document }
-	server := newExplorer(t, func(text string) Faults {
+	server := newKeyFinder(t, func(text string) Faults {
 		_, faults := LoadServer(write(t, dir, "d.yaml", text))
 		return faults
 	})
-	workload := newExplorer(t, func(text string) Faults {
+	workload := newKeyFinder(t, func(text string) Faults {
 		_, faults := LoadWorkload(write(t, dir, "w.yaml", text), DefaultSleep())
 		return faults
 	})
@@ -87,7 +88,7 @@ func TestKeysAreAsPromised(t *testing.T) {
 }
 
 func TestLabelsAreAsPromised(t *testing.T) {
-	route := newExplorer(t, func(text string) Faults {
+	route := newKeyFinder(t, func(text string) Faults {
 		_, faults := FromLabels("app", map[string]string{"proxy.app": text}, nil, DefaultSleep())
 		return faults
 	})

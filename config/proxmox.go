@@ -12,63 +12,68 @@ import (
 
 const (
 	defaultPollInterval = 5 * time.Second
-	// minVMID and maxVMID are Proxmox's own.
+	// minVMID and maxVMID are the limits that Proxmox sets on a guest's id.
 	minVMID, maxVMID = 100, 999_999_999
 )
 
-// Proxmox is a Proxmox VE host or cluster, with the guests that are services.
+// Proxmox describes a Proxmox VE host or cluster, and those of its guests that are services.
 type Proxmox struct {
 	ProxmoxAPI
 	Guests []Guest
 }
 
-// ProxmoxAPI says how to reach Proxmox. It can be compared with ==.
+// ProxmoxAPI says how to reach the API of Proxmox. Its values can be compared with ==.
 type ProxmoxAPI struct {
-	// URL is empty when there is no Proxmox. It lacks the API's own path.
-	URL         string
+	// URL is the address of the host, without the path /api2/json. It is empty if Proxmox is not configured.
+	URL string
+	// TokenID, of the form USER@REALM!NAME, and TokenSecret are the API token.
 	TokenID     string
 	TokenSecret Secret
-	// Fingerprint, unless zero, is that of the one certificate to accept.
+	// Fingerprint, unless it is zero, is the SHA-256 hash of the only certificate to accept.
 	Fingerprint [sha256.Size]byte
-	// CA, if set, holds in PEM the authorities that replace the system's.
-	CA           string
+	// CA, if set, is the PEM text of the certificate authorities to trust in place of the system's.
+	CA string
+	// PollInterval is the time between two requests for the list of guests.
 	PollInterval time.Duration
 }
 
-// Guest is a service that runs as an LXC container of Proxmox.
+// Guest is a service that runs as an LXC container on Proxmox.
 type Guest struct {
 	Service
+	// VMID is the guest's numeric id in Proxmox.
 	VMID int
-	// Host, if set, spares finding the guest's address.
+	// Host, if set, is the guest's address. Otherwise dormouse asks Proxmox for it.
 	Host string
-	// Interface is the one whose address is used, or empty for the guest's first.
+	// Interface names the network interface whose address is used. If it is empty, the guest's first is used.
 	Interface string
 }
 
-func (d *decoder) proxmox(into *Proxmox, dir string, defaults Sleep) reader {
+// proxmoxReader returns a reader of the server file's proxmox section. It sets
+// into only if no single setting has an error.
+func (d *decoder) proxmoxReader(into *Proxmox, dir string, defaults Sleep) reader {
 	return func(n *node) error {
 		if n.null {
 			return nil
 		}
-		p, before := Proxmox{ProxmoxAPI: ProxmoxAPI{PollInterval: defaultPollInterval}}, len(d.faults)
-		secret := once(new(string), optional(value(&p.TokenSecret, fromEnvironment(parseTokenSecret))))
-		d.read(n, d.section(fields{
+		p := Proxmox{ProxmoxAPI: ProxmoxAPI{PollInterval: defaultPollInterval}}
+		secret := atMostOnce(new(string), optional(value(&p.TokenSecret, fromEnvironment(parseTokenSecret))))
+		found := d.readSection(n, fields{
 			"url":           value(&p.URL, parseProxmoxURL),
 			"token_id":      value(&p.TokenID, fromEnvironment(parseTokenID)),
 			"token_secret":  secret,
 			"secret":        secret,
 			"fingerprint":   value(&p.Fingerprint, parseFingerprint),
-			"ca":            value(&p.CA, authoritiesFrom(dir)),
+			"ca":            value(&p.CA, proxmoxCAParser(dir)),
 			"poll_interval": value(&p.PollInterval, parsePositiveDuration),
 			"no_tls_verify": func(*node) error {
-				return wrong("dormouse sends the token only to a host that it has verified", "remove it, and set fingerprint or ca")
+				return invalid("dormouse sends the token only to a host that it has verified", "remove it, and set fingerprint or ca")
 			},
 			"guests": d.entries(strings.ToLower, func(n *node) error {
-				p.Guests = append(p.Guests, readGuest(d, n, dir, defaults, p.Guests))
+				p.Guests = append(p.Guests, d.readGuest(n, dir, defaults, p.Guests))
 				return nil
 			}),
-		}))
-		if d.faults[before:].HasErrors() {
+		})
+		if found.HasErrors() {
 			return nil
 		}
 		*into = p
@@ -76,72 +81,67 @@ func (d *decoder) proxmox(into *Proxmox, dir string, defaults Sleep) reader {
 	}
 }
 
+// check returns an error if the URL or the token is missing, or if both a fingerprint and a CA are set.
 func (a ProxmoxAPI) check() error {
 	switch {
 	case a.URL == "":
-		return wrong("Proxmox has no url", "add one, such as https://pve.example.com:8006")
+		return invalid("Proxmox has no url", "add one, such as https://pve.example.com:8006")
 	case a.TokenID == "" || a.TokenSecret == "":
-		return wrong("Proxmox needs token_id and token_secret", "make a token under Datacenter, Permissions, API Tokens")
+		return invalid("Proxmox needs token_id and token_secret", "make a token under Datacenter, Permissions, API Tokens")
 	case a.Fingerprint != [sha256.Size]byte{} && a.CA != "":
-		return wrong("fingerprint and ca are two ways to trust Proxmox", "remove one of the two")
+		return invalid("fingerprint and ca are two ways to trust Proxmox", "remove one of the two")
 	}
 	return nil
 }
 
-func readGuest(d *decoder, n *node, dir string, defaults Sleep, others []Guest) Guest {
+// readGuest reads one entry of the proxmox section's guests. Its VMID must differ from those of others.
+func (d *decoder) readGuest(n *node, dir string, defaults Sleep, others []Guest) Guest {
 	g := Guest{Service: Service{Sleep: defaults}}
-	var err error
-	g.Name, err = parseHost(n.key)
-	d.report(n.place, err)
-
-	before := len(d.faults)
-	d.read(n, d.section(g.fields().with(fields{
+	found := d.readService(n, &g.Service, dir, fields{
 		"vmid":      value(&g.VMID, between(minVMID, maxVMID)),
 		"host":      value(&g.Host, parseHostOrIP),
 		"interface": value(&g.Interface, parseText),
-		"sablier":   d.section(g.sablierFields()),
-		"routes": d.entries(strings.ToLower, func(n *node) error {
-			g.Routes = append(g.Routes, readRoute(d, n, dir))
-			return nil
-		}),
-	})))
-	switch twin := slices.IndexFunc(others, func(other Guest) bool { return other.VMID == g.VMID }); {
-	case d.faults[before:].HasErrors():
+	})
+	switch duplicate := slices.IndexFunc(others, func(other Guest) bool { return other.VMID == g.VMID }); {
+	case found.HasErrors():
 	case g.VMID == 0:
-		d.report(n.place, wrong("the guest has no vmid", "add its number in Proxmox, such as vmid: 101"))
-	case twin >= 0: // each would put the other to sleep
-		d.report(n.place, wrong(fmt.Sprintf("guest %d is already the service %q", g.VMID, others[twin].Name), "give that service the routes of both"))
+		d.report(n.place, invalid("the guest has no vmid", "add its number in Proxmox, such as vmid: 101"))
+	case duplicate >= 0: // each service would put the other to sleep
+		d.report(n.place, invalid(fmt.Sprintf("guest %d is already the service %q", g.VMID, others[duplicate].Name), "give that service the routes of both"))
 	}
 	return g
 }
 
-// parseProxmoxURL also takes the API's own path, which GoDoxy wants.
+// parseProxmoxURL parses the HTTPS address of a Proxmox host. It accepts and
+// removes the path /api2/json, which GoDoxy requires.
 func parseProxmoxURL(s string) (string, error) {
 	u, err := parseURL(s)
 	if err != nil || u.Scheme != "https" || u.User != nil || strings.ContainsAny(s, "?#") {
-		return "", wrong("this is not the address of a Proxmox", "write one such as https://pve.example.com:8006, with no user, query or fragment")
+		return "", invalid("this is not the address of a Proxmox", "write one such as https://pve.example.com:8006, with no user, query or fragment")
 	}
 	return strings.TrimSuffix(strings.TrimRight(u.String(), "/"), "/api2/json"), nil
 }
 
-// parseTokenID does not quote what it refuses, which is often the id with its secret.
+// parseTokenID checks an API token's id. Its error does not quote s, which often includes the secret by mistake.
 func parseTokenID(s string) (string, error) {
 	user, name, _ := strings.Cut(s, "!")
 	if !strings.Contains(user, "@") || name == "" || strings.ContainsFunc(s, notInToken) {
-		return "", wrong("this is not a token's id", "write it as USER@REALM!NAME, and the secret as token_secret")
+		return "", invalid("this is not a token's id", "write it as USER@REALM!NAME, and the secret as token_secret")
 	}
 	return s, nil
 }
 
 func parseTokenSecret(s string) (Secret, error) {
 	if strings.ContainsFunc(s, notInToken) {
-		return "", wrong("this is not a token's secret", "write only the value that Proxmox showed when it made the token")
+		return "", invalid("this is not a token's secret", "write only the value that Proxmox showed when it made the token")
 	}
 	return Secret(s), nil
 }
 
+// notInToken reports whether a character cannot occur in an API token's id or secret.
 func notInToken(r rune) bool { return r <= ' ' || r == '=' || r == 0x7f }
 
+// parseFingerprint parses a SHA-256 hash in hexadecimal, with or without colons.
 func parseFingerprint(s string) (sum [sha256.Size]byte, err error) {
 	digits, err := hex.DecodeString(strings.ReplaceAll(s, ":", ""))
 	if err != nil || len(digits) != len(sum) || [sha256.Size]byte(digits) == sum { // all zeros would mean no pin
@@ -150,20 +150,17 @@ func parseFingerprint(s string) (sum [sha256.Size]byte, err error) {
 	return [sha256.Size]byte(digits), nil
 }
 
-// authoritiesFrom keeps a file's text rather than its name, so that a reload sees it change.
-func authoritiesFrom(dir string) func(string) (string, error) {
+// proxmoxCAParser returns a parser that reads the PEM file that its argument names, relative to dir. The
+// parser returns the file's text rather than its name, so that a reload notices a change.
+func proxmoxCAParser(dir string) func(string) (string, error) {
 	return func(name string) (string, error) {
-		name, err := pathFrom(dir)(name)
+		name, err := pathParser(dir)(name)
 		if err != nil {
 			return "", err
 		}
-		data, err := readFile(name)
-		if err != nil {
-			return "", err
-		}
-		text, err := decodeText(data)
+		text, err := readText(name)
 		if err == nil && !x509.NewCertPool().AppendCertsFromPEM([]byte(text)) {
-			err = wrong(name+" holds no certificate", "name a copy of /etc/pve/pve-root-ca.pem")
+			err = invalid(name+" holds no certificate", "name a copy of /etc/pve/pve-root-ca.pem")
 		}
 		return text, err
 	}

@@ -18,7 +18,7 @@ func loadProxmox(t *testing.T, dir, text string) (p Proxmox, faults Faults) {
 		t.Fatal(err)
 	}
 	var d decoder
-	d.read(root, d.proxmox(&p, dir, Sleep{IdleTimeout: time.Hour}))
+	d.read(root, d.proxmoxReader(&p, dir, Sleep{IdleTimeout: time.Hour}))
 	return p, d.faults
 }
 
@@ -82,7 +82,8 @@ func TestProxmoxFaultsSayTheWayOutAndKeepTheSecret(t *testing.T) {
 		proxmoxAccess + "guests: {a: {vmid: 101, routes: {a: }}}":  "has no port",
 	} {
 		_, faults := loadProxmox(t, t.TempDir(), text)
-		if mentions(t, faults, want); len(faults) != 1 || strings.Contains(fmt.Sprint(faults), "hunter2") {
+		mentions(t, faults, want)
+		if len(faults) != 1 || strings.Contains(fmt.Sprint(faults), "hunter2") {
 			t.Errorf("%s: %v", text, faults)
 		}
 	}

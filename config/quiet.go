@@ -8,59 +8,66 @@ import (
 	"strings"
 )
 
-// MaxFirstBytes is how much of a connection or a datagram a [QuietRule] sees.
+// MaxFirstBytes is how many bytes at the start of a connection or a datagram are matched against a [QuietRule].
 const MaxFirstBytes = 1024
 
-// QuietRule marks traffic that neither wakes a service nor keeps it awake. It
-// applies if each of its conditions that is set has an item that matches.
+// QuietRule describes quiet traffic, which neither wakes a service nor keeps it
+// awake. The conditions are From, Paths, Methods, Agents and FirstBytes. The rule
+// applies if every condition that is set has an item that matches.
 type QuietRule struct {
-	// Name lets a route's rule replace one of the server's.
+	// Name identifies the rule. A route's rule replaces the server's rule of the same name.
 	Name string
-	// Off is a rule that does only that.
+	// Off is set for a rule that matches nothing, and only disables the server's rule of the same name.
 	Off bool
 
+	// From lists the addresses of clients.
 	From Ranges
-	// Paths, Methods and Agents are for HTTP. An agent is a part of the User-Agent, in lower case.
+	// Paths, Methods and Agents apply to HTTP requests. Each of Agents is a substring
+	// of the User-Agent header, in lower case.
 	Paths           []Pattern
 	Methods, Agents []string
-	// FirstBytes are for TCP and UDP.
+	// FirstBytes applies to the start of a TCP connection or a UDP datagram.
 	FirstBytes []Pattern
 
-	// Status, ContentType and Body are the answer while the service sleeps. TCP and UDP get Reply.
+	// Status, ContentType and Body are the response to a matching HTTP request while the service sleeps.
 	Status            int
 	ContentType, Body string
-	Reply             []byte
+	// Reply is what a matching TCP or UDP client is sent while the service sleeps.
+	Reply []byte
 }
 
-// Pattern matches bytes. Between any two of its runs, anything may stand.
+// Pattern is a wildcard pattern over bytes. It is a list of runs of bytes, and any
+// number of bytes may come between two runs.
 type Pattern [][]symbol
 
-// symbol is a byte, or anyByte.
+// symbol is one position in a run: a byte's value, or anyByte.
 type symbol int16
 
 const anyByte symbol = -1
 
-// Matches reports whether the pattern describes all of s.
+// Matches reports whether the pattern matches all of s.
 func (p Pattern) Matches(s string) bool {
 	first, last := p[0], p[len(p)-1]
-	if !begins(s, first) {
+	if !startsWithRun(s, first) {
 		return false
 	}
-	if s = s[len(first):]; len(p) == 1 {
+	s = s[len(first):]
+	if len(p) == 1 {
 		return s == ""
 	}
 	for _, run := range p[1 : len(p)-1] {
-		for ; !begins(s, run); s = s[1:] {
+		for ; !startsWithRun(s, run); s = s[1:] {
 			if s == "" {
 				return false
 			}
 		}
 		s = s[len(run):]
 	}
-	return len(s) >= len(last) && begins(s[len(s)-len(last):], last)
+	return len(s) >= len(last) && startsWithRun(s[len(s)-len(last):], last)
 }
 
-func begins(s string, run []symbol) bool {
+// startsWithRun reports whether the first bytes of s match run.
+func startsWithRun(s string, run []symbol) bool {
 	if len(s) < len(run) {
 		return false
 	}
@@ -72,6 +79,7 @@ func begins(s string, run []symbol) bool {
 	return true
 }
 
+// glob returns the pattern in which each * of s matches any number of bytes, and every other byte matches itself.
 func glob(s string) (p Pattern) {
 	for text := range strings.SplitSeq(s, "*") {
 		run := make([]symbol, len(text))
@@ -83,6 +91,7 @@ func glob(s string) (p Pattern) {
 	return p
 }
 
+// parsePathPattern parses a pattern for a URL's path, which begins with / or *.
 func parsePathPattern(s string) (Pattern, error) {
 	if !strings.HasPrefix(s, "*") {
 		if _, err := parsePath(s); err != nil {
@@ -92,7 +101,8 @@ func parsePathPattern(s string) (Pattern, error) {
 	return glob(s), nil
 }
 
-// parseBytePattern reads a beginning, so anything may follow.
+// parseBytePattern parses pairs of hex digits, with ?? for any byte and * for any
+// number of bytes. The pattern describes a prefix, so anything may follow it.
 func parseBytePattern(s string) (p Pattern, err error) {
 	for text := range strings.SplitSeq(strings.Join(strings.Fields(s), "")+"*", "*") {
 		var run []symbol
@@ -111,6 +121,7 @@ func parseBytePattern(s string) (p Pattern, err error) {
 	return p, nil
 }
 
+// parseHex parses pairs of hex digits, with optional spaces, into bytes.
 func parseHex(s string) ([]byte, error) {
 	b, err := hex.DecodeString(strings.Join(strings.Fields(s), ""))
 	if err != nil {
@@ -119,7 +130,7 @@ func parseHex(s string) ([]byte, error) {
 	return b, nil
 }
 
-// defaultQuiet returns the rules that every route has unless they are replaced.
+// defaultQuiet returns the quiet rules that every route has unless they are replaced.
 func defaultQuiet() []QuietRule {
 	reading := []string{http.MethodGet, http.MethodHead}
 	return []QuietRule{
@@ -129,13 +140,15 @@ func defaultQuiet() []QuietRule {
 	}
 }
 
-// quiet reads rules by name. Labels bring one rule's settings one at a time.
-func (d *decoder) quiet(into *[]QuietRule) reader {
+// quietReader returns a reader of quiet rules by name. It updates a rule that is
+// already in into, since labels set a rule's settings one at a time.
+func (d *decoder) quietReader(into *[]QuietRule) reader {
 	return d.entries(strings.ToLower, func(n *node) error {
 		name := strings.ToLower(n.key)
 		i := slices.IndexFunc(*into, func(r QuietRule) bool { return r.Name == name })
 		if i < 0 {
-			i, *into = len(*into), append(*into, QuietRule{Name: name, Status: http.StatusOK})
+			i = len(*into)
+			*into = append(*into, QuietRule{Name: name, Status: http.StatusOK})
 		}
 		rule := &(*into)[i]
 		if on, err := parseBool(strings.TrimSpace(n.text)); err == nil {
@@ -158,19 +171,21 @@ func (d *decoder) quiet(into *[]QuietRule) reader {
 	})
 }
 
-// ForHTTP reports whether the rule has a condition that only a request can meet.
+// ForHTTP reports whether the rule has a condition that only an HTTP request can meet.
 func (r *QuietRule) ForHTTP() bool { return len(r.Paths)+len(r.Methods)+len(r.Agents) > 0 }
 
+// checkQuiet returns an error for the first rule that has an empty condition, no
+// condition, or conditions for both HTTP and TCP or UDP.
 func checkQuiet(rules []QuietRule) error {
 	for _, r := range rules {
 		switch {
 		case r.Off:
 		case leftEmpty(r.From) || leftEmpty(r.Paths) || leftEmpty(r.Methods) || leftEmpty(r.Agents) || leftEmpty(r.FirstBytes):
-			return wrong(fmt.Sprintf("the quiet rule %q has a condition that is empty", r.Name), "fill it in, or remove it")
+			return invalid(fmt.Sprintf("the quiet rule %q has a condition that is empty", r.Name), "fill it in, or remove it")
 		case !r.ForHTTP() && len(r.From)+len(r.FirstBytes) == 0:
-			return wrong(fmt.Sprintf("the quiet rule %q has no condition, so nothing could wake the service", r.Name), "give it a path, method, user_agent, from or first_bytes")
+			return invalid(fmt.Sprintf("the quiet rule %q has no condition, so nothing could wake the service", r.Name), "give it a path, method, user_agent, from or first_bytes")
 		case r.ForHTTP() && len(r.FirstBytes) > 0:
-			return wrong(fmt.Sprintf("the quiet rule %q has conditions for HTTP beside first_bytes, which is for TCP and UDP", r.Name), "make two rules of it")
+			return invalid(fmt.Sprintf("the quiet rule %q has conditions for HTTP beside first_bytes, which is for TCP and UDP", r.Name), "make two rules of it")
 		}
 	}
 	return nil

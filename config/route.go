@@ -12,7 +12,7 @@ import (
 // Scheme is the protocol that a route speaks to its app.
 type Scheme string
 
-// The schemes.
+// The schemes. H2C is HTTP/2 without TLS.
 const (
 	HTTP  Scheme = "http"
 	HTTPS Scheme = "https"
@@ -21,67 +21,77 @@ const (
 	UDP   Scheme = "udp"
 )
 
-// IsHTTP reports whether routes of this scheme are chosen by host, rather
-// than by a port of their own.
+// IsHTTP reports whether s is HTTP, HTTPS or H2C. Routes of these schemes are
+// matched by host name, rather than by a port of their own.
 func (s Scheme) IsHTTP() bool { return s != TCP && s != UDP }
 
-// Route is a host or a port that leads to a service.
+// Route leads the requests for a host name, or the connections to a port, to a service.
 type Route struct {
-	// Alias matches a whole host or, if it has no dot, a host's first label. A path may follow.
+	// Alias is the host name to match, optionally followed by a path prefix. A name
+	// without a dot matches the first label of a host name.
 	Alias  string
 	Scheme Scheme
-	// Host replaces the container's address, if set.
+	// Host, if set, is dialled in place of the container's address.
 	Host string
+	// Port is the port that the app listens on.
 	Port uint16
-	// Bind and ListenPort are where a TCP or UDP route listens. The zero Bind
-	// is every address.
+	// Bind and ListenPort are the address and port on which a TCP or UDP route
+	// listens. The zero Bind means every address.
 	Bind       netip.Addr
 	ListenPort uint16
 
-	TLS                   BackendTLS
+	// TLS applies if Scheme is HTTPS.
+	TLS BackendTLS
+	// ResponseHeaderTimeout, if set, limits the wait for the headers of the app's response.
 	ResponseHeaderTimeout time.Duration
-	// MaxSilence, if set, ends a connection or a request that carries nothing for so long.
+	// MaxSilence, if set, ends a connection or a request that has carried no data for this long.
 	MaxSilence time.Duration
 	Health     Health
 	Guards
 	Redirect Redirect
-	// StripPrefix keeps the alias's path from the app, and AddPrefix goes before what is left.
-	StripPrefix       bool
-	AddPrefix         string
+	// StripPrefix removes the alias's path from a request's path before it is
+	// forwarded. AddPrefix is then put in front of what is left.
+	StripPrefix bool
+	AddPrefix   string
+	// Request and Response are the changes to the headers of each request and each response.
 	Request, Response HeaderChanges
-	Quiet             []QuietRule
+	// Quiet holds the route's own quiet rules, which add to those of [Edge] or replace them by name.
+	Quiet []QuietRule
 
-	// ServerNames choose a TCP route among those of one port, by the name in the
-	// TLS handshake. With no ListenPort, that is the HTTPS listener's.
+	// ServerNames selects this TCP route among those that share a port, by the server name (SNI) in the
+	// TLS handshake. If ListenPort is zero, the shared port is that of the HTTPS listener.
 	ServerNames []string
-	// AcceptProxyProtocol expects that header from trusted proxies.
+	// AcceptProxyProtocol expects connections from trusted proxies to begin with a PROXY protocol header.
 	AcceptProxyProtocol bool
-	// RelayProxyProtocol is the version of it that a TCP app is sent, or zero.
+	// RelayProxyProtocol is the version of the PROXY protocol header to send to a TCP app, or zero for none.
 	RelayProxyProtocol byte
-	// Place is where the alias is written.
+	// Place is the label, or the file and line, where the alias is written.
 	Place string
 }
 
-// BackendTLS says how an HTTPS app's certificate is checked.
+// BackendTLS says how the certificate of an HTTPS app is verified.
 type BackendTLS struct {
 	SkipVerify bool
+	// ServerName, if set, is the name that is sent in the handshake and that the certificate must have.
 	ServerName string
-	// Roots is nil for the system's.
+	// Roots holds the authorities to trust, or is nil for the system's.
 	Roots *x509.CertPool
 }
 
-// Health is a route's own readiness probe.
+// Health configures the probe that tells whether a route's app is ready.
 type Health struct {
 	Disabled bool
-	Path     string
-	UseGet   bool
-	// Interval, if set, caps the pause between two probes.
+	// Path, if set, is the path that an HTTP probe requests.
+	Path string
+	// UseGet makes an HTTP probe use GET rather than HEAD.
+	UseGet bool
+	// Interval, if set, is the longest time between two probes.
 	Interval time.Duration
-	// Timeout, if set, bounds one probe.
+	// Timeout, if set, limits one probe.
 	Timeout time.Duration
 }
 
-// Match returns the two parts of the alias. path is empty for a whole host.
+// Match splits the alias into its host and its path. path is empty if the route is for a whole host.
 func (r *Route) Match() (host, path string) {
 	if slash := strings.IndexByte(r.Alias, '/'); slash >= 0 {
 		return r.Alias[:slash], r.Alias[slash:]
@@ -105,40 +115,42 @@ func (r *Route) Listen() string {
 type routeDraft struct {
 	Route
 	decoder
-	// cloudflare is where the route asks to take clients' addresses from Cloudflare.
-	cloudflare string
-	// restricted is set once a setting asks to keep some clients out.
+	// cloudflarePlace is where the route sets cloudflare_real_ip, or empty if it does not.
+	cloudflarePlace string
+	// restricted is set once the route has a setting that is meant to keep some clients out.
 	restricted bool
-	// named is set once a label singles the route out, and ownPort once one gives it a port.
+	// named is set once a label names this route in particular, and ownPort once such a label sets its port.
 	named, ownPort bool
-	// dir is what a relative path starts from.
+	// dir is the directory that relative paths start from.
 	dir string
-	// inWorkload makes a bare number a duration in milliseconds.
+	// inWorkload is set for a workload's route, in which a duration without a unit is in milliseconds.
 	inWorkload bool
 }
 
-func (r *routeDraft) duration(into *time.Duration) reader {
+// durationReader returns a reader of one of the route's durations. It accepts a bare number only in a workload.
+func (r *routeDraft) durationReader(into *time.Duration) reader {
 	if r.inWorkload {
-		return duration(into)
+		return workloadDuration(into)
 	}
 	return value(into, parseDuration)
 }
 
+// fields returns the readers of all settings of a route.
 func (r *routeDraft) fields() fields {
 	disable := value(&r.Health.Disabled, parseBool)
 	return fields{
 		"scheme":                      value(&r.Scheme, oneOf("a scheme", HTTP, HTTPS, H2C, TCP, UDP)),
 		"host":                        value(&r.Host, parseHostOrIP),
 		"port":                        r.readPort,
-		"bind":                        r.readBind,
+		"bind":                        r.restricting(value(&r.Bind, parseIP)), // without it, the route listens on every address
 		"no_tls_verify":               value(&r.TLS.SkipVerify, parseBool),
 		"ssl_server_name":             value(&r.TLS.ServerName, parseHostOrIP),
 		"ssl_trusted_certificate":     value(&r.TLS.Roots, r.readCertificates),
-		"response_header_timeout":     r.duration(&r.ResponseHeaderTimeout),
-		"max_silence":                 r.duration(&r.MaxSilence),
+		"response_header_timeout":     r.durationReader(&r.ResponseHeaderTimeout),
+		"max_silence":                 r.durationReader(&r.MaxSilence),
 		"middlewares":                 r.readMiddlewares,
 		"strip_prefix":                value(&r.StripPrefix, parseBool),
-		"quiet":                       r.quiet(&r.Quiet),
+		"quiet":                       r.quietReader(&r.Quiet),
 		"sni":                         values(&r.ServerNames, parseServerName),
 		"accept_proxy_protocol":       value(&r.AcceptProxyProtocol, parseBool),
 		"relay_proxy_protocol_header": value(&r.RelayProxyProtocol, parseProxyProtocol),
@@ -147,43 +159,33 @@ func (r *routeDraft) fields() fields {
 			"disabled": disable,
 			"path":     value(&r.Health.Path, parsePath),
 			"use_get":  value(&r.Health.UseGet, parseBool),
-			"interval": r.duration(&r.Health.Interval),
-			"timeout":  r.duration(&r.Health.Timeout),
+			"interval": r.durationReader(&r.Health.Interval),
+			"timeout":  r.durationReader(&r.Health.Timeout),
 			// A wake probes until its own deadline, so a count changes nothing.
 			"retries": value(new(int), between(-1, 1_000_000)),
 		}),
-	}.with(r.godoxyFields())
+	}.with(r.unsupportedFields())
 }
 
-// godoxyFields are GoDoxy's route settings that dormouse does not offer.
-func (r *routeDraft) godoxyFields() fields {
+// unsupportedFields returns readers that ignore or reject GoDoxy's route settings that dormouse lacks.
+func (r *routeDraft) unsupportedFields() fields {
 	f := fields{}
 	for _, name := range []string{
 		"homepage", "access_log", "load_balance", "disable_compression", "max_conns_per_host",
 		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "spa", "index",
 	} {
-		f[name] = ignored
+		f[name] = ignoreUnsupported
 	}
-	for _, name := range lackingRules() {
-		f[name] = r.refuse
+	for _, name := range unsupportedRules() {
+		f[name] = r.restricting(rejectUnsupportedGuard)
 	}
 	for _, name := range []string{"root", "agent", "proxmox", "idlewatcher"} {
-		f[name] = lacking
+		f[name] = rejectUnsupported
 	}
 	return f
 }
 
-func (r *routeDraft) refuse(n *node) error {
-	r.restricted = true
-	return refused(n)
-}
-
-// readBind counts as a guard: without it, the route listens on every address.
-func (r *routeDraft) readBind(n *node) error {
-	r.restricted = true
-	return value(&r.Bind, parseIP)(n)
-}
-
+// readPort reads a port of the form TARGET or LISTEN:TARGET.
 func (r *routeDraft) readPort(n *node) error {
 	r.ownPort = true
 	var text string
@@ -195,7 +197,8 @@ func (r *routeDraft) readPort(n *node) error {
 		listen, target = "", text
 	}
 	var err error
-	if r.ListenPort = 0; listen != "" {
+	r.ListenPort = 0
+	if listen != "" {
 		if r.ListenPort, err = parsePortNumber(listen); err != nil {
 			return err
 		}
@@ -204,11 +207,11 @@ func (r *routeDraft) readPort(n *node) error {
 	return err
 }
 
-// finish fills in what was left out, given the ports that the app is known to
-// have, and checks the settings against each other.
+// finish guesses the port and scheme if they are not set, from the ports that the
+// app exposes, and checks the route's settings against each other.
 func (r *routeDraft) finish(exposed []Port) {
 	if r.faults.HasErrors() {
-		return // a guess in place of a bad value would only add noise
+		return // a guess in place of a bad value would only cause more errors
 	}
 	if r.Scheme == "" && len(r.ServerNames) > 0 {
 		r.Scheme = TCP
@@ -221,44 +224,46 @@ func (r *routeDraft) finish(exposed []Port) {
 	}
 	switch {
 	case r.Port == 0:
-		r.report(r.Place, wrong("route "+r.Alias+" has no port, and none is exposed to guess from", "set its port"))
+		r.report(r.Place, invalid("route "+r.Alias+" has no port, and none is exposed to guess from", "set its port"))
 	case r.Scheme != TCP && (len(r.ServerNames) > 0 || r.AcceptProxyProtocol || r.RelayProxyProtocol != 0):
-		r.report(r.Place, wrong("route "+r.Alias+" has sni or a PROXY protocol setting, which are for TCP", "remove that, or set its scheme to tcp"))
+		r.report(r.Place, invalid("route "+r.Alias+" has sni or a PROXY protocol setting, which are for TCP", "remove that, or set its scheme to tcp"))
 	case len(r.ServerNames) > 0 && r.AcceptProxyProtocol:
-		r.report(r.Place, wrong("route "+r.Alias+" shares its port, so it cannot choose accept_proxy_protocol", "set proxy_protocol in the server file"))
+		r.report(r.Place, invalid("route "+r.Alias+" shares its port, so it cannot choose accept_proxy_protocol", "set proxy_protocol in the server file"))
 	case !r.Scheme.IsHTTP() && r.ListenPort == 0 && (len(r.ServerNames) == 0 || r.Bind.IsValid()):
-		r.report(r.Place, wrong("route "+r.Alias+" has no port to listen on", "write its port as LISTEN:TARGET, such as 15432:5432"))
+		r.report(r.Place, invalid("route "+r.Alias+" has no port to listen on", "write its port as LISTEN:TARGET, such as 15432:5432"))
 	case r.Scheme.IsHTTP() && (r.ListenPort != 0 || r.Bind.IsValid()):
-		r.report(r.Place, wrong("route "+r.Alias+" has a bind address or a port to listen on, but is reached by host name",
+		r.report(r.Place, invalid("route "+r.Alias+" has a bind address or a port to listen on, but is reached by host name",
 			"give it the app's port alone, or set its scheme to tcp"))
 	}
-	r.check()
+	r.checkMiddlewaresAndQuiet()
 }
 
-// check is for the settings that a workload's route has too.
-func (r *routeDraft) check() {
+// checkMiddlewaresAndQuiet checks the settings that workloads' routes share with
+// all others, unless the route already has errors.
+func (r *routeDraft) checkMiddlewaresAndQuiet() {
 	if !r.faults.HasErrors() {
 		r.checkMiddlewares()
 		r.report(r.Place, checkQuiet(r.Quiet))
 	}
 }
 
+// readCertificates returns the certificates in the PEM file called name.
 func (r *routeDraft) readCertificates(name string) (*x509.CertPool, error) {
-	text, err := readRegular(r.dir, name)
+	text, err := readRegularText(r.dir, name)
 	if err != nil {
 		return nil, err
 	}
 	pool := x509.NewCertPool()
 	if !pool.AppendCertsFromPEM([]byte(text)) {
-		return nil, wrong(name+" holds no certificate", "name a PEM file that dormouse can read")
+		return nil, invalid(name+" holds no certificate", "name a PEM file that dormouse can read")
 	}
 	return pool, nil
 }
 
-// parseAlias takes a host, and perhaps a path.
+// parseAlias parses a host name with an optional path, and returns it in the form that requests are matched against.
 func parseAlias(s string) (string, error) {
 	host, path, hasPath := strings.Cut(s, "/")
-	if strings.HasSuffix(host, ":") { // a URL, which parseHost has the words for
+	if strings.HasSuffix(host, ":") { // this is a URL, for which parseHost has the right error
 		return parseHost(s)
 	}
 	host, err := parseHost(host)
@@ -268,6 +273,7 @@ func parseAlias(s string) (string, error) {
 	return host + path, err
 }
 
+// parseServerName parses a host name that may begin with the wildcard "*.".
 func parseServerName(s string) (string, error) {
 	rest, wild := strings.CutPrefix(s, "*.")
 	name, err := parseHost(rest)
@@ -277,6 +283,7 @@ func parseServerName(s string) (string, error) {
 	return name, err
 }
 
+// parseProxyProtocol parses v1, v2 or a boolean into a version of the PROXY protocol. True is 2, and false is 0.
 func parseProxyProtocol(s string) (byte, error) {
 	if version, ok := map[string]byte{"v1": 1, "v2": 2}[strings.ToLower(s)]; ok {
 		return version, nil

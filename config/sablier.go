@@ -10,19 +10,22 @@ import (
 
 const sablierPrefix = "sablier."
 
-// DefaultSession is how long a call to Sablier's API keeps a service awake, unless it says.
+// DefaultSession is how long a call to Sablier's API keeps a service awake if the call names no duration.
 const DefaultSession = 5 * time.Minute
 
 // Sablier holds the settings of a service that Sablier's API may wake.
 type Sablier struct {
 	Enabled bool
-	// Groups are those that it wakes with, and GivesWayTo those that it sleeps for.
+	// Groups names the Sablier groups that the service wakes with. GivesWayTo names the
+	// groups for whose wake it is put to sleep, which Sablier calls anti-affinity.
 	Groups, GivesWayTo []string
-	// ReadyAfter is waited once it is healthy. ReadyOnStart waits for neither.
-	ReadyAfter   time.Duration
+	// ReadyAfter is an extra delay between the service becoming healthy and being reported as ready.
+	ReadyAfter time.Duration
+	// ReadyOnStart reports the service as ready once it has started, without waiting for its health or for ReadyAfter.
 	ReadyOnStart bool
 }
 
+// sablierFields returns the readers of the settings that Sablier writes as sablier.* labels.
 func (s *Service) sablierFields() fields {
 	return fields{
 		"enable":         value(&s.Sablier.Enabled, parseBool),
@@ -35,12 +38,12 @@ func (s *Service) sablierFields() fields {
 	}
 }
 
-// InGroup reports whether a call for group wakes the service.
+// InGroup reports whether a call to Sablier's API for group wakes the service.
 func (s *Sablier) InGroup(group string) bool {
 	return s.Enabled && (slices.Contains(s.Groups, group) || len(s.Groups) == 0 && group == "default")
 }
 
-// Condition returns what counts as ready.
+// Condition returns the state in which Sablier's API reports the service as ready.
 func (s *Sablier) Condition() Condition {
 	if s.ReadyOnStart {
 		return Started
@@ -48,18 +51,21 @@ func (s *Sablier) Condition() Condition {
 	return Healthy
 }
 
+// cutSablierPrefix returns a label's name in lower case and without "sablier.", and reports whether it had that prefix.
 func cutSablierPrefix(name string) (string, bool) {
 	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), sablierPrefix)
 }
 
-// optsIntoSablier counts a value that is neither true nor false, so that it gets reported.
+// optsIntoSablier reports whether a label is sablier.enable=true. A value that is
+// not a boolean counts too, so that its error gets reported.
 func optsIntoSablier(name, text string) bool {
 	key, ours := cutSablierPrefix(name)
 	on, err := parseBool(strings.TrimSpace(text))
 	return ours && key == "enable" && (on || err != nil && strings.TrimSpace(text) != "")
 }
 
-// readSablierLabels keeps its faults apart, since they are no reason to disable a route.
+// readSablierLabels reads the sablier.* labels into s. It returns their faults
+// separately, since they are no reason to disable a route.
 func readSablierLabels(s *Service, labels map[string]string) Faults {
 	var d decoder
 	f := s.sablierFields()
@@ -73,5 +79,5 @@ func readSablierLabels(s *Service, labels map[string]string) Faults {
 			d.read(labelNode(name, []string{key}, labels[name]), d.section(f))
 		}
 	}
-	return d.faults.of(s.Name, "ignored")
+	return d.faults.attribute(s.Name, "ignored")
 }

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -20,66 +19,73 @@ const (
 	LogJSON LogFormat = "json"
 )
 
-// Server holds the settings of one dormouse.
+// Server holds the settings of one dormouse server, as read from the server file.
 type Server struct {
-	// HTTP, HTTPS, Admin and Sablier are addresses to listen on. HTTPS and Sablier may be empty.
+	// HTTP, HTTPS, Admin and Sablier are the addresses on which the proxy, the admin API
+	// and Sablier's API listen. HTTPS and Sablier are empty if they are off.
 	HTTP, HTTPS, Admin, Sablier string
 	TLS                         TLS
 	Edge                        Edge
-	// LoadingPage is the operator's template, or empty for ours.
+	// LoadingPage is the operator's template for the loading page. If it is empty, the built-in page is used.
 	LoadingPage Template
 	Webhooks    []Webhook
 	// Data is the data directory.
 	Data string
-	// Database is the URL of PostgreSQL, or empty for SQLite in the data directory.
+	// Database is the URL of a PostgreSQL database, or empty for SQLite in the data directory.
 	Database Secret
 	Cluster  Cluster
 	// Workloads is the folder of workload files.
 	Workloads string
 	// BackupInterval is how often the database is backed up, or zero for never.
 	BackupInterval time.Duration
-	// BackupSink has no Type if backups stay in the data directory.
+	// BackupSink is where backups are stored. Its Type is empty if they stay in the data directory.
 	BackupSink Sink
-	Cache      Capacity
-	// SnapshotTimeout bounds the snapshots at shutdown.
+	// Cache limits the disk space of the local copies of tenants' files.
+	Cache Capacity
+	// SnapshotTimeout limits the time for the snapshots that are taken at shutdown.
 	SnapshotTimeout time.Duration
 	LogFormat       LogFormat
 	LogLevel        slog.Level
-	DrainTimeout    time.Duration
-	// DrainOnExit releases every claim at shutdown, rather than leave its container running.
+	// DrainTimeout limits how long requests in progress may take to finish at shutdown.
+	DrainTimeout time.Duration
+	// DrainOnExit releases every claim at shutdown, rather than leaving its container running.
 	DrainOnExit bool
 	Docker      Docker
 	Swarm       Swarm
-	// Defaults are what services start from.
-	Defaults  Sleep
+	// Defaults are the sleep settings that every service starts from.
+	Defaults Sleep
+	// Processes are the services that run as local commands.
 	Processes []Process
 	Proxmox   Proxmox
-	// Routes lead to addresses that never sleep.
+	// Routes are the static routes, which lead to addresses that never sleep.
 	Routes []Route
 }
 
-// Edge is what applies to the clients of every route.
+// Edge holds the settings that apply to the clients of every route.
 type Edge struct {
-	// Proxies are those in front of us, whose word on a client is taken.
+	// Proxies describes the proxies in front of dormouse that are trusted to report a client's address.
 	Proxies RealIP
-	// TrustedHeaders are passed on from those proxies, and from nobody else. They are in canonical form.
+	// TrustedHeaders names, in canonical form, the headers that are passed on to apps
+	// only if a trusted proxy sent them.
 	TrustedHeaders []string
-	// ProxyProtocol lets them begin a connection to a listener of ours with that header.
+	// ProxyProtocol lets trusted proxies begin a connection to dormouse's listeners with a PROXY protocol header.
 	ProxyProtocol bool
-	Quiet         []QuietRule
+	// Quiet holds the quiet rules that every route starts from.
+	Quiet []QuietRule
 }
 
-// Template is the text of a file, so that a reload sees it change.
+// Template is a template file that a setting names. Place is where the setting is written.
+// Text is the file's content, which is kept so that a reload notices a change.
 type Template struct{ Place, Text string }
 
-// Docker says how to reach the Docker engine.
+// Docker says how to reach the Docker engine, and which of its containers to route.
 type Docker struct {
 	Enabled bool
-	// Host is used where DOCKER_HOST is not set.
+	// Host is the engine's address. The variable DOCKER_HOST overrides it.
 	Host string
-	// RequireLabel, if set, is a NAME or NAME=VALUE that a container needs to be routed.
+	// RequireLabel, if set, is a label that a container must have to be routed, written as NAME or NAME=VALUE.
 	RequireLabel string
-	// TenantSubnets is the range that the networks of tenants' containers are cut from.
+	// TenantSubnets is the address range from which the subnets for tenants' containers are allocated.
 	TenantSubnets netip.Prefix
 }
 
@@ -87,11 +93,11 @@ type Docker struct {
 func (d Docker) Selects(labels map[string]string) bool {
 	name, want, exact := strings.Cut(d.RequireLabel, "=")
 	got, has := labels[name]
-	ours, _ := labelled(labels)
+	ours, _ := classifyLabels(labels)
 	return ours && (name == "" || has && (!exact || got == want))
 }
 
-// DefaultServer returns the settings that apply without a file.
+// DefaultServer returns the settings that apply if there is no server file.
 func DefaultServer() Server {
 	return Server{
 		HTTP:            ":80",
@@ -111,8 +117,8 @@ func DefaultServer() Server {
 	}
 }
 
-// defaultDataDir does not depend on the working directory, so that commands
-// find the admin token from anywhere.
+// defaultDataDir returns /var/lib/dormouse for root, and a directory in the XDG state directory for other users.
+// It does not depend on the working directory, so that commands find the admin token from anywhere.
 func defaultDataDir() string {
 	home, err := os.UserHomeDir()
 	if os.Geteuid() == 0 || err != nil {
@@ -124,53 +130,52 @@ func defaultDataDir() string {
 	return filepath.Join(home, ".local", "state", "dormouse")
 }
 
-// LoadServer reads a server file over the defaults. Relative paths in it are
-// relative to the file.
+// LoadServer reads the server file called name. Settings that it leaves out keep the values
+// of [DefaultServer], and relative paths in it start from the file's directory.
 func LoadServer(name string) (Server, Faults) {
 	s := DefaultServer()
-	var d decoder
 	root, err := readYAML(name)
 	if err != nil {
-		d.report(name, err)
-		return s, d.faults
+		return s, faultsOf(name, err)
 	}
 	if isCompose(root) {
-		d.report(name, wrong("this is a Compose file, not dormouse's own",
+		return s, faultsOf(name, invalid("this is a Compose file, not dormouse's own",
 			`to check its labels, run "docker compose create" and then "dormouse check"`))
-		return s, d.faults
 	}
 	root.dropExtensions()
 
+	var d decoder
 	dir := filepath.Dir(name)
-	var services, proxmox *node // read last, because they start from the defaults
-	d.read(root, d.section(s.fields(&d, dir).with(fields{
+	var services, proxmox *node // these are read last, because they start from the defaults
+	d.readSection(root, s.fields(&d, dir).with(fields{
 		"services": func(n *node) error { services = n; return nil },
 		"proxmox":  func(n *node) error { proxmox = n; return nil },
-	})))
+	}))
 	if services != nil {
 		d.read(services, d.entries(strings.ToLower, func(n *node) error {
-			s.Processes = append(s.Processes, readProcess(&d, n, dir, s.Defaults))
+			s.Processes = append(s.Processes, d.readProcess(n, dir, s.Defaults))
 			return nil
 		}))
 	}
 	if proxmox != nil {
-		d.read(proxmox, d.proxmox(&s.Proxmox, dir, s.Defaults))
+		d.read(proxmox, d.proxmoxReader(&s.Proxmox, dir, s.Defaults))
 	}
 	if s.HTTPS == "" && (len(s.TLS.Certificates) > 0 || s.TLS.ACME != nil) {
 		s.HTTPS = ":443"
 	}
 	if s.Edge.ProxyProtocol && len(s.Edge.Proxies.From) == 0 {
-		d.report(name, wrong("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
+		d.report(name, invalid("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
 	}
 	if len(s.Edge.TrustedHeaders) > 0 && len(s.Edge.Proxies.From) == 0 {
-		d.report(name, &mistake{
+		d.report(name, &settingError{
 			severity: Warning, problem: "trusted_headers is set, but no proxy is trusted to send them",
-			fix: "list their addresses under trusted_proxies", reading: "they are removed from every request",
+			fix: "list their addresses under trusted_proxies", effect: "they are removed from every request",
 		})
 	}
 	return s, d.faults
 }
 
+// isCompose reports whether a document looks like a Compose file: one of its services has an image or a build.
 func isCompose(root *node) bool {
 	isImage := func(n *node) bool { return n.key == "image" || n.key == "build" }
 	hasImage := func(n *node) bool { return slices.ContainsFunc(n.children, isImage) }
@@ -179,44 +184,46 @@ func isCompose(root *node) bool {
 	})
 }
 
-// Set overrides one setting, such as "log.level", with the value of the flag
-// or variable called source.
+// Set overrides one setting, such as "log.level", with text. source names the flag
+// or variable that text came from, and is the place of any fault.
 func (s *Server) Set(setting, text, source string) Faults {
 	var d decoder
-	d.read(labelNode(source, strings.Split(setting, "."), text), d.section(s.fields(&d, ".")))
+	d.readSection(labelNode(source, strings.Split(setting, "."), text), s.fields(&d, "."))
 	for i := range d.faults {
 		d.faults[i].Place = source
 	}
 	return d.faults
 }
 
+// fields returns the readers of the top-level keys of the server file, except services and proxmox. Relative paths
+// start from dir.
 func (s *Server) fields(d *decoder, dir string) fields {
 	return fields{
 		"http":             value(&s.HTTP, parseListenAddress),
 		"https":            value(&s.HTTPS, parseListenAddress),
 		"sablier":          value(&s.Sablier, parseListenAddress),
-		"tls":              d.tls(&s.TLS, dir),
+		"tls":              d.tlsReader(&s.TLS, dir),
 		"trusted_proxies":  s.Edge.Proxies.From.reader(),
-		"trusted_headers":  d.trustedHeaders(&s.Edge.TrustedHeaders),
+		"trusted_headers":  d.trustedHeadersReader(&s.Edge.TrustedHeaders),
 		"client_ip_header": value(&s.Edge.Proxies.Header, parseHeaderName),
 		"proxy_protocol":   value(&s.Edge.ProxyProtocol, parseBool),
-		"quiet":            func(n *node) error { return cmp.Or(d.quiet(&s.Edge.Quiet)(n), checkQuiet(s.Edge.Quiet)) },
-		"routes":           d.staticRoutes(&s.Routes, dir),
-		"webhooks":         d.each(d.webhook(&s.Webhooks)),
+		"quiet":            d.serverQuietReader(&s.Edge.Quiet),
+		"routes":           d.staticRoutesReader(&s.Routes, dir),
+		"webhooks":         d.each(d.webhookReader(&s.Webhooks)),
 		"loading_page": func(n *node) error {
 			s.LoadingPage.Place = n.place
-			return value(&s.LoadingPage.Text, func(name string) (string, error) { return readRegular(dir, name) })(n)
+			return value(&s.LoadingPage.Text, func(name string) (string, error) { return readRegularText(dir, name) })(n)
 		},
 		"admin":            value(&s.Admin, parseListenAddress),
-		"data":             value(&s.Data, pathFrom(dir)),
+		"data":             value(&s.Data, pathParser(dir)),
 		"database":         value(&s.Database, fromEnvironment(parseDatabase)),
 		"peer":             value(&s.Cluster.Peer, parseListenAddress),
 		"peer_advertise":   value(&s.Cluster.Advertise, fromEnvironment(parseAdvertised)),
 		"ownership_time":   value(&s.Cluster.OwnershipTime, parseOwnershipTime),
-		"workloads":        value(&s.Workloads, pathFrom(dir)),
+		"workloads":        value(&s.Workloads, pathParser(dir)),
 		"backup_interval":  value(&s.BackupInterval, parseDuration),
-		"backup_sink":      d.sink(&s.BackupSink, dir),
-		"cache":            d.section(fields{"capacity": d.capacity(&s.Cache)}),
+		"backup_sink":      d.sinkReader(&s.BackupSink, dir),
+		"cache":            d.section(fields{"capacity": d.capacityReader(&s.Cache)}),
 		"snapshot_timeout": value(&s.SnapshotTimeout, parseDuration),
 		"drain_on_exit":    value(&s.DrainOnExit, parseBool),
 		"drain_timeout":    value(&s.DrainTimeout, parseDuration),
@@ -235,7 +242,17 @@ func (s *Server) fields(d *decoder, dir string) fields {
 	}
 }
 
-// parseRequiredLabel takes no empty name, which would select every container.
+// serverQuietReader is like quietReader, but also checks the rules, since the server file sets them all at once.
+func (d *decoder) serverQuietReader(into *[]QuietRule) reader {
+	return func(n *node) error {
+		if err := d.quietReader(into)(n); err != nil {
+			return err
+		}
+		return checkQuiet(*into)
+	}
+}
+
+// parseRequiredLabel parses NAME or NAME=VALUE. It rejects an empty name, which would select every container.
 func parseRequiredLabel(s string) (string, error) {
 	name, want, exact := strings.Cut(s, "=")
 	if name = strings.TrimSpace(name); name == "" {
@@ -246,6 +263,7 @@ func parseRequiredLabel(s string) (string, error) {
 	return name + "=" + strings.TrimSpace(want), nil
 }
 
+// parseSubnets parses an IPv4 range of /24 or larger.
 func parseSubnets(s string) (netip.Prefix, error) {
 	prefix, err := parsePrefix(s)
 	if err == nil && (!prefix.Addr().Is4() || prefix.Bits() > 24) {
@@ -260,20 +278,4 @@ func parseLogLevel(s string) (level slog.Level, err error) {
 		err = level.UnmarshalText([]byte(name))
 	}
 	return level, err
-}
-
-func pathFrom(dir string) func(string) (string, error) {
-	return func(s string) (string, error) {
-		if s == "" {
-			return "", wrong("the path is empty", "name one, or leave the setting out")
-		}
-		if rest, ok := strings.CutPrefix(s, "~/"); ok {
-			home, err := os.UserHomeDir()
-			return filepath.Join(home, rest), err
-		}
-		if !filepath.IsAbs(s) {
-			s = filepath.Join(dir, s)
-		}
-		return filepath.Abs(s)
-	}
 }

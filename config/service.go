@@ -8,66 +8,72 @@ import (
 
 // Service describes one container or process that can sleep, with its routes.
 type Service struct {
-	Name      string
+	Name string
+	// Sleep says when and how the service sleeps and wakes.
 	Sleep     Sleep
 	DependsOn []Dependency
 	Routes    []Route
-	// Disabled are the routes that have faults. Their settings may be incomplete.
+	// Disabled holds the routes that are not served because of configuration errors. Their settings may be incomplete.
 	Disabled []Route
-	// Network names the network whose address is used, if it matters.
+	// Network, if set, names the container's network whose address is dialled.
 	Network string
-	// IdleWatch lists mounted paths under which a write counts as activity.
+	// IdleWatch lists mounted paths in the container under which a write counts as activity.
 	IdleWatch []string
 	Sablier   Sablier
-	// Unroutable is set when every route that was asked for is disabled.
+	// Unroutable is set if configuration errors have disabled all of the service's routes.
 	Unroutable bool
 }
 
 // StopMethod is how a service is put to sleep.
 type StopMethod string
 
-// The stop methods.
+// The stop methods. Pause freezes the container, Stop ends it with its stop signal
+// and a grace period, and Kill ends it at once.
 const (
 	Pause StopMethod = "pause"
 	Stop  StopMethod = "stop"
 	Kill  StopMethod = "kill"
 )
 
-// Signal is a signal's name, with its SIG.
+// Signal is the name of a Unix signal, such as "SIGTERM".
 type Signal string
 
 // Sleep says when and how a service sleeps and wakes.
 type Sleep struct {
-	// IdleTimeout is zero for a service that is never put to sleep.
+	// IdleTimeout is how long the service has to be idle before it is put to sleep. Zero means never.
 	IdleTimeout time.Duration
+	// WakeTimeout limits the time that the service may take to become ready.
 	WakeTimeout time.Duration
-	// StopMethod is empty when none was chosen. That means Stop, or with StopAfter
-	// Pause, except that a dependency follows the service it was started for.
-	StopMethod  StopMethod
+	// StopMethod is empty if none was chosen. That means Stop, or Pause if StopAfter is set, except
+	// that a dependency follows the method of the service that it was started for.
+	StopMethod StopMethod
+	// StopTimeout is the time between the stop signal and a kill.
 	StopTimeout time.Duration
-	// StopSignal is empty for the image's own.
+	// StopSignal is empty to use the image's own signal.
 	StopSignal Signal
 	// StopAfter, if set, is the idle time after which a service that was paused is stopped.
 	StopAfter time.Duration
-	Hours     Hours
-	// IdleCPU, if set, is the share of one core under which alone it counts as idle.
+	// Hours is the schedule during which the service is kept awake.
+	Hours Hours
+	// IdleCPU, if set, is a fraction of one core. The service counts as idle only while it uses less CPU than that.
 	IdleCPU float64
-	// Group, if set, names services of which at most MaxAwake are awake at once.
+	// Group, if set, names the service's awake group, of which at most MaxAwake members are awake at once.
 	Group    string
 	MaxAwake int
-	// StartEndpoint, if set, is the only path that wakes the service.
+	// StartEndpoint, if set, is the only URL path that wakes the service.
 	StartEndpoint string
-	// MaxHeld bounds how many clients wait for one wake.
+	// MaxHeld limits how many clients may wait for one wake.
 	MaxHeld int
 
+	// NoLoadingPage makes browsers wait for a wake like other clients, rather than get the loading page.
 	NoLoadingPage bool
-	// LoadingPageAfter is how long a browser is held before it gets the page.
+	// LoadingPageAfter is how long a browser's request is held before it gets the loading page.
 	LoadingPageAfter time.Duration
-	// ShowDetails lets visitors see names of containers and causes of failure.
+	// ShowDetails lets visitors see the names of containers and the causes of failures.
 	ShowDetails bool
 }
 
-// Method returns how the service is put to sleep, or nothing if that is left open.
+// Method returns StopMethod if it is set, Pause if only StopAfter is set, and otherwise the empty string.
 func (s *Sleep) Method() StopMethod {
 	if s.StopMethod == "" && s.StopAfter > 0 {
 		return Pause
@@ -75,7 +81,15 @@ func (s *Sleep) Method() StopMethod {
 	return s.StopMethod
 }
 
-// DefaultSleep returns the settings of a service that chooses none.
+// Disable turns off both reasons for which an awake service is put to sleep: its
+// idle timeout, and the limit of its awake group. The service can still be put to
+// sleep on request, and the other settings still say how.
+func (s *Sleep) Disable() {
+	s.IdleTimeout = 0
+	s.Group = ""
+}
+
+// DefaultSleep returns the built-in sleep settings, under which a service is never put to sleep.
 func DefaultSleep() Sleep {
 	return Sleep{
 		WakeTimeout:      3 * time.Minute,
@@ -85,6 +99,7 @@ func DefaultSleep() Sleep {
 	}
 }
 
+// fields returns the readers of the sleep settings.
 func (s *Sleep) fields() fields {
 	stopMethod := value(&s.StopMethod, oneOf("a stop method", Pause, Stop, Kill))
 	return fields{
@@ -109,15 +124,16 @@ func (s *Sleep) fields() fields {
 	}
 }
 
+// fields returns the readers of the settings that every service has: sleep and dependencies.
 func (s *Service) fields() fields {
 	return s.Sleep.fields().with(fields{
-		"depends_on":      dependencies(&s.DependsOn),
-		"idle_depends_on": dependencies(&s.DependsOn),
+		"depends_on":      dependenciesReader(&s.DependsOn),
+		"idle_depends_on": dependenciesReader(&s.DependsOn),
 	})
 }
 
-// parseSignal takes the signals that programs shut down on, by name or by a
-// number that means the same on every system.
+// parseSignal parses a signal that programs shut down on. It accepts a name, with
+// or without SIG, or a number that means the same on every system.
 func parseSignal(s string) (Signal, error) {
 	if name, ok := map[string]Signal{"1": "SIGHUP", "2": "SIGINT", "3": "SIGQUIT", "9": "SIGKILL", "15": "SIGTERM"}[s]; ok {
 		return name, nil
@@ -128,7 +144,8 @@ func parseSignal(s string) (Signal, error) {
 		"SIGWINCH", "SIGABRT", "SIGALRM", "SIGPWR", "SIGRTMIN+3", "SIGRTMIN+4")(name)
 }
 
-// parsePercentOfCore insists on the sign, since 0.5 could as well be half a core.
+// parsePercentOfCore parses a percentage of one core into a fraction. It requires
+// the % sign, since 0.5 could also mean half a core.
 func parsePercentOfCore(s string) (float64, error) {
 	number, marked := strings.CutSuffix(s, "%")
 	percent, err := strconv.ParseFloat(strings.TrimSpace(number), 64)

@@ -7,8 +7,8 @@ import (
 	"dormouse/internal/spelling"
 )
 
-// shortcuts maps GoDoxy's plural labels, which list one value for each alias,
-// to the route setting that each stands for.
+// shortcuts maps each of GoDoxy's plural labels, which list one value for each
+// alias, to the route setting that it stands for.
 func shortcuts() map[string]string {
 	plurals := map[string]string{
 		"protos":                 "scheme",
@@ -19,7 +19,7 @@ func shortcuts() map[string]string {
 	}
 	for _, name := range []string{
 		"port", "scheme", "host", "bind", "response_header_timeout", "ssl_server_name", "ssl_trusted_certificate",
-		// Not offered, but reported by name for the routes that they concern.
+		// These settings are not supported. They are expanded so that each is reported on the route that it concerns.
 		"root", "spa", "agent", "max_conns_per_host", "disable_compression", "ssl_certificate", "ssl_certificate_key",
 		"inbound_mtls_profile", "rule_file", "tls_termination",
 	} {
@@ -28,15 +28,15 @@ func shortcuts() map[string]string {
 	return plurals
 }
 
-// expandShortcut turns proxy.ports=80,81 into #1.port=80 and #2.port=81. It
-// returns nothing for a label that is no shortcut.
+// expandShortcut turns a plural label such as proxy.ports=80,81 into the labels
+// #1.port=80 and #2.port=81. It returns nil for any other label.
 func expandShortcut(label routeLabel) []routeLabel {
 	var expanded []routeLabel
 	for plural, setting := range shortcuts() {
 		if spelling.Fold(plural) != spelling.Fold(label.path) {
 			continue
 		}
-		// An empty item keeps its place, or the rest would go to the wrong aliases.
+		// An empty item keeps its position, or the later items would go to the wrong aliases.
 		items := strings.Split(label.value, ",")
 		if words := strings.Fields(label.value); len(items) == 1 && len(words) > 1 {
 			items = words

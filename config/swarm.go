@@ -8,20 +8,20 @@ import (
 )
 
 const (
-	// StackLabel names the stack that a Swarm service belongs to.
+	// StackLabel is the label that names the stack that a Swarm service belongs to.
 	StackLabel = "com.docker.stack.namespace"
-	// TaskLabel is on each container that Swarm has made, and names its service.
+	// TaskLabel is the label that Swarm puts on each container that it creates. Its value is the name of the service.
 	TaskLabel = "com.docker.swarm.service.name"
-	// ReplicasLabel holds the replica count that a Swarm service is woken to.
+	// ReplicasLabel is the label that stores how many replicas a Swarm service gets when it is woken.
 	ReplicasLabel = "dormouse.replicas"
 )
 
-// Swarm says how to reach a manager of a Docker Swarm.
+// Swarm says how to reach a manager of a Docker Swarm, and which of its services to route.
 type Swarm struct {
 	Enabled bool
-	// Host is empty for the engine of [Docker].
+	// Host is the manager's address. If it is empty, the engine that [Docker] names is used.
 	Host string
-	// RequireLabel is as for [Docker].
+	// RequireLabel, if set, is a label that a service must have to be routed, written as NAME or NAME=VALUE.
 	RequireLabel string
 }
 
@@ -30,6 +30,7 @@ func (s Swarm) Selects(labels map[string]string) bool {
 	return Docker{RequireLabel: s.RequireLabel}.Selects(labels)
 }
 
+// fields returns the readers of the server file's swarm section.
 func (s *Swarm) fields() fields {
 	return fields{
 		"enabled":       value(&s.Enabled, parseBool),
@@ -38,7 +39,8 @@ func (s *Swarm) fields() fields {
 	}
 }
 
-// Replicas returns the count that a Swarm service is woken to, which is 1 without a good label.
+// Replicas returns the number of replicas that a Swarm service with these labels gets when it is
+// woken. That is 1 if [ReplicasLabel] is missing, and 1 with an error if it is invalid.
 func Replicas(labels map[string]string) (uint64, error) {
 	text := cmp.Or(strings.TrimSpace(labels[ReplicasLabel]), "1")
 	n, err := strconv.ParseUint(text, 10, 32)
@@ -51,17 +53,18 @@ func Replicas(labels map[string]string) (uint64, error) {
 // UnlabelledSwarm is [Unlabelled] for a Swarm service.
 func UnlabelledSwarm(name string, defaults Sleep) Service {
 	s := Unlabelled(name, nil, defaults)
-	s.Sleep.StopMethod = Stop // even for a dependent that is paused
+	s.Sleep.StopMethod = Stop // even if the service that depends on it is paused
 	return s
 }
 
-// FromSwarmLabels is [FromLabels] for a Swarm service. obstacle, if set, is why
-// it cannot be scaled. One that asks for a sleep that Swarm lacks is routed, and stays awake.
+// FromSwarmLabels is [FromLabels] for a Swarm service. obstacle, if not nil, is the
+// reason why the service cannot be scaled. If the labels ask for a kind of sleep that
+// Swarm does not support, the service is routed but never put to sleep.
 func FromSwarmLabels(name string, labels map[string]string, exposed []Port, defaults Sleep, obstacle error) (Service, Faults) {
-	// The defaults are for every engine, so what does not fit is nobody's fault.
+	// The defaults are shared by every engine, so those that Swarm does not support are dropped without a fault.
 	defaults.StopMethod, defaults.StopSignal, defaults.StopAfter, defaults.IdleCPU = "", "", 0, 0
 	if obstacle != nil {
-		defaults.IdleTimeout, defaults.Group = 0, ""
+		defaults.Disable()
 	}
 	s, faults := FromLabels(name, labels, exposed, defaults)
 	warn := func(label, problem, fix, effect string) {
@@ -69,7 +72,8 @@ func FromSwarmLabels(name string, labels map[string]string, exposed []Port, defa
 	}
 	refuse := func(label, problem, fix string) {
 		faults = append(faults, Fault{Severity: Error, Service: name, Place: "label " + label, Problem: problem, Fix: fix, Effect: "it is not put to sleep"})
-		s.Sleep.IdleTimeout, s.Sleep.Group, s.Sablier.Enabled = 0, "", false
+		s.Sleep.Disable()
+		s.Sablier.Enabled = false
 	}
 
 	if obstacle != nil {
@@ -91,7 +95,7 @@ func FromSwarmLabels(name string, labels map[string]string, exposed []Port, defa
 	case s.Sleep.StopMethod == Kill:
 		warn("proxy.stop_method", "Swarm cannot be told to kill a task", "set the service's stop_grace_period to 0s instead", ownSignal)
 	default:
-		s.Sleep.StopMethod = Stop // even for a dependent that is paused
+		s.Sleep.StopMethod = Stop // even if a service that depends on it is paused
 	}
 	if s.Sleep.StopSignal != "" {
 		warn("proxy.stop_signal", "Swarm cannot be told which signal to send", "set the service's stop_signal instead", ownSignal)

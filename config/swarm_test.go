@@ -15,7 +15,7 @@ func TestSwarmIsRead(t *testing.T) {
 	same(t, s.Swarm.Selects(map[string]string{"proxy.aliases": "wiki", "edge": "b"}), false)
 }
 
-func TestSwarmServiceIsHeldToWhatSwarmCanDo(t *testing.T) {
+func TestSwarmServiceIsLimitedToWhatSwarmCanDo(t *testing.T) {
 	// These suit containers, and must cost a Swarm service no fault.
 	defaults := DefaultSleep()
 	defaults.IdleTimeout, defaults.StopMethod, defaults.StopAfter, defaults.StopSignal, defaults.IdleCPU = time.Hour, Pause, 2*time.Hour, "SIGINT", 0.1

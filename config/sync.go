@@ -11,57 +11,62 @@ import (
 	"github.com/bmatcuk/doublestar/v4"
 )
 
-// TenantVariable stands for the tenant's id in the prefix of a workload's sink.
+// TenantVariable is the placeholder for the tenant's id in the prefix of a workload's sink.
 const TenantVariable = "${tenantId}"
 
-// Sync says how a workload's state is kept.
+// Sync says where and when the files of a workload's tenants are saved as snapshots.
 type Sync struct {
-	// Sink has no Type for the one in the data directory. Its Prefix holds TenantVariable once.
+	// Sink is where snapshots go. Its Type is empty for the default sink in the data
+	// directory. Its Prefix contains [TenantVariable] exactly once.
 	Sink Sink
-	// Interval is between snapshots of a claim, or zero for none.
-	Interval                   time.Duration
+	// Interval is the time between two snapshots while a tenant is claimed, or zero for no periodic snapshots.
+	Interval time.Duration
+	// OnClaim restores a tenant's files from the sink at a claim. OnRelease takes a
+	// snapshot at a release. Manual allows snapshots on request.
 	OnClaim, OnRelease, Manual bool
-	// VerifyInterval is between the background passes that read every snapshot back, or zero for none.
+	// VerifyInterval is the time between the background passes that read every snapshot back, or zero for none.
 	VerifyInterval time.Duration
 	Retention      Retention
-	// Without Mappings, all of the state directory is kept.
+	// Mappings selects the parts of the state directory to save. If there are none, all of it is saved.
 	Mappings []Mapping
 }
 
-// Retention says which snapshots are kept: the newest Last, and the newest of each of Daily days.
+// Retention says which snapshots are kept: the Last newest ones, and the newest one of each of Daily days.
 type Retention struct {
 	Last, Daily int
 }
 
-// Direction is which way a mapping's files go.
+// Direction says whether the files of a [Mapping] are uploaded to the sink, downloaded from it, or both.
 type Direction string
 
 // The directions.
 const (
-	// Upload is into snapshots.
+	// Upload saves the files in snapshots.
 	Upload Direction = "upload"
-	// Download is from the plain files in the sink.
-	Download      Direction = "download"
+	// Download fetches the files from plain objects in the sink, which are not part of a snapshot.
+	Download Direction = "download"
+	// Bidirectional does both.
 	Bidirectional Direction = "bidirectional"
 )
 
-// Mapping is a part of the state directory.
+// Mapping selects a part of the state directory, and says how it is synchronised with the sink.
 type Mapping struct {
-	// Path is relative to the state directory, and "." for all of it.
+	// Path is the part's path relative to the state directory, or "." for the whole directory.
 	Path string
-	// SinkPath is where its plain files are, below the tenant's prefix. It is empty, or ends with a slash.
+	// SinkPath is the prefix of the part's plain objects, below the tenant's prefix. It is empty, or ends with a slash.
 	SinkPath string
-	// Include and Exclude are patterns with **, relative to Path.
+	// Include and Exclude are glob patterns relative to Path, in which ** matches any number of directories.
 	Include, Exclude []string
 	Direction        Direction
-	// Copy keeps a file that has been removed from the plain files.
+	// Copy keeps a local file whose plain object has been removed from the sink.
 	Copy bool
 }
 
-// Portable reports whether another node could serve the state. The default sink is in one node's data directory.
+// Portable reports whether another node could restore a tenant's files. That needs OnClaim,
+// and a sink other than the default one, which is in one node's data directory.
 func (s *Sync) Portable() bool { return s.Sink.Type != "" && s.OnClaim }
 
-// DefaultSync returns what applies to a workload that says nothing.
+// DefaultSync returns the settings of a workload that has no sync section.
 func DefaultSync() Sync {
 	return Sync{
 		Sink: Sink{Prefix: "tenants/" + TenantVariable + "/"}, Interval: 5 * time.Minute, VerifyInterval: 30 * 24 * time.Hour,
@@ -69,8 +74,8 @@ func DefaultSync() Sync {
 	}
 }
 
-// Matches reports whether the mapping has a file, by its path in the state
-// directory. For a directory, it reports whether the mapping can have anything in it.
+// Matches reports whether the mapping includes the file whose path in the state directory is name.
+// For a directory, it reports whether the mapping may include anything inside it.
 func (m Mapping) Matches(name string, isDir bool) bool {
 	if isDir && (name == "." || strings.HasPrefix(m.Path+"/", name+"/")) {
 		return true
@@ -85,7 +90,7 @@ func (m Mapping) Matches(name string, isDir bool) bool {
 	return !matchAny(m.Exclude, within) && (isDir || len(m.Include) == 0 || matchAny(m.Include, within))
 }
 
-// matchAny takes a match on a directory for one on all that is in it.
+// matchAny reports whether any pattern matches name, or a directory that contains name.
 func matchAny(patterns []string, name string) bool {
 	for ; name != "." && len(patterns) > 0; name = path.Dir(name) {
 		if slices.ContainsFunc(patterns, func(p string) bool { return doublestar.MatchUnvalidated(p, name) }) {
@@ -97,17 +102,18 @@ func matchAny(patterns []string, name string) bool {
 
 const maxRetained = 1000
 
+// syncFields returns the readers of the workload's sync section.
 func (r *workloadReader) syncFields() fields {
 	s := &r.Sync
-	last := once(new(string), value(&s.Retention.Last, between(1, maxRetained)))
-	interval := once(new(string), duration(&s.Interval))
+	last := atMostOnce(new(string), value(&s.Retention.Last, between(1, maxRetained)))
+	interval := atMostOnce(new(string), workloadDuration(&s.Interval))
 	return fields{
-		"sink":     once(&r.places.sink, r.sink(&s.Sink, r.dir)),
+		"sink":     atMostOnce(&r.places.sink, r.sinkReader(&s.Sink, r.dir)),
 		"mappings": r.each(r.readMapping),
 		"policy": r.section(fields{
 			"interval":        interval,
 			"interval_ms":     interval,
-			"verify_interval": duration(&s.VerifyInterval),
+			"verify_interval": workloadDuration(&s.VerifyInterval),
 			"on_claim":        value(&s.OnClaim, parseBool),
 			"on_release":      value(&s.OnRelease, parseBool),
 			"manual":          value(&s.Manual, parseBool),
@@ -125,28 +131,32 @@ func (r *workloadReader) syncFields() fields {
 	}
 }
 
+// readMapping reads one item of sync.mappings, and appends it to the workload's mappings.
 func (r *workloadReader) readMapping(n *node) error {
 	m := Mapping{Direction: Bidirectional}
 	var sinkPathAt, mode string
-	include := once(new(string), patterns(&m.Include))
-	r.read(n, r.section(fields{
+	include := atMostOnce(new(string), patternsReader(&m.Include))
+	r.readSection(n, fields{
 		"path":      value(&m.Path, parseText),
-		"sink_path": once(&sinkPathAt, value(&m.SinkPath, parseKeyPrefix)),
+		"sink_path": atMostOnce(&sinkPathAt, value(&m.SinkPath, parseKeyPrefix)),
 		"pattern":   include,
 		"include":   include,
-		"exclude":   patterns(&m.Exclude),
+		"exclude":   patternsReader(&m.Exclude),
 		"direction": value(&m.Direction, oneOf("a direction", Upload, Download, Bidirectional)),
 		"mode":      value(&mode, oneOf("a mode", "sync", "copy")),
-	}))
-	if m.Copy = mode == "copy"; sinkPathAt == "" && m.Path != "" {
-		m.SinkPath, _ = parseKeyPrefix(path.Base(m.Path)) // checkSync refuses the path that would fail here
+	})
+	m.Copy = mode == "copy"
+	if sinkPathAt == "" && m.Path != "" {
+		m.SinkPath, _ = parseKeyPrefix(path.Base(m.Path)) // checkSync rejects any path for which this fails
 	}
-	r.Sync.Mappings, r.places.mappings = append(r.Sync.Mappings, m), append(r.places.mappings, n.place)
+	r.Sync.Mappings = append(r.Sync.Mappings, m)
+	r.places.mappings = append(r.places.mappings, n.place)
 	return nil
 }
 
-// patterns reads one pattern or a list. As in .gitignore, one without a slash matches at any depth.
-func patterns(into *[]string) reader {
+// patternsReader returns a reader of one glob pattern or a list of them. As in
+// .gitignore, a pattern without a slash matches at any depth.
+func patternsReader(into *[]string) reader {
 	return func(n *node) error {
 		items := n.children
 		if n.text != "" {
@@ -166,14 +176,16 @@ func patterns(into *[]string) reader {
 	}
 }
 
-// checkSync needs the volumes, which may come later in the file.
+// checkSync makes the sink's prefix contain the tenant's id, and makes each mapping's
+// path relative to the state volume. It reports what does not fit. It runs after the
+// whole file is read, since the volumes may come later in it.
 func (r *workloadReader) checkSync() {
 	prefix := &r.Sync.Sink.Prefix
 	if !strings.Contains(*prefix, TenantVariable) {
 		*prefix += TenantVariable + "/"
 	}
 	if strings.ContainsAny(strings.Replace(*prefix, TenantVariable, "", 1), "${}") {
-		r.report(r.places.sink, wrong("the prefix may hold "+TenantVariable+" once, and no other variable", "write one such as notes/"+TenantVariable))
+		r.report(r.places.sink, invalid("the prefix may hold "+TenantVariable+" once, and no other variable", "write one such as notes/"+TenantVariable))
 	}
 	state := r.Container.Volumes[0].Target
 	for i := range r.Sync.Mappings {
@@ -184,7 +196,7 @@ func (r *workloadReader) checkSync() {
 		}
 		within, inside := strings.CutPrefix(whole+"/", state+"/")
 		if !inside {
-			r.report(r.places.mappings[i], wrong(fmt.Sprintf("%s is outside the state volume, %s, and only that outlasts a container", whole, state),
+			r.report(r.places.mappings[i], invalid(fmt.Sprintf("%s is outside the state volume, %s, and only that outlasts a container", whole, state),
 				"map a path inside it, or move volumes.state.target"))
 		}
 		m.Path = cmp.Or(strings.TrimSuffix(within, "/"), ".")

@@ -15,7 +15,7 @@ func loadTLS(t *testing.T, dir, text string) (settings TLS, faults Faults) {
 		t.Fatal(err)
 	}
 	var d decoder
-	d.read(root, d.tls(&settings, dir))
+	d.read(root, d.tlsReader(&settings, dir))
 	return settings, d.faults
 }
 

@@ -4,6 +4,9 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,6 +14,7 @@ import (
 	"dormouse/internal/spelling"
 )
 
+// parseText accepts any text unchanged.
 func parseText(s string) (string, error) { return s, nil }
 
 func parseBool(s string) (bool, error) {
@@ -23,6 +27,7 @@ func parseBool(s string) (bool, error) {
 	return false, notA(s, "true or false", "write one of the two")
 }
 
+// between returns a parser of a whole number from low to high, inclusive.
 func between(low, high int) func(string) (int, error) {
 	return func(s string) (int, error) {
 		n, err := strconv.Atoi(s)
@@ -33,6 +38,8 @@ func between(low, high int) func(string) (int, error) {
 	}
 }
 
+// oneOf returns a parser that accepts one of choices, ignoring case, hyphens and underscores.
+// Its error says that the text is not what, and suggests the nearest choice.
 func oneOf[T ~string](what string, choices ...T) func(string) (T, error) {
 	return func(s string) (T, error) {
 		if i := slices.IndexFunc(choices, func(c T) bool { return spelling.Fold(string(c)) == spelling.Fold(s) }); i >= 0 {
@@ -62,6 +69,7 @@ func parseIP(s string) (netip.Addr, error) {
 	return ip.Unmap(), nil
 }
 
+// parsePrefix parses a CIDR range, or a single IP address as a range of one.
 func parsePrefix(s string) (netip.Prefix, error) {
 	if ip, err := parseIP(s); err == nil {
 		return netip.PrefixFrom(ip, ip.BitLen()), nil
@@ -70,13 +78,14 @@ func parsePrefix(s string) (netip.Prefix, error) {
 	if err != nil {
 		return prefix, notA(s, "an address or a CIDR range", "write one such as 192.0.2.7 or 10.0.0.0/8")
 	}
-	// Clients' addresses are compared unmapped, so ranges have to be too.
+	// Clients' IPv4 addresses are compared in their unmapped form, so ranges have to be unmapped too.
 	if mappedBits := 96; prefix.Addr().Is4In6() && prefix.Bits() >= mappedBits {
 		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-mappedBits)
 	}
 	return prefix.Masked(), nil
 }
 
+// parsePath checks that s begins with a slash, and has no spaces or control characters.
 func parsePath(s string) (string, error) {
 	if !strings.HasPrefix(s, "/") || strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' }) {
 		return "", notA(s, "a path", "begin it with a slash and leave out spaces, as in /health")
@@ -84,7 +93,8 @@ func parsePath(s string) (string, error) {
 	return s, nil
 }
 
-// parseHost checks a DNS name, and returns it as requests are matched against it.
+// parseHost checks a DNS name, and returns it in lower case and without a trailing
+// dot, as requests are matched against it.
 func parseHost(s string) (string, error) {
 	if strings.HasPrefix(s, "*.") {
 		return "", notA(s, "a host name", "dormouse does not offer wildcards; list each name")
@@ -105,7 +115,7 @@ func parseHostOrIP(s string) (string, error) {
 	return parseHost(s)
 }
 
-// parseListenAddress also takes a port alone. Port 0 picks a free one.
+// parseListenAddress parses HOST:PORT, :PORT or a port alone. Port 0 means any free port.
 func parseListenAddress(s string) (string, error) {
 	address := s
 	if !strings.Contains(s, ":") {
@@ -122,4 +132,31 @@ func parseListenAddress(s string) (string, error) {
 		return "", notA(s, "an address to listen on", "write one such as :8080 or 127.0.0.1:8080")
 	}
 	return address, nil
+}
+
+// pathParser returns a parser that makes a path absolute. A relative path starts
+// from dir, and "~/" stands for the user's home directory.
+func pathParser(dir string) func(string) (string, error) {
+	return func(s string) (string, error) {
+		if s == "" {
+			return "", invalid("the path is empty", "name one, or leave the setting out")
+		}
+		if rest, ok := strings.CutPrefix(s, "~/"); ok {
+			home, err := os.UserHomeDir()
+			return filepath.Join(home, rest), err
+		}
+		if !filepath.IsAbs(s) {
+			s = filepath.Join(dir, s)
+		}
+		return filepath.Abs(s)
+	}
+}
+
+// parseURL parses an http or https URL. Its error does not quote s, since any part of a URL may be a secret.
+func parseURL(s string) (*url.URL, error) {
+	u, err := url.Parse(s)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
+		return nil, invalid("this is not a web address", "write one that begins with https:// or http://")
+	}
+	return u, nil
 }

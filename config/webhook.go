@@ -5,10 +5,10 @@ import (
 	"strings"
 )
 
-// Occasion is something that a webhook can be told of.
+// Occasion is a kind of event that a webhook can subscribe to.
 type Occasion string
 
-// The occasions.
+// The occasions: a service has woken, has gone to sleep, or has failed.
 const (
 	OnWake    Occasion = "wake"
 	OnSleep   Occasion = "sleep"
@@ -17,24 +17,25 @@ const (
 
 // Webhook is an address that events are posted to.
 type Webhook struct {
-	// URL is a secret, as those of chat services are.
+	// URL is a Secret, since the webhook URLs of chat services contain their credentials.
 	URL Secret
-	// Events are all occasions, unless some were chosen.
-	Events  []Occasion
+	// Events are the occasions to post. The default is all of them.
+	Events []Occasion
+	// Headers are added to each request.
 	Headers map[string]Secret
-	// Key, if set, signs each body.
+	// Key, if set, is the key with which the body of each request is signed.
 	Key Secret
 }
 
-func (d *decoder) webhook(into *[]Webhook) reader {
+// webhookReader returns a reader of one item of webhooks, which it appends to into.
+func (d *decoder) webhookReader(into *[]Webhook) reader {
 	return func(n *node) error {
 		w := Webhook{Events: []Occasion{OnWake, OnSleep, OnFailure}, Headers: map[string]Secret{}}
 		secret := fromEnvironment(func(s string) (Secret, error) {
 			s, err := parseHeaderValue(s)
 			return Secret(s), err
 		})
-		before := len(d.faults)
-		d.read(n, d.section(fields{
+		found := d.readSection(n, fields{
 			"url": value(&w.URL, fromEnvironment(func(s string) (Secret, error) {
 				_, err := parseURL(s)
 				return Secret(s), err
@@ -50,9 +51,10 @@ func (d *decoder) webhook(into *[]Webhook) reader {
 				w.Headers[http.CanonicalHeaderKey(n.key)] = text
 				return err
 			}),
-		}))
-		if *into = append(*into, w); w.URL == "" && len(d.faults) == before {
-			return wrong("the webhook has no url", "add one")
+		})
+		*into = append(*into, w)
+		if w.URL == "" && len(found) == 0 {
+			return invalid("the webhook has no url", "add one")
 		}
 		return nil
 	}

@@ -34,7 +34,8 @@ func TestFaultyWebhookIsNamedWithoutItsSecrets(t *testing.T) {
 		`{url: "http://a.test", headers: {"a b": "hush"}}`: "header",
 	} {
 		_, faults := load(t, "webhooks: ["+hook+"]")
-		if mentions(t, faults, want); strings.Contains(fmt.Sprint(faults), "hush") {
+		mentions(t, faults, want)
+		if strings.Contains(fmt.Sprint(faults), "hush") {
 			t.Error(faults)
 		}
 	}

@@ -2,20 +2,20 @@ package config
 
 import (
 	"cmp"
-	"errors"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"time"
 )
 
-// Workload describes a container that each tenant gets a copy of.
+// Workload describes an app of which each tenant gets its own container.
 type Workload struct {
-	// ID is also the id of its pool.
-	ID, Name  string
+	// ID identifies the workload and its pool. Name is for display.
+	ID, Name string
+	// File is the path of the file that the workload was read from.
 	File      string
 	Container Container
-	// Route is nil for a workload that is used through the API alone.
+	// Route is nil for a workload that is used only through the API.
 	Route  *TenantRoute
 	Pool   Pool
 	Sleep  Sleep
@@ -24,68 +24,76 @@ type Workload struct {
 	Sync   Sync
 }
 
-// Depth is how far a warm container is prepared.
+// Depth is how far the pool prepares a warm container before a tenant claims it.
 type Depth string
 
-// The depths.
+// The depths. A Created container has not been started. A Gated container has been started,
+// but its app waits at the launcher's gate. In a Running container, the app runs.
 const (
 	Created Depth = "created"
 	Gated   Depth = "gated"
 	Running Depth = "running"
 )
 
-// Pool sizes a workload's pool, and says when its claims are released.
+// Pool sets the size of a workload's pool, and says when its claims are released.
 type Pool struct {
+	// MinSize is how many warm containers to keep ready. MaxSize limits all containers
+	// together: warm, claimed and reserved.
 	MinSize, MaxSize int
-	// IdleTimeout counts from the last use, and FileIdleTTL from the last use
-	// or write. Zero is never.
+	// IdleTimeout releases a claim this long after its last use. FileIdleTTL releases
+	// it this long after its last use or file write. Zero means never.
 	IdleTimeout, FileIdleTTL time.Duration
-	AffinityTTL              time.Duration
+	// AffinityTTL, if set, is how long a released container is reserved for its last tenant.
+	AffinityTTL time.Duration
 }
 
-// OnExpiry is what a request meets after a claim has expired.
+// OnExpiry says what happens to a tenant's next request after its claim has expired.
 type OnExpiry string
 
-// What can follow an expiry.
+// The choices after an expiry: Gone refuses the request, and Renew makes a new claim for it.
 const (
 	Gone  OnExpiry = "gone"
 	Renew OnExpiry = "renew"
 )
 
-// Limits bound a claim. Zero is no limit.
+// Limits holds the limits of each claim. Zero means no limit.
 type Limits struct {
+	// A claim expires MaxLifetime after it was made, or MaxIdle after its last activity.
 	MaxLifetime, MaxIdle time.Duration
-	MaxExecs             int
-	OnExpiry             OnExpiry
-	// CountTraffic makes proxied requests count against MaxIdle.
+	// MaxExecs limits the commands that run at once in the claim's container.
+	MaxExecs int
+	OnExpiry OnExpiry
+	// CountTraffic makes proxied requests count as activity for MaxIdle.
 	CountTraffic bool
 }
 
-// Hooks are commands that run in a tenant's container.
+// Hooks are the commands that run in a tenant's container after it is claimed, and before it is released.
 type Hooks struct {
 	PostClaim, PreRelease []Hook
 }
 
-// OnError is what a failed hook leads to.
+// OnError says what happens when a hook fails.
 type OnError string
 
-// What can follow a failed hook.
+// The choices after a failed hook: treat it as a failure, go on with the next hook, or run it again.
 const (
 	Fail     OnError = "fail"
 	Continue OnError = "continue"
 	Retry    OnError = "retry"
 )
 
-// Hook is one command.
+// Hook is one command of [Hooks].
 type Hook struct {
 	Command []string
+	// Timeout limits one attempt.
 	Timeout time.Duration
 	OnError OnError
-	// Retries is how many more attempts Retry makes.
+	// Retries is how many more attempts are made if OnError is Retry.
 	Retries int
 }
 
-// LoadWorkload reads a workload file. Relative paths in it are relative to the file.
+// LoadWorkload reads the workload file called name, whose sleep settings start from defaults. Relative
+// paths in it start from the file's directory. The workload is nil if the file has errors.
 func LoadWorkload(name string, defaults Sleep) (*Workload, Faults) {
 	root, err := readYAML(name)
 	if err != nil {
@@ -94,6 +102,7 @@ func LoadWorkload(name string, defaults Sleep) (*Workload, Faults) {
 	return readWorkload(name, root, defaults)
 }
 
+// readWorkload is like LoadWorkload, for a file that has already been parsed into root.
 func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 	r := workloadReader{dir: filepath.Dir(name), Workload: Workload{
 		ID: strings.TrimSuffix(filepath.Base(name), filepath.Ext(name)), File: name,
@@ -103,35 +112,35 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 		Limits:    Limits{OnExpiry: Gone, CountTraffic: true},
 		Sync:      DefaultSync(),
 	}}
-	// A release waits for the stop, so the usual grace is Docker's rather than GoDoxy's.
+	// A release waits for the stop, so the default grace period is Docker's 10 seconds rather than GoDoxy's minute.
 	if defaults.StopTimeout == DefaultSleep().StopTimeout {
 		r.Sleep.StopTimeout = 10 * time.Second
 	}
 	r.Sleep.StartEndpoint = ""
 
 	root.dropExtensions()
-	if r.read(root, r.section(r.fields())); !r.faults.HasErrors() {
+	if !r.readSection(root, r.fields()).HasErrors() {
 		r.check(root.place)
 	}
 	if r.faults.HasErrors() {
 		return nil, r.faults
 	}
 	if r.Route != nil {
-		r.Route.Backend.Alias = r.ID // which a header may name
+		r.Route.Backend.Alias = r.ID // a header may refer to it, as $upstream_name
 	}
 	return &r.Workload, r.faults
 }
 
 var serverFileName = regexp.MustCompile(`(?i)dormouse|server|config|settings`)
 
-// IsWorkloadFile tells a workload file from a server file. One without any
-// setting counts as a workload file, unless it is named like a server file.
+// IsWorkloadFile guesses from its keys whether the file called name is a workload file rather than a server
+// file. A file without any setting counts as a workload file, unless it is named like a server file.
 func IsWorkloadFile(name string) bool {
 	root, err := readYAML(name)
 	if err == nil {
 		root.dropExtensions()
 	}
-	if err != nil || len(root.children) == 0 { // only its place and its name can tell
+	if err != nil || len(root.children) == 0 { // only the file's directory and name can tell
 		name, _ = filepath.Abs(name)
 		return filepath.Base(filepath.Dir(name)) == "workloads" || err == nil && !serverFileName.MatchString(filepath.Base(name))
 	}
@@ -147,132 +156,99 @@ func IsWorkloadFile(name string) bool {
 	return score > 0 && !isCompose(root)
 }
 
+// workloadReader reads one workload file.
 type workloadReader struct {
 	Workload
 	decoder
 	dir string
-	// places remembers where the settings are that a fault may have to name.
+	// places records where the settings were written that a later check may have to name in a fault.
 	places struct {
 		id, minSize, route, networks, dns, sink string
 		mappings                                []string
 	}
 }
 
+// fields returns the readers of the top-level keys of a workload file.
 func (r *workloadReader) fields() fields {
 	sleep := r.Sleep.fields()
 	delete(sleep, "start_endpoint")
 	return r.containerFields().with(fields{
-		"id":    once(&r.places.id, optional(value(&r.ID, parseText))),
+		"id":    atMostOnce(&r.places.id, optional(value(&r.ID, parseText))),
 		"name":  value(&r.Name, parseText),
-		"route": once(&r.places.route, optional(r.readRoute)),
+		"route": atMostOnce(&r.places.route, optional(r.readRoute)),
 		"sleep": r.section(inMilliseconds(sleep, "idle_timeout", "wake_timeout", "stop_timeout", "stop_after", "loading_page_after")),
 		"pool":  r.section(r.poolFields()),
 		"limits": r.section(fields{
-			"max_lifetime":  duration(&r.Limits.MaxLifetime),
-			"max_idle":      duration(&r.Limits.MaxIdle),
+			"max_lifetime":  workloadDuration(&r.Limits.MaxLifetime),
+			"max_idle":      workloadDuration(&r.Limits.MaxIdle),
 			"max_execs":     value(&r.Limits.MaxExecs, between(0, MaxExecs)),
 			"on_expiry":     value(&r.Limits.OnExpiry, oneOf("what follows an expiry", Gone, Renew)),
 			"count_traffic": value(&r.Limits.CountTraffic, parseBool),
 		}),
 		"hooks": r.section(fields{
-			"post_claim":  r.hooks(&r.Hooks.PostClaim),
-			"pre_release": r.hooks(&r.Hooks.PreRelease),
+			"post_claim":  r.hooksReader(&r.Hooks.PostClaim),
+			"pre_release": r.hooksReader(&r.Hooks.PreRelease),
 		}),
 		"sync": r.section(r.syncFields()),
 	})
 }
 
-// MaxExecs bounds the commands that run at once in one claim, whatever its limits say.
+// MaxExecs limits the commands that run at once in one claim, whatever its [Limits] say.
 const MaxExecs = 256
 
 const maxPoolSize = 10_000
 
+// poolFields returns the readers of the workload's pool section.
 func (r *workloadReader) poolFields() fields {
-	minSize := once(&r.places.minSize, value(&r.Pool.MinSize, between(0, maxPoolSize)))
-	fileIdleTTL := once(new(string), duration(&r.Pool.FileIdleTTL))
-	networks, dns := r.networks(), r.dns()
+	minSize := atMostOnce(&r.places.minSize, value(&r.Pool.MinSize, between(0, maxPoolSize)))
+	fileIdleTTL := atMostOnce(new(string), workloadDuration(&r.Pool.FileIdleTTL))
+	networks, dns := r.networksReader(), r.dnsReader()
 	return fields{
 		"min_size":         minSize,
 		"min_idle":         minSize,
 		"max_size":         value(&r.Pool.MaxSize, between(1, maxPoolSize)),
 		"warm":             value(&r.Container.Warm, oneOf("a depth", Created, Gated, Running)),
-		"idle_timeout":     duration(&r.Pool.IdleTimeout),
+		"idle_timeout":     workloadDuration(&r.Pool.IdleTimeout),
 		"file_idle_ttl":    fileIdleTTL,
 		"file_idle_ttl_ms": fileIdleTTL,
-		"affinity_ttl":     duration(&r.Pool.AffinityTTL),
+		"affinity_ttl":     workloadDuration(&r.Pool.AffinityTTL),
 		"networks":         networks,
 		"dns":              dns,
 		"network":          r.section(fields{"name": networks, "dns": dns}),
 	}
 }
 
-func (r *workloadReader) hooks(into *[]Hook) reader {
+// hooksReader returns a reader of a list of hooks.
+func (r *workloadReader) hooksReader(into *[]Hook) reader {
 	return r.each(func(n *node) error {
 		h := Hook{Timeout: 30 * time.Second, OnError: Fail, Retries: 1}
-		before := len(r.faults)
-		r.read(n, r.section(fields{
-			"command":  command(&h.Command),
+		found := r.readSection(n, fields{
+			"command":  commandReader(&h.Command),
 			"timeout":  bareAsMilliseconds(value(&h.Timeout, parsePositiveDuration)),
 			"on_error": value(&h.OnError, oneOf("what follows a failure", Fail, Continue, Retry)),
 			"retries":  value(&h.Retries, between(0, 100)),
-		}))
-		if *into = append(*into, h); len(h.Command) == 0 && len(r.faults) == before {
-			return wrong("the hook has no command", "add one, such as command: [/app, migrate]")
+		})
+		*into = append(*into, h)
+		if len(h.Command) == 0 && len(found) == 0 {
+			return invalid("the hook has no command", "add one, such as command: [/app, migrate]")
 		}
 		return nil
 	})
 }
 
-// check holds the settings against each other.
+// check normalises the workload's settings, and reports those that contradict each other. top
+// is the place of the whole file, for faults that belong to no single setting.
 func (r *workloadReader) check(top string) {
 	r.ID = strings.ToLower(r.ID)
 	if id, err := parseHost(r.ID); err != nil || id != r.ID || len(id) > 40 || strings.ContainsAny(id[:1], "-_") {
 		r.report(cmp.Or(r.places.id, top), notA(r.ID, "usable as a pool's id", "set id to at most 40 letters, digits and hyphens"))
 	}
 	if r.Pool.MinSize > r.Pool.MaxSize {
-		r.report(r.places.minSize, wrong("more containers are to be warm than the pool may hold", "lower it, or raise pool.max_size"))
+		r.report(r.places.minSize, invalid("more containers are to be warm than the pool may hold", "lower it, or raise pool.max_size"))
 	}
 	if mode := r.Container.NetworkMode; r.Route != nil && (mode == "none" || mode == "host") {
-		r.report(r.places.route, wrong("a route cannot lead to one tenant's container with network_mode "+mode, "remove one of the two"))
+		r.report(r.places.route, invalid("a route cannot lead to one tenant's container with network_mode "+mode, "remove one of the two"))
 	}
 	r.checkContainer(top)
 	r.checkSync()
-}
-
-// once remembers where a setting was written, and refuses it under a second name.
-func once(place *string, read reader) reader {
-	return func(n *node) error {
-		switch {
-		case *place == "":
-			err := read(n)
-			if !errors.Is(err, errUnset) {
-				*place = n.place
-			}
-			return err
-		case n.merged, n.unset:
-			return nil
-		}
-		return wrong("already set at "+*place, "remove one of the two")
-	}
-}
-
-func duration(into *time.Duration) reader { return bareAsMilliseconds(value(into, parseDuration)) }
-
-// bareAsMilliseconds follows Boilerhouse, in whose files a bare number is that.
-func bareAsMilliseconds(read reader) reader {
-	return func(n *node) error {
-		if text := strings.TrimSpace(n.text); text != "" && strings.Trim(text, "0123456789") == "" {
-			withUnit := *n
-			withUnit.text = text + "ms"
-			return read(&withUnit)
-		}
-		return read(n)
-	}
-}
-
-func inMilliseconds(f fields, names ...string) fields {
-	for _, name := range names {
-		f[name] = bareAsMilliseconds(f[name])
-	}
-	return f
 }

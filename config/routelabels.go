@@ -10,11 +10,11 @@ import (
 	"dormouse/internal/spelling"
 )
 
-// maxRouteLabels bounds a container's aliases and their labels together. Its routes are
-// held against each other, and those of all containers wait for that.
+// maxRouteLabels limits the sum of a container's aliases and route labels. Each of its routes is
+// compared with every other, and the routes of all containers wait until that is done.
 const maxRouteLabels = 1000
 
-// precision is how exactly a label names its route. The most exact has the last word.
+// precision is how exactly a label names its route. Of two labels for one setting, the more exact one wins.
 type precision int
 
 const (
@@ -24,27 +24,27 @@ const (
 	byAlias
 )
 
-// assignment is a route label with its route found.
+// assignment is a route label together with the route that it applies to.
 type assignment struct {
 	routeLabel
 	precision precision
-	route     *routeDraft // nil for all
+	route     *routeDraft // nil if the label applies to every route
 	settings  *node
 }
 
-// readRouteLabels works out which routes a container has, and hands each its labels.
+// readRouteLabels works out which routes the container has, and applies each label to the routes that it names.
 func (l *labelReader) readRouteLabels(labels []routeLabel) {
 	if len(l.aliases)+len(labels) > maxRouteLabels {
-		l.report("its labels", wrong(fmt.Sprintf("there are more than %d aliases and settings of routes", maxRouteLabels),
+		l.report("its labels", invalid(fmt.Sprintf("there are more than %d aliases and settings of routes", maxRouteLabels),
 			"write what the routes share once, as proxy.*.<setting>, or list fewer"))
 		return
 	}
-	var listed []*routeDraft // as #1, #2 count them
+	var listed []*routeDraft // in the order in which #1, #2 and so on refer to them
 	for _, alias := range l.aliases {
-		listed = append(listed, l.route(alias, "label proxy.aliases"))
+		listed = append(listed, l.findOrAddRoute(alias, "label proxy.aliases"))
 	}
 	if alias, err := parseHost(l.service.Name); err == nil && len(listed) == 0 {
-		listed = append(listed, l.route(alias, "the container's name"))
+		listed = append(listed, l.findOrAddRoute(alias, "the container's name"))
 	}
 	firstUnlisted := len(l.routes)
 
@@ -52,7 +52,8 @@ func (l *labelReader) readRouteLabels(labels []routeLabel) {
 	var assignments []assignment
 	for _, label := range labels {
 		a, err := l.assign(label, listed)
-		if l.report(a.settings.place, err); err == nil {
+		l.report(a.settings.place, err)
+		if err == nil {
 			assignments = append(assignments, a)
 		}
 	}
@@ -67,62 +68,65 @@ func (l *labelReader) readRouteLabels(labels []routeLabel) {
 
 	unlisted := l.routes[firstUnlisted:]
 	if len(l.aliases) == 0 && len(listed) > 0 && !listed[0].named {
-		l.reviewDefaultRoute()
+		l.dropUnwantedDefaultRoute()
 	}
 	for _, r := range unlisted {
-		l.reviewUnlisted(r)
+		l.checkUnlistedRoute(r)
 	}
 }
 
+// assign finds the route that a label names, by wildcard, by number in listed, or
+// by alias. It adds a route for an alias that has none yet.
 func (l *labelReader) assign(label routeLabel, listed []*routeDraft) (a assignment, err error) {
 	alias, path := l.splitAlias(label.path)
 	a = assignment{routeLabel: label, settings: labelNode(label.name, path, label.value)}
 	switch {
 	case alias == "*":
 	case strings.HasPrefix(alias, "#"), strings.HasPrefix(alias, "$"):
-		if a.precision = byNumber; label.shortcut {
+		a.precision = byNumber
+		if label.shortcut {
 			a.precision = byShortcut
 		}
 		a.route, err = numberedRoute(listed, alias[1:])
 	default:
 		a.precision = byAlias
 		if alias, err = parseAlias(alias); err == nil {
-			a.route = l.route(alias, a.settings.place)
+			a.route = l.findOrAddRoute(alias, a.settings.place)
 		}
 	}
 	return a, err
 }
 
-// apply reads one label into the route.
+// apply reads the settings of one label into the route.
 func (r *routeDraft) apply(a assignment) {
-	before := len(r.faults)
-	r.read(a.settings, r.section(r.fields().with(containerWide())))
+	found := r.readSection(a.settings, r.fields().with(rejectContainerSettings()))
 	if a.route == nil {
-		// What * says tells nothing about this alias in particular.
+		// A wildcard label is no evidence that this alias is meant to be a restricted or separate route.
 		r.restricted, r.ownPort = false, false
 		return
 	}
 	r.named = true
-	if r.faults[before:].HasErrors() && mentionsGuard(a.path+" "+a.value) {
+	if found.HasErrors() && mentionsGuard(a.path+" "+a.value) {
 		r.restricted = true
 	}
 }
 
-// containerWide points out the settings that no route has for itself.
-func containerWide() fields {
+// rejectContainerSettings returns readers that report an error for each setting
+// that belongs to the whole container, for use in a route's label.
+func rejectContainerSettings() fields {
 	f := fields{}
 	for name := range new(labelReader).fields() {
 		f[name] = func(*node) error {
-			return wrong(fmt.Sprintf("%q is set for the whole container, not for a route", name), fmt.Sprintf("did you mean %q?", labelPrefix+name))
+			return invalid(fmt.Sprintf("%q is set for the whole container, not for a route", name), fmt.Sprintf("did you mean %q?", labelPrefix+name))
 		}
 	}
 	return f
 }
 
-// route finds or adds the route for alias.
-func (l *labelReader) route(alias, place string) *routeDraft {
+// findOrAddRoute returns the route for alias. If there is none, it adds one that was written at place.
+func (l *labelReader) findOrAddRoute(alias, place string) *routeDraft {
 	for _, r := range l.routes {
-		if strings.EqualFold(r.Alias, alias) { // a label's name has lost the capitals of a path
+		if strings.EqualFold(r.Alias, alias) { // label names are read in lower case, but an alias's path keeps its capitals
 			return r
 		}
 	}
@@ -131,16 +135,18 @@ func (l *labelReader) route(alias, place string) *routeDraft {
 	return r
 }
 
+// numberedRoute returns the route that "#number" refers to, counting from 1.
 func numberedRoute(listed []*routeDraft, number string) (*routeDraft, error) {
 	i, err := strconv.Atoi(number)
 	if err != nil || i < 1 || i > len(listed) {
-		return nil, wrong(fmt.Sprintf("there is no alias #%s", number), fmt.Sprintf("count from #1 to #%d, or add to proxy.aliases", len(listed)))
+		return nil, invalid(fmt.Sprintf("there is no alias #%s", number), fmt.Sprintf("count from #1 to #%d, or add to proxy.aliases", len(listed)))
 	}
 	return listed[i-1], nil
 }
 
-// splitAlias finds where the alias ends, which dots alone do not tell: after
-// the longest known alias, else before the first name of a setting.
+// splitAlias splits a label's name, without its prefix, into the alias and the keys
+// of the setting. Aliases may contain dots, so the split comes after the longest
+// known alias, or else before the first part that names a setting.
 func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 	parts := strings.Split(path, ".")
 	for end := len(parts); end > 1; end-- {
@@ -154,17 +160,18 @@ func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 		settings := new(routeDraft).fields()
 		end += max(0, slices.IndexFunc(parts[1:], func(part string) bool {
 			_, ok := settings.find(part)
-			// A misspelt guard must not pass for a piece of a host name.
-			_, guard := spelling.Nearest(part, []string{"middlewares", "cidr_whitelist", "cidr_blacklist", "rate_limit", "basic_auth", "forward_auth"})
+			// A misspelt guard must not be mistaken for part of a host name.
+			_, guard := spelling.Nearest(part, append(supportedGuardNames(), "middlewares"))
 			return ok || guard
 		}))
 	}
 	return strings.Join(parts[:end], "."), parts[end:]
 }
 
-// reviewUnlisted looks at a route that labels name but proxy.aliases does not.
-// GoDoxy serves those, so we do, but the name may as well be a mistake.
-func (l *labelReader) reviewUnlisted(r *routeDraft) {
+// checkUnlistedRoute checks a route that labels name but proxy.aliases does not list. GoDoxy serves such a
+// route, and so does dormouse, but its alias may be a typo. A near match with a listed alias is a warning. If
+// the route has a guard, each route that the guard may have been meant for gets an error.
+func (l *labelReader) checkUnlistedRoute(r *routeDraft) {
 	meant, near := spelling.Nearest(r.Alias, l.aliases)
 	if near && !r.restricted {
 		r.faults = append(r.faults, Fault{
@@ -176,16 +183,16 @@ func (l *labelReader) reviewUnlisted(r *routeDraft) {
 		})
 	}
 	for _, other := range l.routes {
-		if r.restricted && other != r && (other.Alias == meant || l.mayBeMeant(r, other)) {
-			other.report(r.Place, wrong(fmt.Sprintf("this restricts access to %q, which is not in proxy.aliases", r.Alias),
+		if r.restricted && other != r && (other.Alias == meant || l.guardMayBeMeantFor(r, other)) {
+			other.report(r.Place, invalid(fmt.Sprintf("this restricts access to %q, which is not in proxy.aliases", r.Alias),
 				fmt.Sprintf("did you mean %q? If not, list both there", other.Alias)))
 		}
 	}
 }
 
-// mayBeMeant reports whether the guard of an unlisted route may have been meant
-// for another that lacks one. A port of its own shows that it is a route apart.
-func (l *labelReader) mayBeMeant(guarded, open *routeDraft) bool {
+// guardMayBeMeantFor reports whether the guard of the unlisted route guarded may have been meant for the
+// route open, which has no guard. A port of its own shows that guarded is a separate route.
+func (l *labelReader) guardMayBeMeantFor(guarded, open *routeDraft) bool {
 	if open.restricted {
 		return false
 	}
@@ -193,12 +200,12 @@ func (l *labelReader) mayBeMeant(guarded, open *routeDraft) bool {
 	return !guarded.ownPort || samePort && slices.Contains(l.aliases, open.Alias)
 }
 
-// reviewDefaultRoute drops the route that nobody asked for, under the
-// container's name, where it would lead nowhere or around another route's guard.
-func (l *labelReader) reviewDefaultRoute() {
+// dropUnwantedDefaultRoute removes the implicit route that is named after the container,
+// if that route has no port or would bypass the guard of another route.
+func (l *labelReader) dropUnwantedDefaultRoute() {
 	r, others := l.routes[0], l.routes[1:]
 	if len(others) == 0 && r.faults.HasErrors() {
-		return // it has to stay, to be reported
+		return // the route has to stay, so that its errors are reported
 	}
 	noPort := r.Port == 0 && guessPort(l.exposed, r.Scheme) == 0
 	if noPort && len(others) == 0 && len(l.exposed) == 0 {

@@ -31,7 +31,7 @@ func moveAway(t *testing.T, path string) (back func()) {
 	}
 }
 
-func TestWorkloadsThatAreAwayForAWhileAreWaitedFor(t *testing.T) {
+func TestWorkloadsThatAreMissingForAWhileAreWaitedFor(t *testing.T) {
 	for name, tc := range map[string]struct {
 		path    string
 		replace func(t *testing.T, path string)
@@ -49,24 +49,24 @@ func TestWorkloadsThatAreAwayForAWhileAreWaitedFor(t *testing.T) {
 				path := filepath.Join(f.Dir, tc.path)
 				back := moveAway(t, path)
 				tc.replace(t, path)
-				mentions(t, follow(t, f, "a=a"), "stays in force")
+				mentions(t, expectChangeLoaded(t, f, "a=a"), "stays in force")
 				restarted := &Folder{Dir: f.Dir, AwaitMissing: true, LastGood: f.LastGood}
 				mentions(t, expectLoaded(t, restarted, "a=a"), "stays in force")
 				time.Sleep(max(tc.lasts, fileGrace) - time.Second)
 				same(t, f.Changed(), false)
 				back()
-				same(t, follow(t, f, "a=a"), nil)
-				same(t, follow(t, restarted, "a=a"), nil)
+				same(t, expectChangeLoaded(t, f, "a=a"), nil)
+				same(t, expectChangeLoaded(t, restarted, "a=a"), nil)
 
 				moveAway(t, path)
 				tc.replace(t, path)
-				follow(t, f, "a=a")
+				expectChangeLoaded(t, f, "a=a")
 				if tc.lasts == 0 {
 					time.Sleep(24 * time.Hour)
 					same(t, []bool{f.Changed(), f.Changed()}, []bool{false, false})
 				} else {
 					time.Sleep(tc.lasts)
-					same(t, follow(t, f, ""), nil)
+					same(t, expectChangeLoaded(t, f, ""), nil)
 				}
 			})
 		})
