@@ -29,10 +29,11 @@ linters:
       rules:
         leaves:
           <<: &ours {list-mode: lax, deny: [{pkg: dormouse, desc: see docs/architecture.md}]}
-          allow: [dormouse/internal/syncx]
+          allow: [dormouse/internal/durable, dormouse/internal/syncx]
           files:
             - "${base-path}/web/**"
             - "${base-path}/internal/syncx/**"
+            - "${base-path}/internal/durable/**"
             - "${base-path}/internal/spelling/**"
             - "${base-path}/internal/store/**"
             - "${base-path}/internal/filewatch/**"
@@ -59,19 +60,28 @@ linters:
         proxy:
           <<: *ours
           files: ["${base-path}/proxy/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/syncx, dormouse/watcher, dormouse/web]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/syncx, dormouse/proxy/internal, dormouse/watcher, dormouse/web]
         state:
           <<: *ours
           files: ["${base-path}/internal/state/**", "${base-path}/internal/archive/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/syncx, dormouse/internal/state, dormouse/internal/store]
+          allow:
+            - dormouse/config
+            - dormouse/internal/durable
+            - dormouse/internal/event
+            - dormouse/internal/state
+            - dormouse/internal/store
+            - dormouse/internal/syncx
+            - dormouse/watcher
         tenant:
           <<: *ours
           files: ["${base-path}/internal/tenant/**", "!$test"]
           allow:
             - dormouse/config
             - dormouse/internal/syncx
+            - dormouse/internal/event
             - dormouse/internal/filewatch
             - dormouse/internal/launcher
+            - dormouse/internal/tenant/pool
             - dormouse/internal/state
             - dormouse/internal/store
             - dormouse/provider$
@@ -80,6 +90,10 @@ linters:
           <<: *ours
           files: ["${base-path}/internal/cluster/**", "!$test"]
           allow: [dormouse/config, dormouse/internal/syncx, dormouse/internal/store, dormouse/proxy, dormouse/watcher]
+        engine:
+          <<: *ours
+          files: ["${base-path}/internal/engine/**", "!$test"]
+          allow: [dormouse/config, dormouse/provider]
         catalog:
           <<: *ours
           files: ["${base-path}/internal/catalog/**", "!$test"]
@@ -87,12 +101,13 @@ linters:
             - dormouse/config
             - dormouse/internal/syncx
             - dormouse/internal/cluster
+            - dormouse/internal/engine
             - dormouse/internal/filewatch
             - dormouse/internal/spelling
             - dormouse/provider$
             - dormouse/proxy
             - dormouse/watcher
-        helpers:
+        services:
           <<: *ours
           files:
             - "${base-path}/internal/certs/**"
@@ -101,7 +116,7 @@ linters:
             - "${base-path}/internal/webhook/**"
             - "!$test"
           allow: [dormouse/config, dormouse/internal/syncx, dormouse/internal/store, dormouse/provider$, dormouse/watcher]
-        faces:
+        api:
           <<: *ours
           files: ["${base-path}/internal/api/**", "${base-path}/internal/metrics/**", "!$test"]
           allow:
@@ -122,6 +137,12 @@ linters:
           list-mode: lax
           files: ["!$test", "!**/internal/testenv/**", "!**/internal/contract/**"]
           deny: [{pkg: dormouse/internal/testenv, desc: it is for tests}]
+    gocritic:
+      enabled-checks: [initClause, ruleguard]
+      settings:
+        ruleguard:
+          rules: ${base-path}/internal/testenv/lintrules/rules.go
+          failOn: all
     exhaustive:
       default-signifies-exhaustive: true
     gosec:

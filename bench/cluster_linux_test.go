@@ -49,7 +49,8 @@ func BenchmarkClusterDatabase(b *testing.B) {
 		db, err := store.Connect(ctx, database, log)
 		testenv.Check(b, err)
 		b.Cleanup(func() { db.Close() })
-		if db.SetNode(fmt.Sprint(i)); i == 0 {
+		db.SetNode(fmt.Sprint(i))
+		if i == 0 {
 			seedClaims(b, database, nodeCount, claimsEach)
 		}
 		l, err := net.Listen("tcp", "127.0.0.1:0")

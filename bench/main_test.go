@@ -101,7 +101,8 @@ func bareEngine(b *testing.B) func(path string, body ...byte) {
 	return func(path string, body ...byte) {
 		res, err := client.Post("http://docker"+path, "application/json", bytes.NewReader(body))
 		testenv.Check(b, err)
-		if res.Body.Close(); res.StatusCode >= http.StatusMultipleChoices {
+		res.Body.Close()
+		if res.StatusCode >= http.StatusMultipleChoices {
 			b.Fatalf("POST %s: %s", path, res.Status)
 		}
 	}

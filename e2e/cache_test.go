@@ -51,7 +51,8 @@ func fill(volume string) error {
 		if !errors.Is(err, syscall.ENOSPC) {
 			return err
 		}
-		if _ = top.Sync(); files == before+1 { // a full disk may refuse that too
+		_ = top.Sync() // a full disk may refuse that too
+		if files == before+1 {
 			size /= 4
 		}
 	}

@@ -98,7 +98,8 @@ func isEventStream(r *http.Request) bool { return strings.HasSuffix(r.URL.Path, 
 
 func (r *relay) set(mode relayMode) {
 	r.mu.Lock()
-	if r.mode = mode; mode == away || mode == streamless {
+	r.mode = mode
+	if mode == away || mode == streamless {
 		r.endStreams()
 		r.streams, r.endStreams = context.WithCancel(context.Background())
 	}
@@ -123,7 +124,8 @@ func (r *relay) passAnswer(res *http.Response) error {
 	if see := r.answered.Load(); see != nil {
 		(*see)(res.Request)
 	}
-	if r.await(); isEventStream(res.Request) {
+	r.await()
+	if isEventStream(res.Request) {
 		res.Body = relayedEvents{res.Body, r}
 	}
 	return nil

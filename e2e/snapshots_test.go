@@ -60,7 +60,8 @@ func TestBusySQLiteRestoresWholeFromEverySnapshot(t *testing.T) {
 			told[writer] = acknowledged[writer].Load()
 		}
 		synced := l.Sync("acme")
-		if promised[string(synced.SnapshotID)] = told; synced.FrozenSeconds > 0 {
+		promised[string(synced.SnapshotID)] = told
+		if synced.FrozenSeconds > 0 {
 			frozen++
 		}
 		if t.Failed() || len(promised) > 10*freezes {

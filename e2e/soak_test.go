@@ -18,7 +18,8 @@ func TestSoakLosesNothing(t *testing.T) {
 			if failures := s.takeFailures(); len(failures) > 0 {
 				t.Fatalf("requests have failed: %v", failures)
 			}
-			if s.awaitWell(); s.sent() >= s.requests && strings.Count(s.log(), "msg=napping") >= s.sleeps {
+			s.awaitWell()
+			if s.sent() >= s.requests && strings.Count(s.log(), "msg=napping") >= s.sleeps {
 				done = s.hits() > 0
 			}
 		}

@@ -125,10 +125,12 @@ func (s *soak) audit(mayRepeat func(id string) bool) {
 			if _, ours := sleeper.sent[id]; !ours {
 				s.t.Errorf("%s was delivered to %s", id, sleeper.name)
 			}
-			if seen[id]++; seen[id] == 1 {
+			seen[id]++
+			if seen[id] == 1 {
 				continue
 			}
-			if repeats++; !mayRepeat(id) {
+			repeats++
+			if !mayRepeat(id) {
 				s.t.Errorf("%s was delivered twice", id)
 			}
 		}

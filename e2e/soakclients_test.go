@@ -132,7 +132,8 @@ func (s *sleeper) converse(ctx context.Context, c dialect, requests int) error {
 		}
 		s.locked(func() {
 			s.slowest, began = max(s.slowest, time.Since(began)), time.Now()
-			if s.sent[id] = err == nil; err != nil {
+			s.sent[id] = err == nil
+			if err != nil {
 				s.failures = append(s.failures, failure{id, err})
 			}
 		})

@@ -170,7 +170,8 @@ func (s *soak) awaitWell() {
 	since := time.Now()
 	for _, sleeper := range s.sleepers {
 		for well := false; !well; time.Sleep(10 * time.Millisecond) {
-			if sleeper.locked(func() { well = sleeper.wellSince.After(since) }); time.Since(since) > 2*clientLimit {
+			sleeper.locked(func() { well = sleeper.wellSince.After(since) })
+			if time.Since(since) > 2*clientLimit {
 				s.t.Fatalf("%s does not recover; the failures are %v", sleeper.name, s.takeFailures())
 			}
 		}

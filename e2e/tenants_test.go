@@ -314,7 +314,8 @@ func TestTenantsOfADormouseInAContainer(t *testing.T) {
 			for round := range 2 {
 				name := l.docker.Create(t, "dormouse", append(args, dormouseImage(t))...)
 				l.docker.Do(t, "start", name)
-				if l.AwaitWarm(1); round == 0 {
+				l.AwaitWarm(1)
+				if round == 0 {
 					want(t, l.API(http.MethodPost, "/api/v1/tenants/acme/claim", `{"poolId": "notes"}`).Status, http.StatusOK)
 					want(t, l.put("acme", "note", "kept"), ok(""))
 					l.AwaitWarm(1)

@@ -33,7 +33,8 @@ func StartDaemon(tb testing.TB, cmd *exec.Cmd) *Daemon {
 		}
 	}()
 	tb.Cleanup(func() {
-		if _ = d.Stop(syscall.SIGTERM); tb.Failed() { // a test that cares has stopped it itself
+		_ = d.Stop(syscall.SIGTERM) // a test that cares has stopped it itself
+		if tb.Failed() {
 			tb.Logf("output of %s:\n%s", cmd, d.Output())
 		}
 	})

@@ -73,7 +73,8 @@ func (l *Link) Mend() { l.become(whole) }
 func (l *Link) become(state linkState) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.state = state; state != silent {
+	l.state = state
+	if state != silent {
 		for _, conn := range l.opened {
 			conn.Close()
 		}
