@@ -12,28 +12,32 @@ import (
 type protection int
 
 const (
-	open protection = iota
-	// limited routes turn some clients away, and restricted ones admit only some.
+	// unprotected routes admit every client.
+	unprotected protection = iota
+	// limited routes refuse some clients, by a deny list or a rate limit.
 	limited
+	// restricted routes admit only some clients, by a sign-in or an allow list.
 	restricted
 )
 
+// protectionOf returns how strictly a route's guards limit its clients. A guard that is not named here counts as restricting.
 func protectionOf(r *config.Route) protection {
-	switch {
-	case r.BasicAuth != nil, r.ForwardAuth != nil, r.Whitelist != nil && r.Whitelist.Allow != nil:
-		return restricted
-	case r.Whitelist != nil, r.RateLimit != nil:
-		return limited
+	level := unprotected
+	for _, guard := range r.GuardNames() {
+		if guard != "cidr_blacklist" && guard != "rate_limit" {
+			return restricted
+		}
+		level = limited
 	}
-	return open
+	return level
 }
 
-// bypassFaults warns of each route by which a client can get round another route's guard.
+// bypassFaults returns a warning for each route by which a client can get round another route's guard.
 // Such a route is still served, since it may be meant for a network that needs no guard.
 func bypassFaults(routes []servedRoute) (faults config.Faults) {
 	guarded, hosts := map[destination][]servedRoute{}, hostTable{}
 	for _, r := range routes {
-		if protectionOf(r.Route) != open {
+		if protectionOf(r.Route) != unprotected {
 			guarded[r.to] = append(guarded[r.to], r)
 		}
 		hosts.add(r.Route)
@@ -41,7 +45,7 @@ func bypassFaults(routes []servedRoute) (faults config.Faults) {
 	for _, r := range routes {
 		for _, other := range guarded[r.to] {
 			if b, found := hosts.findBypass(other.Route, r.Route); found {
-				faults = append(faults, b.fault(r))
+				faults = append(faults, b.warning(r))
 				break
 			}
 		}
@@ -49,10 +53,11 @@ func bypassFaults(routes []servedRoute) (faults config.Faults) {
 	return faults
 }
 
-// bypass is one place in an app, written as an alias of its guarded route and as one of a route without that guard.
+// bypass is two addresses of the same place in an app: one through a guarded route, and one through a route without that guard.
 type bypass struct{ guarded, unguarded string }
 
-func (b bypass) fault(r servedRoute) config.Fault {
+// warning describes the bypass, with r as the route that lacks the guard.
+func (b bypass) warning(r servedRoute) config.Fault {
 	fix := fmt.Sprintf("give %s a guard too, or remove it", r.Alias)
 	if b.unguarded != r.Alias {
 		fix = fmt.Sprintf("add a route %s with that guard, or guard all of %s alike", b.unguarded, r.Alias)
@@ -64,10 +69,11 @@ func (b bypass) fault(r servedRoute) config.Fault {
 	}
 }
 
-// findBypass compares two routes with one destination.
+// findBypass reports whether other reaches a place that guarded protects, with
+// a weaker guard or none. The two routes must have the same destination.
 func (t hostTable) findBypass(guarded, other *config.Route) (b bypass, found bool) {
 	weaker := protectionOf(other) < protectionOf(guarded)
-	if !guarded.Scheme.IsHTTP() || !other.Scheme.IsHTTP() { // a port leads to every path
+	if !guarded.Scheme.IsHTTP() || !other.Scheme.IsHTTP() { // a TCP or UDP route reaches every path
 		return bypass{guarded.Alias, other.Alias}, weaker && !other.Bind.IsLoopback()
 	}
 
@@ -75,7 +81,7 @@ func (t hostTable) findBypass(guarded, other *config.Route) (b bypass, found boo
 	if rest, ok := cutPath(appPath(guarded), appPath(other)); ok {
 		otherRest = rest
 		// The guard of a whole site is no substitute for that of one path, which may admit fewer.
-		weaker = weaker || rest != "" && protectionOf(guarded) == restricted && !sameAccess(guarded, other)
+		weaker = weaker || rest != "" && protectionOf(guarded) == restricted && !sameAccess(guarded.Guards, other.Guards)
 	} else if guardedRest, ok = cutPath(appPath(other), appPath(guarded)); !ok || isException(other, guarded) {
 		return b, false
 	}
@@ -83,7 +89,7 @@ func (t hostTable) findBypass(guarded, other *config.Route) (b bypass, found boo
 	return b, weaker && t.match(b.guarded) == guarded && t.match(b.unguarded) == other
 }
 
-// appPath is the path under which the app gets a route's requests.
+// appPath returns the path prefix under which the app receives a route's requests.
 func appPath(r *config.Route) string {
 	if r.StripPrefix {
 		return r.AddPrefix
@@ -92,15 +98,18 @@ func appPath(r *config.Route) string {
 	return r.AddPrefix + path
 }
 
-// isException reports whether a route opens one path of a guarded short alias, under one of the hosts that it stands for.
-func isException(path, guarded *config.Route) bool {
-	host, below := path.Match()
+// isException reports whether route is a deliberate exception to guarded: guarded has a short alias such
+// as "shop", and route serves one path of a host that this alias matches, such as "shop.example.com/hooks".
+func isException(route, guarded *config.Route) bool {
+	host, path := route.Match()
 	guardedHost, _ := guarded.Match()
-	return below != "" && strings.HasPrefix(host, guardedHost+".") && !strings.Contains(guardedHost, ".")
+	return path != "" && strings.HasPrefix(host, guardedHost+".") && !strings.Contains(guardedHost, ".")
 }
 
-func sameAccess(a, b *config.Route) bool {
-	return reflect.DeepEqual(a.Whitelist, b.Whitelist) && reflect.DeepEqual(a.BasicAuth, b.BasicAuth) && reflect.DeepEqual(a.ForwardAuth, b.ForwardAuth)
+// sameAccess reports whether two routes have the same guards, apart from real_ip and rate_limit.
+func sameAccess(a, b config.Guards) bool {
+	a.RealIP, a.RateLimit = b.RealIP, b.RateLimit
+	return reflect.DeepEqual(a, b)
 }
 
 // cutPath returns what follows prefix in path, if path begins with its segments in any letter case.
@@ -111,17 +120,19 @@ func cutPath(path, prefix string) (rest string, ok bool) {
 	return path[len(prefix):], true
 }
 
-// hostTable holds HTTP routes by their aliases, in lower case.
+// hostTable contains HTTP routes by their aliases, in lower case.
 type hostTable map[string]*config.Route
 
+// add puts a route into the table, unless it is a TCP or UDP route.
 func (t hostTable) add(r *config.Route) {
 	if r.Scheme.IsHTTP() {
 		t[strings.ToLower(r.Alias)] = r
 	}
 }
 
-// match returns the route with the longest alias that a host and a path begin with. Both callers
-// start from a route of that very host, so the proxy would not go on to its first label.
+// match returns the route with the longest alias that is a prefix of the given host and path.
+// Unlike the proxy, it does not fall back to the host's first DNS label. That is not
+// needed, because each caller starts from a route that has this very host.
 func (t hostTable) match(alias string) *config.Route {
 	alias = strings.ToLower(alias)
 	for t[alias] == nil && strings.Contains(alias, "/") {

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/internal/testenv"
 	"dormouse/provider"
 )
@@ -28,7 +29,7 @@ func preview(t *testing.T, serverFile string, containers ...provider.Container) 
 	for _, p := range settings.Processes {
 		processes = append(processes, provider.Container{ID: p.Name, Name: p.Name})
 	}
-	return Preview([]Engine{Processes(nil, settings.Processes), docker(nil)}, [][]provider.Container{processes, containers}, settings.Routes...)
+	return Preview(&settings, []*engine.Engine{engine.Process(), docker(nil)}, [][]provider.Container{processes, containers})
 }
 
 func publishing(hostPort uint16, c provider.Container) provider.Container {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
@@ -32,12 +33,17 @@ type rig struct {
 	written sync.Map
 }
 
-func start(t *testing.T, engines ...Engine) *rig {
+func start(t *testing.T, engines ...*engine.Engine) *rig {
+	t.Helper()
+	return startWith(t, defaults(), func(provider.Event) {}, engines...)
+}
+
+func startWith(t *testing.T, settings *config.Server, onEvent func(provider.Event), engines ...*engine.Engine) *rig {
 	t.Helper()
 	r := new(rig)
 	log := slog.New(slog.NewTextHandler(r, nil))
 	w, p := watcher.New(func(watcher.Event) {}), proxy.New(proxy.Options{Log: log})
-	r.Catalog = startWith(t.Context(), engines, nil, w, p, r.watchDir, log)
+	r.Catalog = Start(t.Context(), settings, engines, Options{Watcher: w, Proxy: p, WatchDir: r.watchDir, OnEvent: onEvent, Log: log})
 	t.Cleanup(func() {
 		r.Close()
 		w.Close()
@@ -236,10 +242,11 @@ func TestReconnectsBackOff(t *testing.T) {
 
 func TestDependencyOnAnEngineThatIsAwayIsNoFault(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		declared := []config.Process{{Service: config.Service{Name: "a", Sleep: config.DefaultSleep(), DependsOn: []config.Dependency{{Name: "db", Condition: config.Started}}}}}
+		settings := defaults()
+		settings.Processes = []config.Process{{Service: config.Service{Name: "a", Sleep: config.DefaultSleep(), DependsOn: []config.Dependency{{Name: "db", Condition: config.Started}}}}}
 		e := engineWith(portless(box("db")))
 		e.SetAway(true)
-		r := start(t, Processes(engineWith(portless(box("a"))), declared), docker(e))
+		r := startWith(t, settings, func(provider.Event) {}, opened(engine.Process(), engineWith(portless(box("a")))), docker(e))
 		same(t, errors.Is(r.View().Services[0].Watched.Wake(t.Context()), provider.ErrUnavailable), true)
 
 		e.SetAway(false)
@@ -263,18 +270,16 @@ func TestRouteWaitsForItsPortAndItsServiceStaysAwake(t *testing.T) {
 	same(t, describe(r.View()), "a[a]9s")
 }
 
-func TestTapGetsEveryEventOfTheOneStream(t *testing.T) {
+func TestOnEventGetsEveryEventOfTheOneStream(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		e, tapped := engineWith(), make(chan provider.Event, 8)
-		engine := docker(e)
-		engine.Tap = func(event provider.Event) { tapped <- event }
-		r := start(t, engine)
-		same(t, (<-tapped).Kind, provider.Connected)
+		e, events := engineWith(), make(chan provider.Event, 8)
+		r := startWith(t, defaults(), func(event provider.Event) { events <- event }, docker(e))
+		same(t, (<-events).Kind, provider.Connected)
 
 		e.Create(box("pooled", provider.ManagedLabel+"=true", "proxy.aliases=x"), fake.App{})
-		same(t, <-tapped, provider.Event{Kind: provider.ListChanged, ID: "pooled"})
+		same(t, <-events, provider.Event{Kind: provider.ListChanged, ID: "pooled"})
 		e.SetState("pooled", provider.Running)
-		same(t, <-tapped, provider.Event{Kind: provider.StateChanged, ID: "pooled"})
+		same(t, <-events, provider.Event{Kind: provider.StateChanged, ID: "pooled"})
 		same(t, describe(r.after(0)), "")
 	})
 }

@@ -9,7 +9,7 @@ import (
 	"dormouse/proxy"
 )
 
-// localHost stands for each name of the machine that dormouse or its engine runs on.
+// localHost replaces every name of the machine that dormouse or its engine runs on.
 const localHost = "localhost"
 
 // destination is where a route's requests end up. Either container or host is set.
@@ -18,15 +18,15 @@ type destination struct {
 	port            config.Port
 }
 
-// app names the program behind a destination. All ports of a container count as one app.
-func (d destination) app() string {
+// appKey returns a key for the program behind a destination. All ports of a container count as one app.
+func (d destination) appKey() string {
 	if d.container != "" {
 		return d.container
 	}
 	return d.host + ":" + d.port.String()
 }
 
-// servedRoute is a route of the plan, with where it leads.
+// servedRoute is a route of the plan, with its destination.
 type servedRoute struct {
 	*config.Route
 	// service is empty for a static route.
@@ -34,13 +34,14 @@ type servedRoute struct {
 	to      destination
 }
 
-// servedRoutes lists the plan's routes. One that has a host of its own may lead to a container that has routes too.
+// servedRoutes lists the plan's routes with their destinations. A route that
+// names a host to forward to may lead to a container that has routes of its own.
 func (p *plan) servedRoutes() []servedRoute {
 	var routes []servedRoute
 	add := func(route *config.Route, service string) {
 		to := destination{container: service, port: route.Target()}
 		if route.Host != "" {
-			to = p.resolve(route)
+			to = p.destinationOf(route)
 		}
 		routes = append(routes, servedRoute{Route: route, service: service, to: to})
 	}
@@ -55,16 +56,17 @@ func (p *plan) servedRoutes() []servedRoute {
 	return routes
 }
 
-// resolve finds the container at a route's host and port, if there is exactly one. It asks no name server.
-func (p *plan) resolve(route *config.Route) destination {
-	address := destination{host: normalHost(route.Host), port: route.Target()}
+// destinationOf returns the container at the host and port that a route forwards to, if there is exactly one,
+// and otherwise that address. It uses no DNS. It also marks the containers whose start could change the result.
+func (p *plan) destinationOf(route *config.Route) destination {
+	address := destination{host: canonicalHost(route.Host), port: route.Target()}
 	var found []destination
 	for _, s := range p.services {
 		if port, ok := s.portAt(address); ok {
 			found = append(found, destination{container: s.container.Name, port: port})
 		}
 		if s.mayGetAddressOf(route) {
-			p.volatile[s.entry] = true
+			p.dependsOnState[s.entry] = true
 		}
 	}
 	if len(found) == 1 {
@@ -73,19 +75,18 @@ func (p *plan) resolve(route *config.Route) destination {
 	return address
 }
 
-// portAt returns the container's own port that an address leads to, if it leads to this container.
-func (s *planned) portAt(address destination) (port config.Port, ok bool) {
+// portAt reports whether an address leads to this container, and returns the container's own port that it reaches.
+func (s *plannedService) portAt(address destination) (port config.Port, ok bool) {
 	c := &s.container
 	for _, published := range c.Published {
-		if normalHost(published.Host) == address.host && (config.Port{Number: published.HostPort, UDP: published.Port.UDP}) == address.port {
+		if canonicalHost(published.Host) == address.host && (config.Port{Number: published.HostPort, UDP: published.Port.UDP}) == address.port {
 			return published.Port, true
 		}
 	}
-	composed, _ := composeServiceOf(*c)
-	if strings.EqualFold(c.Name, address.host) || strings.EqualFold(composed.service, address.host) {
+	if strings.EqualFold(c.Name, address.host) || strings.EqualFold(s.identity().Name, address.host) {
 		return address.port, true
 	}
-	onHost := s.engine.Name == "process" // which has no networks in a preview
+	onHost := s.source.OnHost // a process has no networks in a preview
 	for _, network := range c.Networks {
 		if slices.Contains(network.Names, "host") {
 			onHost = true
@@ -93,24 +94,27 @@ func (s *planned) portAt(address destination) (port config.Port, ok bool) {
 			return address.port, true
 		}
 	}
-	// A machine has many programs, so there the port has to be one of its routes'.
-	return address.port, onHost && address.host == localHost && s.routesTo(address.port)
+	// Many programs listen on the host, so the port has to be one that this service's routes lead to.
+	return address.port, onHost && address.host == localHost && s.hasRouteTo(address.port)
 }
 
-func (s *planned) routesTo(port config.Port) bool {
+// hasRouteTo reports whether one of the service's routes leads to the given port of its container.
+func (s *plannedService) hasRouteTo(port config.Port) bool {
 	return slices.ContainsFunc(s.routes, func(r *config.Route) bool { return r.Host == "" && r.Target() == port })
 }
 
-// mayGetAddressOf reports whether a start could give the container the IP address of route, and a guard depends on that.
-func (s *planned) mayGetAddressOf(route *config.Route) bool {
+// mayGetAddressOf reports whether a start could give the container the IP address that route
+// forwards to, and whether that would matter, because route or one of the service's routes has a guard.
+func (s *plannedService) mayGetAddressOf(route *config.Route) bool {
 	ip, err := netip.ParseAddr(route.Host)
-	if err != nil || ip.IsLoopback() || !s.routesTo(route.Target()) {
+	if err != nil || ip.IsLoopback() || !s.hasRouteTo(route.Target()) {
 		return false
 	}
-	return protectionOf(route) != open || slices.ContainsFunc(s.routes, func(r *config.Route) bool { return protectionOf(r) != open })
+	return protectionOf(route) != unprotected || slices.ContainsFunc(s.routes, func(r *config.Route) bool { return protectionOf(r) != unprotected })
 }
 
-func normalHost(host string) string {
+// canonicalHost returns [localHost] for any name of this machine, and every other host unchanged.
+func canonicalHost(host string) string {
 	switch host {
 	case "127.0.0.1", "::1", "0.0.0.0", "::", "host.docker.internal", "host.containers.internal":
 		return localHost
@@ -118,9 +122,10 @@ func normalHost(host string) string {
 	return host
 }
 
-// groupByApp gives one app to the routes that lead to one program, or that belong to one service.
+// groupByApp returns the app of each route. Routes share an app if they lead to the same
+// program or belong to the same service. Each app also lists its services' disabled routes.
 func (p *plan) groupByApp(routes []servedRoute) map[*config.Route]*proxy.App {
-	merged := map[string]string{}
+	merged := map[string]string{} // the key that each app's key has been merged into
 	find := func(app string) string {
 		for merged[app] != "" {
 			app = merged[app]
@@ -128,14 +133,14 @@ func (p *plan) groupByApp(routes []servedRoute) map[*config.Route]*proxy.App {
 		return app
 	}
 	for _, r := range routes {
-		if reached, own := find(r.to.app()), find(r.service); own != "" && reached != own {
+		if reached, own := find(r.to.appKey()), find(r.service); own != "" && reached != own {
 			merged[reached] = own
 		}
 	}
 	named := map[string]*proxy.App{}
 	apps := make(map[*config.Route]*proxy.App, len(routes))
 	for _, r := range routes {
-		name := find(r.to.app())
+		name := find(r.to.appKey())
 		if named[name] == nil {
 			named[name] = new(proxy.App)
 		}
@@ -149,10 +154,10 @@ func (p *plan) groupByApp(routes []servedRoute) map[*config.Route]*proxy.App {
 	return apps
 }
 
-// disabledRoutes returns those that have a fault, or have lost a dispute.
-func (s *planned) disabledRoutes() (disabled []*config.Route) {
-	if len(s.routes) < len(s.offered) {
-		disabled = slices.DeleteFunc(slices.Clone(s.offered), func(r *config.Route) bool { return slices.Contains(s.routes, r) })
+// disabledRoutes returns the service's routes that have a configuration error or have lost a conflict.
+func (s *plannedService) disabledRoutes() (disabled []*config.Route) {
+	if len(s.routes) < len(s.requested) {
+		disabled = slices.DeleteFunc(slices.Clone(s.requested), func(r *config.Route) bool { return slices.Contains(s.routes, r) })
 	}
 	for i := range s.service.Disabled {
 		disabled = append(disabled, &s.service.Disabled[i])

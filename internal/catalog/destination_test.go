@@ -11,13 +11,13 @@ import (
 )
 
 func TestRoutesToOneAppAreGrouped(t *testing.T) {
-	engine := docker(nil)
+	src := &source{Engine: docker(nil), settings: defaults()}
 	running := publishing(8000, box("shop", "proxy.aliases=shop,api,outside", guardedShop, "proxy.api.port=81", "proxy.outside.host=192.0.2.9"))
 	running.Networks[0].Host = "192.0.2.1"
 	containers := []provider.Container{running, box("wiki", "proxy.aliases=wiki,api,broken", "proxy.broken.middlewares.basic_auth.users=x"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q")}
 	var entries []*entry
 	for _, c := range containers {
-		entries = append(entries, newEntry(&engine, 0, c))
+		entries = append(entries, newEntry(src, c))
 	}
 	static := func(alias, host string, port uint16) *config.Route {
 		return &config.Route{Alias: alias, Scheme: config.HTTP, Host: host, Port: port}
@@ -42,5 +42,5 @@ func TestRoutesToOneAppAreGrouped(t *testing.T) {
 	slices.Sort(groups)
 	same(t, groups, []string{"api by-ip by-name outside published same-outside shop", "in-doubt", "local loopback", "p", "q", "wiki (api) (broken)"})
 	// Its address is known only while it runs.
-	same(t, []bool{p.volatile[entries[0]], p.volatile[entries[1]]}, []bool{true, false})
+	same(t, []bool{p.dependsOnState[entries[0]], p.dependsOnState[entries[1]]}, []bool{true, false})
 }

@@ -4,102 +4,88 @@ import (
 	"maps"
 	"reflect"
 	"slices"
-	"strings"
 	"sync/atomic"
 
 	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
 
-// entry is a container with its settings.
+// entry is a container with its service settings. It lasts as long as the container, across plans.
 type entry struct {
-	engine *Engine
-	// rank orders engines. The lower one wins a dispute.
-	rank      int
+	source    *source
 	container provider.Container
-	service   config.Service
-	offered   []*config.Route // the service's routes, before any dispute
-	faults    config.Faults
-	selected  bool
 
-	// stale is set once the container has changed since it was last inspected.
+	// service, faults and selected are the results of [engine.Engine.Describe].
+	service  config.Service
+	faults   config.Faults
+	selected bool
+	// requested are the service's routes, including any that lose a conflict.
+	requested []*config.Route
+
+	// stale is set if the container has changed since the catalog last inspected it.
 	stale bool
-	// deaf is set while each of its routes waits for a port that is taken.
-	deaf bool
-	// idleDirs are the local directories behind proxy.idle_watch, or nil while one
-	// is out of sight. The watcher reads them without the catalog's lock.
-	idleDirs atomic.Pointer[[]string]
+	// allUnbound is set while every route of the service waits for a port that is taken.
+	allUnbound bool
+	// watchedDirs are the local directories behind proxy.idle_watch, or nil while any of
+	// them is inaccessible. The watcher reads them without the catalog's lock.
+	watchedDirs atomic.Pointer[[]string]
 
-	watched *watcher.Service // nil unless it is in the plan
+	watched *watcher.Service // nil unless the container is in the plan
 }
 
-func newEntry(engine *Engine, rank int, c provider.Container) *entry {
-	e := &entry{engine: engine, rank: rank}
+func newEntry(src *source, c provider.Container) *entry {
+	e := &entry{source: src}
 	e.update(c)
 	return e
 }
 
-// update takes a newer view of the container. Its settings are read again only
-// for a new name, or for what an update of a Swarm service can change.
+// update stores a newer inspection of the container. It reads the service settings again
+// only if the name has changed, or something that an update of a Swarm service can change.
 func (e *entry) update(c provider.Container) {
 	if c.Name != e.container.Name || !maps.Equal(c.Labels, e.container.Labels) || !slices.Equal(c.Exposed, e.container.Exposed) ||
 		!reflect.DeepEqual(c.StopTimeout, e.container.StopTimeout) {
-		e.describe(c)
+		e.readSettings(c)
 	}
-	e.container, e.stale = c, false
+	e.container = c
+	e.stale = false
 }
 
-func (e *entry) describe(c provider.Container) {
-	e.service, e.faults, e.selected = e.engine.Describe(c)
-	e.offered = renew(e.offered, e.service.Routes)
+// readSettings sets the entry's service settings and routes from c's labels, or from the server file.
+func (e *entry) readSettings(c provider.Container) {
+	e.service, e.faults, e.selected = e.source.Describe(e.source.settings, c)
+	e.requested = reuseRoutes(e.requested, e.service.Routes)
 }
 
-// renew returns pointers to copies of routes. One that has at most moved in its
-// file keeps its pointer, and with that its connections and rate limits.
-func renew(before []*config.Route, routes []config.Route) (renewed []*config.Route) {
-	known := make(map[string]*config.Route, len(before))
-	for _, route := range before {
-		known[route.Alias] = route
+// identity returns the engine, scope and name of the service that the container runs.
+func (e *entry) identity() engine.Identity { return e.source.Identify(e.container).Identity }
+
+// replica returns the key that the container shares with any container that replaces it. ok is false if it has no such key.
+func (e *entry) replica() (key engine.Replica, ok bool) {
+	key = e.source.Identify(e.container)
+	return key, key.Number != ""
+}
+
+// reuseRoutes returns a pointer for each of routes. For a route that is unchanged, apart
+// from its place in a file, that is the pointer from previous, so that the proxy keeps the
+// route's connections and rate limits. For any other route it points to a new copy.
+func reuseRoutes(previous []*config.Route, routes []config.Route) (pointers []*config.Route) {
+	unused := make(map[string]*config.Route, len(previous))
+	for _, route := range previous {
+		unused[route.Alias] = route
 	}
 	for _, route := range routes {
-		old := known[route.Alias]
+		old := unused[route.Alias]
+		delete(unused, route.Alias)
 		if old != nil {
-			old.Place = route.Place // which only the catalog reads
+			old.Place = route.Place // this is safe, since only the catalog reads Place
 		}
-		if delete(known, route.Alias); reflect.DeepEqual(old, &route) {
-			renewed = append(renewed, old)
+		if reflect.DeepEqual(old, &route) {
+			pointers = append(pointers, old)
 		} else {
-			renewed = append(renewed, &route)
+			pointers = append(pointers, &route)
 		}
 	}
-	return renewed
-}
-
-// composeService identifies a service of a Compose project, or of a stack.
-type composeService struct{ project, service string }
-
-func composeServiceOf(c provider.Container) (composeService, bool) {
-	if stack := c.Labels[config.StackLabel]; stack != "" {
-		return composeService{stack, strings.TrimPrefix(c.Name, stack+"_")}, true
-	}
-	s := composeService{c.Labels["com.docker.compose.project"], c.Labels["com.docker.compose.service"]}
-	return s, s.service != "" && !isOneOff(c)
-}
-
-// replica identifies one container of a Compose service, across recreations.
-type replica struct {
-	composeService
-	number string
-}
-
-func replicaOf(c provider.Container) (replica, bool) {
-	service, composed := composeServiceOf(c)
-	r := replica{service, c.Labels["com.docker.compose.container-number"]}
-	return r, composed && r.number != ""
-}
-
-// isOneOff knows a container of "compose run", which inherits its service's labels.
-func isOneOff(c provider.Container) bool {
-	return strings.EqualFold(c.Labels["com.docker.compose.oneoff"], "true")
+	return pointers
 }

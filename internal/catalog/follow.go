@@ -12,62 +12,66 @@ import (
 const (
 	firstReconnect = 100 * time.Millisecond
 	maxReconnect   = 3 * time.Second
-	// connectTimeout bounds the wait for an engine that accepts but never answers.
+	// connectTimeout bounds the wait for an engine that accepts a connection but never responds.
 	connectTimeout = 30 * time.Second
 	listTimeout    = 2 * time.Minute
 	inspectTimeout = 30 * time.Second
 )
 
 var (
-	errConnecting = errors.New("not connected yet")
-	errSilent     = errors.New("the engine does not answer")
+	errConnecting     = errors.New("not connected yet")
+	errConnectTimeout = errors.New("the engine does not answer")
 )
 
-// follow keeps up with an engine until ctx ends. It calls tried whenever an
-// attempt to connect has had its outcome.
-func (c *Catalog) follow(ctx context.Context, src *source, tried func()) {
-	for pause := firstReconnect; ; pause = min(2*pause, maxReconnect) {
+// follow applies an engine's events to the catalog until ctx ends, and reconnects with
+// back-off. It calls attempted each time that an attempt to connect succeeds or fails.
+func (c *Catalog) follow(ctx context.Context, src *source, attempted func()) {
+	for retry := 0; ; retry++ {
 		began := time.Now()
-		err := c.listen(ctx, src, tried)
+		err := c.followStream(ctx, src, attempted)
 		if ctx.Err() != nil {
 			return
 		}
-		c.locked(func() {
-			if src.err == nil || errors.Is(src.err, errConnecting) {
-				c.log.Warn("engine is away; serving what is awake, and reconnecting", "engine", src.Name, "error", err)
-			}
-			src.err = err
-		})
-		tried()
-		// A stream that is dropped as soon as it opens must keep backing off.
+		c.markUnreachable(src, err)
+		attempted()
+		// Only a stream that lasted resets the back-off. A stream that is dropped as soon as it opens does not.
 		if time.Since(began) > maxReconnect {
-			pause = firstReconnect
+			retry = 0
 		}
-		if syncx.Sleep(ctx, pause) != nil {
+		if syncx.Sleep(ctx, syncx.Backoff(firstReconnect, maxReconnect, retry)) != nil {
 			return
 		}
 	}
 }
 
-// listen follows one connection. Any failure ends it, so that the next one lists afresh.
-func (c *Catalog) listen(ctx context.Context, src *source, listed func()) error {
+// markUnreachable records why an engine cannot be reached, and logs that once for each outage.
+func (c *Catalog) markUnreachable(src *source, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if src.err == nil || errors.Is(src.err, errConnecting) {
+		c.options.Log.Warn("engine is away; serving what is awake, and reconnecting", "engine", src.Name, "error", err)
+	}
+	src.err = err
+}
+
+// followStream opens one event stream, lists the engine's containers, calls listed, and then applies
+// each event. It returns at the first failure, so that the next stream begins with a new listing.
+func (c *Catalog) followStream(ctx context.Context, src *source, listed func()) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	silence := time.AfterFunc(connectTimeout, func() { fail(errSilent) })
-	defer silence.Stop()
+	timeout := time.AfterFunc(connectTimeout, func() { fail(errConnectTimeout) })
+	defer timeout.Stop()
 
 	fail(src.Provider.Watch(ctx, func(event provider.Event) {
-		if src.Tap != nil {
-			src.Tap(event)
-		}
+		c.options.OnEvent(event)
 		var err error
 		if event.Kind == provider.Connected {
-			silence.Stop()
-			if err = c.relist(ctx, src); err == nil {
+			timeout.Stop()
+			if err = c.refreshAll(ctx, src); err == nil {
 				listed()
 			}
-		} else if c.hint(src, event) {
-			err = c.reinspect(ctx, src, event.ID)
+		} else if c.markStale(src, event) {
+			err = c.refreshOne(ctx, src, event.ID)
 		}
 		if err != nil {
 			fail(err)
@@ -76,8 +80,9 @@ func (c *Catalog) listen(ctx context.Context, src *source, listed func()) error 
 	return context.Cause(ctx)
 }
 
-// hint passes an event to its service, and reports whether it may change the plan.
-func (c *Catalog) hint(src *source, event provider.Event) bool {
+// markStale records that the event's container has changed, and has the watcher
+// inspect it. It reports whether the change may also affect the plan.
+func (c *Catalog) markStale(src *source, event provider.Event) (affectsPlan bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e := src.entries[event.ID]
@@ -87,84 +92,77 @@ func (c *Catalog) hint(src *source, event provider.Event) bool {
 			e.watched.Look()
 		}
 	}
-	return event.Kind == provider.ListChanged || c.plan.volatile[e]
+	return event.Kind == provider.ListChanged || c.plan.dependsOnState[e]
 }
 
-func (c *Catalog) relist(ctx context.Context, src *source) error {
+// refreshAll lists an engine's containers, replaces its entries with them, marks the engine as connected, and replans.
+func (c *Catalog) refreshAll(ctx context.Context, src *source) error {
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
 	containers, err := src.Provider.List(ctx)
 	if err != nil {
 		return err
 	}
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	before := src.entries
-	src.entries, src.err = make(map[string]*entry, len(containers)), nil
-	for _, container := range containers {
-		if e := before[container.ID]; e != nil {
-			src.entries[container.ID] = e
-			if e.watched != nil {
-				e.watched.Look()
+	c.update(func() {
+		previous := src.entries
+		src.entries = make(map[string]*entry, len(containers))
+		src.err = nil
+		for _, container := range containers {
+			if e := previous[container.ID]; e != nil {
+				src.entries[container.ID] = e
+				if e.watched != nil {
+					e.watched.Look()
+				}
 			}
+			src.storeLocked(container)
 		}
-		src.store(container)
-	}
-	c.log.Info("engine connected", "engine", src.Name, "containers", len(containers))
-	c.apply()
+		c.options.Log.Info("engine connected", "engine", src.Name, "containers", len(containers))
+	})
 	return nil
 }
 
-func (c *Catalog) reinspect(ctx context.Context, src *source, id string) error {
+// refreshOne inspects one container, and any stale duplicates of it. It then updates or removes their entries, and replans.
+func (c *Catalog) refreshOne(ctx context.Context, src *source, id string) error {
 	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()
-	found := map[string]*provider.Container{} // nil for one that is gone
-	for ids := []string{id}; len(ids) > 0; ids = ids[1:] {
-		container, err := src.Provider.Inspect(ctx, ids[0])
-		switch {
-		case errors.Is(err, provider.ErrNotFound):
-			found[ids[0]] = nil
-		case err != nil:
+	found := map[string]*provider.Container{} // nil for a container that has been removed
+	for queue := []string{id}; len(queue) > 0; queue = queue[1:] {
+		next := queue[0]
+		container, err := src.Provider.Inspect(ctx, next)
+		if errors.Is(err, provider.ErrNotFound) {
+			found[next] = nil
+			continue
+		} else if err != nil {
 			return err
-		default:
-			if found[ids[0]] = &container; ids[0] == id {
-				ids = append(ids, c.staleTwins(src, container)...)
+		}
+		found[next] = &container
+		if next == id {
+			queue = append(queue, c.staleDuplicates(src, container)...)
+		}
+	}
+	c.update(func() {
+		for id, container := range found {
+			if container == nil {
+				delete(src.entries, id)
+			} else {
+				src.storeLocked(*container)
 			}
 		}
-	}
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for id, container := range found {
-		if container == nil {
-			delete(src.entries, id)
-		} else {
-			src.store(*container)
-		}
-	}
-	c.apply()
+	})
 	return nil
 }
 
-// staleTwins lists the containers that this one replaces and that have woken or
-// slept since we last looked. Their state decides which of the two counts.
-func (c *Catalog) staleTwins(src *source, container provider.Container) (ids []string) {
+// staleDuplicates returns the ids of the other containers that are the same replica as container,
+// as happens while Compose recreates it, and that have changed since they were last inspected.
+// Their state decides which of the duplicates becomes the service.
+func (c *Catalog) staleDuplicates(src *source, container provider.Container) (ids []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	own, composed := replicaOf(container)
+	own := src.Identify(container)
 	for id, e := range src.entries {
-		if other, ok := replicaOf(e.container); composed && ok && other == own && e.stale && id != container.ID {
+		if other, ok := e.replica(); ok && other == own && e.stale && id != container.ID {
 			ids = append(ids, id)
 		}
 	}
 	return ids
-}
-
-func (src *source) store(container provider.Container) {
-	if e := src.entries[container.ID]; e != nil {
-		e.update(container)
-	} else {
-		src.entries[container.ID] = newEntry(&src.Engine, src.rank, container)
-	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // A container that is moved here from another proxy may still have that proxy's
-// labels. We do not apply them, and its owner may not notice that a guard is gone.
+// labels. Dormouse does not apply them, and the operator may not notice that a guard is gone.
 
 var (
 	traefikRouter     = regexp.MustCompile(`^traefik\.(http|tcp)\.routers\.[^.]+\.(middlewares|rule)(\[\d+\])?$`)
@@ -20,7 +20,7 @@ var (
 	guardLabel = regexp.MustCompile(`^traefik\.([^.]+\.)?frontend\.(auth|whitelist)|^caddy(_\d+)?\.(.+\.)?(\d+_)?(basic_?auth|forward_auth|authorize|remote_ip|client_ip)(_\d+)?(\.|$)`)
 )
 
-// foreignGuardFaults warns of guards in other proxies' labels, on containers that we serve without one.
+// foreignGuardFaults returns a warning for each guard in another proxy's labels, on a container that is served without a guard.
 func (p *plan) foreignGuardFaults(entries []*entry) (faults config.Faults) {
 	var defined traefikMiddlewares
 	for _, s := range p.services {
@@ -47,8 +47,9 @@ func (p *plan) foreignGuardFaults(entries []*entry) (faults config.Faults) {
 	return mergeWarnings(faults)
 }
 
-// hasOpenHost reports whether anybody can use a route of the service. An open path of a host that has a guard is meant.
-func (s *planned) hasOpenHost() bool {
+// hasOpenHost reports whether the service has a route that any client can use.
+// An open path under a restricted host is taken as deliberate, and does not count.
+func (s *plannedService) hasOpenHost() bool {
 	guardedHosts := map[string]bool{}
 	for _, r := range s.routes {
 		if protectionOf(r) == restricted {
@@ -61,15 +62,17 @@ func (s *planned) hasOpenHost() bool {
 	})
 }
 
-// traefikMiddlewares are those that labels define, by protocol and name, such as "http.auth".
+// traefikMiddlewares are the Traefik middlewares that labels define, by protocol and name, such as "http.auth".
 type traefikMiddlewares map[string]traefikDefinition
 
 type traefikDefinition struct {
+	// mayGuard is set unless the middleware is of a kind that is known not to restrict access.
 	mayGuard bool
-	// chained are the middlewares that it stands for.
+	// chained are the members of a chain middleware.
 	chained []string
 }
 
+// readTraefikMiddlewares collects the definitions of Traefik middlewares from the labels of all containers.
 func readTraefikMiddlewares(entries []*entry) traefikMiddlewares {
 	defined := traefikMiddlewares{}
 	for _, e := range entries {
@@ -94,7 +97,7 @@ func readTraefikMiddlewares(entries []*entry) traefikMiddlewares {
 	return defined
 }
 
-// guardsIn describes the guards that a label asks for. name is in lower case.
+// guardsIn returns the text of a warning for each guard that one of another proxy's labels asks for. name is in lower case.
 func (m traefikMiddlewares) guardsIn(name, value string) (problems []string) {
 	router := traefikRouter.FindStringSubmatch(name)
 	switch {
@@ -116,7 +119,8 @@ func (m traefikMiddlewares) guardsIn(name, value string) (problems []string) {
 	return problems
 }
 
-// mayGuard is false only for a middleware that labels show to be harmless. One from a file could be anything.
+// mayGuard reports whether the referenced middleware may restrict access. It is false only if labels show that
+// the middleware, and each that it chains, does not. A middleware from one of Traefik's files could be anything.
 func (m traefikMiddlewares) mayGuard(protocol, reference string, seen map[string]bool) bool {
 	name, provider, _ := strings.Cut(strings.ToLower(reference), "@")
 	definition, known := m[protocol+"."+name]
@@ -130,6 +134,7 @@ func (m traefikMiddlewares) mayGuard(protocol, reference string, seen map[string
 	return slices.ContainsFunc(definition.chained, func(next string) bool { return m.mayGuard(protocol, next, seen) })
 }
 
+// splitList splits a list at commas and white space.
 func splitList(list string) []string {
 	return strings.FieldsFunc(list, func(r rune) bool { return r == ',' || r == ' ' || r == '\n' || r == '\t' })
 }

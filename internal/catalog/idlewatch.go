@@ -13,11 +13,12 @@ import (
 	"dormouse/watcher"
 )
 
-// watchFunc follows a directory until ctx ends, and returns a way to ask for its
-// last write. Tests have their own, to keep inotify off their fake clock.
-type watchFunc func(ctx context.Context, dir string) (lastWrite func() time.Time)
+// WatchDirFunc watches a directory until ctx ends, and returns a function that gives the time
+// of the last write under it. Tests supply their own, since inotify does not work on a fake clock.
+type WatchDirFunc func(ctx context.Context, dir string) (lastWrite func() time.Time)
 
-func watchWith(files *filewatch.Watcher) watchFunc {
+// WatchDirsWith returns a [WatchDirFunc] that watches the real filesystem through files.
+func WatchDirsWith(files *filewatch.Watcher) WatchDirFunc {
 	return func(ctx context.Context, dir string) func() time.Time {
 		tree := files.Watch(dir, nil)
 		context.AfterFunc(ctx, tree.Close)
@@ -25,30 +26,33 @@ func watchWith(files *filewatch.Watcher) watchFunc {
 	}
 }
 
-// addIdleWatch finds the local directories behind a container's proxy.idle_watch.
-func (p *plan) addIdleWatch(s *planned) {
+// addIdleDirs finds the local directories behind the paths in a service's proxy.idle_watch.
+// It adds a configuration error for each path that cannot be watched.
+func (p *plan) addIdleDirs(s *plannedService) {
 	for _, target := range s.service.IdleWatch {
 		dirs, problem, fix := localDirs(s.container.Mounts, path.Clean(target))
 		if problem != "" {
 			// The engine may make a bind mount's directory only at the first start.
-			s.blind, p.volatile[s.entry] = true, true
-			p.fault(s.entry, "label proxy.idle_watch", problem, fix, "it is not put to sleep")
+			p.dependsOnState[s.entry] = true
+			s.idleDirMissing = true
+			p.addError(s.entry, "label proxy.idle_watch", problem, fix, "it is not put to sleep")
 		}
-		s.idleWatch = append(s.idleWatch, dirs...)
+		s.idleDirs = append(s.idleDirs, dirs...)
 	}
 }
 
-// localDirs returns where writes under target land: in the mount that holds it,
-// and in those further down.
+// localDirs returns the local directories that receive the writes under target, a path in the
+// container: one in the mount that contains target, and one for each mount below target.
+// If any of them is inaccessible, it returns the problem and its fix instead.
 func localDirs(mounts []provider.Mount, target string) (dirs []string, problem, fix string) {
 	var closest provider.Mount
 	var involved []provider.Mount
 	var targets []string
 	for _, m := range mounts {
 		targets = append(targets, m.Target)
-		if _, holds := within(m.Target, target); holds && len(m.Target) > len(closest.Target) {
+		if _, contains := relativeTo(m.Target, target); contains && len(m.Target) > len(closest.Target) {
 			closest = m
-		} else if _, nested := within(target, m.Target); nested {
+		} else if _, nested := relativeTo(target, m.Target); nested {
 			involved = append(involved, m)
 		}
 	}
@@ -59,35 +63,37 @@ func localDirs(mounts []provider.Mount, target string) (dirs []string, problem, 
 		if m.Local == "" {
 			return nil, fmt.Sprintf("dormouse cannot see what is mounted at %s", m.Target), "mount the same into dormouse's container, read-only, or run dormouse as root on the host"
 		}
-		rest, _ := within(m.Target, target)
+		rest, _ := relativeTo(m.Target, target)
 		dirs = append(dirs, filepath.Join(m.Local, rest))
 	}
 	return dirs, "", ""
 }
 
-// within returns the way from dir down to name, if there is one.
-func within(dir, name string) (rest string, ok bool) {
+// relativeTo returns name as a path relative to dir. ok is false unless name is dir or is under it.
+func relativeTo(dir, name string) (rest string, ok bool) {
 	if rest, err := filepath.Rel(dir, name); err == nil && filepath.IsLocal(rest) {
 		return rest, true
 	}
 	return "", false
 }
 
-// signal tells of writes under the service's directories, which are watched only
-// while it is awake. They may come into sight, or go out of it, in that time.
-func (s *planned) signal(watch watchFunc) watcher.Signal {
+// writeSignal returns the signal by which the watcher learns of writes under the service's
+// proxy.idle_watch, or nil if it has none. The directories are watched only while the service is
+// awake. They may become accessible or inaccessible in that time, so it also publishes the
+// current list to any signal that is already running.
+func (s *plannedService) writeSignal(watch WatchDirFunc) watcher.Signal {
 	if len(s.service.IdleWatch) == 0 {
 		return nil
 	}
-	current := &s.idleDirs
-	if s.blind {
+	current := &s.watchedDirs
+	if s.idleDirMissing {
 		current.Store(nil)
 	} else {
-		current.Store(&s.idleWatch)
+		current.Store(&s.idleDirs)
 	}
 	return func(awake context.Context) func() time.Time {
 		trees := map[string]func() time.Time{}
-		follow := func() (inSight bool) {
+		watchNew := func() (accessible bool) {
 			dirs := current.Load()
 			if dirs == nil {
 				return false
@@ -99,10 +105,10 @@ func (s *planned) signal(watch watchFunc) watcher.Signal {
 			}
 			return true
 		}
-		follow()
+		watchNew()
 		return func() (last time.Time) {
-			if !follow() {
-				return time.Now() // or a dependent's timeout would put it to sleep unseen
+			if !watchNew() {
+				return time.Now() // otherwise a dependent's timeout could put the service to sleep while it writes
 			}
 			for _, lastWrite := range trees {
 				if written := lastWrite(); written.After(last) {

@@ -42,7 +42,7 @@ func TestDirectoryOnDiskIsWatchedUntilTheServiceSleeps(t *testing.T) {
 	testenv.Check(t, os.WriteFile(file, nil, 0o600))
 	testenv.Check(t, errors.Join(os.Chtimes(file, written, written), os.Chtimes(dir, time.Unix(1, 0), time.Unix(1, 0))))
 	awake, sleep := context.WithCancel(t.Context())
-	same(t, watchWith(files)(awake, dir)(), written)
+	same(t, WatchDirsWith(files)(awake, dir)(), written)
 	sleep()
 	files.Wait() // for ever, if the watch were left open
 }

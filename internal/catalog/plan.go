@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 
@@ -11,49 +10,55 @@ import (
 	"dormouse/proxy"
 )
 
-// plan is what a set of containers amounts to. It depends on that set alone,
-// not on the order in which they appeared.
+// plan is the services and routes that result from a set of containers. It
+// depends on that set alone, not on the order in which the containers appeared.
 type plan struct {
-	// services come after those they depend on.
-	services []*planned
+	// services lists each service after the services that it depends on.
+	services []*plannedService
 	static   []*config.Route
 	// apps has the app that each route leads to.
 	apps   map[*config.Route]*proxy.App
 	faults config.Faults
-	// volatile containers can change the plan by starting, stopping or joining a network.
-	volatile map[*entry]bool
+	// addresses has the hosts and ports that the plan's routes have taken.
+	addresses addressTable
+	// dependsOnState has the containers that can change the plan by starting, stopping or joining a network.
+	dependsOnState map[*entry]bool
 }
 
-// planned is a container that is to be watched.
-type planned struct {
+// plannedService is a container that one plan makes a service.
+type plannedService struct {
 	*entry
+	// routes are the requested routes that are served.
 	routes       []*config.Route
 	dependencies []dependency
-	obstacle     error
-	// idleWatch holds local directories. blind is set if one that was asked for cannot be seen.
-	idleWatch []string
-	blind     bool
+	// obstacle, if set, is why the service's dependencies keep it from being woken or put to sleep.
+	obstacle error
+	// idleDirs are the local directories behind proxy.idle_watch. idleDirMissing is set if any is inaccessible.
+	idleDirs       []string
+	idleDirMissing bool
 }
 
-// makePlan plans entries, which are complete once every engine has been listed.
+// makePlan decides which containers become services and which routes are served, and
+// collects the configuration errors. complete says that every engine has been listed.
 func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
-	p := &plan{volatile: map[*entry]bool{}}
-	// A pool's container is not even a dependency, though an image that Compose
-	// has built gives it the labels of one.
+	p := &plan{addresses: newAddressTable(), dependsOnState: map[*entry]bool{}}
+	// A pool's container is never a service or a dependency, even if it has
+	// inherited the labels of one from an image that Compose built.
 	entries = slices.DeleteFunc(slices.Clone(entries), func(e *entry) bool { return e.container.Labels[provider.ManagedLabel] != "" })
-	entries = p.dropDoubles(entries)
+	entries = p.dropDuplicates(entries)
 
-	g := newGraph(entries, p, complete)
-	claims := claims{hosts: map[string]string{}, ports: map[config.Port][]portClaim{}}
 	for _, route := range static {
-		p.static = p.addRoute(p.static, route, "", &claims)
+		if p.reserveAddress(route, "") {
+			p.static = append(p.static, route)
+		}
 	}
+	graph := newDependencyGraph(entries, p, complete)
 	for _, e := range entries {
 		p.faults = append(p.faults, mergeWarnings(e.faults)...)
 		if e.selected {
-			s := g.add(e)
-			p.addRoutes(s, &claims)
-			p.addIdleWatch(s)
+			s := graph.add(e)
+			p.addRoutes(s)
+			p.addIdleDirs(s)
 		}
 	}
 	routes := p.servedRoutes()
@@ -62,112 +67,77 @@ func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 	return p
 }
 
-// mergeWarnings makes one of the warnings that differ only in their place.
-// GoDoxy's homepage, for one, is spread over many labels.
+// mergeWarnings returns faults with each set of warnings that differ only in their place merged
+// into one. For example, GoDoxy's homepage setting is spread over many labels, and gives one warning.
 func mergeWarnings(faults config.Faults) (merged config.Faults) {
-	first, more := map[config.Fault]int{}, map[int]int{}
+	indexOf, repeats := map[config.Fault]int{}, map[int]int{}
 	for _, f := range faults {
 		kind := f
 		kind.Place = ""
-		if i, seen := first[kind]; seen && f.Severity == config.Warning {
-			more[i]++
+		if i, seen := indexOf[kind]; seen && f.Severity == config.Warning {
+			repeats[i]++
 		} else {
-			first[kind], merged = len(merged), append(merged, f)
+			indexOf[kind] = len(merged)
+			merged = append(merged, f)
 		}
 	}
-	for i, n := range more {
+	for i, n := range repeats {
 		merged[i].Place += fmt.Sprintf(" and %d more", n)
 	}
 	return merged
 }
 
-// dropDoubles returns the entries in the order in which they win disputes,
-// without those that another stands in for.
-func (p *plan) dropDoubles(entries []*entry) []*entry {
-	// While Compose recreates a container, there are two. The one that is up
-	// counts, or else the newer: waking the other would start both on one volume.
-	isDown := func(e *entry) bool { return e.container.State == provider.Stopped }
-	entries = slices.SortedFunc(slices.Values(entries), func(a, b *entry) int {
-		return cmp.Or(cmp.Compare(a.rank, b.rank), compareBool(isDown(a), isDown(b)),
-			b.container.Created.Compare(a.container.Created), cmp.Compare(a.container.ID, b.container.ID))
-	})
-	replicas, names := map[replica]*entry{}, map[string]*entry{}
-	entries = slices.DeleteFunc(entries, func(e *entry) bool {
-		key, composed := replicaOf(e.container)
-		if twin := replicas[key]; twin != nil && composed {
-			p.volatile[e], p.volatile[twin] = true, true
-			return true
-		}
-		if other := names[e.container.Name]; other != nil {
-			if other.engine != e.engine && e.selected {
-				p.fault(e, "the container's name", "a "+other.engine.Name+" service has the same name", "rename one of them", "the container is left alone")
-			}
-			return true
-		}
-		if names[e.container.Name] = e; composed {
-			replicas[key] = e
-		}
-		return false
-	})
-	slices.SortFunc(entries, func(a, b *entry) int {
-		return cmp.Or(cmp.Compare(a.rank, b.rank), cmp.Compare(a.container.Name, b.container.Name))
-	})
-	return entries
-}
-
-func compareBool(a, b bool) int {
-	switch {
-	case a == b:
-		return 0
-	case b:
-		return -1
-	}
-	return 1
-}
-
-func (p *plan) addRoutes(s *planned, claims *claims) {
+// addRoutes gives a service each of its requested routes whose host or port is free.
+// If the container is not on the network that its settings name, the service gets no route.
+func (p *plan) addRoutes(s *plannedService) {
 	if name := s.service.Network; name != "" {
 		var names []string
 		for _, network := range s.container.Networks {
 			names = append(names, network.Names...)
 		}
 		if !slices.Contains(names, name) {
-			p.volatile[s.entry] = true
-			p.fault(s.entry, "label proxy.network", fmt.Sprintf("the container is not on a network %q", name),
+			p.dependsOnState[s.entry] = true
+			p.addError(s.entry, "label proxy.network", fmt.Sprintf("the container is not on a network %q", name),
 				spelling.Suggest(name, names, "attach it to that network, or name one that it is on"), "its routes are disabled")
 			return
 		}
 	}
-	for _, route := range s.offered {
-		s.routes = p.addRoute(s.routes, route, s.container.Name, claims)
+	for _, route := range s.requested {
+		if p.reserveAddress(route, s.container.Name) {
+			s.routes = append(s.routes, route)
+		}
 	}
 }
 
-// addRoute appends a route of the named service, or a static one, unless another has its host or port.
-func (p *plan) addRoute(routes []*config.Route, route *config.Route, service string, claims *claims) []*config.Route {
-	what, owner := claims.claim(route, cmp.Or(service, "the static route "+route.Alias))
-	if owner == "" {
-		return append(routes, route)
+// warnOfAutoRemove adds a warning if the container's settings ask for a stop, at which the engine would delete it.
+func (p *plan) warnOfAutoRemove(e *entry) {
+	sleep := &e.service.Sleep
+	maySleep := sleep.IdleTimeout > 0 || sleep.Group != "" || !e.selected // an unselected container is a dependency, and sleeps with its dependents
+	wouldStop := sleep.Method() != config.Pause || sleep.StopAfter > 0
+	if e.container.AutoRemove && maySleep && wouldStop {
+		p.faults = append(p.faults, config.Fault{
+			Severity: config.Warning, Service: e.container.Name, Place: "the container's AutoRemove",
+			Problem: "it was started with --rm, so a stop would delete it with its anonymous volumes",
+			Fix:     "create it without --rm, or set proxy.stop_method to pause and no proxy.stop_after",
+			Effect:  "it is paused in place of stopped",
+		})
 	}
-	p.faults = append(p.faults, config.Fault{
-		Severity: config.Error, Service: service, Place: route.Place, Problem: fmt.Sprintf("%s is claimed by %s too", what, owner),
-		Fix: "give one of them another", Effect: "route " + route.Alias + " is disabled",
-	})
-	return routes
 }
 
-func (p *plan) fault(e *entry, place, problem, fix, effect string) {
+// addError adds a configuration error about a container to the plan.
+func (p *plan) addError(e *entry, place, problem, fix, effect string) {
 	p.faults = append(p.faults, config.Fault{
 		Severity: config.Error, Service: e.container.Name, Place: place, Problem: problem, Fix: fix, Effect: effect,
 	})
 }
 
-// sleep returns the service's settings. One that lost all its routes to faults
-// is not put to sleep, since nothing could wake it.
-func (s *planned) sleep() config.Sleep {
+// sleepSettings returns the service's sleep settings. Sleep is turned off if the service has lost
+// all its routes, since nothing could wake it, or if a directory of proxy.idle_watch is inaccessible.
+func (s *plannedService) sleepSettings() config.Sleep {
 	sleep := s.service.Sleep
-	if s.service.Unroutable || s.deaf || s.blind || len(s.routes) == 0 && len(s.service.Routes) > 0 {
-		sleep.IdleTimeout, sleep.Group = 0, ""
+	lostAllRoutes := s.service.Unroutable || s.allUnbound || len(s.routes) == 0 && len(s.service.Routes) > 0
+	if lostAllRoutes || s.idleDirMissing {
+		sleep.Disable()
 	}
 	return sleep
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/provider"
 )
 
@@ -45,7 +46,15 @@ func in(state provider.State, c provider.Container) provider.Container {
 	return c
 }
 
-func docker(p provider.Provider) Engine { return Docker(p, config.Docker{}, config.DefaultSleep()) }
+func defaults() *config.Server { return new(config.DefaultServer()) }
+
+// opened gives an engine of the table a fake provider.
+func opened(e *engine.Engine, p provider.Provider) *engine.Engine {
+	e.Provider = p
+	return e
+}
+
+func docker(p provider.Provider) *engine.Engine { return opened(engine.Docker(), p) }
 
 // describe writes each service as "name[aliases]>dependencies", with its idle timeout if it has one.
 func describe(v View) string {
@@ -137,13 +146,13 @@ func TestPlanIsTheSameInAnyOrder(t *testing.T) {
 		"diamond": {boxes{box("a", needs+"b,c"), box("b", needs+"d"), box("c", needs+"d"), box("d")}, "a[a]>b,c b[b]>d c[c]>d d[]", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			first := Preview([]Engine{docker(nil)}, []boxes{tc.containers})
+			first := Preview(defaults(), []*engine.Engine{docker(nil)}, []boxes{tc.containers})
 			same(t, describe(first), tc.want)
 			mentions(t, first.Faults, tc.fault)
 			random, order := rand.New(rand.NewPCG(1, 2)), slices.Clone(tc.containers)
 			for range 20 {
 				random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
-				v := Preview([]Engine{docker(nil)}, []boxes{order})
+				v := Preview(defaults(), []*engine.Engine{docker(nil)}, []boxes{order})
 				same(t, describe(v), tc.want)
 				same(t, v.Faults, first.Faults)
 			}
@@ -152,8 +161,9 @@ func TestPlanIsTheSameInAnyOrder(t *testing.T) {
 }
 
 func TestEarlierEngineWinsADispute(t *testing.T) {
-	declared := []config.Process{{Service: config.Service{Name: "z", Routes: []config.Route{{Alias: "x", Scheme: config.HTTP}}}}}
-	v := Preview([]Engine{Processes(nil, declared), docker(nil)}, [][]provider.Container{
+	settings := defaults()
+	settings.Processes = []config.Process{{Service: config.Service{Name: "z", Routes: []config.Route{{Alias: "x", Scheme: config.HTTP}}}}}
+	v := Preview(settings, []*engine.Engine{engine.Process(), docker(nil)}, [][]provider.Container{
 		{box("z"), box("undeclared")}, {box("a", "proxy.aliases=x"), box("z", "proxy.aliases=y")},
 	})
 	same(t, describe(v), "a[] z[x]")
@@ -161,7 +171,7 @@ func TestEarlierEngineWinsADispute(t *testing.T) {
 }
 
 func TestServiceIsFoundByAnyNameThatFitsItAlone(t *testing.T) {
-	v := Preview([]Engine{docker(nil)}, [][]provider.Container{{
+	v := Preview(defaults(), []*engine.Engine{docker(nil)}, [][]provider.Container{{
 		box("a", "proxy.aliases=wiki,p-web"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q"), composed("q", "job", "proxy.exclude=1"),
 	}})
 	for name, want := range map[string]string{"a": "a", "Wiki": "a", "p-web": "p-web", "job": "q-job", "web": "", "other": "", "": ""} {

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/provider"
 )
 
@@ -12,7 +13,7 @@ func stacked(stack, service string, labels ...string) provider.Container {
 }
 
 func TestSwarmDependencyIsLookedForInItsStackFirst(t *testing.T) {
-	view := Preview([]Engine{Swarm(nil, config.Swarm{}, config.DefaultSleep())}, [][]provider.Container{{
+	view := Preview(defaults(), []*engine.Engine{engine.Swarm()}, [][]provider.Container{{
 		box("db"), stacked("a", "db"), stacked("b", "cache"),
 		stacked("a", "web", "proxy.depends_on=db,b_cache"),
 		stacked("b", "web", "proxy.depends_on=db"),
@@ -23,10 +24,12 @@ func TestSwarmDependencyIsLookedForInItsStackFirst(t *testing.T) {
 
 func TestTasksAreLeftToSwarm(t *testing.T) {
 	containers := [][]provider.Container{{box("plain", "proxy.aliases=plain"), box("web.1", "proxy.aliases=web", config.TaskLabel+"=web"), box("db.1", config.TaskLabel+"=db")}}
-	view := Preview([]Engine{docker(nil).WithoutTasks(true)}, containers)
+	withSwarm := defaults()
+	withSwarm.Swarm.Enabled = true
+	view := Preview(withSwarm, []*engine.Engine{docker(nil)}, containers)
 	same(t, describe(view), "plain[plain]")
 	same(t, len(view.Faults), 1)
 	same(t, view.Faults[0].Service, "web.1")
 
-	same(t, describe(Preview([]Engine{docker(nil).WithoutTasks(false)}, containers)), "plain[plain] web.1[web]")
+	same(t, describe(Preview(defaults(), []*engine.Engine{docker(nil)}, containers)), "plain[plain] web.1[web]")
 }

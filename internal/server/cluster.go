@@ -86,30 +86,6 @@ func (s *Server) elsewhere() func(host string) proxy.Owner {
 	return s.node.RemoteHostOwner
 }
 
-// share contends for an engine that other nodes may reach too. Nodes that select other containers of it do not contend.
-func (s *Server) share(engine string) *cluster.SharedEngine {
-	settings := s.current()
-	var identify func(context.Context) (string, error)
-	var label string
-	switch {
-	case !s.inCluster():
-		return nil
-	case engine == "docker":
-		identify, label = s.providers.docker.Identity, settings.Docker.RequireLabel
-	case engine == "swarm":
-		identify, label = s.providers.swarm.Identity, settings.Swarm.RequireLabel
-	case engine == "proxmox":
-		// One name for all: each host of a Proxmox cluster has an address of its own.
-		identify = func(context.Context) (string, error) { return "", nil }
-	default:
-		return nil
-	}
-	return s.node.ShareEngine(func(ctx context.Context) (string, error) {
-		identity, err := identify(ctx)
-		return fmt.Sprintf("%s %s %s", engine, identity, label), err
-	})
-}
-
 // purgeHomes comes before the files on disk are taken on, which would make a deleted tenant known again.
 func (s *Server) purgeHomes(ctx context.Context, local state.Local) error {
 	deleted, err := s.store.PendingPurges(ctx)

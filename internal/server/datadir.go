@@ -20,7 +20,6 @@ const (
 	lockFile         = "lock"
 	tokenFile        = "admin.token"
 	addressFile      = "admin.address"
-	processDir       = "processes"
 	installationFile = "installation-id"
 	certificatesDir  = "certificates"
 	postgresFile     = "uses-postgresql"

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/internal/webhook"
 	"dormouse/proxy"
 	"dormouse/watcher"
@@ -53,8 +54,8 @@ func (s *Server) reload() {
 // apply takes on what can change while we serve, and reports the rest. What can fail comes first.
 func (s *Server) apply(settings config.Server) config.Faults {
 	before := s.current()
-	faults := keepFixed(&settings, before)
-	page, bad := loadingPage(settings)
+	faults := restoreFixed(&settings, before)
+	page, bad := parseLoadingPage(settings)
 	if bad != nil {
 		return bad
 	}
@@ -67,7 +68,7 @@ func (s *Server) apply(settings config.Server) config.Faults {
 	s.configureFront(page)
 	s.state.Cache.SetCapacity(settings.Cache)
 	s.stores.SetBackupSink(settings.BackupSink)
-	s.catalog.Configure(s.providers.engines(&settings), settings.Routes)
+	s.catalog.Configure(&settings)
 	if !reflect.DeepEqual(settings.Webhooks, before.Webhooks) {
 		s.webhooks.Swap(webhook.Start(settings.Webhooks, nil, s.log)).Close()
 	}
@@ -77,42 +78,40 @@ func (s *Server) apply(settings config.Server) config.Faults {
 	return faults
 }
 
-// keepFixed puts back the settings that take a restart, and reports those that had changed.
-func keepFixed(settings, before *config.Server) (faults config.Faults) {
-	note := func(key string, changed bool) {
-		if changed {
+// fixedSettings lists the settings that only a restart can change: the server's own, and then those of the engines.
+func fixedSettings(settings *config.Server) []engine.Setting {
+	return append([]engine.Setting{
+		{Key: "http", Field: &settings.HTTP},
+		{Key: "https", Field: &settings.HTTPS},
+		{Key: "admin", Field: &settings.Admin},
+		{Key: "sablier", Field: &settings.Sablier},
+		{Key: "data", Field: &settings.Data},
+		{Key: "database", Field: &settings.Database},
+		{Key: "peer, peer_advertise or ownership_time", Field: &settings.Cluster},
+		{Key: "log.format", Field: &settings.LogFormat},
+	}, engine.FixedSettings(settings)...)
+}
+
+// restoreFixed copies from current to next each setting that only a restart
+// can change, and returns a warning for each such setting that differed.
+func restoreFixed(next, current *config.Server) (faults config.Faults) {
+	inForce := fixedSettings(current)
+	for i, setting := range fixedSettings(next) {
+		if !reflect.DeepEqual(setting.Field, inForce[i].Field) {
+			reflect.ValueOf(setting.Field).Elem().Set(reflect.ValueOf(inForce[i].Field).Elem())
 			faults = append(faults, config.Fault{
-				Severity: config.Warning, Place: "the server file: " + key, Problem: "this cannot change while dormouse runs",
+				Severity: config.Warning, Place: "the server file: " + setting.Key, Problem: "this cannot change while dormouse runs",
 				Fix: "restart dormouse to apply it", Effect: "it stays as it was",
 			})
 		}
 	}
-	note("http", keep(&settings.HTTP, before.HTTP))
-	note("https", keep(&settings.HTTPS, before.HTTPS))
-	note("admin", keep(&settings.Admin, before.Admin))
-	note("sablier", keep(&settings.Sablier, before.Sablier))
-	note("data", keep(&settings.Data, before.Data))
-	note("database", keep(&settings.Database, before.Database))
-	note("peer, peer_advertise or ownership_time", keep(&settings.Cluster, before.Cluster))
-	note("log.format", keep(&settings.LogFormat, before.LogFormat))
-	note("docker.enabled", keep(&settings.Docker.Enabled, before.Docker.Enabled))
-	note("docker.host", keep(&settings.Docker.Host, before.Docker.Host))
-	note("docker.tenant_subnets", keep(&settings.Docker.TenantSubnets, before.Docker.TenantSubnets))
-	note("swarm.enabled", keep(&settings.Swarm.Enabled, before.Swarm.Enabled))
-	note("swarm.host", keep(&settings.Swarm.Host, before.Swarm.Host))
-	note("proxmox", keep(&settings.Proxmox.ProxmoxAPI, before.Proxmox.ProxmoxAPI))
 	return faults
-}
-
-func keep[T comparable](setting *T, before T) (changed bool) {
-	changed, *setting = *setting != before, before
-	return changed
 }
 
 // current returns the settings in force, which must not be changed.
 func (s *Server) current() *config.Server { return s.settings.Load() }
 
-func loadingPage(settings config.Server) (*web.Template, config.Faults) {
+func parseLoadingPage(settings config.Server) (*web.Template, config.Faults) {
 	if settings.LoadingPage.Text == "" {
 		return nil, nil
 	}

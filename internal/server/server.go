@@ -21,6 +21,7 @@ import (
 	"dormouse/internal/catalog"
 	"dormouse/internal/certs"
 	"dormouse/internal/cluster"
+	"dormouse/internal/engine"
 	"dormouse/internal/event"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/metrics"
@@ -52,7 +53,7 @@ type Server struct {
 	settings  atomic.Pointer[config.Server]
 	page      atomic.Pointer[web.Template]
 	webhooks  atomic.Pointer[webhook.Sender]
-	providers providers
+	engines   []*engine.Engine
 	certs     *certs.Manager // nil without HTTPS
 	options   Options
 	log       *slog.Logger
@@ -109,7 +110,7 @@ func Start(ctx context.Context, settings config.Server, options Options) (*Serve
 }
 
 func (s *Server) start(ctx context.Context, token string) error {
-	page, faults := loadingPage(*s.current())
+	page, faults := parseLoadingPage(*s.current())
 	if faults != nil {
 		return errors.New(faults[0].String())
 	}
@@ -180,8 +181,12 @@ func (s *Server) start(ctx context.Context, token string) error {
 
 // startServices takes on the containers of all engines: the pools' first, then the labelled ones.
 func (s *Server) startServices(ctx context.Context, dir dataDir) error {
-	if err := s.openProviders(dir); err != nil {
-		return err
+	s.engines = engine.Enabled(s.current())
+	for _, e := range s.engines {
+		if err := e.Open(s.current(), engine.Env{DataDir: string(dir), Log: s.log}); err != nil {
+			return err
+		}
+		s.atClose(e.Close)
 	}
 	s.files = filewatch.New(s.log)
 	s.atClose(s.files.Wait)
@@ -193,11 +198,11 @@ func (s *Server) startServices(ctx context.Context, dir dataDir) error {
 	if err := s.startTenants(ctx, dir, services); err != nil {
 		return err
 	}
-	engines := s.providers.engines(s.current())
-	for i := range engines {
-		engines[i].Tap, engines[i].Share = s.tenants.HandleEngineEvent, s.share(engines[i].Name)
+	options := catalog.Options{Watcher: services, Proxy: s.proxy, WatchDir: catalog.WatchDirsWith(s.files), OnEvent: s.tenants.HandleEngineEvent, Log: s.log}
+	if s.inCluster() {
+		options.Node = s.node
 	}
-	s.catalog = catalog.Start(ctx, engines, s.current().Routes, services, s.proxy, s.files, s.log)
+	s.catalog = catalog.Start(ctx, s.current(), s.engines, options)
 	s.atClose(s.catalog.Close)
 	return nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/catalog"
+	"dormouse/internal/engine"
 	"dormouse/internal/launcher"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
@@ -40,7 +41,7 @@ func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watche
 		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without it, a file with an error is skipped
 	}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
-		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: s.providers.factories(),
+		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: engine.Factories(s.engines),
 		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Cluster: s.forTenants(),
 		Launcher: onceItWorks(func() (provider.Gate, error) {
 			static, err := launcher.Install(dir.path(launcherFile))

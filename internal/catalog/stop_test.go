@@ -5,13 +5,13 @@ import (
 	"testing"
 	"time"
 
-	"dormouse/config"
+	"dormouse/internal/engine"
 	"dormouse/provider"
 )
 
 func TestContainersOwnStopBeatsTheDefaultsAndALabelBeatsIt(t *testing.T) {
-	defaults := config.DefaultSleep()
-	defaults.StopTimeout, defaults.StopSignal = 5*time.Second, "SIGINT"
+	settings := defaults()
+	settings.Defaults.StopTimeout, settings.Defaults.StopSignal = 5*time.Second, "SIGINT"
 	patient := func(c provider.Container) provider.Container {
 		c.StopTimeout, c.StopSignal = new(5*time.Minute), "SIGQUIT"
 		return c
@@ -22,15 +22,15 @@ func TestContainersOwnStopBeatsTheDefaultsAndALabelBeatsIt(t *testing.T) {
 		patient(box("c", "proxy.stop_timeout=1m", "proxy.stop_signal=HUP")),
 		patient(box("d")),
 	}
-	stops := func(engine Engine) (all []string) {
-		for _, s := range Preview([]Engine{engine}, [][]provider.Container{containers}).Services {
+	stops := func(e *engine.Engine) (all []string) {
+		for _, s := range Preview(settings, []*engine.Engine{e}, [][]provider.Container{containers}).Services {
 			all = append(all, fmt.Sprint(s.Sleep.StopTimeout, s.Sleep.StopSignal))
 		}
 		return all
 	}
-	same(t, stops(Docker(nil, config.Docker{}, defaults)), []string{"5sSIGINT", "5m0sSIGQUIT", "1m0sSIGHUP", "5m0s"})
+	same(t, stops(engine.Docker()), []string{"5sSIGINT", "5m0sSIGQUIT", "1m0sSIGHUP", "5m0s"})
 	// Swarm gives a task its own time whatever we say, so we wait at least so long.
-	same(t, stops(Swarm(nil, config.Swarm{}, defaults)), []string{"5s", "5m0s", "5m0sSIGHUP", "5m0s"})
+	same(t, stops(engine.Swarm()), []string{"5s", "5m0s", "5m0sSIGHUP", "5m0s"})
 }
 
 func TestAutoRemoveIsReportedWhereAStopWasAskedFor(t *testing.T) {
@@ -44,7 +44,7 @@ func TestAutoRemoveIsReportedWhereAStopWasAskedFor(t *testing.T) {
 	for i := range containers {
 		containers[i].AutoRemove = true
 	}
-	view := Preview([]Engine{docker(nil)}, [][]provider.Container{containers})
+	view := Preview(defaults(), []*engine.Engine{docker(nil)}, [][]provider.Container{containers})
 	var warned []string
 	for _, fault := range view.Faults {
 		warned = append(warned, fault.Service)

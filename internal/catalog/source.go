@@ -1,0 +1,104 @@
+package catalog
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/cluster"
+	"dormouse/internal/engine"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// drainTimeout is how long the clients of a process get to finish before a reload stops it.
+const drainTimeout = 30 * time.Second
+
+// source is an engine, with what the catalog knows about it.
+type source struct {
+	*engine.Engine
+	// rank is the engine's position in the list of engines. The lower rank wins a conflict.
+	rank int
+	// shared is nil unless other nodes may reach the engine too.
+	shared *cluster.SharedEngine
+
+	// The catalog's lock guards the fields below.
+	settings *config.Server
+	role     cluster.Role
+	entries  map[string]*entry // by container id; nil until the engine has been listed once
+	err      error             // why the engine is unreachable; nil while it is connected
+}
+
+// storeLocked adds an entry for a container, or updates the entry that it has.
+func (src *source) storeLocked(container provider.Container) {
+	if e := src.entries[container.ID]; e != nil {
+		e.update(container)
+	} else {
+		src.entries[container.ID] = newEntry(src, container)
+	}
+}
+
+// configureLocked switches to reloaded settings, and reads each container's service
+// settings again. The caller closes applied once the new routes are in force.
+func (src *source) configureLocked(settings *config.Server, applied <-chan struct{}) {
+	previous := src.settings
+	src.settings = settings
+	if src.Redeclare != nil {
+		src.redeclareLocked(previous, applied)
+	}
+	for _, e := range src.entries {
+		e.readSettings(e.container)
+	}
+}
+
+// redeclareLocked gives the engine the services of the reloaded server file, and
+// renames, removes and adds entries to match at once. Waiting for the engine's events
+// would leave a moment in which an alias has lost its old service and lacks its new one.
+func (src *source) redeclareLocked(previous *config.Server, applied <-chan struct{}) {
+	watched := map[string]*watcher.Service{}
+	for id, e := range src.entries {
+		watched[id] = e.watched
+	}
+	renamed := src.Redeclare(src.settings, func(id string) {
+		<-applied
+		if service := watched[id]; service != nil {
+			ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+			defer cancel()
+			_ = service.Drain(ctx) // connections that outlast the timeout are cut off
+		}
+	})
+	if src.entries == nil { // the engine has not been listed yet
+		return
+	}
+	for from, to := range renamed {
+		src.renameLocked(from, to)
+	}
+	declared := src.DeclaredContainers(src.settings)
+	for _, old := range src.DeclaredContainers(previous) {
+		if !slices.ContainsFunc(declared, func(c provider.Container) bool { return c.ID == old.ID }) {
+			delete(src.entries, old.ID)
+		}
+	}
+	for _, c := range declared {
+		if src.entries[c.ID] == nil {
+			src.storeLocked(c)
+			src.entries[c.ID].stale = true // c is a placeholder, so the watcher has to inspect the container
+		}
+	}
+}
+
+// renameLocked gives an entry a new id and name. The entry keeps its service in
+// the watcher, and so its leases and its idle clock.
+func (src *source) renameLocked(from, to string) {
+	e := src.entries[from]
+	if e == nil {
+		return
+	}
+	delete(src.entries, from)
+	src.entries[to] = e
+	e.container.ID, e.container.Name = to, to
+	if e.watched != nil {
+		e.watched.SetID(to)
+	}
+}
