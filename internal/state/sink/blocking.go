@@ -16,17 +16,19 @@ import (
 const (
 	// stallTimeout is how long an operation may make no progress before it counts as stalled.
 	stallTimeout = 20 * time.Second
-	// cancelTimeout is stallTimeout for an operation whose context has ended. It lets one clean up.
+	// cancelTimeout replaces stallTimeout once an operation's context has ended. It gives the operation
+	// time to clean up.
 	cancelTimeout = 250 * time.Millisecond
 	// failFastPeriod is how long new operations fail at once after one has stalled.
 	failFastPeriod = 10 * time.Second
-	// maxActive limits a directory's reads that have not stalled, and its writes. Further ones wait.
+	// maxActive limits the operations of one kind on one directory that have not stalled. Further operations wait.
 	maxActive = 32
-	// maxBlocked limits them with the stalled ones, each of which holds a thread. Further ones fail.
+	// maxBlocked is the limit that also counts stalled operations, each of which occupies a thread. Once
+	// that many have stalled, further operations fail.
 	maxBlocked = 128
 )
 
-var errHung = fmt.Errorf("the directory has not responded for %s; check its disk or mount", stallTimeout)
+var errHung = withAdvice(fmt.Errorf("the directory has not responded for %s", stallTimeout), "check its disk or mount")
 
 // operationKind separates reads from writes, since a frozen filesystem can still be read.
 type operationKind int
@@ -36,14 +38,14 @@ const (
 	writing
 )
 
-// operation is some system calls on a directory sink.
+// operation is a series of system calls on a directory sink, which runOperation runs on its own goroutine.
 type operation struct {
 	dir  string
 	kind operationKind
-	// keys are the objects that it is about. For a listing it is the folder, with its final slash.
+	// keys are the objects that the operation reads or writes. A listing has its folder, with the final slash.
 	keys []string
 
-	// inFlight.mu guards these.
+	// inFlight.mu guards the fields below.
 	progressAt time.Time
 	abandoned  bool
 }
@@ -51,24 +53,25 @@ type operation struct {
 // directoryLoad is the operations on one directory that have not returned.
 type directoryLoad struct {
 	operations map[*operation]struct{}
-	// succeededAt is when an operation of each kind last did.
+	// succeededAt is when an operation last succeeded, indexed by operationKind.
 	succeededAt [2]time.Time
 	// returned is closed and replaced whenever an operation returns.
 	returned chan struct{}
 }
 
-// inFlight has the load of each directory that has one. It belongs to the
-// process, as threads do: a blocked operation outlives the Sink that began it,
-// and each backup or reload makes a new Sink for the same directory.
+// inFlight has the load of each directory with running operations. It is global because threads are: a
+// blocked operation outlives the Sink that began it, and each backup or reload makes a new Sink for the
+// same directory.
 var inFlight = struct {
 	mu    sync.Mutex
 	loads map[string]*directoryLoad
 }{loads: map[string]*directoryLoad{}}
 
+// operationKey is the context key under which checkpoint finds the running operation.
 type operationKey struct{}
 
-// checkpoint notes that the operation of ctx is making progress. It returns an
-// error if the operation has been abandoned, and so must change nothing more.
+// checkpoint records that the operation of ctx is making progress. It returns an error if the operation
+// has been abandoned, and so must change nothing more.
 func checkpoint(ctx context.Context) error {
 	if op, ok := ctx.Value(operationKey{}).(*operation); ok {
 		inFlight.mu.Lock()
@@ -78,9 +81,10 @@ func checkpoint(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// run returns the result of work, or an error if that stalls or ctx ends. work
-// may then go on, so it must not use memory that the caller will reuse.
-func run[T any](ctx context.Context, op *operation, work func(context.Context) (T, error)) (T, error) {
+// runOperation runs work on a new goroutine once op is admitted, and returns its result. If work stalls or
+// ctx ends, runOperation abandons it and returns an error. work may then still be running, so it must not
+// use memory that the caller will reuse.
+func runOperation[T any](ctx context.Context, op *operation, work func(context.Context) (T, error)) (T, error) {
 	var none T
 	if err := op.admit(ctx); err != nil {
 		return none, err
@@ -110,7 +114,8 @@ func run[T any](ctx context.Context, op *operation, work func(context.Context) (
 	return none, errHung
 }
 
-// wait reports whether done was closed before cancelled, and before the operation made no progress for so long.
+// wait blocks until done is closed, and returns true. It returns false if cancelled is closed first, or if
+// the operation makes no progress for the length of timeout.
 func (op *operation) wait(done, cancelled <-chan struct{}, timeout time.Duration) bool {
 	for {
 		inFlight.mu.Lock()
@@ -139,13 +144,14 @@ func (op *operation) admit(ctx context.Context) error {
 		select {
 		case <-returned:
 		case <-ctx.Done():
-		case <-time.After(time.Second): // those in the way may have stalled
+		case <-time.After(time.Second): // the running operations may have stalled by then
 		}
 	}
 	return ctx.Err()
 }
 
-// tryAdmit returns a channel if the operation has to wait for another.
+// tryAdmit adds the operation to its directory's load if it may begin. If it has to wait, tryAdmit returns
+// a channel that is closed when another operation returns. If the directory hangs, it returns errHung.
 func (op *operation) tryAdmit() (returned <-chan struct{}, err error) {
 	inFlight.mu.Lock()
 	defer inFlight.mu.Unlock()
@@ -166,7 +172,8 @@ func (op *operation) tryAdmit() (returned <-chan struct{}, err error) {
 	return nil, nil
 }
 
-// checkLocked decides whether an operation begins, waits or fails.
+// checkLocked decides whether op may begin, must wait, or fails with errHung, given the other operations
+// on its directory.
 func (l *directoryLoad) checkLocked(op *operation) (mustWait bool, err error) {
 	now := time.Now()
 	var active, stalled int
@@ -201,12 +208,13 @@ func (l *directoryLoad) checkLocked(op *operation) (mustWait bool, err error) {
 	return mustWait || active >= maxActive || active+stalled >= maxBlocked, nil
 }
 
-// covers reports whether the operation is about an object, or lists its folder.
+// covers reports whether the operation uses the object with this key, or lists its folder.
 func (op *operation) covers(key string) bool {
 	folder, _ := path.Split(key)
 	return slices.Contains(op.keys, key) || slices.Contains(op.keys, folder)
 }
 
+// finish removes the operation from its directory's load, and notifies the operations that wait for admission.
 func (op *operation) finish(succeeded bool) {
 	inFlight.mu.Lock()
 	defer inFlight.mu.Unlock()

@@ -32,7 +32,7 @@ func onHungMount(t *testing.T, test func(*hungMount)) {
 
 func (m *hungMount) hang(ctx context.Context, op operation) error {
 	op.dir = m.t.Name()
-	_, err := run(ctx, &op, func(context.Context) (int64, error) {
+	_, err := runOperation(ctx, &op, func(context.Context) (int64, error) {
 		m.blocked.Add(1)
 		<-m.recovered
 		return m.blocked.Add(-1), nil
@@ -45,7 +45,7 @@ func (m *hungMount) expect(op operation, want error, after time.Duration) {
 	m.t.Helper()
 	op.dir = m.t.Name()
 	began := time.Now()
-	_, err := run(m.t.Context(), &op, func(context.Context) (bool, error) { return true, nil })
+	_, err := runOperation(m.t.Context(), &op, func(context.Context) (bool, error) { return true, nil })
 	if took := time.Since(began); !errors.Is(err, want) || took != after {
 		m.t.Errorf("got %v after %s, want %v after %s", err, took, want, after)
 	}
@@ -116,7 +116,7 @@ func TestAnObjectIsNotReadWhileAnAbandonedWriteMayReplaceIt(t *testing.T) {
 func TestASlowOperationIsNotAStalledOne(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		_, err := run(t.Context(), &operation{dir: t.Name()}, func(ctx context.Context) (_ bool, err error) {
+		_, err := runOperation(t.Context(), &operation{dir: t.Name()}, func(ctx context.Context) (_ bool, err error) {
 			for range 10 {
 				time.Sleep(stallTimeout - time.Second)
 				err = checkpoint(ctx)

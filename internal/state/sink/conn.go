@@ -13,52 +13,56 @@ import (
 )
 
 const (
-	dialPatience = 10 * time.Second
-	// stallPatience is how long a connection may move no byte in either direction.
-	stallPatience = 30 * time.Second
-	// idlePatience is shorter, so that a connection at rest is not taken for a stalled one.
-	idlePatience = 20 * time.Second
-	// maxIdle is how many connections are kept for later requests.
-	maxIdle = 32
+	dialTimeout = 10 * time.Second
+	// connStallTimeout is how long a connection may transfer nothing in either direction before it fails.
+	connStallTimeout = 30 * time.Second
+	// idleConnTimeout is shorter than connStallTimeout, so that an idle connection is closed before it
+	// counts as stalled.
+	idleConnTimeout = 20 * time.Second
+	// maxIdleConns is how many connections are kept for later requests.
+	maxIdleConns = 32
 	// maxUnsent is how many bytes may wait in the kernel, where their progress cannot be seen.
 	maxUnsent = 64 << 10
 )
 
-var errStalled = errors.New("no byte has moved for " + stallPatience.String())
+var errStalled = errors.New("no byte has moved for " + connStallTimeout.String())
 
 type dialFunc func(ctx context.Context, network, address string) (net.Conn, error)
 
-// limitUnsent keeps megabytes from queueing for a slow line, which would look like a stall while they drain.
+// limitUnsent is a dialer's Control function that limits a socket's unsent bytes to maxUnsent. Otherwise
+// megabytes could queue for a slow link, which would look like a stall while they are sent.
 func limitUnsent(_, _ string, socket syscall.RawConn) error {
 	return socket.Control(func(fd uintptr) {
 		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent) // some sandboxes lack it
 	})
 }
 
-// watched makes connections that fail when they stall, however long they take otherwise.
-func watched(dial dialFunc) dialFunc {
+// withStallTimeout wraps dial so that its connections fail with errStalled after connStallTimeout without
+// traffic. A transfer that makes progress has no time limit.
+func withStallTimeout(dial dialFunc) dialFunc {
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := dial(ctx, network, address)
 		if err != nil {
 			return nil, err
 		}
-		return &watchedConn{Conn: conn}, nil
+		return &stallTimeoutConn{Conn: conn}, nil
 	}
 }
 
-type watchedConn struct {
+type stallTimeoutConn struct {
 	net.Conn
-	// stalled gives both directions the same cause, when one of them closes the connection under the other.
+	// stalled makes both directions report errStalled, when a stall in one has caused the connection to be closed.
 	stalled atomic.Bool
 }
 
-func (c *watchedConn) Read(p []byte) (int, error)  { return c.move(c.Conn.Read, p) }
-func (c *watchedConn) Write(p []byte) (int, error) { return c.move(c.Conn.Write, p) }
+func (c *stallTimeoutConn) Read(p []byte) (int, error)  { return c.transfer(c.Conn.Read, p) }
+func (c *stallTimeoutConn) Write(p []byte) (int, error) { return c.transfer(c.Conn.Write, p) }
 
-// move puts off the deadline of both directions, since net/http waits for the answer all through an upload.
-func (c *watchedConn) move(transfer func([]byte) (int, error), p []byte) (int, error) {
-	_ = c.SetDeadline(time.Now().Add(stallPatience)) // if it is closed, transfer says so
-	n, err := transfer(p)
+// transfer calls readOrWrite with a fresh deadline, and turns a timeout into errStalled. It extends the
+// deadline of both directions, since net/http waits for the response throughout an upload.
+func (c *stallTimeoutConn) transfer(readOrWrite func([]byte) (int, error), p []byte) (int, error) {
+	_ = c.SetDeadline(time.Now().Add(connStallTimeout)) // if the connection is closed, the next call reports that
+	n, err := readOrWrite(p)
 	if errors.Is(err, os.ErrDeadlineExceeded) || err != nil && c.stalled.Load() {
 		c.stalled.Store(true)
 		return n, errStalled

@@ -90,9 +90,21 @@ func wantKeys(t *testing.T, listing iter.Seq2[sink.Object, error], want ...strin
 	}
 }
 
+// wantAdvice checks that SplitAdvice finds whatever advice follows the last semicolon of err, which may be nil.
+func wantAdvice(t *testing.T, err error) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), "; ") {
+		return
+	}
+	if problem, fix := sink.SplitAdvice(err); problem+"; "+fix != err.Error() || strings.Contains(fix, "; ") {
+		t.Errorf("%q is split into %q and %q", err, problem, fix)
+	}
+}
+
 // wantError also checks that err is none of the other errors that callers act on.
 func wantError(t *testing.T, err, want error, words ...string) {
 	t.Helper()
+	wantAdvice(t, err)
 	if !errors.Is(err, want) {
 		t.Fatalf("got %v, want %v", err, want)
 	}

@@ -1,7 +1,6 @@
 package sink
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -18,46 +17,47 @@ import (
 	"syscall"
 )
 
-// maxRemakes is how often a write makes its directory again, when deletions keep removing it.
-const maxRemakes = 100
+// maxMkdirAttempts limits how often a write makes its folder, when concurrent deletions keep removing it.
+const maxMkdirAttempts = 100
 
-// Dir returns the sink in a directory, which is made at the first write.
+// Dir returns a sink that stores objects in a directory. The directory is made at the first write.
 func Dir(path string) Sink {
 	path = filepath.Clean(path)
-	return front{&directory{path: path}, strings.TrimSuffix(path, "/") + "/"}
+	return checkedSink{&directory{path: path}, strings.TrimSuffix(path, "/") + "/"}
 }
 
-// directory keeps each object as a file. It holds nothing open between operations, so it needs no closing.
+// directory is the backend that stores each object as a file. It keeps nothing open between operations, so
+// it needs no closing.
 type directory struct {
 	path string
-	// making keeps a write from relying on a directory that another has made but not yet synced.
-	making sync.Mutex
+	// mkdirMu keeps a write from relying on a directory that another write has made but not yet synced.
+	mkdirMu sync.Mutex
 }
 
-// root opens the directory. If that has yet to be made, the error is ErrNotFound.
-func (d *directory) root() (*os.Root, error) {
+// openRoot opens the sink's directory. If that has not been made yet, the error is ErrNotFound.
+func (d *directory) openRoot() (*os.Root, error) {
 	root, err := os.OpenRoot(d.path + "/.") // see openFolder for the dot
 	if !errors.Is(err, fs.ErrNotExist) {
 		return root, err
 	}
-	// A symlink to a disk that is not mounted must not pass for an empty sink.
+	// A symlink to a disk that is not mounted must not be mistaken for an empty sink.
 	for name := d.path; name != filepath.Dir(name); name = filepath.Dir(name) {
 		if target, err := os.Readlink(name); err == nil {
 			if _, err := os.Stat(name); err != nil {
-				return nil, fmt.Errorf("%s leads to %s, which is not there; mount or make it", name, target)
+				return nil, withAdvice(fmt.Errorf("%s leads to %s, which is not there", name, target), "mount or make it")
 			}
 		}
 	}
 	return nil, ErrNotFound
 }
 
-func (d *directory) operation(kind operationKind, keys ...string) *operation {
+func (d *directory) newOperation(kind operationKind, keys ...string) *operation {
 	return &operation{dir: d.path, kind: kind, keys: keys}
 }
 
-// openFile opens an object that has at least offset bytes.
+// openFile opens an object's file. It returns errObjectTooShort if the file has fewer than offset bytes.
 func (d *directory) openFile(key string, offset int64) (*os.File, error) {
-	root, err := d.root()
+	root, err := d.openRoot()
 	if err != nil {
 		return nil, err
 	}
@@ -68,14 +68,14 @@ func (d *directory) openFile(key string, offset int64) (*os.File, error) {
 	}
 	if offset > size {
 		file.Close()
-		return nil, errShort
+		return nil, errObjectTooShort
 	}
 	return file, nil
 }
 
 func (d *directory) load(ctx context.Context, key string) ([]byte, Version, error) {
-	data, err := run(ctx, d.operation(reading, key), func(context.Context) ([]byte, error) {
-		root, err := d.root()
+	data, err := runOperation(ctx, d.newOperation(reading, key), func(context.Context) ([]byte, error) {
+		root, err := d.openRoot()
 		if err != nil {
 			return nil, err
 		}
@@ -85,64 +85,68 @@ func (d *directory) load(ctx context.Context, key string) ([]byte, Version, erro
 	if err != nil {
 		return nil, "", err
 	}
-	return data, versionOf(data), nil
+	return data, contentVersion(data), nil
 }
 
 func (d *directory) put(ctx context.Context, key string, body *io.SectionReader) error {
 	return d.write(ctx, key, body, func(context.Context, folder) error { return nil })
 }
 
+// swap writes data to key if the object's present version is the expected one, and otherwise returns ErrConflict.
 func (d *directory) swap(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
-	err := d.write(ctx, key, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), func(ctx context.Context, f folder) error {
+	err := d.write(ctx, key, sectionOf(data), func(ctx context.Context, f folder) error {
 		var found Version
 		present, err := loadObject(f.Root, path.Base(key))
 		if err == nil {
-			found = versionOf(present)
+			found = contentVersion(present)
 		} else if !errors.Is(err, ErrNotFound) {
 			return err
 		}
 		if found != expected {
 			return ErrConflict
 		}
-		_, err = f.entries(ctx) // to clear away old temporaries, since nothing may ever list this folder
+		_, err = f.readEntries(ctx) // removes abandoned temporary files, since this folder may never be listed
 		return err
 	})
 	if err != nil {
 		return "", err
 	}
-	return versionOf(data), nil
+	return contentVersion(data), nil
 }
 
 // precondition decides, with the folder locked, whether a write may go ahead.
 type precondition func(context.Context, folder) error
 
-// write puts body in place if allow agrees.
+// write atomically stores body under key, unless allow returns an error. It runs writeFile as an operation
+// that can be abandoned, and body is not read after it returns.
 func (d *directory) write(ctx context.Context, key string, body *io.SectionReader, allow precondition) error {
-	lent := &lentBody{content: body}
-	defer lent.takeBack()
+	revocable := &revocableReader{content: body}
+	defer revocable.revoke()
 	size := body.Size()
-	_, err := run(ctx, d.operation(writing, key), func(ctx context.Context) (struct{}, error) {
-		return struct{}{}, d.writeFile(ctx, key, lent, size, allow)
+	_, err := runOperation(ctx, d.newOperation(writing, key), func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, d.writeFile(ctx, key, revocable, size, allow)
 	})
 	return err
 }
 
+// writeFile writes body to a temporary file in key's folder, making the folder if needed, and renames it
+// to key unless allow returns an error. After a failure it removes the folders that are left empty.
 func (d *directory) writeFile(ctx context.Context, key string, body io.Reader, size int64, allow precondition) (err error) {
-	root, err := d.makeRoot()
+	root, err := d.openOrMakeRoot()
 	if err != nil {
 		return err
 	}
 	defer root.Close()
 	defer func() {
 		if err != nil {
-			removeEmpty(root, path.Dir(key))
+			removeEmptyDirs(root, path.Dir(key))
 		}
 	}()
-	for range maxRemakes {
-		var staged temporary
-		d.making.Lock()
-		staged, err = newTemporary(root, path.Dir(key))
-		d.making.Unlock()
+	for range maxMkdirAttempts {
+		var staged tempFile
+		d.mkdirMu.Lock()
+		staged, err = newTempFile(root, path.Dir(key))
+		d.mkdirMu.Unlock()
 		if err == nil {
 			defer staged.close()
 			return staged.commit(ctx, path.Base(key), body, size, allow)
@@ -153,19 +157,22 @@ func (d *directory) writeFile(ctx context.Context, key string, body io.Reader, s
 	return err
 }
 
-func (d *directory) makeRoot() (*os.Root, error) {
-	d.making.Lock()
-	defer d.making.Unlock()
-	root, err := d.root()
+// openOrMakeRoot opens the sink's directory, and first makes it if it does not exist.
+func (d *directory) openOrMakeRoot() (*os.Root, error) {
+	d.mkdirMu.Lock()
+	defer d.mkdirMu.Unlock()
+	root, err := d.openRoot()
 	if !errors.Is(err, ErrNotFound) {
 		return root, err
 	}
-	if err := makeDirs(host{}, d.path); err != nil {
+	if err := mkdirAllSynced(hostFS{}, d.path); err != nil {
 		return nil, err
 	}
 	return os.OpenRoot(d.path)
 }
 
+// list yields the objects below prefix in the order of their keys. Unless deep is set, it yields folders
+// instead of descending into them.
 func (d *directory) list(ctx context.Context, prefix string, deep bool, yield func(Object) bool) error {
 	// The stack has the next key on top, so that keys come in order, as they do from S3.
 	for stack := []Object{{Key: prefix}}; len(stack) > 0; {
@@ -175,8 +182,8 @@ func (d *directory) list(ctx context.Context, prefix string, deep bool, yield fu
 			return err
 		}
 		if next.Key == prefix || deep && strings.HasSuffix(next.Key, "/") {
-			inside, err := run(ctx, d.operation(reading, next.Key), func(ctx context.Context) ([]Object, error) {
-				return d.children(ctx, next.Key)
+			inside, err := runOperation(ctx, d.newOperation(reading, next.Key), func(ctx context.Context) ([]Object, error) {
+				return d.listFolder(ctx, next.Key)
 			})
 			if err != nil {
 				return err
@@ -190,8 +197,9 @@ func (d *directory) list(ctx context.Context, prefix string, deep bool, yield fu
 	return nil
 }
 
-func (d *directory) children(ctx context.Context, prefix string) ([]Object, error) {
-	root, err := d.root()
+// listFolder returns the objects and folders directly in the folder prefix, unsorted. A missing folder is empty.
+func (d *directory) listFolder(ctx context.Context, prefix string) ([]Object, error) {
+	root, err := d.openRoot()
 	if errors.Is(err, ErrNotFound) {
 		return nil, nil
 	} else if err != nil {
@@ -202,10 +210,10 @@ func (d *directory) children(ctx context.Context, prefix string) ([]Object, erro
 	f, err := openFolder(root, path.Clean(prefix))
 	if err == nil {
 		defer f.close()
-		entries, err = f.entries(ctx)
+		entries, err = f.readEntries(ctx)
 	}
 	if err != nil {
-		return nil, unlessMissing(err)
+		return nil, ignoreNotExist(err)
 	}
 	var objects []Object
 	for _, info := range entries {
@@ -224,15 +232,16 @@ func (d *directory) delete(ctx context.Context, keys []string) error {
 	for _, key := range keys {
 		names[path.Dir(key)] = append(names[path.Dir(key)], path.Base(key))
 	}
-	_, err := run(ctx, d.operation(writing, slices.Clone(keys)...), func(ctx context.Context) (struct{}, error) {
+	_, err := runOperation(ctx, d.newOperation(writing, slices.Clone(keys)...), func(ctx context.Context) (struct{}, error) {
 		return struct{}{}, d.deleteFiles(ctx, names)
 	})
 	return err
 }
 
-// deleteFiles takes the names by their folders.
+// deleteFiles removes objects, and then the folders that this leaves empty. names maps each folder to the
+// file names in it.
 func (d *directory) deleteFiles(ctx context.Context, names map[string][]string) error {
-	root, err := d.root()
+	root, err := d.openRoot()
 	if errors.Is(err, ErrNotFound) {
 		return nil
 	} else if err != nil {
@@ -242,24 +251,25 @@ func (d *directory) deleteFiles(ctx context.Context, names map[string][]string) 
 	for _, dir := range slices.Sorted(maps.Keys(names)) {
 		f, err := openFolder(root, dir)
 		if err == nil {
-			err = f.remove(ctx, names[dir])
+			err = f.removeObjects(ctx, names[dir])
 			f.close()
 		}
-		if unlessMissing(err) != nil {
+		if ignoreNotExist(err) != nil {
 			return fmt.Errorf("in %q: %w", dir, err)
 		}
-		removeEmpty(root, dir)
+		removeEmptyDirs(root, dir)
 	}
 	return nil
 }
 
-// openObject opens a regular file, and tells its size.
+// openObject opens a regular file for reading, and returns it with its size. It refuses any other type of
+// file, and returns ErrNotFound for a missing one.
 func openObject(root *os.Root, name string) (*os.File, int64, error) {
-	refusal := errors.New("that is not a regular file, and symlinks are not followed; move it away")
+	errNotRegular := withAdvice(errors.New("that is not a regular file, and symlinks are not followed"), "move it away")
 	if info, err := root.Lstat(name); err == nil && !info.Mode().IsRegular() {
-		return nil, 0, refusal
+		return nil, 0, errNotRegular
 	}
-	// It may have become a FIFO since, which must not block.
+	// The file may have been replaced by a FIFO since the check, and opening that must not block.
 	file, err := root.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, 0, ErrNotFound
@@ -269,23 +279,25 @@ func openObject(root *os.Root, name string) (*os.File, int64, error) {
 	info, err := file.Stat()
 	if err != nil || !info.Mode().IsRegular() {
 		file.Close()
-		return nil, 0, errors.Join(err, refusal)
+		return nil, 0, errors.Join(err, errNotRegular)
 	}
 	return file, info.Size(), nil
 }
 
+// loadObject returns the whole content of a small object.
 func loadObject(root *os.Root, name string) ([]byte, error) {
 	file, _, err := openObject(root, name)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	return readSmall(file)
+	return readSmallObject(file)
 }
 
-func versionOf(data []byte) Version { return Version(fmt.Sprintf("%x", sha256.Sum256(data))) }
+// contentVersion returns the version that a directory's Load and Swap use: the SHA-256 of the content.
+func contentVersion(data []byte) Version { return Version(fmt.Sprintf("%x", sha256.Sum256(data))) }
 
-func unlessMissing(err error) error {
+func ignoreNotExist(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}

@@ -113,7 +113,7 @@ func TestAFIFOIsNoObjectAndHoldsNothingUp(t *testing.T) {
 	wantError(t, err, sink.ErrUnavailable)
 }
 
-func TestOnlyAbandonedTemporariesAreClearedAway(t *testing.T) {
+func TestOnlyAbandonedTemporariesAreRemoved(t *testing.T) {
 	dir := t.TempDir()
 	s := sink.Dir(dir)
 	crash := func() {

@@ -29,11 +29,13 @@ type objectReader struct {
 	// left is how many bytes are still wanted, or negative for all.
 	left int64
 
-	// ready has been read and not yet passed on, and err follows it.
+	// ready is data that has been read from the file but not yet returned by Read. err is returned after it.
 	ready []byte
 	err   error
 }
 
+// open returns a reader of an object from offset. It reads the first block at once, so that a missing
+// object fails here.
 func (d *directory) open(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	r := &objectReader{ctx: ctx, dir: d, key: key, offset: offset, left: length, buffer: readBuffers.Get().(*[readAhead]byte)}
 	r.refill()
@@ -57,14 +59,17 @@ func (r *objectReader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
+// refill reads the next block into r.ready, as an operation that can be abandoned. It sets r.err on a
+// failure or at the end.
 func (r *objectReader) refill() {
-	r.ready, r.err = run(r.ctx, r.dir.operation(reading, r.key), r.readBlock)
+	r.ready, r.err = runOperation(r.ctx, r.dir.newOperation(reading, r.key), r.readBlock)
 	if r.err == nil && len(r.ready) < readAhead {
 		r.err = io.EOF
 	}
 }
 
-// readBlock opens the file for the first block, and closes it after a short one, which is the last.
+// readBlock reads up to readAhead bytes into the reader's buffer, and returns them. It opens the file for
+// the first block, and closes it after a short block, which is the last.
 func (r *objectReader) readBlock(ctx context.Context) ([]byte, error) {
 	r.fileMu.Lock()
 	defer r.fileMu.Unlock()
@@ -95,7 +100,7 @@ func (r *objectReader) readBlock(ctx context.Context) ([]byte, error) {
 	return block[:n], nil
 }
 
-// Close does not wait for the file to be closed, since that can block too.
+// Close releases the reader. It does not wait for the file to be closed, since that can block too.
 func (r *objectReader) Close() error {
 	if errors.Is(r.err, fs.ErrClosed) {
 		return nil
@@ -117,15 +122,15 @@ func (r *objectReader) Close() error {
 	return nil
 }
 
-// lentBody is the content of a write. Once it has been taken back, an abandoned
-// write cannot read it, so the caller is free to reuse it.
-type lentBody struct {
+// revocableReader is the content of a write. After revoke, an abandoned write can no longer read it, so
+// the caller is free to reuse the underlying memory.
+type revocableReader struct {
 	mu sync.Mutex
-	// content is nil once it has been taken back.
+	// content is nil after revoke.
 	content io.Reader
 }
 
-func (b *lentBody) Read(p []byte) (int, error) {
+func (b *revocableReader) Read(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.content == nil {
@@ -134,7 +139,8 @@ func (b *lentBody) Read(p []byte) (int, error) {
 	return b.content.Read(p)
 }
 
-func (b *lentBody) takeBack() {
+// revoke waits for a Read that is under way, and makes all later ones fail.
+func (b *revocableReader) revoke() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.content = nil

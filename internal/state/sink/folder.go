@@ -11,20 +11,23 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"dormouse/internal/durable"
 )
 
-// lockPatience bounds the wait for a folder's lock, which is never held while data is written.
-const lockPatience = 30 * time.Second
+// folderLockTimeout limits the wait for a folder's lock, which is never held while data is written.
+const folderLockTimeout = 30 * time.Second
 
 // folder is an open directory of a directory sink.
 type folder struct {
 	*os.Root
-	// self is what is locked, synced and read.
-	self *os.File
+	// file is the same directory as a file, for locking, syncing and listing.
+	file *os.File
 }
 
+// openFolder opens a directory below root. The caller closes it.
 func openFolder(root *os.Root, name string) (folder, error) {
-	// By way of the dot, a FIFO of that name is an error, and not a wait.
+	// With the final dot, a FIFO of that name gives an error instead of blocking.
 	inner, err := root.OpenRoot(name + "/.")
 	if err != nil {
 		return folder{}, err
@@ -38,13 +41,14 @@ func openFolder(root *os.Root, name string) (folder, error) {
 }
 
 func (f folder) close() {
-	f.self.Close()
+	f.file.Close()
 	f.Close()
 }
 
-// change runs edit with the folder locked against all processes, and makes what it did durable.
-func (f folder) change(ctx context.Context, edit func() error) error {
-	fd := int(f.self.Fd())
+// editAndSync runs edit with the folder locked against all processes, and then syncs the folder to make
+// the edit durable.
+func (f folder) editAndSync(ctx context.Context, edit func() error) error {
+	fd := int(f.file.Fd())
 	// A blocking flock could not be cancelled.
 	for began := time.Now(); ; time.Sleep(min(100*time.Microsecond+time.Since(began)/10, 50*time.Millisecond)) {
 		if err := checkpoint(ctx); err != nil {
@@ -53,22 +57,23 @@ func (f folder) change(ctx context.Context, edit func() error) error {
 		if err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB); err == nil {
 			break
 		} else if !errors.Is(err, unix.EWOULDBLOCK) {
-			return fmt.Errorf("lock the directory: %w; use a filesystem that has flock", err)
-		} else if time.Since(began) > lockPatience {
-			return fmt.Errorf("the directory has been locked for %s; look for a stopped dormouse in lslocks", lockPatience)
+			return withAdvice(fmt.Errorf("lock the directory: %w", err), "use a filesystem that has flock")
+		} else if time.Since(began) > folderLockTimeout {
+			return withAdvice(fmt.Errorf("the directory has been locked for %s", folderLockTimeout), "look for a stopped dormouse in lslocks")
 		}
 	}
 	if err := errors.Join(edit(), unix.Flock(fd, unix.LOCK_UN)); err != nil {
 		return err
 	}
-	return f.self.Sync()
+	return f.file.Sync()
 }
 
-// entries describes all but the temporaries, and removes those of them that a crash left.
-func (f folder) entries(ctx context.Context) (entries []fs.FileInfo, err error) {
+// readEntries lists the folder without its temporary files. It removes temporary files that are older than
+// abandonedAfter, since a crash has left them.
+func (f folder) readEntries(ctx context.Context) (entries []fs.FileInfo, err error) {
 	const batchSize = 256
 	for {
-		batch, err := f.self.Readdir(batchSize)
+		batch, err := f.file.Readdir(batchSize)
 		if errors.Is(err, io.EOF) {
 			return entries, nil
 		} else if err != nil {
@@ -87,9 +92,10 @@ func (f folder) entries(ctx context.Context) (entries []fs.FileInfo, err error) 
 	}
 }
 
-// remove passes over what is not a regular file, since that is no object.
-func (f folder) remove(ctx context.Context, names []string) error {
-	return f.change(ctx, func() error {
+// removeObjects durably removes the named files, with the folder locked. It skips names that are missing
+// or are not regular files, since those are not objects.
+func (f folder) removeObjects(ctx context.Context, names []string) error {
+	return f.editAndSync(ctx, func() error {
 		for _, name := range names {
 			info, err := f.Lstat(name)
 			if err := checkpoint(ctx); err != nil {
@@ -98,7 +104,7 @@ func (f folder) remove(ctx context.Context, names []string) error {
 			if err == nil && info.Mode().IsRegular() {
 				err = f.Remove(name)
 			}
-			if unlessMissing(err) != nil {
+			if ignoreNotExist(err) != nil {
 				return err
 			}
 		}
@@ -106,39 +112,40 @@ func (f folder) remove(ctx context.Context, names []string) error {
 	})
 }
 
-// removeEmpty removes a directory and those above it, as far as they are empty.
-func removeEmpty(root *os.Root, dir string) {
+// removeEmptyDirs removes dir and then its parents below root, and stops at the first that is not empty.
+func removeEmptyDirs(root *os.Root, dir string) {
 	for ; dir != "."; dir = path.Dir(dir) {
 		parent, err := openFolder(root, path.Dir(dir))
 		if err == nil {
-			// Remove would also take an object that has since been given this name.
-			err = unix.Unlinkat(int(parent.self.Fd()), path.Base(dir), unix.AT_REMOVEDIR)
+			// os.Root.Remove would also delete an object that has since been given this name.
+			err = unix.Unlinkat(int(parent.file.Fd()), path.Base(dir), unix.AT_REMOVEDIR)
 			parent.close()
 		}
-		if unlessMissing(err) != nil {
+		if ignoreNotExist(err) != nil {
 			return
 		}
 	}
 }
 
-// tree is where directories can be made: an [os.Root], or the host.
-type tree interface {
+// dirMaker is a filesystem in which directories can be made: an [os.Root], or hostFS.
+type dirMaker interface {
 	Mkdir(name string, mode fs.FileMode) error
 	Open(name string) (*os.File, error)
 }
 
-type host struct{}
+// hostFS is a dirMaker that takes the machine's own paths.
+type hostFS struct{}
 
-func (host) Mkdir(name string, mode fs.FileMode) error { return os.Mkdir(name, mode) }
-func (host) Open(name string) (*os.File, error)        { return os.Open(name) }
+func (hostFS) Mkdir(name string, mode fs.FileMode) error { return os.Mkdir(name, mode) }
+func (hostFS) Open(name string) (*os.File, error)        { return os.Open(name) }
 
-// makeDirs is MkdirAll, but what it makes outlasts a power cut.
-func makeDirs(t tree, name string) error {
+// mkdirAllSynced is like [os.MkdirAll], but syncs the parent of each new directory, so that it survives a power cut.
+func mkdirAllSynced(fsys dirMaker, name string) error {
 	above := path.Dir(name)
-	err := t.Mkdir(name, 0o700)
+	err := fsys.Mkdir(name, 0o700)
 	if errors.Is(err, fs.ErrNotExist) && above != name {
-		if err = makeDirs(t, above); err == nil {
-			err = t.Mkdir(name, 0o700)
+		if err = mkdirAllSynced(fsys, above); err == nil {
+			err = fsys.Mkdir(name, 0o700)
 		}
 	}
 	if errors.Is(err, fs.ErrExist) {
@@ -146,10 +153,9 @@ func makeDirs(t tree, name string) error {
 	} else if err != nil {
 		return err
 	}
-	parent, err := t.Open(above)
+	parent, err := fsys.Open(above)
 	if err != nil {
 		return err
 	}
-	defer parent.Close()
-	return parent.Sync()
+	return durable.SyncAndClose(parent)
 }

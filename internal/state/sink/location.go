@@ -11,9 +11,9 @@ import (
 	"dormouse/config"
 )
 
-// Location returns a text that is the same for all the ways to spell one sink,
-// and ends with a slash. That of a directory inside another begins with the other's.
-// The prefix is not part of it. If ctx ends first, symlinks are not resolved.
+// Location returns a canonical name for a sink, which is the same for all the ways to write its settings,
+// and ends with a slash. The location of a directory inside another begins with the outer one's. The
+// sink's prefix is not part of it. If ctx ends first, symlinks are not resolved.
 func Location(ctx context.Context, settings config.Sink) string {
 	if settings.Type == config.S3Sink {
 		return "s3:" + canonicalEndpoint(settings.Endpoint) + "/" + settings.Bucket + "/"
@@ -23,14 +23,15 @@ func Location(ctx context.Context, settings config.Sink) string {
 		path = settings.Path
 	}
 	op := &operation{dir: filepath.Clean(settings.Path), kind: reading}
-	resolved, err := run(ctx, op, func(context.Context) (string, error) { return resolve(path, maxSymlinks), nil })
+	resolved, err := runOperation(ctx, op, func(context.Context) (string, error) { return resolveSymlinks(path, maxSymlinks), nil })
 	if err != nil {
 		resolved = path
 	}
 	return "dir:" + strings.TrimSuffix(resolved, "/") + "/"
 }
 
-// canonicalEndpoint is empty for Amazon, where a bucket's name is the same in every region.
+// canonicalEndpoint normalises an endpoint's URL for comparison. It returns "" for Amazon, where a
+// bucket's name is the same in every region.
 func canonicalEndpoint(endpoint string) string {
 	u, err := url.Parse(endpoint)
 	if err != nil || endpoint == "" {
@@ -49,18 +50,19 @@ func canonicalEndpoint(endpoint string) string {
 	return net.JoinHostPort(host, port) + strings.TrimSuffix(u.Path, "/")
 }
 
-// maxSymlinks is how many symlinks in a row are followed to something that is not there.
+// maxSymlinks is how many dangling symlinks in a row resolveSymlinks follows.
 const maxSymlinks = 4
 
-// resolve is [filepath.EvalSymlinks] for a directory that may have yet to be made or mounted.
-func resolve(path string, linksLeft int) string {
+// resolveSymlinks is like [filepath.EvalSymlinks], but also works for a directory that has not been made
+// or mounted yet.
+func resolveSymlinks(path string, linksLeft int) string {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		return resolved
 	}
 	if path == filepath.Dir(path) {
 		return path
 	}
-	parent := resolve(filepath.Dir(path), linksLeft)
+	parent := resolveSymlinks(filepath.Dir(path), linksLeft)
 	path = filepath.Join(parent, filepath.Base(path))
 	target, err := os.Readlink(path)
 	if err != nil || linksLeft == 0 {
@@ -69,5 +71,5 @@ func resolve(path string, linksLeft int) string {
 	if !filepath.IsAbs(target) {
 		target = filepath.Join(parent, target)
 	}
-	return resolve(target, linksLeft-1)
+	return resolveSymlinks(target, linksLeft-1)
 }

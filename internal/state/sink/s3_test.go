@@ -148,7 +148,7 @@ func TestTheSinkComesBackWithTheStore(t *testing.T) {
 	})
 }
 
-func TestARefusalNamesTheWayOut(t *testing.T) {
+func TestAnErrorResponseComesWithAdvice(t *testing.T) {
 	for _, tc := range []struct {
 		status       int
 		code, wayOut string
@@ -198,7 +198,7 @@ func TestAStalledTransferFails(t *testing.T) {
 		})
 		for name, transfer := range map[string]func() error{
 			"upload":   func() error { return write(t.Context(), s, "key", strings.Repeat("x", 1<<20)) },
-			"answer":   func() error { _, _, err := s.Load(t.Context(), "key"); return err },
+			"response": func() error { _, _, err := s.Load(t.Context(), "key"); return err },
 			"download": func() error { _, err := read(t.Context(), s, "midway", 0, -1); return err },
 		} {
 			began := time.Now()
@@ -239,7 +239,7 @@ func TestASlowTransferTakesAsLongAsItNeeds(t *testing.T) {
 		body, err := s.Open(t.Context(), "key", 0, -1)
 		testenv.Check(t, err)
 		defer body.Close()
-		time.Sleep(time.Hour) // nor is a slow reader the connection's fault
+		time.Sleep(time.Hour) // a slow reader is not a stalled connection either
 		if data, err := io.ReadAll(body); err != nil || string(data) != content {
 			t.Errorf("read %d bytes, %v", len(data), err)
 		}
@@ -463,7 +463,7 @@ func TestKeysAndRegionComeFromTheUsualPlaces(t *testing.T) {
 	wantSigned(server.Settings(), "test-key-id", "us-east-1")
 }
 
-func TestMendedCredentialsNeedNoRestart(t *testing.T) {
+func TestCorrectedCredentialsNeedNoRestart(t *testing.T) {
 	server := startS3(t)
 	server.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
 		return !strings.Contains(r.Header.Get("Authorization"), "=current/") && s3server.Refuse(w, r, 403, "InvalidAccessKeyId", "hunter2 is wrong")
@@ -472,7 +472,8 @@ func TestMendedCredentialsNeedNoRestart(t *testing.T) {
 	wantFailure := func(words string) {
 		t.Helper()
 		err := write(t.Context(), s, "key", "")
-		if wantError(t, err, sink.ErrUnavailable, words); strings.Contains(err.Error(), "hunter2") {
+		wantError(t, err, sink.ErrUnavailable, words)
+		if strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%v quotes a secret", err)
 		}
 	}

@@ -17,128 +17,138 @@ import (
 )
 
 const (
-	// distrustFor is how long a store that failed the test is refused without another.
-	distrustFor = time.Minute
+	// retestAfter is how long a failed test of conditional writes is remembered before the store is tested again.
+	retestAfter = time.Minute
 	// racers is how many writes race for one key, and racedKeys how many keys they race for.
 	racers, racedKeys = 4, 3
-	// racePadding makes a racing write longer than what servers read before they look at its condition.
+	// racePadding makes a racing write longer than what servers read before they check its condition.
 	racePadding = 9 << 10
-	// raceLength is how long the racing writes hold back their last byte.
+	// raceLength is how long the racing writes delay their last byte.
 	raceLength = 25 * time.Millisecond
 )
 
-// conditions is what is known of a store's conditional writes. No swap relies on them untested.
-type conditions struct {
-	// turn guards the rest, and lets one test serve all who wait.
-	turn syncx.Semaphore
-	// spelling is set once the store has passed.
-	spelling spelling
+// conditionSupport remembers whether a store enforces conditional writes. No swap relies on them before
+// they have been tested.
+type conditionSupport struct {
+	// lock guards the other fields, and lets one test serve all callers who wait.
+	lock syncx.Semaphore
+	// format is set once the store has passed the test.
+	format   etagFormat
 	failure  error
-	failed   time.Time
+	failedAt time.Time
 }
 
-// establish returns how the store wants If-Match spelled. It runs test unless the result is known.
-func (c *conditions) establish(ctx context.Context, test func() (spelling, error)) (spelling, error) {
-	if err := c.turn.Acquire(ctx); err != nil {
+// ensureTested returns the ETag format that the store needs in If-Match. It runs test, unless the store
+// has passed it already or has failed it within retestAfter.
+func (c *conditionSupport) ensureTested(ctx context.Context, test func() (etagFormat, error)) (etagFormat, error) {
+	if err := c.lock.Acquire(ctx); err != nil {
 		return "", err
 	}
-	defer c.turn.Release()
-	if c.spelling != "" {
-		return c.spelling, nil
+	defer c.lock.Release()
+	if c.format != "" {
+		return c.format, nil
 	}
-	if c.failure != nil && time.Since(c.failed) < distrustFor {
+	if c.failure != nil && time.Since(c.failedAt) < retestAfter {
 		return "", c.failure
 	}
-	spelling, err := test()
+	format, err := test()
 	if err == nil {
-		c.spelling = spelling
+		c.format = format
 	} else if errors.Is(err, ErrUnconditional) {
-		c.failure, c.failed = err, time.Now()
+		c.failure, c.failedAt = err, time.Now()
 	}
-	return spelling, err
+	return format, err
 }
 
-// flaw is the evidence that a store's conditional writes cannot be relied on.
-type flaw struct {
+// unconditionalError is an ErrUnconditional with the evidence that the store's conditional writes are unreliable.
+type unconditionalError struct {
 	evidence string
 	// byVersioning is set if the bucket's versioning is the likely cause.
 	byVersioning bool
 }
 
-func (flaw) Unwrap() error { return ErrUnconditional }
+func (unconditionalError) Unwrap() error { return ErrUnconditional }
 
-func (f flaw) Error() string {
-	cause, wayOut := f.evidence, "upgrade it, use another store or a directory"
-	if f.byVersioning {
+func (e unconditionalError) Error() string {
+	cause := e.evidence
+	if e.byVersioning {
 		cause += ", as Ceph 16 does in a bucket with versioning or Object Lock"
-		wayOut = "use a bucket without versioning"
 	}
-	return fmt.Sprintf("%s: %s, so two writers could undo each other's work; %s, or set conditional_writes: false on the sink if only this dormouse writes there",
-		ErrUnconditional, cause, wayOut)
+	return fmt.Sprintf("%s: %s, so two writers could undo each other's work; %s", ErrUnconditional, cause, e.advice())
 }
 
-// testConditions checks that the store takes the writes that it should and refuses
-// the others, first one at a time and then in races.
-func (p *probe) testConditions(ctx context.Context) (spelling, error) {
-	spelling, err := p.testInSequence(ctx)
+func (e unconditionalError) advice() string {
+	const alternative = ", or set conditional_writes: false on the sink if only this dormouse writes there"
+	if e.byVersioning {
+		return "use a bucket without versioning" + alternative
+	}
+	return "upgrade it, use another store or a directory" + alternative
+}
+
+// testConditions checks that the store accepts the conditional writes that it should and refuses the
+// others, first one at a time and then in races. It returns the ETag format that the store needs.
+func (p *probe) testConditions(ctx context.Context) (etagFormat, error) {
+	format, err := p.testInSequence(ctx)
 	if err != nil {
 		return "", err
 	}
-	// All the creations come first, which gives a store that limits the writes to a key its time.
+	// All the objects are created first, which spaces out the writes to each key for a store that limits their rate.
 	created := map[string]Version{}
 	for range racedKeys {
 		key := p.newKey()
-		created[key], err = p.race(ctx, key, "", spelling)
+		created[key], err = p.race(ctx, key, "", format)
 		if err != nil {
 			return "", err
 		}
 	}
 	for key, version := range created {
-		if _, err := p.race(ctx, key, version, spelling); err != nil {
+		if _, err := p.race(ctx, key, version, format); err != nil {
 			return "", err
 		}
 	}
-	return spelling, nil
+	return format, nil
 }
 
-func (p *probe) testInSequence(ctx context.Context) (spelling, error) {
-	key, spelling := p.newKey(), quoted
+// testInSequence checks, one write at a time, that the store accepts a true condition and refuses a stale
+// one. It returns the ETag format that worked.
+func (p *probe) testInSequence(ctx context.Context) (etagFormat, error) {
+	key, format := p.newKey(), quotedETag
 	write := func(expected Version, content string) (Version, error) {
-		return p.bucket.putIf(ctx, key, expected, spelling, []byte(content), p.retention)
+		return p.bucket.putIf(ctx, key, expected, format, []byte(content), p.setRetention)
 	}
 	first, err := write("", "first")
 	if err == nil {
 		_, err = write(first, "second")
 		if errors.Is(err, ErrConflict) {
-			spelling = bare
+			format = bareETag
 			_, err = write(first, "second")
 		}
 	}
 	if errors.Is(err, ErrConflict) {
-		// With versioning, Ceph 16 holds a condition against the version that it is about to create.
-		return "", flaw{evidence: "it refused a write whose condition held", byVersioning: p.bucket.session.versioned()}
+		// With versioning, Ceph 16 compares a condition with the version that it is about to create.
+		return "", unconditionalError{evidence: "it refused a write whose condition held", byVersioning: p.bucket.session.versioned()}
 	} else if err != nil {
 		return "", err
 	}
 	for _, stale := range []Version{"", first} {
 		_, err := write(stale, "stale")
 		if err == nil {
-			return "", flaw{evidence: "it overwrote an object in spite of " + conditionHeader(stale)}
+			return "", unconditionalError{evidence: "it overwrote an object in spite of " + conditionHeader(stale)}
 		} else if !errors.Is(err, ErrConflict) {
 			return "", err
 		}
 	}
-	return spelling, nil
+	return format, nil
 }
 
-// race sends several writes with the same condition at once, of which the store
-// may take one. It returns the object's version afterwards.
-func (p *probe) race(ctx context.Context, key string, expected Version, spelling spelling) (Version, error) {
+// race sends several writes with the same condition at once, and fails if the store accepts more than one.
+// It returns the object's version afterwards.
+func (p *probe) race(ctx context.Context, key string, expected Version, format etagFormat) (Version, error) {
 	for attempt := 1; ; attempt++ {
-		winners, err := p.writeAtOnce(ctx, key, expected, spelling)
+		winners, err := p.writeAtOnce(ctx, key, expected, format)
 		switch {
 		case len(winners) > 1:
-			return "", flaw{evidence: "it loses races, and took more than one of several racing writes with " + conditionHeader(expected)}
+			return "", unconditionalError{evidence: "it loses races, and took more than one of several racing writes with " + conditionHeader(expected)}
 		case len(winners) == 1:
 			return winners[0], nil
 		case errors.Is(err, ErrConflict): // the winner's response was lost
@@ -152,17 +162,18 @@ func (p *probe) race(ctx context.Context, key string, expected Version, spelling
 	}
 }
 
-// writeAtOnce returns the versions of the writes that the store took, and the error of one that it did not.
-func (p *probe) writeAtOnce(ctx context.Context, key string, expected Version, spelling spelling) (winners []Version, failure error) {
-	// Stores turn a loser down with 409, 412, 429 or 500, and which it is does not matter.
+// writeAtOnce sends several concurrent writes with the same condition to key. It returns the versions of
+// those that the store accepted, and the error of one that it did not.
+func (p *probe) writeAtOnce(ctx context.Context, key string, expected Version, format etagFormat) (winners []Version, failure error) {
+	// Stores refuse a losing write with 409, 412, 429 or 500, and the difference does not matter here.
 	noRetry := func(o *s3.Options) { o.Retryer = aws.NopRetryer{} }
-	finishTogether := finishAt(time.Now().Add(raceLength))
+	finishTogether := delayLastByte(time.Now().Add(raceLength))
 	var mu sync.Mutex // guards the results
 	var writers sync.WaitGroup
 	for racer := range racers {
 		writers.Go(func() {
 			content := fmt.Appendf(nil, "racer %d after %q%*s", racer, expected, racePadding, "")
-			version, err := p.bucket.putIf(ctx, key, expected, spelling, content, p.retention, noRetry, finishTogether)
+			version, err := p.bucket.putIf(ctx, key, expected, format, content, p.setRetention, noRetry, finishTogether)
 			mu.Lock()
 			defer mu.Unlock()
 			if err == nil {
@@ -176,29 +187,30 @@ func (p *probe) writeAtOnce(ctx context.Context, key string, expected Version, s
 	return winners, failure
 }
 
-// finishAt holds back the last byte of a request's body until the given time. That
-// exposes a store that checks a condition first and writes once it has the body.
-func finishAt(finish time.Time) requestOption {
+// delayLastByte returns an option that sends the last byte of a request's body no earlier than finish.
+// That exposes a store that checks a condition first and writes once it has the body.
+func delayLastByte(finish time.Time) requestOption {
 	return func(o *s3.Options) {
 		client := o.HTTPClient
 		o.HTTPClient = smithyhttp.ClientDoFunc(func(r *http.Request) (*http.Response, error) {
 			r.Body = struct {
 				io.Reader
 				io.Closer
-			}{io.MultiReader(io.LimitReader(r.Body, r.ContentLength-1), emptyAt(finish), r.Body), r.Body}
+			}{io.MultiReader(io.LimitReader(r.Body, r.ContentLength-1), eofAt(finish), r.Body), r.Body}
 			return client.Do(r)
 		})
 	}
 }
 
-// emptyAt is a reader without content, which ends at a given time.
-type emptyAt time.Time
+// eofAt is an empty reader that blocks until the given time.
+type eofAt time.Time
 
-func (e emptyAt) Read([]byte) (int, error) {
+func (e eofAt) Read([]byte) (int, error) {
 	time.Sleep(time.Until(time.Time(e)))
 	return 0, io.EOF
 }
 
+// conditionHeader returns the name of the header that a conditional write uses for this expected version.
 func conditionHeader(expected Version) string {
 	if expected == "" {
 		return "If-None-Match"

@@ -16,48 +16,51 @@ import (
 // maxBatch is how many keys S3 deletes in one request.
 const maxBatch = 1000
 
-// target is what a deletion names: one version of an object, or the object if versionID is empty.
-type target struct{ key, versionID string }
+// objectRef names what to delete: one version of an object, or the object itself if versionID is empty.
+type objectRef struct{ key, versionID string }
 
-func (t target) identifier() types.ObjectIdentifier {
-	if t.versionID == "" {
-		return types.ObjectIdentifier{Key: &t.key}
+func (ref objectRef) identifier() types.ObjectIdentifier {
+	if ref.versionID == "" {
+		return types.ObjectIdentifier{Key: &ref.key}
 	}
-	return types.ObjectIdentifier{Key: &t.key, VersionId: &t.versionID}
+	return types.ObjectIdentifier{Key: &ref.key, VersionId: &ref.versionID}
 }
 
-// delete leaves a delete marker and the old versions in a versioned bucket. Purge removes those.
+// delete removes objects. In a versioned bucket that leaves delete markers and the old versions, which
+// Purge removes.
 func (b bucket) delete(ctx context.Context, keys []string) error {
-	targets := make([]target, len(keys))
+	refs := make([]objectRef, len(keys))
 	for i, key := range keys {
-		targets[i].key = key
+		refs[i].key = key
 	}
-	_, err := b.deleteTargets(ctx, targets)
+	_, err := b.deleteAll(ctx, refs)
 	return err
 }
 
-// deleteTargets deletes what it can. With an error it returns the targets that may be left.
-func (b bucket) deleteTargets(ctx context.Context, targets []target) (left []target, _ error) {
-	for batch := range slices.Chunk(targets, maxBatch) {
+// deleteAll deletes refs in batches, and then one by one whatever the batches left. With an error, it
+// returns the refs that may still exist.
+func (b bucket) deleteAll(ctx context.Context, refs []objectRef) (left []objectRef, _ error) {
+	for batch := range slices.Chunk(refs, maxBatch) {
 		failed, err := b.deleteBatch(ctx, batch)
 		if err != nil {
-			return targets, err
+			return refs, err
 		}
 		left = append(left, failed...)
 	}
-	// On its own, a target gets the usual retries and the usual explanation.
-	for i, t := range left {
-		if err := b.deleteOne(ctx, t); err != nil {
-			return left[i:], fmt.Errorf("%q: %w", t.key, err)
+	// A single deletion gets the usual retries, and the usual explanation if it fails.
+	for i, ref := range left {
+		if err := b.deleteOne(ctx, ref); err != nil {
+			return left[i:], fmt.Errorf("%q: %w", ref.key, err)
 		}
 	}
 	return nil, nil
 }
 
-func (b bucket) deleteOne(ctx context.Context, t target) error {
-	id := t.identifier()
-	_, err := call(ctx, b.session, (*s3.Client).DeleteObject, &s3.DeleteObjectInput{Bucket: b.name, Key: id.Key, VersionId: id.VersionId})
-	if isAlreadyGone(refusalIn(err).code) {
+// deleteOne deletes one object or version. It is not an error if that does not exist.
+func (b bucket) deleteOne(ctx context.Context, ref objectRef) error {
+	id := ref.identifier()
+	_, err := callS3(ctx, b.session, (*s3.Client).DeleteObject, &s3.DeleteObjectInput{Bucket: b.name, Key: id.Key, VersionId: id.VersionId})
+	if isAlreadyGone(asS3Error(err).code) {
 		return nil
 	}
 	return err
@@ -65,35 +68,35 @@ func (b bucket) deleteOne(ctx context.Context, t target) error {
 
 func isAlreadyGone(code string) bool { return code == "NoSuchKey" || code == "NoSuchVersion" }
 
-// deleteBatch deletes what it can in one request, and returns the rest.
-func (b bucket) deleteBatch(ctx context.Context, targets []target) (left []target, _ error) {
+// deleteBatch deletes as many refs as it can in one request, and returns those that have to be deleted one by one.
+func (b bucket) deleteBatch(ctx context.Context, refs []objectRef) (left []objectRef, _ error) {
 	var batch []types.ObjectIdentifier
-	for _, t := range targets {
-		// What XML cannot carry the SDK replaces, which would name another object.
-		if strings.ContainsFunc(t.key, func(r rune) bool { return !unicode.IsGraphic(r) || r == unicode.ReplacementChar }) {
-			left = append(left, t)
+	for _, ref := range refs {
+		// The SDK replaces characters that XML cannot carry, and the key would then name another object.
+		if strings.ContainsFunc(ref.key, func(r rune) bool { return !unicode.IsGraphic(r) || r == unicode.ReplacementChar }) {
+			left = append(left, ref)
 		} else {
-			batch = append(batch, t.identifier())
+			batch = append(batch, ref.identifier())
 		}
 	}
 	if len(batch) < 2 {
-		return targets, nil
+		return refs, nil
 	}
 	in := &s3.DeleteObjectsInput{Bucket: b.name, Delete: &types.Delete{Objects: batch, Quiet: new(true)}}
-	out, err := call(ctx, b.session, (*s3.Client).DeleteObjects, in, withMD5)
+	out, err := callS3(ctx, b.session, (*s3.Client).DeleteObjects, in, withMD5)
 	// Stores that lack batches differ in how they say so, and a policy may allow only single deletions.
-	if r := refusalIn(err); r.unimplemented() || r.status == http.StatusBadRequest || r.denied() {
-		return targets, nil
+	if e := asS3Error(err); e.unimplemented() || e.status == http.StatusBadRequest || e.denied() {
+		return refs, nil
 	} else if err != nil {
 		return nil, err
 	}
 	for _, failed := range out.Errors {
-		t := target{aws.ToString(failed.Key), aws.ToString(failed.VersionId)}
-		if !slices.Contains(targets, t) {
-			return targets, nil // we cannot tell which one it means
+		ref := objectRef{aws.ToString(failed.Key), aws.ToString(failed.VersionId)}
+		if !slices.Contains(refs, ref) {
+			return refs, nil // the store's error matches none of the refs
 		}
 		if !isAlreadyGone(aws.ToString(failed.Code)) {
-			left = append(left, t)
+			left = append(left, ref)
 		}
 	}
 	return left, nil

@@ -53,6 +53,7 @@ func TestAProbeNamesTheCause(t *testing.T) {
 				for purpose, want := range map[sink.Purpose]string{sink.ForSnapshots: tc.forSnapshots, sink.ForBackups: tc.forBackups} {
 					warnings, err := sink.Probe(t.Context(), s.Sink, "t/", purpose)
 					wantWords(t, err, want)
+					wantAdvice(t, err)
 					wantWords(t, errors.Join(warnings...), "")
 				}
 				wantNoObjects(t, s)
@@ -61,7 +62,7 @@ func TestAProbeNamesTheCause(t *testing.T) {
 	}
 }
 
-// wantNoObjects looks past the sink, whose listings hide a probe's objects.
+// wantNoObjects asks the server directly, since the sink's listings hide a probe's objects.
 func wantNoObjects(t *testing.T, s store) {
 	t.Helper()
 	if keys := s.Keys(); len(keys) > 0 {
@@ -104,7 +105,7 @@ func TestAProbeSparesTheFirstSwapItsOwn(t *testing.T) {
 	})
 }
 
-func TestAStoreWhoseNameDoesNotResolveIsOutOfReach(t *testing.T) {
+func TestAStoreWhoseNameDoesNotResolveIsUnreachable(t *testing.T) {
 	settings := startS3(t).Settings()
 	s := sink.NewDialing(settings, func(context.Context, string, string) (net.Conn, error) {
 		return nil, &net.OpError{Op: "dial", Err: &net.DNSError{Err: "no such host", IsNotFound: true}}

@@ -28,25 +28,27 @@ import (
 )
 
 const (
-	// maxAttempts and firstBackoff, which doubles, make under 2s of waiting. Longer outages are the caller's to sit out.
-	maxAttempts, firstBackoff = 5, 125 * time.Millisecond
-	// rateLimitWait is the least wait after a 429. Cloudflare and Google take one write a second to a key.
+	// maxAttempts is how often a request is tried. The waits in between add up to less than 2s, and the
+	// caller handles longer outages.
+	maxAttempts              = 5
+	firstBackoff, maxBackoff = 125 * time.Millisecond, time.Second
+	// rateLimitWait is the shortest wait after a 429. Cloudflare and Google accept one write a second to a key.
 	rateLimitWait = time.Second
-	// credentialsPatience bounds each request to a service that hands out credentials.
-	credentialsPatience = 10 * time.Second
+	// credentialsTimeout limits each request to a service that provides credentials.
+	credentialsTimeout = 10 * time.Second
 )
 
-// session is the SDK's client, which is made when it is first needed.
+// session has a bucket's SDK client, which is made on first use, and what responses have shown about the store.
 type session struct {
 	settings config.Sink
 	dial     dialFunc
-	// turn is held while the client is made.
-	turn   syncx.Semaphore
-	client atomic.Pointer[s3.Client]
-	// keys are the latest in use, to be kept out of errors.
-	keys atomic.Pointer[aws.Credentials]
+	// connectLock is held while the client is made.
+	connectLock syncx.Semaphore
+	client      atomic.Pointer[s3.Client]
+	// credentials are the latest in use. They are kept in order to remove them from errors.
+	credentials atomic.Pointer[aws.Credentials]
 
-	// needsMD5 is set once the store has refused an upload for want of a checksum.
+	// needsMD5 is set once the store has refused an upload because it had no checksum.
 	needsMD5 atomic.Bool
 	// sawVersions is set once a response has named a version or a delete marker.
 	// Some stores name versions that they do not keep, and listsNoVersions is set
@@ -57,19 +59,20 @@ type session struct {
 // requestOption changes how one request is made.
 type requestOption = func(*s3.Options)
 
-// errNoCredentials is a failure to find keys, before any request to the store.
+// errNoCredentials is a failure to find credentials, before any request to the store.
 var errNoCredentials = errors.New("find credentials")
 
 // versioned reports whether the bucket keeps old versions, as far as its responses have shown.
 func (s *session) versioned() bool { return s.sawVersions.Load() && !s.listsNoVersions.Load() }
 
 func newSession(settings config.Sink, dial dialFunc) *session {
-	return &session{settings: settings, dial: dial, turn: syncx.NewSemaphore(1)}
+	return &session{settings: settings, dial: dial, connectLock: syncx.NewSemaphore(1)}
 }
 
-// call makes a request. If the store turns it down, the error is a refusal.
-func call[In, Out any](ctx context.Context, s *session,
-	method func(*s3.Client, context.Context, In, ...func(*s3.Options)) (*Out, error), in In, options ...func(*s3.Options),
+// callS3 calls a method of the session's client, connecting first if needed. If the store responds with an
+// error, the result is an s3Error. After invalid credentials, the next call makes a new client.
+func callS3[In, Out any](ctx context.Context, s *session,
+	method func(*s3.Client, context.Context, In, ...func(*s3.Options)) (*Out, error), in In, options ...requestOption,
 ) (*Out, error) {
 	client, err := s.connect(ctx)
 	if err != nil {
@@ -79,18 +82,20 @@ func call[In, Out any](ctx context.Context, s *session,
 	if err == nil {
 		return out, nil
 	}
-	err = explain(err, s.keys.Load())
-	if refusalIn(err).blamesKeys() {
-		s.client.CompareAndSwap(client, nil) // the SDK reads its files only once, and they may have new keys
+	err = simplifySDKError(err, s.credentials.Load())
+	if asS3Error(err).isCredentialsError() {
+		s.client.CompareAndSwap(client, nil) // the SDK reads its files only once, and they may have new credentials
 	}
 	return nil, err
 }
 
+// connect returns the session's client. If there is none, it loads the AWS settings, finds credentials and
+// makes one, without contacting the store.
 func (s *session) connect(ctx context.Context) (*s3.Client, error) {
-	if err := s.turn.Acquire(ctx); err != nil {
+	if err := s.connectLock.Acquire(ctx); err != nil {
 		return nil, err
 	}
-	defer s.turn.Release()
+	defer s.connectLock.Release()
 	if client := s.client.Load(); client != nil {
 		return client, nil
 	}
@@ -98,16 +103,16 @@ func (s *session) connect(ctx context.Context) (*s3.Client, error) {
 		awsconfig.WithRegion(s.settings.Region),
 		awsconfig.WithDefaultRegion("us-east-1"),
 		awsconfig.WithLogger(logging.Nop{}),
-		awsconfig.WithHTTPClient(awshttp.NewBuildableClient().WithTimeout(credentialsPatience)),
+		awsconfig.WithHTTPClient(awshttp.NewBuildableClient().WithTimeout(credentialsTimeout)),
 	}
 	if id, secret := string(s.settings.AccessKeyID), string(s.settings.SecretAccessKey); id != "" {
 		options = append(options, awsconfig.WithCredentialsProvider(credentials.NewStaticCredentialsProvider(id, secret, "")))
 	}
 	cfg, err := awsconfig.LoadDefaultConfig(ctx, options...)
 	if err != nil {
-		return nil, fmt.Errorf("read AWS's settings: %w; check the AWS_ variables and the files in ~/.aws", err)
+		return nil, withAdvice(fmt.Errorf("read AWS's settings: %w", err), "check the AWS_ variables and the files in ~/.aws")
 	}
-	cfg.Credentials = s.discreet(cfg.Credentials)
+	cfg.Credentials = s.wrapCredentialsProvider(cfg.Credentials)
 	if _, err := cfg.Credentials.Retrieve(ctx); err != nil {
 		return nil, err
 	}
@@ -116,11 +121,11 @@ func (s *session) connect(ctx context.Context) (*s3.Client, error) {
 			o.BaseEndpoint = &s.settings.Endpoint
 		}
 		o.UsePathStyle = s.settings.PathStyle
-		// The one in cfg has the roots of AWS_CA_BUNDLE.
-		o.HTTPClient = cfg.HTTPClient.(*awshttp.BuildableClient).WithTimeout(0).WithTransportOptions(s.tune).Freeze()
-		observe(s.noteVersions)(o)
-		o.HTTPSignerV4 = encodingUnsigned{o.HTTPSignerV4}
-		o.Retryer, o.RetryMaxAttempts = retry.NewStandard(retries), 0
+		// The HTTP client in cfg has the root certificates from AWS_CA_BUNDLE.
+		o.HTTPClient = cfg.HTTPClient.(*awshttp.BuildableClient).WithTimeout(0).WithTransportOptions(s.configureTransport).Freeze()
+		observeResponses(s.detectVersioning)(o)
+		o.HTTPSignerV4 = signerWithoutEncoding{o.HTTPSignerV4}
+		o.Retryer, o.RetryMaxAttempts = retry.NewStandard(configureRetries), 0
 		// Many stores refuse the SDK's own checksums, or keep their framing as content.
 		// TLS guards a body without them; over plain HTTP, the signature's SHA-256 does.
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
@@ -130,19 +135,21 @@ func (s *session) connect(ctx context.Context) (*s3.Client, error) {
 	return client, nil
 }
 
-// observe shows see the response to each attempt, which is nil if none came.
-func observe(see func(*http.Response)) requestOption {
+// observeResponses returns an option that calls observe with the response to each attempt of a request, or
+// with nil if there was none.
+func observeResponses(observe func(*http.Response)) requestOption {
 	return func(o *s3.Options) {
 		client := o.HTTPClient
 		o.HTTPClient = smithyhttp.ClientDoFunc(func(r *http.Request) (*http.Response, error) {
 			response, err := client.Do(r)
-			see(response)
+			observe(response)
 			return response, err
 		})
 	}
 }
 
-func (s *session) noteVersions(response *http.Response) {
+// detectVersioning sets s.sawVersions if a response, which may be nil, names a version or a delete marker.
+func (s *session) detectVersioning(response *http.Response) {
 	if response == nil {
 		return
 	}
@@ -152,11 +159,11 @@ func (s *session) noteVersions(response *http.Response) {
 	}
 }
 
-// encodingUnsigned leaves Accept-Encoding out of the signature. Google's front end
+// signerWithoutEncoding leaves Accept-Encoding out of the signature. Google's front end
 // changes that header before the signature is checked, and so do some proxies.
-type encodingUnsigned struct{ signer s3.HTTPSignerV4 }
+type signerWithoutEncoding struct{ signer s3.HTTPSignerV4 }
 
-func (e encodingUnsigned) SignHTTP(ctx context.Context, keys aws.Credentials, r *http.Request,
+func (e signerWithoutEncoding) SignHTTP(ctx context.Context, keys aws.Credentials, r *http.Request,
 	payloadHash, service, region string, at time.Time, options ...func(*v4.SignerOptions),
 ) error {
 	const header = "Accept-Encoding"
@@ -177,37 +184,41 @@ func withMD5(o *s3.Options) {
 	})
 }
 
-// discreet keeps what a provider handles out of errors.
-func (s *session) discreet(provider aws.CredentialsProvider) aws.CredentialsProviderFunc {
+// wrapCredentialsProvider wraps provider to keep secrets out of errors. It records the credentials in
+// s.credentials for redaction, and replaces the provider's errors with safe ones that give advice.
+func (s *session) wrapCredentialsProvider(provider aws.CredentialsProvider) aws.CredentialsProviderFunc {
 	return func(ctx context.Context) (aws.Credentials, error) {
 		keys, err := provider.Retrieve(ctx)
-		if _, ok := errors.AsType[*processcreds.ProviderError](err); ok { // which quotes the program's output
-			return keys, errors.New("credential_process gave no credentials; run it by hand to see why")
+		if _, ok := errors.AsType[*processcreds.ProviderError](err); ok { // this error quotes the program's output
+			return keys, withAdvice(errors.New("credential_process gave no credentials"), "run it by hand to see why")
 		} else if err != nil {
-			return keys, fmt.Errorf("%w: %w; set access_key_id and secret_access_key, or AWS_ACCESS_KEY_ID and its like", errNoCredentials, err)
+			return keys, withAdvice(fmt.Errorf("%w: %w", errNoCredentials, err), "set access_key_id and secret_access_key, or AWS_ACCESS_KEY_ID and its like")
 		}
-		s.keys.Store(&keys)
+		s.credentials.Store(&keys)
 		return keys, nil
 	}
 }
 
-func (s *session) tune(t *http.Transport) {
-	t.DialContext = watched(s.dial)
-	t.MaxIdleConnsPerHost, t.IdleConnTimeout = maxIdle, idlePatience
+// configureTransport makes t use HTTP/1 only, over connections that fail when they stall.
+func (s *session) configureTransport(t *http.Transport) {
+	t.DialContext = withStallTimeout(s.dial)
+	t.MaxIdleConnsPerHost, t.IdleConnTimeout = maxIdleConns, idleConnTimeout
 	// On a shared connection, one request's progress would hide another's stall.
 	t.Protocols = new(http.Protocols)
 	t.Protocols.SetHTTP1(true)
 	t.TLSClientConfig.NextProtos = nil
 }
 
-func retries(o *retry.StandardOptions) {
+// configureRetries sets the SDK's retry policy: maxAttempts attempts with jittered back-off, a longer wait
+// after a 429, and no retry after a timeout.
+func configureRetries(o *retry.StandardOptions) {
 	o.MaxAttempts = maxAttempts
-	o.RateLimiter = ratelimit.None // after an outage, an empty quota would turn each hiccup into a failure
+	o.RateLimiter = ratelimit.None // after an outage, an empty quota would turn each brief error into a failure
 	o.Backoff = retry.BackoffDelayerFunc(func(attempt int, err error) (time.Duration, error) {
 		if response, ok := errors.AsType[*smithyhttp.ResponseError](err); ok && response.HTTPStatusCode() == http.StatusTooManyRequests {
 			return rateLimitWait + rand.N(rateLimitWait/4), nil //nolint:gosec // jitter is no secret
 		}
-		most := firstBackoff << max(attempt-1, 0)
+		most := syncx.Backoff(firstBackoff, maxBackoff, max(attempt-1, 0))
 		return most - rand.N(most/2), nil //nolint:gosec // jitter is no secret
 	})
 	o.Retryables = append([]retry.IsErrorRetryable{
@@ -217,7 +228,8 @@ func retries(o *retry.StandardOptions) {
 			}
 			return aws.UnknownTernary
 		}),
-		// Writes overlapped and ours was dropped. The next attempt tells whether it has lost.
+		// This code means that writes overlapped and ours was dropped. The next attempt shows whether its
+		// condition still holds.
 		retry.RetryableErrorCode{Codes: map[string]struct{}{"ConditionalRequestConflict": {}}},
 	}, o.Retryables...)
 }

@@ -6,33 +6,33 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"io"
 	"net/http"
 	"path"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-
-	"dormouse/internal/syncx"
 )
 
-// writeIDKey is the metadata that tells one conditional write from any other, even of the same bytes.
+// writeIDKey is the metadata key of a random ID that distinguishes a conditional write from any other,
+// even one of the same bytes.
 const writeIDKey = "dormouse-write"
 
-// spelling is the format of a version in If-Match.
-type spelling string
+// etagFormat is the printf format of a version in If-Match.
+type etagFormat string
 
 const (
-	quoted spelling = `"%s"`
-	// bare is against RFC 9110, but all that some stores take, such as Ceph 16 and DigitalOcean's.
-	bare spelling = "%s"
+	quotedETag etagFormat = `"%s"`
+	// bareETag violates RFC 9110, but some stores accept nothing else, such as Ceph 16 and DigitalOcean's.
+	bareETag etagFormat = "%s"
 )
 
+// swap writes data to key if the object's present version is the expected one, and otherwise returns
+// ErrConflict. Before it first relies on conditional writes, it tests that the store enforces them.
 func (b bucket) swap(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
 	if b.swapLocks != nil {
 		return b.swapUnconditionally(ctx, key, expected, data)
 	}
-	spelling, err := b.conditions.establish(ctx, func() (spelling, error) {
+	format, err := b.conditions.ensureTested(ctx, func() (etagFormat, error) {
 		p := newProbe(b, path.Dir(key)) // beside the key, since a policy may allow writes nowhere else
 		defer p.cleanUp(ctx)            //nolint:errcheck // what stays is a few bytes, and Probe reports it
 		p.shortenRetention(ctx)
@@ -41,31 +41,32 @@ func (b bucket) swap(ctx context.Context, key string, expected Version, data []b
 	if err != nil {
 		return "", err
 	}
-	return b.putIf(ctx, key, expected, spelling, data)
+	return b.putIf(ctx, key, expected, format, data)
 }
 
-// putIf makes a conditional write.
-func (b bucket) putIf(ctx context.Context, key string, expected Version, spelling spelling, data []byte, options ...requestOption) (Version, error) {
+// putIf uploads data on the condition that the object has the expected version, or does not exist if
+// expected is empty. It returns the new version, or ErrConflict if the condition failed.
+func (b bucket) putIf(ctx context.Context, key string, expected Version, format etagFormat, data []byte, options ...requestOption) (Version, error) {
 	writeID := rand.Text()
 	in := s3.PutObjectInput{Key: &key, Metadata: map[string]string{writeIDKey: writeID}}
 	if expected == "" {
 		in.IfNoneMatch = new("*")
 	} else {
-		in.IfMatch = new(fmt.Sprintf(string(spelling), expected))
+		in.IfMatch = new(fmt.Sprintf(string(format), expected))
 	}
 	var mayHaveWritten bool
-	noteDoubt := observe(func(response *http.Response) {
+	detectPossibleWrite := observeResponses(func(response *http.Response) {
 		if response == nil || response.StatusCode >= http.StatusInternalServerError {
 			mayHaveWritten = true
 		}
 	})
-	out, err := b.putObject(ctx, in, sectionOf(data), append([]requestOption{noteDoubt}, options...)...)
-	switch r := refusalIn(err); {
+	out, err := b.putObject(ctx, in, sectionOf(data), append([]requestOption{detectPossibleWrite}, options...)...)
+	switch e := asS3Error(err); {
 	case err == nil:
-		return versionIn(out.ETag)
-	case r.unimplemented():
-		return "", flaw{evidence: fmt.Sprintf("it responds to them with %d %s", r.status, http.StatusText(r.status))}
-	case r.status != http.StatusPreconditionFailed && r.code != "NoSuchKey": // which If-Match gets for a deleted object
+		return versionFromETag(out.ETag)
+	case e.unimplemented():
+		return "", unconditionalError{evidence: fmt.Sprintf("it responds to them with %d %s", e.status, http.StatusText(e.status))}
+	case e.status != http.StatusPreconditionFailed && e.code != "NoSuchKey": // If-Match on a deleted object gives NoSuchKey
 		return "", err
 	case mayHaveWritten: // the retry may have lost to our own first attempt
 		return b.findWrite(ctx, key, writeID)
@@ -75,7 +76,7 @@ func (b bucket) putIf(ctx context.Context, key string, expected Version, spellin
 
 // findWrite returns an object's version if the given write made it, and otherwise ErrConflict.
 func (b bucket) findWrite(ctx context.Context, key, writeID string) (Version, error) {
-	out, err := b.get(ctx, key, nil)
+	out, err := b.getObject(ctx, key, nil)
 	if errors.Is(err, ErrNotFound) {
 		return "", ErrConflict
 	} else if err != nil {
@@ -85,18 +86,18 @@ func (b bucket) findWrite(ctx context.Context, key, writeID string) (Version, er
 	if out.Metadata[writeIDKey] != writeID {
 		return "", ErrConflict
 	}
-	return versionIn(out.ETag)
+	return versionFromETag(out.ETag)
 }
 
 // swapUnconditionally is swap for a store without conditional writes. A lock orders
 // this sink's own swaps. Another writer is noticed if it writes before our first
 // read, or between our write and our second read, but not in between.
 func (b bucket) swapUnconditionally(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
-	lock := b.swapLocks.of(key)
-	if err := lock.Acquire(ctx); err != nil {
+	release, err := b.swapLocks.Acquire(ctx, key)
+	if err != nil {
 		return "", err
 	}
-	defer lock.Release()
+	defer release()
 
 	before, err := b.currentVersion(ctx, key)
 	if err != nil {
@@ -109,7 +110,7 @@ func (b bucket) swapUnconditionally(ctx context.Context, key string, expected Ve
 	if err != nil {
 		return "", err
 	}
-	written, err := versionIn(out.ETag)
+	written, err := versionFromETag(out.ETag)
 	if err != nil {
 		return "", err
 	}
@@ -121,7 +122,7 @@ func (b bucket) swapUnconditionally(ctx context.Context, key string, expected Ve
 	return written, nil
 }
 
-// currentVersion returns the empty version if there is no such object.
+// currentVersion reads an object and returns its version, which is empty if the object does not exist.
 func (b bucket) currentVersion(ctx context.Context, key string) (Version, error) {
 	_, version, err := b.load(ctx, key)
 	if errors.Is(err, ErrNotFound) {
@@ -132,22 +133,4 @@ func (b bucket) currentVersion(ctx context.Context, key string) (Version, error)
 
 func sectionOf(data []byte) *io.SectionReader {
 	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
-}
-
-// keyLocks is a fixed number of locks, among which keys are shared out by their hash.
-type keyLocks struct {
-	seed  maphash.Seed
-	locks [64]syncx.Semaphore
-}
-
-func newKeyLocks() *keyLocks {
-	k := &keyLocks{seed: maphash.MakeSeed()}
-	for i := range k.locks {
-		k.locks[i] = syncx.NewSemaphore(1)
-	}
-	return k
-}
-
-func (k *keyLocks) of(key string) syncx.Semaphore {
-	return k.locks[maphash.String(k.seed, key)%uint64(len(k.locks))]
 }

@@ -15,7 +15,7 @@ import (
 	"dormouse/internal/testenv/s3server"
 )
 
-// onNextWrite has handle answer the next write in the store's place.
+// onNextWrite makes handle respond to the next write instead of the store.
 func (s store) onNextWrite(handle http.HandlerFunc) {
 	var done atomic.Bool
 	s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
@@ -35,7 +35,7 @@ func (s store) mustSwap(t *testing.T, expected sink.Version, data string) sink.V
 	return version
 }
 
-func TestASwapWhoseAnswerIsLostHasSucceeded(t *testing.T) {
+func TestASwapWhoseResponseIsLostHasSucceeded(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, s store) {
 		dropped := func(_ http.ResponseWriter, r *http.Request) {
 			s.Answer(httptest.NewRecorder(), r)
@@ -155,7 +155,8 @@ func TestOneProbeBesideTheKeyServesAllSwaps(t *testing.T) {
 			if r.Method != http.MethodPut {
 				continue
 			}
-			if paths[r.URL.Path] = true; !strings.HasPrefix(r.URL.Path, "/dormouse/t/") {
+			paths[r.URL.Path] = true
+			if !strings.HasPrefix(r.URL.Path, "/dormouse/t/") {
 				t.Errorf("went to %s", r.URL.Path)
 			}
 		}

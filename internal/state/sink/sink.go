@@ -1,4 +1,4 @@
-// Package sink keeps objects durably, in a directory or in S3.
+// Package sink stores objects durably, in a directory or in S3.
 package sink
 
 import (
@@ -9,23 +9,23 @@ import (
 	"time"
 )
 
-// Errors that callers act on. A sink wraps them with the detail.
+// Errors that callers act on. A sink wraps them with the details.
 var (
 	ErrNotFound = errors.New("no such object")
-	// ErrConflict is a Swap that found another version than it expected.
+	// ErrConflict means that Swap found a different version than it expected.
 	ErrConflict = errors.New("the object has been changed by someone else")
 	// ErrUnavailable is any failure to reach or use the store.
 	ErrUnavailable = errors.New("the sink is unavailable")
-	// ErrUnconditional is a store that would let a stale writer win.
+	// ErrUnconditional means that the store does not enforce conditional writes, so a stale writer could win.
 	ErrUnconditional = errors.New("the store ignores conditional writes")
-	// ErrVersionsRemain is a store that refuses to delete old versions.
+	// ErrVersionsRemain means that the store refuses to delete old versions.
 	ErrVersionsRemain = errors.New("old versions remain in the bucket")
-	// ErrLocked comes with ErrVersionsRemain if Object Lock is the cause, which time removes.
+	// ErrLocked accompanies ErrVersionsRemain if the cause is Object Lock, whose retention will expire.
 	ErrLocked = errors.New("the bucket's Object Lock keeps them")
 )
 
-// Version changes whenever an object's content does. The empty one stands for no object.
-// Those of a listing compare only with each other: Swap takes one from Load or Swap.
+// Version changes whenever an object's content does. The empty Version means that there is no object.
+// Versions from a listing can be compared only with each other: Swap needs one from Load or Swap.
 type Version string
 
 // Object is an entry of a listing.
@@ -37,15 +37,16 @@ type Object struct {
 	Version  Version
 }
 
-// Sink is a store of objects. Keys are names separated by slashes. A write is
-// whole or absent, and durable when it returns. Methods are safe for concurrent use.
-// A range that passes an object's end is [io.ErrUnexpectedEOF], from Open or from Read.
-// A write that fails with ErrUnavailable may have happened all the same.
+// Sink is a store of objects. Keys are names separated by slashes. A write is atomic, and durable when it
+// returns. Methods are safe for concurrent use. A range that passes an object's end gives
+// [io.ErrUnexpectedEOF], from Open or from Read. A write that fails with ErrUnavailable may still have
+// taken effect.
 type Sink interface {
 	// Open reads length bytes from offset, or all that follow if length is negative.
 	Open(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error)
+	// Put creates or replaces an object with the first size bytes of body.
 	Put(ctx context.Context, key string, body io.ReaderAt, size int64) error
-	// Load reads a small object, with the version that Swap takes.
+	// Load reads a small object, and returns it with the version to pass to Swap.
 	Load(ctx context.Context, key string) ([]byte, Version, error)
 	// Swap writes a small object, if it is still of the expected version. If the response
 	// is lost and another writer follows at once, it reports ErrConflict though it has written.
@@ -54,6 +55,6 @@ type Sink interface {
 	List(ctx context.Context, prefix string) iter.Seq2[Object, error]
 	// Children is like List, but yields a folder in place of what is in it.
 	Children(ctx context.Context, prefix string) iter.Seq2[Object, error]
-	// Delete passes over what is not there.
+	// Delete removes objects, and ignores keys that do not exist.
 	Delete(ctx context.Context, keys ...string) error
 }

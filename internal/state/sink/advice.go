@@ -1,0 +1,35 @@
+package sink
+
+import (
+	"errors"
+	"strings"
+)
+
+// adviser is an error whose text ends with a semicolon and what the operator can do about it.
+type adviser interface {
+	error
+	advice() string
+}
+
+// SplitAdvice splits the text of a sink's error into the problem, and the advice
+// that ends it. fix is empty if the error has no advice.
+func SplitAdvice(err error) (problem, fix string) {
+	if a, ok := errors.AsType[adviser](err); ok {
+		if problem, ok := strings.CutSuffix(err.Error(), "; "+a.advice()); ok {
+			return problem, a.advice()
+		}
+	}
+	return err.Error(), ""
+}
+
+// withAdvice adds to err what the operator can do about it.
+func withAdvice(err error, fix string) error { return &advisedError{err, fix} }
+
+type advisedError struct {
+	err error
+	fix string
+}
+
+func (e *advisedError) Error() string  { return e.err.Error() + "; " + e.fix }
+func (e *advisedError) Unwrap() error  { return e.err }
+func (e *advisedError) advice() string { return e.fix }
