@@ -10,10 +10,10 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// finish gives restored paths their attributes, and takes the files' stamps. It
-// goes backwards, so that a directory is locked only after all that is in it.
-// Every path exists by now, so none can inherit a default ACL that is set here.
-func (s restore) finish(ctx context.Context) error {
+// applyAllAttributes sets the owner, mode, times and extended attributes of every restored path, and
+// records the paths' stamps. It goes backwards, so that a directory loses its permissions only after all
+// that is in it is done. Every path exists by now, so none can inherit a default ACL that is set here.
+func (s restorer) applyAllAttributes(ctx context.Context) error {
 	c := newCursor(s.root)
 	defer c.close()
 	asRoot, now := os.Geteuid() == 0, kernelNow()
@@ -21,37 +21,40 @@ func (s restore) finish(ctx context.Context) error {
 		e := &s.entries[i]
 		if err := ctx.Err(); err != nil {
 			return err
-		} else if e.kind == kindLink {
+		}
+		if e.kind == kindLink {
 			continue
 		}
 		made, err := s.finishPath(&c, e, asRoot)
 		if err != nil {
-			return s.failure(e, err)
+			return s.wrapError(e, err)
 		}
-		// The ctime is too fresh to trust, but nothing has had the file mapped,
-		// and a write in this tick would bring the mtime forward.
-		if e.stamp, e.knowledge = made.stamp, read; e.kind == kindFile && e.mtime.settled(now) {
-			e.knowledge = trusted
+		e.stamp, e.chunkState = made.stamp, chunksRead
+		// The ctime is too recent to trust. But nothing has mapped the file, and a write in this clock
+		// tick would still change the older mtime.
+		if e.kind == kindFile && e.mtime.tickEndedBy(now) {
+			e.chunkState = chunksTrusted
 		}
 	}
 	return nil
 }
 
-// finishPath applies e's attributes, and describes the result.
-func (s restore) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
-	dir, base, err := c.locate(e.name)
+// finishPath applies e's attributes to the restored path, and syncs the path if the snapshot has few of
+// them. It returns an entry that describes the path afterwards.
+func (s restorer) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
+	dir, base, err := c.openParent(e.name)
 	if err != nil {
 		return entry{}, err
 	}
 	f := noFile
-	if len(s.entries) <= fewPaths && e.kind != kindSymlink {
-		// Its own mode may not let us open it.
+	if len(s.entries) <= maxPathsSyncedSingly && e.kind != kindSymlink {
+		// The path is opened first, since its final mode may forbid that.
 		if f, err = dir.open(base, unix.O_RDONLY); err != nil {
 			return entry{}, err
 		}
 		defer f.close()
 	}
-	if err := s.apply(e, dir, base, asRoot); err != nil {
+	if err := s.applyAttributes(e, dir, base, asRoot); err != nil {
 		return entry{}, err
 	}
 	if f != noFile {
@@ -61,18 +64,19 @@ func (s restore) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
 	}
 	var stat unix.Stat_t
 	err = unix.Fstatat(int(dir), base, &stat, unix.AT_SYMLINK_NOFOLLOW)
-	return describe(&stat), err
+	return entryFromStat(&stat), err
 }
 
-// apply sets the owner first, since a new owner clears the setuid bit and capabilities.
-func (s restore) apply(e *entry, dir file, base string, asRoot bool) error {
+// applyAttributes gives the path base in dir the owner (only if asRoot), extended attributes, mode and
+// mtime of e. The owner comes first, since changing it clears the setuid bit and capabilities.
+func (s restorer) applyAttributes(e *entry, dir file, base string, asRoot bool) error {
 	mode := uint32(e.mode)
 	if asRoot {
 		if err := unix.Fchownat(int(dir), base, int(e.uid), int(e.gid), unix.AT_SYMLINK_NOFOLLOW); err != nil {
 			return err
 		}
 	} else if e.kind == kindFile && mode&(unix.S_ISUID|unix.S_ISGID) != 0 && (int(e.uid) != os.Geteuid() || int(e.gid) != os.Getegid()) {
-		// Another user's program must not come to run as ours.
+		// Another user's setuid or setgid program must not run with our privileges.
 		mode &^= unix.S_ISUID | unix.S_ISGID
 	}
 	skipped, err := xattr.At(int(dir), base).Add(e.xattrs)

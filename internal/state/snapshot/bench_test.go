@@ -58,7 +58,7 @@ func BenchmarkRestore(b *testing.B) {
 func BenchmarkUnchanged(b *testing.B) {
 	eachTree(b, func(b *testing.B, n *tenant) { //nolint:thelper // it is the benchmark
 		n.snapshot()
-		n.settle()
+		n.waitForNextTick()
 		b.SetBytes(0)
 		for b.Loop() {
 			n.changes()
@@ -75,12 +75,12 @@ func BenchmarkFreeze(b *testing.B) {
 		change := noise(99, 10<<20)
 		for b.Loop() {
 			n.keepBusy()
-			n.src.Freeze = func(_ context.Context, still func() error) error {
+			n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
 				change[0]++
 				n.write("database", change)
 				start := time.Now()
 				defer func() { frozen += time.Since(start) }()
-				return still()
+				return whileFrozen()
 			}
 			n.snapshot()
 		}

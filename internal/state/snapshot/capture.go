@@ -8,50 +8,50 @@ import (
 	"time"
 )
 
-// worthHeadStart is the size from which a file that is being written is read
-// before the freeze all the same, so that the freeze need never wait for all of it.
-const worthHeadStart = 32 << 20
+// readEarlyMinBytes is the size from which a file is uploaded before the freeze even though it is being
+// written, so that the freeze never has to wait for all of it.
+const readEarlyMinBytes = 32 << 20
 
-// capture is one call of [Upload.Capture].
-type capture struct {
-	*tree
+// capturer is the state of one attempt of [Upload.Capture].
+type capturer struct {
+	*sourceTree
 	upload *Upload
 	packer *packer
-	// done and total are for Progress.
+	// done and total are the bytes to report to Progress.
 	done, total int64
 }
 
-// Capture uploads the content of src as it was at one instant, and says whether
-// that differs from the parent. If not, the parent takes the new stamps.
+// Capture uploads the content of src as it was at one instant, and reports whether that differs from the
+// parent snapshot. If it does not, the parent's index gets the new stamps.
 //
-// It may be called again after a failure, even with another Dir. Packs that
-// reached the sink are not uploaded again.
+// It may be called again after a failure, even with another Dir. Packs that reached the sink are not uploaded again.
 func (u *Upload) Capture(ctx context.Context, src Source) (changed bool, err error) {
 	u.captured, u.began, u.frozen = nil, time.Now().UTC(), 0
-	changed, err = u.capture(ctx, src)
+	changed, err = u.captureOnce(ctx, src)
 	if errors.Is(err, ErrDamaged) && u.base != nil {
-		// Compaction has found the parent damaged. The files are here, so do without it.
+		// Compaction has found the parent damaged. The files are on this disk, so the parent is not needed.
 		u.base, u.known = nil, nil
-		return u.capture(ctx, src)
+		return u.captureOnce(ctx, src)
 	}
 	return changed, err
 }
 
-func (u *Upload) capture(ctx context.Context, src Source) (changed bool, err error) {
+// captureOnce is one attempt of Capture. On success it sets u.captured.
+func (u *Upload) captureOnce(ctx context.Context, src Source) (changed bool, err error) {
 	t, err := openTree(src)
 	if err != nil {
 		return false, err
 	}
 	defer t.close()
-	c := &capture{tree: t, upload: u, packer: newPacker(ctx, u)}
+	c := &capturer{sourceTree: t, upload: u, packer: newPacker(ctx, u)}
 	defer c.packer.close()
 
-	entries, err := c.instant(ctx)
+	entries, err := c.readConsistentTree(ctx)
 	if err != nil {
 		return false, err
 	}
 	x := &Index{Root: src.Root, Notes: bytes.Clone(src.Notes), entries: entries}
-	if changed = !u.base.sameRoot(src) || !sameEntries(u.base.entries, entries); changed {
+	if changed = !u.base.sameRootAndNotes(src) || !sameEntries(u.base.entries, entries); changed {
 		if err := c.compact(ctx, entries); err != nil {
 			return false, err
 		}
@@ -59,8 +59,8 @@ func (u *Upload) capture(ctx context.Context, src Source) (changed bool, err err
 			return false, err
 		}
 	} else {
-		for was, is := range pairs(u.base.entries, entries) {
-			was.restamp(is)
+		for was, is := range pairByPath(u.base.entries, entries) {
+			was.takeStamp(is)
 		}
 		x.entries = slices.Clone(u.base.entries)
 	}
@@ -68,138 +68,147 @@ func (u *Upload) capture(ctx context.Context, src Source) (changed bool, err err
 	return changed, nil
 }
 
-// instant returns the tree as it was at one instant. It freezes the app only if
-// it cannot show that the tree stood still by itself.
-func (c *capture) instant(ctx context.Context) ([]entry, error) {
-	before := c.upload.base.list()
+// readConsistentTree returns the tree's entries as they were at one instant, and passes new content to the
+// packer. It freezes the app only if two scans cannot show that nothing changed while the files were read.
+func (c *capturer) readConsistentTree(ctx context.Context) ([]entry, error) {
+	before := c.upload.base.entriesOrNil()
 	first, err := c.scan(ctx, before)
 	if err != nil {
 		return nil, err
 	}
-	jobs := c.inherit(before, first.entries)
+	jobs := c.reuseChunks(before, first.entries)
 	if c.Freeze == nil {
-		return first.entries, c.readQuiet(ctx, first, jobs)
+		return first.entries, c.readIdleFiles(ctx, first, jobs)
 	}
-	if c.asBefore(first) {
+	if c.matchesBase(first) {
 		return first.entries, nil
 	}
 
-	first.settle()
+	first.waitForNextTick()
 	moment := kernelNow()
-	if err := c.readLive(ctx, jobs, moment); err != nil {
+	if err := c.readLiveFiles(ctx, jobs, moment); err != nil {
 		return nil, err
 	}
-	if c.asBefore(first) {
+	if c.matchesBase(first) {
 		return first.entries, nil
 	}
 	second, err := c.scan(ctx, first.entries)
 	if err != nil {
 		return nil, err
 	}
-	jobs = c.inherit(first.entries, second.entries)
-	if len(jobs) == 0 && stoodStill(first, second, moment) {
+	jobs = c.reuseChunks(first.entries, second.entries)
+	if len(jobs) == 0 && unchangedBetween(first, second, moment) {
 		return second.entries, nil
 	}
-	return c.freeze(ctx, first.entries, allocated(jobs))
+	return c.freezeAndRead(ctx, first.entries, allocatedBytes(jobs))
 }
 
-// asBefore says whether all has been read and is as in the parent, whose instant then serves.
-func (c *capture) asBefore(found listing) bool {
+// matchesBase reports whether every file in found has been read, and all entries equal those of the base
+// snapshot. The base is then still a consistent copy of the tree.
+func (c *capturer) matchesBase(found scanResult) bool {
 	return c.upload.base != nil && sameEntries(c.upload.base.entries, found.entries) &&
-		!slices.ContainsFunc(found.entries, func(e entry) bool { return e.kind == kindFile && e.knowledge == unread })
+		!slices.ContainsFunc(found.entries, func(e entry) bool { return e.kind == kindFile && e.chunkState == chunksUnread })
 }
 
-// stoodStill says whether nothing changed from a moment between two scans until the second.
-func stoodStill(first, second listing, moment time.Time) bool {
-	same := func(a, b entry) bool { return a.name == b.name && sameStamp(&a, &b) && a.stamp.ctime.settled(moment) }
+// unchangedBetween reports whether the stamps prove that no path changed from moment, which is between the
+// two scans, until the second scan.
+func unchangedBetween(first, second scanResult, moment time.Time) bool {
+	same := func(a, b entry) bool {
+		return a.name == b.name && sameStamp(&a, &b) && a.stamp.ctime.tickEndedBy(moment)
+	}
 	return same(first.root, second.root) && slices.EqualFunc(first.entries, second.entries, same)
 }
 
-// readQuiet reads files that nothing can write to. A paused app may still have
-// them mapped, so they are protected, but that need not come first.
-func (c *capture) readQuiet(ctx context.Context, found listing, jobs []job) error {
-	if allocated(jobs) > worthWaiting {
-		found.settle()
+// readIdleFiles uploads the content of files that nothing can write to. A paused app may still have them
+// mapped, so their dirty pages are flushed, but that can happen while they are read.
+func (c *capturer) readIdleFiles(ctx context.Context, found scanResult, jobs []readJob) error {
+	if allocatedBytes(jobs) > waitMinBytes {
+		found.waitForNextTick()
 	}
 	moment := kernelNow()
-	protected := make(chan error, 1)
-	go func() { protected <- c.protect(ctx, jobs) }()
-	c.expect(jobs)
-	err := c.readAll(ctx, jobs, moment)
-	if <-protected != nil {
-		distrust(jobs)
+	flushed := make(chan error, 1)
+	go func() { flushed <- c.flushDirtyPages(ctx, jobs) }()
+	c.addToTotal(jobs)
+	err := c.readStableFiles(ctx, jobs, moment)
+	if <-flushed != nil {
+		distrustStamps(jobs)
 	}
 	return err
 }
 
-// readLive reads files beside the app, and leaves unread those that it changes.
-func (c *capture) readLive(ctx context.Context, jobs []job, moment time.Time) error {
-	if c.protect(ctx, jobs) != nil {
-		defer distrust(jobs)
+// readLiveFiles uploads the content of files while the app runs. A file that changes meanwhile is left
+// unread, which is not an error.
+func (c *capturer) readLiveFiles(ctx context.Context, jobs []readJob, moment time.Time) error {
+	if c.flushDirtyPages(ctx, jobs) != nil {
+		defer distrustStamps(jobs)
 	}
-	c.expect(jobs)
+	c.addToTotal(jobs)
 	for _, j := range jobs {
-		if err := c.read(ctx, j, moment); err != nil && !errors.Is(err, errMoved) {
-			return c.failure(j.name, err)
+		if err := c.readFile(ctx, j, moment); err != nil && !errors.Is(err, errChanged) {
+			return c.wrapError(j.name, err)
 		}
 	}
 	return nil
 }
 
-// readAll reads files that must not change.
-func (c *capture) readAll(ctx context.Context, jobs []job, moment time.Time) error {
+// readStableFiles uploads the content of files, and fails if one has changed since it was scanned.
+func (c *capturer) readStableFiles(ctx context.Context, jobs []readJob, moment time.Time) error {
 	for _, j := range jobs {
-		if err := c.read(ctx, j, moment); err != nil {
-			return c.failure(j.name, err)
+		if err := c.readFile(ctx, j, moment); err != nil {
+			return c.wrapError(j.name, err)
 		}
 	}
 	return nil
 }
 
-// read learns a file's content, or fails with errMoved if it is not as it was scanned.
-func (c *capture) read(ctx context.Context, j job, moment time.Time) error {
-	defer c.reach(c.done + j.allocated)
-	f, err := c.cursor.open(j.name)
+// readFile passes a file's content to the packer and records the chunks in its entry. It fails with
+// errChanged if the file is not as it was scanned. moment is as for setChunks.
+func (c *capturer) readFile(ctx context.Context, j readJob, moment time.Time) error {
+	defer c.reportProgress(c.done + j.allocated)
+	f, err := c.cursor.openFile(j.name)
 	if err != nil {
 		return err
 	}
 	defer f.close()
-	if err := f.unmoved(j.entry); err != nil && j.allocated < worthHeadStart {
+	if err := f.checkUnchanged(j.entry); err != nil && j.allocated < readEarlyMinBytes {
 		return err
 	}
-	chunks, err := c.store(ctx, f, j)
+	chunks, err := c.storeContent(ctx, f, j)
 	if err == nil {
-		err = f.unmoved(j.entry)
+		err = f.checkUnchanged(j.entry)
 	}
 	if err == nil {
-		c.learned(j.entry, chunks, moment)
+		c.setChunks(j.entry, chunks, moment)
 	}
 	return err
 }
 
-// store passes a file's content to the packer, and returns its chunks.
-func (c *capture) store(ctx context.Context, f file, j job) (chunks []chunk, err error) {
-	if j.like != nil {
-		if same, err := c.matches(ctx, f, j.like); same || err != nil {
-			return j.like.chunks, err
+// storeContent splits a file into chunks, passes them to the packer, and returns them. If the file has the
+// same content as j.earlier, it returns that entry's chunks instead.
+func (c *capturer) storeContent(ctx context.Context, f file, j readJob) (chunks []chunk, err error) {
+	if j.earlier != nil {
+		if same, err := c.contentMatches(ctx, f, j.earlier); same || err != nil {
+			return j.earlier.chunks, err
 		}
 	}
 	end := c.done + j.allocated
-	err = c.split(ctx, f, j.entry, func(at int64, data []byte) error {
+	err = c.splitFile(ctx, f, j.entry, func(at int64, data []byte) error {
 		if len(chunks) == maxChunks {
 			return tooLarge("chunks", maxChunks)
 		}
 		added, err := c.packer.add(ctx, at, data)
 		chunks = append(chunks, added)
-		c.reach(min(c.done+int64(len(data)), end))
+		c.reportProgress(min(c.done+int64(len(data)), end))
 		return err
 	})
 	return chunks, err
 }
 
-func (c *capture) expect(jobs []job) { c.total += allocated(jobs) }
+// addToTotal adds the size of jobs to the total that Progress is given.
+func (c *capturer) addToTotal(jobs []readJob) { c.total += allocatedBytes(jobs) }
 
-func (c *capture) reach(done int64) {
+// reportProgress reports that done bytes have been read, unless as many have been reported already.
+func (c *capturer) reportProgress(done int64) {
 	if done > c.done {
 		c.done = done
 		c.Progress.report(c.done, c.total)

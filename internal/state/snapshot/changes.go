@@ -7,11 +7,11 @@ import (
 	"slices"
 )
 
-// Changes counts the paths in src that differ from x, or is 1 if only Root or
-// Notes do. If x is nil, all do. It neither uses the sink nor freezes.
+// Changes counts the paths in src that differ from x, or returns 1 if only Root or Notes do. If x is nil,
+// every path differs. It neither uses the sink nor freezes the app.
 //
-// A file whose stamp cannot vouch for it, but whose size and mtime are the same,
-// is compared by content. If that is the same, x takes the new stamp.
+// A file whose stamp does not prove it unchanged, but whose size and mtime are the same, is compared by
+// content. If the content is the same, x gets the new stamp.
 func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 	t, err := openTree(src)
 	if err != nil {
@@ -31,69 +31,72 @@ func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 		return 0, err
 	}
 
-	doubtful := slices.DeleteFunc(t.inherit(before, found.entries), func(j job) bool {
-		return j.like == nil || j.like.attributes != j.attributes
+	doubtful := slices.DeleteFunc(t.reuseChunks(before, found.entries), func(j readJob) bool {
+		return j.earlier == nil || j.earlier.attributes != j.attributes
 	})
-	if err := t.compare(ctx, found, doubtful); err != nil {
+	if err := t.compareContent(ctx, found, doubtful); err != nil {
 		return 0, err
 	}
 	changes := 0
-	for was, is := range pairs(before, found.entries) {
-		if was == nil || is == nil || was.attributes != is.attributes || was.xattrs != is.xattrs || is.kind == kindFile && is.knowledge == unread {
+	for was, is := range pairByPath(before, found.entries) {
+		if was == nil || is == nil || was.attributes != is.attributes || was.xattrs != is.xattrs || is.kind == kindFile && is.chunkState == chunksUnread {
 			changes++
 		} else {
-			was.restamp(is)
+			was.takeStamp(is)
 		}
 	}
-	if changes == 0 && !x.sameRoot(src) {
+	if changes == 0 && !x.sameRootAndNotes(src) {
 		return 1, nil
 	}
 	return changes, nil
 }
 
-// compare learns the content of each file that is as its earlier entry says.
-func (t *tree) compare(ctx context.Context, found listing, jobs []job) error {
-	if allocated(jobs) > worthWaiting {
-		found.settle()
+// compareContent reads each job's file, and gives it the chunks of its earlier entry if the content is the
+// same. Any other file is left unread. It uploads nothing.
+func (t *sourceTree) compareContent(ctx context.Context, found scanResult, jobs []readJob) error {
+	if allocatedBytes(jobs) > waitMinBytes {
+		found.waitForNextTick()
 	}
 	moment := kernelNow()
-	if t.protect(ctx, jobs) != nil {
-		defer distrust(jobs)
+	if t.flushDirtyPages(ctx, jobs) != nil {
+		defer distrustStamps(jobs)
 	}
 	for _, j := range jobs {
 		same := false
-		f, err := t.cursor.open(j.name)
+		f, err := t.cursor.openFile(j.name)
 		if err == nil {
-			if same, err = t.matches(ctx, f, j.like); same {
-				err = f.unmoved(j.entry)
+			if same, err = t.contentMatches(ctx, f, j.earlier); same {
+				err = f.checkUnchanged(j.entry)
 			}
 			f.close()
 		}
 		if same && err == nil {
-			t.learned(j.entry, j.like.chunks, moment)
-		} else if err != nil && !errors.Is(err, errMoved) {
-			return t.failure(j.name, err)
+			t.setChunks(j.entry, j.earlier.chunks, moment)
+		} else if err != nil && !errors.Is(err, errChanged) {
+			return t.wrapError(j.name, err)
 		}
 	}
 	return nil
 }
 
-// restamp takes the stamp of a later entry with the same content and attributes.
-func (e *entry) restamp(later *entry) {
+// takeStamp copies to e the stamp of a later entry with the same content and attributes, and how far that
+// stamp can be trusted.
+func (e *entry) takeStamp(later *entry) {
 	e.stamp, e.xattrsTrusted = later.stamp, later.xattrsTrusted
 	if e.kind == kindFile {
-		e.knowledge = later.knowledge
+		e.chunkState = later.chunkState
 	}
 }
 
-// list returns the entries of an index that may be nil.
-func (x *Index) list() []entry {
+// entriesOrNil returns the index's entries, or nil if x is nil.
+func (x *Index) entriesOrNil() []entry {
 	if x == nil {
 		return nil
 	}
 	return x.entries
 }
 
-func (x *Index) sameRoot(src Source) bool {
+// sameRootAndNotes reports whether x has the Root and Notes of src. It is false if x is nil.
+func (x *Index) sameRootAndNotes(src Source) bool {
 	return x != nil && x.Root == src.Root && bytes.Equal(x.Notes, src.Notes)
 }

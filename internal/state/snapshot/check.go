@@ -12,7 +12,7 @@ import (
 	"dormouse/internal/state/sink"
 )
 
-// Damage says what is wrong with objects of a repository, by their keys. Each error is an [ErrDamaged].
+// Damage maps the keys of a repository's damaged objects to what is wrong with them. Each error is an [ErrDamaged].
 type Damage map[string]error
 
 // Err returns the error of one damaged object, or nil if there is none.
@@ -23,18 +23,18 @@ func (d Damage) Err() error {
 	return d[slices.Min(slices.Collect(maps.Keys(d)))]
 }
 
-// note records err, unless it is nil.
-func (d Damage) note(key string, err error) {
+// add records err for an object, unless err is nil.
+func (d Damage) add(key string, err error) {
 	if err != nil {
 		d[key] = err
 	}
 }
 
-// inventory is a listing of a repository, by key.
-type inventory map[string]sink.Object
+// objectListing has the objects of a repository, by key.
+type objectListing map[string]sink.Object
 
-func (r Repo) list(ctx context.Context) (inventory, error) {
-	objects := inventory{}
+func (r Repo) listObjects(ctx context.Context) (objectListing, error) {
+	objects := objectListing{}
 	for object, err := range r.Sink.List(ctx, r.Prefix) {
 		if err != nil {
 			return nil, err
@@ -44,13 +44,13 @@ func (r Repo) list(ctx context.Context) (inventory, error) {
 	return objects, nil
 }
 
-func (objects inventory) has(key string) bool {
+func (objects objectListing) has(key string) bool {
 	_, found := objects[key]
 	return found
 }
 
-// check returns an [ErrDamaged] unless the object is there, with this size.
-func (objects inventory) check(key string, size int64) error {
+// check returns an [ErrDamaged] unless the object is listed with this size.
+func (objects objectListing) check(key string, size int64) error {
 	object, found := objects[key]
 	switch {
 	case !found:
@@ -61,24 +61,24 @@ func (objects inventory) check(key string, size int64) error {
 	return nil
 }
 
-// lacks returns those of the packs that are missing or have the wrong size.
-func (objects inventory) lacks(r Repo, packs []*pack) Damage {
+// checkPacks returns the damage of the packs that are missing or have the wrong size.
+func (objects objectListing) checkPacks(r Repo, packs []*pack) Damage {
 	damage := Damage{}
 	for _, p := range packs {
 		key := r.packKey(p)
-		damage.note(key, objects.check(key, int64(p.size)))
+		damage.add(key, objects.check(key, int64(p.size)))
 	}
 	return damage
 }
 
-// Fingerprint changes whenever one of a snapshot's objects is written to.
+// Fingerprint is a hash that changes whenever one of a snapshot's objects is rewritten.
 type Fingerprint string
 
-// Check lists the repository, and returns those objects of snapshot id that are
-// missing or have the wrong size. If x is the snapshot's index it reads no
-// object, and if x is nil, only the front of the manifest.
+// Check lists the repository, and returns the objects of snapshot id that are missing or have the wrong
+// size, and the snapshot's fingerprint. If x is the snapshot's index it reads no object, and if x is nil,
+// only the front of the manifest.
 func (r Repo) Check(ctx context.Context, h Head, id ID, x *Index) (Damage, Fingerprint, error) {
-	objects, err := r.list(ctx)
+	objects, err := r.listObjects(ctx)
 	if err != nil {
 		return nil, "", err
 	}
@@ -86,15 +86,15 @@ func (r Repo) Check(ctx context.Context, h Head, id ID, x *Index) (Damage, Finge
 	manifest := r.manifestKey(ref)
 	packs := slices.Collect(maps.Keys(x.packs()))
 	if x == nil {
-		packs, err = r.packsOf(ctx, ref)
+		packs, err = r.readPackList(ctx, ref)
 	}
 	if errors.Is(err, ErrDamaged) {
 		return Damage{manifest: err}, "", nil
 	} else if err != nil {
 		return nil, "", err
 	}
-	damage := objects.lacks(r, packs)
-	damage.note(manifest, objects.check(manifest, ref.Size))
+	damage := objects.checkPacks(r, packs)
+	damage.add(manifest, objects.check(manifest, ref.Size))
 
 	keys := []string{manifest}
 	for _, p := range packs {
@@ -125,13 +125,24 @@ func (r Repo) HasData(ctx context.Context) (bool, error) {
 func (x *Index) packs() map[*pack]bool {
 	packs := map[*pack]bool{}
 	var last *pack
-	for _, e := range x.list() {
+	for _, e := range x.entriesOrNil() {
 		for _, c := range e.chunks {
-			if c.pack != last { // neighbours are mostly in the same one
+			if c.pack != last { // consecutive chunks are mostly in the same pack
 				last = c.pack
 				packs[last] = true
 			}
 		}
 	}
 	return packs
+}
+
+// chunkLocations returns where each chunk of an index is stored. The index may be nil.
+func (x *Index) chunkLocations() map[checksum]location {
+	locations := map[checksum]location{}
+	for _, e := range x.entriesOrNil() {
+		for _, c := range e.chunks {
+			locations[c.sum] = c.location
+		}
+	}
+	return locations
 }

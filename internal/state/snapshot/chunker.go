@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	usualChunk = 64 << 10
+	// defaultChunk is the average length of a chunk in bytes.
+	defaultChunk = 64 << 10
 	// A file of hugeFile bytes or more has longer chunks, to keep its index small.
 	hugeFile, hugeChunk = 4 << 30, 512 << 10
 	maxChunk            = 4 * hugeChunk
@@ -15,8 +16,9 @@ const (
 	hashWindow = 64
 )
 
-// gear gives each byte an arbitrary number. It is never written to. Other
-// numbers would read old snapshots as well, but share no chunks with them.
+// gear is the table of the rolling gear hash, with an arbitrary number for each byte. It is never
+// modified. With other numbers, old snapshots could still be read, but new ones would share no chunks with
+// them.
 var gear = func() (table [256]uint64) {
 	for i := range table {
 		sum := sha256.Sum256([]byte{byte(i)})
@@ -25,22 +27,23 @@ var gear = func() (table [256]uint64) {
 	return table
 }()
 
-// chunker cuts where the content says, so that an insertion moves no cut but
-// those next to it. Its value is the average length of a chunk.
+// chunker does content-defined chunking: an insertion in a file moves only the chunk boundaries next to
+// it. Its value is the average length of a chunk.
 type chunker int
 
+// chunkerFor returns the chunker for a file with that many bytes of data.
 func chunkerFor(fileSize int64) chunker {
 	if fileSize >= hugeFile {
 		return hugeChunk
 	}
-	return usualChunk
+	return defaultChunk
 }
 
 func (c chunker) shortest() int { return int(c) / 2 }
 func (c chunker) longest() int  { return int(c) * 4 }
 
-// cut returns the length of data's first chunk.
-func (c chunker) cut(data []byte) int {
+// firstChunkLen returns the length of data's first chunk, which ends where the rolling hash falls below a threshold.
+func (c chunker) firstChunkLen(data []byte) int {
 	skip := c.shortest()
 	if len(data) <= skip {
 		return len(data)
@@ -50,9 +53,9 @@ func (c chunker) cut(data []byte) int {
 	for _, b := range data[skip-hashWindow : skip] {
 		hash = hash<<1 + gear[b]
 	}
-	rare := math.MaxUint64 / uint64(int(c)-skip) //nolint:gosec // it is half of c
+	threshold := math.MaxUint64 / uint64(int(c)-skip) //nolint:gosec // it is half of c
 	for i, b := range data[skip:] {
-		if hash < rare {
+		if hash < threshold {
 			return skip + i
 		}
 		hash = hash<<1 + gear[b]
@@ -75,7 +78,7 @@ func compressible(data []byte) bool {
 			seen[b]++
 		}
 	}
-	// So many pairs of random bytes are alike, give or take 45.
+	// byChance is how many pairs of random bytes are equal, give or take 45.
 	const byChance = samples * (samples - 1) / 2 / 256
 	return alike > byChance+byChance/8
 }

@@ -8,36 +8,36 @@ import (
 )
 
 const (
-	// A pack is wasteful if less than one part in wasteRatio of it is in use.
+	// A pack is wasteful if less than 1/wasteRatio of it is in use.
 	wasteRatio = 2
-	// Packs under tinyPack bytes are merged when a snapshot uses more than manyTiny.
-	tinyPack, manyTiny = 512 << 10, 24
-	// One snapshot moves at most maxMoved bytes, out of at most maxEmptied packs.
-	maxMoved, maxEmptied = 16 << 20, 64
+	// Packs under tinyPack bytes are merged when a snapshot uses more than maxTinyPacks.
+	tinyPack, maxTinyPacks = 512 << 10, 24
+	// One snapshot moves at most maxMovedBytes bytes, out of at most maxEmptiedPacks packs.
+	maxMovedBytes, maxEmptiedPacks = 16 << 20, 64
 )
 
-// compact moves chunks out of the parent's wasteful and tiny packs, so that
-// pruning can free those, and a restore makes few requests.
-func (c *capture) compact(ctx context.Context, entries []entry) error {
-	doomed := packsToEmpty(entries, c.upload.Generation())
-	if len(doomed) == 0 {
+// compact copies the chunks that entries use out of the parent's wasteful and tiny packs into new packs,
+// and updates entries. Pruning can then free the old packs, and a restore makes fewer requests.
+func (c *capturer) compact(ctx context.Context, entries []entry) error {
+	toEmpty := packsToEmpty(entries, c.upload.Generation())
+	if len(toEmpty) == 0 {
 		return nil
 	}
-	inDoomed := func(c chunk) bool { return doomed[c.pack] }
-	places := c.upload.places()
+	mustMove := func(c chunk) bool { return toEmpty[c.pack] }
+	locations := c.upload.chunkLocations()
 	// An earlier Capture may have moved some already.
 	needed := func(c *chunk) bool {
-		where, ok := places[c.sum]
-		return doomed[c.pack] && (!ok || doomed[where.pack])
+		where, ok := locations[c.sum]
+		return toEmpty[c.pack] && (!ok || toEmpty[where.pack])
 	}
 
-	var mu sync.Mutex // guards the packer, and places with it
-	pieces := slices.DeleteFunc(piecesOf(entries), func(p piece) bool { return !needed(p.chunk) })
-	err := c.upload.repo.fetch(ctx, pieces, func(_ int, p piece, stored, data []byte) (err error) {
+	var mu sync.Mutex // guards the packer, and locations with it
+	refs := slices.DeleteFunc(chunkRefs(entries), func(p chunkRef) bool { return !needed(p.chunk) })
+	err := c.upload.repo.fetch(ctx, refs, func(_ int, p chunkRef, stored, data []byte) (err error) {
 		mu.Lock()
 		defer mu.Unlock()
 		if needed(p.chunk) {
-			_, err = c.packer.put(ctx, p.sum, stored, len(data))
+			_, err = c.packer.appendChunk(ctx, p.sum, stored, len(data))
 		}
 		return err
 	})
@@ -45,11 +45,11 @@ func (c *capture) compact(ctx context.Context, entries []entry) error {
 		return err
 	}
 	for i := range entries {
-		if e := &entries[i]; slices.ContainsFunc(e.chunks, inDoomed) {
+		if e := &entries[i]; slices.ContainsFunc(e.chunks, mustMove) {
 			e.chunks = slices.Clone(e.chunks)
 			for j, old := range e.chunks {
-				if inDoomed(old) {
-					e.chunks[j].place = places[old.sum]
+				if mustMove(old) {
+					e.chunks[j].location = locations[old.sum]
 				}
 			}
 		}
@@ -57,37 +57,39 @@ func (c *capture) compact(ctx context.Context, entries []entry) error {
 	return nil
 }
 
-// packsToEmpty chooses among the packs from before a generation, cheapest first.
+// packsToEmpty chooses the packs that compact moves chunks out of: wasteful and tiny ones from before
+// generation. It takes those with the fewest live bytes first, up to maxEmptiedPacks and maxMovedBytes.
 func packsToEmpty(entries []entry, generation int64) map[*pack]bool {
-	live, counted := map[*pack]int{}, map[place]bool{}
+	live, counted := map[*pack]int{}, map[location]bool{}
 	for _, e := range entries {
 		for _, c := range e.chunks {
-			if !counted[c.place] {
-				counted[c.place] = true
+			if !counted[c.location] {
+				counted[c.location] = true
 				live[c.pack] += int(c.stored)
 			}
 		}
 	}
 	var wasteful, tiny []*pack
 	for p, bytes := range live {
-		switch born, _ := generationOf(p.name); {
-		case born >= generation: // this upload's own, and perhaps still on its way
+		switch packGeneration, _ := generationOf(p.name); {
+		case packGeneration >= generation: // the pack belongs to this upload, and may not be in the sink yet
 		case bytes*wasteRatio < int(p.size):
 			wasteful = append(wasteful, p)
 		case p.size < tinyPack:
 			tiny = append(tiny, p)
 		}
 	}
-	if len(tiny) > manyTiny {
+	if len(tiny) > maxTinyPacks {
 		wasteful = append(wasteful, tiny...)
 	}
 	slices.SortFunc(wasteful, func(a, b *pack) int { return cmp.Or(live[a]-live[b], cmp.Compare(a.name, b.name)) })
 
-	doomed, moved := map[*pack]bool{}, 0
-	for _, p := range wasteful[:min(len(wasteful), maxEmptied)] {
-		if moved += live[p]; moved <= maxMoved {
-			doomed[p] = true
+	toEmpty, moved := map[*pack]bool{}, 0
+	for _, p := range wasteful[:min(len(wasteful), maxEmptiedPacks)] {
+		moved += live[p]
+		if moved <= maxMovedBytes {
+			toEmpty[p] = true
 		}
 	}
-	return doomed
+	return toEmpty
 }

@@ -6,11 +6,12 @@ import (
 	"crypto/sha256"
 )
 
-// copySize is how much of a file is read at a time, where chunks do not decide.
+// copySize is how much of a file is read at a time, when it is not being split into chunks.
 const copySize = 256 << 10
 
-// split cuts a file's extents into chunks. The data is use's only until it returns.
-func (t *tree) split(ctx context.Context, f file, e *entry, use func(at int64, data []byte) error) error {
+// splitFile cuts a file's data into chunks, skipping holes, and calls use with each chunk and its offset.
+// The data is valid only until use returns.
+func (t *sourceTree) splitFile(ctx context.Context, f file, e *entry, use func(at int64, data []byte) error) error {
 	c := chunkerFor(e.allocated)
 	for x, err := range f.extents(0, e.size) {
 		if err != nil {
@@ -22,15 +23,15 @@ func (t *tree) split(ctx context.Context, f file, e *entry, use func(at int64, d
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			// A cut must not depend on where a read happened to end.
+			// A chunk boundary must not depend on where a read happened to end.
 			if left := x.end - at; int64(len(pending)) < min(left, int64(c.longest())) {
 				kept := copy(buf, pending)
 				pending = buf[:min(left, int64(len(buf)))]
-				if err := f.read(pending[kept:], at+int64(kept)); err != nil {
+				if err := f.readAt(pending[kept:], at+int64(kept)); err != nil {
 					return err
 				}
 			}
-			n := c.cut(pending)
+			n := c.firstChunkLen(pending)
 			if err := use(at, pending[:n]); err != nil {
 				return err
 			}
@@ -40,9 +41,9 @@ func (t *tree) split(ctx context.Context, f file, e *entry, use func(at int64, d
 	return nil
 }
 
-// matches says whether a file of e's size has e's content. Zeros and holes are
-// alike to it, since a filesystem may turn one into the other.
-func (t *tree) matches(ctx context.Context, f file, e *entry) (bool, error) {
+// contentMatches reports whether f, which has e's size, has the content that e's chunks describe. It
+// treats zeros and holes as equal, since a filesystem may turn one into the other.
+func (t *sourceTree) contentMatches(ctx context.Context, f file, e *entry) (bool, error) {
 	f.awaitWrite()
 	var end int64
 	for _, c := range e.chunks {
@@ -53,7 +54,7 @@ func (t *tree) matches(ctx context.Context, f file, e *entry) (bool, error) {
 			return false, err
 		}
 		data := t.buffer.sized(int(c.size))
-		if err := f.read(data, c.at); err != nil || sha256.Sum256(data) != c.sum {
+		if err := f.readAt(data, c.at); err != nil || sha256.Sum256(data) != c.sum {
 			return false, err
 		}
 		end = c.end()
@@ -61,7 +62,8 @@ func (t *tree) matches(ctx context.Context, f file, e *entry) (bool, error) {
 	return t.isZero(ctx, f, end, e.size)
 }
 
-func (t *tree) isZero(ctx context.Context, f file, from, to int64) (bool, error) {
+// isZero reports whether f has only zeros and holes between two offsets.
+func (t *sourceTree) isZero(ctx context.Context, f file, from, to int64) (bool, error) {
 	zero := true
 	err := t.eachBlock(ctx, f, from, to, func(_ int64, data []byte) (bool, error) {
 		zero = bytes.Count(data, []byte{0}) == len(data)
@@ -70,8 +72,9 @@ func (t *tree) isZero(ctx context.Context, f file, from, to int64) (bool, error)
 	return zero && err == nil, err
 }
 
-// eachBlock passes the extents between two offsets to use, for as long as it asks for more.
-func (t *tree) eachBlock(ctx context.Context, f file, from, to int64, use func(at int64, data []byte) (bool, error)) error {
+// eachBlock reads the data between two offsets in blocks, skipping holes. It calls use with each block
+// until that returns false or an error.
+func (t *sourceTree) eachBlock(ctx context.Context, f file, from, to int64, use func(at int64, data []byte) (bool, error)) error {
 	for x, err := range f.extents(from, to) {
 		if err != nil {
 			return err
@@ -81,7 +84,7 @@ func (t *tree) eachBlock(ctx context.Context, f file, from, to int64, use func(a
 				return err
 			}
 			data := t.buffer.sized(int(min(x.end-at, copySize)))
-			if err := f.read(data, at); err != nil {
+			if err := f.readAt(data, at); err != nil {
 				return err
 			}
 			if more, err := use(at, data); err != nil || !more {

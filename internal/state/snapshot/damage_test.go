@@ -22,7 +22,7 @@ func TestAnyDamageIsDetectedAndNamed(t *testing.T) {
 	n.write("raw", noise(1, 40))
 	n.write("text", bytes.Repeat([]byte("dormouse "), 20))
 	n.snapshot()
-	want := survey(t, n.src.Dir)
+	want := describeTree(t, n.src.Dir)
 	for _, key := range n.store.Keys() {
 		sound := n.object(key)
 		detected := func() {
@@ -32,7 +32,7 @@ func TestAnyDamageIsDetectedAndNamed(t *testing.T) {
 				return // the flipped bit was in the head's version
 			}
 			if err == nil { // it was one that zstd or JSON ignores
-				equal(t, "restored", survey(t, n.restore("")), want)
+				equal(t, "restored", describeTree(t, n.restore("")), want)
 				return
 			}
 			failsWith(t, err, ErrDamaged)
@@ -87,7 +87,7 @@ func TestSweepDeletesNothingIfAManifestIsNotTheOneTheHeadNames(t *testing.T) {
 	failsWith(t, err, ErrDamaged)
 }
 
-func TestDamageFoundWhileCompactingIsMadeGoodFromTheFiles(t *testing.T) {
+func TestDamageFoundWhileCompactingIsRepairedFromTheFiles(t *testing.T) {
 	t.Parallel()
 	n := newTenant(t)
 	n.write("kept", noise(1, 1000))
@@ -186,7 +186,7 @@ func bodies() (sound []byte, unsound map[string][]byte) {
 }
 
 func parsePlain(body []byte) (*Index, error) {
-	return parseBody(bufio.NewReader(bytes.NewReader(body)), front{format: plainManifest, packs: []*pack{{name: objectName(0), size: 100}}})
+	return parseBody(bufio.NewReader(bytes.NewReader(body)), manifestFront{format: plainManifest, packs: []*pack{{name: objectName(0), size: 100}}})
 }
 
 func TestUnsoundManifestsAreRefused(t *testing.T) {

@@ -10,7 +10,7 @@ type integer interface {
 	~int | ~int32 | ~int64 | ~uint8 | ~uint16 | ~uint32 | ~uint64
 }
 
-// appendNumbers appends numbers that are not negative.
+// appendNumbers appends numbers, which must not be negative, as unsigned varints.
 func appendNumbers[T integer](b []byte, numbers ...T) []byte {
 	for _, n := range numbers {
 		b = binary.AppendUvarint(b, uint64(n))
@@ -18,14 +18,14 @@ func appendNumbers[T integer](b []byte, numbers ...T) []byte {
 	return b
 }
 
+// appendText appends the length of s, and then s.
 func appendText(b []byte, s string) []byte { return append(appendNumbers(b, len(s)), s...) }
 
-func appendInstant(b []byte, i instant) []byte {
-	return appendNumbers(binary.AppendVarint(b, i.sec), i.nsec)
+func appendFileTime(b []byte, t fileTime) []byte {
+	return appendNumbers(binary.AppendVarint(b, t.sec), t.nsec)
 }
 
-// decoder reads what the append functions write. After its first failure,
-// which it keeps, it reads only zeros.
+// decoder reads what the append functions write. It keeps its first error in err, and after that reads only zeros.
 type decoder struct {
 	from interface {
 		io.Reader
@@ -34,14 +34,15 @@ type decoder struct {
 	err error
 }
 
+// fail records err, unless the decoder has failed already.
 func (d *decoder) fail(err error) {
 	if d.err == nil {
 		d.err = err
 	}
 }
 
-// number reads a number from 0 to limit.
-func number[T integer](d *decoder, what string, limit T) T {
+// readNumber reads an unsigned varint, and fails the decoder if that is above limit. what names the field in errors.
+func readNumber[T integer](d *decoder, what string, limit T) T {
 	if d.err != nil {
 		return 0
 	}
@@ -56,7 +57,8 @@ func number[T integer](d *decoder, what string, limit T) T {
 	return T(n)
 }
 
-func (d *decoder) signed() int64 {
+// readSigned reads a signed varint.
+func (d *decoder) readSigned() int64 {
 	if d.err != nil {
 		return 0
 	}
@@ -65,18 +67,19 @@ func (d *decoder) signed() int64 {
 	return n
 }
 
-func (d *decoder) fill(b []byte) {
+func (d *decoder) readFull(b []byte) {
 	if d.err == nil {
 		_, d.err = io.ReadFull(d.from, b)
 	}
 }
 
-func (d *decoder) text(what string, limit int) string {
-	b := make([]byte, number(d, what, limit))
-	d.fill(b)
+// readText reads a length of at most limit, and that many bytes. what names the field in errors.
+func (d *decoder) readText(what string, limit int) string {
+	b := make([]byte, readNumber(d, what, limit))
+	d.readFull(b)
 	return string(b)
 }
 
-func (d *decoder) instant() instant {
-	return instant{d.signed(), number[int64](d, "nanoseconds", 999_999_999)}
+func (d *decoder) readFileTime() fileTime {
+	return fileTime{d.readSigned(), readNumber[int64](d, "nanoseconds", 999_999_999)}
 }

@@ -11,14 +11,14 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// kind is what an entry is. The values are part of the format.
+// kind is an entry's file type. The values are part of the stored format.
 type kind uint8
 
 const (
 	kindDir kind = iota
 	kindFile
 	kindSymlink
-	// kindLink is a further name of a file that comes earlier.
+	// kindLink is a hard link: another name for a file that comes earlier in the list.
 	kindLink
 )
 
@@ -26,56 +26,56 @@ const (
 type entry struct {
 	name string
 	attributes
-	// chunks is a file's content, in order; what lies between them is holes.
-	// Entries share it, so it is replaced and never changed.
+	// chunks is a file's content in order, with holes between the chunks. Entries share the slice, so it
+	// is replaced and never modified.
 	chunks []chunk
 	// xattrs is empty for a hard link, which has those of its first name.
 	xattrs xattr.Set
 
 	// The rest describes the local copy, and is not in the manifest.
-	stamp     stamp
-	allocated int64
-	knowledge knowledge
-	// xattrsTrusted says that the path has these xattrs for as long as its stamp is the same.
+	stamp      stamp
+	allocated  int64
+	chunkState chunkState
+	// xattrsTrusted is set if the path has these xattrs for as long as its stamp is the same.
 	xattrsTrusted bool
 }
 
-// attributes is all that is kept of a path, other than its content and its extended attributes.
+// attributes is all that a snapshot stores about a path, other than its content and its extended attributes.
 type attributes struct {
 	// target is where a symlink points, or the first name of a hard link.
 	target   string
 	size     int64
-	mtime    instant
+	mtime    fileTime
 	uid, gid uint32
 	mode     uint16
 	kind     kind
 }
 
-// instant is a file's time. Nanoseconds in an int64 would end in the year 2262.
-type instant struct{ sec, nsec int64 }
+// fileTime is a file's timestamp. It has two fields because nanoseconds in an int64 would overflow in the year 2262.
+type fileTime struct{ sec, nsec int64 }
 
-func (i instant) time() time.Time { return time.Unix(i.sec, i.nsec) }
+func (t fileTime) time() time.Time { return time.Unix(t.sec, t.nsec) }
 
 // checksum identifies a chunk by its content.
 type checksum = [sha256.Size]byte
 
-// chunk is a stretch of a file.
+// chunk is a contiguous part of a file's content.
 type chunk struct {
 	sum checksum
-	// at is where in the file it begins.
+	// at is the chunk's offset in the file.
 	at int64
-	place
+	location
 }
 
 func (c chunk) end() int64 { return c.at + int64(c.size) }
 
-// place is where a chunk is kept. It is compressed if stored is less than size.
-type place struct {
+// location is where a chunk is stored. The chunk is compressed if stored is less than size.
+type location struct {
 	pack                 *pack
 	offset, stored, size int32
 }
 
-// pack is an object that holds chunks end to end.
+// pack is an object in the sink that contains chunks, end to end.
 type pack struct {
 	name string
 	// size is 0 until the pack is in the sink.
@@ -84,8 +84,8 @@ type pack struct {
 
 func (r Repo) packKey(p *pack) string { return r.Prefix + packFolder + p.name }
 
-// comparePaths orders paths as a walk meets them: by name, with each directory
-// followed at once by what is in it.
+// comparePaths orders paths as a depth-first walk visits them: by name, with each directory followed at
+// once by what is in it.
 func comparePaths(a, b string) int {
 	for i := range min(len(a), len(b)) {
 		switch {
@@ -101,23 +101,24 @@ func comparePaths(a, b string) int {
 	return cmp.Compare(len(a), len(b))
 }
 
-// splitPath returns a path's directory, which is empty at the top, and its last name.
+// splitPath returns a path's directory, which is empty at the top level, and its last element.
 func splitPath(name string) (dir, base string) {
 	i := strings.LastIndexByte(name, '/')
 	return name[:max(i, 0)], name[i+1:]
 }
 
-// position finds a path that is among entries.
-func position(entries []entry, name string) int {
+// indexOfPath returns the index of the entry with this name, which must be among entries.
+func indexOfPath(entries []entry, name string) int {
 	i, _ := slices.BinarySearchFunc(entries, name, func(e entry, name string) int { return comparePaths(e.name, name) })
 	return i
 }
 
-// pairs yields each path of two lists, with nil for a list that lacks it.
-func pairs(before, after []entry) iter.Seq2[*entry, *entry] {
+// pairByPath merges two sorted lists. For each path it yields the entry from each list, or nil if that
+// list lacks the path.
+func pairByPath(before, after []entry) iter.Seq2[*entry, *entry] {
 	return func(yield func(was, is *entry) bool) {
 		for len(before)+len(after) > 0 {
-			order := len(after) - len(before) // right if either has run out
+			order := len(after) - len(before) // correct if either list is exhausted
 			if len(before) > 0 && len(after) > 0 {
 				order = comparePaths(before[0].name, after[0].name)
 			}
@@ -135,7 +136,7 @@ func pairs(before, after []entry) iter.Seq2[*entry, *entry] {
 	}
 }
 
-// sameEntries says whether two lists would restore the same.
+// sameEntries reports whether two lists would restore the same tree. It ignores stamps, and where chunks are stored.
 func sameEntries(a, b []entry) bool {
 	return slices.EqualFunc(a, b, func(a, b entry) bool {
 		return a.name == b.name && a.attributes == b.attributes && a.xattrs == b.xattrs &&
@@ -143,8 +144,8 @@ func sameEntries(a, b []entry) bool {
 	})
 }
 
-// measure returns [Summary.Files] and [Summary.Bytes].
-func measure(entries []entry) (files int, bytes int64) {
+// countFilesAndBytes returns how many entries are not directories, and the disk space that restoring them all needs.
+func countFilesAndBytes(entries []entry) (files int, bytes int64) {
 	const block = 4096
 	for _, e := range entries {
 		if e.kind == kindDir {

@@ -11,8 +11,8 @@ import (
 	"dormouse/internal/state/tarball"
 )
 
-// exportWindow is how many bytes an export fetches at a time. They are held in
-// memory, so that a slow reader keeps no request open.
+// exportWindow is how many bytes an export fetches at a time. They are kept in memory, so that a slow
+// reader keeps no request open.
 const exportWindow = 16 << 20
 
 // Export writes a snapshot as a tar stream. If seen is not nil, it gets the
@@ -24,7 +24,7 @@ func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name 
 			return fmt.Errorf("export the state directory: %w", err)
 		}
 	}
-	content := &sequence{repo: r, pending: piecesOf(x.entries)}
+	ex := &exporter{repo: r, pending: chunkRefs(x.entries)}
 	linked := map[string]checksum{}
 	for _, e := range x.entries {
 		if e.kind == kindLink {
@@ -32,7 +32,7 @@ func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name 
 		}
 	}
 	for _, e := range x.entries {
-		sum, err := content.writeEntry(ctx, archive, e)
+		sum, err := ex.writeEntry(ctx, archive, e)
 		if err != nil {
 			return fmt.Errorf("export %q: %w", e.name, err)
 		}
@@ -50,7 +50,8 @@ func (r Repo) Export(ctx context.Context, x *Index, w io.Writer, seen func(name 
 	return archive.Close()
 }
 
-// rootHeader describes the state directory. A snapshot does not have its time, so it gets the newest of the others.
+// rootHeader returns the tar header of the state directory itself. A snapshot does not store that
+// directory's mtime, so it gets the newest mtime of any entry.
 func (x *Index) rootHeader() tarball.Header {
 	newest := time.Unix(0, 0)
 	for i := range x.entries {
@@ -82,17 +83,18 @@ func (e *entry) tarHeader() tarball.Header {
 	return h
 }
 
-// sequence gives chunks in the order of their files.
-type sequence struct {
+// exporter writes entries to a tar stream. It fetches their chunks ahead, in the order of the files.
+type exporter struct {
 	repo    Repo
-	pending []piece
+	pending []chunkRef
 	// ready is the part of window that has been fetched and not yet written.
 	ready  []byte
 	window buffer
 }
 
-// writeEntry writes the next entry, and returns the hash of a regular file.
-func (s *sequence) writeEntry(ctx context.Context, archive *tarball.Writer, e entry) (checksum, error) {
+// writeEntry writes e and its content to archive, and returns the hash of a regular file. It must be
+// called for every entry, in order.
+func (ex *exporter) writeEntry(ctx context.Context, archive *tarball.Writer, e entry) (checksum, error) {
 	if err := ctx.Err(); err != nil {
 		return checksum{}, err
 	}
@@ -108,13 +110,13 @@ func (s *sequence) writeEntry(ctx context.Context, archive *tarball.Writer, e en
 	}
 	hash := sparse.NewHash()
 	for _, c := range e.chunks {
-		if len(s.ready) == 0 {
-			if err := s.refill(ctx); err != nil {
+		if len(ex.ready) == 0 {
+			if err := ex.refill(ctx); err != nil {
 				return checksum{}, err
 			}
 		}
-		data := s.ready[:c.size]
-		s.ready = s.ready[c.size:]
+		data := ex.ready[:c.size]
+		ex.ready = ex.ready[c.size:]
 		hash.Add(c.at, data)
 		if err := archive.WriteData(c.at, data); err != nil {
 			return checksum{}, err
@@ -123,20 +125,20 @@ func (s *sequence) writeEntry(ctx context.Context, archive *tarball.Writer, e en
 	return hash.Sum(e.size), nil
 }
 
-// refill fetches as many of the next chunks as fit the window.
-func (s *sequence) refill(ctx context.Context) error {
+// refill fetches as many of the pending chunks as fit in exportWindow into ex.ready.
+func (ex *exporter) refill(ctx context.Context) error {
 	n, size := 0, 0
-	for ; n < len(s.pending) && size+int(s.pending[n].size) <= exportWindow; n++ {
-		s.pending[n].owner = size // from here on, its place in the window
-		size += int(s.pending[n].size)
+	for ; n < len(ex.pending) && size+int(ex.pending[n].size) <= exportWindow; n++ {
+		ex.pending[n].dest = size
+		size += int(ex.pending[n].size)
 	}
-	batch := s.pending[:n]
-	if n < len(s.pending) {
-		s.window.sized(exportWindow) // once, rather than for each batch that is a little larger
+	batch := ex.pending[:n]
+	if n < len(ex.pending) {
+		ex.window.sized(exportWindow) // allocated once, rather than for each batch that is a little larger
 	}
-	s.pending, s.ready = s.pending[n:], s.window.sized(size)
-	return s.repo.fetch(ctx, batch, func(_ int, p piece, _, data []byte) error {
-		copy(s.ready[p.owner:], data)
+	ex.pending, ex.ready = ex.pending[n:], ex.window.sized(size)
+	return ex.repo.fetch(ctx, batch, func(_ int, p chunkRef, _, data []byte) error {
+		copy(ex.ready[p.dest:], data)
 		return nil
 	})
 }

@@ -17,51 +17,52 @@ import (
 )
 
 const (
-	// downloads is how many requests a transfer has open at once.
-	downloads = 8
-	// maxGap is how many unwanted bytes are cheaper to read than another request.
+	// maxDownloads is how many requests a transfer has open at once.
+	maxDownloads = 8
+	// maxGap is how many unwanted bytes are cheaper to read than to skip with another request.
 	maxGap = 512 << 10
-	// maxRun is how many pieces one request serves, so that the work on a pack
-	// of small files is shared.
+	// maxRun is how many chunks one request fetches, so that several workers share a pack of small files.
 	maxRun = 2048
 )
 
 var (
-	errMissing  = errors.New("it is missing")
-	errCutShort = errors.New("it is cut short")
+	errMissing   = errors.New("it is missing")
+	errTruncated = errors.New("it is cut short")
 )
 
-// piece is a chunk that is wanted, and the number of what it is wanted for.
-type piece struct {
+// chunkRef is a chunk to fetch.
+type chunkRef struct {
 	*chunk
-	owner int
+	// dest tells the receiver where the chunk belongs. It is the index of the chunk's
+	// entry, except in an export, where it is an offset in the window.
+	dest int
 }
 
-// piecesOf lists the chunks of entries in order, each owned by its entry.
-func piecesOf(entries []entry) (pieces []piece) {
+// chunkRefs lists the chunks of entries in order, each with the index of its entry as dest.
+func chunkRefs(entries []entry) (refs []chunkRef) {
 	for i, e := range entries {
 		for j := range e.chunks {
-			pieces = append(pieces, piece{&e.chunks[j], i})
+			refs = append(refs, chunkRef{&e.chunks[j], i})
 		}
 	}
-	return pieces
+	return refs
 }
 
-// receiver takes a verified piece, as it was stored and as it is in its file,
-// and keeps neither. Calls with the same worker, a number below downloads, do not overlap.
-type receiver func(worker int, p piece, stored, data []byte) error
+// chunkReceiver gets a verified chunk, both as it is stored and decompressed, and must keep neither slice.
+// worker is a number below maxDownloads, and calls with the same worker do not overlap.
+type chunkReceiver func(worker int, p chunkRef, stored, data []byte) error
 
-// fetch streams pieces, which it reorders, from their packs.
-func (r Repo) fetch(ctx context.Context, pieces []piece, receive receiver) error {
-	runs := runsOf(pieces)
-	queue := make(chan []piece, len(runs))
+// fetch downloads and verifies chunks in parallel, and calls receive with each. It reorders refs.
+func (r Repo) fetch(ctx context.Context, refs []chunkRef, receive chunkReceiver) error {
+	runs := groupIntoRuns(refs)
+	queue := make(chan []chunkRef, len(runs))
 	for _, run := range runs {
 		queue <- run
 	}
 	close(queue)
 
 	group, ctx := errgroup.WithContext(ctx)
-	for worker := range min(downloads, len(runs)) {
+	for worker := range min(maxDownloads, len(runs)) {
 		group.Go(func() (err error) {
 			f := fetcher{repo: r, worker: worker, receive: receive, body: bufio.NewReaderSize(nil, 16<<10)}
 			if f.decompressor, err = newDecompressor(); err != nil {
@@ -69,7 +70,7 @@ func (r Repo) fetch(ctx context.Context, pieces []piece, receive receiver) error
 			}
 			defer f.decompressor.Close()
 			for run := range queue {
-				if err := f.read(ctx, run); err != nil {
+				if err := f.fetchRun(ctx, run); err != nil {
 					return err
 				}
 			}
@@ -79,30 +80,31 @@ func (r Repo) fetch(ctx context.Context, pieces []piece, receive receiver) error
 	return group.Wait()
 }
 
-// runsOf sorts pieces into runs, each of which one request serves.
-func runsOf(pieces []piece) (runs [][]piece) {
+// groupIntoRuns sorts refs by pack and offset, and groups them into runs that one range request can fetch each.
+func groupIntoRuns(refs []chunkRef) (runs [][]chunkRef) {
 	// Packs keep the order in which they are first wanted, so that a file is written from its start.
 	rank := map[*pack]int{}
-	for i, p := range slices.Backward(pieces) {
+	for i, p := range slices.Backward(refs) {
 		rank[p.pack] = i
 	}
-	slices.SortFunc(pieces, func(a, b piece) int {
+	slices.SortFunc(refs, func(a, b chunkRef) int {
 		if a.pack != b.pack {
 			return rank[a.pack] - rank[b.pack]
 		}
-		return cmp.Or(cmp.Compare(a.offset, b.offset), a.owner-b.owner, cmp.Compare(a.at, b.at))
+		return cmp.Or(cmp.Compare(a.offset, b.offset), a.dest-b.dest, cmp.Compare(a.at, b.at))
 	})
-	for len(pieces) > 0 {
+	for len(refs) > 0 {
 		n := 1
-		for n < min(len(pieces), maxRun) && follows(pieces[n-1].place, pieces[n].place) {
+		for n < min(len(refs), maxRun) && canShareRequest(refs[n-1].location, refs[n].location) {
 			n++
 		}
-		runs, pieces = append(runs, pieces[:n]), pieces[n:]
+		runs, refs = append(runs, refs[:n]), refs[n:]
 	}
 	return runs
 }
 
-func follows(a, b place) bool {
+// canShareRequest reports whether b is the same chunk as a, or follows it in the same pack within maxGap.
+func canShareRequest(a, b location) bool {
 	gap := b.offset - (a.offset + a.stored)
 	return a == b || a.pack == b.pack && 0 <= gap && gap <= maxGap
 }
@@ -111,18 +113,19 @@ func follows(a, b place) bool {
 type fetcher struct {
 	repo          Repo
 	worker        int
-	receive       receiver
+	receive       chunkReceiver
 	body          *bufio.Reader
 	decompressor  *zstd.Decoder
 	stored, plain buffer
 }
 
-func (f *fetcher) read(ctx context.Context, run []piece) error {
+// fetchRun reads a run of chunks from one pack with a single request, verifies each, and passes it to f.receive.
+func (f *fetcher) fetchRun(ctx context.Context, run []chunkRef) error {
 	first, last := run[0], run[len(run)-1]
 	key := f.repo.packKey(first.pack)
 	body, err := f.repo.Sink.Open(ctx, key, int64(first.offset), int64(last.offset+last.stored-first.offset))
 	if err != nil {
-		return readFailure(key, err)
+		return classifyReadError(key, err)
 	}
 	defer body.Close()
 	f.body.Reset(body)
@@ -134,15 +137,15 @@ func (f *fetcher) read(ctx context.Context, run []piece) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if p.offset >= position { // or else it is the last chunk again
+		if p.offset >= position { // otherwise this is the previous chunk again
 			stored = f.stored.sized(int(p.stored))
 			if _, err = f.body.Discard(int(p.offset - position)); err == nil {
 				_, err = io.ReadFull(f.body, stored)
 			}
 			if err != nil {
-				return readFailure(key, err)
+				return classifyReadError(key, err)
 			}
-			data, position = f.expand(stored, int(p.size)), p.offset+p.stored
+			data, position = f.decompress(stored, int(p.size)), p.offset+p.stored
 			sum = sha256.Sum256(data)
 		}
 		if len(data) != int(p.size) || sum != p.sum {
@@ -155,8 +158,9 @@ func (f *fetcher) read(ctx context.Context, run []piece) error {
 	return nil
 }
 
-// expand returns a chunk's data, or nil if it does not decompress within size.
-func (f *fetcher) expand(stored []byte, size int) []byte {
+// decompress returns a stored chunk's data, or nil if it does not decompress within size. A chunk that is
+// not compressed is returned as it is.
+func (f *fetcher) decompress(stored []byte, size int) []byte {
 	if len(stored) == size {
 		return stored
 	}
@@ -168,15 +172,16 @@ func (f *fetcher) expand(stored []byte, size int) []byte {
 	return data
 }
 
-// readFailure tells an object that is missing or short from a sink that has failed.
-func readFailure(key string, err error) error {
+// classifyReadError returns an ErrDamaged if err means that the object is missing or truncated. It returns
+// any other error, such as a failure of the sink, unchanged.
+func classifyReadError(key string, err error) error {
 	switch {
 	case errors.Is(err, sink.ErrUnavailable):
 		return err
 	case errors.Is(err, sink.ErrNotFound):
 		return damaged(key, errMissing)
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return damaged(key, errCutShort)
+		return damaged(key, errTruncated)
 	default:
 		return err
 	}

@@ -8,17 +8,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// errMoved is a path that is no longer what a scan found there.
-var errMoved = errors.New("it changed while it was being read")
+// errChanged means that a path is no longer what a scan found there.
+var errChanged = errors.New("it changed while it was being read")
 
-// file is a descriptor. An [os.File] would cost more system calls than a small
-// file's content does.
+// file is a raw file descriptor. An [os.File] would cost more system calls than a small file's content does.
 type file int
 
 const noFile file = -1
 
-// uninterrupted repeats a call that a signal cut short, as one on FUSE or NFS may be.
-func uninterrupted[T any](call func() (T, error)) (T, error) {
+// ignoringEINTR repeats a call for as long as a signal interrupts it, as can happen on FUSE or NFS.
+func ignoringEINTR[T any](call func() (T, error)) (T, error) {
 	for {
 		if result, err := call(); !errors.Is(err, unix.EINTR) {
 			return result, err
@@ -26,20 +25,21 @@ func uninterrupted[T any](call func() (T, error)) (T, error) {
 	}
 }
 
-// openRoot opens a directory of the caller's, whose path may hold symlinks.
+// openRoot opens a directory whose path is trusted, and so may contain symlinks.
 func openRoot(path string) (file, error) {
-	fd, err := uninterrupted(func() (int, error) { return unix.Open(path, unix.O_DIRECTORY|unix.O_CLOEXEC, 0) })
+	fd, err := ignoringEINTR(func() (int, error) { return unix.Open(path, unix.O_DIRECTORY|unix.O_CLOEXEC, 0) })
 	return file(fd), err
 }
 
-// open opens one name in a directory, unless it is a symlink.
+// open opens one name in the directory f, and fails if it is a symlink.
 func (f file) open(name string, flags int) (file, error) {
-	fd, err := uninterrupted(func() (int, error) {
+	fd, err := ignoringEINTR(func() (int, error) {
 		return unix.Openat(int(f), name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
 	})
 	return file(fd), err
 }
 
+// close closes the descriptor and sets it to noFile. Closing noFile does nothing.
 func (f *file) close() error {
 	if *f == noFile {
 		return nil
@@ -49,23 +49,23 @@ func (f *file) close() error {
 	return unix.Close(fd)
 }
 
-// read fills b from offset.
-func (f file) read(b []byte, offset int64) error {
+// readAt fills b from offset. It returns errChanged if the file ends too early.
+func (f file) readAt(b []byte, offset int64) error {
 	for len(b) > 0 {
-		n, err := uninterrupted(func() (int, error) { return unix.Pread(int(f), b, offset) })
+		n, err := ignoringEINTR(func() (int, error) { return unix.Pread(int(f), b, offset) })
 		if err != nil {
 			return err
 		} else if n == 0 {
-			return errMoved
+			return errChanged
 		}
 		b, offset = b[n:], offset+int64(n)
 	}
 	return nil
 }
 
-func (f file) write(b []byte, offset int64) error {
+func (f file) writeAt(b []byte, offset int64) error {
 	for len(b) > 0 {
-		n, err := uninterrupted(func() (int, error) { return unix.Pwrite(int(f), b, offset) })
+		n, err := ignoringEINTR(func() (int, error) { return unix.Pwrite(int(f), b, offset) })
 		if err != nil {
 			return err
 		}
@@ -74,10 +74,10 @@ func (f file) write(b []byte, offset int64) error {
 	return nil
 }
 
-// extent is a stretch of a file that is not a hole.
+// extent is a range of a file that is not a hole.
 type extent struct{ start, end int64 }
 
-// extents yields the extents between two offsets.
+// extents yields the ranges between two offsets that are not holes.
 func (f file) extents(from, to int64) iter.Seq2[extent, error] {
 	return func(yield func(extent, error) bool) {
 		for from < to {
@@ -87,12 +87,12 @@ func (f file) extents(from, to int64) iter.Seq2[extent, error] {
 			case errors.Is(err, unix.ENXIO), err == nil && start >= to:
 				return
 			case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP):
-				start, err = from, nil // the filesystem knows no holes
+				start, err = from, nil // the filesystem does not support holes
 			case err == nil:
 				end, err = unix.Seek(int(f), start, unix.SEEK_HOLE)
 			}
 			if errors.Is(err, unix.ENXIO) || err == nil && end <= start {
-				err = errMoved
+				err = errChanged
 			}
 			if !yield(extent{start, min(end, to)}, err) || err != nil {
 				return
@@ -102,28 +102,29 @@ func (f file) extents(from, to int64) iter.Seq2[extent, error] {
 	}
 }
 
-// awaitWrite lets a write that is under way finish. A write sets the file's
-// times as it begins, so a long one would go on behind a settled stamp. Seeking
-// for data, which extents does too, waits for the lock that the write holds.
+// awaitWrite waits for a write to the file that is under way. A write sets the file's times as it begins,
+// so a long one could continue behind a stamp that looks old enough to trust. Seeking for data, which
+// extents does too, waits for the lock that the write holds.
 func (f file) awaitWrite() { _, _ = unix.Seek(int(f), 0, unix.SEEK_DATA) }
 
-// gone says whether a call failed because its path was removed, or changed its type.
-func gone(err error) bool {
+// isGone reports whether a call failed because its path was removed, or changed its type.
+func isGone(err error) bool {
 	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
 }
 
-// cursor reaches paths below a directory without following any symlink. It
-// keeps the last directory open, since neighbours are mostly used in a row.
+// cursor opens paths below a directory without following any symlink. It keeps the last directory open,
+// since consecutive paths are mostly in the same one.
 type cursor struct {
-	root    file // not the cursor's to close
+	root    file // the cursor does not close it
 	dir     file
 	dirName string
 }
 
 func newCursor(root file) cursor { return cursor{root: root, dir: noFile} }
 
-// locate returns a path's directory, which is open until the next call, and its last name.
-func (c *cursor) locate(name string) (file, string, error) {
+// openParent returns the directory that contains a path, and the path's last element. The cursor owns the
+// directory, and keeps it open until the next call.
+func (c *cursor) openParent(name string) (file, string, error) {
 	dirName, base := splitPath(name)
 	if dirName == "" {
 		return c.root, base, nil
@@ -147,10 +148,10 @@ func (c *cursor) locate(name string) (file, string, error) {
 
 func (c *cursor) close() { c.dir.close() }
 
-// buffer is memory that is reused, and only as large as has been asked for.
+// buffer is reusable memory that grows on demand.
 type buffer []byte
 
-// sized returns n bytes, with whatever they held.
+// sized returns n bytes of the buffer, growing it if needed. They are not zeroed.
 func (b *buffer) sized(n int) []byte {
 	if cap(*b) < n {
 		*b = make([]byte, max(n, min(2*cap(*b), maxChunk)))

@@ -48,7 +48,7 @@ func TestASmallEditToALargeFileUploadsLittle(t *testing.T) {
 		equal(t, "counted", uploaded-n.head.Snapshots[0].Uploaded < 2000, true) // the head is not
 	}
 	n.verify()
-	equal(t, "exported", surveyExport(t, n.repo, n.index), survey(t, n.src.Dir))
+	equal(t, "exported", describeExport(t, n.repo, n.index), describeTree(t, n.src.Dir))
 }
 
 func TestCopiesAreStoredOnceAndTextIsCompressed(t *testing.T) {
@@ -71,8 +71,8 @@ func TestAHugeHoleCostsNothing(t *testing.T) {
 	_, err = f.WriteAt([]byte("middle"), 1<<39)
 	check(t, errors.Join(err, f.Truncate(1<<40), f.Close()))
 	n.keepBusy()
-	n.src.Freeze = func(_ context.Context, still func() error) error {
-		return errors.Join(os.Chmod(n.path("disk"), 0o600), still()) // so that it is staged too
+	n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
+		return errors.Join(os.Chmod(n.path("disk"), 0o600), whileFrozen()) // so that it is staged too
 	}
 	n.snapshot()
 	equal(t, "small", n.head.Snapshots[0].Bytes <= 4<<20, true)
@@ -85,7 +85,7 @@ func TestAHugeHoleCostsNothing(t *testing.T) {
 	_, err = f.ReadAt(got, 1<<39-1)
 	check(t, err)
 	equal(t, "content", string(got), "\x00middle\x00")
-	made, err := file(f.Fd()).describe()
+	made, err := file(f.Fd()).stat()
 	check(t, err)
 	equal(t, "size", made.size, 1<<40)
 	equal(t, "sparse", made.allocated <= 4<<20, true)
@@ -111,7 +111,7 @@ func TestSpecialFilesAndWhatIsNotKeptAreLeftOut(t *testing.T) {
 	check(t, unix.Mkfifo(n.path("pipe"), 0o666))
 	n.src.Keep = func(name string, isDir bool) bool { return name != "dir/a.tmp" && (!isDir || name != "cache") }
 	n.snapshot()
-	got := survey(t, n.restore(""))
+	got := describeTree(t, n.restore(""))
 	equal(t, "paths", len(got), 2)
 	equal(t, "the other name", got["dir/b"].Content, digest([]byte("first name")))
 	n.write("cache/more", nil)
@@ -147,7 +147,7 @@ func TestPathsSwappedAfterTheScanAreNotFollowed(t *testing.T) {
 				n.verify()
 			} else {
 				_, err := n.finish(n.begin(), Summary{})
-				failsWith(t, err, errMoved)
+				failsWith(t, err, errChanged)
 			}
 			for _, key := range n.store.Keys() {
 				equal(t, "leaked", bytes.Contains(n.object(key), secret), false)
@@ -221,7 +221,7 @@ func TestAMovedFileIsReadOnceMoreAndNoMore(t *testing.T) {
 	moved := scratch(t)
 	check(t, os.Rename(n.path("file"), filepath.Join(moved, "file")))
 	n.src.Dir = moved
-	n.settle()
+	n.waitForNextTick()
 
 	cache := filepath.Join(scratch(t), "index")
 	check(t, n.index.Write(cache))

@@ -29,7 +29,7 @@ func sample(t *testing.T) *tenant {
 		check(t, unix.Chmod(n.path(name), mode))
 	}
 	when := unix.NsecToTimespec(1_700_000_000_123_456_789)
-	for name := range survey(t, n.src.Dir) {
+	for name := range describeTree(t, n.src.Dir) {
 		check(t, unix.UtimesNanoAt(unix.AT_FDCWD, n.path(name), []unix.Timespec{when, when}, unix.AT_SYMLINK_NOFOLLOW))
 	}
 	return n
@@ -45,7 +45,7 @@ func TestFormatOneStillOpens(t *testing.T) {
 
 	dir, x, err := n.tryRestore("")
 	check(t, err)
-	got, want := survey(t, dir), survey(t, n.src.Dir)
+	got, want := describeTree(t, dir), describeTree(t, n.src.Dir)
 	for name, f := range want {
 		f.UID, f.GID = got[name].UID, got[name].GID // whoever runs the test
 		want[name] = f
@@ -60,7 +60,7 @@ func TestFormatOneStillOpens(t *testing.T) {
 	n.index = x
 	n.write("copy", slices.Repeat(prose(1, 100), 3000))
 	n.snapshot()
-	equal(t, "the copy's chunks", n.index.entries[0].chunks[0].pack.name, x.entries[position(x.entries, "text")].chunks[0].pack.name)
+	equal(t, "the copy's chunks", n.index.entries[0].chunks[0].pack.name, x.entries[indexOfPath(x.entries, "text")].chunks[0].pack.name)
 	equal(t, "freed", n.sweep(), 0)
 	n.verify()
 }

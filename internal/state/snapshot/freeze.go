@@ -12,32 +12,32 @@ import (
 )
 
 const (
-	// maxFreeze bounds the work that is done while the app is frozen.
+	// maxFreeze limits how long the app is kept frozen.
 	maxFreeze = 30 * time.Second
-	// worthCloning is the size from which a clone beats a copy. To clone a file,
-	// the filesystem first writes its dirty pages to the disk.
-	worthCloning = 16 << 20
+	// cloneMinBytes is the size from which cloning a file is quicker than copying it. To clone a file, the
+	// filesystem first writes its dirty pages to the disk.
+	cloneMinBytes = 16 << 20
 	// roomSlack is how much more may be staged than Room was asked about before
 	// the freeze. Beyond it, Room is asked again.
 	roomSlack = 16 << 20
 )
 
-// freeze finishes a capture of a tree that keeps changing. While the app is
-// frozen it scans, and sets aside copies of the files that earlier does not
-// vouch for, which it expects to take so many bytes. It reads them afterwards.
-func (c *capture) freeze(ctx context.Context, earlier []entry, expected int64) ([]entry, error) {
-	s, err := newStage(c.tree, expected)
+// freezeAndRead returns consistent entries for a tree that keeps changing. While the app is frozen, it
+// scans the tree and stages copies of the files that may have changed since the earlier scan. It uploads
+// the copies after the app has resumed. expected is an estimate of their size in bytes.
+func (c *capturer) freezeAndRead(ctx context.Context, earlier []entry, expected int64) ([]entry, error) {
+	s, err := newStagingDir(c.sourceTree, expected)
 	if err != nil {
 		return nil, fmt.Errorf("prepare to copy changed files to %s: %w", c.Staging, err)
 	}
 	defer s.remove()
 
-	var found listing
-	still := func() (err error) {
+	var found scanResult
+	whileFrozen := func() (err error) {
 		bounded, cancel := context.WithTimeout(ctx, maxFreeze)
 		defer cancel()
 		if found, err = c.scan(bounded, earlier); err == nil {
-			err = c.setAside(bounded, s, c.inherit(earlier, found.entries))
+			err = c.stageFiles(bounded, s, c.reuseChunks(earlier, found.entries))
 		}
 		if err != nil && bounded.Err() != nil && ctx.Err() == nil {
 			return fmt.Errorf("snapshot %s: the changed files were neither copied nor uploaded after %s frozen; free some disk space, or let the container sleep", c.Dir, maxFreeze)
@@ -45,7 +45,7 @@ func (c *capture) freeze(ctx context.Context, earlier []entry, expected int64) (
 		return err
 	}
 	start := time.Now()
-	err = c.Freeze(ctx, still)
+	err = c.Freeze(ctx, whileFrozen)
 	c.upload.frozen = time.Since(start)
 	if err != nil {
 		return nil, err
@@ -54,59 +54,64 @@ func (c *capture) freeze(ctx context.Context, earlier []entry, expected int64) (
 	}
 
 	for i, j := range s.jobs {
-		if err := c.readCopy(ctx, s, i); err != nil {
-			return nil, c.failure(j.name, err)
+		if err := c.readStagedFile(ctx, s, i); err != nil {
+			return nil, c.wrapError(j.name, err)
 		}
 	}
 	return found.entries, nil
 }
 
-// setAside stages files, and reads in place those for which there is no room:
-// a full disk makes the freeze longer, but keeps nothing out of the sink. No
-// stamp is trusted afterwards, since that would take a wait and a write-back.
-func (c *capture) setAside(ctx context.Context, s *stage, jobs []job) error {
-	c.expect(jobs)
-	if need := allocated(jobs); s.room && need > s.asked+roomSlack {
-		s.ask(need)
+// stageFiles copies files to the staging directory, and uploads at once those for which there is no room.
+// So a full disk makes the freeze longer, but does not prevent the snapshot. The files' stamps are not
+// trusted afterwards, since that would need a wait and a flush of dirty pages.
+func (c *capturer) stageFiles(ctx context.Context, s *stagingDir, jobs []readJob) error {
+	c.addToTotal(jobs)
+	if need := allocatedBytes(jobs); s.hasRoom && need > s.checkedBytes+roomSlack {
+		s.checkRoom(need)
 	}
-	var unstaged []job
+	var unstaged []readJob
 	for _, j := range jobs {
-		if err := s.add(ctx, j); full(err) {
-			s.room, unstaged = false, append(unstaged, j)
+		if err := s.add(ctx, j); isDiskFull(err) {
+			s.hasRoom = false
+			unstaged = append(unstaged, j)
 		} else if err != nil {
-			return c.failure(j.name, err)
+			return c.wrapError(j.name, err)
 		}
 	}
-	return c.readAll(ctx, unstaged, time.Time{})
+	return c.readStableFiles(ctx, unstaged, time.Time{})
 }
 
-func (c *capture) readCopy(ctx context.Context, s *stage, i int) error {
+// readStagedFile passes the staged copy of s.jobs[i] to the packer, and records the chunks in the job's entry.
+func (c *capturer) readStagedFile(ctx context.Context, s *stagingDir, i int) error {
 	j := s.jobs[i]
-	defer c.reach(c.done + j.allocated)
+	defer c.reportProgress(c.done + j.allocated)
 	f, err := s.dir.open(strconv.Itoa(i), unix.O_RDONLY)
 	if err != nil {
 		return err
 	}
 	defer f.close()
-	j.chunks, err = c.store(ctx, f, j)
-	j.knowledge = read
+	j.chunks, err = c.storeContent(ctx, f, j)
+	j.chunkState = chunksRead
 	return err
 }
 
-// stage is a directory of copies, each named by its place in jobs.
-type stage struct {
-	*tree
-	// dir is noFile if there was no room even for that.
+// stagingDir is a directory for copies of files that are made during a freeze. Each copy is named by its
+// index in jobs.
+type stagingDir struct {
+	*sourceTree
+	// dir is noFile if the source has no Staging, or the disk was too full to make it.
 	dir  file
-	jobs []job
-	// room is whether files may be copied, as of asking about so many bytes. A clone needs none.
-	room  bool
-	asked int64
+	jobs []readJob
+	// hasRoom is whether files may be copied, and checkedBytes is the size that Room was last asked about.
+	// A clone needs no room.
+	hasRoom      bool
+	checkedBytes int64
 }
 
-// newStage makes a stage, in place of any that a crash left. The caller removes it.
-func newStage(t *tree, expected int64) (*stage, error) {
-	s := &stage{tree: t, dir: noFile}
+// newStagingDir makes an empty staging directory, replacing any that a crash left, and asks whether
+// expected bytes fit. A full disk is not an error. The caller removes the directory.
+func newStagingDir(t *sourceTree, expected int64) (*stagingDir, error) {
+	s := &stagingDir{sourceTree: t, dir: noFile}
 	if t.Staging == "" {
 		return s, nil
 	}
@@ -114,30 +119,35 @@ func newStage(t *tree, expected int64) (*stage, error) {
 	if err == nil {
 		err = os.MkdirAll(t.Staging, 0o700)
 	}
-	if full(err) {
+	if isDiskFull(err) {
 		return s, nil
 	} else if err != nil {
 		return nil, err
 	}
-	s.ask(expected)
+	s.checkRoom(expected)
 	s.dir, err = openRoot(t.Staging)
 	return s, err
 }
 
-func (s *stage) ask(bytes int64) { s.room, s.asked = s.Room == nil || s.Room(bytes), bytes }
-
-func (s *stage) remove() {
-	s.dir.close()
-	os.RemoveAll(s.Staging) // the next stage tries again
+// checkRoom asks the source whether that many bytes may be staged, and records the result in s.hasRoom.
+func (s *stagingDir) checkRoom(bytes int64) {
+	s.hasRoom, s.checkedBytes = s.Room == nil || s.Room(bytes), bytes
 }
 
-// add copies a file, or fails with an error that is full.
-func (s *stage) add(ctx context.Context, j job) error {
-	clone := j.allocated >= worthCloning
-	if s.dir == noFile || !s.room && !clone {
+// remove deletes the staging directory with its copies.
+func (s *stagingDir) remove() {
+	s.dir.close()
+	os.RemoveAll(s.Staging) // after a failure, the next freeze tries again
+}
+
+// add clones or copies a file into the staging directory. If there is no room, isDiskFull is true of the
+// error. If the file is not as it was scanned, the error is errChanged.
+func (s *stagingDir) add(ctx context.Context, j readJob) error {
+	clone := j.allocated >= cloneMinBytes
+	if s.dir == noFile || !s.hasRoom && !clone {
 		return unix.ENOSPC
 	}
-	from, err := s.cursor.open(j.name)
+	from, err := s.cursor.openFile(j.name)
 	if err != nil {
 		return err
 	}
@@ -148,23 +158,24 @@ func (s *stage) add(ctx context.Context, j job) error {
 		return err
 	}
 	if !clone || !to.cloneFrom(from) {
-		err = s.copy(ctx, to, from, j.size)
+		err = s.copyContent(ctx, to, from, j.size)
 	}
-	if err := errors.Join(err, to.close(), from.unmoved(j.entry)); err != nil {
+	if err := errors.Join(err, to.close(), from.checkUnchanged(j.entry)); err != nil {
 		return errors.Join(err, unix.Unlinkat(int(s.dir), name, 0))
 	}
 	s.jobs = append(s.jobs, j)
 	return nil
 }
 
-func (s *stage) copy(ctx context.Context, to, from file, size int64) error {
-	if !s.room {
+// copyContent copies a file's data and preserves its holes. It returns ENOSPC if s.hasRoom is false.
+func (s *stagingDir) copyContent(ctx context.Context, to, from file, size int64) error {
+	if !s.hasRoom {
 		return unix.ENOSPC
 	}
 	if err := unix.Ftruncate(int(to), size); err != nil {
 		return err
 	}
-	return s.eachBlock(ctx, from, 0, size, func(at int64, data []byte) (bool, error) { return true, to.write(data, at) })
+	return s.eachBlock(ctx, from, 0, size, func(at int64, data []byte) (bool, error) { return true, to.writeAt(data, at) })
 }
 
-func full(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+func isDiskFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }

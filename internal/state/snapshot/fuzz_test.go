@@ -76,8 +76,9 @@ func FuzzPack(f *testing.F) {
 		repo.Sink = &objects.Memory{}
 		check(t, repo.Sink.Put(t.Context(), key, bytes.NewReader(data), int64(len(data))))
 		got := make([][]byte, len(contents))
-		err := repo.fetch(t.Context(), piecesOf(n.index.entries), func(_ int, p piece, _, chunk []byte) error {
-			if got[p.owner] = bytes.Clone(chunk); !bytes.Equal(chunk, contents[p.owner]) {
+		err := repo.fetch(t.Context(), chunkRefs(n.index.entries), func(_ int, p chunkRef, _, chunk []byte) error {
+			got[p.dest] = bytes.Clone(chunk)
+			if !bytes.Equal(chunk, contents[p.dest]) {
 				return errors.New("a wrong chunk was passed on")
 			}
 			return nil

@@ -13,32 +13,33 @@ import (
 	"dormouse/internal/state/sink"
 )
 
-// Summary is a line of a repository's history.
+// Summary describes one snapshot in a repository's history.
 type Summary struct {
 	ID     ID        `json:"id"`
 	Time   time.Time `json:"time"`
 	Reason string    `json:"reason,omitempty"`
-	// Name is the operator's. Retention leaves a named snapshot alone.
+	// Name is given by the operator. Retention never removes a named snapshot.
 	Name string `json:"name,omitempty"`
-	// Files counts all but directories.
+	// Files counts the paths that are not directories.
 	Files int `json:"files"`
 	// Bytes is the disk space that a restore needs: whole blocks, without holes
 	// or further hard links.
 	Bytes    int64 `json:"bytes"`
 	Uploaded int64 `json:"uploaded"`
-	// Aside marks the files of a writer that lost. Such a snapshot does not
-	// become the current one, and retention leaves it alone.
+	// Aside marks an aside: a snapshot of the files of a writer that lost a conflict. It does not become
+	// the current snapshot, and retention never removes it.
 	Aside bool `json:"aside,omitempty"`
-	// Writer and Base are the caller's.
+	// Writer and Base are supplied by the caller: who took the snapshot, and which snapshot its files
+	// continued from.
 	Writer string `json:"writer,omitempty"`
 	Base   ID     `json:"base,omitempty"`
 }
 
-// Head is a repository's history at one moment. The zero Head is an empty repository's.
+// Head is a repository's history at one moment. The zero Head describes an empty repository.
 type Head struct {
 	// Generation rises by one with each change.
 	Generation int64
-	// Epoch is that of the last [Repo.Fence].
+	// Epoch was set by the last [Repo.Fence].
 	Epoch   int64
 	Current ID
 	// Snapshots has the newest first.
@@ -54,11 +55,12 @@ type Head struct {
 type Starts struct {
 	// Confirmed is the last snapshot from which the app started and kept running.
 	Confirmed ID `json:"confirmed,omitempty"`
-	// Unconfirmed is the first one that it has been started from since, without being seen to keep running.
+	// Unconfirmed is the first snapshot that the app has been started from since then, without being seen
+	// to keep running.
 	Unconfirmed ID `json:"unconfirmed,omitempty"`
 }
 
-// Resolve looks a snapshot up by its id or its name.
+// Resolve returns the snapshot with this ID or name.
 func (h Head) Resolve(idOrName string) (Summary, bool) {
 	for _, s := range h.Snapshots {
 		if string(s.ID) == idOrName || s.Name != "" && s.Name == idOrName {
@@ -75,17 +77,17 @@ func (h Head) RewrittenSince(id ID, generation int64) bool {
 	return ok && written >= generation
 }
 
-// Find looks a snapshot up.
+// Find returns the snapshot with this ID.
 func (h Head) Find(id ID) (Summary, bool) {
-	i := h.position(id)
+	i := h.indexOf(id)
 	if i < 0 {
 		return Summary{}, false
 	}
 	return h.Snapshots[i], true
 }
 
-// position returns a snapshot's index in Snapshots, or -1.
-func (h Head) position(id ID) int {
+// indexOf returns a snapshot's index in Snapshots, or -1.
+func (h Head) indexOf(id ID) int {
 	return slices.IndexFunc(h.Snapshots, func(s Summary) bool { return s.ID == id })
 }
 
@@ -116,7 +118,7 @@ type snapshotRecord struct {
 	Manifest manifestRef `json:"manifest"`
 }
 
-// Head reads the history.
+// Head reads and verifies the repository's head. If the sink has none, it returns the zero Head.
 func (r Repo) Head(ctx context.Context) (Head, error) {
 	key := r.Prefix + headName
 	data, version, err := r.Sink.Load(ctx, key)
@@ -130,17 +132,17 @@ func (r Repo) Head(ctx context.Context) (Head, error) {
 		return Head{}, err
 	}
 	if h.pool != r.Pool || h.tenant != r.Tenant {
-		return Head{}, r.foreignHead(ctx, h)
+		return Head{}, r.foreignHeadError(ctx, h)
 	}
 	h.version = version
 	return h, nil
 }
 
-// foreignHead explains a head that names another tenant. Either the two share
-// a prefix, or the head was copied here without its snapshots, which is damage.
-func (r Repo) foreignHead(ctx context.Context, h Head) error {
+// foreignHeadError returns the error for a head that names another tenant. Either the two tenants share a
+// prefix, or the head was copied here without its snapshots, which is an ErrDamaged.
+func (r Repo) foreignHeadError(ctx context.Context, h Head) error {
 	key := r.Prefix + headName
-	objects, err := r.list(ctx)
+	objects, err := r.listObjects(ctx)
 	if err != nil {
 		return err
 	}
@@ -152,7 +154,7 @@ func (r Repo) foreignHead(ctx context.Context, h Head) error {
 	return damaged(key, fmt.Errorf("it is a copy of the head of tenant %q of pool %q", h.tenant, h.pool))
 }
 
-// parseHead verifies a stored head. The key is for errors.
+// parseHead decodes and verifies a stored head. key is used only in errors.
 func parseHead(key string, data []byte) (Head, error) {
 	var object headObject
 	err := json.Unmarshal(data, &object)
@@ -161,7 +163,7 @@ func parseHead(key string, data []byte) (Head, error) {
 	} else if err != nil {
 		return Head{}, damaged(key, err)
 	}
-	record, err := object.open()
+	record, err := object.decode()
 	if err != nil {
 		return Head{}, damaged(key, err)
 	}
@@ -182,7 +184,8 @@ func parseHead(key string, data []byte) (Head, error) {
 	return h, nil
 }
 
-func (o headObject) open() (record headRecord, err error) {
+// decode verifies the object's format and checksum, and returns the record in it.
+func (o headObject) decode() (record headRecord, err error) {
 	if o.Format != format || o.SHA256 != digest(o.Head) {
 		return record, errChecksum
 	}
@@ -194,11 +197,12 @@ func (o headObject) open() (record headRecord, err error) {
 func (r Repo) Fence(ctx context.Context, h Head, epoch int64) (Head, error) {
 	next := h.successor()
 	next.Epoch = epoch
-	return r.swap(ctx, next)
+	return r.swapHead(ctx, next)
 }
 
-// swap stores next in place of the head that it was made from.
-func (r Repo) swap(ctx context.Context, next Head) (Head, error) {
+// swapHead stores next in place of the head that it was made from, and returns it with its new version. It
+// fails with [sink.ErrConflict] if the stored head has changed since.
+func (r Repo) swapHead(ctx context.Context, next Head) (Head, error) {
 	next.pool, next.tenant = r.Pool, r.Tenant
 	data, err := next.encode()
 	if err != nil {
@@ -211,6 +215,7 @@ func (r Repo) swap(ctx context.Context, next Head) (Head, error) {
 	return next, nil
 }
 
+// encode returns the head as it is stored: JSON with a format and a checksum.
 func (h Head) encode() ([]byte, error) {
 	record := headRecord{Pool: h.pool, Tenant: h.tenant, Generation: h.Generation, Epoch: h.Epoch, Current: h.Current, Starts: h.Starts}
 	for _, s := range h.Snapshots {
@@ -223,13 +228,14 @@ func (h Head) encode() ([]byte, error) {
 	return json.Marshal(headObject{Format: format, SHA256: digest(inner), Head: inner})
 }
 
-// advance is swap for a head whose newest snapshot is the one being added.
-func (r Repo) advance(ctx context.Context, next Head) (Head, error) {
-	stored, err := r.swap(ctx, next)
+// commitHead is swapHead for a head whose newest snapshot is being added. A conflict counts as success if
+// the stored head already has that snapshot, as its current one or as an aside.
+func (r Repo) commitHead(ctx context.Context, next Head) (Head, error) {
+	stored, err := r.swapHead(ctx, next)
 	if !errors.Is(err, sink.ErrConflict) {
 		return stored, err
 	}
-	// The other writer may be ourselves, in an attempt whose answer was lost.
+	// The conflict may be with an earlier attempt of our own, whose response was lost.
 	found, headErr := r.Head(ctx)
 	if headErr != nil {
 		return Head{}, headErr
@@ -242,6 +248,7 @@ func (r Repo) advance(ctx context.Context, next Head) (Head, error) {
 
 var errChecksum = errors.New("its checksum does not match")
 
+// digest returns the SHA-256 of data in hexadecimal.
 func digest(data []byte) string {
 	sum := sha256.Sum256(data)
 	return hex.EncodeToString(sum[:])

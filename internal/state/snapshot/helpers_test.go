@@ -181,7 +181,7 @@ func (n *tenant) restore(id ID) string {
 // verify checks that the current snapshot is the directory as it is now.
 func (n *tenant) verify() {
 	n.t.Helper()
-	equal(n.t, "restored", survey(n.t, n.restore("")), survey(n.t, n.src.Dir))
+	equal(n.t, "restored", describeTree(n.t, n.restore("")), describeTree(n.t, n.src.Dir))
 }
 
 func (n *tenant) keys(folder string) (keys []string) {
@@ -209,8 +209,8 @@ func factOf(info fs.FileInfo, uid, gid int) fact {
 	return f
 }
 
-// survey describes a directory, and shares no code with a scan.
-func survey(t tester, dir string) map[string]fact {
+// describeTree describes a directory, and shares no code with a scan.
+func describeTree(t tester, dir string) map[string]fact {
 	t.Helper()
 	facts, firsts := map[string]fact{}, map[uint64]string{}
 	check(t, filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
@@ -237,8 +237,8 @@ func survey(t tester, dir string) map[string]fact {
 	return facts
 }
 
-// surveyExport is survey for the tar stream of an index.
-func surveyExport(t tester, r Repo, x *Index) map[string]fact {
+// describeExport is describeTree for the tar stream of an index.
+func describeExport(t tester, r Repo, x *Index) map[string]fact {
 	t.Helper()
 	var stream bytes.Buffer
 	seen, sums := map[string]checksum{}, map[string]checksum{}
@@ -252,7 +252,8 @@ func surveyExport(t tester, r Repo, x *Index) map[string]fact {
 		}
 		check(t, err)
 		f := factOf(h.FileInfo(), h.Uid, h.Gid)
-		switch f.Content = h.Linkname; h.Typeflag {
+		f.Content = h.Linkname
+		switch h.Typeflag {
 		case tar.TypeLink:
 			f.Content, sums[h.Name] = "same as "+h.Linkname, sums[h.Linkname]
 		case tar.TypeReg:
@@ -265,10 +266,10 @@ func surveyExport(t tester, r Repo, x *Index) map[string]fact {
 	}
 }
 
-// settle waits until the stamps of all that has been written can be trusted, and has the index take them.
-func (n *tenant) settle() {
+// waitForNextTick waits until the stamps of all that has been written can be trusted, and has the index take them.
+func (n *tenant) waitForNextTick() {
 	n.t.Helper()
-	listing{root: entry{stamp: stamp{ctime: instant{sec: 1 << 40}}}}.settle()
+	scanResult{root: entry{stamp: stamp{ctime: fileTime{sec: 1 << 40}}}}.waitForNextTick()
 	n.changes()
 }
 
@@ -279,7 +280,7 @@ func (n *tenant) keepBusy() {
 	n.src.Progress = func(_, _ int64) { once.Do(func() { n.write("busy", []byte(randomHex(9))) }) }
 }
 
-func justRun(_ context.Context, still func() error) error { return still() }
+func justRun(_ context.Context, whileFrozen func() error) error { return whileFrozen() }
 
 func (n *tenant) object(key string) []byte {
 	n.t.Helper()

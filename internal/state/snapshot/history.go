@@ -11,10 +11,10 @@ import (
 	"dormouse/config"
 )
 
-// maxNamed bounds a tenant's named snapshots.
+// maxNamed limits the number of a tenant's named snapshots.
 const maxNamed = 1000
 
-// Why a change to the history is refused.
+// The reasons why a change to the history is refused.
 var (
 	ErrNameTaken = errors.New("the name cannot be given")
 	ErrCurrent   = errors.New("the current snapshot cannot be deleted")
@@ -24,33 +24,33 @@ var (
 // is no longer an aside if it was one. The two share a manifest, so only the
 // head is written. The caller fills Reason, Writer and Base.
 func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config.Retention) (Head, error) {
-	// What cannot be read must not take the place of what can.
+	// A snapshot whose manifest is damaged must not replace the current one.
 	x, err := r.Load(ctx, h, id)
 	if err != nil {
 		return Head{}, err
 	}
 	s.Time = time.Now().UTC()
 	s.ID, s.Aside, s.Uploaded = newID(s.Time), false, 0
-	s.Files, s.Bytes = measure(x.entries)
+	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 
 	h.Snapshots = slices.Clone(h.Snapshots)
-	h.Snapshots[h.position(id)].Aside = false
-	return r.advance(ctx, h.with(s, h.manifests[id], keep))
+	h.Snapshots[h.indexOf(id)].Aside = false
+	return r.commitHead(ctx, h.withSnapshot(s, h.manifests[id], keep))
 }
 
-// SetName names snapshot id, and returns the id that the name stands for. If the
-// snapshot has another name already, that is a new one with the same content.
+// SetName gives snapshot id a name, and returns the new head and the ID that the name refers to. If the
+// snapshot already has another name, the name goes to a new snapshot with the same content.
 func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID, error) {
 	if named, taken := h.Resolve(name); taken && h.manifests[named.ID] == h.manifests[id] {
 		return h, named.ID, nil
 	} else if taken {
 		return Head{}, "", fmt.Errorf("%w: %q is that of the snapshot %s; choose another, or delete that snapshot", ErrNameTaken, name, named.ID)
 	}
-	i := h.position(id)
+	i := h.indexOf(id)
 	if i < 0 {
 		return Head{}, "", fmt.Errorf("the snapshot %s has been pruned meanwhile; try again", id)
 	}
-	if h.named() >= maxNamed {
+	if h.countNamed() >= maxNamed {
 		return Head{}, "", fmt.Errorf("%w: a tenant may have %d named snapshots; delete some", ErrNameTaken, maxNamed)
 	}
 	next := h.successor()
@@ -61,14 +61,14 @@ func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID
 		next.manifests[twin.ID] = h.manifests[id]
 	}
 	next.Snapshots[i].Name = name
-	next, err := r.swap(ctx, next)
+	next, err := r.swapHead(ctx, next)
 	if err != nil {
 		return Head{}, "", err
 	}
 	return next, next.Snapshots[i].ID, nil
 }
 
-func (h Head) named() (count int) {
+func (h Head) countNamed() (count int) {
 	for _, s := range h.Snapshots {
 		if s.Name != "" {
 			count++
@@ -77,24 +77,24 @@ func (h Head) named() (count int) {
 	return count
 }
 
-// SetStarts replaces the head's Starts.
+// SetStarts stores a head with new Starts, and returns it.
 func (r Repo) SetStarts(ctx context.Context, h Head, starts Starts) (Head, error) {
 	next := h.successor()
 	next.Starts = starts
-	return r.swap(ctx, next)
+	return r.swapHead(ctx, next)
 }
 
-// Remove takes a snapshot other than the current one out of the history.
+// Remove stores a head without snapshot id, which must not be the current one. Its objects stay until [Repo.Sweep].
 func (r Repo) Remove(ctx context.Context, h Head, id ID) (Head, error) {
 	if id == h.Current {
 		return Head{}, fmt.Errorf("%w: %s; take a newer snapshot or restore another first", ErrCurrent, id)
 	}
-	next := h.successor().without(id)
+	next := h.successor().withoutSnapshot(id)
 	delete(next.manifests, id)
-	return r.swap(ctx, next)
+	return r.swapHead(ctx, next)
 }
 
-// successor returns a copy of h, to be changed and then swapped in for it.
+// successor returns a copy of h with the next generation, to be modified and then passed to swapHead.
 func (h Head) successor() Head {
 	manifests := make(map[ID]manifestRef, len(h.manifests)+1)
 	maps.Copy(manifests, h.manifests)
@@ -104,14 +104,15 @@ func (h Head) successor() Head {
 	return h
 }
 
-// with returns the head that follows h when s is added.
-func (h Head) with(s Summary, manifest manifestRef, keep config.Retention) Head {
+// withSnapshot returns the successor of h in which s is the newest snapshot, and the current one unless it
+// is an aside. It applies the retention policy keep to the history.
+func (h Head) withSnapshot(s Summary, manifest manifestRef, keep config.Retention) Head {
 	next := h.successor()
 	if !s.Aside {
 		next.Current = s.ID
 	}
 	next.manifests[s.ID] = manifest
-	next.Snapshots = retain(append([]Summary{s}, h.Snapshots...), keep, next.Current, next.Starts.Confirmed, next.Starts.Unconfirmed)
+	next.Snapshots = applyRetention(append([]Summary{s}, h.Snapshots...), keep, next.Current, next.Starts.Confirmed, next.Starts.Unconfirmed)
 	kept := map[ID]manifestRef{}
 	for _, summary := range next.Snapshots {
 		kept[summary.ID] = next.manifests[summary.ID]
@@ -120,15 +121,16 @@ func (h Head) with(s Summary, manifest manifestRef, keep config.Retention) Head 
 	return next
 }
 
-// without returns h less one snapshot.
-func (h Head) without(id ID) Head {
+// withoutSnapshot returns a copy of h whose Snapshots lack id. It leaves h.manifests and the generation as they are.
+func (h Head) withoutSnapshot(id ID) Head {
 	h.Snapshots = slices.DeleteFunc(slices.Clone(h.Snapshots), func(s Summary) bool { return s.ID == id })
 	return h
 }
 
-// retain trims a history, which has the newest first. Asides and named
-// snapshots stay without being counted, and so do those that are needed.
-func retain(history []Summary, keep config.Retention, needed ...ID) []Summary {
+// applyRetention returns the snapshots to keep from a history that has the newest first: the last
+// keep.Last, the newest one on each of the last keep.Daily days that have any, and the needed ones. Asides
+// and named snapshots are kept without being counted.
+func applyRetention(history []Summary, keep config.Retention, needed ...ID) []Summary {
 	var kept []Summary
 	newer, days := 0, map[string]bool{}
 	for _, s := range history {

@@ -68,7 +68,7 @@ func TestAnAsideStaysUntilItIsReplacedOrPromoted(t *testing.T) {
 	n.keep.Last = 1
 	current := n.add(Summary{Reason: "a"})
 	n.add(Summary{Reason: "x", Aside: true})
-	aside, want := n.add(Summary{Reason: "y", Aside: true, Writer: "node 2", Base: current}), survey(t, n.src.Dir)
+	aside, want := n.add(Summary{Reason: "y", Aside: true, Writer: "node 2", Base: current}), describeTree(t, n.src.Dir)
 	equal(t, "current", n.head.Current, current)
 	equal(t, "history", n.reasons(), "ya")
 
@@ -84,7 +84,7 @@ func TestAnAsideStaysUntilItIsReplacedOrPromoted(t *testing.T) {
 	equal(t, "history", n.reasons(), "p")
 	equal(t, "objects", len(n.store.Keys()), objects)
 	n.sweep()
-	equal(t, "promoted", survey(t, n.restore("")), want)
+	equal(t, "promoted", describeTree(t, n.restore("")), want)
 	_, err = n.repo.Promote(t.Context(), n.head, aside, Summary{}, n.keep)
 	mentions(t, err, "has no snapshot")
 }
@@ -104,13 +104,13 @@ func TestAStaleWriterLoses(t *testing.T) {
 	}
 }
 
-// mute is a sink whose swaps happen, but are answered with an error.
-type mute struct {
+// lostResponseSink is a sink whose swaps happen, but return an error.
+type lostResponseSink struct {
 	sink.Sink
 	answer error
 }
 
-func (m *mute) Swap(ctx context.Context, key string, expected sink.Version, data []byte) (sink.Version, error) {
+func (m *lostResponseSink) Swap(ctx context.Context, key string, expected sink.Version, data []byte) (sink.Version, error) {
 	version, err := m.Sink.Swap(ctx, key, expected, data)
 	if err == nil && m.answer != nil {
 		return "", m.answer
@@ -118,7 +118,7 @@ func (m *mute) Swap(ctx context.Context, key string, expected sink.Version, data
 	return version, err
 }
 
-func TestACommitWhoseAnswerWasLost(t *testing.T) {
+func TestACommitWhoseResponseWasLost(t *testing.T) {
 	t.Parallel()
 	for name, test := range map[string]struct {
 		meanwhile func(n *tenant)
@@ -131,7 +131,7 @@ func TestACommitWhoseAnswerWasLost(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			n := newTenant(t)
 			n.add(Summary{Reason: "a"})
-			line := &mute{n.store, sink.ErrUnavailable}
+			line := &lostResponseSink{n.store, sink.ErrUnavailable}
 			n.repo.Sink = line
 			n.write("file", []byte("b"))
 			u := n.begin()
@@ -144,7 +144,8 @@ func TestACommitWhoseAnswerWasLost(t *testing.T) {
 			n.sweep()
 			test.meanwhile(n)
 			_, err = n.finish(u, Summary{Reason: "b"})
-			if failsWith(t, err, test.want); err == nil {
+			failsWith(t, err, test.want)
+			if err == nil {
 				equal(t, "history", n.reasons(), "ba")
 				equal(t, "index", n.index.ID, n.head.Current)
 				n.add(Summary{Reason: "c"})
@@ -162,7 +163,7 @@ func TestFailureAtAnyOperationLeavesASnapshotWhole(t *testing.T) {
 		n.write("kept", noise(1, 1000))
 		n.write("replaced", noise(2, 100_000)) // which leaves a pack to compact
 		n.snapshot()
-		old, want := n.head.Current, survey(t, n.src.Dir)
+		old, want := n.head.Current, describeTree(t, n.src.Dir)
 		n.write("replaced", noise(3, 100_000))
 
 		var operations atomic.Int64
@@ -190,7 +191,7 @@ func TestFailureAtAnyOperationLeavesASnapshotWhole(t *testing.T) {
 
 		n.sweep()
 		if n.head.Current == old {
-			equal(t, "the last snapshot", survey(t, n.restore("")), want)
+			equal(t, "the last snapshot", describeTree(t, n.restore("")), want)
 			_, err = n.finish(u, Summary{})
 			check(t, err)
 			n.sweep()
@@ -252,7 +253,7 @@ func TestSweepsBetweenAnyStepsOfUploadsBreakNoSnapshot(t *testing.T) {
 				u := n.begin()
 				_, err := u.Capture(t.Context(), n.src)
 				check(t, err)
-				running = append(running, attempt{u, survey(t, n.src.Dir)})
+				running = append(running, attempt{u, describeTree(t, n.src.Dir)})
 			case step == 1 && len(running) > 0:
 				i := rapid.IntRange(0, len(running)-1).Draw(t, "upload")
 				head, x, err := running[i].Commit(t.Context(), Summary{Aside: rapid.Bool().Draw(t, "aside")}, n.keep)
@@ -273,7 +274,7 @@ func TestSweepsBetweenAnyStepsOfUploadsBreakNoSnapshot(t *testing.T) {
 		for _, s := range n.head.Snapshots {
 			x, err := n.repo.Load(t.Context(), n.head, s.ID)
 			check(t, err)
-			equal(t, "snapshot", surveyExport(t, n.repo, x), wants[s.ID])
+			equal(t, "snapshot", describeExport(t, n.repo, x), wants[s.ID])
 		}
 	})
 }
@@ -295,12 +296,12 @@ func TestTinyPacksDoNotPileUp(t *testing.T) {
 	t.Parallel()
 	n := newTenant(t)
 	n.keep.Last = 1
-	for i := range uint8(2 * manyTiny) {
+	for i := range uint8(2 * maxTinyPacks) {
 		n.write(fmt.Sprint(i), noise(i, 100))
 		n.snapshot()
 	}
 	n.sweep()
-	equal(t, "few packs", len(n.keys(packFolder)) <= manyTiny+1, true)
+	equal(t, "few packs", len(n.keys(packFolder)) <= maxTinyPacks+1, true)
 	n.verify()
 }
 

@@ -13,14 +13,13 @@ import (
 
 const indexMagic = "dormouse index\n"
 
-// trustedWithXattrs is written in place of [trusted] for a stamp that vouches for
-// the file's extended attributes too. No index from before those were kept has it.
-const trustedWithXattrs = trusted + 1
+// trustedWithXattrs is written in place of [chunksTrusted] for a stamp that also proves the file's
+// extended attributes unchanged. Indexes from versions that did not store those never have it.
+const trustedWithXattrs = chunksTrusted + 1
 
-// Index is a snapshot's manifest, with a stamp for each file of a local copy,
-// by which a scan can tell that the file is still the same. Changes, Restore
-// and the Capture of an Upload that began from it all update the stamps, so
-// one goroutine uses it at a time.
+// Index is a snapshot's manifest, with a stamp for each file of a local copy, by which a scan can tell
+// that the file is unchanged. Changes, Restore and the Capture of an Upload that began from the index all
+// update the stamps, so only one goroutine may use it at a time.
 type Index struct {
 	ID    ID
 	Root  Access
@@ -49,20 +48,20 @@ func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
 	return x, nil
 }
 
-// readManifest reads the first bytes of a manifest, and verifies its front.
+// readManifest reads the first length bytes of a manifest, and verifies its front against ref.
 func (r Repo) readManifest(ctx context.Context, ref manifestRef, length int64) ([]byte, error) {
 	key := r.manifestKey(ref)
 	body, err := r.Sink.Open(ctx, key, 0, length)
 	if err != nil {
-		return nil, readFailure(key, err)
+		return nil, classifyReadError(key, err)
 	}
 	defer body.Close()
 	data, err := io.ReadAll(io.LimitReader(body, length))
 	if err != nil {
-		return nil, readFailure(key, err)
+		return nil, classifyReadError(key, err)
 	}
 	if int64(len(data)) < length {
-		return nil, damaged(key, errCutShort)
+		return nil, damaged(key, errTruncated)
 	}
 	if digest(data[:ref.Front]) != ref.SHA256 {
 		return nil, damaged(key, errChecksum)
@@ -80,21 +79,20 @@ func (x *Index) Write(path string) error {
 	b := appendText(appendNumbers([]byte(indexMagic), format), string(x.ID))
 	b = append(appendNumbers(b, len(manifest)), manifest...)
 	for _, e := range x.entries {
-		known := e.knowledge
-		if known == trusted && e.xattrsTrusted {
+		known := e.chunkState
+		if known == chunksTrusted && e.xattrsTrusted {
 			known = trustedWithXattrs
 		}
 		b = appendNumbers(b, known)
-		if known >= trusted {
-			b = appendInstant(appendNumbers(b, e.stamp.inode), e.stamp.ctime)
+		if known >= chunksTrusted {
+			b = appendFileTime(appendNumbers(b, e.stamp.inode), e.stamp.ctime)
 		}
 	}
 	sum := sha256.Sum256(b)
 	return replaceFile(path, append(b, sum[:]...))
 }
 
-// ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.Load] gives the
-// same index without the stamps.
+// ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.Load] can give the same index without the stamps.
 func ReadIndex(path string) (*Index, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
@@ -107,6 +105,7 @@ func ReadIndex(path string) (*Index, error) {
 	return x, nil
 }
 
+// parseIndex verifies and decodes the content of an index file.
 func parseIndex(data []byte) (*Index, error) {
 	end := len(data) - sha256.Size
 	if end < 0 || sha256.Sum256(data[:end]) != checksum(data[end:]) {
@@ -118,18 +117,18 @@ func parseIndex(data []byte) (*Index, error) {
 	}
 	rest := bytes.NewBuffer(data)
 	d := &decoder{from: rest}
-	id := ID(d.text("id", maxName))
-	x, err := parseManifest(rest.Next(number(d, "manifest", rest.Len())))
+	id := ID(d.readText("id", maxName))
+	x, err := parseManifest(rest.Next(readNumber(d, "manifest", rest.Len())))
 	if err != nil {
 		return nil, err
 	}
 	x.ID = id
 	for i := range x.entries {
-		known := number(d, "stamp", trustedWithXattrs)
-		if known >= trusted {
+		known := readNumber(d, "stamp", trustedWithXattrs)
+		if known >= chunksTrusted {
 			e := &x.entries[i]
 			e.xattrsTrusted = known == trustedWithXattrs
-			e.knowledge, e.stamp = trusted, stamp{number[uint64](d, "inode", math.MaxUint64), d.instant()}
+			e.chunkState, e.stamp = chunksTrusted, stamp{readNumber[uint64](d, "inode", math.MaxUint64), d.readFileTime()}
 		}
 	}
 	return x, d.err

@@ -25,7 +25,7 @@ func needStamps(t *testing.T, n *tenant) {
 	tree, err := openTree(n.src)
 	check(t, err)
 	defer tree.close()
-	if tree.fs.traceless() {
+	if tree.fs.hidesMmapWrites() {
 		t.Skip("the temporary directory is in memory")
 	}
 }
@@ -41,7 +41,7 @@ func mount(t *testing.T, kind, options string) string {
 	return dir
 }
 
-func TestATreeThatStandsStillIsNotFrozen(t *testing.T) {
+func TestATreeThatDoesNotChangeIsNotFrozen(t *testing.T) {
 	t.Parallel()
 	n := newTenant(t)
 	needStamps(t, n)
@@ -64,11 +64,11 @@ func TestOnlyWhatChangedSinceTheFirstPassIsStaged(t *testing.T) {
 	n.keepBusy()
 	var asked int64
 	n.src.Room = func(bytes int64) bool { asked = bytes; return true }
-	n.src.Freeze = func(_ context.Context, still func() error) error {
+	n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
 		n.store.SetFault(func(_, _ string) error { return errors.New("the sink was used in the freeze") })
 		defer n.store.SetFault(nil)
-		err := still()
-		equal(t, "staged", len(survey(t, n.src.Staging)), 1)
+		err := whileFrozen()
+		equal(t, "staged", len(describeTree(t, n.src.Staging)), 1)
 		return err
 	}
 	u := n.begin()
@@ -118,12 +118,12 @@ func TestAFreezeThatWaitsForTheSinkIsBounded(t *testing.T) {
 		n := newTenant(t)
 		n.keepBusy()
 		n.src.Room = func(int64) bool { return false }
-		n.src.Freeze = func(_ context.Context, still func() error) error {
-			n.write("large", noise(1, (uploads+1)*packSize))
+		n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
+			n.write("large", noise(1, (maxUploads+1)*packSize))
 			hung := make(chan struct{})
 			defer close(hung)
 			n.store.SetFault(func(_, _ string) error { <-hung; return nil })
-			return still()
+			return whileFrozen()
 		}
 		u := n.begin()
 		_, err := u.Capture(t.Context(), n.src)
@@ -147,7 +147,7 @@ func TestWritesThroughMmapAreNoticed(t *testing.T) {
 		},
 	}
 	for name, place := range places {
-		for _, others := range []int{0, manyFiles} {
+		for _, others := range []int{0, maxFilesSyncedSingly} {
 			t.Run(fmt.Sprint(name, " beside ", others), func(t *testing.T) {
 				n := newTenant(t)
 				n.src.Dir = place(t)
@@ -167,9 +167,9 @@ func TestWritesThroughMmapAreNoticed(t *testing.T) {
 					memory[0]++
 					n.src.Freeze = freeze
 					equal(t, "changes", n.changes() > 0, true)
-					n.settle()
+					n.waitForNextTick()
 					equal(t, "changed", n.snapshot(), true)
-					equal(t, "exported", surveyExport(t, n.repo, n.index), survey(t, n.src.Dir))
+					equal(t, "exported", describeExport(t, n.repo, n.index), describeTree(t, n.src.Dir))
 				}
 			})
 		}
@@ -213,10 +213,10 @@ func TestSQLiteUnderConstantWritesRestoresWholeFromEverySnapshot(t *testing.T) {
 	defer app.Wait()         //nolint:errcheck // it was killed
 	defer app.Process.Kill() //nolint:errcheck // or has failed, and said why
 
-	n.src.Freeze = func(_ context.Context, still func() error) error {
+	n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
 		check(t, app.Process.Signal(syscall.SIGSTOP))
-		_, err := uninterrupted(func() (int, error) { return syscall.Wait4(app.Process.Pid, nil, syscall.WUNTRACED, nil) })
-		return errors.Join(err, still(), app.Process.Signal(syscall.SIGCONT))
+		_, err := ignoringEINTR(func() (int, error) { return syscall.Wait4(app.Process.Pid, nil, syscall.WUNTRACED, nil) })
+		return errors.Join(err, whileFrozen(), app.Process.Signal(syscall.SIGCONT))
 	}
 	countCommits := func() int64 {
 		info, err := commits.Stat()

@@ -3,6 +3,7 @@ package snapshot
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -16,9 +17,9 @@ const manifestMagic = "dormouse manifest\n"
 // The formats of a manifest. The second adds extended attributes after the entries.
 const plainManifest, xattrManifest = 1, 2
 
-// manifestRef is how a head names a manifest. A manifest is a front, which
-// lists its packs and ends with the body's checksum, and then that body. The
-// head has the front's checksum, so the front can be verified without the rest.
+// manifestRef is how a head refers to a manifest. A manifest consists of a front and a body. The front
+// lists the packs and ends with the body's checksum. The head has the front's checksum, so the front can
+// be verified without the body.
 type manifestRef struct {
 	Name   string `json:"name"`
 	Size   int64  `json:"size"`
@@ -26,9 +27,21 @@ type manifestRef struct {
 	SHA256 string `json:"sha256"`
 }
 
+// valid reports whether the reference has a well-formed name and possible sizes.
 func (m manifestRef) valid() bool {
 	_, ok := generationOf(m.Name)
 	return ok && 0 < m.Front && m.Front < m.Size && m.Size <= maxManifest
+}
+
+// putManifest stores the manifest of x, named for a swap over the head of this generation. If stored,
+// which may be zero, already refers to the same content, it writes nothing and returns stored.
+func (r Repo) putManifest(ctx context.Context, x *Index, generation int64, stored manifestRef) (manifestRef, error) {
+	data, ref, err := x.encode()
+	if err != nil || ref.SHA256 == stored.SHA256 {
+		return stored, err
+	}
+	ref.Name = objectName(generation)
+	return ref, r.Sink.Put(ctx, r.manifestKey(ref), bytes.NewReader(data), ref.Size)
 }
 
 // encode returns x's manifest, and a reference to it that lacks only a name.
@@ -67,6 +80,7 @@ func (x *Index) encode() ([]byte, manifestRef, error) {
 	return append(front, body...), ref, nil
 }
 
+// encodeBody returns the compressed body of x's manifest. packs gives each pack's position in the front.
 func (x *Index) encodeBody(packs map[*pack]int) ([]byte, error) {
 	var body bytes.Buffer
 	compressor, err := newCompressor(&body)
@@ -95,15 +109,15 @@ func (x *Index) encodeBody(packs map[*pack]int) ([]byte, error) {
 	return body.Bytes(), err
 }
 
-// appendEntry appends all of an entry that comes before its chunks. A path is
-// a depth and a name, so there is no way to write one that leaves the tree.
+// appendEntry appends the encoding of an entry, without its chunks. A path is stored as a depth and a
+// name, so there is no way to encode one that leaves the tree.
 func (x *Index) appendEntry(b []byte, e entry) []byte {
 	_, base := splitPath(e.name)
 	b = appendText(appendNumbers(b, int(e.kind), strings.Count(e.name, "/")), base)
 	if e.kind == kindLink {
-		return appendNumbers(b, position(x.entries, e.target))
+		return appendNumbers(b, indexOfPath(x.entries, e.target))
 	}
-	b = appendInstant(appendNumbers(b, uint32(e.mode), e.uid, e.gid), e.mtime)
+	b = appendFileTime(appendNumbers(b, uint32(e.mode), e.uid, e.gid), e.mtime)
 	switch e.kind {
 	case kindFile:
 		return appendNumbers(b, e.size, int64(len(e.chunks)))

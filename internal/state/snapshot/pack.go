@@ -11,11 +11,12 @@ import (
 )
 
 const (
-	// packSize and uploads make a capture's buffers 16 MiB at most. The collector lets them cost twice that.
-	packSize, uploads = 4 << 20, 4
-	// maxPack is what a reader accepts.
+	// packSize and maxUploads limit a capture's buffers to 16 MiB. With garbage collection, they can cost
+	// twice that.
+	packSize, maxUploads = 4 << 20, 4
+	// maxPack is the largest pack that a manifest may refer to.
 	maxPack = 64 << 20
-	// smallPack is the size up to which a buffer grows by steps.
+	// smallPack is the size up to which a pack's buffer grows gradually. Beyond it, packSize is allocated at once.
 	smallPack = 256 << 10
 )
 
@@ -27,10 +28,11 @@ type packer struct {
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
 	running sync.WaitGroup
-	// spare holds the buffers that are not in use. They start as nil.
-	spare chan []byte
+	// freeBuffers has the pack buffers that are not in use. They start as nil.
+	freeBuffers chan []byte
 
-	filling *pack
+	// current is the pack that is being filled, and data is its content so far.
+	current *pack
 	data    []byte
 	sent    []*pack
 
@@ -40,19 +42,20 @@ type packer struct {
 
 // newPacker returns a packer that the caller closes.
 func newPacker(ctx context.Context, u *Upload) *packer {
-	p := &packer{upload: u, spare: make(chan []byte, uploads)}
+	p := &packer{upload: u, freeBuffers: make(chan []byte, maxUploads)}
 	p.ctx, p.cancel = context.WithCancelCause(ctx)
-	for range uploads {
-		p.spare <- nil
+	for range maxUploads {
+		p.freeBuffers <- nil
 	}
 	return p
 }
 
-// add returns the chunk for some data, which it stores unless that has been done.
+// add returns the chunk for data at this file offset. Unless the upload already has a chunk with that
+// content, it appends the data to the current pack, compressed if that saves space.
 func (p *packer) add(ctx context.Context, at int64, data []byte) (c chunk, err error) {
 	c = chunk{sum: sha256.Sum256(data), at: at}
 	var known bool
-	if c.place, known = p.upload.places()[c.sum]; known {
+	if c.location, known = p.upload.chunkLocations()[c.sum]; known {
 		return c, nil
 	}
 	stored := data
@@ -66,66 +69,70 @@ func (p *packer) add(ctx context.Context, at int64, data []byte) (c chunk, err e
 			stored = p.compressed
 		}
 	}
-	c.place, err = p.put(ctx, c.sum, stored, len(data))
+	c.location, err = p.appendChunk(ctx, c.sum, stored, len(data))
 	return c, err
 }
 
-// put appends a chunk, as it is to be stored, to the pack that is filling.
-func (p *packer) put(ctx context.Context, sum checksum, stored []byte, size int) (place, error) {
+// appendChunk appends a chunk, as it is to be stored, to the current pack, and returns its location. size
+// is its uncompressed length. If the pack is full, it starts that pack's upload and waits for a free
+// buffer.
+func (p *packer) appendChunk(ctx context.Context, sum checksum, stored []byte, size int) (location, error) {
 	if len(p.data)+len(stored) > packSize {
-		p.send()
+		p.startUpload()
 	}
-	if p.filling == nil {
+	if p.current == nil {
 		select {
-		case p.data = <-p.spare:
+		case p.data = <-p.freeBuffers:
 		case <-ctx.Done():
-			return place{}, context.Cause(ctx)
+			return location{}, context.Cause(ctx)
 		}
-		// A failed upload's buffer comes back too, but the sink may still be reading it.
+		// The buffer of a failed upload is returned too, but the sink may still be reading it.
 		if err := context.Cause(p.ctx); err != nil {
-			return place{}, err
+			return location{}, err
 		}
-		p.filling = &pack{name: objectName(p.upload.Generation())}
+		p.current = &pack{name: objectName(p.upload.Generation())}
 	}
 	if need := len(p.data) + len(stored); need > cap(p.data) && need > smallPack {
 		p.data = append(make([]byte, 0, packSize), p.data...)
 	}
-	where := place{p.filling, int32(len(p.data)), int32(len(stored)), int32(size)} //nolint:gosec // none is above packSize
+	where := location{p.current, int32(len(p.data)), int32(len(stored)), int32(size)} //nolint:gosec // none is above packSize
 	p.data = append(p.data, stored...)
-	p.upload.places()[sum] = where
+	p.upload.chunkLocations()[sum] = where
 	return where, nil
 }
 
-// send starts the upload of the pack that is filling, if one is.
-func (p *packer) send() {
-	full, data, repo := p.filling, p.data, p.upload.repo
+// startUpload begins to upload the current pack in the background, if there is one.
+func (p *packer) startUpload() {
+	full, data, repo := p.current, p.data, p.upload.repo
 	if full == nil {
 		return
 	}
-	p.filling, p.data, p.sent = nil, nil, append(p.sent, full)
+	p.current, p.data = nil, nil
+	p.sent = append(p.sent, full)
 	p.running.Go(func() {
 		if err := repo.Sink.Put(p.ctx, repo.packKey(full), bytes.NewReader(data), int64(len(data))); err != nil {
 			p.cancel(err)
 		} else {
 			full.size = int32(len(data)) //nolint:gosec // it is at most packSize
 		}
-		p.spare <- data[:0]
+		p.freeBuffers <- data[:0]
 	})
 }
 
-// flush returns once every chunk is in the sink.
+// flush uploads the current pack, and waits until every chunk is in the sink or an upload has failed.
 func (p *packer) flush() error {
-	p.send()
+	p.startUpload()
 	p.running.Wait()
 	return context.Cause(p.ctx)
 }
 
-// close ends the uploads, and has the Upload forget the chunks that did not arrive.
+// close cancels the running uploads and waits for them. It adds the uploaded bytes to the Upload, and
+// makes it forget the chunks that did not reach the sink.
 func (p *packer) close() {
 	p.cancel(nil)
 	p.running.Wait()
 	for _, sent := range p.sent {
 		p.upload.uploaded += int64(sent.size)
 	}
-	maps.DeleteFunc(p.upload.known, func(_ checksum, where place) bool { return where.pack.size == 0 })
+	maps.DeleteFunc(p.upload.known, func(_ checksum, where location) bool { return where.pack.size == 0 })
 }

@@ -152,14 +152,14 @@ func TestAnyTreeRestoresAndExportsEqualAfterAnyEdits(t *testing.T) {
 		e := newEditor(t, n.src.Dir, nil)
 		e.editSome(40)
 		n.snapshot()
-		want := survey(t, n.src.Dir)
+		want := describeTree(t, n.src.Dir)
 
 		for range rapid.IntRange(0, 2).Draw(t, "rounds") {
 			if rapid.Bool().Draw(t, "move to a restored copy") {
 				var err error
 				n.src.Dir, n.index, err = n.tryRestore("")
 				check(t, err)
-				equal(t, "restored", survey(t, n.src.Dir), want)
+				equal(t, "restored", describeTree(t, n.src.Dir), want)
 				e = newEditor(t, n.src.Dir, e.names)
 			}
 			if rapid.Bool().Draw(t, "restart") {
@@ -171,7 +171,7 @@ func TestAnyTreeRestoresAndExportsEqualAfterAnyEdits(t *testing.T) {
 			}
 			e.editSome(8)
 			before, uploaded := want, n.store.Uploaded()
-			want = survey(t, n.src.Dir)
+			want = describeTree(t, n.src.Dir)
 			differ := differences(before, want) > 0
 			if rapid.Bool().Draw(t, "look first") {
 				equal(t, "Changes finds some", n.changes() > 0, differ)
@@ -181,7 +181,7 @@ func TestAnyTreeRestoresAndExportsEqualAfterAnyEdits(t *testing.T) {
 			n.sweep()
 		}
 		n.verify()
-		equal(t, "exported", surveyExport(t, n.repo, n.index), want)
+		equal(t, "exported", describeExport(t, n.repo, n.index), want)
 		equal(t, "changes", n.changes(), 0)
 	})
 }
@@ -205,15 +205,15 @@ func TestASnapshotIsOfTheInstantOfItsFreezeWhateverIsEditedAround(t *testing.T) 
 				e.editSome(6)
 			}
 		}
-		n.src.Freeze = func(_ context.Context, still func() error) error {
+		n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
 			e.editSome(6)
-			want = survey(t, n.src.Dir)
-			err := still()
+			want = describeTree(t, n.src.Dir)
+			err := whileFrozen()
 			e.editSome(6)
 			return err
 		}
 		n.snapshot()
-		equal(t, "exported", surveyExport(t, n.repo, n.index), want)
-		equal(t, "Changes finds some", n.changes() > 0, differences(want, survey(t, n.src.Dir)) > 0)
+		equal(t, "exported", describeExport(t, n.repo, n.index), want)
+		equal(t, "Changes finds some", n.changes() > 0, differences(want, describeTree(t, n.src.Dir)) > 0)
 	})
 }

@@ -13,9 +13,9 @@ func (r Repo) Purge(ctx context.Context) error {
 	return sink.Purge(ctx, r.Sink, r.Prefix, func(string) bool { return true })
 }
 
-// purgeGarbage frees the old versions of the head, and of the manifests and packs
-// that are garbage. Those of any other object stay: if something else has deleted
-// a pack that a snapshot needs, its old version may be the only copy.
+// purgeGarbage frees the old versions that a versioned bucket keeps of the head, and of the manifests and
+// packs that are garbage. The versions of any other object stay: if something else has deleted a pack that
+// a snapshot needs, its old version may be the only copy.
 func (r Repo) purgeGarbage(ctx context.Context, garbage func(key, name string) bool) error {
 	err := sink.Purge(ctx, r.Sink, r.Prefix, func(key string) bool {
 		for _, folder := range []string{manifestFolder, packFolder} {

@@ -35,7 +35,7 @@ func ReadHead(path string) (Head, error) {
 	return parseHead(path, data)
 }
 
-// replaceFile writes a local file whole or not at all.
+// replaceFile replaces a local file by renaming a temporary one over it. It does not sync.
 func replaceFile(path string, data []byte) error {
 	temporary := path + ".new"
 	err := os.WriteFile(temporary, data, 0o600)
@@ -48,25 +48,25 @@ func replaceFile(path string, data []byte) error {
 	return err
 }
 
-// HasManifest reports whether the sink has the manifest of snapshot id, as h names it.
+// HasManifest reports whether the sink has the manifest that h names for snapshot id, with an intact front.
 func (r Repo) HasManifest(ctx context.Context, h Head, id ID) (bool, error) {
 	ref, known := h.manifests[id]
 	if !known {
 		return false, nil
 	}
-	_, err := r.packsOf(ctx, ref)
+	_, err := r.readPackList(ctx, ref)
 	if errors.Is(err, ErrDamaged) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// Rebuild replaces a head that is damaged, missing or out of date. The new one
-// has the snapshots of last, an earlier copy of the head that may be empty, as far
-// as their manifests are in the sink. Any newer manifest becomes an aside, and
-// then no snapshot is current, since nothing tells which was. It fails with
-// [sink.ErrConflict] if the stored head is sound and no older than last.
-// The new head's generation is above seen, the highest that the caller knows of.
+// Rebuild replaces a head that is damaged, missing or out of date. The new head has those snapshots of
+// last whose manifests are in the sink; last is an earlier copy of the head, and may be empty. Any newer
+// manifest becomes an aside, and then no snapshot is current, since nothing shows which one was. The new
+// head's generation is above seen, the highest that the caller knows of.
+//
+// It fails with [sink.ErrConflict] if the stored head is intact and no older than last.
 func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) {
 	key := r.Prefix + headName
 	data, version, err := r.Sink.Load(ctx, key)
@@ -79,7 +79,7 @@ func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) 
 	} else if found.Generation >= last.Generation {
 		return Head{}, sink.ErrConflict
 	}
-	objects, err := r.list(ctx)
+	objects, err := r.listObjects(ctx)
 	if err != nil {
 		return Head{}, err
 	}
@@ -90,11 +90,11 @@ func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) 
 	next.Epoch = max(last.Epoch, found.Epoch)
 	for id, ref := range last.manifests {
 		if !objects.has(r.manifestKey(ref)) {
-			next = next.without(id)
+			next = next.withoutSnapshot(id)
 			delete(next.manifests, id)
 		}
 	}
-	if next.position(next.Current) < 0 {
+	if next.indexOf(next.Current) < 0 {
 		next.Current = ""
 	}
 	for _, key := range slices.Sorted(maps.Keys(objects)) {
@@ -107,14 +107,15 @@ func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) 
 		next.Generation = max(next.Generation, generation+1)
 		wasPruned := generation < last.Generation && !found.refersTo(name)
 		if strings.HasPrefix(key, r.Prefix+manifestFolder) && !last.refersTo(name) && !wasPruned {
-			if err := r.recover(ctx, &next, objects[key]); err != nil {
+			if err := r.recoverManifest(ctx, &next, objects[key]); err != nil {
 				return Head{}, err
 			}
 		}
 	}
-	return r.swap(ctx, next)
+	return r.swapHead(ctx, next)
 }
 
+// refersTo reports whether one of h's snapshots has the manifest of this name.
 func (h Head) refersTo(manifest string) bool {
 	for _, ref := range h.manifests {
 		if ref.Name == manifest {
@@ -124,8 +125,9 @@ func (h Head) refersTo(manifest string) bool {
 	return false
 }
 
-// recover adds a manifest to h as its newest snapshot, unless the manifest is damaged.
-func (r Repo) recover(ctx context.Context, h *Head, manifest sink.Object) error {
+// recoverManifest reads a manifest that no head names, and adds it to h as an aside, leaving no snapshot
+// current. It skips a damaged manifest.
+func (r Repo) recoverManifest(ctx context.Context, h *Head, manifest sink.Object) error {
 	body, err := r.Sink.Open(ctx, manifest.Key, 0, min(manifest.Size, maxManifest))
 	if err != nil {
 		return err
@@ -143,7 +145,7 @@ func (r Repo) recover(ctx context.Context, h *Head, manifest sink.Object) error 
 	front := data[:len(data)-len(rest)]
 
 	s := Summary{ID: newID(manifest.Modified), Time: manifest.Modified.UTC(), Reason: Recovered, Aside: true}
-	s.Files, s.Bytes = measure(x.entries)
+	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 	h.Snapshots, h.Current = slices.Insert(h.Snapshots, 0, s), ""
 	h.manifests[s.ID] = manifestRef{Name: path.Base(manifest.Key), Size: int64(len(data)), Front: int64(len(front)), SHA256: digest(front)}
 	return nil

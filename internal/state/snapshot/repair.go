@@ -1,96 +1,96 @@
 package snapshot
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"slices"
 )
 
-// Repair gives a new manifest to each of h's snapshots that has chunks in damaged
-// packs, in which those chunks are where the sound snapshot has them. The
-// snapshots keep their ids. spare, if not nil, stands in for its own lost manifest.
+// Repair gives a new manifest to each of h's snapshots that has chunks in damaged packs. The new manifest
+// refers to the copies of those chunks in the intact snapshot sound. The snapshots keep their IDs. known
+// is the damage found so far. spare, if not nil, is a local index that replaces its snapshot's manifest if
+// that is damaged.
 //
-// It returns the new head, and the snapshots that still need a damaged object.
-// Whether the very bytes that they need are lost, only [Repo.Verify] can tell.
+// It returns the new head, and the snapshots that still need a damaged object. Only [Repo.Verify] can tell
+// whether the bytes that they need from it are lost.
 func (r Repo) Repair(ctx context.Context, h Head, known Damage, sound, spare *Index) (Head, []ID, error) {
-	objects, err := r.list(ctx)
+	objects, err := r.listObjects(ctx)
 	if err != nil {
 		return Head{}, nil, err
 	}
-	m := mender{repo: r, head: h, known: known, objects: objects, spare: spare, places: map[checksum]place{}}
-	for _, p := range piecesOf(sound.entries) {
-		m.places[p.sum] = p.place
-	}
+	rp := repairer{repo: r, head: h, known: known, objects: objects, spare: spare, locations: sound.chunkLocations()}
 
 	next, changed := h.successor(), false
 	var doubtful []ID
-	outcomes := map[manifestRef]mended{} // snapshots may share a manifest
+	outcomes := map[manifestRef]repairResult{} // snapshots may share a manifest
 	for _, s := range h.Snapshots {
 		ref := h.manifests[s.ID]
 		outcome, done := outcomes[ref]
 		if !done {
-			if outcome, err = m.mend(ctx, s.ID); err != nil {
+			if outcome, err = rp.repairSnapshot(ctx, s.ID); err != nil {
 				return Head{}, nil, err
 			}
 			outcomes[ref] = outcome
 		}
 		next.manifests[s.ID] = outcome.manifest
 		changed = changed || outcome.manifest != ref
-		if !outcome.whole {
+		if !outcome.intact {
 			doubtful = append(doubtful, s.ID)
 		}
 	}
 	if changed {
-		h, err = r.swap(ctx, next)
+		h, err = r.swapHead(ctx, next)
 	}
 	return h, doubtful, err
 }
 
-// mender is one call of [Repo.Repair].
-type mender struct {
+// repairer is the state of one call of [Repo.Repair].
+type repairer struct {
 	repo    Repo
 	head    Head
 	known   Damage
-	objects inventory
+	objects objectListing
 	spare   *Index
-	// places has the chunks of the sound snapshot.
-	places map[checksum]place
+	// locations has the chunks of the intact snapshot.
+	locations map[checksum]location
 }
 
-// mended is the manifest that a snapshot is to have, and whether that needs no damaged object.
-type mended struct {
+// repairResult is the manifest that a snapshot is to have, and whether the snapshot then needs no damaged object.
+type repairResult struct {
 	manifest manifestRef
-	whole    bool
+	intact   bool
 }
 
-func (m mender) mend(ctx context.Context, id ID) (mended, error) {
-	ref := m.head.manifests[id]
-	x, err := m.repo.Load(ctx, m.head, id)
+// repairSnapshot stores a new manifest for snapshot id, if chunks can be relocated out of damaged packs or
+// the spare index replaces a damaged manifest. Otherwise the result has the old manifest.
+func (rp repairer) repairSnapshot(ctx context.Context, id ID) (repairResult, error) {
+	ref := rp.head.manifests[id]
+	x, err := rp.repo.Load(ctx, rp.head, id)
 	manifestLost := errors.Is(err, ErrDamaged)
 	switch {
-	case manifestLost && m.spare != nil && m.head.manifests[m.spare.ID] == ref:
-		x = m.spare
+	case manifestLost && rp.spare != nil && rp.head.manifests[rp.spare.ID] == ref:
+		x = rp.spare
 	case manifestLost:
-		return mended{manifest: ref}, nil
+		return repairResult{manifest: ref}, nil
 	case err != nil:
-		return mended{}, err
+		return repairResult{}, err
 	}
-	x, moved, left := m.relocate(x)
+	x, moved, left := rp.relocate(x)
 	if moved > 0 || manifestLost {
-		ref, err = m.repo.putManifest(ctx, x, m.head.Generation)
+		ref, err = rp.repo.putManifest(ctx, x, rp.head.Generation, manifestRef{})
 	}
-	return mended{ref, left == 0}, err
+	return repairResult{ref, left == 0}, err
 }
 
-// relocate returns a copy of x, and counts the chunks that it has moved out of damaged packs and left in them.
-func (m mender) relocate(x *Index) (_ *Index, moved, left int) {
+// relocate returns a copy of x in which chunks in damaged packs refer to their intact copies. It counts
+// the chunks that it moved, and those that it left because they have no intact copy.
+func (rp repairer) relocate(x *Index) (_ *Index, moved, left int) {
 	isDamaged := map[*pack]bool{}
 	// A manifest lists a pack once, and tells packs apart by their pointers.
 	byName := map[string]*pack{}
 	for p := range x.packs() {
-		key := m.repo.packKey(p)
-		isDamaged[p] = m.known[key] != nil || m.objects.check(key, int64(p.size)) != nil
+		key := rp.repo.packKey(p)
+		isDamaged[p] = rp.known[key] != nil || rp.objects.check(key, int64(p.size)) != nil
 		byName[p.name] = p
 	}
 	relocated := *x
@@ -102,7 +102,7 @@ func (m mender) relocate(x *Index) (_ *Index, moved, left int) {
 			if !isDamaged[c.pack] {
 				continue
 			}
-			where, found := m.places[c.sum]
+			where, found := rp.locations[c.sum]
 			if !found {
 				left++
 				continue
@@ -110,19 +110,9 @@ func (m mender) relocate(x *Index) (_ *Index, moved, left int) {
 			if same := byName[where.pack.name]; same != nil {
 				where.pack = same
 			}
-			e.chunks[j].place = where
+			e.chunks[j].location = where
 			moved++
 		}
 	}
 	return &relocated, moved, left
-}
-
-// putManifest stores the manifest of x, for a swap over the head of this generation.
-func (r Repo) putManifest(ctx context.Context, x *Index, generation int64) (manifestRef, error) {
-	data, ref, err := x.encode()
-	if err != nil {
-		return manifestRef{}, err
-	}
-	ref.Name = objectName(generation)
-	return ref, r.Sink.Put(ctx, r.manifestKey(ref), bytes.NewReader(data), ref.Size)
 }

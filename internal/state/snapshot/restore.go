@@ -11,23 +11,25 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dormouse/internal/durable"
 	"dormouse/internal/state/disk"
 	"dormouse/internal/state/xattr"
 )
 
 const (
-	// writeBackEvery is how many bytes a worker writes before it sends them on to the disk.
+	// writeBackEvery is how many bytes a worker writes to a file before it asks the kernel to start flushing them.
 	writeBackEvery = 2 << 20
-	// fewPaths is how many are synced one by one; for more, the filesystem is.
-	fewPaths = 32
+	// maxPathsSyncedSingly is how many restored paths are synced one by one. For more, the whole
+	// filesystem is synced.
+	maxPathsSyncedSingly = 32
 )
 
-// restore is one call of [Repo.Restore].
-type restore struct {
+// restorer is the state of one call of [Repo.Restore].
+type restorer struct {
 	dir     string
 	root    file
 	entries []entry
-	// skippedXattrs counts those that we lack the privilege to set.
+	// skippedXattrs counts the extended attributes that the process lacks the privilege to set.
 	skippedXattrs *int
 }
 
@@ -43,19 +45,19 @@ func (r Repo) Restore(ctx context.Context, x *Index, dir string, p Progress) err
 		return &fs.PathError{Op: "open", Path: dir, Err: err}
 	}
 	defer root.close()
-	// A default ACL from the directory above would pass to everything that is made below.
+	// A default ACL inherited from the parent directory would be passed on to every restored path.
 	if _, err := xattr.FD(int(root)).Replace(""); err != nil {
 		return fmt.Errorf("prepare %s: %w", dir, err)
 	}
 	x.SkippedXattrs = 0
-	s := restore{dir, root, x.entries, &x.SkippedXattrs}
-	if err := s.layOut(ctx); err != nil {
+	s := restorer{dir, root, x.entries, &x.SkippedXattrs}
+	if err := s.createPaths(ctx); err != nil {
 		return err
 	}
-	if err := s.fill(ctx, r, p); err != nil {
+	if err := s.writeContent(ctx, r, p); err != nil {
 		return err
 	}
-	if err := s.finish(ctx); err != nil {
+	if err := s.applyAllAttributes(ctx); err != nil {
 		return err
 	}
 	if err := s.sync(); err != nil {
@@ -65,34 +67,37 @@ func (r Repo) Restore(ctx context.Context, x *Index, dir string, p Progress) err
 	now := kernelNow()
 	for i := range x.entries {
 		e := &x.entries[i]
-		e.xattrsTrusted = e.stamp.ctime.settled(now)
+		e.xattrsTrusted = e.stamp.ctime.tickEndedBy(now)
 	}
 	return nil
 }
 
-func (s restore) failure(e *entry, err error) error {
+// wrapError adds the entry's path and the directory to err.
+func (s restorer) wrapError(e *entry, err error) error {
 	return fmt.Errorf("restore %q in %s: %w", e.name, s.dir, err)
 }
 
-// layOut makes every path, private and without content. Each is new, so no name
-// can come to mean another, even on a filesystem that ignores case.
-func (s restore) layOut(ctx context.Context) error {
-	here, there := newCursor(s.root), newCursor(s.root)
-	defer here.close()
-	defer there.close()
+// createPaths creates every path, accessible only to us and without content. Each must be new, so no name
+// can refer to another path, even on a filesystem that ignores case.
+func (s restorer) createPaths(ctx context.Context) error {
+	paths, linkTargets := newCursor(s.root), newCursor(s.root)
+	defer paths.close()
+	defer linkTargets.close()
 	for i := range s.entries {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := create(&s.entries[i], &here, &there); err != nil {
-			return s.failure(&s.entries[i], err)
+		if err := createPath(&s.entries[i], &paths, &linkTargets); err != nil {
+			return s.wrapError(&s.entries[i], err)
 		}
 	}
 	return nil
 }
 
-func create(e *entry, here, there *cursor) error {
-	dir, base, err := here.locate(e.name)
+// createPath creates the directory, link or file that e describes, without content. linkTargets is a
+// second cursor, which finds the target of a hard link.
+func createPath(e *entry, paths, linkTargets *cursor) error {
+	dir, base, err := paths.openParent(e.name)
 	if err != nil {
 		return err
 	}
@@ -102,7 +107,7 @@ func create(e *entry, here, there *cursor) error {
 	case kindSymlink:
 		return unix.Symlinkat(e.target, int(dir), base)
 	case kindLink:
-		firstDir, first, err := there.locate(e.target)
+		firstDir, first, err := linkTargets.openParent(e.target)
 		if err != nil {
 			return err
 		}
@@ -117,22 +122,22 @@ func create(e *entry, here, there *cursor) error {
 	}
 }
 
-// fill writes every chunk where it belongs, in the order of the packs.
-func (s restore) fill(ctx context.Context, r Repo, progress Progress) error {
-	pieces := piecesOf(s.entries)
+// writeContent fetches every chunk and writes it into its file, in the order of the packs, and reports progress.
+func (s restorer) writeContent(ctx context.Context, r Repo, progress Progress) error {
+	refs := chunkRefs(s.entries)
 	var mu sync.Mutex // guards done, and keeps reports in order
 	var done, total int64
-	for _, p := range pieces {
+	for _, p := range refs {
 		total += int64(p.size)
 	}
-	var writers [downloads]writer
+	var writers [maxDownloads]chunkWriter
 	for i := range writers {
-		writers[i] = writer{cursor: newCursor(s.root), file: noFile}
+		writers[i] = chunkWriter{cursor: newCursor(s.root), file: noFile}
 	}
-	err := r.fetch(ctx, pieces, func(worker int, p piece, _, data []byte) error {
-		e := &s.entries[p.owner]
+	err := r.fetch(ctx, refs, func(worker int, p chunkRef, _, data []byte) error {
+		e := &s.entries[p.dest]
 		if err := writers[worker].write(e, data, p.at); err != nil {
-			return s.failure(e, err)
+			return s.wrapError(e, err)
 		}
 		mu.Lock()
 		defer mu.Unlock()
@@ -147,20 +152,21 @@ func (s restore) fill(ctx context.Context, r Repo, progress Progress) error {
 	return err
 }
 
-// writer writes chunks, and keeps open the file of the last one.
-type writer struct {
+// chunkWriter writes chunks into existing files for one worker, and keeps the last file open.
+type chunkWriter struct {
 	cursor cursor
 	entry  *entry
 	file   file
 	dirty  int
 }
 
-func (w *writer) write(e *entry, data []byte, at int64) error {
+// write writes data at an offset in e's file, and starts a flush after every writeBackEvery bytes.
+func (w *chunkWriter) write(e *entry, data []byte, at int64) error {
 	if e != w.entry {
 		if err := w.file.close(); err != nil {
 			return err
 		}
-		dir, base, err := w.cursor.locate(e.name)
+		dir, base, err := w.cursor.openParent(e.name)
 		if err != nil {
 			return err
 		}
@@ -169,22 +175,20 @@ func (w *writer) write(e *entry, data []byte, at int64) error {
 		}
 		w.entry, w.dirty = e, 0
 	}
-	err := w.file.write(data, at)
-	if w.dirty += len(data); w.dirty >= writeBackEvery {
+	err := w.file.writeAt(data, at)
+	w.dirty += len(data)
+	if w.dirty >= writeBackEvery {
 		w.file.startWriteBack()
 		w.dirty = 0
 	}
 	return err
 }
 
-// sync makes durable what finish has not.
-func (s restore) sync() error {
-	if len(s.entries) > fewPaths {
+// sync makes the restored tree durable. With few paths, finishPath has synced each, so only the directory
+// and its parent remain. With more, it syncs the whole filesystem.
+func (s restorer) sync() error {
+	if len(s.entries) > maxPathsSyncedSingly {
 		return disk.Flush(s.dir)
 	}
-	parent, err := os.Open(filepath.Dir(filepath.Clean(s.dir)))
-	if err != nil {
-		return err
-	}
-	return errors.Join(unix.Fsync(int(s.root)), parent.Sync(), parent.Close())
+	return errors.Join(unix.Fsync(int(s.root)), durable.SyncDir(filepath.Dir(filepath.Clean(s.dir))))
 }

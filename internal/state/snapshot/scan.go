@@ -8,65 +8,67 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// listing is what a scan found.
-type listing struct {
+// scanResult is what a scan found.
+type scanResult struct {
 	entries []entry
-	// root's stamp tells whether a name came or went at the top.
+	// root describes the top directory. Its stamp shows whether a name was added or removed there.
 	root entry
 }
 
+// scanner is the state of one walk of a source tree.
 type scanner struct {
-	*tree
+	*sourceTree
 	entries []entry
-	// firsts finds the entry for the first name of each file that has several.
-	firsts   map[identity]int
-	textSize int
+	// firstNames maps each file with several hard links to the index of the entry for its first name.
+	firstNames map[inodeID]int
+	textSize   int
 }
 
-type identity struct{ device, inode uint64 }
+type inodeID struct{ device, inode uint64 }
 
-// scan lists the tree with its extended attributes, and reads no content. What
-// vanishes meanwhile is left out. An earlier list, which may be nil, saves work.
-func (t *tree) scan(ctx context.Context, earlier []entry) (listing, error) {
+// scan lists the tree with its extended attributes, and reads no content. Paths that vanish meanwhile are
+// left out. earlier, which may be nil, saves reading the extended attributes of unchanged paths.
+func (t *sourceTree) scan(ctx context.Context, earlier []entry) (scanResult, error) {
 	found, err := t.listPaths(ctx, len(earlier))
 	if err != nil {
-		return listing{}, err
+		return scanResult{}, err
 	}
 	if err := t.readXattrs(ctx, earlier, found.entries); err != nil {
-		return listing{}, err
+		return scanResult{}, err
 	}
 	return found, nil
 }
 
-// listPaths is scan without the extended attributes. It makes room for about as many entries as are expected.
-func (t *tree) listPaths(ctx context.Context, expected int) (listing, error) {
+// listPaths is scan without the extended attributes. expected is an estimate of the number of entries, for
+// preallocation.
+func (t *sourceTree) listPaths(ctx context.Context, expected int) (scanResult, error) {
 	t.cursor.close() // its directory may have been replaced
-	// A descriptor of its own reads from the first name.
+	// A new descriptor lists the directory from its beginning.
 	dir, err := t.root.open(".", unix.O_DIRECTORY)
 	if err != nil {
-		return listing{}, t.failure(".", err)
+		return scanResult{}, t.wrapError(".", err)
 	}
 	defer dir.close()
-	s := scanner{tree: t, entries: make([]entry, 0, expected+expected/64+8), firsts: map[identity]int{}}
+	s := scanner{sourceTree: t, entries: make([]entry, 0, expected+expected/64+8), firstNames: map[inodeID]int{}}
 	root, err := s.walk(ctx, dir, "", 1)
-	return listing{s.entries, root}, err
+	return scanResult{s.entries, root}, err
 }
 
-// walk adds what is in a directory, whose path is prefix. It describes the
-// directory last, so that its stamp covers the names that were read.
+// walk recursively adds the entries in dir, whose path is prefix, and returns an entry for dir itself. It
+// stats dir last, so that the stamp covers the names that were read.
 func (s *scanner) walk(ctx context.Context, dir file, prefix string, depth int) (entry, error) {
-	names, err := s.names(dir)
+	names, err := s.readNames(dir)
 	if err != nil {
-		return entry{}, s.failure(prefix+".", err)
+		return entry{}, s.wrapError(prefix+".", err)
 	}
 	for _, base := range names {
 		if err := ctx.Err(); err != nil {
 			return entry{}, err
 		}
 		name := prefix + base
-		child, err := s.add(dir, name, base, depth)
-		if err != nil && !gone(err) {
-			return entry{}, s.failure(name, err)
+		child, err := s.addPath(dir, name, base, depth)
+		if err != nil && !isGone(err) {
+			return entry{}, s.wrapError(name, err)
 		}
 		if child == noFile {
 			continue
@@ -79,19 +81,19 @@ func (s *scanner) walk(ctx context.Context, dir file, prefix string, depth int) 
 		}
 		s.entries[i].attributes, s.entries[i].stamp = after.attributes, after.stamp
 	}
-	self, err := dir.describe()
+	self, err := dir.stat()
 	if err != nil {
-		return entry{}, s.failure(prefix+".", err)
+		return entry{}, s.wrapError(prefix+".", err)
 	}
 	return self, nil
 }
 
-// names lists a directory in order.
-func (s *scanner) names(dir file) (names []string, err error) {
+// readNames returns the sorted names in a directory.
+func (s *scanner) readNames(dir file) (names []string, err error) {
 	buf := s.buffer.sized(32 << 10)
 	for len(names) <= maxEntries {
-		n, err := uninterrupted(func() (int, error) { return unix.ReadDirent(int(dir), buf) })
-		if err != nil && !gone(err) {
+		n, err := ignoringEINTR(func() (int, error) { return unix.ReadDirent(int(dir), buf) })
+		if err != nil && !isGone(err) {
 			return nil, err
 		} else if n <= 0 {
 			slices.Sort(names)
@@ -102,13 +104,15 @@ func (s *scanner) names(dir file) (names []string, err error) {
 	return nil, tooLarge("paths", maxEntries)
 }
 
-// add adds a path, if it is to be kept. It returns a directory open, for the caller to close.
-func (s *scanner) add(dir file, name, base string, depth int) (child file, err error) {
+// addPath appends an entry for base in dir, whose full path is name, unless the path is excluded or is a
+// special file. For a directory it returns an open descriptor, which the caller closes, and otherwise
+// noFile.
+func (s *scanner) addPath(dir file, name, base string, depth int) (child file, err error) {
 	var stat unix.Stat_t
 	if err := unix.Fstatat(int(dir), base, &stat, unix.AT_SYMLINK_NOFOLLOW); err != nil {
 		return noFile, err
 	}
-	e := describe(&stat)
+	e := entryFromStat(&stat)
 	if e.kind == kindOther || s.Keep != nil && !s.Keep(name, e.kind == kindDir) {
 		return noFile, nil
 	}
@@ -139,17 +143,18 @@ func (s *scanner) add(dir file, name, base string, depth int) (child file, err e
 		}
 	}
 	if e.kind == kindFile && stat.Nlink > 1 {
-		id := identity{uint64(stat.Dev), stat.Ino} //nolint:unconvert // it is narrower on macOS
-		if first, ok := s.firsts[id]; ok {
+		id := inodeID{uint64(stat.Dev), stat.Ino} //nolint:unconvert // it is narrower on macOS
+		if first, ok := s.firstNames[id]; ok {
 			e.attributes = s.entries[first].asLink()
 		} else {
-			s.firsts[id] = len(s.entries)
+			s.firstNames[id] = len(s.entries)
 		}
 	}
 	s.entries = append(s.entries, e)
 	return child, nil
 }
 
+// readLink returns a symlink's target, or ENOENT if the path is no longer a symlink.
 func (s *scanner) readLink(dir file, base string) (string, error) {
 	buf := s.buffer.sized(maxPath + 1)
 	n, err := unix.Readlinkat(int(dir), base, buf)

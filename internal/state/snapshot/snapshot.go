@@ -1,8 +1,8 @@
-// Package snapshot turns a directory into snapshots in a sink, and back.
-// docs/format.md describes what it writes.
+// Package snapshot stores a directory as snapshots in a sink, and restores them. docs/format.md describes
+// what it writes.
 //
-// It trusts neither side. The directory is a tenant's, and may change while it
-// is read; whatever comes from the sink is verified before it is used.
+// It trusts neither side. The directory belongs to a tenant, and may change while it is read. Whatever
+// comes from the sink is verified before it is used.
 package snapshot
 
 import (
@@ -23,13 +23,13 @@ import (
 // format is the version of heads and indexes that this code writes.
 const format = 1
 
-// The limits of a snapshot. Past one, none is taken, and none is read.
+// The limits of a snapshot. A snapshot that exceeds any of them is neither taken nor read.
 const (
 	maxEntries = 1_000_000
 	maxDepth   = 256
-	// maxPath and maxName are Linux's bounds, in bytes.
+	// maxPath and maxName are Linux's limits, in bytes.
 	maxPath, maxName = 4095, 255
-	// maxText bounds all paths and symlink targets together.
+	// maxText limits the bytes of all paths and symlink targets together.
 	maxText   = 256 << 20
 	maxChunks = 4_000_000
 	maxNotes  = 16 << 20
@@ -44,18 +44,20 @@ const (
 	packFolder     = "packs/"
 )
 
-// ErrDamaged is an object that does not verify, or is missing from the sink.
+// ErrDamaged means that an object fails verification, or is missing from the sink.
 var ErrDamaged = errors.New("damaged")
 
+// damaged returns an ErrDamaged for an object. It quotes cause without wrapping it.
 func damaged(key string, cause error) error {
-	return fmt.Errorf("%q is %w: %v", key, ErrDamaged, cause) //nolint:errorlint // a missing pack must not pass for a missing tenant
+	return fmt.Errorf("%q is %w: %v", key, ErrDamaged, cause) //nolint:errorlint // a missing pack must not be mistaken for a missing tenant
 }
 
+// tooLarge returns the error for a snapshot that exceeds a limit.
 func tooLarge(what string, limit int) error {
 	return fmt.Errorf("a snapshot may have at most %d %s; remove files, or exclude them in the sync mappings", limit, what)
 }
 
-// Repo is where one tenant's snapshots are kept.
+// Repo is a repository: the objects in a sink that make up one tenant's snapshots.
 type Repo struct {
 	Sink sink.Sink
 	// Prefix ends with a slash.
@@ -73,9 +75,10 @@ func (id ID) After(other ID) bool {
 	return second > otherSecond
 }
 
+// newID returns a unique snapshot ID that begins with the time t.
 func newID(t time.Time) ID { return ID(t.UTC().Format("20060102T150405Z-") + randomHex(4)) }
 
-// Access is who may use a directory.
+// Access is a directory's owner and permissions.
 type Access struct {
 	Mode fs.FileMode `json:"mode"`
 	UID  int         `json:"uid"`
@@ -84,10 +87,11 @@ type Access struct {
 	Xattrs xattr.Set `json:"xattrs,omitempty"`
 }
 
-// Progress is told how many bytes of a transfer are done. The total may grow.
-// It may be nil, and is called from any goroutine.
+// Progress is a callback that gets how many bytes of a transfer are done. The total may grow. It may be
+// nil, and is called from any goroutine.
 type Progress func(done, total int64)
 
+// report calls p unless it is nil.
 func (p Progress) report(done, total int64) {
 	if p != nil {
 		p(done, total)
@@ -97,29 +101,29 @@ func (p Progress) report(done, total int64) {
 // Source is a directory to take a snapshot of.
 type Source struct {
 	Dir string
-	// Root and Notes are the caller's. They are stored in the manifest, and a
-	// difference is a change. Dir's own mode, owner, attributes and times are not stored.
+	// Root and Notes are supplied by the caller and stored in the manifest. A difference in them counts as
+	// a change. Dir's own mode, owner, attributes and times are not stored.
 	Root  Access
 	Notes []byte
-	// Keep chooses by slash-separated path below Dir; nil keeps all. To refuse a
-	// directory is to refuse all that is in it.
+	// Keep reports whether to include a path, which is relative to Dir and separated by slashes. Excluding
+	// a directory excludes all that is in it. If Keep is nil, every path is included.
 	Keep func(name string, isDir bool) bool
-	// Freeze runs still while the app is frozen. It is nil if nothing can write to Dir.
-	Freeze func(ctx context.Context, still func() error) error
-	// Staging is a directory on Dir's filesystem, which Capture makes and removes.
+	// Freeze pauses the app, calls whileFrozen, and resumes the app. It is nil if nothing can write to Dir.
+	Freeze func(ctx context.Context, whileFrozen func() error) error
+	// Staging is a directory on Dir's filesystem for copies of files that changed. Capture makes and removes it.
 	Staging string
-	// Room says whether so many bytes may be copied to Staging; nil allows any.
+	// Room reports whether that many bytes may be copied to Staging. If it is nil, any number may.
 	Room     func(bytes int64) bool
 	Progress Progress
 }
 
-// objectName makes a name for a pack or manifest of an upload that began from a
-// head of this generation. [Repo.Sweep] relies on it.
+// objectName returns a unique name for a pack or manifest of an upload that began from a head of this
+// generation. [Repo.Sweep] relies on the generation in the name.
 func objectName(generation int64) string {
 	return fmt.Sprintf("%010d-%s", generation, randomHex(12))
 }
 
-// generationOf is the reverse of objectName, and refuses any other name.
+// generationOf returns the generation in a name that objectName made, and false for any other name.
 func generationOf(name string) (int64, bool) {
 	number, random, _ := strings.Cut(name, "-")
 	generation, err := strconv.ParseInt(number, 10, 64)

@@ -10,8 +10,8 @@ import (
 	"dormouse/internal/state/sink"
 )
 
-// tree is an open source directory, for one goroutine at a time.
-type tree struct {
+// sourceTree is an open source directory. Only one goroutine may use it at a time.
+type sourceTree struct {
 	Source
 	root   file
 	fs     filesystem
@@ -20,12 +20,12 @@ type tree struct {
 }
 
 // openTree opens a source. The caller closes it.
-func openTree(src Source) (*tree, error) {
+func openTree(src Source) (*sourceTree, error) {
 	root, err := openRoot(src.Dir)
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: src.Dir, Err: err}
 	}
-	t := &tree{Source: src, root: root, cursor: newCursor(root)}
+	t := &sourceTree{Source: src, root: root, cursor: newCursor(root)}
 	if t.fs, err = filesystemOf(root); err != nil {
 		t.close()
 		return nil, &fs.PathError{Op: "statfs", Path: src.Dir, Err: err}
@@ -33,43 +33,44 @@ func openTree(src Source) (*tree, error) {
 	return t, nil
 }
 
-func (t *tree) close() {
+func (t *sourceTree) close() {
 	t.cursor.close()
 	t.root.close()
 }
 
-// open opens the regular file that is now at a path. The caller closes it.
-func (c *cursor) open(name string) (file, error) {
+// openFile opens the regular file at a path for reading. It returns errChanged if the path is gone or has
+// another type. The caller closes the file.
+func (c *cursor) openFile(name string) (file, error) {
 	f := noFile
-	dir, base, err := c.locate(name)
+	dir, base, err := c.openParent(name)
 	if err == nil {
 		f, err = dir.openRegular(base)
 	}
-	if gone(err) {
-		err = errMoved
+	if isGone(err) {
+		err = errChanged
 	}
 	return f, err
 }
 
-// failure names the place of an error, and the way out if there is one.
-func (t *tree) failure(name string, err error) error {
+// wrapError adds a path to err, and advice if there is any. It returns a failure of the sink unchanged.
+func (t *sourceTree) wrapError(name string, err error) error {
 	advice := ""
 	switch {
 	case errors.Is(err, sink.ErrUnavailable):
-		return err // the path is not at fault
+		return err // the path is not the cause
 	case errors.Is(err, fs.ErrPermission):
 		advice = "; run dormouse as root or as the files' owner, or exclude the path in the sync mappings"
-	case errors.Is(err, errMoved):
+	case errors.Is(err, errChanged):
 		advice = "; try again, and stop whatever writes there from outside the container"
 	}
 	return fmt.Errorf("snapshot %q in %s: %w%s", name, t.Dir, err, advice)
 }
 
-// kindOther is what a scan passes over: a FIFO, a socket or a device.
+// kindOther is a type that a scan skips: a FIFO, a socket or a device.
 const kindOther = kindLink + 1
 
-// describe makes an entry that lacks only a name, and a symlink's target.
-func describe(stat *unix.Stat_t) entry {
+// entryFromStat returns an entry with the attributes and stamp from stat. It has no name or symlink target.
+func entryFromStat(stat *unix.Stat_t) entry {
 	e := entry{stamp: stamp{inode: stat.Ino}}
 	e.stamp.ctime.sec, e.stamp.ctime.nsec = stat.Ctim.Unix()
 	e.mtime.sec, e.mtime.nsec = stat.Mtim.Unix()
@@ -87,17 +88,18 @@ func describe(stat *unix.Stat_t) entry {
 	return e
 }
 
-func (f file) describe() (entry, error) {
+// stat returns an entry with the open file's attributes and stamp.
+func (f file) stat() (entry, error) {
 	var stat unix.Stat_t
 	err := unix.Fstat(int(f), &stat)
-	return describe(&stat), err
+	return entryFromStat(&stat), err
 }
 
-// unmoved returns errMoved unless f is the file that a scan found, as it was then.
-func (f file) unmoved(e *entry) error {
-	now, err := f.describe()
+// checkUnchanged returns errChanged unless f is a regular file with the stamp that a scan recorded in e.
+func (f file) checkUnchanged(e *entry) error {
+	now, err := f.stat()
 	if err == nil && (now.kind != kindFile || !sameStamp(&now, e)) {
-		return errMoved
+		return errChanged
 	}
 	return err
 }

@@ -10,123 +10,129 @@ import (
 	"dormouse/internal/state/disk"
 )
 
-// A stamp that is the same as before shows that a file is too, but only if no
-// write could have left it so. Two kinds can: one in the same tick of the
-// kernel's clock as the last, and one through mmap to a page that is already
-// dirty. So before a file is read its stamp must settle, and its pages are cleaned.
+// An unchanged stamp proves that a file is unchanged only if every write changes the stamp. Two kinds of
+// write may not: one in the same tick of the kernel's clock as the previous write, and one through mmap to
+// a page that is already dirty. So before a file is read, the tick of its last change must have ended, and
+// its dirty pages are flushed.
 const (
-	// tick is twice the longest that Linux's clock for file times stands still.
-	tick = 20 * time.Millisecond
-	// coarseTick is for a filesystem that keeps whole seconds.
-	coarseTick = 2 * time.Second
-	// worthWaiting is how many bytes take about a tick to read again.
-	worthWaiting = 16 << 20
-	// manyFiles is how many are synced one by one; for more, the filesystem is.
-	manyFiles = 128
+	// clockTick is twice the longest interval at which Linux's clock for file times advances.
+	clockTick = 20 * time.Millisecond
+	// coarseClockTick replaces clockTick on a filesystem that stores whole seconds.
+	coarseClockTick = 2 * time.Second
+	// waitMinBytes is how many bytes take about a tick to read again. For more, it is cheaper to wait for
+	// the tick to end.
+	waitMinBytes = 16 << 20
+	// maxFilesSyncedSingly is how many files are flushed one by one. For more, the whole filesystem is synced.
+	maxFilesSyncedSingly = 128
 )
 
 // stamp, with an entry's size and mtime, identifies one state of a local file.
 type stamp struct {
 	inode uint64
-	ctime instant
+	ctime fileTime
 }
 
+// sameStamp reports whether two entries have the same inode, ctime, size and mtime.
 func sameStamp(a, b *entry) bool { return a.stamp == b.stamp && a.size == b.size && a.mtime == b.mtime }
 
-// knowledge is what an entry's chunks say about the local file.
-type knowledge uint8
+// chunkState is how far an entry's chunks are known to match the local file.
+type chunkState uint8
 
 const (
-	// unread: nothing yet.
-	unread knowledge = iota
-	// read: they were its content once, and only reading tells if they still are.
-	read
-	// trusted: they are its content for as long as its stamp is the same.
-	trusted
+	// chunksUnread means that the file has not been read, so the entry has no chunks yet.
+	chunksUnread chunkState = iota
+	// chunksRead means that the chunks were the file's content once. Only reading it again shows whether
+	// they still are.
+	chunksRead
+	// chunksTrusted means that the chunks are the file's content for as long as its stamp is the same.
+	chunksTrusted
 )
 
-// job is a file whose content has to be read.
-type job struct {
+// readJob is a file whose content has to be read.
+type readJob struct {
 	*entry
-	// like is an earlier entry whose content it may well have, or nil.
-	like *entry
+	// earlier is an earlier entry with the same path, size and mtime, whose content the file probably
+	// still has. It may be nil.
+	earlier *entry
 }
 
-// inherit gives files the chunks of earlier entries whose stamps vouch for
-// them, and returns the files that are left.
-func (t *tree) inherit(before, after []entry) (jobs []job) {
-	for was, is := range pairs(before, after) {
+// reuseChunks gives each file in after the chunks of its entry in before, if the stamp proves the file
+// unchanged. It returns the other files, which have to be read.
+func (t *sourceTree) reuseChunks(before, after []entry) (jobs []readJob) {
+	for was, is := range pairByPath(before, after) {
 		switch {
 		case is == nil || is.kind != kindFile:
-		case was == nil || was.kind != kindFile || was.knowledge == unread || was.size != is.size || was.mtime != is.mtime:
-			jobs = append(jobs, job{entry: is})
-		case was.knowledge == trusted && was.stamp == is.stamp && !t.fs.traceless():
-			is.chunks, is.knowledge = was.chunks, trusted
+		case was == nil || was.kind != kindFile || was.chunkState == chunksUnread || was.size != is.size || was.mtime != is.mtime:
+			jobs = append(jobs, readJob{entry: is})
+		case was.chunkState == chunksTrusted && was.stamp == is.stamp && !t.fs.hidesMmapWrites():
+			is.chunks, is.chunkState = was.chunks, chunksTrusted
 		default:
-			jobs = append(jobs, job{is, was})
+			jobs = append(jobs, readJob{is, was})
 		}
 	}
 	return jobs
 }
 
-// allocated is how much there is to read, holes aside.
-func allocated(jobs []job) (bytes int64) {
+// allocatedBytes returns the total size of the jobs' files, without their holes.
+func allocatedBytes(jobs []readJob) (bytes int64) {
 	for _, j := range jobs {
 		bytes += j.allocated
 	}
 	return bytes
 }
 
-// kernelNow reads the clock that file times come from, which in a test is not time.Now's.
+// kernelNow reads the clock that file times come from. Under testing/synctest, time.Now reads a different one.
 func kernelNow() time.Time {
 	var now unix.Timeval
 	if unix.Gettimeofday(&now) != nil {
-		return time.Time{} // by which nothing has settled
+		return time.Time{} // no tick has ended by the zero time, so no stamp is trusted
 	}
 	return time.Unix(now.Unix())
 }
 
-// settled says whether a write after now must change a time of i.
-func (i instant) settled(now time.Time) bool {
-	if i.nsec == 0 {
-		return now.Sub(i.time()) > coarseTick
+// tickEndedBy reports whether the clock tick of t had ended by now, so that any later write gets a
+// different file time.
+func (t fileTime) tickEndedBy(now time.Time) bool {
+	if t.nsec == 0 {
+		return now.Sub(t.time()) > coarseClockTick
 	}
-	return now.Sub(i.time()) > tick
+	return now.Sub(t.time()) > clockTick
 }
 
-// settle waits, for a tick at most, until a listing's stamps have settled.
-func (l listing) settle() {
-	newest := l.root.stamp.ctime.time()
-	for i := range l.entries {
-		if ctime := l.entries[i].stamp.ctime.time(); ctime.After(newest) {
+// waitForNextTick waits until the clock tick of the newest ctime in the scan has ended, so that the stamps
+// can be trusted. It waits for about one tick at most.
+func (s scanResult) waitForNextTick() {
+	newest := s.root.stamp.ctime.time()
+	for i := range s.entries {
+		if ctime := s.entries[i].stamp.ctime.time(); ctime.After(newest) {
 			newest = ctime
 		}
 	}
 	now := kernelNow()
-	deadline := now.Add(time.Millisecond + tick - max(now.Sub(newest), 0))
-	// Signals cut a sleep short, and the clock may be set back: count as well as look.
+	deadline := now.Add(time.Millisecond + clockTick - max(now.Sub(newest), 0))
+	// Signals interrupt the wait, so it is repeated. The clock may be set back, so the attempts are limited.
 	for try := 0; try < 8 && now.Before(deadline); try, now = try+1, kernelNow() {
-		wait := unix.NsecToTimeval(int64(min(deadline.Sub(now), tick)))
+		wait := unix.NsecToTimeval(int64(min(deadline.Sub(now), clockTick)))
 		_, _ = unix.Select(0, nil, nil, nil, &wait)
 	}
 }
 
-// learned records that e's chunks are its content, as read after a moment by
-// which its pages were being protected.
-func (t *tree) learned(e *entry, chunks []chunk, moment time.Time) {
-	e.chunks, e.knowledge = chunks, read
-	if e.stamp.ctime.settled(moment) && !t.fs.traceless() {
-		e.knowledge = trusted
+// setChunks records chunks as the content of e. They are marked as trusted if e's clock tick had ended by
+// moment, which is a time before the file was read and before its dirty pages were flushed.
+func (t *sourceTree) setChunks(e *entry, chunks []chunk, moment time.Time) {
+	e.chunks, e.chunkState = chunks, chunksRead
+	if e.stamp.ctime.tickEndedBy(moment) && !t.fs.hidesMmapWrites() {
+		e.chunkState = chunksTrusted
 	}
 }
 
-// protect makes the next write through mmap to any of the files change its
-// stamp. Unlike a tree's other methods, it may run beside them.
-func (t *tree) protect(ctx context.Context, jobs []job) error {
-	if t.fs.traceless() {
+// flushDirtyPages writes the files' dirty pages to disk, so that the next write through mmap changes a
+// file's stamp. Unlike the tree's other methods, it may run concurrently with them.
+func (t *sourceTree) flushDirtyPages(ctx context.Context, jobs []readJob) error {
+	if t.fs.hidesMmapWrites() {
 		return nil
 	}
-	if len(jobs) > manyFiles {
+	if len(jobs) > maxFilesSyncedSingly {
 		return disk.Flush(t.Dir)
 	}
 	c := newCursor(t.root)
@@ -135,14 +141,14 @@ func (t *tree) protect(ctx context.Context, jobs []job) error {
 		if j.size == 0 {
 			continue
 		}
-		f, err := c.open(j.name)
+		f, err := c.openFile(j.name)
 		if err == nil {
-			if err = f.unmoved(j.entry); err == nil {
+			if err = f.checkUnchanged(j.entry); err == nil {
 				err = t.fs.writeBack(f)
 			}
 			f.close()
 		}
-		if err != nil && !errors.Is(err, errMoved) {
+		if err != nil && !errors.Is(err, errChanged) {
 			return err
 		}
 		if err := ctx.Err(); err != nil {
@@ -152,10 +158,10 @@ func (t *tree) protect(ctx context.Context, jobs []job) error {
 	return nil
 }
 
-// distrust is for files that could not be protected. That fails nothing, as a
-// disk that takes no more writes is the best of reasons for a snapshot.
-func distrust(jobs []job) {
+// distrustStamps marks the jobs' chunks as not trusted, after their dirty pages could not be flushed. That
+// failure does not fail the snapshot, which matters most when a disk takes no more writes.
+func distrustStamps(jobs []readJob) {
 	for _, j := range jobs {
-		j.knowledge = min(j.knowledge, read)
+		j.chunkState = min(j.chunkState, chunksRead)
 	}
 }

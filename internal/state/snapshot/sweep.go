@@ -10,14 +10,14 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// Sweep deletes the manifests and packs that nothing in h references. It deletes
+// Sweep deletes the manifests and packs that nothing in h references, and returns their size. It deletes
 // nothing if it cannot learn what one of h's snapshots needs.
 //
-// It is safe beside any upload, even if h is out of date. An upload commits only
-// over the generation that its objects are named for, so an object of an earlier
-// generation than h's that h does not reference never will be referenced.
+// It is safe to run during any upload, even if h is out of date. An upload commits only over the
+// generation that its objects are named for, so an object of an earlier generation than h's that h does
+// not reference never will be referenced.
 func (r Repo) Sweep(ctx context.Context, h Head) (freed int64, err error) {
-	needed, err := r.referenced(ctx, h)
+	needed, err := r.referencedKeys(ctx, h)
 	if err != nil {
 		return 0, fmt.Errorf("prune nothing: %w", err)
 	}
@@ -25,7 +25,7 @@ func (r Repo) Sweep(ctx context.Context, h Head) (freed int64, err error) {
 		generation, ours := generationOf(name)
 		return ours && generation < h.Generation && !needed[key]
 	}
-	if freed, err = r.remove(ctx, garbage); err != nil {
+	if freed, err = r.deleteGarbage(ctx, garbage); err != nil {
 		return 0, err
 	}
 	return freed, r.purgeGarbage(ctx, garbage)
@@ -35,26 +35,26 @@ func (r Repo) Sweep(ctx context.Context, h Head) (freed int64, err error) {
 // leaves no snapshot with parts missing. No upload to it may be running, since
 // generations start again afterwards.
 func (r Repo) Destroy(ctx context.Context) error {
-	// It may be another tenant's, or hold more than this build knows of.
+	// The head may belong to another tenant, or be in a newer format than this build knows.
 	if _, err := r.Head(ctx); err != nil && !errors.Is(err, ErrDamaged) {
 		return err
 	}
 	if err := r.Sink.Delete(ctx, r.Prefix+headName); err != nil {
 		return err
 	}
-	_, err := r.remove(ctx, func(_, _ string) bool { return true })
+	_, err := r.deleteGarbage(ctx, func(_, _ string) bool { return true })
 	return err
 }
 
-// referenced returns the keys of all that h's snapshots are made of.
-func (r Repo) referenced(ctx context.Context, h Head) (map[string]bool, error) {
+// referencedKeys returns the keys of the manifests and packs that h's snapshots need.
+func (r Repo) referencedKeys(ctx context.Context, h Head) (map[string]bool, error) {
 	var mu sync.Mutex // guards keys
 	keys := map[string]bool{}
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(downloads)
+	group.SetLimit(maxDownloads)
 	for _, ref := range h.manifests {
 		group.Go(func() error {
-			packs, err := r.packsOf(ctx, ref)
+			packs, err := r.readPackList(ctx, ref)
 			if err != nil {
 				return err
 			}
@@ -70,8 +70,8 @@ func (r Repo) referenced(ctx context.Context, h Head) (map[string]bool, error) {
 	return keys, group.Wait()
 }
 
-// packsOf reads from a manifest's front which packs it needs.
-func (r Repo) packsOf(ctx context.Context, ref manifestRef) ([]*pack, error) {
+// readPackList reads a manifest's front, and returns the packs that it lists.
+func (r Repo) readPackList(ctx context.Context, ref manifestRef) ([]*pack, error) {
 	data, err := r.readManifest(ctx, ref, ref.Front)
 	if err != nil {
 		return nil, err
@@ -83,8 +83,8 @@ func (r Repo) packsOf(ctx context.Context, ref manifestRef) ([]*pack, error) {
 	return front.packs, nil
 }
 
-// remove deletes the manifests and packs that are garbage, and returns their size.
-func (r Repo) remove(ctx context.Context, garbage func(key, name string) bool) (freed int64, err error) {
+// deleteGarbage deletes the manifests and packs for which garbage returns true, and returns their size.
+func (r Repo) deleteGarbage(ctx context.Context, garbage func(key, name string) bool) (freed int64, err error) {
 	var keys []string
 	for _, folder := range []string{r.Prefix + manifestFolder, r.Prefix + packFolder} {
 		for object, err := range r.Sink.List(ctx, folder) {

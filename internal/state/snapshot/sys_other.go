@@ -4,7 +4,7 @@ package snapshot
 
 import "golang.org/x/sys/unix"
 
-// These are plain stand-ins for what sys_linux.go describes.
+// These are portable substitutes for what sys_linux.go describes.
 
 type filesystem struct{}
 

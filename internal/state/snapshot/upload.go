@@ -1,7 +1,6 @@
 package snapshot
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"maps"
@@ -11,25 +10,25 @@ import (
 	"dormouse/config"
 )
 
-// Upload is one snapshot on its way into a repository: Capture, then Commit.
-// Either may be tried again. One goroutine uses it at a time.
+// Upload adds one snapshot to a repository, in two steps: Capture, then Commit. Either may be tried again.
+// Only one goroutine may use it at a time.
 type Upload struct {
 	repo Repo
 	head Head
-	// parent is the snapshot that this one follows, and base the one whose
-	// chunks it shares: the same, until that is found damaged. Both may be nil.
+	// parent is the snapshot that this one follows, and base is the snapshot whose chunks it shares. They
+	// are the same unless the parent has been found damaged. Both may be nil.
 	parent, base *Index
-	// known has every chunk that need not be uploaded. See places.
-	known    map[checksum]place
+	// known has every chunk that need not be uploaded. chunkLocations builds it.
+	known    map[checksum]location
 	uploaded int64
 	frozen   time.Duration
 
-	// captured is what the last Capture found, if it succeeded, as of began.
+	// captured is the result of the last Capture, if that succeeded, and began is when it started.
 	captured *Index
 	began    time.Time
-	// offered is the last snapshot whose manifest Commit stored. A head that
-	// names it may have been written, whatever the sink answered.
-	offered snapshotRecord
+	// pending is the last snapshot whose manifest Commit stored. A head that names it may have been
+	// written, even if the sink returned an error.
+	pending snapshotRecord
 }
 
 // Begin starts a snapshot that can be committed over h, and over no other head.
@@ -45,45 +44,45 @@ func (r Repo) Begin(h Head, parent *Index) *Upload {
 	return u
 }
 
-// Generation is that of the head that the upload began from.
+// Generation returns the generation of the head that the upload began from.
 func (u *Upload) Generation() int64 { return u.head.Generation }
 
 // SetStarts replaces the Starts of the head that Commit writes.
 func (u *Upload) SetStarts(starts Starts) { u.head.Starts = starts }
 
-// Check looks whether the sink still has all that the upload builds on: its
-// parent, and what an earlier attempt has sent. From now on the upload does without
-// whatever is missing or is in known. It returns both together.
+// Check tests whether the sink still has all that the upload builds on: its parent, and what an earlier
+// attempt has sent. The upload stops relying on objects that are missing or are in known. Check returns
+// both kinds together.
 func (u *Upload) Check(ctx context.Context, known Damage) (Damage, error) {
 	damage := Damage{}
 	maps.Copy(damage, known)
 	if u.base == nil && len(u.known) == 0 {
 		return damage, nil
 	}
-	objects, err := u.repo.list(ctx)
+	objects, err := u.repo.listObjects(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if !objects.has(u.repo.manifestKey(u.offered.Manifest)) {
-		u.offered = snapshotRecord{}
+	if !objects.has(u.repo.manifestKey(u.pending.Manifest)) {
+		u.pending = snapshotRecord{}
 	}
 	inherited := u.base.packs()
 	packs := maps.Clone(inherited)
 	for _, where := range u.known {
 		packs[where.pack] = true
 	}
-	maps.Copy(damage, objects.lacks(u.repo, slices.Collect(maps.Keys(packs))))
+	maps.Copy(damage, objects.checkPacks(u.repo, slices.Collect(maps.Keys(packs))))
 	isDamaged := func(p *pack) bool { return damage[u.repo.packKey(p)] != nil }
 
 	baseDamaged := slices.ContainsFunc(slices.Collect(maps.Keys(inherited)), isDamaged)
 	if u.base != nil {
 		ref := u.head.manifests[u.base.ID]
 		key := u.repo.manifestKey(ref)
-		damage.note(key, objects.check(key, ref.Size))
+		damage.add(key, objects.check(key, ref.Size))
 		baseDamaged = baseDamaged || damage[key] != nil
 	}
 	if len(damage) > 0 {
-		maps.DeleteFunc(u.places(), func(_ checksum, where place) bool { return isDamaged(where.pack) })
+		maps.DeleteFunc(u.chunkLocations(), func(_ checksum, where location) bool { return isDamaged(where.pack) })
 	}
 	if baseDamaged {
 		u.base = nil // every file is read again, and only its lost chunks are sent
@@ -91,56 +90,48 @@ func (u *Upload) Check(ctx context.Context, known Damage) (Damage, error) {
 	return damage, nil
 }
 
-// Frozen is how long the last Capture's call of Freeze took, or 0 if it made none.
+// Frozen returns how long the last Capture's call of Freeze took, or 0 if it made none.
 func (u *Upload) Frozen() time.Duration { return u.frozen }
 
-// places returns known, which is built only when some content has changed.
-func (u *Upload) places() map[checksum]place {
+// chunkLocations returns the chunks that need not be uploaded, as a map that callers modify. It is built
+// from the base on first use, so a capture without changed content does not pay for it.
+func (u *Upload) chunkLocations() map[checksum]location {
 	if u.known == nil {
-		u.known = map[checksum]place{}
-		for _, e := range u.base.list() {
-			for _, c := range e.chunks {
-				u.known[c.sum] = c.place
-			}
-		}
+		u.known = u.base.chunkLocations()
 	}
 	return u.known
 }
 
-// Commit adds what was captured to the history, which it trims. The caller
-// fills Reason, Writer, Base and Aside. If another writer has moved the head, it
-// fails with [sink.ErrConflict].
+// Commit stores the manifest of what was captured, adds the snapshot to the history, and applies the
+// retention policy. The caller fills Reason, Writer, Base and Aside. If another writer has changed the
+// head, it fails with [sink.ErrConflict].
 //
-// After any other failure the head may have moved all the same. A second Commit
-// of the same content finds that out, and succeeds. If a Capture in between found
-// other content, it conflicts with the first, whose Writer the head then shows.
+// After any other failure the head may still have been written. A second Commit of the same content
+// detects that, and succeeds. If a Capture in between found other content, the second Commit conflicts
+// with the first, whose Writer the head then shows.
 func (u *Upload) Commit(ctx context.Context, s Summary, keep config.Retention) (Head, *Index, error) {
 	x := u.captured
 	if x == nil {
 		return Head{}, nil, errors.New("commit a snapshot: nothing has been captured")
 	}
-	data, ref, err := x.encode()
+	ref, err := u.repo.putManifest(ctx, x, u.Generation(), u.pending.Manifest)
 	if err != nil {
 		return Head{}, nil, err
 	}
-	if ref.SHA256 != u.offered.Manifest.SHA256 {
-		ref.Name = objectName(u.Generation())
-		if err := u.repo.Sink.Put(ctx, u.repo.manifestKey(ref), bytes.NewReader(data), ref.Size); err != nil {
-			return Head{}, nil, err
-		}
+	if ref != u.pending.Manifest {
 		u.uploaded += ref.Size
-		u.offered = snapshotRecord{Summary{ID: newID(u.began), Time: u.began}, ref}
+		u.pending = snapshotRecord{Summary{ID: newID(u.began), Time: u.began}, ref}
 	}
-	s.ID, s.Time, s.Uploaded = u.offered.ID, u.offered.Time, u.uploaded
-	s.Files, s.Bytes = measure(x.entries)
+	s.ID, s.Time, s.Uploaded = u.pending.ID, u.pending.Time, u.uploaded
+	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 
 	h := u.head
 	if s.Aside && u.parent != nil {
 		if parent, _ := h.Find(u.parent.ID); parent.Aside {
-			h = h.without(parent.ID)
+			h = h.withoutSnapshot(parent.ID)
 		}
 	}
-	if h, err = u.repo.advance(ctx, h.with(s, u.offered.Manifest, keep)); err != nil {
+	if h, err = u.repo.commitHead(ctx, h.withSnapshot(s, u.pending.Manifest, keep)); err != nil {
 		return Head{}, nil, err
 	}
 	x.ID = s.ID

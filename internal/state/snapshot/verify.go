@@ -8,13 +8,13 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// Report is what reading snapshots back has found.
+// Report is the result of reading snapshots back from the sink.
 type Report struct {
-	// Bytes is how much was read from packs and found sound.
+	// Bytes is how much was read from packs and found intact.
 	Bytes int64
-	// Snapshots says why each one that cannot be restored cannot.
+	// Snapshots has the reason for each snapshot that cannot be restored.
 	Snapshots map[ID]error
-	// Objects are the packs and manifests that are to blame.
+	// Objects are the damaged packs and manifests.
 	Objects Damage
 }
 
@@ -24,7 +24,7 @@ type chunkID struct {
 	offset int32
 }
 
-// verifier is one call of [Repo.Verify].
+// verifier is the state of one call of [Repo.Verify] or [Repo.VerifyIndex].
 type verifier struct {
 	repo     Repo
 	progress Progress
@@ -33,20 +33,24 @@ type verifier struct {
 	mu     sync.Mutex
 	report Report
 	total  int64
-	// sound spares a snapshot the chunks that it shares with an earlier one.
-	sound map[chunkID]bool
+	// verified has the chunks found intact so far, so that a chunk that snapshots share is read once.
+	verified map[chunkID]bool
+}
+
+func newVerifier(r Repo, progress Progress) *verifier {
+	return &verifier{repo: r, progress: progress, report: Report{Snapshots: map[ID]error{}, Objects: Damage{}}, verified: map[chunkID]bool{}}
 }
 
 // Verify reads some of h's snapshots from the sink, and checks every byte that a
 // restore would need. It fails only if the sink does: damage is in the report.
 func (r Repo) Verify(ctx context.Context, h Head, ids []ID, progress Progress) (Report, error) {
-	v := &verifier{repo: r, progress: progress, report: Report{Snapshots: map[ID]error{}, Objects: Damage{}}, sound: map[chunkID]bool{}}
+	v := newVerifier(r, progress)
 	for _, id := range ids {
 		x, err := r.Load(ctx, h, id)
 		if err == nil {
 			err = v.readPacks(ctx, x)
 		} else {
-			err = v.blame(id, r.ManifestKey(h, id), err)
+			err = v.recordDamage(id, r.ManifestKey(h, id), err)
 		}
 		if err != nil {
 			return Report{}, err
@@ -55,38 +59,50 @@ func (r Repo) Verify(ctx context.Context, h Head, ids []ID, progress Progress) (
 	return v.report, nil
 }
 
-// readPacks takes the packs one by one, so that a damaged one does not hide the next.
+// VerifyIndex is Verify for one snapshot whose manifest the caller has just loaded.
+func (r Repo) VerifyIndex(ctx context.Context, x *Index, progress Progress) (Report, error) {
+	v := newVerifier(r, progress)
+	if err := v.readPacks(ctx, x); err != nil {
+		return Report{}, err
+	}
+	return v.report, nil
+}
+
+// readPacks verifies the chunks of x that have not been verified yet, and records damage in the report. It
+// fetches each pack separately, so that one damaged pack does not hide another.
 func (v *verifier) readPacks(ctx context.Context, x *Index) error {
-	byPack := map[*pack][]piece{}
+	byPack := map[*pack][]chunkRef{}
 	wanted := map[chunkID]bool{}
-	for _, p := range piecesOf(x.entries) {
-		if id := p.id(); !v.sound[id] && !wanted[id] {
+	for _, p := range chunkRefs(x.entries) {
+		if id := p.id(); !v.verified[id] && !wanted[id] {
 			wanted[id] = true
 			byPack[p.pack] = append(byPack[p.pack], p)
 			v.total += int64(p.stored)
 		}
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(downloads)
-	for p, pieces := range byPack {
-		group.Go(func() error { return v.blame(x.ID, v.repo.packKey(p), v.repo.fetch(ctx, pieces, v.receive)) })
+	group.SetLimit(maxDownloads)
+	for p, refs := range byPack {
+		group.Go(func() error { return v.recordDamage(x.ID, v.repo.packKey(p), v.repo.fetch(ctx, refs, v.receive)) })
 	}
 	return group.Wait()
 }
 
-func (p place) id() chunkID { return chunkID{p.pack.name, p.offset} }
+func (l location) id() chunkID { return chunkID{l.pack.name, l.offset} }
 
-func (v *verifier) receive(_ int, p piece, _, _ []byte) error {
+// receive is the chunkReceiver that marks a chunk as verified, and reports progress.
+func (v *verifier) receive(_ int, p chunkRef, _, _ []byte) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.sound[p.id()] = true
+	v.verified[p.id()] = true
 	v.report.Bytes += int64(p.stored)
 	v.progress.report(v.report.Bytes, v.total)
 	return nil
 }
 
-// blame puts err in the report if it is damage to an object of a snapshot, and otherwise returns it.
-func (v *verifier) blame(id ID, key string, err error) error {
+// recordDamage puts err in the report, for snapshot id and the object key, if it is an ErrDamaged. It
+// returns any other error.
+func (v *verifier) recordDamage(id ID, key string, err error) error {
 	if !errors.Is(err, ErrDamaged) {
 		return err
 	}

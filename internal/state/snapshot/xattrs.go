@@ -10,12 +10,12 @@ import (
 // maxXattrs limits the extended attributes of all paths together, in bytes.
 const maxXattrs = 256 << 20
 
-// readXattrs gives the entries of a scan their extended attributes. To set one
-// changes a path's ctime, so a path whose stamp is the same as in an earlier
-// list takes them from there, and costs no system call.
-func (t *tree) readXattrs(ctx context.Context, earlier, found []entry) error {
+// readXattrs fills in the extended attributes of the entries in found. Setting an attribute changes a
+// path's ctime, so a path whose stamp is the same as in earlier takes them from there, without a system
+// call.
+func (t *sourceTree) readXattrs(ctx context.Context, earlier, found []entry) error {
 	now, total := kernelNow(), 0
-	for was, is := range pairs(earlier, found) {
+	for was, is := range pairByPath(earlier, found) {
 		if is == nil || is.kind == kindLink {
 			continue
 		}
@@ -25,14 +25,14 @@ func (t *tree) readXattrs(ctx context.Context, earlier, found []entry) error {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			dir, base, err := t.cursor.locate(is.name)
+			dir, base, err := t.cursor.openParent(is.name)
 			if err == nil {
 				is.xattrs, err = xattr.At(int(dir), base).Read()
 			}
-			if err != nil && !gone(err) {
-				return t.failure(is.name, err)
+			if err != nil && !isGone(err) {
+				return t.wrapError(is.name, err)
 			}
-			is.xattrsTrusted = err == nil && is.stamp.ctime.settled(now)
+			is.xattrsTrusted = err == nil && is.stamp.ctime.tickEndedBy(now)
 		}
 		total += len(is.xattrs)
 	}
@@ -52,8 +52,8 @@ func (x *Index) countXattrs() (count int) {
 	return count
 }
 
-// manifestFormat returns the lowest format that can hold x, so that earlier
-// versions of dormouse can read as many snapshots as possible.
+// manifestFormat returns the lowest format that can represent x, so that earlier versions of dormouse can
+// read as many snapshots as possible.
 func (x *Index) manifestFormat() int {
 	if x.Root.Xattrs == "" && x.countXattrs() == 0 {
 		return plainManifest
@@ -75,13 +75,14 @@ func (x *Index) writeXattrs(write func([]byte)) {
 	}
 }
 
-// xattrs reads what writeXattrs wrote into the entries, and returns the root's.
-func (p *parser) xattrs() (root xattr.Set) {
-	root = p.xattrSet(xattr.MaxSize)
+// readXattrs decodes what writeXattrs wrote. It puts the attributes in p.entries, and returns those of the
+// root directory.
+func (p *parser) readXattrs() (root xattr.Set) {
+	root = p.readXattrSet(xattr.MaxSize)
 	next, total := 0, 0
-	for range number(p.decoder, "entries with extended attributes", len(p.entries)) {
-		i := next + number(p.decoder, "entries without extended attributes", len(p.entries)-next-1)
-		set := p.xattrSet(min(xattr.MaxSize, maxXattrs-total))
+	for range readNumber(p.decoder, "entries with extended attributes", len(p.entries)) {
+		i := next + readNumber(p.decoder, "entries without extended attributes", len(p.entries)-next-1)
+		set := p.readXattrSet(min(xattr.MaxSize, maxXattrs-total))
 		if p.err != nil {
 			break
 		}
@@ -94,8 +95,9 @@ func (p *parser) xattrs() (root xattr.Set) {
 	return root
 }
 
-func (p *parser) xattrSet(limit int) xattr.Set {
-	set, err := xattr.Parse(p.text("extended attributes", limit))
+// readXattrSet decodes and validates one path's extended attributes, of at most limit bytes.
+func (p *parser) readXattrSet(limit int) xattr.Set {
+	set, err := xattr.Parse(p.readText("extended attributes", limit))
 	p.fail(err)
 	return set
 }

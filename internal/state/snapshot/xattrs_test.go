@@ -27,7 +27,7 @@ func TestChangeOfAnAttributeAloneIsAChange(t *testing.T) {
 		func() { testenv.SetACL(t, n.path("dir"), "d:u:70:rwx") },
 		func() { check(t, unix.Removexattr(n.path("dir/file"), "user.id")) },
 	} {
-		n.settle()
+		n.waitForNextTick()
 		equal(t, "changes before", n.changes(), 0)
 		change()
 		equal(t, "changes after", n.changes(), 1)
@@ -48,10 +48,10 @@ func TestAttributesAreThoseOfTheFrozenInstant(t *testing.T) {
 		testenv.SetXattr(t, n.path("quiet"), "user.id", value)
 	}
 	setAll("before")
-	n.src.Freeze = func(_ context.Context, still func() error) error {
+	n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
 		setAll("frozen")
 		defer setAll("after")
-		return still()
+		return whileFrozen()
 	}
 	n.snapshot()
 	equal(t, "attributes", testenv.Xattrs(t, n.restore("")), map[string]string{"busy user.id": "frozen", "quiet user.id": "frozen"})
@@ -63,7 +63,7 @@ func TestStampOfAnEarlierVersionDoesNotVouchForAttributes(t *testing.T) {
 	n.write("file", prose(1, 100))
 	testenv.SetXattr(t, n.path("file"), "user.id", "7")
 	n.snapshot()
-	n.settle()
+	n.waitForNextTick()
 	path := filepath.Join(t.TempDir(), "index")
 	changesAfterReading := func() int {
 		check(t, n.index.Write(path))
@@ -126,7 +126,7 @@ func TestUnsoundAttributesAreRefused(t *testing.T) {
 	entries, _ := bodies() // five, of which the fourth is a hard link
 	parse := func(fields ...any) error {
 		body := bufio.NewReader(bytes.NewReader(record(entries, record(fields...))))
-		_, err := parseBody(body, front{format: xattrManifest, packs: []*pack{{name: objectName(0), size: 100}}})
+		_, err := parseBody(body, manifestFront{format: xattrManifest, packs: []*pack{{name: objectName(0), size: 100}}})
 		return err
 	}
 	set := func(texts ...any) string { return string(record(texts...)) }
