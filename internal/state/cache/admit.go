@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"sync"
 
@@ -11,109 +10,117 @@ import (
 // maxAdmission keeps sums from overflowing, whatever size a snapshot claims to have.
 const maxAdmission = 1 << 60
 
-// Admit makes room for a tenant without a local copy: bytes is the size of its
-// snapshot, or 0 for a new tenant. The room is held against other admissions
-// until done, which the caller calls after Changed. It fails with an *Error,
-// unless ctx has ended.
+// Admit makes room for a tenant without a local copy, evicting other copies if needed. bytes is the size
+// of its snapshot, or 0 for a new tenant. No other admission can use that room until the caller calls
+// done, which it does after Changed. The error is an *Error, unless ctx has ended.
 func (c *Cache) Admit(ctx context.Context, key store.Key, bytes int64) (done func(), err error) {
 	bytes = min(max(bytes, 0), maxAdmission)
-	fault := c.settle(ctx, hurried)
-	g, err := c.readFor(c.promise(0) + bytes)
-	if err = cmp.Or(err, fault); err != nil {
-		c.announce(BeforeRestore, g, err)
-		return nil, c.unavailable(ctx, err, bytes, PrepareStep)
+	measureErr := c.measureChanged(ctx, foreground)
+	d, err := c.readDiskForDecision(c.addAdmitted(0) + bytes)
+	if err == nil {
+		err = measureErr
 	}
-	g, fits := c.promiseIfFits(g, bytes)
-	c.announce(BeforeRestore, g, nil)
+	if err != nil {
+		c.publishCheck(BeforeRestore, d, err)
+		return nil, c.unavailableError(ctx, err, bytes, PrepareStep)
+	}
+	d, fits := c.admitIfFits(d, bytes)
+	c.publishCheck(BeforeRestore, d, nil)
 	if !fits {
 		if err := c.makeRoom(ctx, key, bytes); err != nil {
 			return nil, err
 		}
 	}
-	return sync.OnceFunc(func() { c.promise(-bytes) }), nil
+	return sync.OnceFunc(func() { c.addAdmitted(-bytes) }), nil
 }
 
-// promise adds to the room that is held, and returns all of it.
-func (c *Cache) promise(bytes int64) int64 {
+// addAdmitted adds bytes, which may be zero or negative, to the room set apart for restores, and returns
+// the new total.
+func (c *Cache) addAdmitted(bytes int64) int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.promised += bytes
-	return c.promised
+	c.admitted += bytes
+	return c.admitted
 }
 
-// promiseIfFits decides and promises in one step. It returns g with the promises as incoming.
-func (c *Cache) promiseIfFits(g gauge, bytes int64) (_ gauge, fits bool) {
+// admitIfFits atomically sets bytes apart for a restore if that keeps the cache within its budget. It
+// returns d with the present usage, and with all admitted bytes and these as incoming.
+func (c *Cache) admitIfFits(d diskReading, bytes int64) (_ diskReading, fits bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	g.usage, g.incoming = c.usage, c.promised+bytes
-	if g.pressure() != "" {
-		return g, false
+	d.usage, d.incoming = c.usage, c.admitted+bytes
+	if d.pressure() != "" {
+		return d, false
 	}
-	c.promised += bytes
-	return g, true
+	c.admitted += bytes
+	return d, true
 }
 
-// makeRoom evicts for an admission, and promises its bytes unless it fails.
+// makeRoom evicts copies until a restore of that many bytes fits, and sets the bytes apart for it. It
+// evicts nothing if the evictable copies could not free enough. On failure no bytes stay set apart.
 func (c *Cache) makeRoom(ctx context.Context, key store.Key, bytes int64) error {
-	taken, err := c.running.take(ctx, func() bool {
-		g, err := c.read()
+	acquired, err := c.runLock.acquire(ctx, func() bool {
+		d, err := c.readDisk()
 		if err != nil {
 			return true
 		}
-		_, fits := c.promiseIfFits(g, bytes)
+		_, fits := c.admitIfFits(d, bytes)
 		return !fits
 	})
 	if err != nil {
-		return c.unavailable(ctx, err, bytes, PrepareStep)
-	} else if !taken {
-		return nil
+		return c.unavailableError(ctx, err, bytes, PrepareStep)
 	}
-	defer c.running.release()
+	if !acquired {
+		return nil // another run made room, and the bytes were admitted during the wait
+	}
+	defer c.runLock.release()
 
-	r, err := c.begin(ctx, BeforeRestore, hurried, c.promise(0)+bytes)
+	r, err := c.beginRun(ctx, BeforeRestore, foreground, c.addAdmitted(0)+bytes)
 	if err != nil {
-		return c.unavailable(ctx, err, bytes, PrepareStep)
+		return c.unavailableError(ctx, err, bytes, PrepareStep)
 	}
 	var fits bool
-	if r.gauge, fits = c.promiseIfFits(r.gauge, bytes); fits {
+	if r.reading, fits = c.admitIfFits(r.reading, bytes); fits {
 		return nil
 	}
-	line := c.line()
-	if bytes > r.gauge.high || !r.canFree(line, r.gauge.shortfall()) {
-		return c.refusal(r.gauge, key, bytes)
+	candidates := c.evictionOrder()
+	if bytes > r.reading.high || !r.canFree(candidates, r.reading.shortfall()) {
+		return c.noRoomError(r.reading, key, bytes)
 	}
-	// Promised first, or other admissions would take the room as it is made.
-	r.Reason, r.gauge.incoming = r.gauge.pressure(), c.promise(bytes)
-	r.work(ctx, line)
-	r.end()
-	if r.gauge.pressure() == "" {
+	// The bytes are set apart before evicting, or other admissions would take the room as it is made.
+	r.Reason = r.reading.pressure()
+	r.reading.incoming = c.addAdmitted(bytes)
+	r.evictInOrder(ctx, candidates)
+	r.finish()
+	if r.reading.pressure() == "" {
 		return nil
 	}
-	c.promise(-bytes)
-	if r.fault != nil || ctx.Err() != nil {
-		return c.unavailable(ctx, r.fault, bytes, PrepareStep)
+	c.addAdmitted(-bytes)
+	if r.readErr != nil || ctx.Err() != nil {
+		return c.unavailableError(ctx, r.readErr, bytes, PrepareStep)
 	}
-	return c.refusal(r.gauge, key, bytes)
+	return c.noRoomError(r.reading, key, bytes)
 }
 
-// refusal explains why there is no room for a tenant of that size.
-func (c *Cache) refusal(g gauge, key store.Key, bytes int64) *Error {
-	err := c.full(g, PrepareStep)
-	if others := g.incoming - bytes; others > 0 {
+// noRoomError returns the error for a tenant of that size that cannot be admitted. Its code is
+// LimitTooSmall if even an empty cache would be too small, and otherwise FullUnreclaimable.
+func (c *Cache) noRoomError(d diskReading, key store.Key, bytes int64) *Error {
+	err := c.fullError(d, PrepareStep)
+	if others := d.incoming - bytes; others > 0 {
 		err.Blocked[InTransfer] += others
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	required := bytes
-	if bytes == 0 { // a new tenant may well grow like the others
+	if bytes == 0 { // a new tenant will probably grow as large as the others in its pool
 		for _, e := range c.entries {
 			if e.Pool == key.Pool {
 				required = max(required, e.Bytes)
 			}
 		}
 	}
-	if required > g.high || g.limit == 0 {
-		err.tooSmall(required, c.capacity.LowWatermark)
+	if required > d.high || d.limit == 0 {
+		err.setLimitTooSmall(required, c.capacity.LowWatermark)
 	}
 	return err
 }

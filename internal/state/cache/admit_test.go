@@ -130,7 +130,7 @@ func TestDoneGivesTheRoomBackOnce(t *testing.T) {
 	})
 }
 
-func TestExplainTouchesOnlyAWantOfRoom(t *testing.T) {
+func TestExplainTouchesOnlyAFullDisk(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		for _, cause := range []error{syscall.ENOSPC, syscall.EDQUOT} {
 			err := r.ExplainFullDisk(fmt.Errorf("write: %w", cause), Snapshot)

@@ -2,16 +2,16 @@ package cache
 
 import "time"
 
-// Block is why an entry has to stay. It is empty if the entry may go.
+// Block is the reason why a local copy must not be evicted. It is empty if there is none.
 type Block string
 
-// The holder's reasons.
+// The reasons that [Copies] gives.
 const (
 	InUse Block = "in_use"
-	// InTransfer is a copy that a snapshot, restore, import or export builds on.
+	// InTransfer is a copy that a snapshot, restore, import or export is using.
 	InTransfer Block = "in_transfer"
 	Unsynced   Block = "unsynced"
-	// Unverified is a copy whose snapshot cannot be read back from the sink just now.
+	// Unverified is a copy whose snapshot cannot be read back from the sink at present.
 	Unverified Block = "unverified"
 )
 
@@ -27,7 +27,7 @@ func Blocks() []Block {
 	return []Block{InUse, InTransfer, Unsynced, Unverified, Pinned, Retained, TooYoung}
 }
 
-// phrase completes "it is".
+// phrase returns the reason in words that follow "it is".
 func (b Block) phrase() string {
 	switch b {
 	case InUse:
@@ -48,11 +48,11 @@ func (b Block) phrase() string {
 	return string(b)
 }
 
-// block is why e has to stay, going by what the holder last said. The caller holds mu.
-func (c *Cache) block(e *entry, now time.Time) Block {
+// blockLocked returns why e must not be evicted, or "". It uses the last result from Copies, and does not ask again.
+func (c *Cache) blockLocked(e *entry, now time.Time) Block {
 	switch {
-	case e.held != "":
-		return e.held
+	case e.externalBlock != "":
+		return e.externalBlock
 	case e.Pinned:
 		return Pinned
 	case now.Before(e.RetainUntil):
@@ -63,20 +63,21 @@ func (c *Cache) block(e *entry, now time.Time) Block {
 	return ""
 }
 
-// tally is the local copies, by what keeps them.
-type tally struct {
+// blockTotals sums up the local copies, by the Block that prevents their eviction.
+type blockTotals struct {
 	entries                      int
 	reclaimable                  int64
 	blockedBytes, blockedEntries map[Block]int64
 }
 
-// tally asks the holder again about the first few, since nobody announces that a block has lifted.
-func (c *Cache) tally() tally {
-	held := c.copies(func(e *entry) bool { return e.held != "" })
-	for _, e := range held[:min(len(held), fewEntries)] {
+// sumByBlock counts the local copies and their bytes, by Block. It first asks Copies again about up to
+// maxForegroundEntries blocked ones, since the cache is not told when a block ends.
+func (c *Cache) sumByBlock() blockTotals {
+	blocked := c.localEntries(func(e *entry) bool { return e.externalBlock != "" })
+	for _, e := range blocked[:min(len(blocked), maxForegroundEntries)] {
 		c.locate(e)
 	}
-	t := tally{blockedBytes: map[Block]int64{}, blockedEntries: map[Block]int64{}}
+	t := blockTotals{blockedBytes: map[Block]int64{}, blockedEntries: map[Block]int64{}}
 	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -85,11 +86,11 @@ func (c *Cache) tally() tally {
 			continue
 		}
 		t.entries++
-		if block := c.block(e, now); block != "" {
-			t.blockedBytes[block] += e.charge()
+		if block := c.blockLocked(e, now); block != "" {
+			t.blockedBytes[block] += e.netBytes()
 			t.blockedEntries[block]++
 		} else {
-			t.reclaimable += e.charge()
+			t.reclaimable += e.netBytes()
 		}
 	}
 	return t

@@ -9,115 +9,123 @@ import (
 )
 
 const (
-	// defaultReserve applies unless a tenth of the filesystem is more.
+	// defaultReserve is the free space to keep, unless a tenth of the filesystem is more.
 	defaultReserve = 10 << 30
-	// leastReserve is as far as the default is lowered, unless a tenth of the filesystem is less.
-	leastReserve = 64 << 20
-	// scratchMargin is what a short-lived copy leaves free, unless a twentieth of the filesystem is less.
-	scratchMargin = 256 << 20
+	// minReserve is the least to which the default reserve is lowered, unless a tenth of the filesystem is less.
+	minReserve = 64 << 20
+	// temporaryCopyMargin is the free space that a temporary copy must leave, unless a twentieth of the
+	// filesystem is less.
+	temporaryCopyMargin = 256 << 20
 )
 
-// gauge is one reading of the disk and the ledger, with the limits that follow from it.
-type gauge struct {
+// diskReading is the disk's space and the cache's usage at one moment, with the limits that follow from them.
+type diskReading struct {
 	total, free, usage int64
 	// incoming is about to be written, and counts as if it had been.
 	incoming int64
 
+	// reserve is the free space to keep. lowered is set if it is less than the default.
 	reserve int64
 	lowered bool
 	// limit is the effective maximum. high and low are the watermarks in bytes.
 	limit, high, low int64
 }
 
-func newGauge(capacity config.Capacity, total, free, usage int64) gauge {
-	g := gauge{total: total, free: free, usage: usage, reserve: capacity.ReserveBytes}
+// newDiskReading computes the reserve, the limit and the watermarks for a filesystem with this space and
+// cache usage.
+func newDiskReading(capacity config.Capacity, total, free, usage int64) diskReading {
+	d := diskReading{total: total, free: free, usage: usage, reserve: capacity.ReserveBytes}
 	if !capacity.ReserveSet {
-		g.reserve = max(defaultReserve, total/10)
+		d.reserve = max(defaultReserve, total/10)
 		// What an empty cache would leave free does not shrink as the cache fills, so neither does the reserve.
-		if half := min(free+usage, total) / 2; g.reserve > half {
-			g.reserve, g.lowered = min(max(half, leastReserve), total/10), true
+		if half := min(free+usage, total) / 2; d.reserve > half {
+			d.reserve, d.lowered = min(max(half, minReserve), total/10), true
 		}
 	}
-	g.limit = max(total-g.reserve, 0)
+	d.limit = max(total-d.reserve, 0)
 	if capacity.MaxBytes > 0 {
-		g.limit = min(g.limit, capacity.MaxBytes)
+		d.limit = min(d.limit, capacity.MaxBytes)
 	}
-	g.high, g.low = int64(float64(g.limit)*capacity.HighWatermark), int64(float64(g.limit)*capacity.LowWatermark)
-	return g
+	d.high, d.low = int64(float64(d.limit)*capacity.HighWatermark), int64(float64(d.limit)*capacity.LowWatermark)
+	return d
 }
 
-// over is by how much usage is above a watermark.
-func (g gauge) over(mark int64) int64 { return g.usage + g.incoming - mark }
+// bytesAbove returns by how much usage, with the incoming bytes, exceeds a watermark. It is negative below
+// the watermark.
+func (d diskReading) bytesAbove(mark int64) int64 { return d.usage + d.incoming - mark }
 
-// deficit is by how much free space is under the reserve.
-func (g gauge) deficit() int64 { return g.reserve - (g.free - g.incoming) }
+// reserveDeficit returns by how much free space, less the incoming bytes, is under the reserve. It is
+// negative above the reserve.
+func (d diskReading) reserveDeficit() int64 { return d.reserve - (d.free - d.incoming) }
 
-// shortfall is what has to go before there is no pressure.
-func (g gauge) shortfall() int64 { return max(g.over(g.high), g.deficit(), 0) }
+// shortfall returns how many bytes must be freed to get under the high watermark and restore the reserve.
+func (d diskReading) shortfall() int64 { return max(d.bytesAbove(d.high), d.reserveDeficit(), 0) }
 
-// relieved reports whether an eviction has gone far enough.
-func (g gauge) relieved() bool { return g.over(g.low) <= 0 && g.deficit() <= 0 }
+// relieved reports whether eviction can stop: usage is at or under the low watermark, and the reserve is free.
+func (d diskReading) relieved() bool { return d.bytesAbove(d.low) <= 0 && d.reserveDeficit() <= 0 }
 
-// pressure is the reason to begin evicting, or "".
-func (g gauge) pressure() Reason {
+// pressure returns the limit that is exceeded, which is the reason to begin evicting, or "" if there is none.
+func (d diskReading) pressure() Reason {
 	switch {
-	case g.over(g.high) > 0:
+	case d.bytesAbove(d.high) > 0:
 		return AboveHighWatermark
-	case g.deficit() > 0:
+	case d.reserveDeficit() > 0:
 		return BelowReserve
 	}
 	return ""
 }
 
-// read takes a reading, in which nothing is incoming.
-func (c *Cache) read() (gauge, error) {
+// readDisk returns the present free space, usage and limits, with nothing incoming. It logs a warning the
+// first time that the reserve is lowered.
+func (c *Cache) readDisk() (diskReading, error) {
 	total, free, err := c.fs.space()
 	c.mu.Lock()
-	g := newGauge(c.capacity, total, free, c.usage)
+	d := newDiskReading(c.capacity, total, free, c.usage)
 	if err != nil {
 		c.mu.Unlock()
-		return gauge{usage: g.usage}, fmt.Errorf("measure free space: %w", err)
+		return diskReading{usage: d.usage}, fmt.Errorf("measure free space: %w", err)
 	}
-	news := g.lowered && !c.toldLowered
-	c.toldLowered = c.toldLowered || news
+	firstTime := d.lowered && !c.loggedLowered
+	c.loggedLowered = c.loggedLowered || firstTime
 	c.mu.Unlock()
-	if news {
+	if firstTime {
 		c.log.Warn("the disk is too small or too full for the cache's default reserve, so it is lowered; set cache.capacity.reserveBytes to choose one",
-			"reserve", size(g.reserve), "filesystem", size(total), "free", size(free))
+			"reserve", formatBytes(d.reserve), "filesystem", formatBytes(total), "free", formatBytes(free))
 	}
-	return g, nil
+	return d, nil
 }
 
-// readFor takes a reading to decide by. Free space may trail what the copies have
-// gained and lost, so it is brought up to date if that could change the decision.
-func (c *Cache) readFor(incoming int64) (gauge, error) {
-	g, err := c.read()
-	g.incoming = incoming
+// readDiskForDecision is readDisk with incoming bytes, for deciding whether to evict. Free space may lag
+// behind the copies' growth and deletion, so it is synced first if that could change the decision.
+func (c *Cache) readDiskForDecision(incoming int64) (diskReading, error) {
+	d, err := c.readDisk()
+	d.incoming = incoming
 	c.mu.Lock()
-	inDoubt := -c.grown < g.deficit() && c.grown+c.shrunk > 0
+	inDoubt := -c.grown < d.reserveDeficit() && c.grown+c.shrunk > 0
 	c.mu.Unlock()
 	if err == nil && inDoubt {
-		c.commit()
-		g, err = c.read()
-		g.incoming = incoming
+		c.syncFreeSpace()
+		d, err = c.readDisk()
+		d.incoming = incoming
 	}
-	return g, err
+	return d, err
 }
 
-func (c *Cache) commit() {
+// syncFreeSpace makes the filesystem's free space reflect recent writes and deletions.
+func (c *Cache) syncFreeSpace() {
 	c.mu.Lock()
 	c.grown, c.shrunk = 0, 0
 	c.mu.Unlock()
-	c.fs.commit()
+	c.fs.syncFreeSpace()
 }
 
-// FitsTemporarily reports whether a short-lived copy of that size fits on the filesystem
-// without coming near to filling it. It may dip into the reserve.
+// FitsTemporarily reports whether a short-lived copy of that size fits on the filesystem without nearly
+// filling it. The copy may use the reserve.
 func (c *Cache) FitsTemporarily(bytes int64) bool {
 	total, free, err := c.fs.space()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return err == nil && bytes <= free-c.promised-min(scratchMargin, total/20)
+	return err == nil && bytes <= free-c.admitted-min(temporaryCopyMargin, total/20)
 }
 
-func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
+func formatBytes(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

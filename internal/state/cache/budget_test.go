@@ -32,7 +32,7 @@ func TestReserveAndEffectiveMaximum(t *testing.T) {
 		"maxBytes caps the maximum":         {budget(gib, gib), 10 * gib, 10 * gib, 0, gib, gib, false},
 		"maxBytes does not raise a maximum": {budget(99*gib, gib), 10 * gib, 10 * gib, 0, gib, 9 * gib, false},
 	} {
-		if g := newGauge(tt.capacity, tt.total, tt.free, tt.usage); g.reserve != tt.reserve || g.limit != tt.limit || g.lowered != tt.lowered {
+		if g := newDiskReading(tt.capacity, tt.total, tt.free, tt.usage); g.reserve != tt.reserve || g.limit != tt.limit || g.lowered != tt.lowered {
 			t.Errorf("%s: got %+v", name, g)
 		}
 	}

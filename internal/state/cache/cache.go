@@ -1,8 +1,8 @@
-// Package cache keeps the local copies of tenants' state within a budget.
+// Package cache keeps the local copies of tenants' state within a budget of disk space.
 //
-// It decides which copies go, and when. Its Holder has the files, and has the
-// last word on each. Sizes are kept in a ledger in memory, so that a decision
-// walks only the copies that have changed; the database trails the ledger.
+// It decides which copies to evict, and when. The files themselves are managed by an implementation of
+// [Copies], which may refuse any eviction. Sizes are kept in a table in memory, so that a decision
+// measures only the copies that have changed. The table is written to the database in the background.
 package cache
 
 import (
@@ -20,66 +20,66 @@ import (
 )
 
 const (
-	// checkInterval is also how old the size of a copy in a container can be.
+	// checkInterval is the time between periodic checks, and so how old the size of a copy in a container can be.
 	checkInterval = time.Minute
-	// surveyInterval is how often all copies are measured where they can share extents.
-	surveyInterval = time.Hour
-	// patience is how long a claim or a snapshot spends on measuring, and then on
-	// evictions that it can do without. Run does the rest.
-	patience = 2 * time.Second
-	// fewEntries is how many entries can be sorted, or asked about, while somebody waits.
-	fewEntries = 1000
+	// measureAllInterval is how often all copies are measured where they can share extents.
+	measureAllInterval = time.Hour
+	// foregroundTimeout is how long a claim or a snapshot spends on measuring, and again on evictions that
+	// it does not need itself. Run does the rest.
+	foregroundTimeout = 2 * time.Second
+	// maxForegroundEntries is how many entries can be sorted, or passed to Locate, while a caller waits.
+	maxForegroundEntries = 1000
 )
 
-// Copies has the local copies. The cache calls it from any goroutine, the
-// callers of Check and Admit among them.
+// Copies manages the files of the local copies. The cache calls it from any goroutine, including those
+// that call Check and Admit.
 type Copies interface {
-	// Locate returns where the tenant's files are now, or "" if it has no local
-	// copy, and the holder's reason to keep them.
+	// Locate returns the directory that has the tenant's files, or "" if it has no local copy, and any
+	// reason why they must not be evicted.
 	Locate(key store.Key) (dir string, block Block)
-	// Evict checks again under the tenant's lock, for which it never waits, and
-	// deletes the local copy unless it returns a Block.
+	// Evict deletes the local copy, unless it returns a Block. It checks for one again under the tenant's
+	// lock, and never waits for that lock.
 	Evict(ctx context.Context, key store.Key) (Block, error)
 }
 
-// Options are what a cache works with.
+// Options are the dependencies and settings of a cache.
 type Options struct {
 	// Dir is the data directory.
 	Dir      string
 	Store    *store.Store
 	Copies   Copies
 	Capacity config.Capacity
-	// Notify must not block.
+	// Notify receives the cache's events. It must not block.
 	Notify func(watcher.Event)
 	Log    *slog.Logger
 }
 
-// Cache is the budget of one data directory.
+// Cache enforces the budget of one data directory.
 type Cache struct {
 	store  *store.Store
-	holder Copies
+	copies Copies
 	fs     filesystem
 	notify func(watcher.Event)
 	log    *slog.Logger
-	// nudges has Run check now.
-	nudges chan Trigger
+	// checkRequests makes Run check the budget at once.
+	checkRequests chan Trigger
 
-	// running admits one run of evictions at a time.
-	running *runLock
-	// measuring is held while changed copies are measured, flushing while rows are
-	// written, and deleting from the last look at a copy's pin until the copy is gone.
+	// runLock allows one eviction run at a time.
+	runLock *runLock
+	// measuring is held while changed copies are measured, and flushing while rows are written. deleting
+	// is held from the last check of a copy's pin until the copy is deleted.
 	measuring, flushing, deleting syncx.Semaphore
 
-	// mu guards the rest, and the entries. It is never held across I/O.
+	// mu guards the fields below, and the entries. It is never held across I/O.
 	mu       sync.Mutex
 	capacity config.Capacity
-	ledger
-	history
-	// promised is the room that is held for restores under way.
-	promised int64
+	entryTable
+	runHistory
+	// admitted is how many bytes have been set apart for restores that are under way.
+	admitted int64
 }
 
-// New loads what the cache knew. The caller closes it.
+// New returns a cache with the entries from the database. The caller closes it.
 func New(ctx context.Context, options Options) (*Cache, error) {
 	rows, err := options.Store.CacheEntries(ctx)
 	if err != nil {
@@ -90,60 +90,64 @@ func New(ctx context.Context, options Options) (*Cache, error) {
 		return nil, err
 	}
 	return &Cache{
-		store: options.Store, holder: options.Copies, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
-		nudges: make(chan Trigger, 1), running: running, measuring: syncx.NewSemaphore(1), flushing: syncx.NewSemaphore(1), deleting: syncx.NewSemaphore(1),
-		capacity: options.Capacity, ledger: newLedger(rows),
+		store: options.Store, copies: options.Copies, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
+		checkRequests: make(chan Trigger, 1), runLock: running, measuring: syncx.NewSemaphore(1), flushing: syncx.NewSemaphore(1), deleting: syncx.NewSemaphore(1),
+		capacity: options.Capacity, entryTable: newEntryTable(rows),
 	}, nil
 }
 
-// Close writes the rows that are still behind, and closes the lock file. Run must have returned.
+// Close writes the entries that are not yet in the database, and closes the lock file. Run must have returned.
 func (c *Cache) Close() {
-	c.flushLast(context.Background())
-	c.running.close()
+	c.flushFinal(context.Background())
+	c.runLock.close()
 }
 
-// Run keeps to the budget until ctx ends.
+// Run enforces the budget in the background until ctx ends. It checks every checkInterval and on request,
+// and writes changed entries to the database.
 func (c *Cache) Run(ctx context.Context) {
-	// Neither a slow database nor a long survey may hold up an eviction.
+	// These have their own goroutines, so that neither a slow database nor a long measurement delays an eviction.
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
-	helpers.Go(func() { c.keepFlushing(ctx) })
-	helpers.Go(func() { c.keepSurveying(ctx) })
+	helpers.Go(func() { c.flushPeriodically(ctx) })
+	helpers.Go(func() { c.measureAllPeriodically(ctx) })
 
 	ticks := time.Tick(checkInterval)
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case trigger := <-c.nudges:
-			c.check(ctx, trigger, unhurried)
+		case trigger := <-c.checkRequests:
+			c.check(ctx, trigger, background)
 		case <-ticks:
-			c.refresh(ctx)
-			c.check(ctx, Periodic, unhurried)
-			c.recount(ctx)
+			c.refreshEntries(ctx)
+			c.check(ctx, Periodic, background)
+			c.remeasureShared(ctx)
 		}
 	}
 }
 
-func (c *Cache) keepSurveying(ctx context.Context) {
-	c.survey(ctx) // the rows may be from before a crash, or from a backup
-	c.check(ctx, Startup, unhurried)
-	for c.fs.sharesExtents() && syncx.Sleep(ctx, surveyInterval) == nil {
-		c.survey(ctx)
+// measureAllPeriodically measures every copy and checks the budget once. On a filesystem with shared
+// extents, it then measures them every measureAllInterval until ctx ends.
+func (c *Cache) measureAllPeriodically(ctx context.Context) {
+	c.measureAll(ctx) // the rows may be from before a crash, or from a backup
+	c.check(ctx, Startup, background)
+	for c.fs.sharesExtents() && syncx.Sleep(ctx, measureAllInterval) == nil {
+		c.measureAll(ctx)
 	}
 }
 
-// SetCapacity changes the budget at once.
+// SetCapacity changes the budget, and makes Run check it at once.
 func (c *Cache) SetCapacity(capacity config.Capacity) {
 	c.mu.Lock()
 	c.capacity = capacity
 	c.mu.Unlock()
-	c.nudge(CapacityChanged)
+	c.requestCheck(CapacityChanged)
 }
 
-func (c *Cache) nudge(trigger Trigger) {
+// requestCheck asks Run to check the budget. It never blocks.
+func (c *Cache) requestCheck(trigger Trigger) {
 	select {
-	case c.nudges <- trigger:
-	default: // one check serves both
+	case c.checkRequests <- trigger:
+	default: // a check has been requested already
 	}
 }

@@ -8,68 +8,72 @@ import (
 	"dormouse/internal/store"
 )
 
-// candidate is a local copy as it was when a run began.
+// candidate is a local copy as it was when an eviction run began.
 type candidate struct {
-	entry         *entry
-	key           store.Key
-	lastUsed      time.Time
-	bytes, charge int64
-	touched       uint64
+	entry           *entry
+	key             store.Key
+	lastUsed        time.Time
+	bytes, netBytes int64
+	touchedSeq      uint64
 }
 
-// line returns the local copies in the order in which they go: the least recently used first, then the larger.
-func (c *Cache) line() []candidate {
+// evictionOrder returns all local copies in the order of eviction: the least recently used first, then the larger.
+func (c *Cache) evictionOrder() []candidate {
 	c.mu.Lock()
-	line := make([]candidate, 0, len(c.entries))
+	candidates := make([]candidate, 0, len(c.entries))
 	for _, e := range c.entries {
 		if e.Local {
-			line = append(line, candidate{e, e.Key, e.LastUsed, e.Bytes, e.charge(), e.touched})
+			candidates = append(candidates, candidate{e, e.Key, e.LastUsed, e.Bytes, e.netBytes(), e.touchedSeq})
 		}
 	}
 	c.mu.Unlock()
-	slices.SortFunc(line, func(a, b candidate) int {
+	slices.SortFunc(candidates, func(a, b candidate) int {
 		if order := cmp.Or(a.lastUsed.Compare(b.lastUsed), cmp.Compare(b.bytes, a.bytes)); order != 0 {
 			return order
 		}
 		return compareKeys(a.key, b.key)
 	})
-	return line
+	return candidates
 }
 
-// standing is why a candidate has to stay, as far as the ledger knows, and whether its copy is still there.
-func (c *Cache) standing(next candidate) (block Block, local bool) {
+// knownBlock returns why a candidate must not be evicted, going by its entry alone, and whether it still
+// has a local copy. A candidate that was used after the run began is TooYoung.
+func (c *Cache) knownBlock(next candidate) (block Block, local bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	block = c.block(next.entry, time.Now())
-	if block == "" && next.entry.touched != next.touched {
-		block = TooYoung // it has lost its place in the line
+	block = c.blockLocked(next.entry, time.Now())
+	if block == "" && next.entry.touchedSeq != next.touchedSeq {
+		block = TooYoung // it is no longer the least recently used
 	}
 	return block, next.entry.Local
 }
 
-// vet is standing, after a word with the holder if that could change it.
-func (r *run) vet(next candidate) (block Block, local bool) {
-	switch block, local = r.cache.standing(next); block {
+// currentBlock is like knownBlock, but first asks Copies again if that could change the result.
+func (r *evictionRun) currentBlock(next candidate) (block Block, local bool) {
+	block, local = r.cache.knownBlock(next)
+	switch block {
 	case Pinned, Retained, TooYoung:
 		return block, local
 	case "":
 	default:
-		// With the sink down that may be every entry, so only the first few are asked about again.
-		if r.askedAgain++; r.askedAgain > fewEntries {
+		// While the sink is down every entry may be blocked, so only a limited number are asked about again.
+		r.rechecked++
+		if r.rechecked > maxForegroundEntries {
 			return block, local
 		}
 	}
 	r.cache.locate(next.entry)
-	return r.cache.standing(next)
+	return r.cache.knownBlock(next)
 }
 
-// canFree reports whether the copies that may go add up to bytes.
-func (r *run) canFree(line []candidate, bytes int64) bool {
-	defer func() { r.askedAgain = 0 }()
-	for _, next := range line {
-		// One that turns out to be gone has made its room already.
-		if block, local := r.vet(next); block == "" || !local {
-			if bytes -= next.charge; bytes <= 0 {
+// canFree reports whether evicting every candidate without a Block would free at least bytes. It evicts nothing.
+func (r *evictionRun) canFree(candidates []candidate, bytes int64) bool {
+	defer func() { r.rechecked = 0 }()
+	for _, next := range candidates {
+		// A copy that turns out to be gone has freed its space already.
+		if block, local := r.currentBlock(next); block == "" || !local {
+			bytes -= next.netBytes
+			if bytes <= 0 {
 				return true
 			}
 		}

@@ -10,115 +10,125 @@ import (
 	"dormouse/watcher"
 )
 
-// history is what earlier checks and runs leave to later ones.
-type history struct {
+// runHistory is what the cache remembers of earlier checks and eviction runs.
+type runHistory struct {
 	last                    *Summary
 	evictions, evictedBytes int64
-	// stuck is the pressure that the last run found nothing to evict for.
-	stuck Reason
-	// restUntil spares snapshots from going through many entries in vain again.
-	restUntil time.Time
-	// unfinished is why a run began that then had no time to reach the low watermark.
-	unfinished Reason
-	// slowSurveys is set if the last one took more time than a claim can spare.
-	slowSurveys bool
-	// toldLowered and toldFault keep the log from repeating itself.
-	toldLowered, toldFault bool
+	// stuckReason is the Reason of the last run, if that could evict nothing.
+	stuckReason Reason
+	// cooldownUntil is the time before which foreground checks start no run, since the last one went
+	// through many entries in vain.
+	cooldownUntil time.Time
+	// unfinishedReason is the Reason of the last run, if that ran out of time before it reached the low watermark.
+	unfinishedReason Reason
+	// measureAllIsSlow is set if the last measureAll took more time than a claim can spare.
+	measureAllIsSlow bool
+	// loggedLowered and loggedMeasureError keep a message from being logged repeatedly.
+	loggedLowered, loggedMeasureError bool
 }
 
-// Check evicts if the high watermark or the reserve says so. When neither does,
-// it costs a statfs and the measuring of what has changed.
-func (c *Cache) Check(ctx context.Context, trigger Trigger) { c.check(ctx, trigger, hurried) }
+// Check evicts copies if usage is above the high watermark or free space is under the reserve, and leaves
+// slow work to Run. Within the budget, it costs a statfs and the measuring of the copies that have
+// changed.
+func (c *Cache) Check(ctx context.Context, trigger Trigger) { c.check(ctx, trigger, foreground) }
 
-func (c *Cache) check(ctx context.Context, trigger Trigger, pace pace) {
-	fault := c.settle(ctx, pace) // the sizes that are known may call for an eviction even so
+// check measures the changed copies, publishes a check event, and runs an eviction if one is needed.
+func (c *Cache) check(ctx context.Context, trigger Trigger, mode runMode) {
+	measureErr := c.measureChanged(ctx, mode) // after a failure, the known sizes may still require an eviction
 	if ctx.Err() != nil {
 		return
 	}
-	g, err := c.readFor(0)
-	c.announce(trigger, g, cmp.Or(err, fault))
-	if err != nil || c.due(g, pace) == "" {
+	d, err := c.readDiskForDecision(0)
+	if err != nil {
+		c.publishCheck(trigger, d, err)
 		return
 	}
-	// A snapshot has better things to do than to wait for another's run.
-	giveUp := time.Now().Add(patience)
-	taken, err := c.running.take(ctx, func() bool { return pace == unhurried || time.Now().Before(giveUp) })
-	if !taken {
+	c.publishCheck(trigger, d, measureErr)
+	if c.evictionReason(d, mode) == "" {
+		return
+	}
+	// In the foreground, the wait for another run is limited, so that it does not delay a snapshot.
+	giveUp := time.Now().Add(foregroundTimeout)
+	acquired, err := c.runLock.acquire(ctx, func() bool { return mode == background || time.Now().Before(giveUp) })
+	if !acquired {
 		if err != nil && ctx.Err() == nil {
 			c.log.Warn("cannot evict from the cache; will try again", "error", err)
 		}
 		return
 	}
-	defer c.running.release()
-	if r, err := c.begin(ctx, trigger, pace, 0); err == nil {
-		if r.Reason = c.due(r.gauge, pace); r.Reason != "" {
-			r.work(ctx, c.line())
-			r.end()
+	defer c.runLock.release()
+	if r, err := c.beginRun(ctx, trigger, mode, 0); err == nil {
+		if r.Reason = c.evictionReason(r.reading, mode); r.Reason != "" {
+			r.evictInOrder(ctx, c.evictionOrder())
+			r.finish()
 		}
 	}
 }
 
-// due is the reason for a run now, or "".
-func (c *Cache) due(g gauge, pace pace) Reason {
+// evictionReason returns the reason to start an eviction run, or "" for none. In the background that
+// includes finishing a run that ran out of time, and in the foreground there is none during a cooldown. It
+// also forgets the stuck or unfinished run if d shows that its reason has ended.
+func (c *Cache) evictionReason(d diskReading, mode runMode) Reason {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if g.pressure() == "" {
-		c.stuck = ""
+	if d.pressure() == "" {
+		c.stuckReason = ""
 	}
-	if g.relieved() {
-		c.unfinished = ""
+	if d.relieved() {
+		c.unfinishedReason = ""
 	}
-	if pace == unhurried {
-		return cmp.Or(g.pressure(), c.unfinished)
-	} else if time.Now().Before(c.restUntil) {
+	if mode == background {
+		return cmp.Or(d.pressure(), c.unfinishedReason)
+	} else if time.Now().Before(c.cooldownUntil) {
 		return ""
 	}
-	return g.pressure()
+	return d.pressure()
 }
 
-// announce tells of a check, and of the fault that keeps it from measuring.
-func (c *Cache) announce(trigger Trigger, g gauge, fault error) {
-	verdict := "within the budget"
-	if fault != nil {
-		verdict = "not everything can be measured"
-	} else if reason := g.pressure(); reason != "" {
-		verdict = reason.phrase()
+// publishCheck publishes the event for a check, with its figures and any error in measuring. It logs the
+// first of a series of such errors.
+func (c *Cache) publishCheck(trigger Trigger, d diskReading, measureErr error) {
+	outcome := "within the budget"
+	if measureErr != nil {
+		outcome = "not everything can be measured"
+	} else if reason := d.pressure(); reason != "" {
+		outcome = reason.phrase()
 	}
 	c.notify(watcher.Event{
-		Type: event.CacheCheck, Service: event.CacheService, Err: fault,
-		Message: fmt.Sprintf("%s: %s of %s used and %s free: %s", trigger, size(g.usage), size(g.limit), size(g.free), verdict),
+		Type: event.CacheCheck, Service: event.CacheService, Err: measureErr,
+		Message: fmt.Sprintf("%s: %s of %s used and %s free: %s", trigger, formatBytes(d.usage), formatBytes(d.limit), formatBytes(d.free), outcome),
 		Figures: map[string]int64{
-			"usage_bytes": g.usage, "effective_max_bytes": g.limit, "free_bytes": g.free, "reserve_bytes": g.reserve, "incoming_bytes": g.incoming,
+			"usage_bytes": d.usage, "effective_max_bytes": d.limit, "free_bytes": d.free, "reserve_bytes": d.reserve, "incoming_bytes": d.incoming,
 		},
 	})
 	c.mu.Lock()
-	news := fault != nil && !c.toldFault
-	c.toldFault = fault != nil
+	firstTime := measureErr != nil && !c.loggedMeasureError
+	c.loggedMeasureError = measureErr != nil
 	c.mu.Unlock()
-	if news {
-		c.log.Error("cannot measure the cache, so tenants without a local copy are refused", "error", fault)
+	if firstTime {
+		c.log.Error("cannot measure the cache, so tenants without a local copy are refused", "error", measureErr)
 	}
 }
 
-// Evict measures every copy afresh and applies the policy, or only tells what
-// it would do. Like any other run, it evicts nothing unless there is pressure.
+// Evict measures every copy again and runs an eviction, or with dryRun only reports what that would do.
+// Like any other run, it evicts nothing unless a limit is exceeded.
 func (c *Cache) Evict(ctx context.Context, dryRun bool) (Summary, error) {
-	c.survey(ctx)
-	if fault := c.settle(ctx, unhurried); fault != nil || ctx.Err() != nil {
-		return Summary{}, c.unavailable(ctx, fault, 0, "")
+	c.measureAll(ctx)
+	if measureErr := c.measureChanged(ctx, background); measureErr != nil || ctx.Err() != nil {
+		return Summary{}, c.unavailableError(ctx, measureErr, 0, "")
 	}
 	if !dryRun {
-		if _, err := c.running.take(ctx, func() bool { return true }); err != nil {
-			return Summary{}, c.unavailable(ctx, err, 0, "")
+		if _, err := c.runLock.acquire(ctx, func() bool { return true }); err != nil {
+			return Summary{}, c.unavailableError(ctx, err, 0, "")
 		}
-		defer c.running.release()
+		defer c.runLock.release()
 	}
-	r, err := c.begin(ctx, Manual, unhurried, 0)
+	r, err := c.beginRun(ctx, Manual, background, 0)
 	if err != nil {
-		return Summary{}, c.unavailable(ctx, err, 0, "")
+		return Summary{}, c.unavailableError(ctx, err, 0, "")
 	}
-	c.announce(Manual, r.gauge, nil)
-	r.Reason, r.DryRun = r.gauge.pressure(), dryRun
-	r.work(ctx, c.line())
-	return r.end(), ctx.Err()
+	c.publishCheck(Manual, r.reading, nil)
+	r.Reason, r.DryRun = r.reading.pressure(), dryRun
+	r.evictInOrder(ctx, c.evictionOrder())
+	return r.finish(), ctx.Err()
 }

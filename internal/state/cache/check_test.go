@@ -25,28 +25,28 @@ func TestWhatIsEvicted(t *testing.T) {
 		"the oldest, down to the low watermark": {func(*rig) {}, "ab"},
 		"nothing at the high watermark":         {func(r *rig) { r.put("j", 0, "") }, ""},
 		"a use moves a copy back":               {func(r *rig) { r.Used(key("a")) }, "bc"},
-		"not one in use":                        {func(r *rig) { r.world.copies["a"].block = InUse }, "bc"},
-		"not one in transfer":                   {func(r *rig) { r.world.copies["a"].block = InTransfer }, "bc"},
-		"not an unsynced one":                   {func(r *rig) { r.world.copies["a"].block = Unsynced }, "bc"},
+		"not one in use":                        {func(r *rig) { r.fakeDisk.copies["a"].block = InUse }, "bc"},
+		"not one in transfer":                   {func(r *rig) { r.fakeDisk.copies["a"].block = InTransfer }, "bc"},
+		"not an unsynced one":                   {func(r *rig) { r.fakeDisk.copies["a"].block = Unsynced }, "bc"},
 		"not a pinned one":                      {func(r *rig) { pin(r, true, time.Time{}) }, "bc"},
 		"not a retained one":                    {func(r *rig) { pin(r, false, time.Now().Add(time.Hour)) }, "bc"},
 		"one whose retention is over":           {func(r *rig) { pin(r, false, time.Now()) }, "ab"},
 		"not a young one":                       {func(r *rig) { r.capacity.MinStateAge = 10 * time.Second }, "a"},
-		"the next, if one cannot be deleted":    {func(r *rig) { r.world.copies["a"].evictErr = syscall.EIO }, "bc"},
+		"the next, if one cannot be deleted":    {func(r *rig) { r.fakeDisk.copies["a"].evictErr = syscall.EIO }, "bc"},
 		"others, if one cannot be measured":     {func(r *rig) { r.put("k", 1, "").walkErr = syscall.EIO }, "ab"},
-		"fewer, if one has gone by itself":      {func(r *rig) { r.status(); delete(r.world.copies, "a") }, "b"},
+		"fewer, if one has gone by itself":      {func(r *rig) { r.status(); delete(r.fakeDisk.copies, "a") }, "b"},
 		"until the reserve is back":             {func(r *rig) { r.SetCapacity(budget(0, 1000)); r.others = 8250 }, "abc"},
 		"for the reserve, to the low watermark": {func(r *rig) { r.SetCapacity(budget(1120, 1000)); r.others = 8001 }, "ab"},
 		"no more if room comes back late":       {func(r *rig) { r.SetCapacity(budget(0, 1000)); r.others, r.late = 8250, true }, "abc"},
 		"not all if room never comes back":      {func(r *rig) { r.SetCapacity(budget(0, 1000)); r.others, r.leaky = 8050, true }, "abc"},
 		"the larger of two as old": {func(r *rig) {
-			r.world.copies["j"].bytes = 150
-			for tenant := range r.world.copies {
+			r.fakeDisk.copies["j"].bytes = 150
+			for tenant := range r.fakeDisk.copies {
 				r.Changed(key(tenant))
 			}
 		}, "ja"},
 		"not one that is claimed at the last moment": {func(r *rig) {
-			r.onEvict = func(string) { r.world.copies["a"].block = InUse }
+			r.onEvict = func(string) { r.fakeDisk.copies["a"].block = InUse }
 		}, "bc"},
 		"not one that is used while the run goes on": {func(r *rig) {
 			r.onEvict = func(string) { r.Changed(key("b")) }
@@ -78,7 +78,7 @@ func TestNothingIsWalkedOrLocatedWhenNothingIsDue(t *testing.T) {
 	})
 }
 
-func TestEventsTellOfARun(t *testing.T) {
+func TestEventsDescribeARun(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		r.put("a", 500, Unsynced)
 		r.put("b", 450, "")
@@ -96,7 +96,7 @@ func TestEventsTellOfARun(t *testing.T) {
 	})
 }
 
-func TestRunsThatEvictNothingTellOfItOnce(t *testing.T) {
+func TestRunsThatEvictNothingAreReportedOnce(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		for i := range 2 * maxCandidates {
 			r.put(fmt.Sprint(i), 10, Unsynced)
@@ -108,7 +108,7 @@ func TestRunsThatEvictNothingTellOfItOnce(t *testing.T) {
 		same(t, "candidates", len(r.eventsOf(event.EvictCandidate)), maxCandidates)
 		same(t, "summaries", len(r.eventsOf(event.EvictSummary)), 1)
 
-		r.world.copies["7"].block = ""
+		r.fakeDisk.copies["7"].block = ""
 		r.checkNow()
 		r.wantEvicted("7")
 		same(t, "summaries", len(r.eventsOf(event.EvictSummary)), 2)
@@ -120,7 +120,7 @@ func TestDryRunExplainsWhatARunThenDoes(t *testing.T) {
 		r.put("a", 300, InUse)
 		r.fill("bc", 300)
 		r.status()
-		r.world.copies["c"].bytes = 350 // unannounced
+		r.fakeDisk.copies["c"].bytes = 350 // unannounced
 		dry, err := r.Cache.Evict(r.ctx, true)
 		testenv.Check(t, err)
 		var got []string
@@ -162,16 +162,16 @@ func TestRunWaitsForAnotherProcessButNotForEver(t *testing.T) {
 func TestSlowEvictionsAreLeftToTheBackground(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		defer r.start()()
-		r.onEvict = func(string) { time.Sleep(2 * patience) }
+		r.onEvict = func(string) { time.Sleep(2 * foregroundTimeout) }
 		r.fill("abcdefghijklmnopqrst", 50)
 		r.admit(0)()
 		r.wantEvicted("ab")
-		r.pass(5 * patience)
+		r.pass(5 * foregroundTimeout)
 		r.wantEvicted("abcd")
 	})
 }
 
-func TestRunChecksAtStartOnTheMinuteAndWhenNudged(t *testing.T) {
+func TestRunChecksAtStartOnTheMinuteAndOnRequest(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		r.fill("abcde", 100)
 		live := r.put("live", 410, InUse)

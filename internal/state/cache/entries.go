@@ -12,167 +12,178 @@ import (
 // entry is a tenant that has a local copy, or had one, or is pinned. Its Key never changes.
 type entry struct {
 	store.CacheEntry
-	// shared is the part of Bytes in extents that other files have too.
+	// shared is the part of Bytes that is in extents that other files have too.
 	shared int64
-	// held is what the holder last said.
-	held Block
-	// restless copies can change unannounced, so each periodic check measures them.
-	restless bool
-	// touched and measured are ticks of the ledger: of the last word of a use or a
-	// change, and of the start of the walk that Bytes comes from.
-	touched, measured uint64
+	// externalBlock is the Block that Copies last returned.
+	externalBlock Block
+	// volatile is set if the copy can change without the cache being told, so that each periodic check measures it.
+	volatile bool
+	// touchedSeq and measuredSeq are sequence numbers from the table: of the last reported use or change,
+	// and of the start of the measurement that Bytes comes from.
+	touchedSeq, measuredSeq uint64
 }
 
-// charge is what the entry adds to usage.
-func (e *entry) charge() int64 {
+// netBytes returns what the entry adds to the cache's usage: its size without the extents counted for
+// another copy, or 0 if it has no local copy.
+func (e *entry) netBytes() int64 {
 	if !e.Local {
 		return 0
 	}
 	return e.Bytes - e.Overlap
 }
 
+// compareKeys orders keys by tenant, and then by pool.
 func compareKeys(a, b store.Key) int {
 	return cmp.Or(cmp.Compare(a.Tenant, b.Tenant), cmp.Compare(a.Pool, b.Pool))
 }
 
-// ledger is the entries and their sums. Its methods' callers hold the cache's mu.
-type ledger struct {
+// entryTable is the entries in memory, with their totals. The cache's mu guards it.
+type entryTable struct {
 	entries        map[store.Key]*entry
 	usage, overlap int64
-	// changed copies are measured before the next decision.
+	// changed has the copies to measure before the next decision.
 	changed map[*entry]struct{}
-	// unsaved keys have a row to write, or one to delete.
+	// unsaved has the keys whose row in the database has to be written or deleted.
 	unsaved map[store.Key]struct{}
-	// overlapStale is set when the extents that copies share may have changed hands.
+	// overlapStale is set when shared extents may have to be counted for a different copy than before.
 	overlapStale bool
 	// grown and shrunk are the changes in usage that free space may not show yet.
 	grown, shrunk int64
-	// ticks orders walks against the changes that race them.
-	ticks uint64
+	// seq is the last sequence number. Those order measurements against concurrent changes.
+	seq uint64
 }
 
-func newLedger(rows []store.CacheEntry) ledger {
-	l := ledger{entries: make(map[store.Key]*entry, len(rows)), changed: map[*entry]struct{}{}, unsaved: map[store.Key]struct{}{}}
+// newEntryTable returns a table with the entries of the database's rows.
+func newEntryTable(rows []store.CacheEntry) entryTable {
+	t := entryTable{entries: make(map[store.Key]*entry, len(rows)), changed: map[*entry]struct{}{}, unsaved: map[store.Key]struct{}{}}
 	now := time.Now()
 	for _, row := range rows {
 		if row.LastUsed.After(now) { // the clock has been set back
 			row.LastUsed = now
 		}
 		e := &entry{CacheEntry: row, shared: row.Overlap}
-		l.entries[row.Key], l.usage, l.overlap = e, l.usage+e.charge(), l.overlap+e.Overlap
+		t.entries[row.Key] = e
+		t.usage += e.netBytes()
+		t.overlap += e.Overlap
 	}
-	l.grown = l.usage
-	return l
+	t.grown = t.usage
+	return t
 }
 
-func (l *ledger) tick() uint64 {
-	l.ticks++
-	return l.ticks
+func (t *entryTable) nextSeqLocked() uint64 {
+	t.seq++
+	return t.seq
 }
 
-// entry makes one if need be.
-func (l *ledger) entry(key store.Key) *entry {
-	if l.entries[key] == nil {
-		l.entries[key] = &entry{CacheEntry: store.CacheEntry{Key: key}}
+// ensureEntryLocked returns the entry for key, and first creates it if there is none.
+func (t *entryTable) ensureEntryLocked(key store.Key) *entry {
+	if t.entries[key] == nil {
+		t.entries[key] = &entry{CacheEntry: store.CacheEntry{Key: key}}
 	}
-	return l.entries[key]
+	return t.entries[key]
 }
 
-// edit is the one way to change an entry's row, so that the sums and the database follow.
-func (l *ledger) edit(e *entry, change func()) {
+// editLocked runs change, which modifies e, and then updates the totals and marks e for saving if its row
+// differs. Every change to an entry's row must go through it.
+func (t *entryTable) editLocked(e *entry, change func()) {
 	before := *e
 	change()
-	growth := e.charge() - before.charge()
-	l.usage, l.grown, l.shrunk = l.usage+growth, l.grown+max(growth, 0), l.shrunk+max(-growth, 0)
-	l.overlap += e.Overlap - before.Overlap
+	growth := e.netBytes() - before.netBytes()
+	t.usage += growth
+	t.grown += max(growth, 0)
+	t.shrunk += max(-growth, 0)
+	t.overlap += e.Overlap - before.Overlap
 	if e.CacheEntry != before.CacheEntry {
-		l.unsaved[e.Key] = struct{}{}
+		t.unsaved[e.Key] = struct{}{}
 	}
 }
 
-// touch notes that a tenant has a local copy, which is used now.
-func (l *ledger) touch(key store.Key) *entry {
-	e := l.entry(key)
-	e.touched = l.tick()
-	l.edit(e, func() {
+// touchLocked records that a tenant has a local copy and has just used it, and returns its entry. A new
+// copy is marked for measuring.
+func (t *entryTable) touchLocked(key store.Key) *entry {
+	e := t.ensureEntryLocked(key)
+	e.touchedSeq = t.nextSeqLocked()
+	t.editLocked(e, func() {
 		if !e.Local {
 			e.Local, e.Bytes = true, 0
-			l.changed[e] = struct{}{}
+			t.changed[e] = struct{}{}
 		}
 		e.LastUsed = time.Now()
 	})
 	return e
 }
 
-// drop notes that a copy is gone. Its size stays, as one observed for its pool.
-func (l *ledger) drop(e *entry) {
-	l.overlapStale = l.overlapStale || e.shared > 0 && l.overlap > 0
-	l.edit(e, func() { e.Local, e.Overlap = false, 0 })
-	e.shared, e.held, e.restless, e.measured = 0, "", false, l.tick()
-	delete(l.changed, e)
+// dropLocked records that e's local copy is gone. The entry and its size stay, as a size observed in its pool.
+func (t *entryTable) dropLocked(e *entry) {
+	t.overlapStale = t.overlapStale || e.shared > 0 && t.overlap > 0
+	t.editLocked(e, func() { e.Local, e.Overlap = false, 0 })
+	e.shared, e.externalBlock, e.volatile = 0, "", false
+	e.measuredSeq = t.nextSeqLocked()
+	delete(t.changed, e)
 }
 
-// HasManyEntries reports whether there are too many entries to look into while somebody waits.
+// HasManyEntries reports whether there are too many entries to inspect while a caller waits.
 func (c *Cache) HasManyEntries() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.entries) > fewEntries
+	return len(c.entries) > maxForegroundEntries
 }
 
-// Adopt takes the tenants that have a local copy on disk for the truth, whatever the rows
-// say, unless one has been used since New. It is called once, before Run, and measures nothing.
+// Adopt sets which tenants have a local copy to the keys found on disk, whatever the database says. It
+// keeps a copy that has been used since New. It is called once, before Run, and measures nothing.
 func (c *Cache) Adopt(keys []store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	onDisk := make(map[store.Key]bool, len(keys))
 	for _, key := range keys {
 		onDisk[key] = true
-		if !c.entry(key).Local {
-			c.touch(key) // for all we know, it was used just before a crash
+		if !c.ensureEntryLocked(key).Local {
+			c.touchLocked(key) // it may have been used just before a crash
 		}
 	}
 	for key, e := range c.entries {
-		if !onDisk[key] && e.touched == 0 {
-			c.drop(e)
+		if !onDisk[key] && e.touchedSeq == 0 {
+			c.dropLocked(e)
 		}
 	}
 }
 
-// Used counts a claim. It does no I/O.
+// Used records that a claim has put a tenant's local copy to use in a container. It does no I/O.
 func (c *Cache) Used(key store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	e := c.touch(key)
-	c.edit(e, func() { e.Uses++ })
-	e.held, e.restless = InUse, true
+	e := c.touchLocked(key)
+	c.editLocked(e, func() { e.Uses++ })
+	e.externalBlock, e.volatile = InUse, true
 }
 
-// Changed notes that a tenant's files have come home, or been restored or
-// written. They are measured before the next decision. It does no I/O.
+// Changed records that a tenant's files have been moved back from a container, restored or written. They
+// are measured before the next decision. It does no I/O.
 func (c *Cache) Changed(key store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.changed[c.touch(key)] = struct{}{}
+	c.changed[c.touchLocked(key)] = struct{}{}
 }
 
-// Forget drops all trace of a tenant that has been deleted.
+// Forget removes the entry of a tenant that has been deleted, and schedules the removal of its row.
 func (c *Cache) Forget(key store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.drop(c.entry(key))
+	c.dropLocked(c.ensureEntryLocked(key))
 	delete(c.entries, key)
 	c.unsaved[key] = struct{}{}
 }
 
-// Pin sets the operator's pin and the retention time, which is zero for none.
-// Both also protect a copy that is yet to come.
+// Pin sets whether the operator has pinned a tenant's copy, and the time until which it is retained, which
+// is zero for none. It saves them to the database. Both prevent eviction, also of a copy that does not
+// exist yet.
 func (c *Cache) Pin(ctx context.Context, key store.Key, pinned bool, until time.Time) error {
 	if err := c.deleting.Acquire(ctx); err != nil {
 		return err
 	}
 	c.mu.Lock()
-	e := c.entry(key)
-	c.edit(e, func() { e.Pinned, e.RetainUntil = pinned, until })
+	e := c.ensureEntryLocked(key)
+	c.editLocked(e, func() { e.Pinned, e.RetainUntil = pinned, until })
 	c.mu.Unlock()
 	c.deleting.Release()
 	if err := c.flush(ctx); err != nil {

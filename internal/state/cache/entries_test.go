@@ -24,7 +24,7 @@ func TestEntriesSurviveARestart(t *testing.T) {
 		r.Used(key("b"))
 		r.checkNow()
 		testenv.Check(t, r.Pin(r.ctx, key("d"), true, began.Add(time.Hour)))
-		delete(r.world.copies, "c")
+		delete(r.fakeDisk.copies, "c")
 		r.Forget(key("c"))
 		r.Close()
 		r.walks = 0
@@ -59,7 +59,7 @@ func TestDiskOverrulesOldRows(t *testing.T) {
 		r.fill("ab", 100)
 		r.checkNow()
 		r.Close()
-		r.world.copies, r.walks = map[string]*fakeCopy{"b": {bytes: 20}, "c": {bytes: 3}}, 0
+		r.fakeDisk.copies, r.walks = map[string]*fakeCopy{"b": {bytes: 20}, "c": {bytes: 3}}, 0
 		r.open()
 		same(t, "walks", r.walks, 0)
 		same(t, "usage", r.status().UsageBytes, 103)
@@ -108,7 +108,7 @@ func TestWalkThatIsRacedLeavesNoWrongSize(t *testing.T) {
 				r.onWalk = func(context.Context) { race(r, c) }
 				r.checkNow()
 				r.onWalk, c.bytes, c.walkErr = nil, 100, nil
-				r.refresh(r.ctx)
+				r.refreshEntries(r.ctx)
 				s := r.status()
 				same(t, "usage", s.UsageBytes, 100)
 				same(t, "fault", s.MeasureError, "")
@@ -130,12 +130,12 @@ func TestClosedDirectoryNeitherShrinksACopyNorStopsClaims(t *testing.T) {
 func TestClaimDoesNotWaitOutAHugeWalk(t *testing.T) {
 	inRig(t, budget(1000, 0), func(r *rig) {
 		defer r.start()()
-		r.onWalk = func(ctx context.Context) { _ = syncx.Sleep(ctx, 10*patience) }
+		r.onWalk = func(ctx context.Context) { _ = syncx.Sleep(ctx, 10*foregroundTimeout) }
 		r.put("a", 100, InUse)
 		began := time.Now()
 		r.admit(0)()
-		same(t, "wait", time.Since(began), patience)
-		r.pass(10 * patience)
+		same(t, "wait", time.Since(began), foregroundTimeout)
+		r.pass(10 * foregroundTimeout)
 		same(t, "usage", r.status().UsageBytes, 100)
 	})
 }

@@ -12,7 +12,7 @@ import (
 	"dormouse/internal/store"
 )
 
-// Code tells the cache's errors apart.
+// Code distinguishes the cache's errors.
 type Code string
 
 // The codes.
@@ -22,7 +22,7 @@ const (
 	LimitTooSmall          Code = "cache_limit_too_small"
 )
 
-// Reason is the limit that is passed.
+// Reason is the limit that is exceeded.
 type Reason string
 
 // The reasons.
@@ -31,6 +31,7 @@ const (
 	BelowReserve       Reason = "physical_free_below_reserve"
 )
 
+// phrase returns the reason as a clause, for messages.
 func (r Reason) phrase() string {
 	if r == BelowReserve {
 		return "free space is under the reserve"
@@ -38,7 +39,7 @@ func (r Reason) phrase() string {
 	return "usage is above the high watermark"
 }
 
-// Phase is the step that had no room.
+// Phase is the step that ran out of disk space.
 type Phase string
 
 // The phases.
@@ -48,20 +49,21 @@ const (
 	MetadataCommit Phase = "metadata_commit"
 )
 
-// leastRecommended is the smallest limit worth recommending.
-const leastRecommended = 1 << 20
+// minRecommended is the smallest limit that an error recommends.
+const minRecommended = 1 << 20
 
-// Error is a want of room. Its JSON is the details of the API's error.
+// Error is a lack of disk space, or a failure to measure it. Its JSON form is the details of the API's error.
 type Error struct {
 	Code   Code   `json:"-"`
 	Reason Reason `json:"reason,omitempty"`
 	Phase  Phase  `json:"phase,omitempty"`
-	// NeededBytes would have to be freed. ReclaimableBytes could be, and Blocked is the rest of the cache.
+	// NeededBytes is how much would have to be freed, and ReclaimableBytes how much could be. Blocked is
+	// the rest of the cache, by why it cannot be evicted.
 	NeededBytes       int64           `json:"bytes_needed"`
 	ReclaimableBytes  int64           `json:"bytes_reclaimable"`
 	Blocked           map[Block]int64 `json:"blocked_bytes"`
 	EffectiveMaxBytes int64           `json:"effective_max_bytes"`
-	// These two come with LimitTooSmall.
+	// ObservedRequiredBytes and RecommendedMinBytes are set only for LimitTooSmall.
 	ObservedRequiredBytes int64 `json:"observed_required_bytes,omitempty"`
 	RecommendedMinBytes   int64 `json:"recommended_min_bytes,omitempty"`
 	// Err is the failed write or measurement, if there was one.
@@ -78,66 +80,70 @@ func (e *Error) Error() string {
 		return fmt.Sprintf("the disk is full (%s): %v; free some space, or raise cache.capacity.reserveBytes so that eviction begins sooner", e.Phase, e.Err)
 	case e.Code == LimitTooSmall:
 		return fmt.Sprintf("the cache's effective maximum of %s is too small for a tenant of %s; bring it to %s or more with cache.capacity.maxBytes, a lower reserveBytes or a larger disk",
-			size(e.EffectiveMaxBytes), size(e.ObservedRequiredBytes), size(e.RecommendedMinBytes))
+			formatBytes(e.EffectiveMaxBytes), formatBytes(e.ObservedRequiredBytes), formatBytes(e.RecommendedMinBytes))
 	}
-	wayOut := "raise cache.capacity.maxBytes"
+	advice := "raise cache.capacity.maxBytes"
 	if e.Reason == BelowReserve {
-		wayOut = "free some space or lower cache.capacity.reserveBytes"
+		advice = "free some space or lower cache.capacity.reserveBytes"
 	}
 	return fmt.Sprintf("the cache is full: with this tenant %s by %s, and %s can be evicted (%s); release or unpin tenants, or %s",
-		e.Reason.phrase(), size(e.NeededBytes), size(e.ReclaimableBytes), describeBlocked(e.Blocked), wayOut)
+		e.Reason.phrase(), formatBytes(e.NeededBytes), formatBytes(e.ReclaimableBytes), describeBlocked(e.Blocked), advice)
 }
 
+// describeBlocked says in words how many bytes each Block keeps from being evicted.
 func describeBlocked(bytes map[Block]int64) string {
 	var parts []string
 	for _, block := range Blocks() {
 		if bytes[block] > 0 {
-			parts = append(parts, fmt.Sprintf("%s is %s", size(bytes[block]), block.phrase()))
+			parts = append(parts, fmt.Sprintf("%s is %s", formatBytes(bytes[block]), block.phrase()))
 		}
 	}
 	return cmp.Or(strings.Join(parts, ", "), "the cache holds nothing else")
 }
 
-// tooSmall recommends a limit under whose low watermark the tenant fits.
-func (e *Error) tooSmall(required int64, lowWatermark float64) {
+// setLimitTooSmall turns e into a LimitTooSmall error, which recommends a limit under whose low watermark
+// required bytes fit.
+func (e *Error) setLimitTooSmall(required int64, lowWatermark float64) {
 	e.Code, e.Reason, e.ObservedRequiredBytes = LimitTooSmall, "", required
-	e.RecommendedMinBytes = int64(min(max(math.Ceil(float64(required)/lowWatermark), leastRecommended), 2*maxAdmission))
+	e.RecommendedMinBytes = int64(min(max(math.Ceil(float64(required)/lowWatermark), minRecommended), 2*maxAdmission))
 }
 
-func (c *Cache) full(g gauge, phase Phase) *Error {
-	t := c.tally()
+// fullError returns a FullUnreclaimable error with the figures from d, and with the reclaimable and blocked bytes.
+func (c *Cache) fullError(d diskReading, phase Phase) *Error {
+	t := c.sumByBlock()
 	return &Error{
-		Code: FullUnreclaimable, Reason: g.pressure(), Phase: phase,
-		NeededBytes: g.shortfall(), ReclaimableBytes: t.reclaimable, Blocked: t.blockedBytes, EffectiveMaxBytes: g.limit,
+		Code: FullUnreclaimable, Reason: d.pressure(), Phase: phase,
+		NeededBytes: d.shortfall(), ReclaimableBytes: t.reclaimable, Blocked: t.blockedBytes, EffectiveMaxBytes: d.limit,
 	}
 }
 
-// unavailable blames cause, unless it is the caller that gave up.
-func (c *Cache) unavailable(ctx context.Context, cause error, needed int64, phase Phase) error {
+// unavailableError returns an EnforcementUnavailable error that wraps cause. If ctx has ended, it returns
+// ctx's error instead.
+func (c *Cache) unavailableError(ctx context.Context, cause error, needed int64, phase Phase) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	g, _ := c.read() // without a reading, the maximum shows as 0
-	err := c.full(g, phase)
+	d, _ := c.readDisk() // without a reading, the maximum shows as 0
+	err := c.fullError(d, phase)
 	err.Code, err.Reason, err.NeededBytes, err.Err = EnforcementUnavailable, "", needed, cause
 	return err
 }
 
-func isFull(err error) bool { return store.IsFull(err) || errors.Is(err, syscall.EDQUOT) }
+func isDiskFull(err error) bool { return store.IsFull(err) || errors.Is(err, syscall.EDQUOT) }
 
-// ExplainFullDisk turns a write that failed for want of room into an *Error, and has
-// Run make room. Any other error is returned as it is.
+// ExplainFullDisk wraps the error of a write that failed on a full disk in an *Error, and asks Run to make
+// room. Any other error is returned unchanged.
 func (c *Cache) ExplainFullDisk(err error, phase Phase) error {
-	if _, explained := errors.AsType[*Error](err); explained || !isFull(err) {
+	if _, explained := errors.AsType[*Error](err); explained || !isDiskFull(err) {
 		return err
 	}
-	c.nudge(DiskFull)
-	g, fault := c.read()
-	full := c.full(g, phase)
-	// The writer has cleared up by now, so how much it lacked is unknown.
+	c.requestCheck(DiskFull)
+	d, readErr := c.readDisk()
+	full := c.fullError(d, phase)
+	// The writer has removed its partial files by now, so how much space it lacked is unknown.
 	full.Reason, full.NeededBytes, full.Err = BelowReserve, max(full.NeededBytes, 1), err
-	if fault != nil {
-		full.Code, full.Reason, full.Err = EnforcementUnavailable, "", fmt.Errorf("%w, and then: %w", err, fault)
+	if readErr != nil {
+		full.Code, full.Reason, full.Err = EnforcementUnavailable, "", fmt.Errorf("%w, and then: %w", err, readErr)
 	}
 	return full
 }

@@ -6,13 +6,14 @@ import (
 	"dormouse/internal/state/disk"
 )
 
-// filesystem is all that the policy asks of the disk.
+// filesystem is all that the cache needs from the disk. Tests replace it.
 type filesystem interface {
 	space() (total, free int64, err error)
 	measure(ctx context.Context, meter *disk.Meter, dir string) (disk.Size, error)
 	sharesExtents() bool
-	// commit brings space up to date, where it trails writes and deletions.
-	commit()
+	// syncFreeSpace brings the result of space up to date, on a filesystem where it lags behind writes and
+	// deletions.
+	syncFreeSpace()
 }
 
 // dataDir is the real filesystem.
@@ -20,7 +21,7 @@ type dataDir string
 
 func (d dataDir) space() (total, free int64, err error) { return disk.Space(string(d)) }
 func (d dataDir) sharesExtents() bool                   { return disk.SharesExtents(string(d)) }
-func (d dataDir) commit()                               { disk.Commit(string(d)) }
+func (d dataDir) syncFreeSpace()                        { disk.Commit(string(d)) }
 
 func (dataDir) measure(ctx context.Context, meter *disk.Meter, dir string) (disk.Size, error) {
 	return meter.Measure(ctx, dir)

@@ -11,16 +11,18 @@ import (
 )
 
 const (
-	// flushInterval is how far the rows trail the ledger.
+	// flushInterval is how often changed entries are written to the database.
 	flushInterval = 5 * time.Second
-	// flushTimeout bounds the last flush.
+	// flushTimeout limits flushFinal.
 	flushTimeout = 10 * time.Second
 	// rowsAtOnce keeps each transaction short, since claims wait behind it.
 	rowsAtOnce = 256
 )
 
-func (c *Cache) keepFlushing(ctx context.Context) {
-	defer c.flushLast(ctx)
+// flushPeriodically writes changed entries to the database every flushInterval, and once more when ctx
+// ends. It logs the first of a series of failures.
+func (c *Cache) flushPeriodically(ctx context.Context) {
+	defer c.flushFinal(ctx)
 	for failing := false; syncx.Sleep(ctx, flushInterval) == nil; {
 		err := c.flush(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
@@ -30,7 +32,8 @@ func (c *Cache) keepFlushing(ctx context.Context) {
 	}
 }
 
-func (c *Cache) flushLast(ctx context.Context) {
+// flushFinal writes changed entries to the database at shutdown, even if ctx has ended, and logs a failure.
+func (c *Cache) flushFinal(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
 	defer cancel()
 	if err := c.flush(ctx); err != nil {
@@ -38,7 +41,7 @@ func (c *Cache) flushLast(ctx context.Context) {
 	}
 }
 
-// flush writes the rows that are behind. Those that it cannot write stay so.
+// flush writes the unsaved entries to the database in batches. Entries that it cannot write stay unsaved.
 func (c *Cache) flush(ctx context.Context) error {
 	if err := c.flushing.Acquire(ctx); err != nil {
 		return err
@@ -61,6 +64,7 @@ func (c *Cache) flush(ctx context.Context) error {
 	return nil
 }
 
+// takeRows marks keys as saved, and returns the rows to write and the keys to delete for them.
 func (c *Cache) takeRows(keys []store.Key) (put []store.CacheEntry, remove []store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -13,35 +13,35 @@ import (
 )
 
 const (
-	// lockTimeout bounds the wait for a run of another process.
+	// lockTimeout limits the wait for an eviction run of another process.
 	lockTimeout = 10 * time.Second
-	// ownRunTimeout bounds the wait for one of ours, which may be reading a large snapshot back.
+	// ownRunTimeout limits the wait for a run of this process, which may be reading a large snapshot back.
 	ownRunTimeout = 5 * time.Minute
-	lockRetry     = 10 * time.Millisecond
+	lockPoll      = 10 * time.Millisecond
 )
 
-// runLock is the flock on .evict.lock, which keeps out other processes, behind a
-// lock that keeps out our own goroutines and guards file.
+// runLock allows one eviction run at a time. A flock on .evict.lock excludes other processes, and
+// inProcess excludes other goroutines and guards file.
 type runLock struct {
-	path string
-	turn syncx.Semaphore
-	file *os.File
-	// ours says that the last attempt found the file free of other processes.
-	ours atomic.Bool
+	path      string
+	inProcess syncx.Semaphore
+	file      *os.File
+	// heldByUs is set if the last attempt got the flock, so that any present holder is in this process.
+	heldByUs atomic.Bool
 }
 
 func openRunLock(path string) (*runLock, error) {
-	l := &runLock{path: path, turn: syncx.NewSemaphore(1)}
+	l := &runLock{path: path, inProcess: syncx.NewSemaphore(1)}
 	return l, l.open()
 }
 
-// open leaves file nil if the disk is too full to make it. Nobody else can hold
-// it then, and an eviction is just what is needed.
+// open opens the lock file unless it is open already. If the disk is too full to create it, open leaves
+// file nil and succeeds: no other process can hold the lock then, and an eviction is just what is needed.
 func (l *runLock) open() (err error) {
 	if l.file != nil {
 		return nil
 	}
-	if l.file, err = os.OpenFile(l.path, os.O_RDONLY|os.O_CREATE, 0o600); isFull(err) {
+	if l.file, err = os.OpenFile(l.path, os.O_RDONLY|os.O_CREATE, 0o600); isDiskFull(err) {
 		return nil
 	}
 	return err
@@ -49,18 +49,19 @@ func (l *runLock) open() (err error) {
 
 func (l *runLock) close() { l.file.Close() }
 
-// take waits for the lock for as long as it is wanted: the run that has it may make room for us too.
-func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err error) {
+// acquire polls for the lock until it gets it, ctx ends, or a timeout passes. It gives up without an error
+// once wanted returns false, since the run that holds the lock may have made enough room.
+func (l *runLock) acquire(ctx context.Context, wanted func() bool) (acquired bool, err error) {
 	for began := time.Now(); ; {
-		if taken, err := l.try(); taken || err != nil {
-			return taken, err
+		if acquired, err := l.tryAcquire(); acquired || err != nil {
+			return acquired, err
 		}
 		limit := lockTimeout
-		if l.ours.Load() {
+		if l.heldByUs.Load() {
 			limit = ownRunTimeout
 		}
 		switch {
-		case syncx.Sleep(ctx, lockRetry) != nil:
+		case syncx.Sleep(ctx, lockPoll) != nil:
 			return false, ctx.Err()
 		case !wanted():
 			return false, nil
@@ -70,18 +71,19 @@ func (l *runLock) take(ctx context.Context, wanted func() bool) (taken bool, err
 	}
 }
 
-func (l *runLock) try() (taken bool, err error) {
-	if !l.turn.TryAcquire() {
+// tryAcquire takes the lock if no goroutine or process holds it, and never waits.
+func (l *runLock) tryAcquire() (acquired bool, err error) {
+	if !l.inProcess.TryAcquire() {
 		return false, nil
 	}
 	if err = l.open(); err == nil {
 		err = l.flock(syscall.LOCK_EX | syscall.LOCK_NB)
 	}
-	l.ours.Store(err == nil)
+	l.heldByUs.Store(err == nil)
 	if err == nil {
 		return true, nil
 	}
-	l.turn.Release()
+	l.inProcess.Release()
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return false, nil
 	}
@@ -90,9 +92,10 @@ func (l *runLock) try() (taken bool, err error) {
 
 func (l *runLock) release() {
 	_ = l.flock(syscall.LOCK_UN) // fails only once the file is closed, which unlocks it too
-	l.turn.Release()
+	l.inProcess.Release()
 }
 
+// flock calls flock(2) on the lock file, and does nothing if there is none.
 func (l *runLock) flock(how int) error {
 	if l.file == nil {
 		return nil

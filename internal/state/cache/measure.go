@@ -13,23 +13,23 @@ import (
 	"dormouse/internal/state/disk"
 )
 
-// pace tells whether somebody is waiting.
-type pace bool
+// runMode says whether a caller is waiting for the work. Foreground work is limited by foregroundTimeout.
+type runMode bool
 
 const (
-	hurried   pace = true
-	unhurried pace = false
+	foreground runMode = true
+	background runMode = false
 )
 
-// settle measures the copies that have changed. In a hurry it leaves the rest
-// to Run once patience is up, and their old sizes stand meanwhile.
-func (c *Cache) settle(ctx context.Context, pace pace) (fault error) {
+// measureChanged measures the copies that have changed, and returns the first error. In the foreground it
+// stops after foregroundTimeout and leaves the rest to Run; those copies keep their old sizes meanwhile.
+func (c *Cache) measureChanged(ctx context.Context, mode runMode) (firstErr error) {
 	if len(c.changedEntries()) == 0 {
 		return nil
 	}
-	if pace == hurried {
+	if mode == foreground {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, patience)
+		ctx, cancel = context.WithTimeout(ctx, foregroundTimeout)
 		defer cancel()
 	}
 	if c.measuring.Acquire(ctx) != nil {
@@ -39,12 +39,14 @@ func (c *Cache) settle(ctx context.Context, pace pace) (fault error) {
 	for _, e := range c.changedEntries() {
 		err := c.measure(ctx, e, nil)
 		if ctx.Err() != nil {
-			c.nudge(CatchUp)
+			c.requestCheck(CatchUp)
 			break
 		}
-		fault = cmp.Or(fault, err)
+		if firstErr == nil {
+			firstErr = err
+		}
 	}
-	return fault
+	return firstErr
 }
 
 func (c *Cache) changedEntries() []*entry {
@@ -53,8 +55,8 @@ func (c *Cache) changedEntries() []*entry {
 	return slices.Collect(maps.Keys(c.changed))
 }
 
-// copies returns the entries with a local copy that match, which is called under mu.
-func (c *Cache) copies(match func(*entry) bool) (found []*entry) {
+// localEntries returns the entries that have a local copy and satisfy match, which is called with mu held.
+func (c *Cache) localEntries(match func(*entry) bool) (found []*entry) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, e := range c.entries {
@@ -65,84 +67,87 @@ func (c *Cache) copies(match func(*entry) bool) (found []*entry) {
 	return found
 }
 
-// refresh catches up on what nobody announces: containers write, and blocks lift.
-func (c *Cache) refresh(ctx context.Context) {
-	for _, e := range c.copies(func(e *entry) bool { return e.held != "" && !e.restless }) {
+// refreshEntries finds the changes that the cache is not told about: it asks Copies whether blocks have
+// ended, and measures the copies that containers may have written to.
+func (c *Cache) refreshEntries(ctx context.Context) {
+	for _, e := range c.localEntries(func(e *entry) bool { return e.externalBlock != "" && !e.volatile }) {
 		c.locate(e)
 	}
-	for _, e := range c.copies(func(e *entry) bool { return e.restless }) {
-		_ = c.measure(ctx, e, nil) // settle meets the fault again
+	for _, e := range c.localEntries(func(e *entry) bool { return e.volatile }) {
+		_ = c.measure(ctx, e, nil) // measureChanged retries, and reports the error
 	}
 }
 
-// survey measures every copy, and finds the extents that they share.
-func (c *Cache) survey(ctx context.Context) {
+// measureAll measures every copy, finds the extents that they share, and records whether that was slow.
+func (c *Cache) measureAll(ctx context.Context) {
 	began := time.Now()
-	c.measureTogether(ctx, c.copies(func(*entry) bool { return true }))
+	c.measureTogether(ctx, c.localEntries(func(*entry) bool { return true }))
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.slowSurveys = ctx.Err() != nil || time.Since(began) > patience/2
+	c.measureAllIsSlow = ctx.Err() != nil || time.Since(began) > foregroundTimeout/2
 }
 
-// recount is a survey for when shared extents may have changed hands. If a
-// whole one is slow, it takes only the copies that are known to have any.
-func (c *Cache) recount(ctx context.Context) {
+// remeasureShared measures the copies again if the accounting of shared extents may be out of date. If
+// measuring all of them is slow, it takes only the copies that are known to share extents.
+func (c *Cache) remeasureShared(ctx context.Context) {
 	c.mu.Lock()
-	stale, quick := c.overlapStale, !c.slowSurveys
+	stale, quick := c.overlapStale, !c.measureAllIsSlow
 	c.mu.Unlock()
 	switch {
 	case !stale, ctx.Err() != nil:
 	case quick:
-		c.survey(ctx)
+		c.measureAll(ctx)
 	default:
-		c.measureTogether(ctx, c.copies(func(e *entry) bool { return e.shared > 0 }))
+		c.measureTogether(ctx, c.localEntries(func(e *entry) bool { return e.shared > 0 }))
 	}
 }
 
+// measureTogether measures entries with one meter, so that an extent that they share is counted only once.
 func (c *Cache) measureTogether(ctx context.Context, entries []*entry) {
 	c.mu.Lock()
 	c.overlapStale = false
 	c.mu.Unlock()
-	// In a fixed order the same entry pays for an extent each time, so usage is right even half way.
+	// In a fixed order, an extent is counted for the same entry each time, so usage is correct even half way.
 	slices.SortFunc(entries, func(a, b *entry) int { return compareKeys(a.Key, b.Key) })
 	var meter disk.Meter
 	for _, e := range entries {
-		_ = c.measure(ctx, e, &meter) // settle meets the fault again
+		_ = c.measure(ctx, e, &meter) // measureChanged retries, and reports the error
 	}
 	c.mu.Lock()
 	c.overlapStale = c.overlapStale || ctx.Err() != nil
 	c.mu.Unlock()
 }
 
-// locate asks the holder about an entry, and notes the answer.
+// locate asks Copies for e's directory, and returns it. It records the Block in e, or that the copy is gone.
 func (c *Cache) locate(e *entry) (dir string) {
 	c.mu.Lock()
-	asked := c.tick()
+	asked := c.nextSeqLocked()
 	c.mu.Unlock()
-	dir, block := c.holder.Locate(e.Key)
+	dir, block := c.copies.Locate(e.Key)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
-	case !e.Local, e.touched > asked: // the answer is out of date
+	case !e.Local, e.touchedSeq > asked: // the result is out of date
 	case dir == "" && block == "":
-		c.drop(e)
+		c.dropLocked(e)
 	default:
-		e.held, e.restless = block, e.restless || writes(block)
+		e.externalBlock, e.volatile = block, e.volatile || mayBeChanging(block)
 	}
 	return dir
 }
 
-// writes reports whether a copy that is held for this reason may be changing.
-func writes(block Block) bool { return block == InUse || block == InTransfer }
+// mayBeChanging reports whether a copy with this Block may be being written to.
+func mayBeChanging(block Block) bool { return block == InUse || block == InTransfer }
 
-// measure walks one copy: with others if they have a meter in common, or else alone.
+// measure walks one local copy and records its size, unless it moved or was measured again meanwhile.
+// common is the meter that the copies of one measureTogether share, or nil to measure this copy alone.
 func (c *Cache) measure(ctx context.Context, e *entry, common *disk.Meter) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
 	dir := c.locate(e)
 	c.mu.Lock()
-	began, busy := c.tick(), writes(e.held)
+	began, busy := c.nextSeqLocked(), mayBeChanging(e.externalBlock)
 	c.mu.Unlock()
 	var found disk.Size
 	var err error
@@ -156,34 +161,35 @@ func (c *Cache) measure(ctx context.Context, e *entry, common *disk.Meter) error
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err()
-	case !e.Local, e.measured > began:
+	case !e.Local, e.measuredSeq > began:
 		return nil
 	case moved:
-		c.changed[e] = struct{}{} // the walk saw a part at best, so the old size stands until the next
+		c.changed[e] = struct{}{} // the walk may have seen only a part, so the old size stays until the next one
 		return nil
 	case errors.Is(err, fs.ErrNotExist):
-		busy = true // between two renames, perhaps
+		busy = true // the copy may be between two renames
 	case err != nil:
 		c.changed[e] = struct{}{}
 		return fmt.Errorf("the local copy of %s: %w", e.Key, err)
 	}
-	e.measured, e.restless = began, busy || writes(e.held)
-	if e.touched < began {
+	e.measuredSeq, e.volatile = began, busy || mayBeChanging(e.externalBlock)
+	if e.touchedSeq < began {
 		delete(c.changed, e)
 	}
-	c.resize(e, found, common == nil)
+	c.setSizeLocked(e, found, common == nil)
 	return nil
 }
 
-// resize records what a walk found. The caller holds mu.
-func (c *Cache) resize(e *entry, found disk.Size, alone bool) {
+// setSizeLocked records a measured size in e. alone means that the copy was measured without the others,
+// so its overlap with them can only be estimated.
+func (c *Cache) setSizeLocked(e *entry, found disk.Size, alone bool) {
 	if found.Skipped > 0 {
-		found.Bytes = max(found.Bytes, e.Bytes) // a directory does not shrink by being closed
+		found.Bytes = max(found.Bytes, e.Bytes) // unreadable directories still take up space
 	}
 	if alone {
 		found.Overlap = min(e.Overlap, found.Shared)
 		c.overlapStale = c.overlapStale || found.Shared > e.shared || found.Shared < e.shared && c.overlap > 0
 	}
 	e.shared = found.Shared
-	c.edit(e, func() { e.Bytes, e.Overlap = found.Bytes, min(found.Overlap, found.Bytes) })
+	c.editLocked(e, func() { e.Bytes, e.Overlap = found.Bytes, min(found.Overlap, found.Bytes) })
 }

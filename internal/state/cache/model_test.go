@@ -22,9 +22,9 @@ type model struct {
 	pins              map[string]bool
 }
 
-// foretell returns who goes for an admission of that size, or for a check, and whether there is room then.
-func (m *model) foretell(incoming int64, admission bool) (victims []string, room bool) {
-	copies := m.world.copies
+// predict returns the copies that are evicted for an admission of that size, or for a check, and whether there is room then.
+func (m *model) predict(incoming int64, admission bool) (victims []string, room bool) {
+	copies := m.fakeDisk.copies
 	usage := incoming
 	for _, c := range copies {
 		usage += c.bytes
@@ -55,7 +55,7 @@ func (m *model) actions() map[string]func(*rapid.T) {
 	minutes := rapid.Map(rapid.IntRange(0, 10), func(n int) time.Duration { return time.Duration(n) * time.Minute })
 	withCopy := func(act func(t *rapid.T, tenant string)) func(*rapid.T) {
 		return func(t *rapid.T) {
-			if tenant := tenants.Draw(t, "tenant"); m.world.copies[tenant] != nil {
+			if tenant := tenants.Draw(t, "tenant"); m.fakeDisk.copies[tenant] != nil {
 				act(t, tenant)
 			}
 		}
@@ -68,8 +68,8 @@ func (m *model) actions() map[string]func(*rapid.T) {
 	}
 	write := func(t *rapid.T) {
 		tenant := tenants.Draw(t, "tenant")
-		m.world.copies[tenant] = cmp.Or(m.world.copies[tenant], &fakeCopy{})
-		m.world.copies[tenant].bytes, m.lastUsed[tenant] = 100*rapid.Int64Range(0, 10).Draw(t, "size"), time.Now()
+		m.fakeDisk.copies[tenant] = cmp.Or(m.fakeDisk.copies[tenant], &fakeCopy{})
+		m.fakeDisk.copies[tenant].bytes, m.lastUsed[tenant] = 100*rapid.Int64Range(0, 10).Draw(t, "size"), time.Now()
 		m.Changed(key(tenant))
 	}
 	return map[string]func(*rapid.T){
@@ -79,10 +79,10 @@ func (m *model) actions() map[string]func(*rapid.T) {
 			m.Used(key(tenant))
 		}),
 		"block": withCopy(func(t *rapid.T, tenant string) {
-			m.world.copies[tenant].block = rapid.SampledFrom([]Block{"", InUse, InTransfer, Unsynced}).Draw(t, "block")
+			m.fakeDisk.copies[tenant].block = rapid.SampledFrom([]Block{"", InUse, InTransfer, Unsynced}).Draw(t, "block")
 		}),
 		"delete": withCopy(func(_ *rapid.T, tenant string) {
-			delete(m.world.copies, tenant)
+			delete(m.fakeDisk.copies, tenant)
 			m.pins[tenant], m.retains[tenant] = false, time.Time{}
 			m.Forget(key(tenant))
 		}),
@@ -100,13 +100,13 @@ func (m *model) actions() map[string]func(*rapid.T) {
 			m.SetCapacity(m.capacity)
 		},
 		"check": func(t *rapid.T) {
-			victims, _ := m.foretell(0, false)
+			victims, _ := m.predict(0, false)
 			m.checkNow()
 			expect(t, victims)
 		},
 		"admit": func(t *rapid.T) {
 			bytes := 100 * rapid.Int64Range(0, 10).Draw(t, "size")
-			victims, room := m.foretell(bytes, true)
+			victims, room := m.predict(bytes, true)
 			if done, err := m.Admit(m.ctx, key("new"), bytes); room != (err == nil) {
 				t.Fatalf("got %v, though room is %t", err, room)
 			} else if room {

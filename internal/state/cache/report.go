@@ -9,21 +9,21 @@ import (
 )
 
 const (
-	// maxChoices bounds the list in the summary of a run by hand. maxCandidates
-	// bounds that of any other, and the candidate events of all.
+	// maxChoices limits the choices in the summary of a manual run. maxCandidates limits those of any
+	// other run, and the candidate events of every run.
 	maxChoices    = 1000
 	maxCandidates = 50
-	// rest is how long snapshots leave a large cache alone after a run that could evict nothing.
-	rest = 5 * time.Second
+	// cooldown is how long foreground checks skip a large cache after a run that could evict nothing.
+	cooldown = 5 * time.Second
 )
 
-// Summary is how a run went. That of a dry run is an estimate of how it would.
+// Summary is the result of an eviction run. For a dry run it is an estimate.
 type Summary struct {
 	Trigger    Trigger   `json:"trigger"`
 	At         time.Time `json:"startedAt"`
 	DurationMs int64     `json:"durationMs"`
 	DryRun     bool      `json:"dryRun"`
-	// Reason is empty if no eviction was due.
+	// Reason is empty if no eviction was needed.
 	Reason  Reason `json:"reason,omitempty"`
 	Message string `json:"message"`
 	// Relieved is whether usage ended at or under the low watermark, with the reserve free.
@@ -36,12 +36,12 @@ type Summary struct {
 	FreeBeforeBytes  int64           `json:"freeBeforeBytes"`
 	FreeAfterBytes   int64           `json:"freeAfterBytes"`
 	BlockedBytes     map[Block]int64 `json:"blockedBytes"`
-	// Choices are in the order of eviction. ChoicesOmitted counts those past the list's bound.
+	// Choices are in the order of eviction. ChoicesOmitted counts those beyond the list's limit.
 	Choices        []Choice `json:"choices"`
 	ChoicesOmitted int      `json:"choicesOmitted"`
 }
 
-// Action is what a run did with an entry, or would.
+// Action is what a run did with an entry, or what a dry run would do.
 type Action string
 
 // The actions.
@@ -62,130 +62,144 @@ type Choice struct {
 	Explanation string    `json:"explanation"`
 }
 
-// report is what a run has to tell.
-type report struct {
+// runReport is the summary and the events that a run collects.
+type runReport struct {
 	Summary
-	// untold events wait until the run is known to be more than a repeat of the last.
-	untold     []watcher.Event
-	candidates int
-	outOfTime  bool
+	// pendingEvents are not published until the run is known to be more than a repeat of the last one.
+	pendingEvents   []watcher.Event
+	candidateEvents int
+	outOfTime       bool
 }
 
-func (r *run) keep(next candidate, block Block) {
-	r.choose(next, ActionKeep, block, "it is "+block.phrase())
+// recordBlocked reports that a candidate is kept because of a Block.
+func (r *evictionRun) recordBlocked(next candidate, block Block) {
+	r.recordChoice(next, ActionKeep, block, "it is "+block.phrase())
 }
 
-func (r *run) spare(next candidate) {
+// recordNotNeeded reports that a candidate could be evicted, but is kept because no more room is needed.
+func (r *evictionRun) recordNotNeeded(next candidate) {
 	why := "it could go, but older copies make enough room"
 	if r.Reason == "" {
 		why = "it could go, but the cache is within its budget"
 	}
-	r.choose(next, ActionKeep, "", why)
+	r.recordChoice(next, ActionKeep, "", why)
 }
 
-func (r *run) failed(next candidate, err error) {
-	r.choose(next, ActionFail, "", "it could not be deleted: "+err.Error())
-	if r.Failed++; r.Failed <= maxCandidates {
-		r.result(next, r.gauge.usage, "could not evict the local copy", err)
+// recordFailure counts a candidate that could not be deleted, and adds it to the report.
+func (r *evictionRun) recordFailure(next candidate, err error) {
+	r.recordChoice(next, ActionFail, "", "it could not be deleted: "+err.Error())
+	r.Failed++
+	if r.Failed <= maxCandidates {
+		r.queueResultEvent(next, r.reading.usage, "could not evict the local copy", err)
 	}
 }
 
-func (r *run) evicted(next candidate, usageBefore int64) {
-	r.Evicted, r.EstimatedBytes = r.Evicted+1, r.EstimatedBytes+next.charge
-	r.choose(next, ActionEvict, "", fmt.Sprintf("it is the least recently used that may go, idle for %s, and %s",
+// recordEviction counts an evicted candidate, adds it to the report, and publishes the pending events.
+func (r *evictionRun) recordEviction(next candidate, usageBefore int64) {
+	r.Evicted++
+	r.EstimatedBytes += next.netBytes
+	r.recordChoice(next, ActionEvict, "", fmt.Sprintf("it is the least recently used that may go, idle for %s, and %s",
 		r.At.Sub(next.lastUsed).Round(time.Second), r.Reason.phrase()))
-	r.result(next, usageBefore, fmt.Sprintf("evicted the local copy, of %s", size(next.bytes)), nil)
-	r.tell()
+	r.queueResultEvent(next, usageBefore, fmt.Sprintf("evicted the local copy, of %s", formatBytes(next.bytes)), nil)
+	r.publishEvents()
 }
 
-func (r *run) choose(next candidate, action Action, block Block, why string) {
+// recordChoice adds a decision about a candidate to the summary and queues its event, each up to its limit.
+func (r *evictionRun) recordChoice(next candidate, action Action, block Block, why string) {
 	if len(r.Choices) < maxCandidates || r.Trigger == Manual && len(r.Choices) < maxChoices {
 		r.Choices = append(r.Choices, Choice{next.key.Tenant, next.key.Pool, next.bytes, next.lastUsed, action, block, why})
 	} else {
 		r.ChoicesOmitted++
 	}
-	if r.Reason != "" && r.candidates < maxCandidates {
-		r.candidates++
-		r.untold = append(r.untold, watcher.Event{
+	if r.Reason != "" && r.candidateEvents < maxCandidates {
+		r.candidateEvents++
+		r.pendingEvents = append(r.pendingEvents, watcher.Event{
 			Type: event.EvictCandidate, Service: next.key.String(), Message: fmt.Sprintf("%s: %s", action, why),
-			Figures: map[string]int64{"size_bytes": next.bytes, "estimated_bytes": next.charge},
+			Figures: map[string]int64{"size_bytes": next.bytes, "estimated_bytes": next.netBytes},
 		})
 	}
 }
 
-func (r *run) result(next candidate, usageBefore int64, message string, err error) {
-	r.untold = append(r.untold, watcher.Event{
+// queueResultEvent queues the event for an attempt to evict a candidate.
+func (r *evictionRun) queueResultEvent(next candidate, usageBefore int64, message string, err error) {
+	r.pendingEvents = append(r.pendingEvents, watcher.Event{
 		Type: event.EvictResult, Service: next.key.String(), Message: message, Err: err,
-		Figures: map[string]int64{"estimated_bytes": next.charge, "usage_before_bytes": usageBefore, "usage_after_bytes": r.gauge.usage},
+		Figures: map[string]int64{"estimated_bytes": next.netBytes, "usage_before_bytes": usageBefore, "usage_after_bytes": r.reading.usage},
 	})
 }
 
-func (r *run) tell() {
+// publishEvents publishes the pending events, or discards them in a dry run.
+func (r *evictionRun) publishEvents() {
 	if !r.DryRun {
-		for _, e := range r.untold {
+		for _, e := range r.pendingEvents {
 			r.cache.notify(e)
 		}
 	}
-	r.untold = nil
+	r.pendingEvents = nil
 }
 
-// end sums the run up, and tells of it unless it is as fruitless as the last.
-func (r *run) end() Summary {
-	t := r.cache.tally()
-	r.DurationMs, r.Relieved, r.BlockedBytes = time.Since(r.At).Milliseconds(), r.gauge.relieved(), t.blockedBytes
-	r.UsageAfterBytes, r.FreeAfterBytes = r.gauge.usage, r.gauge.free
-	r.Message = r.sentence()
-	if r.DryRun || r.remember(t.entries) && r.Trigger != Manual {
+// finish completes and returns the run's summary. Unless the run is dry, it records it in the cache's
+// history and publishes its events. It publishes none for an automatic run that was stuck like the last
+// one.
+func (r *evictionRun) finish() Summary {
+	t := r.cache.sumByBlock()
+	r.DurationMs, r.Relieved, r.BlockedBytes = time.Since(r.At).Milliseconds(), r.reading.relieved(), t.blockedBytes
+	r.UsageAfterBytes, r.FreeAfterBytes = r.reading.usage, r.reading.free
+	r.Message = r.summaryMessage()
+	if r.DryRun || r.recordInHistory(t.entries) && r.Trigger != Manual {
 		return r.Summary
 	}
-	r.untold = append(r.untold, watcher.Event{Type: event.EvictSummary, Service: event.CacheService, Message: fmt.Sprintf("%s: %s", r.Trigger, r.Message), Err: r.fault, Figures: map[string]int64{
+	r.pendingEvents = append(r.pendingEvents, watcher.Event{Type: event.EvictSummary, Service: event.CacheService, Message: fmt.Sprintf("%s: %s", r.Trigger, r.Message), Err: r.readErr, Figures: map[string]int64{
 		"evicted": int64(r.Evicted), "failed": int64(r.Failed), "estimated_bytes": r.EstimatedBytes,
 		"usage_before_bytes": r.UsageBeforeBytes, "usage_after_bytes": r.UsageAfterBytes,
 		"free_before_bytes": r.FreeBeforeBytes, "free_after_bytes": r.FreeAfterBytes,
 	}})
-	r.tell()
-	if r.gauge.pressure() != "" && !r.outOfTime {
+	r.publishEvents()
+	if r.reading.pressure() != "" && !r.outOfTime {
 		r.cache.log.Warn("the cache cannot be brought within its budget", "summary", r.Message)
 	}
 	return r.Summary
 }
 
-// remember puts the run in the cache's history, and reports whether it was stuck like the one before.
-func (r *run) remember(entries int) (repeat bool) {
+// recordInHistory saves the run as the cache's last, and requests another if it ran out of time. It
+// reports whether the run evicted nothing, for the same Reason as the one before. entries is the number of
+// local copies.
+func (r *evictionRun) recordInHistory(entries int) (repeat bool) {
 	c := r.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.last, c.unfinished = new(r.Summary), ""
+	c.last, c.unfinishedReason = new(r.Summary), ""
 	if r.outOfTime {
-		c.unfinished = r.Reason
-		c.nudge(CatchUp)
+		c.unfinishedReason = r.Reason
+		c.requestCheck(CatchUp)
 	}
 	if r.Evicted > 0 {
-		c.stuck = ""
+		c.stuckReason = ""
 		return false
 	}
-	if entries > fewEntries {
-		c.restUntil = time.Now().Add(rest)
+	if entries > maxForegroundEntries {
+		c.cooldownUntil = time.Now().Add(cooldown)
 	}
-	repeat, c.stuck = c.stuck == r.Reason, r.Reason
+	repeat, c.stuckReason = c.stuckReason == r.Reason, r.Reason
 	return repeat
 }
 
-func (r *run) sentence() string {
+// summaryMessage says in one line what the run evicted, and why it stopped if that was early.
+func (r *evictionRun) summaryMessage() string {
 	if r.Reason == "" {
-		return fmt.Sprintf("nothing to evict, with %s of %s used and %s free", size(r.gauge.usage), size(r.gauge.limit), size(r.gauge.free))
+		return fmt.Sprintf("nothing to evict, with %s of %s used and %s free", formatBytes(r.reading.usage), formatBytes(r.reading.limit), formatBytes(r.reading.free))
 	}
 	verb := "evicted"
 	if r.DryRun {
 		verb = "would evict"
 	}
-	s := fmt.Sprintf("%s: %s %d of the local copies, from %s of usage to %s", r.Reason.phrase(), verb, r.Evicted, size(r.UsageBeforeBytes), size(r.UsageAfterBytes))
+	s := fmt.Sprintf("%s: %s %d of the local copies, from %s of usage to %s", r.Reason.phrase(), verb, r.Evicted, formatBytes(r.UsageBeforeBytes), formatBytes(r.UsageAfterBytes))
 	switch {
 	case r.Relieved:
 		return s
 	case r.outOfTime:
 		return s + "; the rest follows in the background"
-	case r.vainWaits == maxVainWaits:
+	case r.failedWaits == maxFailedWaits:
 		return s + "; stopped, since the filesystem has not given their room back"
 	case r.Failed > 0:
 		return s + fmt.Sprintf("; %d could not be deleted", r.Failed)

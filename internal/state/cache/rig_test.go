@@ -37,13 +37,13 @@ func budget(maxBytes, reserve int64) config.Capacity {
 	return config.Capacity{MaxBytes: maxBytes, ReserveBytes: reserve, ReserveSet: true, HighWatermark: 0.9, LowWatermark: 0.8}
 }
 
-// world is a holder and its filesystem, in memory. A copy's directory is its tenant's id and its place.
-type world struct {
+// fakeDisk is a Copies and its filesystem, in memory. A copy's directory is its tenant's id and its place.
+type fakeDisk struct {
 	mu     sync.Mutex
 	copies map[string]*fakeCopy
 	// others is taken by files that are not the cache's.
 	total, others int64
-	// unfreed has been deleted, and shows as free after a commit if late, or never if leaky.
+	// unfreed has been deleted, and shows as free after syncFreeSpace if late, or never if leaky.
 	unfreed        int64
 	late, leaky    bool
 	spaceErr       error
@@ -62,13 +62,13 @@ type fakeCopy struct {
 	walkErr, evictErr error
 }
 
-func (w *world) change(f func()) {
+func (w *fakeDisk) change(f func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	f()
 }
 
-func (w *world) Locate(key store.Key) (string, Block) {
+func (w *fakeDisk) Locate(key store.Key) (string, Block) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.locates++
@@ -78,7 +78,7 @@ func (w *world) Locate(key store.Key) (string, Block) {
 	return "", ""
 }
 
-func (w *world) Evict(_ context.Context, key store.Key) (block Block, err error) {
+func (w *fakeDisk) Evict(_ context.Context, key store.Key) (block Block, err error) {
 	if w.onEvict != nil {
 		w.onEvict(key.Tenant)
 	}
@@ -98,7 +98,7 @@ func (w *world) Evict(_ context.Context, key store.Key) (block Block, err error)
 	return block, err
 }
 
-func (w *world) space() (total, free int64, err error) {
+func (w *fakeDisk) space() (total, free int64, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	free = w.total - w.others - w.unfreed
@@ -108,7 +108,7 @@ func (w *world) space() (total, free int64, err error) {
 	return w.total, max(free, 0), w.spaceErr
 }
 
-func (w *world) measure(ctx context.Context, _ *disk.Meter, dir string) (disk.Size, error) {
+func (w *fakeDisk) measure(ctx context.Context, _ *disk.Meter, dir string) (disk.Size, error) {
 	if w.onWalk != nil {
 		w.onWalk(ctx)
 	}
@@ -122,9 +122,9 @@ func (w *world) measure(ctx context.Context, _ *disk.Meter, dir string) (disk.Si
 	return disk.Size{}, fs.ErrNotExist
 }
 
-func (*world) sharesExtents() bool { return false }
+func (*fakeDisk) sharesExtents() bool { return false }
 
-func (w *world) commit() {
+func (w *fakeDisk) syncFreeSpace() {
 	w.change(func() {
 		if w.late {
 			w.unfreed = 0
@@ -132,10 +132,10 @@ func (w *world) commit() {
 	})
 }
 
-// rig is a cache over a world of 10,000 bytes.
+// rig is a cache over a fakeDisk of 10,000 bytes.
 type rig struct {
 	*Cache
-	*world
+	*fakeDisk
 	t *testing.T
 	// ctx never ends: that of a test outside the bubble cannot be waited on inside.
 	ctx     context.Context
@@ -164,9 +164,9 @@ func inRig(t *testing.T, capacity config.Capacity, test func(r *rig)) {
 
 func newRig(t *testing.T, s *store.Store, capacity config.Capacity) *rig {
 	t.Helper()
-	r := &rig{t: t, ctx: context.WithoutCancel(t.Context()), world: &world{total: 10_000, copies: map[string]*fakeCopy{}}}
+	r := &rig{t: t, ctx: context.WithoutCancel(t.Context()), fakeDisk: &fakeDisk{total: 10_000, copies: map[string]*fakeCopy{}}}
 	r.options = Options{
-		Dir: t.TempDir(), Store: s, Copies: r.world, Capacity: capacity, Log: slog.New(slog.NewTextHandler(&r.logged, nil)),
+		Dir: t.TempDir(), Store: s, Copies: r.fakeDisk, Capacity: capacity, Log: slog.New(slog.NewTextHandler(&r.logged, nil)),
 		Notify: func(e watcher.Event) { r.change(func() { r.events = append(r.events, e) }) },
 	}
 	r.open()
@@ -177,9 +177,9 @@ func (r *rig) open() {
 	var err error
 	r.Cache, err = New(r.ctx, r.options)
 	testenv.Check(r.t, err)
-	r.fs = r.world
+	r.fs = r.fakeDisk
 	var keys []store.Key
-	for tenant := range maps.Keys(r.world.copies) {
+	for tenant := range maps.Keys(r.fakeDisk.copies) {
 		keys = append(keys, key(tenant))
 	}
 	r.Adopt(keys)
@@ -199,10 +199,10 @@ func (*rig) pass(d time.Duration) {
 	synctest.Wait()
 }
 
-// put brings a copy home, a second before the next.
+// put adds a local copy, a second before the next.
 func (r *rig) put(tenant string, bytes int64, block Block) *fakeCopy {
 	c := &fakeCopy{bytes: bytes, block: block}
-	r.change(func() { r.world.copies[tenant] = c })
+	r.change(func() { r.fakeDisk.copies[tenant] = c })
 	r.Changed(key(tenant))
 	time.Sleep(time.Second)
 	return c

@@ -9,139 +9,157 @@ import (
 )
 
 const (
-	// lagTimeout is how long a run waits for the room of what it has deleted to show.
-	lagTimeout = 500 * time.Millisecond
-	lagRetry   = 10 * time.Millisecond
-	// maxVainWaits ends a run whose evictions bring no room back, before it has emptied the cache.
-	maxVainWaits = 3
+	// freeSpaceTimeout is how long a run waits for the space of deleted copies to show as free.
+	freeSpaceTimeout = 500 * time.Millisecond
+	freeSpacePoll    = 10 * time.Millisecond
+	// maxFailedWaits is how many waits in a row may bring no free space before a run stops. Without it,
+	// such a run would empty the cache.
+	maxFailedWaits = 3
 )
 
-// run is one pass along the line. Unless it is dry, its goroutine holds the run lock.
-type run struct {
-	report
+// evictionRun is one pass over the candidates for eviction. Unless it is a dry run, its goroutine holds
+// the run lock.
+type evictionRun struct {
+	runReport
 	cache *Cache
-	pace  pace
-	// gauge is the latest reading, or in a dry run the latest estimate.
-	gauge gauge
+	mode  runMode
+	// reading is the latest reading of the disk, or in a dry run the latest estimate.
+	reading diskReading
 	// expectedFree is what will be free once the filesystem has caught up with the evictions.
-	expectedFree          int64
-	vainWaits, askedAgain int
-	// fault is why the gauge could not be read again.
-	fault error
+	expectedFree int64
+	// failedWaits counts towards maxFailedWaits, and rechecked counts the blocked candidates that Copies
+	// was asked about again.
+	failedWaits, rechecked int
+	// readErr is why the disk could not be read again.
+	readErr error
 }
 
-// begin takes a reading that is good enough to delete by.
-func (c *Cache) begin(ctx context.Context, trigger Trigger, pace pace, incoming int64) (*run, error) {
-	r := &run{cache: c, pace: pace}
+// beginRun returns a new run, with a reading of the disk that is accurate enough to evict by. incoming is
+// how many bytes are about to be written.
+func (c *Cache) beginRun(ctx context.Context, trigger Trigger, mode runMode, incoming int64) (*evictionRun, error) {
+	r := &evictionRun{cache: c, mode: mode}
 	r.Trigger, r.At, r.Choices = trigger, time.Now(), []Choice{}
-	r.reread(ctx)
-	if r.fault == nil {
-		r.gauge, r.fault = c.readFor(incoming)
+	r.updateReading(ctx)
+	if r.readErr == nil {
+		r.reading, r.readErr = c.readDiskForDecision(incoming)
 	}
-	r.UsageBeforeBytes, r.FreeBeforeBytes, r.expectedFree = r.gauge.usage, r.gauge.free, r.gauge.free
-	return r, r.fault
+	r.UsageBeforeBytes, r.FreeBeforeBytes, r.expectedFree = r.reading.usage, r.reading.free, r.reading.free
+	return r, r.readErr
 }
 
-// reread measures again. All of a run's recounts share one allowance of time.
-func (r *run) reread(ctx context.Context) {
-	ctx, cancel := context.WithDeadline(ctx, r.At.Add(patience))
+// updateReading reads the disk again into r.reading, or sets r.readErr. It first measures shared extents
+// again if needed, but only within foregroundTimeout of the run's start.
+func (r *evictionRun) updateReading(ctx context.Context) {
+	ctx, cancel := context.WithDeadline(ctx, r.At.Add(foregroundTimeout))
 	defer cancel()
-	r.cache.recount(ctx)
-	g, err := r.cache.read()
-	if r.fault = err; err == nil {
-		g.incoming = r.gauge.incoming
-		r.gauge = g
+	r.cache.remeasureShared(ctx)
+	d, err := r.cache.readDisk()
+	r.readErr = err
+	if err == nil {
+		d.incoming = r.reading.incoming
+		r.reading = d
 	}
 }
 
-// work goes along the line until the pressure is relieved.
-func (r *run) work(ctx context.Context, line []candidate) {
-	for _, next := range line {
-		wanted := r.Reason != "" && !r.gauge.relieved()
+// evictInOrder evicts the candidates that have no Block, one by one, until enough room is free or the run
+// must stop. A manual run goes on to report on the remaining candidates. A dry run deletes nothing.
+func (r *evictionRun) evictInOrder(ctx context.Context, candidates []candidate) {
+	for _, next := range candidates {
+		wanted := r.Reason != "" && !r.reading.relieved()
 		if !wanted && r.Trigger != Manual || r.mustStop(ctx) {
 			return
 		}
-		block, local := r.vet(next)
+		block, local := r.currentBlock(next)
 		switch {
 		case !local:
 			if !r.DryRun {
-				r.reread(ctx)
+				r.updateReading(ctx)
 			}
 		case block != "":
-			r.keep(next, block)
+			r.recordBlocked(next, block)
 		case !wanted:
-			r.spare(next)
+			r.recordNotNeeded(next)
 		case r.DryRun:
-			r.gauge.usage, r.gauge.free = r.gauge.usage-next.charge, r.gauge.free+next.charge
-			r.evicted(next, r.gauge.usage+next.charge)
+			r.reading.usage, r.reading.free = r.reading.usage-next.netBytes, r.reading.free+next.netBytes
+			r.recordEviction(next, r.reading.usage+next.netBytes)
 		default:
 			r.evict(ctx, next)
 		}
 	}
 }
 
-func (r *run) mustStop(ctx context.Context) bool {
-	r.outOfTime = r.outOfTime || r.mayLeaveTheRest() && r.Evicted+r.Failed > 0 && time.Since(r.At) > patience
-	return r.outOfTime || ctx.Err() != nil || r.fault != nil || r.vainWaits == maxVainWaits
+// mustStop reports whether the run has to end early: it is out of time, ctx has ended, the disk cannot be
+// read, or evictions free no space. It sets r.outOfTime in the first case.
+func (r *evictionRun) mustStop(ctx context.Context) bool {
+	r.outOfTime = r.outOfTime || r.canDeferToBackground() && r.Evicted+r.Failed > 0 && time.Since(r.At) > foregroundTimeout
+	return r.outOfTime || ctx.Err() != nil || r.readErr != nil || r.failedWaits == maxFailedWaits
 }
 
-// mayLeaveTheRest reports whether somebody waits for evictions that Run could do. An admission has to see its own room made.
-func (r *run) mayLeaveTheRest() bool {
-	needed := r.Trigger == BeforeRestore && r.gauge.pressure() != ""
-	return r.pace == hurried && !needed
+// canDeferToBackground reports whether a caller is waiting for evictions that Run could do instead. That
+// is not so for an admission that still lacks room.
+func (r *evictionRun) canDeferToBackground() bool {
+	needed := r.Trigger == BeforeRestore && r.reading.pressure() != ""
+	return r.mode == foreground && !needed
 }
 
-func (r *run) evict(ctx context.Context, next candidate) {
-	before := r.gauge.usage
+// evict tries to delete one candidate's local copy, and records the outcome. After a deletion it reads the
+// disk again.
+func (r *evictionRun) evict(ctx context.Context, next candidate) {
+	before := r.reading.usage
 	removing := ctx
-	if r.mayLeaveTheRest() {
-		// The holder reads the copy's snapshot back first, which takes long for a large one.
+	if r.canDeferToBackground() {
+		// Copies.Evict reads the copy's snapshot back first, which takes long for a large one.
 		var cancel context.CancelFunc
-		removing, cancel = context.WithTimeout(ctx, patience)
+		removing, cancel = context.WithTimeout(ctx, foregroundTimeout)
 		defer cancel()
 	}
-	block, err := r.cache.remove(removing, next, fmt.Sprintf("%s (%s)", r.Reason, r.Trigger))
+	block, err := r.cache.deleteCopy(removing, next, fmt.Sprintf("%s (%s)", r.Reason, r.Trigger))
 	r.outOfTime = block != "" && removing.Err() != nil && ctx.Err() == nil
 	switch {
 	case err != nil:
-		r.failed(next, err)
+		r.recordFailure(next, err)
 	case block != "":
-		r.keep(next, block)
+		r.recordBlocked(next, block)
 	default:
-		r.reread(ctx)
-		r.awaitRoom(ctx, before-r.gauge.usage)
-		r.evicted(next, before)
+		r.updateReading(ctx)
+		r.awaitFreeSpace(ctx, before-r.reading.usage)
+		r.recordEviction(next, before)
 	}
 }
 
-// awaitRoom waits for a filesystem that frees room late, once the evictions so far should be enough.
-func (r *run) awaitRoom(ctx context.Context, freed int64) {
-	r.expectedFree = max(r.expectedFree+freed, r.gauge.free)
-	if deficit := r.gauge.deficit(); deficit <= 0 || deficit > r.expectedFree-r.gauge.free {
+// awaitFreeSpace waits up to freeSpaceTimeout for a filesystem that reports freed space late. It waits
+// only once the evictions so far, the last of which freed that many bytes, should have restored the
+// reserve.
+func (r *evictionRun) awaitFreeSpace(ctx context.Context, freed int64) {
+	r.expectedFree = max(r.expectedFree+freed, r.reading.free)
+	if deficit := r.reading.reserveDeficit(); deficit <= 0 || deficit > r.expectedFree-r.reading.free {
 		return
 	}
-	had := r.gauge.free
-	r.cache.commit()
-	deadline := time.Now().Add(lagTimeout)
-	for r.reread(ctx); r.gauge.deficit() > 0 && time.Now().Before(deadline) && syncx.Sleep(ctx, lagRetry) == nil; {
-		r.reread(ctx)
+	had := r.reading.free
+	r.cache.syncFreeSpace()
+	deadline := time.Now().Add(freeSpaceTimeout)
+	r.updateReading(ctx)
+	for r.reading.reserveDeficit() > 0 && time.Now().Before(deadline) && syncx.Sleep(ctx, freeSpacePoll) == nil {
+		r.updateReading(ctx)
 	}
-	r.expectedFree = r.gauge.free
-	if r.vainWaits++; r.gauge.free > had {
-		r.vainWaits = 0
+	r.expectedFree = r.reading.free
+	r.failedWaits++
+	if r.reading.free > had {
+		r.failedWaits = 0
 	}
 }
 
-// remove has the holder delete a copy, and records that.
-func (c *Cache) remove(ctx context.Context, next candidate, why string) (Block, error) {
+// deleteCopy asks Copies to evict a candidate, unless it has become blocked, and updates its entry with
+// the outcome. why is recorded as the reason for the eviction.
+func (c *Cache) deleteCopy(ctx context.Context, next candidate, why string) (Block, error) {
 	if err := c.deleting.Acquire(ctx); err != nil {
 		return "", err
 	}
 	defer c.deleting.Release()
-	if block, _ := c.standing(next); block != "" {
+	if block, _ := c.knownBlock(next); block != "" {
 		return block, nil
 	}
-	block, err := c.holder.Evict(ctx, next.key)
+	block, err := c.copies.Evict(ctx, next.key)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -151,13 +169,14 @@ func (c *Cache) remove(ctx context.Context, next candidate, why string) (Block, 
 	case err != nil:
 		c.changed[e] = struct{}{} // some of it may be gone
 	case block != "":
-		e.held, e.restless = block, e.restless || writes(block)
+		e.externalBlock, e.volatile = block, e.volatile || mayBeChanging(block)
 	default:
-		c.evictions, c.evictedBytes = c.evictions+1, c.evictedBytes+e.charge()
-		c.edit(e, func() { e.EvictedAt, e.EvictedWhy = time.Now(), why })
-		c.drop(e)
-		if e.touched != next.touched {
-			c.touch(e.Key) // claimed since the holder let go, so there may be a new copy
+		c.evictions++
+		c.evictedBytes += e.netBytes()
+		c.editLocked(e, func() { e.EvictedAt, e.EvictedWhy = time.Now(), why })
+		c.dropLocked(e)
+		if e.touchedSeq != next.touchedSeq {
+			c.touchLocked(e.Key) // it was claimed after the deletion, so there may be a new copy
 		}
 	}
 	return block, err

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -23,9 +22,9 @@ type Status struct {
 	HighWatermark  float64 `json:"highWatermark"`
 	LowWatermark   float64 `json:"lowWatermark"`
 	MinStateAgeMs  int64   `json:"minStateAgeMs"`
-	// Pressure is the limit that is passed now, if any.
+	// Pressure is the limit that is exceeded at present, if any.
 	Pressure Reason `json:"pressure,omitempty"`
-	// AdmittedBytes are held for restores under way.
+	// AdmittedBytes is the room set apart for restores that are under way.
 	AdmittedBytes int64 `json:"admittedBytes"`
 
 	// Entries counts the local copies.
@@ -39,30 +38,32 @@ type Status struct {
 	EvictedBytes int64 `json:"evictedBytes"`
 	// MeasureError is why usage or free space cannot be measured.
 	MeasureError string `json:"measureError,omitempty"`
-	// LastEviction is nil before the first run. It is shared, and not to be changed.
+	// LastEviction is nil before the first run. It is shared, and must not be modified.
 	LastEviction *Summary `json:"lastEviction"`
 }
 
-// Status walks only the copies that have changed.
+// Status returns the cache's usage and limits. It measures only the copies that have changed.
 func (c *Cache) Status(ctx context.Context) Status {
-	fault := c.settle(ctx, hurried)
-	t := c.tally()
-	g, err := c.read()
+	measureErr := c.measureChanged(ctx, foreground)
+	t := c.sumByBlock()
+	d, err := c.readDisk()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := Status{
-		UsageBytes: g.usage, EffectiveMaxBytes: g.limit, MaxBytes: c.capacity.MaxBytes, FilesystemBytes: g.total, FreeBytes: g.free,
-		ReserveBytes: g.reserve, ReserveLowered: g.lowered, AdmittedBytes: c.promised,
+		UsageBytes: d.usage, EffectiveMaxBytes: d.limit, MaxBytes: c.capacity.MaxBytes, FilesystemBytes: d.total, FreeBytes: d.free,
+		ReserveBytes: d.reserve, ReserveLowered: d.lowered, AdmittedBytes: c.admitted,
 		HighWatermark: c.capacity.HighWatermark, LowWatermark: c.capacity.LowWatermark, MinStateAgeMs: c.capacity.MinStateAge.Milliseconds(),
 		Entries: t.entries, ReclaimableBytes: t.reclaimable, BlockedBytes: t.blockedBytes, BlockedEntries: t.blockedEntries,
 		Evictions: c.evictions, EvictedBytes: c.evictedBytes, LastEviction: c.last,
 	}
-	if err == nil {
-		s.Pressure = g.pressure()
-	}
-	if err := cmp.Or(err, fault); err != nil {
+	if err != nil {
 		s.MeasureError = err.Error()
+		return s
+	}
+	s.Pressure = d.pressure()
+	if measureErr != nil {
+		s.MeasureError = measureErr.Error()
 	}
 	return s
 }
@@ -79,14 +80,14 @@ type Entry struct {
 	Pinned      bool      `json:"pinned"`
 	RetainUntil time.Time `json:"retainUntil,omitzero"`
 	Block       Block     `json:"block,omitempty"`
-	// EvictedAt and EvictedWhy are of the latest eviction.
+	// EvictedAt and EvictedWhy describe the latest eviction.
 	EvictedAt  time.Time `json:"evictedAt,omitzero"`
 	EvictedWhy string    `json:"evictionReason,omitempty"`
 }
 
 // Entries returns up to limit entries that sort after the given one, by tenant and then pool.
 func (c *Cache) Entries(ctx context.Context, after store.Key, limit int) ([]Entry, error) {
-	_ = c.settle(ctx, hurried) // Status tells of faults
+	_ = c.measureChanged(ctx, foreground) // Status reports the error
 	var page []*entry
 	c.mu.Lock()
 	for key, e := range c.entries {
@@ -108,6 +109,7 @@ func (c *Cache) Entries(ctx context.Context, after store.Key, limit int) ([]Entr
 	return entries, nil
 }
 
+// describe returns the exported form of an entry, with its present Block.
 func (c *Cache) describe(e *entry) Entry {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -116,7 +118,7 @@ func (c *Cache) describe(e *entry) Entry {
 		Pinned: e.Pinned, RetainUntil: e.RetainUntil, EvictedAt: e.EvictedAt, EvictedWhy: e.EvictedWhy,
 	}
 	if e.Local {
-		described.Block = c.block(e, time.Now())
+		described.Block = c.blockLocked(e, time.Now())
 	}
 	return described
 }

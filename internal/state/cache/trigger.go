@@ -1,6 +1,6 @@
 package cache
 
-// Trigger is what brought a check about.
+// Trigger is what caused a check.
 type Trigger string
 
 // The triggers.

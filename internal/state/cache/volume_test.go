@@ -19,10 +19,10 @@ import (
 	"dormouse/watcher"
 )
 
-// shelf holds copies on a real filesystem, in a directory for each tenant.
-type shelf string
+// dirCopies holds copies on a real filesystem, in a directory for each tenant.
+type dirCopies string
 
-func (s shelf) Locate(key store.Key) (string, Block) {
+func (s dirCopies) Locate(key store.Key) (string, Block) {
 	dir := filepath.Join(string(s), key.Tenant)
 	if _, err := os.Lstat(dir); err != nil {
 		return "", ""
@@ -30,13 +30,13 @@ func (s shelf) Locate(key store.Key) (string, Block) {
 	return dir, ""
 }
 
-func (s shelf) Evict(_ context.Context, key store.Key) (Block, error) {
+func (s dirCopies) Evict(_ context.Context, key store.Key) (Block, error) {
 	return "", disk.RemoveAll(filepath.Join(string(s), key.Tenant))
 }
 
 func cacheOn(t *testing.T, dir string, s *store.Store, capacity config.Capacity) *Cache {
 	t.Helper()
-	c, err := New(t.Context(), Options{Dir: dir, Store: s, Copies: shelf(dir), Capacity: capacity, Notify: func(watcher.Event) {}, Log: slog.New(slog.DiscardHandler)})
+	c, err := New(t.Context(), Options{Dir: dir, Store: s, Copies: dirCopies(dir), Capacity: capacity, Notify: func(watcher.Event) {}, Log: slog.New(slog.DiscardHandler)})
 	testenv.Check(t, err)
 	t.Cleanup(c.Close)
 	return c
@@ -57,7 +57,7 @@ func write(path string, bytes int64) error {
 	return errors.Join(err, f.Sync(), f.Close())
 }
 
-func shelve(t *testing.T, c *Cache, dir, tenant string, bytes int64) {
+func addCopy(t *testing.T, c *Cache, dir, tenant string, bytes int64) {
 	t.Helper()
 	testenv.Check(t, write(filepath.Join(dir, tenant, "file"), bytes))
 	c.Changed(key(tenant))
@@ -91,7 +91,7 @@ func TestEachErrorOnARealFilesystem(t *testing.T) {
 				t.Errorf("got %s, %s (%v), want %s, %s", err.Code, err.Reason, err, code, reason)
 			}
 		}
-		shelve(t, c, dir, "a", 6*mib)
+		addCopy(t, c, dir, "a", 6*mib)
 		testenv.Check(t, c.Pin(t.Context(), key("a"), true, time.Time{}))
 		refused(5*mib, FullUnreclaimable, AboveHighWatermark)
 		refused(12*mib, LimitTooSmall, "")
@@ -117,7 +117,7 @@ func TestReserveComesBackWithNoNeedlessEviction(t *testing.T) {
 		c := cacheOn(t, dir, openStore(t), budget(0, 0))
 		testenv.Check(t, write(dir+"/not-the-cache's", 8*mib))
 		for i := range 5 {
-			shelve(t, c, dir, fmt.Sprint(i), 2*mib)
+			addCopy(t, c, dir, fmt.Sprint(i), 2*mib)
 		}
 		disk.Commit(dir)
 		c.SetCapacity(budget(0, c.Status(t.Context()).FreeBytes+3*mib))
@@ -140,7 +140,7 @@ func TestRestoresInQuickSuccessionLeaveTheReserveOnBtrfs(t *testing.T) {
 	for _, tenant := range []string{"a", "b", "c"} {
 		done, err := c.Admit(t.Context(), key(tenant), 4*mib)
 		testenv.Check(t, err)
-		shelve(t, c, dir, tenant, 4*mib)
+		addCopy(t, c, dir, tenant, 4*mib)
 		done()
 	}
 	same(t, "evictions", c.Status(t.Context()).Evictions, 1)
@@ -154,7 +154,7 @@ func TestClonesCountOnceAndFreeNothingUntilTheLastGoes(t *testing.T) {
 			c.Check(t.Context(), AfterSnapshot)
 			return c.Status(t.Context()).UsageBytes / mib
 		}
-		shelve(t, c, dir, "a", 4*mib)
+		addCopy(t, c, dir, "a", 4*mib)
 		same(t, "usage", usage(), 4)
 		for _, twin := range []string{"b", "c"} {
 			testenv.Run(t, "cp", "-r", "--reflink=always", dir+"/a", dir+"/"+twin)
@@ -163,7 +163,7 @@ func TestClonesCountOnceAndFreeNothingUntilTheLastGoes(t *testing.T) {
 		same(t, "usage with clones", usage(), 4)
 		same(t, "evictions", c.Status(t.Context()).Evictions, 0)
 
-		shelve(t, c, dir, "d", 6*mib)
+		addCopy(t, c, dir, "d", 6*mib)
 		same(t, "usage under pressure", usage(), 6)
 		same(t, "evictions", c.Status(t.Context()).Evictions, 3)
 	})
@@ -176,7 +176,7 @@ func TestTinyDiskServesWithTheDefaults(t *testing.T) {
 	for i := range 20 {
 		done, err := c.Admit(t.Context(), key(fmt.Sprint(i)), 3*mib)
 		testenv.Check(t, err)
-		shelve(t, c, dir, fmt.Sprint(i), 3*mib)
+		addCopy(t, c, dir, fmt.Sprint(i), 3*mib)
 		done()
 	}
 	if s := c.Status(t.Context()); s.Entries < 3 || s.FreeBytes < s.ReserveBytes || s.ReserveBytes < mib {
