@@ -8,16 +8,16 @@ import (
 )
 
 const (
-	// handshakeWait lets handshakes that have begun finish.
+	// handshakeWait is the time that TCP handshakes in progress get to finish.
 	handshakeWait = 200 * time.Millisecond
-	// backlogWait bounds the wait for them to be accepted.
+	// backlogWait bounds the wait for queued connections to be accepted.
 	backlogWait = 5 * time.Second
 )
 
-// closeGently resets no client, who could not tell that from a lost request. A plain
-// Close resets those that wait to be accepted. So it first drops each new SYN,
-// whose sender tries again and is refused.
-func closeGently(l net.Listener) {
+// closeWithoutReset closes a listener without resetting any client, who could not tell a reset from a lost request. A
+// plain Close resets the connections that wait to be accepted. So it first drops each new SYN, and waits for the
+// accept queue to empty. The sender of a dropped SYN tries again and is refused.
+func closeWithoutReset(l net.Listener) {
 	defer l.Close()
 	const flagsOffset, syn = 13, 0x02 // in the TCP header
 	program := []unix.SockFilter{
@@ -36,7 +36,7 @@ func closeGently(l net.Listener) {
 		}
 		for began := time.Now(); time.Since(began) < backlogWait; {
 			time.Sleep(handshakeWait)
-			// For a listener, Unacked is the length of its queue.
+			// For a listener, Unacked is the length of its accept queue.
 			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err != nil || info.Unacked == 0 {
 				return
 			}

@@ -11,7 +11,7 @@ import (
 	"dormouse/internal/testenv"
 )
 
-func TestGentleCloseAnswersOrRefusesEachClient(t *testing.T) {
+func TestCloseWithoutResetServesOrRefusesEachClient(t *testing.T) {
 	l, err := listenTCP(t.Context(), "127.0.0.1:0")
 	testenv.Check(t, err)
 	var working sync.WaitGroup
@@ -35,7 +35,7 @@ func TestGentleCloseAnswersOrRefusesEachClient(t *testing.T) {
 	}
 	for accepted := 0; ; accepted++ {
 		if accepted == 100 {
-			working.Go(func() { closeGently(l) })
+			working.Go(func() { closeWithoutReset(l) })
 		}
 		conn, err := l.Accept()
 		if err != nil {

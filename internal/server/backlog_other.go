@@ -4,4 +4,5 @@ package server
 
 import "net"
 
-func closeGently(l net.Listener) { l.Close() }
+// closeWithoutReset only closes the listener, since the packet filter that avoids resets needs Linux.
+func closeWithoutReset(l net.Listener) { l.Close() }

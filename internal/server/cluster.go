@@ -19,8 +19,8 @@ import (
 	"dormouse/proxy"
 )
 
-// join makes the server a node, if its database is one that others may share.
-func (s *Server) join(ctx context.Context, dir dataDir) (err error) {
+// joinCluster registers the server as a node of the cluster, if its database is PostgreSQL, which other nodes may share.
+func (s *Server) joinCluster(ctx context.Context) (err error) {
 	settings := s.current().Cluster
 	if !s.store.Shared() {
 		if settings.Peer != "" {
@@ -28,13 +28,10 @@ func (s *Server) join(ctx context.Context, dir dataDir) (err error) {
 		}
 		return nil
 	}
-	options := cluster.Options{Store: s.store, Listener: s.listeners.peer, TTL: settings.OwnershipTime, Fail: s.fail, Log: s.log}
-	options.Host, _ = os.Hostname() // it is only shown
-	if options.ID, err = dir.installation(); err != nil {
-		return err
-	}
+	options := cluster.Options{ID: s.installation, Store: s.store, Listener: s.listeners.peer, TTL: settings.OwnershipTime, Fail: s.fail, Log: s.log}
+	options.Host, _ = os.Hostname() // the name is only for display
 	if options.Listener != nil {
-		if options.Address, err = s.advertised(ctx); err != nil {
+		if options.Address, err = s.advertisedAddress(ctx); err != nil {
 			return fmt.Errorf("find this node's address: %w; give it with --peer-advertise", err)
 		}
 	}
@@ -46,13 +43,14 @@ func (s *Server) join(ctx context.Context, dir dataDir) (err error) {
 	return nil
 }
 
-// advertised returns the address that peers dial.
-func (s *Server) advertised(ctx context.Context) (string, error) {
+// advertisedAddress returns the address that peers dial: the configured one, else the peer
+// listener's, else a guess at this machine's address with that listener's port.
+func (s *Server) advertisedAddress(ctx context.Context) (string, error) {
 	listening := s.listeners.peer.Addr().(*net.TCPAddr).AddrPort()
 	if given := s.current().Cluster.Advertise; given != "" || !listening.Addr().IsUnspecified() {
 		return cmp.Or(given, listening.String()), nil
 	}
-	// They reach the database too, so our way to it is the best guess, unless that stays on this machine.
+	// The peers reach the database too, so the local address of the connection to it is the best guess, unless that is loopback.
 	local, err := s.store.LocalAddr(ctx)
 	if err != nil {
 		return "", err
@@ -69,38 +67,42 @@ func (s *Server) advertised(ctx context.Context) (string, error) {
 	return netip.AddrPortFrom(own.Addr().Unmap(), listening.Port()).String(), nil
 }
 
-// inCluster reports whether the server can have peers.
+// inCluster reports whether the server has a peer listener, and so can have peers.
 func (s *Server) inCluster() bool { return s.listeners.peer != nil }
 
-func (s *Server) forTenants() tenant.Cluster {
+// tenantCluster returns the node as a [tenant.Cluster], or a nil interface if the server is no node.
+func (s *Server) tenantCluster() tenant.Cluster {
 	if s.node == nil {
 		return nil
 	}
 	return s.node
 }
 
-func (s *Server) elsewhere() func(host string) proxy.Owner {
+// remoteHostResolver returns the function by which the proxy finds a peer that has a route for a host, or nil outside a cluster.
+func (s *Server) remoteHostResolver() func(host string) proxy.Owner {
 	if !s.inCluster() {
 		return nil
 	}
 	return s.node.RemoteHostOwner
 }
 
-// purgeHomes comes before the files on disk are taken on, which would make a deleted tenant known again.
-func (s *Server) purgeHomes(ctx context.Context, local state.Local) error {
+// purgeDeletedTenants deletes the local copies of the tenants that other nodes have deleted. It must run before
+// the state manager scans the disk, which would make those tenants known again.
+func (s *Server) purgeDeletedTenants(ctx context.Context, local state.Local) error {
 	deleted, err := s.store.PendingPurges(ctx)
 	for _, key := range deleted {
-		err = cmp.Or(err, local.Forget(key))
+		err = errors.Join(err, local.Forget(key))
 	}
 	return err
 }
 
-// serveCluster begins the node's chores, and answers its peers.
-func (s *Server) serveCluster(admin *api.Admin, counts *metrics.Metrics) {
+// serveCluster starts the node's periodic tasks and its metrics, and serves its peers' API
+// calls, requests and streams. It does nothing if the server is no node.
+func (s *Server) serveCluster(admin *api.Admin, collectors *metrics.Metrics) {
 	if s.node == nil {
 		return
 	}
-	counts.IncludeNode(s.node)
+	collectors.IncludeNode(s.node)
 	s.node.StartMaintenance(s.tenants, s.proxy.Hosts)
 	if s.inCluster() {
 		s.serveAPI(s.node.Listen(cluster.Admin), admin.PeerHandler())
@@ -109,8 +111,9 @@ func (s *Server) serveCluster(admin *api.Admin, counts *metrics.Metrics) {
 	}
 }
 
-// atEnginesOwner passes calls of Sablier's API to the node that owns the services which opt into it.
-func (s *Server) atEnginesOwner(here http.Handler) http.Handler {
+// forwardToEngineOwner returns a handler for Sablier's API that forwards each call to the node that owns the
+// services which opt into that API. If this node owns them, local handles the call.
+func (s *Server) forwardToEngineOwner(local http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var peer *cluster.Peer
 		var err error
@@ -120,7 +123,7 @@ func (s *Server) atEnginesOwner(here http.Handler) http.Handler {
 		if peer != nil {
 			err = peer.Forward(w, r, cluster.Sablier)
 		} else if err == nil {
-			here.ServeHTTP(w, r)
+			local.ServeHTTP(w, r)
 		}
 		if err != nil {
 			http.Error(w, "The node that owns these services cannot be reached just now.", http.StatusServiceUnavailable)
@@ -128,8 +131,8 @@ func (s *Server) atEnginesOwner(here http.Handler) http.Handler {
 	})
 }
 
-// boundWorkloads warns of those whose tenants cannot move between nodes.
-func boundWorkloads(settings *config.Server, workloads []*config.Workload) (faults config.Faults) {
+// unportableWorkloadFaults returns, in a cluster, a warning for each workload whose tenants cannot move between nodes.
+func unportableWorkloadFaults(settings *config.Server, workloads []*config.Workload) (faults config.Faults) {
 	for _, w := range workloads {
 		if settings.Cluster.Peer != "" && !w.Sync.Portable() {
 			faults = append(faults, config.Fault{

@@ -9,73 +9,72 @@ import (
 	"dormouse/internal/api"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
-// backupCheck is how often it is asked whether a backup is due.
-const backupCheck = time.Minute
+// backupCheckInterval is how often the server checks whether a backup is due.
+const backupCheckInterval = time.Minute
 
-// postgresNote is for whoever opens postgresFile. Only that file's presence counts.
+// postgresNote is the text of postgresFile, for a person who opens it. The server checks only that the file exists.
 const postgresNote = "This directory belongs with a PostgreSQL database. Any " + store.FileName + " here is out of date."
 
-// openStore opens the database, and keeps its activity log and its backups.
-func (s *Server) openStore(ctx context.Context, dir dataDir) (err error) {
-	if s.store, err = s.chooseStore(ctx, dir); err != nil {
+// openStore opens the database and reads the installation's id. It also starts the activity log and the periodic backups.
+func (s *Server) openStore(ctx context.Context) (err error) {
+	if s.store, err = s.chooseStore(ctx); err != nil {
 		return err
 	}
 	s.atClose(func() { s.store.Close() })
+	if s.installation, err = s.dir.installation(); err != nil {
+		return err
+	}
 	if s.store.Shared() {
-		node, err := dir.installation()
-		if err != nil {
-			return err
-		}
-		s.store.SetNode(node)
+		s.store.SetNode(s.installation)
 	}
 
-	events, cancel := s.feed.Subscribe(ownBacklog)
-	recorded := make(chan struct{})
-	go func() {
-		defer close(recorded)
-		s.recordActivity(context.WithoutCancel(ctx), events)
-	}()
-	s.atClose(func() {
-		cancel()
-		<-recorded
-	})
+	recorder := syncx.NewGroup(ctx)
+	s.atClose(recorder.Close)
+	events, unsubscribe := s.feed.Subscribe(eventBacklog)
+	s.atClose(unsubscribe)
+	// The context is never cancelled, so that the events still queued at shutdown are written.
+	recorder.Go(func() { s.recordActivity(context.WithoutCancel(ctx), events) })
 
-	s.keepBackups()
+	s.startBackups()
 	return nil
 }
 
-// chooseStore refuses to change databases unasked: the other's claims would be lost, and their containers removed.
-func (s *Server) chooseStore(ctx context.Context, dir dataDir) (*store.Store, error) {
-	url, marked := string(s.current().Database), dir.has(postgresFile)
+// chooseStore opens SQLite or PostgreSQL, as the settings say. It refuses a data directory that was last used
+// with the other, because that database's claims would be lost and their containers removed.
+func (s *Server) chooseStore(ctx context.Context) (*store.Store, error) {
+	url, marked := string(s.current().Database), s.dir.has(postgresFile)
 	switch {
 	case url == "" && marked:
 		return nil, fmt.Errorf("the data directory %s uses PostgreSQL; name that database with --database, or delete %s to go back to SQLite and lose what has changed since",
-			dir, dir.path(postgresFile))
+			s.dir, s.dir.path(postgresFile))
 	case url == "":
-		return store.Open(ctx, string(dir), s.log)
-	case !marked && dir.has(store.FileName):
-		return nil, fmt.Errorf(`%s has not been moved to PostgreSQL; run "dormouse database move", or name another data directory with --data`, dir.path(store.FileName))
+		return store.Open(ctx, string(s.dir), s.log)
+	case !marked && s.dir.has(store.FileName):
+		return nil, fmt.Errorf(`%s has not been moved to PostgreSQL; run "dormouse database move", or name another data directory with --data`, s.dir.path(store.FileName))
 	}
 	db, err := store.Connect(ctx, url, s.log)
 	if err == nil && !marked {
-		if err = dir.write(postgresFile, postgresNote); err != nil {
+		if err = s.dir.write(postgresFile, postgresNote); err != nil {
 			db.Close()
 		}
 	}
 	return db, err
 }
 
-func (s *Server) keepBackups() {
+// startBackups backs a SQLite database up at each backup_interval, until the server
+// closes. For PostgreSQL it only warns that no backups are made.
+func (s *Server) startBackups() {
 	if s.store.Shared() {
 		if s.current().BackupInterval != 0 {
 			s.log.Warn("no backups are made; set backup_interval to 0 once you have your own", "error", store.ErrNoBackups)
 		}
 		return
 	}
-	s.every(min(cmp.Or(s.current().BackupInterval, backupCheck), backupCheck), func(ctx context.Context) {
+	s.every(min(cmp.Or(s.current().BackupInterval, backupCheckInterval), backupCheckInterval), func(ctx context.Context) {
 		if interval := s.current().BackupInterval; interval == 0 || time.Since(s.store.LastBackup()) < interval {
 			return
 		}
@@ -85,7 +84,7 @@ func (s *Server) keepBackups() {
 	})
 }
 
-// backup backs the database up, and sends the copy to the sink for that, if there is one.
+// backup backs the database up, and uploads the copy to the backup sink if one is configured.
 func (s *Server) backup(ctx context.Context) (b api.Backup, err error) {
 	if b.Path, err = s.store.Backup(ctx); err == nil && s.current().BackupSink.Type != "" {
 		b.Key, err = state.SendBackup(ctx, s.current().BackupSink, b.Path)
@@ -93,7 +92,8 @@ func (s *Server) backup(ctx context.Context) (b api.Backup, err error) {
 	return b, err
 }
 
-// recordActivity writes events in batches, as many as have come while it wrote the last.
+// recordActivity writes events, apart from routine ones, to the activity log until the channel is
+// closed. Each batch has the events that arrived while the previous batch was written.
 func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event) {
 	var batch []store.Activity
 	var failing bool
@@ -105,13 +105,14 @@ func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event
 			}
 			batch = append(batch, entry)
 		}
-		if len(events) > 0 && len(batch) < ownBacklog || len(batch) == 0 {
+		if len(events) > 0 && len(batch) < eventBacklog || len(batch) == 0 {
 			continue
 		}
 		err := s.store.AppendActivity(ctx, batch)
 		if err != nil && !failing {
 			s.log.Warn("the activity log is losing entries", "error", err)
 		}
-		batch, failing = nil, err != nil
+		batch = nil
+		failing = err != nil
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"dormouse/internal/durable"
 )
 
-// What the data directory holds.
+// The files and folders in the data directory.
 const (
 	lockFile         = "lock"
 	tokenFile        = "admin.token"
@@ -27,14 +27,16 @@ const (
 	launcherFile     = "launcher"
 )
 
-// ErrInUse is a data directory that another server has.
+// ErrInUse means that another server has locked the data directory.
 var ErrInUse = errors.New("another dormouse is using the data directory")
 
+// dataDir is the path of the data directory. Its methods take the names of files in it.
 type dataDir string
 
 func (d dataDir) path(name string) string { return filepath.Join(string(d), name) }
 
-// lock makes the directory if need be, and keeps other servers out of it.
+// lock creates the directory if need be, and takes the file lock that keeps other
+// servers out. It fails with [ErrInUse] rather than wait.
 func (d dataDir) lock() (unlock func(), err error) {
 	var f *os.File
 	if err = os.MkdirAll(string(d), 0o700); err == nil {
@@ -53,16 +55,18 @@ func (d dataDir) lock() (unlock func(), err error) {
 	return func() { f.Close() }, nil
 }
 
-// installation returns the id that tells this dormouse from others, on an engine, in a sink and in a cluster.
+// installation returns the id that tells this dormouse from others on an engine, in a
+// sink and in a cluster. The first call generates and stores it.
 func (d dataDir) installation() (string, error) {
-	return d.ensure(installationFile, strings.ToLower(rand.Text()))
+	return d.readOrCreate(installationFile, strings.ToLower(rand.Text()))
 }
 
-// ensure returns a one-line file, which it first fills with fresh if it is missing.
-func (d dataDir) ensure(name, fresh string) (string, error) {
+// readOrCreate returns the content of a one-line file. If the file is missing
+// or empty, it writes initial to it and returns that.
+func (d dataDir) readOrCreate(name, initial string) (string, error) {
 	line, err := d.read(name)
 	if line == "" && (err == nil || errors.Is(err, fs.ErrNotExist)) {
-		return fresh, d.write(name, fresh)
+		return initial, d.write(name, initial)
 	}
 	return line, err
 }
@@ -72,11 +76,13 @@ func (d dataDir) has(name string) bool {
 	return err == nil
 }
 
+// read returns a file's content without surrounding white space.
 func (d dataDir) read(name string) (string, error) {
 	data, err := os.ReadFile(d.path(name))
 	return strings.TrimSpace(string(data)), err
 }
 
+// write durably replaces a file with one line.
 func (d dataDir) write(name, line string) error {
 	if err := durable.WriteFile(d.path(name), []byte(line+"\n")); err != nil {
 		return fmt.Errorf("write to the data directory: %w", err)
@@ -86,8 +92,8 @@ func (d dataDir) write(name, line string) error {
 
 func (d dataDir) remove(name string) { _ = os.Remove(d.path(name)) } // a leftover is overwritten at the next start
 
-// Client returns a client for the server that has these settings. An empty
-// address or token is looked up in its data directory.
+// Client returns an admin API client for the server that has these settings. An empty
+// address or token is read from that server's data directory.
 func Client(settings config.Server, address, token string) (api.Client, error) {
 	dir := dataDir(settings.Data)
 	if address == "" {

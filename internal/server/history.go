@@ -14,20 +14,20 @@ import (
 )
 
 const (
-	historyFile      = "history"
-	rollCallInterval = 10 * time.Second
-	// checkpointInterval is the most that a crash turns into unknown time.
+	historyFile       = "history"
+	reconcileInterval = 10 * time.Second
+	// checkpointInterval is how often the history is saved, and so the longest period that a crash leaves unknown.
 	checkpointInterval = 5 * time.Minute
 )
 
-// openHistory rebuilds the services' last day, and adds each event to it. It
-// needs the store, and comes before the first service.
-func (s *Server) openHistory(ctx context.Context, dir dataDir) *history.History {
-	saved, fileErr := os.ReadFile(dir.path(historyFile))
+// openHistory rebuilds the services' history of the last day, and subscribes it to events. It
+// must run after the database is open and before the first service starts.
+func (s *Server) openHistory(ctx context.Context) *history.History {
+	saved, fileErr := os.ReadFile(s.dir.path(historyFile))
 	if errors.Is(fileErr, fs.ErrNotExist) {
 		fileErr = nil
 	}
-	log, logErr := s.store.Activity(ctx, math.MaxInt64, math.MaxInt32) // the log has a limit of its own
+	log, logErr := s.store.Activity(ctx, math.MaxInt64, math.MaxInt32) // the activity log limits its own size
 	h, err := history.Rebuild(saved, log)
 	if err := errors.Join(fileErr, logErr, err); err != nil {
 		s.log.Warn("the dashboard's timeline may lack some of the last day", "error", err)
@@ -36,10 +36,10 @@ func (s *Server) openHistory(ctx context.Context, dir dataDir) *history.History 
 	return h
 }
 
-// keepHistory holds the history against the services, and saves it, from now
-// until the server closes. It comes after the services have started.
-func (s *Server) keepHistory(h *history.History, dir dataDir) {
-	rollCall := func(context.Context) {
+// maintainHistory periodically corrects the history by the services' actual states, and saves it,
+// until the server closes. It must run after the services have started.
+func (s *Server) maintainHistory(h *history.History) {
+	reconcile := func(context.Context) {
 		at := time.Now()
 		var present []watcher.Status
 		for _, service := range s.view().Services {
@@ -50,18 +50,18 @@ func (s *Server) keepHistory(h *history.History, dir dataDir) {
 		h.Reconcile(at, present)
 	}
 	save := func(ctx context.Context) {
-		rollCall(ctx)
+		reconcile(ctx)
 		data, err := h.Checkpoint(time.Now())
 		if err == nil {
-			err = durable.WriteFile(dir.path(historyFile), data)
+			err = durable.WriteFile(s.dir.path(historyFile), data)
 		}
 		if err != nil {
 			s.log.Warn("the dashboard's timeline could not be saved", "error", err)
 		}
 	}
-	// At once, so that the log past a checkpoint is of one run, with no downtime hidden in it.
+	// Saving at once ensures that the activity log after a checkpoint comes from one run of the server, with no downtime in it.
 	save(context.Background())
 	s.atClose(func() { save(context.Background()) })
-	s.every(rollCallInterval, rollCall)
+	s.every(reconcileInterval, reconcile)
 	s.every(checkpointInterval, save)
 }

@@ -12,13 +12,15 @@ import (
 	"dormouse/proxy"
 )
 
-// startCertificates prepares what the HTTPS listener needs, if there is one.
-func (s *Server) startCertificates(dir dataDir, l listeners) (https proxy.HTTPS, err error) {
+// startCertificates starts the certificate manager, and returns the proxy's
+// HTTPS options. Without an HTTPS listener it does nothing.
+func (s *Server) startCertificates() (https proxy.HTTPS, err error) {
+	l := s.listeners
 	if l.https == nil {
 		return https, nil
 	}
 	options := certs.Options{
-		Dir: dir.path(certificatesDir), HTTP: l.http.Addr(), HTTPS: l.https.Addr(), Serves: s.serves, Log: s.log,
+		Dir: s.dir.path(certificatesDir), HTTP: l.http.Addr(), HTTPS: l.https.Addr(), Serves: s.servesHost, Log: s.log,
 	}
 	if s.store.Shared() {
 		options.Storage = certs.SharedThrough(s.store)
@@ -32,9 +34,10 @@ func (s *Server) startCertificates(dir dataDir, l listeners) (https proxy.HTTPS,
 	}, nil
 }
 
-// serves reports whether a certificate may be ordered for host. A tenant has to
-// be known, even where a first request would create it: anyone can make names up.
-func (s *Server) serves(ctx context.Context, host string) (served, exact bool) {
+// servesHost reports whether this node or a peer has a route for host, so that a certificate may be ordered for it.
+// exact says that the route names the whole host, and not only its first label. A tenant's host counts only if the
+// tenant exists, even where a first request would create it, since anyone can make names up.
+func (s *Server) servesHost(ctx context.Context, host string) (served, exact bool) {
 	if served, exact = s.proxy.Serves(host); exact {
 		return true, true
 	}

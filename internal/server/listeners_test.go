@@ -10,10 +10,11 @@ import (
 	"testing/synctest"
 	"time"
 
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv"
 )
 
-func TestAPIWaitsLongForAnAnswerButNotForAClient(t *testing.T) {
+func TestAPIWaitsLongForAResponseButNotForAClient(t *testing.T) {
 	const head = "POST /%s HTTP/1.1\r\nHost: a\r\nConnection: %s\r\nContent-Length: 2\r\n\r\n"
 	for name, c := range map[string]struct {
 		sent, want string
@@ -26,7 +27,7 @@ func TestAPIWaitsLongForAnAnswerButNotForAClient(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				s, l := &Server{log: slog.New(slog.DiscardHandler)}, testenv.NewPipes()
+				s, l := &Server{log: slog.New(slog.DiscardHandler), background: syncx.NewGroup(t.Context())}, testenv.NewPipes()
 				defer s.serveAPI(l, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 					if r.URL.Path == "/exec" {
 						_, _ = io.ReadAll(r.Body)

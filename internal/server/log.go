@@ -25,6 +25,7 @@ func NewLogger(w io.Writer, settings config.Server) (*slog.Logger, *slog.LevelVa
 	return slog.New(slog.NewTextHandler(w, options)), level
 }
 
+// logEvent writes an event to the log, at the level that suits its type.
 func logEvent(log *slog.Logger, e watcher.Event) {
 	attrs := []slog.Attr{slog.String("service", e.Service)}
 	level, message := slog.LevelInfo, string(e.Type)
@@ -53,7 +54,8 @@ func logEvent(log *slog.Logger, e watcher.Event) {
 	log.LogAttrs(context.Background(), level, message, attrs...) //nolint:sloglint // event types are constants
 }
 
-// isRoutine tells what matters only while it lasts: the middle of a wake, or a look at the cache.
+// isRoutine reports whether an event is only of passing interest: a step in
+// the middle of a wake, or a periodic check of the cache.
 func isRoutine(e watcher.Event) bool {
 	return slices.Contains([]watcher.EventType{
 		watcher.EventWakingDependency, watcher.EventDependencyReady, watcher.EventContainerWoke, watcher.EventWaitingReady,

@@ -9,8 +9,8 @@ import (
 	"dormouse/internal/catalog"
 )
 
-// portFaults foretells what a server finds out by listening: that a port of
-// its own is wanted twice, or that there is no HTTPS listener to share.
+// portFaults returns, without listening, the configuration errors that a server would find when it listens: a port of the
+// server's own listeners that is wanted twice, and a route that needs an HTTPS listener where there is none.
 func portFaults(settings *config.Server, view catalog.View) (faults config.Faults) {
 	report := func(service, place, problem, fix string) {
 		faults = append(faults, config.Fault{Severity: config.Error, Service: service, Place: place, Problem: problem, Fix: fix})
@@ -18,7 +18,7 @@ func portFaults(settings *config.Server, view catalog.View) (faults config.Fault
 	type listener struct{ name, address string }
 	var own []listener
 	checkFree := func(service, place, address string) {
-		if i := slices.IndexFunc(own, func(l listener) bool { return overlap(l.address, address) }); i >= 0 {
+		if i := slices.IndexFunc(own, func(l listener) bool { return addressesConflict(l.address, address) }); i >= 0 {
 			report(service, place, fmt.Sprintf("%s is taken by the %s listener", address, own[i].name), "give one of them another port")
 		}
 	}
@@ -33,7 +33,7 @@ func portFaults(settings *config.Server, view catalog.View) (faults config.Fault
 			case r.Scheme != config.TCP:
 			case r.ListenPort == 0 && settings.HTTPS == "":
 				report(s.Name, r.Place, "route "+r.Alias+" has no HTTPS listener to share", "set tls, or write its port as LISTEN:TARGET")
-			case len(r.ServerNames) == 0 || r.Bind.IsValid() || !overlap(r.Listen(), settings.HTTPS):
+			case len(r.ServerNames) == 0 || r.Bind.IsValid() || !addressesConflict(r.Listen(), settings.HTTPS):
 				checkFree(s.Name, r.Place, r.Listen())
 			}
 		}
@@ -41,8 +41,8 @@ func portFaults(settings *config.Server, view catalog.View) (faults config.Fault
 	return faults
 }
 
-// overlap reports whether two addresses cannot both be listened on.
-func overlap(a, b string) bool {
+// addressesConflict reports whether two addresses conflict, so that they cannot both be listened on.
+func addressesConflict(a, b string) bool {
 	hostA, portA, errA := net.SplitHostPort(a)
 	hostB, portB, errB := net.SplitHostPort(b)
 	everywhere := func(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }

@@ -10,7 +10,7 @@ import (
 	"dormouse/internal/testenv"
 )
 
-func TestPreviewForetellsTroubleWithPorts(t *testing.T) {
+func TestPreviewReportsPortConflicts(t *testing.T) {
 	const https, route = "tls: {acme: {email: ops@example.com}}\n", "routes:\n  db: {host: 127.0.0.1, scheme: tcp, "
 	for text, want := range map[string]string{
 		"http: 9280":                                                    "127.0.0.1:9280 is taken by the http listener",

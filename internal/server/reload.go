@@ -13,19 +13,19 @@ import (
 	"dormouse/web"
 )
 
-// followSettings applies the server file whenever it changes.
+// followSettings polls the server file in the background, and reloads the settings whenever it has changed.
 func (s *Server) followSettings() {
 	if s.options.File == nil {
 		return
 	}
-	s.every(fileInterval, func(context.Context) {
+	s.every(filePollInterval, func(context.Context) {
 		if s.options.File.Changed() {
 			s.reload()
 		}
 	})
 }
 
-// reload reads the settings again. If they have errors, those in force stay.
+// reload reads the settings again and applies them. If they have errors, the settings in force stay.
 func (s *Server) reload() {
 	if s.options.Load == nil {
 		return
@@ -37,27 +37,29 @@ func (s *Server) reload() {
 		faults = append(faults, s.options.File.Emptied()...)
 	}
 	if !faults.HasErrors() {
-		faults = slices.Concat(faults, s.apply(settings))
+		faults = slices.Concat(faults, s.applySettings(settings))
 	}
 	if faults.HasErrors() {
 		for i := range faults {
 			faults[i].Effect = "the last good settings stay in force"
 		}
 	}
-	if faults.LogNew(s.log, *s.faults.Swap(&faults)); faults.HasErrors() {
+	faults.LogNew(s.log, *s.settingsFaults.Swap(&faults))
+	if faults.HasErrors() {
 		s.log.Error(`settings not reloaded; "dormouse status" lists the faults`)
 	} else {
 		s.log.Info("settings reloaded")
 	}
 }
 
-// apply takes on what can change while we serve, and reports the rest. What can fail comes first.
-func (s *Server) apply(settings config.Server) config.Faults {
+// applySettings puts reloaded settings into force, and returns a warning for each change that needs a restart.
+// The steps that can fail come first, so if it returns an error, nothing has changed.
+func (s *Server) applySettings(settings config.Server) config.Faults {
 	before := s.current()
 	faults := restoreFixed(&settings, before)
-	page, bad := parseLoadingPage(settings)
-	if bad != nil {
-		return bad
+	page, pageFaults := parseLoadingPage(settings)
+	if pageFaults != nil {
+		return pageFaults
 	}
 	if s.certs != nil {
 		if err := s.certs.Configure(settings.TLS); err != nil {
@@ -65,9 +67,9 @@ func (s *Server) apply(settings config.Server) config.Faults {
 		}
 	}
 	s.settings.Store(&settings)
-	s.configureFront(page)
+	s.configureProxy(page)
 	s.state.Cache.SetCapacity(settings.Cache)
-	s.stores.SetBackupSink(settings.BackupSink)
+	s.sinks.SetBackupSink(settings.BackupSink)
 	s.catalog.Configure(&settings)
 	if !reflect.DeepEqual(settings.Webhooks, before.Webhooks) {
 		s.webhooks.Swap(webhook.Start(settings.Webhooks, nil, s.log)).Close()
@@ -108,9 +110,10 @@ func restoreFixed(next, current *config.Server) (faults config.Faults) {
 	return faults
 }
 
-// current returns the settings in force, which must not be changed.
+// current returns the settings in force. The caller must not change them.
 func (s *Server) current() *config.Server { return s.settings.Load() }
 
+// parseLoadingPage parses the operator's template for the loading page. It returns nil if the settings have none.
 func parseLoadingPage(settings config.Server) (*web.Template, config.Faults) {
 	if settings.LoadingPage.Text == "" {
 		return nil, nil
@@ -122,12 +125,14 @@ func parseLoadingPage(settings config.Server) (*web.Template, config.Faults) {
 	return page, nil
 }
 
-func (s *Server) configureFront(page *web.Template) {
+// configureProxy gives the proxy its reloadable settings, and gives it and Sablier's API the loading page.
+func (s *Server) configureProxy(page *web.Template) {
 	settings := s.current()
 	s.page.Store(page)
 	s.proxy.Configure(proxy.Settings{Edge: settings.Edge, NoRedirect: settings.TLS.NoRedirect, LoadingPage: page})
 }
 
+// startWebhooks starts posting events to the configured webhooks, until the server closes.
 func (s *Server) startWebhooks() {
 	s.webhooks.Store(webhook.Start(s.current().Webhooks, nil, s.log))
 	s.atClose(func() { s.webhooks.Load().Close() })

@@ -14,8 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/catalog"
@@ -36,154 +34,163 @@ import (
 )
 
 const (
-	// firstListWait is how long start-up waits for the engines, so that the
-	// first clients find their routes.
-	firstListWait = 10 * time.Second
-	// ownBacklog is how far the log and the metrics may fall behind.
-	ownBacklog        = 8192
-	releaseAllTimeout = 5 * time.Minute
+	// firstListTimeout is how long start-up waits for the engines to be listed, so
+	// that the first clients find their routes.
+	firstListTimeout = 10 * time.Second
+	// eventBacklog is how many events the server's own subscribers, such as the log, may fall behind.
+	eventBacklog = 8192
 )
 
 // Server is a running dormouse.
 type Server struct {
 	// HTTP and Admin are the addresses that it listens on.
 	HTTP, Admin net.Addr
-	addresses   []slog.Attr
 
-	settings  atomic.Pointer[config.Server]
-	page      atomic.Pointer[web.Template]
-	webhooks  atomic.Pointer[webhook.Sender]
-	engines   []*engine.Engine
-	certs     *certs.Manager // nil without HTTPS
-	options   Options
-	log       *slog.Logger
+	options Options
+	log     *slog.Logger
+	dir     dataDir
+	// installation is the id that tells this dormouse from others.
+	installation string
+
+	// The parts, which start sets in about this order.
+	listeners listeners
 	feed      event.Feed
 	store     *store.Store
-	node      *cluster.Node // nil with SQLite
-	listeners listeners
+	node      *cluster.Node  // nil with SQLite
+	certs     *certs.Manager // nil without HTTPS
+	proxy     *proxy.Proxy
+	engines   []*engine.Engine
 	files     *filewatch.Watcher
+	sinks     *state.SinkChecker
 	state     *state.Manager
-	stores    *state.SinkChecker
 	tenants   *tenant.Manager
 	catalog   *catalog.Catalog
-	proxy     *proxy.Proxy
-	failed    chan error
-	serving   chan struct{} // closed once it has started
 
-	reloading sync.Mutex
-	// faults are those of the server file.
-	faults, workloadFaults atomic.Pointer[config.Faults]
+	// reloading lets only one reload run at a time. The fields below it are replaced while the server runs.
+	reloading                      sync.Mutex
+	settings                       atomic.Pointer[config.Server]
+	page                           atomic.Pointer[web.Template]
+	webhooks                       atomic.Pointer[webhook.Sender]
+	settingsFaults, workloadFaults atomic.Pointer[config.Faults]
 
+	serving chan struct{} // closed once the server has started
+	failed  chan error
+	// drains each stop accepting clients on a listener, and wait for its open requests.
 	drains   []func(context.Context) error
 	cleanups []func() // run last to first
-	working  sync.WaitGroup
+	// background owns the goroutines of listeners and subscribers, which the cleanups end.
+	background *syncx.Group
 }
 
 // Options are what a server needs beside its settings.
 type Options struct {
-	// Token is empty for the one in the data directory.
+	// Token is the admin token. If it is empty, the token in the data directory is used, and made if need be.
 	Token string
 	Log   *slog.Logger
-	// Level, if set, is that of Log, for a reload to change.
+	// Level, if set, is Log's level, which a reload changes.
 	Level *slog.LevelVar
 	// Faults are the warnings that reading the settings gave.
 	Faults config.Faults
-	// Load, if set, reads the settings again, when File has changed or Reload says so.
+	// Load, if set, reads the settings again. It is called when File has changed, and for each signal on Reload.
 	Load   func() (config.Server, config.Faults)
 	File   *config.File
 	Reload <-chan os.Signal
 }
 
-// Start begins to serve.
+// Start opens the listeners, starts every part, and returns a server that is serving. The caller must then call [Server.Wait].
 func Start(ctx context.Context, settings config.Server, options Options) (*Server, error) {
-	s := &Server{log: options.Log, options: options, failed: make(chan error, 1), serving: make(chan struct{})}
+	s := &Server{
+		log: options.Log, options: options, dir: dataDir(settings.Data),
+		failed: make(chan error, 1), serving: make(chan struct{}), background: syncx.NewGroup(ctx),
+	}
 	s.settings.Store(&settings)
-	s.faults.Store(&options.Faults)
+	s.settingsFaults.Store(&options.Faults)
 	options.Faults.LogNew(s.log, nil)
-	if err := s.start(ctx, options.Token); err != nil {
+	if err := s.start(ctx); err != nil {
 		s.close()
 		return nil, err
 	}
 	close(s.serving)
-	s.log.LogAttrs(ctx, slog.LevelInfo, "serving", append(s.addresses, slog.String("data", settings.Data))...)
+	s.log.LogAttrs(ctx, slog.LevelInfo, "serving", append(s.listeners.logAttrs, slog.String("data", settings.Data))...)
 	return s, nil
 }
 
-func (s *Server) start(ctx context.Context, token string) error {
+// start starts the parts of the server in order, and registers the cleanup of each with atClose.
+func (s *Server) start(ctx context.Context) error {
 	page, faults := parseLoadingPage(*s.current())
 	if faults != nil {
 		return errors.New(faults[0].String())
 	}
-	dir := dataDir(s.current().Data)
-	unlock, err := dir.lock()
+	unlock, err := s.dir.lock()
 	if err != nil {
 		return err
 	}
 	s.atClose(unlock)
+	token := s.options.Token
 	if token == "" {
-		if token, err = dir.ensure(tokenFile, rand.Text()); err != nil {
+		if token, err = s.dir.readOrCreate(tokenFile, rand.Text()); err != nil {
 			return err
 		}
 	}
 
 	// Listen before touching any container, so that a taken port changes nothing.
-	l, err := s.listen(ctx)
-	if err != nil {
+	if err := s.listen(ctx); err != nil {
 		return err
 	}
-	s.listeners, s.HTTP, s.Admin = l, l.http.Addr(), l.admin.Addr()
-	if err := dir.write(addressFile, s.Admin.String()); err != nil { // a full disk is no reason not to serve
+	s.HTTP, s.Admin = s.listeners.http.Addr(), s.listeners.admin.Addr()
+	if err := s.dir.write(addressFile, s.Admin.String()); err != nil { // a full disk is no reason not to serve
 		s.log.Warn("commands will need --admin to find this server", "error", err)
 	}
-	s.atClose(func() { dir.remove(addressFile) })
+	s.atClose(func() { s.dir.remove(addressFile) })
 
-	counts := metrics.New(s.feed.Dropped)
-	s.Subscribe(counts.Observe)
+	collectors := metrics.New(s.feed.Dropped)
+	s.Subscribe(collectors.Observe)
 	s.Subscribe(func(e watcher.Event) { logEvent(s.log, e) })
-	if err := s.openStore(ctx, dir); err != nil {
+	if err := s.openStore(ctx); err != nil {
 		return err
 	}
-	if err := s.join(ctx, dir); err != nil {
+	if err := s.joinCluster(ctx); err != nil {
 		return err
 	}
-	past := s.openHistory(ctx, dir)
+	timeline := s.openHistory(ctx)
 	s.startWebhooks()
-	https, err := s.startCertificates(dir, l)
+	https, err := s.startCertificates()
 	if err != nil {
 		return err
 	}
-	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: counts.Answered, Resolve: s.resolveTenant, HTTPS: https, Elsewhere: s.elsewhere(), SpoolDir: string(dir)})
+	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: collectors.Answered, Resolve: s.resolveTenant, HTTPS: https, Elsewhere: s.remoteHostResolver(), SpoolDir: string(s.dir)})
 	s.drains = append(s.drains, s.proxy.Shutdown)
-	s.configureFront(page)
-	if err := s.startServices(ctx, dir); err != nil {
+	s.configureProxy(page)
+	if err := s.startServices(ctx); err != nil {
 		return err
 	}
 
-	s.keepHistory(past, dir)
+	s.maintainHistory(timeline)
 	s.followSettings()
-	counts.Include(s.state)
+	collectors.Include(s.state)
 
-	routes := api.Admin{
+	admin := api.Admin{
 		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
-		Metrics: counts.Handler(s.view, s.tenants.View), History: past, Cluster: s.node, Drain: s.drain,
+		Metrics: collectors.Handler(s.view, s.tenants.View), History: timeline, Cluster: s.node, Drain: s.drainNode,
 	}
-	s.serveCluster(&routes, counts)
-	s.serveAPI(l.admin, routes.Handler())
-	s.serve(s.proxy.Serve, l.http)
-	if l.https != nil {
-		s.serve(s.proxy.ServeTLS, l.https)
+	s.serveCluster(&admin, collectors)
+	s.serveAPI(s.listeners.admin, admin.Handler())
+	s.serve(s.proxy.Serve, s.listeners.http)
+	if s.listeners.https != nil {
+		s.serve(s.proxy.ServeTLS, s.listeners.https)
 	}
-	if l.sablier != nil {
-		s.serveSablier(l.sablier)
+	if s.listeners.sablier != nil {
+		s.serveSablier(s.listeners.sablier)
 	}
 	return nil
 }
 
-// startServices takes on the containers of all engines: the pools' first, then the labelled ones.
-func (s *Server) startServices(ctx context.Context, dir dataDir) error {
+// startServices opens the engines and starts the watcher. It then adopts the engines'
+// containers: first those of tenants' pools, and then the catalog's.
+func (s *Server) startServices(ctx context.Context) error {
 	s.engines = engine.Enabled(s.current())
 	for _, e := range s.engines {
-		if err := e.Open(s.current(), engine.Env{DataDir: string(dir), Log: s.log}); err != nil {
+		if err := e.Open(s.current(), engine.Env{DataDir: string(s.dir), Log: s.log}); err != nil {
 			return err
 		}
 		s.atClose(e.Close)
@@ -193,9 +200,9 @@ func (s *Server) startServices(ctx context.Context, dir dataDir) error {
 	services := watcher.New(s.feed.Publish)
 	s.atClose(services.Close)
 
-	ctx, cancel := context.WithTimeout(ctx, firstListWait)
+	ctx, cancel := context.WithTimeout(ctx, firstListTimeout)
 	defer cancel()
-	if err := s.startTenants(ctx, dir, services); err != nil {
+	if err := s.startTenants(ctx, services); err != nil {
 		return err
 	}
 	options := catalog.Options{Watcher: services, Proxy: s.proxy, WatchDir: catalog.WatchDirsWith(s.files), OnEvent: s.tenants.HandleEngineEvent, Log: s.log}
@@ -207,77 +214,51 @@ func (s *Server) startServices(ctx context.Context, dir dataDir) error {
 	return nil
 }
 
-// every runs work at an interval, until the server closes.
+// every calls work in the background, with interval between calls, until the server closes.
+// Each loop has a group of its own, so that it stops before the parts that were started before it.
 func (s *Server) every(interval time.Duration, work func(context.Context)) {
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		for syncx.Sleep(ctx, interval) == nil {
-			work(ctx)
+	loop := syncx.NewGroup(context.Background())
+	s.atClose(loop.Close)
+	loop.Go(func() {
+		for syncx.Sleep(loop.Context(), interval) == nil {
+			work(loop.Context())
 		}
-	}()
-	s.atClose(func() {
-		cancel()
-		<-done
 	})
 }
 
 // Subscribe passes events to handle, on a goroutine of its own, until the server closes.
 func (s *Server) Subscribe(handle func(watcher.Event)) {
-	events, cancel := s.feed.Subscribe(ownBacklog)
+	events, cancel := s.feed.Subscribe(eventBacklog)
 	s.atClose(cancel)
-	s.working.Go(func() {
+	s.background.Go(func() {
 		for e := range events {
 			handle(e)
 		}
 	})
 }
 
-// Wait serves until ctx ends, then drains and closes. Containers stay as they are.
-func (s *Server) Wait(ctx context.Context) (err error) {
-	for serving := true; serving; {
+// Wait serves, and reloads on request, until ctx ends or the server fails. It then
+// shuts the server down gracefully. Containers stay as they are, unless drain_on_exit is set.
+func (s *Server) Wait(ctx context.Context) error {
+	for {
 		select {
 		case <-s.options.Reload:
 			s.reload()
 		case <-ctx.Done():
-			serving = false
-		case err = <-s.failed:
-			serving = false
+			return s.shutDown(context.WithoutCancel(ctx))
+		case err := <-s.failed:
+			return errors.Join(err, s.shutDown(context.WithoutCancel(ctx)))
 		}
 	}
-	handedOver := s.leave(context.WithoutCancel(ctx))
-	// Everything else stays up meanwhile: a request that is held still gets its wake.
-	s.log.Info("draining", "limit", s.current().DrainTimeout.String())
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.current().DrainTimeout)
-	defer cancel()
-	var draining errgroup.Group
-	for _, shutdown := range s.drains {
-		draining.Go(func() error { return shutdown(drain) })
-	}
-	if errors.Is(draining.Wait(), context.DeadlineExceeded) {
-		s.log.Warn("closed connections that outlasted drain_timeout")
-	}
-	if s.node != nil {
-		s.node.ReleaseEngines(context.WithoutCancel(ctx))
-	}
-	if s.current().DrainOnExit && !handedOver {
-		s.log.Info("releasing every claim")
-		releasing, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseAllTimeout)
-		defer cancel()
-		err = errors.Join(err, s.tenants.Drain(releasing))
-	}
-	s.snapshotAll(context.WithoutCancel(ctx))
-	s.close()
-	s.log.Info("stopped")
-	return err
 }
 
+// atClose registers a function for close to call.
 func (s *Server) atClose(cleanup func()) { s.cleanups = append(s.cleanups, cleanup) }
 
+// close calls the cleanups in the reverse order of their registration, and waits for the background goroutines.
 func (s *Server) close() {
 	for _, cleanup := range slices.Backward(s.cleanups) {
 		cleanup()
 	}
-	s.working.Wait()
+	s.background.Close()
 }

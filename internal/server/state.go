@@ -6,18 +6,18 @@ import (
 	"dormouse/internal/state"
 )
 
-// startState takes on the tenants' files that are on disk.
-func (s *Server) startState(ctx context.Context, dir dataDir, installation string) (err error) {
-	s.stores = state.NewSinkChecker(s.log)
-	s.atClose(s.stores.Close)
-	s.stores.SetBackupSink(s.current().BackupSink)
+// startState starts the sink checker and the state manager, which adopts the tenants' files that are on disk.
+func (s *Server) startState(ctx context.Context) (err error) {
+	s.sinks = state.NewSinkChecker(s.log)
+	s.atClose(s.sinks.Close)
+	s.sinks.SetBackupSink(s.current().BackupSink)
 	options := state.Options{
-		Local: state.Local{Dir: string(dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: s.stores.Open,
-		Installation: installation, Serving: s.serving, Log: s.log, Notify: s.feed.Publish,
+		Local: state.Local{Dir: string(s.dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: s.sinks.Open,
+		Installation: s.installation, Serving: s.serving, Log: s.log, Notify: s.feed.Publish,
 	}
 	if s.node != nil {
 		options.Epoch = s.node.Epoch
-		if err := s.purgeHomes(ctx, options.Local); err != nil {
+		if err := s.purgeDeletedTenants(ctx, options.Local); err != nil {
 			return err
 		}
 	}
@@ -27,7 +27,7 @@ func (s *Server) startState(ctx context.Context, dir dataDir, installation strin
 	return err
 }
 
-// snapshotAll gets the state of every claim into its sink, as far as time allows.
+// snapshotAll uploads the files of every claimed tenant to its sink, for at most snapshot_timeout. A failure is only logged.
 func (s *Server) snapshotAll(ctx context.Context) {
 	if s.current().SnapshotTimeout == 0 {
 		return

@@ -18,7 +18,8 @@ import (
 	"dormouse/watcher"
 )
 
-// resolveTenant is the [proxy.Resolver] for the routes of workloads.
+// resolveTenant is the proxy's [proxy.Resolver]. It returns a route to the tenant that a request names, or nil if no workload's
+// route matches. anyHost selects the workloads whose route has no host; otherwise those with a host are tried.
 func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *proxy.Route {
 	for _, w := range s.tenants.RoutedWorkloads() {
 		if (w.Route.Host == "") != anyHost {
@@ -31,7 +32,7 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 		key := store.Key{Pool: w.ID, Tenant: id}
 		route := &proxy.Route{
 			Route: &w.Route.Backend, Prefix: prefix, RoutingHeader: w.Route.Header, Sleep: w.Sleep,
-			Service: tenantService{s.tenants, key}, ServiceName: tenant.PoolServiceName(w.ID), Explain: forVisitors,
+			Service: tenantService{s.tenants, key}, ServiceName: tenant.PoolServiceName(w.ID), Explain: toVisitorError,
 		}
 		if s.inCluster() {
 			route.Owner = s.node.OwnerOf(key, cluster.ConstraintsOf(w))
@@ -41,33 +42,38 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 	return nil
 }
 
-// tenantService is a tenant's container, as the proxy sees it.
+// tenantService adapts one tenant to the proxy's interface for a service.
 type tenantService struct {
 	manager *tenant.Manager
 	key     store.Key
 }
 
+// Lease returns a lease on the tenant's container, which it claims or wakes if need be.
 func (t tenantService) Lease(ctx context.Context, _ *config.Route) (watcher.Lease, error) {
 	lease, err := t.manager.Lease(ctx, t.key)
-	return lease, forVisitors(err)
+	return lease, toVisitorError(err)
 }
 
-// LeaseIfAwake is for a start_endpoint, which workloads do not have.
+// LeaseIfAwake is the same as Lease. The proxy calls it only for a service with a start_endpoint, which no workload has.
 func (t tenantService) LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error) {
 	return t.Lease(ctx, route)
 }
 
+// LeaseQuietly returns a lease for a quiet request, which neither wakes the tenant's container nor keeps it awake.
 func (t tenantService) LeaseQuietly(*config.Route) (watcher.Lease, error) {
 	return t.manager.LeaseQuietly(t.key)
 }
 
+// Progress returns how far the tenant's claim or wake has come, for the loading page.
 func (t tenantService) Progress() watcher.Progress { return t.manager.Progress(t.key) }
 
-// forVisitors words the errors that only tenants have. The proxy knows the others.
-func forVisitors(err error) error {
+// toVisitorError converts an error that only tenants can have into a refusal that the proxy can show to a visitor,
+// or into [proxy.ErrMoved]. It returns other errors unchanged, since the proxy knows those.
+func toVisitorError(err error) error {
 	if err == nil {
 		return nil
-	} else if errors.Is(err, store.ErrNotOwner) {
+	}
+	if errors.Is(err, store.ErrNotOwner) {
 		return proxy.ErrMoved
 	}
 	f := api.Explain(err)
@@ -87,6 +93,6 @@ func forVisitors(err error) error {
 	default:
 		return err
 	}
-	r.JSON, _ = json.Marshal(api.Error{Message: r.Detail, Code: f.Body.Code, Details: api.ErrorDetails{Reason: f.Body.Details.Reason, Expiry: f.Body.Details.Expiry}}) // strings and finite numbers
+	r.JSON, _ = json.Marshal(api.Error{Message: r.Detail, Code: f.Body.Code, Details: api.ErrorDetails{Reason: f.Body.Details.Reason, Expiry: f.Body.Details.Expiry}}) // strings and finite numbers always encode
 	return r
 }

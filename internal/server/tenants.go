@@ -21,51 +21,49 @@ import (
 	"dormouse/watcher"
 )
 
-// fileInterval is how often the server file and the workloads' folder are looked at. A change applies at the second look.
-const fileInterval = 400 * time.Millisecond
+// filePollInterval is how often the server file and the workloads' folder are polled. A change applies at the second poll that sees it.
+const filePollInterval = 400 * time.Millisecond
 
-// startTenants loads the workloads, reconciles their pools, and follows their folder.
-func (s *Server) startTenants(ctx context.Context, dir dataDir, services *watcher.Watcher) error {
-	installation, err := dir.installation()
-	if err != nil {
-		return err
-	}
-	if err := s.startState(ctx, dir, installation); err != nil {
+// startTenants starts the state manager and the tenant manager with the workloads in their
+// folder, and reloads the workloads whenever that folder changes.
+func (s *Server) startTenants(ctx context.Context, services *watcher.Watcher) (err error) {
+	if err := s.startState(ctx); err != nil {
 		return err
 	}
 	folder := &config.Folder{
 		Dir: s.current().Workloads, Defaults: s.current().Defaults, InCluster: s.current().Cluster.Peer != "", AwaitMissing: true,
 	}
-	backups := s.current().BackupSink
-	if kept, err := dir.read(lastGoodFile); err == nil {
-		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without it, a file with an error is skipped
+	backupSink := s.current().BackupSink
+	if kept, err := s.dir.read(lastGoodFile); err == nil {
+		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without its last good version, a file with an error is skipped
 	}
 	s.tenants, err = tenant.Start(ctx, tenant.Options{
 		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: engine.Factories(s.engines),
-		Installation: installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Cluster: s.forTenants(),
-		Launcher: onceItWorks(func() (provider.Gate, error) {
-			static, err := launcher.Install(dir.path(launcherFile))
-			return provider.Gate{Launcher: dir.path(launcherFile), Static: static}, err
+		Installation: s.installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Cluster: s.tenantCluster(),
+		Launcher: cacheOnSuccess(func() (provider.Gate, error) {
+			static, err := launcher.Install(s.dir.path(launcherFile))
+			return provider.Gate{Launcher: s.dir.path(launcherFile), Static: static}, err
 		}),
-	}, s.loadWorkloads(ctx, folder, dir))
+	}, s.loadWorkloads(ctx, folder))
 	if err != nil {
 		return err
 	}
 	s.atClose(s.tenants.Close)
-	s.every(fileInterval, func(ctx context.Context) {
+	s.every(filePollInterval, func(ctx context.Context) {
 		settings := s.current()
 		folder.Dir, folder.Defaults = settings.Workloads, settings.Defaults
-		// The workloads' faults also depend on where the backups go.
-		if folder.Changed() || settings.BackupSink != backups {
-			backups = settings.BackupSink
-			s.tenants.SetWorkloads(s.loadWorkloads(ctx, folder, dir))
+		// The workloads' configuration errors also depend on where the backups go.
+		if folder.Changed() || settings.BackupSink != backupSink {
+			backupSink = settings.BackupSink
+			s.tenants.SetWorkloads(s.loadWorkloads(ctx, folder))
 		}
 	})
 	return nil
 }
 
-// onceItWorks is like sync.OnceValues, except that it does not keep a failure.
-func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, error) {
+// cacheOnSuccess returns a function that calls install until one call succeeds, and from then on
+// returns that result. Unlike sync.OnceValues, it does not remember a failure.
+func cacheOnSuccess(install func() (provider.Gate, error)) func() (provider.Gate, error) {
 	var mu sync.Mutex
 	var done bool
 	var gate provider.Gate
@@ -80,29 +78,32 @@ func onceItWorks(install func() (provider.Gate, error)) func() (provider.Gate, e
 	}
 }
 
-func (s *Server) loadWorkloads(ctx context.Context, folder *config.Folder, dir dataDir) []*config.Workload {
+// loadWorkloads reads the workloads' folder and returns its workloads. It also stores each file's last good version,
+// records and logs the configuration errors, and tells the sink checker about the workloads.
+func (s *Server) loadWorkloads(ctx context.Context, folder *config.Folder) []*config.Workload {
 	kept := folder.LastGood
 	workloads, faults := folder.Load()
 	if !maps.EqualFunc(kept, folder.LastGood, bytes.Equal) {
-		text, _ := json.Marshal(folder.LastGood) // strings and bytes
-		if err := dir.write(lastGoodFile, string(text)); err != nil {
+		text, _ := json.Marshal(folder.LastGood) // strings and bytes always encode
+		if err := s.dir.write(lastGoodFile, string(text)); err != nil {
 			s.log.Warn("a restart may not find the workloads' last good versions", "error", err)
 		}
 	}
-	faults = slices.Concat(faults, boundWorkloads(s.current(), workloads), s.state.Local.Overlaps(ctx, workloads, s.current().BackupSink))
+	faults = slices.Concat(faults, unportableWorkloadFaults(s.current(), workloads), s.state.Local.Overlaps(ctx, workloads, s.current().BackupSink))
 	before := s.workloadFaults.Swap(&faults)
 	faults.LogNew(s.log, *cmp.Or(before, new(config.Faults)))
 	if before != nil || len(workloads) > 0 {
 		s.log.Info("workloads loaded", "dir", folder.Dir, "count", len(workloads))
 	}
-	s.stores.SetWorkloads(workloads)
+	s.sinks.SetWorkloads(workloads)
 	return workloads
 }
 
-// view adds to the catalog's view the faults of files, and claimed containers, which are services like any other.
+// view returns the catalog's view, extended with the configuration errors of all other
+// parts, and with each claimed tenant's container as a service.
 func (s *Server) view() catalog.View {
 	v := s.catalog.View()
-	v.Faults = slices.Concat(*s.faults.Load(), *s.workloadFaults.Load(), s.stores.Faults(), s.state.Faults(), v.Faults)
+	v.Faults = slices.Concat(*s.settingsFaults.Load(), *s.workloadFaults.Load(), s.sinks.Faults(), s.state.Faults(), v.Faults)
 	if s.certs != nil {
 		v.Faults = append(v.Faults, s.certs.Faults()...)
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // MoveDatabase copies the data directory's SQLite database and certificates to
-// settings.Database. From then on, the directory is served only with PostgreSQL.
+// settings.Database. From then on, a server uses the directory only with PostgreSQL.
 func MoveDatabase(ctx context.Context, settings config.Server, log *slog.Logger) ([]store.Moved, error) {
 	dir := dataDir(settings.Data)
 	if _, err := os.Stat(dir.path(store.FileName)); err != nil {
