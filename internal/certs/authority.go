@@ -22,12 +22,11 @@ import (
 	"dormouse/internal/store"
 )
 
-// orderTimeout bounds an order with all its challenges, apart from the wait for DNS to spread.
+// orderTimeout bounds an order with all its challenges, apart from the wait for DNS propagation.
 const orderTimeout = 3 * time.Minute
 
-// authority orders and stores certificates through certmagic. It uses only the
-// calls that return when they are done: the others retry for weeks, in
-// goroutines that cannot be waited for.
+// authority orders and stores certificates through certmagic. It uses only certmagic's
+// synchronous calls: the others retry for weeks, in goroutines that cannot be waited for.
 type authority struct {
 	magic   *certmagic.Config
 	cache   *certmagic.Cache
@@ -35,19 +34,20 @@ type authority struct {
 }
 
 func newAuthority(settings config.ACME, o Options) (*authority, error) {
-	storage, err := storageOf(o)
+	storage, err := openStorage(o)
 	if err != nil {
 		return nil, err
 	}
-	zone, log := zoneOf(settings.DNS, o), zapTo(o.Log)
-	a, from := &authority{timeout: orderTimeout + settings.DNS.PropagationTimeout}, &issuer{}
+	zone, log := newDNSProvider(settings.DNS, o), newZapLogger(o.Log)
+	a := &authority{timeout: orderTimeout + settings.DNS.PropagationTimeout}
+	issuer := &fallbackIssuer{}
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{
 		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return a.magic, nil },
 		Logger:           log,
 	})
-	a.cache.Stop() // this ends only its renewals, which the keeper schedules
+	a.cache.Stop() // this stops only certmagic's own renewals; the renewer schedules ours
 	a.magic = certmagic.New(a.cache, certmagic.Config{
-		Issuers:            []certmagic.Issuer{from},
+		Issuers:            []certmagic.Issuer{issuer},
 		Storage:            storage,
 		KeySource:          certmagic.StandardKeyGenerator{KeyType: certmagic.P256},
 		RenewalWindowRatio: 1.0 / 3,
@@ -56,18 +56,20 @@ func newAuthority(settings config.ACME, o Options) (*authority, error) {
 	})
 
 	for _, challenge := range settings.Challenges {
-		if way := wayOf(a.magic, challenge, settings, zone, o); way != nil {
-			from.ways = append(from.ways, way)
+		if acmeIssuer := newChallengeIssuer(a.magic, challenge, settings, zone, o); acmeIssuer != nil {
+			issuer.byChallenge = append(issuer.byChallenge, acmeIssuer)
 		}
 	}
-	if len(from.ways) == 0 {
+	if len(issuer.byChallenge) == 0 {
 		return nil, errors.New("tls.acme.challenges: no listener can answer any of them; allow tls-alpn-01, or listen for HTTP")
 	}
-	from.wildcards = wayOf(a.magic, config.DNS01, settings, zone, o)
+	issuer.forWildcards = newChallengeIssuer(a.magic, config.DNS01, settings, zone, o)
 	return a, nil
 }
 
-func storageOf(o Options) (certmagic.Storage, error) {
+// openStorage returns o.Storage if it is set. Otherwise it returns storage in
+// o.Dir, which it creates and makes private.
+func openStorage(o Options) (certmagic.Storage, error) {
 	if o.Storage != nil {
 		return o.Storage, nil
 	}
@@ -81,9 +83,10 @@ func storageOf(o Options) (certmagic.Storage, error) {
 	return &certmagic.FileStorage{Path: o.Dir}, nil
 }
 
-// wayOf returns an issuer that answers one challenge, or nil if it cannot be answered.
-func wayOf(magic *certmagic.Config, challenge config.Challenge, settings config.ACME, zone certmagic.DNSProvider, o Options) *certmagic.ACMEIssuer {
-	way := certmagic.ACMEIssuer{
+// newChallengeIssuer returns an issuer that uses only the given kind of challenge. It
+// returns nil if the listener or the DNS provider for that kind is missing.
+func newChallengeIssuer(magic *certmagic.Config, challenge config.Challenge, settings config.ACME, zone certmagic.DNSProvider, o Options) *certmagic.ACMEIssuer {
+	acmeIssuer := certmagic.ACMEIssuer{
 		CA: settings.Directory, Email: settings.Email, Agreed: true,
 		DisableHTTPChallenge:      challenge != config.HTTP01,
 		DisableTLSALPNChallenge:   challenge != config.TLSALPN01,
@@ -92,55 +95,58 @@ func wayOf(magic *certmagic.Config, challenge config.Challenge, settings config.
 		Logger:                    magic.Logger,
 	}
 	if settings.Roots != "" {
-		way.TrustedRoots = x509.NewCertPool()
-		way.TrustedRoots.AppendCertsFromPEM([]byte(settings.Roots))
+		acmeIssuer.TrustedRoots = x509.NewCertPool()
+		acmeIssuer.TrustedRoots.AppendCertsFromPEM([]byte(settings.Roots))
 	}
 	if settings.EABKeyID != "" {
-		way.ExternalAccount = &acme.EAB{KeyID: settings.EABKeyID, MACKey: string(settings.EABKey)}
+		acmeIssuer.ExternalAccount = &acme.EAB{KeyID: settings.EABKeyID, MACKey: string(settings.EABKey)}
 	}
-	// certmagic always tries to listen for a challenge. Sent to an address that we hold, it leaves the answer to us.
+	// certmagic always tries to listen for a challenge. If it is given an address that we listen on, it leaves the response to us.
 	plain, _ := o.HTTP.(*net.TCPAddr)
 	secure, _ := o.HTTPS.(*net.TCPAddr)
 	switch {
 	case challenge == config.HTTP01 && plain != nil:
-		way.ListenHost, way.AltHTTPPort = hostOf(plain), plain.Port
+		acmeIssuer.ListenHost, acmeIssuer.AltHTTPPort = listenHost(plain), plain.Port
 	case challenge == config.TLSALPN01 && secure != nil:
-		way.ListenHost, way.AltTLSALPNPort = hostOf(secure), secure.Port
+		acmeIssuer.ListenHost, acmeIssuer.AltTLSALPNPort = listenHost(secure), secure.Port
 	case challenge == config.DNS01 && zone != nil:
-		way.DNS01Solver = &certmagic.DNS01Solver{DNSManager: certmagic.DNSManager{
+		acmeIssuer.DNS01Solver = &certmagic.DNS01Solver{DNSManager: certmagic.DNSManager{
 			DNSProvider: zone, Resolvers: settings.DNS.Resolvers, PropagationTimeout: settings.DNS.PropagationTimeout, Logger: magic.Logger,
 		}}
 	default:
 		return nil
 	}
-	return certmagic.NewACMEIssuer(magic, way)
+	return certmagic.NewACMEIssuer(magic, acmeIssuer)
 }
 
-func hostOf(addr *net.TCPAddr) string { return (&net.IPAddr{IP: addr.IP, Zone: addr.Zone}).String() }
+// listenHost returns the IP address of addr, with its zone and without its port.
+func listenHost(addr *net.TCPAddr) string {
+	return (&net.IPAddr{IP: addr.IP, Zone: addr.Zone}).String()
+}
 
-// stored returns the certificate on disk, however old.
-func (a *authority) stored(ctx context.Context, name string) (*tls.Certificate, error) {
+// loadStored returns the stored certificate for name, even if it has expired. It orders nothing.
+func (a *authority) loadStored(ctx context.Context, name string) (*tls.Certificate, error) {
 	cert, err := a.magic.CacheManagedCertificate(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	a.cache.RemoveManaged([]certmagic.SubjectIssuer{{Subject: name}}) // ManageSync skips what it finds there
+	a.cache.RemoveManaged([]certmagic.SubjectIssuer{{Subject: name}}) // ManageSync would skip a name that is in the cache
 	return &cert.Certificate, nil
 }
 
-// current returns the certificate on disk, after ordering one if it is missing, damaged or due for renewal.
-func (a *authority) current(ctx context.Context, name string) (*tls.Certificate, error) {
+// obtain returns the stored certificate for name, after ordering one if it is missing, damaged or due for renewal.
+func (a *authority) obtain(ctx context.Context, name string) (*tls.Certificate, error) {
 	ctx, cancel := context.WithTimeout(ctx, a.timeout)
 	defer cancel()
 	if err := a.dropDamagedMetadata(ctx, name); err != nil {
 		return nil, err
 	}
-	_, err := a.stored(ctx, name)
+	_, err := a.loadStored(ctx, name)
 	switch {
-	case errors.Is(err, store.ErrUnavailable): // which says nothing against the certificate
+	case errors.Is(err, store.ErrUnavailable): // the stored certificate may be fine, so none is ordered
 	case err == nil || errors.Is(err, fs.ErrNotExist):
 		err = a.magic.ManageSync(ctx, []string{name})
-	default: // as after a crash between the writes of key and certificate
+	default: // it is damaged, for example by a crash between the writes of key and certificate
 		err = a.magic.RenewCertSync(ctx, name, true)
 	}
 	if refused, ok := errors.AsType[orderError](err); ok {
@@ -148,10 +154,11 @@ func (a *authority) current(ctx context.Context, name string) (*tls.Certificate,
 	} else if err != nil {
 		return nil, err
 	}
-	return a.stored(ctx, name)
+	return a.loadStored(ctx, name)
 }
 
-// dropDamagedMetadata makes the certificate count as missing: certmagic renews none whose metadata it cannot decode.
+// dropDamagedMetadata deletes a certificate's metadata if it cannot be decoded, so that the
+// certificate counts as missing. certmagic would never renew it otherwise.
 func (a *authority) dropDamagedMetadata(ctx context.Context, name string) error {
 	key := certmagic.StorageKeys.SiteMeta(a.magic.Issuers[0].IssuerKey(), name)
 	if text, err := a.magic.Storage.Load(ctx, key); err == nil && json.Unmarshal(text, new(certmagic.CertificateResource)) != nil {
@@ -160,11 +167,11 @@ func (a *authority) dropDamagedMetadata(ctx context.Context, name string) error 
 	return nil
 }
 
-// issuer tries one challenge after another. Each has an ACMEIssuer of its own,
-// since one knows a single host to listen on, and tries nothing else once it has DNS.
-type issuer struct {
-	ways      []*certmagic.ACMEIssuer
-	wildcards *certmagic.ACMEIssuer
+// fallbackIssuer is a [certmagic.Issuer] that tries one kind of challenge after another. Each kind has its own
+// ACMEIssuer, since an ACMEIssuer has a single host to listen on, and tries nothing else if it has DNS.
+type fallbackIssuer struct {
+	byChallenge  []*certmagic.ACMEIssuer
+	forWildcards *certmagic.ACMEIssuer
 }
 
 // orderError says why each challenge failed.
@@ -172,24 +179,26 @@ type orderError []string
 
 func (e orderError) Error() string { return strings.Join(e, "; then ") }
 
-func (i *issuer) IssuerKey() string { return i.ways[0].IssuerKey() }
+func (i *fallbackIssuer) IssuerKey() string { return i.byChallenge[0].IssuerKey() }
 
-func (i *issuer) GetRenewalInfo(ctx context.Context, cert certmagic.Certificate) (acme.RenewalInfo, error) {
-	return i.ways[0].GetRenewalInfo(ctx, cert)
+func (i *fallbackIssuer) GetRenewalInfo(ctx context.Context, cert certmagic.Certificate) (acme.RenewalInfo, error) {
+	return i.byChallenge[0].GetRenewalInfo(ctx, cert)
 }
 
-func (i *issuer) Issue(ctx context.Context, csr *x509.CertificateRequest) (*certmagic.IssuedCertificate, error) {
-	ways := i.ways
-	if slices.ContainsFunc(csr.DNSNames, isWildcard) && i.wildcards != nil {
-		ways = []*certmagic.ACMEIssuer{i.wildcards}
+// Issue orders a certificate with each kind of challenge until one succeeds. For
+// a wildcard it uses only DNS, if a provider is set.
+func (i *fallbackIssuer) Issue(ctx context.Context, csr *x509.CertificateRequest) (*certmagic.IssuedCertificate, error) {
+	issuers := i.byChallenge
+	if slices.ContainsFunc(csr.DNSNames, isWildcard) && i.forWildcards != nil {
+		issuers = []*certmagic.ACMEIssuer{i.forWildcards}
 	}
 	var reasons orderError
-	for _, way := range ways {
+	for _, acmeIssuer := range issuers {
 		// Left to certmagic, this check would ask for a missing email address on the terminal.
-		if err := way.PreCheck(ctx, csr.DNSNames, false); err != nil {
+		if err := acmeIssuer.PreCheck(ctx, csr.DNSNames, false); err != nil {
 			return nil, orderError{err.Error()}
 		}
-		cert, err := way.Issue(ctx, csr)
+		cert, err := acmeIssuer.Issue(ctx, csr)
 		if err == nil {
 			return cert, nil
 		}

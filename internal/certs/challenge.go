@@ -16,12 +16,12 @@ import (
 	"github.com/mholt/acmez/v3/acme"
 )
 
-// challengeWait bounds the search for a challenge in Storage.
-const challengeWait = 5 * time.Second
+// challengeLookupTimeout bounds the search for a challenge in Storage.
+const challengeLookupTimeout = 5 * time.Second
 
-// Challenge answers r if it is the HTTP-01 challenge of an order under way.
-// Any other is left alone, since an app may order certificates of its own.
-func (m *Manager) Challenge(w http.ResponseWriter, r *http.Request) (answered bool) {
+// Challenge responds to r if it is the HTTP-01 challenge of an order in progress, and reports whether
+// it did. It ignores other challenges, since an app may order certificates of its own.
+func (m *Manager) Challenge(w http.ResponseWriter, r *http.Request) (responded bool) {
 	if !certmagic.LooksLikeHTTPChallenge(r) {
 		return false
 	}
@@ -29,38 +29,39 @@ func (m *Manager) Challenge(w http.ResponseWriter, r *http.Request) (answered bo
 	if err != nil {
 		host = r.Host
 	}
-	c, ok := m.challenge(r.Context(), canonical(host))
+	c, ok := m.findChallenge(r.Context(), canonicalHost(host))
 	if !ok || c.Type != acme.ChallengeTypeHTTP01 || r.URL.Path != c.HTTP01ResourcePath() {
 		return false
 	}
 	w.Header().Set("Content-Type", "text/plain")
-	_, _ = io.WriteString(w, c.KeyAuthorization) // if it is lost, the order fails and says so
+	_, _ = io.WriteString(w, c.KeyAuthorization) // if the write fails, the order fails and reports that
 	return true
 }
 
+// challengeCertificate returns the certificate that solves the TLS-ALPN-01 challenge in progress for host.
 func (m *Manager) challengeCertificate(ctx context.Context, host string) (*tls.Certificate, error) {
-	c, ok := m.challenge(ctx, host)
+	c, ok := m.findChallenge(ctx, host)
 	if !ok || c.Type != acme.ChallengeTypeTLSALPN01 {
 		return nil, fmt.Errorf("no TLS-ALPN-01 challenge is under way for %.253q", host)
 	}
 	return acmez.TLSALPN01ChallengeCert(c)
 }
 
-// challenge returns the one under way for host, whichever node ordered.
-func (m *Manager) challenge(ctx context.Context, host string) (c acme.Challenge, ok bool) {
-	k := m.sources.Load().keeper
-	if m.options.Storage == nil || k == nil {
+// findChallenge returns the ACME challenge in progress for host, whichever node placed the order.
+func (m *Manager) findChallenge(ctx context.Context, host string) (c acme.Challenge, ok bool) {
+	renewer := m.sources.Load().renewer
+	if m.options.Storage == nil || renewer == nil {
 		own, ok := certmagic.GetACMEChallenge(host)
 		return own.Challenge, ok
 	}
-	ctx, cancel := context.WithTimeout(ctx, challengeWait)
+	ctx, cancel := context.WithTimeout(ctx, challengeLookupTimeout)
 	defer cancel()
-	if m.asking.Acquire(ctx) != nil { // anyone can ask, and must not take all of the database's connections
+	if m.challengeLookup.Acquire(ctx) != nil { // any client can cause a lookup, and must not take all of the database's connections
 		return c, false
 	}
-	defer m.asking.Release()
-	// This is where certmagic's distributed solver puts it, but exports no way to read both kinds.
-	safe, ca := certmagic.StorageKeys.Safe, certmagic.ACMEIssuer{CA: k.settings.Directory}
+	defer m.challengeLookup.Release()
+	// certmagic's distributed solver stores the challenge at this path, but exports no way to read both kinds of challenge.
+	safe, ca := certmagic.StorageKeys.Safe, certmagic.ACMEIssuer{CA: renewer.settings.Directory}
 	text, err := m.options.Storage.Load(ctx, path.Join("acme", safe(ca.IssuerKey()), "challenge_tokens", safe(host)+".json"))
 	ok = err == nil && json.Unmarshal(text, &c) == nil && c.Identifier.Value == host
 	return c, ok

@@ -11,68 +11,73 @@ import (
 	"dormouse/config"
 )
 
-// files are the pairs in force, in the order of the settings.
-type files []pair
+// keyPairs are the certificates from files that are in use, in the order of the settings.
+type keyPairs []keyPair
 
-type pair struct {
-	names             config.KeyPair
+// keyPair is a certificate and its key, loaded from two files that are watched for changes.
+type keyPair struct {
+	paths             config.KeyPair
 	certFile, keyFile *config.File
-	// cert is the last good version, and broken says why the files are not that.
-	cert   *tls.Certificate
-	broken config.Faults
+	// cert is the last version that loaded. loadErrors says why the present files do not load, if they do not.
+	cert       *tls.Certificate
+	loadErrors config.Faults
 }
 
-// with returns the pairs wanted. Those in force are kept as they are, so that
-// a reload in the middle of a renewal does not fail.
-func (fs files) with(wanted []config.KeyPair) (next files, faults config.Faults) {
-	for _, names := range wanted {
-		if i := slices.IndexFunc(fs, func(p pair) bool { return p.names == names }); i >= 0 {
-			next = append(next, fs[i])
+// load returns the wanted key pairs, and the errors of those that cannot be loaded. It reuses the pairs that are
+// already in use without reading them, so that a reload in the middle of a renewal does not fail.
+func (pairs keyPairs) load(wanted []config.KeyPair) (next keyPairs, faults config.Faults) {
+	for _, paths := range wanted {
+		if i := slices.IndexFunc(pairs, func(p keyPair) bool { return p.paths == paths }); i >= 0 {
+			next = append(next, pairs[i])
 			continue
 		}
-		// Followed before it is read, so that no change falls between the two.
-		p := pair{names: names, certFile: config.FollowFile(names.Cert), keyFile: config.FollowFile(names.Key)}
-		if p.cert, p.broken = names.Load(); p.cert != nil {
+		// The files are watched before they are read, so that no change is missed in between.
+		p := keyPair{paths: paths, certFile: config.FollowFile(paths.Cert), keyFile: config.FollowFile(paths.Key)}
+		if p.cert, p.loadErrors = paths.Load(); p.cert != nil {
 			next = append(next, p)
 		}
-		faults = append(faults, p.broken...)
+		faults = append(faults, p.loadErrors...)
 	}
 	return next, faults
 }
 
-func (fs files) reloaded(log *slog.Logger) files {
-	next := slices.Clone(fs)
+// reloaded returns a copy of the list in which the pairs whose files have changed are loaded again.
+func (pairs keyPairs) reloaded(log *slog.Logger) keyPairs {
+	next := slices.Clone(pairs)
 	for i := range next {
 		next[i].reload(log)
 	}
 	return next
 }
 
-func (p *pair) reload(log *slog.Logger) {
+// reload loads the pair again if one of its files has changed. If that fails, it
+// logs why and keeps the old certificate.
+func (p *keyPair) reload(log *slog.Logger) {
 	if certChanged, keyChanged := p.certFile.Changed(), p.keyFile.Changed(); !certChanged && !keyChanged {
 		return
 	}
-	cert, broken := p.names.Load()
-	for i := range broken {
-		broken[i].Effect = "the last good pair stays in force"
+	cert, loadErrors := p.paths.Load()
+	for i := range loadErrors {
+		loadErrors[i].Effect = "the last good pair stays in force"
 	}
-	broken.LogNew(log, p.broken)
-	if p.broken = broken; cert != nil {
+	loadErrors.LogNew(log, p.loadErrors)
+	p.loadErrors = loadErrors
+	if cert != nil {
 		p.cert = cert
-		log.Info("certificate reloaded", "file", p.names.Cert, "expires", cert.Leaf.NotAfter)
+		log.Info("certificate reloaded", "file", p.paths.Cert, "expires", cert.Leaf.NotAfter)
 	}
 }
 
-// choose returns the best pair for host, if any is for it: one that is in date,
-// then one that the client can use, then one that is no wildcard, then the first.
-func (fs files) choose(host string, hello *tls.ClientHelloInfo) (best *tls.Certificate) {
+// choose returns the best certificate that matches host, or nil. In this order it prefers one that is
+// valid now, one that the client supports, one that is not a wildcard, and the first.
+func (pairs keyPairs) choose(host string, hello *tls.ClientHelloInfo) (best *tls.Certificate) {
 	bestRank := -1
-	for _, p := range fs {
+	for _, p := range pairs {
 		if !p.covers(host) {
 			continue
 		}
 		rank := 0
-		if inDate(p.cert) {
+		if isValidNow(p.cert) {
 			rank += 4
 		}
 		if hello.SupportsCertificate(p.cert) == nil {
@@ -88,38 +93,42 @@ func (fs files) choose(host string, hello *tls.ClientHelloInfo) (best *tls.Certi
 	return best
 }
 
-func (fs files) cover(host string) bool {
-	if len(fs) > 1 && net.ParseIP(strings.Trim(host, "[]")) != nil {
-		fs = fs[:1] // an address is never sent as a server name
+// covers reports whether a client that connects to host would get a matching certificate from the files.
+func (pairs keyPairs) covers(host string) bool {
+	if len(pairs) > 1 && net.ParseIP(strings.Trim(host, "[]")) != nil {
+		pairs = pairs[:1] // clients send no server name for an IP address, and so get the first pair
 	}
-	return slices.ContainsFunc(fs, func(p pair) bool { return p.covers(host) })
+	return slices.ContainsFunc(pairs, func(p keyPair) bool { return p.covers(host) })
 }
 
-func (p pair) covers(host string) bool { return p.cert.Leaf.VerifyHostname(host) == nil }
+// covers reports whether the certificate matches host.
+func (p keyPair) covers(host string) bool { return p.cert.Leaf.VerifyHostname(host) == nil }
 
-func (fs files) faults() (faults config.Faults) {
-	for _, p := range fs {
-		faults = append(faults, p.broken...)
+// faults reports the pairs that fail to load, are not valid now, name no host, or expire soon.
+func (pairs keyPairs) faults() (faults config.Faults) {
+	for _, p := range pairs {
+		faults = append(faults, p.loadErrors...)
 		report := func(severity config.Severity, problem, fix string) {
-			faults = append(faults, config.Fault{Severity: severity, Place: p.names.Cert, Problem: problem, Fix: fix})
+			faults = append(faults, config.Fault{Severity: severity, Place: p.paths.Cert, Problem: problem, Fix: fix})
 		}
 		switch leaf, now := p.cert.Leaf, time.Now(); {
 		case now.After(leaf.NotAfter):
-			report(config.Error, "the certificate expired at "+stamp(leaf.NotAfter), "renew it")
+			report(config.Error, "the certificate expired at "+formatTime(leaf.NotAfter), "renew it")
 		case now.Before(leaf.NotBefore):
-			report(config.Error, "the certificate is not valid until "+stamp(leaf.NotBefore), "check this machine's clock")
+			report(config.Error, "the certificate is not valid until "+formatTime(leaf.NotBefore), "check this machine's clock")
 		case len(leaf.DNSNames)+len(leaf.IPAddresses) == 0:
 			report(config.Warning, "the certificate names no host, so browsers refuse it", "make one with a subjectAltName")
 		case leaf.NotAfter.Sub(now) < min(leaf.NotAfter.Sub(leaf.NotBefore)/10, 14*24*time.Hour):
-			report(config.Warning, "the certificate expires at "+stamp(leaf.NotAfter), "renew it")
+			report(config.Warning, "the certificate expires at "+formatTime(leaf.NotAfter), "renew it")
 		}
 	}
 	return faults
 }
 
-func inDate(cert *tls.Certificate) bool {
+// isValidNow reports whether the present time is within the certificate's validity period.
+func isValidNow(cert *tls.Certificate) bool {
 	now := time.Now()
 	return !now.Before(cert.Leaf.NotBefore) && !now.After(cert.Leaf.NotAfter)
 }
 
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }

@@ -53,7 +53,7 @@ func TestFilesAreReloadedAndABadOneKeepsTheOld(t *testing.T) {
 		m := serveFiles(t, pair)
 		settles := func(name string, faults int) {
 			t.Helper()
-			time.Sleep(3 * lookInterval)
+			time.Sleep(3 * filePollInterval)
 			synctest.Wait()
 			want(t, "certificate", chosen(t, m, "a.test"), name)
 			want(t, "faults", len(m.Faults()), faults)

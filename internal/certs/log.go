@@ -10,10 +10,11 @@ import (
 	"go.uber.org/zap/zapcore"
 )
 
-// zapTo passes certmagic's account of its steps to log, at debug level: the
-// keeper logs the outcomes. certmagic's own debug lines, which hold HTTP headers, are dropped.
-func zapTo(log *slog.Logger) *zap.Logger { return zap.New(slogCore{log}) }
+// newZapLogger returns a logger for certmagic that writes to log at debug level, since the renewer
+// logs the outcomes. It drops certmagic's own debug lines, which contain HTTP headers.
+func newZapLogger(log *slog.Logger) *zap.Logger { return zap.New(slogCore{log}) }
 
+// slogCore is a [zapcore.Core] that writes to a [slog.Logger].
 type slogCore struct{ log *slog.Logger }
 
 func (c slogCore) Enabled(level zapcore.Level) bool {
@@ -21,7 +22,7 @@ func (c slogCore) Enabled(level zapcore.Level) bool {
 }
 
 func (c slogCore) With(fields []zapcore.Field) zapcore.Core {
-	return slogCore{c.log.With(attributes(fields)...)}
+	return slogCore{c.log.With(slogAttrs(fields)...)}
 }
 
 func (c slogCore) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
@@ -32,13 +33,14 @@ func (c slogCore) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zap
 }
 
 func (c slogCore) Write(entry zapcore.Entry, fields []zapcore.Field) error {
-	c.log.With("step", entry.Message).Debug("acme", attributes(fields)...)
+	c.log.With("step", entry.Message).Debug("acme", slogAttrs(fields)...)
 	return nil
 }
 
 func (slogCore) Sync() error { return nil }
 
-func attributes(fields []zapcore.Field) (attrs []any) {
+// slogAttrs converts zap's fields to slog's attributes, sorted by key.
+func slogAttrs(fields []zapcore.Field) (attrs []any) {
 	encoder := zapcore.NewMapObjectEncoder()
 	for _, field := range fields {
 		field.AddTo(encoder)

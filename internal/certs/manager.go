@@ -21,67 +21,68 @@ import (
 	"dormouse/internal/syncx"
 )
 
-// lookInterval is how often files are looked at. A change counts at the second look.
-const lookInterval = time.Second
+// filePollInterval is how often the certificate files are checked. A change
+// takes effect at the second check that sees it.
+const filePollInterval = time.Second
 
 // Options is what a Manager needs of the server around it.
 type Options struct {
-	// Dir keeps ACME accounts and certificates. It is made, with mode 0700, if ACME is used.
+	// Dir is the directory for ACME accounts and certificates. It is created, with mode 0700, if ACME is used.
 	Dir string
-	// Storage, if set, keeps them in place of Dir, and the challenges under way, for every node that has it.
+	// Storage, if set, is used in place of Dir. It also shares the challenges in progress among the nodes that use it.
 	Storage certmagic.Storage
-	// HTTP and HTTPS are the server's listeners, which are open already. One that is nil answers no challenge.
+	// HTTP and HTTPS are the addresses of the server's open listeners. If one is
+	// nil, its kind of challenge is not used.
 	HTTP, HTTPS net.Addr
 	// Serves reports whether host, in lower case, has a route or a known tenant.
 	// exact is false if only an alias without dots matches, as wiki does wiki.<any domain>.
 	Serves func(ctx context.Context, host string) (served, exact bool)
 	Log    *slog.Logger
 
-	// cloudflareAPI is the address of a stand-in, in tests.
+	// cloudflareAPI replaces the address of Cloudflare's API in tests.
 	cloudflareAPI string
 }
 
-// Manager holds the certificates in force.
+// Manager keeps the certificates in use up to date, and picks one for each handshake.
 type Manager struct {
 	options Options
 	sources atomic.Pointer[sources]
-	// asking is held while Storage is asked for a challenge.
-	asking syncx.Semaphore
+	// challengeLookup is held while a challenge is read from Storage.
+	challengeLookup syncx.Semaphore
 
-	// changing serialises those who replace sources. Handshakes never take it.
-	changing sync.Mutex
-	ctx      context.Context
-	stop     context.CancelFunc
-	looking  sync.WaitGroup
+	tasks *syncx.Group
+	// mu serialises the replacement of sources. Handshakes never take it.
+	mu sync.Mutex
 }
 
-// sources is replaced whole, never changed.
+// sources is where certificates come from. A value is replaced as a whole, and never changed.
 type sources struct {
-	files files
-	// keeper is nil without ACME.
-	keeper *keeper
+	files keyPairs
+	// renewer is nil without ACME.
+	renewer *renewer
 }
 
 // New loads the files, and begins to order the listed domains in the background.
 func New(settings config.TLS, o Options) (*Manager, error) {
-	m := &Manager{options: o, asking: syncx.NewSemaphore(1)}
-	m.ctx, m.stop = context.WithCancel(context.Background())
+	m := &Manager{options: o, challengeLookup: syncx.NewSemaphore(1), tasks: syncx.NewGroup(context.Background())}
 	m.sources.Store(&sources{})
 	if err := m.Configure(settings); err != nil {
-		m.stop()
+		m.tasks.Close()
 		return nil, err
 	}
-	m.looking.Go(func() { every(m.ctx, lookInterval, m.look) })
+	m.tasks.Go(func() { runEvery(m.tasks.Context(), filePollInterval, m.reloadFiles) })
 	return m, nil
 }
 
-// Check reports what New would refuse and what Faults would say of the files. It only reads.
+// Check loads the certificate files, and returns the configuration errors that
+// New would refuse or Faults would report. It changes nothing.
 func Check(settings config.TLS) config.Faults {
-	loaded, faults := files(nil).with(settings.Certificates)
-	return slices.Concat(noSource(settings), faults, loaded.faults())
+	loaded, faults := keyPairs(nil).load(settings.Certificates)
+	return slices.Concat(checkHasSource(settings), faults, loaded.faults())
 }
 
-func noSource(settings config.TLS) config.Faults {
+// checkHasSource returns a configuration error if the settings name neither certificate files nor ACME.
+func checkHasSource(settings config.TLS) config.Faults {
 	if len(settings.Certificates) > 0 || settings.ACME != nil {
 		return nil
 	}
@@ -91,43 +92,45 @@ func noSource(settings config.TLS) config.Faults {
 	}}
 }
 
-// Configure puts new settings in force, or else leaves the old ones. What has not changed is left alone.
+// Configure applies new settings. If it fails, the old settings stay in use. Key
+// pairs and ACME settings that have not changed are not loaded again.
 func (m *Manager) Configure(settings config.TLS) error {
-	m.changing.Lock()
-	defer m.changing.Unlock()
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	old := m.sources.Load()
-	loaded, faults := old.files.with(settings.Certificates)
-	if err := errorOf(append(faults, noSource(settings)...)); err != nil {
+	loaded, faults := old.files.load(settings.Certificates)
+	if err := joinFaults(append(faults, checkHasSource(settings)...)); err != nil {
 		return err
 	}
 	next := &sources{files: loaded}
 	switch {
 	case settings.ACME == nil:
-	case old.keeper != nil && reflect.DeepEqual(old.keeper.settings, *settings.ACME):
-		next.keeper = old.keeper
+	case old.renewer != nil && reflect.DeepEqual(old.renewer.settings, *settings.ACME):
+		next.renewer = old.renewer
 	default:
 		ca, err := newAuthority(*settings.ACME, m.options)
 		if err != nil {
 			return err
 		}
-		next.keeper = newKeeper(m.ctx, *settings.ACME, ca, m.options)
+		next.renewer = newRenewer(m.tasks.Context(), *settings.ACME, ca, m.options)
 	}
 	m.sources.Store(next)
-	if old.keeper != nil && old.keeper != next.keeper {
-		old.keeper.close()
+	if old.renewer != nil && old.renewer != next.renewer {
+		old.renewer.tasks.Close()
 	}
 	loaded.faults().LogNew(m.options.Log, old.files.faults())
 	return nil
 }
 
-func (m *Manager) look() {
-	m.changing.Lock()
-	defer m.changing.Unlock()
+// reloadFiles loads the key pairs whose files have changed.
+func (m *Manager) reloadFiles() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	old := m.sources.Load()
-	m.sources.Store(&sources{old.files.reloaded(m.options.Log), old.keeper})
+	m.sources.Store(&sources{old.files.reloaded(m.options.Log), old.renewer})
 }
 
-// TLSConfig returns a configuration that follows Configure.
+// TLSConfig returns a TLS configuration that always serves the manager's current certificates.
 func (m *Manager) TLSConfig() *tls.Config {
 	return &tls.Config{
 		GetCertificate: m.certificate,
@@ -136,17 +139,19 @@ func (m *Manager) TLSConfig() *tls.Config {
 	}
 }
 
+// certificate picks the certificate for a handshake: a challenge's, a file's
+// that matches the host, one from ACME, or else the first file's.
 func (m *Manager) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	host, s := canonical(hello.ServerName), m.sources.Load()
+	host, s := canonicalHost(hello.ServerName), m.sources.Load()
 	if slices.Equal(hello.SupportedProtos, []string{acmez.ACMETLS1Protocol}) {
 		return m.challengeCertificate(hello.Context(), host)
 	}
 	switch cert := s.files.choose(host, hello); {
 	case cert != nil:
 		return cert, nil
-	case host != "" && s.keeper != nil:
-		return s.keeper.certificate(hello.Context(), host)
-	case len(s.files) > 0: // the client can then say what is wrong, or choose not to care
+	case host != "" && s.renewer != nil:
+		return s.renewer.certificate(hello.Context(), host)
+	case len(s.files) > 0: // the client can then report the mismatch, or ignore it
 		return s.files[0].cert, nil
 	}
 	return nil, errors.New("the client sent no server name; use a host name, or add a pair to tls.certificates")
@@ -154,33 +159,35 @@ func (m *Manager) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, err
 
 // Covers reports whether HTTPS can be expected to work for a served host. It does no I/O.
 func (m *Manager) Covers(host string) bool {
-	host, s := canonical(host), m.sources.Load()
-	return s.files.cover(host) || s.keeper != nil && s.keeper.covers(host)
+	host, s := canonicalHost(host), m.sources.Load()
+	return s.files.covers(host) || s.renewer != nil && s.renewer.covers(host)
 }
 
-// Faults returns what is wrong now.
+// Faults returns the current errors and warnings about certificate files and ACME orders.
 func (m *Manager) Faults() config.Faults {
 	s := m.sources.Load()
-	if s.keeper == nil {
+	if s.renewer == nil {
 		return s.files.faults()
 	}
-	return append(s.files.faults(), s.keeper.faults()...)
+	return append(s.files.faults(), s.renewer.faults()...)
 }
 
-// Close gives up the orders under way and waits for them. Certificates in hand are still served.
+// Close cancels the orders in progress and waits for them to end. Certificates
+// that are already loaded are still served.
 func (m *Manager) Close() {
-	m.stop()
-	m.looking.Wait()
-	m.changing.Lock()
-	defer m.changing.Unlock()
-	if k := m.sources.Load().keeper; k != nil {
-		k.close()
+	m.tasks.Close()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if r := m.sources.Load().renewer; r != nil {
+		r.tasks.Close()
 	}
 }
 
-func canonical(host string) string { return strings.TrimSuffix(strings.ToLower(host), ".") }
+// canonicalHost returns host in lower case and without a trailing dot.
+func canonicalHost(host string) string { return strings.TrimSuffix(strings.ToLower(host), ".") }
 
-func errorOf(faults config.Faults) error {
+// joinFaults returns the configuration errors as one error, or nil if there are none.
+func joinFaults(faults config.Faults) error {
 	errs := make([]error, len(faults))
 	for i, fault := range faults {
 		errs[i] = errors.New(fault.String())
@@ -188,7 +195,8 @@ func errorOf(faults config.Faults) error {
 	return errors.Join(errs...)
 }
 
-func every(ctx context.Context, interval time.Duration, do func()) {
+// runEvery calls do at each interval, until ctx ends.
+func runEvery(ctx context.Context, interval time.Duration, do func()) {
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for {

@@ -14,27 +14,30 @@ import (
 // The limits of DNS, from RFC 1035, section 2.3.4.
 const maxName, maxLabel = 253, 63
 
-// subject returns the name on the certificate that host is to have, and whether it is among the domains.
-func subject(settings *config.ACME, host string) (name string, listed bool) {
-	if wildcard := "*." + parent(host); slices.Contains(settings.Domains, wildcard) {
+// certificateName returns the name of the certificate that serves host: a listed wildcard that matches
+// it, or else host itself. listed says whether that name is in the settings' domains.
+func certificateName(settings *config.ACME, host string) (name string, listed bool) {
+	if wildcard := "*." + parentDomain(host); slices.Contains(settings.Domains, wildcard) {
 		return wildcard, true
 	}
 	return host, slices.Contains(settings.Domains, host)
 }
 
-// vouched reports whether host is directly under a domain that the operator
-// named. Any depth would let a stranger think up wiki.a.example.com, wiki.b.example.com and so on.
-func vouched(settings *config.ACME, host string) bool {
-	return slices.Contains(settings.OnDemandUnder, parent(host)) || slices.Contains(settings.Domains, parent(host))
+// underListedDomain reports whether host is directly under a domain in the settings. If any depth
+// counted, a stranger could cause orders for wiki.a.example.com, wiki.b.example.com and so on.
+func underListedDomain(settings *config.ACME, host string) bool {
+	return slices.Contains(settings.OnDemandUnder, parentDomain(host)) || slices.Contains(settings.Domains, parentDomain(host))
 }
 
-func namesDomains(settings *config.ACME) bool {
+// listsDomains reports whether the settings list any domain, for certificates or for orders on demand.
+func listsDomains(settings *config.ACME) bool {
 	return len(settings.Domains)+len(settings.OnDemandUnder) > 0
 }
 
-// orderable reports whether the authority could issue for host, which a client has made up.
-func orderable(settings *config.ACME, host string) bool {
-	if len(host) > maxName || parent(host) == "" || net.ParseIP(host) != nil {
+// isOrderable reports whether host, which comes from a client, is a name that
+// the authority could issue a certificate for.
+func isOrderable(settings *config.ACME, host string) bool {
+	if len(host) > maxName || parentDomain(host) == "" || net.ParseIP(host) != nil {
 		return false
 	}
 	for label := range strings.SplitSeq(host, ".") {
@@ -49,7 +52,8 @@ func orderable(settings *config.ACME, host string) bool {
 	return (icann || strings.Contains(suffix, ".")) && !certmagic.SubjectIsInternal(host)
 }
 
-func parent(host string) string {
+// parentDomain returns host without its first label.
+func parentDomain(host string) string {
 	_, rest, _ := strings.Cut(host, ".")
 	return rest
 }

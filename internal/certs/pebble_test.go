@@ -1,7 +1,6 @@
 package certs
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -190,10 +189,10 @@ func TestStoredCertificateThatIsDueIsRenewed(t *testing.T) {
 	s.start()
 	ca, err := newAuthority(s.settings, s.options)
 	testenv.Check(t, err)
-	first, err := ca.current(t.Context(), host)
+	first, err := ca.obtain(t.Context(), host)
 	testenv.Check(t, err)
-	testenv.Eventually(t, "it has expired", func() bool { return !inDate(first) })
-	second, err := ca.current(t.Context(), host)
+	testenv.Eventually(t, "it has expired", func() bool { return !isValidNow(first) })
+	second, err := ca.obtain(t.Context(), host)
 	testenv.Check(t, err)
 	want(t, "it lasts longer", second.Leaf.NotAfter.After(first.Leaf.NotAfter), true)
 }
@@ -249,7 +248,8 @@ func TestDamagedStoredCertificateIsReplaced(t *testing.T) {
 			s.Close()
 			found, err := filepath.Glob(filepath.Join(s.options.Dir, "certificates", "*", host, "*."+file))
 			want(t, "files", len(found), 1)
-			testenv.Check(t, cmp.Or(err, os.WriteFile(found[0], nil, 0o600)))
+			testenv.Check(t, err)
+			testenv.Check(t, os.WriteFile(found[0], nil, 0o600))
 			s.start()
 			s.leaf(host)
 		})

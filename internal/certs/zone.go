@@ -19,17 +19,17 @@ const (
 	zoneTimeout = 30 * time.Second
 )
 
-// txt is a TXT record. Its zone and name end in a dot, and its text needs no escapes.
-type txt struct{ zone, name, text string }
+// txtRecord is a TXT record. Its zone and name end in a dot, and its text needs no escapes.
+type txtRecord struct{ zone, name, text string }
 
-// zoneWriter changes one record, and leaves the others of that name alone.
+// zoneWriter adds or removes one record, without touching other records of that name.
 type zoneWriter interface {
-	add(ctx context.Context, record txt) error
-	remove(ctx context.Context, record txt) error
+	add(ctx context.Context, record txtRecord) error
+	remove(ctx context.Context, record txtRecord) error
 }
 
-// zoneOf returns the libdns provider that writes DNS-01 records, or nil if none is set.
-func zoneOf(settings config.DNS, o Options) certmagic.DNSProvider {
+// newDNSProvider returns the libdns provider that writes DNS-01 records, or nil if the settings name none.
+func newDNSProvider(settings config.DNS, o Options) certmagic.DNSProvider {
 	switch settings.Provider {
 	case config.RFC2136:
 		return txtZone{rfc2136{settings}}
@@ -39,18 +39,20 @@ func zoneOf(settings config.DNS, o Options) certmagic.DNSProvider {
 	return nil
 }
 
-// txtZone is as much of a libdns provider as DNS-01 needs.
+// txtZone adapts a zoneWriter to the part of a libdns provider that DNS-01 needs.
 type txtZone struct{ writer zoneWriter }
 
 func (z txtZone) AppendRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
-	return eachTXT(ctx, zone, records, z.writer.add)
+	return changeRecords(ctx, zone, records, z.writer.add)
 }
 
 func (z txtZone) DeleteRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
-	return eachTXT(ctx, zone, records, z.writer.remove)
+	return changeRecords(ctx, zone, records, z.writer.remove)
 }
 
-func eachTXT(ctx context.Context, zone string, records []libdns.Record, change func(context.Context, txt) error) (done []libdns.Record, err error) {
+// changeRecords calls change for each record, and returns those that it changed.
+// It stops at a failure, or at a record that is not TXT.
+func changeRecords(ctx context.Context, zone string, records []libdns.Record, change func(context.Context, txtRecord) error) (done []libdns.Record, err error) {
 	ctx, cancel := context.WithTimeout(ctx, zoneTimeout)
 	defer cancel()
 	for _, record := range records {
@@ -58,7 +60,7 @@ func eachTXT(ctx context.Context, zone string, records []libdns.Record, change f
 		if rr.Type != "TXT" {
 			return done, fmt.Errorf("write a record of type %s: only TXT is supported", rr.Type)
 		}
-		if err := change(ctx, txt{zone, libdns.AbsoluteName(rr.Name, zone), rr.Data}); err != nil {
+		if err := change(ctx, txtRecord{zone, libdns.AbsoluteName(rr.Name, zone), rr.Data}); err != nil {
 			return done, err
 		}
 		done = append(done, libdns.TXT{Name: rr.Name, TTL: recordTTL * time.Second, Text: rr.Data})

@@ -69,7 +69,7 @@ func TestProvidersChangeOnlyTheirOwnRecord(t *testing.T) {
 		t.Run(string(provider), func(t *testing.T) {
 			server := acme.NewDNS(t)
 			settings, o := dnsSettings(provider, server), Options{cloudflareAPI: newCloudflare(t, server)}
-			zone, name, ours := zoneOf(settings, o), "_acme-challenge."+acme.Zone, []libdns.Record{libdns.TXT{Name: "_acme-challenge", Text: "ours"}}
+			zone, name, ours := newDNSProvider(settings, o), "_acme-challenge."+acme.Zone, []libdns.Record{libdns.TXT{Name: "_acme-challenge", Text: "ours"}}
 			server.Set(name, "theirs", true)
 
 			added, err := zone.AppendRecords(t.Context(), acme.Zone, ours)
@@ -82,7 +82,7 @@ func TestProvidersChangeOnlyTheirOwnRecord(t *testing.T) {
 			_, err = zone.AppendRecords(t.Context(), "other.test.", ours)
 			mentions(t, err, refusals[0])
 			settings.Key, settings.APIToken = "d3Jvbmch", "d3Jvbmch"
-			_, err = zoneOf(settings, o).AppendRecords(t.Context(), acme.Zone, ours)
+			_, err = newDNSProvider(settings, o).AppendRecords(t.Context(), acme.Zone, ours)
 			mentions(t, err, refusals[1])
 			want(t, "the secret is in the error", strings.Contains(err.Error(), "d3Jvbmch"), false)
 		})

@@ -10,17 +10,18 @@ import (
 	"time"
 )
 
-// ErrUnreachable is a peer that has not been sent anything, so that a call can be made again.
+// ErrUnreachable means that a peer could not be dialled. Nothing was sent to it, so the request can be sent again.
 var ErrUnreachable = errors.New("the node does not answer")
 
-// Forward has the peer answer a call of one of the APIs. After an error, nothing has been answered.
+// Forward proxies a request for the admin API or Sablier's API to the peer. If
+// it returns an error, it has written no response.
 func (p *Peer) Forward(w http.ResponseWriter, r *http.Request, to Channel) (err error) {
 	(&httputil.ReverseProxy{
 		Rewrite: func(pr *httputil.ProxyRequest) {
 			pr.Out.URL.Scheme, pr.Out.URL.Host = "http", p.Address
 			pr.Out.Header.Del("Authorization") // each node has its own token
 		},
-		// A connection for each call: a kept one may have been closed, and few of these calls can be sent twice.
+		// Each request gets a new connection: an idle one may have been closed, and few of these requests can be sent twice.
 		Transport: &http.Transport{
 			DisableKeepAlives: true, DisableCompression: true, ExpectContinueTimeout: time.Minute,
 			DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {

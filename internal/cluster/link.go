@@ -20,11 +20,11 @@ import (
 )
 
 const (
-	// greetingTimeout bounds a dial to a peer, with its handshake.
-	greetingTimeout = 3 * time.Second
-	// maxGreetings bounds the handshakes under way, which anybody who reaches the port can begin.
-	maxGreetings = 1024
-	acceptPause  = 100 * time.Millisecond
+	// handshakeTimeout bounds a dial to a peer together with its handshake.
+	handshakeTimeout = 3 * time.Second
+	// maxHandshakes bounds the handshakes in progress, since anybody who reaches the port can begin one.
+	maxHandshakes    = 1024
+	acceptRetryDelay = 100 * time.Millisecond
 )
 
 // Channel is what a connection between nodes is for. It travels as the TLS
@@ -39,23 +39,25 @@ const (
 	Sablier  Channel = "sablier.dormouse"
 )
 
-// link is the way between nodes: TLS 1.3, in which both ends prove that they know the database's secret.
+// link makes and accepts the connections between nodes. They use TLS 1.3, in
+// which both ends prove that they know a secret from the database.
 type link struct {
 	tls      *tls.Config
-	channels map[Channel]*channel
+	channels map[Channel]*channelListener
 }
 
+// newLink derives the certificate that all nodes use from their shared secret. The first node creates that secret.
 func newLink(ctx context.Context, db *store.Store) (*link, error) {
-	secret, err := db.Secret(ctx, "peer", rand.Text()+rand.Text())
+	secret, err := db.Nodes().Secret(ctx, "peer", rand.Text()+rand.Text())
 	if err != nil {
 		return nil, err
 	}
-	l := &link{channels: map[Channel]*channel{}}
-	// Dates that no clock can fall outside: it is the key that is trusted.
+	l := &link{channels: map[Channel]*channelListener{}}
+	// The certificate is valid by any clock, since only its key is trusted.
 	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotBefore: time.Unix(0, 0), NotAfter: time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)}
 	for _, name := range []Channel{Requests, Streams, Admin, Sablier} {
-		open, shut := context.WithCancel(context.Background())
-		l.channels[name] = &channel{conns: make(chan net.Conn), open: open, shut: shut}
+		ctx, cancel := context.WithCancel(context.Background())
+		l.channels[name] = &channelListener{conns: make(chan net.Conn), ctx: ctx, cancel: cancel}
 		template.DNSNames = append(template.DNSNames, string(name))
 	}
 	seed := sha256.Sum256([]byte(secret))
@@ -78,9 +80,10 @@ func newLink(ctx context.Context, db *store.Store) (*link, error) {
 	return l, nil
 }
 
-// dial returns once the peer has taken the connection, so a failure has cost no request. It is closed when life ends.
-func (l *link) dial(ctx, life context.Context, address string, to Channel) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, greetingTimeout)
+// dial connects to a channel of the node at address. It returns only when that node has accepted the
+// connection, so that no request is lost if it fails. The connection is closed when peerCtx ends.
+func (l *link) dial(ctx, peerCtx context.Context, address string, to Channel) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 	if err != nil {
@@ -88,10 +91,11 @@ func (l *link) dial(ctx, life context.Context, address string, to Channel) (net.
 	}
 	config := l.tls.Clone()
 	config.ServerName = string(to)
-	conn := &peerConn{secure: tls.Client(raw, config), unhook: context.AfterFunc(life, func() { raw.Close() })}
+	conn := &peerConn{secure: tls.Client(raw, config), stopWatching: context.AfterFunc(peerCtx, func() { raw.Close() })}
 	conn.Conn = conn.secure
-	greeted := context.AfterFunc(ctx, func() { raw.Close() })
-	if _, err = io.ReadFull(conn, make([]byte, 1)); !greeted() {
+	stopTimeout := context.AfterFunc(ctx, func() { raw.Close() })
+	_, err = io.ReadFull(conn, make([]byte, 1)) // the peer sends this byte when it has accepted the connection
+	if !stopTimeout() {
 		err = ctx.Err()
 	}
 	if err != nil {
@@ -101,40 +105,42 @@ func (l *link) dial(ctx, life context.Context, address string, to Channel) (net.
 	return conn, nil
 }
 
-// serve hands each peer's connection to its channel, until ctx ends.
+// serve accepts the connections of peers and passes each to the listener of its
+// channel. It closes listener when ctx ends.
 func (l *link) serve(ctx context.Context, listener net.Listener) {
-	defer context.AfterFunc(ctx, func() { listener.Close() })()
-	var greeting sync.WaitGroup
-	defer greeting.Wait()
-	places := make(chan struct{}, maxGreetings)
-	for {
-		places <- struct{}{}
+	defer listener.Close()
+	defer context.AfterFunc(ctx, func() { listener.Close() })() // this interrupts Accept
+	var handshakes sync.WaitGroup
+	defer handshakes.Wait()
+	slots := syncx.NewSemaphore(maxHandshakes)
+	for slots.Acquire(ctx) == nil {
 		raw, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			<-places
-			_ = syncx.Sleep(ctx, acceptPause)
+			slots.Release()
+			_ = syncx.Sleep(ctx, acceptRetryDelay)
 			continue
 		}
-		greeting.Go(func() {
-			l.greet(ctx, tls.Server(raw, l.tls))
-			<-places
+		handshakes.Go(func() {
+			l.handshake(ctx, tls.Server(raw, l.tls))
+			slots.Release()
 		})
 	}
 }
 
-// greet owns conn.
-func (l *link) greet(ctx context.Context, conn *tls.Conn) {
-	ctx, cancel := context.WithTimeout(ctx, greetingTimeout)
+// handshake authenticates a peer's connection, and passes it to the listener of the
+// channel that it names. If either step fails, it closes the connection.
+func (l *link) handshake(ctx context.Context, conn *tls.Conn) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	if conn.HandshakeContext(ctx) == nil {
 		if c := l.channels[Channel(conn.ConnectionState().ServerName)]; c != nil {
 			select {
-			case c.conns <- &peerConn{Conn: conn, secure: conn, unhook: func() bool { return false }}:
-				_, _ = conn.Write([]byte{1}) // the peer says nothing before this, and finds out if it fails
+			case c.conns <- &peerConn{Conn: conn, secure: conn, stopWatching: func() bool { return false }}:
+				_, _ = conn.Write([]byte{1}) // the peer sends nothing before this byte, and notices if the write fails
 				return
-			case <-c.open.Done():
+			case <-c.ctx.Done():
 			case <-ctx.Done():
 			}
 		}
@@ -142,45 +148,48 @@ func (l *link) greet(ctx context.Context, conn *tls.Conn) {
 	conn.Close()
 }
 
-// peerConn hides its TLS from net/http, since that is not the client's.
+// peerConn is a connection between nodes. It hides its TLS from net/http, which would take it for the client's.
 type peerConn struct {
 	net.Conn
 	secure *tls.Conn
-	unhook func() bool
+	// stopWatching undoes the arrangement to close the connection when the peer is lost.
+	stopWatching func() bool
 }
 
-// NetConn lets the proxy see whether a held client has sent anything, without reading it.
+// NetConn returns the connection beneath TLS. With it the proxy can see whether
+// a held client has sent anything, without reading.
 func (c *peerConn) NetConn() net.Conn { return c.secure.NetConn() }
 
 func (c *peerConn) CloseWrite() error { return c.secure.CloseWrite() }
 
 func (c *peerConn) Close() error {
-	c.unhook()
+	c.stopWatching()
 	return c.Conn.Close()
 }
 
-// channel is a listener for the connections of one kind.
-type channel struct {
+// channelListener is a [net.Listener] for the connections of one channel.
+type channelListener struct {
 	conns chan net.Conn
-	open  context.Context
-	shut  context.CancelFunc
+	// ctx ends when the listener is closed.
+	ctx    context.Context
+	cancel context.CancelFunc
 }
 
-// Listen returns the connections that peers have opened for one purpose.
+// Listen returns the listener for the connections that peers open on one channel.
 func (n *Node) Listen(to Channel) net.Listener { return n.link.channels[to] }
 
-func (c *channel) Accept() (net.Conn, error) {
+func (c *channelListener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-c.conns:
 		return conn, nil
-	case <-c.open.Done():
+	case <-c.ctx.Done():
 		return nil, net.ErrClosed
 	}
 }
 
-func (c *channel) Close() error {
-	c.shut()
+func (c *channelListener) Close() error {
+	c.cancel()
 	return nil
 }
 
-func (*channel) Addr() net.Addr { return &net.TCPAddr{} }
+func (*channelListener) Addr() net.Addr { return &net.TCPAddr{} }

@@ -16,76 +16,81 @@ import (
 )
 
 const (
-	// maxWaiting bounds the clients of one node that wait to learn an owner.
-	maxWaiting = 10_000
-	// sightingAge is how long an owner is remembered, unless it says that it no longer is.
-	sightingAge = time.Minute
-	// lookPause spaces out the looks at an owner that has stopped, and has yet to return or expire.
-	lookPause = 200 * time.Millisecond
+	// maxLookupWaiters bounds the callers on one node that wait to learn an owner.
+	maxLookupWaiters = 10_000
+	// ownerCacheTTL is how long an owner is cached, unless it reports earlier that it no longer owns the key.
+	ownerCacheTTL = time.Minute
+	// lookupRetryDelay is the wait before a lookup that gave no usable owner is repeated.
+	lookupRetryDelay = 200 * time.Millisecond
 )
 
-// ErrNoNode is a cluster in which every node is stopped, lost or draining.
+// ErrNoNode means that every node of the cluster is stopped, lost or draining.
 var ErrNoNode = fmt.Errorf("%w: no node takes new claims; start one, or resume one that is drained", watcher.ErrUnavailable)
 
-var errStopped = errors.New("its node has stopped")
+// errRetryLookup tells awaitOwner to look the owner up again. No caller sees it.
+var errRetryLookup = errors.New("its node has stopped")
 
-// sighting is a peer that was found to own a key.
-type sighting struct {
+// cachedOwner is a peer that a lookup found to own a key, with the time of that lookup.
+type cachedOwner struct {
 	peer *Peer
 	at   time.Time
 }
 
-// CachedOwner returns the owner of key from memory, if it can. A nil peer is this node.
+// CachedOwner returns the owner of key if that is known without asking the
+// database. A nil peer with ok set is this node.
 func (n *Node) CachedOwner(key store.Key) (peer *Peer, ok bool) {
 	if n.owns(key) {
 		return nil, true
 	}
-	s, ok := n.owners.Load(key)
-	return s.peer, ok && s.peer.ctx.Err() == nil
+	cached, ok := n.ownerCache.Load(key)
+	return cached.peer, ok && cached.peer.ctx.Err() == nil
 }
 
-// ForgetOwner drops what is known of key's owner.
-func (n *Node) ForgetOwner(key store.Key) { n.owners.Delete(key) }
+// ForgetOwner removes key's owner from the cache, so that the next request asks the database.
+func (n *Node) ForgetOwner(key store.Key) { n.ownerCache.Delete(key) }
 
-// Constraints are what placing a tenant depends on, of its workload.
+// Constraints are the settings of a workload that limit which node its tenants can go to.
 type Constraints struct {
+	// MaxSize is the largest number of containers that the pool may have on all nodes together.
 	MaxSize int
-	// Bound is set where only the tenant's own node has its files.
+	// Bound is set if a tenant cannot move, because only its own node has its files.
 	Bound bool
 }
 
-// ConstraintsOf returns a workload's.
+// ConstraintsOf returns the constraints that a workload puts on its tenants.
 func ConstraintsOf(w *config.Workload) Constraints {
 	return Constraints{w.Pool.MaxSize, !w.Sync.Portable()}
 }
 
-// OwnerOrCandidate returns the owner of a tenant, or else the node that should become it.
-// A nil peer is this node. It waits while the owner has stopped and not yet expired.
-func (n *Node) OwnerOrCandidate(ctx context.Context, key store.Key, terms Constraints) (*Peer, error) {
-	return n.find(ctx, key, func(ctx context.Context, last store.Node) (*Peer, error) {
-		if terms.Bound && last.ID != "" {
+// OwnerOrCandidate returns the owner of a tenant, or else the node that should become its owner. A nil
+// peer is this node. If the owner has stopped, it waits until that node restarts or expires.
+func (n *Node) OwnerOrCandidate(ctx context.Context, key store.Key, constraints Constraints) (*Peer, error) {
+	return n.awaitOwner(ctx, key, func(ctx context.Context, last store.Node) (*Peer, error) {
+		if constraints.Bound && last.ID != "" {
 			return nil, fmt.Errorf("%w: the files of %s are only on the node %s, which is lost; start it again", watcher.ErrUnavailable, key, last.Host)
 		}
-		return n.place(ctx, key, terms.MaxSize, true)
+		return n.chooseNode(ctx, key, constraints.MaxSize, true)
 	})
 }
 
-// Owner is Find for a caller that would not make a tenant anyone's. It returns nil for one that has no live owner.
+// Owner asks the database for the peer that owns key, and does not wait or choose a new
+// owner. It returns nil if this node is the owner, or if no running node is.
 func (n *Node) Owner(ctx context.Context, key store.Key) (*Peer, error) {
 	owner, err := n.Store.Owner(ctx, key)
 	if err != nil || !owner.Live() || owner.Stopped || owner.ID == n.ID {
 		return nil, err
 	}
-	return n.peer(owner), nil
+	return n.peerForRow(owner), nil
 }
 
-// vacancy decides about a key that has no live owner. last is the one that has expired, if any.
-type vacancy func(ctx context.Context, last store.Node) (*Peer, error)
+// unownedFunc picks the node for a key that has no live owner. last is the owner that has expired, or the zero Node.
+type unownedFunc func(ctx context.Context, last store.Node) (*Peer, error)
 
-// find shares one look among all who ask for key.
-func (n *Node) find(ctx context.Context, key store.Key, ifFree vacancy) (*Peer, error) {
-	defer n.waiting.Add(-1)
-	if n.waiting.Add(1) > maxWaiting {
+// awaitOwner returns the owner of key, or what ifUnowned returns if it has none. A nil peer is this node. It
+// repeats lookUpOwner until that has a result, and shares each lookup among all callers for the key.
+func (n *Node) awaitOwner(ctx context.Context, key store.Key, ifUnowned unownedFunc) (*Peer, error) {
+	defer n.lookupWaiters.Add(-1)
+	if n.lookupWaiters.Add(1) > maxLookupWaiters {
 		return nil, fmt.Errorf("find the owner of %s: %w", key, watcher.ErrQueueFull)
 	}
 	for !n.owns(key) {
@@ -93,8 +98,8 @@ func (n *Node) find(ctx context.Context, key store.Key, ifFree vacancy) (*Peer, 
 			return nil, ErrLapsed
 		}
 		select {
-		case found := <-n.lookups.DoChan(key.String(), func() (any, error) { return n.look(key, ifFree) }):
-			if !errors.Is(found.Err, errStopped) {
+		case found := <-n.lookups.DoChan(key.String(), func() (any, error) { return n.lookUpOwner(key, ifUnowned) }):
+			if !errors.Is(found.Err, errRetryLookup) {
 				peer, _ := found.Val.(*Peer)
 				return peer, found.Err
 			}
@@ -105,68 +110,82 @@ func (n *Node) find(ctx context.Context, key store.Key, ifFree vacancy) (*Peer, 
 	return nil, nil
 }
 
-func (n *Node) look(key store.Key, ifFree vacancy) (*Peer, error) {
-	ctx, cancel := context.WithTimeoutCause(n.ctx, n.TTL, ErrLapsed)
+// lookUpOwner asks the database once for the owner of key, and caches a peer that it finds. If the key has no
+// live owner, it returns the result of ifUnowned. It returns errRetryLookup, after a short delay, while the
+// database is unavailable, the owner has stopped, or the owner has expired during this node's grace period.
+func (n *Node) lookUpOwner(key store.Key, ifUnowned unownedFunc) (*Peer, error) {
+	ctx, cancel := context.WithTimeoutCause(n.tasks.Context(), n.TTL, ErrLapsed)
 	defer cancel()
+	retry := func() (*Peer, error) {
+		_ = syncx.Sleep(ctx, lookupRetryDelay)
+		return nil, errRetryLookup
+	}
 	owner, err := n.Store.Owner(ctx, key)
 	switch {
-	case errors.Is(err, store.ErrUnavailable), err == nil && owner.ID != "" && (owner.Live() && owner.Stopped || !owner.Live() && n.inGrace()):
-		_ = syncx.Sleep(ctx, lookPause) // a short outage of the database ends in its return, and a long one in our lapse
-		return nil, errStopped
+	case errors.Is(err, store.ErrUnavailable): // the retries end when the database returns or this node lapses
+		return retry()
+	case err != nil && ctx.Err() != nil:
+		return nil, context.Cause(ctx)
 	case err != nil:
-		return nil, cmp.Or(context.Cause(ctx), err)
-	case !owner.Live(), owner.ID == n.ID && key.Pool == "":
+		return nil, err
+	case owner.Live() && owner.Stopped, owner.ID != "" && !owner.Live() && n.inGracePeriod():
+		return retry()
+	case !owner.Live(), owner.ID == n.ID && key.IsEngine():
 		n.ForgetOwner(key)
-		peer, err := ifFree(ctx, owner)
+		peer, err := ifUnowned(ctx, owner)
 		if errors.Is(err, store.ErrUnavailable) {
-			_ = syncx.Sleep(ctx, lookPause)
-			return nil, errStopped
+			return retry()
 		}
 		return peer, err
 	case owner.ID == n.ID:
 		return nil, nil
 	}
-	peer := n.peer(owner)
-	n.owners.Store(key, sighting{peer, time.Now()})
+	peer := n.peerForRow(owner)
+	n.ownerCache.Store(key, cachedOwner{peer, time.Now()})
 	return peer, nil
 }
 
-// place picks the node for a tenant that has none. It writes nothing: the claim does, there.
-func (n *Node) place(ctx context.Context, key store.Key, maxSize int, preferHere bool) (*Peer, error) {
-	rooms, err := n.Store.NodeCapacities(ctx, key)
+// chooseNode picks the best node for a tenant that has no owner. A nil peer is this node, which wins a tie if
+// preferHere is set. It writes nothing: the chosen node acquires ownership when it claims the tenant.
+func (n *Node) chooseNode(ctx context.Context, key store.Key, maxSize int, preferHere bool) (*Peer, error) {
+	nodes, err := n.Store.NodeCapacities(ctx, key)
 	if err != nil {
 		return nil, err
-	} else if len(rooms) == 0 {
+	} else if len(nodes) == 0 {
 		return nil, ErrNoNode
 	}
-	full := false // if so, only a node with something to spare can make a container
-	if !slices.ContainsFunc(rooms, func(r store.NodeCapacity) bool { return r.Warm }) && slices.ContainsFunc(rooms, func(r store.NodeCapacity) bool { return r.Spare }) {
+	anyWarm := slices.ContainsFunc(nodes, func(c store.NodeCapacity) bool { return c.Warm })
+	anySpare := slices.ContainsFunc(nodes, func(c store.NodeCapacity) bool { return c.Spare })
+	full := false // in a full pool, only a node with a spare container can serve the tenant
+	if !anyWarm && anySpare {
 		size, err := n.Store.PoolSize(ctx, key.Pool)
 		if err != nil {
 			return nil, err
 		}
 		full = size >= maxSize
 	}
-	merit := func(r store.NodeCapacity) (score uint64) {
-		here := r.ID == n.ID
-		for _, good := range [...]bool{here || !n.peer(r.Node).doubted(), r.Warm, full && r.Spare, r.Cached, here && preferHere} {
-			if score <<= 1; good {
+	rank := func(c store.NodeCapacity) (score uint64) {
+		here := c.ID == n.ID
+		// Each criterion outweighs all the criteria after it.
+		for _, good := range [...]bool{here || !n.peerForRow(c.Node).dialFailedRecently(), c.Warm, full && c.Spare, c.Cached, here && preferHere} {
+			score <<= 1
+			if good {
 				score++
 			}
 		}
-		lot := fnv.New32a() // the same on every node, so that all agree
-		lot.Write([]byte(key.String() + r.ID))
-		return score<<32 | uint64(lot.Sum32())
+		tieBreak := fnv.New32a() // this hash is the same on every node, so that all choose alike
+		tieBreak.Write([]byte(key.String() + c.ID))
+		return score<<32 | uint64(tieBreak.Sum32())
 	}
-	best := slices.MaxFunc(rooms, func(a, b store.NodeCapacity) int { return cmp.Compare(merit(a), merit(b)) })
+	best := slices.MaxFunc(nodes, func(a, b store.NodeCapacity) int { return cmp.Compare(rank(a), rank(b)) })
 	if best.ID == n.ID {
 		return nil, nil
 	}
-	return n.peer(best.Node), nil
+	return n.peerForRow(best.Node), nil
 }
 
 // PeerHasCapacity reports whether another node has a container that a tenant could get.
 func (n *Node) PeerHasCapacity(ctx context.Context, key store.Key) bool {
-	rooms, _ := n.Store.NodeCapacities(ctx, key) // in doubt, it stays
-	return slices.ContainsFunc(rooms, func(r store.NodeCapacity) bool { return r.ID != n.ID && (r.Warm || r.Spare) })
+	nodes, _ := n.Store.NodeCapacities(ctx, key) // after an error the result is false, and the tenant stays here
+	return slices.ContainsFunc(nodes, func(c store.NodeCapacity) bool { return c.ID != n.ID && (c.Warm || c.Spare) })
 }

@@ -40,7 +40,7 @@ func TestLinkAdmitsOnlyNodesOfTheSameDatabase(t *testing.T) {
 		}
 	}()
 	defer n.Listen(Admin).Close()
-	greeted := func(config *tls.Config) bool {
+	admitted := func(config *tls.Config) bool {
 		config.ServerName = string(Admin)
 		conn, err := tls.Dial("tcp", n.Address, config)
 		if err != nil {
@@ -53,7 +53,7 @@ func TestLinkAdmitsOnlyNodesOfTheSameDatabase(t *testing.T) {
 	}
 	forged := stranger.link.tls.Clone()
 	forged.InsecureSkipVerify = true
-	if !greeted(friend.link.tls.Clone()) || greeted(forged) || greeted(&tls.Config{InsecureSkipVerify: true}) {
+	if !admitted(friend.link.tls.Clone()) || admitted(forged) || admitted(&tls.Config{InsecureSkipVerify: true}) {
 		t.Error("want only the node of the same database let in")
 	}
 	if _, err := friend.link.dial(t.Context(), t.Context(), stranger.Address, Admin); err == nil {
@@ -61,22 +61,22 @@ func TestLinkAdmitsOnlyNodesOfTheSameDatabase(t *testing.T) {
 	}
 }
 
-func TestTenureEndsBeforeAnotherNodeCanOwn(t *testing.T) {
+func TestOwnershipEndsBeforeAnotherNodeCanOwn(t *testing.T) {
 	t.Parallel()
 	database, key := pg.Database(t), store.Key{Pool: "p", Tenant: "acme"}
 	link := testenv.NewLink(t, database)
-	cutOff, heir := join(t, link.URL, "a", 5*time.Second), join(t, database, "b", time.Minute)
-	_, tenure, err := cutOff.AcquireOwnership(t.Context(), key)
+	cutOff, successor := join(t, link.URL, "a", 5*time.Second), join(t, database, "b", time.Minute)
+	_, ownerCtx, err := cutOff.AcquireOwnership(t.Context(), key)
 	testenv.Check(t, err)
 	link.Cut()
-	testenv.Eventually(t, "the other node owns it", func() bool { _, _, err := heir.AcquireOwnership(t.Context(), key); return err == nil })
-	if _, known := cutOff.CachedOwner(key); known || !errors.Is(context.Cause(tenure), ErrLapsed) {
-		t.Fatalf("the first owner goes on: its tenure has %v", context.Cause(tenure))
+	testenv.Eventually(t, "the other node owns it", func() bool { _, _, err := successor.AcquireOwnership(t.Context(), key); return err == nil })
+	if _, known := cutOff.CachedOwner(key); known || !errors.Is(context.Cause(ownerCtx), ErrLapsed) {
+		t.Fatalf("the first owner goes on: its context has %v", context.Cause(ownerCtx))
 	}
 	link.Mend()
 	testenv.Eventually(t, "the first node is back", cutOff.Live)
-	if peer, err := cutOff.OwnerOrCandidate(t.Context(), key, Constraints{MaxSize: 1}); err != nil || peer == nil || peer.ID != heir.ID {
-		t.Fatalf("found %v, %v; want the heir", peer, err)
+	if peer, err := cutOff.OwnerOrCandidate(t.Context(), key, Constraints{MaxSize: 1}); err != nil || peer == nil || peer.ID != successor.ID {
+		t.Fatalf("found %v, %v; want the successor", peer, err)
 	}
 }
 

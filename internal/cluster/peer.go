@@ -13,10 +13,10 @@ import (
 	"dormouse/proxy"
 )
 
-// doubtFor is how long a peer that has not answered is passed over for new claims.
-const doubtFor = 3 * time.Second
+// avoidAfterFailure is how long other peers are preferred to a peer that could not be dialled.
+const avoidAfterFailure = 3 * time.Second
 
-// Peer is one run of another node.
+// Peer is another node, from one start of its process to the next.
 type Peer struct {
 	*proxy.Peer
 	ID, Address string
@@ -24,76 +24,82 @@ type Peer struct {
 	run  int64
 	link *link
 	// ctx ends when the node has expired, or begun another run.
-	ctx      context.Context
-	cancel   context.CancelFunc
-	failedAt atomic.Pointer[time.Time]
+	ctx          context.Context
+	cancel       context.CancelFunc
+	dialFailedAt atomic.Pointer[time.Time]
 
-	// These belong to the survey.
+	// hosts are the hosts that the peer has routes for, as of revision. Only refreshPeers uses these two.
 	hosts    []string
 	revision int64
 }
 
-// peer finds or makes the one for a row.
-func (n *Node) peer(row store.Node) *Peer {
+// peerForRow returns the Peer for a node's row, and creates it if need be. If
+// the row is of a newer run, it closes the Peer of the older run.
+func (n *Node) peerForRow(row store.Node) *Peer {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	p := n.peers[row.ID]
-	if p != nil && p.run >= row.Run { // the row may have been read before another look
+	if p != nil && p.run >= row.Run { // the row may be older than the row that p was made from
 		return p
 	} else if p != nil {
 		p.cancel()
 	}
 	p = &Peer{ID: row.ID, Address: row.Address, run: row.Run, link: n.link}
-	p.ctx, p.cancel = context.WithCancel(n.ctx)
+	p.ctx, p.cancel = context.WithCancel(n.tasks.Context())
 	p.Peer = proxy.NewPeer(p.ctx, row.Address, p)
 	n.peers[row.ID] = p
 	return p
 }
 
-func (n *Node) drop(p *Peer) {
+// removePeer closes the connections to a peer, and removes it from the node's peers.
+func (n *Node) removePeer(p *Peer) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if p.cancel(); n.peers[p.ID] == p {
+	p.cancel()
+	if n.peers[p.ID] == p {
 		delete(n.peers, p.ID)
 	}
 }
 
-// DialRequests is for the proxy.
+// DialRequests opens a connection on which the proxy forwards HTTP requests to the peer.
 func (p *Peer) DialRequests(ctx context.Context) (net.Conn, error) { return p.Dial(ctx, Requests) }
 
-// DialStreams is for the proxy.
+// DialStreams opens a connection on which the proxy forwards a stream to the peer.
 func (p *Peer) DialStreams(ctx context.Context) (net.Conn, error) { return p.Dial(ctx, Streams) }
 
-// Dial opens a connection that is closed when the node is lost, since one to a machine that is cut off would hang.
+// Dial opens a connection to one of the peer's channels. The connection is closed when
+// the peer is lost, since it would otherwise hang on an unreachable machine.
 func (p *Peer) Dial(ctx context.Context, to Channel) (net.Conn, error) {
 	conn, err := p.link.dial(ctx, p.ctx, p.Address, to)
 	if err != nil && ctx.Err() == nil {
-		p.failedAt.Store(new(time.Now()))
+		p.dialFailedAt.Store(new(time.Now()))
 	}
 	return conn, err
 }
 
-func (p *Peer) doubted() bool {
-	at := p.failedAt.Load()
-	return at != nil && time.Since(*at) < doubtFor
+// dialFailedRecently reports whether a dial to the peer has failed within avoidAfterFailure.
+func (p *Peer) dialFailedRecently() bool {
+	at := p.dialFailedAt.Load()
+	return at != nil && time.Since(*at) < avoidAfterFailure
 }
 
-// survey drops the peers that are lost, and learns the hosts of the others.
-func (n *Node) survey(ctx context.Context) error {
-	if n.inGrace() { // the others may be about to return, and what crosses our links to them needs no database
+// refreshPeers reads the list of nodes, removes the peers that have expired, and updates which
+// peers have routes for which hosts. It does nothing in the grace period.
+func (n *Node) refreshPeers(ctx context.Context) error {
+	if n.inGracePeriod() { // expired peers may be about to return, and connections to them work without the database
 		return nil
 	}
 	n.mu.Lock()
-	known := maps.Clone(n.peers) // one that is found during the query may be newer than its answer
+	known := maps.Clone(n.peers) // cloned first, since a peer that is added during the query may be newer than its result
 	n.mu.Unlock()
-	nodes, err := n.Store.Nodes(ctx)
+	nodes, err := n.Store.Nodes().List(ctx)
 	if err != nil {
 		return err
 	}
 	nodes = slices.DeleteFunc(nodes, func(row store.Node) bool { return row.ID == n.ID || !row.Live() })
 	for id, p := range known {
 		if !slices.ContainsFunc(nodes, func(row store.Node) bool { return row.ID == id }) {
-			n.drop(p)
+			n.removePeer(p)
 		}
 	}
 
@@ -103,58 +109,60 @@ func (n *Node) survey(ctx context.Context) error {
 		p := known[row.ID]
 		if p == nil && row.Stopped {
 			continue
-		} else if !row.Stopped { // one that has stopped keeps its hosts, whose clients wait for it
-			p = n.peer(row)
+		} else if !row.Stopped { // a known peer that has stopped keeps its hosts, whose clients wait for it
+			p = n.peerForRow(row)
 		}
-		if present = append(present, p); p.revision != row.Revision {
-			if p.hosts, err = n.Store.Hosts(ctx, row.ID); err != nil {
+		present = append(present, p)
+		if p.revision != row.Revision {
+			if p.hosts, err = n.Store.Nodes().Hosts(ctx, row.ID); err != nil {
 				return err
 			}
 			p.revision, changed = row.Revision, true
 		}
 	}
-	if changed || !slices.Equal(present, n.surveyed) {
+	if changed || !slices.Equal(present, n.indexedPeers) {
 		hosts := map[string][]*Peer{}
 		for _, p := range present {
 			for _, host := range p.hosts {
 				hosts[host] = append(hosts[host], p)
 			}
 		}
-		n.hosts.Store(&hosts)
-		n.surveyed = present
+		n.peersByHost.Store(&hosts)
+		n.indexedPeers = present
 	}
 	return nil
 }
 
-// WithHost returns a peer that has a route for host, if any has, and whether that route names all of it.
+// WithHost returns a peer that has a route for host, or nil. exact is false if the route matches only
+// the host's first label. It prefers peers to which no dial has failed recently.
 func (n *Node) WithHost(host string) (peer *Peer, exact bool) {
-	hosts := *n.hosts.Load()
+	hosts := *n.peersByHost.Load()
 	peers, exact := hosts[host]
 	if !exact {
 		first, _, _ := strings.Cut(host, ".")
 		peers = hosts[first]
 	}
 	for _, peer = range peers {
-		if !peer.doubted() {
+		if !peer.dialFailedRecently() {
 			break
 		}
 	}
 	return peer, exact
 }
 
-// Member is a node, as an operator sees it.
+// Member is a node of the cluster, with its number of claimed containers.
 type Member struct {
 	store.Node
 	Claims int
 }
 
-// Members lists the nodes, with those that were lost in the last day.
+// Members lists the cluster's nodes, including those that were lost in the last day.
 func (n *Node) Members(ctx context.Context) ([]Member, error) {
-	nodes, err := n.Store.Nodes(ctx)
+	nodes, err := n.Store.Nodes().List(ctx)
 	if err != nil {
 		return nil, err
 	}
-	claims, err := n.Store.ClaimsByNode(ctx)
+	claims, err := n.Store.Nodes().CountClaims(ctx)
 	members := make([]Member, len(nodes))
 	for i, node := range nodes {
 		members[i] = Member{node, claims[node.ID]}
@@ -167,5 +175,5 @@ func (n *Node) PeerFor(m Member) *Peer {
 	if m.ID == n.ID {
 		return nil
 	}
-	return n.peer(m.Node)
+	return n.peerForRow(m.Node)
 }

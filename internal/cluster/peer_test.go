@@ -11,8 +11,8 @@ import (
 
 func peerOf(t *testing.T, n *Node, id string) *Peer {
 	t.Helper()
-	testenv.Check(t, n.survey(t.Context()))
-	return n.peer(store.Node{ID: id})
+	testenv.Check(t, n.refreshPeers(t.Context()))
+	return n.peerForRow(store.Node{ID: id})
 }
 
 func TestPeerThatHasDrainedAndStoppedIsDropped(t *testing.T) {
@@ -22,7 +22,8 @@ func TestPeerThatHasDrainedAndStoppedIsDropped(t *testing.T) {
 	peer := peerOf(t, n, "b")
 	testenv.Check(t, leaver.SetDraining(t.Context(), true))
 	leaver.Close()
-	if testenv.Check(t, n.survey(t.Context())); peer.ctx.Err() == nil || len(n.peers) > 0 {
+	testenv.Check(t, n.refreshPeers(t.Context()))
+	if peer.ctx.Err() == nil || len(n.peers) > 0 {
 		t.Errorf("it is still among %v", n.peers)
 	}
 }
@@ -32,12 +33,12 @@ func TestFirstNodeBackFromAnOutageKeepsItsLinks(t *testing.T) {
 	t.Parallel()
 	database := pg.Database(t)
 	n, other := join(t, database, "a", time.Hour), join(t, database, "b", time.Hour)
-	testenv.Check(t, other.Store.SetHosts(t.Context(), []string{"wiki"}))
+	testenv.Check(t, other.Store.Nodes().SetHosts(t.Context(), []string{"wiki"}))
 	peer := peerOf(t, n, "b")
 
 	pg.Exec(t, database, `UPDATE nodes SET expires_at = expires_at - 2*3600*1000`)
 	testenv.Check(t, n.renew())
-	testenv.Check(t, n.survey(t.Context()))
+	testenv.Check(t, n.refreshPeers(t.Context()))
 	if has, _ := n.WithHost("wiki"); peer.ctx.Err() != nil || has != peer {
 		t.Errorf("the link has %v, and the host is at %v", peer.ctx.Err(), has)
 	}

@@ -8,7 +8,7 @@ import (
 const (
 	// maxActivity is how many entries the activity log keeps.
 	maxActivity = 10_000
-	// maxMessage is how many characters it keeps of each: one may quote an app's output.
+	// maxMessage is how many characters the log keeps of each message, which may quote an app's output.
 	maxMessage = 4096
 )
 
@@ -26,11 +26,11 @@ func (s *Store) AppendActivity(ctx context.Context, entries []Activity) error {
 		statements = append(statements, stmt(`INSERT INTO activity (at, service, type, message) VALUES ($1, $2, $3, substr($4, 1, $5))`,
 			millis(a.At), a.Service, a.Type, a.Message, maxMessage))
 	}
-	return s.commit(ctx, append(statements, stmt(`DELETE FROM activity WHERE id <= (SELECT MAX(id) FROM activity) - $1`, maxActivity))...)
+	return s.db.commit(ctx, append(statements, stmt(`DELETE FROM activity WHERE id <= (SELECT MAX(id) FROM activity) - $1`, maxActivity))...)
 }
 
-// Activity returns up to limit entries from before the given id, newest first.
+// Activity returns up to limit entries of the activity log whose ID is below before, newest first.
 func (s *Store) Activity(ctx context.Context, before int64, limit int) ([]Activity, error) {
-	return query(ctx, s, stmt(`SELECT id, at, service, type, message FROM activity WHERE id < $1 ORDER BY id DESC LIMIT $2`, before, limit),
-		func(a *Activity) []any { return []any{&a.ID, timeIn(&a.At), &a.Service, &a.Type, &a.Message} })
+	return query(ctx, s.db, stmt(`SELECT id, at, service, type, message FROM activity WHERE id < $1 ORDER BY id DESC LIMIT $2`, before, limit),
+		func(a *Activity) []any { return []any{&a.ID, scanTime(&a.At), &a.Service, &a.Type, &a.Message} })
 }

@@ -13,20 +13,22 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"dormouse/internal/durable"
 )
 
 const (
 	backupDir = "backups"
-	// BackupsKept is how many there are at most.
+	// BackupsKept is the largest number of backups that are kept.
 	BackupsKept = 24
-	// stamp sorts as time does.
-	stamp = "20060102T150405.000Z"
-	// backupName is a layout of time. Files by other names are the operator's.
-	backupName = "dormouse-" + stamp + ".db"
-	unfinished = ".new"
+	// timestampLayout formats times so that their text sorts in time order.
+	timestampLayout = "20060102T150405.000Z"
+	// backupNameLayout is the time layout of a backup's file name. Files with other names are the operator's.
+	backupNameLayout = "dormouse-" + timestampLayout + ".db"
+	tempSuffix       = ".new"
 )
 
-// ErrNoBackups is a backup that was asked of PostgreSQL.
+// ErrNoBackups is what Backup returns for PostgreSQL.
 var ErrNoBackups = errors.New("dormouse does not back PostgreSQL up; use pg_dump, or your provider's backups")
 
 // Backup writes a copy of the database, drops the oldest past the limit, and returns the copy's path.
@@ -34,23 +36,12 @@ func (s *Store) Backup(ctx context.Context) (string, error) {
 	if s.Shared() {
 		return "", ErrNoBackups
 	}
-	dir := filepath.Join(s.dir, backupDir)
-	path := filepath.Join(dir, time.Now().UTC().Format(backupName))
-	temporary := filepath.Join(dir, rand.Text()+unfinished)
-	defer os.Remove(temporary)
-
-	err := os.MkdirAll(dir, 0o700)
-	if err == nil {
-		_, err = s.db.ExecContext(ctx, `VACUUM INTO $1`, temporary)
-	}
-	if err == nil {
-		err = publish(temporary, path)
-	}
-	if err != nil {
+	path := filepath.Join(s.db.dir, backupDir, time.Now().UTC().Format(backupNameLayout))
+	if err := s.db.copyTo(ctx, path); err != nil {
 		return "", fmt.Errorf("back the database up: %w", err)
 	}
-	// The new one stays even if the clock was set back, and it sorts last.
-	for i, old := range slices.DeleteFunc(backups(s.dir), func(other string) bool { return other == path }) {
+	// The new backup is kept even if it sorts as the oldest, because the clock was set back.
+	for i, old := range slices.DeleteFunc(listBackups(s.db.dir), func(other string) bool { return other == path }) {
 		if i+1 >= BackupsKept {
 			_ = os.Remove(old) // the next backup tries again
 		}
@@ -60,8 +51,8 @@ func (s *Store) Backup(ctx context.Context) (string, error) {
 
 // LastBackup returns when the newest backup was made, or the zero time.
 func (s *Store) LastBackup() time.Time {
-	for _, path := range backups(s.dir) {
-		// One from the future would put off the next until then.
+	for _, path := range listBackups(s.db.dir) {
+		// A backup that is dated in the future would delay the next backup until that date.
 		if info, err := os.Stat(path); err == nil && time.Until(info.ModTime()) < time.Minute {
 			return info.ModTime()
 		}
@@ -69,43 +60,48 @@ func (s *Store) LastBackup() time.Time {
 	return time.Time{}
 }
 
-// publish gives a file its name once all of it is on disk.
-func publish(temporary, path string) error {
+// copyTo writes a copy of the SQLite database to path. The file appears only once all of it is on disk.
+func (d *database) copyTo(ctx context.Context, path string) error {
+	dir := filepath.Dir(path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	temporary := filepath.Join(dir, rand.Text()+tempSuffix)
+	defer os.Remove(temporary)
+	if _, err := d.pool.ExecContext(ctx, `VACUUM INTO $1`, temporary); err != nil {
+		return err
+	}
 	f, err := os.Open(temporary)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(f.Chmod(0o600), f.Sync(), f.Close()); err != nil {
+	if err := errors.Join(f.Chmod(0o600), durable.SyncAndClose(f)); err != nil {
 		return err
 	}
 	if err := os.Rename(temporary, path); err != nil {
 		return err
 	}
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return durable.SyncDir(dir)
 }
 
-// removeUnfinishedBackups clears what a crash left of them.
+// removeUnfinishedBackups deletes the temporary files of backups that a crash interrupted.
 func removeUnfinishedBackups(dataDir string) {
 	entries, _ := os.ReadDir(filepath.Join(dataDir, backupDir)) // there may be none yet
 	for _, entry := range entries {
-		if strings.HasSuffix(strings.TrimSuffix(entry.Name(), "-journal"), unfinished) {
-			_ = os.Remove(filepath.Join(dataDir, backupDir, entry.Name())) // it only takes room
+		if strings.HasSuffix(strings.TrimSuffix(entry.Name(), "-journal"), tempSuffix) {
+			_ = os.Remove(filepath.Join(dataDir, backupDir, entry.Name())) // a file that stays only wastes space
 		}
 	}
 }
 
-// IsBackup reports whether Backup gives such a name.
+// IsBackup reports whether name has the form of a backup's file name.
 func IsBackup(name string) bool {
-	_, err := time.Parse(backupName, name)
+	_, err := time.Parse(backupNameLayout, name)
 	return err == nil
 }
 
-// backups lists them, newest first.
-func backups(dataDir string) (paths []string) {
+// listBackups returns the paths of the backups in a data directory, newest first.
+func listBackups(dataDir string) (paths []string) {
 	entries, _ := os.ReadDir(filepath.Join(dataDir, backupDir)) // there may be none yet
 	for _, entry := range slices.Backward(entries) {
 		if IsBackup(entry.Name()) {
@@ -115,18 +111,19 @@ func backups(dataDir string) (paths []string) {
 	return paths
 }
 
-// replaceCorrupt sets the database aside, and opens the newest sound backup, or else an empty database.
+// replaceCorrupt renames the corrupt database in dir, and opens a copy of the newest intact
+// backup in its place. If no backup is intact, it opens an empty database.
 func replaceCorrupt(ctx context.Context, dir string, cause error, log *slog.Logger) (*sql.DB, error) {
 	path := filepath.Join(dir, FileName)
-	aside := path + ".corrupt-" + time.Now().UTC().Format(stamp)
-	// The log goes first: it must never be replayed over a backup.
+	aside := path + ".corrupt-" + time.Now().UTC().Format(timestampLayout)
+	// The write-ahead log is moved first, since it must never be replayed over a backup.
 	for _, suffix := range []string{"-wal", "-shm", ""} {
 		if err := os.Rename(path+suffix, aside+suffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, fmt.Errorf("set the corrupt database aside: %w", err)
 		}
 	}
-	for _, backup := range backups(dir) {
-		db, err := restore(ctx, backup, path)
+	for _, backup := range listBackups(dir) {
+		db, err := restoreBackup(ctx, backup, path)
 		if err == nil {
 			log.Error("THE DATABASE WAS CORRUPT: set it aside and restored a backup; claims made since then are released, and their files kept",
 				"error", cause, "aside", aside, "backup", backup)
@@ -141,23 +138,21 @@ func replaceCorrupt(ctx context.Context, dir string, cause error, log *slog.Logg
 	return openChecked(ctx, path)
 }
 
-func restore(ctx context.Context, backup, path string) (*sql.DB, error) {
+// restoreBackup copies a backup to path and opens the copy. It fails with
+// errCorrupt if the backup is unreadable or damaged.
+func restoreBackup(ctx context.Context, backup, path string) (*sql.DB, error) {
 	data, err := os.ReadFile(backup)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errCorrupt, err)
 	} else if len(data) == 0 {
 		return nil, errEmpty
 	}
-	defer os.Remove(path + unfinished)
-	if err = os.WriteFile(path+unfinished, data, 0o600); err == nil { //nolint:gosec // the data directory is the operator's
-		err = publish(path+unfinished, path)
-	}
-	if err != nil {
+	if err := durable.WriteFile(path, data); err != nil {
 		return nil, fmt.Errorf("restore %s: %w", backup, err)
 	}
 	db, err := openChecked(ctx, path)
 	if errors.Is(err, errCorrupt) {
-		_ = os.Remove(path) // only a copy; the next one replaces it in any case
+		_ = os.Remove(path) // it is only a copy, which the next backup's copy replaces in any case
 	}
 	return db, err
 }

@@ -19,11 +19,11 @@ func read(t *testing.T, path string) []byte {
 }
 
 func backupPath(s *Store, at time.Time) string {
-	return filepath.Join(s.dir, backupDir, at.UTC().Format(backupName))
+	return filepath.Join(s.db.dir, backupDir, at.UTC().Format(backupNameLayout))
 }
 
-// history closes a store with the tenants a, b and crawford, and a backup from after each of the first two.
-func history(t *testing.T) (s *Store, made []string) {
+// storeWithBackups returns a closed store with the tenants a, b and crawford, and a backup from after each of the first two.
+func storeWithBackups(t *testing.T) (s *Store, made []string) {
 	t.Helper()
 	s, _ = open(t, t.TempDir())
 	for i, id := range []string{"a", "b"} {
@@ -47,11 +47,11 @@ func TestCorruptDatabaseIsSetAsideForTheNewestBackup(t *testing.T) {
 		"emptied": func(data []byte) []byte { return data[:0] },
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, made := history(t)
-			path := filepath.Join(s.dir, FileName)
+			s, made := storeWithBackups(t)
+			path := filepath.Join(s.db.dir, FileName)
 			damaged := damage(read(t, path))
 			testenv.Check(t, os.WriteFile(path, damaged, 0o600))
-			s, log := open(t, s.dir)
+			s, log := open(t, s.db.dir)
 			same(t, tenantsOf(t, s), "a b")
 			same(t, strings.Contains(log, "THE DATABASE WAS CORRUPT") && strings.Contains(log, made[1]), true)
 			aside, _ := filepath.Glob(path + ".corrupt-*Z")
@@ -76,11 +76,11 @@ func TestUnsoundBackupsAreSkipped(t *testing.T) {
 		"none at all": {os.Remove, os.Remove, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, made := history(t)
-			for _, err := range []error{tc.older(made[0]), tc.newer(made[1]), junk(filepath.Join(s.dir, FileName))} {
+			s, made := storeWithBackups(t)
+			for _, err := range []error{tc.older(made[0]), tc.newer(made[1]), junk(filepath.Join(s.db.dir, FileName))} {
 				testenv.Check(t, err)
 			}
-			s, log := open(t, s.dir)
+			s, log := open(t, s.db.dir)
 			same(t, tenantsOf(t, s), tc.want)
 			same(t, strings.Contains(log, "no sound backup"), tc.want == "")
 			addTenant(t, s, "new")
@@ -92,7 +92,7 @@ func TestOnlyOurOldestBackupsAreDropped(t *testing.T) {
 	for name, first := range map[string]time.Time{"as time goes on": time.Unix(0, 0), "with the clock set back": time.Now().Add(time.Hour)} {
 		t.Run(name, func(t *testing.T) {
 			s, _ := open(t, t.TempDir())
-			dir := filepath.Join(s.dir, backupDir)
+			dir := filepath.Join(s.db.dir, backupDir)
 			testenv.Check(t, os.Mkdir(dir, 0o700))
 			testenv.Check(t, os.WriteFile(dir+"/before-upgrade.db", []byte("mine"), 0o600))
 			same(t, s.LastBackup(), time.Time{})
@@ -106,16 +106,16 @@ func TestOnlyOurOldestBackupsAreDropped(t *testing.T) {
 			info, err := os.Stat(path)
 			testenv.Check(t, err)
 			_, err = os.Stat(backupPath(s, first))
-			same(t, []any{s.LastBackup(), len(backups(s.dir)), os.IsNotExist(err), string(read(t, dir+"/before-upgrade.db"))},
+			same(t, []any{s.LastBackup(), len(listBackups(s.db.dir)), os.IsNotExist(err), string(read(t, dir+"/before-upgrade.db"))},
 				[]any{info.ModTime(), BackupsKept, true, "mine"})
 		})
 	}
 }
 
 func TestBackupCutShortByACrashIsCleared(t *testing.T) {
-	s, made := history(t)
-	testenv.Check(t, os.WriteFile(filepath.Join(s.dir, backupDir, "X.new"), nil, 0o600))
-	open(t, s.dir)
-	left, _ := filepath.Glob(filepath.Join(s.dir, backupDir, "*"))
+	s, made := storeWithBackups(t)
+	testenv.Check(t, os.WriteFile(filepath.Join(s.db.dir, backupDir, "X.new"), nil, 0o600))
+	open(t, s.db.dir)
+	left, _ := filepath.Glob(filepath.Join(s.db.dir, backupDir, "*"))
 	same(t, left, made)
 }

@@ -7,6 +7,9 @@ import (
 	"time"
 )
 
+// CertificateTable stores ACME's files and locks, for all the nodes of a cluster.
+type CertificateTable struct{ db *database }
+
 // CertificateFile describes one of the files that ACME keeps: a certificate, a key, an account or a challenge.
 type CertificateFile struct {
 	// Path is separated by slashes.
@@ -15,25 +18,26 @@ type CertificateFile struct {
 	Modified time.Time
 }
 
-// atOrUnder selects the path $1 and those below it, through the index: '0' is the byte after '/'.
+// atOrUnder selects the path $1 and the paths below it. It uses the index: '0' is the byte after '/'.
 const atOrUnder = `(path = $1 OR path >= $1 || '/' AND path < $1 || '0')`
 
-var errHeld = errors.New("another holds the lock")
+var errLockHeld = errors.New("another holds the lock")
 
-func (s *Store) putCertificateFile(path string, content []byte) statement {
-	return stmt(`INSERT INTO certificates (path, content, modified_at) VALUES ($1, $2, `+s.now+`)
+// upsertFile returns the statement that creates or replaces a file.
+func (t CertificateTable) upsertFile(path string, content []byte) statement {
+	return stmt(`INSERT INTO certificates (path, content, modified_at) VALUES ($1, $2, `+t.db.now+`)
 		ON CONFLICT (path) DO UPDATE SET content = excluded.content, modified_at = excluded.modified_at`,
 		path, append([]byte{}, content...)) // nil would be NULL
 }
 
-// PutCertificateFile writes a file.
-func (s *Store) PutCertificateFile(ctx context.Context, path string, content []byte) error {
-	return s.commit(ctx, s.putCertificateFile(path, content))
+// WriteFile creates or replaces a file.
+func (t CertificateTable) WriteFile(ctx context.Context, path string, content []byte) error {
+	return t.db.commit(ctx, t.upsertFile(path, content))
 }
 
-// CertificateFile returns a file's content, or [fs.ErrNotExist].
-func (s *Store) CertificateFile(ctx context.Context, path string) ([]byte, error) {
-	found, err := query(ctx, s, stmt(`SELECT content FROM certificates WHERE path = $1`, path), column[[]byte])
+// ReadFile returns a file's content, or [fs.ErrNotExist].
+func (t CertificateTable) ReadFile(ctx context.Context, path string) ([]byte, error) {
+	found, err := query(ctx, t.db, stmt(`SELECT content FROM certificates WHERE path = $1`, path), column[[]byte])
 	if err != nil {
 		return nil, err
 	} else if len(found) == 0 {
@@ -42,30 +46,33 @@ func (s *Store) CertificateFile(ctx context.Context, path string) ([]byte, error
 	return found[0], nil
 }
 
-// CertificateFiles returns the file at path and those under it, in order.
-func (s *Store) CertificateFiles(ctx context.Context, path string) ([]CertificateFile, error) {
-	return query(ctx, s, stmt(`SELECT path, length(content), modified_at FROM certificates WHERE `+atOrUnder+` ORDER BY path`, path),
-		func(f *CertificateFile) []any { return []any{&f.Path, &f.Size, timeIn(&f.Modified)} })
+// ListFiles describes the file at path and the files under it, sorted by path. If there are none, it returns [fs.ErrNotExist].
+func (t CertificateTable) ListFiles(ctx context.Context, path string) ([]CertificateFile, error) {
+	files, err := query(ctx, t.db, stmt(`SELECT path, length(content), modified_at FROM certificates WHERE `+atOrUnder+` ORDER BY path`, path),
+		func(f *CertificateFile) []any { return []any{&f.Path, &f.Size, scanTime(&f.Modified)} })
+	if err == nil && len(files) == 0 {
+		return nil, fs.ErrNotExist
+	}
+	return files, err
 }
 
-// DeleteCertificateFiles deletes the file at path and those under it.
-func (s *Store) DeleteCertificateFiles(ctx context.Context, path string) error {
-	return s.commit(ctx, stmt(`DELETE FROM certificates WHERE `+atOrUnder, path))
+// DeleteFiles deletes the file at path and the files under it.
+func (t CertificateTable) DeleteFiles(ctx context.Context, path string) error {
+	return t.db.commit(ctx, stmt(`DELETE FROM certificates WHERE `+atOrUnder, path))
 }
 
-// HoldCertificateLock takes or renews a lock for a time, unless another holds it.
-func (s *Store) HoldCertificateLock(ctx context.Context, name, holder string, term time.Duration) (held bool, err error) {
-	hold := stmt(`INSERT INTO certificate_locks (name, holder, expires_at) VALUES ($1, $2, `+s.now+` + $3)
+// TryLock takes or renews the named lock for ttl, and reports whether it did. It does not wait for another holder.
+func (t CertificateTable) TryLock(ctx context.Context, name, holder string, ttl time.Duration) (locked bool, err error) {
+	err = t.db.commit(ctx, stmt(`INSERT INTO certificate_locks (name, holder, expires_at) VALUES ($1, $2, `+t.db.now+` + $3)
 		ON CONFLICT (name) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
-		WHERE certificate_locks.holder = $2 OR certificate_locks.expires_at <= `+s.now, name, holder, term.Milliseconds())
-	hold.unchanged = errHeld
-	if err = s.commit(ctx, hold); errors.Is(err, errHeld) {
+		WHERE certificate_locks.holder = $2 OR certificate_locks.expires_at <= `+t.db.now, name, holder, ttl.Milliseconds()).orFail(errLockHeld))
+	if errors.Is(err, errLockHeld) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// ReleaseCertificateLock gives a lock up, unless another has taken it since.
-func (s *Store) ReleaseCertificateLock(ctx context.Context, name, holder string) error {
-	return s.commit(ctx, stmt(`DELETE FROM certificate_locks WHERE name = $1 AND holder = $2`, name, holder))
+// Unlock releases the named lock. It does nothing if another holder has taken the lock since.
+func (t CertificateTable) Unlock(ctx context.Context, name, holder string) error {
+	return t.db.commit(ctx, stmt(`DELETE FROM certificate_locks WHERE name = $1 AND holder = $2`, name, holder))
 }

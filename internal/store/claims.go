@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Claim holds the times of a claim.
+// Claim contains the times of a claim.
 type Claim struct {
 	Created time.Time
 	// Completed is zero until the claim is ready to be used.
@@ -17,23 +17,25 @@ type Claim struct {
 	Active, Used time.Time
 }
 
-// holdFor is moveTo for a tenant. It fails rather than give a container to two
-// tenants or a tenant two containers, which no one table's keys can rule out.
-func (s *Store) holdFor(key Key, container string, status Status) []statement {
-	guard := stmt(`UPDATE containers SET status = status WHERE id = $1 AND status <> $4 AND NOT EXISTS (
+// assignContainer returns the statements that begin a claim or a reservation: they check
+// ownership, and then do resetContainer. They fail rather than give a container to two tenants
+// or a tenant two containers, which the keys of a single table cannot rule out.
+func (s *Store) assignContainer(key Key, container string, status Status) []statement {
+	check := stmt(`UPDATE containers SET status = status WHERE id = $1 AND status <> $4 AND NOT EXISTS (
 		SELECT 1 FROM (
 			SELECT container_id, tenant_id, pool_id FROM claims WHERE container_id = $1 OR tenant_id = $2
 			UNION ALL
 			SELECT container_id, tenant_id, pool_id FROM reservations WHERE container_id = $1 OR tenant_id = $2
 		) held WHERE (container_id = $1) <> (tenant_id = $2 AND pool_id = $3))`, container, key.Tenant, key.Pool, Retiring)
-	guard.unchanged = fmt.Errorf("%s cannot hold %s: it is gone or another tenant's, or the tenant holds another", key, container)
-	// The guard has to begin after any rival for the tenant or the container has ended, to see what it did.
-	return slices.Concat(s.asOwner(key), []statement{turn("container " + container), guard}, moveTo(container, status))
+	conflict := fmt.Errorf("%s cannot hold %s: it is gone or another tenant's, or the tenant holds another", key, container)
+	// The check comes after both locks, so that it sees what a competing transaction did to the tenant or the container.
+	return slices.Concat(s.lockAsOwner(key), []statement{advisoryLock("container " + container), check.orFail(conflict)}, resetContainer(container, status))
 }
 
-// BeginClaim gives a container to a tenant, who is known from now on.
+// BeginClaim records that a container is claimed for a tenant. It adds the
+// tenant if it is new, and clears its last expiry.
 func (s *Store) BeginClaim(ctx context.Context, key Key, container string, created time.Time) error {
-	return s.commit(ctx, append(s.holdFor(key, container, Claimed),
+	return s.db.commit(ctx, append(s.assignContainer(key, container, Claimed),
 		stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)
 			ON CONFLICT (id, pool_id) DO UPDATE SET expiry_code = '', expiry_elapsed_ms = 0, expiry_limit_ms = 0`,
 			key.Tenant, key.Pool, millis(created)),
@@ -41,26 +43,27 @@ func (s *Store) BeginClaim(ctx context.Context, key Key, container string, creat
 			key.Tenant, key.Pool, container, millis(created)))...)
 }
 
-// CompleteClaim writes the times of a claim that is ready to be used, and so is no longer displaced.
+// CompleteClaim writes the times of a claim that is ready to be used. If the claim was displaced, it no longer is.
 func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c Claim) error {
-	return s.commit(ctx, append(s.asOwner(key), updateClaim(container, c), s.dropDisplaced(key))...)
+	return s.db.commit(ctx, append(s.lockAsOwner(key), updateClaim(container, c), s.clearDisplaced(key))...)
 }
 
-// UpdateClaims writes the times of claims, by their containers. One that has ended is passed over.
+// UpdateClaims writes the times of claims, which are keyed by container ID. It skips claims that have ended.
 func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error {
-	containers := slices.Sorted(maps.Keys(claims)) // in one order, so that two calls do not deadlock
+	containers := slices.Sorted(maps.Keys(claims)) // sorted, so that two calls cannot deadlock
 	if s.Shared() {
-		return s.commit(ctx, updateClaimsAtOnce(containers, claims))
+		return s.db.commit(ctx, bulkUpdateClaims(containers, claims))
 	}
 	var updates []statement
 	for _, container := range containers {
 		updates = append(updates, updateClaim(container, claims[container]))
 	}
-	return s.commit(ctx, updates...)
+	return s.db.commit(ctx, updates...)
 }
 
-// updateClaimsAtOnce is for PostgreSQL, which plans each statement anew since none is prepared.
-func updateClaimsAtOnce(containers []string, claims map[string]Claim) statement {
+// bulkUpdateClaims returns one statement that writes the times of all the claims. It is for
+// PostgreSQL, which would plan a statement for each claim anew, since none is prepared.
+func bulkUpdateClaims(containers []string, claims map[string]Claim) statement {
 	var completed, active, used []int64
 	for _, container := range containers {
 		c := claims[container]
@@ -71,41 +74,44 @@ func updateClaimsAtOnce(containers []string, claims map[string]Claim) statement 
 		WHERE container_id = times.container`, containers, completed, active, used)
 }
 
+// updateClaim returns the statement that writes the times of the claim on a container.
 func updateClaim(container string, c Claim) statement {
 	return stmt(`UPDATE claims SET completed_at = $2, active_at = $3, used_at = $4 WHERE container_id = $1`,
 		container, millis(c.Completed), millis(c.Active), millis(c.Used))
 }
 
-// DisplaceClaim retires a claim's container, and keeps its times in the tenant's [OwnerRecord] for the next.
+// DisplaceClaim retires a claim's container without ending the claim. The claim's times
+// wait in the tenant's [OwnerRecord] until it has another container.
 func (s *Store) DisplaceClaim(ctx context.Context, key Key, container string, c Claim) error {
-	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)),
+	return s.db.commit(ctx, append(slices.Concat(s.lockAsOwner(key), resetContainer(container, Retiring)),
 		stmt(`INSERT INTO owners (name, pool_id, claimed_at, active_at, used_at) VALUES ($1, $2, $3, $4, $5)
 			ON CONFLICT (name, pool_id) DO UPDATE SET claimed_at = $3, active_at = $4, used_at = $5`,
 			key.Tenant, key.Pool, millis(c.Created), millis(c.Active), millis(c.Used)))...)
 }
 
-// EndDisplacedClaim ends a displaced claim.
+// EndDisplacedClaim ends a claim that is waiting for another container after DisplaceClaim.
 func (s *Store) EndDisplacedClaim(ctx context.Context, key Key) error {
-	return s.commit(ctx, append(s.asOwner(key), s.dropDisplaced(key))...)
+	return s.db.commit(ctx, append(s.lockAsOwner(key), s.clearDisplaced(key))...)
 }
 
-func (s *Store) dropDisplaced(key Key) statement {
-	if s.node == "" { // the row has no epoch to keep
+// clearDisplaced returns the statement that removes a displaced claim from the tenant's owner record.
+func (s *Store) clearDisplaced(key Key) statement {
+	if s.node == "" { // outside a cluster the row has no epoch to keep
 		return stmt(`DELETE FROM owners WHERE name = $1 AND pool_id = $2`, key.Tenant, key.Pool)
 	}
 	return stmt(`UPDATE owners SET claimed_at = 0, active_at = 0, used_at = 0 WHERE name = $1 AND pool_id = $2 AND claimed_at > 0`, key.Tenant, key.Pool)
 }
 
-// Reserve ends a claim, and keeps its container for the tenant.
+// Reserve ends a claim, and keeps its container for the tenant until the given time.
 func (s *Store) Reserve(ctx context.Context, key Key, container string, until time.Time) error {
-	return s.commit(ctx, append(s.holdFor(key, container, Reserved),
+	return s.db.commit(ctx, append(s.assignContainer(key, container, Reserved),
 		stmt(`INSERT INTO reservations (tenant_id, pool_id, container_id, expires_at) VALUES ($1, $2, $3, $4)`,
 			key.Tenant, key.Pool, container, millis(until)))...)
 }
 
-// Expire ends a claim for a reason that the tenant keeps, and retires its container.
+// Expire ends a claim, retires its container, and records the reason in the tenant's row.
 func (s *Store) Expire(ctx context.Context, key Key, container string, why Expiry) error {
-	return s.commit(ctx, append(slices.Concat(s.asOwner(key), moveTo(container, Retiring)), s.dropDisplaced(key),
+	return s.db.commit(ctx, append(slices.Concat(s.lockAsOwner(key), resetContainer(container, Retiring)), s.clearDisplaced(key),
 		stmt(`UPDATE tenants SET expiry_code = $3, expiry_elapsed_ms = $4, expiry_limit_ms = $5 WHERE id = $1 AND pool_id = $2`,
 			key.Tenant, key.Pool, why.Code, why.Elapsed.Milliseconds(), why.Limit.Milliseconds()))...)
 }

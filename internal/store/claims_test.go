@@ -9,7 +9,7 @@ import (
 	"dormouse/internal/testenv"
 )
 
-func holdings(t *testing.T, s *Store) map[string]ContainerRecord {
+func containerRecords(t *testing.T, s *Store) map[string]ContainerRecord {
 	t.Helper()
 	rows, err := s.Containers(t.Context())
 	testenv.Check(t, err)
@@ -29,7 +29,7 @@ func TestClaimIsRecordedThroughItsLife(t *testing.T) {
 			testenv.Check(t, err)
 			want.Container = c
 			want.Status = status
-			same(t, holdings(t, s)[c.ID], want)
+			same(t, containerRecords(t, s)[c.ID], want)
 			tenants, err := s.TenantsWithID(ctx, "acme")
 			testenv.Check(t, err)
 			same(t, tenants, []Tenant{{key, at(2), expiry}})
@@ -49,11 +49,11 @@ func TestClaimIsRecordedThroughItsLife(t *testing.T) {
 		expect(s.BeginClaim(ctx, key, "next", at(8)), Claimed, ContainerRecord{Tenant: "acme", Claim: Claim{Created: at(8)}}, Expiry{})
 		testenv.Check(t, s.DeleteContainer(ctx, "next")) // and its claim with it
 		testenv.Check(t, s.DeleteTenant(ctx, key))
-		same(t, []any{tenantsOf(t, s), len(holdings(t, s))}, []any{"", 1})
+		same(t, []any{tenantsOf(t, s), len(containerRecords(t, s))}, []any{"", 1})
 	})
 }
 
-func TestNobodyHoldsTwoContainersOrAnothers(t *testing.T) {
+func TestNoTenantGetsTwoContainersOrAnothers(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		ctx, now, acme, bob, eve := t.Context(), time.Now(), Key{"p", "acme"}, Key{"p", "bob"}, Key{"p", "eve"}
 		for _, id := range []string{"claimed", "reserved", "retiring", "warm"} {
@@ -63,7 +63,7 @@ func TestNobodyHoldsTwoContainersOrAnothers(t *testing.T) {
 		testenv.Check(t, s.BeginClaim(ctx, bob, "reserved", now))
 		testenv.Check(t, s.Reserve(ctx, bob, "reserved", now))
 		testenv.Check(t, s.Retire(ctx, "retiring"))
-		before := holdings(t, s)
+		before := containerRecords(t, s)
 		for name, err := range map[string]error{
 			"claim another's claim":       s.BeginClaim(ctx, eve, "claimed", now),
 			"claim another's reservation": s.BeginClaim(ctx, eve, "reserved", now),
@@ -81,7 +81,7 @@ func TestNobodyHoldsTwoContainersOrAnothers(t *testing.T) {
 				t.Errorf("could %s", name)
 			}
 		}
-		same(t, holdings(t, s), before)
+		same(t, containerRecords(t, s), before)
 		same(t, tenantsOf(t, s), "acme bob")
 		testenv.Check(t, s.BeginClaim(ctx, Key{"q", "acme"}, "warm", now)) // each pool is apart
 	})
@@ -113,7 +113,7 @@ func TestTenantsSortByTheirBytes(t *testing.T) {
 	})
 }
 
-func TestRivalsNeverBothHold(t *testing.T) {
+func TestCompetingClaimsNeverBothSucceed(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		ctx, now := t.Context(), time.Now()
 		for round := range 20 {
@@ -121,7 +121,7 @@ func TestRivalsNeverBothHold(t *testing.T) {
 			a, b, x, y := Key{"p", name("a")}, Key{"p", name("b")}, name("x"), name("y")
 			_, err := s.AddTenants(ctx, []Key{a, b})
 			testenv.Check(t, err)
-			for what, rivals := range map[string][2]func() error{
+			for what, competitors := range map[string][2]func() error{
 				"tenant":    {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.Reserve(ctx, a, y, now) }},
 				"container": {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.Reserve(ctx, b, x, now) }},
 				"retiring":  {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.Retire(ctx, x) }},
@@ -132,10 +132,10 @@ func TestRivalsNeverBothHold(t *testing.T) {
 				}
 				var first error
 				var both sync.WaitGroup
-				both.Go(func() { first = rivals[0]() })
-				second := rivals[1]()
+				both.Go(func() { first = competitors[0]() })
+				second := competitors[1]()
 				both.Wait()
-				if held := holdings(t, s)[x]; what == "retiring" {
+				if held := containerRecords(t, s)[x]; what == "retiring" {
 					same(t, []any{second, held.Status, held.Tenant}, []any{nil, Retiring, ""})
 				} else if (first == nil) == (second == nil) {
 					t.Fatalf("rivals for one %s got %v and %v", what, first, second)

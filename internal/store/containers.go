@@ -5,10 +5,10 @@ import (
 	"time"
 )
 
-// Status is where a container is in its life.
+// Status is the stage of a container's life cycle.
 type Status string
 
-// The statuses, in the order of that life. Each is written before it is acted on.
+// The statuses, in the order of the life cycle. Each is written before it is acted on.
 const (
 	Creating Status = "creating"
 	Warm     Status = "warm"
@@ -20,7 +20,7 @@ const (
 // Container is a container of a pool.
 type Container struct {
 	ID, Pool, Provider string
-	// Fingerprint identifies the version of the workload that it was made from.
+	// Fingerprint identifies the version of the workload that the container was made from.
 	Fingerprint, Depth string
 	Status             Status
 	Created            time.Time
@@ -34,27 +34,30 @@ type ContainerRecord struct {
 	ReservedUntil time.Time
 }
 
-// Containers returns every container of the node.
+// Containers returns this node's containers, each with its claim or reservation.
 func (s *Store) Containers(ctx context.Context) ([]ContainerRecord, error) {
-	return query(ctx, s, stmt(`
+	return query(ctx, s.db, stmt(`
 		SELECT c.id, c.pool_id, c.provider, c.fingerprint, c.depth, c.status, c.created_at,
 			COALESCE(l.tenant_id, r.tenant_id, ''), l.created_at, l.completed_at, l.active_at, l.used_at, r.expires_at
 		FROM containers c
 		LEFT JOIN claims l ON l.container_id = c.id
 		LEFT JOIN reservations r ON r.container_id = c.id
 		WHERE c.node_id = $1`, s.node),
-		func(h *ContainerRecord) []any {
+		func(r *ContainerRecord) []any {
 			return []any{
-				&h.ID, &h.Pool, &h.Provider, &h.Fingerprint, &h.Depth, &h.Status, timeIn(&h.Created), &h.Tenant,
-				timeIn(&h.Claim.Created), timeIn(&h.Claim.Completed), timeIn(&h.Claim.Active), timeIn(&h.Claim.Used), timeIn(&h.ReservedUntil),
+				&r.ID, &r.Pool, &r.Provider, &r.Fingerprint, &r.Depth, &r.Status, scanTime(&r.Created), &r.Tenant,
+				scanTime(&r.Claim.Created), scanTime(&r.Claim.Completed), scanTime(&r.Claim.Active), scanTime(&r.Claim.Used), scanTime(&r.ReservedUntil),
 			}
 		})
 }
 
-// PutContainer adds a container that no tenant holds, or updates its depth and status.
-func (s *Store) PutContainer(ctx context.Context, c Container) error { return s.commit(ctx, s.put(c)) }
+// PutContainer adds a container that no tenant has, or updates its depth and status.
+func (s *Store) PutContainer(ctx context.Context, c Container) error {
+	return s.db.commit(ctx, s.upsertContainer(c))
+}
 
-func (s *Store) put(c Container) statement {
+// upsertContainer returns the statement that adds a container to this node, or updates its depth and status.
+func (s *Store) upsertContainer(c Container) statement {
 	return stmt(`
 		INSERT INTO containers (id, pool_id, provider, fingerprint, depth, status, created_at, node_id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
 		ON CONFLICT (id) DO UPDATE SET depth = excluded.depth, status = excluded.status`,
@@ -63,18 +66,18 @@ func (s *Store) put(c Container) statement {
 
 // Retire marks a container for removal, and ends any claim or reservation on it.
 func (s *Store) Retire(ctx context.Context, id string) error {
-	return s.commit(ctx, moveTo(id, Retiring)...)
+	return s.db.commit(ctx, resetContainer(id, Retiring)...)
 }
 
-// DeleteContainer forgets a container.
+// DeleteContainer deletes a container's row.
 func (s *Store) DeleteContainer(ctx context.Context, id string) error {
-	return s.commit(ctx, stmt(`DELETE FROM containers WHERE id = $1`, id))
+	return s.db.commit(ctx, stmt(`DELETE FROM containers WHERE id = $1`, id))
 }
 
-// moveTo gives a container another status, free of the hold that came with the old one.
-func moveTo(id string, status Status) []statement {
+// resetContainer returns the statements that set a container's status and delete any claim or reservation on it.
+func resetContainer(id string, status Status) []statement {
 	return []statement{
-		// This goes first: it waits for a claim that is being made, which the rest then see.
+		// The update comes first because it waits for a claim that is being made, which the deletions then see.
 		stmt(`UPDATE containers SET status = $2 WHERE id = $1`, id, status),
 		stmt(`DELETE FROM claims WHERE container_id = $1`, id),
 		stmt(`DELETE FROM reservations WHERE container_id = $1`, id),

@@ -2,10 +2,9 @@ package store
 
 import "golang.org/x/sys/unix"
 
-// overwritingNeedsRoom reports whether dir is on a copy-on-write filesystem. When
-// such a one is full, a write to a mapped page of a file raises SIGBUS, which
-// SQLite reports as SQLITE_IOERR_IN_PAGE.
-func overwritingNeedsRoom(dir string) bool {
+// isCopyOnWrite reports whether dir is on a copy-on-write filesystem. When such a filesystem is full, a write
+// to a mapped page of a file raises SIGBUS, which SQLite reports as SQLITE_IOERR_IN_PAGE.
+func isCopyOnWrite(dir string) bool {
 	var stat unix.Statfs_t
 	if err := unix.Statfs(dir, &stat); err != nil {
 		return false // opening the database reports what is wrong with dir

@@ -2,5 +2,6 @@
 
 package store
 
-// overwritingNeedsRoom is known to hold only for some of Linux's filesystems.
-func overwritingNeedsRoom(string) bool { return false }
+// isCopyOnWrite always reports false: only on Linux are filesystems known to
+// fail writes to mapped pages when they are full.
+func isCopyOnWrite(string) bool { return false }

@@ -45,7 +45,7 @@ func TestDatabaseIsReadOnAFullDisk(t *testing.T) {
 			same(t, tenantsOf(t, s), "acme")
 
 			// The pool drops a connection whose query was cancelled, and may be left with none.
-			s.db.SetMaxIdleConns(0)
+			s.db.pool.SetMaxIdleConns(0)
 			fillDisk(t, dir)
 			same(t, tenantsOf(t, s), "acme")
 		})

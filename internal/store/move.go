@@ -15,33 +15,32 @@ import (
 // rowsPerInsert keeps a statement well below PostgreSQL's 65,535 parameters.
 const rowsPerInsert = 500
 
-// ErrNotEmpty is a database that cannot be moved to.
+// ErrNotEmpty means that the target of MoveTo contains rows already.
 var ErrNotEmpty = errors.New("the PostgreSQL database is in use already; move to an empty one")
 
-// Moved is how many rows a table got.
+// Moved is the number of rows that MoveTo copied into a table.
 type Moved struct {
 	Table string `json:"table"`
 	Rows  int    `json:"rows"`
 }
 
-// MoveTo copies every table from SQLite to an empty PostgreSQL database, and
-// ACME's files with them, in one transaction. Its containers and its cache become
-// those of the node that target acts as. Nothing may write to s meanwhile.
+// MoveTo copies every table from SQLite to an empty PostgreSQL database, and ACME's files with them, in one
+// transaction. The containers and cache entries are assigned to target's node. Nothing may write to s meanwhile.
 func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) ([]Moved, error) {
-	// In the order of their making, so that each comes after those it refers to.
-	names, err := query(ctx, s, stmt(`SELECT name FROM sqlite_schema
+	// The tables are listed in the order of their creation, so that each comes after the tables that it refers to.
+	names, err := query(ctx, s.db, stmt(`SELECT name FROM sqlite_schema
 		WHERE type = 'table' AND name NOT GLOB 'sqlite_*' AND name <> 'goose_db_version' ORDER BY rowid`), column[string])
 	if err != nil {
 		return nil, err
 	}
-	files, err := target.putCertificateFiles(certificates)
+	files, err := target.Certificates().upsertFiles(certificates)
 	if err != nil {
 		return nil, fmt.Errorf("read the certificates: %w", err)
 	}
 	var moved []Moved
-	var guards, copies []statement
+	var checks, copies []statement
 	for _, name := range names {
-		t, err := s.readTable(ctx, name)
+		t, err := s.db.readTable(ctx, name)
 		if err != nil {
 			return nil, fmt.Errorf("read the table %s: %w", name, err)
 		}
@@ -50,12 +49,12 @@ func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) (
 		if name == "certificates" {
 			copies, rows = append(copies, files...), rows+len(files)
 		}
-		guards = append(guards, stmt(`LOCK TABLE `+t.name+` IN EXCLUSIVE MODE`), t.expect(0, ErrNotEmpty))
-		copies = append(copies, t.expect(rows, fmt.Errorf("the table %s did not get its %d rows", name, rows)))
+		checks = append(checks, stmt(`LOCK TABLE `+t.name+` IN EXCLUSIVE MODE`), t.expectRows(0, ErrNotEmpty))
+		copies = append(copies, t.expectRows(rows, fmt.Errorf("the table %s did not get its %d rows", name, rows)))
 		moved = append(moved, Moved{name, rows})
 	}
 	copies = append(copies, stmt(`UPDATE containers SET node_id = $1`, target.node), stmt(`UPDATE cache_entries SET node_id = $1`, target.node))
-	if err := target.commit(ctx, append(guards, copies...)...); errors.Is(err, ErrNotEmpty) {
+	if err := target.db.commit(ctx, append(checks, copies...)...); errors.Is(err, ErrNotEmpty) {
 		return nil, ErrNotEmpty
 	} else if err != nil {
 		return nil, err
@@ -63,7 +62,9 @@ func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) (
 	return moved, nil
 }
 
-func (s *Store) putCertificateFiles(files fs.FS) (puts []statement, err error) {
+// upsertFiles returns the statements that copy ACME's directory, apart from its
+// locks, into the table. The directory need not exist.
+func (t CertificateTable) upsertFiles(files fs.FS) (upserts []statement, err error) {
 	err = fs.WalkDir(files, ".", func(path string, entry fs.DirEntry, err error) error {
 		switch {
 		case path == "." && errors.Is(err, fs.ErrNotExist), path == "locks":
@@ -72,25 +73,26 @@ func (s *Store) putCertificateFiles(files fs.FS) (puts []statement, err error) {
 			return err
 		}
 		content, err := fs.ReadFile(files, path)
-		puts = append(puts, s.putCertificateFile(path, content))
+		upserts = append(upserts, t.upsertFile(path, content))
 		return err
 	})
-	return puts, err
+	return upserts, err
 }
 
-// table is all of one of SQLite's.
+// table is the whole content of a table in SQLite.
 type table struct {
-	// name is quoted.
+	// name is quoted for use in SQL.
 	name    string
 	columns []*sql.ColumnType
 	rows    [][]any
 }
 
-func quoted(name string) string { return pgx.Identifier{name}.Sanitize() }
+func quoteIdentifier(name string) string { return pgx.Identifier{name}.Sanitize() }
 
-func (s *Store) readTable(ctx context.Context, name string) (t table, err error) {
-	t.name = quoted(name)
-	rows, err := s.db.QueryContext(ctx, `SELECT * FROM `+t.name) //nolint:gosec // it is quoted
+// readTable reads a whole table into memory, and converts its values to the types that PostgreSQL expects.
+func (d *database) readTable(ctx context.Context, name string) (t table, err error) {
+	t.name = quoteIdentifier(name)
+	rows, err := d.pool.QueryContext(ctx, `SELECT * FROM `+t.name) //nolint:gosec // it is quoted
 	if err != nil {
 		return t, err
 	}
@@ -113,7 +115,7 @@ func (s *Store) readTable(ctx context.Context, name string) (t table, err error)
 					row[i] = value != 0
 				}
 			case []byte:
-				row[i] = append([]byte{}, value...) // an empty one comes as nil, which would be NULL
+				row[i] = append([]byte{}, value...) // an empty blob is scanned as nil, which would be NULL
 			}
 		}
 		t.rows = append(t.rows, row)
@@ -121,20 +123,20 @@ func (s *Store) readTable(ctx context.Context, name string) (t table, err error)
 	return t, rows.Err()
 }
 
-// inserts writes the rows to PostgreSQL, and has it number new ones from after them.
+// inserts returns the statements that write the rows to PostgreSQL, and that advance the table's sequences past them.
 func (t table) inserts() (statements []statement) {
 	var names []string
 	for _, c := range t.columns {
-		names = append(names, quoted(c.Name()))
+		names = append(names, quoteIdentifier(c.Name()))
 	}
 	for rows := range slices.Chunk(t.rows, rowsPerInsert) {
 		var tuples []string
 		for r := range rows {
-			places := make([]string, len(names))
-			for c := range places {
-				places[c] = fmt.Sprint("$", r*len(names)+c+1)
+			placeholders := make([]string, len(names))
+			for c := range placeholders {
+				placeholders[c] = fmt.Sprint("$", r*len(names)+c+1)
 			}
-			tuples = append(tuples, "("+strings.Join(places, ", ")+")")
+			tuples = append(tuples, "("+strings.Join(placeholders, ", ")+")")
 		}
 		statements = append(statements, stmt(
 			fmt.Sprintf(`INSERT INTO %s (%s) VALUES %s`, t.name, strings.Join(names, ", "), strings.Join(tuples, ", ")), slices.Concat(rows...)...))
@@ -148,7 +150,7 @@ func (t table) inserts() (statements []statement) {
 	return statements
 }
 
-// expect fails the transaction unless the table has so many rows in PostgreSQL.
-func (t table) expect(rows int, otherwise error) statement {
-	return statement{query: `SELECT FROM ` + t.name + ` HAVING COUNT(*) = $1`, args: []any{rows}, unchanged: otherwise}
+// expectRows returns a statement that fails with otherwise unless the table has this many rows in PostgreSQL.
+func (t table) expectRows(rows int, otherwise error) statement {
+	return stmt(`SELECT FROM `+t.name+` HAVING COUNT(*) = $1`, rows).orFail(otherwise)
 }

@@ -19,7 +19,7 @@ import (
 func contents(t *testing.T, s *Store, tables []Moved) (all []string) {
 	t.Helper()
 	for _, moved := range tables {
-		table, err := s.readTable(t.Context(), moved.Table)
+		table, err := s.db.readTable(t.Context(), moved.Table)
 		testenv.Check(t, err)
 		for _, row := range table.rows {
 			all = append(all, fmt.Sprintf("%s %#v", moved.Table, row))
@@ -40,7 +40,7 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 		from.PutSyncRecord(ctx, acme, SyncRecord{State: Synced}),
 		from.UpdateCache(ctx, []CacheEntry{{Key: acme, Pinned: true}}, nil),
 		from.AppendActivity(ctx, make([]Activity, rowsPerInsert+1)),
-		from.commit(ctx, stmt(`CREATE TABLE later (data BLOB, note TEXT)`), stmt(`INSERT INTO later VALUES (x'00ff', NULL), (x'', 'é')`)),
+		from.db.commit(ctx, stmt(`CREATE TABLE later (data BLOB, note TEXT)`), stmt(`INSERT INTO later VALUES (x'00ff', NULL), (x'', 'é')`)),
 	))
 	files := fstest.MapFS{"certificates/ca/a/a.key": {Data: []byte("key")}, "locks/stale.lock": {}}
 
@@ -61,7 +61,7 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 	}
 	tables := slices.DeleteFunc(moved, func(m Moved) bool { return m.Table == "certificates" })
 	same(t, contents(t, to, tables), contents(t, from, tables))
-	key, err := to.CertificateFile(ctx, "certificates/ca/a/a.key")
+	key, err := to.Certificates().ReadFile(ctx, "certificates/ca/a/a.key")
 	same(t, []any{string(key), err}, []any{"key", nil})
 
 	testenv.Check(t, to.AppendActivity(ctx, []Activity{{Message: "next"}}))

@@ -35,7 +35,7 @@ func TestNodesStartAndWorkTogetherBehindPgBouncer(t *testing.T) {
 						return err
 					}
 					defer s.Close()
-					secrets[i], err = s.Secret(t.Context(), "link", fmt.Sprint("secret ", i))
+					secrets[i], err = s.Nodes().Secret(t.Context(), "link", fmt.Sprint("secret ", i))
 					if err != nil {
 						return err
 					}
@@ -46,7 +46,7 @@ func TestNodesStartAndWorkTogetherBehindPgBouncer(t *testing.T) {
 			for _, secret := range secrets {
 				same(t, secret, secrets[0])
 			}
-			claims, err := connect(t, url).ClaimsByNode(t.Context())
+			claims, err := connect(t, url).Nodes().CountClaims(t.Context())
 			testenv.Check(t, err)
 			for i := range nodeCount {
 				same(t, claims[fmt.Sprint("node", i)], claimsEach)
@@ -59,7 +59,7 @@ func TestNodesStartAndWorkTogetherBehindPgBouncer(t *testing.T) {
 func claimMany(t *testing.T, s *Store, node string, count int) error {
 	t.Helper()
 	s.SetNode(node)
-	if _, err := s.Register(t.Context(), node, node, time.Hour); err != nil {
+	if _, err := s.Nodes().Register(t.Context(), node, node, time.Hour); err != nil {
 		return err
 	}
 	var claims errgroup.Group
@@ -82,14 +82,14 @@ func TestTransactionsBehindPgBouncerHaveOurSettingsAndLeaveNoneBehind(t *testing
 	t.Parallel()
 	s := connect(t, pg.Bouncer(t, pg.Database(t), pg.TransactionMode, 1))
 	const timeout = `SELECT current_setting('idle_in_transaction_session_timeout')`
-	tx, err := s.db.BeginTx(t.Context(), nil)
+	tx, err := s.db.pool.BeginTx(t.Context(), nil)
 	testenv.Check(t, err)
 	var inside string
 	testenv.Check(t, tx.QueryRow(timeout).Scan(&inside))
 	testenv.Check(t, tx.Commit())
-	same(t, inside, abandonedAfter.String())
+	same(t, inside, idleTransactionTimeout.String())
 
-	left, err := query(t.Context(), s, stmt(timeout+`
+	left, err := query(t.Context(), s.db, stmt(timeout+`
 		UNION ALL SELECT name FROM pg_prepared_statements
 		UNION ALL SELECT mode FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()`), column[string])
 	testenv.Check(t, err)

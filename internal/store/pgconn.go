@@ -17,6 +17,7 @@ func (c postgresConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	return c.connect(ctx)
 }
 
+// connect opens a connection, and returns it with its concrete type.
 func (c postgresConnector) connect(ctx context.Context) (postgresConn, error) {
 	conn, err := c.Connector.Connect(ctx)
 	if err != nil {
@@ -29,8 +30,8 @@ func (c postgresConnector) connect(ctx context.Context) (postgresConn, error) {
 // such as PgBouncer may give each transaction another session.
 type postgresConn struct{ *stdlib.Conn }
 
-// CheckNamedValue lets the connection take any string, as SQLite does.
-// PostgreSQL refuses NUL and invalid UTF-8, which an app's output may hold.
+// CheckNamedValue replaces NUL and invalid UTF-8 in a string argument, so that any string is
+// accepted, as in SQLite. PostgreSQL refuses both, and an app's output may contain them.
 func (postgresConn) CheckNamedValue(arg *driver.NamedValue) error {
 	if text, ok := arg.Value.(string); ok {
 		arg.Value = strings.ReplaceAll(strings.ToValidUTF8(text, "\uFFFD"), "\x00", "\uFFFD")
@@ -38,13 +39,13 @@ func (postgresConn) CheckNamedValue(arg *driver.NamedValue) error {
 	return nil
 }
 
-// BeginTx gives each transaction its settings, in the same round trip: a pooler
-// refuses them as start-up parameters. [turn] relies on the isolation level.
+// BeginTx begins a transaction and sends its settings in the same round trip, since a pooler
+// refuses them as start-up parameters. [advisoryLock] relies on the isolation level.
 func (c postgresConn) BeginTx(ctx context.Context, _ driver.TxOptions) (driver.Tx, error) {
 	if c.Conn.Conn().IsClosed() {
 		return nil, driver.ErrBadConn
 	}
-	begin := fmt.Sprint(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = `, abandonedAfter.Milliseconds())
+	begin := fmt.Sprint(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = `, idleTransactionTimeout.Milliseconds())
 	tx, err := c.Conn.Conn().BeginTx(ctx, pgx.TxOptions{BeginQuery: begin})
 	if err != nil {
 		return nil, err
@@ -52,6 +53,7 @@ func (c postgresConn) BeginTx(ctx context.Context, _ driver.TxOptions) (driver.T
 	return postgresTx{ctx, tx}, nil
 }
 
+// postgresTx adapts a transaction of pgx to [driver.Tx].
 type postgresTx struct {
 	ctx context.Context
 	tx  pgx.Tx
@@ -60,9 +62,9 @@ type postgresTx struct {
 func (t postgresTx) Commit() error   { return t.tx.Commit(t.ctx) }
 func (t postgresTx) Rollback() error { return t.tx.Rollback(t.ctx) }
 
-// openTransaction is a connection within a transaction, and a connector that
-// gives out only that. It lets a library that wants a whole database work inside
-// the transaction: those that the library begins become a part of it.
+// openTransaction is a connection that is inside a transaction, and also a connector that returns
+// only this connection. It lets a library that needs a [sql.DB] work inside the transaction. The
+// transactions that the library begins become part of the outer one.
 type openTransaction struct{ postgresConn }
 
 func (t openTransaction) Connect(context.Context) (driver.Conn, error) { return t, nil }
@@ -74,7 +76,8 @@ func (openTransaction) BeginTx(context.Context, driver.TxOptions) (driver.Tx, er
 	return innerTx{}, nil
 }
 
-// innerTx leaves the outcome to the owner of the outer transaction, who rolls back after any error.
+// innerTx is a transaction whose methods do nothing. The owner of the outer
+// transaction commits, or rolls back after any error.
 type innerTx struct{}
 
 func (innerTx) Commit() error   { return nil }

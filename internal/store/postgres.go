@@ -23,23 +23,23 @@ import (
 )
 
 const (
-	// Unlike clock_timestamp, this one can be compared through an index.
+	// postgresNow uses statement_timestamp, which unlike clock_timestamp can be compared through an index.
 	postgresNow = `CAST(EXTRACT(EPOCH FROM statement_timestamp()) * 1000 AS BIGINT)`
 
-	// patience is as long as a write to SQLite waits for its turn.
-	patience = 10 * time.Second
-	// connectTimeout leaves time for a second host, where the URL names several.
+	// statementTimeout is the same as the time that a write to SQLite waits for the lock.
+	statementTimeout = 10 * time.Second
+	// connectTimeout leaves time to try a second host, if the URL names several.
 	connectTimeout = 4 * time.Second
-	// abandonedAfter is when the server ends a silent transaction, so that a
-	// node that is cut off keeps no row locked. Those who wait outlast it.
-	abandonedAfter = patience / 2
-	migrateTimeout = 2 * time.Minute
-	maxIdleTime    = 30 * time.Second
-	// maxAttempts is how often a transaction is run that keeps losing to others.
+	// idleTransactionTimeout is when the server ends an idle transaction, so that an unreachable node keeps no row
+	// locked. It is shorter than statementTimeout, so the statements that wait for such a row still succeed.
+	idleTransactionTimeout = statementTimeout / 2
+	migrateTimeout         = 2 * time.Minute
+	maxIdleTime            = 30 * time.Second
+	// maxAttempts is how often a transaction is run if it keeps being rolled back in favour of others.
 	maxAttempts = 3
 )
 
-// ErrUnavailable is PostgreSQL being out of reach, or unable to work for now.
+// ErrUnavailable means that PostgreSQL is unreachable, or temporarily unable to work.
 var ErrUnavailable = errors.New("the database is unavailable")
 
 // Connect opens and migrates the PostgreSQL database at url. Any number of nodes may do so at once.
@@ -48,22 +48,22 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 	if err != nil {
 		return nil, err
 	}
-	place := net.JoinHostPort(settings.Host, strconv.Itoa(int(settings.Port))) + "/" + settings.Database
+	location := net.JoinHostPort(settings.Host, strconv.Itoa(int(settings.Port))) + "/" + settings.Database
 	connector := postgresConnector{stdlib.GetConnector(*settings)}
 	if err := migratePostgres(ctx, connector); err != nil {
-		return nil, fmt.Errorf("open PostgreSQL at %s: %w", place, err)
+		return nil, fmt.Errorf("open PostgreSQL at %s: %w", location, err)
 	}
-	s := &Store{db: sql.OpenDB(connector), now: postgresNow, patience: patience, places: syncx.NewSemaphore(maxConnections - 1)}
-	s.db.SetMaxOpenConns(maxConnections)
-	s.db.SetMaxIdleConns(maxConnections)
-	s.db.SetConnMaxIdleTime(maxIdleTime)
-	log.Info("using PostgreSQL", "database", place)
-	return s, nil
+	pool := sql.OpenDB(connector)
+	pool.SetMaxOpenConns(maxConnections)
+	pool.SetMaxIdleConns(maxConnections)
+	pool.SetConnMaxIdleTime(maxIdleTime)
+	log.Info("using PostgreSQL", "database", location)
+	return &Store{db: &database{pool: pool, now: postgresNow, timeout: statementTimeout, connSlots: syncx.NewSemaphore(maxConnections - 1)}}, nil
 }
 
 // LocalAddr returns this machine's end of a connection to PostgreSQL.
 func (s *Store) LocalAddr(ctx context.Context) (local net.Addr, err error) {
-	conn, err := s.db.Conn(ctx)
+	conn, err := s.db.pool.Conn(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -75,10 +75,12 @@ func (s *Store) LocalAddr(ctx context.Context) (local net.Addr, err error) {
 	return local, err
 }
 
+// parseURL returns the connection settings in a PostgreSQL URL, with our
+// defaults. Its error never contains the password.
 func parseURL(url string) (*pgx.ConnConfig, error) {
 	settings, err := pgx.ParseConfig(url)
 	if err != nil {
-		// Its own message quotes the URL, and hides the password only where it can find it.
+		// The error of pgx quotes the URL, and hides the password only if it can find it.
 		return nil, errors.New("the database's URL is not valid, or names a file that cannot be read; write postgres://user:password@host:5432/name, with any symbol in the password percent-encoded")
 	}
 	settings.ConnectTimeout = cmp.Or(settings.ConnectTimeout, connectTimeout)
@@ -92,10 +94,9 @@ func parseURL(url string) (*pgx.ConnConfig, error) {
 	return settings, nil
 }
 
-// migratePostgres upgrades the tables in one transaction, and keeps other nodes
-// waiting meanwhile. It needs only one connection, since those who wait may have
-// taken all others of a pooler. Goose's own lock belongs to a session, is polled
-// for, and does not cover making its table of versions.
+// migratePostgres upgrades the tables in one transaction, while other nodes wait for its lock. It uses only one
+// connection, since the waiting nodes may have taken all the other connections of a pooler. Goose's own lock would not
+// do: it belongs to a session, is polled for, and does not cover the creation of its table of versions.
 func migratePostgres(ctx context.Context, connector postgresConnector) error {
 	ctx, cancel := context.WithTimeout(ctx, migrateTimeout)
 	defer cancel()
@@ -103,7 +104,7 @@ func migratePostgres(ctx context.Context, connector postgresConnector) error {
 	if err != nil {
 		return err
 	}
-	defer conn.Close() // which rolls back what has not been committed
+	defer conn.Close() // this rolls back whatever has not been committed
 	tx, err := conn.BeginTx(ctx, driver.TxOptions{})
 	if err != nil {
 		return err
@@ -112,42 +113,41 @@ func migratePostgres(ctx context.Context, connector postgresConnector) error {
 	defer db.Close()
 	db.SetMaxOpenConns(1)
 
-	mayIdle := stmt(fmt.Sprint(`SET LOCAL idle_in_transaction_session_timeout = `, migrateTimeout.Milliseconds()))
-	inUTF8 := statement{
-		query:     `SELECT WHERE current_setting('server_encoding') = 'UTF8'`,
-		unchanged: errors.New("its encoding cannot hold all text; make it with createdb --encoding UTF8 --template template0"),
-	}
-	for _, st := range []statement{inUTF8, mayIdle, turn("migrations")} {
-		if err := st.run(ctx, db); err != nil {
+	allowIdle := stmt(fmt.Sprint(`SET LOCAL idle_in_transaction_session_timeout = `, migrateTimeout.Milliseconds()))
+	requireUTF8 := stmt(`SELECT WHERE current_setting('server_encoding') = 'UTF8'`).
+		orFail(errors.New("its encoding cannot hold all text; make it with createdb --encoding UTF8 --template template0"))
+	for _, st := range []statement{requireUTF8, allowIdle, advisoryLock("migrations")} {
+		if err := st.exec(ctx, db); err != nil {
 			return err
 		}
 	}
-	if err := migrate(ctx, db, goose.DialectPostgres, inPostgres{migrations}); err != nil {
+	if err := migrate(ctx, db, goose.DialectPostgres, postgresMigrations{migrations}); err != nil {
 		return err
 	}
 	return tx.Commit()
 }
 
-// ahead returns the store for the calls that keep a node alive. They must not
-// queue behind those that any visitor can cause.
-func (s *Store) ahead() *Store {
-	first := *s
-	first.places = nil
-	return &first
+// withPriority returns a view of the database that may use the connection which is kept free.
+// It is for the calls that keep a node live, which must not queue behind calls that any visitor can cause.
+func (d *database) withPriority() *database {
+	unlimited := *d
+	unlimited.connSlots = nil
+	return &unlimited
 }
 
-// callPostgres gives up on a server that falls silent, however long the whole exchange takes.
-func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
+// runOnPostgres runs a transaction, and repeats it after a deadlock or a serialisation failure. It fails with
+// ErrUnavailable if the server is unreachable or silent for d.timeout. The transaction as a whole may take longer.
+func (d *database) runOnPostgres(ctx context.Context, work transaction) (err error) {
 	watched, cancel := context.WithCancel(ctx)
 	defer cancel()
-	silence := time.AfterFunc(s.patience, cancel)
+	silence := time.AfterFunc(d.timeout, cancel)
 	defer silence.Stop()
-	if s.places != nil && s.places.Acquire(watched) == nil { // or else the exchange fails at once
-		defer s.places.Release()
+	if d.connSlots != nil && d.connSlots.Acquire(watched) == nil { // if watched has ended, work fails at once
+		defer d.connSlots.Release()
 	}
 	for range maxAttempts {
-		err = do(watched, func() { silence.Reset(s.patience) })
-		if !lostToAnother(err) {
+		err = work(watched, func() { silence.Reset(d.timeout) })
+		if !isRetryable(err) {
 			break
 		}
 	}
@@ -157,24 +157,25 @@ func (s *Store) callPostgres(ctx context.Context, do exchange) (err error) {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case watched.Err() != nil:
-		err = fmt.Errorf("no answer in %s", s.patience)
-	case !isAway(err):
+		err = fmt.Errorf("no answer in %s", d.timeout)
+	case !isUnavailable(err):
 		return err
 	}
 	// The idle connections are likely dead too, and each would fail a call of its own.
-	s.db.SetMaxIdleConns(0)
-	s.db.SetMaxIdleConns(maxConnections)
-	// Not wrapped: callers would take a refused connection or a timeout for a container's.
+	d.pool.SetMaxIdleConns(0)
+	d.pool.SetMaxIdleConns(maxConnections)
+	// The cause is not wrapped, since callers would mistake a refused connection or a timeout for a container's.
 	return fmt.Errorf("%w: %s", ErrUnavailable, err.Error())
 }
 
-// lostToAnother reports whether a transaction was rolled back in favour of another,
-// and can be run again. A lone statement has the database's default isolation level.
-func lostToAnother(err error) bool {
+// isRetryable reports whether a transaction was rolled back in favour of another, and can be run again.
+// Serialisation failures are possible because a lone statement has the database's default isolation level.
+func isRetryable(err error) bool {
 	const deadlockDetected, serializationFailure = "40P01", "40001"
 	return sqlState(err) == deadlockDetected || sqlState(err) == serializationFailure
 }
 
+// sqlState returns the SQLSTATE code of an error from PostgreSQL, or "" for any other error.
 func sqlState(err error) string {
 	if failure, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return failure.Code
@@ -182,8 +183,9 @@ func sqlState(err error) string {
 	return ""
 }
 
-// isAway tells a fault of the server or the network from one of the statement.
-func isAway(err error) bool {
+// isUnavailable reports whether err is a failure of the server or the network,
+// as opposed to an error in the statement.
+func isUnavailable(err error) bool {
 	for _, state := range []string{
 		"08",    // connection_exception
 		"53",    // insufficient_resources

@@ -29,7 +29,7 @@ func TestNodesThatStartTogetherMigrateOnce(t *testing.T) {
 		})
 	}
 	testenv.Check(t, nodes.Wait())
-	same(t, len(holdings(t, connect(t, url))), 8)
+	same(t, len(containerRecords(t, connect(t, url))), 8)
 
 	pg.Exec(t, url, `INSERT INTO goose_db_version (version_id, is_applied) VALUES (9999, true)`)
 	if _, err := Connect(t.Context(), url, slog.New(slog.DiscardHandler)); !strings.Contains(fmt.Sprint(err), "a newer release wrote it") {
@@ -41,13 +41,13 @@ func TestNodesThatStartTogetherMigrateOnce(t *testing.T) {
 func fillPool(t *testing.T, s *Store) {
 	t.Helper()
 	for range maxConnections {
-		conn, err := s.db.Conn(t.Context())
+		conn, err := s.db.pool.Conn(t.Context())
 		testenv.Check(t, err)
 		defer conn.Close()
 	}
 }
 
-func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
+func TestCallsEndWhileTheServerIsUnreachableAndWorkOnceItIsBack(t *testing.T) {
 	t.Parallel()
 	link := testenv.NewLink(t, pg.Database(t))
 	s := connect(t, link.URL)
@@ -55,7 +55,7 @@ func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 		addTenant(t, s, "acme")
 		fillPool(t, s)
 		lose()
-		s.patience = 50 * time.Millisecond
+		s.db.timeout = 50 * time.Millisecond
 		for range 2 { // on an old connection, and on new ones
 			_, readErr := s.Containers(t.Context())
 			for _, err := range []error{readErr, s.Retire(t.Context(), "c")} {
@@ -65,10 +65,10 @@ func TestCallsEndWhileTheServerIsAwayAndWorkOnceItIsBack(t *testing.T) {
 			}
 		}
 		link.Mend()
-		s.patience = patience
+		s.db.timeout = statementTimeout
 		same(t, tenantsOf(t, s), "acme")
 	}
-	if err := s.commit(t.Context(), stmt(`SELECT nonsense`)); err == nil || errors.Is(err, ErrUnavailable) {
+	if err := s.db.commit(t.Context(), stmt(`SELECT nonsense`)); err == nil || errors.Is(err, ErrUnavailable) {
 		t.Errorf("a bad statement gave %v", err)
 	}
 }
@@ -78,13 +78,13 @@ func TestNodeThatIsCutOffLosesItsLocks(t *testing.T) {
 	url := pg.Database(t)
 	link := testenv.NewLink(t, url)
 	lost, other := connect(t, link.URL), connect(t, url)
-	tx, err := lost.db.BeginTx(t.Context(), nil)
+	tx, err := lost.db.pool.BeginTx(t.Context(), nil)
 	testenv.Check(t, err)
-	testenv.Check(t, turn("both want it").run(t.Context(), tx))
+	testenv.Check(t, advisoryLock("both want it").exec(t.Context(), tx))
 	link.Cut()
-	testenv.Check(t, other.commit(t.Context(), turn("both want it")))
+	testenv.Check(t, other.db.commit(t.Context(), advisoryLock("both want it")))
 	link.Mend()
-	if err := tx.Commit(); !isAway(err) {
+	if err := tx.Commit(); !isUnavailable(err) {
 		t.Errorf("its own commit gave %v", err)
 	}
 }
@@ -93,14 +93,14 @@ func TestLoserOfADeadlockRunsAgain(t *testing.T) {
 	t.Parallel()
 	s := connect(t, pg.Database(t))
 	// Sequences stand outside transactions, so each can wait until both have their first lock.
-	testenv.Check(t, s.commit(t.Context(), stmt(`CREATE SEQUENCE arrived`)))
+	testenv.Check(t, s.db.commit(t.Context(), stmt(`CREATE SEQUENCE arrived`)))
 	meet := stmt(`DO $$ BEGIN PERFORM nextval('arrived');
 		WHILE (SELECT last_value FROM arrived) < 2 LOOP PERFORM pg_sleep(0.01); END LOOP; END $$`)
 	var both errgroup.Group
-	both.Go(func() error { return s.commit(t.Context(), turn("a"), meet, turn("b")) })
-	both.Go(func() error { return s.commit(t.Context(), turn("b"), meet, turn("a")) })
+	both.Go(func() error { return s.db.commit(t.Context(), advisoryLock("a"), meet, advisoryLock("b")) })
+	both.Go(func() error { return s.db.commit(t.Context(), advisoryLock("b"), meet, advisoryLock("a")) })
 	testenv.Check(t, both.Wait())
-	runs, err := query(t.Context(), s, stmt(`SELECT last_value FROM arrived`), column[int])
+	runs, err := query(t.Context(), s.db, stmt(`SELECT last_value FROM arrived`), column[int])
 	same(t, []any{runs, err}, []any{[]int{3}, nil})
 }
 

@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	// FileName is that of the SQLite database.
+	// FileName is the name of the SQLite database in the data directory.
 	FileName  = "dormouse.db"
 	sqliteNow = `CAST(unixepoch('subsec') * 1000 AS INTEGER)`
 )
@@ -27,49 +27,49 @@ var (
 	errEmpty   = fmt.Errorf("%w: the file is empty", errCorrupt)
 )
 
-// Open opens, checks and migrates the database in dir, or makes one. A corrupt
-// one is set aside, and the newest sound backup takes its place.
+// Open opens, checks and migrates the SQLite database in dir, or creates it. A corrupt
+// database is renamed, and the newest intact backup takes its place.
 func Open(ctx context.Context, dir string, log *slog.Logger) (*Store, error) {
-	dir, err := filepath.Abs(dir) // a file: URL would take a relative one for a host
+	dir, err := filepath.Abs(dir) // a file: URL would take the start of a relative path for a host
 	if err != nil {
 		return nil, err
 	}
 	path := filepath.Join(dir, FileName)
 	removeUnfinishedBackups(dir)
-	var db *sql.DB
-	// To SQLite an empty file is a new database, but a backup shows that there was more.
-	if info, statErr := os.Stat(path); statErr == nil && info.Size() == 0 && len(backups(dir)) > 0 {
+	var pool *sql.DB
+	// SQLite takes an empty file for a new database, but a backup shows that the file has lost its content.
+	if info, statErr := os.Stat(path); statErr == nil && info.Size() == 0 && len(listBackups(dir)) > 0 {
 		err = errEmpty
 	} else {
-		db, err = openChecked(ctx, path)
+		pool, err = openChecked(ctx, path)
 	}
 	if errors.Is(err, errCorrupt) {
-		db, err = replaceCorrupt(ctx, dir, err, log)
+		pool, err = replaceCorrupt(ctx, dir, err, log)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	s := &Store{db: db, now: sqliteNow, dir: dir}
-	err = migrate(ctx, db, goose.DialectSQLite3, migrations)
+	db := &database{pool: pool, now: sqliteNow, dir: dir}
+	err = migrate(ctx, pool, goose.DialectSQLite3, migrations)
 	if err == nil {
-		err = s.keepLogOpen(ctx)
+		err = db.keepWALOpen(ctx)
 	}
 	if err != nil {
-		s.Close()
+		db.close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	return s, nil
+	return &Store{db: db}, nil
 }
 
-// keepLogOpen sets one connection aside until the store is closed. SQLite deletes
-// its log with the last connection, and could not make a new one on a full disk.
-func (s *Store) keepLogOpen(ctx context.Context) (err error) {
-	s.db.SetMaxOpenConns(maxConnections + 1)
-	s.logKeeper, err = s.db.Conn(ctx)
+// keepWALOpen reserves one connection until the database is closed. SQLite deletes its
+// write-ahead log when the last connection closes, and could not create a new log on a full disk.
+func (d *database) keepWALOpen(ctx context.Context) (err error) {
+	d.pool.SetMaxOpenConns(maxConnections + 1)
+	d.walConn, err = d.pool.Conn(ctx)
 	if err != nil {
 		return err
 	}
-	_, err = s.logKeeper.ExecContext(ctx, `SELECT 1 FROM sqlite_schema LIMIT 1`) // the first read opens the log
+	_, err = d.walConn.ExecContext(ctx, `SELECT 1 FROM sqlite_schema LIMIT 1`) // the first read opens the log
 	return err
 }
 
@@ -77,13 +77,13 @@ func (s *Store) keepLogOpen(ctx context.Context) (err error) {
 const (
 	// indexInFile maps the -shm file, so that other programs can open the database while we run.
 	indexInFile = "unix"
-	// indexInMemory needs no room on the disk, and locks other programs out.
+	// indexInMemory needs no space on the disk, and locks other programs out.
 	indexInMemory = "unix-excl"
 )
 
 // openChecked opens the database in a way that lets it be read on a full disk, and checks its integrity.
 func openChecked(ctx context.Context, path string) (*sql.DB, error) {
-	if overwritingNeedsRoom(filepath.Dir(path)) {
+	if isCopyOnWrite(filepath.Dir(path)) {
 		return openWithVFS(ctx, path, indexInMemory)
 	}
 	db, err := openWithVFS(ctx, path, indexInFile)
@@ -93,8 +93,10 @@ func openChecked(ctx context.Context, path string) (*sql.DB, error) {
 	return db, err
 }
 
+// openWithVFS opens or creates the database with the named SQLite VFS. It fails
+// with errCorrupt if the integrity check does not pass.
 func openWithVFS(ctx context.Context, path, vfs string) (*sql.DB, error) {
-	// SQLite would make it readable by all, and gives its other files the same mode.
+	// SQLite would create the file readable by all, and gives its other files the mode of this one.
 	f, err := os.OpenFile(path, os.O_CREATE|os.O_RDWR, 0o600)
 	if err != nil {
 		return nil, err
@@ -110,13 +112,13 @@ func openWithVFS(ctx context.Context, path, vfs string) (*sql.DB, error) {
 	}
 	db.SetMaxOpenConns(maxConnections)
 
-	var verdict string
+	var result string
 	// quick_check would pass an index that disagrees with its table.
-	err = db.QueryRowContext(ctx, "PRAGMA integrity_check(1)").Scan(&verdict)
-	if code := primaryCode(err); code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
+	err = db.QueryRowContext(ctx, "PRAGMA integrity_check(1)").Scan(&result)
+	if code := sqliteCode(err); code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
 		err = fmt.Errorf("%w: %w", errCorrupt, err)
-	} else if err == nil && verdict != "ok" {
-		err = fmt.Errorf("%w: %s", errCorrupt, verdict)
+	} else if err == nil && result != "ok" {
+		err = fmt.Errorf("%w: %s", errCorrupt, result)
 	}
 	if err != nil {
 		db.Close()
@@ -125,17 +127,18 @@ func openWithVFS(ctx context.Context, path, vfs string) (*sql.DB, error) {
 	return db, nil
 }
 
-func primaryCode(err error) int {
+// sqliteCode returns the primary result code of an error from SQLite, or 0 for any other error.
+func sqliteCode(err error) int {
 	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
 		return failure.Code() & 0xff
 	}
 	return 0
 }
 
-// IsFull reports whether a change failed for want of room on the disk.
+// IsFull reports whether err means that the disk is full.
 func IsFull(err error) bool {
 	if failure, ok := errors.AsType[*sqlite.Error](err); ok && (failure.Code() == sqlite3.SQLITE_IOERR_SHMSIZE || failure.Code() == sqlite3.SQLITE_IOERR_IN_PAGE) {
-		return true // the log's index could not grow, or the filesystem had no room to copy a mapped page of it on write
+		return true // the log's index could not grow, or the filesystem had no space to copy a mapped page of it on write
 	}
-	return primaryCode(err) == sqlite3.SQLITE_FULL || errors.Is(err, syscall.ENOSPC)
+	return sqliteCode(err) == sqlite3.SQLITE_FULL || errors.Is(err, syscall.ENOSPC)
 }

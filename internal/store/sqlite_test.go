@@ -28,7 +28,7 @@ func TestDatabaseIsDurablePrivateAndWhereItWasAskedFor(t *testing.T) {
 		}
 		for pragma, want := range map[string]string{"journal_mode": "wal", "synchronous": "2", "foreign_keys": "1"} {
 			var got string
-			testenv.Check(t, s.db.QueryRow("PRAGMA "+pragma).Scan(&got))
+			testenv.Check(t, s.db.pool.QueryRow("PRAGMA "+pragma).Scan(&got))
 			same(t, got, want)
 		}
 		testenv.Check(t, s.Close())
@@ -39,13 +39,13 @@ func TestDatabaseIsDurablePrivateAndWhereItWasAskedFor(t *testing.T) {
 
 func TestDatabaseOfANewerReleaseIsRefusedAndLeftAlone(t *testing.T) {
 	s, _ := open(t, t.TempDir())
-	testenv.Check(t, s.commit(t.Context(), stmt(`INSERT INTO goose_db_version (version_id, is_applied) VALUES (9999, 1)`)))
+	testenv.Check(t, s.db.commit(t.Context(), stmt(`INSERT INTO goose_db_version (version_id, is_applied) VALUES (9999, 1)`)))
 	testenv.Check(t, s.Close())
-	before := read(t, filepath.Join(s.dir, FileName))
-	if _, err := Open(t.Context(), s.dir, slog.New(slog.DiscardHandler)); !strings.Contains(fmt.Sprint(err), "a newer release wrote it") {
+	before := read(t, filepath.Join(s.db.dir, FileName))
+	if _, err := Open(t.Context(), s.db.dir, slog.New(slog.DiscardHandler)); !strings.Contains(fmt.Sprint(err), "a newer release wrote it") {
 		t.Errorf("got %v", err)
 	}
-	same(t, read(t, filepath.Join(s.dir, FileName)), before)
+	same(t, read(t, filepath.Join(s.db.dir, FileName)), before)
 }
 
 func TestFullDiskCommitsNothing(t *testing.T) {
@@ -65,7 +65,7 @@ func TestFullDiskCommitsNothing(t *testing.T) {
 		}
 	}
 	left, _ := os.ReadDir(filepath.Join(dir, backupDir))
-	same(t, []any{tenantsOf(t, s), holdings(t, s)["c"].Status, len(left)}, []any{"", Warm, 0})
+	same(t, []any{tenantsOf(t, s), containerRecords(t, s)["c"].Status, len(left)}, []any{"", Warm, 0})
 
 	testenv.Check(t, os.Remove(dir+"/filler"))
 	testenv.Check(t, s.BeginClaim(t.Context(), Key{"p", "bob"}, "c", time.Now()))

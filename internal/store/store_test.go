@@ -68,21 +68,21 @@ func tenantsOf(t *testing.T, s *Store) string {
 	return strings.Join(ids, " ")
 }
 
-func TestConcurrentWritesWaitTheirTurn(t *testing.T) {
+func TestConcurrentWritesAllSucceed(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		var group errgroup.Group
 		for i := range 32 {
 			group.Go(func() error { return s.PutContainer(t.Context(), Container{ID: fmt.Sprint(i)}) })
 		}
 		testenv.Check(t, group.Wait())
-		same(t, len(holdings(t, s)), 32)
+		same(t, len(containerRecords(t, s)), 32)
 	})
 }
 
 func TestActivityIsBoundedAndPaged(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		newest := Activity{maxActivity + 3, time.UnixMilli(5), "a@p", "claimed", strings.Repeat("é", maxMessage+1)}
-		testenv.Check(t, s.commit(t.Context(), stmt(`WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
+		testenv.Check(t, s.db.commit(t.Context(), stmt(`WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
 		INSERT INTO activity (at, service, type, message) SELECT 0, '', '', '' FROM n`, maxActivity+2)))
 		testenv.Check(t, s.AppendActivity(t.Context(), []Activity{newest}))
 		newest.Message = strings.Repeat("é", maxMessage)
@@ -97,7 +97,7 @@ func TestActivityIsBoundedAndPaged(t *testing.T) {
 func TestClockIsInMilliseconds(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		before := time.Now().UnixMilli() - 1 // SQLite's passes through a float
-		now, err := query(t.Context(), s, stmt(`SELECT `+s.now), column[int64])
+		now, err := query(t.Context(), s.db, stmt(`SELECT `+s.db.now), column[int64])
 		testenv.Check(t, err)
 		if after := time.Now().UnixMilli() + 1; now[0] < before || now[0] > after {
 			t.Errorf("%d is not between %d and %d", now[0], before, after)

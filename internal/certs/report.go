@@ -14,16 +14,18 @@ import (
 const (
 	// maxFaults bounds the failed orders that are listed one by one.
 	maxFaults = 20
-	// keepTurnedAway is how long a host that was turned away is reported.
-	keepTurnedAway = time.Hour
+	// reportRefusalFor is how long a host that was refused an order is reported.
+	reportRefusalFor = time.Hour
 
 	acmePlace = "tls.acme"
 )
 
-func (k *keeper) faults() (faults config.Faults) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	for name, e := range k.entries {
+// faults reports the orders that have failed, and the last host that was refused
+// an order because its domain is not listed.
+func (r *renewer) faults() (faults config.Faults) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for name, e := range r.entries {
 		if e.err != nil {
 			faults = append(faults, e.fault(name))
 		}
@@ -36,23 +38,24 @@ func (k *keeper) faults() (faults config.Faults) {
 			Severity: config.Warning, Place: acmePlace, Problem: fmt.Sprintf("%d more orders failed", more), Fix: "see the log",
 		})
 	}
-	if time.Since(k.turnedAwayAt) < keepTurnedAway {
+	if time.Since(r.refusedAt) < reportRefusalFor {
 		faults = append(faults, config.Fault{
 			Severity: config.Warning, Place: acmePlace,
-			Problem: "no certificate was ordered for " + k.turnedAway + ", which only an alias without dots matches",
-			Fix:     "if " + parent(k.turnedAway) + " is yours, add it to on_demand_under",
+			Problem: "no certificate was ordered for " + r.refusedHost + ", which only an alias without dots matches",
+			Fix:     "if " + parentDomain(r.refusedHost) + " is yours, add it to on_demand_under",
 		})
 	}
 	return faults
 }
 
-// fault is only a warning while clients are served, or if the host may be a stranger's.
+// fault describes the entry's failed order. It is only a warning while the old certificate is valid, or if
+// the host is not listed and has never had a certificate, since a stranger may have made it up.
 func (e *entry) fault(name string) config.Fault {
 	f := config.Fault{
 		Severity: config.Warning, Place: acmePlace,
 		Problem: fmt.Sprintf("the order for %s failed: %v", name, e.err),
 		Fix:     "check that the name leads to this machine, and that the authority can reach ports 80 or 443",
-		Effect:  "not tried again before " + stamp(e.due),
+		Effect:  "not tried again before " + formatTime(e.due),
 	}
 	if errors.Is(e.err, store.ErrUnavailable) {
 		f.Fix = "bring the database back"
@@ -61,9 +64,9 @@ func (e *entry) fault(name string) config.Fault {
 	}
 	switch {
 	case e.usable():
-		f.Effect += "; the certificate in force expires at " + stamp(e.cert.Leaf.NotAfter)
+		f.Effect += "; the certificate in force expires at " + formatTime(e.cert.Leaf.NotAfter)
 	case e.cert != nil:
-		f.Severity, f.Effect = config.Error, f.Effect+"; its certificate expired at "+stamp(e.cert.Leaf.NotAfter)
+		f.Severity, f.Effect = config.Error, f.Effect+"; its certificate expired at "+formatTime(e.cert.Leaf.NotAfter)
 	case e.listed:
 		f.Severity = config.Error
 	}

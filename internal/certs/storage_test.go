@@ -19,15 +19,15 @@ import (
 	"dormouse/internal/testenv/pg"
 )
 
-func sharedAt(t *testing.T, url string) *shared {
+func storageAt(t *testing.T, url string) *databaseStorage {
 	t.Helper()
 	db, err := store.Connect(t.Context(), url, slog.New(slog.DiscardHandler))
 	testenv.Check(t, err)
 	t.Cleanup(func() { db.Close() })
-	return SharedThrough(db).(*shared)
+	return SharedThrough(db).(*databaseStorage)
 }
 
-func TestNodesShareOrdersAndAnswerEachOthersChallenges(t *testing.T) {
+func TestNodesShareOrdersAndSolveEachOthersChallenges(t *testing.T) {
 	for _, challenge := range []config.Challenge{config.HTTP01, config.TLSALPN01} {
 		t.Run(string(challenge), func(t *testing.T) {
 			// The authority reaches only the first.
@@ -35,7 +35,7 @@ func TestNodesShareOrdersAndAnswerEachOthersChallenges(t *testing.T) {
 			second := listen(t)
 			second.pebble, second.settings = first.pebble, first.settings
 			for _, node := range []*site{first, second} {
-				node.options.Storage = sharedAt(t, url)
+				node.options.Storage = storageAt(t, url)
 				node.start()
 			}
 			host := string(challenge) + ".shared.test"
@@ -58,7 +58,7 @@ func TestNodesShareOrdersAndAnswerEachOthersChallenges(t *testing.T) {
 
 func TestOutageOfTheDatabaseCostsNoOrderAndNoBackOff(t *testing.T) {
 	s, link := newSite(t, config.HTTP01), testenv.NewLink(t, pg.Database(t))
-	s.options.Storage = sharedAt(t, link.URL)
+	s.options.Storage = storageAt(t, link.URL)
 	s.start()
 	stored := s.leaf("stored.outage.test")
 	s.Close()
@@ -97,14 +97,14 @@ func TestSharedStorageBehavesAsFilesDo(t *testing.T) {
 		}
 		return said
 	}
-	want(t, "answers", describe(sharedAt(t, pg.Database(t))), describe(&certmagic.FileStorage{Path: t.TempDir()}))
+	want(t, "answers", describe(storageAt(t, pg.Database(t))), describe(&certmagic.FileStorage{Path: t.TempDir()}))
 }
 
 func TestLockIsRenewedAndKeepsRivalsWaiting(t *testing.T) {
 	t.Parallel()
 	url := pg.Database(t)
-	holder, rival := sharedAt(t, url), sharedAt(t, url)
-	holder.term = 30 * time.Millisecond
+	holder, rival := storageAt(t, url), storageAt(t, url)
+	holder.ttl = 30 * time.Millisecond
 	testenv.Check(t, holder.Lock(t.Context(), "order"))
 	// Only a renewal can bring the row back.
 	pg.Exec(t, url, `DELETE FROM certificate_locks`)

@@ -18,16 +18,18 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// counter is an authority that issues for a day at every call, and counts the calls.
-type counter struct {
+// fakeAuthority is an authority that issues for a day at every call, and counts the calls.
+type fakeAuthority struct {
 	calls            atomic.Int64
 	failing, hanging atomic.Bool
 	unserved         atomic.Bool
 }
 
-func (*counter) stored(context.Context, string) (*tls.Certificate, error) { return nil, fs.ErrNotExist }
+func (*fakeAuthority) loadStored(context.Context, string) (*tls.Certificate, error) {
+	return nil, fs.ErrNotExist
+}
 
-func (c *counter) current(ctx context.Context, _ string) (*tls.Certificate, error) {
+func (c *fakeAuthority) obtain(ctx context.Context, _ string) (*tls.Certificate, error) {
 	c.calls.Add(1)
 	if c.hanging.Load() {
 		<-ctx.Done()
@@ -38,42 +40,42 @@ func (c *counter) current(ctx context.Context, _ string) (*tls.Certificate, erro
 	return &tls.Certificate{Leaf: &x509.Certificate{NotAfter: time.Now().Add(24 * time.Hour)}}, nil
 }
 
-func (c *counter) after(t *testing.T, wait time.Duration, calls int64) {
+func (c *fakeAuthority) after(t *testing.T, wait time.Duration, calls int64) {
 	t.Helper()
 	time.Sleep(wait)
 	synctest.Wait()
 	want(t, "calls", c.calls.Load(), calls)
 }
 
-func startKeeper(t *testing.T, settings config.ACME) (*keeper, *counter) {
+func startRenewer(t *testing.T, settings config.ACME) (*renewer, *fakeAuthority) {
 	t.Helper()
-	c := new(counter)
-	k := newKeeper(t.Context(), settings, c, Options{
+	c := new(fakeAuthority)
+	r := newRenewer(t.Context(), settings, c, Options{
 		Log: slog.New(slog.DiscardHandler),
 		Serves: func(_ context.Context, host string) (served, exact bool) {
 			return !c.unserved.Load(), !strings.HasPrefix(host, "alias.")
 		},
 	})
-	t.Cleanup(k.close)
-	return k, c
+	t.Cleanup(r.tasks.Close)
+	return r, c
 }
 
 func TestAliasWithoutDotsCannotOrderForEndlessDomains(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		k, c := startKeeper(t, config.ACME{})
+		r, c := startRenewer(t, config.ACME{})
 		ask := func(from int) {
 			for i := range 200 {
-				_, _ = k.certificate(t.Context(), fmt.Sprintf("alias.d%d.test", from+i)) // the calls tell
+				_, _ = r.certificate(t.Context(), fmt.Sprintf("alias.d%d.test", from+i)) // the calls tell
 			}
 		}
 		ask(0)
-		c.after(t, 0, guessBurst)
-		want(t, "covered", k.covers("alias.new.test"), false)
-		mentions(t, k.faults(), "on_demand_under")
-		_, err := k.certificate(t.Context(), "exact.example.test")
+		c.after(t, 0, unlistedBurst)
+		want(t, "covered", r.covers("alias.new.test"), false)
+		mentions(t, r.faults(), "on_demand_under")
+		_, err := r.certificate(t.Context(), "exact.example.test")
 		testenv.Check(t, err)
 
-		time.Sleep(guessInterval + time.Second)
+		time.Sleep(unlistedInterval + time.Second)
 		before := c.calls.Load()
 		ask(200)
 		c.after(t, 0, before+1)
@@ -82,10 +84,10 @@ func TestAliasWithoutDotsCannotOrderForEndlessDomains(t *testing.T) {
 
 func TestBackoffDoublesUpToItsLimit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		k, c := startKeeper(t, config.ACME{})
+		r, c := startRenewer(t, config.ACME{})
 		c.failing.Store(true)
 		ask := func() {
-			_, err := k.certificate(t.Context(), "a.test")
+			_, err := r.certificate(t.Context(), "a.test")
 			mentions(t, err, "refused")
 		}
 		for i, minutes := range []int{5, 10, 20, 40, 80, 160, 320, 360, 360} {
@@ -99,29 +101,29 @@ func TestBackoffDoublesUpToItsLimit(t *testing.T) {
 
 func TestFailedRenewalWarnsUntilExpiry(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		k, c := startKeeper(t, config.ACME{Domains: []string{"a.test"}})
+		r, c := startRenewer(t, config.ACME{Domains: []string{"a.test"}})
 		c.after(t, 0, 1)
 		c.failing.Store(true)
-		c.after(t, checkInterval+roundInterval, 2)
-		_, err := k.certificate(t.Context(), "a.test")
+		c.after(t, checkInterval+scanInterval, 2)
+		_, err := r.certificate(t.Context(), "a.test")
 		testenv.Check(t, err)
-		want(t, "severity", k.faults()[0].Severity, config.Warning)
+		want(t, "severity", r.faults()[0].Severity, config.Warning)
 
 		time.Sleep(24 * time.Hour)
-		want(t, "severity", k.faults()[0].Severity, config.Error)
-		want(t, "covered", k.covers("a.test"), true)
+		want(t, "severity", r.faults()[0].Severity, config.Error)
+		want(t, "covered", r.covers("a.test"), true)
 		c.failing.Store(false)
-		time.Sleep(longestBackoff + 2*roundInterval)
-		want(t, "faults", len(k.faults()), 0)
+		time.Sleep(maxBackoff + 2*scanInterval)
+		want(t, "faults", len(r.faults()), 0)
 	})
 }
 
 func TestHostThatLostItsRouteIsNotRenewed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		k, c := startKeeper(t, config.ACME{})
-		_, err := k.certificate(t.Context(), "a.test")
+		r, c := startRenewer(t, config.ACME{})
+		_, err := r.certificate(t.Context(), "a.test")
 		testenv.Check(t, err)
-		c.after(t, checkInterval+roundInterval, 2)
+		c.after(t, checkInterval+scanInterval, 2)
 		c.unserved.Store(true)
 		c.after(t, 10*checkInterval, 2)
 	})
@@ -129,17 +131,17 @@ func TestHostThatLostItsRouteIsNotRenewed(t *testing.T) {
 
 func TestOrdersAndWaitsAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		k, c := startKeeper(t, config.ACME{})
+		r, c := startRenewer(t, config.ACME{})
 		c.hanging.Store(true)
-		for i := range maxWanting {
-			testenv.Check(t, k.admit(t.Context(), fmt.Sprintf("h%d.test", i)))
+		for i := range maxPendingHosts {
+			testenv.Check(t, r.admitOnDemand(t.Context(), fmt.Sprintf("h%d.test", i)))
 		}
 		c.after(t, 0, maxOrders)
-		mentions(t, k.admit(t.Context(), "late.test"), errCrowded.Error())
+		mentions(t, r.admitOnDemand(t.Context(), "late.test"), errTooManyPending.Error())
 		began := time.Now()
-		_, err := k.certificate(t.Context(), "h0.test")
+		_, err := r.certificate(t.Context(), "h0.test")
 		mentions(t, err, errUnfinished.Error())
-		want(t, "wait", time.Since(began), handshakeWait)
+		want(t, "wait", time.Since(began), orderWaitTimeout)
 	})
 }
 
@@ -148,6 +150,6 @@ func TestPublicAuthorityIsNotAskedForPrivateNames(t *testing.T) {
 		"wiki.example.com": true, "wiki.duckdns.org": true,
 		"wiki.lan": false, "wiki.localhost": false, "192.0.2.1": false, "a..com": false, "*.example.com": false, "../a.com": false,
 	} {
-		want(t, host, orderable(&config.ACME{Directory: config.LetsEncrypt}, host), ok)
+		want(t, host, isOrderable(&config.ACME{Directory: config.LetsEncrypt}, host), ok)
 	}
 }

@@ -1,0 +1,136 @@
+package certs
+
+import (
+	"context"
+	"crypto/rand"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+
+	"dormouse/internal/store"
+	"dormouse/internal/syncx"
+)
+
+const (
+	// lockTTL is how long a lock lasts after its node is lost. Its holder renews it three times in that period.
+	lockTTL = 30 * time.Second
+	// lockPollInterval is how often a waiter tries to take a lock that is held.
+	lockPollInterval = 500 * time.Millisecond
+)
+
+// databaseStorage is a [certmagic.Storage] that keeps files and locks in the database.
+type databaseStorage struct {
+	table store.CertificateTable
+	ttl   time.Duration
+
+	mu sync.Mutex
+	// unlocks has the function that releases each lock that this node holds.
+	unlocks map[string]func(context.Context) error
+}
+
+// SharedThrough returns storage for ACME that all the nodes which use db share.
+func SharedThrough(db *store.Store) certmagic.Storage {
+	return &databaseStorage{table: db.Certificates(), ttl: lockTTL, unlocks: map[string]func(context.Context) error{}}
+}
+
+func (s *databaseStorage) Store(ctx context.Context, key string, value []byte) error {
+	return s.table.WriteFile(ctx, key, value)
+}
+
+func (s *databaseStorage) Load(ctx context.Context, key string) ([]byte, error) {
+	return s.table.ReadFile(ctx, key)
+}
+
+func (s *databaseStorage) Delete(ctx context.Context, key string) error {
+	return s.table.DeleteFiles(ctx, key)
+}
+
+func (s *databaseStorage) Exists(ctx context.Context, key string) bool {
+	_, err := s.table.ListFiles(ctx, key)
+	return err == nil
+}
+
+func (s *databaseStorage) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error) {
+	files, err := s.table.ListFiles(ctx, key)
+	if err != nil {
+		return certmagic.KeyInfo{}, err
+	}
+	// A directory has the time of its first file. certmagic uses that time to find the newest account.
+	info := certmagic.KeyInfo{Key: key, Modified: files[0].Modified}
+	if files[0].Path == key {
+		info.Size, info.IsTerminal = files[0].Size, true
+	}
+	return info, nil
+}
+
+// List returns the files and directories in dir, sorted. If recursive is set, it includes all that is below them.
+func (s *databaseStorage) List(ctx context.Context, dir string, recursive bool) (keys []string, err error) {
+	files, err := s.table.ListFiles(ctx, dir)
+	for _, file := range files {
+		below, ok := strings.CutPrefix(file.Path, dir+"/")
+		if !ok {
+			continue
+		}
+		key := dir
+		for name := range strings.SplitSeq(below, "/") {
+			key = path.Join(key, name)
+			keys = append(keys, key)
+			if !recursive {
+				break
+			}
+		}
+	}
+	slices.Sort(keys)
+	return slices.Compact(keys), err
+}
+
+// Lock waits for the named lock, and keeps renewing it until Unlock. If the
+// renewals fail for a whole TTL, the worst result is a second order.
+func (s *databaseStorage) Lock(ctx context.Context, name string) error {
+	holder := rand.Text()
+	for {
+		if held, err := s.table.TryLock(ctx, name, holder, s.ttl); err != nil {
+			return err
+		} else if held {
+			break
+		}
+		if err := syncx.Sleep(ctx, lockPollInterval); err != nil {
+			return err
+		}
+	}
+	renewing := syncx.NewGroup(ctx)
+	renewing.Go(func() {
+		runEvery(renewing.Context(), s.ttl/3, func() {
+			// A renewal is never cancelled, since it could then still commit after the release.
+			_, _ = s.table.TryLock(context.WithoutCancel(ctx), name, holder, s.ttl)
+		})
+	})
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	unlockExpired := s.unlocks[name] // set if another of this node's orders had the lock, and let it expire
+	s.unlocks[name] = func(ctx context.Context) error {
+		renewing.Close()
+		if unlockExpired != nil {
+			_ = unlockExpired(ctx) // this only stops its renewals, since it holds the lock no longer
+		}
+		return s.table.Unlock(ctx, name, holder)
+	}
+	return nil
+}
+
+// Unlock stops renewing the named lock, and releases it. It does nothing if this node does not hold the lock.
+func (s *databaseStorage) Unlock(ctx context.Context, name string) error {
+	s.mu.Lock()
+	unlock := s.unlocks[name]
+	delete(s.unlocks, name)
+	s.mu.Unlock()
+	if unlock == nil {
+		return nil
+	}
+	return unlock(ctx)
+}
