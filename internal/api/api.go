@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
-	"encoding/json"
 	"fmt"
 	"net/http"
 	"strings"
@@ -27,7 +26,7 @@ const (
 	fileType = "application/octet-stream"
 )
 
-// Admin is what the API is about.
+// Admin serves the admin API. Its fields are the parts of the server that the API reads and controls.
 type Admin struct {
 	Token   string
 	View    func() catalog.View
@@ -38,7 +37,7 @@ type Admin struct {
 	Feed    *event.Feed
 	History *history.History
 	Metrics http.Handler
-	// Cluster is nil with SQLite. Drain hands this node's tenants over.
+	// Cluster is nil with SQLite. Drain hands this node's tenants over to the other nodes.
 	Cluster *cluster.Node
 	Drain   func(context.Context) error
 }
@@ -48,126 +47,120 @@ type route struct {
 	serve        http.HandlerFunc
 }
 
+// routes lists the API's routes with their handlers.
 func (a *Admin) routes() []route {
 	return []route{
 		{http.MethodGet, "/{$}", serveDashboard},
 		{http.MethodGet, "/metrics", a.Metrics.ServeHTTP},
 		{http.MethodGet, prefix + "/services", a.listServices},
-		{http.MethodGet, prefix + "/services/{name}", a.driveService(nil)},
-		{http.MethodPost, prefix + "/services/{name}/wake", a.driveService((*watcher.Service).Wake)},
-		{http.MethodPost, prefix + "/services/{name}/sleep", a.driveService(weighAndSleep)},
+		{http.MethodGet, prefix + "/services/{name}", a.serviceAction(nil)},
+		{http.MethodPost, prefix + "/services/{name}/wake", a.serviceAction((*watcher.Service).Wake)},
+		{http.MethodPost, prefix + "/services/{name}/sleep", a.serviceAction(measureAndSleep)},
 		{http.MethodGet, prefix + "/events", a.streamEvents()},
-		{http.MethodGet, prefix + "/activity", answer(a.listActivity)},
-		{http.MethodGet, prefix + "/history", answer(a.listDays)},
-		{http.MethodPost, prefix + "/backup", answer(a.backup)},
-		{http.MethodGet, prefix + "/nodes", answer(a.listNodes)},
-		{http.MethodPost, prefix + "/nodes/{name}/drain", a.atNode(a.Drain)},
-		{http.MethodPost, prefix + "/nodes/{name}/resume", a.atNode(a.resumeNode)},
-		{http.MethodGet, prefix + "/pools", answer(a.listPools)},
-		{http.MethodGet, prefix + "/pools/{id}", answer(a.getPool)},
-		{http.MethodPost, prefix + "/pools/{id}/accept-sink", answer(a.acceptSink)},
-		{http.MethodGet, prefix + "/containers", answer(a.listContainers)},
-		{http.MethodGet, prefix + "/tenants", answer(a.listTenants)},
-		{http.MethodGet, prefix + "/tenants/{id}", answer(a.tenantStatus)},
-		{http.MethodDelete, prefix + "/tenants/{id}", answer(a.deleteTenant)},
-		{http.MethodGet, prefix + "/tenants/{id}/status", answer(a.tenantStatus)},
-		{http.MethodPost, prefix + "/tenants/{id}/claim", answer(a.claim)},
-		{http.MethodPost, prefix + "/tenants/{id}/release", answer(a.release)},
-		{http.MethodPost, prefix + "/tenants/{id}/sync", answer(a.sync)},
-		{http.MethodGet, prefix + "/tenants/{id}/snapshots", answer(a.listSnapshots)},
-		{http.MethodDelete, prefix + "/tenants/{id}/snapshots/{snapshot}", answer(a.deleteSnapshot)},
-		{http.MethodPost, prefix + "/tenants/{id}/verify", answer(a.verify)},
-		{http.MethodPost, prefix + "/tenants/{id}/restore", answer(a.restore)},
+		{http.MethodGet, prefix + "/activity", withPaging(a.listActivity)},
+		{http.MethodGet, prefix + "/history", withPaging(a.listDays)},
+		{http.MethodPost, prefix + "/backup", jsonHandler(a.backup)},
+		{http.MethodGet, prefix + "/nodes", jsonHandler(a.listNodes)},
+		{http.MethodPost, prefix + "/nodes/{name}/drain", a.nodeAction(a.Drain)},
+		{http.MethodPost, prefix + "/nodes/{name}/resume", a.nodeAction(a.resumeNode)},
+		{http.MethodGet, prefix + "/pools", withPaging(a.listPools)},
+		{http.MethodGet, prefix + "/pools/{id}", jsonHandler(a.getPool)},
+		{http.MethodPost, prefix + "/pools/{id}/accept-sink", jsonHandler(a.acceptSink)},
+		{http.MethodGet, prefix + "/containers", withPaging(a.listContainers)},
+		{http.MethodGet, prefix + "/tenants", withPaging(a.listTenants)},
+		{http.MethodGet, prefix + "/tenants/{id}", jsonHandler(a.tenantStatus)},
+		{http.MethodDelete, prefix + "/tenants/{id}", withBody(a.deleteTenant)},
+		{http.MethodGet, prefix + "/tenants/{id}/status", jsonHandler(a.tenantStatus)},
+		{http.MethodPost, prefix + "/tenants/{id}/claim", withBody(a.claim)},
+		{http.MethodPost, prefix + "/tenants/{id}/release", withBody(a.release)},
+		{http.MethodPost, prefix + "/tenants/{id}/sync", withBody(a.sync)},
+		{http.MethodGet, prefix + "/tenants/{id}/snapshots", withParsed(a.findTenant, a.listSnapshots)},
+		{http.MethodDelete, prefix + "/tenants/{id}/snapshots/{snapshot}", withParsed(a.findTenant, a.deleteSnapshot)},
+		{http.MethodPost, prefix + "/tenants/{id}/verify", withBody(a.verify)},
+		{http.MethodPost, prefix + "/tenants/{id}/restore", withBody(a.restore)},
 		{http.MethodGet, prefix + "/tenants/{id}/export", a.export},
 		{http.MethodPut, prefix + "/tenants/{id}/import", a.importArchive},
-		{http.MethodPut, prefix + "/tenants/{id}/pin", answer(a.pin)},
-		{http.MethodDelete, prefix + "/tenants/{id}/pin", answer(a.pin)},
-		{http.MethodPost, prefix + "/tenants/{id}/exec", answer(a.exec)},
+		{http.MethodPut, prefix + "/tenants/{id}/pin", withBody(a.pin)},
+		{http.MethodDelete, prefix + "/tenants/{id}/pin", withBody(a.pin)},
+		{http.MethodPost, prefix + "/tenants/{id}/exec", withBody(a.exec)},
 		{http.MethodGet, prefix + "/tenants/{id}/files", a.withFiles(readFile)},
 		{http.MethodGet, prefix + "/tenants/{id}/files/{path...}", a.withFiles(readFile)},
 		{http.MethodPut, prefix + "/tenants/{id}/files/{path...}", a.withFiles(writeFile)},
-		{http.MethodGet, prefix + "/cache", answer(a.cacheStatus)},
-		{http.MethodGet, prefix + "/cache/entries", answer(a.listCache)},
-		{http.MethodPost, prefix + "/cache/evict", answer(a.evict)},
+		{http.MethodGet, prefix + "/cache", jsonHandler(a.cacheStatus)},
+		{http.MethodGet, prefix + "/cache/entries", withPaging(a.listCache)},
+		{http.MethodPost, prefix + "/cache/evict", withBody(a.evict)},
 	}
 }
 
-// Handler serves the admin listener. Only /healthz is open without the token.
+// Handler returns the handler of the admin listener. Only /healthz is open without the token.
 func (a *Admin) Handler() http.Handler {
-	rest := a.requireToken(requireSameOrigin(requirePlainPath(a.mux())))
+	rest := a.requireToken(requireSameOrigin(requireCleanPath(a.mux())))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch {
 		case r.URL.Path != "/healthz" || r.Method != http.MethodGet && r.Method != http.MethodHead:
 			rest.ServeHTTP(w, r)
 		case a.Cluster != nil && !a.Cluster.Live():
-			Explain(cluster.ErrLapsed).send(w)
+			Explain(cluster.ErrLapsed).write(w)
 		default:
 			fmt.Fprintln(w, "ok")
 		}
 	})
 }
 
-// PeerHandler serves the calls that other nodes pass on, having checked their token.
+// PeerHandler returns the handler for requests that other nodes forward. It asks
+// for no token, since the forwarding node has checked it.
 func (a *Admin) PeerHandler() http.Handler { return a.mux() }
 
+// mux returns a handler for all routes, without authentication. It responds in JSON to an unknown path or method.
 func (a *Admin) mux() http.Handler {
-	guarded := http.NewServeMux()
+	mux := http.NewServeMux()
 	methods := map[string][]string{}
 	for _, r := range a.routes() {
-		guarded.Handle(r.method+" "+r.path, allowUploads(a.atOwner(r)))
+		mux.Handle(r.method+" "+r.path, extendUploadDeadline(a.routeToOwner(r)))
 		methods[r.path] = append(methods[r.path], r.method)
 	}
 	for path, allowed := range methods {
-		guarded.HandleFunc(path, func(w http.ResponseWriter, r *http.Request) {
+		mux.HandleFunc(path, func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Allow", strings.Join(allowed, ", "))
-			fail(w, http.StatusMethodNotAllowed, "method_not_allowed", fmt.Sprintf("%s is not allowed here; use %s", r.Method, strings.Join(allowed, " or ")))
+			writeError(w, http.StatusMethodNotAllowed, "method_not_allowed", fmt.Sprintf("%s is not allowed here; use %s", r.Method, strings.Join(allowed, " or ")))
 		})
 	}
-	guarded.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		fail(w, http.StatusNotFound, "not_found", "there is no such route; the API is under "+prefix)
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		writeError(w, http.StatusNotFound, "not_found", "there is no such route; the API is under "+prefix)
 	})
-	return guarded
+	return mux
 }
 
-// requirePlainPath refuses what ServeMux would redirect. A client that followed
-// would take files/../../other/files/x to another tenant.
-func requirePlainPath(next http.Handler) http.Handler {
+// requireCleanPath refuses a path with an empty, "." or ".." segment, which ServeMux would redirect. A
+// client that followed the redirect would take files/../../other/files/x to another tenant.
+func requireCleanPath(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		path := r.URL.EscapedPath()
 		if strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../") {
-			fail(w, http.StatusBadRequest, "bad_path", `a part of the path is empty, "." or ".."; name the tenant and the file in full`)
+			writeError(w, http.StatusBadRequest, "bad_path", `a part of the path is empty, "." or ".."; name the tenant and the file in full`)
 			return
 		}
 		next.ServeHTTP(w, r)
 	})
 }
 
+// requireToken responds with 401 unless the request has the admin token as its bearer token. For a
+// browser's visit to the dashboard, the body of that response is the dashboard's page.
 func (a *Admin) requireToken(next http.Handler) http.Handler {
-	want := sha256.Sum256([]byte(a.Token)) // equal lengths, so that timing tells nothing
+	want := sha256.Sum256([]byte(a.Token)) // hashes have equal lengths, so the time of the comparison reveals nothing
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 		got := sha256.Sum256([]byte(strings.TrimSpace(token)))
 		if a.Token == "" || !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
 			w.Header().Set("WWW-Authenticate", "Bearer")
-			if opensDashboard(r) {
+			if isDashboardVisit(r) {
 				web.ServeDashboard(w, http.StatusUnauthorized)
 				return
 			}
-			fail(w, http.StatusUnauthorized, "unauthorized",
+			writeError(w, http.StatusUnauthorized, "unauthorized",
 				"the admin token is missing or wrong; it is DORMOUSE_ADMIN_TOKEN, or else in the server's data directory")
 			return
 		}
 		next.ServeHTTP(w, r)
 	})
-}
-
-func fail(w http.ResponseWriter, status int, code, message string) {
-	reply(w, status, Error{Message: message, Code: code})
-}
-
-func reply[T Body](w http.ResponseWriter, status int, body T) {
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-store")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body) // fails only if the client has left
 }

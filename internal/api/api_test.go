@@ -18,7 +18,6 @@ import (
 	"dormouse/config"
 	"dormouse/internal/catalog"
 	"dormouse/internal/event"
-	"dormouse/internal/state"
 	"dormouse/internal/tenant"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
@@ -35,7 +34,7 @@ func same[T any](t *testing.T, got, want T) {
 	}
 }
 
-// newAdmin looks after one sleeping service, wiki.
+// newAdmin returns an API with one sleeping service, wiki. It has no tenant manager: newRig adds that.
 func newAdmin(t *testing.T) (*Admin, *fake.Engine) {
 	t.Helper()
 	events, engine := new(event.Feed), new(fake.Engine)
@@ -52,7 +51,7 @@ func newAdmin(t *testing.T) (*Admin, *fake.Engine) {
 		Engines: []catalog.EngineStatus{{Name: "fake"}, {Name: "other", Err: errors.New("away")}},
 	}
 	metrics := http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})
-	return &Admin{Token: token, View: func() catalog.View { return view }, Tenants: &tenant.Manager{Options: tenant.Options{State: new(state.Manager)}}, Feed: events, Metrics: metrics}, engine
+	return &Admin{Token: token, View: func() catalog.View { return view }, Feed: events, Metrics: metrics}, engine
 }
 
 func request(method, path, authorization string) *http.Request {
@@ -67,7 +66,7 @@ func ask(h http.Handler, r *http.Request) *httptest.ResponseRecorder {
 	return w
 }
 
-// failure checks that w holds an error of the described shape, and returns it.
+// failure checks that w contains an error of the described shape, and returns it.
 func failure(t *testing.T, w *httptest.ResponseRecorder, status int, code string) (e Error) {
 	t.Helper()
 	testenv.Check(t, json.Unmarshal(w.Body.Bytes(), &e))
@@ -142,14 +141,14 @@ func TestEachFailureHasItsStatusAndCode(t *testing.T) {
 		{tenant.ErrTooManyNew, http.StatusTooManyRequests, "too_many_new_tenants", "1", nil},
 		{tenant.ErrReleased, http.StatusConflict, "claim_released", "", nil},
 		{tenant.ErrHookFailed, http.StatusBadGateway, "hook_failed", "", nil},
-		{ours(syscall.ENOSPC), http.StatusInsufficientStorage, "disk_full", "", nil},
+		{asInternal(syscall.ENOSPC), http.StatusInsufficientStorage, "disk_full", "", nil},
 		{syscall.EDQUOT, http.StatusInsufficientStorage, "disk_full", "", nil},
 		{errors.New("other"), http.StatusBadGateway, "service_failed", "", nil},
 	} {
 		t.Run(tc.code, func(t *testing.T) {
 			r := request(http.MethodPost, "/", "")
 			r.SetPathValue("name", "docs")
-			w := ask(a.driveService(func(*watcher.Service, context.Context) error { return fmt.Errorf("wake: %w", tc.err) }), r)
+			w := ask(a.serviceAction(func(*watcher.Service, context.Context) error { return fmt.Errorf("wake: %w", tc.err) }), r)
 			same(t, failure(t, w, tc.status, tc.code).Details, ErrorDetails{Service: "wiki", ExitCode: tc.exitCode})
 			same(t, w.Header().Get("Retry-After"), tc.retry)
 		})

@@ -9,22 +9,22 @@ import (
 	"dormouse/internal/store"
 )
 
-// maxRetention bounds how long a tenant's local copy can be asked to stay, short of a pin.
+// maxRetention is the longest time for which a request can keep a tenant's local copy. A pin has no limit.
 const maxRetention = 10 * 365 * 24 * time.Hour
 
-// CacheStatus is the cache's own report of its usage and limits.
+// CacheStatus is the cache's usage and limits.
 type CacheStatus cache.Status
 
-// Eviction is the cache's own report of a run.
+// Eviction is the summary of one run of the cache's eviction.
 type Eviction cache.Summary
 
-// CachePage is a part of a list.
+// CachePage is one page of the cache's entries.
 type CachePage struct {
 	Entries []cache.Entry `json:"entries"`
 	Next    string        `json:"next,omitempty"`
 }
 
-// Pin is what keeps a tenant's local copy, by the operator's wish.
+// Pin says whether, or until when, the operator has protected a tenant's local copy from eviction.
 type Pin struct {
 	TenantID    string    `json:"tenantId"`
 	PoolID      string    `json:"poolId"`
@@ -36,36 +36,27 @@ func (a *Admin) cacheStatus(r *http.Request) (CacheStatus, error) {
 	return CacheStatus(a.State.Cache.Status(r.Context())), nil
 }
 
-func (a *Admin) listCache(r *http.Request) (result CachePage, err error) {
-	p, err := readPaging(r)
-	if err != nil {
-		return result, err
-	}
+// listCache returns a page of the cache's entries.
+func (a *Admin) listCache(r *http.Request, p paging) (result CachePage, err error) {
 	rest, err := a.State.Cache.Entries(r.Context(), p.afterTenant(), p.limit+1)
-	result.Entries, result.Next = page(p, rest,
+	result.Entries, result.Next = firstPage(p, rest,
 		func(e cache.Entry) string { return store.Key{Pool: e.Pool, Tenant: e.Tenant}.String() },
 		func(e cache.Entry) cache.Entry { return e })
-	return result, ours(err)
+	return result, asInternal(err)
 }
 
-func (a *Admin) evict(r *http.Request) (Eviction, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Eviction{}, err
-	}
-	// In whichever form it is asked for: a slip here would delete something.
+// evict applies the cache's eviction policy at once. In a dry run it only reports what it would evict.
+func (a *Admin) evict(r *http.Request, req Request) (Eviction, error) {
+	// A dry run is recognised in the body and in the query, since overlooking it would delete files.
 	query := r.URL.Query()
 	dryRun := req.DryRun || query.Has("dryRun") && query.Get("dryRun") != "false"
 	summary, err := a.State.Cache.Evict(r.Context(), dryRun)
-	return Eviction(summary), ours(err)
+	return Eviction(summary), asInternal(err)
 }
 
-// pin also serves DELETE, which lifts both a pin and a retention time.
-func (a *Admin) pin(r *http.Request) (Pin, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Pin{}, err
-	}
+// pin protects a tenant's local copy from eviction, for ForSeconds if that is set and
+// otherwise without limit. For the method DELETE it removes both kinds of protection.
+func (a *Admin) pin(r *http.Request, req Request) (Pin, error) {
 	if req.ForSeconds < 0 || req.ForSeconds > maxRetention.Seconds() {
 		return Pin{}, fmt.Errorf("%w: forSeconds has to be from 0 to %.0f", errBadRequest, maxRetention.Seconds())
 	}
@@ -77,5 +68,5 @@ func (a *Admin) pin(r *http.Request) (Pin, error) {
 	if pin.Pinned && req.ForSeconds > 0 {
 		pin.Pinned, pin.RetainUntil = false, time.Now().Add(time.Duration(req.ForSeconds*float64(time.Second)))
 	}
-	return pin, ours(a.State.Cache.Pin(r.Context(), key, pin.Pinned, pin.RetainUntil))
+	return pin, asInternal(a.State.Cache.Pin(r.Context(), key, pin.Pinned, pin.RetainUntil))
 }

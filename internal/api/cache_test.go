@@ -61,6 +61,6 @@ func TestDryRunIsUnderstoodInAnyForm(t *testing.T) {
 }
 
 func TestSyncThatAShutdownCutsShortIsToldToRetry(t *testing.T) {
-	f := Explain(ours(state.ErrClosed))
-	same(t, []any{f.Status, f.Body.Code, f.RetryAfter}, []any{http.StatusServiceUnavailable, "shutting_down", busyRetry})
+	f := Explain(asInternal(state.ErrClosed))
+	same(t, []any{f.Status, f.Body.Code, f.RetryAfter}, []any{http.StatusServiceUnavailable, "shutting_down", defaultRetryAfter})
 }

@@ -3,7 +3,6 @@ package api
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -16,9 +15,9 @@ import (
 )
 
 const (
-	// queryTimeout bounds calls that wait for nothing. The server bounds the others.
-	queryTimeout = 30 * time.Second
-	maxReply     = 64 << 20
+	// queryTimeout bounds the calls for which the server waits for nothing. The server bounds the other calls.
+	queryTimeout    = 30 * time.Second
+	maxResponseSize = 64 << 20
 )
 
 // Client calls the admin API of a running server.
@@ -28,39 +27,35 @@ type Client struct {
 	Token   string
 }
 
-// Overview returns all services, engines and faults.
+// Overview returns all services, pools, engines and configuration errors.
 func (c Client) Overview(ctx context.Context) (Overview, error) {
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	return call[Overview](ctx, c, http.MethodGet, "/services", nil)
+	return getWithTimeout[Overview](ctx, c, "/services")
 }
 
 // Service returns one service.
 func (c Client) Service(ctx context.Context, name string) (Service, error) {
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	return call[Service](ctx, c, http.MethodGet, "/services/"+url.PathEscape(name), nil)
+	return getWithTimeout[Service](ctx, c, "/services/"+url.PathEscape(name))
 }
 
-// Wake returns once the service is ready.
+// Wake wakes a service, and returns once it is ready.
 func (c Client) Wake(ctx context.Context, name string) (Service, error) {
 	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/wake", nil)
 }
 
-// Sleep returns once the service sleeps.
+// Sleep puts a service to sleep, and returns once it sleeps.
 func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
 	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/sleep", nil)
 }
 
-// Events passes each event to handle, until that fails or the stream ends.
+// Events follows the server's event stream, and passes each event to handle, until handle fails or the stream ends.
 func (c Client) Events(ctx context.Context, handle func(Event) error) error {
-	res, err := c.open(ctx, http.MethodGet, "/events", nil, "text/event-stream")
+	res, err := c.roundTrip(ctx, http.MethodGet, "/events", nil, "text/event-stream")
 	if err != nil {
 		return err
 	}
 	defer res.Body.Close()
 	lines := bufio.NewScanner(res.Body)
-	lines.Buffer(nil, maxReply) // an error may quote a command's output
+	lines.Buffer(nil, maxResponseSize) // an error may quote a command's output
 	for lines.Scan() {
 		if data, ok := bytes.CutPrefix(lines.Bytes(), []byte("data: ")); ok {
 			var e Event
@@ -78,7 +73,29 @@ func (c Client) Events(ctx context.Context, handle func(Event) error) error {
 	return errors.New("the server ended the stream; it may have shut down")
 }
 
-func send[T Body](ctx context.Context, c Client, method, path string, req Request) (result T, err error) {
+// getWithTimeout sends a GET that may take queryTimeout at most, and decodes the JSON response.
+func getWithTimeout[T Body](ctx context.Context, c Client, path string) (T, error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	return call[T](ctx, c, http.MethodGet, path, nil)
+}
+
+// getAllPages gets every page of the list at path, and returns all the items. unpack returns a page's items and its Next.
+func getAllPages[Page Body, Item any](ctx context.Context, c Client, path string, unpack func(Page) ([]Item, string)) ([]Item, error) {
+	all := []Item{}
+	for after := ""; ; {
+		page, err := call[Page](ctx, c, http.MethodGet, path+"?limit=1000&after="+url.QueryEscape(after), nil)
+		items, next := unpack(page)
+		all = append(all, items...)
+		if err != nil || next == "" {
+			return all, err
+		}
+		after = next
+	}
+}
+
+// callWithBody sends req as the JSON body of a request, and decodes the JSON response.
+func callWithBody[T Body](ctx context.Context, c Client, method, path string, req Request) (result T, err error) {
 	body, err := json.Marshal(req)
 	if err != nil {
 		return result, err
@@ -86,19 +103,24 @@ func send[T Body](ctx context.Context, c Client, method, path string, req Reques
 	return call[T](ctx, c, method, path, bytes.NewReader(body))
 }
 
+// call sends a request, whose body is content if that is not nil, and decodes the JSON response.
 func call[T Body](ctx context.Context, c Client, method, path string, content io.Reader) (result T, err error) {
-	res, err := c.open(ctx, method, path, content, "application/json")
+	res, err := c.roundTrip(ctx, method, path, content, "application/json")
 	if err != nil {
 		return result, err
 	}
 	defer res.Body.Close()
-	if json.NewDecoder(io.LimitReader(res.Body, maxReply)).Decode(&result) != nil {
-		return result, cmp.Or(ctx.Err(), c.stranger())
+	if json.NewDecoder(io.LimitReader(res.Body, maxResponseSize)).Decode(&result) == nil {
+		return result, nil
+	} else if ctx.Err() != nil {
+		return result, ctx.Err()
 	}
-	return result, nil
+	return result, c.wrongServerError()
 }
 
-func (c Client) open(ctx context.Context, method, path string, content io.Reader, mediaType string) (*http.Response, error) {
+// roundTrip sends a request with the token. It returns the response, which the caller closes, if that is a
+// 200 of the given media type. A failure that the API reports is returned as an [*Error].
+func (c Client) roundTrip(ctx context.Context, method, path string, content io.Reader, mediaType string) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Address+prefix+path, content)
 	if err != nil {
 		return nil, err
@@ -106,10 +128,10 @@ func (c Client) open(ctx context.Context, method, path string, content io.Reader
 	req.Header.Set("Authorization", "Bearer "+c.Token)
 	req.Header.Set("TE", "trailers")
 	if method == http.MethodPut {
-		// Or a refusal would reach us as a broken pipe, in the middle of the file.
+		// Without this header, a refusal would reach us as a broken pipe in the middle of the upload.
 		req.Header.Set("Expect", "100-continue")
 	}
-	// A transport of our own, so that the token never goes to an HTTP_PROXY.
+	// The default transport is not used, so that the token never goes to an HTTP_PROXY.
 	res, err := (&http.Transport{DisableKeepAlives: true, ExpectContinueTimeout: queryTimeout}).RoundTrip(req)
 	if err != nil {
 		return nil, fmt.Errorf(`reach dormouse at %s: %w; start "dormouse serve", or name its --admin or --data`, c.Address, err)
@@ -119,12 +141,13 @@ func (c Client) open(ctx context.Context, method, path string, content io.Reader
 	}
 	defer res.Body.Close()
 	failure := new(Error)
-	if json.NewDecoder(io.LimitReader(res.Body, maxReply)).Decode(failure) != nil || failure.Code == "" {
-		return nil, c.stranger()
+	if json.NewDecoder(io.LimitReader(res.Body, maxResponseSize)).Decode(failure) != nil || failure.Code == "" {
+		return nil, c.wrongServerError()
 	}
 	return nil, failure
 }
 
-func (c Client) stranger() error {
+// wrongServerError returns the error for a response that cannot have come from the admin API.
+func (c Client) wrongServerError() error {
 	return fmt.Errorf("what answers at %s is not dormouse's admin listener; check --admin", c.Address)
 }

@@ -21,7 +21,7 @@ func clientOf(t *testing.T, h http.Handler) Client {
 	return Client{Address: server.Listener.Addr().String(), Token: token}
 }
 
-func answering(status int, mediaType, body string) http.Handler {
+func respondingWith(status int, mediaType, body string) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", mediaType)
 		w.WriteHeader(status)
@@ -37,8 +37,8 @@ func saysSo(t *testing.T, err error, want string) {
 }
 
 func TestClientDrivesAService(t *testing.T) {
-	a, engine := newAdmin(t)
-	c := clientOf(t, a.Handler())
+	r := newRig(t)
+	c, engine := r.client, r.engine
 
 	overview, err := c.Overview(t.Context())
 	testenv.Check(t, err)
@@ -62,7 +62,7 @@ func TestClientDrivesAService(t *testing.T) {
 
 func TestClientFollowsEvents(t *testing.T) {
 	long := strings.Repeat("x", 1<<17)
-	c := clientOf(t, answering(http.StatusOK, "text/event-stream", ": connected\n\ndata: {\"error\":\""+long+"\"}\n\ndata: {\"error\":\"next\"}\n\n"))
+	c := clientOf(t, respondingWith(http.StatusOK, "text/event-stream", ": connected\n\ndata: {\"error\":\""+long+"\"}\n\ndata: {\"error\":\"next\"}\n\n"))
 	var lengths []int
 	saysSo(t, c.Events(t.Context(), func(e Event) error {
 		lengths = append(lengths, len(e.Error))
@@ -81,8 +81,8 @@ func TestClientSaysWhyItCannotAsk(t *testing.T) {
 	}{
 		"wrong token":    {clientOf(t, a.Handler()), "the admin token is missing or wrong"},
 		"no server":      {Client{Address: fmt.Sprintf("127.0.0.1:%d", testenv.FreePort(t))}, `start "dormouse serve"`},
-		"another's page": {clientOf(t, answering(http.StatusOK, "text/html", "<html>")), "not dormouse's admin listener"},
-		"another's 404":  {clientOf(t, answering(http.StatusNotFound, "application/json", "{}")), "not dormouse's admin listener"},
+		"another's page": {clientOf(t, respondingWith(http.StatusOK, "text/html", "<html>")), "not dormouse's admin listener"},
+		"another's 404":  {clientOf(t, respondingWith(http.StatusNotFound, "application/json", "{}")), "not dormouse's admin listener"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, err := tc.client.Overview(t.Context())

@@ -18,32 +18,34 @@ import (
 	"dormouse/watcher"
 )
 
-// busyRetry is the Retry-After of a refusal that should pass quickly.
-const busyRetry = time.Second
+// defaultRetryAfter is the Retry-After of a 429 or 503 whose cause gives no time of its own.
+const defaultRetryAfter = time.Second
 
-// errBadRequest is a request that cannot be understood.
+// errBadRequest means that a request cannot be understood.
 var errBadRequest = errors.New("bad request")
 
-// ownError is a failure of our database or disk, for which no service is to blame.
-type ownError struct{ error }
+// internalError is a failure of the server's own database or disk, as opposed to a failure of a service.
+type internalError struct{ error }
 
-func (e ownError) Unwrap() error { return e.error }
+func (e internalError) Unwrap() error { return e.error }
 
-func ours(err error) error {
+// asInternal marks err as the server's own failure, so that it gets status 500
+// unless it has a more specific status. It returns nil for nil.
+func asInternal(err error) error {
 	if err == nil {
 		return nil
 	}
-	return ownError{err}
+	return internalError{err}
 }
 
-// Failure is how an error is told over HTTP.
+// Failure is the HTTP response that reports an error.
 type Failure struct {
 	Status     int
 	RetryAfter time.Duration
 	Body       Error
 }
 
-// Explain gives an error its status, code and details.
+// Explain returns the HTTP response for an error: its status, code, details and Retry-After.
 func Explain(err error) Failure {
 	f := Failure{Body: Error{Message: err.Error(), Details: ErrorDetails{ExitCode: exitCode(err)}}}
 	f.Status, f.Body.Code = classify(err)
@@ -60,11 +62,13 @@ func Explain(err error) Failure {
 	if backoff, ok := errors.AsType[*watcher.BackoffError](err); ok && backoff.RetryAfter > 0 {
 		f.RetryAfter = backoff.RetryAfter
 	} else if f.Status == http.StatusServiceUnavailable || f.Status == http.StatusTooManyRequests {
-		f.RetryAfter = busyRetry
+		f.RetryAfter = defaultRetryAfter
 	}
 	return f
 }
 
+// classify returns the HTTP status and the API's error code for err. An unknown
+// error counts as the failure of a service.
 func classify(err error) (status int, code string) {
 	if store.IsFull(err) || errors.Is(err, syscall.EDQUOT) {
 		err = syscall.ENOSPC
@@ -124,7 +128,7 @@ func classify(err error) (status int, code string) {
 			return kind.status, kind.code
 		}
 	}
-	if errors.As(err, new(ownError)) {
+	if errors.As(err, new(internalError)) {
 		return http.StatusInternalServerError, "internal_error"
 	}
 	if exitCode(err) != nil {
@@ -133,20 +137,10 @@ func classify(err error) (status int, code string) {
 	return http.StatusBadGateway, "service_failed"
 }
 
-func (f Failure) send(w http.ResponseWriter) {
+// write sends the failure as a JSON response.
+func (f Failure) write(w http.ResponseWriter) {
 	if f.RetryAfter > 0 {
 		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(f.RetryAfter.Seconds()))))
 	}
-	reply(w, f.Status, f.Body)
-}
-
-// answer serves what respond returns, or its error.
-func answer[T Body](respond func(*http.Request) (T, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		if body, err := respond(r); err != nil {
-			Explain(err).send(w)
-		} else {
-			reply(w, http.StatusOK, body)
-		}
-	}
+	writeJSON(w, f.Status, f.Body)
 }

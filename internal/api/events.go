@@ -6,37 +6,40 @@ import (
 	"net/http"
 	"time"
 
-	"golang.org/x/sync/semaphore"
+	"dormouse/internal/syncx"
 )
 
 const (
 	maxSubscribers    = 64
 	subscriberBacklog = 1024
-	heartbeat         = 15 * time.Second
-	// writeTimeout frees the place of a subscriber that has stopped reading.
+	heartbeatInterval = 15 * time.Second
+	// writeTimeout bounds one write, so that a subscriber that has stopped reading loses its slot.
 	writeTimeout = 30 * time.Second
 )
 
+// streamEvents returns a handler that sends the feed's events as server-sent
+// events, to at most maxSubscribers clients at once.
 func (a *Admin) streamEvents() http.HandlerFunc {
-	places := semaphore.NewWeighted(maxSubscribers)
+	slots := syncx.NewSemaphore(maxSubscribers)
 	return func(w http.ResponseWriter, r *http.Request) {
-		if !places.TryAcquire(1) {
-			fail(w, http.StatusServiceUnavailable, "too_many_subscribers", fmt.Sprintf("%d event streams are open already; close one", maxSubscribers))
+		if !slots.TryAcquire() {
+			writeError(w, http.StatusServiceUnavailable, "too_many_subscribers", fmt.Sprintf("%d event streams are open already; close one", maxSubscribers))
 			return
 		}
-		defer places.Release(1)
+		defer slots.Release()
 		events, cancel := a.Feed.Subscribe(subscriberBacklog)
 		defer cancel()
 
 		w.Header().Set("Content-Type", "text/event-stream")
 		w.Header().Set("Cache-Control", "no-store")
 		if r.Method == http.MethodHead {
-			return // or it would hold a place, and its connection, for ever
+			return // otherwise the request would keep its slot and its connection for ever
 		}
 		stream := http.NewResponseController(w)
 		for line := ": connected"; ; {
 			_ = stream.SetWriteDeadline(time.Now().Add(writeTimeout)) // a broken stream fails the flush too
-			if fmt.Fprint(w, line, "\n\n"); stream.Flush() != nil {
+			fmt.Fprint(w, line, "\n\n")
+			if stream.Flush() != nil {
 				return
 			}
 			select {
@@ -46,7 +49,7 @@ func (a *Admin) streamEvents() http.HandlerFunc {
 					return
 				}
 				line = "data: " + string(data)
-			case <-time.After(heartbeat):
+			case <-time.After(heartbeatInterval):
 				line = ": still here"
 			case <-r.Context().Done():
 				return

@@ -31,7 +31,7 @@ func TestStreamCarriesEventsAndHeartbeats(t *testing.T) {
 		a.Feed.Publish(watcher.Event{
 			Time: time.Unix(0, 0).UTC(), Service: "wiki", Type: watcher.EventError, Message: "two\nlines", Took: time.Second, Err: errors.New("why"),
 		})
-		time.Sleep(heartbeat)
+		time.Sleep(heartbeatInterval)
 		synctest.Wait()
 		w := leave()
 		same(t, w.Header().Get("Content-Type"), "text/event-stream")

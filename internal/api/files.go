@@ -25,61 +25,66 @@ var (
 	errTooLarge = errors.New("too large")
 )
 
-// withFiles serves a request with a tenant's state directory. An error is
-// reported unless serve has begun to answer.
+// withFiles returns a handler that calls serve with the state directory of the request's tenant, and the
+// path in it. It responds with serve's error, unless serve has begun its own response.
 func (a *Admin) withFiles(serve func(w http.ResponseWriter, r *http.Request, files state.Files, path string) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		path := r.PathValue("path")
-		err := a.Tenants.WithFiles(r.Context(), r.PathValue("id"), poolOf(r), func(tenure context.Context, files state.Files) error {
-			defer limitTransfer(tenure, w)()
+		err := a.Tenants.WithFiles(r.Context(), r.PathValue("id"), poolParam(r), func(claimCtx context.Context, files state.Files) error {
+			defer limitTransfer(claimCtx, w)()
 			switch err := serve(w, r, files, path); {
 			case errors.Is(err, fs.ErrNotExist):
 				return fmt.Errorf("%w: %q", errNoFile, path)
 			case errors.Is(err, syscall.ENAMETOOLONG):
 				return fmt.Errorf("%w: a name in it is too long", state.ErrBadPath)
 			default:
-				return ours(err)
+				return asInternal(err)
 			}
 		})
 		if err != nil && w.Header().Get("Content-Type") == "" {
-			Explain(err).send(w)
+			Explain(err).write(w)
 		}
 	}
 }
 
-// allowUploads gives the body of a PUT longer than the listener does. It comes before a call is passed on to its owner.
-func allowUploads(next http.HandlerFunc) http.HandlerFunc {
+// extendUploadDeadline gives the body of a PUT transferTimeout to arrive, in place of the
+// listener's shorter limit. It has to run before the request is forwarded to its owner.
+func extendUploadDeadline(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodPut {
-			_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferTimeout)) // if the client has left, the read says so
+			_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferTimeout)) // if the client has left, reading the body fails
 		}
 		next(w, r)
 	}
 }
 
-// limitTransfer cuts the client off when tenure ends or its time is up, until lift is called.
-func limitTransfer(tenure context.Context, w http.ResponseWriter) (lift func()) {
-	transfer, cancel := context.WithTimeout(tenure, transferTimeout)
+// limitTransfer makes the client's reads and writes fail when ctx ends or
+// transferTimeout has passed. The handler must call endLimit before it returns.
+func limitTransfer(ctx context.Context, w http.ResponseWriter) (endLimit func()) {
+	transfer, cancel := context.WithTimeout(ctx, transferTimeout)
 	client, cut := http.NewResponseController(w), make(chan struct{})
 	stop := context.AfterFunc(transfer, func() {
 		defer close(cut)
-		_, _ = client.SetReadDeadline(time.Now()), client.SetWriteDeadline(time.Now()) // it may be closed already
+		_ = client.SetReadDeadline(time.Now()) // the connection may be closed already
+		_ = client.SetWriteDeadline(time.Now())
 	})
 	return func() {
 		defer cancel()
 		if !stop() {
-			<-cut // or the deadlines might hit the connection's next request
+			<-cut // without this wait, the deadlines might hit the connection's next request
 			w.Header().Set("Connection", "close")
-			_ = client.SetWriteDeadline(time.Now().Add(writeTimeout)) // for saying why
+			_ = client.SetWriteDeadline(time.Now().Add(writeTimeout)) // this leaves time to send the error
 		}
 	}
 }
 
+// readFile responds with a file's content or a directory's listing. If the query
+// has "stat", it only describes the path.
 func readFile(w http.ResponseWriter, r *http.Request, files state.Files, path string) error {
 	if r.URL.Query().Has("stat") {
 		info, err := files.Stat(path)
 		if err == nil {
-			reply(w, http.StatusOK, newFile(info))
+			writeJSON(w, http.StatusOK, newFile(info))
 		}
 		return err
 	}
@@ -101,10 +106,10 @@ func readFile(w http.ResponseWriter, r *http.Request, files state.Files, path st
 		for _, entry := range entries {
 			listing.Entries = append(listing.Entries, newFile(entry))
 		}
-		reply(w, http.StatusOK, listing)
+		writeJSON(w, http.StatusOK, listing)
 		return nil
 	}
-	// A tenant wrote it, so no browser may take it for a page of ours.
+	// A tenant wrote the file, so no browser may take it for a page of ours.
 	w.Header().Set("Content-Type", fileType)
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
@@ -115,24 +120,25 @@ func readFile(w http.ResponseWriter, r *http.Request, files state.Files, path st
 	return err
 }
 
+// writeFile creates or replaces a file with the request's body, and responds with a description of the file.
 func writeFile(w http.ResponseWriter, r *http.Request, files state.Files, path string) error {
 	tooLarge := fmt.Errorf("%w: a file may have %d GiB at most", errTooLarge, maxFileUpload>>30)
 	if r.ContentLength > maxFileUpload {
 		return tooLarge
 	}
-	info, err := files.Write(path, upload{http.MaxBytesReader(w, r.Body, maxFileUpload)})
+	info, err := files.Write(path, uploadReader{http.MaxBytesReader(w, r.Body, maxFileUpload)})
 	if errors.As(err, new(*http.MaxBytesError)) {
 		return tooLarge
 	} else if err == nil {
-		reply(w, http.StatusOK, newFile(info))
+		writeJSON(w, http.StatusOK, newFile(info))
 	}
 	return err
 }
 
-// upload blames the client for a body that cannot be read.
-type upload struct{ body io.Reader }
+// uploadReader reads a request's body, and marks a read error as errBadRequest.
+type uploadReader struct{ body io.Reader }
 
-func (u upload) Read(p []byte) (int, error) {
+func (u uploadReader) Read(p []byte) (int, error) {
 	n, err := u.body.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = fmt.Errorf("%w: the body broke off, so nothing was written: %w", errBadRequest, err)

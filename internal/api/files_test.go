@@ -107,7 +107,7 @@ func TestFailedUploadLeavesTheOldFile(t *testing.T) {
 	same(t, r.names(c, ""), []string{"a:file"})
 }
 
-func TestClientHearsARefusalBeforeItUploads(t *testing.T) {
+func TestClientGetsARefusalBeforeItUploads(t *testing.T) {
 	r := newRig(t, "notes")
 	same(t, codeOf(r.tenant("acme").Write(t.Context(), "a", unread{t})), "tenant_not_found")
 }

@@ -16,40 +16,43 @@ import (
 )
 
 const (
-	// ownerPatience is how long a call waits for a node to take it.
-	ownerPatience = 3 * time.Minute
-	ownerPause    = 200 * time.Millisecond
-	// hopsHeader counts the nodes that have passed a call on, up to maxHops.
+	// forwardTimeout is how long a request waits for a node to accept it.
+	forwardTimeout    = 3 * time.Minute
+	forwardRetryDelay = 200 * time.Millisecond
+	// hopsHeader counts the nodes that have forwarded a request, up to maxHops.
 	hopsHeader = "Dormouse-Hops"
 	maxHops    = 3
 )
 
-// locator finds the node for a call. For this one it returns a nil peer, and may return what to call afterwards.
+// locator finds the node that should serve a request. For this node it returns a nil
+// peer, and a function to call once the request has been served.
 type locator func(context.Context, *http.Request) (peer *cluster.Peer, done func(), err error)
 
-// atOwner has a route about a tenant or a service answered by the node that owns that.
-func (a *Admin) atOwner(r route) http.HandlerFunc {
-	rest, isTenants := strings.CutPrefix(r.path, prefix+"/tenants/{id}")
+// routeToOwner returns a route's handler. In a cluster, the handler of a route about a tenant or
+// a service forwards each request to the node that owns the tenant or service.
+func (a *Admin) routeToOwner(r route) http.HandlerFunc {
+	rest, aboutTenant := strings.CutPrefix(r.path, prefix+"/tenants/{id}")
+	aboutService := strings.HasPrefix(r.path, prefix+"/services/{name}")
 	switch {
-	case a.Cluster == nil:
+	case a.Cluster == nil, !aboutTenant && !aboutService:
 		return r.serve
-	case strings.HasPrefix(r.path, prefix+"/services/{name}"):
-		return at(a.locateService, r.serve)
-	case !isTenants:
-		return r.serve
+	case aboutService:
+		return serveOrForward(a.locateService, r.serve)
 	case r.method == http.MethodGet && (rest == "" || rest == "/status" || rest == "/snapshots"):
-		return at(a.locateTenant(poolInQuery, false), r.serve)
+		return serveOrForward(a.locateTenant(poolInQuery, false), r.serve)
 	case strings.HasPrefix(rest, "/files"), rest == "/import":
-		return at(a.locateTenant(poolInQuery, true), r.serve)
+		return serveOrForward(a.locateTenant(poolInQuery, true), r.serve)
 	}
-	return at(a.locateTenant(poolInBody, true), r.serve)
+	return serveOrForward(a.locateTenant(poolInBody, true), r.serve)
 }
 
-func at(locate locator, serve http.HandlerFunc) http.HandlerFunc {
+// serveOrForward returns a handler that calls serve if locate picks this node, and otherwise forwards the request to
+// the peer. While the peer is unreachable or the owner changes, it tries again for up to forwardTimeout.
+func serveOrForward(locate locator, serve http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		hops, _ := strconv.Atoi(r.Header.Get(hopsHeader))
 		r.Header.Set(hopsHeader, strconv.Itoa(hops+1))
-		ctx, cancel := context.WithTimeoutCause(r.Context(), ownerPatience, cluster.ErrUnreachable)
+		ctx, cancel := context.WithTimeoutCause(r.Context(), forwardTimeout, cluster.ErrUnreachable)
 		defer cancel()
 		for {
 			peer, done, err := locate(ctx, r)
@@ -68,17 +71,18 @@ func at(locate locator, serve http.HandlerFunc) http.HandlerFunc {
 				}
 			}
 			if !errors.Is(err, cluster.ErrUnreachable) && !errors.Is(err, store.ErrNotOwner) || ctx.Err() != nil {
-				Explain(err).send(w)
+				Explain(err).write(w)
 				return
 			}
-			time.Sleep(ownerPause)
+			time.Sleep(forwardRetryDelay)
 		}
 	}
 }
 
-func poolInQuery(r *http.Request) (string, error) { return poolOf(r), nil }
+// poolInQuery returns the pool that the request's query names.
+func poolInQuery(r *http.Request) (string, error) { return poolParam(r), nil }
 
-// poolInBody leaves the body to be read again.
+// poolInBody returns the pool that the request's body or query names. It leaves the body to be read again.
 func poolInBody(r *http.Request) (string, error) {
 	var seen bytes.Buffer
 	r.Body = io.NopCloser(io.TeeReader(r.Body, &seen))
@@ -87,10 +91,11 @@ func poolInBody(r *http.Request) (string, error) {
 	return req.PoolID, err
 }
 
-// locateTenant finds a tenant's owner. With own, one that has none gets one.
-func (a *Admin) locateTenant(poolIn func(*http.Request) (string, error), own bool) locator {
+// locateTenant returns a locator that finds the owner of the request's tenant. If acquire is set, a tenant
+// without an owner gets one, and this node keeps an ownership until the request has been served.
+func (a *Admin) locateTenant(readPool func(*http.Request) (string, error), acquire bool) locator {
 	return func(ctx context.Context, r *http.Request) (*cluster.Peer, func(), error) {
-		pool, err := poolIn(r)
+		pool, err := readPool(r)
 		if err != nil {
 			return nil, nil, err
 		}
@@ -99,9 +104,9 @@ func (a *Admin) locateTenant(poolIn func(*http.Request) (string, error), own boo
 		switch {
 		case errors.Is(err, store.ErrUnavailable):
 			return nil, nil, err
-		case err != nil: // the route says why, in its own words
+		case err != nil: // the route's own handler reports the error
 			return nil, func() {}, nil //nolint:nilerr // see above
-		case !own || w == nil:
+		case !acquire || w == nil:
 			peer, err := a.Cluster.Owner(ctx, key)
 			return peer, func() {}, err
 		}
@@ -113,10 +118,12 @@ func (a *Admin) locateTenant(poolIn func(*http.Request) (string, error), own boo
 	}
 }
 
+// locateService is the locator for a request about a service: it returns the
+// owner of the service's shared engine, or of its tenant.
 func (a *Admin) locateService(ctx context.Context, r *http.Request) (peer *cluster.Peer, done func(), err error) {
 	name := r.PathValue("name")
 	service, found := a.View().Find(name)
-	if id, pool, isTenants := strings.Cut(name, "@"); isTenants && !found {
+	if id, pool, isTenantKey := strings.Cut(name, "@"); isTenantKey && !found {
 		peer, err = a.Cluster.Owner(ctx, store.Key{Pool: pool, Tenant: id})
 	} else if found && service.Share != nil {
 		peer, err = service.Share.Locate(ctx)

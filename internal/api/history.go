@@ -10,9 +10,9 @@ import (
 	"dormouse/internal/history"
 )
 
-// DayPage is a part of the services' last day. Its totals are of all services.
+// DayPage is one page of the services' last 24 hours. Its totals are of all services.
 type DayPage struct {
-	// From is as far back as anything is known, and To is the server's time.
+	// From is the earliest time of which anything is known, and To is the server's present time.
 	From time.Time `json:"from"`
 	To   time.Time `json:"to"`
 	DayTotals
@@ -28,14 +28,14 @@ type Day struct {
 	Wakes []Wake `json:"wakes"`
 }
 
-// DayTotals add up the time that is known.
+// DayTotals sums up the part of the last 24 hours of which the state is known.
 type DayTotals struct {
 	AwakeSeconds      float64 `json:"awakeSeconds"`
 	AsleepSeconds     float64 `json:"asleepSeconds"`
 	AverageFreedBytes int64   `json:"averageFreedBytes"`
 }
 
-// Span is a stretch of a day, and the share of it that was slept.
+// Span is a period, with the fraction of it in which the service slept.
 type Span struct {
 	From   time.Time `json:"from"`
 	To     time.Time `json:"to"`
@@ -49,11 +49,9 @@ type Wake struct {
 	Failed      bool      `json:"failed,omitempty"`
 }
 
-func (a *Admin) listDays(r *http.Request) (DayPage, error) {
-	p, err := readPaging(r)
-	if err != nil {
-		return DayPage{}, err
-	}
+// listDays returns a page of the last 24 hours of the services that the query
+// names, or of all services if it names none.
+func (a *Admin) listDays(r *http.Request, p paging) (DayPage, error) {
 	wanted := r.URL.Query()["service"]
 	if len(wanted) > maxPageSize {
 		return DayPage{}, fmt.Errorf("%w: name at most %d services", errBadRequest, maxPageSize)
@@ -61,19 +59,21 @@ func (a *Admin) listDays(r *http.Request) (DayPage, error) {
 	var names []string
 	var chosen []catalog.Service
 	for _, s := range a.View().Services {
-		if names = append(names, s.Name); wanted == nil || slices.Contains(wanted, s.Name) {
+		names = append(names, s.Name)
+		if wanted == nil || slices.Contains(wanted, s.Name) {
 			chosen = append(chosen, s)
 		}
 	}
 	now := time.Now()
 	totals, since := a.History.Sum(names, now)
 	result := DayPage{From: since, To: now, DayTotals: newDayTotals(totals)}
-	result.Days, result.Next = pageOfAll(p, chosen,
+	result.Days, result.Next = pageAfter(p, chosen,
 		func(s catalog.Service) string { return s.Name },
 		func(s catalog.Service) Day { return newDay(s, a.History.Day(s.Name, now)) })
 	return result, nil
 }
 
+// newDay converts a service and its history to the API's form.
 func newDay(s catalog.Service, past history.Day) Day {
 	day := Day{Service: newService(s), DayTotals: newDayTotals(past.Totals), Spans: []Span{}, Wakes: []Wake{}}
 	for _, span := range past.Spans {

@@ -17,7 +17,10 @@ func TestHistoryListsTheNamedAndAddsUpAll(t *testing.T) {
 	a.History.Observe(watcher.Event{Time: began, Service: "wiki", Type: watcher.EventNapping})
 	a.History.Observe(watcher.Event{Time: began.Add(time.Hour), Service: "wiki", Type: watcher.EventStarting})
 	for query, listed := range map[string]int{"": 1, "?service=other&service=wiki": 1, "?service=": 0, "?after=wiki": 0} {
-		page, err := a.listDays(request(http.MethodGet, "/"+query, ""))
+		r := request(http.MethodGet, "/"+query, "")
+		p, err := readPaging(r)
+		testenv.Check(t, err)
+		page, err := a.listDays(r, p)
 		testenv.Check(t, err)
 		same(t, len(page.Days), listed)
 		same(t, page.AsleepSeconds, 3600)

@@ -63,7 +63,7 @@ func TestLinksReachNoOtherTenantsFilesOrSecrets(t *testing.T) {
 		r.check(os.Symlink(relative, filepath.Join(own, name)))
 		r.check(os.Symlink(filepath.Join(dir, "key"), filepath.Join(own, name+"-key")))
 	}
-	synced, err := c.Sync(t.Context())
+	synced, err := c.SyncAs(t.Context(), "")
 	r.check(err)
 	for _, step := range []func(){
 		func() {},

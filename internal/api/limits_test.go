@@ -28,7 +28,7 @@ func TestNoFileIsTakenThatIsTooDeepForASnapshot(t *testing.T) {
 		e := failure(t, r.send(line, body), http.StatusBadRequest, "bad_path")
 		saysSo(t, &e, "may have 256 names")
 	}
-	same(t, codeOf(c.Sync(t.Context())), "")
+	same(t, codeOf(c.SyncAs(t.Context(), "")), "")
 }
 
 func TestUploadOutlastsTheListenersLimitForABody(t *testing.T) {
@@ -44,7 +44,7 @@ func TestUploadOutlastsTheListenersLimitForABody(t *testing.T) {
 	same(t, testenv.Send(req).Status, http.StatusOK)
 }
 
-func TestSubscribersThatStopReadingLoseTheirPlaces(t *testing.T) {
+func TestSubscribersThatStopReadingLoseTheirSlots(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, _ := newAdmin(t)
 		l, server := testenv.NewPipes(), &http.Server{Handler: a.Handler()}

@@ -16,12 +16,13 @@ import (
 
 const defaultPageSize, maxPageSize = 100, 1000
 
-// paging is which part of a list is wanted.
+// paging selects a page of a list: up to limit items whose IDs sort behind after.
 type paging struct {
 	after string
 	limit int
 }
 
+// readPaging reads the query parameters "after" and "limit", and checks the limit.
 func readPaging(r *http.Request) (paging, error) {
 	query := r.URL.Query()
 	limit, err := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPageSize)))
@@ -31,13 +32,15 @@ func readPaging(r *http.Request) (paging, error) {
 	return paging{query.Get("after"), limit}, nil
 }
 
+// afterTenant parses after as a tenant's key, "tenant@pool".
 func (p paging) afterTenant() (key store.Key) {
 	key.Tenant, key.Pool, _ = strings.Cut(p.after, "@")
 	return key
 }
 
-// page describes the first items of rest, and names the last of them if more follow.
-func page[From, To any](p paging, rest []From, id func(From) string, describe func(From) To) (items []To, next string) {
+// firstPage converts the first p.limit items of rest with describe. If more
+// items follow, next is the ID of the last item on the page.
+func firstPage[From, To any](p paging, rest []From, id func(From) string, describe func(From) To) (items []To, next string) {
 	items = []To{}
 	for _, item := range rest[:min(len(rest), p.limit)] {
 		items = append(items, describe(item))
@@ -48,17 +51,17 @@ func page[From, To any](p paging, rest []From, id func(From) string, describe fu
 	return items, next
 }
 
-// pageOfAll is page for a whole list, sorted by id.
-func pageOfAll[From, To any](p paging, all []From, id func(From) string, describe func(From) To) ([]To, string) {
-	return page(p, slices.DeleteFunc(all, func(item From) bool { return id(item) <= p.after }), id, describe)
+// pageAfter returns the page that p selects from a whole list, which is sorted by ID. It modifies all.
+func pageAfter[From, To any](p paging, all []From, id func(From) string, describe func(From) To) ([]To, string) {
+	return firstPage(p, slices.DeleteFunc(all, func(item From) bool { return id(item) <= p.after }), id, describe)
 }
 
-func (a *Admin) listPools(r *http.Request) (result PoolPage, err error) {
-	p, err := readPaging(r)
-	result.Pools, result.Next = pageOfAll(p, a.Tenants.View().Pools, func(p tenant.PoolView) string { return p.Workload.ID }, newPool)
-	return result, err
+func (a *Admin) listPools(r *http.Request, p paging) (result PoolPage, err error) {
+	result.Pools, result.Next = pageAfter(p, a.Tenants.View().Pools, func(p tenant.PoolView) string { return p.Workload.ID }, newPool)
+	return result, nil
 }
 
+// getPool returns the pool that the request's path names.
 func (a *Admin) getPool(r *http.Request) (Pool, error) {
 	for _, p := range a.Tenants.View().Pools {
 		if p.Workload.ID == r.PathValue("id") {
@@ -68,34 +71,26 @@ func (a *Admin) getPool(r *http.Request) (Pool, error) {
 	return Pool{}, fmt.Errorf("%w: %q", tenant.ErrUnknownPool, r.PathValue("id"))
 }
 
-func (a *Admin) listContainers(r *http.Request) (result ContainerPage, err error) {
-	p, err := readPaging(r)
-	result.Containers, result.Next = pageOfAll(p, a.Tenants.View().Containers, func(c tenant.ContainerView) string { return c.ID }, newContainer)
-	return result, err
+func (a *Admin) listContainers(r *http.Request, p paging) (result ContainerPage, err error) {
+	result.Containers, result.Next = pageAfter(p, a.Tenants.View().Containers, func(c tenant.ContainerView) string { return c.ID }, newContainer)
+	return result, nil
 }
 
-func (a *Admin) listTenants(r *http.Request) (result TenantPage, err error) {
-	p, err := readPaging(r)
-	if err != nil {
-		return result, err
-	}
+func (a *Admin) listTenants(r *http.Request, p paging) (result TenantPage, err error) {
 	rest, err := a.Tenants.Tenants(r.Context(), p.afterTenant(), p.limit+1)
-	result.Tenants, result.Next = page(p, rest, tenant.Status.String, newTenant)
-	return result, ours(err)
+	result.Tenants, result.Next = firstPage(p, rest, tenant.Status.String, newTenant)
+	return result, asInternal(err)
 }
 
-func (a *Admin) listActivity(r *http.Request) (result ActivityPage, err error) {
-	p, err := readPaging(r)
-	if err != nil {
-		return result, err
-	}
+// listActivity returns a page of the activity log, newest first.
+func (a *Admin) listActivity(r *http.Request, p paging) (result ActivityPage, err error) {
 	before, err := strconv.ParseInt(cmp.Or(p.after, fmt.Sprint(int64(math.MaxInt64))), 10, 64)
 	if err != nil {
 		return result, fmt.Errorf(`%w: after has to be the "next" of an earlier page`, errBadRequest)
 	}
 	rest, err := a.Store.Activity(r.Context(), before, p.limit+1)
-	result.Activity, result.Next = page(p, rest, func(e store.Activity) string { return fmt.Sprint(e.ID) }, func(e store.Activity) Event {
+	result.Activity, result.Next = firstPage(p, rest, func(e store.Activity) string { return fmt.Sprint(e.ID) }, func(e store.Activity) Event {
 		return Event{Timestamp: e.At, Service: e.Service, Type: watcher.EventType(e.Type), Message: e.Message}
 	})
-	return result, ours(err)
+	return result, asInternal(err)
 }

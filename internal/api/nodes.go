@@ -13,10 +13,10 @@ import (
 	"dormouse/internal/cluster"
 )
 
-// nodesPatience is how long an overview waits for the list of nodes.
-const nodesPatience = 2 * time.Second
+// nodesTimeout is how long an overview waits for the list of nodes.
+const nodesTimeout = 2 * time.Second
 
-// Self names the node that is asked.
+// Self is the name that stands for the node which receives the request.
 const Self = "self"
 
 var (
@@ -24,7 +24,7 @@ var (
 	errNoNode    = errors.New(`that is not the id, host or address of exactly one node; "dormouse node list" shows them`)
 )
 
-// NodeState is where a node stands.
+// NodeState says whether a node is running and takes new claims.
 type NodeState string
 
 // The states of a node.
@@ -32,7 +32,7 @@ const (
 	NodeServing  NodeState = "serving"
 	NodeDraining NodeState = "draining"
 	NodeDrained  NodeState = "drained"
-	// NodeStopped keeps its tenants until it restarts, or is lost.
+	// NodeStopped is a node that has shut down. It keeps its tenants until it restarts or is lost.
 	NodeStopped NodeState = "stopped"
 	NodeLost    NodeState = "lost"
 )
@@ -47,11 +47,12 @@ type Node struct {
 	Self    bool      `json:"self,omitempty"`
 }
 
-// NodeList is all of them.
+// NodeList lists the nodes of a cluster.
 type NodeList struct {
 	Nodes []Node `json:"nodes"`
 }
 
+// newNode converts a member of the cluster to the API's form, and works out its state.
 func (a *Admin) newNode(m cluster.Member) Node {
 	n := Node{ID: m.ID, Host: m.Host, Address: m.Address, State: NodeServing, Claims: m.Claims, Self: m.ID == a.Cluster.ID}
 	switch {
@@ -67,7 +68,8 @@ func (a *Admin) newNode(m cluster.Member) Node {
 	return n
 }
 
-func (a *Admin) nodes(ctx context.Context) ([]Node, error) {
+// describeNodes returns the cluster's nodes in the API's form.
+func (a *Admin) describeNodes(ctx context.Context) ([]Node, error) {
 	members, err := a.Cluster.Members(ctx)
 	nodes := make([]Node, len(members))
 	for i, m := range members {
@@ -80,11 +82,13 @@ func (a *Admin) listNodes(r *http.Request) (NodeList, error) {
 	if a.Cluster == nil {
 		return NodeList{}, errNoCluster
 	}
-	nodes, err := a.nodes(r.Context())
+	nodes, err := a.describeNodes(r.Context())
 	return NodeList{nodes}, err
 }
 
-func (a *Admin) member(ctx context.Context, name string) (cluster.Member, error) {
+// findMember returns the one node that name identifies. The name may be Self,
+// the start of an ID, a host or an address.
+func (a *Admin) findMember(ctx context.Context, name string) (cluster.Member, error) {
 	if a.Cluster == nil {
 		return cluster.Member{}, errNoCluster
 	} else if name == Self {
@@ -103,39 +107,41 @@ func (a *Admin) member(ctx context.Context, name string) (cluster.Member, error)
 	return members[0], nil
 }
 
-// atNode has the named node act, and describe itself afterwards.
-func (a *Admin) atNode(act func(context.Context) error) http.HandlerFunc {
-	return at(func(ctx context.Context, r *http.Request) (*cluster.Peer, func(), error) {
-		m, err := a.member(ctx, r.PathValue("name"))
-		if err == nil && m.ID != a.Cluster.ID && (m.Stopped || !m.Live()) {
-			err = fmt.Errorf("%w: the node %s is %s", errBadRequest, m.Host, a.newNode(m).State)
-		}
-		if err != nil {
-			return nil, nil, err
-		}
-		return a.Cluster.PeerFor(m), func() {}, nil
-	}, answer(func(r *http.Request) (Node, error) {
+// locateNode is the locator for a request about a node: it returns the node that the path names, if that is running.
+func (a *Admin) locateNode(ctx context.Context, r *http.Request) (*cluster.Peer, func(), error) {
+	m, err := a.findMember(ctx, r.PathValue("name"))
+	if err != nil {
+		return nil, nil, err
+	}
+	if m.ID != a.Cluster.ID && (m.Stopped || !m.Live()) {
+		return nil, nil, fmt.Errorf("%w: the node %s is %s", errBadRequest, m.Host, a.newNode(m).State)
+	}
+	return a.Cluster.PeerFor(m), func() {}, nil
+}
+
+// nodeAction returns a handler that runs act on the node that the path names, and then responds with that node's state.
+func (a *Admin) nodeAction(act func(context.Context) error) http.HandlerFunc {
+	return serveOrForward(a.locateNode, jsonHandler(func(r *http.Request) (Node, error) {
 		if err := act(r.Context()); err != nil {
 			return Node{}, err
 		}
-		m, err := a.member(r.Context(), Self)
+		m, err := a.findMember(r.Context(), Self)
 		return a.newNode(m), err
 	}))
 }
 
+// resumeNode ends this node's drain, so that it takes new claims again.
 func (a *Admin) resumeNode(ctx context.Context) error {
 	a.Tenants.SetLeaving(false)
 	return a.Cluster.SetDraining(ctx, false)
 }
 
-// Nodes lists those of the cluster.
+// Nodes lists the nodes of the cluster.
 func (c Client) Nodes(ctx context.Context) (NodeList, error) {
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	return call[NodeList](ctx, c, http.MethodGet, "/nodes", nil)
+	return getWithTimeout[NodeList](ctx, c, "/nodes")
 }
 
-// Drain returns once a node has handed its tenants over.
+// Drain has a node hand its tenants over to the other nodes, and returns once it has.
 func (c Client) Drain(ctx context.Context, node string) (Node, error) {
 	return call[Node](ctx, c, http.MethodPost, "/nodes/"+url.PathEscape(node)+"/drain", nil)
 }

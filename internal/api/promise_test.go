@@ -7,7 +7,7 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// Other tests hold the description against the routes and the JSON.
+// Other tests compare the description with the routes and the JSON.
 func TestRoutesFieldsAndCodesAreAsPromised(t *testing.T) {
 	var names []string
 	d, _ := readDescription[description](t)

@@ -20,6 +20,7 @@ import (
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 	"dormouse/provider/process"
 	"dormouse/watcher"
@@ -31,13 +32,15 @@ type rig struct {
 	*Admin
 	client Client
 	local  state.Local
+	// engine runs the service wiki, which belongs to no pool.
+	engine *fake.Engine
 }
 
 func newRig(t *testing.T, pools ...string) *rig {
 	t.Helper()
 	dir, log := t.TempDir(), slog.New(slog.DiscardHandler)
 	r := &rig{T: t, local: state.Local{Dir: dir}}
-	r.Admin, _ = newAdmin(t)
+	r.Admin, r.engine = newAdmin(t)
 	processes, err := process.New(filepath.Join(dir, "processes"), nil)
 	r.check(err)
 	r.Store, err = store.Open(t.Context(), dir, log)
@@ -108,7 +111,7 @@ func (r *rig) send(line, body string) *httptest.ResponseRecorder {
 	return ask(r.Handler(), req)
 }
 
-// succeed is send for a request that has to be answered with a T.
+// succeed is send for a request that must succeed with a T.
 func succeed[T Body](r *rig, line, body string) (result T) {
 	r.Helper()
 	w := r.send(line, body)
@@ -124,5 +127,5 @@ func codeOf[T any](_ T, err error) string {
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e.Code
 	}
-	return text(err)
+	return errorText(err)
 }

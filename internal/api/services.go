@@ -12,18 +12,20 @@ import (
 	"dormouse/watcher"
 )
 
+// listServices responds with the [Overview].
 func (a *Admin) listServices(w http.ResponseWriter, r *http.Request) {
 	overview := NewOverview(a.View(), a.Tenants.View().Pools)
 	if a.Cluster != nil && a.Cluster.Live() {
-		ctx, cancel := context.WithTimeout(r.Context(), nodesPatience)
+		ctx, cancel := context.WithTimeout(r.Context(), nodesTimeout)
 		defer cancel()
-		overview.Nodes, _ = a.nodes(ctx) // the rest is worth having without them
+		overview.Nodes, _ = a.describeNodes(ctx) // the overview is useful even without the nodes
 	}
-	reply(w, http.StatusOK, overview)
+	writeJSON(w, http.StatusOK, overview)
 }
 
-// driveService answers with the named service, once action, if any, is done.
-func (a *Admin) driveService(action func(*watcher.Service, context.Context) error) http.HandlerFunc {
+// serviceAction returns a handler that runs action, unless it is nil, on the service that the path names,
+// and then responds with the service's state. For an unknown name it suggests a similar one.
+func (a *Admin) serviceAction(action func(*watcher.Service, context.Context) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		name, view := r.PathValue("name"), a.View()
 		service, ok := view.Find(name)
@@ -41,7 +43,7 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 			} else if i := slices.IndexFunc(names, func(other string) bool { return strings.HasPrefix(other, name+"@") }); i >= 0 {
 				hint = fmt.Sprintf("a tenant's is named with its pool, as %q is", names[i])
 			}
-			reply(w, http.StatusNotFound, Error{
+			writeJSON(w, http.StatusNotFound, Error{
 				Message: fmt.Sprintf("%q is not the name of exactly one service; %s", name, hint),
 				Code:    "service_not_found",
 				Details: ErrorDetails{Service: name},
@@ -52,15 +54,17 @@ func (a *Admin) driveService(action func(*watcher.Service, context.Context) erro
 			if err := action(service.Watched, watcher.For(r.Context(), "an operator")); err != nil {
 				failure := Explain(err)
 				failure.Body.Details.Service = service.Name
-				failure.send(w)
+				failure.write(w)
 				return
 			}
 		}
-		reply(w, http.StatusOK, newService(service))
+		writeJSON(w, http.StatusOK, newService(service))
 	}
 }
 
-func weighAndSleep(s *watcher.Service, ctx context.Context) error { //nolint:revive // the shape of a method
+// measureAndSleep measures a service's memory, so that the amount freed can be
+// reported, and then puts the service to sleep.
+func measureAndSleep(s *watcher.Service, ctx context.Context) error { //nolint:revive // it must have the signature of a method expression
 	s.Weigh(ctx)
 	return s.Sleep(ctx)
 }

@@ -15,37 +15,39 @@ import (
 
 const (
 	archiveType = "application/x-tar"
-	// sizeHeader tells about how long an export is, and snapshotHeader of which snapshot.
+	// sizeHeader gives the approximate size of an export, and snapshotHeader the ID of its snapshot.
 	sizeHeader     = "Dormouse-Size"
 	snapshotHeader = "Dormouse-Snapshot"
+	// errorTrailer says why an export broke off, to a client that has asked for trailers.
+	errorTrailer = "Dormouse-Error"
 )
 
-// SyncStatus is how a tenant's state stands to its sink.
+// SyncStatus says whether the sink has a tenant's latest files.
 type SyncStatus struct {
 	State       store.SyncState `json:"state"`
 	SnapshotID  string          `json:"snapshotId,omitempty"`
 	LastSyncAt  time.Time       `json:"lastSyncAt,omitzero"`
 	FoundInSink bool            `json:"foundInSink,omitempty"`
-	// PendingCount is of the paths that the last attempt could not upload.
+	// PendingCount is the number of paths that the last attempt could not upload.
 	PendingCount int               `json:"pendingCount"`
 	RetryAt      time.Time         `json:"retryAt,omitzero"`
 	Errors       []store.SyncError `json:"errors"`
 	Transfer     *Transfer         `json:"transfer,omitempty"`
-	// Damage is what the sink has lost, and no local copy can make good.
+	// Damage describes what the sink has lost and no local copy can repair.
 	Damage string `json:"damage,omitempty"`
 }
 
-// Transfer is how far an upload or a download has come.
+// Transfer is the progress of an upload or a download.
 type Transfer struct {
 	Direction  state.Direction `json:"direction"`
 	DoneBytes  int64           `json:"doneBytes"`
 	TotalBytes int64           `json:"totalBytes"`
 }
 
-// Synced is the answer to a sync.
+// Synced is the response to a sync.
 type Synced struct {
 	Success bool `json:"success"`
-	// SnapshotID is an earlier one if nothing had changed.
+	// SnapshotID is that of an earlier snapshot if nothing had changed.
 	SnapshotID    snapshot.ID `json:"snapshotId,omitempty"`
 	FrozenSeconds float64     `json:"frozenSeconds"`
 	// Results has one item. It is a list for Boilerhouse's clients.
@@ -64,7 +66,7 @@ type History struct {
 	Snapshots []Snapshot `json:"snapshots"`
 }
 
-// Snapshot is one of a [History].
+// Snapshot describes one snapshot in a [History].
 type Snapshot struct {
 	ID            snapshot.ID `json:"id"`
 	CreatedAt     time.Time   `json:"createdAt"`
@@ -75,13 +77,13 @@ type Snapshot struct {
 	Current       bool        `json:"current,omitempty"`
 	Aside         bool        `json:"aside,omitempty"`
 	Name          string      `json:"name,omitempty"`
-	// Started is set for one that is kept because the app started from it.
+	// Started is set for a snapshot that is kept because the app started from it.
 	Started bool `json:"started,omitempty"`
-	// Damage is why it cannot be restored, if that is known.
+	// Damage is why the snapshot cannot be restored, if that is known.
 	Damage string `json:"damage,omitempty"`
 }
 
-// Imported is what became of the files of an archive.
+// Imported counts what happened to the files of an imported archive.
 type Imported struct {
 	Written      int      `json:"written"`
 	WrittenBytes int64    `json:"writtenBytes"`
@@ -102,28 +104,18 @@ func newSyncStatus(s state.Status) *SyncStatus {
 	return status
 }
 
-func (a *Admin) sync(r *http.Request) (Synced, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Synced{}, err
-	}
+// sync takes a snapshot of a tenant's files, and returns once the sink has it.
+func (a *Admin) sync(r *http.Request, req Request) (Synced, error) {
 	result, err := a.Tenants.SyncAs(r.Context(), r.PathValue("id"), req.PoolID, req.Name)
 	return Synced{
 		Success: true, SnapshotID: result.Snapshot, FrozenSeconds: result.Frozen.Seconds(),
 		Results: []SyncResult{{true, result.Uploaded, result.Changed}},
-	}, ours(err)
+	}, asInternal(err)
 }
 
-func (a *Admin) listSnapshots(r *http.Request) (History, error) {
-	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), poolOf(r))
-	if err != nil {
-		return History{}, err
-	}
-	return a.history(r.Context(), key)
-}
-
-func (a *Admin) history(ctx context.Context, key store.Key) (History, error) {
-	head, err := a.State.History(ctx, key)
+// listSnapshots returns a tenant's snapshots, each with any damage that is known.
+func (a *Admin) listSnapshots(r *http.Request, key store.Key) (History, error) {
+	head, err := a.State.History(r.Context(), key)
 	damage := a.State.DamageOf(key)
 	history := History{Snapshots: []Snapshot{}}
 	for _, s := range head.Snapshots {
@@ -133,25 +125,19 @@ func (a *Admin) history(ctx context.Context, key store.Key) (History, error) {
 			Started: s.ID == head.Starts.Confirmed || s.ID == head.Starts.Unconfirmed, Damage: damage.Snapshots[s.ID],
 		})
 	}
-	return history, ours(err)
+	return history, asInternal(err)
 }
 
-func (a *Admin) deleteSnapshot(r *http.Request) (History, error) {
-	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), poolOf(r))
-	if err != nil {
-		return History{}, err
-	}
+// deleteSnapshot deletes one of a tenant's snapshots, and returns the snapshots that remain.
+func (a *Admin) deleteSnapshot(r *http.Request, key store.Key) (History, error) {
 	if err := a.State.DeleteSnapshot(r.Context(), key, snapshot.ID(r.PathValue("snapshot"))); err != nil {
-		return History{}, ours(err)
+		return History{}, asInternal(err)
 	}
-	return a.history(r.Context(), key)
+	return a.listSnapshots(r, key)
 }
 
-func (a *Admin) restore(r *http.Request) (Tenant, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Tenant{}, err
-	}
+// restore replaces a tenant's files with the snapshot that the request names.
+func (a *Admin) restore(r *http.Request, req Request) (Tenant, error) {
 	if req.SnapshotID == "" {
 		return Tenant{}, fmt.Errorf(`%w: no snapshot is named; send {"snapshotId": "..."}`, errBadRequest)
 	}
@@ -159,10 +145,12 @@ func (a *Admin) restore(r *http.Request) (Tenant, error) {
 	return newTenant(status), err
 }
 
+// export responds with a snapshot of a tenant's files as a tar stream. It reports a failure
+// in the middle of the stream in a trailer, or else by aborting the response.
 func (a *Admin) export(w http.ResponseWriter, r *http.Request) {
 	defer limitTransfer(r.Context(), w)()
 	var begun bool
-	key, err := a.Tenants.Find(r.Context(), r.PathValue("id"), poolOf(r))
+	key, err := a.findTenant(r)
 	if err == nil {
 		err = a.State.Export(r.Context(), key, snapshot.ID(r.URL.Query().Get("snapshotId")), func(s snapshot.Summary) io.Writer {
 			begun = true
@@ -177,26 +165,26 @@ func (a *Admin) export(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case err == nil:
 	case !begun:
-		Explain(ours(err)).send(w)
+		Explain(asInternal(err)).write(w)
 	case r.Header.Get("TE") == "trailers":
 		w.Header().Set(errorTrailer, strconv.QuoteToASCII(err.Error()))
 	default:
-		panic(http.ErrAbortHandler) // so that no client takes the part for the whole
+		panic(http.ErrAbortHandler) // so that no client takes a partial archive for a whole one
 	}
 }
 
-// errorTrailer says why an export broke off, to a client that has promised to look.
-const errorTrailer = "Dormouse-Error"
-
+// importArchive writes the files of the tar stream in the request's body into a
+// tenant's state, and responds with [Imported].
 func (a *Admin) importArchive(w http.ResponseWriter, r *http.Request) {
-	lift := func() {}
-	receipt, err := a.Tenants.Import(r.Context(), r.PathValue("id"), poolOf(r), r.URL.Query().Get("overwrite") == "true", func(tenure context.Context) io.Reader {
-		lift = limitTransfer(tenure, w)
+	endLimit := func() {}
+	receipt, err := a.Tenants.Import(r.Context(), r.PathValue("id"), poolParam(r), r.URL.Query().Get("overwrite") == "true", func(claimCtx context.Context) io.Reader {
+		endLimit = limitTransfer(claimCtx, w)
 		return r.Body
 	})
-	if lift(); err != nil {
-		Explain(ours(err)).send(w)
+	endLimit()
+	if err != nil {
+		Explain(asInternal(err)).write(w)
 		return
 	}
-	reply(w, http.StatusOK, Imported{receipt.Written, receipt.Bytes, receipt.Unchanged, receipt.Skipped, receipt.Unprivileged, append([]string{}, receipt.Conflicts...)})
+	writeJSON(w, http.StatusOK, Imported{receipt.Written, receipt.Bytes, receipt.Unchanged, receipt.Skipped, receipt.Unprivileged, append([]string{}, receipt.Conflicts...)})
 }

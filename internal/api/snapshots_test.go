@@ -19,7 +19,7 @@ func (r *rig) stored(id string, contents ...string) (c TenantClient, snapshots [
 	c, dir := r.claimed(id)
 	for _, content := range contents {
 		r.check(os.WriteFile(filepath.Join(dir, "note"), []byte(content), 0o600))
-		synced, err := c.Sync(r.Context())
+		synced, err := c.SyncAs(r.Context(), "")
 		r.check(err)
 		same(r.T, []any{synced.Results[0].FilesTransferred, synced.Results[0].BytesTransferred > 0}, []any{1, true})
 		snapshots = append(snapshots, string(synced.SnapshotID))
@@ -30,7 +30,7 @@ func (r *rig) stored(id string, contents ...string) (c TenantClient, snapshots [
 func TestSnapshotsAreListedAndRestored(t *testing.T) {
 	r := newRig(t, "notes")
 	c, ids := r.stored("acme", "old", "new")
-	again, err := c.Sync(t.Context())
+	again, err := c.SyncAs(t.Context(), "")
 	r.check(err)
 	same(t, again, Synced{Success: true, SnapshotID: again.SnapshotID, Results: []SyncResult{{Success: true}}})
 	status := succeed[Tenant](r, "GET /tenants/acme", "").SyncStatus

@@ -13,47 +13,45 @@ import (
 	"dormouse/internal/state/snapshot"
 )
 
-// Sync returns once the sink has the tenant's state.
-func (c TenantClient) Sync(ctx context.Context) (Synced, error) { return c.SyncAs(ctx, "") }
-
-// SyncAs is Sync for a snapshot that gets a name, unless that is empty.
+// SyncAs takes a snapshot of the tenant's files, and returns once the sink has it. The snapshot gets name, unless that is empty.
 func (c TenantClient) SyncAs(ctx context.Context, name string) (Synced, error) {
-	return send[Synced](ctx, c.Client, http.MethodPost, c.path("/sync"), Request{Name: name})
+	return callWithBody[Synced](ctx, c.Client, http.MethodPost, c.path("/sync"), Request{Name: name})
 }
 
-// Verify reads the tenant's snapshots back, and mends what it can.
+// Verify reads the tenant's snapshots back from the sink, and repairs the damage that it can.
 func (c TenantClient) Verify(ctx context.Context) (Verified, error) {
 	return call[Verified](ctx, c.Client, http.MethodPost, c.path("/verify"), nil)
 }
 
-// DeleteSnapshot deletes one by its id or its name, and returns those that are left.
+// DeleteSnapshot deletes a snapshot by its ID or its name, and returns the snapshots that remain.
 func (c TenantClient) DeleteSnapshot(ctx context.Context, idOrName string) (History, error) {
 	return call[History](ctx, c.Client, http.MethodDelete, c.path("/snapshots/"+escapeSegment(idOrName)), nil)
 }
 
-// AcceptSink gives up the sink that a pool had for the one that is in its place.
+// AcceptSink makes a pool use the sink that has taken the place of its earlier sink.
 func (c Client) AcceptSink(ctx context.Context, pool string) (Pool, error) {
 	return call[Pool](ctx, c, http.MethodPost, "/pools/"+escapeSegment(pool)+"/accept-sink", nil)
 }
 
-// Snapshots returns the tenant's history.
+// Snapshots lists the tenant's snapshots, newest first.
 func (c TenantClient) Snapshots(ctx context.Context) (History, error) {
 	return call[History](ctx, c.Client, http.MethodGet, c.path("/snapshots"), nil)
 }
 
-// Restore takes the tenant back to a snapshot.
+// Restore replaces the tenant's files with a snapshot.
 func (c TenantClient) Restore(ctx context.Context, id string) (Tenant, error) {
-	return send[Tenant](ctx, c.Client, http.MethodPost, c.path("/restore"), Request{SnapshotID: snapshot.ID(id)})
+	return callWithBody[Tenant](ctx, c.Client, http.MethodPost, c.path("/restore"), Request{SnapshotID: snapshot.ID(id)})
 }
 
-// Archive is a snapshot, as a tar stream. Reading fails if it is not whole.
+// Archive is a snapshot, as a tar stream.
 type Archive struct {
 	Snapshot string
-	// Size is about how long it is.
+	// Size is the approximate length of the stream, in bytes.
 	Size     int64
 	response *http.Response
 }
 
+// Read reads from the tar stream. If the export broke off, it fails with the server's reason.
 func (a Archive) Read(p []byte) (int, error) {
 	n, err := a.response.Body.Read(p)
 	if why := a.response.Trailer.Get(errorTrailer); err != nil && why != "" {
@@ -66,9 +64,10 @@ func (a Archive) Read(p []byte) (int, error) {
 // Close ends the transfer.
 func (a Archive) Close() error { return a.response.Body.Close() }
 
-// Export returns a snapshot, or without an id the state as it is now. The caller closes it.
+// Export returns a snapshot as an archive, or the tenant's present files if id
+// is empty. The caller closes the archive.
 func (c TenantClient) Export(ctx context.Context, id string) (Archive, error) {
-	res, err := c.open(ctx, http.MethodGet, c.path("/export")+"&snapshotId="+url.QueryEscape(id), nil, archiveType) //nolint:bodyclose // see above
+	res, err := c.roundTrip(ctx, http.MethodGet, c.path("/export")+"&snapshotId="+url.QueryEscape(id), nil, archiveType) //nolint:bodyclose // the caller closes it
 	if err != nil {
 		return Archive{}, err
 	}
@@ -81,9 +80,9 @@ func (c TenantClient) Import(ctx context.Context, archive io.Reader, overwrite b
 	return call[Imported](ctx, c.Client, http.MethodPut, c.path("/import")+"&overwrite="+strconv.FormatBool(overwrite), archive)
 }
 
-// Pin keeps the tenant's local copy for so long, or with zero until Unpin.
+// Pin protects the tenant's local copy from eviction for a period, or until Unpin if the period is zero.
 func (c TenantClient) Pin(ctx context.Context, period time.Duration) (Pin, error) {
-	return send[Pin](ctx, c.Client, http.MethodPut, c.path("/pin"), Request{ForSeconds: period.Seconds()})
+	return callWithBody[Pin](ctx, c.Client, http.MethodPut, c.path("/pin"), Request{ForSeconds: period.Seconds()})
 }
 
 // Unpin lets the tenant's local copy be evicted again.
@@ -96,17 +95,13 @@ func (c Client) Cache(ctx context.Context) (CacheStatus, error) {
 	return call[CacheStatus](ctx, c, http.MethodGet, "/cache", nil)
 }
 
-// CacheEntries returns all of them, page by page.
-func (c Client) CacheEntries(ctx context.Context) (all CachePage, err error) {
-	for all.Entries = []cache.Entry{}; ; {
-		page, err := call[CachePage](ctx, c, http.MethodGet, "/cache/entries?limit=1000&after="+url.QueryEscape(all.Next), nil)
-		if all.Entries, all.Next = append(all.Entries, page.Entries...), page.Next; err != nil || all.Next == "" {
-			return all, err
-		}
-	}
+// CacheEntries returns all of the cache's entries as one page.
+func (c Client) CacheEntries(ctx context.Context) (CachePage, error) {
+	all, err := getAllPages(ctx, c, "/cache/entries", func(p CachePage) ([]cache.Entry, string) { return p.Entries, p.Next })
+	return CachePage{Entries: all}, err
 }
 
-// Evict applies the cache's policy now, or with dryRun says what that would do.
+// Evict applies the cache's eviction policy at once. With dryRun it only reports what it would evict.
 func (c Client) Evict(ctx context.Context, dryRun bool) (Eviction, error) {
-	return send[Eviction](ctx, c, http.MethodPost, "/cache/evict", Request{DryRun: dryRun})
+	return callWithBody[Eviction](ctx, c, http.MethodPost, "/cache/evict", Request{DryRun: dryRun})
 }

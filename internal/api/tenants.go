@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"dormouse/internal/state/sink"
+	"dormouse/internal/store"
 	"dormouse/provider"
 )
 
@@ -19,8 +20,8 @@ const (
 	maxExecTimeout     = 24 * time.Hour
 )
 
-// readRequest reads the body that all routes share, which may be
-// empty. Its pool may also be in the query.
+// readRequest decodes the request's JSON body, which may be empty. If the body
+// names no pool, it takes the pool from the query.
 func readRequest(r *http.Request) (req Request, err error) {
 	data, err := io.ReadAll(io.LimitReader(r.Body, maxRequestBody+1))
 	if len(data) > maxRequestBody {
@@ -35,17 +36,20 @@ func readRequest(r *http.Request) (req Request, err error) {
 	} else if err != nil {
 		return req, fmt.Errorf("%w: the body is not JSON: %w", errBadRequest, err)
 	}
-	req.PoolID = cmp.Or(req.PoolID, poolOf(r))
+	req.PoolID = cmp.Or(req.PoolID, poolParam(r))
 	return req, nil
 }
 
-func poolOf(r *http.Request) string { return r.URL.Query().Get("poolId") }
+// poolParam returns the query parameter poolId.
+func poolParam(r *http.Request) string { return r.URL.Query().Get("poolId") }
 
-func (a *Admin) claim(r *http.Request) (Tenant, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Tenant{}, err
-	}
+// findTenant returns the key of the known tenant that the request's path and query name.
+func (a *Admin) findTenant(r *http.Request) (store.Key, error) {
+	return a.Tenants.Find(r.Context(), r.PathValue("id"), poolParam(r))
+}
+
+// claim claims a container for the request's tenant, and returns once it is ready.
+func (a *Admin) claim(r *http.Request, req Request) (Tenant, error) {
 	claim := a.Tenants.Claim
 	if req.StartEmpty {
 		claim = a.Tenants.ClaimOrStartEmpty
@@ -54,11 +58,8 @@ func (a *Admin) claim(r *http.Request) (Tenant, error) {
 	return newTenant(status), err
 }
 
-func (a *Admin) release(r *http.Request) (Tenant, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Tenant{}, err
-	}
+// release ends a tenant's claim. It waits for the snapshot unless the request turns Sync off.
+func (a *Admin) release(r *http.Request, req Request) (Tenant, error) {
 	status, err := a.Tenants.Release(r.Context(), r.PathValue("id"), req.PoolID, req.Sync == nil || *req.Sync)
 	t := newTenant(status)
 	t.Success = true
@@ -66,15 +67,13 @@ func (a *Admin) release(r *http.Request) (Tenant, error) {
 }
 
 func (a *Admin) tenantStatus(r *http.Request) (Tenant, error) {
-	status, err := a.Tenants.Status(r.Context(), r.PathValue("id"), poolOf(r))
+	status, err := a.Tenants.Status(r.Context(), r.PathValue("id"), poolParam(r))
 	return newTenant(status), err
 }
 
-func (a *Admin) deleteTenant(r *http.Request) (Tenant, error) {
-	req, err := readRequest(r)
-	if err != nil {
-		return Tenant{}, err
-	}
+// deleteTenant deletes a tenant and its files. If old versions of its objects
+// remain in the sink, that is a warning and not an error.
+func (a *Admin) deleteTenant(r *http.Request, req Request) (Tenant, error) {
 	key, err := a.Tenants.Delete(r.Context(), r.PathValue("id"), req.PoolID)
 	deleted := Tenant{ID: key.Tenant, PoolID: key.Pool, State: "deleted", Status: "cold", Success: true}
 	if errors.Is(err, sink.ErrVersionsRemain) {
@@ -84,11 +83,9 @@ func (a *Admin) deleteTenant(r *http.Request) (Tenant, error) {
 	return deleted, err
 }
 
-func (a *Admin) exec(r *http.Request) (ExecResult, error) {
-	req, err := readRequest(r)
+// exec runs the request's command in the tenant's container, and returns its exit code and output.
+func (a *Admin) exec(r *http.Request, req Request) (ExecResult, error) {
 	switch {
-	case err != nil:
-		return ExecResult{}, err
 	case len(req.Command) == 0 || req.Command[0] == "":
 		return ExecResult{}, fmt.Errorf(`%w: there is no command; send {"command": ["ls", "-l"]}`, errBadRequest)
 	case req.TimeoutSeconds < 0 || req.TimeoutSeconds > maxExecTimeout.Seconds():
@@ -102,7 +99,8 @@ func (a *Admin) exec(r *http.Request) (ExecResult, error) {
 	}, err
 }
 
+// backup writes a backup of the database.
 func (a *Admin) backup(r *http.Request) (Backup, error) {
 	backup, err := a.Backup(r.Context())
-	return backup, ours(err)
+	return backup, asInternal(err)
 }

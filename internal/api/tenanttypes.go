@@ -33,7 +33,7 @@ type Pool struct {
 	// Unsynced counts the tenants whose last snapshot failed or is in conflict. SinkError is the latest cause.
 	Unsynced  int    `json:"unsynced,omitempty"`
 	SinkError string `json:"sinkError,omitempty"`
-	// Damaged counts the tenants with snapshots that cannot be restored or mended.
+	// Damaged counts the tenants with snapshots that cannot be restored or repaired.
 	Damaged int `json:"damaged,omitempty"`
 	// SinkReplaced is set while another sink is in the place of the pool's own.
 	SinkReplaced bool `json:"sinkReplaced,omitempty"`
@@ -49,13 +49,13 @@ type Container struct {
 	Error     string       `json:"error,omitempty"`
 }
 
-// Tenant is where a tenant stands in one pool.
+// Tenant is the state of a tenant in one pool.
 type Tenant struct {
 	ID          string       `json:"id"`
 	PoolID      string       `json:"poolId"`
 	State       tenant.State `json:"state"`
 	ContainerID string       `json:"containerId,omitempty"`
-	// NodeID is its owner's, in a cluster.
+	// NodeID is the ID of the node that owns the tenant, in a cluster.
 	NodeID string `json:"nodeId,omitempty"`
 	// ServiceState says whether a claimed container is awake.
 	ServiceState watcher.State `json:"serviceState,omitempty"`
@@ -68,13 +68,13 @@ type Tenant struct {
 	// Warning is what a deletion has had to leave in the sink, and why.
 	Warning string `json:"warning,omitempty"`
 
-	// These are for Boilerhouse's clients.
+	// The fields below are for Boilerhouse's clients.
 	Status    string     `json:"status"`
 	Success   bool       `json:"success,omitempty"`
 	Endpoints *Endpoints `json:"endpoints,omitempty"`
 }
 
-// Endpoints holds where a tenant's app may have put its socket.
+// Endpoints has the path at which a tenant's app may have put its socket.
 type Endpoints struct {
 	Socket string `json:"socket"`
 }
@@ -86,7 +86,7 @@ type Expiry struct {
 	LimitSeconds   float64 `json:"limitSeconds,omitempty"`
 }
 
-// Request is the body of any request that has one. Each route reads the fields that are its own.
+// Request is the JSON body of any request that has one. Each route reads only the fields that apply to it.
 type Request struct {
 	PoolID string `json:"poolId,omitempty"`
 	// Command and TimeoutSeconds are for an exec.
@@ -121,7 +121,7 @@ type File struct {
 	ModifiedAt time.Time `json:"modifiedAt"`
 }
 
-// Listing is what a directory holds.
+// Listing lists the entries of a directory.
 type Listing struct {
 	Entries []File `json:"entries"`
 }
@@ -129,30 +129,30 @@ type Listing struct {
 // Backup is a copy of the database.
 type Backup struct {
 	Path string `json:"path"`
-	// Key is that of its copy in the sink for backups.
+	// Key is the object key of the backup's copy in the sink for backups.
 	Key string `json:"key,omitempty"`
 }
 
-// PoolPage is a part of a list. Like the other pages, it has in Next what to
-// pass as "after" for the following part, unless it is the last.
+// PoolPage is one page of the pools. In this and every other page type, Next is the value
+// to pass as "after" to get the following page. It is empty on the last page.
 type PoolPage struct {
 	Pools []Pool `json:"pools"`
 	Next  string `json:"next,omitempty"`
 }
 
-// ContainerPage is a part of a list.
+// ContainerPage is one page of the pools' containers.
 type ContainerPage struct {
 	Containers []Container `json:"containers"`
 	Next       string      `json:"next,omitempty"`
 }
 
-// TenantPage is a part of a list.
+// TenantPage is one page of the tenants.
 type TenantPage struct {
 	Tenants []Tenant `json:"tenants"`
 	Next    string   `json:"next,omitempty"`
 }
 
-// ActivityPage is a part of a list, newest first.
+// ActivityPage is one page of the activity log, newest first.
 type ActivityPage struct {
 	Activity []Event `json:"activity"`
 	Next     string  `json:"next,omitempty"`
@@ -162,7 +162,7 @@ func newPool(p tenant.PoolView) Pool {
 	w := p.Workload
 	pool := Pool{
 		ID: w.ID, Name: w.Name, Provider: w.Container.Provider, Image: w.Container.Image, Depth: p.Depth,
-		MinSize: w.Pool.MinSize, MaxSize: w.Pool.MaxSize, Draining: p.Draining, Error: text(p.Err),
+		MinSize: w.Pool.MinSize, MaxSize: w.Pool.MaxSize, Draining: p.Draining, Error: errorText(p.Err),
 		Creating: p.Counts[store.Creating], Warm: p.Counts[store.Warm], Claimed: p.Counts[store.Claimed],
 		Reserved: p.Counts[store.Reserved], Retiring: p.Counts[store.Retiring],
 		Unsynced: p.Backlog.Unsynced, SinkError: p.Backlog.Trouble.Message, Damaged: p.Backlog.Damaged, SinkReplaced: p.Backlog.SinkReplaced,
@@ -174,9 +174,10 @@ func newPool(p tenant.PoolView) Pool {
 }
 
 func newContainer(c tenant.ContainerView) Container {
-	return Container{ID: c.ID, PoolID: c.Pool, Status: c.Status, TenantID: c.Tenant, CreatedAt: c.Created, Error: text(c.Err)}
+	return Container{ID: c.ID, PoolID: c.Pool, Status: c.Status, TenantID: c.Tenant, CreatedAt: c.Created, Error: errorText(c.Err)}
 }
 
+// newTenant converts a tenant's status to the API's form, including the fields for Boilerhouse's clients.
 func newTenant(s tenant.Status) Tenant {
 	t := Tenant{
 		ID: s.Key.Tenant, PoolID: s.Pool, State: s.State, ContainerID: s.Container, NodeID: s.Node.ID, Status: "cold",
@@ -184,7 +185,8 @@ func newTenant(s tenant.Status) Tenant {
 	}
 	switch s.State {
 	case tenant.Claimed:
-		if t.Status = "warm"; s.Service != nil { // or else another node has it
+		t.Status = "warm"
+		if s.Service != nil { // Service is nil if another node has the tenant
 			t.ServiceState, t.Endpoints = s.Service.Status().State, &Endpoints{Socket: s.Sockets + "/app.sock"}
 		}
 	case tenant.Claiming:

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -12,7 +13,7 @@ import (
 	"dormouse/watcher"
 )
 
-// Overview is everything that dormouse looks after.
+// Overview lists the server's services, routes, pools, engines and configuration errors.
 type Overview struct {
 	Services []Service `json:"services"`
 	// StaticRoutes lead to addresses that never sleep.
@@ -20,7 +21,7 @@ type Overview struct {
 	Pools        []Pool        `json:"pools"`
 	Engines      []Engine      `json:"engines"`
 	Faults       config.Faults `json:"faults"`
-	// Nodes are those of a cluster, unless its database is away.
+	// Nodes lists the nodes of a cluster. It is empty while the database is unavailable.
 	Nodes []Node `json:"nodes,omitempty"`
 }
 
@@ -90,34 +91,34 @@ type Error struct {
 	Details ErrorDetails `json:"details"`
 }
 
-// ErrorDetails holds those that apply.
+// ErrorDetails has further facts about a failure. Only the fields that apply are set.
 type ErrorDetails struct {
 	Service  string `json:"service,omitempty"`
 	ExitCode *int   `json:"exitCode,omitempty"`
-	// Reason is that of the expiry, or of the want of room.
+	// Reason is why a claim expired, or why the cache has no space.
 	Reason string `json:"reason,omitempty"`
-	// Output is the last that an app or a hook printed before it failed.
+	// Output is the end of what an app or a hook printed before it failed.
 	Output string `json:"output,omitempty"`
 	*Expiry
 	*NoRoom
 }
 
-// NoRoom is the cache's account of why it has none.
+// NoRoom explains why the cache has no space.
 type NoRoom cache.Error
 
 func (e *Error) Error() string { return e.Message }
 
-// Body is whatever the API answers in JSON.
+// Body is any type that the API sends as JSON.
 type Body interface {
 	Overview | Service | Event | Error | Pool | Tenant | ExecResult | File | Listing | Backup |
 		PoolPage | ContainerPage | TenantPage | ActivityPage | DayPage |
 		Synced | Verified | History | Imported | Pin | CacheStatus | CachePage | Eviction | Node | NodeList
 }
 
-// EmptyOverview has empty lists, where the zero value would have nulls.
+// EmptyOverview returns an overview whose lists are encoded as [], where the zero value's would be null.
 func EmptyOverview() Overview { return NewOverview(catalog.View{}, nil) }
 
-// NewOverview describes a view of the catalog, and the pools.
+// NewOverview converts a view of the catalog, and the pools, to the API's form.
 func NewOverview(v catalog.View, pools []tenant.PoolView) Overview {
 	o := Overview{Pools: []Pool{}, Services: []Service{}, Engines: []Engine{}, Faults: append(config.Faults{}, v.Faults...)}
 	for _, s := range v.Services {
@@ -130,18 +131,16 @@ func NewOverview(v catalog.View, pools []tenant.PoolView) Overview {
 		o.Pools = append(o.Pools, newPool(p))
 	}
 	for _, e := range v.Engines {
-		o.Engines = append(o.Engines, Engine{Name: e.Name, Connected: e.Err == nil, Error: text(e.Err)})
+		o.Engines = append(o.Engines, Engine{Name: e.Name, Connected: e.Err == nil, Error: errorText(e.Err)})
 	}
 	return o
 }
 
+// newService converts a service to the API's form. It includes the status only if the service is being watched.
 func newService(s catalog.Service) Service {
 	service := Service{
 		Name: s.Name, Engine: s.Engine, Routes: []Route{}, DependsOn: s.DependsOn,
-		IdleTimeoutSeconds: s.Sleep.IdleTimeout.Seconds(), StopMethod: s.Sleep.Method(), StopAfterSeconds: s.Sleep.StopAfter.Seconds(),
-	}
-	if service.StopMethod == "" {
-		service.StopMethod = config.Stop
+		IdleTimeoutSeconds: s.Sleep.IdleTimeout.Seconds(), StopMethod: cmp.Or(s.Sleep.Method(), config.Stop), StopAfterSeconds: s.Sleep.StopAfter.Seconds(),
 	}
 	for _, r := range s.Routes {
 		service.Routes = append(service.Routes, newRoute(r))
@@ -152,7 +151,7 @@ func newService(s catalog.Service) Service {
 			State: status.State, Since: status.Since, Container: status.Container,
 			Leases: status.Leases, Held: status.Held, SleepsAt: status.SleepsAt, WaitingFor: status.WaitingFor,
 			WokenBy: status.WokenBy, KeptAwakeBy: status.KeptAwakeBy, FreedBytes: status.Freed,
-			Error: text(status.Err), ExitCode: exitCode(status.Err),
+			Error: errorText(status.Err), ExitCode: exitCode(status.Err),
 			TypicalWakeSeconds: status.TypicalWake.Seconds(), AsleepSeconds: status.TimeAsleep.Seconds(),
 		}
 	}
@@ -168,16 +167,18 @@ func newRoute(r *config.Route) Route {
 }
 
 func newEvent(e watcher.Event) Event {
-	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: text(e.Err), Figures: e.Figures}
+	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: errorText(e.Err), Figures: e.Figures}
 }
 
-func text(err error) string {
+// errorText returns err's message, or "" for nil.
+func errorText(err error) string {
 	if err == nil {
 		return ""
 	}
 	return err.Error()
 }
 
+// exitCode returns the exit code if err says that a container exited, and otherwise nil.
 func exitCode(err error) *int {
 	if exit, ok := errors.AsType[*watcher.ExitError](err); ok {
 		return &exit.Code

@@ -13,66 +13,76 @@ import (
 	"dormouse/watcher"
 )
 
-// wayPoll is how often a blocked call looks whether the group that its service gives way to sleeps.
-const wayPoll = 100 * time.Millisecond
+// affinityPollInterval is how often a blocked call checks whether the group that
+// its service has an anti-affinity to is asleep.
+const affinityPollInterval = 100 * time.Millisecond
 
-var errGivingWay = errors.New("the service gives way to a group that is awake")
+var errAntiAffinity = errors.New("the service gives way to a group that is awake")
 
-// givesWayTo reports whether s has an anti-affinity to a group of any of others that counts.
-func givesWayTo(s catalog.Service, others []catalog.Service, counts func(catalog.Service) bool) bool {
+// conflictsWith reports whether s has an anti-affinity to the group of any service in others for
+// which match is true. Such a service has to sleep while that group is awake.
+func conflictsWith(s catalog.Service, others []catalog.Service, match func(catalog.Service) bool) bool {
 	return len(s.Sablier.GivesWayTo) > 0 && slices.ContainsFunc(others, func(other catalog.Service) bool {
-		return other.Watched != s.Watched && slices.ContainsFunc(s.Sablier.GivesWayTo, other.Sablier.InGroup) && counts(other)
+		return other.Watched != s.Watched && slices.ContainsFunc(s.Sablier.GivesWayTo, other.Sablier.InGroup) && match(other)
 	})
 }
 
+// isAwake reports whether a service is neither asleep nor failed. A service that
+// is starting or stopping counts as awake.
 func isAwake(s catalog.Service) bool {
 	state := s.Watched.Status().State
 	return state != watcher.Napping && state != watcher.Failed
 }
 
-// makeWay puts to sleep what gives way to a call's services, before they wake.
-func (s *Server) makeWay(ctx context.Context, c *call) {
+// sleepConflicting suspends the services that have an anti-affinity to any
+// service that the call can wake, and waits for them.
+func (s *Server) sleepConflicting(ctx context.Context, c *call) {
 	all := s.Services()
-	unhindered := func(wanted catalog.Service) bool { return !givesWayTo(wanted, all, isAwake) }
-	var yielding sync.WaitGroup
+	canWake := func(wanted catalog.Service) bool { return !conflictsWith(wanted, all, isAwake) }
+	var suspending sync.WaitGroup
 	for _, service := range all {
-		if givesWayTo(service, c.services, unhindered) {
-			yielding.Go(func() { s.yield(ctx, service) })
+		if conflictsWith(service, c.services, canWake) {
+			suspending.Go(func() { s.suspend(ctx, service) })
 		}
 	}
-	yielding.Wait()
+	suspending.Wait()
 }
 
-func (s *Server) yield(ctx context.Context, service catalog.Service) {
-	s.remember(service, service.Watched.Status().BookedUntil)
-	_ = service.Watched.Sleep(ctx) // one that has clients of ours is not cut off
+// suspend puts a service to sleep for an anti-affinity, and saves the end of its
+// session so that Observe can resume it.
+func (s *Server) suspend(ctx context.Context, service catalog.Service) {
+	s.saveSession(service, service.Watched.Status().BookedUntil)
+	_ = service.Watched.Sleep(ctx) // this is refused while the service has clients through our own proxy
 }
 
-func (s *Server) remember(service catalog.Service, until time.Time) {
+// saveSession records when a suspended service's session ends, unless a later
+// end is recorded. It also forgets the sessions that have ended.
+func (s *Server) saveSession(service catalog.Service, until time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.yielded == nil {
-		s.yielded = map[*watcher.Service]time.Time{}
+	if s.suspended == nil {
+		s.suspended = map[*watcher.Service]time.Time{}
 	}
-	maps.DeleteFunc(s.yielded, func(_ *watcher.Service, end time.Time) bool { return time.Until(end) <= 0 })
-	if until.After(s.yielded[service.Watched]) {
-		s.yielded[service.Watched] = until
+	maps.DeleteFunc(s.suspended, func(_ *watcher.Service, end time.Time) bool { return time.Until(end) <= 0 })
+	if until.After(s.suspended[service.Watched]) {
+		s.suspended[service.Watched] = until
 	}
 }
 
-// awaitWay waits while the service has to give way.
-func (s *Server) awaitWay(ctx context.Context, service catalog.Service, length time.Duration) error {
-	for givesWayTo(service, s.Services(), isAwake) {
-		s.remember(service, time.Now().Add(length))
-		if syncx.Sleep(ctx, wayPoll) != nil {
-			return errGivingWay
+// awaitNoConflict waits while a group that the service has an anti-affinity to is awake, and meanwhile saves a
+// session of the given length for it. If ctx ends first, it returns errAntiAffinity.
+func (s *Server) awaitNoConflict(ctx context.Context, service catalog.Service, length time.Duration) error {
+	for conflictsWith(service, s.Services(), isAwake) {
+		s.saveSession(service, time.Now().Add(length))
+		if syncx.Sleep(ctx, affinityPollInterval) != nil {
+			return errAntiAffinity
 		}
 	}
 	return nil
 }
 
-// Observe applies anti-affinities to wakes and sleeps that no call has caused.
-// A service that gave way is woken again for what is left of its session.
+// Observe applies the anti-affinities after a wake or a sleep that no call has caused. It suspends the services that
+// conflict with an awake group, and wakes a suspended service for the rest of its session when that group sleeps.
 func (s *Server) Observe(e watcher.Event) {
 	if !slices.Contains([]watcher.EventType{
 		watcher.EventStarting, watcher.EventReady, watcher.EventError, watcher.EventNapping, watcher.EventFoundAwake, watcher.EventFoundAsleep,
@@ -80,20 +90,20 @@ func (s *Server) Observe(e watcher.Event) {
 		return
 	}
 	all := s.Services()
-	now := ended(watcher.For(context.Background(), caller))
+	ctx := noWait(watcher.For(context.Background(), leaseReason))
 	for _, service := range all {
 		switch {
 		case len(service.Sablier.GivesWayTo) == 0:
-		case givesWayTo(service, all, isAwake):
-			s.yield(now, service)
-		// Only on news of the group itself: while a call makes way, that has yet to wake.
-		case givesWayTo(service, all, func(other catalog.Service) bool { return other.Name == e.Service }):
+		case conflictsWith(service, all, isAwake):
+			s.suspend(ctx, service)
+		// Only an event of the group itself resumes the service: during sleepConflicting the group is asleep, but about to wake.
+		case conflictsWith(service, all, func(other catalog.Service) bool { return other.Name == e.Service }):
 			s.mu.Lock()
-			left := time.Until(s.yielded[service.Watched])
-			delete(s.yielded, service.Watched)
+			left := time.Until(s.suspended[service.Watched])
+			delete(s.suspended, service.Watched)
 			s.mu.Unlock()
 			if left > 0 {
-				_ = service.Watched.Book(now, service.Sablier.Condition(), left) // a failure is an event
+				_ = service.Watched.Book(ctx, service.Sablier.Condition(), left) // the watcher reports a failure as an event
 			}
 		}
 	}

@@ -19,21 +19,23 @@ const (
 	maxTimeout = time.Hour
 )
 
-// call is a request to a strategy.
+// call is a parsed request to one of the strategies: blocking, dynamic or poke.
 type call struct {
-	services                 []catalog.Service
-	length, timeout, refresh time.Duration
-	displayName              string
-	showDetails              bool
+	services                          []catalog.Service
+	sessionDuration, timeout, refresh time.Duration
+	displayName                       string
+	showDetails                       bool
 }
 
+// parseCall reads a strategy's query, and selects the services that it names from all. It
+// returns a problem if the query is invalid or names an unknown service.
 func parseCall(query url.Values, all []catalog.Service) (*call, *problem) {
-	c := &call{length: config.DefaultSession, timeout: time.Minute, refresh: 5 * time.Second}
+	c := &call{sessionDuration: config.DefaultSession, timeout: time.Minute, refresh: 5 * time.Second}
 	for _, d := range []struct {
 		name  string
 		into  *time.Duration
 		limit time.Duration
-	}{{"session_duration", &c.length, maxSession}, {"timeout", &c.timeout, maxTimeout}, {"refresh_frequency", &c.refresh, maxTimeout}} {
+	}{{"session_duration", &c.sessionDuration, maxSession}, {"timeout", &c.timeout, maxTimeout}, {"refresh_frequency", &c.refresh, maxTimeout}} {
 		text := query.Get(d.name)
 		if text == "" {
 			continue
@@ -42,7 +44,7 @@ func parseCall(query url.Values, all []catalog.Service) (*call, *problem) {
 		if err != nil || parsed < 0 || parsed > d.limit {
 			return nil, &problem{Status: http.StatusBadRequest, Detail: fmt.Sprintf("%s is not a duration of at most %s; write one such as 5m", d.name, d.limit)}
 		}
-		*d.into = cmp.Or(parsed, *d.into) // zero stands for what is not set
+		*d.into = cmp.Or(parsed, *d.into) // zero selects the default
 	}
 	c.showDetails, _ = strconv.ParseBool(query.Get("show_details"))
 	names, group := slices.DeleteFunc(query["names"], func(name string) bool { return name == "" }), query.Get("group")
@@ -56,7 +58,7 @@ func parseCall(query url.Values, all []catalog.Service) (*call, *problem) {
 			c.services = append(c.services, s)
 		}
 	}
-	// One answer for what does not exist and for what has not opted in.
+	// The response is the same for a container that does not exist and for one that has not opted in.
 	for _, name := range names {
 		if !slices.ContainsFunc(c.services, func(s catalog.Service) bool { return s.Name == name }) {
 			return nil, &problem{Status: http.StatusNotFound, Detail: fmt.Sprintf("no container called %q has the label sablier.enable=true", name)}

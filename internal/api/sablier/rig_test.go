@@ -90,13 +90,13 @@ func (r *rig) add(name string, labels ...string) *watcher.Service {
 	return watched
 }
 
-// answers calls a strategy, checks what it answers and when, and returns the body.
-func (r *rig) answers(call string, code int, session status, after time.Duration) string {
+// respondsWith calls a strategy, checks its response and how long that took, and returns the body.
+func (r *rig) respondsWith(call string, code int, session status, after time.Duration) string {
 	r.Helper()
 	w, began := httptest.NewRecorder(), time.Now()
 	r.handler.ServeHTTP(w, httptest.NewRequestWithContext(r.Context(), http.MethodGet, "/api/strategies/"+call, nil))
 	got, took := status(w.Header().Get("X-Sablier-Session-Status")), time.Since(began)
-	if w.Code != code || got != session || took < after || took > after+wayPoll {
+	if w.Code != code || got != session || took < after || took > after+affinityPollInterval {
 		r.Errorf("%s: %d and %q after %s; want %d and %q after %s\n%s", call, w.Code, got, took, code, session, after, w.Body)
 	}
 	if isProblem := w.Header().Get("Content-Type") == "application/problem+json"; isProblem != (code != http.StatusOK) {

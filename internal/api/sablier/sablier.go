@@ -1,5 +1,5 @@
-// Package sablier answers Sablier's API, for the proxies that stay in front.
-// Each call books its services with the watcher for the length of a session.
+// Package sablier serves Sablier's API, for reverse proxies that stay in front of the services. Each
+// call takes a timed lease on its services, which lasts as long as the call's session.
 package sablier
 
 import (
@@ -18,26 +18,26 @@ import (
 )
 
 const (
-	// caller is what a service's status says of those who book it.
-	caller = "a session of Sablier's API"
-	// firstProbe is how long a call that waits for no wake does wait for a
+	// leaseReason is how a service's status names the holder of the timed leases.
+	leaseReason = "a session of Sablier's API"
+	// firstProbeTimeout is how long even a call that does not block waits for a
 	// container that was found running, and may not have been probed yet.
-	firstProbe = 250 * time.Millisecond
+	firstProbeTimeout = 250 * time.Millisecond
 )
 
-// Server serves the API.
+// Server serves Sablier's API.
 type Server struct {
-	// Services lists those that have opted in. No other can be reached.
+	// Services lists the services that have opted in. The API reaches no others.
 	Services func() []catalog.Service
 	// Page returns the operator's loading page, or nil for ours.
 	Page func() *web.Template
 
 	mu sync.Mutex
-	// yielded holds the services that have given way, with the ends of their sessions.
-	yielded map[*watcher.Service]time.Time
+	// suspended has the services that sleep because of an anti-affinity, each with the end of its session.
+	suspended map[*watcher.Service]time.Time
 }
 
-// Handler serves the listener.
+// Handler returns the handler of the listener for Sablier's API.
 func (s *Server) Handler() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "OK") })
@@ -45,43 +45,50 @@ func (s *Server) Handler() http.Handler {
 	mux.HandleFunc("GET /api/strategies/dynamic", s.strategy(s.dynamic))
 	mux.HandleFunc("GET /api/strategies/poke", s.strategy(s.poke))
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		problem{Status: http.StatusNotFound, Detail: "there is no such route; GET blocking, dynamic or poke under /api/strategies/"}.send(w)
+		problem{Status: http.StatusNotFound, Detail: "there is no such route; GET blocking, dynamic or poke under /api/strategies/"}.write(w)
 	})
 	return mux
 }
 
+// strategy returns a handler that parses the request into a call and passes it
+// to serve, or else responds with the problem.
 func (s *Server) strategy(serve func(context.Context, http.ResponseWriter, *call)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
-		notReady.set(w.Header())
+		notReady.setHeader(w.Header())
 		c, bad := parseCall(r.URL.Query(), s.Services())
 		if bad != nil {
-			bad.send(w)
+			bad.write(w)
 			return
 		}
-		serve(watcher.For(r.Context(), caller), w, c)
+		serve(watcher.For(r.Context(), leaseReason), w, c)
 	}
 }
 
+// blocking wakes the call's services, and responds when all are ready, one has
+// failed, or the call's timeout has passed.
 func (s *Server) blocking(ctx context.Context, w http.ResponseWriter, c *call) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
-	switch session := s.book(ctx, c); {
+	switch session := s.leaseAll(ctx, c); {
 	case session.Status == ready:
-		session.send(w)
+		session.write(w)
 	case session.failed != nil && !errors.Is(session.failed, watcher.ErrTimeout):
-		problem{Status: http.StatusInternalServerError, Detail: "a service could not be started; dormouse's log says why"}.send(w)
+		problem{Status: http.StatusInternalServerError, Detail: "a service could not be started; dormouse's log says why"}.write(w)
 	default:
-		problem{Status: http.StatusGatewayTimeout, Detail: fmt.Sprintf("the session was not ready within %s", c.timeout)}.send(w)
+		problem{Status: http.StatusGatewayTimeout, Detail: fmt.Sprintf("the session was not ready within %s", c.timeout)}.write(w)
 	}
 }
 
+// poke starts to wake the call's services, and responds at once with their status.
 func (s *Server) poke(ctx context.Context, w http.ResponseWriter, c *call) {
-	s.book(ended(ctx), c).send(w)
+	s.leaseAll(noWait(ctx), c).write(w)
 }
 
+// dynamic starts to wake the call's services, and responds at once with the
+// loading page. A header tells the proxy whether they are ready.
 func (s *Server) dynamic(ctx context.Context, w http.ResponseWriter, c *call) {
-	session := s.book(ended(ctx), c)
+	session := s.leaseAll(noWait(ctx), c)
 	page := web.Loading{Host: c.displayName, Refresh: c.refresh}
 	for _, service := range c.services {
 		p := service.Watched.Progress()
@@ -93,53 +100,56 @@ func (s *Server) dynamic(ctx context.Context, w http.ResponseWriter, c *call) {
 	if c.showDetails {
 		page.Steps = session.steps()
 	}
-	session.Status.set(w.Header())
+	session.Status.setHeader(w.Header())
 	s.Page().Serve(w, page)
 }
 
-// ended returns a context with which a booking waits for nothing.
-func ended(ctx context.Context) context.Context {
+// noWait returns a cancelled copy of ctx. With it, a wake or a sleep is started but not waited for.
+func noWait(ctx context.Context) context.Context {
 	ctx, cancel := context.WithCancel(ctx)
 	cancel()
 	return ctx
 }
 
-// book waits for the call's services side by side, until ctx ends or one fails.
-func (s *Server) book(ctx context.Context, c *call) session {
-	s.makeWay(ctx, c)
+// leaseAll takes a timed lease on each of the call's services, after suspending the services that conflict with them.
+// It waits for all concurrently, until they are ready, one fails or ctx ends, and returns their status.
+func (s *Server) leaseAll(ctx context.Context, c *call) session {
+	s.sleepConflicting(ctx, c)
 	errs := make([]error, len(c.services))
-	ctx, giveUp := context.WithCancel(ctx)
-	defer giveUp()
-	var booking sync.WaitGroup
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var leasing sync.WaitGroup
 	for i, service := range c.services {
-		booking.Go(func() {
-			if errs[i] = s.bookOne(ctx, service, c.length); errs[i] != nil {
-				giveUp()
+		leasing.Go(func() {
+			if errs[i] = s.leaseOne(ctx, service, c.sessionDuration); errs[i] != nil {
+				cancel()
 			}
 		})
 	}
-	booking.Wait()
+	leasing.Wait()
 	return newSession(c.services, errs)
 }
 
-func (s *Server) bookOne(ctx context.Context, service catalog.Service, length time.Duration) error {
-	if err := s.awaitWay(ctx, service, length); err != nil {
+// leaseOne takes a timed lease of the given length on a service. It returns nil once the service is ready as its
+// Sablier labels define that, which may include the engine's health status and a further delay.
+func (s *Server) leaseOne(ctx context.Context, service catalog.Service, length time.Duration) error {
+	if err := s.awaitNoConflict(ctx, service, length); err != nil {
 		return err
 	}
-	settings, patience := service.Sablier, ctx
+	settings, waitCtx := service.Sablier, ctx
 	if ctx.Err() != nil && service.Watched.Status().State == watcher.Ready {
 		var cancel context.CancelFunc
-		patience, cancel = context.WithTimeout(context.WithoutCancel(ctx), firstProbe)
+		waitCtx, cancel = context.WithTimeout(context.WithoutCancel(ctx), firstProbeTimeout)
 		defer cancel()
 	}
-	if err := service.Watched.Book(patience, settings.Condition(), length); err != nil || settings.ReadyOnStart {
+	if err := service.Watched.Book(waitCtx, settings.Condition(), length); err != nil || settings.ReadyOnStart {
 		return err
 	}
 	var healthySince time.Time
 	if service.BehindTraefik {
 		// Traefik has no route to a container until Docker itself calls it healthy.
 		var err error
-		if healthySince, err = service.Watched.AwaitEngineHealth(patience, length); err != nil {
+		if healthySince, err = service.Watched.AwaitEngineHealth(waitCtx, length); err != nil {
 			return err
 		}
 	}
@@ -150,11 +160,11 @@ func (s *Server) bookOne(ctx context.Context, service catalog.Service, length ti
 	if left <= 0 {
 		return nil
 	}
-	_ = service.Watched.Book(ctx, settings.Condition(), left+length) // it was ready a moment ago
+	_ = service.Watched.Book(ctx, settings.Condition(), left+length) // this only extends the lease, and the service was ready a moment ago
 	return syncx.Sleep(ctx, left)
 }
 
-// problem is an error as RFC 9457 has it.
+// problem is an error response in the format of RFC 9457.
 type problem struct {
 	Type   string `json:"type"`
 	Title  string `json:"title"`
@@ -162,7 +172,8 @@ type problem struct {
 	Detail string `json:"detail"`
 }
 
-func (p problem) send(w http.ResponseWriter) {
+// write sends the problem as the response.
+func (p problem) write(w http.ResponseWriter) {
 	p.Type, p.Title = "about:blank", http.StatusText(p.Status)
 	w.Header().Set("Content-Type", "application/problem+json")
 	w.WriteHeader(p.Status)

@@ -20,6 +20,7 @@ const (
 	failed   status = "error"
 )
 
+// session is the status of a call's services, in Sablier's JSON format.
 type session struct {
 	Instances []member `json:"instances"`
 	Status    status   `json:"status"`
@@ -37,7 +38,7 @@ type instance struct {
 	Status          status `json:"status"`
 }
 
-// newSession tells how the booking of each service went.
+// newSession returns the status of the services, given the result of leaseOne for each.
 func newSession(services []catalog.Service, errs []error) session {
 	s := session{Status: ready}
 	for i, err := range errs {
@@ -45,21 +46,23 @@ func newSession(services []catalog.Service, errs []error) session {
 		switch {
 		case err == nil:
 			one.CurrentReplicas, one.Status = 1, ready
-		case errors.Is(err, errGivingWay):
+		case errors.Is(err, errAntiAffinity):
 			one.Status = notReady
 		case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 			one.Status = starting
 		default:
 			one.Status, s.failed = failed, err
 		}
-		if s.Instances = append(s.Instances, member{one}); err != nil {
+		s.Instances = append(s.Instances, member{one})
+		if err != nil {
 			s.Status = notReady
 		}
 	}
 	return s
 }
 
-// steps describes the session for the waiting page, which shows all but the last step as done.
+// steps returns the lines for the loading page: one for each ready service, and a
+// last line for the rest. The page shows all but the last line as done.
 func (s session) steps() (steps []string) {
 	var awaited []string
 	for _, m := range s.Instances {
@@ -75,11 +78,12 @@ func (s session) steps() (steps []string) {
 	return steps
 }
 
-func (s session) send(w http.ResponseWriter) {
-	s.Status.set(w.Header())
+// write sends the session as a JSON response, with its status in a header.
+func (s session) write(w http.ResponseWriter) {
+	s.Status.setHeader(w.Header())
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(map[string]session{"session": s}) // fails only if the client has left
 }
 
-// set writes the header that proxies act on.
-func (s status) set(h http.Header) { h.Set("X-Sablier-Session-Status", string(s)) }
+// setHeader sets the header from which proxies learn whether the session is ready.
+func (s status) setHeader(h http.Header) { h.Set("X-Sablier-Session-Status", string(s)) }

@@ -36,22 +36,22 @@ func (r *rig) addChecked(service catalog.Service, interval time.Duration) {
 
 func TestContainerBehindTraefikIsReadyWhenTheEngineCallsItHealthy(t *testing.T) {
 	scenario(t, func(r *rig) {
-		// The rig passes on no events, so the verdict is seen at the next poll.
+		// The rig passes on no events, so the health status is seen at the next poll.
 		const interval = checkInterval - time.Millisecond
 		r.addChecked(catalog.Service{Name: "plain"}, interval)
-		r.answers("blocking?names=plain&session_duration=1s", http.StatusOK, ready, 0)
+		r.respondsWith("blocking?names=plain&session_duration=1s", http.StatusOK, ready, 0)
 
 		r.addChecked(catalog.Service{Name: "wiki", BehindTraefik: true}, interval)
-		r.answers("blocking?names=wiki&session_duration=10s", http.StatusOK, ready, checkInterval)
-		r.answers("poke?names=wiki&session_duration=10s", http.StatusOK, ready, 0)
+		r.respondsWith("blocking?names=wiki&session_duration=10s", http.StatusOK, ready, checkInterval)
+		r.respondsWith("poke?names=wiki&session_duration=10s", http.StatusOK, ready, 0)
 		r.after(9*time.Second, "wiki")
 		r.after(2*time.Second, "")
 
 		r.addChecked(catalog.Service{Name: "later", BehindTraefik: true, Sablier: config.Sablier{ReadyAfter: time.Second}}, interval)
-		r.answers("blocking?names=later", http.StatusOK, ready, checkInterval+time.Second)
+		r.respondsWith("blocking?names=later", http.StatusOK, ready, checkInterval+time.Second)
 
 		r.addChecked(catalog.Service{Name: "sick", BehindTraefik: true}, 0)
-		r.answers("blocking?names=sick&timeout=1h", http.StatusGatewayTimeout, notReady, config.DefaultSleep().WakeTimeout)
-		r.answers("dynamic?names=sick", http.StatusOK, notReady, firstProbe)
+		r.respondsWith("blocking?names=sick&timeout=1h", http.StatusGatewayTimeout, notReady, config.DefaultSleep().WakeTimeout)
+		r.respondsWith("dynamic?names=sick", http.StatusOK, notReady, firstProbeTimeout)
 	})
 }
