@@ -11,11 +11,11 @@ import (
 //go:embed dashboard page.css dormouse.svg
 var dashboardFiles embed.FS
 
-// The template only joins files. It is given no data that would need escaping.
+// dashboard is a text template, since it only joins files and is given no data that would need escaping.
 var dashboard = template.Must(template.ParseFS(dashboardFiles, "dashboard/*", "page.css", "dormouse.svg"))
 
-// ServeDashboard answers with the dashboard's shell, which holds no data: its
-// script asks the admin API for that.
+// ServeDashboard responds with the dashboard's page. The page contains no data:
+// its script gets that from the admin API.
 func ServeDashboard(w http.ResponseWriter, status int) {
 	nonce := rand.Text()
 	h := w.Header()

@@ -8,23 +8,23 @@ element("retry")?.addEventListener("click", (click) => {
   location.reload();
 });
 
-function show(state, title, detail) {
+function showState(state, title, detail) {
   document.body.dataset.state = state;
   document.title = document.title.replace(/^[^·]*/, title + " ");
   element("title").textContent = title;
   element("detail").textContent = detail;
 }
 
-function proceed() {
+function openApp() {
   if (progress.dataset.next) location.replace(progress.dataset.next);
   else location.reload();
 }
 
-function poll() {
-  setTimeout(proceed, 1000 * progress.dataset.poll);
+function reloadLater() {
+  setTimeout(openApp, 1000 * progress.dataset.poll);
 }
 
-function follow() {
+function followEvents() {
   const steps = element("steps");
   const stream = new EventSource(progress.dataset.events);
   let seen;
@@ -33,11 +33,11 @@ function follow() {
     const event = JSON.parse(data);
     if (event.type === "ready") {
       stream.close();
-      show("ready", "Awake", "Opening your page.");
-      proceed();
+      showState("ready", "Awake", "Opening your page.");
+      openApp();
     } else if (event.type === "error") {
       stream.close();
-      show("error", event.message, event.error);
+      showState("error", event.message, event.error);
       element("retry").hidden = false;
       element("retry").focus();
     } else if (!seen.has(event.message)) {
@@ -48,10 +48,10 @@ function follow() {
       seen.add(event.message);
     }
   };
-  // Where the stream cannot get through, poll as a browser without scripts does.
+  // If the stream cannot get through, the page polls as it does in a browser without scripts.
   stream.onerror = () => {
     stream.close();
-    poll();
+    reloadLater();
   };
 }
 
@@ -62,8 +62,8 @@ function announceProgress() {
 }
 
 if (progress) {
-  if (progress.dataset.events) follow();
-  else poll();
+  if (progress.dataset.events) followEvents();
+  else reloadLater();
   announceProgress();
   setInterval(announceProgress, 1000);
 }

@@ -41,7 +41,7 @@ func TestOwnPageKeepsTextAsText(t *testing.T) {
 	}
 }
 
-func TestFaultyTemplateIsRefusedBeforeAnyVisit(t *testing.T) {
+func TestInvalidTemplateIsRefusedBeforeAnyVisit(t *testing.T) {
 	for text, want := range map[string]string{
 		"\n{{.Host":                             "loading_page:2",
 		"{{.Hots}}":                             "Hots",

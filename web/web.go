@@ -20,30 +20,33 @@ var page = template.Must(template.ParseFS(files, "*"))
 type Loading struct {
 	// Host is the name that the visitor asked for.
 	Host string
-	// Steps are those taken so far.
+	// Steps describe what the wake has done so far.
 	Steps []string
-	// Expected is how long wakes usually take, or zero if that is not known.
+	// Elapsed is how long this wake has taken so far. Expected is how long wakes
+	// usually take, or zero if that is not known.
 	Elapsed, Expected time.Duration
 	// Retry says that the attempt before this one failed.
 	Retry bool
 	// Events is the path of the wake's event stream.
 	Events string
-	// Refresh is how often the page loads anew where it has no Events. Such a
-	// page is for another proxy to pass on, which expects it with a 200.
+	// Refresh is how often the page reloads if it has no Events. Such a page is for
+	// another proxy to pass on, which expects it with status 200.
 	Refresh time.Duration
-	// URL is the one that was asked for. A refresh has to name it: left to
-	// itself, a browser at a URL with a fragment would only scroll.
+	// URL is the URL that the visitor asked for. A refresh has to name it, since a
+	// browser at a URL with a fragment would otherwise only scroll.
 	URL string
-	// Next is where to go once the app is ready. Empty means this very URL.
+	// Next is where to go once the app is ready. If it is empty, the page reloads its own URL.
 	Next string
 }
 
-// Serve answers with the page. The status keeps crawlers from indexing it.
+// Serve responds with the loading page. Its status is 503, which keeps crawlers
+// from indexing it, unless Refresh is set.
 func (l Loading) Serve(w http.ResponseWriter) {
-	render(w, l.status(w.Header()), view{Host: l.Host, Loading: &l})
+	render(w, l.prepareStatus(w.Header()), pageData{Host: l.Host, Loading: &l})
 }
 
-func (l Loading) status(h http.Header) int {
+// prepareStatus returns the page's HTTP status. If that is 503, it also sets Retry-After in h.
+func (l Loading) prepareStatus(h http.Header) int {
 	if l.Refresh > 0 {
 		return http.StatusOK
 	}
@@ -51,7 +54,7 @@ func (l Loading) status(h http.Header) int {
 	return http.StatusServiceUnavailable
 }
 
-// PollSeconds is how often the page loads anew when it cannot follow events.
+// PollSeconds returns how often the page reloads when it cannot follow events.
 func (l Loading) PollSeconds() int {
 	if l.Refresh == 0 {
 		return 2
@@ -68,18 +71,20 @@ type Problem struct {
 	Retry bool
 }
 
-// Serve answers with the page.
+// Serve responds with the error page.
 func (p Problem) Serve(w http.ResponseWriter) {
-	render(w, p.Status, view{Host: p.Host, Problem: &p})
+	render(w, p.Status, pageData{Host: p.Host, Problem: &p})
 }
 
-type view struct {
+// pageData is the data of page.html. Either Loading or Problem is set.
+type pageData struct {
 	Host, Nonce string
 	Loading     *Loading
 	Problem     *Problem
 }
 
-func render(w http.ResponseWriter, status int, v view) {
+// render responds with page.html, under a Content-Security-Policy that allows only the page's own style and script.
+func render(w http.ResponseWriter, status int, v pageData) {
 	v.Nonce = rand.Text()
 	h := w.Header()
 	setPageHeaders(h)
@@ -89,6 +94,7 @@ func render(w http.ResponseWriter, status int, v view) {
 	_ = page.ExecuteTemplate(w, "page.html", v) // fails only if the visitor has left
 }
 
+// setPageHeaders marks a response as HTML that must be neither cached nor indexed.
 func setPageHeaders(h http.Header) {
 	h.Set("Content-Type", "text/html; charset=utf-8")
 	h.Set("Cache-Control", "no-store")

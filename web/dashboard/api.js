@@ -1,22 +1,23 @@
-// The admin API. The token goes in a header and never in a cookie, so a request
+// This file calls the admin API. The token goes in a header and never in a cookie, so a request
 // from another site has no authority.
 
-// Unanswered is a request that failed on its way, or that the server refused.
-class Unanswered extends Error {}
+// RequestError means that a request did not reach the server, or that the server refused it.
+class RequestError extends Error {}
 
 const session = {
   get token() { return sessionStorage.getItem("dormouse.token"); },
 
   begin(token) { sessionStorage.setItem("dormouse.token", token.trim()); },
 
-  // Reloading leaves nothing of the data in the page.
+  // end signs out. It reloads the page, so that none of the data remains in it.
   end() {
     sessionStorage.removeItem("dormouse.token");
     location.reload();
   },
 
-  // adoptLink takes the token out of the address, and so out of sight and out of bookmarks.
-  adoptLink() {
+  // signInFromLink begins a session with the token in the URL's fragment, and reports whether there was
+  // one. It removes the token from the URL, so that it is neither shown nor bookmarked.
+  signInFromLink() {
     const token = new URLSearchParams(location.hash.slice(1)).get("token");
     if (!token) return false;
     this.begin(token);
@@ -25,47 +26,49 @@ const session = {
   },
 };
 
-// A header's value is bytes, and has no control characters.
-const asHeader = (text) => String.fromCharCode(...new TextEncoder().encode(text.replace(/\p{Cc}/gu, "?")));
+// toHeaderValue encodes text as bytes without control characters, as a header's value has to be.
+const toHeaderValue = (text) => String.fromCharCode(...new TextEncoder().encode(text.replace(/\p{Cc}/gu, "?")));
 
-// request returns a response of status 200. Without a token it still tries: a proxy may add one.
+// request returns a successful response, or throws a RequestError. It sends the
+// request even without a token, since a proxy may add one.
 async function request(path, options) {
-  const headers = session.token ? { Authorization: "Bearer " + asHeader(session.token) } : {};
+  const headers = session.token ? { Authorization: "Bearer " + toHeaderValue(session.token) } : {};
   let response;
   try {
     response = await fetch("api/v1/" + path, { headers, cache: "no-store", ...options });
   } catch (cause) {
-    throw new Unanswered("dormouse does not answer", { cause });
+    throw new RequestError("dormouse does not answer", { cause });
   }
   if (response.ok) return response;
   const body = await response.json().catch(() => ({}));
-  throw Object.assign(new Unanswered(body.error ?? `the answer had status ${response.status}`), { status: response.status });
+  throw Object.assign(new RequestError(body.error ?? `the answer had status ${response.status}`), { status: response.status });
 }
 
 const get = async (path) => (await request(path, { signal: AbortSignal.timeout(30_000) })).json();
 
-// The server speaks every 15 s.
-const longestSilence = 40_000;
+// The server sends a heartbeat every 15 s, so a stream that is silent for this long is broken.
+const streamTimeout = 40_000;
 
-// follow reads the event stream until it ends. EventSource cannot send a header.
-async function follow(stop, opened, heard) {
+// followEvents reads the event stream until it ends or stop is aborted. It uses
+// fetch, since EventSource cannot send a header.
+async function followEvents(stop, onOpen, onEvent) {
   const silent = new AbortController();
   let watchdog;
-  const alive = () => {
+  const resetWatchdog = () => {
     clearTimeout(watchdog);
-    watchdog = setTimeout(() => silent.abort(), longestSilence);
+    watchdog = setTimeout(() => silent.abort(), streamTimeout);
   };
   try {
-    alive();
+    resetWatchdog();
     const response = await request("events", { signal: AbortSignal.any([stop, silent.signal]) });
     const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-    opened();
-    for (let rest = ""; ; alive()) {
+    onOpen();
+    for (let rest = ""; ; resetWatchdog()) {
       const { value, done } = await reader.read().catch(() => ({ done: true }));
       if (done) return;
       const lines = (rest + value).split("\n");
       rest = lines.pop();
-      for (const line of lines) if (line.startsWith("data: ")) heard(JSON.parse(line.slice(6)));
+      for (const line of lines) if (line.startsWith("data: ")) onEvent(JSON.parse(line.slice(6)));
     }
   } finally {
     clearTimeout(watchdog);

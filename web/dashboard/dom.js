@@ -1,23 +1,24 @@
-// Drawing that changes only what differs, so that focus and selection stay put.
+// These helpers change only the parts of the document that differ, so that focus and selection are kept.
 
 const element = (id) => document.getElementById(id);
 
-function write(node, text) {
+function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
-function set(node, attribute, value) {
+function setAttribute(node, attribute, value) {
   if (node.getAttribute(attribute) !== String(value)) node.setAttribute(attribute, value);
 }
 
-// mark writes beside a dot. The tones are up, down, busy, good and bad.
-function mark(node, tone, text) {
-  set(node, "data-tone", tone);
-  write(node, text);
+// setStatus sets the text of a status and the tone of its coloured dot. The tones are up, down, busy, good and bad.
+function setStatus(node, tone, text) {
+  setAttribute(node, "data-tone", tone);
+  setText(node, text);
 }
 
-// list gives parent one copy of a template for each item. A row lasts as long as its key.
-function list(parent, template, items, keyOf, draw) {
+// drawList gives parent one copy of a template for each item, and calls draw to
+// fill it in. A row is reused for as long as an item has its key.
+function drawList(parent, template, items, keyOf, draw) {
   const keys = items.map(keyOf), wanted = new Set(keys), rows = new Map();
   for (const row of [...parent.children]) {
     if (wanted.has(row.key) && !rows.has(row.key)) rows.set(row.key, row);
@@ -31,57 +32,58 @@ function list(parent, template, items, keyOf, draw) {
   });
 }
 
-// facts lists the terms that have a value.
-function facts(parent, values) {
-  list(parent, "fact-row", Object.entries(values).filter(([, value]) => value), ([term]) => term, (part, [term, value]) => {
-    write(part("dt"), term);
-    write(part("dd"), value);
+// drawFactList fills a description list with those entries of values that are not empty.
+function drawFactList(parent, values) {
+  drawList(parent, "fact-row", Object.entries(values).filter(([, value]) => value), ([term]) => term, (part, [term, value]) => {
+    setText(part("dt"), term);
+    setText(part("dd"), value);
   });
 }
 
-// Pager turns the pages of a list. Its buttons are never disabled outright, which would drop the focus.
+// Pager controls the Previous and Next buttons of a list. They get only
+// aria-disabled, since a disabled button loses the focus.
 class Pager {
   page = 0;
 
-  constructor(id, turned) {
+  constructor(id, onPageChange) {
     this.nav = element(id);
     [this.label, this.previous, this.next] = this.nav.children;
     for (const [button, step] of [[this.previous, -1], [this.next, 1]]) {
       button.addEventListener("click", () => {
         if (button.ariaDisabled === "true") return;
-        button.ariaDisabled = true; // until the next page tells otherwise
+        button.ariaDisabled = true; // draw sets this again when the new page has arrived
         this.page += step;
-        turned();
+        onPageChange();
       });
     }
   }
 
   draw(label, more) {
     this.nav.hidden = this.page === 0 && !more;
-    write(this.label, label);
-    set(this.previous, "aria-disabled", this.page === 0);
-    set(this.next, "aria-disabled", !more);
+    setText(this.label, label);
+    setAttribute(this.previous, "aria-disabled", this.page === 0);
+    setAttribute(this.next, "aria-disabled", !more);
   }
 }
 
-// throttled returns a function that asks for work. However often it is called,
-// work runs once at a time, rests in between, and runs again if it was asked meanwhile.
-function throttled(rest, work) {
-  let running = false, asked = false;
+// throttled returns a function that requests a run of work. Runs never overlap, and are at least
+// interval ms apart. All requests that arrive during a run cause one further run.
+function throttled(interval, work) {
+  let running = false, requested = false;
   return async () => {
-    asked = true;
+    requested = true;
     if (running) return;
-    for (running = true; asked;) {
-      asked = false;
+    for (running = true; requested;) {
+      requested = false;
       try {
         await work();
       } catch (error) {
-        if (!(error instanceof Unanswered)) reportError(error);
+        if (!(error instanceof RequestError)) reportError(error);
       }
-      await pause(rest);
+      await sleep(interval);
     }
     running = false;
   };
 }
 
-const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));

@@ -1,9 +1,9 @@
-// Signing in, and keeping the panels up to date.
+// This file signs the user in, and keeps the panels up to date.
 
 let live = false;
 
 const redraw = throttled(100, () => {
-  services.choose();
+  services.selectPage();
   drawSummary(services);
 });
 const services = new Services(redraw), tenants = new Tenants(), activity = new Activity();
@@ -18,21 +18,22 @@ const refreshOverview = throttled(2000, async () => {
 const refreshCache = throttled(2000, async () => drawCache(await get("cache")));
 const refreshActivity = throttled(0, () => activity.load());
 
-// Events that add or remove a service, and those that change what a tenant has on disk or in its sink.
-const ofClaims = new Set(["claimed", "released", "expired", "replaced", "deleted"]);
-const ofFiles = new Set(["snapshot", "sync_failed", "restored", "received", "mended", "damaged", "cache_evict_summary"]);
+// claimEvents add or remove a service. fileEvents change what a tenant has on disk or in its sink.
+const claimEvents = new Set(["claimed", "released", "expired", "replaced", "deleted"]);
+const fileEvents = new Set(["snapshot", "sync_failed", "restored", "received", "mended", "damaged", "cache_evict_summary"]);
 
-function hear(event) {
-  activity.hear(event);
-  const shown = services.hear(event);
-  if (ofClaims.has(event.type) || !shown && event.type in stateAfter) refreshOverview();
-  if (ofFiles.has(event.type)) refreshCache();
+function handleEvent(event) {
+  activity.handleEvent(event);
+  const shown = services.handleEvent(event);
+  if (claimEvents.has(event.type) || !shown && event.type in stateAfter) refreshOverview();
+  if (fileEvents.has(event.type)) refreshCache();
   if (event.service.includes("@")) tenants.refresh();
 }
 
-// Some changes raise no event: a request, a new container, a fault in a file.
-function every(seconds, ...works) {
-  setInterval(() => live && works.forEach((work) => work()), 1000 * seconds);
+// every runs tasks at an interval while the page is connected. Polling is needed because some changes
+// raise no event: a request, a new container, or a configuration error in a file.
+function every(seconds, ...tasks) {
+  setInterval(() => live && tasks.forEach((task) => task()), 1000 * seconds);
 }
 every(1, redraw);
 every(3, services.refresh, tenants.refresh);
@@ -40,39 +41,40 @@ every(10, refreshOverview, refreshCache);
 
 function showConnection(connected, text) {
   live = connected;
-  element("door").hidden = true;
-  element("board").hidden = false;
-  element("board").classList.toggle("stale", !connected);
+  element("sign-in-page").hidden = true;
+  element("dashboard").hidden = false;
+  element("dashboard").classList.toggle("stale", !connected);
   element("sign-out").hidden = !session.token;
-  mark(element("connection"), connected ? "good" : "bad", text);
+  setStatus(element("connection"), connected ? "good" : "bad", text);
 }
 
 function askForToken() {
-  if (!element("board").hidden) return session.end(); // the token has changed
-  write(element("refusal"), session.token ? "That is not the admin token." : "");
-  element("door").hidden = false;
+  if (!element("dashboard").hidden) return session.end(); // the token has changed
+  setText(element("sign-in-error"), session.token ? "That is not the admin token." : "");
+  element("sign-in-page").hidden = false;
   element("token").focus();
   element("token").select();
 }
 
 let connection = new AbortController();
 
-// connect follows the events, and starts afresh after each break, in which it may have missed some.
+// connect follows the event stream, and reconnects after a break. It then
+// reloads all data, since it may have missed events.
 async function connect() {
   connection.abort();
   const { signal } = connection = new AbortController();
   for (let wait = 250; !signal.aborted; wait = Math.min(2 * wait, 5000)) {
     let failure;
-    await follow(signal, () => {
+    await followEvents(signal, () => {
       wait = 250;
       element("token").value = "";
       showConnection(true, "Live");
       for (const refresh of [refreshOverview, services.refresh, tenants.refresh, refreshCache, refreshActivity]) refresh();
-    }, hear).catch((error) => { failure = error; });
+    }, handleEvent).catch((error) => { failure = error; });
     if (signal.aborted) return;
     if (failure?.status === 401) return askForToken();
-    showConnection(false, failure?.status ? capital(failure.message) : "Reconnecting");
-    await pause(wait);
+    showConnection(false, failure?.status ? capitalise(failure.message) : "Reconnecting");
+    await sleep(wait);
   }
 }
 
@@ -82,13 +84,13 @@ element("sign-in").addEventListener("submit", (submit) => {
   connect();
 });
 element("sign-out").addEventListener("click", () => session.end());
-addEventListener("hashchange", () => session.adoptLink() && connect());
-// A tab that nobody looks at costs the server nothing.
+addEventListener("hashchange", () => session.signInFromLink() && connect());
+// A hidden tab disconnects, so that it costs the server nothing.
 document.addEventListener("visibilitychange", () => {
   live = false;
   if (document.hidden) connection.abort();
   else connect();
 });
 
-session.adoptLink();
+session.signInFromLink();
 connect();

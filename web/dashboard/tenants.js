@@ -1,32 +1,33 @@
-// Nodes, pools, their tenants, and the cache of the tenants' files.
+// This file draws the nodes, the pools, their tenants, and the cache of the tenants' files.
 
 const nodeTones = { serving: "good", draining: "busy", drained: "down", stopped: "up", lost: "bad" };
 
 function drawNodes(nodes) {
   element("nodes").hidden = !nodes.length;
-  list(element("node-list"), "node-row", nodes, (node) => node.id, (part, node) => {
-    write(part("strong"), node.host);
-    mark(part(".state"), nodeTones[node.state], capital(node.state));
-    write(part(".address"), joined(node.id.slice(0, 8), node.address, node.self && "this one"));
-    write(part(".claims"), count(node.claims, "claim"));
+  drawList(element("node-list"), "node-row", nodes, (node) => node.id, (part, node) => {
+    setText(part("strong"), node.host);
+    setStatus(part(".state"), nodeTones[node.state], capitalise(node.state));
+    setText(part(".address"), joined(node.id.slice(0, 8), node.address, node.self && "this one"));
+    setText(part(".claims"), count(node.claims, "claim"));
   });
 }
 
 function drawPools(pools) {
   element("pools").hidden = !pools.length;
-  list(element("pool-list"), "pool-row", pools, (pool) => pool.id, (part, pool) => {
-    write(part("strong"), pool.name ?? pool.id);
-    write(part(".route"), pool.route ?? pool.image ?? "");
+  drawList(element("pool-list"), "pool-row", pools, (pool) => pool.id, (part, pool) => {
+    setText(part("strong"), pool.name ?? pool.id);
+    setText(part(".route"), pool.route ?? pool.image ?? "");
     for (const kind of ["claimed", "reserved", "warm"]) part("." + kind).style.width = `${100 * pool[kind] / Math.max(1, pool.maxSize)}%`;
-    write(part(".counts"), joined(`${pool.claimed} claimed`, pool.reserved && `${pool.reserved} reserved`, `${pool.warm} warm`,
+    setText(part(".counts"), joined(`${pool.claimed} claimed`, pool.reserved && `${pool.reserved} reserved`, `${pool.warm} warm`,
       pool.creating && `${pool.creating} being made`, `at most ${pool.maxSize}`, pool.draining && "draining"));
-    write(part(".trouble"), pool.error ?? pool.sinkError ?? "");
+    setText(part(".error-text"), pool.error ?? pool.sinkError ?? "");
   });
 }
 
-function syncOf(sync) {
+// describeSync returns the tone and the text for the status of a tenant's snapshots.
+function describeSync(sync) {
   if (!sync) return ["down", "Not synced"];
-  if (sync.transfer) return ["busy", `${capital(sync.transfer.direction)} ${percent(sync.transfer.doneBytes / Math.max(1, sync.transfer.totalBytes))}`];
+  if (sync.transfer) return ["busy", `${capitalise(sync.transfer.direction)} ${percent(sync.transfer.doneBytes / Math.max(1, sync.transfer.totalBytes))}`];
   if (sync.damage) return ["bad", "Damaged"];
   return {
     idle: sync.lastSyncAt ? ["good", "Synced"] : sync.foundInSink ? ["good", "In the sink"] : ["down", "No snapshot yet"],
@@ -44,7 +45,7 @@ class Tenants {
     const page = this.pager.page;
     const { tenants, next } = await get("tenants?" + new URLSearchParams({ limit: Tenants.pageSize, after: this.cursors[page] }));
     if (page !== this.pager.page) return;
-    if (!tenants.length && page > 0) { // they have been deleted
+    if (!tenants.length && page > 0) { // the tenants of this page have been deleted
       this.pager.page--;
       this.refresh();
       return;
@@ -52,13 +53,13 @@ class Tenants {
     this.cursors[page + 1] = next ?? this.cursors[page];
     this.pager.draw(`Page ${page + 1}`, !!next);
     element("tenants").hidden = !tenants.length;
-    list(element("tenant-list"), "tenant-row", tenants, (tenant) => `${tenant.id}@${tenant.poolId}`, (part, tenant) => {
-      const sync = tenant.syncStatus, [tone, word] = syncOf(sync);
-      write(part("strong"), tenant.id);
-      mark(part(".state"), tone, word);
-      write(part(".standing"), joined(tenant.poolId, tenant.state, states[tenant.serviceState]?.word.toLowerCase()));
-      write(part(".synced"), sync?.lastSyncAt ? ago(sync.lastSyncAt) : "");
-      write(part(".trouble"), tone === "bad" ? sync.damage ?? sync.errors.toSorted((a, b) => Date.parse(a.timestamp) - Date.parse(b.timestamp)).at(-1)?.message ?? "" : "");
+    drawList(element("tenant-list"), "tenant-row", tenants, (tenant) => `${tenant.id}@${tenant.poolId}`, (part, tenant) => {
+      const sync = tenant.syncStatus, [tone, word] = describeSync(sync);
+      setText(part("strong"), tenant.id);
+      setStatus(part(".state"), tone, word);
+      setText(part(".tenant-state"), joined(tenant.poolId, tenant.state, states[tenant.serviceState]?.word.toLowerCase()));
+      setText(part(".synced"), sync?.lastSyncAt ? ago(sync.lastSyncAt) : "");
+      setText(part(".error-text"), tone === "bad" ? sync.damage ?? sync.errors.toSorted((a, b) => Date.parse(a.timestamp) - Date.parse(b.timestamp)).at(-1)?.message ?? "" : "");
     });
   });
 }
@@ -70,22 +71,22 @@ const pressures = {
 
 function drawCache(cache) {
   const share = Math.min(1, cache.usageBytes / Math.max(1, cache.effectiveMaxBytes)), gauge = element("gauge");
-  const usage = `${size(cache.usageBytes)} of ${size(cache.effectiveMaxBytes)}`;
+  const usage = `${formatSize(cache.usageBytes)} of ${formatSize(cache.effectiveMaxBytes)}`;
   element("cache").hidden = false;
-  write(element("cache-usage"), usage);
-  set(gauge, "aria-valuenow", Math.round(100 * share));
-  set(gauge, "aria-valuetext", usage);
-  set(gauge, "data-tone", cache.pressure ? "bad" : share > cache.lowWatermark ? "up" : "good");
+  setText(element("cache-usage"), usage);
+  setAttribute(gauge, "aria-valuenow", Math.round(100 * share));
+  setAttribute(gauge, "aria-valuetext", usage);
+  setAttribute(gauge, "data-tone", cache.pressure ? "bad" : share > cache.lowWatermark ? "up" : "good");
   gauge.firstElementChild.style.width = `${100 * share}%`;
   for (const [name, level] of [["low", cache.lowWatermark], ["high", cache.highWatermark]]) {
     element(name).style.left = `${100 * level}%`;
-    write(element(name).firstChild, `${name} ${percent(level)}`);
+    setText(element(name).firstChild, `${name} ${percent(level)}`);
   }
-  write(element("cache-trouble"), cache.measureError ?? pressures[cache.pressure] ?? "");
-  facts(element("cache-facts"), {
-    "Local copies": `${cache.entries.toLocaleString("en")}, with ${size(cache.reclaimableBytes)} that can go`,
-    "Held back": joined(...Object.entries(cache.blockedBytes ?? {}).map(([why, bytes]) => bytes && `${size(bytes)} ${why.replaceAll("_", " ")}`)),
-    "Disk": `${size(cache.freeBytes)} free, with a reserve of ${size(cache.reserveBytes)}`,
+  setText(element("cache-error"), cache.measureError ?? pressures[cache.pressure] ?? "");
+  drawFactList(element("cache-facts"), {
+    "Local copies": `${cache.entries.toLocaleString("en")}, with ${formatSize(cache.reclaimableBytes)} that can go`,
+    "Held back": joined(...Object.entries(cache.blockedBytes ?? {}).map(([why, bytes]) => bytes && `${formatSize(bytes)} ${why.replaceAll("_", " ")}`)),
+    "Disk": `${formatSize(cache.freeBytes)} free, with a reserve of ${formatSize(cache.reserveBytes)}`,
     "Last eviction": cache.lastEviction && `${ago(cache.lastEviction.startedAt)}: ${cache.lastEviction.message}`,
   });
 }

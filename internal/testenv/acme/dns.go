@@ -75,7 +75,7 @@ func (d *DNS) serve(w dns.ResponseWriter, req *dns.Msg) {
 	case len(req.Question) != 1:
 		reply.Rcode = dns.RcodeFormatError
 	case req.Opcode != dns.OpcodeUpdate:
-		reply.Answer = d.answer(req.Question[0])
+		reply.Answer = d.lookUp(req.Question[0])
 	case signature == nil || w.TsigStatus() != nil || req.Question[0].Name != Zone:
 		reply.Rcode = dns.RcodeNotAuth
 	default:
@@ -86,10 +86,10 @@ func (d *DNS) serve(w dns.ResponseWriter, req *dns.Msg) {
 		}
 		reply.SetTsig(signature.Hdr.Name, signature.Algorithm, signature.Fudge, time.Now().Unix())
 	}
-	_ = w.WriteMsg(reply) // the client reports a lost answer
+	_ = w.WriteMsg(reply) // the client reports a lost response
 }
 
-func (d *DNS) answer(q dns.Question) (records []dns.RR) {
+func (d *DNS) lookUp(q dns.Question) (records []dns.RR) {
 	header := dns.RR_Header{Name: q.Name, Rrtype: q.Qtype, Class: dns.ClassINET}
 	switch {
 	case q.Qtype == dns.TypeA:

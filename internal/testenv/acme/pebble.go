@@ -25,9 +25,9 @@ import (
 // Pebble is Let's Encrypt's test authority. It really checks challenges, and looks names up only in its DNS.
 type Pebble struct {
 	DNS *DNS
-	// Directory is trusted by the PEM text in DirectoryRoot.
+	// Directory is the ACME directory's URL, and DirectoryRoot is the PEM text of that server's certificate.
 	Directory, DirectoryRoot string
-	// Roots trusts what it issues, and RootPEM is the same as text.
+	// Roots has the root of the certificates that Pebble issues, and RootPEM is that root as PEM text.
 	Roots   *x509.CertPool
 	RootPEM string
 
@@ -35,8 +35,8 @@ type Pebble struct {
 }
 
 // NewPebble starts an authority that checks challenges at the ports of these addresses.
-// Its certificates last for life.
-func NewPebble(tb testing.TB, httpAddr, httpsAddr string, life time.Duration) *Pebble {
+// Its certificates last for validity.
+func NewPebble(tb testing.TB, httpAddr, httpsAddr string, validity time.Duration) *Pebble {
 	tb.Helper()
 	// Only the environment turns Pebble's random behaviour off, and tb.Setenv would forbid parallel tests.
 	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
@@ -44,10 +44,10 @@ func NewPebble(tb testing.TB, httpAddr, httpsAddr string, life time.Duration) *P
 	}
 	port := func(addr string) int { return int(netip.MustParseAddrPort(addr).Port()) }
 	p := &Pebble{DNS: NewDNS(tb), Roots: x509.NewCertPool()}
-	quiet, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	signer := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: uint64(life.Seconds())}})
-	validator := va.New(quiet, port(httpAddr), port(httpsAddr), false, p.DNS.Addr, store)
-	front := wfe.New(quiet, store, validator, signer, []string{"pebble.test"}, false, false, 0, 0)
+	discard, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
+	signer := ca.New(discard, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: uint64(validity.Seconds())}})
+	validator := va.New(discard, port(httpAddr), port(httpsAddr), false, p.DNS.Addr, store)
+	front := wfe.New(discard, store, validator, signer, []string{"pebble.test"}, false, false, 0, 0)
 	handler := front.Handler()
 	server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/order-plz" {
@@ -59,13 +59,13 @@ func NewPebble(tb testing.TB, httpAddr, httpsAddr string, life time.Duration) *P
 
 	root := signer.GetRootCert(0).Cert
 	p.Roots.AddCert(root)
-	p.Directory, p.DirectoryRoot, p.RootPEM = server.URL+wfe.DirectoryPath, pemOf("CERTIFICATE", server.Certificate().Raw), pemOf("CERTIFICATE", root.Raw)
+	p.Directory, p.DirectoryRoot, p.RootPEM = server.URL+wfe.DirectoryPath, encodePEM("CERTIFICATE", server.Certificate().Raw), encodePEM("CERTIFICATE", root.Raw)
 	return p
 }
 
 // Orders returns how many orders have been placed.
 func (p *Pebble) Orders() int { return int(p.orders.Load()) }
 
-func pemOf(kind string, der []byte) string {
+func encodePEM(kind string, der []byte) string {
 	return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 }

@@ -57,7 +57,7 @@ func Bouncer(tb testing.TB, databaseURL string, mode PoolMode, poolSize int) str
 	}
 	cmd := exec.Command(program, "pgbouncer.ini")
 	cmd.Dir = dir
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: owner(tb, dir)}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: chownToServerUser(tb, dir)}
 	daemon := testenv.StartDaemon(tb, cmd)
 	tb.Cleanup(func() { _ = daemon.Stop(syscall.SIGKILL) }) // on SIGTERM, newer versions wait for their clients
 

@@ -20,9 +20,9 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// supervise runs a server until its input closes, which it does however the
-// test binary ends. The collation is not that of bytes, as on most real servers.
-const supervise = `
+// supervisorScript runs a server until its standard input closes, which happens however the
+// test binary ends. As on most real servers, the collation does not sort by bytes.
+const supervisorScript = `
 trap 'cd /; rm -rf "$DIR"' EXIT
 cd "$DIR"
 echo "$PASSWORD" >password
@@ -36,12 +36,12 @@ read -r _
 "$BIN/pg_ctl" stop -D data -m immediate
 `
 
-// server is the one that all tests of a binary share.
+// server is the PostgreSQL server that all tests of a binary share.
 var server struct {
 	sync.Mutex
 	url string
-	// lifeline is kept from the garbage collector, which would close it.
-	lifeline *os.File
+	// stdinWriter is the other end of the script's input. The reference keeps the garbage collector from closing it.
+	stdinWriter *os.File
 }
 
 // Database returns the URL, with a password, of an empty database that lasts as long as the test.
@@ -56,7 +56,7 @@ func Database(tb testing.TB) string {
 // Exec runs SQL in the database at url.
 func Exec(tb testing.TB, url, sql string) {
 	tb.Helper()
-	ctx := context.Background() // the test's own has ended before its cleanups run
+	ctx := context.Background() // the test's context has ended before its cleanups run
 	conn, err := pgx.Connect(ctx, url)
 	testenv.Check(tb, err)
 	defer conn.Close(ctx)
@@ -78,19 +78,19 @@ func serverURL(tb testing.TB) string {
 	}
 	dir, err := os.MkdirTemp("", "dormouse-test-postgres-") //nolint:usetesting // it outlives this test
 	testenv.Check(tb, err)
-	input, lifeline, err := os.Pipe()
+	input, stdinWriter, err := os.Pipe()
 	testenv.Check(tb, err)
 	defer input.Close()
 	password, port := rand.Text(), testenv.FreePort(tb)
 
 	var output strings.Builder
-	cmd := exec.Command("sh", "-c", supervise)
+	cmd := exec.Command("sh", "-c", supervisorScript)
 	cmd.Env = []string{
 		"PATH=/usr/bin:/bin", "BIN=" + filepath.Dir(installed[len(installed)-1]),
 		"DIR=" + dir, "PASSWORD=" + password, fmt.Sprint("PORT=", port),
 	}
-	// In a group of its own, it is left to clean up after a Ctrl-C.
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Credential: owner(tb, dir)}
+	// In its own process group the script survives a Ctrl-C, and can clean up.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Credential: chownToServerUser(tb, dir)}
 	failure, writer, err := os.Pipe()
 	testenv.Check(tb, err)
 	defer failure.Close()
@@ -100,12 +100,13 @@ func serverURL(tb testing.TB) string {
 	if _, err := failure.WriteTo(&output); err != nil || output.Len() > 0 {
 		tb.Fatalf("start PostgreSQL: %v\n%s", err, &output)
 	}
-	server.url, server.lifeline = fmt.Sprintf("postgres://dormouse:%s@127.0.0.1:%d/", password, port), lifeline
+	server.url, server.stdinWriter = fmt.Sprintf("postgres://dormouse:%s@127.0.0.1:%d/", password, port), stdinWriter
 	return server.url
 }
 
-// owner gives dir to the user that the server is to run as, which cannot be root.
-func owner(tb testing.TB, dir string) *syscall.Credential {
+// chownToServerUser gives dir to the user postgres and returns that user, since the
+// server cannot run as root. It returns nil if the test is not run by root.
+func chownToServerUser(tb testing.TB, dir string) *syscall.Credential {
 	tb.Helper()
 	if os.Getuid() != 0 {
 		return nil
