@@ -35,15 +35,15 @@ type Container struct {
 	StopSignal  config.Signal
 
 	State State
-	// Started tells one run of the container from the next.
+	// Started is when the container last started. It tells one run from the next.
 	Started time.Time
 	// ExitCode is that of the last run, or -1 if the engine cannot tell.
 	ExitCode int
-	// Healthy is the engine's own last verdict on the Healthcheck.
+	// Healthy is the result of the engine's own last run of the Healthcheck.
 	Healthy bool
-	// PID is the main process, if it is visible from this one, and else 0.
+	// PID is the id of the container's main process if dormouse can see that process, and otherwise 0.
 	PID int
-	// Assigned, if set, is where the app was told to listen. It stands for every port.
+	// Assigned, if set, is where the app was told to listen. It is the address for every port.
 	Assigned *Address
 
 	// Networks are in order of preference.
@@ -51,21 +51,21 @@ type Container struct {
 	Published []Publication
 	Mounts    []Mount
 
-	// Replicas, where the engine runs several containers as one, are those that
-	// run now. They have the addresses, and there is one at least unless it is Stopped.
+	// Replicas is for an engine that runs several containers as one, and lists the running ones.
+	// The addresses are then those of the replicas. There is at least one unless State is Stopped.
 	Replicas []Container
-	// Obstacle, if set, is why the engine can neither start nor stop it.
+	// Obstacle, if set, is why the engine can neither start nor stop the container.
 	Obstacle error
 }
 
-// Continues reports whether c is in the run that it was in before. Replicas
-// come and go within one run.
+// Continues reports whether c is still in the same run as at the earlier inspection before,
+// with no restart between. Replicas may come and go within one run.
 func (c *Container) Continues(before *Container) bool {
 	return c.Started.Equal(before.Started) || len(c.Replicas) > 0 && len(before.Replicas) > 0
 }
 
-// SafeSleep returns sleep without what would destroy the container: one that
-// the engine deletes when it stops is only ever paused.
+// SafeSleep returns sleep, changed so that it cannot destroy the container. A
+// container that the engine deletes when it stops is only ever paused.
 func (c *Container) SafeSleep(sleep config.Sleep) config.Sleep {
 	if c.AutoRemove {
 		sleep.StopMethod, sleep.StopAfter = config.Pause, 0
@@ -73,10 +73,11 @@ func (c *Container) SafeSleep(sleep config.Sleep) config.Sleep {
 	return sleep
 }
 
-// Mount is a directory of a container that lives outside it.
+// Mount is a directory of a container whose files are stored outside it.
 type Mount struct {
+	// Target is the path inside the container.
 	Target string
-	// Local is its path for this process, or empty if it is out of sight.
+	// Local is the directory's path for dormouse, or empty if dormouse cannot access it.
 	Local string
 }
 
@@ -89,12 +90,13 @@ type Healthcheck struct {
 	Retries  int
 }
 
-// Network is a container's place on one network.
+// Network is a container's attachment to one network.
 type Network struct {
-	// Names holds the network's name, then any short form of it.
+	// Names lists the network's name, and then any short form of it.
 	Names []string
-	// Host is empty while the container is stopped.
-	Host      string
+	// Host is the container's address on the network. It is empty while the container is stopped.
+	Host string
+	// Reachable is set if dormouse can dial Host.
 	Reachable bool
 }
 
@@ -110,10 +112,11 @@ type Publication struct {
 type Address struct {
 	Host string
 	Port uint16
-	// Relayed is set where something else may accept a connection on the app's behalf.
+	// Relayed is set if a relay, such as the engine's for a published port, may accept a connection before the app listens.
 	Relayed bool
 }
 
+// String returns the address as host:port.
 func (a Address) String() string {
 	if ip, err := netip.ParseAddr(a.Host); err == nil {
 		return netip.AddrPortFrom(ip, a.Port).String()
@@ -121,8 +124,8 @@ func (a Address) String() string {
 	return fmt.Sprintf("%s:%d", a.Host, a.Port)
 }
 
-// Address finds the way to a port of a running container: over the named
-// network, else over any that this process is on, else by a published port.
+// Address returns where to dial a port of a running container: on the named
+// network, else on any network that dormouse is on, else at a published port.
 func (c *Container) Address(network string, port config.Port) (Address, error) {
 	if c.Assigned != nil {
 		return *c.Assigned, nil
@@ -149,8 +152,8 @@ func (c *Container) Address(network string, port config.Port) (Address, error) {
 	return Address{}, fmt.Errorf("no way to port %s; put dormouse on one of the container's networks, or publish the port", port)
 }
 
-// ownPort maps the host's side of a published port, which GoDoxy's labels may
-// name, to the container's.
+// ownPort returns the container's own port for a port that a label names. GoDoxy's labels may name
+// the host's side of a published port. Any other port is returned unchanged.
 func (c *Container) ownPort(port config.Port) config.Port {
 	if slices.Contains(c.Exposed, port) {
 		return port

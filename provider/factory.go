@@ -10,34 +10,34 @@ import (
 	"dormouse/config"
 )
 
-// ManagedLabel marks a container of a pool, which labels in its image must not make a service.
+// ManagedLabel marks a container of a pool. Such a container never becomes a service, whatever labels its image has.
 const ManagedLabel = "dormouse.managed"
 
-// InstallationLabel marks what a [Factory] has made with the id of the dormouse
-// that it was made for, so that two on one engine leave each other alone.
+// InstallationLabel is on everything that a [Factory] makes. Its value is the id of the
+// installation that asked, so that two installations on one engine leave each other's containers alone.
 const InstallationLabel = "dormouse.installation-id"
 
-// LogLines is how much of a log tells why an app has failed.
+// LogLines is how many lines at the end of an app's log are shown to explain its failure.
 const LogLines = 20
 
-// ErrNoGate is a launcher that could not run in the container asked for.
+// ErrNoGate means that the launcher of a [Gate] cannot run in the requested container.
 var ErrNoGate = errors.New("the launcher cannot run there")
 
-// Factory is an engine that also makes and removes containers. It knows them by
-// name, which unlike an id can be written down before they exist.
+// Factory is an engine that also makes and removes containers. It identifies them by
+// name, because a name, unlike an id, can be recorded before the container exists.
 type Factory interface {
 	Provider
 
 	// Create makes a container without starting it, and returns its id. It
 	// fetches the image if that is missing.
 	Create(ctx context.Context, blueprint Blueprint) (id string, err error)
-	// Rejoin restores our way to a container that an earlier process made.
+	// Rejoin restores dormouse's network access to a container that an earlier process made.
 	Rejoin(ctx context.Context, name string) error
 	// Log returns the end of what the container has printed: at least its last [LogLines] lines, if they are short.
 	Log(ctx context.Context, name string) (Output, error)
-	// Remove ends and deletes all that was made under name, which may be nothing.
+	// Remove stops and deletes everything that was made under name. It succeeds if there is nothing.
 	Remove(ctx context.Context, name string) error
-	// Made returns every name that has something left of it.
+	// Made returns each name under which something that was made for the installation still exists.
 	Made(ctx context.Context, installation string) ([]string, error)
 }
 
@@ -48,7 +48,7 @@ type Blueprint struct {
 	Labels map[string]string
 	// Dirs has the local directory for each volume, by its name.
 	Dirs map[string]string
-	// Gate, if set, holds the app back after the container has started.
+	// Gate, if set, keeps the app from starting with the container, until the gate is opened.
 	Gate *Gate
 }
 
@@ -64,7 +64,8 @@ type Gate struct {
 // the app's own command follow.
 const LaunchCommand = "launch"
 
-// HealthcheckFrom reads Docker's and Compose's form of a health check, with their defaults.
+// HealthcheckFrom converts a health check from Docker's and Compose's form, and fills in their defaults. shell
+// runs a CMD-SHELL test, and is /bin/sh if empty. It returns nil if h has no command.
 func HealthcheckFrom(h *config.Healthcheck, shell []string) *Healthcheck {
 	if h == nil || len(h.Test) < 2 {
 		return nil

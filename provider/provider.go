@@ -15,7 +15,7 @@ import (
 var (
 	ErrNotFound    = errors.New("no such container")
 	ErrUnavailable = errors.New("the engine is unavailable")
-	// ErrRefused is a call that the engine, or a proxy before it, does not permit.
+	// ErrRefused means that the engine, or a proxy in front of it, does not permit the call.
 	ErrRefused = errors.New("the engine refused")
 )
 
@@ -25,33 +25,36 @@ type Provider interface {
 
 	// List returns every container, whatever its state.
 	List(ctx context.Context) ([]Container, error)
-	// Watch reports changes until ctx ends or the engine goes away, and says
-	// which. Its first event is Connected; no change after that is missed.
+	// Watch reports changes until ctx ends or the engine becomes unreachable, and returns
+	// an error that says which. Its first event is Connected; no change after that is missed.
 	Watch(ctx context.Context, report func(Event)) error
 }
 
 // Runtime drives single containers. Each change is complete when its call returns.
 type Runtime interface {
+	// Inspect returns the container as it is at present.
 	Inspect(ctx context.Context, id string) (Container, error)
-	// Start does nothing to a container that is running.
+	// Start starts the container. It does nothing if the container is running.
 	Start(ctx context.Context, id string) error
+	// Pause freezes the container's processes, which keep their memory.
 	Pause(ctx context.Context, id string) error
+	// Resume undoes a Pause.
 	Resume(ctx context.Context, id string) error
 	// Stop sends signal, or the container's own if that is empty, and kills the
-	// container if it outlasts grace. It does nothing to one that is stopped.
+	// container if it outlasts grace. It does nothing if the container is stopped.
 	Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error
 	// Exec runs a command in a running container.
 	Exec(ctx context.Context, id string, command []string) (ExecResult, error)
 }
 
-// Lender is a [Runtime] that hands a stopped container's address to another, so
-// that an address can be relied on only while the engine's events arrive.
+// Lender is a [Runtime] that may give a stopped container's address to another
+// container. An address can then be relied on only while the engine's events arrive.
 type Lender interface {
-	// Stream tells the Watch that is connected from all before it. It is 0 while there is none.
+	// Stream returns a number for the connected Watch that differs from those of all earlier ones, or 0 while none is connected.
 	Stream() uint64
 }
 
-// Event is a hint to look at a container again.
+// Event says that a container may have changed, and should be inspected again.
 type Event struct {
 	Kind EventKind
 	ID   string
@@ -64,9 +67,9 @@ type EventKind int
 const (
 	// Connected has no ID: anything may have changed.
 	Connected EventKind = iota
-	// ListChanged is a container that was created, renamed or removed.
+	// ListChanged means that a container was created, renamed or removed.
 	ListChanged
-	// StateChanged is a container whose state or address changed.
+	// StateChanged means that a container's state or address changed.
 	StateChanged
 )
 
@@ -82,7 +85,7 @@ type ExecResult struct {
 // Output is a writer that keeps the first [MaxExecOutput] bytes.
 type Output []byte
 
-// Write accepts everything, so that a command is never blocked on its output.
+// Write appends as much of p as fits, and always reports success, so that a command is never blocked on its output.
 func (o *Output) Write(p []byte) (int, error) {
 	*o = append(*o, p[:min(len(p), MaxExecOutput-len(*o))]...)
 	return len(p), nil

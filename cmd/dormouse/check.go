@@ -21,19 +21,19 @@ the routes that they give. Without a workload file, those of the workloads' fold
 are checked. Each S3 sink is tried with a few small objects, which are deleted again.
 Nothing else is changed. The exit code is 1 if any fault is an error.`,
 		RunE: func(cmd *cobra.Command, files []string) error {
-			overview, unchecked, usable := check(cmd, files)
-			faultless := len(overview.Faults) == 0
+			overview, unchecked, usable := runChecks(cmd, files)
+			clean := len(overview.Faults) == 0
 			overview.Faults = append(overview.Faults, unchecked...)
 			out := newPrinter(cmd)
-			err := show(out, overview, func() {
+			err := printResult(out, overview, func() {
 				if !usable {
 					printFaults(out, overview.Faults)
 					return
 				}
 				printRoutes(out, overview)
 				printPools(out, overview.Pools, false)
-				printTroubles(out, overview, "no labels were checked")
-				if faultless {
+				printWarnings(out, overview, "no labels were checked")
+				if clean {
 					fmt.Fprintln(out, "\nNo faults in what was checked.")
 				}
 			})
@@ -48,11 +48,12 @@ Nothing else is changed. The exit code is 1 if any fault is an error.`,
 	return cmd
 }
 
-// check reads everything. A server file with errors is not usable: it gives
-// neither routes nor an engine to ask. The unchecked are warnings about sinks that are out of reach.
-func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked config.Faults, usable bool) {
+// runChecks reads the server files, the workloads, the sinks and the containers' labels, and returns the routes and
+// configuration errors that result. usable is false if the server file has errors, and then no engine is asked and
+// there are no routes. unchecked has a warning for each sink that is unreachable.
+func runChecks(cmd *cobra.Command, files []string) (overview api.Overview, unchecked config.Faults, usable bool) {
 	serverFiles := serverFilesAmong(cmd, files)
-	// The first gives the settings, and which engine to ask: --config, else one that is named, else the usual one.
+	// The first server file gives the settings and the engines. It is that of --config, else one among the arguments, else the default file.
 	if f := cmd.Flags().Lookup("config"); f.Changed || len(serverFiles) == 0 {
 		serverFiles = slices.Insert(serverFiles, 0, configFile(cmd))
 	}
@@ -77,7 +78,8 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked
 	}
 	faults = append(faults, more...)
 
-	if overview = api.EmptyOverview(); usable {
+	overview = api.EmptyOverview()
+	if usable {
 		overview = server.Preview(cmd.Context(), settings, workloads)
 		more, unchecked = state.CheckSinks(cmd.Context(), workloads, settings.BackupSink)
 		overlaps := state.Local{Dir: settings.Data}.Overlaps(cmd.Context(), workloads, settings.BackupSink)
@@ -87,15 +89,17 @@ func check(cmd *cobra.Command, files []string) (overview api.Overview, unchecked
 	return overview, unchecked, usable
 }
 
+// printRoutes prints a table of all routes, with the service and target of
+// each, and what happens to that service when it is idle.
 func printRoutes(out printer, overview api.Overview) {
 	rows := [][]string{{"ROUTE", "SERVICE", "TARGET", "WHEN IDLE"}}
 	for _, s := range overview.Services {
 		idle := "stays awake"
 		if s.IdleTimeoutSeconds > 0 {
-			idle = fmt.Sprintf("%s after %s", s.StopMethod, seconds(s.IdleTimeoutSeconds))
+			idle = fmt.Sprintf("%s after %s", s.StopMethod, formatSeconds(s.IdleTimeoutSeconds))
 		}
 		if s.IdleTimeoutSeconds > 0 && s.StopAfterSeconds > 0 && s.StopMethod == config.Pause {
-			idle += ", stop after " + seconds(s.StopAfterSeconds)
+			idle += ", stop after " + formatSeconds(s.StopAfterSeconds)
 		}
 		for _, route := range s.Routes {
 			from, to := describeRoute(route)

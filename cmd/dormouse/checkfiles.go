@@ -11,11 +11,11 @@ import (
 	"dormouse/config"
 )
 
-// serverFilesAmong returns the named files that are server files. One in a
-// workloads' folder is not, whatever it holds, since the server reads it as a workload.
+// serverFilesAmong returns those of files that are server files rather than workload files. A file in a workloads'
+// folder is never a server file, whatever it contains, since the server reads it as a workload.
 func serverFilesAmong(cmd *cobra.Command, files []string) []string {
 	usual := configFile(cmd)
-	settings, _ := loadSettings(cmd, usual) // the caller reports the faults
+	settings, _ := loadSettings(cmd, usual) // the caller reports the configuration errors
 	candidates := slices.DeleteFunc(slices.Clone(files), func(file string) bool {
 		return !sameFile(file, usual) && (isInFolder(file, settings.Workloads) || config.IsWorkloadFile(file))
 	})
@@ -27,34 +27,37 @@ func serverFilesAmong(cmd *cobra.Command, files []string) []string {
 	return candidates[:1+len(others)]
 }
 
+// sameFile reports whether two paths exist and lead to the same file or directory.
 func sameFile(a, b string) bool {
 	first, firstErr := os.Stat(a)
 	second, secondErr := os.Stat(b)
 	return firstErr == nil && secondErr == nil && os.SameFile(first, second)
 }
 
-// isInFolder reports whether the server would load a file from this workloads' folder.
+// isInFolder reports whether a server with dir as its workloads' folder would load file.
 func isInFolder(file, dir string) bool {
 	name := strings.ToLower(filepath.Base(file))
-	isListed := !strings.HasPrefix(name, ".") && endsIn(name, ".yaml", ".yml")
+	isYAML := !strings.HasPrefix(name, ".") && hasExtension(name, ".yaml", ".yml")
 	_, err := os.Lstat(file)
-	return err == nil && isListed && sameFile(filepath.Dir(file), dir)
+	return err == nil && isYAML && sameFile(filepath.Dir(file), dir)
 }
 
+// loadFolder reads every workload in dir, as a server with these settings would.
 func loadFolder(settings config.Server, dir string) ([]*config.Workload, config.Faults) {
 	folder := config.Folder{Dir: dir, Defaults: settings.Defaults, InCluster: settings.Cluster.Peer != ""}
 	return folder.Load()
 }
 
-// loadWorkloadFiles reads the named files. One that is in the workloads' folder, or is named
-// with another of its folder, is read as the server would: beside those whose id or route it may have.
+// loadWorkloadFiles reads the given workload files. A file that is in the workloads' folder, or is
+// given with another file of its folder, is read together with that folder, as a server would. That
+// finds the ids and routes that it shares with its neighbours.
 func loadWorkloadFiles(settings config.Server, files []string) (workloads []*config.Workload, faults config.Faults) {
 	for _, file := range files {
 		dir := filepath.Dir(file)
 		hasNeighbour := slices.ContainsFunc(files, func(other string) bool { return other != file && isInFolder(other, dir) })
-		load := loadAlone
+		load := loadWorkloadAlone
 		if isInFolder(file, settings.Workloads) || isInFolder(file, dir) && hasNeighbour {
-			load = loadInFolder
+			load = loadWorkloadInFolder
 		}
 		w, more := load(settings, file)
 		if w != nil {
@@ -65,7 +68,8 @@ func loadWorkloadFiles(settings config.Server, files []string) (workloads []*con
 	return workloads, faults
 }
 
-func loadAlone(settings config.Server, file string) (*config.Workload, config.Faults) {
+// loadWorkloadAlone reads one workload file without comparing it with any other.
+func loadWorkloadAlone(settings config.Server, file string) (*config.Workload, config.Faults) {
 	w, faults := config.LoadWorkload(file, settings.Defaults)
 	if w != nil && settings.Cluster.Peer != "" {
 		faults = append(faults, w.ClusterFaults()...)
@@ -73,7 +77,9 @@ func loadAlone(settings config.Server, file string) (*config.Workload, config.Fa
 	return w, faults
 }
 
-func loadInFolder(settings config.Server, file string) (*config.Workload, config.Faults) {
+// loadWorkloadInFolder reads the whole folder of a workload file, and returns only that file's
+// workload, and the configuration errors of that file and of the folder itself.
+func loadWorkloadInFolder(settings config.Server, file string) (*config.Workload, config.Faults) {
 	file = filepath.Clean(file)
 	dir := filepath.Dir(file)
 	workloads, faults := loadFolder(settings, dir)

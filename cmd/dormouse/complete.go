@@ -9,14 +9,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"dormouse/internal/api"
-	"dormouse/internal/server"
 )
 
-// completionTimeout is how long a server may hold up somebody's shell.
+// completionTimeout is how long a completion waits for the server, during which the user's shell is blocked.
 const completionTimeout = 2 * time.Second
 
-// addCompletions goes by the usage lines and flags of cmd and those below it,
-// so that a new command needs no word here.
+// addCompletions sets up shell completion for cmd and all its subcommands. It derives the
+// completions from their usage lines and flags, so a new command needs no change here.
 func addCompletions(cmd *cobra.Command) {
 	for _, child := range cmd.Commands() {
 		addCompletions(child)
@@ -31,13 +30,15 @@ func addCompletions(cmd *cobra.Command) {
 		"workloads":  folders,
 		"log-format": cobra.FixedCompletions([]string{"text", "json"}, cobra.ShellCompDirectiveNoFileComp),
 		"log-level":  cobra.FixedCompletions([]string{"debug", "info", "warn", "error"}, cobra.ShellCompDirectiveNoFileComp),
-		"pool":       fromServer(poolChoices),
-		"snapshot":   fromServer(snapshotChoices),
+		"pool":       completeFromServer(poolChoices),
+		"snapshot":   completeFromServer(snapshotChoices),
 	} {
 		_ = cmd.RegisterFlagCompletionFunc(flag, complete) // it fails for a flag that cmd lacks
 	}
 }
 
+// completeArgument completes the next positional argument, according to its
+// placeholder in cmd's usage line, such as TENANT or FILE.
 func completeArgument(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 	var placeholder string
 	if words := strings.Fields(cmd.Use)[1:]; len(args) < len(words) {
@@ -45,27 +46,25 @@ func completeArgument(cmd *cobra.Command, args []string, typed string) ([]cobra.
 	} else if strings.HasSuffix(cmd.Use, "[FILE...]") {
 		placeholder = "FILE"
 	}
-	switch {
-	case placeholder == "NAME":
-		return fromServer(serviceChoices)(cmd, args, typed)
-	case placeholder == "TENANT":
-		return fromServer(tenantChoices)(cmd, args, typed)
-	case placeholder == "POOL":
-		return fromServer(poolChoices)(cmd, args, typed)
-	case placeholder == "SNAPSHOT":
-		return fromServer(snapshotChoices)(cmd, args, typed)
-	case strings.Contains(placeholder, "FILE"), strings.Contains(placeholder, "DIRECTORY"):
+	listers := map[string]choiceLister{"NAME": serviceChoices, "TENANT": tenantChoices, "POOL": poolChoices, "SNAPSHOT": snapshotChoices}
+	if list := listers[placeholder]; list != nil {
+		return completeFromServer(list)(cmd, args, typed)
+	}
+	if strings.Contains(placeholder, "FILE") || strings.Contains(placeholder, "DIRECTORY") {
 		return nil, cobra.ShellCompDirectiveDefault
 	}
 	return nil, cobra.ShellCompDirectiveNoFileComp
 }
 
-// choice is a word to offer, and what shells that can will show beside it.
+// choice is a word to offer, with a note that some shells show beside it.
 type choice struct{ word, note string }
 
-// fromServer asks the server that the command itself would. The client names the
-// tenant and the pool, as far as they have been typed.
-func fromServer(list func(context.Context, api.TenantClient) ([]choice, error)) cobra.CompletionFunc {
+// choiceLister asks the server for the choices of one kind of argument.
+type choiceLister func(context.Context, api.TenantClient) ([]choice, error)
+
+// completeFromServer returns a completion function that gets its choices by calling list with a client for
+// the running server. It offers those that begin with what has been typed.
+func completeFromServer(list choiceLister) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 		defer cancel()
@@ -75,7 +74,7 @@ func fromServer(list func(context.Context, api.TenantClient) ([]choice, error)) 
 			choices, err = list(ctx, client)
 		}
 		if err != nil {
-			cobra.CompDebugln(err.Error(), false) // the command says so, once it is run
+			cobra.CompDebugln(err.Error(), false) // the command reports the error when it is run
 		}
 		var offered []cobra.Completion
 		for _, c := range choices {
@@ -87,22 +86,19 @@ func fromServer(list func(context.Context, api.TenantClient) ([]choice, error)) 
 	}
 }
 
+// completionClient returns a client for the server that cmd would talk to, with the tenant and the pool that have been typed so far.
 func completionClient(cmd *cobra.Command, args []string) (client api.TenantClient, err error) {
-	settings, _ := loadSettings(cmd, configFile(cmd))
-	address, _ := lookup(cmd, "admin")
-	if address != "" {
-		address = settings.Admin
-	}
 	if len(args) > 0 {
 		client.ID = args[0]
 	}
 	if pool := cmd.Flags().Lookup("pool"); pool != nil {
 		client.Pool = pool.Value.String()
 	}
-	client.Client, err = server.Client(settings, address, adminToken())
+	client.Client, _, err = newClient(cmd)
 	return client, err
 }
 
+// serviceChoices lists the server's services for completion, each with its state.
 func serviceChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
 	overview, err := client.Overview(ctx)
 	for _, s := range overview.Services {
@@ -113,6 +109,7 @@ func serviceChoices(ctx context.Context, client api.TenantClient) (choices []cho
 	return choices, err
 }
 
+// poolChoices lists the server's pools for completion, each with its image.
 func poolChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
 	overview, err := client.Overview(ctx)
 	for _, p := range overview.Pools {
@@ -121,6 +118,7 @@ func poolChoices(ctx context.Context, client api.TenantClient) (choices []choice
 	return choices, err
 }
 
+// tenantChoices lists the known tenants for completion, only those of the client's pool if it has one.
 func tenantChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
 	all, err := client.Tenants(ctx)
 	for _, t := range all.Tenants {
@@ -133,6 +131,7 @@ func tenantChoices(ctx context.Context, client api.TenantClient) (choices []choi
 	return slices.CompactFunc(choices, func(a, b choice) bool { return a.word == b.word }), err
 }
 
+// snapshotChoices lists the snapshots of the client's tenant for completion, each with its time.
 func snapshotChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
 	if client.ID == "" {
 		return nil, nil

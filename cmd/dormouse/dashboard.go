@@ -8,21 +8,20 @@ import (
 	"dormouse/internal/api"
 )
 
-type link struct {
+// dashboardLink is the result of "dormouse dashboard".
+type dashboardLink struct {
 	URL string `json:"url"`
 }
 
 func dashboardCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "dashboard", Short: "Print a link to the dashboard, already signed in", Args: arguments(0, 0),
+		Use: "dashboard", Short: "Print a link to the dashboard, already signed in", Args: argsBetween(0, 0),
 		Long: "Print a link to the dashboard, already signed in. The link holds the admin token, so keep it to yourself.",
 	}
-	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
-		// A link that would not work is better explained here than in a browser.
-		if _, err := client.Overview(cmd.Context()); err != nil {
-			return err
-		}
-		url := client.DashboardURL()
-		return show(out, link{url}, func() { fmt.Fprintln(out, url) })
-	})
+	call := func(client api.Client, _ []string) (dashboardLink, error) {
+		// Try the address and the token first, since a failure is better explained here than in a browser.
+		_, err := client.Overview(cmd.Context())
+		return dashboardLink{client.DashboardURL()}, err
+	}
+	return asClient(cmd, callAndPrint(call, func(out printer, l dashboardLink) { fmt.Fprintln(out, l.URL) }))
 }

@@ -7,21 +7,29 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dormouse/internal/api"
 	"dormouse/internal/server"
 	"dormouse/internal/store"
 )
 
+func backupCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "backup", Short: "Back the running server's database up now", Args: argsBetween(0, 0)}
+	call := func(client api.Client, _ []string) (api.Backup, error) { return client.Backup(cmd.Context()) }
+	return asClient(cmd, callAndPrint(call, func(out printer, backup api.Backup) {
+		fmt.Fprintln(out, backup.Path)
+		if backup.Key != "" {
+			fmt.Fprintln(out, "and in the sink:", backup.Key)
+		}
+	}))
+}
+
+// movedTables is the result of "dormouse database move".
 type movedTables struct {
 	Tables []store.Moved `json:"tables"`
 }
 
 func databaseCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "database", Short: "Move the database to PostgreSQL", Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
-	}
-	cmd.AddCommand(moveCommand())
-	return cmd
+	return groupCommand("database", "Move the database to PostgreSQL", moveCommand())
 }
 
 func moveCommand() *cobra.Command {
@@ -31,7 +39,7 @@ func moveCommand() *cobra.Command {
 		Long: `Copy a stopped server's SQLite database and certificates to an empty PostgreSQL
 database, in one transaction. Without a URL, it is DORMOUSE_DATABASE or the server
 file's "database". The SQLite file stays, but is no longer served.`,
-		Args: arguments(0, 1),
+		Args: argsBetween(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			settings, faults := loadSettings(cmd, configFile(cmd))
 			for _, url := range args {
@@ -50,7 +58,7 @@ file's "database". The SQLite file stays, but is no longer served.`,
 				return err
 			}
 			out := newPrinter(cmd)
-			return show(out, movedTables{moved}, func() {
+			return printResult(out, movedTables{moved}, func() {
 				rows := [][]string{{"TABLE", "ROWS"}}
 				for _, m := range moved {
 					rows = append(rows, []string{m.Table, fmt.Sprint(m.Rows)})

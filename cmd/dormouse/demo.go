@@ -14,7 +14,7 @@ func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Watch a sample app sleep and wake, with no Docker needed",
-		Args:  arguments(0, 0),
+		Args:  argsBetween(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if data == "" {
 				cache, err := os.UserCacheDir()
@@ -35,6 +35,7 @@ func demoCommand() *cobra.Command {
 	return cmd
 }
 
+// demoAppCommand returns the hidden command by which the demo runs its sample app.
 func demoAppCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:    demo.AppCommand,

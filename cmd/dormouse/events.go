@@ -10,17 +10,17 @@ import (
 )
 
 func eventsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "events", Short: "Print sleeps and wakes as they happen", Args: arguments(0, 0)}
+	cmd := &cobra.Command{Use: "events", Short: "Print sleeps and wakes as they happen", Args: argsBetween(0, 0)}
 	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
 		err := client.Events(cmd.Context(), func(e api.Event) error {
-			return show(out, e, func() {
+			return printResult(out, e, func() {
 				if e.TookSeconds > 0 {
-					e.Message += " after " + seconds(e.TookSeconds)
+					e.Message += " after " + formatSeconds(e.TookSeconds)
 				}
 				if e.Error != "" {
 					e.Message += ": " + e.Error
 				}
-				fmt.Fprintf(out, "%s  %-14s  %s: %s\n", e.Timestamp.Local().Format(time.TimeOnly), e.Type, plain(e.Service), plain(e.Message))
+				fmt.Fprintf(out, "%s  %-14s  %s: %s\n", e.Timestamp.Local().Format(time.TimeOnly), e.Type, stripControls(e.Service), stripControls(e.Message))
 			})
 		})
 		if cmd.Context().Err() != nil {

@@ -14,7 +14,7 @@ func execCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "exec TENANT -- COMMAND...",
 		Short: "Run a command in a tenant's container, and exit as it does",
-		Args:  arguments(2, anyNumber),
+		Args:  argsBetween(2, anyNumber),
 	}
 	timeout := cmd.Flags().String("timeout", "", "`time` that the command may take (default 5m)")
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, command []string) error {
@@ -26,9 +26,10 @@ func execCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		err = show(out, result, func() {
+		err = printResult(out, result, func() {
 			fmt.Fprint(out, result.Stdout)
-			if fmt.Fprint(cmd.ErrOrStderr(), result.Stderr); result.Truncated {
+			fmt.Fprint(cmd.ErrOrStderr(), result.Stderr)
+			if result.Truncated {
 				fmt.Fprintln(cmd.ErrOrStderr(), "dormouse: the output was cut short; have the command write it to a file of the state directory")
 			}
 		})

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"compress/gzip"
 	"errors"
 	"fmt"
@@ -16,58 +15,64 @@ import (
 
 	"dormouse/internal/api"
 	"dormouse/internal/archive"
+	"dormouse/internal/durable"
 )
 
-// exported is what an export has written.
-type exported struct {
+// exportResult is the result of "dormouse tenant export".
+type exportResult struct {
 	SnapshotID string `json:"snapshotId"`
 	Path       string `json:"path"`
 }
 
 func exportCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "export TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Write a tenant's state as plain files, or as a tar file", Args: arguments(2, 2),
+		Use: "export TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Write a tenant's state as plain files, or as a tar file", Args: argsBetween(2, 2),
 	}
 	id := cmd.Flags().String("snapshot", "", "the snapshot's `id` (default: one of the state as it is now)")
 	return asTenantClient(cmd, func(client api.TenantClient, out printer, rest []string) error {
 		target := rest[0]
-		if err := checkTarget(target); err != nil {
+		if err := checkExportTarget(target); err != nil {
 			return err
 		}
-		stop := showProgress(cmd, sinkTransfer(client))
+		stop := showProgress(cmd, sinkProgress(client))
 		content, err := client.Export(cmd.Context(), *id)
-		if stop(); err != nil {
+		stop()
+		if err != nil {
 			return err
 		}
 		defer content.Close()
-		m := &meter{Reader: content, Transfer: api.Transfer{Direction: "export", TotalBytes: content.Size}}
-		stop = showProgress(cmd, m.gauge)
-		err = save(m, target, out, cmd.ErrOrStderr())
-		if stop(); err != nil || target == "-" {
+		counter := &countingReader{Reader: content, Transfer: api.Transfer{Direction: "export", TotalBytes: content.Size}}
+		stop = showProgress(cmd, counter.progress)
+		err = writeExport(counter, target, out, cmd.ErrOrStderr())
+		stop()
+		if err != nil || target == "-" {
 			return err
 		}
-		return show(out, exported{content.Snapshot, target}, func() { fmt.Fprintf(out, "Wrote the snapshot %s to %s.\n", content.Snapshot, target) })
+		return printResult(out, exportResult{content.Snapshot, target}, func() { fmt.Fprintf(out, "Wrote the snapshot %s to %s.\n", content.Snapshot, target) })
 	})
 }
 
-func endsIn(name string, endings ...string) bool {
+// hasExtension reports whether name, in lower case, ends in any of endings.
+func hasExtension(name string, endings ...string) bool {
 	return slices.ContainsFunc(endings, func(ending string) bool { return strings.HasSuffix(strings.ToLower(name), ending) })
 }
 
-func isTarFile(name string) bool { return endsIn(name, ".tar", ".tar.gz", ".tgz") }
+// isTarFile reports whether name has the extension of a tar file, compressed or not.
+func isTarFile(name string) bool { return hasExtension(name, ".tar", ".tar.gz", ".tgz") }
 
-// checkTarget refuses what it can before the server is made to take a snapshot.
-func checkTarget(target string) error {
+// checkExportTarget returns an error if an export should not be written to target, such as a terminal or a
+// path that is in use. It runs before the server is asked to take a snapshot.
+func checkExportTarget(target string) error {
 	switch {
 	case target == "-" && term.IsTerminal(int(os.Stdout.Fd())):
 		return errors.New("a tar stream is not for a terminal; name a directory or a file, or pipe it on")
 	case target == "-":
 		return nil
-	case !isTarFile(target) && endsIn(target, ".zip", ".7z", ".gz", ".bz2", ".xz", ".zst"):
+	case !isTarFile(target) && hasExtension(target, ".zip", ".7z", ".gz", ".bz2", ".xz", ".zst"):
 		return fmt.Errorf("%s is not a kind of archive that dormouse writes; name a .tar or .tar.gz file, or write to - and pipe it on", target)
 	}
 	if info, err := os.Stat(target); err == nil {
-		if entries, _ := os.ReadDir(target); !info.IsDir() || isTarFile(target) || len(entries) > 0 { // one that cannot be read fails later
+		if entries, _ := os.ReadDir(target); !info.IsDir() || isTarFile(target) || len(entries) > 0 { // a directory that cannot be read fails later
 			return fmt.Errorf("%s exists, and nothing is written over; name a new file, or an empty directory", target)
 		}
 	} else if !errors.Is(err, os.ErrNotExist) {
@@ -79,13 +84,15 @@ func checkTarget(target string) error {
 	return nil
 }
 
-func save(content io.Reader, target string, stdout, stderr io.Writer) error {
+// writeExport writes a tar stream to target: to stdout for "-", to a file for the name
+// of a tar file, and otherwise unpacked into a directory.
+func writeExport(content io.Reader, target string, stdout, stderr io.Writer) error {
 	switch {
 	case target == "-":
 		_, err := io.Copy(stdout, content)
 		return err
 	case isTarFile(target):
-		return saveFile(content, target, !endsIn(target, ".tar"))
+		return writeTarFile(content, target, !hasExtension(target, ".tar"))
 	}
 	if err := os.MkdirAll(target, 0o700); err != nil {
 		return err
@@ -100,22 +107,32 @@ func save(content io.Reader, target string, stdout, stderr io.Writer) error {
 	return nil
 }
 
-// saveFile leaves all of the file or none.
-func saveFile(content io.Reader, target string, zipped bool) error {
+// writeTarFile writes content to the file target, compressed if zipped is set. After a failure no part of the file is left.
+func writeTarFile(content io.Reader, target string, zipped bool) error {
 	file, err := os.CreateTemp(filepath.Dir(target), ".dormouse-export-")
 	if err != nil {
 		return err
 	}
 	defer os.Remove(file.Name())
-	if zipped {
-		zipper := gzip.NewWriter(file)
-		_, err = io.Copy(zipper, content)
-		err = cmp.Or(err, zipper.Close())
-	} else {
-		_, err = io.Copy(file, content)
+	defer file.Close()
+	if err := copyTo(file, content, zipped); err != nil {
+		return err
 	}
-	if err := cmp.Or(err, file.Sync(), file.Close()); err != nil {
+	if err := durable.SyncAndClose(file); err != nil {
 		return err
 	}
 	return os.Rename(file.Name(), target)
+}
+
+// copyTo copies content to w, and compresses it with gzip if zipped is set.
+func copyTo(w io.Writer, content io.Reader, zipped bool) error {
+	if !zipped {
+		_, err := io.Copy(w, content)
+		return err
+	}
+	zipper := gzip.NewWriter(w)
+	if _, err := io.Copy(zipper, content); err != nil {
+		return err
+	}
+	return zipper.Close()
 }

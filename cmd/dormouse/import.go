@@ -19,7 +19,7 @@ import (
 
 func importCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "import TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Put files into a tenant's state", Args: arguments(2, 2),
+		Use: "import TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Put files into a tenant's state", Args: argsBetween(2, 2),
 		Long: `Put files into a tenant's state, whether or not it has a container. A new
 tenant is made. Nothing is removed.
 
@@ -27,31 +27,29 @@ Where the tenant has changed a file too, it keeps its own, and the imported one
 is put beside it as NAME.conflict-XXXXXXXX.EXT.`,
 	}
 	overwrite := cmd.Flags().Bool("overwrite", false, "replace files that the tenant has changed too")
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, source []string) error {
-		file, total, err := openSource(source[0], cmd.InOrStdin())
+	call := func(client api.TenantClient, source []string) (api.Imported, error) {
+		file, total, err := openImportSource(source[0], cmd.InOrStdin())
 		if err != nil {
-			return err
+			return api.Imported{}, err
 		}
 		defer file.Close()
-		m := &meter{Reader: file, Transfer: api.Transfer{Direction: "import", TotalBytes: total}}
-		content, err := unzipped(m)
+		counter := &countingReader{Reader: file, Transfer: api.Transfer{Direction: "import", TotalBytes: total}}
+		content, err := gunzipIfNeeded(counter)
 		if err == nil {
 			content, err = checkTar(content)
 		}
 		if err != nil {
-			return fmt.Errorf("read %s: %w", source[0], err)
+			return api.Imported{}, fmt.Errorf("read %s: %w", source[0], err)
 		}
-		stop := showProgress(cmd, m.gauge)
-		result, err := client.Import(cmd.Context(), content, *overwrite)
-		if stop(); err != nil {
-			return err
-		}
-		return show(out, result, func() { printImported(out, result) })
-	})
+		defer showProgress(cmd, counter.progress)()
+		return client.Import(cmd.Context(), content, *overwrite)
+	}
+	return asTenantClient(cmd, callAndPrint(call, printImported))
 }
 
-// openSource returns a tar stream, and about how long it is.
-func openSource(name string, stdin io.Reader) (io.ReadCloser, int64, error) {
+// openImportSource opens what is to be imported: stdin for "-", a file, or a directory, which it packs as a
+// tar stream. It also returns the approximate length, or 0 if that is unknown.
+func openImportSource(name string, stdin io.Reader) (io.ReadCloser, int64, error) {
 	if name == "-" {
 		if file, ok := stdin.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
 			return nil, 0, errors.New("a terminal gives no tar stream; name a directory or a file, or pipe one in")
@@ -71,11 +69,12 @@ func openSource(name string, stdin io.Reader) (io.ReadCloser, int64, error) {
 		return nil, 0, err
 	}
 	r, w := io.Pipe()
-	go func() { w.CloseWithError(archive.Pack(w, name)) }() // closing r ends it
+	go func() { w.CloseWithError(archive.Pack(w, name)) }() // closing r ends this goroutine
 	return r, total, nil
 }
 
-func unzipped(r io.Reader) (io.Reader, error) {
+// gunzipIfNeeded returns a reader that decompresses r if r is in gzip format, and otherwise gives the same bytes as r.
+func gunzipIfNeeded(r io.Reader) (io.Reader, error) {
 	buffered := bufio.NewReaderSize(r, 1<<20)
 	if magic, _ := buffered.Peek(2); string(magic) == "\x1f\x8b" { // a failure shows at the next read
 		return gzip.NewReader(buffered)
@@ -83,7 +82,8 @@ func unzipped(r io.Reader) (io.Reader, error) {
 	return buffered, nil
 }
 
-// checkTar reads the first header and puts it back, so that the wrong file makes no tenant.
+// checkTar returns an error unless r begins like a tar stream, so that a wrong file creates no tenant.
+// The returned reader gives the whole stream, including the header that was read.
 func checkTar(r io.Reader) (io.Reader, error) {
 	var seen bytes.Buffer
 	_, err := tar.NewReader(io.TeeReader(r, &seen)).Next()
@@ -98,8 +98,9 @@ func checkTar(r io.Reader) (io.Reader, error) {
 	return io.MultiReader(&seen, r), nil
 }
 
+// printImported prints how many files an import wrote and skipped, and lists its conflicts.
 func printImported(out printer, result api.Imported) {
-	fmt.Fprintf(out, "%d written (%s), %d unchanged", result.Written, size(result.WrittenBytes), result.Unchanged)
+	fmt.Fprintf(out, "%d written (%s), %d unchanged", result.Written, formatBytes(result.WrittenBytes), result.Unchanged)
 	if result.Skipped > 0 {
 		fmt.Fprintf(out, ", %d skipped as devices or FIFOs", result.Skipped)
 	}
@@ -111,6 +112,6 @@ func printImported(out printer, result api.Imported) {
 		fmt.Fprintln(out, "The tenant has its own version of some, so yours are beside them; --overwrite replaces instead:")
 	}
 	for _, name := range result.Conflicts {
-		fmt.Fprintln(out, " ", plain(name))
+		fmt.Fprintln(out, " ", stripControls(name))
 	}
 }

@@ -16,13 +16,13 @@ import (
 	"dormouse/provider"
 )
 
-// exitError ends the program with a code, for a command that has already said why.
+// exitError makes the program exit with this code and print nothing, for a command that has already said why.
 type exitError int
 
 func (e exitError) Error() string { return fmt.Sprint("exit code ", int(e)) }
 
 func main() {
-	// Before anything else: in a container, we are only here to get out of the way.
+	// This comes first, because as the launcher in a tenant's container the program must do nothing else.
 	if len(os.Args) > 1 && os.Args[1] == provider.LaunchCommand {
 		os.Exit(launcher.Main(os.Args[2:]))
 	}
@@ -41,18 +41,19 @@ func main() {
 // installedFile is the server file of the Debian package.
 const installedFile = "/etc/dormouse/dormouse.yaml"
 
-// defaultToInstalledFile gives root's commands the service's settings, where
-// there are no others. A flag still beats it, as it does any variable.
+// defaultToInstalledFile sets DORMOUSE_CONFIG to the Debian package's server file, if that exists, the user is
+// root, and no other server file applies. A flag still overrides it, as it does any variable.
 func defaultToInstalledFile() {
 	if _, err := os.Stat(installedFile); err == nil && os.Geteuid() == 0 && configFile(new(cobra.Command)) == "" {
 		os.Setenv("DORMOUSE_CONFIG", installedFile)
 	}
 }
 
+// anyNumber is the upper limit for a command that takes any number of arguments.
 const anyNumber = math.MaxInt
 
-// arguments answers a wrong number of them with the command's usage.
-func arguments(least, most int) cobra.PositionalArgs {
+// argsBetween returns a check that a command has from least to most arguments. Its error shows the command's usage.
+func argsBetween(least, most int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < least || len(args) > most {
 			return fmt.Errorf(`write it as "%s"; see "%s --help"`, cmd.UseLine(), cmd.CommandPath())
@@ -61,6 +62,14 @@ func arguments(least, most int) cobra.PositionalArgs {
 	}
 }
 
+// groupCommand returns a command that only groups its subcommands, and prints its help if it is run alone.
+func groupCommand(name, short string, subcommands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: argsBetween(0, 0), RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd.AddCommand(subcommands...)
+	return cmd
+}
+
+// rootCommand returns the dormouse command, with all its subcommands.
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "dormouse",

@@ -10,43 +10,37 @@ import (
 	"dormouse/internal/api"
 )
 
-// shortID is how much of a node's id is shown. Any start of it names the node.
-const shortID = 8
+// shortIDLength is how many characters of a node's id are shown. Commands accept any prefix of the id.
+const shortIDLength = 8
 
 func nodeCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "node", Short: "List and drain the nodes of a cluster", Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
-	}
-	list := &cobra.Command{Use: "list", Short: "List the nodes", Args: arguments(0, 0)}
-	cmd.AddCommand(
-		asClient(list, func(client api.Client, out printer, _ []string) error {
-			nodes, err := client.Nodes(list.Context())
-			if err != nil {
-				return err
-			}
-			return show(out, nodes, func() { printNodes(out, nodes.Nodes) })
-		}),
+	return groupCommand("node", "List and drain the nodes of a cluster",
+		nodeListCommand(),
 		nodeAction("drain", "Hand a node's tenants to the others, and give it no new ones", api.Client.Drain),
 		nodeAction("resume", "Let a drained node take new claims again", api.Client.Resume),
 	)
-	return cmd
 }
 
+func nodeListCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List the nodes", Args: argsBetween(0, 0)}
+	call := func(client api.Client, _ []string) (api.NodeList, error) { return client.Nodes(cmd.Context()) }
+	return asClient(cmd, callAndPrint(call, func(out printer, all api.NodeList) { printNodes(out, all.Nodes) }))
+}
+
+// nodeAction returns a command that calls act for the node that its argument names,
+// or else for the node that it reaches, and prints that node.
 func nodeAction(name, short string, act func(api.Client, context.Context, string) (api.Node, error)) *cobra.Command {
 	cmd := &cobra.Command{
-		Use: name + " [NODE]", Short: short, Args: arguments(0, 1),
+		Use: name + " [NODE]", Short: short, Args: argsBetween(0, 1),
 		Long: short + ".\nNODE is its id, host or address. Without one, it is the node that this command reaches.",
 	}
-	return asClient(cmd, func(client api.Client, out printer, args []string) error {
-		node, err := act(client, cmd.Context(), cmp.Or(append(args, api.Self)...))
-		if err != nil {
-			return err
-		}
-		return show(out, node, func() { printNodes(out, []api.Node{node}) })
-	})
+	call := func(client api.Client, args []string) (api.Node, error) {
+		return act(client, cmd.Context(), cmp.Or(append(args, api.Self)...))
+	}
+	return asClient(cmd, callAndPrint(call, func(out printer, node api.Node) { printNodes(out, []api.Node{node}) }))
 }
 
+// printNodes prints a table of cluster nodes.
 func printNodes(out printer, nodes []api.Node) {
 	rows := [][]string{{"NODE", "HOST", "ADDRESS", "STATE", "CLAIMS", "NOTE"}}
 	for _, n := range nodes {
@@ -54,7 +48,7 @@ func printNodes(out printer, nodes []api.Node) {
 		if n.Self && len(nodes) > 1 {
 			note = "this one"
 		}
-		rows = append(rows, []string{n.ID[:min(len(n.ID), shortID)], n.Host, cmp.Or(n.Address, "-"), string(n.State), fmt.Sprint(n.Claims), note})
+		rows = append(rows, []string{n.ID[:min(len(n.ID), shortIDLength)], n.Host, cmp.Or(n.Address, "-"), string(n.State), fmt.Sprint(n.Claims), note})
 	}
 	printTable(out, rows)
 }

@@ -19,7 +19,7 @@ import (
 	"dormouse/internal/api"
 )
 
-// printer writes a command's result for people or, with --json, for programs.
+// printer is a command's standard output, and knows whether --json was given.
 type printer struct {
 	io.Writer
 	json bool
@@ -27,37 +27,46 @@ type printer struct {
 
 func addJSONFlag(cmd *cobra.Command) { cmd.Flags().Bool("json", false, "print JSON") }
 
+// newPrinter returns the printer for cmd, which must have the flag --json.
 func newPrinter(cmd *cobra.Command) printer {
 	return printer{cmd.OutOrStdout(), cmd.Flags().Lookup("json").Value.String() == "true"}
 }
 
-// show prints result as one line of JSON, or else calls forPeople.
-func show[T api.Body | build | exported | verifiedTenants | link | movedTables](out printer, result T, forPeople func()) error {
+// jsonResult lists the types that commands print with --json.
+type jsonResult interface {
+	api.Body | buildInfo | exportResult | verifiedTenants | dashboardLink | movedTables
+}
+
+// printResult prints result as one line of JSON if --json was given, and otherwise calls printText.
+func printResult[T jsonResult](out printer, result T, printText func()) error {
 	if out.json {
 		return json.NewEncoder(out).Encode(result)
 	}
-	forPeople()
+	printText()
 	return nil
 }
 
+// printTable prints rows in aligned columns, with control characters in the cells replaced by spaces.
 func printTable(w io.Writer, rows [][]string) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i := range row {
-			row[i] = plain(row[i])
+			row[i] = stripControls(row[i])
 		}
 		fmt.Fprintln(table, strings.Join(row, "\t"))
 	}
 	table.Flush()
 }
 
+// printFaults prints each configuration error or warning on a line of its own.
 func printFaults(w io.Writer, faults config.Faults) {
 	for _, f := range faults {
-		fmt.Fprintf(w, "%s: %s\n", f.Severity, plain(f.String()))
+		fmt.Fprintf(w, "%s: %s\n", f.Severity, stripControls(f.String()))
 	}
 }
 
-func printStatic(w io.Writer, routes []api.Route) {
+// printStaticRoutes prints a table of static routes, or nothing if there are none.
+func printStaticRoutes(w io.Writer, routes []api.Route) {
 	if len(routes) == 0 {
 		return
 	}
@@ -70,7 +79,8 @@ func printStatic(w io.Writer, routes []api.Route) {
 	printTable(w, rows)
 }
 
-// printPools lists pools, with their containers if they are live.
+// printPools prints a table of pools, or nothing if there are none. With live it gives the counts of
+// their containers, and otherwise the state that warm containers are kept in.
 func printPools(w io.Writer, pools []api.Pool, live bool) {
 	if len(pools) == 0 {
 		return
@@ -86,45 +96,48 @@ func printPools(w io.Writer, pools []api.Pool, live bool) {
 		} else if p.Error != "" {
 			containers += "; " + p.Error
 		}
-		rows = append(rows, []string{p.ID, guarded(cmp.Or(p.Route, "-"), p.Guards), cmp.Or(p.Image, string(p.Provider)), fmt.Sprintf("%d to %d", p.MinSize, p.MaxSize), containers})
+		rows = append(rows, []string{p.ID, withGuardNames(cmp.Or(p.Route, "-"), p.Guards), cmp.Or(p.Image, string(p.Provider)), fmt.Sprintf("%d to %d", p.MinSize, p.MaxSize), containers})
 	}
 	fmt.Fprintln(w)
 	printTable(w, rows)
 }
 
-// printTroubles lists engines that are away, sinks that fail, and faults.
-func printTroubles(w io.Writer, overview api.Overview, whileAway string) {
-	var troubles strings.Builder
+// printWarnings prints a warning for each unreachable engine and each failing sink, and then the
+// configuration errors. outageEffect says what follows from an engine being unreachable.
+func printWarnings(w io.Writer, overview api.Overview, outageEffect string) {
+	var warnings strings.Builder
 	for _, engine := range overview.Engines {
 		if !engine.Connected {
-			fmt.Fprintf(&troubles, "warning: %s is away, so %s: %s\n", engine.Name, whileAway, plain(engine.Error))
+			fmt.Fprintf(&warnings, "warning: %s is away, so %s: %s\n", engine.Name, outageEffect, stripControls(engine.Error))
 		}
 	}
 	for _, p := range overview.Pools {
 		if p.Unsynced > 0 {
-			fmt.Fprintf(&troubles, "warning: the sink of %s lacks the latest state of %s: %s\n", p.ID, english.Plural(p.Unsynced, "tenant", ""), plain(p.SinkError))
+			fmt.Fprintf(&warnings, "warning: the sink of %s lacks the latest state of %s: %s\n", p.ID, english.Plural(p.Unsynced, "tenant", ""), stripControls(p.SinkError))
 		} else if p.SinkError != "" {
-			fmt.Fprintf(&troubles, "warning: the sink of %s cannot be read, so tenants without a local copy cannot be claimed: %s\n", p.ID, plain(p.SinkError))
+			fmt.Fprintf(&warnings, "warning: the sink of %s cannot be read, so tenants without a local copy cannot be claimed: %s\n", p.ID, stripControls(p.SinkError))
 		}
 	}
-	if printFaults(&troubles, overview.Faults); troubles.Len() > 0 {
-		fmt.Fprint(w, "\n", troubles.String())
+	printFaults(&warnings, overview.Faults)
+	if warnings.Len() > 0 {
+		fmt.Fprint(w, "\n", warnings.String())
 	}
 }
 
-// printFailure tells of the error that ends a command.
+// printFailure prints the error that ends a command, followed by the app's last output if the error has that.
 func printFailure(w io.Writer, err error) {
-	fmt.Fprintln(w, "dormouse:", plain(err.Error()))
+	fmt.Fprintln(w, "dormouse:", stripControls(err.Error()))
 	if failure, ok := errors.AsType[*api.Error](err); ok && failure.Details.Output != "" {
 		fmt.Fprintln(w, "Its last output:")
 		for line := range strings.SplitSeq(failure.Details.Output, "\n") {
-			fmt.Fprintln(w, " ", plain(line))
+			fmt.Fprintln(w, " ", stripControls(line))
 		}
 	}
 }
 
-// plain keeps text from labels, engines and tenants from steering the terminal, or reordering a line.
-func plain(s string) string {
+// stripControls replaces control characters with spaces, so that text from labels, engines
+// and tenants cannot control the terminal or reorder a line.
+func stripControls(s string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
 			return ' '
@@ -133,6 +146,8 @@ func plain(s string) string {
 	}, s)
 }
 
+// describeRoute returns two texts for a table: the address at which clients reach a
+// route, with its guards, and the target that it leads to.
 func describeRoute(r api.Route) (from, to string) {
 	switch {
 	case len(r.ServerNames) > 0:
@@ -144,21 +159,23 @@ func describeRoute(r api.Route) (from, to string) {
 	default:
 		from = r.Alias + ".*"
 	}
-	if to = fmt.Sprintf("%s port %d", r.Scheme, r.Port); r.Host != "" {
+	to = fmt.Sprintf("%s port %d", r.Scheme, r.Port)
+	if r.Host != "" {
 		to += " of " + r.Host
 	}
-	return guarded(from, r.Guards), to
+	return withGuardNames(from, r.Guards), to
 }
 
-func guarded(route string, guards []string) string {
+// withGuardNames returns route followed by the names of its guards in brackets, if it has any.
+func withGuardNames(route string, guards []string) string {
 	if len(guards) == 0 {
 		return route
 	}
 	return route + " [" + strings.Join(guards, " ") + "]"
 }
 
-// brief rounds a duration to what people care about: 850ms, 4.2s, 5m, 1h30m.
-func brief(d time.Duration) string {
+// formatDuration formats a duration with only the precision that people care about: 850ms, 4.2s, 5m, 1h30m.
+func formatDuration(d time.Duration) string {
 	switch {
 	case d < time.Second:
 		d = max(0, d).Round(time.Millisecond)
@@ -170,13 +187,16 @@ func brief(d time.Duration) string {
 	return strings.Replace(strings.Replace(d.String(), "m0s", "m", 1), "h0m", "h", 1)
 }
 
-func seconds(s float64) string { return brief(time.Duration(s * float64(time.Second))) }
+// formatSeconds formats a number of seconds as formatDuration does.
+func formatSeconds(s float64) string { return formatDuration(time.Duration(s * float64(time.Second))) }
 
-func ago(t time.Time) string {
+// formatAgo formats the time since t, such as "5m ago", or returns "never" for the zero time.
+func formatAgo(t time.Time) string {
 	if t.IsZero() {
 		return "never"
 	}
-	return brief(max(time.Since(t), time.Second).Round(time.Second)) + " ago"
+	return formatDuration(max(time.Since(t), time.Second).Round(time.Second)) + " ago"
 }
 
-func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
+// formatBytes formats a number of bytes in binary units, such as "1.5 MiB".
+func formatBytes(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

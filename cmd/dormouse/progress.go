@@ -6,7 +6,6 @@ import (
 	"io"
 	"os"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,70 +13,68 @@ import (
 	"golang.org/x/term"
 
 	"dormouse/internal/api"
+	"dormouse/internal/syncx"
 )
 
 const (
 	progressInterval = 250 * time.Millisecond
 	barWidth         = 24
-	widestText       = "download  [] 100%  1023 MiB of 1023 MiB"
+	// widestText is the longest line, without the inside of its bar.
+	widestText = "download  [] 100%  1023 MiB of 1023 MiB"
 )
 
-// gauge says how far a transfer has come, or returns nil while there is none.
-type gauge func(context.Context) *api.Transfer
+// progressFunc returns how far a transfer has come, or nil while none is under way.
+type progressFunc func(context.Context) *api.Transfer
 
-// showProgress draws a bar on a terminal, until the function that it returns is called.
-func showProgress(cmd *cobra.Command, read gauge) (stop func()) {
+// showProgress keeps a progress bar on standard error up to date from read, until stop is called,
+// which erases it. It draws nothing unless standard error is a terminal.
+func showProgress(cmd *cobra.Command, read progressFunc) (stop func()) {
 	screen, ok := cmd.ErrOrStderr().(*os.File)
 	if !ok || !term.IsTerminal(int(screen.Fd())) {
 		return func() {}
 	}
 	const clearLine = "\r\x1b[K"
-	ctx, cancel := context.WithCancel(cmd.Context())
-	var drawing sync.WaitGroup
+	drawing := syncx.NewGroup(cmd.Context())
+	context.AfterFunc(cmd.Context(), drawing.Cancel)
 	drawing.Go(func() {
-		for drawn := false; ; {
-			select {
-			case <-time.After(progressInterval):
-			case <-ctx.Done():
-				if drawn {
-					fmt.Fprint(screen, clearLine)
-				}
-				return
-			}
-			if t := read(ctx); t != nil {
-				fmt.Fprint(screen, clearLine, bar(*t, columns(screen)))
+		drawn := false
+		for syncx.Sleep(drawing.Context(), progressInterval) == nil {
+			if t := read(drawing.Context()); t != nil {
+				fmt.Fprint(screen, clearLine, progressLine(*t, terminalWidth(screen)))
 				drawn = true
 			}
 		}
+		if drawn {
+			fmt.Fprint(screen, clearLine)
+		}
 	})
-	return func() {
-		cancel()
-		drawing.Wait()
-	}
+	return drawing.Close
 }
 
-func columns(screen *os.File) int {
+// terminalWidth returns the width of a terminal, or 80 if that is unknown.
+func terminalWidth(screen *os.File) int {
 	if width, _, err := term.GetSize(int(screen.Fd())); err == nil && width > 0 {
 		return width
 	}
 	return 80
 }
 
-// bar stays short of the last column: a line that wraps cannot be drawn over.
-func bar(t api.Transfer, columns int) string {
-	line := fmt.Sprintf("%s  %s", t.Direction, size(t.DoneBytes))
+// progressLine returns the line that shows a transfer's progress. It stops short of the
+// last column, because a line that wraps cannot be drawn over.
+func progressLine(t api.Transfer, columns int) string {
+	line := fmt.Sprintf("%s  %s", t.Direction, formatBytes(t.DoneBytes))
 	if t.TotalBytes > 0 {
 		share, filled := min(1, float64(t.DoneBytes)/float64(t.TotalBytes)), ""
 		if width := min(barWidth, columns-len(widestText)-1); width > 0 {
 			filled = fmt.Sprintf("[%-*s] ", width, strings.Repeat("=", int(share*float64(width))))
 		}
-		line = fmt.Sprintf("%s  %s%3d%%  %s of %s", t.Direction, filled, int(100*share), size(t.DoneBytes), size(t.TotalBytes))
+		line = fmt.Sprintf("%s  %s%3d%%  %s of %s", t.Direction, filled, int(100*share), formatBytes(t.DoneBytes), formatBytes(t.TotalBytes))
 	}
 	return line[:min(len(line), columns-1)]
 }
 
-// sinkTransfer follows what the server moves to or from a tenant's sink.
-func sinkTransfer(client api.TenantClient) gauge {
+// sinkProgress returns a function that asks the server how far its upload to, or download from, a tenant's sink has come.
+func sinkProgress(client api.TenantClient) progressFunc {
 	return func(ctx context.Context) *api.Transfer {
 		if t, err := client.Status(ctx); err == nil && t.SyncStatus != nil {
 			return t.SyncStatus.Transfer
@@ -86,21 +83,22 @@ func sinkTransfer(client api.TenantClient) gauge {
 	}
 }
 
-// meter counts what is read through it.
-type meter struct {
+// countingReader is a reader that counts the bytes read through it, for a progress bar.
+type countingReader struct {
 	io.Reader
 	api.Transfer
 	done atomic.Int64
 }
 
-func (m *meter) Read(p []byte) (int, error) {
-	n, err := m.Reader.Read(p)
-	m.done.Add(int64(n))
+func (c *countingReader) Read(p []byte) (int, error) {
+	n, err := c.Reader.Read(p)
+	c.done.Add(int64(n))
 	return n, err
 }
 
-func (m *meter) gauge(context.Context) *api.Transfer {
-	t := m.Transfer
-	t.DoneBytes = m.done.Load()
+// progress is a [progressFunc] that reports how much has been read.
+func (c *countingReader) progress(context.Context) *api.Transfer {
+	t := c.Transfer
+	t.DoneBytes = c.done.Load()
 	return &t
 }

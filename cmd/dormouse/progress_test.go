@@ -20,7 +20,7 @@ func TestBarNeverWraps(t *testing.T) {
 		{2048, 1024, 80, "download  [========================] 100%  2.0 KiB of 1.0 KiB"},
 		{2048, 0, 80, "download  2.0 KiB"},
 	} {
-		if got := bar(api.Transfer{Direction: "download", DoneBytes: test.done, TotalBytes: test.total}, test.columns); got != test.want {
+		if got := progressLine(api.Transfer{Direction: "download", DoneBytes: test.done, TotalBytes: test.total}, test.columns); got != test.want {
 			t.Errorf("in %d columns: got %q; want %q", test.columns, got, test.want)
 		}
 	}

@@ -22,7 +22,7 @@ func serveCommand() *cobra.Command {
 Each flag has a variable, such as DORMOUSE_HTTP for --http. A flag beats its
 variable, which beats the server file. That is read again when it changes,
 and on SIGHUP.`,
-		Args: arguments(0, 0),
+		Args: argsBetween(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			name := configFile(cmd)
 			options := server.Options{Token: adminToken(), Load: func() (config.Server, config.Faults) { return loadSettings(cmd, name) }}
@@ -42,7 +42,7 @@ and on SIGHUP.`,
 			if err != nil {
 				return err
 			}
-			go headroom.Maintain(cmd.Context()) // which ends with the process
+			go headroom.Maintain(cmd.Context()) // this goroutine ends with the process
 			return s.Wait(cmd.Context())
 		},
 	}

@@ -9,8 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"dormouse/config"
-	"dormouse/internal/api"
-	"dormouse/internal/server"
 )
 
 // defaultFile is the server file that is read, if it exists, when none is named.
@@ -19,6 +17,7 @@ const defaultFile = "config/dormouse.yaml"
 // override is a setting of the server file that a flag or a variable can replace.
 type override struct{ flag, setting, usage string }
 
+// overrides lists the settings that have a flag and an environment variable.
 func overrides() []override {
 	defaults := config.DefaultServer()
 	return []override{
@@ -39,7 +38,7 @@ func overrides() []override {
 	}
 }
 
-// addSettingFlags gives cmd --config, and those overrides that wanted accepts.
+// addSettingFlags gives cmd the flag --config, and the flag of each override for which wanted returns true.
 func addSettingFlags(cmd *cobra.Command, wanted func(flag string) bool) {
 	cmd.Flags().String("config", "", "server `file` (default "+defaultFile+", if it exists)")
 	for _, o := range overrides() {
@@ -49,21 +48,23 @@ func addSettingFlags(cmd *cobra.Command, wanted func(flag string) bool) {
 	}
 }
 
-// lookup returns a flag's value, or else its variable's, and which it was.
-func lookup(cmd *cobra.Command, flag string) (value, source string) {
+// flagOrVariable returns the value of a flag if it was given, or else that of its environment
+// variable. source names which of the two it was, for messages.
+func flagOrVariable(cmd *cobra.Command, flag string) (value, source string) {
 	if f := cmd.Flags().Lookup(flag); f != nil && f.Changed {
 		return f.Value.String(), "flag --" + flag
 	}
 	return os.Getenv(variableFor(flag)), "variable " + variableFor(flag)
 }
 
+// variableFor returns the name of a flag's environment variable, such as DORMOUSE_LOG_LEVEL for log-level.
 func variableFor(flag string) string {
 	return "DORMOUSE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
-// configFile returns the server file to read, or "" for none.
+// configFile returns the path of the server file to read, or "" for none.
 func configFile(cmd *cobra.Command) string {
-	if name, _ := lookup(cmd, "config"); name != "" {
+	if name, _ := flagOrVariable(cmd, "config"); name != "" {
 		return name
 	}
 	if _, err := os.Stat(defaultFile); errors.Is(err, fs.ErrNotExist) {
@@ -72,40 +73,20 @@ func configFile(cmd *cobra.Command) string {
 	return defaultFile
 }
 
-// loadSettings lays variables over the file, and flags over those.
+// loadSettings reads the server file, or takes the defaults if file is empty. Environment
+// variables then override those settings, and flags override both.
 func loadSettings(cmd *cobra.Command, file string) (settings config.Server, faults config.Faults) {
-	if settings = config.DefaultServer(); file != "" {
+	settings = config.DefaultServer()
+	if file != "" {
 		settings, faults = config.LoadServer(file)
 	}
 	for _, o := range overrides() {
-		if value, source := lookup(cmd, o.flag); value != "" {
+		if value, source := flagOrVariable(cmd, o.flag); value != "" {
 			faults = append(faults, settings.Set(o.setting, value, source)...)
 		}
 	}
 	return settings, faults
 }
 
+// adminToken returns the admin token from the environment, or "" if there is none.
 func adminToken() string { return strings.TrimSpace(os.Getenv("DORMOUSE_ADMIN_TOKEN")) }
-
-// asClient makes cmd a command that talks to a running server.
-func asClient(cmd *cobra.Command, run func(client api.Client, out printer, args []string) error) *cobra.Command {
-	addSettingFlags(cmd, func(flag string) bool { return flag == "admin" || flag == "data" })
-	addJSONFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		settings, faults := loadSettings(cmd, configFile(cmd))
-		address, _ := lookup(cmd, "admin")
-		if address != "" {
-			address = settings.Admin
-		}
-		// A file that has gone bad since the server read it must not lock us out.
-		if faults.HasErrors() {
-			printFaults(cmd.ErrOrStderr(), faults)
-		}
-		client, err := server.Client(settings, address, adminToken())
-		if err != nil {
-			return err
-		}
-		return run(client, newPrinter(cmd), args)
-	}
-	return cmd
-}

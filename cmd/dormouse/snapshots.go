@@ -13,50 +13,44 @@ import (
 )
 
 func syncCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "sync TENANT", Short: "Take a snapshot of a tenant's state now", Args: arguments(1, 1)}
+	cmd := &cobra.Command{Use: "sync TENANT", Short: "Take a snapshot of a tenant's state now", Args: argsBetween(1, 1)}
 	name := cmd.Flags().String("name", "", "a `name` for the snapshot, which is then never pruned")
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, _ []string) error {
+	call := func(client api.TenantClient, _ []string) (api.Synced, error) {
 		if cmd.Flags().Changed("name") && *name == "" {
-			return errors.New("the name is empty; give one, or leave --name out")
+			return api.Synced{}, errors.New("the name is empty; give one, or leave --name out")
 		}
-		stop := showProgress(cmd, sinkTransfer(client))
-		synced, err := client.SyncAs(cmd.Context(), *name)
-		if stop(); err != nil {
-			return err
+		defer showProgress(cmd, sinkProgress(client))()
+		return client.SyncAs(cmd.Context(), *name)
+	}
+	return asTenantClient(cmd, callAndPrint(call, func(out printer, synced api.Synced) {
+		if r := synced.Results[0]; r.BytesTransferred > 0 {
+			fmt.Fprintf(out, "%s: %d changed, %s uploaded%s\n", synced.SnapshotID, r.FilesTransferred, formatBytes(r.BytesTransferred), pauseClause(synced))
+		} else if synced.SnapshotID != "" {
+			fmt.Fprintf(out, "Nothing has changed since the snapshot %s.\n", synced.SnapshotID)
+		} else {
+			fmt.Fprintln(out, "It has no files to take a snapshot of.")
 		}
-		return show(out, synced, func() {
-			if r := synced.Results[0]; r.BytesTransferred > 0 {
-				fmt.Fprintf(out, "%s: %d changed, %s uploaded%s\n", synced.SnapshotID, r.FilesTransferred, size(r.BytesTransferred), pause(synced))
-			} else if synced.SnapshotID != "" {
-				fmt.Fprintf(out, "Nothing has changed since the snapshot %s.\n", synced.SnapshotID)
-			} else {
-				fmt.Fprintln(out, "It has no files to take a snapshot of.")
-			}
-			if *name != "" {
-				fmt.Fprintf(out, "It is named %s, and is kept until you delete it.\n", *name)
-			}
-		})
-	})
+		if *name != "" {
+			fmt.Fprintf(out, "It is named %s, and is kept until you delete it.\n", *name)
+		}
+	}))
 }
 
-func pause(synced api.Synced) string {
+// pauseClause returns a clause that says how long the app was paused for a snapshot, or "" if it was not.
+func pauseClause(synced api.Synced) string {
 	if synced.FrozenSeconds == 0 {
 		return ""
 	}
-	return ", with the app paused for " + seconds(synced.FrozenSeconds)
+	return ", with the app paused for " + formatSeconds(synced.FrozenSeconds)
 }
 
 func snapshotsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "snapshots TENANT", Short: "List a tenant's snapshots, newest first", Args: arguments(1, 1)}
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, _ []string) error {
-		history, err := client.Snapshots(cmd.Context())
-		if err != nil {
-			return err
-		}
-		return show(out, history, func() { printSnapshots(out, client.ID, history.Snapshots) })
-	})
+	cmd := &cobra.Command{Use: "snapshots TENANT", Short: "List a tenant's snapshots, newest first", Args: argsBetween(1, 1)}
+	call := func(client api.TenantClient, _ []string) (api.History, error) { return client.Snapshots(cmd.Context()) }
+	return asTenantClient(cmd, callAndPrint(call, func(out printer, h api.History) { printSnapshots(out, cmd.Flags().Arg(0), h.Snapshots) }))
 }
 
+// printSnapshots prints a table of a tenant's snapshots, or how to take one if there are none.
 func printSnapshots(out printer, tenant string, snapshots []api.Snapshot) {
 	if len(snapshots) == 0 {
 		fmt.Fprintf(out, "No snapshots. Take one with \"dormouse tenant sync %s\".\n", tenant)
@@ -65,12 +59,14 @@ func printSnapshots(out printer, tenant string, snapshots []api.Snapshot) {
 	rows := [][]string{{"SNAPSHOT", "TAKEN", "REASON", "FILES", "SIZE", "UPLOADED", "NOTE"}}
 	for _, s := range snapshots {
 		rows = append(rows, []string{
-			string(s.ID), s.CreatedAt.Local().Format(time.DateTime), s.Reason, fmt.Sprint(s.Files), size(s.SizeBytes), size(s.UploadedBytes), snapshotNote(s),
+			string(s.ID), s.CreatedAt.Local().Format(time.DateTime), s.Reason, fmt.Sprint(s.Files), formatBytes(s.SizeBytes), formatBytes(s.UploadedBytes), snapshotNote(s),
 		})
 	}
 	printTable(out, rows)
 }
 
+// snapshotNote returns the NOTE column for a snapshot: its name, whether it
+// is current or kept aside, and whether it is damaged.
 func snapshotNote(s api.Snapshot) string {
 	var notes []string
 	if s.Name != "" {
@@ -93,30 +89,24 @@ func snapshotNote(s api.Snapshot) string {
 }
 
 func deleteSnapshotCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "delete-snapshot TENANT SNAPSHOT", Short: "Delete a snapshot other than the current one, by its id or name", Args: arguments(2, 2)}
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, id []string) error {
-		left, err := client.DeleteSnapshot(cmd.Context(), id[0])
-		if err != nil {
-			return err
-		}
-		return show(out, left, func() { printSnapshots(out, client.ID, left.Snapshots) })
-	})
+	cmd := &cobra.Command{Use: "delete-snapshot TENANT SNAPSHOT", Short: "Delete a snapshot other than the current one, by its id or name", Args: argsBetween(2, 2)}
+	call := func(client api.TenantClient, id []string) (api.History, error) {
+		return client.DeleteSnapshot(cmd.Context(), id[0])
+	}
+	return asTenantClient(cmd, callAndPrint(call, func(out printer, left api.History) { printSnapshots(out, cmd.Flags().Arg(0), left.Snapshots) }))
 }
 
 func restoreCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "restore TENANT SNAPSHOT", Short: "Take a tenant back to a snapshot", Args: arguments(2, 2),
+		Use: "restore TENANT SNAPSHOT", Short: "Take a tenant back to a snapshot", Args: argsBetween(2, 2),
 		Long: `Take a tenant back to a snapshot, given by its id or its name.
 
 The state that this replaces gets a snapshot first, so it can be undone. A claim
 goes on in a new container, and its requests are held meanwhile.`,
 	}
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, id []string) error {
-		stop := showProgress(cmd, sinkTransfer(client))
-		t, err := client.Restore(cmd.Context(), id[0])
-		if stop(); err != nil {
-			return err
-		}
-		return show(out, t, func() { printTenants(out, []api.Tenant{t}) })
-	})
+	call := func(client api.TenantClient, id []string) (api.Tenant, error) {
+		defer showProgress(cmd, sinkProgress(client))()
+		return client.Restore(cmd.Context(), id[0])
+	}
+	return asTenantClient(cmd, callAndPrint(call, printTenant))
 }

@@ -17,7 +17,7 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [NAME]",
 		Short: "Show what each service is doing and any faults, or why one is awake",
-		Args:  arguments(0, 1),
+		Args:  argsBetween(0, 1),
 	}
 	return asClient(cmd, func(client api.Client, out printer, args []string) error {
 		overview, err := client.Overview(cmd.Context())
@@ -32,22 +32,24 @@ func statusCommand() *cobra.Command {
 			overview.Services, overview.StaticRoutes, overview.Pools = []api.Service{service}, nil, []api.Pool{}
 			overview.Faults = slices.DeleteFunc(overview.Faults, func(f config.Fault) bool { return f.Service != service.Name })
 		}
-		return show(out, overview, func() {
+		return printResult(out, overview, func() {
 			printServices(out, overview.Services, overview.Faults)
 			if len(args) == 1 {
-				printWhy(out, overview.Services[0])
+				printWakeReasons(out, overview.Services[0])
 			}
-			printStatic(out, overview.StaticRoutes)
+			printStaticRoutes(out, overview.StaticRoutes)
 			printPools(out, overview.Pools, true)
 			if len(args) == 0 && len(overview.Nodes) > 0 {
 				fmt.Fprintln(out)
 				printNodes(out, overview.Nodes)
 			}
-			printTroubles(out, overview, "its services are neither woken nor put to sleep")
+			printWarnings(out, overview, "its services are neither woken nor put to sleep")
 		})
 	})
 }
 
+// printServices prints a table of services with their states and routes. faults
+// only marks the services that have a configuration error.
 func printServices(out printer, services []api.Service, faults config.Faults) {
 	if len(services) == 0 {
 		fmt.Fprintln(out, "No services. Give a container the label proxy.aliases=NAME, or claim a tenant.")
@@ -60,16 +62,17 @@ func printServices(out printer, services []api.Service, faults config.Faults) {
 			from, _ := describeRoute(route)
 			routes = append(routes, from)
 		}
-		remark := note(s)
+		remark := serviceNote(s)
 		if slices.ContainsFunc(faults, func(f config.Fault) bool { return f.Service == s.Name && f.Severity == config.Error }) {
 			remark += "; see its faults below"
 		}
-		rows = append(rows, []string{s.Name, string(s.State), brief(time.Since(s.Since)), cmp.Or(strings.Join(routes, ", "), "-"), remark})
+		rows = append(rows, []string{s.Name, string(s.State), formatDuration(time.Since(s.Since)), cmp.Or(strings.Join(routes, ", "), "-"), remark})
 	}
 	printTable(out, rows)
 }
 
-func printWhy(out printer, s api.Service) {
+// printWakeReasons prints what woke a service, what keeps it awake, and how much memory its sleep freed, as far as each is known.
+func printWakeReasons(out printer, s api.Service) {
 	var rows [][]string
 	if s.WokenBy != "" {
 		rows = append(rows, []string{"Woken by", s.WokenBy})
@@ -79,7 +82,7 @@ func printWhy(out printer, s api.Service) {
 		rows, heading = append(rows, []string{heading, reason}), ""
 	}
 	if s.FreedBytes > 0 {
-		rows = append(rows, []string{"Memory freed", size(s.FreedBytes)})
+		rows = append(rows, []string{"Memory freed", formatBytes(s.FreedBytes)})
 	}
 	if len(rows) > 0 {
 		fmt.Fprintln(out)
@@ -87,8 +90,8 @@ func printWhy(out printer, s api.Service) {
 	}
 }
 
-// note says the one thing most worth knowing about a service.
-func note(s api.Service) string {
+// serviceNote returns the NOTE column for a service: the one fact that is most worth knowing about it.
+func serviceNote(s api.Service) string {
 	switch {
 	case s.WaitingFor != "" && s.Held == 0:
 		return s.WaitingFor
@@ -101,7 +104,7 @@ func note(s api.Service) string {
 	case s.Leases > 0:
 		return fmt.Sprintf("in use (%d)", s.Leases)
 	case !s.SleepsAt.IsZero():
-		return "sleeps in " + brief(time.Until(s.SleepsAt))
+		return "sleeps in " + formatDuration(time.Until(s.SleepsAt))
 	case s.IdleTimeoutSeconds == 0:
 		return "stays awake"
 	}

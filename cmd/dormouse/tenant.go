@@ -13,11 +13,7 @@ import (
 )
 
 func tenantCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "tenant", Short: "Claim, release and reach into tenants' containers",
-		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
-	}
-	cmd.AddCommand(
+	cmd := groupCommand("tenant", "Claim, release and reach into tenants' containers",
 		tenantListCommand(),
 		claimCommand(),
 		tenantAction("release", "End a tenant's claim, and wait until its files are in the sink", api.TenantClient.Release),
@@ -26,27 +22,19 @@ func tenantCommand() *cobra.Command {
 		execCommand(), listFilesCommand(), statCommand(), readCommand(), writeCommand(),
 		syncCommand(), snapshotsCommand(), restoreCommand(), deleteSnapshotCommand(), verifyCommand(), exportCommand(), importCommand(),
 	)
+	cmd.Args = cobra.NoArgs // its error calls a stray argument an unknown command
 	return cmd
 }
 
-// asTenantClient makes cmd a command about the tenant that its first argument names.
-func asTenantClient(cmd *cobra.Command, run func(client api.TenantClient, out printer, rest []string) error) *cobra.Command {
-	pool := cmd.Flags().String("pool", "", "the pool's `id`, where several fit")
-	return asClient(cmd, func(client api.Client, out printer, args []string) error {
-		return run(api.TenantClient{Client: client, ID: args[0], Pool: *pool}, out, args[1:])
-	})
-}
-
+// tenantAction returns a command that calls act for the tenant that its
+// argument names, with a progress bar, and prints that tenant.
 func tenantAction(name, short string, act func(api.TenantClient, context.Context) (api.Tenant, error)) *cobra.Command {
-	cmd := &cobra.Command{Use: name + " TENANT", Short: short, Args: arguments(1, 1)}
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, _ []string) error {
-		stop := showProgress(cmd, sinkTransfer(client))
-		t, err := act(client, cmd.Context())
-		if stop(); err != nil {
-			return err
-		}
-		return show(out, t, func() { printTenants(out, []api.Tenant{t}) })
-	})
+	cmd := &cobra.Command{Use: name + " TENANT", Short: short, Args: argsBetween(1, 1)}
+	call := func(client api.TenantClient, _ []string) (api.Tenant, error) {
+		defer showProgress(cmd, sinkProgress(client))()
+		return act(client, cmd.Context())
+	}
+	return asTenantClient(cmd, callAndPrint(call, printTenant))
 }
 
 func claimCommand() *cobra.Command {
@@ -62,53 +50,52 @@ func claimCommand() *cobra.Command {
 }
 
 func tenantListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the known tenants", Args: arguments(0, 0)}
-	return asClient(cmd, func(client api.Client, out printer, _ []string) error {
-		all, err := client.Tenants(cmd.Context())
-		if err != nil {
-			return err
-		}
-		return show(out, all, func() { printTenants(out, all.Tenants) })
-	})
+	cmd := &cobra.Command{Use: "list", Short: "List the known tenants", Args: argsBetween(0, 0)}
+	call := func(client api.Client, _ []string) (api.TenantPage, error) { return client.Tenants(cmd.Context()) }
+	return asClient(cmd, callAndPrint(call, func(out printer, all api.TenantPage) { printTenants(out, all.Tenants) }))
 }
 
+func printTenant(out printer, t api.Tenant) { printTenants(out, []api.Tenant{t}) }
+
+// printTenants prints a table of tenants, followed by warnings about their damaged snapshots, failed uploads and conflicts.
 func printTenants(out printer, tenants []api.Tenant) {
 	if len(tenants) == 0 {
 		fmt.Fprintln(out, `No tenants. Make one with "dormouse tenant claim NAME".`)
 		return
 	}
 	rows := [][]string{{"TENANT", "POOL", "STATE", "CONTAINER", "SYNCED", "NOTE"}}
-	var troubles []string
+	var warnings []string
 	for _, t := range tenants {
 		note := string(t.ServiceState)
 		if t.Expiry != nil {
-			note = fmt.Sprintf("%s after %s", t.Expiry.Reason, seconds(t.Expiry.ElapsedSeconds))
+			note = fmt.Sprintf("%s after %s", t.Expiry.Reason, formatSeconds(t.Expiry.ElapsedSeconds))
 		} else if !t.EndsAt.IsZero() {
-			note = cmp.Or(note, "asleep") + ", ends in " + brief(time.Until(t.EndsAt))
+			note = cmp.Or(note, "asleep") + ", ends in " + formatDuration(time.Until(t.EndsAt))
 		}
-		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), synced(t.SyncStatus), note})
+		rows = append(rows, []string{t.ID, t.PoolID, string(t.State), cmp.Or(t.ContainerID, "-"), syncSummary(t.SyncStatus), note})
 		if s := t.SyncStatus; s != nil && s.Damage != "" {
-			troubles = append(troubles, fmt.Sprintf("warning: %s: %s", t.ID, plain(s.Damage)))
+			warnings = append(warnings, fmt.Sprintf("warning: %s: %s", t.ID, stripControls(s.Damage)))
 		}
 		if t.Warning != "" {
-			troubles = append(troubles, "warning: "+plain(t.Warning))
+			warnings = append(warnings, "warning: "+stripControls(t.Warning))
 		}
 		if s := t.SyncStatus; s != nil && len(s.Errors) > 0 && (s.State == store.SyncFailing && !isLost(s) || s.State == store.SyncConflict) {
-			troubles = append(troubles, fmt.Sprintf("warning: %s: %s", t.ID, plain(s.Errors[0].Message)))
+			warnings = append(warnings, fmt.Sprintf("warning: %s: %s", t.ID, stripControls(s.Errors[0].Message)))
 		}
 	}
 	printTable(out, rows)
-	for _, trouble := range troubles {
-		fmt.Fprintln(out, trouble)
+	for _, warning := range warnings {
+		fmt.Fprintln(out, warning)
 	}
 }
 
-// isLost reports whether the sink cannot give back the state of a tenant that has nothing left to upload.
+// isLost reports whether a tenant's files are lost: the sink cannot restore them, and there is no local copy left to upload.
 func isLost(s *api.SyncStatus) bool {
 	return s.State == store.SyncFailing && s.Damage != "" && s.RetryAt.IsZero()
 }
 
-func synced(s *api.SyncStatus) string {
+// syncSummary returns the SYNCED column for a tenant: when its files last reached the sink, or what is wrong.
+func syncSummary(s *api.SyncStatus) string {
 	switch {
 	case s == nil:
 		return "-"
@@ -117,7 +104,7 @@ func synced(s *api.SyncStatus) string {
 	case s.State == store.Synced && s.FoundInSink:
 		return "in the sink"
 	case s.State == store.Synced:
-		return ago(s.LastSyncAt)
+		return formatAgo(s.LastSyncAt)
 	case s.State == store.SyncFailing && s.PendingCount == 0:
 		return "failing"
 	case s.State == store.SyncFailing:

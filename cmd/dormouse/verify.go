@@ -10,7 +10,7 @@ import (
 	"dormouse/internal/api"
 )
 
-// verifiedTenants is what a verification of several tenants has found.
+// verifiedTenants is the result of "dormouse tenant verify" without a tenant.
 type verifiedTenants struct {
 	Tenants []api.Verified `json:"tenants"`
 	// Failures are the tenants that could not be verified.
@@ -25,7 +25,7 @@ type verifyFailure struct {
 
 func verifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "verify [TENANT]", Short: "Read snapshots back from the sink, and mend them from the local copy", Args: arguments(0, 1),
+		Use: "verify [TENANT]", Short: "Read snapshots back from the sink, and mend them from the local copy", Args: argsBetween(0, 1),
 		Long: `Read every snapshot of a tenant back from the sink, and check each byte. What is
 missing or damaged is uploaded again from the local copy, as far as that has it.
 Without a tenant, all are verified, one after another. Tenants keep working meanwhile.
@@ -41,25 +41,28 @@ The exit code is 1 if damage is left, or a tenant could not be verified.`,
 		if err != nil {
 			return err
 		}
-		if err := show(out, verified, func() { printVerified(out, verified) }); err != nil || verified.Sound {
+		if err := printResult(out, verified, func() { printVerified(out, verified) }); err != nil || verified.Sound {
 			return err
 		}
 		return exitError(1)
 	})
 }
 
+// verifyTenant has the server verify one tenant's snapshots, and shows a progress bar meanwhile.
 func verifyTenant(cmd *cobra.Command, client api.TenantClient) (api.Verified, error) {
-	stop := showProgress(cmd, sinkTransfer(client))
-	defer stop()
+	defer showProgress(cmd, sinkProgress(client))()
 	return client.Verify(cmd.Context())
 }
 
+// verifyAll verifies every tenant of a pool, or of all pools if pool is empty, one after
+// another, and prints the results. It returns exit code 1 unless all are sound.
 func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) error {
 	tenants, err := tenantsOf(cmd.Context(), client, pool)
 	if err != nil {
 		return err
 	}
-	all, sound := verifiedTenants{Tenants: []api.Verified{}, Failures: []verifyFailure{}}, 0
+	all := verifiedTenants{Tenants: []api.Verified{}, Failures: []verifyFailure{}}
+	sound := 0
 	for i, t := range tenants {
 		verified, err := verifyTenant(cmd, api.TenantClient{Client: client, ID: t.ID, Pool: t.PoolID})
 		if cmd.Context().Err() != nil {
@@ -76,13 +79,13 @@ func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) 
 		switch {
 		case out.json:
 		case err != nil:
-			fmt.Fprintf(out, "[%d/%d] %s@%s: not verified: %s\n", i+1, len(tenants), t.ID, t.PoolID, plain(err.Error()))
+			fmt.Fprintf(out, "[%d/%d] %s@%s: not verified: %s\n", i+1, len(tenants), t.ID, t.PoolID, stripControls(err.Error()))
 		default:
 			fmt.Fprintf(out, "[%d/%d] ", i+1, len(tenants))
 			printVerified(out, verified)
 		}
 	}
-	err = show(out, all, func() {
+	err = printResult(out, all, func() {
 		fmt.Fprintf(out, "%d of %s sound.\n", sound, english.Plural(len(tenants), "tenant is", "tenants are"))
 	})
 	if err == nil && sound < len(tenants) {
@@ -91,7 +94,7 @@ func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) 
 	return err
 }
 
-// tenantsOf lists those of a pool, or of all pools if that is empty.
+// tenantsOf lists the tenants of a pool, or of all pools if pool is empty. A named pool without tenants is an error.
 func tenantsOf(ctx context.Context, client api.Client, pool string) (tenants []api.Tenant, err error) {
 	all, err := client.Tenants(ctx)
 	for _, t := range all.Tenants {
@@ -105,22 +108,23 @@ func tenantsOf(ctx context.Context, client api.Client, pool string) (tenants []a
 	return tenants, err
 }
 
+// printVerified prints whether a tenant's snapshots are sound, repaired or damaged, with a line for each problem.
 func printVerified(out printer, v api.Verified) {
-	verdict := "sound"
+	outcome := "sound"
 	switch {
 	case !v.Sound:
-		verdict = "DAMAGED"
+		outcome = "DAMAGED"
 	case v.Mended != "":
-		verdict = "mended"
+		outcome = "mended"
 	}
-	fmt.Fprintf(out, "%s@%s: %s; %s, %s read\n", v.TenantID, v.PoolID, verdict, english.Plural(v.Snapshots, "snapshot", ""), size(v.ReadBytes))
+	fmt.Fprintf(out, "%s@%s: %s; %s, %s read\n", v.TenantID, v.PoolID, outcome, english.Plural(v.Snapshots, "snapshot", ""), formatBytes(v.ReadBytes))
 	if v.Mended != "" {
-		fmt.Fprintln(out, "  mended from the local copy, as far as that has it:", plain(v.Mended))
+		fmt.Fprintln(out, "  mended from the local copy, as far as that has it:", stripControls(v.Mended))
 	}
 	if v.Lost != "" {
-		fmt.Fprintln(out, "  it cannot be claimed:", plain(v.Lost))
+		fmt.Fprintln(out, "  it cannot be claimed:", stripControls(v.Lost))
 	}
 	for _, d := range v.Damaged {
-		fmt.Fprintf(out, "  %s cannot be restored: %s\n", d.SnapshotID, plain(d.Error))
+		fmt.Fprintf(out, "  %s cannot be restored: %s\n", d.SnapshotID, stripControls(d.Error))
 	}
 }

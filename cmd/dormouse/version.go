@@ -12,15 +12,17 @@ import (
 // version is set by the linker, for a release.
 var version string
 
-type build struct {
+// buildInfo is the result of "dormouse version".
+type buildInfo struct {
 	Version  string `json:"version"`
 	Go       string `json:"go"`
 	Platform string `json:"platform"`
 }
 
-// currentBuild takes a release's version, or else the one that the Go toolchain derived from git.
-func currentBuild() build {
-	b := build{Version: "(devel)", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
+// currentBuild returns this binary's version, Go version and platform. The version is the
+// release's, or else the one that the Go toolchain derived from git.
+func currentBuild() buildInfo {
+	b := buildInfo{Version: "(devel)", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		b.Version = info.Main.Version
 	}
@@ -32,10 +34,10 @@ func versionCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
-		Args:  arguments(0, 0),
+		Args:  argsBetween(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			out, b := newPrinter(cmd), currentBuild()
-			return show(out, b, func() { fmt.Fprintln(out, "dormouse", b.Version, b.Go, b.Platform) })
+			return printResult(out, b, func() { fmt.Fprintln(out, "dormouse", b.Version, b.Go, b.Platform) })
 		},
 	}
 	addJSONFlag(cmd)

@@ -20,9 +20,8 @@ const httpsPort = 443
 func (p *plan) dropDuplicates(entries []*entry) []*entry {
 	// While Compose recreates a container, there are two. The one that is up is kept,
 	// or else the newer, because waking the other would run both on one volume.
-	isDown := func(e *entry) bool { return e.container.State == provider.Stopped }
 	entries = slices.SortedFunc(slices.Values(entries), func(a, b *entry) int {
-		return cmp.Or(cmp.Compare(a.source.rank, b.source.rank), compareBool(isDown(a), isDown(b)),
+		return cmp.Or(cmp.Compare(a.source.rank, b.source.rank), cmp.Compare(stoppedLast(a), stoppedLast(b)),
 			b.container.Created.Compare(a.container.Created), cmp.Compare(a.container.ID, b.container.ID))
 	})
 	byReplica, byName := map[engine.Replica]*entry{}, map[string]*entry{}
@@ -50,15 +49,12 @@ func (p *plan) dropDuplicates(entries []*entry) []*entry {
 	return entries
 }
 
-// compareBool orders false before true.
-func compareBool(a, b bool) int {
-	switch {
-	case a == b:
-		return 0
-	case b:
-		return -1
+// stoppedLast is a sort key that puts stopped containers after those that are running or paused.
+func stoppedLast(e *entry) int {
+	if e.container.State == provider.Stopped {
+		return 1
 	}
-	return 1
+	return 0
 }
 
 // reserveAddress reserves a route's host or port for the named service, or for a static route

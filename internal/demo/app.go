@@ -38,6 +38,8 @@ const notebookPage = pageTop + `<h1>%s</h1>
 <p>Served by process %d. Come back later, and another will have the same note.</p>
 `
 
+// wantsPage reports whether the client accepts HTML. It also sets the response
+// headers: no caching, and plain text for any other client.
 func wantsPage(w http.ResponseWriter, r *http.Request) bool {
 	w.Header().Set("Cache-Control", "no-store")
 	if strings.Contains(r.Header.Get("Accept"), "text/html") {
@@ -47,6 +49,7 @@ func wantsPage(w http.ResponseWriter, r *http.Request) bool {
 	return false
 }
 
+// greeter returns the handler of the sample service, which shows its process id and how long it has been awake.
 func greeter(woke time.Time) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		greeting := fmt.Sprintf("Hello from process %d, awake for %.1fs.", os.Getpid(), time.Since(woke).Seconds())
@@ -58,7 +61,8 @@ func greeter(woke time.Time) http.HandlerFunc {
 	}
 }
 
-// notebook reads its file at each request, so it can be running before it has a tenant.
+// notebook returns the handler of the sample tenant app, which shows and saves one note in file. It
+// reads the file at each request, so the app can be running before it has a tenant.
 func notebook(file string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodPost {
@@ -80,7 +84,8 @@ func notebook(file string) http.HandlerFunc {
 	}
 }
 
-// App is the sample app. It knows nothing of being put to sleep.
+// App runs the sample app on $PORT until ctx ends or its parent process exits. With $STATE_DIR set it is a tenant's
+// notebook, and otherwise a greeter that is slow to boot. It has no code for being put to sleep.
 func App(ctx context.Context) error {
 	parent := os.Getppid()
 	app := &http.Server{Addr: "127.0.0.1:" + os.Getenv("PORT"), ReadHeaderTimeout: time.Minute}
@@ -92,7 +97,7 @@ func App(ctx context.Context) error {
 	}
 	ended := make(chan error, 1)
 	go func() { ended <- app.ListenAndServe() }()
-	for os.Getppid() == parent { // never outlive the demo, however that ends
+	for os.Getppid() == parent { // the app exits when the demo has ended, even if the demo was killed
 		select {
 		case err := <-ended:
 			return err

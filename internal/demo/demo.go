@@ -29,7 +29,7 @@ const (
 	preferredPort = 8080
 )
 
-// notes is the demo's workload. It lacks only its command.
+// notes is the demo's workload file, without the command, which prepareSettings appends.
 const notes = `provider: process
 route: {host: "{tenant}.notes.localhost", tenants: any}
 pool: {min_size: 2, warm: running, idle_timeout: 20s, affinity_ttl: 10s}
@@ -37,14 +37,14 @@ sleep: {idle_timeout: 5s}
 `
 
 // Run serves the demo on address, or on a free port if that is empty, and
-// narrates it to out until ctx ends. Tenants' notes are kept in data.
+// prints its events to out until ctx ends. Tenants' notes are kept in data.
 func Run(ctx context.Context, address, data string, out io.Writer) error {
 	workloads, err := os.MkdirTemp("", "dormouse-demo-")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(workloads)
-	settings, err := newSettings(ctx, address, data, workloads)
+	settings, err := prepareSettings(ctx, address, data, workloads)
 	if err != nil {
 		return err
 	}
@@ -83,20 +83,21 @@ The dashboard shows all of this as it happens. This link signs you in:
 Ctrl-C ends the demo. Its files are in %[4]s.
 
 `, portOf(s.HTTP), bootTime, idleTimeout, settings.Data, admin.DashboardURL())
-	s.Subscribe(func(e watcher.Event) { narrate(out, e) })
+	s.Subscribe(func(e watcher.Event) { printEvent(out, e) })
 
-	// A server leaves its services running, but the demo must leave nothing.
+	// A server leaves its services running at shutdown, so the demo first puts its app to sleep.
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	defer context.AfterFunc(ctx, func() {
 		defer stop()
-		// If it is busy, it ends by itself when it finds us gone.
+		// If the app is busy this fails, and the app exits when it sees that its parent has.
 		_, _ = admin.Sleep(serving, "hello")
 	})()
 	return s.Wait(serving)
 }
 
-func newSettings(ctx context.Context, address, data, workloads string) (config.Server, error) {
+// prepareSettings returns the demo's server settings, and writes its workload file into the folder workloads.
+func prepareSettings(ctx context.Context, address, data, workloads string) (config.Server, error) {
 	settings := config.DefaultServer()
 	self, err := os.Executable()
 	if err != nil {
@@ -116,10 +117,12 @@ func newSettings(ctx context.Context, address, data, workloads string) (config.S
 	for _, alias := range []string{"localhost", "127.0.0.1", "hello"} {
 		app.Routes = append(app.Routes, config.Route{Alias: alias, Scheme: config.HTTP, Port: appPort})
 	}
-	settings.HTTP, settings.Admin, settings.Data = address, "127.0.0.1:0", data
-	settings.Docker.Enabled, settings.DrainTimeout = false, time.Second
+	settings.HTTP, settings.Admin = address, "127.0.0.1:0"
+	settings.Data, settings.Workloads = data, workloads
+	settings.Docker.Enabled = false
+	settings.DrainTimeout, settings.DrainOnExit = time.Second, true
 	settings.Processes = []config.Process{app}
-	settings.Workloads, settings.DrainOnExit, settings.BackupInterval = workloads, true, 0
+	settings.BackupInterval = 0
 	command, err := json.Marshal([]string{self, AppCommand}) // JSON is YAML too
 	if err != nil {
 		return settings, err
@@ -127,6 +130,7 @@ func newSettings(ctx context.Context, address, data, workloads string) (config.S
 	return settings, os.WriteFile(filepath.Join(workloads, "notes.yaml"), fmt.Appendf(nil, "%scommand: %s\n", notes, command), 0o600)
 }
 
+// freePort returns wanted if that loopback port is free, and otherwise an error. If wanted is 0, it returns any free port.
 func freePort(ctx context.Context, wanted uint16) (uint16, error) {
 	l, err := new(net.ListenConfig).Listen(ctx, "tcp", fmt.Sprintf("127.0.0.1:%d", wanted))
 	if err != nil {
@@ -138,29 +142,31 @@ func freePort(ctx context.Context, wanted uint16) (uint16, error) {
 
 func portOf(address net.Addr) uint16 { return netip.MustParseAddrPort(address.String()).Port() }
 
-func narrate(out io.Writer, e watcher.Event) {
+// printEvent prints a sentence about a claim, release, wake, sleep or failure
+// of one of the demo's apps. It ignores other events.
+func printEvent(out io.Writer, e watcher.Event) {
 	who := "The app"
 	if name, _, isTenant := strings.Cut(e.Service, "@"); isTenant {
 		who = name + "'s app"
 	} else if e.Service != "hello" {
 		return // a pool is warming up
 	}
-	var story string
+	var message string
 	switch e.Type {
 	case event.Claimed:
-		story = who + " is claimed, with its files in place: it " + e.Message + "."
+		message = who + " is claimed, with its files in place: it " + e.Message + "."
 	case event.Released:
-		story = who + " is released, and its note is kept."
+		message = who + " is released, and its note is kept."
 	case watcher.EventStarting:
-		story = who + " is wanted. Holding the request, and waking it."
+		message = who + " is wanted. Holding the request, and waking it."
 	case watcher.EventReady:
-		story = fmt.Sprintf("%s is awake after %.1fs, and the request goes through.", who, e.Took.Seconds())
+		message = fmt.Sprintf("%s is awake after %.1fs, and the request goes through.", who, e.Took.Seconds())
 	case watcher.EventNapping:
-		story = who + " is asleep. Its process is gone until the next request."
+		message = who + " is asleep. Its process is gone until the next request."
 	case watcher.EventError, watcher.EventTrouble:
-		story = "Something went wrong: " + e.Err.Error()
+		message = "Something went wrong: " + e.Err.Error()
 	default:
 		return
 	}
-	fmt.Fprintln(out, e.Time.Format(time.TimeOnly), "", story)
+	fmt.Fprintln(out, e.Time.Format(time.TimeOnly), "", message)
 }
