@@ -21,7 +21,8 @@ func TestCommandsAndFlagsAreAsPromised(t *testing.T) {
 			names = append(names, cmd.Parent().CommandPath()+" "+alias)
 		}
 		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
-			if names = append(names, cmd.CommandPath()+" --"+f.Name); f.Shorthand != "" {
+			names = append(names, cmd.CommandPath()+" --"+f.Name)
+			if f.Shorthand != "" {
 				names = append(names, cmd.CommandPath()+" -"+f.Shorthand)
 			}
 		})

@@ -37,9 +37,9 @@ func publishing(hostPort uint16, c provider.Container) provider.Container {
 	return c
 }
 
-func TestWayRoundAGuardIsReported(t *testing.T) {
+func TestBypassOfAGuardIsReported(t *testing.T) {
 	shop := func(aliases string, labels ...string) []provider.Container {
-		return []provider.Container{box("box", append(labels, "proxy.aliases="+aliases)...)}
+		return []provider.Container{container("box", append(labels, "proxy.aliases="+aliases)...)}
 	}
 	const guardedAdmin = "proxy.shop.example.com/admin.middlewares=" + lanOnly
 	for name, tc := range map[string]struct {
@@ -71,7 +71,7 @@ func TestWayRoundAGuardIsReported(t *testing.T) {
 		"static route by name":            {"routes: {store: 'http://box'}", shop("shop", guardedShop), "shop store"},
 		"static route by Compose's name":  {"routes: {store: 'http://web'}", []provider.Container{composed("p", "web", "proxy.aliases=shop", guardedShop)}, "shop store"},
 		"static route to a published one": {"routes: {store: 'http://localhost:8000'}", []provider.Container{publishing(8000, shop("shop", guardedShop)[0])}, "shop store"},
-		"the container's default name":    {"routes: {shop: {host: box, port: 80, GUARD}}", []provider.Container{box("box", "proxy.idle_timeout=1m")}, "shop box"},
+		"the container's default name":    {"routes: {shop: {host: box, port: 80, GUARD}}", []provider.Container{container("box", "proxy.idle_timeout=1m")}, "shop box"},
 
 		"both hosts have the guard":   {"", shop("shop,shop/admin,shop.example.com/admin", guardedAdmin, "proxy.shop/admin.middlewares="+lanOnly), ""},
 		"one guard for all":           {"", shop("shop,shop.example.com/admin", "proxy.*.middlewares="+lanOnly), ""},
@@ -80,7 +80,7 @@ func TestWayRoundAGuardIsReported(t *testing.T) {
 		"one open path":               {"", shop("shop,shop/health,shop.example.com/hooks", guardedShop), ""},
 		"another port":                {"", shop("shop,store", guardedShop, "proxy.store.port=81"), ""},
 		"another address":             {"routes: {store: 'http://192.0.2.1', shop: {host: 192.0.2.2, port: 80, GUARD}}", nil, ""},
-		"another container":           {"", append(shop("shop.example.com/admin", guardedAdmin), box("other", "proxy.aliases=shop")), ""},
+		"another container":           {"", append(shop("shop.example.com/admin", guardedAdmin), container("other", "proxy.aliases=shop")), ""},
 		"TCP on loopback":             {"", shop("shop,raw", guardedShop, "proxy.raw.port=8000:80", "proxy.raw.bind=127.0.0.1"), ""},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -99,7 +99,7 @@ func TestWayRoundAGuardIsReported(t *testing.T) {
 
 func TestGuardOfAnotherProxyIsReported(t *testing.T) {
 	const uses, defines = "traefik.http.routers.shop.middlewares=", "traefik.http.middlewares."
-	traefik := box("traefik", defines+"gzip.compress=true", defines+"sso.forwardauth.address=http://auth/",
+	traefik := container("traefik", defines+"gzip.compress=true", defines+"sso.forwardauth.address=http://auth/",
 		defines+"plain.chain.middlewares=gzip,plain", defines+"secured.chain.middlewares=gzip,sso")
 	for name, tc := range map[string]struct {
 		labels []string
@@ -124,7 +124,7 @@ func TestGuardOfAnotherProxyIsReported(t *testing.T) {
 		"not routed":           {[]string{uses + "sso", routeless}, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			faults := preview(t, "", traefik, box("box", append([]string{"proxy.aliases=shop"}, tc.labels...)...)).Faults
+			faults := preview(t, "", traefik, container("box", append([]string{"proxy.aliases=shop"}, tc.labels...)...)).Faults
 			mentions(t, faults, tc.want)
 			same(t, len(faults) > 1 || faults.HasErrors(), false)
 		})

@@ -25,7 +25,7 @@ import (
 // A container without routes or ports is ready as soon as it runs.
 const routeless = "proxy.exclude=true"
 
-type rig struct {
+type fixture struct {
 	*Catalog
 	mu  sync.Mutex
 	log strings.Builder
@@ -33,14 +33,14 @@ type rig struct {
 	written sync.Map
 }
 
-func start(t *testing.T, engines ...*engine.Engine) *rig {
+func start(t *testing.T, engines ...*engine.Engine) *fixture {
 	t.Helper()
 	return startWith(t, defaults(), func(provider.Event) {}, engines...)
 }
 
-func startWith(t *testing.T, settings *config.Server, onEvent func(provider.Event), engines ...*engine.Engine) *rig {
+func startWith(t *testing.T, settings *config.Server, onEvent func(provider.Event), engines ...*engine.Engine) *fixture {
 	t.Helper()
-	r := new(rig)
+	r := new(fixture)
 	log := slog.New(slog.NewTextHandler(r, nil))
 	w, p := watcher.New(func(watcher.Event) {}), proxy.New(proxy.Options{Log: log})
 	r.Catalog = Start(t.Context(), settings, engines, Options{Watcher: w, Proxy: p, WatchDir: r.watchDir, OnEvent: onEvent, Log: log})
@@ -52,13 +52,13 @@ func startWith(t *testing.T, settings *config.Server, onEvent func(provider.Even
 	return r
 }
 
-func (r *rig) Write(p []byte) (int, error) {
+func (r *fixture) Write(p []byte) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.log.Write(p)
 }
 
-func (r *rig) logged(text string) int {
+func (r *fixture) logged(text string) int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return strings.Count(r.log.String(), text)
@@ -69,8 +69,8 @@ func portless(c provider.Container) provider.Container {
 	return c
 }
 
-// after lets the bubble's clock run, and returns the view once all is still.
-func (r *rig) after(d time.Duration) View {
+// after advances the fake clock by d, and returns the view once every goroutine is blocked.
+func (r *fixture) after(d time.Duration) View {
 	time.Sleep(d)
 	synctest.Wait()
 	return r.View()
@@ -90,12 +90,12 @@ func rename(e *fake.Engine, id, name string) {
 
 func TestContainersComeChangeAndGo(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		e := engineWith(box("a", "proxy.#1.port=80"))
+		e := engineWith(container("a", "proxy.#1.port=80"))
 		r := start(t, docker(e))
 		same(t, describe(r.View()), "a[a]")
 		watched := r.View().Services[0].Watched
 
-		e.Create(box("b", "proxy.aliases=a"), fake.App{})
+		e.Create(container("b", "proxy.aliases=a"), fake.App{})
 		same(t, describe(r.after(0)), "a[a] b[]")
 
 		rename(e, "a", "c")
@@ -116,13 +116,13 @@ func TestRecreatedContainerTakesOverWhenTheOldOneIsDown(t *testing.T) {
 	for listed, now := range map[provider.State]provider.State{provider.Stopped: provider.Running, provider.Running: provider.Stopped} {
 		t.Run(string(now), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				old := in(listed, portless(composed("p", "app", routeless)))
+				old := withState(listed, portless(composed("p", "app", routeless)))
 				e := engineWith(old)
 				r := start(t, docker(e))
 				e.SetState(old.ID, now)
 				r.after(0)
 
-				e.Create(twin(old), fake.App{})
+				e.Create(replacement(old), fake.App{})
 				want := map[provider.State]string{provider.Running: "p-app[]", provider.Stopped: "new_p-app[]"}
 				same(t, describe(r.after(0)), want[now])
 
@@ -155,7 +155,7 @@ func TestOnlyWhatCanBeWokenIsPutToSleep(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				e := engineWith(in(provider.Running, portless(box("a", tc.labels...))))
+				e := engineWith(withState(provider.Running, portless(container("a", tc.labels...))))
 				start(t, docker(e)).after(time.Hour)
 				same(t, e.Container("a").State, tc.want)
 			})
@@ -163,15 +163,15 @@ func TestOnlyWhatCanBeWokenIsPutToSleep(t *testing.T) {
 	}
 }
 
-func TestFaultsAreLoggedOnceAndHeal(t *testing.T) {
+func TestConfigurationErrorsAreLoggedOnceAndCleared(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		e := engineWith(box("a", "proxy.depends_on=db"), box("b", "proxy.network=front"))
+		e := engineWith(container("a", "proxy.depends_on=db"), container("b", "proxy.network=front"))
 		r := start(t, docker(e))
-		e.Create(box("other"), fake.App{})
+		e.Create(container("other"), fake.App{})
 		same(t, describe(r.after(0)), "a[a] b[]")
 		same(t, r.logged("configuration fault"), 2)
 
-		e.Create(box("db"), fake.App{})
+		e.Create(container("db"), fake.App{})
 		r.after(0)
 		e.Change("b", provider.StateChanged, func(c *provider.Container) { c.Networks = []provider.Network{{Names: []string{"front"}}} })
 		same(t, describe(r.after(0)), "a[a]>db b[b] db[]")
@@ -179,9 +179,9 @@ func TestFaultsAreLoggedOnceAndHeal(t *testing.T) {
 	})
 }
 
-func TestEngineMayBeAwayAtStartAndLater(t *testing.T) {
+func TestEngineMayBeUnreachableAtStartAndLater(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		e := engineWith(portless(box("a", routeless)), box("b", routeless))
+		e := engineWith(portless(container("a", routeless)), container("b", routeless))
 		e.SetAway(true)
 		r := start(t, docker(e))
 		same(t, errors.Is(r.after(time.Hour).Engines[0].Err, provider.ErrUnavailable), true)
@@ -194,7 +194,7 @@ func TestEngineMayBeAwayAtStartAndLater(t *testing.T) {
 		e.SetAway(true)
 		e.SetState("a", provider.Running)
 		e.Remove("b")
-		e.Create(box("c", routeless), fake.App{})
+		e.Create(container("c", routeless), fake.App{})
 		same(t, describe(r.after(time.Hour)), "a[] b[]")
 		same(t, r.logged("engine is away"), 2)
 
@@ -240,13 +240,13 @@ func TestReconnectsBackOff(t *testing.T) {
 	}
 }
 
-func TestDependencyOnAnEngineThatIsAwayIsNoFault(t *testing.T) {
+func TestDependencyOnAnUnreachableEngineIsNoConfigurationError(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		settings := defaults()
 		settings.Processes = []config.Process{{Service: config.Service{Name: "a", Sleep: config.DefaultSleep(), DependsOn: []config.Dependency{{Name: "db", Condition: config.Started}}}}}
-		e := engineWith(portless(box("db")))
+		e := engineWith(portless(container("db")))
 		e.SetAway(true)
-		r := startWith(t, settings, func(provider.Event) {}, opened(engine.Process(), engineWith(portless(box("a")))), docker(e))
+		r := startWith(t, settings, func(provider.Event) {}, opened(engine.Process(), engineWith(portless(container("a")))), docker(e))
 		same(t, errors.Is(r.View().Services[0].Watched.Wake(t.Context()), provider.ErrUnavailable), true)
 
 		e.SetAway(false)
@@ -261,7 +261,7 @@ func TestRouteWaitsForItsPortAndItsServiceStaysAwake(t *testing.T) {
 	taken, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port))
 	testenv.Check(t, err)
 	defer taken.Close()
-	r := start(t, docker(engineWith(box("a", "proxy.idle_timeout=9s", "proxy.a.bind=127.0.0.1", fmt.Sprintf("proxy.a.port=%d:80", port)))))
+	r := start(t, docker(engineWith(container("a", "proxy.idle_timeout=9s", "proxy.a.bind=127.0.0.1", fmt.Sprintf("proxy.a.port=%d:80", port)))))
 	mentions(t, r.View().Faults, "route a waits for it")
 	same(t, describe(r.View()), "a[a]")
 
@@ -276,7 +276,7 @@ func TestOnEventGetsEveryEventOfTheOneStream(t *testing.T) {
 		r := startWith(t, defaults(), func(event provider.Event) { events <- event }, docker(e))
 		same(t, (<-events).Kind, provider.Connected)
 
-		e.Create(box("pooled", provider.ManagedLabel+"=true", "proxy.aliases=x"), fake.App{})
+		e.Create(container("pooled", provider.ManagedLabel+"=true", "proxy.aliases=x"), fake.App{})
 		same(t, <-events, provider.Event{Kind: provider.ListChanged, ID: "pooled"})
 		e.SetState("pooled", provider.Running)
 		same(t, <-events, provider.Event{Kind: provider.StateChanged, ID: "pooled"})
@@ -287,8 +287,8 @@ func TestOnEventGetsEveryEventOfTheOneStream(t *testing.T) {
 func TestSettingSpreadOverLabelsWarnsOnceForEachContainer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := start(t, docker(engineWith(
-			box("a", "proxy.aliases=x,y", "proxy.x.homepage.icon=i", "proxy.x.homepage.name=n", "proxy.y.homepage.name=n", "proxy.x.spa=true"),
-			box("b", "proxy.b.homepage.icon=i"),
+			container("a", "proxy.aliases=x,y", "proxy.x.homepage.icon=i", "proxy.x.homepage.name=n", "proxy.y.homepage.name=n", "proxy.x.spa=true"),
+			container("b", "proxy.b.homepage.icon=i"),
 		)))
 		var places []string
 		for _, f := range r.View().Faults {

@@ -12,9 +12,9 @@ import (
 
 func TestRoutesToOneAppAreGrouped(t *testing.T) {
 	src := &source{Engine: docker(nil), settings: defaults()}
-	running := publishing(8000, box("shop", "proxy.aliases=shop,api,outside", guardedShop, "proxy.api.port=81", "proxy.outside.host=192.0.2.9"))
+	running := publishing(8000, container("shop", "proxy.aliases=shop,api,outside", guardedShop, "proxy.api.port=81", "proxy.outside.host=192.0.2.9"))
 	running.Networks[0].Host = "192.0.2.1"
-	containers := []provider.Container{running, box("wiki", "proxy.aliases=wiki,api,broken", "proxy.broken.middlewares.basic_auth.users=x"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q")}
+	containers := []provider.Container{running, container("wiki", "proxy.aliases=wiki,api,broken", "proxy.broken.middlewares.basic_auth.users=x"), composed("p", "web", "proxy.aliases=p"), composed("q", "web", "proxy.aliases=q")}
 	var entries []*entry
 	for _, c := range containers {
 		entries = append(entries, newEntry(src, c))

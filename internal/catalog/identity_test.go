@@ -23,34 +23,34 @@ func named(name string, c provider.Container) provider.Container {
 }
 
 func TestSameComposeProjectOnTwoEnginesIsKeptApart(t *testing.T) {
-	type boxes = []provider.Container
+	type containerList = []provider.Container
 	const needsDB, secondReplica = "proxy.depends_on=db", "com.docker.compose.container-number=2"
 	app, db := composed("p", "app", needsDB), composed("p", "db")
 	for name, tc := range map[string]struct {
-		first, second boxes
+		first, second containerList
 		want, fault   string
 	}{
 		"neither replaces the other's containers": {
-			boxes{app, db}, boxes{named("app2", app), named("db2", db)}, "app2[app2]>db2 db2[] p-app[p-app]>p-db p-db[]", "",
+			containerList{app, db}, containerList{named("app2", app), named("db2", db)}, "app2[app2]>db2 db2[] p-app[p-app]>p-db p-db[]", "",
 		},
 		"a service has no replicas on the other": {
-			boxes{app, db}, boxes{named("db2", composed("p", "db", secondReplica))}, "p-app[p-app]>p-db p-db[]", "",
+			containerList{app, db}, containerList{named("db2", composed("p", "db", secondReplica))}, "p-app[p-app]>p-db p-db[]", "",
 		},
 		"a dependency is not taken from the other's project": {
-			boxes{app}, boxes{db}, "p-app[p-app]", `it depends on "db", which does not exist`,
+			containerList{app}, containerList{db}, "p-app[p-app]", `it depends on "db", which does not exist`,
 		},
 		"nor is one that Compose recorded": {
-			boxes{composed("p", "app", "proxy.aliases=app", "com.docker.compose.depends_on=db:service_started:false")}, boxes{db}, "p-app[app]", "",
+			containerList{composed("p", "app", "proxy.aliases=app", "com.docker.compose.depends_on=db:service_started:false")}, containerList{db}, "p-app[app]", "",
 		},
 		"the other's services are not suggested": {
-			boxes{composed("p", "app", "proxy.depends_on=reddis")}, boxes{named("cache", composed("p", "redis"))}, "p-app[p-app]", "create it, or take it off the list",
+			containerList{composed("p", "app", "proxy.depends_on=reddis")}, containerList{named("cache", composed("p", "redis"))}, "p-app[p-app]", "create it, or take it off the list",
 		},
 		"equal container names are reported": {
-			boxes{app, db}, boxes{app, db}, "p-app[p-app]>p-db p-db[]", "a docker service has the same name",
+			containerList{app, db}, containerList{app, db}, "p-app[p-app]>p-db p-db[]", "a docker service has the same name",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			v := Preview(defaults(), []*engine.Engine{docker(nil), otherDocker(nil)}, []boxes{tc.first, tc.second})
+			v := Preview(defaults(), []*engine.Engine{docker(nil), otherDocker(nil)}, []containerList{tc.first, tc.second})
 			same(t, describe(v), tc.want)
 			mentions(t, v.Faults, tc.fault)
 		})

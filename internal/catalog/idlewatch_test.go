@@ -18,14 +18,14 @@ import (
 
 // watching is a running container that sleeps after a minute without a write under target.
 func watching(target string, mounts ...provider.Mount) provider.Container {
-	c := in(provider.Running, portless(box("a", routeless, "proxy.idle_timeout=1m", "proxy.idle_watch="+target)))
+	c := withState(provider.Running, portless(container("a", routeless, "proxy.idle_timeout=1m", "proxy.idle_watch="+target)))
 	c.Mounts = mounts
 	return c
 }
 
-func (r *rig) write(file string) { r.written.Store(file, time.Now()) }
+func (r *fixture) write(file string) { r.written.Store(file, time.Now()) }
 
-func (r *rig) watchDir(_ context.Context, dir string) func() time.Time {
+func (r *fixture) watchDir(_ context.Context, dir string) func() time.Time {
 	return func() (last time.Time) {
 		for file, at := range r.written.Range {
 			if strings.HasPrefix(file.(string), dir+"/") && at.(time.Time).After(last) {
@@ -78,7 +78,7 @@ func TestServiceSleepsOneTimeoutAfterTheLastWriteUnderItsWatch(t *testing.T) {
 	}
 }
 
-func TestWhatCannotBeWatchedIsAFaultAndStaysAwake(t *testing.T) {
+func TestWhatCannotBeWatchedIsReportedAndStaysAwake(t *testing.T) {
 	for target, fault := range map[string]string{
 		"/dta":        `/dta is not on a volume or a bind mount; did you mean "/data"?`,
 		"/data2":      "/data2 is not on a volume",
@@ -87,7 +87,7 @@ func TestWhatCannotBeWatchedIsAFaultAndStaysAwake(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			e := engineWith(watching(target, provider.Mount{Target: "/data", Local: "outer"}, provider.Mount{Target: "/data/db"}, provider.Mount{Target: "/hidden"}),
-				portless(box("b", routeless, "proxy.idle_timeout=1m", "proxy.depends_on=a")))
+				portless(container("b", routeless, "proxy.idle_timeout=1m", "proxy.depends_on=a")))
 			r := start(t, docker(e))
 			v := r.after(time.Hour)
 			mentions(t, v.Faults, fault)
@@ -102,7 +102,7 @@ func TestWhatCannotBeWatchedIsAFaultAndStaysAwake(t *testing.T) {
 	}
 }
 
-func TestMountThatComesIntoSightIsWatchedAtOnce(t *testing.T) {
+func TestMountThatBecomesAccessibleIsWatchedAtOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := engineWith(watching("/data", provider.Mount{Target: "/data"}))
 		r := start(t, docker(e))

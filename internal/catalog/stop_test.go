@@ -12,15 +12,15 @@ import (
 func TestContainersOwnStopBeatsTheDefaultsAndALabelBeatsIt(t *testing.T) {
 	settings := defaults()
 	settings.Defaults.StopTimeout, settings.Defaults.StopSignal = 5*time.Second, "SIGINT"
-	patient := func(c provider.Container) provider.Container {
+	withOwnStop := func(c provider.Container) provider.Container {
 		c.StopTimeout, c.StopSignal = new(5*time.Minute), "SIGQUIT"
 		return c
 	}
 	containers := []provider.Container{
-		box("a", "proxy.depends_on=d"),
-		patient(box("b", "proxy.idle_timeout=1m")),
-		patient(box("c", "proxy.stop_timeout=1m", "proxy.stop_signal=HUP")),
-		patient(box("d")),
+		container("a", "proxy.depends_on=d"),
+		withOwnStop(container("b", "proxy.idle_timeout=1m")),
+		withOwnStop(container("c", "proxy.stop_timeout=1m", "proxy.stop_signal=HUP")),
+		withOwnStop(container("d")),
 	}
 	stops := func(e *engine.Engine) (all []string) {
 		for _, s := range Preview(settings, []*engine.Engine{e}, [][]provider.Container{containers}).Services {
@@ -35,11 +35,11 @@ func TestContainersOwnStopBeatsTheDefaultsAndALabelBeatsIt(t *testing.T) {
 
 func TestAutoRemoveIsReportedWhereAStopWasAskedFor(t *testing.T) {
 	containers := []provider.Container{
-		box("dependency"),
-		box("ladder", "proxy.idle_timeout=1m", "proxy.stop_after=1h", "proxy.depends_on=dependency"),
-		box("paused", "proxy.idle_timeout=1m", "proxy.stop_method=pause"),
-		box("sleepless", "proxy.aliases=sleepless"),
-		box("stranger"),
+		container("dependency"),
+		container("stop-after", "proxy.idle_timeout=1m", "proxy.stop_after=1h", "proxy.depends_on=dependency"),
+		container("paused", "proxy.idle_timeout=1m", "proxy.stop_method=pause"),
+		container("sleepless", "proxy.aliases=sleepless"),
+		container("stranger"),
 	}
 	for i := range containers {
 		containers[i].AutoRemove = true
@@ -49,7 +49,7 @@ func TestAutoRemoveIsReportedWhereAStopWasAskedFor(t *testing.T) {
 	for _, fault := range view.Faults {
 		warned = append(warned, fault.Service)
 	}
-	same(t, warned, []string{"ladder", "dependency"})
+	same(t, warned, []string{"stop-after", "dependency"})
 	for _, s := range view.Services {
 		same(t, fmt.Sprint(s.Sleep.Method(), s.Sleep.StopAfter), "pause0s")
 	}
@@ -58,8 +58,8 @@ func TestAutoRemoveIsReportedWhereAStopWasAskedFor(t *testing.T) {
 func TestTraefiksLabelsAreRecognised(t *testing.T) {
 	const rule = "traefik.http.routers.a.rule=Host(`a`)"
 	for want, containers := range map[bool][]provider.Container{
-		true:  {box("a", rule), box("a", "traefik.enable=true"), box("a", "Traefik.Enable=True", rule)},
-		false: {box("a"), box("a", "traefik.enable=false", rule), box("a", "enable=true")},
+		true:  {container("a", rule), container("a", "traefik.enable=true"), container("a", "Traefik.Enable=True", rule)},
+		false: {container("a"), container("a", "traefik.enable=false", rule), container("a", "enable=true")},
 	} {
 		for _, c := range containers {
 			same(t, isBehindTraefik(c.Labels), want)

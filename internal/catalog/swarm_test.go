@@ -9,12 +9,12 @@ import (
 )
 
 func stacked(stack, service string, labels ...string) provider.Container {
-	return box(stack+"_"+service, append(labels, config.StackLabel+"="+stack)...)
+	return container(stack+"_"+service, append(labels, config.StackLabel+"="+stack)...)
 }
 
 func TestSwarmDependencyIsLookedForInItsStackFirst(t *testing.T) {
 	view := Preview(defaults(), []*engine.Engine{engine.Swarm()}, [][]provider.Container{{
-		box("db"), stacked("a", "db"), stacked("b", "cache"),
+		container("db"), stacked("a", "db"), stacked("b", "cache"),
 		stacked("a", "web", "proxy.depends_on=db,b_cache"),
 		stacked("b", "web", "proxy.depends_on=db"),
 	}})
@@ -23,7 +23,7 @@ func TestSwarmDependencyIsLookedForInItsStackFirst(t *testing.T) {
 }
 
 func TestTasksAreLeftToSwarm(t *testing.T) {
-	containers := [][]provider.Container{{box("plain", "proxy.aliases=plain"), box("web.1", "proxy.aliases=web", config.TaskLabel+"=web"), box("db.1", config.TaskLabel+"=db")}}
+	containers := [][]provider.Container{{container("plain", "proxy.aliases=plain"), container("web.1", "proxy.aliases=web", config.TaskLabel+"=web"), container("db.1", config.TaskLabel+"=db")}}
 	withSwarm := defaults()
 	withSwarm.Swarm.Enabled = true
 	view := Preview(withSwarm, []*engine.Engine{docker(nil)}, containers)

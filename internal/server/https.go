@@ -43,9 +43,10 @@ func (s *Server) servesHost(ctx context.Context, host string) (served, exact boo
 	}
 	if s.inCluster() {
 		peer, exact := s.node.WithHost(host)
-		if served = served || peer != nil; exact {
+		if exact {
 			return true, true
 		}
+		served = served || peer != nil
 	}
 	for _, w := range s.tenants.RoutedWorkloads() {
 		if w.Route.Host == host {
