@@ -105,8 +105,16 @@ func TestFailedClaimShowsItsOutputToTheOperatorAlone(t *testing.T) {
 	}
 }
 
-// A process is weighed at once, where a busy engine may miss the wait for its reading.
-func TestSleepOnRequestTellsTheMemoryFreed(t *testing.T) {
+func TestSleepOnRequestTellsTheMemoryFreedByAContainer(t *testing.T) {
+	h := newHost(t, "")
+	name := h.app("app", "proxy.stop_method=kill")
+	h.Serve().AwaitState(name, "napping")
+	h.serves("app")
+	testenv.Eventually(t, "it sleeps", func() bool { _, slept := h.Try("sleep", name); return slept })
+	contains(t, h.Do("status", name), "Memory freed")
+}
+
+func TestSleepOnRequestTellsTheMemoryFreedByAProcess(t *testing.T) {
 	t.Parallel()
 	s := processServer(t, "stop_method: kill")
 	s.Do("wake", "site")

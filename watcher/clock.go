@@ -157,6 +157,7 @@ func (s *Service) tick(silent bool) {
 	case s.quiet > 0 && now.Before(at.Add(quietGrace)):
 		s.lingering = true
 		s.arm()
+	case !silent && s.run != nil && s.run.weighing && s.pressedBy == "": // the reading sets the timer again
 	case !silent && s.run != nil && len(s.run.signals) > 0:
 		s.consult(s.run)
 	default:

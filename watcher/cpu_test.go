@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -19,7 +20,10 @@ type metered struct {
 	app *app
 }
 
-func (m metered) Usage(context.Context, string) (provider.Usage, error) {
+func (m metered) Usage(ctx context.Context, _ string) (provider.Usage, error) {
+	if err := syncx.Sleep(ctx, m.app.usageTakes); err != nil {
+		return provider.Usage{}, err
+	}
 	cpu, err := m.app.cpu()
 	return provider.Usage{CPU: cpu, Memory: appMemory}, err
 }

@@ -1,6 +1,7 @@
 package watcher
 
 import (
+	"context"
 	"errors"
 	"testing"
 	"testing/synctest"
@@ -9,6 +10,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
+	"dormouse/watcher/internal/probe"
 )
 
 func exposing(a *app) { a.spec.Routes, a.exposed = nil, []config.Port{{Number: 80}} }
@@ -101,5 +103,25 @@ func TestCrashesCountOnlyWhatTheAppDid(t *testing.T) {
 				equal(r, "crashes", a.Status().Crashes, c.want)
 			})
 		})
+	}
+}
+
+func BenchmarkLeaseOnAReadyService(b *testing.B) {
+	var engine fake.Engine
+	w := New(func(Event) {})
+	defer w.Close()
+	w.try = func(*probe.Probe, context.Context) error { return nil }
+	route := &config.Route{Alias: "app", Scheme: config.HTTP, Port: 80}
+	spec := Spec{Name: "app", Sleep: config.DefaultSleep(), Routes: []*config.Route{route}}
+	spec.Sleep.IdleTimeout = never
+	s := w.Add(&engine, engine.Create(provider.Container{Name: "app"}, fake.App{}), spec)
+	ctx := For(b.Context(), "a visitor")
+	b.ReportAllocs()
+	for b.Loop() {
+		lease, err := s.Lease(ctx, route)
+		if err != nil {
+			b.Fatal(err)
+		}
+		lease.Return()
 	}
 }

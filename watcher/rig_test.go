@@ -57,6 +57,8 @@ type app struct {
 
 	// cpu, if set, gives the processor time used so far, and makes the engine a meter.
 	cpu func() (time.Duration, error)
+	// usageTakes is how long the engine takes to report the app's usage.
+	usageTakes time.Duration
 
 	probes int // under the rig's lock
 }

@@ -37,6 +37,7 @@ type run struct {
 	// consulting is set while the signals are being asked.
 	signals    []heard
 	consulting bool
+	weighing   bool
 	weighed    time.Time
 	// err is why the run failed, for those who waited on it.
 	err error

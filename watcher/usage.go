@@ -22,7 +22,7 @@ func (s *Service) canBeWeighed() bool {
 }
 
 func (s *Service) needsWeighing() bool {
-	return s.canBeWeighed() && time.Since(s.run.weighed) > weighEvery
+	return s.canBeWeighed() && !s.run.weighing && time.Since(s.run.weighed) > weighEvery
 }
 
 // weigh notes, in the background, how much memory a stop would give back.
@@ -30,34 +30,37 @@ func (s *Service) weigh() {
 	if !s.needsWeighing() {
 		return
 	}
-	s.run.weighed = time.Now()
-	s.watcher.spawn(func() { s.readMemory(s.watcher.ctx) })
+	r := s.run
+	r.weighing = true
+	s.watcher.spawn(func() {
+		usage, err := s.usage(s.watcher.ctx, s.runtime.(provider.Meter))
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		// What is read during a stop is only what the app has yet to give back.
+		if err == nil && usage.Memory > 0 && (s.run != nil || s.terms().stopMethod == config.Pause) {
+			s.memory = usage.Memory
+		}
+		r.weighing, r.weighed = false, time.Now()
+		s.broadcast()
+		s.rearm()
+	})
 }
 
 // Weigh notes how much memory a stop would give back, for a [Service.Sleep]
 // that can wait for the figure. Clients are served meanwhile.
 func (s *Service) Weigh(ctx context.Context) {
-	var worthwhile bool
-	s.locked(func() {
-		if worthwhile = s.canBeWeighed() && s.leases == 0; worthwhile {
-			s.run.weighed = time.Now()
-		}
-	})
-	if worthwhile {
-		ctx, cancel := context.WithTimeout(ctx, weighAhead)
-		defer cancel()
-		s.readMemory(ctx)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.run == nil || s.leases > 0 {
+		return
 	}
-}
-
-func (s *Service) readMemory(ctx context.Context) {
-	usage, err := s.usage(ctx, s.runtime.(provider.Meter))
-	s.locked(func() {
-		// What is read during a stop is only what the app has yet to give back.
-		if err == nil && usage.Memory > 0 && (s.run != nil || s.terms().stopMethod == config.Pause) {
-			s.memory = usage.Memory
+	s.run.weighed = time.Time{}
+	s.weigh()
+	for s.run != nil && s.run.weighing {
+		if s.wait(ctx) != nil {
+			return
 		}
-	})
+	}
 }
 
 func (s *Service) usage(ctx context.Context, meter provider.Meter) (provider.Usage, error) {

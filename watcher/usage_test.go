@@ -24,3 +24,84 @@ func TestMemoryIsReadBeforeTheStopOrNotAtAll(t *testing.T) {
 		})
 	}
 }
+
+// slowUsage is how long a busy engine takes to report a container's usage.
+const slowUsage = 10 * time.Second
+
+func reportsUsageAfter(d time.Duration) func(*app) {
+	return func(a *app) {
+		a.usageTakes = d
+		a.cpu = func() (time.Duration, error) { return 0, nil }
+	}
+}
+
+func TestSleepOnRequestGetsTheMemoryFromASlowEngine(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", reportsUsageAfter(slowUsage))
+		a.visit()
+		a.Weigh(r.Context())
+		r.failsWith(a.Sleep(r.Context()), nil)
+		equal(r, "freed", a.Status().Freed, appMemory)
+	})
+}
+
+func TestIdleSleepGetsTheMemoryFromASlowEngine(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", reportsUsageAfter(slowUsage))
+		a.visit()
+		time.Sleep(idle - weighAhead + slowUsage)
+		a.isAsleep()
+		equal(r, "freed", a.Status().Freed, appMemory)
+	})
+}
+
+func TestSleepGoesAheadIfTheEngineNeverReportsTheMemory(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", reportsUsageAfter(never))
+		a.visit()
+		a.sleepsAfter(idle - weighAhead + engineTimeout)
+
+		a.visit()
+		began := time.Now()
+		a.Weigh(r.Context())
+		r.failsWith(a.Sleep(r.Context()), nil)
+		equal(r, "the operator's wait", time.Since(began), engineTimeout)
+		equal(r, "freed", a.Status().Freed, 0)
+	})
+}
+
+func TestNoClientWaitsForAMemorySample(t *testing.T) {
+	t.Run("before a sleep on request", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			a := r.add("a", reportsUsageAfter(slowUsage))
+			a.visit()
+			go a.Weigh(r.Context())
+			time.Sleep(slowUsage / 2)
+			equal(r, "wait", a.visit(), 0)
+		})
+	})
+	t.Run("before an idle sleep", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			a := r.add("a", reportsUsageAfter(slowUsage))
+			a.visit()
+			time.Sleep(idle + time.Second)
+			equal(r, "wait", a.visit(), 0)
+			time.Sleep(idle / 2)
+			a.isAwake()
+			equal(r, "stops", a.count(fake.Stop), 0)
+		})
+	})
+	t.Run("of another member of its awake group", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			r.add("first", inAwakeGroup, reportsUsageAfter(slowUsage)).visit()
+			r.within(r.add("second", inAwakeGroup).visit(), pressedIdle)
+		})
+	})
+	t.Run("that a sleep in its awake group is already waiting for", func(t *testing.T) {
+		scenario(t, func(r *rig) {
+			r.add("first", inAwakeGroup, reportsUsageAfter(slowUsage)).visit()
+			time.Sleep(idle + time.Second)
+			r.within(r.add("second", inAwakeGroup).visit(), 0)
+		})
+	})
+}
