@@ -15,8 +15,8 @@ type Feed struct {
 	dropped     atomic.Uint64
 }
 
-// Publish offers e to each subscriber. One whose backlog is full misses it.
-// An event without a time gets the present one.
+// Publish offers e to each subscriber. A subscriber whose backlog is full misses the event.
+// An event without a time is given the present time.
 func (f *Feed) Publish(e watcher.Event) {
 	if e.Time.IsZero() {
 		e.Time = time.Now()
@@ -32,8 +32,8 @@ func (f *Feed) Publish(e watcher.Event) {
 	}
 }
 
-// Subscribe returns the events from now on. Cancelling closes the channel,
-// behind those that are still in it.
+// Subscribe returns a channel with the events from now on, of which up to backlog may wait unread.
+// cancel closes the channel. The events that are in it can still be read.
 func (f *Feed) Subscribe(backlog int) (events <-chan watcher.Event, cancel func()) {
 	queue := make(chan watcher.Event, backlog)
 	f.mu.Lock()

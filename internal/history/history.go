@@ -16,7 +16,7 @@ const (
 	Window = 24 * time.Hour
 	// maxServices bounds the services that have a history, those that are gone included.
 	maxServices = 20_000
-	// memoryFigure is what a container held before it was stopped.
+	// memoryFigure names the figure of an event that says how much memory a container used before it was stopped.
 	memoryFigure = "memory_bytes"
 )
 
@@ -30,38 +30,38 @@ type History struct {
 type Day struct {
 	// Spans are in order. Nothing is known of the time between them.
 	Spans []Span
-	// Wakes are the latest, oldest first.
+	// Wakes are the latest wakes, oldest first.
 	Wakes []Wake
 	Totals
 }
 
-// Totals add up a day.
+// Totals are the sums over the spans of a day.
 type Totals struct {
 	Awake, Asleep time.Duration
 	// FreedBytes is the memory that sleep gave back, averaged over the time that is known.
 	FreedBytes int64
 }
 
-// Observe takes note of an event.
+// Observe records the wake or sleep that an event reports, and ignores other events.
 func (h *History) Observe(e watcher.Event) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch e.Type {
 	case watcher.EventWakingDependency, watcher.EventStarting:
-		h.track(e.Service).beginWake(e.Time)
+		h.trackLocked(e.Service).beginWake(e.Time)
 	case watcher.EventReady, watcher.EventError:
-		h.track(e.Service).endWake(e)
+		h.trackLocked(e.Service).endWake(e)
 	case watcher.EventFoundAwake:
-		h.track(e.Service).enter(Span{From: e.Time})
+		h.trackLocked(e.Service).beginSpan(Span{From: e.Time})
 	case watcher.EventNapping, watcher.EventFoundAsleep:
-		h.track(e.Service).enter(Span{From: e.Time, Asleep: 1, FreedBytes: e.Figures[memoryFigure]})
+		h.trackLocked(e.Service).beginSpan(Span{From: e.Time, Asleep: 1, FreedBytes: e.Figures[memoryFigure]})
 	default:
 	}
 }
 
-// Reconcile brings the history in line with all the services that there are, as
-// read no earlier than at. Events are not enough: they can be missed, and a
-// service that appears asleep, or goes away, has none.
+// Reconcile brings the history in line with the statuses of all present services, which were read no
+// earlier than at, and drops what is older than [Window]. Events are not enough: they can
+// be missed, and a service that appears asleep, or is removed, emits none.
 func (h *History) Reconcile(at time.Time, present []watcher.Status) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -69,16 +69,17 @@ func (h *History) Reconcile(at time.Time, present []watcher.Status) {
 	for _, s := range present {
 		listed[s.Name] = true
 		asleep := s.State == watcher.Napping || s.State == watcher.Failed && s.Container != provider.Running
-		h.track(s.Name).correct(at, s.Since, asleep)
+		h.trackLocked(s.Name).applyStatus(at, s.Since, asleep)
 	}
 	for name, t := range h.tracks {
 		if !listed[name] && !t.changedAfter(at) {
-			t.end(at)
+			t.endSpan(at)
 			if !t.Listed { // a pool's warm container, whose name never comes back
 				delete(h.tracks, name)
 			}
 		}
-		if t.forget(at.Add(-Window)); len(t.Spans) == 0 {
+		t.dropUntil(at.Add(-Window))
+		if len(t.Spans) == 0 {
 			delete(h.tracks, name)
 		}
 	}
@@ -89,12 +90,12 @@ func (h *History) Day(service string, now time.Time) (d Day) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if t := h.tracks[service]; t != nil {
-		d = Day{Spans: slices.Collect(t.within(now)), Wakes: slices.Clone(t.Wakes), Totals: t.totals(now)}
+		d = Day{Spans: slices.Collect(t.spansOfDay(now)), Wakes: slices.Clone(t.Wakes), Totals: t.totals(now)}
 	}
 	return d
 }
 
-// Sum adds up the days of the services, and returns when the earliest begins.
+// Sum adds up the days of the services, and returns when the earliest of their spans begins.
 func (h *History) Sum(services []string, now time.Time) (sum Totals, since time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -106,7 +107,7 @@ func (h *History) Sum(services []string, now time.Time) (sum Totals, since time.
 		}
 		day := t.totals(now)
 		sum = Totals{sum.Awake + day.Awake, sum.Asleep + day.Asleep, sum.FreedBytes + day.FreedBytes}
-		for first := range t.within(now) {
+		for first := range t.spansOfDay(now) {
 			since = earlier(since, first.From)
 			break
 		}
@@ -114,8 +115,9 @@ func (h *History) Sum(services []string, now time.Time) (sum Totals, since time.
 	return sum, since
 }
 
-// track returns a service's track. Past the limit, it is one that is not kept.
-func (h *History) track(service string) *track {
+// trackLocked returns a service's track, which it creates if need be. Once there are
+// maxServices tracks, a new track is returned but not kept.
+func (h *History) trackLocked(service string) *track {
 	t := h.tracks[service]
 	if t != nil {
 		return t
@@ -123,7 +125,8 @@ func (h *History) track(service string) *track {
 	if h.tracks == nil {
 		h.tracks = map[string]*track{}
 	}
-	if t = new(track); len(h.tracks) < maxServices {
+	t = new(track)
+	if len(h.tracks) < maxServices {
 		h.tracks[service] = t
 	}
 	return t

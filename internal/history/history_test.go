@@ -43,7 +43,7 @@ func same[T any](t *testing.T, got, want T) {
 	}
 }
 
-func TestEventsAndRollCallsMakeOneTimeline(t *testing.T) {
+func TestEventsAndStatusesMakeOneTimeline(t *testing.T) {
 	for _, tc := range []struct {
 		name, want string
 		play       func(h *History)
@@ -51,8 +51,8 @@ func TestEventsAndRollCallsMakeOneTimeline(t *testing.T) {
 		{"a wake and a sleep", "zzWWWzzz", func(h *History) { h.tell(2, "starting"); h.tell(3, "ready"); h.tell(5, "napping") }},
 		{"a missed event", "zzzWWWWW", func(h *History) { h.find(6, watcher.Ready, 3) }},
 		{"a failed wake", "zzWzzzzz", func(h *History) { h.tell(2, "starting"); h.tell(3, "error"); h.find(6, watcher.Failed, 3) }},
-		{"an event overtakes a roll call", "zzzzWWWW", func(h *History) { h.tell(4, "starting"); h.find(3, watcher.Napping, 0) }},
-		{"a roll call overtakes an event", "zzWWWWWW", func(h *History) { h.find(3, watcher.Ready, 2); h.tell(1, "starting") }},
+		{"an event overtakes a status", "zzzzWWWW", func(h *History) { h.tell(4, "starting"); h.find(3, watcher.Napping, 0) }},
+		{"a status overtakes an event", "zzWWWWWW", func(h *History) { h.find(3, watcher.Ready, 2); h.tell(1, "starting") }},
 		{"gone and back", "zz???zzz", func(h *History) { h.Reconcile(at(2), nil); h.find(6, watcher.Napping, 5) }},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

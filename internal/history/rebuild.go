@@ -11,14 +11,14 @@ import (
 	"dormouse/watcher"
 )
 
-// checkpoint has what the activity log cannot tell: how long dormouse ran, the
-// services that slept throughout, and the part of a busy day that the log has dropped.
+// checkpoint is the stored form of a history. It has what the activity log lacks: how long dormouse
+// ran, the services that slept throughout, and the part of a busy day that the log has dropped.
 type checkpoint struct {
 	At     time.Time
 	Tracks map[string]*track
 }
 
-// Checkpoint returns the history as it is now, for [Rebuild].
+// Checkpoint encodes the history as it is now, for [Rebuild].
 func (h *History) Checkpoint(now time.Time) ([]byte, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -27,9 +27,9 @@ func (h *History) Checkpoint(now time.Time) ([]byte, error) {
 	return data.Bytes(), err
 }
 
-// Rebuild returns the history of earlier runs, from their last checkpoint, if
-// any, and the activity log, newest entry first. It ends at their last sign of
-// life. With an error, it is what the log alone gives.
+// Rebuild returns the history of the server's earlier runs, from their last checkpoint, if any, and
+// the activity log, newest entry first. The history ends at the latest time that either of them records.
+// If the checkpoint cannot be read, Rebuild returns an error, and the history from the log alone.
 func Rebuild(saved []byte, log []store.Activity) (h *History, err error) {
 	var c checkpoint
 	if len(saved) > 0 {
@@ -46,8 +46,8 @@ func Rebuild(saved []byte, log []store.Activity) (h *History, err error) {
 		}
 	}
 	for _, t := range h.tracks {
-		t.end(lastAlive)
-		t.waking = time.Time{}
+		t.endSpan(lastAlive)
+		t.wakeBegan = time.Time{}
 	}
 	return h, err
 }

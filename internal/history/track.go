@@ -15,10 +15,10 @@ const (
 	maxWakes             = 12
 )
 
-// Span is a stretch of time in a service's day.
+// Span is a period in a service's day.
 type Span struct {
 	From, To time.Time
-	// Asleep is the share of it that was slept: 0 or 1, unless short spans were merged into it.
+	// Asleep is the share of the span in which the service slept: 0 or 1, unless short spans were merged into it.
 	Asleep float64
 	// FreedBytes is the memory that sleep gave back, on average.
 	FreedBytes int64
@@ -33,43 +33,45 @@ type Wake struct {
 	Failed bool
 }
 
-// track is one service's history. Its exported fields are those of a checkpoint.
+// track is one service's history. Its exported fields are stored in a checkpoint.
 type track struct {
-	// The last of Spans has no To while it goes on.
+	// The last of Spans has a zero To while it is open.
 	Spans []Span
 	Wakes []Wake
-	// Listed is set once a roll call has had the service.
+	// Listed is set once [History.Reconcile] has been given the service.
 	Listed bool
-	// waking is when the wake under way began.
-	waking time.Time
+	// wakeBegan is when the wake under way began.
+	wakeBegan time.Time
 }
 
-// current returns the span that goes on, if one does.
-func (t *track) current() *Span {
+// openSpan returns the span that has not ended yet, or nil if there is none.
+func (t *track) openSpan() *Span {
 	if n := len(t.Spans); n > 0 && t.Spans[n-1].To.IsZero() {
 		return &t.Spans[n-1]
 	}
 	return nil
 }
 
+// changedAfter reports whether the open span began after at.
 func (t *track) changedAfter(at time.Time) bool {
-	return t.current() != nil && t.current().From.After(at)
+	return t.openSpan() != nil && t.openSpan().From.After(at)
 }
 
-// enter begins a span, no earlier than the last one ends.
-func (t *track) enter(next Span) {
+// beginSpan ends the open span and appends next, unless next only continues the open span.
+// The new span begins no earlier than the span before it ends.
+func (t *track) beginSpan(next Span) {
 	if next.Asleep == 1 {
-		t.waking = time.Time{}
+		t.wakeBegan = time.Time{}
 	}
-	if now := t.current(); now != nil {
-		if now.Asleep == next.Asleep && (next.FreedBytes == 0 || next.FreedBytes == now.FreedBytes) {
+	if open := t.openSpan(); open != nil {
+		if open.Asleep == next.Asleep && (next.FreedBytes == 0 || next.FreedBytes == open.FreedBytes) {
 			return
 		}
-		next.From = later(next.From, now.From)
+		next.From = later(next.From, open.From)
 	}
 	// Spans follow the wall clock, which unlike the monotonic one outlasts the process.
 	next.From = next.From.Round(0)
-	t.end(next.From)
+	t.endSpan(next.From)
 	if n := len(t.Spans); n > 0 {
 		next.From = later(next.From, t.Spans[n-1].To)
 	}
@@ -78,49 +80,55 @@ func (t *track) enter(next Span) {
 	}
 }
 
-// end closes the current span, after which nothing is known.
-func (t *track) end(at time.Time) {
-	if now := t.current(); now != nil {
-		if now.To = at.Round(0); now.length() <= 0 {
+// endSpan ends the open span, if there is one, at the given time. A span without length is removed.
+func (t *track) endSpan(at time.Time) {
+	if open := t.openSpan(); open != nil {
+		open.To = at.Round(0)
+		if open.length() <= 0 {
 			t.Spans = t.Spans[:len(t.Spans)-1]
 		}
 	}
 }
 
-// correct applies what a roll call found, unless an event has overtaken it.
-func (t *track) correct(at, since time.Time, asleep bool) {
-	if t.Listed = true; t.changedAfter(at) {
+// applyStatus records that the service has been asleep, or awake, from since on. That status
+// was read at the time at, and is ignored if a later event has changed the track.
+func (t *track) applyStatus(at, since time.Time, asleep bool) {
+	t.Listed = true
+	if t.changedAfter(at) {
 		return
 	}
 	next := Span{From: since}
 	if asleep {
 		next.Asleep = 1
-		// A sleep that outlasts a restart of ours still saves what it did.
+		// A sleep that outlasts a restart of dormouse still frees the same memory.
 		if n := len(t.Spans); n > 0 && t.Spans[n-1].Asleep == 1 {
 			next.FreedBytes = t.Spans[n-1].FreedBytes
 		}
 	}
-	t.enter(next)
+	t.beginSpan(next)
 }
 
+// beginWake records that the service is awake from at, and that a wake began then, unless a wake is already under way.
 func (t *track) beginWake(at time.Time) {
-	if t.enter(Span{From: at}); t.waking.IsZero() {
-		t.waking = at
+	t.beginSpan(Span{From: at})
+	if t.wakeBegan.IsZero() {
+		t.wakeBegan = at
 	}
 }
 
-// endWake leaves out a container that was found running, which nobody woke.
+// endWake records the outcome of the wake under way. It does nothing for a container that was found running, which had no wake.
 func (t *track) endWake(e watcher.Event) {
-	if t.waking.IsZero() {
+	if t.wakeBegan.IsZero() {
 		return
 	}
-	// The activity log keeps the times of events, but not what they took.
-	wake := Wake{Ended: e.Time, Took: cmp.Or(e.Took, e.Time.Sub(t.waking)), Failed: e.Type == watcher.EventError}
-	t.Wakes, t.waking = append(t.Wakes[max(0, len(t.Wakes)-maxWakes+1):], wake), time.Time{}
+	// The activity log keeps the times of events, but not how long a wake took.
+	wake := Wake{Ended: e.Time, Took: cmp.Or(e.Took, e.Time.Sub(t.wakeBegan)), Failed: e.Type == watcher.EventError}
+	t.Wakes = append(t.Wakes[max(0, len(t.Wakes)-maxWakes+1):], wake)
+	t.wakeBegan = time.Time{}
 }
 
-// shrink makes room by merging the two shortest neighbours, which keeps the
-// totals. If unknown time lies between all of them, the oldest span goes.
+// shrink lowers the number of spans by one. It merges the two adjacent spans that are shortest
+// together, which keeps the totals. If there is a gap between all spans, it drops the oldest.
 func (t *track) shrink() {
 	best, shortest := -1, time.Duration(0)
 	for i := range len(t.Spans) - exactSpans - 1 {
@@ -139,14 +147,14 @@ func (t *track) shrink() {
 		Span{From: a.From, To: b.To, Asleep: mean(a.Asleep, b.Asleep), FreedBytes: int64(mean(float64(a.FreedBytes), float64(b.FreedBytes)))})
 }
 
-// forget drops what had ended by then.
-func (t *track) forget(then time.Time) {
+// dropUntil drops the spans and wakes that had ended by the given time.
+func (t *track) dropUntil(then time.Time) {
 	t.Spans = slices.DeleteFunc(t.Spans, func(s Span) bool { return !s.To.IsZero() && !s.To.After(then) })
 	t.Wakes = slices.DeleteFunc(t.Wakes, func(w Wake) bool { return !w.Ended.After(then) })
 }
 
-// within yields the spans, cut to the day that ends now.
-func (t *track) within(now time.Time) iter.Seq[Span] {
+// spansOfDay yields the spans, cut to the day that ends now.
+func (t *track) spansOfDay(now time.Time) iter.Seq[Span] {
 	return func(yield func(Span) bool) {
 		for _, s := range t.Spans {
 			s.From, s.To = later(s.From, now.Add(-Window)), earlier(cmp.Or(s.To, now), now)
@@ -157,9 +165,10 @@ func (t *track) within(now time.Time) iter.Seq[Span] {
 	}
 }
 
+// totals adds up the spans of the day that ends now.
 func (t *track) totals(now time.Time) (sum Totals) {
 	var byteSeconds float64
-	for s := range t.within(now) {
+	for s := range t.spansOfDay(now) {
 		asleep := time.Duration(s.Asleep * float64(s.length()))
 		sum.Asleep += asleep
 		sum.Awake += s.length() - asleep

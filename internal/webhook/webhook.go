@@ -15,7 +15,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"dormouse/config"
@@ -24,25 +23,25 @@ import (
 )
 
 const (
-	// backlog is how many events wait for one address. Later ones are dropped.
-	backlog      = 256
-	attempts     = 4
-	firstBackoff = time.Second
-	postTimeout  = 10 * time.Second
+	// backlog is how many events may wait for one webhook. Further events are dropped.
+	backlog                  = 256
+	maxAttempts              = 4
+	firstBackoff, maxBackoff = time.Second, 4 * time.Second
+	postTimeout              = 10 * time.Second
 )
 
-// Sender posts to each of its webhooks in order, and to one apart from the others.
+// Sender posts events to webhooks. Each webhook gets its events in order, and a slow webhook delays no other.
 type Sender struct {
-	log     *slog.Logger
-	client  *http.Client
-	hooks   []*hook
-	cancel  context.CancelFunc
-	working sync.WaitGroup
+	log    *slog.Logger
+	client *http.Client
+	hooks  []*hook
+	tasks  *syncx.Group
 }
 
+// hook is a webhook with the bodies that wait to be posted to it.
 type hook struct {
 	config.Webhook
-	number int // stands for its URL in the log
+	number int // logged in place of its URL, which may contain a secret
 	queue  chan []byte
 }
 
@@ -57,10 +56,9 @@ type body struct {
 	Content     string          `json:"content"`
 }
 
-// Start returns a sender, which has to be closed. A nil transport is the usual one.
+// Start returns a running sender, which has to be closed. A nil transport stands for [http.DefaultTransport].
 func Start(webhooks []config.Webhook, transport http.RoundTripper, log *slog.Logger) *Sender {
-	ctx, cancel := context.WithCancel(context.Background())
-	s := &Sender{log: log, cancel: cancel, client: &http.Client{
+	s := &Sender{log: log, tasks: syncx.NewGroup(context.Background()), client: &http.Client{
 		Transport: transport, Timeout: postTimeout,
 		// A redirect would take the operator's headers elsewhere.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -68,18 +66,15 @@ func Start(webhooks []config.Webhook, transport http.RoundTripper, log *slog.Log
 	for i, w := range webhooks {
 		h := &hook{w, i + 1, make(chan []byte, backlog)}
 		s.hooks = append(s.hooks, h)
-		s.working.Go(func() { s.deliver(ctx, h) })
+		s.tasks.Go(func() { s.deliverQueue(s.tasks.Context(), h) })
 	}
 	return s
 }
 
-// Close drops what has not been sent.
-func (s *Sender) Close() {
-	s.cancel()
-	s.working.Wait()
-}
+// Close stops the sender, and drops the events that have not been posted.
+func (s *Sender) Close() { s.tasks.Close() }
 
-// Observe queues e for those who want it. It does not block.
+// Observe queues a wake, sleep or failure for the webhooks that want such events, and ignores other events. It does not block.
 func (s *Sender) Observe(e watcher.Event) {
 	b := body{Service: e.Service, Timestamp: e.Time, TookSeconds: e.Took.Seconds()}
 	switch e.Type {
@@ -88,7 +83,8 @@ func (s *Sender) Observe(e watcher.Event) {
 	case watcher.EventNapping:
 		b.Event, b.Text = config.OnSleep, fmt.Sprintf("%s is asleep (%s)", e.Service, e.Message)
 	case watcher.EventError, watcher.EventTrouble:
-		if b.Event, b.Text = config.OnFailure, e.Service+": "+e.Message; e.Err != nil {
+		b.Event, b.Text = config.OnFailure, e.Service+": "+e.Message
+		if e.Err != nil {
 			b.Error = e.Err.Error()
 			b.Text += ": " + b.Error
 		}
@@ -96,7 +92,7 @@ func (s *Sender) Observe(e watcher.Event) {
 		return
 	}
 	b.Content = b.Text
-	data, _ := json.Marshal(b) // strings, a time and a finite number
+	data, _ := json.Marshal(b) // this cannot fail for strings, a time and a finite number
 	for _, h := range s.hooks {
 		if !slices.Contains(h.Events, b.Event) {
 			continue
@@ -109,11 +105,12 @@ func (s *Sender) Observe(e watcher.Event) {
 	}
 }
 
-func (s *Sender) deliver(ctx context.Context, h *hook) {
+// deliverQueue posts the bodies in the webhook's queue one by one, until ctx ends. It logs each body that it gives up on.
+func (s *Sender) deliverQueue(ctx context.Context, h *hook) {
 	for {
 		select {
 		case data := <-h.queue:
-			if err := s.insist(ctx, h, data); err != nil && ctx.Err() == nil {
+			if err := s.postWithRetry(ctx, h, data); err != nil && ctx.Err() == nil {
 				s.log.Warn("a webhook failed", "webhook", h.number, "error", err)
 			}
 		case <-ctx.Done():
@@ -122,20 +119,21 @@ func (s *Sender) deliver(ctx context.Context, h *hook) {
 	}
 }
 
-func (s *Sender) insist(ctx context.Context, h *hook, data []byte) error {
+// postWithRetry posts data, and after a temporary failure tries again with back-off, up to maxAttempts in all.
+func (s *Sender) postWithRetry(ctx context.Context, h *hook, data []byte) error {
 	for attempt := 1; ; attempt++ {
-		passing, err := s.post(ctx, h, data)
-		if !passing || attempt == attempts {
+		temporary, err := s.post(ctx, h, data)
+		if !temporary || attempt == maxAttempts {
 			return err
 		}
-		if err := syncx.Sleep(ctx, firstBackoff<<(attempt-1)); err != nil {
+		if err := syncx.Sleep(ctx, syncx.Backoff(firstBackoff, maxBackoff, attempt-1)); err != nil {
 			return err
 		}
 	}
 }
 
-// post reports whether its failure, if any, may pass.
-func (s *Sender) post(ctx context.Context, h *hook, data []byte) (passing bool, err error) {
+// post sends data to the webhook once, signed if the webhook has a key. If that fails, temporary says whether another attempt may succeed.
+func (s *Sender) post(ctx context.Context, h *hook, data []byte) (temporary bool, err error) {
 	r, err := http.NewRequestWithContext(ctx, http.MethodPost, string(h.URL), bytes.NewReader(data))
 	if err != nil {
 		return false, errors.New("its url is not valid")

@@ -20,7 +20,7 @@ import (
 
 // receiver stands for the network, and for whatever a webhook's address leads to.
 type receiver struct {
-	answer func(*http.Request) (status int, err error)
+	respond func(*http.Request) (status int, err error)
 
 	mu    sync.Mutex
 	posts []post
@@ -38,7 +38,7 @@ func (r *receiver) RoundTrip(req *http.Request) (*http.Response, error) {
 	r.mu.Lock()
 	r.posts = append(r.posts, post{req, string(body), time.Now()})
 	r.mu.Unlock()
-	status, err := r.answer(req)
+	status, err := r.respond(req)
 	if err != nil {
 		return nil, err
 	}
@@ -55,9 +55,9 @@ func hang(r *http.Request) (int, error) {
 }
 
 // play runs a sender on a fake clock, and returns once it is closed.
-func play(t *testing.T, answer func(*http.Request) (int, error), hooks []config.Webhook, scenario func(*Sender)) *receiver {
+func play(t *testing.T, respond func(*http.Request) (int, error), hooks []config.Webhook, scenario func(*Sender)) *receiver {
 	t.Helper()
-	r := &receiver{answer: answer}
+	r := &receiver{respond: respond}
 	synctest.Test(t, func(*testing.T) {
 		s := Start(hooks, r, slog.New(slog.NewTextHandler(&r.log, nil)))
 		defer s.Close()
@@ -119,8 +119,8 @@ func TestBodyIsSignedAndCarriesTheOperatorsHeaders(t *testing.T) {
 
 func TestOnlyFailuresThatMayPassAreTriedAgain(t *testing.T) {
 	for name, c := range map[string]struct {
-		answer func(*http.Request) (int, error)
-		want   []int // seconds after the first attempt
+		respond func(*http.Request) (int, error)
+		want    []int // seconds after the first attempt
 	}{
 		"refused":    {always(403), []int{0}},
 		"redirected": {always(307), []int{0}},
@@ -128,7 +128,7 @@ func TestOnlyFailuresThatMayPassAreTriedAgain(t *testing.T) {
 		"broken":     {always(500), []int{0, 1, 3, 7}},
 		"silent":     {hang, []int{0, 11, 23, 37}},
 	} {
-		r := play(t, c.answer, []config.Webhook{to("http://a.test")}, wakeAndWait)
+		r := play(t, c.respond, []config.Webhook{to("http://a.test")}, wakeAndWait)
 		var got []int
 		for _, p := range r.posts {
 			got = append(got, int(p.at.Sub(r.posts[0].at).Seconds()))
@@ -141,19 +141,20 @@ func TestOnlyFailuresThatMayPassAreTriedAgain(t *testing.T) {
 
 func TestSilentWebhookHoldsUpNothing(t *testing.T) {
 	const extra = 10
-	answer := func(r *http.Request) (int, error) {
+	respond := func(r *http.Request) (int, error) {
 		if r.Host == "silent.test" {
 			return hang(r)
 		}
 		return 200, nil
 	}
-	r := play(t, answer, []config.Webhook{to("http://silent.test"), to("http://fine.test")}, func(s *Sender) {
+	r := play(t, respond, []config.Webhook{to("http://silent.test"), to("http://fine.test")}, func(s *Sender) {
 		began := time.Now()
 		for range 1 + backlog + extra {
 			s.Observe(woke)
 			synctest.Wait()
 		}
-		if s.Close(); time.Since(began) != 0 {
+		s.Close()
+		if time.Since(began) != 0 {
 			t.Errorf("observing and closing took %s", time.Since(began))
 		}
 	})
@@ -167,8 +168,8 @@ func TestSecretsStayOutOfTheLog(t *testing.T) {
 	hook := to("https://user:secret@secret.test/secret?secret")
 	hook.Key, hook.Headers = "secret", map[string]config.Secret{"X-Token": "secret"}
 	unknown := func(r *http.Request) (int, error) { return 0, &net.DNSError{Err: "no such host", Name: r.URL.Host} }
-	for _, answer := range []func(*http.Request) (int, error){always(500), hang, unknown} {
-		log := play(t, answer, []config.Webhook{hook, to("://secret")}, wakeAndWait).log.String()
+	for _, respond := range []func(*http.Request) (int, error){always(500), hang, unknown} {
+		log := play(t, respond, []config.Webhook{hook, to("://secret")}, wakeAndWait).log.String()
 		if strings.Contains(log, "secret") || !strings.Contains(log, "webhook=1") || !strings.Contains(log, "webhook=2") {
 			t.Error(log)
 		}

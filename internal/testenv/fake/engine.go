@@ -39,10 +39,10 @@ type App struct {
 
 // Engine implements [provider.Provider]. Its zero value has no containers.
 type Engine struct {
-	mu         sync.Mutex
-	containers map[string]*container
-	watchers   map[chan provider.Event]struct{}
-	away       bool
+	mu          sync.Mutex
+	containers  map[string]*container
+	streams     map[chan provider.Event]struct{}
+	unavailable bool
 }
 
 type container struct {
@@ -70,7 +70,7 @@ func (e *Engine) Create(c provider.Container, app App) provider.Container {
 		e.containers = map[string]*container{}
 	}
 	e.containers[c.ID] = &container{Container: c, app: app}
-	e.announce(provider.ListChanged, c.ID)
+	e.announceLocked(provider.ListChanged, c.ID)
 	return c
 }
 
@@ -80,7 +80,7 @@ func (e *Engine) Remove(id string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	delete(e.containers, id)
-	e.announce(provider.ListChanged, id)
+	e.announceLocked(provider.ListChanged, id)
 }
 
 // Change edits a container as an outsider would, and announces it as kind.
@@ -95,13 +95,14 @@ func (e *Engine) Change(id string, kind provider.EventKind, edit func(*provider.
 	edit(&c.Container)
 	var hook func()
 	if before == provider.Stopped && c.State != provider.Stopped {
-		c.ExitCode, hook = 0, c.app.Boot
+		c.ExitCode = 0
+		hook = c.app.Boot
 		// Runs must differ even where the clock stands still.
 		c.Started = slices.MaxFunc([]time.Time{time.Now(), c.Started.Add(1)}, time.Time.Compare)
 	} else if before != provider.Stopped && c.State == provider.Stopped {
 		hook = c.app.Halt
 	}
-	e.announce(kind, id)
+	e.announceLocked(kind, id)
 	e.mu.Unlock()
 	if hook != nil {
 		hook()
@@ -113,7 +114,7 @@ func (e *Engine) SetState(id string, state provider.State) {
 	e.Change(id, provider.StateChanged, func(c *provider.Container) { c.State = state })
 }
 
-// Exit ends a container from within.
+// Exit stops a container as if its app had exited with code.
 func (e *Engine) Exit(id string, code int) {
 	e.Change(id, provider.StateChanged, func(c *provider.Container) {
 		if c.State != provider.Stopped {
@@ -122,15 +123,16 @@ func (e *Engine) Exit(id string, code int) {
 	})
 }
 
-// SetAway makes every call fail, and ends the event streams.
-func (e *Engine) SetAway(away bool) {
+// SetAway makes the engine unavailable, or available again. While it is unavailable, every call fails and no event stream is open.
+func (e *Engine) SetAway(unavailable bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.away = away; away {
-		for events := range e.watchers {
+	e.unavailable = unavailable
+	if unavailable {
+		for events := range e.streams {
 			close(events)
 		}
-		clear(e.watchers)
+		clear(e.streams)
 	}
 }
 
@@ -141,7 +143,7 @@ func (e *Engine) Container(id string) provider.Container {
 	return e.containers[id].Container
 }
 
-// Count returns how often op has been asked of a container.
+// Count returns how often op has been called for a container.
 func (e *Engine) Count(id string, op Op) (n int) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -160,16 +162,16 @@ func (e *Engine) LastSignal(id string) config.Signal {
 	return e.containers[id].signal
 }
 
-// call counts op, runs the app's Before, and returns the container.
+// call records a call of op, runs the app's Before, and returns the container.
 func (e *Engine) call(ctx context.Context, id string, op Op) (*container, error) {
 	e.mu.Lock()
-	c, away := e.containers[id], e.away
-	if c != nil && !away {
+	c, unavailable := e.containers[id], e.unavailable
+	if c != nil && !unavailable {
 		c.calls = append(c.calls, op)
 	}
 	e.mu.Unlock()
 	switch {
-	case away:
+	case unavailable:
 		return nil, provider.ErrUnavailable
 	case c == nil:
 		return nil, provider.ErrNotFound
@@ -179,7 +181,7 @@ func (e *Engine) call(ctx context.Context, id string, op Op) (*container, error)
 	return c, nil
 }
 
-// move takes a container from one of the given states to another.
+// move records a call of op, and puts the container in the state to. It fails unless the container is in one of the states from.
 func (e *Engine) move(ctx context.Context, id string, op Op, to provider.State, from ...provider.State) error {
 	_, err := e.call(ctx, id, op)
 	if err != nil {
@@ -187,11 +189,12 @@ func (e *Engine) move(ctx context.Context, id string, op Op, to provider.State, 
 	}
 	err = provider.ErrNotFound
 	e.Change(id, provider.StateChanged, func(c *provider.Container) {
-		if err = nil; slices.Contains(from, c.State) {
-			c.State = to
-		} else {
+		if !slices.Contains(from, c.State) {
 			err = fmt.Errorf("cannot %s a container that is %s", op, c.State)
+			return
 		}
+		c.State = to
+		err = nil
 	})
 	return err
 }
@@ -248,7 +251,7 @@ func (e *Engine) Exec(ctx context.Context, id string, command []string) (provide
 func (e *Engine) List(context.Context) ([]provider.Container, error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.away {
+	if e.unavailable {
 		return nil, provider.ErrUnavailable
 	}
 	var containers []provider.Container
@@ -262,19 +265,19 @@ func (e *Engine) List(context.Context) ([]provider.Container, error) {
 func (e *Engine) Watch(ctx context.Context, report func(provider.Event)) error {
 	events := make(chan provider.Event, 4096)
 	e.mu.Lock()
-	if e.away {
+	if e.unavailable {
 		e.mu.Unlock()
 		return provider.ErrUnavailable
 	}
-	if e.watchers == nil {
-		e.watchers = map[chan provider.Event]struct{}{}
+	if e.streams == nil {
+		e.streams = map[chan provider.Event]struct{}{}
 	}
-	e.watchers[events] = struct{}{}
+	e.streams[events] = struct{}{}
 	e.mu.Unlock()
 	defer func() {
 		e.mu.Lock()
 		defer e.mu.Unlock()
-		delete(e.watchers, events)
+		delete(e.streams, events)
 	}()
 
 	report(provider.Event{Kind: provider.Connected})
@@ -291,8 +294,9 @@ func (e *Engine) Watch(ctx context.Context, report func(provider.Event)) error {
 	}
 }
 
-func (e *Engine) announce(kind provider.EventKind, id string) {
-	for events := range e.watchers {
+// announceLocked sends an event to every open event stream.
+func (e *Engine) announceLocked(kind provider.EventKind, id string) {
+	for events := range e.streams {
 		events <- provider.Event{Kind: kind, ID: id}
 	}
 }

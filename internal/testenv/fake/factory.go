@@ -14,12 +14,12 @@ const (
 	Remove Op = "remove"
 )
 
-// Factory implements [provider.Factory]. What it makes has its name for an id
-// and, unless Build gives it one, no address. Either function may be nil.
+// Factory implements [provider.Factory]. A container that it makes has its name as its ID,
+// and has no address unless Build gives it one. Either function may be nil.
 type Factory struct {
 	Engine
 	// Before runs ahead of each call about a container that is or will be made
-	// here, and may delay it or fail it. It takes the place of the app's own.
+	// here, and may delay it or fail it. It replaces the app's Before.
 	Before func(ctx context.Context, op Op, name string) error
 	// Build stands for the image: it completes a container and gives its app, or fails the creation.
 	Build func(provider.Blueprint, *provider.Container) (App, error)
@@ -27,12 +27,13 @@ type Factory struct {
 
 var _ provider.Factory = (*Factory)(nil)
 
+// before fails if the engine is unavailable, and otherwise runs f.Before.
 func (f *Factory) before(ctx context.Context, op Op, name string) error {
 	f.mu.Lock()
-	away := f.away
+	unavailable := f.unavailable
 	f.mu.Unlock()
 	switch {
-	case away:
+	case unavailable:
 		return provider.ErrUnavailable
 	case f.Before != nil:
 		return f.Before(ctx, op, name)
