@@ -4,121 +4,227 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"dormouse/config"
 	"dormouse/provider"
 )
 
-// goal is what a lease waits for: a route that answers, or one of Compose's
-// conditions. Each is checked apart, so one silent port holds up no other.
-type goal struct {
+// readyCondition is what a lease waits for: either that the app is ready on a route, or one of
+// Compose's conditions. Each is checked separately, so that one silent port delays no other.
+type readyCondition struct {
 	route     *config.Route
 	condition config.Condition
 }
 
-// check is the wait for one goal, shared by all who need it.
-type check struct {
-	ctx    context.Context
-	cancel context.CancelFunc
-
-	target  *Target // set when it has passed
-	err     error   // set when it has failed
-	lastErr error   // why it has not passed yet
-
-	clientHosts []string // that its waiters have asked for, the newest first
-
-	spread *spread // nil unless the container has replicas
+// defaultCondition returns the condition under which the service as a whole counts as
+// ready: that of its first route, or being healthy if it has no route.
+func (spec *Spec) defaultCondition() readyCondition {
+	if len(spec.Routes) > 0 {
+		return readyCondition{route: spec.Routes[0]}
+	}
+	return readyCondition{condition: config.Healthy}
 }
 
-// ask returns the current run's check for g, which it begins if need be.
-func (s *Service) ask(g goal) *check {
-	c := s.run.checks[g]
+// check finds the targets that meet one condition during one run, for all the leases that need them.
+// It probes each replica separately, so a replica that comes or goes disturbs no connection to another.
+// The check passes when the first replica does. A single container is a set of one replica.
+type check struct {
+	readyCondition
+	ctx    context.Context
+	cancel context.CancelFunc
+	// deadline is when the check fails if no replica has passed.
+	deadline time.Time
+
+	replicas map[string]*replica // by ID
+	picker   roundRobin          // has the targets of the replicas that have passed
+
+	err          error    // set once the check has failed
+	lastProbeErr error    // why the latest probe failed
+	clientHosts  []string // the hosts that waiting clients have asked for, the newest first
+}
+
+// replica is the state of one container within a check.
+type replica struct {
+	ctx    context.Context
+	cancel context.CancelFunc
+	target *Target // set once its probe has passed
+	err    error   // set once its probe has failed for good
+}
+
+func (c *check) hasPassedLocked() bool { return len(c.picker.targets) > 0 }
+
+// ensureCheckLocked returns the current run's check for cond. If there is none, it
+// creates the check, which starts as soon as the container has been started.
+func (s *Service) ensureCheckLocked(cond readyCondition) *check {
+	c := s.run.checks[cond]
 	if c == nil {
-		c = &check{}
+		c = &check{readyCondition: cond, replicas: map[string]*replica{}}
 		c.ctx, c.cancel = context.WithCancel(s.run.ctx)
-		s.run.checks[g] = c
-		if s.run.up {
-			s.launch(g, c)
+		s.run.checks[cond] = c
+		if s.run.started {
+			s.startCheckLocked(c)
 		}
 	}
 	return c
 }
 
-// launch begins a check of a container that is up.
-func (s *Service) launch(g goal, c *check) {
-	if address, ok := s.proven[g]; ok || g.condition == config.Started {
-		s.pass(g, c, address)
-		return
-	}
-	r := s.run
-	deadline := r.began.Add(r.timeout)
+// startCheckLocked sets the check's deadline, and begins to probe the replicas.
+func (s *Service) startCheckLocked(c *check) {
+	c.deadline = s.run.began.Add(s.run.timeout)
 	if s.state == Ready {
-		deadline = time.Now().Add(r.timeout)
+		c.deadline = time.Now().Add(s.run.timeout)
 	}
-	container := s.container
-	if len(container.Replicas) > 0 && g.condition != config.Completed {
-		c.spread = &spread{deadline: deadline}
-		s.respread(g, c)
-		return
+	s.syncReplicasLocked(c)
+}
+
+// replicasOf returns a container's replicas by ID. A container without replicas is its own only
+// replica. That has an empty ID, since [Service.SetID] may change the container's ID during a run.
+func replicasOf(container provider.Container) map[string]provider.Container {
+	if len(container.Replicas) == 0 {
+		return map[string]provider.Container{"": container}
 	}
-	s.watcher.spawn(func() {
-		ctx, cancel := context.WithDeadline(c.ctx, deadline)
+	replicas := map[string]provider.Container{}
+	for _, replica := range container.Replicas {
+		replicas[replica.ID] = replica
+	}
+	return replicas
+}
+
+// syncReplicasLocked brings the check in line with the replicas that the engine last
+// reported. It drops the replicas that are gone, and begins to probe those that are new.
+func (s *Service) syncReplicasLocked(c *check) {
+	containers := replicasOf(s.container)
+	for id := range c.replicas {
+		if _, exists := containers[id]; !exists {
+			s.dropReplicaLocked(c, id)
+		}
+	}
+	for id, container := range containers {
+		if c.replicas[id] != nil {
+			continue
+		}
+		r := &replica{}
+		r.ctx, r.cancel = context.WithCancel(c.ctx)
+		c.replicas[id] = r
+		if address, known := s.probes.addresses[replicaKey{c.readyCondition, id}]; known || c.condition == config.Started {
+			r.target = s.newTargetLocked(r.ctx, address)
+		} else {
+			s.probeReplicaLocked(c, id, container)
+		}
+	}
+	s.updateCheckLocked(c)
+}
+
+// probeReplicaLocked probes one replica in the background until it passes or fails, and then updates the check.
+func (s *Service) probeReplicaLocked(c *check, id string, container provider.Container) {
+	r, timeout, deadline := c.replicas[id], s.run.timeout, c.deadline
+	if c.hasPassedLocked() {
+		deadline = time.Now().Add(timeout)
+	}
+	s.watcher.tasks.Go(func() {
+		ctx, cancel := context.WithDeadline(r.ctx, deadline)
 		defer cancel()
-		address, err := s.awaitGoal(ctx, g, c, container, r.timeout)
+		address, err := s.probeUntilReady(ctx, c, container, timeout)
 
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		switch {
-		case c.ctx.Err() != nil: // dropped meanwhile, or the run is over
+		case r.ctx.Err() != nil: // the replica has been dropped, or the run has ended
+			return
 		case err == nil:
-			s.pass(g, c, address)
+			s.probes.addAddressLocked(replicaKey{c.readyCondition, id}, address)
+			r.target = s.newTargetLocked(r.ctx, address)
+		case !errors.Is(err, context.DeadlineExceeded):
+			r.err = err
+		case c.hasPassedLocked(): // other replicas serve the clients, so this one may take as long as it needs
+			s.probeReplicaLocked(c, id, container)
 		default:
-			s.failCheck(g, c, c.explain(err, r.timeout))
+			r.err = fmt.Errorf("%w after %s: %w; check the app and its port, or raise wake_timeout", ErrTimeout, timeout, c.lastProbeErr)
 		}
+		s.updateCheckLocked(c)
 	})
 }
 
-// explain says of a wait that ran out what it was waiting for.
-func (c *check) explain(err error, timeout time.Duration) error {
-	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("%w after %s: %w; check the app and its port, or raise wake_timeout", ErrTimeout, timeout, c.lastErr)
+// updateCheckLocked derives the check's outcome from its replicas. The check passes if any replica has
+// passed, which makes a Starting service Ready. It fails if all replicas have failed.
+func (s *Service) updateCheckLocked(c *check) {
+	var targets []*Target
+	var failures []error
+	for _, id := range slices.Sorted(maps.Keys(c.replicas)) {
+		if r := c.replicas[id]; r.target != nil {
+			targets = append(targets, r.target)
+		} else if r.err != nil {
+			failures = append(failures, r.err)
+		}
 	}
-	return err
+	switch {
+	case len(targets) > 0:
+		c.picker.targets = targets
+		if s.state == Starting {
+			s.recordWakeSuccessLocked()
+			s.recordActivityLocked("becoming ready")
+			s.setStateLocked(Ready)
+		}
+		s.broadcastLocked()
+	case c.hasPassedLocked(): // its last target is gone, so leases must wait for a new check
+		s.dropCheckLocked(c)
+		s.ensureCheckLocked(c.readyCondition)
+	case len(failures) == len(c.replicas):
+		s.failCheckLocked(c, failures[0])
+	}
 }
 
-func (s *Service) pass(g goal, c *check, address provider.Address) {
-	if s.proven == nil {
-		s.proven = map[goal]provider.Address{}
-	}
-	s.proven[g] = address
-	s.serve(c, &Target{Address: address.String(), Context: c.ctx, Vouch: s.voucher(c.ctx), ReadyAt: time.Now()})
-}
-
-func (s *Service) serve(c *check, target *Target) {
-	c.target = target
-	if s.state == Starting {
-		s.succeed()
-		s.touch("becoming ready")
-		s.enter(Ready)
-	}
-	s.broadcast()
-}
-
-func (s *Service) failCheck(g goal, c *check, err error) {
+// failCheckLocked fails the leases that wait for the check, and drops it. If it was
+// the last check of a service that is Starting, the whole run fails.
+func (s *Service) failCheckLocked(c *check, err error) {
 	c.err = err
-	s.dropCheck(g)
+	s.dropCheckLocked(c)
 	if s.state == Starting && len(s.run.checks) == 0 {
-		s.fail(err)
+		s.failRunLocked(err)
 	} else {
-		s.emit(Event{Type: EventTrouble, Message: "a part of the service does not answer", Err: err})
+		s.emitFailureLocked("a part of the service does not answer", err)
 	}
 }
 
-// dropCheck makes the next lease check g afresh.
-func (s *Service) dropCheck(g goal) {
-	s.run.checks[g].cancel()
-	delete(s.run.checks, g)
-	delete(s.proven, g)
-	s.broadcast()
+// dropCheckLocked ends a check with its probes and targets, so that the next lease checks its condition afresh.
+func (s *Service) dropCheckLocked(c *check) {
+	for id := range c.replicas {
+		s.dropReplicaLocked(c, id)
+	}
+	c.cancel()
+	delete(s.run.checks, c.readyCondition)
+	s.broadcastLocked()
+}
+
+// dropReplicaLocked ends a replica's probe or target, and forgets that it passed. The caller updates or drops the check.
+func (s *Service) dropReplicaLocked(c *check, id string) {
+	c.replicas[id].cancel()
+	delete(c.replicas, id)
+	delete(s.probes.addresses, replicaKey{c.readyCondition, id})
+}
+
+// discardTargetLocked stops giving a target to leases, and asks for a refresh. Its replica is probed again:
+// at once if there are other replicas, and otherwise for the next lease. A target that has already ended is ignored.
+func (s *Service) discardTargetLocked(target *Target) {
+	if s.run == nil || target == nil {
+		return
+	}
+	for _, c := range s.run.checks {
+		for id, r := range c.replicas {
+			if r.target != target {
+				continue
+			}
+			if len(c.replicas) == 1 {
+				s.dropCheckLocked(c)
+			} else {
+				s.dropReplicaLocked(c, id)
+				s.syncReplicasLocked(c)
+			}
+			s.requestRefreshLocked()
+			return
+		}
+	}
 }

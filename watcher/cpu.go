@@ -6,79 +6,79 @@ import (
 	"time"
 
 	"dormouse/internal/syncx"
-	"dormouse/provider"
 )
 
 const (
-	// Processor use is averaged over a quarter of the idle timeout, within these bounds.
+	// CPU use is averaged over a quarter of the idle timeout, within these bounds.
 	minCPUWindow, maxCPUWindow = 250 * time.Millisecond, 10 * time.Second
-	// cpuGlance is the last window before a sleep, short enough to show a job that has just begun.
-	cpuGlance = time.Second
-	cpuSignal = "processor use above idle_cpu"
+	// finalCPUWindow is the last window before a sleep. It is short enough to show a job that has just begun.
+	finalCPUWindow = time.Second
+	cpuActivity    = "processor use above idle_cpu"
 )
 
-// cpuGauge is the [Signal] of a container that computes, during one run. Where
-// the engine will not tell, it counts as busy: a job is never cut off on a guess.
-type cpuGauge struct {
-	service   *Service
-	run       *run
-	meter     provider.Meter
-	threshold float64
-	glance    time.Duration
+// cpuMonitor is the activity signal for a container's CPU use during one run. While the engine
+// does not report the use, the container counts as busy, so that a job is never cut off on a guess.
+type cpuMonitor struct {
+	service     *Service
+	run         *run
+	threshold   float64
+	finalWindow time.Duration
 
-	mu         sync.Mutex // taken before the service's
-	used       time.Duration
-	read, busy time.Time
-	reported   bool
+	mu              sync.Mutex
+	cpuTime         time.Duration // as of sampledAt
+	sampledAt       time.Time
+	busyAt          time.Time
+	failureReported bool
 }
 
-func (s *Service) followCPU(r *run, meter provider.Meter) (last func() time.Time) {
-	window := min(max(cmp.Or(s.terms().idleTimeout/4, maxCPUWindow), minCPUWindow), maxCPUWindow)
-	g := &cpuGauge{service: s, run: r, meter: meter, threshold: s.spec.Sleep.IdleCPU, glance: min(window, cpuGlance)}
-	s.watcher.spawn(func() {
+// startCPUMonitorLocked returns a monitor that samples the container's CPU use until the run
+// ends, and that restarts the idle clock whenever the use is above the threshold.
+func (s *Service) startCPUMonitorLocked(r *run) *cpuMonitor {
+	window := min(max(cmp.Or(s.policyLocked().idleTimeout/4, maxCPUWindow), minCPUWindow), maxCPUWindow)
+	m := &cpuMonitor{service: s, run: r, threshold: s.spec.Sleep.IdleCPU, finalWindow: min(window, finalCPUWindow)}
+	s.watcher.tasks.Go(func() {
 		for syncx.Sleep(r.ctx, window) == nil {
-			s.noteSignal(r, cpuSignal, g.sample())
+			s.recordSignal(r, cpuActivity, m.sample())
 		}
 	})
-	return g.last
+	return m
 }
 
-func (g *cpuGauge) last() time.Time {
-	asked := time.Now()
-	if busy := g.sample(); !busy.Before(asked) || syncx.Sleep(g.run.ctx, g.glance) != nil {
-		return busy
+// lastBusyAt returns when the container was last busy. Unless a sample shows it
+// to be busy now, it first measures for one more, short window.
+func (m *cpuMonitor) lastBusyAt() time.Time {
+	calledAt := time.Now()
+	if busyAt := m.sample(); !busyAt.Before(calledAt) || syncx.Sleep(m.run.ctx, m.finalWindow) != nil {
+		return busyAt
 	}
-	return g.sample()
+	return m.sample()
 }
 
-// sample returns when the container was last seen busy.
-func (g *cpuGauge) sample() time.Time {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if time.Since(g.read) < g.glance { // over less, one timer's tick looks like work
-		return g.busy
+// sample reads the container's CPU use, unless it has just been read, and returns when the
+// container was last seen busy. It emits an event for the first of a series of failed readings.
+func (m *cpuMonitor) sample() time.Time {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if time.Since(m.sampledAt) < m.finalWindow { // over a shorter time, a single timer of the app looks like work
+		return m.busyAt
 	}
-	usage, err := g.service.usage(g.run.ctx, g.meter)
+	s := m.service
+	usage, err := s.engine.usage(m.run.ctx)
 	now := time.Now()
 	if err != nil {
-		g.busy = now
-		g.report(err)
+		m.busyAt = now
+		s.withLock(func() {
+			if !m.failureReported && s.run == m.run && s.state == Ready {
+				m.failureReported = true
+				s.emitFailureLocked("stays awake while its processor use cannot be read", err)
+			}
+		})
 		return now
 	}
-	if spent := usage.CPU - g.used; !g.read.IsZero() && (spent < 0 || float64(spent) > g.threshold*float64(now.Sub(g.read))) {
-		g.busy = now
+	if spent := usage.CPU - m.cpuTime; !m.sampledAt.IsZero() && (spent < 0 || float64(spent) > m.threshold*float64(now.Sub(m.sampledAt))) {
+		m.busyAt = now
 	}
-	g.used, g.read, g.reported = usage.CPU, now, false
-	return g.busy
-}
-
-// report tells of the first of a row of failed readings.
-func (g *cpuGauge) report(err error) {
-	s := g.service
-	s.locked(func() {
-		if !g.reported && s.run == g.run && s.state == Ready {
-			g.reported = true
-			s.emit(Event{Type: EventTrouble, Message: "stays awake while its processor use cannot be read", Err: err})
-		}
-	})
+	m.cpuTime, m.sampledAt = usage.CPU, now
+	m.failureReported = false
+	return m.busyAt
 }

@@ -28,7 +28,7 @@ func (m metered) Usage(ctx context.Context, _ string) (provider.Usage, error) {
 	return provider.Usage{CPU: cpu, Memory: appMemory}, err
 }
 
-// computes sets a threshold of half a core. used gives the seconds of processor time so far.
+// computes sets a threshold of half a core. used gives the seconds of CPU time so far.
 func computes(used func() float64) func(*app) {
 	return func(a *app) {
 		a.spec.Sleep.IdleCPU = 0.5
@@ -41,11 +41,11 @@ func (r *rig) job(share float64, from, to time.Duration) func(*app) {
 	return computes(func() float64 { return share * (min(max(time.Since(r.began), from), to) - from).Seconds() })
 }
 
-func TestProcessorUseUnderTheThresholdIsIdle(t *testing.T) {
+func TestCPUUseUnderTheThresholdIsIdle(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a", r.job(0.4, 0, never))
 		a.visit()
-		a.sleepsAfter(idle + cpuGlance)
+		a.sleepsAfter(idle + finalCPUWindow)
 	})
 }
 
@@ -54,8 +54,8 @@ func TestJobKeepsItAwakeUntilOneTimeoutAfterItsEnd(t *testing.T) {
 		a := r.add("a", r.job(0.6, 0, time.Hour))
 		a.visit()
 		time.Sleep(time.Hour)
-		a.isKeptAwakeBy(cpuSignal + ", 0s ago")
-		a.sleepsAfter(idle + cpuGlance)
+		a.isKeptAwakeBy(cpuActivity + ", 0s ago")
+		a.sleepsAfter(idle + finalCPUWindow)
 	})
 }
 
@@ -80,7 +80,7 @@ func TestUnreadableUseKeepsItAwakeAndIsReportedOnce(t *testing.T) {
 		})
 		a.visit()
 		time.Sleep(time.Hour)
-		a.sleepsAfter(idle + cpuGlance)
+		a.sleepsAfter(idle + finalCPUWindow)
 		equal(r, "reports", len(slices.DeleteFunc(r.eventTypes("a"), func(e EventType) bool { return e != EventTrouble })), 1)
 	})
 }
@@ -102,7 +102,7 @@ func TestUseIsReadRarelyAndOnlyWhileAwake(t *testing.T) {
 
 func TestMemoryCountsAsFreedByAStopAlone(t *testing.T) {
 	scenario(t, func(r *rig) {
-		a := r.add("a", r.job(0, 0, 0), by(config.Pause), ladder)
+		a := r.add("a", r.job(0, 0, 0), by(config.Pause), pausesThenStops)
 		a.visit()
 		time.Sleep(2 * idle)
 		a.isPaused()

@@ -12,81 +12,92 @@ import (
 	"dormouse/provider"
 )
 
-// Dependency is a service that another one needs.
+// Dependency is a service that must meet a condition before another service, its dependent, is started.
 type Dependency struct {
 	Service   *Service
 	Condition config.Condition
 }
 
-// loan carries a dependent's settings to a dependency that is started for it,
-// to stand in for those that the dependency has not chosen.
-type loan struct {
+// dependencyState is a service's part in the graph of dependencies.
+type dependencyState struct {
+	// leased are the dependencies that the service has a lease on.
+	leased []Dependency
+	// inherited is set while the service is awake only for its dependents. It is the policy of the dependent that woke it.
+	inherited *inheritablePolicy
+	// completed is set if the service is a job that has run to a clean exit for the dependents that have a lease on it.
+	completed bool
+}
+
+// inheritablePolicy has the settings that a dependency takes over from the dependent
+// that it is started for, unless it has chosen its own.
+type inheritablePolicy struct {
 	idleTimeout, wakeTimeout time.Duration
 	stopMethod               config.StopMethod
 }
 
-// terms returns the settings in force, own or lent.
-func (s *Service) terms() loan {
-	own := loan{s.spec.Sleep.IdleTimeout, s.wakeTimeout(s.loan), s.spec.Sleep.Method()}
-	if s.loan != nil && own.idleTimeout == 0 {
-		own.idleTimeout = s.loan.idleTimeout
+// policyLocked returns the timeouts and the stop method in force, whether they are the service's own or inherited.
+func (s *Service) policyLocked() inheritablePolicy {
+	inherited := s.deps.inherited
+	policy := inheritablePolicy{s.spec.Sleep.IdleTimeout, s.wakeTimeoutLocked(inherited), s.spec.Sleep.Method()}
+	if inherited != nil && policy.idleTimeout == 0 {
+		policy.idleTimeout = inherited.idleTimeout
 		// A paused app expects its connections to be there when it resumes.
-		own.stopMethod = cmp.Or(own.stopMethod, s.loan.stopMethod)
+		policy.stopMethod = cmp.Or(policy.stopMethod, inherited.stopMethod)
 	}
-	return own
+	return policy
 }
 
-// hold takes a lease on each of dependencies, which wakes none of them, in
-// place of those taken before.
-func (s *Service) hold(dependencies []Dependency) {
-	for _, d := range s.holding {
-		d.Service.locked(func() { delete(d.Service.dependents, s) })
+// leaseDependenciesLocked takes a lease on each of dependencies, without waking
+// any of them, and then returns the leases that the service had before.
+func (s *Service) leaseDependenciesLocked(dependencies []Dependency) {
+	for _, d := range s.deps.leased {
+		d.Service.withLock(func() { delete(d.Service.leases.dependents, s) })
 	}
 	for _, d := range dependencies {
-		d.Service.locked(func() {
-			if d.Service.dependents == nil {
-				d.Service.dependents = map[*Service]string{}
+		d.Service.withLock(func() {
+			if d.Service.leases.dependents == nil {
+				d.Service.leases.dependents = map[*Service]string{}
 			}
-			d.Service.dependents[s] = s.spec.Name
-			d.Service.leases++
-			d.Service.settle()
+			d.Service.leases.dependents[s] = s.spec.Name
+			d.Service.leases.count++
+			d.Service.reconcileLocked()
 		})
 	}
-	for _, d := range s.holding {
-		d.Service.locked(func() {
-			if d.Service.pressedBy == "" { // or it would lose its turn to make room
-				d.Service.touch(s.spec.Name + ", which depended on it")
+	for _, d := range s.deps.leased {
+		d.Service.withLock(func() {
+			if !d.Service.membership.isEvictedLocked() { // or it would no longer be the least recently used of its group
+				d.Service.recordActivityLocked(s.spec.Name + ", which depended on it")
 			}
-			d.Service.release()
+			d.Service.releaseLeaseLocked()
 		})
 	}
-	s.holding = dependencies
+	s.deps.leased = dependencies
 }
 
-// prepare wakes the dependencies of an adopted container. That waits for its
-// first lease, because merely finding a container must change nothing.
-func (s *Service) prepare(r *run) {
-	if r.prepared || r.preparing {
+// wakeDependenciesOfAdoptedLocked wakes the dependencies of an adopted run in the background, once.
+// It is called for the run's first lease, because merely finding a container must start nothing.
+func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
+	if r.dependenciesReady || r.wakingDependencies {
 		return
 	}
-	r.preparing = true
-	s.watcher.spawn(func() {
+	r.wakingDependencies = true
+	s.watcher.tasks.Go(func() {
 		ctx, cancel := context.WithTimeout(r.ctx, r.timeout)
 		defer cancel()
-		// The app is up, so it is served regardless; the dependency reports its own failure.
+		// The app is running, so it is served in any case. A dependency emits its own failure.
 		_ = s.wakeDependencies(ctx, r)
-		s.locked(func() {
-			r.prepared = true
-			s.broadcast()
+		s.withLock(func() {
+			r.dependenciesReady = true
+			s.broadcastLocked()
 		})
 	})
 }
 
-// wakeDependencies wakes them side by side, and waits for their conditions.
+// wakeDependencies wakes the service's dependencies concurrently, and waits until each meets its condition.
 func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
-	var needed []Dependency
-	var terms loan
-	s.locked(func() { needed, terms, ctx = s.needed(s.container.State), s.terms(), s.asDependent(ctx) })
+	s.mu.Lock()
+	needed, policy, name := s.neededDependenciesLocked(s.container.State), s.policyLocked(), s.spec.Name
+	s.mu.Unlock()
 
 	group, groupCtx := errgroup.WithContext(ctx)
 	for _, d := range needed {
@@ -95,64 +106,73 @@ func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 			if r.adopted && status.Container == provider.Running {
 				return nil
 			}
-			s.locked(func() { s.step(EventWakingDependency, "waking %s", status.Name) })
-			_, err := d.Service.lease(groupCtx, demand{goal: goal{condition: d.Condition}, loan: &terms})
+			s.withLock(func() { s.emitWakeStepLocked(EventWakingDependency, "waking %s", status.Name) })
+			err := d.wake(groupCtx, name, policy)
 			if err != nil && ctx.Err() != nil {
 				return fmt.Errorf("%w after %s: dependency %q has not reached %s; look at it, or raise wake_timeout", ErrTimeout, r.timeout, status.Name, d.Condition)
 			} else if err != nil {
 				return err
 			}
-			d.Service.locked(d.Service.release) // the hold keeps it awake
-			s.locked(func() { s.step(EventDependencyReady, "%s is ready", status.Name) })
+			s.withLock(func() { s.emitWakeStepLocked(EventDependencyReady, "%s is ready", status.Name) })
 			return nil
 		})
 	}
 	return group.Wait()
 }
 
-func (s *Service) asDependent(ctx context.Context) context.Context {
-	return For(ctx, s.spec.Name+", which depends on it")
+// wake wakes the dependency for the named dependent, whose policy it may inherit, and waits until it
+// meets its condition. It keeps no lease, since the dependent already has one that keeps the dependency awake.
+func (d Dependency) wake(ctx context.Context, dependent string, policy inheritablePolicy) error {
+	req := leaseRequest{readyCondition: readyCondition{condition: d.Condition}, dependent: &policy}
+	_, err := d.Service.acquireLease(For(ctx, dependent+", which depends on it"), req)
+	if err == nil {
+		d.Service.withLock(d.Service.releaseLeaseLocked)
+	}
+	return err
 }
 
-// resumeDependencies is for a paused app that is about to be stopped, and may
-// need them to shut down. Those that follow its stop method are stopped after it.
-func (s *Service) resumeDependencies(ctx context.Context) {
-	var needed []Dependency
-	var terms loan
-	s.locked(func() { needed, terms, ctx = s.needed(provider.Paused), s.terms(), s.asDependent(ctx) })
-	terms.stopMethod = config.Stop
+// prepareDependenciesForStop resumes the paused dependencies of a service that is about to be stopped, since its
+// app may need them to shut down. The dependencies that inherit its stop method are then stopped after it, and not paused.
+func (s *Service) prepareDependenciesForStop(settings config.Sleep) {
+	s.mu.Lock()
+	if settings.StopMethod == config.Pause {
+		s.replaceInheritedPauseLocked()
+	}
+	needed, policy, name := s.neededDependenciesLocked(provider.Paused), s.policyLocked(), s.spec.Name
+	s.mu.Unlock()
+
+	policy.stopMethod = config.Stop
+	ctx, cancel := context.WithTimeout(s.watcher.tasks.Context(), engineTimeout)
+	defer cancel()
 	for _, d := range needed {
-		if d.Service.Status().Container != provider.Paused {
-			continue
-		}
-		// One that fails reports that itself, and the stop has a deadline.
-		if _, err := d.Service.lease(ctx, demand{goal: goal{condition: config.Started}, loan: &terms}); err == nil {
-			d.Service.locked(d.Service.release)
+		if d.Service.lastSeenContainer().State == provider.Paused {
+			// A dependency emits its own failure, and the stop has a timeout.
+			_ = Dependency{d.Service, config.Started}.wake(ctx, name, policy)
 		}
 	}
 }
 
-// lendStop has the dependencies that would follow the service into a pause be stopped instead.
-func (s *Service) lendStop() {
+// replaceInheritedPauseLocked changes the inherited stop method from pause to stop, in the
+// service's dependencies and in theirs, so that they are stopped after the service.
+func (s *Service) replaceInheritedPauseLocked() {
 	for _, d := range s.spec.Dependencies {
-		d.Service.locked(func() {
-			if l := d.Service.loan; l != nil && l.stopMethod == config.Pause {
-				d.Service.loan = &loan{l.idleTimeout, l.wakeTimeout, config.Stop}
-				d.Service.lendStop()
+		d.Service.withLock(func() {
+			if p := d.Service.deps.inherited; p != nil && p.stopMethod == config.Pause {
+				d.Service.deps.inherited = &inheritablePolicy{p.idleTimeout, p.wakeTimeout, config.Stop}
+				d.Service.replaceInheritedPauseLocked()
 			}
 		})
 	}
 }
 
-// needed lists what to wake for a container in the given state. Jobs prepare
-// for a start, so past that only what they depend on is needed.
-func (s *Service) needed(state provider.State) []Dependency {
-	var needed []Dependency
+// neededDependenciesLocked lists the dependencies to wake for a container in the given state. A job only
+// prepares for a start, so unless the container is stopped, the job's own dependencies are listed in its place.
+func (s *Service) neededDependenciesLocked(state provider.State) (needed []Dependency) {
 	for _, d := range s.spec.Dependencies {
 		if d.Condition != config.Completed || state == provider.Stopped {
 			needed = append(needed, d)
 		} else {
-			d.Service.locked(func() { needed = append(needed, d.Service.needed(state)...) })
+			d.Service.withLock(func() { needed = append(needed, d.Service.neededDependenciesLocked(state)...) })
 		}
 	}
 	return needed

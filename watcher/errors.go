@@ -8,7 +8,7 @@ import (
 	"dormouse/provider"
 )
 
-// Why a lease, or a request to sleep, can fail.
+// The errors with which a lease, or a request to sleep, can fail.
 var (
 	ErrTimeout     = errors.New("timed out")
 	ErrQueueFull   = errors.New("too many clients are waiting; raise max_held")
@@ -18,7 +18,7 @@ var (
 	ErrUnavailable = provider.ErrUnavailable
 )
 
-// ExitError is a container that ended while it was starting.
+// ExitError reports that a container exited while it was starting.
 type ExitError struct {
 	Code int
 }
@@ -27,7 +27,7 @@ func (e *ExitError) Error() string {
 	return fmt.Sprintf("exited with code %d while starting; see its log", e.Code)
 }
 
-// BackoffError refuses a lease because the last wakes failed, and the next is not yet due.
+// BackoffError refuses a lease because the last wakes failed, and the next attempt is not yet due.
 type BackoffError struct {
 	RetryAfter time.Duration
 	Cause      error

@@ -8,7 +8,7 @@ import (
 // EventType says what happened to a service.
 type EventType string
 
-// The steps of a wake, in order. It ends with EventReady or EventError.
+// The steps of a wake, in order. A wake ends with EventReady or EventError.
 const (
 	EventWakingDependency EventType = "waking_dep"
 	EventDependencyReady  EventType = "dep_ready"
@@ -35,7 +35,7 @@ type Event struct {
 	Time    time.Time
 	Service string
 	Type    EventType
-	// Message is for operators. It names containers.
+	// Message is for operators only, since it names containers.
 	Message string
 	// Took is how long the wake lasted, on EventReady and EventError.
 	Took time.Duration
@@ -45,14 +45,20 @@ type Event struct {
 	Figures map[string]int64
 }
 
-func (s *Service) emit(e Event) Event {
+// emitLocked fills in the event's time and service, passes the event to the watcher's listener, and returns it.
+func (s *Service) emitLocked(e Event) Event {
 	e.Time, e.Service = time.Now(), s.spec.Name
 	s.watcher.notify(e)
 	return e
 }
 
-// step emits a step of the current wake, and keeps it for those who come late.
-func (s *Service) step(t EventType, format string, args ...any) {
-	s.history.steps = append(s.history.steps, s.emit(Event{Type: t, Message: fmt.Sprintf(format, args...)}))
-	s.broadcast()
+// emitFailureLocked emits an [EventTrouble], which is a failure outside a wake.
+func (s *Service) emitFailureLocked(message string, err error) {
+	s.emitLocked(Event{Type: EventTrouble, Message: message, Err: err})
+}
+
+// emitWakeStepLocked emits a step of the current wake, and keeps it for [Service.Progress].
+func (s *Service) emitWakeStepLocked(t EventType, format string, args ...any) {
+	s.history.steps = append(s.history.steps, s.emitLocked(Event{Type: t, Message: fmt.Sprintf(format, args...)}))
+	s.broadcastLocked()
 }

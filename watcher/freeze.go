@@ -1,7 +1,6 @@
 package watcher
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,33 +9,31 @@ import (
 	"dormouse/provider"
 )
 
-// Freeze runs still while the container does nothing, and returns how long it
-// was paused for that. One that sleeps stays asleep until still returns. Clients
-// notice a delay and no more, and the idle clock nothing.
+// Freeze calls still while the container executes nothing, and returns how long it paused the container for that.
+// A running container is paused and resumed, and a sleeping one is not woken until still has returned.
+// Clients notice only a delay, and the idle clock is not affected.
 func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.Duration, err error) {
-	err = s.withEngine(ctx, func() error {
-		// The engine is asked: what we last saw may have been started since.
-		switch now, err := s.inspect(); {
+	err = s.engine.withLock(ctx, func() error {
+		// The engine is asked, since the container may have been started since it was last seen.
+		switch now, err := s.engine.inspect(); {
 		case err != nil && !errors.Is(err, provider.ErrNotFound):
 			return err
 		case now.State == provider.Paused:
-			return cmp.Or(still(), s.stayedPaused())
+			return s.callAndVerifyPaused(still)
 		case now.State != provider.Running:
 			return still()
 		}
 		began := time.Now()
 		defer func() { paused = time.Since(began) }()
-		err := s.call(s.runtime.Pause)
+		err := s.engine.callToCompletion(s.engine.runtime.Pause)
 		if err == nil {
 			err = still()
 		}
-		// Also after a failed pause, which may have taken effect.
-		if thawErr := s.call(s.runtime.Resume); thawErr != nil {
-			s.leftFrozen()
+		// A pause that failed may have taken effect all the same, so the container is resumed in any case.
+		if resumeErr := s.engine.callToCompletion(s.engine.runtime.Resume); resumeErr != nil {
+			s.recordStrayPause()
 			if err == nil {
-				s.locked(func() {
-					s.emit(Event{Type: EventTrouble, Message: "could not be resumed after a snapshot", Err: thawErr})
-				})
+				s.withLock(func() { s.emitFailureLocked("could not be resumed after a snapshot", resumeErr) })
 			}
 		}
 		return err
@@ -47,47 +44,44 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 	return paused, err
 }
 
-// stayedPaused checks a pause that was not the freeze's own. Somebody may have ended
-// it, and a busy Docker reports one for a moment after it is over.
-func (s *Service) stayedPaused() error {
-	if now, err := s.inspect(); err == nil && now.State == provider.Running {
+// callAndVerifyPaused calls still for a container that was found paused, and fails if the container is running afterwards.
+// Somebody else may have resumed it, and a busy Docker still reports a pause for a moment after it has ended.
+func (s *Service) callAndVerifyPaused(still func() error) error {
+	if err := still(); err != nil {
+		return err
+	}
+	if now, err := s.engine.inspect(); err == nil && now.State == provider.Running {
 		return errors.New("it was taken for paused, but runs; the next attempt will pause it")
 	}
 	return nil
 }
 
-// leftFrozen holds new clients back from a container that a freeze may have
-// left paused, and has the next look resume it. The engine lock is held.
-func (s *Service) leftFrozen() {
-	now, err := s.inspect()
+// recordStrayPause follows a freeze that could not resume the container. It keeps new clients away from the
+// container if that may still be paused, and asks for a refresh, which resumes it. The caller holds the engine lock.
+func (s *Service) recordStrayPause() {
+	now, err := s.engine.inspect()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err != nil {
 		now = s.container
 		now.State = provider.Paused
 	}
-	s.frozen = true
-	s.observe(now)
-	s.look()
+	s.refresh.strayPause = true
+	s.applyOutsideChangeLocked(now)
+	s.requestRefreshLocked()
 }
 
-// thawLate undoes a pause that we have lost track of. It cannot be left to the next
-// lease: those who have one are waiting for the app. The engine lock is held.
-func (s *Service) thawLate(container *provider.Container) error {
-	var frozen bool
-	if s.locked(func() { frozen = s.frozen && !s.gone }); !frozen || container.State != provider.Paused {
+// undoStrayPause resumes the container, and updates its state, if it is in a pause that dormouse lost track of. That cannot be
+// left to the next lease, since clients that already have a lease are waiting for the app. The caller holds the engine lock.
+func (s *Service) undoStrayPause(container *provider.Container) error {
+	var stray bool
+	s.withLock(func() { stray = s.refresh.strayPause && !s.removed })
+	if !stray || container.State != provider.Paused {
 		return nil
 	}
-	err := s.call(s.runtime.Resume)
+	err := s.engine.callToCompletion(s.engine.runtime.Resume)
 	if err == nil {
 		container.State = provider.Running
 	}
 	return err
-}
-
-// call is for a change that must not be cut short, not even by our own closing.
-func (s *Service) call(change func(context.Context, string) error) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.watcher.ctx), engineTimeout)
-	defer cancel()
-	return change(ctx, s.containerID())
 }

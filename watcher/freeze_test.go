@@ -81,26 +81,26 @@ func TestSleepWaitsForAFreeze(t *testing.T) {
 }
 
 func TestFailedFreezeLeavesTheContainerRunning(t *testing.T) {
-	fault := errors.New("a fault")
+	failure := errors.New("a failure")
 	scenario(t, func(r *rig) {
-		a := r.add("wiki", refusing(fake.Pause, fault))
+		a := r.add("wiki", refusing(fake.Pause, failure))
 		a.visit()
 		_, err := a.Freeze(r.Context(), func() error { r.Error("the files were read while the app ran"); return nil })
-		r.failsWith(err, fault)
+		r.failsWith(err, failure)
 		a.isAwake()
-		_, err = a.Freeze(r.Context(), func() error { return fault })
-		r.failsWith(err, fault)
+		_, err = a.Freeze(r.Context(), func() error { return failure })
+		r.failsWith(err, failure)
 		a.isAwake()
 	})
 }
 
-func TestFailedThawIsReportedAndMended(t *testing.T) {
+func TestFailedResumeIsReportedAndTriedAgain(t *testing.T) {
 	scenario(t, func(r *rig) {
-		a := r.add("wiki", refusing(fake.Resume, errors.New("a fault")))
+		a := r.add("wiki", refusing(fake.Resume, errors.New("a failure")))
 		defer a.take().Return() // whose holder waits for the app, and asks for no other
 		_, err := a.freeze(provider.Paused)
 		r.failsWith(err, nil)
-		equal(r, "trouble", slices.Contains(r.eventTypes("wiki"), EventTrouble), true)
+		equal(r, "a failure is reported", slices.Contains(r.eventTypes("wiki"), EventTrouble), true)
 		a.isAwake()
 
 		r.engine.SetState("wiki", provider.Paused)
@@ -151,7 +151,7 @@ func TestWakeOutwaitsAnEngineThatWronglyCallsItPaused(t *testing.T) {
 		synctest.Wait()
 		took, err := a.try()
 		equal(r, "failed", err != nil, true)
-		r.within(took, enginePatience)
+		r.within(took, engineRetryTimeout)
 	})
 }
 

@@ -3,6 +3,7 @@ package watcher
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -11,155 +12,181 @@ import (
 	"dormouse/provider"
 )
 
-// pressedIdle is the idle timeout of a service whose place another wants. It
-// outlasts the pause between a loading page and the page that follows it.
-const pressedIdle = time.Second
+// evictionIdleTimeout is the idle timeout of a service whose place another service needs.
+// It is longer than the gap between a loading page and the page that follows it.
+const evictionIdleTimeout = time.Second
 
-// group is a set of services of which only so many may be awake.
-type group struct {
+// awakeGroup is a set of services of which only a limited number may be awake. A member that counts
+// against the limit has a place. To evict a member is to shorten its idle timeout, so that it gives up its place.
+type awakeGroup struct {
 	name    string
-	members map[*Service]struct{} // under the watcher's lock
-	// turn is a lock, held by the one service that is making room.
-	turn syncx.Semaphore
-	// stirred tells that one that a member has become idle, or has changed state.
-	stirred chan struct{}
+	members map[*Service]struct{} // guarded by the watcher's lock
+	// evictionLock is held by the one service that is making room.
+	evictionLock syncx.Semaphore
+	// changed tells that service that a member has become idle, or has changed its state.
+	changed chan struct{}
 }
 
-// join moves s to the named group, or to none. s.mu is held.
-func (s *Service) join(name string) {
-	if s.group == nil && name == "" || s.group != nil && s.group.name == name {
+// notifyChange has the service that is making room in the group, if any, scan the members again.
+func (g *awakeGroup) notifyChange() {
+	select {
+	case g.changed <- struct{}{}:
+	default:
+	}
+}
+
+// membersOf returns a copy of the group's members.
+func (w *Watcher) membersOf(g *awakeGroup) []*Service {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.Collect(maps.Keys(g.members))
+}
+
+// groupMembership is a service's part in an awake group.
+type groupMembership struct {
+	group *awakeGroup // nil if the service is in no group
+	// evictionReason is set while the service is asked to sleep so that a place becomes free.
+	evictionReason string
+	// mayBeRunning is set after a failed wake that the engine may have carried out all
+	// the same. The service keeps its place until the container has been inspected.
+	mayBeRunning bool
+}
+
+func (m *groupMembership) isEvictedLocked() bool { return m.evictionReason != "" }
+
+// joinGroupLocked moves the service to the named awake group, or to no group if name is empty.
+func (s *Service) joinGroupLocked(name string) {
+	old := s.membership.group
+	if old == nil && name == "" || old != nil && old.name == name {
 		return
 	}
 	w := s.watcher
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if old := s.group; old != nil {
-		if delete(old.members, s); len(old.members) == 0 {
+	if old != nil {
+		delete(old.members, s)
+		if len(old.members) == 0 {
 			delete(w.groups, old.name)
 		}
-		old.stir()
+		old.notifyChange()
 	}
-	if s.group = w.groups[name]; s.group == nil && name != "" {
-		s.group = &group{name: name, members: map[*Service]struct{}{}, turn: syncx.NewSemaphore(1), stirred: make(chan struct{}, 1)}
-		w.groups[name] = s.group
-	}
-	if s.group != nil {
-		s.group.members[s] = struct{}{}
-	}
-}
-
-func (g *group) stir() {
-	select {
-	case g.stirred <- struct{}{}:
-	default:
-	}
-}
-
-// hasPlace reports whether the service counts against its group's limit. A
-// ladder shows that a pause is not enough for it.
-func (s *Service) hasPlace() bool {
-	return !s.gone && (s.container.State == provider.Running || s.state == Stopping || s.run != nil && s.run.placed ||
-		s.mayBeRunning || s.container.State == provider.Paused && s.spec.Sleep.StopAfter > 0)
-}
-
-// takePlace waits until the service's group has room for it.
-func (s *Service) takePlace(ctx context.Context, r *run) error {
-	var g *group
-	var name string
-	s.locked(func() {
-		if name, r.placed = s.spec.Name, s.hasPlace(); !r.placed && s.group != nil {
-			g, r.crowded = s.group, fmt.Sprintf("others are ahead of it for a place in its awake group %q", s.group.name)
-			g.stir()
+	if name != "" {
+		if w.groups[name] == nil {
+			w.groups[name] = &awakeGroup{name: name, members: map[*Service]struct{}{}, evictionLock: syncx.NewSemaphore(1), changed: make(chan struct{}, 1)}
 		}
-	})
-	if g == nil {
+		w.groups[name].members[s] = struct{}{}
+	}
+	s.membership.group = w.groups[name]
+}
+
+// hasPlaceLocked reports whether the service counts against its group's limit. A paused
+// service counts while it has a deeper sleep step left, which shows that a pause does not free enough.
+func (s *Service) hasPlaceLocked() bool {
+	nextDepth, _ := s.nextDelayedStepLocked()
+	occupies := s.container.State == provider.Running || s.container.State == provider.Paused && nextDepth > 0
+	return !s.removed && (occupies || s.state == Stopping || s.run != nil && s.run.hasPlace || s.membership.mayBeRunning)
+}
+
+// awaitPlaceInGroup returns once the service's awake group, if it has one, has room for it. It evicts idle members for that.
+func (s *Service) awaitPlaceInGroup(ctx context.Context, r *run) error {
+	s.mu.Lock()
+	g, name := s.membership.group, s.spec.Name
+	if r.hasPlace = s.hasPlaceLocked(); r.hasPlace || g == nil {
+		s.mu.Unlock()
 		return nil
 	}
-	told := false
-	err := s.watcher.makeRoom(ctx, g, 1, "making room for "+name, func(awake []string) {
-		s.locked(func() {
-			if r.placed = awake == nil; r.placed || s.run != r {
-				return
-			}
-			r.crowded = fmt.Sprintf("its awake group %q is full with %s", g.name, strings.Join(awake, ", "))
-			if !told {
-				told = true
-				s.step(EventWakingDependency, "waiting for a place in the group %s", g.name)
-			}
-		})
+	r.whyQueued = fmt.Sprintf("others are ahead of it for a place in its awake group %q", g.name)
+	g.notifyChange()
+	s.mu.Unlock()
+
+	announced := false
+	err := s.watcher.makeRoom(ctx, g, 1, "making room for "+name, func(occupants []string) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if r.hasPlace = occupants == nil; r.hasPlace || s.run != r {
+			return
+		}
+		r.whyQueued = fmt.Sprintf("its awake group %q is full with %s", g.name, strings.Join(occupants, ", "))
+		if !announced {
+			announced = true
+			s.emitWakeStepLocked(EventWakingDependency, "waiting for a place in the group %s", g.name)
+		}
 	})
 	if err != nil {
-		s.locked(func() {
-			err = fmt.Errorf("%w after %s: %s; wait for those, or raise max_awake", ErrTimeout, r.timeout, r.crowded)
+		s.withLock(func() {
+			err = fmt.Errorf("%w after %s: %s; wait for those, or raise max_awake", ErrTimeout, r.timeout, r.whyQueued)
 		})
 	}
 	return err
 }
 
-// trimGroup is for a container that somebody else has started. s.mu is held.
-func (s *Service) trimGroup() {
-	if g, r := s.group, s.run; g != nil {
-		s.watcher.spawn(func() {
+// enforceGroupLimitLocked evicts idle members in the background until the service's awake group is
+// within its limit. It is for a container that somebody else has started, which did not wait for a place.
+func (s *Service) enforceGroupLimitLocked() {
+	if g, r := s.membership.group, s.run; g != nil {
+		s.watcher.tasks.Go(func() {
 			ctx, cancel := context.WithTimeout(r.ctx, r.timeout)
 			defer cancel()
-			_ = s.watcher.makeRoom(ctx, g, 0, "too many of the group "+g.name+" are awake", func([]string) {}) // if all are busy, they stay
+			_ = s.watcher.makeRoom(ctx, g, 0, "too many of the group "+g.name+" are awake", func([]string) {}) // if all members are busy, they stay awake
 		})
 	}
 }
 
-// makeRoom presses the least recently used of the idle members to sleep, until
-// spare places are free. It tells report who is in the way, and last of all nil.
-func (w *Watcher) makeRoom(ctx context.Context, g *group, spare int, reason string, report func(awake []string)) error {
-	if err := g.turn.Acquire(ctx); err != nil {
+// makeRoom evicts the least recently used of the group's idle members, until the wanted number of places is free or
+// ctx ends. While it waits, it calls report with the names of the members that have a place. On success it calls report with nil.
+func (w *Watcher) makeRoom(ctx context.Context, g *awakeGroup, wanted int, reason string, report func(occupants []string)) error {
+	if err := g.evictionLock.Acquire(ctx); err != nil {
 		return err
 	}
-	defer g.turn.Release()
-	var pressed []*Service
-	press := func(chosen []*Service) {
-		for _, s := range pressed {
+	defer g.evictionLock.Release()
+	var evicted []*Service
+	evictOnly := func(chosen []*Service) {
+		for _, s := range evicted {
 			if !slices.Contains(chosen, s) {
-				s.press("")
+				s.setEviction("")
 			}
 		}
 		for _, s := range chosen {
-			s.press(reason)
+			s.setEviction(reason)
 		}
-		pressed = chosen
+		evicted = chosen
 	}
-	defer press(nil)
+	defer evictOnly(nil)
 
 	for {
-		c := w.survey(g)
-		excess := len(c.occupants) + spare - c.limit
+		scan := scanOccupancy(w.membersOf(g))
+		excess := len(scan.occupants) + wanted - scan.limit
 		if excess <= 0 {
 			report(nil)
 			return nil
 		}
 		var names []string
 		var chosen []*Service
-		for _, o := range c.occupants {
-			if names = append(names, o.name); excess > 0 && !o.busy {
-				chosen, excess = append(chosen, o.users...), excess-1
+		for _, o := range scan.occupants {
+			names = append(names, o.name)
+			if excess > 0 && !o.busy {
+				chosen = append(chosen, o.services...)
+				excess--
 			}
 		}
-		press(chosen)
+		evictOnly(chosen)
 		report(names)
-		c.breakDeadlock(g)
+		scan.breakDeadlock(g.name)
 		select {
-		case <-g.stirred:
-		case <-time.After(pressedIdle): // bookings and hours end without a word
+		case <-g.changed:
+		case <-time.After(evictionIdleTimeout): // timed leases and awake hours end without a notification
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
-// press hastens the service's sleep for a reason, or with none lets it be.
-func (s *Service) press(reason string) {
+// setEviction asks the service to sleep as soon as it is briefly idle, for the given reason. An empty reason withdraws the request.
+func (s *Service) setEviction(reason string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.pressedBy != reason {
-		s.pressedBy = reason
-		s.rearm()
+	if s.membership.evictionReason != reason {
+		s.membership.evictionReason = reason
+		s.resetTimerLocked()
 	}
 }

@@ -51,9 +51,9 @@ func TestLeastRecentlyUsedMakesRoom(t *testing.T) {
 func TestBusyMemberIsNeverCutOff(t *testing.T) {
 	const busy = 100 * time.Second
 	for name, occupy := range map[string]func(*rig){
-		"a client":  func(r *rig) { time.AfterFunc(busy, r.add("a", inGroup(1)).take().Return) },
-		"a booking": func(r *rig) { r.add("a", inGroup(1)).book(busy) },
-		"a job":     func(r *rig) { r.add("a", inGroup(1), r.job(1, 0, busy)).visit() },
+		"a client":      func(r *rig) { time.AfterFunc(busy, r.add("a", inGroup(1)).take().Return) },
+		"a timed lease": func(r *rig) { r.add("a", inGroup(1)).book(busy) },
+		"a job":         func(r *rig) { r.add("a", inGroup(1), r.job(1, 0, busy)).visit() },
 		"its hours": func(r *rig) {
 			time.Sleep(time.Hour - busy)
 			r.add("a", inGroup(1), awake(0, 1))
@@ -65,7 +65,7 @@ func TestBusyMemberIsNeverCutOff(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			scenario(t, func(r *rig) {
 				occupy(r)
-				if took := r.add("b", inGroup(1)).visit(); took < busy || took > busy+2*(pressedIdle+cpuGlance) {
+				if took := r.add("b", inGroup(1)).visit(); took < busy || took > busy+2*(evictionIdleTimeout+finalCPUWindow) {
 					r.Errorf("b waited %s; want a moment over %s", took, busy)
 				}
 				r.apps["a"].isAsleep()
@@ -129,9 +129,9 @@ func TestCrowdTakesTurns(t *testing.T) {
 	})
 }
 
-func TestPauseMakesRoomOnlyWithoutALadder(t *testing.T) {
+func TestPauseMakesRoomOnlyWithoutStopAfter(t *testing.T) {
 	scenario(t, func(r *rig) {
-		a, b := r.add("a", inGroup(1), by(config.Pause)), r.add("b", inGroup(1), ladder)
+		a, b := r.add("a", inGroup(1), by(config.Pause)), r.add("b", inGroup(1), pausesThenStops)
 		visitInTurn(a, b)
 		a.isPaused()
 		r.failsWith(b.Sleep(r.Context()), nil)

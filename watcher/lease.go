@@ -3,7 +3,6 @@ package watcher
 import (
 	"context"
 	"fmt"
-	"net"
 	"time"
 
 	"dormouse/config"
@@ -12,79 +11,81 @@ import (
 // Lease keeps a service awake until it is returned.
 type Lease struct {
 	*Target
-	// Tenure, if set, ends when the holder has to give the lease up, finished or not.
+	// Tenure, if set, is a context that ends when the lease must be given up, even if its user has not finished.
 	Tenure context.Context
 
 	service  *Service // nil for a target that never sleeps
-	line     int      // in the service's guestbook
+	entry    int      // its index in the service's lease table
 	quiet    bool
-	returned func()
+	onReturn func()
 }
 
-// Under returns the lease for passing on to a holder who may keep it until
-// tenure ends. Its return is reported to returned.
+// Under returns a copy of the lease that must be given up when tenure ends, and
+// that calls returned after it has been returned. It is for passing a lease on.
 func (l Lease) Under(tenure context.Context, returned func()) Lease {
-	l.Tenure, l.returned = tenure, returned
+	l.Tenure, l.onReturn = tenure, returned
 	return l
 }
 
-// Target is an address that has answered. All leases on one route share it, or
-// one for each replica, for as long as it is good.
-type Target struct {
-	Address string
-	// Context ends when the service sleeps or the address may have changed
-	// hands. Idle connections to it must be closed then.
-	Context context.Context
-	// Dial, if set, stands for dialling the address.
-	Dial func(context.Context) (net.Conn, error)
-	// Vouch, if set, is called between making a connection and using it. It
-	// fails if something other than the service may have accepted that.
-	Vouch func(context.Context) error
-	// ReadyAt is when the address first answered after the container's latest start
-	// or resume. It is zero for a target that never sleeps.
-	ReadyAt time.Time
+// Return gives the lease back, which restarts the service's idle clock unless
+// the lease is quiet. It must be called exactly once.
+func (l Lease) Return() {
+	if s := l.service; s != nil {
+		s.mu.Lock()
+		if l.quiet {
+			s.releaseQuietLeaseLocked()
+		} else {
+			s.idle.restartLocked(time.Now(), "")
+			s.leases.removeEntryLocked(l.entry)
+			s.releaseLeaseLocked()
+		}
+		s.mu.Unlock()
+	}
+	if l.onReturn != nil {
+		l.onReturn()
+	}
 }
 
-// demand is a lease that has been asked for.
-type demand struct {
-	goal
-	// passive ones wake nothing.
+// Doubt reports that the lease's target did not respond. The target is given to no
+// further lease until it has passed a new probe, and the container is inspected.
+func (l Lease) Doubt() {
+	if s := l.service; s != nil {
+		s.withLock(func() { s.discardTargetLocked(l.Target) })
+	}
+}
+
+// leaseRequest is a lease that has been asked for, and not yet granted.
+type leaseRequest struct {
+	readyCondition
+	// passive is set if the request must not begin a wake.
 	passive bool
-	// loan is set when a dependent asks.
-	loan *loan
-	by   Visitor
+	// dependent is set if the request comes from a service that depends on this one. It has that service's policy.
+	dependent *inheritablePolicy
+	visitor   Visitor
 }
 
-// Lease wakes the service if need be, and returns once route answers. The wake
-// belongs to the service: it goes on if ctx ends.
+// Lease wakes the service if need be, and returns a lease once the app is ready on
+// route. If ctx ends first, Lease fails, but the wake goes on.
 func (s *Service) Lease(ctx context.Context, route *config.Route) (Lease, error) {
-	return s.lease(ctx, demand{goal: goal{route: route}})
+	return s.acquireLease(ctx, leaseRequest{readyCondition: readyCondition{route: route}})
 }
 
 // LeaseIfAwake is like [Service.Lease], except that it fails with [ErrAsleep]
 // rather than begin a wake.
 func (s *Service) LeaseIfAwake(ctx context.Context, route *config.Route) (Lease, error) {
-	return s.lease(ctx, demand{goal: goal{route: route}, passive: true})
+	return s.acquireLease(ctx, leaseRequest{readyCondition: readyCondition{route: route}, passive: true})
 }
 
-// Hold is like [Service.Lease], for a user who needs the service ready but no route to it.
+// Hold is like [Service.Lease], for a caller that needs the service ready, but no particular route to it.
 func (s *Service) Hold(ctx context.Context) (Lease, error) {
-	var d demand
-	s.locked(func() { d.goal = s.readiness() })
-	return s.lease(ctx, d)
+	var req leaseRequest
+	s.withLock(func() { req.readyCondition = s.spec.defaultCondition() })
+	return s.acquireLease(ctx, req)
 }
 
-// readiness is what stands for the whole service being ready.
-func (s *Service) readiness() goal {
-	if len(s.spec.Routes) > 0 {
-		return goal{route: s.spec.Routes[0]}
-	}
-	return goal{condition: config.Healthy}
-}
-
-// Wake wakes the service, whatever the back-off, and returns once it is ready.
+// Wake wakes the service, ignoring the back-off after failed wakes, and returns once it is ready.
 func (s *Service) Wake(ctx context.Context) error {
-	s.locked(func() { s.retryAt = time.Time{} })
+	s.withLock(func() { s.failures.retryAt = time.Time{} })
 	lease, err := s.Hold(ctx)
 	if err == nil {
 		lease.Return()
@@ -92,106 +93,69 @@ func (s *Service) Wake(ctx context.Context) error {
 	return err
 }
 
-// Return gives the lease back. It must be called exactly once.
-func (l Lease) Return() {
-	if s := l.service; s != nil {
-		s.mu.Lock()
-		if l.quiet {
-			s.releaseQuiet()
-		} else {
-			s.lastUse, s.lastSignal = time.Now(), ""
-			s.guests.leave(l.line)
-			s.release()
-		}
-		s.mu.Unlock()
-	}
-	if l.returned != nil {
-		l.returned()
-	}
-}
-
-// Doubt reports that the target did not answer. The next lease waits until it
-// does again, or until the engine says what became of the container.
-func (l Lease) Doubt() {
-	s := l.service
-	if s == nil {
-		return
-	}
+// acquireLease grants a lease at once if the service meets req's condition. Otherwise it
+// waits until the service does, and begins a wake for that unless req is passive.
+func (s *Service) acquireLease(ctx context.Context, req leaseRequest) (Lease, error) {
+	req.visitor = visitorOf(ctx)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.run == nil {
-		return
-	}
-	for g, c := range s.run.checks {
-		switch {
-		case c.spread != nil && c.spread.forget(l.Target):
-			s.respread(g, c)
-		case c.target == l.Target:
-			s.dropCheck(g)
-		default:
-			continue
-		}
-		s.look()
-		return
-	}
-}
-
-func (s *Service) release() {
-	if s.leases--; s.leases == 0 {
-		s.settle()
-	}
-}
-
-func (s *Service) lease(ctx context.Context, d demand) (Lease, error) {
-	d.by = visitorOf(ctx)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if r := s.run; r != nil && r.prepared {
-		if c := r.checks[d.goal]; c != nil && c.target != nil {
-			s.leases++
-			return s.grant(c.next(), &d), nil
+	if r := s.run; r != nil && r.dependenciesReady {
+		if c := r.checks[req.readyCondition]; c != nil && c.hasPassedLocked() {
+			s.leases.count++
+			return s.newLeaseLocked(c.picker.nextLocked(), &req), nil
 		}
 	}
-	if d.passive && s.run == nil && s.wanted == nil {
+	if req.passive && s.run == nil && s.sleep.queuedRequest == nil {
 		return Lease{}, ErrAsleep
 	}
-	if d.loan == nil && s.waiting >= s.spec.Sleep.MaxHeld {
+	if req.dependent == nil && s.leases.waiting >= s.spec.Sleep.MaxHeld {
 		return Lease{}, fmt.Errorf("wake %q: %w", s.spec.Name, ErrQueueFull)
 	}
 
-	// A waiter counts as a lease, so the service cannot doze off under it.
-	s.leases++
-	s.waiting++
-	target, err := s.await(ctx, d)
-	s.waiting--
+	// A waiter counts as a lease, so that the service cannot sleep before it has served the waiter.
+	s.leases.count++
+	s.leases.waiting++
+	target, err := s.awaitTargetLocked(ctx, req)
+	s.leases.waiting--
 	if err != nil {
-		s.release()
+		s.releaseLeaseLocked()
 		return Lease{}, fmt.Errorf("wake %q: %w", s.spec.Name, err)
 	}
-	return s.grant(target, &d), nil
+	return s.newLeaseLocked(target, &req), nil
 }
 
-func (s *Service) grant(target *Target, d *demand) Lease {
-	if d.loan != nil { // a dependent, whose hold is listed apart
+// newLeaseLocked returns the lease for a request that has already been counted, and records its visitor.
+// A dependent gets an empty lease, since dependents are listed separately.
+func (s *Service) newLeaseLocked(target *Target, req *leaseRequest) Lease {
+	if req.dependent != nil {
 		return Lease{}
 	}
-	return Lease{Target: target, service: s, line: s.guests.sign(d.by)}
+	return Lease{Target: target, service: s, entry: s.leases.addEntryLocked(req.visitor)}
 }
 
-// await does what it takes to meet the demand.
-func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
-	// A stop has a deadline of its own, and does not count against the wake's.
-	for s.state == Stopping && !s.gone {
-		if d.loan == nil && !d.passive {
-			s.wanted = new(d) // its wake follows, whether or not it waits that long
+// releaseLeaseLocked lowers the count of leases by one. After the last lease, the service may sleep.
+func (s *Service) releaseLeaseLocked() {
+	s.leases.count--
+	if s.leases.count == 0 {
+		s.reconcileLocked()
+	}
+}
+
+// awaitTargetLocked waits for a stop under way to finish, wakes the service if need be, and returns
+// a target once req's condition is met. It releases the lock while it waits.
+func (s *Service) awaitTargetLocked(ctx context.Context, req leaseRequest) (*Target, error) {
+	// A stop has a timeout of its own, and does not count against the wake's.
+	for s.state == Stopping && !s.removed {
+		if req.dependent == nil && !req.passive {
+			s.sleep.queuedRequest = new(req) // a wake follows the stop, even if this client has left by then
 		}
-		if err := s.wait(ctx); err != nil {
+		if err := s.awaitChangeLocked(ctx); err != nil {
 			return nil, err
 		}
 	}
-	// A wake fails sooner than this, and with a better reason. This is for a
-	// container that outsiders keep stopping, so that one wake follows another.
-	limit := s.wakeTimeout(d.loan) + maxHeldBackoff + time.Second
+	// A wake fails sooner than this, and with a better reason. This limit is for a
+	// container that somebody else keeps stopping, so that one wake follows another.
+	limit := s.wakeTimeoutLocked(req.dependent) + maxHeldBackoff + time.Second
 	ctx, cancel := s.withWaitLimitLocked(ctx, limit)
 	defer cancel()
 
@@ -199,30 +163,30 @@ func (s *Service) await(ctx context.Context, d demand) (*Target, error) {
 	var c *check
 	for {
 		switch {
-		case s.gone:
+		case s.removed:
 			return nil, ErrGone
-		case d.condition == config.Completed && s.completed:
+		case req.condition == config.Completed && s.deps.completed:
 			return nil, nil
-		case c != nil && c.target != nil && r.prepared && (d.route == nil || c.target.Context.Err() == nil):
-			return c.next(), nil // a dependent is content that it got this far once
+		case c != nil && c.hasPassedLocked() && r.dependenciesReady && (req.route == nil || c.ctx.Err() == nil):
+			return c.picker.nextLocked(), nil // without a route, it is enough that the condition was met once
 		case c != nil && c.err != nil:
 			return nil, c.err
 		case r != nil && r.err != nil:
 			return nil, r.err
-		case s.run == nil && d.passive:
+		case s.run == nil && req.passive:
 			return nil, ErrAsleep
 		case s.run == nil:
-			if err := s.beginWake(d); err != nil {
+			if err := s.beginWakeLocked(req); err != nil {
 				return nil, err
 			}
 		}
 		r = s.run
-		s.prepare(r)
-		d.goal = s.followRouteLocked(d.goal)
-		c = s.ask(d.goal)
+		s.wakeDependenciesOfAdoptedLocked(r)
+		req.readyCondition = s.spec.currentCondition(req.readyCondition)
+		c = s.ensureCheckLocked(req.readyCondition)
 		c.addClientHostLocked(HostOf(ctx))
-		if c.target == nil || !r.prepared {
-			if err := s.wait(ctx); err != nil {
+		if !c.hasPassedLocked() || !r.dependenciesReady {
+			if err := s.awaitChangeLocked(ctx); err != nil {
 				return nil, err
 			}
 		}

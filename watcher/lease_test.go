@@ -24,7 +24,7 @@ func TestHoldWaitsUntilReadyAndKeepsAwake(t *testing.T) {
 		"a route":                 {[]func(*app){boots(time.Minute)}, time.Minute},
 		"a health check":          {[]func(*app){exposing, healthy(time.Minute)}, time.Minute},
 		"an exposed port":         {[]func(*app){exposing, boots(time.Second)}, time.Second},
-		"one that never opens":    {[]func(*app){exposing, boots(never)}, maxProbePatience},
+		"one that never opens":    {[]func(*app){exposing, boots(never)}, maxAcceptAfter},
 		"that after a slow start": {[]func(*app){exposing, boots(never), takes(fake.Start, start)}, start + 5*time.Second},
 		"a port it was offered":   {[]func(*app){exposing, boots(never), func(a *app) { a.assigned = &provider.Address{Port: 80} }}, 0},
 	} {
@@ -88,7 +88,7 @@ func TestCrashesCountOnlyWhatTheAppDid(t *testing.T) {
 			time.AfterFunc(time.Millisecond, func() { r.engine.Exit("a", 1) })
 			_, _ = a.try()
 		}, 1},
-		"engine away": {func(r *rig, a *app) {
+		"engine unavailable": {func(r *rig, a *app) {
 			r.failsWith(a.Sleep(r.Context()), nil)
 			r.engine.SetAway(true)
 			r.failsWith(a.Wake(r.Context()), ErrUnavailable)
@@ -110,7 +110,7 @@ func BenchmarkLeaseOnAReadyService(b *testing.B) {
 	var engine fake.Engine
 	w := New(func(Event) {})
 	defer w.Close()
-	w.try = func(*probe.Probe, context.Context) error { return nil }
+	w.tryProbe = func(*probe.Probe, context.Context) error { return nil }
 	route := &config.Route{Alias: "app", Scheme: config.HTTP, Port: 80}
 	spec := Spec{Name: "app", Sleep: config.DefaultSleep(), Routes: []*config.Route{route}}
 	spec.Sleep.IdleTimeout = never

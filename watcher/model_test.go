@@ -22,36 +22,39 @@ import (
 var modelSeeds = flag.Uint64("seeds", 150, "how many seeds the model test plays")
 
 // TestModel plays random clients, outsiders and engine failures against a
-// random graph of services, some with a ladder or in an awake group. Times are drawn from a coarse grid, so that things
-// often happen at the very same instant.
+// random graph of services, some with stop_after or in an awake group. Times are
+// drawn from a coarse grid, so that things often happen at the very same instant.
 func TestModel(t *testing.T) {
-	var sum tally
+	var sum coverage
 	for seed := range *modelSeeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			scenario(t, func(r *rig) {
-				m := &model{rig: r, tally: &sum, random: rand.New(rand.NewPCG(seed, 0)), held: map[*app]*atomic.Int32{}}
+				m := &model{rig: r, coverage: &sum, random: rand.New(rand.NewPCG(seed, 0)), held: map[*app]*atomic.Int32{}}
+				if seed%4 == 3 {
+					r.addStep(&extraStep{delay: 4 * tick, takes: 2 * tick, cancellable: true})
+				}
 				m.build()
 				m.play()
-				m.settle()
+				m.checkAtRest()
 			})
 		})
 	}
-	counts := []int64{sum.granted.Load(), sum.quiet.Load(), sum.bookings.Load(), sum.sleeps.Load()}
-	t.Logf("leases, quiet leases, bookings and sleeps: %d", counts)
+	counts := []int64{sum.granted.Load(), sum.quiet.Load(), sum.timedLeases.Load(), sum.sleeps.Load()}
+	t.Logf("leases, quiet leases, timed leases and sleeps: %d", counts)
 	if slices.Contains(counts, 0) {
 		t.Error("the model left something out")
 	}
 }
 
 const (
-	tick          = 250 * time.Millisecond
-	modelWake     = 5 * time.Second
-	modelStop     = 2 * time.Second
-	modelPatience = modelStop + 2*engineTimeout + modelWake + maxHeldBackoff + time.Second
+	tick         = 250 * time.Millisecond
+	modelWake    = 5 * time.Second
+	modelStop    = 2 * time.Second
+	modelMaxWait = modelStop + 2*engineTimeout + modelWake + maxHeldBackoff + time.Second
 )
 
-// tally counts what the games have exercised.
-type tally struct{ granted, quiet, bookings, sleeps atomic.Int64 }
+// coverage counts what the games have exercised.
+type coverage struct{ granted, quiet, timedLeases, sleeps atomic.Int64 }
 
 type model struct {
 	*rig
@@ -65,7 +68,7 @@ type model struct {
 	// held counts the leases that clients have been granted, as they see it.
 	held map[*app]*atomic.Int32
 	calm atomic.Bool
-	*tally
+	*coverage
 
 	dice   sync.Mutex
 	random *rand.Rand
@@ -121,7 +124,7 @@ func (m *model) beforeCall(a *app, op fake.Op) error {
 	if m.orderly {
 		m.checkPolicy(a, op)
 	} else if !m.calm.Load() && m.roll(15) == 0 {
-		return []error{errors.New("engine trouble"), provider.ErrUnavailable}[m.roll(2)]
+		return []error{errors.New("engine failure"), provider.ErrUnavailable}[m.roll(2)]
 	}
 	return nil
 }
@@ -135,7 +138,7 @@ func (m *model) checkUnused(a *app) {
 	}
 }
 
-// checkPolicy holds the watcher to its bookings, and to the group's limit.
+// checkPolicy checks that the watcher keeps its timed leases, and the group's limit.
 func (m *model) checkPolicy(a *app, op fake.Op) {
 	if until, ok := m.booked.Load(a); ok && (op == fake.Stop || op == fake.Pause) && time.Now().Before(until.(time.Time)) {
 		m.Errorf("after %s, %s is put to sleep while it is booked", time.Since(m.began), a.name)
@@ -204,10 +207,11 @@ func (m *model) play() {
 
 // bounded is the other promise: no waiter hangs.
 func (m *model) bounded(wait func(context.Context)) {
-	ctx, cancel := context.WithTimeout(m.Context(), modelPatience)
+	ctx, cancel := context.WithTimeout(m.Context(), modelMaxWait)
 	defer cancel()
-	if wait(ctx); ctx.Err() != nil {
-		m.Errorf("a waiter hung for %s", modelPatience)
+	wait(ctx)
+	if ctx.Err() != nil {
+		m.Errorf("a waiter hung for %s", modelMaxWait)
 	}
 }
 
@@ -252,14 +256,14 @@ func (m *model) book(a *app) {
 	m.bounded(func(ctx context.Context) {
 		length := m.ticks(12)
 		if a.Book(ctx, config.Healthy, length) == nil {
-			m.bookings.Add(1)
+			m.timedLeases.Add(1)
 			m.booked.Store(a, time.Now().Add(length))
 		}
 	})
 }
 
-// settle checks that, left alone, everything comes to rest and still works.
-func (m *model) settle() {
+// checkAtRest checks that, left alone, everything comes to rest and still works.
+func (m *model) checkAtRest() {
 	m.calm.Store(true)
 	m.engine.SetAway(true) // a reconnect makes up for hints that failures lost
 	m.engine.SetAway(false)
@@ -276,11 +280,11 @@ func (m *model) settle() {
 			m.Errorf("%s never went to sleep: %+v", a.name, status)
 		}
 		if actual == provider.Paused && a.spec.Sleep.StopAfter > 0 && status.Leases == 0 {
-			m.Errorf("%s never left the first rung of its ladder: %+v", a.name, status)
+			m.Errorf("%s was paused, but never stopped: %+v", a.name, status)
 		}
-		a.locked(func() {
-			if a.quiet != 0 || a.pressedBy != "" || len(a.guests.free) != len(a.guests.lines) {
-				m.Errorf("%s rests with %d quiet leases, pressed by %q, with guests %v", a.name, a.quiet, a.pressedBy, a.guests)
+		a.withLock(func() {
+			if a.leases.quiet != 0 || a.membership.evictionReason != "" || len(a.leases.free) != len(a.leases.entries) {
+				m.Errorf("%s rests with %d quiet leases, evicted for %q, with lease entries %v", a.name, a.leases.quiet, a.membership.evictionReason, a.leases.entries)
 			}
 		})
 		for _, d := range a.spec.Dependencies {

@@ -11,7 +11,7 @@ import (
 // maxClientHosts bounds the host names under which one route is probed.
 const maxClientHosts = 8
 
-// HTTPVisit is the [Visit] of an HTTP client. While the client waits, probes ask for its host too.
+// HTTPVisit is the [Visit] of an HTTP client. While the client waits for a wake, probes also use its Host.
 type HTTPVisit struct {
 	Visit
 	Host string
@@ -41,7 +41,7 @@ type ProbeRequest struct {
 	Header http.Header
 }
 
-// probeRequest returns what a probe of route sends until a client has named a host.
+// probeRequest returns what a probe of route sends until a client has asked for a host.
 func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
 	if spec.Probe != nil {
 		return *spec.Probe
@@ -50,36 +50,37 @@ func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
 	return ProbeRequest{Host: host}
 }
 
-// addClientHostLocked has the check's probes ask for a host that a waiting client asks for.
-// Only clients can tell the whole name behind a short alias.
+// addClientHostLocked adds the host of a waiting client to the hosts that the check's probes use.
+// Only a client's request has the whole host name behind a short alias.
 func (c *check) addClientHostLocked(host string) {
 	if host == "" || slices.Contains(c.clientHosts, host) {
 		return
 	}
-	// A new slice, since a probe may be reading the old one.
+	// This makes a new slice, since a probe may be reading the old one.
 	c.clientHosts = append([]string{host}, c.clientHosts[:min(len(c.clientHosts), maxClientHosts-1)]...)
 }
 
-// clientHostsOf returns the hosts that c's waiters have asked for, and then the one that last woke the route.
-func (s *Service) clientHostsOf(c *check, route *config.Route) []string {
+// hostsToProbe returns the hosts that c's waiting clients have asked for, followed by the host that was last remembered for the route.
+func (s *Service) hostsToProbe(c *check, route *config.Route) []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	last := s.answeredHosts[route.Alias]
+	last := s.probes.hosts[route.Alias]
 	if last == "" || slices.Contains(c.clientHosts, last) {
 		return c.clientHosts
 	}
 	return append(slices.Clip(c.clientHosts), last)
 }
 
-// rememberHost keeps a client's host that the route has answered for. Later probes may have no client, or only one with a wrong host.
+// rememberHost stores the host for which the route has responded to a probe, if that host came from a
+// client. Later probes may have no waiting client, or only a client with a wrong host.
 func (s *Service) rememberHost(c *check, route *config.Route, host string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !slices.Contains(c.clientHosts, host) {
 		return
 	}
-	if s.answeredHosts == nil {
-		s.answeredHosts = map[string]string{}
+	if s.probes.hosts == nil {
+		s.probes.hosts = map[string]string{}
 	}
-	s.answeredHosts[route.Alias] = host
+	s.probes.hosts[route.Alias] = host
 }

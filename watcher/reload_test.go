@@ -44,7 +44,7 @@ func TestPausedServiceGetsTheWholeOfItsFirstStopAfter(t *testing.T) {
 	})
 }
 
-func TestProcessorThresholdFromAReloadHoldsForTheRunUnderWay(t *testing.T) {
+func TestCPUThresholdFromAReloadHoldsForTheRunUnderWay(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("app", found(provider.Running), func(a *app) {
 			a.spec.Sleep.IdleTimeout = 0
@@ -91,6 +91,6 @@ func TestClientsOfARouteFollowItToItsNewPort(t *testing.T) {
 			lease.Return()
 		}
 		time.Sleep(time.Hour)
-		equal(r, "warnings", r.troubles("app"), "")
+		equal(r, "warnings", r.failureMessages("app"), "")
 	})
 }

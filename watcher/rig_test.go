@@ -55,7 +55,7 @@ type app struct {
 	autoRemove  bool
 	spec        Spec
 
-	// cpu, if set, gives the processor time used so far, and makes the engine a meter.
+	// cpu, if set, gives the CPU time used so far, and makes the engine a meter.
 	cpu func() (time.Duration, error)
 	// usageTakes is how long the engine takes to report the app's usage.
 	usageTakes time.Duration
@@ -72,7 +72,7 @@ func scenario(t *testing.T, play func(*rig)) {
 			defer r.mu.Unlock()
 			r.events = append(r.events, e)
 		})
-		r.watcher.try = r.probe
+		r.watcher.tryProbe = r.probe
 		defer r.watcher.Close()
 		go r.follow(t.Context())
 		play(r)

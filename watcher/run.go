@@ -4,108 +4,136 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"dormouse/internal/syncx"
 )
 
 const (
 	firstBackoff = 250 * time.Millisecond
 	maxBackoff   = 30 * time.Second
-	// maxHeldBackoff is the longest back-off that a client is held through,
-	// rather than refused.
+	// maxHeldBackoff is the longest back-off that a client waits for. During a longer one, clients are refused.
 	maxHeldBackoff = 2 * time.Second
 )
 
-// run is one stretch of being awake, from the first lease to sleep. The
-// service's lock guards it.
+// run is one period in which a service is awake, from the start of a wake until
+// the service sleeps or fails. The service's lock guards it.
 type run struct {
-	ctx    context.Context
-	cancel context.CancelFunc
-	// began is what timeout counts from. It is moved on by postponed, the time spent waiting for other services' stops.
+	ctx     context.Context
+	cancel  context.CancelFunc
+	wokenBy string
+	// adopted is set if somebody else started the container.
+	adopted bool
+	// err is why the run failed, for the leases that waited for it.
+	err error
+
+	// timeout bounds the wake, and each check that begins after the wake.
+	timeout time.Duration
+	// began is the time that the wake's timeout counts from. It has been moved on
+	// by postponed, the time spent waiting for other services to stop.
 	began     time.Time
 	postponed time.Duration
-	// timeout bounds the wake, and each check that is made after it.
-	timeout time.Duration
-	// adopted is set when somebody else started the container.
-	adopted bool
-	// up is set once the container runs, and prepared once its dependencies do too.
-	up, prepared, preparing bool
 
-	checks  map[goal]*check
-	wokenBy string
-	// placed is set once its group has room for it, and crowded says why it has not.
-	placed  bool
-	crowded string
-	// consulting is set while the signals are being asked.
-	signals    []heard
-	consulting bool
-	weighing   bool
-	weighed    time.Time
-	// err is why the run failed, for those who waited on it.
-	err error
+	// wakingDependencies is set once the dependencies have been asked to wake.
+	wakingDependencies, dependenciesReady bool
+	// hasPlace is set once the awake group has room for the service. Until then, whyQueued says why it has not.
+	hasPlace  bool
+	whyQueued string
+	// started is set once the container has been started or resumed.
+	started bool
+	checks  map[readyCondition]*check
+
+	signals         []activitySignal
+	checkingSignals bool
+	samplingMemory  bool
+	memorySampledAt time.Time
 }
 
-func (s *Service) beginRun(r *run) {
-	r.ctx, r.cancel = context.WithCancel(s.watcher.ctx)
-	r.checks = map[goal]*check{}
-	s.listen(r)
+// wakeFailures describes the wakes that have failed since the last wake that succeeded.
+type wakeFailures struct {
+	last  error
+	count int
+	// retryAt is the end of the back-off.
+	retryAt time.Time
+}
+
+// beginRunLocked makes r the current run, starts its activity signals, and moves the service to Starting.
+func (s *Service) beginRunLocked(r *run) {
+	r.ctx, r.cancel = context.WithCancel(s.watcher.tasks.Context())
+	r.checks = map[readyCondition]*check{}
+	s.startSignalsLocked(r)
 	s.run = r
-	s.history.begin()
-	s.enter(Starting)
+	s.history.beginWakeLocked()
+	s.setStateLocked(Starting)
 }
 
-// endRun ends the run's checks and targets. The caller enters the next state.
-func (s *Service) endRun() {
+// endRunLocked ends the current run, with its checks and targets, and the timed lease. The caller sets the next state.
+func (s *Service) endRunLocked() {
 	if s.run != nil {
 		s.run.cancel()
 		s.run = nil
 	}
-	s.booking = booking{}
-	s.guests.close()
+	s.timedLease = timedLease{}
+	s.leases.clearIfUnusedLocked()
 }
 
-// succeed records the first sign that the app answers.
-func (s *Service) succeed() {
-	s.failure, s.failures, s.retryAt = nil, 0, time.Time{}
+// recordWakeSuccessLocked ends the back-off. Unless the run was adopted, it also
+// records how long the wake took, and emits EventReady.
+func (s *Service) recordWakeSuccessLocked() {
+	s.failures = wakeFailures{}
 	if !s.run.adopted {
 		took := time.Since(s.history.began)
-		s.history.record(took)
-		s.emit(Event{Type: EventReady, Message: "ready", Took: took})
+		s.history.addDurationLocked(took)
+		s.emitLocked(Event{Type: EventReady, Message: "ready", Took: took})
 	}
 }
 
-// fail ends the run, and with it the wait of everyone who needs it.
-func (s *Service) fail(err error) {
+// failRunLocked ends the current run with err, which fails the leases that wait for it.
+// It emits the failure, sets the back-off, and moves the service to Failed.
+func (s *Service) failRunLocked(err error) {
 	r := s.run
-	r.err, s.failure = err, err
-	// Counted from the start of the attempt: one that timed out has waited enough.
-	s.retryAt = r.began.Add(min(firstBackoff<<min(s.failures, 16), maxBackoff))
-	if !errors.Is(err, ErrUnavailable) && (r.placed || r.crowded == "") { // neither is the app's fault
-		s.failures++
+	r.err, s.failures.last = err, err
+	// The back-off counts from the start of the attempt, since an attempt that timed out has waited enough.
+	s.failures.retryAt = r.began.Add(syncx.Backoff(firstBackoff, maxBackoff, s.failures.count))
+	if !errors.Is(err, ErrUnavailable) && !r.isQueuedLocked() { // the app causes neither of these
+		s.failures.count++
 		s.history.crashes++
 	}
 	if r.adopted {
-		s.emit(Event{Type: EventTrouble, Message: "found awake, but never became ready", Err: err})
+		s.emitFailureLocked("found awake, but never became ready", err)
 	} else {
-		s.emit(Event{Type: EventError, Message: "the wake failed", Took: time.Since(s.history.began), Err: err})
+		s.emitLocked(Event{Type: EventError, Message: "the wake failed", Took: time.Since(s.history.began), Err: err})
 	}
-	if r.placed && !r.up && s.group != nil {
-		s.mayBeRunning = true
-		s.look()
+	if r.hasPlace && !r.started && s.membership.group != nil {
+		s.membership.mayBeRunning = true
+		s.requestRefreshLocked()
 	}
-	s.endRun()
-	s.touch("a failed wake")
-	s.enter(Failed)
+	s.endRunLocked()
+	s.recordActivityLocked("a failed wake")
+	s.setStateLocked(Failed)
 }
 
-func (r *run) waitingFor() string {
-	if !r.placed && r.crowded != "" {
-		return r.crowded
-	} else if !r.up {
+// failRunIfCurrent takes the lock, and fails r with err unless r has already ended.
+func (s *Service) failRunIfCurrent(r *run, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.run == r {
+		s.failRunLocked(err)
+	}
+}
+
+// isQueuedLocked reports whether the run is waiting for a place in its awake group.
+func (r *run) isQueuedLocked() bool { return !r.hasPlace && r.whyQueued != "" }
+
+// waitingForLocked describes what the run is waiting for, or returns "" if it is waiting for nothing.
+func (r *run) waitingForLocked() (reason string) {
+	if r.isQueuedLocked() {
+		return r.whyQueued
+	} else if !r.started {
 		return "waiting for the container to be started"
 	}
-	reason := ""
 	for _, c := range r.checks {
-		if c.target == nil && c.lastErr != nil {
-			reason = max(reason, c.lastErr.Error()) // any one, but the same each time
+		if !c.hasPassedLocked() && c.lastProbeErr != nil {
+			reason = max(reason, c.lastProbeErr.Error()) // any of the errors, but the same one each time
 		}
 	}
 	return reason

@@ -4,61 +4,61 @@ import (
 	"context"
 	"slices"
 	"time"
-
-	"dormouse/provider"
 )
 
-// Signal is a sign of life other than a lease, such as writes to a directory.
+// Signal reports activity that keeps a service awake without a lease, such as writes to a directory.
 //
-// It is called as the service wakes, with a context that ends as it sleeps, and
-// must not block. The function that it returns gives the time of the last
-// activity. That one may be slow: it is asked only when the service is about to sleep.
+// It is called when the service wakes, with a context that ends when the service sleeps, and
+// must not block. The function that it returns gives the time of the last activity. That
+// function may be slow, since it is called only when the service is about to sleep.
 type Signal func(awake context.Context) (last func() time.Time)
 
-// heard is a signal during one run.
-type heard struct {
-	what string
-	last func() time.Time
+// activitySignal is a signal that has been started for one run.
+type activitySignal struct {
+	// activity describes, for a [Status], what the signal detects.
+	activity     string
+	lastActiveAt func() time.Time
 }
 
-const writeSignal = "a write to a watched directory"
+const writeActivity = "a write to a watched directory"
 
-// listen adds the signals that the spec asks for, and that the run does not have yet.
-func (s *Service) listen(r *run) {
-	lacks := func(what string) bool {
-		return !slices.ContainsFunc(r.signals, func(h heard) bool { return h.what == what })
+// startSignalsLocked starts the activity signals that the spec asks for, and that the run does not have yet.
+func (s *Service) startSignalsLocked(r *run) {
+	lacks := func(activity string) bool {
+		return !slices.ContainsFunc(r.signals, func(signal activitySignal) bool { return signal.activity == activity })
 	}
-	if s.spec.Signal != nil && lacks(writeSignal) {
-		r.signals = append(r.signals, heard{writeSignal, s.spec.Signal(r.ctx)})
+	if s.spec.Signal != nil && lacks(writeActivity) {
+		r.signals = append(r.signals, activitySignal{writeActivity, s.spec.Signal(r.ctx)})
 	}
-	if meter, ok := s.runtime.(provider.Meter); ok && s.spec.Sleep.IdleCPU > 0 && lacks(cpuSignal) {
-		r.signals = append(r.signals, heard{cpuSignal, s.followCPU(r, meter)})
+	if s.spec.Sleep.IdleCPU > 0 && s.engine.canMeasureUsage() && lacks(cpuActivity) {
+		r.signals = append(r.signals, activitySignal{cpuActivity, s.startCPUMonitorLocked(r).lastBusyAt})
 	}
 }
 
-// consult lets the run's signals put off the sleep that is due.
-func (s *Service) consult(r *run) {
-	if r.consulting {
+// checkSignalsLocked asks the run's signals for their last activity in the background, and then
+// ticks again. The sleep that is due goes ahead only if no signal has restarted the idle clock.
+func (s *Service) checkSignalsLocked(r *run) {
+	if r.checkingSignals {
 		return
 	}
-	r.consulting = true
+	r.checkingSignals = true
 	signals := r.signals
-	s.watcher.spawn(func() {
+	s.watcher.tasks.Go(func() {
 		for _, signal := range signals {
-			last := signal.last()
-			s.noteSignal(r, signal.what, last)
+			s.recordSignal(r, signal.activity, signal.lastActiveAt())
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		r.consulting = false
-		s.tick(s.run == r)
+		r.checkingSignals = false
+		s.tickLocked(s.run == r)
 	})
 }
 
-func (s *Service) noteSignal(r *run, what string, at time.Time) {
+// recordSignal restarts the idle clock from the time of a signal's activity, if that is later than the last use and r is still the current run.
+func (s *Service) recordSignal(r *run, activity string, at time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.run == r && at.After(s.lastUse) {
-		s.lastUse, s.lastSignal = at, what
+	if s.run == r && at.After(s.idle.lastUse) {
+		s.idle.restartLocked(at, activity)
 	}
 }

@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// pulse is a signal that takes a while to answer.
-type pulse struct {
+// fakeSignal is a signal that takes a while to respond.
+type fakeSignal struct {
 	slow time.Duration
 
 	mu            sync.Mutex
@@ -16,45 +16,45 @@ type pulse struct {
 	asked, active int
 }
 
-func (p *pulse) locked(f func()) {
+func (p *fakeSignal) withLock(f func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	f()
 }
 
-func (p *pulse) beat() { p.locked(func() { p.last = time.Now() }) }
+func (p *fakeSignal) recordActivity() { p.withLock(func() { p.last = time.Now() }) }
 
-func (p *pulse) of(a *app) {
+func (p *fakeSignal) of(a *app) {
 	a.spec.Signal = func(awake context.Context) func() time.Time {
-		p.locked(func() { p.active++ })
-		context.AfterFunc(awake, func() { p.locked(func() { p.active-- }) })
+		p.withLock(func() { p.active++ })
+		context.AfterFunc(awake, func() { p.withLock(func() { p.active-- }) })
 		return func() (last time.Time) {
-			p.locked(func() { p.asked++ })
+			p.withLock(func() { p.asked++ })
 			time.Sleep(p.slow)
-			p.locked(func() { last = p.last })
+			p.withLock(func() { last = p.last })
 			return last
 		}
 	}
 }
 
-func (p *pulse) has(r *rig, active, asked int) {
+func (p *fakeSignal) has(r *rig, active, asked int) {
 	r.Helper()
-	p.locked(func() { equal(r, "signals active, and times asked", [2]int{p.active, p.asked}, [2]int{active, asked}) })
+	p.withLock(func() { equal(r, "signals active, and times asked", [2]int{p.active, p.asked}, [2]int{active, asked}) })
 }
 
 func TestSignalPutsOffSleepAndIsAskedOnlyWhenThatIsDue(t *testing.T) {
 	scenario(t, func(r *rig) {
-		p := new(pulse)
+		p := new(fakeSignal)
 		a := r.add("a", p.of)
 		p.has(r, 0, 0)
 		a.visit()
 		time.Sleep(idle / 2)
-		p.beat()
+		p.recordActivity()
 		p.has(r, 1, 0)
 		a.sleepsAfter(idle)
 		p.has(r, 0, 2)
 
-		p.beat()
+		p.recordActivity()
 		time.Sleep(time.Hour)
 		a.isAsleep()
 		a.visit()
@@ -65,7 +65,7 @@ func TestSignalPutsOffSleepAndIsAskedOnlyWhenThatIsDue(t *testing.T) {
 
 func TestLeaseNeitherWaitsForASlowSignalNorLosesToIt(t *testing.T) {
 	scenario(t, func(r *rig) {
-		p := &pulse{slow: 10 * time.Second}
+		p := &fakeSignal{slow: 10 * time.Second}
 		a := r.add("a", p.of)
 		a.visit()
 		time.Sleep(idle + time.Second)
@@ -77,7 +77,7 @@ func TestLeaseNeitherWaitsForASlowSignalNorLosesToIt(t *testing.T) {
 
 func TestSignalOfAnEarlierWakeCannotEndALaterOne(t *testing.T) {
 	scenario(t, func(r *rig) {
-		p := &pulse{slow: 3 * idle}
+		p := &fakeSignal{slow: 3 * idle}
 		a := r.add("a", p.of)
 		a.visit()
 		time.Sleep(idle + time.Second)

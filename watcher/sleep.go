@@ -10,161 +10,167 @@ import (
 	"dormouse/provider"
 )
 
-// sleepRetryPause is the least time between a failed attempt to sleep and the next.
-const sleepRetryPause = 5 * time.Second
+// sleepRetryDelay is the least time between a failed attempt to sleep and the next attempt.
+const sleepRetryDelay = 5 * time.Second
 
 var errAutoRemove = errors.New("it was started with --rm, so a stop would delete it with its anonymous volumes; create it without --rm, or set its stop_method to pause")
 
-// Sleep puts the service to sleep now, and returns when it sleeps. It fails
-// with [ErrBusy] while a lease is out.
+// sleepState is what a service knows about its current or latest sleep.
+type sleepState struct {
+	// depth is the index of the deepest step that the service has taken since its container was paused.
+	depth int
+	// cancelStep, if set, cancels the latest cancellable step.
+	cancelStep context.CancelFunc
+	// queuedRequest is what a client asked for while the service was Stopping.
+	queuedRequest *leaseRequest
+	// err is why the last attempt to sleep failed. No attempt is due before retryAt.
+	err     error
+	retryAt time.Time
+	// pausedForSafety is set if the container is paused although its settings ask for a stop. Only the first such pause is reported.
+	pausedForSafety, pauseReported bool
+	// memory is how many bytes the container used at the last memory sample.
+	memory int64
+}
+
+// cancelStepLocked cancels the cancellable step that is under way, if there is one.
+func (z *sleepState) cancelStepLocked() {
+	if z.cancelStep != nil {
+		z.cancelStep()
+	}
+}
+
+// Sleep puts the service to sleep now, by its stop method, and returns when it is
+// asleep. It fails with [ErrBusy] while the service has leases, or is being started.
 func (s *Service) Sleep(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.sleepNow(ctx); err != nil {
+	if err := s.sleepNowLocked(ctx); err != nil {
 		return fmt.Errorf("put %q to sleep: %w", s.spec.Name, err)
 	}
 	return nil
 }
 
-func (s *Service) sleepNow(ctx context.Context) error {
+// sleepNowLocked takes the first sleep step, unless the service is already asleep or
+// stopping, and waits for the outcome. It releases the lock while it waits.
+func (s *Service) sleepNowLocked(ctx context.Context) error {
 	switch {
 	case s.state == Stopping:
-	case s.run == nil && s.container.State != provider.Running:
+	case !s.isAwakeLocked():
 		return nil
-	case s.leases > 0:
-		return fmt.Errorf("%w (requests, connections and services that depend on it: %d); try again when they are done", ErrBusy, s.leases)
-	case s.run != nil && !s.run.up:
+	case s.leases.count > 0:
+		return fmt.Errorf("%w (requests, connections and services that depend on it: %d); try again when they are done", ErrBusy, s.leases.count)
+	case s.run != nil && !s.run.started:
 		return fmt.Errorf("%w: it is being started; try again in a moment", ErrBusy)
 	default:
-		if end, during := s.hoursEnd(); during {
-			s.risenFor = end // if it was in use as they began, they have yet to be noticed
+		if end, during := s.spec.awakeHoursEnd(); during {
+			s.idle.wokenForHoursUntil = end // if the service was in use when the hours began, no tick has recorded them
 		}
-		s.weigh()
-		s.beginSleep("asked to sleep", false)
+		s.sampleMemoryLocked()
+		s.beginSleepLocked(0, "asked to sleep")
 	}
 	for s.state == Stopping {
-		if s.gone {
+		if s.removed {
 			return ErrGone
 		}
-		if err := s.wait(ctx); err != nil {
+		if err := s.awaitChangeLocked(ctx); err != nil {
 			return err
 		}
 	}
-	return s.sleepErr
+	return s.sleep.err
 }
 
-// beginSleep stops the container in the background. Leases queue from now on.
-// A deep sleep is never a mere pause.
-func (s *Service) beginSleep(reason string, deep bool) {
-	settings := s.spec.Sleep
-	if settings.StopMethod = s.terms().stopMethod; deep && settings.StopMethod == config.Pause {
-		settings.StopMethod = config.Stop
-		s.lendStop()
+// beginSleepLocked takes the sleep step of the given depth in the background. Unless the step
+// is cancellable, it emits the reason, and the service is Stopping until the step has finished.
+func (s *Service) beginSleepLocked(depth int, reason string) {
+	settings, step := s.sleepSettingsLocked(), s.sleepStepsLocked()[depth]
+	if step.cancellable {
+		s.beginCancellableStepLocked(depth, step, settings)
+		return
 	}
-	if s.pausedForSafety && !s.pauseReported {
-		s.pauseReported = true
-		s.emit(Event{Type: EventTrouble, Message: "paused in place of stopped", Err: errAutoRemove})
+	if s.sleep.pausedForSafety && !s.sleep.pauseReported {
+		s.sleep.pauseReported = true
+		s.emitFailureLocked("paused in place of stopped", errAutoRemove)
 	}
-	s.endRun()
-	s.emit(Event{Type: EventStopping, Message: reason})
-	s.enter(Stopping)
-	s.watcher.spawn(func() {
-		if deep {
-			ctx, cancel := context.WithTimeout(s.watcher.ctx, engineTimeout)
-			s.resumeDependencies(ctx)
-			cancel()
+	s.endRunLocked()
+	s.emitLocked(Event{Type: EventStopping, Message: reason})
+	s.setStateLocked(Stopping)
+	s.watcher.tasks.Go(func() {
+		if step.prepare != nil {
+			step.prepare(s, settings)
 		}
-		// This fails only when the watcher closes, which frees the waiters too.
-		_ = s.withEngine(s.watcher.ctx, func() error {
-			container, err := s.putDown(settings, deep)
-			s.locked(func() { s.wentDown(container, err) })
+		// This fails only when the watcher closes, which also fails the leases that are waiting.
+		_ = s.engine.withLock(s.watcher.tasks.Context(), func() error {
+			container, err := s.runSleepAction(step, settings)
+			s.withLock(func() { s.finishSleepLocked(depth, container, err) })
 			return nil
 		})
 	})
 }
 
-// putDown returns the container as it is afterwards. The engine lock is held.
-func (s *Service) putDown(settings config.Sleep, deep bool) (c provider.Container, err error) {
-	s.locked(func() { c = s.container })
-	if c.State == provider.Stopped || c.State == provider.Paused && !deep {
-		return c, nil
+// beginCancellableStepLocked runs a step's action in the background, until it is done or
+// the service changes its state. A failure is emitted, and the step is not tried again.
+func (s *Service) beginCancellableStepLocked(depth int, step sleepStep, settings config.Sleep) {
+	s.sleep.cancelStepLocked()
+	ctx, cancel := context.WithCancel(s.watcher.tasks.Context())
+	s.sleep.depth, s.sleep.cancelStep = depth, cancel
+	s.watcher.tasks.Go(func() {
+		if err := step.action(s, ctx, settings); err != nil && ctx.Err() == nil {
+			s.withLock(func() { s.emitFailureLocked("could not be put to sleep", err) })
+		}
+	})
+	s.reconcileLocked()
+}
+
+// runSleepAction runs a step's action, and returns the container as it is afterwards. It skips the action if the
+// container is stopped, or is paused and the step is the first. The caller holds the engine lock.
+func (s *Service) runSleepAction(step sleepStep, settings config.Sleep) (provider.Container, error) {
+	container := s.lastSeenContainer()
+	if container.State == provider.Stopped || container.State == provider.Paused && step.delay == 0 {
+		return container, nil
 	}
-	ctx, cancel := context.WithTimeout(s.watcher.ctx, settings.StopTimeout+engineTimeout)
+	ctx, cancel := context.WithTimeout(s.watcher.tasks.Context(), settings.StopTimeout+engineTimeout)
 	defer cancel()
-
-	after := provider.Stopped
-	if settings.StopMethod == config.Pause {
-		after, err = provider.Paused, s.runtime.Pause(ctx, s.containerID())
-	} else {
-		if settings.StopMethod == config.Kill && settings.StopSignal == "" {
-			settings.StopSignal = "SIGKILL"
-		}
-		if c.State == provider.Paused {
-			_ = s.runtime.Resume(ctx, s.containerID()) // so that it can take the signal; if not, the stop kills it
-		}
-		err = s.stop(ctx, settings.StopSignal, settings.StopTimeout)
-	}
+	err := step.action(s, ctx, settings)
 	if err == nil {
-		c.State = after
-	} else if now, lookErr := s.inspect(); lookErr == nil {
-		c = now
+		container.State = step.state
+	} else if actual, inspectErr := s.engine.inspect(); inspectErr == nil {
+		container = actual
 	}
-	return c, err
+	return container, err
 }
 
-// stop stops the container, and reports if that took a kill. The engine lock is held.
-func (s *Service) stop(ctx context.Context, signal config.Signal, grace time.Duration) error {
-	began := time.Now()
-	if err := s.runtime.Stop(ctx, s.containerID(), signal, grace); err != nil {
-		return err
+// finishSleepLocked applies the outcome of a sleep step. A container that still runs is adopted again.
+// Otherwise the service is Napping, or begins to wake at once if a client asked for it during the step.
+func (s *Service) finishSleepLocked(depth int, container provider.Container, err error) {
+	if err == nil {
+		s.sleep.depth = depth
+		container.Healthy = false
+	} else {
+		s.sleep.retryAt = time.Now().Add(sleepRetryDelay)
 	}
-	if signal == "SIGKILL" || time.Since(began) < grace {
-		return nil
-	}
-	// It may have exited by itself at the last moment. If the engine cannot tell, a kill is likelier.
-	const killedCode, unknownCode = 128 + 9, -1
-	if c, err := s.inspect(); err == nil && c.ExitCode != killedCode && c.ExitCode != unknownCode {
-		return nil
-	}
-	cause := fmt.Errorf("it had not exited %s after its stop signal; make it exit on that signal, or raise stop_timeout", grace)
-	s.locked(func() { s.emit(Event{Type: EventTrouble, Message: "killed", Err: cause}) })
-	return nil
-}
-
-func (s *Service) wentDown(container provider.Container, err error) {
-	container.Healthy = container.Healthy && err != nil
-	s.remember(container)
-	wanted := s.wanted
-	s.sleepErr, s.wanted, s.frozen = nil, nil, false
+	s.storeContainerLocked(container)
+	queued := s.sleep.queuedRequest
+	s.sleep.err, s.sleep.queuedRequest = nil, nil
+	s.refresh.strayPause = false
 	switch {
-	case s.gone:
+	case s.removed:
 	case container.State == provider.Running:
-		s.proven = nil // the engine may have got half way
-		s.frozen = s.terms().stopMethod == config.Pause
-		s.sleepErr, s.sleepRetry = err, time.Now().Add(sleepRetryPause)
-		s.emit(Event{Type: EventTrouble, Message: "could not be put to sleep", Err: err})
-		s.adopt()
+		s.probes.addresses = nil // the engine may have got half way
+		s.refresh.strayPause = s.policyLocked().stopMethod == config.Pause
+		s.sleep.err = err
+		s.emitFailureLocked("could not be put to sleep", err)
+		s.adoptLocked()
 	default:
-		s.loan = nil
+		s.deps.inherited = nil
 		napping := Event{Type: EventNapping, Message: string(container.State)}
-		if freed := s.freed(); freed > 0 {
+		if freed := s.freedMemoryLocked(); freed > 0 {
 			napping.Figures = map[string]int64{"memory_bytes": freed}
 		}
-		if s.emit(napping); err != nil {
-			s.sleepRetry = time.Now().Add(sleepRetryPause) // it may be due for a stop still
-		}
-		if wanted == nil || s.beginWake(*wanted) != nil {
-			s.enter(Napping)
+		s.emitLocked(napping)
+		if queued != nil && s.beginWakeLocked(*queued) == nil {
+			s.ensureCheckLocked(s.spec.currentCondition(queued.readyCondition))
 		} else {
-			s.ask(s.followRouteLocked(wanted.goal))
+			s.setStateLocked(Napping)
 		}
 	}
-}
-
-// freed returns the memory that the service's sleep has given back, as far as that is known.
-func (s *Service) freed() int64 {
-	if s.container.State != provider.Stopped || s.run != nil {
-		return 0
-	}
-	return s.memory
 }

@@ -24,7 +24,7 @@ func TestSleepsOneTimeoutAfterTheLastLease(t *testing.T) {
 		a.isAwake()
 		long.Return()
 		a.sleepsAfter(idle)
-		equal(r, "idle timer while asleep", a.timer, nil)
+		equal(r, "idle timer while asleep", a.idle.timer, nil)
 
 		time.Sleep(time.Hour)
 		equal(r, "time asleep", a.Status().TimeAsleep, time.Hour)
@@ -86,7 +86,7 @@ func TestSleepOnRequestSparesALease(t *testing.T) {
 	})
 }
 
-func TestAwakeServiceIsServedWhileTheEngineIsAway(t *testing.T) {
+func TestAwakeServiceIsServedWhileTheEngineIsUnavailable(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("app", healthy(time.Second))
 		a.visit()

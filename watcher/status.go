@@ -7,32 +7,41 @@ import (
 	"dormouse/provider"
 )
 
-// wakesRemembered is how many past wakes predict the length of the next.
+// wakesRemembered is how many past wakes predict the duration of the next.
 const wakesRemembered = 5
 
-type history struct {
-	wakes   int // begun
-	began   time.Time
-	steps   []Event // of the latest wake
-	took    []time.Duration
-	asleep  time.Duration
-	crashes int
+// wakeHistory is what a service remembers of its wakes, for [Status] and [Progress].
+type wakeHistory struct {
+	wakes int // how many have begun
+	// began and steps belong to the latest wake.
+	began time.Time
+	steps []Event
+	// durations are those of the latest wakes that succeeded.
+	durations []time.Duration
+	// postponed is the total time that its wakes have waited for other services to stop.
+	postponed time.Duration
+	// timeAsleep leaves out the sleep under way.
+	timeAsleep time.Duration
+	crashes    int
 }
 
-func (h *history) begin() {
+// beginWakeLocked counts a wake that begins now, and forgets the steps of the wake before it.
+func (h *wakeHistory) beginWakeLocked() {
 	h.wakes++
 	h.began, h.steps = time.Now(), nil
 }
 
-func (h *history) record(took time.Duration) {
-	h.took = append(h.took[max(0, len(h.took)-wakesRemembered+1):], took)
+// addDurationLocked records how long a wake took, and keeps only the latest wakesRemembered durations.
+func (h *wakeHistory) addDurationLocked(took time.Duration) {
+	h.durations = append(h.durations[max(0, len(h.durations)-wakesRemembered+1):], took)
 }
 
-func (h *history) typicalWake() time.Duration {
-	if len(h.took) == 0 {
+// medianDurationLocked returns the median duration of the latest wakes, or 0 if none has succeeded.
+func (h *wakeHistory) medianDurationLocked() time.Duration {
+	if len(h.durations) == 0 {
 		return 0
 	}
-	return slices.Sorted(slices.Values(h.took))[len(h.took)/2]
+	return slices.Sorted(slices.Values(h.durations))[len(h.durations)/2]
 }
 
 // Status describes a service at one moment.
@@ -41,24 +50,24 @@ type Status struct {
 	State     State
 	Since     time.Time
 	Container provider.State
-	// Leases counts those granted, and those held by dependents.
+	// Leases counts the leases that clients and dependents have been granted.
 	Leases int
-	// Held counts those who wait for one.
+	// Held counts the clients and dependents that are waiting for a lease.
 	Held int
-	// SleepsAt is zero unless the idle clock is running.
+	// SleepsAt is when the service will sleep unless it is used. It is zero unless the idle clock is running.
 	SleepsAt time.Time
 	// WaitingFor is what a wake under way is waiting for.
 	WaitingFor string
 	// WokenBy and KeptAwakeBy are for operators, and repeat text from clients.
 	WokenBy     string
 	KeptAwakeBy []string
-	// BookedUntil is when its booking ends, if it has one.
+	// BookedUntil is when the service's timed lease ends, if it has one.
 	BookedUntil time.Time
-	// Freed is the memory, in bytes, that it held before it was stopped.
+	// Freed is the memory, in bytes, that a stopped container used before it was stopped.
 	Freed int64
-	// Err is why the last wake failed, until one succeeds.
+	// Err is why the last wake failed, until a wake succeeds.
 	Err error
-	// Crashes counts the failed wakes, and the exits and restarts that befell it while awake.
+	// Crashes counts the failed wakes, and the container's exits and restarts while the service was awake.
 	Crashes     int
 	TypicalWake time.Duration
 	TimeAsleep  time.Duration
@@ -73,21 +82,21 @@ func (s *Service) Status() Status {
 		State:       s.state,
 		Since:       s.since,
 		Container:   s.container.State,
-		Leases:      s.leases - s.waiting,
-		Held:        s.waiting,
-		KeptAwakeBy: s.keptAwakeBy(),
-		BookedUntil: s.booking.until,
-		Freed:       s.freed(),
-		Err:         s.failure,
+		Leases:      s.leases.count - s.leases.waiting,
+		Held:        s.leases.waiting,
+		KeptAwakeBy: s.awakeReasonsLocked(),
+		BookedUntil: s.timedLease.until,
+		Freed:       s.freedMemoryLocked(),
+		Err:         s.failures.last,
 		Crashes:     s.history.crashes,
-		TypicalWake: s.history.typicalWake(),
-		TimeAsleep:  s.history.asleep,
+		TypicalWake: s.history.medianDurationLocked(),
+		TimeAsleep:  s.history.timeAsleep,
 	}
-	if at, due := s.bedtime(); due && s.leases == 0 {
+	if at, ok := s.sleepDeadlineLocked(); ok && s.leases.count == 0 {
 		status.SleepsAt = at
 	}
 	if s.run != nil {
-		status.WaitingFor, status.WokenBy = s.run.waitingFor(), s.run.wokenBy
+		status.WaitingFor, status.WokenBy = s.run.waitingForLocked(), s.run.wokenBy
 	}
 	if s.state == Napping {
 		status.TimeAsleep += time.Since(s.since)
@@ -97,18 +106,18 @@ func (s *Service) Status() Status {
 
 // Progress describes the latest wake.
 type Progress struct {
-	// Wake numbers the service's wakes.
+	// Wake is the wake's number, counted from 1.
 	Wake int
 	// Over is set once the service has failed or gone back to sleep.
 	Over  bool
 	Began time.Time
-	// Steps leaves out the outcome, which a lease tells. It must not be changed.
+	// Steps are the wake's events so far, without its outcome, which a lease reports. They must not be changed.
 	Steps []Event
 	// Expected is how long recent wakes took, or zero if there were none.
 	Expected time.Duration
 	// Retry is set if the wake before this one failed.
 	Retry bool
-	// Changed is closed when there may be more to tell.
+	// Changed is closed when the progress may have changed.
 	Changed <-chan struct{}
 }
 
@@ -121,8 +130,8 @@ func (s *Service) Progress() Progress {
 		Over:     s.run == nil,
 		Began:    s.history.began,
 		Steps:    slices.Clip(s.history.steps),
-		Expected: s.history.typicalWake(),
-		Retry:    s.failure != nil,
-		Changed:  s.nextChange(),
+		Expected: s.history.medianDurationLocked(),
+		Retry:    s.failures.last != nil,
+		Changed:  s.nextChangeLocked(),
 	}
 }

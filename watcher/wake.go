@@ -10,66 +10,52 @@ import (
 	"dormouse/provider"
 )
 
-const (
-	// enginePatience is how long a wake waits for an engine that is away.
-	enginePatience = 10 * time.Second
-	engineRetry    = 250 * time.Millisecond
-	// maxCorrections bounds how often a wake finds the container in another
-	// state than it thought, and tries again.
-	maxCorrections = 3
-)
+// maxStartRetries bounds how often a wake tries again after it has found the
+// container in another state than it expected.
+const maxStartRetries = 3
 
-func (s *Service) wakeTimeout(l *loan) time.Duration {
-	if l != nil {
-		return max(s.spec.Sleep.WakeTimeout, l.wakeTimeout)
-	}
-	return s.spec.Sleep.WakeTimeout
-}
-
-// beginWake starts a run for a demand.
-func (s *Service) beginWake(d demand) error {
+// beginWakeLocked begins a run for req, and wakes the container in the background. It fails
+// if the service has an obstacle, or if the back-off after failed wakes is too long to wait for.
+func (s *Service) beginWakeLocked(req leaseRequest) error {
 	if s.spec.Obstacle != nil && s.container.State != provider.Running {
 		return s.spec.Obstacle
 	}
-	backoff := max(0, time.Until(s.retryAt))
+	backoff := max(0, time.Until(s.failures.retryAt))
 	if backoff > maxHeldBackoff {
-		return &BackoffError{RetryAfter: backoff, Cause: s.failure}
+		return &BackoffError{RetryAfter: backoff, Cause: s.failures.last}
 	}
 	if s.container.State != provider.Running {
-		s.loan = d.loan
+		s.deps.inherited = req.dependent
 	}
-	r := &run{began: time.Now().Add(backoff), timeout: s.wakeTimeout(d.loan), preparing: true, wokenBy: d.by.String()}
-	s.beginRun(r)
-	s.watcher.spawn(func() {
-		if err := s.wake(r); err != nil {
-			s.locked(func() {
-				if s.run == r {
-					s.fail(err)
-				}
-			})
+	r := &run{began: time.Now().Add(backoff), timeout: s.wakeTimeoutLocked(req.dependent), wakingDependencies: true, wokenBy: req.visitor.String()}
+	s.beginRunLocked(r)
+	s.watcher.tasks.Go(func() {
+		if err := s.wakeContainer(r); err != nil {
+			s.failRunIfCurrent(r, err)
 		}
 	})
 	return nil
 }
 
-// wake gets the container running. The run's checks take it from there.
-func (s *Service) wake(r *run) error {
+// wakeContainer waits for the back-off, the service's dependencies and a place in its awake group,
+// and then starts or resumes the container. The run's checks then wait for the app to be ready.
+func (s *Service) wakeContainer(r *run) error {
 	backoff := time.Until(r.began)
 	ctx, cancel := s.withWakeTimeout(r)
 	defer cancel()
-	if err := syncx.Sleep(r.ctx, backoff); err != nil { // the steps below word a timeout
+	if err := syncx.Sleep(r.ctx, backoff); err != nil { // not ctx, since the steps below explain a timeout better
 		return err
 	}
 	if err := s.wakeDependencies(ctx, r); err != nil {
 		return err
 	}
-	if err := s.takePlace(ctx, r); err != nil {
+	if err := s.awaitPlaceInGroup(ctx, r); err != nil {
 		return err
 	}
-	err := s.withEngine(ctx, func() error {
-		container, err := s.bringUp(ctx)
+	err := s.engine.withLock(ctx, func() error {
+		container, err := s.startOrResume(ctx)
 		if err == nil {
-			s.locked(func() { s.cameUp(r, container) })
+			s.withLock(func() { s.finishStartLocked(r, container) })
 		}
 		return err
 	})
@@ -79,80 +65,68 @@ func (s *Service) wake(r *run) error {
 	return err
 }
 
-// bringUp starts or resumes the container, whichever it needs, and returns it
-// as it then is. The engine lock is held.
-func (s *Service) bringUp(ctx context.Context) (c provider.Container, err error) {
-	s.locked(func() {
+// startOrResume starts the container if it is stopped, or resumes it if it is paused, and
+// returns the container as it is afterwards. The caller holds the engine lock.
+func (s *Service) startOrResume(ctx context.Context) (c provider.Container, err error) {
+	s.withLock(func() {
 		c = s.container
 		if c.State == provider.Paused {
-			s.step(EventStarting, "resuming %s", s.spec.Name)
+			s.emitWakeStepLocked(EventStarting, "resuming %s", s.spec.Name)
 		} else {
-			s.step(EventStarting, "starting %s", s.spec.Name)
+			s.emitWakeStepLocked(EventStarting, "starting %s", s.spec.Name)
 		}
 	})
-	giveUp := time.Now().Add(enginePatience)
-	for corrections := 0; ; corrections++ {
-		assumed := c.State
-		var failed error
-		switch assumed {
+	retryUntil := time.Now().Add(engineRetryTimeout)
+	for retries := 0; ; retries++ {
+		before := c
+		var callErr error
+		switch before.State {
 		case provider.Paused:
-			if failed = s.runtime.Resume(ctx, s.containerID()); failed == nil {
-				c.State = provider.Running // nothing else changes in a pause
+			if callErr = s.engine.runtime.Resume(ctx, s.engine.containerID()); callErr == nil {
+				c.State = provider.Running // nothing else changes during a pause
 				return c, nil
 			}
 		case provider.Stopped:
-			failed = s.runtime.Start(ctx, s.containerID())
+			callErr = s.engine.runtime.Start(ctx, s.engine.containerID())
 		case provider.Running:
 		}
 
-		before := c
-		if c, err = s.inspectPatiently(ctx, giveUp); err != nil {
+		if c, err = s.engine.inspectWithRetry(ctx, retryUntil); err != nil {
 			return c, err
 		}
-		started := assumed == provider.Stopped && (failed == nil || c.Started.After(before.Started))
-		// A busy Docker hears of a pause after the resume that ended it. For a
-		// moment it then calls the container paused, and cannot resume it.
-		stillPaused := assumed == provider.Paused && c.State == provider.Paused
+		started := before.State == provider.Stopped && (callErr == nil || c.Started.After(before.Started))
+		// A busy Docker may process a pause's event after the resume that ended the pause.
+		// For a moment it then reports the container as paused, and cannot resume it.
+		stillPaused := before.State == provider.Paused && c.State == provider.Paused
 		switch {
 		case c.State == provider.Running, c.State == provider.Stopped && started:
 			return c, nil
-		case (stillPaused || errors.Is(failed, provider.ErrUnavailable)) && time.Now().Before(giveUp):
-			if err := syncx.Sleep(ctx, engineRetry); err != nil {
+		case (stillPaused || errors.Is(callErr, provider.ErrUnavailable)) && time.Now().Before(retryUntil):
+			if err := syncx.Sleep(ctx, engineRetryDelay); err != nil {
 				return c, err
 			}
-		case failed != nil && c.State == assumed:
-			return c, fmt.Errorf("the engine could not start it: %w", failed)
-		case corrections >= maxCorrections:
+		case callErr != nil && c.State == before.State:
+			return c, fmt.Errorf("the engine could not start it: %w", callErr)
+		case retries >= maxStartRetries:
 			return c, errors.New("something else keeps stopping or pausing it")
 		}
 	}
 }
 
-func (s *Service) inspectPatiently(ctx context.Context, giveUp time.Time) (provider.Container, error) {
-	for {
-		c, err := s.runtime.Inspect(ctx, s.containerID())
-		if errors.Is(err, provider.ErrNotFound) {
-			return c, ErrGone
-		}
-		if !errors.Is(err, provider.ErrUnavailable) || time.Now().After(giveUp) || syncx.Sleep(ctx, engineRetry) != nil {
-			return c, err
-		}
-	}
-}
-
-// cameUp hands a started container to the run's checks. It may have exited already.
-func (s *Service) cameUp(r *run, container provider.Container) {
-	s.remember(container)
+// finishStartLocked stores a container that a wake has started or resumed, and starts
+// the run's checks. If the container has already exited, it ends the run.
+func (s *Service) finishStartLocked(r *run, container provider.Container) {
+	s.storeContainerLocked(container)
 	if s.run != r {
 		return
 	}
-	r.up, r.prepared = true, true
-	s.step(EventContainerWoke, "%s is running", s.spec.Name)
-	s.step(EventWaitingReady, "waiting for %s to answer", s.spec.Name)
-	for g, c := range r.checks {
-		s.launch(g, c)
+	r.started, r.dependenciesReady = true, true
+	s.emitWakeStepLocked(EventContainerWoke, "%s is running", s.spec.Name)
+	s.emitWakeStepLocked(EventWaitingReady, "waiting for %s to answer", s.spec.Name)
+	for _, c := range r.checks {
+		s.startCheckLocked(c)
 	}
 	if container.State != provider.Running {
-		s.interrupted()
+		s.endInterruptedRunLocked()
 	}
 }

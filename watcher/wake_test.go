@@ -38,7 +38,7 @@ func TestCrowdCausesOneStartAndOverflowIsRefusedAtOnce(t *testing.T) {
 	})
 }
 
-func TestLeaseComesAsSoonAsTheAppAnswers(t *testing.T) {
+func TestLeaseComesAsSoonAsTheAppResponds(t *testing.T) {
 	for _, boot := range []time.Duration{0, 20 * time.Millisecond, 2 * time.Second, 3 * time.Second, time.Minute} {
 		scenario(t, func(r *rig) { r.within(r.add("app", boots(boot)).visit(), boot) })
 	}
@@ -225,7 +225,7 @@ func TestWakeOutwaitsABriefAbsenceOfTheEngine(t *testing.T) {
 		r.engine.SetAway(true)
 		took, err := a.try()
 		r.failsWith(err, ErrUnavailable)
-		r.within(took, enginePatience)
+		r.within(took, engineRetryTimeout)
 
 		time.AfterFunc(3*time.Second, func() { r.engine.SetAway(false) })
 		a.visit()
@@ -258,7 +258,7 @@ func TestRemovalFreesWaiters(t *testing.T) {
 func TestAwakeLeaseCallsNothingAndAllocatesNothing(t *testing.T) {
 	for name, options := range map[string][]func(*app){
 		"plain":        nil,
-		"every policy": {ladder, inGroup(1), awake(0, 10), computes(func() float64 { return 0 })},
+		"every policy": {pausesThenStops, inGroup(1), awake(0, 10), computes(func() float64 { return 0 })},
 	} {
 		t.Run(name, func(t *testing.T) {
 			scenario(t, func(r *rig) {

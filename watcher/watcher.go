@@ -1,14 +1,19 @@
 // Package watcher puts services to sleep and wakes them.
 //
-// Everything that needs a service takes a [Lease] on it. Taking one wakes the
-// service if need be, and returns an address that answers. A service sleeps
-// only when no lease is out and its idle timeout has passed:
+// Everything that needs a service takes a [Lease] on it. Taking a lease wakes the
+// service if need be, and returns an address that accepts requests. A service
+// sleeps only when it has no leases and its idle timeout has passed:
 //
 //	napping ─lease─▶ starting ─ready─▶ ready ─idle─▶ stopping ─▶ napping
 //	                    └─▶ error ─next lease, with back-off─▶ starting
 //
-// One lock per service guards both admitting a lease and deciding to sleep, so
-// the two cannot cross.
+// One lock per service guards both granting a lease and deciding to sleep, so a
+// service is never stopped while a client uses it. A method whose name ends in
+// Locked needs that lock, also if its receiver is only a part of the service.
+//
+// Locks are taken in this order: an awake group's eviction lock, a service's
+// engine lock or its CPU monitor's lock, the service's lock, the locks of its
+// dependencies, and the watcher's lock.
 package watcher
 
 import (
@@ -17,6 +22,7 @@ import (
 	"sync"
 	"time"
 
+	"dormouse/config"
 	"dormouse/internal/syncx"
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
@@ -25,70 +31,57 @@ import (
 // Watcher owns a set of services, and every goroutine that works for them.
 type Watcher struct {
 	notify func(Event)
-	// try runs a probe. Tests replace it, to keep sockets off their fake clock.
-	try    func(*probe.Probe, context.Context) error
-	ctx    context.Context
-	cancel context.CancelFunc
+	tasks  *syncx.Group
+	// Tests replace tryProbe to keep sockets off their fake clock, and sleepSteps to add a step.
+	tryProbe   func(*probe.Probe, context.Context) error
+	sleepSteps func(config.Sleep) []sleepStep
 
-	mu       sync.Mutex // taken after a service's lock, never before
+	mu       sync.Mutex
 	services map[*Service]struct{}
-	groups   map[string]*group
-	working  sync.WaitGroup
+	groups   map[string]*awakeGroup
 }
 
 // New returns a watcher without services. It calls notify for each event, in
-// order for any one service; notify must neither block nor call back.
+// order for any one service. notify must neither block nor call the watcher.
 func New(notify func(Event)) *Watcher {
-	ctx, cancel := context.WithCancel(context.Background())
-	return &Watcher{notify: notify, try: (*probe.Probe).Try, ctx: ctx, cancel: cancel, services: map[*Service]struct{}{}, groups: map[string]*group{}}
+	return &Watcher{
+		notify: notify, tasks: syncx.NewGroup(context.Background()),
+		tryProbe: (*probe.Probe).Try, sleepSteps: sleepSteps,
+		services: map[*Service]struct{}{}, groups: map[string]*awakeGroup{},
+	}
 }
 
-// Add begins to watch a container, and leaves it in the state it is in.
+// Add begins to watch a container, and returns its service. It neither starts nor stops the container.
 func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, spec Spec) *Service {
 	s := &Service{
 		watcher: w,
-		runtime: runtime,
-		engine:  syncx.NewSemaphore(1),
+		engine:  engineClient{runtime: runtime, ctx: w.tasks.Context(), lock: syncx.NewSemaphore(1)},
 		state:   Napping,
 		since:   time.Now(),
 	}
-	s.id.Store(&container.ID)
-	s.setSpecLocked(spec, &container) // nobody else has s yet
-	s.seenUnder.Store(s.stream())
-	w.mu.Lock()
-	w.services[s] = struct{}{}
-	w.mu.Unlock()
+	s.SetID(container.ID)
+	s.engine.inspectedOnStream.Store(s.engine.eventStream())
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.join(spec.Sleep.Group)
-	s.observe(container)
+	w.mu.Lock()
+	w.services[s] = struct{}{}
+	w.mu.Unlock()
+	s.setSpecLocked(spec, &container)
+	s.joinGroupLocked(spec.Sleep.Group)
+	s.applyOutsideChangeLocked(container)
 	return s
 }
 
-// Close fails all waiters and ends all work. It changes no container's state.
+// Close removes all services, which fails the leases that are waiting, and returns
+// when all background work has ended. It changes no container's state.
 func (w *Watcher) Close() {
+	w.tasks.Cancel()
 	w.mu.Lock()
-	w.cancel()
 	services := maps.Clone(w.services)
 	w.mu.Unlock()
 	for s := range services {
 		s.Remove()
 	}
-	w.working.Wait()
-}
-
-// spawn runs work in the background, unless the watcher is closing.
-func (w *Watcher) spawn(work func()) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.ctx.Err() == nil {
-		w.working.Go(work)
-	}
-}
-
-func (w *Watcher) forget(s *Service) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	delete(w.services, s)
+	w.tasks.Close()
 }

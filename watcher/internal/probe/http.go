@@ -19,10 +19,10 @@ import (
 // UserAgent lets an app, and whoever reads its log, tell probes from visitors.
 const UserAgent = "dormouse-probe"
 
-// unknownPath is one that no site has.
+// unknownPath is a path that no site is expected to have.
 const unknownPath = "/" + UserAgent
 
-// tryHTTP asks under each host name in turn, until the app knows one.
+// tryHTTP sends a request for each host name in turn, until the app accepts a name. It returns nil if the response shows that the app is ready.
 func (p *Probe) tryHTTP(ctx context.Context) error {
 	hosts, guessedHost := p.hosts()
 	var status int
@@ -37,32 +37,32 @@ func (p *Probe) tryHTTP(ctx context.Context) error {
 		_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
 		switch {
 		case errors.Is(err, errSlow):
-			return nil // it has the request, and "/" may simply be slow
+			return nil // the app has the request, and "/" may simply be slow
 		case badCertificate:
-			return nil // the first request reports that better than a wake that times out
+			return nil // the first client's request reports that better than a wake that times out
 		case err != nil:
 			failure = fmt.Errorf("no answer in %s for the host %q: %w", p.Route.Scheme, host, err)
 		case rejectsHost(got):
 			status = got
-		case got == http.StatusNotFound && p.judge(got) != nil && p.defaultSiteIsHealthy(ctx):
+		case got == http.StatusNotFound && p.checkStatus(got) != nil && p.defaultSiteIsHealthy(ctx):
 			return nil
 		default:
-			p.answeredHost = host
-			return p.judge(got)
+			p.respondedHost = host
+			return p.checkStatus(got)
 		}
 	}
 	switch {
 	case status != 0:
-		return p.judge(status)
+		return p.checkStatus(status)
 	case guessedHost && p.Route.Health.Path == "" && !p.Address.Relayed && isHangUp(failure):
 		// The app listens, and may hang up on any name but its own, as nginx's "return 444" does.
-		return p.untilPatienceEnds(failure)
+		return p.failUntilAccepted(failure)
 	}
 	return failure
 }
 
-// defaultSiteIsHealthy asks for the health path under the app's address, since some web
-// servers have it only on their default site. A site that answers to any path proves nothing.
+// defaultSiteIsHealthy reports whether the health path succeeds with the app's address as the host, since some
+// web servers have that path only on their default site. A site on which every path succeeds does not count.
 func (p *Probe) defaultSiteIsHealthy(ctx context.Context) bool {
 	succeeds := func(path string) bool {
 		conn, err := p.dial(ctx, "tcp")
@@ -76,25 +76,26 @@ func (p *Probe) defaultSiteIsHealthy(ctx context.Context) bool {
 	return succeeds(p.Route.Health.Path) && !succeeds(unknownPath) && ctx.Err() == nil
 }
 
-// AnsweredHost returns the host under which the app last answered, if it has.
-func (p *Probe) AnsweredHost() string { return p.answeredHost }
+// RespondedHost returns the last host name that the app accepted, or "" if it has accepted none.
+func (p *Probe) RespondedHost() string { return p.respondedHost }
 
 // rejectsHost reports whether status is one that apps give for a Host that is not theirs.
 func rejectsHost(status int) bool {
 	return status == http.StatusBadRequest || status == http.StatusForbidden || status == http.StatusMisdirectedRequest
 }
 
+// isHangUp reports whether err means that the other side closed or reset the connection.
 func isHangUp(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
 }
 
-// judge returns nil if status is that of an app that is ready.
-func (p *Probe) judge(status int) error {
+// checkStatus returns nil if a response with this status shows that the app is ready.
+func (p *Probe) checkStatus(status int) error {
 	path := p.Route.Health.Path
 	switch {
 	case path == "" && status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout:
 		// The web server's own back end may still be starting.
-		return p.untilPatienceEnds(fmt.Errorf("/ answers %d", status))
+		return p.failUntilAccepted(fmt.Errorf("/ answers %d", status))
 	case path == "":
 		return nil
 	case status == http.StatusNotImplemented && !p.Route.Health.UseGet:
@@ -105,24 +106,25 @@ func (p *Probe) judge(status int) error {
 	return nil
 }
 
-// untilPatienceEnds returns failure, or nil once the app has failed like that for p.Patience.
-func (p *Probe) untilPatienceEnds(failure error) error {
-	if p.unwellSince.IsZero() {
-		p.unwellSince = time.Now()
+// failUntilAccepted returns failure, or nil once p.AcceptAfter has passed since it was first called.
+func (p *Probe) failUntilAccepted(failure error) error {
+	if p.failingSince.IsZero() {
+		p.failingSince = time.Now()
 	}
-	if time.Since(p.unwellSince) >= p.Patience {
+	if time.Since(p.failingSince) >= p.AcceptAfter {
 		return nil
 	}
 	return failure
 }
 
-// errSlow is the outcome of a guessed probe that has had no response for p.Patience.
+// errSlow is the outcome of a guessed probe that has had no response for p.AcceptAfter.
 var errSlow = errors.New("no response yet")
 
+// request sends one HTTP request over conn, and returns the response's status.
 func (p *Probe) request(ctx context.Context, conn net.Conn, host, path string) (status int, err error) {
 	if p.Route.Health.Path == "" {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, p.Patience, errSlow)
+		ctx, cancel = context.WithTimeoutCause(ctx, p.AcceptAfter, errSlow)
 		defer cancel()
 	}
 	transport := &http.Transport{
@@ -147,7 +149,8 @@ func (p *Probe) request(ctx context.Context, conn net.Conn, host, path string) (
 	return res.StatusCode, res.Body.Close()
 }
 
-// tlsConfig checks the certificate only if the route adds headers, since those may hold a secret.
+// tlsConfig returns the probe's TLS settings. They verify the app's certificate only if
+// the route sets or adds request headers, since those may contain a secret.
 func (p *Probe) tlsConfig() *tls.Config {
 	settings, changes := p.Route.TLS, &p.Route.Request
 	if len(changes.Set) == 0 && len(changes.Add) == 0 {

@@ -2,7 +2,6 @@
 package probe
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +11,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -22,11 +22,12 @@ const (
 	maxDialTimeout   = 5 * time.Second
 )
 
-// Probe tries one route of one running container, as often as it takes.
+// Probe tests whether one route of one running container is ready. It keeps state from one
+// attempt to the next. A probe is guessed if its route names no health path.
 type Probe struct {
 	Route   *config.Route
 	Address provider.Address
-	// Host is the route's own: a whole one, a short alias, a pattern with a *, or empty for any.
+	// Host is the route's host: a whole name, a short alias, a pattern with a *, or empty for any host.
 	Host string
 	// ClientHosts, if set, returns the hosts that clients ask for. They are tried before Host.
 	ClientHosts func() []string
@@ -36,17 +37,17 @@ type Probe struct {
 	PID int
 	// PortOnly asks only whether the app listens.
 	PortOnly bool
-	// Patience is how long an app that listens may be slow or unwell before
-	// a guessed probe takes that for its answer.
-	Patience time.Duration
+	// AcceptAfter is how long a guessed probe waits for an app that listens, but is slow,
+	// hangs up or responds with a gateway error. After that the app counts as ready.
+	AcceptAfter time.Duration
 
-	dialTimeout  time.Duration
-	unwellSince  time.Time
-	answeredHost string
-	datagrams    int
+	dialTimeouts  int
+	failingSince  time.Time
+	respondedHost string
+	datagramsSent int
 }
 
-// Try returns nil if the app is ready, and else why not.
+// Try probes the app once. It returns nil if the app is ready, and otherwise the reason why it is not.
 func (p *Probe) Try(ctx context.Context) error {
 	if timeout := p.Route.Health.Timeout; timeout > 0 {
 		var cancel context.CancelFunc
@@ -66,16 +67,17 @@ func (p *Probe) Try(ctx context.Context) error {
 		return nil
 	}
 	if cause, ok := errors.AsType[*os.SyscallError](err); ok {
-		err = cause.Err // the addresses around it are noise
+		err = cause.Err // the errors that wrap it only add addresses
 	}
 	return fmt.Errorf("port %s: %w", p.Route.Target(), err)
 }
 
+// dial connects to the app. Each dial that times out doubles the timeout of the next.
 func (p *Probe) dial(ctx context.Context, network string) (net.Conn, error) {
-	p.dialTimeout = cmp.Or(p.dialTimeout, firstDialTimeout)
-	conn, err := (&net.Dialer{Timeout: p.dialTimeout}).DialContext(ctx, network, p.Address.String())
+	dialer := net.Dialer{Timeout: syncx.Backoff(firstDialTimeout, maxDialTimeout, p.dialTimeouts)}
+	conn, err := dialer.DialContext(ctx, network, p.Address.String())
 	if isTimeout(err) {
-		p.dialTimeout = min(2*p.dialTimeout, maxDialTimeout)
+		p.dialTimeouts++
 	}
 	return conn, err
 }

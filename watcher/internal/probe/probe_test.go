@@ -21,7 +21,7 @@ func probeOf(address net.Addr, route config.Route) *Probe {
 	at := netip.MustParseAddrPort(address.String())
 	return &Probe{
 		Route: &route, Address: provider.Address{Host: at.Addr().String(), Port: at.Port()},
-		Patience: time.Hour, dialTimeout: time.Minute,
+		AcceptAfter: time.Hour, dialTimeouts: 10, // for the longest dial timeout, in case the machine is busy
 	}
 }
 
@@ -73,7 +73,7 @@ func TestHTTPProbeSpeaksTheRoutesScheme(t *testing.T) {
 	}
 }
 
-func TestGuessedProbeRunsOutOfPatience(t *testing.T) {
+func TestGuessedProbeAcceptsAnAppThatKeepsFailing(t *testing.T) {
 	for name, handler := range map[string]http.HandlerFunc{
 		"unwell": func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) },
 		"mute":   func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
@@ -81,7 +81,7 @@ func TestGuessedProbeRunsOutOfPatience(t *testing.T) {
 		app := httptest.NewServer(handler)
 		defer app.Close()
 		p := probeOf(app.Listener.Addr(), config.Route{Scheme: config.HTTP})
-		p.Patience = 50 * time.Millisecond
+		p.AcceptAfter = 50 * time.Millisecond
 		testenv.Eventually(t, "the "+name+" app counts as ready", func() bool { return p.Try(t.Context()) == nil })
 	}
 }

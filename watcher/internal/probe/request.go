@@ -30,7 +30,7 @@ func (p *Probe) hosts() (hosts []string, guessed bool) {
 	return append(slices.Clip(hosts), own...), guessed
 }
 
-// newRequest returns the probe as the app would get it from a client that asked for host and path.
+// newRequest returns the probe's request for host and path, with the route's header changes applied as they are for a client.
 func (p *Probe) newRequest(ctx context.Context, host, path string, from net.Addr) (*http.Request, error) {
 	method, scheme := http.MethodHead, "http"
 	if p.Route.Health.UseGet {
@@ -68,6 +68,7 @@ func (p *Probe) newRequest(ctx context.Context, host, path string, from net.Addr
 	return req, nil
 }
 
+// expand returns a header's value, with the variables among its fragments filled in from req.
 func (p *Probe) expand(fragments []config.Fragment, req *http.Request, from net.Addr) string {
 	var text strings.Builder
 	for _, fragment := range fragments {
@@ -76,7 +77,8 @@ func (p *Probe) expand(fragments []config.Fragment, req *http.Request, from net.
 	return text.String()
 }
 
-// valueOf treats the probe as a client that came by plain HTTP, and that no guard has named.
+// valueOf returns the text of one fragment of a header's value. For variables, the probe
+// counts as a client that came by plain HTTP, and that no guard has authenticated.
 func (p *Probe) valueOf(fragment config.Fragment, req *http.Request, from net.Addr) string {
 	name, port, err := net.SplitHostPort(req.Host)
 	if err != nil {

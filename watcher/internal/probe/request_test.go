@@ -73,13 +73,13 @@ func TestProbeSendsTheRoutesHeadersOnlyToAVerifiedApp(t *testing.T) {
 
 func TestHealthPathThatOnlyTheDefaultSiteHasCounts(t *testing.T) {
 	for name, c := range map[string]struct {
-		// health and other are the default site's statuses. The route's own site answers 404.
+		// health and other are the default site's statuses. The route's own site responds with 404.
 		health, other int
 		ready         bool
 	}{
 		"healthy":              {http.StatusOK, http.StatusNotFound, true},
 		"still starting":       {http.StatusServiceUnavailable, http.StatusNotFound, false},
-		"answers to any path":  {http.StatusOK, http.StatusOK, false},
+		"responds to any path": {http.StatusOK, http.StatusOK, false},
 		"redirects every path": {http.StatusFound, http.StatusFound, false},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// relayWait is how long a relay gets to find the app absent and hang up.
+	// relayWait is how long a relay, such as Docker's port proxy, gets to find that the app does not listen, and to hang up.
 	relayWait = 100 * time.Millisecond
 	// replyWait is how long a database gets to say that it is still starting.
 	replyWait = time.Second
@@ -19,12 +19,13 @@ const (
 	redisPort    = 6379
 )
 
-// greeting is how to ask a server that listens before it is ready.
+// greeting is a message that finds out whether a database is ready, for databases that listen before they are.
 type greeting struct {
-	ask      []byte
-	notReady string // a part of the reply
+	request  []byte
+	notReady string // a part of the reply of a database that is still starting
 }
 
+// greetingFor returns the greeting for the database that usually listens on port, if there is one.
 func greetingFor(port uint16) (greeting, bool) {
 	switch port {
 	case postgresPort:
@@ -37,6 +38,8 @@ func greetingFor(port uint16) (greeting, bool) {
 	return greeting{}, false
 }
 
+// tryTCP returns nil if the app accepts a connection. A known database must also not
+// reply that it is still starting, and a relay must not hang up.
 func (p *Probe) tryTCP(ctx context.Context) error {
 	conn, err := p.dial(ctx, "tcp")
 	if err != nil {
@@ -46,10 +49,10 @@ func (p *Probe) tryTCP(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
 	if g, known := greetingFor(p.Route.Port); known && !p.PortOnly {
-		if _, err := conn.Write(g.ask); err != nil {
+		if _, err := conn.Write(g.request); err != nil {
 			return err
 		}
-		reply, err := listen(conn, replyWait)
+		reply, err := readReply(conn, replyWait)
 		if bytes.Contains(reply, []byte(g.notReady)) {
 			return errors.New("the database is still starting")
 		} else if p.Address.Relayed {
@@ -58,13 +61,13 @@ func (p *Probe) tryTCP(ctx context.Context) error {
 		return nil
 	}
 	if p.Address.Relayed {
-		_, err = listen(conn, relayWait)
+		_, err = readReply(conn, relayWait)
 	}
 	return err
 }
 
-// listen returns what arrives first on conn. Silence is no error.
-func listen(conn net.Conn, wait time.Duration) ([]byte, error) {
+// readReply returns the first bytes that arrive on conn within wait. It is not an error if none arrive.
+func readReply(conn net.Conn, wait time.Duration) ([]byte, error) {
 	if err := conn.SetReadDeadline(time.Now().Add(wait)); err != nil {
 		return nil, err
 	}

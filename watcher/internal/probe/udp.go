@@ -11,16 +11,16 @@ import (
 	"dormouse/internal/syncx"
 )
 
-// Linux sends one host a burst of six ICMP errors, then one a second. Past
-// that a closed port is silent, like an open one, so probes stay under it.
+// Linux sends one host a burst of six ICMP errors, then one a second. Past that
+// rate a closed port is silent, like an open port, so probes stay under it.
 const (
-	firstDatagramPause = 40 * time.Millisecond
-	maxDatagramPause   = 1100 * time.Millisecond
-	maxDatagramDoubles = 5
-	refusalWait        = 50 * time.Millisecond
+	firstDatagramInterval = 40 * time.Millisecond
+	maxDatagramInterval   = 1100 * time.Millisecond
+	refusalWait           = 50 * time.Millisecond
 )
 
-// tryUDP finds out whether the port is open, which no datagram confirms.
+// tryUDP returns nil if the app's UDP port is open. It reads the container's socket tables if
+// it can. Otherwise it sends an empty datagram, and takes the port for open unless that is refused.
 func (p *Probe) tryUDP(ctx context.Context) error {
 	if p.PID != 0 && !p.Address.Relayed {
 		if bound, err := udpBound(p.PID, p.Address.Port); err == nil && bound {
@@ -30,12 +30,12 @@ func (p *Probe) tryUDP(ctx context.Context) error {
 		}
 	}
 
-	if p.datagrams > 0 {
-		if err := syncx.Sleep(ctx, min(firstDatagramPause<<min(p.datagrams-1, maxDatagramDoubles), maxDatagramPause)); err != nil {
+	if p.datagramsSent > 0 {
+		if err := syncx.Sleep(ctx, syncx.Backoff(firstDatagramInterval, maxDatagramInterval, p.datagramsSent-1)); err != nil {
 			return err
 		}
 	}
-	p.datagrams++
+	p.datagramsSent++
 	conn, err := p.dial(ctx, "udp")
 	if err != nil {
 		return err
@@ -44,11 +44,11 @@ func (p *Probe) tryUDP(ctx context.Context) error {
 	if _, err := conn.Write(nil); err != nil {
 		return err
 	}
-	_, err = listen(conn, refusalWait)
+	_, err = readReply(conn, refusalWait)
 	return err
 }
 
-// udpBound looks for port in the socket tables of pid's network namespace.
+// udpBound reports whether a UDP socket is bound to port in the network namespace of the process pid.
 func udpBound(pid int, port uint16) (bool, error) {
 	v4, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/udp", pid))
 	if err != nil {

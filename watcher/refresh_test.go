@@ -60,10 +60,10 @@ func TestWakeCorrectsAnOutdatedView(t *testing.T) {
 		for _, actual := range states {
 			scenario(t, func(r *rig) {
 				a := r.add("app", found(actual))
-				a.locked(func() {
-					a.endRun()
+				a.withLock(func() {
+					a.endRunLocked()
 					a.container.State = believed
-					a.enter(Napping)
+					a.setStateLocked(Napping)
 				})
 				a.visit()
 				a.isAwake()
@@ -101,13 +101,13 @@ func TestNewAddressReplacesTheTarget(t *testing.T) {
 	})
 }
 
-func TestFailedLookIsRepeated(t *testing.T) {
+func TestFailedRefreshIsRepeated(t *testing.T) {
 	scenario(t, func(r *rig) {
 		var failing atomic.Bool
 		a := r.add("app", func(a *app) {
 			a.before = func(fake.Op) error {
 				if failing.Load() {
-					return errors.New("a fault")
+					return errors.New("a failure")
 				}
 				return nil
 			}

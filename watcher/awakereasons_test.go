@@ -49,8 +49,9 @@ func TestStatusNamesTheOldestOfACrowd(t *testing.T) {
 		a := r.add("a")
 		first := a.takeAs(Visitor{What: "gone"})
 		for name := range strings.FieldsSeq("b c d e f") {
-			if time.Sleep(time.Second); name == "e" {
-				first.Return() // its line is used again
+			time.Sleep(time.Second)
+			if name == "e" {
+				first.Return() // its entry is used again
 			}
 			a.takeAs(Visitor{What: name})
 		}

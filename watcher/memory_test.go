@@ -8,7 +8,7 @@ import (
 )
 
 func TestMemoryIsReadBeforeTheStopOrNotAtAll(t *testing.T) {
-	for weighed, want := range map[bool]int64{true: appMemory, false: 0} {
+	for sampled, want := range map[bool]int64{true: appMemory, false: 0} {
 		scenario(t, func(r *rig) {
 			a := r.add("a", takes(fake.Stop, time.Minute), func(a *app) {
 				a.cpu = func() (time.Duration, error) {
@@ -16,7 +16,8 @@ func TestMemoryIsReadBeforeTheStopOrNotAtAll(t *testing.T) {
 					return 0, nil
 				}
 			})
-			if a.visit(); weighed {
+			a.visit()
+			if sampled {
 				a.Weigh(r.Context())
 			}
 			r.failsWith(a.Sleep(r.Context()), nil)
@@ -49,8 +50,19 @@ func TestIdleSleepGetsTheMemoryFromASlowEngine(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a", reportsUsageAfter(slowUsage))
 		a.visit()
-		time.Sleep(idle - weighAhead + slowUsage)
+		time.Sleep(idle - memorySampleLead + slowUsage)
 		a.isAsleep()
+		equal(r, "freed", a.Status().Freed, appMemory)
+	})
+}
+
+func TestPauseDoesNotWaitForAMemorySample(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", pausesThenStops, reportsUsageAfter(slowUsage))
+		a.visit()
+		time.Sleep(idle)
+		a.isPaused()
+		time.Sleep(stopAfter)
 		equal(r, "freed", a.Status().Freed, appMemory)
 	})
 }
@@ -59,7 +71,7 @@ func TestSleepGoesAheadIfTheEngineNeverReportsTheMemory(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a", reportsUsageAfter(never))
 		a.visit()
-		a.sleepsAfter(idle - weighAhead + engineTimeout)
+		a.sleepsAfter(idle - memorySampleLead + engineTimeout)
 
 		a.visit()
 		began := time.Now()
@@ -94,7 +106,7 @@ func TestNoClientWaitsForAMemorySample(t *testing.T) {
 	t.Run("of another member of its awake group", func(t *testing.T) {
 		scenario(t, func(r *rig) {
 			r.add("first", inAwakeGroup, reportsUsageAfter(slowUsage)).visit()
-			r.within(r.add("second", inAwakeGroup).visit(), pressedIdle)
+			r.within(r.add("second", inAwakeGroup).visit(), evictionIdleTimeout)
 		})
 	})
 	t.Run("that a sleep in its awake group is already waiting for", func(t *testing.T) {

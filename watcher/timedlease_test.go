@@ -13,7 +13,8 @@ import (
 func awake(from, to int) func(*app) {
 	return func(a *app) {
 		hours := &a.spec.Sleep.Hours
-		if hours.Spans = append(hours.Spans, config.Span{From: from * 60, To: to * 60}); hours.Zone == nil {
+		hours.Spans = append(hours.Spans, config.Span{From: from * 60, To: to * 60})
+		if hours.Zone == nil {
 			hours.Zone = time.UTC
 		}
 	}
@@ -33,7 +34,7 @@ func (a *app) wakesAfter(d time.Duration) {
 	a.isAwake()
 }
 
-func TestBookingRunsFromReadinessAndIsNeverShortened(t *testing.T) {
+func TestTimedLeaseRunsFromReadinessAndIsNeverShortened(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a", boots(10*time.Second))
 		a.book(time.Hour)
@@ -43,7 +44,7 @@ func TestBookingRunsFromReadinessAndIsNeverShortened(t *testing.T) {
 	})
 }
 
-func TestBookingStandsInForTheIdleTimeoutOnlyWithoutRoutes(t *testing.T) {
+func TestTimedLeaseStandsInForTheIdleTimeoutOnlyWithoutRoutes(t *testing.T) {
 	scenario(t, func(r *rig) {
 		unrouted, routed := r.add(routeless, exposing), r.add("routed")
 		unrouted.book(time.Second)
@@ -53,7 +54,7 @@ func TestBookingStandsInForTheIdleTimeoutOnlyWithoutRoutes(t *testing.T) {
 	})
 }
 
-func TestBookingStandsIfTheCallerLeaves(t *testing.T) {
+func TestTimedLeaseStandsIfTheCallerLeaves(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a", takes(fake.Stop, time.Second))
 		a.visit()
@@ -68,7 +69,7 @@ func TestBookingStandsIfTheCallerLeaves(t *testing.T) {
 	})
 }
 
-func TestOperatorEndsABooking(t *testing.T) {
+func TestOperatorEndsATimedLease(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("a")
 		a.book(time.Hour)

@@ -12,8 +12,8 @@ import (
 	"dormouse/provider"
 )
 
-// troubles joins the messages of a service's EventTroubles.
-func (r *rig) troubles(service string) string {
+// failureMessages joins the messages of a service's EventTroubles.
+func (r *rig) failureMessages(service string) string {
 	synctest.Wait()
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -52,7 +52,7 @@ func TestContainerThatAStopWouldDeleteIsOnlyEverPaused(t *testing.T) {
 		}},
 		"awake group": {[]func(*app){inAwakeGroup, stopsLater}, func(r *rig, a *app) {
 			a.visit()
-			r.within(r.add("rival", inAwakeGroup).visit(), pressedIdle)
+			r.within(r.add("rival", inAwakeGroup).visit(), evictionIdleTimeout)
 		}},
 		"dependency": {[]func(*app){unlabelled}, func(r *rig, a *app) {
 			r.add("dependent", needs(a, config.Started), stopsLater).visit()
@@ -67,7 +67,7 @@ func TestContainerThatAStopWouldDeleteIsOnlyEverPaused(t *testing.T) {
 				r.failsWith(a.Wake(r.Context()), nil)
 				time.Sleep(time.Hour)
 				equal(r, "stops", a.count(fake.Stop), 0)
-				equal(r, "warnings", r.troubles("app"), "paused in place of stopped")
+				equal(r, "warnings", r.failureMessages("app"), "paused in place of stopped")
 			})
 		})
 	}
@@ -93,7 +93,7 @@ func TestKillAtTheEndOfTheStopTimeoutIsReported(t *testing.T) {
 				r.engine.Change("app", provider.StateChanged, func(c *provider.Container) { c.ExitCode = test.exitCode })
 				r.failsWith(a.Sleep(r.Context()), nil)
 				a.isAsleep()
-				equal(r, "warnings", r.troubles("app"), test.want)
+				equal(r, "warnings", r.failureMessages("app"), test.want)
 			})
 		})
 	}
@@ -118,7 +118,7 @@ func TestWakeOutlastsTheLongStopOfAServiceInItsWay(t *testing.T) {
 	t.Run("a member of its awake group", func(t *testing.T) {
 		scenario(t, func(r *rig) {
 			r.add("first", inAwakeGroup, slowToStop).visit()
-			r.within(r.add("second", inAwakeGroup, boots(boot)).visit(), pressedIdle+stopTakes+boot)
+			r.within(r.add("second", inAwakeGroup, boots(boot)).visit(), evictionIdleTimeout+stopTakes+boot)
 		})
 	})
 	t.Run("and then has only its own time", func(t *testing.T) {

@@ -15,19 +15,19 @@ import (
 	"dormouse/watcher/internal/probe"
 )
 
-// flock is an app with replicas, which are known by their hosts.
-type flock struct {
+// replicatedApp is an app with replicas, which are known by their hosts.
+type replicatedApp struct {
 	*app
 	silent sync.Map
 }
 
-// addFlock makes one that is found running, of which the silent replicas do not answer.
-func (r *rig) addFlock(hosts string, silent ...string) *flock {
-	f := &flock{app: r.add("web")}
+// addReplicatedApp adds an app that is found running, whose silent replicas do not respond.
+func (r *rig) addReplicatedApp(hosts string, silent ...string) *replicatedApp {
+	f := &replicatedApp{app: r.add("web")}
 	for _, host := range silent {
 		f.silent.Store(host, true)
 	}
-	r.watcher.try = func(p *probe.Probe, _ context.Context) error {
+	r.watcher.tryProbe = func(p *probe.Probe, _ context.Context) error {
 		if _, silent := f.silent.Load(p.Address.Host); silent {
 			return errors.New("connection refused")
 		}
@@ -37,12 +37,12 @@ func (r *rig) addFlock(hosts string, silent ...string) *flock {
 	return f
 }
 
-func (f *flock) runs(hosts string) {
+func (f *replicatedApp) runs(hosts string) {
 	f.change(hosts)
 	synctest.Wait()
 }
 
-func (f *flock) change(hosts string) {
+func (f *replicatedApp) change(hosts string) {
 	f.rig.engine.Change(f.name, provider.StateChanged, func(c *provider.Container) {
 		c.State, c.Started, c.Replicas = provider.Running, c.Started.Add(time.Second), nil
 		for host := range strings.FieldsSeq(hosts) {
@@ -52,7 +52,7 @@ func (f *flock) change(hosts string) {
 }
 
 // servesFrom checks that leases go to these hosts alone, in equal shares, and returns one of each.
-func (f *flock) servesFrom(hosts string) map[string]Lease {
+func (f *replicatedApp) servesFrom(hosts string) map[string]Lease {
 	f.rig.Helper()
 	const rounds = 3
 	leases, shares := map[string]Lease{}, map[string]int{}
@@ -70,15 +70,15 @@ func (f *flock) servesFrom(hosts string) map[string]Lease {
 	return leases
 }
 
-func TestLeasesAreSpreadOverTheReplicasThatAnswer(t *testing.T) {
+func TestLeasesAreSharedAmongTheReplicasThatRespond(t *testing.T) {
 	scenario(t, func(r *rig) {
-		f := r.addFlock("a b c", "b")
+		f := r.addReplicatedApp("a b c", "b")
 		f.servesFrom("a c")
 
 		held := f.take()
 		time.Sleep(3 * f.spec.Sleep.WakeTimeout) // a late one is not given up on
 		f.silent.Clear()
-		time.Sleep(maxProbePause)
+		time.Sleep(maxProbeInterval)
 		synctest.Wait()
 		f.servesFrom("a b c")
 		held.Return()
@@ -88,7 +88,7 @@ func TestLeasesAreSpreadOverTheReplicasThatAnswer(t *testing.T) {
 
 func TestReplicasComeAndGoWithoutDisturbingTheOthers(t *testing.T) {
 	scenario(t, func(r *rig) {
-		f := r.addFlock("a b")
+		f := r.addReplicatedApp("a b")
 		before := f.servesFrom("a b")
 		f.runs("b c d")
 		after := f.servesFrom("b c d")
@@ -101,7 +101,7 @@ func TestReplicasComeAndGoWithoutDisturbingTheOthers(t *testing.T) {
 
 func TestDoubtCostsOnlyItsReplica(t *testing.T) {
 	scenario(t, func(r *rig) {
-		f := r.addFlock("a b")
+		f := r.addReplicatedApp("a b")
 		leases := f.servesFrom("a b")
 		f.silent.Store("a", true)
 		leases["a"].Doubt()
@@ -118,7 +118,7 @@ func TestDoubtCostsOnlyItsReplica(t *testing.T) {
 
 func TestLeaseWaitsForAReplacementOfTheLastReplica(t *testing.T) {
 	scenario(t, func(r *rig) {
-		f := r.addFlock("a", "b")
+		f := r.addReplicatedApp("a", "b")
 		f.runs("b")
 		time.AfterFunc(time.Second, func() { f.change("b c") })
 		r.within(f.visit(), time.Second)
@@ -126,9 +126,9 @@ func TestLeaseWaitsForAReplacementOfTheLastReplica(t *testing.T) {
 	})
 }
 
-func TestLeaseTimesOutWhenNoReplicaAnswers(t *testing.T) {
+func TestLeaseTimesOutWhenNoReplicaResponds(t *testing.T) {
 	scenario(t, func(r *rig) {
-		f := r.addFlock("a b", "a", "b")
+		f := r.addReplicatedApp("a b", "a", "b")
 		took, err := f.try()
 		r.failsWith(err, ErrTimeout)
 		r.within(took, f.spec.Sleep.WakeTimeout)

@@ -5,14 +5,13 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
-	"time"
 	"unicode"
 )
 
 // maxQuoted bounds how much of a client's own text a [Visitor] repeats.
 const maxQuoted = 80
 
-// Visitor says who wants a lease, so that a [Status] can tell why a service is awake.
+// Visitor says who asks for a lease, so that a [Status] can report why a service is awake.
 type Visitor struct {
 	// What is a request's method, or words such as "a TCP connection".
 	What        string
@@ -20,13 +19,14 @@ type Visitor struct {
 	From        netip.Addr
 }
 
+// String describes the visitor in one line. Text from the client is shortened and made printable.
 func (v Visitor) String() string {
 	clip := func(s string) string {
 		if len(s) > maxQuoted {
 			s = s[:maxQuoted] + "..."
 		}
 		return strings.Map(func(r rune) rune {
-			if !unicode.IsPrint(r) { // it ends up on a terminal
+			if !unicode.IsPrint(r) { // the text ends up on a terminal
 				return unicode.ReplacementChar
 			}
 			return r
@@ -42,8 +42,8 @@ func (v Visitor) String() string {
 	return text
 }
 
-// Visit is a context that names a visitor. It can be part of a larger value,
-// where context.WithValue would cost each request an allocation.
+// Visit is a context that carries a [Visitor]. It can be embedded in a larger value,
+// whereas context.WithValue would cost each request an allocation.
 type Visit struct {
 	context.Context
 	Visitor
@@ -59,47 +59,13 @@ func (v *Visit) Value(key any) any {
 	return v.Context.Value(key)
 }
 
-// For returns a context for leases that are taken on behalf of what.
+// For returns a context whose leases are attributed to a visitor with the description what.
 func For(ctx context.Context, what string) context.Context { return &Visit{ctx, Visitor{What: what}} }
 
+// visitorOf returns the visitor that ctx carries, or else a visitor that stands for dormouse itself.
 func visitorOf(ctx context.Context) Visitor {
 	if v, ok := ctx.Value(visitorKey{}).(*Visitor); ok {
 		return *v
 	}
 	return Visitor{What: "dormouse's own work"}
-}
-
-// guestbook lists who has a lease. Its lines are reused, so signing allocates nothing.
-type guestbook struct {
-	lines []guest
-	free  []int
-	// last is who left most recently.
-	last Visitor
-}
-
-type guest struct {
-	Visitor
-	since time.Time // zero on a free line
-}
-
-func (b *guestbook) sign(v Visitor) (line int) {
-	if n := len(b.free); n > 0 {
-		line, b.free = b.free[n-1], b.free[:n-1]
-	} else {
-		line, b.lines = len(b.lines), append(b.lines, guest{})
-	}
-	b.lines[line] = guest{v, time.Now()}
-	return line
-}
-
-func (b *guestbook) leave(line int) {
-	b.last, b.lines[line] = b.lines[line].Visitor, guest{}
-	b.free = append(b.free, line)
-}
-
-// close gives the memory back, unless somebody is still there.
-func (b *guestbook) close() {
-	if len(b.free) == len(b.lines) {
-		*b = guestbook{}
-	}
 }

@@ -1,0 +1,176 @@
+package watcher
+
+import (
+	"fmt"
+	"time"
+
+	"dormouse/provider"
+)
+
+// maxWallClockWait bounds a timer that waits for a time of day, since the wall
+// clock may be set, or the machine suspended.
+const maxWallClockWait = 5 * time.Minute
+
+// idleClock knows when a service was last used, and has the service's one timer.
+type idleClock struct {
+	lastUse time.Time
+	// lastActivity says what happened at lastUse. It is empty if a lease was returned then.
+	lastActivity string
+	timer        *time.Timer
+	// awaitingQuietLeases is set while a sleep that is due waits for quiet leases.
+	awaitingQuietLeases bool
+	// wokenForHoursUntil is the end of the period of awake hours that the service was last woken for.
+	wokenForHoursUntil time.Time
+}
+
+// restartLocked records a use of the service. It leaves the timer alone.
+func (c *idleClock) restartLocked(at time.Time, activity string) {
+	c.lastUse, c.lastActivity = at, activity
+}
+
+func (c *idleClock) stopTimerLocked() {
+	if c.timer != nil {
+		c.timer.Stop()
+		c.timer = nil
+	}
+}
+
+// recordActivityLocked restarts the idle clock for an activity other than a client's lease. It does nothing
+// for a service with neither an idle timeout nor an awake group, which sleeps as soon as its dependents do.
+func (s *Service) recordActivityLocked(activity string) {
+	if s.spec.Sleep.IdleTimeout > 0 || s.membership.group != nil {
+		s.idle.restartLocked(time.Now(), activity)
+	}
+}
+
+// idleTimeoutLocked returns the idle timeout in force: the service's own or inherited
+// timeout, the length of its timed lease, or the short timeout of an eviction.
+func (s *Service) idleTimeoutLocked() time.Duration {
+	timeout := s.policyLocked().idleTimeout
+	if s.timedLease.length > 0 && len(s.spec.Routes) == 0 { // timed leases are the only sign of its clients
+		timeout = s.timedLease.length
+	}
+	if s.membership.isEvictedLocked() && (timeout == 0 || timeout > evictionIdleTimeout) {
+		timeout = evictionIdleTimeout
+	}
+	return timeout
+}
+
+// sleepDeadlineLocked returns when an awake service is due to sleep, provided that it has no leases
+// by then. ok is false if the service is not awake, or does not sleep when idle.
+func (s *Service) sleepDeadlineLocked() (at time.Time, ok bool) {
+	awake := s.state == Ready || s.state == Failed && s.container.State == provider.Running
+	if !awake || s.removed || s.spec.Obstacle != nil || !s.hasIdleTimeoutLocked() && !s.membership.isEvictedLocked() {
+		return at, false
+	}
+	return latest(s.idle.lastUse.Add(s.idleTimeoutLocked()), s.sleep.retryAt, s.keptAwakeUntilLocked()), true
+}
+
+// hasIdleTimeoutLocked reports whether the service sleeps when it is idle, because it
+// has an idle timeout of its own, or because it was started only for a dependent.
+func (s *Service) hasIdleTimeoutLocked() bool {
+	return s.spec.Sleep.IdleTimeout > 0 || s.deps.inherited != nil
+}
+
+// deeperSleepDeadlineLocked returns the depth of the step that a paused service takes next, and
+// when that step is due. ok is false if the service is not asleep and paused, or has no step left.
+func (s *Service) deeperSleepDeadlineLocked() (depth int, at time.Time, ok bool) {
+	if s.run != nil || s.state == Stopping || s.container.State != provider.Paused || s.removed || s.spec.Obstacle != nil {
+		return 0, at, false
+	}
+	depth, at = s.nextDelayedStepLocked()
+	return depth, latest(at, s.sleep.retryAt), depth > 0
+}
+
+// latest returns the latest of the given times.
+func latest(at time.Time, others ...time.Time) time.Time {
+	for _, other := range others {
+		if other.After(at) {
+			at = other
+		}
+	}
+	return at
+}
+
+// nextTickLocked returns when tickLocked will next have work, provided that the service has no leases by then.
+func (s *Service) nextTickLocked() (at time.Time, ok bool) {
+	at, ok = s.sleepDeadlineLocked()
+	switch {
+	case !ok:
+		_, at, ok = s.deeperSleepDeadlineLocked()
+	case s.idle.awaitingQuietLeases && s.leases.quiet > 0:
+		at = at.Add(quietGrace)
+	case s.needsMemorySampleLocked():
+		at = at.Add(-memorySampleLead)
+	}
+	if wakeAt, scheduled := s.nextAwakeHoursLocked(); scheduled && !s.removed {
+		if limit := time.Now().Add(maxWallClockWait); wakeAt.After(limit) {
+			wakeAt = limit
+		}
+		if !ok || wakeAt.Before(at) {
+			return wakeAt, true
+		}
+	}
+	return at, ok
+}
+
+// startTimerLocked sets the timer for the next tick, unless it is already set or the service has leases.
+// A lease never changes a timer that is set. Instead, the tick compares the time with the last use.
+func (s *Service) startTimerLocked() {
+	if s.idle.timer != nil || s.leases.count > 0 {
+		return
+	}
+	if at, ok := s.nextTickLocked(); ok {
+		s.idle.timer = time.AfterFunc(time.Until(at), func() { s.withLock(func() { s.tickLocked(false) }) })
+	}
+}
+
+// resetTimerLocked sets the timer afresh, after a change that may bring the next tick forward.
+func (s *Service) resetTimerLocked() {
+	s.idle.stopTimerLocked()
+	s.startTimerLocked()
+}
+
+// tickLocked begins whatever is due of a wake for awake hours, a memory sample and a sleep step, or
+// else sets the timer again. Unless signalsChecked is set, an awake service sleeps only after its
+// memory sample has arrived, and its activity signals, such as file writes and CPU use, have been checked.
+func (s *Service) tickLocked(signalsChecked bool) {
+	s.idle.stopTimerLocked()
+	s.idle.awaitingQuietLeases = false
+	if s.watcher.tasks.Context().Err() != nil || s.removed || s.leases.count > 0 {
+		return
+	}
+	s.wakeForAwakeHoursLocked()
+	now := time.Now()
+	if depth, at, ok := s.deeperSleepDeadlineLocked(); ok && !now.Before(at) {
+		s.beginSleepLocked(depth, s.sleepReasonLocked(s.sleepStepsLocked()[depth].delay))
+		return
+	}
+	at, ok := s.sleepDeadlineLocked()
+	if ok && !now.Before(at.Add(-memorySampleLead)) {
+		s.sampleMemoryLocked()
+	}
+	switch depth := s.dueDepthLocked(); {
+	case !ok || now.Before(at):
+		s.startTimerLocked()
+	case s.leases.quiet > 0 && now.Before(at.Add(quietGrace)):
+		s.idle.awaitingQuietLeases = true
+		s.startTimerLocked()
+	case !signalsChecked && s.mustAwaitMemorySampleLocked(depth): // the end of the sample sets the timer
+	case !signalsChecked && s.run != nil && len(s.run.signals) > 0:
+		s.checkSignalsLocked(s.run)
+	default:
+		s.beginSleepLocked(depth, s.sleepReasonLocked(s.idleTimeoutLocked()))
+	}
+}
+
+// sleepReasonLocked returns the message for the stopping event of a service that has been idle for the given time.
+func (s *Service) sleepReasonLocked(idle time.Duration) string {
+	switch {
+	case s.membership.isEvictedLocked():
+		return s.membership.evictionReason
+	case s.spec.Sleep.IdleTimeout == 0 && s.deps.inherited != nil:
+		return "no longer needed"
+	}
+	return fmt.Sprintf("idle for %s", idle)
+}

@@ -1,0 +1,77 @@
+package watcher
+
+import (
+	"context"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+const (
+	// memorySampleLead is how long before an idle sleep the memory is sampled, so that the sample is usually there in time.
+	memorySampleLead = 2 * time.Second
+	// minMemorySampleInterval spares the engine when a service often comes close to sleeping.
+	minMemorySampleInterval = 30 * time.Second
+)
+
+// Weigh samples the container's memory, so that a [Service.Sleep] right after it can report how
+// much it freed. It returns when the engine has responded or timed out, or when ctx ends. Clients are
+// served meanwhile. It does nothing if the service has leases, or is never stopped.
+func (s *Service) Weigh(ctx context.Context) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.run == nil || s.leases.count > 0 {
+		return
+	}
+	s.run.memorySampledAt = time.Time{}
+	s.sampleMemoryLocked()
+	for s.run != nil && s.run.samplingMemory {
+		if s.awaitChangeLocked(ctx) != nil {
+			return
+		}
+	}
+}
+
+// needsMemorySampleLocked reports whether the service is awake, will be stopped sooner or later,
+// and has an engine that can measure memory, but has no memory sample that is recent or under way.
+func (s *Service) needsMemorySampleLocked() bool {
+	r := s.run
+	return r != nil && s.engine.canMeasureUsage() && !r.samplingMemory &&
+		time.Since(r.memorySampledAt) > minMemorySampleInterval && includesStop(s.sleepStepsLocked())
+}
+
+// sampleMemoryLocked reads the container's memory use in the background, if a sample is needed.
+func (s *Service) sampleMemoryLocked() {
+	if !s.needsMemorySampleLocked() {
+		return
+	}
+	r := s.run
+	r.samplingMemory = true
+	s.watcher.tasks.Go(func() {
+		usage, err := s.engine.usage(s.watcher.tasks.Context())
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		// A sample that was taken during a stop has only the memory that the app has yet to release.
+		if err == nil && usage.Memory > 0 && (s.run != nil || s.policyLocked().stopMethod == config.Pause) {
+			s.sleep.memory = usage.Memory
+		}
+		r.samplingMemory, r.memorySampledAt = false, time.Now()
+		s.broadcastLocked()
+		s.resetTimerLocked()
+	})
+}
+
+// mustAwaitMemorySampleLocked reports whether the sleep step of the given depth has to wait for a memory
+// sample under way, which a stop would spoil. An eviction never waits, since another service's client is waiting for it.
+func (s *Service) mustAwaitMemorySampleLocked(depth int) bool {
+	return s.run != nil && s.run.samplingMemory && !s.membership.isEvictedLocked() && s.sleepStepsLocked()[depth].state == provider.Stopped
+}
+
+// freedMemoryLocked returns the last memory sample if the service is stopped, and otherwise 0.
+func (s *Service) freedMemoryLocked() int64 {
+	if s.container.State != provider.Stopped || s.run != nil {
+		return 0
+	}
+	return s.sleep.memory
+}

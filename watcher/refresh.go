@@ -1,0 +1,186 @@
+package watcher
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+)
+
+// refreshRetryDelay is the time after which a failed refresh is repeated, since the event that caused it will not come again.
+const refreshRetryDelay = 5 * time.Second
+
+// refreshState tracks a service's refreshes. A refresh inspects the container, and applies what has changed.
+type refreshState struct {
+	// requested is set from a request for a refresh until the next inspection begins.
+	requested bool
+	// running is set while a goroutine does the refreshes.
+	running    bool
+	retryTimer *time.Timer
+	// strayPause is set while a pause that dormouse asked for, and then lost track of, may have to be undone.
+	strayPause bool
+}
+
+// Look has the service inspect its container in the background, and follow any
+// change. Call it on any hint that the container has changed.
+func (s *Service) Look() { s.withLock(s.requestRefreshLocked) }
+
+// requestRefreshLocked has a refresh done in the background. Requests that arrive during
+// a refresh cause one more refresh, and a refresh that fails is repeated later.
+func (s *Service) requestRefreshLocked() {
+	s.refresh.requested = true
+	if s.refresh.running {
+		return
+	}
+	s.refresh.running = true
+	ctx := s.watcher.tasks.Context()
+	s.watcher.tasks.Go(func() {
+		for again := true; again; {
+			err := s.engine.withLock(ctx, s.refreshContainer)
+			s.withLock(func() {
+				if s.refresh.retryTimer != nil {
+					s.refresh.retryTimer.Stop()
+				}
+				if err != nil && !errors.Is(err, provider.ErrNotFound) && !s.removed {
+					s.refresh.retryTimer = time.AfterFunc(refreshRetryDelay, s.Look)
+				}
+				again = s.refresh.requested && ctx.Err() == nil
+				s.refresh.running = again
+			})
+		}
+	})
+}
+
+// refreshContainer inspects the container, undoes a stray pause, and applies the result. The caller holds the engine lock.
+func (s *Service) refreshContainer() error {
+	s.withLock(func() { s.refresh.requested = false })
+	stream := s.engine.eventStream()
+	container, err := s.engine.inspect()
+	if err != nil {
+		s.engine.inspectedOnStream.Store(0)
+		return err
+	}
+	err = s.undoStrayPause(&container)
+	s.withLock(func() { s.applyOutsideChangeLocked(container) })
+	s.engine.inspectedOnStream.Store(stream)
+	return err
+}
+
+// lastSeenContainer returns the container as the engine last reported it.
+func (s *Service) lastSeenContainer() provider.Container {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.container
+}
+
+// applyOutsideChangeLocked stores an inspected container, and follows what somebody else did to it.
+// It ends the run of a container that has stopped, restarted or been paused, and adopts a container that has been started.
+func (s *Service) applyOutsideChangeLocked(container provider.Container) {
+	before := s.container
+	s.storeContainerLocked(container)
+	if s.removed || s.state == Stopping || s.run != nil && !s.run.started {
+		return // a sleep or wake under way sets the next state itself
+	}
+	running := container.State == provider.Running
+	if running && before.State == provider.Running && container.Continues(&before) {
+		return
+	}
+	if s.run != nil {
+		s.endInterruptedRunLocked()
+	}
+	if running {
+		s.deps.inherited = nil
+		s.emitLocked(Event{Type: EventFoundAwake, Message: "found running"})
+		s.adoptLocked()
+	}
+	s.idle.stopTimerLocked() // the container may have been paused or stopped
+	s.reconcileLocked()
+}
+
+// storeContainerLocked stores the container as the engine has reported it. It forgets what that makes
+// out of date, and brings the run's checks in line with the container's addresses and replicas.
+func (s *Service) storeContainerLocked(container provider.Container) {
+	before := s.container
+	s.container = container
+	s.membership.mayBeRunning = false
+	s.recordEngineHealthLocked()
+	if before.State == provider.Paused && container.State != provider.Paused {
+		s.refresh.strayPause = false
+	}
+	if container.State != provider.Paused {
+		s.sleep.depth = 0
+		s.sleep.cancelStepLocked()
+	}
+	moved := !reflect.DeepEqual(container.Networks, before.Networks) || !reflect.DeepEqual(container.Published, before.Published)
+	sameRun := container.State != provider.Stopped && container.Continues(&before)
+	if moved || !sameRun {
+		s.probes.addresses = nil
+	}
+	r := s.run
+	if r == nil || !r.started || !sameRun {
+		return
+	}
+	for _, c := range maps.Clone(r.checks) {
+		switch {
+		case s.run != r: // an earlier check has failed the run
+		case moved && c.route != nil:
+			s.dropCheckLocked(c)
+			s.ensureCheckLocked(c.readyCondition)
+		default:
+			s.syncReplicasLocked(c)
+		}
+	}
+}
+
+// adoptLocked begins a run for a container that is already running, and checks that it is ready.
+func (s *Service) adoptLocked() {
+	s.beginRunLocked(&run{
+		began: time.Now(), timeout: s.spec.Sleep.WakeTimeout, wokenBy: cmp.Or(s.spec.StartedBy, "something other than dormouse"),
+		adopted: true, started: true, dependenciesReady: len(s.spec.Dependencies) == 0,
+	})
+	s.enforceGroupLimitLocked()
+	// The idle clock starts only when one of these checks passes, so that an app is not stopped while it boots.
+	for _, route := range s.spec.Routes {
+		s.ensureCheckLocked(readyCondition{route: route})
+	}
+	switch {
+	case len(s.spec.Routes) > 0:
+	case s.container.Healthcheck != nil && s.spec.Sleep.IdleTimeout > 0:
+		s.ensureCheckLocked(readyCondition{condition: config.Healthy})
+	default:
+		s.ensureCheckLocked(readyCondition{condition: config.Started})
+	}
+}
+
+// endInterruptedRunLocked ends a run whose container has exited, restarted or been paused. A clean exit of a
+// job is a success, and an exit or restart during a wake fails the wake. In all other cases the service is Napping.
+func (s *Service) endInterruptedRunLocked() {
+	c := s.container
+	job := s.run.checks[readyCondition{condition: config.Completed}] != nil
+	awaited := job || s.state == Starting && (!s.run.adopted || s.leases.waiting > 0)
+	switch {
+	case c.State == provider.Paused:
+		s.emitLocked(Event{Type: EventFoundAsleep, Message: "found paused"})
+	case job && c.State == provider.Stopped && c.ExitCode == 0:
+		s.deps.completed = true
+		s.recordWakeSuccessLocked()
+	case awaited && c.State == provider.Stopped:
+		s.failRunLocked(&ExitError{Code: c.ExitCode})
+		return
+	case awaited:
+		s.failRunLocked(errors.New("restarted while starting; see its log"))
+		return
+	case c.State == provider.Stopped:
+		s.history.crashes++
+		s.emitLocked(Event{Type: EventFoundAsleep, Message: fmt.Sprintf("found stopped, with exit code %d", c.ExitCode)})
+	default: // it was restarted before an inspection found it stopped
+		s.history.crashes++
+	}
+	s.endRunLocked()
+	s.setStateLocked(Napping)
+}
