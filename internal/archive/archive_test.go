@@ -28,8 +28,8 @@ func newDir(t *testing.T) string {
 	return dir
 }
 
-// survey describes all that is below dir.
-func survey(t *testing.T, dir string) map[string]string {
+// describeTree describes all that is below dir.
+func describeTree(t *testing.T, dir string) map[string]string {
 	t.Helper()
 	all := map[string]string{}
 	testenv.Check(t, walk(dir, func(path, name string, info fs.FileInfo) (err error) {
@@ -74,7 +74,7 @@ func TestDirectoryComesBackAsItWas(t *testing.T) {
 	if unprivileged, err := Unpack(&packed, to); unprivileged != 0 || err != nil {
 		t.Errorf("Unpack = %d, %v; want 0", unprivileged, err)
 	}
-	if diff := cmp.Diff(survey(t, from), survey(t, to)); diff != "" {
+	if diff := cmp.Diff(describeTree(t, from), describeTree(t, to)); diff != "" {
 		t.Errorf("(-want +got)\n%s", diff)
 	}
 	var stat syscall.Stat_t
@@ -87,7 +87,7 @@ func TestUnpackStaysInItsDirectory(t *testing.T) {
 	outside := t.TempDir()
 	mine := filepath.Join(outside, "mine")
 	testenv.Check(t, os.WriteFile(mine, []byte("mine"), 0o600))
-	before, up := survey(t, outside), "../"+filepath.Base(outside)
+	before, up := describeTree(t, outside), "../"+filepath.Base(outside)
 	link := func(target string) tar.Header {
 		return tar.Header{Typeflag: tar.TypeSymlink, Name: "link", Linkname: target}
 	}
@@ -104,7 +104,7 @@ func TestUnpackStaysInItsDirectory(t *testing.T) {
 		if _, err := Unpack(stream(t, headers...), t.TempDir()); err == nil {
 			t.Errorf("%s is not refused", name)
 		}
-		if diff := cmp.Diff(before, survey(t, outside)); diff != "" {
+		if diff := cmp.Diff(before, describeTree(t, outside)); diff != "" {
 			t.Fatalf("%s has changed the outside:\n%s", name, diff)
 		}
 	}

@@ -16,7 +16,7 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// Size returns the bytes of the files below dir, without their holes.
+// Size returns the total bytes of the regular files below dir, without their holes.
 func Size(dir string) (size int64, err error) {
 	err = walk(dir, func(_, _ string, info fs.FileInfo) error {
 		if info.Mode().IsRegular() {
@@ -29,7 +29,7 @@ func Size(dir string) (size int64, err error) {
 
 func statOf(info fs.FileInfo) *syscall.Stat_t { return info.Sys().(*syscall.Stat_t) }
 
-// Pack writes dir and what is below it. Symlinks are kept as links, and sockets left out.
+// Pack writes dir and what is below it to w as a tar stream. Symlinks are kept as links, and sockets are left out.
 func Pack(w io.Writer, dir string) error {
 	p := packer{archive: tarball.NewWriter(w), firstNames: map[inode]string{}}
 	err := walk(dir, func(path, name string, info fs.FileInfo) error {
@@ -47,6 +47,7 @@ func Pack(w io.Writer, dir string) error {
 	return p.archive.Close()
 }
 
+// walk calls visit for dir and each path below it except sockets, with the full path and the name relative to dir.
 func walk(dir string, visit func(path, name string, info fs.FileInfo) error) error {
 	dir, err := filepath.EvalSymlinks(dir)
 	if err != nil {
@@ -68,10 +69,12 @@ type inode struct{ device, number uint64 }
 
 type packer struct {
 	archive *tarball.Writer
-	// firstNames has the first name of each file that has several.
+	// firstNames maps each file with several hard links to the first name under which it was written.
 	firstNames map[inode]string
 }
 
+// add writes the file at path to the archive under name. A file that is in the archive already is written
+// as a hard link.
 func (p packer) add(path, name string, info fs.FileInfo) error {
 	target, _ := os.Readlink(path) // only a symlink has one
 	raw, err := tar.FileInfoHeader(info, target)
@@ -97,13 +100,14 @@ func (p packer) add(path, name string, info fs.FileInfo) error {
 	if h.Type != tar.TypeReg {
 		return p.archive.Begin(h, 0, nil)
 	}
-	h, err = recallPrivileges(h)
+	h, err = withSavedPrivileges(h)
 	if err != nil {
 		return err
 	}
 	return p.addFile(path, h)
 }
 
+// addFile writes the header h and the content of the regular file at path, preserving its holes.
 func (p packer) addFile(path string, h tarball.Header) error {
 	file, err := os.Open(path)
 	if err != nil {

@@ -12,31 +12,33 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// privilegesNote is the extended attribute in which an unpacked file keeps its setuid and
-// setgid bits and its capabilities, where they have no effect. Only root can read or set it.
-// It holds the bits in octal, a space, and the value of the capability attribute.
-const privilegesNote = "trusted.dormouse.privileges"
+// privilegesAttr is the extended attribute in which an unpacked file keeps its setuid and setgid bits and
+// its capabilities, where they have no effect. Only root can read or set it. Its value is the bits in
+// octal, a space, and the value of the capability attribute.
+const privilegesAttr = "trusted.dormouse.privileges"
 
 const setIDBits = unix.S_ISUID | unix.S_ISGID
 
-// noteOfPrivileges returns the attribute from which recallPrivileges restores those of h.
-func noteOfPrivileges(h tarball.Header) (xattr.Set, error) {
+// encodePrivileges returns a set with the privilegesAttr that saves the setuid and setgid bits and
+// capabilities of h.
+func encodePrivileges(h tarball.Header) (xattr.Set, error) {
 	capability, _ := h.Xattrs.Get(xattr.Capability)
-	return xattr.New(map[string]string{privilegesNote: fmt.Sprintf("%o %s", h.Mode&setIDBits, capability)})
+	return xattr.New(map[string]string{privilegesAttr: fmt.Sprintf("%o %s", h.Mode&setIDBits, capability)})
 }
 
-// recallPrivileges describes an unpacked file as it was in its export.
-func recallPrivileges(h tarball.Header) (tarball.Header, error) {
-	note, ok := h.Xattrs.Get(privilegesNote)
+// withSavedPrivileges returns h with the setuid and setgid bits and capabilities from its privilegesAttr,
+// and without that attribute. A header that lacks the attribute is returned unchanged.
+func withSavedPrivileges(h tarball.Header) (tarball.Header, error) {
+	note, ok := h.Xattrs.Get(privilegesAttr)
 	if !ok {
 		return h, nil
 	}
 	octal, capability, _ := strings.Cut(note, " ")
 	bits, err := strconv.ParseUint(octal, 8, 32)
 	if err != nil {
-		return h, fmt.Errorf("its attribute %s is malformed; remove it", privilegesNote)
+		return h, fmt.Errorf("its attribute %s is malformed; remove it", privilegesAttr)
 	}
-	values := maps.Collect(h.Xattrs.Without(privilegesNote).All())
+	values := maps.Collect(h.Xattrs.Without(privilegesAttr).All())
 	if capability != "" {
 		values[xattr.Capability] = capability
 	}

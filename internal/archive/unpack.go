@@ -16,13 +16,14 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// untouchedRootMode stands for a state directory that is as dormouse made it. That
-// is open to all, which an export must not be. No app has a use for this mode.
+// untouchedRootMode marks an unpacked directory whose archive had no entry for it, because the state
+// directory was still as dormouse made it. That is accessible to everybody, which an export must not be.
+// No app has a use for this mode.
 const untouchedRootMode = 0o1700
 
-// Unpack fills dir, which is empty. A tenant has chosen what the archive holds, so
-// nothing is written through a link that leaves dir, and no file gains privileges when
-// it is run. It returns how many paths it wrote without those, or without an attribute that only root may set.
+// Unpack extracts a tar stream into dir, which is empty. A tenant has chosen what the archive contains, so
+// nothing is written through a link that leaves dir, and no file gains privileges when it is run. It
+// returns how many paths it wrote without such privileges, or without an attribute that only root may set.
 func Unpack(r io.Reader, dir string) (unprivileged int, err error) {
 	root, err := os.OpenRoot(dir)
 	if err != nil {
@@ -44,13 +45,14 @@ func Unpack(r io.Reader, dir string) (unprivileged int, err error) {
 			return 0, fmt.Errorf("write %q: %w", h.Name, err)
 		}
 	}
-	// Last, and from the inside out: filling a directory takes write access, changes its time, and passes its default ACL on.
+	// Directories get their attributes last, the innermost first, since filling a directory needs write
+	// access, changes its mtime, and passes its default ACL on.
 	for _, h := range slices.Backward(u.dirs) {
 		if err := u.finishDir(h); err != nil {
 			return 0, fmt.Errorf("write %q: %w", h.Name, err)
 		}
 	}
-	_, err = io.Copy(io.Discard, r) // a failure may be told only at the very end
+	_, err = io.Copy(io.Discard, r) // the stream may report a failure only at its very end
 	return u.unprivileged, err
 }
 
@@ -60,6 +62,7 @@ type unpacker struct {
 	unprivileged int
 }
 
+// add creates the directory, link or file that h describes. A directory gets its attributes later, from finishDir.
 func (u *unpacker) add(h tarball.Header, content sparse.Content) error {
 	switch h.Type {
 	case tar.TypeDir:
@@ -67,14 +70,14 @@ func (u *unpacker) add(h tarball.Header, content sparse.Content) error {
 		if h.Name == "." {
 			return nil
 		}
-		return u.root.Mkdir(h.Name, 0o700) // never one that is there, which may be a symlink
+		return u.root.Mkdir(h.Name, 0o700) // an existing path is an error, since it may be a symlink
 	case tar.TypeLink:
 		return u.root.Link(h.Linkname, h.Name)
 	case tar.TypeSymlink:
 		if err := u.root.Symlink(h.Linkname, h.Name); err != nil {
 			return err
 		}
-		return u.apply(h, nil)
+		return u.applyAttributes(h, nil)
 	case tar.TypeReg:
 		return u.addFile(h, content)
 	default:
@@ -82,6 +85,8 @@ func (u *unpacker) add(h tarball.Header, content sparse.Content) error {
 	}
 }
 
+// addFile creates a regular file with its content and attributes, but without privileges. It saves any
+// that h has in privilegesAttr, and counts the file as unprivileged.
 func (u *unpacker) addFile(h tarball.Header, content sparse.Content) error {
 	file, err := u.root.OpenFile(h.Name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
@@ -91,31 +96,34 @@ func (u *unpacker) addFile(h tarball.Header, content sparse.Content) error {
 	if _, err := content.Fill(file, nil); err != nil {
 		return err
 	}
-	h.Xattrs = h.Xattrs.Without(privilegesNote) // a tenant must not write its own
-	if err := u.apply(h.WithoutPrivileges(), file); err != nil {
+	h.Xattrs = h.Xattrs.Without(privilegesAttr) // a tenant must not supply this attribute
+	if err := u.applyAttributes(h.WithoutPrivileges(), file); err != nil {
 		return err
 	}
 	if h.Privileged() {
 		u.unprivileged++
-		note, err := noteOfPrivileges(h)
+		note, err := encodePrivileges(h)
 		if err != nil {
 			return err
 		}
-		_, _ = xattr.FD(int(file.Fd())).Add(note) // the count has told the user to take a tar file instead
+		_, _ = xattr.FD(int(file.Fd())).Add(note) // if this fails, the count still tells the user to take a tar file instead
 	}
 	return file.Close()
 }
 
+// finishDir applies a directory's attributes, once all that is in it has been written.
 func (u *unpacker) finishDir(h tarball.Header) error {
 	dir, err := u.root.OpenFile(h.Name, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return err
 	}
 	defer dir.Close()
-	return u.apply(h, dir)
+	return u.applyAttributes(h, dir)
 }
 
-func (u *unpacker) apply(h tarball.Header, file *os.File) error {
+// applyAttributes gives a path the attributes in h, and its owner only if the process is root. file is the
+// path opened, or nil for a symlink. It counts the path as unprivileged if an attribute had to be skipped.
+func (u *unpacker) applyAttributes(h tarball.Header, file *os.File) error {
 	if os.Geteuid() != 0 {
 		h.UID = tarball.Unchanged
 	}

@@ -1,6 +1,9 @@
 package cache
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // Block is the reason why a local copy must not be evicted. It is empty if there is none.
 type Block string
@@ -28,24 +31,16 @@ func Blocks() []Block {
 }
 
 // phrase returns the reason in words that follow "it is".
-func (b Block) phrase() string {
-	switch b {
-	case InUse:
-		return "in use by a container"
-	case InTransfer:
-		return "being transferred"
-	case Unsynced:
-		return "not yet in the sink"
-	case Unverified:
-		return "not yet read back from the sink"
-	case Pinned:
-		return "pinned"
-	case Retained:
-		return "under a retention time"
-	case TooYoung:
-		return "younger than minStateAge"
-	}
-	return string(b)
+func (b Block) phrase() string { return cmp.Or(blockPhrases[b], string(b)) }
+
+var blockPhrases = map[Block]string{
+	InUse:      "in use by a container",
+	InTransfer: "being transferred",
+	Unsynced:   "not yet in the sink",
+	Unverified: "not yet read back from the sink",
+	Pinned:     "pinned",
+	Retained:   "under a retention time",
+	TooYoung:   "younger than minStateAge",
 }
 
 // blockLocked returns why e must not be evicted, or "". It uses the last result from Copies, and does not ask again.

@@ -70,6 +70,7 @@ func newEntryTable(rows []store.CacheEntry) entryTable {
 	return t
 }
 
+// nextSeqLocked returns a sequence number that is higher than all earlier ones.
 func (t *entryTable) nextSeqLocked() uint64 {
 	t.seq++
 	return t.seq

@@ -49,6 +49,7 @@ func (c *Cache) measureChanged(ctx context.Context, mode runMode) (firstErr erro
 	return firstErr
 }
 
+// changedEntries returns the entries that have to be measured before the next decision.
 func (c *Cache) changedEntries() []*entry {
 	c.mu.Lock()
 	defer c.mu.Unlock()

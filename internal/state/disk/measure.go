@@ -12,32 +12,32 @@ import (
 )
 
 const (
-	// maxDepth is how deep a walk goes. Each level holds a descriptor.
+	// maxDepth is how deep a walk goes. Each level keeps a descriptor open.
 	maxDepth = 256
 	// maxLinked is how many files with hard links a walk remembers. Any more count once for each link.
 	maxLinked = 1 << 20
-	// namesAtOnce keeps a huge directory out of memory.
+	// namesAtOnce is how many names are read at a time, so that a huge directory is never in memory.
 	namesAtOnce = 512
 )
 
-// Size is the room that a tree takes.
+// Size is the disk space that a tree takes.
 type Size struct {
-	// Bytes are allocated, with hard links and shared extents counted once.
-	// Compressed extents count at their plain size, which is all that btrfs tells.
+	// Bytes is the allocated space, with hard links and shared extents counted once. Compressed extents
+	// count at their uncompressed size, which is all that btrfs reports.
 	Bytes int64
 	// Shared is the part of Bytes that some other file has too, in this tree or not.
 	Shared int64
-	// Overlap is the part of Shared that the meter had met in an earlier tree.
+	// Overlap is the part of Shared that the meter had seen in an earlier tree.
 	Overlap int64
-	// Skipped counts what was closed to us or too deep, and is missing from Bytes.
+	// Skipped counts the paths that were unreadable or too deep, and are missing from Bytes.
 	Skipped int
 }
 
 // Meter measures trees of one filesystem, one after another, and notices the
 // extents that they share. Its zero value is ready.
-type Meter struct{ met blockSet }
+type Meter struct{ seen blockSet }
 
-// Measure walks a tree that may be changing, and whose author is not trusted. It
+// Measure returns the size of the tree at dir, which may be changing, and whose author is not trusted. It
 // follows no symlink. If dir itself is missing, the error is fs.ErrNotExist.
 func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
 	var st unix.Stat_t
@@ -46,7 +46,7 @@ func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
 	} else if st.Mode&unix.S_IFMT != unix.S_IFDIR {
 		return Size{}, &fs.PathError{Op: "measure", Path: dir, Err: unix.ENOTDIR}
 	}
-	w := walk{meter: m, clones: SharesExtents(dir), linked: map[inode]struct{}{}}
+	w := treeWalk{meter: m, clones: SharesExtents(dir), linked: map[inode]struct{}{}}
 	err := w.visit(ctx, unix.AT_FDCWD, "", dir, 0)
 	return w.Size, err
 }
@@ -57,24 +57,25 @@ func inodeOf(st *unix.Stat_t) inode {
 	return inode{uint64(st.Dev), st.Ino} //nolint:unconvert // the type of Dev differs between systems
 }
 
-// walk is the measuring of one tree. It goes by descriptors, so that a directory
-// that is swapped for a symlink leads nowhere.
-type walk struct {
+// treeWalk is the state of measuring one tree. It uses descriptors instead of paths, so that it does not
+// follow a symlink that replaces a directory.
+type treeWalk struct {
 	Size
 	meter  *Meter
 	clones bool
 	linked map[inode]struct{}
-	met    blockSet
+	seen   blockSet
 }
 
-// visit counts name, which is in the directory that is open as parent and called dir.
-func (w *walk) visit(ctx context.Context, parent int, dir, name string, depth int) error {
+// visit adds the size of name, and of all below it, to the walk's totals. name is in the directory that is
+// open as parent, and whose path is dir.
+func (w *treeWalk) visit(ctx context.Context, parent int, dir, name string, depth int) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
 	var st unix.Stat_t
-	if err := uninterrupted(func() error { return unix.Fstatat(parent, name, &st, unix.AT_SYMLINK_NOFOLLOW) }); err != nil {
-		return w.excuse(filepath.Join(dir, name), err)
+	if _, err := IgnoringEINTR(func() (int, error) { return 0, unix.Fstatat(parent, name, &st, unix.AT_SYMLINK_NOFOLLOW) }); err != nil {
+		return w.handleError(filepath.Join(dir, name), err)
 	}
 	kind := st.Mode & unix.S_IFMT
 	if kind == unix.S_IFDIR {
@@ -88,11 +89,11 @@ func (w *walk) visit(ctx context.Context, parent int, dir, name string, depth in
 			w.linked[inodeOf(&st)] = struct{}{}
 		}
 	}
-	// Blocks include what is inline or not yet allocated, which has no address to compare.
+	// st.Blocks includes data that is inline or not yet allocated, which has no address to compare.
 	bytes := st.Blocks * 512
 	if w.clones && kind == unix.S_IFREG && bytes > 0 {
 		for e := range sharedExtents(ctx, parent, name) {
-			inTree, inAny := w.met.add(e), w.meter.met.add(e)
+			inTree, inAny := w.seen.add(e), w.meter.seen.add(e)
 			bytes -= inTree
 			w.Shared += e.length - inTree
 			w.Overlap += max(inAny-inTree, 0)
@@ -102,17 +103,18 @@ func (w *walk) visit(ctx context.Context, parent int, dir, name string, depth in
 	return nil
 }
 
-func (w *walk) descend(ctx context.Context, parent int, path, name string, depth int) error {
+// descend opens the directory name in parent, and visits each of its children. It skips a directory that
+// is deeper than maxDepth.
+func (w *treeWalk) descend(ctx context.Context, parent int, path, name string, depth int) error {
 	if depth > maxDepth {
 		w.Skipped++
 		return nil
 	}
-	var fd int
-	if err := uninterrupted(func() (err error) {
-		fd, err = unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-		return err
-	}); err != nil {
-		return w.excuse(path, err)
+	fd, err := IgnoringEINTR(func() (int, error) {
+		return unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	})
+	if err != nil {
+		return w.handleError(path, err)
 	}
 	dir := os.NewFile(uintptr(fd), path)
 	defer dir.Close()
@@ -121,7 +123,7 @@ func (w *walk) descend(ctx context.Context, parent int, path, name string, depth
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return w.excuse(path, err)
+			return w.handleError(path, err)
 		}
 		for _, child := range children {
 			if err := w.visit(ctx, fd, path, child, depth); err != nil {
@@ -131,8 +133,9 @@ func (w *walk) descend(ctx context.Context, parent int, path, name string, depth
 	}
 }
 
-// excuse passes over the errors that a tree's author can bring about.
-func (w *walk) excuse(path string, err error) error {
+// handleError ignores the errors that a tree's author can cause: a path that has vanished, or one that is
+// unreadable, which it counts as skipped. It returns any other error with the path.
+func (w *treeWalk) handleError(path string, err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENOTDIR), errors.Is(err, unix.ELOOP), errors.Is(err, unix.ESTALE):
 		return nil // removed or replaced since it was listed

@@ -8,25 +8,26 @@ import (
 	"syscall"
 )
 
-// RemoveAll is os.RemoveAll that also deletes read-only directories, which only
-// root may empty as they are, and read-only btrfs subvolumes, which nobody may.
+// RemoveAll is like [os.RemoveAll], but also deletes read-only directories, which otherwise only root can
+// empty, and read-only btrfs subvolumes, which otherwise nobody can.
 //
-// A subvolume is emptied and then deleted by rmdir. Destroying it whole takes
-// privileges, and leaves its space to a cleaner that may run minutes later.
+// A subvolume is emptied and then deleted by rmdir. Destroying it in one step needs privileges, and leaves
+// its space to a cleaner that may run minutes later.
 func RemoveAll(path string) error {
 	err := os.RemoveAll(path)
 	if !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EROFS) {
 		return err
 	}
 	if parent, err := os.OpenRoot(filepath.Dir(path)); err == nil {
-		unlock(parent, filepath.Base(path))
+		makeWritable(parent, filepath.Base(path))
 		parent.Close()
 	}
 	return os.RemoveAll(path)
 }
 
-// unlock opens a tree of directories to their owner, as far as it can. The removal reports what is left.
-func unlock(parent *os.Root, name string) {
+// makeWritable makes the directory name and all directories below it writable for their owner. It ignores
+// errors, since the removal that follows reports what is left.
+func makeWritable(parent *os.Root, name string) {
 	if info, err := parent.Lstat(name); err != nil || !info.IsDir() {
 		return
 	}
@@ -46,6 +47,6 @@ func unlock(parent *os.Root, name string) {
 	children, _ := dir.Readdirnames(0)
 	dir.Close()
 	for _, child := range children {
-		unlock(root, child)
+		makeWritable(root, child)
 	}
 }

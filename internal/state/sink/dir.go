@@ -73,6 +73,7 @@ func (d *directory) openFile(key string, offset int64) (*os.File, error) {
 	return file, nil
 }
 
+// load returns the content of a small object, with its SHA-256 as the version.
 func (d *directory) load(ctx context.Context, key string) ([]byte, Version, error) {
 	data, err := runOperation(ctx, d.newOperation(reading, key), func(context.Context) ([]byte, error) {
 		root, err := d.openRoot()
@@ -165,7 +166,7 @@ func (d *directory) openOrMakeRoot() (*os.Root, error) {
 	if !errors.Is(err, ErrNotFound) {
 		return root, err
 	}
-	if err := mkdirAllSynced(hostFS{}, d.path); err != nil {
+	if err := mkdirAllSynced(d.path, os.Mkdir, os.Open); err != nil {
 		return nil, err
 	}
 	return os.OpenRoot(d.path)
@@ -227,6 +228,7 @@ func (d *directory) listFolder(ctx context.Context, prefix string) ([]Object, er
 	return objects, nil
 }
 
+// delete removes the objects' files, and the folders that this leaves empty. It ignores missing objects.
 func (d *directory) delete(ctx context.Context, keys []string) error {
 	names := map[string][]string{}
 	for _, key := range keys {

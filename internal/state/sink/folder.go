@@ -127,25 +127,14 @@ func removeEmptyDirs(root *os.Root, dir string) {
 	}
 }
 
-// dirMaker is a filesystem in which directories can be made: an [os.Root], or hostFS.
-type dirMaker interface {
-	Mkdir(name string, mode fs.FileMode) error
-	Open(name string) (*os.File, error)
-}
-
-// hostFS is a dirMaker that takes the machine's own paths.
-type hostFS struct{}
-
-func (hostFS) Mkdir(name string, mode fs.FileMode) error { return os.Mkdir(name, mode) }
-func (hostFS) Open(name string) (*os.File, error)        { return os.Open(name) }
-
-// mkdirAllSynced is like [os.MkdirAll], but syncs the parent of each new directory, so that it survives a power cut.
-func mkdirAllSynced(fsys dirMaker, name string) error {
+// mkdirAllSynced is like [os.MkdirAll], but syncs the parent of each new directory, so that it survives a
+// power cut. mkdir and open are those of package os, or those of an [os.Root].
+func mkdirAllSynced(name string, mkdir func(string, fs.FileMode) error, open func(string) (*os.File, error)) error {
 	above := path.Dir(name)
-	err := fsys.Mkdir(name, 0o700)
+	err := mkdir(name, 0o700)
 	if errors.Is(err, fs.ErrNotExist) && above != name {
-		if err = mkdirAllSynced(fsys, above); err == nil {
-			err = fsys.Mkdir(name, 0o700)
+		if err = mkdirAllSynced(above, mkdir, open); err == nil {
+			err = mkdir(name, 0o700)
 		}
 	}
 	if errors.Is(err, fs.ErrExist) {
@@ -153,7 +142,7 @@ func mkdirAllSynced(fsys dirMaker, name string) error {
 	} else if err != nil {
 		return err
 	}
-	parent, err := fsys.Open(above)
+	parent, err := open(above)
 	if err != nil {
 		return err
 	}

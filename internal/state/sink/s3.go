@@ -38,9 +38,11 @@ type bucket struct {
 	swapLocks *syncx.KeyedLock[string]
 }
 
+// newBucket returns the sink for an S3 bucket, whose connections are made by dial.
 func newBucket(settings config.Sink, dial dialFunc) Sink {
 	settings.Prefix = ""
-	b := bucket{name: &settings.Bucket, session: newSession(settings, dial), conditions: &conditionSupport{lock: syncx.NewSemaphore(1)}}
+	b := bucket{name: &settings.Bucket, conditions: &conditionSupport{lock: syncx.NewSemaphore(1)}}
+	b.session = &session{settings: settings, dial: dial, connectLock: syncx.NewSemaphore(1)}
 	if settings.NoConditionalWrites {
 		b.swapLocks = new(syncx.KeyedLock[string])
 	}
@@ -121,6 +123,7 @@ func (b bucket) putObject(ctx context.Context, in s3.PutObjectInput, body *io.Se
 	return send(append(slices.Clip(options), withMD5)...)
 }
 
+// load returns the content of a small object, with its ETag as the version.
 func (b bucket) load(ctx context.Context, key string) ([]byte, Version, error) {
 	out, err := b.getObject(ctx, key, nil)
 	if err != nil {

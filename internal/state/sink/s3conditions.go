@@ -60,29 +60,16 @@ func (c *conditionSupport) ensureTested(ctx context.Context, test func() (etagFo
 	return format, err
 }
 
-// unconditionalError is an ErrUnconditional with the evidence that the store's conditional writes are unreliable.
-type unconditionalError struct {
-	evidence string
-	// byVersioning is set if the bucket's versioning is the likely cause.
-	byVersioning bool
-}
-
-func (unconditionalError) Unwrap() error { return ErrUnconditional }
-
-func (e unconditionalError) Error() string {
-	cause := e.evidence
-	if e.byVersioning {
-		cause += ", as Ceph 16 does in a bucket with versioning or Object Lock"
+// unconditionalError returns an ErrUnconditional with the evidence that the store's conditional writes are
+// unreliable. byVersioning says that the bucket's versioning is the likely cause.
+func unconditionalError(evidence string, byVersioning bool) error {
+	fix := "upgrade it, use another store or a directory"
+	if byVersioning {
+		evidence += ", as Ceph 16 does in a bucket with versioning or Object Lock"
+		fix = "use a bucket without versioning"
 	}
-	return fmt.Sprintf("%s: %s, so two writers could undo each other's work; %s", ErrUnconditional, cause, e.advice())
-}
-
-func (e unconditionalError) advice() string {
-	const alternative = ", or set conditional_writes: false on the sink if only this dormouse writes there"
-	if e.byVersioning {
-		return "use a bucket without versioning" + alternative
-	}
-	return "upgrade it, use another store or a directory" + alternative
+	problem := fmt.Errorf("%w: %s, so two writers could undo each other's work", ErrUnconditional, evidence)
+	return withAdvice(problem, fix+", or set conditional_writes: false on the sink if only this dormouse writes there")
 }
 
 // testConditions checks that the store accepts the conditional writes that it should and refuses the
@@ -126,14 +113,14 @@ func (p *probe) testInSequence(ctx context.Context) (etagFormat, error) {
 	}
 	if errors.Is(err, ErrConflict) {
 		// With versioning, Ceph 16 compares a condition with the version that it is about to create.
-		return "", unconditionalError{evidence: "it refused a write whose condition held", byVersioning: p.bucket.session.versioned()}
+		return "", unconditionalError("it refused a write whose condition held", p.bucket.session.versioned())
 	} else if err != nil {
 		return "", err
 	}
 	for _, stale := range []Version{"", first} {
 		_, err := write(stale, "stale")
 		if err == nil {
-			return "", unconditionalError{evidence: "it overwrote an object in spite of " + conditionHeader(stale)}
+			return "", unconditionalError("it overwrote an object in spite of "+conditionHeader(stale), false)
 		} else if !errors.Is(err, ErrConflict) {
 			return "", err
 		}
@@ -148,7 +135,7 @@ func (p *probe) race(ctx context.Context, key string, expected Version, format e
 		winners, err := p.writeAtOnce(ctx, key, expected, format)
 		switch {
 		case len(winners) > 1:
-			return "", unconditionalError{evidence: "it loses races, and took more than one of several racing writes with " + conditionHeader(expected)}
+			return "", unconditionalError("it loses races, and took more than one of several racing writes with "+conditionHeader(expected), false)
 		case len(winners) == 1:
 			return winners[0], nil
 		case errors.Is(err, ErrConflict): // the winner's response was lost

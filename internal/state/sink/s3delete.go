@@ -19,6 +19,7 @@ const maxBatch = 1000
 // objectRef names what to delete: one version of an object, or the object itself if versionID is empty.
 type objectRef struct{ key, versionID string }
 
+// identifier returns ref as the SDK's type.
 func (ref objectRef) identifier() types.ObjectIdentifier {
 	if ref.versionID == "" {
 		return types.ObjectIdentifier{Key: &ref.key}
@@ -66,6 +67,7 @@ func (b bucket) deleteOne(ctx context.Context, ref objectRef) error {
 	return err
 }
 
+// isAlreadyGone reports whether an S3 error code means that the object or version does not exist.
 func isAlreadyGone(code string) bool { return code == "NoSuchKey" || code == "NoSuchVersion" }
 
 // deleteBatch deletes as many refs as it can in one request, and returns those that have to be deleted one by one.

@@ -20,8 +20,6 @@ type s3Error struct {
 	code, message string
 	// region is the bucket's region, if the response named it.
 	region string
-	// permission is the IAM permission that the request needs, if withPermission has set it.
-	permission string
 }
 
 // asS3Error returns the s3Error in err's chain, or the zero s3Error if there is none.
@@ -30,15 +28,14 @@ func asS3Error(err error) s3Error {
 	return e
 }
 
-// withPermission returns the s3Error in err, set to name this permission in its advice if access was
+// withPermission returns the s3Error in err with new advice, which names this permission if access was
 // denied. Any other error is returned unchanged.
 func withPermission(permission string, err error) error {
 	e, ok := errors.AsType[s3Error](err)
 	if !ok {
 		return err
 	}
-	e.permission = permission
-	return e
+	return withAdvice(e, e.advice(permission))
 }
 
 // simplifySDKError reduces an error from the AWS SDK to its cause and some advice. An error response
@@ -61,7 +58,7 @@ func simplifySDKError(err error, keys *aws.Credentials) error {
 			e.message = strings.ReplaceAll(e.message, secret, "(secret)")
 		}
 	}
-	return e
+	return withAdvice(e, e.advice(""))
 }
 
 func (e s3Error) Error() string {
@@ -69,7 +66,7 @@ func (e s3Error) Error() string {
 	if e.message != "" && e.message != http.StatusText(e.status) {
 		text += fmt.Sprintf(" (%.300q)", e.message)
 	}
-	return text + "; " + e.advice()
+	return text
 }
 
 func (e s3Error) isCredentialsError() bool {
@@ -109,8 +106,9 @@ func (e s3Error) mentions(words ...string) bool {
 	return slices.ContainsFunc(words, func(word string) bool { return strings.Contains(text, word) })
 }
 
-// advice returns what the operator can do about the error.
-func (e s3Error) advice() string {
+// advice returns what the operator can do about the error. permission is the IAM permission that the
+// request needs, or "" if that is not known.
+func (e s3Error) advice(permission string) string {
 	switch {
 	case e.code == "NoSuchBucket":
 		return "create the bucket, or correct its name"
@@ -120,8 +118,8 @@ func (e s3Error) advice() string {
 		return "set this machine's clock"
 	case e.denied() && e.isObjectLockError():
 		return "wait until the bucket's retention has passed"
-	case e.denied() && e.permission != "":
-		return "give the key the permission " + e.permission
+	case e.denied() && permission != "":
+		return "give the key the permission " + permission
 	case e.denied():
 		return "allow the key s3:ListBucket on the bucket, and s3:GetObject, s3:PutObject and s3:DeleteObject on its objects"
 	case e.isRegionError():

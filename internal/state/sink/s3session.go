@@ -65,10 +65,6 @@ var errNoCredentials = errors.New("find credentials")
 // versioned reports whether the bucket keeps old versions, as far as its responses have shown.
 func (s *session) versioned() bool { return s.sawVersions.Load() && !s.listsNoVersions.Load() }
 
-func newSession(settings config.Sink, dial dialFunc) *session {
-	return &session{settings: settings, dial: dial, connectLock: syncx.NewSemaphore(1)}
-}
-
 // callS3 calls a method of the session's client, connecting first if needed. If the store responds with an
 // error, the result is an s3Error. After invalid credentials, the next call makes a new client.
 func callS3[In, Out any](ctx context.Context, s *session,

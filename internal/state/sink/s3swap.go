@@ -65,7 +65,7 @@ func (b bucket) putIf(ctx context.Context, key string, expected Version, format 
 	case err == nil:
 		return versionFromETag(out.ETag)
 	case e.unimplemented():
-		return "", unconditionalError{evidence: fmt.Sprintf("it responds to them with %d %s", e.status, http.StatusText(e.status))}
+		return "", unconditionalError(fmt.Sprintf("it responds to them with %d %s", e.status, http.StatusText(e.status)), false)
 	case e.status != http.StatusPreconditionFailed && e.code != "NoSuchKey": // If-Match on a deleted object gives NoSuchKey
 		return "", err
 	case mayHaveWritten: // the retry may have lost to our own first attempt
@@ -131,6 +131,7 @@ func (b bucket) currentVersion(ctx context.Context, key string) (Version, error)
 	return version, err
 }
 
+// sectionOf returns a reader of data, in the form that uploads take.
 func sectionOf(data []byte) *io.SectionReader {
 	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
 }

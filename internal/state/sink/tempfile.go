@@ -33,7 +33,7 @@ type tempFile struct {
 
 // newTempFile creates an empty temporary file in dir, and makes dir first if needed. The caller closes it.
 func newTempFile(root *os.Root, dir string) (t tempFile, err error) {
-	if err := mkdirAllSynced(root, dir); err != nil {
+	if err := mkdirAllSynced(dir, root.Mkdir, root.Open); err != nil {
 		return t, err
 	}
 	if t.folder, err = openFolder(root, dir); err != nil {

@@ -39,16 +39,16 @@ func chunkerFor(fileSize int64) chunker {
 	return defaultChunk
 }
 
-func (c chunker) shortest() int { return int(c) / 2 }
-func (c chunker) longest() int  { return int(c) * 4 }
+func (c chunker) minChunkLen() int { return int(c) / 2 }
+func (c chunker) maxChunkLen() int { return int(c) * 4 }
 
 // firstChunkLen returns the length of data's first chunk, which ends where the rolling hash falls below a threshold.
 func (c chunker) firstChunkLen(data []byte) int {
-	skip := c.shortest()
+	skip := c.minChunkLen()
 	if len(data) <= skip {
 		return len(data)
 	}
-	data = data[:min(len(data), c.longest())]
+	data = data[:min(len(data), c.maxChunkLen())]
 	var hash uint64
 	for _, b := range data[skip-hashWindow : skip] {
 		hash = hash<<1 + gear[b]

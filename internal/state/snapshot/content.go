@@ -17,14 +17,14 @@ func (t *sourceTree) splitFile(ctx context.Context, f file, e *entry, use func(a
 		if err != nil {
 			return err
 		}
-		buf := t.buffer.sized(int(min(x.end-x.start, int64(c.longest()+1<<20))))
+		buf := t.buffer.sized(int(min(x.end-x.start, int64(c.maxChunkLen()+1<<20))))
 		var pending []byte
 		for at := x.start; at < x.end; {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
 			// A chunk boundary must not depend on where a read happened to end.
-			if left := x.end - at; int64(len(pending)) < min(left, int64(c.longest())) {
+			if left := x.end - at; int64(len(pending)) < min(left, int64(c.maxChunkLen())) {
 				kept := copy(buf, pending)
 				pending = buf[:min(left, int64(len(buf)))]
 				if err := f.readAt(pending[kept:], at+int64(kept)); err != nil {

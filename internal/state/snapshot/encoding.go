@@ -67,6 +67,7 @@ func (d *decoder) readSigned() int64 {
 	return n
 }
 
+// readFull fills b, or fails the decoder.
 func (d *decoder) readFull(b []byte) {
 	if d.err == nil {
 		_, d.err = io.ReadFull(d.from, b)

@@ -67,6 +67,7 @@ type chunk struct {
 	location
 }
 
+// end returns the offset in the file that follows the chunk.
 func (c chunk) end() int64 { return c.at + int64(c.size) }
 
 // location is where a chunk is stored. The chunk is compressed if stored is less than size.

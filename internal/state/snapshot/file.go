@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"dormouse/internal/state/disk"
 )
 
 // errChanged means that a path is no longer what a scan found there.
@@ -16,24 +18,15 @@ type file int
 
 const noFile file = -1
 
-// ignoringEINTR repeats a call for as long as a signal interrupts it, as can happen on FUSE or NFS.
-func ignoringEINTR[T any](call func() (T, error)) (T, error) {
-	for {
-		if result, err := call(); !errors.Is(err, unix.EINTR) {
-			return result, err
-		}
-	}
-}
-
 // openRoot opens a directory whose path is trusted, and so may contain symlinks.
 func openRoot(path string) (file, error) {
-	fd, err := ignoringEINTR(func() (int, error) { return unix.Open(path, unix.O_DIRECTORY|unix.O_CLOEXEC, 0) })
+	fd, err := disk.IgnoringEINTR(func() (int, error) { return unix.Open(path, unix.O_DIRECTORY|unix.O_CLOEXEC, 0) })
 	return file(fd), err
 }
 
 // open opens one name in the directory f, and fails if it is a symlink.
 func (f file) open(name string, flags int) (file, error) {
-	fd, err := ignoringEINTR(func() (int, error) {
+	fd, err := disk.IgnoringEINTR(func() (int, error) {
 		return unix.Openat(int(f), name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
 	})
 	return file(fd), err
@@ -52,7 +45,7 @@ func (f *file) close() error {
 // readAt fills b from offset. It returns errChanged if the file ends too early.
 func (f file) readAt(b []byte, offset int64) error {
 	for len(b) > 0 {
-		n, err := ignoringEINTR(func() (int, error) { return unix.Pread(int(f), b, offset) })
+		n, err := disk.IgnoringEINTR(func() (int, error) { return unix.Pread(int(f), b, offset) })
 		if err != nil {
 			return err
 		} else if n == 0 {
@@ -65,7 +58,7 @@ func (f file) readAt(b []byte, offset int64) error {
 
 func (f file) writeAt(b []byte, offset int64) error {
 	for len(b) > 0 {
-		n, err := ignoringEINTR(func() (int, error) { return unix.Pwrite(int(f), b, offset) })
+		n, err := disk.IgnoringEINTR(func() (int, error) { return unix.Pwrite(int(f), b, offset) })
 		if err != nil {
 			return err
 		}

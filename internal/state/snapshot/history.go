@@ -113,11 +113,7 @@ func (h Head) withSnapshot(s Summary, manifest manifestRef, keep config.Retentio
 	}
 	next.manifests[s.ID] = manifest
 	next.Snapshots = applyRetention(append([]Summary{s}, h.Snapshots...), keep, next.Current, next.Starts.Confirmed, next.Starts.Unconfirmed)
-	kept := map[ID]manifestRef{}
-	for _, summary := range next.Snapshots {
-		kept[summary.ID] = next.manifests[summary.ID]
-	}
-	next.manifests = kept
+	maps.DeleteFunc(next.manifests, func(id ID, _ manifestRef) bool { return next.indexOf(id) < 0 })
 	return next
 }
 

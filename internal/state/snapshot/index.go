@@ -9,6 +9,8 @@ import (
 	"io"
 	"math"
 	"os"
+
+	"dormouse/internal/durable"
 )
 
 const indexMagic = "dormouse index\n"
@@ -51,12 +53,7 @@ func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
 // readManifest reads the first length bytes of a manifest, and verifies its front against ref.
 func (r Repo) readManifest(ctx context.Context, ref manifestRef, length int64) ([]byte, error) {
 	key := r.manifestKey(ref)
-	body, err := r.Sink.Open(ctx, key, 0, length)
-	if err != nil {
-		return nil, classifyReadError(key, err)
-	}
-	defer body.Close()
-	data, err := io.ReadAll(io.LimitReader(body, length))
+	data, err := r.readObject(ctx, key, length)
 	if err != nil {
 		return nil, classifyReadError(key, err)
 	}
@@ -67,6 +64,16 @@ func (r Repo) readManifest(ctx context.Context, ref manifestRef, length int64) (
 		return nil, damaged(key, errChecksum)
 	}
 	return data, nil
+}
+
+// readObject returns at most the first length bytes of an object.
+func (r Repo) readObject(ctx context.Context, key string, length int64) ([]byte, error) {
+	body, err := r.Sink.Open(ctx, key, 0, length)
+	if err != nil {
+		return nil, err
+	}
+	defer body.Close()
+	return io.ReadAll(io.LimitReader(body, length))
 }
 
 // Write saves the index in a local file. That is only a cache, so it is not
@@ -89,7 +96,7 @@ func (x *Index) Write(path string) error {
 		}
 	}
 	sum := sha256.Sum256(b)
-	return replaceFile(path, append(b, sum[:]...))
+	return durable.WriteFileUnsynced(path, append(b, sum[:]...))
 }
 
 // ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.Load] can give the same index without the stamps.

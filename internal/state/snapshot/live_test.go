@@ -15,6 +15,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"dormouse/internal/state/disk"
+
 	"golang.org/x/sys/unix"
 	_ "modernc.org/sqlite"
 )
@@ -215,7 +217,7 @@ func TestSQLiteUnderConstantWritesRestoresWholeFromEverySnapshot(t *testing.T) {
 
 	n.src.Freeze = func(_ context.Context, whileFrozen func() error) error {
 		check(t, app.Process.Signal(syscall.SIGSTOP))
-		_, err := ignoringEINTR(func() (int, error) { return syscall.Wait4(app.Process.Pid, nil, syscall.WUNTRACED, nil) })
+		_, err := disk.IgnoringEINTR(func() (int, error) { return syscall.Wait4(app.Process.Pid, nil, syscall.WUNTRACED, nil) })
 		return errors.Join(err, whileFrozen(), app.Process.Signal(syscall.SIGCONT))
 	}
 	countCommits := func() int64 {

@@ -3,13 +3,13 @@ package snapshot
 import (
 	"context"
 	"errors"
-	"io"
 	"maps"
 	"os"
 	"path"
 	"slices"
 	"strings"
 
+	"dormouse/internal/durable"
 	"dormouse/internal/state/sink"
 )
 
@@ -23,7 +23,7 @@ func (h Head) Write(path string) error {
 	if err != nil {
 		return err
 	}
-	return replaceFile(path, data)
+	return durable.WriteFileUnsynced(path, data)
 }
 
 // ReadHead reads what [Head.Write] wrote.
@@ -33,19 +33,6 @@ func ReadHead(path string) (Head, error) {
 		return Head{}, err
 	}
 	return parseHead(path, data)
-}
-
-// replaceFile replaces a local file by renaming a temporary one over it. It does not sync.
-func replaceFile(path string, data []byte) error {
-	temporary := path + ".new"
-	err := os.WriteFile(temporary, data, 0o600)
-	if err == nil {
-		err = os.Rename(temporary, path)
-	}
-	if err != nil {
-		os.Remove(temporary)
-	}
-	return err
 }
 
 // HasManifest reports whether the sink has the manifest that h names for snapshot id, with an intact front.
@@ -128,12 +115,7 @@ func (h Head) refersTo(manifest string) bool {
 // recoverManifest reads a manifest that no head names, and adds it to h as an aside, leaving no snapshot
 // current. It skips a damaged manifest.
 func (r Repo) recoverManifest(ctx context.Context, h *Head, manifest sink.Object) error {
-	body, err := r.Sink.Open(ctx, manifest.Key, 0, min(manifest.Size, maxManifest))
-	if err != nil {
-		return err
-	}
-	defer body.Close()
-	data, err := io.ReadAll(body)
+	data, err := r.readObject(ctx, manifest.Key, min(manifest.Size, maxManifest))
 	if err != nil {
 		return err
 	}

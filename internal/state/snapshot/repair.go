@@ -7,18 +7,18 @@ import (
 )
 
 // Repair gives a new manifest to each of h's snapshots that has chunks in damaged packs. The new manifest
-// refers to the copies of those chunks in the intact snapshot sound. The snapshots keep their IDs. known
-// is the damage found so far. spare, if not nil, is a local index that replaces its snapshot's manifest if
-// that is damaged.
+// refers to the copies of those chunks in intact, which is the index of an undamaged snapshot. The
+// snapshots keep their IDs. known is the damage found so far. spare, if not nil, is a local index that
+// replaces its snapshot's manifest if that is damaged.
 //
 // It returns the new head, and the snapshots that still need a damaged object. Only [Repo.Verify] can tell
 // whether the bytes that they need from it are lost.
-func (r Repo) Repair(ctx context.Context, h Head, known Damage, sound, spare *Index) (Head, []ID, error) {
+func (r Repo) Repair(ctx context.Context, h Head, known Damage, intact, spare *Index) (Head, []ID, error) {
 	objects, err := r.listObjects(ctx)
 	if err != nil {
 		return Head{}, nil, err
 	}
-	rp := repairer{repo: r, head: h, known: known, objects: objects, spare: spare, locations: sound.chunkLocations()}
+	rp := repairer{repo: r, head: h, known: known, objects: objects, spare: spare, locations: intact.chunkLocations()}
 
 	next, changed := h.successor(), false
 	var doubtful []ID

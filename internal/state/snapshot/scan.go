@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"dormouse/internal/state/disk"
 )
 
 // scanResult is what a scan found.
@@ -92,7 +94,7 @@ func (s *scanner) walk(ctx context.Context, dir file, prefix string, depth int) 
 func (s *scanner) readNames(dir file) (names []string, err error) {
 	buf := s.buffer.sized(32 << 10)
 	for len(names) <= maxEntries {
-		n, err := ignoringEINTR(func() (int, error) { return unix.ReadDirent(int(dir), buf) })
+		n, err := disk.IgnoringEINTR(func() (int, error) { return unix.ReadDirent(int(dir), buf) })
 		if err != nil && !isGone(err) {
 			return nil, err
 		} else if n <= 0 {

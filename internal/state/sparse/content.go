@@ -22,13 +22,13 @@ type Extent struct{ Offset, Length int64 }
 // End returns the offset that follows the extent.
 func (e Extent) End() int64 { return e.Offset + e.Length }
 
-// Content is the bytes of a file. It can be read once.
+// Content is the bytes of a file, with the positions of its holes. It can be read only once.
 type Content struct {
-	// Size is negative for a stream, which has no Extents and lasts as long as Data does.
+	// Size is negative for a stream, which has no Extents and ends where Data does.
 	Size int64
-	// Extents are in order, and do not overlap. All else is zeros.
+	// Extents are in order, and do not overlap. The rest of the file is zeros.
 	Extents []Extent
-	// Data gives the extents, end to end.
+	// Data reads the bytes of the extents, end to end.
 	Data io.Reader
 }
 
@@ -58,7 +58,8 @@ func OfFile(file *os.File) (Content, error) {
 	return c, nil
 }
 
-// nextData finds the first extent at or after offset. Without one, it begins past the end of any file.
+// nextData returns the first range at or after offset that is not a hole. If there is none, start is past
+// the end of any file.
 func nextData(file *os.File, offset int64) (start, end int64, err error) {
 	start, err = file.Seek(offset, unix.SEEK_DATA)
 	if err == nil {
@@ -67,7 +68,7 @@ func nextData(file *os.File, offset int64) (start, end int64, err error) {
 	switch {
 	case errors.Is(err, unix.ENXIO):
 		return math.MaxInt64, math.MaxInt64, nil
-	case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP): // the filesystem knows no holes
+	case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP): // the filesystem does not support holes
 		return offset, math.MaxInt64, nil
 	}
 	return start, max(end, start+1), err
@@ -81,10 +82,11 @@ func (c Content) DataSize() (size int64) {
 	return size
 }
 
-// Receiver takes the blocks of a file in order. What it is not given is zeros. It does not keep data.
+// Receiver is called with the blocks of a file in order. The ranges that it does not get are zeros. It
+// must not keep data.
 type Receiver func(offset int64, data []byte) error
 
-// Each passes on the blocks that are not all zeros, and returns the size of the file.
+// Each calls receive with each block that is not all zeros, and returns the size of the file.
 func (c Content) Each(receive Receiver) (size int64, err error) {
 	if c.Size < 0 {
 		return eachBlock(c.Data, 0, make([]byte, blockSize), receive)
@@ -105,10 +107,11 @@ func (c Content) Each(receive Receiver) (size int64, err error) {
 	return c.Size, nil
 }
 
-// eachBlock reads r to its end, as the part of a file that begins at offset.
+// eachBlock reads r to its end, as the part of a file that begins at offset. It calls receive with each
+// block that is not all zeros, and returns the offset at which r ended.
 func eachBlock(r io.Reader, offset int64, buffer []byte, receive Receiver) (end int64, err error) {
 	for err == nil {
-		// io.ReadFull would not tell the end of r from a reader that was cut short.
+		// io.ReadFull would not distinguish the end of r from a reader that was cut short.
 		var filled int
 		for filled < len(buffer) && err == nil {
 			var n int
@@ -128,7 +131,8 @@ func eachBlock(r io.Reader, offset int64, buffer []byte, receive Receiver) (end 
 	return 0, err
 }
 
-// Fill writes the content to a new file, and returns its size. If observe is not nil, it gets each block first.
+// Fill writes the content to a new, empty file, leaving holes for zeros, and returns its size. If observe
+// is not nil, it is called with each block before that is written.
 func (c Content) Fill(file *os.File, observe Receiver) (size int64, err error) {
 	size, err = c.Each(func(offset int64, data []byte) error {
 		if observe != nil {

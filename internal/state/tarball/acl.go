@@ -12,7 +12,7 @@ import (
 	"strings"
 )
 
-// Linux keeps an ACL as a version number and then its entries, all little-endian.
+// Linux stores an ACL as a version number and then its entries, all little-endian.
 const aclVersion = 2
 
 type aclEntry struct {
@@ -37,7 +37,7 @@ var aclKinds = []aclKind{
 
 const permissionLetters = "rwx"
 
-// formatACL writes an ACL as getfacl -n does.
+// formatACL converts an ACL from the binary form of its extended attribute to the text that getfacl -n prints.
 func formatACL(value string) (string, error) {
 	errMalformed := errors.New("its ACL is malformed")
 	entries := make([]aclEntry, len(value)/8)
@@ -68,8 +68,9 @@ func formatACL(value string) (string, error) {
 	return text.String(), nil
 }
 
-// parseACL reads the text of GNU tar, which has a line for each entry, and that
-// of star and bsdtar, which have commas and add the number after a name.
+// parseACL converts an ACL from text to the binary form of its extended attribute. It accepts the text of
+// GNU tar, which has a line for each entry, and that of star and bsdtar, which use commas and add the
+// numeric ID after a name.
 func parseACL(text string) (string, error) {
 	var entries []aclEntry
 	for line := range strings.Lines(text) {
@@ -91,6 +92,7 @@ func parseACL(text string) (string, error) {
 	return string(value), err
 }
 
+// parseACLEntry parses one entry such as user:1000:rwx. A name without a numeric ID is looked up on this machine.
 func parseACLEntry(text string) (aclEntry, error) {
 	errMalformed := errors.New("is not of the form user:1000:rwx")
 	fields := strings.Split(text, ":")
@@ -125,7 +127,8 @@ func parseACLEntry(text string) (aclEntry, error) {
 	return e, nil
 }
 
-// lookUpID returns the number of a user or a group of this machine, or "".
+// lookUpID returns the numeric ID of a user of this machine if word is "user", and otherwise that of a
+// group. It returns "" for an unknown name.
 func lookUpID(word, name string) string {
 	if word == "user" {
 		if u, err := user.Lookup(name); err == nil {

@@ -27,7 +27,7 @@ const (
 // exportComment marks an entry of an export. Other readers ignore comments.
 const exportComment = "dormouse export"
 
-// Unchanged is the owner or group that [Header.Apply] leaves as it is.
+// Unchanged, as a Header's UID, makes [Header.Apply] leave the owner and group as they are.
 const Unchanged = -1
 
 // A PAX key ends at its first equals sign, so one in a name is escaped.
@@ -37,7 +37,7 @@ var (
 	aclKeys       = map[string]string{xattr.AccessACL: accessACLKey, xattr.DefaultACL: defaultACLKey}
 )
 
-// Header describes one entry.
+// Header describes one entry of an archive.
 type Header struct {
 	// Type is one of the type flags of [archive/tar].
 	Type           byte
@@ -47,13 +47,13 @@ type Header struct {
 	UID, GID int
 	ModTime  time.Time
 	Xattrs   xattr.Set
-	// Exported is set if the entry says that it comes from a snapshot. Nothing proves that.
+	// Exported is set if the entry claims to come from the export of a snapshot. Nothing proves that.
 	Exported bool
 }
 
 var specialBits = map[fs.FileMode]uint32{fs.ModeSetuid: unix.S_ISUID, fs.ModeSetgid: unix.S_ISGID, fs.ModeSticky: unix.S_ISVTX}
 
-// ModeOf returns the Unix bits of a mode.
+// ModeOf returns the Unix permission, setuid, setgid and sticky bits of a mode.
 func ModeOf(mode fs.FileMode) uint32 {
 	bits := uint32(mode.Perm())
 	for flag, bit := range specialBits {
@@ -64,7 +64,7 @@ func ModeOf(mode fs.FileMode) uint32 {
 	return bits
 }
 
-// FileMode is the reverse of [ModeOf], with the entry's type.
+// FileMode returns the entry's mode and file type as an [fs.FileMode]. It is the reverse of [ModeOf].
 func (h Header) FileMode() fs.FileMode {
 	return (&tar.Header{Typeflag: h.Type, Mode: int64(h.Mode)}).FileInfo().Mode()
 }
@@ -82,9 +82,10 @@ func (h Header) WithoutPrivileges() Header {
 	return h
 }
 
-// Apply gives a path the entry's owner, extended attributes, mode and time. file
-// is that path open, or nil for a symlink. With exact, the path loses the extended
-// attributes that the entry lacks, such as an inherited ACL. See [xattr.File.Add] for skipped.
+// Apply gives the path name in root the entry's owner, extended attributes, mode and mtime. file is that
+// path opened, or nil for a symlink. If exact is set, the path loses the extended attributes that the
+// entry lacks, such as an inherited ACL. skipped counts the attributes that need a privilege that the
+// process lacks.
 func (h Header) Apply(root *os.Root, name string, file *os.File, exact bool) (skipped int, err error) {
 	parent, err := root.OpenFile(path.Dir(name), os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
@@ -93,7 +94,7 @@ func (h Header) Apply(root *os.Root, name string, file *os.File, exact bool) (sk
 	defer parent.Close()
 	dir, base := int(parent.Fd()), path.Base(name)
 
-	// Whatever grants a right goes through file, since the name may have come to mean another.
+	// Every change that grants a right goes through file, since the name may refer to another file by now.
 	target := xattr.At(dir, base)
 	if file != nil {
 		target = xattr.FD(int(file.Fd()))
@@ -131,9 +132,9 @@ func (h Header) Apply(root *os.Root, name string, file *os.File, exact bool) (sk
 	return skipped, file.Chmod(h.FileMode())
 }
 
-// records returns the PAX records that archive/tar would not write by itself. An ACL is
+// paxRecords returns the PAX records that archive/tar would not write by itself. An ACL is
 // written twice: as an attribute for "tar --xattrs", and as text for "tar --acls".
-func (h Header) records() (map[string]string, error) {
+func (h Header) paxRecords() (map[string]string, error) {
 	records := map[string]string{}
 	for name, value := range h.Xattrs.All() {
 		records[xattrPrefix+nameEscaper.Replace(name)] = value
@@ -151,7 +152,8 @@ func (h Header) records() (map[string]string, error) {
 	return records, nil
 }
 
-func headerFrom(raw *tar.Header) (Header, error) {
+// headerFromTar converts a header of archive/tar, and decodes the extended attributes and ACLs in its PAX records.
+func headerFromTar(raw *tar.Header) (Header, error) {
 	h := Header{
 		Type: raw.Typeflag, Name: raw.Name, Linkname: raw.Linkname, Mode: uint32(raw.Mode & 0o7777),
 		UID: raw.Uid, GID: raw.Gid, ModTime: raw.ModTime, Exported: raw.PAXRecords[commentKey] == exportComment,

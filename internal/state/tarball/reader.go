@@ -17,20 +17,20 @@ const maxHeaders = 8 << 20
 
 // Reader reads an archive in any of the formats that archive/tar does.
 //
-// That package checks the map of a sparse file, but keeps it to itself and gives
-// each hole as zeros, which for a terabyte takes minutes. So Reader finds the map
-// in the headers that the package has read, and takes the data from the stream.
+// That package checks the map of a sparse file but does not expose it, and returns each hole as zeros,
+// which for a terabyte takes minutes. So Reader finds the map in the headers that the package has read,
+// and takes the data directly from the stream.
 type Reader struct {
 	stream *recorder
 	tar    *tar.Reader
-	// sparseData is what is left of the current file if it is sparse, and padding follows it.
+	// sparseData is the unread data of the current file if that is sparse, and padding is how many bytes follow it.
 	sparseData *io.LimitedReader
 	padding    int64
-	// exported is that of the last entry.
+	// exported is the Exported field of the last entry.
 	exported bool
 }
 
-// recorder keeps what is read while it is on.
+// recorder is a reader that copies what is read into seen, while on is set.
 type recorder struct {
 	io.Reader
 	on   bool
@@ -62,14 +62,14 @@ func (r *Reader) Next() (Header, sparse.Content, error) {
 	r.stream.on, r.stream.seen = true, r.stream.seen[:0]
 	raw, err := r.tar.Next()
 	r.stream.on = false
-	// Some programs write no end marker, but an export that lacks it has broken off.
+	// Some programs write no end marker, but an export that lacks it is truncated.
 	if errors.Is(err, io.EOF) && r.exported && !bytes.HasSuffix(r.stream.seen, make([]byte, blockSize)) {
 		err = io.ErrUnexpectedEOF
 	}
 	if err != nil {
 		return Header{}, sparse.Content{}, err
 	}
-	h, err := headerFrom(raw)
+	h, err := headerFromTar(raw)
 	if err != nil {
 		return Header{}, sparse.Content{}, err
 	}
@@ -79,7 +79,7 @@ func (r *Reader) Next() (Header, sparse.Content, error) {
 		return h, sparse.Content{Size: raw.Size, Extents: []sparse.Extent{{Length: raw.Size}}, Data: r.tar}, nil
 	}
 	content := sparse.Content{Size: raw.Size}
-	content.Extents, err = extentsFrom(numbers, raw.Size)
+	content.Extents, err = parseExtents(numbers, raw.Size)
 	if err != nil || h.Type != tar.TypeReg {
 		return Header{}, sparse.Content{}, fmt.Errorf("%q: %w", h.Name, errBadMap)
 	}
@@ -89,7 +89,7 @@ func (r *Reader) Next() (Header, sparse.Content, error) {
 	return h, content, nil
 }
 
-// skipRest passes over what has not been read of the current entry.
+// skipRest discards what has not been read of the current entry.
 func (r *Reader) skipRest() error {
 	if r.sparseData == nil {
 		_, err := io.Copy(io.Discard, r.tar)
@@ -99,15 +99,15 @@ func (r *Reader) skipRest() error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}
-	// The old reader still expects the data.
+	// The old tar.Reader still expects the data that was read past it, so it is replaced.
 	r.sparseData, r.tar = nil, tar.NewReader(r.stream)
 	return err
 }
 
 var errBadMap = errors.New("the map of its holes is malformed")
 
-// sparseMap returns the offset and the length of each extent, in decimal.
-// headers is what archive/tar has read to return raw, and so is well-formed.
+// sparseMap reports whether raw is a sparse file, and returns the offset and the length of each of its
+// extents, in decimal. headers is what archive/tar has read to return raw, and so is well-formed.
 func sparseMap(raw *tar.Header, headers []byte) (numbers []string, isSparse bool) {
 	version := raw.PAXRecords["GNU.sparse.major"] + "." + raw.PAXRecords["GNU.sparse.minor"]
 	listed := raw.PAXRecords["GNU.sparse.map"]
@@ -127,7 +127,8 @@ func sparseMap(raw *tar.Header, headers []byte) (numbers []string, isSparse bool
 	return nil, false
 }
 
-// mainHeader skips the last entry's padding, and the headers that extend this entry's own.
+// mainHeader returns headers from the entry's own header block on. It skips the previous entry's padding,
+// and the PAX and GNU extension headers.
 func mainHeader(headers []byte) []byte {
 	headers = headers[len(headers)%blockSize:]
 	for {
@@ -141,7 +142,7 @@ func mainHeader(headers []byte) []byte {
 	}
 }
 
-// numberSize is that of a field which holds a size or an offset.
+// numberSize is the length of a header field for a size or an offset.
 const numberSize = 12
 
 // parseNumber reads a field in octal, or in GNU's base 256.
@@ -157,7 +158,8 @@ func parseNumber(field []byte) (n int64) {
 	return n
 }
 
-// oldGNUMap reads the four extents in a header, and the 21 in each block that continues it.
+// oldGNUMap returns the offsets and lengths of a sparse file in the old GNU format, which has four extents
+// in the header and 21 in each block that continues it.
 func oldGNUMap(blocks []byte) (numbers []string) {
 	const firstAt, extentSize = 386, 2 * numberSize
 	slots := blocks[firstAt:][:4*extentSize]
@@ -174,7 +176,9 @@ func oldGNUMap(blocks []byte) (numbers []string) {
 	}
 }
 
-func extentsFrom(numbers []string, size int64) (extents []sparse.Extent, err error) {
+// parseExtents converts pairs of decimal offsets and lengths to extents. It returns errBadMap unless they
+// are in order and within size.
+func parseExtents(numbers []string, size int64) (extents []sparse.Extent, err error) {
 	var end int64
 	for ; len(numbers) >= 2; numbers = numbers[2:] {
 		offset, offsetErr := strconv.ParseInt(numbers[0], 10, 64)

@@ -26,7 +26,8 @@ type Writer struct {
 	stream io.Writer
 	tar    *tar.Writer
 
-	// data takes the current file's extents. unwritten is what is left of those, and padding follows them.
+	// data receives the current file's content. unwritten has its extents that remain to be written, and
+	// padding is how many zeros follow them.
 	data      io.Writer
 	unwritten []sparse.Extent
 	padding   int64
@@ -35,13 +36,14 @@ type Writer struct {
 // NewWriter returns a writer, which the caller closes.
 func NewWriter(w io.Writer) *Writer { return &Writer{stream: w, tar: tar.NewWriter(w)} }
 
-// Begin starts an entry. For a regular file, size and extents say where it has
-// data, which [Writer.WriteData] then takes. For any other they are zero.
+// Begin finishes the previous entry and writes the header of a new one. For a regular file, size and
+// extents say where it has data, which the caller then passes to [Writer.WriteData]. For any other type
+// they are zero.
 func (w *Writer) Begin(h Header, size int64, extents []sparse.Extent) error {
 	if err := w.finishEntry(); err != nil {
 		return err
 	}
-	records, err := h.records()
+	records, err := h.paxRecords()
 	if err != nil {
 		return err
 	}
@@ -77,9 +79,11 @@ func alignExtents(extents []sparse.Extent, size int64) []sparse.Extent {
 	}
 }
 
+// paddingAfter returns how many bytes bring n up to a multiple of the block size.
 func paddingAfter(n int64) int64 { return -n & (blockSize - 1) }
 
-// beginSparse writes the headers of GNU's sparse format 1.0, which archive/tar reads but cannot write.
+// beginSparse writes the headers of a file in GNU's sparse format 1.0, which archive/tar reads but cannot
+// write. stored is how many of its size bytes are in extents.
 func (w *Writer) beginSparse(h Header, records map[string]string, size, stored int64) error {
 	// A last extent of no length gives GNU tar the size of a file that ends in a hole.
 	extentMap := fmt.Appendln(nil, len(w.unwritten)+1)
@@ -94,7 +98,7 @@ func (w *Writer) beginSparse(h Header, records map[string]string, size, stored i
 		"uid": strconv.Itoa(h.UID), "gid": strconv.Itoa(h.GID), "mtime": formatTime(h.ModTime),
 	})
 	sizeField := entrySize
-	if entrySize >= 8<<30 { // more than the field's eleven octal digits hold
+	if entrySize >= 8<<30 { // too large for the field's eleven octal digits
 		sizeField, records["size"] = 0, strconv.FormatInt(entrySize, 10)
 	}
 	var extended []byte
@@ -113,6 +117,7 @@ func (w *Writer) beginSparse(h Header, records map[string]string, size, stored i
 	return err
 }
 
+// padded extends b with zeros to a multiple of the block size.
 func padded(b []byte) []byte { return append(b, make([]byte, paddingAfter(int64(len(b))))...) }
 
 // appendRecord appends a PAX record, which begins with its own length.
@@ -125,6 +130,7 @@ func appendRecord(b []byte, key, value string) []byte {
 	return append(strconv.AppendInt(b, int64(length), 10), rest...)
 }
 
+// formatTime formats t as in a PAX record: decimal seconds since 1970, with a fraction.
 func formatTime(t time.Time) string {
 	seconds, nanoseconds := t.Unix(), t.Nanosecond()
 	if seconds < 0 && nanoseconds > 0 {
@@ -133,14 +139,14 @@ func formatTime(t time.Time) string {
 	return fmt.Sprintf("%d.%09d", seconds, nanoseconds)
 }
 
-// The places of a header block's fields.
+// The offsets of a header block's fields.
 const (
 	modeAt, sizeAt     = 100, 124
 	checksumAt, typeAt = 148, 156
 	magicAt            = 257
 )
 
-// ustarBlock returns a header whose owner, group and time are zero, since PAX records give those.
+// ustarBlock returns a header block whose owner, group and time are zero, since PAX records give those.
 func ustarBlock(kind byte, name string, mode uint32, size int64) []byte {
 	b := make([]byte, blockSize)
 	copy(b[:modeAt], name)
@@ -155,10 +161,10 @@ func ustarBlock(kind byte, name string, mode uint32, size int64) []byte {
 	return b
 }
 
-// WriteData writes a block of the current file. It lies within the file's
-// extents, and after the last block. What is left out is written as zeros.
+// WriteData writes a block of the current file. The block must lie within the file's extents, and after
+// the previous block. Any part of the extents that is skipped is written as zeros.
 func (w *Writer) WriteData(offset int64, data []byte) error {
-	if err := w.zeroUntil(offset); err != nil {
+	if err := w.writeZerosUntil(offset); err != nil {
 		return err
 	}
 	length := int64(len(data))
@@ -170,7 +176,8 @@ func (w *Writer) WriteData(offset int64, data []byte) error {
 	return err
 }
 
-func (w *Writer) zeroUntil(offset int64) error {
+// writeZerosUntil writes zeros for the unwritten parts of the current file's extents before offset.
+func (w *Writer) writeZerosUntil(offset int64) error {
 	for len(w.unwritten) > 0 && w.unwritten[0].Offset < offset {
 		n := min(w.unwritten[0].End(), offset) - w.unwritten[0].Offset
 		if err := sparse.WriteZeros(w.data, n); err != nil {
@@ -181,6 +188,7 @@ func (w *Writer) zeroUntil(offset int64) error {
 	return nil
 }
 
+// advance removes n bytes from the front of the first unwritten extent.
 func (w *Writer) advance(n int64) {
 	first := &w.unwritten[0]
 	first.Offset += n
@@ -190,8 +198,9 @@ func (w *Writer) advance(n int64) {
 	}
 }
 
+// finishEntry fills the rest of the current file's extents with zeros, and writes the padding of a sparse file.
 func (w *Writer) finishEntry() error {
-	if err := w.zeroUntil(math.MaxInt64); err != nil {
+	if err := w.writeZerosUntil(math.MaxInt64); err != nil {
 		return err
 	}
 	padding := w.padding

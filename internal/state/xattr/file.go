@@ -8,23 +8,24 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// File names a file whose attributes are read or written. A symlink is never followed.
+// File refers to a file whose extended attributes are read or written. A symlink is never followed.
 type File struct {
-	// Without a name, fd is the file. Otherwise it is the directory that has the name.
+	// If name is empty, fd is the file. Otherwise fd is the directory that contains name.
 	fd   int
 	name string
 }
 
-// FD names an open file.
+// FD refers to an open file.
 func FD(fd int) File { return File{fd: fd} }
 
-// At names an entry of an open directory.
+// At refers to an entry of an open directory.
 func At(dir int, name string) File { return File{dir, name} }
 
-// Path names a file by a path that nobody else can change.
+// Path refers to a file by a path, which nobody else must be able to change.
 func Path(path string) File { return File{unix.AT_FDCWD, path} }
 
-// Read returns the attributes that are [Kept]. A filesystem that has none gives the empty set.
+// Read returns the file's attributes for which [Kept] is true. A filesystem without extended attributes
+// gives the empty set.
 func (f File) Read() (Set, error) {
 	if f.knownToHaveNone() {
 		return "", nil
@@ -36,7 +37,7 @@ func (f File) Read() (Set, error) {
 		return "", err
 	}
 	defer h.close()
-	names, err := readSized(h.list)
+	names, err := readIntoBuffer(h.list)
 	if errors.Is(err, unix.ENOTSUP) || err == nil && names == "" {
 		return "", nil
 	} else if err != nil {
@@ -47,7 +48,7 @@ func (f File) Read() (Set, error) {
 		if !Kept(name) {
 			continue
 		}
-		value, err := readSized(func(b []byte) (int, error) { return h.get(name, b) })
+		value, err := readIntoBuffer(func(b []byte) (int, error) { return h.get(name, b) })
 		if errors.Is(err, errNoAttribute) { // it has been removed since the listing
 			continue
 		} else if err != nil {
@@ -58,8 +59,9 @@ func (f File) Read() (Set, error) {
 	return New(values)
 }
 
-// readSized makes a call that fills a buffer. It tries a small one first, which nearly always is enough.
-func readSized(call func([]byte) (int, error)) (string, error) {
+// readIntoBuffer makes a system call that fills a buffer, and returns the content. It tries a small buffer
+// first, which nearly always is enough, and then the largest.
+func readIntoBuffer(call func([]byte) (int, error)) (string, error) {
 	for size := 256; ; {
 		b := make([]byte, size)
 		n, err := call(b)
@@ -74,11 +76,11 @@ func readSized(call func([]byte) (int, error)) (string, error) {
 	}
 }
 
-// Add sets attributes, and leaves the file's others. Call it after changing the
-// owner, which removes capabilities, and before making the file read-only.
+// Add sets the attributes in s, and leaves the file's other attributes as they are. Call it after changing
+// the owner, which removes capabilities, and before making the file read-only.
 //
-// Like owners, security and trusted attributes take a privilege to set. Those
-// that are refused for want of it are skipped and counted. Any other refusal is an error.
+// Setting security and trusted attributes needs a privilege. Those that are refused for lack of it are
+// skipped and counted. Any other refusal is an error.
 func (f File) Add(s Set) (skipped int, err error) {
 	if s == "" {
 		return 0, nil
@@ -97,17 +99,18 @@ func (f File) Add(s Set) (skipped int, err error) {
 		if privileged && errors.Is(err, unix.EPERM) {
 			skipped++
 		} else if err != nil {
-			return skipped, refusal(name, err)
+			return skipped, setError(name, err)
 		}
 	}
 	// The access ACL comes last, since it may take away our own right to write.
 	if acl, ok := s.Get(AccessACL); ok {
-		return skipped, refusal(AccessACL, h.set(AccessACL, acl))
+		return skipped, setError(AccessACL, h.set(AccessACL, acl))
 	}
 	return skipped, nil
 }
 
-func refusal(name string, err error) error {
+// setError wraps the error from setting an attribute, with advice where there is any. It returns nil for nil.
+func setError(name string, err error) error {
 	switch {
 	case err == nil:
 		return nil
@@ -136,6 +139,7 @@ func (f File) Replace(s Set) (skipped int, err error) {
 	return f.Add(s)
 }
 
+// remove deletes one extended attribute of the file.
 func (f File) remove(name string) error {
 	h, err := f.open()
 	if err != nil {
@@ -150,7 +154,7 @@ func (f File) remove(name string) error {
 
 var errSymlink = errors.New("a symlink's extended attributes cannot be reached without /proc")
 
-// handle is a File in a form that the system calls take: a path, or else a descriptor.
+// handle is a File in a form that the system calls take: a path, or a descriptor if path is empty.
 type handle struct {
 	path string
 	fd   int
@@ -158,6 +162,8 @@ type handle struct {
 	opened bool
 }
 
+// open returns a handle for the file, which the caller closes. For a name in an open directory it uses a
+// path through /proc, and opens the file only if there is no /proc.
 func (f File) open() (handle, error) {
 	if f.name == "" {
 		return handle{fd: f.fd}, nil
@@ -181,6 +187,7 @@ func (h handle) close() {
 	}
 }
 
+// list fills b with the attributes' names, each followed by a NUL, and returns the length.
 func (h handle) list(b []byte) (int, error) {
 	if h.path != "" {
 		return unix.Llistxattr(h.path, b)
@@ -188,6 +195,7 @@ func (h handle) list(b []byte) (int, error) {
 	return unix.Flistxattr(h.fd, b)
 }
 
+// get fills b with an attribute's value, and returns the length.
 func (h handle) get(name string, b []byte) (int, error) {
 	if h.path != "" {
 		return unix.Lgetxattr(h.path, name, b)
@@ -195,6 +203,7 @@ func (h handle) get(name string, b []byte) (int, error) {
 	return unix.Fgetxattr(h.fd, name, b)
 }
 
+// set creates or replaces an attribute.
 func (h handle) set(name, value string) error {
 	if h.path != "" {
 		return unix.Lsetxattr(h.path, name, []byte(value), 0)

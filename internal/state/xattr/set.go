@@ -48,13 +48,14 @@ func Kept(name string) bool {
 	}
 }
 
-// Set is the attributes of one file. Equal sets compare equal, and the zero Set is empty.
+// Set is the extended attributes of one file. Equal sets compare equal, and the zero Set is empty.
 //
-// It holds each name and then its value, in the order of the names, each after
-// its length as a varint. Snapshots store it in this form.
+// It contains each name followed by its value, sorted by name, each preceded by its length as a varint.
+// Snapshots store it in this form.
 type Set string
 
-// New returns the set of those attributes that are [Kept]. It refuses any that no file could have.
+// New returns the set of the values for which [Kept] is true. It fails for an attribute that no file could
+// have, or a set larger than MaxSize.
 func New(values map[string]string) (Set, error) {
 	for name, value := range values {
 		if Kept(name) && (len(name) > maxName || strings.ContainsRune(name, 0) || len(value) > maxValue) {
@@ -68,6 +69,7 @@ func New(values map[string]string) (Set, error) {
 	return s, nil
 }
 
+// encode is New without the checks of names and sizes.
 func encode(values map[string]string) Set {
 	var b []byte
 	for _, name := range slices.Sorted(maps.Keys(values)) {
@@ -78,10 +80,12 @@ func encode(values map[string]string) Set {
 	return Set(b)
 }
 
+// appendText appends the length of text as a varint, and then text.
 func appendText(b []byte, text string) []byte {
 	return append(binary.AppendUvarint(b, uint64(len(text))), text...)
 }
 
+// cutText splits off the text that appendText wrote at the start of s. ok is false if s is malformed.
 func cutText(s string) (text, rest string, ok bool) {
 	length, n := binary.Uvarint([]byte(s[:min(len(s), binary.MaxVarintLen32)]))
 	if n <= 0 || length > uint64(len(s[n:])) {
@@ -90,7 +94,7 @@ func cutText(s string) (text, rest string, ok bool) {
 	return s[n:][:length], s[n:][length:], true
 }
 
-// Parse checks a set that has been stored.
+// Parse validates the stored form of a set, and returns the set.
 func Parse(stored string) (Set, error) {
 	s, err := New(maps.Collect(Set(stored).All()))
 	if err == nil && string(s) != stored {
@@ -123,7 +127,7 @@ func (s Set) Get(name string) (value string, ok bool) {
 	return "", false
 }
 
-// Without returns the set less some attributes.
+// Without returns a copy of the set that lacks the named attributes.
 func (s Set) Without(names ...string) Set {
 	values := maps.Collect(s.All())
 	for _, name := range names {
@@ -132,7 +136,7 @@ func (s Set) Without(names ...string) Set {
 	return encode(values)
 }
 
-// MarshalText uses base64, since JSON would mangle bytes that are not UTF-8.
+// MarshalText encodes the set in base64, since JSON would corrupt bytes that are not UTF-8.
 func (s Set) MarshalText() ([]byte, error) {
 	return base64.StdEncoding.AppendEncode(nil, []byte(s)), nil
 }

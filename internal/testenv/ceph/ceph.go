@@ -31,13 +31,13 @@ const (
 //go:embed run.sh
 var script string
 
-// cluster is the one that all tests of a binary share.
+// cluster is the Ceph cluster that all tests of a binary share.
 var cluster struct {
 	sync.Mutex
 	endpoint string
-	// lifeline is the script's input, which closes however the test binary ends.
-	// It is kept here from the garbage collector, which would close it sooner.
-	lifeline io.Closer
+	// stdin is the script's input, which closes however the test binary ends. This reference keeps the
+	// garbage collector from closing it sooner.
+	stdin io.Closer
 }
 
 // Bucket is a bucket that one test has to itself.
@@ -70,6 +70,7 @@ func NewLockedBucket(tb testing.TB) Bucket {
 	return b
 }
 
+// create makes a bucket with a random name, starting the cluster if needed.
 func create(tb testing.TB, in *s3.CreateBucketInput) Bucket {
 	tb.Helper()
 	settings := config.Sink{
@@ -95,7 +96,7 @@ func (b Bucket) SetVersioning(status types.BucketVersioningStatus) {
 	testenv.Check(b.tb, err)
 }
 
-// Deny refuses the bucket's key an action, such as s3:PutObject, in place of what was denied before.
+// Deny forbids the bucket's credentials an action, such as s3:PutObject. It replaces any earlier denial.
 func (b Bucket) Deny(action string) {
 	b.tb.Helper()
 	policy := fmt.Sprintf(`{"Version": "2012-10-17", "Statement": [{"Effect": "Deny", "Principal": "*", "Action": %q,
@@ -151,9 +152,9 @@ func endpoint(tb testing.TB) string {
 		"PATH=/usr/bin:/bin", "DIR=" + dir, "ACCESS_KEY=" + accessKey, "SECRET_KEY=" + secretKey,
 		fmt.Sprint("MON_PORT=", testenv.FreePort(tb)), fmt.Sprint("S3_PORT=", port),
 	}
-	// In a group of its own, it is left to clean up after a Ctrl-C.
+	// In its own process group, the script survives a Ctrl-C and can clean up.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	cluster.lifeline, err = cmd.StdinPipe()
+	cluster.stdin, err = cmd.StdinPipe()
 	testenv.Check(tb, err)
 	output, err := cmd.StdoutPipe()
 	testenv.Check(tb, err)

@@ -34,9 +34,9 @@ type object struct {
 	data []byte // never changed
 }
 
-// SetFault has fault asked before each operation: "open", "put", "load", "swap",
-// "list" (with the prefix) or "delete" (for each key in turn). Its error is returned
-// as it is. It may block, or use the sink. Nil ends the faults.
+// SetFault injects failures: fault is called before each operation, with "open", "put", "load", "swap",
+// "list" (and the prefix) or "delete" (for each key in turn). Its error is returned unchanged. It may
+// block, or use the sink. Nil removes it.
 func (m *Memory) SetFault(fault func(op, key string) error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -46,7 +46,7 @@ func (m *Memory) SetFault(fault func(op, key string) error) {
 // Uploaded is how many bytes Put and Swap have stored.
 func (m *Memory) Uploaded() int64 { return m.uploaded.Load() }
 
-// Downloaded is how many bytes Open and Load have offered.
+// Downloaded is how many bytes Open and Load have returned.
 func (m *Memory) Downloaded() int64 { return m.downloaded.Load() }
 
 // Keys returns all keys, in order.
@@ -56,7 +56,9 @@ func (m *Memory) Keys() []string {
 	return slices.Sorted(maps.Keys(m.objects))
 }
 
-func (m *Memory) admit(ctx context.Context, op, key string) error {
+// beginOperation returns the error that an operation fails with before it starts: an invalid key, an
+// injected failure, or the end of ctx.
+func (m *Memory) beginOperation(ctx context.Context, op, key string) error {
 	check := sink.CheckKey
 	if op == "list" {
 		check = sink.CheckPrefix
@@ -79,7 +81,7 @@ func (m *Memory) admit(ctx context.Context, op, key string) error {
 }
 
 func (m *Memory) get(ctx context.Context, op, key string) (object, error) {
-	if err := m.admit(ctx, op, key); err != nil {
+	if err := m.beginOperation(ctx, op, key); err != nil {
 		return object{}, err
 	}
 	m.mu.Lock()
@@ -91,8 +93,8 @@ func (m *Memory) get(ctx context.Context, op, key string) (object, error) {
 	return o, nil
 }
 
-// store needs the lock held, and keeps data.
-func (m *Memory) store(key string, data []byte) sink.Version {
+// storeLocked creates or replaces an object, and returns its version. It does not copy data.
+func (m *Memory) storeLocked(key string, data []byte) sink.Version {
 	if m.objects == nil {
 		m.objects = map[string]object{}
 	}
@@ -102,7 +104,7 @@ func (m *Memory) store(key string, data []byte) sink.Version {
 	return version
 }
 
-// Rot changes an object's last byte, as a failing disk would: no listing shows it.
+// Rot corrupts an object's last byte, as a failing disk would, so that no listing shows the change.
 func (m *Memory) Rot(key string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -136,7 +138,7 @@ func (m *Memory) Put(ctx context.Context, key string, body io.ReaderAt, size int
 	if size < 0 {
 		return fmt.Errorf("%w: put %d bytes to %q", fs.ErrInvalid, size, key)
 	}
-	if err := m.admit(ctx, "put", key); err != nil {
+	if err := m.beginOperation(ctx, "put", key); err != nil {
 		return err
 	}
 	data := make([]byte, size)
@@ -145,7 +147,7 @@ func (m *Memory) Put(ctx context.Context, key string, body io.ReaderAt, size int
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.store(key, data)
+	m.storeLocked(key, data)
 	return nil
 }
 
@@ -158,7 +160,7 @@ func (m *Memory) Load(ctx context.Context, key string) ([]byte, sink.Version, er
 
 // Swap implements [sink.Sink].
 func (m *Memory) Swap(ctx context.Context, key string, expected sink.Version, data []byte) (sink.Version, error) {
-	if err := m.admit(ctx, "swap", key); err != nil {
+	if err := m.beginOperation(ctx, "swap", key); err != nil {
 		return "", err
 	}
 	m.mu.Lock()
@@ -166,7 +168,7 @@ func (m *Memory) Swap(ctx context.Context, key string, expected sink.Version, da
 	if m.objects[key].Version != expected {
 		return "", fmt.Errorf("swap %q: %w", key, sink.ErrConflict)
 	}
-	return m.store(key, bytes.Clone(data)), nil
+	return m.storeLocked(key, bytes.Clone(data)), nil
 }
 
 // List implements [sink.Sink].
@@ -181,7 +183,7 @@ func (m *Memory) Children(ctx context.Context, prefix string) iter.Seq2[sink.Obj
 
 func (m *Memory) list(ctx context.Context, prefix string, deep bool) iter.Seq2[sink.Object, error] {
 	return func(yield func(sink.Object, error) bool) {
-		if err := m.admit(ctx, "list", prefix); err != nil {
+		if err := m.beginOperation(ctx, "list", prefix); err != nil {
 			yield(sink.Object{}, err)
 			return
 		}
@@ -207,7 +209,7 @@ func (m *Memory) list(ctx context.Context, prefix string, deep bool) iter.Seq2[s
 // Delete implements [sink.Sink].
 func (m *Memory) Delete(ctx context.Context, keys ...string) error {
 	for _, key := range keys {
-		if err := m.admit(ctx, "delete", key); err != nil {
+		if err := m.beginOperation(ctx, "delete", key); err != nil {
 			return err
 		}
 		m.mu.Lock()

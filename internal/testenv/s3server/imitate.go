@@ -43,10 +43,9 @@ func (s *Server) ImitateGarage() {
 	})
 }
 
-// ImitateGoogle is the XML API of Google Cloud Storage. Its front end adds to
-// Accept-Encoding before the signature is checked. It ignores the conditions of
-// writes and refuses the SDK's checksums. Like Google's for most of its life, it
-// cannot delete several objects in one request.
+// ImitateGoogle imitates the XML API of Google Cloud Storage. Its front end adds to Accept-Encoding before
+// the signature is checked. It ignores the conditions of writes and refuses the SDK's checksums. It cannot
+// delete several objects in one request, as Google's could not for most of its life.
 func (s *Server) ImitateGoogle() {
 	s.imitate(func(w http.ResponseWriter, r *http.Request) bool {
 		r.Header.Set("Accept-Encoding", r.Header.Get("Accept-Encoding")+",gzip(gfe)")
@@ -121,7 +120,7 @@ func (s *Server) LoseRaces(headers ...string) {
 	})
 }
 
-// Refuse responds with an error as S3 words them. It returns true, for an interceptor to return.
+// Refuse responds with an error in S3's format. It returns true, for an interceptor to return.
 func Refuse(w http.ResponseWriter, r *http.Request, status int, code, message string) bool {
 	_, _ = io.Copy(io.Discard, r.Body)
 	w.WriteHeader(status)

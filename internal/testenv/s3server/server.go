@@ -59,7 +59,7 @@ func StartBucket(tb testing.TB, name string) *Server {
 	s.listener = httptest.NewServer(s)
 	s.URL = s.listener.URL
 	tb.Cleanup(func() {
-		s.SetDown(true) // Close would wait for requests that are being held up
+		s.SetDown(true) // Close would wait for requests that are blocked
 		s.listener.Close()
 	})
 	return s
@@ -73,7 +73,7 @@ func (s *Server) Settings() config.Sink {
 	}
 }
 
-// Keys returns those of all objects.
+// Keys returns the keys of all objects.
 func (s *Server) Keys() (keys []string) {
 	list, _ := s.store.ListBucket(s.Bucket, nil, gofakes3.ListBucketPage{}) // the bucket exists
 	for _, object := range list.Contents {
@@ -82,17 +82,18 @@ func (s *Server) Keys() (keys []string) {
 	return keys
 }
 
-// SetDown drops the connections that there are, and each new one at its first request.
+// SetDown turns an outage on or off. It closes the open connections, and each new one at its first request.
 func (s *Server) SetDown(down bool) {
-	if s.down.Store(down); down {
+	s.down.Store(down)
+	if down {
 		s.listener.CloseClientConnections()
 	}
 }
 
-// IgnoreConditions has writes go through whatever their If-Match and If-None-Match.
+// IgnoreConditions makes writes succeed whatever their If-Match and If-None-Match.
 func (s *Server) IgnoreConditions(ignore bool) { s.unconditional.Store(ignore) }
 
-// Intercept shows each request to handle first, which may change it or answer it. Nil ends that.
+// Intercept passes each request to handle first, which may change it or respond to it. Nil removes the handler.
 func (s *Server) Intercept(handle func(w http.ResponseWriter, r *http.Request) (handled bool)) {
 	s.intercept.Store(&handle)
 }
@@ -119,7 +120,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.Answer(w, r)
 }
 
-// Answer carries out a request, for an interceptor that wants to tamper with the outcome.
+// Answer responds to a request as the store would, for an interceptor that wants to change the outcome.
 func (s *Server) Answer(w http.ResponseWriter, r *http.Request) {
 	if s.unconditional.Load() && r.Method == http.MethodPut {
 		dropConditions(r)
@@ -137,6 +138,7 @@ func (s *Server) Answer(w http.ResponseWriter, r *http.Request) {
 	_, _ = w.Write(bytes.Replace(listing.Body.Bytes(), []byte(end), []byte("<EncodingType>url</EncodingType>"+end), 1))
 }
 
+// escapedKeys is a backend whose listings have URL-escaped keys.
 type escapedKeys struct{ gofakes3.Backend }
 
 func (e escapedKeys) ListBucket(name string, prefix *gofakes3.Prefix, page gofakes3.ListBucketPage) (*gofakes3.ObjectList, error) {

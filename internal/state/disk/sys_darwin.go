@@ -10,14 +10,19 @@ import (
 
 func blockSize(st *unix.Statfs_t) int64 { return int64(st.Bsize) }
 
-// SharesExtents is false here: APFS has clones, but they are counted in full.
+// SharesExtents is always false on macOS. APFS has clones, but they are counted in full.
 func SharesExtents(string) bool { return false }
 
-// Commit has nothing to hasten here.
+// Flush makes all that has been written durable.
+func Flush(string) error { return unix.Sync() }
+
+// Commit does nothing on macOS, where free space is up to date.
 func Commit(string) {}
 
+// sharedExtents yields nothing on macOS.
 func sharedExtents(context.Context, int, string) iter.Seq[extent] {
 	return func(func(extent) bool) {}
 }
 
+// unlockSubvolume is always false on macOS, which has no btrfs.
 func unlockSubvolume(*os.File) bool { return false }

@@ -23,11 +23,11 @@ const (
 	extentShared  = 0x2000
 )
 
-// fiemap is the kernel's struct of that name, with room for its answer.
+// fiemap is the kernel's struct of that name, with room for the extents that it returns.
 type fiemap struct {
-	start, length          uint64
-	flags, mapped, room, _ uint32
-	extents                [64]struct {
+	start, length              uint64
+	flags, mapped, capacity, _ uint32
+	extents                    [64]struct {
 		logical, physical, length uint64
 		_                         [2]uint64
 		flags                     uint32
@@ -37,27 +37,40 @@ type fiemap struct {
 
 func blockSize(st *unix.Statfs_t) int64 { return int64(st.Frsize) } //nolint:unconvert // narrower on 32 bits
 
-func magic(dir string) uint32 {
+// filesystemType returns the magic number of the filesystem that dir is on, or 0 if that cannot be found.
+func filesystemType(dir string) uint32 {
 	var st unix.Statfs_t
-	_ = unix.Statfs(dir, &st) // what cannot be told is treated as a plain filesystem
+	_ = unix.Statfs(dir, &st) // an unknown filesystem is treated as a plain one
 	return uint32(st.Type)    //nolint:gosec // magic numbers have 32 bits
 }
 
 // SharesExtents reports whether files in dir can be clones, which Measure counts once.
 func SharesExtents(dir string) bool {
-	kind := magic(dir)
+	kind := filesystemType(dir)
 	return kind == unix.BTRFS_SUPER_MAGIC || kind == unix.XFS_SUPER_MAGIC
 }
 
-// Commit makes what has been written and deleted show in Space. On btrfs that
-// takes the end of a transaction, which may otherwise be 30 seconds away.
+// Flush makes all that has been written to dir's filesystem durable. For many
+// files that is far quicker than a sync of each.
+func Flush(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd())))
+}
+
+// Commit makes the result of Space reflect what has been written and deleted. On btrfs that needs the end
+// of a transaction, which may otherwise be 30 seconds away.
 func Commit(dir string) {
-	if magic(dir) == unix.BTRFS_SUPER_MAGIC {
-		_ = Flush(dir) // it then shows later
+	if filesystemType(dir) == unix.BTRFS_SUPER_MAGIC {
+		_ = Flush(dir) // after a failure, the change only shows later
 	}
 }
 
-// sharedExtents lists those of a file. One that cannot be asked has none, and so counts in full.
+// sharedExtents yields the extents that a file in the open directory dir shares with other files. If the
+// file cannot be queried it yields none, so the file counts in full.
 func sharedExtents(ctx context.Context, dir int, name string) iter.Seq[extent] {
 	return func(yield func(extent) bool) {
 		fd, ok := openRegular(dir, name)
@@ -67,14 +80,14 @@ func sharedExtents(ctx context.Context, dir int, name string) iter.Seq[extent] {
 		defer unix.Close(fd)
 		var m fiemap
 		for next := uint64(0); ctx.Err() == nil; {
-			// No flag asks for a sync: measuring must not make a tenant wait for the disk.
-			m.start, m.length, m.flags, m.room = next, math.MaxUint64, 0, uint32(len(m.extents))
+			// The sync flag is not set, since measuring must not make a tenant wait for the disk.
+			m.start, m.length, m.flags, m.capacity = next, math.MaxUint64, 0, uint32(len(m.extents))
 			if !ioctl(fd, iocFiemap, &m) || m.mapped == 0 {
 				return
 			}
 			for _, e := range m.extents[:m.mapped] {
 				shared := e.flags&(extentShared|extentUnknown|extentInline) == extentShared
-				if shared && !yield(extent{signed(e.physical), signed(e.length), e.flags&extentEncoded != 0}) || e.flags&extentLast != 0 {
+				if shared && !yield(extent{toInt64(e.physical), toInt64(e.length), e.flags&extentEncoded != 0}) || e.flags&extentLast != 0 {
 					return
 				}
 				next = e.logical + e.length
@@ -83,8 +96,8 @@ func sharedExtents(ctx context.Context, dir int, name string) iter.Seq[extent] {
 	}
 }
 
-// openRegular looks before it opens: the file may have been swapped for a
-// device, and merely opening some of those has effects.
+// openRegular opens a file in dir for reading, if it is a regular one. It checks the type first: the file
+// may have been replaced by a device, and merely opening some of those has effects.
 func openRegular(dir int, name string) (fd int, ok bool) {
 	handle, err := unix.Openat(dir, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	if err != nil {
@@ -95,17 +108,19 @@ func openRegular(dir int, name string) (fd int, ok bool) {
 	if unix.Fstat(handle, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG {
 		return 0, false
 	}
-	// O_NONBLOCK, or a lease on the file would hold us up.
+	// With O_NONBLOCK, another process's fcntl lease on the file cannot block the call.
 	fd, err = unix.Open("/proc/self/fd/"+strconv.Itoa(handle), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	return fd, err == nil
 }
 
-// unlockSubvolume makes dir writable if it is a read-only subvolume, as its owner may.
+// unlockSubvolume makes dir writable if it is a read-only btrfs subvolume, which its owner may do. It
+// reports whether that worked.
 func unlockSubvolume(dir *os.File) bool {
 	var none uint64
 	return ioctl(int(dir.Fd()), iocSubvolumeSetFlags, &none)
 }
 
+// ioctl makes a request with a pointer argument, and reports whether it succeeded.
 func ioctl[T any](fd int, request uintptr, argument *T) bool {
 	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(unsafe.Pointer(argument))) //nolint:gosec // x/sys wraps neither request
 	return errno == 0

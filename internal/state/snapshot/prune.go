@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"golang.org/x/sync/errgroup"
+
+	"dormouse/internal/state/sink"
 )
 
 // Sweep deletes the manifests and packs that nothing in h references, and returns their size. It deletes
@@ -100,4 +102,27 @@ func (r Repo) deleteGarbage(ctx context.Context, garbage func(key, name string) 
 		return 0, err
 	}
 	return freed, nil
+}
+
+// Purge frees the old versions that a versioned bucket keeps of a destroyed repository.
+func (r Repo) Purge(ctx context.Context) error {
+	return sink.Purge(ctx, r.Sink, r.Prefix, func(string) bool { return true })
+}
+
+// purgeGarbage frees the old versions that a versioned bucket keeps of the head, and of the manifests and
+// packs that are garbage. The versions of any other object stay: if something else has deleted a pack that
+// a snapshot needs, its old version may be the only copy.
+func (r Repo) purgeGarbage(ctx context.Context, garbage func(key, name string) bool) error {
+	err := sink.Purge(ctx, r.Sink, r.Prefix, func(key string) bool {
+		for _, folder := range []string{manifestFolder, packFolder} {
+			if name, ok := strings.CutPrefix(key, r.Prefix+folder); ok {
+				return garbage(key, name)
+			}
+		}
+		return key == r.Prefix+headName
+	})
+	if errors.Is(err, sink.ErrLocked) {
+		return nil // a later sweep finds them again
+	}
+	return err
 }
