@@ -11,7 +11,7 @@ import (
 
 // Freeze calls still while the container executes nothing, and returns how long it paused the container for that.
 // A running container is paused and resumed, and a sleeping one is not woken until still has returned.
-// Clients notice only a delay, and the idle clock is not affected.
+// Clients notice only a delay, and the idle clock is not affected. Freeze also works after [Service.Remove].
 func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.Duration, err error) {
 	err = s.engine.withLock(ctx, func() error {
 		// The engine is asked, since the container may have been started since it was last seen.

@@ -106,6 +106,22 @@ func TestCrashesCountOnlyWhatTheAppDid(t *testing.T) {
 	}
 }
 
+func TestBriefStatusAgreesWithStatusAndAllocatesNothing(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("app")
+		a.visit()
+		r.engine.Exit("app", 1)
+		a.isAsleep()
+		time.Sleep(time.Second)
+		a.take()
+		state, since, crashes := a.BriefStatus()
+		equal(r, "state", state, Ready)
+		equal(r, "since", since, a.Status().Since)
+		equal(r, "crashes", crashes, 1)
+		equal(r, "allocations", testing.AllocsPerRun(100, func() { a.BriefStatus() }), 0)
+	})
+}
+
 func BenchmarkLeaseOnAReadyService(b *testing.B) {
 	var engine fake.Engine
 	w := New(func(Event) {})

@@ -104,6 +104,14 @@ func (s *Service) Status() Status {
 	return status
 }
 
+// BriefStatus returns the State, Since and Crashes of the service's [Status]. Unlike
+// [Service.Status] it builds no text, so its cost does not grow with the number of leases.
+func (s *Service) BriefStatus() (state State, since time.Time, crashes int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.state, s.since, s.history.crashes
+}
+
 // Progress describes the latest wake.
 type Progress struct {
 	// Wake is the wake's number, counted from 1.
