@@ -24,6 +24,13 @@ func (f fields) with(more fields) fields {
 	return f
 }
 
+// add makes read the reader of each of the named settings.
+func (f fields) add(read reader, names ...string) {
+	for _, name := range names {
+		f[name] = read
+	}
+}
+
 // names returns the names of the settings, sorted.
 func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 

@@ -37,7 +37,7 @@ func parseDuration(s string) (time.Duration, error) {
 			return 0, notA(s, "a duration in range", "write one under 70 years")
 		}
 		if name == "M" { // next to 30S and 1H, it looks like minutes
-			ambiguity = &settingError{Warning, "the unit M may stand for minutes or for months", `write "m" or "months"`, "read as months"}
+			ambiguity = warningWithEffect("the unit M may stand for minutes or for months", `write "m" or "months"`, "read as months")
 		}
 		if rest == "" {
 			return time.Duration(math.Round(total)), ambiguity

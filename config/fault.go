@@ -77,7 +77,8 @@ func (fs Faults) HasErrors() bool {
 type settingError struct {
 	severity     Severity
 	problem, fix string
-	// effect, if set, says how an ambiguous value was interpreted. That value is returned with the error, and used.
+	// effect, if set, says what dormouse does about a warning. A parser sets it to say how it interpreted an
+	// ambiguous value, which it returns with the error.
 	effect string
 }
 
@@ -88,9 +89,12 @@ func invalid(problem, fix string) error {
 	return &settingError{severity: Error, problem: problem, fix: fix}
 }
 
-// warning returns an error that the decoder records as a warning.
-func warning(problem, fix string) error {
-	return &settingError{severity: Warning, problem: problem, fix: fix}
+// warning returns an error that the decoder records as a warning that the setting is ignored.
+func warning(problem, fix string) error { return warningWithEffect(problem, fix, "") }
+
+// warningWithEffect is like warning, for a setting that is not simply ignored. effect says what happens instead.
+func warningWithEffect(problem, fix, effect string) error {
+	return &settingError{severity: Warning, problem: problem, fix: fix, effect: effect}
 }
 
 // isUsable reports whether the value that a parser returned with err should be

@@ -103,13 +103,12 @@ func FollowFile(name string) *File {
 // have seen the same new content, so that a half-saved file does not count.
 func (f *File) Changed() bool {
 	now := readVersion(f.name)
-	stable := now == f.seen
+	changed := now == f.seen && now != f.read
 	f.seen = now
-	if !stable || now == f.read {
-		return false
+	if changed {
+		f.read = now
 	}
-	f.read = now
-	return true
+	return changed
 }
 
 // Emptied returns an error if the file had text at first and is blank now. A failed

@@ -40,7 +40,7 @@ func (m missingReason) warning() error {
 		fix = "put it back, or to delete all workloads, make an empty one"
 	default:
 	}
-	return &settingError{severity: Warning, problem: problem, fix: fix, effect: "its last good version stays in force"}
+	return warningWithEffect(problem, fix, "its last good version stays in force")
 }
 
 // missingFiles is what a Folder remembers in order to wait for missing files.

@@ -64,7 +64,7 @@ func checkNoNestedGuard(n *node) error {
 func checkUnprefixedLabel(name, text string) error {
 	first, rest, _ := strings.Cut(strings.ToLower(name), ".")
 	second, _, _ := strings.Cut(rest, ".")
-	near := spelling.Resembles(first, "proxy")
+	_, near := spelling.Nearest(first, []string{"proxy"})
 	_, setting := new(labelReader).fields().find(rest)
 	problem, fix := fmt.Sprintf("the label does not begin with %q", labelPrefix), "begin it with proxy.<alias>."
 	if near {

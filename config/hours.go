@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -31,10 +32,7 @@ func (h *Hours) Next(t time.Time) (from, to time.Time, ok bool) {
 		}
 		spans = []Span{{0, minutesPerDay}}
 	}
-	zone := h.Zone
-	if zone == nil {
-		zone = time.Local
-	}
+	zone := cmp.Or(h.Zone, time.Local)
 	year, month, today := t.In(zone).Date()
 	at := func(day, minute int) time.Time {
 		return wallClockTime(time.Date(year, month, day, 0, minute, 0, 0, time.UTC), zone)

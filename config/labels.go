@@ -18,16 +18,16 @@ const (
 // (ours), and whether any begins with "proxy." (routed).
 func classifyLabels(labels map[string]string) (ours, routed bool) {
 	for name, text := range labels {
-		_, isProxy := cutLabelPrefix(name)
+		_, isProxy := cutLabelPrefix(name, labelPrefix)
 		routed = routed || isProxy
 		ours = ours || isProxy || optsIntoSablier(name, text)
 	}
 	return ours, routed
 }
 
-// cutLabelPrefix returns a label's name in lower case and without "proxy.", and reports whether it had that prefix.
-func cutLabelPrefix(name string) (string, bool) {
-	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), labelPrefix)
+// cutLabelPrefix returns a label's name in lower case and without prefix, and reports whether it had that prefix.
+func cutLabelPrefix(name, prefix string) (string, bool) {
+	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), prefix)
 }
 
 // FromLabels returns the service that the labels of the container called name describe. exposed lists the
@@ -106,7 +106,7 @@ func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel
 	var rest []routeLabel
 	f := l.fields()
 	for _, name := range slices.Sorted(maps.Keys(labels)) {
-		path, ok := cutLabelPrefix(name)
+		path, ok := cutLabelPrefix(name, labelPrefix)
 		text := labels[name]
 		label := routeLabel{name: name, path: path, value: text}
 		_, known := f.find(path)

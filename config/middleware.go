@@ -108,24 +108,15 @@ const (
 
 // readMiddlewares reads the guards and other middlewares of the route.
 func (r *routeDraft) readMiddlewares(n *node) error {
-	f := fields{
-		"real_ip":            r.middlewareReader((*routeDraft).realIPFields),
-		"request":            r.middlewareReader((*routeDraft).requestFields),
-		"modify_request":     r.middlewareReader((*routeDraft).requestFields),
-		"response":           r.middlewareReader((*routeDraft).responseFields),
-		"modify_response":    r.middlewareReader((*routeDraft).responseFields),
-		"redirect_http":      r.readRedirect,
-		"cloudflare_real_ip": r.readCloudflareRealIP,
-	}
+	f := fields{"redirect_http": r.readRedirect, "cloudflare_real_ip": r.readCloudflareRealIP}
 	for _, kind := range guardKinds() {
-		f[kind.name] = r.restricting(r.middlewareReader(kind.enable))
+		f.add(r.restricting(r.middlewareReader(kind.enable)), kind.name)
 	}
-	for _, name := range unsupportedGuards() {
-		f[name] = r.restricting(rejectUnsupportedGuard)
-	}
-	for _, name := range []string{"set_x_forwarded", "hide_x_forwarded", "modify_html", "themed", "error_page", "custom_error_page"} {
-		f[name] = ignoreUnsupported
-	}
+	f.add(r.middlewareReader((*routeDraft).realIPFields), "real_ip")
+	f.add(r.middlewareReader((*routeDraft).requestFields), "request", "modify_request")
+	f.add(r.middlewareReader((*routeDraft).responseFields), "response", "modify_response")
+	f.add(r.restricting(rejectUnsupportedGuard), unsupportedGuards()...)
+	f.add(ignoreUnsupported, "set_x_forwarded", "hide_x_forwarded", "modify_html", "themed", "error_page", "custom_error_page")
 	return r.section(f)(n)
 }
 

@@ -89,25 +89,22 @@ func parseYAML(text string, place func(line int, path string) string) (*node, er
 	if count > maxPunctuation {
 		return nil, invalid(fmt.Sprintf("this has too many values: more than %d of the signs %s", maxPunctuation, punctuation), "check that it is the right file")
 	}
-	var doc, extra yaml.Node
-	dec := yaml.NewDecoder(strings.NewReader(text))
-	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
-		return &node{place: place(1, "")}, nil
-	} else if err != nil {
-		return nil, syntaxError(text, err)
-	}
-	for {
-		if err := dec.Decode(&extra); errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
+	var root *yaml.Node
+	for dec := yaml.NewDecoder(strings.NewReader(text)); ; {
+		var doc yaml.Node
+		switch err := dec.Decode(&doc); {
+		case errors.Is(err, io.EOF) && root == nil:
+			return &node{place: place(1, "")}, nil
+		case errors.Is(err, io.EOF):
+			return (&treeBuilder{place: place}).build(root, root.Line, "", 0)
+		case err != nil:
 			return nil, syntaxError(text, err)
-		}
-		if extra.Content[0].Tag != "!!null" {
-			return nil, invalid(fmt.Sprintf("a second document begins at line %d", extra.Line), "remove the --- and merge the two")
+		case root == nil:
+			root = doc.Content[0]
+		case doc.Content[0].Tag != "!!null":
+			return nil, invalid(fmt.Sprintf("a second document begins at line %d", doc.Line), "remove the --- and merge the two")
 		}
 	}
-	b := treeBuilder{place: place}
-	return b.build(doc.Content[0], doc.Content[0].Line, "", 0)
 }
 
 // syntaxError turns the YAML parser's error for text into a configuration error with a likely fix.

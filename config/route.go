@@ -170,18 +170,10 @@ func (r *routeDraft) fields() fields {
 // unsupportedFields returns readers that ignore or reject GoDoxy's route settings that dormouse lacks.
 func (r *routeDraft) unsupportedFields() fields {
 	f := fields{}
-	for _, name := range []string{
-		"homepage", "access_log", "load_balance", "disable_compression", "max_conns_per_host",
-		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "spa", "index",
-	} {
-		f[name] = ignoreUnsupported
-	}
-	for _, name := range unsupportedRules() {
-		f[name] = r.restricting(rejectUnsupportedGuard)
-	}
-	for _, name := range []string{"root", "agent", "proxmox", "idlewatcher"} {
-		f[name] = rejectUnsupported
-	}
+	f.add(ignoreUnsupported, "homepage", "access_log", "load_balance", "disable_compression", "max_conns_per_host",
+		"ssl_certificate", "ssl_certificate_key", "ssl_protocols", "spa", "index")
+	f.add(r.restricting(rejectUnsupportedGuard), unsupportedRules()...)
+	f.add(rejectUnsupported, "root", "agent", "proxmox", "idlewatcher")
 	return f
 }
 

@@ -174,13 +174,8 @@ func (l *labelReader) splitAlias(path string) (alias string, rest []string) {
 func (l *labelReader) checkUnlistedRoute(r *routeDraft) {
 	meant, near := spelling.Nearest(r.Alias, l.aliases)
 	if near && !r.restricted {
-		r.faults = append(r.faults, Fault{
-			Severity: Warning,
-			Place:    r.Place,
-			Problem:  fmt.Sprintf("%q is not in proxy.aliases", r.Alias),
-			Fix:      fmt.Sprintf("did you mean %q? If not, add it there", meant),
-			Effect:   "served as a route of its own",
-		})
+		r.report(r.Place, warningWithEffect(fmt.Sprintf("%q is not in proxy.aliases", r.Alias),
+			fmt.Sprintf("did you mean %q? If not, add it there", meant), "served as a route of its own"))
 	}
 	for _, other := range l.routes {
 		if r.restricted && other != r && (other.Alias == meant || l.guardMayBeMeantFor(r, other)) {
@@ -209,13 +204,8 @@ func (l *labelReader) dropUnwantedDefaultRoute() {
 	}
 	noPort := r.Port == 0 && guessPort(l.exposed, r.Scheme) == 0
 	if noPort && len(others) == 0 && len(l.exposed) == 0 {
-		l.faults = append(l.faults, Fault{
-			Severity: Warning,
-			Place:    r.Place,
-			Problem:  "no port is set, and none is exposed to guess from",
-			Fix:      "set proxy.#1.port, or proxy.exclude=true if it needs no route",
-			Effect:   "it has no route",
-		})
+		l.report(r.Place, warningWithEffect("no port is set, and none is exposed to guess from",
+			"set proxy.#1.port, or proxy.exclude=true if it needs no route", "it has no route"))
 	}
 	if noPort || slices.ContainsFunc(others, func(r *routeDraft) bool { return r.restricted || r.faults.HasErrors() }) {
 		l.routes = others

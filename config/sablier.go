@@ -51,15 +51,10 @@ func (s *Sablier) Condition() Condition {
 	return Healthy
 }
 
-// cutSablierPrefix returns a label's name in lower case and without "sablier.", and reports whether it had that prefix.
-func cutSablierPrefix(name string) (string, bool) {
-	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), sablierPrefix)
-}
-
 // optsIntoSablier reports whether a label is sablier.enable=true. A value that is
 // not a boolean counts too, so that its error gets reported.
 func optsIntoSablier(name, text string) bool {
-	key, ours := cutSablierPrefix(name)
+	key, ours := cutLabelPrefix(name, sablierPrefix)
 	on, err := parseBool(strings.TrimSpace(text))
 	return ours && key == "enable" && (on || err != nil && strings.TrimSpace(text) != "")
 }
@@ -70,7 +65,7 @@ func readSablierLabels(s *Service, labels map[string]string) Faults {
 	var d decoder
 	f := s.sablierFields()
 	for _, name := range slices.Sorted(maps.Keys(labels)) {
-		key, ours := cutSablierPrefix(name)
+		key, ours := cutLabelPrefix(name, sablierPrefix)
 		switch kind, _, _ := strings.Cut(key, "."); {
 		case !ours || strings.TrimSpace(labels[name]) == "":
 		case kind == "idle" || kind == "active":

@@ -167,10 +167,8 @@ func LoadServer(name string) (Server, Faults) {
 		d.report(name, invalid("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
 	}
 	if len(s.Edge.TrustedHeaders) > 0 && len(s.Edge.Proxies.From) == 0 {
-		d.report(name, &settingError{
-			severity: Warning, problem: "trusted_headers is set, but no proxy is trusted to send them",
-			fix: "list their addresses under trusted_proxies", effect: "they are removed from every request",
-		})
+		d.report(name, warningWithEffect("trusted_headers is set, but no proxy is trusted to send them",
+			"list their addresses under trusted_proxies", "they are removed from every request"))
 	}
 	return s, d.faults
 }
@@ -232,13 +230,19 @@ func (s *Server) fields(d *decoder, dir string) fields {
 			"format": value(&s.LogFormat, oneOf("a log format", LogText, LogJSON)),
 			"level":  value(&s.LogLevel, parseLogLevel),
 		}),
-		"swarm": d.section(s.Swarm.fields()),
-		"docker": d.section(fields{
-			"enabled":        value(&s.Docker.Enabled, parseBool),
-			"host":           value(&s.Docker.Host, parseText),
+		"swarm": d.section(engineFields(&s.Swarm.Enabled, &s.Swarm.Host, &s.Swarm.RequireLabel)),
+		"docker": d.section(engineFields(&s.Docker.Enabled, &s.Docker.Host, &s.Docker.RequireLabel).with(fields{
 			"tenant_subnets": value(&s.Docker.TenantSubnets, parseSubnets),
-			"require_label":  value(&s.Docker.RequireLabel, parseRequiredLabel),
-		}),
+		})),
+	}
+}
+
+// engineFields returns the readers of the settings that the server file's docker and swarm sections share.
+func engineFields(enabled *bool, host, requireLabel *string) fields {
+	return fields{
+		"enabled":       value(enabled, parseBool),
+		"host":          value(host, parseText),
+		"require_label": value(requireLabel, parseRequiredLabel),
 	}
 }
 

@@ -30,15 +30,6 @@ func (s Swarm) Selects(labels map[string]string) bool {
 	return Docker{RequireLabel: s.RequireLabel}.Selects(labels)
 }
 
-// fields returns the readers of the server file's swarm section.
-func (s *Swarm) fields() fields {
-	return fields{
-		"enabled":       value(&s.Enabled, parseBool),
-		"host":          value(&s.Host, parseText),
-		"require_label": value(&s.RequireLabel, parseRequiredLabel),
-	}
-}
-
 // Replicas returns the number of replicas that a Swarm service with these labels gets when it is
 // woken. That is 1 if [ReplicasLabel] is missing, and 1 with an error if it is invalid.
 func Replicas(labels map[string]string) (uint64, error) {

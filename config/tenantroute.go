@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"strings"
@@ -46,10 +47,7 @@ func (t *TenantRoute) Tenant(host string, r *http.Request) (tenant, prefix strin
 
 // String describes the requests that the route matches, with {tenant} in place of the tenant's id.
 func (t *TenantRoute) String() string {
-	host := t.Host
-	if host == "" {
-		host = "*"
-	}
+	host := cmp.Or(t.Host, "*")
 	switch {
 	case t.Header != "":
 		return fmt.Sprintf("%s with %s: %s", host, t.Header, tenantPlaceholder)

@@ -7,7 +7,6 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -42,12 +41,12 @@ func between(low, high int) func(string) (int, error) {
 // Its error says that the text is not what, and suggests the nearest choice.
 func oneOf[T ~string](what string, choices ...T) func(string) (T, error) {
 	return func(s string) (T, error) {
-		if i := slices.IndexFunc(choices, func(c T) bool { return spelling.Fold(string(c)) == spelling.Fold(s) }); i >= 0 {
-			return choices[i], nil
-		}
-		names := make([]string, len(choices))
-		for i, choice := range choices {
-			names[i] = string(choice)
+		var names []string
+		for _, choice := range choices {
+			if spelling.Fold(string(choice)) == spelling.Fold(s) {
+				return choice, nil
+			}
+			names = append(names, string(choice))
 		}
 		return "", notA(s, what, spelling.Suggest(s, names, "write one of "+strings.Join(names, ", ")))
 	}

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"net/http"
 	"strings"
 )
 
@@ -43,12 +42,13 @@ func (d *decoder) webhookReader(into *[]Webhook) reader {
 			"events": values(&w.Events, oneOf("an event", w.Events...)),
 			"secret": value(&w.Key, secret),
 			"headers": d.entries(strings.ToLower, func(n *node) error {
-				var text Secret
-				if _, err := parseHeaderName(n.key); err != nil {
+				name, err := parseHeaderName(n.key)
+				if err != nil {
 					return err
 				}
-				err := value(&text, secret)(n)
-				w.Headers[http.CanonicalHeaderKey(n.key)] = text
+				var text Secret
+				err = value(&text, secret)(n)
+				w.Headers[name] = text
 				return err
 			}),
 		})

@@ -1,4 +1,4 @@
-// Package spelling compares names as people type them.
+// Package spelling compares names regardless of case and separators, and finds the name that a typo was meant to be.
 package spelling
 
 import (
@@ -10,8 +10,7 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// Suggest asks whether word was meant to be the nearest of names, and returns
-// otherwise if none is near.
+// Suggest returns `did you mean "name"?` for the one of names that is nearest to word, or otherwise if none is near.
 func Suggest(word string, names []string, otherwise string) string {
 	if name, ok := Nearest(word, names); ok {
 		return fmt.Sprintf("did you mean %q?", name)
@@ -19,7 +18,7 @@ func Suggest(word string, names []string, otherwise string) string {
 	return otherwise
 }
 
-// Nearest returns the name that word is a likely slip for.
+// Nearest returns the one of names with the smallest edit distance to word, if that is small enough for a likely typo.
 func Nearest(word string, names []string) (best string, found bool) {
 	word = Fold(word)
 	length := utf8.RuneCountInString(word)
@@ -32,13 +31,8 @@ func Nearest(word string, names []string) (best string, found bool) {
 	return best, found
 }
 
-// Resembles reports whether word is a likely slip for name.
-func Resembles(word, name string) bool {
-	_, near := Nearest(word, []string{name})
-	return near
-}
-
-// Fold makes idle_timeout, idle-timeout and IdleTimeout the same name.
+// Fold returns name in lower case and without underscores, hyphens and spaces, so
+// that idle_timeout, idle-timeout and IdleTimeout compare equal.
 func Fold(name string) string {
 	return strings.Map(func(r rune) rune {
 		if r == '_' || r == '-' || r == ' ' {
