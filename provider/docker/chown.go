@@ -15,25 +15,26 @@ import (
 
 const maxAccountsFile = 1 << 20
 
-// giveDirs hands a container's directories to its user, as some apps insist.
-// Only root can; for anyone else, their open mode has to do.
-func (p *Provider) giveDirs(ctx context.Context, id string, b provider.Blueprint) error {
+// chownDirs makes the container's user the owner of its volume directories, as some apps require. Only root
+// can do that. Without root it does nothing, and the directories' permissive mode has to suffice.
+func (p *Provider) chownDirs(ctx context.Context, id string, b provider.Blueprint) error {
 	if os.Geteuid() != 0 || b.User == "" {
 		return nil
 	}
 	user, group, _ := strings.Cut(b.User, ":")
 	const idField, groupField = 2, 3
-	account, err := p.lookUp(ctx, id, "/etc/passwd", user)
+	account, err := p.lookUpAccount(ctx, id, "/etc/passwd", user)
 	if err != nil {
 		return err
 	}
 	if len(account) > groupField {
-		if user = account[idField]; group == "" {
+		user = account[idField]
+		if group == "" {
 			group = account[groupField]
 		}
 	}
 	if _, err := strconv.Atoi(group); err != nil && group != "" {
-		entry, err := p.lookUp(ctx, id, "/etc/group", group)
+		entry, err := p.lookUpAccount(ctx, id, "/etc/group", group)
 		if err != nil {
 			return err
 		}
@@ -41,7 +42,7 @@ func (p *Provider) giveDirs(ctx context.Context, id string, b provider.Blueprint
 			group = entry[idField]
 		}
 	}
-	// Docker takes a missing group for 0, and refuses an unknown user at the start.
+	// Docker uses 0 for a missing group, and refuses to start a container with an unknown user.
 	uid, _ := strconv.Atoi(user)
 	gid, _ := strconv.Atoi(group)
 	for _, dir := range b.Dirs {
@@ -52,18 +53,19 @@ func (p *Provider) giveDirs(ctx context.Context, id string, b provider.Blueprint
 	return nil
 }
 
-// lookUp returns the line for a name or a number in a container's passwd or group file.
-func (p *Provider) lookUp(ctx context.Context, id, file, key string) ([]string, error) {
+// lookUpAccount returns the fields of the line in a container's passwd or group file
+// whose name or id is key. It returns nil if there is no such file or line.
+func (p *Provider) lookUpAccount(ctx context.Context, id, file, key string) ([]string, error) {
 	archive, _, err := p.api().CopyFromContainer(ctx, id, file)
 	if isTransient(err) {
 		return nil, dockerapi.Classify(err)
 	} else if err != nil {
-		return nil, nil //nolint:nilerr // many an image has none
+		return nil, nil //nolint:nilerr // many images have no such file
 	}
 	defer archive.Close()
 	content := tar.NewReader(archive)
 	if _, err := content.Next(); err != nil {
-		return nil, nil //nolint:nilerr // it is no file
+		return nil, nil //nolint:nilerr // the path is not a file
 	}
 	for lines := bufio.NewScanner(io.LimitReader(content, maxAccountsFile)); lines.Scan(); {
 		if fields := strings.Split(lines.Text(), ":"); len(fields) > 2 && (fields[0] == key || fields[2] == key) {

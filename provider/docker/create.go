@@ -16,21 +16,22 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Where a container finds its launcher and its gate.
+// launcherPath and gatePath are where the launcher and its gate are mounted in a container.
 const (
 	launcherPath = "/.dormouse/launcher"
 	gatePath     = "/.dormouse/gate"
-	// launcherThreads is how many PIDs the launcher's Go runtime may need.
+	// launcherThreads is how many PIDs the launcher's Go runtime may need for its threads.
 	launcherThreads = 16
 )
 
-// Create implements [provider.Factory].
+// Create implements [provider.Factory]. It pulls the image if that is missing. Unless the blueprint
+// names networks, it puts the container on a network that isolates it from other tenants.
 func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, error) {
-	view, err := p.vantage.view(ctx, p.api())
+	loc, err := p.location(ctx)
 	if err != nil {
 		return "", err
 	}
-	img, err := p.image(ctx, b.Image)
+	img, err := p.ensureImage(ctx, b.Image)
 	if err != nil {
 		return "", err
 	}
@@ -49,7 +50,7 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 	}
 	for _, local := range slices.Sorted(maps.Keys(binds)) {
 		m := binds[local]
-		if m.Source, err = view.hostPath(local); err != nil {
+		if m.Source, err = loc.hostPath(local); err != nil {
 			return "", err
 		}
 		m.Type = mount.TypeBind
@@ -60,17 +61,17 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 	if b.NetworkMode != "" {
 		networks = []string{b.NetworkMode}
 	} else if len(networks) == 0 {
-		name, done, err := p.isolate(ctx, view, b)
+		name, done, err := p.prepareIsolatedNetwork(ctx, loc, b)
 		if err != nil {
 			return "", err
 		}
 		defer done()
-		// With raw sockets, a container could answer for its neighbour's address.
+		// With raw sockets, a container could pose as its neighbour on the network.
 		networks, host.CapDrop = []string{name}, []string{"NET_RAW"}
 	}
 	host.NetworkMode = container.NetworkMode(networks[0])
 	created, err := p.api().ContainerCreate(ctx, settings, host, nil, nil, b.Name)
-	for _, name := range networks[1:] { // older engines take only one at creation
+	for _, name := range networks[1:] { // older engines accept only one network at creation
 		if err == nil {
 			err = p.api().NetworkConnect(ctx, name, created.ID, nil)
 		}
@@ -81,10 +82,12 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 	if b.User == "" && img.Config != nil {
 		b.User = img.Config.User
 	}
-	return created.ID, p.giveDirs(ctx, created.ID, b)
+	return created.ID, p.chownDirs(ctx, created.ID, b)
 }
 
-// gatedCommand returns what the container would run without a launcher.
+// gatedCommand returns the command that the launcher is to run once its gate
+// opens, which is what the container would run without a launcher. It returns
+// [provider.ErrNoGate] if the launcher cannot run in the container.
 func gatedCommand(b provider.Blueprint, img image.InspectResponse) ([]string, error) {
 	switch {
 	case img.Os != runtime.GOOS || img.Architecture != runtime.GOARCH:
@@ -95,9 +98,10 @@ func gatedCommand(b provider.Blueprint, img image.InspectResponse) ([]string, er
 		return nil, fmt.Errorf("%w: it needs a limit of at least %d pids", provider.ErrNoGate, launcherThreads)
 	}
 	entrypoint, command := b.Entrypoint, b.Command
-	// As with Docker, another entrypoint also drops the image's command.
+	// As in Docker, overriding the entrypoint also drops the image's command.
 	if entrypoint == nil && img.Config != nil {
-		if entrypoint = img.Config.Entrypoint; len(command) == 0 {
+		entrypoint = img.Config.Entrypoint
+		if len(command) == 0 {
 			command = img.Config.Cmd
 		}
 	}
@@ -107,6 +111,7 @@ func gatedCommand(b provider.Blueprint, img image.InspectResponse) ([]string, er
 	return slices.Concat(entrypoint, command), nil
 }
 
+// containerConfig translates a blueprint's image, command, environment and health check into Docker's form.
 func containerConfig(b provider.Blueprint) *container.Config {
 	c := &container.Config{
 		Image: b.Image, Entrypoint: b.Entrypoint, Cmd: b.Command, Env: b.Environment,
@@ -118,6 +123,7 @@ func containerConfig(b provider.Blueprint) *container.Config {
 	return c
 }
 
+// hostConfig translates a blueprint's resource limits, name servers and read-only flag into Docker's form.
 func hostConfig(b provider.Blueprint) *container.HostConfig {
 	const sharesPerCPU = 1024
 	host := &container.HostConfig{

@@ -19,21 +19,22 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// listConcurrency bounds the inspections that List has under way.
+// listConcurrency limits how many containers List inspects at once.
 const listConcurrency = 8
 
-// Provider talks to one engine.
+// Provider is a [provider.Factory] for one Docker engine.
 type Provider struct {
-	engine  *dockerapi.Engine
-	vantage vantage
-	subnets netip.Prefix
-	shared  sharing
-	// streams counts the event streams so far, and stream is the number of the open one.
-	streams, stream atomic.Uint64
+	engine *dockerapi.Engine
+	// knownLocation caches the parts of the location that do not change.
+	knownLocation atomic.Pointer[location]
+	subnets       netip.Prefix // the range for tenants' networks
+	shared        sharedNetwork
+	// streamCount counts the event streams so far. openStream is the number of the open stream, or 0.
+	streamCount, openStream atomic.Uint64
 }
 
-// New prepares a client without contacting the engine. DOCKER_HOST and its
-// companions beat the host in settings, and no host at all means the usual socket.
+// New returns a provider without contacting the engine. DOCKER_HOST and Docker's other variables
+// override the host in settings. If neither names a host, the default socket is used.
 func New(settings config.Docker) (*Provider, error) {
 	engine, err := dockerapi.New(dockerapi.Host(settings))
 	if err != nil {
@@ -42,19 +43,20 @@ func New(settings config.Docker) (*Provider, error) {
 	return &Provider{engine: engine, subnets: settings.TenantSubnets}, nil
 }
 
+// api returns the current client for the engine's API.
 func (p *Provider) api() *client.Client { return p.engine.API() }
 
 // Close closes idle connections to the engine.
 func (p *Provider) Close() error { return p.engine.Close() }
 
-// Identity is the same for each process that reaches this engine.
+// Identity returns a string that identifies the engine. It is the same for every process that reaches that engine.
 func (p *Provider) Identity(ctx context.Context) (string, error) {
 	info, err := p.api().Info(ctx)
-	// The name too, since machines that are cloned from one image share an id.
+	// The name is included because machines that are cloned from one image share an id.
 	return info.Name + " " + info.ID, dockerapi.Classify(err)
 }
 
-// List implements [provider.Provider].
+// List implements [provider.Provider]. It inspects every container, and omits those that are removed meanwhile.
 func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 	summaries, err := p.api().ContainerList(ctx, container.ListOptions{All: true})
 	if err != nil {
@@ -95,30 +97,32 @@ func (p *Provider) Resume(ctx context.Context, id string) error {
 
 // Stop implements [provider.Runtime].
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
-	err := p.stop(ctx, id, signal, grace)
-	// Podman refuses to stop what is paused, where Docker resumes it first.
+	err := p.signalAndStop(ctx, id, signal, grace)
+	// Podman refuses to stop a paused container, whereas Docker resumes it first.
 	if err != nil && p.Resume(ctx, id) == nil {
-		return p.stop(ctx, id, signal, grace)
+		return p.signalAndStop(ctx, id, signal, grace)
 	}
 	return err
 }
 
-func (p *Provider) stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
-	// Engines before API 1.42 silently ignore a signal given to stop, so it is
-	// sent apart. The stop still follows: it ends an app that is deaf to the
-	// signal, and keeps a restart policy from bringing the container back.
+// signalAndStop sends signal, if it is set, and then has the engine stop the container within what is left of grace.
+func (p *Provider) signalAndStop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
+	// Engines before API 1.42 silently ignore a signal that is passed to stop, so it is
+	// sent separately. The stop still follows: it ends an app that ignores the signal,
+	// and keeps a restart policy from bringing the container back.
 	if signal != "" && p.api().ContainerKill(ctx, id, string(signal)) == nil {
 		killAt := time.Now().Add(grace)
 		if p.awaitExit(ctx, id, grace) {
 			grace = 0
 		} else {
-			grace = max(0, time.Until(killAt)) // the wait may have broken off, as at a socket proxy's timeout
+			grace = max(0, time.Until(killAt)) // the wait may have ended early, as at a socket proxy's timeout
 		}
 	}
 	seconds := int((grace + time.Second - 1) / time.Second)
 	return dockerapi.Classify(p.api().ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
 }
 
+// awaitExit waits up to limit for a container to exit, and reports whether it did.
 func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) bool {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()

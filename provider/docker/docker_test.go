@@ -107,7 +107,7 @@ func TestAddressesAndPorts(t *testing.T) {
 	}
 }
 
-func TestSocketProxysAnswersAreUnderstood(t *testing.T) {
+func TestSocketProxysResponsesAreUnderstood(t *testing.T) {
 	t.Setenv("DOCKER_HOST", "")
 	hosts := map[string]error{"unix://" + filepath.Join(t.TempDir(), "absent.sock"): provider.ErrUnavailable}
 	for status, want := range map[int]error{http.StatusForbidden: provider.ErrRefused, http.StatusServiceUnavailable: provider.ErrUnavailable} {

@@ -9,7 +9,7 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Watch implements [provider.Provider].
+// Watch implements [provider.Provider], with the engine's stream of container and network events.
 func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -18,26 +18,27 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	if err != nil {
 		return err
 	}
-	number := p.streams.Add(1)
-	p.stream.Store(number)
-	defer p.stream.CompareAndSwap(number, 0)
+	number := p.streamCount.Add(1)
+	p.openStream.Store(number)
+	defer p.openStream.CompareAndSwap(number, 0)
 	report(provider.Event{Kind: provider.Connected})
 	for {
 		select {
 		case message := <-stream.Messages:
-			if event, ok := translate(message); ok {
+			if event, ok := translateEvent(message); ok {
 				report(event)
 			}
 		case err := <-stream.Failed:
-			return dockerapi.Ended(ctx, err)
+			return dockerapi.StreamError(ctx, err)
 		}
 	}
 }
 
 // Stream implements [provider.Lender].
-func (p *Provider) Stream() uint64 { return p.stream.Load() }
+func (p *Provider) Stream() uint64 { return p.openStream.Load() }
 
-func translate(m events.Message) (provider.Event, bool) {
+// translateEvent converts one of Docker's events. It reports false for an event that is of no interest.
+func translateEvent(m events.Message) (provider.Event, bool) {
 	if m.Type == events.NetworkEventType {
 		id := m.Actor.Attributes["container"]
 		return provider.Event{Kind: provider.StateChanged, ID: id}, id != ""

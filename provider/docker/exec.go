@@ -8,19 +8,20 @@ import (
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/pkg/stdcopy"
 
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
 )
 
 // Exec implements [provider.Runtime]. Docker cannot end a command that it has
-// begun, so when ctx ends the command is left to finish alone.
+// started, so if ctx ends first the command keeps running.
 func (p *Provider) Exec(ctx context.Context, id string, command []string) (provider.ExecResult, error) {
 	var result provider.ExecResult
 	exec, err := p.api().ContainerExecCreate(ctx, id, container.ExecOptions{Cmd: command, AttachStdout: true, AttachStderr: true})
 	if err != nil {
 		return result, dockerapi.Classify(err)
 	}
-	// The client's own way to attach outlasts ctx, and drops the status of a refusal.
+	// The client's own attach call does not end with ctx, and drops the status code of an error.
 	output, err := p.engine.Open(ctx, dockerapi.Call{Route: "POST /exec/{id}/start", ID: exec.ID, Body: container.ExecStartOptions{}})
 	if err != nil {
 		return result, err
@@ -33,7 +34,7 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 	}
 
 	// The output can end before the engine has recorded the exit.
-	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
+	for retry := 0; ; retry++ {
 		var status struct {
 			Running  bool
 			ExitCode *int // the client would read a null as success
@@ -42,7 +43,7 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 		case err != nil:
 			return result, err
 		case status.Running:
-			time.Sleep(pause)
+			time.Sleep(syncx.Backoff(time.Millisecond, 250*time.Millisecond, retry))
 		case status.ExitCode == nil: // the container was paused or stopped just then, and the output says so
 			return provider.ExecResult{}, fmt.Errorf("the engine did not begin the command: %.300q", result.Stdout)
 		default:

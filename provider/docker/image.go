@@ -13,8 +13,8 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// image inspects an image, which it pulls first if need be.
-func (p *Provider) image(ctx context.Context, name string) (image.InspectResponse, error) {
+// ensureImage inspects an image, and pulls it first if the engine lacks it.
+func (p *Provider) ensureImage(ctx context.Context, name string) (image.InspectResponse, error) {
 	img, err := p.api().ImageInspect(ctx, name)
 	if !isNotFound(err) {
 		return img, dockerapi.Classify(err)
@@ -26,13 +26,14 @@ func (p *Provider) image(ctx context.Context, name string) (image.InspectRespons
 	return img, dockerapi.Classify(err)
 }
 
+// pull downloads an image, and returns once the engine has finished or failed.
 func (p *Provider) pull(ctx context.Context, name string) error {
 	progress, err := p.api().ImagePull(ctx, name, image.PullOptions{})
 	if err != nil {
 		return err
 	}
 	defer progress.Close()
-	// A pull that fails half way has long since answered 200.
+	// A pull that fails half way has already responded with 200, so the error is in the progress messages.
 	for messages := json.NewDecoder(progress); ; {
 		var message struct {
 			ErrorDetail struct{ Message string }

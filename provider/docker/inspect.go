@@ -34,16 +34,16 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 		Labels:      raw.Config.Labels,
 		Created:     parseTime(raw.Created),
 		Exposed:     exposedPorts(raw),
-		Healthcheck: healthcheck(raw.Config),
+		Healthcheck: translateHealthcheck(raw.Config),
 		AutoRemove:  raw.HostConfig.AutoRemove,
-		State:       state(raw.State),
+		State:       translateState(raw.State),
 		Started:     parseTime(raw.State.StartedAt),
 		ExitCode:    raw.State.ExitCode,
 		Healthy:     raw.State.Health != nil && raw.State.Health.Status == container.Healthy,
 	}
-	c.StopSignal, c.StopTimeout = ownStop(raw.Config)
+	c.StopSignal, c.StopTimeout = stopSettings(raw.Config)
 
-	// A container in another's network namespace has that one's addresses.
+	// A container that shares another container's network namespace has that container's addresses.
 	if mode := raw.HostConfig.NetworkMode; mode.IsContainer() && c.State != provider.Stopped {
 		owner, err := p.api().ContainerInspect(ctx, mode.ConnectedContainer())
 		if err == nil {
@@ -52,23 +52,25 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 			return provider.Container{}, dockerapi.Classify(err)
 		}
 	}
-	view, err := p.vantage.view(ctx, p.api())
+	loc, err := p.location(ctx)
 	if err != nil {
 		return provider.Container{}, err
 	}
-	c.Networks, c.Published, c.Mounts, c.PID = view.networks(raw), view.published(raw), view.mounts(raw), visiblePID(raw)
+	c.Networks, c.Published, c.Mounts = loc.networks(raw), loc.published(raw), loc.mounts(raw)
+	c.PID = visiblePID(raw)
 	return c, nil
 }
 
-// isTransient tells a call that did not get through from an answer of the engine.
+// isTransient reports whether a call failed to get through, as opposed to getting an error response from the engine.
 func isTransient(err error) bool {
 	return errors.Is(dockerapi.Classify(err), provider.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
 }
 
-// ownStop returns how a container asks to be stopped, as far as it does.
-func ownStop(c *container.Config) (config.Signal, *time.Duration) {
+// stopSettings returns the stop signal and stop timeout that a container has set
+// for itself. Each is zero if it has not.
+func stopSettings(c *container.Config) (config.Signal, *time.Duration) {
 	signal, seconds := c.StopSignal, c.StopTimeout
-	// Podman, which alone gives every signal as a number, fills in its defaults. They are not the container's wish.
+	// Only Podman gives every signal as a number. It fills in its own defaults, which the container did not ask for.
 	if _, err := strconv.Atoi(signal); err == nil {
 		const podmanSignal, podmanSeconds = "15", 10
 		if signal == podmanSignal {
@@ -81,28 +83,31 @@ func ownStop(c *container.Config) (config.Signal, *time.Duration) {
 	switch {
 	case seconds == nil:
 		return config.Signal(signal), nil
-	case *seconds < 0 || *seconds > math.MaxInt32: // -1 is no limit, for which 68 years will do
+	case *seconds < 0 || *seconds > math.MaxInt32: // -1 means no limit, for which 68 years will do
 		return config.Signal(signal), new(math.MaxInt32 * time.Second)
 	}
 	return config.Signal(signal), new(time.Duration(*seconds) * time.Second)
 }
 
+// parseTime parses one of the engine's timestamps. It returns the zero time, which stands for "never", if s is invalid.
 func parseTime(s string) time.Time {
-	t, _ := time.Parse(time.RFC3339Nano, s) // the zero time stands for "never"
+	t, _ := time.Parse(time.RFC3339Nano, s)
 	return t
 }
 
-func state(s *container.State) provider.State {
+// translateState converts Docker's state flags.
+func translateState(s *container.State) provider.State {
 	switch {
 	case s.Paused:
 		return provider.Paused
-	case s.Running && !s.Restarting: // between two restarts Docker claims both
+	case s.Running && !s.Restarting: // between two restarts Docker sets both flags
 		return provider.Running
 	}
 	return provider.Stopped
 }
 
-func healthcheck(c *container.Config) *provider.Healthcheck {
+// translateHealthcheck converts a container's health check, or returns nil if it has none.
+func translateHealthcheck(c *container.Config) *provider.Healthcheck {
 	h := c.Healthcheck
 	if h == nil {
 		return nil
@@ -110,6 +115,7 @@ func healthcheck(c *container.Config) *provider.Healthcheck {
 	return provider.HealthcheckFrom(&config.Healthcheck{Test: h.Test, Interval: h.Interval, Timeout: h.Timeout, Retries: h.Retries}, c.Shell)
 }
 
+// exposedPorts returns the container's exposed and published ports, each once.
 func exposedPorts(raw container.InspectResponse) []config.Port {
 	all := slices.Concat(slices.Collect(maps.Keys(raw.Config.ExposedPorts)), slices.Collect(maps.Keys(raw.HostConfig.PortBindings)))
 	slices.Sort(all)
@@ -122,11 +128,13 @@ func exposedPorts(raw container.InspectResponse) []config.Port {
 	return ports
 }
 
+// parsePort converts a port such as "80/tcp". It reports false for an invalid or SCTP port.
 func parsePort(name nat.Port) (config.Port, bool) {
 	port := config.Port{Number: portNumber(name.Port()), UDP: name.Proto() == "udp"}
 	return port, port.Number != 0 && name.Proto() != "sctp"
 }
 
+// portNumber parses a port number, or returns 0 if s is not one.
 func portNumber(s string) uint16 {
 	n, err := strconv.ParseUint(s, 10, 16)
 	if err != nil {

@@ -11,7 +11,8 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Log implements [provider.Factory]. What we make has no terminal, so its two streams come framed.
+// Log implements [provider.Factory]. The containers that Create makes have no
+// terminal, so the engine multiplexes their stdout and stderr.
 func (p *Provider) Log(ctx context.Context, name string) (log provider.Output, _ error) {
 	stream, err := p.api().ContainerLogs(ctx, name, container.LogsOptions{ShowStdout: true, ShowStderr: true, Tail: strconv.Itoa(provider.LogLines)})
 	if err != nil {

@@ -18,44 +18,46 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Tenants' containers share one network on which they cannot talk to each other.
-// A network each would seem tighter, but the engine lifts the wall between
-// networks for a moment whenever it makes one, and a pool makes them all day.
+// Tenants' containers share one network on which they cannot talk to each other. A network
+// for each would seem safer, but the engine briefly lifts the firewall rules between
+// networks whenever it creates one, and a pool would create them all day.
 //
-// That has to do all the same when we are on a bridge network ourselves: as
-// just another container, we could not talk to them either.
+// A network for each container is still needed when dormouse itself runs on a bridge network: as
+// just another container on the shared network, it could not talk to them either.
 const (
 	sharedPrefix = "dormouse-tenants-"
-	// sharedBits gives as many addresses as a Linux bridge has ports.
+	// sharedBits is the prefix length of the shared network. It gives as many addresses as a Linux bridge has ports.
 	sharedBits = 22
 
-	// ownPrefix sorts last. The engine takes a container's default route from
-	// its first network by name, and ours must not move when we join one.
+	// ownPrefix begins the name of a container's own network, and makes it sort last.
+	// The engine takes a container's default route from its first network by name, and
+	// dormouse's must not change when it joins such a network.
 	ownPrefix = "zz-"
-	// ownBits leaves room for the gateway, the container and us. The engine's
-	// own pools would run out after some thirty networks.
+	// ownBits is the prefix length of a container's own network. It leaves room for the gateway, the
+	// container and dormouse. The engine's own address pools would run out after some thirty networks.
 	ownBits = 29
 
+	// subnetAttempts limits how many random subnets are tried for one network.
 	subnetAttempts = 20
 )
 
-// sharing keeps the shared network from being removed under a container that is being made.
-type sharing struct {
+// sharedNetwork keeps the shared network from being removed while a container is being created on it.
+type sharedNetwork struct {
 	sync.Mutex
-	creating int
+	creating int // containers that are being created
 }
 
-// isolate finds a network for b that keeps other tenants out. The caller calls
-// done once it has made the container, or failed to.
-func (p *Provider) isolate(ctx context.Context, view view, b provider.Blueprint) (name string, done func(), err error) {
+// prepareIsolatedNetwork returns the name of a network for b on which other tenants cannot reach it, and creates
+// that network if need be. The caller must call done once it has created the container, or failed to.
+func (p *Provider) prepareIsolatedNetwork(ctx context.Context, loc location, b provider.Blueprint) (name string, done func(), err error) {
 	installation := b.Labels[provider.InstallationLabel]
 	options := network.CreateOptions{Driver: "bridge", Labels: map[string]string{provider.InstallationLabel: installation}}
-	if view.adrift {
+	if loc.borrowsGateway {
 		return "", nil, errors.New("joining a tenant's network would cut dormouse's own connections; " +
 			`add a network to its Swarm service, made with "docker network create --driver bridge --scope swarm"`)
 	}
-	if view.joins {
-		if err = p.createNetwork(ctx, view, ownPrefix+b.Name, ownBits, options); err == nil {
+	if loc.joinsNetworks {
+		if err = p.createNetwork(ctx, loc, ownPrefix+b.Name, ownBits, options); err == nil {
 			err = p.Rejoin(ctx, b.Name)
 		}
 		return ownPrefix + b.Name, func() {}, err
@@ -66,7 +68,7 @@ func (p *Provider) isolate(ctx context.Context, view view, b provider.Blueprint)
 	defer p.shared.Unlock()
 	if _, err = p.api().NetworkInspect(ctx, name, network.InspectOptions{}); isNotFound(err) {
 		options.Options = map[string]string{"com.docker.network.bridge.enable_icc": "false"}
-		err = p.createNetwork(ctx, view, name, sharedBits, options)
+		err = p.createNetwork(ctx, loc, name, sharedBits, options)
 	} else {
 		err = dockerapi.Classify(err)
 	}
@@ -81,11 +83,12 @@ func (p *Provider) isolate(ctx context.Context, view view, b provider.Blueprint)
 	}, nil
 }
 
-func (p *Provider) createNetwork(ctx context.Context, view view, name string, bits int, options network.CreateOptions) error {
+// createNetwork creates a network on a random free subnet of the tenants' range, with a prefix of length bits.
+func (p *Provider) createNetwork(ctx context.Context, loc location, name string, bits int, options network.CreateOptions) error {
 	err := errors.New("every address that was tried is in use here")
 	for range subnetAttempts {
 		subnet := randomSubnet(p.subnets, max(bits, p.subnets.Bits()))
-		if slices.ContainsFunc(view.subnets, subnet.Overlaps) {
+		if slices.ContainsFunc(loc.subnets, subnet.Overlaps) {
 			continue
 		}
 		options.IPAM = &network.IPAM{Config: []network.IPAMConfig{{Subnet: subnet.String()}}}
@@ -98,6 +101,7 @@ func (p *Provider) createNetwork(ctx context.Context, view view, name string, bi
 	return fmt.Errorf("find room for a network in %s: %w; set docker.tenant_subnets to a free range", p.subnets, err)
 }
 
+// randomSubnet returns a random IPv4 subnet of within whose prefix has the length bits.
 func randomSubnet(within netip.Prefix, bits int) netip.Prefix {
 	address := within.Addr().As4()
 	offset := rand.Uint32N(1<<(bits-within.Bits())) << (32 - bits) //nolint:gosec // no secret
@@ -105,23 +109,25 @@ func randomSubnet(within netip.Prefix, bits int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4(address), bits)
 }
 
-// Rejoin implements [provider.Factory]. On the engine's host every network is
-// in reach; from a container, only those that it is on.
+// Rejoin implements [provider.Factory]. If dormouse runs in a container, it
+// connects that container to the named container's own network. On the engine's
+// host there is nothing to do, since every network is reachable.
 func (p *Provider) Rejoin(ctx context.Context, name string) error {
-	view, err := p.vantage.view(ctx, p.api())
-	if err != nil || !view.joins {
+	loc, err := p.location(ctx)
+	if err != nil || !loc.joinsNetworks {
 		return err
 	}
 	n, err := p.api().NetworkInspect(ctx, ownPrefix+name, network.InspectOptions{})
-	if _, joined := n.Containers[view.self]; err == nil && !joined {
-		err = p.api().NetworkConnect(ctx, n.ID, view.self, nil)
+	if _, joined := n.Containers[loc.ownID]; err == nil && !joined {
+		err = p.api().NetworkConnect(ctx, n.ID, loc.ownID, nil)
 	}
-	return unlessNotFound(err) // then the container has no network of its own
+	return ignoreNotFound(err) // the container may have no network of its own
 }
 
+// removeOwnNetwork disconnects all members from the named container's own network and removes it, if it exists.
 func (p *Provider) removeOwnNetwork(ctx context.Context, name string) error {
 	n, err := p.api().NetworkInspect(ctx, ownPrefix+name, network.InspectOptions{})
-	for member := range n.Containers { // us, or the container that we used to be
+	for member := range n.Containers { // dormouse's container, or an earlier one
 		if err == nil {
 			err = p.api().NetworkDisconnect(ctx, n.ID, member, true)
 		}
@@ -129,28 +135,30 @@ func (p *Provider) removeOwnNetwork(ctx context.Context, name string) error {
 	if err == nil {
 		err = p.api().NetworkRemove(ctx, n.ID)
 	}
-	return unlessNotFound(err)
+	return ignoreNotFound(err)
 }
 
-// removeSharedNetwork does so if the installation has no container left. The
-// engine would not object while there are only stopped ones, which then could not start.
-func (p *Provider) removeSharedNetwork(ctx context.Context, installation string) error {
+// removeSharedNetworkIfUnused removes the shared network if the installation has no container left. The
+// engine would also remove it while stopped containers use it, and they then could not start.
+func (p *Provider) removeSharedNetworkIfUnused(ctx context.Context, installation string) error {
 	p.shared.Lock()
 	defer p.shared.Unlock()
-	left, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Limit: 1, Filters: madeFor(installation)})
+	left, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Limit: 1, Filters: installationFilter(installation)})
 	if err == nil && len(left)+p.shared.creating == 0 {
 		err = p.api().NetworkRemove(ctx, sharedPrefix+installation)
-		// Docker can miscount a network's endpoints, and then keeps it. It is used again, and holds up no removal.
+		// Docker can miscount a network's endpoints, and then keeps it. It is reused later, so that is no failure.
 		if err != nil && strings.Contains(err.Error(), "has active endpoints") {
 			return nil
 		}
 	}
-	return unlessNotFound(err)
+	return ignoreNotFound(err)
 }
 
+// isNotFound reports whether err is the engine's response for an object that does not exist.
 func isNotFound(err error) bool { return errors.Is(dockerapi.Classify(err), provider.ErrNotFound) }
 
-func unlessNotFound(err error) error {
+// ignoreNotFound returns nil if err says that the object does not exist, and otherwise the classified err.
+func ignoreNotFound(err error) error {
 	if isNotFound(err) {
 		return nil
 	}

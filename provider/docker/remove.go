@@ -13,46 +13,49 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Remove implements [provider.Factory].
+// Remove implements [provider.Factory]. It removes the container with its anonymous volumes
+// and its own network, and the shared network if no container is left on it.
 func (p *Provider) Remove(ctx context.Context, name string) error {
 	raw, err := p.api().ContainerInspect(ctx, name)
 	if err == nil {
 		err = p.api().ContainerRemove(ctx, name, container.RemoveOptions{Force: true, RemoveVolumes: true})
 	}
-	if err = unlessNotFound(err); err == nil {
+	if err = ignoreNotFound(err); err == nil {
 		err = p.removeOwnNetwork(ctx, name)
 	}
 	if err == nil && raw.Config != nil {
-		err = p.removeSharedNetwork(ctx, raw.Config.Labels[provider.InstallationLabel])
+		err = p.removeSharedNetworkIfUnused(ctx, raw.Config.Labels[provider.InstallationLabel])
 	}
 	return err
 }
 
-func madeFor(installation string) filters.Args {
+// installationFilter returns the filter that selects the containers and networks of one installation.
+func installationFilter(installation string) filters.Args {
 	return filters.NewArgs(filters.Arg("label", provider.InstallationLabel+"="+installation))
 }
 
-// Made implements [provider.Factory]. It also removes a shared network that a crash left unused.
+// Made implements [provider.Factory]. It lists the names of the installation's containers, including those
+// of which only a network is left. It also removes a shared network that a crash left unused.
 func (p *Provider) Made(ctx context.Context, installation string) ([]string, error) {
-	containers, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Filters: madeFor(installation)})
+	containers, err := p.api().ContainerList(ctx, container.ListOptions{All: true, Filters: installationFilter(installation)})
 	if err != nil {
 		return nil, dockerapi.Classify(err)
 	}
-	networks, err := p.api().NetworkList(ctx, network.ListOptions{Filters: madeFor(installation)})
+	networks, err := p.api().NetworkList(ctx, network.ListOptions{Filters: installationFilter(installation)})
 	if err != nil {
 		return nil, dockerapi.Classify(err)
 	}
 	var names []string
 	for _, c := range containers {
 		for _, name := range c.Names {
-			names = append(names, name[1:]) // after its slash
+			names = append(names, name[1:]) // the engine puts a slash before each name
 		}
 	}
 	for _, n := range networks {
 		if name, own := strings.CutPrefix(n.Name, ownPrefix); own {
 			names = append(names, name)
 		} else if len(containers) == 0 {
-			_ = p.removeSharedNetwork(ctx, installation) // if it stays, it is used again
+			_ = p.removeSharedNetworkIfUnused(ctx, installation) // if it stays, it is reused
 		}
 	}
 	slices.Sort(names)

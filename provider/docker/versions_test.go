@@ -17,7 +17,7 @@ import (
 	"dormouse/provider"
 )
 
-func standIn(t *testing.T, engine http.Handler) provider.Provider {
+func fakeEngine(t *testing.T, engine http.Handler) provider.Provider {
 	t.Helper()
 	t.Setenv("DOCKER_HOST", "")
 	server := httptest.NewServer(engine)
@@ -28,7 +28,7 @@ func standIn(t *testing.T, engine http.Handler) provider.Provider {
 func TestEngineMayBeUpgradedAndDowngradedUnderUs(t *testing.T) {
 	type release struct{ oldest, newest string }
 	var running atomic.Pointer[release]
-	p := standIn(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	p := fakeEngine(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		engine := running.Load()
 		w.Header().Set("Api-Version", engine.newest)
 		switch version, path, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, "/v"), "/"); {
@@ -49,7 +49,7 @@ func TestEngineMayBeUpgradedAndDowngradedUnderUs(t *testing.T) {
 	}
 }
 
-// execWith runs a command on an engine that answers its start so, and has no exit code for it.
+// execWith runs a command on an engine that handles its start with the given handler, and has no exit code for it.
 func execWith(ctx context.Context, t *testing.T, start http.HandlerFunc) error {
 	t.Helper()
 	engine := http.NewServeMux()
@@ -59,7 +59,7 @@ func execWith(ctx context.Context, t *testing.T, start http.HandlerFunc) error {
 	engine.HandleFunc("GET /{version}/exec/e/json", func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, `{"Running": false, "ExitCode": null}`)
 	})
-	_, err := standIn(t, engine).Exec(ctx, "app", []string{"true"})
+	_, err := fakeEngine(t, engine).Exec(ctx, "app", []string{"true"})
 	return err
 }
 

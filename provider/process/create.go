@@ -21,31 +21,31 @@ import (
 
 const (
 	blueprintSuffix = ".blueprint"
-	// The ports of made processes lie below those that kernels hand out unasked.
+	// The ports for created processes lie below the ephemeral ports that kernels assign by themselves.
 	firstPort, portCount = 10000, 10000
-	// nominalPort stands for the port of a made process, whichever that is.
+	// nominalPort is the port that a created process is reported to expose. Its real port is in Container.Assigned.
 	nominalPort = 80
 )
 
-// Create implements [provider.Factory]. A process has no mounts and no network
-// of its own, so it is told its directories and its port: STATE_DIR and the
-// like, and PORT.
+// Create implements [provider.Factory]. A process has no mounts and no network of its own, so it
+// gets its directories and its port as variables: STATE_DIR and the like, and PORT.
 func (p *Provider) Create(_ context.Context, b provider.Blueprint) (string, error) {
 	data, err := json.Marshal(b)
 	if err == nil {
 		err = os.WriteFile(filepath.Join(p.dir, b.Name+blueprintSuffix), data, 0o600)
 	}
 	if err == nil {
-		err = p.addMade(b)
+		err = p.addFromBlueprint(b)
 	}
 	if err != nil {
 		return "", recordFailure(err)
 	}
-	p.announce()
+	p.notifyWatchers()
 	return b.Name, nil
 }
 
-func (p *Provider) loadMade() error {
+// loadBlueprints adds a program for each blueprint file that an earlier provider's Create left in the directory.
+func (p *Provider) loadBlueprints() error {
 	entries, err := os.ReadDir(p.dir)
 	for _, entry := range entries {
 		name, made := strings.CutSuffix(entry.Name(), blueprintSuffix)
@@ -56,17 +56,18 @@ func (p *Provider) loadMade() error {
 		if err != nil {
 			return err
 		}
-		// One that a crash tore has never run. It is still there to be removed.
+		// A blueprint that a crash left incomplete has never run. It is still added, so that it can be removed.
 		b := provider.Blueprint{Name: name}
 		_ = json.Unmarshal(data, &b)
-		if err := p.addMade(b); err != nil {
+		if err := p.addFromBlueprint(b); err != nil {
 			return err
 		}
 	}
 	return err
 }
 
-func (p *Provider) addMade(b provider.Blueprint) error {
+// addFromBlueprint adds the program that a blueprint describes, and loads the record of its last run.
+func (p *Provider) addFromBlueprint(b provider.Blueprint) error {
 	declared := config.Process{
 		Service: config.Service{Name: b.Name}, Dir: b.WorkingDir,
 		Command: slices.Concat(b.Entrypoint, b.Command), Environment: b.Environment,
@@ -75,12 +76,13 @@ func (p *Provider) addMade(b provider.Blueprint) error {
 		declared.Command = slices.Concat([]string{b.Gate.Launcher, provider.LaunchCommand, b.Gate.Dir}, declared.Command)
 	}
 	prog := newProgram(p, declared)
-	prog.made, prog.labels, prog.healthcheck = true, b.Labels, provider.HealthcheckFrom(b.Healthcheck, nil)
+	prog.fromBlueprint = true
+	prog.labels, prog.healthcheck = b.Labels, provider.HealthcheckFrom(b.Healthcheck, nil)
 	for _, v := range b.Volumes {
 		name := strings.ToUpper(strings.NewReplacer("-", "_", ".", "_").Replace(v.Name))
 		prog.dirs = append(prog.dirs, name+"_DIR="+b.Dirs[v.Name])
 	}
-	err := prog.loadRecordLocked() // nobody else has prog yet
+	err := prog.loadRecordLocked() // no other goroutine has prog yet
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -91,8 +93,8 @@ func (p *Provider) addMade(b provider.Blueprint) error {
 	return err
 }
 
-// assignPort finds a free port that no other of our processes has, since one
-// that is still booting holds its port in name only.
+// assignPort picks a free port for the named program. It skips the ports assigned to other
+// programs, since a process that is still booting does not listen on its port yet.
 func (p *Provider) assignPort(name string) (uint16, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -116,12 +118,12 @@ func (p *Provider) assignPort(name string) (uint16, error) {
 	return 0, fmt.Errorf("no port from %d to %d is free", firstPort, firstPort+portCount-1)
 }
 
-// Rejoin implements [provider.Factory]. Loopback is always in reach.
+// Rejoin implements [provider.Factory]. It does nothing, since loopback is always reachable.
 func (p *Provider) Rejoin(context.Context, string) error { return nil }
 
-// Log implements [provider.Factory].
+// Log implements [provider.Factory]. It returns the end of the process's log file.
 func (p *Provider) Log(_ context.Context, name string) (provider.Output, error) {
-	const end = provider.LogLines << 10
+	const tailSize = provider.LogLines << 10
 	if _, err := p.program(name); err != nil {
 		return nil, err
 	}
@@ -130,14 +132,15 @@ func (p *Provider) Log(_ context.Context, name string) (provider.Output, error) 
 		return nil, err
 	}
 	defer file.Close()
-	_, _ = file.Seek(-end, io.SeekEnd) // a shorter one is read from its start
-	return io.ReadAll(io.LimitReader(file, end))
+	_, _ = file.Seek(-tailSize, io.SeekEnd) // a shorter file is read from its start
+	return io.ReadAll(io.LimitReader(file, tailSize))
 }
 
-// Remove implements [provider.Factory].
+// Remove implements [provider.Factory]. It kills a process that Create made, and
+// deletes its files. It leaves declared processes alone.
 func (p *Provider) Remove(ctx context.Context, name string) error {
 	prog, err := p.program(name)
-	if err != nil || !prog.made {
+	if err != nil || !prog.fromBlueprint {
 		return nil
 	}
 	if err := p.Stop(ctx, name, "SIGKILL", 0); err != nil {
@@ -148,7 +151,7 @@ func (p *Provider) Remove(ctx context.Context, name string) error {
 			return err
 		}
 	}
-	defer p.announce()
+	defer p.notifyWatchers()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.programs, name)
@@ -156,10 +159,11 @@ func (p *Provider) Remove(ctx context.Context, name string) error {
 	return nil
 }
 
-// Made implements [provider.Factory]. Our directory is one installation's, so all that is in it counts.
+// Made implements [provider.Factory]. It ignores the installation's id, since the
+// provider's directory belongs to one installation.
 func (p *Provider) Made(context.Context, string) (names []string, _ error) {
-	for _, prog := range p.all() {
-		if prog.made {
+	for _, prog := range p.allPrograms() {
+		if prog.fromBlueprint {
 			names = append(names, prog.name)
 		}
 	}

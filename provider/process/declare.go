@@ -15,38 +15,40 @@ import (
 )
 
 const (
-	// killPatience is how long a dropped process gets to die of SIGKILL.
-	killPatience = 10 * time.Second
-	// dismissRetry is the pause between attempts to stop a dropped process that cannot be looked at.
-	dismissRetry = 250 * time.Millisecond
+	// killTimeout is how long a dropped process may take to die after SIGKILL.
+	killTimeout = 10 * time.Second
+	// stopRetryDelay is the time between attempts to stop a dropped process whose state cannot be read.
+	stopRetryDelay = 250 * time.Millisecond
 )
 
-// Declare replaces the processes of the server file. A change applies from the
-// next start. A process that is left out is no longer listed, and is stopped in
-// the background with its stop_signal and stop_timeout. So is one that is given
-// a new PORT, where it would never answer. Those that Create made stay as they
-// are, and keep their names.
+// Declare replaces the processes of the server file. A change applies from a process's next start. A
+// process that is left out is no longer listed, and is stopped in the background with its stop_signal
+// and stop_timeout. So is a running process whose PORT changes, since it would never listen there. The
+// processes that [Provider.Create] made stay as they are, and keep their names.
 func (p *Provider) Declare(declared []config.Process) {
 	p.declaring.Lock()
 	defer p.declaring.Unlock()
-	p.declareAll(declared, func(string) {})
+	p.declareAllLocked(declared, func(string) {})
 }
 
-// Redeclare is [Provider.Declare] for a caller that has clients on the processes.
-// One that is declared as before under another name goes on running, and the
-// result has its new name by the old. drain is called, in the background, before
-// a process is stopped, and should return once its clients are done.
+// Redeclare is like [Provider.Declare], for a caller whose clients may be using the
+// processes. A process that is declared as before but under another name keeps running, and
+// the result maps its old name to the new one. drain is called in the background before a
+// process is stopped, and should return once that process's clients are done.
 func (p *Provider) Redeclare(declared []config.Process, drain func(name string)) (renamed map[string]string) {
 	p.declaring.Lock()
 	defer p.declaring.Unlock()
-	renamed = p.renameAll(declared)
-	p.declareAll(declared, drain)
+	renamed = p.renameAllLocked(declared)
+	p.declareAllLocked(declared, drain)
 	return renamed
 }
 
-func (p *Provider) declareAll(declared []config.Process, drain func(name string)) {
-	defer p.announce()
-	// First, so that a process that takes over a port finds its predecessor leaving.
+// declareAllLocked drops the programs that declared leaves out, and adds or
+// updates the others. The lock that it needs is p.declaring.
+func (p *Provider) declareAllLocked(declared []config.Process, drain func(name string)) {
+	defer p.notifyWatchers()
+	// Dropping comes first, so that a process that takes over a port can wait for the
+	// previous user of that port to stop.
 	for _, prog := range p.undeclared(declared) {
 		p.drop(prog, drain)
 	}
@@ -55,30 +57,33 @@ func (p *Provider) declareAll(declared []config.Process, drain func(name string)
 	}
 }
 
-// undeclared lists, by name, the programs of the server file that declared leaves out.
+// undeclared returns the programs of the server file that declared leaves out, sorted by name.
 func (p *Provider) undeclared(declared []config.Process) []*program {
-	programs := slices.DeleteFunc(p.all(), func(prog *program) bool {
-		return prog.made || slices.ContainsFunc(declared, func(process config.Process) bool { return process.Name == prog.name })
+	programs := slices.DeleteFunc(p.allPrograms(), func(prog *program) bool {
+		return prog.fromBlueprint || slices.ContainsFunc(declared, func(process config.Process) bool { return process.Name == prog.name })
 	})
 	slices.SortFunc(programs, func(a, b *program) int { return cmp.Compare(a.name, b.name) })
 	return programs
 }
 
-// Close waits for the stops that Declare has begun. Other processes stay as they are.
+// Close waits for the background stops that Declare has begun. Other processes keep
+// running. The provider must not be given new declarations afterwards.
 func (p *Provider) Close() {
 	p.declaring.Lock()
 	defer p.declaring.Unlock()
-	p.stopping.Wait()
+	p.stopping.Close()
 }
 
+// declare adds a program for process, or updates the program of that name. If the
+// program runs and its port has changed, it is stopped in the background.
 func (p *Provider) declare(process config.Process, drain func(name string)) {
 	p.mu.Lock()
-	// A name that returns takes its program back, since two would share one record.
+	// A name that is declared again gets its old program back, since two programs would share one record file.
 	prog := cmp.Or(p.programs[process.Name], p.leaving[process.Name])
 	p.mu.Unlock()
 	if prog == nil {
 		prog = newProgram(p, process)
-	} else if prog.made {
+	} else if prog.fromBlueprint {
 		return
 	}
 	prog.mu.Lock()
@@ -87,17 +92,19 @@ func (p *Provider) declare(process config.Process, drain func(name string)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if prog.record.PID != 0 && hasNewPort(process, prog.current) {
-		p.beginDismissal(prog, drain)
+		p.beginBackgroundStopLocked(prog, drain)
 	}
-	prog.declared, prog.dropped = process, false
+	prog.declared = process
+	prog.dropped = false
 	p.programs[prog.name] = prog
 }
 
+// hasNewPort reports whether the PORT of process is not among the ports of its earlier declaration.
 func hasNewPort(process, before config.Process) bool {
-	return len(process.Routes) > 0 && len(before.Routes) > 0 &&
-		!slices.ContainsFunc(before.Routes, func(r config.Route) bool { return r.Port == process.Routes[0].Port })
+	return len(process.Routes) > 0 && len(before.Routes) > 0 && !usesPort(before, process.Routes[0].Port)
 }
 
+// drop removes a program from the list, and stops it in the background.
 func (p *Provider) drop(prog *program, drain func(name string)) {
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
@@ -105,32 +112,38 @@ func (p *Provider) drop(prog *program, drain func(name string)) {
 	defer p.mu.Unlock()
 	delete(p.programs, prog.name)
 	prog.dropped = true
-	p.beginDismissal(prog, drain)
+	p.beginBackgroundStopLocked(prog, drain)
 }
 
-// beginDismissal needs both locks held.
-func (p *Provider) beginDismissal(prog *program, drain func(name string)) {
-	if prog.dismissal == nil {
-		p.leaving[prog.name], prog.dismissal = prog, make(chan struct{})
-		name, sleep := prog.name, prog.declared.Sleep
-		p.stopping.Go(func() {
-			drain(name)
-			p.dismiss(prog, sleep)
-		})
+// beginBackgroundStopLocked calls drain and then stops the program's process, both in the
+// background, unless that has already begun. It needs both prog.mu and p.mu.
+func (p *Provider) beginBackgroundStopLocked(prog *program, drain func(name string)) {
+	if prog.backgroundStop != nil {
+		return
+	}
+	name, sleep := prog.name, prog.declared.Sleep
+	started := p.stopping.Go(func() {
+		drain(name)
+		p.runBackgroundStop(prog, sleep)
+	})
+	if started {
+		p.leaving[name], prog.backgroundStop = prog, make(chan struct{})
 	}
 }
 
-func (p *Provider) dismiss(prog *program, sleep config.Sleep) {
-	ctx, cancel := context.WithTimeout(context.Background(), sleep.StopTimeout+killPatience)
+// runBackgroundStop stops a program's process with the signal and timeout in sleep,
+// logs a failure or a kill, and releases the starts that wait for it.
+func (p *Provider) runBackgroundStop(prog *program, sleep config.Sleep) {
+	ctx, cancel := context.WithTimeout(context.Background(), sleep.StopTimeout+killTimeout)
 	defer cancel()
 	killed, err := prog.stop(ctx, sleep.StopSignal, sleep.StopTimeout)
-	for errors.Is(err, provider.ErrUnavailable) && syncx.Sleep(ctx, dismissRetry) == nil {
+	for errors.Is(err, provider.ErrUnavailable) && syncx.Sleep(ctx, stopRetryDelay) == nil {
 		killed, err = prog.stop(ctx, sleep.StopSignal, sleep.StopTimeout)
 	}
 	if err != nil && ctx.Err() == nil {
-		killed, err = prog.stop(ctx, "", sleep.StopTimeout) // the signal may be unknown here
+		killed, err = prog.stop(ctx, "", sleep.StopTimeout) // the signal may not exist on this system
 	}
-	defer p.announce()
+	defer p.notifyWatchers()
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
 	if err != nil {
@@ -139,18 +152,18 @@ func (p *Provider) dismiss(prog *program, sleep config.Sleep) {
 		p.logger().Warn("killed a process that had not exited at the end of its stop_timeout", "process", prog.name, "stop_timeout", sleep.StopTimeout.String())
 	}
 	if prog.dropped {
-		_ = os.Remove(prog.pathLocked(spareSuffix)) // it only takes room
+		_ = os.Remove(prog.pathLocked(spareSuffix)) // it only takes up space
 	}
-	close(prog.dismissal)
-	prog.dismissal = nil
+	close(prog.backgroundStop)
+	prog.backgroundStop = nil
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.leaving, prog.name)
 }
 
-// awaitDismissals keeps a start from settling for a run that has been told to
-// end: the program's own, or that of another which still has one of its ports.
-func (p *Provider) awaitDismissals(ctx context.Context, prog *program) error {
+// awaitBackgroundStops waits for the background stops that a start of prog must not overlap:
+// that of its own last run, and those of other programs that use one of its ports.
+func (p *Provider) awaitBackgroundStops(ctx context.Context, prog *program) error {
 	prog.mu.Lock()
 	wanted := prog.declared
 	prog.mu.Unlock()
@@ -159,13 +172,13 @@ func (p *Provider) awaitDismissals(ctx context.Context, prog *program) error {
 	p.mu.Unlock()
 	for _, other := range leaving {
 		other.mu.Lock()
-		dismissal, inTheWay := other.dismissal, other == prog || sharesPort(wanted, other.current)
+		done, inTheWay := other.backgroundStop, other == prog || sharesPort(wanted, other.current)
 		other.mu.Unlock()
-		if dismissal == nil || !inTheWay {
+		if done == nil || !inTheWay {
 			continue
 		}
 		select {
-		case <-dismissal:
+		case <-done:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
@@ -173,8 +186,12 @@ func (p *Provider) awaitDismissals(ctx context.Context, prog *program) error {
 	return nil
 }
 
+// sharesPort reports whether two processes have a route to the same port.
 func sharesPort(a, b config.Process) bool {
-	return slices.ContainsFunc(a.Routes, func(route config.Route) bool {
-		return slices.ContainsFunc(b.Routes, func(other config.Route) bool { return other.Port == route.Port })
-	})
+	return slices.ContainsFunc(a.Routes, func(r config.Route) bool { return usesPort(b, r.Port) })
+}
+
+// usesPort reports whether one of a process's routes leads to port.
+func usesPort(process config.Process, port uint16) bool {
+	return slices.ContainsFunc(process.Routes, func(r config.Route) bool { return r.Port == port })
 }

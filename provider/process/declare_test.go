@@ -73,7 +73,7 @@ func (r reloadable) start(greeting string) (pid int) {
 
 func alive(pid int) bool { return syscall.Kill(pid, 0) == nil }
 
-func TestDeclareTellsOfNamesThatComeAndGo(t *testing.T) {
+func TestDeclareReportsNamesThatComeAndGo(t *testing.T) {
 	r, events := newReloadable(t), make(chan provider.Event, 8)
 	var watching sync.WaitGroup
 	t.Cleanup(watching.Wait)
@@ -125,7 +125,8 @@ func TestDroppedProcessIsStopped(t *testing.T) {
 			pid := r.start("up")
 			testenv.Check(t, r.Pause(t.Context(), "app"))
 			r.Declare(nil)
-			if r.Close(); alive(pid) {
+			r.Close()
+			if alive(pid) {
 				t.Error("it is still there")
 			}
 			r.logs(test.farewell)
@@ -147,7 +148,8 @@ func TestNameThatReturnsStartsAfterItsOldRunHasEnded(t *testing.T) {
 	}
 	testenv.Check(t, os.WriteFile(filepath.Join(r.dir, "go"), nil, 0o600))
 	pid := r.start("new")
-	if r.Close(); alive(old) || !alive(pid) {
+	r.Close()
+	if alive(old) || !alive(pid) {
 		t.Errorf("old run alive: %t; new run alive: %t", alive(old), alive(pid))
 	}
 }
@@ -159,7 +161,8 @@ func TestDeclareLeavesMadeProcessesAlone(t *testing.T) {
 	r.declare("echo declared", config.Sleep{})
 	pid := r.start("made")
 	r.Declare(nil)
-	if r.Close(); r.inspect().PID != pid {
+	r.Close()
+	if r.inspect().PID != pid {
 		t.Error("it was stopped")
 	}
 }

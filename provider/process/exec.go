@@ -9,11 +9,10 @@ import (
 	"dormouse/provider/internal/shortage"
 )
 
-// cannotRun is the exit code that shells give a command they cannot run.
-const cannotRun = 126
+// cannotRunExitCode is the exit code that shells report for a command that they cannot run.
+const cannotRunExitCode = 126
 
-// Exec implements [provider.Runtime]. The command gets the directory and the
-// environment of the process.
+// Exec implements [provider.Runtime]. The command runs with the working directory and the environment of the process.
 func (p *Provider) Exec(ctx context.Context, id string, command []string) (provider.ExecResult, error) {
 	var result provider.ExecResult
 	prog, err := p.program(id)
@@ -28,18 +27,18 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 		return result, fmt.Errorf("process %s is not running", id)
 	}
 	prog.mu.Lock()
-	cmd := prog.command(ctx, command)
+	cmd := prog.commandLocked(ctx, command)
 	prog.mu.Unlock()
 	cmd.Stdout, cmd.Stderr = &result.Stdout, &result.Stderr
-	cmd.WaitDelay = time.Second // for something it left behind with its output open
+	cmd.WaitDelay = time.Second // a child of the command may keep its output open
 	err = cmd.Run()
 	switch {
 	case ctx.Err() != nil:
 		return result, ctx.Err()
-	case cmd.ProcessState == nil && shortage.Is(err): // no verdict on the command
-		return result, unavailableIfShort(err)
+	case cmd.ProcessState == nil && shortage.Is(err): // this says nothing about the command
+		return result, unavailableIfShortage(err)
 	case cmd.ProcessState == nil:
-		result.ExitCode, result.Stderr = cannotRun, provider.Output(err.Error())
+		result.ExitCode, result.Stderr = cannotRunExitCode, provider.Output(err.Error())
 	default:
 		result.ExitCode = exitCode(cmd.ProcessState)
 	}

@@ -11,10 +11,10 @@ import (
 
 const sstop, szomb = 4, 5 // from sys/proc.h
 
-// kernelState returns a process's state, and a token that no other process
-// with its PID has, on this boot or another.
+// kernelState returns a process's state, and its birth: a token that no other
+// process with that PID has, on this boot or another.
 func kernelState(pid int) (state provider.State, birth string, err error) {
-	// Unlike SysctlKinfoProc, this tells a process that is gone from a failure.
+	// Unlike SysctlKinfoProc, this call distinguishes a process that is gone from a failure.
 	found, err := unix.SysctlKinfoProcSlice("kern.proc.pid", pid)
 	if err != nil {
 		return "", "", err
@@ -33,6 +33,7 @@ func kernelState(pid int) (state provider.State, birth string, err error) {
 	return provider.Running, birth, nil
 }
 
+// groupMembers returns the PIDs of the processes in a process group.
 func groupMembers(group int) (pids []int, err error) {
 	processes, err := unix.SysctlKinfoProcSlice("kern.proc.pgrp", group)
 	for _, process := range processes {
@@ -41,8 +42,9 @@ func groupMembers(group int) (pids []int, err error) {
 	return pids, err
 }
 
-// groupIsStill reports whether every process in a group has stopped or ended. Threads stop with their process.
-func groupIsStill(group int) (bool, error) {
+// groupIsFrozen reports whether every process in a group is suspended or has
+// ended. Threads are suspended with their process.
+func groupIsFrozen(group int) (bool, error) {
 	processes, err := unix.SysctlKinfoProcSlice("kern.proc.pgrp", group)
 	if err != nil {
 		return false, err

@@ -14,26 +14,27 @@ import (
 	"dormouse/provider/internal/shortage"
 )
 
-// Places in what statFields returns.
+// stateField, threadsField and startTimeField are indexes into the result of statFields.
 const stateField, threadsField, startTimeField = 0, 17, 19
 
-// unlessGone drops the errors with which /proc says that a process has ended. No other means that.
-func unlessGone(err error) error {
+// ignoreProcessGone returns nil for the errors with which /proc says that a process
+// has ended, and err otherwise. No other error may be taken to mean that.
+func ignoreProcessGone(err error) error {
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ESRCH) {
 		return nil
 	}
 	return err
 }
 
-// statFields returns the fields of proc_pid_stat(5) from the third on; the second
-// may hold spaces. There are none for a process that is gone.
+// statFields returns the fields of dir/stat, as in proc_pid_stat(5), from the third on, since
+// the second may contain spaces. It returns no fields for a process that is gone.
 func statFields(dir string) ([]string, error) {
 	stat, err := os.ReadFile(dir + "/stat")
-	return strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])), unlessGone(err)
+	return strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])), ignoreProcessGone(err)
 }
 
-// kernelState returns a process's state, and a token that no other process
-// with its PID has, on this boot or another.
+// kernelState returns a process's state, and its birth: a token that no other
+// process with that PID has, on this boot or another.
 func kernelState(pid int) (state provider.State, birth string, err error) {
 	fields, err := statFields(fmt.Sprint("/proc/", pid))
 	if err != nil {
@@ -43,13 +44,14 @@ func kernelState(pid int) (state provider.State, birth string, err error) {
 		return provider.Stopped, "", nil
 	}
 	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	if shortage.Is(err) { // a sandbox may hide it for good
+	if shortage.Is(err) { // other errors are ignored, since a sandbox may hide the file permanently
 		return "", "", err
 	}
 	birth = strings.TrimSpace(string(boot)) + "/" + fields[startTimeField]
 	switch fields[stateField] {
 	case "Z", "X":
-		// That is the state of its first thread, which ends when another one execs, as the launcher's may.
+		// This is the state of the first thread only. That thread also ends when another
+		// thread execs, as may happen in the launcher.
 		switch fields[threadsField] {
 		case "0": // it is being replaced or reaped just now
 			return kernelState(pid)
@@ -62,6 +64,7 @@ func kernelState(pid int) (state provider.State, birth string, err error) {
 	return provider.Running, birth, nil
 }
 
+// groupMembers returns the PIDs of the processes in a process group.
 func groupMembers(group int) (pids []int, err error) {
 	entries, err := os.ReadDir("/proc")
 	for _, entry := range entries {
@@ -69,15 +72,15 @@ func groupMembers(group int) (pids []int, err error) {
 		if notProcess != nil {
 			continue
 		}
-		if its, gone := syscall.Getpgid(pid); gone == nil && its == group {
+		if pgid, err := syscall.Getpgid(pid); err == nil && pgid == group {
 			pids = append(pids, pid)
 		}
 	}
 	return pids, err
 }
 
-// groupIsStill reports whether every thread of every process in a group has stopped or ended.
-func groupIsStill(group int) (bool, error) {
+// groupIsFrozen reports whether every thread of every process in a group is suspended or has ended.
+func groupIsFrozen(group int) (bool, error) {
 	pids, err := groupMembers(group)
 	if err != nil {
 		return false, err
@@ -85,7 +88,7 @@ func groupIsStill(group int) (bool, error) {
 	for _, pid := range pids {
 		tasks := fmt.Sprintf("/proc/%d/task/", pid)
 		threads, err := os.ReadDir(tasks)
-		if unlessGone(err) != nil {
+		if ignoreProcessGone(err) != nil {
 			return false, err
 		}
 		for _, thread := range threads {

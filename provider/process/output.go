@@ -6,10 +6,10 @@ import (
 )
 
 const (
-	// maxLogSize is the size past which a log is set aside at the next start.
+	// maxLogSize is the size beyond which a log is rotated at the next start.
 	maxLogSize = 10 << 20
-	// minLogRoom is the room that a log needs for an app's first lines.
-	minLogRoom = 16 << 10
+	// minLogSpace is the disk space that a log needs for an app's first lines.
+	minLogSpace = 16 << 10
 )
 
 // openOutputLocked opens the log for a new run. On a full disk the output is
@@ -19,10 +19,12 @@ func (p *program) openOutputLocked() (*os.File, error) {
 	if !isDiskFull(err) {
 		return log, err
 	}
-	p.owner.logger().Warn("the disk of the data directory is full, so the output of this run is discarded", "process", p.name, "error", err)
+	p.provider.logger().Warn("the disk of the data directory is full, so the output of this run is discarded", "process", p.name, "error", err)
 	return os.OpenFile(os.DevNull, os.O_WRONLY, 0)
 }
 
+// openLogLocked opens the program's log for appending. It first rotates a large
+// log, and checks that the disk has space.
 func (p *program) openLogLocked() (*os.File, error) {
 	path := p.pathLocked(logSuffix)
 	if info, err := os.Stat(path); err == nil && info.Size() > maxLogSize {
@@ -30,16 +32,16 @@ func (p *program) openLogLocked() (*os.File, error) {
 			return nil, err
 		}
 	}
-	if err := checkRoom(path + ".probe"); err != nil {
+	if err := checkDiskSpace(path + ".probe"); err != nil {
 		return nil, err
 	}
 	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 }
 
-// checkRoom writes a file and deletes it. The free space that a filesystem
-// reports would not do: it ignores quotas, and btrfs overstates it.
-func checkRoom(path string) error {
-	err := os.WriteFile(path, make([]byte, minLogRoom), 0o600)
+// checkDiskSpace checks that minLogSpace bytes can be written, by writing a file at path and deleting it. The
+// free space that a filesystem reports would not do: it ignores quotas, and btrfs overstates it.
+func checkDiskSpace(path string) error {
+	err := os.WriteFile(path, make([]byte, minLogSpace), 0o600)
 	if removeErr := os.Remove(path); !errors.Is(removeErr, os.ErrNotExist) {
 		return errors.Join(err, removeErr)
 	}

@@ -1,6 +1,5 @@
-// Package process is the provider for local commands. Each runs in a session
-// and process group of its own, which signals reach as a whole, and outlives
-// dormouse as a container would.
+// Package process is the provider for local commands. Each command runs in a session and process group of its own,
+// so that signals reach all of its processes. Like a container, it keeps running when dormouse exits.
 package process
 
 import (
@@ -20,49 +19,54 @@ import (
 	"dormouse/config"
 	"dormouse/internal/syncx"
 	"dormouse/provider"
+	"dormouse/provider/internal/poll"
 )
 
-// firstPausePatience is how long a group gets to stop before it is let go and stopped again.
-const firstPausePatience = 50 * time.Millisecond
+// firstPauseTimeout is how long Pause first waits for a group to be suspended,
+// before it resumes the group and tries again.
+const firstPauseTimeout = 50 * time.Millisecond
 
-// Provider runs commands, whose names are their ids.
+// Provider is a [provider.Factory] that runs local commands. The id of a process is its name.
 type Provider struct {
 	dir string
 	log atomic.Pointer[slog.Logger]
 
-	declaring sync.Mutex // held throughout Declare, and taken before any other
-	stopping  sync.WaitGroup
+	// The lock order is declaring, then a program's mu, then the provider's mu.
+	declaring sync.Mutex   // held throughout Declare
+	stopping  *syncx.Group // runs the background stops
 
-	mu       sync.Mutex // may be taken under a program's
+	mu       sync.Mutex
 	programs map[string]*program
-	leaving  map[string]*program // no longer declared, and not yet stopped
-	ports    map[string]uint16   // of made processes, by name
+	leaving  map[string]*program // the programs that are being stopped in the background
+	ports    map[string]uint16   // the port assigned to each created process, by name
 	watchers map[chan struct{}]struct{}
-	// formerNames serves calls that crossed the last renaming.
+	// formerNames has the programs that the last Redeclare renamed, by their old names, for calls that were under way.
 	formerNames map[string]*program
 }
 
-// New prepares to run the declared processes, and picks up those that an earlier
-// provider made or left running. It keeps their records and their output in dir.
+// New returns a provider for the declared processes. It keeps their records and logs in dir,
+// where it also finds the processes that an earlier provider created or left running.
 func New(dir string, declared []config.Process) (*Provider, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("make the directory for processes: %w", err)
 	}
 	p := &Provider{
 		dir: dir, programs: map[string]*program{}, leaving: map[string]*program{},
-		ports: map[string]uint16{}, watchers: map[chan struct{}]struct{}{},
+		ports: map[string]uint16{}, watchers: map[chan struct{}]struct{}{}, stopping: syncx.NewGroup(context.Background()),
 	}
 	p.Declare(declared)
-	return p, p.loadMade()
+	return p, p.loadBlueprints()
 }
 
-// SetLogger names the log for what no call returns: a kill in the background, or output that is discarded.
+// SetLogger sets the log for problems that no call can return, such as a kill in the background or discarded output.
 func (p *Provider) SetLogger(log *slog.Logger) { p.log.Store(log) }
 
+// logger returns the log that SetLogger set, or one that discards everything.
 func (p *Provider) logger() *slog.Logger {
 	return cmp.Or(p.log.Load(), slog.New(slog.DiscardHandler))
 }
 
+// program returns the program with the given name or former name, or [provider.ErrNotFound].
 func (p *Provider) program(id string) (*program, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -72,7 +76,8 @@ func (p *Provider) program(id string) (*program, error) {
 	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
 }
 
-func (p *Provider) all() []*program {
+// allPrograms returns the listed programs, in no particular order.
+func (p *Provider) allPrograms() []*program {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return slices.Collect(maps.Values(p.programs))
@@ -81,7 +86,7 @@ func (p *Provider) all() []*program {
 // List implements [provider.Provider].
 func (p *Provider) List(context.Context) ([]provider.Container, error) {
 	var containers []provider.Container
-	for _, prog := range p.all() {
+	for _, prog := range p.allPrograms() {
 		c, err := prog.inspect()
 		if err != nil {
 			return nil, err
@@ -100,53 +105,55 @@ func (p *Provider) Inspect(_ context.Context, id string) (provider.Container, er
 	return prog.inspect()
 }
 
-// Start implements [provider.Runtime].
+// Start implements [provider.Runtime]. It first waits for any stop of an earlier run that is still in progress.
 func (p *Provider) Start(ctx context.Context, id string) error {
 	prog, err := p.program(id)
 	if err != nil {
 		return err
 	}
-	if err := p.awaitDismissals(ctx, prog); err != nil {
+	if err := p.awaitBackgroundStops(ctx, prog); err != nil {
 		return err
 	}
 	if err := prog.awaitRestOfGroup(ctx); err != nil {
 		return err
 	}
-	defer p.announce()
+	defer p.notifyWatchers()
 	return prog.start()
 }
 
-// Pause implements [provider.Runtime], with SIGSTOP. It returns once no thread
-// of the group can write any more, which a snapshot relies on.
+// Pause implements [provider.Runtime], with SIGSTOP. It returns only once no thread
+// of the process group can write any more, which snapshots rely on.
 func (p *Provider) Pause(ctx context.Context, id string) error {
 	prog, err := p.program(id)
 	if err != nil {
 		return err
 	}
-	for patience := firstPausePatience; ; patience *= 2 {
-		attempt, cancel := context.WithTimeout(ctx, patience)
-		err := prog.drive(attempt, provider.Paused, syscall.SIGSTOP)
-		if cancel(); !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
+	for timeout := firstPauseTimeout; ; timeout *= 2 {
+		attempt, cancel := context.WithTimeout(ctx, timeout)
+		err := prog.signalAndAwait(attempt, provider.Paused, syscall.SIGSTOP)
+		cancel()
+		if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
 			return err
 		}
-		// A thread in vfork cannot stop before its child has run on, and that has stopped.
-		if err := prog.drive(ctx, provider.Running, syscall.SIGCONT); err != nil {
+		// A thread in vfork cannot be suspended until its child execs or exits, and the
+		// child is suspended. Let both run briefly.
+		if err := prog.signalAndAwait(ctx, provider.Running, syscall.SIGCONT); err != nil {
 			return err
 		}
-		time.Sleep(patience / 10)
+		time.Sleep(timeout / 10)
 	}
 }
 
-// Resume implements [provider.Runtime].
+// Resume implements [provider.Runtime], with SIGCONT.
 func (p *Provider) Resume(ctx context.Context, id string) error {
 	prog, err := p.program(id)
 	if err != nil {
 		return err
 	}
-	return prog.drive(ctx, provider.Running, syscall.SIGCONT)
+	return prog.signalAndAwait(ctx, provider.Running, syscall.SIGCONT)
 }
 
-// Stop implements [provider.Runtime]. The whole group gets the grace.
+// Stop implements [provider.Runtime]. The signal and the grace period apply to the whole process group.
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
 	prog, err := p.program(id)
 	if err != nil {
@@ -156,11 +163,11 @@ func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, gr
 	return err
 }
 
-// drive sends a signal, and waits until it has brought about the wanted state.
-func (p *program) drive(ctx context.Context, want provider.State, signal syscall.Signal) error {
-	defer p.owner.announce()
+// signalAndAwait sends a signal to the process group, and waits until the group is in the wanted state.
+func (p *program) signalAndAwait(ctx context.Context, want provider.State, signal syscall.Signal) error {
+	defer p.provider.notifyWatchers()
 	signalled := false
-	return poll(ctx, func() (bool, error) {
+	return poll.Until(ctx, pollDelay, func() (bool, error) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		state, err := p.stateLocked()
@@ -175,22 +182,15 @@ func (p *program) drive(ctx context.Context, want provider.State, signal syscall
 		case state != want || want != provider.Paused:
 			return state == want, nil
 		}
-		still, err := groupIsStill(p.record.PID)
+		frozen, err := groupIsFrozen(p.record.PID)
 		if err != nil {
-			return false, p.unknownStateLocked(err)
+			return false, p.unknownStateErrorLocked(err)
 		}
-		return still, nil
+		return frozen, nil
 	})
 }
 
-// poll calls done, at growing intervals, until it reports true or fails, or ctx ends.
-func poll(ctx context.Context, done func() (bool, error)) error {
-	for pause := 25 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		if finished, err := done(); finished || err != nil {
-			return err
-		}
-		if err := syncx.Sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
+// pollDelay is the [poll.Delay] while a signal takes effect, which usually takes only microseconds.
+func pollDelay(retry int, _ time.Duration) time.Duration {
+	return syncx.Backoff(25*time.Microsecond, 20*time.Millisecond, retry)
 }

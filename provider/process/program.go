@@ -23,34 +23,35 @@ const (
 	killedExitCode  = 128 + int(syscall.SIGKILL)
 )
 
-// program is one command, and the process that runs it, if any.
+// program is one command, together with the process that runs it, if there is one.
 type program struct {
-	owner *Provider
-	// made is set if Create made it, rather than the server file.
-	made        bool
-	labels      map[string]string
-	healthcheck *provider.Healthcheck
-	dirs        []string // as NAME_DIR=path
+	provider *Provider
+	// fromBlueprint is set if Create made the program, as opposed to the server file declaring it.
+	fromBlueprint bool
+	labels        map[string]string
+	healthcheck   *provider.Healthcheck
+	dirs          []string // as NAME_DIR=path
 
 	mu sync.Mutex
-	// name changes only for a declared program, under the provider's declaring lock too.
+	// name changes only for a declared program, and only while the provider's declaring lock is held too.
 	name string
-	// declared is how the next run is to be, and current how the last one was.
+	// declared describes the next run, and current the present or last run.
 	declared, current config.Process
-	// dropped is set while the server file does not name it.
+	// dropped is set while the server file does not declare the program.
 	dropped bool
-	// dismissal, if set, is closed once the run that was dropped has ended.
-	dismissal chan struct{}
-	record    record
-	loaded    bool // the record has been read
-	child     bool // ours to wait for, as opposed to left by an earlier provider
-	exitCode  int
+	// backgroundStop is set while the process is being stopped in the background, and closed when that is done.
+	backgroundStop chan struct{}
+	record         record
+	loaded         bool // the record has been read
+	child          bool // the process is a child of this one, rather than left by an earlier provider
+	exitCode       int
 }
 
 func newProgram(owner *Provider, declared config.Process) *program {
-	return &program{name: declared.Name, declared: declared, current: declared, owner: owner}
+	return &program{name: declared.Name, declared: declared, current: declared, provider: owner}
 }
 
+// inspect describes the program as a container. If that fails, the result still has its ID.
 func (p *program) inspect() (provider.Container, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -69,11 +70,11 @@ func (p *program) inspect() (provider.Container, error) {
 		PID:         p.record.PID,
 		Networks:    []provider.Network{{Names: []string{"host"}, Host: "127.0.0.1", Reachable: true}},
 	}
-	// A run that is on its way out must get no new clients. Start waits for its end.
-	if state == provider.Stopped || p.dismissal != nil {
+	// A run that is being stopped in the background must get no new clients. Start waits for it to end.
+	if state == provider.Stopped || p.backgroundStop != nil {
 		c.State, c.PID = provider.Stopped, 0
 	}
-	if p.made {
+	if p.fromBlueprint {
 		c.Exposed, c.Assigned = []config.Port{{Number: nominalPort}}, &provider.Address{Host: "127.0.0.1", Port: p.record.Port}
 	} else {
 		process := p.current
@@ -85,11 +86,11 @@ func (p *program) inspect() (provider.Container, error) {
 	return c, nil
 }
 
-// stateLocked asks the kernel about the main process. When that has ended, the
-// record keeps its PID for as long as the rest of the group is being stopped.
+// stateLocked asks the kernel for the state of the main process. If that has ended, it clears
+// the record of the run, unless the rest of the group is still being stopped.
 func (p *program) stateLocked() (provider.State, error) {
 	if err := p.loadRecordLocked(); err != nil {
-		return "", p.unknownStateLocked(err)
+		return "", p.unknownStateErrorLocked(err)
 	}
 	if p.record.PID == 0 {
 		return provider.Stopped, nil
@@ -97,7 +98,7 @@ func (p *program) stateLocked() (provider.State, error) {
 	state, birth, err := kernelState(p.record.PID)
 	switch {
 	case err != nil:
-		return "", p.unknownStateLocked(err)
+		return "", p.unknownStateErrorLocked(err)
 	case state != provider.Stopped && birth == p.record.Birth:
 		return state, nil
 	case p.child:
@@ -105,34 +106,37 @@ func (p *program) stateLocked() (provider.State, error) {
 	}
 	stopping, err := p.isStoppingLocked()
 	if err != nil {
-		return "", p.unknownStateLocked(err)
+		return "", p.unknownStateErrorLocked(err)
 	}
 	if !stopping {
-		p.forgetLocked()
+		p.clearRecordLocked()
 	}
 	return provider.Stopped, nil
 }
 
-// unknownStateLocked wraps a failure to look at the process, which must never pass for its end.
-func (p *program) unknownStateLocked(err error) error {
+// unknownStateErrorLocked wraps a failure to read the process's state as
+// [provider.ErrUnavailable]. Such a failure must never be mistaken for the end of the process.
+func (p *program) unknownStateErrorLocked(err error) error {
 	return fmt.Errorf("%w: cannot tell whether process %s runs: %w", provider.ErrUnavailable, p.name, err)
 }
 
-// unavailableIfShort marks a failure that is the machine's and will pass, so that nobody blames the app.
-func unavailableIfShort(err error) error {
+// unavailableIfShortage wraps err as [provider.ErrUnavailable] if the machine has
+// run out of a resource for now, so that the app is not blamed.
+func unavailableIfShortage(err error) error {
 	if shortage.Is(err) {
 		return fmt.Errorf("%w: %w", provider.ErrUnavailable, err)
 	}
 	return err
 }
 
+// start spawns the process and records it on disk, unless it is running already.
 func (p *program) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch state, err := p.stateLocked(); {
 	case err != nil:
 		return err
-	case p.dropped: // since the caller looked it up
+	case p.dropped: // it was dropped after the caller looked it up
 		return fmt.Errorf("%w: %s", provider.ErrNotFound, p.name)
 	case state == provider.Paused:
 		return fmt.Errorf("process %s is paused", p.name)
@@ -141,14 +145,14 @@ func (p *program) start() error {
 	case p.record.PID != 0:
 		return fmt.Errorf("process %s is being stopped", p.name)
 	}
-	// Better to fail now than to kill an app that has begun to start.
+	// Check that the record can be written, since failing now is better than killing an app that has begun to start.
 	if err := p.writeRecordLocked(spareSuffix, record{}); err != nil {
 		return recordFailure(err)
 	}
 	p.current = p.declared
 	cmd, err := p.spawnLocked()
 	if err != nil {
-		return unavailableIfShort(err)
+		return unavailableIfShortage(err)
 	}
 	run := record{PID: cmd.Process.Pid, Started: time.Now(), Port: p.record.Port}
 	_, run.Birth, err = kernelState(run.PID)
@@ -157,26 +161,28 @@ func (p *program) start() error {
 	}
 	if err != nil {
 		_ = killGroup(cmd) // it may have ended already
-		_ = cmd.Wait()     // its end is our doing, and no run of the app
+		_ = cmd.Wait()     // this exit is dormouse's doing, so its code is not kept
 		return recordFailure(err)
 	}
-	p.record, p.child, p.exitCode = run, true, 0
-	go p.reap(cmd) // owned by the process, which may outlive us
+	p.record = run
+	p.child, p.exitCode = true, 0
+	go p.reap(cmd) // this goroutine lasts as long as the process, which may outlive the provider
 	return nil
 }
 
+// spawnLocked starts the program's command with its output going to the log. A created program first gets a port.
 func (p *program) spawnLocked() (*exec.Cmd, error) {
 	output, err := p.openOutputLocked()
 	if err != nil {
 		return nil, err
 	}
 	defer output.Close()
-	if p.made {
-		if p.record.Port, err = p.owner.assignPort(p.name); err != nil {
+	if p.fromBlueprint {
+		if p.record.Port, err = p.provider.assignPort(p.name); err != nil {
 			return nil, err
 		}
 	}
-	cmd := p.command(context.Background(), expand(p.current.Command, p.variables()))
+	cmd := p.commandLocked(context.Background(), expandVariables(p.current.Command, p.variablesLocked()))
 	cmd.Stdout, cmd.Stderr = output, output
 	err = cmd.Start()
 	if err != nil && !shortage.Is(err) {
@@ -185,36 +191,39 @@ func (p *program) spawnLocked() (*exec.Cmd, error) {
 	return cmd, err
 }
 
+// reap waits for the main process to exit, and stores its exit code. It then kills the rest of
+// the process group, unless a stop is still giving the group its grace period.
 func (p *program) reap(cmd *exec.Cmd) {
-	_ = cmd.Wait() // the exit code says it all
-	defer p.owner.announce()
+	_ = cmd.Wait() // the exit code is all that matters
+	defer p.provider.notifyWatchers()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.child, p.exitCode = false, exitCode(cmd.ProcessState)
 	if stop := p.record.Stop; stop != nil && (stop.waiters > 0 || time.Now().Before(stop.KillAt)) {
-		return // the rest of the group gets its time
+		return // the rest of the group gets its grace period
 	}
 	_ = killGroup(cmd) // as in a container, nothing outlives the main process
-	p.forgetLocked()
+	p.clearRecordLocked()
 }
 
-// command prepares argv to run as the program would. p.mu is held.
-func (p *program) command(ctx context.Context, argv []string) *exec.Cmd {
+// commandLocked returns a command for argv, with the program's working directory
+// and environment, in a session of its own.
+func (p *program) commandLocked(ctx context.Context, argv []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir = p.current.Dir
-	// Our own variables hold the admin token.
-	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") }), slices.Concat(p.current.Environment, p.variables())...)
-	// A session, not just a group: when we exit, the kernel hangs up on any
-	// stopped group that is left in ours.
+	// The DORMOUSE_ variables are not passed on, since they contain the admin token.
+	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") }), slices.Concat(p.current.Environment, p.variablesLocked())...)
+	// A new process group is not enough: when dormouse exits, the kernel sends SIGHUP
+	// to any suspended group that is left in its session.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	cmd.Cancel = func() error { return killGroup(cmd) }
 	return cmd
 }
 
-// variables tell the app what only we know. p.mu is held.
-func (p *program) variables() []string {
+// variablesLocked returns the NAME=value pairs that tell the app its port and, if it was created, its directories.
+func (p *program) variablesLocked() []string {
 	switch {
-	case p.made:
+	case p.fromBlueprint:
 		return append([]string{fmt.Sprint("PORT=", p.record.Port)}, p.dirs...)
 	case len(p.current.Routes) > 0:
 		return []string{fmt.Sprint("PORT=", p.current.Routes[0].Port)}
@@ -222,9 +231,9 @@ func (p *program) variables() []string {
 	return nil
 }
 
-// expand fills $NAME and ${NAME} in, for these NAME=value pairs alone, so that
-// a command needs no shell to pass them on.
-func expand(argv, pairs []string) []string {
+// expandVariables returns argv with $NAME and ${NAME} replaced, for the given
+// NAME=value pairs only. A command then needs no shell to use them.
+func expandVariables(argv, pairs []string) []string {
 	argv = slices.Clone(argv)
 	for _, pair := range pairs {
 		name, value, _ := strings.Cut(pair, "=")
@@ -236,7 +245,8 @@ func expand(argv, pairs []string) []string {
 	return argv
 }
 
-// signalLocked signals the group. The caller has made sure, by stateLocked, that it is still ours.
+// signalLocked sends signals to the process group. The caller must have checked
+// with stateLocked that the group is still the program's.
 func (p *program) signalLocked(signals ...syscall.Signal) error {
 	for _, signal := range signals {
 		if err := syscall.Kill(-p.record.PID, signal); err != nil && !errors.Is(err, syscall.ESRCH) {
@@ -246,9 +256,10 @@ func (p *program) signalLocked(signals ...syscall.Signal) error {
 	return nil
 }
 
+// killGroup sends SIGKILL to the process group that cmd leads.
 func killGroup(cmd *exec.Cmd) error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 
-// exitCode reports death by a signal as shells and Docker do.
+// exitCode returns the exit code of a process. Death by a signal is 128 plus its number, as in shells and Docker.
 func exitCode(state *os.ProcessState) int {
 	if status, ok := state.Sys().(syscall.WaitStatus); ok && status.Signaled() {
 		return 128 + int(status.Signal())

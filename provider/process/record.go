@@ -12,11 +12,11 @@ import (
 	"time"
 )
 
-// The files of a program are its name with these endings.
+// The name of each file of a program is the program's name with one of these suffixes.
 const (
 	recordSuffix = ".json"
-	// spareSuffix is the record's file between runs. It keeps its place on the
-	// disk, so that a process can be started and recorded when that is full.
+	// spareSuffix is the suffix of the record file between runs. The file keeps its disk space,
+	// so that a process can be started and recorded even when the disk is full.
 	spareSuffix  = ".spare"
 	logSuffix    = ".log"
 	oldLogSuffix = ".log.1"
@@ -25,26 +25,29 @@ const (
 // recordSize is the size of every record, so that one can overwrite another in place.
 const recordSize = 2048
 
-// record finds a process again after a restart. PID is 0 once its group has ended.
+// record is what is stored on disk about a run, so that its process can be found again
+// after dormouse restarts. PID is 0 once the process group has ended.
 type record struct {
 	PID int `json:"pid"`
-	// Birth tells the process from a later one with the same PID.
+	// Birth is the token from kernelState that distinguishes the process from a later one with the same PID.
 	Birth   string    `json:"birth"`
 	Started time.Time `json:"started"`
-	// Port is the one assigned to a made process.
+	// Port is the port assigned to a created process.
 	Port uint16 `json:"port,omitempty"`
-	// Stop is set once the process has been told to stop.
+	// Stop is set once the process has been signalled to stop.
 	Stop *pendingStop `json:"stop,omitempty"`
 }
 
+// path returns the path of one of the named program's files.
 func (p *Provider) path(name, suffix string) string {
 	return filepath.Join(p.dir, filepath.Base(name)+suffix)
 }
 
-func (p *program) pathLocked(suffix string) string { return p.owner.path(p.name, suffix) }
+// pathLocked returns the path of one of the program's files.
+func (p *program) pathLocked(suffix string) string { return p.provider.path(p.name, suffix) }
 
-// loadRecordLocked reads the record that an earlier provider left, unless that has
-// been done. Until it succeeds, nobody knows whether the process runs.
+// loadRecordLocked reads the record that an earlier provider left, unless it has been
+// read already. Until that succeeds, it is unknown whether the process runs.
 func (p *program) loadRecordLocked() error {
 	if p.loaded {
 		return nil
@@ -56,7 +59,7 @@ func (p *program) loadRecordLocked() error {
 	case err != nil:
 		return err
 	case json.Unmarshal(data, &p.record) != nil:
-		p.record = record{} // torn by a power cut, which the process did not survive either
+		p.record = record{} // a power cut left it incomplete, and the process did not survive that either
 	default:
 		p.exitCode = unknownExitCode
 	}
@@ -64,7 +67,7 @@ func (p *program) loadRecordLocked() error {
 	return nil
 }
 
-// writeRecordLocked overwrites a file without giving up its place on the disk.
+// writeRecordLocked overwrites the program's file with the given suffix in place, so that it needs no new disk space.
 func (p *program) writeRecordLocked(suffix string, r record) error {
 	data, err := json.Marshal(r)
 	if err != nil {
@@ -79,7 +82,7 @@ func (p *program) writeRecordLocked(suffix string, r record) error {
 	return errors.Join(err, file.Close())
 }
 
-// publishRecordLocked records a new run, in the spare file.
+// publishRecordLocked writes the record of a new run to the spare file, and renames that to be the record file.
 func (p *program) publishRecordLocked(r record) error {
 	if err := p.writeRecordLocked(spareSuffix, r); err != nil {
 		return err
@@ -87,20 +90,21 @@ func (p *program) publishRecordLocked(r record) error {
 	return os.Rename(p.pathLocked(spareSuffix), p.pathLocked(recordSuffix))
 }
 
-// forgetLocked ends the record of a run.
-func (p *program) forgetLocked() {
+// clearRecordLocked marks the run as ended, and turns its record file back into the spare file.
+func (p *program) clearRecordLocked() {
 	p.record.PID, p.record.Stop = 0, nil
-	_ = os.Rename(p.pathLocked(recordSuffix), p.pathLocked(spareSuffix)) // a stale record is told by its Birth
+	_ = os.Rename(p.pathLocked(recordSuffix), p.pathLocked(spareSuffix)) // a stale record is recognised by its Birth
 }
 
 func isDiskFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
 }
 
-// recordFailure explains why a process cannot be recorded, without which it would be started twice.
+// recordFailure wraps an error from writing a process's record or blueprint. A process
+// is never run without a record, since it could then be started twice.
 func recordFailure(err error) error {
 	if isDiskFull(err) {
 		return fmt.Errorf("the disk of the data directory is full, so the process cannot be recorded: %w; free some space there", err)
 	}
-	return unavailableIfShort(fmt.Errorf("record the process: %w", err))
+	return unavailableIfShortage(fmt.Errorf("record the process: %w", err))
 }

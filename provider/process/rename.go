@@ -9,17 +9,17 @@ import (
 	"dormouse/config"
 )
 
-// renameAll gives each process that is left out of declared the new name under
-// which the same process is declared, if any. It returns the new names by the old.
-func (p *Provider) renameAll(declared []config.Process) map[string]string {
+// renameAllLocked renames each program that declared leaves out, if declared has the same command under a
+// new name. It returns a map from old names to new ones. The lock that it needs is p.declaring.
+func (p *Provider) renameAllLocked(declared []config.Process) map[string]string {
 	renamed := map[string]string{}
 	p.mu.Lock()
 	p.formerNames = map[string]*program{}
 	p.mu.Unlock()
 	for _, prog := range p.undeclared(declared) {
-		from := prog.name // which only Declare changes
+		from := prog.name // only Redeclare changes it
 		for _, process := range declared {
-			if p.rename(prog, process) {
+			if p.tryRename(prog, process) {
 				renamed[from] = process.Name
 				break
 			}
@@ -28,14 +28,15 @@ func (p *Provider) renameAll(declared []config.Process) map[string]string {
 	return renamed
 }
 
-// rename reports whether prog has become process.
-func (p *Provider) rename(prog *program, process config.Process) bool {
+// tryRename gives prog the name of process, if the two would run the same command
+// and that name is free. It reports whether it did.
+func (p *Provider) tryRename(prog *program, process config.Process) bool {
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	isTaken := p.programs[process.Name] != nil || p.leaving[process.Name] != nil
-	if isTaken || prog.dismissal != nil || !runsAlike(prog.declared, process) || !prog.moveFilesLocked(process.Name) {
+	if isTaken || prog.backgroundStop != nil || !runsAlike(prog.declared, process) || !prog.moveFilesLocked(process.Name) {
 		return false
 	}
 	delete(p.programs, prog.name)
@@ -50,6 +51,7 @@ func runsAlike(a, b config.Process) bool {
 	return slices.Equal(a.Command, b.Command) && a.Dir == b.Dir && slices.Equal(a.Environment, b.Environment) && firstPortOf(a) == firstPortOf(b)
 }
 
+// firstPortOf returns the port of a process's first route, or 0 if it has no route.
 func firstPortOf(process config.Process) uint16 {
 	if len(process.Routes) == 0 {
 		return 0
@@ -57,17 +59,18 @@ func firstPortOf(process config.Process) uint16 {
 	return process.Routes[0].Port
 }
 
-// moveFilesLocked moves the program's files to another name, and reports whether its record is there now.
+// moveFilesLocked renames the program's files for a new name. It reports false,
+// having moved nothing, if the record cannot be moved.
 func (p *program) moveFilesLocked(name string) bool {
-	move := func(suffix string) error { return os.Rename(p.pathLocked(suffix), p.owner.path(name, suffix)) }
-	if _, err := os.Lstat(p.owner.path(name, recordSuffix)); !errors.Is(err, fs.ErrNotExist) {
+	move := func(suffix string) error { return os.Rename(p.pathLocked(suffix), p.provider.path(name, suffix)) }
+	if _, err := os.Lstat(p.provider.path(name, recordSuffix)); !errors.Is(err, fs.ErrNotExist) {
 		return false // an earlier provider may have left a process running under that name
 	}
 	if err := move(recordSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return false
 	}
 	for _, suffix := range []string{spareSuffix, logSuffix, oldLogSuffix} {
-		_ = move(suffix) // the next start makes what is missing
+		_ = move(suffix) // the next start creates what is missing
 	}
 	return true
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"syscall"
 	"time"
 
@@ -11,23 +12,25 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/poll"
 )
 
-// maxWitnesses keeps a record within its size.
-const maxWitnesses = 16
+// maxKnownMembers keeps a record within recordSize.
+const maxKnownMembers = 16
 
-// pendingStop is a stop that has begun. The main process is often a shell that
-// ends at once, so the stop lasts until the last of its group has ended.
+// pendingStop is a stop that is in progress. The main process is often a shell that exits
+// at once, so the stop lasts until the last member of its group has ended.
 type pendingStop struct {
 	KillAt time.Time `json:"killAt"`
-	// Witnesses are members of the group, each with its birth. While one of them
-	// lives, the group's id has not passed to strangers.
-	Witnesses map[int]string `json:"witnesses"`
-	// waiters counts the calls that watch the group, and so know that without a witness.
+	// KnownMembers maps the PIDs of some members of the group to their birth tokens. While one of
+	// them lives, the group's id cannot have been reused by unrelated processes.
+	KnownMembers map[int]string `json:"witnesses"`
+	// waiters counts the calls that are polling the group. While there is one, the id is known not to have been reused.
 	waiters int
 }
 
-// stop signals the group, and returns once all of it has ended. It reports whether that took a kill.
+// stop signals the process group, and returns once all of it has ended. It kills
+// the group after grace, and reports whether that was needed.
 func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Duration) (killed bool, err error) {
 	number := syscall.SIGTERM
 	if signal != "" {
@@ -43,25 +46,26 @@ func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Dur
 	return p.finishStop(ctx, stop, killAt)
 }
 
-// beginStop returns nil if there is nothing to stop. Otherwise finishStop must follow.
+// beginStop records a stop and sends its signal. It returns nil if nothing runs or
+// if it fails. Otherwise the caller must call finishStop.
 func (p *program) beginStop(signal syscall.Signal, killAt time.Time) (*pendingStop, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if _, err := p.stateLocked(); err != nil || p.record.PID == 0 {
 		return nil, err
 	}
-	witnesses, err := liveMembers(p.record.PID, maxWitnesses)
+	members, err := liveMembers(p.record.PID, maxKnownMembers)
 	if err != nil {
-		return nil, p.unknownStateLocked(err)
+		return nil, p.unknownStateErrorLocked(err)
 	}
 	if p.record.Stop == nil {
 		p.record.Stop = &pendingStop{}
 	}
 	stop := p.record.Stop
-	stop.KillAt, stop.Witnesses = killAt, witnesses
-	_ = p.writeRecordLocked(recordSuffix, p.record) // it matters only if we are restarted during the stop
+	stop.KillAt, stop.KnownMembers = killAt, members
+	_ = p.writeRecordLocked(recordSuffix, p.record) // it matters only if dormouse restarts during the stop
 
-	// A paused process has to run again to take the signal.
+	// A paused process has to run again to handle the signal.
 	if err := p.signalLocked(signal, syscall.SIGCONT); err != nil {
 		return nil, err
 	}
@@ -69,34 +73,33 @@ func (p *program) beginStop(signal syscall.Signal, killAt time.Time) (*pendingSt
 	return stop, nil
 }
 
-// finishStop waits for the group to end, and kills it at killAt.
+// finishStop waits for the process group to end, and kills it at killAt. It reports whether it killed the group.
 func (p *program) finishStop(ctx context.Context, stop *pendingStop, killAt time.Time) (killed bool, err error) {
-	defer p.owner.announce()
+	defer p.provider.notifyWatchers()
 	defer func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		stop.waiters--
 		if killed && p.record.PID == 0 {
-			p.exitCode = killedExitCode // the main process may have ended in good order long before
+			p.exitCode = killedExitCode // the main process may have exited normally long before
 		}
 	}()
-	hasEnded := func(kill bool) bool {
+	err = poll.Until(ctx, pollDelay, func() (bool, error) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if _, err := p.stateLocked(); err != nil {
-			return false // the next look may tell
+			return false, nil // the next check may succeed
 		}
-		if p.record.Stop == stop && kill {
+		if p.record.Stop == stop && !time.Now().Before(killAt) {
 			killed = p.signalLocked(syscall.SIGKILL) == nil
 		}
-		return p.record.Stop != stop
-	}
-	err = poll(ctx, func() (bool, error) { return hasEnded(!time.Now().Before(killAt)), nil })
+		return p.record.Stop != stop, nil
+	})
 	return killed, err
 }
 
-// awaitRestOfGroup waits for a group that is still stopping although its main
-// process has ended. An earlier provider may have begun that stop.
+// awaitRestOfGroup waits for a process group that is still being stopped although its
+// main process has ended. An earlier provider may have begun that stop.
 func (p *program) awaitRestOfGroup(ctx context.Context) error {
 	p.mu.Lock()
 	state, err := p.stateLocked()
@@ -112,16 +115,24 @@ func (p *program) awaitRestOfGroup(ctx context.Context) error {
 	return err
 }
 
-// isStoppingLocked reports whether members of the group are still using their time, after the main process has ended.
+// isStoppingLocked reports whether a stop is in progress and members of the group
+// are still alive. It is called after the main process has ended.
 func (p *program) isStoppingLocked() (bool, error) {
 	stop := p.record.Stop
 	if stop == nil || errors.Is(syscall.Kill(-p.record.PID, 0), syscall.ESRCH) {
 		return false, nil
 	}
 	if stop.waiters == 0 {
-		return stop.hasLiveWitness(p.record.PID)
+		// Nobody has been polling the group, so only a known member shows that its id has not been reused.
+		members, err := liveMembers(p.record.PID, math.MaxInt)
+		for pid, birth := range members {
+			if stop.KnownMembers[pid] == birth {
+				return true, nil
+			}
+		}
+		return false, err
 	}
-	// Twice, since one look misses a member that forks and exits during it.
+	// Scan twice, since one scan misses a member that forks and exits during it.
 	for range 2 {
 		members, err := liveMembers(p.record.PID, 1)
 		if err != nil || len(members) > 0 {
@@ -131,22 +142,8 @@ func (p *program) isStoppingLocked() (bool, error) {
 	return false, nil
 }
 
-func (s *pendingStop) hasLiveWitness(group int) (bool, error) {
-	for pid, recorded := range s.Witnesses {
-		state, birth, err := kernelState(pid)
-		if err != nil {
-			return false, err
-		}
-		its, _ := syscall.Getpgid(pid) // no group's id if it has just ended
-		if state != provider.Stopped && birth == recorded && its == group {
-			return true, nil
-		}
-	}
-	return false, nil
-}
-
-// liveMembers returns up to limit members of a group, each with its birth.
-// Zombies do not count: nobody may ever reap an orphan in a container.
+// liveMembers maps the PIDs of up to limit live members of a group to their birth tokens.
+// Zombies do not count, since in a container an orphan may never be reaped.
 func liveMembers(group, limit int) (map[int]string, error) {
 	pids, err := groupMembers(group)
 	if err != nil {

@@ -9,7 +9,7 @@ import (
 
 var _ provider.Meter = (*Provider)(nil)
 
-// Usage implements [provider.Meter], for the whole process group.
+// Usage implements [provider.Meter]. It sums over the whole process group.
 func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error) {
 	c, err := p.Inspect(ctx, id)
 	if err != nil || c.PID == 0 { // 0 is the group of the kernel's own threads

@@ -13,14 +13,14 @@ import (
 // clockTick is the unit of times in /proc, whatever the kernel's own rate.
 const clockTick = 10 * time.Millisecond
 
-// groupUsage adds up a group's members. One that ends meanwhile counts for nothing.
+// groupUsage sums the CPU time and memory of a process group. A member that ends meanwhile counts as zero.
 func groupUsage(_ context.Context, group int) (usage provider.Usage, err error) {
 	pids, err := groupMembers(group)
 	if err != nil {
 		return usage, err
 	}
 	for _, pid := range pids {
-		cpu, err := processorTime(pid)
+		cpu, err := cpuTime(pid)
 		if err != nil {
 			return usage, err
 		}
@@ -34,9 +34,9 @@ func groupUsage(_ context.Context, group int) (usage provider.Usage, err error) 
 	return usage, nil
 }
 
-// processorTime includes the children that a process has waited for, so that
-// the group's sum does not fall when one ends.
-func processorTime(pid int) (sum time.Duration, err error) {
+// cpuTime returns the CPU time of a process. It includes the children that the process has
+// waited for, so that the group's sum does not fall when one of them ends.
+func cpuTime(pid int) (sum time.Duration, err error) {
 	fields, err := statFields(fmt.Sprint("/proc/", pid))
 	const utime, cstime = 11, 14
 	for i := utime; i <= cstime && i < len(fields); i++ {
@@ -46,9 +46,10 @@ func processorTime(pid int) (sum time.Duration, err error) {
 	return sum, err
 }
 
+// anonymousMemory returns the resident memory of a process that is not backed by files, in bytes.
 func anonymousMemory(pid int) (int64, error) {
 	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", pid))
 	var size, resident, fileBacked int64
-	_, _ = fmt.Sscan(string(statm), &size, &resident, &fileBacked) // empty once it is gone
-	return (resident - fileBacked) * int64(os.Getpagesize()), unlessGone(err)
+	_, _ = fmt.Sscan(string(statm), &size, &resident, &fileBacked) // statm is empty once the process is gone
+	return (resident - fileBacked) * int64(os.Getpagesize()), ignoreProcessGone(err)
 }

@@ -7,11 +7,12 @@ import (
 	"dormouse/provider"
 )
 
-// pollInterval is how late we may hear of what the kernel does not tell us: a
-// pause from outside, or the end of a process that is not our child.
+// pollInterval is how long it may take to notice a change that the kernel does not announce: a
+// pause from outside, or the exit of a process that is not a child of this one.
 const pollInterval = time.Second
 
-// Watch implements [provider.Provider].
+// Watch implements [provider.Provider]. It inspects all programs after each change that
+// the provider makes, and once in each pollInterval while any of them runs.
 func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error {
 	changed := make(chan struct{}, 1)
 	p.mu.Lock()
@@ -23,41 +24,42 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 		delete(p.watchers, changed)
 	}()
 
-	last, _ := p.snapshot(nil)
+	last, _ := p.inspectAll(nil)
 	report(provider.Event{Kind: provider.Connected})
 	for {
-		var poll <-chan time.Time
-		now, complete := p.snapshot(last)
-		if !complete {
-			poll = time.After(pollInterval)
-		}
+		now, complete := p.inspectAll(last)
+		needsPolling := !complete
 		for name, c := range now {
 			if before, known := last[name]; !known {
 				report(provider.Event{Kind: provider.ListChanged, ID: name})
 			} else if c.State != before.State || !c.Started.Equal(before.Started) {
 				report(provider.Event{Kind: provider.StateChanged, ID: name})
 			}
-			if delete(last, name); c.State != provider.Stopped && poll == nil {
-				poll = time.After(pollInterval)
-			}
+			delete(last, name)
+			needsPolling = needsPolling || c.State != provider.Stopped
 		}
 		for name := range last {
 			report(provider.Event{Kind: provider.ListChanged, ID: name})
 		}
 		last = now
+		var nextPoll <-chan time.Time
+		if needsPolling {
+			nextPoll = time.After(pollInterval)
+		}
 		select {
 		case <-changed:
-		case <-poll:
+		case <-nextPoll:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
-// snapshot inspects every program. One that cannot be inspected stays as it was in last.
-func (p *Provider) snapshot(last map[string]provider.Container) (containers map[string]provider.Container, complete bool) {
+// inspectAll inspects every program, and reports whether it succeeded for all. A
+// program that cannot be inspected keeps its entry from last.
+func (p *Provider) inspectAll(last map[string]provider.Container) (containers map[string]provider.Container, complete bool) {
 	containers, complete = map[string]provider.Container{}, true
-	for _, prog := range p.all() {
+	for _, prog := range p.allPrograms() {
 		c, err := prog.inspect()
 		if err != nil {
 			containers[c.ID], complete = last[c.ID], false
@@ -68,8 +70,8 @@ func (p *Provider) snapshot(last map[string]provider.Container) (containers map[
 	return containers, complete
 }
 
-// announce has every Watch look again.
-func (p *Provider) announce() {
+// notifyWatchers makes every running Watch inspect the programs again.
+func (p *Provider) notifyWatchers() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for changed := range p.watchers {

@@ -8,40 +8,42 @@ import (
 	"time"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/poll"
 )
 
 const (
-	// addressPatience is how long after its start a guest is expected to get an address.
-	addressPatience = time.Minute
+	// addressTimeout is how long after its start a guest may take to get an address.
+	addressTimeout = time.Minute
 	// maxDevices is how many network devices Proxmox allows a guest.
 	maxDevices = 32
 )
 
-// device is a network device in a guest's configuration. ip and ip6 are each an
-// address with its prefix, a word such as "dhcp" or "manual", or empty.
+// device is a network device in a guest's configuration. ip and ip6 are each an address
+// with its prefix length, a word such as "dhcp" or "manual", or empty.
 type device struct{ name, ip, ip6 string }
 
 // link is a network interface inside a running guest.
 type link struct {
 	Name string
-	// Inet and Inet6 are the last address of each family, and all that older versions tell.
+	// Inet and Inet6 are the last address of each family. Older versions of Proxmox report nothing else.
 	Inet, Inet6 string
 	Addresses   []struct {
 		IP string `json:"ip-address"`
 	} `json:"ip-addresses"`
 }
 
-// findAddress learns where a running guest is, if anything needs to know.
-func (p *Provider) findAddress(ctx context.Context, g *guest) error {
-	var needed bool
-	var name string
-	var started time.Time
-	if p.locked(func() { needed, name, started = g.needsAddress(), g.declared.Interface, g.run.started }); !needed {
+// refreshAddress finds a running guest's IP address in its configuration or its
+// interfaces, and stores it. It does nothing if no route needs the address.
+func (p *Provider) refreshAddress(ctx context.Context, g *guest) error {
+	p.mu.Lock()
+	needed, name, started := g.needsAddressLocked(), g.declared.Interface, g.run.started
+	p.mu.Unlock()
+	if !needed {
 		return nil
 	}
 	return p.onNode(ctx, g, func(node string) error {
 		var settings map[string]any
-		// Without current, changes that wait for the next start are mixed in.
+		// Without current=1, pending changes that apply from the next start would be included.
 		if err := p.api.get(ctx, g.path(node, "config?current=1"), &settings); err != nil {
 			return err
 		}
@@ -54,18 +56,18 @@ func (p *Provider) findAddress(ctx context.Context, g *guest) error {
 			}
 			ip = d.addressAmong(links)
 		}
-		p.locked(func() {
+		p.withLock(func() {
 			if ip.IsValid() && ip.String() != g.run.host && started.Equal(g.run.started) {
 				g.run.host = ip.String()
-				p.tell(provider.StateChanged, g)
+				p.notifyLocked(provider.StateChanged, g)
 			}
 		})
 		return nil
 	})
 }
 
-// chooseDevice returns the named device, or else the first. Going by the
-// configuration keeps out bridges that the guest made for itself, such as docker0.
+// chooseDevice returns the named device in a guest's configuration, or the first if name is empty.
+// Using the configuration excludes bridges that the guest made for itself, such as docker0.
 func chooseDevice(settings map[string]any, name string) device {
 	for i := range maxDevices {
 		line, _ := settings[fmt.Sprint("net", i)].(string)
@@ -81,6 +83,7 @@ func chooseDevice(settings map[string]any, name string) device {
 	return device{name: name}
 }
 
+// staticAddress returns the device's configured address, or the zero address if it gets one dynamically.
 func (d device) staticAddress() netip.Addr {
 	if d.ip == "" {
 		return parseAddress(d.ip6)
@@ -88,8 +91,9 @@ func (d device) staticAddress() netip.Addr {
 	return parseAddress(d.ip)
 }
 
-// addressAmong prefers IPv4, and holds out for it where DHCP is to bring it: an
-// IPv6 address often comes first, and few apps listen there.
+// addressAmong returns the device's address among the guest's interfaces, or the zero
+// address if it has none yet. It prefers IPv4, and accepts nothing else if the device uses
+// DHCP: an IPv6 address often arrives first, and few apps listen there.
 func (d device) addressAmong(links []link) (v6 netip.Addr) {
 	var candidates []string
 	for _, l := range links {
@@ -112,24 +116,25 @@ func (d device) addressAmong(links []link) (v6 netip.Addr) {
 	return v6
 }
 
-// parseAddress drops any prefix length, and returns the zero address for a word.
+// parseAddress parses an IP address and drops any prefix length. It returns the zero address for a word such as "dhcp".
 func parseAddress(s string) netip.Addr {
 	s, _, _ = strings.Cut(s, "/")
 	ip, _ := netip.ParseAddr(s)
 	return ip
 }
 
-// awaitAddress holds a start back until the guest can be dialled, or has stopped.
+// awaitAddress waits until the guest has an address, needs none, or has stopped.
+// It fails addressTimeout after the guest's start.
 func (p *Provider) awaitAddress(ctx context.Context, g *guest) error {
-	return await(ctx, func() (done bool, err error) {
-		if _, err = p.inspect(ctx, g); err != nil {
+	return poll.Until(ctx, pollDelay, func() (bool, error) {
+		if _, err := p.inspect(ctx, g); err != nil {
 			return false, err
 		}
-		p.locked(func() {
-			if done = !g.lacksAddress(); !done && time.Since(g.run.started) > addressPatience {
-				err = fmt.Errorf("it has no address after %s; check its network, or set its host or interface", addressPatience)
-			}
-		})
-		return done, err
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if g.lacksAddressLocked() && time.Since(g.run.started) > addressTimeout {
+			return false, fmt.Errorf("it has no address after %s; check its network, or set its host or interface", addressTimeout)
+		}
+		return !g.lacksAddressLocked(), nil
 	})
 }

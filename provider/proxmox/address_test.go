@@ -40,21 +40,21 @@ func TestAddressIsThatOfTheConfiguredInterface(t *testing.T) {
 	}
 }
 
-func unleased() pve.Guest {
+func guestWithoutAddress() pve.Guest {
 	return pve.Guest{Addresses: map[string][]string{"eth0": {"::1", "fe80::1"}}}
 }
 
-func (r *rig) lease(ip string) {
+func (r *rig) assignAddress(ip string) {
 	r.cluster.Edit(wiki, func(g *pve.Guest) { g.Addresses = map[string][]string{"eth0": {ip}} })
 }
 
-func TestStartWaitsForALease(t *testing.T) {
-	r := newRig(t, unleased())
+func TestStartWaitsForADHCPAddress(t *testing.T) {
+	r := newRig(t, guestWithoutAddress())
 	for _, ip := range []string{"127.0.0.2", "127.0.0.3"} {
 		started := make(chan error, 1)
 		go func() { started <- r.p.Start(t.Context(), "wiki") }()
 		r.awaitRequests(3, "/interfaces")
-		r.lease(ip)
+		r.assignAddress(ip)
 		r.must(<-started)
 		if got := host(r.is("wiki", provider.Running)); got != ip {
 			t.Errorf("host = %q; want %q", got, ip)
@@ -64,24 +64,24 @@ func TestStartWaitsForALease(t *testing.T) {
 	}
 }
 
-func TestLeaseAfterAnOutsideStartIsTold(t *testing.T) {
-	r := newRig(t, unleased())
+func TestDHCPAddressAfterAnOutsideStartIsReported(t *testing.T) {
+	r := newRig(t, guestWithoutAddress())
 	r.watch()
 	r.cluster.Start(wiki)
 	r.awaitRequests(4, "/interfaces")
-	r.lease("127.0.0.2")
+	r.assignAddress("127.0.0.2")
 	r.until("the address is known", func() bool { return host(r.seen) == "127.0.0.2" })
 }
 
 func TestStartGivesUpOnAnAddress(t *testing.T) {
-	r := newRig(t, unleased())
+	r := newRig(t, guestWithoutAddress())
 	r.cluster.Start(wiki)
 	r.cluster.Age(wiki, 2*time.Minute)
 	fails(t, r.p.Start(t.Context(), "wiki"), nil, "no address", "host")
 }
 
 func TestGuestWithoutRoutesNeedsNoAddress(t *testing.T) {
-	r := newRig(t, unleased())
+	r := newRig(t, guestWithoutAddress())
 	r.p.Declare([]config.Guest{{VMID: wiki, Service: config.Service{Name: "wiki"}}})
 	r.start()
 }

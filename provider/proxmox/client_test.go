@@ -77,7 +77,8 @@ func TestWhatIsNotProxmoxIsExplained(t *testing.T) {
 		server := httptest.NewTLSServer(answer)
 		defer server.Close()
 		_, err := open(t, config.ProxmoxAPI{URL: server.URL, TokenSecret: "hunter2", Fingerprint: sha256.Sum256(server.Certificate().Raw)}).List(t.Context())
-		if fails(t, err, nil, want); strings.Contains(err.Error(), "hunter2") {
+		fails(t, err, nil, want)
+		if strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q holds the secret", err)
 		}
 	}

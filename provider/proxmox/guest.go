@@ -10,35 +10,35 @@ import (
 	"dormouse/provider"
 )
 
-// guest is what we know of a declared guest.
+// guest is the provider's record of a declared guest. The provider's mu guards all fields but vmid and refreshing.
 type guest struct {
 	name string
 	vmid int
-	// asking is held from a question about the state until its answer is
-	// recorded, so that an older answer never replaces a newer one.
-	asking syncx.Semaphore
+	// refreshing is held from a request for the guest's status until the response is
+	// recorded, so that an older response never replaces a newer one.
+	refreshing syncx.Semaphore
 
 	declared config.Guest
-	// node is empty while Proxmox has not shown us the guest.
+	// node is the name of the guest's node. It is empty until Proxmox has listed the guest.
 	node       string
 	state      provider.State
 	run        run
 	checkpoint checkpoint
-	// cpu is an estimate of the processor time used.
+	// cpu is an estimate of the CPU time that the guest has used.
 	cpu time.Duration
 }
 
-// run lasts from a start to a stop, across any suspension.
+// run describes the time from a guest's start to its stop, including any suspension.
 type run struct {
-	// started is worked out once: from whole seconds of uptime, it would differ each time.
+	// started is computed only once: derived from whole seconds of uptime, it would differ each time.
 	started time.Time
-	// pid is that of init on the node, or 0 until it is known.
+	// pid is the PID of the guest's init on its node, or 0 until that is known.
 	pid    int
 	uptime int64
 	host   string
 }
 
-// status is a node's own account of a guest, which is never stale.
+// status is a guest's state as its own node reports it. Unlike the cluster's list, it is never stale.
 type status struct {
 	Status string
 	// PID and Uptime are 0 for a moment as the guest comes up or goes down.
@@ -50,14 +50,14 @@ type status struct {
 func (s status) running() bool { return s.Status == "running" }
 
 func newGuest(name string, vmid int) *guest {
-	return &guest{name: name, vmid: vmid, asking: syncx.NewSemaphore(1), state: provider.Stopped}
+	return &guest{name: name, vmid: vmid, refreshing: syncx.NewSemaphore(1), state: provider.Stopped}
 }
 
-// record takes in a status, and reports whether the state or the run has changed.
-func (g *guest) record(s status) (changed bool) {
+// recordStatusLocked updates the guest from a status, and reports whether its state or its run has changed.
+func (g *guest) recordStatusLocked(s status) (changed bool) {
 	state, started := g.state, g.run.started
-	if g.checkpoint.resting && (s.running() || g.checkpoint.node != g.node) {
-		g.dropCheckpoint() // somebody else has started or moved the guest
+	if g.checkpoint.dumped && (s.running() || g.checkpoint.node != g.node) {
+		g.dropCheckpointLocked() // somebody else has started or moved the guest
 	}
 	switch {
 	case s.running():
@@ -65,27 +65,30 @@ func (g *guest) record(s status) (changed bool) {
 		if g.state == provider.Stopped || replaced {
 			g.run = run{started: time.Now().Add(-time.Duration(s.Uptime) * time.Second)}
 		}
-		if g.state = provider.Running; s.PID != 0 {
+		g.state = provider.Running
+		if s.PID != 0 {
 			g.run.pid, g.run.uptime = s.PID, s.Uptime
 		}
 	case g.checkpoint.node != "":
-		g.state, g.run.pid = provider.Paused, 0 // it comes back as another process
+		g.state, g.run.pid = provider.Paused, 0 // it resumes with another PID
 	default:
 		g.state = provider.Stopped
 	}
 	return g.state != state || !g.run.started.Equal(started)
 }
 
-// needsAddress reports whether a route relies on us to find the guest.
-func (g *guest) needsAddress() bool {
+// needsAddressLocked reports whether the guest has a route for which the provider has to find its address.
+func (g *guest) needsAddressLocked() bool {
 	return g.declared.Host == "" && slices.ContainsFunc(g.declared.Routes, func(r config.Route) bool { return r.Host == "" })
 }
 
-func (g *guest) lacksAddress() bool {
-	return g.state == provider.Running && g.needsAddress() && g.run.host == ""
+// lacksAddressLocked reports whether the guest is running and needs an address that is not known yet.
+func (g *guest) lacksAddressLocked() bool {
+	return g.state == provider.Running && g.needsAddressLocked() && g.run.host == ""
 }
 
-func (g *guest) container() provider.Container {
+// containerLocked describes the guest as a container.
+func (g *guest) containerLocked() provider.Container {
 	c := provider.Container{ID: g.name, Name: g.name, State: g.state, Started: g.run.started, ExitCode: -1}
 	if host := cmp.Or(g.declared.Host, g.run.host); host != "" && g.state != provider.Stopped {
 		c.Networks = []provider.Network{{Host: host, Reachable: true}}

@@ -11,20 +11,21 @@ import (
 	"dormouse/provider"
 )
 
-// resource is a guest in the cluster's list. Node is current. The rest is as
-// the node last reported it, which it does every ten seconds.
+// resource is a guest in the cluster's list. Node is up to date. The other fields
+// are as the node last reported them, which it does every ten seconds.
 type resource struct {
 	VMID       int
 	Type, Node string
 	// Status is "unknown" once the node has been silent for five minutes.
 	Status string
 	Uptime int64
-	// CPU is the share of MaxCPU processors that was in use.
+	// CPU is the fraction of MaxCPU CPUs that was in use.
 	CPU, MaxCPU float64
 }
 
-// survey finds every guest in one request, and returns them by VMID.
-func (p *Provider) survey(ctx context.Context) (map[int]resource, error) {
+// listResources fetches the cluster's list of LXC guests in one request, and returns
+// it by VMID. It also updates each declared guest's node and CPU time.
+func (p *Provider) listResources(ctx context.Context) (map[int]resource, error) {
 	var all []resource
 	if err := p.api.get(ctx, "/cluster/resources?type=vm", &all); err != nil {
 		return nil, err
@@ -42,35 +43,37 @@ func (p *Provider) survey(ctx context.Context) (map[int]resource, error) {
 	for _, g := range p.guests {
 		r := found[g.vmid]
 		if g.node != "" && r.Node != "" && r.Node != g.node {
-			p.tell(provider.StateChanged, g)
+			p.notifyLocked(provider.StateChanged, g)
 		}
-		// One that drops out keeps its node, which can say whether it is gone or forbidden.
+		// A guest that drops out of the list keeps its node, which can say whether the guest is gone or forbidden.
 		if r.Node != "" {
 			g.node = r.Node
 		}
-		if !p.surveyed.IsZero() {
-			g.cpu += time.Duration(r.CPU * r.MaxCPU * float64(now.Sub(p.surveyed)))
+		if !p.listedAt.IsZero() {
+			g.cpu += time.Duration(r.CPU * r.MaxCPU * float64(now.Sub(p.listedAt)))
 		}
 	}
-	p.surveyed = now
+	p.listedAt = now
 	return found, nil
 }
 
-// onNode makes a request of the guest's node, and follows a guest that has moved.
+// onNode calls request with the name of the guest's node. If the node is unknown or responds with a
+// 5xx, it looks the node up, and calls request with the new name if the guest has moved.
 func (p *Provider) onNode(ctx context.Context, g *guest, request func(node string) error) error {
 	var node string
 	var err error
-	if p.locked(func() { node = g.node }); node != "" {
+	p.withLock(func() { node = g.node })
+	if node != "" {
 		err = request(node)
-		// Whether the old node lacks the guest, is down or has left the cluster, the answer is a 5xx.
-		if r, refused := errors.AsType[*refusal](err); !refused || r.status < http.StatusInternalServerError {
+		// Whether the old node lacks the guest, is down or has left the cluster, the response is a 5xx.
+		if r, ok := errors.AsType[*apiError](err); !ok || r.status < http.StatusInternalServerError {
 			return err
 		}
 	}
-	found, surveyErr := p.survey(ctx)
+	found, listErr := p.listResources(ctx)
 	switch now := found[g.vmid].Node; {
-	case surveyErr != nil:
-		return surveyErr
+	case listErr != nil:
+		return listErr
 	case now == "":
 		return fmt.Errorf("%w: Proxmox shows no LXC guest %d; check vmid, and that %s has VM.Audit on it", provider.ErrNotFound, g.vmid, p.api.TokenID)
 	case now != node:
@@ -79,29 +82,30 @@ func (p *Provider) onNode(ctx context.Context, g *guest, request func(node strin
 	return err
 }
 
+// path returns the API path of rest, such as "status/current", for the guest on a node.
 func (g *guest) path(node, rest string) string {
 	return fmt.Sprintf("/nodes/%s/lxc/%d/%s", url.PathEscape(node), g.vmid, rest)
 }
 
-// ask learns the guest's state from its node.
-func (p *Provider) ask(ctx context.Context, g *guest) (s status, err error) {
-	if err := g.asking.Acquire(ctx); err != nil {
+// refreshStatus fetches the guest's status from its node, records it, and notifies the watchers if it has changed.
+func (p *Provider) refreshStatus(ctx context.Context, g *guest) (s status, err error) {
+	if err := g.refreshing.Acquire(ctx); err != nil {
 		return s, err
 	}
-	defer g.asking.Release()
+	defer g.refreshing.Release()
 	err = p.onNode(ctx, g, func(node string) error { return p.api.get(ctx, g.path(node, "status/current"), &s) })
 	if err == nil || errors.Is(err, provider.ErrNotFound) {
-		p.locked(func() {
-			if g.record(s) {
-				p.tell(provider.StateChanged, g)
+		p.withLock(func() {
+			if g.recordStatusLocked(s) {
+				p.notifyLocked(provider.StateChanged, g)
 			}
 		})
 	}
 	return s, err
 }
 
-// Inspect implements [provider.Runtime]. A declared guest that Proxmox lacks is
-// stopped: its service stays in sight, and each start says what is wrong.
+// Inspect implements [provider.Runtime]. A declared guest that Proxmox lacks is reported as
+// stopped, so that its service stays listed and each start says what is wrong.
 func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, error) {
 	g, err := p.guest(id)
 	if err != nil {
@@ -110,13 +114,13 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 	return p.inspect(ctx, g)
 }
 
-// inspect returns what was last known, even with an error.
+// inspect refreshes a guest's status and address, and describes it. With an error, it returns what was last known.
 func (p *Provider) inspect(ctx context.Context, g *guest) (c provider.Container, err error) {
-	s, err := p.ask(ctx, g)
+	s, err := p.refreshStatus(ctx, g)
 	if err == nil && s.running() {
-		err = p.findAddress(ctx, g)
+		err = p.refreshAddress(ctx, g)
 	}
-	p.locked(func() { c = g.container() })
+	p.withLock(func() { c = g.containerLocked() })
 	if err != nil && !errors.Is(err, provider.ErrNotFound) {
 		return c, fmt.Errorf("inspect guest %d: %w", g.vmid, err)
 	}

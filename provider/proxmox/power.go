@@ -10,18 +10,21 @@ import (
 
 	"dormouse/config"
 	"dormouse/provider"
+	"dormouse/provider/internal/poll"
 )
 
-// changeTimeout bounds a change of state, beyond any grace, where the caller does not.
+// changeTimeout limits a change of state, in addition to any grace period, in case
+// the caller's context has no deadline.
 const changeTimeout = 15 * time.Minute
 
-// change does something to a guest, and then has it looked at, whatever came of it.
-func (p *Provider) change(ctx context.Context, verb, id string, grace time.Duration, do func(context.Context, *guest) error) error {
+// changeState calls do for the guest id, under a timeout, and puts verb in any error. Whatever the
+// outcome, it then notifies the watchers that the guest's state may have changed.
+func (p *Provider) changeState(ctx context.Context, verb, id string, grace time.Duration, do func(context.Context, *guest) error) error {
 	g, err := p.guest(id)
 	if err != nil {
 		return err
 	}
-	defer p.locked(func() { p.tell(provider.StateChanged, g) })
+	defer p.withLock(func() { p.notifyLocked(provider.StateChanged, g) })
 	ctx, cancel := context.WithTimeout(ctx, grace+changeTimeout)
 	defer cancel()
 	if err := do(ctx, g); err != nil {
@@ -30,18 +33,19 @@ func (p *Provider) change(ctx context.Context, verb, id string, grace time.Durat
 	return nil
 }
 
-// Start implements [provider.Runtime]. It is complete once the guest has an address.
+// Start implements [provider.Runtime]. It returns once the guest has an address.
 func (p *Provider) Start(ctx context.Context, id string) error {
-	return p.change(ctx, "start", id, 0, func(ctx context.Context, g *guest) error {
-		// A node that the guest has left would take the order, and fail the task. Asking first finds the right one.
-		s, err := p.ask(ctx, g)
+	return p.changeState(ctx, "start", id, 0, func(ctx context.Context, g *guest) error {
+		// A node that the guest has left would accept the start, and then fail the task.
+		// Fetching the status first finds the right node.
+		s, err := p.refreshStatus(ctx, g)
 		switch {
 		case err != nil:
 			return err
-		case p.suspended(g):
+		case p.isSuspended(g):
 			return errors.New("it is suspended")
 		case !s.running():
-			if err := p.drive(ctx, g, "start", nil, true); err != nil {
+			if err := p.runPowerAction(ctx, g, "start", nil, true); err != nil {
 				return err
 			}
 		}
@@ -49,30 +53,33 @@ func (p *Provider) Start(ctx context.Context, id string) error {
 	})
 }
 
-// Stop implements [provider.Runtime]. No signal can be sent: SIGKILL stops the
-// guest at once, and any other has its init shut it down.
+// Stop implements [provider.Runtime]. Proxmox cannot send signals: SIGKILL stops the
+// guest at once, and any other signal has the guest's init shut it down.
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
 	if signal == "SIGKILL" {
 		grace = 0
 	}
-	return p.change(ctx, "stop", id, grace, func(ctx context.Context, g *guest) error { return p.stop(ctx, g, grace) })
+	return p.changeState(ctx, "stop", id, grace, func(ctx context.Context, g *guest) error { return p.stop(ctx, g, grace) })
 }
 
+// stop shuts a guest down and forces it off after grace, or forces it off at once
+// if grace is zero. It drops any checkpoint.
 func (p *Provider) stop(ctx context.Context, g *guest, grace time.Duration) error {
-	p.locked(g.dropCheckpoint)
-	if s, err := p.ask(ctx, g); err != nil || !s.running() {
+	p.withLock(g.dropCheckpointLocked)
+	if s, err := p.refreshStatus(ctx, g); err != nil || !s.running() {
 		return err
 	}
 	if grace == 0 { // a shutdown with no timeout is never forced
-		return p.drive(ctx, g, "stop", nil, false)
+		return p.runPowerAction(ctx, g, "stop", nil, false)
 	}
-	return p.drive(ctx, g, "shutdown", url.Values{"timeout": {fmt.Sprint(int(math.Ceil(grace.Seconds())))}, "forceStop": {"1"}}, false)
+	return p.runPowerAction(ctx, g, "shutdown", url.Values{"timeout": {fmt.Sprint(int(math.Ceil(grace.Seconds())))}, "forceStop": {"1"}}, false)
 }
 
-// drive sees an action through that leaves the guest running, or not.
-func (p *Provider) drive(ctx context.Context, g *guest, action string, form url.Values, running bool) error {
-	t, err := p.order(ctx, g, action, form)
-	if says(err, "already running") || says(err, "not running") {
+// runPowerAction has Proxmox start or stop a guest, and waits until that is done.
+// running is the state that the action leads to.
+func (p *Provider) runPowerAction(ctx context.Context, g *guest, action string, form url.Values, running bool) error {
+	t, err := p.startTask(ctx, g, action, form)
+	if hasReason(err, "already running") || hasReason(err, "not running") {
 		return nil // somebody else was quicker
 	} else if err != nil {
 		return err
@@ -80,9 +87,9 @@ func (p *Provider) drive(ctx context.Context, g *guest, action string, form url.
 	if err := p.api.awaitTask(ctx, t); err != nil {
 		return err
 	}
-	return await(ctx, func() (bool, error) {
-		s, err := p.ask(ctx, g)
-		// Any other task has done its work, even if the guest has since exited or been started.
+	return poll.Until(ctx, pollDelay, func() (bool, error) {
+		s, err := p.refreshStatus(ctx, g)
+		// A task that was not delegated has done its work, even if the guest has since exited or been started.
 		return !t.delegated() || s.running() == running, err
 	})
 }

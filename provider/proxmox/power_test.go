@@ -43,9 +43,9 @@ func TestStopShutsDownUnlessItIsToKill(t *testing.T) {
 		{"", 0, "/status/stop"},
 	} {
 		r.start()
-		before := r.asked(test.want)
+		before := r.countRequests(test.want)
 		r.must(r.p.Stop(t.Context(), "wiki", test.signal, test.grace))
-		if r.cluster.Running(wiki) || r.asked(test.want) != before+1 {
+		if r.cluster.Running(wiki) || r.countRequests(test.want) != before+1 {
 			t.Errorf("%+v: asked %q", test, r.cluster.Requests())
 		}
 	}
@@ -53,10 +53,12 @@ func TestStopShutsDownUnlessItIsToKill(t *testing.T) {
 
 func TestHighAvailabilityIsWaitedFor(t *testing.T) {
 	r := newRig(t, pve.Guest{HA: true})
-	if r.must(r.p.Start(t.Context(), "wiki")); !r.cluster.Running(wiki) {
+	r.must(r.p.Start(t.Context(), "wiki"))
+	if !r.cluster.Running(wiki) {
 		t.Error("Start returned before the guest ran")
 	}
-	if r.must(r.p.Stop(t.Context(), "wiki", "", time.Minute)); r.cluster.Running(wiki) {
+	r.must(r.p.Stop(t.Context(), "wiki", "", time.Minute))
+	if r.cluster.Running(wiki) {
 		t.Error("Stop returned before the guest stopped")
 	}
 }
@@ -69,12 +71,13 @@ func TestMigratedGuestIsFollowed(t *testing.T) {
 
 	r.cluster.Set(pve.Cluster{Down: []string{"pve2"}})
 	r.cluster.Edit(wiki, func(g *pve.Guest) { g.Node = "pve3" })
-	if r.must(r.p.Stop(t.Context(), "wiki", "", time.Minute)); r.cluster.Running(wiki) {
+	r.must(r.p.Stop(t.Context(), "wiki", "", time.Minute))
+	if r.cluster.Running(wiki) {
 		t.Error("it still runs")
 	}
 }
 
-func TestNodeHoldsOneSuspendedGuest(t *testing.T) {
+func TestNodeKeepsOnlyOneSuspendedGuest(t *testing.T) {
 	r := newRig(t, pve.Guest{})
 	r.cluster.Add(pve.Guest{VMID: 102})
 	r.cluster.Add(pve.Guest{VMID: 103, Node: "pve2"})

@@ -1,6 +1,5 @@
-// Package proxmox is the provider for LXC guests of a Proxmox VE host or
-// cluster. The API has no events, exit codes, signals or exec; docs/proxmox.md
-// says what stands in for each.
+// Package proxmox is the provider for LXC guests of a Proxmox VE host or cluster. The API has no
+// events, exit codes, signals or exec; docs/proxmox.md says what replaces each.
 package proxmox
 
 import (
@@ -19,29 +18,29 @@ import (
 	"dormouse/provider"
 )
 
-// listConcurrency bounds the inspections that List has under way. A node has three workers to answer them.
+// listConcurrency limits how many guests List inspects at once. A node has three API workers.
 const listConcurrency = 3
 
-// Provider drives the declared guests, whose names are their ids.
+// Provider is a [provider.Provider] for the declared guests. The id of a guest is its declared name.
 type Provider struct {
 	api          *client
 	pollInterval time.Duration
 
-	mu       sync.Mutex // guards what follows, and every guest; never held across a request
+	mu       sync.Mutex // guards the fields below and every guest; never held during a request
 	guests   map[string]*guest
-	surveyed time.Time
-	inboxes  map[*inbox]struct{}
-	// formerNames serves calls that crossed the last renaming.
+	listedAt time.Time
+	watchers map[*eventQueue]struct{}
+	// formerNames has the guests that the last Redeclare renamed, by their old names, for calls that were under way.
 	formerNames map[string]*guest
 }
 
-// New prepares a provider without contacting Proxmox.
+// New returns a provider for the guests in settings, without contacting Proxmox.
 func New(settings config.Proxmox) (*Provider, error) {
 	api, err := newClient(settings.ProxmoxAPI)
 	if err != nil {
 		return nil, err
 	}
-	p := &Provider{api: api, pollInterval: settings.PollInterval, inboxes: map[*inbox]struct{}{}}
+	p := &Provider{api: api, pollInterval: settings.PollInterval, watchers: map[*eventQueue]struct{}{}}
 	p.Declare(settings.Guests)
 	return p, nil
 }
@@ -49,15 +48,15 @@ func New(settings config.Proxmox) (*Provider, error) {
 // Close closes idle connections to Proxmox. Guests stay as they are.
 func (p *Provider) Close() { p.api.http.CloseIdleConnections() }
 
-// Declare replaces the guests. One that is left out stays as it is in Proxmox.
+// Declare replaces the set of guests. A guest that is left out is no longer listed, and stays as it is in Proxmox.
 func (p *Provider) Declare(guests []config.Guest) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.declareLocked(guests)
 }
 
-// Redeclare is [Provider.Declare], except that a guest that is declared under another
-// name keeps what is known of it, such as its suspension. The result has its new name by the old.
+// Redeclare is like [Provider.Declare], except that a guest that is declared under another name keeps
+// what is known of it, such as its suspension. The result maps its old name to the new one.
 func (p *Provider) Redeclare(guests []config.Guest) (renamed map[string]string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -68,7 +67,7 @@ func (p *Provider) Redeclare(guests []config.Guest) (renamed map[string]string) 
 		if keepsName || i < 0 {
 			continue
 		}
-		p.tell(provider.ListChanged, g)
+		p.notifyLocked(provider.ListChanged, g)
 		delete(p.guests, name)
 		g.name = guests[i].Name
 		p.guests[g.name], p.formerNames[name], renamed[name] = g, g, g.name
@@ -77,6 +76,8 @@ func (p *Provider) Redeclare(guests []config.Guest) (renamed map[string]string) 
 	return renamed
 }
 
+// declareLocked replaces the set of guests, keeps the records of those whose name
+// and VMID are unchanged, and notifies the watchers of each difference.
 func (p *Provider) declareLocked(guests []config.Guest) {
 	before := p.guests
 	p.guests = make(map[string]*guest, len(guests))
@@ -87,21 +88,23 @@ func (p *Provider) declareLocked(guests []config.Guest) {
 			g = newGuest(declared.Name, declared.VMID)
 		}
 		if !reflect.DeepEqual(g.declared, declared) {
-			p.tell(provider.ListChanged, g)
+			p.notifyLocked(provider.ListChanged, g)
 		}
 		g.declared, p.guests[g.name] = declared, g
 	}
 	for _, g := range before {
-		p.tell(provider.ListChanged, g)
+		p.notifyLocked(provider.ListChanged, g)
 	}
 }
 
-func (p *Provider) locked(do func()) {
+// withLock calls do while it holds p.mu.
+func (p *Provider) withLock(do func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	do()
 }
 
+// guest returns the guest with the given name or former name, or [provider.ErrNotFound].
 func (p *Provider) guest(id string) (*guest, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -111,14 +114,14 @@ func (p *Provider) guest(id string) (*guest, error) {
 	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
 }
 
-// List implements [provider.Provider]. A guest that cannot be inspected is
-// listed as it was last seen, so that one node that is down hides no other.
+// List implements [provider.Provider]. A guest that cannot be inspected is listed as it was
+// last seen, so that a node that is down does not hide the guests of other nodes.
 func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
-	if _, err := p.survey(ctx); err != nil {
+	if _, err := p.listResources(ctx); err != nil {
 		return nil, err
 	}
 	var guests []*guest
-	p.locked(func() {
+	p.withLock(func() {
 		guests = slices.SortedFunc(maps.Values(p.guests), func(a, b *guest) int { return cmp.Compare(a.name, b.name) })
 	})
 	inspecting, cancel := context.WithTimeout(ctx, requestTimeout)
@@ -128,14 +131,14 @@ func (p *Provider) List(ctx context.Context) ([]provider.Container, error) {
 	group.SetLimit(listConcurrency)
 	for i, g := range guests {
 		group.Go(func() error {
-			containers[i], _ = p.inspect(inspecting, g) // a poll that disagrees has it inspected again
+			containers[i], _ = p.inspect(inspecting, g) // if a later poll disagrees, the guest is inspected again
 			return ctx.Err()
 		})
 	}
 	return containers, group.Wait()
 }
 
-// Exec implements [provider.Runtime], by refusing.
+// Exec implements [provider.Runtime]. It always fails, since the API of Proxmox cannot run commands in a guest.
 func (p *Provider) Exec(_ context.Context, id string, _ []string) (provider.ExecResult, error) {
 	_, err := p.guest(id)
 	if err == nil {

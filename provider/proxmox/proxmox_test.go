@@ -106,14 +106,14 @@ func (r *rig) until(what string, condition func() bool) {
 	})
 }
 
-func (r *rig) asked(part string) int {
+func (r *rig) countRequests(part string) int {
 	return len(slices.DeleteFunc(r.cluster.Requests(), func(request string) bool { return !strings.Contains(request, part) }))
 }
 
 func (r *rig) awaitRequests(n int, part string) {
 	r.Helper()
-	n += r.asked(part)
-	testenv.Eventually(r, "it has asked for "+part, func() bool { return r.asked(part) >= n })
+	n += r.countRequests(part)
+	testenv.Eventually(r, "it has asked for "+part, func() bool { return r.countRequests(part) >= n })
 }
 
 func host(c provider.Container) string {
@@ -166,7 +166,7 @@ func TestNodeThatIsDownHidesNoOtherGuest(t *testing.T) {
 	r.until("it is found running", func() bool { return r.seen.State == provider.Running })
 }
 
-func TestUnknownGuestStaysInSightAndSaysWhatIsWrong(t *testing.T) {
+func TestUnknownGuestStaysListedAndSaysWhatIsWrong(t *testing.T) {
 	r := newRig(t, pve.Guest{Denied: "VM.Audit"})
 	r.p.Declare([]config.Guest{declare("wiki", wiki), declare("typo", 110), declare("qemu", 900)})
 	for _, id := range []string{"wiki", "typo", "qemu"} {
@@ -175,7 +175,7 @@ func TestUnknownGuestStaysInSightAndSaysWhatIsWrong(t *testing.T) {
 	}
 }
 
-func TestDeclareTellsOfWhatChangedAndKeepsTheRest(t *testing.T) {
+func TestDeclareReportsWhatChangedAndKeepsTheRest(t *testing.T) {
 	r := newRig(t, pve.Guest{})
 	r.cluster.Add(pve.Guest{VMID: 102})
 	r.p.Declare([]config.Guest{declare("wiki", wiki), declare("old", 102), declare("edited", 103)})

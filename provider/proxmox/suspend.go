@@ -7,40 +7,42 @@ import (
 	"time"
 
 	"dormouse/provider"
+	"dormouse/provider/internal/poll"
 )
 
-// checkpoint is a guest's claim on the one place where its node keeps a suspended guest.
+// checkpoint records that a guest has reserved the one directory in which its node keeps a suspended guest.
 //
-// Proxmox does not freeze a container: it dumps the processes with CRIU and
-// ends them. All guests of a node share the dump's directory, and a resume
-// restores whatever is in it. The API shows a suspended guest as stopped, so
-// only this record tells the two apart. To lose it costs a start from cold,
-// whereas to trust it wrongly would restore stale or foreign memory: when in
-// doubt, it is dropped.
+// Proxmox does not freeze a container: it dumps the processes with CRIU and ends them. All guests of a node
+// share the dump's directory, and a resume restores whatever is in it. The API shows a suspended guest as
+// stopped, so only this record tells the two apart. Losing the record costs a cold start, whereas trusting it
+// wrongly would restore stale memory or that of another guest. So it is dropped when in doubt.
 type checkpoint struct {
-	// node is empty if there is no claim.
+	// node is the node whose directory is reserved, or empty if there is no reservation.
 	node string
-	// resting is set between the end of the dump and the beginning of the restore.
-	resting bool
+	// dumped is set between the end of the dump and the beginning of the restore.
+	dumped bool
 }
 
-func (g *guest) dropCheckpoint() {
-	if g.checkpoint = (checkpoint{}); g.state == provider.Paused {
+// dropCheckpointLocked forgets the guest's checkpoint, so that a paused guest counts as stopped.
+func (g *guest) dropCheckpointLocked() {
+	g.checkpoint = checkpoint{}
+	if g.state == provider.Paused {
 		g.state = provider.Stopped
 	}
 }
 
-func (p *Provider) suspended(g *guest) bool {
+// isSuspended reports whether the guest has a complete dump that it can be resumed from.
+func (p *Provider) isSuspended(g *guest) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return g.checkpoint.resting
+	return g.checkpoint.dumped
 }
 
 // Pause implements [provider.Runtime]. A guest that cannot be suspended is shut
-// down, so that it sleeps all the same; the error says that it is not paused.
+// down instead, so that it still sleeps, and the error says so.
 func (p *Provider) Pause(ctx context.Context, id string) error {
-	return p.change(ctx, "suspend", id, 0, func(ctx context.Context, g *guest) error {
-		if s, err := p.ask(ctx, g); err != nil {
+	return p.changeState(ctx, "suspend", id, 0, func(ctx context.Context, g *guest) error {
+		if s, err := p.refreshStatus(ctx, g); err != nil {
 			return err
 		} else if !s.running() {
 			return errors.New("it is not running")
@@ -50,7 +52,7 @@ func (p *Provider) Pause(ctx context.Context, id string) error {
 			return nil
 		}
 		var grace time.Duration
-		p.locked(func() { grace = g.declared.Sleep.StopTimeout })
+		p.withLock(func() { grace = g.declared.Sleep.StopTimeout })
 		if err := p.stop(ctx, g, grace); err != nil {
 			return err
 		}
@@ -58,28 +60,30 @@ func (p *Provider) Pause(ctx context.Context, id string) error {
 	})
 }
 
+// suspend reserves the node's dump directory, has Proxmox dump the guest, and waits until the guest no longer runs.
 func (p *Provider) suspend(ctx context.Context, g *guest) error {
-	if err := p.claimCheckpoint(g); err != nil {
+	if err := p.reserveCheckpoint(g); err != nil {
 		return err
 	}
-	t, err := p.order(ctx, g, "suspend", nil)
+	t, err := p.startTask(ctx, g, "suspend", nil)
 	if err != nil {
 		return err
 	}
 	if err := p.api.awaitTask(ctx, t); err != nil {
 		return err
 	}
-	return await(ctx, func() (bool, error) {
-		s, err := p.ask(ctx, g)
+	return poll.Until(ctx, pollDelay, func() (bool, error) {
+		s, err := p.refreshStatus(ctx, g)
 		if err != nil || s.running() {
 			return false, err
 		}
-		p.locked(func() { g.checkpoint.resting = g.checkpoint.node != "" })
+		p.withLock(func() { g.checkpoint.dumped = g.checkpoint.node != "" })
 		return true, nil
 	})
 }
 
-func (p *Provider) claimCheckpoint(g *guest) error {
+// reserveCheckpoint reserves the dump directory of the guest's node, and fails if that is already reserved.
+func (p *Provider) reserveCheckpoint(g *guest) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, other := range p.guests {
@@ -93,22 +97,22 @@ func (p *Provider) claimCheckpoint(g *guest) error {
 
 // Resume implements [provider.Runtime]. If it fails, the guest is stopped and can be started.
 func (p *Provider) Resume(ctx context.Context, id string) error {
-	return p.change(ctx, "resume", id, 0, func(ctx context.Context, g *guest) error {
-		if _, err := p.ask(ctx, g); err != nil {
+	return p.changeState(ctx, "resume", id, 0, func(ctx context.Context, g *guest) error {
+		if _, err := p.refreshStatus(ctx, g); err != nil {
 			return err
-		} else if !p.suspended(g) {
+		} else if !p.isSuspended(g) {
 			return errors.New("it is not suspended")
 		}
-		p.locked(func() { g.checkpoint.resting = false })
-		defer p.locked(g.dropCheckpoint)
-		t, err := p.order(ctx, g, "resume", nil)
+		p.withLock(func() { g.checkpoint.dumped = false })
+		defer p.withLock(g.dropCheckpointLocked)
+		t, err := p.startTask(ctx, g, "resume", nil)
 		if err != nil {
 			return err
 		}
 		// The restore runs in the foreground, so its task lasts as long as the guest does.
-		return await(ctx, func() (bool, error) {
-			ended, failed := p.api.finished(ctx, t)
-			s, err := p.ask(ctx, g)
+		return poll.Until(ctx, pollDelay, func() (bool, error) {
+			ended, failed := p.api.taskFinished(ctx, t)
+			s, err := p.refreshStatus(ctx, g)
 			switch {
 			case err != nil || s.PID != 0:
 				return true, err

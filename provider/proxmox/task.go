@@ -8,22 +8,14 @@ import (
 	"strings"
 	"time"
 
-	"dormouse/internal/syncx"
+	"dormouse/provider/internal/poll"
 )
 
-const (
-	minPause = 10 * time.Millisecond
-	maxPause = time.Second
-	// pauseFraction sets the pause between two questions to this fraction of
-	// the time waited so far, which is also the most that pausing adds.
-	pauseFraction = 8
-)
-
-// task is work that a node does in the background.
+// task is a job that a node runs in the background. upid is its id.
 type task struct{ node, upid string }
 
-// order asks the guest's node for an action, such as "start".
-func (p *Provider) order(ctx context.Context, g *guest, action string, form url.Values) (t task, err error) {
+// startTask asks the guest's node for an action, such as "start", and returns the task that carries it out.
+func (p *Provider) startTask(ctx context.Context, g *guest, action string, form url.Values) (t task, err error) {
 	err = p.onNode(ctx, g, func(node string) error {
 		t.node = node
 		return p.api.call(ctx, http.MethodPost, g.path(node, "status/"+action), form, &t.upid)
@@ -31,14 +23,13 @@ func (p *Provider) order(ctx context.Context, g *guest, action string, form url.
 	return t, err
 }
 
-// delegated reports whether the task only leaves word for the manager of high
-// availability, which acts in its own time.
+// delegated reports whether the task only passes the request to the high-availability manager, which acts later.
 func (t task) delegated() bool {
 	return strings.Contains(t.upid, ":hastart:") || strings.Contains(t.upid, ":hastop:")
 }
 
-// finished reports whether a task has ended, with its error if it has failed.
-func (c *client) finished(ctx context.Context, t task) (bool, error) {
+// taskFinished reports whether a task has ended, and returns its error if it has failed.
+func (c *client) taskFinished(ctx context.Context, t task) (bool, error) {
 	var s struct{ Status, ExitStatus string }
 	if err := c.get(ctx, fmt.Sprintf("/nodes/%s/tasks/%s/status", url.PathEscape(t.node), url.PathEscape(t.upid)), &s); err != nil {
 		return false, err
@@ -54,18 +45,13 @@ func (c *client) finished(ctx context.Context, t task) (bool, error) {
 	return true, fmt.Errorf("its task failed: %s; see the task's log on node %s", s.ExitStatus, t.node)
 }
 
+// awaitTask waits until a task has ended, and returns its error.
 func (c *client) awaitTask(ctx context.Context, t task) error {
-	return await(ctx, func() (bool, error) { return c.finished(ctx, t) })
+	return poll.Until(ctx, pollDelay, func() (bool, error) { return c.taskFinished(ctx, t) })
 }
 
-// await calls check until it is done or fails, or ctx ends.
-func await(ctx context.Context, check func() (done bool, err error)) error {
-	for began := time.Now(); ; {
-		if done, err := check(); done || err != nil {
-			return err
-		}
-		if err := syncx.Sleep(ctx, min(minPause+time.Since(began)/pauseFraction, maxPause)); err != nil {
-			return err
-		}
-	}
+// pollDelay is the [pollCluster.Delay] while a task or a change of state is awaited. Apart from its
+// minimum, it adds at most an eighth to the time that the change takes.
+func pollDelay(_ int, elapsed time.Duration) time.Duration {
+	return min(10*time.Millisecond+elapsed/8, time.Second)
 }

@@ -7,45 +7,45 @@ import (
 	"dormouse/provider"
 )
 
-// inbox holds what one Watch has yet to report: at most two events for each guest.
-type inbox struct {
+// eventQueue holds the events that one Watch has yet to report. It is a set, so it has at most two for each guest.
+type eventQueue struct {
 	events map[provider.Event]struct{}
-	filled chan struct{}
+	ready  chan struct{}
 }
 
-// tell has every Watch report an event. p.mu is held.
-func (p *Provider) tell(kind provider.EventKind, g *guest) {
-	for in := range p.inboxes {
-		in.events[provider.Event{Kind: kind, ID: g.name}] = struct{}{}
+// notifyLocked queues an event about g for every running Watch.
+func (p *Provider) notifyLocked(kind provider.EventKind, g *guest) {
+	for queue := range p.watchers {
+		queue.events[provider.Event{Kind: kind, ID: g.name}] = struct{}{}
 		select {
-		case in.filled <- struct{}{}:
+		case queue.ready <- struct{}{}:
 		default:
 		}
 	}
 }
 
-// Watch implements [provider.Provider], with one request in each poll interval.
+// Watch implements [provider.Provider]. It polls the cluster's list of guests, with one request in each poll interval.
 func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error {
-	in := &inbox{events: map[provider.Event]struct{}{}, filled: make(chan struct{}, 1)}
-	p.locked(func() { p.inboxes[in] = struct{}{} })
-	defer p.locked(func() { delete(p.inboxes, in) })
+	queue := &eventQueue{events: map[provider.Event]struct{}{}, ready: make(chan struct{}, 1)}
+	p.withLock(func() { p.watchers[queue] = struct{}{} })
+	defer p.withLock(func() { delete(p.watchers, queue) })
 
-	last, err := p.survey(ctx)
+	last, err := p.listResources(ctx)
 	if err != nil {
 		return err
 	}
 	report(provider.Event{Kind: provider.Connected})
-	poll := time.NewTicker(p.pollInterval)
-	defer poll.Stop()
+	ticker := time.NewTicker(p.pollInterval)
+	defer ticker.Stop()
 	for {
 		select {
-		case <-poll.C:
-			if last, err = p.poll(ctx, last); err != nil {
+		case <-ticker.C:
+			if last, err = p.pollCluster(ctx, last); err != nil {
 				return err
 			}
-		case <-in.filled:
+		case <-queue.ready:
 			var events map[provider.Event]struct{}
-			p.locked(func() { events, in.events = in.events, map[provider.Event]struct{}{} })
+			p.withLock(func() { events, queue.events = queue.events, map[provider.Event]struct{}{} })
 			for event := range events {
 				report(event)
 			}
@@ -55,10 +55,11 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	}
 }
 
-// poll tells of the guests that are worth a look. The cluster's list lags too
-// far behind to be believed: only a guest's node changes what we know.
-func (p *Provider) poll(ctx context.Context, last map[int]resource) (map[int]resource, error) {
-	found, err := p.survey(ctx)
+// pollCluster fetches the cluster's list, and notifies the watchers of each guest that should be inspected: the list
+// disagrees with its known state, it has restarted since last, or its address is still awaited. The list lags too
+// far behind to be believed, so only a response from the guest's node changes the known state.
+func (p *Provider) pollCluster(ctx context.Context, last map[int]resource) (map[int]resource, error) {
+	found, err := p.listResources(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -66,11 +67,11 @@ func (p *Provider) poll(ctx context.Context, last map[int]resource) (map[int]res
 	defer p.mu.Unlock()
 	for _, g := range p.guests {
 		now, before := found[g.vmid], last[g.vmid]
-		disputed := now.Status != "unknown" && (now.Status == "running") != (g.state == provider.Running)
+		disagrees := now.Status != "unknown" && (now.Status == "running") != (g.state == provider.Running)
 		restarted := now.Uptime < before.Uptime
-		expected := g.lacksAddress() && time.Since(g.run.started) < addressPatience
-		if disputed || restarted || expected {
-			p.tell(provider.StateChanged, g)
+		awaitsAddress := g.lacksAddressLocked() && time.Since(g.run.started) < addressTimeout
+		if disagrees || restarted || awaitsAddress {
+			p.notifyLocked(provider.StateChanged, g)
 		}
 	}
 	return found, nil

@@ -9,7 +9,7 @@ import (
 	"dormouse/provider"
 )
 
-func TestOutsideChangesAreTold(t *testing.T) {
+func TestOutsideChangesAreReported(t *testing.T) {
 	r := newRig(t, pve.Guest{})
 	r.watch()
 	r.cluster.Start(wiki)
@@ -57,9 +57,9 @@ func TestQuietPollIsOneRequest(t *testing.T) {
 	r.start()
 	r.watch()
 	r.awaitRequests(3, "/resources") // the list catches up
-	before := r.asked("/nodes/")
+	before := r.countRequests("/nodes/")
 	r.awaitRequests(3, "/resources")
-	if r.asked("/nodes/") != before {
+	if r.countRequests("/nodes/") != before {
 		t.Errorf("asked %q", r.cluster.Requests())
 	}
 }

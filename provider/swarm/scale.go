@@ -14,29 +14,25 @@ import (
 	"github.com/docker/docker/api/types/swarm"
 
 	"dormouse/config"
-	"dormouse/internal/syncx"
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
+	"dormouse/provider/internal/poll"
 )
 
 const (
-	// maxUpdates bounds the attempts at a service that others are updating too.
-	maxUpdates = 10
-	// placementPatience is how long a start waits while no node will take a task.
-	placementPatience = 10 * time.Second
-
-	// While a change is awaited, the pause between looks is a fraction of the time waited so far.
-	minPause, maxPause = 20 * time.Millisecond, 500 * time.Millisecond
-	pauseFraction      = 16
+	// maxUpdateAttempts limits the attempts to update a service that others are updating too.
+	maxUpdateAttempts = 10
+	// placementTimeout is how long Start waits while no node accepts a task.
+	placementTimeout = 10 * time.Second
 )
 
-// Start implements [provider.Runtime]. It restores the replica count, and
-// returns once one task runs, or one has ended for each replica.
+// Start implements [provider.Runtime]. It restores the replica count, and returns
+// once one task runs, or once a task of every replica has ended.
 func (p *Provider) Start(ctx context.Context, id string) error {
 	before, err := p.update(ctx, id, func(s *service) bool {
 		switch {
 		case s.replicas() == 0:
-			replicas, _ := config.Replicas(s.Spec.Labels) // a bad label is among the service's faults
+			replicas, _ := config.Replicas(s.Spec.Labels) // an invalid label is reported among the service's faults
 			s.Spec.Mode.Replicated.Replicas = &replicas
 		case s.abandoned():
 			s.Spec.TaskTemplate.ForceUpdate++
@@ -53,28 +49,27 @@ func (p *Provider) Start(ctx context.Context, id string) error {
 		if s.scaledToZero() {
 			return true, errors.New("something else scaled it back to zero")
 		}
-		if len(s.serving()) > 0 {
+		if len(s.servingTasks()) > 0 {
 			return true, nil
 		}
-		if last, all := s.fallenSince(&before); all {
+		if last, all := s.allReplicasEndedSince(&before); all {
 			return true, last.failure()
 		}
-		if reason := s.unplaced(); reason != "" && time.Since(began) > placementPatience {
+		if reason := s.unplacedReason(); reason != "" && time.Since(began) > placementTimeout {
 			return true, fmt.Errorf("no node takes its tasks: %s", reason)
 		}
 		return false, nil
 	})
 }
 
-// Stop implements [provider.Runtime]. It scales the service to zero, and returns
-// once its tasks have ended. A task keeps the signal and the grace that it was
-// made with, so those given here cannot apply.
+// Stop implements [provider.Runtime]. It scales the service to zero, and returns once its tasks have ended. A task
+// keeps the stop signal and grace period that it was created with, so those given here are ignored.
 func (p *Provider) Stop(ctx context.Context, id string, _ config.Signal, _ time.Duration) error {
 	_, err := p.update(ctx, id, func(s *service) bool {
 		if s.replicas() == 0 {
 			return false
 		}
-		// In the same update, so that no crash can come between the two.
+		// The replica count is saved in the same update, so that no crash can come between the two.
 		labels := map[string]string{}
 		maps.Copy(labels, s.Spec.Labels)
 		labels[config.ReplicasLabel] = strconv.FormatUint(s.replicas(), 10)
@@ -85,15 +80,15 @@ func (p *Provider) Stop(ctx context.Context, id string, _ config.Signal, _ time.
 		return err
 	}
 	return p.await(ctx, id, func(s *service) (bool, error) {
-		return !s.scaledToZero() || !slices.ContainsFunc(s.tasks, task.lingers), nil
+		return !s.scaledToZero() || !slices.ContainsFunc(s.tasks, task.mayRun), nil
 	})
 }
 
-// update writes back what edit changes, if it reports a change. Swarm takes a
-// spec only whole and for the version that was read, so nobody's change is lost.
+// update reads a service, calls edit, and writes the service back if edit returns true. It starts again after a
+// conflict: Swarm accepts a spec only for the version that was read, so nobody's change is lost.
 func (p *Provider) update(ctx context.Context, id string, edit func(*service) bool) (service, error) {
 	for attempt := 1; ; attempt++ {
-		s, err := p.read(ctx, id)
+		s, err := p.readService(ctx, id)
 		if err != nil {
 			return s, err
 		}
@@ -103,18 +98,18 @@ func (p *Provider) update(ctx context.Context, id string, edit func(*service) bo
 		if !edit(&s) {
 			return s, nil
 		}
-		err = p.rescale(ctx, &s)
-		// A stale version has no status of its own.
-		if err == nil || attempt == maxUpdates || !strings.Contains(err.Error(), "update out of sequence") {
+		err = p.writeScale(ctx, &s)
+		// The error for a stale version has no status code of its own.
+		if err == nil || attempt == maxUpdateAttempts || !strings.Contains(err.Error(), "update out of sequence") {
 			return s, classify(err)
 		}
 	}
 }
 
-// rescale writes a service's labels, mode and count of forced updates over the rest of
-// its spec, in the engine's own version of the API. The client's would drop what is
-// newer than it, such as Docker 29's limit on swap.
-func (p *Provider) rescale(ctx context.Context, s *service) error {
+// writeScale writes the labels, mode and count of forced updates of s, and leaves the
+// rest of the spec as it is. It uses the engine's own API version, since the client's
+// version would drop newer fields, such as Docker 29's limit on swap.
+func (p *Provider) writeScale(ctx context.Context, s *service) error {
 	ping, err := p.api().Ping(ctx)
 	if err != nil {
 		return err
@@ -135,39 +130,39 @@ func (p *Provider) rescale(ctx context.Context, s *service) error {
 	}, new(swarm.ServiceUpdateResponse))
 }
 
-// await looks at a service until it has settled.
-func (p *Provider) await(ctx context.Context, id string, settled func(*service) (bool, error)) error {
-	for began := time.Now(); ; {
-		s, err := p.read(ctx, id)
-		if err != nil {
-			return err
-		}
-		if done, err := settled(&s); done {
-			return err
-		}
-		if err := syncx.Sleep(ctx, min(max(time.Since(began)/pauseFraction, minPause), maxPause)); err != nil {
-			return err
-		}
+// await reads a service repeatedly, until check reports done or fails.
+func (p *Provider) await(ctx context.Context, id string, check func(*service) (done bool, err error)) error {
+	delay := func(_ int, elapsed time.Duration) time.Duration {
+		return min(max(elapsed/16, 20*time.Millisecond), 500*time.Millisecond)
 	}
+	return poll.Until(ctx, delay, func() (bool, error) {
+		s, err := p.readService(ctx, id)
+		if err != nil {
+			return false, err
+		}
+		return check(&s)
+	})
 }
 
-// abandoned reports whether every task has ended, and the restart policy makes no more.
+// abandoned reports whether every task has ended, and the restart policy creates no more.
 func (s *service) abandoned() bool {
 	return len(s.tasks) > 0 && !slices.ContainsFunc(s.tasks, func(t task) bool { return t.DesiredState != swarm.TaskStateShutdown })
 }
 
-// fallenSince reports whether each replica has lost a task since before, and returns the last of those.
-func (s *service) fallenSince(before *service) (last task, all bool) {
+// allReplicasEndedSince reports whether every replica has a task that ended by
+// itself after before was read, and returns the last of those tasks.
+func (s *service) allReplicasEndedSince(before *service) (last task, all bool) {
 	slots := map[int]bool{}
 	for _, t := range s.tasks {
-		if t.fell() && !slices.ContainsFunc(before.tasks, func(old task) bool { return old.ID == t.ID && !old.lingers() }) {
+		if t.endedByItself() && !slices.ContainsFunc(before.tasks, func(old task) bool { return old.ID == t.ID && !old.mayRun() }) {
 			last, slots[t.Slot] = t, true
 		}
 	}
 	return last, uint64(len(slots)) >= s.replicas()
 }
 
-// failure is nil for an app that ran and exited: its code says all there is to say.
+// failure returns the error of a task that has ended. It is nil if the app ran and
+// exited, since the exit code then says everything.
 func (t task) failure() error {
 	if c := t.Status.ContainerStatus; t.Status.Err == "" || c != nil && t.Status.Err == fmt.Sprintf("task: non-zero exit (%d)", c.ExitCode) {
 		return nil
@@ -175,13 +170,15 @@ func (t task) failure() error {
 	return fmt.Errorf("its task failed: %s", t.Status.Err)
 }
 
-// unplaced returns the scheduler's reason, if every task that is wanted waits for a node.
-func (s *service) unplaced() (reason string) {
+// unplacedReason returns the scheduler's explanation if every task that should run
+// is still waiting for a node, and otherwise "".
+func (s *service) unplacedReason() (reason string) {
 	for _, t := range s.tasks {
-		if t.dismissed() {
+		if t.shouldEnd() {
 			continue
 		}
-		if reason = t.Status.Err; t.Status.State != swarm.TaskStatePending {
+		reason = t.Status.Err
+		if t.Status.State != swarm.TaskStatePending {
 			return ""
 		}
 	}

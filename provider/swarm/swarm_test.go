@@ -115,7 +115,8 @@ func (c cluster) keepsReplicaCount(t *testing.T, p *swarm.Provider) {
 			testenv.Check(t, err)
 			hosts = append(hosts, address.Host)
 		}
-		if slices.Sort(hosts); !slices.Equal(hosts, []string{c.manager.IP, c.worker.IP}) {
+		slices.Sort(hosts)
+		if !slices.Equal(hosts, []string{c.manager.IP, c.worker.IP}) {
 			t.Errorf("the tasks are at %v", hosts)
 		}
 	}
@@ -208,7 +209,8 @@ func (c cluster) knowsAWorker(t *testing.T, _ *swarm.Provider) {
 	p := open(t, c.worker.Host)
 	_, err := p.List(t.Context())
 	for _, err := range []error{err, p.Watch(t.Context(), func(provider.Event) { t.Error("it connected") })} {
-		if failsWith(t, err, "no Swarm manager"); !errors.Is(err, provider.ErrUnavailable) {
+		failsWith(t, err, "no Swarm manager")
+		if !errors.Is(err, provider.ErrUnavailable) {
 			t.Errorf("%v is not ErrUnavailable", err)
 		}
 	}

@@ -26,7 +26,8 @@ func TestScalingKeepsWhatIsNewerThanTheClient(t *testing.T) {
 	})
 	engine.HandleFunc("POST /{version}/services/app/update", func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
-		if spec.Store(string(body)); r.PathValue("version") != "v1.52" {
+		spec.Store(string(body))
+		if r.PathValue("version") != "v1.52" {
 			spec.Store(strings.Replace(string(body), swap, "", 1))
 		}
 		fmt.Fprint(w, "{}")

@@ -13,14 +13,14 @@ import (
 )
 
 const (
-	// pollInterval is under the two seconds that Swarm leaves a task on an overlay
-	// network between dismissing it and signalling it.
+	// pollInterval is below the two seconds that Swarm waits, on an overlay network,
+	// between marking a task for shutdown and signalling it.
 	pollInterval = time.Second
 	pollTimeout  = 30 * time.Second
 )
 
-// Watch implements [provider.Provider]. Swarm has events for services but none
-// for tasks, and a container's reach only its own node. So tasks are polled.
+// Watch implements [provider.Provider]. Swarm has events for services but none for tasks,
+// and a container's events reach only its own node, so tasks are polled.
 func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -34,22 +34,22 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 		return err
 	}
 	report(provider.Event{Kind: provider.Connected})
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
 	for {
 		select {
-		case message := <-stream.Messages: // an update too, for it may change the labels
+		case message := <-stream.Messages: // an update counts too, since it may change the labels
 			report(provider.Event{Kind: provider.ListChanged, ID: message.Actor.ID})
 		case err := <-stream.Failed:
-			return dockerapi.Ended(ctx, err)
-		case <-poll.C:
+			return dockerapi.StreamError(ctx, err)
+		case <-ticker.C:
 			now, err := p.taskVersions(ctx)
 			if ctx.Err() != nil {
 				return ctx.Err()
 			} else if err != nil {
 				return err
 			}
-			for id := range changed(known, now) {
+			for id := range changedServices(known, now) {
 				report(provider.Event{Kind: provider.StateChanged, ID: id})
 			}
 			known = now
@@ -57,10 +57,11 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	}
 }
 
-// versions holds, by service and then by task, a number that rises with each change.
+// versions maps a service's id and then a task's id to a number that rises with each change of the task.
 type versions map[string]map[string]uint64
 
-// taskVersions includes tasks that have ended, or one could come and go between two polls.
+// taskVersions returns the version of every task. It includes tasks that have ended,
+// since otherwise a task could start and end unnoticed between two polls.
 func (p *Provider) taskVersions(ctx context.Context) (versions, error) {
 	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
@@ -75,8 +76,8 @@ func (p *Provider) taskVersions(ctx context.Context) (versions, error) {
 	return all, classify(err)
 }
 
-// changed returns the set of services whose tasks differ.
-func changed(before, after versions) map[string]bool {
+// changedServices returns the ids of the services whose tasks differ between before and after.
+func changedServices(before, after versions) map[string]bool {
 	services := map[string]bool{}
 	for _, side := range []versions{before, after} {
 		for id := range side {

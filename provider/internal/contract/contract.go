@@ -28,71 +28,72 @@ type Subject struct {
 	Lacks Lacks
 }
 
-// Lacks declares what an engine cannot do. The suite then holds its provider
-// to the behaviour that is safe instead.
+// Lacks declares what an engine cannot do. The suite then expects the safe substitute that each field describes.
 type Lacks struct {
-	// ExitCodes are all -1.
+	// ExitCodes means that every exit code is -1.
 	ExitCodes bool
-	// StopCodes are the exit codes after a stop, which are then -1.
+	// StopCodes means that the exit code after a stop is -1.
 	StopCodes bool
-	// Pause and Resume are refused, and change nothing.
+	// Pause means that Pause and Resume are refused, and change nothing.
 	Pause bool
-	// Signals other than SIGKILL all mean an orderly stop.
+	// Signals means that every signal but SIGKILL causes the same orderly stop.
 	Signals bool
-	// Exec is refused, and no container has a health check.
+	// Exec means that Exec is refused, and that no container has a health check.
 	Exec bool
-	// LastingPause is a pause that a new provider can see. Without it, the container is stopped.
+	// LastingPause means that a new provider sees a paused container as stopped.
 	LastingPause bool
 }
 
-// Run holds a provider to the contract. create makes a container that runs the
-// test app with args, and has "app check" as its health check.
+// Run tests a provider against the contract. create makes a container that runs
+// the test app with args, and has "app check" as its health check.
 func Run(t *testing.T, create func(t *testing.T, args ...string) Subject) {
 	t.Helper()
 	for _, test := range []struct {
 		name string
 		args []string
-		play func(*trial)
+		run  func(*fixture)
 	}{
 		{"lists what was never started", nil, listsWhatWasNeverStarted},
-		{"goes through every state, and tells of each", nil, goesThroughEveryState},
+		{"goes through every state, and reports each", nil, goesThroughEveryState},
 		{"is picked up as it was left", nil, isPickedUpAsLeft},
 		{"reports an exit with its code", []string{"-exit", "7"}, reportsExit},
 		{"stops with the given signal", nil, stopsWithSignal},
 		{"kills what outlasts its grace", []string{"-linger", "1h"}, killsAfterGrace},
 		{"runs commands", nil, runsCommands},
-		{"tells what a container consumes", nil, tellsUsage},
-		{"knows no stranger", nil, knowsNoStranger},
+		{"reports what a container consumes", nil, reportsUsage},
+		{"does not find an unknown container", nil, doesNotFindUnknownContainer},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
 			subject := create(t, test.args...)
-			test.play(&trial{T: t, Subject: subject, p: subject.Open()})
+			test.run(&fixture{T: t, Subject: subject, p: subject.Open()})
 		})
 	}
 }
 
 const grace = time.Minute
 
-type trial struct {
+// fixture is one test of the suite, with its container and provider.
+type fixture struct {
 	*testing.T
 	Subject
 	p provider.Provider
 }
 
-func (t *trial) must(err error) {
+func (t *fixture) must(err error) {
 	t.Helper()
 	testenv.Check(t, err)
 }
 
-func (t *trial) inspect() provider.Container {
+func (t *fixture) inspect() provider.Container {
 	t.Helper()
 	c, err := t.p.Inspect(t.Context(), t.ID)
 	t.must(err)
 	return c
 }
 
-func (t *trial) is(want provider.State) provider.Container {
+// expectState inspects the container, and ends the test unless it is in the wanted state.
+func (t *fixture) expectState(want provider.State) provider.Container {
 	t.Helper()
 	c := t.inspect()
 	if c.State != want {
@@ -101,7 +102,8 @@ func (t *trial) is(want provider.State) provider.Container {
 	return c
 }
 
-func (t *trial) answers(within time.Duration) bool {
+// responds reports whether the app responds to an HTTP request within the given time.
+func (t *fixture) responds(within time.Duration) bool {
 	c := t.inspect()
 	address, err := c.Address("", config.Port{Number: t.Port})
 	t.must(err)
@@ -110,14 +112,16 @@ func (t *trial) answers(within time.Duration) bool {
 	return err == nil && res.Body.Close() == nil
 }
 
-func (t *trial) start() {
+// start starts the container, and waits until the app responds.
+func (t *fixture) start() {
 	t.Helper()
 	t.must(t.p.Start(t.Context(), t.ID))
-	testenv.Eventually(t, "the app answers", func() bool { return t.answers(time.Second) })
+	testenv.Eventually(t, "the app responds", func() bool { return t.responds(time.Second) })
 }
 
-// watch returns a function that waits until an event has led to a sight of the given state.
-func (t *trial) watch() (told func(provider.State)) {
+// watch inspects the container at each event about it. It returns a function that
+// waits until such an inspection has shown the given state.
+func (t *fixture) watch() (awaitEvent func(provider.State)) {
 	var mu sync.Mutex
 	var seen provider.State
 	connected := make(chan struct{})
@@ -142,7 +146,7 @@ func (t *trial) watch() (told func(provider.State)) {
 	<-connected
 	return func(want provider.State) {
 		t.Helper()
-		testenv.Eventually(t, fmt.Sprint("an event tells that it is ", want), func() bool {
+		testenv.Eventually(t, fmt.Sprint("an event reports that it is ", want), func() bool {
 			mu.Lock()
 			defer mu.Unlock()
 			return seen == want
@@ -150,7 +154,7 @@ func (t *trial) watch() (told func(provider.State)) {
 	}
 }
 
-func listsWhatWasNeverStarted(t *trial) {
+func listsWhatWasNeverStarted(t *fixture) {
 	all, err := t.p.List(t.Context())
 	t.must(err)
 	i := slices.IndexFunc(all, func(c provider.Container) bool { return c.ID == t.ID })
@@ -159,11 +163,11 @@ func listsWhatWasNeverStarted(t *trial) {
 	}
 }
 
-func goesThroughEveryState(t *trial) {
-	ctx, told := t.Context(), t.watch()
+func goesThroughEveryState(t *fixture) {
+	ctx, awaitEvent := t.Context(), t.watch()
 	t.start()
-	told(provider.Running)
-	first := t.is(provider.Running).Started
+	awaitEvent(provider.Running)
+	first := t.expectState(provider.Running).Started
 	t.must(t.p.Start(ctx, t.ID))
 
 	if t.Lacks.Pause {
@@ -172,31 +176,32 @@ func goesThroughEveryState(t *trial) {
 		}
 	} else {
 		t.must(t.p.Pause(ctx, t.ID))
-		t.is(provider.Paused)
-		told(provider.Paused)
-		if t.answers(200 * time.Millisecond) {
-			t.Error("the app answers while paused")
+		t.expectState(provider.Paused)
+		awaitEvent(provider.Paused)
+		if t.responds(200 * time.Millisecond) {
+			t.Error("the app responds while paused")
 		}
 		t.must(t.p.Resume(ctx, t.ID))
-		told(provider.Running)
+		awaitEvent(provider.Running)
 	}
-	if !t.is(provider.Running).Started.Equal(first) || !t.answers(grace) {
+	if !t.expectState(provider.Running).Started.Equal(first) || !t.responds(grace) {
 		t.Error("the same run does not go on")
 	}
 
 	t.must(t.p.Stop(ctx, t.ID, "", grace))
-	t.is(provider.Stopped)
-	told(provider.Stopped)
+	t.expectState(provider.Stopped)
+	awaitEvent(provider.Stopped)
 	t.must(t.p.Stop(ctx, t.ID, "SIGINT", grace))
 	if t.p.Pause(ctx, t.ID) == nil || t.p.Resume(ctx, t.ID) == nil {
 		t.Error("a stopped container was paused or resumed")
 	}
-	if t.start(); t.inspect().Started.Equal(first) {
+	t.start()
+	if t.inspect().Started.Equal(first) {
 		t.Error("the second run cannot be told from the first")
 	}
 }
 
-func isPickedUpAsLeft(t *trial) {
+func isPickedUpAsLeft(t *fixture) {
 	t.start()
 	left := provider.Running
 	if !t.Lacks.Pause {
@@ -207,28 +212,30 @@ func isPickedUpAsLeft(t *trial) {
 
 	t.p = t.Open()
 	if t.Lacks.LastingPause {
-		t.is(provider.Stopped)
+		t.expectState(provider.Stopped)
 		t.start()
 		t.p = t.Open()
-		t.is(provider.Running)
-	} else if !t.is(left).Started.Equal(started) {
+		t.expectState(provider.Running)
+	} else if !t.expectState(left).Started.Equal(started) {
 		t.Error("it looks like another run")
 	}
 	t.must(t.p.Stop(t.Context(), t.ID, "", grace))
-	t.is(provider.Stopped)
+	t.expectState(provider.Stopped)
 }
 
-func (t *trial) exitedWith(want int) {
+// exitedWith checks that the container is stopped with the given exit code, or with -1 if the engine has no exit codes.
+func (t *fixture) exitedWith(want int) {
 	t.Helper()
 	if t.Lacks.ExitCodes {
 		want = -1
 	}
-	if got := t.is(provider.Stopped).ExitCode; got != want {
+	if got := t.expectState(provider.Stopped).ExitCode; got != want {
 		t.Errorf("exit code = %d; want %d", got, want)
 	}
 }
 
-func (t *trial) stoppedWith(want int) {
+// stoppedWith is like exitedWith, for a container that was stopped by the provider.
+func (t *fixture) stoppedWith(want int) {
 	t.Helper()
 	if t.Lacks.StopCodes {
 		want = -1
@@ -236,16 +243,16 @@ func (t *trial) stoppedWith(want int) {
 	t.exitedWith(want)
 }
 
-func reportsExit(t *trial) {
-	told := t.watch()
+func reportsExit(t *fixture) {
+	awaitEvent := t.watch()
 	t.must(t.p.Start(t.Context(), t.ID))
 	// An event from before the start may have shown it stopped too.
 	testenv.Eventually(t, "it has exited", func() bool { return t.inspect().State == provider.Stopped })
-	told(provider.Stopped)
+	awaitEvent(provider.Stopped)
 	t.exitedWith(7)
 }
 
-func stopsWithSignal(t *trial) {
+func stopsWithSignal(t *fixture) {
 	t.start()
 	t.must(t.p.Stop(t.Context(), t.ID, "SIGUSR1", grace))
 	if t.Lacks.Signals {
@@ -255,7 +262,7 @@ func stopsWithSignal(t *trial) {
 	}
 }
 
-func killsAfterGrace(t *trial) {
+func killsAfterGrace(t *fixture) {
 	for _, signal := range []config.Signal{"", "SIGTERM"} {
 		t.start()
 		t.must(t.p.Stop(t.Context(), t.ID, signal, 100*time.Millisecond))
@@ -263,7 +270,7 @@ func killsAfterGrace(t *trial) {
 	}
 }
 
-func runsCommands(t *trial) {
+func runsCommands(t *fixture) {
 	exec := func(command ...string) provider.ExecResult {
 		t.Helper()
 		result, err := t.p.Exec(t.Context(), t.ID, command)
@@ -292,7 +299,7 @@ func runsCommands(t *trial) {
 	}
 }
 
-func tellsUsage(t *trial) {
+func reportsUsage(t *fixture) {
 	meter, ok := t.p.(provider.Meter)
 	if !ok {
 		t.Skip("the provider is no Meter")
@@ -308,23 +315,23 @@ func tellsUsage(t *trial) {
 	if first.Memory < 100<<10 || first.Memory > 100<<20 {
 		t.Errorf("the app takes %d bytes", first.Memory)
 	}
-	testenv.Eventually(t, "work shows as processor time", func() bool {
+	testenv.Eventually(t, "work shows as CPU time", func() bool {
 		for range 20 {
-			t.answers(grace)
+			t.responds(grace)
 		}
 		return read().CPU > first.CPU
 	})
 	t.must(t.p.Pause(t.Context(), t.ID))
 	if paused := read(); paused.CPU <= first.CPU {
-		t.Errorf("a pause took the processor time back to %s", paused.CPU)
+		t.Errorf("a pause took the CPU time back to %s", paused.CPU)
 	}
-	if _, err := meter.Usage(t.Context(), testenv.Unique("stranger")); !errors.Is(err, provider.ErrNotFound) {
-		t.Errorf("Usage of a stranger = %v; want ErrNotFound", err)
+	if _, err := meter.Usage(t.Context(), testenv.Unique("unknown")); !errors.Is(err, provider.ErrNotFound) {
+		t.Errorf("Usage of an unknown container = %v; want ErrNotFound", err)
 	}
 }
 
-func knowsNoStranger(t *trial) {
-	ctx, id := t.Context(), testenv.Unique("stranger")
+func doesNotFindUnknownContainer(t *fixture) {
+	ctx, id := t.Context(), testenv.Unique("unknown")
 	_, inspectErr := t.p.Inspect(ctx, id)
 	_, execErr := t.p.Exec(ctx, id, []string{t.App})
 	for i, err := range []error{inspectErr, execErr, t.p.Start(ctx, id), t.p.Pause(ctx, id), t.p.Resume(ctx, id), t.p.Stop(ctx, id, "", 0)} {

@@ -14,7 +14,7 @@ import (
 	"dormouse/provider"
 )
 
-// Maker is a factory under test.
+// Maker describes a factory under test.
 type Maker struct {
 	// Open returns a new factory each time, as a restart of dormouse would.
 	Open func() provider.Factory
@@ -25,10 +25,10 @@ type Maker struct {
 	Launcher string
 }
 
-// RunFactory holds a factory to the contract.
+// RunFactory tests a factory against the contract.
 func RunFactory(t *testing.T, prepare func(t *testing.T) Maker) {
 	t.Helper()
-	for name, gated := range map[string]bool{"makes and removes": false, "holds an app at its gate": true} {
+	for name, gated := range map[string]bool{"makes and removes": false, "keeps an app waiting at its gate": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			maker := prepare(t)
@@ -46,19 +46,19 @@ func RunFactory(t *testing.T, prepare func(t *testing.T) Maker) {
 
 			id, err := factory.Create(ctx, b)
 			testenv.Check(t, err)
-			trial := &trial{T: t, Subject: Subject{ID: id, Port: 80}, p: factory}
-			if got := trial.is(provider.Stopped); got.Name != b.Name || got.Labels[provider.InstallationLabel] != installation {
+			f := &fixture{T: t, Subject: Subject{ID: id, Port: 80}, p: factory}
+			if got := f.expectState(provider.Stopped); got.Name != b.Name || got.Labels[provider.InstallationLabel] != installation {
 				t.Errorf("made %+v", got)
 			}
 			if gated {
-				passesGateInTheSameProcess(trial, b.Gate.Dir)
+				passesGateInTheSameProcess(f, b.Gate.Dir)
 			}
-			trial.start()
+			f.start()
 
 			factory = maker.Open()
-			trial.p = factory
-			trial.must(factory.Rejoin(ctx, b.Name))
-			if _, err := factory.Exec(ctx, id, []string{maker.Path, "write", "note", "kept"}); err != nil || !trial.answers(grace) {
+			f.p = factory
+			f.must(factory.Rejoin(ctx, b.Name))
+			if _, err := factory.Exec(ctx, id, []string{maker.Path, "write", "note", "kept"}); err != nil || !f.responds(grace) {
 				t.Errorf("after a restart: %v", err)
 			}
 			if note, err := os.ReadFile(filepath.Join(b.Dirs[config.StateVolume], "note")); string(note) != "kept" {
@@ -67,13 +67,13 @@ func RunFactory(t *testing.T, prepare func(t *testing.T) Maker) {
 
 			made := func() []string {
 				names, err := factory.Made(ctx, installation)
-				trial.must(err)
+				f.must(err)
 				return names
 			}
 			if !slices.Equal(made(), []string{b.Name}) {
 				t.Errorf("Made = %q", made())
 			}
-			trial.must(factory.Remove(ctx, b.Name))
+			f.must(factory.Remove(ctx, b.Name))
 			if _, err := factory.Inspect(ctx, id); !errors.Is(err, provider.ErrNotFound) || len(made()) > 0 {
 				t.Errorf("after removal: %v, and Made = %q", err, made())
 			}
@@ -81,14 +81,15 @@ func RunFactory(t *testing.T, prepare func(t *testing.T) Maker) {
 	}
 }
 
-func passesGateInTheSameProcess(t *trial, gate string) {
+func passesGateInTheSameProcess(t *fixture, gate string) {
 	t.must(t.p.Start(t.Context(), t.ID))
-	waiting := t.is(provider.Running)
-	if t.answers(grace) {
+	waiting := t.expectState(provider.Running)
+	if t.responds(grace) {
 		t.Error("the app is up behind a closed gate")
 	}
 	t.must(launcher.OpenGate(gate))
-	if t.start(); t.inspect().PID != waiting.PID {
+	t.start()
+	if t.inspect().PID != waiting.PID {
 		t.Error("the app is not the process that waited")
 	}
 	t.must(t.p.Stop(t.Context(), t.ID, "SIGUSR1", grace))

@@ -2,12 +2,14 @@
 package dockerapi
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"os"
+	"strings"
 
 	cerrdefs "github.com/containerd/errdefs"
 	"github.com/docker/docker/client"
@@ -19,13 +21,20 @@ import (
 
 // Host returns DOCKER_HOST, or else the host in settings.
 func Host(settings config.Docker) string {
-	if host := os.Getenv(client.EnvOverrideHost); host != "" {
-		return host
-	}
-	return settings.Host
+	return cmp.Or(os.Getenv(client.EnvOverrideHost), settings.Host)
 }
 
-// Classify wraps the errors that callers act on.
+// NetworkNames returns a network's name and, if it belongs to the given Compose project or
+// Swarm stack, also the short name that it has in the Compose file.
+func NetworkNames(network, project string) []string {
+	if short, ok := strings.CutPrefix(network, project+"_"); ok {
+		return []string{network, short}
+	}
+	return []string{network}
+}
+
+// Classify wraps an error of Docker's client in [provider.ErrNotFound], [provider.ErrRefused] or
+// [provider.ErrUnavailable], if one of them applies. It returns other errors unchanged.
 func Classify(err error) error {
 	var kind error
 	var broken *net.OpError
@@ -45,10 +54,10 @@ func Classify(err error) error {
 	return fmt.Errorf("%w: %w", kind, err)
 }
 
-// LocalSubnets lists the addresses of this process, each with its subnet.
+// LocalSubnets lists the addresses of this process's network interfaces, each with its prefix length.
 func LocalSubnets() ([]netip.Prefix, error) {
 	addresses, err := net.InterfaceAddrs()
-	if shortage.Is(err) { // where they may never be listed, published ports still work
+	if shortage.Is(err) { // other errors are ignored: where addresses can never be listed, published ports still work
 		return nil, fmt.Errorf("%w: list this machine's addresses: %w", provider.ErrUnavailable, err)
 	}
 	var subnets []netip.Prefix

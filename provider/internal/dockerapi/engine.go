@@ -2,6 +2,7 @@ package dockerapi
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -17,16 +18,17 @@ import (
 	"github.com/docker/docker/client"
 )
 
-// maxRefusal bounds what is read of an answer that is an error.
-const maxRefusal = 4 << 10
+// maxErrorBody limits how much of an error response is read.
+const maxErrorBody = 4 << 10
 
-// Engine is the way to one engine, which may be upgraded while we run.
+// Engine is the connection to one engine. It replaces its client when needed,
+// since the engine may be upgraded while dormouse runs.
 type Engine struct {
 	host string
 	api  atomic.Pointer[client.Client]
 }
 
-// New does not contact the engine. No host means the usual socket.
+// New returns an Engine for host without contacting it. An empty host means the default socket.
 func New(host string) (*Engine, error) {
 	e := &Engine{host: host}
 	api, err := e.newClient()
@@ -34,6 +36,7 @@ func New(host string) (*Engine, error) {
 	return e, err
 }
 
+// newClient returns a client for the engine's host, configured from Docker's environment variables.
 func (e *Engine) newClient() (*client.Client, error) {
 	options := []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}
 	if e.host != "" {
@@ -46,13 +49,14 @@ func (e *Engine) newClient() (*client.Client, error) {
 	return api, nil
 }
 
-// API returns the client for the engine as it was when last connected to.
+// API returns the current client, which speaks the API version that was negotiated last.
 func (e *Engine) API() *client.Client { return e.api.Load() }
 
 // Close closes idle connections.
 func (e *Engine) Close() error { return e.API().Close() }
 
-// renegotiate replaces the client, which agrees on a version only once. Docker 29.0 refuses all that 24 could speak.
+// renegotiate replaces the client with one that has negotiated the API version afresh, since a
+// client does so only once. Docker 29.0 refuses every version that Docker 24 supports.
 func (e *Engine) renegotiate(ctx context.Context) error {
 	api, err := e.newClient()
 	if err != nil {
@@ -67,17 +71,19 @@ func (e *Engine) renegotiate(ctx context.Context) error {
 	return e.api.Swap(api).Close()
 }
 
-// Call is a request that the client cannot make as we need it.
+// Call describes a raw API request, for the cases that Docker's client does not handle well enough.
 type Call struct {
-	// Route is written as in the API's reference: "POST /exec/{id}/start".
+	// Route is written as in the API's reference, such as "POST /exec/{id}/start". ID replaces {id} in it.
 	Route, ID string
 	Query     url.Values
-	// Version is that of the API. If empty, it is the one agreed on.
+	// Version is the API version to use. If it is empty, the negotiated version is used.
 	Version string
-	Body    any
+	// Body, if not nil, is sent as JSON.
+	Body any
 }
 
-// Open makes a call, and returns the body of its answer, which ends with ctx. The caller closes it.
+// Open sends a call, and returns the body of a 200 response, or an error for any
+// other. Reading the body ends with ctx. The caller must close it.
 func (e *Engine) Open(ctx context.Context, call Call) (io.ReadCloser, error) {
 	api := e.API()
 	host, err := client.ParseHostURL(api.DaemonHost())
@@ -87,11 +93,9 @@ func (e *Engine) Open(ctx context.Context, call Call) (io.ReadCloser, error) {
 	if host.Scheme != "tcp" {
 		host.Host = client.DummyHost
 	}
-	if call.Version == "" {
-		call.Version = api.ClientVersion()
-	}
+	version := cmp.Or(call.Version, api.ClientVersion())
 	method, path, _ := strings.Cut(strings.Replace(call.Route, "{id}", call.ID, 1), " ")
-	target := url.URL{Scheme: "http", Host: host.Host, Path: host.Path + "/v" + call.Version + path, RawQuery: call.Query.Encode()}
+	target := url.URL{Scheme: "http", Host: host.Host, Path: host.Path + "/v" + version + path, RawQuery: call.Query.Encode()}
 	var body []byte
 	if call.Body != nil {
 		if body, err = json.Marshal(call.Body); err != nil {
@@ -114,13 +118,13 @@ func (e *Engine) Open(ctx context.Context, call Call) (io.ReadCloser, error) {
 		return res.Body, nil
 	}
 	defer res.Body.Close()
-	refusal := types.ErrorResponse{Message: res.Status}
-	_ = json.NewDecoder(io.LimitReader(res.Body, maxRefusal)).Decode(&refusal) // a socket proxy answers with a page
-	return nil, Classify(fmt.Errorf("%s: %w: %s", call.Route, errhttp.ToNative(res.StatusCode), refusal.Message))
+	failure := types.ErrorResponse{Message: res.Status}
+	_ = json.NewDecoder(io.LimitReader(res.Body, maxErrorBody)).Decode(&failure) // a socket proxy responds with an HTML page
+	return nil, Classify(fmt.Errorf("%s: %w: %s", call.Route, errhttp.ToNative(res.StatusCode), failure.Message))
 }
 
-// Do makes a call, and decodes its answer. Numbers keep all their digits.
-func (e *Engine) Do(ctx context.Context, call Call, answer any) error {
+// Do sends a call, and decodes its JSON response into the value that into points to. Numbers keep all their digits.
+func (e *Engine) Do(ctx context.Context, call Call, into any) error {
 	body, err := e.Open(ctx, call)
 	if err != nil {
 		return err
@@ -128,5 +132,5 @@ func (e *Engine) Do(ctx context.Context, call Call, answer any) error {
 	defer body.Close()
 	decoder := json.NewDecoder(body)
 	decoder.UseNumber()
-	return Classify(decoder.Decode(answer))
+	return Classify(decoder.Decode(into))
 }

@@ -14,22 +14,22 @@ type Stream struct {
 	Failed   <-chan error
 }
 
-// Subscribe returns a stream that misses no event of these types from now on.
-// An engine's upgrade ends the last one, so this also agrees on a version again.
+// Subscribe returns a stream of all events of these types from now on. It also negotiates the API
+// version again, since the previous stream may have been ended by an upgrade of the engine.
 func (e *Engine) Subscribe(ctx context.Context, types ...events.Type) (Stream, error) {
 	if err := e.renegotiate(ctx); err != nil {
 		return Stream{}, err
 	}
 	api := e.API()
-	// The engine answers before it subscribes us. Asking for everything since
-	// now, by its own clock, closes that gap.
+	// The engine responds before the subscription takes effect. Asking for all events
+	// since the present time, by the engine's own clock, closes that gap.
 	info, _ := api.Info(ctx) // a socket proxy may forbid it
 	wanted := filters.NewArgs()
 	for _, t := range types {
 		wanted.Add("type", string(t))
 	}
 	messages, failed := api.Events(ctx, events.ListOptions{Since: info.SystemTime, Filters: wanted})
-	// Events returns once the request has been answered, or has failed.
+	// Events returns once the request has got its response, or has failed.
 	select {
 	case err := <-failed:
 		return Stream{}, Classify(err)
@@ -38,8 +38,9 @@ func (e *Engine) Subscribe(ctx context.Context, types ...events.Type) (Stream, e
 	}
 }
 
-// Ended explains a stream's failure.
-func Ended(ctx context.Context, err error) error {
+// StreamError returns the error to report when a stream has failed with err: that
+// of ctx if it has ended, and otherwise err with an explanation.
+func StreamError(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}

@@ -1,5 +1,5 @@
-// Package shortage recognises errors that say nothing about what was asked for,
-// only that this process or its machine is out of something for now.
+// Package shortage recognises errors that mean only that this process or its machine has run
+// out of a resource for now. Such an error says nothing about what was asked for.
 package shortage
 
 import (
@@ -8,7 +8,7 @@ import (
 	"syscall"
 )
 
-// Is reports whether err is a lack of descriptors, memory or processes.
+// Is reports whether err is caused by a lack of file descriptors, memory or processes.
 func Is(err error) bool {
 	errno, ok := errors.AsType[syscall.Errno](err)
 	return ok && slices.Contains([]syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.EAGAIN}, errno)
