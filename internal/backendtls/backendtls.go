@@ -14,15 +14,15 @@ var errNegativeSerial = errors.New("the certificate has a negative serial number
 // Config returns the client configuration for a route's settings.
 func Config(settings config.BackendTLS) *tls.Config {
 	if settings.SkipVerify {
-		return unverified(settings.ServerName)
+		return unverifiedConfig(settings.ServerName)
 	}
 	return &tls.Config{ServerName: settings.ServerName, RootCAs: settings.Roots, VerifyConnection: rejectNegativeSerial}
 }
 
-// unverified also accepts the old protocols of appliances. Refusing those would protect
-// little, since anyone on the path can already pose as the app. An app that knows better
-// ones still negotiates them.
-func unverified(serverName string) *tls.Config {
+// unverifiedConfig returns a configuration that skips certificate verification, and also accepts the
+// old protocols of appliances. Refusing those would protect little, since anyone on the path can
+// already pose as the app. An app that supports better protocols still negotiates them.
+func unverifiedConfig(serverName string) *tls.Config {
 	var suites []uint16
 	for _, suite := range append(tls.CipherSuites(), tls.InsecureCipherSuites()...) {
 		if !strings.Contains(suite.Name, "_RC4_") {
@@ -36,13 +36,14 @@ func unverified(serverName string) *tls.Config {
 		CipherSuites:       suites,
 		// A post-quantum key share spreads the first message over two packets, which some appliances cannot read.
 		CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521},
-		// Some ask for an optional client certificate this way, after they have seen the request.
+		// Some appliances ask for an optional client certificate this way, after they have seen the request.
 		Renegotiation: tls.RenegotiateFreelyAsClient,
 	}
 }
 
-// rejectNegativeSerial restores Go's default for verified connections. go.mod turns that off
-// with x509negativeserial=1, which cannot be done for single connections.
+// rejectNegativeSerial fails a connection whose certificate has a negative serial number,
+// which is Go's default. go.mod turns that default off with x509negativeserial=1, because
+// it cannot be turned off for unverified connections alone.
 func rejectNegativeSerial(state tls.ConnectionState) error {
 	for _, certificate := range state.PeerCertificates {
 		if certificate.SerialNumber.Sign() < 0 {

@@ -1,6 +1,7 @@
 package filewatch
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"maps"
@@ -12,139 +13,147 @@ import (
 	"github.com/fsnotify/fsnotify"
 )
 
-// follower owns the inotify instance, from the first tree until the last is
-// closed. One goroutine sets and removes all watches, since they follow inodes:
+// eventLoop owns the inotify instance, from when the first tree is opened until the last is closed.
+// Its one goroutine adds and removes all watches. Their order matters, since watches follow inodes:
 // a directory that moves has to lose its old watch before it gets a new one.
-type follower struct {
+type eventLoop struct {
 	watcher *Watcher
-	stop    chan struct{}
+	ctx     context.Context
+	stop    context.CancelFunc
 	wake    chan struct{}
-	// pending has the roots that were opened or closed. The watcher's mu guards it.
+	// pending is the set of roots whose watches have to be updated. The watcher's mu guards it.
 	pending map[string]bool
 
 	notify  *fsnotify.Watcher
 	watched map[string]bool
 }
 
-func newFollower(w *Watcher) *follower {
-	return &follower{watcher: w, stop: make(chan struct{}), wake: make(chan struct{}, 1), pending: map[string]bool{}, watched: map[string]bool{}}
+func newEventLoop(w *Watcher) *eventLoop {
+	ctx, stop := context.WithCancel(context.Background())
+	return &eventLoop{watcher: w, ctx: ctx, stop: stop, wake: make(chan struct{}, 1), pending: map[string]bool{}, watched: map[string]bool{}}
 }
 
-// changed has a root looked at again. The watcher's mu is held.
-func (f *follower) changed(root string) {
-	f.pending[root] = true
+// queueRootLocked asks the loop to update the watches under root. The lock that it needs is the watcher's mu.
+func (l *eventLoop) queueRootLocked(root string) {
+	l.pending[root] = true
 	select {
-	case f.wake <- struct{}{}:
+	case l.wake <- struct{}{}:
 	default:
 	}
 }
 
-func (f *follower) run() {
-	if !f.open() {
+// run opens the inotify instance, and handles its events and the queued roots until the loop is stopped.
+func (l *eventLoop) run() {
+	if !l.open() {
 		return
 	}
-	defer f.notify.Close()
-	// Apart, because fsnotify sends some errors while it holds the lock that Add needs.
-	f.watcher.working.Go(f.drainErrors)
+	defer l.notify.Close()
+	// Errors need a goroutine of their own, because fsnotify sends some while it holds the lock that Add needs.
+	l.watcher.working.Go(l.drainErrors)
 	for {
 		select {
-		case <-f.stop:
+		case <-l.ctx.Done():
 			return
-		case <-f.wake:
-			f.catchUp()
-		case event := <-f.notify.Events:
-			f.handle(event)
+		case <-l.wake:
+			l.updateQueuedRoots()
+		case event := <-l.notify.Events:
+			l.handleEvent(event)
 		}
 	}
 }
 
-// open gets an instance. If there is none to be had, it tries again when the trees change.
-func (f *follower) open() bool {
+// open opens an inotify instance. If that fails, it tries again whenever the set
+// of trees changes. It returns false if the loop is stopped first.
+func (l *eventLoop) open() bool {
 	for {
 		select {
-		case <-f.stop:
+		case <-l.ctx.Done():
 			return false
-		case <-f.wake:
+		case <-l.wake:
 		}
 		var err error
-		if f.notify, err = f.watcher.open(); err == nil {
-			f.coverAgain()
+		if l.notify, err = l.watcher.open(); err == nil {
+			l.queueAllRoots()
 			return true
 		}
-		f.watcher.fallBack(err)
-		f.takePending() // or it would grow for as long as this lasts
+		l.watcher.warnOfLimit(err)
+		l.takePending() // otherwise the set would grow for as long as opening fails
 	}
 }
 
-func (f *follower) drainErrors() {
-	for err := range f.notify.Errors {
+// drainErrors receives fsnotify's errors until the instance is closed. After an overflow, it has all roots updated.
+func (l *eventLoop) drainErrors() {
+	for err := range l.notify.Errors {
 		if errors.Is(err, fsnotify.ErrEventOverflow) {
-			f.coverAgain() // new directories may be among what was lost
+			l.queueAllRoots() // the lost events may have announced new directories
 		}
 	}
 }
 
-func (f *follower) coverAgain() {
-	f.watcher.mu.Lock()
-	defer f.watcher.mu.Unlock()
-	for root := range f.watcher.trees {
-		f.changed(root)
+// queueAllRoots asks the loop to update the watches of every open tree.
+func (l *eventLoop) queueAllRoots() {
+	l.watcher.mu.Lock()
+	defer l.watcher.mu.Unlock()
+	for root := range l.watcher.trees {
+		l.queueRootLocked(root)
 	}
 }
 
-func (f *follower) takePending() map[string]bool {
-	f.watcher.mu.Lock()
-	defer f.watcher.mu.Unlock()
-	roots := f.pending
-	f.pending = map[string]bool{}
+// takePending returns the queued roots, and empties the queue.
+func (l *eventLoop) takePending() map[string]bool {
+	l.watcher.mu.Lock()
+	defer l.watcher.mu.Unlock()
+	roots := l.pending
+	l.pending = map[string]bool{}
 	return roots
 }
 
-func (f *follower) catchUp() {
-	roots := f.takePending()
+// updateQueuedRoots removes the watches of the queued roots that were closed, and
+// adds those of the roots that are open.
+func (l *eventLoop) updateQueuedRoots() {
+	roots := l.takePending()
 	for root := range roots {
-		if !f.wanted(root) {
-			f.uncover(root, f.wanted)
+		if !l.isWanted(root) {
+			l.removeWatches(root, l.isWanted)
 		}
 	}
 	for root := range roots {
-		f.cover(root)
+		l.addWatches(root)
 	}
 }
 
-func (f *follower) handle(event fsnotify.Event) {
+// handleEvent updates the watches for a directory that was created, renamed or
+// removed, and records a write in every tree that contains the event's path.
+func (l *eventLoop) handleEvent(event fsnotify.Event) {
 	if event.Op == fsnotify.Chmod {
 		return // if it changed a time, a scan shows that
 	}
 	switch {
 	case event.Has(fsnotify.Create):
-		f.cover(event.Name)
-	case event.Has(fsnotify.Rename) && f.watched[event.Name]:
-		f.uncover(event.Name, func(string) bool { return false })
-		f.cover(event.Name) // another may have taken its name
-	case event.Has(fsnotify.Remove) && f.watched[event.Name]:
+		l.addWatches(event.Name)
+	case event.Has(fsnotify.Rename) && l.watched[event.Name]:
+		l.removeWatches(event.Name, func(string) bool { return false })
+		l.addWatches(event.Name) // another directory may have taken its name
+	case event.Has(fsnotify.Remove) && l.watched[event.Name]:
 		// Events come late, so the name may be that of a new directory.
 		if _, err := os.Lstat(event.Name); err != nil {
-			delete(f.watched, event.Name)
-			_ = f.notify.Remove(event.Name) // as a rule, the kernel has done so
+			delete(l.watched, event.Name)
+			_ = l.notify.Remove(event.Name) // as a rule, the kernel has done so
 		}
 	}
-	for _, t := range f.watcher.treesAbove(event.Name) {
+	for _, t := range l.watcher.treesContaining(event.Name) {
 		t.noteWrite()
 	}
 }
 
-func (f *follower) wanted(path string) bool {
-	select {
-	case <-f.stop:
-		return false
-	default:
-		return len(f.watcher.treesAbove(path)) > 0
-	}
+// isWanted reports whether the loop is running and an open tree contains path.
+func (l *eventLoop) isWanted(path string) bool {
+	return l.ctx.Err() == nil && len(l.watcher.treesContaining(path)) > 0
 }
 
-// cover watches dir and the directories under it, for as long as a tree wants them.
-func (f *follower) cover(dir string) {
+// addWatches watches dir and the directories under it. It stops early if no open
+// tree contains them any more, or if inotify's limit is reached.
+func (l *eventLoop) addWatches(dir string) {
 	if info, err := os.Lstat(dir); err != nil || !info.IsDir() {
 		return
 	}
@@ -152,36 +161,36 @@ func (f *follower) cover(dir string) {
 	if resolved, _ := filepath.EvalSymlinks(dir); resolved != dir {
 		return
 	}
-	_ = walk(dir, func(path string, entry fs.DirEntry) error { // what vanishes needs no watch
+	_ = walk(dir, func(path string, entry fs.DirEntry) error { // a directory that vanishes needs no watch
 		if !entry.IsDir() {
 			return nil
-		} else if !f.wanted(path) {
+		} else if !l.isWanted(path) {
 			return fs.SkipAll
 		}
 		// Adding a path again, once another watched directory has taken its
 		// name, leaves fsnotify 1.10 with an entry that its Remove panics on.
-		if f.watched[path] {
-			_ = f.notify.Remove(path) // it may have vanished
+		if l.watched[path] {
+			_ = l.notify.Remove(path) // it may have vanished
 		}
-		switch err := f.watcher.add(f.notify, path); {
+		switch err := l.watcher.add(l.notify, path); {
 		case err == nil:
-			f.watched[path] = true
+			l.watched[path] = true
 		case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EMFILE):
-			f.watcher.fallBack(err)
+			l.watcher.warnOfLimit(err)
 			return fs.SkipAll
 		}
 		return nil
 	})
 }
 
-// uncover removes the watches of dir and under it, except those to keep.
-func (f *follower) uncover(dir string, keep func(path string) bool) {
+// removeWatches removes the watches of dir and the directories under it, except where keep returns true.
+func (l *eventLoop) removeWatches(dir string, keep func(path string) bool) {
 	under := dir + string(filepath.Separator)
-	maps.DeleteFunc(f.watched, func(path string, _ bool) bool {
+	maps.DeleteFunc(l.watched, func(path string, _ bool) bool {
 		if path != dir && !strings.HasPrefix(path, under) || keep(path) {
 			return false
 		}
-		_ = f.notify.Remove(path) // it may have vanished
+		_ = l.notify.Remove(path) // it may have vanished
 		return true
 	})
 }

@@ -1,8 +1,8 @@
 // Package filewatch tells when something was last written under a directory.
 //
-// Notifications are hints and a scan is the truth: queues overflow, a new
-// directory races its watch, and writes through mmap raise no event. So ask
-// [Tree.Scan] before acting on silence.
+// Notifications can miss writes: queues overflow, a new directory can be written to
+// before it is watched, and writes through mmap raise no event. Only a scan is
+// reliable, so call [Tree.Scan] before acting on the absence of writes.
 package filewatch
 
 import (
@@ -16,21 +16,20 @@ import (
 	"github.com/fsnotify/fsnotify"
 )
 
-// Watcher follows any number of trees through one inotify instance, which it
-// holds only while there is a tree.
+// Watcher watches any number of directory trees through one inotify instance, which is open only while there is a tree.
 type Watcher struct {
 	log *slog.Logger
-	// open and add are fsnotify's. Tests replace them, to run into the kernel's limits.
+	// open and add are fsnotify's functions. Tests replace them to simulate the kernel's limits.
 	open func() (*fsnotify.Watcher, error)
 	add  func(*fsnotify.Watcher, string) error
 
-	warned  sync.Map // by sysctl
+	warned  sync.Map // the set of sysctls that have been warned about
 	working sync.WaitGroup
 
-	// mu is never held while the kernel or the log is waited for.
-	mu       sync.Mutex
-	follower *follower
-	trees    map[string][]*Tree // by root
+	// mu is never held during a call to the kernel or the log.
+	mu    sync.Mutex
+	loop  *eventLoop
+	trees map[string][]*Tree // by root
 }
 
 // New returns a watcher without trees.
@@ -38,12 +37,12 @@ func New(log *slog.Logger) *Watcher {
 	return &Watcher{log: log, open: fsnotify.NewWatcher, add: (*fsnotify.Watcher).Add, trees: map[string][]*Tree{}}
 }
 
-// Wait returns once every tree has been closed and all work has ended.
+// Wait returns once every tree has been closed and the background work has ended.
 func (w *Watcher) Wait() { w.working.Wait() }
 
-// Watch follows root and everything under it, until the tree is closed. It calls
-// wrote, if set, for each write that it learns of; wrote must not block.
-// Watches are set and removed in the background, and a scan covers the gap.
+// Watch watches root and everything under it, until the returned tree is closed. It calls wrote, if that is
+// not nil, for each write that it is notified of; wrote must not block. The inotify watches are added and
+// removed in the background, so only a scan finds the writes that come before them.
 func (w *Watcher) Watch(root string, wrote func()) *Tree {
 	if resolved, err := filepath.EvalSymlinks(root); err == nil {
 		root = resolved
@@ -52,33 +51,37 @@ func (w *Watcher) Watch(root string, wrote func()) *Tree {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.trees[t.root] = append(w.trees[t.root], t)
-	if w.follower == nil {
-		w.follower = newFollower(w)
-		w.working.Go(w.follower.run)
+	if w.loop == nil {
+		w.loop = newEventLoop(w)
+		w.working.Go(w.loop.run)
 	}
-	w.follower.changed(t.root)
+	w.loop.queueRootLocked(t.root)
 	return t
 }
 
-func (w *Watcher) drop(t *Tree) {
+// remove stops watching a tree, and stops the event loop if no tree is left.
+func (w *Watcher) remove(t *Tree) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	i := slices.Index(w.trees[t.root], t)
 	if i < 0 {
-		return // closed before
+		return // it was closed before
 	}
-	if w.trees[t.root] = slices.Delete(w.trees[t.root], i, i+1); len(w.trees[t.root]) > 0 {
+	w.trees[t.root] = slices.Delete(w.trees[t.root], i, i+1)
+	if len(w.trees[t.root]) > 0 {
 		return
 	}
-	if delete(w.trees, t.root); len(w.trees) > 0 {
-		w.follower.changed(t.root)
+	delete(w.trees, t.root)
+	if len(w.trees) > 0 {
+		w.loop.queueRootLocked(t.root)
 		return
 	}
-	close(w.follower.stop)
-	w.follower = nil
+	w.loop.stop()
+	w.loop = nil
 }
 
-func (w *Watcher) treesAbove(path string) (trees []*Tree) {
+// treesContaining returns the open trees whose root is path or a directory above it.
+func (w *Watcher) treesContaining(path string) (trees []*Tree) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for {
@@ -91,8 +94,8 @@ func (w *Watcher) treesAbove(path string) (trees []*Tree) {
 	}
 }
 
-// fallBack says, once for each limit, that scans alone have to do.
-func (w *Watcher) fallBack(err error) {
+// warnOfLimit logs, once for each of inotify's limits, that the limit has been reached and only scans find writes.
+func (w *Watcher) warnOfLimit(err error) {
 	sysctl := "fs.inotify.max_user_instances"
 	if errors.Is(err, syscall.ENOSPC) {
 		sysctl = "fs.inotify.max_user_watches"

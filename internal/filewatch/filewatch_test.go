@@ -20,7 +20,7 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// rig is a watcher whose log and watches can be looked at.
+// rig is a watcher whose log and watches can be inspected.
 type rig struct {
 	*Watcher
 	t       *testing.T
@@ -70,7 +70,7 @@ func (r *rig) watches(dirs ...string) {
 	})
 }
 
-// notices waits until a new file in dir is heard of, without a scan.
+// notices waits until a new file in dir is noticed, without a scan.
 func (r *rig) notices(tree *Tree, dir string) {
 	r.t.Helper()
 	before := time.Now()

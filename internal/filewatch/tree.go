@@ -8,11 +8,11 @@ import (
 	"time"
 )
 
-// clockSlack is how far ahead of us a file's time may be and still count. One
-// set to next year must not keep anything awake until then.
+// clockSlack is how far in the future a file's modification time may be and still count.
+// A time that is set to next year must not keep anything awake until then.
 const clockSlack = 2 * time.Second
 
-// Tree is one directory that is being followed.
+// Tree is one directory that is being watched, with everything under it.
 type Tree struct {
 	watcher *Watcher
 	root    string
@@ -23,17 +23,17 @@ type Tree struct {
 	warned bool
 }
 
-// Close stops following the tree.
-func (t *Tree) Close() { t.watcher.drop(t) }
+// Close stops watching the tree.
+func (t *Tree) Close() { t.watcher.remove(t) }
 
-// Last returns the time of the newest write known so far, at no cost.
+// Last returns the time of the newest write that is known so far. It does not access the disk.
 func (t *Tree) Last() time.Time {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.last
 }
 
-// Scan returns the time of the newest write, having looked at every file.
+// Scan reads the modification time of every file in the tree, and returns the time of the newest write.
 func (t *Tree) Scan() time.Time {
 	var newest time.Time
 	err := walk(t.root, func(_ string, entry fs.DirEntry) error {
@@ -55,6 +55,7 @@ func (t *Tree) Scan() time.Time {
 	return t.last
 }
 
+// noteWrite records a write at the present time, and calls the tree's callback.
 func (t *Tree) noteWrite() {
 	t.mu.Lock()
 	if now := time.Now(); now.After(t.last) {
@@ -66,8 +67,8 @@ func (t *Tree) noteWrite() {
 	}
 }
 
-// walk visits top and all under it, and follows no symlink. It fails only if
-// top cannot be opened: the rest changes as it goes.
+// walk calls visit for top and everything under it, until visit returns an error. It follows no symlinks.
+// It ignores failures to read anything but top, since the tree may change during the walk.
 func walk(top string, visit func(path string, entry fs.DirEntry) error) error {
 	info, err := os.Lstat(top)
 	if err != nil {
@@ -82,19 +83,20 @@ func walk(top string, visit func(path string, entry fs.DirEntry) error) error {
 	}
 	defer root.Close()
 	if visit(top, fs.FileInfoToDirEntry(info)) == nil {
-		descend(root, top, 0, visit)
+		walkChildren(root, top, 0, visit)
 	}
 	return nil
 }
 
-// asDirectory makes an open fail, rather than block, on what has just become a FIFO.
+// asDirectory is appended to a path so that opening it fails, rather than blocks, if it has just become a FIFO.
 const asDirectory = "/."
 
-// maxDepth bounds the descriptors that a walk holds.
+// maxDepth limits the depth of a walk, and with it the file descriptors that are open at once.
 const maxDepth = 128
 
-// descend uses Root rather than its FS, which refuses names that are not UTF-8.
-func descend(dir *os.Root, path string, depth int, visit func(string, fs.DirEntry) error) (more bool) {
+// walkChildren calls visit for everything under dir, whose path is given, and returns false once visit has
+// returned an error. It uses os.Root rather than its FS, which refuses names that are not UTF-8.
+func walkChildren(dir *os.Root, path string, depth int, visit func(string, fs.DirEntry) error) (more bool) {
 	f, err := dir.Open(".")
 	if err != nil {
 		return true
@@ -111,8 +113,9 @@ func descend(dir *os.Root, path string, depth int, visit func(string, fs.DirEntr
 				continue
 			}
 			if sub, err := dir.OpenRoot(entry.Name() + asDirectory); err == nil {
-				more := descend(sub, child, depth+1, visit)
-				if sub.Close(); !more {
+				more := walkChildren(sub, child, depth+1, visit)
+				sub.Close()
+				if !more {
 					return false
 				}
 			}

@@ -59,7 +59,8 @@ func TestVanishedDirectoryWarnsOnce(t *testing.T) {
 	tree := r.watch(dir, nil)
 	before := tree.Scan()
 	testenv.Check(t, os.Remove(dir))
-	if tree.Scan(); tree.Scan().Before(before) || r.mentions("level=WARN") != 1 || r.mentions("dir="+dir) != 1 {
+	tree.Scan()
+	if tree.Scan().Before(before) || r.mentions("level=WARN") != 1 || r.mentions("dir="+dir) != 1 {
 		t.Errorf("last written at %s, with %d warnings", tree.Last(), r.mentions("level=WARN"))
 	}
 }

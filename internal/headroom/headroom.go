@@ -1,8 +1,7 @@
-// Package headroom lets a busy server collect its garbage less often, and keeps an idle one small.
+// Package headroom makes a busy server collect garbage less often, and keeps an idle server small.
 //
-// Go collects each time the heap has doubled. A proxy's live heap is a few megabytes, so
-// under load that is dozens of times a second, and a fixed higher setting would let an
-// idle server's garbage pile up too.
+// Go collects each time the heap has doubled. A proxy's live heap is a few megabytes, so under load that is
+// dozens of times a second. A fixed higher setting would let an idle server's garbage pile up too.
 package headroom
 
 import (
@@ -15,39 +14,42 @@ import (
 )
 
 const (
-	// busyRoom is how much garbage a busy server may hold. A larger heap has more by Go's own rule.
-	busyRoom = 24 << 20
+	// busyHeadroom is how much garbage a busy server may accumulate. A larger heap gets more by Go's own rule.
+	busyHeadroom = 24 << 20
 	// A server is busy once it has collected busyCycles times in a row, each within busyGap of the last.
 	busyCycles, busyGap = 8, 250 * time.Millisecond
-	// calmGap without a collection ends that.
-	calmGap = 5 * time.Second
+	// A server stops being busy after idleGap without a collection.
+	idleGap = 5 * time.Second
 
 	usualPercent = 100
-	// smallestHeap is what Go takes a smaller one for.
+	// smallestHeap is the minimum heap size that Go's collector assumes.
 	smallestHeap = 4 << 20
 )
 
-// Maintain tunes the process's collector until ctx ends, unless the operator has set GOGC.
-// While nothing is collected it does nothing, and has no timer.
+// Maintain tunes the process's garbage collector until ctx ends, unless the operator has
+// set GOGC. While nothing is collected it does nothing, and has no timer.
 func Maintain(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
-		keep(ctx, runtimeCollector{})
+		tune(ctx, runtimeCollector{})
 	}
 }
 
+// collector is the part of Go's garbage collector that tune uses. Tests replace it.
 type collector interface {
 	// afterCycle calls report once, when a collection has finished.
 	afterCycle(report func())
 	liveBytes() uint64
 	setPercent(int)
-	// giveBack collects, and returns what is free to the system.
-	giveBack()
+	// freeOSMemory collects garbage, and returns the free memory to the system.
+	freeOSMemory()
 }
 
-func keep(ctx context.Context, gc collector) {
+// tune raises the collector's percentage while collections are frequent, until ctx
+// ends. When they cease, it restores the usual percentage and frees memory.
+func tune(ctx context.Context, gc collector) {
 	percent := usualPercent
 	setPercent := func(wanted int) {
-		if wanted != percent { // since it stops the world
+		if wanted != percent { // setting it stops the world
 			percent = wanted
 			gc.setPercent(wanted)
 		}
@@ -57,34 +59,38 @@ func keep(ctx context.Context, gc collector) {
 	watch := func() { gc.afterCycle(func() { cycled <- struct{}{} }) }
 	watch()
 
-	var calm <-chan time.Time // set while busy
+	var idle <-chan time.Time // set while the server is busy
 	var last time.Time
 	for streak := 0; ; {
 		select {
 		case <-cycled:
 			watch()
-			if streak++; time.Since(last) > busyGap {
+			streak++
+			if time.Since(last) > busyGap {
 				streak = 1
 			}
-			if last = time.Now(); streak >= busyCycles || calm != nil {
+			last = time.Now()
+			if streak >= busyCycles || idle != nil {
 				setPercent(busyPercent(gc.liveBytes()))
-				calm = time.After(calmGap)
+				idle = time.After(idleGap)
 			}
-		case <-calm:
-			calm = nil
+		case <-idle:
+			idle = nil
 			setPercent(usualPercent)
-			gc.giveBack()
+			gc.freeOSMemory()
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// busyPercent goes in whole steps, so that it seldom changes.
+// busyPercent returns the GC percentage that gives a heap of live bytes about
+// busyHeadroom to grow. It is a multiple of 100, so that it seldom changes.
 func busyPercent(live uint64) int {
-	return usualPercent * max(1, int(busyRoom/max(live, smallestHeap))) //nolint:gosec // 6 at most
+	return usualPercent * max(1, int(busyHeadroom/max(live, smallestHeap))) //nolint:gosec // 6 at most
 }
 
+// runtimeCollector is the collector of the Go runtime.
 type runtimeCollector struct{}
 
 func (runtimeCollector) afterCycle(report func()) {
@@ -99,4 +105,4 @@ func (runtimeCollector) liveBytes() uint64 {
 
 func (runtimeCollector) setPercent(percent int) { debug.SetGCPercent(percent) }
 
-func (runtimeCollector) giveBack() { debug.FreeOSMemory() }
+func (runtimeCollector) freeOSMemory() { debug.FreeOSMemory() }

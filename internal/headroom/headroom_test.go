@@ -28,7 +28,7 @@ func (c *fakeCollector) setPercent(percent int) {
 	c.percent = percent
 }
 
-func (c *fakeCollector) giveBack() {
+func (c *fakeCollector) freeOSMemory() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.givenBack++
@@ -51,7 +51,7 @@ func TestRoomIsGivenOnlyWhileBusy(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				gc := &fakeCollector{live: c.live, reports: make(chan func(), 1), percent: 100}
-				go keep(t.Context(), gc)
+				go tune(t.Context(), gc)
 				for range c.cycles {
 					time.Sleep(c.gap)
 					(<-gc.reports)()

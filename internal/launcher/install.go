@@ -16,15 +16,15 @@ const (
 	blockSize   = 64 << 10
 )
 
-// Install copies this program to path, where an engine can mount it even if we
-// run in a container, and reports whether it needs no shared libraries.
-// Containers that have an earlier copy mounted keep that one until they stop.
+// Install copies the running program to path, where an engine can mount it even if dormouse runs in a
+// container. It reports whether the program is static, which means that it needs no shared libraries.
+// Containers that have an earlier copy mounted keep that copy until they stop.
 func Install(path string) (static bool, err error) {
 	program, err := openSelf()
 	if err == nil {
 		defer program.Close()
 		if !isInstalled(path, program) {
-			err = replace(path, program)
+			err = replaceFile(path, program)
 		}
 	}
 	if err != nil {
@@ -33,6 +33,7 @@ func Install(path string) (static bool, err error) {
 	return isStatic(program), nil
 }
 
+// openSelf opens the file of the running program.
 func openSelf() (*os.File, error) {
 	// This is the running program even after an upgrade has replaced or removed its file.
 	if program, err := os.Open("/proc/self/exe"); err == nil {
@@ -45,7 +46,8 @@ func openSelf() (*os.File, error) {
 	return os.Open(self)
 }
 
-// isInstalled compares block by block: the two programs are larger than all else that the server holds.
+// isInstalled reports whether the file at path has the right mode and the same content as program. It compares
+// block by block, since the two files together are larger than the rest of the server's memory.
 func isInstalled(path string, program io.ReaderAt) bool {
 	if info, err := os.Stat(path); err != nil || info.Mode() != programMode {
 		return false
@@ -67,20 +69,22 @@ func isInstalled(path string, program io.ReaderAt) bool {
 	}
 }
 
-func replace(path string, program io.Reader) error {
+// replaceFile atomically replaces the file at path with an executable copy of program.
+func replaceFile(path string, program io.Reader) error {
 	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}
 	defer os.Remove(f.Name())
 	_, err = io.Copy(f, program)
-	// Synced, because after a power cut containers start from it before it is looked at again.
+	// The file is synced because after a power cut, containers start from it before dormouse checks it again.
 	if err := errors.Join(err, f.Chmod(programMode), f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	return os.Rename(f.Name(), path)
 }
 
+// isStatic reports whether program is an ELF file that needs no dynamic loader.
 func isStatic(program io.ReaderAt) bool {
 	f, err := elf.NewFile(program)
 	return err == nil && !slices.ContainsFunc(f.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP })

@@ -43,16 +43,16 @@ func start(t *testing.T, argv ...string) (*exec.Cmd, *strings.Builder) {
 	return cmd, out
 }
 
-// ring waits until the launcher is listening, and wakes it without opening the gate.
-func ring(t *testing.T, gate string) {
+// wakeLauncher waits until the launcher is listening, and wakes it without opening the gate.
+func wakeLauncher(t *testing.T, gate string) {
 	t.Helper()
-	testenv.Eventually(t, "the launcher listens", func() bool { return AtGate(gate) && knock(filepath.Join(gate, bellFile)) })
+	testenv.Eventually(t, "the launcher listens", func() bool { return AtGate(gate) && signalFIFO(filepath.Join(gate, wakeFIFO)) })
 }
 
 func TestMissingProgramFailsBeforeTheGate(t *testing.T) {
 	for _, program := range []string{"no-such-program", "/bin/no/such/program", "./no-such-program"} {
 		cmd, out := start(t, launching(t, newGate(t), program)...)
-		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != cannotRun || !strings.Contains(out.String(), program) {
+		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != cannotRunExitCode || !strings.Contains(out.String(), program) {
 			t.Errorf("got %q and %v", out, err)
 		}
 	}
@@ -61,7 +61,7 @@ func TestMissingProgramFailsBeforeTheGate(t *testing.T) {
 func TestAppRunsOnlyOnceTheGateOpens(t *testing.T) {
 	gate, app := newGate(t), filepath.Join(t.TempDir(), "app") // in an empty directory, as in a volume
 	cmd, out := start(t, launching(t, gate, app, "", "a b", "--help")...)
-	ring(t, gate)
+	wakeLauncher(t, gate)
 	// Had it not waited, it would have found no program.
 	testenv.Check(t, os.WriteFile(app, []byte("#!/bin/sh\nprintf '%s|' $$ \"$@\"\nexit 3"), 0o700))
 	testenv.Check(t, OpenGate(gate))
@@ -71,9 +71,9 @@ func TestAppRunsOnlyOnceTheGateOpens(t *testing.T) {
 	}
 }
 
-func TestGateWorksWithoutItsBell(t *testing.T) {
+func TestGateWorksWithoutItsWakeFIFO(t *testing.T) {
 	gate := newGate(t)
-	testenv.Check(t, os.Remove(filepath.Join(gate, bellFile)))
+	testenv.Check(t, os.Remove(filepath.Join(gate, wakeFIFO)))
 	cmd, out := start(t, launching(t, gate, "echo", "through")...)
 	if err := errors.Join(OpenGate(gate), cmd.Wait()); err != nil || out.String() != "through\n" {
 		t.Errorf("got %q and %v", out, err)
@@ -105,7 +105,7 @@ func TestAppStartsAsItWouldHaveWithoutALauncher(t *testing.T) {
 func TestWaitingLauncherCanBeStopped(t *testing.T) {
 	gate := newGate(t)
 	cmd, out := start(t, launching(t, gate, "echo", "through")...)
-	ring(t, gate)
+	wakeLauncher(t, gate)
 	testenv.Check(t, cmd.Process.Signal(syscall.SIGTERM))
 	if err := cmd.Wait(); fmt.Sprint(err, out) != "signal: terminated " {
 		t.Errorf("got %q and %v", out, err)
@@ -122,7 +122,7 @@ func TestLauncherSaysWhyItCannotRun(t *testing.T) {
 		"wait at the gate": {gate + "-gone", "true"},
 	} {
 		cmd, out := start(t, launching(t, args...)...)
-		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != cannotRun || !strings.Contains(out.String(), want) {
+		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != cannotRunExitCode || !strings.Contains(out.String(), want) {
 			t.Errorf("got %q and %v, want %q", out, err, want)
 		}
 	}
@@ -131,7 +131,7 @@ func TestLauncherSaysWhyItCannotRun(t *testing.T) {
 func TestGateIsOpenToAnyUserWhateverTheUmask(t *testing.T) {
 	defer syscall.Umask(syscall.Umask(0o077))
 	gate := newGate(t)
-	for path, want := range map[string]string{gate: "drwxr-xr-x", filepath.Join(gate, bellFile): "prw-r--r--"} {
+	for path, want := range map[string]string{gate: "drwxr-xr-x", filepath.Join(gate, wakeFIFO): "prw-r--r--"} {
 		if got := stat(t, path).Mode().String(); got != want {
 			t.Errorf("%s is %s", path, got)
 		}

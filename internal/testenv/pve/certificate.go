@@ -14,9 +14,9 @@ import (
 	"dormouse/internal/testenv"
 )
 
-// certify makes a cluster's own authority, in PEM, and has it sign a node's
-// certificate for 127.0.0.1. A node presents that without the authority's.
-func certify(tb testing.TB) (ca string, node tls.Certificate) {
+// newCertificates creates a cluster's certificate authority, which it returns in PEM, and a node's certificate
+// for 127.0.0.1 that the authority has signed. The node's chain does not include the authority.
+func newCertificates(tb testing.TB) (ca string, node tls.Certificate) {
 	tb.Helper()
 	sign := func(template, parent *x509.Certificate, key, parentKey ed25519.PrivateKey) []byte {
 		template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)

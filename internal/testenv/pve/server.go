@@ -1,5 +1,5 @@
-// Package pve stands in for a Proxmox VE cluster, as its API's source describes
-// it. Its guests are processes of the test app.
+// Package pve is a fake Proxmox VE cluster for tests, modelled on the source of
+// its API. Its guests are processes of the test app.
 package pve
 
 import (
@@ -22,7 +22,7 @@ import (
 
 // Server is a cluster, reached over HTTPS on loopback.
 type Server struct {
-	// API has the token, the pinned certificate and a quick poll.
+	// API has the token, the pinned certificate and a short poll interval.
 	API config.ProxmoxAPI
 	// CA is the cluster's own authority, in PEM.
 	CA string
@@ -40,14 +40,14 @@ type Server struct {
 	pids     int
 }
 
-// Cluster is what a test may change about the whole.
+// Cluster holds the conditions of the whole cluster that a test may change.
 type Cluster struct {
 	// Down lists the nodes that cannot be reached.
 	Down []string
 	// Stale keeps the statuses in the list of guests as they are. Otherwise they are one request behind.
 	Stale bool
-	// Old answers as version 8.1 does: a refusal's reason is in the status line
-	// alone, and an interface has one address of each family.
+	// Old responds as version 8.1 does: an error's reason is only in the status line,
+	// and an interface has one address of each family.
 	Old bool
 }
 
@@ -56,27 +56,27 @@ func New(tb testing.TB, app string) *Server {
 	tb.Helper()
 	s := &Server{tb: tb, app: app, guests: map[int]*guest{}, tasks: map[string]*task{}, dumps: map[string]int{}}
 	mux := http.NewServeMux()
-	for pattern, answer := range map[string]handler{
-		"GET /api2/json/cluster/resources":                        s.resources,
-		"GET /api2/json/nodes/{node}/tasks/{upid}/status":         s.taskStatus,
-		"GET /api2/json/nodes/{node}/lxc/{vmid}/status/current":   s.about(s.status),
-		"GET /api2/json/nodes/{node}/lxc/{vmid}/config":           s.about(settings),
-		"GET /api2/json/nodes/{node}/lxc/{vmid}/interfaces":       s.about(s.interfaces),
-		"POST /api2/json/nodes/{node}/lxc/{vmid}/status/{action}": s.order,
+	for pattern, handle := range map[string]handler{
+		"GET /api2/json/cluster/resources":                        s.resourcesLocked,
+		"GET /api2/json/nodes/{node}/tasks/{upid}/status":         s.taskStatusLocked,
+		"GET /api2/json/nodes/{node}/lxc/{vmid}/status/current":   s.guestHandler(s.statusLocked),
+		"GET /api2/json/nodes/{node}/lxc/{vmid}/config":           s.guestHandler(settingsLocked),
+		"GET /api2/json/nodes/{node}/lxc/{vmid}/interfaces":       s.guestHandler(s.interfacesLocked),
+		"POST /api2/json/nodes/{node}/lxc/{vmid}/status/{action}": s.startTaskLocked,
 		"/": func(r *http.Request) any {
-			return refuse(http.StatusNotImplemented, "Method '%s %s' not implemented", r.Method, r.URL.Path)
+			return newAPIError(http.StatusNotImplemented, "Method '%s %s' not implemented", r.Method, r.URL.Path)
 		},
 	} {
-		mux.Handle(pattern, s.serve(answer))
+		mux.Handle(pattern, s.serve(handle))
 	}
 	server := httptest.NewUnstartedServer(mux)
 	server.Config.ErrorLog = log.New(io.Discard, "", 0) // tests of trust break off handshakes
-	ca, certificate := certify(tb)
+	ca, certificate := newCertificates(tb)
 	server.TLS = &tls.Config{Certificates: []tls.Certificate{certificate}}
 	server.StartTLS()
 	tb.Cleanup(func() {
 		server.Close()
-		s.halt()
+		s.shutDown()
 	})
 
 	s.CA = ca
@@ -107,33 +107,34 @@ func (s *Server) Requests() []string {
 	return slices.Clone(s.requests)
 }
 
-// handler returns a refusal, or else the data of the answer. s.mu is held.
+// handler returns an apiError, or else the data of the response. It is called with the server's mu held.
 type handler func(*http.Request) any
 
-type refusal struct {
+type apiError struct {
 	status int
 	reason string
 	// errors names the parameters that are wrong.
 	errors map[string]string
 }
 
-func refuse(status int, format string, args ...any) refusal {
-	return refusal{status: status, reason: fmt.Sprintf(format, args...)}
+func newAPIError(status int, format string, args ...any) apiError {
+	return apiError{status: status, reason: fmt.Sprintf(format, args...)}
 }
 
-func badParameter(name, problem string) refusal {
-	return refusal{http.StatusBadRequest, "Parameter verification failed.", map[string]string{name: problem}}
+func badParameter(name, problem string) apiError {
+	return apiError{http.StatusBadRequest, "Parameter verification failed.", map[string]string{name: problem}}
 }
 
-func (s *Server) serve(answer handler) http.HandlerFunc {
+// serve adapts a handler to HTTP. It records each request, and checks its access before it calls handle.
+func (s *Server) serve(handle handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		_ = r.ParseForm() // a bad form is an empty one
 		s.mu.Lock()
 		s.requests = append(s.requests, fmt.Sprint(r.Method, " ", r.URL.Path, " ", r.PostForm.Encode()))
-		result, old := s.admit(r, answer), s.cluster.Old
+		result, old := s.checkAndHandleLocked(r, handle), s.cluster.Old
 		s.mu.Unlock()
-		if no, refused := result.(refusal); refused {
-			no.write(w, old)
+		if failure, failed := result.(apiError); failed {
+			failure.write(w, old)
 			return
 		}
 		w.Header().Set("Content-Type", "application/json;charset=UTF-8")
@@ -141,23 +142,23 @@ func (s *Server) serve(answer handler) http.HandlerFunc {
 	}
 }
 
-// admit makes Proxmox's checks, in its order.
-func (s *Server) admit(r *http.Request, answer handler) any {
+// checkAndHandleLocked makes the checks that Proxmox makes, in the same order, and calls handle if they pass.
+func (s *Server) checkAndHandleLocked(r *http.Request, handle handler) any {
 	g, privilege := s.guests[vmid(r)], "VM.Audit"
 	if r.Method == http.MethodPost {
 		privilege = "VM.PowerMgmt"
 	}
 	switch {
 	case len(r.TransferEncoding) > 0:
-		return refuse(http.StatusNotImplemented, "chunked transfer encoding not supported")
+		return newAPIError(http.StatusNotImplemented, "chunked transfer encoding not supported")
 	case r.Header.Get("Authorization") != "PVEAPIToken="+s.API.TokenID+"="+string(s.API.TokenSecret):
-		return refuse(http.StatusUnauthorized, "Authentication failed!")
+		return newAPIError(http.StatusUnauthorized, "Authentication failed!")
 	case g != nil && g.Denied == privilege:
-		return refuse(http.StatusForbidden, "Permission check failed (/vms/%d, %s)", g.VMID, privilege)
+		return newAPIError(http.StatusForbidden, "Permission check failed (/vms/%d, %s)", g.VMID, privilege)
 	case slices.Contains(s.cluster.Down, r.PathValue("node")):
-		return refuse(595, "No route to host")
+		return newAPIError(595, "No route to host")
 	}
-	return answer(r)
+	return handle(r)
 }
 
 func vmid(r *http.Request) int {
@@ -165,23 +166,24 @@ func vmid(r *http.Request) int {
 	return id
 }
 
-// write takes over the connection, since net/http cannot put a reason in the status line.
-func (no refusal) write(w http.ResponseWriter, old bool) {
+// write sends the error as a response. It takes over the connection, since
+// net/http cannot put a reason in the status line.
+func (e apiError) write(w http.ResponseWriter, old bool) {
 	conn, _, err := http.NewResponseController(w).Hijack()
 	if err != nil {
 		return
 	}
 	defer conn.Close()
 	detail := map[string]any{"data": nil}
-	if no.errors != nil {
-		detail["errors"] = no.errors
+	if e.errors != nil {
+		detail["errors"] = e.errors
 	}
 	if !old {
-		detail["message"] = no.reason + "\n"
+		detail["message"] = e.reason + "\n"
 	}
 	body, _ := json.Marshal(detail)
-	if no.status == http.StatusUnauthorized || no.status >= 595 {
+	if e.status == http.StatusUnauthorized || e.status >= 595 {
 		body = nil // these never reach the formatter
 	}
-	fmt.Fprintf(conn, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", no.status, no.reason, len(body), body)
+	fmt.Fprintf(conn, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", e.status, e.reason, len(body), body)
 }

@@ -11,76 +11,84 @@ import (
 
 // A running guest uses this much.
 const (
-	memory     = 32 << 20
-	cpuShare   = 0.25
-	processors = 2
+	memory   = 32 << 20
+	cpuShare = 0.25
+	cpus     = 2
 )
 
-// here returns the guest of a request, if it is on the node that was asked.
-func (s *Server) here(r *http.Request) *guest {
+// guestOnNodeLocked returns the guest that a request names, or nil if it is not on the node that the request names.
+func (s *Server) guestOnNodeLocked(r *http.Request) *guest {
 	if g := s.guests[vmid(r)]; g != nil && g.Node == r.PathValue("node") {
 		return g
 	}
 	return nil
 }
 
-func missing(r *http.Request) string {
+// missingGuestMessage returns Proxmox's message for a guest that is not on the node.
+func missingGuestMessage(r *http.Request) string {
 	return fmt.Sprintf("Configuration file 'nodes/%s/lxc/%d.conf' does not exist", r.PathValue("node"), vmid(r))
 }
 
-func (s *Server) about(describe func(*guest) any) handler {
+// guestHandler returns a handler that responds with what describe returns for the request's guest.
+func (s *Server) guestHandler(describe func(*guest) any) handler {
 	return func(r *http.Request) any {
-		if g := s.here(r); g != nil {
+		if g := s.guestOnNodeLocked(r); g != nil {
 			return describe(g)
 		}
-		return refuse(http.StatusInternalServerError, "%s", missing(r))
+		return newAPIError(http.StatusInternalServerError, "%s", missingGuestMessage(r))
 	}
 }
 
-func (g *guest) figures() map[string]any {
+// statsLocked returns the guest's state, uptime and use of resources.
+func (g *guest) statsLocked() map[string]any {
 	if g.pid == 0 {
 		return map[string]any{"status": "stopped", "uptime": 0, "mem": 0, "cpu": 0}
 	}
 	return map[string]any{"status": "running", "uptime": int(time.Since(g.started).Seconds()), "mem": memory, "cpu": cpuShare}
 }
 
-// resources is current about where guests are, and behind about what they do.
-func (s *Server) resources(*http.Request) any {
+// resourcesLocked returns the cluster's list of guests. Their nodes are up to
+// date, and their states are one request behind.
+func (s *Server) resourcesLocked(*http.Request) any {
 	list := []any{map[string]any{"id": "qemu/900", "type": "qemu", "vmid": 900, "node": "pve1", "status": "running"}}
 	for _, g := range s.guests {
-		entry := map[string]any{"id": fmt.Sprint("lxc/", g.VMID), "type": "lxc", "vmid": g.VMID, "node": g.Node, "status": "unknown", "maxcpu": processors}
+		entry := map[string]any{"id": fmt.Sprint("lxc/", g.VMID), "type": "lxc", "vmid": g.VMID, "node": g.Node, "status": "unknown", "maxcpu": cpus}
 		maps.Copy(entry, g.listed)
 		if g.Denied != "VM.Audit" {
 			list = append(list, entry)
 		}
 		if !s.cluster.Stale && !slices.Contains(s.cluster.Down, g.Node) {
-			g.listed = g.figures()
+			g.listed = g.statsLocked()
 		}
 	}
 	return list
 }
 
-func (s *Server) status(g *guest) any {
-	if g.delay--; g.delay == 0 {
+// statusLocked returns a guest's present status, and counts down to any action of the high-availability manager.
+func (s *Server) statusLocked(g *guest) any {
+	g.delay--
+	if g.delay == 0 {
 		s.workers.Go(g.delegated)
 	}
-	status := g.figures()
-	status["vmid"], status["type"], status["cpus"] = g.VMID, "lxc", processors
+	status := g.statsLocked()
+	status["vmid"], status["type"], status["cpus"] = g.VMID, "lxc", cpus
 	if g.pid != 0 {
 		status["pid"] = g.pid
 	}
 	return status
 }
 
-func settings(g *guest) any {
-	settings := map[string]any{"arch": "amd64", "cores": processors, "unprivileged": 1}
+// settingsLocked returns a guest's configuration.
+func settingsLocked(g *guest) any {
+	settings := map[string]any{"arch": "amd64", "cores": cpus, "unprivileged": 1}
 	for i, line := range g.Net {
 		settings[fmt.Sprint("net", i)] = line
 	}
 	return settings
 }
 
-func (s *Server) interfaces(g *guest) any {
+// interfacesLocked returns the network interfaces of a running guest, with their addresses.
+func (s *Server) interfacesLocked(g *guest) any {
 	if g.pid == 0 {
 		return nil
 	}

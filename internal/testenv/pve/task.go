@@ -11,20 +11,21 @@ import (
 	"time"
 )
 
-// haDelay is how many questions about its status a guest under high availability answers unchanged.
+// haDelay is how many requests for a guest's status the high-availability manager lets pass before it acts.
 const haDelay = 3
 
 type task struct {
 	node string
 	// exit is empty while the task runs.
 	exit string
-	// asked makes even the quickest task be seen running once.
-	asked bool
+	// polled is set at the first request for the task's status, so that even the quickest task is seen running once.
+	polled bool
 }
 
-// order checks what Proxmox checks at once. The rest fails in the task.
-func (s *Server) order(r *http.Request) any {
-	g, action := s.here(r), r.PathValue("action")
+// startTaskLocked starts the task for an action, and returns its id. It checks
+// only what Proxmox checks at once; other errors fail the task.
+func (s *Server) startTaskLocked(r *http.Request) any {
+	g, action := s.guestOnNodeLocked(r), r.PathValue("action")
 	for name := range r.PostForm {
 		if action != "shutdown" || name != "timeout" && name != "forceStop" {
 			return badParameter(name, "property is not defined in schema")
@@ -33,24 +34,24 @@ func (s *Server) order(r *http.Request) any {
 	if _, err := strconv.ParseUint(cmp.Or(r.PostForm.Get("timeout"), "0"), 10, 31); err != nil {
 		return badParameter("timeout", "type check ('integer') failed")
 	}
-	switch running, raises := g != nil && g.pid != 0, action == "start" || action == "resume"; {
-	case running && raises:
-		return refuse(http.StatusInternalServerError, "CT %d already running", vmid(r))
-	case !running && !raises:
-		return refuse(http.StatusInternalServerError, "CT %d not running", vmid(r))
+	switch running, starts := g != nil && g.pid != 0, action == "start" || action == "resume"; {
+	case running && starts:
+		return newAPIError(http.StatusInternalServerError, "CT %d already running", vmid(r))
+	case !running && !starts:
+		return newAPIError(http.StatusInternalServerError, "CT %d not running", vmid(r))
 	}
 
 	t, kind, form := &task{node: r.PathValue("node")}, "vz"+action, r.PostForm
 	switch {
 	case g == nil:
-		t.exit = missing(r)
+		t.exit = missingGuestMessage(r)
 	case g.HA && action != "suspend" && action != "resume":
 		t.exit, kind = "OK", "ha"+strings.Replace(action, "shutdown", "stop", 1)
-		g.delay, g.delegated = haDelay, func() { s.work(g, action, form) }
+		g.delay, g.delegated = haDelay, func() { s.runAction(g, action, form) }
 	default:
 		s.workers.Go(func() {
-			exit := s.work(g, action, form)
-			s.locked(func() { t.exit = exit })
+			exit := s.runAction(g, action, form)
+			s.withLock(func() { t.exit = exit })
 		})
 	}
 	upid := fmt.Sprintf("UPID:%s:%08X:00C0FFEE:%08X:%s:%d:%s:", t.node, len(s.tasks), time.Now().Unix(), kind, vmid(r), s.API.TokenID)
@@ -58,27 +59,27 @@ func (s *Server) order(r *http.Request) any {
 	return upid
 }
 
-func (s *Server) taskStatus(r *http.Request) any {
+func (s *Server) taskStatusLocked(r *http.Request) any {
 	t := s.tasks[r.PathValue("upid")]
 	switch {
 	case t == nil || t.node != r.PathValue("node"):
 		return badParameter("upid", "no such task")
-	case t.exit == "" || !t.asked:
-		t.asked = true
+	case t.exit == "" || !t.polled:
+		t.polled = true
 		return map[string]any{"status": "running"}
 	}
 	return map[string]any{"status": "stopped", "exitstatus": t.exit}
 }
 
-// work carries out an action, and returns its exit status.
-func (s *Server) work(g *guest, action string, form url.Values) string {
+// runAction carries out an action on a guest, and returns its exit status.
+func (s *Server) runAction(g *guest, action string, form url.Values) string {
 	var lock, exit string
 	if action != "resume" {
-		g.working.Lock()
-		defer g.working.Unlock()
-		s.locked(func() { lock = g.Lock })
+		g.configLock.Lock()
+		defer g.configLock.Unlock()
+		s.withLock(func() { lock = g.Lock })
 	}
-	s.locked(func() { exit = cmp.Or(g.Exits[action], "OK") })
+	s.withLock(func() { exit = cmp.Or(g.Exits[action], "OK") })
 	if lock != "" {
 		return "CT is locked (" + lock + ")"
 	} else if exit != "OK" && !strings.HasPrefix(exit, "WARNINGS: ") {
@@ -86,7 +87,7 @@ func (s *Server) work(g *guest, action string, form url.Values) string {
 	}
 	switch action {
 	case "start":
-		s.locked(func() { s.start(g) })
+		s.withLock(func() { s.startLocked(g) })
 	case "stop":
 		s.kill(g)
 	case "shutdown":
@@ -98,8 +99,8 @@ func (s *Server) work(g *guest, action string, form url.Values) string {
 			s.kill(g)
 		}
 	case "suspend":
-		s.locked(func() {
-			g.signal(syscall.SIGSTOP)
+		s.withLock(func() {
+			g.signalLocked(syscall.SIGSTOP)
 			g.pid, s.dumps[g.Node] = 0, g.VMID
 		})
 	case "resume":
@@ -108,7 +109,7 @@ func (s *Server) work(g *guest, action string, form url.Values) string {
 	return exit
 }
 
-// restore returns only when the guest has ended, as lxc-checkpoint --foreground does.
+// restore resumes a suspended guest. It returns only when the guest has ended, as lxc-checkpoint --foreground does.
 func (s *Server) restore(g *guest) string {
 	s.mu.Lock()
 	if s.dumps[g.Node] != g.VMID || g.process == nil {
@@ -116,8 +117,8 @@ func (s *Server) restore(g *guest) string {
 		s.mu.Unlock()
 		return "command 'lxc-checkpoint' failed: exit code 1"
 	}
-	g.signal(syscall.SIGCONT)
-	s.run(g)
+	g.signalLocked(syscall.SIGCONT)
+	s.markRunningLocked(g)
 	exited := g.exited
 	s.mu.Unlock()
 	<-exited
