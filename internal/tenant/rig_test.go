@@ -39,7 +39,7 @@ var errEngine = errors.New("the engine has a fault")
 
 // rig is a manager with one pool, on a fake engine and a real database and disk.
 type rig struct {
-	*testing.T
+	testing.TB
 	m        *Manager
 	engine   fake.Factory
 	local    state.Local
@@ -59,9 +59,9 @@ type rig struct {
 
 type edit = func(*config.Workload)
 
-func newRig(t *testing.T, configure edit) *rig {
-	t.Helper()
-	r := &rig{T: t, local: state.Local{Dir: t.TempDir()}, calls: map[fake.Op]int{}, exitCodes: map[string]int{}}
+func newRig(tb testing.TB, configure edit) *rig {
+	tb.Helper()
+	r := &rig{TB: tb, local: state.Local{Dir: tb.TempDir()}, calls: map[fake.Op]int{}, exitCodes: map[string]int{}}
 	r.workload = config.Workload{
 		ID: poolID, Pool: config.Pool{MinSize: 1, MaxSize: 3}, Sleep: config.DefaultSleep(), Sync: config.DefaultSync(),
 		Limits: config.Limits{OnExpiry: config.Gone, CountTraffic: true},
@@ -75,7 +75,7 @@ func newRig(t *testing.T, configure edit) *rig {
 	}
 	r.maxSize, r.engine.Before, r.engine.Build = r.workload.Pool.MaxSize, r.called, r.build
 	r.start()
-	t.Cleanup(func() { r.stop() })
+	tb.Cleanup(func() { r.stop() })
 	return r
 }
 
