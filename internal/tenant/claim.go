@@ -14,13 +14,17 @@ import (
 	"dormouse/config"
 	"dormouse/internal/filewatch"
 	"dormouse/internal/store"
+	"dormouse/internal/tenant/pool"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
 
-// errLeaving turns a user away from a claim that is ending. What follows it, a
-// new claim or none, is known once the tenant's turn is free.
-var errLeaving = errors.New("the claim is ending")
+// sleepRetryDelay spaces out the attempts to put a service to sleep whose leases are still being returned.
+const sleepRetryDelay = 20 * time.Millisecond
+
+// errClaimEnding refuses a use of a claim that is ending. Whether a new claim
+// follows is known once the tenant's lock is free.
+var errClaimEnding = errors.New("the claim is ending")
 
 // use is a way of using a claim.
 type use int
@@ -31,71 +35,76 @@ const (
 	fileAccess
 )
 
-// claim is a tenant's hold on a container, while that is a service of the watcher.
+// claim is a tenant's use of one container, for as long as that is a service of the watcher.
 type claim struct {
-	// clientHost is the host of the request that caused the claim, if one did.
-	clientHost string
-
-	key         store.Key
-	pool        *pool
-	container   *container
-	service     *watcher.Service
+	env       *env
+	key       store.Key
+	container *pool.Container
+	service   *watcher.Service
+	// clientHost is the host of the request that caused the claim, if a request did.
+	clientHost  string
 	exposed     []config.Port
 	healthcheck *provider.Healthcheck
-	// visited is leave(traffic), made once so that no request allocates it.
-	visited func()
-	watch   func() *filewatch.Tree
+	// endRequest is endUse(traffic, true), made once so that no request allocates it.
+	endRequest func()
 
-	// starting is held by each command that is beginning, or wholly by a freeze.
-	starting *semaphore.Weighted
-	// freezes counts their beginnings and their ends, so it is odd during one.
+	// execStarts is held with a weight of one by each command that is beginning, or wholly by a freeze.
+	execStarts *semaphore.Weighted
+	// freezes counts the beginnings and the ends of freezes, so it is odd during a freeze.
 	freezes atomic.Int64
-	// wasStable is set once the app has run for stableAfter without failing.
+	// wasStable is set once the app has run for [pool.StableAfter] without failing.
 	wasStable atomic.Bool
 	// configuring keeps an older spec from overtaking a newer one.
 	configuring sync.Mutex
 
-	mu             sync.Mutex
-	times, written store.Claim
-	route          *config.Route
-	// tenure ends when the users who are in have to go, and with owned at the latest.
-	tenure, owned context.Context
-	revoke        context.CancelCauseFunc
-	files         *filewatch.Tree // nil without a file idle TTL
-	users         [fileAccess + 1]int
-	// closed is why nobody else is let in.
+	// written are the times that the database has. Once the claim is active, only the [activityWriter] uses them.
+	written store.Claim
+
+	mu    sync.Mutex
+	times store.Claim
+	route *config.Route
+	// useCtx ends when the uses under way have to stop, and at the latest with ownerCtx,
+	// which ends when this node no longer owns the tenant.
+	useCtx, ownerCtx context.Context
+	cancelUses       context.CancelCauseFunc
+	files            *filewatch.Tree // nil without a file idle TTL
+	// uses counts the uses under way, by their kind.
+	uses [fileAccess + 1]int
+	// closed is the error that refuses new uses. It is nil while the claim is open.
 	closed error
-	// emptied is closed when the last user of a closed claim leaves.
-	emptied chan struct{}
+	// lastUseEnded, if set, is closed when no use is under way any more.
+	lastUseEnded chan struct{}
 	// filesGone is set once the state directory may be moved from under its users.
 	filesGone bool
 	health    health
 }
 
-// attach makes a claim's container a service. Nobody is let in until open.
-func (m *Manager) attach(s *seat, c *container, now provider.Container, times store.Claim) *claim {
-	cl := &claim{
-		key: s.key, owned: cmp.Or(s.title.tenure, context.Background()), pool: c.pool, container: c, exposed: now.Exposed, healthcheck: now.Healthcheck,
-		times: times, written: times, closed: errLeaving, starting: semaphore.NewWeighted(allExecs),
+// attachClaim adds a container to the watcher as the service of the slot's tenant.
+// It returns the claim on the container, which refuses all uses until it is opened.
+func attachClaim(e *env, s *slot, container *pool.Container, inspected provider.Container, times store.Claim) *claim {
+	current, _ := e.slots.get(s.key)
+	c := &claim{
+		env: e, key: s.key, container: container, clientHost: current.clientHost, exposed: inspected.Exposed, healthcheck: inspected.Healthcheck,
+		ownerCtx: cmp.Or(s.ownership.ctx, context.Background()), times: times, written: times, closed: errClaimEnding,
+		execStarts: semaphore.NewWeighted(allExecs),
 	}
-	m.locked(func() { cl.clientHost = s.clientHost })
-	cl.visited = func() { cl.leave(traffic, true) }
-	cl.watch = func() *filewatch.Tree {
-		return m.Files.Watch(m.State.Local.VolumeDir(c.ID, config.StateVolume), func() { c.pool.idleResets.Add(1) })
-	}
-	cl.service = m.Watcher.Add(c.factory, now, cl.spec())
-	m.change(func() { c.service = cl.service })
-	cl.service.Look() // for a hint that came before it could be passed on
-	return cl
+	c.endRequest = func() { c.endUse(traffic, true) }
+	c.service = e.Watcher.Add(container.Factory, inspected, c.spec())
+	container.SetService(c.service)
+	c.service.Look() // for an engine's event that came before it could be passed on
+	return c
 }
 
-// spec describes the service by the workload as it is now.
+func (c *claim) workload() *config.Workload { return c.container.Pool.Workload() }
+
+// spec returns the settings of the claim's service under the present workload, and stores their route in the claim.
 func (c *claim) spec() watcher.Spec {
-	w := c.pool.workload.Load()
-	spec, _ := specFor(w, c.exposed)                        // without a route, its requests say why
-	spec.Name, spec.StartedBy = c.key.String(), "its claim" // a warm container runs already
+	w := c.workload()
+	spec, _ := pool.Spec(w, c.exposed) // if there is no route, each request says why
+	spec.Name = c.key.String()
+	spec.StartedBy = "its claim" // a warm container is already running
 	spec.Signal = func(context.Context) func() time.Time { return func() time.Time { return c.lastWrite(true) } }
-	spec.Probe = probeRequest(w.Route, c.key.Tenant, c.clientHost)
+	spec.Probe = pool.ProbeRequest(w.Route, c.key.Tenant, c.clientHost)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
@@ -104,34 +113,35 @@ func (c *claim) spec() watcher.Spec {
 	case c.route == nil || !reflect.DeepEqual(c.route, spec.Routes[0]):
 		c.route = spec.Routes[0]
 	default:
-		spec.Routes[0] = c.route // the watcher knows it by its pointer, and that it answers
+		spec.Routes[0] = c.route // the watcher knows a route by its pointer, and knows that this one responds
 	}
 	return spec
 }
 
-// reconfigure applies a changed workload.
+// reconfigure applies the present workload to the claim's service and to its file watch.
 func (c *claim) reconfigure() {
 	c.configuring.Lock()
 	defer c.configuring.Unlock()
 	c.service.Configure(c.spec())
-	c.syncWatch()
+	c.updateFileWatch()
 }
 
-// syncWatch follows the state directory for as long as the claim is open and has a TTL for it.
-func (c *claim) syncWatch() {
+// updateFileWatch starts or stops watching the state directory, which is watched while the claim is open and has a file idle TTL.
+func (c *claim) updateFileWatch() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	wanted := c.closed == nil && c.pool.workload.Load().Pool.FileIdleTTL > 0
+	wanted := c.closed == nil && c.workload().Pool.FileIdleTTL > 0
 	if wanted && c.files == nil {
-		c.files = c.watch()
+		dir := c.env.State.Local.VolumeDir(c.container.ID, config.StateVolume)
+		c.files = c.env.Files.Watch(dir, func() { c.container.Pool.IdleResets.Add(1) })
 	} else if !wanted && c.files != nil {
 		c.files.Close()
 		c.files = nil
 	}
 }
 
-// lastWrite returns when the state directory was last written, as far as
-// notifications have told or, with scan, for certain.
+// lastWrite returns when the state directory was last written, or zero if it is not watched.
+// With scan it reads the directory to be certain, and otherwise it relies on notifications.
 func (c *claim) lastWrite(scan bool) time.Time {
 	c.mu.Lock()
 	files := c.files
@@ -145,97 +155,134 @@ func (c *claim) lastWrite(scan bool) time.Time {
 	return files.Last()
 }
 
+// open makes the claim accept uses.
 func (c *claim) open() {
 	c.mu.Lock()
 	c.closed = nil
-	if c.tenure == nil || c.tenure.Err() != nil {
-		c.tenure, c.revoke = context.WithCancelCause(c.owned)
+	if c.useCtx == nil || c.useCtx.Err() != nil {
+		c.useCtx, c.cancelUses = context.WithCancelCause(c.ownerCtx)
 	}
 	c.mu.Unlock()
-	c.syncWatch()
+	c.updateFileWatch()
 }
 
-// enter admits a user, within the limits, who has to leave again.
-func (c *claim) enter(u use) (route *config.Route, tenure context.Context, err error) {
-	limits := &c.pool.workload.Load().Limits
+// reopen opens a claim again whose end could not be written to the database, unless it has expired. It returns writeErr.
+func (c *claim) reopen(writeErr error) error {
+	if c.checkExpiry() == nil {
+		c.open()
+	}
+	return writeErr
+}
+
+// setOwnerCtx lets an open claim accept uses again after this node has regained the tenant, until ownerCtx ends.
+func (c *claim) setOwnerCtx(ownerCtx context.Context) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.checkLimits(limits); err != nil {
+	c.ownerCtx = ownerCtx
+	if c.closed == nil {
+		c.useCtx, c.cancelUses = context.WithCancelCause(ownerCtx)
+	}
+}
+
+// beginUse counts a new use, unless the claim is closed or a limit forbids it. It returns the claim's
+// route, and a context that ends when the use has to stop. After a success the caller must call endUse.
+func (c *claim) beginUse(u use) (route *config.Route, useCtx context.Context, err error) {
+	limits := &c.workload().Limits
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.enforceLimitsLocked(limits); err != nil {
 		return nil, nil, err
 	}
-	if c.tenure.Err() != nil { // the node has lapsed
-		return nil, nil, errLeaving
+	if c.useCtx.Err() != nil { // this node's ownership has lapsed
+		return nil, nil, errClaimEnding
 	}
-	if u == command && c.users[command] >= cmp.Or(limits.MaxExecs, config.MaxExecs) {
+	if u == command && c.uses[command] >= cmp.Or(limits.MaxExecs, config.MaxExecs) {
 		return nil, nil, ErrTooManyExecs
 	}
-	c.users[u]++
-	return c.route, c.tenure, nil
+	c.uses[u]++
+	return c.route, c.useCtx, nil
 }
 
-// leave ends a use. Only one that succeeded is activity.
-func (c *claim) leave(u use, succeeded bool) {
+// endUse ends a use. Only a use that succeeded restarts the claim's idle clocks.
+func (c *claim) endUse(u use, succeeded bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.users[u]--; succeeded {
-		if c.times.Used = time.Now(); u != traffic || c.pool.workload.Load().Limits.CountTraffic {
+	c.uses[u]--
+	if succeeded {
+		c.times.Used = time.Now()
+		if u != traffic || c.workload().Limits.CountTraffic {
 			c.times.Active = c.times.Used
 		}
 	}
-	if c.emptied != nil && !c.inUse() {
-		close(c.emptied)
-		c.emptied = nil
+	if c.lastUseEnded != nil && !c.inUseLocked() {
+		close(c.lastUseEnded)
+		c.lastUseEnded = nil
 	}
 }
 
-func (c *claim) inUse() bool { return c.users != [len(c.users)]int{} }
+func (c *claim) inUseLocked() bool { return c.uses != [len(c.uses)]int{} }
 
-// close lets nobody else in, and gives those who are in up to patience to finish.
-func (c *claim) close(ctx context.Context, patience time.Duration) {
-	emptied := make(chan struct{})
-	c.mu.Lock()
+// closeLocked makes the claim refuse new uses. A claim that is already closed keeps its reason.
+func (c *claim) closeLocked() {
 	if c.closed == nil {
-		c.closed = errLeaving
-	}
-	if c.emptied = emptied; !c.inUse() {
-		patience = 0
-	}
-	c.mu.Unlock()
-	select {
-	case <-emptied:
-	case <-time.After(patience):
-	case <-ctx.Done():
+		c.closed = errClaimEnding
 	}
 }
 
-// cutOff closes the claim, and ends the uses under way with the given cause.
+// closeAndWait refuses new uses, and waits up to releaseTimeout for the uses under way to end.
+func (c *claim) closeAndWait() {
+	ended := make(chan struct{})
+	c.mu.Lock()
+	c.closeLocked()
+	c.lastUseEnded = ended
+	inUse := c.inUseLocked()
+	c.mu.Unlock()
+	if inUse {
+		select {
+		case <-ended:
+		case <-time.After(releaseTimeout):
+		case <-c.env.ctx.Done():
+		}
+	}
+}
+
+// cutOff refuses new uses, and cancels the context of the uses under way with cause.
 func (c *claim) cutOff(cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed == nil {
-		c.closed = errLeaving
-	}
-	if c.revoke != nil {
-		c.revoke(cause)
+	c.closeLocked()
+	if c.cancelUses != nil {
+		c.cancelUses(cause)
 	}
 }
 
-// recallFiles gives those who use the files of a claim that is cut off the time to stop.
-func (c *claim) recallFiles(ctx context.Context) {
+// putToSleep puts the service of a claim that has been cut off to sleep. It retries
+// for up to releaseTimeout while the claim's users have yet to return their leases.
+func (c *claim) putToSleep() error {
+	for giveUp := time.Now().Add(releaseTimeout); ; time.Sleep(sleepRetryDelay) {
+		if err := c.service.Sleep(c.env.ctx); !errors.Is(err, watcher.ErrBusy) || time.Now().After(giveUp) {
+			return err
+		}
+	}
+}
+
+// awaitFileUsers waits up to releaseTimeout if the files of a claim that has been cut off are
+// in use. It then marks the files as gone, so that an access which ends later fails.
+func (c *claim) awaitFileUsers() {
 	c.mu.Lock()
-	lent := c.users[fileAccess] > 0
+	inUse := c.uses[fileAccess] > 0
 	c.mu.Unlock()
-	if lent {
-		c.close(ctx, releasePatience)
+	if inUse {
+		c.closeAndWait()
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.filesGone = true
 }
 
-// detach ends the claim in memory.
+// detach cuts the claim's users off with cause, stops its file watch, and removes its service from the watcher. The container is left as it is.
 func (c *claim) detach(cause error) {
 	c.cutOff(cause)
-	c.syncWatch()
+	c.updateFileWatch()
 	c.service.Remove()
 }

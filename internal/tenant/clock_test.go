@@ -15,17 +15,17 @@ func TestClockThatIsSetBackProlongsNothing(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, func(w *config.Workload) { sized(0, 3)(w); limit(w); w.Pool.AffinityTTL = time.Minute / 2 }, func(r *rig) {
-				r.settle("claimed")
-				r.settle("reserved")
+				r.claimWithNote("claimed")
+				r.claimWithNote("reserved")
 				r.ok(r.tryRelease("reserved"))
 				r.restart(func() { // times that are a day ahead are what such a clock finds
 					r.sql(`UPDATE claims SET created_at = created_at + 86400000, active_at = active_at + 86400000, used_at = used_at + 86400000;
 						UPDATE reservations SET expires_at = expires_at + 86400000`)
 				})
 				pass(time.Minute/2 - moment)
-				r.holds("claimed:1 reserved:1")
+				r.hasCounts("claimed:1 reserved:1")
 				pass(time.Minute/2 + 3*moment)
-				r.holds("")
+				r.hasCounts("")
 			})
 		})
 	}

@@ -12,7 +12,7 @@ func TestRestartDuringAReplacementKeepsTheLifetime(t *testing.T) {
 	for name, interrupt := range map[string]func(*rig){
 		"without a container": displace,
 		"as the next one starts": func(r *rig) {
-			first := r.settle("acme")
+			first := r.claimWithNote("acme")
 			pass(moment)
 			r.delay(fake.Start, time.Minute)
 			r.engine.Exit(first, 1)
@@ -24,7 +24,7 @@ func TestRestartDuringAReplacementKeepsTheLifetime(t *testing.T) {
 			bubble(t, func(w *config.Workload) { w.Limits.MaxLifetime, w.Container.Warm = time.Hour, config.Created }, func(r *rig) {
 				ends := time.Now().Add(time.Hour)
 				interrupt(r)
-				r.restart(r.heal)
+				r.restart(r.resetEngine)
 				pass(5 * moment)
 				r.is("acme", Claimed)
 				equal(r, "the lifetime goes on", r.status("acme").EndsAt.Equal(ends), true)
@@ -52,9 +52,9 @@ func TestRestartRevivesNoDisplacedClaimThatHasEnded(t *testing.T) {
 			bubble(t, nil, func(r *rig) {
 				displace(r)
 				end(r)
-				r.restart(r.heal)
+				r.restart(r.resetEngine)
 				pass(5 * moment)
-				r.holds("warm:1")
+				r.hasCounts("warm:1")
 			})
 		})
 	}

@@ -8,17 +8,18 @@ import (
 
 	"dormouse/internal/state"
 	"dormouse/internal/store"
+	"dormouse/internal/tenant/pool"
 )
 
-// Why an operation on a tenant can fail.
+// The reasons for which an operation on a tenant can fail.
 var (
 	ErrBadID         = errors.New("a tenant's id is 1 to 63 letters, digits, hyphens, underscores and dots, and begins with a letter or a digit")
-	ErrUnknownPool   = errors.New("no such pool")
+	ErrUnknownPool   = pool.ErrUnknown
 	ErrWhichPool     = errors.New("several pools fit; name one")
 	ErrUnknownTenant = errors.New("no such tenant; claim it first")
 	ErrNotClaimed    = errors.New("the tenant has no claim; claim it first")
-	ErrPoolFull      = errors.New("every container of the pool is claimed; try again later, or raise pool.max_size")
-	ErrPoolBroken    = errors.New("the pool cannot make containers")
+	ErrPoolFull      = pool.ErrFull
+	ErrPoolBroken    = pool.ErrBroken
 	ErrTooManyNew    = errors.New("too many new tenants; try again in a moment")
 	ErrTooManyExecs  = errors.New("too many commands are running; wait for one, or raise limits.max_execs")
 	ErrExecTimeout   = errors.New("the command outlasted its timeout")
@@ -34,14 +35,14 @@ const (
 	IdleExceeded     = "idle_timeout_exceeded"
 )
 
-// ExpiredError is a claim that has run into one of its limits.
+// ExpiredError is the error for a claim that has reached its max_lifetime or max_idle.
 type ExpiredError struct {
 	store.Expiry
 }
 
 func (e *ExpiredError) Error() string { return "the claim has expired. " + e.Sentence() }
 
-// Sentence gives the reason, the time elapsed and the limit.
+// Sentence returns a sentence for users, with the reason, the time elapsed and the limit.
 func (e *ExpiredError) Sentence() string {
 	format := "It was idle for %s, and the limit is %s."
 	if e.Code == LifetimeExceeded {
@@ -50,6 +51,7 @@ func (e *ExpiredError) Sentence() string {
 	return fmt.Sprintf(format, e.Elapsed.Round(100*time.Millisecond), e.Limit)
 }
 
+// checkID returns [ErrBadID] unless id is a valid id for a tenant.
 func checkID(id string) error {
 	const alphanumeric = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 	if id == "" || len(id) > 63 || strings.IndexByte(alphanumeric, id[0]) < 0 || strings.Trim(id, alphanumeric+"-_.") != "" {

@@ -23,7 +23,7 @@ func TestWritesInNewDirectoriesAreSeenUntilTheRelease(t *testing.T) {
 	container := r.claim("acme")
 	equal(r, "watches", r.pool().Watches, 1)
 	r.ok(os.MkdirAll(r.path(container, "a/b"), 0o700))
-	c, made := r.m.claimOf(key("acme")), time.Now()
+	c, made := r.m.slots.claimOf(key("acme")), time.Now()
 	testenv.Eventually(t, "a write is noticed", func() bool {
 		r.ok(os.WriteFile(r.path(container, "a/b/c"), nil, 0o600))
 		return c.lastWrite(false).After(made) && r.pool().IdleResets > 0
@@ -39,7 +39,7 @@ func TestWritesInNewDirectoriesAreSeenUntilTheRelease(t *testing.T) {
 
 func TestFileIdleTTLGoesOnFromTheNewestFileAfterARestart(t *testing.T) {
 	r := newRig(t, fileTTL(time.Hour))
-	written := map[string]time.Duration{r.settle("old"): 2 * time.Hour, r.settle("recent"): 30 * time.Minute}
+	written := map[string]time.Duration{r.claimWithNote("old"): 2 * time.Hour, r.claimWithNote("recent"): 30 * time.Minute}
 	r.restart(func() {
 		r.sql(`UPDATE claims SET used_at = used_at - 3*3600*1000`)
 		for container, ago := range written {
@@ -49,8 +49,8 @@ func TestFileIdleTTLGoesOnFromTheNewestFileAfterARestart(t *testing.T) {
 		}
 	})
 	r.awaitRelease("old")
-	testenv.Eventually(t, "the other is scanned", func() bool { return !r.m.claimOf(key("recent")).lastWrite(false).IsZero() })
-	r.ok(r.m.inTurn(r.Context(), key("recent"), r.m.tend))
+	testenv.Eventually(t, "the other is scanned", func() bool { return !r.m.slots.claimOf(key("recent")).lastWrite(false).IsZero() })
+	r.ok(r.m.ownership.runAsOwner(r.Context(), key("recent"), r.m.sweeper.runDueTask))
 	r.is("recent", Claimed)
 
 	r.change(fileTTL(20 * time.Minute))
@@ -62,9 +62,9 @@ func TestFileIdleTTLGoesOnFromTheNewestFileAfterARestart(t *testing.T) {
 func TestFileIdleTTLWaitsForOpenRequests(t *testing.T) {
 	r := newRig(t, nil)
 	r.claim("acme")
-	end := r.visit()
+	end := r.beginRequest()
 	r.change(fileTTL(time.Nanosecond))
-	r.ok(r.m.inTurn(r.Context(), key("acme"), r.m.tend))
+	r.ok(r.m.ownership.runAsOwner(r.Context(), key("acme"), r.m.sweeper.runDueTask))
 	r.is("acme", Claimed)
 	end()
 	r.awaitRelease("acme")

@@ -6,19 +6,20 @@ import (
 	"time"
 
 	"dormouse/internal/state"
+	"dormouse/internal/tenant/pool"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
 
-// health is the record of a claim's health checks. We run them ourselves: the
-// engine also counts the time that the app spent paused, or waiting at its gate.
+// health is the record of a claim's health checks. Dormouse runs them itself, because
+// the engine also counts the time that the app spent paused, or waiting at its gate.
 type health struct {
-	last     time.Time
-	running  bool
-	failures int // in a row
+	lastCheck time.Time
+	running   bool
+	failures  int // in a row
 }
 
-// failing reports whether the app has died, or stayed unhealthy.
+// failing reports whether the app has died, or has failed as many health checks in a row as its settings allow.
 func (c *claim) failing() bool {
 	c.mu.Lock()
 	unhealthy := c.healthcheck != nil && c.health.failures >= c.healthcheck.Retries
@@ -26,25 +27,17 @@ func (c *claim) failing() bool {
 	return unhealthy || c.service.Status().Crashes > 0
 }
 
-// noteIfStableLocked records that the app has run for stableAfter without failing.
-func (c *claim) noteIfStableLocked() {
-	if c.wasStable.Load() {
-		return
-	}
-	c.mu.Lock()
-	age := time.Since(c.times.Completed)
-	c.mu.Unlock()
-	if age >= stableAfter && !c.container.broken && !c.failing() {
+// recordIfStable sets wasStable if the app has run for [pool.StableAfter] and has not failed.
+func (c *claim) recordIfStable() {
+	if !c.wasStable.Load() && time.Since(c.currentTimes().Completed) >= pool.StableAfter && c.outcome() == state.Ended {
 		c.wasStable.Store(true)
 	}
 }
 
-// outcomeOf tells how the run of a claim's app would count if it ended now.
-func (m *Manager) outcomeOf(c *claim) state.Outcome {
-	var broken bool
-	m.locked(func() { broken = c.container.broken })
+// outcome returns how the run of the claim's app would count if it ended now: as sound, or as an early or a late failure.
+func (c *claim) outcome() state.Outcome {
 	switch {
-	case !broken && !c.failing():
+	case c.container.Info().State != pool.ClaimedLost && !c.failing():
 		return state.Ended
 	case c.wasStable.Load():
 		return state.FailedLate
@@ -52,36 +45,39 @@ func (m *Manager) outcomeOf(c *claim) state.Outcome {
 	return state.FailedEarly
 }
 
-// checkHealth begins a check if one is due. It takes no lease, so it neither
-// wakes the app nor keeps it awake.
-func (m *Manager) checkHealth(c *claim) {
+// startHealthCheckIfDue begins a health check in the background if the app is awake and the
+// interval has passed. The check takes no lease, so it neither wakes the app nor keeps it awake.
+func (c *claim) startHealthCheckIfDue() {
 	if c.healthcheck == nil {
 		return
 	}
 	before := c.service.Status()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if before.State != watcher.Ready || c.health.running || min(time.Since(c.health.last), time.Since(before.Since)) < c.healthcheck.Interval {
-		return
+	if before.State == watcher.Ready && !c.health.running && min(time.Since(c.health.lastCheck), time.Since(before.Since)) >= c.healthcheck.Interval {
+		c.health.running = true
+		c.env.tasks.Go(func() { c.runHealthCheck(before.Since) })
 	}
-	c.health.running = true
-	m.spawn(func() {
-		ctx, cancel := context.WithTimeout(m.ctx, c.healthcheck.Timeout)
-		defer cancel()
-		freezes := c.freezes.Load()
-		result, err := c.exec(ctx, c.healthcheck.Command)
-		frozen := freezes%2 == 1 || c.freezes.Load() != freezes
-		slept := !c.service.Status().Since.Equal(before.Since)
+}
 
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.health.last, c.health.running = time.Now(), false
-		switch {
-		case slept, errors.Is(err, provider.ErrUnavailable), errors.Is(err, provider.ErrRefused):
-		case err == nil && result.ExitCode == 0:
-			c.health.failures = 0
-		case !frozen:
-			c.health.failures++
-		}
-	})
+// runHealthCheck runs the health command once, and records the result. A failure does not count if the
+// engine was unavailable or refused, or if the app was frozen meanwhile or has slept since readySince.
+func (c *claim) runHealthCheck(readySince time.Time) {
+	ctx, cancel := context.WithTimeout(c.env.ctx, c.healthcheck.Timeout)
+	defer cancel()
+	freezes := c.freezes.Load()
+	result, err := c.exec(ctx, c.healthcheck.Command)
+	frozen := freezes%2 == 1 || c.freezes.Load() != freezes
+	slept := !c.service.Status().Since.Equal(readySince)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.health.lastCheck, c.health.running = time.Now(), false
+	switch {
+	case slept, errors.Is(err, provider.ErrUnavailable), errors.Is(err, provider.ErrRefused):
+	case err == nil && result.ExitCode == 0:
+		c.health.failures = 0
+	case !frozen:
+		c.health.failures++
+	}
 }

@@ -11,48 +11,51 @@ import (
 	"dormouse/watcher"
 )
 
-const hookRetryPause = 250 * time.Millisecond
+const hookRetryDelay = 250 * time.Millisecond
 
-// preRelease runs the hooks of a claim that is ending, for which it wakes the container.
-func (m *Manager) preRelease(c *claim) error {
-	hooks := c.pool.workload.Load().Hooks.PreRelease
+// runPreReleaseHooks wakes the container of a claim that is ending, and runs the workload's
+// pre_release hooks in it. It publishes a failure as an event, and also returns it.
+func (c *claim) runPreReleaseHooks() error {
+	hooks := c.workload().Hooks.PreRelease
 	if len(hooks) == 0 {
 		return nil
 	}
-	lease, err := c.service.Hold(m.ctx)
+	lease, err := c.service.Hold(c.env.ctx)
 	if err == nil {
 		defer lease.Return()
-		err = m.runHooks(c, "pre_release", hooks)
+		err = c.runHooks("pre_release", hooks)
 	}
 	if err != nil {
-		m.emit(c.key, watcher.EventTrouble, "the pre_release hooks did not finish", err)
+		c.env.emit(c.key, watcher.EventTrouble, "the pre_release hooks did not finish", err)
 	}
 	return err
 }
 
-// runHooks runs them in order, in a container that the caller keeps awake.
-func (m *Manager) runHooks(c *claim, point string, hooks []config.Hook) error {
+// runHooks runs hooks in order, in a container that the caller keeps awake. After a failure it
+// retries, goes on or stops, as the hook's on_error says. point names the list of hooks in errors.
+func (c *claim) runHooks(point string, hooks []config.Hook) error {
 	for i, hook := range hooks {
-		err := m.runHook(c, hook)
-		for retry := 0; err != nil && hook.OnError == config.Retry && retry < hook.Retries && m.ctx.Err() == nil; retry++ {
-			time.Sleep(hookRetryPause)
-			err = m.runHook(c, hook)
+		err := c.runHook(hook)
+		for retry := 0; err != nil && hook.OnError == config.Retry && retry < hook.Retries && c.env.ctx.Err() == nil; retry++ {
+			time.Sleep(hookRetryDelay)
+			err = c.runHook(hook)
 		}
 		if err == nil {
 			continue
 		}
-		// By number: its arguments and its output may hold secrets.
+		// The hook is named by its number, because its arguments and its output may contain secrets.
 		err = fmt.Errorf("%w: number %d of %s %w", ErrHookFailed, i+1, point, err)
 		if hook.OnError != config.Continue {
 			return err
 		}
-		m.emit(c.key, watcher.EventTrouble, "going on", err)
+		c.env.emit(c.key, watcher.EventTrouble, "going on", err)
 	}
 	return nil
 }
 
-func (m *Manager) runHook(c *claim, hook config.Hook) error {
-	ctx, cancel := context.WithTimeout(m.ctx, hook.Timeout)
+// runHook runs a hook once, within its timeout. A failure is an [OutputError] with what the hook printed.
+func (c *claim) runHook(hook config.Hook) error {
+	ctx, cancel := context.WithTimeout(c.env.ctx, hook.Timeout)
 	defer cancel()
 	result, err := c.exec(ctx, hook.Command)
 	switch {

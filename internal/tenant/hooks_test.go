@@ -15,11 +15,11 @@ func hook(command string, onError config.OnError) config.Hook {
 
 func TestPostClaimHookDecidesTheClaim(t *testing.T) {
 	for _, test := range []struct {
-		name    string
-		onError config.OnError
-		trouble func(*rig)
-		ran     string
-		err     error
+		name      string
+		onError   config.OnError
+		breakHook func(*rig)
+		ran       string
+		err       error
 	}{
 		{"success", config.Fail, func(*rig) {}, "a b", nil},
 		{"fail", config.Fail, func(r *rig) { r.exits("a", 1) }, "a", ErrHookFailed},
@@ -27,7 +27,7 @@ func TestPostClaimHookDecidesTheClaim(t *testing.T) {
 		{"retry in vain", config.Retry, func(r *rig) { r.exits("a", 1) }, "a a a", ErrHookFailed},
 		{"retry", config.Retry, func(r *rig) {
 			r.exits("a", 1)
-			time.AfterFunc(hookRetryPause/2, func() { r.exits("a", 0) })
+			time.AfterFunc(hookRetryDelay/2, func() { r.exits("a", 0) })
 		}, "a a b", nil},
 		{"timeout", config.Fail, func(r *rig) { r.delay(fake.Exec, time.Minute) }, "", ErrHookFailed},
 	} {
@@ -35,7 +35,7 @@ func TestPostClaimHookDecidesTheClaim(t *testing.T) {
 			bubble(t, func(w *config.Workload) {
 				w.Hooks.PostClaim = []config.Hook{hook("a", test.onError), hook("b", config.Fail)}
 			}, func(r *rig) {
-				test.trouble(r)
+				test.breakHook(r)
 				r.refused(r.tryClaim("acme"), test.err)
 				equal(r, "commands", r.ran(), test.ran)
 			})
@@ -43,16 +43,16 @@ func TestPostClaimHookDecidesTheClaim(t *testing.T) {
 	}
 }
 
-func TestFailedClaimKeepsTheFilesAndHoldsOffRequests(t *testing.T) {
+func TestFailedClaimKeepsTheFilesAndBacksRequestsOff(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.Hooks.PostClaim = []config.Hook{hook("a", config.Fail)} }, func(r *rig) {
-		r.settle("acme")
+		r.claimWithNote("acme")
 		r.ok(r.tryRelease("acme"))
 		r.exits("a", 1)
 		r.refused(r.tryClaim("acme"), ErrHookFailed)
 		r.refused(errOf(r.m.Lease(r.Context(), key("acme"))), ErrHookFailed)
 		equal(r, "commands", r.ran(), "a a")
 		pass(moment)
-		r.holds("warm:1")
+		r.hasCounts("warm:1")
 		r.exits("a", 0)
 		r.hasNote("acme")
 	})
@@ -67,7 +67,7 @@ func TestPreReleaseHookWakesTheAppAndCannotKeepTheClaim(t *testing.T) {
 			w.Hooks.PreRelease, w.Sleep.IdleTimeout, w.Pool.AffinityTTL = []config.Hook{hook("a", config.Fail)}, moment, time.Hour
 		}, func(r *rig) {
 			r.exits("a", code)
-			r.settle("acme")
+			r.claimWithNote("acme")
 			pass(2 * moment)
 			equal(r, "service", r.status("acme").Service.Status().State, watcher.Napping)
 			starts := r.count(fake.Start)
@@ -76,6 +76,16 @@ func TestPreReleaseHookWakesTheAppAndCannotKeepTheClaim(t *testing.T) {
 			equal(r, "commands", r.ran(), "a")
 			r.is("acme", want.state)
 			r.hasNote("acme")
+		})
+	}
+}
+
+func TestPreReleaseHooksRunOnlyForAWorkingAppThatIsDisplaced(t *testing.T) {
+	for reason, want := range map[displaceReason]string{workloadChanged: "a", movingToPeer: "a", restoringSnapshot: "a", containerLost: "", appFailed: ""} {
+		bubble(t, func(w *config.Workload) { w.Hooks.PreRelease = []config.Hook{hook("a", config.Fail)} }, func(r *rig) {
+			r.claim("acme")
+			r.ok(r.m.ownership.runAsOwner(r.Context(), key("acme"), func(s *slot) error { return r.m.releaser.displace(s, reason) }))
+			equal(r, "commands when "+reason.String(), r.ran(), want)
 		})
 	}
 }

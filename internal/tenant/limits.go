@@ -2,98 +2,90 @@ package tenant
 
 import (
 	"errors"
-	"math"
 	"time"
 
 	"dormouse/config"
 	"dormouse/internal/store"
 )
 
-// checkLimits returns why the claim is closed, and closes it for good if it has
-// run into a limit, which ends the uses under way. The sweeper does the rest. c.mu is held.
-func (c *claim) checkLimits(limits *config.Limits) error {
-	if c.closed != nil || limits.MaxLifetime == 0 && limits.MaxIdle == 0 {
-		return c.closed
-	}
-	if expiry := exceeded(c.current(limits), limits); expiry != nil {
-		c.closed = expiry
-		c.revoke(expiry)
-	}
-	return c.closed
-}
+// reached reports whether a limit is set, and that much time has elapsed.
+func reached(elapsed, limit time.Duration) bool { return limit > 0 && elapsed >= limit }
 
-// exceeded returns the first limit that a claim with these times has run into, if any.
-func exceeded(times store.Claim, limits *config.Limits) *ExpiredError {
-	if age := time.Since(times.Created); limits.MaxLifetime > 0 && age >= limits.MaxLifetime {
+// exceededLimit returns the first of max_lifetime and max_idle that a claim with these times has reached, or nil.
+func exceededLimit(times store.Claim, limits *config.Limits) *ExpiredError {
+	if age := time.Since(times.Created); reached(age, limits.MaxLifetime) {
 		return &ExpiredError{store.Expiry{Code: LifetimeExceeded, Elapsed: age, Limit: limits.MaxLifetime}}
 	}
-	if idle := time.Since(times.Active); limits.MaxIdle > 0 && idle >= limits.MaxIdle {
+	if idle := time.Since(times.Active); reached(idle, limits.MaxIdle) {
 		return &ExpiredError{store.Expiry{Code: IdleExceeded, Elapsed: idle, Limit: limits.MaxIdle}}
 	}
 	return nil
 }
 
-// current returns the claim's times, counting a use under way as now. c.mu is held.
-func (c *claim) current(limits *config.Limits) store.Claim {
+// enforceLimitsLocked closes the claim for good if it has reached a limit, and cancels the uses under
+// way. The sweeper then ends the claim. It returns why the claim is closed, or nil if it is open.
+func (c *claim) enforceLimitsLocked(limits *config.Limits) error {
+	if c.closed != nil || limits.MaxLifetime == 0 && limits.MaxIdle == 0 {
+		return c.closed
+	}
+	if expiry := exceededLimit(c.currentTimesLocked(), limits); expiry != nil {
+		c.closed = expiry
+		c.cancelUses(expiry)
+	}
+	return c.closed
+}
+
+// checkExpiry returns the limit that the claim has reached, or nil. A claim that has reached one is closed, and its uses are cancelled.
+func (c *claim) checkExpiry() *ExpiredError {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	expiry, _ := errors.AsType[*ExpiredError](c.enforceLimitsLocked(&c.workload().Limits))
+	return expiry
+}
+
+// currentTimes returns the claim's times, in which a use under way counts as a use at this moment.
+func (c *claim) currentTimes() store.Claim {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.currentTimesLocked()
+}
+
+func (c *claim) currentTimesLocked() store.Claim {
 	times := c.times
-	if c.inUse() {
+	if c.inUseLocked() {
 		times.Used = time.Now()
-		if c.users[command]+c.users[fileAccess] > 0 || limits.CountTraffic {
+		if c.uses[command]+c.uses[fileAccess] > 0 || c.workload().Limits.CountTraffic {
 			times.Active = times.Used
 		}
 	}
 	return times
 }
 
-// expired returns the limit that the claim has run into, if any.
-func (c *claim) expired() *ExpiredError {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	expiry, _ := errors.AsType[*ExpiredError](c.checkLimits(&c.pool.workload.Load().Limits))
-	return expiry
-}
-
-// idleness is a reason to release a claim that nobody has asked to.
-type idleness int
+// idleReason is the setting by which a claim has been idle long enough to be released.
+type idleReason int
 
 const (
-	notIdle idleness = iota
-	unused
-	unwritten
+	notIdle idleReason = iota
+	idleTimeoutReached
+	fileIdleTTLReached
 )
 
-// noteIdleTimeout gives the claims the whole of an idle timeout that is about to be introduced or shortened.
-func (p *pool) noteIdleTimeout(next time.Duration) {
-	before := p.workload.Load().Pool.IdleTimeout
-	if next > 0 && (before == 0 || next < before) {
-		p.idleClockStart.Store(new(time.Now()))
-	}
-}
-
-// idleTimeoutAge returns the time since a reload last introduced or shortened the idle timeout.
-func (p *pool) idleTimeoutAge() time.Duration {
-	if start := p.idleClockStart.Load(); start != nil {
-		return time.Since(*start)
-	}
-	return math.MaxInt64
-}
-
-// idle says whether the claim is to be released, given the time of its last
-// write. With andClose, it is then closed in the same instant.
-func (c *claim) idle(lastWrite time.Time, andClose bool) idleness {
-	settings := &c.pool.workload.Load().Pool
+// checkIdle returns whether, and by which setting, the claim is to be released, given the time of the last
+// write to its files. With andClose, an idle claim is closed in the same instant, so that no use slips in.
+func (c *claim) checkIdle(lastWrite time.Time, andClose bool) idleReason {
+	settings := &c.workload().Pool
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	quiet, why := time.Since(c.times.Used), notIdle
+	unusedFor, reason := time.Since(c.times.Used), notIdle
 	switch {
-	case c.inUse():
-	case settings.FileIdleTTL > 0 && min(quiet, time.Since(lastWrite)) >= settings.FileIdleTTL:
-		why = unwritten
-	case settings.IdleTimeout > 0 && min(quiet, c.pool.idleTimeoutAge()) >= settings.IdleTimeout:
-		why = unused
+	case c.inUseLocked():
+	case reached(min(unusedFor, time.Since(lastWrite)), settings.FileIdleTTL):
+		reason = fileIdleTTLReached
+	case reached(min(unusedFor, c.container.Pool.IdleTimeoutAge()), settings.IdleTimeout):
+		reason = idleTimeoutReached
 	}
-	if why != notIdle && andClose && c.closed == nil {
-		c.closed = errLeaving
+	if reason != notIdle && andClose {
+		c.closeLocked()
 	}
-	return why
+	return reason
 }

@@ -8,6 +8,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/state"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv/fake"
 )
 
@@ -15,19 +16,20 @@ const limit = 10 * time.Second
 
 func limited(limits config.Limits) edit {
 	return func(w *config.Workload) {
-		if w.Limits = limits; limits.OnExpiry == "" {
+		w.Limits = limits
+		if limits.OnExpiry == "" {
 			w.Limits.OnExpiry = config.Gone
 		}
 	}
 }
 
-// visit begins a request as Lease does, short of the socket that a bubble cannot have.
-func (r *rig) visit() (end func()) {
+// beginRequest begins a request as Lease does, short of the socket that a bubble cannot have.
+func (r *rig) beginRequest() (end func()) {
 	r.Helper()
-	c := r.m.claimOf(key("acme"))
-	_, _, err := c.enter(traffic)
+	c := r.m.slots.claimOf(key("acme"))
+	_, _, err := c.beginUse(traffic)
 	r.ok(err)
-	return c.visited
+	return c.endRequest
 }
 
 func (r *rig) stat(name string) error {
@@ -40,7 +42,7 @@ func TestLimitsApplyInTheirOrder(t *testing.T) {
 		IdleExceeded:     {MaxLifetime: time.Hour, MaxIdle: limit / 2},
 	} {
 		bubble(t, limited(limits), func(r *rig) {
-			r.settle("acme")
+			r.claimWithNote("acme")
 			r.restart(func() { pass(limit) })
 			r.expired(r.exec("acme"), code)
 			pass(moment)
@@ -55,7 +57,7 @@ func TestLimitsApplyInTheirOrder(t *testing.T) {
 
 func TestLifetimeEndsOnTimeWhateverHappens(t *testing.T) {
 	bubble(t, limited(config.Limits{MaxLifetime: limit, MaxExecs: 1}), func(r *rig) {
-		began, first := time.Now(), r.settle("acme")
+		began, first := time.Now(), r.claimWithNote("acme")
 		pass(limit / 2)
 		r.restart()
 		r.claim("acme")
@@ -68,12 +70,12 @@ func TestLifetimeEndsOnTimeWhateverHappens(t *testing.T) {
 	})
 }
 
-func TestLifetimeEndsUsesWhileUpkeepIsHeldUp(t *testing.T) {
+func TestLifetimeEndsUsesWhileTheTenantsLockIsHeld(t *testing.T) {
 	bubble(t, limited(config.Limits{MaxLifetime: limit}), func(r *rig) {
 		r.claim("acme")
 		r.delay(fake.Exec, time.Minute)
 		begin(func() error {
-			return r.m.inTurn(r.Context(), key("acme"), func(*seat) error { return wait(r.Context(), time.Hour) })
+			return r.m.ownership.runAsOwner(r.Context(), key("acme"), func(*slot) error { return syncx.Sleep(r.Context(), time.Hour) })
 		})
 		r.expired(r.exec("acme"), LifetimeExceeded)
 	})
@@ -88,10 +90,10 @@ func TestOnlyActivityPutsOffMaxIdle(t *testing.T) {
 	}{
 		{"exec", false, func(r *rig) { r.ok(r.exec("acme")) }, Claimed},
 		{"stat", false, func(r *rig) { r.ok(r.stat(".")) }, Claimed},
-		{"request", true, func(r *rig) { r.visit()() }, Claimed},
-		{"open connection", true, func(r *rig) { r.Cleanup(r.visit()) }, Claimed},
-		{"uncounted request", false, func(r *rig) { r.visit()() }, Expired},
-		{"uncounted connection", false, func(r *rig) { r.Cleanup(r.visit()) }, Expired},
+		{"request", true, func(r *rig) { r.beginRequest()() }, Claimed},
+		{"open connection", true, func(r *rig) { r.Cleanup(r.beginRequest()) }, Claimed},
+		{"uncounted request", false, func(r *rig) { r.beginRequest()() }, Expired},
+		{"uncounted connection", false, func(r *rig) { r.Cleanup(r.beginRequest()) }, Expired},
 		{"failed stat", true, func(r *rig) { r.refused(r.stat("missing"), fs.ErrNotExist) }, Expired},
 		{"status and repeated claim", true, func(r *rig) { r.claim("acme") }, Expired},
 	} {
@@ -122,8 +124,8 @@ func TestMaxExecsBoundsCommandsAtOnce(t *testing.T) {
 
 func TestIdleTimeoutReleasesWhatIsUnused(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.Pool.IdleTimeout = limit }, func(r *rig) {
-		r.settle("acme")
-		end := r.visit()
+		r.claimWithNote("acme")
+		end := r.beginRequest()
 		pass(2 * limit)
 		end()
 		r.restart(func() { pass(limit - moment) })
@@ -141,7 +143,7 @@ func TestActivityIsWrittenAtMostOnceASecond(t *testing.T) {
 		r.sql(`CREATE TABLE writes (at); CREATE TRIGGER a AFTER UPDATE ON claims BEGIN INSERT INTO writes VALUES (NEW.used_at); END`)
 		for range 25 {
 			pass(110 * time.Millisecond)
-			r.visit()()
+			r.beginRequest()()
 		}
 		last := time.Now()
 		pass(limit)

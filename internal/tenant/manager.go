@@ -1,19 +1,27 @@
 // Package tenant gives each tenant a container of its own from a warm pool.
 //
 //	warm ─claim─▶ claimed ─release─▶ reserved ─affinity TTL─▶ removed
-//	                 └─ max_lifetime or max_idle ─▶ removed, and answered with 410
+//	                 └─ max_lifetime or max_idle ─▶ removed, and requests get a 410
 //
 // A claimed container is an ordinary service of the watcher. Three rules keep
-// the rest safe. Whatever changes a tenant's claim or container takes that
-// tenant's turn, one at a time. It writes its intent to the database before it
-// acts. And whatever fails, or is found half done, is retired: stopped, its files
-// sent home, and removed.
+// the rest safe. Whatever changes a tenant's claim or container holds that
+// tenant's lock. It writes its intent to the database before it acts. And a
+// container for which something fails, or is found half done, is retired: it is
+// stopped, its files are moved to the tenant's local copy, and it is removed.
+//
+// Locks are acquired in this order:
+//
+//  1. The tenant's lock, which is held for a whole claim, release or other job.
+//  2. The state manager's lock for that tenant, which an upload holds.
+//  3. The freeze lock of the tenant's app.
+//  4. The mutexes of the slot table, the pools and a claim. None of these is held
+//     together with another, or during a call to the database or an engine.
 package tenant
 
 import (
 	"context"
 	"log/slog"
-	"sync"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -21,187 +29,124 @@ import (
 	"dormouse/internal/filewatch"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
+	"dormouse/internal/tenant/pool"
 	"dormouse/provider"
 	"dormouse/watcher"
 )
 
-// engineTimeout bounds a call to an engine that has no reason to be slow.
-const engineTimeout = time.Minute
+// lastFlushTimeout bounds the write of the claims' times when the manager closes.
+const lastFlushTimeout = time.Minute
 
-// Options are what a manager works with.
+// Options are the dependencies of a [Manager].
 type Options struct {
 	Store     *store.Store
 	State     *state.Manager
 	Watcher   *watcher.Watcher
 	Files     *filewatch.Watcher
 	Factories map[config.ProviderName]provider.Factory
-	// Launcher provides the launcher when one is first needed. Its Dir is left empty.
+	// Launcher installs the launcher when it is first needed. It leaves the gate's Dir empty.
 	Launcher func() (provider.Gate, error)
-	// AtGate, if set, tells whether a launcher is waiting in a directory.
+	// AtGate, if set, reports whether a launcher is waiting at the gate in a directory.
 	AtGate func(dir string) bool
-	// Installation tells our containers from those of another dormouse.
+	// Installation distinguishes our containers from those of another dormouse.
 	Installation string
-	// Cluster is nil for a lone dormouse.
+	// Cluster is nil for a dormouse that is not a node of a cluster.
 	Cluster Cluster
-	// Notify must not block.
+	// Notify receives the tenants' events. It must not block.
 	Notify func(watcher.Event)
 	Log    *slog.Logger
 }
 
-// Manager looks after all pools and their tenants.
-type Manager struct {
+// env is what every part of the manager works with. It does not change after [Start].
+type env struct {
 	Options
-	ctx    context.Context
-	cancel context.CancelFunc
-	// routed lists the workloads that have a route.
-	routed atomic.Pointer[[]*config.Workload]
-	// nudge has the sweeper look now.
-	nudge chan struct{}
-
-	// mu guards the maps, and the fields of what is in them unless they say otherwise.
-	mu         sync.RWMutex
-	pools      map[string]*pool
-	containers map[string]*container
-	byEngineID map[string]*container
-	seats      map[store.Key]*seat
-	engines    map[config.ProviderName]*engine
-	repairs    map[Repair]int
-	// changed is closed, and replaced, when a container changes status or a pool changes.
-	changed chan struct{}
-	// draining refuses new claims, and makes no more containers.
-	draining bool
-	// leaving keeps no container warm, since new claims go to other nodes.
-	leaving bool
-
-	// flushing is a lock, held while times are on their way to the database.
-	flushing chan struct{}
-
-	spawning sync.Mutex
-	working  sync.WaitGroup
+	// ctx ends when the manager closes, and tasks owns all its goroutines.
+	ctx   context.Context
+	tasks *syncx.Group
+	pools *pool.Set
+	slots *slotTable
 }
 
-// Start takes on the workloads, and what an earlier process left. It returns
-// once each engine that is in use has been reconciled or has failed to answer;
-// those are tried again until Close.
+// emit publishes an event about a tenant.
+func (e *env) emit(key store.Key, t watcher.EventType, message string, err error) {
+	e.Notify(watcher.Event{Time: time.Now(), Service: key.String(), Type: t, Message: message, Err: err})
+}
+
+// Manager is the way in to all pools and their tenants. Where a method takes a
+// tenant and a pool's id, an empty id means the only pool that fits the tenant.
+type Manager struct {
+	*env
+	// Each of these parts calls only parts that come before it here.
+	directory *directory
+	activity  *activityWriter
+	releaser  *releaser
+	ownership *ownershipManager
+	claimer   *claimer
+	recovery  *recovery
+	sweeper   *sweeper
+
+	// routed lists the workloads that have a route.
+	routed atomic.Pointer[[]*config.Workload]
+}
+
+// Start returns a manager for the workloads, which has recovered what an earlier
+// process left. It returns once each engine that is in use has been reconciled or
+// has failed to respond. Engines that have failed are tried again until Close.
 func Start(ctx context.Context, options Options, workloads []*config.Workload) (*Manager, error) {
-	m := &Manager{
-		Options: options, nudge: make(chan struct{}, 1), flushing: make(chan struct{}, 1), changed: make(chan struct{}),
-		pools: map[string]*pool{}, containers: map[string]*container{}, byEngineID: map[string]*container{},
-		seats: map[store.Key]*seat{}, engines: map[config.ProviderName]*engine{}, repairs: map[Repair]int{},
-	}
-	m.ctx, m.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	if err := m.recover(ctx, workloads); err != nil {
+	m := newManager(syncx.NewGroup(ctx), options)
+	if err := m.recovery.load(); err != nil {
 		m.Close()
 		return nil, err
 	}
-	m.spawn(m.sweepUntilClosed)
+	m.SetWorkloads(workloads)
+	m.pools.CheckEngines(ctx)
+	m.tasks.Go(m.sweeper.run)
+	m.tasks.Go(m.activity.run)
 	return m, nil
 }
 
-// Close ends all work, and leaves every container as it is.
-func (m *Manager) Close() {
-	m.spawning.Lock()
-	m.cancel()
-	m.spawning.Unlock()
-	m.working.Wait()
-	m.change(func() {}) // for those who wait on work that will not be done now
+// newManager connects the parts of a manager, and starts none of them.
+func newManager(tasks *syncx.Group, o Options) *Manager {
+	e := &env{Options: o, ctx: tasks.Context(), tasks: tasks, slots: &slotTable{tasks: tasks, byKey: map[store.Key]*slot{}}}
+	m := &Manager{env: e, directory: &directory{e}, activity: &activityWriter{env: e, flushing: syncx.NewSemaphore(1)}, releaser: &releaser{e}}
+	m.ownership = &ownershipManager{env: e, releaser: m.releaser}
+	m.claimer = &claimer{env: e, directory: m.directory, activity: m.activity, releaser: m.releaser, ownership: m.ownership}
+	m.recovery = &recovery{env: e, ownership: m.ownership, repairs: map[Repair]int{}}
+	m.sweeper = &sweeper{env: e, releaser: m.releaser, ownership: m.ownership, claimer: m.claimer}
+	e.pools = pool.NewSet(pool.Options{
+		Store: o.Store, Local: o.State.Local, Watcher: o.Watcher, Factories: o.Factories, Launcher: o.Launcher, AtGate: o.AtGate,
+		Installation: o.Installation, Reconcile: m.recovery.reconcile, Tasks: tasks, Log: o.Log,
+	})
+	return m
+}
 
-	for _, c := range m.claims() {
+// Close ends all work, writes the claims' times, and leaves every container as it is.
+func (m *Manager) Close() {
+	m.tasks.Close()
+	for _, c := range m.slots.claims() {
 		c.detach(ErrClosed)
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(m.ctx), engineTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(m.ctx), lastFlushTimeout)
 	defer cancel()
-	m.flush(ctx)
+	m.activity.flush(ctx)
 }
 
-// spawn runs work in the background, unless the manager is closing.
-func (m *Manager) spawn(work func()) {
-	m.spawning.Lock()
-	defer m.spawning.Unlock()
-	if m.ctx.Err() == nil {
-		m.working.Go(work)
+// SetWorkloads replaces the workloads, and applies them to the active claims. The pools follow in the background.
+func (m *Manager) SetWorkloads(workloads []*config.Workload) {
+	m.State.SetWorkloads(workloads)
+	m.pools.SetWorkloads(workloads)
+	m.routed.Store(new(slices.DeleteFunc(slices.Clone(workloads), func(w *config.Workload) bool { return w.Route == nil })))
+	for _, c := range m.slots.claims() {
+		c.reconfigure()
 	}
 }
 
-func (m *Manager) locked(f func()) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	f()
-}
+// RoutedWorkloads returns the workloads that have a route. It takes no lock.
+func (m *Manager) RoutedWorkloads() []*config.Workload { return *m.routed.Load() }
 
-// change runs f under the lock, and tells the sweeper and all who wait.
-func (m *Manager) change(f func()) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	f()
-	close(m.changed)
-	m.changed = make(chan struct{})
-	m.poke()
-}
+// Workload returns the workload of the pool with that id, or nil if it has none.
+func (m *Manager) Workload(poolID string) *config.Workload { return m.pools.Workload(poolID) }
 
-// awaitChange waits until done, which runs under the lock, holds.
-func (m *Manager) awaitChange(ctx context.Context, done func() bool) error {
-	for {
-		m.mu.RLock()
-		finished, changed := done(), m.changed
-		m.mu.RUnlock()
-		if finished {
-			return nil
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
-func (m *Manager) poke() {
-	select {
-	case m.nudge <- struct{}{}:
-	default:
-	}
-}
-
-func (m *Manager) claims() (claims []*claim) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	for _, s := range m.seats {
-		if s.claim != nil {
-			claims = append(claims, s.claim)
-		}
-	}
-	return claims
-}
-
-func (m *Manager) emit(key store.Key, t watcher.EventType, message string, err error) {
-	m.Notify(watcher.Event{Time: time.Now(), Service: key.String(), Type: t, Message: message, Err: err})
-}
-
-// backoff spaces out the attempts at something that keeps failing.
-type backoff struct {
-	failures int
-	err      error
-	until    time.Time
-}
-
-const (
-	firstBackoff = time.Second
-	maxBackoff   = time.Minute
-)
-
-// note records how an attempt ended.
-func (b *backoff) note(err error) {
-	if err == nil {
-		*b = backoff{}
-		return
-	}
-	b.err, b.until = err, time.Now().Add(min(firstBackoff<<min(b.failures, 16), maxBackoff))
-	b.failures++
-}
-
-func (b *backoff) due() bool { return !time.Now().Before(b.until) }
-
-func (b *backoff) refusal() error {
-	return &watcher.BackoffError{RetryAfter: time.Until(b.until), Cause: b.err}
-}
+// HandleEngineEvent has the containers that an engine's event is about inspected. It does not block.
+func (m *Manager) HandleEngineEvent(event provider.Event) { m.pools.HandleEngineEvent(event) }

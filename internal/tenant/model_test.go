@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/syncx"
+	"dormouse/internal/tenant/pool"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 )
@@ -20,10 +22,10 @@ type model struct {
 	*rig
 	clients sync.WaitGroup
 
-	mu     sync.Mutex
-	luck   *rand.Rand          // the engine's
-	served map[string]string   // each container's tenant
-	files  map[string][]string // each tenant's acknowledged writes
+	mu           sync.Mutex
+	engineRandom *rand.Rand          // decides the engine's delays and failures
+	served       map[string]string   // each container's tenant
+	files        map[string][]string // each tenant's acknowledged writes
 }
 
 func TestRandomUseKeepsTenantsApartAndLosesNothing(t *testing.T) {
@@ -34,8 +36,8 @@ func TestRandomUseKeepsTenantsApartAndLosesNothing(t *testing.T) {
 				w.Pool = config.Pool{MinSize: 1, MaxSize: 3, AffinityTTL: time.Duration(seed%2) * 3 * time.Second}
 				w.Sleep.IdleTimeout, w.Limits.MaxLifetime = time.Second, 8*time.Second
 			}, func(r *rig) {
-				m := &model{rig: r, luck: rand.New(rand.NewPCG(seed, 1)), served: map[string]string{}, files: map[string][]string{}}
-				r.locked(func() { r.before = m.meddle })
+				m := &model{rig: r, engineRandom: rand.New(rand.NewPCG(seed, 1)), served: map[string]string{}, files: map[string][]string{}}
+				r.locked(func() { r.before = m.disturbEngine })
 				steps := rand.New(rand.NewPCG(seed, 2))
 				for i := range 150 {
 					m.step(steps, i)
@@ -48,12 +50,12 @@ func TestRandomUseKeepsTenantsApartAndLosesNothing(t *testing.T) {
 	}
 }
 
-// meddle slows the engine down, so that steps and restarts fall in the middle of others, and fails some calls.
-func (m *model) meddle(ctx context.Context, _ fake.Op, _ string) error {
+// disturbEngine slows the engine down, so that steps and restarts fall in the middle of others, and fails some calls.
+func (m *model) disturbEngine(ctx context.Context, _ fake.Op, _ string) error {
 	m.mu.Lock()
-	delay, fails := time.Duration(m.luck.IntN(150))*time.Millisecond, m.luck.IntN(25) == 0
+	delay, fails := time.Duration(m.engineRandom.IntN(150))*time.Millisecond, m.engineRandom.IntN(25) == 0
 	m.mu.Unlock()
-	if err := wait(ctx, delay); err != nil || !fails {
+	if err := syncx.Sleep(ctx, delay); err != nil || !fails {
 		return err
 	}
 	return errEngine
@@ -100,7 +102,8 @@ func (m *model) check() {
 		if before := m.served[name]; before != "" {
 			equal(m.rig, "the tenant of "+name, owner.Tenant, before)
 		}
-		if m.served[name] = owner.Tenant; owner.Tenant != "" && m.engine.Container(name).State != provider.Stopped {
+		m.served[name] = owner.Tenant
+		if owner.Tenant != "" && m.engine.Container(name).State != provider.Stopped {
 			equal(m.rig, "another live container of "+owner.Tenant, running[owner.Tenant], "")
 			equal(m.rig, "files taken from under a live app", owner.Saved, false)
 			running[owner.Tenant] = name
@@ -115,9 +118,9 @@ func (m *model) check() {
 }
 
 func (m *model) finish() {
-	m.heal()
+	m.resetEngine()
 	m.clients.Wait()
-	pass(2 * maxBackoff)
+	pass(2 * pool.MaxBackoff)
 	equal(m.rig, "some writes were acknowledged", len(m.files) > 0, true)
 	for tenant, names := range m.files {
 		container := m.claim(tenant)
@@ -127,7 +130,7 @@ func (m *model) finish() {
 		m.ok(m.tryRelease(tenant))
 	}
 	m.ok(m.m.Drain(m.Context()))
-	m.holds("")
+	m.hasCounts("")
 	dirs, err := m.local.Containers()
 	m.ok(err)
 	equal(m.rig, "directories left", len(dirs), 0)

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/syncx"
+	"dormouse/internal/tenant/pool"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 	"dormouse/watcher"
@@ -25,11 +27,11 @@ func newImage(w *config.Workload) { w.Container.Image = "notes:2" }
 
 func TestPoolRefillsUpToItsMaxSize(t *testing.T) {
 	bubble(t, sized(2, 3), func(r *rig) {
-		r.holds("warm:2")
+		r.hasCounts("warm:2")
 		for _, step := range [][2]string{{"a", "claimed:1 warm:2"}, {"b", "claimed:2 warm:1"}, {"c", "claimed:3"}} {
 			r.claim(step[0])
 			pass(moment)
-			r.holds(step[1])
+			r.hasCounts(step[1])
 		}
 	})
 }
@@ -38,10 +40,10 @@ func TestPoolFollowsItsSizes(t *testing.T) {
 	bubble(t, sized(3, 3), func(r *rig) {
 		r.change(sized(0, 3))
 		pass(moment)
-		r.holds("")
+		r.hasCounts("")
 		r.claim("acme")
 		pass(moment)
-		r.holds("claimed:1")
+		r.hasCounts("claimed:1")
 	})
 }
 
@@ -49,7 +51,9 @@ func TestWarmContainerIsPreparedToItsDepth(t *testing.T) {
 	for depth, want := range map[config.Depth]provider.State{config.Created: provider.Stopped, config.Gated: provider.Running, config.Running: provider.Running} {
 		bubble(t, func(w *config.Workload) { w.Container.Warm = depth }, func(r *rig) {
 			warm := r.engine.Container(r.made()[0])
-			gateOpen := func() bool { return errOf(os.Stat(filepath.Join(r.m.gateDir(warm.ID), "open"))) == nil }
+			gateOpen := func() bool {
+				return errOf(os.Stat(filepath.Join(r.m.pools.Tracked()[warm.ID].GateDir(), "open"))) == nil
+			}
 			equal(r, "state when "+string(depth), warm.State, want)
 			equal(r, "gate open before the claim", gateOpen(), false)
 			for _, label := range []string{"managed", "container-id", "pool-id", "workload-id", "created-at"} {
@@ -85,12 +89,12 @@ func TestPoolFallsBackToCreatedWithoutALauncher(t *testing.T) {
 func TestFullPoolEvictsItsOldestReservation(t *testing.T) {
 	bubble(t, sized(1, 2), func(r *rig) {
 		r.claim("newer")
-		r.settle("older")
+		r.claimWithNote("older")
 		r.ok(r.tryRelease("older"))
 		pass(moment)
 		r.ok(r.tryRelease("newer"))
 		pass(moment)
-		r.holds("reserved:2") // a mere refill evicts nothing
+		r.hasCounts("reserved:2") // a mere refill evicts nothing
 		r.claim("acme")
 		r.is("older", Released)
 		r.is("newer", Reserved)
@@ -103,7 +107,7 @@ func TestFullPoolWaitsBrieflyAndThenRefuses(t *testing.T) {
 		r.claim("a")
 		began := time.Now()
 		r.refused(r.tryClaim("b"), ErrPoolFull)
-		equal(r, "wait", time.Since(began).Truncate(time.Second), fullWait)
+		equal(r, "wait", time.Since(began).Truncate(time.Second), pool.FullWait)
 
 		waiting := begin(func() error { return r.tryClaim("b") })
 		r.ok(r.tryRelease("a"))
@@ -111,7 +115,7 @@ func TestFullPoolWaitsBrieflyAndThenRefuses(t *testing.T) {
 	})
 }
 
-func TestPlaceThatCannotBeClearedCountsAsTaken(t *testing.T) {
+func TestContainerThatCannotBeRemovedCountsTowardsMaxSize(t *testing.T) {
 	bubble(t, sized(0, 2), func(r *rig) {
 		r.claim("a")
 		r.ok(r.tryRelease("a"))
@@ -141,7 +145,7 @@ func TestBrokenImageBacksOffAndShowsInTheStatus(t *testing.T) {
 		r.refused(r.pool().Err, errEngine)
 		r.refused(r.tryClaim("acme"), ErrPoolBroken)
 
-		r.heal()
+		r.resetEngine()
 		r.change(newImage) // which need not wait out the back-off
 		r.claim("acme")
 		r.ok(r.pool().Err)
@@ -170,18 +174,18 @@ func TestEngineRestartDoesNotBreakThePool(t *testing.T) {
 		pass(instant)
 		r.claim("acme")
 		pass(moment)
-		r.holds("claimed:1 warm:5")
+		r.hasCounts("claimed:1 warm:5")
 	})
 }
 
 func TestChangedWorkloadReplacesWarmAtOnceAndClaimedAtTheNextClaim(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		old := r.settle("acme")
+		old := r.claimWithNote("acme")
 		pass(moment)
 		before := r.made()
 		r.change(newImage)
 		pass(moment)
-		r.holds("claimed:1 warm:1")
+		r.hasCounts("claimed:1 warm:1")
 		for _, name := range before {
 			equal(r, "kept "+name, r.exists(name), name == old)
 		}
@@ -196,7 +200,7 @@ func TestChangedWorkloadDoesNotWaitForTheOldImagesPull(t *testing.T) {
 		r.delay(fake.Create, time.Hour)
 		r.change(func(w *config.Workload) { w.Pool.MinSize, w.Sleep.WakeTimeout = 1, 10*time.Second })
 		r.refused(r.tryClaim("acme"), watcher.ErrTimeout)
-		r.heal()
+		r.resetEngine()
 		r.change(newImage)
 		r.claim("acme")
 	})
@@ -204,8 +208,8 @@ func TestChangedWorkloadDoesNotWaitForTheOldImagesPull(t *testing.T) {
 
 func TestDeletedWorkloadDrainsItsPoolAndKeepsTheFiles(t *testing.T) {
 	bubble(t, sized(1, 3), func(r *rig) {
-		r.settle("claimed")
-		r.settle("reserved")
+		r.claimWithNote("claimed")
+		r.claimWithNote("reserved")
 		r.ok(r.tryRelease("reserved"))
 		r.m.SetWorkloads(nil)
 		pass(moment)
@@ -229,7 +233,9 @@ func TestClaimsGetContainersInTheOrderTheyCame(t *testing.T) {
 	const claims = 12
 	bubble(t, sized(0, claims), func(r *rig) {
 		var made atomic.Int64 // one each second
-		r.on(fake.Create, func(ctx context.Context) error { return wait(ctx, time.Duration(min(made.Add(1), 4))*time.Second) })
+		r.on(fake.Create, func(ctx context.Context) error {
+			return syncx.Sleep(ctx, time.Duration(min(made.Add(1), 4))*time.Second)
+		})
 		served := make(chan int, claims)
 		for i := range claims {
 			go func() {

@@ -26,12 +26,12 @@ func TestLostContainerIsReplacedWithItsFilesAndLifetime(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, func(w *config.Workload) { checked(w); w.Limits.MaxLifetime = time.Hour }, func(r *rig) {
-				first := r.settle("acme")
+				first := r.claimWithNote("acme")
 				ends := r.status("acme").EndsAt
 				pass(moment)
 				lose(r, first)
 				pass(2 * moment)
-				r.holds("claimed:1 warm:1")
+				r.hasCounts("claimed:1 warm:1")
 				equal(r, "kept", r.exists(first), false)
 				r.restart()
 				equal(r, "the lifetime goes on", r.status("acme").EndsAt.Equal(ends), true)
@@ -63,9 +63,9 @@ func TestCommandOutlastsTheRemovalOfItsContainer(t *testing.T) {
 	})
 }
 
-// displace leaves acme's claim without a container, until the engine is healed.
+// displace leaves acme's claim without a container, until resetEngine.
 func displace(r *rig) {
-	first := r.settle("acme")
+	first := r.claimWithNote("acme")
 	r.fail(fake.Create)
 	r.engine.Exit(first, 1)
 	pass(5 * moment)
@@ -76,7 +76,7 @@ func TestFailedReplacementIsRetriedAndKeepsTheLifetime(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.Limits.MaxLifetime = time.Hour }, func(r *rig) {
 		ends := time.Now().Add(time.Hour)
 		displace(r)
-		r.heal()
+		r.resetEngine()
 		pass(30 * moment)
 		r.is("acme", Claimed)
 		equal(r, "the lifetime goes on", r.status("acme").EndsAt.Equal(ends), true)
@@ -97,10 +97,10 @@ func TestClaimWithoutAContainerStillEnds(t *testing.T) {
 			bubble(t, nil, func(r *rig) {
 				displace(r)
 				test.end(r)
-				r.heal()
+				r.resetEngine()
 				pass(30 * moment)
 				r.is("acme", test.want)
-				r.holds("warm:1")
+				r.hasCounts("warm:1")
 			})
 		})
 	}
@@ -108,7 +108,7 @@ func TestClaimWithoutAContainerStillEnds(t *testing.T) {
 
 func TestAppThatKeepsDyingIsReplacedLessAndLessOften(t *testing.T) {
 	bubble(t, sized(0, 2), func(r *rig) {
-		r.settle("acme")
+		r.claimWithNote("acme")
 		for range 20 {
 			r.engine.Exit(r.status("acme").Container, 1)
 			pass(moment)

@@ -20,6 +20,7 @@ import (
 	"dormouse/internal/state"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv/fake"
 	"dormouse/internal/testenv/objects"
 	"dormouse/provider"
@@ -29,13 +30,13 @@ import (
 const (
 	poolID       = "notes"
 	installation = "ours"
-	// instant covers the pauses of writers that take turns at SQLite, which are on the fake clock too.
+	// instant covers the pauses of writers that wait for each other at SQLite, which are on the fake clock too.
 	instant = 100 * time.Millisecond
 	// moment is long enough for the sweeper to act, and for a refill.
 	moment = time.Second
 )
 
-var errEngine = errors.New("the engine has a fault")
+var errEngine = errors.New("the engine has failed")
 
 // rig is a manager with one pool, on a fake engine and a real database and disk.
 type rig struct {
@@ -73,7 +74,8 @@ func newRig(tb testing.TB, configure edit) *rig {
 	if configure != nil {
 		configure(&r.workload)
 	}
-	r.maxSize, r.engine.Before, r.engine.Build = r.workload.Pool.MaxSize, r.called, r.build
+	r.maxSize = r.workload.Pool.MaxSize
+	r.engine.Before, r.engine.Build = r.called, r.build
 	r.start()
 	tb.Cleanup(func() { r.stop() })
 	return r
@@ -98,13 +100,13 @@ func (r *rig) start() {
 	db, err := store.Open(r.Context(), r.local.Dir, log)
 	r.ok(err)
 	services, files := watcher.New(quiet), filewatch.New(log)
-	keeper, err := state.Start(r.Context(), state.Options{
+	stateManager, err := state.Start(r.Context(), state.Options{
 		Local: r.local, Store: db, Capacity: config.DefaultServer().Cache, Installation: installation, Notify: func(watcher.Event) {}, Log: log,
 		OpenSink: func(config.Sink) sink.Sink { return &r.sink },
 	})
 	r.ok(err)
 	m, err := Start(r.Context(), Options{
-		Store: db, State: keeper, Watcher: services, Files: files, Installation: installation, Notify: quiet, Log: log,
+		Store: db, State: stateManager, Watcher: services, Files: files, Installation: installation, Notify: quiet, Log: log,
 		Factories: map[config.ProviderName]provider.Factory{config.DockerProvider: &r.engine},
 		Launcher:  func() (provider.Gate, error) { return provider.Gate{Static: true}, nil },
 	}, workloads)
@@ -112,7 +114,7 @@ func (r *rig) start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	var following sync.WaitGroup
 	following.Go(func() {
-		for r.engine.Watch(ctx, m.HandleEngineEvent) != nil && wait(ctx, moment) == nil {
+		for r.engine.Watch(ctx, m.HandleEngineEvent) != nil && syncx.Sleep(ctx, moment) == nil {
 			continue
 		}
 	})
@@ -120,14 +122,14 @@ func (r *rig) start() {
 		cancel()
 		following.Wait()
 		m.Close()
-		keeper.Close()
+		stateManager.Close()
 		services.Close()
 		files.Wait()
 		db.Close()
 	})
 }
 
-// restart has meanwhile happen while no manager runs.
+// restart stops the manager, runs the given functions, and starts a new manager.
 func (r *rig) restart(meanwhile ...func()) {
 	r.stop()
 	for _, f := range meanwhile {
@@ -158,7 +160,7 @@ func (r *rig) called(ctx context.Context, op fake.Op, name string) error {
 	return before(ctx, op, name)
 }
 
-// build holds every test to max_size. Its app, like a database, writes a last file as it stops.
+// build fails any test whose pool exceeds max_size. Its app, like a database, writes a last file as it stops.
 func (r *rig) build(b provider.Blueprint, c *provider.Container) (app fake.App, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -178,7 +180,7 @@ func (r *rig) build(b provider.Blueprint, c *provider.Container) (app fake.App, 
 	return app, err
 }
 
-// on has f run ahead of each call of one kind, until heal.
+// on runs f before each engine call of one kind, until resetEngine.
 func (r *rig) on(op fake.Op, f func(context.Context) error) {
 	r.locked(func() {
 		r.before = func(ctx context.Context, called fake.Op, _ string) error {
@@ -193,10 +195,10 @@ func (r *rig) on(op fake.Op, f func(context.Context) error) {
 func (r *rig) fail(op fake.Op) { r.on(op, func(context.Context) error { return errEngine }) }
 
 func (r *rig) delay(op fake.Op, d time.Duration) {
-	r.on(op, func(ctx context.Context) error { return wait(ctx, d) })
+	r.on(op, func(ctx context.Context) error { return syncx.Sleep(ctx, d) })
 }
 
-func (r *rig) heal() { r.locked(func() { r.before = nil }) }
+func (r *rig) resetEngine() { r.locked(func() { r.before = nil }) }
 
 func (r *rig) count(op fake.Op) (n int) {
 	r.locked(func() { n = r.calls[op] })
@@ -211,7 +213,7 @@ func (r *rig) ran() (commands string) {
 }
 
 func (r *rig) made() []string {
-	names, _ := r.engine.Made(context.Background(), installation) // none while it is away
+	names, _ := r.engine.Made(context.Background(), installation) // none while the engine is unreachable
 	return names
 }
 
@@ -248,7 +250,7 @@ func (r *rig) tryRelease(tenant string) error {
 	return errOf(r.m.Release(r.Context(), tenant, "", true))
 }
 
-// claim returns the tenant's container.
+// claim claims for the tenant, and returns its container.
 func (r *rig) claim(tenant string) string {
 	r.Helper()
 	status, err := r.m.Claim(r.Context(), tenant, "")
@@ -257,8 +259,8 @@ func (r *rig) claim(tenant string) string {
 	return status.Container
 }
 
-// settle claims, and writes the note that [rig.hasNote] looks for.
-func (r *rig) settle(tenant string) string {
+// claimWithNote claims, and writes the note that [rig.hasNote] looks for.
+func (r *rig) claimWithNote(tenant string) string {
 	r.Helper()
 	container := r.claim(tenant)
 	r.ok(write(r.Context(), r.m, tenant, "note"))
@@ -271,7 +273,7 @@ func write(ctx context.Context, m *Manager, tenant, name string) error {
 	})
 }
 
-// hasNote claims, and returns the tenant's container.
+// hasNote claims, checks the note that [rig.claimWithNote] wrote, and returns the tenant's container.
 func (r *rig) hasNote(tenant string) string {
 	r.Helper()
 	container := r.claim(tenant)
@@ -304,10 +306,15 @@ func (r *rig) is(tenant string, want State) {
 	equal(r, "the state of "+tenant, r.status(tenant).State, want)
 }
 
+func (r *rig) app(tenant string) *app {
+	s, _ := r.m.slots.get(key(tenant))
+	return s.app
+}
+
 func (r *rig) pool() PoolView { return r.m.View().Pools[0] }
 
-// holds compares the pool's counts, written like "claimed:1 warm:2", and the engine's with them.
-func (r *rig) holds(want string) {
+// hasCounts compares the pool's counts, written like "claimed:1 warm:2", and the engine's with them.
+func (r *rig) hasCounts(want string) {
 	r.Helper()
 	equal(r, "the pool", fmt.Sprint(r.pool().Counts), "map["+want+"]")
 	equal(r, "containers on the engine", len(r.made()), len(r.m.View().Containers))
@@ -343,19 +350,10 @@ func equal[T comparable](r *rig, what string, got, want T) {
 
 func errOf[T any](_ T, err error) error { return err }
 
-// pass lets time go by in a bubble, and all that falls due be done.
+// pass advances the clock of a bubble, and waits until the work that fell due is done.
 func pass(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
-}
-
-func wait(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 // begin runs f in the background of a bubble, until it has to wait.

@@ -1,39 +1,42 @@
 package tenant
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"dormouse/internal/state"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
+	"dormouse/internal/tenant/pool"
 )
 
-// Find returns a known tenant of a pool that can serve it, or whose workload is
-// gone. An empty pool means the only one that fits.
-func (m *Manager) Find(ctx context.Context, tenant, pool string) (store.Key, error) {
-	key, _, err := m.find(ctx, tenant, pool)
+// Find returns the key of an existing tenant, whose pool either can serve it or has no workload any more.
+func (m *Manager) Find(ctx context.Context, tenant, poolID string) (store.Key, error) {
+	key, _, err := m.findUsable(ctx, tenant, poolID)
 	if errors.Is(err, ErrUnknownPool) {
 		return key, nil
 	}
 	return key, err
 }
 
-func (m *Manager) find(ctx context.Context, tenant, pool string) (key store.Key, p *pool, err error) {
-	key, err = m.locate(ctx, tenant, pool)
+// findUsable returns the key and the pool of an existing tenant. It fails if that pool cannot serve a claim.
+func (m *Manager) findUsable(ctx context.Context, tenant, poolID string) (key store.Key, p *pool.Pool, err error) {
+	key, err = m.directory.locate(ctx, tenant, poolID)
 	if err == nil {
-		_, err = m.known(ctx, key)
+		_, err = m.directory.lookUp(ctx, key)
 	}
 	if errors.Is(err, store.ErrUnreadable) {
-		// Files that are here must be able to reach the sink without the database.
-		pools := m.poolsWithFiles(tenant, pool)
-		key.Pool, err = onlyOne(pools, err)
+		// Files that are on this disk must be able to reach the sink without the database.
+		withFiles := slices.DeleteFunc(m.pools.IDs(), func(id string) bool {
+			return poolID != "" && id != poolID || m.pools.Get(id) == nil || !m.State.HasFiles(store.Key{Pool: id, Tenant: tenant})
+		})
+		key.Pool, err = onlyPool(withFiles, err)
 	}
 	if err == nil {
-		p, err = m.awaitUsable(ctx, key.Pool)
+		p, err = m.pools.AwaitUsable(ctx, key.Pool)
 	}
 	if err != nil {
 		err = fmt.Errorf("look up %q: %w", tenant, err)
@@ -41,27 +44,15 @@ func (m *Manager) find(ctx context.Context, tenant, pool string) (key store.Key,
 	return key, p, err
 }
 
-func (m *Manager) awaitUsable(ctx context.Context, id string) (p *pool, err error) {
-	if err := m.awaitEngine(ctx, id); err != nil {
-		return nil, err
-	}
-	m.locked(func() { p, err = m.usable(id) })
-	return p, err
-}
-
-// Sync returns once the sink has a tenant's state. It wakes nothing, and is not activity.
-func (m *Manager) Sync(ctx context.Context, tenant, pool string) (state.Result, error) {
-	return m.SyncAs(ctx, tenant, pool, "")
-}
-
-// SyncAs is Sync for a snapshot that gets a name, unless that is empty.
-func (m *Manager) SyncAs(ctx context.Context, tenant, pool, name string) (result state.Result, err error) {
-	key, p, err := m.find(ctx, tenant, pool)
+// SyncAs returns once the sink has a tenant's state, in a snapshot that gets the
+// given name unless that is empty. It wakes nothing, and does not count as activity.
+func (m *Manager) SyncAs(ctx context.Context, tenant, poolID, name string) (result state.Result, err error) {
+	key, p, err := m.findUsable(ctx, tenant, poolID)
 	if err != nil {
 		return result, err
 	}
 	switch {
-	case !p.workload.Load().Sync.Manual:
+	case !p.Workload().Sync.Manual:
 		err = ErrSyncOff
 	case name == "":
 		result, err = m.State.Sync(ctx, key, state.OnRequest)
@@ -74,28 +65,19 @@ func (m *Manager) SyncAs(ctx context.Context, tenant, pool, name string) (result
 	return result, err
 }
 
-// Restore takes a tenant back to a snapshot. A claim goes on in a new container, with its lifetime.
-func (m *Manager) Restore(ctx context.Context, tenant, pool string, id snapshot.ID) (Status, error) {
-	key, _, err := m.find(ctx, tenant, pool)
+// Restore takes a tenant's files back to a snapshot. If the tenant has a claim, that goes on in a new container, with its lifetime.
+func (m *Manager) Restore(ctx context.Context, tenant, poolID string, id snapshot.ID) (Status, error) {
+	key, _, err := m.findUsable(ctx, tenant, poolID)
 	if err != nil {
 		return Status{}, err
 	}
-	err = m.inTurn(ctx, key, func(s *seat) error {
-		err := m.State.Rewind(m.ctx, key, id, func() error {
-			if s.claim != nil {
-				if err := m.displace(s, reasonRestored); err != nil {
-					return err
-				}
-			}
-			return m.retire(s)
-		})
-		if err == nil {
-			m.locked(func() { s.claiming.note(nil) }) // the cause of a failed claim may be gone
+	err = m.ownership.runAsOwner(ctx, key, func(s *slot) error {
+		if err := m.State.Rewind(m.ctx, key, id, func() error { return m.releaser.vacate(s, restoringSnapshot) }); err != nil {
+			_ = m.claimer.restartDisplaced(s) // on the old state; if this fails too, the sweeper tries again
+			return err
 		}
-		if s.displaced != nil { // on the old state, if that has failed
-			err = cmp.Or(err, m.resettle(s))
-		}
-		return err
+		m.slots.update(func() { s.claimBackoff.Record(nil) }) // the cause of a failed claim may be gone
+		return m.claimer.restartDisplaced(s)
 	})
 	if err != nil {
 		return Status{}, fmt.Errorf("restore %q: %w", tenant, err)
@@ -103,30 +85,30 @@ func (m *Manager) Restore(ctx context.Context, tenant, pool string, id snapshot.
 	return m.Status(ctx, key.Tenant, key.Pool)
 }
 
-// Import puts the files of a tar stream into a tenant's state, and makes the
-// tenant if need be. open gets a context that ends with the claim, if there is one.
-func (m *Manager) Import(ctx context.Context, tenant, pool string, overwrite bool, open func(tenure context.Context) io.Reader) (receipt state.ImportResult, err error) {
-	key, err := m.KeyFor(ctx, tenant, pool)
+// Import puts the files of a tar stream into a tenant's state, and creates the tenant if need be.
+// open returns the stream. It gets a context that ends with the tenant's claim, if there is one.
+func (m *Manager) Import(ctx context.Context, tenant, poolID string, overwrite bool, open func(useCtx context.Context) io.Reader) (result state.ImportResult, err error) {
+	key, err := m.KeyFor(ctx, tenant, poolID)
 	if err == nil {
-		_, err = m.awaitUsable(ctx, key.Pool)
+		_, err = m.pools.AwaitUsable(ctx, key.Pool)
 	}
 	if err == nil {
 		_, err = m.Store.AddTenants(ctx, []store.Key{key})
 	}
 	if err == nil {
-		tenure := ctx
-		if c := m.claimOf(key); c != nil {
-			if _, held, closed := c.enter(fileAccess); closed == nil {
-				defer func() { c.leave(fileAccess, err == nil) }()
-				tenure = held
+		streamCtx := ctx
+		if c := m.slots.claimOf(key); c != nil {
+			if _, useCtx, refusal := c.beginUse(fileAccess); refusal == nil {
+				defer func() { c.endUse(fileAccess, err == nil) }()
+				streamCtx = useCtx
 			}
 		}
-		if receipt, err = m.State.Import(ctx, key, open(tenure), overwrite); err != nil && tenure.Err() != nil {
-			err = fmt.Errorf("%w, so only a part may be in place; import it again", context.Cause(tenure))
+		if result, err = m.State.Import(ctx, key, open(streamCtx), overwrite); err != nil && streamCtx.Err() != nil {
+			err = fmt.Errorf("%w, so only a part may be in place; import it again", context.Cause(streamCtx))
 		}
 	}
 	if err != nil {
 		err = fmt.Errorf("import into %q: %w", tenant, m.State.ExplainFullDisk(err))
 	}
-	return receipt, err
+	return result, err
 }

@@ -22,17 +22,18 @@ import (
 
 func (r *rig) sync() state.Result {
 	r.Helper()
-	result, err := r.m.Sync(r.Context(), "acme", "")
+	result, err := r.m.SyncAs(r.Context(), "acme", "", "")
 	r.ok(err)
 	return result
 }
 
-// durable reads a file of acme's current snapshot.
-func (r *rig) durable(name string) string {
+// readFromSink reads a file of acme's current snapshot.
+func (r *rig) readFromSink(name string) string {
 	r.Helper()
 	repo := snapshot.Repo{Sink: &r.sink, Prefix: "tenants/acme/.dormouse/notes/", Pool: poolID, Tenant: "acme"}
 	head, err := repo.Head(r.Context())
-	if r.ok(err); head.Current == "" {
+	r.ok(err)
+	if head.Current == "" {
 		return ""
 	}
 	index, err := repo.Load(r.Context(), head, head.Current)
@@ -43,7 +44,9 @@ func (r *rig) durable(name string) string {
 	return string(data)
 }
 
-func (r *rig) loseSink() { r.sink.SetFault(func(string, string) error { return sink.ErrUnavailable }) }
+func (r *rig) makeSinkUnavailable() {
+	r.sink.SetFault(func(string, string) error { return sink.ErrUnavailable })
+}
 
 // importNote imports a file of that name, with the tenant's id in it.
 func (r *rig) importNote(tenant, name string) error {
@@ -64,10 +67,10 @@ func TestEveryEndOfAClaimGetsTheAppsLastWriteIntoTheSink(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, nil, func(r *rig) {
-				container := r.settle("acme")
+				container := r.claimWithNote("acme")
 				end(r)
-				equal(r, "the note", r.durable("note"), "acme")
-				equal(r, "the last write", r.durable("halted"), container)
+				equal(r, "the note", r.readFromSink("note"), "acme")
+				equal(r, "the last write", r.readFromSink("halted"), container)
 			})
 		})
 	}
@@ -75,10 +78,10 @@ func TestEveryEndOfAClaimGetsTheAppsLastWriteIntoTheSink(t *testing.T) {
 
 func TestSnapshotsNeitherWakeATenantNorKeepItAwake(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.Sleep.IdleTimeout, w.Sync.Interval = 10*moment, 3*moment }, func(r *rig) {
-		container := r.settle("acme")
+		container := r.claimWithNote("acme")
 		starts, used := r.engine.Count(container, fake.Start), r.status("acme").Times.Used
 		pass(15 * moment)
-		equal(r, "the last write", r.durable("halted"), container)
+		equal(r, "the last write", r.readFromSink("halted"), container)
 		uploaded := r.sink.Uploaded()
 		pass(15 * moment)
 		equal(r, "changed paths", r.sync().Changed, 0)
@@ -89,21 +92,22 @@ func TestSnapshotsNeitherWakeATenantNorKeepItAwake(t *testing.T) {
 	})
 }
 
-func TestFreezeHoldsCommandsAndTheReleaseBack(t *testing.T) {
+func TestFreezeDelaysCommandsAndTheRelease(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		container := r.settle("acme")
+		container := r.claimWithNote("acme")
+		app := r.app("acme")
 		freeze := func(ctx context.Context, still func()) error {
-			return errOf(app{r.m, key("acme")}.Freeze(ctx, func() error { still(); return nil }))
+			return errOf(app.Freeze(ctx, func() error { still(); return nil }))
 		}
 		var ran, released <-chan error
 		r.ok(freeze(r.Context(), func() {
 			ran = begin(func() error { return r.exec("acme") })
 			equal(r, "commands", r.ran(), "")
 			equal(r, "the container", r.engine.Container(container).State, provider.Paused)
-			r.ok(errOf(os.Stat(r.m.frozenMark(container))))
+			r.ok(errOf(os.Stat(frozenMarker(r.local, container))))
 		}))
 		r.ok(<-ran)
-		r.refused(errOf(os.Stat(r.m.frozenMark(container))), os.ErrNotExist)
+		r.refused(errOf(os.Stat(frozenMarker(r.local, container))), os.ErrNotExist)
 
 		r.delay(fake.Stop, 2*moment)
 		r.ok(freeze(r.Context(), func() {
@@ -120,22 +124,22 @@ func TestFreezeHoldsCommandsAndTheReleaseBack(t *testing.T) {
 
 func TestReleaseDuringAnUploadGetsASnapshotOfItsOwn(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		container := r.settle("acme")
+		container := r.claimWithNote("acme")
 		r.sink.SetFault(func(string, string) error { time.Sleep(moment); return nil })
-		synced := begin(func() error { return errOf(r.m.Sync(r.Context(), "acme", "")) })
+		synced := begin(func() error { return errOf(r.m.SyncAs(r.Context(), "acme", "", "")) })
 		for r.status("acme").Sync.State != store.Syncing {
 			pass(instant)
 		}
 		r.ok(errors.Join(r.tryRelease("acme"), <-synced))
-		equal(r, "the last write", r.durable("halted"), container)
+		equal(r, "the last write", r.readFromSink("halted"), container)
 	})
 }
 
 func TestContainerThatACrashLeftFrozenIsResumed(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		container := r.settle("acme")
+		container := r.claimWithNote("acme")
 		r.restart(func() {
-			r.ok(os.WriteFile(r.m.frozenMark(container), nil, 0o600))
+			r.ok(os.WriteFile(frozenMarker(r.local, container), nil, 0o600))
 			r.engine.SetState(container, provider.Paused)
 		})
 		pass(moment)
@@ -145,24 +149,24 @@ func TestContainerThatACrashLeftFrozenIsResumed(t *testing.T) {
 
 func TestReservedContainerGetsItsFinalSnapshotAfterACrash(t *testing.T) {
 	bubble(t, func(w *config.Workload) { reserving(w); w.Sync.Interval = 0 }, func(r *rig) {
-		container := r.settle("acme")
-		r.loseSink()
+		container := r.claimWithNote("acme")
+		r.makeSinkUnavailable()
 		r.refused(r.tryRelease("acme"), sink.ErrUnavailable)
 		r.restart(func() {
 			r.sql(`DELETE FROM syncs`) // as if it had not got as far as failing
 			r.sink.SetFault(nil)
 		})
 		pass(moment)
-		equal(r, "the last write", r.durable("halted"), container)
+		equal(r, "the last write", r.readFromSink("halted"), container)
 		equal(r, "the container", r.engine.Container(container).State, provider.Stopped)
 		equal(r, "its next container", r.hasNote("acme"), container)
 	})
 }
 
-func TestReleaseWhileTheSinkIsAwayEndsTheClaimAndKeepsTheFiles(t *testing.T) {
+func TestReleaseWhileTheSinkIsUnavailableEndsTheClaimAndKeepsTheFiles(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		r.settle("acme")
-		r.loseSink()
+		r.claimWithNote("acme")
+		r.makeSinkUnavailable()
 		r.refused(r.tryRelease("acme"), sink.ErrUnavailable)
 		r.is("acme", Released)
 		equal(r, "the sync", r.status("acme").Sync.State, store.SyncFailing)
@@ -172,7 +176,7 @@ func TestReleaseWhileTheSinkIsAwayEndsTheClaimAndKeepsTheFiles(t *testing.T) {
 
 func TestClaimWhoseDirectoryIsLostGoesOnFromItsSnapshot(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		container := r.settle("acme")
+		container := r.claimWithNote("acme")
 		r.sync()
 		r.restart(func() { r.ok(os.RemoveAll(r.path(container, "."))) })
 		pass(moment)
@@ -182,7 +186,7 @@ func TestClaimWhoseDirectoryIsLostGoesOnFromItsSnapshot(t *testing.T) {
 
 func TestRestoreMovesAClaimToANewContainerWithItsLifetime(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		container := r.settle("acme")
+		container := r.claimWithNote("acme")
 		claimed, first := r.status("acme").Times.Created, r.sync().Snapshot
 		r.ok(write(r.Context(), r.m, "acme", "later"))
 		pass(moment)
@@ -199,7 +203,7 @@ func TestRestoreMovesAClaimToANewContainerWithItsLifetime(t *testing.T) {
 
 func TestRestoreThatCannotKeepThePresentStateChangesNothing(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		r.settle("acme")
+		r.claimWithNote("acme")
 		first := r.sync().Snapshot
 		r.ok(write(r.Context(), r.m, "acme", "later"))
 		r.sink.SetFault(func(op, _ string) error {
@@ -221,7 +225,7 @@ func TestFilesFromOutsideAreActivity(t *testing.T) {
 		for name, bring := range map[string]func() error{
 			"imported": func() error { return r.importNote("acme", "imported") },
 			"plain": func() error {
-				return errors.Join(r.sink.Put(r.Context(), "tenants/acme/plain", bytes.NewReader([]byte("acme")), 4), errOf(r.m.Sync(r.Context(), "acme", "")))
+				return errors.Join(r.sink.Put(r.Context(), "tenants/acme/plain", bytes.NewReader([]byte("acme")), 4), errOf(r.m.SyncAs(r.Context(), "acme", "", "")))
 			},
 		} {
 			pass(moment)
@@ -235,9 +239,9 @@ func TestFilesFromOutsideAreActivity(t *testing.T) {
 
 func TestSyncOnRequestCanBeTurnedOff(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.Sync.Manual = false }, func(r *rig) {
-		r.settle("acme")
-		r.refused(errOf(r.m.Sync(r.Context(), "acme", "")), ErrSyncOff)
-		r.refused(errOf(r.m.Sync(r.Context(), "stranger", "")), ErrUnknownTenant)
+		r.claimWithNote("acme")
+		r.refused(errOf(r.m.SyncAs(r.Context(), "acme", "", "")), ErrSyncOff)
+		r.refused(errOf(r.m.SyncAs(r.Context(), "stranger", "", "")), ErrUnknownTenant)
 		equal(r, "uploaded bytes", r.sink.Uploaded(), 0)
 	})
 }

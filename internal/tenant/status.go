@@ -1,11 +1,8 @@
 package tenant
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -13,10 +10,14 @@ import (
 	"dormouse/config"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
+	"dormouse/internal/tenant/pool"
 	"dormouse/watcher"
 )
 
-// State is where a tenant stands.
+// maxStatusesAtOnce is how many tenants of a list are described in parallel, since each may need a request to its sink.
+const maxStatusesAtOnce = 16
+
+// State says whether a tenant has a claim, as the API reports it.
 type State string
 
 // The states of a tenant.
@@ -28,15 +29,15 @@ const (
 	Expired  State = "expired"
 )
 
-// Status describes a tenant. Asking for it is not activity.
+// Status describes a tenant.
 type Status struct {
 	store.Tenant
 	State     State
 	Container string
-	// Times, Service and EndsAt are set for a claim. EndsAt is zero without a max_lifetime.
+	// Times and Service are set for a claim.
 	Times   store.Claim
 	Service *watcher.Service
-	// EndsAt is also set for a reservation.
+	// EndsAt is the end of a reservation, or of a claim that has a max_lifetime.
 	EndsAt time.Time
 	// Sockets is the local directory of the container's comm volume.
 	Sockets string
@@ -45,17 +46,25 @@ type Status struct {
 	Node store.Node
 }
 
-// Status describes one tenant.
-func (m *Manager) Status(ctx context.Context, tenant, pool string) (Status, error) {
-	key, err := m.locate(ctx, tenant, pool)
+// setClaimed describes an active claim that has these times, under the workload, which may be nil.
+func (s *Status) setClaimed(times store.Claim, w *config.Workload) {
+	s.State, s.Times = Claimed, times
+	if w != nil && w.Limits.MaxLifetime > 0 {
+		s.EndsAt = times.Created.Add(w.Limits.MaxLifetime)
+	}
+}
+
+// Status describes one tenant. Asking does not count as activity.
+func (m *Manager) Status(ctx context.Context, tenant, poolID string) (Status, error) {
+	key, err := m.directory.locate(ctx, tenant, poolID)
 	var row store.Tenant
 	if err == nil {
-		row, err = m.known(ctx, key)
+		row, err = m.directory.lookUp(ctx, key)
 	}
 	if err != nil {
 		return Status{}, fmt.Errorf("look up %q: %w", tenant, err)
 	}
-	return m.status(ctx, row)
+	return m.describe(ctx, row)
 }
 
 // Tenants describes up to limit tenants that sort after the given one.
@@ -66,64 +75,77 @@ func (m *Manager) Tenants(ctx context.Context, after store.Key, limit int) ([]St
 	}
 	all := make([]Status, len(rows))
 	var group errgroup.Group
-	group.SetLimit(statusesAtOnce)
+	group.SetLimit(maxStatusesAtOnce)
 	for i, row := range rows {
 		group.Go(func() (err error) {
-			all[i], err = m.status(ctx, row)
+			all[i], err = m.describe(ctx, row)
 			return err
 		})
 	}
 	return all, group.Wait()
 }
 
-// statusesAtOnce is how many tenants of a list are described side by side, since each may need a word with its sink.
-const statusesAtOnce = 16
-
-func (m *Manager) status(ctx context.Context, row store.Tenant) (Status, error) {
+// describe returns the status of the tenant that has this row. In a cluster, what this node has in memory overrides the database.
+func (m *Manager) describe(ctx context.Context, row store.Tenant) (Status, error) {
 	sync, err := m.State.Status(ctx, row.Key)
 	status := Status{Tenant: row, State: Released, Sync: sync}
 	if err == nil && m.Cluster != nil {
-		err = m.describeElsewhere(ctx, &status)
+		err = m.describeFromDatabase(ctx, &status)
 	}
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if s := m.seats[row.Key]; s != nil && s.container != nil && s.container.Status != store.Retiring && !s.title.lapsed() {
-		status.Container, status.Sockets = s.container.ID, m.State.Local.VolumeDir(s.container.ID, "comm")
-		switch c := s.claim; {
-		case c != nil:
-			status.State, status.Service = Claimed, c.service
-			c.describe(&status)
-		case s.container.Status == store.Reserved:
-			status.State, status.EndsAt = Reserved, s.container.reservedUntil
-		default:
-			status.State = Claiming
-		}
-	} else if s != nil && (s.displaced != nil || len(s.flights) > 0) {
-		status.State = Claiming
-	}
+	m.describeFromSlot(&status)
 	if status.Expiry.Code != "" {
 		status.State = Expired
 	}
 	return status, err
 }
 
-func (c *claim) describe(status *Status) {
-	if expiry := c.expired(); expiry != nil {
-		status.Expiry = expiry.Expiry
+// describeFromDatabase fills in the node, the container and the claim or reservation of a tenant that another node may own.
+func (m *Manager) describeFromDatabase(ctx context.Context, status *Status) error {
+	at, err := m.Store.Placement(ctx, status.Key)
+	if at.Node.Live() {
+		status.Node, status.Container = at.Node, at.Container
 	}
-	limits := &c.pool.workload.Load().Limits
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if status.Times = c.current(limits); limits.MaxLifetime > 0 {
-		status.EndsAt = c.times.Created.Add(limits.MaxLifetime)
+	switch {
+	case !at.Claim.Completed.IsZero() && at.Node.Live():
+		status.setClaimed(at.Claim, m.Workload(status.Pool))
+	case !at.Claim.Created.IsZero():
+		status.State = Claiming
+	case !at.ReservedUntil.IsZero() && at.Node.Live():
+		status.State, status.EndsAt = Reserved, at.ReservedUntil
+	}
+	return err
+}
+
+// describeFromSlot fills in the container and the claim or reservation that a tenant has on this node, if any.
+func (m *Manager) describeFromSlot(status *Status) {
+	s, _ := m.slots.get(status.Key)
+	container := s.containerInfo()
+	if container.State.Status() == store.Retiring || s.ownership.lapsed() {
+		if s.displaced != nil || s.claimJobs[byRequest] != nil || s.claimJobs[byOperator] != nil {
+			status.State = Claiming
+		}
+		return
+	}
+	status.Container, status.Sockets = s.container.ID, m.State.Local.VolumeDir(s.container.ID, "comm")
+	switch c := s.claim; {
+	case c != nil:
+		if expiry := c.checkExpiry(); expiry != nil {
+			status.Expiry = expiry.Expiry
+		}
+		status.Service = c.service
+		status.setClaimed(c.currentTimes(), c.workload())
+	case container.State.Status() == store.Reserved:
+		status.State, status.EndsAt = Reserved, container.ReservedUntil
+	default:
+		status.State = Claiming
 	}
 }
 
-// PoolServiceName is the service name under which the requests to a pool's tenants are
-// counted. Anyone can make a tenant's name up, so that must not become a label.
-func PoolServiceName(pool string) string { return store.Key{Pool: pool, Tenant: "*"}.String() }
+// PoolServiceName returns the service name under which the requests to all of a pool's tenants
+// are counted. Anyone can make a tenant's name up, so that name must not become a metric's label.
+func PoolServiceName(poolID string) string { return store.Key{Pool: poolID, Tenant: "*"}.String() }
 
-// View is the pools at one moment.
+// View describes the pools at one moment.
 type View struct {
 	// Pools and Containers are sorted by id.
 	Pools      []PoolView
@@ -132,62 +154,17 @@ type View struct {
 }
 
 // PoolView is one pool of a [View].
-type PoolView struct {
-	Workload *config.Workload
-	Draining bool
-	// Depth is the one in effect, which is Created where a launcher cannot run.
-	Depth  config.Depth
-	Counts map[store.Status]int
-	// Err is why it cannot make containers.
-	Err     error
-	Backlog state.Backlog
-	// Watches counts the state directories that are followed for file_idle_ttl.
-	Watches                     int
-	IdleResets, IdleExpirations int64
-}
+type PoolView = pool.View
 
 // ContainerView is one container of a [View].
-type ContainerView struct {
-	store.Container
-	Tenant string
-	// Service is set while it is claimed.
-	Service  *watcher.Service
-	Workload *config.Workload
-	// Err is why it could not be removed.
-	Err error
-}
+type ContainerView = pool.ContainerView
 
-// View returns the pools as they are now.
+// View describes the pools and their containers as they are now.
 func (m *Manager) View() View {
-	backlogs := m.State.Backlogs()
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	v := View{Repairs: maps.Clone(m.repairs)}
-	if rebuilt := m.State.RebuiltTenants(); rebuilt > 0 {
-		v.Repairs[TenantRebuilt] = rebuilt
+	services := map[store.Key]*watcher.Service{}
+	for _, c := range m.slots.claims() {
+		services[c.key] = c.service
 	}
-	for _, id := range slices.Sorted(maps.Keys(m.pools)) {
-		p := m.pools[id]
-		w := p.workload.Load()
-		view := PoolView{
-			Workload: w, Draining: p.deleted, Depth: p.depth(), Counts: map[store.Status]int{}, Err: p.creation.err, Backlog: backlogs[id],
-			IdleResets: p.idleResets.Load(), IdleExpirations: p.idleExpirations.Load(),
-		}
-		if _, err := m.usable(id); err != nil && !p.deleted {
-			view.Err = err
-		}
-		for c := range p.containers {
-			view.Counts[c.Status]++
-			container := ContainerView{Container: c.Container, Tenant: c.tenant, Workload: w, Err: c.removal.err}
-			if s := m.seats[store.Key{Pool: id, Tenant: c.tenant}]; s != nil && s.claim != nil {
-				if container.Service = s.claim.service; w.Pool.FileIdleTTL > 0 {
-					view.Watches++
-				}
-			}
-			v.Containers = append(v.Containers, container)
-		}
-		v.Pools = append(v.Pools, view)
-	}
-	slices.SortFunc(v.Containers, func(a, b ContainerView) int { return cmp.Compare(a.ID, b.ID) })
-	return v
+	pools, containers := m.pools.View(m.State.Backlogs(), services)
+	return View{Pools: pools, Containers: containers, Repairs: m.recovery.repairCounts()}
 }

@@ -15,10 +15,10 @@ func TestSyncNeedsNoReadableDatabase(t *testing.T) {
 		r.sql(`ALTER TABLE tenants RENAME TO unreadable`)
 
 		r.sync()
-		equal(r, "the note in the sink", r.durable("note"), "latest")
+		equal(r, "the note in the sink", r.readFromSink("note"), "latest")
 		for _, pool := range []string{"", poolID} {
-			r.ok(errOf(r.m.Sync(r.Context(), "released", pool)))
-			r.refused(errOf(r.m.Sync(r.Context(), "stranger", pool)), store.ErrUnreadable)
+			r.ok(errOf(r.m.SyncAs(r.Context(), "released", pool, "")))
+			r.refused(errOf(r.m.SyncAs(r.Context(), "stranger", pool, "")), store.ErrUnreadable)
 		}
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/state/snapshot"
+	"dormouse/internal/tenant/pool"
 )
 
 func keepOne(w *config.Workload) { w.Sync.Retention = config.Retention{Last: 1} }
@@ -33,7 +34,7 @@ func TestChangedWorkloadGetsTheStateOnlyAfterASnapshot(t *testing.T) {
 		r.change(func(w *config.Workload) { w.Container.Image = "notes:2" })
 		r.claim("acme")
 		r.sink.SetFault(nil)
-		equal(r, "the note in the sink", r.durable("note"), "before the upgrade")
+		equal(r, "the note in the sink", r.readFromSink("note"), "before the upgrade")
 	})
 }
 
@@ -52,7 +53,7 @@ func TestAppThatStartsAndDiesAgainAndAgainKeepsItsLastGoodSnapshot(t *testing.T)
 		}
 		equal(r, "kept while it crashes", r.isKept(good), true)
 
-		pass(stableAfter + time.Second)
+		pass(pool.StableAfter + time.Second)
 		r.writeNote("it has run for a while")
 		r.sync()
 		equal(r, "kept once it runs", r.isKept(good), false)
@@ -65,7 +66,7 @@ func TestSnapshotFromBeforeTheFirstCrashIsKept(t *testing.T) {
 		"with no sync since the app became stable": func(r *rig) time.Duration {
 			r.claim("acme")
 			r.ok(r.tryRelease("acme"))
-			return stableAfter + time.Second
+			return pool.StableAfter + time.Second
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

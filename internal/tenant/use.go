@@ -13,43 +13,35 @@ import (
 	"dormouse/watcher"
 )
 
-// maxClaimsPerRequest bounds how many claims may end under one request.
+// maxClaimsPerRequest bounds how many claims may end while one request or operation is trying to use them.
 const maxClaimsPerRequest = 4
 
-func (m *Manager) claimOf(key store.Key) *claim {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if s := m.seats[key]; s != nil {
-		return s.claim
-	}
-	return nil
-}
-
-// Lease is for a request to a tenant's route. It claims a container if need be,
-// and wakes it. With the tenant awake, it touches neither database nor engine.
+// Lease returns a lease for a request to a tenant's route. It claims a container if need
+// be, and wakes it. If the tenant is awake, it touches neither database nor engine.
 func (m *Manager) Lease(ctx context.Context, key store.Key) (watcher.Lease, error) {
 	for range maxClaimsPerRequest {
-		if c := m.claimOf(key); c != nil {
-			lease, err := m.visit(ctx, c)
+		if c := m.slots.claimOf(key); c != nil {
+			lease, err := c.lease(ctx)
 			_, expired := errors.AsType[*ExpiredError](err)
-			renew := expired && c.pool.workload.Load().Limits.OnExpiry == config.Renew
-			if !renew && !errors.Is(err, errLeaving) && !errors.Is(err, watcher.ErrGone) {
+			renew := expired && c.workload().Limits.OnExpiry == config.Renew
+			if !renew && !errors.Is(err, errClaimEnding) && !errors.Is(err, watcher.ErrGone) {
 				return lease, err
 			}
 		}
-		// Only here: an id that has a claim has been checked.
+		// An id that has a claim has been checked before, so only this path checks it.
 		if err := checkID(key.Tenant); err != nil {
 			return watcher.Lease{}, err
 		}
-		if err := m.ensureClaim(ctx, key, byRequest); err != nil {
+		if err := m.claimer.ensureClaim(ctx, key, byRequest); err != nil {
 			return watcher.Lease{}, err
 		}
 	}
-	return watcher.Lease{}, fmt.Errorf("reach %s: %w each time", key, errLeaving)
+	return watcher.Lease{}, fmt.Errorf("reach %s: %w each time", key, errClaimEnding)
 }
 
-func (m *Manager) visit(ctx context.Context, c *claim) (watcher.Lease, error) {
-	route, tenure, err := c.enter(traffic)
+// lease begins a request's use of the claim, wakes the app, and returns a lease on its route. Returning the lease ends the use.
+func (c *claim) lease(ctx context.Context) (watcher.Lease, error) {
+	route, useCtx, err := c.beginUse(traffic)
 	if err != nil {
 		return watcher.Lease{}, err
 	}
@@ -57,144 +49,127 @@ func (m *Manager) visit(ctx context.Context, c *claim) (watcher.Lease, error) {
 	if route == nil {
 		err = errors.New("the workload has no port to reach this container by; set route.port")
 	} else if lease, err = c.service.Lease(ctx, route); err == nil {
-		return lease.Under(tenure, c.visited), nil
+		return lease.Under(useCtx, c.endRequest), nil
 	}
-	c.leave(traffic, false)
-	m.noteGone(c, err)
-	return lease, err
+	c.endUse(traffic, false)
+	return lease, c.markLostIfGone(err)
 }
 
-// LeaseQuietly is for a request that neither claims nor wakes, and is no use of the claim.
+// markLostIfGone marks the claim's container as lost if leaseErr says that it is gone. It returns leaseErr.
+func (c *claim) markLostIfGone(leaseErr error) error {
+	if errors.Is(leaseErr, watcher.ErrGone) {
+		c.container.MarkLost(c.service)
+	}
+	return leaseErr
+}
+
+// LeaseQuietly returns a lease for a quiet request, which neither claims nor wakes, and does not
+// count as a use of the claim. It fails with [watcher.ErrAsleep] unless the tenant is awake.
 func (m *Manager) LeaseQuietly(key store.Key) (watcher.Lease, error) {
-	c := m.claimOf(key)
+	c := m.slots.claimOf(key)
 	if c == nil {
 		return watcher.Lease{}, watcher.ErrAsleep
 	}
 	c.mu.Lock()
-	route, open := c.route, c.closed == nil && c.tenure.Err() == nil
+	route, open := c.route, c.closed == nil && c.useCtx.Err() == nil
 	c.mu.Unlock()
 	if route == nil || !open {
 		return watcher.Lease{}, watcher.ErrAsleep
 	}
-	return c.service.LeaseQuietly(route) // whose tenure ends with the claim's service
+	return c.service.LeaseQuietly(route) // the service ends this lease when the claim ends
 }
 
 // Exists reports whether a tenant exists.
 func (m *Manager) Exists(ctx context.Context, key store.Key) bool {
-	if m.claimOf(key) != nil {
+	if m.slots.claimOf(key) != nil {
 		return true
 	}
-	_, err := m.known(ctx, key)
+	_, err := m.directory.lookUp(ctx, key)
 	return err == nil
 }
 
-func (m *Manager) noteGone(c *claim, err error) {
-	if errors.Is(err, watcher.ErrGone) {
-		// Unless the claim has ended, and the container is no longer its concern.
-		m.change(func() { c.container.broken = c.container.broken || c.container.service == c.service })
-	}
-}
-
-// Progress tells how far the wake of a tenant's container has come.
+// Progress returns how far the wake of a tenant's container has come.
 func (m *Manager) Progress(key store.Key) watcher.Progress {
-	m.mu.RLock()
-	var service *watcher.Service
-	if s := m.seats[key]; s != nil && s.container != nil {
-		service = s.container.service
+	changed := m.pools.Changed() // first, so that no change after the reads below is missed
+	if s, _ := m.slots.get(key); s.container != nil {
+		if service := s.container.Info().Service; service != nil {
+			return service.Progress()
+		}
 	}
-	changed := m.changed
-	m.mu.RUnlock()
-	if service == nil {
-		return watcher.Progress{Over: true, Changed: changed}
-	}
-	return service.Progress()
+	return watcher.Progress{Over: true, Changed: changed}
 }
 
-// using runs an operation of the API on a tenant's claim, within its limits.
-// The operation's context ends with the claim.
-func (m *Manager) using(ctx context.Context, tenant, pool string, u use, operation func(context.Context, *claim) error) error {
-	key, err := m.locate(ctx, tenant, pool)
+// withClaim runs an operation of the API as a use of a tenant's claim, within its limits. The operation's context
+// ends with the claim. If the claim is moving to another container, the operation runs there. It starts no new claim.
+func (m *Manager) withClaim(ctx context.Context, tenant, poolID string, u use, operation func(context.Context, *claim) error) error {
+	key, err := m.directory.locate(ctx, tenant, poolID)
 	if err != nil {
 		return err
 	}
 	for range maxClaimsPerRequest {
-		if c := m.claimOf(key); c != nil {
-			if again, err := c.try(u, operation); !again {
+		if c := m.slots.claimOf(key); c != nil {
+			if retry, err := c.tryUse(u, operation); !retry {
 				return err
 			}
 		}
-		// Wait out whatever is under way: it may be a claim, or a replacement.
-		if err := m.inTurn(ctx, key, m.mend); err != nil {
+		// This waits for the job that is under way, which may be a claim or a replacement.
+		if err := m.ownership.runAsOwner(ctx, key, m.claimer.repairClaim); err != nil {
 			return err
 		}
 	}
 	return ErrNotClaimed
 }
 
-// try runs an operation, unless the claim is ending or its container is gone,
-// in which case nothing has been done and it can be tried again.
-func (c *claim) try(u use, operation func(context.Context, *claim) error) (again bool, err error) {
-	_, tenure, err := c.enter(u)
+// tryUse runs an operation as a use of the claim. retry is set if the claim is
+// ending or its container is gone, in which case nothing has been done.
+func (c *claim) tryUse(u use, operation func(context.Context, *claim) error) (retry bool, err error) {
+	_, useCtx, err := c.beginUse(u)
 	if err != nil {
-		return errors.Is(err, errLeaving), err
+		return errors.Is(err, errClaimEnding), err
 	}
-	err = operation(tenure, c)
-	c.leave(u, err == nil)
-	if again = errors.Is(err, watcher.ErrGone); err != nil && tenure.Err() != nil {
-		err = context.Cause(tenure)
+	err = operation(useCtx, c)
+	c.endUse(u, err == nil)
+	retry = errors.Is(err, watcher.ErrGone)
+	if err != nil && useCtx.Err() != nil {
+		err = context.Cause(useCtx)
 	}
-	return again, err
+	return retry, err
 }
 
-// mend gives the seat's claim a container if it has lost its own, and fails if there is no claim.
-func (m *Manager) mend(s *seat) (err error) {
-	var lost bool
-	m.locked(func() { lost = s.claim != nil && s.container.broken })
-	if lost && s.claim.expired() == nil {
-		err = m.replace(s, reasonGone)
-	} else if s.displaced != nil {
-		err = m.resettle(s)
-	}
-	if err == nil && s.claim == nil {
-		err = m.whyNoClaim(m.ctx, s.key)
-	}
-	return err
-}
-
-// Exec runs a command in a tenant's container, which it wakes. The command
-// keeps its place and its lease until it ends or times out, even if ctx ends.
-func (m *Manager) Exec(ctx context.Context, tenant, pool string, argv []string, timeout time.Duration) (result provider.ExecResult, err error) {
-	err = m.using(ctx, tenant, pool, command, func(tenure context.Context, c *claim) error {
+// Exec wakes a tenant's container, and runs a command in it. The command keeps its
+// lease, and counts against max_execs, until it ends or times out, even if ctx ends.
+func (m *Manager) Exec(ctx context.Context, tenant, poolID string, argv []string, timeout time.Duration) (result provider.ExecResult, err error) {
+	err = m.withClaim(ctx, tenant, poolID, command, func(useCtx context.Context, c *claim) error {
 		lease, err := c.service.Hold(watcher.For(ctx, "a command"))
-		if m.noteGone(c, err); err != nil {
-			return err
+		if err != nil {
+			return c.markLostIfGone(err)
 		}
 		defer lease.Return()
-		running, cancel := context.WithTimeoutCause(tenure, timeout, fmt.Errorf("%w of %s", ErrExecTimeout, timeout))
+		execCtx, cancel := context.WithTimeoutCause(useCtx, timeout, fmt.Errorf("%w of %s", ErrExecTimeout, timeout))
 		defer cancel()
-		result, err = c.exec(running, argv)
-		if err != nil && running.Err() != nil {
-			return context.Cause(running)
+		result, err = c.exec(execCtx, argv)
+		if err != nil && execCtx.Err() != nil {
+			return context.Cause(execCtx)
 		}
 		return err
 	})
 	return result, err
 }
 
-// WithFiles lends out a tenant's state directory. It wakes nothing. The context
-// that access gets ends with the claim.
-func (m *Manager) WithFiles(ctx context.Context, tenant, pool string, access func(context.Context, state.Files) error) error {
-	return m.using(ctx, tenant, pool, fileAccess, func(tenure context.Context, c *claim) error {
+// WithFiles calls access with the state directory of a tenant that has a claim.
+// It wakes nothing. The context that access gets ends with the claim.
+func (m *Manager) WithFiles(ctx context.Context, tenant, poolID string, access func(context.Context, state.Files) error) error {
+	return m.withClaim(ctx, tenant, poolID, fileAccess, func(useCtx context.Context, c *claim) error {
 		files, err := m.State.Local.OpenFiles(c.container.ID)
 		if err != nil {
 			return err
 		}
 		defer files.Close()
-		err = m.State.ExplainFullDisk(access(tenure, files))
+		err = m.State.ExplainFullDisk(access(useCtx, files))
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if err == nil && c.filesGone {
-			return context.Cause(tenure) // what it wrote may have been left behind
+			return context.Cause(useCtx) // what access wrote may have been left behind
 		}
 		return err
 	})

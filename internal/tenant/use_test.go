@@ -45,7 +45,7 @@ func (r *rig) lease() watcher.Lease {
 func TestRequestClaimsWakesAndClaimsAgain(t *testing.T) {
 	r := routedRig(t, nil)
 	r.lease().Return()
-	first := r.settle("acme")
+	first := r.claimWithNote("acme")
 	r.ok(r.status("acme").Service.Sleep(r.Context()))
 	r.lease().Return()
 	equal(r, "container", r.engine.Container(first).State, provider.Running)
@@ -68,7 +68,7 @@ func TestRequestToAnAwakeTenantNeedsNeitherDatabaseNorEngine(t *testing.T) {
 
 func TestRequestOutlastsTheRemovalOfItsContainer(t *testing.T) {
 	r := routedRig(t, nil)
-	first := r.settle("acme")
+	first := r.claimWithNote("acme")
 	r.ok(r.status("acme").Service.Sleep(r.Context()))
 	r.engine.Engine.Remove(first)
 	r.lease().Return()
@@ -77,7 +77,7 @@ func TestRequestOutlastsTheRemovalOfItsContainer(t *testing.T) {
 
 func TestExpiryEndsConnectionsAndRenewGivesANewContainer(t *testing.T) {
 	r := routedRig(t, nil)
-	first := r.settle("acme")
+	first := r.claimWithNote("acme")
 	lease := r.lease()
 	r.change(limited(config.Limits{MaxLifetime: time.Nanosecond}))
 	<-lease.Tenure.Done()

@@ -25,7 +25,7 @@ type Server struct {
 	tb testing.TB
 }
 
-// With gives s, which has not been started, its workload.
+// With writes the workload's file for a server that has not been started, and has the test's cleanup remove the pool's containers.
 func With(tb testing.TB, s *testenv.Server, workload string) *Server {
 	tb.Helper()
 	server := &Server{s, tb}
@@ -34,7 +34,7 @@ func With(tb testing.TB, s *testenv.Server, workload string) *Server {
 	return server
 }
 
-// WorkloadFile is the path of the workload.
+// WorkloadFile returns the path of the workload's file.
 func (s *Server) WorkloadFile() string { return filepath.Join(s.Dir, "workloads", "notes.yaml") }
 
 // SetWorkload saves the workload as editors do, by a rename.
@@ -46,26 +46,26 @@ func (s *Server) SetWorkload(text string) {
 	testenv.Check(s.tb, os.Rename(file+"~", file))
 }
 
-// Installation returns the id on all that the server has made.
+// Installation returns the id with which the server labels its containers.
 func (s *Server) Installation() string {
 	id, _ := os.ReadFile(filepath.Join(s.Dir, "data", "installation-id")) // it may never have started
 	return strings.TrimSpace(string(id))
 }
 
-// Pool returns the pool's status, or nothing while the server is away.
+// Pool returns the pool's status, or the zero value while the server is unreachable.
 func (s *Server) Pool() (pool api.Pool) {
-	_ = json.Unmarshal([]byte(s.API(http.MethodGet, "/api/v1/pools/notes", "").Body), &pool) // as above
+	_ = json.Unmarshal([]byte(s.API(http.MethodGet, "/api/v1/pools/notes", "").Body), &pool) // an unreachable server leaves pool zero
 	return pool
 }
 
-// Call makes a request of the admin API that has to succeed, and returns its answer.
+// Call makes a request of the admin API that has to succeed, and returns the body of its response.
 func Call[T api.Body](s *Server, method, path string) (body T) {
 	s.tb.Helper()
-	answer := s.API(method, "/api/v1"+path, "")
-	if answer.Status != http.StatusOK {
-		s.tb.Fatalf("%s %s: %+v", method, path, answer)
+	response := s.API(method, "/api/v1"+path, "")
+	if response.Status != http.StatusOK {
+		s.tb.Fatalf("%s %s: %+v", method, path, response)
 	}
-	testenv.Check(s.tb, json.Unmarshal([]byte(answer.Body), &body))
+	testenv.Check(s.tb, json.Unmarshal([]byte(response.Body), &body))
 	return body
 }
 
@@ -75,19 +75,19 @@ func (s *Server) Claim(tenant string) string {
 	return s.Data("containers", Call[api.Tenant](s, http.MethodPost, "/tenants/"+tenant+"/claim").ContainerID, "volumes", "state")
 }
 
-// Release returns once the tenant's state is in the sink.
+// Release ends a tenant's claim, and returns once the tenant's state is in the sink.
 func (s *Server) Release(tenant string) {
 	s.tb.Helper()
 	Call[api.Tenant](s, http.MethodPost, "/tenants/"+tenant+"/release")
 }
 
-// Sync takes a snapshot.
+// Sync takes a snapshot of a tenant's state.
 func (s *Server) Sync(tenant string) api.Synced {
 	s.tb.Helper()
 	return Call[api.Synced](s, http.MethodPost, "/tenants/"+tenant+"/sync")
 }
 
-// S3 writes the settings of a sink in a bucket as a YAML value.
+// S3 returns the settings of a sink in a bucket as a YAML value.
 func S3(sink config.Sink) string {
 	return fmt.Sprintf("{endpoint: %q, bucket: %s, access_key_id: %s, secret_access_key: %s}", sink.Endpoint, sink.Bucket, string(sink.AccessKeyID), string(sink.SecretAccessKey))
 }
@@ -95,12 +95,13 @@ func S3(sink config.Sink) string {
 // AwaitWarm waits until the pool has n warm containers, and is making or removing none.
 func (s *Server) AwaitWarm(n int) {
 	s.tb.Helper()
-	testenv.Eventually(s.tb, "the pool has settled", func() bool {
+	testenv.Eventually(s.tb, "the pool has its warm containers", func() bool {
 		p := s.Pool()
 		return p.ID != "" && p.Warm == n && p.Creating+p.Retiring == 0
 	})
 }
 
+// removeLeftovers removes every process and Docker container that the server has made.
 func (s *Server) removeLeftovers() {
 	ctx := context.WithoutCancel(s.tb.Context())
 	local, err := process.New(filepath.Join(s.Dir, "data", "processes"), nil)
@@ -113,7 +114,7 @@ func (s *Server) removeLeftovers() {
 		factories = append(factories, engine)
 	}
 	for _, factory := range factories {
-		// Until none is left: the engine may still be making one, or removing it.
+		// This repeats until none is left, because the engine may still be making or removing a container.
 		testenv.Eventually(s.tb, "the leftovers are gone", func() bool {
 			names, err := factory.Made(ctx, s.Installation())
 			for _, name := range names {

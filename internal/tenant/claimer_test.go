@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/tenant/pool"
 	"dormouse/internal/testenv/fake"
 	"dormouse/watcher"
 )
@@ -48,7 +49,7 @@ func TestBadIDsAreRefused(t *testing.T) {
 			r.refused(errOf(r.m.Lease(r.Context(), key(id))), ErrBadID)
 			r.refused(errOf(r.m.Delete(r.Context(), id, poolID)), ErrBadID)
 		}
-		r.holds("warm:1")
+		r.hasCounts("warm:1")
 		r.claim("A.b_c-9")
 	})
 }
@@ -60,8 +61,8 @@ func TestUnknownTenantGetsNothingAndLeavesNothing(t *testing.T) {
 		r.refused(r.tryRelease("acme"), ErrUnknownTenant)
 		r.refused(errOf(r.m.Claim(r.Context(), "acme", "other")), ErrUnknownPool)
 		pass(moment)
-		r.holds("warm:1")
-		r.m.locked(func() { equal(r, "seats", len(r.m.seats), 0) })
+		r.hasCounts("warm:1")
+		equal(r, "slots", len(r.m.slots.keys()), 0)
 	})
 }
 
@@ -70,15 +71,14 @@ func TestNewTenantsAreRateLimitedAndKnownOnesAreNot(t *testing.T) {
 		r.claim("known")
 		r.ok(r.tryRelease("known"))
 		r.change(func(w *config.Workload) { w.Route = &config.TenantRoute{AnyTenant: true} })
-		var p *pool
-		r.m.locked(func() { p = r.m.pools[poolID] })
-		for range newTenantBurst {
-			r.ok(r.m.admit(key("new"), p))
+		p := r.m.pools.Get(poolID)
+		for range pool.NewTenantBurst {
+			r.ok(r.m.claimer.admit(key("new"), p, byRequest))
 		}
 		r.refused(errOf(r.m.Lease(r.Context(), key("new"))), ErrTooManyNew)
-		r.ok(r.m.admit(key("known"), p))
+		r.ok(r.m.claimer.admit(key("known"), p, byRequest))
 		pass(time.Second)
-		r.ok(r.m.admit(key("new"), p))
+		r.ok(r.m.claimer.admit(key("new"), p, byRequest))
 	})
 }
 
@@ -96,7 +96,7 @@ func TestPoolMayBeLeftOutWhereOneFits(t *testing.T) {
 
 func TestClaimPassesOverAContainerThatHasVanished(t *testing.T) {
 	bubble(t, sized(1, 3), func(r *rig) {
-		reserved := r.settle("acme")
+		reserved := r.claimWithNote("acme")
 		r.ok(r.tryRelease("acme"))
 		pass(moment)
 		for _, name := range r.made() {
@@ -109,9 +109,9 @@ func TestClaimPassesOverAContainerThatHasVanished(t *testing.T) {
 func TestFailingDatabaseCommitsNothing(t *testing.T) {
 	const refuse = ` BEGIN SELECT RAISE(ABORT, 'disk full'); END`
 	bubble(t, sized(1, 3), func(r *rig) {
-		reserved := r.settle("reserved")
+		reserved := r.claimWithNote("reserved")
 		r.ok(r.tryRelease("reserved"))
-		r.settle("claimed")
+		r.claimWithNote("claimed")
 		pass(moment)
 		// On the last statement of each transaction, so that there is something to roll back.
 		r.sql(`CREATE TRIGGER a BEFORE INSERT ON claims` + refuse + `; CREATE TRIGGER b BEFORE INSERT ON reservations` + refuse)
@@ -120,7 +120,7 @@ func TestFailingDatabaseCommitsNothing(t *testing.T) {
 			equal(r, "failed on the database", err != nil && strings.Contains(err.Error(), "disk full"), true)
 		}
 		pass(moment)
-		r.holds("claimed:1 reserved:1 warm:1")
+		r.hasCounts("claimed:1 reserved:1 warm:1")
 		r.refused(errOf(r.m.Status(r.Context(), "new", "")), ErrUnknownTenant)
 		r.ok(r.exec("claimed"))
 

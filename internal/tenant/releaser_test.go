@@ -16,7 +16,7 @@ import (
 
 func TestReleasedContainerSleepsForItsTenantUntilTheAffinityEnds(t *testing.T) {
 	bubble(t, func(w *config.Workload) { w.Pool.AffinityTTL, w.Sleep.StopMethod = time.Minute, config.Pause }, func(r *rig) {
-		own := r.settle("acme")
+		own := r.claimWithNote("acme")
 		r.ok(r.tryRelease("acme"))
 		equal(r, "container", r.engine.Container(own).State, provider.Paused)
 		r.refused(r.exec("acme"), ErrNotClaimed)
@@ -34,7 +34,7 @@ func TestReleasedContainerSleepsForItsTenantUntilTheAffinityEnds(t *testing.T) {
 
 func TestReleaseKeepsWhatTheAppWritesAsItStops(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		first := r.settle("acme")
+		first := r.claimWithNote("acme")
 		r.ok(r.tryRelease("acme"))
 		equal(r, "kept", r.exists(first), false)
 		equal(r, "another tenant's note", r.read(r.claim("other"), "note"), "")
@@ -59,8 +59,8 @@ func TestWriteAtTheEndOfAClaimIsKeptOrFails(t *testing.T) {
 	for late, kept := range map[time.Duration]bool{moment: true, time.Minute: false} {
 		bubble(t, func(w *config.Workload) { w.Limits.MaxLifetime = 10 * time.Second }, func(r *rig) {
 			r.claim("acme")
-			err := r.m.WithFiles(r.Context(), "acme", "", func(tenure context.Context, files state.Files) error {
-				<-tenure.Done()
+			err := r.m.WithFiles(r.Context(), "acme", "", func(useCtx context.Context, files state.Files) error {
+				<-useCtx.Done()
 				time.Sleep(late)
 				_, _ = files.Write("note", strings.NewReader("acme")) // success is the harder case
 				return nil
@@ -74,32 +74,32 @@ func TestWriteAtTheEndOfAClaimIsKeptOrFails(t *testing.T) {
 func TestFailedStopIsRetriedWithoutASecondContainer(t *testing.T) {
 	bubble(t, sized(0, 3), func(r *rig) {
 		r.change(func(w *config.Workload) { w.Pool.AffinityTTL = 0 })
-		first := r.settle("acme")
+		first := r.claimWithNote("acme")
 		r.fail(fake.Stop)
 		r.refused(r.tryRelease("acme"), errEngine)
 		r.refused(r.tryClaim("acme"), errEngine)
 		pass(moment)
-		r.holds("retiring:1")
+		r.hasCounts("retiring:1")
 		r.refused(r.m.View().Containers[0].Err, errEngine)
 		equal(r, "the running app's note", r.read(first, "note"), "acme")
 
-		r.heal()
+		r.resetEngine()
 		pass(10 * moment)
-		r.holds("")
+		r.hasCounts("")
 		r.hasNote("acme")
 	})
 }
 
 func TestFailedRemovalEndsTheClaimAndIsRetried(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		first := r.settle("acme")
+		first := r.claimWithNote("acme")
 		r.fail(fake.Remove)
 		r.ok(r.tryRelease("acme"))
 		r.hasNote("acme")
 		equal(r, "the first", r.engine.Container(first).State, provider.Stopped)
-		r.heal()
+		r.resetEngine()
 		pass(5 * moment)
-		r.holds("claimed:1 warm:1")
+		r.hasCounts("claimed:1 warm:1")
 	})
 }
 
@@ -107,9 +107,9 @@ func (r *rig) damageRecord(container string) {
 	r.ok(os.WriteFile(filepath.Join(r.local.ContainerDir(container), "owner.json"), []byte("{"), 0o600))
 }
 
-func TestReleaseMendsADamagedOwnerRecord(t *testing.T) {
+func TestReleaseRepairsADamagedOwnerRecord(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		r.damageRecord(r.settle("acme"))
+		r.damageRecord(r.claimWithNote("acme"))
 		r.ok(r.tryRelease("acme"))
 		r.hasNote("acme")
 	})
@@ -117,9 +117,9 @@ func TestReleaseMendsADamagedOwnerRecord(t *testing.T) {
 
 func TestDeleteForgetsATenantAndItsFiles(t *testing.T) {
 	bubble(t, sized(0, 3), func(r *rig) {
-		r.settle("acme")
+		r.claimWithNote("acme")
 		r.ok(errOf(r.m.Delete(r.Context(), "acme", "")))
-		r.holds("")
+		r.hasCounts("")
 		r.restart()
 		r.refused(errOf(r.m.Status(r.Context(), "acme", "")), ErrUnknownTenant)
 		equal(r, "the note", r.read(r.claim("acme"), "note"), "")
@@ -128,8 +128,8 @@ func TestDeleteForgetsATenantAndItsFiles(t *testing.T) {
 
 func TestDrainRemovesEveryContainerAndKeepsTheFiles(t *testing.T) {
 	bubble(t, sized(1, 4), func(r *rig) {
-		r.settle("claimed")
-		r.settle("reserved")
+		r.claimWithNote("claimed")
+		r.claimWithNote("reserved")
 		r.ok(r.tryRelease("reserved"))
 		pass(moment)
 		r.delay(fake.Inspect, moment)
@@ -138,10 +138,10 @@ func TestDrainRemovesEveryContainerAndKeepsTheFiles(t *testing.T) {
 		if err := <-late; err != nil { // either it was released, or it came too late
 			r.refused(err, ErrClosed)
 		}
-		r.holds("")
+		r.hasCounts("")
 		r.refused(r.tryClaim("claimed"), ErrClosed)
 
-		r.restart(r.heal)
+		r.restart(r.resetEngine)
 		r.hasNote("claimed")
 		r.hasNote("reserved")
 	})

@@ -21,7 +21,7 @@ func BenchmarkSweep(b *testing.B) {
 			}
 			b.ReportAllocs()
 			for b.Loop() {
-				r.m.locked(r.m.sweep)
+				r.m.sweeper.sweep()
 			}
 		})
 	}

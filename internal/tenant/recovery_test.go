@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/tenant/pool"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 )
@@ -25,19 +26,19 @@ func (r *rig) loseDatabase() {
 	}
 }
 
-func (r *rig) stray(name, of string) {
+func (r *rig) createUntracked(name, of string) {
 	r.engine.Engine.Create(provider.Container{Name: name, Labels: map[string]string{provider.InstallationLabel: of}}, fake.App{})
 }
 
 func TestRestartCostsTenantsNothing(t *testing.T) {
 	bubble(t, sized(1, 3), func(r *rig) {
-		claimed, reserved := r.settle("claimed"), r.settle("reserved")
+		claimed, reserved := r.claimWithNote("claimed"), r.claimWithNote("reserved")
 		r.ok(r.tryRelease("reserved"))
 		pass(moment)
 		stops := r.count(fake.Stop)
 		r.restart()
 		pass(moment)
-		r.holds("claimed:1 reserved:1 warm:1")
+		r.hasCounts("claimed:1 reserved:1 warm:1")
 		r.repaired("")
 		equal(r, "stops", r.count(fake.Stop), stops)
 		equal(r, "rejoined", r.count(fake.Rejoin), 3)
@@ -53,7 +54,7 @@ func TestRecoveryRepairsAndKeepsTheFiles(t *testing.T) {
 		damage        func(r *rig, container string)
 	}{
 		{"container removed", "row_without_container:1", false, func(r *rig, c string) { r.engine.Engine.Remove(c) }},
-		{"stray container", "container_without_row:1", true, func(r *rig, _ string) { r.stray("stray", installation) }},
+		{"stray container", "container_without_row:1", true, func(r *rig, _ string) { r.createUntracked("stray", installation) }},
 		{"workload deleted", "container_without_workload:1", false, func(r *rig, _ string) { r.workload.ID = "" }},
 		{"database lost", "container_without_row:1 tenant_rebuilt:1", false, func(r *rig, _ string) { r.loseDatabase() }},
 		{"claim half made", "unfinished:1", false, func(r *rig, _ string) { r.sql(`UPDATE claims SET completed_at = 0`) }},
@@ -69,15 +70,15 @@ func TestRecoveryRepairsAndKeepsTheFiles(t *testing.T) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			bubble(t, sized(0, 3), func(r *rig) {
-				first := r.settle("acme")
-				r.stray("foreign", "theirs")
+				first := r.claimWithNote("acme")
+				r.createUntracked("foreign", "theirs")
 				r.restart(func() { test.damage(r, first) })
 				pass(moment)
 				r.repaired(test.repairs)
 				equal(r, "kept", r.exists(first), test.kept)
 				r.change(func(w *config.Workload) { w.ID = poolID })
 				r.hasNote("acme")
-				r.holds("claimed:1")
+				r.hasCounts("claimed:1")
 				equal(r, "another installation's container", r.engine.Container("foreign").Name, "foreign")
 			})
 		})
@@ -86,11 +87,11 @@ func TestRecoveryRepairsAndKeepsTheFiles(t *testing.T) {
 
 func TestStaleBackupNeverHandsOnAUsedContainer(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		r.settle("moved")
+		r.claimWithNote("moved")
 		pass(moment)
 		backup, err := r.m.Store.Backup(r.Context())
 		r.ok(err)
-		used := r.settle("acme") // warm, as far as the backup knows
+		used := r.claimWithNote("acme") // warm, as far as the backup knows
 		r.ok(r.tryRelease("moved"))
 		r.hasNote("moved")
 		r.change(sized(0, 3))
@@ -105,17 +106,17 @@ func TestStaleBackupNeverHandsOnAUsedContainer(t *testing.T) {
 
 func TestFilesWithoutAKnownOwnerAreSetAside(t *testing.T) {
 	bubble(t, sized(0, 3), func(r *rig) {
-		first := r.settle("acme")
+		first := r.claimWithNote("acme")
 		r.restart(r.loseDatabase, func() { r.damageRecord(first) })
 		pass(moment)
-		r.holds("")
+		r.hasCounts("")
 		r.ok(errOf(os.Stat(filepath.Join(r.local.Dir, "lost", first, "volumes/state/note"))))
 	})
 }
 
-func TestTenantsWaitForAnEngineThatIsAwayAtTheStart(t *testing.T) {
+func TestTenantsWaitForAnEngineThatIsUnreachableAtTheStart(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
-		first := r.settle("acme")
+		first := r.claimWithNote("acme")
 		r.restart(func() { r.engine.SetAway(true) })
 		pass(5 * moment)
 		for _, err := range []error{
@@ -124,7 +125,7 @@ func TestTenantsWaitForAnEngineThatIsAwayAtTheStart(t *testing.T) {
 			r.refused(err, provider.ErrUnavailable)
 		}
 		r.engine.SetAway(false)
-		pass(engineRetry + moment)
+		pass(pool.EngineRetry + moment)
 		equal(r, "container", r.hasNote("acme"), first)
 		r.repaired("")
 	})
@@ -139,7 +140,7 @@ func TestCreationThatOutlivesACrashIsRemoved(t *testing.T) {
 		r.refused(<-claiming, ErrClosed)
 		r.start()
 		pass(2 * moment)
-		r.stray(name, installation)
+		r.createUntracked(name, installation)
 		pass(5 * moment)
 		r.repaired("container_without_row:1 row_without_container:1")
 		equal(r, "containers", len(r.made()), 0)

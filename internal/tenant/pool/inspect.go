@@ -1,0 +1,109 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"dormouse/config"
+	"dormouse/provider"
+	"dormouse/watcher"
+)
+
+// Inspect returns the engine's description of the container, and the watcher's settings for it under the workload.
+func (c *Container) Inspect(ctx context.Context, w *config.Workload) (provider.Container, watcher.Spec, error) {
+	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
+	defer cancel()
+	inspected, err := c.Factory.Inspect(ctx, c.EngineID)
+	if err != nil {
+		return inspected, watcher.Spec{}, fmt.Errorf("inspect %s: %w", c.ID, err)
+	}
+	spec, err := Spec(w, inspected.Exposed)
+	return inspected, spec, err
+}
+
+// HandleEngineEvent has the container that an event is about inspected, or
+// every container if the event is a new connection to the engine. It does not block.
+func (s *Set) HandleEngineEvent(event provider.Event) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	inspectSoon := func(c *Container) {
+		if c.service != nil {
+			c.service.Look()
+		}
+		// A service follows its container's state, but not its removal.
+		if c.service == nil || event.Kind != provider.StateChanged {
+			s.toInspect[c] = true
+			s.RequestSweep()
+		}
+	}
+	if event.Kind == provider.Connected {
+		for _, c := range s.byEngineID {
+			inspectSoon(c)
+		}
+	} else if c := s.byEngineID[event.ID]; c != nil {
+		inspectSoon(c)
+	}
+}
+
+// checkIfLost inspects the container, and marks it as lost if the engine no longer has it. A container that was
+// warm before the inspection, and still is, is also lost if somebody has started it or it has stopped.
+func (c *Container) checkIfLost(wasWarm bool) {
+	ctx, cancel := context.WithTimeout(c.set.ctx, engineTimeout)
+	defer cancel()
+	inspected, err := c.Factory.Inspect(ctx, c.EngineID)
+	c.set.change(func() {
+		delete(c.set.busy, c)
+		atItsDepth := (inspected.State == provider.Stopped) == (c.Depth == config.Created)
+		switch {
+		case errors.Is(err, provider.ErrNotFound):
+			c.markLostLocked()
+		case err == nil && wasWarm && c.state == Warm && !atItsDepth:
+			c.Pool.recordDeathLocked(c, inspected)
+			c.markLostLocked()
+		}
+	})
+}
+
+// MarkLost records that service has found the container gone. It does nothing if
+// that is no longer the container's service, because then the claim has ended.
+func (c *Container) MarkLost(service *watcher.Service) {
+	c.set.change(func() {
+		if c.service == service {
+			c.markLostLocked()
+		}
+	})
+}
+
+func (c *Container) markLostLocked() {
+	switch c.state {
+	case Warm:
+		c.state = Retiring
+	case Claimed:
+		c.state = ClaimedLost
+	case Reserved, ReservedEvicted:
+		c.state = ReservedLost
+	default:
+	}
+}
+
+// recordDeathLocked counts a warm container that has died, and backs off from creating more if its replacements die too.
+// Only a replacement's death shows that the image is to blame: an engine's restart stops all containers at once.
+func (p *Pool) recordDeathLocked(c *Container, inspected provider.Container) {
+	if c.outdatedLocked() || c.created.Before(p.lastDeath) {
+		return
+	}
+	if time.Since(c.created) >= StableAfter {
+		p.deaths = 0
+	}
+	if p.deaths > 0 {
+		p.creation.failures = p.deaths - 1 // creating this container has reset the count
+		p.creation.Record(fmt.Errorf("a warm container was found %s, with exit code %d", inspected.State, inspected.ExitCode))
+	}
+	p.deaths++
+	p.lastDeath = time.Now()
+}
+
+// ResetDeaths forgets the warm containers that have died, after a claim has shown that the image works.
+func (p *Pool) ResetDeaths() { p.set.change(func() { p.deaths = 0 }) }
