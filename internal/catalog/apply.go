@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -58,7 +57,10 @@ func (c *Catalog) registerAllLocked() (routes []proxy.Route) {
 func (c *Catalog) registerLocked(s *plannedService) watcher.Spec {
 	spec := watcher.Spec{
 		Name: s.container.Name, Sleep: s.sleepSettings(), Network: s.service.Network, Routes: s.routes,
-		Obstacle: cmp.Or(s.obstacle, s.container.Obstacle), Signal: s.writeSignal(c.options.WatchDir),
+		Obstacle: s.container.Obstacle, Signal: s.writeSignal(c.options.WatchDir),
+	}
+	if s.obstacle != nil {
+		spec.Obstacle = s.obstacle
 	}
 	s.source.restrictToRoleLocked(&spec)
 	for _, d := range s.dependencies {

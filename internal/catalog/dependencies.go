@@ -34,6 +34,7 @@ type dependencyGraph struct {
 	path []*plannedService
 }
 
+// newDependencyGraph indexes entries by name, alias and identity. The graph adds nothing to p until its add method is called.
 func newDependencyGraph(entries []*entry, p *plan, complete bool) *dependencyGraph {
 	g := &dependencyGraph{
 		plan: p, complete: complete, byName: map[string]*entry{}, byAlias: map[string]*entry{},

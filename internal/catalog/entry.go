@@ -35,6 +35,7 @@ type entry struct {
 	watched *watcher.Service // nil unless the container is in the plan
 }
 
+// newEntry returns the entry for one of src's containers, with its service settings read.
 func newEntry(src *source, c provider.Container) *entry {
 	e := &entry{source: src}
 	e.update(c)

@@ -25,6 +25,7 @@ func Docker() *Engine {
 	}
 }
 
+// openDocker makes the client for Docker, without contacting it.
 func openDocker(settings *config.Server, _ Env) (Client, error) {
 	p, err := docker.New(settings.Docker)
 	if err != nil {

@@ -21,6 +21,7 @@ func Process() *Engine {
 	}
 }
 
+// openProcess makes the client for local commands, which adopts the processes that an earlier server left running.
 func openProcess(settings *config.Server, env Env) (Client, error) {
 	p, err := process.New(filepath.Join(env.DataDir, processDir), settings.Processes)
 	if err != nil {

@@ -18,6 +18,7 @@ func Proxmox() *Engine {
 	}
 }
 
+// openProxmox makes the client for Proxmox, without contacting it.
 func openProxmox(settings *config.Server, _ Env) (Client, error) {
 	p, err := proxmox.New(settings.Proxmox)
 	if err != nil {

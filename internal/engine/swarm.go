@@ -20,6 +20,7 @@ func Swarm() *Engine {
 	}
 }
 
+// openSwarm makes the client for a Swarm manager, without contacting it.
 func openSwarm(settings *config.Server, _ Env) (Client, error) {
 	p, err := swarm.New(settings.Swarm, settings.Docker)
 	if err != nil {
