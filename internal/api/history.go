@@ -85,6 +85,7 @@ func newDay(s catalog.Service, past history.Day) Day {
 	return day
 }
 
+// newDayTotals converts a history's totals to the API's form.
 func newDayTotals(t history.Totals) DayTotals {
 	return DayTotals{t.Awake.Seconds(), t.Asleep.Seconds(), t.FreedBytes}
 }

@@ -56,6 +56,7 @@ func pageAfter[From, To any](p paging, all []From, id func(From) string, describ
 	return firstPage(p, slices.DeleteFunc(all, func(item From) bool { return id(item) <= p.after }), id, describe)
 }
 
+// listPools returns a page of this node's pools.
 func (a *Admin) listPools(r *http.Request, p paging) (result PoolPage, err error) {
 	result.Pools, result.Next = pageAfter(p, a.Tenants.View().Pools, func(p tenant.PoolView) string { return p.Workload.ID }, newPool)
 	return result, nil
@@ -71,11 +72,13 @@ func (a *Admin) getPool(r *http.Request) (Pool, error) {
 	return Pool{}, fmt.Errorf("%w: %q", tenant.ErrUnknownPool, r.PathValue("id"))
 }
 
+// listContainers returns a page of the containers in this node's pools.
 func (a *Admin) listContainers(r *http.Request, p paging) (result ContainerPage, err error) {
 	result.Containers, result.Next = pageAfter(p, a.Tenants.View().Containers, func(c tenant.ContainerView) string { return c.ID }, newContainer)
 	return result, nil
 }
 
+// listTenants returns a page of all known tenants, each with its status.
 func (a *Admin) listTenants(r *http.Request, p paging) (result TenantPage, err error) {
 	rest, err := a.Tenants.Tenants(r.Context(), p.afterTenant(), p.limit+1)
 	result.Tenants, result.Next = firstPage(p, rest, tenant.Status.String, newTenant)

@@ -78,6 +78,7 @@ func (a *Admin) describeNodes(ctx context.Context) ([]Node, error) {
 	return nodes, err
 }
 
+// listNodes returns the nodes of the cluster, or fails if this server is not part of one.
 func (a *Admin) listNodes(r *http.Request) (NodeList, error) {
 	if a.Cluster == nil {
 		return NodeList{}, errNoCluster

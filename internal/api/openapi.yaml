@@ -20,7 +20,7 @@ paths:
     get:
       summary: The dashboard
       responses:
-        "200": {description: "Its shell, which holds no data", content: {text/html: {}}}
+        "200": {description: "The dashboard's page, which contains no data", content: {text/html: {}}}
         "401": {description: "For a request that accepts text/html, the same shell, which asks for the token", content: {text/html: {}}}
         default: {$ref: "#/components/responses/Error"}
   /metrics:
@@ -34,7 +34,7 @@ paths:
       summary: List services, engines and faults
       responses:
         "200":
-          description: Everything that dormouse looks after
+          description: The services, routes, pools, engines and configuration errors
           content: {application/json: {schema: {$ref: "#/components/schemas/Overview"}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/services/{name}:
@@ -46,14 +46,14 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/services/{name}/wake:
     post:
-      summary: Wake a service, and answer once it is ready
+      summary: Wake a service, and respond once it is ready
       parameters: [{$ref: "#/components/parameters/Name"}]
       responses:
         "200": {$ref: "#/components/responses/Service"}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/services/{name}/sleep:
     post:
-      summary: Put a service to sleep unless it is in use, and answer once it sleeps
+      summary: Put a service to sleep unless it is in use, and respond once it sleeps
       parameters: [{$ref: "#/components/parameters/Name"}]
       responses:
         "200": {$ref: "#/components/responses/Service"}
@@ -97,7 +97,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/nodes/{name}/drain:
     post:
-      summary: Have a node take no new claims, and answer once it has handed its tenants over
+      summary: Have a node take no new claims, and respond once it has handed its tenants over
       parameters: [{$ref: "#/components/parameters/Node"}]
       responses:
         "200": {description: The node, content: {application/json: {schema: {$ref: "#/components/schemas/Node"}}}}
@@ -167,7 +167,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/claim:
     post:
-      summary: Claim a container, and answer once it is ready. Repeating it returns the same claim
+      summary: Claim a container, and respond once it is ready. Repeating it returns the same claim
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
       requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
@@ -175,7 +175,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/release:
     post:
-      summary: End the claim, and answer once the final snapshot is in the sink
+      summary: End the claim, and respond once the final snapshot is in the sink
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
       requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
@@ -183,7 +183,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/sync:
     post:
-      summary: Take a snapshot, and answer once it is in the sink. It wakes nothing
+      summary: Take a snapshot, and respond once it is in the sink. It wakes nothing
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
       requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
@@ -208,7 +208,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/tenants/{id}/verify:
     post:
-      summary: Read every snapshot back from the sink, and mend what the local copy can. The tenant's status shows the progress
+      summary: Read every snapshot back from the sink, and repair what can be repaired from the local copy. The tenant's status shows the progress
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
       requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
@@ -348,7 +348,7 @@ components:
         pools: {type: array, items: {$ref: "#/components/schemas/Pool"}}
         engines: {type: array, items: {$ref: "#/components/schemas/Engine"}}
         faults: {type: array, items: {$ref: "#/components/schemas/Fault"}}
-        nodes: {type: array, items: {$ref: "#/components/schemas/Node"}, description: "Those of a cluster, unless its database is away"}
+        nodes: {type: array, items: {$ref: "#/components/schemas/Node"}, description: "The nodes of a cluster, unless its database is unavailable"}
     NodeList:
       type: object
       required: [nodes]
@@ -363,7 +363,7 @@ components:
         address: {type: string, description: Where its peers reach it}
         state: {type: string, enum: [serving, draining, drained, stopped, lost]}
         claims: {type: integer}
-        self: {type: boolean, description: Set for the one that answers}
+        self: {type: boolean, description: Set for the node that responds}
     Service:
       type: object
       required: [name, engine, routes, idleTimeoutSeconds, stopMethod, state, since, container, leases, held, asleepSeconds]
@@ -384,7 +384,7 @@ components:
         waitingFor: {type: string, description: What a wake under way waits for}
         wokenBy: {type: string, description: What began its latest wake}
         keptAwakeBy: {type: array, items: {type: string}, description: Each reason why it is not asleep}
-        freedBytes: {type: integer, description: The memory that it held before it was stopped}
+        freedBytes: {type: integer, description: The memory that it used before it was stopped}
         error: {type: string, description: "Why the last wake failed, until one succeeds"}
         exitCode: {type: integer}
         typicalWakeSeconds: {type: number}
@@ -454,7 +454,7 @@ components:
         error: {type: string, description: Why it cannot make containers}
         unsynced: {type: integer, description: Tenants whose last snapshot failed or is in conflict}
         sinkError: {type: string, description: "The latest cause of that, or why the sink cannot be read"}
-        damaged: {type: integer, description: Tenants with snapshots that can be neither restored nor mended}
+        damaged: {type: integer, description: Tenants with snapshots that can be neither restored nor repaired}
         sinkReplaced: {type: boolean, description: "Another sink is in the place of the pool's own, so nothing is evicted"}
     Container:
       type: object
@@ -502,7 +502,7 @@ components:
         poolId: {type: string}
         command: {type: array, items: {type: string}, description: "For an exec"}
         timeoutSeconds: {type: number, description: "For an exec: up to 86400, and 300 if 0 or left out"}
-        sync: {type: boolean, description: "For a release: false answers without waiting for the snapshot"}
+        sync: {type: boolean, description: "For a release: false responds without waiting for the snapshot"}
         snapshotId: {type: string, description: "For a restore: a snapshot's id or name"}
         name: {type: string, description: "For a sync: a name for the snapshot, which is then never pruned"}
         startEmpty: {type: boolean, description: "For a claim: if the tenant's files are lost, start it without them"}
@@ -579,7 +579,7 @@ components:
         sound: {type: boolean, description: "Every snapshot can be restored now, and none is missing"}
         snapshots: {type: integer}
         readBytes: {type: integer}
-        mended: {type: string, description: "What was wrong, and has been made good from the local copy"}
+        mended: {type: string, description: "The damage that was repaired from the local copy"}
         lost: {type: string, description: Why the tenant cannot be claimed}
         damaged: {type: array, items: {$ref: "#/components/schemas/DamagedSnapshot"}, description: Newest first}
     DamagedSnapshot:
@@ -648,7 +648,7 @@ components:
         lowWatermark: {type: number}
         minStateAgeMs: {type: integer}
         pressure: {type: string, enum: [usage_above_high_watermark, physical_free_below_reserve]}
-        admittedBytes: {type: integer, description: "Held for restores under way"}
+        admittedBytes: {type: integer, description: "Reserved for restores in progress"}
         entries: {type: integer}
         reclaimableBytes: {type: integer}
         blockedBytes: {type: object, additionalProperties: {type: integer}, description: "By what keeps them"}

@@ -93,6 +93,7 @@ type Imported struct {
 	Conflicts    []string `json:"conflicts"`
 }
 
+// newSyncStatus converts the status of a tenant's snapshots to the API's form.
 func newSyncStatus(s state.Status) *SyncStatus {
 	status := &SyncStatus{
 		State: s.State, SnapshotID: s.Snapshot, LastSyncAt: s.At, FoundInSink: s.Found, PendingCount: s.Pending, RetryAt: s.RetryAt,

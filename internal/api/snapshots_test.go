@@ -74,7 +74,7 @@ func TestExportOfOneTenantIsImportedIntoAnother(t *testing.T) {
 
 func TestExportThatBreaksOffIsNeverTakenForWhole(t *testing.T) {
 	r := newRig(t, "notes")
-	c, ids := r.stored("acme", "note", "a later one, from which the first cannot be mended")
+	c, ids := r.stored("acme", "note", "a later one, from which the first cannot be repaired")
 	r.check(os.RemoveAll(filepath.Join(r.local.Dir, "sink/tenants/acme/.dormouse/notes/packs")))
 
 	exported, err := c.Export(t.Context(), ids[0])

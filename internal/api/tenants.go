@@ -66,6 +66,7 @@ func (a *Admin) release(r *http.Request, req Request) (Tenant, error) {
 	return t, err
 }
 
+// tenantStatus returns the state of the claim and the snapshots of the request's tenant.
 func (a *Admin) tenantStatus(r *http.Request) (Tenant, error) {
 	status, err := a.Tenants.Status(r.Context(), r.PathValue("id"), poolParam(r))
 	return newTenant(status), err

@@ -158,6 +158,7 @@ func newService(s catalog.Service) Service {
 	return service
 }
 
+// newRoute converts a route's settings to the API's form.
 func newRoute(r *config.Route) Route {
 	route := Route{Alias: r.Alias, Scheme: r.Scheme, ServerNames: r.ServerNames, Host: r.Host, Port: r.Port, Guards: r.GuardNames()}
 	if r.ListenPort != 0 {
@@ -166,6 +167,7 @@ func newRoute(r *config.Route) Route {
 	return route
 }
 
+// newEvent converts an event to the API's form.
 func newEvent(e watcher.Event) Event {
 	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: errorText(e.Err), Figures: e.Figures}
 }

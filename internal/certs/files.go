@@ -131,4 +131,5 @@ func isValidNow(cert *tls.Certificate) bool {
 	return !now.Before(cert.Leaf.NotBefore) && !now.After(cert.Leaf.NotAfter)
 }
 
+// formatTime formats t for a message, in UTC and RFC 3339.
 func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }

@@ -17,6 +17,8 @@ func newZapLogger(log *slog.Logger) *zap.Logger { return zap.New(slogCore{log}) 
 // slogCore is a [zapcore.Core] that writes to a [slog.Logger].
 type slogCore struct{ log *slog.Logger }
 
+// Enabled reports whether entries of this level are logged: those above zap's
+// debug level are, if slog's debug level is on.
 func (c slogCore) Enabled(level zapcore.Level) bool {
 	return level > zapcore.DebugLevel && c.log.Enabled(context.Background(), slog.LevelDebug)
 }
@@ -32,6 +34,7 @@ func (c slogCore) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zap
 	return checked
 }
 
+// Write logs an entry at debug level, with its message under the key "step".
 func (c slogCore) Write(entry zapcore.Entry, fields []zapcore.Field) error {
 	c.log.With("step", entry.Message).Debug("acme", slogAttrs(fields)...)
 	return nil

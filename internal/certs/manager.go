@@ -25,7 +25,7 @@ import (
 // takes effect at the second check that sees it.
 const filePollInterval = time.Second
 
-// Options is what a Manager needs of the server around it.
+// Options are what a Manager needs from the server around it.
 type Options struct {
 	// Dir is the directory for ACME accounts and certificates. It is created, with mode 0700, if ACME is used.
 	Dir string
@@ -35,7 +35,7 @@ type Options struct {
 	// nil, its kind of challenge is not used.
 	HTTP, HTTPS net.Addr
 	// Serves reports whether host, in lower case, has a route or a known tenant.
-	// exact is false if only an alias without dots matches, as wiki does wiki.<any domain>.
+	// exact is false if only an alias without dots matches, as the alias wiki matches wiki.<any domain>.
 	Serves func(ctx context.Context, host string) (served, exact bool)
 	Log    *slog.Logger
 

@@ -11,7 +11,7 @@ import (
 	"dormouse/config"
 )
 
-// The limits of DNS, from RFC 1035, section 2.3.4.
+// maxName and maxLabel are the limits of DNS, from RFC 1035, section 2.3.4.
 const maxName, maxLabel = 253, 63
 
 // certificateName returns the name of the certificate that serves host: a listed wildcard that matches

@@ -45,15 +45,18 @@ func (s *databaseStorage) Load(ctx context.Context, key string) ([]byte, error) 
 	return s.table.ReadFile(ctx, key)
 }
 
+// Delete deletes the file at key, and all files under it.
 func (s *databaseStorage) Delete(ctx context.Context, key string) error {
 	return s.table.DeleteFiles(ctx, key)
 }
 
+// Exists reports whether key is a file or a directory. It reports false if the database fails.
 func (s *databaseStorage) Exists(ctx context.Context, key string) bool {
 	_, err := s.table.ListFiles(ctx, key)
 	return err == nil
 }
 
+// Stat describes the file or directory at key, or fails with [fs.ErrNotExist].
 func (s *databaseStorage) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error) {
 	files, err := s.table.ListFiles(ctx, key)
 	if err != nil {
@@ -93,9 +96,9 @@ func (s *databaseStorage) List(ctx context.Context, dir string, recursive bool) 
 func (s *databaseStorage) Lock(ctx context.Context, name string) error {
 	holder := rand.Text()
 	for {
-		if held, err := s.table.TryLock(ctx, name, holder, s.ttl); err != nil {
+		if locked, err := s.table.TryLock(ctx, name, holder, s.ttl); err != nil {
 			return err
-		} else if held {
+		} else if locked {
 			break
 		}
 		if err := syncx.Sleep(ctx, lockPollInterval); err != nil {

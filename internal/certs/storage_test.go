@@ -63,10 +63,10 @@ func TestOutageOfTheDatabaseCostsNoOrderAndNoBackOff(t *testing.T) {
 	stored := s.leaf("stored.outage.test")
 	s.Close()
 	s.start()
-	held := s.leaf("held.outage.test")
+	loaded := s.leaf("held.outage.test")
 
 	link.Refuse()
-	want(t, "what is in hand is served", s.leaf("held.outage.test").Equal(held), true)
+	want(t, "what is in hand is served", s.leaf("held.outage.test").Equal(loaded), true)
 	s.refuses("stored.outage.test")
 	mentions(t, s.Faults(), "the database is unavailable")
 	link.Mend()

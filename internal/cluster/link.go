@@ -178,6 +178,7 @@ type channelListener struct {
 // Listen returns the listener for the connections that peers open on one channel.
 func (n *Node) Listen(to Channel) net.Listener { return n.link.channels[to] }
 
+// Accept waits for a peer's next connection on the channel.
 func (c *channelListener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-c.conns:
@@ -187,9 +188,11 @@ func (c *channelListener) Accept() (net.Conn, error) {
 	}
 }
 
+// Close makes Accept fail, and the channel refuse further connections.
 func (c *channelListener) Close() error {
 	c.cancel()
 	return nil
 }
 
+// Addr returns an empty address, since a channel has no socket of its own.
 func (*channelListener) Addr() net.Addr { return &net.TCPAddr{} }

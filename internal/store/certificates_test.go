@@ -9,15 +9,15 @@ import (
 
 func TestCertificateLockHasOneHolderUntilItExpires(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
-		hold := func(holder string, term time.Duration) bool {
-			held, err := s.Certificates().TryLock(t.Context(), "order", holder, term)
+		tryLock := func(holder string, ttl time.Duration) bool {
+			locked, err := s.Certificates().TryLock(t.Context(), "order", holder, ttl)
 			testenv.Check(t, err)
-			return held
+			return locked
 		}
-		same(t, []bool{hold("a", time.Hour), hold("b", time.Hour), hold("a", 0), hold("b", time.Hour)}, []bool{true, false, true, true})
+		same(t, []bool{tryLock("a", time.Hour), tryLock("b", time.Hour), tryLock("a", 0), tryLock("b", time.Hour)}, []bool{true, false, true, true})
 		testenv.Check(t, s.Certificates().Unlock(t.Context(), "order", "a")) // too late
-		same(t, hold("a", time.Hour), false)
+		same(t, tryLock("a", time.Hour), false)
 		testenv.Check(t, s.Certificates().Unlock(t.Context(), "order", "b"))
-		same(t, hold("a", time.Hour), true)
+		same(t, tryLock("a", time.Hour), true)
 	})
 }

@@ -12,7 +12,7 @@ import (
 )
 
 // fillDisk writes files until the filesystem takes no more.
-// btrfs finds more room after each flush, so one refusal is not the end.
+// btrfs finds more space after each flush, so one refusal is not the end.
 func fillDisk(t *testing.T, dir string) {
 	t.Helper()
 	for size := 1 << 20; size >= 1024; {

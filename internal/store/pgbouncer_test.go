@@ -55,7 +55,7 @@ func TestNodesStartAndWorkTogetherBehindPgBouncer(t *testing.T) {
 	}
 }
 
-// claimMany enrols s as a node, and claims new containers for new tenants side by side.
+// claimMany registers s as a node, and claims new containers for new tenants side by side.
 func claimMany(t *testing.T, s *Store, node string, count int) error {
 	t.Helper()
 	s.SetNode(node)

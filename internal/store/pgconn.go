@@ -13,6 +13,7 @@ import (
 // postgresConnector makes [postgresConn]s.
 type postgresConnector struct{ driver.Connector }
 
+// Connect opens a connection to PostgreSQL.
 func (c postgresConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	return c.connect(ctx)
 }
@@ -67,11 +68,13 @@ func (t postgresTx) Rollback() error { return t.tx.Rollback(t.ctx) }
 // transactions that the library begins become part of the outer one.
 type openTransaction struct{ postgresConn }
 
+// Connect returns t itself, so that every statement runs in its transaction.
 func (t openTransaction) Connect(context.Context) (driver.Conn, error) { return t, nil }
 func (openTransaction) Driver() driver.Driver                          { return stdlib.GetDefaultDriver() }
 func (openTransaction) ResetSession(context.Context) error             { return nil }
 func (openTransaction) Close() error                                   { return nil }
 
+// BeginTx begins nothing: it returns an innerTx, whose work is part of the open transaction.
 func (openTransaction) BeginTx(context.Context, driver.TxOptions) (driver.Tx, error) {
 	return innerTx{}, nil
 }
