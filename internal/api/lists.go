@@ -57,7 +57,7 @@ func pageAfter[From, To any](p paging, all []From, id func(From) string, describ
 }
 
 // listPools returns a page of this node's pools.
-func (a *Admin) listPools(r *http.Request, p paging) (result PoolPage, err error) {
+func (a *Admin) listPools(_ *http.Request, p paging) (result PoolPage, err error) {
 	result.Pools, result.Next = pageAfter(p, a.Tenants.View().Pools, func(p tenant.PoolView) string { return p.Workload.ID }, newPool)
 	return result, nil
 }
@@ -73,7 +73,7 @@ func (a *Admin) getPool(r *http.Request) (Pool, error) {
 }
 
 // listContainers returns a page of the containers in this node's pools.
-func (a *Admin) listContainers(r *http.Request, p paging) (result ContainerPage, err error) {
+func (a *Admin) listContainers(_ *http.Request, p paging) (result ContainerPage, err error) {
 	result.Containers, result.Next = pageAfter(p, a.Tenants.View().Containers, func(c tenant.ContainerView) string { return c.ID }, newContainer)
 	return result, nil
 }

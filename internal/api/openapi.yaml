@@ -21,7 +21,7 @@ paths:
       summary: The dashboard
       responses:
         "200": {description: "The dashboard's page, which contains no data", content: {text/html: {}}}
-        "401": {description: "For a request that accepts text/html, the same shell, which asks for the token", content: {text/html: {}}}
+        "401": {description: "For a request that accepts text/html, the same page, which asks for the token", content: {text/html: {}}}
         default: {$ref: "#/components/responses/Error"}
   /metrics:
     get:
@@ -31,7 +31,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/services:
     get:
-      summary: List services, engines and faults
+      summary: List services, engines and configuration errors
       responses:
         "200":
           description: The services, routes, pools, engines and configuration errors
@@ -125,7 +125,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /api/v1/pools/{id}/accept-sink:
     post:
-      summary: Give up the sink that the pool had for the one that is in its place, so that evictions go on
+      summary: Accept the sink that has taken the place of the pool's earlier sink, so that evictions go on
       parameters: [{$ref: "#/components/parameters/Id"}]
       responses:
         "200": {description: The pool, content: {application/json: {schema: {$ref: "#/components/schemas/Pool"}}}}
@@ -152,7 +152,7 @@ paths:
         "200": {$ref: "#/components/responses/Tenant"}
         default: {$ref: "#/components/responses/Error"}
     delete:
-      summary: Forget a tenant, with its container, its files and its snapshots
+      summary: Delete a tenant, with its container, its files and its snapshots
       parameters: [{$ref: "#/components/parameters/Id"}, {$ref: "#/components/parameters/PoolId"}]
       requestBody: {$ref: "#/components/requestBodies/Request"}
       responses:
@@ -441,7 +441,7 @@ components:
         provider: {type: string, enum: [docker, process]}
         image: {type: string}
         route: {type: string}
-        guards: {type: array, items: {type: string}, description: Those of its route}
+        guards: {type: array, items: {type: string}, description: The guards of its route}
         depth: {type: string, enum: [created, gated, running]}
         minSize: {type: integer}
         maxSize: {type: integer}
@@ -474,7 +474,7 @@ components:
         poolId: {type: string}
         state: {type: string, enum: [claiming, claimed, reserved, released, expired, deleted]}
         containerId: {type: string}
-        nodeId: {type: string, description: "Its owner's, in a cluster"}
+        nodeId: {type: string, description: "The node that owns the tenant, in a cluster"}
         serviceState: {type: string, enum: [napping, starting, ready, stopping, error]}
         claimedAt: {type: string, format: date-time}
         lastActivity: {type: string, format: date-time}
@@ -515,7 +515,7 @@ components:
         exitCode: {type: integer}
         stdout: {type: string, description: Bytes that are not UTF-8 become U+FFFD}
         stderr: {type: string}
-        truncated: {type: boolean, description: One of the two reached the limit on output}
+        truncated: {type: boolean, description: Stdout or stderr reached the limit on output}
     File:
       type: object
       required: [name, type, size, mode, modifiedAt]
@@ -535,7 +535,7 @@ components:
       required: [path]
       properties:
         path: {type: string}
-        key: {type: string, description: That of its copy in backup_sink}
+        key: {type: string, description: The key of its copy in backup_sink}
     SyncStatus:
       type: object
       required: [state, pendingCount, errors]
@@ -548,7 +548,7 @@ components:
         retryAt: {type: string, format: date-time}
         errors: {type: array, items: {$ref: "#/components/schemas/SyncError"}, description: "The latest 10, newest first"}
         transfer: {$ref: "#/components/schemas/Transfer"}
-        damage: {type: string, description: "What the sink has lost, and no local copy can make good"}
+        damage: {type: string, description: "What the sink has lost, and no local copy can repair"}
     SyncError:
       type: object
       required: [timestamp, message]
@@ -567,7 +567,7 @@ components:
       required: [success, frozenSeconds, results]
       properties:
         success: {type: boolean}
-        snapshotId: {type: string, description: "An earlier one if nothing had changed"}
+        snapshotId: {type: string, description: "An earlier snapshot if nothing had changed"}
         frozenSeconds: {type: number, description: "How long the container was paused"}
         results: {type: array, items: {$ref: "#/components/schemas/SyncResult"}, description: "One item"}
     Verified:
@@ -747,7 +747,7 @@ components:
         service: {$ref: "#/components/schemas/Service"}
         awakeSeconds: {type: number}
         asleepSeconds: {type: number}
-        averageFreedBytes: {type: integer, description: "The memory that sleep gave back, averaged over the time that is known"}
+        averageFreedBytes: {type: integer, description: "The memory that sleep freed, averaged over the time that is known"}
         spans: {type: array, items: {$ref: "#/components/schemas/Span"}, description: In order. Nothing is known of the time between them}
         wakes: {type: array, items: {$ref: "#/components/schemas/Wake"}, description: "The latest 12, oldest first"}
     Span:
@@ -800,7 +800,7 @@ components:
         service: {type: string}
         exitCode: {type: integer}
         reason: {type: string, enum: [max_lifetime_exceeded, idle_timeout_exceeded, usage_above_high_watermark, physical_free_below_reserve]}
-        output: {type: string, description: "The last that an app or a hook printed before it failed. It is in no log or event"}
+        output: {type: string, description: "The end of what an app or a hook printed before it failed. It is in no log or event"}
         elapsedSeconds: {type: number}
         limitSeconds: {type: number}
         phase: {type: string, enum: [prepare_step, snapshot, metadata_commit]}
