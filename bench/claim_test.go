@@ -20,7 +20,7 @@ func BenchmarkClaim(b *testing.B) {
 			s.AwaitWarm(1)
 
 			tenants := 0
-			ours := turn(func() { get(b, s.Server, fmt.Sprint("t", tenants, ".test")) }, func() {
+			ours := timedRun(func() { get(b, s.Server, fmt.Sprint("t", tenants, ".test")) }, func() {
 				s.Do("tenant", "delete", fmt.Sprint("t", tenants))
 				tenants++
 				s.AwaitWarm(1)
@@ -28,7 +28,7 @@ func BenchmarkClaim(b *testing.B) {
 			twin := testenv.Unique("twin")
 			request, err := json.Marshal(map[string]string{"Image": image})
 			testenv.Check(b, err)
-			compare(b, ours, turn(func() {
+			compare(b, ours, timedRun(func() {
 				post("/containers/create?name="+twin, request...)
 				post("/containers/" + twin + "/start")
 			}, func() { docker.Do(b, "rm", "--force", twin) }))

@@ -20,13 +20,13 @@ import (
 
 // BenchmarkClusterHop floods a service by way of another node, and on its own. Both share the machine's cores.
 func BenchmarkClusterHop(b *testing.B) {
-	f, database := newField(b), pg.Database(b)
+	f, database := newTestbed(b), pg.Database(b)
 	node := func(services string) *testenv.Server {
 		return serve(b, fmt.Sprintf("database: %q\npeer: %s\n%s", database, freeAddress(b), services))
 	}
 	owner, other := node(leased(f.backend, "")), node("")
 	testenv.Eventually(b, "the other node finds it", func() bool { return other.Get(host).Status == http.StatusOK })
-	contest(b, "requests/s", perRequest, func(p front) score { return floodHTTP1(b, p.http) },
+	compareProxies(b, "requests/s", perRequest, func(p front) score { return floodHTTP1(b, p.http) },
 		front{name: "one-hop", pid: other.PID(), http: other.HTTP}, front{name: "local", pid: owner.PID(), http: owner.HTTP})
 }
 
@@ -68,7 +68,7 @@ func BenchmarkClusterDatabase(b *testing.B) {
 	postmaster := postmasterOf(b, database)
 	for _, active := range []int{0, claimsEach / 10, claimsEach} {
 		b.Run(fmt.Sprint(active*nodeCount, "-active"), func(b *testing.B) {
-			shares := inTurns(b, func() float64 {
+			shares := alternate(b, func() float64 {
 				began, before := time.Now(), cpuTime(b, postmaster)
 				var flushing sync.WaitGroup
 				for i, n := range nodes {
@@ -101,7 +101,7 @@ func BenchmarkClusterDatabase(b *testing.B) {
 				return time.Since(began).Seconds() * 1000
 			}
 		}
-		times := inTurns(b, timed(func(n *cluster.Node, _ string) error {
+		times := alternate(b, timed(func(n *cluster.Node, _ string) error {
 			_, err := n.OwnerOrCandidate(ctx, store.Key{Pool: "p", Tenant: fmt.Sprint("t", rand.N(nodeCount*claimsEach))}, terms)
 			return err
 		}), timed(func(n *cluster.Node, fresh string) error {

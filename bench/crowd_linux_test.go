@@ -54,7 +54,7 @@ func BenchmarkProxyHeld(b *testing.B) {
 	sleep := func() {
 		s.AwaitMetric(`leases{service="app"} 0`)
 		s.Do("sleep", "app")
-		time.Sleep(settle)
+		time.Sleep(restBetweenRuns)
 	}
 	compareTo(b, "awake", func() time.Duration {
 		defer sleep()
@@ -94,7 +94,7 @@ func BenchmarkProxyWebSockets(b *testing.B) {
 	handshake := strings.Replace(smallRequest, "\r\n", "\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"+
 		"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n", 1)
 
-	sizes := inTurns(b, func() float64 {
+	sizes := alternate(b, func() float64 {
 		s := serve(b, leased(app.Listener.Addr().String(), ""))
 		defer s.Stop(syscall.SIGTERM) //nolint:errcheck // it has been measured
 		get(b, s, host)

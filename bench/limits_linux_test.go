@@ -59,14 +59,14 @@ func BenchmarkGrowth(b *testing.B) {
 					t := &trial{B: b}
 					work := c.prepare(t, size)
 					defer t.end()
-					time.Sleep(settle)
+					time.Sleep(restBetweenRuns)
 					testenv.Check(b, os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", t.s.PID()), []byte("5"), 0)) // forgets the peak
 					before, spent := residentKB(b, t.s.PID()), cpuTime(b, t.s.PID())
 					work()
 					return cost{(cpuTime(b, t.s.PID()) - spent).Seconds() * 1000, (peakKB(b, t.s.PID()) - before) * 1024 / mb}
 				}
 			}
-			costs := inTurns(b, at(c.usual), at(10*c.usual))
+			costs := alternate(b, at(c.usual), at(10*c.usual))
 			for unit, figure := range map[string]func(cost) float64{"ms": func(c cost) float64 { return c.ms }, "MB": func(c cost) float64 { return c.mb }} {
 				usual, tenfold := each(costs[0], figure), each(costs[1], figure)
 				b.ReportMetric(quantile(tenfold, .5), "tenfold-"+unit)

@@ -23,14 +23,14 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// settle lets the engine finish the background work of one turn before the next.
-const settle = 300 * time.Millisecond
+// restBetweenRuns lets the engine finish the background work of one run before the next.
+const restBetweenRuns = 300 * time.Millisecond
 
-// turn times work, after a rest, and then undoes it.
-func turn(work, undo func()) func() time.Duration {
+// timedRun times work, after a rest, and then undoes it.
+func timedRun(work, undo func()) func() time.Duration {
 	return func() time.Duration {
 		defer undo()
-		time.Sleep(settle)
+		time.Sleep(restBetweenRuns)
 		began := time.Now()
 		work()
 		return time.Since(began)
@@ -48,7 +48,7 @@ func compareTo(b *testing.B, name string, ours, yardstick func() time.Duration) 
 	b.Helper()
 	ours() // neither first turn is typical
 	yardstick()
-	times := inTurns(b, ours, yardstick)
+	times := alternate(b, ours, yardstick)
 	milliseconds := func(d time.Duration) float64 { return d.Seconds() * 1000 }
 	our, their := each(times[0], milliseconds), each(times[1], milliseconds)
 	ratios := divide(our, their)
@@ -59,8 +59,8 @@ func compareTo(b *testing.B, name string, ours, yardstick func() time.Duration) 
 	b.ReportMetric(quantile(ratios, .75), "ratio-p75")
 }
 
-// inTurns gives each a turn in every round, and returns the results of each. Who goes first rotates.
-func inTurns[T any](b *testing.B, turns ...func() T) [][]T {
+// alternate calls each function once in every round, and returns the results of each. The order rotates.
+func alternate[T any](b *testing.B, turns ...func() T) [][]T {
 	b.Helper()
 	results := make([][]T, len(turns))
 	for round := 0; b.Loop(); round++ {

@@ -29,16 +29,16 @@ type front struct {
 	http, https, tcp string
 }
 
-// field is a back end, and what the proxies in front of it share.
-type field struct {
+// testbed is a back end, and what the proxies in front of it share.
+type testbed struct {
 	*testing.B
 	dir, backend string
 }
 
-// newField starts the back end: an nginx with one worker, which costs less than any proxy.
-func newField(b *testing.B) *field {
+// newTestbed starts the back end: an nginx with one worker, which costs less than any proxy.
+func newTestbed(b *testing.B) *testbed {
 	b.Helper()
-	f := &field{B: b, dir: b.TempDir(), backend: freeAddress(b)}
+	f := &testbed{B: b, dir: b.TempDir(), backend: freeAddress(b)}
 	testenv.Check(b, os.Chmod(filepath.Dir(f.dir), 0o755)) // nginx's workers give up root
 	cert, key := acme.SelfSigned(b, host, 24*time.Hour, host)
 	f.write("site.pem", cert+key)
@@ -60,18 +60,18 @@ func freeAddress(b *testing.B) string {
 
 func portOf(address string) string { return address[strings.LastIndex(address, ":")+1:] }
 
-func (f *field) newFront(name string) front {
+func (f *testbed) newFront(name string) front {
 	return front{name: name, http: freeAddress(f.B), https: freeAddress(f.B), tcp: freeAddress(f.B)}
 }
 
-func (f *field) write(name, text string) (path string) {
+func (f *testbed) write(name, text string) (path string) {
 	path = filepath.Join(f.dir, name)
 	testenv.Check(f, os.WriteFile(path, []byte(text), 0o644))
 	return path
 }
 
 // start runs a program, and waits until it listens on address.
-func (f *field) start(address, program string, args ...string) (pid int) {
+func (f *testbed) start(address, program string, args ...string) (pid int) {
 	cmd := exec.Command(testenv.Program(f, program), args...)
 	cmd.Env = append(testenv.Environ(), "HOME="+f.dir, "XDG_CONFIG_HOME="+f.dir, "XDG_DATA_HOME="+f.dir)
 	daemon := testenv.StartDaemon(f, cmd)
@@ -110,7 +110,7 @@ func serve(b *testing.B, settings string) *testenv.Server {
 	return s.Serve()
 }
 
-func (f *field) dormouse(moreSettings string) front {
+func (f *testbed) dormouse(moreSettings string) front {
 	p := f.newFront("dormouse")
 	s := serve(f.B, fmt.Sprintf("https: %s\ntls: {redirect: false, certificates: [{cert: %s/site.pem}]}", p.https, f.dir)+
 		leased(f.backend, fmt.Sprintf(`stream: {scheme: tcp, bind: 127.0.0.1, port: "%s:%s"}`, portOf(p.tcp), portOf(f.backend)))+moreSettings)
@@ -123,7 +123,7 @@ func (f *field) dormouse(moreSettings string) front {
 // The peers use every core, keep their connections alive on both sides, write no
 // access log, and tell the app about the client as dormouse does.
 
-func (f *field) nginx() front {
+func (f *testbed) nginx() front {
 	p := f.newFront("nginx")
 	p.pid = f.startNginx("proxy", runtime.NumCPU(), p.http, fmt.Sprintf(`
 		upstream app { server %s; keepalive 1024; keepalive_requests 1000000000; }
@@ -150,7 +150,7 @@ func (f *field) nginx() front {
 	return p
 }
 
-func (f *field) startNginx(name string, workers int, address, servers string) (pid int) {
+func (f *testbed) startNginx(name string, workers int, address, servers string) (pid int) {
 	return f.start(address, "nginx", "-p", f.dir, "-e", "stderr", "-c", f.write(name+".conf", fmt.Sprintf(`
 		daemon off;
 		pid %s.pid;
@@ -164,7 +164,7 @@ func (f *field) startNginx(name string, workers int, address, servers string) (p
 		}`, name, workers, servers)))
 }
 
-func (f *field) haproxy() front {
+func (f *testbed) haproxy() front {
 	p := f.newFront("haproxy")
 	p.pid = f.start(p.tcp, "haproxy", "-db", "-f", f.write("haproxy.cfg", fmt.Sprintf(`
 		global
@@ -196,7 +196,7 @@ func (f *field) haproxy() front {
 	return p
 }
 
-func (f *field) caddy() front {
+func (f *testbed) caddy() front {
 	p := f.newFront("caddy")
 	p.pid = f.start(p.https, "caddy", "run", "--adapter", "caddyfile", "--config", f.write("Caddyfile", fmt.Sprintf(`
 		{

@@ -27,7 +27,7 @@ func BenchmarkSleepers(b *testing.B) {
 			s := suite.NewServer(b, "")
 			s.Scope = scope.Scope
 			s.SetSettings("")
-			costs := inTurns(b, func() (c cost) {
+			costs := alternate(b, func() (c cost) {
 				c.startMS = startUp(s).Seconds() * 1000
 				defer s.Stop(syscall.SIGTERM) //nolint:errcheck // it has been measured
 				time.Sleep(idle / 5)

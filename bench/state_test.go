@@ -22,7 +22,7 @@ func BenchmarkStateUpload(b *testing.B) {
 			state.write(b, source)
 			uploading := func(work, undo func()) time.Duration {
 				before := s3.Uploaded()
-				took := turn(work, undo)()
+				took := timedRun(work, undo)()
 				if sent := s3.Uploaded() - before; sent < int64(state.files)*state.size {
 					b.Fatalf("only %d bytes were uploaded", sent)
 				}
@@ -56,14 +56,14 @@ func BenchmarkStateRestore(b *testing.B) {
 			compareTo(b, "rclone", func() time.Duration {
 				s := onS3(b, s3)
 				var restored string
-				return turn(func() { restored = s.Claim("acme") }, func() {
+				return timedRun(func() { restored = s.Claim("acme") }, func() {
 					state.check(b, restored)
 					peak = max(peak, peakMB(b, s))
 					_ = s.Stop(syscall.SIGKILL) // it has nothing to save
 					testenv.Check(b, os.RemoveAll(restored))
 					flush(b, target)
 				})()
-			}, turn(func() { run("sync", remote, target+"/copy") }, func() {
+			}, timedRun(func() { run("sync", remote, target+"/copy") }, func() {
 				state.check(b, target)
 				testenv.Check(b, os.RemoveAll(target+"/copy"))
 				flush(b, target)
@@ -89,7 +89,7 @@ func BenchmarkStateChange(b *testing.B) {
 					overwrite(b, state.path(dir, 0), where.Int64N(state.size-length), length)
 				}
 				before := s3.Uploaded()
-				times = append(times, turn(func() { s.Sync("acme") }, func() {})().Seconds()*1000)
+				times = append(times, timedRun(func() { s.Sync("acme") }, func() {})().Seconds()*1000)
 				shares = append(shares, 100*float64(s3.Uploaded()-before)/float64(state.size))
 			}
 			b.ReportMetric(0, "ns/op")
@@ -111,13 +111,13 @@ func BenchmarkStateFreeze(b *testing.B) {
 	post(twin + "start")
 
 	compare(b, func() time.Duration {
-		time.Sleep(settle)
+		time.Sleep(restBetweenRuns)
 		frozen := s.Sync("acme").FrozenSeconds
 		if frozen == 0 {
 			b.Fatal("the snapshot needed no freeze")
 		}
 		return time.Duration(frozen * float64(time.Second))
-	}, turn(func() {
+	}, timedRun(func() {
 		post(twin + "pause")
 		post(twin + "unpause")
 	}, func() {}))
@@ -137,7 +137,7 @@ func BenchmarkStateClaim(b *testing.B) {
 			s.AwaitWarm(1)
 
 			claim := func(tenant string) func() time.Duration {
-				return turn(func() { get(b, s.Server, tenant+".test") }, func() {
+				return timedRun(func() { get(b, s.Server, tenant+".test") }, func() {
 					s.Release(tenant)
 					s.AwaitWarm(1)
 				})

@@ -23,7 +23,7 @@ func BenchmarkTenants(b *testing.B) {
 	b.Run("start", func(b *testing.B) {
 		restart := func(s *pools.Server) func() time.Duration {
 			return func() time.Duration {
-				time.Sleep(settle)
+				time.Sleep(restBetweenRuns)
 				took := startUp(s.Server)
 				if claimed := s.Pool().Claimed; claimed != populatedClaims {
 					b.Fatalf("%d claims have resumed; want %d", claimed, populatedClaims)
@@ -39,7 +39,7 @@ func BenchmarkTenants(b *testing.B) {
 	b.Run("claim", func(b *testing.B) {
 		claim := func(s *pools.Server) func() time.Duration {
 			s.AwaitWarm(1)
-			return turn(func() { get(b, s.Server, "new.test") }, func() {
+			return timedRun(func() { get(b, s.Server, "new.test") }, func() {
 				s.Do("tenant", "delete", "new")
 				s.AwaitWarm(1)
 			})

@@ -28,11 +28,11 @@ func BenchmarkWake(b *testing.B) {
 			twin := "/containers/" + docker.Create(b, "twin", args...) + "/"
 			s.Serve()
 
-			ours := turn(func() { get(b, s, "app") }, func() { s.Do("sleep", "app") })
+			ours := timedRun(func() { get(b, s, "app") }, func() { s.Do("sleep", "app") })
 			ours()
 			post(twin + "start")
 			post(twin + test.sleep)
-			compare(b, ours, turn(func() { post(twin + test.wake) }, func() { post(twin + test.sleep) }))
+			compare(b, ours, timedRun(func() { post(twin + test.wake) }, func() { post(twin + test.sleep) }))
 		})
 	}
 }

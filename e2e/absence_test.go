@@ -12,7 +12,7 @@ import (
 
 func TestWorkloadsFolderThatIsAwayEndsNoClaim(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	container, folder := l.tenant("claim", "acme").ContainerID, filepath.Dir(l.WorkloadFile())
 	testenv.Check(t, os.Rename(folder, folder+".away"))
@@ -28,7 +28,7 @@ func TestWorkloadsFolderThatIsAwayEndsNoClaim(t *testing.T) {
 func TestTenantIsServedAndTheServerStopsWhileItsDirectorySinkHangs(t *testing.T) {
 	t.Parallel()
 	nas := testenv.XFS(t)
-	l := newLandlord(t, asProcess(t)+byHost+noWarm+"sync: {sink: {path: "+nas+"}}")
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm+"sync: {sink: {path: "+nas+"}}")
 	l.SetSettings("snapshot_timeout: 1s")
 	l.Serve()
 	l.Claim("acme")

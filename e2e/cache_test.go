@@ -66,7 +66,7 @@ func unfill(t *testing.T, volume string) {
 }
 
 // noRoom is refused for a 507, whose details it returns.
-func (l *landlord) noRoom(route string, code cache.Code, reason cache.Reason, phase cache.Phase) *api.NoRoom {
+func (l *tenantServer) noRoom(route string, code cache.Code, reason cache.Reason, phase cache.Phase) *api.NoRoom {
 	l.t.Helper()
 	failure := l.refused(route, http.StatusInsufficientStorage, string(code))
 	details := failure.Details
@@ -77,7 +77,7 @@ func (l *landlord) noRoom(route string, code cache.Code, reason cache.Reason, ph
 }
 
 // awaitSuccess posts to a tenant's route until it works: btrfs gives freed room back in its own time.
-func (l *landlord) awaitSuccess(route string) {
+func (l *tenantServer) awaitSuccess(route string) {
 	l.t.Helper()
 	testenv.Eventually(l.t, route+" works", func() bool { return l.API(http.MethodPost, "/api/v1/tenants/"+route, "").Status == http.StatusOK })
 }
@@ -111,7 +111,7 @@ func TestClaimOverTheBudgetIsRefusedWithItsCause(t *testing.T) {
 		testenv.Run(t, "sync", "--file-system", volume)
 		low := l.noRoom("acme/claim", cache.FullUnreclaimable, cache.BelowReserve, cache.PrepareStep)
 		want(t, low.Blocked[cache.Pinned]/mib, 3)
-		want(t, exists(l.home("acme")), false)
+		want(t, exists(l.localCopy("acme")), false)
 		want(t, l.Pool().Claimed+l.Pool().Creating, 0)
 		unfill(t, volume)
 
@@ -119,13 +119,13 @@ func TestClaimOverTheBudgetIsRefusedWithItsCause(t *testing.T) {
 		l.Do("cache", "unpin", "globex")
 		l.setCapacity(fmt.Sprint("minStateAge: 0s, maxBytes: ", small.RecommendedMinBytes))
 		wantTree(t, readTree(t, l.Claim("acme")), files)
-		want(t, exists(l.home("globex")), false)
+		want(t, exists(l.localCopy("globex")), false)
 	})
 }
 
 func TestClaimThatNeedsAnEvictionFailsWhileAnotherHoldsTheLock(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	files := writeNoise(t, l.Claim("acme"), "noise", 2*mib)
 	l.Release("acme")
@@ -139,7 +139,7 @@ func TestClaimThatNeedsAnEvictionFailsWhileAnotherHoldsTheLock(t *testing.T) {
 	defer lock.Close()
 	testenv.Check(t, syscall.Flock(int(lock.Fd()), syscall.LOCK_EX))
 	want(t, l.noRoom("acme/claim", cache.EnforcementUnavailable, "", cache.PrepareStep).ReclaimableBytes/mib, 2)
-	want(t, exists(l.home("globex")), true)
+	want(t, exists(l.localCopy("globex")), true)
 
 	testenv.Check(t, syscall.Flock(int(lock.Fd()), syscall.LOCK_UN))
 	wantTree(t, readTree(t, l.Claim("acme")), files)
@@ -165,7 +165,7 @@ func TestDiskThatFillsDuringARestoreKeepsNoPartOfIt(t *testing.T) {
 		})
 		l.noRoom("acme/claim", cache.FullUnreclaimable, cache.BelowReserve, cache.PrepareStep)
 		testenv.Check(t, fillOnce())
-		want(t, exists(l.home("acme")), false)
+		want(t, exists(l.localCopy("acme")), false)
 		want(t, entriesIn(t, l.Data("scratch")), 0)
 
 		unfill(t, volume)
@@ -228,7 +228,7 @@ func TestFullDiskCommitsNothingButGetsStateIntoTheSink(t *testing.T) {
 		unfill(t, volume)
 		l.awaitSuccess("acme/sync")
 		l.Release("acme")
-		wantTree(t, readTree(t, l.home("acme")), latest)
+		wantTree(t, readTree(t, l.localCopy("acme")), latest)
 		want(t, len(l.snapshots("acme")), 2)
 	})
 }
@@ -258,7 +258,7 @@ func TestCapacityChangesApplyWithoutARestart(t *testing.T) {
 	l.setCapacity("maxBytes: 6MiB, minStateAge: 0s")
 	l.AwaitMetric("cache_evictions_total 1")
 	l.AwaitMetric("cache_entries 2")
-	want(t, exists(l.home("oldest")), false)
+	want(t, exists(l.localCopy("oldest")), false)
 	for _, event := range []string{"cache_evict_candidate service=oldest@notes", "cache_evict_result service=oldest@notes", "cache_evict_summary"} {
 		l.AwaitLog(event)
 	}

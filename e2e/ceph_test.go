@@ -14,7 +14,7 @@ import (
 )
 
 // writeHistory gives acme three snapshots, of which retention keeps the last, and releases it.
-func (l *landlord) writeHistory() {
+func (l *tenantServer) writeHistory() {
 	l.t.Helper()
 	l.Claim("acme")
 	for _, note := range []string{"first", "second"} {
@@ -23,14 +23,14 @@ func (l *landlord) writeHistory() {
 	}
 	want(l.t, l.put("acme", "note", "third"), ok(""))
 	l.Release("acme")
-	wantTree(l.t, l.inSink("acme"), readTree(l.t, l.home("acme")))
+	wantTree(l.t, l.inSink("acme"), readTree(l.t, l.localCopy("acme")))
 }
 
 func TestVersionedBucketKeepsNothingThatIsPrunedOrDeleted(t *testing.T) {
 	t.Parallel()
 	bucket := ceph.NewBucket(t)
 	bucket.SetVersioning(types.BucketVersioningStatusEnabled)
-	l := newLandlord(t, inStore(t, bucket.Settings, ""))
+	l := newTenantServer(t, inStore(t, bucket.Settings, ""))
 	l.fails([]string{"check"}, "versioning", "conditional_writes: false")
 	want(t, len(bucket.Versions("")), 0)
 
@@ -53,7 +53,7 @@ func TestVersionedBucketKeepsNothingThatIsPrunedOrDeleted(t *testing.T) {
 
 func TestTenantInABucketWithObjectLockIsDeletedWithAWarning(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, inStore(t, ceph.NewLockedBucket(t).Settings, "conditional_writes: false"))
+	l := newTenantServer(t, inStore(t, ceph.NewLockedBucket(t).Settings, "conditional_writes: false"))
 	l.Serve()
 	l.writeHistory()
 	lacks(t, l.Output(), "cannot prune")
@@ -66,7 +66,7 @@ func TestVersionedBucketKeepsNoDroppedBackup(t *testing.T) {
 	t.Parallel()
 	bucket := ceph.NewBucket(t)
 	bucket.SetVersioning(types.BucketVersioningStatusEnabled)
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.SetSettings("backup_sink: " + pools.S3(bucket.Settings))
 	contains(t, l.Do("check"), "No faults")
 	l.Serve()

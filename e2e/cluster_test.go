@@ -56,7 +56,7 @@ func TestTenantsOutliveTheirNode(t *testing.T) {
 		},
 		"cut off": func(n *node) func() {
 			n.cutOff()
-			return n.mend
+			return n.reconnect
 		},
 	} {
 		t.Run(fault, func(t *testing.T) {
@@ -170,7 +170,7 @@ func TestClaimGoesWhereItsStateIsCachedAndADeleteReachesThere(t *testing.T) {
 	want(t, b.owns("acme"), true)
 	b.fails([]string{"node", "drain"}, "no node takes new claims")
 	pools.Call[api.Tenant](a.Server, http.MethodDelete, "/tenants/acme")
-	testenv.Eventually(t, "the first node's copy is gone", func() bool { return !exists(a.home("acme")) })
+	testenv.Eventually(t, "the first node's copy is gone", func() bool { return !exists(a.localCopy("acme")) })
 	contains(t, a.Do("node", "resume"), "serving")
 	a.Claim("acme")
 	want(t, a.read("acme", "note").Status, http.StatusNotFound)
@@ -220,7 +220,7 @@ func TestDashboardShowsTheNodes(t *testing.T) {
 	for _, text := range []string{"Serving", "1 claim", "this one", "Drained", nodes[1].Installation()[:8]} {
 		b.hasText("#nodes", text)
 	}
-	b.portray("dashboard-nodes", 1200)
+	b.saveScreenshots("dashboard-nodes", 1200)
 	nodes[0].AwaitMetric("node_tenants 1")
 	nodes[0].AwaitMetric("node_live 1")
 }

@@ -23,7 +23,7 @@ import (
 
 // node is a landlord in a cluster, with ways to the database, the sink and itself that a test can cut.
 type node struct {
-	*landlord
+	*tenantServer
 	database, sink, peer *testenv.Link
 }
 
@@ -36,7 +36,7 @@ func newCluster(t *testing.T, size int, settings, workload string) (nodes []*nod
 		listen, sink := fmt.Sprint("127.0.0.1:", testenv.FreePort(t)), s3.Settings()
 		n := &node{database: testenv.NewLink(t, database), sink: testenv.NewLink(t, sink.Endpoint), peer: testenv.NewLink(t, "tcp://"+listen)}
 		sink.Endpoint = n.sink.URL
-		n.landlord = newLandlord(t, asProcess(t)+byHost+workload+fmt.Sprintf("\nsync: {sink: %s, policy: {interval: 1h}}", pools.S3(sink)))
+		n.tenantServer = newTenantServer(t, asProcess(t)+byHost+workload+fmt.Sprintf("\nsync: {sink: %s, policy: {interval: 1h}}", pools.S3(sink)))
 		if nodes = append(nodes, n); len(nodes) > 1 {
 			n.Scope = nodes[0].Scope
 		}
@@ -58,7 +58,7 @@ func (n *node) cutOff() {
 	n.peer.Cut()
 }
 
-func (n *node) mend() {
+func (n *node) reconnect() {
 	n.database.Mend()
 	n.sink.Mend()
 	n.peer.Mend()

@@ -16,11 +16,11 @@ import (
 	"dormouse/internal/testenv/s3server"
 )
 
-// aim picks out a request to the sink.
-type aim func(*http.Request) bool
+// requestFilter picks out a request to the sink.
+type requestFilter func(*http.Request) bool
 
 // nth aims at the nth request that has the method, and part in its URL.
-func nth(n int64, method, part string) aim {
+func nth(n int64, method, part string) requestFilter {
 	var seen atomic.Int64
 	return func(r *http.Request) bool {
 		return r.Method == method && strings.Contains(r.URL.String(), part) && seen.Add(1) == n
@@ -29,7 +29,7 @@ func nth(n int64, method, part string) aim {
 
 // killDuring posts to a tenant's route, and kills the server while it waits for the answer
 // to the first request that hit picks out. The sink has carried that one out if applied is set.
-func (l *landlord) killDuring(route string, s3 *s3server.Server, hit aim, applied bool) {
+func (l *tenantServer) killDuring(route string, s3 *s3server.Server, hit requestFilter, applied bool) {
 	l.t.Helper()
 	var one sync.Mutex // no other request begins between the choice and the kill
 	server := l.Daemon
@@ -60,7 +60,7 @@ func TestKillDuringUploadOrPruneLeavesAWholeSnapshot(t *testing.T) {
 		return r.URL.Query().Has("delete") || r.Method == http.MethodDelete && strings.Contains(r.URL.Path, "/tenants/acme/")
 	}
 	for name, test := range map[string]struct {
-		hit                aim
+		hit                requestFilter
 		applied, committed bool
 	}{
 		"between packs":             {nth(2, http.MethodPut, "/packs/"), false, false},
@@ -72,7 +72,7 @@ func TestKillDuringUploadOrPruneLeavesAWholeSnapshot(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s3 := s3server.Start(t)
-			l := newLandlord(t, asProcess(t)+byHost+noWarm+syncTo(s3, "retention: 1"))
+			l := newTenantServer(t, asProcess(t)+byHost+noWarm+syncTo(s3, "retention: 1"))
 			l.Serve()
 			state := l.Claim("acme")
 			writeNoise(t, state, "constant", mib)
@@ -108,7 +108,7 @@ func TestKillDuringRestoreLeavesNoPartOfIt(t *testing.T) {
 	l := first.successor()
 	l.killDuring("acme/claim", s3, nth(int64(len(keysIn(t, s3, "tenants/acme/.dormouse/notes/packs/"))), http.MethodGet, "/packs/"), false)
 	want(t, entriesIn(t, l.Data("scratch")), 1)
-	want(t, exists(l.home("acme")), false)
+	want(t, exists(l.localCopy("acme")), false)
 
 	l.Serve()
 	want(t, entriesIn(t, l.Data("scratch")), 0)
@@ -131,7 +131,7 @@ func TestKillDuringEvictionLeavesNoPartOfTheCopy(t *testing.T) {
 		l.SetSettings("cache: {capacity: {maxBytes: 1, minStateAge: 0s}}")
 		testenv.Eventually(t, "the eviction has begun", func() bool {
 			for range 100_000 { // with no pause between looks
-				if !exists(filepath.Join(l.home("acme"), "0")) {
+				if !exists(filepath.Join(l.localCopy("acme"), "0")) {
 					_ = l.Stop(syscall.SIGKILL)
 					return true
 				}
@@ -139,7 +139,7 @@ func TestKillDuringEvictionLeavesNoPartOfTheCopy(t *testing.T) {
 			return false
 		})
 		hit := entriesIn(t, l.Data("scratch")) > 0
-		want(t, exists(l.home("acme")), false)
+		want(t, exists(l.localCopy("acme")), false)
 
 		l.SetSettings("")
 		l.Serve()

@@ -13,14 +13,14 @@ import (
 )
 
 // onDirectory prepares a server whose tenants are processes, with a directory as their sink, and returns both.
-func onDirectory(t *testing.T) (*landlord, string) {
+func onDirectory(t *testing.T) (*tenantServer, string) {
 	t.Helper()
 	sink := filepath.Join(t.TempDir(), "sink")
-	return newLandlord(t, asProcess(t)+byHost+noWarm+fmt.Sprintf("sync: {sink: {path: %q}}\n", sink)), sink
+	return newTenantServer(t, asProcess(t)+byHost+noWarm+fmt.Sprintf("sync: {sink: {path: %q}}\n", sink)), sink
 }
 
 // session claims a tenant, has it write a note, and releases it.
-func (l *landlord) session(tenant, note string) {
+func (l *tenantServer) session(tenant, note string) {
 	l.t.Helper()
 	l.Claim(tenant)
 	want(l.t, l.put(tenant, "note", note), ok(""))
@@ -162,7 +162,7 @@ func TestDamageThatCannotBeMendedIsShownEverywhere(t *testing.T) {
 	b := dashboardBrowser(t, strings.TrimSpace(l.Do("dashboard")))
 	b.hasText("#fault-list", "evicted@notes")
 	b.hasText("#tenant-list", "Damaged")
-	b.portray("damage", 1280)
+	b.saveScreenshots("damage", 1280)
 
 	l.fails([]string{"tenant", "restore", "acme", old}, "damaged")
 	want(t, l.read("acme", "note"), ok("new"))

@@ -191,13 +191,13 @@ func TestDashboardStaysSmallWithAThousandServices(t *testing.T) {
 
 	b.do(chromedp.Click(chromedp.CSS("[name=kind]")))
 	const keystrokes = 20
-	before := b.processorTime()
+	before := b.cpuTime()
 	want(t, b.eval(fmt.Sprintf(`Array.from({length: %d}, (_, i) => {
 		filter.value = "idle-" + i %% 10
 		filter.dispatchEvent(new Event("input"))
 		return document.querySelector(".service .name").innerText // which needs the layout
 	}).pop()`, keystrokes)), "idle-900")
-	t.Log("processor time for a keystroke in the filter, with layout:", (b.processorTime()-before)/keystrokes)
+	t.Log("processor time for a keystroke in the filter, with layout:", (b.cpuTime()-before)/keystrokes)
 	t.Log("elements:", b.eval(`document.querySelectorAll("*").length`))
 	t.Log("requests:", b.eval(`["services", "history"].map(route => {
 		const all = performance.getEntriesByType("resource").filter(r => r.name.includes("v1/" + route))
@@ -205,8 +205,8 @@ func TestDashboardStaysSmallWithAThousandServices(t *testing.T) {
 	})`))
 }
 
-// processorTime is that of the page's thread, which unlike the clock is not swayed by other tests.
-func (b *browser) processorTime() time.Duration {
+// cpuTime is that of the page's thread, which unlike the clock is not swayed by other tests.
+func (b *browser) cpuTime() time.Duration {
 	b.t.Helper()
 	_, err := chromedp.Call(b.ctx, performance.Enable, performance.EnableParams{})
 	testenv.Check(b.t, err)
@@ -227,8 +227,8 @@ func TestDemoLinksToItsDashboard(t *testing.T) {
 	want(t, demo.Stop(syscall.SIGINT), nil)
 }
 
-// inventDay writes an activity log in which the services were used now and then.
-func inventDay(t *testing.T, s *testenv.Server, busy map[string]time.Duration) {
+// writeSampleDay writes an activity log in which the services were used now and then.
+func writeSampleDay(t *testing.T, s *testenv.Server, busy map[string]time.Duration) {
 	t.Helper()
 	var log []store.Activity
 	now := time.Now()
@@ -261,7 +261,7 @@ func TestDashboardShowsEverythingAndFitsEveryScreen(t *testing.T) {
 	failed := filepath.Join(t.TempDir(), "failed")
 	s := dashboardServer(t, "cache: {capacity: {maxBytes: 8MiB, reserveBytes: 1MiB}}",
 		"git -boot 400ms", "grafana -boot 700ms", "photos -exit-once "+failed, "recipes -boot 200ms", "wiki -boot 300ms")
-	inventDay(t, s, map[string]time.Duration{
+	writeSampleDay(t, s, map[string]time.Duration{
 		"git": 50 * time.Minute, "grafana": 12 * time.Minute, "photos": 35 * time.Minute, "recipes": 9 * time.Minute, "wiki": 70 * time.Minute,
 	})
 	workloads := filepath.Join(s.Dir, "workloads")
@@ -290,7 +290,7 @@ func TestDashboardShowsEverythingAndFitsEveryScreen(t *testing.T) {
 	b.hasText("#cache", "MiB of 8 MiB")
 	b.hasText("#cache", "high 90%")
 	b.hasText("#activity", "globex@notes released")
-	b.portray("dashboard", 1200)
+	b.saveScreenshots("dashboard", 1200)
 
 	const markup = "<img src>"
 	writeFile(t, workloads, "bad.yaml", fmt.Sprintf("image: x\n%q: 1", markup))
@@ -301,12 +301,12 @@ func TestDashboardShowsEverythingAndFitsEveryScreen(t *testing.T) {
 	b.hasText("#faults", markup)
 	want(t, b.eval("document.images.length"), "0")
 	b.fits("troubled")
-	b.portray("troubled", 1200)
-	b.portray("troubled-narrow", 375)
+	b.saveScreenshots("troubled", 1200)
+	b.saveScreenshots("troubled-narrow", 375)
 }
 
-// portray saves the whole page at a width, in light and dark, if pictures are wanted.
-func (b *browser) portray(name string, width int64) {
+// saveScreenshots saves the whole page at a width, in light and dark, if pictures are wanted.
+func (b *browser) saveScreenshots(name string, width int64) {
 	b.t.Helper()
 	if *screenshots == "" {
 		return

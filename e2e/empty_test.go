@@ -46,12 +46,12 @@ func TestTenantWhoseSyncsAllFailedDoesNotStartEmptyOnANewMachine(t *testing.T) {
 func TestRenamedWorkloadStartsNoTenantEmpty(t *testing.T) {
 	t.Parallel()
 	workload := asProcess(t) + noWarm + "route: {host: '{tenant}.notes.example.com', tenants: any}\n"
-	l := newLandlord(t, workload)
+	l := newTenantServer(t, workload)
 	l.Serve()
 	files := map[string]tree{}
 	for _, tenant := range []string{"evicted", "cached"} {
 		l.session(tenant, tenant)
-		files[tenant] = readTree(t, l.home(tenant))
+		files[tenant] = readTree(t, l.localCopy(tenant))
 		if tenant == "evicted" {
 			l.evict(tenant)
 			l.setCapacity("")
@@ -85,7 +85,7 @@ func TestRenamedWorkloadStartsNoTenantEmpty(t *testing.T) {
 
 func TestMappingThatMatchesNothingTakesNoEmptySnapshot(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	l.session("acme", "kept")
 	good := l.snapshots("acme")[0].ID
@@ -104,7 +104,7 @@ func TestMappingThatMatchesNothingTakesNoEmptySnapshot(t *testing.T) {
 func TestUpgradeThatKeepsCrashingDoesNotPushOutTheLastGoodSnapshot(t *testing.T) {
 	t.Parallel()
 	const rest = byHost + noWarm + "sync: {retention: 2}\n"
-	l := newLandlord(t, asProcess(t)+rest)
+	l := newTenantServer(t, asProcess(t)+rest)
 	l.Serve()
 	l.session("acme", "good")
 	good := l.snapshots("acme")[0].ID
@@ -114,7 +114,7 @@ func TestUpgradeThatKeepsCrashingDoesNotPushOutTheLastGoodSnapshot(t *testing.T)
 	l.Serve()
 	for range 4 {
 		l.refused("acme/claim", http.StatusBadGateway, "service_exited")
-		testenv.Eventually(t, "the container is gone", func() bool { return exists(l.home("acme")) })
+		testenv.Eventually(t, "the container is gone", func() bool { return exists(l.localCopy("acme")) })
 		l.Sync("acme")
 	}
 	history := l.snapshots("acme")
@@ -122,14 +122,14 @@ func TestUpgradeThatKeepsCrashingDoesNotPushOutTheLastGoodSnapshot(t *testing.T)
 	want(t, len(history), 3)
 
 	l.Do("tenant", "restore", "acme", string(good))
-	note, err := os.ReadFile(filepath.Join(l.home("acme"), "note"))
+	note, err := os.ReadFile(filepath.Join(l.localCopy("acme"), "note"))
 	testenv.Check(t, err)
 	want(t, string(note), "good")
 }
 
 func TestNamedSnapshotIsKeptUntilItIsDeleted(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm+"sync: {retention: 1}\n")
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm+"sync: {retention: 1}\n")
 	l.Serve()
 	dir := l.Claim("acme")
 	named := writeNoise(t, dir, "note", 10)

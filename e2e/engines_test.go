@@ -160,7 +160,7 @@ func TestPodmanWithLabels(t *testing.T) {
 
 func TestPodmanWithWorkloads(t *testing.T) {
 	h := newPodmanHost(t)
-	l := &landlord{t: t, docker: h.docker, Server: pools.With(t, h.Server, "image: "+h.importApp()+`
+	l := &tenantServer{t: t, docker: h.docker, Server: pools.With(t, h.Server, "image: "+h.importApp()+`
 route: {host: "{tenant}.notes.example.com", port: 8080}
 environment: {PORT: 8080}
 user: "999"

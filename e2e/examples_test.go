@@ -79,7 +79,7 @@ func selection(query string) (metrics, labels []string) {
 
 func TestGrafanaDashboardReadsWhatTheServerExposes(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost)
+	l := newTenantServer(t, asProcess(t)+byHost)
 	l.Serve()
 	// A counter has no series until it has counted.
 	l.Claim("acme")

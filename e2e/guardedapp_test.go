@@ -57,7 +57,7 @@ func TestOpenWaysToAGuardedContainerAreReportedAndCarryNoName(t *testing.T) {
 
 func TestTenantsAppSeesTheTenantThatWasRouted(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+"route: {header: X-Tenant, tenants: any}")
+	l := newTenantServer(t, asProcess(t)+"route: {header: X-Tenant, tenants: any}")
 	l.Serve()
 	got := headersAt(t, l.Server.Server, "notes.example.com", "X-Tenant: ann", "X_Tenant: bob", "Connection: X-Tenant")
 	contains(t, got, "X-Tenant: ann")

@@ -9,7 +9,7 @@ import (
 
 func TestRefusedVisitorCreatesNoTenant(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+`route:
+	l := newTenantServer(t, asProcess(t)+`route:
   path: /t/{tenant}
   tenants: any
   middlewares:

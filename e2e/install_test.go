@@ -137,7 +137,7 @@ func TestInstallFromClone(t *testing.T) {
 
 func TestCompletionsComeFromTheServer(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost)
+	l := newTenantServer(t, asProcess(t)+byHost)
 	offers := func(line string) string {
 		out, err := l.Command(append([]string{"__completeNoDesc"}, strings.Split(line, " ")...)...).Output()
 		testenv.Check(t, err)

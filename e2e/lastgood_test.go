@@ -11,7 +11,7 @@ import (
 
 func TestMistakeInAWorkloadEndsNoClaimAtARestart(t *testing.T) {
 	t.Parallel()
-	l, mistaken := newLandlord(t, asProcess(t)+byHost), asProcess(t)+byHost+"pool: {max_sise: 3}"
+	l, mistaken := newTenantServer(t, asProcess(t)+byHost), asProcess(t)+byHost+"pool: {max_sise: 3}"
 	l.Serve()
 	container := l.tenant("claim", "acme").ContainerID
 	l.SetWorkload(mistaken)

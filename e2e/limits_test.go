@@ -33,7 +33,7 @@ func connect(t *testing.T, network, address string) net.Conn {
 	return conn
 }
 
-func answerOn(conn net.Conn) string {
+func responseOn(conn net.Conn) string {
 	res, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {
 		return err.Error()
@@ -52,7 +52,7 @@ func bearer(t *testing.T, s *testenv.Server) string {
 
 func TestEndlessInputIsRefusedWithinACapOnMemory(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+"pool: {min_size: 0}")
+	l := newTenantServer(t, asProcess(t)+byHost+"pool: {min_size: 0}")
 	capMemory(l.Server.Server, 256)
 	l.Serve()
 	l.Claim("acme")
@@ -73,7 +73,7 @@ func TestEndlessInputIsRefusedWithinACapOnMemory(t *testing.T) {
 				_, err = io.WriteString(conn, strings.Repeat(c.filler, 10_000))
 			}
 		}()
-		contains(t, answerOn(conn), c.want)
+		contains(t, responseOn(conn), c.want)
 	}
 
 	out := l.Do("tenant", "exec", "acme", "--", "sh", "-c", "yes | head -c 300000000")
@@ -138,7 +138,7 @@ func TestMillionsOfFilesAreRefusedWithinACapOnMemory(t *testing.T) {
 	if !*millions {
 		t.Skip("it takes a minute or two; run it with -millions")
 	}
-	l := newLandlord(t, asProcess(t)+"pool: {min_size: 0}\nsync: {policy: {interval: 0}}")
+	l := newTenantServer(t, asProcess(t)+"pool: {min_size: 0}\nsync: {policy: {interval: 0}}")
 	capMemory(l.Server.Server, 1024)
 	l.Serve()
 	dir := l.Claim("acme")
@@ -151,7 +151,7 @@ func TestMillionsOfFilesAreRefusedWithinACapOnMemory(t *testing.T) {
 			err = w.WriteHeader(&tar.Header{Name: "a", Typeflag: tar.TypeFifo})
 		}
 	}()
-	contains(t, answerOn(conn), "more than 1000000 entries")
+	contains(t, responseOn(conn), "more than 1000000 entries")
 
 	var first string
 	for i := range 1_000_001 {

@@ -17,7 +17,7 @@ func TestInstallationMovesBehindPgBouncerAndBecomesACluster(t *testing.T) {
 			t.Parallel()
 			url := pg.Bouncer(t, pg.Database(t), mode, 8)
 			workload := asProcess(t) + byHost + noWarm + syncTo(s3server.Start(t), "")
-			first, second := newLandlord(t, workload), newLandlord(t, workload)
+			first, second := newTenantServer(t, workload), newTenantServer(t, workload)
 			first.Serve()
 			first.Claim("acme")
 			want(t, first.put("acme", "note", "acme's"), ok(""))
@@ -25,7 +25,7 @@ func TestInstallationMovesBehindPgBouncerAndBecomesACluster(t *testing.T) {
 			first.Do("database", "move", url)
 
 			second.Scope = first.Scope
-			for _, node := range []*landlord{first, second} {
+			for _, node := range []*tenantServer{first, second} {
 				node.SetSettings(fmt.Sprintf("database: %q\npeer: 127.0.0.1:%d\nbackup_interval: 0s", url, testenv.FreePort(t)))
 				node.Serve()
 			}

@@ -13,7 +13,7 @@ import (
 
 func TestInstallationMovesToPostgreSQLWithItsClaims(t *testing.T) {
 	t.Parallel()
-	link, l := testenv.NewLink(t, pg.Database(t)), newLandlord(t, asProcess(t)+byHost)
+	link, l := testenv.NewLink(t, pg.Database(t)), newTenantServer(t, asProcess(t)+byHost)
 	var said strings.Builder
 	refused := func(why string, args ...string) {
 		t.Helper()

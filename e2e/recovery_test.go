@@ -37,7 +37,7 @@ type ledger struct {
 
 func TestKillDuringClaimsAndReleasesLosesNothing(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, onDocker(t)+byHost+"pool: {min_size: 2, max_size: 5, affinity_ttl: 300ms}\nsleep: {stop_method: pause}")
+	l := newTenantServer(t, onDocker(t)+byHost+"pool: {min_size: 2, max_size: 5, affinity_ttl: 300ms}\nsleep: {stop_method: pause}")
 	tenants := []string{"acme", "globex", "initech"}
 	book := &ledger{files: map[string][]string{}, served: map[string]string{}}
 	moments := rand.New(rand.NewPCG(*killSeed, 0))
@@ -96,7 +96,7 @@ func TestKillDuringClaimsAndReleasesLosesNothing(t *testing.T) {
 }
 
 // cycle claims, writes a file and releases. Any of it may fail, since the server may be killed.
-func (l *landlord) cycle(book *ledger, tenant, file string, progress chan<- struct{}) {
+func (l *tenantServer) cycle(book *ledger, tenant, file string, progress chan<- struct{}) {
 	var claim api.Tenant
 	if json.Unmarshal([]byte(l.API(http.MethodPost, "/api/v1/tenants/"+tenant+"/claim", "").Body), &claim) != nil || claim.ContainerID == "" {
 		return
@@ -126,7 +126,7 @@ func (b *ledger) note(t *testing.T, tenant, container string) {
 }
 
 // checkOneContainerEach looks at the disk as the crash left it: no tenant's files are in two containers.
-func (l *landlord) checkOneContainerEach() {
+func (l *tenantServer) checkOneContainerEach() {
 	l.t.Helper()
 	files, err := filepath.Glob(filepath.Join(l.Dir, "data", "containers", "*", "volumes", "state", "*"))
 	testenv.Check(l.t, err)
@@ -147,7 +147,7 @@ func TestTenantsOutlastTheirDatabase(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			l := newLandlord(t, onDocker(t)+byHost)
+			l := newTenantServer(t, onDocker(t)+byHost)
 			l.Serve()
 			l.AwaitWarm(1)
 			l.Do("backup") // in which the container that acme is about to get is still warm

@@ -66,7 +66,7 @@ func newRelay(t *testing.T, network, address string) *relay {
 	}}
 	forward := &httputil.ReverseProxy{
 		Rewrite:   func(p *httputil.ProxyRequest) { p.Out.URL.Scheme, p.Out.URL.Host = "http", p.In.Host },
-		Transport: transport, ModifyResponse: r.passAnswer, ErrorLog: log.New(io.Discard, "", 0),
+		Transport: transport, ModifyResponse: r.passResponse, ErrorLog: log.New(io.Discard, "", 0),
 		ErrorHandler: func(http.ResponseWriter, *http.Request, error) { panic(http.ErrAbortHandler) },
 	}
 	r.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
@@ -120,7 +120,7 @@ func (r *relay) await() (relayMode, context.Context) {
 	return r.mode, r.streams
 }
 
-func (r *relay) passAnswer(res *http.Response) error {
+func (r *relay) passResponse(res *http.Response) error {
 	if see := r.answered.Load(); see != nil {
 		(*see)(res.Request)
 	}

@@ -27,8 +27,8 @@ func reloaded(t *testing.T, s *testenv.Server, change func()) {
 	testenv.Eventually(t, "the settings are reloaded", func() bool { return reloads() > before })
 }
 
-// converse opens a connection that stays, and returns a check that it still carries a request.
-func converse(t *testing.T, address, host string) (ask func() string) {
+// openKeepAlive opens a connection that stays, and returns a check that it still carries a request.
+func openKeepAlive(t *testing.T, address, host string) (ask func() string) {
 	t.Helper()
 	conn, err := net.Dial("tcp", address)
 	testenv.Check(t, err)
@@ -59,7 +59,7 @@ func TestReloadDropsNoConnection(t *testing.T) {
 	}
 	s.SetSettings(settings(0))
 	s.Serve()
-	askSite, askRaw := converse(t, s.HTTP, "site"), converse(t, fmt.Sprint("127.0.0.1:", port), "raw")
+	askSite, askRaw := openKeepAlive(t, s.HTTP, "site"), openKeepAlive(t, fmt.Sprint("127.0.0.1:", port), "raw")
 	want(t, askSite()+askRaw(), "GET / echo  /")
 
 	// Two uploads are under way throughout, and short requests come all the while.

@@ -20,7 +20,7 @@ func lacks(t *testing.T, text, part string) {
 
 func TestCheckAndStatusShowGuards(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+noWarm+"route: {path: '/t/{tenant}', middlewares: {rate_limit: {average: 5}}}")
+	l := newTenantServer(t, asProcess(t)+noWarm+"route: {path: '/t/{tenant}', middlewares: {rate_limit: {average: 5}}}")
 	l.SetSettings(`
 services:
   site:
@@ -86,7 +86,7 @@ func TestFailedClaimShowsItsOutputToTheOperatorAlone(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			l := newLandlord(t, workload(t)+noWarm+"route: {path: '/t/{tenant}', tenants: any}\nsleep: {show_details: true}")
+			l := newTenantServer(t, workload(t)+noWarm+"route: {path: '/t/{tenant}', tenants: any}\nsleep: {show_details: true}")
 			l.Serve()
 			out, succeeded := l.Try("tenant", "claim", "acme")
 			want(t, succeeded, false)
@@ -124,7 +124,7 @@ func TestSleepOnRequestTellsTheMemoryFreedByAProcess(t *testing.T) {
 
 func TestCommandsSpeakOfATenantAsItsOperatorDoes(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost)
+	l := newTenantServer(t, asProcess(t)+byHost)
 	l.Serve()
 	l.Claim("acme")
 	contains(t, l.Do("status", "acme@notes"), "its claim")

@@ -116,7 +116,7 @@ func TestTenantIsProbedUnderItsOwnName(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			testenv.NeedDocker(t)
-			l := newLandlord(t, "image: "+image(t)+"\nroute: {tenants: any, healthcheck: {path: /up}, "+c.route+"}\n")
+			l := newTenantServer(t, "image: "+image(t)+"\nroute: {tenants: any, healthcheck: {path: /up}, "+c.route+"}\n")
 			l.Serve()
 			req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+l.HTTP, nil)
 			testenv.Check(t, err)

@@ -15,7 +15,7 @@ import (
 )
 
 // pipe runs "tenant export from - | tenant import to -".
-func (l *landlord) pipe(from, to string) {
+func (l *tenantServer) pipe(from, to string) {
 	l.t.Helper()
 	export, load := l.Command("tenant", "export", from, "-"), l.Command("tenant", "import", to, "-")
 	stream, err := export.StdoutPipe()
@@ -86,7 +86,7 @@ func TestExportAndImportKeepAllThatASnapshotDoes(t *testing.T) {
 	if os.Geteuid() != 0 {
 		testenv.Missing(t, "root, to set owners")
 	}
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	source := l.Claim("acme")
 	writeOneOfEverything(t, source)
@@ -120,7 +120,7 @@ func TestExportAndImportKeepAllThatASnapshotDoes(t *testing.T) {
 func TestPostgreSQLStartsFromAnImportedExport(t *testing.T) {
 	t.Parallel()
 	testenv.NeedDocker(t)
-	l := newLandlord(t, "image: "+postgresImage(t)+"\n"+noWarm+`sleep: {stop_signal: INT}
+	l := newTenantServer(t, "image: "+postgresImage(t)+"\n"+noWarm+`sleep: {stop_signal: INT}
 command: [/bin/sh, -c, "[ -f /state/PG_VERSION ] || initdb --no-sync --auth trust /state; exec postgres -D /state -h '*' -k /comm -c fsync=off"]`)
 	l.Serve()
 	query := func(tenant, sql string) (result string) {

@@ -24,7 +24,7 @@ func TestNewInstallationServesEveryTenantOfItsSink(t *testing.T) {
 			if kind == "s3" {
 				sink = pools.S3(s3server.Start(t).Settings())
 			}
-			l := newLandlord(t, asProcess(t)+byHost+"sync: {sink: "+sink+", policy: {interval: 1s}}")
+			l := newTenantServer(t, asProcess(t)+byHost+"sync: {sink: "+sink+", policy: {interval: 1s}}")
 			l.Serve()
 			tenants := []string{"released", "synced", "scheduled"}
 			for _, tenant := range tenants {
@@ -44,7 +44,7 @@ func TestNewInstallationServesEveryTenantOfItsSink(t *testing.T) {
 				want(t, next.read(tenant, "note"), ok(tenant))
 				want(t, string(next.status(tenant).State), "claimed")
 			}
-			wantTree(t, next.inSink("released"), readTree(t, l.home("released")))
+			wantTree(t, next.inSink("released"), readTree(t, l.localCopy("released")))
 			want(t, next.read("stranger", "note").Status, http.StatusNotFound)
 			next.AwaitMetric(`restores_total{pool_id="notes"} 3`)
 		})
@@ -64,7 +64,7 @@ func TestTenantWorksWhileItsSinkIsDownAndCatchesUp(t *testing.T) {
 	s3.SetDown(true)
 	want(t, l.put("acme", "during", "the outage"), ok(""))
 	l.refused("acme/release", http.StatusServiceUnavailable, "sink_unavailable")
-	latest := readTree(t, l.home("acme"))
+	latest := readTree(t, l.localCopy("acme"))
 	isFailing := func() {
 		t.Helper()
 		var status *api.SyncStatus
@@ -87,7 +87,7 @@ func TestTenantWorksWhileItsSinkIsDownAndCatchesUp(t *testing.T) {
 	isFailing()
 	contains(t, l.Do("cache", "evict"), "evicted 0")
 	contains(t, l.Do("cache", "list"), "unsynced")
-	wantTree(t, readTree(t, l.home("acme")), latest)
+	wantTree(t, readTree(t, l.localCopy("acme")), latest)
 	want(t, l.read("acme", "during"), ok("the outage"))
 	l.refused("stranger/claim", http.StatusServiceUnavailable, "sink_unavailable")
 

@@ -25,7 +25,7 @@ func TestBusySQLiteRestoresWholeFromEverySnapshot(t *testing.T) {
 	image := suite.Image(t, testenv.Image{
 		Name: "sqliteapp", Copy: map[string]string{"/app": suite.SQLiteApp(t)}, Changes: []string{`ENTRYPOINT ["/app"]`, "EXPOSE 80"},
 	})
-	l := newLandlord(t, "image: "+image+"\n"+byHost+syncTo(s3server.Start(t), "retention: 1000"))
+	l := newTenantServer(t, "image: "+image+"\n"+byHost+syncTo(s3server.Start(t), "retention: 1000"))
 	l.Serve()
 	state := l.Claim("acme")
 	want(t, exists(filepath.Join(state, "app.db-wal")), true)
@@ -87,7 +87,7 @@ func TestBusySQLiteRestoresWholeFromEverySnapshot(t *testing.T) {
 
 func TestRestoreGoesBackAndCanBeUndone(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	l.Claim("acme")
 	contains(t, l.Do("tenant", "snapshots", "acme"), "No snapshots", "tenant sync acme")
@@ -115,7 +115,7 @@ func TestOwnersAndModesSurviveARestoreFromS3(t *testing.T) {
 	if os.Geteuid() != 0 {
 		testenv.Missing(t, "root, to give files away")
 	}
-	l := newLandlord(t, onDocker(t)+"user: '999:998'\nenvironment: {PORT: 8080}\nroute: {host: '{tenant}.notes.example.com', port: 8080}\n"+noWarm+syncTo(s3server.Start(t), ""))
+	l := newTenantServer(t, onDocker(t)+"user: '999:998'\nenvironment: {PORT: 8080}\nroute: {host: '{tenant}.notes.example.com', port: 8080}\n"+noWarm+syncTo(s3server.Start(t), ""))
 	l.Serve()
 	state := l.Claim("acme")
 	want(t, l.put("acme", "private", "secret"), ok(""))
@@ -157,7 +157,7 @@ func TestOwnersAndModesSurviveARestoreFromS3(t *testing.T) {
 func TestBurstOfFilesIsActivityAndAllInTheNextSnapshot(t *testing.T) {
 	t.Parallel()
 	const files, ttl = 30_000, 4 * time.Second
-	l := newLandlord(t, asProcess(t)+byHost+"pool: {min_size: 0, file_idle_ttl: "+ttl.String()+"}\n"+syncTo(s3server.Start(t), ""))
+	l := newTenantServer(t, asProcess(t)+byHost+"pool: {min_size: 0, file_idle_ttl: "+ttl.String()+"}\n"+syncTo(s3server.Start(t), ""))
 	l.Serve()
 	state := l.Claim("acme")
 

@@ -9,7 +9,7 @@ import (
 func TestSoakLosesNothing(t *testing.T) {
 	t.Parallel()
 	s := newSoak(t, t.TempDir())
-	s.underTraffic(s.awaitWell) // what is made at first use is no leak
+	s.underTraffic(s.awaitRecovery) // what is made at first use is no leak
 	before := s.atRest()
 
 	began := time.Now()
@@ -18,7 +18,7 @@ func TestSoakLosesNothing(t *testing.T) {
 			if failures := s.takeFailures(); len(failures) > 0 {
 				t.Fatalf("requests have failed: %v", failures)
 			}
-			s.awaitWell()
+			s.awaitRecovery()
 			if s.sent() >= s.requests && strings.Count(s.log(), "msg=napping") >= s.sleeps {
 				done = s.hits() > 0
 			}
@@ -28,6 +28,6 @@ func TestSoakLosesNothing(t *testing.T) {
 	if failures := s.takeFailures(); len(failures) > 0 {
 		t.Errorf("requests have failed: %v", failures)
 	}
-	s.wantHoldings(before)
+	s.wantNoLeak(before)
 	s.audit(func(string) bool { return false })
 }

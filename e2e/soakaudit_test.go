@@ -24,12 +24,12 @@ const (
 	databaseDescriptors = 2*4 + 1
 )
 
-// holdings is what the server holds while nothing is going on.
-type holdings struct {
+// resourceUse is what the server holds while nothing is going on.
+type resourceUse struct {
 	goroutines, descriptors, watches, heap, resident int
 }
 
-func (h holdings) String() string {
+func (h resourceUse) String() string {
 	return fmt.Sprintf("%d goroutines, %d descriptors, %d watches, %.1f MiB of live heap, %.1f MiB resident",
 		h.goroutines, h.descriptors, h.watches, float64(h.heap)/mib, float64(h.resident)/mib)
 }
@@ -57,12 +57,12 @@ func (s *soak) awaitRest() {
 }
 
 // atRest returns the least that the server holds over some collections of garbage, which scraping brings about.
-func (s *soak) atRest() holdings {
+func (s *soak) atRest() resourceUse {
 	s.awaitRest()
 	for _, sleeper := range s.sleepers {
 		sleeper.http.CloseIdleConnections()
 	}
-	least := holdings{math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
+	least := resourceUse{math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
 	for cycles, last := 0, 0; cycles < 6; time.Sleep(10 * time.Millisecond) {
 		s.engine.closeIdle()
 		s.sink.closeIdle()
@@ -75,7 +75,7 @@ func (s *soak) atRest() holdings {
 			return int(value)
 		}
 		descriptors, watches := s.descriptors()
-		least = holdings{
+		least = resourceUse{
 			min(least.goroutines, read("go_goroutines")), min(least.descriptors, descriptors), min(least.watches, watches),
 			min(least.heap, read("go_memstats_heap_alloc_bytes")), min(least.resident, read("process_resident_memory_bytes")),
 		}
@@ -103,10 +103,10 @@ func (s *soak) descriptors() (n, watches int) {
 	return n, watches
 }
 
-// wantHoldings checks that the server comes to hold no more than it did.
-func (s *soak) wantHoldings(before holdings) {
+// wantNoLeak checks that the server comes to hold no more than it did.
+func (s *soak) wantNoLeak(before resourceUse) {
 	s.t.Log("at first:", before)
-	var now holdings
+	var now resourceUse
 	defer func() { s.t.Log("at last: ", now) }()
 	testenv.Eventually(s.t, "it holds what it did at first", func() bool {
 		now = s.atRest()

@@ -59,14 +59,14 @@ func (r refusal) Error() string { return string(r) }
 // ask sends an id, and returns the answer.
 type ask func(id string) (string, error)
 
-// dialect opens a connection, which lasts until ctx ends.
-type dialect struct {
+// protocol opens a connection, which lasts until ctx ends.
+type protocol struct {
 	protocol string
 	open     func(*sleeper, context.Context) (ask, error)
 }
 
 // dialects has TCP last, since tenants have no such route.
-var dialects = []dialect{
+var dialects = []protocol{
 	{"get", func(s *sleeper, ctx context.Context) (ask, error) { return s.openHTTP(ctx, http.MethodGet), nil }},
 	{"post", func(s *sleeper, ctx context.Context) (ask, error) { return s.openHTTP(ctx, http.MethodPost), nil }},
 	{"ws", (*sleeper).openWebSocket},
@@ -99,7 +99,7 @@ func (s *sleeper) burst(ctx context.Context, random *rand.Rand) {
 	errs := make(chan error, 3)
 	for range cap(errs) {
 		c, requests := choice[random.IntN(len(choice))], 1+random.IntN(30)
-		go func() { errs <- s.converse(ctx, c, requests) }()
+		go func() { errs <- s.sendRequests(ctx, c, requests) }()
 	}
 	well := began
 	for range cap(errs) {
@@ -110,8 +110,8 @@ func (s *sleeper) burst(ctx context.Context, random *rand.Rand) {
 	s.locked(func() { s.arrivals, s.wellSince = append(s.arrivals, began), well })
 }
 
-// converse gives up at the first failure. It never sends an id again.
-func (s *sleeper) converse(ctx context.Context, c dialect, requests int) error {
+// sendRequests gives up at the first failure. It never sends an id again.
+func (s *sleeper) sendRequests(ctx context.Context, c protocol, requests int) error {
 	ctx, cancel := context.WithTimeout(ctx, clientLimit)
 	defer cancel()
 	began := time.Now()

@@ -23,12 +23,12 @@ import (
 
 var soakFaults = flag.String("soak-faults", "", "a pattern for the faults that the soak brings about")
 
-// harm is the worst that a fault may do to a client.
-type harm int
+// worstOutcome is the worst that a fault may do to a client.
+type worstOutcome int
 
 const (
 	// delay fails no request.
-	delay harm = iota
+	delay worstOutcome = iota
 	// errorAnswer gives HTTP clients a status that says so, and ends other connections.
 	errorAnswer
 	// hangUp ends any connection, as the death of the server must.
@@ -38,7 +38,7 @@ const (
 // fault is brought about by cause, which returns once it is over.
 type fault struct {
 	name  string
-	worst harm
+	worst worstOutcome
 	cause func(*soak)
 }
 
@@ -49,20 +49,20 @@ var faults = []fault{
 	{"clock set forward", hangUp, func(s *soak) { s.shiftTimes(-24 * time.Hour) }},
 	{"server suspended", delay, (*soak).suspend},
 
-	{"engine away", errorAnswer, func(s *soak) { s.engine.beFor(away, s.span) }},
+	{"engine away", errorAnswer, func(s *soak) { s.engine.setModeFor(away, s.span) }},
 	{"engine away in a freeze", errorAnswer, (*soak).loseEngineInAFreeze},
 	{"engine restarts", errorAnswer, func(s *soak) { s.killAppsWhile(away) }},
 	{"engine hangs", errorAnswer, (*soak).hangEngine},
-	{"event stream dropped", delay, func(s *soak) { s.engine.beFor(streamless, s.span) }},
-	{"events lost", delay, func(s *soak) { s.engine.beFor(forgetful, s.span) }},
+	{"event stream dropped", delay, func(s *soak) { s.engine.setModeFor(streamless, s.span) }},
+	{"events lost", delay, func(s *soak) { s.engine.setModeFor(forgetful, s.span) }},
 	{"apps killed unannounced", errorAnswer, func(s *soak) { s.killAppsWhile(streamless) }},
 
 	{"apps killed", errorAnswer, (*soak).killApps},
 	{"apps out of memory", errorAnswer, (*soak).exhaustMemory},
-	{"apps deaf", delay, (*soak).deafen},
+	{"apps deaf", delay, (*soak).ignoreStopSignals},
 
-	{"sink hangs", delay, func(s *soak) { s.sink.beFor(hanging, min(s.longSpan, 35*time.Second)) }},
-	{"sink fails", delay, func(s *soak) { s.sink.beFor(erring, s.span); s.sink.beFor(away, s.span) }},
+	{"sink hangs", delay, func(s *soak) { s.sink.setModeFor(hanging, min(s.longSpan, 35*time.Second)) }},
+	{"sink fails", delay, func(s *soak) { s.sink.setModeFor(erring, s.span); s.sink.setModeFor(away, s.span) }},
 	{"disk full", errorAnswer, (*soak).fillDisk},
 }
 
@@ -73,38 +73,38 @@ func TestSoakUnderFaults(t *testing.T) {
 	s.random.Shuffle(len(chosen), func(i, j int) { chosen[i], chosen[j] = chosen[j], chosen[i] })
 	play := func(restarts bool) {
 		s.underTraffic(func() {
-			s.awaitWell()
+			s.awaitRecovery()
 			for _, f := range chosen {
 				if restarts == (f.worst == hangUp) {
-					s.suffer(f)
+					s.inject(f)
 				}
 			}
 		})
-		s.judge(fault{name: "no fault"})
+		s.checkFailures(fault{name: "no fault"})
 	}
 	// Those that end the server come first, so that one process lives through all the others.
 	play(true)
 	before := s.atRest()
 	play(false)
-	s.wantHoldings(before)
+	s.wantNoLeak(before)
 	s.audit(func(id string) bool { return strings.Contains(id, "-get-") })
 }
 
-func (s *soak) suffer(f fault) {
-	s.judge(fault{name: "no fault"})
+func (s *soak) inject(f fault) {
+	s.checkFailures(fault{name: "no fault"})
 	began := time.Now()
 	f.cause(s)
 	over := time.Now()
-	s.awaitWell()
+	s.awaitRecovery()
 	s.t.Logf("%s %s, for %.1f s: %d requests failed, and all was well %.1f s later",
-		began.Format(time.TimeOnly), f.name, over.Sub(began).Seconds(), s.judge(f), time.Since(over).Seconds())
+		began.Format(time.TimeOnly), f.name, over.Sub(began).Seconds(), s.checkFailures(f), time.Since(over).Seconds())
 }
 
 // clearStatus is a refusal that gives its cause.
 var clearStatus = regexp.MustCompile(`^(50[2347] \S|the app says: .*no space left)`)
 
-// judge checks the failures since it was last called, and counts them.
-func (s *soak) judge(f fault) int {
+// checkFailures checks the failures since it was last called, and counts them.
+func (s *soak) checkFailures(f fault) int {
 	failures := s.takeFailures()
 	for _, failure := range failures {
 		plainHTTP := strings.Contains(failure.id, "-get-") || strings.Contains(failure.id, "-post-")
@@ -118,7 +118,7 @@ func (s *soak) judge(f fault) int {
 	return len(failures)
 }
 
-func (r *relay) beFor(mode relayMode, span time.Duration) {
+func (r *relay) setModeFor(mode relayMode, span time.Duration) {
 	r.set(mode)
 	time.Sleep(span)
 	r.set(passing)
@@ -130,7 +130,7 @@ func (s *soak) hangEngine() {
 	answer := s.Get("impatient")
 	want(s.t, answer.Status, http.StatusGatewayTimeout)
 	contains(s.t, answer.Body, "the engine has not started the container")
-	s.engine.beFor(hanging, s.longSpan)
+	s.engine.setModeFor(hanging, s.longSpan)
 }
 
 // suspend is, to the server, a jump forward of all its clocks.
@@ -204,7 +204,7 @@ func (s *soak) killInAFreeze() {
 
 func (s *soak) loseEngineInAFreeze() {
 	finish := s.inAFreeze(func() { s.engine.set(away) })
-	s.engine.beFor(away, s.span)
+	s.engine.setModeFor(away, s.span)
 	if err := finish(); err != nil {
 		s.t.Errorf("the request that was open during the freeze: %v", err)
 	}
@@ -220,11 +220,11 @@ func (s *soak) killApps() {
 func (s *soak) killAppsWhile(mode relayMode) {
 	s.engine.set(mode)
 	s.killApps()
-	s.engine.beFor(mode, s.span)
+	s.engine.setModeFor(mode, s.span)
 }
 
-// tell posts to every app at once, and has check see each outcome.
-func (s *soak) tell(path string, check func(error) bool) {
+// postToAllApps posts to every app at once, and has check see each outcome.
+func (s *soak) postToAllApps(path string, check func(error) bool) {
 	ctx, cancel := context.WithTimeout(s.t.Context(), clientLimit)
 	defer cancel()
 	var all sync.WaitGroup
@@ -239,12 +239,12 @@ func (s *soak) tell(path string, check func(error) bool) {
 }
 
 func (s *soak) exhaustMemory() {
-	s.tell("/hog", func(err error) bool { return err != nil && strings.HasPrefix(err.Error(), "502 ") })
+	s.postToAllApps("/hog", func(err error) bool { return err != nil && strings.HasPrefix(err.Error(), "502 ") })
 }
 
-// deafen lasts until a service has had to be killed.
-func (s *soak) deafen() {
-	s.tell("/deaf", func(err error) bool { return err == nil })
+// ignoreStopSignals lasts until a service has had to be killed.
+func (s *soak) ignoreStopSignals() {
+	s.postToAllApps("/deaf", func(err error) bool { return err == nil })
 	name := s.services[1]
 	started := s.docker.Inspect(s.t, name, "{{.State.StartedAt}}")
 	testenv.Eventually(s.t, name+" has been stopped", func() bool { return s.docker.Inspect(s.t, name, "{{.State.StartedAt}}") != started })

@@ -54,7 +54,7 @@ deploy: {resources: {limits: {memory: 64m}}}
 
 // soak is a server between clients that aim at the moment of sleep, and an engine and a sink that can be made to fail.
 type soak struct {
-	*landlord
+	*tenantServer
 	soakSize
 	random       *rand.Rand
 	engine, sink *relay
@@ -77,7 +77,7 @@ func newSoak(t *testing.T, volume string) *soak {
 	}
 	bucket.Endpoint = s.sink.URL
 	workload := fmt.Sprintf("image: %s\n%ssync: {sink: %s, policy: {interval: 2s}, retention: 2}\n", image, soakWorkload, pools.S3(bucket))
-	s.landlord = &landlord{Server: pools.With(t, h.Server, workload), t: t, docker: h.docker}
+	s.tenantServer = &tenantServer{Server: pools.With(t, h.Server, workload), t: t, docker: h.docker}
 	testenv.Check(t, os.Symlink(volume, s.Data()))
 
 	network := h.docker.Network(t)
@@ -165,8 +165,8 @@ func (s *soak) underTraffic(during func()) {
 	during()
 }
 
-// awaitWell waits until each sleeper has served a whole burst that began after this call.
-func (s *soak) awaitWell() {
+// awaitRecovery waits until each sleeper has served a whole burst that began after this call.
+func (s *soak) awaitRecovery() {
 	since := time.Now()
 	for _, sleeper := range s.sleepers {
 		for well := false; !well; time.Sleep(10 * time.Millisecond) {

@@ -131,7 +131,7 @@ func TestDocumentedCallsAreEnoughForLabels(t *testing.T) {
 
 func TestDocumentedCallsAreEnoughForWorkloads(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, onDocker(t)+byHost+"user: '999'\npool: {min_size: 0}")
+	l := newTenantServer(t, onDocker(t)+byHost+"user: '999'\npool: {min_size: 0}")
 	l.Env = []string{allowOnly(t, documentedCalls(t, "Always", "Health checks", "Workloads"))}
 	l.Serve("--drain-on-exit")
 	l.tenant("claim", "acme")

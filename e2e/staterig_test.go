@@ -34,63 +34,65 @@ func syncTo(s3 *s3server.Server, more string) string {
 }
 
 // onS3 prepares a server whose tenants are processes, with a bucket as their sink.
-func onS3(t *testing.T, s3 *s3server.Server) *landlord {
+func onS3(t *testing.T, s3 *s3server.Server) *tenantServer {
 	t.Helper()
-	return newLandlord(t, asProcess(t)+byHost+noWarm+syncTo(s3, ""))
+	return newTenantServer(t, asProcess(t)+byHost+noWarm+syncTo(s3, ""))
 }
 
 // onVolume prepares a server whose data directory is the top of a filesystem.
-func onVolume(t *testing.T, volume, workload string) *landlord {
+func onVolume(t *testing.T, volume, workload string) *tenantServer {
 	t.Helper()
-	l := newLandlord(t, workload)
+	l := newTenantServer(t, workload)
 	testenv.Check(t, os.Symlink(volume, l.Data()))
 	return l
 }
 
 // successor starts a new installation, which has only the workload in common with this one.
-func (l *landlord) successor() *landlord {
+func (l *tenantServer) successor() *tenantServer {
 	l.t.Helper()
 	workload, err := os.ReadFile(l.WorkloadFile())
 	testenv.Check(l.t, err)
-	next := newLandlord(l.t, string(workload))
+	next := newTenantServer(l.t, string(workload))
 	next.Serve()
 	return next
 }
 
 // inSink returns a tenant's files as the sink alone has them.
-func (l *landlord) inSink(tenant string) tree {
+func (l *tenantServer) inSink(tenant string) tree {
 	l.t.Helper()
 	witness := l.successor()
 	defer func() { want(l.t, witness.Stop(syscall.SIGTERM), nil) }()
 	return witness.export(tenant)
 }
 
-func (l *landlord) export(tenant string, flags ...string) tree {
+func (l *tenantServer) export(tenant string, flags ...string) tree {
 	l.t.Helper()
 	dir := l.t.TempDir()
 	l.Do(append([]string{"tenant", "export", tenant, dir}, flags...)...)
 	return readTree(l.t, dir)
 }
 
-func (l *landlord) status(tenant string) api.Tenant {
+func (l *tenantServer) status(tenant string) api.Tenant {
 	l.t.Helper()
 	return pools.Call[api.Tenant](l.Server, http.MethodGet, "/tenants/"+tenant+"/status")
 }
 
-func (l *landlord) snapshots(tenant string) []api.Snapshot {
+func (l *tenantServer) snapshots(tenant string) []api.Snapshot {
 	l.t.Helper()
 	return pools.Call[api.History](l.Server, http.MethodGet, "/tenants/"+tenant+"/snapshots").Snapshots
 }
 
-func (l *landlord) cache() api.CacheStatus {
+func (l *tenantServer) cache() api.CacheStatus {
 	l.t.Helper()
 	return pools.Call[api.CacheStatus](l.Server, http.MethodGet, "/cache")
 }
 
-func (l *landlord) home(tenant string) string { return l.Data("tenants", "notes", tenant, "state") }
+func (l *tenantServer) localCopy(tenant string) string {
+	return l.Data("tenants", "notes", tenant, "state")
+}
 
 // setCapacity changes the server file, and waits until the server has read it.
-func (l *landlord) setCapacity(capacity string) {
+func (l *tenantServer) setCapacity(capacity string) {
 	l.t.Helper()
 	reloads := func() int { return len(regexp.MustCompile("settings reloaded").FindAllString(l.Output(), -1)) }
 	before := reloads()
@@ -99,22 +101,22 @@ func (l *landlord) setCapacity(capacity string) {
 }
 
 // evict has every local copy evicted that can be, which has to include the tenant's.
-func (l *landlord) evict(tenant string) {
+func (l *tenantServer) evict(tenant string) {
 	l.t.Helper()
 	l.setCapacity("maxBytes: 1, minStateAge: 0s")
 	l.awaitEviction(tenant)
 }
 
-func (l *landlord) awaitEviction(tenant string) {
+func (l *tenantServer) awaitEviction(tenant string) {
 	l.t.Helper()
 	testenv.Eventually(l.t, tenant+" is evicted", func() bool {
 		l.Do("cache", "evict")
-		return !exists(l.home(tenant))
+		return !exists(l.localCopy(tenant))
 	})
 }
 
 // refused posts to a tenant's route, such as acme/claim, and returns the error that it has to answer.
-func (l *landlord) refused(route string, status int, code string) (failure api.Error) {
+func (l *tenantServer) refused(route string, status int, code string) (failure api.Error) {
 	l.t.Helper()
 	answer := l.API(http.MethodPost, "/api/v1/tenants/"+route, "")
 	if json.Unmarshal([]byte(answer.Body), &failure) != nil || answer.Status != status || failure.Code != code {
@@ -124,7 +126,7 @@ func (l *landlord) refused(route string, status int, code string) (failure api.E
 }
 
 // fails runs a command that has to fail, and to say these things.
-func (l *landlord) fails(args []string, parts ...string) {
+func (l *tenantServer) fails(args []string, parts ...string) {
 	l.t.Helper()
 	out, succeeded := l.Try(args...)
 	if succeeded {

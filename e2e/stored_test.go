@@ -33,7 +33,7 @@ type cacheEntry struct {
 	Uses   int    `json:"useCount"`
 }
 
-func (l *landlord) cacheEntries() []cacheEntry {
+func (l *tenantServer) cacheEntries() []cacheEntry {
 	l.t.Helper()
 	var page struct{ Entries []cacheEntry }
 	testenv.Check(l.t, json.Unmarshal([]byte(l.API(http.MethodGet, "/api/v1/cache/entries", "").Body), &page))
@@ -57,9 +57,9 @@ func TestWhatEarlierVersionsStoredOpensWhole(t *testing.T) {
 		text, err := os.ReadFile(strings.TrimSuffix(archive, "tar.gz") + "json")
 		testenv.Check(t, err)
 		testenv.Check(t, json.Unmarshal(text, &then))
-		unpack := func(t *testing.T, members ...string) *landlord {
+		unpack := func(t *testing.T, members ...string) *tenantServer {
 			t.Helper()
-			l := newLandlord(t, asProcess(t)+noWarm)
+			l := newTenantServer(t, asProcess(t)+noWarm)
 			testenv.Run(t, "tar", append([]string{"--extract", "--numeric-owner", "--xattrs", "--xattrs-include=*", "--file", archive, "--directory", l.Dir}, members...)...)
 			return l
 		}
@@ -84,7 +84,7 @@ func TestWhatEarlierVersionsStoredOpensWhole(t *testing.T) {
 	}
 }
 
-func (then stored) check(l *landlord) {
+func (then stored) check(l *tenantServer) {
 	l.t.Helper()
 	for tenant, snapshots := range then.Snapshots {
 		want(l.t, len(l.snapshots(tenant)), len(snapshots))
@@ -106,7 +106,7 @@ func storeSample(t *testing.T, name string) {
 	if exists(name + ".tar.gz") {
 		t.Fatalf("%s.tar.gz exists, and must never change; choose another name", name)
 	}
-	l := newLandlord(t, asProcess(t)+noWarm)
+	l := newTenantServer(t, asProcess(t)+noWarm)
 	l.Serve()
 	now := stored{Snapshots: map[string]map[string]tree{}, Current: map[string]tree{}}
 	for _, tenant := range []string{"pinned", "evicted"} {

@@ -24,7 +24,7 @@ func inStore(t *testing.T, bucket config.Sink, more string) string {
 	return asProcess(t) + byHost + noWarm + "sync: {retention: 1, sink: " + sink + "}\n"
 }
 
-func (l *landlord) awaitStatus(text string, present bool) {
+func (l *tenantServer) awaitStatus(text string, present bool) {
 	l.t.Helper()
 	testenv.Eventually(l.t, "status changes about "+text, func() bool { return strings.Contains(l.Do("status"), text) == present })
 }
@@ -33,7 +33,7 @@ func TestStoreThatLosesRacesIsNamedAndCanBeUsedAlone(t *testing.T) {
 	t.Parallel()
 	s3 := s3server.Start(t)
 	s3.LoseRaces("If-None-Match", "If-Match")
-	l := newLandlord(t, inStore(t, s3.Settings(), ""))
+	l := newTenantServer(t, inStore(t, s3.Settings(), ""))
 	l.SetSettings("backup_sink: " + pools.S3(s3.Settings()))
 	l.fails([]string{"check"}, "the workload notes: sync.sink", "loses races", "conditional_writes: false")
 	want(t, len(s3.Keys()), 0)
@@ -49,7 +49,7 @@ func TestStoreThatLosesRacesIsNamedAndCanBeUsedAlone(t *testing.T) {
 	l.Claim("acme")
 	want(t, l.put("acme", "note", "kept"), ok(""))
 	l.Release("acme")
-	wantTree(t, l.inSink("acme"), readTree(t, l.home("acme")))
+	wantTree(t, l.inSink("acme"), readTree(t, l.localCopy("acme")))
 }
 
 func TestServerStartsBeforeItsStoreRespondsAndNoticesARepair(t *testing.T) {
@@ -64,7 +64,7 @@ func TestServerStartsBeforeItsStoreRespondsAndNoticesARepair(t *testing.T) {
 		}
 		return !repaired.Load() && s3server.Refuse(w, r, http.StatusNotFound, "NoSuchBucket", "")
 	})
-	l := newLandlord(t, inStore(t, s3.Settings(), ""))
+	l := newTenantServer(t, inStore(t, s3.Settings(), ""))
 	l.SetSettings("backup_sink: " + pools.S3(s3.Settings()))
 	l.Serve()
 	close(started)
@@ -78,7 +78,7 @@ func TestServerStartsBeforeItsStoreRespondsAndNoticesARepair(t *testing.T) {
 func TestStateStaysSyncedWhenConditionalWritesAreTurnedOff(t *testing.T) {
 	t.Parallel()
 	s3 := s3server.Start(t)
-	l := newLandlord(t, inStore(t, s3.Settings(), ""))
+	l := newTenantServer(t, inStore(t, s3.Settings(), ""))
 	l.Serve()
 	l.Claim("acme")
 	want(t, l.put("acme", "note", "kept"), ok(""))
@@ -101,7 +101,7 @@ func TestStateStaysSyncedWhenConditionalWritesAreTurnedOff(t *testing.T) {
 func TestClusterRefusesToDoWithoutConditionalWrites(t *testing.T) {
 	t.Parallel()
 	const refusal = "a cluster cannot use conditional_writes: false"
-	l := newLandlord(t, inStore(t, s3server.Start(t).Settings(), "conditional_writes: false"))
+	l := newTenantServer(t, inStore(t, s3server.Start(t).Settings(), "conditional_writes: false"))
 	l.SetSettings(fmt.Sprintf("peer: 127.0.0.1:%d\nbackup_interval: 0s\ndatabase: %q", testenv.FreePort(t), pg.Database(t)))
 	l.fails([]string{"check"}, refusal)
 	l.fails([]string{"check", l.WorkloadFile()}, refusal)
@@ -114,7 +114,7 @@ func TestClusterRefusesToDoWithoutConditionalWrites(t *testing.T) {
 func TestCheckDoesNotMakeASinksDirectory(t *testing.T) {
 	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "unmounted")
-	l := newLandlord(t, asProcess(t)+byHost+"sync: {sink: {path: "+dir+"}}")
+	l := newTenantServer(t, asProcess(t)+byHost+"sync: {sink: {path: "+dir+"}}")
 	l.SetSettings("backup_sink: {path: " + dir + "}")
 	l.Do("check")
 	want(t, exists(dir), false)
@@ -125,6 +125,6 @@ func TestCheckDoesNotMakeASinksDirectory(t *testing.T) {
 
 func TestCheckSaysThatAStoreWithoutKeysWasNotChecked(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+"sync: {sink: {bucket: b, endpoint: '"+s3server.Start(t).URL+"'}}")
+	l := newTenantServer(t, asProcess(t)+byHost+"sync: {sink: {bucket: b, endpoint: '"+s3server.Start(t).URL+"'}}")
 	contains(t, l.Do("check"), "warning", "set access_key_id", "the store was not checked", "No faults in what was checked")
 }

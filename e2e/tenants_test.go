@@ -22,8 +22,8 @@ import (
 
 const byHost = "route: {host: '{tenant}.notes.example.com'}\n"
 
-// landlord is a server whose workload is the test app.
-type landlord struct {
+// tenantServer is a server whose workload is the test app.
+type tenantServer struct {
 	*pools.Server
 	t      *testing.T
 	docker testenv.Docker
@@ -39,35 +39,35 @@ func asProcess(t *testing.T) string {
 	return fmt.Sprintf("provider: process\ncommand: [%q]\n", suite.App(t))
 }
 
-// newLandlord prepares a server. It is not started yet.
-func newLandlord(t *testing.T, workload string) *landlord {
+// newTenantServer prepares a server. It is not started yet.
+func newTenantServer(t *testing.T, workload string) *tenantServer {
 	t.Helper()
-	return &landlord{Server: pools.With(t, suite.NewServer(t, ""), workload), t: t}
+	return &tenantServer{Server: pools.With(t, suite.NewServer(t, ""), workload), t: t}
 }
 
-func (l *landlord) tenant(args ...string) (tenant api.Tenant) {
+func (l *tenantServer) tenant(args ...string) (tenant api.Tenant) {
 	l.t.Helper()
 	testenv.Check(l.t, json.Unmarshal([]byte(l.Do(slices.Concat([]string{"tenant"}, args, []string{"--json"})...)), &tenant))
 	return tenant
 }
 
-func (l *landlord) awaitTenant(id, state string) {
+func (l *tenantServer) awaitTenant(id, state string) {
 	l.t.Helper()
 	testenv.Eventually(l.t, id+" is "+state, func() bool { return string(l.tenant("status", id).State) == state })
 }
 
-func (l *landlord) put(tenant, name, text string) testenv.Answer {
+func (l *tenantServer) put(tenant, name, text string) testenv.Answer {
 	return l.Request(http.MethodPut, tenant+".notes.example.com", "/files/"+name, text)
 }
 
-func (l *landlord) read(tenant, name string) testenv.Answer {
+func (l *tenantServer) read(tenant, name string) testenv.Answer {
 	return l.Request(http.MethodGet, tenant+".notes.example.com", "/files/"+name, "")
 }
 
 func ok(body string) testenv.Answer { return testenv.Answer{Status: http.StatusOK, Body: body} }
 
 // containers lists the installation's containers, as the engine has them.
-func (l *landlord) containers() []string {
+func (l *tenantServer) containers() []string {
 	l.t.Helper()
 	return strings.Fields(l.docker.Do(l.t, "ps", "--all", "--format", "{{.Names}}", "--filter", "label="+provider.InstallationLabel+"="+l.Installation()))
 }
@@ -77,7 +77,7 @@ func TestTenantKeepsItsFilesThroughSleepReleaseAndRestart(t *testing.T) {
 		for _, depth := range []string{"created", "gated", "running"} {
 			t.Run(engine+" "+depth, func(t *testing.T) {
 				t.Parallel()
-				l := newLandlord(t, runs(t)+byHost+"sleep: {idle_timeout: 1s, stop_method: pause}\npool: {warm: "+depth+"}")
+				l := newTenantServer(t, runs(t)+byHost+"sleep: {idle_timeout: 1s, stop_method: pause}\npool: {warm: "+depth+"}")
 				l.Serve()
 				want(t, l.put("acme", "note", "x").Status, http.StatusNotFound)
 				first := l.tenant("claim", "acme").ContainerID
@@ -102,7 +102,7 @@ func TestTenantKeepsItsFilesThroughSleepReleaseAndRestart(t *testing.T) {
 
 func TestCrowdOfOneNewTenantGetsOneContainer(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, onDocker(t)+"route: {path: '/t/{tenant}', tenants: any}\npool: {min_size: 0, max_size: 1}")
+	l := newTenantServer(t, onDocker(t)+"route: {path: '/t/{tenant}', tenants: any}\npool: {min_size: 0, max_size: 1}")
 	l.Serve()
 	var crowd sync.WaitGroup
 	for range 100 {
@@ -125,7 +125,7 @@ func TestContainersAreConfinedAndApart(t *testing.T) {
 	image := suite.AppImage(t)
 	image.Name, image.Write = "unprivileged", map[string]string{"/etc/passwd": accounts}
 	image.Changes = append(image.Changes, "USER postgres", "ENV PORT=8080", "EXPOSE 8080", "LABEL proxy.aliases=smuggled")
-	l := newLandlord(t, "image: "+suite.Image(t, image)+`
+	l := newTenantServer(t, "image: "+suite.Image(t, image)+`
 route: {header: X-Tenant, port: 8080}
 deploy: {resources: {limits: {cpus: 0.5, memory: 64m, pids: 64}}}
 pool: {min_size: 0}`)
@@ -168,7 +168,7 @@ pool: {min_size: 0}`)
 
 func TestTwoInstallationsLeaveEachOtherAlone(t *testing.T) {
 	t.Parallel()
-	first, second := newLandlord(t, onDocker(t)+byHost), newLandlord(t, onDocker(t)+byHost)
+	first, second := newTenantServer(t, onDocker(t)+byHost), newTenantServer(t, onDocker(t)+byHost)
 	first.Serve()
 	container := first.tenant("claim", "acme").ContainerID
 	second.Serve("--drain-on-exit")
@@ -185,7 +185,7 @@ func TestTwoInstallationsLeaveEachOtherAlone(t *testing.T) {
 
 func TestUnmodifiedRedisIsAWorkload(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, "image: "+redisImage(t)+`
+	l := newTenantServer(t, "image: "+redisImage(t)+`
 volumes: {state: {target: /data}}
 pool: {min_idle: 1, file_idle_ttl_ms: 8000}
 hooks:
@@ -207,7 +207,7 @@ hooks:
 
 func TestDeadOrRemovedContainerIsReplacedWithItsFiles(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, onDocker(t)+byHost)
+	l := newTenantServer(t, onDocker(t)+byHost)
 	l.Serve()
 	before := l.tenant("claim", "acme")
 	want(t, l.put("acme", "note", "kept"), ok(""))
@@ -226,7 +226,7 @@ func TestDeadOrRemovedContainerIsReplacedWithItsFiles(t *testing.T) {
 func TestLifetimeEndsOpenConnections(t *testing.T) {
 	t.Parallel()
 	b := newBrowser(t)
-	l := newLandlord(t, asProcess(t)+byHost+"limits: {max_lifetime: 8s}")
+	l := newTenantServer(t, asProcess(t)+byHost+"limits: {max_lifetime: 8s}")
 	l.Serve()
 	l.tenant("claim", "acme")
 	want(t, l.put("acme", "note", "kept"), ok(""))
@@ -247,7 +247,7 @@ func TestLifetimeEndsOpenConnections(t *testing.T) {
 func TestBrowserWaitsForAClaimOnTheLoadingPage(t *testing.T) {
 	t.Parallel()
 	b, gate := newBrowser(t), filepath.Join(t.TempDir(), "open")
-	l := newLandlord(t, fmt.Sprintf("provider: process\ncommand: [%q, -gate, %q]\nroute: {path: '/t/{tenant}', tenants: any}", suite.App(t), gate))
+	l := newTenantServer(t, fmt.Sprintf("provider: process\ncommand: [%q, -gate, %q]\nroute: {path: '/t/{tenant}', tenants: any}", suite.App(t), gate))
 	l.Serve("--drain-timeout", "0")
 	b.open(urlOf(l.Server.Server, "app.example.com", "/t/acme/page?q"))
 	b.shows("Waking up")
@@ -259,7 +259,7 @@ func TestMissingProgramShowsInThePoolAndFailsTheClaim(t *testing.T) {
 	for engine, runs := range map[string]func(*testing.T) string{"docker": onDocker, "process": asProcess} {
 		t.Run(engine, func(t *testing.T) {
 			t.Parallel()
-			l := newLandlord(t, runs(t)+"entrypoint: [no-such-program]\npool: {min_size: 0}")
+			l := newTenantServer(t, runs(t)+"entrypoint: [no-such-program]\npool: {min_size: 0}")
 			l.Serve()
 			out, claimed := l.Try("tenant", "claim", "acme")
 			want(t, claimed, false)
@@ -272,7 +272,7 @@ func TestMissingProgramShowsInThePoolAndFailsTheClaim(t *testing.T) {
 
 func TestWorkloadFileIsFollowed(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+"environment: {VERSION: one}")
+	l := newTenantServer(t, asProcess(t)+byHost+"environment: {VERSION: one}")
 	l.Serve()
 	version := func() string { return l.Do("tenant", "exec", "acme", "--", "sh", "-c", "printf %s $VERSION") }
 	l.tenant("claim", "acme")
@@ -299,7 +299,7 @@ func TestTenantsOfADormouseInAContainer(t *testing.T) {
 	for _, network := range []string{"bridge", "host"} {
 		t.Run(network, func(t *testing.T) {
 			t.Parallel()
-			l := newLandlord(t, onDocker(t)+byHost)
+			l := newTenantServer(t, onDocker(t)+byHost)
 			data := filepath.Join(l.Dir, "data")
 			testenv.Check(t, os.Mkdir(data, 0o700))
 			args := []string{

@@ -23,7 +23,7 @@ func TestHostileNamesStayTextInLogsEventsAndTerminals(t *testing.T) {
 			t.Errorf("%s has the name as more than text, or not at all: %q", what, output)
 		}
 	}
-	l := newLandlord(t, asProcess(t)+byHost+"pool: {min_size: 0}")
+	l := newTenantServer(t, asProcess(t)+byHost+"pool: {min_size: 0}")
 	workloads := filepath.Dir(l.WorkloadFile())
 	writeFile(t, workloads, hostile+".yaml", fmt.Sprintf("image: x\n%q: 1", hostile))
 	l.SetSettings(fmt.Sprintf("services: {lost: {command: [%q]}}", "/"+hostile))

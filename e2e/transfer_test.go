@@ -12,7 +12,7 @@ import (
 
 func TestExportAndImportAreARoundTrip(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	source := t.TempDir()
 	testenv.Check(t, os.MkdirAll(filepath.Join(source, "deep", "empty"), 0o750))
@@ -54,7 +54,7 @@ func TestExportAndImportAreARoundTrip(t *testing.T) {
 
 func TestImportKeepsBothVersionsOfAFileThatBothSidesChanged(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	state, outside := l.Claim("acme"), t.TempDir()
 	want(t, l.put("acme", "both.txt", "old"), ok(""))
@@ -78,7 +78,7 @@ func TestImportKeepsBothVersionsOfAFileThatBothSidesChanged(t *testing.T) {
 
 func TestWrongArgumentsToStateCommandsChangeNothing(t *testing.T) {
 	t.Parallel()
-	l := newLandlord(t, asProcess(t)+byHost+noWarm)
+	l := newTenantServer(t, asProcess(t)+byHost+noWarm)
 	l.Serve()
 	l.Claim("acme")
 	dir := t.TempDir()

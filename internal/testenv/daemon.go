@@ -70,7 +70,7 @@ func (d *Daemon) Exited() bool {
 // Stop sends a signal, and returns how the program ended.
 func (d *Daemon) Stop(signal syscall.Signal) error {
 	_ = d.cmd.Process.Signal(signal) // it may have ended already
-	defer time.AfterFunc(patience, func() { _ = d.cmd.Process.Kill() }).Stop()
+	defer time.AfterFunc(waitTimeout, func() { _ = d.cmd.Process.Kill() }).Stop()
 	<-d.exited
 	return d.err
 }

@@ -62,15 +62,15 @@ func NewLink(tb testing.TB, server string) *Link {
 }
 
 // Cut loses all that either end sends, and tells neither, as a broken network does.
-func (l *Link) Cut() { l.become(silent) }
+func (l *Link) Cut() { l.setState(silent) }
 
 // Refuse closes every connection, old and new, as a server that has stopped does.
-func (l *Link) Refuse() { l.become(refusing) }
+func (l *Link) Refuse() { l.setState(refusing) }
 
 // Mend lets new connections through again. The old ones are closed.
-func (l *Link) Mend() { l.become(whole) }
+func (l *Link) Mend() { l.setState(whole) }
 
-func (l *Link) become(state linkState) {
+func (l *Link) setState(state linkState) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.state = state

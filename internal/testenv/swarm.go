@@ -44,7 +44,7 @@ func StartSwarm(tb testing.TB, size int) []Node {
 		dir, err := os.MkdirTemp("", "engine") //nolint:usetesting // tb.TempDir is too long for a socket's path
 		Check(tb, err)
 		tb.Cleanup(func() { os.RemoveAll(dir) })
-		namespace, ip := lan.plug(i + 2)
+		namespace, ip := lan.addHost(i + 2)
 		name := fmt.Sprint("node", i+1)
 		nodes[i] = Node{Docker: Docker{Host: "unix://" + filepath.Join(dir, "api.sock")}, Name: name, IP: ip}
 		nodes[i].Engine = StartDaemon(tb, exec.Command(Program(tb, "nsenter"), "--net=/run/netns/"+namespace,
@@ -100,8 +100,8 @@ func newLAN(tb testing.TB) *lan {
 	return l
 }
 
-// plug makes a namespace whose address ends in number.
-func (l *lan) plug(number int) (namespace, ip string) {
+// addHost makes a namespace whose address ends in number.
+func (l *lan) addHost(number int) (namespace, ip string) {
 	namespace, ip = l.namespace(), fmt.Sprint(l.subnet, ".", number)
 	l.ip("-n %s link add eth0 up type veth peer name port%d netns %s", namespace, number, l.hub)
 	l.ip("-n %s link set port%d master hub up", l.hub, number)

@@ -11,9 +11,9 @@ import (
 	"time"
 )
 
-// patience bounds every wait on a condition. It is generous, since only a
+// waitTimeout bounds every wait on a condition. It is generous, since only a
 // failing test waits it out.
-const patience = 90 * time.Second
+const waitTimeout = 90 * time.Second
 
 // Missing skips the test for want of what. In CI, where everything should be
 // installed, it fails the test.
@@ -62,7 +62,7 @@ func Eventually(tb testing.TB, what string, condition func() bool) {
 	tb.Helper()
 	began := time.Now()
 	for !condition() {
-		if time.Since(began) > patience {
+		if time.Since(began) > waitTimeout {
 			tb.Fatalf("gave up waiting until %s", what)
 		}
 		time.Sleep(min(time.Millisecond+time.Since(began)/10, 200*time.Millisecond))

@@ -7,7 +7,7 @@ import (
 	"text/tabwriter"
 )
 
-// score is the outcome of one turn.
+// score is the outcome of one run.
 type score struct {
 	figure float64
 	// work is how many requests, or gigabytes, the proxy's CPU time is shared among.
@@ -15,9 +15,9 @@ type score struct {
 	cpu  float64
 }
 
-// contest puts a load on each proxy in turns. It prints their medians, and the ratio of the
+// compareProxies puts a load on each proxy in turns. It prints their medians, and the ratio of the
 // first one's figure to each other's: the median of the rounds, with its quartiles.
-func contest(b *testing.B, unit, cpuUnit string, load func(front) score, fronts ...front) {
+func compareProxies(b *testing.B, unit, cpuUnit string, load func(front) score, fronts ...front) {
 	b.Helper()
 	turns := each(fronts, func(p front) func() score {
 		load(p) // a first turn is not typical
@@ -28,7 +28,7 @@ func contest(b *testing.B, unit, cpuUnit string, load func(front) score, fronts 
 			return s
 		}
 	})
-	scores := inTurns(b, turns...)
+	scores := alternate(b, turns...)
 
 	var text strings.Builder
 	table := tabwriter.NewWriter(&text, 0, 0, 3, ' ', 0)
