@@ -31,8 +31,8 @@ func onEachVolume(t *testing.T, test func(t *testing.T, volume string)) {
 	}
 }
 
-// fill takes all the room of a filesystem. It does not stop at the first
-// refusal, since btrfs finds more with each commit.
+// fill takes all the space of a filesystem. It does not stop at the first refusal, since
+// btrfs finds more with each commit, and lets a file grow after it has refused a new one.
 func fill(volume string) error {
 	dir := filepath.Join(volume, "filler")
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -43,6 +43,11 @@ func fill(volume string) error {
 		return err
 	}
 	defer top.Close()
+	growing, err := os.Create(filepath.Join(dir, "growing"))
+	if err != nil {
+		return err
+	}
+	defer growing.Close()
 	for files, size := 0, mib; size >= 1024; {
 		before := files
 		for err = nil; err == nil; files++ {
@@ -56,7 +61,23 @@ func fill(volume string) error {
 			size /= 4
 		}
 	}
-	return nil
+	return growUntilFull(growing)
+}
+
+// growUntilFull appends to a file as a database does to its log, until the disk refuses.
+func growUntilFull(f *os.File) error {
+	for {
+		_, err := f.Write(make([]byte, 4096))
+		if err == nil {
+			err = f.Sync()
+		}
+		if errors.Is(err, syscall.ENOSPC) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+	}
 }
 
 func unfill(t *testing.T, volume string) {
