@@ -62,7 +62,7 @@ func TestOldApplianceIsServedOnlyWithoutVerification(t *testing.T) {
 			certificate, roots := opensslCertificate(t, c.serial)
 			appliance := tlsApp(&tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: c.version, MaxVersion: c.version, CipherSuites: []uint16{c.suite}})
 
-			r := newRig(t, config.HTTPS, appliance, func(r *rig) { r.Sleep.WakeTimeout = patience / 2 })
+			r := newRig(t, config.HTTPS, appliance, func(r *rig) { r.Sleep.WakeTimeout = testTimeout / 2 })
 			r.want(r.get("/"), 200, "hello")
 
 			r = newRig(t, config.HTTPS, appliance, func(r *rig) { r.TLS, r.Health.Disabled = config.BackendTLS{Roots: roots}, true })

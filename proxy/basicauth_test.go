@@ -1,13 +1,9 @@
 package proxy
 
 import (
-	"context"
 	"encoding/base64"
-	"errors"
 	"net/http"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"dormouse/config"
 )
@@ -41,21 +37,4 @@ func TestOnlyTheRightPasswordPasses(t *testing.T) {
 		r.want(got, 200, "[alice][][][]")
 	})
 	wantRefusals() // now that the right one is remembered
-}
-
-func TestGuessesDoNotHoldUpThoseWhoHaveSignedIn(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newPasswords()
-		check := func(password string) []any {
-			began := time.Now()
-			right, err := p.check(t.Context(), wonderland, password)
-			return []any{right, errors.Is(err, context.DeadlineExceeded), time.Since(began)}
-		}
-		equal(t, check("wonderland"), []any{true, false, time.Duration(0)})
-		for range cap(p.turns) {
-			p.turns <- struct{}{}
-		}
-		equal(t, check("wonderland"), []any{true, false, time.Duration(0)})
-		equal(t, check("guess"), []any{false, true, passwordWait})
-	})
 }

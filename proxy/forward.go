@@ -4,155 +4,153 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"net"
 	"net/http"
 	"net/textproto"
+	"net/url"
 	"slices"
 	"strings"
-	"time"
 
-	"dormouse/watcher"
+	"dormouse/proxy/internal/upstream"
 )
 
-// forward passes the request on and the answer back. It returns an error only
-// if no answer has begun.
-func (x *exchange) forward(lease watcher.Lease, d *delivery) error {
-	x.rewrite(d, lease.Address)
-	if d.request.Header["Upgrade"] != nil {
-		respellWebSocketHeaders(d.request.Header)
-	}
-	defer d.takeBodyBack()
-	b := x.proxy.backend(x.route, lease.Target)
-	res, err := x.roundTrip(b, d)
-	for discards := 0; d.discarded && discards < maxDiscards; discards++ {
-		// An HTTP/2 transport goes on picking a closed connection until its reader has noticed.
-		time.Sleep(time.Duration(discards) * discardPause)
-		res, err = x.roundTrip(b, d)
-	}
-	if err != nil {
-		return err
-	}
-	if res.StatusCode == http.StatusSwitchingProtocols {
-		return x.switchProtocols(lease, d.request.Header, res)
-	}
-	defer res.Body.Close()
-	dropHops(res.Header)
-	if err := x.beginAnswer(res); err != nil {
-		return err
-	}
+// forwarder makes one attempt to pass a request to an app or a peer, and to pass the response back.
+type forwarder struct {
+	client *downstream
+	// route is the request's own route, or the route of the peer that it is relayed to.
+	route   *Route
+	attempt upstream.Attempt
+	// url is the URL of attempt.Request. Having it here saves an allocation.
+	url url.URL
+}
 
-	announced := len(res.Trailer)
+// Requester identifies the client. For a request that is relayed, the peer decides whether the client's connection is shared.
+func (f *forwarder) Requester() upstream.Requester {
+	if f.route.isPeer {
+		return requesterOf(f.client.request.Request)
+	}
+	return f.client.requester()
+}
+
+// WriteInformational passes a 1xx response on to the client.
+func (f *forwarder) WriteInformational(status int, header http.Header) {
+	maps.Copy(f.client.Header(), header)
+	f.client.WriteHeader(status)
+	clear(f.client.Header())
+}
+
+// copyResponse passes res on to the client, and closes its body. It returns an error if the request has
+// been cut off before the response begins. If the body fails later, it panics with [http.ErrAbortHandler].
+func (f *forwarder) copyResponse(res *http.Response) error {
+	defer res.Body.Close()
+	removeHopByHopHeaders(res.Header)
+	if err := f.copyHeader(res); err != nil {
+		return err
+	}
+	c, announced := f.client, len(res.Trailer)
 	if announced > 0 {
-		x.Header().Add("Trailer", strings.Join(slices.Sorted(maps.Keys(res.Trailer)), ", "))
+		c.Header().Add("Trailer", strings.Join(slices.Sorted(maps.Keys(res.Trailer)), ", "))
 	}
-	x.WriteHeader(res.StatusCode)
-	if err := x.passBody(res); err != nil {
-		x.flush()
-		panic(http.ErrAbortHandler) // so that the client sees that the answer is not whole
+	c.WriteHeader(res.StatusCode)
+	if err := f.copyBody(res); err != nil {
+		c.flush()
+		panic(http.ErrAbortHandler) // so that the client sees that the response is incomplete
 	}
-	x.passTrailers(res.Trailer, announced)
+	f.copyTrailers(res.Trailer, announced)
 	return nil
 }
 
-// roundTrip sends the request on the client's private connection if it has or needs one, and else on any.
-func (x *exchange) roundTrip(b *backend, d *delivery) (*http.Response, error) {
-	if x.upload != nil {
-		d.body = &lentBody{from: x.upload}
-		d.request.Body = d.body
-		if x.route.mayBeHTTP2() {
-			d.request.Body = interruptible(d.body, &x.proxy.buffers)
-		}
-		x.addTrailers(&d.request)
-	}
-	d.reuse = nil
-	var private *privateConn
-	if x.proxy.private.mayApply(&d.request) {
-		private = x.proxy.private.toRoute(x.requester(), x.route, b, &d.request)
-	}
-	if !isRepeatable(&d.request) && (private == nil || private.isReplaceableFor(&d.request)) {
-		d.reuse = b.reuse
-	}
-	if private != nil {
-		return d.through(private)
-	}
-	return b.deliver(d)
-}
-
-// beginAnswer takes on the headers of the app's answer, unless the request has been cut off.
-func (x *exchange) beginAnswer(res *http.Response) error {
-	if x.route.toPeer {
-		x.heedPeer(res.Header)
-	}
-	x.changeAnswer(res.Header, false)
-	if x.request.Header["Upgrade"] != nil { // a refusal may name the versions that the app speaks
+// copyHeader applies the route's changes to the headers of res, and makes them
+// the headers of the client's response. It fails if the request has been cut off.
+func (f *forwarder) copyHeader(res *http.Response) error {
+	c := f.client
+	c.request.EditResponse(res.Header)
+	if c.request.Header["Upgrade"] != nil { // even a refused upgrade may name the versions that the app speaks
 		respellWebSocketHeaders(res.Header)
 	}
-	x.touch()
-	x.answering.Store(true) // before the check, so that a cut is either seen here or sees this
-	if err := x.request.Context().Err(); err != nil {
+	c.touch()
+	c.forwarding.Store(true) // before the check, so that either the check sees a cut-off or the cut-off sees this
+	if err := c.request.Context().Err(); err != nil {
 		return err
 	}
-	maps.Copy(x.Header(), res.Header)
+	maps.Copy(c.Header(), res.Header)
 	return nil
 }
 
-// passBody holds nothing back while it waits for the app. It fails if the body breaks off.
-func (x *exchange) passBody(res *http.Response) error {
+// copyBody passes the body of res on, and flushes what it has before each wait for the app. It fails if the body breaks off.
+func (f *forwarder) copyBody(res *http.Response) error {
 	if res.Body == http.NoBody {
 		return nil
 	}
-	streamed := res.ContentLength < 0 // Write sees to the others
-	if body, ok := res.Body.(*pooledBody); ok {
-		if res.ContentLength >= minSplice && x.unsent == res.ContentLength && x.onSocket() && x.route.MaxSilence == 0 { // a splice tells of no progress
-			return body.spliceTo(x)
+	c := f.client
+	flushEachPart := res.ContentLength < 0 // Write flushes a body of known length itself
+	if body, ok := res.Body.(*upstream.PooledBody); ok {
+		if f.maySplice(res) {
+			spliced, err := body.Splice(c, c.ResponseWriter)
+			c.written += spliced
+			return err
 		}
-		if streamed {
-			// It knows when it has to wait, so what has come in one piece leaves in one.
-			body.conn.beforeWait, streamed = x.flush, false
+		if flushEachPart {
+			// This body knows when it has to wait, so data that arrived in one piece leaves in one piece.
+			body.BeforeWait(c.flush)
+			flushEachPart = false
 		}
 	}
 
-	buffer := x.proxy.buffers.get()
-	defer x.proxy.buffers.put(buffer)
+	buffer := c.proxy.buffers.Get()
+	defer c.proxy.buffers.Put(buffer)
 	for {
-		if streamed {
-			x.flush()
+		if flushEachPart {
+			c.flush()
 		}
 		n, err := res.Body.Read(buffer)
 		if n > 0 {
-			if _, err := x.Write(buffer[:n]); err != nil {
+			if _, err := c.Write(buffer[:n]); err != nil {
 				return nil //nolint:nilerr // the client has left, and nothing more will reach it
 			}
 		}
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			if x.request.Context().Err() == nil {
-				x.proxy.log.Warn("the answer broke off", "service", x.route.ServiceName, "error", err)
+			if c.request.Context().Err() == nil {
+				c.proxy.log.Warn("the answer broke off", "service", f.route.ServiceName, "error", err)
 			}
 			return err
 		}
 	}
 }
 
-func (x *exchange) passTrailers(trailers http.Header, announced int) {
+// maySplice reports whether the kernel should copy the body of res. The body has to be large and to go to
+// the client's socket unframed and unencrypted. The route must have no max_silence, since a splice reports no progress.
+func (f *forwarder) maySplice(res *http.Response) bool {
+	c := f.client
+	if res.ContentLength < upstream.MinSplice || res.ContentLength != c.length || f.route.MaxSilence != 0 {
+		return false
+	}
+	_, plain := connOf(c.request.Context()).(*net.TCPConn)
+	return plain && c.request.ProtoMajor == 1
+}
+
+// copyTrailers passes the response's trailers on. announced is how many of them its headers named.
+func (f *forwarder) copyTrailers(trailers http.Header, announced int) {
 	if len(trailers) == 0 {
 		return
 	}
-	x.flush() // or a short body would be given a length, which leaves no room for them
+	f.client.flush() // or net/http would give a short body a Content-Length, which leaves no room for trailers
 	prefix := ""
 	if len(trailers) != announced {
 		prefix = http.TrailerPrefix
 	}
 	for name, values := range trailers {
-		x.Header()[prefix+name] = values
+		f.client.Header()[prefix+name] = values
 	}
 }
 
-// dropHops removes the headers that concern only one connection (RFC 9110, section 7.6.1).
-func dropHops(h http.Header) {
+// removeHopByHopHeaders removes the headers that concern only one connection (RFC 9110, section 7.6.1).
+func removeHopByHopHeaders(h http.Header) {
 	for _, list := range h["Connection"] {
 		for name := range strings.SplitSeq(list, ",") {
-			if name = textproto.TrimString(name); !strings.EqualFold(name, "keep-alive") { // which goes anyway
+			if name = textproto.TrimString(name); !strings.EqualFold(name, "keep-alive") { // that one is removed below
 				h.Del(name)
 			}
 		}

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"dormouse/config"
+	"dormouse/proxy/internal/guard"
 )
 
 func authServer(t *testing.T, handler http.HandlerFunc) (address string) {
@@ -118,7 +119,7 @@ func TestAuthServerThatFailsAdmitsNobody(t *testing.T) {
 		"hangs":         {"10ms", func(_ http.ResponseWriter, req *http.Request) { <-req.Context().Done() }},
 		"hangs up":      {"1m", func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }},
 		"breaks off":    {"1m", func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Content-Length", "1") }},
-		"says too much": {"1m", func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, maxAuthBody+1)) }},
+		"says too much": {"1m", func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, guard.MaxAuthBody+1)) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.HTTP, httpApp(hello), with("middlewares: {forward_auth: {address: '"+authServer(t, c.handler)+"/', timeout: "+c.timeout+"}}"))

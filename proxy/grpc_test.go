@@ -46,7 +46,7 @@ func newGRPCRig(t *testing.T, serve app) (*rig, *grpc.ClientConn, context.Contex
 	conn, err := grpc.NewClient("passthrough:///"+r.front,
 		grpc.WithAuthority("app.test"), grpc.WithTransportCredentials(insecure.NewCredentials()))
 	r.check(err)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 	t.Cleanup(func() {
 		cancel()
 		conn.Close()

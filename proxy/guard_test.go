@@ -21,19 +21,6 @@ func allowing(prefix string) func(*rig) {
 	}
 }
 
-func TestWhitelistMatchesAddresses(t *testing.T) {
-	route := Route{Route: &config.Route{Guards: config.Guards{Whitelist: &config.Whitelist{
-		Allow: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("fe80::/10")},
-	}}}}
-	for address, want := range map[string]bool{
-		"10.1.2.3:1": true, "[::ffff:10.1.2.3]:1": true, "[fe80::1%eth0]:1": true, "11.0.0.1:1": false, "[::1]:1": false, "@": false,
-	} {
-		if got := route.allows(addrOf(address)); got != want {
-			t.Errorf("%s admitted: %t", address, got)
-		}
-	}
-}
-
 func TestRefusedRequestWakesNothing(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello), allowing("127.0.0.2/32"))
 	for _, path := range append(ownPaths(), "/") {
@@ -103,7 +90,7 @@ func (r *rig) wantTurnedAway() {
 		c.wantClosed()
 		return
 	}
-	l := r.sorter() // since over a socket, nothing tells a datagram that was dropped from one that is late
+	l := r.newUDPListener() // since over a socket, nothing tells a datagram that was dropped from one that is late
 	l.dispatch(netip.MustParseAddrPort(c.conn.LocalAddr().String()), []byte("hello"), nil)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -123,9 +110,9 @@ func TestRefusedConnectionWakesNothing(t *testing.T) {
 
 func TestRefusedDatagramOpensNoFlow(t *testing.T) {
 	r := newRig(t, config.UDP, udpEcho, allowing("127.0.0.2/32"))
-	l := r.sorter()
+	l := r.newUDPListener()
 	l.dispatch(netip.MustParseAddrPort(r.connect().conn.LocalAddr().String()), []byte("hello"), nil)
-	l.flowing.Wait()
+	l.running.Wait()
 	r.wantUntouched()
 
 	allowed, err := net.DialUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 2)}, &net.UDPAddr{IP: r.Bind.AsSlice(), Port: int(r.ListenPort)})

@@ -1,23 +1,18 @@
 package proxy
 
 import (
-	"context"
 	"errors"
 	"net"
 	"slices"
 	"time"
 
 	"dormouse/config"
-	"dormouse/watcher"
 )
 
-// acceptPause is the wait after a listener fails, as when descriptors run out.
-const acceptPause = 100 * time.Millisecond
+// listenerRetryDelay is the pause after a listener has failed to accept or to read, as when file descriptors run out.
+const listenerRetryDelay = 100 * time.Millisecond
 
-var (
-	errRefused = errors.New("the route's guards refuse the client")
-	errNoHTTPS = errors.New("there is no HTTPS listener to share, and the route names no port to listen on")
-)
+var errNoHTTPS = errors.New("there is no HTTPS listener to share, and the route names no port to listen on")
 
 // SetRoutes replaces the routes, no two of which may claim the same host or
 // port. Open connections go on as they were, but UDP flows end with their port.
@@ -31,8 +26,8 @@ func (p *Proxy) SetRoutes(routes []Route, complete bool) map[*config.Route]error
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	routes = slices.Clone(routes)
-	unused := p.attachStatics(routes)
-	t := newTable(routes, complete, p.https.Port)
+	unused := p.attachStaticServicesLocked(routes)
+	t := newTable(routes, complete, p.https.Port, p.guards)
 	close(p.table.Swap(t).replaced)
 	for _, s := range unused {
 		s.end()
@@ -46,20 +41,38 @@ func (p *Proxy) SetRoutes(routes []Route, complete bool) map[*config.Route]error
 	}
 	failed := map[*config.Route]error{}
 	for key, port := range t.ports {
-		if err := p.listen(key); err != nil {
-			for _, r := range port.named {
+		if err := p.listenLocked(key); err != nil {
+			for _, r := range port.byServerName {
 				failed[r.Route] = err
 			}
-			if port.other != nil {
-				failed[port.other.Route] = err
+			if port.fallback != nil {
+				failed[port.fallback.Route] = err
 			}
 		}
 	}
 	return failed
 }
 
-// listen opens a port unless it is open. p.mu is held.
-func (p *Proxy) listen(key listenKey) error {
+// attachStaticServicesLocked gives a [staticService] to each of routes that has no service. A route keeps the
+// one that it had before. It returns the static services of the routes that have gone.
+func (p *Proxy) attachStaticServicesLocked(routes []Route) (unused map[*config.Route]*staticService) {
+	unused, p.statics = p.statics, map[*config.Route]*staticService{}
+	for i, r := range routes {
+		if r.Service != nil {
+			continue
+		}
+		s := unused[r.Route]
+		delete(unused, r.Route)
+		if s == nil {
+			s = newStaticService(p.alive, r.Route)
+		}
+		routes[i].Service, p.statics[r.Route] = s, s
+	}
+	return unused
+}
+
+// listenLocked opens a TCP or UDP port, unless it is open or the proxy is shutting down.
+func (p *Proxy) listenLocked(key listenKey) error {
 	listen := p.listenTCP
 	switch {
 	case key == httpsPort && p.https.Port == 0:
@@ -76,58 +89,17 @@ func (p *Proxy) listen(key listenKey) error {
 	return err
 }
 
-// link is a client's connection to the app behind a TCP or UDP route.
-type link struct {
-	net.Conn
-	route *Route
-	lease watcher.Lease
-}
-
-func (l *link) end() {
-	l.Close()
-	l.lease.Return()
-}
-
-// connect dials the service that s leads to, which it wakes unless the client
-// is quiet. A peer's summons is not passed on. The caller ends the link.
-func (p *Proxy) connect(ctx context.Context, s summons, byPeer bool) (*link, error) {
-	key, client := streamKey{listenKey{s.Scheme, s.Listen}, s.ServerName}, watcher.Visitor{What: s.What, From: s.From}
-	find := func(t *table) *Route { return t.stream(key) }
-	route, err := find(p.table.Load()), watcher.ErrGone
-	for attempt := 0; route != nil && attempt < maxAttempts; attempt++ {
-		if !route.allows(client.From) {
-			return nil, errRefused
+// acceptLoop passes each connection on l to serve, until l is closed.
+func (p *Proxy) acceptLoop(l net.Listener, serve func(net.Conn)) {
+	for {
+		switch conn, err := l.Accept(); {
+		case err == nil:
+			serve(conn)
+		case errors.Is(err, net.ErrClosed):
+			return
+		default:
+			p.log.Warn("cannot accept a connection", "listen", l.Addr().String(), "error", err)
+			time.Sleep(listenerRetryDelay)
 		}
-		if route.Owner != nil {
-			if app, err := connectElsewhere(ctx, route, s, byPeer); app != nil || err != nil {
-				return app, err
-			}
-		}
-		var lease watcher.Lease
-		if s.Quiet {
-			lease, err = route.Service.LeaseQuietly(route.Route)
-		} else {
-			lease, err = route.Service.Lease(&watcher.Visit{Context: ctx, Visitor: client}, route.Route)
-		}
-		if err != nil {
-			route = p.successor(ctx, route, err, find)
-			continue
-		}
-		if current := find(p.table.Load()); current != nil && !current.allows(client.From) { // the routes have changed during the wake
-			lease.Return()
-			return nil, errRefused
-		}
-		var conn net.Conn
-		if conn, err = dial(ctx, string(key.scheme), lease.Target); err == nil {
-			return &link{conn, route, lease}, nil
-		}
-		if ctx.Err() != nil || route.isStatic() && lease.Context.Err() == nil { // there is nothing to find out
-			lease.Return()
-			break
-		}
-		lease.Doubt()
-		lease.Return()
 	}
-	p.log.Debug("connection not delivered", "listen", key.address, "error", err)
-	return nil, err
 }

@@ -5,37 +5,27 @@ import (
 	"errors"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
+	"dormouse/proxy/internal/guard"
+	"dormouse/proxy/internal/uri"
 	"dormouse/watcher"
 	"dormouse/web"
 )
 
-const eventsPath = "/$dormouse/wake-events"
+// The proxy serves these paths itself, below the prefix of every route.
+const (
+	loadingPath = "/$dormouse/loading"
+	eventsPath  = "/$dormouse/wake-events"
+)
 
-// errStillWaking ends a browser's wait, in favour of the loading page.
+// errStillWaking is the cause that ends a browser's wait for a lease, so that it gets the loading page.
 var errStillWaking = errors.New("still waking")
-
-// isNavigation reports whether a person's browser will show the answer as a
-// page. In doubt it says no, since being held harms nobody.
-func isNavigation(r *http.Request) bool {
-	h := r.Header
-	if mode := h["Sec-Fetch-Mode"]; mode != nil {
-		// A page that is prefetched now would be shown later, stale.
-		return mode[0] == "navigate" && h["Sec-Purpose"] == nil
-	}
-	// Browsers leave those headers out over plain HTTP.
-	agent := h.Get("User-Agent")
-	return strings.HasPrefix(h.Get("Accept"), "text/html") &&
-		strings.HasPrefix(agent, "Mozilla/") && !strings.Contains(agent, "compatible;") && // as crawlers sign
-		!strings.EqualFold(h.Get("X-Requested-With"), "XMLHttpRequest") && h["Upgrade"] == nil
-}
 
 // wantsLoadingPage reports whether a person is watching a tab for the response. Anywhere else
 // the loading page would be saved or cached in place of the app's response, or never be seen.
 func wantsLoadingPage(r *http.Request) bool {
-	if r.Method != http.MethodGet || !isNavigation(r) {
+	if r.Method != http.MethodGet || !guard.IsNavigation(r) {
 		return false
 	}
 	h := r.Header
@@ -57,43 +47,46 @@ func wantsLoadingPage(r *http.Request) bool {
 	return !byScript
 }
 
-// serveLoadingPath shows the page at once, and has it lead to the front page.
-func (x *exchange) serveLoadingPath() (again bool) {
-	ctx, cancel := context.WithTimeoutCause(&x.visit, 0, errStillWaking)
+// serveLoadingPath begins a wake, and responds at once with a loading page that leads to the route's
+// front page. It returns [errResponded] then. If the wake cannot begin, it returns that error and does not respond.
+func serveLoadingPath(ctx context.Context, c *downstream, route *Route) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, 0, errStillWaking)
 	defer cancel()
-	lease, err := x.route.lease(ctx, x.request.URL.Path)
+	lease, err := route.leaseForPath(ctx, c.request.URL.Path)
 	if err == nil {
 		lease.Return()
 	} else if !errors.Is(err, errStillWaking) {
-		return x.leaseFailed(err)
+		return err
 	}
-	x.serveLoadingPage(x.route.Prefix + "/")
-	return false
+	serveLoadingPage(c, route, route.Prefix+"/")
+	return errResponded
 }
 
-func (x *exchange) serveLoadingPage(next string) {
-	progress := x.route.Service.Progress()
+// serveLoadingPage responds with the page that shows the progress of the route's wake.
+// After the wake, the page goes to next, or loads the request's own URL again if next is empty.
+func serveLoadingPage(c *downstream, route *Route, next string) {
+	progress := route.Service.Progress()
 	page := web.Loading{
-		Host:     hostName(x.request.Host),
+		Host:     uri.HostName(c.request.Host),
 		Expected: progress.Expected,
 		Retry:    progress.Retry,
-		Events:   x.route.Prefix + eventsPath,
-		URL:      "//" + x.request.Host + x.request.URL.RequestURI(),
+		Events:   route.Prefix + eventsPath,
+		URL:      "//" + c.request.Host + c.request.URL.RequestURI(),
 		Next:     next,
 	}
 	if !progress.Over {
 		page.Elapsed = time.Since(progress.Began)
 		for _, step := range progress.Steps {
-			if text := describe(step, x.route); !slices.Contains(page.Steps, text) {
+			if text := describeStep(step, route); !slices.Contains(page.Steps, text) {
 				page.Steps = append(page.Steps, text)
 			}
 		}
 	}
-	x.settings.LoadingPage.Serve(x, page)
+	c.loadingPage.Serve(c, page)
 }
 
-// describe words a step of a wake for a visitor.
-func describe(step watcher.Event, route *Route) string {
+// describeStep returns the text that visitors see for a step of a wake. It names nothing internal unless the route shows details.
+func describeStep(step watcher.Event, route *Route) string {
 	if route.Sleep.ShowDetails {
 		return step.Message
 	}

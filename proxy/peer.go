@@ -2,45 +2,56 @@ package proxy
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
-	"time"
+	"net/http"
+	"strconv"
+	"strings"
 
 	"dormouse/config"
+	"dormouse/proxy/internal/guard"
 	"dormouse/watcher"
 )
 
-// ErrMoved is the failure of a lease on a service that has passed to another node.
+const (
+	// hopHeader tells a peer how many nodes have relayed a request, and how its client came: "1 https 192.0.2.1:50000".
+	hopHeader = "Dormouse-Hop"
+	// staleHeader, in a response, tells the relaying node that the node it picked was not the owner, or was not sure of it.
+	staleHeader = "Dormouse-Stale"
+)
+
+// ErrMoved is the error of a lease on a service that has passed to another node.
 var ErrMoved = errors.New("another node serves it")
 
-// Owner tells which node of a cluster serves a route. A nil peer stands for this one.
+// Owner tells which node of a cluster serves a route. A nil peer means this node.
 type Owner interface {
-	// Known answers from memory, if it can.
+	// Known returns the owner from memory. ok is false if the owner is not known.
 	Known() (peer *Peer, ok bool)
-	// Find asks afresh, and waits while the owner is lost.
+	// Find asks the cluster for the owner, and waits while the owner is unreachable.
 	Find(ctx context.Context) (*Peer, error)
-	// Forget drops what is known.
+	// Forget drops the owner from memory.
 	Forget()
 }
 
-// Peer is another node.
-type Peer struct {
-	link Link
-	// alive ends when the node is lost, and its connections with it.
-	alive context.Context
-	// A client keeps its version of HTTP across the link: gRPC needs 2, and upgrades 1.
-	http1, http2 lane
-}
-
-// Link opens authenticated connections to a node.
+// Link opens authenticated connections to another node.
 type Link interface {
-	// DialRequests leads to its [Proxy.ServePeers], and DialStreams to its [Proxy.ServePeerStreams].
+	// DialRequests connects to that node's [Proxy.ServePeers], and DialStreams to its [Proxy.ServePeerStreams].
 	DialRequests(context.Context) (net.Conn, error)
 	DialStreams(context.Context) (net.Conn, error)
 }
 
-// lane is a peer in the place of an app.
-type lane struct {
+// Peer is another node of the cluster.
+type Peer struct {
+	link Link
+	// alive ends when the node is lost, which closes the connections to it.
+	alive context.Context
+	// A request keeps its version of HTTP across the link: gRPC needs HTTP/2, and upgrades need HTTP/1.
+	http1, http2 peerUpstream
+}
+
+// peerUpstream is the route and the target by which requests are forwarded to a peer, as if it were an app.
+type peerUpstream struct {
 	route  Route
 	target watcher.Target
 }
@@ -48,56 +59,78 @@ type lane struct {
 // NewPeer returns a peer that is used until ctx ends.
 func NewPeer(ctx context.Context, address string, link Link) *Peer {
 	p := &Peer{link: link, alive: ctx}
-	for scheme, r := range map[config.Scheme]*lane{config.HTTP: &p.http1, config.H2C: &p.http2} {
-		r.route = Route{Route: &config.Route{Scheme: scheme}, ServiceName: "node " + address, toPeer: true}
-		r.target = watcher.Target{Address: address, Context: ctx, Dial: link.DialRequests}
+	for scheme, via := range map[config.Scheme]*peerUpstream{config.HTTP: &p.http1, config.H2C: &p.http2} {
+		settings := &config.Route{Scheme: scheme}
+		via.route = Route{Route: settings, ServiceName: "node " + address, chain: guard.EmptyChain(settings), isPeer: true}
+		via.target = watcher.Target{Address: address, Context: ctx, Dial: link.DialRequests}
 	}
 	return p
 }
 
-// peerPause spaces out the attempts at an owner that does not answer.
-const peerPause = 200 * time.Millisecond
-
-// search is one client's look for the owner of a route, over all of its attempts.
-type search struct{ began time.Time }
-
-// find waits for an owner as long as a wake may take, counted from the first attempt.
-func (s *search) find(ctx context.Context, route *Route, hops int) (*Peer, error) {
-	// Two wrong hops mean that the owner is changing just now, and a look that is under way may be from before.
-	again := !s.began.IsZero() || hops > 1
-	if s.began.IsZero() {
-		s.began = time.Now()
+// routeElsewhere returns a route for a host that only other nodes serve, or nil if none of them serves it.
+func (p *Proxy) routeElsewhere(host string) *Route {
+	if p.elsewhere == nil {
+		return nil
 	}
-	ctx, cancel := context.WithDeadlineCause(ctx, s.began.Add(route.Sleep.WakeTimeout), watcher.ErrTimeout)
-	defer cancel()
-	if again {
-		select {
-		case <-time.After(time.Until(time.Now().Truncate(peerPause).Add(peerPause))): // in step, so that all who wait share one look
-		case <-ctx.Done():
-			return nil, context.Cause(ctx)
-		}
+	owner := p.elsewhere(host)
+	if owner == nil {
+		return nil
 	}
-	return route.Owner.Find(ctx)
+	settings := new(config.Route)
+	return &Route{Route: settings, Owner: owner, Sleep: config.DefaultSleep(), chain: guard.EmptyChain(settings)}
 }
 
-// callOwner calls the route's owner, unless it reports that this node is the owner. It looks for the
-// owner again whenever the call fails with [ErrMoved]. What a peer has asked for is not passed on.
-func callOwner(ctx context.Context, route *Route, byPeer bool, call func(*Peer) error) (here bool, err error) {
-	var search search
-	for peer, known := route.Owner.Known(); ; known = false {
-		if !known || byPeer && peer != nil {
-			if peer, err = search.find(ctx, route, 0); err != nil {
-				return false, err
-			}
-		}
-		if peer == nil {
-			return true, nil
-		}
-		if byPeer {
-			return false, ErrMoved
-		}
-		if err := call(peer); !errors.Is(err, ErrMoved) {
-			return false, err
+// peerListener marks the requests that arrive on it as coming from a peer.
+type peerListener struct{ net.Listener }
+
+type fromPeerKey struct{}
+
+// ServePeers is like [Proxy.Serve], for the requests that other nodes relay.
+// Those requests say who their client is, so l has to authenticate the nodes.
+func (p *Proxy) ServePeers(l net.Listener) error { return p.serve(peerListener{l}) }
+
+// baseContext returns the context for the requests on l. It records whether they come from peers.
+func (p *Proxy) baseContext(l net.Listener) context.Context {
+	if _, fromPeers := l.(peerListener); fromPeers {
+		return context.WithValue(p.alive, fromPeerKey{}, true)
+	}
+	return p.alive
+}
+
+// isFromPeer reports whether r arrived by way of [Proxy.ServePeers].
+func isFromPeer(r *http.Request) bool { return r.Context().Value(fromPeerKey{}) != nil }
+
+// setHopHeaders prepares h, the headers for relaying r to a peer. The peer gets the client's X-Forwarded
+// headers unchanged, and decides whether to trust them. hops is how many nodes have relayed r so far.
+func setHopHeaders(h http.Header, r *http.Request, hops int) {
+	for name, values := range r.Header {
+		if guard.DescribesClient(name) {
+			h[name] = values
 		}
 	}
+	scheme := "http"
+	if r.TLS != nil {
+		scheme = "https"
+	}
+	h[hopHeader] = []string{strconv.Itoa(hops+1) + " " + scheme + " " + r.RemoteAddr}
+}
+
+// unwrapHop removes the hop header from r. If a peer has sent r, it returns a request with
+// the client's own address and scheme, and how many nodes have relayed it. Otherwise it returns r and zero.
+func unwrapHop(r *http.Request) (_ *http.Request, hops int) {
+	if r.Header[hopHeader] == nil {
+		return r, 0
+	}
+	hop := strings.Fields(r.Header.Get(hopHeader))
+	delete(r.Header, hopHeader)
+	if len(hop) != 3 || !isFromPeer(r) {
+		return r, 0
+	}
+	hops, _ = strconv.Atoi(hop[0])
+	r = r.WithContext(r.Context())
+	r.RemoteAddr = hop[2]
+	if hop[1] == "https" {
+		r.TLS = &tls.ConnectionState{}
+	}
+	return r, hops
 }

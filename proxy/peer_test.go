@@ -15,6 +15,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
+	"dormouse/proxy/internal/netutil"
 )
 
 // plainLink reaches a node's listeners without TLS, unless it is down.
@@ -170,7 +171,7 @@ func TestTCPByWayOfAPeerWakesAndHalfCloses(t *testing.T) {
 	link.down.Store(false)
 	r.expect(c, "early")
 	r.wantBusy()
-	r.check(closeWrite(c.send("last").conn))
+	r.check(netutil.CloseWrite(c.send("last").conn))
 	equal(r, r.rest(c), "last")
 	r.sleep()
 }
@@ -189,4 +190,31 @@ func TestDatagramsByWayOfAPeerStayApart(t *testing.T) {
 		equal(r, string(got[:n]), want)
 	}
 	r.wantBusy()
+}
+
+// formerOwner believes that this node is the owner, but a search finds a peer.
+type formerOwner struct{ fixedOwner }
+
+func (formerOwner) Known() (*Peer, bool) { return nil, true }
+
+// movedTo returns route as a node has it that learns only from a failed lease that peer has taken the service over.
+func movedTo(peer *Peer, route Route) Route {
+	route.Service, route.Owner, route.Sleep = refusing{err: ErrMoved}, formerOwner{fixedOwner{peer}}, config.DefaultSleep()
+	return route
+}
+
+func TestEveryClientFollowsAServiceThatMovesDuringItsLease(t *testing.T) {
+	move := func(r *rig) {
+		entry, link := r.behindPeer()
+		equal(r, len(entry.SetRoutes([]Route{movedTo(NewPeer(r.Context(), "owner", link), r.Route)}, true)), 0)
+	}
+	t.Run("http", func(t *testing.T) {
+		r := newRig(t, config.HTTP, httpApp(hello))
+		move(r)
+		r.want(r.get("/"), 200, "hello")
+	})
+	eachStream(t, func(r *rig, _ app) {
+		move(r)
+		r.connect().echo("hello")
+	})
 }

@@ -16,6 +16,7 @@ import (
 	"dormouse/config"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
+	"dormouse/proxy/internal/upstream"
 	"dormouse/watcher"
 )
 
@@ -100,7 +101,7 @@ func TestSignInOutlastsTheIdleTimeOfSharedConnections(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, config.HTTP, signInApp())
 	r.signIn("POST", "Authorization: NTLM", "ann")
-	time.Sleep(idleConnTimeout + 100*time.Millisecond)
+	time.Sleep(upstream.IdleConnTimeout + 100*time.Millisecond)
 	r.want(r.ask("POST"), 200, "ann")
 }
 

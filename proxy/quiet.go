@@ -9,21 +9,22 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/proxy/internal/guard"
 )
 
-// asleepRetry is the Retry-After of a quiet rule's 503.
-const asleepRetry = time.Hour
+// asleepRetryAfter is the Retry-After of a quiet rule's 503.
+const asleepRetryAfter = time.Hour
 
-// quietRule returns the first of the route's rules that applies, or else the
-// first of the server's that the route has not replaced.
-func quietRule(route *Route, shared []config.QuietRule, applies func(*config.QuietRule) bool) *config.QuietRule {
+// findQuietRule returns the first of the route's rules that applies, or else the first of
+// serverRules that applies and that the route has not replaced. It returns nil if there is none.
+func findQuietRule(route *Route, serverRules []config.QuietRule, applies func(*config.QuietRule) bool) *config.QuietRule {
 	for i := range route.Quiet {
 		if rule := &route.Quiet[i]; !rule.Off && applies(rule) {
 			return rule
 		}
 	}
-	for i := range shared {
-		rule := &shared[i]
+	for i := range serverRules {
+		rule := &serverRules[i]
 		if !rule.Off && applies(rule) && !slices.ContainsFunc(route.Quiet, func(own config.QuietRule) bool { return own.Name == rule.Name }) {
 			return rule
 		}
@@ -31,42 +32,39 @@ func quietRule(route *Route, shared []config.QuietRule, applies func(*config.Qui
 	return nil
 }
 
+// matchesAny reports whether s matches one of patterns. An empty list matches everything.
 func matchesAny(patterns []config.Pattern, s string) bool {
 	return len(patterns) == 0 || slices.ContainsFunc(patterns, func(p config.Pattern) bool { return p.Matches(s) })
 }
 
-// quietRule returns the one that marks the request, by its whole path or by that below the route's prefix.
-func (x *exchange) quietRule(below string) *config.QuietRule {
-	return quietRule(x.route, x.settings.Quiet, func(rule *config.QuietRule) bool {
-		return len(rule.FirstBytes) == 0 && (matchesAny(rule.Paths, below) || x.route.Prefix != "" && matchesAny(rule.Paths, x.request.URL.Path)) &&
-			(len(rule.Methods) == 0 || slices.Contains(rule.Methods, x.request.Method)) &&
-			(len(rule.From) == 0 || rule.From.Contains(x.visit.From)) &&
+// quietRuleForRequest returns the quiet rule that applies to an HTTP request, or nil. A rule's
+// paths may match the request's whole path, or belowPrefix, which is the part after the route's prefix.
+func quietRuleForRequest(route *Route, r *guard.Request, belowPrefix string) *config.QuietRule {
+	return findQuietRule(route, r.Settings.Quiet, func(rule *config.QuietRule) bool {
+		return len(rule.FirstBytes) == 0 && (matchesAny(rule.Paths, belowPrefix) || route.Prefix != "" && matchesAny(rule.Paths, r.URL.Path)) &&
+			(len(rule.Methods) == 0 || slices.Contains(rule.Methods, r.Method)) &&
+			(len(rule.From) == 0 || rule.From.Contains(r.Client)) &&
 			(len(rule.Agents) == 0 || slices.ContainsFunc(rule.Agents, func(part string) bool {
-				return strings.Contains(strings.ToLower(x.visit.Agent), part)
+				return strings.Contains(strings.ToLower(r.UserAgent()), part)
 			}))
 	})
 }
 
-// quietStream returns the rule that marks a connection or a flow that begins so.
-func (p *Proxy) quietStream(route *Route, client netip.Addr, first []byte) *config.QuietRule {
-	return quietRule(route, p.settings.Load().Quiet, func(rule *config.QuietRule) bool {
+// quietRuleForStream returns the quiet rule that applies to a TCP connection or a UDP flow that begins with the bytes first, or nil.
+func quietRuleForStream(route *Route, serverRules []config.QuietRule, client netip.Addr, first []byte) *config.QuietRule {
+	return findQuietRule(route, serverRules, func(rule *config.QuietRule) bool {
 		return !rule.ForHTTP() && (len(rule.From) == 0 || rule.From.Contains(client)) &&
 			(len(rule.FirstBytes) == 0 || matchesAny(rule.FirstBytes, string(first[:min(len(first), config.MaxFirstBytes)])))
 	})
 }
 
-// judgesFirstBytes reports whether a rule of the route has to see them.
-func (p *Proxy) judgesFirstBytes(route *Route) bool {
-	return quietRule(route, p.settings.Load().Quiet, func(rule *config.QuietRule) bool { return len(rule.FirstBytes) > 0 }) != nil
-}
-
-// asleep is a rule's answer in place of an app that sleeps.
-func asleep(rule *config.QuietRule) Refusal {
-	r := Refusal{Status: rule.Status, body: []byte(cmp.Or(rule.Body, "This site is asleep.\n")), header: http.Header{
+// asleepResponse returns the response that a quiet rule gives while the service is asleep.
+func asleepResponse(rule *config.QuietRule) *guard.Refusal {
+	r := &guard.Refusal{Status: rule.Status, Body: []byte(cmp.Or(rule.Body, "This site is asleep.\n")), Header: http.Header{
 		"Content-Type": {cmp.Or(rule.ContentType, "text/plain; charset=utf-8")}, "Cache-Control": {"no-store"}, "X-Dormouse-State": {"asleep"},
 	}}
 	if rule.Status == http.StatusServiceUnavailable {
-		r.RetryAfter = asleepRetry
+		r.RetryAfter = asleepRetryAfter
 	}
 	return r
 }

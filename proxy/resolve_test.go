@@ -108,3 +108,14 @@ func TestLoadingPageAndItsEventsStayUnderThePrefix(t *testing.T) {
 	release()
 	equal(t, next(toTheEnd), "container_woke waiting_ready ready")
 }
+
+func TestResolvedRoutesShareOneGuardChain(t *testing.T) {
+	routes, settings := New(Options{}).table.Load(), &config.Route{Scheme: config.HTTP}
+	first := routes.chainOf(&Route{Route: settings})
+	equal(t, routes.chainOf(&Route{Route: settings}) == first, true)
+	equal(t, routes.chainOf(&Route{Route: settings, RoutingHeader: "X-Tenant"}) == first, false)
+	for range 2 * maxResolvedChains {
+		routes.chainOf(&Route{Route: new(*settings)})
+	}
+	equal(t, routes.resolvedChains.Size() <= maxResolvedChains, true)
+}

@@ -7,54 +7,63 @@ import (
 	"slices"
 	"strings"
 
+	"dormouse/proxy/internal/guard"
+	"dormouse/proxy/internal/upstream"
+	"dormouse/proxy/internal/uri"
+
 	"golang.org/x/net/http/httpguts"
 )
 
-// addedHeaders is how many every request gains.
+// addedHeaders is how many headers the proxy adds to every request.
 const addedHeaders = 6
 
-// rewrite aims a request at the app, and otherwise leaves it as the client sent it.
-// The body and its trailers are left to the caller.
-func (x *exchange) rewrite(d *delivery, address string) {
-	in, out, route := x.request, &d.request, x.route
-	d.request, d.url = *in, *in.URL
-	out.URL, out.Body, out.Trailer, out.Close = &d.url, nil, nil, false
+// prepareRequest sets up f.attempt, with a copy of the client's request that is addressed to address and
+// differs from the original only where it has to. hops is how many nodes have relayed the request so far.
+func (f *forwarder) prepareRequest(address string, history *upstream.History, hops int) {
+	in, out, route := f.client.request.Request, &f.attempt.Request, f.route
+	f.attempt.Downstream, f.attempt.History = f, history
+	if upload := f.client.upload; upload != nil {
+		f.attempt.Body = upload
+	}
+	*out, f.url = *in, *in.URL
+	out.URL = &f.url
+	out.Body, out.Trailer = nil, nil
+	out.Close = false
+
 	out.URL.Scheme, out.URL.Host = route.urlScheme(), address
-	stripped := route.Prefix != "" && !route.keepPrefix
-	if stripped {
-		out.URL.Path = cmp.Or(x.path(), "/")
-		out.URL.RawPath = skipDecoded(in.URL.RawPath, len(route.Prefix))
+	if route.stripsPrefix() {
+		out.URL.Path = cmp.Or(route.pathBelowPrefix(in), "/")
+		out.URL.RawPath = uri.SkipDecoded(in.URL.RawPath, len(route.Prefix))
 	}
 	if route.AddPrefix != "" && in.URL.Path != "*" {
-		if out.URL.Path = route.AddPrefix + out.URL.Path; out.URL.RawPath != "" {
+		out.URL.Path = route.AddPrefix + out.URL.Path
+		if out.URL.RawPath != "" {
 			out.URL.RawPath = route.AddPrefix + out.URL.RawPath
 		}
 	}
-	keepTarget(out.URL, in.URL.RawQuery)
+	keepTargetAsSent(out.URL, in.URL.RawQuery)
 
-	h := endToEnd(in.Header, &x.filter)
-	out.Header = h
-	if name := x.filter.routing; name != "" {
-		h[name] = slices.Clip(in.Header[name]) // even if Connection names it
-	}
-	if route.toPeer {
-		x.describeHop(h)
-	} else {
-		x.describeClient(h)
-	}
-	if stripped {
-		outer := strings.TrimSuffix(firstItem(h.Get("X-Forwarded-Prefix")), "/") // what a trusted proxy has stripped
-		h.Set("X-Forwarded-Prefix", outer+route.Prefix)
-	}
-	for name, values := range x.vouched {
-		if hide(h, name); values != nil {
-			h[name] = values
-		}
-	}
-	x.change(h, &route.Request)
-	if host := h["Host"]; host != nil {
+	out.Header = f.requestHeaders(hops)
+	if host := out.Header["Host"]; host != nil {
 		out.Host = host[len(host)-1]
 	}
+}
+
+// requestHeaders returns the headers that the app or the peer is sent: the client's headers
+// that may pass, the proxy's description of the client, and what guards and middlewares add.
+func (f *forwarder) requestHeaders(hops int) http.Header {
+	r := &f.client.request
+	h := endToEndHeaders(r)
+	if f.route.isPeer {
+		setHopHeaders(h, r.Request, hops)
+	} else {
+		r.SetForwardedHeaders(h)
+	}
+	if f.route.stripsPrefix() {
+		outer := strings.TrimSuffix(guard.FirstItem(h.Get("X-Forwarded-Prefix")), "/") // what a trusted proxy has stripped
+		h.Set("X-Forwarded-Prefix", outer+f.route.Prefix)
+	}
+	r.EditRequest(h)
 
 	if _, named := h["User-Agent"]; !named {
 		h["User-Agent"] = nil // or net/http would name itself
@@ -63,59 +72,56 @@ func (x *exchange) rewrite(d *delivery, address string) {
 		h.Del("Upgrade")
 		h.Del("Connection")
 	}
-	// The transport would send a POST twice on the strength of these, if it
-	// found them under their canonical names.
+	// net/http would send a POST twice if it found one of these headers under its canonical name.
 	for _, name := range [...]string{"Idempotency-Key", "X-Idempotency-Key"} {
 		if key := h[name]; key != nil {
 			delete(h, name)
 			h[strings.ToLower(name)] = key
 		}
 	}
+	if h["Upgrade"] != nil {
+		respellWebSocketHeaders(h)
+	}
+	return h
 }
 
 // carriesRequests reports whether a list of protocols has one in which HTTP goes on, such as
-// h2c. Past an upgrade to that, a client could send the app any path and any header.
+// h2c. After an upgrade to such a protocol, a client could send the app any path and any header.
 func carriesRequests(protocols string) bool {
 	protocols = strings.ToLower(protocols)
 	return strings.Contains(protocols, "h2") || strings.Contains(protocols, "http/") || strings.Contains(protocols, "tls/")
 }
 
-// endToEnd copies those of a client's headers that the app may see.
-func endToEnd(in http.Header, filter *headerFilter) http.Header {
+// endToEndHeaders returns a copy of the client's headers that the app may see. Of
+// the hop-by-hop headers, it keeps only "Te: trailers" and a request for an upgrade.
+func endToEndHeaders(r *guard.Request) http.Header {
+	in := r.Header
 	h := make(http.Header, len(in)+addedHeaders)
 	for name, values := range in {
-		if filter.passes(name) {
+		if r.PassesHeader(name) {
 			h[name] = slices.Clip(values)
 		}
 	}
-	dropHops(h)
+	removeHopByHopHeaders(h)
 	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") { // gRPC insists on it
 		h["Te"] = []string{"trailers"}
 	}
-	if protocol := upgradeTo(in); protocol != "" {
+	if protocol := upgradeProtocol(in); protocol != "" {
 		h["Connection"], h["Upgrade"] = []string{"Upgrade"}, []string{protocol}
+	}
+	if name := r.RoutingHeader(); name != "" {
+		h[name] = slices.Clip(in[name]) // even if Connection names it
 	}
 	return h
 }
 
-// skipDecoded drops what decodes to the first n bytes of a path, however the client spelt them.
-func skipDecoded(raw string, n int) string {
-	for ; n > 0 && raw != ""; n-- {
-		if raw[0] == '%' {
-			raw = raw[2:] // net/http has refused a broken escape
-		}
-		raw = raw[1:]
-	}
-	return raw
-}
-
-// keepTarget restores the path and query. url escapes characters that the client did
-// not. Only a space cannot stay: HTTP/2 carries one, but it would split a request line.
-func keepTarget(out *url.URL, query string) {
+// keepTargetAsSent makes out serialise to the path and query that the client sent, since net/url would
+// escape characters that the client did not. Only a space has to be escaped: HTTP/2 carries one, but it would split a request line.
+func keepTargetAsSent(out *url.URL, query string) {
 	out.RawQuery = strings.ReplaceAll(query, " ", "%20")
 	switch raw := out.RawPath; {
 	case strings.HasPrefix(raw, "//"):
-		// As Opaque it would be read as a host. And url ignores a RawPath with
+		// As Opaque it would be read as a host. And net/url ignores a RawPath with
 		// anything left to escape, which would turn %2F into a slash.
 		parts := strings.Split(raw, "%")
 		for i, part := range parts {

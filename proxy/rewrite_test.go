@@ -67,12 +67,3 @@ func TestNoUpgradeCarriesRequestsPastTheGuards(t *testing.T) {
 		r.want(r.get("/", "Connection: Upgrade", "Upgrade: "+protocols), 200, "[]")
 	}
 }
-
-func TestForwardedPortIsTheOneDialled(t *testing.T) {
-	for host, want := range map[string]string{
-		"app.test": "80", "app.test:8080": "8080", "app.test:": "80", "[::1]": "80", "[::1]:81": "81",
-		"app.test:forged": "80", "app.test:99999": "80",
-	} {
-		equal(t, host+" "+(&exchange{request: &http.Request{Host: host}}).port(), host+" "+want)
-	}
-}

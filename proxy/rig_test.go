@@ -26,12 +26,13 @@ import (
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
+	"dormouse/proxy/internal/netutil"
 	"dormouse/watcher"
 )
 
 const (
-	// patience bounds a client's wait. Only a failing test waits it out.
-	patience = 30 * time.Second
+	// testTimeout bounds a client's wait. Only a failing test waits it out.
+	testTimeout = 30 * time.Second
 	// containerName must never reach a visitor.
 	containerName = "internal-name"
 )
@@ -53,9 +54,11 @@ type rig struct {
 	gates   sync.Map // fake.Op to a channel that the call waits for
 	// statuses has what Options.Answered was told, as "service status".
 	statuses chan string
-	resolve  Resolver
-	https    HTTPS
-	source   net.IP // of clients, if set
+	// records, if set, gets the proxy's records in place of Options.Answered.
+	records chan record
+	resolve Resolver
+	https   HTTPS
+	source  net.IP // of clients, if set
 }
 
 func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)) *rig {
@@ -76,6 +79,9 @@ func newRig(t *testing.T, scheme config.Scheme, serve app, options ...func(*rig)
 		HTTPS:    r.https,
 		Answered: func(service string, status int) { r.statuses <- fmt.Sprint(service, " ", status) },
 	})
+	if r.records != nil {
+		r.proxy.onRecord = func(rec record) { r.records <- rec }
+	}
 	r.create(serve)
 	r.publish(r.Route)
 
@@ -225,7 +231,7 @@ func receive[T any](tb testing.TB, from <-chan T) (value T) {
 	tb.Helper()
 	select {
 	case value = <-from:
-	case <-time.After(patience):
+	case <-time.After(testTimeout):
 		tb.Fatal("gave up waiting")
 	}
 	return value
@@ -257,7 +263,7 @@ func (r *rig) speak(scheme config.Scheme) {
 		DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
 			return r.dialer(network).DialContext(ctx, network, r.front)
 		},
-		DisableCompression: true, ExpectContinueTimeout: patience, Protocols: new(http.Protocols),
+		DisableCompression: true, ExpectContinueTimeout: testTimeout, Protocols: new(http.Protocols),
 	}
 	transport.Protocols.SetHTTP1(scheme == config.HTTP)
 	transport.Protocols.SetUnencryptedHTTP2(scheme == config.H2C)
@@ -284,7 +290,7 @@ func (r *rig) dialer(network string) *net.Dialer {
 
 // request takes headers as "Name: value".
 func (r *rig) request(method, path string, body io.Reader, headers ...string) *http.Request {
-	ctx, cancel := context.WithTimeout(r.Context(), patience)
+	ctx, cancel := context.WithTimeout(r.Context(), testTimeout)
 	r.Cleanup(cancel)
 	req, _ := http.NewRequestWithContext(ctx, method, "http://app.test"+path, body)
 	req.Header.Set("User-Agent", "")
@@ -369,7 +375,7 @@ func (r *rig) dial(network, address string) *wire {
 	conn, err := r.dialer(network).Dial(network, address)
 	r.check(err)
 	r.Cleanup(func() { conn.Close() })
-	r.check(conn.SetDeadline(time.Now().Add(patience)))
+	r.check(conn.SetDeadline(time.Now().Add(testTimeout)))
 	return &wire{bufio.NewReader(conn), conn, r}
 }
 
@@ -406,7 +412,7 @@ func (w *wire) answer(method string) answer {
 func (w *wire) wantClosed() {
 	w.rig.Helper()
 	got, err := io.ReadAll(w)
-	if len(got) > 0 || isTimeout(err) {
+	if len(got) > 0 || netutil.IsTimeout(err) {
 		w.rig.Fatalf("got %q, %v; want the connection closed", got, err)
 	}
 }

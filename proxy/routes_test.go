@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"dormouse/config"
+	"dormouse/proxy/internal/guard"
 )
 
 func TestHostMatchesWholeNameThenFirstLabel(t *testing.T) {
@@ -17,13 +18,13 @@ func TestHostMatchesWholeNameThenFirstLabel(t *testing.T) {
 		{Route: &config.Route{Alias: "wiki", Scheme: config.HTTP}},
 		{Route: &config.Route{Alias: "wiki.example.com", Scheme: config.HTTP}},
 		{Route: &config.Route{Alias: "db", Scheme: config.TCP}},
-	}, true, 0)
+	}, true, 0, guard.NewShared(0, nil))
 	for host, want := range map[string]string{
 		"wiki": "wiki", "wiki.other.org:8080": "wiki", "WIKI.Example.com.:80": "wiki.example.com",
 		"a.wiki.example.com": "", "wikipedia.org": "", "db.example.com": "", "[::1]:80": "", "": "",
 	} {
 		got := ""
-		if route := New(Options{}).match(routes, &http.Request{Host: host, URL: new(url.URL)}); route != nil {
+		if route := routes.match(&http.Request{Host: host, URL: new(url.URL)}, New(Options{}).resolve); route != nil {
 			got = route.Alias
 		}
 		equal(t, host+" "+got, host+" "+want)

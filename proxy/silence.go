@@ -1,28 +1,31 @@
 package proxy
 
 import (
-	"cmp"
-	"context"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"dormouse/proxy/internal/netutil"
 )
 
 // activity records when something last happened, without a lock or a timer.
 type activity struct {
-	origin time.Time
-	last   atomic.Int64 // since origin, so that the monotonic clock counts
+	began time.Time
+	last  atomic.Int64 // as an age, so that the monotonic clock is used
 }
 
-func (a *activity) touch() { a.last.Store(int64(time.Since(a.origin))) }
+// age returns the time since a.began.
+func (a *activity) age() time.Duration { return time.Since(a.began) }
 
-func (a *activity) silence() time.Duration {
-	return time.Since(a.origin) - time.Duration(a.last.Load())
-}
+// touch records that something has happened just now.
+func (a *activity) touch() { a.last.Store(int64(a.age())) }
 
-// afterSilence calls giveUp once silence has reached limit, unless it is stopped first.
-func afterSilence(limit time.Duration, silence func() time.Duration, giveUp func()) (stop func()) {
+// silence returns the time since the last touch, or since a.began if there has been none.
+func (a *activity) silence() time.Duration { return a.age() - time.Duration(a.last.Load()) }
+
+// afterSilence calls onSilence once the duration that silence returns has reached limit, unless stop is called first.
+func afterSilence(limit time.Duration, silence func() time.Duration, onSilence func()) (stop func()) {
 	var mu sync.Mutex
 	var timer *time.Timer // nil once stopped
 	mu.Lock()
@@ -31,7 +34,7 @@ func afterSilence(limit time.Duration, silence func() time.Duration, giveUp func
 		mu.Lock()
 		defer mu.Unlock()
 		if left := limit - silence(); left <= 0 {
-			giveUp()
+			onSilence()
 		} else if timer != nil {
 			timer.Reset(left)
 		}
@@ -46,33 +49,17 @@ func afterSilence(limit time.Duration, silence func() time.Duration, giveUp func
 	}
 }
 
-// untilSilent returns a tenure that also ends when the exchange carries nothing for too long.
-// outer may be nil.
-func (x *exchange) untilSilent(outer context.Context, limit time.Duration) (tenure context.Context, stop func()) {
-	tenure, end := context.WithCancelCause(cmp.Or(outer, context.Background()))
-	x.touch()
-	stopTimer := afterSilence(limit, func() time.Duration {
-		if !x.uploading() && !x.answering.Load() {
-			return 0 // an app that thinks has a limit of its own
-		}
-		return x.silence()
-	}, func() { end(stalled()) })
-	return tenure, func() {
-		stopTimer()
-		end(nil)
-	}
-}
-
-// watchedConn gives up on a connection that carries nothing, either way, for too long.
+// watchedConn is a connection that records when it was last read or written.
 type watchedConn struct {
 	net.Conn
 	activity
 	stop func()
 }
 
-func watchSilence(conn net.Conn, limit time.Duration, giveUp func()) *watchedConn {
-	c := &watchedConn{Conn: conn, activity: activity{origin: time.Now()}}
-	c.stop = afterSilence(limit, c.silence, giveUp)
+// watchSilence wraps conn, and calls onSilence if nothing is read or written for limit before it is closed.
+func watchSilence(conn net.Conn, limit time.Duration, onSilence func()) *watchedConn {
+	c := &watchedConn{Conn: conn, activity: activity{began: time.Now()}}
+	c.stop = afterSilence(limit, c.silence, onSilence)
 	return c
 }
 
@@ -86,7 +73,7 @@ func (c *watchedConn) Write(p []byte) (int, error) {
 	return c.Conn.Write(p)
 }
 
-func (c *watchedConn) CloseWrite() error { return closeWrite(c.Conn) }
+func (c *watchedConn) CloseWrite() error { return netutil.CloseWrite(c.Conn) }
 
 func (c *watchedConn) Close() error {
 	c.stop()

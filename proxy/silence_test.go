@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/proxy/internal/netutil"
 )
 
 func TestSilenceCountsFromTheLastByteEitherWay(t *testing.T) {
@@ -49,7 +50,7 @@ func TestMaxSilenceFreesTheService(t *testing.T) {
 				r := newRig(t, c.scheme, c.app, func(r *rig) { r.MaxSilence = 100 * time.Millisecond })
 				client := c.connect(r)
 				if _, _ = client.Peek(1); state == "half closed" {
-					r.check(closeWrite(client.conn))
+					r.check(netutil.CloseWrite(client.conn))
 				}
 				r.rest(client)
 				r.awaitLeases(0)

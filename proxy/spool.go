@@ -16,13 +16,13 @@ const (
 
 var errSpoolFull = errors.New("the bodies of held requests take all the room that they are given")
 
-// spoolSpace is the room on disk that a proxy's spools share.
+// spoolSpace is the disk space that a proxy's spools share.
 type spoolSpace struct {
 	dir  string
 	free atomic.Int64
 }
 
-// reserve takes n bytes, if they are free.
+// reserve takes n bytes of the space if they are free, and reports whether they were.
 func (s *spoolSpace) reserve(n int64) bool {
 	if s.free.Add(-n) < 0 {
 		s.free.Add(n)
@@ -31,7 +31,7 @@ func (s *spoolSpace) reserve(n int64) bool {
 	return true
 }
 
-// spool is a queue of bytes, in memory and then in a file that has no name. It is for one goroutine at a time.
+// spool is a queue of bytes, in memory and then in a file that has no name. It is not safe for concurrent use.
 type spool struct {
 	space  *spoolSpace
 	memory []byte
@@ -50,7 +50,7 @@ func (s *spool) add(p []byte) error {
 	if !s.space.reserve(size) {
 		return errSpoolFull
 	}
-	if err := s.write(p); err != nil {
+	if err := s.writeToFile(p); err != nil {
 		s.space.free.Add(size)
 		return err
 	}
@@ -58,7 +58,8 @@ func (s *spool) add(p []byte) error {
 	return nil
 }
 
-func (s *spool) write(p []byte) error {
+// writeToFile writes p at the end of the spool's file, which it creates and unlinks at the first call.
+func (s *spool) writeToFile(p []byte) error {
 	if s.file == nil {
 		file, err := os.CreateTemp(s.space.dir, "held-body-")
 		if err != nil {
@@ -94,7 +95,7 @@ func (s *spool) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// clear empties the queue, and gives its room back.
+// clear empties the queue, and gives its disk space back.
 func (s *spool) clear() {
 	if s.file != nil {
 		s.file.Close()

@@ -1,118 +1,171 @@
 package proxy
 
 import (
-	"context"
-	"errors"
+	"cmp"
 	"maps"
 	"net/http"
 	"slices"
 	"strings"
-	"time"
+
+	"github.com/puzpuzpuz/xsync/v4"
 
 	"dormouse/config"
-	"dormouse/watcher"
+	"dormouse/proxy/internal/guard"
+	"dormouse/proxy/internal/uri"
 )
 
-// successorWait is how long a client whose container has vanished waits for
-// the one that replaces it.
-const successorWait = 2 * time.Second
+// maxResolvedChains bounds the guard chains that a table keeps for a resolver's routes.
+const maxResolvedChains = 1024
 
-// Service is what a route leads to: a [watcher.Service], or something that finds one.
-// An error that is a [*Refusal] is passed on to the client.
-type Service interface {
-	Lease(ctx context.Context, route *config.Route) (watcher.Lease, error)
-	LeaseIfAwake(ctx context.Context, route *config.Route) (watcher.Lease, error)
-	LeaseQuietly(route *config.Route) (watcher.Lease, error)
-	Progress() watcher.Progress
-}
+// Resolver finds routes that are too many to list. host is in lower case and has no port.
+// With anyHost, the resolver is asked for the routes that apply whatever the host is.
+type Resolver func(host string, r *http.Request, anyHost bool) *Route
 
-// Route leads to a service.
-type Route struct {
-	// Route must be one of those in the service's spec.
-	*config.Route
-	// Prefix is the start of the path that leads here. The app is not sent it, unless keepPrefix is set.
-	Prefix     string
-	keepPrefix bool
-	// RoutingHeader, if set, is the header by which a [Resolver] chose the route, in canonical
-	// form. The app gets it as it was sent, and no header that it might mistake for it.
-	RoutingHeader string
-	// App, if set, is shared by all routes that lead to one app. Otherwise those are
-	// the routes with one Service, or without any and with one host and port.
-	App      *App
-	reserved *reservedHeaders
-	// Service must be comparable.
-	Service     Service
-	ServiceName string
-	Sleep       config.Sleep
-	// Explain, if set, may word as a [*Refusal] the cause that has ended a lease's tenure.
-	Explain func(cause error) error
-	// Owner is nil unless another node may be the one to serve it.
-	Owner  Owner
-	toPeer bool
-}
-
-func (r *Route) urlScheme() string {
-	if r.Scheme == config.HTTPS {
-		return "https"
-	}
-	return "http"
-}
-
-func (r *Route) mayBeHTTP2() bool { return r.Scheme != config.HTTP }
-
-// table is a set of routes. It never changes: another takes its place.
+// table is a set of routes. Its routes never change: another table takes its place.
 type table struct {
-	hosts                 map[string]site
-	ports                 map[listenKey]*port
+	hosts map[string]hostRoutes
+	ports map[listenKey]*portRoutes
+	// hasPrefixes is set if any listed route has a path prefix, and complete unless more routes are still to be found.
 	hasPrefixes, complete bool
-	replaced              chan struct{}
+	// replaced is closed when another table has taken this one's place.
+	replaced chan struct{}
+
+	guards         *guard.Shared
+	resolvedChains *xsync.Map[guard.Route, *guard.Chain]
 }
 
-func newTable(routes []Route, complete bool, https uint16) *table {
-	t := &table{hosts: map[string]site{}, ports: map[listenKey]*port{}, complete: complete, replaced: make(chan struct{})}
-	shareReservedHeaders(routes)
+// hostRoutes are the HTTP routes of one host, with the longest prefix first.
+type hostRoutes []*Route
+
+// portRoutes are the TCP or UDP routes of one socket.
+type portRoutes struct {
+	byServerName map[string]*Route
+	// fallback is the route that has no TLS server names, or nil.
+	fallback *Route
+}
+
+// listenKey identifies the socket of TCP or UDP routes.
+type listenKey struct {
+	scheme  config.Scheme
+	address string
+}
+
+// httpsPort is the key of the HTTPS listener, which TCP routes may share.
+var httpsPort = listenKey{scheme: config.TCP}
+
+// streamKey is what chooses a TCP or UDP route: the socket, and the TLS server name if there is one.
+type streamKey struct {
+	listenKey
+	serverName string
+}
+
+// newTable indexes routes, which it keeps, and builds their guard chains. https is the HTTPS listener's port.
+func newTable(routes []Route, complete bool, https uint16, guards *guard.Shared) *table {
+	t := &table{
+		hosts: map[string]hostRoutes{}, ports: map[listenKey]*portRoutes{}, complete: complete, replaced: make(chan struct{}),
+		guards: guards, resolvedChains: xsync.NewMap[guard.Route, *guard.Chain](),
+	}
+	chainsOfApp := map[appKey][]*guard.Chain{}
 	for i := range routes {
-		if r := &routes[i]; r.Scheme.IsHTTP() {
-			t.addSite(r)
-		} else {
-			t.addPort(r, https)
+		r := &routes[i]
+		app := r.appKey()
+		if chainsOfApp[app] == nil && r.App != nil {
+			for _, disabled := range r.App.Disabled {
+				chainsOfApp[app] = append(chainsOfApp[app], guard.NewChain(guards, guard.Route{Route: disabled}))
+			}
 		}
+		r.chain = guard.NewChain(guards, guard.Route{Route: r.Route, RoutingHeader: r.RoutingHeader})
+		chainsOfApp[app] = append(chainsOfApp[app], r.chain)
+		if r.Scheme.IsHTTP() {
+			t.addHTTPRoute(r)
+		} else {
+			t.addStreamRoute(r, https)
+		}
+	}
+	for _, chains := range chainsOfApp {
+		guard.ShareReservedHeaders(chains...)
 	}
 	return t
 }
 
-// Resolver finds routes that are too many to list. host is in lower case and has
-// no port. With anyHost it is asked for those that apply whatever the host.
-type Resolver func(host string, r *http.Request, anyHost bool) *Route
+func (t *table) addHTTPRoute(r *Route) {
+	host, prefix := r.Match()
+	if prefix != "" {
+		r.Prefix, r.keepPrefix = prefix, !r.StripPrefix
+		t.hasPrefixes = true
+	}
+	t.hosts[host] = append(t.hosts[host], r)
+	slices.SortFunc(t.hosts[host], func(a, b *Route) int { return len(b.Prefix) - len(a.Prefix) })
+}
 
-// match finds the route for a request, from the most exact to the least.
-func (p *Proxy) match(t *table, r *http.Request) *Route {
-	host := hostName(r.Host)
+// addStreamRoute adds a TCP or UDP route. A route with TLS server names
+// shares the HTTPS listener if it names no port, or that listener's port, https.
+func (t *table) addStreamRoute(r *Route, https uint16) {
+	key := listenKey{r.Scheme, r.Listen()}
+	if len(r.ServerNames) > 0 && (r.ListenPort == 0 || r.ListenPort == https && !r.Bind.IsValid()) {
+		key = httpsPort
+	}
+	if t.ports[key] == nil {
+		t.ports[key] = &portRoutes{byServerName: map[string]*Route{}}
+	}
+	for _, name := range r.ServerNames {
+		t.ports[key].byServerName[name] = r
+	}
+	if len(r.ServerNames) == 0 {
+		t.ports[key].fallback = r
+	}
+}
+
+// chainOf returns a route's guard chain. A resolver makes a new Route for each request,
+// so the chain of such a route is built at its first use and found by its settings after that.
+func (t *table) chainOf(r *Route) *guard.Chain {
+	if r.chain != nil {
+		return r.chain
+	}
+	key := guard.Route{Route: r.Route, RoutingHeader: r.RoutingHeader}
+	chain, known := t.resolvedChains.Load(key)
+	if !known {
+		if t.resolvedChains.Size() >= maxResolvedChains {
+			t.resolvedChains.Clear()
+		}
+		chain = guard.NewChain(t.guards, key)
+		t.resolvedChains.Store(key, chain)
+	}
+	return chain
+}
+
+// match returns the route for an HTTP request, or nil. It tries the listed routes of the whole host, the
+// resolver's for that host, the listed routes of the host's first label, and the resolver's for any host.
+func (t *table) match(r *http.Request, resolve Resolver) *Route {
+	host := uri.HostName(r.Host)
 	if route := t.hosts[host].match(r.URL.Path); route != nil {
 		return route
 	}
-	if route := p.resolve(host, r, false); route != nil {
+	if route := resolve(host, r, false); route != nil {
 		return route
 	}
-	first, _, _ := strings.Cut(host, ".")
-	if route := t.hosts[first].match(r.URL.Path); route != nil {
+	if route := t.hosts[firstLabel(host)].match(r.URL.Path); route != nil {
 		return route
 	}
-	return p.resolve(host, r, true)
+	return resolve(host, r, true)
 }
 
-// Serves reports whether host has a listed route, and whether that names all of it.
-func (p *Proxy) Serves(host string) (served, exact bool) {
-	hosts := p.table.Load().hosts
+// match returns the route with the longest prefix that matches path, or nil.
+func (routes hostRoutes) match(path string) *Route {
+	if i := slices.IndexFunc(routes, func(r *Route) bool { return r.matchesPath(path) }); i >= 0 {
+		return routes[i]
+	}
+	return nil
+}
+
+// firstLabel returns the part of a host name before its first dot.
+func firstLabel(host string) string {
 	first, _, _ := strings.Cut(host, ".")
-	return hosts[host] != nil || hosts[first] != nil, hosts[host] != nil
+	return first
 }
 
-// Hosts lists those that have a listed route, for other nodes to pass requests on.
-func (p *Proxy) Hosts() []string { return slices.Sorted(maps.Keys(p.table.Load().hosts)) }
-
-// routeOf returns the listed route with exactly this alias, or nil.
-func (t *table) routeOf(alias string) *Route {
+// routeByAlias returns the listed HTTP route with exactly this alias, or nil.
+func (t *table) routeByAlias(alias string) *Route {
 	host, below, _ := strings.Cut(alias, "/")
 	route := t.hosts[host].match("/" + below)
 	if route == nil || !strings.EqualFold(route.Alias, alias) {
@@ -121,36 +174,23 @@ func (t *table) routeOf(alias string) *Route {
 	return route
 }
 
-// hostName returns a Host header as routes spell it: in lower case, without a port or a final dot.
-func hostName(host string) string {
-	name, _ := splitHost(host)
-	return strings.ToLower(strings.TrimSuffix(name, "."))
+// streamRoute returns the TCP or UDP route for key, or nil. An exact server name comes before a wildcard, and that before the fallback.
+func (t *table) streamRoute(key streamKey) *Route {
+	port := t.ports[key.listenKey]
+	if port == nil {
+		return nil
+	} else if key.serverName == "" {
+		return port.fallback
+	}
+	_, parent, _ := strings.Cut(key.serverName, ".")
+	return cmp.Or(port.byServerName[key.serverName], port.byServerName["*."+parent], port.fallback)
 }
 
-func splitHost(host string) (name, port string) {
-	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
-		return host[:colon], host[colon+1:]
-	}
-	return host, ""
+// Serves reports whether host has a listed route, and whether that route names the whole host rather than its first label.
+func (p *Proxy) Serves(host string) (served, exact bool) {
+	hosts := p.table.Load().hosts
+	return hosts[host] != nil || hosts[firstLabel(host)] != nil, hosts[host] != nil
 }
 
-// successor finds the route that has taken the place of one whose lease failed
-// with err, as when a container is recreated under its waiting clients.
-func (p *Proxy) successor(ctx context.Context, old *Route, err error, find func(*table) *Route) *Route {
-	ctx, cancel := context.WithTimeout(ctx, successorWait)
-	defer cancel()
-	for {
-		t := p.table.Load()
-		if r := find(t); r != nil && r.Service != old.Service {
-			return r
-		}
-		if !errors.Is(err, watcher.ErrGone) {
-			return nil
-		}
-		select {
-		case <-t.replaced:
-		case <-ctx.Done():
-			return nil
-		}
-	}
-}
+// Hosts returns the hosts that have a listed route, in order, so that other nodes can relay requests for them.
+func (p *Proxy) Hosts() []string { return slices.Sorted(maps.Keys(p.table.Load().hosts)) }

@@ -8,6 +8,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/testenv/fake"
+	"dormouse/proxy/internal/netutil"
 )
 
 func answerAtEOF(conn net.Conn) {
@@ -28,7 +29,7 @@ func TestTCPClientMayHalfClose(t *testing.T) {
 	r := newRig(t, config.TCP, tcpApp(answerAtEOF))
 	r.coldAndAwake(func() {
 		c := r.connect().send("12345")
-		r.check(closeWrite(c.conn))
+		r.check(netutil.CloseWrite(c.conn))
 		equal(t, r.rest(c), "5 bytes")
 		r.awaitLeases(0)
 	})
@@ -38,7 +39,7 @@ func TestTCPAppMaySpeakFirstAndHalfClose(t *testing.T) {
 	heard := make(chan string, 1)
 	r := newRig(t, config.TCP, tcpApp(func(conn net.Conn) {
 		fmt.Fprint(conn, "greeting")
-		_ = closeWrite(conn)
+		_ = netutil.CloseWrite(conn)
 		if got, _ := io.ReadAll(conn); len(got) > 0 { // a probe says nothing
 			heard <- string(got)
 		}

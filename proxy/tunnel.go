@@ -8,82 +8,61 @@ import (
 	"io"
 	"math"
 	"net"
-	"net/netip"
 	"time"
 
 	"dormouse/config"
 	"dormouse/watcher"
 )
 
-// summons asks for a link to an app, here or on a peer. The guards and quiet rules have been applied.
-type summons struct {
-	Scheme     config.Scheme `json:"scheme"`
-	Listen     string        `json:"listen"`
-	ServerName string        `json:"serverName,omitempty"`
-	What       string        `json:"what"`
-	From       netip.Addr    `json:"from"`
-	Quiet      bool          `json:"quiet,omitempty"`
-}
+// A tunnel carries one TCP connection or UDP flow to the node that owns its route. The
+// node that opens it sends a streamRequest, and the owner responds with a tunnelReply.
 
-// verdict is the byte that answers a summons. No data is sent before it, so a failure costs none.
-type verdict byte
+// tunnelReply is the byte with which the owner responds. No data is sent before it, so a failure loses none.
+type tunnelReply byte
 
 const (
-	linked verdict = iota
-	isAsleep
-	hasMoved
-	hasFailed
+	tunnelConnected tunnelReply = iota
+	tunnelAsleep
+	tunnelMoved
+	tunnelFailed
 )
 
 var errOwnerFailed = errors.New("the node that owns the service could not reach it")
 
-func (k streamKey) summons(what string, from netip.Addr, quiet bool) summons {
-	return summons{Scheme: k.scheme, Listen: k.address, ServerName: k.serverName, What: what, From: from, Quiet: quiet}
-}
-
-// connectElsewhere returns neither link nor error if this node is the route's owner.
-func connectElsewhere(ctx context.Context, route *Route, s summons, byPeer bool) (app *link, err error) {
-	_, err = callOwner(ctx, route, byPeer, func(peer *Peer) (err error) {
-		app, err = peer.tunnel(ctx, route, s)
-		return err
-	})
-	return app, err
-}
-
-// tunnel is connect for a service that a peer owns. It fails with [ErrMoved] if it is worth looking again.
-func (p *Peer) tunnel(ctx context.Context, route *Route, s summons) (*link, error) {
+// openTunnel connects to the app of a route that the peer owns. It fails with [ErrMoved] if the owner should be searched for again.
+func (p *Peer) openTunnel(ctx context.Context, route *Route, s streamRequest) (*appConn, error) {
 	conn, err := p.link.DialStreams(ctx)
 	if err != nil {
 		return nil, errors.Join(ErrMoved, err)
 	}
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	defer stop()
-	request, _ := json.Marshal(s) // strings, an address and a flag
-	var answer [1]byte
-	if _, err = (datagrams{conn}).Write(request); err == nil {
-		_, err = io.ReadFull(conn, answer[:])
+	request, _ := json.Marshal(s) // strings, an address and a flag cannot fail
+	var reply [1]byte
+	if _, err = (datagramConn{conn}).Write(request); err == nil {
+		_, err = io.ReadFull(conn, reply[:])
 	}
 	switch {
-	case err != nil, verdict(answer[0]) == hasMoved:
+	case err != nil, tunnelReply(reply[0]) == tunnelMoved:
 		err = errors.Join(ErrMoved, err)
-	case verdict(answer[0]) == isAsleep:
+	case tunnelReply(reply[0]) == tunnelAsleep:
 		err = watcher.ErrAsleep
-	case verdict(answer[0]) != linked:
+	case tunnelReply(reply[0]) != tunnelConnected:
 		err = errOwnerFailed
 	}
 	if err != nil {
 		conn.Close()
 		return nil, err
 	}
-	open, shut := context.WithCancel(p.alive)
+	open, cancel := context.WithCancel(p.alive)
 	if s.Scheme == config.UDP {
-		conn = flowTunnel{datagrams{conn}, shut}
+		conn = flowTunnel{datagramConn{conn}, cancel}
 	}
-	return &link{conn, route, watcher.Lease{Target: &watcher.Target{Context: open}}.Under(nil, shut)}, nil //nolint:staticcheck // it has no tenure
+	return &appConn{conn, route, watcher.Lease{Target: &watcher.Target{Context: open}}.Under(nil, cancel)}, nil //nolint:staticcheck // the lease has no Tenure
 }
 
-// ServePeerStreams links the TCP connections and UDP flows of other nodes to
-// the services that this one owns, until [Proxy.Shutdown]. l has to authenticate them.
+// ServePeerStreams connects the TCP connections and UDP flows of other nodes to
+// the services that this one owns, until [Proxy.Shutdown]. l has to authenticate those nodes.
 func (p *Proxy) ServePeerStreams(l net.Listener) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -92,53 +71,56 @@ func (p *Proxy) ServePeerStreams(l net.Listener) {
 	}
 	context.AfterFunc(p.draining, func() { l.Close() })
 	p.working.Go(func() {
-		p.accept(l, func(conn net.Conn) { p.working.Go(func() { p.answerSummons(conn) }) })
+		p.acceptLoop(l, func(conn net.Conn) { p.working.Go(func() { p.serveTunnel(conn) }) })
 	})
 }
 
-// answerSummons owns conn.
-func (p *Proxy) answerSummons(conn net.Conn) {
+// serveTunnel connects a peer's tunnel to the app that it asks for, and copies both ways until either side ends. It closes conn.
+func (p *Proxy) serveTunnel(conn net.Conn) {
 	defer conn.Close()
-	_ = conn.SetReadDeadline(time.Now().Add(openingTimeout)) // if it is closed, the read says so
+	_ = conn.SetReadDeadline(time.Now().Add(preambleTimeout)) // if it is closed, the read says so
 	request := make([]byte, 4<<10)
-	n, err := datagrams{conn}.Read(request)
-	var s summons
+	n, err := datagramConn{conn}.Read(request)
+	var s streamRequest
 	if err != nil || json.Unmarshal(request[:n], &s) != nil || conn.SetReadDeadline(time.Time{}) != nil {
 		return
 	}
 	app, err := p.connect(p.alive, s, true)
-	answer := hasFailed
+	reply := tunnelFailed
 	switch {
 	case err == nil:
-		answer = linked
-		defer app.end()
+		reply = tunnelConnected
+		defer app.release()
 	case errors.Is(err, watcher.ErrAsleep):
-		answer = isAsleep
+		reply = tunnelAsleep
 	case errors.Is(err, ErrMoved):
-		answer = hasMoved
+		reply = tunnelMoved
 	}
-	if _, err := conn.Write([]byte{byte(answer)}); err != nil || answer != linked {
+	if _, err := conn.Write([]byte{byte(reply)}); err != nil || reply != tunnelConnected {
 		return
 	}
 	if s.Scheme == config.TCP {
-		p.join(conn, app.Conn, app.route, app.lease)
+		p.pipe(conn, app.Conn, app.route, app.lease)
 		return
 	}
-	cut, lift := p.cutter(conn, app, app.lease)
-	defer lift()
-	defer context.AfterFunc(app.lease.Context, cut)()
-	pump := func(to io.Writer, from io.Reader) {
-		_, _ = io.CopyBuffer(struct{ io.Writer }{to}, struct{ io.Reader }{from}, make([]byte, maxDatagram)) // either end's failure ends the flow
-		cut()
+	closeBoth := func() {
+		conn.Close()
+		app.Close()
 	}
-	p.working.Go(func() { pump(app.Conn, datagrams{conn}) })
-	pump(datagrams{conn}, app.Conn)
+	defer p.afterCutOff(app.lease, closeBoth)()
+	defer context.AfterFunc(app.lease.Context, closeBoth)()
+	copyDatagrams := func(to io.Writer, from io.Reader) {
+		_, _ = io.CopyBuffer(struct{ io.Writer }{to}, struct{ io.Reader }{from}, make([]byte, maxDatagram)) // a failure at either end ends the flow
+		closeBoth()
+	}
+	p.working.Go(func() { copyDatagrams(app.Conn, datagramConn{conn}) })
+	copyDatagrams(datagramConn{conn}, app.Conn)
 }
 
-// datagrams keeps messages apart in a stream, each after its length in two bytes.
-type datagrams struct{ net.Conn }
+// datagramConn carries datagrams over a stream, each after its length in two bytes. Each Read or Write is one datagram.
+type datagramConn struct{ net.Conn }
 
-func (d datagrams) Write(p []byte) (int, error) {
+func (d datagramConn) Write(p []byte) (int, error) {
 	if len(p) > math.MaxUint16 {
 		return 0, io.ErrShortWrite
 	}
@@ -148,7 +130,7 @@ func (d datagrams) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (d datagrams) Read(p []byte) (int, error) {
+func (d datagramConn) Read(p []byte) (int, error) {
 	var length [2]byte
 	if _, err := io.ReadFull(d.Conn, length[:]); err != nil {
 		return 0, err
@@ -160,16 +142,17 @@ func (d datagrams) Read(p []byte) (int, error) {
 	return io.ReadFull(d.Conn, p[:n])
 }
 
-// flowTunnel tells its flow when the owner has hung up, so that the next datagram finds it anew.
+// flowTunnel is the tunnel of a UDP flow. It calls onClose when the owner has closed the
+// tunnel, which ends the flow, so that the client's next datagram looks for the owner again.
 type flowTunnel struct {
-	datagrams
-	broken context.CancelFunc
+	datagramConn
+	onClose context.CancelFunc
 }
 
 func (t flowTunnel) Read(p []byte) (int, error) {
-	n, err := t.datagrams.Read(p)
+	n, err := t.datagramConn.Read(p)
 	if err != nil {
-		t.broken()
+		t.onClose()
 	}
 	return n, err
 }

@@ -17,11 +17,11 @@ import (
 
 const (
 	maxDatagram = 64 << 10
-	// maxFlows bounds the clients of one route. A newcomer takes the place of
-	// the quietest of a sample.
-	maxFlows       = 2048
+	// maxFlows bounds the clients of one route.
+	maxFlows = 2048
+	// evictionSample is how many flows are compared to choose one to evict.
 	evictionSample = 16
-	// maxQueuedBytes bounds what all flows of a route hold for the app.
+	// maxQueuedBytes bounds the datagrams that all flows of a route have queued for the app.
 	maxQueuedBytes = 16 << 20
 )
 
@@ -31,12 +31,14 @@ type udpListener struct {
 	key   listenKey
 	conn  *net.UDPConn
 
-	mu      sync.Mutex
-	flows   map[netip.AddrPort]*flow
-	queued  int // bytes
-	flowing sync.WaitGroup
+	mu          sync.Mutex
+	flows       map[netip.AddrPort]*udpFlow
+	queuedBytes int
+	// running counts the flows' goroutines.
+	running sync.WaitGroup
 }
 
+// listenUDP opens the port of a UDP route, and serves its datagrams until closeListener is called.
 func (p *Proxy) listenUDP(key listenKey) (closeListener func(), err error) {
 	address, err := net.ResolveUDPAddr("udp", key.address)
 	if err != nil {
@@ -51,20 +53,21 @@ func (p *Proxy) listenUDP(key listenKey) (closeListener func(), err error) {
 	_ = ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, true)
 	_ = ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true)
 
-	l := &udpListener{proxy: p, key: key, conn: conn, flows: map[netip.AddrPort]*flow{}}
+	l := &udpListener{proxy: p, key: key, conn: conn, flows: map[netip.AddrPort]*udpFlow{}}
 	p.working.Go(l.serve)
 	return func() {
 		if p.draining.Err() == nil {
 			conn.Close() // another route may want the port at once
 		} else {
-			_ = conn.SetReadDeadline(time.Now()) // stop reading, but let answers out
+			_ = conn.SetReadDeadline(time.Now()) // stop reading, but let replies out
 		}
 	}, nil
 }
 
+// serve reads and dispatches datagrams until the listener is closed or the proxy drains. Then it waits for the flows to end.
 func (l *udpListener) serve() {
 	defer l.conn.Close()
-	defer l.flowing.Wait()
+	defer l.running.Wait()
 	datagram, control := make([]byte, maxDatagram), make([]byte, 256)
 	for {
 		n, controlLen, _, client, err := l.conn.ReadMsgUDPAddrPort(datagram, control)
@@ -73,88 +76,91 @@ func (l *udpListener) serve() {
 			continue
 		}
 		if errors.Is(err, net.ErrClosed) {
-			l.forgetAll() // no answer can reach their clients now
+			l.endAllFlows() // no reply can reach their clients now
 			return
 		}
 		if l.proxy.draining.Err() != nil {
 			return
 		}
 		l.proxy.log.Warn("cannot read a datagram", "listen", l.key.address, "error", err)
-		time.Sleep(acceptPause)
+		time.Sleep(listenerRetryDelay)
 	}
 }
 
-// dispatch queues a datagram for its client's flow. Past a limit it drops the
-// datagram, as any hop of a network would.
+// dispatch queues a datagram for its client's flow, and starts that flow if there is none. It drops
+// the datagram if the guards refuse the client or a queue is full, as any hop of a network would.
 func (l *udpListener) dispatch(client netip.AddrPort, datagram, control []byte) {
-	route := l.proxy.table.Load().stream(streamKey{listenKey: l.key})
-	if route == nil || !route.allows(client.Addr()) {
+	route := l.proxy.table.Load().streamRoute(streamKey{listenKey: l.key})
+	if route == nil || !route.chain.Allows(client.Addr()) {
 		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.queued+len(datagram) > maxQueuedBytes {
+	if l.queuedBytes+len(datagram) > maxQueuedBytes {
 		return
 	}
 	f := l.flows[client]
-	if f == nil || f.quiet != nil { // a client that has pinged may go on to join
-		rule := l.proxy.quietStream(route, client.Addr(), datagram)
+	if f == nil || f.quiet != nil { // a quiet client, such as one that pings a game, may go on to send other datagrams
+		rule := quietRuleForStream(route, l.proxy.settings.Load().Quiet, client.Addr(), datagram)
 		if f != nil && rule == nil {
-			l.forget(f)
+			l.endFlowLocked(f)
 			f = nil
 		}
-		if f == nil && !l.proxy.admits(route, client.Addr()) {
+		if f == nil && !route.chain.Admit(client.Addr()) {
 			return
 		} else if f == nil {
-			f = l.open(client, replyControl(control), rule)
+			f = l.startFlowLocked(route, client, replyControl(control), rule)
 		}
 	}
 	select {
 	case f.queue <- bytes.Clone(datagram):
-		l.queued += len(datagram)
+		l.queuedBytes += len(datagram)
 		f.touch()
 	default:
 	}
 }
 
-func (l *udpListener) open(client netip.AddrPort, control []byte, quiet *config.QuietRule) *flow {
+// startFlowLocked adds a flow for client and starts its goroutine. It evicts another flow if there are too many.
+func (l *udpListener) startFlowLocked(route *Route, client netip.AddrPort, control []byte, quiet *config.QuietRule) *udpFlow {
 	if len(l.flows) >= maxFlows {
-		l.evict()
+		l.evictFlowLocked()
 	}
 	ctx, cancel := context.WithCancel(l.proxy.alive)
-	f := &flow{
+	f := &udpFlow{
 		listener: l, client: client, control: control, quiet: quiet, cancel: cancel,
-		queue: make(chan []byte, maxQueuedDatagrams), activity: activity{origin: time.Now()},
+		queue: make(chan []byte, maxQueuedDatagrams), activity: activity{began: time.Now()},
 	}
 	l.flows[client] = f
-	l.flowing.Go(func() { f.run(ctx) })
+	l.running.Go(func() { f.run(ctx, route.ServiceName) })
 	return f
 }
 
-func (l *udpListener) evict() {
-	var quietest *flow
+// evictFlowLocked ends the flow that has been silent for longest, among a sample of the flows.
+func (l *udpListener) evictFlowLocked() {
+	var oldest *udpFlow
 	sampled := 0
 	for _, f := range l.flows {
-		if quietest == nil || f.silence() > quietest.silence() {
-			quietest = f
+		if oldest == nil || f.silence() > oldest.silence() {
+			oldest = f
 		}
-		if sampled++; sampled == evictionSample {
+		sampled++
+		if sampled == evictionSample {
 			break
 		}
 	}
-	l.forget(quietest)
+	l.endFlowLocked(oldest)
 }
 
-func (l *udpListener) forgetAll() {
+func (l *udpListener) endAllFlows() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, f := range l.flows {
-		l.forget(f)
+		l.endFlowLocked(f)
 	}
 }
 
-// forget ends a flow and drops what it has queued. l.mu is held.
-func (l *udpListener) forget(f *flow) {
+// endFlowLocked cancels a flow, removes it from the listener, and drops what it has queued.
+func (l *udpListener) endFlowLocked(f *udpFlow) {
 	f.cancel()
 	if l.flows[f.client] == f {
 		delete(l.flows, f.client)
@@ -162,15 +168,15 @@ func (l *udpListener) forget(f *flow) {
 	for {
 		select {
 		case datagram := <-f.queue:
-			l.queued -= len(datagram)
+			l.queuedBytes -= len(datagram)
 		default:
 			return
 		}
 	}
 }
 
-// replyControl makes answers come from the address that the client wrote to.
-// On a host with several, the kernel might pick one that the client ignores.
+// replyControl takes the control message of a received datagram, and returns one that makes replies come from
+// the address that the client wrote to. On a host with several addresses, the kernel might pick one that the client ignores.
 func replyControl(received []byte) []byte {
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage

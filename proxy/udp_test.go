@@ -55,11 +55,11 @@ func TestSilentFlowLetsTheServiceSleep(t *testing.T) {
 	}
 }
 
-func TestFlowLimit(t *testing.T) {
+func TestFlowSilenceLimit(t *testing.T) {
 	for _, c := range []struct{ maxSilence, idle, want time.Duration }{
-		{0, 0, flowSilence}, {0, time.Hour, flowSilence}, {0, time.Second, time.Second}, {time.Hour, time.Second, time.Hour},
+		{0, 0, defaultFlowSilence}, {0, time.Hour, defaultFlowSilence}, {0, time.Second, time.Second}, {time.Hour, time.Second, time.Hour},
 	} {
-		equal(t, flowLimit(&Route{Route: &config.Route{MaxSilence: c.maxSilence}, Sleep: config.Sleep{IdleTimeout: c.idle}}), c.want)
+		equal(t, flowSilenceLimit(&Route{Route: &config.Route{MaxSilence: c.maxSilence}, Sleep: config.Sleep{IdleTimeout: c.idle}}), c.want)
 	}
 }
 
@@ -80,12 +80,12 @@ func TestFlowsEndWithTheirListener(t *testing.T) {
 	r.awaitLeases(0)
 }
 
-// sorter is a listener that is handed its datagrams, so that the kernel drops none.
-func (r *rig) sorter() *udpListener {
+// newUDPListener returns a listener that the test hands its datagrams, so that the kernel drops none.
+func (r *rig) newUDPListener() *udpListener {
 	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	r.check(err)
 	r.Cleanup(func() { conn.Close() })
-	return &udpListener{proxy: r.proxy, key: listenKey{config.UDP, r.Listen()}, conn: conn, flows: map[netip.AddrPort]*flow{}}
+	return &udpListener{proxy: r.proxy, key: listenKey{config.UDP, r.Listen()}, conn: conn, flows: map[netip.AddrPort]*udpFlow{}}
 }
 
 func TestUDPQueuesAreBounded(t *testing.T) {
@@ -97,36 +97,36 @@ func TestUDPQueuesAreBounded(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.UDP, udpEcho)
 			r.hold(fake.Start) // for good, so nothing is sent to these clients
-			l := r.sorter()
+			l := r.newUDPListener()
 			for client := range c.clients {
 				for range c.each {
 					l.dispatch(netip.AddrPortFrom(r.Bind, uint16(1+client)), make([]byte, c.size), nil)
 				}
 			}
-			equal(t, []int{len(l.flows), l.queued}, []int{c.flows, c.queued})
+			equal(t, []int{len(l.flows), l.queuedBytes}, []int{c.flows, c.queued})
 			r.awaitHeld(c.flows)
 			r.proxy.kill()
-			l.flowing.Wait()
-			equal(t, []int{len(l.flows), l.queued}, []int{0, 0})
+			l.running.Wait()
+			equal(t, []int{len(l.flows), l.queuedBytes}, []int{0, 0})
 		})
 	}
 }
 
-func TestOneFlowsTroubleLeavesTheOthersAlone(t *testing.T) {
-	for name, trouble := range map[string]func(*rig){
+func TestOneFlowsFailureLeavesTheOthersAlone(t *testing.T) {
+	for name, fail := range map[string]func(*rig){
 		"evicted as it connects": func(r *rig) {
 			ctx, cancel := context.WithCancel(r.Context())
 			cancel()
-			if link, err := r.proxy.connect(ctx, summons{Scheme: config.UDP, Listen: r.Listen(), From: r.Bind}, false); err == nil {
-				link.end()
+			if app, err := r.proxy.connect(ctx, streamRequest{Scheme: config.UDP, Listen: r.Listen(), From: r.Bind}, false); err == nil {
+				app.release()
 			}
 		},
 		"a datagram that only IPv6 can carry": func(r *rig) {
-			l := r.sorter()
-			link, err := r.proxy.connect(r.Context(), streamKey{listenKey: l.key}.summons("", r.Bind, false), false)
+			l := r.newUDPListener()
+			app, err := r.proxy.connect(r.Context(), newStreamRequest(streamKey{listenKey: l.key}, "", r.Bind, false), false)
 			r.check(err)
-			defer link.end()
-			(&flow{listener: l}).send(link, make([]byte, 65527))
+			defer app.release()
+			(&udpFlow{listener: l}).sendToApp(app, make([]byte, 65527))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -134,7 +134,7 @@ func TestOneFlowsTroubleLeavesTheOthersAlone(t *testing.T) {
 			other, err := r.service.Lease(t.Context(), r.Route.Route)
 			r.check(err)
 			defer other.Return()
-			trouble(r)
+			fail(r)
 			r.check(other.Context.Err())
 		})
 	}

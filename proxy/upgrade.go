@@ -13,64 +13,79 @@ import (
 	"dormouse/watcher"
 )
 
-// upgradeTo returns the protocol that a request asks for, or that an answer switches to.
-func upgradeTo(h http.Header) string {
+// upgradeProtocol returns the protocol that a request asks for or that a response switches to, or "" if there is none.
+func upgradeProtocol(h http.Header) string {
 	if !httpguts.HeaderValuesContainsToken(h["Connection"], "Upgrade") {
 		return ""
 	}
 	return h.Get("Upgrade")
 }
 
-// switchProtocols joins the client to an app that has agreed to an upgrade. The lease goes with
-// them and the handler returns, so a silent connection keeps neither its stack nor its buffers.
-func (x *exchange) switchProtocols(lease watcher.Lease, asked http.Header, res *http.Response) error {
-	want, got := upgradeTo(asked), upgradeTo(res.Header)
+// switchProtocols passes an app's 101 on, and starts a goroutine that pipes bytes between client and app. That
+// goroutine returns the lease and emits rec at the end. The handler can return, and so frees its stack and its buffers.
+func (f *forwarder) switchProtocols(res *http.Response, lease watcher.Lease, rec record) error {
+	want, got := upgradeProtocol(f.attempt.Request.Header), upgradeProtocol(res.Header)
 	app, open := res.Body.(io.ReadWriteCloser)
 	if !open || want == "" || !strings.EqualFold(want, got) {
 		res.Body.Close()
 		return fmt.Errorf("the app switched to the protocol %q, but the client asked for %q", got, want)
 	}
 
-	// Shutdown no longer sees the connection after this, so count it first.
-	p, route := x.proxy, x.route
+	// http.Server.Shutdown does not wait for a hijacked connection, so count it first.
+	p, route := f.client.proxy, f.route
 	p.working.Add(1)
-	client, err := x.handOver(res)
+	client, err := f.hijack(res)
 	if err != nil {
 		p.working.Done()
 		app.Close()
 		return err
 	}
-	x.upgraded = true
+	f.client.upgraded = true
+	rec.status = res.StatusCode
 	go func() {
 		defer p.working.Done()
-		defer lease.Return()
-		p.join(client, app, route, lease)
+		rec.bytesIn, rec.bytesOut = p.pipe(client, app, route, lease)
+		lease.Return()
+		p.emit(rec)
 	}()
 	return nil
 }
 
-// handOver takes the client's connection from net/http, and sends it the app's answer.
-func (x *exchange) handOver(res *http.Response) (*arrival, error) {
-	if err := context.Cause(x.proxy.alive); err != nil {
+// hijack takes the client's connection from net/http, and writes the app's 101 response to it.
+func (f *forwarder) hijack(res *http.Response) (*peekedConn, error) {
+	c := f.client
+	if err := context.Cause(c.proxy.alive); err != nil {
 		return nil, err
 	}
-	if err := x.beginAnswer(res); err != nil {
+	if err := f.copyHeader(res); err != nil {
 		return nil, err
 	}
-	conn, buffered, err := http.NewResponseController(x.ResponseWriter).Hijack()
+	conn, buffered, err := http.NewResponseController(c.ResponseWriter).Hijack()
 	if err != nil {
-		clear(x.Header())
+		clear(c.Header())
 		return nil, err
 	}
-	x.status = res.StatusCode
-	defer context.AfterFunc(x.request.Context(), func() { conn.Close() })() // it may not be reading
+	c.status = res.StatusCode
+	defer context.AfterFunc(c.request.Context(), func() { conn.Close() })() // the client may not be reading
 	res.Body = nil
-	maps.Copy(res.Header, x.Header())
+	maps.Copy(res.Header, c.Header())
 	if res.Write(buffered) != nil || buffered.Flush() != nil {
-		conn.Close() // which the first read finds, and passes on
+		conn.Close() // the first read then fails, which closes the app's side too
 	}
-	client := arrive(conn)
-	early, _ := buffered.Peek(buffered.Reader.Buffered()) // what came on the heels of the handshake
+	client := newPeekedConn(conn)
+	early, _ := buffered.Peek(buffered.Reader.Buffered()) // what the client sent straight after its request
 	client.unread = append(client.unread, early...)
 	return client, nil
+}
+
+// respellWebSocketHeaders turns net/http's "Sec-Websocket-" back into the "Sec-WebSocket-" of
+// RFC 6455. Header names are case-insensitive, but small servers and clients compare these
+// byte for byte. It has to be the last change to h, since h.Get no longer finds them.
+func respellWebSocketHeaders(h http.Header) {
+	for name, values := range h {
+		if rest, found := strings.CutPrefix(name, "Sec-Websocket-"); found {
+			delete(h, name)
+			h["Sec-WebSocket-"+rest] = values
+		}
+	}
 }

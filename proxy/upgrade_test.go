@@ -11,6 +11,7 @@ import (
 	"github.com/coder/websocket"
 
 	"dormouse/config"
+	"dormouse/proxy/internal/netutil"
 )
 
 const handshake = "GET / HTTP/1.1\r\nHost: app.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
@@ -41,7 +42,7 @@ func TestWebSocketCarriesMessagesAndHoldsALease(t *testing.T) {
 					echoBytes(websocket.NetConn(t.Context(), ws, websocket.MessageText))
 				}
 			}))
-			ctx, cancel := context.WithTimeout(t.Context(), patience)
+			ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 			defer cancel()
 			r.coldAndAwake(func() {
 				ws, _, err := websocket.Dial(ctx, "ws://app.test/", &websocket.DialOptions{HTTPClient: r.client}) //nolint:bodyclose // ws owns it
@@ -72,7 +73,7 @@ func TestBytesOnTheHeelsOfAHandshakeArrive(t *testing.T) {
 func TestUpgradedConnectionPassesOnAHalfClose(t *testing.T) {
 	r := newRig(t, config.HTTP, upgradingApp("websocket", answerAtEOF))
 	c := r.upgrade("").send("12345")
-	r.check(closeWrite(c.conn))
+	r.check(netutil.CloseWrite(c.conn))
 	equal(t, r.rest(c), "5 bytes")
 }
 

@@ -1,132 +1,130 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"io"
-	"net"
+	"maps"
 	"net/http"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// lastWordsWait is how long the answer of an app that has hung up may take to be read.
-const lastWordsWait = time.Second
-
-// upload notes how the reading of a request's body has ended.
+// upload wraps a request's body, and records how far the reading of it has got.
 type upload struct {
 	io.ReadCloser
-	done, broken atomic.Bool
+	// done is set when the body has been read to its end, and failed when reading it has failed.
+	done, failed atomic.Bool
+	received     atomic.Int64
 	activity     *activity
-	// invited keeps the client from being told twice to continue.
-	invited sync.Once
+	// continueOnce keeps the client from being sent "100 Continue" twice.
+	continueOnce sync.Once
 }
 
 func (u *upload) Read(p []byte) (int, error) {
-	u.invited.Do(func() {})
+	u.continueOnce.Do(func() {}) // net/http sends it at the first read
 	n, err := u.ReadCloser.Read(p)
-	if u.activity.touch(); errors.Is(err, io.EOF) {
+	u.activity.touch()
+	u.received.Add(int64(n))
+	if errors.Is(err, io.EOF) {
 		u.done.Store(true)
 	} else if err != nil {
-		u.broken.Store(true)
+		u.failed.Store(true)
 	}
 	return n, err
 }
 
-// readFrom has the upload go on from a body that has been read ahead, perhaps to its end.
-func (u *upload) readFrom(held *heldBody, whole bool) {
-	u.invited.Do(func() {}) // the first read has told the client to continue
-	u.ReadCloser = held
-	if whole {
-		u.done.Store(true)
-	}
-}
-
-// beginUpload lets the app answer while the client is still sending, which
-// net/http's HTTP/1 server would otherwise meet by discarding the body.
-func (x *exchange) beginUpload() {
-	r := x.request
-	if x.upload != nil || r.ContentLength == 0 {
+// beginUpload wraps the request's body in an [upload], if there is a body and that has not been done. It also
+// lets the app respond while the client is still sending, since net/http's HTTP/1 server would discard the body then.
+func (c *downstream) beginUpload() {
+	r := c.request.Request
+	if c.upload != nil || r.ContentLength == 0 {
 		return
 	}
-	_ = http.NewResponseController(x.ResponseWriter).EnableFullDuplex() // both of net/http's servers can
-	x.upload = &upload{ReadCloser: r.Body, activity: &x.activity}
-	x.request = r.WithContext(r.Context()) // the server inspects the original's body
-	x.request.Body = x.upload
+	_ = http.NewResponseController(c.ResponseWriter).EnableFullDuplex() // both of net/http's servers support it
+	c.upload = &upload{ReadCloser: r.Body, activity: &c.activity}
+	c.request.Request = r.WithContext(r.Context()) // a copy, since the server inspects the original's body
+	c.request.Body = c.upload
 }
 
-func (x *exchange) uploading() bool { return x.upload != nil && !x.upload.done.Load() }
+// uploading reports whether the reading of the request's body has begun, and has not reached its end.
+func (c *downstream) uploading() bool { return c.upload != nil && !c.upload.done.Load() }
 
-// lentBody is the client's body for the length of one attempt. Closing it leaves that
-// open for another, and keeps a transport from reading on after the handler has returned.
-type lentBody struct {
-	from   io.Reader
-	closed atomic.Bool
-}
-
-func (b *lentBody) Read(p []byte) (int, error) {
-	if b.closed.Load() {
-		return 0, http.ErrBodyReadAfterClose
+// watchWhileHeld makes the request's context end if the client leaves before stop is called.
+// It is for the time in which a request waits, and may read the body ahead: see [heldBody].
+func (c *downstream) watchWhileHeld() (stop func()) {
+	r := c.request.Request
+	if r.ContentLength == 0 || r.ProtoMajor != 1 {
+		return func() {} // net/http watches such a client itself
 	}
-	return b.from.Read(p)
+	body := r.Body
+	if c.upload != nil {
+		body = c.upload.ReadCloser
+	}
+	held, heldBefore := body.(*heldBody)
+	if !heldBefore {
+		held = &heldBody{from: body, spool: spool{space: &c.proxy.spoolSpace}}
+	}
+	waiting, cancel := context.WithCancel(context.Background())
+	timer := time.AfterFunc(readAheadDelay, func() { held.readAhead(waiting, r, c.proxy.log) })
+	return func() {
+		timer.Stop()
+		cancel()
+		begun, whole := held.progress()
+		if !begun {
+			return
+		}
+		c.beginUpload()
+		c.upload.continueOnce.Do(func() {}) // the first read ahead has sent it
+		c.upload.ReadCloser = held
+		if whole {
+			c.upload.done.Store(true)
+		}
+	}
 }
 
-func (b *lentBody) Close() error {
-	b.closed.Store(true)
-	return nil
+// announcedTrailers returns the names of the trailers that a request's body will end with.
+// It has to be called before the body is read, since reading it writes to the same map.
+func announcedTrailers(r *http.Request) []string {
+	if len(r.Trailer) == 0 || r.ContentLength == 0 {
+		return nil
+	}
+	return slices.Collect(maps.Keys(r.Trailer))
 }
 
-// interruptibleBody is a request body whose Close ends a Read under way. The
-// HTTP/2 transport waits for that before it lets a call end, and the client's own
-// body would go on waiting for a client with nothing to say.
-type interruptibleBody struct {
-	*io.PipeReader
-	// start is left to the first Read, so that an attempt which fails before
-	// then takes nothing from the client.
-	start func()
+// AddTrailers makes out, which has its body, end with those of the client's trailers that may reach the app.
+func (f *forwarder) AddTrailers(out *http.Request) {
+	c := f.client
+	if len(c.trailerNames) == 0 {
+		return
+	}
+	body := &trailerCopier{ReadCloser: out.Body, from: c.request.Trailer, to: http.Header{}, passes: c.request.TrailerFilter()}
+	for _, name := range c.trailerNames {
+		if body.passes(name) {
+			body.to[name] = nil
+		}
+	}
+	out.Body, out.Trailer = body, body.to
+	out.ContentLength, out.TransferEncoding = -1, []string{"chunked"} // HTTP/1 has room for trailers only after a chunked body
 }
 
-// interruptible copies body until it ends, which is with the handler at the latest.
-func interruptible(body io.Reader, buffers *bufferPool) io.ReadCloser {
-	r, w := io.Pipe()
-	return &interruptibleBody{r, sync.OnceFunc(func() {
-		go func() {
-			buffer := buffers.get()
-			defer buffers.put(buffer)
-			_, err := io.CopyBuffer(w, body, buffer)
-			w.CloseWithError(err)
-		}()
-	})}
+// trailerCopier is a request body that copies trailers when it ends, which is when they have arrived.
+type trailerCopier struct {
+	io.ReadCloser
+	from, to http.Header
+	passes   func(name string) bool
 }
 
-func (b *interruptibleBody) Read(p []byte) (int, error) {
-	b.start()
-	return b.PipeReader.Read(p)
-}
-
-// patientConn holds back a failure to write until the transport has finished
-// reading. An app may refuse an upload and hang up, and the transport would
-// report the broken pipe in place of the answer that it has been sent.
-type patientConn struct {
-	net.Conn
-	closed chan struct{}
-	once   sync.Once
-}
-
-func (c *patientConn) Write(p []byte) (int, error) {
-	n, err := c.Conn.Write(p)
-	if err != nil {
-		select {
-		case <-c.closed:
-		case <-time.After(lastWordsWait):
+func (c *trailerCopier) Read(p []byte) (int, error) {
+	n, err := c.ReadCloser.Read(p)
+	if errors.Is(err, io.EOF) {
+		for name, values := range c.from {
+			if c.passes(name) {
+				c.to[name] = values
+			}
 		}
 	}
 	return n, err
-}
-
-func (c *patientConn) CloseWrite() error { return closeWrite(c.Conn) }
-
-func (c *patientConn) Close() error {
-	c.once.Do(func() { close(c.closed) })
-	return c.Conn.Close()
 }

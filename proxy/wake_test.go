@@ -13,6 +13,8 @@ import (
 	"dormouse/config"
 	"dormouse/internal/testenv"
 	"dormouse/internal/testenv/fake"
+	"dormouse/proxy/internal/netutil"
+	"dormouse/proxy/internal/upstream"
 	"dormouse/watcher"
 )
 
@@ -71,7 +73,7 @@ func TestWakeFailureSaysWhenToRetry(t *testing.T) {
 		status int
 		retry  time.Duration
 	}{
-		{watcher.ErrUnavailable, 503, busyRetry},
+		{watcher.ErrUnavailable, 503, busyRetryAfter},
 		{&watcher.BackoffError{RetryAfter: time.Minute, Cause: &watcher.ExitError{}}, 502, time.Minute},
 		{&watcher.BackoffError{RetryAfter: time.Minute, Cause: watcher.ErrTimeout}, 504, time.Minute},
 		{errors.New("anything else"), 502, 0},
@@ -102,7 +104,7 @@ func TestClientThatLeavesCancelsNoWakeAndGetsNoFalseAnswer(t *testing.T) {
 	release := r.hold(fake.Start)
 	c := r.raw("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n")
 	r.awaitHeld(1)
-	r.check(closeWrite(c.conn))
+	r.check(netutil.CloseWrite(c.conn))
 	c.wantClosed()
 	equal(t, receive(t, r.statuses), containerName+" 499")
 	release()
@@ -142,32 +144,33 @@ func TestSleepingServiceCostsNoDescriptorOrGoroutine(t *testing.T) {
 		return len(open)
 	}
 	for _, method := range []config.StopMethod{config.Stop, config.Pause} {
-		// settles fails unless use leaves no more behind than it found.
-		settles := func(r *rig, use func()) {
+		// leavesNothing fails unless use leaves no more behind than it found.
+		leavesNothing := func(r *rig, use func()) {
 			r.wake()
 			r.sleep()
 			fds, goroutines := descriptors(), runtime.NumGoroutine()
 			use()
 			r.sleep()
 			testenv.Eventually(r, "all is given back", func() bool {
-				return descriptors() <= fds && runtime.NumGoroutine() <= goroutines && r.proxy.backends.Size() == 0
+				return descriptors() <= fds && runtime.NumGoroutine() <= goroutines && r.proxy.upstream.Targets() == 0
 			})
 		}
 		t.Run(string(method), func(t *testing.T) {
 			option := func(r *rig) { r.Sleep.StopMethod, r.MaxSilence = method, 50*time.Millisecond }
 			eachProtocol(t, echoRequest, func(r *rig) {
-				settles(r, func() {
+				leavesNothing(r, func() {
 					lease, err := r.service.Lease(r.Context(), r.Route.Route)
 					r.check(err)
 					defer lease.Return()
-					r.proxy.backend(&r.Route, lease.Target).requests.IdleConnTimeout = time.Hour // or it would hide a leak
+					transport := r.proxy.upstream.RoundTripper(upstream.Requester{}, r.destination(lease.Target), new(http.Request))
+					transport.(*upstream.StandardTransport).Requests.IdleConnTimeout = time.Hour // or it would hide a leak
 					req := r.request("POST", "/", strings.NewReader("body"))
 					req.Close = true
 					r.want(r.do(req), 200, "POST / body")
 				})
 			}, option)
 			eachStream(t, func(r *rig, _ app) {
-				settles(r, func() {
+				leavesNothing(r, func() {
 					c := r.connect().send("hello")
 					testenv.Eventually(r, "it has woken again", func() bool { return r.service.Progress().Wake == 2 })
 					c.conn.Close()

@@ -1,18 +1,20 @@
 package proxy
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
 	"time"
 
+	"dormouse/proxy/internal/guard"
 	"dormouse/watcher"
 )
 
-// heartbeat keeps proxies on the way from closing a quiet stream.
-const heartbeat = 15 * time.Second
+// heartbeatInterval is the time between two comments on an idle event stream. They keep proxies on the way from closing it.
+const heartbeatInterval = 15 * time.Second
 
-// wakeEvent is the form that GoDoxy's clients expect.
+// wakeEvent is one server-sent event about a wake, in the form that GoDoxy's clients expect.
 type wakeEvent struct {
 	Type      watcher.EventType `json:"type"`
 	Message   string            `json:"message"`
@@ -20,46 +22,24 @@ type wakeEvent struct {
 	Error     string            `json:"error,omitempty"`
 }
 
-// serveWakeEvents streams a wake from its first step. It waits for a lease like
-// any request, so "ready" means that this very route answers.
-func (x *exchange) serveWakeEvents() {
-	x.Header().Set("Content-Type", "text/event-stream")
-	x.Header().Set("Cache-Control", "no-store")
-	x.Header().Set("X-Accel-Buffering", "no")
-	x.send("") // the first step may be long in coming
+// wakeStream is a response that reports a wake as server-sent events. Its request passes the guards
+// and waits for a lease like any other, so the event "ready" means that this very route responds.
+type wakeStream struct{ client *downstream }
 
-	for ; ; x.attempts++ {
-		if refusal := x.guard(); refusal != nil { // of a successor
-			x.sendFailure(*refusal)
-			return
-		}
-		target, err := x.streamSteps()
-		if err == nil {
-			switch rerouted, refusal := x.recheck(target); {
-			case rerouted:
-				continue
-			case refusal != nil:
-				x.sendFailure(*refusal)
-			default:
-				x.sendEvent(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
-			}
-			return
-		}
-		next := x.successor(err)
-		switch {
-		case x.request.Context().Err() != nil:
-			return // no fault of the wake's: a page that is still open loads anew
-		case next == nil || x.attempts >= maxAttempts:
-			x.sendFailure(wakeFailure(err, x.route))
-			return
-		}
-		x.route = next
-	}
+// beginWakeStream sends the headers of an event stream at once, since the first event may take a while.
+func beginWakeStream(c *downstream) *wakeStream {
+	c.Header().Set("Content-Type", "text/event-stream")
+	c.Header().Set("Cache-Control", "no-store")
+	c.Header().Set("X-Accel-Buffering", "no")
+	s := &wakeStream{c}
+	s.write("")
+	return s
 }
 
-// streamSteps sends the steps of the route's wake, and returns how it ended.
-func (x *exchange) streamSteps() (*watcher.Target, error) {
-	progress := x.route.Service.Progress()
+// awaitWake waits for a lease on route, and meanwhile sends an event for each step of the wake, from its
+// first. It gives the lease back at once, so the lease in its result only names the target that became ready.
+func (s *wakeStream) awaitWake(ctx context.Context, route *Route) (watcher.Lease, error) {
+	progress := route.Service.Progress()
 	wake, sent := progress.Wake, 0
 	if progress.Over {
 		sent = len(progress.Steps)
@@ -67,7 +47,7 @@ func (x *exchange) streamSteps() (*watcher.Target, error) {
 	var target *watcher.Target // set before the outcome is sent
 	outcome := make(chan error, 1)
 	go func() {
-		lease, err := x.route.lease(&x.visit, x.request.URL.Path)
+		lease, err := route.leaseForPath(ctx, s.client.request.URL.Path)
 		if err == nil {
 			target = lease.Target
 			lease.Return()
@@ -75,43 +55,49 @@ func (x *exchange) streamSteps() (*watcher.Target, error) {
 		outcome <- err
 	}()
 
-	sendSteps := func() {
-		if progress = x.route.Service.Progress(); progress.Wake != wake || sent > len(progress.Steps) {
+	sendNewSteps := func() {
+		if progress = route.Service.Progress(); progress.Wake != wake || sent > len(progress.Steps) {
 			wake, sent = progress.Wake, 0
 		}
 		for _, step := range progress.Steps[sent:] {
-			x.sendEvent(wakeEvent{Type: step.Type, Message: describe(step, x.route), Timestamp: step.Time})
+			s.send(wakeEvent{Type: step.Type, Message: describeStep(step, route), Timestamp: step.Time})
 		}
 		sent = len(progress.Steps)
 	}
 	for {
-		sendSteps()
+		sendNewSteps()
 		select {
 		case <-progress.Changed:
-		case <-time.After(heartbeat):
-			x.send(": still waking\n\n")
+		case <-time.After(heartbeatInterval):
+			s.write(": still waking\n\n")
 		case err := <-outcome: // also when the client leaves
-			sendSteps()
-			return target, err
+			sendNewSteps()
+			return watcher.Lease{Target: target}, err
 		}
 	}
 }
 
-func (x *exchange) sendFailure(r Refusal) {
-	x.sendEvent(wakeEvent{Type: watcher.EventError, Message: r.Title, Error: r.Detail, Timestamp: time.Now()})
+func (s *wakeStream) sendReady() {
+	s.send(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
 }
 
-func (x *exchange) sendEvent(e wakeEvent) {
+// sendFailure sends a refusal as an event of the type "error".
+func (s *wakeStream) sendFailure(r *guard.Refusal) {
+	s.send(wakeEvent{Type: watcher.EventError, Message: r.Title, Error: r.Detail, Timestamp: time.Now()})
+}
+
+// send writes e to the client as one server-sent event.
+func (s *wakeStream) send(e wakeEvent) {
 	if data, err := json.Marshal(e); err == nil {
-		x.send(fmt.Sprintf("data: %s\n\n", data))
+		s.write(fmt.Sprintf("data: %s\n\n", data))
 	}
 }
 
-// send ignores failure: a client that has left ends the request's context.
-func (x *exchange) send(text string) {
-	client := http.NewResponseController(x.ResponseWriter)
-	_ = client.SetWriteDeadline(time.Now().Add(clientPatience))
-	_, _ = x.Write([]byte(text))
+// write sends text to the client and flushes it. It ignores errors, since a client that leaves ends the request's context.
+func (s *wakeStream) write(text string) {
+	client := http.NewResponseController(s.client.ResponseWriter)
+	_ = client.SetWriteDeadline(time.Now().Add(clientStallTimeout))
+	_, _ = s.client.Write([]byte(text))
 	_ = client.Flush()
-	_ = client.SetWriteDeadline(time.Time{}) // in HTTP/2 it would end a stream that only waits
+	_ = client.SetWriteDeadline(time.Time{}) // in HTTP/2, the deadline would end a stream that is only waiting
 }

@@ -1,0 +1,94 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"time"
+)
+
+const (
+	// clientStallTimeout is how long a client may stall while no app waits for it, and so no app's limits apply.
+	clientStallTimeout = 30 * time.Second
+	// cutOffTimeout is how long a request that is cut off may take to end, before its connection is closed.
+	cutOffTimeout = 5 * time.Second
+)
+
+// setClientDeadlines bounds the time that a client has to finish its body, which
+// net/http waits for, and then to read a response of the proxy's own.
+func setClientDeadlines(w http.ResponseWriter, r *http.Request) {
+	client, deadline := http.NewResponseController(w), time.Now().Add(clientStallTimeout)
+	// For a body that an app has been sent, closeIfUploading sets the limit.
+	if _, sent := r.Body.(*upload); r.ContentLength != 0 && !sent {
+		_ = client.SetReadDeadline(deadline) // the client may have left
+		deadline = deadline.Add(clientStallTimeout)
+	}
+	_ = client.SetWriteDeadline(deadline)
+}
+
+// closeIfUploading schedules the closing of an HTTP/1 connection whose client is still sending its body when
+// the handler returns. net/http would wait for more of that body before it closes, and first lifts any deadline.
+func (c *downstream) closeIfUploading() {
+	if c.uploading() && c.request.ProtoMajor == 1 && !c.upgraded {
+		closeConnAfter(c.request.Context(), clientStallTimeout)
+	}
+}
+
+// closeConnAfter closes the client connection of the request that ctx belongs to after delay, unless the timer is stopped.
+func closeConnAfter(ctx context.Context, delay time.Duration) *time.Timer {
+	conn := connOf(ctx)
+	return time.AfterFunc(delay, func() {
+		if conn != nil {
+			conn.Close()
+		}
+	})
+}
+
+// cutOffWhenDone cancels the request, and interrupts its reads and writes, if limit ends before stop is called.
+func (c *downstream) cutOffWhenDone(limit context.Context) (stop func()) {
+	outer := c.request.Context()
+	ctx, cancel := context.WithCancel(outer)
+	c.request.Request = c.request.WithContext(ctx)
+
+	closing := make(chan *time.Timer, 1)
+	stopWatching := context.AfterFunc(limit, func() {
+		// HTTP/2 ends a stream by a write, which blocks if the client reads nothing at all.
+		defer func() { closing <- closeConnAfter(outer, cutOffTimeout) }()
+		cancel()
+		// Cancelling frees only the app's side. A client that has stopped sending
+		// or reading would keep the lease for as long as it liked.
+		client := http.NewResponseController(c.ResponseWriter)
+		if c.uploading() {
+			_ = client.SetReadDeadline(time.Now()) // the client may have left
+		}
+		if c.forwarding.Load() {
+			_ = client.SetWriteDeadline(time.Now())
+		}
+	})
+	return func() {
+		if !stopWatching() {
+			(<-closing).Stop() // this waits, since the ResponseWriter must not be used once the handler has returned
+		}
+		cancel()
+		c.request.Request = c.request.WithContext(outer)
+	}
+}
+
+// withSilenceLimit returns a context that ends with parent, which may be nil, or when
+// neither body has made progress for maxSilence. The caller must call stop.
+func (c *downstream) withSilenceLimit(parent context.Context, maxSilence time.Duration) (ctx context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(cmp.Or(parent, context.Background()))
+	c.touch()
+	stopTimer := afterSilence(maxSilence, func() time.Duration {
+		if !c.uploading() && !c.forwarding.Load() {
+			return 0 // the wait for the app's headers has a timeout of its own
+		}
+		return c.silence()
+	}, func() {
+		cancel(&Refusal{Status: http.StatusRequestTimeout, Title: "Timed out", Detail: "The body of the request stalled for too long."})
+	})
+	return ctx, func() {
+		stopTimer()
+		cancel(nil)
+	}
+}

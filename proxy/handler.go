@@ -1,0 +1,374 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"dormouse/config"
+	"dormouse/proxy/internal/guard"
+	"dormouse/proxy/internal/upstream"
+	"dormouse/proxy/internal/uri"
+	"dormouse/watcher"
+)
+
+// handler is the proxy's [http.Handler]. It serves all listeners and all versions of HTTP.
+type handler struct{ proxy *Proxy }
+
+// ServeHTTP matches a route, applies its guards, acquires a lease or a peer, forwards the request, and records the outcome.
+func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if h.serveUnrouted(w, r) {
+		return
+	}
+	x := newExchange(h.proxy, w, r)
+	defer x.record()
+	defer x.client.closeIfUploading()
+	if refusal := x.match(); refusal != nil {
+		x.refuse(refusal)
+		return
+	}
+	for again := true; again; {
+		again = x.attempt()
+	}
+	if x.client.status == 0 {
+		// The request was abandoned, and net/http would respond to it with an empty 200.
+		panic(http.ErrAbortHandler)
+	}
+}
+
+// attempt takes the request from its route's guards to the response. It reports
+// true if it has not responded, and another attempt should, perhaps on another route.
+func (x *exchange) attempt() (again bool) {
+	if peer := x.acquirer.knownPeer(x.route); peer != nil {
+		return x.relay(peer) // the route's owner applies the guards
+	}
+	if refusal := x.guard(); refusal != nil {
+		x.refuse(refusal)
+		return false
+	}
+
+	got, err := x.acquire()
+	switch {
+	case err != nil:
+		if !errors.Is(err, errResponded) && x.client.request.Context().Err() == nil {
+			x.refuse(wakeFailure(err, x.route))
+		}
+		return false
+	case got.retry != nil:
+		x.route = got.retry
+		return true
+	case got.peer != nil:
+		return x.relay(got.peer)
+	}
+
+	switch rerouted, refusal := x.recheck(got.lease.Target); {
+	case rerouted:
+		got.lease.Return()
+		again = true
+	case refusal != nil:
+		got.lease.Return()
+		x.refuse(refusal)
+	case x.events != nil:
+		x.events.sendReady() // the stream has returned its lease
+	default:
+		again = x.forward(x.route, got.lease)
+	}
+	if again {
+		x.acquirer.retries++
+	}
+	return again
+}
+
+// serveUnrouted responds to a request that is not for an HTTP route, and reports whether r is such a request.
+func (h handler) serveUnrouted(w http.ResponseWriter, r *http.Request) bool {
+	p := h.proxy
+	switch {
+	case r.TLS != nil && p.table.Load().streamRoute(streamKey{httpsPort, uri.HostName(r.Host)}) != nil:
+		// The host belongs to a TCP route. A browser reuses a connection for any
+		// name that our certificate covers, and a 421 makes it open a new one.
+		setClientDeadlines(w, r)
+		http.Error(w, "This site needs a connection of its own.", http.StatusMisdirectedRequest)
+	case r.TLS == nil && p.https.Challenge != nil && p.https.Challenge(w, r):
+		setClientDeadlines(w, r)
+	case isPeerAuthCall(r):
+		p.servePeerAuthCall(w, r)
+	default:
+		return false
+	}
+	return true
+}
+
+// exchange is the progress of one HTTP request through the proxy, over all of its attempts.
+type exchange struct {
+	client   downstream
+	acquirer acquirer
+	history  upstream.History
+	// visit is the context for a lease. It tells the watcher who is asking.
+	visit watcher.HTTPVisit
+
+	// route is nil until the request has matched one. guarded is the route whose guards it has passed.
+	route, guarded *Route
+	// quiet is the rule by which the request neither wakes its service nor keeps it awake, or nil.
+	quiet *config.QuietRule
+	// events is set once the response has begun as a stream of wake events.
+	events *wakeStream
+	// held is how long the request has waited in acquire. It is measured only for a record.
+	held time.Duration
+}
+
+func newExchange(p *Proxy, w http.ResponseWriter, r *http.Request) *exchange {
+	r, hops := unwrapHop(r)
+	now, settings := time.Now(), p.settings.Load()
+	x := &exchange{acquirer: acquirer{proxy: p, hops: hops}}
+	x.client = downstream{
+		ResponseWriter: w, proxy: p, loadingPage: settings.LoadingPage, trailerNames: announcedTrailers(r), activity: activity{began: now},
+		request: guard.Request{Request: r, Settings: &settings.Edge, NoRedirect: settings.NoRedirect, Auth: x, CheckedAt: now},
+	}
+	x.visit.Host = r.Host
+	x.visit.Visit = watcher.Visit{Context: r.Context(), Visitor: watcher.Visitor{What: r.Method, Path: r.URL.Path, Agent: r.UserAgent()}}
+	return x
+}
+
+// match sets the request's route, which may be one that only another node has.
+// It returns a refusal if the request is malformed or has no route.
+func (x *exchange) match() *guard.Refusal {
+	p, r := x.client.proxy, x.client.request.Request
+	if refusal := checkHostAndTarget(r); refusal != nil {
+		return refusal
+	}
+	t := p.table.Load()
+	if x.route = x.findRoute(t); x.route == nil && x.acquirer.hops == 0 {
+		x.route = p.routeElsewhere(uri.HostName(r.Host))
+	}
+	if x.route == nil {
+		return unknownHost(t.complete)
+	}
+	return nil
+}
+
+// guard applies the route's guards, unless the request has already passed them.
+// It returns the response for a client that they refuse, and otherwise nil.
+func (x *exchange) guard() *guard.Refusal {
+	route, r := x.route, &x.client.request
+	if x.guarded == route {
+		return nil
+	}
+	t := x.client.proxy.table.Load()
+	pathMatters := t.pathMatters(r.Request, route)
+	r.SetChain(t.chainOf(route), pathMatters)
+	x.visit.From = r.Client
+	if pathMatters && t.isAmbiguous(r.Request, route) {
+		return badRequest("This path can be read in more than one way.")
+	}
+	if refusal := r.Check(); refusal != nil {
+		return withDetails(refusal, refusal.Cause, route)
+	}
+	x.guarded = route
+	return nil
+}
+
+// acquire gets a lease or a peer for the request's route, and measures how long that takes.
+func (x *exchange) acquire() (acquired, error) {
+	if x.client.proxy.onRecord != nil {
+		before := x.client.age()
+		defer func() { x.held += x.client.age() - before }()
+	}
+	return x.acquirer.acquire(&x.visit, x.route, x)
+}
+
+// findRoute returns the request's route in t, or nil.
+func (x *exchange) findRoute(t *table) *Route {
+	return t.match(x.client.request.Request, x.client.proxy.resolve)
+}
+
+// beforeOwnerSearch watches for the client's leaving until stop is called. If a
+// peer has sent the request, it also has the response tell that peer to forget the owner.
+func (x *exchange) beforeOwnerSearch() (stop func()) {
+	if x.acquirer.hops > 0 {
+		x.client.Header().Set(staleHeader, "1")
+	}
+	return x.client.watchWhileHeld()
+}
+
+// takeLease takes the lease that the request needs on this node. Most requests wait until the service is
+// awake, a browser waits only a moment, and a quiet request does not wait. If the request is not going to be
+// forwarded, takeLease responds with a redirect, a quiet rule's response or the loading page, and returns [errResponded].
+func (x *exchange) takeLease(ctx context.Context, route *Route) (lease watcher.Lease, err error) {
+	c, r := &x.client, x.client.request.Request
+	if x.events != nil {
+		return x.events.awaitWake(ctx, route)
+	}
+	path := route.pathBelowPrefix(r)
+	if path == "" && route.stripsPrefix() && guard.IsNavigation(r) {
+		c.refuse(redirectToSlash(route, r))
+		return lease, errResponded
+	}
+	x.quiet = quietRuleForRequest(route, &c.request, cmp.Or(path, "/"))
+	switch {
+	case x.quiet != nil:
+		if lease, err = route.Service.LeaseQuietly(route.Route); errors.Is(err, watcher.ErrAsleep) {
+			c.refuse(asleepResponse(x.quiet))
+			return lease, errResponded
+		}
+		return lease, err
+	case path == loadingPath, path == "/$godoxy/loading":
+		return lease, serveLoadingPath(ctx, c, route)
+	case path == eventsPath, path == "/$godoxy/wake-events":
+		x.events = beginWakeStream(c)
+		x.acquirer.noRelay = true // the response has begun here
+		return x.events.awaitWake(ctx, route)
+	}
+
+	if !route.Sleep.NoLoadingPage && wantsLoadingPage(r) {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, route.Sleep.LoadingPageAfter, errStillWaking)
+		defer cancel()
+	}
+	stopWatching := c.watchWhileHeld()
+	lease, err = route.leaseForPath(ctx, r.URL.Path)
+	stopWatching()
+	if errors.Is(err, errStillWaking) {
+		serveLoadingPage(c, route, "")
+		return lease, errResponded
+	}
+	return lease, err
+}
+
+// recheck matches and guards the request again, if target became ready after the request was last checked.
+// The earlier decision may be out of date then: an auth server may read its rules from the labels of running
+// containers, and the routes may have changed during the wait. If rerouted is true, x.route is the new route.
+func (x *exchange) recheck(target *watcher.Target) (rerouted bool, refusal *guard.Refusal) {
+	if target == nil || target.ReadyAt.Before(x.client.request.CheckedAt) {
+		return false, nil
+	}
+	x.client.request.CheckedAt = time.Now()
+	if current := x.findRoute(x.client.proxy.table.Load()); current != nil {
+		rerouted = current.Route != x.route.Route
+		x.route = current // even if its settings are the same, the other routes of its app may have changed
+	}
+	if rerouted {
+		return true, nil
+	}
+	x.guarded = nil
+	return false, x.guard()
+}
+
+// relay forwards the request to the node that owns its route. It reports true if
+// it has not responded, and the request should be sent again after a search for the owner.
+func (x *exchange) relay(peer *Peer) (again bool) {
+	via := &peer.http1
+	if x.client.request.ProtoMajor > 1 {
+		via = &peer.http2
+	}
+	x.guarded = nil
+	x.client.request.DeferToPeer(via.route.chain, x.route.RoutingHeader)
+	x.acquirer.ownerStale = x.forward(&via.route, watcher.Lease{Target: &via.target})
+	return x.acquirer.ownerStale
+}
+
+// forward sends the request to the lease's target, passes the response back, and returns the lease. route is
+// the request's own, or a peer's. forward reports true if it has not responded, and the request may be sent again.
+func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
+	c := &x.client
+	defer func() {
+		if !c.upgraded { // an upgraded connection keeps the lease until it closes
+			lease.Return()
+		}
+	}()
+	ctx := c.request.Context()
+	c.beginUpload()
+	limit := lease.Tenure
+	if route.MaxSilence > 0 {
+		var stop func()
+		limit, stop = c.withSilenceLimit(limit, route.MaxSilence)
+		defer stop()
+	}
+	if limit != nil {
+		defer c.cutOffWhenDone(limit)()
+	}
+
+	f := &forwarder{client: c, route: route}
+	err := x.roundTrip(f, lease)
+	switch {
+	case err == nil:
+	case x.quiet != nil && lease.Tenure != nil && lease.Tenure.Err() != nil:
+		c.refuse(asleepResponse(x.quiet))
+	case limit != nil && limit.Err() != nil: // before the next case, since cutting an upload off ends ctx too
+		c.refuse(cutOffFailure(context.Cause(limit), route))
+	case ctx.Err() != nil: // the client has left
+	case c.upload != nil && c.upload.failed.Load():
+		c.refuse(badRequest("The body of the request could not be read."))
+	default:
+		resend, recheckTarget := f.attempt.Resend(err, route.destination(lease.Target), x.acquirer.retries)
+		if resend && x.acquirer.mayRetry() {
+			if recheckTarget {
+				lease.Doubt()
+			}
+			return true
+		}
+		c.proxy.log.Warn("request failed", "service", route.ServiceName, "error", err)
+		c.refuse(forwardFailure(err, route))
+	}
+	return false
+}
+
+// roundTrip sends the request with f, and passes on the response or the
+// upgrade. It returns an error only if no response to the client has begun.
+func (x *exchange) roundTrip(f *forwarder, lease watcher.Lease) error {
+	f.prepareRequest(lease.Address, &x.history, x.acquirer.hops)
+	defer f.attempt.ReleaseBody()
+	res, err := x.client.proxy.upstream.Send(f.route.destination(lease.Target), &f.attempt)
+	if err != nil {
+		return err
+	}
+	if f.route.isPeer && res.Header[staleHeader] != nil {
+		delete(res.Header, staleHeader)
+		x.route.Owner.Forget()
+	}
+	if res.StatusCode == http.StatusSwitchingProtocols {
+		return f.switchProtocols(res, lease, x.newRecord(recordUpgraded))
+	}
+	return f.copyResponse(res)
+}
+
+// refuse responds in the app's place. If a stream of wake events has begun, the refusal is its last event.
+func (x *exchange) refuse(refusal *guard.Refusal) {
+	if x.events != nil {
+		x.events.sendFailure(refusal)
+	} else {
+		x.client.refuse(refusal)
+	}
+}
+
+// record emits the record of a request that has ended.
+func (x *exchange) record() {
+	c := &x.client
+	rec := x.newRecord(recordRequest)
+	rec.status = cmp.Or(c.status, statusClientGone)
+	rec.bytesOut = c.written
+	if c.upload != nil {
+		rec.bytesIn = c.upload.received.Load()
+	}
+	c.proxy.emit(rec)
+}
+
+// newRecord returns a record of the request without its status and byte counts. It returns the zero
+// record, which is never emitted, if nobody listens or if a peer has sent the request: that node records it.
+func (x *exchange) newRecord(kind recordKind) record {
+	r := &x.client.request
+	if x.client.proxy.onRecord == nil || x.acquirer.hops > 0 {
+		return record{}
+	}
+	rec := record{kind: kind, user: r.User, method: r.Method, host: r.Host, path: r.URL.Path, began: x.client.began, held: x.held}
+	var realIP *config.RealIP
+	if x.route != nil {
+		rec.service, realIP = x.route.ServiceName, x.route.RealIP
+	}
+	if x.guarded == nil { // the request may have ended before anything identified its client
+		r.Identify(realIP)
+	}
+	rec.client = r.Client
+	return rec
+}

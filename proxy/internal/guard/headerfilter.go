@@ -1,0 +1,73 @@
+package guard
+
+import (
+	"maps"
+	"slices"
+)
+
+// headerFilter decides which of a client's headers an app or an auth server may see.
+type headerFilter struct {
+	reserved *reservedHeaders
+	// trusted are the server's trusted_headers, and fromProxy is set if the request came from a trusted proxy.
+	trusted   []string
+	fromProxy bool
+	// routing is the header that chose the route, if one did.
+	routing string
+	// pathMatters is set if the choice of route, or a guard, depends on the request's path.
+	pathMatters bool
+}
+
+// trusts reports whether the sender is trusted to send a header, in exactly this spelling.
+func (f *headerFilter) trusts(name string) bool {
+	return f.fromProxy && slices.Contains(f.trusted, name)
+}
+
+// isForged reports whether a header claims what its sender is not trusted to say.
+// The value of such a header is not available to header variables either.
+func (f *headerFilter) isForged(name string) bool {
+	switch {
+	case f.trusts(name):
+		return false
+	case nameIn(name, f.trusted...):
+		return true
+	case f.routing != "" && sameName(name, f.routing):
+		return name != f.routing
+	}
+	return f.reserved.contains(name)
+}
+
+// passes reports whether a client's header may be passed on.
+func (f *headerFilter) passes(name string) bool {
+	if f.trusts(name) {
+		return true
+	}
+	return !DescribesClient(name) && !f.isForged(name) && (!f.pathMatters || !replacesPath(name))
+}
+
+// DescribesClient reports whether a header, such as X-Forwarded-For, is one in which a proxy tells apps about the client.
+func DescribesClient(name string) bool {
+	return hasNamePrefix(name, "X-Forwarded-") || sameName(name, "X-Real-Ip") || name == "Forwarded"
+}
+
+// replacesPath reports whether some apps take a header's value in place of the request's own path.
+func replacesPath(name string) bool {
+	return nameIn(name, "X-Original-Url", "X-Original-Uri", "X-Rewrite-Url")
+}
+
+// PassesHeader reports whether a header that the client has sent may reach the app.
+func (r *Request) PassesHeader(name string) bool { return r.filter.passes(name) }
+
+// TrailerFilter returns a function that reports whether a trailer that the client has sent may reach the app.
+// Some apps merge trailers with headers, so no trailer may have the name of a header that we remove or set.
+func (r *Request) TrailerFilter() func(name string) bool {
+	filter, changes := r.filter, &r.chain.route.Request
+	filter.fromProxy = false // a proxy in front may not have checked the trailers
+	ours := slices.Concat([]string{"Host", filter.routing, r.trust.Header}, slices.Collect(maps.Keys(r.verified)), changes.Hide)
+	for _, header := range changes.Set {
+		ours = append(ours, header.Name)
+	}
+	return func(name string) bool { return filter.passes(name) && !nameIn(name, ours...) }
+}
+
+// RoutingHeader returns the name of the header that chose the request's route, or "" if none did.
+func (r *Request) RoutingHeader() string { return r.filter.routing }

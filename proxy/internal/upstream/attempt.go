@@ -1,0 +1,87 @@
+package upstream
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"syscall"
+
+	"dormouse/proxy/internal/netutil"
+)
+
+// Attempt is one attempt to get a client's request to a destination.
+type Attempt struct {
+	// Request is what the destination is sent. [Client.Send] sets its body from Body.
+	Request http.Request
+	// Body is nil unless the request has one. It is never closed, so that a later attempt can read it.
+	Body       io.Reader
+	Downstream Downstream
+	History    *History
+
+	// body is Body as the transport has it.
+	body *attemptBody
+	// reuse, if set, keeps the request off a connection that has been idle for too long.
+	// discarded is set if the request was given such a connection, and so has not been sent.
+	reuse     *reuseLimit
+	discarded bool
+	// reused is set if the pool has sent the request on a connection that had been idle.
+	reused bool
+	// connected and responded record how far the attempt got. Errors do not say that, and differ between versions of HTTP.
+	connected, responded atomic.Bool
+}
+
+// Downstream is the client that an attempt is made for.
+type Downstream interface {
+	// WriteInformational passes a 1xx response on to the client.
+	WriteInformational(status int, header http.Header)
+	// AddTrailers makes out, which has its body, end with the client's trailers.
+	AddTrailers(out *http.Request)
+	// Requester identifies the client. It is called only while some client signs in a connection.
+	Requester() Requester
+}
+
+// ReleaseBody keeps the transport from reading any more of the client's body. It must be called at the end of the attempt.
+func (a *Attempt) ReleaseBody() {
+	if a.body != nil {
+		a.body.Close()
+	}
+}
+
+// History is what the attempts at one request have in common. The zero value is for the first attempt.
+type History struct {
+	// repeated is set once the request has been sent again although the app may have seen it.
+	repeated bool
+	// needsNewConn keeps the pool from using an idle connection.
+	needsNewConn bool
+}
+
+// Resend is the one rule for sending a request again after its attempt failed with err. A request is sent
+// again if none of it can have reached the app, or, once, if it is safe to repeat and the app closed the
+// connection without responding. recheckTarget says that the target may be down, and has to be probed first.
+// retries is how many attempts came before this one.
+func (a *Attempt) Resend(err error, to Destination, retries int) (resend, recheckTarget bool) {
+	timedOut := netutil.IsTimeout(err)
+	_, dialFailed := errors.AsType[dialError](err)
+	switch {
+	case a.reused && !a.responded.Load() && !timedOut:
+		// A GET or HEAD went out on an idle connection just as the app closed it. The app is fine, and a new connection will do.
+		a.History.needsNewConn = true
+		return true, false
+	case to.IsStatic && (retries > 0 || timedOut): // nothing can wake or replace a fixed address
+	case dialFailed:
+		resend = true
+	case !a.connected.Load():
+		// A published port with no app behind it closes the connection during the TLS handshake.
+		resend = errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	case !a.History.repeated && !a.responded.Load() && !timedOut:
+		resend = isRepeatable(&a.Request)
+		a.History.repeated = resend
+	}
+	return resend, resend
+}
+
+// isRepeatable reports whether r is safe to send twice: a GET, HEAD or OPTIONS without a body.
+func isRepeatable(r *http.Request) bool {
+	return r.ContentLength == 0 && (r.Method == http.MethodGet || r.Method == http.MethodHead || r.Method == http.MethodOptions)
+}

@@ -1,0 +1,50 @@
+package proxy
+
+import (
+	"net/netip"
+	"time"
+)
+
+// statusClientGone is nginx's status for a request whose client left before the response.
+const statusClientGone = 499
+
+// recordKind says what a record is about.
+type recordKind string
+
+const (
+	recordRequest recordKind = "request"
+	// recordUpgraded is for the connection that follows a request with the status 101, such as a WebSocket.
+	recordUpgraded recordKind = "upgraded"
+	recordTCP      recordKind = "tcp"
+	recordUDP      recordKind = "udp"
+)
+
+// record describes an HTTP request, an upgraded connection, a TCP connection or a UDP
+// flow that has ended. In a cluster, only the node that the client came to makes one.
+type record struct {
+	kind recordKind
+	// client is the zero address if it is not known, and user is empty unless a guard on this node has verified one.
+	client netip.Addr
+	user   string
+	// service is empty if no route matched.
+	service string
+	// host is a request's Host header, or a TCP connection's TLS server name. method and path are only for HTTP.
+	method, host, path string
+	// status is only for HTTP. err is only for TCP and UDP, and says why the client did not reach the app.
+	status int
+	err    error
+	// bytesIn and bytesOut count the payload from and to the client: bodies, stream bytes or datagrams, without HTTP headers.
+	bytesIn, bytesOut int64
+
+	began time.Time
+	// held is the part of duration that was spent waiting for a wake or for the route's owner.
+	duration, held time.Duration
+}
+
+// emit sets the duration of rec, and passes it to the proxy's listener. It does nothing for the zero record, or without a listener.
+func (p *Proxy) emit(rec record) {
+	if p.onRecord != nil && rec.kind != "" {
+		rec.duration = time.Since(rec.began)
+		p.onRecord(rec)
+	}
+}
