@@ -64,9 +64,11 @@ type Healthcheck struct {
 
 // Resources holds the limits and reservations of a container. Memory is in bytes, and zero means none is set.
 type Resources struct {
-	CPUs           float64 `json:"cpus,omitempty"`
-	Memory         int64   `json:"memory,omitempty"`
-	PIDs           int     `json:"pids,omitempty"`
+	// CPUs, Memory and PIDs are limits. CPUs counts cores, and may be a fraction.
+	CPUs   float64 `json:"cpus,omitempty"`
+	Memory int64   `json:"memory,omitempty"`
+	PIDs   int     `json:"pids,omitempty"`
+	// ReservedCPUs and ReservedMemory are soft reservations, which matter when the host is short of either.
 	ReservedCPUs   float64 `json:"reservedCpus,omitempty"`
 	ReservedMemory int64   `json:"reservedMemory,omitempty"`
 }

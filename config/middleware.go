@@ -10,6 +10,7 @@ import (
 
 // Guards holds the settings that decide which clients may use a route. A field is nil if its guard is not configured.
 type Guards struct {
+	// RealIP refuses nobody. It decides which address the other guards check.
 	RealIP      *RealIP
 	Whitelist   *Whitelist
 	RateLimit   *RateLimit

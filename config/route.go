@@ -71,6 +71,7 @@ type Route struct {
 
 // BackendTLS says how the certificate of an HTTPS app is verified.
 type BackendTLS struct {
+	// SkipVerify accepts any certificate, and also old versions of TLS.
 	SkipVerify bool
 	// ServerName, if set, is the name that is sent in the handshake and that the certificate must have.
 	ServerName string

@@ -15,6 +15,7 @@ const DefaultSession = 5 * time.Minute
 
 // Sablier holds the settings of a service that Sablier's API may wake.
 type Sablier struct {
+	// Enabled is set if the service has opted in to being woken through Sablier's API.
 	Enabled bool
 	// Groups names the Sablier groups that the service wakes with. GivesWayTo names the
 	// groups for whose wake it is put to sleep, which Sablier calls anti-affinity.

@@ -76,7 +76,10 @@ func detectLocation(ctx context.Context, api *client.Client) (location, error) {
 		if err = dockerapi.Classify(err); err == nil {
 			joins := self.HostConfig != nil && !self.HostConfig.NetworkMode.IsHost()
 			borrowsGateway := joins && self.Config != nil && self.Config.Labels[config.TaskLabel] != "" && firstGateway(self) == ""
-			return location{engineHost: cmp.Or(firstGateway(self), loopback), ownID: id, joinsNetworks: joins, ownMounts: self.Mounts, borrowsGateway: borrowsGateway}, nil
+			return location{
+				engineHost: cmp.Or(firstGateway(self), loopback), ownID: id, ownMounts: self.Mounts,
+				joinsNetworks: joins, borrowsGateway: borrowsGateway,
+			}, nil
 		} else if !errors.Is(err, provider.ErrNotFound) {
 			return location{}, err
 		}
