@@ -27,7 +27,7 @@ const (
 // exportComment marks an entry of an export. Other readers ignore comments.
 const exportComment = "dormouse export"
 
-// Unchanged, as a Header's UID, makes [Header.Apply] leave the owner and group as they are.
+// Unchanged is the UID with which [Header.Apply] leaves the owner and group as they are.
 const Unchanged = -1
 
 // A PAX key ends at its first equals sign, so one in a name is escaped.
