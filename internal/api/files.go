@@ -102,11 +102,7 @@ func readFile(w http.ResponseWriter, r *http.Request, files state.Files, path st
 		if err != nil {
 			return err
 		}
-		listing := Listing{Entries: []File{}}
-		for _, entry := range entries {
-			listing.Entries = append(listing.Entries, newFile(entry))
-		}
-		writeJSON(w, http.StatusOK, listing)
+		writeJSON(w, http.StatusOK, Listing{Entries: convertAll(entries, newFile)})
 		return nil
 	}
 	// A tenant wrote the file, so no browser may take it for a page of ours.

@@ -75,14 +75,11 @@ func (a *Admin) listDays(r *http.Request, p paging) (DayPage, error) {
 
 // newDay converts a service and its history to the API's form.
 func newDay(s catalog.Service, past history.Day) Day {
-	day := Day{Service: newService(s), DayTotals: newDayTotals(past.Totals), Spans: []Span{}, Wakes: []Wake{}}
-	for _, span := range past.Spans {
-		day.Spans = append(day.Spans, Span{span.From, span.To, span.Asleep})
+	return Day{
+		Service: newService(s), DayTotals: newDayTotals(past.Totals),
+		Spans: convertAll(past.Spans, func(s history.Span) Span { return Span{s.From, s.To, s.Asleep} }),
+		Wakes: convertAll(past.Wakes, func(w history.Wake) Wake { return Wake{w.Ended, w.Took.Seconds(), w.Failed} }),
 	}
-	for _, wake := range past.Wakes {
-		day.Wakes = append(day.Wakes, Wake{wake.Ended, wake.Took.Seconds(), wake.Failed})
-	}
-	return day
 }
 
 // newDayTotals converts a history's totals to the API's form.

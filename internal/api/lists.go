@@ -41,11 +41,8 @@ func (p paging) afterTenant() (key store.Key) {
 // firstPage converts the first p.limit items of rest with describe. If more
 // items follow, next is the ID of the last item on the page.
 func firstPage[From, To any](p paging, rest []From, id func(From) string, describe func(From) To) (items []To, next string) {
-	items = []To{}
-	for _, item := range rest[:min(len(rest), p.limit)] {
-		items = append(items, describe(item))
-	}
-	if len(rest) > p.limit && p.limit > 0 {
+	items = convertAll(rest[:min(len(rest), p.limit)], describe)
+	if len(rest) > p.limit {
 		next = id(rest[p.limit-1])
 	}
 	return items, next

@@ -71,11 +71,7 @@ func (a *Admin) newNode(m cluster.Member) Node {
 // describeNodes returns the cluster's nodes in the API's form.
 func (a *Admin) describeNodes(ctx context.Context) ([]Node, error) {
 	members, err := a.Cluster.Members(ctx)
-	nodes := make([]Node, len(members))
-	for i, m := range members {
-		nodes[i] = a.newNode(m)
-	}
-	return nodes, err
+	return convertAll(members, a.newNode), err
 }
 
 // listNodes returns the nodes of the cluster, or fails if this server is not part of one.

@@ -118,15 +118,14 @@ func (a *Admin) sync(r *http.Request, req Request) (Synced, error) {
 func (a *Admin) listSnapshots(r *http.Request, key store.Key) (History, error) {
 	head, err := a.State.History(r.Context(), key)
 	damage := a.State.DamageOf(key)
-	history := History{Snapshots: []Snapshot{}}
-	for _, s := range head.Snapshots {
-		history.Snapshots = append(history.Snapshots, Snapshot{
+	snapshots := convertAll(head.Snapshots, func(s snapshot.Summary) Snapshot {
+		return Snapshot{
 			ID: s.ID, CreatedAt: s.Time, Reason: s.Reason, Files: s.Files, SizeBytes: s.Bytes, UploadedBytes: s.Uploaded,
 			Current: s.ID == head.Current, Aside: s.Aside, Name: s.Name,
 			Started: s.ID == head.Starts.Confirmed || s.ID == head.Starts.Unconfirmed, Damage: damage.Snapshots[s.ID],
-		})
-	}
-	return history, asInternal(err)
+		}
+	})
+	return History{snapshots}, asInternal(err)
 }
 
 // deleteSnapshot deletes one of a tenant's snapshots, and returns the snapshots that remain.

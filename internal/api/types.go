@@ -120,30 +120,34 @@ func EmptyOverview() Overview { return NewOverview(catalog.View{}, nil) }
 
 // NewOverview converts a view of the catalog, and the pools, to the API's form.
 func NewOverview(v catalog.View, pools []tenant.PoolView) Overview {
-	o := Overview{Pools: []Pool{}, Services: []Service{}, Engines: []Engine{}, Faults: append(config.Faults{}, v.Faults...)}
-	for _, s := range v.Services {
-		o.Services = append(o.Services, newService(s))
+	return Overview{
+		Services:     convertAll(v.Services, newService),
+		StaticRoutes: convertAll(v.Static, newRoute),
+		Pools:        convertAll(pools, newPool),
+		Engines:      convertAll(v.Engines, newEngine),
+		Faults:       append(config.Faults{}, v.Faults...),
 	}
-	for _, r := range v.Static {
-		o.StaticRoutes = append(o.StaticRoutes, newRoute(r))
+}
+
+// convertAll returns the result of convert for each item. It never returns nil, which JSON would encode as null.
+func convertAll[From, To any](items []From, convert func(From) To) []To {
+	converted := make([]To, len(items))
+	for i, item := range items {
+		converted[i] = convert(item)
 	}
-	for _, p := range pools {
-		o.Pools = append(o.Pools, newPool(p))
-	}
-	for _, e := range v.Engines {
-		o.Engines = append(o.Engines, Engine{Name: e.Name, Connected: e.Err == nil, Error: errorText(e.Err)})
-	}
-	return o
+	return converted
+}
+
+// newEngine converts an engine's status to the API's form.
+func newEngine(e catalog.EngineStatus) Engine {
+	return Engine{Name: e.Name, Connected: e.Err == nil, Error: errorText(e.Err)}
 }
 
 // newService converts a service to the API's form. It includes the status only if the service is being watched.
 func newService(s catalog.Service) Service {
 	service := Service{
-		Name: s.Name, Engine: s.Engine, Routes: []Route{}, DependsOn: s.DependsOn,
+		Name: s.Name, Engine: s.Engine, Routes: convertAll(s.Routes, newRoute), DependsOn: s.DependsOn,
 		IdleTimeoutSeconds: s.Sleep.IdleTimeout.Seconds(), StopMethod: cmp.Or(s.Sleep.Method(), config.Stop), StopAfterSeconds: s.Sleep.StopAfter.Seconds(),
-	}
-	for _, r := range s.Routes {
-		service.Routes = append(service.Routes, newRoute(r))
 	}
 	if s.Watched != nil {
 		status := s.Watched.Status()
