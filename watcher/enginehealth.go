@@ -9,7 +9,8 @@ import (
 	"dormouse/provider"
 )
 
-// healthPollInterval is how often a container is inspected while a caller waits for it to be healthy, in case the engine sends no event.
+// healthPollInterval is how often a container is inspected while a caller waits for it to be
+// healthy, in case the engine sends no event.
 const healthPollInterval = time.Second
 
 // engineHealth tracks the result of the health check that the engine itself runs.

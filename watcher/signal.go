@@ -54,7 +54,8 @@ func (s *Service) checkSignalsLocked(r *run) {
 	})
 }
 
-// recordSignal restarts the idle clock from the time of a signal's activity, if that is later than the last use and r is still the current run.
+// recordSignal restarts the idle clock from the time of a signal's activity, if that is later than
+// the last use and r is still the current run.
 func (s *Service) recordSignal(r *run, activity string, at time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

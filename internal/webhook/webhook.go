@@ -132,7 +132,8 @@ func (s *Sender) postWithRetry(ctx context.Context, h *hook, data []byte) error 
 	}
 }
 
-// post sends data to the webhook once, signed if the webhook has a key. If that fails, temporary says whether another attempt may succeed.
+// post sends data to the webhook once, signed if the webhook has a key. If that fails, temporary
+// says whether another attempt may succeed.
 func (s *Sender) post(ctx context.Context, h *hook, data []byte) (temporary bool, err error) {
 	r, err := http.NewRequestWithContext(ctx, http.MethodPost, string(h.URL), bytes.NewReader(data))
 	if err != nil {

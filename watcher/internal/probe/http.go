@@ -22,7 +22,8 @@ const UserAgent = "dormouse-probe"
 // unknownPath is a path that no site is expected to have.
 const unknownPath = "/" + UserAgent
 
-// tryHTTP sends a request for each host name in turn, until the app accepts a name. It returns nil if the response shows that the app is ready.
+// tryHTTP sends a request for each host name in turn, until the app accepts a name. It returns nil
+// if the response shows that the app is ready.
 func (p *Probe) tryHTTP(ctx context.Context) error {
 	hosts, guessedHost := p.hosts()
 	var status int
