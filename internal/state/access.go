@@ -10,14 +10,15 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// volumeMode is what a volume is made with.
+// volumeMode is the mode that a volume is created with.
 const volumeMode = fs.ModeDir | 0o777
 
-// access is who may use a state directory. The directory itself never moves, so
-// this travels beside its files: PostgreSQL, for one, refuses a directory that
+// access is the owner, the mode and the extended attributes of a state directory. The directory itself
+// never moves, so these are stored beside its files: PostgreSQL, for one, refuses a directory that
 // is not as private as it left it.
 type access = snapshot.Access
 
+// accessOf returns the mode and the owner in info. It leaves out the extended attributes.
 func accessOf(info fs.FileInfo) access {
 	a := access{Mode: info.Mode()}
 	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
@@ -26,8 +27,9 @@ func accessOf(info fs.FileInfo) access {
 	return a
 }
 
-// accessTo returns the zero access unless the app has changed the directory's mode or extended attributes.
-func accessTo(dir string) (access, error) {
+// readChangedAccess returns the access of a volume's directory if the app has changed its mode or its extended
+// attributes, and otherwise the zero access.
+func readChangedAccess(dir string) (access, error) {
 	info, err := os.Stat(dir)
 	if err != nil {
 		return access{}, err
@@ -43,18 +45,20 @@ func accessTo(dir string) (access, error) {
 	return a, nil
 }
 
-func (h home) access() (access, error) { return readJSON[access](h.path(accessFile)) }
+// access reads the stored access of the state directory, which is zero if none is stored.
+func (d cacheDir) access() (access, error) { return readJSON[access](d.path(accessFile)) }
 
-func (h home) setAccess(a access) error {
+// setAccess stores the state directory's access. The zero access removes what is stored.
+func (d cacheDir) setAccess(a access) error {
 	if !a.Mode.IsDir() {
-		return h.remove(accessFile)
+		return d.remove(accessFile)
 	}
-	return writeJSON(h.path(accessFile), a)
+	return writeJSON(d.path(accessFile), a)
 }
 
-// grantAccess applies the home's record to dir, and removes it.
-func (h home) grantAccess(dir string) error {
-	a, err := h.access()
+// applyAccess gives dir the stored access, if there is one, and then removes that from the cache directory.
+func (d cacheDir) applyAccess(dir string) error {
+	a, err := d.access()
 	if err != nil || !a.Mode.IsDir() {
 		return err
 	}
@@ -69,5 +73,5 @@ func (h home) grantAccess(dir string) error {
 	if err := os.Chmod(dir, a.Mode); err != nil {
 		return err
 	}
-	return h.remove(accessFile)
+	return d.remove(accessFile)
 }

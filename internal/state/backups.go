@@ -13,8 +13,8 @@ import (
 	"dormouse/internal/store"
 )
 
-// SendBackup copies a backup of the database to a sink, where it drops the
-// oldest past the limit, and returns the copy's key.
+// SendBackup copies a backup of the database to a sink, and returns the copy's key. It then deletes the oldest
+// backups there, beyond the number that is kept.
 func SendBackup(ctx context.Context, to config.Sink, path string) (key string, err error) {
 	prefix, s := backupPrefix(to), sink.New(to)
 	key = prefix + filepath.Base(path)
@@ -24,7 +24,7 @@ func SendBackup(ctx context.Context, to config.Sink, path string) (key string, e
 	var older []string
 	for object, err := range s.Children(ctx, prefix) {
 		if err != nil {
-			return key, nil // the next backup prunes
+			return key, nil // the next backup deletes the old ones
 		}
 		if object.Key != key && store.IsBackup(object.Key[len(prefix):]) {
 			older = append(older, object.Key)
@@ -32,17 +32,19 @@ func SendBackup(ctx context.Context, to config.Sink, path string) (key string, e
 	}
 	slices.Sort(older)
 	dropped := older[:max(0, len(older)+1-store.BackupsKept)]
-	_ = s.Delete(ctx, dropped...) // as above
+	_ = s.Delete(ctx, dropped...) // after a failure, the next backup tries again
 	if len(dropped) > 0 {
 		newest := dropped[len(dropped)-1]
 		isDropped := func(key string) bool { return key <= newest && store.IsBackup(strings.TrimPrefix(key, prefix)) }
-		_ = sink.Purge(ctx, s, prefix, isDropped) // as above; the store's probe reports a refusal
+		_ = sink.Purge(ctx, s, prefix, isDropped) // likewise, and the store's probe reports a refusal
 	}
 	return key, nil
 }
 
+// backupPrefix returns the prefix of the database's backups in a sink.
 func backupPrefix(to config.Sink) string { return to.Prefix + ourFolder + "database/" }
 
+// putFile uploads the file at path to a sink, as the object key.
 func putFile(ctx context.Context, s sink.Sink, key, path string) error {
 	file, err := os.Open(path)
 	if err != nil {

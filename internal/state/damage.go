@@ -16,18 +16,18 @@ import (
 	"dormouse/watcher"
 )
 
-// Damage is what a tenant's sink has lost for good.
+// Damage is what a tenant's sink has lost, and no local copy can repair.
 type Damage struct {
 	// Lost is why the tenant cannot be claimed: it has no local copy, and the sink cannot give its state back.
 	Lost string `json:"lost,omitempty"`
-	// Snapshots says why each one that cannot be restored cannot.
+	// Snapshots has the reason for each snapshot that cannot be restored.
 	Snapshots map[snapshot.ID]string `json:"snapshots,omitempty"`
 }
 
 // IsZero reports whether nothing is damaged.
 func (d Damage) IsZero() bool { return d.Lost == "" && len(d.Snapshots) == 0 }
 
-// String gives the worst of it in a sentence.
+// String describes the worst of the damage in one sentence.
 func (d Damage) String() string {
 	if d.Lost != "" || d.IsZero() {
 		return d.Lost
@@ -43,6 +43,7 @@ func (d Damage) equal(other Damage) bool {
 	return d.Lost == other.Lost && maps.Equal(d.Snapshots, other.Snapshots)
 }
 
+// damageIn returns the damaged snapshots of a report as a Damage.
 func damageIn(report snapshot.Report) Damage {
 	d := Damage{Snapshots: map[snapshot.ID]string{}}
 	for id, err := range report.Snapshots {
@@ -51,7 +52,10 @@ func damageIn(report snapshot.Report) Damage {
 	return d
 }
 
-// damageLog remembers each tenant's damage, in memory and in a file for each.
+// DamageOf returns what is known to be damaged of a tenant's snapshots.
+func (m *Manager) DamageOf(key store.Key) Damage { return m.damage.get(key) }
+
+// damageLog remembers each tenant's damage, in memory and in one file for each tenant.
 type damageLog struct {
 	local  Local
 	notify func(watcher.Event)
@@ -61,6 +65,7 @@ type damageLog struct {
 	pools map[string]map[string]Damage
 }
 
+// readDamageLog loads the damage that earlier processes have recorded. The log calls notify when damage grows.
 func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) {
 	l := &damageLog{local: local, notify: notify, pools: map[string]map[string]Damage{}}
 	pools, err := idsIn(local.poolsDir())
@@ -68,7 +73,7 @@ func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) 
 		return nil, err
 	}
 	for _, pool := range pools {
-		files, err := names(l.dir(pool))
+		files, err := dirNames(l.dir(pool))
 		if err != nil {
 			return nil, err
 		}
@@ -76,7 +81,7 @@ func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) 
 		for _, file := range files {
 			name, isRecord := strings.CutSuffix(file, ".json")
 			tenant, ok := unescape(name)
-			d, _ := readJSON[Damage](filepath.Join(l.dir(pool), file)) // the next verification finds it again
+			d, _ := readJSON[Damage](filepath.Join(l.dir(pool), file)) // if that fails, the next verification finds the damage again
 			if isRecord && ok && !d.IsZero() {
 				l.pools[pool][tenant] = d
 			}
@@ -85,22 +90,25 @@ func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) 
 	return l, nil
 }
 
+// dir returns the directory of the damage files of a pool's tenants.
 func (l *damageLog) dir(pool string) string { return filepath.Join(l.local.poolDir(pool), "damage") }
 
-func (l *damageLog) of(key store.Key) Damage {
+// get returns a tenant's damage, which is zero if it has none.
+func (l *damageLog) get(key store.Key) Damage {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.pools[key.Pool][key.Tenant]
 }
 
-func (l *damageLog) count(pool string) int {
+// countTenants returns how many tenants of a pool have damage.
+func (l *damageLog) countTenants(pool string) int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.pools[pool])
 }
 
-// each returns a copy of the whole log.
-func (l *damageLog) each() map[store.Key]Damage {
+// all returns the damage of every tenant that has any.
+func (l *damageLog) all() map[store.Key]Damage {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	all := map[store.Key]Damage{}
@@ -112,36 +120,41 @@ func (l *damageLog) each() map[store.Key]Damage {
 	return all
 }
 
-func (l *damageLog) set(key store.Key, d Damage) { l.change(key, func(Damage) Damage { return d }) }
+// set replaces a tenant's damage. The zero Damage clears it.
+func (l *damageLog) set(key store.Key, d Damage) { l.edit(key, func(Damage) Damage { return d }) }
 
-// noteLoss returns err, and records it if it says that the sink cannot give the state back.
-func (l *damageLog) noteLoss(key store.Key, err error) error {
+// recordIfLoss records err as the reason why a tenant cannot be claimed, if err says that the sink cannot give the
+// state back. It returns err in any case.
+func (l *damageLog) recordIfLoss(key store.Key, err error) error {
 	if isLoss(err) {
-		l.change(key, func(d Damage) Damage { return Damage{err.Error(), d.Snapshots} })
+		l.edit(key, func(d Damage) Damage { return Damage{err.Error(), d.Snapshots} })
 	}
 	return err
 }
 
-// keepThoseOf forgets all but the damage of a head's snapshots, of which one may be known to be sound.
-func (l *damageLog) keepThoseOf(key store.Key, head snapshot.Head, sound snapshot.ID) {
-	l.change(key, func(d Damage) Damage {
+// forgetObsolete forgets the damage of snapshots that head no longer has, and that of the snapshot intact, unless
+// that is empty. The tenant stays lost only if intact is empty and the head's current snapshot is damaged.
+func (l *damageLog) forgetObsolete(key store.Key, head snapshot.Head, intact snapshot.ID) {
+	l.edit(key, func(d Damage) Damage {
 		left := Damage{Snapshots: maps.Clone(d.Snapshots)}
 		maps.DeleteFunc(left.Snapshots, func(id snapshot.ID, _ string) bool {
 			_, kept := head.Find(id)
-			return !kept || id == sound
+			return !kept || id == intact
 		})
-		if sound == "" && left.Snapshots[head.Current] != "" {
+		if intact == "" && left.Snapshots[head.Current] != "" {
 			left.Lost = d.Lost
 		}
 		return left
 	})
 }
 
-func (l *damageLog) change(key store.Key, edit func(Damage) Damage) {
+// edit replaces a tenant's damage with what change returns, in memory and on disk. It publishes an event if the
+// damage has grown.
+func (l *damageLog) edit(key store.Key, change func(Damage) Damage) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	before := l.pools[key.Pool][key.Tenant]
-	d := edit(before)
+	d := change(before)
 	if d.equal(before) {
 		return
 	}

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 
 	"github.com/dustin/go-humanize/english"
 
-	"dormouse/config"
 	"dormouse/internal/durable"
 	"dormouse/internal/event"
 	"dormouse/internal/state/cache"
@@ -21,135 +19,157 @@ import (
 	"dormouse/watcher"
 )
 
-// fetch makes the files at home those of the sink's head, unless they go on
-// from it. A new tenant is left without any. The tenant's lock is held.
-func (k *Manager) fetch(ctx context.Context, t *tenant, v *vault) error {
-	rec, err := t.home.record()
+// fetch brings the cache directory up to date: it fences the head, and downloads the current snapshot unless
+// the local copy descends from that. A new tenant is left without files. The caller holds the tenant's lock.
+func (r *remoteCopy) fetch(ctx context.Context) error {
+	t := r.tenant
+	rec, err := t.cacheDir.record()
 	if err != nil {
 		return err
 	}
-	local, epoch := t.home.hasState(), k.epochOf(t)
-	// The tenant keeps working while its sink is away, unless another node may have had it.
-	dispensable := local && epoch <= rec.Epoch
+	cached, epoch := t.cacheDir.hasState(), t.epoch()
+	// A tenant with a local copy works while its sink is unreachable, unless another node may have served it since.
+	sinkOptional := cached && epoch <= rec.Epoch
 	var head snapshot.Head
-	if dispensable {
-		head, err = glance(ctx, v.repo(t.key.Tenant))
+	if sinkOptional {
+		head, err = r.headWithTimeout(ctx)
 	} else {
-		head, err = k.readHead(ctx, t, v, rec)
+		head, err = r.readOrRebuildHead(ctx, rec)
 	}
 	switch {
-	case dispensable && errors.Is(err, snapshot.ErrDamaged):
-		return k.resend(t)
-	case err != nil && dispensable:
+	case sinkOptional && errors.Is(err, snapshot.ErrDamaged):
+		return t.markForReupload()
+	case sinkOptional && err != nil:
 		return context.Cause(ctx)
 	case err != nil:
 		return fmt.Errorf("look for a snapshot: %w", err)
 	}
-	if local && head.Current != "" && k.isOutdated(t, rec) {
-		if err := k.checkNotRolledBack(t, v, head); err != nil {
+	if cached && head.Current != "" && t.isBehindCluster(rec) {
+		if err := r.checkNotRolledBack(head); err != nil {
 			return err // another node has the only copy of the latest state
 		}
 	}
 	switch {
-	case local && !k.follows(head, t, rec):
-		return k.giveWay(ctx, t, v)
-	case !local:
-		if err := k.checkNotLost(ctx, t, v, head, rec); err != nil {
-			return k.damage.noteLoss(t.key, err)
+	case cached && !t.descendsFrom(head, rec):
+		return r.replaceLocalCopy(ctx)
+	case !cached:
+		if err := r.checkNotLost(ctx, head, rec); err != nil {
+			return r.damage.recordIfLoss(t.key, err)
 		}
 	}
-	if head, err = k.fence(ctx, t, v, head, epoch); errors.Is(err, sink.ErrConflict) {
-		return k.fetch(ctx, t, v) // the last owner's last snapshot has just come in
-	}
+	head, err = r.fence(ctx, head, epoch)
 	switch {
+	case errors.Is(err, sink.ErrConflict):
+		return r.fetch(ctx) // the previous owner has just committed its last snapshot
 	case err != nil:
 		return err
-	case !local:
-		return k.download(ctx, t, v, head)
-	case rec.isLostFrom(head):
-		return k.resend(t)
+	case !cached:
+		return r.download(ctx, head)
+	case rec.isMissingFrom(head):
+		return t.markForReupload()
 	}
 	return nil
 }
 
-// giveWay replaces files at home that the head has moved on from.
-func (k *Manager) giveWay(ctx context.Context, t *tenant, v *vault) error {
-	if err := k.secure(ctx, t, v, OnRetry); err != nil {
+// replaceLocalCopy replaces an outdated local copy with the current snapshot. It first makes
+// sure that the sink has the old files too. The caller holds the tenant's lock.
+func (r *remoteCopy) replaceLocalCopy(ctx context.Context) error {
+	if err := r.uploadAndReadBack(ctx, OnRetry); err != nil {
 		return fmt.Errorf("the sink has newer files; %w", err)
 	}
-	if err := k.makeWay(t); err != nil {
-		return k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
+	if err := r.tenant.deleteStateForDownload(); err != nil {
+		return r.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
-	return k.fetch(ctx, t, v)
+	return r.fetch(ctx)
 }
 
-// download makes room for the current snapshot, if there is one, and restores it.
-func (k *Manager) download(ctx context.Context, t *tenant, v *vault, head snapshot.Head) (err error) {
+// deleteStateForDownload records that a download has to follow, and deletes the state in the
+// cache directory. The caller holds the tenant's lock, and has read that state back from the sink.
+func (t *tenant) deleteStateForDownload() error {
+	if err := t.editRecord(func(rec *record) { rec.AwaitsDownload = true }); err != nil {
+		return err
+	}
+	return t.Local.deleteState(t.cacheDir)
+}
+
+// download has the cache make room for the tenant, and restores the head's current snapshot,
+// if there is one, to the cache directory. The caller holds the tenant's lock.
+func (r *remoteCopy) download(ctx context.Context, head snapshot.Head) error {
+	t := r.tenant
 	current, exists := head.Find(head.Current)
-	done, err := k.Cache.Admit(ctx, t.key, current.Bytes)
+	done, err := r.Cache.Admit(ctx, t.key, current.Bytes)
 	if err != nil {
 		return err
 	}
 	defer done()
 	if !exists {
-		return t.home.remove(ledgerFile) // that of files which are gone would keep the plain ones out
+		return t.cacheDir.remove(mergeBasesFile) // the bases of files that are gone would keep the plain files from being pulled
 	}
-	if err := v.downloads.Acquire(ctx); err != nil {
+	if err := r.storage.downloads.Acquire(ctx); err != nil {
 		return err
 	}
-	defer v.downloads.Release()
+	defer r.storage.downloads.Release()
 
-	began, repo, incoming := time.Now(), v.repo(t.key.Tenant), k.Local.scratch()
-	defer disk.RemoveAll(incoming) //nolint:errcheck // the next start removes what is left
-	index, err := repo.Load(ctx, head, current.ID)
+	began, restored := time.Now(), r.Local.newScratchPath()
+	defer disk.RemoveAll(restored) //nolint:errcheck // the next start removes what is left
+	index, err := r.repo.Load(ctx, head, current.ID)
 	if err == nil {
-		err = repo.Restore(ctx, index, incoming, k.progress(t, Downloading))
+		err = r.repo.Restore(ctx, index, restored, t.progressReporter(Downloading))
 	}
 	if err != nil {
-		err = fmt.Errorf("restore the snapshot %s: %w", current.ID, k.Cache.ExplainFullDisk(err, cache.PrepareStep))
-		return k.damage.noteLoss(t.key, withAdvice(err, withoutCopyAdvice))
+		err = fmt.Errorf("restore the snapshot %s: %w", current.ID, r.Cache.ExplainFullDisk(err, cache.PrepareStep))
+		return r.damage.recordIfLoss(t.key, withDamageAdvice(err, withoutCopyAdvice))
 	}
 	if index.SkippedXattrs > 0 {
-		k.Log.Warn("restored a tenant without the capabilities and other attributes that only root may set; its snapshot still has them",
+		r.Log.Warn("restored a tenant without the capabilities and other attributes that only root may set; its snapshot still has them",
 			"tenant", t.key.Tenant, "pool", t.key.Pool, "snapshot", current.ID, "count", index.SkippedXattrs)
 	}
-	if err := k.settle(t, v, head, index, incoming); err != nil {
-		return k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
+	if err := r.installRestored(restored, head, index); err != nil {
+		return r.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
-	k.rememberHead(t, head, current.ID)
-	k.Cache.Changed(t.key)
-	k.note(t, Result{Snapshot: current.ID}, nil)
-	k.Notify(watcher.Event{
+	r.rememberHead(head, current.ID)
+	r.Cache.Changed(t.key)
+	t.schedule.recordOutcome(Result{Snapshot: current.ID}, nil)
+	r.Notify(watcher.Event{
 		Type: event.Restored, Service: t.key.String(), Figures: map[string]int64{"restored_bytes": current.Bytes},
-		Message: fmt.Sprintf("%s: %s, %s, in %s", current.ID, english.Plural(current.Files, "path", ""), sizeOf(current.Bytes), time.Since(began).Round(time.Millisecond)),
+		Message: fmt.Sprintf("%s: %s, %s, in %s", current.ID, english.Plural(current.Files, "path", ""), formatSize(current.Bytes), time.Since(began).Round(time.Millisecond)),
 	})
 	return nil
 }
 
-// settle makes a restored directory the tenant's state. Its records go first: without it they mean nothing.
-func (k *Manager) settle(t *tenant, v *vault, head snapshot.Head, index *snapshot.Index, incoming string) error {
-	h := t.home
-	if err := k.Local.makeHome(h); err != nil {
+// installRestored renames a directory, to which the snapshot of index has been restored, into the cache directory.
+// It writes the metadata files first: if a crash leaves them without the state, they have no effect.
+func (r *remoteCopy) installRestored(restored string, head snapshot.Head, index *snapshot.Index) error {
+	dir := r.tenant.cacheDir
+	if err := r.Local.makeCacheDir(dir); err != nil {
 		return err
 	}
-	before, err := h.record()
+	before, err := dir.record()
 	if err != nil {
 		return err
 	}
-	rec, err := h.takeNotes(index.Notes)
+	setup, err := dir.restoreNotes(index.Notes)
 	if err != nil {
 		return err
 	}
-	rec.Ancestors = before.Ancestors
-	rec.Snapshot, rec.Generation, rec.Epoch, rec.Terms = index.ID, head.Generation, head.Epoch, v.terms
-	// No snapshot has the files of such a mapping.
-	rec.Incomplete = rec.Incomplete || slices.ContainsFunc(v.Mappings, func(m config.Mapping) bool { return m.Direction == config.Download })
-	if err := cmp.Or(h.setAccess(index.Root), h.setRecord(rec), h.markSynced(v)); err != nil {
+	// No snapshot has the files of a mapping that only downloads.
+	setup.Incomplete = setup.Incomplete || slices.ContainsFunc(r.storage.Mappings, isDownloadOnly)
+	rec := record{
+		Snapshot: index.ID, Generation: head.Generation, Epoch: head.Epoch,
+		SettingsKey: r.storage.settingsKey, Ancestors: before.Ancestors, pendingSetup: setup,
+	}
+	if err := dir.setAccess(index.Root); err != nil {
 		return err
 	}
-	_ = index.Write(h.path(indexFile)) // only a shortcut
-	if err := os.Rename(incoming, h.state()); err != nil {
+	if err := dir.setRecord(rec); err != nil {
 		return err
 	}
-	return durable.SyncDir(string(h))
+	if err := dir.markSynced(r.storage); err != nil {
+		return err
+	}
+	_ = index.Write(dir.path(indexFile)) // it only saves time
+	if err := os.Rename(restored, dir.stateDir()); err != nil {
+		return err
+	}
+	return durable.SyncDir(string(dir))
 }

@@ -2,123 +2,111 @@ package state
 
 import (
 	"context"
-	"time"
 
 	"dormouse/internal/state/cache"
 	"dormouse/internal/store"
 )
 
-// awayPause is how long evictions leave a sink alone after it has failed to answer.
-const awayPause = 5 * time.Second
+// evictor finds and deletes local copies for the cache, which decides what to evict.
+type evictor struct {
+	*deps
+	tenants *tenantTable
+}
 
-// holder is the keeper, as the cache sees it.
-type holder struct{ *Manager }
-
-func (k holder) Locate(key store.Key) (dir string, block cache.Block) {
-	h := k.Local.home(key)
-	var v *vault
-	k.locked(func() {
-		dir, v = h.state(), k.vaults[key.Pool]
-		switch t := k.tenants[key]; {
-		case t == nil:
-		case t.container != "":
-			dir, block = k.dirOf(t), cache.InUse
-		case t.arrivals > 0:
-			block = cache.InUse
-		case len(t.lock) > 0:
-			block = cache.InTransfer
-		}
-	})
+// Locate returns the directory of a tenant's local copy, or "" if it has none, and the reason, if any, why it may not be evicted.
+func (e evictor) Locate(key store.Key) (dir string, block cache.Block) {
+	cacheDir, storage := e.Local.cacheDir(key), e.storages.get(key.Pool)
+	dir = cacheDir.stateDir()
+	if t := e.tenants.get(key); t != nil {
+		t.withMutex(func() {
+			dir = t.stateDir()
+			if t.inUseLocked() {
+				block = cache.InUse
+			} else if len(t.lock) > 0 {
+				block = cache.InTransfer
+			}
+		})
+	}
 	switch {
-	case dir == h.state() && !h.hasState():
+	case dir == cacheDir.stateDir() && !cacheDir.hasState():
 		return "", block
-	case block != cache.InUse && !h.synced(v):
+	case block != cache.InUse && !cacheDir.isSynced(storage):
 		return dir, cache.Unsynced
-	case block == "" && !k.mayEvictTo(v):
+	case block == "" && !canVerifyIn(storage):
 		return dir, cache.Unverified
 	}
 	return dir, block
 }
 
-func (k holder) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
-	t := k.hold(key)
-	defer k.drop(t)
+// Evict deletes a tenant's local copy after reading it back from the sink, or returns
+// the reason why the copy has to stay. It never waits for the tenant's lock.
+func (e evictor) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
+	t := e.tenants.ref(key)
+	defer t.unref()
 	if !t.lock.TryAcquire() {
 		return cache.InTransfer, nil
 	}
-	defer k.unlock(t)
-	v, _ := k.vaultOf(key)
+	defer t.releaseLock()
+	storage := e.storages.get(key.Pool)
 	switch {
-	case k.inUse(t):
+	case t.inUse():
 		return cache.InUse, nil
-	case !t.home.synced(v):
+	case !t.cacheDir.isSynced(storage):
 		return cache.Unsynced, nil
-	case !k.mayEvictTo(v):
+	case !canVerifyIn(storage):
 		return cache.Unverified, nil
 	}
-	ctx, cancel := k.interruptible(ctx, t)
+	ctx, cancel := t.preemptibleContext(ctx)
 	defer cancel(nil)
-	if block, err := k.showInSink(ctx, t, v); block != "" || err != nil {
+	if block, err := newRemoteCopy(t, storage).verifyForEviction(ctx); block != "" || err != nil {
 		return block, err
 	}
-	if k.inUse(t) { // a claim has come meanwhile, and waits for the lock
+	if t.inUse() { // a claim has come meanwhile, and waits for the lock
 		return cache.InUse, nil
 	}
-	return "", k.Local.dropState(t.home)
+	return "", e.Local.deleteState(t.cacheDir)
 }
 
-// mayEvictTo reports whether a vault, which may be nil, is worth asking if it has a copy.
-func (k holder) mayEvictTo(v *vault) bool {
-	if v == nil || k.pools.get(v.pool).Sink.Replaced {
-		return false
-	}
-	return !k.isMarkedAway(v)
+// canVerifyIn reports whether it is worth reading a copy back from a storage before an
+// eviction: the storage is not nil, and its sink is neither replaced nor unreachable.
+func canVerifyIn(s *poolStorage) bool {
+	return s != nil && !s.isSinkReplaced() && !s.recentlyUnreachable()
 }
 
-// markAway records that a vault's sink has just failed to answer, so that evictions and reports do not wait for it again.
-func (k *Manager) markAway(v *vault) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	v.awayUntil = time.Now().Add(awayPause)
-}
-
-// isMarkedAway reports whether a vault's sink has failed to answer within the last awayPause.
-func (k *Manager) isMarkedAway(v *vault) bool {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return time.Now().Before(v.awayUntil)
-}
-
-// showInSink returns neither a block nor an error only if the sink has been shown
-// to hold all of the state at home. The tenant's lock is held.
-func (k holder) showInSink(ctx context.Context, t *tenant, v *vault) (cache.Block, error) {
-	asking, cancel := context.WithTimeout(ctx, glanceTimeout)
+// verifyForEviction returns neither a block nor an error only if the pool's own sink has been
+// shown to have all of the state in the cache directory. The caller holds the tenant's lock.
+func (r *remoteCopy) verifyForEviction(ctx context.Context) (cache.Block, error) {
+	identifyCtx, cancel := context.WithTimeout(ctx, shortTimeout)
 	defer cancel()
-	err := k.identify(asking, v, forReading)
-	if err == nil && !k.mayEvictTo(v) {
+	err := r.storage.identifySink(identifyCtx, forReading)
+	if err == nil && !canVerifyIn(r.storage) {
 		return cache.Unverified, nil
 	}
 	if err == nil {
-		err = k.readBack(ctx, t, v)
+		err = r.readBack(ctx)
 	}
 	switch {
 	case err == nil:
 		return "", nil
 	case ctx.Err() != nil:
 		return cache.Unverified, nil
-	case isAway(err):
-		k.markAway(v)
+	case isUnreachable(err):
+		r.storage.markUnreachable()
 		return cache.Unverified, nil
-	case !t.home.synced(v):
+	case !r.tenant.cacheDir.isSynced(r.storage):
 		return cache.Unsynced, nil
-	case isLoss(err): // which another node's copy has to mend
+	case isLoss(err): // another node has to repair this from its copy
 		return cache.Unverified, nil
 	}
 	return "", err
 }
 
-func (k holder) inUse(t *tenant) bool {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return t.container != "" || t.arrivals > 0
+// inUse reports whether the files are in a container, or a claim is about to move them into one.
+func (t *tenant) inUse() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.inUseLocked()
 }
+
+// inUseLocked is inUse for a caller that holds the mutex.
+func (t *tenant) inUseLocked() bool { return t.container != "" || t.preparedClaims > 0 }

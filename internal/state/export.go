@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -14,79 +15,79 @@ import (
 )
 
 // Export writes a snapshot as a tar stream, to the writer that begin returns.
-// Without an id or a name, it takes one of the state as it is now.
-func (k *Manager) Export(ctx context.Context, key store.Key, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) error {
-	err := k.reading(key, func(t *tenant, v *vault) error { return k.export(ctx, t, v, idOrName, begin) })
+// If idOrName is empty, it first takes a snapshot of the state as it is now.
+func (m *Manager) Export(ctx context.Context, key store.Key, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) error {
+	err := m.withoutPruning(key, func(r *remoteCopy) error { return r.export(ctx, idOrName, begin) })
 	switch {
 	case errors.Is(err, errNoWorkload) && idOrName == "":
-		return k.exportHome(ctx, key, begin)
+		return m.tenants.withLock(ctx, key, func(t *tenant) error { return t.exportWithoutSink(ctx, begin) })
 	case errors.Is(err, snapshot.ErrDamaged):
-		k.verifySoon(key)
+		m.verifySoon(key)
 	}
-	return withAdvice(err, verifyAdvice)
+	return withDamageAdvice(err, verifyAdvice)
 }
 
-func (k *Manager) export(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) (err error) {
+// export is [Manager.Export] for a tenant whose sink is known. It also records the checksums of the exported files, for a later import.
+func (r *remoteCopy) export(ctx context.Context, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) (err error) {
 	if idOrName == "" {
-		if idOrName, err = k.latest(ctx, t.key); err != nil {
+		if idOrName, err = r.syncForExport(ctx); err != nil {
 			return err
 		}
 	}
-	head, summary, err := k.find(ctx, t, v, idOrName)
+	head, summary, err := r.findSnapshot(ctx, idOrName)
 	if err != nil {
 		return err
 	}
-	repo := v.repo(t.key.Tenant)
-	index, err := repo.Load(ctx, head, summary.ID)
+	index, err := r.repo.Load(ctx, head, summary.ID)
 	if err != nil {
 		return err
 	}
-	exported := ledger{}
-	if err := repo.Export(ctx, index, begin(summary), func(name string, sum [32]byte) { exported.set(name, entry{Sum: hexOf(sum[:])}) }); err != nil {
+	exported := mergeBases{}
+	addBase := func(name string, sum [32]byte) { exported.set(name, mergeBase{Sum: hex.EncodeToString(sum[:])}) }
+	if err := r.repo.Export(ctx, index, begin(summary), addBase); err != nil {
 		return err
 	}
-	// Without it an import keeps both of two files, where it could have replaced one.
-	if k.Local.makeHome(t.home) == nil {
-		_ = writeJSON(t.home.path(exportedFile), exported)
+	// Without this file, an import keeps both versions of a file where it could have replaced one.
+	if r.Local.makeCacheDir(r.tenant.cacheDir) == nil {
+		_ = writeJSON(r.tenant.cacheDir.path(exportedFile), exported)
 	}
 	return nil
 }
 
-func (k *Manager) latest(ctx context.Context, key store.Key) (snapshot.ID, error) {
-	if result, err := k.Sync(ctx, key, OnExport); errors.Is(err, ErrConflict) {
+// syncForExport syncs the tenant, and returns the snapshot that has its present state, even if that is aside.
+func (r *remoteCopy) syncForExport(ctx context.Context) (snapshot.ID, error) {
+	if result, err := r.tenant.schedule.request(OnExport).Wait(ctx); errors.Is(err, ErrConflict) {
 		return result.Snapshot, nil
 	} else if err != nil {
 		return "", fmt.Errorf("take a snapshot to export: %w", err)
 	}
-	head, err := k.History(ctx, key)
+	head, err := r.currentHead(ctx)
 	if err == nil && head.Current == "" {
 		err = errNoFiles
 	}
 	return head.Current, err
 }
 
-// exportHome writes the local copy of a tenant whose sink is not known. It goes by
-// way of a snapshot in the scratch directory, so that the archive is like any other.
-func (k *Manager) exportHome(ctx context.Context, key store.Key, begin func(snapshot.Summary) io.Writer) error {
-	return k.urgently(ctx, key, func(t *tenant) error {
-		if t.container != "" || !t.home.hasState() {
-			return errNoWorkload
-		}
-		root, err := t.home.access()
-		if err != nil {
-			return err
-		}
-		dir := k.Local.scratch()
-		defer disk.RemoveAll(dir) //nolint:errcheck // the next start removes what is left
-		repo := snapshot.Repo{Sink: sink.Dir(dir), Prefix: "export/", Pool: key.Pool, Tenant: key.Tenant}
-		upload := repo.Begin(snapshot.Head{}, nil)
-		if _, err := upload.Capture(ctx, snapshot.Source{Dir: t.home.state(), Root: root}); err != nil {
-			return err
-		}
-		head, index, err := upload.Commit(ctx, snapshot.Summary{}, config.Retention{Last: 1})
-		if err != nil {
-			return err
-		}
-		return repo.Export(ctx, index, begin(head.Snapshots[0]), nil)
-	})
+// exportWithoutSink exports the cache directory of a tenant whose sink is not known. It goes by way of a
+// snapshot in the scratch directory, so that the archive is like any other. The caller holds the tenant's lock.
+func (t *tenant) exportWithoutSink(ctx context.Context, begin func(snapshot.Summary) io.Writer) error {
+	if t.container != "" || !t.cacheDir.hasState() {
+		return errNoWorkload
+	}
+	root, err := t.cacheDir.access()
+	if err != nil {
+		return err
+	}
+	dir := t.Local.newScratchPath()
+	defer disk.RemoveAll(dir) //nolint:errcheck // the next start removes what is left
+	repo := snapshot.Repo{Sink: sink.Dir(dir), Prefix: "export/", Pool: t.key.Pool, Tenant: t.key.Tenant}
+	upload := repo.Begin(snapshot.Head{}, nil)
+	if _, err := upload.Capture(ctx, snapshot.Source{Dir: t.cacheDir.stateDir(), Root: root}); err != nil {
+		return err
+	}
+	head, index, err := upload.Commit(ctx, snapshot.Summary{}, config.Retention{Last: 1})
+	if err != nil {
+		return err
+	}
+	return repo.Export(ctx, index, begin(head.Snapshots[0]), nil)
 }

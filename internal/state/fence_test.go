@@ -7,81 +7,81 @@ import (
 	"dormouse/internal/store"
 )
 
-// own has a site own every tenant at an epoch.
-func (s *site) own(epoch int64) *site {
+// ownAtEpoch has an installation own every tenant at an epoch.
+func (s *installation) ownAtEpoch(epoch int64) *installation {
 	s.options.Epoch = func(store.Key) int64 { return epoch }
 	s.Epoch = s.options.Epoch
 	return s
 }
 
 func TestFormerOwnerIsKeptAsideThoughTheNewOneHasWrittenNothing(t *testing.T) {
-	bubble(t, func(s *site) {
-		dir := s.own(1).claim("ann", "a=first")
+	bubble(t, func(s *installation) {
+		dir := s.ownAtEpoch(1).claim("ann", "a=first")
 		s.sync("ann")
-		heir := startSite(s.t, s.bucket).own(2)
-		theirs := heir.claim("ann")
-		holds(s.t, theirs, "a=first")
+		successor := startInstallation(s.t, s.bucket).ownAtEpoch(2)
+		theirs := successor.claim("ann")
+		wantFiles(s.t, theirs, "a=first")
 
 		put(s.t, dir, "a=late")
-		s.refused(s.trySync("ann"), ErrConflict)
-		same(s.t, []any{s.durable("ann"), s.head().Snapshots[0].Aside}, []any{"a=first", true})
+		s.wantError(s.trySync("ann"), ErrConflict)
+		same(s.t, []any{s.filesInSink("ann"), s.head().Snapshots[0].Aside}, []any{"a=first", true})
 
 		put(s.t, theirs, "a=theirs")
-		heir.sync("ann")
-		same(s.t, []any{s.durable("ann"), len(s.head().Snapshots)}, []any{"a=theirs", 3})
+		successor.sync("ann")
+		same(s.t, []any{s.filesInSink("ann"), len(s.head().Snapshots)}, []any{"a=theirs", 3})
 	})
 }
 
 func TestLateSnapshotCountsUntilAnotherNodeClaims(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.own(1).claim("ann", "a=late")
-		s.own(0).sync("ann")
-		holds(s.t, startSite(s.t, s.bucket).own(2).claim("ann"), "a=late")
+	bubble(t, func(s *installation) {
+		s.ownAtEpoch(1).claim("ann", "a=late")
+		s.ownAtEpoch(0).sync("ann")
+		wantFiles(s.t, startInstallation(s.t, s.bucket).ownAtEpoch(2).claim("ann"), "a=late")
 	})
 }
 
 func TestCachedCopyOutlastsAnOwnerThatChangedNothing(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.own(1).session("ann", "a=1")
-		startSite(s.t, s.bucket).own(2).session("ann")
-		s.own(3).session("ann", "b=2")
+	bubble(t, func(s *installation) {
+		s.ownAtEpoch(1).claimAndRelease("ann", "a=1")
+		startInstallation(s.t, s.bucket).ownAtEpoch(2).claimAndRelease("ann")
+		s.ownAtEpoch(3).claimAndRelease("ann", "b=2")
 		same(s.t, []any{s.count(event.Restored), s.head().Epoch, s.head().Snapshots[0].Aside}, []any{0, int64(3), false})
 	})
 }
 
 func TestNewEpochNeedsTheSink(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.own(1).session("ann", "a=1")
-		s.bucket.goAway()
-		arrival, err := s.Prepare(s.ctx, key("ann"))
+	bubble(t, func(s *installation) {
+		s.ownAtEpoch(1).claimAndRelease("ann", "a=1")
+		s.bucket.makeUnreachable()
+		prepared, err := s.Prepare(s.ctx(), key("ann"))
 		s.ok(err)
-		arrival.Close()
-		_, err = s.own(2).Prepare(s.ctx, key("ann"))
-		s.refused(err, errAway)
+		prepared.Close()
+		_, err = s.ownAtEpoch(2).Prepare(s.ctx(), key("ann"))
+		s.wantError(err, errUnreachable)
 	})
 }
 
 func TestOlderEpochCannotClaim(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.own(2).session("ann", "a=1")
-		_, err := startSite(s.t, s.bucket).own(1).Prepare(s.ctx, key("ann"))
-		s.refused(err, ErrConflict)
+	bubble(t, func(s *installation) {
+		s.ownAtEpoch(2).claimAndRelease("ann", "a=1")
+		_, err := startInstallation(s.t, s.bucket).ownAtEpoch(1).Prepare(s.ctx(), key("ann"))
+		s.wantError(err, ErrConflict)
 	})
 }
 
 func TestLoneInstallationGoesOnFromAClustersSink(t *testing.T) {
-	bubble(t, func(s *site) {
-		startSite(s.t, s.bucket).own(7).session("ann", "a=1")
-		s.session("ann", "a=2")
-		same(s.t, s.durable("ann"), "a=2")
+	bubble(t, func(s *installation) {
+		startInstallation(s.t, s.bucket).ownAtEpoch(7).claimAndRelease("ann", "a=1")
+		s.claimAndRelease("ann", "a=2")
+		same(s.t, s.filesInSink("ann"), "a=2")
 	})
 }
 
 func TestSinkThatIsNotSharedFailsTheClaim(t *testing.T) {
-	bubble(t, func(s *site) {
-		_, err := s.Store.AddTenants(s.ctx, []store.Key{key("ann")})
-		check(s.t, err, s.Store.PutSyncRecord(s.ctx, key("ann"), store.SyncRecord{State: store.Synced, Snapshot: "elsewhere"}))
-		_, err = s.own(1).Prepare(s.ctx, key("ann"))
-		s.refused(err, ErrSnapshotsLost)
+	bubble(t, func(s *installation) {
+		_, err := s.Store.AddTenants(s.ctx(), []store.Key{key("ann")})
+		check(s.t, err, s.Store.PutSyncRecord(s.ctx(), key("ann"), store.SyncRecord{State: store.Synced, Snapshot: "elsewhere"}))
+		_, err = s.ownAtEpoch(1).Prepare(s.ctx(), key("ann"))
+		s.wantError(err, ErrSnapshotsLost)
 	})
 }

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -13,24 +12,25 @@ import (
 	"syscall"
 
 	"dormouse/config"
+	"dormouse/internal/durable"
 	"dormouse/internal/state/sparse"
 )
 
 const (
-	// maxListing is how many entries of a directory are listed.
+	// maxListing is the most entries that a directory may have to be listed.
 	maxListing = 100_000
-	// maxPath and maxName are Linux's bounds, in bytes.
+	// maxPath and maxName are Linux's limits, in bytes.
 	maxPath, maxName = 4095, 255
-	// maxDepth is a snapshot's bound. One deeper file would fail every later snapshot.
+	// maxDepth is a snapshot's limit on the names in a path. One deeper file would fail every later snapshot.
 	maxDepth = 256
 )
 
-// ErrBadPath is a path that leaves the state directory, or leads to something
-// other than the operation needs.
+// ErrBadPath means that a path leaves the state directory, or leads to another kind of file than the operation
+// needs.
 var ErrBadPath = errors.New("bad path")
 
-// Files is a live container's state directory. The tenant may change it at any
-// moment, so every access goes through [os.Root].
+// Files is the state directory of a container that may be running. The tenant may change it at any moment, so
+// every access goes through [os.Root].
 type Files struct {
 	root *os.Root
 }
@@ -44,8 +44,9 @@ func (l Local) OpenFiles(id string) (Files, error) {
 // Close closes the directory.
 func (f Files) Close() error { return f.root.Close() }
 
-// clean checks a path, and refuses one that passes through a symlink.
-func (f Files) clean(name string) (string, error) {
+// cleanPath returns a path in its shortest form, relative to the state directory. It refuses a path that is too
+// long, leaves that directory, or passes through a symlink.
+func (f Files) cleanPath(name string) (string, error) {
 	parts := strings.Split(name, "/")
 	if len(name) > maxPath || slices.ContainsFunc(parts, func(part string) bool { return len(part) > maxName }) {
 		return "", fmt.Errorf("%w: a path may have %d bytes, and a name in it %d", ErrBadPath, maxPath, maxName)
@@ -57,15 +58,15 @@ func (f Files) clean(name string) (string, error) {
 	if parts = strings.Split(name, "/"); len(parts) > maxDepth {
 		return "", fmt.Errorf("%w: a path may have %d names", ErrBadPath, maxDepth)
 	}
-	dir := f.root // each name is looked up in the one before, since a lookup from the top opens them all
+	dir := f.root // each name is looked up in the one before, since a lookup from the top would open them all again
 	for i, part := range parts[:len(parts)-1] {
 		info, err := dir.Lstat(part)
 		if err == nil && !info.IsDir() {
 			return "", fmt.Errorf("%w: %q is not a directory, and symlinks are not followed", ErrBadPath, path.Join(parts[:i+1]...))
 		}
-		// With the dot, a FIFO that has taken its place is not opened, which would block.
+		// With the dot, this fails if a FIFO has taken the directory's place. Opening that would block.
 		if dir, err = dir.OpenRoot(part + "/."); err != nil {
-			break // the operation runs into the same, or makes the directory
+			break // the operation meets the same error, or creates the directory
 		}
 		defer dir.Close()
 	}
@@ -74,14 +75,14 @@ func (f Files) clean(name string) (string, error) {
 
 // Stat describes a path. A symlink is described, not followed.
 func (f Files) Stat(name string) (fs.FileInfo, error) {
-	name, err := f.clean(name)
+	name, err := f.cleanPath(name)
 	if err != nil {
 		return nil, err
 	}
 	return f.root.Lstat(name)
 }
 
-// Open opens a regular file or a directory.
+// Open opens a regular file or a directory for reading. It refuses any other kind of file, and follows no symlink.
 func (f Files) Open(name string) (*os.File, error) {
 	info, err := f.Stat(name)
 	if err != nil {
@@ -91,7 +92,7 @@ func (f Files) Open(name string) (*os.File, error) {
 	if !info.Mode().IsRegular() && !info.IsDir() {
 		return nil, refusal
 	}
-	// It may have become a FIFO or a terminal since, which must not block or hold us.
+	// The path may have become a FIFO, which must not block us, or a terminal, which must not become our controlling one.
 	file, err := f.root.OpenFile(path.Join(".", name), os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
 		return nil, err
@@ -103,7 +104,7 @@ func (f Files) Open(name string) (*os.File, error) {
 	return file, nil
 }
 
-// List describes what is in a directory from [Files.Open], by name.
+// List describes the entries of a directory that [Files.Open] has opened, sorted by name.
 func List(dir *os.File) ([]fs.FileInfo, error) {
 	entries, err := dir.Readdir(maxListing + 1)
 	if err != nil && !errors.Is(err, io.EOF) {
@@ -122,38 +123,39 @@ func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
 	if strings.HasSuffix(name, "/") {
 		return nil, fmt.Errorf("%w: %q names a directory", ErrBadPath, name)
 	}
-	name, err := f.clean(name)
+	name, err := f.cleanPath(name)
 	if err != nil {
 		return nil, err
 	}
 	if old, err := f.root.Lstat(name); err == nil && !old.Mode().IsRegular() {
 		return nil, fmt.Errorf("%w: %q exists, and is not a regular file", ErrBadPath, name)
 	}
-	d, err := f.draft(name, 0, func(file *os.File) error {
+	tmp, err := f.createTemp(name, 0, func(file *os.File) error {
 		_, err := sparse.Stream(content).Fill(file, nil)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	defer d.discard()
-	if err := d.file.Sync(); err != nil {
+	defer tmp.discard()
+	if err := tmp.file.Sync(); err != nil {
 		return nil, err
 	}
-	if err := d.place(name); err != nil {
+	if err := tmp.renameTo(name); err != nil {
 		return nil, err
 	}
 	dir, err := f.root.OpenFile(path.Dir(name), os.O_RDONLY|syscall.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(dir.Sync(), dir.Close()); err != nil {
+	if err := durable.SyncAndClose(dir); err != nil {
 		return nil, err
 	}
 	return f.root.Lstat(name)
 }
 
-// makeDir returns a directory, which it makes for its parent's owner if need be.
+// makeDir creates a directory and its parents where they are missing, usable by the owner of the nearest one that
+// existed. It describes that existing directory, whose owner new files in it should get.
 func (f Files) makeDir(name string) (fs.FileInfo, error) {
 	if info, err := f.root.Lstat(name); !errors.Is(err, fs.ErrNotExist) || name == "." {
 		return info, err
@@ -165,5 +167,5 @@ func (f Files) makeDir(name string) (fs.FileInfo, error) {
 	if err := f.root.Mkdir(name, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
-	return parent, handOver(f.root, name, parent)
+	return parent, makeUsableByApp(f.root, name, parent)
 }

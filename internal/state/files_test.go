@@ -15,7 +15,7 @@ import (
 
 func openFiles(t *testing.T) (f Files, dir string) {
 	t.Helper()
-	r := newRig(t)
+	r := newDataDir(t)
 	dir = r.claim("one")
 	f, err := r.OpenFiles("one")
 	check(t, err)
@@ -81,7 +81,7 @@ func TestFailedWriteKeepsTheOldFile(t *testing.T) {
 	put(t, dir, "a=old")
 	_, err := f.Write("a", io.MultiReader(strings.NewReader("half"), iotest.ErrReader(io.ErrUnexpectedEOF)))
 	same(t, errors.Is(err, io.ErrUnexpectedEOF), true)
-	holds(t, dir, "a=old")
+	wantFiles(t, dir, "a=old")
 }
 
 func TestBadPathsAreRefused(t *testing.T) {
@@ -103,8 +103,8 @@ func TestBadPathsAreRefused(t *testing.T) {
 	for _, name := range []string{"", "d", "new/"} {
 		same(t, errors.Is(f.write(name, "new"), ErrBadPath), true)
 	}
-	holds(t, dir, "d/a=real")
-	holds(t, outside, "host=mine")
+	wantFiles(t, dir, "d/a=real")
+	wantFiles(t, outside, "host=mine")
 }
 
 func TestPathThatKeepsChangingNeitherLeadsOutNorBlocks(t *testing.T) {
@@ -133,5 +133,5 @@ func TestPathThatKeepsChangingNeitherLeadsOutNorBlocks(t *testing.T) {
 	}
 	done.Store(true)
 	app.Wait()
-	holds(t, outside, "a=mine")
+	wantFiles(t, outside, "a=mine")
 }

@@ -2,43 +2,59 @@ package state
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"regexp"
 
-	"dormouse/internal/state/sink"
+	"dormouse/config"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
 
-// History returns a tenant's snapshots, as its sink has them.
-func (k *Manager) History(ctx context.Context, key store.Key) (head snapshot.Head, err error) {
-	err = k.reading(key, func(t *tenant, v *vault) error {
-		head, err = k.currentHead(ctx, t, v)
+// History returns a tenant's head, which lists the snapshots that its sink has.
+func (m *Manager) History(ctx context.Context, key store.Key) (head snapshot.Head, err error) {
+	err = m.withoutPruning(key, func(r *remoteCopy) error {
+		head, err = r.currentHead(ctx)
 		return err
 	})
 	return head, err
 }
 
-// DamageOf returns what is known to be damaged of a tenant's snapshots.
-func (k *Manager) DamageOf(key store.Key) Damage { return k.damage.of(key) }
-
-// reading runs f while none of the tenant's snapshots is pruned.
-func (k *Manager) reading(key store.Key, f func(*tenant, *vault) error) error {
-	v, err := k.vaultOf(key)
-	if err != nil {
-		return err
-	}
-	t := k.hold(key)
-	defer k.drop(t)
-	k.locked(func() { t.readers++ })
-	defer k.locked(func() { t.readers-- })
-	return f(t, v)
+// withoutPruning is withRemoteCopy for an f that reads snapshots: none of the tenant's is pruned while f runs.
+func (m *Manager) withoutPruning(key store.Key, f func(*remoteCopy) error) error {
+	return m.withRemoteCopy(key, func(r *remoteCopy) error {
+		t := r.tenant
+		t.withMutex(func() { t.snapshotReaders++ })
+		defer t.withMutex(func() { t.snapshotReaders-- })
+		return f(r)
+	})
 }
 
-// find looks a snapshot up by its id or its name.
-func (k *Manager) find(ctx context.Context, t *tenant, v *vault, idOrName snapshot.ID) (snapshot.Head, snapshot.Summary, error) {
-	head, err := k.currentHead(ctx, t, v)
+// countSnapshotReaders returns how many calls of [Manager.withoutPruning] are under way for the tenant.
+func (t *tenant) countSnapshotReaders() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.snapshotReaders
+}
+
+// retention returns the retention to apply when a snapshot is added to head:
+// the pool's own, or one that keeps every snapshot while any is being read.
+func (r *remoteCopy) retention(head snapshot.Head) config.Retention {
+	if r.tenant.countSnapshotReaders() > 0 {
+		return config.Retention{Last: len(head.Snapshots) + 1}
+	}
+	return r.storage.Retention
+}
+
+// sweep deletes the objects that no snapshot of head needs. A failure is only logged.
+func (r *remoteCopy) sweep(ctx context.Context, head snapshot.Head) {
+	if _, err := r.repo.Sweep(ctx, head); err != nil && ctx.Err() == nil {
+		r.Log.Warn("cannot prune old snapshots yet", "tenant", r.tenant.key.Tenant, "pool", r.tenant.key.Pool, "error", err)
+	}
+}
+
+// findSnapshot reads the head, and looks a snapshot up in it by its id or its name.
+func (r *remoteCopy) findSnapshot(ctx context.Context, idOrName snapshot.ID) (snapshot.Head, snapshot.Summary, error) {
+	head, err := r.currentHead(ctx)
 	if err != nil {
 		return head, snapshot.Summary{}, err
 	}
@@ -49,166 +65,106 @@ func (k *Manager) find(ctx context.Context, t *tenant, v *vault, idOrName snapsh
 	return head, summary, err
 }
 
-// Rewind makes an earlier snapshot the tenant's state. What it replaces gets a snapshot
-// first. vacate has to send the files home; it is called once the snapshot has been read back.
-func (k *Manager) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID, vacate func() error) error {
-	return k.reading(key, func(t *tenant, v *vault) error {
-		repo := v.repo(key.Tenant)
-		head, target, err := k.find(ctx, t, v, idOrName)
+// Rewind makes an earlier snapshot the tenant's state, after taking a snapshot of the state that it replaces.
+// Once the earlier snapshot has been read back, it calls moveOut, which has to move the files out of their container.
+func (m *Manager) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID, moveOut func() error) error {
+	return m.withoutPruning(key, func(r *remoteCopy) error {
+		head, target, err := r.findSnapshot(ctx, idOrName)
 		if err != nil {
 			return err
 		}
-		report, err := repo.Verify(ctx, head, []snapshot.ID{target.ID}, k.progress(t, Verifying))
-		k.endVerifying(t)
+		report, err := r.repo.Verify(ctx, head, []snapshot.ID{target.ID}, r.tenant.progressReporter(Verifying))
+		r.tenant.clearVerifyProgress()
 		if err != nil {
 			return err
 		}
 		if err := report.Snapshots[target.ID]; err != nil {
-			k.verifySoon(key)
-			return withAdvice(err, verifyAdvice)
+			m.verifySoon(key)
+			return withDamageAdvice(err, verifyAdvice)
 		}
-		if err := vacate(); err != nil {
+		if err := moveOut(); err != nil {
 			return err
 		}
-		return k.urgently(ctx, key, func(t *tenant) error { return k.rewind(ctx, t, v, target.ID) })
+		return r.tenant.withLock(ctx, func() error { return r.rewindTo(ctx, target.ID) })
 	})
 }
 
-// rewind needs the tenant's lock.
-func (k *Manager) rewind(ctx context.Context, t *tenant, v *vault, id snapshot.ID) error {
-	if t.container != "" {
-		return fmt.Errorf("its files are still in the container %s; try again", t.container)
-	}
-	if err := k.secure(ctx, t, v, OnRelease); err != nil {
+// rewindTo uploads the local copy, makes the snapshot id the current one in the sink,
+// and downloads it in place of the local copy. The caller holds the tenant's lock.
+func (r *remoteCopy) rewindTo(ctx context.Context, id snapshot.ID) error {
+	if err := r.tenant.checkNotInContainer(); err != nil {
 		return err
 	}
-	repo := v.repo(t.key.Tenant)
-	head, err := repo.Head(ctx)
+	if err := r.uploadAndReadBack(ctx, OnRelease); err != nil {
+		return err
+	}
+	head, err := r.repo.Head(ctx)
 	if err != nil {
 		return err
 	}
-	// It has no writer, so that no local copy takes it for its own.
-	head, err = repo.Promote(ctx, head, id, snapshot.Summary{Reason: string(OnRestore)}, k.retention(t, v, head))
+	// The summary names no writer, so that no installation takes the snapshot for one of its own local copy.
+	head, err = r.repo.Promote(ctx, head, id, snapshot.Summary{Reason: string(OnRestore)}, r.retention(head))
 	if err != nil {
 		return err
 	}
-	if err := k.makeWay(t); err != nil {
+	if err := r.tenant.deleteStateForDownload(); err != nil {
 		return err
 	}
-	return k.download(ctx, t, v, head)
+	return r.download(ctx, head)
 }
 
-// snapshotName is what a snapshot may be called.
-var snapshotName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+// validSnapshotName matches the names that a snapshot may be given.
+var validSnapshotName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
-// SyncAs is Sync for a snapshot that gets a name, and is then never pruned.
-func (k *Manager) SyncAs(ctx context.Context, key store.Key, name string) (result Result, err error) {
-	if !snapshotName.MatchString(name) {
+// SyncAs syncs a tenant as [Manager.Sync] does, and gives the snapshot a name. A named snapshot is never pruned.
+func (m *Manager) SyncAs(ctx context.Context, key store.Key, name string) (result Result, err error) {
+	if !validSnapshotName.MatchString(name) {
 		return result, ErrBadName
 	}
-	err = k.reading(key, func(_ *tenant, v *vault) error {
-		if result, err = k.Sync(ctx, key, OnRequest); err != nil {
+	err = m.withoutPruning(key, func(r *remoteCopy) error {
+		if result, err = m.Sync(ctx, key, OnRequest); err != nil {
 			return err
 		}
 		if result.Snapshot == "" {
 			return errNoFiles
 		}
-		return k.editHistory(ctx, key, v, func(repo snapshot.Repo, head snapshot.Head) (next snapshot.Head, err error) {
-			next, result.Snapshot, err = repo.SetName(ctx, head, result.Snapshot, name)
+		return r.editHead(ctx, func(head snapshot.Head) (next snapshot.Head, err error) {
+			next, result.Snapshot, err = r.repo.SetName(ctx, head, result.Snapshot, name)
 			return next, err
 		})
 	})
 	return result, err
 }
 
-// DeleteSnapshot takes a snapshot other than the current one out of a tenant's history.
-func (k *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName snapshot.ID) error {
-	return k.reading(key, func(t *tenant, v *vault) error {
-		_, target, err := k.find(ctx, t, v, idOrName)
+// DeleteSnapshot removes a snapshot other than the current one from a tenant's history.
+func (m *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName snapshot.ID) error {
+	return m.withoutPruning(key, func(r *remoteCopy) error {
+		_, target, err := r.findSnapshot(ctx, idOrName)
 		if err != nil {
 			return err
 		}
-		return k.editHistory(ctx, key, v, func(repo snapshot.Repo, head snapshot.Head) (snapshot.Head, error) {
-			next, err := repo.Remove(ctx, head, target.ID)
-			var alone bool
-			k.locked(func() { alone = t.readers == 1 })
-			if err == nil && alone {
-				k.sweep(ctx, t, repo, next)
+		return r.editHead(ctx, func(head snapshot.Head) (snapshot.Head, error) {
+			next, err := r.repo.Remove(ctx, head, target.ID)
+			if err == nil && r.tenant.countSnapshotReaders() == 1 { // this call is the only reader
+				r.sweep(ctx, next)
 			}
 			return next, err
 		})
 	})
 }
 
-// editHistory changes a tenant's head between its snapshots.
-func (k *Manager) editHistory(ctx context.Context, key store.Key, v *vault, edit func(snapshot.Repo, snapshot.Head) (snapshot.Head, error)) error {
-	return k.urgently(ctx, key, func(t *tenant) error {
-		repo := v.repo(key.Tenant)
-		head, err := repo.Head(ctx)
+// editHead takes the tenant's lock, so that no upload runs, and calls edit with the
+// present head. edit writes the change to the sink, and returns the new head.
+func (r *remoteCopy) editHead(ctx context.Context, edit func(snapshot.Head) (snapshot.Head, error)) error {
+	return r.tenant.withLock(ctx, func() error {
+		head, err := r.repo.Head(ctx)
 		if err != nil {
 			return err
 		}
-		if head, err = edit(repo, head); err != nil {
+		if head, err = edit(head); err != nil {
 			return err
 		}
-		k.rememberHead(t, head, "")
+		r.rememberHead(head, "")
 		return nil
 	})
-}
-
-// Delete removes all that a tenant without a container has, in the sink and
-// here, but for its plain files. If the sink is away, the files here stay.
-// With [sink.ErrVersionsRemain], only old versions in the bucket are left.
-func (k *Manager) Delete(ctx context.Context, key store.Key) error {
-	return k.urgently(ctx, key, func(t *tenant) error {
-		v, err := k.vaultOf(key)
-		if err != nil {
-			return k.forget(t)
-		}
-		sinkErr := v.deleteTenant(ctx, key.Tenant)
-		if sinkErr != nil && !errors.Is(sinkErr, sink.ErrVersionsRemain) {
-			_ = k.resend(t) // if that fails too, an eviction still asks the sink
-			return fmt.Errorf("delete its snapshots: %w", sinkErr)
-		}
-		if err := k.forget(t); err != nil {
-			return err
-		}
-		return sinkErr
-	})
-}
-
-// deleteTenant removes a tenant's snapshots and its entry in the roster, and then their old versions.
-func (v *vault) deleteTenant(ctx context.Context, tenant string) error {
-	repo, entry := v.repo(tenant), v.rosterKey(tenant)
-	if err := repo.Destroy(ctx); err != nil {
-		return err
-	}
-	if err := v.sink.Delete(ctx, entry); err != nil {
-		return err
-	}
-	if err := repo.Purge(ctx); err != nil {
-		return err
-	}
-	return sink.Purge(ctx, v.sink, entry, func(key string) bool { return key == entry })
-}
-
-// Forget removes what is here of a tenant that another node has deleted.
-func (k *Manager) Forget(ctx context.Context, key store.Key) error {
-	return k.urgently(ctx, key, k.forget)
-}
-
-func (k *Manager) forget(t *tenant) error {
-	if err := k.Local.Forget(t.key); err != nil {
-		return err
-	}
-	t.upload, t.repair = nil, nil
-	k.damage.set(t.key, Damage{})
-	k.locked(func() {
-		t.sync, t.run = store.SyncRecord{}, nil
-		if v := k.vaults[t.key.Pool]; v != nil {
-			delete(v.roster.listed, t.key.Tenant)
-		}
-	})
-	k.Cache.Forget(t.key)
-	return nil
 }

@@ -13,37 +13,37 @@ import (
 	"dormouse/internal/store"
 )
 
-func vacant() error { return nil }
+func alreadyMovedOut() error { return nil }
 
 func TestRewindKeepsWhatItReplaces(t *testing.T) {
-	bubble(t, func(s *site) {
-		first := s.session("ann", "a=1")
+	bubble(t, func(s *installation) {
+		first := s.claimAndRelease("ann", "a=1")
 		s.claim("ann", "a=2", "b=unsynced")
-		vacate := func() error { s.leave("ann"); return nil }
-		s.refused(s.Rewind(s.ctx, key("ann"), "other", vacate), ErrUnknownSnapshot)
-		holds(s.t, s.dir("ann"), "a=2 b=unsynced")
+		moveOut := func() error { s.release("ann"); return nil }
+		s.wantError(s.Rewind(s.ctx(), key("ann"), "other", moveOut), ErrUnknownSnapshot)
+		wantFiles(s.t, s.dir("ann"), "a=2 b=unsynced")
 
-		s.ok(s.Rewind(s.ctx, key("ann"), first, vacate))
-		holds(s.t, s.dir("ann"), "a=1")
-		same(s.t, []string{s.reasons(), s.durable("ann")}, []string{"restore release release", "a=1"})
-		s.squeeze()
-		s.ok(s.Rewind(s.ctx, key("ann"), s.head().Snapshots[1].ID, vacant))
-		holds(s.t, s.claim("ann"), "a=2 b=unsynced")
+		s.ok(s.Rewind(s.ctx(), key("ann"), first, moveOut))
+		wantFiles(s.t, s.dir("ann"), "a=1")
+		same(s.t, []string{s.reasons(), s.filesInSink("ann")}, []string{"restore release release", "a=1"})
+		s.evictAll()
+		s.ok(s.Rewind(s.ctx(), key("ann"), s.head().Snapshots[1].ID, alreadyMovedOut))
+		wantFiles(s.t, s.claim("ann"), "a=2 b=unsynced")
 	})
 }
 
 func TestRewindReachesTheOldestSnapshotAndCanBeUndone(t *testing.T) {
 	for _, kept := range []int{1, 2} {
 		t.Run(fmt.Sprint(kept, " kept"), func(t *testing.T) {
-			bubble(t, func(s *site) {
+			bubble(t, func(s *installation) {
 				s.change(func(c *config.Sync) { c.Retention = config.Retention{Last: kept} })
-				s.session("ann", "a=1")
-				s.session("ann", "a=2")
+				s.claimAndRelease("ann", "a=1")
+				s.claimAndRelease("ann", "a=2")
 				s.claim("ann", "a=3")
 				oldest := s.head().Snapshots[kept-1].ID
 				want := s.export(oldest)
-				s.ok(s.Rewind(s.ctx, key("ann"), oldest, func() error { s.leave("ann"); pass(instant); return nil }))
-				holds(s.t, s.dir("ann"), want)
+				s.ok(s.Rewind(s.ctx(), key("ann"), oldest, func() error { s.release("ann"); advance(instant); return nil }))
+				wantFiles(s.t, s.dir("ann"), want)
 				same(s.t, s.export(s.head().Snapshots[1].ID), "a=3")
 			})
 		})
@@ -51,27 +51,27 @@ func TestRewindReachesTheOldestSnapshotAndCanBeUndone(t *testing.T) {
 }
 
 func TestRewindWhoseDownloadFailsIsFinishedByTheNextClaim(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.change(func(c *config.Sync) { c.OnClaim = false })
-		first := s.session("ann", "a=1")
-		s.session("ann", "a=2")
+		first := s.claimAndRelease("ann", "a=1")
+		s.claimAndRelease("ann", "a=2")
 		s.bucket.SetFault(func(op, _ string) error {
 			if op == "swap" {
-				s.bucket.goAway()
+				s.bucket.makeUnreachable()
 			}
 			return nil
 		})
-		s.refused(s.Rewind(s.ctx, key("ann"), first, vacant), errAway)
-		s.bucket.heal()
-		holds(s.t, s.claim("ann"), "a=1")
+		s.wantError(s.Rewind(s.ctx(), key("ann"), first, alreadyMovedOut), errUnreachable)
+		s.bucket.clearFailures()
+		wantFiles(s.t, s.claim("ann"), "a=1")
 	})
 }
 
 func TestRetentionPrunesSnapshotsAndTheirChunks(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.change(func(c *config.Sync) { c.Retention = config.Retention{Last: 2} })
 		for i := range 5 {
-			s.session("ann", fmt.Sprint("a=", i))
+			s.claimAndRelease("ann", fmt.Sprint("a=", i))
 		}
 		head := s.head()
 		same(s.t, []int{len(head.Snapshots), len(s.bucket.keysWith("/manifests/")), len(s.bucket.keysWith("/packs/"))}, []int{2, 2, 2})
@@ -80,13 +80,13 @@ func TestRetentionPrunesSnapshotsAndTheirChunks(t *testing.T) {
 }
 
 func TestSnapshotIsNotPrunedWhileItIsExported(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.change(func(c *config.Sync) { c.Retention = config.Retention{Last: 1} })
-		s.ok(s.Export(s.ctx, key("ann"), s.session("ann", "a=1"), func(snapshot.Summary) io.Writer {
-			s.session("ann", "a=2")
+		s.ok(s.Export(s.ctx(), key("ann"), s.claimAndRelease("ann", "a=1"), func(snapshot.Summary) io.Writer {
+			s.claimAndRelease("ann", "a=2")
 			return io.Discard
 		}))
-		s.session("ann", "a=3")
+		s.claimAndRelease("ann", "a=3")
 		head := s.head()
 		same(s.t, []string{s.export(head.Snapshots[0].ID), s.export(head.Snapshots[1].ID)}, []string{"a=3", "a=2"}) // the app started from the second
 		same(s.t, len(head.Snapshots), 2)
@@ -94,31 +94,31 @@ func TestSnapshotIsNotPrunedWhileItIsExported(t *testing.T) {
 }
 
 func TestExportGivesTheStateAsItIsNow(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.refused(s.Export(s.ctx, key("ann"), "", nil), ErrUnknownSnapshot)
-		first := s.session("ann", "a=1")
+	bubble(t, func(s *installation) {
+		s.wantError(s.Export(s.ctx(), key("ann"), "", nil), ErrUnknownSnapshot)
+		first := s.claimAndRelease("ann", "a=1")
 		s.claim("ann", "dir/b=2")
 		same(s.t, []string{s.export(""), s.export(first)}, []string{"a=1 dir/b=2", "a=1"})
-		s.leave("ann")
-		s.squeeze()
+		s.release("ann")
+		s.evictAll()
 		same(s.t, []any{s.export(""), s.isLocal("ann")}, []any{"a=1 dir/b=2", false})
 	})
 }
 
 func TestDeleteRemovesAllButPlainFilesOrElseNothingHere(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.offer("ann", "plain=1")
-		s.session("ann", "a=1")
-		s.bucket.goAway()
-		s.refused(s.Delete(s.ctx, key("ann")), errAway)
-		s.squeeze()
-		holds(s.t, s.dir("ann"), "a=1 plain=1")
+	bubble(t, func(s *installation) {
+		s.putPlainFiles("ann", "plain=1")
+		s.claimAndRelease("ann", "a=1")
+		s.bucket.makeUnreachable()
+		s.wantError(s.Delete(s.ctx(), key("ann")), errUnreachable)
+		s.evictAll()
+		wantFiles(s.t, s.dir("ann"), "a=1 plain=1")
 
-		s.bucket.heal()
-		s.ok(s.Delete(s.ctx, key("ann")))
-		pass(2 * maxRetry)
+		s.bucket.clearFailures()
+		s.ok(s.Delete(s.ctx(), key("ann")))
+		advance(2 * maxRetry)
 		same(s.t, s.bucket.Keys(), []string{"tenants/.dormouse/notes/identity", "tenants/ann/plain"})
-		holds(s.t, s.Local.tenantsDir(), "")
+		wantFiles(s.t, s.Local.tenantsDir(), "")
 	})
 }
 

@@ -10,21 +10,21 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/state/sink"
-	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 )
 
 const (
-	// identityPoll is how often a sink that has been replaced is asked whether the old one is back.
+	// identityPoll is how often the identity of a replaced sink is read, to see whether the pool's own sink is back.
 	identityPoll = 5 * time.Second
-	// sampledHomes is how many tenants are looked at to tell an empty sink from one that has lost its identity.
-	sampledHomes = 100
+	// sampledTenants is how many tenants' records are read where a sample of a pool's is enough.
+	sampledTenants = 100
 )
 
-// identity is the object by which a pool's sink is told from another at the same
-// place, such as the empty directory that shows while a disk is not mounted.
+// identity is an object in the sink that tells a pool's sink from another at the
+// same place, such as the empty directory that shows while a disk is not mounted.
 type identity struct {
 	ID string `json:"id"`
-	// Replaces are the sinks that an operator has given up for this one.
+	// Replaces has the ids of the sinks that an operator has given up for this one.
 	Replaces []string `json:"replaces,omitempty"`
 }
 
@@ -32,18 +32,18 @@ type identity struct {
 type knownSink struct {
 	Location string `json:"location"`
 	ID       string `json:"id,omitempty"`
-	// Replaced is set while the sink at the location is another. Uploads go there,
-	// but nothing is evicted, since it is hidden again when the first comes back.
+	// Replaced is set while the sink at the location is not the pool's own. Uploads go there, but
+	// nothing is evicted, since those uploads are hidden again when the pool's own sink comes back.
 	Replaced bool `json:"replaced,omitempty"`
 	// HadSubstitute is set once snapshots have gone to another sink at the location. A sink
 	// there that has lost its identity could then be either, and is not taken for the pool's own.
 	HadSubstitute bool `json:"hadSubstitute,omitempty"`
-	// IDUnwritten is set while the pool's own sink, which is older than identities, has yet to be given ID.
+	// IDUnwritten is set while ID has yet to be written to the pool's own sink, which an earlier version filled without an identity.
 	IDUnwritten bool `json:"idUnwritten,omitempty"`
 }
 
-// after returns what is known once the sink at the location has shown this identity, which may be empty.
-func (known knownSink) after(found identity) knownSink {
+// updatedWith returns what is known after the identity found, which may be empty, has been read at the location.
+func (known knownSink) updatedWith(found identity) knownSink {
 	if known.ID == "" || slices.Contains(found.Replaces, known.ID) {
 		return knownSink{Location: known.Location, ID: found.ID}
 	}
@@ -53,51 +53,56 @@ func (known knownSink) after(found identity) knownSink {
 	return known
 }
 
-// accessMode says whether an empty sink is about to be written to, and so needs an identity.
-type accessMode bool
+// sinkIntent says whether a sink is about to be written to, and so needs an identity even if it is empty.
+type sinkIntent bool
 
 const (
-	forReading accessMode = false
-	forWriting accessMode = true
+	forReading sinkIntent = false
+	forWriting sinkIntent = true
 )
 
-func (v *vault) identityKey() string { return v.poolPrefix() + "identity" }
+func (s *poolStorage) identityKey() string { return poolPrefix(s.Sink, s.pool) + "identity" }
 
-// loadIdentity takes a damaged identity for a missing one.
-func (v *vault) loadIdentity(ctx context.Context) (id identity, version sink.Version, err error) {
-	data, version, err := v.sink.Load(ctx, v.identityKey())
+// loadIdentity reads the sink's identity. It returns an empty one if the object is missing or damaged.
+func (s *poolStorage) loadIdentity(ctx context.Context) (id identity, version sink.Version, err error) {
+	data, version, err := s.sink.Load(ctx, s.identityKey())
 	if errors.Is(err, sink.ErrNotFound) || err == nil && json.Unmarshal(data, &id) != nil {
 		return identity{}, version, nil
 	}
 	return id, version, err
 }
 
-// storeIdentity returns the identity that the sink has afterwards, which is another's if that came first.
-func (v *vault) storeIdentity(ctx context.Context, id identity, expected sink.Version) (identity, error) {
+// storeIdentity writes the sink's identity, if the object still has the expected version. It
+// returns the identity that the sink has afterwards, which is another writer's if that came first.
+func (s *poolStorage) storeIdentity(ctx context.Context, id identity, expected sink.Version) (identity, error) {
 	data, _ := json.Marshal(id) // strings only
-	_, err := v.sink.Swap(ctx, v.identityKey(), expected, data)
+	_, err := s.sink.Swap(ctx, s.identityKey(), expected, data)
 	if errors.Is(err, sink.ErrConflict) {
-		id, _, err = v.loadIdentity(ctx)
+		id, _, err = s.loadIdentity(ctx)
 	}
 	return id, err
 }
 
-// identify compares the sink with the one that the pool had, and records the outcome.
-func (k *Manager) identify(ctx context.Context, v *vault, mode accessMode) error {
-	if err := v.identifying.Acquire(ctx); err != nil {
+// isSinkReplaced reports whether identifySink last found another sink in the place of the pool's own.
+func (s *poolStorage) isSinkReplaced() bool { return s.poolRecords.get(s.pool).Sink.Replaced }
+
+// identifySink compares the sink's identity with the one that the pool had, and records whether the sink has been replaced.
+// It writes an identity to a sink that lacks one, if the sink has the pool's snapshots or is about to be written to.
+func (s *poolStorage) identifySink(ctx context.Context, intent sinkIntent) error {
+	if err := s.identityLock.Acquire(ctx); err != nil {
 		return err
 	}
-	defer v.identifying.Release()
-	known := k.pools.get(v.pool).Sink
-	if known.Location != v.location {
-		known = knownSink{Location: v.location}
+	defer s.identityLock.Release()
+	known := s.poolRecords.get(s.pool).Sink
+	if known.Location != s.location {
+		known = knownSink{Location: s.location}
 	}
-	found, version, err := v.loadIdentity(ctx)
+	found, version, err := s.loadIdentity(ctx)
 	if err != nil {
 		return err
 	}
 	if found.ID == "" {
-		hasSnapshots, shouldHave, err := k.sampleSink(ctx, v)
+		hasSnapshots, shouldHave, err := s.sampleSink(ctx)
 		if err != nil {
 			return err
 		}
@@ -106,44 +111,46 @@ func (k *Manager) identify(ctx context.Context, v *vault, mode accessMode) error
 		}
 		switch {
 		case hasSnapshots && (known.IDUnwritten || !known.HadSubstitute):
-			found, err = v.storeIdentity(ctx, identity{ID: known.ID}, version)
-		case mode == forWriting:
-			found, err = v.storeIdentity(ctx, identity{ID: rand.Text()}, version)
+			found, err = s.storeIdentity(ctx, identity{ID: known.ID}, version)
+		case intent == forWriting:
+			found, err = s.storeIdentity(ctx, identity{ID: rand.Text()}, version)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	k.setKnownSink(v, known.after(found))
+	s.setKnownSink(known.updatedWith(found))
 	return nil
 }
 
-// sampleSink reports whether a sink has any of the pool's snapshots, and whether the records here say that it should.
-func (k *Manager) sampleSink(ctx context.Context, v *vault) (hasSnapshots, shouldHave bool, err error) {
-	for _, err := range v.sink.List(ctx, v.rosterPrefix()) {
+// sampleSink reports whether the sink has any of the pool's snapshots, and whether the local records say that it should.
+func (s *poolStorage) sampleSink(ctx context.Context) (hasSnapshots, shouldHave bool, err error) {
+	for _, err := range s.sink.List(ctx, s.tenantList.prefix) {
 		return err == nil, false, err
 	}
-	keys, err := k.Local.tenantsOf(v.pool)
+	keys, err := s.Local.tenantsOf(s.pool)
 	if err != nil {
 		return false, false, err
 	}
-	// An expiry rule takes the roster and the identity first, since they are the oldest.
-	for _, key := range keys[:min(len(keys), sampledHomes)] {
-		rec, err := k.Local.home(key).record()
-		if err != nil || rec.Snapshot == "" || rec.Terms != v.terms {
+	// Snapshots may be left: an expiry rule deletes the tenant list and the identity first, since they are the oldest objects.
+	for _, key := range keys[:min(len(keys), sampledTenants)] {
+		rec, err := s.Local.cacheDir(key).record()
+		if err != nil || rec.Snapshot == "" || rec.SettingsKey != s.settingsKey {
 			continue
 		}
 		shouldHave = true
-		if hasSnapshots, err = v.repo(key.Tenant).HasData(ctx); hasSnapshots || err != nil {
+		if hasSnapshots, err = s.repo(key.Tenant).HasData(ctx); hasSnapshots || err != nil {
 			return hasSnapshots, true, err
 		}
 	}
 	return false, shouldHave, nil
 }
 
-func (k *Manager) setKnownSink(v *vault, known knownSink) {
+// setKnownSink stores known in the pool's record. If the sink has just been replaced,
+// or has just come back, it logs that and signals identityChanged.
+func (s *poolStorage) setKnownSink(known knownSink) {
 	var changed bool
-	k.pools.edit(v.pool, func(rec *poolRecord) {
+	s.poolRecords.edit(s.pool, func(rec *poolRecord) {
 		changed = rec.Sink.Replaced != known.Replaced
 		rec.Sink = known
 	})
@@ -151,77 +158,78 @@ func (k *Manager) setKnownSink(v *vault, known knownSink) {
 		return
 	}
 	if known.Replaced {
-		k.Log.Warn("a pool's sink is not the one that it had, so nothing is evicted; mount or restore that one, or accept this one",
-			"pool", v.pool, "sink", v.Sink.String())
+		s.Log.Warn("a pool's sink is not the one that it had, so nothing is evicted; mount or restore that one, or accept this one",
+			"pool", s.pool, "sink", s.Sink.String())
 	} else {
-		k.Log.Info("a pool has its sink again; uploading what that lacks", "pool", v.pool, "sink", v.Sink.String())
+		s.Log.Info("a pool has its sink again; uploading what that lacks", "pool", s.pool, "sink", s.Sink.String())
 	}
 	select {
-	case v.identityChanged <- struct{}{}:
-	default: // it has yet to see the last change
+	case s.identityChanged <- struct{}{}:
+	default: // the last signal has yet to be received
 	}
 }
 
-// followIdentity identifies a sink at the start, and again and again while it has
-// been replaced. When that changes, it has every tenant compared with the sink.
-func (k *Manager) followIdentity(ctx context.Context, v *vault) {
+// watchIdentity identifies a pool's sink once, and then repeatedly while it is replaced, until
+// ctx ends. Whenever the sink is replaced or comes back, it syncs every tenant with it.
+func (m *Manager) watchIdentity(ctx context.Context, s *poolStorage) {
 	for failures := 0; ctx.Err() == nil; {
-		err := k.identify(ctx, v, forReading)
 		var again <-chan time.Time
-		if err != nil {
-			again = time.After(backoff(failures))
+		if err := s.identifySink(ctx, forReading); err != nil {
+			again = time.After(syncx.Backoff(firstRetry, maxRetry, failures))
 			failures++
-		} else if k.pools.get(v.pool).Sink.Replaced {
+		} else if s.isSinkReplaced() {
 			again, failures = time.After(identityPoll), 0
 		}
 		select {
 		case <-again:
-		case <-v.identityChanged:
+		case <-s.identityChanged:
 			// An empty mount point is on the machine's own disk, which copies of the whole cache could fill.
-			mountPoint := k.pools.get(v.pool).Sink.Replaced && v.Sink.Type == config.DirSink
-			if !mountPoint {
-				k.catchUp(ctx, v)
+			mayBeMountPoint := s.isSinkReplaced() && s.Sink.Type == config.DirSink
+			if !mayBeMountPoint {
+				m.resyncPool(ctx, s)
 			}
 		case <-ctx.Done():
 		}
 	}
 }
 
-// catchUp finds the tenants of a sink that has taken another's place, and uploads what it lacks.
-func (k *Manager) catchUp(ctx context.Context, v *vault) {
-	err := k.readRoster(ctx, v)
-	keys, listErr := k.Local.tenantsOf(v.pool)
-	if err := errors.Join(err, listErr); err != nil && ctx.Err() == nil {
-		k.Log.Warn("cannot compare all tenants with their sink; each is compared at its next sync", "pool", v.pool, "error", err)
+// resyncPool imports the tenant list of a sink that has taken another's place, and
+// syncs each of the pool's tenants on this node, which uploads what that sink lacks.
+func (m *Manager) resyncPool(ctx context.Context, s *poolStorage) {
+	importErr := s.tenantList.importTenants(ctx)
+	keys, listErr := m.Local.tenantsOf(s.pool)
+	if err := errors.Join(importErr, listErr); err != nil && ctx.Err() == nil {
+		m.Log.Warn("cannot compare all tenants with their sink; each is compared at its next sync", "pool", s.pool, "error", err)
 	}
 	for _, key := range keys {
-		if ctx.Err() == nil && !k.isAnotherNodes(key) {
-			_, _ = k.Sync(ctx, key, OnRepair) // a failure is reported, and tried again
+		if ctx.Err() == nil && !m.lastSyncedByPeer(key) {
+			_, _ = m.Sync(ctx, key, OnRepair) // a failure is reported, and tried again
 		}
 	}
 }
 
-// AcceptSink gives up the sink that a pool had for the one that is in its place now.
-func (k *Manager) AcceptSink(ctx context.Context, pool string) error {
-	v, err := k.vaultOf(store.Key{Pool: pool})
-	if err != nil {
+// AcceptSink makes the sink that has replaced a pool's own the pool's sink from now on.
+// It does nothing if the sink has not been replaced.
+func (m *Manager) AcceptSink(ctx context.Context, pool string) error {
+	s := m.storages.get(pool)
+	if s == nil {
+		return errNoWorkload
+	}
+	if err := s.identifySink(ctx, forWriting); err != nil {
 		return err
 	}
-	if err := k.identify(ctx, v, forWriting); err != nil {
-		return err
-	}
-	known := k.pools.get(pool).Sink
+	known := m.poolRecords.get(pool).Sink
 	if !known.Replaced {
 		return nil
 	}
-	// In the sink, so that every node of a cluster learns of it.
-	found, version, err := v.loadIdentity(ctx)
+	// The decision is written to the sink, so that every node of a cluster learns of it.
+	found, version, err := s.loadIdentity(ctx)
 	if err != nil {
 		return err
 	}
 	found.Replaces = append(found.Replaces, known.ID)
-	if _, err := v.storeIdentity(ctx, found, version); err != nil {
+	if _, err := s.storeIdentity(ctx, found, version); err != nil {
 		return err
 	}
-	return k.identify(ctx, v, forWriting)
+	return s.identifySink(ctx, forWriting)
 }

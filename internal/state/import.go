@@ -1,7 +1,6 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"io/fs"
@@ -12,92 +11,95 @@ import (
 	"dormouse/internal/store"
 )
 
-// Import puts the files of a tar stream into a tenant's state, wherever that
-// is. A file that the tenant has changed too is written over only with overwrite.
-func (k *Manager) Import(ctx context.Context, key store.Key, archive io.Reader, overwrite bool) (receipt ImportResult, err error) {
-	v, err := k.vaultOf(key)
-	if err != nil {
-		return receipt, err
-	}
-	err = k.urgently(ctx, key, func(t *tenant) error {
-		if err := t.unsettled(); err != nil {
+// Import merges the files of a tar stream into a tenant's state, wherever that is. A file that the tenant has
+// changed too is replaced only if overwrite is set. Otherwise the imported version is written beside it.
+func (m *Manager) Import(ctx context.Context, key store.Key, archive io.Reader, overwrite bool) (result ImportResult, err error) {
+	err = m.withLockedRemoteCopy(ctx, key, func(r *remoteCopy) error {
+		t := r.tenant
+		if err := t.checkNotMidMove(); err != nil {
 			return err
 		}
 		if t.container == "" {
-			if err := k.openHome(ctx, t, v); err != nil {
+			if err := r.prepareCacheDirForImport(ctx); err != nil {
 				return err
 			}
 		}
-		defer k.SyncSoon(key, OnImport)
-		im, err := k.beginImport(t, v, overwrite)
+		defer t.schedule.request(OnImport)
+		im, err := newImporter(t, overwrite, r.storage.runsProcesses)
 		if err != nil {
 			return err
 		}
 		err = im.unpack(ctx, archive)
-		receipt = im.ImportResult
+		result = im.ImportResult
 		return err
 	})
-	return receipt, k.Cache.ExplainFullDisk(err, cache.PrepareStep)
+	return result, m.Cache.ExplainFullDisk(err, cache.PrepareStep)
 }
 
-// openHome readies a tenant's home to be written to.
-func (k *Manager) openHome(ctx context.Context, t *tenant, v *vault) error {
-	if err := k.fetch(ctx, t, v); err != nil {
+// prepareCacheDirForImport brings the cache directory up to date, marks it as unsynced, and
+// creates its state directory if the tenant is new. The caller holds the tenant's lock.
+func (r *remoteCopy) prepareCacheDirForImport(ctx context.Context) error {
+	t := r.tenant
+	if err := r.fetch(ctx); err != nil {
 		return err
 	}
-	if v.OnClaim && !t.home.hasState() {
-		plain, err := v.listPlain(ctx, t.key.Tenant)
-		if err = cmp.Or(err, k.expectPlain(t, plain)); err != nil {
+	if r.storage.OnClaim && !t.cacheDir.hasState() {
+		files, err := r.storage.listPlainFiles(ctx, t.key.Tenant)
+		if err != nil {
+			return err
+		}
+		if err := t.requirePlainFiles(files); err != nil {
 			return err
 		}
 	}
-	if err := k.amend(t, func(rec *record) { rec.Unowned = true }); err != nil {
+	if err := t.editRecord(func(rec *record) { rec.Unowned = true }); err != nil {
 		return err
 	}
-	defer k.Cache.Changed(t.key)
-	defer k.locked(func() {
-		k.request(t, OnImport) // first, or the snapshot would be put down to a release
-		k.markPending(t)
+	defer r.Cache.Changed(t.key)
+	defer t.withMutex(func() {
+		t.schedule.requestLocked(OnImport) // first, or the snapshot's reason would be a release
+		t.schedule.markPendingLocked()
 	})
-	if err := t.home.remove(syncedFile); err != nil {
+	if err := t.cacheDir.remove(syncedFile); err != nil {
 		return err
 	}
-	return os.MkdirAll(t.home.state(), 0o700)
+	return os.MkdirAll(t.cacheDir.stateDir(), 0o700)
 }
 
-// handOverImports gives files that came in at home to the app's user, now that it is known. The
-// app is not running. volume describes the state directory as it was made for the container.
-func (k *Manager) handOverImports(t *tenant, volume fs.FileInfo) error {
-	rec, err := t.home.record()
+// chownImportedFiles gives the app's user the files that were imported while no container had the state, and that user was
+// not known. volume describes the state directory as it was made for the container. The caller holds the tenant's lock, and the app is not running.
+func (t *tenant) chownImportedFiles(volume fs.FileInfo) error {
+	rec, err := t.cacheDir.record()
 	if err != nil || !rec.Unowned {
 		return err
 	}
 	// An app that starts as root may have given its state directory to the user that it becomes.
-	owner, dir := volume, k.dirOf(t)
+	owner, dir := volume, t.stateDir()
 	if !rec.ImportedRoot {
 		owner, err = os.Stat(dir)
 	}
 	if err == nil && os.Geteuid() == 0 && accessOf(owner).UID != 0 {
-		err = handOverTree(dir, owner)
+		err = chownTree(dir, owner)
 	}
 	if err != nil {
 		return err
 	}
-	return k.amend(t, func(rec *record) { rec.Unowned, rec.ImportedRoot = false, false })
+	return t.editRecord(func(rec *record) { rec.Unowned, rec.ImportedRoot = false, false })
 }
 
-// handOverTree leaves alone what the owner has already, since even the same owner would clear capabilities.
-func handOverTree(dir string, owner fs.FileInfo) error {
+// chownTree gives dir and all below it to the user who owns the file that like describes. It skips
+// what that user has already, since even a change to the same owner would clear a file's capabilities.
+func chownTree(dir string, like fs.FileInfo) error {
 	root, err := os.OpenRoot(dir)
 	if err != nil {
 		return err
 	}
 	defer root.Close()
-	// Not fs.WalkDir, which refuses names that are not UTF-8.
+	// fs.WalkDir would refuse names that are not UTF-8.
 	return filepath.Walk(dir, func(name string, info fs.FileInfo, err error) error {
-		if err != nil || accessOf(info).UID == accessOf(owner).UID {
+		if err != nil || accessOf(info).UID == accessOf(like).UID {
 			return err
 		}
-		return handOver(root, "."+name[len(dir):], owner)
+		return makeUsableByApp(root, "."+name[len(dir):], like)
 	})
 }

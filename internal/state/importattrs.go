@@ -10,8 +10,8 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// keepsOwner reports whether a path is to have the entry's owner, rather than the app's user.
-// Where root has the state directory, the app may run as several users, and the archive knows best.
+// keepsOwner reports whether a path is to have the entry's owner, rather than the app's user. If root owns the
+// state directory, the app may run as several users, so the archive's owners are kept.
 func (im *importer) keepsOwner(h tarball.Header) bool {
 	if os.Geteuid() != 0 {
 		return h.UID == os.Geteuid() && h.GID == os.Getegid()
@@ -25,9 +25,10 @@ func (im *importer) keepsMode(h tarball.Header) bool {
 	return os.Geteuid() == 0 || im.appRunsAsUs || h.Exported && h.UID == os.Geteuid()
 }
 
-// apply gives a path the attributes of an entry. file is that path open, or nil for a symlink.
-func (im *importer) apply(h tarball.Header, name string, file *os.File) error {
-	// An export brings back a tenant's own privileged programs. Other archives do not plant any.
+// applyAttrs gives the path name the owner, mode, time and extended attributes of an entry, as far as those are
+// safe and we may set them. file is that path opened, or nil for a symlink.
+func (im *importer) applyAttrs(h tarball.Header, name string, file *os.File) error {
+	// An export brings back a tenant's own privileged programs. No other archive may install one.
 	mayBePrivileged := h.Exported && im.keepsOwner(h)
 	stripped := h.Privileged() && !mayBePrivileged
 	if stripped {
@@ -41,7 +42,7 @@ func (im *importer) apply(h tarball.Header, name string, file *os.File) error {
 		if !im.keepsMode(h) {
 			h.Mode = tarball.ModeOf(info.Mode())
 		}
-		h.Mode |= readableBySnapshots(h)
+		h.Mode |= ownerReadBits(h)
 		// Only root may change the extended attributes of what is read-only.
 		if err := file.Chmod(info.Mode() | 0o200); err != nil {
 			return err
@@ -58,16 +59,18 @@ func (im *importer) apply(h tarball.Header, name string, file *os.File) error {
 	return err
 }
 
-// readableBySnapshots returns the bits of a mode without which its owner could take no snapshot.
-func readableBySnapshots(h tarball.Header) uint32 {
+// ownerReadBits returns the mode bits that let the owner of a path read it, without which we could take no
+// snapshot.
+func ownerReadBits(h tarball.Header) uint32 {
 	if h.Type == tar.TypeDir {
 		return 0o500
 	}
 	return 0o400
 }
 
-// applyInPlace is apply for the file or directory that has the entry's name.
-func (im *importer) applyInPlace(h tarball.Header) error {
+// applyAttrsInPlace is applyAttrs for the existing file or directory that has the entry's name. It does nothing if
+// that is missing or of another kind.
+func (im *importer) applyAttrsInPlace(h tarball.Header) error {
 	file, err := im.files.Open(h.Name)
 	if err != nil {
 		return ignoreMissing(err) // the app may have removed it
@@ -77,51 +80,51 @@ func (im *importer) applyInPlace(h tarball.Header) error {
 	if err != nil || info.IsDir() != (h.Type == tar.TypeDir) {
 		return err
 	}
-	if err := im.apply(h, h.Name, file); err != nil {
+	if err := im.applyAttrs(h, h.Name, file); err != nil {
 		return fmt.Errorf("write %q: %w", h.Name, err)
 	}
 	return nil
 }
 
-// finishDirs comes last, and goes from the inside out: filling a directory
-// takes write access, changes its time, and passes its default ACL on.
-func (im *importer) finishDirs() (first error) {
+// applyDirAttrs gives the imported directories their attributes, innermost first, and returns the first error. It
+// comes last, since filling a directory takes write access, changes its time, and passes its default ACL on.
+func (im *importer) applyDirAttrs() (first error) {
 	for _, h := range slices.Backward(im.dirs) {
-		finish := im.applyInPlace
+		apply := im.applyAttrsInPlace
 		if h.Name == "." && im.tenant.container == "" {
-			finish = im.recordRoot
+			apply = im.storeRootAccess
 		}
-		if err := finish(h); first == nil {
+		if err := apply(h); first == nil {
 			first = err
 		}
 	}
 	return first
 }
 
-// takesRoot reports whether the state directory itself is to get an entry's attributes.
-// A folder of a few more files must not change who may use the state that is there.
-func (im *importer) takesRoot(h tarball.Header) (bool, error) {
+// appliesToRoot reports whether the state directory itself is to get the attributes of the archive's top entry. An
+// archive of a few more files must not change who may use the state that is there.
+func (im *importer) appliesToRoot(h tarball.Header) (bool, error) {
 	if !im.keepsMode(h) {
 		return false, nil
 	}
 	var present access
 	var err error
 	if im.tenant.container == "" {
-		present, err = im.tenant.home.access()
+		present, err = im.tenant.cacheDir.access()
 	} else {
-		present, err = accessTo(im.keeper.dirOf(im.tenant))
+		present, err = readChangedAccess(im.tenant.stateDir())
 	}
 	if err != nil {
 		return false, err
 	}
 	untouched := !present.Mode.IsDir()
-	return im.resets(h) || untouched && (im.wasEmpty || h.Exported), nil
+	return im.resetsAttrs(h) || untouched && (im.wasEmpty || h.Exported), nil
 }
 
-// recordRoot keeps the attributes of the state directory for the tenant's next container.
-func (im *importer) recordRoot(h tarball.Header) error {
+// storeRootAccess stores an entry's attributes as those of the state directory, for the tenant's next container.
+func (im *importer) storeRootAccess(h tarball.Header) error {
 	// Attributes that cannot be set must fail the import, and not every claim after it.
-	trial := im.keeper.Local.scratch()
+	trial := im.tenant.Local.newScratchPath()
 	if err := os.Mkdir(trial, 0o700); err != nil {
 		return err
 	}
@@ -132,8 +135,8 @@ func (im *importer) recordRoot(h tarball.Header) error {
 	if os.Geteuid() != 0 {
 		h.Mode |= 0o700 // a claim moves the files in and out
 	}
-	if err := im.keeper.amend(im.tenant, func(rec *record) { rec.ImportedRoot = true }); err != nil {
+	if err := im.tenant.editRecord(func(rec *record) { rec.ImportedRoot = true }); err != nil {
 		return err
 	}
-	return im.tenant.home.setAccess(access{Mode: h.FileMode(), UID: h.UID, GID: h.GID, Xattrs: h.Xattrs})
+	return im.tenant.cacheDir.setAccess(access{Mode: h.FileMode(), UID: h.UID, GID: h.GID, Xattrs: h.Xattrs})
 }

@@ -2,9 +2,9 @@ package state
 
 import (
 	"archive/tar"
-	"cmp"
 	"context"
 	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -19,69 +19,71 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// The limits of one archive, which are those of a snapshot. The state directory itself is one more entry.
+// These are the limits of one archive, which equal those of a snapshot. The state directory itself is one more entry.
 const (
 	maxImported       = 1_000_000
 	maxImportedXattrs = 256 << 20
 )
 
-// importer puts the entries of one archive into a tenant's state.
+// importer merges the entries of one archive into a tenant's state.
 type importer struct {
-	*intake
+	*merger
 	overwrite bool
-	// exported has the sums of the tenant's last export.
-	exported ledger
 	// rootOwner and wasEmpty describe the state directory before the import.
 	rootOwner int
 	wasEmpty  bool
-	// appRunsAsUs is set if no file has to be opened to all for the app to use it.
+	// appRunsAsUs is set if the app runs as our own user, so that no file has to be opened to all users.
 	appRunsAsUs bool
 
 	// dirs are the directories whose attributes are set at the end.
 	dirs []tarball.Header
-	// hasDefaultACLs is set once the archive has shown one, and so that it lists every path's ACL.
+	// hasDefaultACLs is set once the archive has had a default ACL, which shows that it lists every path's ACL.
 	hasDefaultACLs bool
 	xattrBytes     int
 }
 
-// beginImport prepares an import. The caller holds the tenant's lock, and calls unpack.
-func (k *Manager) beginImport(t *tenant, v *vault, overwrite bool) (*importer, error) {
-	exported, err := t.home.ledger(exportedFile)
+// newImporter opens the tenant's state for an import. The caller holds the tenant's lock, and calls unpack.
+func newImporter(t *tenant, overwrite, appRunsAsUs bool) (*importer, error) {
+	exported, err := t.cacheDir.readMergeBases(exportedFile)
 	if err != nil {
 		return nil, err
 	}
-	root, err := os.Stat(k.dirOf(t))
+	root, err := os.Stat(t.stateDir())
 	if err != nil {
 		return nil, err
 	}
-	present, err := names(k.dirOf(t))
+	present, err := dirNames(t.stateDir())
 	if err != nil {
 		return nil, err
 	}
-	in, err := k.beginIntake(t)
+	m, err := newMerger(t)
 	if err != nil {
 		return nil, err
 	}
-	in.replaceable = func(name, sum string) bool {
-		return overwrite || sum == in.ledger.get(name).Sum || sum == exported.get(name).Sum
+	m.exported = exported
+	m.replaceable = func(name, sum string) bool {
+		return overwrite || sum == m.bases.get(name).Sum || sum == exported.get(name).Sum
 	}
-	return &importer{
-		intake: in, overwrite: overwrite, exported: exported,
-		rootOwner: accessOf(root).UID, wasEmpty: len(present) == 0, appRunsAsUs: v.runsProcesses,
-	}, nil
+	return &importer{merger: m, overwrite: overwrite, rootOwner: accessOf(root).UID, wasEmpty: len(present) == 0, appRunsAsUs: appRunsAsUs}, nil
 }
 
-// unpack imports an archive. After a failure it still finishes what it has begun, and returns the first error.
+// unpack imports an archive. After a failure it still sets the directories' attributes and flushes the files that
+// it has written, and returns the first error.
 func (im *importer) unpack(ctx context.Context, archive io.Reader) error {
 	err := im.addEntries(ctx, tarball.NewReader(archive))
 	if err != nil {
 		err = fmt.Errorf("%w; %s in place", err, english.Plural(im.Written, "file before that is", "files before that are"))
 	}
-	dirsErr := im.finishDirs()
-	finishErr := im.finish("an import")
-	return cmp.Or(err, dirsErr, finishErr)
+	if dirsErr := im.applyDirAttrs(); err == nil {
+		err = dirsErr
+	}
+	if finishErr := im.finish("an import"); err == nil {
+		err = finishErr
+	}
+	return err
 }
 
+// addEntries imports the entries of an archive in order, and stops at the first that fails.
 func (im *importer) addEntries(ctx context.Context, archive *tarball.Reader) error {
 	for range maxImported + 2 {
 		h, content, err := archive.Next()
@@ -90,7 +92,7 @@ func (im *importer) addEntries(ctx context.Context, archive *tarball.Reader) err
 		} else if err != nil {
 			return fmt.Errorf("%w: %w", ErrBadArchive, err)
 		}
-		err = im.add(ctx, h, content)
+		err = im.addEntry(ctx, h, content)
 		if errors.Is(err, io.ErrUnexpectedEOF) {
 			return fmt.Errorf("%w: %w", ErrBadArchive, err)
 		} else if err != nil {
@@ -103,11 +105,13 @@ func (im *importer) addEntries(ctx context.Context, archive *tarball.Reader) err
 	return fmt.Errorf("%w: it has more than %d entries; split it", ErrBadArchive, maxImported)
 }
 
-func (im *importer) add(ctx context.Context, h tarball.Header, content sparse.Content) (err error) {
+// addEntry checks one entry against the limits, and imports it according to its type. It skips devices, FIFOs and
+// sockets.
+func (im *importer) addEntry(ctx context.Context, h tarball.Header, content sparse.Content) (err error) {
 	if h.Type == tar.TypeXGlobalHeader {
 		return nil
 	}
-	h.Name, err = im.files.clean(h.Name)
+	h.Name, err = im.files.cleanPath(h.Name)
 	if err != nil {
 		return err
 	}
@@ -118,8 +122,6 @@ func (im *importer) add(ctx context.Context, h tarball.Header, content sparse.Co
 	if _, ok := h.Xattrs.Get(xattr.DefaultACL); ok {
 		im.hasDefaultACLs = true
 	}
-	// What an export gave out comes back unchanged, whatever the tenant has done since.
-	im.familiar = im.exported.get(h.Name).Sum
 	switch h.Type {
 	case tar.TypeReg:
 		return im.addFile(ctx, h, content)
@@ -135,62 +137,67 @@ func (im *importer) add(ctx context.Context, h tarball.Header, content sparse.Co
 	}
 }
 
-// resets reports whether a path that the tenant has already is to get the entry's attributes.
-// Only an export's are known to be meant for the app, where others are those of the operator's machine.
-func (im *importer) resets(h tarball.Header) bool { return im.overwrite && h.Exported }
+// resetsAttrs reports whether a path that the tenant has already is to get the entry's attributes. That takes
+// overwrite and an archive that is our own export, since any other has the attributes of the operator's machine.
+func (im *importer) resetsAttrs(h tarball.Header) bool { return im.overwrite && h.Exported }
 
+// addFile merges a regular file into the state, with the entry's attributes.
 func (im *importer) addFile(ctx context.Context, h tarball.Header, content sparse.Content) error {
-	written, sum, err := im.file(ctx, incoming{
+	written, sum, err := im.mergeFile(ctx, incomingFile{
 		name: h.Name, size: content.DataSize(), content: content, mode: h.FileMode().Perm(),
-		prepare: func(d *draft) error { return im.apply(h, d.name, d.file) },
+		prepare: func(tmp *tempFile) error { return im.applyAttrs(h, tmp.name, tmp.file) },
 	})
 	if err != nil {
 		return err
 	}
-	im.record(h.Name, written, sum)
-	if written == "" && im.resets(h) {
-		return im.applyInPlace(h)
+	im.updateBase(h.Name, written, sum)
+	if written == "" && im.resetsAttrs(h) {
+		return im.applyAttrsInPlace(h)
 	}
 	return nil
 }
 
-// record notes the content that has come in under a name, unless it was written beside that.
-func (im *importer) record(name, written, sum string) {
+// updateBase records sum as the merge base of the file name, unless the content was written under another name
+// because of a conflict.
+func (im *importer) updateBase(name, written, sum string) {
 	if written == "" || written == name {
-		im.ledger.set(name, entry{sum, im.ledger.get(name).Version})
+		im.bases.set(name, mergeBase{sum, im.bases.get(name).Version})
 	}
 }
 
-// addHardLink links to the imported file, wherever that went. Either name can be a conflict of its own.
+// addHardLink links to a file of the same archive, under whichever name that was written. Either name can be in a
+// conflict of its own.
 func (im *importer) addHardLink(h tarball.Header) error {
-	first, err := im.files.clean(h.Linkname)
+	first, err := im.files.cleanPath(h.Linkname)
 	if err != nil {
 		return err
 	}
-	if moved, ok := im.moved[first]; ok {
-		first = moved
+	if renamed, ok := im.conflictNames[first]; ok {
+		first = renamed
 	}
 	info, err := im.files.Stat(first)
 	if err == nil && info.IsDir() {
 		return fmt.Errorf("%w: %q is a hard link to the directory %q; leave it out", ErrBadArchive, h.Name, h.Linkname)
 	}
-	sum, err := im.sumOf(first)
+	sum, err := im.checksum(first)
 	if err != nil {
 		return fmt.Errorf("%w: %q is a link to %q: %w", ErrBadArchive, h.Name, h.Linkname, err)
 	}
-	d, err := im.files.draftLink(h.Name, first)
+	tmp, err := im.files.createTempLink(h.Name, first)
 	if err != nil {
 		return fmt.Errorf("write %q: %w", h.Name, err)
 	}
-	defer d.discard()
+	defer tmp.discard()
 	// The file has its attributes from its first name.
-	written, err := im.place(d, incoming{name: h.Name, size: info.Size(), prepare: func(*draft) error { return nil }}, sum)
+	written, err := im.mergeTemp(tmp, incomingFile{name: h.Name, size: info.Size(), prepare: func(*tempFile) error { return nil }}, sum)
 	if err == nil {
-		im.record(h.Name, written, sum)
+		im.updateBase(h.Name, written, sum)
 	}
 	return err
 }
 
+// addSymlink creates a symlink, unless the same one exists. If something else has its name, the link gets a
+// conflict name.
 func (im *importer) addSymlink(h tarball.Header) error {
 	root, name := im.files.root, h.Name
 	if h.Linkname == "" || len(h.Linkname) > maxPath {
@@ -205,7 +212,7 @@ func (im *importer) addSymlink(h tarball.Header) error {
 		return nil
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		sum := sha256.Sum256([]byte(h.Linkname))
-		name, err = im.beside(name, hexOf(sum[:]), func(other string) bool {
+		name, err = im.pickConflictName(name, hex.EncodeToString(sum[:]), func(other string) bool {
 			target, err := root.Readlink(other)
 			return target == h.Linkname || errors.Is(err, fs.ErrNotExist)
 		})
@@ -217,23 +224,24 @@ func (im *importer) addSymlink(h tarball.Header) error {
 		return err
 	}
 	im.Written++
-	im.touched = true
-	if err := handOver(root, name, parent); err != nil {
+	im.dirty = true
+	if err := makeUsableByApp(root, name, parent); err != nil {
 		return err
 	}
-	if err := im.apply(h, name, nil); err != nil {
+	if err := im.applyAttrs(h, name, nil); err != nil {
 		return fmt.Errorf("write %q: %w", name, err)
 	}
 	return nil
 }
 
-// addDir leaves one that exists as it is, unless the entry resets it.
+// addDir creates a directory, and notes that it is to get the entry's attributes at the end. A directory that
+// exists keeps its attributes, unless resetsAttrs says otherwise.
 func (im *importer) addDir(h tarball.Header) error {
 	info, err := im.files.root.Lstat(h.Name)
 	switch {
 	case h.Name == ".":
-		takes, err := im.takesRoot(h)
-		if !takes {
+		applies, err := im.appliesToRoot(h)
+		if !applies {
 			return err
 		}
 	case errors.Is(err, fs.ErrNotExist):
@@ -244,10 +252,10 @@ func (im *importer) addDir(h tarball.Header) error {
 		return err
 	case !info.IsDir():
 		return fmt.Errorf("%w: %q is a directory in the archive, but not in the tenant's state; rename one of the two", ErrBadPath, h.Name)
-	case !im.resets(h):
+	case !im.resetsAttrs(h):
 		return nil
 	}
-	im.touched = true
+	im.dirty = true
 	im.dirs = append(im.dirs, h)
 	return nil
 }

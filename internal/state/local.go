@@ -1,19 +1,6 @@
-// Package state keeps tenants' files: on the local disk, within a budget, and
-// as snapshots in a sink.
-//
-// The local copy is in one of two places, and moves between them by renames:
-//
-//	tenants/POOL/TENANT/state   its home, while it has no container
-//	containers/ID/volumes/state while it has one
-//
-// Beside a container's volumes, out of the tenant's reach, a record names their
-// owner. It is written before any file moves, so that after a crash, even one
-// that takes the database, every file finds its way home. Likewise a file in the
-// home, never the database, says that the sink has the state, so that it may go.
 package state
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -27,22 +14,23 @@ import (
 	"dormouse/internal/store"
 )
 
-// Local is the part of the data directory that holds files.
+// Local is the part of the data directory that has tenants' and containers' files. Its methods work on the disk
+// alone, and take no lock.
 type Local struct {
 	Dir string
 }
 
-// Owner is the record beside a container's volumes.
+// Owner is the record beside a container's volumes that says which tenant's files they are.
 type Owner struct {
 	Pool     string `json:"pool"`
 	Tenant   string `json:"tenant"`
 	Provider string `json:"provider"`
-	// Saved is set once the files have gone home. The record stays, so that the
+	// Saved is set once the files have been moved to the cache directory. The record stays, so that the
 	// container is never taken for an unused one.
 	Saved bool `json:"saved,omitempty"`
 }
 
-// Key identifies the owner.
+// Key returns the key of the tenant that owns the container's files.
 func (o Owner) Key() store.Key { return store.Key{Pool: o.Pool, Tenant: o.Tenant} }
 
 // ContainerDir returns the directory of all that belongs to a container.
@@ -55,7 +43,7 @@ func (l Local) VolumeDir(id, volume string) string {
 
 func (l Local) ownerFile(id string) string { return filepath.Join(l.ContainerDir(id), "owner.json") }
 
-// Containers lists the containers that have a directory.
+// Containers returns the ids of the containers that have a directory.
 func (l Local) Containers() ([]string, error) { return subdirectories(l.ContainerDir("")) }
 
 // MakeVolumes makes a container's volumes, and returns their directories by name.
@@ -66,7 +54,7 @@ func (l Local) MakeVolumes(id string, volumes []config.Volume) (map[string]strin
 		if err := os.MkdirAll(dirs[v.Name], 0o700); err != nil {
 			return nil, err
 		}
-		// Open to whichever user the image has. The directories above keep this machine's users out.
+		// The volume is open to whichever user the image has. The directories above keep this machine's users out.
 		if err := os.Chmod(dirs[v.Name], volumeMode); err != nil {
 			return nil, err
 		}
@@ -74,7 +62,7 @@ func (l Local) MakeVolumes(id string, volumes []config.Volume) (map[string]strin
 	return dirs, nil
 }
 
-// Owner returns a container's owner, whose Tenant is empty if it never had one.
+// Owner reads a container's owner record. Its Tenant is empty if the container never had an owner.
 func (l Local) Owner(id string) (o Owner, err error) {
 	data, err := os.ReadFile(l.ownerFile(id))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -88,7 +76,8 @@ func (l Local) Owner(id string) (o Owner, err error) {
 	return o, nil
 }
 
-// Owners reads the record of each container on disk. One that is damaged has no tenant here.
+// Owners reads the owner record of each container on disk, by the container's id. A record that is damaged is
+// returned with an empty Tenant.
 func (l Local) Owners() (map[string]Owner, error) {
 	ids, err := l.Containers()
 	if err != nil {
@@ -103,16 +92,16 @@ func (l Local) Owners() (map[string]Owner, error) {
 	return owners, nil
 }
 
-// SetOwner writes a container's record.
+// SetOwner writes a container's owner record durably.
 func (l Local) SetOwner(id string, owner Owner) error { return writeJSON(l.ownerFile(id), owner) }
 
-// ErrBadRecord is an owner's record that cannot be understood.
+// ErrBadRecord means that a container's owner record cannot be decoded.
 var ErrBadRecord = errors.New("the record of its owner is damaged")
 
-// Restore makes a container the owner's for good, and moves the owner's files
-// in. Volumes that would be empty get their seeds. If it fails, Save undoes it.
+// Restore assigns the container id to owner permanently, and moves the owner's files from its cache directory into
+// the container's state volume. Volumes that would be empty get their seeds. If it fails, [Local.Save] undoes it.
 func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
-	// A second time would mix two tenants' files, or put seeds over a tenant's own.
+	// A second restore would mix two tenants' files, or put seeds over a tenant's own.
 	if before, err := l.Owner(id); err != nil {
 		return err
 	} else if before.Tenant != "" {
@@ -121,60 +110,61 @@ func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
 	if err := l.SetOwner(id, owner); err != nil {
 		return err
 	}
-	home := l.home(owner.Key())
-	if err := os.MkdirAll(home.state(), 0o700); err != nil {
+	cached := l.cacheDir(owner.Key())
+	if err := os.MkdirAll(cached.stateDir(), 0o700); err != nil {
 		return err
 	}
 	for _, v := range volumes {
 		dir := l.VolumeDir(id, v.Name)
 		from := filepath.Join(l.ContainerDir(id), "seed")
 		if v.Name == config.StateVolume {
-			from = home.state()
+			from = cached.stateDir()
 		}
-		if err := seed(from, v.Seed, dir); err != nil {
+		if err := seedIfEmpty(from, v.Seed, dir); err != nil {
 			return fmt.Errorf("seed the volume %s: %w", v.Name, err)
 		}
-		// A bind mount follows the directory, so its children move rather than itself.
+		// A bind mount follows the directory, so the children are moved, and not the directory itself.
 		// Whatever they replace was made by an app that had no tenant yet.
 		if err := moveChildren(from, dir, disk.RemoveAll); err != nil {
 			return err
 		}
 	}
-	// Left empty, it would pass for the tenant's state if the container's directory were lost.
-	return cmp.Or(home.grantAccess(l.VolumeDir(id, config.StateVolume)), os.Remove(home.state()))
+	// The empty directory is removed, or it would be taken for the tenant's state if the container's directory were lost.
+	return errors.Join(cached.applyAccess(l.VolumeDir(id, config.StateVolume)), os.Remove(cached.stateDir()))
 }
 
-// HasAll reports whether a container that its record gives to a tenant has all
-// of the files: its directory is there, and no move has stopped half way.
+// HasAll reports whether the container id, whose owner is the tenant key, has all of that tenant's files: its
+// state volume exists, and no move has stopped half way.
 func (l Local) HasAll(id string, key store.Key) bool {
-	return mayExist(l.VolumeDir(id, config.StateVolume)) && !l.home(key).hasState()
+	return mayExist(l.VolumeDir(id, config.StateVolume)) && !l.cacheDir(key).hasState()
 }
 
-// undivided returns the directory that has all of the files after a Save that failed, or "" if neither has.
-func (l Local) undivided(id string, h home) string {
+// dirWithAllFiles returns the directory that has all of the files after a Save that failed: the state volume of
+// the container id, or the state in d. It returns "" if neither has them all.
+func (l Local) dirWithAllFiles(id string, d cacheDir) string {
 	volume := l.VolumeDir(id, config.StateVolume)
-	inVolume, volumeErr := names(volume)
-	atHome, homeErr := names(h.state())
+	inVolume, volumeErr := dirNames(volume)
+	inCache, cacheErr := dirNames(d.stateDir())
 	switch {
-	case volumeErr != nil || homeErr != nil || (len(inVolume) > 0) == (len(atHome) > 0):
+	case volumeErr != nil || cacheErr != nil || (len(inVolume) > 0) == (len(inCache) > 0):
 		return ""
-	case len(atHome) > 0:
-		return h.state()
+	case len(inCache) > 0:
+		return d.stateDir()
 	}
 	return volume
 }
 
-// Save moves the files of a stopped container to their owner's home. It can be
-// repeated, and also undoes a Restore that got half way.
+// Save moves the files of a stopped container to their owner's cache directory. It can be repeated, and also
+// undoes a [Local.Restore] that stopped half way.
 func (l Local) Save(id string) error {
 	owner, err := l.Owner(id)
 	if err != nil || owner.Tenant == "" || owner.Saved {
 		return err
 	}
-	// Without the directory the files are lost, and the last snapshot has to do.
+	// If the directory is missing, the files are lost, and the tenant falls back on its last snapshot.
 	dir := l.VolumeDir(id, config.StateVolume)
-	if access, err := accessTo(dir); err == nil {
-		if err := l.moveHome(id, l.home(owner.Key()), access); err != nil {
+	if access, err := readChangedAccess(dir); err == nil {
+		if err := l.moveToCacheDir(id, l.cacheDir(owner.Key()), access); err != nil {
 			return err
 		}
 	} else if ignoreMissing(err) != nil {
@@ -184,30 +174,38 @@ func (l Local) Save(id string) error {
 	return ignoreMissing(l.SetOwner(id, owner))
 }
 
-func (l Local) moveHome(id string, h home, a access) error {
+// moveToCacheDir moves the files in the state volume of the container id to d, and stores a as their directory's
+// access. A file whose name is taken in d goes to the folder "displaced" there.
+func (l Local) moveToCacheDir(id string, d cacheDir, a access) error {
 	dir := l.VolumeDir(id, config.StateVolume)
-	if err := cmp.Or(l.makeHome(h), os.MkdirAll(h.state(), 0o700), durable.SyncDir(string(h))); err != nil {
+	if err := l.makeCacheDir(d); err != nil {
 		return err
 	}
-	// A record that is still at home has not been applied in full, so it is the tenant's own.
-	if a.Mode.IsDir() && !mayExist(h.path(accessFile)) {
-		if err := h.setAccess(a); err != nil {
+	if err := os.MkdirAll(d.stateDir(), 0o700); err != nil {
+		return err
+	}
+	if err := durable.SyncDir(string(d)); err != nil {
+		return err
+	}
+	// An access file that is still here has not been applied in full, so it has the tenant's own access, and stays.
+	if a.Mode.IsDir() && !mayExist(d.path(accessFile)) {
+		if err := d.setAccess(a); err != nil {
 			return err
 		}
 	}
-	left, err := names(dir)
+	left, err := dirNames(dir)
 	if err != nil {
 		return err
 	}
 	for _, name := range left {
-		// The one at home has not been restored yet, so it is the tenant's own.
-		if _, err := os.Lstat(filepath.Join(h.state(), name)); err == nil {
-			if err := moveInto(filepath.Join(dir, name), filepath.Join(h.path("displaced"), id)); err != nil {
+		// A file that is still in the cache directory was never moved in, so it is the tenant's own, and keeps its name.
+		if _, err := os.Lstat(filepath.Join(d.stateDir(), name)); err == nil {
+			if err := moveInto(filepath.Join(dir, name), filepath.Join(d.path("displaced"), id)); err != nil {
 				return err
 			}
 		}
 	}
-	return moveChildren(dir, h.state(), func(path string) error { return fmt.Errorf("%s is in the way", path) })
+	return moveChildren(dir, d.stateDir(), func(path string) error { return fmt.Errorf("%s is in the way", path) })
 }
 
 // Discard deletes a removed container's directory. It refuses while a tenant's files are in it.
@@ -220,14 +218,15 @@ func (l Local) Discard(id string) error {
 	} else if owner.Tenant != "" && !owner.Saved {
 		return fmt.Errorf("the files of %s are still in %s", owner.Key(), l.ContainerDir(id))
 	}
-	// The volumes first: what is left of them must not outlast the record.
+	// The volumes go first, so that no part of them is left without the owner record.
 	if err := disk.RemoveAll(l.VolumeDir(id, "")); err != nil {
 		return err
 	}
 	return os.RemoveAll(l.ContainerDir(id))
 }
 
-// SetAside keeps a container's directory, whose owner cannot be told, for the operator.
+// SetAside moves the directory of a container whose files cannot be given to an owner into the folder "lost", for
+// the operator to deal with. It returns the new path.
 func (l Local) SetAside(id string) (path string, err error) {
 	lost := filepath.Join(l.Dir, "lost")
 	return filepath.Join(lost, id), moveInto(l.ContainerDir(id), lost)

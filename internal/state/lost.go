@@ -4,54 +4,48 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
-	"strings"
 
-	"dormouse/config"
 	"dormouse/internal/durable"
 	"dormouse/internal/state/snapshot"
 	"dormouse/internal/store"
 )
 
-// startEmptyAdvice ends the errors that keep a tenant from starting on empty files.
-const startEmptyAdvice = `start it without its files, with "dormouse tenant claim --start-empty"`
+// These end the errors about lost or damaged snapshots, and say what the operator can do.
+const (
+	startEmptyAdvice  = `start it without its files, with "dormouse tenant claim --start-empty"`
+	withoutCopyAdvice = `put the object back from a backup, or choose an older snapshot with "dormouse tenant restore"`
+	verifyAdvice      = `"dormouse tenant verify" mends what the local copy can, and tells which snapshots are whole`
+)
 
-// withAdvice adds the way out to an error that is damage to a snapshot.
-func withAdvice(err error, advice string) error {
+// errSinkReplaced is a loss that may end when a disk is mounted.
+var errSinkReplaced = fmt.Errorf("%w, since an empty or another sink is in the place of the pool's own", ErrSnapshotsLost)
+
+// withDamageAdvice appends advice to err if that reports a damaged snapshot. It returns any other error unchanged.
+func withDamageAdvice(err error, advice string) error {
 	if errors.Is(err, snapshot.ErrDamaged) {
 		return fmt.Errorf("%w; %s", err, advice)
 	}
 	return err
 }
 
-// The ways out of damage.
-const (
-	withoutCopyAdvice = `put the object back from a backup, or choose an older snapshot with "dormouse tenant restore"`
-	verifyAdvice      = `"dormouse tenant verify" mends what the local copy can, and tells which snapshots are whole`
-)
-
 // isLoss reports whether an error says that the sink cannot give a tenant's state back.
 func isLoss(err error) bool {
 	return errors.Is(err, ErrSnapshotsLost) || errors.Is(err, snapshot.ErrDamaged)
 }
 
+// errNotInHead returns the error for a snapshot that the head lacks, while there is a local copy to repair that from.
 func errNotInHead(id snapshot.ID) error { return fmt.Errorf("%w, %s", ErrSnapshotsLost, id) }
 
-// errSinkReplaced is a loss that may end when a disk is mounted.
-var errSinkReplaced = fmt.Errorf("%w, since an empty or another sink is in the place of the pool's own", ErrSnapshotsLost)
-
-// placeOf says where a tenant's objects are, for a message.
-func (v *vault) placeOf(tenant string) string {
-	return strings.Replace(v.Sink.String(), config.TenantVariable, tenant, 1)
-}
-
+// errSnapshotLost returns the error for a latest snapshot that is not at its place in the sink, with advice for the operator.
 func errSnapshotLost(place string, id snapshot.ID) error {
 	return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or restore an older one, or else %s",
 		ErrSnapshotsLost, id, place, startEmptyAdvice)
 }
 
-// errNoSnapshot is for a tenant that has had files, and whose head has no current snapshot.
+// errNoSnapshot returns the error for a tenant that has had files, and whose head has no current snapshot.
 func errNoSnapshot(place string, head snapshot.Head) error {
 	if len(head.Snapshots) > 0 {
 		return fmt.Errorf(`%w: none of its snapshots is known to be the latest; list them with "dormouse tenant snapshots", and choose one with "dormouse tenant restore"`,
@@ -61,70 +55,89 @@ func errNoSnapshot(place string, head snapshot.Head) error {
 		ErrSnapshotsLost, place, startEmptyAdvice)
 }
 
-// checkNotLost fails if a tenant without a local copy would start from the head
-// on older files than it has had, or on none. A new tenant passes.
-func (k *Manager) checkNotLost(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
-	if head.Current == "" || rec.isAhead(head) {
-		if err := k.checkSinkIsOwn(ctx, t.key, v); err != nil {
+// checkNotLost fails if restoring from head would start a tenant that has no local
+// copy on older files than it has had, or on none. It succeeds for a new tenant.
+func (r *remoteCopy) checkNotLost(ctx context.Context, head snapshot.Head, rec record) error {
+	t := r.tenant
+	if head.Current == "" || rec.isAheadOf(head) {
+		if err := r.checkSinkNotReplaced(ctx); err != nil {
 			return err
 		}
 	}
-	var sync store.SyncRecord
-	k.locked(func() { sync = t.sync })
-	place := v.placeOf(t.key.Tenant)
+	last, place := t.schedule.record(), r.storage.describePlace(t.key.Tenant)
 	switch {
 	case head.Current == "" && len(head.Snapshots) > 0:
 		return errNoSnapshot(place, head)
-	case rec.isAhead(head) && rec.Snapshot != "":
+	case rec.isAheadOf(head) && rec.Snapshot != "":
 		return errSnapshotLost(place, rec.Snapshot)
 	case head.Current != "":
-		return k.checkNotRolledBack(t, v, head)
-	case sync.Snapshot != "":
-		return errSnapshotLost(place, snapshot.ID(sync.Snapshot))
-	case sync.Failures > 0 || rec.Vanished:
+		return r.checkNotRolledBack(head)
+	case last.Snapshot != "":
+		return errSnapshotLost(place, snapshot.ID(last.Snapshot))
+	case last.Failures > 0 || rec.Vanished:
 		return errNoSnapshot(place, head)
 	}
-	begun, err := k.isOnRoster(ctx, v, t.key.Tenant)
-	if !begun && err == nil && head.Generation > 0 { // readHead makes a head for data that has none
-		begun, err = v.repo(t.key.Tenant).HasData(ctx)
+	hasUploaded, err := r.storage.tenantList.contains(ctx, t.key.Tenant)
+	if !hasUploaded && err == nil && head.Generation > 0 { // readOrRebuildHead makes a head for objects that have none
+		hasUploaded, err = r.repo.HasData(ctx)
 	}
-	if begun {
+	if hasUploaded {
 		return errNoSnapshot(place, head)
 	}
 	return err
 }
 
-// checkSinkIsOwn fails for a known tenant while the pool's sink is replaced, since its files may be in the one that is away.
-func (k *Manager) checkSinkIsOwn(ctx context.Context, key store.Key, v *vault) error {
-	if known, err := k.isKnown(ctx, key); !known {
+// checkSinkNotReplaced fails if the tenant is in the database and the pool's sink has
+// been replaced, since the tenant's files may then be in the pool's own sink.
+func (r *remoteCopy) checkSinkNotReplaced(ctx context.Context) error {
+	if known, err := isInDatabase(ctx, r.Store, r.tenant.key); !known {
 		return err
 	}
-	if err := k.identify(ctx, v, forReading); err != nil || !k.pools.get(v.pool).Sink.Replaced {
+	if err := r.storage.identifySink(ctx, forReading); err != nil || !r.storage.isSinkReplaced() {
 		return err
 	}
-	return fmt.Errorf("%w; %s", errSinkReplaced, replacedSinkAdvice(v.pool))
+	return fmt.Errorf("%w; %s", errSinkReplaced, replacedSinkAdvice(r.storage.pool))
 }
 
-// isKnown reports whether the database has a tenant.
-func (k *Manager) isKnown(ctx context.Context, key store.Key) (bool, error) {
-	rows, err := k.Store.TenantsWithID(ctx, key.Tenant)
+// isInDatabase reports whether the database has a row for a tenant.
+func isInDatabase(ctx context.Context, db *store.Store, key store.Key) (bool, error) {
+	rows, err := db.TenantsWithID(ctx, key.Tenant)
 	return slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Key == key }), err
 }
 
 // checkNotRolledBack fails if the database knows of a later snapshot than the head's current one, and the head lacks it.
-func (k *Manager) checkNotRolledBack(t *tenant, v *vault, head snapshot.Head) error {
-	var sync store.SyncRecord
-	k.locked(func() { sync = t.sync })
-	last := snapshot.ID(sync.Snapshot)
-	_, kept := head.Find(last)
-	if kept || !last.After(head.Current) || sync.State == store.SyncConflict { // an aside may have been deleted
+func (r *remoteCopy) checkNotRolledBack(head snapshot.Head) error {
+	last := r.tenant.schedule.record()
+	id := snapshot.ID(last.Snapshot)
+	_, kept := head.Find(id)
+	if kept || !id.After(head.Current) || last.State == store.SyncConflict { // a snapshot that was aside may have been deleted
 		return nil
 	}
-	return errSnapshotLost(v.placeOf(t.key.Tenant), last)
+	return errSnapshotLost(r.storage.describePlace(r.tenant.key.Tenant), id)
 }
 
-// checkCurrent returns the damage that a listing shows in the head's current snapshot, if it has one.
-func checkCurrent(ctx context.Context, repo snapshot.Repo, head snapshot.Head) error {
+// checkNotInRetiredPool fails for a tenant that is new to its pool, if the database has a tenant
+// of that id in a retired pool, and this pool may be the retired one under a new name.
+func (t *tenant) checkNotInRetiredPool(ctx context.Context) error {
+	records := t.poolRecords.all()
+	for _, pool := range slices.Sorted(maps.Keys(records)) {
+		if !records[t.key.Pool].mayBeRenameOf(records[pool]) {
+			continue
+		}
+		known, err := isInDatabase(ctx, t.Store, store.Key{Pool: pool, Tenant: t.key.Tenant})
+		if err != nil {
+			return err
+		}
+		if known {
+			return fmt.Errorf("%w, %s; %s, or else %s", ErrOtherPool, pool, retiredPoolAdvice(pool), startEmptyAdvice)
+		}
+	}
+	return nil
+}
+
+// checkCurrentObjects fails if a listing of the sink shows that an object of the
+// head's current snapshot is missing, or has the wrong size.
+func checkCurrentObjects(ctx context.Context, repo snapshot.Repo, head snapshot.Head) error {
 	if head.Current == "" {
 		return nil
 	}
@@ -132,83 +145,78 @@ func checkCurrent(ctx context.Context, repo snapshot.Repo, head snapshot.Head) e
 	if err != nil {
 		return err
 	}
-	return withAdvice(damage.Err(), withoutCopyAdvice)
+	return withDamageAdvice(damage.Err(), withoutCopyAdvice)
 }
 
-// checkWithoutFiles is the sync of a tenant that has no local copy: it fails if the
-// sink does not have the state either. One that is away is believed. The tenant's lock is held.
-func (k *Manager) checkWithoutFiles(ctx context.Context, t *tenant, v *vault, rec record) (Result, error) {
+// checkWithoutLocalCopy is the sync of a tenant that has no local copy: it fails if the sink does not
+// have the state either. A sink that is unreachable is taken to have it. The caller holds the tenant's lock.
+func (r *remoteCopy) checkWithoutLocalCopy(ctx context.Context, rec record) (Result, error) {
 	result := Result{Snapshot: rec.Snapshot}
-	head, err := glance(ctx, v.repo(t.key.Tenant))
-	if errors.Is(err, snapshot.ErrDamaged) || err == nil && (head.Generation == 0 || rec.isAhead(head)) {
-		head, err = k.readHead(ctx, t, v, rec)
+	head, err := r.headWithTimeout(ctx)
+	if r.headMayNeedRebuild(head, err, rec) {
+		head, err = r.readOrRebuildHead(ctx, rec)
 	}
 	if err == nil {
-		err = k.checkNotLost(ctx, t, v, head, rec)
+		err = r.checkNotLost(ctx, head, rec)
 	}
 	if err == nil {
-		err = checkCurrent(ctx, v.repo(t.key.Tenant), head)
+		err = checkCurrentObjects(ctx, r.repo, head)
 	}
 	switch {
-	case isAway(err) && ctx.Err() == nil:
-		return result, rec.conflict()
+	case isUnreachable(err) && ctx.Err() == nil:
+		return result, rec.conflictError()
 	case err != nil:
-		return result, k.damage.noteLoss(t.key, err)
+		return result, r.damage.recordIfLoss(r.tenant.key, err)
 	}
-	k.damage.keepThoseOf(t.key, head, "")
+	r.damage.forgetObsolete(r.tenant.key, head, "")
 	if !rec.Aside {
 		result.Snapshot = head.Current
 	}
-	return result, rec.conflict()
+	return result, rec.conflictError()
 }
 
-// StartEmpty gives a tenant an empty state if its own is lost, or is in a pool
-// whose workload is gone. A tenant whose files can be had keeps them, and so
-// does one whose sink may only be away.
-func (k *Manager) StartEmpty(ctx context.Context, key store.Key) error {
-	v, err := k.vaultOf(key)
-	if err != nil {
-		return err
-	}
-	return k.urgently(ctx, key, func(t *tenant) error {
-		if t.hasFiles() {
+// StartEmpty gives a tenant an empty state if its own is lost, or is in a pool whose workload is gone.
+// A tenant whose files are available keeps them, and so does one whose sink may only be unreachable or unmounted.
+func (m *Manager) StartEmpty(ctx context.Context, key store.Key) error {
+	return m.withLockedRemoteCopy(ctx, key, func(r *remoteCopy) error {
+		if r.tenant.hasLocalCopy() {
 			return nil
 		}
-		err := k.fetch(ctx, t, v)
-		if err == nil && !t.hasFiles() {
-			err = k.checkNotInRetiredPool(ctx, key)
+		err := r.fetch(ctx)
+		if err == nil && !r.tenant.hasLocalCopy() {
+			err = r.tenant.checkNotInRetiredPool(ctx)
 		}
 		if !isLoss(err) && !errors.Is(err, ErrOtherPool) || errors.Is(err, errSinkReplaced) {
 			return err
 		}
-		return k.makeEmptyState(ctx, t, v)
+		head, err := r.repo.Head(ctx)
+		if err != nil {
+			return err
+		}
+		return r.tenant.makeEmptyState(head)
 	})
 }
 
-// makeEmptyState gives a tenant an empty local copy that goes on from the head. The tenant's lock is held.
-func (k *Manager) makeEmptyState(ctx context.Context, t *tenant, v *vault) error {
-	head, err := v.repo(t.key.Tenant).Head(ctx)
-	if err != nil {
+// makeEmptyState gives the tenant an empty local copy that counts as descending from head. The caller holds the tenant's lock.
+func (t *tenant) makeEmptyState(head snapshot.Head) error {
+	if err := t.Local.makeCacheDir(t.cacheDir); err != nil {
 		return err
 	}
-	if err := k.Local.makeHome(t.home); err != nil {
+	if err := t.cacheDir.remove(syncedFile, indexFile, headFile, accessFile, mergeBasesFile); err != nil {
 		return err
 	}
-	if err := t.home.remove(syncedFile, indexFile, headFile, accessFile, ledgerFile); err != nil {
+	if err := t.cacheDir.setRecord(record{Snapshot: head.Current, Generation: head.Generation, Epoch: head.Epoch}); err != nil {
 		return err
 	}
-	if err := t.home.setRecord(record{Snapshot: head.Current, Generation: head.Generation, Epoch: head.Epoch}); err != nil {
+	if err := os.Mkdir(t.cacheDir.stateDir(), 0o700); err != nil {
 		return err
 	}
-	if err := os.Mkdir(t.home.state(), 0o700); err != nil {
-		return err
-	}
-	k.Log.Warn("starting a tenant without its files, as asked", "tenant", t.key.Tenant, "pool", t.key.Pool)
-	k.damage.keepThoseOf(t.key, head, "")
-	k.Cache.Changed(t.key)
-	k.locked(func() {
-		t.sync = store.SyncRecord{Errors: t.sync.Errors}
-		k.markPending(t)
+	t.Log.Warn("starting a tenant without its files, as asked", "tenant", t.key.Tenant, "pool", t.key.Pool)
+	t.damage.forgetObsolete(t.key, head, "")
+	t.Cache.Changed(t.key)
+	t.withMutex(func() {
+		t.schedule.syncRecord = store.SyncRecord{Errors: t.schedule.syncRecord.Errors}
+		t.schedule.markPendingLocked()
 	})
-	return durable.SyncDir(string(t.home))
+	return durable.SyncDir(string(t.cacheDir))
 }

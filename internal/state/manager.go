@@ -13,10 +13,11 @@ import (
 	"dormouse/internal/state/cache"
 	"dormouse/internal/state/sink"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
-// Why an operation on a tenant's state can fail, beside the errors of sinks, snapshots and the cache.
+// These are the errors of operations on a tenant's state, besides those of sinks, snapshots and the cache.
 var (
 	ErrConflict        = errors.New("another dormouse has written this tenant's state since")
 	ErrSnapshotsLost   = errors.New("the sink lacks the tenant's latest snapshot")
@@ -31,128 +32,78 @@ var (
 	errNoWorkload = errors.New("its workload is gone, and with it the way to its sink; put the workload's file back")
 )
 
-// Options are what a keeper works with.
+// Options configure a [Manager].
 type Options struct {
 	Local    Local
 	Store    *store.Store
 	Capacity config.Capacity
-	// Installation tells our snapshots from those of another dormouse.
+	// Installation is recorded in each snapshot, to tell ours from those of another dormouse.
 	Installation string
-	// Epoch, in a cluster, returns the one under which this node owns a tenant, or else 0.
+	// Epoch returns the epoch under which this node owns a tenant, or 0 if it does not own it.
+	// It is nil outside a cluster.
 	Epoch func(store.Key) int64
-	// OpenSink is [sink.New], outside tests.
+	// OpenSink returns the sink for a workload's settings, as [sink.New] does.
 	OpenSink func(config.Sink) sink.Sink
 	// Serving, if set, is closed once start-up is over.
 	Serving <-chan struct{}
-	// Notify must not block.
+	// Notify publishes an event. It must not block.
 	Notify func(watcher.Event)
 	Log    *slog.Logger
 }
 
-// Manager moves tenants' files between sink, home and container. Since nothing
-// else does, it knows where they are, and whether the sink has them.
-type Manager struct {
+// deps is what a Manager shares with the types that do its work.
+type deps struct {
 	Options
+	// Cache keeps the local copies within the disk budget.
 	Cache *cache.Cache
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	working sync.WaitGroup
-	// counted is closed after the census.
-	counted chan struct{}
-	rebuilt atomic.Int64
-	pools   *poolRecords
-	damage  *damageLog
-
-	// mu guards the maps, and the fields of a tenant unless they say otherwise.
-	mu      sync.Mutex
-	vaults  map[string]*vault
-	tenants map[store.Key]*tenant
-	// evicting is set once the cache runs.
-	evicting bool
+	background  *syncx.Group
+	storages    storageTable
+	poolRecords *poolRecords
+	damage      *damageLog
 }
 
-// Start takes on the files that are on disk. Snapshots and evictions begin with SetWorkloads.
+// Manager moves tenants' files between the sink, their cache directories and their
+// containers. Since nothing else does, it knows where they are, and whether the sink has them.
+type Manager struct {
+	deps
+	tenants tenantTable
+	// scanned is closed after the start-up scan of the cache directories.
+	scanned        chan struct{}
+	rebuiltTenants atomic.Int64
+
+	// mu serialises the changes that SetWorkloads makes.
+	mu           sync.Mutex
+	cacheStarted bool
+}
+
+// Start returns a Manager of the files that are on disk. Snapshots and evictions
+// begin with the first call of [Manager.SetWorkloads].
 func Start(ctx context.Context, options Options) (*Manager, error) {
-	k := &Manager{Options: options, counted: make(chan struct{}), vaults: map[string]*vault{}, tenants: map[store.Key]*tenant{}}
-	k.ctx, k.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	if err := k.takeOn(); err != nil {
-		k.Close()
+	m := &Manager{deps: deps{Options: options, background: syncx.NewGroup(ctx)}, scanned: make(chan struct{})}
+	m.storages.byPool = map[string]*poolStorage{}
+	m.tenants = tenantTable{deps: &m.deps, byKey: map[store.Key]*tenant{}}
+	if err := m.load(); err != nil {
+		m.Close()
 		return nil, err
 	}
-	return k, nil
+	return m, nil
 }
 
-func (k *Manager) takeOn() (err error) {
-	if k.pools, err = readPoolRecords(k.Local, k.Log); err != nil {
-		return err
-	}
-	if k.damage, err = readDamageLog(k.Local, k.Notify); err != nil {
-		return err
-	}
-	k.Cache, err = cache.New(k.ctx, cache.Options{
-		Dir: k.Local.Dir, Store: k.Store, Copies: holder{k}, Capacity: k.Capacity, Notify: k.Notify, Log: k.Log,
-	})
-	if err != nil {
-		return err
-	}
-	owners, err := k.Local.Owners()
-	if err != nil {
-		return err
-	}
-	if err := k.Local.emptyScratch(); err != nil {
-		k.Log.Warn("cannot delete what the last process left; delete it yourself", "dir", k.Local.scratchDir(), "error", err)
-	}
-	var claimed []store.Key
-	for id, owner := range owners {
-		if owner.Tenant != "" && !owner.Saved {
-			t := k.hold(owner.Key())
-			t.container, claimed = id, append(claimed, t.key)
-			k.drop(t)
-		}
-	}
-	if err := k.rebuild(claimed); err != nil {
-		return err
-	}
-	if k.Serving != nil && k.Cache.HasManyEntries() {
-		k.working.Go(func() { k.censusLater(claimed) })
-		return nil
-	}
-	defer close(k.counted)
-	return k.census(claimed)
-}
-
-// Close ends all transfers. The next start takes them up again.
-func (k *Manager) Close() {
-	k.locked(func() {
-		k.cancel()
-		for _, t := range k.tenants {
-			t.disarm()
-		}
-	})
-	k.working.Wait()
-	if k.Cache != nil {
-		k.Cache.Close()
+// Close cancels all transfers and waits for them. The next start takes them up again.
+func (m *Manager) Close() {
+	m.background.Close()
+	m.tenants.each(func(t *tenant) { t.schedule.stopTimerLocked() })
+	if m.Cache != nil {
+		m.Cache.Close()
 	}
 }
 
-func (k *Manager) locked(f func()) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	f()
-}
-
-// spawn runs work in the background, unless the keeper is closing. k.mu is held.
-func (k *Manager) spawn(work func()) {
-	if k.ctx.Err() == nil {
-		k.working.Go(work)
-	}
-}
-
-// ExplainFullDisk gives a full disk that a claim has run into the cache's account of it.
-func (k *Manager) ExplainFullDisk(err error) error {
+// ExplainFullDisk adds the cache's account of the disk to a claim's error, if that error
+// is due to a full disk. It returns any other error unchanged.
+func (m *Manager) ExplainFullDisk(err error) error {
 	if store.IsFull(err) && !errors.Is(err, syscall.ENOSPC) {
-		return k.Cache.ExplainFullDisk(err, cache.MetadataCommit)
+		return m.Cache.ExplainFullDisk(err, cache.MetadataCommit)
 	}
-	return k.Cache.ExplainFullDisk(err, cache.PrepareStep)
+	return m.Cache.ExplainFullDisk(err, cache.PrepareStep)
 }

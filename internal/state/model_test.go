@@ -21,13 +21,13 @@ import (
 
 // model knows what each tenant has written, and which local copies must stay.
 type model struct {
-	*site
+	*installation
 	files map[string]map[string]string
 	// pinned tenants had a local copy when they were pinned.
 	pinned map[string]bool
 	writes int
-	// fault is the sink's, which inspections are spared.
-	fault func(op, key string) error
+	// failure is injected into the sink, except while the model inspects that.
+	failure func(op, key string) error
 }
 
 func (m *model) want(tenant string) string {
@@ -45,41 +45,41 @@ func (m *model) filesOf(tenant string) map[string]string {
 	return m.files[tenant]
 }
 
-// novelty returns new content. It has one size, so that the size is no sign of a change.
-func (m *model) novelty() string {
+// newContent returns new content. It has one size, so that the size is no sign of a change.
+func (m *model) newContent() string {
 	m.writes++
 	return fmt.Sprintf("%04d", m.writes)
 }
 
-// excusable fails the test unless err is nil, or the fault of a sink that has one.
-func (m *model) excusable(err error) {
+// okUnlessSinkFails fails the test unless err is nil, or is due to an injected failure of the sink.
+func (m *model) okUnlessSinkFails(err error) {
 	m.tb.Helper()
-	if err != nil && (m.fault != nil || m.bucket.mute.Load()) {
-		m.refused(err, sink.ErrUnavailable)
+	if err != nil && (m.failure != nil || m.bucket.dropsResponses.Load()) {
+		m.wantError(err, sink.ErrUnavailable)
 	} else {
 		m.ok(err)
 	}
 }
 
-// durable is that of the site, through a sink without faults.
-func (m *model) durable(tenant string) string {
+// filesInSink is the installation's filesInSink, without the injected failure.
+func (m *model) filesInSink(tenant string) string {
 	m.bucket.SetFault(nil)
-	defer m.bucket.SetFault(m.fault)
-	return m.site.durable(tenant)
+	defer m.bucket.SetFault(m.failure)
+	return m.installation.filesInSink(tenant)
 }
 
-// check goes by the disk and the sink, not by what the keeper believes.
+// check goes by the disk and the sink, not by what the Manager believes.
 func (m *model) check(t *rapid.T) {
-	pass(0)
+	advance(0)
 	for tenant := range m.files {
 		got, where := "", "its local copy"
 		switch {
 		case m.isLocal(tenant):
-			got, _ = survey(m.t, m.dir(tenant))
+			got, _ = describeTree(m.t, m.dir(tenant))
 		case m.containers[tenant] != "" || m.pinned[tenant]:
 			t.Fatalf("%s is claimed or pinned, and has lost its local copy", tenant)
 		default:
-			got, where = m.durable(tenant), "the sink, with no local copy"
+			got, where = m.filesInSink(tenant), "the sink, with no local copy"
 		}
 		if got != m.want(tenant) {
 			t.Fatalf("%s has %q in %s, want %q", tenant, got, where, m.want(tenant))
@@ -87,15 +87,16 @@ func (m *model) check(t *rapid.T) {
 	}
 }
 
-// session has a tenant claim if need be, and then write and remove files.
-func (m *model) session(t *rapid.T, tenant string) (claimed bool) {
+// claimAndWrite has a tenant claim if need be, and then write and remove files.
+func (m *model) claimAndWrite(t *rapid.T, tenant string) (claimed bool) {
 	if m.containers[tenant] == "" {
 		local := m.isLocal(tenant)
 		err := m.tryClaim(tenant)
 		if local {
 			m.ok(err) // whatever the sink does
 		}
-		if m.excusable(err); err != nil {
+		m.okUnlessSinkFails(err)
+		if err != nil {
 			return false
 		}
 	}
@@ -105,34 +106,34 @@ func (m *model) session(t *rapid.T, tenant string) (claimed bool) {
 			m.ok(os.Remove(filepath.Join(m.dir(tenant), name)))
 			delete(files, name)
 		} else {
-			files[name] = m.novelty()
+			files[name] = m.newContent()
 			put(m.t, m.dir(tenant), name+"="+files[name])
 		}
 	}
 	return true
 }
 
-func (m *model) setFault(t *rapid.T) {
-	m.bucket.heal()
-	m.fault = nil
-	switch rapid.SampledFrom([]string{"none", "away", "flaky", "slow", "mute"}).Draw(t, "fault") {
-	case "away":
-		m.fault = func(string, string) error { return errAway }
+func (m *model) drawFailure(t *rapid.T) {
+	m.bucket.clearFailures()
+	m.failure = nil
+	switch rapid.SampledFrom([]string{"none", "unreachable", "flaky", "slow", "drops responses"}).Draw(t, "failure") {
+	case "unreachable":
+		m.failure = func(string, string) error { return errUnreachable }
 	case "flaky":
 		var calls atomic.Int64
 		every := rapid.Int64Range(2, 6).Draw(t, "every")
-		m.fault = func(string, string) error {
+		m.failure = func(string, string) error {
 			if calls.Add(1)%every == 0 {
-				return errAway
+				return errUnreachable
 			}
 			return nil
 		}
 	case "slow": // so that the next action finds a transfer under way
-		m.fault = func(string, string) error { time.Sleep(3 * instant); return nil }
-	case "mute":
-		m.bucket.mute.Store(true)
+		m.failure = func(string, string) error { time.Sleep(3 * instant); return nil }
+	case "drops responses":
+		m.bucket.dropsResponses.Store(true)
 	}
-	m.bucket.SetFault(m.fault)
+	m.bucket.SetFault(m.failure)
 }
 
 func (m *model) actions() map[string]func(*rapid.T) {
@@ -141,24 +142,26 @@ func (m *model) actions() map[string]func(*rapid.T) {
 	}
 	waits := rapid.SampledFrom([]time.Duration{0, 4 * instant, time.Second, time.Minute})
 	return map[string]func(*rapid.T){
-		"":      m.check,
-		"fault": m.setFault,
-		"write": withTenant(func(t *rapid.T, tenant string) { m.session(t, tenant) }),
+		"":        m.check,
+		"failure": m.drawFailure,
+		"write":   withTenant(func(t *rapid.T, tenant string) { m.claimAndWrite(t, tenant) }),
 		"release": withTenant(func(t *rapid.T, tenant string) {
-			if m.session(t, tenant) {
-				m.leave(tenant)
+			if m.claimAndWrite(t, tenant) {
+				m.release(tenant)
 			}
 		}),
 		"sync": withTenant(func(t *rapid.T, tenant string) {
 			err := m.trySync(tenant)
-			if m.excusable(err); err == nil && m.durable(tenant) != m.want(tenant) {
-				t.Fatalf("a sync has left %q in the sink, want %q", m.durable(tenant), m.want(tenant))
+			m.okUnlessSinkFails(err)
+			if err == nil && m.filesInSink(tenant) != m.want(tenant) {
+				t.Fatalf("a sync has left %q in the sink, want %q", m.filesInSink(tenant), m.want(tenant))
 			}
 		}),
 		"import": withTenant(func(_ *rapid.T, tenant string) {
-			content := m.novelty()
-			err := errOf(m.Import(m.ctx, key(tenant), m.archive("b="+content), true))
-			if m.excusable(err); err == nil {
+			content := m.newContent()
+			err := errOf(m.Import(m.ctx(), key(tenant), m.archive("b="+content), true))
+			m.okUnlessSinkFails(err)
+			if err == nil {
 				m.filesOf(tenant)["b"] = content
 			}
 		}),
@@ -167,43 +170,44 @@ func (m *model) actions() map[string]func(*rapid.T) {
 			if id := m.containers[tenant]; id != "" {
 				delete(m.containers, tenant)
 				m.restart(0)
-				m.squeeze()
+				m.evictAll()
 				m.containers[tenant] = id
-				m.leave(tenant)
+				m.release(tenant)
 			}
 		}),
 		"pin": withTenant(func(_ *rapid.T, tenant string) {
 			m.pinned[tenant] = !m.pinned[tenant] && m.isLocal(tenant)
-			m.ok(m.Cache.Pin(m.ctx, key(tenant), m.pinned[tenant], time.Time{}))
+			m.ok(m.Cache.Pin(m.ctx(), key(tenant), m.pinned[tenant], time.Time{}))
 		}),
-		"evict":   func(*rapid.T) { m.squeeze() },
-		"wait":    func(t *rapid.T) { pass(waits.Draw(t, "for")) },
+		"evict":   func(*rapid.T) { m.evictAll() },
+		"wait":    func(t *rapid.T) { advance(waits.Draw(t, "for")) },
 		"restart": func(t *rapid.T) { m.restart(waits.Draw(t, "down")) },
 	}
 }
 
 // finish has the sink come back. All state must then get there unasked, and may be evicted.
 func (m *model) finish(t *rapid.T) {
-	m.fault = nil
-	m.bucket.heal()
+	m.failure = nil
+	m.bucket.clearFailures()
 	for tenant := range m.files {
-		if m.pinned[tenant] = false; m.containers[tenant] != "" {
-			m.leave(tenant)
+		m.pinned[tenant] = false
+		if m.containers[tenant] != "" {
+			m.release(tenant)
 		}
-		m.ok(m.Cache.Pin(m.ctx, key(tenant), false, time.Time{}))
+		m.ok(m.Cache.Pin(m.ctx(), key(tenant), false, time.Time{}))
 	}
-	pass(maxRetry + time.Second)
-	m.squeeze()
+	advance(maxRetry + time.Second)
+	m.evictAll()
 	m.check(t)
 	for tenant := range m.files {
-		left, _ := survey(m.t, m.dir(tenant)) // a copy without files may take no room, and so stay
+		left, _ := describeTree(m.t, m.dir(tenant)) // a copy without files may take no room, and so stay
 		if status := m.status(tenant); status.State != store.Synced || left != "" {
 			t.Fatalf("%s still has %q here, or is not synced: %+v", tenant, left, status)
 		}
 	}
 }
 
-// quickDir is in memory where that can be had: on a disk, a case spends most of its time in fsync.
+// quickDir returns a directory that is in memory, if possible: on a disk, a case spends most of its time in fsync.
 func quickDir(t *testing.T) string {
 	t.Helper()
 	dir, err := os.MkdirTemp("/dev/shm", "dormouse-test-") //nolint:usetesting // which offers no choice of filesystem
@@ -219,7 +223,7 @@ func TestNoSequenceLosesStateOrEvictsAProtectedCopy(t *testing.T) {
 	db := openStore(t) // slow to make, so each case empties this one
 	rapid.Check(t, func(rt *rapid.T) {
 		rapid.SyncTest(rt, func(rt *rapid.T) {
-			m := &model{site: newSite(t, rt, quickDir(t), db, &bucket{}), files: map[string]map[string]string{}, pinned: map[string]bool{}}
+			m := &model{installation: newInstallation(t, rt, quickDir(t), db, &bucket{}), files: map[string]map[string]string{}, pinned: map[string]bool{}}
 			m.settings.Interval, m.settings.Retention = time.Minute, config.Retention{Last: rapid.IntRange(1, 3).Draw(rt, "kept")}
 			m.start()
 			defer func() {

@@ -13,19 +13,20 @@ import (
 	"dormouse/internal/state/sink"
 )
 
-// locateTimeout is how long a directory sink gets to have its symlinks resolved.
+// locateTimeout limits the time for resolving the symlinks in a directory sink's path.
 const locateTimeout = time.Second
 
-// prefixPattern is where all the tenants of a pool have their objects: the
-// sink's location and then its prefix, split at the slashes.
+// prefixPattern is where all the tenants of a pool have their objects: the sink's location and then its prefix,
+// split at the slashes. One of its names has the variable for the tenant's id.
 type prefixPattern []string
 
 func newPrefixPattern(location, prefix string) prefixPattern {
 	return strings.Split(strings.TrimSuffix(location+prefix, "/"), "/")
 }
 
-// namesMeet reports whether two names of patterns can be the same for some tenants.
-func namesMeet(a, b string) bool {
+// namesMayMatch reports whether two names from prefix patterns can be equal, for some values of the tenant
+// variable in each.
+func namesMayMatch(a, b string) bool {
 	beforeA, afterA, variesA := strings.Cut(a, config.TenantVariable)
 	beforeB, afterB, variesB := strings.Cut(b, config.TenantVariable)
 	switch {
@@ -38,7 +39,7 @@ func namesMeet(a, b string) bool {
 		id, ends := strings.CutSuffix(id, afterA)
 		return begins && ends && id != "" && id[0] != '.'
 	case variesB:
-		return namesMeet(b, a)
+		return namesMayMatch(b, a)
 	default:
 		return a == b
 	}
@@ -46,34 +47,35 @@ func namesMeet(a, b string) bool {
 
 // contains reports whether a folder can be the prefix of one of the pattern's tenants, or lie below that.
 func (p prefixPattern) contains(folder []string) bool {
-	return len(folder) >= len(p) && slices.EqualFunc(p, folder[:len(p)], namesMeet)
+	return len(folder) >= len(p) && slices.EqualFunc(p, folder[:len(p)], namesMayMatch)
 }
 
-// yieldsTo reports whether some objects fit both patterns, and are not p's since the other is
-// at least as specific. Pools with one pattern share each tenant's plain files, as is intended.
-func (p prefixPattern) yieldsTo(other prefixPattern) bool {
+// hasNested reports whether some objects fit both patterns, and belong to other because that is at least as
+// specific as p. It is false for equal patterns: such pools share each tenant's plain files, as is intended.
+func (p prefixPattern) hasNested(other prefixPattern) bool {
 	if slices.Equal(p, other) || !p.contains(other) {
 		return false
 	}
 	return len(other) > len(p) || len(strings.Join(other, "")) >= len(strings.Join(p, ""))
 }
 
-// plainScope says which objects under a tenant's prefix are other pools'.
+// plainScope says which objects under the prefix of one pool's tenant belong to other pools, and so are not its
+// plain files.
 type plainScope struct {
-	// location is that of the pool's sink.
+	// location is the [sink.Location] of the pool's sink.
 	location string
 	pattern  prefixPattern
-	// inner has the patterns that this one yields to, by pool.
-	inner map[string]prefixPattern
+	// nested has the patterns of the pools that are nested in this one, by pool.
+	nested map[string]prefixPattern
 }
 
 // isForeign reports whether an object may be a plain file of another pool's tenant.
 func (s plainScope) isForeign(key string) bool {
-	if len(s.inner) == 0 {
+	if len(s.nested) == 0 {
 		return false
 	}
 	names := strings.Split(s.location+key, "/")
-	for _, pattern := range s.inner {
+	for _, pattern := range s.nested {
 		if pattern.contains(names[:len(names)-1]) {
 			return true
 		}
@@ -81,7 +83,7 @@ func (s plainScope) isForeign(key string) bool {
 	return false
 }
 
-// withDefaultSink gives the settings of a workload without a sink their place.
+// withDefaultSink returns settings, pointed at the folder "sink" in the data directory if they name no sink.
 func (l Local) withDefaultSink(settings config.Sink) config.Sink {
 	if settings.Type == "" {
 		settings.Type, settings.Path = config.DirSink, filepath.Join(l.Dir, "sink")
@@ -89,8 +91,9 @@ func (l Local) withDefaultSink(settings config.Sink) config.Sink {
 	return settings
 }
 
-// locate returns the [sink.Location] of each sink, to compare with the others.
-func locate(ctx context.Context, sinks []config.Sink) []string {
+// locateSinks returns the [sink.Location] of each sink, by which they can be compared. If there is only one sink,
+// its location is left empty.
+func locateSinks(ctx context.Context, sinks []config.Sink) []string {
 	locations := make([]string, len(sinks))
 	if len(sinks) < 2 {
 		return locations
@@ -112,6 +115,7 @@ func locate(ctx context.Context, sinks []config.Sink) []string {
 	return locations
 }
 
+// sinksOf returns each workload's sink, with the default filled in.
 func (l Local) sinksOf(workloads []*config.Workload) (sinks []config.Sink) {
 	for _, w := range workloads {
 		sinks = append(sinks, l.withDefaultSink(w.Sync.Sink))
@@ -119,7 +123,8 @@ func (l Local) sinksOf(workloads []*config.Workload) (sinks []config.Sink) {
 	return sinks
 }
 
-// plainScopes returns the scope of each workload, whose sinks have these locations.
+// plainScopes returns the plainScope of each workload. locations has those of the workloads' sinks, in the same
+// order.
 func plainScopes(workloads []*config.Workload, locations []string) []plainScope {
 	scopes := make([]plainScope, len(workloads))
 	for i, w := range workloads {
@@ -127,21 +132,22 @@ func plainScopes(workloads []*config.Workload, locations []string) []plainScope 
 	}
 	for _, outer := range scopes {
 		for i, other := range scopes {
-			if outer.pattern.yieldsTo(other.pattern) {
-				outer.inner[workloads[i].ID] = other.pattern
+			if outer.pattern.hasNested(other.pattern) {
+				outer.nested[workloads[i].ID] = other.pattern
 			}
 		}
 	}
 	return scopes
 }
 
-// Overlaps warns of each pool under whose tenants' prefixes another pool has its objects, or the database its backups.
+// Overlaps returns a warning for each pool under whose tenants' prefixes another pool has its objects, or the
+// database has its backups.
 func (l Local) Overlaps(ctx context.Context, workloads []*config.Workload, backups config.Sink) (faults config.Faults) {
 	sinks := l.sinksOf(workloads)
 	if backups.Type != "" {
 		sinks = append(sinks, backups)
 	}
-	locations := locate(ctx, sinks)
+	locations := locateSinks(ctx, sinks)
 	for i, scope := range plainScopes(workloads, locations) {
 		warn := func(problem, effect string) {
 			faults = append(faults, config.Fault{
@@ -150,7 +156,7 @@ func (l Local) Overlaps(ctx context.Context, workloads []*config.Workload, backu
 			})
 		}
 		for j, other := range workloads {
-			if _, nested := scope.inner[other.ID]; nested {
+			if _, nested := scope.nested[other.ID]; nested {
 				warn(fmt.Sprintf("the prefix of the pool %s, %s, is nested in this one, %s", other.ID, sinks[j], sinks[i]),
 					fmt.Sprintf("no tenant of %s gets a plain file that may belong to a tenant of %s", workloads[i].ID, other.ID))
 			}

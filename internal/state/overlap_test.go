@@ -16,19 +16,19 @@ func workloadWith(id string, sink config.Sink) *config.Workload {
 }
 
 func TestTenantGetsNoPlainFileOfAPoolThatIsNestedInItsPrefix(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.SetWorkloads([]*config.Workload{
 			{ID: pool, Sync: s.settings},
 			{ID: "twin", Sync: s.settings},
 			workloadWith("wiki", config.Sink{Prefix: "tenants/wiki/*/"}),
 			workloadWith("shop", config.Sink{Prefix: "tenants/shop-*/"}),
 		})
-		s.offer("wiki", "own=1", "bob/secret=2")
-		s.offer("shop-bob", "secret=3")
-		s.offer("ann", "dir/own=4")
-		holds(s.t, s.claim("wiki"), "own=1")
-		holds(s.t, s.claim("shop-bob"), "")
-		holds(s.t, s.claim("ann"), "dir/own=4")
+		s.putPlainFiles("wiki", "own=1", "bob/secret=2")
+		s.putPlainFiles("shop-bob", "secret=3")
+		s.putPlainFiles("ann", "dir/own=4")
+		wantFiles(s.t, s.claim("wiki"), "own=1")
+		wantFiles(s.t, s.claim("shop-bob"), "")
+		wantFiles(s.t, s.claim("ann"), "dir/own=4")
 	})
 }
 

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,56 +15,59 @@ import (
 	"dormouse/internal/state/sparse"
 )
 
-// maxPlain bounds the plain files under one tenant's prefix.
-const maxPlain = 100_000
+// maxPlainFiles limits the plain files under one tenant's prefix.
+const maxPlainFiles = 100_000
 
-// plainFile is an object that someone else has put under a tenant's prefix.
+// plainFile is an object that somebody else has put under a tenant's prefix, and that a mapping brings into the
+// tenant's state.
 type plainFile struct {
 	sink.Object
-	// name is its path in the state directory.
+	// name is the file's path in the state directory.
 	name    string
 	mapping *config.Mapping
 }
 
-// listPlain returns those that the mappings bring in.
-func (v *vault) listPlain(ctx context.Context, tenant string) (files []plainFile, err error) {
-	prefix := v.prefix(tenant)
-	for object, err := range v.plainObjects(ctx, prefix) {
+// listPlainFiles returns the objects under a tenant's prefix that the pool's mappings bring into its state.
+func (s *poolStorage) listPlainFiles(ctx context.Context, tenant string) (files []plainFile, err error) {
+	prefix := s.tenantPrefix(tenant)
+	for object, err := range s.plainObjects(ctx, prefix) {
 		if err != nil {
 			return nil, fmt.Errorf("list the plain files: %w", err)
 		}
-		if v.plain.isForeign(object.Key) {
+		if s.plainScope.isForeign(object.Key) {
 			continue
 		}
-		for i, m := range v.Mappings {
+		for i, m := range s.Mappings {
 			within, inside := strings.CutPrefix(object.Key, prefix+m.SinkPath)
-			if name := path.Join(m.Path, within); inside && !slices.Contains(strings.Split(within, "/"), "..") && pulls(m, name) {
-				files = append(files, plainFile{object, name, &v.Mappings[i]})
+			if name := path.Join(m.Path, within); inside && !slices.Contains(strings.Split(within, "/"), "..") && mappingPulls(m, name) {
+				files = append(files, plainFile{object, name, &s.Mappings[i]})
 				break
 			}
 		}
-		if len(files) > maxPlain {
-			return nil, fmt.Errorf("there are more than %d plain files under %s; move them away, and import them as an archive", maxPlain, prefix)
+		if len(files) > maxPlainFiles {
+			return nil, fmt.Errorf("there are more than %d plain files under %s; move them away, and import them as an archive", maxPlainFiles, prefix)
 		}
 	}
 	return files, nil
 }
 
-func pulls(m config.Mapping, name string) bool {
+// mappingPulls reports whether a mapping brings the file name from the sink into the state.
+func mappingPulls(m config.Mapping, name string) bool {
 	return m.Direction != config.Upload && m.Matches(name, false)
 }
 
-// plainObjects goes folder by folder, so as not to page through the snapshots.
-func (v *vault) plainObjects(ctx context.Context, prefix string) iter.Seq2[sink.Object, error] {
+// plainObjects yields the objects under prefix, except dormouse's own. It lists folder by folder, so as not to
+// page through the snapshots.
+func (s *poolStorage) plainObjects(ctx context.Context, prefix string) iter.Seq2[sink.Object, error] {
 	return func(yield func(sink.Object, error) bool) {
-		for child, err := range v.sink.Children(ctx, prefix) {
+		for child, err := range s.sink.Children(ctx, prefix) {
 			switch {
 			case err != nil || !strings.HasSuffix(child.Key, "/"):
 				if !yield(child, err) {
 					return
 				}
 			case child.Key != prefix+ourFolder:
-				for object, err := range v.sink.List(ctx, child.Key) {
+				for object, err := range s.sink.List(ctx, child.Key) {
 					// Another pool's prefix may lie below this one.
 					if !strings.Contains(object.Key, "/"+ourFolder) && !yield(object, err) {
 						return
@@ -76,34 +78,42 @@ func (v *vault) plainObjects(ctx context.Context, prefix string) iter.Seq2[sink.
 	}
 }
 
-// expectPlain keeps a tenant that has nothing but plain files from starting without them. The tenant's lock is held.
-func (k *Manager) expectPlain(t *tenant, files []plainFile) error {
-	if len(files) == 0 || t.home.hasState() {
+// requirePlainFiles records that the tenant must not start before its plain files have been pulled, if it has some
+// and no other state. The caller holds the tenant's lock.
+func (t *tenant) requirePlainFiles(files []plainFile) error {
+	if len(files) == 0 || t.cacheDir.hasState() {
 		return nil
 	}
-	return k.amend(t, func(rec *record) { rec.Incomplete = true })
+	return t.editRecord(func(rec *record) { rec.Incomplete = true })
 }
 
-// pull brings in the plain files that have changed since they were last pulled. The tenant's lock is held.
-func (k *Manager) pull(ctx context.Context, t *tenant, v *vault, files []plainFile) error {
-	in, err := k.beginIntake(t)
+// pullPlainFiles merges into the local copy those of files that have changed since they were last pulled. The
+// caller holds the tenant's lock.
+func (r *remoteCopy) pullPlainFiles(ctx context.Context, files []plainFile) error {
+	m, err := newMerger(r.tenant)
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(in.pull(ctx, v, files), in.finish("the sink's plain files")); err != nil {
+	err = m.mergePlainFiles(ctx, r.storage, files)
+	if finishErr := m.finish("the sink's plain files"); err == nil {
+		err = finishErr
+	}
+	if err != nil {
 		return fmt.Errorf("pull the plain files: %w", err)
 	}
-	return k.amend(t, func(rec *record) { rec.Incomplete = false })
+	return r.tenant.editRecord(func(rec *record) { rec.Incomplete = false })
 }
 
-func (in *intake) pull(ctx context.Context, v *vault, files []plainFile) error {
+// mergePlainFiles downloads and merges those of files whose versions are new, and then calls removeUnlisted. It
+// logs and skips a file that cannot have its path.
+func (m *merger) mergePlainFiles(ctx context.Context, s *poolStorage, files []plainFile) error {
 	listed := map[string]bool{}
 	var total int64
 	files = slices.DeleteFunc(slices.Clone(files), func(f plainFile) bool {
 		listed[f.name] = true
-		have := in.ledger.get(f.name).Version == f.Version
-		if have && f.mapping.Direction == config.Download { // no snapshot would bring it back
-			_, err := in.files.Stat(f.name)
+		have := m.bases.get(f.name).Version == f.Version
+		if have && isDownloadOnly(*f.mapping) { // no snapshot would bring it back
+			_, err := m.files.Stat(f.name)
 			have = !errors.Is(err, fs.ErrNotExist)
 		}
 		if !have {
@@ -112,50 +122,54 @@ func (in *intake) pull(ctx context.Context, v *vault, files []plainFile) error {
 		return have
 	})
 
-	report := in.keeper.progress(in.tenant, Downloading)
+	report := m.tenant.progressReporter(Downloading)
 	for _, f := range files {
-		report(in.Bytes, total)
-		switch err := in.download(ctx, v, f); {
-		case errors.Is(err, ErrBadPath): // it must not keep the others out, now or at every later pull
-			in.keeper.Log.Warn("passing over a plain file", "tenant", in.tenant.key.Tenant, "pool", v.pool, "key", f.Key, "error", err)
-			in.ledger.set(f.name, entry{Version: f.Version})
-			in.touched = true
+		report(m.Bytes, total)
+		switch err := m.mergePlainFile(ctx, s, f); {
+		case errors.Is(err, ErrBadPath): // this file must not fail the others, now or at any later pull
+			m.tenant.Log.Warn("passing over a plain file", "tenant", m.tenant.key.Tenant, "pool", s.pool, "key", f.Key, "error", err)
+			m.bases.set(f.name, mergeBase{Version: f.Version})
+			m.dirty = true
 		case err != nil && !errors.Is(err, sink.ErrNotFound):
 			return err
 		}
 	}
-	return in.followRemovals(v, listed)
+	return m.removeUnlisted(s, listed)
 }
 
-func (in *intake) download(ctx context.Context, v *vault, f plainFile) error {
-	content, err := v.sink.Open(ctx, f.Key, 0, -1)
+// mergePlainFile downloads one plain file, merges it, and records its merge base.
+func (m *merger) mergePlainFile(ctx context.Context, s *poolStorage, f plainFile) error {
+	content, err := s.sink.Open(ctx, f.Key, 0, -1)
 	if err != nil {
 		return err
 	}
 	defer content.Close()
-	_, sum, err := in.file(ctx, incoming{name: f.name, size: f.Size, content: sparse.Stream(content), modified: f.Modified})
+	_, sum, err := m.mergeFile(ctx, incomingFile{name: f.name, size: f.Size, content: sparse.Stream(content), modified: f.Modified})
 	if err == nil {
-		in.ledger.set(f.name, entry{sum, f.Version})
+		m.bases.set(f.name, mergeBase{sum, f.Version})
 	}
 	return err
 }
 
-// followRemovals removes the unchanged copies of plain files that are gone, where
-// those are the only source. Elsewhere, clearing the prefix must not cost the tenant its files.
-func (in *intake) followRemovals(v *vault, listed map[string]bool) error {
-	for name, e := range in.ledger.all {
-		mirrored := func(m config.Mapping) bool { return m.Direction == config.Download && !m.Copy && pulls(m, name) }
-		if e.Version == "" || listed[name] || v.keeps(name, false) || !slices.ContainsFunc(v.Mappings, mirrored) {
+// removeUnlisted removes the unchanged copies of plain files that are no longer in the sink, where a download-only
+// mapping makes the sink their only source. Under other mappings, clearing the prefix must not cost the tenant its
+// files.
+func (m *merger) removeUnlisted(s *poolStorage, listed map[string]bool) error {
+	for name, base := range m.bases.all {
+		mirrored := func(mapping config.Mapping) bool {
+			return isDownloadOnly(mapping) && !mapping.Copy && mappingPulls(mapping, name)
+		}
+		if base.Version == "" || listed[name] || s.belongsInSnapshots(name, false) || !slices.ContainsFunc(s.Mappings, mirrored) {
 			continue
 		}
-		if sum, _ := in.sumOf(name); sum != "" && sum == e.Sum {
-			if err := in.files.root.Remove(name); err != nil {
+		if sum, _ := m.checksum(name); sum != "" && sum == base.Sum {
+			if err := m.files.root.Remove(name); err != nil {
 				return err
 			}
-			in.Removed++
+			m.Removed++
 		}
-		in.ledger.delete(name)
-		in.touched = true
+		m.bases.delete(name)
+		m.dirty = true
 	}
 	return nil
 }

@@ -1,285 +1,216 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/dustin/go-humanize/english"
-
 	"dormouse/internal/event"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/watcher"
 )
 
 const (
-	firstRetry = time.Second
-	maxRetry   = time.Minute
-	// keptErrors is how many of a tenant's errors are remembered.
+	// A call to a sink that has failed is retried after firstRetry, which doubles up to maxRetry.
+	firstRetry, maxRetry = time.Second, time.Minute
+	// keptErrors is how many of a tenant's sync errors are remembered.
 	keptErrors = 10
 )
 
-// Reason is why a snapshot was taken.
-type Reason string
+// schedule decides when one tenant is synced, runs its syncs one at a time, and
+// records how they end. The tenant's mutex guards it, and is the one that Locked means here.
+type schedule struct {
+	tenant *tenant
+	// syncRecord is what the database and the API report about the tenant's syncs.
+	syncRecord store.SyncRecord
+	// timer requests the next sync, if one is planned.
+	timer *time.Timer
+	// intervalStart is when the wait for the next periodic sync began.
+	intervalStart time.Time
+	// current is under way, and next is waiting for it. Either may be nil.
+	current, next *syncAttempt
+	// running is set while there is a goroutine in runAttempts.
+	running bool
+}
 
-// The reasons.
-const (
-	OnInterval Reason = "interval"
-	OnRelease  Reason = "release"
-	OnRequest  Reason = "request"
-	OnShutdown Reason = "shutdown"
-	OnImport   Reason = "import"
-	OnExport   Reason = "export"
-	OnRestore  Reason = "restore"
-	OnHandover Reason = "handover"
-	OnRetry    Reason = "retry"
-	OnRepair   Reason = "repair"
-)
-
-// attempt is one try at a snapshot, shared by all who wait for it.
-type attempt struct {
+// syncAttempt is one attempt to sync a tenant, shared by all who wait for it.
+type syncAttempt struct {
+	*syncx.Job[Result]
 	reason Reason
-	done   chan struct{}
-	result Result
-	err    error
 }
 
-func backoff(failures int) time.Duration { return min(firstRetry<<min(failures, 16), maxRetry) }
-
-// Sync returns once the sink has the tenant's state as it is now, or says why
-// it has not. The upload belongs to the keeper: it goes on if ctx ends, and is
-// tried again if it fails.
-func (k *Manager) Sync(ctx context.Context, key store.Key, reason Reason) (Result, error) {
-	return k.await(ctx, k.begin(key, reason))
+// record returns a copy of the sync record.
+func (s *schedule) record() store.SyncRecord {
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	return s.syncRecord
 }
 
-// SyncSoon is Sync without the wait.
-func (k *Manager) SyncSoon(key store.Key, reason Reason) { k.begin(key, reason) }
+// request returns an attempt that will cover the files as they are now. It starts one if need be, and does not wait.
+func (s *schedule) request(reason Reason) *syncAttempt {
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	return s.requestLocked(reason)
+}
 
-// SyncAll is Sync for every tenant that has a container, or whose last snapshot is overdue.
-func (k *Manager) SyncAll(ctx context.Context, reason Reason) error {
-	attempts := map[store.Key]*attempt{}
-	k.locked(func() {
-		for key, t := range k.tenants {
-			if t.app != nil || t.working || t.timer != nil {
-				attempts[key] = k.request(t, reason)
-			}
+// requestLocked is request for a caller that holds the mutex.
+func (s *schedule) requestLocked(reason Reason) *syncAttempt {
+	if s.current != nil && s.tenant.container == "" {
+		return s.current // no app can have changed the files since it began
+	}
+	return s.enqueueLocked(reason)
+}
+
+// enqueueLocked returns an attempt that has yet to begin, and makes sure that a goroutine will run it.
+func (s *schedule) enqueueLocked(reason Reason) *syncAttempt {
+	if s.next == nil {
+		s.next = &syncAttempt{syncx.NewJob[Result](), reason}
+	}
+	if !s.running {
+		s.stopTimerLocked()
+		s.running = true
+		s.tenant.refs++
+		if !s.tenant.background.Go(s.runAttempts) {
+			s.next.Finish(Result{}, ErrClosed) // running stays set, so every later request gets this attempt too
 		}
-	})
-	var failures []error
-	for key, a := range attempts {
-		if _, err := k.await(ctx, a); err != nil {
-			failures = append(failures, fmt.Errorf("%s: %w", key, err))
+	}
+	return s.next
+}
+
+// runAttempts runs the queued attempts one after another, and then drops the reference that enqueueLocked took.
+func (s *schedule) runAttempts() {
+	defer s.tenant.unref()
+	for attempt := s.dequeue(); attempt != nil; attempt = s.dequeue() {
+		attempt.Finish(s.runAttempt(attempt.reason))
+	}
+}
+
+// dequeue makes the next attempt the current one, and returns it. If there is none, it sets the timer and returns nil.
+func (s *schedule) dequeue() *syncAttempt {
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	s.current, s.next = s.next, nil
+	s.running = s.current != nil
+	s.resetTimerLocked()
+	return s.current
+}
+
+// runAttempt syncs the tenant under its lock, and records the outcome. It begins again whenever it is preempted.
+func (s *schedule) runAttempt(reason Reason) (result Result, err error) {
+	t := s.tenant
+	closed := t.withPreemptibleLock(func(ctx context.Context) bool {
+		if result, err = t.pullAndUpload(ctx, reason); err != nil && ctx.Err() != nil {
+			return false
 		}
-	}
-	if len(failures) == 0 {
-		return nil
-	}
-	return fmt.Errorf("%d of %s failed, such as that of %w", len(failures), english.Plural(len(attempts), "snapshot", ""), failures[0])
-}
-
-func (k *Manager) begin(key store.Key, reason Reason) (a *attempt) {
-	t := k.hold(key)
-	defer k.drop(t)
-	k.locked(func() { a = k.request(t, reason) })
-	return a
-}
-
-func (k *Manager) await(ctx context.Context, a *attempt) (Result, error) {
-	select {
-	case <-a.done:
-	case <-ctx.Done():
-	case <-k.ctx.Done():
-	}
-	select {
-	case <-a.done: // which counts, even if the time is up too
-		return a.result, a.err
-	default:
-		return Result{}, cmp.Or(context.Cause(ctx), ErrClosed)
-	}
-}
-
-// request returns an attempt that will cover the files as they are now. k.mu is held.
-func (k *Manager) request(t *tenant, reason Reason) *attempt {
-	if t.current != nil && t.container == "" {
-		return t.current // at home, nothing changes behind its back
-	}
-	return k.enqueue(t, reason)
-}
-
-// enqueue returns an attempt that has yet to begin. k.mu is held.
-func (k *Manager) enqueue(t *tenant, reason Reason) *attempt {
-	if t.next == nil {
-		t.next = &attempt{reason: reason, done: make(chan struct{})}
-	}
-	if !t.working {
-		t.disarm()
-		t.working = true
-		t.holds++
-		k.spawn(func() { k.work(t) })
-	}
-	return t.next
-}
-
-// work makes a tenant's attempts, one after another.
-func (k *Manager) work(t *tenant) {
-	defer k.drop(t)
-	for {
-		var a *attempt
-		k.locked(func() {
-			a, t.current, t.next = t.next, t.next, nil
-			t.working = a != nil
-			k.arm(t)
-		})
-		if a == nil {
-			return
-		}
-		err := k.politely(t, func(ctx context.Context) bool {
-			if a.result, a.err = k.exchange(ctx, t, a.reason); a.err != nil && ctx.Err() != nil {
-				return false
-			}
-			// While we have the lock: after that, this attempt is of the past.
-			k.locked(func() { t.current = nil })
-			if t.hasFiles() {
-				k.note(t, a.result, a.err)
-			} else {
-				k.noteNothingToSend(t)
-			}
-			return true
-		})
-		if err != nil {
-			a.err = err
-		}
-		close(a.done)
-	}
-}
-
-// note records how an attempt ended.
-func (k *Manager) note(t *tenant, result Result, err error) {
-	var sync store.SyncRecord
-	var repeated bool
-	k.locked(func() {
-		s, now := &t.sync, time.Now()
-		t.checked = now
-		if err == nil || errors.Is(err, ErrConflict) {
-			confirmed := now
-			if result.unconfirmed {
-				confirmed = s.At
-			}
-			*s = store.SyncRecord{State: store.Synced, Snapshot: string(result.Snapshot), At: confirmed, Errors: s.Errors}
-			if err != nil {
-				s.State = store.SyncConflict
-			}
+		// Once the lock is released the files may change, so no later request may join this attempt.
+		t.withMutex(func() { s.current = nil })
+		if t.hasLocalCopy() {
+			s.recordOutcome(result, err)
 		} else {
-			s.State, s.Pending, s.RetryAt = store.SyncFailing, result.Changed, now.Add(backoff(s.Failures))
-			s.Failures++
+			s.recordNothingToUpload()
 		}
+		return true
+	})
+	if closed != nil {
+		return Result{}, closed
+	}
+	return result, err
+}
+
+// recordOutcome updates the sync record, here and in the database, after a sync or a download. It
+// plans the next sync, and publishes a failure unless that only repeats the last one.
+func (s *schedule) recordOutcome(result Result, err error) {
+	t, now := s.tenant, time.Now()
+	t.mu.Lock()
+	rec := s.syncRecord
+	if err == nil || errors.Is(err, ErrConflict) {
+		if !result.unconfirmed {
+			rec.At = now
+		}
+		rec = store.SyncRecord{State: store.Synced, Snapshot: string(result.Snapshot), At: rec.At, Errors: rec.Errors}
 		if err != nil {
-			repeated = s.Failures != 1 && len(s.Errors) > 0 && s.Errors[0].Message == err.Error()
-			s.Errors = slices.Concat([]store.SyncError{{At: now, Message: err.Error()}}, s.Errors[:min(len(s.Errors), keptErrors-1)])
+			rec.State = store.SyncConflict
 		}
-		sync = *s
-		k.arm(t)
-	})
+	} else {
+		rec.State, rec.Pending = store.SyncFailing, result.Changed
+		rec.RetryAt = now.Add(syncx.Backoff(firstRetry, maxRetry, rec.Failures))
+		rec.Failures++
+	}
+	var repeated bool
+	if err != nil {
+		repeated = rec.Failures != 1 && len(rec.Errors) > 0 && rec.Errors[0].Message == err.Error()
+		rec.Errors = slices.Concat([]store.SyncError{{At: now, Message: err.Error()}}, rec.Errors[:min(len(rec.Errors), keptErrors-1)])
+	}
+	s.syncRecord, s.intervalStart = rec, now
+	s.resetTimerLocked()
+	t.mu.Unlock()
+
 	if err != nil && !repeated {
-		k.Notify(watcher.Event{Type: event.SyncFailed, Service: t.key.String(), Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
+		t.Notify(watcher.Event{Type: event.SyncFailed, Service: t.key.String(), Message: "the sink lacks the latest state, so the local copy is kept", Err: err})
 	}
-	_ = k.Store.PutSyncRecord(k.ctx, t.key, sync) // only a report, and the disk may be full
+	_ = t.Store.PutSyncRecord(t.background.Context(), t.key, rec) // only a report, and the disk may be full
 }
 
-// noteNothingToSend ends the attempts of a tenant without a local copy. What is known of its last snapshot stays.
-func (k *Manager) noteNothingToSend(t *tenant) {
-	var sync store.SyncRecord
-	var changed bool
-	k.locked(func() {
-		changed = t.sync.State != "" && t.sync.State != store.Synced && t.sync.State != store.SyncConflict
-		if changed {
-			t.sync.State, t.sync.Pending, t.sync.RetryAt = store.Synced, 0, time.Time{}
-		}
-		sync = t.sync
-	})
-	if changed {
-		_ = k.Store.PutSyncRecord(k.ctx, t.key, sync) // only a report
+// recordNothingToUpload marks a tenant that has no local copy as synced, which ends its
+// retries. The record keeps what it says about the last snapshot.
+func (s *schedule) recordNothingToUpload() {
+	t := s.tenant
+	t.mu.Lock()
+	rec := s.syncRecord
+	unsynced := rec.State != "" && rec.State != store.Synced && rec.State != store.SyncConflict
+	if unsynced {
+		rec.State, rec.Pending, rec.RetryAt = store.Synced, 0, time.Time{}
+		s.syncRecord = rec
+	}
+	t.mu.Unlock()
+	if unsynced {
+		_ = t.Store.PutSyncRecord(t.background.Context(), t.key, rec) // only a report
 	}
 }
 
-// arm sets the timer for the tenant's next snapshot, if one is to come. k.mu is held.
-func (k *Manager) arm(t *tenant) {
-	t.disarm()
-	v := k.vaults[t.key.Pool]
+// markPendingLocked records that the sink may lack some of the files, and plans a sync if the pool syncs on release.
+func (s *schedule) markPendingLocked() {
+	if s.syncRecord.State != store.SyncFailing {
+		s.syncRecord.State = store.SyncPending
+	}
+	s.resetTimerLocked()
+}
+
+// resetTimerLocked sets the timer for the tenant's next sync, if one is due: a retry, a sync on release, or a periodic sync.
+func (s *schedule) resetTimerLocked() {
+	s.stopTimerLocked()
+	t := s.tenant
+	storage := t.storages.get(t.key.Pool)
 	var wait time.Duration
 	var reason Reason
 	switch {
-	case v == nil || t.working || k.ctx.Err() != nil || t.stranded == "" && t.unsettled() != nil:
+	case storage == nil || s.running || t.background.Context().Err() != nil || t.intactDir == "" && t.checkNotMidMove() != nil:
 		return
-	case t.sync.State == store.SyncFailing:
-		wait, reason = min(time.Until(t.sync.RetryAt), maxRetry), OnRetry
-	case t.sync.State == store.SyncPending && v.OnRelease:
+	case s.syncRecord.State == store.SyncFailing:
+		wait, reason = min(time.Until(s.syncRecord.RetryAt), maxRetry), OnRetry
+	case s.syncRecord.State == store.SyncPending && storage.OnRelease:
 		reason = OnRelease
-	case t.app != nil && v.Interval > 0:
-		wait, reason = min(time.Until(t.checked.Add(v.Interval)), v.Interval), OnInterval // whatever the clock has done
+	case t.app != nil && storage.Interval > 0: // at most one interval, even if the clock has been set back
+		wait, reason = min(time.Until(s.intervalStart.Add(storage.Interval)), storage.Interval), OnInterval
 	default:
 		return
 	}
 	var timer *time.Timer
 	timer = time.AfterFunc(wait, func() {
-		k.locked(func() {
-			if t.timer == timer {
-				k.request(t, reason)
-			}
-		})
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if s.timer == timer {
+			s.requestLocked(reason)
+		}
 	})
-	t.timer = timer
+	s.timer = timer
 }
 
-func (t *tenant) disarm() {
-	if t.timer != nil {
-		t.timer.Stop()
-		t.timer = nil
-	}
-}
-
-// markPending notes that the sink may lack some of the files of a claim that has ended. k.mu is held.
-func (k *Manager) markPending(t *tenant) {
-	if t.sync.State != store.SyncFailing {
-		t.sync.State = store.SyncPending
-	}
-	k.arm(t)
-}
-
-// survey finds the state that an earlier process, or other terms, have left unsynced.
-func (k *Manager) survey(v *vault) {
-	keys, err := k.Local.tenantsOf(v.pool)
-	if err != nil {
-		k.Log.Error("cannot look for state that is not in its sink", "pool", v.pool, "error", err)
-	}
-	var outdated []store.Key
-	for _, key := range keys {
-		if h := k.Local.home(key); k.ctx.Err() == nil && h.hasState() && !h.synced(v) {
-			if h.syncedWithoutXattrs(v) {
-				outdated = append(outdated, key)
-				continue
-			}
-			t := k.hold(key)
-			k.locked(func() {
-				switch {
-				case t.container != "":
-				case t.working && v.OnRelease: // perhaps on the old terms
-					k.enqueue(t, OnRetry)
-				default:
-					k.markPending(t)
-				}
-			})
-			k.drop(t)
-		}
-	}
-	// One at a time, since after an upgrade these are all the tenants in the cache.
-	for _, key := range outdated {
-		if k.ctx.Err() == nil && k.Local.home(key).syncedWithoutXattrs(v) {
-			_, _ = k.Sync(k.ctx, key, OnRetry) // a failure is reported, and tried again
-		}
+func (s *schedule) stopTimerLocked() {
+	if s.timer != nil {
+		s.timer.Stop()
+		s.timer = nil
 	}
 }

@@ -1,17 +1,17 @@
 package state
 
 import (
-	"cmp"
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
 )
 
-// seed fills dir from source, if there is one and dir is empty, with files that
-// belong to the owner of volume. dir gets all of them or none.
-func seed(dir, source, volume string) error {
-	if present, err := names(dir); err != nil || source == "" || len(present) > 0 {
+// seedIfEmpty copies the directory source to dir, unless source is "" or dir has files. The copies belong to the
+// owner of the directory volume. dir gets all of them or none.
+func seedIfEmpty(dir, source, volume string) error {
+	if present, err := dirNames(dir); err != nil || source == "" || len(present) > 0 {
 		return err
 	}
 	owner, err := os.Stat(volume)
@@ -20,7 +20,10 @@ func seed(dir, source, volume string) error {
 	}
 	temporary := dir + ".new"
 	defer os.RemoveAll(temporary)
-	if err := cmp.Or(os.RemoveAll(temporary), os.CopyFS(temporary, os.DirFS(source))); err != nil {
+	if err := os.RemoveAll(temporary); err != nil {
+		return err
+	}
+	if err := os.CopyFS(temporary, os.DirFS(source)); err != nil {
 		return err
 	}
 	root, err := os.OpenRoot(temporary)
@@ -32,23 +35,23 @@ func seed(dir, source, volume string) error {
 		if err != nil {
 			return err
 		}
-		// CopyFS opens every file to all, which ssh, for one, refuses in a key.
+		// CopyFS makes every file readable by all, and ssh, for one, refuses such a key.
 		if info, err := os.Lstat(filepath.Join(source, name)); err == nil && info.Mode().IsRegular() {
 			if err := root.Chmod(name, info.Mode().Perm()); err != nil {
 				return err
 			}
 		}
-		return handOver(root, name, owner)
+		return makeUsableByApp(root, name, owner)
 	})
-	if err := cmp.Or(err, ignoreMissing(os.Remove(dir))); err != nil {
+	if err := errors.Join(err, ignoreMissing(os.Remove(dir))); err != nil {
 		return err
 	}
 	return os.Rename(temporary, dir)
 }
 
-// handOver lets the app use a file that we made. Root gives it to the owner of
-// another; anyone else can only open it to all.
-func handOver(root *os.Root, name string, like fs.FileInfo) error {
+// makeUsableByApp lets the app use a file that we have created. If we are root, it gives the file to the owner of
+// the file that like describes. Otherwise it can only give all users the permissions of the file's owner.
+func makeUsableByApp(root *os.Root, name string, like fs.FileInfo) error {
 	if owner, ok := like.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 {
 		return root.Lchown(name, int(owner.Uid), int(owner.Gid))
 	}

@@ -7,59 +7,69 @@ import (
 	"dormouse/internal/store"
 )
 
-// Direction is which way a transfer goes.
+// Direction is the kind of a transfer between the local copy and the sink.
 type Direction string
 
-// The ways.
+// These are the kinds of transfer.
 const (
 	Uploading   Direction = "upload"
 	Downloading Direction = "download"
 	Verifying   Direction = "verify"
 )
 
-// Transfer is how far an upload or a download has come. Without one, its Way is empty.
+// Transfer is the progress of an upload, a download or a verification, in bytes. If none is under way, Direction is empty.
 type Transfer struct {
 	Direction   Direction
 	Done, Total int64
 }
 
-// Status is how a tenant's state stands to its sink.
+// Status says whether a tenant's sink has its state, and what is being done about that.
 type Status struct {
 	store.SyncRecord
 	Transfer Transfer
 	// Found is set if the sink has snapshots, of which none was taken or restored here.
 	Found bool
-	// Damage is what the sink has lost, and no local copy can make good.
+	// Damage is what the sink has lost, and no local copy can repair.
 	Damage Damage
 }
 
-func (k *Manager) progress(t *tenant, way Direction) snapshot.Progress {
-	return func(done, total int64) { k.locked(func() { t.transfer = Transfer{way, done, total} }) }
+// progressReporter returns a callback that records a transfer's progress for the tenant's [Status].
+func (t *tenant) progressReporter(direction Direction) snapshot.Progress {
+	return func(done, total int64) { t.withMutex(func() { t.transfer = Transfer{direction, done, total} }) }
 }
 
-// Status describes one tenant's sync.
-func (k *Manager) Status(ctx context.Context, key store.Key) (status Status, err error) {
-	var t *tenant
-	var v *vault
-	var listed bool
-	k.locked(func() {
-		if v = k.vaults[key.Pool]; v != nil {
-			listed = v.roster.listed[key.Tenant]
-		}
-		if t = k.tenants[key]; t != nil {
-			status = t.status()
-		}
-	})
-	if t == nil {
-		status.SyncRecord, err = k.Store.SyncRecord(ctx, key)
+// clearVerifyProgress clears the progress of a verification that ran without the tenant's lock.
+func (t *tenant) clearVerifyProgress() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.transfer.Direction == Verifying {
+		t.transfer = Transfer{}
+	}
+}
+
+// statusLocked returns the part of the tenant's status that is in memory.
+func (t *tenant) statusLocked() Status {
+	status := Status{SyncRecord: t.schedule.syncRecord, Transfer: t.transfer}
+	if t.transfer.Direction == Uploading {
+		status.State = store.Syncing
+	}
+	return status
+}
+
+// Status returns the sync status of one tenant. It asks the sink only about a tenant that is known from the sink alone.
+func (m *Manager) Status(ctx context.Context, key store.Key) (status Status, err error) {
+	if t := m.tenants.get(key); t != nil {
+		t.withMutex(func() { status = t.statusLocked() })
+	} else {
+		status.SyncRecord, err = m.Store.SyncRecord(ctx, key)
 	}
 	if status.State == "" {
 		status.State = store.Synced
 	}
-	status.Damage = k.damage.of(key)
-	untouched := status.At.IsZero() && status.State == store.Synced && status.Transfer.Direction == ""
-	if listed && untouched && status.Damage.Lost == "" {
-		status.Found, status.Damage.Lost = k.lookInSink(ctx, key, v)
+	status.Damage = m.damage.get(key)
+	neverSynced := status.At.IsZero() && status.State == store.Synced && status.Transfer.Direction == ""
+	if s := m.storages.get(key.Pool); s != nil && s.tenantList.wasImported(key.Tenant) && neverSynced && status.Damage.Lost == "" {
+		status.Found, status.Damage.Lost = m.inspectInSink(ctx, key, s)
 	}
 	if status.Damage.Lost != "" && status.State == store.Synced {
 		status.State = store.SyncFailing
@@ -67,58 +77,60 @@ func (k *Manager) Status(ctx context.Context, key store.Key) (status Status, err
 	return status, err
 }
 
-// lookInSink reports whether a tenant on the roster has a snapshot, or else why it
-// could not be claimed. A sink that does not answer at once gives neither.
-func (k *Manager) lookInSink(ctx context.Context, key store.Key, v *vault) (found bool, lost string) {
-	if k.isMarkedAway(v) {
+// inspectInSink reports whether the sink has a current snapshot of a tenant on its tenant list, or
+// else why the tenant could not be claimed. It returns neither if the sink does not respond at once.
+func (m *Manager) inspectInSink(ctx context.Context, key store.Key, s *poolStorage) (found bool, lost string) {
+	if s.recentlyUnreachable() {
 		return false, ""
 	}
-	asking, cancel := context.WithTimeout(ctx, glanceTimeout)
+	sinkCtx, cancel := context.WithTimeout(ctx, shortTimeout)
 	defer cancel()
-	repo := v.repo(key.Tenant)
-	head, err := repo.Head(asking)
+	repo := s.repo(key.Tenant)
+	head, err := repo.Head(sinkCtx)
 	if err == nil && head.Current == "" {
-		err = errNoSnapshot(v.placeOf(key.Tenant), head)
+		err = errNoSnapshot(s.describePlace(key.Tenant), head)
 	} else if err == nil {
-		err = checkCurrent(asking, repo, head)
+		err = checkCurrentObjects(sinkCtx, repo, head)
 	}
 	switch {
 	case err == nil:
 		return true, ""
-	case isAway(err) && ctx.Err() == nil:
-		k.markAway(v)
-	case isLoss(err) && !k.HasFiles(key):
+	case isUnreachable(err) && ctx.Err() == nil:
+		s.markUnreachable()
+	case isLoss(err) && !m.HasFiles(key):
 		return false, err.Error()
 	}
 	return false, ""
 }
 
-// HasUnsynced reports whether a tenant has files here that its sink may lack.
-func (k *Manager) HasUnsynced(key store.Key) bool {
-	k.mu.Lock()
-	t, v := k.tenants[key], k.vaults[key.Pool]
-	inUse := t != nil && (t.holds > 0 || t.container != "")
-	k.mu.Unlock()
-	h := k.Local.home(key)
-	return inUse || h.hasState() && !h.synced(v)
-}
-
-func (t *tenant) status() Status {
-	status := Status{SyncRecord: t.sync, Transfer: t.transfer}
-	if t.transfer.Direction == Uploading {
-		status.State = store.Syncing
+// HasFiles reports whether a tenant's files are on this disk, in its cache
+// directory or in a container. It does not ask the database.
+func (m *Manager) HasFiles(key store.Key) bool {
+	if t := m.tenants.get(key); t != nil {
+		return t.hasLocalCopy()
 	}
-	return status
+	return m.Local.cacheDir(key).hasState()
 }
 
-// Backlog is what a pool's sink lacks.
+// HasUnsynced reports whether a tenant has files here that its sink may lack. That is taken
+// to be so while they are in a container, or any operation on the tenant is under way.
+func (m *Manager) HasUnsynced(key store.Key) bool {
+	var active bool
+	if t := m.tenants.get(key); t != nil {
+		t.withMutex(func() { active = t.refs > 0 || t.container != "" })
+	}
+	return active || m.Local.cacheDir(key).hasUnsyncedState(m.storages.get(key.Pool))
+}
+
+// Backlog sums up what a pool's sink lacks.
 type Backlog struct {
-	// Tenants are counted by state, but for those that are synced.
+	// Tenants counts the tenants in each state. The count of those that are synced is not complete.
 	Tenants map[store.SyncState]int
-	Paths   int
-	// Unsynced counts those whose last attempt failed or met a conflict, even while the next is under way.
+	// Paths counts the changed paths that failed syncs have yet to upload.
+	Paths int
+	// Unsynced counts the tenants whose last sync failed or met a conflict, even while the next is under way.
 	Unsynced int
-	// Trouble is the latest failure that still stands, of a snapshot or else of listing the tenants.
+	// Trouble is the latest error of those syncs, or else the error of importing the sink's tenant list.
 	Trouble store.SyncError
 	// Damaged counts the tenants that have [Damage].
 	Damaged int
@@ -126,29 +138,31 @@ type Backlog struct {
 	SinkReplaced bool
 }
 
-// Backlogs returns that of each pool.
-func (k *Manager) Backlogs() map[string]Backlog {
-	k.mu.Lock()
-	defer k.mu.Unlock()
+// Backlogs returns the backlog of each pool, by the pool's id.
+func (m *Manager) Backlogs() map[string]Backlog {
 	backlogs := map[string]Backlog{}
-	for pool, v := range k.vaults {
-		b := Backlog{Tenants: map[store.SyncState]int{}, Damaged: k.damage.count(pool), SinkReplaced: k.pools.get(pool).Sink.Replaced}
-		if err := v.roster.err; err != nil {
+	for pool, s := range m.storages.all() {
+		b := Backlog{Tenants: map[store.SyncState]int{}, Damaged: m.damage.countTenants(pool), SinkReplaced: s.isSinkReplaced()}
+		if err := s.tenantList.importError(); err != nil {
 			b.Trouble.Message = err.Error()
 		}
 		backlogs[pool] = b
 	}
-	for key, t := range k.tenants {
-		if b, ok := backlogs[key.Pool]; ok {
-			b.Tenants[t.status().State]++
-			b.Paths += t.sync.Pending
-			if s := t.sync; (s.State == store.SyncFailing || s.State == store.SyncConflict) && len(s.Errors) > 0 {
-				if b.Unsynced++; s.Errors[0].At.After(b.Trouble.At) {
-					b.Trouble = s.Errors[0]
-				}
-			}
-			backlogs[key.Pool] = b
+	m.tenants.each(func(t *tenant) {
+		b, ok := backlogs[t.key.Pool]
+		if !ok {
+			return
 		}
-	}
+		last := t.schedule.syncRecord
+		b.Tenants[t.statusLocked().State]++
+		b.Paths += last.Pending
+		if (last.State == store.SyncFailing || last.State == store.SyncConflict) && len(last.Errors) > 0 {
+			b.Unsynced++
+			if last.Errors[0].At.After(b.Trouble.At) {
+				b.Trouble = last.Errors[0]
+			}
+		}
+		backlogs[t.key.Pool] = b
+	})
 	return backlogs
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"dormouse/config"
@@ -13,150 +14,220 @@ import (
 	"dormouse/internal/syncx"
 )
 
-// App is what runs on a tenant's files while they are in a container.
+// App is the program that runs on a tenant's files while they are in a container.
 type App interface {
-	// Freeze runs still while the app can write nothing, and returns how long
-	// it was stopped for that. It wakes nothing.
-	Freeze(ctx context.Context, still func() error) (time.Duration, error)
-	// Touch counts as activity.
+	// Freeze calls whileFrozen while the app can write nothing, and returns how
+	// long the app was paused for that. It does not wake an app that sleeps.
+	Freeze(ctx context.Context, whileFrozen func() error) (time.Duration, error)
+	// Touch records activity, which restarts the app's idle timeout.
 	Touch()
 	// Stable reports whether the app has been running for a while, and still is.
 	Stable() bool
 }
 
-// errInterrupted ends a transfer that is in the way of something more urgent.
-var errInterrupted = errors.New("the files had to move")
+// errPreempted cancels a background transfer when another operation needs the tenant's lock.
+var errPreempted = errors.New("the files had to move")
 
-// tenant is one tenant's state. It is in memory while the files are in a
-// container, the sink lacks some of them, or something is being done with them.
+// tenant says where one tenant's local copy is, and has the lock on it. It is in memory while
+// the files are in a container, the sink lacks some of them, or an operation has a reference to it.
 type tenant struct {
-	key  store.Key
-	home home
-	// lock is held by whatever reads or moves the files. Its holder reads
-	// container, app and stranded freely, and takes the keeper's lock to write them.
+	*deps
+	table    *tenantTable
+	key      store.Key
+	cacheDir cacheDir
+
+	// lock is held by whatever reads or moves the files. It guards the next four fields.
 	lock syncx.Semaphore
-	// container is empty while the files are at home, or in the sink alone.
+	// upload is unfinished: it is under way, or was interrupted and can be resumed. It goes to uploadStorage.
+	upload        *snapshot.Upload
+	uploadStorage *poolStorage
+	// repair is the damage that the next upload has to repair, or nil.
+	repair *repair
+	// indexIsFresh is set while the index on disk has the files' present sizes and times.
+	indexIsFresh bool
+
+	// mu guards the rest. Writing container, app or intactDir takes lock too, so either is enough to read them.
+	mu sync.Mutex
+	// container is the id of the container that has the files. It is empty while
+	// they are in the cache directory, or only in the sink.
 	container string
-	// app is set once the container has all of them.
+	// app is set once the container has all the files.
 	app App
-	// stranded is the directory that has all of them, if one has, while a move home has broken off.
-	stranded string
-	// run is the app's latest, if there has been one since the tenant came into memory.
-	run *run
-
-	holds int
-	// arrivals are claims on their way, and readers rely on old snapshots.
-	arrivals, readers int
-	// interrupt makes a background transfer give up the lock, and urgent counts those who want that.
-	interrupt context.CancelCauseFunc
-	urgent    int
-
-	sync          store.SyncRecord
-	transfer      Transfer
-	timer         *time.Timer
-	checked       time.Time // when the interval last began
-	current, next *attempt
-	working       bool
-
-	// These belong to the holder of lock.
-	upload      *snapshot.Upload // one that broke off
-	uploadingTo *vault
-	repair      *repair // what the next upload has to make good
-	// stamped is set while the index on disk has the stamps that the files have.
-	stamped bool
+	// intactDir is set after a failed move out of the container, if one directory still has all the files.
+	intactDir string
+	// run is the app's latest run, or nil if there has been none since the tenant came into memory.
+	run *appRun
+	// refs counts the references that keep the tenant in memory.
+	refs int
+	// preparedClaims prevent an eviction, and snapshotReaders prevent the pruning of snapshots.
+	preparedClaims, snapshotReaders int
+	// preempt cancels the background transfer that holds lock, if one does.
+	preempt context.CancelCauseFunc
+	// priorityWaiters counts the calls of withLock that are waiting for lock.
+	priorityWaiters int
+	transfer        Transfer
+	schedule        schedule
 }
 
-// hold returns a tenant, which stays in memory until drop.
-func (k *Manager) hold(key store.Key) *tenant {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.tenants[key] == nil {
-		k.mu.Unlock()
-		sync, _ := k.Store.SyncRecord(k.ctx, key) // only a report: what is on disk decides
-		if k.mu.Lock(); k.tenants[key] == nil {
-			k.tenants[key] = &tenant{key: key, home: k.Local.home(key), lock: syncx.NewSemaphore(1), sync: sync, checked: sync.At}
-			k.arm(k.tenants[key]) // or else an old backup's report of a failure would stand
+// tenantTable has the tenants that are in memory.
+type tenantTable struct {
+	deps  *deps
+	mu    sync.Mutex
+	byKey map[store.Key]*tenant
+}
+
+// get returns a tenant without a reference to it, or nil if it is not in memory.
+func (tt *tenantTable) get(key store.Key) *tenant {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	return tt.byKey[key]
+}
+
+// each calls f for every tenant in memory, with that tenant's mutex held.
+func (tt *tenantTable) each(f func(*tenant)) {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	for _, t := range tt.byKey {
+		t.withMutex(func() { f(t) })
+	}
+}
+
+// ref returns a tenant, which it loads if need be. The tenant stays in memory until the caller calls unref.
+func (tt *tenantTable) ref(key store.Key) *tenant {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	if tt.byKey[key] == nil {
+		tt.mu.Unlock()
+		record, _ := tt.deps.Store.SyncRecord(tt.deps.background.Context(), key) // only a report: what is on disk decides
+		tt.mu.Lock()
+		if tt.byKey[key] == nil {
+			t := &tenant{deps: tt.deps, table: tt, key: key, cacheDir: tt.deps.Local.cacheDir(key), lock: syncx.NewSemaphore(1)}
+			t.schedule = schedule{tenant: t, syncRecord: record, intervalStart: record.At}
+			t.withMutex(t.schedule.resetTimerLocked) // otherwise a failure that an old backup reports would never be cleared
+			tt.byKey[key] = t
 		}
 	}
-	t := k.tenants[key]
-	t.holds++
+	t := tt.byKey[key]
+	t.withMutex(func() { t.refs++ })
 	return t
 }
 
-func (k *Manager) drop(t *tenant) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if t.holds--; t.holds == 0 && t.container == "" && (t.sync.State == "" || t.sync.State == store.Synced) {
-		t.disarm()
-		delete(k.tenants, t.key)
+// withLock is [tenant.withLock] for a caller that has no reference to the tenant.
+func (tt *tenantTable) withLock(ctx context.Context, key store.Key, f func(*tenant) error) error {
+	t := tt.ref(key)
+	defer t.unref()
+	return t.withLock(ctx, func() error { return f(t) })
+}
+
+// unref drops a reference. After the last one, a tenant that is synced and has no container is removed from memory.
+func (t *tenant) unref() {
+	t.table.mu.Lock()
+	defer t.table.mu.Unlock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.refs--
+	if state := t.schedule.syncRecord.State; t.refs == 0 && t.container == "" && (state == "" || state == store.Synced) {
+		t.schedule.stopTimerLocked()
+		delete(t.table.byKey, t.key)
 	}
 }
 
-// urgently runs f under the tenant's lock, which a background transfer has to give up.
-func (k *Manager) urgently(ctx context.Context, key store.Key, f func(*tenant) error) error {
-	t := k.hold(key)
-	defer k.drop(t)
-	k.locked(func() {
-		if t.urgent++; t.interrupt != nil {
-			t.interrupt(errInterrupted)
+// withMutex calls f with t.mu held.
+func (t *tenant) withMutex(f func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f()
+}
+
+// withLock calls f with the tenant's lock held. It preempts a background transfer that holds the lock.
+func (t *tenant) withLock(ctx context.Context, f func() error) error {
+	t.withMutex(func() {
+		t.priorityWaiters++
+		if t.preempt != nil {
+			t.preempt(errPreempted)
 		}
 	})
 	err := t.lock.Acquire(ctx)
-	if k.locked(func() { t.urgent-- }); err != nil {
+	t.withMutex(func() { t.priorityWaiters-- })
+	if err != nil {
 		return err
 	}
-	defer k.unlock(t)
-	return f(t)
+	defer t.releaseLock()
+	return f()
 }
 
-// politely runs f under the tenant's lock, and again whenever it has had to make way.
-func (k *Manager) politely(t *tenant, f func(context.Context) (done bool)) error {
+// withPreemptibleLock calls f with the tenant's lock held, and with a context that ends as soon as withLock
+// wants that lock. It calls f again until f reports that it is done. It fails only when the Manager closes.
+func (t *tenant) withPreemptibleLock(f func(context.Context) (done bool)) error {
 	for done := false; !done; {
-		if err := t.lock.Acquire(k.ctx); err != nil {
+		if err := t.lock.Acquire(t.background.Context()); err != nil {
 			return ErrClosed
 		}
-		ctx, cancel := k.interruptible(k.ctx, t)
+		ctx, cancel := t.preemptibleContext(t.background.Context())
 		if ctx.Err() == nil {
 			done = f(ctx)
 		}
 		cancel(nil)
-		k.unlock(t)
+		t.releaseLock()
 	}
 	return nil
 }
 
-// interruptible returns a context that ends as soon as something urgent waits for the tenant's lock, which is held.
-func (k *Manager) interruptible(ctx context.Context, t *tenant) (context.Context, context.CancelCauseFunc) {
+// preemptibleContext returns a context that ends as soon as withLock waits for the tenant's lock, which the caller holds.
+func (t *tenant) preemptibleContext(ctx context.Context) (context.Context, context.CancelCauseFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	t.interrupt = cancel
-	if t.urgent > 0 {
-		cancel(errInterrupted)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.preempt = cancel
+	if t.priorityWaiters > 0 {
+		cancel(errPreempted)
 	}
 	return ctx, cancel
 }
 
-func (k *Manager) unlock(t *tenant) {
-	k.locked(func() { t.interrupt, t.transfer = nil, Transfer{} })
+// releaseLock releases the tenant's lock, and clears the progress of any transfer that ran under it.
+func (t *tenant) releaseLock() {
+	t.withMutex(func() { t.preempt, t.transfer = nil, Transfer{} })
 	t.lock.Release()
 }
 
-// dirOf returns where a tenant's files are.
-func (k *Manager) dirOf(t *tenant) string {
+// stateDir returns the directory that has the local copy, or would have it. The caller holds the tenant's lock or mutex.
+func (t *tenant) stateDir() string {
 	if t.container == "" {
-		return t.home.state()
+		return t.cacheDir.stateDir()
 	}
-	return cmp.Or(t.stranded, k.Local.VolumeDir(t.container, config.StateVolume))
+	return cmp.Or(t.intactDir, t.Local.VolumeDir(t.container, config.StateVolume))
 }
 
-// hasFiles reports whether the tenant has a local copy. The tenant's lock is held.
-func (t *tenant) hasFiles() bool { return t.container != "" || t.home.hasState() }
+// hasLocalCopy reports whether the tenant's files are on this disk, in a container or in the cache directory.
+func (t *tenant) hasLocalCopy() bool {
+	t.mu.Lock()
+	inContainer := t.container != ""
+	t.mu.Unlock()
+	return inContainer || t.cacheDir.hasState()
+}
 
-// unsettled fails while a container has, or may have, only a part of the files.
-func (t *tenant) unsettled() error {
+// checkNotMidMove fails while a container has, or may have, only a part of the files.
+// The caller holds the tenant's lock or mutex.
+func (t *tenant) checkNotMidMove() error {
 	if t.container != "" && t.app == nil {
 		return fmt.Errorf("its files have yet to be moved out of the container %s; try again once the log says no more of that", t.container)
 	}
 	return nil
+}
+
+// checkNotInContainer fails while a container has the files. The caller holds the tenant's lock.
+func (t *tenant) checkNotInContainer() error {
+	if t.container != "" {
+		return fmt.Errorf("its files are still in the container %s; try again", t.container)
+	}
+	return nil
+}
+
+// epoch returns the epoch under which this node owns the tenant. It is 0 outside a cluster, and on any other node.
+func (t *tenant) epoch() int64 {
+	if t.Epoch == nil {
+		return 0
+	}
+	return t.Epoch(t.key)
 }

@@ -1,11 +1,9 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
@@ -17,263 +15,275 @@ import (
 	"dormouse/watcher"
 )
 
-// Result is what a sync has done.
-type Result struct {
-	// Snapshot is the one that has the state. It is an earlier one if nothing had changed.
-	Snapshot snapshot.ID
-	// Changed counts the paths that differed from the last snapshot.
-	Changed  int
-	Uploaded int64
-	// Frozen is how long the app was stopped.
-	Frozen time.Duration
-	// unconfirmed is set if nothing had changed, and the sink could not be asked whether it still has the snapshot.
-	unconfirmed bool
+// uploader is one upload of a local copy. The tenant's lock is held throughout.
+type uploader struct {
+	tenant *tenant
+	remote *remoteCopy
+	reason Reason
+	// rec is the tenant's record, with the changes that are written once the snapshot is in the sink.
+	rec record
+	// index describes the snapshot that the local copy is based on. It is nil if that is not known.
+	index  *snapshot.Index
+	result Result
 }
 
-// exchange pulls a live tenant's plain files, and then takes a snapshot. The tenant's lock is held.
-func (k *Manager) exchange(ctx context.Context, t *tenant, reason Reason) (Result, error) {
-	v, err := k.vaultOf(t.key)
-	if err == nil && t.stranded == "" {
-		err = t.unsettled()
-	}
+// upload sends the sink what has changed in the local copy, and what the sink has lost. Without a
+// local copy, it only checks that the sink has the state. The caller holds the tenant's lock.
+func (r *remoteCopy) upload(ctx context.Context, reason Reason) (Result, error) {
+	rec, err := r.tenant.cacheDir.record()
 	if err != nil {
 		return Result{}, err
 	}
-	var pullErr error
-	if t.app != nil && (reason == OnInterval || reason == OnRequest || reason == OnRetry) {
-		var plain []plainFile
-		if plain, pullErr = v.listPlain(ctx, t.key.Tenant); pullErr == nil {
-			pullErr = k.pull(ctx, t, v, plain)
-		}
+	if !r.tenant.hasLocalCopy() {
+		return r.checkWithoutLocalCopy(ctx, rec)
 	}
-	result, err := k.snapshot(ctx, t, v, reason)
-	if err == nil && pullErr != nil {
-		result.Changed, err = 0, pullErr // no path is pending
-	}
-	return result, k.Cache.ExplainFullDisk(err, cache.Snapshot)
+	u := &uploader{tenant: r.tenant, remote: r, reason: reason, rec: rec, result: Result{Snapshot: rec.Snapshot}}
+	err = u.run(ctx)
+	return u.result, err
 }
 
-// snapshot gets what has changed into the sink, and what the sink has lost. The tenant's lock is held.
-func (k *Manager) snapshot(ctx context.Context, t *tenant, v *vault, reason Reason) (result Result, err error) {
-	rec, err := t.home.record()
+// run takes a snapshot unless the sink has the files as they are, and then updates the index
+// and the synced mark on disk. It returns [ErrConflict] if the snapshot is aside.
+func (u *uploader) run(ctx context.Context) error {
+	t, storage := u.tenant, u.remote.storage
+	source, err := u.source()
 	if err != nil {
-		return result, err
+		return err
 	}
-	result.Snapshot = rec.Snapshot
-	if !t.hasFiles() {
-		return k.checkWithoutFiles(ctx, t, v, rec)
-	}
-	source, err := k.source(t, v, rec, &result)
-	if err != nil {
-		return result, err
-	}
-	if err := v.checkMappings(source.Dir); err != nil {
-		return result, err
+	if err := storage.checkMappings(source.Dir); err != nil {
+		return err
 	}
 
-	index := t.home.index(rec, v)
-	markedSynced := t.container == "" && t.home.synced(v)
+	u.index = t.cacheDir.index(u.rec, storage)
+	markedSynced := t.container == "" && t.cacheDir.isSynced(storage)
 	if !markedSynced {
-		if result.Changed, err = index.Changes(ctx, source); err != nil {
-			return result, err
+		if u.result.Changed, err = u.index.Changes(ctx, source); err != nil {
+			return err
 		}
 	}
-	upToDate := markedSynced || index != nil && result.Changed == 0
+	upToDate := markedSynced || u.index != nil && u.result.Changed == 0
 	if upToDate {
-		if upToDate, err = k.stillInSink(ctx, t, v, rec, index, &result); err != nil {
-			return result, err
+		if upToDate, err = u.checkStillInSink(ctx); err != nil {
+			return err
 		}
 	}
 	if upToDate && markedSynced {
-		return result, rec.conflict()
+		return u.rec.conflictError()
 	}
 
 	if !upToDate {
-		k.Cache.Changed(t.key)
-		k.Cache.Check(ctx, cache.BeforeSnapshot)
-		defer k.Cache.Check(ctx, cache.AfterSnapshot)
-		var head snapshot.Head
-		if head, index, err = k.upload(ctx, t, v, &rec, index, source, reason, &result); err != nil {
-			return result, err
+		t.Cache.Changed(t.key)
+		t.Cache.Check(ctx, cache.BeforeSnapshot)
+		defer t.Cache.Check(ctx, cache.AfterSnapshot)
+		head, err := u.takeSnapshot(ctx, source)
+		if err != nil {
+			return err
 		}
-		result.Snapshot, t.stamped = index.ID, false
-		rec.Snapshot, rec.Terms, rec.AwaitsDownload, rec.Vanished = index.ID, v.terms, false, false
-		if err := k.amend(t, func(old *record) { *old = rec }); err != nil {
-			return result, fmt.Errorf("the snapshot %s is in the sink, but %w", index.ID, k.Cache.ExplainFullDisk(err, cache.MetadataCommit))
+		if err := u.recordSnapshot(head); err != nil {
+			return err
 		}
-		k.rememberHead(t, head, index.ID)
-		if err := k.mendHistory(ctx, t, v, head, index); err != nil {
-			return result, err
+		if err := u.remote.finishRepair(ctx, head, u.index); err != nil {
+			return err
 		}
 	}
-	if !t.stamped {
-		// Only a shortcut. A snapshot leaves the stamps of busy files open, so it is written once more.
-		t.stamped = index.Write(t.home.path(indexFile)) == nil && result.Changed == 0
+	if !t.indexIsFresh {
+		// The index only saves time. A snapshot leaves out the times of files that were being written, so it is written once more.
+		t.indexIsFresh = u.index.Write(t.cacheDir.path(indexFile)) == nil && u.result.Changed == 0
 	}
 	if t.container == "" {
-		err = k.Cache.ExplainFullDisk(t.home.markSynced(v), cache.MetadataCommit)
+		if err := t.cacheDir.markSynced(storage); err != nil {
+			return t.Cache.ExplainFullDisk(err, cache.MetadataCommit)
+		}
 	}
-	return result, cmp.Or(err, rec.conflict())
+	return u.rec.conflictError()
 }
 
-// source describes the tenant's files to a snapshot.
-func (k *Manager) source(t *tenant, v *vault, rec record, result *Result) (snapshot.Source, error) {
-	notes, err := t.home.notes(rec)
+// source describes the local copy to the snapshot package: where it is, which files to take, and how to pause the app.
+func (u *uploader) source() (snapshot.Source, error) {
+	t := u.tenant
+	notes, err := t.cacheDir.encodeNotes(u.rec)
 	source := snapshot.Source{
-		Dir: k.dirOf(t), Notes: notes, Keep: v.keeps,
-		Staging: k.Local.scratch(), Room: k.Cache.FitsTemporarily, Progress: k.progress(t, Uploading),
+		Dir: t.stateDir(), Notes: notes, Keep: u.remote.storage.belongsInSnapshots,
+		Staging: t.Local.newScratchPath(), Room: t.Cache.FitsTemporarily, Progress: t.progressReporter(Uploading),
 	}
 	if err != nil {
 		return source, err
 	}
 	if t.container != "" {
-		source.Root, err = accessTo(k.Local.VolumeDir(t.container, config.StateVolume))
+		source.Root, err = readChangedAccess(t.Local.VolumeDir(t.container, config.StateVolume))
 	}
 	if t.app != nil {
-		source.Freeze = func(ctx context.Context, still func() error) error {
-			frozen, err := t.app.Freeze(ctx, still)
-			result.Frozen += frozen
+		source.Freeze = func(ctx context.Context, whileFrozen func() error) error {
+			frozen, err := t.app.Freeze(ctx, whileFrozen)
+			u.result.Frozen += frozen
 			return err
 		}
 	} else if !source.Root.Mode.IsDir() {
-		source.Root, err = t.home.access()
+		source.Root, err = t.cacheDir.access()
 	}
 	return source, err
 }
 
-// upload returns a head with a snapshot that has the files, and that snapshot's
-// index. It notes in rec how the snapshot stands to the head.
-func (k *Manager) upload(ctx context.Context, t *tenant, v *vault, rec *record, index *snapshot.Index, source snapshot.Source, reason Reason, result *Result) (snapshot.Head, *snapshot.Index, error) {
-	if err := v.uploads.Acquire(ctx); err != nil {
-		return snapshot.Head{}, nil, err
+// checkStillInSink reports whether the objects of an unchanged copy's snapshot still exist, without reading
+// them. If they do not, it marks the copy for another upload. A sink that is unreachable is taken to have them.
+func (u *uploader) checkStillInSink(ctx context.Context) (bool, error) {
+	t, r := u.tenant, u.remote
+	head, err := r.headWithTimeout(ctx)
+	var damage snapshot.Damage
+	if _, kept := head.Find(u.rec.Snapshot); kept {
+		damage, _, err = r.repo.Check(ctx, head, u.rec.Snapshot, u.validIndex(head))
 	}
-	defer v.uploads.Release()
-	head, err := k.readHead(ctx, t, v, *rec)
+	switch {
+	case ctx.Err() != nil:
+		return false, context.Cause(ctx)
+	case isUnreachable(err):
+		u.result.unconfirmed = true
+		return true, nil
+	case err != nil: // the upload rebuilds the head, or says what is wrong with it
+	case u.rec.isMissingFrom(head):
+		t.addRepair(errNotInHead(u.rec.Snapshot), nil, nil)
+	case len(damage) > 0:
+		t.addRepair(damage.Err(), damage, u.index)
+	default:
+		t.cacheDir.saveHeadIfNone(head)
+		r.confirmStart(ctx, head, u.rec)
+		return true, nil
+	}
+	return false, t.markForReupload()
+}
+
+// validIndex returns u.index, or nil if a repair has rewritten that snapshot in the sink since the index was written.
+func (u *uploader) validIndex(head snapshot.Head) *snapshot.Index {
+	if head.RewrittenSince(u.rec.Snapshot, u.rec.Generation) {
+		return nil
+	}
+	return u.index
+}
+
+// takeSnapshot uploads the files and commits them as a snapshot, unless they equal the parent snapshot. It
+// returns the head afterwards, sets u.index to the snapshot that has the files, and notes in u.rec whether that is aside.
+func (u *uploader) takeSnapshot(ctx context.Context, source snapshot.Source) (snapshot.Head, error) {
+	t, r := u.tenant, u.remote
+	if err := r.storage.uploads.Acquire(ctx); err != nil {
+		return snapshot.Head{}, err
+	}
+	defer r.storage.uploads.Release()
+	head, err := r.readOrRebuildHead(ctx, u.rec)
 	if err != nil {
-		return head, nil, err
+		return head, err
 	}
-	if err := k.enrol(ctx, t, v, head, *rec); err != nil {
-		return head, nil, err
+	if u.rec.isMissingFrom(head) { // the sink may never have seen the tenant, or any other
+		if err := r.storage.identifySink(ctx, forWriting); err != nil {
+			return head, err
+		}
+		if err := r.storage.tenantList.add(ctx, t.key.Tenant); err != nil {
+			return head, err
+		}
 	}
 	parentID := head.Current
-	aside := v.OnClaim && !k.follows(head, t, *rec)
+	aside := r.storage.OnClaim && !t.descendsFrom(head, u.rec)
 	if aside {
-		parentID = rec.Snapshot
-	} else if rec.Snapshot != "" && !rec.Aside && rec.isLostFrom(head) {
-		rec.Ancestors = rec.Ancestors.with(rec.Snapshot)
+		parentID = u.rec.Snapshot
+	} else if u.rec.Snapshot != "" && !u.rec.Aside && u.rec.isMissingFrom(head) {
+		u.rec.Ancestors = u.rec.Ancestors.with(u.rec.Snapshot)
 	}
-	rec.Aside = aside
-	index, err = k.beginUpload(ctx, t, v, head, parentID, rec.ifCurrent(index, head))
-	if err != nil {
-		return head, nil, err
+	u.rec.Aside = aside
+	if u.index, err = u.beginOrResume(ctx, head, parentID); err != nil {
+		return head, err
 	}
 	changed, err := t.upload.Capture(ctx, source)
 	if err != nil {
-		return head, nil, err
+		return head, err
 	}
-	if !changed && index != nil {
-		parent, _ := head.Find(parentID)
-		t.upload, result.Changed = nil, 0
-		rec.Generation = head.Generation
-		rec.Aside = parent.Aside || head.Current == "" // a copy that is merely old is in no conflict
-		return head, index, nil
+	if changed || u.index == nil {
+		return u.commit(ctx, head)
 	}
-
-	// If the head moves and we never hear of it, the old index must not say that nothing has changed.
-	if err := t.home.remove(indexFile); err != nil {
-		return head, nil, err
-	}
-	if !rec.Aside {
-		t.upload.SetStarts(k.starts(t, head))
-	}
-	summary := snapshot.Summary{Reason: string(reason), Writer: k.Installation, Base: rec.Snapshot, Aside: rec.Aside}
-	after, index, err := t.upload.Commit(ctx, summary, k.retention(t, v, head))
-	if err != nil {
-		return head, nil, err
-	}
-	t.upload, rec.Generation = nil, after.Generation
-	summary, _ = after.Find(index.ID)
-	result.Uploaded = summary.Uploaded
-	k.announce(t, summary, *result)
-	k.prune(ctx, t, v.repo(t.key.Tenant), head, after)
-	return after, index, nil
+	parent, _ := head.Find(parentID)
+	t.upload = nil
+	u.result.Changed = 0
+	u.rec.Generation = head.Generation
+	u.rec.Aside = parent.Aside || head.Current == "" // a copy that is merely old is in no conflict
+	return head, nil
 }
 
-// enrol comes before an upload to a sink that may never have seen the tenant. It
-// gives the sink an identity if it has none, and puts the tenant on the roster.
-func (k *Manager) enrol(ctx context.Context, t *tenant, v *vault, head snapshot.Head, rec record) error {
-	if !rec.isLostFrom(head) {
-		return nil
-	}
-	if err := k.identify(ctx, v, forWriting); err != nil {
-		return err
-	}
-	return v.putOnRoster(ctx, t.key.Tenant)
-}
-
-// beginUpload sets t.upload to one that builds on what is sound of a parent, or
-// goes on with one that broke off. local is the index on disk, which may be nil
-// or another snapshot's. It returns the parent's index, or nil if there is none.
-func (k *Manager) beginUpload(ctx context.Context, t *tenant, v *vault, head snapshot.Head, parentID snapshot.ID, local *snapshot.Index) (parent *snapshot.Index, err error) {
-	repo := v.repo(t.key.Tenant)
-	switch _, kept := head.Find(parentID); {
-	case !kept:
-	case local != nil && local.ID == parentID:
+// beginOrResume sets the tenant's upload to one that reuses the undamaged objects of the parent snapshot, or keeps
+// an interrupted upload if that is still valid. It returns the parent's index, or nil if there is no readable parent.
+func (u *uploader) beginOrResume(ctx context.Context, head snapshot.Head, parentID snapshot.ID) (parent *snapshot.Index, err error) {
+	t, r := u.tenant, u.remote
+	_, kept := head.Find(parentID)
+	if local := u.validIndex(head); kept && local != nil && local.ID == parentID {
 		parent = local
-	default:
-		parent, err = repo.Load(ctx, head, parentID)
+	} else if kept {
+		parent, err = r.repo.Load(ctx, head, parentID)
 	}
 	if errors.Is(err, snapshot.ErrDamaged) {
-		t.needsRepair(err, snapshot.Damage{repo.ManifestKey(head, parentID): err}, nil)
+		t.addRepair(err, snapshot.Damage{r.repo.ManifestKey(head, parentID): err}, nil)
 	} else if err != nil {
 		return nil, err
 	}
 
-	if t.upload == nil || t.uploadingTo != v || t.upload.Generation() != head.Generation {
-		t.upload, t.uploadingTo = repo.Begin(head, parent), v
+	if t.upload == nil || t.uploadStorage != r.storage || t.upload.Generation() != head.Generation {
+		t.upload, t.uploadStorage = r.repo.Begin(head, parent), r.storage
 	}
-	damage, err := t.upload.Check(ctx, t.repair.damage())
+	damage, err := t.upload.Check(ctx, t.repair.damagedObjects())
 	if len(damage) > 0 {
-		t.needsRepair(damage.Err(), damage, parent)
+		t.addRepair(damage.Err(), damage, parent)
 	}
 	return parent, err
 }
 
-func (k *Manager) announce(t *tenant, s snapshot.Summary, result Result) {
-	k.Notify(watcher.Event{
+// commit adds the captured snapshot to the head, publishes an event, and deletes
+// the objects of snapshots that retention has dropped. It returns the new head.
+func (u *uploader) commit(ctx context.Context, before snapshot.Head) (after snapshot.Head, err error) {
+	t := u.tenant
+	// If the commit succeeds but its response is lost, the old index must not say that nothing has changed.
+	if err := t.cacheDir.remove(indexFile); err != nil {
+		return before, err
+	}
+	if !u.rec.Aside {
+		t.upload.SetStarts(t.updatedStarts(before))
+	}
+	summary := snapshot.Summary{Reason: string(u.reason), Writer: t.Installation, Base: u.rec.Snapshot, Aside: u.rec.Aside}
+	if after, u.index, err = t.upload.Commit(ctx, summary, u.remote.retention(before)); err != nil {
+		return before, err
+	}
+	t.upload = nil
+	summary, _ = after.Find(u.index.ID)
+	u.rec.Generation, u.result.Uploaded = after.Generation, summary.Uploaded
+	t.Notify(watcher.Event{
 		Type: event.Snapshot, Service: t.key.String(),
-		Message: fmt.Sprintf("%s on %s: %s changed, %s uploaded", s.ID, s.Reason, english.Plural(result.Changed, "path", ""), sizeOf(s.Uploaded)),
+		Message: fmt.Sprintf("%s on %s: %s changed, %s uploaded", summary.ID, summary.Reason, english.Plural(u.result.Changed, "path", ""), formatSize(summary.Uploaded)),
 		Figures: map[string]int64{
-			"changed_paths": int64(result.Changed), "uploaded_bytes": s.Uploaded, "frozen_microseconds": result.Frozen.Microseconds(),
+			"changed_paths": int64(u.result.Changed), "uploaded_bytes": summary.Uploaded, "frozen_microseconds": u.result.Frozen.Microseconds(),
 		},
 	})
-}
-
-func sizeOf(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
-
-// retention keeps every snapshot while an old one is being read.
-func (k *Manager) retention(t *tenant, v *vault, head snapshot.Head) config.Retention {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if t.readers > 0 {
-		return config.Retention{Last: len(head.Snapshots) + 1}
+	if u.isSweepDue(before, after) {
+		u.remote.sweep(ctx, after)
 	}
-	return v.Retention
+	return after, nil
 }
 
-// prune frees what retention has dropped. A sweep reads every manifest that is
-// kept, so a live tenant with a long history has one only now and then.
-func (k *Manager) prune(ctx context.Context, t *tenant, repo snapshot.Repo, before, after snapshot.Head) {
+// isSweepDue reports whether to delete unused objects after a commit that changed the head from before to after. A sweep
+// reads every manifest that is kept, so a tenant that is in a container and has a long history is swept only now and then.
+func (u *uploader) isSweepDue(before, after snapshot.Head) bool {
 	const manifestsPerSnapshot = 4
 	kept := len(after.Snapshots)
-	if kept > len(before.Snapshots) || t.app != nil && after.Generation%int64(max(1, kept/manifestsPerSnapshot)) != 0 {
-		return
-	}
-	k.sweep(ctx, t, repo, after)
+	droppedAny := kept <= len(before.Snapshots)
+	return droppedAny && (u.tenant.app == nil || after.Generation%int64(max(1, kept/manifestsPerSnapshot)) == 0)
 }
 
-func (k *Manager) sweep(ctx context.Context, t *tenant, repo snapshot.Repo, head snapshot.Head) {
-	if _, err := repo.Sweep(ctx, head); err != nil && ctx.Err() == nil {
-		k.Log.Warn("cannot prune old snapshots yet", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
+// recordSnapshot writes to the cache directory that the local copy is based on the snapshot of u.index, which is in head.
+func (u *uploader) recordSnapshot(head snapshot.Head) error {
+	t, id := u.tenant, u.index.ID
+	t.indexIsFresh = false
+	u.result.Snapshot = id
+	u.rec.Snapshot, u.rec.SettingsKey = id, u.remote.storage.settingsKey
+	u.rec.AwaitsDownload, u.rec.Vanished = false, false
+	if err := t.editRecord(func(rec *record) { *rec = u.rec }); err != nil {
+		return fmt.Errorf("the snapshot %s is in the sink, but %w", id, t.Cache.ExplainFullDisk(err, cache.MetadataCommit))
 	}
+	u.remote.rememberHead(head, id)
+	return nil
 }
+
+func formatSize(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

@@ -10,157 +10,149 @@ import (
 	"dormouse/internal/store"
 )
 
-// Verification is what reading a tenant's snapshots back has found.
+// Verification is what [Manager.Verify] has found.
 type Verification struct {
+	// Snapshots and Bytes count what was read back.
 	Snapshots int
 	Bytes     int64
-	// Mended says what was wrong and has been made good. It is empty if nothing was.
+	// Mended describes the damage that has been repaired. It is empty if there was none.
 	Mended string
-	// Damage is what could not be.
+	// Damage is what could not be repaired.
 	Damage Damage
 }
 
-// audit is one reading of all of a tenant's snapshots.
-type audit struct {
+// findings is the result of reading all of a tenant's snapshots back once.
+type findings struct {
 	snapshot.Report
 	head snapshot.Head
 	// lost is why the head does not have the tenant's latest snapshot, if it does not.
 	lost error
 }
 
-// problem returns one thing that the audit has found wrong, or nil.
-func (a audit) problem() error {
-	if a.lost != nil {
-		return a.lost
+// problem returns one thing that was found to be wrong, or nil.
+func (f findings) problem() error {
+	if f.lost != nil {
+		return f.lost
 	}
-	return a.Objects.Err()
+	return f.Objects.Err()
 }
 
-// Verify reads all of a tenant's snapshots back from the sink, and mends what
+// whyNotRestorable returns the error that a claim would get if it needed the tenant's state from the sink, or nil.
+func (f findings) whyNotRestorable() error {
+	if f.lost != nil {
+		return f.lost
+	}
+	return withDamageAdvice(f.Snapshots[f.head.Current], withoutCopyAdvice)
+}
+
+// Verify reads all of a tenant's snapshots back from the sink, and repairs what
 // it can from the local copy. The tenant goes on working meanwhile.
-func (k *Manager) Verify(ctx context.Context, key store.Key) (result Verification, err error) {
-	err = k.reading(key, func(t *tenant, v *vault) error {
-		defer k.endVerifying(t)
-		if err := k.identify(ctx, v, forReading); err != nil {
+func (m *Manager) Verify(ctx context.Context, key store.Key) (result Verification, err error) {
+	err = m.withoutPruning(key, func(r *remoteCopy) error {
+		defer r.tenant.clearVerifyProgress()
+		if err := r.storage.identifySink(ctx, forReading); err != nil {
 			return err
 		}
-		found, err := k.audit(ctx, t, v)
+		found, err := r.readAllSnapshots(ctx)
 		if err != nil {
 			return err
 		}
-		if problem := found.problem(); problem != nil && k.HasFiles(key) {
-			before := len(found.Snapshots)
-			if found, err = k.repairAndAudit(ctx, t, v, found); err != nil {
+		if problem := found.problem(); problem != nil && r.tenant.hasLocalCopy() {
+			damagedBefore := len(found.Snapshots)
+			if found, err = r.repairAndReadAgain(ctx, found); err != nil {
 				return fmt.Errorf("%w; and to mend that failed: %w", problem, err)
 			}
-			if found.problem() == nil || len(found.Snapshots) < before {
+			if found.problem() == nil || len(found.Snapshots) < damagedBefore {
 				result.Mended = problem.Error()
 			}
 		}
 		result.Snapshots, result.Bytes, result.Damage = len(found.head.Snapshots), found.Bytes, damageIn(found.Report)
-		if lost := found.whyNotRestorable(); lost != nil && !k.HasFiles(key) {
+		if lost := found.whyNotRestorable(); lost != nil && !r.tenant.hasLocalCopy() {
 			result.Damage.Lost = lost.Error()
 		}
-		k.damage.set(key, result.Damage)
+		m.damage.set(key, result.Damage)
 		if found.head.Current == "" {
 			return nil
 		}
-		return v.keepOnRoster(ctx, key.Tenant)
+		return r.storage.tenantList.addIfMissing(ctx, key.Tenant)
 	})
 	return result, err
 }
 
-// verifySoon is Verify in the background, for when something else has come upon damage.
-func (k *Manager) verifySoon(key store.Key) {
-	k.locked(func() {
-		k.spawn(func() { _, _ = k.Verify(k.ctx, key) }) // a failure leaves it to the next verification
-	})
+// verifySoon runs [Manager.Verify] in the background, after another operation has met damage.
+func (m *Manager) verifySoon(key store.Key) {
+	m.background.Go(func() { _, _ = m.Verify(m.background.Context(), key) }) // a failure leaves it to the next verification
 }
 
-// endVerifying clears the progress of a read-back that ran without the tenant's lock.
-func (k *Manager) endVerifying(t *tenant) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if t.transfer.Direction == Verifying {
-		t.transfer = Transfer{}
-	}
-}
-
-// whyNotRestorable says why a claim could not get the tenant's state from the sink, if it could not.
-func (a audit) whyNotRestorable() error {
-	if a.lost != nil {
-		return a.lost
-	}
-	return withAdvice(a.Snapshots[a.head.Current], withoutCopyAdvice)
-}
-
-// repairAndAudit mends what an audit has found from the local copy, and returns a new audit.
-func (k *Manager) repairAndAudit(ctx context.Context, t *tenant, v *vault, found audit) (audit, error) {
-	err := k.urgently(ctx, t.key, func(t *tenant) error {
-		rec, err := t.home.record()
-		if err != nil || !t.hasFiles() {
+// repairAndReadAgain repairs the damage in found from the local copy, and then reads all the snapshots back again.
+func (r *remoteCopy) repairAndReadAgain(ctx context.Context, found findings) (findings, error) {
+	t := r.tenant
+	err := t.withLock(ctx, func() error {
+		rec, err := t.cacheDir.record()
+		if err != nil || !t.hasLocalCopy() {
 			return err
 		}
-		return k.repairSoon(t, found.problem(), found.Objects, t.home.index(rec, v))
+		return t.requestRepair(found.problem(), found.Objects, t.cacheDir.index(rec, r.storage))
 	})
 	if err == nil {
-		_, err = k.Sync(ctx, t.key, OnRepair)
+		_, err = t.schedule.request(OnRepair).Wait(ctx)
 	}
-	if err != nil && !errors.Is(err, ErrConflict) { // an aside is in the sink too
-		return audit{}, err
+	if err != nil && !errors.Is(err, ErrConflict) { // a snapshot that is aside is in the sink too
+		return findings{}, err
 	}
-	return k.audit(ctx, t, v)
+	return r.readAllSnapshots(ctx)
 }
 
-// audit needs no lock, since nothing of ours prunes the snapshots while they are being read.
-func (k *Manager) audit(ctx context.Context, t *tenant, v *vault) (a audit, err error) {
-	rec, err := t.home.record() // before the head, which then is no older
+// readAllSnapshots reads every snapshot back from the sink, and returns what is lost or damaged.
+// It does not need the tenant's lock, since its caller keeps this node from pruning the snapshots.
+func (r *remoteCopy) readAllSnapshots(ctx context.Context) (f findings, err error) {
+	t := r.tenant
+	rec, err := t.cacheDir.record() // read before the head, so that the head is not the older of the two
 	if err != nil {
-		return a, err
+		return f, err
 	}
-	if a.head, err = k.currentHead(ctx, t, v); err != nil {
-		return a, err
+	if f.head, err = r.currentHead(ctx); err != nil {
+		return f, err
 	}
-	local := k.HasFiles(t.key)
-	if !local {
-		a.lost = k.checkNotLost(ctx, t, v, a.head, rec)
-	} else if rec.Snapshot != "" && rec.isLostFrom(a.head) {
-		a.lost = errNotInHead(rec.Snapshot)
+	hasLocalCopy := t.hasLocalCopy()
+	if !hasLocalCopy {
+		f.lost = r.checkNotLost(ctx, f.head, rec)
+	} else if rec.Snapshot != "" && rec.isMissingFrom(f.head) {
+		f.lost = errNotInHead(rec.Snapshot)
 	}
-	if a.lost != nil && !isLoss(a.lost) {
-		return a, a.lost
-	}
-
-	if a.lost == nil {
-		t.home.copyHeadIfNone(a.head)
+	if f.lost == nil {
+		t.cacheDir.saveHeadIfNone(f.head)
+	} else if !isLoss(f.lost) {
+		return f, f.lost
 	}
 
-	repo := v.repo(t.key.Tenant)
 	var objects snapshot.Fingerprint
-	if _, kept := a.head.Find(rec.Snapshot); kept && local {
-		if _, objects, err = repo.Check(ctx, a.head, rec.Snapshot, nil); err != nil {
-			return a, err
+	if _, kept := f.head.Find(rec.Snapshot); kept && hasLocalCopy {
+		if _, objects, err = r.repo.Check(ctx, f.head, rec.Snapshot, nil); err != nil {
+			return f, err
 		}
 	}
 	var ids []snapshot.ID
-	for _, s := range a.head.Snapshots {
+	for _, s := range f.head.Snapshots {
 		ids = append(ids, s.ID)
 	}
-	if a.Report, err = repo.Verify(ctx, a.head, ids, k.progress(t, Verifying)); err != nil {
-		return a, err
+	if f.Report, err = r.repo.Verify(ctx, f.head, ids, t.progressReporter(Verifying)); err != nil {
+		return f, err
 	}
-	if objects != "" && a.Snapshots[rec.Snapshot] == nil {
-		t.home.markVerified(objects)
+	if objects != "" && f.Snapshots[rec.Snapshot] == nil {
+		t.cacheDir.markVerified(objects)
 	}
-	if len(a.Snapshots) == 0 {
-		return a, nil
+	if len(f.Snapshots) == 0 {
+		return f, nil
 	}
 
-	// Another node may have pruned or mended some meanwhile, which is no damage.
-	now, err := repo.Head(ctx)
-	maps.DeleteFunc(a.Snapshots, func(id snapshot.ID, _ error) bool { return repo.ManifestKey(now, id) != repo.ManifestKey(a.head, id) })
-	if len(a.Snapshots) == 0 {
-		a.Objects = nil
+	// Another node may have pruned or repaired some snapshots meanwhile, which is no damage.
+	now, err := r.repo.Head(ctx)
+	maps.DeleteFunc(f.Snapshots, func(id snapshot.ID, _ error) bool {
+		return r.repo.ManifestKey(now, id) != r.repo.ManifestKey(f.head, id)
+	})
+	if len(f.Snapshots) == 0 {
+		f.Objects = nil
 	}
-	return a, err
+	return f, err
 }

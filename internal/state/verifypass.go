@@ -9,54 +9,55 @@ import (
 	"dormouse/internal/syncx"
 )
 
+// A pass is one background verification of all the tenants of a pool.
 const (
-	// passCheckInterval is how often a pool looks whether a background pass is due.
+	// passCheckInterval is how often it is checked whether a pass is due.
 	passCheckInterval = 10 * time.Minute
-	// After each tenant, a pass rests for restFactor times as long as that one took, and at least leastRest.
-	restFactor, leastRest = 4, 100 * time.Millisecond
-	// passPage is how many tenants a pass takes from the database at a time, and does again after a restart.
+	// After each tenant, a pass pauses for pauseFactor times as long as that tenant took, and at least for minPause.
+	pauseFactor, minPause = 4, 100 * time.Millisecond
+	// passPage is how many tenants a pass reads from the database at a time. A restart repeats at most that many.
 	passPage = 100
 )
 
 // passProgress is how far the background verification of a pool has come.
 type passProgress struct {
 	Began time.Time `json:"began,omitzero"`
-	// After is the last tenant that has been done. It is empty between passes.
+	// After is the last tenant that has been verified. It is empty between passes.
 	After string `json:"after,omitempty"`
 }
 
-// keepVerifying has all tenants of a pool verified once in each verify_interval, until ctx ends.
-func (k *Manager) keepVerifying(ctx context.Context, pool string) {
+// verifyPeriodically verifies all tenants of a pool once in each verify_interval, until ctx ends.
+func (m *Manager) verifyPeriodically(ctx context.Context, pool string) {
 	for {
 		wait := passCheckInterval
-		v, err := k.vaultOf(store.Key{Pool: pool})
-		if err == nil && v.VerifyInterval > 0 {
-			wait = min(wait, v.VerifyInterval)
+		if interval := m.storages.get(pool).VerifyInterval; interval > 0 {
+			wait = min(wait, interval)
 		}
 		if syncx.Sleep(ctx, wait) != nil {
 			return
 		}
-		if err := k.verifyIfDue(ctx, pool); err != nil && ctx.Err() == nil {
-			k.Log.Warn("the background verification of snapshots has to wait", "pool", pool, "error", err)
+		if err := m.verifyPoolIfDue(ctx, pool); err != nil && ctx.Err() == nil {
+			m.Log.Warn("the background verification of snapshots has to wait", "pool", pool, "error", err)
 		}
 	}
 }
 
-func (k *Manager) verifyIfDue(ctx context.Context, pool string) error {
-	v, err := k.vaultOf(store.Key{Pool: pool})
-	rec := k.pools.get(pool)
-	if err != nil || v.VerifyInterval == 0 || rec.retired() || rec.Sink.Replaced {
-		return err
+// verifyPoolIfDue finishes an interrupted pass over a pool's tenants, or runs a new one if verify_interval has
+// passed since the last began. It skips a pool that is retired, or whose sink has been replaced.
+func (m *Manager) verifyPoolIfDue(ctx context.Context, pool string) error {
+	interval, rec := m.storages.get(pool).VerifyInterval, m.poolRecords.get(pool)
+	if interval == 0 || rec.isRetired() || rec.Sink.Replaced {
+		return nil
 	}
 	pass := rec.Pass
 	if pass.After == "" {
-		if time.Since(pass.Began).Abs() < v.VerifyInterval {
+		if time.Since(pass.Began).Abs() < interval {
 			return nil
 		}
 		pass.Began = time.Now()
 	}
 	for after := (store.Key{Pool: pool, Tenant: pass.After}); ; {
-		rows, err := k.Store.Tenants(ctx, after, passPage)
+		rows, err := m.Store.Tenants(ctx, after, passPage)
 		if err != nil {
 			return err
 		}
@@ -66,39 +67,42 @@ func (k *Manager) verifyIfDue(ctx context.Context, pool string) error {
 			pass.After = after.Tenant
 		}
 		for _, row := range slices.DeleteFunc(rows, func(row store.Tenant) bool { return row.Pool != pool }) {
-			if err := k.verifyAndRest(ctx, row.Key); err != nil {
+			if err := m.verifyAndPause(ctx, row.Key); err != nil {
 				return err
 			}
 		}
-		k.pools.edit(pool, func(rec *poolRecord) { rec.Pass = pass })
+		m.poolRecords.edit(pool, func(rec *poolRecord) { rec.Pass = pass })
 		if pass.After == "" {
 			return nil
 		}
 	}
 }
 
-// verifyAndRest fails only for what would fail the next tenant too.
-func (k *Manager) verifyAndRest(ctx context.Context, key store.Key) error {
-	if k.isAnotherNodes(key) {
-		k.damage.set(key, Damage{})
+// verifyAndPause verifies one tenant of a pass, unless another node is to do so, and then pauses to spare
+// the sink. It returns only an error that the next tenant would meet too, and logs any other.
+func (m *Manager) verifyAndPause(ctx context.Context, key store.Key) error {
+	if m.lastSyncedByPeer(key) {
+		m.damage.set(key, Damage{})
 		return nil
 	}
 	began := time.Now()
-	_, err := k.Verify(ctx, key)
-	if isAway(err) || ctx.Err() != nil {
+	_, err := m.Verify(ctx, key)
+	if isUnreachable(err) || ctx.Err() != nil {
 		return err
 	} else if err != nil {
-		k.Log.Warn("cannot verify a tenant's snapshots", "tenant", key.Tenant, "pool", key.Pool, "error", err)
+		m.Log.Warn("cannot verify a tenant's snapshots", "tenant", key.Tenant, "pool", key.Pool, "error", err)
 	}
-	return syncx.Sleep(ctx, max(restFactor*time.Since(began), leastRest))
+	return syncx.Sleep(ctx, max(pauseFactor*time.Since(began), minPause))
 }
 
-// isAnotherNodes reports whether another node of the cluster has synced the tenant last, or has tried to.
-func (k *Manager) isAnotherNodes(key store.Key) bool {
-	if k.Epoch == nil || k.Epoch(key) > 0 {
+// lastSyncedByPeer reports whether this node does not own a tenant, and another node
+// of the cluster was the last to sync it, or to try to.
+func (m *Manager) lastSyncedByPeer(key store.Key) bool {
+	if m.Epoch == nil || m.Epoch(key) > 0 {
 		return false
 	}
-	sync, _ := k.Store.SyncRecord(k.ctx, key) // in doubt, it is ours to verify
-	rec, _ := k.Local.home(key).record()      // likewise
-	return sync.Snapshot != string(rec.Snapshot) || sync.Failures > 0 && !k.HasFiles(key)
+	// Errors are ignored: in doubt, the tenant is ours to verify.
+	last, _ := m.Store.SyncRecord(m.background.Context(), key)
+	rec, _ := m.Local.cacheDir(key).record()
+	return last.Snapshot != string(rec.Snapshot) || last.Failures > 0 && !m.HasFiles(key)
 }

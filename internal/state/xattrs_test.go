@@ -26,41 +26,41 @@ func addXattrs(t *testing.T, dir string) map[string]string {
 }
 
 func TestExtendedAttributesSurviveReleaseAndEviction(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		want := addXattrs(s.t, s.claim("ann", "dir/file=1", "dir/bare=2"))
 		s.sync("ann")
-		same(s.t, testenv.Xattrs(s.t, startSite(s.t, s.bucket).claim("ann")), want)
+		same(s.t, testenv.Xattrs(s.t, startInstallation(s.t, s.bucket).claim("ann")), want)
 
-		s.leave("ann")
+		s.release("ann")
 		dir := s.claim("ann")
 		same(s.t, testenv.Xattrs(s.t, dir), want)
 		testenv.SetXattr(s.t, dir, "user.root", "changed")
 		want[". user.root"] = "changed"
-		s.leave("ann")
-		s.squeeze()
+		s.release("ann")
+		s.evictAll()
 		same(s.t, s.isLocal("ann"), false)
 		same(s.t, testenv.Xattrs(s.t, s.claim("ann")), want)
 	})
 }
 
 func TestAttributesThatAnEarlierVersionLeftOutAreUploadedBeforeAnEviction(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.change(func(c *config.Sync) { c.OnRelease = false })
-		s.session("ann", "file=1")
-		plain := s.session("bob", "file=1")
+		s.claimAndRelease("ann", "file=1")
+		plain := s.claimAndRelease("bob", "file=1")
 		s.Close()
 		testenv.SetXattr(s.t, s.dir("ann")+"/file", "user.id", "7")
 		for _, tenant := range []string{"ann", "bob"} {
-			check(s.t, os.WriteFile(s.Local.home(key(tenant)).path(syncedFile), []byte(s.vaults[pool].terms), 0o600))
+			check(s.t, os.WriteFile(s.Local.cacheDir(key(tenant)).path(syncedFile), []byte(s.storages.get(pool).settingsKey), 0o600))
 		}
 
-		s.bucket.goAway()
+		s.bucket.makeUnreachable()
 		s.start()
-		s.squeeze()
+		s.evictAll()
 		same(s.t, s.isLocal("ann"), true)
-		s.bucket.heal()
-		pass(2 * maxRetry)
-		s.squeeze()
+		s.bucket.clearFailures()
+		advance(2 * maxRetry)
+		s.evictAll()
 		same(s.t, []bool{s.isLocal("ann"), s.isLocal("bob")}, []bool{false, false})
 		same(s.t, testenv.Xattrs(s.t, s.claim("ann")), map[string]string{"file user.id": "7"})
 		same(s.t, s.status("bob").Snapshot, string(plain))

@@ -8,11 +8,11 @@ import (
 	"dormouse/internal/store"
 )
 
-func TestLargeInstallationLooksIntoItsHomesOnceItServes(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.session("ann", "a=1")
+func TestLargeInstallationScansItsCacheDirectoriesOnceItServes(t *testing.T) {
+	bubble(t, func(s *installation) {
+		s.claimAndRelease("ann", "a=1")
 		s.Close()
-		// A database that lacks her, and has copies that the disk has not.
+		// The database lacks ann, and lists local copies that are not on the disk.
 		rows := make([]store.CacheEntry, 1001)
 		for i := range rows {
 			rows[i] = store.CacheEntry{Key: key(fmt.Sprint("gone", i)), Local: true}
@@ -24,13 +24,13 @@ func TestLargeInstallationLooksIntoItsHomesOnceItServes(t *testing.T) {
 		s.start()
 		s.claim("bob", "b=1")
 
-		standing := func() string {
+		describe := func() string {
 			synctest.Wait()
-			return fmt.Sprint(s.Cache.Status(s.ctx).Entries, " copies, rebuilt ", s.RebuiltTenants() > 0)
+			return fmt.Sprint(s.Cache.Status(s.ctx()).Entries, " copies, rebuilt ", s.RebuiltTenants() > 0)
 		}
-		before := standing()
+		before := describe()
 		close(serving)
-		if after := standing(); before != "1002 copies, rebuilt false" || after != "2 copies, rebuilt true" {
+		if after := describe(); before != "1002 copies, rebuilt false" || after != "2 copies, rebuilt true" {
 			s.t.Errorf("before it serves: %s; after: %s", before, after)
 		}
 	})

@@ -1,8 +1,6 @@
 package state
 
 import (
-	"context"
-	"fmt"
 	"log/slog"
 	"maps"
 	"os"
@@ -13,7 +11,6 @@ import (
 	"time"
 
 	"dormouse/config"
-	"dormouse/internal/store"
 )
 
 // renameWindow is how long before a workload's file is removed a copy of it may
@@ -24,6 +21,7 @@ func (l Local) poolsDir() string { return filepath.Join(l.Dir, "pools") }
 
 func (l Local) poolDir(pool string) string { return filepath.Join(l.poolsDir(), escape(pool)) }
 
+// poolFile returns the path of a pool's record.
 func (l Local) poolFile(pool string) string { return filepath.Join(l.poolDir(pool), "pool.json") }
 
 // poolRecord is what is remembered of a pool, even when its workload is gone.
@@ -32,22 +30,23 @@ type poolRecord struct {
 	Since time.Time `json:"since,omitzero"`
 	// Until is when the workload was found gone.
 	Until time.Time `json:"until,omitzero"`
-	// Settings are the workload's last, without the sink's keys. HasKeys says whether it had any.
+	// Settings are the workload's last settings, without the sink's access keys. HasKeys says whether it had any.
 	Settings *config.Sync `json:"settings,omitempty"`
 	HasKeys  bool         `json:"hasKeys,omitempty"`
 	Sink     knownSink    `json:"sink,omitzero"`
 	Pass     passProgress `json:"verification,omitzero"`
 }
 
-// retired reports whether the pool has no workload.
-func (r poolRecord) retired() bool { return !r.Until.IsZero() }
+// isRetired reports whether the pool's workload is gone.
+func (r poolRecord) isRetired() bool { return !r.Until.IsZero() }
 
-// mayBeRenameOf reports whether the pool's workload came as that of a retired pool went, or later.
+// mayBeRenameOf reports whether this pool may be the retired pool old under a new name: its workload appeared
+// after that of old, and at most renameWindow before that was removed.
 func (r poolRecord) mayBeRenameOf(old poolRecord) bool {
-	return old.retired() && r.Since.After(old.Since) && r.Since.After(old.Until.Add(-renameWindow))
+	return old.isRetired() && r.Since.After(old.Since) && r.Since.After(old.Until.Add(-renameWindow))
 }
 
-// poolRecords keeps the record of each pool, in memory and in a file for each.
+// poolRecords keeps the record of each pool, in memory and in one file for each pool.
 type poolRecords struct {
 	local Local
 	log   *slog.Logger
@@ -57,7 +56,7 @@ type poolRecords struct {
 	records     map[string]poolRecord
 }
 
-// readPoolRecords makes an empty record for a pool that has tenants here, but none yet.
+// readPoolRecords loads the records from disk. A pool that has tenants here but no record gets an empty one.
 func readPoolRecords(local Local, log *slog.Logger) (*poolRecords, error) {
 	p := &poolRecords{local: local, log: log, records: map[string]poolRecord{}}
 	for _, dir := range []string{local.tenantsDir(), local.poolsDir()} {
@@ -71,7 +70,7 @@ func readPoolRecords(local Local, log *slog.Logger) (*poolRecords, error) {
 				return nil, err
 			}
 			if rec.Settings != nil {
-				rec.Settings = withoutKeys(*rec.Settings) // JSON has a placeholder for each
+				rec.Settings = withoutAccessKeys(*rec.Settings) // the JSON has a placeholder for each key
 			}
 			p.records[pool] = rec
 		}
@@ -79,24 +78,28 @@ func readPoolRecords(local Local, log *slog.Logger) (*poolRecords, error) {
 	return p, nil
 }
 
-func withoutKeys(settings config.Sync) *config.Sync {
+// withoutAccessKeys returns a copy of settings without the sink's credentials.
+func withoutAccessKeys(settings config.Sync) *config.Sync {
 	settings.Sink.AccessKeyID, settings.Sink.SecretAccessKey = "", ""
 	return &settings
 }
 
+// get returns a pool's record, which is empty if the pool is not known.
 func (p *poolRecords) get(pool string) poolRecord {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.records[pool]
 }
 
+// all returns a copy of the records, by pool.
 func (p *poolRecords) all() map[string]poolRecord {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return maps.Clone(p.records)
 }
 
-// edit changes a record. If its file cannot be written, the change lasts until the next start.
+// edit applies change to a pool's record, and writes the record if it differs. If the write fails, that is logged,
+// and the change lasts only until the next start.
 func (p *poolRecords) edit(pool string, change func(*poolRecord)) {
 	p.writing.Lock()
 	defer p.writing.Unlock()
@@ -118,23 +121,23 @@ func (p *poolRecords) edit(pool string, change func(*poolRecord)) {
 	}
 }
 
-// update records which pools have a workload. It returns the settings of those
-// that may have tenants but have no workload, as far as they can be told.
+// update records the settings of the pools that have a workload, and marks all others as retired. It returns the
+// settings of the retired pools that may still have tenants, as far as those can be found.
 func (p *poolRecords) update(workloads []*config.Workload) (retired map[string]config.Sync) {
 	now, absent := time.Now(), p.all()
 	for _, w := range workloads {
 		_, known := absent[w.ID]
 		delete(absent, w.ID)
 		p.edit(w.ID, func(rec *poolRecord) {
-			if !known || rec.retired() {
+			if !known || rec.isRetired() {
 				rec.Since, rec.Until = now, time.Time{}
 			}
-			rec.Settings, rec.HasKeys = withoutKeys(w.Sync), w.Sync.Sink.AccessKeyID != ""
+			rec.Settings, rec.HasKeys = withoutAccessKeys(w.Sync), w.Sync.Sink.AccessKeyID != ""
 		})
 	}
 	retired = map[string]config.Sync{}
 	for pool, rec := range absent {
-		if !rec.retired() {
+		if !rec.isRetired() {
 			p.edit(pool, func(rec *poolRecord) { rec.Until = now })
 		}
 		mayHaveTenants := rec.Sink.ID != "" || p.local.hasTenants(pool)
@@ -145,8 +148,8 @@ func (p *poolRecords) update(workloads []*config.Workload) (retired map[string]c
 	return retired
 }
 
-// lastSettings returns those of a retired pool. Keys are not kept on disk, so it
-// takes them from a workload with the same bucket, as the renamed one has.
+// lastSettings returns the settings that a retired pool had, and whether they are complete. Access keys are not
+// kept on disk, so it takes them from a workload with the same bucket, such as the renamed one.
 func (p *poolRecords) lastSettings(pool string, workloads []*config.Workload) (config.Sync, bool) {
 	rec := p.get(pool)
 	if rec.Settings == nil {
@@ -165,54 +168,20 @@ func (p *poolRecords) lastSettings(pool string, workloads []*config.Workload) (c
 	return settings, false
 }
 
-// guessSettings is for a pool that was retired before records were kept. It
-// looks for settings on whose terms one of its tenants was last synced.
+// guessSettings is lastSettings for a pool that was retired before records were kept. Among the default settings
+// and those of workloads, it looks for the ones under which one of the pool's tenants was last synced.
 func (p *poolRecords) guessSettings(pool string, workloads []*config.Workload) (config.Sync, bool) {
 	candidates := []config.Sync{config.DefaultSync()}
 	for _, w := range workloads {
 		candidates = append(candidates, w.Sync)
 	}
-	keys, _ := p.local.tenantsOf(pool) // then there is nothing to go by
-	for _, key := range keys[:min(len(keys), sampledHomes)] {
-		rec, _ := p.local.home(key).record() // likewise
-		i := slices.IndexFunc(candidates, func(settings config.Sync) bool { return termsOf(settings) == rec.Terms })
+	keys, _ := p.local.tenantsOf(pool) // if that fails, there is nothing to go by
+	for _, key := range keys[:min(len(keys), sampledTenants)] {
+		rec, _ := p.local.cacheDir(key).record() // likewise
+		i := slices.IndexFunc(candidates, func(settings config.Sync) bool { return settingsKeyOf(settings) == rec.SettingsKey })
 		if i >= 0 {
 			return candidates[i], true
 		}
 	}
 	return config.Sync{}, false
-}
-
-// hasTenants reports whether any tenant of a pool has a home.
-func (l Local) hasTenants(pool string) bool {
-	dir, err := os.Open(filepath.Join(l.tenantsDir(), escape(pool)))
-	if err != nil {
-		return false
-	}
-	defer dir.Close()
-	first, _ := dir.Readdirnames(1) // the error of an empty directory
-	return len(first) > 0
-}
-
-// checkNotInRetiredPool fails for a tenant that is new to its pool, if it is known
-// to a retired pool of which this one may be a rename.
-func (k *Manager) checkNotInRetiredPool(ctx context.Context, key store.Key) error {
-	records := k.pools.all()
-	for _, pool := range slices.Sorted(maps.Keys(records)) {
-		if !records[key.Pool].mayBeRenameOf(records[pool]) {
-			continue
-		}
-		known, err := k.isKnown(ctx, store.Key{Pool: pool, Tenant: key.Tenant})
-		if err != nil {
-			return err
-		}
-		if known {
-			return fmt.Errorf("%w, %s; %s, or else %s", ErrOtherPool, pool, retiredPoolAdvice(pool), startEmptyAdvice)
-		}
-	}
-	return nil
-}
-
-func retiredPoolAdvice(pool string) string {
-	return fmt.Sprintf(`if its workload's file was renamed, add "id: %s" to it; otherwise export or delete its tenants, with --pool %s`, pool, pool)
 }

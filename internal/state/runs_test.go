@@ -8,7 +8,7 @@ import (
 )
 
 // crashes has ann's app change a file and die, so many times.
-func (s *site) crashes(times int) {
+func (s *installation) crashes(times int) {
 	for i := range times {
 		s.claim("ann", fmt.Sprint("a=broken", i))
 		s.sync("ann") // as an interval may, in the moment that the app is up
@@ -18,7 +18,7 @@ func (s *site) crashes(times int) {
 }
 
 // history lists the files of ann's snapshots, newest first.
-func (s *site) history() (files []string) {
+func (s *installation) history() (files []string) {
 	for _, summary := range s.head().Snapshots {
 		files = append(files, s.export(summary.ID))
 	}
@@ -28,15 +28,15 @@ func (s *site) history() (files []string) {
 func keepOne(c *config.Sync) { c.Retention = config.Retention{Last: 1} }
 
 func TestLastGoodSnapshotOutlastsACrashLoop(t *testing.T) {
-	for name, before := range map[string]func(*site){
-		"released": func(s *site) { s.session("ann", "a=good") },
-		"released with nothing new": func(s *site) {
+	for name, before := range map[string]func(*installation){
+		"released": func(s *installation) { s.claimAndRelease("ann", "a=good") },
+		"released with nothing new": func(s *installation) {
 			s.claim("ann", "a=good")
 			s.sync("ann")
-			s.leave("ann")
+			s.release("ann")
 			s.sync("ann")
 		},
-		"dead after a long run": func(s *site) {
+		"dead after a long run": func(s *installation) {
 			dir := s.claim("ann", "a=good")
 			s.app.stable.Store(true)
 			s.sync("ann")
@@ -47,9 +47,9 @@ func TestLastGoodSnapshotOutlastsACrashLoop(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			bubble(t, func(s *site) {
+			bubble(t, func(s *installation) {
 				s.change(keepOne)
-				s.session("ann", "a=older")
+				s.claimAndRelease("ann", "a=older")
 				before(s)
 				s.crashes(2)
 				s.restart(0)
@@ -61,9 +61,9 @@ func TestLastGoodSnapshotOutlastsACrashLoop(t *testing.T) {
 }
 
 func TestGoodSnapshotIsPrunedOnceTheAppRunsOnANewerOne(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.change(keepOne)
-		s.session("ann", "a=good")
+		s.claimAndRelease("ann", "a=good")
 		s.crashes(2)
 		s.claim("ann", "a=mended")
 		s.app.stable.Store(true)

@@ -16,42 +16,42 @@ import (
 	"dormouse/internal/syncx"
 )
 
-const (
-	// probeTimeout bounds one probe of a store.
-	probeTimeout = 2 * time.Minute
-	// A store that fails its probe gets another after firstReprobe, which doubles up to maxReprobe.
-	firstReprobe, maxReprobe = time.Second, time.Minute
-)
+// probeTimeout limits one probe of a store.
+const probeTimeout = 2 * time.Minute
 
 // sinkUse is one use of a sink: by a workload, or for the database's backups.
 type sinkUse struct {
-	// place is where the settings are, for a fault to name.
+	// place says where the settings are, for a configuration error to name.
 	place    string
 	settings config.Sink
-	folder   string
-	purpose  sink.Purpose
+	// folder is the prefix under which the probe writes its objects.
+	folder  string
+	purpose sink.Purpose
 }
 
+// workloadUses returns one sinkUse for the sink of each workload.
 func workloadUses(workloads []*config.Workload) (uses []sinkUse) {
 	for _, w := range workloads {
-		v := vault{Sync: w.Sync, pool: w.ID}
-		uses = append(uses, sinkUse{"the workload " + w.ID + ": sync.sink", w.Sync.Sink, v.rosterPrefix(), sink.ForSnapshots})
+		uses = append(uses, sinkUse{"the workload " + w.ID + ": sync.sink", w.Sync.Sink, tenantListPrefix(w.Sync.Sink, w.ID), sink.ForSnapshots})
 	}
 	return uses
 }
 
+// backupUse returns the sinkUse for the sink of the database's backups.
 func backupUse(settings config.Sink) sinkUse {
 	return sinkUse{"the server file: backup_sink", settings, backupPrefix(settings), sink.ForBackups}
 }
 
-// store returns the settings without the prefix, which is the caller's to add to each key.
-func (u sinkUse) store() config.Sink {
+// storeSettings returns the sink's settings without the prefix, which callers add to each key. Uses with equal
+// results share one store.
+func (u sinkUse) storeSettings() config.Sink {
 	settings := u.settings
 	settings.Prefix = ""
 	return settings
 }
 
-// probe returns the faults of the sink, and the error if one of them makes it unusable.
+// probe tests the sink with a few small objects, and returns the configuration errors and warnings that it finds.
+// It also returns an error if the sink is unusable.
 func (u sinkUse) probe(ctx context.Context, s sink.Sink) (faults config.Faults, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
@@ -60,7 +60,7 @@ func (u sinkUse) probe(ctx context.Context, s sink.Sink) (faults config.Faults, 
 		err = fmt.Errorf("the store took more than %s over a few small objects; see what slows it", probeTimeout)
 	}
 	if err != nil {
-		fault := u.fault(config.Error, err)
+		fault := u.toFault(config.Error, err)
 		fault.Effect = "snapshots fail, and tenants' files stay on this disk"
 		if u.purpose == sink.ForBackups {
 			fault.Effect = "backups stay on this disk"
@@ -68,25 +68,25 @@ func (u sinkUse) probe(ctx context.Context, s sink.Sink) (faults config.Faults, 
 		faults = append(faults, fault)
 	}
 	for _, warning := range warnings {
-		faults = append(faults, u.fault(config.Warning, warning))
+		faults = append(faults, u.toFault(config.Warning, warning))
 	}
 	return faults, err
 }
 
-// fault splits an error into its cause, and the way out that follows its last semicolon.
-func (u sinkUse) fault(severity config.Severity, err error) config.Fault {
+// toFault turns an error of a probe into a configuration error, with the error's advice as its fix.
+func (u sinkUse) toFault(severity config.Severity, err error) config.Fault {
 	problem, fix := err.Error(), "check the sink's settings"
 	if i := strings.LastIndex(problem, "; "); i >= 0 {
 		problem, fix = problem[:i], problem[i+len("; "):]
 	}
 	if u.settings.Type == config.S3Sink { // a directory's errors name it
-		problem = u.store().String() + ": " + problem
+		problem = u.storeSettings().String() + ": " + problem
 	}
 	return config.Fault{Severity: severity, Place: u.place, Problem: problem, Fix: fix}
 }
 
-// CheckSinks probes the workloads' sinks and that of the backups, once and side by side.
-// The unchecked ones are warnings about stores that this machine has no keys for, or no way to.
+// CheckSinks probes the sinks of the workloads and of the backups, once and in parallel, and returns the
+// configuration errors. unchecked has a warning for each store that this machine has no keys for, or cannot reach.
 func CheckSinks(ctx context.Context, workloads []*config.Workload, backups config.Sink) (faults, unchecked config.Faults) {
 	uses := append(workloadUses(workloads), backupUse(backups))
 	uses = slices.DeleteFunc(uses, func(u sinkUse) bool { return u.settings.Type == "" })
@@ -100,11 +100,11 @@ func CheckSinks(ctx context.Context, workloads []*config.Workload, backups confi
 	for i, u := range uses {
 		switch err := errs[i]; {
 		case sink.IsUnreachable(err):
-			fault := u.fault(config.Warning, err)
+			fault := u.toFault(config.Warning, err)
 			fault.Effect = "the store was not checked"
 			unchecked = append(unchecked, fault)
 		case err != nil && u.settings.Type == config.DirSink: // the server may run as another user, or with other mounts
-			faults = append(faults, u.fault(config.Warning, err))
+			faults = append(faults, u.toFault(config.Warning, err))
 		default:
 			faults = append(faults, found[i]...)
 		}
@@ -112,79 +112,71 @@ func CheckSinks(ctx context.Context, workloads []*config.Workload, backups confi
 	return faults, unchecked
 }
 
-// SinkChecker probes the object stores that a server is configured with, in the
-// background, and keeps what it has found. A store that fails is probed until it passes.
+// SinkChecker probes the object stores that a server is configured with, in the background, and keeps what it has
+// found. A store that fails is probed again until it passes.
 type SinkChecker struct {
 	log     *slog.Logger
-	ctx     context.Context
-	cancel  context.CancelFunc
-	probing sync.WaitGroup
+	probing *syncx.Group
 
 	mu     sync.Mutex // guards probes, and their faults
 	probes map[sinkUse]*storeProbe
 }
 
+// storeProbe is the background probe of one sinkUse, with its latest findings.
 type storeProbe struct {
 	sink   sink.Sink
 	cancel context.CancelFunc
 	faults config.Faults
 }
 
-// NewSinkChecker returns a Stores that has none yet. It has to be closed.
+// NewSinkChecker returns a SinkChecker that has no stores to probe yet. The caller closes it.
 func NewSinkChecker(log *slog.Logger) *SinkChecker {
-	s := &SinkChecker{log: log, probes: map[sinkUse]*storeProbe{}}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	return s
+	return &SinkChecker{log: log, probing: syncx.NewGroup(context.Background()), probes: map[sinkUse]*storeProbe{}}
 }
 
-// Close ends the probes.
-func (s *SinkChecker) Close() {
-	s.mu.Lock()
-	s.cancel()
-	s.mu.Unlock()
-	s.probing.Wait()
-}
+// Close cancels the probes, and waits for them.
+func (s *SinkChecker) Close() { s.probing.Close() }
 
-// Open is [sink.New], except that all users of a store share one sink. So its
-// probe serves their swaps too, and one set of locks orders those.
+// Open is [sink.New], except that all users of a store get the same sink. What the probe has learnt about the
+// store then applies to their swaps too, and one set of locks orders those swaps.
 func (s *SinkChecker) Open(settings config.Sink) sink.Sink {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.openLocked(settings)
 }
 
+// openLocked is Open for a caller that holds the mutex.
 func (s *SinkChecker) openLocked(settings config.Sink) sink.Sink {
-	wanted := sinkUse{settings: settings}.store()
+	wanted := sinkUse{settings: settings}.storeSettings()
 	for use, probe := range s.probes {
-		if use.store() == wanted {
+		if use.storeSettings() == wanted {
 			return probe.sink
 		}
 	}
 	return sink.New(settings)
 }
 
-// SetWorkloads probes those of the workloads' stores that are new. It does not wait for them.
+// SetWorkloads starts probing the workloads' object stores that are new, and stops probing those that are no
+// longer used. It does not wait for the probes.
 func (s *SinkChecker) SetWorkloads(workloads []*config.Workload) {
-	s.set(sink.ForSnapshots, workloadUses(workloads))
+	s.setUses(sink.ForSnapshots, workloadUses(workloads))
 }
 
 // SetBackupSink is SetWorkloads for the sink of the database's backups.
 func (s *SinkChecker) SetBackupSink(settings config.Sink) {
-	s.set(sink.ForBackups, []sinkUse{backupUse(settings)})
+	s.setUses(sink.ForBackups, []sinkUse{backupUse(settings)})
 }
 
-// set replaces the uses that have one purpose.
-func (s *SinkChecker) set(purpose sink.Purpose, uses []sinkUse) {
+// setUses replaces the uses that have the given purpose: it starts a probe for each new use of an object store,
+// and cancels the probes of the uses that are gone.
+func (s *SinkChecker) setUses(purpose sink.Purpose, uses []sinkUse) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ctx.Err() != nil {
-		return
-	}
 	for _, use := range uses {
 		if use.settings.Type != config.S3Sink || s.probes[use] != nil {
 			continue
 		}
-		ctx, cancel := context.WithCancel(s.ctx)
+		ctx, cancel := context.WithCancel(s.probing.Context())
 		probe := &storeProbe{sink: s.openLocked(use.settings), cancel: cancel}
 		s.probes[use] = probe
 		s.probing.Go(func() { s.probeUntilUsable(ctx, use, probe) })
@@ -197,8 +189,10 @@ func (s *SinkChecker) set(purpose sink.Purpose, uses []sinkUse) {
 	}
 }
 
+// probeUntilUsable probes a store, with back-off, until it is usable or ctx ends. It stores each result in probe,
+// and logs what is new.
 func (s *SinkChecker) probeUntilUsable(ctx context.Context, use sinkUse, probe *storeProbe) {
-	for wait := firstReprobe; ; wait = min(2*wait, maxReprobe) {
+	for failures := 0; ; failures++ {
 		faults, err := use.probe(ctx, probe.sink)
 		if ctx.Err() != nil {
 			return
@@ -214,13 +208,13 @@ func (s *SinkChecker) probeUntilUsable(ctx context.Context, use sinkUse, probe *
 			}
 			return
 		}
-		if syncx.Sleep(ctx, wait) != nil {
+		if syncx.Sleep(ctx, syncx.Backoff(firstRetry, maxRetry, failures)) != nil {
 			return
 		}
 	}
 }
 
-// Faults returns what the latest probe of each store has found.
+// Faults returns the configuration errors and warnings that the latest probe of each store has found.
 func (s *SinkChecker) Faults() (faults config.Faults) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

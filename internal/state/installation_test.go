@@ -30,31 +30,31 @@ import (
 
 const (
 	pool = "notes"
-	// instant is long enough for what is due at once.
+	// instant is long enough for the timers that fire at once.
 	instant = 100 * time.Millisecond
 )
 
-var errAway = fmt.Errorf("%w: connection refused", sink.ErrUnavailable)
+var errUnreachable = fmt.Errorf("%w: connection refused", sink.ErrUnavailable)
 
-// bucket is a sink that can also act on a swap and lose the answer.
+// bucket is a sink that can also act on a swap and lose the response.
 type bucket struct {
 	objects.Memory
-	mute atomic.Bool
+	dropsResponses atomic.Bool
 }
 
 func (b *bucket) Swap(ctx context.Context, key string, expected sink.Version, data []byte) (sink.Version, error) {
 	version, err := b.Memory.Swap(ctx, key, expected, data)
-	if err == nil && b.mute.Load() {
-		return "", errAway
+	if err == nil && b.dropsResponses.Load() {
+		return "", errUnreachable
 	}
 	return version, err
 }
 
-func (b *bucket) goAway() { b.SetFault(func(string, string) error { return errAway }) }
+func (b *bucket) makeUnreachable() { b.SetFault(func(string, string) error { return errUnreachable }) }
 
-func (b *bucket) heal() {
+func (b *bucket) clearFailures() {
 	b.SetFault(nil)
-	b.mute.Store(false)
+	b.dropsResponses.Store(false)
 }
 
 // keysWith returns the keys that have part in them.
@@ -67,7 +67,7 @@ func (b *bucket) keysWith(part string) (keys []string) {
 	return keys
 }
 
-// idleApp counts what is asked of it.
+// idleApp is an App that writes nothing, and counts the calls of Touch.
 type idleApp struct {
 	touches atomic.Int64
 	stable  atomic.Bool
@@ -81,28 +81,28 @@ func (a *idleApp) Stable() bool { return a.stable.Load() }
 
 func (a *idleApp) Touch() { a.touches.Add(1) }
 
-// site is an installation with one pool. It stands in for the manager of tenants,
+// installation is a Manager with one pool. It stands in for the manager of tenants,
 // and has a real disk and database.
-type site struct {
+type installation struct {
 	*Manager
 	t *testing.T
-	// tb is t, or that of a property.
+	// tb is t, or the rapid.T of a property test.
 	tb       rapid.TB
 	options  Options
 	bucket   *bucket
 	settings config.Sync
 	app      idleApp
-	// containers has that of each claim.
+	// containers has the id of each claimed tenant's container.
 	containers map[string]string
 
 	eventsMu sync.Mutex
 	events   map[watcher.EventType]int
 }
 
-// newSite returns one that has yet to be started.
-func newSite(t *testing.T, tb rapid.TB, dir string, db *store.Store, b *bucket) *site {
+// newInstallation returns an installation that has yet to be started.
+func newInstallation(t *testing.T, tb rapid.TB, dir string, db *store.Store, b *bucket) *installation {
 	t.Helper()
-	s := &site{t: t, tb: tb, bucket: b, settings: config.DefaultSync(), containers: map[string]string{}, events: map[watcher.EventType]int{}}
+	s := &installation{t: t, tb: tb, bucket: b, settings: config.DefaultSync(), containers: map[string]string{}, events: map[watcher.EventType]int{}}
 	s.options = Options{
 		Local: Local{dir}, Store: db, Installation: rand.Text(), Log: slog.New(slog.DiscardHandler),
 		Capacity: config.Capacity{ReserveSet: true, HighWatermark: 0.9, LowWatermark: 0.8},
@@ -124,22 +124,23 @@ func openStore(t *testing.T) *store.Store {
 	return db
 }
 
-func startSite(t *testing.T, b *bucket) *site {
+func startInstallation(t *testing.T, b *bucket) *installation {
 	t.Helper()
-	s := newSite(t, t, t.TempDir(), openStore(t), b)
+	s := newInstallation(t, t, t.TempDir(), openStore(t), b)
 	s.start()
 	t.Cleanup(func() { s.Close() })
 	return s
 }
 
 // bubble runs a test on a fake clock, beside others.
-func bubble(t *testing.T, test func(*site)) {
+func bubble(t *testing.T, test func(*installation)) {
 	t.Helper()
 	t.Parallel()
-	synctest.Test(t, func(t *testing.T) { test(startSite(t, &bucket{})) })
+	synctest.Test(t, func(t *testing.T) { test(startInstallation(t, &bucket{})) })
 }
 
-func pass(d time.Duration) {
+// advance moves the fake clock on, and waits until all goroutines are blocked.
+func advance(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }
@@ -150,21 +151,21 @@ func ownerOf(tenant string) Owner { return Owner{Pool: pool, Tenant: tenant} }
 
 func errOf[T any](_ T, err error) error { return err }
 
-func (s *site) ok(err error) {
+func (s *installation) ok(err error) {
 	s.tb.Helper()
 	if err != nil {
 		s.tb.Fatal(err)
 	}
 }
 
-func (s *site) refused(err, want error) {
+func (s *installation) wantError(err, want error) {
 	s.tb.Helper()
 	if !errors.Is(err, want) {
 		s.tb.Fatalf("got the error %v, want %v", err, want)
 	}
 }
 
-func (s *site) start() {
+func (s *installation) start() {
 	var err error
 	s.Manager, err = Start(context.Background(), s.options)
 	s.ok(err)
@@ -174,118 +175,120 @@ func (s *site) start() {
 	}
 }
 
-// restart keeps the keeper down for so long.
-func (s *site) restart(down time.Duration) {
+// restart closes the Manager, and starts a new one after the time down.
+func (s *installation) restart(down time.Duration) {
 	s.Close()
-	pass(down)
+	advance(down)
 	s.start()
 }
 
-func (s *site) change(edit func(*config.Sync)) {
+func (s *installation) change(edit func(*config.Sync)) {
 	edit(&s.settings)
 	s.SetWorkloads([]*config.Workload{{ID: pool, Sync: s.settings}})
 }
 
-func (s *site) tryClaim(tenant string) error {
-	arrival, err := s.Prepare(s.ctx, key(tenant))
+func (s *installation) tryClaim(tenant string) error {
+	prepared, err := s.Prepare(s.ctx(), key(tenant))
 	if err != nil {
 		return err
 	}
-	defer arrival.Close()
-	s.ok(errOf(s.Store.AddTenants(s.ctx, []store.Key{key(tenant)})))
+	defer prepared.Close()
+	s.ok(errOf(s.Store.AddTenants(s.ctx(), []store.Key{key(tenant)})))
 	id, volumes := rand.Text(), []config.Volume{{Name: config.StateVolume}}
 	s.ok(errOf(s.Local.MakeVolumes(id, volumes)))
 	s.containers[tenant] = id
-	if err = arrival.MoveIn(s.ctx, id, ownerOf(tenant), volumes, &s.app); err != nil {
-		s.leave(tenant)
+	if err = prepared.MoveIn(s.ctx(), id, ownerOf(tenant), volumes, &s.app); err != nil {
+		s.release(tenant)
 	}
 	return err
 }
 
 // claim has the tenant write files, given as put takes them, and returns its state directory.
-func (s *site) claim(tenant string, files ...string) string {
+func (s *installation) claim(tenant string, files ...string) string {
 	s.tb.Helper()
 	s.ok(s.tryClaim(tenant))
 	return put(s.t, s.dir(tenant), files...)
 }
 
 // dir is where the tenant's files should be.
-func (s *site) dir(tenant string) string {
+func (s *installation) dir(tenant string) string {
 	if id := s.containers[tenant]; id != "" {
 		return s.Local.VolumeDir(id, config.StateVolume)
 	}
-	return s.Local.home(key(tenant)).state()
+	return s.Local.cacheDir(key(tenant)).stateDir()
 }
 
-// leave ends a claim, and does not wait for its snapshot.
-func (s *site) leave(tenant string) {
+// release ends a claim, and does not wait for its snapshot.
+func (s *installation) release(tenant string) {
 	s.tb.Helper()
 	s.EndRun(key(tenant), Ended)
 	s.moveOut(tenant)
 }
 
-// crash is leave for an app that has died.
-func (s *site) crash(tenant string) {
+// crash is release for an app that has died.
+func (s *installation) crash(tenant string) {
 	s.tb.Helper()
 	s.EndRun(key(tenant), FailedEarly)
 	s.moveOut(tenant)
 }
 
-func (s *site) moveOut(tenant string) {
+func (s *installation) moveOut(tenant string) {
 	s.tb.Helper()
 	id := s.containers[tenant]
-	s.ok(s.MoveOut(s.ctx, id, ownerOf(tenant)))
+	s.ok(s.MoveOut(s.ctx(), id, ownerOf(tenant)))
 	s.ok(s.Local.Discard(id))
 	delete(s.containers, tenant)
 }
 
-func (s *site) trySync(tenant string) error { return errOf(s.Sync(s.ctx, key(tenant), OnRequest)) }
+func (s *installation) trySync(tenant string) error {
+	return errOf(s.Sync(s.ctx(), key(tenant), OnRequest))
+}
 
-func (s *site) sync(tenant string) {
+func (s *installation) sync(tenant string) {
 	s.tb.Helper()
 	s.ok(s.trySync(tenant))
 }
 
-// session is a claim, some writes, and a release that waits for its snapshot.
-func (s *site) session(tenant string, files ...string) snapshot.ID {
+// claimAndRelease is a claim, some writes, and a release that waits for its snapshot.
+func (s *installation) claimAndRelease(tenant string, files ...string) snapshot.ID {
 	s.tb.Helper()
 	s.claim(tenant, files...)
-	s.leave(tenant)
-	result, err := s.Sync(s.ctx, key(tenant), OnRelease)
+	s.release(tenant)
+	result, err := s.Sync(s.ctx(), key(tenant), OnRelease)
 	s.ok(err)
 	return result.Snapshot
 }
 
-// squeeze has the cache evict all that it may.
-func (s *site) squeeze() {
+// evictAll has the cache evict all that it may.
+func (s *installation) evictAll() {
 	s.tb.Helper()
-	pass(instant)
+	advance(instant)
 	none := s.options.Capacity
 	none.MaxBytes = 1
 	s.Cache.SetCapacity(none)
-	s.ok(errOf(s.Cache.Evict(s.ctx, false)))
-	pass(instant)
+	s.ok(errOf(s.Cache.Evict(s.ctx(), false)))
+	advance(instant)
 	s.Cache.SetCapacity(s.options.Capacity)
 }
 
-func (s *site) isLocal(tenant string) bool { return mayExist(s.dir(tenant)) }
+func (s *installation) isLocal(tenant string) bool { return mayExist(s.dir(tenant)) }
 
-func (s *site) status(tenant string) Status {
-	status, err := s.Status(s.ctx, key(tenant))
+func (s *installation) status(tenant string) Status {
+	status, err := s.Status(s.ctx(), key(tenant))
 	s.ok(err)
 	return status
 }
 
-// head is that of ann's snapshots.
-func (s *site) head() snapshot.Head {
+// head returns the head of ann's snapshots.
+func (s *installation) head() snapshot.Head {
 	s.tb.Helper()
-	head, err := s.History(s.ctx, key("ann"))
+	head, err := s.History(s.ctx(), key("ann"))
 	s.ok(err)
 	return head
 }
 
-// reasons lists those of ann's snapshots, newest first.
-func (s *site) reasons() string {
+// reasons lists the reasons for ann's snapshots, newest first.
+func (s *installation) reasons() string {
 	var reasons []string
 	for _, summary := range s.head().Snapshots {
 		reasons = append(reasons, summary.Reason)
@@ -293,24 +296,25 @@ func (s *site) reasons() string {
 	return strings.Join(reasons, " ")
 }
 
-func (s *site) count(kind watcher.EventType) int {
+func (s *installation) count(kind watcher.EventType) int {
 	s.eventsMu.Lock()
 	defer s.eventsMu.Unlock()
 	return s.events[kind]
 }
 
 // export returns the files of a snapshot of ann's as put takes them.
-func (s *site) export(id snapshot.ID) string {
+func (s *installation) export(id snapshot.ID) string {
 	s.tb.Helper()
 	var stream bytes.Buffer
-	s.ok(s.Export(s.ctx, key("ann"), id, func(snapshot.Summary) io.Writer { return &stream }))
+	s.ok(s.Export(s.ctx(), key("ann"), id, func(snapshot.Summary) io.Writer { return &stream }))
 	var files []string
 	for archive := tar.NewReader(&stream); ; {
 		h, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			return strings.Join(files, " ")
 		}
-		if s.ok(err); h.Typeflag == tar.TypeReg {
+		s.ok(err)
+		if h.Typeflag == tar.TypeReg {
 			content, err := io.ReadAll(archive)
 			s.ok(err)
 			files = append(files, h.Name+"="+string(content))
@@ -318,25 +322,26 @@ func (s *site) export(id snapshot.ID) string {
 	}
 }
 
-// durable returns the files of the current snapshot, without the keeper's help.
-func (s *site) durable(tenant string) string {
+// filesInSink returns the files of the current snapshot, without the Manager's help.
+func (s *installation) filesInSink(tenant string) string {
 	s.tb.Helper()
 	repo := snapshot.Repo{Sink: s.bucket, Prefix: "tenants/" + tenant + "/.dormouse/notes/", Pool: pool, Tenant: tenant}
-	head, err := repo.Head(s.ctx)
-	if s.ok(err); head.Current == "" {
+	head, err := repo.Head(s.ctx())
+	s.ok(err)
+	if head.Current == "" {
 		return ""
 	}
-	index, err := repo.Load(s.ctx, head, head.Current)
+	index, err := repo.Load(s.ctx(), head, head.Current)
 	s.ok(err)
 	dir := filepath.Join(s.Local.Dir, "inspected")
 	defer os.RemoveAll(dir)
-	s.ok(repo.Restore(s.ctx, index, dir, nil))
-	files, _ := survey(s.t, dir)
+	s.ok(repo.Restore(s.ctx(), index, dir, nil))
+	files, _ := describeTree(s.t, dir)
 	return files
 }
 
 // archive makes a tar stream of files as put takes them, and of links: NAME->TARGET is symbolic, NAME=>TARGET hard.
-func (s *site) archive(entries ...string) *bytes.Buffer {
+func (s *installation) archive(entries ...string) *bytes.Buffer {
 	var stream bytes.Buffer
 	w := tar.NewWriter(&stream)
 	for _, e := range entries {
@@ -354,21 +359,24 @@ func (s *site) archive(entries ...string) *bytes.Buffer {
 	return &stream
 }
 
-func (s *site) tryImport(tenant string, entries ...string) (ImportResult, error) {
-	return s.Import(s.ctx, key(tenant), s.archive(entries...), false)
+func (s *installation) tryImport(tenant string, entries ...string) (ImportResult, error) {
+	return s.Import(s.ctx(), key(tenant), s.archive(entries...), false)
 }
 
-func (s *site) mustImport(tenant string, entries ...string) ImportResult {
+func (s *installation) mustImport(tenant string, entries ...string) ImportResult {
 	s.tb.Helper()
-	receipt, err := s.tryImport(tenant, entries...)
+	result, err := s.tryImport(tenant, entries...)
 	s.ok(err)
-	return receipt
+	return result
 }
 
-// offer puts plain files under the tenant's prefix.
-func (s *site) offer(tenant string, files ...string) {
+// putPlainFiles puts plain files under the tenant's prefix.
+func (s *installation) putPlainFiles(tenant string, files ...string) {
 	for _, file := range files {
 		name, content, _ := strings.Cut(file, "=")
-		s.ok(s.bucket.Put(s.ctx, "tenants/"+tenant+"/"+name, strings.NewReader(content), int64(len(content))))
+		s.ok(s.bucket.Put(s.ctx(), "tenants/"+tenant+"/"+name, strings.NewReader(content), int64(len(content))))
 	}
 }
+
+// ctx returns the context that ends when the installation's Manager closes.
+func (s *installation) ctx() context.Context { return s.background.Context() }

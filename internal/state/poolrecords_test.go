@@ -10,8 +10,8 @@ import (
 	"dormouse/internal/store"
 )
 
-// load sets the workloads, each with the site's settings.
-func (s *site) load(pools ...string) {
+// load sets the workloads, each with the installation's settings.
+func (s *installation) load(pools ...string) {
 	var workloads []*config.Workload
 	for _, id := range pools {
 		workloads = append(workloads, &config.Workload{ID: id, Sync: s.settings})
@@ -19,8 +19,8 @@ func (s *site) load(pools ...string) {
 	s.SetWorkloads(workloads)
 }
 
-// restartWith is restart with other workloads than the site's own.
-func (s *site) restartWith(pools ...string) {
+// restartWith is restart with other workloads than the installation's own.
+func (s *installation) restartWith(pools ...string) {
 	s.Close()
 	var err error
 	s.Manager, err = Start(s.t.Context(), s.options)
@@ -28,11 +28,11 @@ func (s *site) restartWith(pools ...string) {
 	s.load(pools...)
 }
 
-// prepareInMemos begins a claim in another pool than the site's own.
-func (s *site) prepareInMemos(tenant string) error {
-	arrival, err := s.Prepare(s.ctx, store.Key{Pool: "memos", Tenant: tenant})
+// prepareInMemos begins a claim in another pool than the installation's own.
+func (s *installation) prepareInMemos(tenant string) error {
+	prepared, err := s.Prepare(s.ctx(), store.Key{Pool: "memos", Tenant: tenant})
 	if err == nil {
-		arrival.Close()
+		prepared.Close()
 	}
 	return err
 }
@@ -48,17 +48,17 @@ func TestTenantOfARetiredPoolStartsEmptyOnlyInAnUnrelatedOne(t *testing.T) {
 		"side by side for days": {2 * renameWindow, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
-			bubble(t, func(s *site) {
-				s.session("ann", "a=1")
-				pass(time.Second)
+			bubble(t, func(s *installation) {
+				s.claimAndRelease("ann", "a=1")
+				advance(time.Second)
 				if tc.together > 0 {
 					s.load(pool, "memos")
-					pass(tc.together)
+					advance(tc.together)
 				}
 				s.load("memos")
-				s.refused(s.prepareInMemos("ann"), tc.want)
+				s.wantError(s.prepareInMemos("ann"), tc.want)
 				s.ok(s.prepareInMemos("bob"))
-				s.ok(s.StartEmpty(s.ctx, store.Key{Pool: "memos", Tenant: "ann"}))
+				s.ok(s.StartEmpty(s.ctx(), store.Key{Pool: "memos", Tenant: "ann"}))
 				s.ok(s.prepareInMemos("ann"))
 				same(s.t, s.export(""), "a=1")
 			})
@@ -71,47 +71,47 @@ func TestRetiredPoolIsExportedAfterARestart(t *testing.T) {
 		c.Sink.Type, c.Sink.Bucket, c.Sink.AccessKeyID, c.Sink.SecretAccessKey = config.S3Sink, "notes", "the-key", "the-secret"
 	}
 	t.Run("by the keys of the renamed workload", func(t *testing.T) {
-		bubble(t, func(s *site) {
+		bubble(t, func(s *installation) {
 			s.change(withKeys)
-			s.session("ann", "a=1")
-			s.squeeze()
+			s.claimAndRelease("ann", "a=1")
+			s.evictAll()
 			s.restartWith("memos")
-			same(s.t, []any{s.export(""), s.vaults[pool].Sink}, []any{"a=1", s.settings.Sink})
+			same(s.t, []any{s.export(""), s.storages.get(pool).Sink}, []any{"a=1", s.settings.Sink})
 			record, err := os.ReadFile(s.Local.poolFile(pool))
 			same(s.t, []any{err, strings.Contains(string(record), "the-")}, []any{nil, false})
 		})
 	})
 	t.Run("from the local copy, without keys", func(t *testing.T) {
-		bubble(t, func(s *site) {
+		bubble(t, func(s *installation) {
 			s.change(withKeys)
-			s.session("ann", "a=1")
+			s.claimAndRelease("ann", "a=1")
 			s.restartWith()
-			s.squeeze()
+			s.evictAll()
 			same(s.t, s.export(""), "a=1")
-			holds(s.t, s.Local.scratchDir(), "")
+			wantFiles(s.t, s.Local.scratchDir(), "")
 		})
 	})
 	t.Run("though it is older than the pools' records", func(t *testing.T) {
-		bubble(t, func(s *site) {
-			s.session("ann", "a=1")
-			s.squeeze()
+		bubble(t, func(s *installation) {
+			s.claimAndRelease("ann", "a=1")
+			s.evictAll()
 			s.ok(os.RemoveAll(s.Local.poolsDir()))
 			s.restartWith("memos")
-			s.refused(s.prepareInMemos("ann"), ErrOtherPool)
+			s.wantError(s.prepareInMemos("ann"), ErrOtherPool)
 			same(s.t, s.export(""), "a=1")
 		})
 	})
 }
 
 func TestTenantWhoseOnlyCopyHasVanishedDoesNotStartEmpty(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.ok(os.RemoveAll(s.claim("ann", "a=1")))
-		s.leave("ann")
-		pass(maxRetry)
-		s.refused(s.tryClaim("ann"), ErrSnapshotsLost)
-		s.ok(s.StartEmpty(s.ctx, key("ann")))
-		s.session("ann", "b=2")
-		same(s.t, []any{s.durable("ann"), s.status("ann").Damage.IsZero()}, []any{"b=2", true})
+		s.release("ann")
+		advance(maxRetry)
+		s.wantError(s.tryClaim("ann"), ErrSnapshotsLost)
+		s.ok(s.StartEmpty(s.ctx(), key("ann")))
+		s.claimAndRelease("ann", "b=2")
+		same(s.t, []any{s.filesInSink("ann"), s.status("ann").Damage.IsZero()}, []any{"b=2", true})
 	})
 }
 
@@ -129,37 +129,37 @@ func TestOnlyMappingsThatMissEveryFileAreRefused(t *testing.T) {
 		"no files yet":             {config.Mapping{Path: "data"}, nil, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
-			bubble(t, func(s *site) {
+			bubble(t, func(s *installation) {
 				tc.mapping.Direction = config.Bidirectional
 				s.change(func(c *config.Sync) { c.Mappings = []config.Mapping{tc.mapping} })
 				s.claim("ann", tc.files...)
-				s.refused(s.trySync("ann"), tc.want)
+				s.wantError(s.trySync("ann"), tc.want)
 			})
 		})
 	}
 }
 
 func TestMappingThatMatchesNothingBesideOneThatDoesIsWarnedOf(t *testing.T) {
-	bubble(t, func(s *site) {
+	bubble(t, func(s *installation) {
 		s.change(func(c *config.Sync) {
 			c.Mappings = []config.Mapping{{Path: "data", Direction: config.Upload}, {Path: "uploads", Direction: config.Upload}}
 		})
-		s.session("ann", "data/a=1")
+		s.claimAndRelease("ann", "data/a=1")
 		same(s.t, len(s.Faults()), 0)
-		s.session("ann", "upload/b=2")
+		s.claimAndRelease("ann", "upload/b=2")
 		same(s.t, s.Faults()[0].Problem, `the mapping of "uploads" has matched no file so far, and no mapping has "upload/b"`)
-		s.session("bob", "uploads/c=3")
+		s.claimAndRelease("bob", "uploads/c=3")
 		same(s.t, len(s.Faults()), 0)
 	})
 }
 
 func TestRetiredPoolWhoseTenantsAreOnlyInTheSinkIsReportedAndExported(t *testing.T) {
-	bubble(t, func(s *site) {
-		s.session("ann", "a=1")
-		heir := startSite(s.t, s.bucket)
-		pass(instant)
-		heir.restartWith("memos")
-		pass(instant)
-		same(s.t, []any{len(heir.Faults()), heir.export("")}, []any{1, "a=1"})
+	bubble(t, func(s *installation) {
+		s.claimAndRelease("ann", "a=1")
+		successor := startInstallation(s.t, s.bucket)
+		advance(instant)
+		successor.restartWith("memos")
+		advance(instant)
+		same(s.t, []any{len(successor.Faults()), successor.export("")}, []any{1, "a=1"})
 	})
 }

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"cmp"
 	"errors"
 	"io"
 	"io/fs"
@@ -14,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// ignoreMissing returns nil if err says that a file does not exist, and otherwise err.
 func ignoreMissing(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -21,8 +21,14 @@ func ignoreMissing(err error) error {
 	return err
 }
 
-// names lists a directory. One that is missing is empty.
-func names(dir string) ([]string, error) {
+// mayExist reports whether a path exists, or that cannot be told. Nothing is restored over what may be there.
+func mayExist(path string) bool {
+	_, err := os.Lstat(path)
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// dirNames returns the names of a directory's entries. A directory that is missing has none.
+func dirNames(dir string) ([]string, error) {
 	f, err := os.Open(dir)
 	if err != nil {
 		return nil, ignoreMissing(err)
@@ -31,7 +37,8 @@ func names(dir string) ([]string, error) {
 	return f.Readdirnames(0)
 }
 
-// subdirectories passes over the files that people and their tools leave about.
+// subdirectories returns the names of the directories in dir, which may be missing. It skips other files, such as
+// those that people and their tools leave there.
 func subdirectories(dir string) (found []string, err error) {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
@@ -42,8 +49,9 @@ func subdirectories(dir string) (found []string, err error) {
 	return found, ignoreMissing(err)
 }
 
-// rename also moves a read-only directory, whose ".." only root may change as it is.
-func rename(from, to string) error {
+// forceRename is [os.Rename], but also moves a read-only directory, which it makes writable for the move.
+// Otherwise only root could change its ".." entry.
+func forceRename(from, to string) error {
 	err := os.Rename(from, to)
 	if !errors.Is(err, fs.ErrPermission) {
 		return err
@@ -53,34 +61,35 @@ func rename(from, to string) error {
 		return err
 	}
 	if err := os.Rename(from, to); err != nil {
-		return cmp.Or(err, os.Chmod(from, info.Mode()))
+		return errors.Join(err, os.Chmod(from, info.Mode()))
 	}
 	return os.Chmod(to, info.Mode())
 }
 
-// moveChildren renames all that is in from into to, and has makeWay deal with
-// what is in the way. A rename follows no symlink, and both directories are ours.
-func moveChildren(from, to string, makeWay func(path string) error) error {
-	children, err := names(from)
+// moveChildren renames every entry of the directory from into the directory to, and syncs that. If a name is taken
+// there, it first calls onConflict, which frees the path or fails. This is safe from the tenant's symlinks: a
+// rename follows none, and both directories are ours.
+func moveChildren(from, to string, onConflict func(path string) error) error {
+	children, err := dirNames(from)
 	if err != nil || len(children) == 0 {
 		return err
 	}
 	for _, name := range moveIntoEmpty(from, to, children) {
 		target := filepath.Join(to, name)
 		if _, err := os.Lstat(target); err == nil {
-			if err := makeWay(target); err != nil {
+			if err := onConflict(target); err != nil {
 				return err
 			}
 		}
-		if err := rename(filepath.Join(from, name), target); err != nil {
+		if err := forceRename(filepath.Join(from, name), target); err != nil {
 			return err
 		}
 	}
 	return durable.SyncDir(to)
 }
 
-// moveIntoEmpty is moveChildren's short way, which a claim waits for: with nothing
-// in the way, a child takes one call and no walk of a path. It returns those that are left.
+// moveIntoEmpty is the fast path of moveChildren, which a claim waits for. If the directory to is empty, it moves
+// each child with one system call and no lookup of a whole path. It returns the children that it has not moved.
 func moveIntoEmpty(from, to string, children []string) []string {
 	source, err := os.Open(from)
 	if err != nil {
@@ -100,9 +109,10 @@ func moveIntoEmpty(from, to string, children []string) []string {
 	})
 }
 
+// moveInto moves path into dir under the same name. It creates dir if need be.
 func moveInto(path, dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	return rename(path, filepath.Join(dir, filepath.Base(path)))
+	return forceRename(path, filepath.Join(dir, filepath.Base(path)))
 }

@@ -1,0 +1,178 @@
+package state
+
+import (
+	"context"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"dormouse/config"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/state/snapshot"
+	"dormouse/internal/store"
+)
+
+// PreparedClaim is a tenant whose files are ready to be moved into a container. They are not evicted until Close.
+type PreparedClaim struct {
+	tenant *tenant
+	remote *remoteCopy
+	// fetched is set once the cache directory has been compared with the sink.
+	// That cannot be done while a container still has the files.
+	fetched    bool
+	plainFiles []plainFile
+	// listErr is why the plain files could not be listed.
+	listErr error
+}
+
+// Prepare does the part of a claim that needs no container, so that a refusal wastes none: it
+// downloads the tenant's files if need be, and lists its plain files. The caller closes the result.
+func (m *Manager) Prepare(ctx context.Context, key store.Key) (*PreparedClaim, error) {
+	storage := m.storages.get(key.Pool)
+	if storage == nil {
+		return nil, errNoWorkload
+	}
+	t := m.tenants.ref(key)
+	t.withMutex(func() { t.preparedClaims++ })
+	c := &PreparedClaim{tenant: t, remote: newRemoteCopy(t, storage)}
+	if err := t.withLock(ctx, func() error { return c.fetchAndList(ctx) }); err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+// fetchAndList brings the cache directory up to date, and lists the plain files meanwhile. The caller holds the tenant's lock.
+func (c *PreparedClaim) fetchAndList(ctx context.Context) error {
+	t, storage := c.tenant, c.remote.storage
+	rec, err := t.cacheDir.record()
+	if err != nil {
+		return err
+	}
+	hadLocalCopy := t.hasLocalCopy()
+	var listing sync.WaitGroup
+	listCtx, cancelListing := context.WithCancel(ctx)
+	defer cancelListing()
+	if hadLocalCopy && !rec.Incomplete {
+		defer time.AfterFunc(shortTimeout, cancelListing).Stop()
+	}
+	if storage.OnClaim {
+		listing.Go(func() { c.plainFiles, c.listErr = storage.listPlainFiles(listCtx, t.key.Tenant) })
+	}
+	c.fetched = t.container == ""
+	switch {
+	case !c.fetched:
+	case storage.OnClaim || rec.AwaitsDownload:
+		err = c.remote.fetch(ctx)
+	case !hadLocalCopy:
+		err = c.remote.download(ctx, snapshot.Head{}) // with an empty head, this only makes room
+	}
+	if err == nil && !t.hasLocalCopy() {
+		err = t.checkNotInRetiredPool(ctx)
+	}
+	if err != nil {
+		cancelListing()
+	}
+	listing.Wait()
+	if err == nil && c.fetched && !t.cacheDir.hasState() {
+		return c.listErr // the plain files may be all that the tenant has
+	}
+	return err
+}
+
+// Close allows the files to be evicted again.
+func (c *PreparedClaim) Close() {
+	c.tenant.withMutex(func() { c.tenant.preparedClaims-- })
+	c.tenant.unref()
+}
+
+// MoveIn assigns the container id to owner permanently, and moves the owner's files
+// into it. If it fails, [Manager.MoveOut] undoes it. It calls no method of app.
+func (c *PreparedClaim) MoveIn(ctx context.Context, id string, owner Owner, volumes []config.Volume, app App) error {
+	t := c.tenant
+	return t.Cache.ExplainFullDisk(t.withLock(ctx, func() error {
+		if err := t.checkNotInContainer(); err != nil {
+			return err
+		}
+		if !c.fetched { // the previous container may have lost the files, or they may be in conflict with the sink
+			if err := c.fetchAndList(ctx); err != nil {
+				return err
+			}
+		}
+		if present, err := dirNames(t.cacheDir.stateDir()); err != nil {
+			return err
+		} else if len(present) == 0 && len(c.plainFiles) > 0 {
+			volumes = slices.Clone(volumes)
+			volumes[0].Seed = "" // the tenant starts from its plain files
+		}
+		if err := t.requirePlainFiles(c.plainFiles); err != nil {
+			return err
+		}
+		volume, err := os.Stat(t.Local.VolumeDir(id, config.StateVolume))
+		if err != nil {
+			return err
+		}
+		t.beginRun()
+		t.withMutex(func() { t.container, t.schedule.intervalStart = id, time.Now() })
+		t.indexIsFresh = false
+		if err := t.Local.Restore(id, owner, volumes); err != nil {
+			return err
+		}
+		if err := t.chownImportedFiles(volume); err != nil {
+			return err
+		}
+		if err := c.pullPlainFiles(ctx); err != nil {
+			return err
+		}
+		t.Cache.Used(t.key)
+		t.attach(id, app)
+		return nil
+	}), cache.PrepareStep)
+}
+
+// Reattach takes the place of MoveIn for a reserved container, which has the files
+// already. It records that the app is about to start, and pulls the plain files.
+func (c *PreparedClaim) Reattach(ctx context.Context) error {
+	return c.tenant.withLock(ctx, func() error {
+		c.tenant.beginRun()
+		c.tenant.Cache.Used(c.tenant.key)
+		return c.pullPlainFiles(ctx)
+	})
+}
+
+// pullPlainFiles merges the listed plain files into the state, if the pool syncs on a claim.
+// A failure is only logged, unless the tenant cannot start without those files.
+func (c *PreparedClaim) pullPlainFiles(ctx context.Context) error {
+	if !c.remote.storage.OnClaim {
+		return nil
+	}
+	t, err := c.tenant, c.listErr
+	if err == nil {
+		err = c.remote.pullPlainFiles(ctx, c.plainFiles)
+	}
+	rec, recErr := t.cacheDir.record()
+	if err == nil {
+		return recErr
+	} else if recErr != nil || rec.Incomplete {
+		return err
+	}
+	t.Log.Warn("starting a tenant without the latest plain files of its sink", "tenant", t.key.Tenant, "pool", t.key.Pool, "error", err)
+	return nil
+}
+
+// Adopt tells the Manager of a container that has had a tenant's files since before this process started.
+func (m *Manager) Adopt(key store.Key, id string, app App) {
+	_ = m.tenants.withLock(m.background.Context(), key, func(t *tenant) error { // it fails only when the Manager closes
+		t.withMutex(func() { t.run = &appRun{} }) // if the run's base matters, the head has it
+		t.attach(id, app)
+		return nil
+	})
+}
+
+// attach records that the container id has all the files, and starts the periodic syncs. The caller holds the tenant's lock.
+func (t *tenant) attach(id string, app App) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.container, t.app = id, app
+	t.schedule.resetTimerLocked()
+}
