@@ -13,9 +13,8 @@ import (
 // volumeMode is the mode that a volume is created with.
 const volumeMode = fs.ModeDir | 0o777
 
-// access is the owner, the mode and the extended attributes of a state directory. The directory itself
-// never moves, so these are stored beside its files: PostgreSQL, for one, refuses a directory that
-// is not as private as it left it.
+// access is the owner, the mode and the extended attributes of a state directory. The directory itself never moves, so
+// these are stored beside its files: PostgreSQL, for one, refuses a directory that is not as private as it left it.
 type access = snapshot.Access
 
 // accessOf returns the mode and the owner in info. It leaves out the extended attributes.

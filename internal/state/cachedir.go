@@ -47,7 +47,8 @@ func (d cacheDir) remove(files ...string) error {
 	return nil
 }
 
-// makeCacheDir creates a cache directory and syncs the directories above it, so that a power cut cannot lose the files that are put in it.
+// makeCacheDir creates a cache directory and syncs the directories above
+// it, so that a power cut cannot lose the files that are put in it.
 func (l Local) makeCacheDir(d cacheDir) error {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return err
@@ -61,7 +62,8 @@ func (l Local) makeCacheDir(d cacheDir) error {
 	return nil
 }
 
-// escape turns any id into a single file name. Different ids get different names, even on a filesystem that ignores letter case.
+// escape turns any id into a single file name. Different ids get
+// different names, even on a filesystem that ignores letter case.
 func escape(id string) string {
 	if id == "" {
 		return "%" // an empty name would mean the directory above
@@ -131,12 +133,14 @@ func idsIn(dir string) (ids []string, err error) {
 // Forget deletes the cache directory of a tenant that has no container.
 func (l Local) Forget(key store.Key) error { return l.removeAtomically(string(l.cacheDir(key))) }
 
-// deleteState deletes the local copy in a cache directory, and its index. The caller has made sure that the sink has the state.
+// deleteState deletes the local copy in a cache directory, and its
+// index. The caller has made sure that the sink has the state.
 func (l Local) deleteState(d cacheDir) error {
 	return errors.Join(l.removeAtomically(d.stateDir()), d.remove(indexFile))
 }
 
-// removeAtomically deletes a directory. It renames it into the scratch directory first, so that a crash leaves it whole or gone.
+// removeAtomically deletes a directory. It renames it into the scratch
+// directory first, so that a crash leaves it whole or gone.
 func (l Local) removeAtomically(dir string) error {
 	if _, err := os.Lstat(dir); err != nil {
 		return ignoreMissing(err)
@@ -160,14 +164,12 @@ func (l Local) newScratchPath() string {
 	return filepath.Join(l.scratchDir(), rand.Text())
 }
 
-// emptyScratch removes what the last process has left in the scratch directory. It goes on after a failure, and returns the first.
+// emptyScratch removes what the last process has left in the scratch directory. It goes on after a failure.
 func (l Local) emptyScratch() error {
 	l.newScratchPath() // creates the directory now, since an eviction needs it when the disk is full
 	left, err := dirNames(l.scratchDir())
 	for _, name := range left {
-		if removeErr := disk.RemoveAll(filepath.Join(l.scratchDir(), name)); err == nil {
-			err = removeErr
-		}
+		err = errors.Join(err, disk.RemoveAll(filepath.Join(l.scratchDir(), name)))
 	}
 	return err
 }

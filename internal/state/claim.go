@@ -2,6 +2,8 @@ package state
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"sync"
@@ -33,7 +35,7 @@ func (m *Manager) Prepare(ctx context.Context, key store.Key) (*PreparedClaim, e
 		return nil, errNoWorkload
 	}
 	t := m.tenants.ref(key)
-	t.withMutex(func() { t.preparedClaims++ })
+	t.preparedClaims.Add(1)
 	c := &PreparedClaim{tenant: t, remote: newRemoteCopy(t, storage)}
 	if err := t.withLock(ctx, func() error { return c.fetchAndList(ctx) }); err != nil {
 		c.Close()
@@ -42,7 +44,8 @@ func (m *Manager) Prepare(ctx context.Context, key store.Key) (*PreparedClaim, e
 	return c, nil
 }
 
-// fetchAndList brings the cache directory up to date, and lists the plain files meanwhile. The caller holds the tenant's lock.
+// fetchAndList brings the cache directory up to date, and lists the
+// plain files meanwhile. The caller holds the tenant's lock.
 func (c *PreparedClaim) fetchAndList(ctx context.Context) error {
 	t, storage := c.tenant, c.remote.storage
 	rec, err := t.cacheDir.record()
@@ -82,7 +85,7 @@ func (c *PreparedClaim) fetchAndList(ctx context.Context) error {
 
 // Close allows the files to be evicted again.
 func (c *PreparedClaim) Close() {
-	c.tenant.withMutex(func() { c.tenant.preparedClaims-- })
+	c.tenant.preparedClaims.Add(-1)
 	c.tenant.unref()
 }
 
@@ -169,10 +172,80 @@ func (m *Manager) Adopt(key store.Key, id string, app App) {
 	})
 }
 
-// attach records that the container id has all the files, and starts the periodic syncs. The caller holds the tenant's lock.
+// attach records that the container id has all the files, and starts the
+// periodic syncs. The caller holds the tenant's lock.
 func (t *tenant) attach(id string, app App) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.container, t.app = id, app
 	t.schedule.resetTimerLocked()
+}
+
+// MoveOut moves the files of the stopped container id to their owner's cache directory,
+// from where they are uploaded in the background. It can be repeated.
+func (m *Manager) MoveOut(ctx context.Context, id string, owner Owner) error {
+	return m.tenants.withLock(ctx, owner.Key(), func(t *tenant) error {
+		recorded, err := m.Local.Owner(id)
+		if err == nil && recorded.Tenant == "" && t.container != id {
+			return nil // the container never had the files
+		}
+		if t.container != "" && t.container != id {
+			return t.setAsideSecondContainer(id)
+		}
+		// If the owner record is damaged or gone, only the caller still knows the owner.
+		if errors.Is(err, ErrBadRecord) || err == nil && recorded.Tenant == "" && t.app != nil {
+			if err = ignoreMissing(m.Local.SetOwner(id, owner)); err != nil {
+				return fmt.Errorf("record the owner of %s again: %w", id, m.Cache.ExplainFullDisk(err, cache.MetadataCommit))
+			}
+		}
+		if err == nil {
+			err = t.cacheDir.remove(syncedFile)
+		}
+		if err == nil {
+			err = t.moveOutOf(id)
+		}
+		if err != nil {
+			return fmt.Errorf("save the files of %s: %w", t.key, m.Cache.ExplainFullDisk(err, cache.MetadataCommit))
+		}
+		return nil
+	})
+}
+
+// moveOutOf moves the files from the container id to the cache directory, and marks
+// them for a sync. If the move fails, as on a full disk, they are still synced,
+// provided that one directory has them all. The caller holds the tenant's lock.
+func (t *tenant) moveOutOf(id string) error {
+	container, intactDir := "", ""
+	err := t.Local.Save(id)
+	if err != nil {
+		container, intactDir = id, t.Local.dirWithAllFiles(id, t.cacheDir)
+	}
+	if err == nil && t.app != nil && !t.cacheDir.hasState() {
+		_ = t.editRecord(func(rec *record) { rec.Vanished = true }) // it matters only to a tenant without a snapshot
+	}
+	t.indexIsFresh = false
+	t.withMutex(func() {
+		moved := err == nil || intactDir != t.intactDir
+		t.container, t.app, t.intactDir = container, nil, intactDir
+		t.schedule.resetTimerLocked()
+		if moved {
+			t.schedule.markPendingLocked()
+		}
+	})
+	t.Cache.Changed(t.key)
+	return err
+}
+
+// setAsideSecondContainer moves the directory of a second container that names the
+// tenant as its owner to where the operator can find it. Such a container can come
+// from a backup of the disk, and its files must not replace the tenant's own.
+func (t *tenant) setAsideSecondContainer(id string) error {
+	if owner, err := t.Local.Owner(id); err == nil && owner.Saved {
+		return nil
+	}
+	path, err := t.Local.SetAside(id)
+	if err == nil {
+		t.Log.Error("set aside the files of a tenant's second container; import what it needs of them", "tenant", t.key.Tenant, "pool", t.key.Pool, "dir", path)
+	}
+	return err
 }

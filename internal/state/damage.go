@@ -61,13 +61,13 @@ type damageLog struct {
 	notify func(watcher.Event)
 
 	mu sync.Mutex
-	// pools has a map of tenants for each pool. A Damage in it is replaced, and never changed.
-	pools map[string]map[string]Damage
+	// A Damage in byTenant is replaced, and never changed.
+	byTenant map[store.Key]Damage
 }
 
 // readDamageLog loads the damage that earlier processes have recorded. The log calls notify when damage grows.
 func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) {
-	l := &damageLog{local: local, notify: notify, pools: map[string]map[string]Damage{}}
+	l := &damageLog{local: local, notify: notify, byTenant: map[store.Key]Damage{}}
 	pools, err := idsIn(local.poolsDir())
 	if err != nil {
 		return nil, err
@@ -77,13 +77,12 @@ func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) 
 		if err != nil {
 			return nil, err
 		}
-		l.pools[pool] = map[string]Damage{}
 		for _, file := range files {
 			name, isRecord := strings.CutSuffix(file, ".json")
 			tenant, ok := unescape(name)
 			d, _ := readJSON[Damage](filepath.Join(l.dir(pool), file)) // if that fails, the next verification finds the damage again
 			if isRecord && ok && !d.IsZero() {
-				l.pools[pool][tenant] = d
+				l.byTenant[store.Key{Pool: pool, Tenant: tenant}] = d
 			}
 		}
 	}
@@ -97,27 +96,26 @@ func (l *damageLog) dir(pool string) string { return filepath.Join(l.local.poolD
 func (l *damageLog) get(key store.Key) Damage {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.pools[key.Pool][key.Tenant]
+	return l.byTenant[key]
 }
 
 // countTenants returns how many tenants of a pool have damage.
-func (l *damageLog) countTenants(pool string) int {
+func (l *damageLog) countTenants(pool string) (count int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return len(l.pools[pool])
+	for key := range l.byTenant {
+		if key.Pool == pool {
+			count++
+		}
+	}
+	return count
 }
 
 // all returns the damage of every tenant that has any.
 func (l *damageLog) all() map[store.Key]Damage {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	all := map[store.Key]Damage{}
-	for pool, tenants := range l.pools {
-		for tenant, d := range tenants {
-			all[store.Key{Pool: pool, Tenant: tenant}] = d
-		}
-	}
-	return all
+	return maps.Clone(l.byTenant)
 }
 
 // set replaces a tenant's damage. The zero Damage clears it.
@@ -148,12 +146,12 @@ func (l *damageLog) forgetObsolete(key store.Key, head snapshot.Head, intact sna
 	})
 }
 
-// edit replaces a tenant's damage with what change returns, in memory and on disk. It publishes an event if the
-// damage has grown.
+// edit replaces a tenant's damage with what change returns, in memory
+// and on disk. It publishes an event if the damage has grown.
 func (l *damageLog) edit(key store.Key, change func(Damage) Damage) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	before := l.pools[key.Pool][key.Tenant]
+	before := l.byTenant[key]
 	d := change(before)
 	if d.equal(before) {
 		return
@@ -161,14 +159,11 @@ func (l *damageLog) edit(key store.Key, change func(Damage) Damage) {
 	// The file only carries the damage over a restart, so a full disk fails nothing.
 	file := filepath.Join(l.dir(key.Pool), escape(key.Tenant)+".json")
 	if d.IsZero() {
-		delete(l.pools[key.Pool], key.Tenant)
+		delete(l.byTenant, key)
 		_ = os.Remove(file)
 		return
 	}
-	if l.pools[key.Pool] == nil {
-		l.pools[key.Pool] = map[string]Damage{}
-	}
-	l.pools[key.Pool][key.Tenant] = d
+	l.byTenant[key] = d
 	_ = os.MkdirAll(l.dir(key.Pool), 0o700)
 	_ = writeJSON(file, d)
 	if d.Lost != "" && before.Lost == "" || len(d.Snapshots) > len(before.Snapshots) {

@@ -30,7 +30,8 @@ func (m *Manager) Delete(ctx context.Context, key store.Key) error {
 	})
 }
 
-// deleteTenant removes a tenant's snapshots and its entry in the tenant list from the sink, and then their old versions.
+// deleteTenant removes a tenant's snapshots and its entry in the tenant
+// list from the sink, and then their old versions.
 func (s *poolStorage) deleteTenant(ctx context.Context, tenant string) error {
 	repo, entry := s.repo(tenant), s.tenantList.entryKey(tenant)
 	if err := repo.Destroy(ctx); err != nil {
@@ -50,7 +51,8 @@ func (m *Manager) Forget(ctx context.Context, key store.Key) error {
 	return m.tenants.withLock(ctx, key, (*tenant).deleteLocally)
 }
 
-// deleteLocally deletes the cache directory, and all that this process remembers of the tenant. The caller holds the tenant's lock.
+// deleteLocally deletes the cache directory, and all that this process
+// remembers of the tenant. The caller holds the tenant's lock.
 func (t *tenant) deleteLocally() error {
 	if err := t.Local.Forget(t.key); err != nil {
 		return err

@@ -34,7 +34,8 @@
 // # Locks
 //
 // "The tenant's lock" is tenant.lock. It is held for as long as files are read or moved,
-// and so across calls to the sink, the cache and [App.Freeze]. The mutexes guard only
-// memory, and a method whose name ends in Locked needs its type's mutex. The order is:
-// the tenant's lock, tenantTable.mu, tenant.mu, storageTable.mu.
+// and so across calls to the sink, the cache and [App.Freeze]. A caller may hold locks of
+// its own while it waits for it, so App's methods must not take those. The mutexes are held
+// briefly, and a method whose name ends in Locked needs its type's mutex. The order is: the
+// tenant's lock or Manager.mu, then tenantTable.mu, tenant.mu and storageTable.mu.
 package state

@@ -13,14 +13,15 @@ type evictor struct {
 	tenants *tenantTable
 }
 
-// Locate returns the directory of a tenant's local copy, or "" if it has none, and the reason, if any, why it may not be evicted.
+// Locate returns the directory of a tenant's local copy, or "" if it has
+// none, and the reason, if any, why it may not be evicted.
 func (e evictor) Locate(key store.Key) (dir string, block cache.Block) {
 	cacheDir, storage := e.Local.cacheDir(key), e.storages.get(key.Pool)
 	dir = cacheDir.stateDir()
 	if t := e.tenants.get(key); t != nil {
 		t.withMutex(func() {
 			dir = t.stateDir()
-			if t.inUseLocked() {
+			if t.inUse() {
 				block = cache.InUse
 			} else if len(t.lock) > 0 {
 				block = cache.InTransfer
@@ -101,12 +102,6 @@ func (r *remoteCopy) verifyForEviction(ctx context.Context) (cache.Block, error)
 	return "", err
 }
 
-// inUse reports whether the files are in a container, or a claim is about to move them into one.
-func (t *tenant) inUse() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.inUseLocked()
-}
-
-// inUseLocked is inUse for a caller that holds the mutex.
-func (t *tenant) inUseLocked() bool { return t.container != "" || t.preparedClaims > 0 }
+// inUse reports whether the files are in a container, or a claim is about
+// to move them into one. The caller holds the tenant's lock or mutex.
+func (t *tenant) inUse() bool { return t.container != "" || t.preparedClaims.Load() > 0 }

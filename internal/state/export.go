@@ -2,7 +2,6 @@ package state
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -27,7 +26,8 @@ func (m *Manager) Export(ctx context.Context, key store.Key, idOrName snapshot.I
 	return withDamageAdvice(err, verifyAdvice)
 }
 
-// export is [Manager.Export] for a tenant whose sink is known. It also records the checksums of the exported files, for a later import.
+// export is [Manager.Export] for a tenant whose sink is known. It also
+// records the checksums of the exported files, for a later import.
 func (r *remoteCopy) export(ctx context.Context, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) (err error) {
 	if idOrName == "" {
 		if idOrName, err = r.syncForExport(ctx); err != nil {
@@ -43,7 +43,7 @@ func (r *remoteCopy) export(ctx context.Context, idOrName snapshot.ID, begin fun
 		return err
 	}
 	exported := mergeBases{}
-	addBase := func(name string, sum [32]byte) { exported.set(name, mergeBase{Sum: hex.EncodeToString(sum[:])}) }
+	addBase := func(name string, sum [32]byte) { exported.set(name, mergeBase{Sum: formatSum(sum)}) }
 	if err := r.repo.Export(ctx, index, begin(summary), addBase); err != nil {
 		return err
 	}

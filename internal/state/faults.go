@@ -50,8 +50,7 @@ func replacedSinkAdvice(pool string) string {
 	return fmt.Sprintf(`mount or restore the pool's own, or if that is gone for good, run "dormouse pool accept-sink %s"`, pool)
 }
 
-// damageFaults returns one problem for each of the first maxDamageFaults damaged tenants, and one that counts the
-// rest.
+// damageFaults returns one problem for each of the first maxDamageFaults damaged tenants, and one that counts the rest.
 func damageFaults(damage map[store.Key]Damage) (faults config.Faults) {
 	keys := slices.SortedFunc(maps.Keys(damage), func(a, b store.Key) int { return strings.Compare(a.String(), b.String()) })
 	for _, key := range keys[:min(len(keys), maxDamageFaults)] {

@@ -25,8 +25,7 @@ const (
 	maxDepth = 256
 )
 
-// ErrBadPath means that a path leaves the state directory, or leads to another kind of file than the operation
-// needs.
+// ErrBadPath means that a path leaves the state directory, or leads to another kind of file than the operation needs.
 var ErrBadPath = errors.New("bad path")
 
 // Files is the state directory of a container that may be running. The tenant may change it at any moment, so
@@ -92,7 +91,8 @@ func (f Files) Open(name string) (*os.File, error) {
 	if !info.Mode().IsRegular() && !info.IsDir() {
 		return nil, refusal
 	}
-	// The path may have become a FIFO, which must not block us, or a terminal, which must not become our controlling one.
+	// The path may have become a FIFO, which must not block us, or a
+	// terminal, which must not become our controlling one.
 	file, err := f.root.OpenFile(path.Join(".", name), os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
 		return nil, err

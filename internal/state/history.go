@@ -22,24 +22,16 @@ func (m *Manager) History(ctx context.Context, key store.Key) (head snapshot.Hea
 // withoutPruning is withRemoteCopy for an f that reads snapshots: none of the tenant's is pruned while f runs.
 func (m *Manager) withoutPruning(key store.Key, f func(*remoteCopy) error) error {
 	return m.withRemoteCopy(key, func(r *remoteCopy) error {
-		t := r.tenant
-		t.withMutex(func() { t.snapshotReaders++ })
-		defer t.withMutex(func() { t.snapshotReaders-- })
+		r.tenant.snapshotReaders.Add(1)
+		defer r.tenant.snapshotReaders.Add(-1)
 		return f(r)
 	})
-}
-
-// countSnapshotReaders returns how many calls of [Manager.withoutPruning] are under way for the tenant.
-func (t *tenant) countSnapshotReaders() int {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.snapshotReaders
 }
 
 // retention returns the retention to apply when a snapshot is added to head:
 // the pool's own, or one that keeps every snapshot while any is being read.
 func (r *remoteCopy) retention(head snapshot.Head) config.Retention {
-	if r.tenant.countSnapshotReaders() > 0 {
+	if r.tenant.snapshotReaders.Load() > 0 {
 		return config.Retention{Last: len(head.Snapshots) + 1}
 	}
 	return r.storage.Retention
@@ -145,7 +137,7 @@ func (m *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName sn
 		}
 		return r.editHead(ctx, func(head snapshot.Head) (snapshot.Head, error) {
 			next, err := r.repo.Remove(ctx, head, target.ID)
-			if err == nil && r.tenant.countSnapshotReaders() == 1 { // this call is the only reader
+			if err == nil && r.tenant.snapshotReaders.Load() == 1 { // this call is the only reader
 				r.sweep(ctx, next)
 			}
 			return next, err

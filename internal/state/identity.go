@@ -38,7 +38,8 @@ type knownSink struct {
 	// HadSubstitute is set once snapshots have gone to another sink at the location. A sink
 	// there that has lost its identity could then be either, and is not taken for the pool's own.
 	HadSubstitute bool `json:"hadSubstitute,omitempty"`
-	// IDUnwritten is set while ID has yet to be written to the pool's own sink, which an earlier version filled without an identity.
+	// IDUnwritten is set while ID has yet to be written to the pool's own
+	// sink, which an earlier version filled without an identity.
 	IDUnwritten bool `json:"idUnwritten,omitempty"`
 }
 
@@ -86,8 +87,9 @@ func (s *poolStorage) storeIdentity(ctx context.Context, id identity, expected s
 // isSinkReplaced reports whether identifySink last found another sink in the place of the pool's own.
 func (s *poolStorage) isSinkReplaced() bool { return s.poolRecords.get(s.pool).Sink.Replaced }
 
-// identifySink compares the sink's identity with the one that the pool had, and records whether the sink has been replaced.
-// It writes an identity to a sink that lacks one, if the sink has the pool's snapshots or is about to be written to.
+// identifySink compares the sink's identity with the one that the pool had, and
+// records whether the sink has been replaced. It writes an identity to a sink that
+// lacks one, if the sink has the pool's snapshots or is about to be written to.
 func (s *poolStorage) identifySink(ctx context.Context, intent sinkIntent) error {
 	if err := s.identityLock.Acquire(ctx); err != nil {
 		return err
@@ -123,7 +125,8 @@ func (s *poolStorage) identifySink(ctx context.Context, intent sinkIntent) error
 	return nil
 }
 
-// sampleSink reports whether the sink has any of the pool's snapshots, and whether the local records say that it should.
+// sampleSink reports whether the sink has any of the pool's snapshots,
+// and whether the local records say that it should.
 func (s *poolStorage) sampleSink(ctx context.Context) (hasSnapshots, shouldHave bool, err error) {
 	for _, err := range s.sink.List(ctx, s.tenantList.prefix) {
 		return err == nil, false, err
@@ -132,7 +135,8 @@ func (s *poolStorage) sampleSink(ctx context.Context) (hasSnapshots, shouldHave 
 	if err != nil {
 		return false, false, err
 	}
-	// Snapshots may be left: an expiry rule deletes the tenant list and the identity first, since they are the oldest objects.
+	// Snapshots may be left: an expiry rule deletes the tenant list and the
+	// identity first, since they are the oldest objects.
 	for _, key := range keys[:min(len(keys), sampledTenants)] {
 		rec, err := s.Local.cacheDir(key).record()
 		if err != nil || rec.Snapshot == "" || rec.SettingsKey != s.settingsKey {

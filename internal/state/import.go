@@ -66,8 +66,9 @@ func (r *remoteCopy) prepareCacheDirForImport(ctx context.Context) error {
 	return os.MkdirAll(t.cacheDir.stateDir(), 0o700)
 }
 
-// chownImportedFiles gives the app's user the files that were imported while no container had the state, and that user was
-// not known. volume describes the state directory as it was made for the container. The caller holds the tenant's lock, and the app is not running.
+// chownImportedFiles gives the app's user the files that were imported while no container
+// had the state, and that user was not known. volume describes the state directory as it was
+// made for the container. The caller holds the tenant's lock, and the app is not running.
 func (t *tenant) chownImportedFiles(volume fs.FileInfo) error {
 	rec, err := t.cacheDir.record()
 	if err != nil || !rec.Unowned {

@@ -59,8 +59,7 @@ func (im *importer) applyAttrs(h tarball.Header, name string, file *os.File) err
 	return err
 }
 
-// ownerReadBits returns the mode bits that let the owner of a path read it, without which we could take no
-// snapshot.
+// ownerReadBits returns the mode bits that let the owner of a path read it, without which we could take no snapshot.
 func ownerReadBits(h tarball.Header) uint32 {
 	if h.Type == tar.TypeDir {
 		return 0o500

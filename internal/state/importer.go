@@ -4,7 +4,6 @@ import (
 	"archive/tar"
 	"context"
 	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -28,7 +27,6 @@ const (
 // importer merges the entries of one archive into a tenant's state.
 type importer struct {
 	*merger
-	overwrite bool
 	// rootOwner and wasEmpty describe the state directory before the import.
 	rootOwner int
 	wasEmpty  bool
@@ -60,11 +58,8 @@ func newImporter(t *tenant, overwrite, appRunsAsUs bool) (*importer, error) {
 	if err != nil {
 		return nil, err
 	}
-	m.exported = exported
-	m.replaceable = func(name, sum string) bool {
-		return overwrite || sum == m.bases.get(name).Sum || sum == exported.get(name).Sum
-	}
-	return &importer{merger: m, overwrite: overwrite, rootOwner: accessOf(root).UID, wasEmpty: len(present) == 0, appRunsAsUs: appRunsAsUs}, nil
+	m.overwrite, m.exported = overwrite, exported
+	return &importer{merger: m, rootOwner: accessOf(root).UID, wasEmpty: len(present) == 0, appRunsAsUs: appRunsAsUs}, nil
 }
 
 // unpack imports an archive. After a failure it still sets the directories' attributes and flushes the files that
@@ -105,8 +100,8 @@ func (im *importer) addEntries(ctx context.Context, archive *tarball.Reader) err
 	return fmt.Errorf("%w: it has more than %d entries; split it", ErrBadArchive, maxImported)
 }
 
-// addEntry checks one entry against the limits, and imports it according to its type. It skips devices, FIFOs and
-// sockets.
+// addEntry checks one entry against the limits, and imports it according
+// to its type. It skips devices, FIFOs and sockets.
 func (im *importer) addEntry(ctx context.Context, h tarball.Header, content sparse.Content) (err error) {
 	if h.Type == tar.TypeXGlobalHeader {
 		return nil
@@ -157,16 +152,16 @@ func (im *importer) addFile(ctx context.Context, h tarball.Header, content spars
 	return nil
 }
 
-// updateBase records sum as the merge base of the file name, unless the content was written under another name
-// because of a conflict.
+// updateBase records sum as the merge base of the file name, unless the
+// content was written under another name because of a conflict.
 func (im *importer) updateBase(name, written, sum string) {
 	if written == "" || written == name {
 		im.bases.set(name, mergeBase{sum, im.bases.get(name).Version})
 	}
 }
 
-// addHardLink links to a file of the same archive, under whichever name that was written. Either name can be in a
-// conflict of its own.
+// addHardLink links to a file of the same archive, under whichever name
+// that was written. Either name can be in a conflict of its own.
 func (im *importer) addHardLink(h tarball.Header) error {
 	first, err := im.files.cleanPath(h.Linkname)
 	if err != nil {
@@ -196,8 +191,8 @@ func (im *importer) addHardLink(h tarball.Header) error {
 	return err
 }
 
-// addSymlink creates a symlink, unless the same one exists. If something else has its name, the link gets a
-// conflict name.
+// addSymlink creates a symlink, unless the same one exists. If something
+// else has its name, the link gets a conflict name.
 func (im *importer) addSymlink(h tarball.Header) error {
 	root, name := im.files.root, h.Name
 	if h.Linkname == "" || len(h.Linkname) > maxPath {
@@ -211,8 +206,7 @@ func (im *importer) addSymlink(h tarball.Header) error {
 		im.Unchanged++
 		return nil
 	} else if !errors.Is(err, fs.ErrNotExist) {
-		sum := sha256.Sum256([]byte(h.Linkname))
-		name, err = im.pickConflictName(name, hex.EncodeToString(sum[:]), func(other string) bool {
+		name, err = im.pickConflictName(name, formatSum(sha256.Sum256([]byte(h.Linkname))), func(other string) bool {
 			target, err := root.Readlink(other)
 			return target == h.Linkname || errors.Is(err, fs.ErrNotExist)
 		})

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"dormouse/config"
 	"dormouse/internal/durable"
@@ -14,8 +15,8 @@ import (
 	"dormouse/internal/store"
 )
 
-// Local is the part of the data directory that has tenants' and containers' files. Its methods work on the disk
-// alone, and take no lock.
+// Local is the part of the data directory that has tenants' and
+// containers' files. Its methods work on the disk alone, and take no lock.
 type Local struct {
 	Dir string
 }
@@ -129,7 +130,8 @@ func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
 			return err
 		}
 	}
-	// The empty directory is removed, or it would be taken for the tenant's state if the container's directory were lost.
+	// The empty directory is removed, or it would be taken for the tenant's
+	// state if the container's directory were lost.
 	return errors.Join(cached.applyAccess(l.VolumeDir(id, config.StateVolume)), os.Remove(cached.stateDir()))
 }
 
@@ -198,7 +200,8 @@ func (l Local) moveToCacheDir(id string, d cacheDir, a access) error {
 		return err
 	}
 	for _, name := range left {
-		// A file that is still in the cache directory was never moved in, so it is the tenant's own, and keeps its name.
+		// A file that is still in the cache directory was never moved in, so it
+		// is the tenant's own, and keeps its name.
 		if _, err := os.Lstat(filepath.Join(d.stateDir(), name)); err == nil {
 			if err := moveInto(filepath.Join(dir, name), filepath.Join(d.path("displaced"), id)); err != nil {
 				return err
@@ -230,4 +233,58 @@ func (l Local) Discard(id string) error {
 func (l Local) SetAside(id string) (path string, err error) {
 	lost := filepath.Join(l.Dir, "lost")
 	return filepath.Join(lost, id), moveInto(l.ContainerDir(id), lost)
+}
+
+// seedIfEmpty copies the directory source to dir, unless source is "" or dir has files. The copies belong to the
+// owner of the directory volume. dir gets all of them or none.
+func seedIfEmpty(dir, source, volume string) error {
+	if present, err := dirNames(dir); err != nil || source == "" || len(present) > 0 {
+		return err
+	}
+	owner, err := os.Stat(volume)
+	if err != nil {
+		return err
+	}
+	temporary := dir + ".new"
+	defer os.RemoveAll(temporary)
+	if err := os.RemoveAll(temporary); err != nil {
+		return err
+	}
+	if err := os.CopyFS(temporary, os.DirFS(source)); err != nil {
+		return err
+	}
+	root, err := os.OpenRoot(temporary)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	err = fs.WalkDir(root.FS(), ".", func(name string, _ fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		// CopyFS makes every file readable by all, and ssh, for one, refuses such a key.
+		if info, err := os.Lstat(filepath.Join(source, name)); err == nil && info.Mode().IsRegular() {
+			if err := root.Chmod(name, info.Mode().Perm()); err != nil {
+				return err
+			}
+		}
+		return makeUsableByApp(root, name, owner)
+	})
+	if err := errors.Join(err, ignoreMissing(os.Remove(dir))); err != nil {
+		return err
+	}
+	return os.Rename(temporary, dir)
+}
+
+// makeUsableByApp lets the app use a file that we have created. If we are root, it gives the file to the owner of
+// the file that like describes. Otherwise it can only give all users the permissions of the file's owner.
+func makeUsableByApp(root *os.Root, name string, like fs.FileInfo) error {
+	if owner, ok := like.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 {
+		return root.Lchown(name, int(owner.Uid), int(owner.Gid))
+	}
+	info, err := root.Lstat(name)
+	if err != nil || info.Mode()&fs.ModeSymlink != 0 {
+		return err
+	}
+	return root.Chmod(name, info.Mode().Perm()>>6*0o111)
 }

@@ -39,7 +39,8 @@ func isLoss(err error) bool {
 // errNotInHead returns the error for a snapshot that the head lacks, while there is a local copy to repair that from.
 func errNotInHead(id snapshot.ID) error { return fmt.Errorf("%w, %s", ErrSnapshotsLost, id) }
 
-// errSnapshotLost returns the error for a latest snapshot that is not at its place in the sink, with advice for the operator.
+// errSnapshotLost returns the error for a latest snapshot that is not at
+// its place in the sink, with advice for the operator.
 func errSnapshotLost(place string, id snapshot.ID) error {
 	return fmt.Errorf("%w: %s is not under %s; put it back or correct sync.sink, or restore an older one, or else %s",
 		ErrSnapshotsLost, id, place, startEmptyAdvice)
@@ -105,7 +106,8 @@ func isInDatabase(ctx context.Context, db *store.Store, key store.Key) (bool, er
 	return slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Key == key }), err
 }
 
-// checkNotRolledBack fails if the database knows of a later snapshot than the head's current one, and the head lacks it.
+// checkNotRolledBack fails if the database knows of a later snapshot
+// than the head's current one, and the head lacks it.
 func (r *remoteCopy) checkNotRolledBack(head snapshot.Head) error {
 	last := r.tenant.schedule.record()
 	id := snapshot.ID(last.Snapshot)
@@ -197,7 +199,8 @@ func (m *Manager) StartEmpty(ctx context.Context, key store.Key) error {
 	})
 }
 
-// makeEmptyState gives the tenant an empty local copy that counts as descending from head. The caller holds the tenant's lock.
+// makeEmptyState gives the tenant an empty local copy that counts as
+// descending from head. The caller holds the tenant's lock.
 func (t *tenant) makeEmptyState(head snapshot.Head) error {
 	if err := t.Local.makeCacheDir(t.cacheDir); err != nil {
 		return err

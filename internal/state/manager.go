@@ -73,8 +73,8 @@ type Manager struct {
 	rebuiltTenants atomic.Int64
 
 	// mu serialises the changes that SetWorkloads makes.
-	mu           sync.Mutex
-	cacheStarted bool
+	mu       sync.Mutex
+	runCache sync.Once
 }
 
 // Start returns a Manager of the files that are on disk. Snapshots and evictions

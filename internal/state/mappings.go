@@ -25,8 +25,7 @@ func (s *poolStorage) belongsInSnapshots(name string, isDir bool) bool {
 	})
 }
 
-// isMentionedByMapping reports whether some mapping would match a file if its direction and its excludes were
-// ignored.
+// isMentionedByMapping reports whether some mapping would match a file if its direction and its excludes were ignored.
 func (s *poolStorage) isMentionedByMapping(name string) bool {
 	return slices.ContainsFunc(s.Mappings, func(m config.Mapping) bool {
 		m.Exclude = nil
@@ -41,9 +40,8 @@ func (s *poolStorage) isCoveredByMapping(dir string) bool {
 	})
 }
 
-// checkMappings looks for a mistyped path or pattern, if the state in dir has a file that no mapping mentions. It
-// fails if a snapshot of dir would then be empty, and otherwise records a warning for each mapping that matches
-// nothing.
+// checkMappings looks for a mistyped path or pattern, if the state in dir has a file that no mapping mentions. It fails
+// if a snapshot of dir would then be empty, and otherwise records a warning for each mapping that matches nothing.
 func (s *poolStorage) checkMappings(dir string) error {
 	uploads := slices.DeleteFunc(slices.Clone(s.Mappings), isDownloadOnly)
 	if s.isCoveredByMapping(".") || len(uploads) == 0 {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/url"
 	"os"
 	"path"
 	"strings"
@@ -15,6 +16,7 @@ import (
 
 	"dormouse/internal/event"
 	"dormouse/internal/state/disk"
+	"dormouse/internal/state/sink"
 	"dormouse/internal/state/sparse"
 	"dormouse/watcher"
 )
@@ -22,8 +24,8 @@ import (
 // maxConflicts limits how many conflicts an [ImportResult] names.
 const maxConflicts = 1000
 
-// roomStep is how many bytes are written between two checks of the free space, for a file that fits only if it is
-// sparse.
+// roomStep is how many bytes are written between two checks of the free
+// space, for a file that fits only if it is sparse.
 const roomStep = 4 << 20
 
 // ImportResult says what became of the files that were merged into a state.
@@ -47,10 +49,9 @@ type merger struct {
 	tenant *tenant
 	files  Files
 	bases  mergeBases
-	// replaceable reports whether the tenant's file name, whose content has this checksum, may be overwritten.
-	replaceable func(name, sum string) bool
-	// exported has the checksums of the tenant's last export, if the files come from an archive. A file
-	// that comes back with that content brings nothing new, whatever the tenant has done to it since.
+	// overwrite is set if the incoming version replaces a file that the tenant has changed too.
+	overwrite bool
+	// exported has further merge bases if the files come from an archive: those of the tenant's last export.
 	exported mergeBases
 	// conflictNames has the name that each file in conflict was written under, by the name that it came with.
 	conflictNames map[string]string
@@ -61,7 +62,6 @@ type merger struct {
 // newMerger opens the tenant's state for a merge. The caller holds the tenant's lock, and calls finish.
 func newMerger(t *tenant) (m *merger, err error) {
 	m = &merger{tenant: t, conflictNames: map[string]string{}}
-	m.replaceable = func(name, sum string) bool { return sum == m.bases.get(name).Sum }
 	if m.bases, err = t.cacheDir.readMergeBases(mergeBasesFile); err != nil {
 		return nil, err
 	}
@@ -77,7 +77,8 @@ func (m *merger) finish(from string) error {
 	if !m.dirty {
 		return nil
 	}
-	// The files are flushed first: after a power cut, merge bases that are ahead of them would keep them from being pulled again.
+	// The files are flushed first: after a power cut, merge bases that are
+	// ahead of them would keep them from being pulled again.
 	err := disk.Flush(t.stateDir())
 	if err == nil {
 		err = writeJSON(t.cacheDir.path(mergeBasesFile), m.bases)
@@ -144,20 +145,18 @@ func (m *merger) writeContent(ctx context.Context, file *os.File, f incomingFile
 	if err != nil {
 		return "", err
 	}
-	digest := hash.Sum(size)
-	return hex.EncodeToString(digest[:]), nil
+	return formatSum(hash.Sum(size)), nil
 }
 
-// mergeTemp renames tmp, which has the content of f with the checksum sum, to the name of f, or to a conflict name
-// if the tenant has changed that file too. It returns the name that it used, or "" if the content brings nothing
-// new.
+// mergeTemp renames tmp, which has the content of f with the checksum sum, to the name of f, or to a conflict name if
+// the tenant has changed that file too. It returns the name that it used, or "" if the content brings nothing new.
 func (m *merger) mergeTemp(tmp *tempFile, f incomingFile, sum string) (written string, err error) {
 	m.dirty = true
 	written = f.name
 	before := m.sizeAndTime(f.name)
 	own, err := m.checksum(f.name)
 	missing := errors.Is(err, fs.ErrNotExist)
-	replace := own != "" && own != sum && m.replaceable(f.name, own)
+	replace := own != "" && own != sum && (m.overwrite || m.isBase(f.name, own))
 	switch {
 	case missing:
 	case err != nil && !errors.Is(err, ErrBadPath):
@@ -166,7 +165,7 @@ func (m *merger) mergeTemp(tmp *tempFile, f incomingFile, sum string) (written s
 		if err := tmp.file.Sync(); err != nil { // a power cut must leave the old content or the new
 			return "", err
 		}
-	case sum == own, sum == m.bases.get(f.name).Sum, sum == m.exported.get(f.name).Sum: // the incoming file brings nothing new
+	case sum == own, m.isBase(f.name, sum): // the incoming file brings nothing new
 		m.Unchanged++
 		return "", nil
 	}
@@ -195,8 +194,14 @@ func (m *merger) mergeTemp(tmp *tempFile, f incomingFile, sum string) (written s
 	return written, nil
 }
 
-// sizeAndTime returns a file's size and modification time, by which a write is detected. Both are zero if the file
-// is missing.
+// isBase reports whether sum is the checksum of a merge base of the file
+// name, so that a side with that content has not changed the file.
+func (m *merger) isBase(name, sum string) bool {
+	return sum == m.bases.get(name).Sum || sum == m.exported.get(name).Sum
+}
+
+// sizeAndTime returns a file's size and modification time, by which a
+// write is detected. Both are zero if the file is missing.
 func (m *merger) sizeAndTime(name string) (stat struct{ size, modified int64 }) {
 	if info, err := m.files.root.Lstat(name); err == nil {
 		stat.size, stat.modified = info.Size(), info.ModTime().UnixNano()
@@ -228,8 +233,8 @@ func (m *merger) pickConflictName(name, sum string, free func(other string) bool
 	return "", fmt.Errorf("%w: every name for a conflict over %q is taken; remove some of those files", ErrBadPath, name)
 }
 
-// checksum returns the SHA-256 of a file in the state, in hexadecimal. It fails with [ErrBadPath] for anything but
-// a regular file.
+// checksum returns the SHA-256 of a file in the state, in hexadecimal.
+// It fails with [ErrBadPath] for anything but a regular file.
 func (m *merger) checksum(name string) (string, error) {
 	file, err := m.files.Open(name)
 	if err != nil {
@@ -256,6 +261,44 @@ func (m *merger) checksum(name string) (string, error) {
 	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) {
 		return "", err
 	}
-	digest := hash.Sum(size)
-	return hex.EncodeToString(digest[:]), nil
+	return formatSum(hash.Sum(size)), nil
 }
+
+// mergeBases has, for each file, the content with which it was last pulled, imported or exported. A side that still has
+// that content has not changed the file. The keys are escaped paths, since JSON would mangle a name that is not UTF-8.
+type mergeBases map[string]mergeBase
+
+// mergeBase identifies the content that one file had on both sides.
+type mergeBase struct {
+	Sum string `json:"sha256"`
+	// Version is the version of the plain file in the sink, if the content came from there.
+	Version sink.Version `json:"version,omitempty"`
+}
+
+// readMergeBases reads one of the two metadata files that have merge
+// bases. The result is not nil, even if the file is missing.
+func (d cacheDir) readMergeBases(file string) (mergeBases, error) {
+	b, err := readJSON[mergeBases](d.path(file))
+	if b == nil {
+		b = mergeBases{}
+	}
+	return b, err
+}
+
+func (b mergeBases) get(name string) mergeBase { return b[url.PathEscape(name)] }
+
+func (b mergeBases) set(name string, base mergeBase) { b[url.PathEscape(name)] = base }
+
+func (b mergeBases) delete(name string) { delete(b, url.PathEscape(name)) }
+
+// all yields each file's path and merge base.
+func (b mergeBases) all(yield func(string, mergeBase) bool) {
+	for key, base := range b {
+		if name, err := url.PathUnescape(key); err == nil && !yield(name, base) {
+			return
+		}
+	}
+}
+
+// formatSum returns a SHA-256 checksum as a mergeBase has it, in hexadecimal.
+func formatSum(sum [32]byte) string { return hex.EncodeToString(sum[:]) }

@@ -47,7 +47,8 @@ func (d cacheDir) isSynced(s *poolStorage) bool {
 // hasUnsyncedState reports whether the directory has the state, and isSynced is false.
 func (d cacheDir) hasUnsyncedState(s *poolStorage) bool { return d.hasState() && !d.isSynced(s) }
 
-// isSyncedWithoutXattrs reports whether the state was marked as synced by an earlier version, whose snapshots lack extended attributes.
+// isSyncedWithoutXattrs reports whether the state was marked as synced
+// by an earlier version, whose snapshots lack extended attributes.
 func (d cacheDir) isSyncedWithoutXattrs(s *poolStorage) bool {
 	mark, err := os.ReadFile(d.path(syncedFile))
 	return err == nil && string(mark) == s.settingsKey

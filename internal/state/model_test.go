@@ -178,6 +178,10 @@ func (m *model) actions() map[string]func(*rapid.T) {
 		"pin": withTenant(func(_ *rapid.T, tenant string) {
 			m.pinned[tenant] = !m.pinned[tenant] && m.isLocal(tenant)
 			m.ok(m.Cache.Pin(m.ctx(), key(tenant), m.pinned[tenant], time.Time{}))
+			if m.pinned[tenant] && !m.isLocal(tenant) { // Pin has waited for an eviction that had begun before it
+				m.pinned[tenant] = false
+				m.ok(m.Cache.Pin(m.ctx(), key(tenant), false, time.Time{}))
+			}
 		}),
 		"evict":   func(*rapid.T) { m.evictAll() },
 		"wait":    func(t *rapid.T) { advance(waits.Draw(t, "for")) },

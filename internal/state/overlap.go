@@ -24,8 +24,8 @@ func newPrefixPattern(location, prefix string) prefixPattern {
 	return strings.Split(strings.TrimSuffix(location+prefix, "/"), "/")
 }
 
-// namesMayMatch reports whether two names from prefix patterns can be equal, for some values of the tenant
-// variable in each.
+// namesMayMatch reports whether two names from prefix patterns can be
+// equal, for some values of the tenant variable in each.
 func namesMayMatch(a, b string) bool {
 	beforeA, afterA, variesA := strings.Cut(a, config.TenantVariable)
 	beforeB, afterB, variesB := strings.Cut(b, config.TenantVariable)
@@ -59,8 +59,8 @@ func (p prefixPattern) hasNested(other prefixPattern) bool {
 	return len(other) > len(p) || len(strings.Join(other, "")) >= len(strings.Join(p, ""))
 }
 
-// plainScope says which objects under the prefix of one pool's tenant belong to other pools, and so are not its
-// plain files.
+// plainScope says which objects under the prefix of one pool's tenant
+// belong to other pools, and so are not its plain files.
 type plainScope struct {
 	// location is the [sink.Location] of the pool's sink.
 	location string
@@ -123,8 +123,7 @@ func (l Local) sinksOf(workloads []*config.Workload) (sinks []config.Sink) {
 	return sinks
 }
 
-// plainScopes returns the plainScope of each workload. locations has those of the workloads' sinks, in the same
-// order.
+// plainScopes returns the plainScope of each workload. locations has those of the workloads' sinks, in the same order.
 func plainScopes(workloads []*config.Workload, locations []string) []plainScope {
 	scopes := make([]plainScope, len(workloads))
 	for i, w := range workloads {

@@ -18,8 +18,8 @@ import (
 // maxPlainFiles limits the plain files under one tenant's prefix.
 const maxPlainFiles = 100_000
 
-// plainFile is an object that somebody else has put under a tenant's prefix, and that a mapping brings into the
-// tenant's state.
+// plainFile is an object that somebody else has put under a tenant's
+// prefix, and that a mapping brings into the tenant's state.
 type plainFile struct {
 	sink.Object
 	// name is the file's path in the state directory.
@@ -151,15 +151,19 @@ func (m *merger) mergePlainFile(ctx context.Context, s *poolStorage, f plainFile
 	return err
 }
 
-// removeUnlisted removes the unchanged copies of plain files that are no longer in the sink, where a download-only
-// mapping makes the sink their only source. Under other mappings, clearing the prefix must not cost the tenant its
-// files.
+// isMirrored reports whether the sink's plain file is the only source of the file name: no
+// snapshot has the file, and a download-only mapping pulls it without being set to copy.
+func (s *poolStorage) isMirrored(name string) bool {
+	return !s.belongsInSnapshots(name, false) && slices.ContainsFunc(s.Mappings, func(m config.Mapping) bool {
+		return isDownloadOnly(m) && !m.Copy && mappingPulls(m, name)
+	})
+}
+
+// removeUnlisted removes the unchanged copies of mirrored plain files that are no longer in the sink. Other files
+// stay, since clearing the prefix must not cost the tenant its files.
 func (m *merger) removeUnlisted(s *poolStorage, listed map[string]bool) error {
 	for name, base := range m.bases.all {
-		mirrored := func(mapping config.Mapping) bool {
-			return isDownloadOnly(mapping) && !mapping.Copy && mappingPulls(mapping, name)
-		}
-		if base.Version == "" || listed[name] || s.belongsInSnapshots(name, false) || !slices.ContainsFunc(s.Mappings, mirrored) {
+		if base.Version == "" || listed[name] || !s.isMirrored(name) {
 			continue
 		}
 		if sum, _ := m.checksum(name); sum != "" && sum == base.Sum {

@@ -74,10 +74,16 @@ func (r *remoteCopy) readBack(ctx context.Context) error {
 // findDamage returns the damaged objects of one snapshot. It checks that they all exist with the right
 // size, and then reads their content, unless they have been read recently and not been written since.
 func (r *remoteCopy) findDamage(ctx context.Context, head snapshot.Head, id snapshot.ID) (snapshot.Damage, error) {
-	damage, objects, err := r.repo.Check(ctx, head, id, nil)
+	index, err := r.repo.Load(ctx, head, id)
+	if errors.Is(err, snapshot.ErrDamaged) {
+		return snapshot.Damage{r.repo.ManifestKey(head, id): err}, nil
+	} else if err != nil {
+		return nil, err
+	}
+	damage, objects, err := r.repo.Check(ctx, head, id, index)
 	if err != nil || len(damage) > 0 || r.tenant.cacheDir.recentlyVerified(objects) {
 		return damage, err
 	}
-	report, err := r.repo.Verify(ctx, head, []snapshot.ID{id}, r.tenant.progressReporter(Verifying))
+	report, err := r.repo.VerifyIndex(ctx, index, r.tenant.progressReporter(Verifying))
 	return report.Objects, err
 }

@@ -67,7 +67,8 @@ func (r record) isMissingFrom(head snapshot.Head) bool {
 	return !kept && !superseded || noCurrent
 }
 
-// isAheadOf reports whether the record is newer than head, because the sink has been wiped, or is an older copy of itself.
+// isAheadOf reports whether the record is newer than head, because the
+// sink has been wiped, or is an older copy of itself.
 func (r record) isAheadOf(head snapshot.Head) bool {
 	wiped := r.Snapshot != "" && !r.Aside && head.Current == ""
 	older := r.Generation > head.Generation || head.Current != r.Snapshot && r.Ancestors.contain(head.Current)
@@ -80,7 +81,8 @@ func (d cacheDir) record() (record, error) { return readJSON[record](d.path(reco
 // setRecord writes the tenant's record durably.
 func (d cacheDir) setRecord(rec record) error { return writeJSON(d.path(recordFile), rec) }
 
-// editRecord applies edit to the tenant's record, and writes that if it has changed. The caller holds the tenant's lock.
+// editRecord applies edit to the tenant's record, and writes that if it
+// has changed. The caller holds the tenant's lock.
 func (t *tenant) editRecord(edit func(*record)) error {
 	before, err := t.cacheDir.record()
 	after := before
@@ -116,7 +118,8 @@ func (d cacheDir) encodeNotes(rec record) ([]byte, error) {
 	return json.Marshal(notes{rec.pendingSetup, bases})
 }
 
-// restoreNotes decodes a snapshot's notes. It replaces the merge bases on disk with theirs, and returns their pending setup.
+// restoreNotes decodes a snapshot's notes. It replaces the merge bases
+// on disk with theirs, and returns their pending setup.
 func (d cacheDir) restoreNotes(data []byte) (pendingSetup, error) {
 	var n notes
 	if err := json.Unmarshal(data, &n); err != nil {

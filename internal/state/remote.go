@@ -28,7 +28,8 @@ func newRemoteCopy(t *tenant, s *poolStorage) *remoteCopy {
 	return &remoteCopy{deps: t.deps, tenant: t, storage: s, repo: s.repo(t.key.Tenant)}
 }
 
-// withRemoteCopy calls f with a tenant's remote copy, and keeps the tenant in memory meanwhile. It does not take the tenant's lock.
+// withRemoteCopy calls f with a tenant's remote copy, and keeps the
+// tenant in memory meanwhile. It does not take the tenant's lock.
 func (m *Manager) withRemoteCopy(key store.Key, f func(*remoteCopy) error) error {
 	storage := m.storages.get(key.Pool)
 	if storage == nil {

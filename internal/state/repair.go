@@ -57,8 +57,8 @@ func (t *tenant) markForReupload() error {
 	return errors.Join(removeErr, ignoreMissing(os.Truncate(t.cacheDir.path(indexFile), 0)))
 }
 
-// finishRepair ends the pending repair, if there is one, after an upload. It repairs the older snapshots from
-// intact, which is the snapshot of the local copy, and records the damage that is left. The caller holds the tenant's lock.
+// finishRepair ends the pending repair, if there is one, after an upload. It repairs the older snapshots from intact,
+// which is the snapshot of the local copy, and records the damage that is left. The caller holds the tenant's lock.
 func (r *remoteCopy) finishRepair(ctx context.Context, head snapshot.Head, intact *snapshot.Index) error {
 	t := r.tenant
 	if t.repair == nil {

@@ -11,7 +11,8 @@ import (
 // appRun is one run of a tenant's app on its files. Runs decide which old snapshots
 // retention keeps, so that an app which keeps crashing cannot push out the last good one.
 type appRun struct {
-	// base is the snapshot that the files were based on when the run began. It is empty if there was none, or that is not known.
+	// base is the snapshot that the files were based on when the run began.
+	// It is empty if there was none, or that is not known.
 	base snapshot.ID
 	// confirmed is set once the app has been seen to be stable, or its claim has ended without a failure.
 	confirmed bool

@@ -178,7 +178,8 @@ func (s *schedule) markPendingLocked() {
 	s.resetTimerLocked()
 }
 
-// resetTimerLocked sets the timer for the tenant's next sync, if one is due: a retry, a sync on release, or a periodic sync.
+// resetTimerLocked sets the timer for the tenant's next sync, if one is
+// due: a retry, a sync on release, or a periodic sync.
 func (s *schedule) resetTimerLocked() {
 	s.stopTimerLocked()
 	t := s.tenant

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,8 @@ import (
 
 // probeTimeout limits one probe of a store.
 const probeTimeout = 2 * time.Minute
+
+var errProbeTimeout = fmt.Errorf("the store took more than %s over a few small objects", probeTimeout)
 
 // sinkUse is one use of a sink: by a workload, or for the database's backups.
 type sinkUse struct {
@@ -42,8 +45,8 @@ func backupUse(settings config.Sink) sinkUse {
 	return sinkUse{"the server file: backup_sink", settings, backupPrefix(settings), sink.ForBackups}
 }
 
-// storeSettings returns the sink's settings without the prefix, which callers add to each key. Uses with equal
-// results share one store.
+// storeSettings returns the sink's settings without the prefix, which
+// callers add to each key. Uses with equal results share one store.
 func (u sinkUse) storeSettings() config.Sink {
 	settings := u.settings
 	settings.Prefix = ""
@@ -57,7 +60,7 @@ func (u sinkUse) probe(ctx context.Context, s sink.Sink) (faults config.Faults, 
 	defer cancel()
 	warnings, err := sink.Probe(ctx, s, u.folder, u.purpose)
 	if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		err = fmt.Errorf("the store took more than %s over a few small objects; see what slows it", probeTimeout)
+		err = errProbeTimeout
 	}
 	if err != nil {
 		fault := u.toFault(config.Error, err)
@@ -75,14 +78,14 @@ func (u sinkUse) probe(ctx context.Context, s sink.Sink) (faults config.Faults, 
 
 // toFault turns an error of a probe into a configuration error, with the error's advice as its fix.
 func (u sinkUse) toFault(severity config.Severity, err error) config.Fault {
-	problem, fix := err.Error(), "check the sink's settings"
-	if i := strings.LastIndex(problem, "; "); i >= 0 {
-		problem, fix = problem[:i], problem[i+len("; "):]
+	problem, fix := sink.SplitAdvice(err)
+	if errors.Is(err, errProbeTimeout) {
+		fix = "see what slows it"
 	}
 	if u.settings.Type == config.S3Sink { // a directory's errors name it
 		problem = u.storeSettings().String() + ": " + problem
 	}
-	return config.Fault{Severity: severity, Place: u.place, Problem: problem, Fix: fix}
+	return config.Fault{Severity: severity, Place: u.place, Problem: problem, Fix: cmp.Or(fix, "check the sink's settings")}
 }
 
 // CheckSinks probes the sinks of the workloads and of the backups, once and in parallel, and returns the
@@ -189,8 +192,8 @@ func (s *SinkChecker) setUses(purpose sink.Purpose, uses []sinkUse) {
 	}
 }
 
-// probeUntilUsable probes a store, with back-off, until it is usable or ctx ends. It stores each result in probe,
-// and logs what is new.
+// probeUntilUsable probes a store, with back-off, until it is usable or
+// ctx ends. It stores each result in probe, and logs what is new.
 func (s *SinkChecker) probeUntilUsable(ctx context.Context, use sinkUse, probe *storeProbe) {
 	for failures := 0; ; failures++ {
 		faults, err := use.probe(ctx, probe.sink)

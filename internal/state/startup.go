@@ -81,7 +81,8 @@ func (m *Manager) scanOnceServing(claimed []store.Key) {
 	close(m.scanned)
 }
 
-// goAfterScan runs work in the background once scanCacheDirs has finished. It is for work that goes through all tenants.
+// goAfterScan runs work in the background once scanCacheDirs has
+// finished. It is for work that goes through all tenants.
 func (m *Manager) goAfterScan(work func()) {
 	m.background.Go(func() {
 		select {

@@ -17,7 +17,8 @@ const (
 	Verifying   Direction = "verify"
 )
 
-// Transfer is the progress of an upload, a download or a verification, in bytes. If none is under way, Direction is empty.
+// Transfer is the progress of an upload, a download or a verification,
+// in bytes. If none is under way, Direction is empty.
 type Transfer struct {
 	Direction   Direction
 	Done, Total int64

@@ -100,10 +100,9 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	}
 	m.tenants.each(func(t *tenant) { t.schedule.resetTimerLocked() })
 	// The cache must not run sooner: without a pool's settings, state that was synced under others counts as synced.
-	if !m.cacheStarted {
-		m.cacheStarted = true
+	m.runCache.Do(func() {
 		m.goAfterScan(func() { m.Cache.Run(m.background.Context()) })
-	}
+	})
 }
 
 // setStorageLocked completes a poolStorage that has only a workload's settings, makes it
@@ -183,7 +182,8 @@ func (s *poolStorage) repo(tenant string) snapshot.Repo {
 	return snapshot.Repo{Sink: s.sink, Prefix: s.tenantPrefix(tenant) + ourFolder + s.pool + "/", Pool: s.pool, Tenant: tenant}
 }
 
-// markUnreachable records that the sink has just failed to respond, so that evictions and status reports do not wait for it again.
+// markUnreachable records that the sink has just failed to respond, so
+// that evictions and status reports do not wait for it again.
 func (s *poolSink) markUnreachable() {
 	now := time.Now()
 	s.unreachableAt.Store(&now)

@@ -23,8 +23,7 @@ func isTempName(name string) bool {
 	return marked && len(random) >= length && strings.Trim(random, alphabet) == ""
 }
 
-// tempFile is a file that is written under a temporary name and then renamed, so that the app never sees a part of
-// it.
+// tempFile is a file that is written under a temporary name and then renamed, so that the app never sees a part of it.
 type tempFile struct {
 	root *os.Root
 	name string

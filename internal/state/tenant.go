@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dormouse/config"
@@ -35,6 +36,10 @@ type tenant struct {
 	table    *tenantTable
 	key      store.Key
 	cacheDir cacheDir
+	// preparedClaims counts the open [PreparedClaim] values, which prevent an eviction.
+	preparedClaims atomic.Int64
+	// snapshotReaders counts the calls of [Manager.withoutPruning] that are under way.
+	snapshotReaders atomic.Int64
 
 	// lock is held by whatever reads or moves the files. It guards the next four fields.
 	lock syncx.Semaphore
@@ -59,8 +64,6 @@ type tenant struct {
 	run *appRun
 	// refs counts the references that keep the tenant in memory.
 	refs int
-	// preparedClaims prevent an eviction, and snapshotReaders prevent the pruning of snapshots.
-	preparedClaims, snapshotReaders int
 	// preempt cancels the background transfer that holds lock, if one does.
 	preempt context.CancelCauseFunc
 	// priorityWaiters counts the calls of withLock that are waiting for lock.
@@ -173,7 +176,8 @@ func (t *tenant) withPreemptibleLock(f func(context.Context) (done bool)) error 
 	return nil
 }
 
-// preemptibleContext returns a context that ends as soon as withLock waits for the tenant's lock, which the caller holds.
+// preemptibleContext returns a context that ends as soon as withLock
+// waits for the tenant's lock, which the caller holds.
 func (t *tenant) preemptibleContext(ctx context.Context) (context.Context, context.CancelCauseFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	t.mu.Lock()
@@ -191,7 +195,8 @@ func (t *tenant) releaseLock() {
 	t.lock.Release()
 }
 
-// stateDir returns the directory that has the local copy, or would have it. The caller holds the tenant's lock or mutex.
+// stateDir returns the directory that has the local copy, or would have
+// it. The caller holds the tenant's lock or mutex.
 func (t *tenant) stateDir() string {
 	if t.container == "" {
 		return t.cacheDir.stateDir()

@@ -121,7 +121,8 @@ func (l *tenantList) importError() error {
 	return l.importErr
 }
 
-// wasImported reports whether the list had a tenant when it was last imported, and the tenant has not been deleted since.
+// wasImported reports whether the list had a tenant when it was last
+// imported, and the tenant has not been deleted since.
 func (l *tenantList) wasImported(tenant string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -87,7 +87,8 @@ func (u *uploader) run(ctx context.Context) error {
 		}
 	}
 	if !t.indexIsFresh {
-		// The index only saves time. A snapshot leaves out the times of files that were being written, so it is written once more.
+		// The index only saves time. A snapshot leaves out the times of files
+		// that were being written, so it is written once more.
 		t.indexIsFresh = u.index.Write(t.cacheDir.path(indexFile)) == nil && u.result.Changed == 0
 	}
 	if t.container == "" {
@@ -160,8 +161,8 @@ func (u *uploader) validIndex(head snapshot.Head) *snapshot.Index {
 	return u.index
 }
 
-// takeSnapshot uploads the files and commits them as a snapshot, unless they equal the parent snapshot. It
-// returns the head afterwards, sets u.index to the snapshot that has the files, and notes in u.rec whether that is aside.
+// takeSnapshot uploads the files and commits them as a snapshot, unless they equal the parent snapshot. It returns
+// the head afterwards, sets u.index to the snapshot that has the files, and notes in u.rec whether that is aside.
 func (u *uploader) takeSnapshot(ctx context.Context, source snapshot.Source) (snapshot.Head, error) {
 	t, r := u.tenant, u.remote
 	if err := r.storage.uploads.Acquire(ctx); err != nil {
@@ -263,8 +264,9 @@ func (u *uploader) commit(ctx context.Context, before snapshot.Head) (after snap
 	return after, nil
 }
 
-// isSweepDue reports whether to delete unused objects after a commit that changed the head from before to after. A sweep
-// reads every manifest that is kept, so a tenant that is in a container and has a long history is swept only now and then.
+// isSweepDue reports whether to delete unused objects after a commit that changed
+// the head from before to after. A sweep reads every manifest that is kept, so a
+// tenant that is in a container and has a long history is swept only now and then.
 func (u *uploader) isSweepDue(before, after snapshot.Head) bool {
 	const manifestsPerSnapshot = 4
 	kept := len(after.Snapshots)
@@ -272,7 +274,8 @@ func (u *uploader) isSweepDue(before, after snapshot.Head) bool {
 	return droppedAny && (u.tenant.app == nil || after.Generation%int64(max(1, kept/manifestsPerSnapshot)) == 0)
 }
 
-// recordSnapshot writes to the cache directory that the local copy is based on the snapshot of u.index, which is in head.
+// recordSnapshot writes to the cache directory that the local copy is
+// based on the snapshot of u.index, which is in head.
 func (u *uploader) recordSnapshot(head snapshot.Head) error {
 	t, id := u.tenant, u.index.ID
 	t.indexIsFresh = false
