@@ -21,10 +21,10 @@ type health struct {
 
 // failing reports whether the app has died, or has failed as many health checks in a row as its settings allow.
 func (c *claim) failing() bool {
+	_, _, crashes := c.service.BriefStatus()
 	c.mu.Lock()
-	unhealthy := c.healthcheck != nil && c.health.failures >= c.healthcheck.Retries
-	c.mu.Unlock()
-	return unhealthy || c.service.Status().Crashes > 0
+	defer c.mu.Unlock()
+	return crashes > 0 || c.healthcheck != nil && c.health.failures >= c.healthcheck.Retries
 }
 
 // recordIfStable sets wasStable if the app has run for [pool.StableAfter] and has not failed.
@@ -51,12 +51,12 @@ func (c *claim) startHealthCheckIfDue() {
 	if c.healthcheck == nil {
 		return
 	}
-	before := c.service.Status()
+	serviceState, since, _ := c.service.BriefStatus()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if before.State == watcher.Ready && !c.health.running && min(time.Since(c.health.lastCheck), time.Since(before.Since)) >= c.healthcheck.Interval {
+	if serviceState == watcher.Ready && !c.health.running && min(time.Since(c.health.lastCheck), time.Since(since)) >= c.healthcheck.Interval {
 		c.health.running = true
-		c.env.tasks.Go(func() { c.runHealthCheck(before.Since) })
+		c.env.tasks.Go(func() { c.runHealthCheck(since) })
 	}
 }
 
@@ -68,13 +68,13 @@ func (c *claim) runHealthCheck(readySince time.Time) {
 	freezes := c.freezes.Load()
 	result, err := c.exec(ctx, c.healthcheck.Command)
 	frozen := freezes%2 == 1 || c.freezes.Load() != freezes
-	slept := !c.service.Status().Since.Equal(readySince)
+	_, since, _ := c.service.BriefStatus()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.health.lastCheck, c.health.running = time.Now(), false
 	switch {
-	case slept, errors.Is(err, provider.ErrUnavailable), errors.Is(err, provider.ErrRefused):
+	case !since.Equal(readySince), errors.Is(err, provider.ErrUnavailable), errors.Is(err, provider.ErrRefused):
 	case err == nil && result.ExitCode == 0:
 		c.health.failures = 0
 	case !frozen:

@@ -73,7 +73,7 @@ func (e *env) emit(key store.Key, t watcher.EventType, message string, err error
 	e.Notify(watcher.Event{Time: time.Now(), Service: key.String(), Type: t, Message: message, Err: err})
 }
 
-// Manager is the way in to all pools and their tenants. Where a method takes a
+// Manager runs all pools and their tenants. Where a method takes a
 // tenant and a pool's id, an empty id means the only pool that fits the tenant.
 type Manager struct {
 	*env

@@ -140,8 +140,8 @@ func (r *recovery) reconcile(ctx context.Context, engine config.ProviderName, fi
 	return nil
 }
 
-// recoverContainer adds a container to its pool. It keeps its state if its row, its owner record
-// and the engine all agree, and is otherwise retiring. row is zero if the database has none.
+// recoverContainer adds a container to its pool. The container keeps its state if its row, its owner
+// record and the engine all agree, and is otherwise marked as retiring. row is zero if the database has none.
 func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderName, id string, row store.ContainerRecord, owners map[string]state.Owner) error {
 	inspected, inspectErr := r.Factories[engine].Inspect(ctx, id)
 	if inspectErr != nil && !errors.Is(inspectErr, provider.ErrNotFound) {
@@ -217,10 +217,10 @@ func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container,
 			return err
 		}
 	}
-	found := c.Info().State
+	containerState := c.Info().State
 	app := newApp(r.slots, s.key)
-	app.stopped = found == pool.Reserved
-	if found == pool.Claimed {
+	app.stopped = containerState == pool.Reserved
+	if containerState == pool.Claimed {
 		r.resumeIfFrozen(ctx, c)
 		inspected, err := c.Factory.Inspect(ctx, c.ID) // again, now that its network has been rejoined
 		if err != nil {
@@ -234,7 +234,7 @@ func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container,
 	if repair == "" {
 		r.State.Adopt(s.key, c.ID, app)
 	}
-	if found == pool.Reserved && r.pools.SnapshotsOnRelease(s.key.Pool) {
+	if containerState == pool.Reserved && r.pools.SnapshotsOnRelease(s.key.Pool) {
 		r.State.SyncSoon(s.key, state.OnRelease) // nothing records whether the final snapshot was taken
 	}
 	if s.claim != nil { // until now, neither a changed workload nor an engine's event could find the claim

@@ -143,7 +143,7 @@ func (r *releaser) end(s *slot, cause error, setContainerState func()) {
 }
 
 // retire stops the container of a slot that has no active claim, and moves the tenant's files out to the local
-// copy. The slot then has no container, and the pool removes that one. It does nothing for a slot without a container.
+// copy. The container then leaves the slot, and the pool removes it. It does nothing for a slot without a container.
 func (r *releaser) retire(s *slot) error {
 	c := s.container
 	if c == nil {

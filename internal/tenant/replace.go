@@ -39,7 +39,7 @@ func (r displaceReason) String() string {
 }
 
 // replace moves the slot's claim to a new container, where its lifetime goes on.
-// If no container is to be had, the claim stays displaced, and the sweeper tries again.
+// If no container is available, the claim stays displaced, and the sweeper tries again.
 func (cl *claimer) replace(s *slot, reason displaceReason) error {
 	p := s.container.Pool
 	if err := cl.releaser.displace(s, reason); err != nil {

@@ -77,7 +77,7 @@ func (p *Pool) retireSurplusLocked(wanted int) (kept int) {
 	return kept
 }
 
-// evictLocked makes room for so many waiting claims by evicting the oldest reservations.
+// evictLocked makes room for the needed number of waiting claims by evicting the oldest reservations.
 // Each container that is already retiring counts as room, unless its removal is failing.
 func (p *Pool) evictLocked(needed int) {
 	for _, c := range append(p.listLocked(store.Retiring), p.listLocked(store.Reserved)...) {

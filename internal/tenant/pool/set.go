@@ -54,7 +54,7 @@ type Options struct {
 	AtGate func(dir string) bool
 	// Installation distinguishes our containers from those of another dormouse.
 	Installation string
-	// Reconcile has to track every container of an engine that the set does not have yet.
+	// Reconcile finds the containers of an engine that the set does not have yet, and adds each by [Container.Track].
 	// first is true until a call for that engine has succeeded.
 	Reconcile func(ctx context.Context, engine config.ProviderName, first bool) error
 	// Tasks runs the set's background work, which ends when the caller closes the group.
