@@ -4,12 +4,12 @@ import (
 	"context"
 	"os"
 	"strconv"
-	"sync"
 	"testing"
 	"time"
 
 	"dormouse/config"
 	"dormouse/internal/state"
+	"dormouse/internal/syncx"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
 )
@@ -20,14 +20,13 @@ func TestHolderOfTheTenantsLockCanWaitForASnapshotThatFreezes(t *testing.T) {
 	r := newRig(t, nil) // on the real clock, so that the file changes during a snapshot
 	container := r.claim("acme")
 	ctx, cancel := context.WithTimeout(r.Context(), 30*time.Second)
-	var writer sync.WaitGroup
-	defer writer.Wait()
 	defer cancel()
+	writer := syncx.NewGroup(ctx) // stands for the app, which writes until it is paused
+	defer writer.Close()
+	r.on(fake.Pause, func(context.Context) error { writer.Close(); return nil })
 	writer.Go(func() {
-		for i := 0; ctx.Err() == nil; i++ {
-			if r.engine.Container(container).State != provider.Paused {
-				_ = os.WriteFile(r.path(container, "note"), []byte(strconv.Itoa(i)), 0o600) // if none succeeds, the test times out
-			}
+		for i := 0; writer.Context().Err() == nil; i++ {
+			_ = os.WriteFile(r.path(container, "note"), []byte(strconv.Itoa(i)), 0o600) // if none succeeds, the test times out
 		}
 	})
 	r.ok(r.m.ownership.runAsOwner(ctx, key("acme"), func(s *slot) (err error) {

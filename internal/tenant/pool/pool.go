@@ -17,7 +17,10 @@ import (
 )
 
 // Requests may create NewTenantBurst tenants in a pool at once, and then newTenantRate a second.
-const newTenantRate, NewTenantBurst = 1, 10
+const (
+	NewTenantBurst = 10
+	newTenantRate  = 1
+)
 
 // Pool is the containers of one workload.
 type Pool struct {
