@@ -17,6 +17,7 @@ import (
 // metadata files and, while no container has it, the local copy of its state.
 type cacheDir string
 
+// tenantsDir returns the directory under which all cache directories are, by pool and tenant.
 func (l Local) tenantsDir() string { return filepath.Join(l.Dir, "tenants") }
 
 // cacheDir returns the path of a tenant's cache directory, which may not exist.

@@ -66,37 +66,37 @@ func forceRename(from, to string) error {
 	return os.Chmod(to, info.Mode())
 }
 
-// moveChildren renames every entry of the directory from into the directory to, and syncs that. If a name is taken
-// there, it first calls onConflict, which frees the path or fails. This is safe from the tenant's symlinks: a
-// rename follows none, and both directories are ours.
-func moveChildren(from, to string, onConflict func(path string) error) error {
-	children, err := dirNames(from)
+// moveChildren renames every entry of fromDir into toDir, and syncs toDir. If a name is taken there, it first
+// calls onConflict, which frees the path or fails. This is safe from the tenant's symlinks: a rename follows none,
+// and both directories are ours.
+func moveChildren(fromDir, toDir string, onConflict func(path string) error) error {
+	children, err := dirNames(fromDir)
 	if err != nil || len(children) == 0 {
 		return err
 	}
-	for _, name := range moveIntoEmpty(from, to, children) {
-		target := filepath.Join(to, name)
+	for _, name := range moveIntoEmpty(fromDir, toDir, children) {
+		target := filepath.Join(toDir, name)
 		if _, err := os.Lstat(target); err == nil {
 			if err := onConflict(target); err != nil {
 				return err
 			}
 		}
-		if err := forceRename(filepath.Join(from, name), target); err != nil {
+		if err := forceRename(filepath.Join(fromDir, name), target); err != nil {
 			return err
 		}
 	}
-	return durable.SyncDir(to)
+	return durable.SyncDir(toDir)
 }
 
-// moveIntoEmpty is the fast path of moveChildren, which a claim waits for. If the directory to is empty, it moves
-// each child with one system call and no lookup of a whole path. It returns the children that it has not moved.
-func moveIntoEmpty(from, to string, children []string) []string {
-	source, err := os.Open(from)
+// moveIntoEmpty is the fast path of moveChildren, which a claim waits for. If toDir is empty, it moves each child
+// with one system call and no lookup of a whole path. It returns the children that it has not moved.
+func moveIntoEmpty(fromDir, toDir string, children []string) []string {
+	source, err := os.Open(fromDir)
 	if err != nil {
 		return children
 	}
 	defer source.Close()
-	target, err := os.Open(to)
+	target, err := os.Open(toDir)
 	if err != nil {
 		return children
 	}

@@ -62,6 +62,7 @@ const (
 	forWriting sinkIntent = true
 )
 
+// identityKey returns the key of the pool's identity object in the sink.
 func (s *poolStorage) identityKey() string { return poolPrefix(s.Sink, s.pool) + "identity" }
 
 // loadIdentity reads the sink's identity. It returns an empty one if the object is missing or damaged.

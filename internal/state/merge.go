@@ -70,8 +70,9 @@ func newMerger(t *tenant) (m *merger, err error) {
 }
 
 // finish flushes the merged files to disk, saves the merge bases, and closes the state directory. If any file has
-// changed, it counts that as the app's activity, and publishes an event that names the source from.
-func (m *merger) finish(from string) error {
+// changed, it counts that as the app's activity, and publishes an event. source says there where the files came
+// from.
+func (m *merger) finish(source string) error {
 	t := m.tenant
 	defer m.files.Close()
 	if !m.dirty {
@@ -91,7 +92,7 @@ func (m *merger) finish(from string) error {
 		t.app.Touch()
 	}
 	t.Notify(watcher.Event{Type: event.Received, Service: t.key.String(), Message: fmt.Sprintf("%d written, %d of them beside the tenant's own, and %d removed, from %s",
-		m.Written, len(m.Conflicts), m.Removed, from)})
+		m.Written, len(m.Conflicts), m.Removed, source)})
 	return err
 }
 

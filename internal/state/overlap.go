@@ -20,6 +20,7 @@ const locateTimeout = time.Second
 // split at the slashes. One of its names has the variable for the tenant's id.
 type prefixPattern []string
 
+// newPrefixPattern returns the pattern for a sink's location and a prefix in that sink.
 func newPrefixPattern(location, prefix string) prefixPattern {
 	return strings.Split(strings.TrimSuffix(location+prefix, "/"), "/")
 }

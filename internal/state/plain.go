@@ -151,8 +151,8 @@ func (m *merger) mergePlainFile(ctx context.Context, s *poolStorage, f plainFile
 	return err
 }
 
-// isMirrored reports whether the sink's plain file is the only source of the file name: no
-// snapshot has the file, and a download-only mapping pulls it without being set to copy.
+// isMirrored reports whether a file in the state follows its plain file, even when that is removed: no snapshot
+// has the file, and it comes from a download-only mapping without Copy.
 func (s *poolStorage) isMirrored(name string) bool {
 	return !s.belongsInSnapshots(name, false) && slices.ContainsFunc(s.Mappings, func(m config.Mapping) bool {
 		return isDownloadOnly(m) && !m.Copy && mappingPulls(m, name)

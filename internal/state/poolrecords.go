@@ -17,8 +17,10 @@ import (
 // have been made, for the two to count as one rename.
 const renameWindow = 24 * time.Hour
 
+// poolsDir returns the directory that has a subdirectory for each pool.
 func (l Local) poolsDir() string { return filepath.Join(l.Dir, "pools") }
 
+// poolDir returns the directory of a pool's record and of its tenants' damage files.
 func (l Local) poolDir(pool string) string { return filepath.Join(l.poolsDir(), escape(pool)) }
 
 // poolFile returns the path of a pool's record.

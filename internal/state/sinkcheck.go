@@ -20,6 +20,7 @@ import (
 // probeTimeout limits one probe of a store.
 const probeTimeout = 2 * time.Minute
 
+// errProbeTimeout takes the place of the error of a probe that has run into probeTimeout.
 var errProbeTimeout = fmt.Errorf("the store took more than %s over a few small objects", probeTimeout)
 
 // sinkUse is one use of a sink: by a workload, or for the database's backups.

@@ -30,8 +30,8 @@ type tempFile struct {
 	file *os.File
 }
 
-// newTempName returns a random temporary name in the same directory as the path beside.
-func newTempName(beside string) string { return path.Join(path.Dir(beside), tempPrefix+rand.Text()) }
+// newTempName returns a random temporary path in the same directory as name.
+func newTempName(name string) string { return path.Join(path.Dir(name), tempPrefix+rand.Text()) }
 
 // createTemp creates a temporary file that is to become the file name, and calls fill to write it. name has passed
 // cleanPath. The new file gets the owner and the extended attributes of the file that it will replace, and its
@@ -67,15 +67,15 @@ func (f Files) createTemp(name string, mode fs.FileMode, fill func(*os.File) err
 	return tmp, nil
 }
 
-// copyXattrs gives the file the extended attributes of the file from, except its capabilities, which a write in
-// place would have cleared too.
-func (tmp *tempFile) copyXattrs(from string) error {
-	dir, err := tmp.root.OpenFile(path.Dir(from), os.O_RDONLY|syscall.O_DIRECTORY, 0)
+// copyXattrs gives the temporary file the extended attributes of the file at source, except its capabilities,
+// which a write in place would have cleared too.
+func (tmp *tempFile) copyXattrs(source string) error {
+	dir, err := tmp.root.OpenFile(path.Dir(source), os.O_RDONLY|syscall.O_DIRECTORY, 0)
 	if err != nil {
 		return err
 	}
 	defer dir.Close()
-	set, err := xattr.At(int(dir.Fd()), path.Base(from)).Read()
+	set, err := xattr.At(int(dir.Fd()), path.Base(source)).Read()
 	if err != nil {
 		return ignoreMissing(err)
 	}
@@ -83,13 +83,13 @@ func (tmp *tempFile) copyXattrs(from string) error {
 	return err
 }
 
-// createTempLink is like createTemp, but the temporary file is a hard link to the regular file existing.
-func (f Files) createTempLink(name, existing string) (*tempFile, error) {
+// createTempLink is like createTemp, but the temporary file is a hard link to target, which is a regular file.
+func (f Files) createTempLink(name, target string) (*tempFile, error) {
 	if _, err := f.makeDir(path.Dir(name)); err != nil {
 		return nil, err
 	}
 	tmp := &tempFile{root: f.root, name: newTempName(name)}
-	err := f.root.Link(existing, tmp.name)
+	err := f.root.Link(target, tmp.name)
 	if err == nil {
 		tmp.file, err = f.Open(tmp.name)
 	}

@@ -289,4 +289,5 @@ func (u *uploader) recordSnapshot(head snapshot.Head) error {
 	return nil
 }
 
+// formatSize formats a number of bytes for a message, such as "1.5 MiB".
 func formatSize(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
