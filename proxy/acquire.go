@@ -44,8 +44,9 @@ type acquirer struct {
 	// noRelay is set if the leaser cannot be passed to a peer.
 	noRelay bool
 	// ownerStale is set if the node that was taken for the owner has turned out to be wrong or unreachable.
-	ownerStale  bool
-	searchBegan time.Time
+	ownerStale bool
+	// searchBegan is nil until the first search for the owner.
+	searchBegan *time.Time
 }
 
 // acquired is the result of [acquirer.acquire]. Exactly one of its fields is set.
@@ -130,9 +131,9 @@ func (a *acquirer) findOwner(ctx context.Context, route *Route, l leaser) (*Peer
 // searchOwner asks the cluster for the route's owner. All searches of one leaser together may take as long as a wake.
 func (a *acquirer) searchOwner(ctx context.Context, route *Route) (*Peer, error) {
 	// After two wrong hops the owner is changing just now, and a search that is under way may have an outdated result.
-	pause := !a.searchBegan.IsZero() || a.hops > 1
-	if a.searchBegan.IsZero() {
-		a.searchBegan = time.Now()
+	pause := a.searchBegan != nil || a.hops > 1
+	if a.searchBegan == nil {
+		a.searchBegan = new(time.Now())
 	}
 	ctx, cancel := context.WithDeadlineCause(ctx, a.searchBegan.Add(route.Sleep.WakeTimeout), watcher.ErrTimeout)
 	defer cancel()

@@ -70,8 +70,8 @@ func (x *exchange) attempt() (again bool) {
 	case refusal != nil:
 		got.lease.Return()
 		x.refuse(refusal)
-	case x.events != nil:
-		x.events.sendReady() // the stream has returned its lease
+	case x.streaming:
+		wakeStream{&x.client}.sendReady() // the stream has returned its lease
 	default:
 		again = x.forward(x.route, got.lease)
 	}
@@ -101,10 +101,10 @@ func (h handler) serveUnrouted(w http.ResponseWriter, r *http.Request) bool {
 }
 
 // exchange is the progress of one HTTP request through the proxy, over all of its attempts.
+// It and [forwarder] are allocated for every request, and each just fits in 512 bytes.
 type exchange struct {
 	client   downstream
 	acquirer acquirer
-	history  upstream.History
 	// visit is the context for a lease. It tells the watcher who is asking.
 	visit watcher.HTTPVisit
 
@@ -112,10 +112,11 @@ type exchange struct {
 	route, guarded *Route
 	// quiet is the rule by which the request neither wakes its service nor keeps it awake, or nil.
 	quiet *config.QuietRule
-	// events is set once the response has begun as a stream of wake events.
-	events *wakeStream
 	// held is how long the request has waited in acquire. It is measured only for a record.
-	held time.Duration
+	held    time.Duration
+	history upstream.History
+	// streaming is set once the response has begun as a stream of wake events.
+	streaming bool
 }
 
 func newExchange(p *Proxy, w http.ResponseWriter, r *http.Request) *exchange {
@@ -197,8 +198,8 @@ func (x *exchange) beforeOwnerSearch() (stop func()) {
 // forwarded, takeLease responds with a redirect, a quiet rule's response or the loading page, and returns [errResponded].
 func (x *exchange) takeLease(ctx context.Context, route *Route) (lease watcher.Lease, err error) {
 	c, r := &x.client, x.client.request.Request
-	if x.events != nil {
-		return x.events.awaitWake(ctx, route)
+	if x.streaming {
+		return wakeStream{c}.awaitWake(ctx, route)
 	}
 	path := route.pathBelowPrefix(r)
 	if path == "" && route.stripsPrefix() && guard.IsNavigation(r) {
@@ -216,9 +217,10 @@ func (x *exchange) takeLease(ctx context.Context, route *Route) (lease watcher.L
 	case path == loadingPath, path == "/$godoxy/loading":
 		return lease, serveLoadingPath(ctx, c, route)
 	case path == eventsPath, path == "/$godoxy/wake-events":
-		x.events = beginWakeStream(c)
+		wakeStream{c}.begin()
+		x.streaming = true
 		x.acquirer.noRelay = true // the response has begun here
-		return x.events.awaitWake(ctx, route)
+		return wakeStream{c}.awaitWake(ctx, route)
 	}
 
 	if !route.Sleep.NoLoadingPage && wantsLoadingPage(r) {
@@ -303,6 +305,7 @@ func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 	default:
 		resend, recheckTarget := f.attempt.Resend(err, route.destination(lease.Target), x.acquirer.retries)
 		if resend && x.acquirer.mayRetry() {
+			x.history = f.attempt.History
 			if recheckTarget {
 				lease.Doubt()
 			}
@@ -317,7 +320,7 @@ func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 // roundTrip sends the request with f, and passes on the response or the
 // upgrade. It returns an error only if no response to the client has begun.
 func (x *exchange) roundTrip(f *forwarder, lease watcher.Lease) error {
-	f.prepareRequest(lease.Address, &x.history, x.acquirer.hops)
+	f.prepareRequest(lease.Address, x.history, x.acquirer.hops)
 	defer f.attempt.ReleaseBody()
 	res, err := x.client.proxy.upstream.Send(f.route.destination(lease.Target), &f.attempt)
 	if err != nil {
@@ -335,8 +338,8 @@ func (x *exchange) roundTrip(f *forwarder, lease watcher.Lease) error {
 
 // refuse responds in the app's place. If a stream of wake events has begun, the refusal is its last event.
 func (x *exchange) refuse(refusal *guard.Refusal) {
-	if x.events != nil {
-		x.events.sendFailure(refusal)
+	if x.streaming {
+		wakeStream{&x.client}.sendFailure(refusal)
 	} else {
 		x.client.refuse(refusal)
 	}

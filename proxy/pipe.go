@@ -16,11 +16,8 @@ const idleBufferSize = 2 << 10
 // pipe copies bytes between a client and an app until both directions have ended, or the connection is
 // cut off by shutdown, the lease's Tenure or max_silence. It closes both, and returns the bytes copied each way.
 func (p *Proxy) pipe(client net.Conn, app io.ReadWriteCloser, route *Route, lease watcher.Lease) (fromClient, toClient int64) {
-	closeBoth := func() {
-		client.Close()
-		app.Close()
-	}
-	defer p.afterCutOff(lease, closeBoth)()
+	closeBoth, stop := p.closeOnCutOff(client, app, lease)
+	defer stop()
 	defer closeBoth()
 	watched := client
 	if limit := route.MaxSilence; limit > 0 {
@@ -42,13 +39,18 @@ func (p *Proxy) pipe(client net.Conn, app io.ReadWriteCloser, route *Route, leas
 	return <-sent, toClient
 }
 
-// afterCutOff calls f when the time for shutting down is up or the lease's Tenure ends, unless stop is called first. It may call f twice.
-func (p *Proxy) afterCutOff(lease watcher.Lease, f func()) (stop func()) {
-	stopShutdown, stopTenure := context.AfterFunc(p.alive, f), func() bool { return false }
-	if lease.Tenure != nil {
-		stopTenure = context.AfterFunc(lease.Tenure, f)
+// closeOnCutOff closes client and app when the time for shutting down is up or the
+// lease's Tenure ends, unless stop is called first. closeBoth closes them at once.
+func (p *Proxy) closeOnCutOff(client, app io.Closer, lease watcher.Lease) (closeBoth, stop func()) {
+	closeBoth = func() {
+		client.Close()
+		app.Close()
 	}
-	return func() {
+	stopShutdown, stopTenure := context.AfterFunc(p.alive, closeBoth), func() bool { return false }
+	if lease.Tenure != nil {
+		stopTenure = context.AfterFunc(lease.Tenure, closeBoth)
+	}
+	return closeBoth, func() {
 		stopShutdown()
 		stopTenure()
 	}

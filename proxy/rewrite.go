@@ -19,16 +19,15 @@ const addedHeaders = 6
 
 // prepareRequest sets up f.attempt, with a copy of the client's request that is addressed to address and
 // differs from the original only where it has to. hops is how many nodes have relayed the request so far.
-func (f *forwarder) prepareRequest(address string, history *upstream.History, hops int) {
+func (f *forwarder) prepareRequest(address string, history upstream.History, hops int) {
 	in, out, route := f.client.request.Request, &f.attempt.Request, f.route
 	f.attempt.Downstream, f.attempt.History = f, history
-	if upload := f.client.upload; upload != nil {
-		f.attempt.Body = upload
-	}
 	*out, f.url = *in, *in.URL
 	out.URL = &f.url
-	out.Body, out.Trailer = nil, nil
-	out.Close = false
+	out.Trailer, out.Close = nil, false
+	if f.client.upload == nil {
+		out.Body = nil
+	}
 
 	out.URL.Scheme, out.URL.Host = route.urlScheme(), address
 	if route.stripsPrefix() {

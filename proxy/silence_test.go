@@ -49,7 +49,8 @@ func TestMaxSilenceFreesTheService(t *testing.T) {
 			t.Run(name+" "+state, func(t *testing.T) {
 				r := newRig(t, c.scheme, c.app, func(r *rig) { r.MaxSilence = 100 * time.Millisecond })
 				client := c.connect(r)
-				if _, _ = client.Peek(1); state == "half closed" {
+				_, _ = client.Peek(1)
+				if state == "half closed" {
 					r.check(netutil.CloseWrite(client.conn))
 				}
 				r.rest(client)

@@ -103,11 +103,8 @@ func (p *Proxy) serveTunnel(conn net.Conn) {
 		p.pipe(conn, app.Conn, app.route, app.lease)
 		return
 	}
-	closeBoth := func() {
-		conn.Close()
-		app.Close()
-	}
-	defer p.afterCutOff(app.lease, closeBoth)()
+	closeBoth, stop := p.closeOnCutOff(conn, app, app.lease)
+	defer stop()
 	defer context.AfterFunc(app.lease.Context, closeBoth)()
 	copyDatagrams := func(to io.Writer, from io.Reader) {
 		_, _ = io.CopyBuffer(struct{ io.Writer }{to}, struct{ io.Reader }{from}, make([]byte, maxDatagram)) // a failure at either end ends the flow

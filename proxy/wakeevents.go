@@ -26,19 +26,17 @@ type wakeEvent struct {
 // and waits for a lease like any other, so the event "ready" means that this very route responds.
 type wakeStream struct{ client *downstream }
 
-// beginWakeStream sends the headers of an event stream at once, since the first event may take a while.
-func beginWakeStream(c *downstream) *wakeStream {
-	c.Header().Set("Content-Type", "text/event-stream")
-	c.Header().Set("Cache-Control", "no-store")
-	c.Header().Set("X-Accel-Buffering", "no")
-	s := &wakeStream{c}
+// begin sends the headers of the event stream at once, since the first event may take a while.
+func (s wakeStream) begin() {
+	s.client.Header().Set("Content-Type", "text/event-stream")
+	s.client.Header().Set("Cache-Control", "no-store")
+	s.client.Header().Set("X-Accel-Buffering", "no")
 	s.write("")
-	return s
 }
 
 // awaitWake waits for a lease on route, and meanwhile sends an event for each step of the wake, from its
 // first. It gives the lease back at once, so the lease in its result only names the target that became ready.
-func (s *wakeStream) awaitWake(ctx context.Context, route *Route) (watcher.Lease, error) {
+func (s wakeStream) awaitWake(ctx context.Context, route *Route) (watcher.Lease, error) {
 	progress := route.Service.Progress()
 	wake, sent := progress.Wake, 0
 	if progress.Over {
@@ -77,24 +75,24 @@ func (s *wakeStream) awaitWake(ctx context.Context, route *Route) (watcher.Lease
 	}
 }
 
-func (s *wakeStream) sendReady() {
+func (s wakeStream) sendReady() {
 	s.send(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
 }
 
 // sendFailure sends a refusal as an event of the type "error".
-func (s *wakeStream) sendFailure(r *guard.Refusal) {
+func (s wakeStream) sendFailure(r *guard.Refusal) {
 	s.send(wakeEvent{Type: watcher.EventError, Message: r.Title, Error: r.Detail, Timestamp: time.Now()})
 }
 
 // send writes e to the client as one server-sent event.
-func (s *wakeStream) send(e wakeEvent) {
+func (s wakeStream) send(e wakeEvent) {
 	if data, err := json.Marshal(e); err == nil {
 		s.write(fmt.Sprintf("data: %s\n\n", data))
 	}
 }
 
 // write sends text to the client and flushes it. It ignores errors, since a client that leaves ends the request's context.
-func (s *wakeStream) write(text string) {
+func (s wakeStream) write(text string) {
 	client := http.NewResponseController(s.client.ResponseWriter)
 	_ = client.SetWriteDeadline(time.Now().Add(clientStallTimeout))
 	_, _ = s.client.Write([]byte(text))

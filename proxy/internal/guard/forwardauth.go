@@ -112,12 +112,15 @@ func (r *Request) copyIdentity(auth *config.ForwardAuth, h http.Header) {
 // it drops the saved cookies that res sets again. A refusal reaches the client with its own cookies.
 func (r *Request) saveCookies(res *AuthResponse) {
 	later := res.Header["Set-Cookie"]
-	r.cookies = slices.DeleteFunc(r.cookies, func(earlier string) bool {
+	saved := slices.DeleteFunc(r.forClient["Set-Cookie"], func(earlier string) bool {
 		name, _, _ := strings.Cut(earlier, "=")
 		return slices.ContainsFunc(later, func(cookie string) bool { return strings.HasPrefix(cookie, name+"=") })
 	})
 	if res.admits() {
-		r.cookies = append(r.cookies, later...)
+		saved = append(saved, later...)
+	}
+	if saved != nil {
+		r.forClient = http.Header{"Set-Cookie": saved}
 	}
 }
 

@@ -8,11 +8,12 @@ import (
 // headerFilter decides which of a client's headers an app or an auth server may see.
 type headerFilter struct {
 	reserved *reservedHeaders
-	// trusted are the server's trusted_headers, and fromProxy is set if the request came from a trusted proxy.
-	trusted   []string
-	fromProxy bool
+	// trusted are the server's trusted_headers.
+	trusted []string
 	// routing is the header that chose the route, if one did.
 	routing string
+	// fromProxy is set if the request came from a proxy that may send the trusted headers.
+	fromProxy bool
 	// pathMatters is set if the choice of route, or a guard, depends on the request's path.
 	pathMatters bool
 }

@@ -17,18 +17,20 @@ import (
 // realIP is a route's real_ip middleware. If it is nil, the server's trusted proxies apply.
 func (r *Request) Identify(realIP *config.RealIP) {
 	r.trust = cmp.Or(realIP, &r.Settings.Proxies)
-	r.sender = netutil.AddrOf(r.RemoteAddr)
-	r.Client = r.sender
+	r.Client = r.sender()
 	r.secure = r.TLS != nil
-	r.ViaProxy = r.trust.From.Contains(r.sender)
+	r.ViaProxy = r.trust.From.Contains(r.Client)
 	if !r.ViaProxy {
 		return
 	}
-	r.Client = clientBehindProxy(r.trust, r.sender, r.Header)
+	r.Client = clientBehindProxy(r.trust, r.Client, r.Header)
 	if proto := FirstItem(r.Header.Get("X-Forwarded-Proto")); proto != "" {
 		r.secure = strings.EqualFold(proto, "https") || strings.EqualFold(proto, "wss")
 	}
 }
+
+// sender returns the address that the request's connection came from, which may be a proxy's.
+func (r *Request) sender() netip.Addr { return netutil.AddrOf(r.RemoteAddr) }
 
 // clientBehindProxy returns the client's address from a trusted proxy's header, or the proxy's own address if
 // there is no such header. It reads the list from its end, since each proxy appends and a client can write
@@ -61,8 +63,8 @@ func (r *Request) SetForwardedHeaders(h http.Header) {
 	forwardedFor := client
 	if r.ViaProxy {
 		host = cmp.Or(FirstItem(r.Header.Get("X-Forwarded-Host")), host)
-		if r.Client != r.sender {
-			forwardedFor = strings.TrimPrefix(client+", "+r.sender.String(), ", ")
+		if proxy := r.sender(); proxy != r.Client {
+			forwardedFor = strings.TrimPrefix(client+", "+proxy.String(), ", ")
 		}
 	} else if len(r.trust.From) > 0 {
 		removeHeader(h, r.trust.Header) // the app may trust that header too

@@ -14,8 +14,6 @@ type Request struct {
 	*http.Request
 	// Settings are the server's settings when the request arrived.
 	Settings *config.Edge
-	// NoRedirect is the server's setting to serve plain HTTP to a host that has a certificate.
-	NoRedirect bool
 	// Auth sends the requests of forward auth.
 	Auth AuthClient
 	// CheckedAt is when the request's route was matched, or when its auth server was last asked.
@@ -29,9 +27,10 @@ type Request struct {
 	ViaProxy bool
 	// secure is set if the client used HTTPS, to us or to the trusted proxy.
 	secure bool
-	// sender is the address that the connection came from, and trust says which senders are trusted proxies.
-	sender netip.Addr
-	trust  *config.RealIP
+	// NoRedirect is the server's setting to serve plain HTTP to a host that has a certificate.
+	NoRedirect bool
+	// trust says which senders are trusted proxies.
+	trust *config.RealIP
 
 	chain  *Chain
 	filter headerFilter
@@ -39,8 +38,8 @@ type Request struct {
 	countedBy *config.RateLimit
 	// verified has the headers that guards send the app in place of the client's. A name without values is removed.
 	verified http.Header
-	// cookies are Set-Cookie values from the auth server, for the client.
-	cookies []string
+	// forClient has the headers that are added to the response: the auth server's cookies.
+	forClient http.Header
 }
 
 // Refusal is a response that the proxy gives in place of the app's.
@@ -71,7 +70,7 @@ func (r *Request) SetChain(c *Chain, pathMatters bool) {
 	trusted := r.Settings.TrustedHeaders
 	r.filter = headerFilter{
 		reserved: c.reserved, routing: c.route.RoutingHeader, pathMatters: pathMatters,
-		trusted: trusted, fromProxy: len(trusted) > 0 && r.Settings.Proxies.From.Contains(r.sender),
+		trusted: trusted, fromProxy: len(trusted) > 0 && r.Settings.Proxies.From.Contains(r.sender()),
 	}
 }
 
@@ -79,7 +78,7 @@ func (r *Request) SetChain(c *Chain, pathMatters bool) {
 // the headers. It forgets what this node's guards have found out, and uses empty, an [EmptyChain], from then on.
 func (r *Request) DeferToPeer(empty *Chain, routingHeader string) {
 	r.chain = empty
-	r.User, r.verified, r.cookies = "", nil, nil
+	r.User, r.verified, r.forClient = "", nil, nil
 	r.trust = &r.Settings.Proxies
 	r.filter = headerFilter{routing: routingHeader}
 }
@@ -112,13 +111,13 @@ func (r *Request) EditRequest(h http.Header) {
 	}
 }
 
-// EditResponse adds the auth server's cookies to h, the headers for the client, and then runs the middlewares on h.
+// EditResponse adds the guards' headers to h, the headers for the client, and then runs the middlewares on h.
 func (r *Request) EditResponse(h http.Header) {
 	if r.chain == nil { // the request has matched no route
 		return
 	}
-	if r.cookies != nil {
-		h["Set-Cookie"] = append(h["Set-Cookie"], r.cookies...)
+	for name, values := range r.forClient {
+		h[name] = append(h[name], values...)
 	}
 	for _, s := range r.chain.stages {
 		if s.editResponse != nil {

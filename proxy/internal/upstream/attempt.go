@@ -12,18 +12,18 @@ import (
 
 // Attempt is one attempt to get a client's request to a destination.
 type Attempt struct {
-	// Request is what the destination is sent. [Client.Send] sets its body from Body.
-	Request http.Request
-	// Body is nil unless the request has one. It is never closed, so that a later attempt can read it.
-	Body       io.Reader
+	// Request is what the destination is sent. Its body must be nil unless
+	// there is one. That body is never closed, so that a later attempt can read it.
+	Request    http.Request
 	Downstream Downstream
-	History    *History
-
-	// body is Body as the transport has it.
+	// body is the request's body as the transport has it.
 	body *attemptBody
 	// reuse, if set, keeps the request off a connection that has been idle for too long.
-	// discarded is set if the request was given such a connection, and so has not been sent.
-	reuse     *reuseLimit
+	reuse *reuseLimit
+
+	// History comes from the previous attempt. [Attempt.Resend] updates it for the next.
+	History History
+	// discarded is set if the request was given a connection that had been idle for too long, and so has not been sent.
 	discarded bool
 	// reused is set if the pool has sent the request on a connection that had been idle.
 	reused bool
@@ -48,7 +48,7 @@ func (a *Attempt) ReleaseBody() {
 	}
 }
 
-// History is what the attempts at one request have in common. The zero value is for the first attempt.
+// History is what an attempt has to know of the earlier attempts at its request. The zero value is for the first attempt.
 type History struct {
 	// repeated is set once the request has been sent again although the app may have seen it.
 	repeated bool

@@ -5,6 +5,7 @@ package upstream
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"net/http"
 	"time"
@@ -63,21 +64,21 @@ func NewClient(buffers *netutil.BufferPool) *Client {
 // Send sends the attempt's request, and returns the final response with its body unread.
 // The request reaches the destination at most once. After a failure, see [Attempt.Resend].
 func (c *Client) Send(to Destination, a *Attempt) (*http.Response, error) {
-	b := c.backendFor(to)
-	res, err := c.sendOnOneConn(to, b, a)
+	b, body := c.backendFor(to), a.Request.Body
+	res, err := c.sendOnOneConn(to, b, a, body)
 	for discards := 0; a.discarded && discards < maxDiscards; discards++ {
 		// An HTTP/2 transport goes on picking a closed connection until its reader has noticed the close.
 		time.Sleep(time.Duration(discards) * discardPause)
-		res, err = c.sendOnOneConn(to, b, a)
+		res, err = c.sendOnOneConn(to, b, a, body)
 	}
 	return res, err
 }
 
-// sendOnOneConn sends the request on the client's private connection if it has or needs one, and otherwise on
+// sendOnOneConn sends the request, with body, on the client's private connection if it has or needs one, and otherwise on
 // a shared connection. If that has been idle for too long, it sets a.discarded and sends nothing.
-func (c *Client) sendOnOneConn(to Destination, b *backend, a *Attempt) (*http.Response, error) {
-	if a.Body != nil {
-		a.body = &attemptBody{from: a.Body}
+func (c *Client) sendOnOneConn(to Destination, b *backend, a *Attempt, body io.Reader) (*http.Response, error) {
+	if body != nil {
+		a.body = &attemptBody{from: body}
 		a.Request.Body = a.body
 		if to.Route.Scheme != config.HTTP { // the transport may use HTTP/2
 			a.Request.Body = newInterruptibleBody(a.body, c.buffers)

@@ -125,7 +125,8 @@ func (a *scriptedApp) serve(conn net.Conn, script func(net.Conn, *http.Request))
 
 func says(text string, hangsUp bool) func(net.Conn, *http.Request) {
 	return func(conn net.Conn, _ *http.Request) {
-		if _, _ = io.WriteString(conn, text); hangsUp {
+		_, _ = io.WriteString(conn, text)
+		if hangsUp {
 			_ = netutil.CloseWrite(conn)
 		}
 	}
@@ -155,7 +156,7 @@ func (c *recordingClient) WriteInformational(status int, header http.Header) {
 func (a *scriptedApp) attempt(ctx context.Context, method, path string) *Attempt {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+a.address+path, nil)
 	testenv.Check(a.tb, err)
-	return &Attempt{Request: *req, Downstream: new(recordingClient), History: new(History)}
+	return &Attempt{Request: *req, Downstream: new(recordingClient)}
 }
 
 func (a *scriptedApp) ask(send func(*Attempt) (*http.Response, error), method, path string) (o outcome) {
@@ -312,7 +313,8 @@ func TestAppSeesItsClientHangUp(t *testing.T) {
 				defer leave()
 				closed := make(chan struct{})
 				a := newScriptedApp(t, func(conn net.Conn, _ *http.Request) {
-					if fmt.Fprint(conn, text); text == "" {
+					fmt.Fprint(conn, text)
+					if text == "" {
 						leave()
 					}
 					_, _ = io.Copy(io.Discard, conn)
@@ -325,7 +327,8 @@ func TestAppSeesItsClientHangUp(t *testing.T) {
 					a.wantNext()
 				}
 				res, err := send(a.attempt(ctx, "GET", "/"))
-				if leave(); err == nil {
+				leave()
+				if err == nil {
 					defer res.Body.Close()
 					_, err = io.ReadAll(res.Body)
 				}
