@@ -27,7 +27,7 @@ func (r *rig) alsoAt(alias string, settings ...string) Route {
 }
 
 // visitByHTTP2 is like visit. It writes the frames itself, since a client library would mend or refuse most bad targets.
-func (r *rig) visitByHTTP2(host, target string, headers ...string) answer {
+func (r *rig) visitByHTTP2(host, target string, headers ...string) response {
 	r.Helper()
 	c := r.raw(http2.ClientPreface)
 	defer c.conn.Close()
@@ -42,7 +42,7 @@ func (r *rig) visitByHTTP2(host, target string, headers ...string) answer {
 	r.check(framer.WriteSettings())
 	r.check(framer.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: block.Bytes(), EndHeaders: true, EndStream: true}))
 
-	var got answer
+	var got response
 	for ended := false; !ended; {
 		frame, err := framer.ReadFrame()
 		r.check(err)
@@ -54,7 +54,7 @@ func (r *rig) visitByHTTP2(host, target string, headers ...string) answer {
 			got.body += string(frame.Data())
 			ended = frame.StreamEnded()
 		case *http2.RSTStreamFrame:
-			return answer{body: frame.ErrCode.String()}
+			return response{body: frame.ErrCode.String()}
 		}
 	}
 	return got
@@ -63,7 +63,7 @@ func (r *rig) visitByHTTP2(host, target string, headers ...string) answer {
 // wantStatus sends a target as it is written, by both versions of HTTP.
 func (r *rig) wantStatus(status int, host, target string) {
 	r.Helper()
-	for version, got := range map[string]answer{"HTTP/1.1": r.visit(host, target), "HTTP/2": r.visitByHTTP2(host, target)} {
+	for version, got := range map[string]response{"HTTP/1.1": r.visit(host, target), "HTTP/2": r.visitByHTTP2(host, target)} {
 		if got.status != status {
 			r.Errorf("%s %q of %q: got %d %q, want %d", version, target, host, got.status, got.body, status)
 		}
@@ -141,9 +141,9 @@ func TestAuthServerAndAppReadATargetAlike(t *testing.T) {
 
 func TestAuthServersRuleForAPathCoversItsOtherSpellings(t *testing.T) {
 	t.Parallel()
-	var questions atomic.Int32
+	var calls atomic.Int32
 	server := authServer(t, func(w http.ResponseWriter, req *http.Request) {
-		questions.Add(1)
+		calls.Add(1)
 		if strings.HasPrefix(req.Header.Get("X-Forwarded-Uri"), "/admin/") {
 			w.WriteHeader(http.StatusForbidden)
 		}
@@ -156,9 +156,9 @@ func TestAuthServersRuleForAPathCoversItsOtherSpellings(t *testing.T) {
 
 	r.wake()
 	for target, want := range map[string]int32{"/a/": 1, "/caf%c3%a9/(a%20b)?c=%61//": 1, "/group%2Fproject": 2} {
-		questions.Store(0)
+		calls.Store(0)
 		r.want(r.visit("app.test", target), 200, "GET "+target+" ")
-		equal(t, questions.Load(), want)
+		equal(t, calls.Load(), want)
 	}
 }
 
@@ -166,10 +166,10 @@ func TestTargetThatIsNoPathIsRefusedOnEveryRoute(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, config.HTTP, httpApp(echoRequest), with("middlewares: {request: {add_prefix: /public}}"))
 	for _, line := range []string{"GET http:admin", "GET x:../admin", "GET *", "CONNECT app.test:80"} {
-		equal(t, line+fmt.Sprint(r.raw(line+" HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("GET").status), line+"400")
+		equal(t, line+fmt.Sprint(r.raw(line+" HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("GET").status), line+"400")
 	}
 	r.wantUntouched()
-	r.want(r.raw("OPTIONS * HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("OPTIONS"), 200, "OPTIONS * ")
+	r.want(r.raw("OPTIONS * HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("OPTIONS"), 200, "OPTIONS * ")
 	r.want(r.visit("other.test", "http://app.test"), 200, "GET /public ")
 }
 

@@ -98,6 +98,7 @@ func (c *authCall) takeLease(ctx context.Context, route *Route) (watcher.Lease, 
 	return route.Service.Lease(&watcher.HTTPVisit{Visit: watcher.Visit{Context: ctx, Visitor: visitor}, Host: c.request.Host}, route.Route)
 }
 
+// beforeOwnerSearch watches for the visitor's leaving until stop is called.
 func (c *authCall) beforeOwnerSearch() (stop func()) { return c.watchClient() }
 
 // watchClient makes the call's context end if the visitor leaves before stop is called.

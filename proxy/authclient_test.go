@@ -15,7 +15,7 @@ func authOnPeer(t *testing.T) (r, owner *rig, link *plainLink) {
 	owner = newRig(t, config.HTTP, httpApp(likeAuthelia), func(r *rig) { r.Alias = "auth" })
 	r = newRig(t, config.HTTP, echoHeaders("Remote-User"), with("middlewares: {forward_auth: {route: auth, auth_endpoint: /api/authz/forward-auth}}"))
 	link = r.linkTo(owner.proxy)
-	standby := signpost("auth") // it gives no lease
+	standby := namedRoute("auth") // it gives no lease
 	standby.Owner, standby.Sleep = fixedOwner{NewPeer(t.Context(), "owner", link)}, config.DefaultSleep()
 	r.publish(r.Route, standby)
 	return r, owner, link
@@ -37,7 +37,7 @@ func TestAuthServerIsAskedThroughItsOwner(t *testing.T) {
 	equal(t, r.get("/", "Cookie: session=good").status, 502)
 }
 
-func TestQuestionWaitsForAnOwnerThatIsAway(t *testing.T) {
+func TestAuthCallWaitsForAnOwnerThatIsUnreachable(t *testing.T) {
 	t.Parallel()
 	r, _, link := authOnPeer(t)
 	link.down.Store(true)
@@ -56,15 +56,15 @@ func TestAuthServerMayHaveItsRouteOnlyOnAnotherNode(t *testing.T) {
 	r.want(r.get("/", "Cookie: session=good"), 200, "[alice]")
 }
 
-func TestPeerThatTakesTheQuestionForARequestAdmitsNobody(t *testing.T) {
+func TestPeerThatTakesTheAuthCallForARequestAdmitsNobody(t *testing.T) {
 	t.Parallel()
 	r, _, link := authOnPeer(t)
-	link.requests = strings.TrimPrefix(authServer(t, hello), "http://") // as a node of an earlier version may answer
+	link.requests = strings.TrimPrefix(authServer(t, hello), "http://") // as a node of an earlier version may respond
 	equal(t, r.get("/").status, http.StatusBadGateway)
 	r.wantUntouched()
 }
 
-func TestClientCannotPoseAsANodeWithAQuestion(t *testing.T) {
+func TestClientCannotPoseAsANodeWithAnAuthCall(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, config.HTTP, httpApp(hello), with(basicAuth))
 	const question = hopHeader + ": auth?route=app&timeout=1m"

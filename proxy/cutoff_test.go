@@ -19,13 +19,13 @@ import (
 
 var errOver = errors.New("over")
 
-// lender passes its service's leases on under a tenure.
-type lender struct {
+// tenureService gives each of its service's leases a Tenure.
+type tenureService struct {
 	Service
 	tenure context.Context
 }
 
-func (l lender) Lease(ctx context.Context, route *config.Route) (watcher.Lease, error) {
+func (l tenureService) Lease(ctx context.Context, route *config.Route) (watcher.Lease, error) {
 	lease, err := l.Service.Lease(ctx, route)
 	return lease.Under(l.tenure, func() {}), err
 }
@@ -37,10 +37,10 @@ func explainOver(err error) error {
 	return err
 }
 
-// lend puts the leases from now on under a tenure. Ending it waits until they are back.
-func (r *rig) lend() (end func(cause error)) {
+// limitLeases gives all further leases a Tenure. end ends that, and waits until the leases have been returned.
+func (r *rig) limitLeases() (end func(cause error)) {
 	tenure, revoke := context.WithCancelCause(context.Background())
-	r.Service, r.Explain = lender{r.service, tenure}, explainOver
+	r.Service, r.Explain = tenureService{r.service, tenure}, explainOver
 	r.publish(r.Route)
 	return func(cause error) {
 		r.Helper()
@@ -49,8 +49,8 @@ func (r *rig) lend() (end func(cause error)) {
 	}
 }
 
-// neverAnswers reads what it is sent, once it has told of the request.
-func neverAnswers(arrived chan<- struct{}) http.HandlerFunc {
+// neverResponds reads what it is sent, once it has told of the request.
+func neverResponds(arrived chan<- struct{}) http.HandlerFunc {
 	return func(_ http.ResponseWriter, req *http.Request) {
 		arrived <- struct{}{}
 		_, _ = io.Copy(io.Discard, req.Body)
@@ -60,24 +60,24 @@ func neverAnswers(arrived chan<- struct{}) http.HandlerFunc {
 
 func TestTenureThatLastsChangesNothing(t *testing.T) {
 	eachProtocol(t, echoRequest, func(r *rig) {
-		end := r.lend()
+		end := r.limitLeases()
 		r.coldAndAwake(func() { r.want(r.do(r.request("PUT", "/", strings.NewReader("body"))), 200, "PUT / body") })
 		r.awaitLeases(0)
 		end(errOver)
-		r.lend()
+		r.limitLeases()
 		r.want(r.get("/"), 200, "GET / ")
 	})
 }
 
-func TestEndOfTenureAnswersAnOpenRequestWithItsCause(t *testing.T) {
+func TestEndOfTenureRespondsToAnOpenRequestWithItsCause(t *testing.T) {
 	arrived := make(chan struct{}, 1)
-	eachProtocol(t, neverAnswers(arrived), func(r *rig) {
-		for cause, want := range map[error]answer{
+	eachProtocol(t, neverResponds(arrived), func(r *rig) {
+		for cause, want := range map[error]response{
 			errOver:                               {status: 410, body: "It is over.\n"},
 			&Refusal{Status: 409, Detail: "Mine"}: {status: 409, body: "Mine\n"},
 			errors.New(containerName):             {status: 502, body: "This site was stopped before it had answered.\n"},
 		} {
-			end := r.lend()
+			end := r.limitLeases()
 			got := r.getLater("/")
 			receive(r, arrived)
 			end(cause)
@@ -88,11 +88,11 @@ func TestEndOfTenureAnswersAnOpenRequestWithItsCause(t *testing.T) {
 
 func TestEndOfTenureCutsAnUploadThatHasStalled(t *testing.T) {
 	arrived := make(chan struct{}, 1)
-	eachProtocol(t, neverAnswers(arrived), func(r *rig) {
-		end := r.lend()
+	eachProtocol(t, neverResponds(arrived), func(r *rig) {
+		end := r.limitLeases()
 		body, sender := io.Pipe()
 		defer sender.Close()
-		got := background(func() answer { return r.do(r.request("PUT", "/", body)) })
+		got := background(func() response { return r.do(r.request("PUT", "/", body)) })
 		fmt.Fprint(sender, "a part")
 		receive(r, arrived)
 		end(errOver)
@@ -102,7 +102,7 @@ func TestEndOfTenureCutsAnUploadThatHasStalled(t *testing.T) {
 
 func TestEndOfTenureBreaksAStreamOff(t *testing.T) {
 	eachProtocol(t, inTwoParts(nil), func(r *rig) {
-		end := r.lend()
+		end := r.limitLeases()
 		body := r.open(r.request("GET", "/", nil))
 		r.expect(body, "first")
 		end(errOver)
@@ -112,27 +112,27 @@ func TestEndOfTenureBreaksAStreamOff(t *testing.T) {
 	})
 }
 
-// deafClient is a client whose buffers are full: only a deadline ends a write to it.
-type deafClient struct {
+// stalledClient is a client whose buffers are full: only a deadline ends a write to it.
+type stalledClient struct {
 	http.ResponseWriter
 	stuck, deadline chan struct{}
 }
 
-func (c deafClient) Write([]byte) (int, error) {
+func (c stalledClient) Write([]byte) (int, error) {
 	close(c.stuck)
 	<-c.deadline
 	return 0, os.ErrDeadlineExceeded
 }
 
-func (c deafClient) SetWriteDeadline(time.Time) error {
+func (c stalledClient) SetWriteDeadline(time.Time) error {
 	close(c.deadline)
 	return nil
 }
 
 func TestEndOfTenureCutsAClientThatHasStoppedReading(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
-	end := r.lend()
-	client := deafClient{httptest.NewRecorder(), make(chan struct{}), make(chan struct{})}
+	end := r.limitLeases()
+	client := stalledClient{httptest.NewRecorder(), make(chan struct{}), make(chan struct{})}
 	go handler{r.proxy}.ServeHTTP(client, r.request("GET", "/", nil))
 	receive(t, client.stuck)
 	r.wantBusy()
@@ -141,7 +141,7 @@ func TestEndOfTenureCutsAClientThatHasStoppedReading(t *testing.T) {
 
 func TestEndOfTenureClosesAWebSocket(t *testing.T) {
 	r := newRig(t, config.HTTP, upgradingApp("websocket", echoBytes))
-	end := r.lend()
+	end := r.limitLeases()
 	c := r.upgrade("").echo("hello")
 	end(errOver)
 	c.wantClosed()

@@ -22,7 +22,7 @@ var (
 	targetSeed  = flag.Uint64("target-seed", 1, "the seed that those are made from")
 )
 
-// Each of these servers answers with the path that it would serve, as its own parser has read it.
+// Each of these servers responds with the path that it would serve, as its own parser has read it.
 const (
 	nginxReader = `daemon off; master_process off; pid nginx.pid; error_log stderr crit; events {}
 http {
@@ -160,7 +160,7 @@ func (r *rig) findLeaks(targets []string, isGuarded func(path string) bool) (lea
 	for i, target := range targets {
 		visit := r.visit
 		if i%2 == 1 {
-			visit = func(host, target string) answer { return r.visitByHTTP2(host, target) }
+			visit = func(host, target string) response { return r.visitByHTTP2(host, target) }
 		}
 		got := visit("app.test", target)
 		if got.status != http.StatusOK {

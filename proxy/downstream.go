@@ -126,6 +126,7 @@ func (c *downstream) Write(p []byte) (int, error) {
 	return n, err
 }
 
+// flush sends the client whatever of the response has been buffered.
 func (c *downstream) flush() {
 	_ = http.NewResponseController(c.ResponseWriter).Flush() // if the client has left, the next write says so
 }

@@ -60,8 +60,8 @@ func TestHeadWithLengthLeavesConnectionUsable(t *testing.T) {
 		}))
 		r.coldAndAwake(func() {
 			c := r.raw("HEAD / HTTP/1.1\r\nHost: app.test\r\n\r\n")
-			equal(t, c.answer("HEAD").header.Get("Content-Length"), "5")
-			r.want(c.send("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("GET"), 200, "hello")
+			equal(t, c.readResponse("HEAD").header.Get("Content-Length"), "5")
+			r.want(c.send("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("GET"), 200, "hello")
 		})
 	}
 }
@@ -135,7 +135,7 @@ func TestInformationalResponseIsPassedOn(t *testing.T) {
 
 func TestHTTP10ClientGetsNoInformationalResponse(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(earlyHints))
-	r.want(r.raw("GET / HTTP/1.0\r\nHost: app.test\r\n\r\n").answer("GET"), 200, "hello")
+	r.want(r.raw("GET / HTTP/1.0\r\nHost: app.test\r\n\r\n").readResponse("GET"), 200, "hello")
 }
 
 func TestLargeUploadArrivesWhole(t *testing.T) {
@@ -164,9 +164,9 @@ func TestAppDecidesOnExpectContinue(t *testing.T) {
 		}))
 		r.coldAndAwake(func() {
 			c := r.raw(fmt.Sprintf(head, "/"))
-			r.want(c.answer("POST"), 100, "")
-			r.want(c.send("body").answer("POST"), 200, "POST / body")
-			r.want(r.raw(fmt.Sprintf(head, "/refused")).answer("POST"), 401, "no\n")
+			r.want(c.readResponse("POST"), 100, "")
+			r.want(c.send("body").readResponse("POST"), 200, "POST / body")
+			r.want(r.raw(fmt.Sprintf(head, "/refused")).readResponse("POST"), 401, "no\n")
 		})
 	}
 }
@@ -196,7 +196,7 @@ func (r *rig) unfinishedUpload() (*http.Request, *io.PipeWriter) {
 	return req, w
 }
 
-func TestAppAnswersInFullDuplex(t *testing.T) {
+func TestAppRespondsInFullDuplex(t *testing.T) {
 	for name, length := range map[string][]string{"chunked": nil, "sized": {"6"}} {
 		t.Run(name, func(t *testing.T) {
 			eachProtocol(t, func(w http.ResponseWriter, req *http.Request) {
@@ -223,7 +223,7 @@ func TestAppAnswersInFullDuplex(t *testing.T) {
 	}
 }
 
-func TestEarlyAnswerReachesAStalledUploader(t *testing.T) {
+func TestEarlyResponseReachesAStalledUploader(t *testing.T) {
 	eachProtocol(t, func(w http.ResponseWriter, req *http.Request) {
 		_ = http.NewResponseController(w).EnableFullDuplex()
 		_, _ = req.Body.Read(make([]byte, 4))
@@ -236,25 +236,25 @@ func TestEarlyAnswerReachesAStalledUploader(t *testing.T) {
 	})
 }
 
-func TestEarlyAnswerSurvivesTheAppHangingUp(t *testing.T) {
+func TestEarlyResponseSurvivesTheAppHangingUp(t *testing.T) {
 	r := newRig(t, config.HTTP, rawHTTPApp(func(conn net.Conn, _ *http.Request) {
 		_, _ = io.CopyN(io.Discard, conn, 256<<10)
 		fmt.Fprint(conn, "HTTP/1.1 413 Too Large\r\nContent-Length: 6\r\n\r\nenough")
 	}))
 	data := make([]byte, 32<<20)
-	for range 20 { // the answer races the reset
+	for range 20 { // the response races the reset
 		c := r.raw("POST / HTTP/1.1\r\nHost: app.test\r\nContent-Length: 1000000000\r\n\r\n")
 		go func() { _, _ = c.conn.Write(data) }()
-		r.want(c.answer("POST"), 413, "enough")
+		r.want(c.readResponse("POST"), 413, "enough")
 		c.conn.Close()
 	}
 }
 
-func TestMalformedUploadIsTheClientsFault(t *testing.T) {
+func TestMalformedUploadIsTheClientsError(t *testing.T) {
 	for _, scheme := range []config.Scheme{config.HTTP, config.H2C} {
 		r := newRig(t, scheme, httpApp(echoRequest))
 		c := r.raw("POST / HTTP/1.1\r\nHost: app.test\r\nTransfer-Encoding: chunked\r\n\r\nnonsense\r\n")
-		equal(t, c.answer("POST").status, 400)
+		equal(t, c.readResponse("POST").status, 400)
 	}
 }
 
@@ -281,7 +281,8 @@ func TestHTTPSAppIsVerified(t *testing.T) {
 				fmt.Fprint(w, req.TLS.ServerName)
 			}), func(r *rig) { r.TLS = c.tls })
 			got := r.get("/")
-			if equal(t, got.status, c.status); got.status == 200 {
+			equal(t, got.status, c.status)
+			if got.status == 200 {
 				equal(t, got.body, c.tls.ServerName)
 			}
 		})

@@ -57,7 +57,7 @@ func TestForwardAuthAsAutheliaExpects(t *testing.T) {
 	}
 }
 
-// likeOAuth2Proxy stands in for its /oauth2/auth, which answers only 202 or 401.
+// likeOAuth2Proxy stands in for its /oauth2/auth, which responds only 202 or 401.
 func likeOAuth2Proxy(w http.ResponseWriter, req *http.Request) {
 	if req.RequestURI != "/oauth2/auth?allowed_groups=staff" || req.Header.Get("Cookie") != "_oauth2_proxy=good" {
 		http.Error(w, "Unauthorized", http.StatusUnauthorized)

@@ -76,14 +76,14 @@ func TestDenyBeatsAllow(t *testing.T) {
 	r.want(r.from("127.0.0.3").get("/"), 200, "hello")
 
 	eachStream(t, func(r *rig, _ app) {
-		r.from("127.0.0.2").wantTurnedAway()
+		r.from("127.0.0.2").wantRefused()
 		r.wantUntouched()
 		r.from("127.0.0.3").connect().echo("hello")
 	}, with(lists))
 }
 
-// wantTurnedAway makes a new TCP connection or UDP flow, which must get nowhere.
-func (r *rig) wantTurnedAway() {
+// wantRefused makes a new TCP connection or UDP flow, which must get nowhere.
+func (r *rig) wantRefused() {
 	r.Helper()
 	c := r.connect()
 	if r.Scheme == config.TCP {
@@ -151,7 +151,7 @@ func TestOnlyTheStartEndpointWakes(t *testing.T) {
 	}
 	r.wantUntouched()
 
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	starter := r.getLater("/start?now")
 	r.awaitHeld(1)
 	other := r.getLater("/")

@@ -119,6 +119,7 @@ type exchange struct {
 	streaming bool
 }
 
+// newExchange begins the exchange for r. If a peer has relayed r, the exchange sees the request as the client sent it.
 func newExchange(p *Proxy, w http.ResponseWriter, r *http.Request) *exchange {
 	r, hops := unwrapHop(r)
 	now, settings := time.Now(), p.settings.Load()

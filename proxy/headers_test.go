@@ -27,7 +27,7 @@ func TestVariablesAreFilledInAndStayOnOneLine(t *testing.T) {
 		"      A: $req_method $req_scheme $req_host $req_port $req_addr $remote_host $upstream_name",
 		"      B: $req_path $req_query $req_uri $req_url",
 		"      C: $header(x-from)-$arg(q) costs $5"))
-	got := r.raw("GET /a%0D%0Ab?q=%0Ac HTTP/1.1\r\nHost: app.test:81\r\nX-From: $req_host\r\n\r\n").answer("GET")
+	got := r.raw("GET /a%0D%0Ab?q=%0Ac HTTP/1.1\r\nHost: app.test:81\r\nX-From: $req_host\r\n\r\n").readResponse("GET")
 	r.want(got, 200, "[GET http app.test 81 app.test:81 127.0.0.1 app]"+
 		"[/ab q=%0Ac /a%0D%0Ab?q=%0Ac http://app.test:81/a%0D%0Ab?q=%0Ac][$req_host-c costs $5]")
 }
@@ -46,7 +46,7 @@ func TestResponseHeadersAreChanged(t *testing.T) {
 func TestResponseChangesDoNotBreakTheLoadingPage(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello), noGrace,
 		with("middlewares: {response: {set_headers: {X-Frame-Options: DENY, Cache-Control: max-age=3600, Content-Security-Policy: script-src 'self'}}}"))
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	got := r.get("/", navigate)
 	r.wantLoadingPage(got)
 	wantText(t, got.header.Get("Content-Security-Policy"), "nonce-")

@@ -25,8 +25,8 @@ func sizedPost(headers string, length, sent int) string {
 	return fmt.Sprintf("%s%sContent-Length: %d\r\n\r\n%s", postHead, headers, length, strings.Repeat("a", sent))
 }
 
-// secureWire connects to a new HTTPS listener of the rig's proxy.
-func (r *rig) secureWire() *wire {
+// rawTLSClient connects to a new HTTPS listener of the rig's proxy.
+func (r *rig) rawTLSClient() *rawClient {
 	l := r.listen("127.0.0.1:0")
 	go func() { _ = r.proxy.ServeTLS(l) }() // it ends with the proxy
 	w := r.dial("tcp", l.Addr().String())
@@ -57,13 +57,13 @@ func TestHeldPostIsDroppedWhenItsClientGivesUp(t *testing.T) {
 					r.Sleep.MaxHeld = 1
 					r.https = HTTPS{Config: &tls.Config{Certificates: []tls.Certificate{cert}}}
 				})
-				release := r.hold(fake.Start)
+				release := r.block(fake.Start)
 				if way == "through a peer" {
 					r.behindPeer()
 				}
 				c := r.dial("tcp", r.front)
 				if way == "over TLS" {
-					c = r.secureWire()
+					c = r.rawTLSClient()
 				}
 				c.send(text)
 				r.awaitHeld(1)
@@ -83,7 +83,7 @@ func TestHeldPostIsDroppedWhenItsClientGivesUp(t *testing.T) {
 func TestHeldPostOverHTTP2IsDroppedWhenItsClientGivesUp(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
 	r.speak(config.H2C)
-	r.hold(fake.Start)
+	r.block(fake.Start)
 	ctx, giveUp := context.WithCancel(t.Context())
 	go r.do(r.request("POST", "/", bytes.NewReader(make([]byte, 8<<20))).WithContext(ctx))
 	r.awaitHeld(1)
@@ -103,7 +103,7 @@ func TestBodyThatIsReadAheadArrivesWhole(t *testing.T) {
 	for name, beforeWake := range map[string]int{"all of it": len(body), "most of it": len(body) - 1000, "a little": 10} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.HTTP, httpApp(digestRequest))
-			release := r.hold(fake.Start)
+			release := r.block(fake.Start)
 			c := r.raw(fmt.Sprintf("%sTransfer-Encoding: chunked\r\nTrailer: Sum\r\n\r\n%x\r\n%s", postHead, len(body), body[:beforeWake]))
 			rest := string(body[beforeWake:]) + "\r\n0\r\nSum: 1\r\n\r\n"
 			if beforeWake == len(body) {
@@ -113,8 +113,8 @@ func TestBodyThatIsReadAheadArrivesWhole(t *testing.T) {
 			r.awaitHeld(1)
 			time.Sleep(50 * time.Millisecond) // for the reading ahead to catch up
 			release()
-			r.want(c.send(rest).answer("POST"), 200, fmt.Sprintf("%x 1", sha256.Sum256(body)))
-			equal(t, c.send("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("GET").status, 200)
+			r.want(c.send(rest).readResponse("POST"), 200, fmt.Sprintf("%x 1", sha256.Sum256(body)))
+			equal(t, c.send("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("GET").status, 200)
 		})
 	}
 }
@@ -122,12 +122,12 @@ func TestBodyThatIsReadAheadArrivesWhole(t *testing.T) {
 func TestHeldClientThatWaitsToContinueIsLeftToTheApp(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, config.HTTP, httpApp(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusRequestEntityTooLarge) }))
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.raw(sizedPost("Expect: 100-continue\r\n", 1<<30, 0))
 	r.awaitHeld(1)
 	time.Sleep(200 * time.Millisecond) // in which it must not be told to continue
 	release()
-	equal(t, c.answer("POST").status, 413)
+	equal(t, c.readResponse("POST").status, 413)
 }
 
 func TestClientThatHalfClosesIsTakenToHaveLeft(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"dormouse/config"
 )
 
-// findForged answers with the names of the headers and trailers that hold the word "forged".
+// findForged responds with the names of the headers and trailers that hold the word "forged".
 func findForged(w http.ResponseWriter, req *http.Request) {
 	_, _ = io.Copy(io.Discard, req.Body) // trailers follow it
 	for _, h := range []http.Header{req.Header, req.Trailer} {
@@ -77,7 +77,7 @@ func TestClientCannotNameItselfInATrailer(t *testing.T) {
 		r.want(r.do(req), 200, "Sum ")
 
 		unannounced := "POST / HTTP/1.1\r\nHost: app.test\r\nTransfer-Encoding: chunked\r\nTrailer: Sum\r\n\r\n1\r\na\r\n0\r\nSum: forged\r\nRemote_User: forged\r\n\r\n"
-		r.want(r.raw(unannounced).answer("POST"), 200, "Sum ")
+		r.want(r.raw(unannounced).readResponse("POST"), 200, "Sum ")
 	}, with("middlewares: {request: {hide_headers: X-Hidden}}"))
 }
 

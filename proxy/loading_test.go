@@ -27,7 +27,7 @@ func wantText(tb testing.TB, body string, parts ...string) {
 	}
 }
 
-func (r *rig) wantLoadingPage(got answer) {
+func (r *rig) wantLoadingPage(got response) {
 	r.Helper()
 	wantText(r, got.body, `data-state="waking">`, "app.test")
 	equal(r, got.status, 503)
@@ -59,8 +59,8 @@ func TestOnlyANavigatingBrowserSeesTheLoadingPage(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.HTTP, httpApp(hello), noGrace)
-			release := r.hold(fake.Start)
-			visit := func() answer { return r.do(r.request(c.method, "/", nil, c.headers...)) }
+			release := r.block(fake.Start)
+			visit := func() response { return r.do(r.request(c.method, "/", nil, c.headers...)) }
 			got := background(visit)
 			if c.page {
 				r.wantLoadingPage(receive(t, got))

@@ -28,7 +28,7 @@ func TestLoadingPageGoesOnlyWhereAPersonSeesIt(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.HTTP, httpApp(hello), noGrace)
-			release := r.hold(fake.Start)
+			release := r.block(fake.Start)
 			got := r.getLater("/", c.headers...)
 			if c.page {
 				r.wantLoadingPage(receive(t, got))
@@ -45,13 +45,13 @@ func TestRoutesCacheHeadersDoNotMakeOurOwnResponsesStorable(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello), noGrace, with(
 		"middlewares: {response: {set_headers: {Vary: Origin, Expires: never, CDN-Cache-Control: max-age=60, Surrogate-Control: max-age=60, X-Accel-Expires: 60}}}",
 		"quiet: {monitor: {path: /quiet, status: 200}}"))
-	cacheHeaders := func(got answer) (values []string) {
+	cacheHeaders := func(got response) (values []string) {
 		for _, name := range []string{"Vary", "Expires", "CDN-Cache-Control", "Surrogate-Control", "X-Accel-Expires"} {
 			values = append(values, got.header.Values(name)...)
 		}
 		return values
 	}
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	equal(t, cacheHeaders(r.get("/quiet")), []string{"*"})
 	equal(t, cacheHeaders(r.get("/", navigate)), []string{"*"})
 	release()

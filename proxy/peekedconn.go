@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"dormouse/proxy/internal/netutil"
-
 	"github.com/pires/go-proxyproto"
+
+	"dormouse/proxy/internal/netutil"
 )
 
 const (
@@ -40,6 +40,7 @@ func (c *peekedConn) LocalAddr() net.Addr  { return c.local }
 func (c *peekedConn) NetConn() net.Conn    { return c.Conn }
 func (c *peekedConn) CloseWrite() error    { return netutil.CloseWrite(c.Conn) }
 
+// Read returns the bytes that have been peeked at, and then reads from the connection.
 func (c *peekedConn) Read(p []byte) (int, error) {
 	if len(c.unread) == 0 {
 		return c.Conn.Read(p)

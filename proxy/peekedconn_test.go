@@ -52,7 +52,7 @@ func FuzzProxyHeader(f *testing.F) {
 	})
 }
 
-func TestWaitForAnOpeningIsBounded(t *testing.T) {
+func TestWaitForAPreambleIsBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		client, server := net.Pipe()
 		defer client.Close()

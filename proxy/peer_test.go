@@ -70,7 +70,7 @@ func (r *rig) behindPeer() (*Proxy, *plainLink) {
 	return entry, link
 }
 
-func mirror(w http.ResponseWriter, req *http.Request) {
+func echoWholeRequest(w http.ResponseWriter, req *http.Request) {
 	body, _ := io.ReadAll(req.Body)
 	w.Header().Set("Trailer", "Sum")
 	fmt.Fprint(w, req.Method, req.Host, req.RequestURI, req.Header, string(body))
@@ -78,8 +78,8 @@ func mirror(w http.ResponseWriter, req *http.Request) {
 }
 
 func TestRequestByWayOfAPeerIsTheSameToAppAndClient(t *testing.T) {
-	eachProtocol(t, mirror, func(r *rig) {
-		ask := func() answer {
+	eachProtocol(t, echoWholeRequest, func(r *rig) {
+		ask := func() response {
 			got := r.do(r.request(http.MethodPost, "/a%2Fb//c?d=%zz", strings.NewReader("body"),
 				"X-Forwarded-For: 192.0.2.7", "X-Forwarded-Proto: https", "Dormouse-Hop: 1 https 192.0.2.9:1", "Idempotency-Key: k"))
 			got.header.Del("Date")
@@ -97,7 +97,7 @@ func TestRequestByWayOfAPeerIsTheSameToAppAndClient(t *testing.T) {
 
 func TestOwnersGuardsSeeTheClientNotThePeer(t *testing.T) {
 	client := netip.MustParseAddr("127.0.0.9")
-	r := newRig(t, config.HTTP, httpApp(mirror), func(r *rig) {
+	r := newRig(t, config.HTTP, httpApp(echoWholeRequest), func(r *rig) {
 		r.Whitelist = &config.Whitelist{Allow: config.Ranges{netip.PrefixFrom(client, 32)}, Status: http.StatusForbidden}
 	})
 	r.behindPeer()
@@ -109,11 +109,11 @@ func TestOwnersGuardsSeeTheClientNotThePeer(t *testing.T) {
 	equal(r, strings.Contains(r.get("/").body, "X-Forwarded-For:[127.0.0.9]"), true)
 }
 
-func TestPostWaitsWholeForAPeerThatIsAway(t *testing.T) {
+func TestPostWaitsWholeForAPeerThatIsUnreachable(t *testing.T) {
 	eachProtocol(t, func(w http.ResponseWriter, req *http.Request) { _, _ = io.Copy(w, req.Body) }, func(r *rig) {
 		_, link := r.behindPeer()
 		link.down.Store(true)
-		got := background(func() answer { return r.do(r.request(http.MethodPost, "/", strings.NewReader("whole"))) })
+		got := background(func() response { return r.do(r.request(http.MethodPost, "/", strings.NewReader("whole"))) })
 		testenv.Eventually(r, "it has tried again", func() bool { return link.refused.Load() > 1 })
 		link.down.Store(false)
 		r.want(receive(r, got), http.StatusOK, "whole")
@@ -121,7 +121,7 @@ func TestPostWaitsWholeForAPeerThatIsAway(t *testing.T) {
 }
 
 func TestNodesThatNameEachOtherDoNotLoop(t *testing.T) {
-	r := newRig(t, config.HTTP, httpApp(mirror))
+	r := newRig(t, config.HTTP, httpApp(echoWholeRequest))
 	entry, _ := r.behindPeer()
 	r.Owner = fixedOwner{NewPeer(r.Context(), "entry", r.linkTo(entry))}
 	r.publish(r.Route)
@@ -129,16 +129,16 @@ func TestNodesThatNameEachOtherDoNotLoop(t *testing.T) {
 	equal(r, []any{got.status, got.header.Get(staleHeader)}, []any{http.StatusServiceUnavailable, ""})
 }
 
-// restlessOwner is a peer at the first few looks, and then this node.
-type restlessOwner struct {
+// changingOwner names a peer at the first two searches, and this node after that.
+type changingOwner struct {
 	peer  *Peer
 	moves atomic.Int32
 }
 
-func (*restlessOwner) Known() (*Peer, bool) { return nil, false }
-func (*restlessOwner) Forget()              {}
+func (*changingOwner) Known() (*Peer, bool) { return nil, false }
+func (*changingOwner) Forget()              {}
 
-func (o *restlessOwner) Find(context.Context) (*Peer, error) {
+func (o *changingOwner) Find(context.Context) (*Peer, error) {
 	if o.moves.Add(1) > 2 {
 		return nil, nil
 	}
@@ -146,14 +146,14 @@ func (o *restlessOwner) Find(context.Context) (*Peer, error) {
 }
 
 func TestRequestCatchesUpWithAnOwnerThatKeepsChanging(t *testing.T) {
-	r := newRig(t, config.HTTP, httpApp(mirror))
+	r := newRig(t, config.HTTP, httpApp(echoWholeRequest))
 	entry, _ := r.behindPeer()
-	r.Owner = &restlessOwner{peer: NewPeer(r.Context(), "entry", r.linkTo(entry))}
+	r.Owner = &changingOwner{peer: NewPeer(r.Context(), "entry", r.linkTo(entry))}
 	r.publish(r.Route)
 	equal(r, r.get("/").status, http.StatusOK)
 }
 
-func TestUpgradeByWayOfAPeerHoldsTheOwnersLease(t *testing.T) {
+func TestUpgradeByWayOfAPeerKeepsTheOwnersLease(t *testing.T) {
 	r := newRig(t, config.HTTP, upgradingApp("websocket", func(conn net.Conn) { _, _ = io.Copy(conn, conn) }))
 	r.behindPeer()
 	c := r.upgrade("").echo("hello")
@@ -179,7 +179,7 @@ func TestTCPByWayOfAPeerWakesAndHalfCloses(t *testing.T) {
 func TestDatagramsByWayOfAPeerStayApart(t *testing.T) {
 	r := newRig(t, config.UDP, udpEcho)
 	r.behindPeer()
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.connect().send("one").send("two")
 	r.awaitHeld(1)
 	release()

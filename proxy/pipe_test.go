@@ -11,10 +11,10 @@ import (
 	"dormouse/proxy/internal/netutil"
 )
 
-func TestJoinedBytesArriveWholeAtEverySize(t *testing.T) {
-	for name, connect := range map[string]func(*testing.T) *wire{
-		"TCP": func(t *testing.T) *wire { t.Helper(); return newRig(t, config.TCP, tcpApp(echoBytes)).connect() },
-		"WebSocket": func(t *testing.T) *wire {
+func TestPipedBytesArriveWholeAtEverySize(t *testing.T) {
+	for name, connect := range map[string]func(*testing.T) *rawClient{
+		"TCP": func(t *testing.T) *rawClient { t.Helper(); return newRig(t, config.TCP, tcpApp(echoBytes)).connect() },
+		"WebSocket": func(t *testing.T) *rawClient {
 			t.Helper()
 			return newRig(t, config.HTTP, upgradingApp("websocket", echoBytes)).upgrade("")
 		},

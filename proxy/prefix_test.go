@@ -7,21 +7,21 @@ import (
 )
 
 // visit sends a target exactly as it is written.
-func (r *rig) visit(host, target string) answer {
+func (r *rig) visit(host, target string) response {
 	r.Helper()
 	c := r.raw("GET " + target + " HTTP/1.1\r\nHost: " + host + "\r\n\r\n")
 	defer c.conn.Close()
-	return c.answer("GET")
+	return c.readResponse("GET")
 }
 
-// signpost is a route that answers with its own alias.
-func signpost(alias string) Route {
+// namedRoute is a route that responds with its own alias.
+func namedRoute(alias string) Route {
 	return Route{Route: &config.Route{Alias: alias, Scheme: config.HTTP}, Service: refusing{err: &Refusal{Status: 418, Detail: alias}}}
 }
 
 func TestLongestPrefixWins(t *testing.T) {
 	r := newRig(t, config.HTTP, neverListens)
-	r.publish(signpost("app/api"), signpost("app"), signpost("app/api/v2"), signpost("app.test/own"), signpost("lone/docs"))
+	r.publish(namedRoute("app/api"), namedRoute("app"), namedRoute("app/api/v2"), namedRoute("app.test/own"), namedRoute("lone/docs"))
 	for target, want := range map[string]string{
 		"/": "app", "/apis": "app", "/a/api": "app", "/?/api": "app", "/a;b//c%2Fd": "app",
 		"/api": "app/api", "/api/": "app/api", "/API/x": "app/api", "/%61pi": "app/api", "/api/v22": "app/api", "/api/a%2Fb;c": "app/api", "/api/..a/.b": "app/api",
@@ -34,7 +34,7 @@ func TestLongestPrefixWins(t *testing.T) {
 
 func TestPathWithTwoReadingsIsRefused(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(echoRequest))
-	r.publish(r.Route, signpost("app/admin"), signpost("app/a/b"))
+	r.publish(r.Route, namedRoute("app/admin"), namedRoute("app/a/b"))
 	for _, target := range []string{
 		"/x/../admin", "/./admin", "/x/%2e%2e/admin", "/x/..%2fadmin", "/x/..;/admin", `/x\..\admin`, "/admin/../x", "/admin/..",
 		"//admin", "/admin;x", "/;x/admin", `/\admin`, `/admin\x`, "/%5Cadmin", "/a//b", "/a;x/b", `/a;x\b`,
@@ -47,7 +47,7 @@ func TestPathWithTwoReadingsIsRefused(t *testing.T) {
 	}
 	r.wantUntouched()
 
-	r.publish(r.Route, signpost("other/admin"))
+	r.publish(r.Route, namedRoute("other/admin"))
 	r.want(r.visit("app.test", "/x/../admin"), 200, "GET /x/../admin ")
 }
 

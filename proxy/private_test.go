@@ -57,7 +57,7 @@ func (r *rig) newClient() *rig {
 	return other
 }
 
-func (r *rig) ask(method string, headers ...string) answer {
+func (r *rig) ask(method string, headers ...string) response {
 	var body io.Reader
 	if method == http.MethodPost {
 		body = strings.NewReader("body")
@@ -171,14 +171,14 @@ func TestChallengeThatOvertakesTheBodyKeepsBothConnections(t *testing.T) {
 	c := r.raw("POST / HTTP/1.1\r\nHost: app.test\r\nAuthorization: NTLM hello\r\nContent-Length: 4\r\n\r\nbo")
 	receive(t, challenged)
 	time.Sleep(100 * time.Millisecond) // for the challenge to get ahead
-	r.want(c.send("dy").answer("POST"), 401, "1")
-	r.want(c.send("GET / HTTP/1.1\r\nHost: app.test\r\nAuthorization: NTLM ann\r\n\r\n").answer("GET"), 401, "2")
+	r.want(c.send("dy").readResponse("POST"), 401, "1")
+	r.want(c.send("GET / HTTP/1.1\r\nHost: app.test\r\nAuthorization: NTLM ann\r\n\r\n").readResponse("GET"), 401, "2")
 }
 
 func TestSignedInConnectionEndsWithItsClientAndWithTheRun(t *testing.T) {
-	for name, end := range map[string]func(*rig, *wire){
-		"the client leaves":  func(_ *rig, c *wire) { c.conn.Close() },
-		"the service pauses": func(r *rig, _ *wire) { r.sleep(); equal(r, r.engine.Count(r.id, fake.Pause), 1) },
+	for name, end := range map[string]func(*rig, *rawClient){
+		"the client leaves":  func(_ *rig, c *rawClient) { c.conn.Close() },
+		"the service pauses": func(r *rig, _ *rawClient) { r.sleep(); equal(r, r.engine.Count(r.id, fake.Pause), 1) },
 	} {
 		for _, way := range []string{"direct", "through a peer"} {
 			t.Run(name+" "+way, func(t *testing.T) {
@@ -195,7 +195,7 @@ func TestSignedInConnectionEndsWithItsClientAndWithTheRun(t *testing.T) {
 					r.behindPeer()
 				}
 				c := r.raw("GET / HTTP/1.1\r\nHost: app.test\r\nAuthorization: Negotiate ticket\r\n\r\n")
-				r.want(c.answer("GET"), 200, "")
+				r.want(c.readResponse("GET"), 200, "")
 				testenv.Eventually(t, "only the client's connection is open", func() bool { return open.Load() == 1 })
 				end(r, c)
 				testenv.Eventually(t, "it is closed", func() bool { return open.Load() == 0 })
@@ -224,7 +224,7 @@ func TestConnectionThatIsSignedInToTheAuthServerAdmitsNoOtherClient(t *testing.T
 		},
 		"on another node": func(t *testing.T) *rig {
 			t.Helper()
-			r, standby := newRig(t, config.HTTP, httpApp(hello), byRoute), signpost("auth")
+			r, standby := newRig(t, config.HTTP, httpApp(hello), byRoute), namedRoute("auth")
 			standby.Owner, standby.Sleep = fixedOwner{NewPeer(t.Context(), "owner", r.linkTo(newAuthRig(t).proxy))}, config.DefaultSleep()
 			r.publish(r.Route, standby)
 			return r
@@ -233,7 +233,7 @@ func TestConnectionThatIsSignedInToTheAuthServerAdmitsNoOtherClient(t *testing.T
 		t.Run(name, func(t *testing.T) {
 			r := guarded(t)
 			if name == "on another node" {
-				r.wake() // there, a visitor whose verdict is asked for again after a wake has to sign in again
+				r.wake() // there, a visitor who is checked again after a wake has to sign in again
 			}
 			r.want(r.ask("GET", "Authorization: NTLM hello"), 401, "go on\n")
 			r.want(r.ask("GET", "Authorization: NTLM ann"), 200, "hello")

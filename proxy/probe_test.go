@@ -80,14 +80,14 @@ func TestWakeWaitsForTheSiteOfTheRoutesHost(t *testing.T) {
 func TestClientWithAWrongHostHoldsUpNoOther(t *testing.T) {
 	upstream := authServer(t, hello)[len("http://"):]
 	r := newRig(t, config.HTTP, nginxApp(t, "return 444", upstream))
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	wrong := r.raw("GET / HTTP/1.1\r\nHost: app.wrong\r\n\r\n")
 	r.awaitHeld(1)
 	right := r.getLater("/")
 	r.awaitHeld(2)
 	release()
 	r.want(receive(t, right), 200, "hello")
-	equal(t, wrong.answer("GET").status, 502)
+	equal(t, wrong.readResponse("GET").status, 502)
 }
 
 func TestWakeWithoutAClientEndsThoughTheWholeHostIsUnknown(t *testing.T) {

@@ -149,6 +149,7 @@ func New(options Options) *Proxy {
 // HTTP/2 errors get the debug level, since any client can cause them.
 type serverLog struct{ log *slog.Logger }
 
+// Write logs one of net/http's error messages.
 func (l serverLog) Write(line []byte) (int, error) {
 	level := slog.LevelWarn
 	if bytes.HasPrefix(line, []byte("http: TLS handshake error")) || bytes.HasPrefix(line, []byte("http2: ")) {

@@ -18,7 +18,7 @@ func TestRateLimitCountsRequestsConnectionsAndFlows(t *testing.T) {
 	eachStream(t, func(r *rig, _ app) {
 		first := r.connect().echo("one").echo("two").echo("three")
 		r.connect().echo("second")
-		r.wantTurnedAway()
+		r.wantRefused()
 		first.echo("still there")
 	}, with(twice))
 }

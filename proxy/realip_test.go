@@ -35,7 +35,7 @@ func TestClientIsTheLastAddressThatIsNotAProxys(t *testing.T) {
 		"fe80::1%<script>":                        "fe80::1",
 		"192.0.2.1, unknown":                      "",
 	} {
-		got := r.raw("GET / HTTP/1.1\r\nHost: app.test\r\nX-Forwarded-For: " + list + "\r\n\r\n").answer("GET")
+		got := r.raw("GET / HTTP/1.1\r\nHost: app.test\r\nX-Forwarded-For: " + list + "\r\n\r\n").readResponse("GET")
 		equal(t, list+got.body, list+"["+want+"]")
 	}
 }
@@ -81,7 +81,8 @@ func TestPlainHTTPIsSentOnToHTTPS(t *testing.T) {
 				r.https = HTTPS{Port: c.port, Covers: func(host string) bool { return host == "app.test" }}
 			})
 			req := r.request("POST", "/a%2Fb?c", nil, "X-Forwarded-Proto: https")
-			if req.Host = c.host; c.proto != "" {
+			req.Host = c.host
+			if c.proto != "" {
 				r.configure("trusted_proxies: 127.0.0.1")
 				req.Header.Set("X-Forwarded-Proto", c.proto)
 			}

@@ -15,14 +15,14 @@ import (
 // labelReader stands in for an auth server that reads its rules from the labels of running
 // containers. It admits everybody until the app has started, and from then on only alice.
 type labelReader struct {
-	started   atomic.Bool
-	questions atomic.Int32
+	started atomic.Bool
+	calls   atomic.Int32
 	// reached counts the requests that the app has got.
 	reached atomic.Int32
 }
 
 func (l *labelReader) ServeHTTP(w http.ResponseWriter, req *http.Request) {
-	l.questions.Add(1)
+	l.calls.Add(1)
 	switch {
 	case !l.started.Load():
 		w.Header().Set("Remote-Groups", "everybody")
@@ -53,7 +53,7 @@ func (l *labelReader) guard(t *testing.T, more string) func(*rig) {
 	return with("middlewares: {forward_auth: {address: '" + authServer(t, l.ServeHTTP) + "/'}, " + more + "}")
 }
 
-func (r *rig) post(path, body string, headers ...string) answer {
+func (r *rig) post(path, body string, headers ...string) response {
 	return r.do(r.request(http.MethodPost, path, strings.NewReader(body), headers...))
 }
 
@@ -86,9 +86,9 @@ func TestAuthServerIsAskedAgainAfterAStart(t *testing.T) {
 			r.want(got, 200, "POST / body[alice] []")
 			equal(t, got.header["Set-Cookie"], []string{"first=1", "session=2"})
 
-			auth.questions.Store(0)
+			auth.calls.Store(0)
 			r.want(r.post("/", "awake", "Cookie: alice"), 200, "POST / awake[alice] []")
-			equal(t, auth.questions.Load(), 1)
+			equal(t, auth.calls.Load(), 1)
 		})
 	}
 }
@@ -109,13 +109,13 @@ func TestSecondCheckIsNotCountedByTheRateLimit(t *testing.T) {
 	equal(t, r.get("/", "Cookie: alice").status, 429)
 }
 
-func TestStartDuringTheQuestionOutdatesItsAnswer(t *testing.T) {
+func TestStartDuringTheAuthCallOutdatesItsResponse(t *testing.T) {
 	t.Parallel()
 	var auth labelReader
 	asked, proceed := make(chan struct{}), make(chan struct{})
 	server := authServer(t, func(w http.ResponseWriter, req *http.Request) {
 		auth.ServeHTTP(w, req)
-		if auth.questions.Load() == 1 {
+		if auth.calls.Load() == 1 {
 			close(asked)
 			<-proceed
 		}
@@ -152,7 +152,7 @@ func TestGuardThatIsAddedDuringAWakeAppliesToThoseWhoWait(t *testing.T) {
 	t.Parallel()
 	for path, want := range map[string]string{"/admin": "needs a name", "/admin;x": "more than one way", "/": "hello"} {
 		r := newRig(t, config.HTTP, httpApp(hello))
-		release := r.hold(fake.Start)
+		release := r.block(fake.Start)
 		got := r.getLater(path)
 		r.awaitHeld(1)
 		r.publish(r.Route, r.alsoAt("app/admin", basicAuth))
@@ -161,7 +161,7 @@ func TestGuardThatIsAddedDuringAWakeAppliesToThoseWhoWait(t *testing.T) {
 	}
 
 	r := newRig(t, config.TCP, tcpApp(func(conn net.Conn) { fmt.Fprint(conn, "secret") }))
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.connect()
 	r.awaitHeld(1)
 	r.publish(r.alsoAt("app", "middlewares: {cidr_whitelist: {allow: 127.0.0.2}}"))

@@ -30,7 +30,7 @@ func (r *rig) wantRecord(want record) record {
 
 // delayWake keeps the service from starting until a client has been held for delay.
 func (r *rig) delayWake(delay time.Duration, connect func()) {
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	connect()
 	r.awaitHeld(1)
 	time.Sleep(delay)
@@ -81,7 +81,7 @@ func TestUpgradeIsRecordedAsARequestAndThenAsAConnection(t *testing.T) {
 func TestConnectionsAndFlowsAreRecorded(t *testing.T) {
 	const delay = 20 * time.Millisecond
 	eachStream(t, func(r *rig, _ app) {
-		var c *wire
+		var c *rawClient
 		r.delayWake(delay, func() { c = r.connect().send("hello") })
 		r.expect(c, "hello")
 		c.conn.Close()
@@ -114,7 +114,7 @@ func TestRelayedRequestIsNotRecordedByTheOwner(t *testing.T) {
 	equal(t, len(r.records), 0)
 }
 
-func TestAnsweredHearsOfEachRequestOnceAndOfNoConnection(t *testing.T) {
+func TestAnsweredIsCalledOnceForEachRequestAndForNoConnection(t *testing.T) {
 	r := newRig(t, config.HTTP, upgradingApp("websocket", echoBytes))
 	r.upgrade("").conn.Close()
 	r.check(r.proxy.Shutdown(t.Context()))

@@ -77,7 +77,7 @@ func TestGetOutlivesTheAppThatTookIt(t *testing.T) {
 }
 
 func TestNoGetFailsOnAConnectionThatTheAppClosed(t *testing.T) {
-	// The answer invites reuse, so each close races the next request.
+	// The response invites reuse, so each close races the next request.
 	r := newRig(t, config.HTTP, rawHTTPApp(func(conn net.Conn, _ *http.Request) {
 		fmt.Fprint(conn, "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhello")
 	}))
@@ -93,7 +93,7 @@ func TestPostIsSentAgainAfterAHangUpOnTheTLSHandshake(t *testing.T) {
 	// As a published port does, once the app behind it has gone.
 	relay := r.listen(fmt.Sprint("127.0.0.1:", r.Port))
 	defer relay.Close()
-	got := background(func() answer { return r.do(r.request("POST", "/", strings.NewReader("body"))) })
+	got := background(func() response { return r.do(r.request("POST", "/", strings.NewReader("body"))) })
 	conn, err := relay.Accept()
 	r.check(err)
 	relay.Close()

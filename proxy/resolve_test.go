@@ -47,7 +47,7 @@ func TestMostExactRouteWins(t *testing.T) {
 		req.Host = host
 		r.want(r.do(req), 418, want+"\n")
 	}
-	equal(t, r.raw("GET / HTTP/1.1\r\nHost: other\r\n\r\n").answer("GET").status, 404)
+	equal(t, r.raw("GET / HTTP/1.1\r\nHost: other\r\n\r\n").readResponse("GET").status, 404)
 }
 
 func TestRefusalIsAPageForBrowsersAndJSONForPrograms(t *testing.T) {
@@ -61,7 +61,7 @@ func TestRefusalIsAPageForBrowsersAndJSONForPrograms(t *testing.T) {
 	r.want(program, 410, `{"code":"over"}`)
 	equal(t, program.header.Get("Content-Type"), "application/json")
 	wantText(t, browser.header.Get("Content-Type")+browser.body, "text/html", "Over", "It lasted &lt;long&gt;.")
-	for _, got := range []answer{program, browser} {
+	for _, got := range []response{program, browser} {
 		equal(t, []any{got.status, got.header.Get("Retry-After"), got.header.Get("Cache-Control")}, []any{410, "2", "no-store"})
 	}
 }
@@ -74,7 +74,7 @@ func TestPrefixAloneIsStripped(t *testing.T) {
 			targets[prefix+rest] = rest
 		}
 		for target, want := range targets {
-			r.want(r.raw("GET "+target+" HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("GET"), 200, "GET "+want+" ")
+			r.want(r.raw("GET "+target+" HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("GET"), 200, "GET "+want+" ")
 		}
 	}
 }
@@ -90,14 +90,14 @@ func TestForwardedPrefixIsOursAlone(t *testing.T) {
 
 func TestBrowserIsSentBelowThePrefixBeforeAnythingWakes(t *testing.T) {
 	r := newRig(t, config.HTTP, neverListens, underPrefix)
-	got := r.raw("GET " + prefix + "?a=%2f HTTP/1.1\r\nHost: app.test\r\n" + navigate + "\r\n\r\n").answer("GET")
+	got := r.raw("GET " + prefix + "?a=%2f HTTP/1.1\r\nHost: app.test\r\n" + navigate + "\r\n\r\n").readResponse("GET")
 	equal(t, []any{got.status, got.header.Get("Location")}, []any{308, prefix + "/?a=%2f"})
 	r.wantUntouched()
 }
 
 func TestLoadingPageAndItsEventsStayUnderThePrefix(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello), underPrefix, noGrace)
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	for path, next := range map[string]string{"/page": "", "/$dormouse/loading": prefix + "/", "/$godoxy/loading": prefix + "/"} {
 		got := r.get(prefix+path, navigate)
 		r.wantLoadingPage(got)

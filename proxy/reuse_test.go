@@ -22,7 +22,7 @@ type racingConn struct {
 	net.Conn
 	timeout   time.Duration
 	lastWrite atomic.Pointer[time.Time]
-	// idle is set once the app has answered a request on it.
+	// idle is set once the app has responded to a request on it.
 	idle *atomic.Bool
 }
 

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/net/http/httpguts"
+
 	"dormouse/proxy/internal/guard"
 	"dormouse/proxy/internal/upstream"
 	"dormouse/proxy/internal/uri"
-
-	"golang.org/x/net/http/httpguts"
 )
 
 // addedHeaders is how many headers the proxy adds to every request.

@@ -16,14 +16,14 @@ func TestTargetArrivesByteForByte(t *testing.T) {
 			"/?", "/?a=1;b=2", "/?%zz&&=", "/?b=2&a=1+%20", "/a|b?c|d", "/a#b",
 		} {
 			c := r.raw("OPTIONS " + target + " HTTP/1.1\r\nHost: app.test\r\n\r\n")
-			r.want(c.answer("OPTIONS"), 200, "OPTIONS "+target+" ")
+			r.want(c.readResponse("OPTIONS"), 200, "OPTIONS "+target+" ")
 		}
 	}
 }
 
 func TestTargetThatCannotBeSentAsItIsKeepsItsMeaning(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(echoRequest))
-	r.want(r.raw("GET //a%2Fb|c HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("GET"), 200, "GET //a%2Fb%7Cc ")
+	r.want(r.raw("GET //a%2Fb|c HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("GET"), 200, "GET //a%2Fb%7Cc ")
 
 	// HTTP/2 can carry a space, which would split a request line.
 	r.speak(config.H2C)

@@ -160,8 +160,8 @@ func (r *rig) publish(routes ...Route) {
 	equal(r, len(r.proxy.SetRoutes(routes, true)), 0)
 }
 
-// hold makes the engine's op wait until it is released.
-func (r *rig) hold(op fake.Op) (release func()) {
+// block makes the engine's op wait until it is released.
+func (r *rig) block(op fake.Op) (release func()) {
 	gate := make(chan struct{})
 	r.gates.Store(op, gate)
 	return func() { close(gate) }
@@ -301,35 +301,35 @@ func (r *rig) request(method, path string, body io.Reader, headers ...string) *h
 	return req
 }
 
-// answer is a whole response. Without one, status is zero and body says why.
-type answer struct {
+// response is a whole response. Without one, status is zero and body says why.
+type response struct {
 	status          int
 	body            string
 	header, trailer http.Header
 }
 
-func answerOf(res *http.Response, err error) answer {
+func responseOf(res *http.Response, err error) response {
 	if err != nil {
-		return answer{body: err.Error()}
+		return response{body: err.Error()}
 	}
 	defer res.Body.Close()
 	body, err := io.ReadAll(res.Body)
 	if err != nil {
-		return answer{body: err.Error()}
+		return response{body: err.Error()}
 	}
-	return answer{res.StatusCode, string(body), res.Header, res.Trailer}
+	return response{res.StatusCode, string(body), res.Header, res.Trailer}
 }
 
-func (r *rig) do(req *http.Request) answer {
-	return answerOf(r.client.Do(req))
+func (r *rig) do(req *http.Request) response {
+	return responseOf(r.client.Do(req))
 }
 
-func (r *rig) get(path string, headers ...string) answer {
+func (r *rig) get(path string, headers ...string) response {
 	return r.do(r.request(http.MethodGet, path, nil, headers...))
 }
 
-func (r *rig) getLater(path string, headers ...string) <-chan answer {
-	return background(func() answer { return r.get(path, headers...) })
+func (r *rig) getLater(path string, headers ...string) <-chan response {
+	return background(func() response { return r.get(path, headers...) })
 }
 
 // open returns the body of a response that has begun.
@@ -341,7 +341,7 @@ func (r *rig) open(req *http.Request) io.Reader {
 	return res.Body
 }
 
-func (r *rig) want(got answer, status int, body string) {
+func (r *rig) want(got response, status int, body string) {
 	r.Helper()
 	equal(r, fmt.Sprint(got.status, " ", got.body), fmt.Sprint(status, " ", body))
 }
@@ -363,53 +363,53 @@ func (r *rig) rest(from io.Reader) string {
 	return string(got)
 }
 
-// wire is a client that writes its own bytes.
-type wire struct {
+// rawClient is a client that writes its own bytes.
+type rawClient struct {
 	*bufio.Reader
 	conn net.Conn
 	rig  *rig
 }
 
-func (r *rig) dial(network, address string) *wire {
+func (r *rig) dial(network, address string) *rawClient {
 	r.Helper()
 	conn, err := r.dialer(network).Dial(network, address)
 	r.check(err)
 	r.Cleanup(func() { conn.Close() })
 	r.check(conn.SetDeadline(time.Now().Add(testTimeout)))
-	return &wire{bufio.NewReader(conn), conn, r}
+	return &rawClient{bufio.NewReader(conn), conn, r}
 }
 
 // connect dials a TCP or UDP route.
-func (r *rig) connect() *wire {
+func (r *rig) connect() *rawClient {
 	r.Helper()
 	return r.dial(string(r.Scheme), r.Listen())
 }
 
 // raw sends text to the HTTP listener.
-func (r *rig) raw(text string) *wire {
+func (r *rig) raw(text string) *rawClient {
 	r.Helper()
 	return r.dial("tcp", r.front).send(text)
 }
 
-func (w *wire) send(text string) *wire {
+func (w *rawClient) send(text string) *rawClient {
 	w.rig.Helper()
 	_, err := io.WriteString(w.conn, text)
 	w.rig.check(err)
 	return w
 }
 
-func (w *wire) echo(text string) *wire {
+func (w *rawClient) echo(text string) *rawClient {
 	w.rig.Helper()
 	w.rig.expect(w.send(text), text)
 	return w
 }
 
-func (w *wire) answer(method string) answer {
-	return answerOf(http.ReadResponse(w.Reader, &http.Request{Method: method}))
+func (w *rawClient) readResponse(method string) response {
+	return responseOf(http.ReadResponse(w.Reader, &http.Request{Method: method}))
 }
 
 // wantClosed waits for the proxy to hang up, with nothing more said.
-func (w *wire) wantClosed() {
+func (w *rawClient) wantClosed() {
 	w.rig.Helper()
 	got, err := io.ReadAll(w)
 	if len(got) > 0 || netutil.IsTimeout(err) {
@@ -473,7 +473,7 @@ func echoRequest(w http.ResponseWriter, req *http.Request) {
 
 func flush(w http.ResponseWriter) { w.(http.Flusher).Flush() }
 
-// inTwoParts answers "first", and "second" once it is told to.
+// inTwoParts sends "first", and "second" once it is told to.
 func inTwoParts(proceed <-chan struct{}) http.HandlerFunc {
 	return func(w http.ResponseWriter, req *http.Request) {
 		if req.URL.Path == "/sized" {
@@ -513,7 +513,7 @@ func tcpApp(serve func(net.Conn)) app {
 // echoBytes hides the socket from io.Copy, whose splice would keep a pipe open.
 func echoBytes(conn net.Conn) { _, _ = io.Copy(struct{ io.Writer }{conn}, struct{ io.Reader }{conn}) }
 
-// rawHTTPApp lets serve write its own bytes in answer to one request.
+// rawHTTPApp lets serve write its own bytes in response to one request.
 func rawHTTPApp(serve func(net.Conn, *http.Request)) app {
 	return httpApp(func(w http.ResponseWriter, req *http.Request) {
 		if conn, _, err := http.NewResponseController(w).Hijack(); err == nil {
@@ -581,7 +581,7 @@ func (r *rig) configure(lines ...string) {
 	r.proxy.Configure(Settings{Edge: s.Edge})
 }
 
-// echoHeaders answers with the values of some of the request's headers.
+// echoHeaders responds with the values of some of the request's headers.
 func echoHeaders(names ...string) app {
 	return httpApp(func(w http.ResponseWriter, req *http.Request) {
 		for _, name := range names {

@@ -26,8 +26,8 @@ type Service interface {
 type Route struct {
 	// Route must be one of the routes in the service's spec. It must not change once the proxy has seen it.
 	*config.Route
-	// Prefix is the start of the paths that lead here. A [Resolver] may set it, and the app is then
-	// not sent it. For a listed route it comes from the alias, and StripPrefix decides that.
+	// Prefix is the start of the paths that lead here. The app is not sent it. If a listed route's
+	// alias has a path, that is the prefix, and the app is sent it unless StripPrefix is set.
 	Prefix     string
 	keepPrefix bool
 	// RoutingHeader, if set, is the header by which a [Resolver] chose the route, in canonical
@@ -65,6 +65,7 @@ type appKey struct {
 	service Service
 }
 
+// appKey returns the key that the route shares with all other routes to its app.
 func (r *Route) appKey() appKey {
 	switch {
 	case r.App != nil:
@@ -124,6 +125,7 @@ type staticService struct {
 	end    context.CancelFunc
 }
 
+// newStaticService returns a service for the route's host and port. Its target is good until ctx ends or end is called.
 func newStaticService(ctx context.Context, route *config.Route) *staticService {
 	s := &staticService{target: watcher.Target{Address: net.JoinHostPort(route.Host, strconv.Itoa(int(route.Port)))}}
 	s.target.Context, s.end = context.WithCancel(ctx)

@@ -34,7 +34,7 @@ func (r *rig) wantCutShort(result <-chan error) {
 
 func TestShutdownLetsHeldRequestsFinish(t *testing.T) {
 	eachProtocol(t, hello, func(r *rig) {
-		release := r.hold(fake.Start)
+		release := r.block(fake.Start)
 		got := r.getLater("/")
 		r.awaitHeld(1)
 		result, _ := r.drain()
@@ -45,9 +45,9 @@ func TestShutdownLetsHeldRequestsFinish(t *testing.T) {
 	})
 }
 
-func TestShutdownLetsAFlowGetItsAnswer(t *testing.T) {
+func TestShutdownLetsAFlowGetItsResponse(t *testing.T) {
 	r := newRig(t, config.UDP, udpEcho)
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.connect().send("hello")
 	r.awaitHeld(1)
 	result, _ := r.drain()
@@ -60,10 +60,10 @@ func TestShutdownWaitsForConnectionsUntilItsLimit(t *testing.T) {
 	for name, c := range map[string]struct {
 		scheme  config.Scheme
 		app     app
-		connect func(*rig) *wire
+		connect func(*rig) *rawClient
 	}{
 		"TCP":       {config.TCP, tcpApp(echoBytes), (*rig).connect},
-		"WebSocket": {config.HTTP, upgradingApp("websocket", echoBytes), func(r *rig) *wire { return r.upgrade("") }},
+		"WebSocket": {config.HTTP, upgradingApp("websocket", echoBytes), func(r *rig) *rawClient { return r.upgrade("") }},
 	} {
 		for _, end := range []string{"finished", "cut off"} {
 			t.Run(name+" "+end, func(t *testing.T) {
@@ -85,7 +85,7 @@ func TestShutdownWaitsForConnectionsUntilItsLimit(t *testing.T) {
 	}
 }
 
-func TestShutdownPassesNothingCutOffAsAnAnswer(t *testing.T) {
+func TestShutdownPassesNothingCutOffAsAResponse(t *testing.T) {
 	eachProtocol(t, inTwoParts(nil), func(r *rig) {
 		body := r.open(r.request("GET", "/", nil))
 		r.expect(body, "first")

@@ -33,17 +33,17 @@ func TestSilenceCountsFromTheLastByteEitherWay(t *testing.T) {
 
 func TestMaxSilenceFreesTheService(t *testing.T) {
 	// This app stays even when the client has gone.
-	deaf := func(conn net.Conn) {
+	stalled := func(conn net.Conn) {
 		_, _ = io.WriteString(conn, "hi")
 		<-t.Context().Done()
 	}
 	for name, c := range map[string]struct {
 		scheme  config.Scheme
 		app     app
-		connect func(*rig) *wire
+		connect func(*rig) *rawClient
 	}{
-		"TCP":       {config.TCP, tcpApp(deaf), (*rig).connect},
-		"WebSocket": {config.HTTP, upgradingApp("websocket", deaf), func(r *rig) *wire { return r.raw(handshake) }},
+		"TCP":       {config.TCP, tcpApp(stalled), (*rig).connect},
+		"WebSocket": {config.HTTP, upgradingApp("websocket", stalled), func(r *rig) *rawClient { return r.raw(handshake) }},
 	} {
 		for _, state := range []string{"open", "half closed"} {
 			t.Run(name+" "+state, func(t *testing.T) {

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"net"
 
-	"dormouse/proxy/internal/netutil"
-
 	"github.com/pires/go-proxyproto"
+
+	"dormouse/proxy/internal/netutil"
 )
 
 // sniffListener is a listener for the HTTP server. It first reads a connection's PROXY header, if one is
@@ -40,6 +40,7 @@ func (p *Proxy) newSniffListener(inner net.Listener, isHTTPS bool) *sniffListene
 	return l
 }
 
+// Accept returns the next connection that is meant for the HTTP server.
 func (l *sniffListener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-l.forHTTP:

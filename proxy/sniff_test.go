@@ -37,7 +37,7 @@ func TestProxyHeaderNamesTheClientOfARequest(t *testing.T) {
 	r := newRig(t, config.HTTP, echoHeaders("X-Forwarded-For"))
 	r.configure("trusted_proxies: 127.0.0.2", "proxy_protocol: true")
 	for _, header := range []string{proxyV1, proxyV2} {
-		equal(t, r.raw(header+plainGet).answer("GET").status == 200, false)
+		equal(t, r.raw(header+plainGet).readResponse("GET").status == 200, false)
 	}
 	r.from("127.0.0.2").raw("PROXY TCP4 nonsense\r\n" + plainGet).wantClosed()
 	r.wantUntouched()
@@ -47,11 +47,11 @@ func TestProxyHeaderNamesTheClientOfARequest(t *testing.T) {
 		"PROXY UNKNOWN\r\n": "127.0.0.2", v2Signature + "\x20\x00\x00\x00": "127.0.0.2", "": "127.0.0.2",
 	} {
 		c := r.raw(header + plainGet)
-		r.want(c.answer("GET"), 200, "["+want+"]")
-		r.want(c.send(plainGet).answer("GET"), 200, "["+want+"]")
+		r.want(c.readResponse("GET"), 200, "["+want+"]")
+		r.want(c.send(plainGet).readResponse("GET"), 200, "["+want+"]")
 	}
 	forged := strings.Replace(plainGet, "Host", "X-Forwarded-For: 10.0.0.1\r\nHost", 1)
-	r.want(r.raw(proxyV2+forged).answer("GET"), 200, "[192.0.2.7]")
+	r.want(r.raw(proxyV2+forged).readResponse("GET"), 200, "[192.0.2.7]")
 }
 
 func TestProxyHeaderIsReadAndRelayedOnATCPRoute(t *testing.T) {
@@ -90,14 +90,14 @@ func TestHAProxyOnEitherSide(t *testing.T) {
 			conn, err := net.Dial("tcp", front)
 			return err == nil && conn.Close() == nil
 		})
-		r.want(r.from("127.0.0.9").dial("tcp", front).send(plainGet).answer("GET"), 200, "127.0.0.9")
+		r.want(r.from("127.0.0.9").dial("tcp", front).send(plainGet).readResponse("GET"), 200, "127.0.0.9")
 	}
 }
 
 // clientHello returns the record with which Go's TLS client begins.
 func clientHello(name string) []byte {
 	var sent bytes.Buffer
-	_ = tls.Client(recorder{to: &sent}, &tls.Config{ServerName: name, InsecureSkipVerify: true}).Handshake() // nobody answers
+	_ = tls.Client(recorder{to: &sent}, &tls.Config{ServerName: name, InsecureSkipVerify: true}).Handshake() // nobody responds
 	return sent.Bytes()
 }
 

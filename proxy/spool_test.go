@@ -25,7 +25,7 @@ func TestHeldBodyThatFindsNoRoomStillArrivesWhole(t *testing.T) {
 			space := &r.proxy.spoolSpace
 			space.dir = filepath.Join(dir, below)
 			space.free.Store(room)
-			release := r.hold(fake.Start)
+			release := r.block(fake.Start)
 			c := r.raw(sizedPost("", len(body), 0))
 			sent := background(func() error { _, err := c.conn.Write(body); return err })
 			r.awaitHeld(1)
@@ -36,7 +36,7 @@ func TestHeldBodyThatFindsNoRoomStillArrivesWhole(t *testing.T) {
 			}
 			release()
 			r.check(receive(t, sent))
-			r.want(c.answer("POST"), 200, fmt.Sprintf("%x ", sha256.Sum256(body)))
+			r.want(c.readResponse("POST"), 200, fmt.Sprintf("%x ", sha256.Sum256(body)))
 			equal(t, space.free.Load(), room)
 			left, err := os.ReadDir(dir)
 			r.check(err)
@@ -47,7 +47,7 @@ func TestHeldBodyThatFindsNoRoomStillArrivesWhole(t *testing.T) {
 
 func TestClientThatLeavesGivesItsRoomBack(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
-	r.hold(fake.Start)
+	r.block(fake.Start)
 	c := r.raw(sizedPost("", 1<<20, 1<<19))
 	testenv.Eventually(t, "room is taken", func() bool { return r.proxy.spoolSpace.free.Load() < maxSpoolDisk })
 	c.conn.Close()

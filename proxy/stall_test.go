@@ -19,23 +19,23 @@ import (
 	"dormouse/watcher"
 )
 
-// piped is a proxy and its app, app.test, on a fake clock. It is also the app's service.
-type piped struct {
+// pipeRig is a proxy and its app, app.test, on a fake clock. It is also the app's service.
+type pipeRig struct {
 	*testing.T
 	Service
 	front  *testenv.Pipes
 	target watcher.Target
 	leases atomic.Int32
-	// tenure is that of every lease.
+	// tenure is the Tenure of every lease.
 	tenure context.Context
 	revoke context.CancelCauseFunc
 }
 
-func onPipes(t *testing.T, maxSilence time.Duration, handler http.HandlerFunc, test func(*piped)) {
+func onPipes(t *testing.T, maxSilence time.Duration, handler http.HandlerFunc, test func(*pipeRig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		back, app := testenv.NewPipes(), &http.Server{Handler: handler}
-		p := &piped{T: t, front: testenv.NewPipes(), target: watcher.Target{Address: "app:80", Context: t.Context(), Dial: back.Dial}}
+		p := &pipeRig{T: t, front: testenv.NewPipes(), target: watcher.Target{Address: "app:80", Context: t.Context(), Dial: back.Dial}}
 		p.tenure, p.revoke = context.WithCancelCause(context.Background())
 		proxy := New(Options{Log: slog.New(slog.DiscardHandler)})
 		proxy.SetRoutes([]Route{{Route: &config.Route{Alias: "app", Scheme: config.HTTP, MaxSilence: maxSilence}, Service: p}}, true)
@@ -50,15 +50,15 @@ func onPipes(t *testing.T, maxSilence time.Duration, handler http.HandlerFunc, t
 	})
 }
 
-func (p *piped) Lease(context.Context, *config.Route) (watcher.Lease, error) {
+func (p *pipeRig) Lease(context.Context, *config.Route) (watcher.Lease, error) {
 	p.leases.Add(1)
 	return watcher.Lease{Target: &p.target}.Under(p.tenure, func() { p.leases.Add(-1) }), nil
 }
 
-func (*piped) Progress() watcher.Progress { return watcher.Progress{} }
+func (*pipeRig) Progress() watcher.Progress { return watcher.Progress{} }
 
 // raw sends text, and reads nothing yet. Whatever the test waits for ends within a day.
-func (p *piped) raw(text string) net.Conn {
+func (p *pipeRig) raw(text string) net.Conn {
 	conn, err := p.front.Dial(p.Context())
 	testenv.Check(p, err)
 	p.Cleanup(func() { conn.Close() })
@@ -67,47 +67,47 @@ func (p *piped) raw(text string) net.Conn {
 	return conn
 }
 
-// earplugs is a connection that can be made to read nothing more, as that of a suspended program.
-type earplugs struct {
+// stallingConn is a connection that can be made to read nothing more, as that of a suspended program.
+type stallingConn struct {
 	net.Conn
 	test    context.Context
-	plugged *atomic.Bool
+	stalled *atomic.Bool
 }
 
-func (c earplugs) Read(p []byte) (int, error) {
-	if c.plugged.Load() {
+func (c stallingConn) Read(p []byte) (int, error) {
+	if c.stalled.Load() {
 		<-c.test.Done()
 	}
 	return c.Conn.Read(p)
 }
 
-// eachVersion runs test with a client of each version of HTTP, which stops reading its connection once deaf is set.
-func eachVersion(t *testing.T, maxSilence time.Duration, handler http.HandlerFunc, test func(p *piped, client *http.Client, deaf *atomic.Bool)) {
+// eachVersion runs test with a client of each version of HTTP, which stops reading its connection once stalled is set.
+func eachVersion(t *testing.T, maxSilence time.Duration, handler http.HandlerFunc, test func(p *pipeRig, client *http.Client, stalled *atomic.Bool)) {
 	t.Helper()
 	for _, scheme := range []config.Scheme{config.HTTP, config.H2C} {
 		t.Run(string(scheme), func(t *testing.T) {
-			onPipes(t, maxSilence, handler, func(p *piped) {
-				var deaf atomic.Bool
+			onPipes(t, maxSilence, handler, func(p *pipeRig) {
+				var stalled atomic.Bool
 				transport := &http.Transport{Protocols: new(http.Protocols), DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 					conn, err := p.front.Dial(ctx)
-					return earplugs{conn, p.Context(), &deaf}, err
+					return stallingConn{conn, p.Context(), &stalled}, err
 				}}
 				transport.Protocols.SetHTTP1(scheme == config.HTTP)
 				transport.Protocols.SetUnencryptedHTTP2(scheme == config.H2C)
-				test(p, &http.Client{Transport: transport}, &deaf)
+				test(p, &http.Client{Transport: transport}, &stalled)
 			})
 		})
 	}
 }
 
-func (p *piped) wantLeasesAfter(wait time.Duration, want int32) {
+func (p *pipeRig) wantLeasesAfter(wait time.Duration, want int32) {
 	p.Helper()
 	time.Sleep(wait)
 	synctest.Wait()
 	equal(p, p.leases.Load(), want)
 }
 
-// endless begins its answer a second before it floods the client.
+// endless begins its response a second before it floods the client.
 func endless(w http.ResponseWriter, _ *http.Request) {
 	flush(w)
 	time.Sleep(time.Second)
@@ -137,7 +137,7 @@ func TestClientThatStallsWhereNoAppWaitsIsHungUpOn(t *testing.T) {
 		"before a wake's events":    {sent: "GET " + eventsPath + " HTTP/1.1\r\nHost: app\r\n\r\n", unread: 2 * clientStallTimeout},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onPipes(t, 0, refuseEarly, func(p *piped) {
+			onPipes(t, 0, refuseEarly, func(p *pipeRig) {
 				conn := p.raw(c.sent)
 				time.Sleep(c.unread)
 				began := time.Now()
@@ -150,19 +150,19 @@ func TestClientThatStallsWhereNoAppWaitsIsHungUpOn(t *testing.T) {
 	}
 }
 
-func TestOurAnswerLeavesNoDeadlineForTheNextRequest(t *testing.T) {
-	onPipes(t, 0, echoRequest, func(p *piped) {
+func TestOurResponseLeavesNoDeadlineForTheNextRequest(t *testing.T) {
+	onPipes(t, 0, echoRequest, func(p *pipeRig) {
 		conn := p.raw("PUT / HTTP/1.1\r\nHost: other\r\nContent-Length: 1\r\n\r\na" + fmt.Sprintf(stalledPut, "app"))
-		w := wire{Reader: bufio.NewReader(conn)}
-		equal(p, w.answer("PUT").status, 404)
+		w := rawClient{Reader: bufio.NewReader(conn)}
+		equal(p, w.readResponse("PUT").status, 404)
 		time.Sleep(time.Hour)
 		fmt.Fprintf(conn, "%94s", "")
-		equal(p, w.answer("PUT").status, 200)
+		equal(p, w.readResponse("PUT").status, 200)
 	})
 }
 
 func TestPausedDownloadKeepsItsLeaseByDefault(t *testing.T) {
-	eachVersion(t, 0, endless, func(p *piped, client *http.Client, _ *atomic.Bool) {
+	eachVersion(t, 0, endless, func(p *pipeRig, client *http.Client, _ *atomic.Bool) {
 		res, err := client.Get("http://app.test/")
 		testenv.Check(p, err)
 		p.wantLeasesAfter(24*time.Hour, 1)
@@ -174,10 +174,10 @@ func TestPausedDownloadKeepsItsLeaseByDefault(t *testing.T) {
 }
 
 func TestMaxSilenceEndsAStalledUploadWith408(t *testing.T) {
-	eachVersion(t, time.Minute, echoRequest, func(p *piped, client *http.Client, _ *atomic.Bool) {
+	eachVersion(t, time.Minute, echoRequest, func(p *pipeRig, client *http.Client, _ *atomic.Bool) {
 		body, sender := io.Pipe()
 		defer sender.Close()
-		got := background(func() answer { return answerOf(client.Post("http://app.test/", "", body)) })
+		got := background(func() response { return responseOf(client.Post("http://app.test/", "", body)) })
 		for range 3 {
 			fmt.Fprint(sender, "a part")
 			p.wantLeasesAfter(59*time.Second, 1)
@@ -189,18 +189,18 @@ func TestMaxSilenceEndsAStalledUploadWith408(t *testing.T) {
 
 func TestMaxSilenceEndsADownloadThatIsNotRead(t *testing.T) {
 	for _, suspended := range []bool{false, true} {
-		eachVersion(t, time.Minute, endless, func(p *piped, client *http.Client, deaf *atomic.Bool) {
+		eachVersion(t, time.Minute, endless, func(p *pipeRig, client *http.Client, stalled *atomic.Bool) {
 			res, err := client.Get("http://app.test/")
 			testenv.Check(p, err)
 			defer res.Body.Close()
-			deaf.Store(suspended)
+			stalled.Store(suspended)
 			p.wantLeasesAfter(time.Minute, 1)
 			p.wantLeasesAfter(time.Second+cutOffTimeout, 0)
 		})
 	}
 }
 
-func TestMaxSilenceSparesAnAppThatThinksOrTrickles(t *testing.T) {
+func TestMaxSilenceSparesAnAppThatIsSlow(t *testing.T) {
 	eachVersion(t, time.Minute, func(w http.ResponseWriter, _ *http.Request) {
 		time.Sleep(time.Hour - time.Second)
 		for range 3 {
@@ -208,17 +208,17 @@ func TestMaxSilenceSparesAnAppThatThinksOrTrickles(t *testing.T) {
 			time.Sleep(59 * time.Second)
 			fmt.Fprint(w, "a")
 		}
-	}, func(p *piped, client *http.Client, _ *atomic.Bool) {
-		equal(p, answerOf(client.Get("http://app.test/")).body, "aaa")
+	}, func(p *pipeRig, client *http.Client, _ *atomic.Bool) {
+		equal(p, responseOf(client.Get("http://app.test/")).body, "aaa")
 	})
 }
 
 func TestEndOfTenureCutsAClientThatIsSuspended(t *testing.T) {
-	eachVersion(t, 0, endless, func(p *piped, client *http.Client, deaf *atomic.Bool) {
+	eachVersion(t, 0, endless, func(p *pipeRig, client *http.Client, stalled *atomic.Bool) {
 		res, err := client.Get("http://app.test/")
 		testenv.Check(p, err)
 		defer res.Body.Close()
-		deaf.Store(true)
+		stalled.Store(true)
 		p.wantLeasesAfter(time.Minute, 1)
 		p.revoke(errOver)
 		p.wantLeasesAfter(cutOffTimeout, 0)

@@ -88,6 +88,7 @@ func newTable(routes []Route, complete bool, https uint16, guards *guard.Shared)
 	return t
 }
 
+// addHTTPRoute adds r to the routes of its host, and sets its prefix if its alias has a path.
 func (t *table) addHTTPRoute(r *Route) {
 	host, prefix := r.Match()
 	if prefix != "" {

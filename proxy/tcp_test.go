@@ -11,14 +11,14 @@ import (
 	"dormouse/proxy/internal/netutil"
 )
 
-func answerAtEOF(conn net.Conn) {
+func respondAtEOF(conn net.Conn) {
 	n, _ := io.Copy(io.Discard, conn)
 	fmt.Fprint(conn, n, " bytes")
 }
 
 func TestTCPBytesSentDuringAWakeArrive(t *testing.T) {
 	r := newRig(t, config.TCP, tcpApp(echoBytes))
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.connect().send("first")
 	r.awaitHeld(1)
 	release()
@@ -26,7 +26,7 @@ func TestTCPBytesSentDuringAWakeArrive(t *testing.T) {
 }
 
 func TestTCPClientMayHalfClose(t *testing.T) {
-	r := newRig(t, config.TCP, tcpApp(answerAtEOF))
+	r := newRig(t, config.TCP, tcpApp(respondAtEOF))
 	r.coldAndAwake(func() {
 		c := r.connect().send("12345")
 		r.check(netutil.CloseWrite(c.conn))

@@ -37,7 +37,7 @@ func (p *Peer) openTunnel(ctx context.Context, route *Route, s streamRequest) (*
 	}
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	defer stop()
-	request, _ := json.Marshal(s) // strings, an address and a flag cannot fail
+	request, _ := json.Marshal(s) // it cannot fail for strings, an address and a flag
 	var reply [1]byte
 	if _, err = (datagramConn{conn}).Write(request); err == nil {
 		_, err = io.ReadFull(conn, reply[:])
@@ -117,6 +117,7 @@ func (p *Proxy) serveTunnel(conn net.Conn) {
 // datagramConn carries datagrams over a stream, each after its length in two bytes. Each Read or Write is one datagram.
 type datagramConn struct{ net.Conn }
 
+// Write sends p as one datagram, after its length.
 func (d datagramConn) Write(p []byte) (int, error) {
 	if len(p) > math.MaxUint16 {
 		return 0, io.ErrShortWrite
@@ -127,6 +128,7 @@ func (d datagramConn) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// Read reads one whole datagram. It fails if that does not fit in p.
 func (d datagramConn) Read(p []byte) (int, error) {
 	var length [2]byte
 	if _, err := io.ReadFull(d.Conn, length[:]); err != nil {

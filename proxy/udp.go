@@ -151,6 +151,7 @@ func (l *udpListener) evictFlowLocked() {
 	l.endFlowLocked(oldest)
 }
 
+// endAllFlows cancels every flow of the listener, and drops what they have queued.
 func (l *udpListener) endAllFlows() {
 	l.mu.Lock()
 	defer l.mu.Unlock()

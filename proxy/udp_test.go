@@ -16,7 +16,7 @@ import (
 
 func TestDatagramsSentDuringAWakeArriveOnceAndInOrder(t *testing.T) {
 	r := newRig(t, config.UDP, udpEcho)
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.connect()
 	for i := range 50 {
 		c.send(fmt.Sprint(i, ";"))
@@ -96,7 +96,7 @@ func TestUDPQueuesAreBounded(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, config.UDP, udpEcho)
-			r.hold(fake.Start) // for good, so nothing is sent to these clients
+			r.block(fake.Start) // for good, so nothing is sent to these clients
 			l := r.newUDPListener()
 			for client := range c.clients {
 				for range c.each {

@@ -144,6 +144,7 @@ func (f *udpFlow) copyReplies(app *appConn) {
 	}
 }
 
+// sendToClient sends a datagram to the flow's client, from the address that the client wrote to. It ignores errors.
 func (f *udpFlow) sendToClient(datagram []byte) {
 	f.bytesOut += int64(len(datagram))
 	conn := f.listener.conn

@@ -25,14 +25,14 @@ func upgradingApp(protocol string, serve func(net.Conn)) app {
 }
 
 // upgrade sends early on the heels of the handshake.
-func (r *rig) upgrade(early string) *wire {
+func (r *rig) upgrade(early string) *rawClient {
 	r.Helper()
 	c := r.raw(handshake + early)
-	r.want(c.answer("GET"), 101, "")
+	r.want(c.readResponse("GET"), 101, "")
 	return c
 }
 
-func TestWebSocketCarriesMessagesAndHoldsALease(t *testing.T) {
+func TestWebSocketCarriesMessagesAndKeepsALease(t *testing.T) {
 	for _, scheme := range []config.Scheme{config.HTTP, config.H2C, config.HTTPS} {
 		t.Run(string(scheme), func(t *testing.T) {
 			seen := make(chan http.Header, 1)
@@ -62,7 +62,7 @@ func TestWebSocketCarriesMessagesAndHoldsALease(t *testing.T) {
 	}
 }
 
-func TestBytesOnTheHeelsOfAHandshakeArrive(t *testing.T) {
+func TestBytesStraightAfterAHandshakeArrive(t *testing.T) {
 	r := newRig(t, config.HTTP, upgradingApp("websocket", echoBytes))
 	r.coldAndAwake(func() {
 		c := r.upgrade("early")
@@ -71,7 +71,7 @@ func TestBytesOnTheHeelsOfAHandshakeArrive(t *testing.T) {
 }
 
 func TestUpgradedConnectionPassesOnAHalfClose(t *testing.T) {
-	r := newRig(t, config.HTTP, upgradingApp("websocket", answerAtEOF))
+	r := newRig(t, config.HTTP, upgradingApp("websocket", respondAtEOF))
 	c := r.upgrade("").send("12345")
 	r.check(netutil.CloseWrite(c.conn))
 	equal(t, r.rest(c), "5 bytes")
@@ -83,6 +83,6 @@ func TestUpgradeToAnotherProtocolIsCutOff(t *testing.T) {
 		_, _ = io.Copy(io.Discard, conn)
 		close(closed)
 	}))
-	equal(t, r.raw(handshake).answer("GET").status, 502)
+	equal(t, r.raw(handshake).readResponse("GET").status, 502)
 	receive(t, closed)
 }

@@ -23,6 +23,7 @@ type upload struct {
 	continueOnce sync.Once
 }
 
+// Read reads from the client's body, and records the progress, the end or the failure.
 func (u *upload) Read(p []byte) (int, error) {
 	u.continueOnce.Do(func() {}) // net/http sends it at the first read
 	n, err := u.ReadCloser.Read(p)
@@ -117,6 +118,7 @@ type trailerCopier struct {
 	passes   func(name string) bool
 }
 
+// Read reads from the body, and at its end copies the trailers that may pass.
 func (c *trailerCopier) Read(p []byte) (int, error) {
 	n, err := c.ReadCloser.Read(p)
 	if errors.Is(err, io.EOF) {

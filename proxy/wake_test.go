@@ -18,7 +18,7 @@ import (
 	"dormouse/watcher"
 )
 
-// crashDuringWake ends the container, with code 3, once a client waits for it to answer.
+// crashDuringWake ends the container, with code 3, once a client waits for it to respond.
 func (r *rig) crashDuringWake() {
 	r.Helper()
 	testenv.Eventually(r, "the app is being probed", func() bool { return strings.HasPrefix(r.service.Status().WaitingFor, "port") })
@@ -29,22 +29,22 @@ func (r *rig) crashDuringWake() {
 
 func TestThousandRequestsCauseOneStart(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
-	release := r.hold(fake.Start)
-	var clients []*wire
+	release := r.block(fake.Start)
+	var clients []*rawClient
 	for range 1000 {
 		clients = append(clients, r.raw("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n"))
 	}
 	r.awaitHeld(len(clients))
 	release()
 	for _, c := range clients {
-		r.want(c.answer("GET"), 200, "hello")
+		r.want(c.readResponse("GET"), 200, "hello")
 	}
 	equal(t, r.starts(), 1)
 }
 
 func TestFullQueueRefusesAtOnce(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello), func(r *rig) { r.Sleep.MaxHeld = 1 })
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	held := r.getLater("/")
 	r.awaitHeld(1)
 	got := r.get("/")
@@ -88,7 +88,7 @@ func TestRequestDuringAStopWaitsForTheNextStart(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
 	r.want(r.get("/"), 200, "hello")
 	r.awaitLeases(0)
-	release := r.hold(fake.Stop)
+	release := r.block(fake.Stop)
 	slept := background(func() error { return r.service.Sleep(t.Context()) })
 	r.awaitState(watcher.Stopping)
 	got := r.getLater("/")
@@ -99,9 +99,9 @@ func TestRequestDuringAStopWaitsForTheNextStart(t *testing.T) {
 	equal(t, r.starts(), 2)
 }
 
-func TestClientThatLeavesCancelsNoWakeAndGetsNoFalseAnswer(t *testing.T) {
+func TestClientThatLeavesCancelsNoWakeAndGetsNoFalseResponse(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
-	release := r.hold(fake.Start)
+	release := r.block(fake.Start)
 	c := r.raw("GET / HTTP/1.1\r\nHost: app.test\r\n\r\n")
 	r.awaitHeld(1)
 	r.check(netutil.CloseWrite(c.conn))
@@ -124,13 +124,13 @@ func TestClientThatLeavesEndsItsRequestToTheApp(t *testing.T) {
 func TestWaitingClientsFollowARecreatedContainer(t *testing.T) {
 	t.Run("http", func(t *testing.T) {
 		r := newRig(t, config.HTTP, neverListens)
-		got := background(func() answer { return r.do(r.request(http.MethodPost, "/", strings.NewReader("body"))) })
+		got := background(func() response { return r.do(r.request(http.MethodPost, "/", strings.NewReader("body"))) })
 		r.awaitHeld(1)
 		r.recreate(httpApp(echoRequest))
 		r.want(receive(t, got), 200, "POST / body")
 	})
 	eachStream(t, func(r *rig, echo app) {
-		r.hold(fake.Start)
+		r.block(fake.Start)
 		c := r.connect().send("hello")
 		r.awaitHeld(1)
 		r.recreate(echo)

@@ -75,6 +75,7 @@ func (s wakeStream) awaitWake(ctx context.Context, route *Route) (watcher.Lease,
 	}
 }
 
+// sendReady sends the event that says that the route responds. It is the last of a successful wake.
 func (s wakeStream) sendReady() {
 	s.send(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
 }

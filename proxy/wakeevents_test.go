@@ -40,7 +40,7 @@ func TestWakeEventsAreLiveAndEndWithReady(t *testing.T) {
 	for _, path := range []string{"/$dormouse/wake-events", "/$godoxy/wake-events"} {
 		r := newRig(t, config.HTTP, httpApp(hello))
 		for range 2 { // the second wake shows nothing of the first
-			release := r.hold(fake.Start)
+			release := r.block(fake.Start)
 			next := r.follow(path)
 			equal(t, next(1), "starting")
 			release()
@@ -72,7 +72,7 @@ func TestWakeEventsOfAnAwakeServiceEndAtOnce(t *testing.T) {
 func TestWakeEventsOpenDuringAStop(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(hello))
 	r.wake()
-	release := r.hold(fake.Stop)
+	release := r.block(fake.Stop)
 	slept := background(func() error { return r.service.Sleep(t.Context()) })
 	r.awaitState(watcher.Stopping)
 	c := r.raw("GET " + eventsPath + " HTTP/1.0\r\nHost: app.test\r\n\r\n")

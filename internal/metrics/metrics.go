@@ -1,7 +1,8 @@
-// Package metrics offers what dormouse does to Prometheus.
+// Package metrics serves dormouse's metrics in the format of Prometheus.
 package metrics
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"strconv"
@@ -13,13 +14,15 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"dormouse/internal/catalog"
+	"dormouse/internal/cluster"
 	"dormouse/internal/state"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
 )
 
-// Metrics counts what it is told, and reads the rest at each scrape.
+// Metrics counts the events and requests that are reported to it, and reads all other values at each scrape.
 type Metrics struct {
+	// counted has the metrics that Metrics counts itself, and read has those of [Metrics.Include] and [Metrics.IncludeNode].
 	counted, read *prometheus.Registry
 	wakes         *prometheus.CounterVec
 	wakeTime      *prometheus.HistogramVec
@@ -51,24 +54,42 @@ func New(droppedEvents func() uint64) *Metrics {
 	}
 }
 
-// Include adds what a keeper has to tell, at each scrape.
-func (m *Metrics) Include(keeper *state.Manager) { m.read.MustRegister(keeperCollector{keeper}) }
+// Include adds the metrics of the state manager's sinks and cache.
+func (m *Metrics) Include(manager *state.Manager) {
+	m.read.MustRegister(collectorFunc(func(metrics chan<- prometheus.Metric) {
+		collectBacklogs(manager.Backlogs(), metrics)
+		collectCache(manager.Cache.Status(context.Background()), metrics)
+	}))
+}
 
-// Handler serves the metrics, along with the state that the views return.
+// IncludeNode adds the metrics of this node's membership in its cluster.
+func (m *Metrics) IncludeNode(node *cluster.Node) {
+	registered := promauto.With(prometheus.WrapRegistererWithPrefix("dormouse_", m.read))
+	registered.NewGaugeFunc(prometheus.GaugeOpts{Name: "node_live", Help: "1 while the node has renewed its row in time."},
+		func() float64 { return float64(oneIf(node.Live())) })
+	registered.NewGaugeFunc(prometheus.GaugeOpts{Name: "node_tenants", Help: "Tenants that the node owns."},
+		func() float64 { return float64(len(node.Tenants())) })
+}
+
+// Handler returns the handler for scrapes. Each scrape calls view and pools, for the metrics of services and of pools.
 func (m *Metrics) Handler(view func() catalog.View, pools func() tenant.View) http.Handler {
 	read := prometheus.NewRegistry()
-	read.MustRegister(newStateCollector(view), newPoolCollector(pools), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	read.MustRegister(collectorFunc(func(metrics chan<- prometheus.Metric) {
+		collectServices(view(), metrics)
+		collectPools(pools(), metrics)
+	}))
+	read.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	serve := promhttp.HandlerFor(prometheus.Gatherers{m.counted, m.read, read}, promhttp.HandlerOpts{})
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		serve.ServeHTTP(w, r)
-		m.forgetGone(view, pools) // afterwards, so that their last counts are delivered
+		m.dropRemovedServices(view, pools) // afterwards, so that the scrape has those services' last counts
 	})
 }
 
-// forgetGone drops the series of services that no longer exist, which would
+// dropRemovedServices drops the series of services that no longer exist, which would
 // pile up where containers come and go under new names.
-func (m *Metrics) forgetGone(view func() catalog.View, pools func() tenant.View) {
-	// Gathered ahead of the view, so that a newcomer is never taken for gone.
+func (m *Metrics) dropRemovedServices(view func() catalog.View, pools func() tenant.View) {
+	// The series are gathered before the view is taken, so that a new service is never taken for a removed one.
 	families, _ := m.counted.Gather() // on failure, the next scrape tries again
 	kept := map[string]bool{"": true} // requests that matched no route
 	v := view()
@@ -95,14 +116,14 @@ func (m *Metrics) forgetGone(view func() catalog.View, pools func() tenant.View)
 	}
 }
 
-// Answered counts a request.
+// Answered counts an HTTP request that has ended. It is for the proxy's option of the same name.
 func (m *Metrics) Answered(service string, status int) {
 	m.requests.WithLabelValues(service, strconv.Itoa(status)).Inc()
 }
 
-// Observe counts an event.
+// Observe counts an event, if it ends a wake or is about a tenant's state.
 func (m *Metrics) Observe(e watcher.Event) {
-	// A tenant's name would add series without bound where nobody scrapes.
+	// Tenants are counted by pool. Their names would add series without bound if nobody scrapes.
 	if _, pool, ofTenant := strings.Cut(e.Service, "@"); ofTenant {
 		e.Service = tenant.PoolServiceName(pool)
 		m.syncs.observe(pool, e)

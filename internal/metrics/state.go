@@ -1,69 +1,98 @@
 package metrics
 
 import (
-	"github.com/prometheus/client_golang/prometheus"
+	"time"
 
-	"dormouse/internal/catalog"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"dormouse/internal/event"
+	"dormouse/internal/state"
+	"dormouse/internal/state/cache"
+	"dormouse/internal/store"
 	"dormouse/watcher"
 )
 
-// stateCollector reads the services at each scrape, so that between scrapes
-// their state costs nothing to offer.
-type stateCollector struct {
-	view                                        func() catalog.View
-	state, asleep, held, leases, engine, faults *prometheus.Desc
+// syncCounts counts the snapshots, restores and repairs of tenants' state, by pool.
+type syncCounts struct {
+	snapshots, failures, uploaded, restores, restored, repairs *prometheus.CounterVec
+	freezes                                                    *prometheus.HistogramVec
 }
 
-func newStateCollector(view func() catalog.View) *stateCollector {
-	return &stateCollector{
-		view:   view,
-		state:  desc("service_state", "1 for the state that the service is in, 0 for the others.", "service", "state"),
-		asleep: desc("asleep_seconds_total", "Time that the service has spent napping.", "service"),
-		held:   desc("held_requests", "Requests and connections that wait for the service.", "service"),
-		leases: desc("leases", "Requests, connections and dependents that keep the service awake.", "service"),
-		engine: desc("engine_up", "1 while the engine is connected.", "engine"),
-		faults: desc("config_faults", "Faults in labels and files, warnings included."),
+func newSyncCounts(registered promauto.Factory) syncCounts {
+	byPool := func(name, help string) *prometheus.CounterVec {
+		return registered.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{"pool_id"})
+	}
+	return syncCounts{
+		snapshots: byPool("snapshots_total", "Snapshots that have reached the sink."),
+		failures:  byPool("sync_failures_total", "Failures to get state into the sink, not counting repeats of the same."),
+		uploaded:  byPool("sync_uploaded_bytes_total", "Bytes that snapshots have added to the sink."),
+		restores:  byPool("restores_total", "Snapshots that have been downloaded."),
+		restored:  byPool("sync_restored_bytes_total", "Bytes of state that downloads have put on the disk."),
+		repairs:   byPool("sync_repairs_total", "Times that damage in the sink has been made good from a local copy."),
+		freezes: registered.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "snapshot_freeze_seconds", Help: "Time that a container was paused for a snapshot.",
+			Buckets: []float64{.005, .01, .025, .05, .1, .25, 1, 5, 30},
+		}, []string{"pool_id"}),
 	}
 }
 
-func (c *stateCollector) Describe(descs chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{c.state, c.asleep, c.held, c.leases, c.engine, c.faults} {
-		descs <- d
-	}
-}
-
-func (c *stateCollector) Collect(metrics chan<- prometheus.Metric) {
-	view := c.view()
-	metrics <- gauge(c.faults, len(view.Faults))
-	for _, engine := range view.Engines {
-		metrics <- gauge(c.engine, oneIf(engine.Err == nil), engine.Name)
-	}
-	for _, s := range view.Services {
-		status := s.Watched.Status()
-		for _, state := range []watcher.State{watcher.Napping, watcher.Starting, watcher.Ready, watcher.Stopping, watcher.Failed} {
-			metrics <- gauge(c.state, oneIf(state == status.State), s.Name, string(state))
+// observe counts an event of one of the pool's tenants, if it is about that tenant's state.
+func (c syncCounts) observe(pool string, e watcher.Event) {
+	switch e.Type {
+	case event.Snapshot:
+		c.snapshots.WithLabelValues(pool).Inc()
+		c.uploaded.WithLabelValues(pool).Add(float64(e.Figures["uploaded_bytes"]))
+		if frozen := time.Duration(e.Figures["frozen_microseconds"]) * time.Microsecond; frozen > 0 {
+			c.freezes.WithLabelValues(pool).Observe(frozen.Seconds())
 		}
-		metrics <- gauge(c.held, status.Held, s.Name)
-		metrics <- gauge(c.leases, status.Leases, s.Name)
-		metrics <- counter(c.asleep, status.TimeAsleep.Seconds(), s.Name)
+	case event.SyncFailed:
+		c.failures.WithLabelValues(pool).Inc()
+	case event.Repaired:
+		c.repairs.WithLabelValues(pool).Inc()
+	case event.Restored:
+		c.restores.WithLabelValues(pool).Inc()
+		c.restored.WithLabelValues(pool).Add(float64(e.Figures["restored_bytes"]))
+	default:
 	}
 }
 
-func oneIf(condition bool) int {
-	if condition {
-		return 1
+// collectBacklogs sends, for each pool, the metrics of the state that has not reached its sink.
+func collectBacklogs(backlogs map[string]state.Backlog, metrics chan<- prometheus.Metric) {
+	unsynced := desc("sync_tenants", "Tenants whose latest state is not the sink's, by why.", "pool_id", "state")
+	paths := desc("sync_pending_paths", "Changed paths that failed attempts have left out of the sink.", "pool_id")
+	damaged := desc("sync_damaged_tenants", "Tenants with snapshots that can be neither restored nor mended.", "pool_id")
+	replaced := desc("sink_replaced", "1 while another sink is in the place of the pool's own.", "pool_id")
+	for pool, backlog := range backlogs {
+		for _, why := range []store.SyncState{store.SyncPending, store.Syncing, store.SyncFailing, store.SyncConflict} {
+			metrics <- gauge(unsynced, backlog.Tenants[why], pool, string(why))
+		}
+		metrics <- gauge(paths, backlog.Paths, pool)
+		metrics <- gauge(damaged, backlog.Damaged, pool)
+		metrics <- gauge(replaced, oneIf(backlog.SinkReplaced), pool)
 	}
-	return 0
 }
 
-func desc(name, help string, labels ...string) *prometheus.Desc {
-	return prometheus.NewDesc("dormouse_"+name, help, labels, nil)
-}
-
-func gauge[N int | int64 | float64](d *prometheus.Desc, value N, labels ...string) prometheus.Metric {
-	return prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(value), labels...)
-}
-
-func counter(d *prometheus.Desc, value float64, labels ...string) prometheus.Metric {
-	return prometheus.MustNewConstMetric(d, prometheus.CounterValue, value, labels...)
+// collectCache sends the metrics of the cache of tenants' local copies.
+func collectCache(s cache.Status, metrics chan<- prometheus.Metric) {
+	limit := float64(s.EffectiveMaxBytes)
+	metrics <- gauge(desc("cache_usage_bytes", "What tenants' local copies take."), s.UsageBytes)
+	metrics <- gauge(desc("cache_effective_max_bytes", "The cache's limit."), s.EffectiveMaxBytes)
+	metrics <- gauge(desc("cache_high_watermark_bytes", "Usage above which eviction begins."), limit*s.HighWatermark)
+	metrics <- gauge(desc("cache_low_watermark_bytes", "Usage at which eviction ends."), limit*s.LowWatermark)
+	metrics <- gauge(desc("cache_free_bytes", "Free space on the data directory's filesystem."), s.FreeBytes)
+	metrics <- gauge(desc("cache_reserve_bytes", "Space that is to stay free."), s.ReserveBytes)
+	metrics <- gauge(desc("cache_entries", "Local copies."), s.Entries)
+	metrics <- gauge(desc("cache_reclaimable_bytes", "What could be evicted now."), s.ReclaimableBytes)
+	metrics <- gauge(desc("cache_measurable", "1 unless usage or free space cannot be measured."), oneIf(s.MeasureError == ""))
+	metrics <- counter(desc("cache_evictions_total", "Local copies that have been evicted."), float64(s.Evictions))
+	metrics <- counter(desc("cache_evicted_bytes_total", "What evictions have freed."), float64(s.EvictedBytes))
+	blocked := desc("cache_blocked_bytes", "What cannot be evicted, by why.", "reason")
+	for _, why := range cache.Blocks() {
+		metrics <- gauge(blocked, s.BlockedBytes[why], string(why))
+	}
+	if last := s.LastEviction; last != nil {
+		metrics <- gauge(desc("cache_last_run_timestamp_seconds", "When eviction last ran."), last.At.Unix())
+		metrics <- gauge(desc("cache_last_run_freed_bytes", "By how much its last run lowered the usage."), last.UsageBeforeBytes-last.UsageAfterBytes)
+	}
 }

@@ -6,7 +6,7 @@ import (
 	"dormouse/config"
 )
 
-// An app behind an auth guard believes the headers that say who has signed in,
+// An app behind an auth guard trusts the headers that say who has signed in,
 // and cannot tell by which route a request came. So those headers are reserved
 // on all of its routes, the open ones included.
 
@@ -24,7 +24,7 @@ func isIdentityHeader(name string) bool {
 		nameIn(name, "X-Authentik-Email", "X-Authentik-Groups", "X-Authentik-Name", "X-Authentik-Uid", "X-Authentik-Entitlements")
 }
 
-// isCredentialHeader reports whether a header contains proof that its receiver checks, rather than a claim that it believes.
+// isCredentialHeader reports whether a header contains proof that its receiver checks, rather than a claim that it trusts.
 func isCredentialHeader(name string) bool { return nameIn(name, "Authorization", "Cookie") }
 
 // isOrdinaryHeader reports whether clients have a use of their own for a header.

@@ -23,6 +23,7 @@ func (b *attemptBody) Read(p []byte) (int, error) {
 	return b.from.Read(p)
 }
 
+// Close makes further reads fail. It does not close the client's body.
 func (b *attemptBody) Close() error {
 	b.closed.Store(true)
 	return nil
@@ -51,6 +52,7 @@ func newInterruptibleBody(body io.Reader, buffers *netutil.BufferPool) io.ReadCl
 	})}
 }
 
+// Read reads from the pipe, and starts the goroutine that fills it at the first call.
 func (b *interruptibleBody) Read(p []byte) (int, error) {
 	b.start()
 	return b.PipeReader.Read(p)

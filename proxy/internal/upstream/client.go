@@ -146,6 +146,7 @@ func (c *Client) backendFor(to Destination) *backend {
 	return b
 }
 
+// newBackend returns a backend with the transports that suit the destination, and without connections.
 func newBackend(to Destination) *backend {
 	b := &backend{standard: &StandardTransport{Requests: newHTTPTransport(to, true), upgrades: newHTTPTransport(to, false)}}
 	if to.Route.Scheme == config.HTTP && to.Target.Dial == nil { // the pool needs plain HTTP/1.1 on a real socket
@@ -168,6 +169,7 @@ func (b *backend) send(a *Attempt) (res *http.Response, err error) {
 	return res, err
 }
 
+// close closes the idle connections of all transports, and each of the others when its response ends.
 func (b *backend) close() {
 	for _, t := range b.transports {
 		t.close()

@@ -30,6 +30,8 @@ type pool struct {
 	closed bool
 }
 
+// send sends a short GET or HEAD on a pooled connection, and returns the final
+// response with its body unread. For any other request it fails with [errUnsuitable].
 func (p *pool) send(a *Attempt) (*http.Response, error) {
 	r := &a.Request
 	if r.Method != http.MethodGet && r.Method != http.MethodHead || r.Body != nil || r.Header["Upgrade"] != nil {

@@ -43,6 +43,7 @@ func newPooledConn(p *pool, conn *net.TCPConn) *pooledConn {
 	return c
 }
 
+// Read reads from the socket, up to readLimit bytes in all. After an error it keeps returning that error.
 func (c *pooledConn) Read(p []byte) (n int, err error) {
 	if c.readLimit <= 0 {
 		c.readErr = errLongHeader
@@ -159,6 +160,7 @@ type PooledBody struct {
 	ended    error
 }
 
+// Read reads the body, and releases the connection at its end or at an error.
 func (b *PooledBody) Read(p []byte) (int, error) {
 	if b.ended != nil {
 		return 0, b.ended

@@ -66,6 +66,7 @@ type privateConn struct {
 	reply string
 }
 
+// send sends the attempt's request on the private connection.
 func (c *privateConn) send(a *Attempt) (*http.Response, error) { return a.roundTrip(c) }
 
 // RoundTrip sends r, and then keeps the connection for the client's next request or closes it.

@@ -29,6 +29,7 @@ type StandardTransport struct {
 	upgrades *http.Transport
 }
 
+// send sends the attempt's request. If it was given a connection that had been idle for too long, send closes all idle connections.
 func (t *StandardTransport) send(a *Attempt) (*http.Response, error) {
 	res, err := a.roundTrip(t)
 	if a.discarded {
@@ -45,6 +46,7 @@ func (t *StandardTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	return t.Requests.RoundTrip(r)
 }
 
+// close closes the idle connections.
 func (t *StandardTransport) close() {
 	t.Requests.CloseIdleConnections()
 	t.upgrades.CloseIdleConnections()
@@ -149,6 +151,7 @@ type lateWriteErrorConn struct {
 	once   sync.Once
 }
 
+// Write writes p. If that fails, it returns only when the connection has been closed, or after earlyResponseTimeout.
 func (c *lateWriteErrorConn) Write(p []byte) (int, error) {
 	n, err := c.Conn.Write(p)
 	if err != nil {

@@ -9,7 +9,7 @@ import (
 	"dormouse/proxy/internal/uri"
 )
 
-// FuzzHostName holds a request's host against the standard library's reading.
+// FuzzHostName compares our reading of a request's host with the standard library's.
 func FuzzHostName(f *testing.F) {
 	for _, seed := range []string{"App.Test.:80", "app", "[::1]:80", "[::1]", "a:", "a:b:c", ":", ".", "]:["} {
 		f.Add(seed)
@@ -26,7 +26,7 @@ func FuzzHostName(f *testing.F) {
 func TestPathThatNamesTwoTenantsReachesNeither(t *testing.T) {
 	r := newRig(t, config.HTTP, httpApp(echoRequest), underPrefix)
 	for _, rest := range []string{"/../bob/", "/%2e%2E/bob", "/a/../../bob", "/..%2Fbob", "/..;/bob", `/..\bob`, "/.."} {
-		equal(t, r.raw("GET "+prefix+rest+" HTTP/1.1\r\nHost: app.test\r\n\r\n").answer("GET").status, 400)
+		equal(t, r.raw("GET "+prefix+rest+" HTTP/1.1\r\nHost: app.test\r\n\r\n").readResponse("GET").status, 400)
 	}
 	r.wantUntouched()
 }
