@@ -116,7 +116,7 @@ func (c *downstream) Write(p []byte) (int, error) {
 		c.WriteHeader(http.StatusOK)
 	}
 	c.touch()
-	n, err := c.ResponseWriter.Write(p)
+	n, err := c.ResponseWriter.Write(p) //nolint:gosec // the body is the app's, or one of our own pages, which are escaped
 	c.touch()
 	c.written += int64(n)
 	// The last part is flushed when the handler returns, unless an upload delays that.
