@@ -94,6 +94,7 @@ func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
 }
 
 // wakeDependencies wakes the service's dependencies concurrently, and waits until each meets its condition.
+// For an adopted run, it skips the dependencies that are running and are not being stopped.
 func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	s.mu.Lock()
 	needed, policy, name := s.neededDependenciesLocked(s.container.State), s.policyLocked(), s.spec.Name
@@ -103,7 +104,7 @@ func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	for _, d := range needed {
 		group.Go(func() error {
 			status := d.Service.Status()
-			if r.adopted && status.Container == provider.Running {
+			if r.adopted && status.Container == provider.Running && status.State != Stopping {
 				return nil
 			}
 			s.withLock(func() { s.emitWakeStepLocked(EventWakingDependency, "waking %s", status.Name) })

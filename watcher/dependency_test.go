@@ -154,3 +154,17 @@ func TestObstacleStopsWakingAndSleepingButNotServing(t *testing.T) {
 		r.failsWith(err, cycle)
 	})
 }
+
+func TestFoundAppWakesADependencyThatIsBeingStopped(t *testing.T) {
+	scenario(t, func(r *rig) {
+		db := r.add("db", takes(fake.Stop, 10*time.Second))
+		a := r.add("app", needs(db, config.Started))
+		db.visit()
+		time.Sleep(idle + time.Second)
+		r.engine.SetState("app", provider.Running)
+		a.isAwake()
+		db.is(Stopping, provider.Running)
+		a.take()
+		db.isAwake()
+	})
+}
