@@ -21,7 +21,7 @@ import (
 	"dormouse/internal/testenv/s3server"
 )
 
-// node is a landlord in a cluster, with ways to the database, the sink and itself that a test can cut.
+// node is a server in a cluster, with links to the database, the sink and itself that a test can cut.
 type node struct {
 	*tenantServer
 	database, sink, peer *testenv.Link

@@ -38,7 +38,7 @@ func (l *tenantServer) killDuring(route string, s3 *s3server.Server, hit request
 		defer one.Unlock()
 		if !server.Exited() && hit(r) {
 			if applied {
-				s3.Answer(httptest.NewRecorder(), r)
+				s3.Respond(httptest.NewRecorder(), r)
 			}
 			_ = server.Stop(syscall.SIGKILL)
 		}

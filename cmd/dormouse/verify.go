@@ -114,12 +114,12 @@ func printVerified(out printer, v api.Verified) {
 	switch {
 	case !v.Sound:
 		outcome = "DAMAGED"
-	case v.Mended != "":
+	case v.Repaired != "":
 		outcome = "mended"
 	}
 	fmt.Fprintf(out, "%s@%s: %s; %s, %s read\n", v.TenantID, v.PoolID, outcome, english.Plural(v.Snapshots, "snapshot", ""), formatBytes(v.ReadBytes))
-	if v.Mended != "" {
-		fmt.Fprintln(out, "  mended from the local copy, as far as that has it:", stripControls(v.Mended))
+	if v.Repaired != "" {
+		fmt.Fprintln(out, "  mended from the local copy, as far as that has it:", stripControls(v.Repaired))
 	}
 	if v.Lost != "" {
 		fmt.Fprintln(out, "  it cannot be claimed:", stripControls(v.Lost))

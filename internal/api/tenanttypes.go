@@ -166,7 +166,7 @@ func newPool(p tenant.PoolView) Pool {
 		MinSize: w.Pool.MinSize, MaxSize: w.Pool.MaxSize, Draining: p.Draining, Error: errorText(p.Err),
 		Creating: p.Counts[store.Creating], Warm: p.Counts[store.Warm], Claimed: p.Counts[store.Claimed],
 		Reserved: p.Counts[store.Reserved], Retiring: p.Counts[store.Retiring],
-		Unsynced: p.Backlog.Unsynced, SinkError: p.Backlog.Trouble.Message, Damaged: p.Backlog.Damaged, SinkReplaced: p.Backlog.SinkReplaced,
+		Unsynced: p.Backlog.Unsynced, SinkError: p.Backlog.LastError.Message, Damaged: p.Backlog.Damaged, SinkReplaced: p.Backlog.SinkReplaced,
 	}
 	if w.Route != nil {
 		pool.Route, pool.Guards = w.Route.String(), w.Route.Backend.GuardNames()

@@ -17,8 +17,8 @@ type Verified struct {
 	Sound     bool  `json:"sound"`
 	Snapshots int   `json:"snapshots"`
 	ReadBytes int64 `json:"readBytes"`
-	// Mended describes the damage that was repaired from the local copy.
-	Mended string `json:"mended,omitempty"`
+	// Repaired describes the damage that was repaired from the local copy.
+	Repaired string `json:"mended,omitempty"`
 	// Lost is why the tenant cannot be claimed.
 	Lost    string            `json:"lost,omitempty"`
 	Damaged []DamagedSnapshot `json:"damaged"`
@@ -42,7 +42,7 @@ func (a *Admin) verify(r *http.Request, req Request) (Verified, error) {
 	}
 	verified := Verified{
 		TenantID: key.Tenant, PoolID: key.Pool, Sound: found.Damage.IsZero(), Snapshots: found.Snapshots, ReadBytes: found.Bytes,
-		Mended: found.Mended, Lost: found.Damage.Lost, Damaged: []DamagedSnapshot{},
+		Repaired: found.Repaired, Lost: found.Damage.Lost, Damaged: []DamagedSnapshot{},
 	}
 	for _, id := range slices.Backward(slices.Sorted(maps.Keys(found.Damage.Snapshots))) {
 		verified.Damaged = append(verified.Damaged, DamagedSnapshot{id, found.Damage.Snapshots[id]})

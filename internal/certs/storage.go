@@ -32,8 +32,8 @@ type databaseStorage struct {
 	unlocks map[string]func(context.Context) error
 }
 
-// SharedThrough returns storage for ACME that all the nodes which use db share.
-func SharedThrough(db *store.Store) certmagic.Storage {
+// NewDatabaseStorage returns storage for ACME that all the nodes which use db share.
+func NewDatabaseStorage(db *store.Store) certmagic.Storage {
 	return &databaseStorage{table: db.Certificates(), ttl: lockTTL, unlocks: map[string]func(context.Context) error{}}
 }
 

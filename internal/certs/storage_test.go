@@ -24,7 +24,7 @@ func storageAt(t *testing.T, url string) *databaseStorage {
 	db, err := store.Connect(t.Context(), url, slog.New(slog.DiscardHandler))
 	testenv.Check(t, err)
 	t.Cleanup(func() { db.Close() })
-	return SharedThrough(db).(*databaseStorage)
+	return NewDatabaseStorage(db).(*databaseStorage)
 }
 
 func TestNodesShareOrdersAndSolveEachOthersChallenges(t *testing.T) {

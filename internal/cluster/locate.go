@@ -53,8 +53,8 @@ func (n *Node) ForgetOwner(key store.Key) { n.ownerCache.Delete(key) }
 type Constraints struct {
 	// MaxSize is the largest number of containers that the pool may have on all nodes together.
 	MaxSize int
-	// Bound is set if a tenant cannot move, because only its own node has its files.
-	Bound bool
+	// Immovable is set if a tenant cannot move, because only its own node has its files.
+	Immovable bool
 }
 
 // ConstraintsOf returns the constraints that a workload puts on its tenants.
@@ -66,7 +66,7 @@ func ConstraintsOf(w *config.Workload) Constraints {
 // peer is this node. If the owner has stopped, it waits until that node restarts or expires.
 func (n *Node) OwnerOrCandidate(ctx context.Context, key store.Key, constraints Constraints) (*Peer, error) {
 	return n.awaitOwner(ctx, key, func(ctx context.Context, last store.Node) (*Peer, error) {
-		if constraints.Bound && last.ID != "" {
+		if constraints.Immovable && last.ID != "" {
 			return nil, fmt.Errorf("%w: the files of %s are only on the node %s, which is lost; start it again", watcher.ErrUnavailable, key, last.Host)
 		}
 		return n.chooseNode(ctx, key, constraints.MaxSize, true)

@@ -88,7 +88,7 @@ func TestBoundTenantWaitsForItsOwnNode(t *testing.T) {
 	testenv.Check(t, err)
 	lost.Close()
 	pg.Exec(t, database, `UPDATE nodes SET expires_at = 1 WHERE id = 'a'`)
-	if _, err := other.OwnerOrCandidate(t.Context(), key, Constraints{Bound: true}); err == nil {
+	if _, err := other.OwnerOrCandidate(t.Context(), key, Constraints{Immovable: true}); err == nil {
 		t.Error("a tenant whose files are on a lost node was placed")
 	}
 	if peer, err := other.OwnerOrCandidate(t.Context(), key, Constraints{}); peer != nil || err != nil {

@@ -133,9 +133,9 @@ func (n *Node) refreshPeers(ctx context.Context) error {
 	return nil
 }
 
-// WithHost returns a peer that has a route for host, or nil. exact is false if the route matches only
+// PeerForHost returns a peer that has a route for host, or nil. exact is false if the route matches only
 // the host's first label. It prefers peers to which no dial has failed recently.
-func (n *Node) WithHost(host string) (peer *Peer, exact bool) {
+func (n *Node) PeerForHost(host string) (peer *Peer, exact bool) {
 	hosts := *n.peersByHost.Load()
 	peers, exact := hosts[host]
 	if !exact {

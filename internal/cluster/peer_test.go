@@ -39,7 +39,7 @@ func TestFirstNodeBackFromAnOutageKeepsItsLinks(t *testing.T) {
 	pg.Exec(t, database, `UPDATE nodes SET expires_at = expires_at - 2*3600*1000`)
 	testenv.Check(t, n.renew())
 	testenv.Check(t, n.refreshPeers(t.Context()))
-	if has, _ := n.WithHost("wiki"); peer.ctx.Err() != nil || has != peer {
+	if has, _ := n.PeerForHost("wiki"); peer.ctx.Err() != nil || has != peer {
 		t.Errorf("the link has %v, and the host is at %v", peer.ctx.Err(), has)
 	}
 }

@@ -55,7 +55,7 @@ func (t tenantOwner) Forget() { t.node.ForgetOwner(t.key) }
 
 // RemoteHostOwner returns a [proxy.Owner] that leads to a peer which has a route for host, or nil if no peer has one.
 func (n *Node) RemoteHostOwner(host string) proxy.Owner {
-	if peer, _ := n.WithHost(host); peer == nil {
+	if peer, _ := n.PeerForHost(host); peer == nil {
 		return nil
 	}
 	return hostOwner{n, host}
@@ -69,7 +69,7 @@ type hostOwner struct {
 
 // Known returns a peer that has a route for the host, and whether there is one.
 func (h hostOwner) Known() (*proxy.Peer, bool) {
-	peer, _ := h.node.WithHost(h.host)
+	peer, _ := h.node.PeerForHost(h.host)
 	return peer.proxyPeer(), peer != nil
 }
 

@@ -23,7 +23,7 @@ func (s *Server) startCertificates() (https proxy.HTTPS, err error) {
 		Dir: s.dir.path(certificatesDir), HTTP: l.http.Addr(), HTTPS: l.https.Addr(), Serves: s.servesHost, Log: s.log,
 	}
 	if s.store.Shared() {
-		options.Storage = certs.SharedThrough(s.store)
+		options.Storage = certs.NewDatabaseStorage(s.store)
 	}
 	if s.certs, err = certs.New(s.current().TLS, options); err != nil {
 		return https, fmt.Errorf("set up HTTPS: %w", err)
@@ -42,7 +42,7 @@ func (s *Server) servesHost(ctx context.Context, host string) (served, exact boo
 		return true, true
 	}
 	if s.inCluster() {
-		peer, exact := s.node.WithHost(host)
+		peer, exact := s.node.PeerForHost(host)
 		if exact {
 			return true, true
 		}

@@ -131,8 +131,8 @@ type Backlog struct {
 	Paths int
 	// Unsynced counts the tenants whose last sync failed or met a conflict, even while the next is under way.
 	Unsynced int
-	// Trouble is the latest error of those syncs, or else the error of importing the sink's tenant list.
-	Trouble store.SyncError
+	// LastError is the latest error of those syncs, or else the error of importing the sink's tenant list.
+	LastError store.SyncError
 	// Damaged counts the tenants that have [Damage].
 	Damaged int
 	// SinkReplaced is set while the sink is not the one that the pool had, and nothing is evicted.
@@ -145,7 +145,7 @@ func (m *Manager) Backlogs() map[string]Backlog {
 	for pool, s := range m.storages.all() {
 		b := Backlog{Tenants: map[store.SyncState]int{}, Damaged: m.damage.countTenants(pool), SinkReplaced: s.isSinkReplaced()}
 		if err := s.tenantList.importError(); err != nil {
-			b.Trouble.Message = err.Error()
+			b.LastError.Message = err.Error()
 		}
 		backlogs[pool] = b
 	}
@@ -159,8 +159,8 @@ func (m *Manager) Backlogs() map[string]Backlog {
 		b.Paths += last.Pending
 		if (last.State == store.SyncFailing || last.State == store.SyncConflict) && len(last.Errors) > 0 {
 			b.Unsynced++
-			if last.Errors[0].At.After(b.Trouble.At) {
-				b.Trouble = last.Errors[0]
+			if last.Errors[0].At.After(b.LastError.At) {
+				b.LastError = last.Errors[0]
 			}
 		}
 		backlogs[t.key.Pool] = b

@@ -15,8 +15,8 @@ type Verification struct {
 	// Snapshots and Bytes count what was read back.
 	Snapshots int
 	Bytes     int64
-	// Mended describes the damage that has been repaired. It is empty if there was none.
-	Mended string
+	// Repaired describes the damage that has been repaired. It is empty if there was none.
+	Repaired string
 	// Damage is what could not be repaired.
 	Damage Damage
 }
@@ -63,7 +63,7 @@ func (m *Manager) Verify(ctx context.Context, key store.Key) (result Verificatio
 				return fmt.Errorf("%w; and to mend that failed: %w", problem, err)
 			}
 			if found.problem() == nil || len(found.Snapshots) < damagedBefore {
-				result.Mended = problem.Error()
+				result.Repaired = problem.Error()
 			}
 		}
 		result.Snapshots, result.Bytes, result.Damage = len(found.head.Snapshots), found.Bytes, damageIn(found.Report)

@@ -21,7 +21,7 @@ type dataDir string
 
 func (d dataDir) space() (total, free int64, err error) { return disk.Space(string(d)) }
 func (d dataDir) sharesExtents() bool                   { return disk.SharesExtents(string(d)) }
-func (d dataDir) syncFreeSpace()                        { disk.Commit(string(d)) }
+func (d dataDir) syncFreeSpace()                        { disk.SyncFreeSpace(string(d)) }
 
 func (dataDir) measure(ctx context.Context, meter *disk.Meter, dir string) (disk.Size, error) {
 	return meter.Measure(ctx, dir)

@@ -119,7 +119,7 @@ func TestReserveComesBackWithNoNeedlessEviction(t *testing.T) {
 		for i := range 5 {
 			addCopy(t, c, dir, fmt.Sprint(i), 2*mib)
 		}
-		disk.Commit(dir)
+		disk.SyncFreeSpace(dir)
 		c.SetCapacity(budget(0, c.Status(t.Context()).FreeBytes+3*mib))
 		c.Check(t.Context(), BeforeSnapshot)
 		c.Check(t.Context(), AfterSnapshot)
@@ -135,7 +135,7 @@ func TestRestoresInQuickSuccessionLeaveTheReserveOnBtrfs(t *testing.T) {
 	testenv.Check(t, err)
 	c := cacheOn(t, dir, openStore(t), budget(0, 0))
 	testenv.Check(t, write(dir+"/not-the-cache's", 16*mib))
-	disk.Commit(dir)
+	disk.SyncFreeSpace(dir)
 	c.SetCapacity(budget(0, free-26*mib))
 	for _, tenant := range []string{"a", "b", "c"} {
 		done, err := c.Admit(t.Context(), key(tenant), 4*mib)

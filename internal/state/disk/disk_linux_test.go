@@ -235,7 +235,7 @@ func TestRemoveAllDeletesSubvolumesAndTheirRoomComesBack(t *testing.T) {
 			} else {
 				asOwner(t, dir, func() { removeAll(t, dir+"/tree") })
 			}
-			Commit(dir)
+			SyncFreeSpace(dir)
 			if left := btrfs("subvolume", "list", dir); left != "" {
 				t.Errorf("subvolumes are left: %s", left)
 			}

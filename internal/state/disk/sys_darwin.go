@@ -16,8 +16,8 @@ func SharesExtents(string) bool { return false }
 // Flush makes all that has been written durable.
 func Flush(string) error { return unix.Sync() }
 
-// Commit does nothing on macOS, where free space is up to date.
-func Commit(string) {}
+// SyncFreeSpace does nothing on macOS, where free space is up to date.
+func SyncFreeSpace(string) {}
 
 // sharedExtents yields nothing on macOS.
 func sharedExtents(context.Context, int, string) iter.Seq[extent] {

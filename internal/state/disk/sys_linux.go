@@ -61,9 +61,9 @@ func Flush(dir string) error {
 	return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd())))
 }
 
-// Commit makes the result of Space reflect what has been written and deleted. On btrfs that needs the end
+// SyncFreeSpace makes the result of Space reflect what has been written and deleted. On btrfs that needs the end
 // of a transaction, which may otherwise be 30 seconds away.
-func Commit(dir string) {
+func SyncFreeSpace(dir string) {
 	if filesystemType(dir) == unix.BTRFS_SUPER_MAGIC {
 		_ = Flush(dir) // after a failure, the change only shows later
 	}

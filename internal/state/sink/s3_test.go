@@ -99,7 +99,7 @@ func record(server *s3server.Server) func() []*http.Request {
 func plant(server *s3server.Server, key string) {
 	r := httptest.NewRequest(http.MethodPut, "/"+server.Bucket+"/"+key, http.NoBody)
 	r.Header.Set("Content-Length", "0")
-	server.Answer(httptest.NewRecorder(), r)
+	server.Respond(httptest.NewRecorder(), r)
 }
 
 func TestPassingFailuresAreRetriedWithTheWholeBody(t *testing.T) {

@@ -96,7 +96,7 @@ func TestWithoutConditionalWritesASwapNoticesAWriterThatOverwritesIt(t *testing.
 		s = s.with(unconditional(s.Settings()))
 		version := s.mustSwap(t, "", "one")
 		s.onNextWrite(func(w http.ResponseWriter, r *http.Request) {
-			s.Answer(w, r)
+			s.Respond(w, r)
 			plant(s.Server, "t/head")
 		})
 		_, err := s.Swap(t.Context(), "t/head", version, []byte("two"))

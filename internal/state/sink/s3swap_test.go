@@ -38,7 +38,7 @@ func (s store) mustSwap(t *testing.T, expected sink.Version, data string) sink.V
 func TestASwapWhoseResponseIsLostHasSucceeded(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, s store) {
 		dropped := func(_ http.ResponseWriter, r *http.Request) {
-			s.Answer(httptest.NewRecorder(), r)
+			s.Respond(httptest.NewRecorder(), r)
 			panic(http.ErrAbortHandler)
 		}
 		s.onNextWrite(dropped) // which is the probe's
@@ -48,7 +48,7 @@ func TestASwapWhoseResponseIsLostHasSucceeded(t *testing.T) {
 		s.onNextWrite(dropped)
 		version := s.mustSwap(t, "", "created")
 		s.onNextWrite(func(w http.ResponseWriter, r *http.Request) {
-			s.Answer(httptest.NewRecorder(), r)
+			s.Respond(httptest.NewRecorder(), r)
 			w.WriteHeader(http.StatusBadGateway)
 		})
 		s.mustSwap(t, s.mustSwap(t, version, "replaced"), "replaced again")
@@ -79,7 +79,7 @@ func TestASwapThatCannotBeReadBackIsNoConflict(t *testing.T) {
 		var written atomic.Bool
 		s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
 			if !written.Swap(true) {
-				s.Answer(httptest.NewRecorder(), r)
+				s.Respond(httptest.NewRecorder(), r)
 			} else if r.Method == http.MethodPut {
 				return false
 			}

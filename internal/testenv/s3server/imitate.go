@@ -108,7 +108,7 @@ func (s *Server) LoseRaces(headers ...string) {
 				continue
 			}
 			current := httptest.NewRecorder()
-			s.Answer(current, httptest.NewRequest(http.MethodHead, r.URL.EscapedPath(), nil))
+			s.Respond(current, httptest.NewRequest(http.MethodHead, r.URL.EscapedPath(), nil))
 			etag := current.Header().Get("ETag")
 			if condition == "*" && etag != "" || condition != "*" && etag != condition {
 				return Refuse(w, r, http.StatusPreconditionFailed, "PreconditionFailed", "")

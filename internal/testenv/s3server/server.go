@@ -117,11 +117,11 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if imitate := s.imitation.Load(); imitate != nil && (*imitate)(w, r) {
 		return
 	}
-	s.Answer(w, r)
+	s.Respond(w, r)
 }
 
-// Answer responds to a request as the store would, for an interceptor that wants to change the outcome.
-func (s *Server) Answer(w http.ResponseWriter, r *http.Request) {
+// Respond responds to a request as the store would, for an interceptor that wants to change the outcome.
+func (s *Server) Respond(w http.ResponseWriter, r *http.Request) {
 	if s.unconditional.Load() && r.Method == http.MethodPut {
 		dropConditions(r)
 	}
