@@ -46,3 +46,20 @@ func TestEveryLinkOfTheManualLeadsSomewhere(t *testing.T) {
 		}
 	}
 }
+
+// A link whose text is a Go name, and whose target is a Go file, has to lead to the declaration.
+func TestEveryFunctionThatTheArchitectureLinksToIsInItsFile(t *testing.T) {
+	t.Parallel()
+	links := regexp.MustCompile("\\[`(\\w+)`\\]\\(([^)]+\\.go)\\)").FindAllStringSubmatch(prose(t, "../docs/architecture.md"), -1)
+	if len(links) == 0 {
+		t.Fatal("the page links to no function")
+	}
+	for _, link := range links {
+		name, file := link[1], link[2]
+		source, err := os.ReadFile(filepath.Join("../docs", file))
+		testenv.Check(t, err)
+		if !regexp.MustCompile(`(?m)^func (\([^)]+\) )?` + name + `\(`).Match(source) {
+			t.Errorf("%s does not declare %s", file, name)
+		}
+	}
+}
