@@ -34,8 +34,8 @@ type SharedEngine struct {
 	// released is set at shutdown, and keeps the node from acquiring the engine again.
 	released atomic.Bool
 
-	// warned is set once a failure of identify has been logged.
-	warned bool
+	// warnOnce logs only the first failure of identify.
+	warnOnce sync.Once
 
 	// mu serialises changes of role, and guards onRole. A new role is stored only
 	// after onRole has returned, so that it applies before anybody is served under it.
@@ -79,14 +79,12 @@ func (s *SharedEngine) updateRole() {
 	}
 }
 
-// sharedEngines returns a copy of the list of the node's shared engines.
 func (n *Node) sharedEngines() []*SharedEngine {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return slices.Clone(n.engines)
 }
 
-// updateRoles calls updateRole for each shared engine.
 func (n *Node) updateRoles() {
 	for _, s := range n.sharedEngines() {
 		s.updateRole()
@@ -126,10 +124,9 @@ func (s *SharedEngine) acquireIfFree(ctx context.Context) {
 	if s.key.Load() == nil {
 		identity, err := s.identify(ctx)
 		if err != nil {
-			if !s.warned {
+			s.warnOnce.Do(func() {
 				s.node.Log.Warn("cannot tell yet whether other nodes share an engine; none of its services sleeps until then", "error", err)
-			}
-			s.warned = true
+			})
 			return
 		}
 		s.key.Store(new(store.EngineKey(identity)))

@@ -178,7 +178,6 @@ type channelListener struct {
 // Listen returns the listener for the connections that peers open on one channel.
 func (n *Node) Listen(to Channel) net.Listener { return n.link.channels[to] }
 
-// Accept waits for a peer's next connection on the channel.
 func (c *channelListener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-c.conns:

@@ -28,7 +28,7 @@ const (
 var ErrNoNode = fmt.Errorf("%w: no node takes new claims; start one, or resume one that is drained", watcher.ErrUnavailable)
 
 // errRetryLookup tells awaitOwner to look the owner up again. No caller sees it.
-var errRetryLookup = errors.New("its node has stopped")
+var errRetryLookup = errors.New("the owner is not known yet")
 
 // cachedOwner is a peer that a lookup found to own a key, with the time of that lookup.
 type cachedOwner struct {
@@ -77,7 +77,7 @@ func (n *Node) OwnerOrCandidate(ctx context.Context, key store.Key, constraints 
 // owner. It returns nil if this node is the owner, or if no running node is.
 func (n *Node) Owner(ctx context.Context, key store.Key) (*Peer, error) {
 	owner, err := n.Store.Owner(ctx, key)
-	if err != nil || !owner.Live() || owner.Stopped || owner.ID == n.ID {
+	if err != nil || !owner.Live() || owner.Stopped {
 		return nil, err
 	}
 	return n.peerForRow(owner), nil
@@ -86,8 +86,8 @@ func (n *Node) Owner(ctx context.Context, key store.Key) (*Peer, error) {
 // unownedFunc picks the node for a key that has no live owner. last is the owner that has expired, or the zero Node.
 type unownedFunc func(ctx context.Context, last store.Node) (*Peer, error)
 
-// awaitOwner returns the owner of key, or what ifUnowned returns if it has none. A nil peer is this node. It
-// repeats lookUpOwner until that has a result, and shares each lookup among all callers for the key.
+// awaitOwner returns the owner of key, or what ifUnowned returns if it has none.
+// A nil peer is this node. It repeats the lookup until that has a result.
 func (n *Node) awaitOwner(ctx context.Context, key store.Key, ifUnowned unownedFunc) (*Peer, error) {
 	defer n.lookupWaiters.Add(-1)
 	if n.lookupWaiters.Add(1) > maxLookupWaiters {
@@ -97,17 +97,28 @@ func (n *Node) awaitOwner(ctx context.Context, key store.Key, ifUnowned unownedF
 		if !n.Live() {
 			return nil, ErrLapsed
 		}
-		select {
-		case found := <-n.lookups.DoChan(key.String(), func() (any, error) { return n.lookUpOwner(key, ifUnowned) }):
-			if !errors.Is(found.Err, errRetryLookup) {
-				peer, _ := found.Val.(*Peer)
-				return peer, found.Err
-			}
-		case <-ctx.Done():
-			return nil, context.Cause(ctx)
+		if peer, err := n.startLookup(key, ifUnowned).Wait(ctx); !errors.Is(err, errRetryLookup) {
+			return peer, err
 		}
 	}
 	return nil, nil
+}
+
+// startLookup runs lookUpOwner in the background and returns its job. If a lookup
+// for key is in progress, it returns that job instead.
+func (n *Node) startLookup(key store.Key, ifUnowned unownedFunc) *syncx.Job[*Peer] {
+	lookup, inProgress := n.lookups.LoadOrStore(key, syncx.NewJob[*Peer]())
+	if inProgress {
+		return lookup
+	}
+	finish := func(peer *Peer, err error) {
+		n.lookups.Delete(key) // this comes first, so that a caller who retries starts a new lookup
+		lookup.Finish(peer, err)
+	}
+	if started := n.tasks.Go(func() { finish(n.lookUpOwner(key, ifUnowned)) }); !started {
+		finish(nil, context.Canceled) // the node is closed
+	}
+	return lookup
 }
 
 // lookUpOwner asks the database once for the owner of key, and caches a peer that it finds. If the key has no
@@ -178,9 +189,6 @@ func (n *Node) chooseNode(ctx context.Context, key store.Key, maxSize int, prefe
 		return score<<32 | uint64(tieBreak.Sum32())
 	}
 	best := slices.MaxFunc(nodes, func(a, b store.NodeCapacity) int { return cmp.Compare(rank(a), rank(b)) })
-	if best.ID == n.ID {
-		return nil, nil
-	}
 	return n.peerForRow(best.Node), nil
 }
 

@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
-	"golang.org/x/sync/singleflight"
 
 	"dormouse/internal/store"
 	"dormouse/internal/syncx"
@@ -55,13 +54,12 @@ type Node struct {
 
 	// ownerCache has the owners of keys that this node does not own.
 	ownerCache *xsync.Map[store.Key, cachedOwner]
-	// lookups shares one query for a key's owner among its callers, and lookupWaiters counts all those callers.
-	lookups       singleflight.Group
+	// lookups has the query in progress for each key's owner, and lookupWaiters counts the callers that wait for them.
+	lookups       *xsync.Map[store.Key, *syncx.Job[*Peer]]
 	lookupWaiters atomic.Int64
 
-	// peersByHost has the peers that have a route for each host. refreshPeers built it from indexedPeers.
-	peersByHost  atomic.Pointer[map[string][]*Peer]
-	indexedPeers []*Peer
+	// peersByHost has the peers that have a route for each host, as of the last refreshPeers.
+	peersByHost atomic.Pointer[map[string][]*Peer]
 
 	// mu guards the fields below.
 	mu      sync.Mutex
@@ -71,8 +69,10 @@ type Node struct {
 
 // Join registers the node in the database, and keeps renewing its row until Close.
 func Join(ctx context.Context, options Options) (*Node, error) {
-	n := &Node{Options: options, tasks: syncx.NewGroup(ctx), peers: map[string]*Peer{}, ownerCache: xsync.NewMap[store.Key, cachedOwner]()}
-	n.peersByHost.Store(new(map[string][]*Peer))
+	n := &Node{
+		Options: options, tasks: syncx.NewGroup(ctx), peers: map[string]*Peer{},
+		ownerCache: xsync.NewMap[store.Key, cachedOwner](), lookups: xsync.NewMap[store.Key, *syncx.Job[*Peer]](),
+	}
 	if err := n.join(ctx); err != nil {
 		n.Close()
 		return nil, fmt.Errorf("join the cluster: %w", err)
@@ -96,9 +96,7 @@ func (n *Node) join(ctx context.Context) (err error) {
 			break
 		}
 	}
-	if errors.Is(err, store.ErrDuplicateNode) {
-		return explainDuplicate(err)
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
 	if err := n.beginTerm(ctx, sentAt); err != nil {
@@ -124,11 +122,6 @@ func (n *Node) register(ctx context.Context) error {
 	}
 	n.run, err = n.Store.Nodes().Register(ctx, n.Host, n.Address, n.TTL)
 	return err
-}
-
-// explainDuplicate adds advice for the operator to [store.ErrDuplicateNode].
-func explainDuplicate(err error) error {
-	return fmt.Errorf("%w; each node needs a data directory of its own, and not a copy of another's", err)
 }
 
 // Close stops the node's goroutines, and records that it has stopped. The

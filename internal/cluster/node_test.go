@@ -80,7 +80,7 @@ func TestOwnershipEndsBeforeAnotherNodeCanOwn(t *testing.T) {
 	}
 }
 
-func TestBoundTenantWaitsForItsOwnNode(t *testing.T) {
+func TestImmovableTenantWaitsForItsOwnNode(t *testing.T) {
 	t.Parallel()
 	database, key := pg.Database(t), store.Key{Pool: "p", Tenant: "acme"}
 	lost, other := join(t, database, "a", time.Minute), join(t, database, "b", time.Minute)
@@ -93,5 +93,34 @@ func TestBoundTenantWaitsForItsOwnNode(t *testing.T) {
 	}
 	if peer, err := other.OwnerOrCandidate(t.Context(), key, Constraints{}); peer != nil || err != nil {
 		t.Errorf("found %v, %v; want this node", peer, err)
+	}
+}
+
+func TestClosedNodeFailsLookupsAtOnce(t *testing.T) {
+	t.Parallel()
+	n := join(t, pg.Database(t), "a", time.Minute)
+	n.Close()
+	if _, err := n.OwnerOrCandidate(t.Context(), store.Key{Pool: "p", Tenant: "acme"}, Constraints{}); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v, want a cancellation", err)
+	}
+	if left := n.lookups.Size(); left > 0 {
+		t.Errorf("%d lookups are left", left)
+	}
+}
+
+func TestReleaseThatNeverBeganLeavesMemoryAndDatabaseAgreed(t *testing.T) {
+	t.Parallel()
+	n, key := join(t, pg.Database(t), "a", time.Minute), store.Key{Pool: "p", Tenant: "acme"}
+	_, _, err := n.AcquireOwnership(t.Context(), key)
+	testenv.Check(t, err)
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	if err := n.ReleaseOwnership(ended, key, store.Claim{}); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v, want a cancellation", err)
+	}
+	owner, err := n.Store.Owner(t.Context(), key)
+	testenv.Check(t, err)
+	if owner.ID != n.ID || !n.owns(key) {
+		t.Errorf("the database has the owner %q, and the node's memory says %v", owner.ID, n.owns(key))
 	}
 }

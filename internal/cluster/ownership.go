@@ -67,7 +67,7 @@ func (n *Node) ReleaseOwnership(ctx context.Context, key store.Key, claim store.
 	return n.withKeyLock(ctx, key, func(t *term) error { return n.releaseLocked(ctx, t, key, claim) })
 }
 
-// releaseLocked gives up the ownership of key, in memory and in the database. The caller holds key's lock.
+// releaseLocked gives up the ownership of key, in memory and in the database, under key's lock.
 func (n *Node) releaseLocked(ctx context.Context, t *term, key store.Key, claim store.Claim) error {
 	t.owned.Delete(key) // this comes first, since the database may release the key even if the call fails
 	return n.Store.ReleaseOwnership(ctx, key, claim)

@@ -2,8 +2,12 @@ package cluster
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"net"
+	"net/http"
+	"net/http/httputil"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -15,6 +19,9 @@ import (
 
 // avoidAfterFailure is how long other peers are preferred to a peer that could not be dialled.
 const avoidAfterFailure = 3 * time.Second
+
+// ErrUnreachable means that a peer could not be dialled. Nothing was sent to it, so the request can be sent again.
+var ErrUnreachable = errors.New("the node does not answer")
 
 // Peer is another node, from one start of its process to the next.
 type Peer struct {
@@ -33,9 +40,12 @@ type Peer struct {
 	revision int64
 }
 
-// peerForRow returns the Peer for a node's row, and creates it if need be. If
-// the row is of a newer run, it closes the Peer of the older run.
+// peerForRow returns the Peer for a node's row, and creates it if need be, or returns nil for
+// this node's own row. If the row is of a newer run, it closes the Peer of the older run.
 func (n *Node) peerForRow(row store.Node) *Peer {
+	if row.ID == n.ID {
+		return nil
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	p := n.peers[row.ID]
@@ -77,6 +87,30 @@ func (p *Peer) Dial(ctx context.Context, to Channel) (net.Conn, error) {
 	return conn, err
 }
 
+// Forward proxies a request for the admin API or Sablier's API to the peer. If
+// it returns an error, it has written no response.
+func (p *Peer) Forward(w http.ResponseWriter, r *http.Request, to Channel) (err error) {
+	(&httputil.ReverseProxy{
+		Rewrite: func(pr *httputil.ProxyRequest) {
+			pr.Out.URL.Scheme, pr.Out.URL.Host = "http", p.Address
+			pr.Out.Header.Del("Authorization") // each node has its own token
+		},
+		// Each request gets a new connection: an idle one may have been closed, and few of these requests can be sent twice.
+		Transport: &http.Transport{
+			DisableKeepAlives: true, DisableCompression: true, ExpectContinueTimeout: time.Minute,
+			DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+				conn, err := p.Dial(ctx, to)
+				if err != nil {
+					return nil, fmt.Errorf("%w: %w", ErrUnreachable, err)
+				}
+				return conn, nil
+			},
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, failure error) { err = failure },
+	}).ServeHTTP(w, r)
+	return err
+}
+
 // dialFailedRecently reports whether a dial to the peer has failed within avoidAfterFailure.
 func (p *Peer) dialFailedRecently() bool {
 	at := p.dialFailedAt.Load()
@@ -103,8 +137,7 @@ func (n *Node) refreshPeers(ctx context.Context) error {
 		}
 	}
 
-	var present []*Peer
-	changed := false
+	byHost := map[string][]*Peer{}
 	for _, row := range nodes {
 		p := known[row.ID]
 		if p == nil && row.Stopped {
@@ -112,24 +145,17 @@ func (n *Node) refreshPeers(ctx context.Context) error {
 		} else if !row.Stopped { // a known peer that has stopped keeps its hosts, whose clients wait for it
 			p = n.peerForRow(row)
 		}
-		present = append(present, p)
 		if p.revision != row.Revision {
 			if p.hosts, err = n.Store.Nodes().Hosts(ctx, row.ID); err != nil {
 				return err
 			}
-			p.revision, changed = row.Revision, true
+			p.revision = row.Revision
+		}
+		for _, host := range p.hosts {
+			byHost[host] = append(byHost[host], p)
 		}
 	}
-	if changed || !slices.Equal(present, n.indexedPeers) {
-		hosts := map[string][]*Peer{}
-		for _, p := range present {
-			for _, host := range p.hosts {
-				hosts[host] = append(hosts[host], p)
-			}
-		}
-		n.peersByHost.Store(&hosts)
-		n.indexedPeers = present
-	}
+	n.peersByHost.Store(&byHost)
 	return nil
 }
 
@@ -172,8 +198,5 @@ func (n *Node) Members(ctx context.Context) ([]Member, error) {
 
 // PeerFor returns the peer for a member that is running, or nil for this node.
 func (n *Node) PeerFor(m Member) *Peer {
-	if m.ID == n.ID {
-		return nil
-	}
 	return n.peerForRow(m.Node)
 }

@@ -84,7 +84,7 @@ func (n *Node) renewUntilClosed() {
 	for syncx.Sleep(ctx, wait) == nil {
 		err := n.renew()
 		if errors.Is(err, store.ErrDuplicateNode) {
-			n.Fail(explainDuplicate(err))
+			n.Fail(err)
 			return
 		}
 		if err != nil && !failing && ctx.Err() == nil {

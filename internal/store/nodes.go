@@ -11,7 +11,7 @@ var (
 	// ErrExpired means that a node's row expired before the node renewed it.
 	ErrExpired = errors.New("the node's row has expired")
 	// ErrDuplicateNode means that another process is running with this node's ID.
-	ErrDuplicateNode = errors.New("another process is running as this node")
+	ErrDuplicateNode = errors.New("another process is running as this node; each node needs a data directory of its own, and not a copy of another's")
 )
 
 // NodeTable stores the nodes of a cluster, and the secrets that they share.
