@@ -6,8 +6,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
+	"net/url"
 	"path"
 	"time"
 
@@ -25,10 +25,7 @@ func (m *Manager) Challenge(w http.ResponseWriter, r *http.Request) (responded b
 	if !certmagic.LooksLikeHTTPChallenge(r) {
 		return false
 	}
-	host, _, err := net.SplitHostPort(r.Host)
-	if err != nil {
-		host = r.Host
-	}
+	host := (&url.URL{Host: r.Host}).Hostname()
 	c, ok := m.findChallenge(r.Context(), canonicalHost(host))
 	if !ok || c.Type != acme.ChallengeTypeHTTP01 || r.URL.Path != c.HTTP01ResourcePath() {
 		return false

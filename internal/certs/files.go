@@ -41,15 +41,6 @@ func (pairs keyPairs) load(wanted []config.KeyPair) (next keyPairs, faults confi
 	return next, faults
 }
 
-// reloaded returns a copy of the list in which the pairs whose files have changed are loaded again.
-func (pairs keyPairs) reloaded(log *slog.Logger) keyPairs {
-	next := slices.Clone(pairs)
-	for i := range next {
-		next[i].reload(log)
-	}
-	return next
-}
-
 // reload loads the pair again if one of its files has changed. If that fails, it
 // logs why and keeps the old certificate.
 func (p *keyPair) reload(log *slog.Logger) {
@@ -101,7 +92,6 @@ func (pairs keyPairs) covers(host string) bool {
 	return slices.ContainsFunc(pairs, func(p keyPair) bool { return p.covers(host) })
 }
 
-// covers reports whether the certificate matches host.
 func (p keyPair) covers(host string) bool { return p.cert.Leaf.VerifyHostname(host) == nil }
 
 // faults reports the pairs that fail to load, are not valid now, name no host, or expire soon.
@@ -125,7 +115,6 @@ func (pairs keyPairs) faults() (faults config.Faults) {
 	return faults
 }
 
-// isValidNow reports whether the present time is within the certificate's validity period.
 func isValidNow(cert *tls.Certificate) bool {
 	now := time.Now()
 	return !now.Before(cert.Leaf.NotBefore) && !now.After(cert.Leaf.NotAfter)

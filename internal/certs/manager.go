@@ -127,7 +127,11 @@ func (m *Manager) reloadFiles() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	old := m.sources.Load()
-	m.sources.Store(&sources{old.files.reloaded(m.options.Log), old.renewer})
+	files := slices.Clone(old.files) // handshakes may be reading the old list
+	for i := range files {
+		files[i].reload(m.options.Log)
+	}
+	m.sources.Store(&sources{files, old.renewer})
 }
 
 // TLSConfig returns a TLS configuration that always serves the manager's current certificates.
@@ -197,11 +201,10 @@ func joinFaults(faults config.Faults) error {
 
 // runEvery calls do at each interval, until ctx ends.
 func runEvery(ctx context.Context, interval time.Duration, do func()) {
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
+	ticks := time.Tick(interval)
 	for {
 		select {
-		case <-ticker.C:
+		case <-ticks:
 			do()
 		case <-ctx.Done():
 			return

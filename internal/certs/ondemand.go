@@ -19,10 +19,6 @@ const (
 )
 
 var (
-	errNotOnDemand    = errors.New("it is not in tls.acme.domains, and on_demand is off")
-	errUnorderable    = errors.New("the authority issues none for such a name")
-	errNotServed      = errors.New("it has no route")
-	errUnlistedDomain = errors.New("only an alias without dots matches it; name its domain in tls.acme.on_demand_under")
 	errTooManyPending = errors.New("too many hosts are waiting for one; try again later")
 	errUnfinished     = errors.New("its order has not finished; try again later")
 )
@@ -57,13 +53,13 @@ func (r *renewer) cachedCertificate(name string) *tls.Certificate {
 // not. It then gives the host an entry, and starts an order unless a stored certificate is usable.
 func (r *renewer) admitOnDemand(ctx context.Context, host string) error {
 	if r.settings.NoOnDemand {
-		return errNotOnDemand
+		return errors.New("it is not in tls.acme.domains, and on_demand is off")
 	} else if !isOrderable(&r.settings, host) {
-		return errUnorderable
+		return errors.New("the authority issues none for such a name")
 	}
 	served, exact := r.serves(ctx, host)
 	if !served {
-		return errNotServed
+		return errors.New("it has no route")
 	}
 	unlistedDomain := !exact && !underListedDomain(&r.settings, host)
 	stored, _ := r.source.loadStored(ctx, host) // if it cannot be read, the order replaces it or reports why
@@ -78,7 +74,7 @@ func (r *renewer) admitOnDemand(ctx context.Context, host string) error {
 	switch {
 	case unlistedDomain && (listsDomains(&r.settings) || needsOrder && !r.unlistedOrders.Allow()):
 		r.refusedHost, r.refusedAt = host, time.Now()
-		return errUnlistedDomain
+		return errors.New("only an alias without dots matches it; name its domain in tls.acme.on_demand_under")
 	case !known && stored == nil && !r.makeSpaceLocked():
 		return errTooManyPending
 	case needsOrder:

@@ -6,10 +6,10 @@ import (
 	"path"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/caddyserver/certmagic"
+	"github.com/puzpuzpuz/xsync/v4"
 
 	"dormouse/internal/store"
 	"dormouse/internal/syncx"
@@ -24,41 +24,32 @@ const (
 
 // databaseStorage is a [certmagic.Storage] that keeps files and locks in the database.
 type databaseStorage struct {
-	table store.CertificateTable
-	ttl   time.Duration
+	store.CertificateTable
+	ttl time.Duration
+	// held has the locks that this node holds, by name.
+	held *xsync.Map[string, heldLock]
+}
 
-	mu sync.Mutex
-	// unlocks has the function that releases each lock that this node holds.
-	unlocks map[string]func(context.Context) error
+// heldLock is a lock in the database, with the goroutine that renews it.
+type heldLock struct {
+	holder   string
+	renewing *syncx.Group
 }
 
 // NewDatabaseStorage returns storage for ACME that all the nodes which use db share.
 func NewDatabaseStorage(db *store.Store) certmagic.Storage {
-	return &databaseStorage{table: db.Certificates(), ttl: lockTTL, unlocks: map[string]func(context.Context) error{}}
-}
-
-func (s *databaseStorage) Store(ctx context.Context, key string, value []byte) error {
-	return s.table.WriteFile(ctx, key, value)
-}
-
-func (s *databaseStorage) Load(ctx context.Context, key string) ([]byte, error) {
-	return s.table.ReadFile(ctx, key)
-}
-
-// Delete deletes the file at key, and all files under it.
-func (s *databaseStorage) Delete(ctx context.Context, key string) error {
-	return s.table.DeleteFiles(ctx, key)
+	return &databaseStorage{CertificateTable: db.Certificates(), ttl: lockTTL, held: xsync.NewMap[string, heldLock]()}
 }
 
 // Exists reports whether key is a file or a directory. It reports false if the database fails.
 func (s *databaseStorage) Exists(ctx context.Context, key string) bool {
-	_, err := s.table.ListFiles(ctx, key)
+	_, err := s.ListFiles(ctx, key)
 	return err == nil
 }
 
 // Stat describes the file or directory at key, or fails with [fs.ErrNotExist].
 func (s *databaseStorage) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error) {
-	files, err := s.table.ListFiles(ctx, key)
+	files, err := s.ListFiles(ctx, key)
 	if err != nil {
 		return certmagic.KeyInfo{}, err
 	}
@@ -72,7 +63,7 @@ func (s *databaseStorage) Stat(ctx context.Context, key string) (certmagic.KeyIn
 
 // List returns the files and directories in dir, sorted. If recursive is set, it includes all that is below them.
 func (s *databaseStorage) List(ctx context.Context, dir string, recursive bool) (keys []string, err error) {
-	files, err := s.table.ListFiles(ctx, dir)
+	files, err := s.ListFiles(ctx, dir)
 	for _, file := range files {
 		below, ok := strings.CutPrefix(file.Path, dir+"/")
 		if !ok {
@@ -96,7 +87,7 @@ func (s *databaseStorage) List(ctx context.Context, dir string, recursive bool) 
 func (s *databaseStorage) Lock(ctx context.Context, name string) error {
 	holder := rand.Text()
 	for {
-		if locked, err := s.table.TryLock(ctx, name, holder, s.ttl); err != nil {
+		if locked, err := s.TryLock(ctx, name, holder, s.ttl); err != nil {
 			return err
 		} else if locked {
 			break
@@ -109,31 +100,21 @@ func (s *databaseStorage) Lock(ctx context.Context, name string) error {
 	renewing.Go(func() {
 		runEvery(renewing.Context(), s.ttl/3, func() {
 			// A renewal is never cancelled, since it could then still commit after the release.
-			_, _ = s.table.TryLock(context.WithoutCancel(ctx), name, holder, s.ttl)
+			_, _ = s.TryLock(context.WithoutCancel(ctx), name, holder, s.ttl)
 		})
 	})
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	unlockExpired := s.unlocks[name] // set if another of this node's orders had the lock, and let it expire
-	s.unlocks[name] = func(ctx context.Context) error {
-		renewing.Close()
-		if unlockExpired != nil {
-			_ = unlockExpired(ctx) // this only stops its renewals, since it holds the lock no longer
-		}
-		return s.table.Unlock(ctx, name, holder)
+	if expired, ok := s.held.LoadAndStore(name, heldLock{holder, renewing}); ok {
+		expired.renewing.Close() // another of this node's orders had the lock, and let it expire
 	}
 	return nil
 }
 
 // Unlock stops renewing the named lock, and releases it. It does nothing if this node does not hold the lock.
 func (s *databaseStorage) Unlock(ctx context.Context, name string) error {
-	s.mu.Lock()
-	unlock := s.unlocks[name]
-	delete(s.unlocks, name)
-	s.mu.Unlock()
-	if unlock == nil {
+	lock, ok := s.held.LoadAndDelete(name)
+	if !ok {
 		return nil
 	}
-	return unlock(ctx)
+	lock.renewing.Close()
+	return s.ReleaseLock(ctx, name, lock.holder)
 }

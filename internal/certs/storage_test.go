@@ -97,7 +97,7 @@ func TestSharedStorageBehavesAsFilesDo(t *testing.T) {
 		}
 		return said
 	}
-	want(t, "answers", describe(storageAt(t, pg.Database(t))), describe(&certmagic.FileStorage{Path: t.TempDir()}))
+	want(t, "results", describe(storageAt(t, pg.Database(t))), describe(&certmagic.FileStorage{Path: t.TempDir()}))
 }
 
 func TestLockIsRenewedAndKeepsRivalsWaiting(t *testing.T) {
@@ -117,4 +117,21 @@ func TestLockIsRenewedAndKeepsRivalsWaiting(t *testing.T) {
 	defer cancel()
 	want(t, "a rival waits", errors.Is(holder.Lock(brief, "order"), context.DeadlineExceeded), true)
 	testenv.Check(t, rival.Unlock(t.Context(), "order"))
+}
+
+func TestLockThatExpiredCanBeTakenAgainOnTheSameNode(t *testing.T) {
+	t.Parallel()
+	url := pg.Database(t)
+	s := storageAt(t, url)
+	s.ttl = time.Hour
+	testenv.Check(t, s.Lock(t.Context(), "order"))
+	expired, _ := s.held.Load("order")
+	pg.Exec(t, url, `UPDATE certificate_locks SET expires_at = 1`)
+	testenv.Check(t, s.Lock(t.Context(), "order"))
+	want(t, "the first holder still renews", expired.renewing.Context().Err() == nil, false)
+
+	testenv.Check(t, s.Unlock(t.Context(), "order"))
+	free, err := s.TryLock(t.Context(), "order", "rival", time.Hour)
+	testenv.Check(t, err)
+	want(t, "a rival gets the lock", free, true)
 }

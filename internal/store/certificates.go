@@ -8,6 +8,7 @@ import (
 )
 
 // CertificateTable stores ACME's files and locks, for all the nodes of a cluster.
+// Store, Load and Delete are the methods of that name in certmagic's Storage.
 type CertificateTable struct{ db *database }
 
 // CertificateFile describes one of the files that ACME keeps: a certificate, a key, an account or a challenge.
@@ -30,13 +31,13 @@ func (t CertificateTable) upsertFile(path string, content []byte) statement {
 		path, append([]byte{}, content...)) // nil would be NULL
 }
 
-// WriteFile creates or replaces a file.
-func (t CertificateTable) WriteFile(ctx context.Context, path string, content []byte) error {
+// Store creates or replaces a file.
+func (t CertificateTable) Store(ctx context.Context, path string, content []byte) error {
 	return t.db.commit(ctx, t.upsertFile(path, content))
 }
 
-// ReadFile returns a file's content, or [fs.ErrNotExist].
-func (t CertificateTable) ReadFile(ctx context.Context, path string) ([]byte, error) {
+// Load returns a file's content, or [fs.ErrNotExist].
+func (t CertificateTable) Load(ctx context.Context, path string) ([]byte, error) {
 	found, err := query(ctx, t.db, stmt(`SELECT content FROM certificates WHERE path = $1`, path), column[[]byte])
 	if err != nil {
 		return nil, err
@@ -56,8 +57,8 @@ func (t CertificateTable) ListFiles(ctx context.Context, path string) ([]Certifi
 	return files, err
 }
 
-// DeleteFiles deletes the file at path and the files under it.
-func (t CertificateTable) DeleteFiles(ctx context.Context, path string) error {
+// Delete deletes the file at path and the files under it.
+func (t CertificateTable) Delete(ctx context.Context, path string) error {
 	return t.db.commit(ctx, stmt(`DELETE FROM certificates WHERE `+atOrUnder, path))
 }
 
@@ -72,7 +73,7 @@ func (t CertificateTable) TryLock(ctx context.Context, name, holder string, ttl 
 	return err == nil, err
 }
 
-// Unlock releases the named lock. It does nothing if another holder has taken the lock since.
-func (t CertificateTable) Unlock(ctx context.Context, name, holder string) error {
+// ReleaseLock releases the named lock. It does nothing if another holder has taken the lock since.
+func (t CertificateTable) ReleaseLock(ctx context.Context, name, holder string) error {
 	return t.db.commit(ctx, stmt(`DELETE FROM certificate_locks WHERE name = $1 AND holder = $2`, name, holder))
 }

@@ -15,9 +15,9 @@ func TestCertificateLockHasOneHolderUntilItExpires(t *testing.T) {
 			return locked
 		}
 		same(t, []bool{tryLock("a", time.Hour), tryLock("b", time.Hour), tryLock("a", 0), tryLock("b", time.Hour)}, []bool{true, false, true, true})
-		testenv.Check(t, s.Certificates().Unlock(t.Context(), "order", "a")) // too late
+		testenv.Check(t, s.Certificates().ReleaseLock(t.Context(), "order", "a")) // too late
 		same(t, tryLock("a", time.Hour), false)
-		testenv.Check(t, s.Certificates().Unlock(t.Context(), "order", "b"))
+		testenv.Check(t, s.Certificates().ReleaseLock(t.Context(), "order", "b"))
 		same(t, tryLock("a", time.Hour), true)
 	})
 }

@@ -61,7 +61,7 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 	}
 	tables := slices.DeleteFunc(moved, func(m Moved) bool { return m.Table == "certificates" })
 	same(t, contents(t, to, tables), contents(t, from, tables))
-	key, err := to.Certificates().ReadFile(ctx, "certificates/ca/a/a.key")
+	key, err := to.Certificates().Load(ctx, "certificates/ca/a/a.key")
 	same(t, []any{string(key), err}, []any{"key", nil})
 
 	testenv.Check(t, to.AppendActivity(ctx, []Activity{{Message: "next"}}))

@@ -13,16 +13,10 @@ import (
 // postgresConnector makes [postgresConn]s.
 type postgresConnector struct{ driver.Connector }
 
-// Connect opens a connection to PostgreSQL.
 func (c postgresConnector) Connect(ctx context.Context) (driver.Conn, error) {
-	return c.connect(ctx)
-}
-
-// connect opens a connection, and returns it with its concrete type.
-func (c postgresConnector) connect(ctx context.Context) (postgresConn, error) {
 	conn, err := c.Connector.Connect(ctx)
 	if err != nil {
-		return postgresConn{}, err
+		return nil, err
 	}
 	return postgresConn{conn.(*stdlib.Conn)}, nil
 }

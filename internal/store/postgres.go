@@ -10,6 +10,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -100,10 +101,11 @@ func parseURL(url string) (*pgx.ConnConfig, error) {
 func migratePostgres(ctx context.Context, connector postgresConnector) error {
 	ctx, cancel := context.WithTimeout(ctx, migrateTimeout)
 	defer cancel()
-	conn, err := connector.connect(ctx)
+	opened, err := connector.Connect(ctx)
 	if err != nil {
 		return err
 	}
+	conn := opened.(postgresConn)
 	defer conn.Close() // this rolls back whatever has not been committed
 	tx, err := conn.BeginTx(ctx, driver.TxOptions{})
 	if err != nil {
@@ -186,7 +188,7 @@ func sqlState(err error) string {
 // isUnavailable reports whether err is a failure of the server or the network,
 // as opposed to an error in the statement.
 func isUnavailable(err error) bool {
-	for _, state := range []string{
+	serverStates := []string{
 		"08",    // connection_exception
 		"53",    // insufficient_resources
 		"57",    // operator_intervention, such as a shutdown
@@ -195,13 +197,10 @@ func isUnavailable(err error) bool {
 		"25P03", // idle_in_transaction_session_timeout
 		"25P04", // transaction_timeout, which the operator may have set
 		"55P03", // lock_not_available: likewise lock_timeout
-	} {
-		if strings.HasPrefix(sqlState(err), state) {
-			return true
-		}
 	}
+	serverFailed := slices.ContainsFunc(serverStates, func(state string) bool { return strings.HasPrefix(sqlState(err), state) })
 	_, connecting := errors.AsType[*pgconn.ConnectError](err)
 	_, network := errors.AsType[net.Error](err)
-	return connecting || network || errors.Is(err, driver.ErrBadConn) || errors.Is(err, pgconn.ErrConnClosed) ||
-		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
+	return serverFailed || connecting || network || errors.Is(err, driver.ErrBadConn) ||
+		errors.Is(err, pgconn.ErrConnClosed) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
 }

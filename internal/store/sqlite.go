@@ -64,7 +64,6 @@ func Open(ctx context.Context, dir string, log *slog.Logger) (*Store, error) {
 // keepWALOpen reserves one connection until the database is closed. SQLite deletes its
 // write-ahead log when the last connection closes, and could not create a new log on a full disk.
 func (d *database) keepWALOpen(ctx context.Context) (err error) {
-	d.pool.SetMaxOpenConns(maxConnections + 1)
 	d.walConn, err = d.pool.Conn(ctx)
 	if err != nil {
 		return err
@@ -83,14 +82,12 @@ const (
 
 // openChecked opens the database in a way that lets it be read on a full disk, and checks its integrity.
 func openChecked(ctx context.Context, path string) (*sql.DB, error) {
-	if isCopyOnWrite(filepath.Dir(path)) {
-		return openWithVFS(ctx, path, indexInMemory)
+	if !isCopyOnWrite(filepath.Dir(path)) {
+		if db, err := openWithVFS(ctx, path, indexInFile); !IsFull(err) {
+			return db, err
+		}
 	}
-	db, err := openWithVFS(ctx, path, indexInFile)
-	if IsFull(err) {
-		return openWithVFS(ctx, path, indexInMemory)
-	}
-	return db, err
+	return openWithVFS(ctx, path, indexInMemory)
 }
 
 // openWithVFS opens or creates the database with the named SQLite VFS. It fails
@@ -110,7 +107,7 @@ func openWithVFS(ctx context.Context, path, vfs string) (*sql.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db.SetMaxOpenConns(maxConnections)
+	db.SetMaxOpenConns(maxConnections + 1) // the extra one is for keepWALOpen
 
 	var result string
 	// quick_check would pass an index that disagrees with its table.

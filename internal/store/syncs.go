@@ -69,7 +69,6 @@ func (s *Store) SyncRecord(ctx context.Context, key Key) (SyncRecord, error) {
 // syncErrors is an [sql.Scanner] for a column that contains a JSON list of errors.
 type syncErrors []SyncError
 
-// Scan decodes the column's JSON text into e.
 func (e *syncErrors) Scan(column any) error {
 	text, _ := column.(string)
 	return json.Unmarshal([]byte(text), e)
