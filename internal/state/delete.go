@@ -59,10 +59,11 @@ func (t *tenant) deleteLocally() error {
 	}
 	t.upload, t.repair = nil, nil
 	t.damage.set(t.key, Damage{})
-	t.withMutex(func() { t.schedule.syncRecord, t.run = store.SyncRecord{}, nil })
+	// The list comes first: Status takes a listed tenant without a sync record or snapshots for a lost one.
 	if storage := t.storages.get(t.key.Pool); storage != nil {
 		storage.tenantList.forget(t.key.Tenant)
 	}
+	t.withMutex(func() { t.schedule.syncRecord, t.run = store.SyncRecord{}, nil })
 	t.Cache.Forget(t.key)
 	return nil
 }

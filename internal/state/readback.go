@@ -58,7 +58,12 @@ func (r *remoteCopy) readBack(ctx context.Context) error {
 	if !own {
 		id = head.Current // a later owner's snapshot, which descends from ours
 	}
-	damage, err := r.findDamage(ctx, head, id)
+	damage, objects, err := r.repo.Check(ctx, head, id, nil)
+	if err == nil && len(damage) == 0 && !t.cacheDir.recentlyVerified(objects) {
+		var report snapshot.Report
+		report, err = r.repo.Verify(ctx, head, []snapshot.ID{id}, t.progressReporter(Verifying))
+		damage = report.Objects
+	}
 	switch {
 	case err != nil:
 		return err
@@ -69,21 +74,4 @@ func (r *remoteCopy) readBack(ctx context.Context) error {
 	}
 	r.rememberHead(head, id)
 	return r.storage.tenantList.addIfMissing(ctx, t.key.Tenant)
-}
-
-// findDamage returns the damaged objects of one snapshot. It checks that they all exist with the right
-// size, and then reads their content, unless they have been read recently and not been written since.
-func (r *remoteCopy) findDamage(ctx context.Context, head snapshot.Head, id snapshot.ID) (snapshot.Damage, error) {
-	index, err := r.repo.Load(ctx, head, id)
-	if errors.Is(err, snapshot.ErrDamaged) {
-		return snapshot.Damage{r.repo.ManifestKey(head, id): err}, nil
-	} else if err != nil {
-		return nil, err
-	}
-	damage, objects, err := r.repo.Check(ctx, head, id, index)
-	if err != nil || len(damage) > 0 || r.tenant.cacheDir.recentlyVerified(objects) {
-		return damage, err
-	}
-	report, err := r.repo.VerifyIndex(ctx, index, r.tenant.progressReporter(Verifying))
-	return report.Objects, err
 }

@@ -1,6 +1,9 @@
 package state
 
 import (
+	"bytes"
+	"context"
+	"io"
 	"os"
 	"strings"
 	"sync/atomic"
@@ -9,6 +12,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/event"
+	"dormouse/internal/state/sink"
 	"dormouse/internal/state/snapshot"
 )
 
@@ -58,6 +62,39 @@ func TestEvictionReadsBackUnlessThatWasDoneRecently(t *testing.T) {
 			})
 		})
 	}
+}
+
+// meteredSink counts the bytes that are read from a sink's objects through Open.
+type meteredSink struct {
+	sink.Sink
+	read atomic.Int64
+}
+
+func (m *meteredSink) Open(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
+	content, err := m.Sink.Open(ctx, key, offset, length)
+	if err != nil {
+		return nil, err
+	}
+	defer content.Close()
+	data, err := io.ReadAll(content)
+	m.read.Add(int64(len(data)))
+	return io.NopCloser(bytes.NewReader(data)), err
+}
+
+func TestEvictionOfARecentlyVerifiedCopyReadsOnlyTheManifestsFront(t *testing.T) {
+	bubble(t, func(s *installation) {
+		metered := &meteredSink{Sink: s.bucket}
+		s.options.OpenSink = func(config.Sink) sink.Sink { return metered }
+		s.restart(0)
+		s.claimAndRelease("ann", "a=1")
+		s.ok(errOf(s.Verify(s.ctx(), key("ann"))))
+		manifest := s.object(s.bucket.keysWith("/manifests/")[0])
+		metered.read.Store(0)
+		s.evictAll()
+		if read := metered.read.Load(); s.isLocal("ann") || read >= int64(len(manifest)) {
+			s.t.Fatalf("read %d bytes for a manifest of %d, and the copy is local: %t", read, len(manifest), s.isLocal("ann"))
+		}
+	})
 }
 
 func TestNothingIsEvictedWhileTheSinkIsUnreachable(t *testing.T) {
