@@ -41,10 +41,8 @@ func SendBackup(ctx context.Context, to config.Sink, path string) (key string, e
 	return key, nil
 }
 
-// backupPrefix returns the prefix of the database's backups in a sink.
 func backupPrefix(to config.Sink) string { return to.Prefix + ourFolder + "database/" }
 
-// putFile uploads the file at path to a sink, as the object key.
 func putFile(ctx context.Context, s sink.Sink, key, path string) error {
 	file, err := os.Open(path)
 	if err != nil {

@@ -3,6 +3,7 @@ package state
 import (
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -25,13 +26,12 @@ func (l Local) cacheDir(key store.Key) cacheDir {
 	return cacheDir(filepath.Join(l.tenantsDir(), escape(key.Pool), escape(key.Tenant)))
 }
 
-// path returns the path of a file in the cache directory.
 func (d cacheDir) path(name string) string { return filepath.Join(string(d), name) }
 
 // stateDir returns the subdirectory for the local copy.
 func (d cacheDir) stateDir() string { return d.path("state") }
 
-// hasState reports whether the local copy is in the cache directory. In doubt, it is taken to be.
+// hasState reports whether the local copy is in the cache directory. If that cannot be told, it reports true.
 func (d cacheDir) hasState() bool { return mayExist(d.stateDir()) }
 
 // remove deletes metadata files, one after another and durably. A file that is missing is no error.
@@ -69,13 +69,12 @@ func escape(id string) string {
 	if id == "" {
 		return "%" // an empty name would mean the directory above
 	}
-	const hex = "0123456789abcdef"
 	var name strings.Builder
 	for i := range len(id) {
 		if c := id[i]; 'a' <= c && c <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '_' || c == '.' && i > 0 {
 			name.WriteByte(c)
 		} else {
-			name.Write([]byte{'%', hex[c>>4], hex[c&0xf]})
+			fmt.Fprintf(&name, "%%%02x", c)
 		}
 	}
 	return name.String()

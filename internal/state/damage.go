@@ -39,11 +39,6 @@ func (d Damage) String() string {
 	return fmt.Sprintf("%d older snapshots cannot be restored, such as %s: %s", len(d.Snapshots), newest, d.Snapshots[newest])
 }
 
-func (d Damage) equal(other Damage) bool {
-	return d.Lost == other.Lost && maps.Equal(d.Snapshots, other.Snapshots)
-}
-
-// damageIn returns the damaged snapshots of a report as a Damage.
 func damageIn(report snapshot.Report) Damage {
 	d := Damage{Snapshots: map[snapshot.ID]string{}}
 	for id, err := range report.Snapshots {
@@ -53,26 +48,23 @@ func damageIn(report snapshot.Report) Damage {
 }
 
 // DamageOf returns what is known to be damaged of a tenant's snapshots.
-func (m *Manager) DamageOf(key store.Key) Damage { return m.damage.get(key) }
+func (m *Manager) DamageOf(key store.Key) Damage { return m.damage.byTenant.get(key) }
 
 // damageLog remembers each tenant's damage, in memory and in one file for each tenant.
 type damageLog struct {
 	local  Local
 	notify func(watcher.Event)
 
-	mu sync.Mutex
-	// A Damage in byTenant is replaced, and never changed.
-	byTenant map[store.Key]Damage
+	// editing is held by edit, through which every change goes.
+	editing sync.Mutex
+	// byTenant has the tenants that have damage. A Damage in it is replaced, and never changed.
+	byTenant syncMap[store.Key, Damage]
 }
 
 // readDamageLog loads the damage that earlier processes have recorded. The log calls notify when damage grows.
-func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) {
-	l := &damageLog{local: local, notify: notify, byTenant: map[store.Key]Damage{}}
-	pools, err := idsIn(local.poolsDir())
-	if err != nil {
-		return nil, err
-	}
-	for _, pool := range pools {
+func readDamageLog(local Local, pools *poolRecords, notify func(watcher.Event)) (*damageLog, error) {
+	l := &damageLog{local: local, notify: notify}
+	for pool := range pools.all() {
 		files, err := dirNames(l.dir(pool))
 		if err != nil {
 			return nil, err
@@ -82,7 +74,7 @@ func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) 
 			tenant, ok := unescape(name)
 			d, _ := readJSON[Damage](filepath.Join(l.dir(pool), file)) // if that fails, the next verification finds the damage again
 			if isRecord && ok && !d.IsZero() {
-				l.byTenant[store.Key{Pool: pool, Tenant: tenant}] = d
+				l.byTenant.set(store.Key{Pool: pool, Tenant: tenant}, d)
 			}
 		}
 	}
@@ -91,32 +83,6 @@ func readDamageLog(local Local, notify func(watcher.Event)) (*damageLog, error) 
 
 // dir returns the directory of the damage files of a pool's tenants.
 func (l *damageLog) dir(pool string) string { return filepath.Join(l.local.poolDir(pool), "damage") }
-
-// get returns a tenant's damage, which is zero if it has none.
-func (l *damageLog) get(key store.Key) Damage {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.byTenant[key]
-}
-
-// countTenants returns how many tenants of a pool have damage.
-func (l *damageLog) countTenants(pool string) (count int) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for key := range l.byTenant {
-		if key.Pool == pool {
-			count++
-		}
-	}
-	return count
-}
-
-// all returns the damage of every tenant that has any.
-func (l *damageLog) all() map[store.Key]Damage {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return maps.Clone(l.byTenant)
-}
 
 // set replaces a tenant's damage. The zero Damage clears it.
 func (l *damageLog) set(key store.Key, d Damage) { l.edit(key, func(Damage) Damage { return d }) }
@@ -149,23 +115,23 @@ func (l *damageLog) forgetObsolete(key store.Key, head snapshot.Head, intact sna
 // edit replaces a tenant's damage with what change returns, in memory
 // and on disk. It publishes an event if the damage has grown.
 func (l *damageLog) edit(key store.Key, change func(Damage) Damage) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	before := l.byTenant[key]
+	l.editing.Lock()
+	defer l.editing.Unlock()
+	before := l.byTenant.get(key)
 	d := change(before)
-	if d.equal(before) {
+	if d.Lost == before.Lost && maps.Equal(d.Snapshots, before.Snapshots) {
 		return
 	}
 	// The file only carries the damage over a restart, so a full disk fails nothing.
 	file := filepath.Join(l.dir(key.Pool), escape(key.Tenant)+".json")
 	if d.IsZero() {
-		delete(l.byTenant, key)
 		_ = os.Remove(file)
+		l.byTenant.delete(key)
 		return
 	}
-	l.byTenant[key] = d
 	_ = os.MkdirAll(l.dir(key.Pool), 0o700)
 	_ = writeJSON(file, d)
+	l.byTenant.set(key, d)
 	if d.Lost != "" && before.Lost == "" || len(d.Snapshots) > len(before.Snapshots) {
 		l.notify(watcher.Event{Type: event.Damaged, Service: key.String(), Message: "the sink has lost what no local copy has", Err: errors.New(d.String())})
 	}

@@ -57,7 +57,7 @@ func (t *tenant) deleteLocally() error {
 	if err := t.Local.Forget(t.key); err != nil {
 		return err
 	}
-	t.upload, t.repair = nil, nil
+	t.upload, t.repair = nil, repair{}
 	t.damage.set(t.key, Damage{})
 	// The list comes first: Status takes a listed tenant without a sync record or snapshots for a lost one.
 	if storage := t.storages.get(t.key.Pool); storage != nil {

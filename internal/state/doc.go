@@ -37,5 +37,5 @@
 // across calls to the sink, the cache and [App.Freeze]. An App must therefore not take a lock that
 // a caller holds while it waits for the Manager. The mutexes are held briefly, and a method whose
 // name ends in Locked needs its type's mutex. The order is: the tenant's lock or Manager.mu, then
-// tenantTable.mu, tenant.mu and storageTable.mu.
+// tenantTable.mu, then tenant.mu.
 package state

@@ -137,7 +137,7 @@ func (r *remoteCopy) download(ctx context.Context, head snapshot.Head) error {
 	return nil
 }
 
-// installRestored renames a directory, to which the snapshot of index has been restored, into the cache directory.
+// installRestored makes the directory restored, which has the files of index, the tenant's local copy.
 // It writes the metadata files first: if a crash leaves them without the state, they have no effect.
 func (r *remoteCopy) installRestored(restored string, head snapshot.Head, index *snapshot.Index) error {
 	dir := r.tenant.cacheDir

@@ -37,7 +37,7 @@ func (m *Manager) Faults() (faults config.Faults) {
 			mappingFaults = append(mappingFaults, storage.matches.faults()...)
 		}
 	}
-	return slices.Concat(faults, mappingFaults, damageFaults(m.damage.all()))
+	return slices.Concat(faults, mappingFaults, damageFaults(m.damage.byTenant.all()))
 }
 
 // retiredPoolAdvice tells the operator what to do about a pool that has tenants, but no workload.

@@ -13,7 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ignoreMissing returns nil if err says that a file does not exist, and otherwise err.
 func ignoreMissing(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil

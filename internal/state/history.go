@@ -105,7 +105,6 @@ func (r *remoteCopy) rewindTo(ctx context.Context, id snapshot.ID) error {
 	return r.download(ctx, head)
 }
 
-// validSnapshotName matches the names that a snapshot may be given.
 var validSnapshotName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
 // SyncAs syncs a tenant as [Manager.Sync] does, and gives the snapshot a name. A named snapshot is never pruned.

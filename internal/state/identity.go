@@ -20,7 +20,7 @@ const (
 	sampledTenants = 100
 )
 
-// identity is an object in the sink that tells a pool's sink from another at the
+// identity is an object in the sink that distinguishes a pool's sink from another at the
 // same place, such as the empty directory that shows while a disk is not mounted.
 type identity struct {
 	ID string `json:"id"`
@@ -62,7 +62,6 @@ const (
 	forWriting sinkIntent = true
 )
 
-// identityKey returns the key of the pool's identity object in the sink.
 func (s *poolStorage) identityKey() string { return poolPrefix(s.Sink, s.pool) + "identity" }
 
 // loadIdentity reads the sink's identity. It returns an empty one if the object is missing or damaged.

@@ -42,7 +42,7 @@ type importer struct {
 
 // newImporter opens the tenant's state for an import. The caller holds the tenant's lock, and calls unpack.
 func newImporter(t *tenant, overwrite, appRunsAsUs bool) (*importer, error) {
-	exported, err := t.cacheDir.readMergeBases(exportedFile)
+	exported, err := readJSON[mergeBases](t.cacheDir.path(exportedFile))
 	if err != nil {
 		return nil, err
 	}
@@ -140,7 +140,7 @@ func (im *importer) resetsAttrs(h tarball.Header) bool { return im.overwrite && 
 func (im *importer) addFile(ctx context.Context, h tarball.Header, content sparse.Content) error {
 	written, sum, err := im.mergeFile(ctx, incomingFile{
 		name: h.Name, size: content.DataSize(), content: content, mode: h.FileMode().Perm(),
-		prepare: func(tmp *tempFile) error { return im.applyAttrs(h, tmp.name, tmp.file) },
+		setAttrs: func(tmp *tempFile) error { return im.applyAttrs(h, tmp.name, tmp.file) },
 	})
 	if err != nil {
 		return err
@@ -184,7 +184,7 @@ func (im *importer) addHardLink(h tarball.Header) error {
 	}
 	defer tmp.discard()
 	// The file has its attributes from its first name.
-	written, err := im.mergeTemp(tmp, incomingFile{name: h.Name, size: info.Size(), prepare: func(*tempFile) error { return nil }}, sum)
+	written, err := im.mergeTemp(tmp, incomingFile{name: h.Name, size: info.Size(), setAttrs: func(*tempFile) error { return nil }}, sum)
 	if err == nil {
 		im.updateBase(h.Name, written, sum)
 	}

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 
 	"dormouse/config"
 	"dormouse/internal/durable"
@@ -66,10 +65,8 @@ func (l Local) MakeVolumes(id string, volumes []config.Volume) (map[string]strin
 // Owner reads a container's owner record. Its Tenant is empty if the container never had an owner.
 func (l Local) Owner(id string) (o Owner, err error) {
 	data, err := os.ReadFile(l.ownerFile(id))
-	if errors.Is(err, fs.ErrNotExist) {
-		return o, nil
-	} else if err != nil {
-		return o, err
+	if err != nil {
+		return o, ignoreMissing(err)
 	}
 	if json.Unmarshal(data, &o) != nil || o.Tenant == "" || o.Pool == "" {
 		return Owner{}, fmt.Errorf("%w: %s", ErrBadRecord, l.ownerFile(id))
@@ -163,23 +160,21 @@ func (l Local) Save(id string) error {
 	if err != nil || owner.Tenant == "" || owner.Saved {
 		return err
 	}
-	// If the directory is missing, the files are lost, and the tenant falls back on its last snapshot.
-	dir := l.VolumeDir(id, config.StateVolume)
-	if access, err := readChangedAccess(dir); err == nil {
-		if err := l.moveToCacheDir(id, l.cacheDir(owner.Key()), access); err != nil {
-			return err
-		}
-	} else if ignoreMissing(err) != nil {
+	if err := l.moveToCacheDir(id, l.cacheDir(owner.Key())); err != nil {
 		return err
 	}
 	owner.Saved = true
 	return ignoreMissing(l.SetOwner(id, owner))
 }
 
-// moveToCacheDir moves the files in the state volume of the container id to d, and stores a as their directory's
+// moveToCacheDir moves the files in the state volume of the container id to d, and stores their directory's
 // access. A file whose name is taken in d goes to the folder "displaced" there.
-func (l Local) moveToCacheDir(id string, d cacheDir, a access) error {
+func (l Local) moveToCacheDir(id string, d cacheDir) error {
 	dir := l.VolumeDir(id, config.StateVolume)
+	a, err := readChangedAccess(dir)
+	if err != nil {
+		return ignoreMissing(err) // without the volume the files are lost, and the tenant falls back on its last snapshot
+	}
 	if err := l.makeCacheDir(d); err != nil {
 		return err
 	}
@@ -279,8 +274,8 @@ func seedIfEmpty(dir, source, volume string) error {
 // makeUsableByApp lets the app use a file that we have created. If we are root, it gives the file to the owner of
 // the file that like describes. Otherwise it can only give all users the permissions of the file's owner.
 func makeUsableByApp(root *os.Root, name string, like fs.FileInfo) error {
-	if owner, ok := like.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 {
-		return root.Lchown(name, int(owner.Uid), int(owner.Gid))
+	if owner := accessOf(like); os.Geteuid() == 0 {
+		return root.Lchown(name, owner.UID, owner.GID)
 	}
 	info, err := root.Lstat(name)
 	if err != nil || info.Mode()&fs.ModeSymlink != 0 {

@@ -100,7 +100,6 @@ func (r *remoteCopy) checkSinkNotReplaced(ctx context.Context) error {
 	return fmt.Errorf("%w; %s", errSinkReplaced, replacedSinkAdvice(r.storage.pool))
 }
 
-// isInDatabase reports whether the database has a row for a tenant.
 func isInDatabase(ctx context.Context, db *store.Store, key store.Key) (bool, error) {
 	rows, err := db.TenantsWithID(ctx, key.Tenant)
 	return slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Key == key }), err

@@ -37,7 +37,7 @@ type Options struct {
 	Local    Local
 	Store    *store.Store
 	Capacity config.Capacity
-	// Installation is recorded in each snapshot, to tell ours from those of another dormouse.
+	// Installation is recorded in each snapshot, to distinguish ours from those of another dormouse.
 	Installation string
 	// Epoch returns the epoch under which this node owns a tenant, or 0 if it does not own it.
 	// It is nil outside a cluster.
@@ -57,8 +57,9 @@ type deps struct {
 	// Cache keeps the local copies within the disk budget.
 	Cache *cache.Cache
 
-	background  *syncx.Group
-	storages    storageTable
+	background *syncx.Group
+	// storages has the current storage of each pool whose settings are known.
+	storages    syncMap[string, *poolStorage]
 	poolRecords *poolRecords
 	damage      *damageLog
 }
@@ -68,7 +69,7 @@ type deps struct {
 type Manager struct {
 	deps
 	tenants tenantTable
-	// scanned is closed after the start-up scan of the cache directories.
+	// scanned is closed after the start-up scan of the cache directories. Work that goes through all tenants waits for it.
 	scanned        chan struct{}
 	rebuiltTenants atomic.Int64
 
@@ -81,7 +82,6 @@ type Manager struct {
 // begin with the first call of [Manager.SetWorkloads].
 func Start(ctx context.Context, options Options) (*Manager, error) {
 	m := &Manager{deps: deps{Options: options, background: syncx.NewGroup(ctx)}, scanned: make(chan struct{})}
-	m.storages.byPool = map[string]*poolStorage{}
 	m.tenants = tenantTable{deps: &m.deps, byKey: map[store.Key]*tenant{}}
 	if err := m.load(); err != nil {
 		m.Close()

@@ -85,10 +85,6 @@ type mappingMatches struct {
 	missed map[string]config.Fault
 }
 
-func newMappingMatches(pool string, log *slog.Logger) *mappingMatches {
-	return &mappingMatches{pool: pool, log: log, matched: map[string]bool{}, missed: map[string]config.Fault{}}
-}
-
 // describeMapping names a mapping in a message. The text is also its key in a mappingMatches.
 func describeMapping(m config.Mapping) string {
 	if len(m.Include) == 0 {

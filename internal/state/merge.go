@@ -12,7 +12,6 @@ import (
 	"path"
 	"strings"
 	"syscall"
-	"time"
 
 	"dormouse/internal/event"
 	"dormouse/internal/state/disk"
@@ -62,16 +61,18 @@ type merger struct {
 // newMerger opens the tenant's state for a merge. The caller holds the tenant's lock, and calls finish.
 func newMerger(t *tenant) (m *merger, err error) {
 	m = &merger{tenant: t, conflictNames: map[string]string{}}
-	if m.bases, err = t.cacheDir.readMergeBases(mergeBasesFile); err != nil {
+	if m.bases, err = readJSON[mergeBases](t.cacheDir.path(mergeBasesFile)); err != nil {
 		return nil, err
+	}
+	if m.bases == nil {
+		m.bases = mergeBases{}
 	}
 	m.files.root, err = os.OpenRoot(t.stateDir())
 	return m, err
 }
 
 // finish flushes the merged files to disk, saves the merge bases, and closes the state directory. If any file has
-// changed, it counts that as the app's activity, and publishes an event. source says there where the files came
-// from.
+// changed, it counts that as the app's activity, and publishes an event that names source as the files' origin.
 func (m *merger) finish(source string) error {
 	t := m.tenant
 	defer m.files.Close()
@@ -102,11 +103,10 @@ type incomingFile struct {
 	// size is how many bytes the file may take on the disk.
 	size    int64
 	content sparse.Content
-	// mode and modified are zero if the source does not give them.
-	mode     fs.FileMode
-	modified time.Time
-	// prepare, if set, is called just before the temporary file is renamed, and has to set its modification time.
-	prepare func(*tempFile) error
+	// mode is zero if the source does not give one.
+	mode fs.FileMode
+	// setAttrs gives the temporary file its time and other attributes, just before it is renamed.
+	setAttrs func(*tempFile) error
 }
 
 // mergeFile writes an incoming file under its name, or beside the tenant's version if both sides have changed it.
@@ -180,12 +180,8 @@ func (m *merger) mergeTemp(tmp *tempFile, f incomingFile, sum string) (written s
 			return "", err
 		}
 	}
-	if f.prepare != nil {
-		if err := f.prepare(tmp); err != nil {
-			return "", fmt.Errorf("write %q: %w", f.name, err)
-		}
-	} else if err := m.files.root.Chtimes(tmp.name, f.modified, f.modified); err != nil {
-		return "", err
+	if err := f.setAttrs(tmp); err != nil {
+		return "", fmt.Errorf("write %q: %w", f.name, err)
 	}
 	if err := tmp.renameTo(written); err != nil {
 		return "", err
@@ -274,16 +270,6 @@ type mergeBase struct {
 	Sum string `json:"sha256"`
 	// Version is the version of the plain file in the sink, if the content came from there.
 	Version sink.Version `json:"version,omitempty"`
-}
-
-// readMergeBases reads one of the two metadata files that have merge
-// bases. The result is not nil, even if the file is missing.
-func (d cacheDir) readMergeBases(file string) (mergeBases, error) {
-	b, err := readJSON[mergeBases](d.path(file))
-	if b == nil {
-		b = mergeBases{}
-	}
-	return b, err
 }
 
 func (b mergeBases) get(name string) mergeBase { return b[url.PathEscape(name)] }

@@ -72,9 +72,6 @@ type plainScope struct {
 
 // isForeign reports whether an object may be a plain file of another pool's tenant.
 func (s plainScope) isForeign(key string) bool {
-	if len(s.nested) == 0 {
-		return false
-	}
 	names := strings.Split(s.location+key, "/")
 	for _, pattern := range s.nested {
 		if pattern.contains(names[:len(names)-1]) {

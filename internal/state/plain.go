@@ -144,7 +144,8 @@ func (m *merger) mergePlainFile(ctx context.Context, s *poolStorage, f plainFile
 		return err
 	}
 	defer content.Close()
-	_, sum, err := m.mergeFile(ctx, incomingFile{name: f.name, size: f.Size, content: sparse.Stream(content), modified: f.Modified})
+	setTime := func(tmp *tempFile) error { return tmp.root.Chtimes(tmp.name, f.Modified, f.Modified) }
+	_, sum, err := m.mergeFile(ctx, incomingFile{name: f.name, size: f.Size, content: sparse.Stream(content), setAttrs: setTime})
 	if err == nil {
 		m.bases.set(f.name, mergeBase{sum, f.Version})
 	}

@@ -2,7 +2,6 @@ package state
 
 import (
 	"log/slog"
-	"maps"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -50,17 +49,16 @@ func (r poolRecord) mayBeRenameOf(old poolRecord) bool {
 
 // poolRecords keeps the record of each pool, in memory and in one file for each pool.
 type poolRecords struct {
+	syncMap[string, poolRecord]
 	local Local
 	log   *slog.Logger
-
-	// writing is held for a whole edit, and mu only to read or replace a record.
-	writing, mu sync.Mutex
-	records     map[string]poolRecord
+	// editing is held by edit, through which every change goes.
+	editing sync.Mutex
 }
 
 // readPoolRecords loads the records from disk. A pool that has tenants here but no record gets an empty one.
 func readPoolRecords(local Local, log *slog.Logger) (*poolRecords, error) {
-	p := &poolRecords{local: local, log: log, records: map[string]poolRecord{}}
+	p := &poolRecords{local: local, log: log}
 	for _, dir := range []string{local.tenantsDir(), local.poolsDir()} {
 		pools, err := idsIn(dir)
 		if err != nil {
@@ -74,46 +72,29 @@ func readPoolRecords(local Local, log *slog.Logger) (*poolRecords, error) {
 			if rec.Settings != nil {
 				rec.Settings = withoutAccessKeys(*rec.Settings) // the JSON has a placeholder for each key
 			}
-			p.records[pool] = rec
+			p.set(pool, rec)
 		}
 	}
 	return p, nil
 }
 
-// withoutAccessKeys returns a copy of settings without the sink's credentials.
 func withoutAccessKeys(settings config.Sync) *config.Sync {
 	settings.Sink.AccessKeyID, settings.Sink.SecretAccessKey = "", ""
 	return &settings
 }
 
-// get returns a pool's record, which is empty if the pool is not known.
-func (p *poolRecords) get(pool string) poolRecord {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.records[pool]
-}
-
-// all returns a copy of the records, by pool.
-func (p *poolRecords) all() map[string]poolRecord {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return maps.Clone(p.records)
-}
-
 // edit applies change to a pool's record, and writes the record if it differs. If the write fails, that is logged,
 // and the change lasts only until the next start.
 func (p *poolRecords) edit(pool string, change func(*poolRecord)) {
-	p.writing.Lock()
-	defer p.writing.Unlock()
+	p.editing.Lock()
+	defer p.editing.Unlock()
 	before := p.get(pool)
 	rec := before
 	change(&rec)
 	if reflect.DeepEqual(rec, before) {
 		return
 	}
-	p.mu.Lock()
-	p.records[pool] = rec
-	p.mu.Unlock()
+	p.set(pool, rec)
 	err := os.MkdirAll(p.local.poolDir(pool), 0o700)
 	if err == nil {
 		err = writeJSON(p.local.poolFile(pool), rec)

@@ -21,7 +21,7 @@ func (r *remoteCopy) uploadAndReadBack(ctx context.Context, reason Reason) (err 
 		if uploadErr != nil && !errors.Is(uploadErr, ErrConflict) {
 			return fmt.Errorf("take a snapshot of the present files first: %w", uploadErr)
 		}
-		if err = r.readBack(ctx); err == nil || t.repair == nil {
+		if err = r.readBack(ctx); err == nil || t.repair.cause == nil {
 			break
 		}
 	}

@@ -14,24 +14,17 @@ import (
 
 // repair is damage in the sink that has yet to be repaired from the local copy.
 type repair struct {
+	// cause is the first error that showed the damage. It is nil if there is nothing to repair.
 	cause   error
 	objects snapshot.Damage
 	// index describes the snapshot that the local copy was based on, in case its manifest is lost. It may be nil.
 	index *snapshot.Index
 }
 
-// damagedObjects returns the objects to repair. r may be nil.
-func (r *repair) damagedObjects() snapshot.Damage {
-	if r == nil {
-		return nil
-	}
-	return r.objects
-}
-
 // addRepair adds damage to what the next upload has to repair. The caller holds the tenant's lock.
 func (t *tenant) addRepair(cause error, objects snapshot.Damage, index *snapshot.Index) {
-	if t.repair == nil {
-		t.repair = &repair{cause: cause, objects: snapshot.Damage{}}
+	if t.repair.cause == nil {
+		t.repair = repair{cause: cause, objects: snapshot.Damage{}}
 	}
 	maps.Copy(t.repair.objects, objects)
 	if t.repair.index == nil {
@@ -61,7 +54,7 @@ func (t *tenant) markForReupload() error {
 // which is the snapshot of the local copy, and records the damage that is left. The caller holds the tenant's lock.
 func (r *remoteCopy) finishRepair(ctx context.Context, head snapshot.Head, intact *snapshot.Index) error {
 	t := r.tenant
-	if t.repair == nil {
+	if t.repair.cause == nil {
 		return nil
 	}
 	if len(t.repair.objects) > 0 {
@@ -80,6 +73,6 @@ func (r *remoteCopy) finishRepair(ctx context.Context, head snapshot.Head, intac
 		return err
 	}
 	r.Notify(watcher.Event{Type: event.Repaired, Service: t.key.String(), Message: "uploaded again what the sink had lost; look for an expiry rule or a failing disk", Err: t.repair.cause})
-	t.repair = nil
+	t.repair = repair{}
 	return nil
 }

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"time"
@@ -20,7 +19,7 @@ const (
 )
 
 // schedule decides when one tenant is synced, runs its syncs one at a time, and
-// records how they end. The tenant's mutex guards it, and is the one that Locked means here.
+// records how they end. The tenant's mutex guards it, and its Locked methods need that mutex.
 type schedule struct {
 	tenant *tenant
 	// syncRecord is what the database and the API report about the tenant's syncs.
@@ -55,7 +54,6 @@ func (s *schedule) request(reason Reason) *syncAttempt {
 	return s.requestLocked(reason)
 }
 
-// requestLocked is request for a caller that holds the mutex.
 func (s *schedule) requestLocked(reason Reason) *syncAttempt {
 	if s.current != nil && s.tenant.container == "" {
 		return s.current // no app can have changed the files since it began
@@ -98,25 +96,38 @@ func (s *schedule) dequeue() *syncAttempt {
 }
 
 // runAttempt syncs the tenant under its lock, and records the outcome. It begins again whenever it is preempted.
-func (s *schedule) runAttempt(reason Reason) (result Result, err error) {
-	t := s.tenant
-	closed := t.withPreemptibleLock(func(ctx context.Context) bool {
-		if result, err = t.pullAndUpload(ctx, reason); err != nil && ctx.Err() != nil {
-			return false
+func (s *schedule) runAttempt(reason Reason) (Result, error) {
+	for s.tenant.lock.Acquire(s.tenant.background.Context()) == nil {
+		result, done, err := s.syncUnlessPreempted(reason)
+		s.tenant.releaseLock()
+		if done {
+			return result, err
 		}
-		// Once the lock is released the files may change, so no later request may join this attempt.
-		t.withMutex(func() { s.current = nil })
-		if t.hasLocalCopy() {
-			s.recordOutcome(result, err)
-		} else {
-			s.recordNothingToUpload()
-		}
-		return true
-	})
-	if closed != nil {
-		return Result{}, closed
 	}
-	return result, err
+	return Result{}, ErrClosed
+}
+
+// syncUnlessPreempted syncs the tenant, and records the outcome. If another operation wants the tenant's lock,
+// which the caller holds, or the Manager closes, it stops early, records nothing, and is not done.
+func (s *schedule) syncUnlessPreempted(reason Reason) (result Result, done bool, err error) {
+	t := s.tenant
+	ctx, cancel := t.preemptibleContext(t.background.Context())
+	defer cancel(nil)
+	if ctx.Err() != nil {
+		return Result{}, false, nil
+	}
+	result, err = t.pullAndUpload(ctx, reason)
+	if err != nil && ctx.Err() != nil {
+		return Result{}, false, nil
+	}
+	// Once the lock is released the files may change, so no later request may join this attempt.
+	t.withMutex(func() { s.current = nil })
+	if t.hasLocalCopy() {
+		s.recordOutcome(result, err)
+	} else {
+		s.recordNothingToUpload()
+	}
+	return result, true, err
 }
 
 // recordOutcome updates the sync record, here and in the database, after a sync or a download. It

@@ -33,7 +33,6 @@ type sinkUse struct {
 	purpose sink.Purpose
 }
 
-// workloadUses returns one sinkUse for the sink of each workload.
 func workloadUses(workloads []*config.Workload) (uses []sinkUse) {
 	for _, w := range workloads {
 		uses = append(uses, sinkUse{"the workload " + w.ID + ": sync.sink", w.Sync.Sink, tenantListPrefix(w.Sync.Sink, w.ID), sink.ForSnapshots})
@@ -41,7 +40,6 @@ func workloadUses(workloads []*config.Workload) (uses []sinkUse) {
 	return uses
 }
 
-// backupUse returns the sinkUse for the sink of the database's backups.
 func backupUse(settings config.Sink) sinkUse {
 	return sinkUse{"the server file: backup_sink", settings, backupPrefix(settings), sink.ForBackups}
 }
@@ -149,7 +147,6 @@ func (s *SinkChecker) Open(settings config.Sink) sink.Sink {
 	return s.openLocked(settings)
 }
 
-// openLocked is Open for a caller that holds the mutex.
 func (s *SinkChecker) openLocked(settings config.Sink) sink.Sink {
 	wanted := sinkUse{settings: settings}.storeSettings()
 	for use, probe := range s.probes {

@@ -12,7 +12,7 @@ func (m *Manager) load() (err error) {
 	if m.poolRecords, err = readPoolRecords(m.Local, m.Log); err != nil {
 		return err
 	}
-	if m.damage, err = readDamageLog(m.Local, m.Notify); err != nil {
+	if m.damage, err = readDamageLog(m.Local, m.poolRecords, m.Notify); err != nil {
 		return err
 	}
 	m.Cache, err = cache.New(m.background.Context(), cache.Options{
@@ -41,7 +41,7 @@ func (m *Manager) load() (err error) {
 		return err
 	}
 	if m.Serving != nil && m.Cache.HasManyEntries() {
-		m.background.Go(func() { m.scanOnceServing(claimed) })
+		m.goAfter(m.Serving, func() { m.scanInBackground(claimed) })
 		return nil
 	}
 	defer close(m.scanned)
@@ -67,26 +67,19 @@ func (m *Manager) scanCacheDirs(claimed []store.Key) error {
 	return m.addMissingRows(keys)
 }
 
-// scanOnceServing runs scanCacheDirs after start-up is over, so that a large installation starts quickly.
-func (m *Manager) scanOnceServing(claimed []store.Key) {
-	ctx := m.background.Context()
-	select {
-	case <-m.Serving:
-	case <-ctx.Done():
-		return
-	}
-	if err := m.scanCacheDirs(claimed); err != nil && ctx.Err() == nil {
+// scanInBackground is scanCacheDirs for a large installation, whose start must not wait for it. It logs a failure.
+func (m *Manager) scanInBackground(claimed []store.Key) {
+	defer close(m.scanned)
+	if err := m.scanCacheDirs(claimed); err != nil && m.background.Context().Err() == nil {
 		m.Log.Error("cannot compare tenants' files with the database; going by the database until the next start", "error", err)
 	}
-	close(m.scanned)
 }
 
-// goAfterScan runs work in the background once scanCacheDirs has
-// finished. It is for work that goes through all tenants.
-func (m *Manager) goAfterScan(work func()) {
+// goAfter runs work in the background once ready is closed, unless the Manager closes first.
+func (m *Manager) goAfter(ready <-chan struct{}, work func()) {
 	m.background.Go(func() {
 		select {
-		case <-m.scanned:
+		case <-ready:
 			work()
 		case <-m.background.Context().Done():
 		}

@@ -67,7 +67,7 @@ func (m *Manager) Status(ctx context.Context, key store.Key) (status Status, err
 	if status.State == "" {
 		status.State = store.Synced
 	}
-	status.Damage = m.damage.get(key)
+	status.Damage = m.DamageOf(key)
 	neverSynced := status.At.IsZero() && status.State == store.Synced && status.Transfer.Direction == ""
 	if s := m.storages.get(key.Pool); s != nil && s.tenantList.wasImported(key.Tenant) && neverSynced && status.Damage.Lost == "" {
 		status.Found, status.Damage.Lost = m.inspectInSink(ctx, key, s)
@@ -141,9 +141,13 @@ type Backlog struct {
 
 // Backlogs returns the backlog of each pool, by the pool's id.
 func (m *Manager) Backlogs() map[string]Backlog {
+	damaged := map[string]int{}
+	for key := range m.damage.byTenant.all() {
+		damaged[key.Pool]++
+	}
 	backlogs := map[string]Backlog{}
 	for pool, s := range m.storages.all() {
-		b := Backlog{Tenants: map[store.SyncState]int{}, Damaged: m.damage.countTenants(pool), SinkReplaced: s.isSinkReplaced()}
+		b := Backlog{Tenants: map[store.SyncState]int{}, Damaged: damaged[pool], SinkReplaced: s.isSinkReplaced()}
 		if err := s.tenantList.importError(); err != nil {
 			b.LastError.Message = err.Error()
 		}

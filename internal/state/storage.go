@@ -3,9 +3,7 @@ package state
 import (
 	"context"
 	"fmt"
-	"maps"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -35,7 +33,7 @@ type poolStorage struct {
 	pool string
 	// settingsKey identifies the sink and the mappings. State that was synced under another key is not synced.
 	settingsKey string
-	// location tells the sink from the sinks that the pool had before.
+	// location is the sink's address as configured. When it changes, the remembered identity no longer applies.
 	location   string
 	matches    *mappingMatches
 	plainScope plainScope
@@ -58,31 +56,6 @@ type poolSink struct {
 	stopTasks context.CancelFunc
 }
 
-// storageTable has the current poolStorage of each pool.
-type storageTable struct {
-	mu     sync.Mutex
-	byPool map[string]*poolStorage
-}
-
-// get returns a pool's storage, or nil if the pool's settings are not known.
-func (st *storageTable) get(pool string) *poolStorage {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return st.byPool[pool]
-}
-
-func (st *storageTable) all() map[string]*poolStorage {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return maps.Clone(st.byPool)
-}
-
-func (st *storageTable) set(s *poolStorage) {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	st.byPool[s.pool] = s
-}
-
 // SetWorkloads says how each pool's state is stored. A pool that is left out keeps its last settings, also
 // across a restart, since its tenants have yet to be moved out of their containers, exported or deleted.
 func (m *Manager) SetWorkloads(workloads []*config.Workload) {
@@ -101,7 +74,7 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	m.tenants.each(func(t *tenant) { t.schedule.resetTimerLocked() })
 	// The cache must not run sooner: without a pool's settings, state that was synced under others counts as synced.
 	m.runCache.Do(func() {
-		m.goAfterScan(func() { m.Cache.Run(m.background.Context()) })
+		m.goAfter(m.scanned, func() { m.Cache.Run(m.background.Context()) })
 	})
 }
 
@@ -114,19 +87,19 @@ func (m *Manager) setStorageLocked(s *poolStorage) {
 	s.settingsKey = settingsKeyOf(s.Sync)
 	s.location = s.Sink.String() // before the default sink gets its path, since the data directory may move
 	s.Sink = m.Local.withDefaultSink(s.Sink)
-	s.matches = newMappingMatches(s.pool, m.Log)
+	s.matches = &mappingMatches{pool: s.pool, log: m.Log, matched: map[string]bool{}, missed: map[string]config.Fault{}}
 	sameKey := old != nil && old.settingsKey == s.settingsKey
 	if sameKey {
 		s.matches = old.matches
 	}
 	if old != nil && old.Sink == s.Sink {
 		s.poolSink = old.poolSink
-		m.storages.set(s)
+		m.storages.set(s.pool, s)
 	} else {
 		m.switchSinkLocked(s, old)
 	}
 	if !sameKey || old.OnRelease != s.OnRelease {
-		m.goAfterScan(func() { m.scheduleUnsynced(s) })
+		m.goAfter(m.scanned, func() { m.scheduleUnsynced(s) })
 	}
 }
 
@@ -142,10 +115,10 @@ func (m *Manager) switchSinkLocked(s, old *poolStorage) {
 		identityLock: syncx.NewSemaphore(1), identityChanged: make(chan struct{}, 1), stopTasks: cancel,
 	}
 	s.tenantList = &tenantList{deps: s.deps, pool: s.pool, sink: s.sink, prefix: tenantListPrefix(s.Sink, s.pool), tried: make(chan struct{})}
-	m.storages.set(s)
-	m.goAfterScan(func() { s.tenantList.importWithRetries(ctx) })
-	m.goAfterScan(func() { m.watchIdentity(ctx, s) })
-	m.goAfterScan(func() { m.verifyPeriodically(ctx, s.pool) })
+	m.storages.set(s.pool, s)
+	m.goAfter(m.scanned, func() { s.tenantList.importWithRetries(ctx) })
+	m.goAfter(m.scanned, func() { m.watchIdentity(ctx, s) })
+	m.goAfter(m.scanned, func() { m.verifyPeriodically(ctx, s.pool) })
 }
 
 // withDefaultMapping gives settings that have no mappings one that syncs all files both ways.
@@ -182,11 +155,9 @@ func (s *poolStorage) repo(tenant string) snapshot.Repo {
 	return snapshot.Repo{Sink: s.sink, Prefix: s.tenantPrefix(tenant) + ourFolder + s.pool + "/", Pool: s.pool, Tenant: tenant}
 }
 
-// markUnreachable records that the sink has just failed to respond, so
-// that evictions and status reports do not wait for it again.
+// markUnreachable records that the sink has just failed to respond.
 func (s *poolSink) markUnreachable() {
-	now := time.Now()
-	s.unreachableAt.Store(&now)
+	s.unreachableAt.Store(new(time.Now()))
 }
 
 // recentlyUnreachable reports whether the sink has failed to respond within the last unreachablePause.

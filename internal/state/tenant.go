@@ -43,11 +43,11 @@ type tenant struct {
 
 	// lock is held by whatever reads or moves the files. It guards the next four fields.
 	lock syncx.Semaphore
-	// upload is unfinished: it is under way, or was interrupted and can be resumed. It goes to uploadStorage.
+	// upload is the upload that is under way, or was interrupted and can be resumed, or nil. It goes to uploadStorage.
 	upload        *snapshot.Upload
 	uploadStorage *poolStorage
-	// repair is the damage that the next upload has to repair, or nil.
-	repair *repair
+	// repair is the damage that the next upload has to repair.
+	repair repair
 	// indexIsFresh is set while the index on disk has the files' present sizes and times.
 	indexIsFresh bool
 
@@ -157,23 +157,6 @@ func (t *tenant) withLock(ctx context.Context, f func() error) error {
 	}
 	defer t.releaseLock()
 	return f()
-}
-
-// withPreemptibleLock calls f with the tenant's lock held, and with a context that ends as soon as withLock
-// wants that lock. It calls f again until f reports that it is done. It fails only when the Manager closes.
-func (t *tenant) withPreemptibleLock(f func(context.Context) (done bool)) error {
-	for done := false; !done; {
-		if err := t.lock.Acquire(t.background.Context()); err != nil {
-			return ErrClosed
-		}
-		ctx, cancel := t.preemptibleContext(t.background.Context())
-		if ctx.Err() == nil {
-			done = f(ctx)
-		}
-		cancel(nil)
-		t.releaseLock()
-	}
-	return nil
 }
 
 // preemptibleContext returns a context that ends as soon as withLock

@@ -28,13 +28,12 @@ type tenantList struct {
 	tried chan struct{}
 
 	mu sync.Mutex
-	// importErr is why the last attempt failed.
+	// importErr is why the last attempt to import the list failed.
 	importErr error
-	// imported has the tenants that were listed then. It is nil until the list has been read.
+	// imported has the tenants that the list had when it was last read. It is nil until then.
 	imported map[string]bool
 }
 
-// tenantListPrefix returns the prefix of the objects that make up a pool's tenant list.
 func tenantListPrefix(settings config.Sink, pool string) string {
 	return poolPrefix(settings, pool) + "tenants/"
 }

@@ -226,7 +226,7 @@ func (u *uploader) beginOrResume(ctx context.Context, head snapshot.Head, parent
 	if t.upload == nil || t.uploadStorage != r.storage || t.upload.Generation() != head.Generation {
 		t.upload, t.uploadStorage = r.repo.Begin(head, parent), r.storage
 	}
-	damage, err := t.upload.Check(ctx, t.repair.damagedObjects())
+	damage, err := t.upload.Check(ctx, t.repair.objects)
 	if len(damage) > 0 {
 		t.addRepair(damage.Err(), damage, parent)
 	}

@@ -11,7 +11,7 @@ import (
 
 // A pass is one background verification of all the tenants of a pool.
 const (
-	// passCheckInterval is how often it is checked whether a pass is due.
+	// passCheckInterval is the time between two checks of whether a pass is due.
 	passCheckInterval = 10 * time.Minute
 	// After each tenant, a pass pauses for pauseFactor times as long as that tenant took, and at least for minPause.
 	pauseFactor, minPause = 4, 100 * time.Millisecond
