@@ -97,6 +97,27 @@ func TestEvictionOfARecentlyVerifiedCopyReadsOnlyTheManifestsFront(t *testing.T)
 	})
 }
 
+// Otherwise an operator would see a pinned copy that is deleted a moment later.
+func TestPinWaitsForAnEvictionThatHasBegun(t *testing.T) {
+	bubble(t, func(s *installation) {
+		s.claimAndRelease("ann", "a=1")
+		advance(instant)
+		s.bucket.SetFault(func(string, string) error { time.Sleep(3 * instant); return nil })
+		none := s.options.Capacity
+		none.MaxBytes = 1
+		s.Cache.SetCapacity(none)
+		evicted := make(chan error, 1)
+		go func() { evicted <- errOf(s.Cache.Evict(s.ctx(), false)) }()
+		advance(instant)
+		same(s.t, s.isLocal("ann"), true)
+
+		s.ok(s.Cache.Pin(s.ctx(), key("ann"), true, time.Time{}))
+		localWhenPinned := s.isLocal("ann")
+		s.ok(<-evicted)
+		same(s.t, []bool{localWhenPinned, s.isLocal("ann")}, []bool{false, false})
+	})
+}
+
 func TestNothingIsEvictedWhileTheSinkIsUnreachable(t *testing.T) {
 	bubble(t, func(s *installation) {
 		s.claimAndRelease("ann", "a=1")
