@@ -35,14 +35,15 @@ type app struct {
 
 	// freezeLock is held during a freeze, and while the app is being started, released or stopped. It guards the fields below.
 	freezeLock syncx.Semaphore
-	// stopped is set while the app cannot write: its container is reserved and asleep, or has been stopped for good.
+	// stopped is set while the app cannot write: it has yet to start, is reserved and asleep, or has been stopped for good.
 	stopped bool
 	// claim is the claim that started the app. It stays set after that claim has ended, until the container is stopped.
 	claim *claim
 }
 
-func newApp(slots *slotTable, key store.Key) *app {
-	return &app{slots: slots, key: key, freezeLock: syncx.NewSemaphore(1)}
+// newApp returns the app for a container that the slot is about to get. stopped says that nothing runs in the container.
+func (s *slot) newApp(stopped bool) *app {
+	return &app{slots: s.slots, key: s.key, freezeLock: syncx.NewSemaphore(1), stopped: stopped}
 }
 
 // blockFreezes waits until no freeze is under way, and makes further freezes wait. It can be repeated. The caller

@@ -57,7 +57,7 @@ type claim struct {
 	// configuring keeps an older spec from overtaking a newer one.
 	configuring sync.Mutex
 
-	// written are the times that the database has. Once the claim is active, only the [activityWriter] uses them.
+	// written are the times that the database has. Once the claim is active, only [Manager.flushTimes] uses them.
 	written store.Claim
 
 	mu    sync.Mutex
@@ -81,15 +81,15 @@ type claim struct {
 
 // attachClaim adds a container to the watcher as the service of the slot's tenant.
 // It returns the claim on the container, which refuses all uses until it is opened.
-func attachClaim(e *env, s *slot, container *pool.Container, inspected provider.Container, times store.Claim) *claim {
-	current, _ := e.slots.get(s.key)
+func (s *slot) attachClaim(container *pool.Container, inspected provider.Container, times store.Claim) *claim {
+	current, _ := s.slots.get(s.key)
 	c := &claim{
-		env: e, key: s.key, container: container, clientHost: current.clientHost, exposed: inspected.Exposed, healthcheck: inspected.Healthcheck,
+		env: s.env, key: s.key, container: container, clientHost: current.clientHost, exposed: inspected.Exposed, healthcheck: inspected.Healthcheck,
 		ownerCtx: cmp.Or(s.ownership.ctx, context.Background()), times: times, written: times, closed: errClaimEnding,
 		execStarts: semaphore.NewWeighted(allExecs),
 	}
 	c.endRequest = func() { c.endUse(traffic, true) }
-	c.service = e.Watcher.Add(container.Factory, inspected, c.spec())
+	c.service = s.Watcher.Add(container.Factory, inspected, c.spec())
 	container.SetService(c.service)
 	c.service.Look() // for an engine's event that came before it could be passed on
 	return c

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"golang.org/x/sync/errgroup"
-
 	"dormouse/internal/state"
 	"dormouse/internal/store"
 )
@@ -41,7 +39,7 @@ func (m *Manager) PinOwnership(ctx context.Context, key store.Key) (unpin func()
 	})
 	unpin = func() { m.slots.edit(key, func(s *slot) { s.pins-- }) }
 	if !owned {
-		if err := m.ownership.runAsOwner(ctx, key, func(*slot) error { return nil }); err != nil {
+		if err := m.runAsOwner(ctx, key, func(*slot) error { return nil }); err != nil {
 			unpin()
 			return nil, err
 		}
@@ -51,11 +49,11 @@ func (m *Manager) PinOwnership(ctx context.Context, key store.Key) (unpin func()
 
 // Adopt acquires, in the background, a tenant whose claim has lost its node. The sweeper then gives the claim a container.
 func (m *Manager) Adopt(key store.Key) {
-	m.slots.enqueue(key, m.ownership.acquire, func(error) { m.pools.RequestSweep() })
+	m.slots.enqueue(m.ctx, key, (*slot).acquireOwnership, func(error) { m.pools.RequestSweep() })
 }
 
 // Purge removes, in the background, this node's container and files of a tenant that another node has deleted.
-func (m *Manager) Purge(key store.Key) { m.slots.enqueue(key, m.ownership.purgeIfDeleted, nil) }
+func (m *Manager) Purge(key store.Key) { m.slots.enqueue(m.ctx, key, (*slot).purgeIfDeleted, nil) }
 
 // SetLeaving says whether this node is leaving its cluster, in which case the pools keep no container warm.
 func (m *Manager) SetLeaving(leaving bool) { m.pools.SetLeaving(leaving) }
@@ -63,17 +61,12 @@ func (m *Manager) SetLeaving(leaving bool) { m.pools.SetLeaving(leaving) }
 // HandOver gives tenants up to other nodes, each once the sink has all of its
 // state. Their requests wait meanwhile. A tenant for which that fails stays here.
 func (m *Manager) HandOver(ctx context.Context, keys []store.Key) error {
-	var group errgroup.Group
-	group.SetLimit(maxHandovers)
-	for _, key := range keys {
-		group.Go(func() error {
-			if err := m.handOverTenant(ctx, key); err != nil && !errors.Is(err, store.ErrNotOwner) {
-				return fmt.Errorf("hand %s over: %w", key, err)
-			}
-			return nil
-		})
-	}
-	return group.Wait()
+	return inParallel(keys, maxHandovers, func(_ int, key store.Key) error {
+		if err := m.handOverTenant(ctx, key); err != nil && !errors.Is(err, store.ErrNotOwner) {
+			return fmt.Errorf("hand %s over: %w", key, err)
+		}
+		return nil
+	})
 }
 
 // handOverTenant retires a tenant's container, gets its files into the sink, and releases its ownership. Its claim is left for the next owner.
@@ -85,14 +78,14 @@ func (m *Manager) handOverTenant(ctx context.Context, key store.Key) error {
 	if err := m.syncForHandover(ctx, key); err != nil {
 		return err
 	}
-	return m.ownership.runAsOwner(ctx, key, func(s *slot) error {
-		if err := m.releaser.vacate(s, movingToPeer); err != nil {
+	return m.runAsOwner(ctx, key, func(s *slot) error {
+		if err := s.vacate(movingToPeer); err != nil {
 			return err
 		}
 		if err := m.syncForHandover(m.ctx, key); err != nil {
 			return err
 		}
-		return m.ownership.giveUp(s)
+		return s.releaseOwnership()
 	})
 }
 

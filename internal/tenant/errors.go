@@ -9,6 +9,7 @@ import (
 	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant/pool"
+	"dormouse/provider"
 )
 
 // The reasons for which an operation on a tenant can fail.
@@ -49,6 +50,25 @@ func (e *ExpiredError) Sentence() string {
 		format = "It lasted %s, and the limit is %s."
 	}
 	return fmt.Sprintf(format, e.Elapsed.Round(100*time.Millisecond), e.Limit)
+}
+
+// maxOutput is how many bytes of output an [OutputError] keeps.
+const maxOutput = 4 << 10
+
+// OutputError is the failure of an app or a hook, with the end of what it printed.
+// That output may contain secrets, so it is no part of the message, which is logged.
+type OutputError struct {
+	error
+	Output string
+}
+
+func (e *OutputError) Unwrap() error { return e.error }
+
+// withOutput returns err as an [OutputError] with the last lines of output.
+func withOutput(err error, output provider.Output) error {
+	text := strings.TrimRight(string(output), "\r\n")
+	lines := strings.Split(text[max(0, len(text)-maxOutput):], "\n")
+	return &OutputError{err, strings.Join(lines[max(0, len(lines)-provider.LogLines):], "\n")}
 }
 
 // checkID returns [ErrBadID] unless id is a valid id for a tenant.

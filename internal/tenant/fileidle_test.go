@@ -50,7 +50,7 @@ func TestFileIdleTTLGoesOnFromTheNewestFileAfterARestart(t *testing.T) {
 	})
 	r.awaitRelease("old")
 	testenv.Eventually(t, "the other is scanned", func() bool { return !r.m.slots.claimOf(key("recent")).lastWrite(false).IsZero() })
-	r.ok(r.m.ownership.runAsOwner(r.Context(), key("recent"), r.m.sweeper.runDueTask))
+	r.ok(r.m.runAsOwner(r.Context(), key("recent"), (*slot).runDueTask))
 	r.is("recent", Claimed)
 
 	r.change(fileTTL(20 * time.Minute))
@@ -64,7 +64,7 @@ func TestFileIdleTTLWaitsForOpenRequests(t *testing.T) {
 	r.claim("acme")
 	end := r.beginRequest()
 	r.change(fileTTL(time.Nanosecond))
-	r.ok(r.m.ownership.runAsOwner(r.Context(), key("acme"), r.m.sweeper.runDueTask))
+	r.ok(r.m.runAsOwner(r.Context(), key("acme"), (*slot).runDueTask))
 	r.is("acme", Claimed)
 	end()
 	r.awaitRelease("acme")

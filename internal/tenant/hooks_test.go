@@ -84,8 +84,8 @@ func TestPreReleaseHooksRunOnlyForAWorkingAppThatIsDisplaced(t *testing.T) {
 	for reason, want := range map[displaceReason]string{workloadChanged: "a", movingToPeer: "a", restoringSnapshot: "a", containerLost: "", appFailed: ""} {
 		bubble(t, func(w *config.Workload) { w.Hooks.PreRelease = []config.Hook{hook("a", config.Fail)} }, func(r *rig) {
 			r.claim("acme")
-			r.ok(r.m.ownership.runAsOwner(r.Context(), key("acme"), func(s *slot) error { return r.m.releaser.displace(s, reason) }))
-			equal(r, "commands when "+reason.String(), r.ran(), want)
+			r.ok(r.m.runAsOwner(r.Context(), key("acme"), func(s *slot) error { return s.displace(reason) }))
+			equal(r, "commands when "+string(reason), r.ran(), want)
 		})
 	}
 }

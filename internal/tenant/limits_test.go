@@ -75,7 +75,7 @@ func TestLifetimeEndsUsesWhileTheTenantsLockIsHeld(t *testing.T) {
 		r.claim("acme")
 		r.delay(fake.Exec, time.Minute)
 		begin(func() error {
-			return r.m.ownership.runAsOwner(r.Context(), key("acme"), func(*slot) error { return syncx.Sleep(r.Context(), time.Hour) })
+			return r.m.runAsOwner(r.Context(), key("acme"), func(*slot) error { return syncx.Sleep(r.Context(), time.Hour) })
 		})
 		r.expired(r.exec("acme"), LifetimeExceeded)
 	})

@@ -29,7 +29,7 @@ func TestHolderOfTheTenantsLockCanWaitForASnapshotThatFreezes(t *testing.T) {
 			_ = os.WriteFile(r.path(container, "note"), []byte(strconv.Itoa(i)), 0o600) // if none succeeds, the test times out
 		}
 	})
-	r.ok(r.m.ownership.runAsOwner(ctx, key("acme"), func(s *slot) (err error) {
+	r.ok(r.m.runAsOwner(ctx, key("acme"), func(s *slot) (err error) {
 		for err == nil && r.count(fake.Pause) == 0 {
 			_, err = r.m.State.Sync(ctx, s.key, state.OnRequest)
 		}
@@ -39,21 +39,21 @@ func TestHolderOfTheTenantsLockCanWaitForASnapshotThatFreezes(t *testing.T) {
 
 func TestFreezeNeedsNoTenantLockWhereverTheClaimStands(t *testing.T) {
 	for name, test := range map[string]struct {
-		prepare func(*releaser, *slot) error
+		prepare func(*slot) error
 		want    provider.State
 	}{
-		"active":    {func(*releaser, *slot) error { return nil }, provider.Paused},
-		"displaced": {func(r *releaser, s *slot) error { return r.displace(s, workloadChanged) }, provider.Paused},
-		"reserved":  {func(r *releaser, s *slot) error { return r.release(s, "") }, provider.Stopped},
-		"retired":   {func(r *releaser, s *slot) error { return r.vacate(s, movingToPeer) }, provider.Stopped},
+		"active":    {func(*slot) error { return nil }, provider.Paused},
+		"displaced": {func(s *slot) error { return s.displace(workloadChanged) }, provider.Paused},
+		"reserved":  {func(s *slot) error { return s.release("") }, provider.Stopped},
+		"retired":   {func(s *slot) error { return s.vacate(movingToPeer) }, provider.Stopped},
 	} {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, reserving, func(r *rig) {
 				container, app := r.claim("acme"), r.app("acme")
 				r.delay(fake.Remove, time.Hour)
 				var frozen provider.State
-				r.ok(r.m.ownership.runAsOwner(r.Context(), key("acme"), func(s *slot) error {
-					if err := test.prepare(r.m.releaser, s); err != nil {
+				r.ok(r.m.runAsOwner(r.Context(), key("acme"), func(s *slot) error {
+					if err := test.prepare(s); err != nil {
 						return err
 					}
 					ctx, cancel := context.WithTimeout(r.Context(), time.Minute)

@@ -9,6 +9,9 @@
 // container for which something fails, or is found half done, is retired: it is
 // stopped, its files are moved to the tenant's local copy, and it is removed.
 //
+// The [Manager] finds the tenant that a call is about, and runs a job on that
+// tenant's slot. The slot's methods claim, release and replace containers.
+//
 // Locks are acquired in this order:
 //
 //  1. The tenant's lock, which is held for a whole claim, release or other job.
@@ -58,7 +61,7 @@ type Options struct {
 	Log    *slog.Logger
 }
 
-// env is what every part of the manager works with. It does not change after [Start].
+// env is what the manager, its slots and their claims work with. It does not change after [Start].
 type env struct {
 	Options
 	// ctx ends when the manager closes, and tasks owns all its goroutines.
@@ -66,6 +69,8 @@ type env struct {
 	tasks *syncx.Group
 	pools *pool.Set
 	slots *slotTable
+	// flushing is held while the claims' times are on their way to the database.
+	flushing syncx.Semaphore
 }
 
 // emit publishes an event about a tenant.
@@ -77,15 +82,7 @@ func (e *env) emit(key store.Key, t watcher.EventType, message string, err error
 // tenant and a pool's id, an empty id means the only pool that fits the tenant.
 type Manager struct {
 	*env
-	// Each of these parts calls only parts that come before it here.
-	directory *directory
-	activity  *activityWriter
-	releaser  *releaser
-	ownership *ownershipManager
-	claimer   *claimer
-	recovery  *recovery
-	sweeper   *sweeper
-
+	recovery *recovery
 	// routed lists the workloads that have a route.
 	routed atomic.Pointer[[]*config.Workload]
 }
@@ -101,19 +98,16 @@ func Start(ctx context.Context, options Options, workloads []*config.Workload) (
 	}
 	m.SetWorkloads(workloads)
 	m.pools.CheckEngines(ctx)
-	m.tasks.Go(m.sweeper.run)
-	m.tasks.Go(m.activity.run)
+	m.tasks.Go(m.runSweeper)
+	m.tasks.Go(m.flushTimesPeriodically)
 	return m, nil
 }
 
-// newManager connects the parts of a manager, and starts none of them.
+// newManager returns a manager that has no pools or tenants yet, and runs nothing.
 func newManager(tasks *syncx.Group, o Options) *Manager {
-	e := &env{Options: o, ctx: tasks.Context(), tasks: tasks, slots: &slotTable{tasks: tasks, byKey: map[store.Key]*slot{}}}
-	m := &Manager{env: e, directory: &directory{e}, activity: &activityWriter{env: e, flushing: syncx.NewSemaphore(1)}, releaser: &releaser{e}}
-	m.ownership = &ownershipManager{env: e, releaser: m.releaser}
-	m.claimer = &claimer{env: e, directory: m.directory, activity: m.activity, releaser: m.releaser, ownership: m.ownership}
-	m.recovery = &recovery{env: e, ownership: m.ownership, repairs: map[Repair]int{}}
-	m.sweeper = &sweeper{env: e, releaser: m.releaser, ownership: m.ownership, claimer: m.claimer}
+	e := &env{Options: o, ctx: tasks.Context(), tasks: tasks, flushing: syncx.NewSemaphore(1)}
+	m := &Manager{env: e, recovery: &recovery{env: e, repairs: map[Repair]int{}}}
+	e.slots = &slotTable{env: e, byKey: map[store.Key]*slot{}}
 	e.pools = pool.NewSet(pool.Options{
 		Store: o.Store, Local: o.State.Local, Watcher: o.Watcher, Factories: o.Factories, Launcher: o.Launcher, AtGate: o.AtGate,
 		Installation: o.Installation, Reconcile: m.recovery.reconcile, Tasks: tasks, Log: o.Log,
@@ -129,7 +123,7 @@ func (m *Manager) Close() {
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(m.ctx), lastFlushTimeout)
 	defer cancel()
-	m.activity.flush(ctx)
+	m.flushTimes(ctx)
 }
 
 // SetWorkloads replaces the workloads, and applies them to the active claims. The pools follow in the background.
@@ -146,7 +140,12 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 func (m *Manager) RoutedWorkloads() []*config.Workload { return *m.routed.Load() }
 
 // Workload returns the workload of the pool with that id, or nil if it has none.
-func (m *Manager) Workload(poolID string) *config.Workload { return m.pools.Workload(poolID) }
+func (m *Manager) Workload(poolID string) *config.Workload {
+	if p := m.pools.Get(poolID); p != nil {
+		return p.Workload()
+	}
+	return nil
+}
 
 // HandleEngineEvent has the containers that an engine's event is about inspected. It does not block.
 func (m *Manager) HandleEngineEvent(event provider.Event) { m.pools.HandleEngineEvent(event) }

@@ -21,7 +21,7 @@ const maxDraining = 16
 func (m *Manager) Claim(ctx context.Context, tenant, poolID string) (Status, error) {
 	key, err := m.KeyFor(ctx, tenant, poolID)
 	if err == nil {
-		err = m.claimer.ensureClaim(ctx, key, byOperator)
+		err = m.ensureClaim(ctx, key, byOperator)
 	}
 	if err != nil {
 		return Status{}, fmt.Errorf("claim %q: %w", tenant, err)
@@ -36,7 +36,7 @@ func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, poolID string) 
 		_, err = m.pools.AwaitUsable(ctx, key.Pool)
 	}
 	if err == nil {
-		err = m.ownership.runAsOwner(ctx, key, func(*slot) error { return m.State.StartEmpty(m.ctx, key) })
+		err = m.runAsOwner(ctx, key, func(*slot) error { return m.State.StartEmpty(m.ctx, key) })
 	}
 	if err != nil {
 		return Status{}, fmt.Errorf("claim %q: %w", tenant, err)
@@ -47,9 +47,9 @@ func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, poolID string) 
 // Release ends a tenant's claim. It returns once the container is reserved and
 // asleep, or else removed. With await, it also waits until the final snapshot is in the sink.
 func (m *Manager) Release(ctx context.Context, tenant, poolID string, await bool) (Status, error) {
-	key, err := m.directory.locate(ctx, tenant, poolID)
+	key, err := m.locate(ctx, tenant, poolID)
 	if err == nil {
-		err = m.State.ExplainFullDisk(m.ownership.runAsOwner(ctx, key, m.releaseOnRequest))
+		err = m.State.ExplainFullDisk(m.runAsOwner(ctx, key, (*slot).releaseOnRequest))
 		// A full disk may keep the claim from ending, but must not keep its state from the sink.
 		if ended := err == nil; await && m.pools.SnapshotsOnRelease(key.Pool) && (ended || store.IsFull(err) || errors.Is(err, ErrHookFailed)) {
 			result, syncErr := m.State.Sync(ctx, key, state.OnRelease)
@@ -68,26 +68,26 @@ func (m *Manager) Release(ctx context.Context, tenant, poolID string, await bool
 
 // releaseOnRequest ends the slot's active or displaced claim for an operator. It fails if
 // there is no claim, and also if the claim has reached a limit, in which case it ends as expired.
-func (m *Manager) releaseOnRequest(s *slot) error {
+func (s *slot) releaseOnRequest() error {
 	const message = "an operator asked for its release"
-	if s.displaced != nil {
-		return m.releaser.releaseDisplaced(s, message)
+	if s.isDisplaced() {
+		return s.releaseDisplaced(message)
 	}
 	if s.claim == nil {
-		return m.directory.whyNoClaim(m.ctx, s.key)
+		return s.whyNoClaim()
 	}
 	if expiry := s.claim.checkExpiry(); expiry != nil {
-		return errors.Join(expiry, m.releaser.expire(s, expiry))
+		return errors.Join(expiry, s.expire(expiry))
 	}
-	return m.releaser.release(s, message)
+	return s.release(message)
 }
 
 // Delete removes a tenant, with its container, its files and its snapshots.
 // If it returns [sink.ErrVersionsRemain], it has done all that the sink's store allows.
 func (m *Manager) Delete(ctx context.Context, tenant, poolID string) (store.Key, error) {
-	key, err := m.directory.locate(ctx, tenant, poolID)
+	key, err := m.locate(ctx, tenant, poolID)
 	if err == nil {
-		err = m.ownership.runAsOwner(ctx, key, m.deleteTenant)
+		err = m.runAsOwner(ctx, key, (*slot).deleteTenant)
 	}
 	if err != nil {
 		return key, fmt.Errorf("delete %q: %w", tenant, err)
@@ -97,33 +97,33 @@ func (m *Manager) Delete(ctx context.Context, tenant, poolID string) (store.Key,
 
 // deleteTenant ends the slot's claim without running hooks, and then removes the
 // container, the files and snapshots, and the tenant's row, in that order.
-func (m *Manager) deleteTenant(s *slot) error {
-	if _, err := m.directory.lookUp(m.ctx, s.key); err != nil {
+func (s *slot) deleteTenant() error {
+	if _, err := s.lookUp(s.ctx, s.key); err != nil {
 		return err
 	}
-	if err := m.pools.CheckReconciled(s.key.Pool); err != nil {
+	if err := s.pools.CheckReconciled(s.key.Pool); err != nil {
 		return err
 	}
 	if s.claim != nil {
-		if err := m.releaser.endAndRecordRetiring(s); err != nil {
+		if err := s.endAndRecordRetiring(); err != nil {
 			return err
 		}
-	} else if s.displaced != nil {
-		if err := m.releaser.releaseDisplaced(s, "it is being deleted"); err != nil {
+	} else if s.isDisplaced() {
+		if err := s.releaseDisplaced("it is being deleted"); err != nil {
 			return err
 		}
 	}
-	if err := m.releaser.retireAndAwaitRemoval(s); err != nil {
+	if err := s.retireAndAwaitRemoval(); err != nil {
 		return err
 	}
-	stateErr := m.State.Delete(m.ctx, s.key)
+	stateErr := s.State.Delete(s.ctx, s.key)
 	if stateErr != nil && !errors.Is(stateErr, sink.ErrVersionsRemain) {
 		return stateErr
 	}
-	if err := m.Store.DeleteTenant(m.ctx, s.key); err != nil {
+	if err := s.Store.DeleteTenant(s.ctx, s.key); err != nil {
 		return err
 	}
-	m.emit(s.key, event.Deleted, "forgotten, with its files", stateErr)
+	s.emit(s.key, event.Deleted, "forgotten, with its files", stateErr)
 	return stateErr
 }
 
@@ -131,23 +131,28 @@ func (m *Manager) deleteTenant(s *slot) error {
 func (m *Manager) Drain(ctx context.Context) error {
 	const message = "dormouse is shutting down"
 	m.pools.BeginDrain()
-	var group errgroup.Group
-	group.SetLimit(maxDraining)
-	for _, key := range m.slots.keys() {
-		group.Go(func() error {
-			return m.ownership.runAsOwner(ctx, key, func(s *slot) error {
-				if s.claim != nil {
-					return m.releaser.release(s, message)
-				} else if s.displaced != nil {
-					return m.releaser.releaseDisplaced(s, message)
-				}
-				return m.releaser.retire(s)
-			})
+	releaseErr := inParallel(m.slots.keys(), maxDraining, func(_ int, key store.Key) error {
+		return m.runAsOwner(ctx, key, func(s *slot) error {
+			if s.claim != nil {
+				return s.release(message)
+			} else if s.isDisplaced() {
+				return s.releaseDisplaced(message)
+			}
+			return s.retire()
 		})
-	}
-	releaseErr := group.Wait()
+	})
 	if err := errors.Join(releaseErr, m.pools.AwaitDrained(ctx)); err != nil {
 		return err
 	}
 	return m.pools.DrainFailures()
+}
+
+// inParallel calls f for each item, up to limit calls at a time. It waits for them all, and returns the first error.
+func inParallel[T any](items []T, limit int, f func(i int, item T) error) error {
+	var group errgroup.Group
+	group.SetLimit(limit)
+	for i, item := range items {
+		group.Go(func() error { return f(i, item) })
+	}
+	return group.Wait()
 }

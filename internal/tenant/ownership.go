@@ -8,6 +8,7 @@ import (
 	"dormouse/internal/event"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
+	"dormouse/internal/tenant/pool"
 	"dormouse/watcher"
 )
 
@@ -39,17 +40,11 @@ func (o ownership) lapsed() bool { return o.ctx != nil && o.ctx.Err() != nil }
 // valid reports whether this node owns the tenant now.
 func (o ownership) valid() bool { return o.ctx != nil && o.ctx.Err() == nil }
 
-// ownershipManager acquires and gives up this node's ownership of tenants. Outside a cluster, every tenant counts as owned.
-type ownershipManager struct {
-	*env
-	releaser *releaser
-}
-
 // runAsOwner acquires the tenant's lock and ownership, runs work, and returns its error.
 // If ctx ends first, it returns the cause, and the work goes on in the background.
-func (o *ownershipManager) runAsOwner(ctx context.Context, key store.Key, work job) error {
-	_, err := o.slots.enqueue(key, func(s *slot) error {
-		if err := o.acquire(s); err != nil {
+func (m *Manager) runAsOwner(ctx context.Context, key store.Key, work job) error {
+	_, err := m.slots.enqueue(m.ctx, key, func(s *slot) error {
+		if err := s.acquireOwnership(); err != nil {
 			return err
 		}
 		return work(s)
@@ -57,38 +52,35 @@ func (o *ownershipManager) runAsOwner(ctx context.Context, key store.Key, work j
 	return err
 }
 
-// acquire makes sure that this node owns the slot's tenant. If another node has owned the tenant
-// meanwhile, it gives up the slot's claim and container, and takes over the claim that the other node left.
-func (o *ownershipManager) acquire(s *slot) error {
-	if o.Cluster == nil || s.ownership.valid() {
+// acquireOwnership makes sure that this node owns the slot's tenant, as it always does outside a cluster. If another node has
+// owned the tenant meanwhile, it gives up the slot's claim and container, and takes over the claim that the other node left.
+func (s *slot) acquireOwnership() error {
+	if s.Cluster == nil || s.ownership.valid() {
 		return nil
 	}
-	record, ownerCtx, err := o.Cluster.AcquireOwnership(o.ctx, s.key)
+	record, ownerCtx, err := s.Cluster.AcquireOwnership(s.ctx, s.key)
 	if err != nil && !errors.Is(err, store.ErrNotOwner) {
 		return err
 	}
 	if record.Epoch != s.ownership.epoch {
-		o.discardStale(s)
-		o.slots.update(func() {
+		s.discardStale()
+		s.slots.update(func() {
 			s.ownership.epoch = record.Epoch
-			s.displaced = nil
-			if !record.Claim.Created.IsZero() {
-				s.displaced = &record.Claim
-			}
+			s.displaced = record.Claim
 		})
 	}
 	if err != nil {
 		return err
 	}
-	if err := o.purgeIfDeleted(s); err != nil {
+	if err := s.purgeIfDeleted(); err != nil {
 		return err
 	}
 	wasAwake := s.ownership.wasAwake
-	o.slots.update(func() { s.ownership = ownership{epoch: record.Epoch, ctx: ownerCtx} })
+	s.slots.update(func() { s.ownership = ownership{epoch: record.Epoch, ctx: ownerCtx} })
 	if c := s.claim; c != nil {
 		c.setOwnerCtx(ownerCtx)
 		if wasAwake {
-			o.tasks.Go(func() { _ = c.service.Wake(watcher.For(o.ctx, "its node's return")) }) // the watcher reports a failure
+			s.tasks.Go(func() { _ = c.service.Wake(watcher.For(s.ctx, "its node's return")) }) // the watcher reports a failure
 		}
 	}
 	return nil
@@ -96,10 +88,10 @@ func (o *ownershipManager) acquire(s *slot) error {
 
 // reacquireOrSuspend is the sweeper's task for a slot whose ownership has lapsed. It acquires the
 // ownership again if this node is live, and otherwise suspends the tenant. Another owner is no error.
-func (o *ownershipManager) reacquireOrSuspend(s *slot) error {
-	if !o.Cluster.Live() {
-		o.suspend(s)
-	} else if err := o.acquire(s); !errors.Is(err, store.ErrNotOwner) {
+func (s *slot) reacquireOrSuspend() error {
+	if !s.Cluster.Live() {
+		s.suspend()
+	} else if err := s.acquireOwnership(); !errors.Is(err, store.ErrNotOwner) {
 		return err
 	}
 	return nil
@@ -107,69 +99,65 @@ func (o *ownershipManager) reacquireOrSuspend(s *slot) error {
 
 // suspend puts a container to sleep that another node may be about to replace, and starts a
 // snapshot, as far as the sink still accepts one. The lapse has already cancelled the claim's uses.
-func (o *ownershipManager) suspend(s *slot) {
+func (s *slot) suspend() {
 	var wasAwake bool
 	if c := s.claim; c != nil {
 		wasAwake = c.service.Status().State == watcher.Ready
 		if err := c.putToSleep(); err != nil {
-			o.emit(s.key, watcher.EventTrouble, "it serves nobody, but still runs", err)
+			s.emit(s.key, watcher.EventTrouble, "it serves nobody, but still runs", err)
 		}
-		o.State.SyncSoon(s.key, state.OnHandover)
+		s.State.SyncSoon(s.key, state.OnHandover)
 	}
-	o.slots.update(func() { s.ownership.suspended, s.ownership.wasAwake = true, wasAwake })
+	s.slots.update(func() { s.ownership.suspended, s.ownership.wasAwake = true, wasAwake })
 }
 
 // discardStale ends the slot's claim or reservation in memory, and marks its container as
 // retiring, after another node has had the tenant. The database has already ended them.
-func (o *ownershipManager) discardStale(s *slot) {
+func (s *slot) discardStale() {
 	if s.claim != nil {
-		o.releaser.end(s, errClaimEnding, s.container.MarkRetiring)
-		o.emit(s.key, event.Released, "another node has taken it over", nil)
+		s.endClaim(errClaimEnding, s.container.MarkRetiring)
+		s.emit(s.key, event.Released, "another node has taken it over", nil)
 	} else if s.container != nil {
 		s.container.MarkRetiring()
 	}
 }
 
 // purgeIfDeleted removes this node's container and files of a tenant, if another node has deleted the tenant.
-func (o *ownershipManager) purgeIfDeleted(s *slot) error {
-	pending, err := o.Store.PendingPurges(o.ctx)
+func (s *slot) purgeIfDeleted() error {
+	pending, err := s.Store.PendingPurges(s.ctx)
 	if err != nil || !slices.Contains(pending, s.key) {
 		return err
 	}
-	o.discardStale(s)
-	if err := o.releaser.retire(s); err != nil {
+	s.discardStale()
+	if err := s.retire(); err != nil {
 		return err
 	}
-	if err := o.State.Forget(o.ctx, s.key); err != nil {
+	if err := s.State.Forget(s.ctx, s.key); err != nil {
 		return err
 	}
-	return o.Store.MarkPurged(o.ctx, s.key)
+	return s.Store.MarkPurged(s.ctx, s.key)
 }
 
-// giveUp releases the ownership of a slot that has no container, and leaves its displaced claim, if it has one, for the next owner.
-func (o *ownershipManager) giveUp(s *slot) error {
-	var claim store.Claim
-	if s.displaced != nil {
-		claim = *s.displaced
-	}
-	if err := o.Cluster.ReleaseOwnership(o.ctx, s.key, claim); err != nil {
-		// The tenant may or may not be ours. With the ownership marked as lapsed, acquire finds out.
-		lapsed, cancel := context.WithCancel(o.ctx)
+// releaseOwnership releases the ownership of a slot that has no container, and leaves its displaced claim, if it has one, for the next owner.
+func (s *slot) releaseOwnership() error {
+	if err := s.Cluster.ReleaseOwnership(s.ctx, s.key, s.displaced); err != nil {
+		// The tenant may or may not be ours. With the ownership marked as lapsed, acquireOwnership finds out.
+		lapsed, cancel := context.WithCancel(s.ctx)
 		cancel()
-		o.slots.update(func() { s.ownership.ctx = lapsed })
+		s.slots.update(func() { s.ownership.ctx = lapsed })
 		return err
 	}
-	o.slots.update(func() { s.ownership, s.displaced = ownership{}, nil })
+	s.slots.update(func() { s.ownership, s.displaced = ownership{}, store.Claim{} })
 	return nil
 }
 
 // yieldIfPeerHasRoom gives a tenant up whose claim has failed because the pool is full here, if another
 // node has a container and can get the tenant's files. It then returns [store.ErrNotOwner], and otherwise claimErr.
-func (o *ownershipManager) yieldIfPeerHasRoom(s *slot, claimErr error) error {
-	if o.Cluster == nil || !errors.Is(claimErr, ErrPoolFull) || o.State.HasUnsynced(s.key) {
+func (s *slot) yieldIfPeerHasRoom(p *pool.Pool, claimErr error) error {
+	if s.Cluster == nil || !errors.Is(claimErr, ErrPoolFull) || s.State.HasUnsynced(s.key) {
 		return claimErr
 	}
-	if w := o.pools.Workload(s.key.Pool); w == nil || !w.Sync.Portable() || !o.Cluster.PeerHasCapacity(o.ctx, s.key) || o.giveUp(s) != nil {
+	if !p.Workload().Sync.Portable() || !s.Cluster.PeerHasCapacity(s.ctx, s.key) || s.releaseOwnership() != nil {
 		return claimErr
 	}
 	return store.ErrNotOwner

@@ -41,7 +41,6 @@ func Repairs() []Repair {
 // a container's row in the database, its owner record on disk, and what its engine says.
 type recovery struct {
 	*env
-	ownership *ownershipManager
 
 	mu      sync.Mutex
 	repairs map[Repair]int
@@ -95,7 +94,7 @@ func (r *recovery) load() error {
 	}
 	records, err := r.Store.OwnerRecords(r.ctx)
 	for _, record := range records {
-		r.slots.edit(record.Key, func(s *slot) { s.displaced = &record.Claim })
+		r.slots.edit(record.Key, func(s *slot) { s.displaced = record.Claim })
 	}
 	return err
 }
@@ -182,6 +181,9 @@ func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderN
 			return err
 		}
 		r.Log.Warn("repairing: the container is given up, once its files are safe", "container", id, "repair", string(repair))
+		r.mu.Lock()
+		r.repairs[repair]++
+		r.mu.Unlock()
 	} else if err := c.Factory.Rejoin(ctx, id); err != nil {
 		if errors.Is(err, provider.ErrUnavailable) || ctx.Err() != nil {
 			return err
@@ -191,50 +193,39 @@ func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderN
 	}
 
 	if owner.Tenant == "" || owner.Saved {
-		r.track(c, "", repair)
+		c.Track("")
 		return nil
 	}
 	// Without the tenant's lock, the files might be moved out before the state manager is told that they are in the container.
-	_, err := r.slots.enqueue(owner.Key(), func(s *slot) error { return r.resumeTenant(ctx, s, c, row.Claim, repair) }, nil).Wait(r.ctx)
+	_, err := r.slots.enqueue(ctx, owner.Key(), func(s *slot) error { return r.resumeTenant(ctx, s, c, row.Claim, repair) }, nil).Wait(r.ctx)
 	return err
-}
-
-// track adds a recovered container, which has the given tenant's files or nobody's, to its pool, and counts its repair if it needs one.
-func (r *recovery) track(c *pool.Container, tenant string, repair Repair) {
-	if repair != "" {
-		r.mu.Lock()
-		r.repairs[repair]++
-		r.mu.Unlock()
-	}
-	c.Track(tenant)
 }
 
 // resumeTenant gives a slot the recovered container that has its tenant's files. Unless the
 // container needs a repair, the tenant's reservation, or its claim with the given times, goes on.
 func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container, times store.Claim, repair Repair) error {
 	if repair == "" {
-		if err := r.ownership.acquire(s); err != nil {
+		if err := s.acquireOwnership(); err != nil {
 			return err
 		}
 	}
 	containerState := c.Info().State
-	app := newApp(r.slots, s.key)
-	app.stopped = containerState == pool.Reserved
+	app := s.newApp(containerState == pool.Reserved)
 	if containerState == pool.Claimed {
 		r.resumeIfFrozen(ctx, c)
 		inspected, err := c.Factory.Inspect(ctx, c.ID) // again, now that its network has been rejoined
 		if err != nil {
 			return err
 		}
-		app.claim = attachClaim(r.env, s, c, inspected, clampToNow(times))
+		app.claim = s.attachClaim(c, inspected, clampToNow(times))
 		app.claim.open()
 	}
-	r.track(c, s.key.Tenant, repair)
+	c.Track(s.key.Tenant)
 	r.slots.update(func() { s.container, s.app, s.claim = c, app, app.claim })
 	if repair == "" {
 		r.State.Adopt(s.key, c.ID, app)
 	}
-	if containerState == pool.Reserved && r.pools.SnapshotsOnRelease(s.key.Pool) {
+	if containerState == pool.Reserved && c.Pool.Workload().Sync.OnRelease {
 		r.State.SyncSoon(s.key, state.OnRelease) // nothing records whether the final snapshot was taken
 	}
 	if s.claim != nil { // until now, neither a changed workload nor an engine's event could find the claim

@@ -1,6 +1,7 @@
 package tenant
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"dormouse/config"
+	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/internal/tenant/pool"
 	"dormouse/internal/testenv/fake"
 	"dormouse/provider"
@@ -144,5 +147,16 @@ func TestCreationThatOutlivesACrashIsRemoved(t *testing.T) {
 		pass(5 * moment)
 		r.repaired("container_without_row:1 row_without_container:1")
 		equal(r, "containers", len(r.made()), 0)
+	})
+}
+
+func TestRecoveryWaitsForATenantsLockOnlyAsLongAsItsContextLasts(t *testing.T) {
+	bubble(t, nil, func(r *rig) {
+		container := r.claimWithNote("acme")
+		r.m.slots.enqueue(r.m.ctx, key("acme"), func(s *slot) error { return syncx.Sleep(s.ctx, time.Hour) }, nil)
+		pass(instant)
+		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
+		defer cancel()
+		r.refused(r.m.recovery.recoverContainer(ctx, config.DockerProvider, container, store.ContainerRecord{}, nil), context.DeadlineExceeded)
 	})
 }

@@ -18,18 +18,18 @@ import (
 // slot is what this node has in memory about a tenant. It exists while the
 // tenant has a container or a displaced claim, or something is being done for it.
 //
-// A function that takes a *slot needs the tenant's lock, unless it belongs to the
-// slot table. It reads the first group of fields freely, and writes them inside
-// [slotTable.update]. All other code reads a copy from [slotTable.get].
+// The methods that act on a slot run in a job, which holds the tenant's lock. They read the first group
+// of fields freely, and write them inside [slotTable.update]. All other code reads a copy from [slotTable.get].
 type slot struct {
+	*env
 	key store.Key
 	// container is claimed, reserved or retiring, and app is set whenever container is.
 	container *pool.Container
 	app       *app
 	// claim is set from the moment that a claim is complete until it ends.
 	claim *claim
-	// displaced has the times of a claim that has lost its container, until it has another.
-	displaced *store.Claim
+	// displaced has the times of a claim that has lost its container, until it has another. It is zero otherwise.
+	displaced store.Claim
 	ownership ownership
 
 	// jobs counts the jobs that are running, or waiting for the tenant's lock.
@@ -45,10 +45,16 @@ type slot struct {
 	claimBackoff, taskBackoff, replaceBackoff pool.Backoff
 }
 
+// isDisplaced reports whether the tenant has a claim that is waiting for a new container.
+func (s *slot) isDisplaced() bool { return !s.displaced.Created.IsZero() }
+
+// hasClaim reports whether the tenant has an active or a displaced claim.
+func (s *slot) hasClaim() bool { return s.claim != nil || s.isDisplaced() }
+
 // unused reports whether nothing would be lost by dropping the slot.
 func (s *slot) unused() bool {
 	failedRecently := s.claimBackoff.Err != nil && time.Since(s.claimBackoff.Until) <= pool.MaxBackoff
-	return s.jobs+s.pins == 0 && s.container == nil && s.displaced == nil && !failedRecently
+	return s.jobs+s.pins == 0 && s.container == nil && !s.isDisplaced() && !failedRecently
 }
 
 // containerInfo returns the state of the slot's container. Having no container reads as having a retiring one.
@@ -85,7 +91,7 @@ type claimJob struct {
 
 // slotTable has the tenants' slots, and runs jobs on them, one at a time for each tenant.
 type slotTable struct {
-	tasks       *syncx.Group
+	env         *env
 	tenantLocks syncx.KeyedLock[store.Key]
 
 	// mu guards the map and the slots' fields. Every request to a tenant needs it, so it is held only briefly.
@@ -144,7 +150,7 @@ func (t *slotTable) edit(key store.Key, f func(*slot)) {
 	defer t.mu.Unlock()
 	s := t.byKey[key]
 	if s == nil {
-		s = &slot{key: key}
+		s = &slot{env: t.env, key: key}
 		t.byKey[key] = s
 	}
 	f(s)
@@ -153,18 +159,18 @@ func (t *slotTable) edit(key store.Key, f func(*slot)) {
 	}
 }
 
-// enqueueLocked runs work in the background, under the tenant's lock. The job belongs to the manager, so
-// it goes on if its callers leave. afterwards, if set, gets the job's error while the table's mutex is held.
-func (t *slotTable) enqueueLocked(s *slot, work job, afterwards func(error)) *syncx.Job[struct{}] {
-	ctx, outcome := t.tasks.Context(), syncx.NewJob[struct{}]()
+// enqueueLocked runs work in the background, under the tenant's lock. The job belongs to the manager, so it goes on
+// if its callers leave: lockCtx only ends the wait for the lock. afterwards, if set, gets the job's error while the table's mutex is held.
+func (t *slotTable) enqueueLocked(lockCtx context.Context, s *slot, work job, afterwards func(error)) *syncx.Job[struct{}] {
+	outcome := syncx.NewJob[struct{}]()
 	s.jobs++
-	started := t.tasks.Go(func() {
-		release, err := t.tenantLocks.Acquire(ctx, s.key)
+	started := t.env.tasks.Go(func() {
+		release, err := t.tenantLocks.Acquire(lockCtx, s.key)
 		if err == nil {
 			defer release()
 			err = work(s)
 		}
-		if err != nil && ctx.Err() != nil {
+		if err != nil && t.env.ctx.Err() != nil {
 			err = ErrClosed // whichever step the closing has cut short
 		}
 		t.edit(s.key, func(s *slot) {
@@ -182,8 +188,8 @@ func (t *slotTable) enqueueLocked(s *slot, work job, afterwards func(error)) *sy
 }
 
 // enqueue is [slotTable.enqueueLocked] for the slot of the given tenant, which it adds if need be.
-func (t *slotTable) enqueue(key store.Key, work job, afterwards func(error)) (outcome *syncx.Job[struct{}]) {
-	t.edit(key, func(s *slot) { outcome = t.enqueueLocked(s, work, afterwards) })
+func (t *slotTable) enqueue(lockCtx context.Context, key store.Key, work job, afterwards func(error)) (outcome *syncx.Job[struct{}]) {
+	t.edit(key, func(s *slot) { outcome = t.enqueueLocked(lockCtx, s, work, afterwards) })
 	return outcome
 }
 
@@ -196,7 +202,7 @@ func (t *slotTable) joinClaim(ctx context.Context, key store.Key, by origin, max
 		case shared == nil && by == byRequest && !s.claimBackoff.Due():
 			err = s.claimBackoff.Refusal()
 		case shared == nil:
-			shared = &claimJob{Job: t.enqueueLocked(s, work, func(error) { s.claimJobs[by] = nil }), waiters: 1}
+			shared = &claimJob{Job: t.enqueueLocked(t.env.ctx, s, work, func(error) { s.claimJobs[by] = nil }), waiters: 1}
 			s.claimJobs[by], s.clientHost = shared, watcher.HostOf(ctx)
 		case shared.waiters >= maxWaiters:
 			err = fmt.Errorf("claim %s: %w", key, watcher.ErrQueueFull)

@@ -24,9 +24,9 @@ func (m *Manager) Find(ctx context.Context, tenant, poolID string) (store.Key, e
 
 // findUsable returns the key and the pool of an existing tenant. It fails if that pool cannot serve a claim.
 func (m *Manager) findUsable(ctx context.Context, tenant, poolID string) (key store.Key, p *pool.Pool, err error) {
-	key, err = m.directory.locate(ctx, tenant, poolID)
+	key, err = m.locate(ctx, tenant, poolID)
 	if err == nil {
-		_, err = m.directory.lookUp(ctx, key)
+		_, err = m.lookUp(ctx, key)
 	}
 	if errors.Is(err, store.ErrUnreadable) {
 		// Files that are on this disk must be able to reach the sink without the database.
@@ -71,13 +71,13 @@ func (m *Manager) Restore(ctx context.Context, tenant, poolID string, id snapsho
 	if err != nil {
 		return Status{}, err
 	}
-	err = m.ownership.runAsOwner(ctx, key, func(s *slot) error {
-		if err := m.State.Rewind(m.ctx, key, id, func() error { return m.releaser.vacate(s, restoringSnapshot) }); err != nil {
-			_ = m.claimer.restartDisplaced(s) // on the old state; if this fails too, the sweeper tries again
+	err = m.runAsOwner(ctx, key, func(s *slot) error {
+		if err := m.State.Rewind(m.ctx, key, id, func() error { return s.vacate(restoringSnapshot) }); err != nil {
+			_ = s.restartDisplaced() // on the old state; if this fails too, the sweeper tries again
 			return err
 		}
 		m.slots.update(func() { s.claimBackoff.Record(nil) }) // the cause of a failed claim may be gone
-		return m.claimer.restartDisplaced(s)
+		return s.restartDisplaced()
 	})
 	if err != nil {
 		return Status{}, fmt.Errorf("restore %q: %w", tenant, err)

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"dormouse/config"
 	"dormouse/internal/state"
 	"dormouse/internal/store"
@@ -56,10 +54,10 @@ func (s *Status) setClaimed(times store.Claim, w *config.Workload) {
 
 // Status describes one tenant. Asking does not count as activity.
 func (m *Manager) Status(ctx context.Context, tenant, poolID string) (Status, error) {
-	key, err := m.directory.locate(ctx, tenant, poolID)
+	key, err := m.locate(ctx, tenant, poolID)
 	var row store.Tenant
 	if err == nil {
-		row, err = m.directory.lookUp(ctx, key)
+		row, err = m.lookUp(ctx, key)
 	}
 	if err != nil {
 		return Status{}, fmt.Errorf("look up %q: %w", tenant, err)
@@ -74,15 +72,10 @@ func (m *Manager) Tenants(ctx context.Context, after store.Key, limit int) ([]St
 		return nil, err
 	}
 	all := make([]Status, len(rows))
-	var group errgroup.Group
-	group.SetLimit(maxStatusesAtOnce)
-	for i, row := range rows {
-		group.Go(func() (err error) {
-			all[i], err = m.describe(ctx, row)
-			return err
-		})
-	}
-	return all, group.Wait()
+	return all, inParallel(rows, maxStatusesAtOnce, func(i int, row store.Tenant) (err error) {
+		all[i], err = m.describe(ctx, row)
+		return err
+	})
 }
 
 // describe returns the status of the tenant that has this row. In a cluster, what this node has in memory overrides the database.
@@ -121,7 +114,7 @@ func (m *Manager) describeFromSlot(status *Status) {
 	s, _ := m.slots.get(status.Key)
 	container := s.containerInfo()
 	if container.State.Status() == store.Retiring || s.ownership.lapsed() {
-		if s.displaced != nil || s.claimJobs[byRequest] != nil || s.claimJobs[byOperator] != nil {
+		if s.isDisplaced() || s.claimJobs[byRequest] != nil || s.claimJobs[byOperator] != nil {
 			status.State = Claiming
 		}
 		return

@@ -21,7 +21,7 @@ func BenchmarkSweep(b *testing.B) {
 			}
 			b.ReportAllocs()
 			for b.Loop() {
-				r.m.sweeper.sweep()
+				r.m.sweep()
 			}
 		})
 	}

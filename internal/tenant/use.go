@@ -32,7 +32,7 @@ func (m *Manager) Lease(ctx context.Context, key store.Key) (watcher.Lease, erro
 		if err := checkID(key.Tenant); err != nil {
 			return watcher.Lease{}, err
 		}
-		if err := m.claimer.ensureClaim(ctx, key, byRequest); err != nil {
+		if err := m.ensureClaim(ctx, key, byRequest); err != nil {
 			return watcher.Lease{}, err
 		}
 	}
@@ -84,7 +84,7 @@ func (m *Manager) Exists(ctx context.Context, key store.Key) bool {
 	if m.slots.claimOf(key) != nil {
 		return true
 	}
-	_, err := m.directory.lookUp(ctx, key)
+	_, err := m.lookUp(ctx, key)
 	return err == nil
 }
 
@@ -102,7 +102,7 @@ func (m *Manager) Progress(key store.Key) watcher.Progress {
 // withClaim runs an operation of the API as a use of a tenant's claim, within its limits. The operation's context
 // ends with the claim. If the claim is moving to another container, the operation runs there. It starts no new claim.
 func (m *Manager) withClaim(ctx context.Context, tenant, poolID string, u use, operation func(context.Context, *claim) error) error {
-	key, err := m.directory.locate(ctx, tenant, poolID)
+	key, err := m.locate(ctx, tenant, poolID)
 	if err != nil {
 		return err
 	}
@@ -113,7 +113,7 @@ func (m *Manager) withClaim(ctx context.Context, tenant, poolID string, u use, o
 			}
 		}
 		// This waits for the job that is under way, which may be a claim or a replacement.
-		if err := m.ownership.runAsOwner(ctx, key, m.claimer.repairClaim); err != nil {
+		if err := m.runAsOwner(ctx, key, (*slot).repairClaim); err != nil {
 			return err
 		}
 	}

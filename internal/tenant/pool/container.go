@@ -71,6 +71,8 @@ type Container struct {
 	service *watcher.Service
 	// removal records the failures to stop or remove the container.
 	removal Backoff
+	// needsInspection is set when the container may have changed on its engine, and busy while a goroutine inspects or removes it.
+	needsInspection, busy bool
 }
 
 // Info is what may change about a container, as it was at one moment.
@@ -126,7 +128,6 @@ func (c *Container) trackLocked() {
 func (c *Container) untrackLocked() {
 	delete(c.set.containers, c.ID)
 	delete(c.set.byEngineID, c.EngineID)
-	delete(c.set.toInspect, c)
 	delete(c.Pool.containers, c)
 }
 

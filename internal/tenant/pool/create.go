@@ -173,7 +173,7 @@ func (c *Container) startApp(ctx context.Context, w *config.Workload) error {
 	c.SetService(service)
 	defer c.set.change(func() {
 		c.service = nil
-		c.set.toInspect[c] = true // the engine's last event may have gone to the service
+		c.needsInspection = true // the engine's last event may have gone to the service
 	})
 	return service.Wake(ctx)
 }

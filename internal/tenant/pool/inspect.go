@@ -1,9 +1,12 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
+	"strings"
 	"time"
 
 	"dormouse/config"
@@ -34,7 +37,7 @@ func (s *Set) HandleEngineEvent(event provider.Event) {
 		}
 		// A service follows its container's state, but not its removal.
 		if c.service == nil || event.Kind != provider.StateChanged {
-			s.toInspect[c] = true
+			c.needsInspection = true
 			s.RequestSweep()
 		}
 	}
@@ -54,7 +57,7 @@ func (c *Container) checkIfLost(wasWarm bool) {
 	defer cancel()
 	inspected, err := c.Factory.Inspect(ctx, c.EngineID)
 	c.set.change(func() {
-		delete(c.set.busy, c)
+		c.busy = false
 		atItsDepth := (inspected.State == provider.Stopped) == (c.Depth == config.Created)
 		switch {
 		case errors.Is(err, provider.ErrNotFound):
@@ -107,3 +110,33 @@ func (p *Pool) recordDeathLocked(c *Container, inspected provider.Container) {
 
 // ResetDeaths forgets the warm containers that have died, after a claim has shown that the image works.
 func (p *Pool) ResetDeaths() { p.set.change(func() { p.deaths = 0 }) }
+
+// Spec returns the watcher's settings for a container of the workload that exposes
+// these ports. If no port fits the workload's route, it returns settings without a route, and the reason.
+func Spec(w *config.Workload, exposed []config.Port) (watcher.Spec, error) {
+	spec := watcher.Spec{Sleep: w.Sleep}
+	if w.Route == nil {
+		return spec, nil
+	}
+	route, err := w.Route.BackendFor(exposed)
+	if err == nil {
+		spec.Routes = []*config.Route{route}
+	}
+	return spec, err
+}
+
+// ProbeRequest returns the host and header that a tenant's requests have, for readiness probes to send too.
+// tenant is empty for a warm container. clientHost is used if the route accepts any host.
+func ProbeRequest(route *config.TenantRoute, tenant, clientHost string) *watcher.ProbeRequest {
+	if route == nil {
+		return nil
+	}
+	request := &watcher.ProbeRequest{Host: clientHost}
+	if route.Host != "" {
+		request.Host = strings.Replace(route.Host, "{tenant}", cmp.Or(tenant, "*"), 1)
+	}
+	if route.Header != "" && tenant != "" {
+		request.Header = http.Header{route.Header: {tenant}}
+	}
+	return request
+}

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
-	"math"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -33,7 +32,7 @@ type Pool struct {
 	id  string
 	// workload is the last workload that the pool had. It is read without the lock.
 	workload atomic.Pointer[config.Workload]
-	// idleTimeoutSince, if set, is when a reload last introduced or shortened the idle timeout.
+	// idleTimeoutSince is when a reload last introduced or shortened the idle timeout, or the zero time.
 	idleTimeoutSince atomic.Pointer[time.Time]
 
 	// fingerprint identifies the workload's container settings.
@@ -55,10 +54,15 @@ type Pool struct {
 	lastDeath time.Time
 }
 
-func newPool(set *Set, id string) *Pool {
-	p := &Pool{set: set, id: id, deleted: true, containers: map[*Container]struct{}{}, NewTenants: rate.NewLimiter(newTenantRate, NewTenantBurst)}
-	p.workload.Store(&config.Workload{ID: id, Sleep: config.Sleep{StopTimeout: 10 * time.Second}})
-	return p
+// findOrAddPoolLocked returns the pool with that id. A pool that it adds counts as deleted until it gets a workload.
+func (s *Set) findOrAddPoolLocked(id string) *Pool {
+	if s.pools[id] == nil {
+		p := &Pool{set: s, id: id, deleted: true, containers: map[*Container]struct{}{}, NewTenants: rate.NewLimiter(newTenantRate, NewTenantBurst)}
+		p.workload.Store(&config.Workload{ID: id, Sleep: config.Sleep{StopTimeout: 10 * time.Second}})
+		p.idleTimeoutSince.Store(new(time.Time))
+		s.pools[id] = p
+	}
+	return s.pools[id]
 }
 
 // Workload returns the last workload that the pool had. It takes no lock.
@@ -92,10 +96,7 @@ func fingerprint(c config.Container) string {
 // IdleTimeoutAge returns the time since a reload last introduced or shortened the idle
 // timeout, or the longest duration if none has. Claims get the whole timeout from that reload on.
 func (p *Pool) IdleTimeoutAge() time.Duration {
-	if since := p.idleTimeoutSince.Load(); since != nil {
-		return time.Since(*since)
-	}
-	return math.MaxInt64
+	return time.Since(*p.idleTimeoutSince.Load())
 }
 
 // depthLocked returns how far new containers are prepared. That is the workload's

@@ -58,7 +58,7 @@ func (c *Container) remove() {
 		s.Log.Warn("cannot remove a container yet", "container", c.ID, "error", err)
 	}
 	s.change(func() {
-		delete(s.busy, c)
+		c.busy = false
 		c.removal.Record(err)
 		if err == nil {
 			c.untrackLocked()

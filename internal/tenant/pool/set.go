@@ -75,9 +75,6 @@ type Set struct {
 	engines    map[config.ProviderName]*engine
 	containers map[string]*Container
 	byEngineID map[string]*Container
-	// toInspect contains the containers that may have changed on their engine,
-	// and busy those that a goroutine is inspecting or removing.
-	toInspect, busy map[*Container]bool
 	// changed is closed, and replaced, when a container or a pool changes.
 	changed chan struct{}
 	// draining refuses new claims, and creates no more containers.
@@ -92,7 +89,6 @@ func NewSet(options Options) *Set {
 		Options: options, ctx: options.Tasks.Context(), sweepRequests: make(chan struct{}, 1), changed: make(chan struct{}),
 		pools: map[string]*Pool{}, engines: map[config.ProviderName]*engine{},
 		containers: map[string]*Container{}, byEngineID: map[string]*Container{},
-		toInspect: map[*Container]bool{}, busy: map[*Container]bool{},
 	}
 }
 
@@ -160,15 +156,15 @@ func (s *Set) Sweep() (inUse bool) {
 	}
 	for _, c := range s.containers {
 		switch status := c.state.Status(); {
-		case s.busy[c] || status == store.Creating:
+		case c.busy || status == store.Creating:
 		case status == store.Retiring:
 			if c.tenant == "" && c.removal.Due() {
-				s.busy[c] = true
+				c.busy = true
 				s.Tasks.Go(c.remove)
 			}
-		case s.toInspect[c]:
-			delete(s.toInspect, c)
-			s.busy[c] = true
+		case c.needsInspection:
+			c.needsInspection = false
+			c.busy = true
 			s.Tasks.Go(func() { c.checkIfLost(status == store.Warm) })
 		}
 	}
@@ -189,28 +185,12 @@ func (s *Set) SetWorkloads(workloads []*config.Workload) {
 	})
 }
 
-// findOrAddPoolLocked returns the pool with that id. A pool that it adds counts as deleted until it gets a workload.
-func (s *Set) findOrAddPoolLocked(id string) *Pool {
-	if s.pools[id] == nil {
-		s.pools[id] = newPool(s, id)
-	}
-	return s.pools[id]
-}
-
 // Get returns the pool with that id. It returns nil if there is no such pool, or its workload has been deleted.
 func (s *Set) Get(id string) *Pool {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if p := s.pools[id]; p != nil && !p.deleted {
 		return p
-	}
-	return nil
-}
-
-// Workload returns the workload of the pool with that id, or nil if it has none.
-func (s *Set) Workload(id string) *config.Workload {
-	if p := s.Get(id); p != nil {
-		return p.Workload()
 	}
 	return nil
 }

@@ -73,12 +73,12 @@ func TestNewTenantsAreRateLimitedAndKnownOnesAreNot(t *testing.T) {
 		r.change(func(w *config.Workload) { w.Route = &config.TenantRoute{AnyTenant: true} })
 		p := r.m.pools.Get(poolID)
 		for range pool.NewTenantBurst {
-			r.ok(r.m.claimer.admit(key("new"), p, byRequest))
+			r.ok(r.m.admit(key("new"), p, byRequest))
 		}
 		r.refused(errOf(r.m.Lease(r.Context(), key("new"))), ErrTooManyNew)
-		r.ok(r.m.claimer.admit(key("known"), p, byRequest))
+		r.ok(r.m.admit(key("known"), p, byRequest))
 		pass(time.Second)
-		r.ok(r.m.claimer.admit(key("new"), p, byRequest))
+		r.ok(r.m.admit(key("new"), p, byRequest))
 	})
 }
 

@@ -7,19 +7,17 @@ import (
 	"dormouse/config"
 	"dormouse/internal/event"
 	"dormouse/internal/state"
+	"dormouse/internal/store"
 )
 
 // releaseTimeout is how long the uses under way get to finish when their claim is ended.
 const releaseTimeout = 5 * time.Second
 
-// releaser ends claims, and reserves or retires their containers.
-type releaser struct{ *env }
-
 // release ends the slot's claim after its pre_release hooks. It reserves the container for the tenant if the
 // workload has an affinity TTL and the app is sound, and otherwise retires it. message goes into the event.
-func (r *releaser) release(s *slot, message string) error {
+func (s *slot) release(message string) error {
 	c := s.claim
-	if err := s.app.blockFreezes(r.ctx); err != nil {
+	if err := s.app.blockFreezes(s.ctx); err != nil {
 		return err
 	}
 	defer s.app.allowFreezes()
@@ -30,14 +28,14 @@ func (r *releaser) release(s *slot, message string) error {
 	if w.Pool.AffinityTTL > 0 && c.container.Info().Reusable && hookErr == nil && !c.failing() {
 		c.cutOff(ErrReleased)
 		if c.putToSleep() == nil {
-			return r.reserve(s, w, message)
+			return s.reserve(w, message)
 		}
 	}
-	if err := r.endAndRecordRetiring(s); err != nil {
+	if err := s.endAndRecordRetiring(); err != nil {
 		return err
 	}
-	r.emit(s.key, event.Released, message, nil)
-	if err := r.retireAndAwaitRemoval(s); err != nil {
+	s.emit(s.key, event.Released, message, nil)
+	if err := s.retireAndAwaitRemoval(); err != nil {
 		return fmt.Errorf("the claim has ended, but the rest has to be tried again: %w", err)
 	}
 	if hookErr != nil {
@@ -48,126 +46,126 @@ func (r *releaser) release(s *slot, message string) error {
 
 // reserve ends the slot's claim, whose app is asleep, and keeps the container for the tenant
 // for the workload's affinity TTL. The caller has blocked freezes. message goes into the event.
-func (r *releaser) reserve(s *slot, w *config.Workload, message string) error {
+func (s *slot) reserve(w *config.Workload, message string) error {
 	until := time.Now().Add(w.Pool.AffinityTTL)
-	if err := r.Store.Reserve(r.ctx, s.key, s.container.ID, until); err != nil {
+	if err := s.Store.Reserve(s.ctx, s.key, s.container.ID, until); err != nil {
 		return s.claim.reopen(err)
 	}
-	r.end(s, ErrReleased, func() { s.container.Reserve(until) })
+	s.endClaim(ErrReleased, func() { s.container.Reserve(until) })
 	s.app.claim, s.app.stopped = nil, true
-	r.emit(s.key, event.Released, message, nil)
+	s.emit(s.key, event.Released, message, nil)
 	if w.Sync.OnRelease {
-		r.State.SyncSoon(s.key, state.OnRelease)
+		s.State.SyncSoon(s.key, state.OnRelease)
 	}
 	return nil
 }
 
 // expire ends the slot's claim for a limit that it has reached, without waiting for its users, and retires the container.
-func (r *releaser) expire(s *slot, expiry *ExpiredError) error {
+func (s *slot) expire(expiry *ExpiredError) error {
 	c := s.claim
-	if err := s.app.blockFreezes(r.ctx); err != nil {
+	if err := s.app.blockFreezes(s.ctx); err != nil {
 		return err
 	}
 	defer s.app.allowFreezes()
 	c.cutOff(expiry)
 	_ = c.runPreReleaseHooks() // a failure has been reported, and is no reason to let the claim go on
-	if err := r.Store.Expire(r.ctx, s.key, c.container.ID, expiry.Expiry); err != nil {
+	if err := s.Store.Expire(s.ctx, s.key, c.container.ID, expiry.Expiry); err != nil {
 		return c.reopen(err)
 	}
-	r.end(s, expiry, c.container.MarkRetiringRecorded)
-	r.emit(s.key, event.Expired, expiry.Error(), nil)
-	return r.retire(s)
+	s.endClaim(expiry, c.container.MarkRetiringRecorded)
+	s.emit(s.key, event.Expired, expiry.Error(), nil)
+	return s.retire()
 }
 
 // displace takes the slot's claim out of its container, and keeps the claim's times for the next one.
 // The container is left retiring, and may still be running.
-func (r *releaser) displace(s *slot, reason displaceReason) error {
+func (s *slot) displace(reason displaceReason) error {
 	c := s.claim
-	if err := s.app.blockFreezes(r.ctx); err != nil {
+	if err := s.app.blockFreezes(s.ctx); err != nil {
 		return err
 	}
 	defer s.app.allowFreezes()
 	c.closeAndWait()
-	if reason.runsHooks() {
+	if reason != containerLost && reason != appFailed { // hooks need an app that works
 		_ = c.runPreReleaseHooks() // a failure has been reported, and the app is stopped either way
 	}
 	times := c.currentTimes()
-	if err := r.Store.DisplaceClaim(r.ctx, s.key, c.container.ID, times); err != nil {
+	if err := s.Store.DisplaceClaim(s.ctx, s.key, c.container.ID, times); err != nil {
 		return c.reopen(err)
 	}
-	r.end(s, errClaimEnding, c.container.MarkRetiringRecorded)
-	r.emit(s.key, event.Replaced, reason.String(), nil)
-	r.slots.update(func() { s.displaced = &times })
+	s.endClaim(errClaimEnding, c.container.MarkRetiringRecorded)
+	s.emit(s.key, event.Replaced, string(reason), nil)
+	s.slots.update(func() { s.displaced = times })
 	return nil
 }
 
 // vacate displaces the slot's claim, if it has one, and retires its container, so that the tenant's files are in the local copy.
-func (r *releaser) vacate(s *slot, reason displaceReason) error {
+func (s *slot) vacate(reason displaceReason) error {
 	if s.claim != nil {
-		if err := r.displace(s, reason); err != nil {
+		if err := s.displace(reason); err != nil {
 			return err
 		}
 	}
-	return r.retire(s)
+	return s.retire()
 }
 
 // releaseDisplaced ends the slot's displaced claim, and retires its old container if it still has that. message goes into the event.
-func (r *releaser) releaseDisplaced(s *slot, message string) error {
-	if err := r.Store.EndDisplacedClaim(r.ctx, s.key); err != nil {
+func (s *slot) releaseDisplaced(message string) error {
+	if err := s.Store.EndDisplacedClaim(s.ctx, s.key); err != nil {
 		return err
 	}
-	r.slots.update(func() { s.displaced = nil })
-	r.emit(s.key, event.Released, message, nil)
-	return r.retireAndAwaitRemoval(s)
+	s.slots.update(func() { s.displaced = store.Claim{} })
+	s.emit(s.key, event.Released, message, nil)
+	return s.retireAndAwaitRemoval()
 }
 
 // endAndRecordRetiring ends the slot's claim, and leaves the container retiring. It writes that to the database first.
-func (r *releaser) endAndRecordRetiring(s *slot) error {
-	if err := r.Store.Retire(r.ctx, s.container.ID); err != nil {
+func (s *slot) endAndRecordRetiring() error {
+	if err := s.Store.Retire(s.ctx, s.container.ID); err != nil {
 		return s.claim.reopen(err)
 	}
-	r.end(s, ErrReleased, s.container.MarkRetiringRecorded)
+	s.endClaim(ErrReleased, s.container.MarkRetiringRecorded)
 	return nil
 }
 
-// end ends the slot's claim in memory, after its end has been written to the database. The
+// endClaim ends the slot's claim in memory, after its end has been written to the database. The
 // claim's users are cut off with cause. setContainerState gives the container its next state.
-func (r *releaser) end(s *slot, cause error, setContainerState func()) {
+func (s *slot) endClaim(cause error, setContainerState func()) {
 	c := s.claim
-	r.State.EndRun(s.key, c.outcome())
+	s.State.EndRun(s.key, c.outcome())
 	c.container.SetService(nil) // first, so that the service's waiters do not take the container for lost
 	c.detach(cause)
 	c.awaitFileUsers()
 	setContainerState()
-	r.slots.update(func() { s.claim = nil })
+	s.slots.update(func() { s.claim = nil })
 }
 
 // retire stops the container of a slot that has no active claim, and moves the tenant's files out to the local
 // copy. The container then leaves the slot, and the pool removes it. It does nothing for a slot without a container.
-func (r *releaser) retire(s *slot) error {
+func (s *slot) retire() error {
 	c := s.container
 	if c == nil {
 		return nil
 	}
-	err := r.stopApp(s) // files that the app could still write to are not safe to move
+	err := s.stopApp() // files that the app could still write to are not safe to move
 	if err == nil {
-		err = r.State.MoveOut(r.ctx, c.ID, s.owner())
+		err = s.State.MoveOut(s.ctx, c.ID, s.owner())
 	}
 	if err == nil {
-		r.slots.update(func() { s.container, s.app = nil, nil })
+		s.slots.update(func() { s.container, s.app = nil, nil })
 	}
 	c.ReportMoveOut(err)
 	return err
 }
 
 // stopApp records the slot's container as retiring, and stops it for good. It always returns with freezes allowed.
-func (r *releaser) stopApp(s *slot) error {
-	if err := s.app.blockFreezes(r.ctx); err != nil {
+func (s *slot) stopApp() error {
+	if err := s.app.blockFreezes(s.ctx); err != nil {
 		return err
 	}
 	defer s.app.allowFreezes()
 	// The row has to change first, or else a restart would revive the container without its files.
-	if err := s.container.RecordRetiring(r.ctx); err != nil {
+	if err := s.container.RecordRetiring(s.ctx); err != nil {
 		return err
 	}
 	err := s.container.Stop(s.key.Tenant)
@@ -176,9 +174,9 @@ func (r *releaser) stopApp(s *slot) error {
 }
 
 // retireAndAwaitRemoval is retire, and then waits until the pool has removed the container or failed to.
-func (r *releaser) retireAndAwaitRemoval(s *slot) error {
+func (s *slot) retireAndAwaitRemoval() error {
 	c := s.container
-	if err := r.retire(s); err != nil || c == nil {
+	if err := s.retire(); err != nil || c == nil {
 		return err
 	}
 	return c.AwaitRemoval()
