@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -16,10 +17,11 @@ import (
 )
 
 func cacheCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "cache", Short: "Show what tenants' local copies use, against the budget", Args: cobra.NoArgs}
-	cmd.AddCommand(cacheListCommand(), evictCommand(), pinCommand(), unpinCommand())
-	call := func(client api.Client, _ []string) (api.CacheStatus, error) { return client.Cache(cmd.Context()) }
-	return asClient(cmd, callAndPrint(call, printCache))
+	cmd := newCommand("cache", "Show what tenants' local copies use, against the budget")
+	cmd.Args = cobra.NoArgs // its error calls a stray argument an unknown command
+	list := newCommand("list", "List the local copies, and those that have been evicted")
+	cmd.AddCommand(asClient(list, callAndPrint(api.Client.CacheEntries, printCacheEntries)), evictCommand(), pinCommand(), unpinCommand())
+	return asClient(cmd, callAndPrint(api.Client.Cache, printCache))
 }
 
 // printCache prints the cache's usage, its limits, what cannot be evicted and the last eviction run, as a table.
@@ -58,12 +60,6 @@ func countCopies(n int) string { return english.Plural(n, "copy", "copies") }
 // codeToWords turns a code of the API into words, by replacing its underscores with spaces.
 func codeToWords(code string) string { return strings.ReplaceAll(code, "_", " ") }
 
-func cacheListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the local copies, and those that have been evicted", Args: argsBetween(0, 0)}
-	call := func(client api.Client, _ []string) (api.CachePage, error) { return client.CacheEntries(cmd.Context()) }
-	return asClient(cmd, callAndPrint(call, printCacheEntries))
-}
-
 // printCacheEntries prints a table of the tenants' local copies, with whether each can be evicted or has been.
 func printCacheEntries(out printer, all api.CachePage) {
 	if len(all.Entries) == 0 {
@@ -89,9 +85,9 @@ func printCacheEntries(out printer, all api.CachePage) {
 }
 
 func evictCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "evict", Short: "Measure the cache afresh, and bring it within its budget", Args: argsBetween(0, 0)}
+	cmd := newCommand("evict", "Measure the cache afresh, and bring it within its budget")
 	dryRun := cmd.Flags().Bool("dry-run", false, "explain each choice, and delete nothing")
-	call := func(client api.Client, _ []string) (api.Eviction, error) { return client.Evict(cmd.Context(), *dryRun) }
+	call := func(client api.Client, ctx context.Context) (api.Eviction, error) { return client.Evict(ctx, *dryRun) }
 	return asClient(cmd, callAndPrint(call, printEviction))
 }
 
@@ -111,16 +107,16 @@ func printEviction(out printer, run api.Eviction) {
 }
 
 func pinCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "pin TENANT", Short: "Keep a tenant's local copy from being evicted", Args: argsBetween(1, 1)}
+	cmd := newCommand("pin TENANT", "Keep a tenant's local copy from being evicted")
 	period := cmd.Flags().String("for", "", "keep it for this `time` only, such as 24h or 7d (default: until it is unpinned)")
-	call := func(client api.TenantClient, _ []string) (api.Pin, error) {
+	call := func(client api.TenantClient, ctx context.Context) (api.Pin, error) {
 		d, err := config.ParseDuration(cmp.Or(*period, "0"))
 		if err != nil {
 			return api.Pin{}, fmt.Errorf("--for: %w", err)
 		} else if d == 0 && cmd.Flags().Changed("for") {
 			return api.Pin{}, errors.New(`--for needs a time above 0; leave it out to pin for good, or use "dormouse cache unpin"`)
 		}
-		return client.Pin(cmd.Context(), d)
+		return client.Pin(ctx, d)
 	}
 	return asTenantClient(cmd, callAndPrint(call, func(out printer, pin api.Pin) {
 		until := "it is unpinned"
@@ -132,9 +128,8 @@ func pinCommand() *cobra.Command {
 }
 
 func unpinCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "unpin TENANT", Short: "Let a tenant's local copy be evicted again", Args: argsBetween(1, 1)}
-	call := func(client api.TenantClient, _ []string) (api.Pin, error) { return client.Unpin(cmd.Context()) }
-	return asTenantClient(cmd, callAndPrint(call, func(out printer, pin api.Pin) {
+	cmd := newCommand("unpin TENANT", "Let a tenant's local copy be evicted again")
+	return asTenantClient(cmd, callAndPrint(api.TenantClient.Unpin, func(out printer, pin api.Pin) {
 		fmt.Fprintf(out, "The local copy of %s may be evicted again.\n", pin.TenantID)
 	}))
 }

@@ -13,35 +13,32 @@ import (
 )
 
 func checkCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "check [FILE...]",
-		Short: "Report faults in files and labels, and print the routes",
-		Long: `Report faults in server files, workload files and containers' labels, and print
+	cmd := newCommand("check [FILE...]", "Report faults in files and labels, and print the routes")
+	cmd.Long = `Report faults in server files, workload files and containers' labels, and print
 the routes that they give. Without a workload file, those of the workloads' folder
 are checked. Each S3 sink is tried with a few small objects, which are deleted again.
-Nothing else is changed. The exit code is 1 if any fault is an error.`,
-		RunE: func(cmd *cobra.Command, files []string) error {
-			overview, unchecked, usable := runChecks(cmd, files)
-			clean := len(overview.Faults) == 0
-			overview.Faults = append(overview.Faults, unchecked...)
-			out := newPrinter(cmd)
-			err := printResult(out, overview, func() {
-				if !usable {
-					printFaults(out, overview.Faults)
-					return
-				}
-				printRoutes(out, overview)
-				printPools(out, overview.Pools, false)
-				printWarnings(out, overview, "no labels were checked")
-				if clean {
-					fmt.Fprintln(out, "\nNo faults in what was checked.")
-				}
-			})
-			if err == nil && overview.Faults.HasErrors() {
-				return exitError(1)
+Nothing else is changed. The exit code is 1 if any fault is an error.`
+	cmd.RunE = func(cmd *cobra.Command, files []string) error {
+		overview, unchecked, usable := runChecks(cmd, files)
+		clean := len(overview.Faults) == 0
+		overview.Faults = append(overview.Faults, unchecked...)
+		out := newPrinter(cmd)
+		err := printResult(out, overview, func() {
+			if !usable {
+				printFaults(out, overview.Faults)
+				return
 			}
-			return err
-		},
+			printRoutes(out, overview)
+			printPools(out, overview.Pools, false)
+			printWarnings(out, overview, "no labels were checked")
+			if clean {
+				fmt.Fprintln(out, "\nNo faults in what was checked.")
+			}
+		})
+		if err == nil && overview.Faults.HasErrors() {
+			return exitError(1)
+		}
+		return err
 	}
 	addSettingFlags(cmd, func(flag string) bool { return flag == "workloads" })
 	addJSONFlag(cmd)

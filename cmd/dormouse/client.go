@@ -1,6 +1,9 @@
 package main
 
 import (
+	"cmp"
+	"context"
+
 	"github.com/spf13/cobra"
 
 	"dormouse/config"
@@ -21,9 +24,12 @@ func newClient(cmd *cobra.Command) (api.Client, config.Faults, error) {
 	return client, faults, err
 }
 
+// runFunc is the body of a command that talks to a running server through a client of type C.
+type runFunc[C any] func(ctx context.Context, client C, out printer, args []string) error
+
 // asClient makes cmd a command that talks to a running server. It adds the flags
 // that find the server, and --json, and has cmd call run with a client. It returns cmd.
-func asClient(cmd *cobra.Command, run func(client api.Client, out printer, args []string) error) *cobra.Command {
+func asClient(cmd *cobra.Command, run runFunc[api.Client]) *cobra.Command {
 	addSettingFlags(cmd, func(flag string) bool { return flag == "admin" || flag == "data" })
 	addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -34,25 +40,30 @@ func asClient(cmd *cobra.Command, run func(client api.Client, out printer, args 
 		if err != nil {
 			return err
 		}
-		return run(client, newPrinter(cmd), args)
+		return run(cmd.Context(), client, newPrinter(cmd), args)
 	}
 	return cmd
 }
 
 // asTenantClient makes cmd a command about one tenant of a running server, which its first argument names.
 // It adds --pool, and has cmd call run with a client for that tenant and with the remaining arguments.
-func asTenantClient(cmd *cobra.Command, run func(client api.TenantClient, out printer, rest []string) error) *cobra.Command {
+func asTenantClient(cmd *cobra.Command, run runFunc[api.TenantClient]) *cobra.Command {
 	pool := cmd.Flags().String("pool", "", "the pool's `id`, where several fit")
-	return asClient(cmd, func(client api.Client, out printer, args []string) error {
-		return run(api.TenantClient{Client: client, ID: args[0], Pool: *pool}, out, args[1:])
+	return asClient(cmd, func(ctx context.Context, client api.Client, out printer, args []string) error {
+		return run(ctx, api.TenantClient{Client: client, ID: args[0], Pool: *pool}, out, args[1:])
 	})
 }
 
-// callAndPrint returns a run function, for [asClient] or [asTenantClient], that makes
-// one call to the server and prints its result: as JSON with --json, and otherwise with printText.
-func callAndPrint[C any, T jsonResult](call func(client C, args []string) (T, error), printText func(printer, T)) func(C, printer, []string) error {
-	return func(client C, out printer, args []string) error {
-		result, err := call(client, args)
+// callAndPrint returns a run function that calls the server once, and prints the result: as JSON
+// with --json, and otherwise with printText. call has the form of a method expression, such as api.Client.Nodes.
+func callAndPrint[C any, T jsonResult](call func(C, context.Context) (T, error), printText func(printer, T)) runFunc[C] {
+	return callWithArg(func(client C, ctx context.Context, _ string) (T, error) { return call(client, ctx) }, printText)
+}
+
+// callWithArg is callAndPrint for a call that takes the command's one argument, or "" if that was left out.
+func callWithArg[C any, T jsonResult](call func(C, context.Context, string) (T, error), printText func(printer, T)) runFunc[C] {
+	return func(ctx context.Context, client C, out printer, args []string) error {
+		result, err := call(client, ctx, cmp.Or(args...))
 		if err != nil {
 			return err
 		}

@@ -120,11 +120,9 @@ func poolChoices(ctx context.Context, client api.TenantClient) (choices []choice
 
 // tenantChoices lists the known tenants for completion, only those of the client's pool if it has one.
 func tenantChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
-	all, err := client.Tenants(ctx)
-	for _, t := range all.Tenants {
-		if client.Pool == "" || client.Pool == t.PoolID {
-			choices = append(choices, choice{t.ID, string(t.State) + " in " + t.PoolID})
-		}
+	tenants, err := tenantsOf(ctx, client.Client, client.Pool)
+	for _, t := range tenants {
+		choices = append(choices, choice{t.ID, string(t.State) + " in " + t.PoolID})
 	}
 	// One tenant can be in several pools.
 	slices.SortStableFunc(choices, func(a, b choice) int { return strings.Compare(a.word, b.word) })

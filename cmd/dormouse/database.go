@@ -13,9 +13,8 @@ import (
 )
 
 func backupCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "backup", Short: "Back the running server's database up now", Args: argsBetween(0, 0)}
-	call := func(client api.Client, _ []string) (api.Backup, error) { return client.Backup(cmd.Context()) }
-	return asClient(cmd, callAndPrint(call, func(out printer, backup api.Backup) {
+	cmd := newCommand("backup", "Back the running server's database up now")
+	return asClient(cmd, callAndPrint(api.Client.Backup, func(out printer, backup api.Backup) {
 		fmt.Fprintln(out, backup.Path)
 		if backup.Key != "" {
 			fmt.Fprintln(out, "and in the sink:", backup.Key)
@@ -28,45 +27,37 @@ type movedTables struct {
 	Tables []store.Moved `json:"tables"`
 }
 
-func databaseCommand() *cobra.Command {
-	return groupCommand("database", "Move the database to PostgreSQL", moveCommand())
-}
-
 func moveCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "move [URL]",
-		Short: "Copy a stopped server's SQLite database and certificates to PostgreSQL",
-		Long: `Copy a stopped server's SQLite database and certificates to an empty PostgreSQL
+	cmd := newCommand("move [URL]", "Copy a stopped server's SQLite database and certificates to PostgreSQL")
+	cmd.Long = `Copy a stopped server's SQLite database and certificates to an empty PostgreSQL
 database, in one transaction. Without a URL, it is DORMOUSE_DATABASE or the server
-file's "database". The SQLite file stays, but is no longer served.`,
-		Args: argsBetween(0, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			settings, faults := loadSettings(cmd, configFile(cmd))
-			for _, url := range args {
-				faults = append(faults, settings.Set("database", url, "the URL")...)
+file's "database". The SQLite file stays, but is no longer served.`
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		settings, faults := loadSettings(cmd, configFile(cmd))
+		for _, url := range args {
+			faults = append(faults, settings.Set("database", url, "the URL")...)
+		}
+		if faults.HasErrors() {
+			printFaults(cmd.ErrOrStderr(), faults)
+			return errors.New("not moved, because of the errors above")
+		} else if settings.Database == "" {
+			return errors.New("there is no database to move to; give its URL, or set DORMOUSE_DATABASE")
+		}
+		settings.LogLevel = slog.LevelWarn
+		log, _ := server.NewLogger(cmd.ErrOrStderr(), settings)
+		moved, err := server.MoveDatabase(cmd.Context(), settings, log)
+		if err != nil {
+			return err
+		}
+		out := newPrinter(cmd)
+		return printResult(out, movedTables{moved}, func() {
+			rows := [][]string{{"TABLE", "ROWS"}}
+			for _, m := range moved {
+				rows = append(rows, []string{m.Table, fmt.Sprint(m.Rows)})
 			}
-			if faults.HasErrors() {
-				printFaults(cmd.ErrOrStderr(), faults)
-				return errors.New("not moved, because of the errors above")
-			} else if settings.Database == "" {
-				return errors.New("there is no database to move to; give its URL, or set DORMOUSE_DATABASE")
-			}
-			settings.LogLevel = slog.LevelWarn
-			log, _ := server.NewLogger(cmd.ErrOrStderr(), settings)
-			moved, err := server.MoveDatabase(cmd.Context(), settings, log)
-			if err != nil {
-				return err
-			}
-			out := newPrinter(cmd)
-			return printResult(out, movedTables{moved}, func() {
-				rows := [][]string{{"TABLE", "ROWS"}}
-				for _, m := range moved {
-					rows = append(rows, []string{m.Table, fmt.Sprint(m.Rows)})
-				}
-				printTable(out, rows)
-				fmt.Fprintln(out, "\nMoved. Start the server with this URL in --database, DORMOUSE_DATABASE or the server file.")
-			})
-		},
+			printTable(out, rows)
+			fmt.Fprintln(out, "\nMoved. Start the server with this URL in --database, DORMOUSE_DATABASE or the server file.")
+		})
 	}
 	addSettingFlags(cmd, func(flag string) bool { return flag == "data" })
 	addJSONFlag(cmd)

@@ -11,24 +11,20 @@ import (
 
 func demoCommand() *cobra.Command {
 	var address, data string
-	cmd := &cobra.Command{
-		Use:   "demo",
-		Short: "Watch a sample app sleep and wake, with no Docker needed",
-		Args:  argsBetween(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if data == "" {
-				cache, err := os.UserCacheDir()
-				if err != nil {
-					cache = os.TempDir()
-				}
-				data = filepath.Join(cache, "dormouse-demo")
-			}
-			data, err := filepath.Abs(data)
+	cmd := newCommand("demo", "Watch a sample app sleep and wake, with no Docker needed")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if data == "" {
+			cache, err := os.UserCacheDir()
 			if err != nil {
-				return err
+				cache = os.TempDir()
 			}
-			return demo.Run(cmd.Context(), address, data, cmd.OutOrStdout())
-		},
+			data = filepath.Join(cache, "dormouse-demo")
+		}
+		data, err := filepath.Abs(data)
+		if err != nil {
+			return err
+		}
+		return demo.Run(cmd.Context(), address, data, cmd.OutOrStdout())
 	}
 	cmd.Flags().StringVar(&address, "http", "", "`address` to serve on (default 127.0.0.1:8080, or a free port)")
 	cmd.Flags().StringVar(&data, "data", "", "`directory` for the tenants' notes (default dormouse-demo in your cache directory)")

@@ -2,6 +2,7 @@ package main
 
 import (
 	"compress/gzip"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -25,17 +26,15 @@ type exportResult struct {
 }
 
 func exportCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "export TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Write a tenant's state as plain files, or as a tar file", Args: argsBetween(2, 2),
-	}
+	cmd := newCommand("export TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", "Write a tenant's state as plain files, or as a tar file")
 	id := cmd.Flags().String("snapshot", "", "the snapshot's `id` (default: one of the state as it is now)")
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, rest []string) error {
+	return asTenantClient(cmd, func(ctx context.Context, client api.TenantClient, out printer, rest []string) error {
 		target := rest[0]
 		if err := checkExportTarget(target); err != nil {
 			return err
 		}
 		stop := showProgress(cmd, sinkProgress(client))
-		content, err := client.Export(cmd.Context(), *id)
+		content, err := client.Export(ctx, *id)
 		stop()
 		if err != nil {
 			return err

@@ -1,8 +1,8 @@
 package main
 
 import (
+	"context"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,34 +11,28 @@ import (
 )
 
 func listFilesCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "ls TENANT [PATH]", Short: "List a directory of a tenant's state", Args: argsBetween(1, 2)}
-	call := func(client api.TenantClient, path []string) (api.Listing, error) {
-		return client.List(cmd.Context(), strings.Join(path, ""))
-	}
-	return asTenantClient(cmd, callAndPrint(call, func(out printer, listing api.Listing) { printFiles(out, listing.Entries...) }))
+	cmd := newCommand("ls TENANT [PATH]", "List a directory of a tenant's state")
+	return asTenantClient(cmd, callWithArg(api.TenantClient.List, func(out printer, listing api.Listing) { printFiles(out, listing.Entries...) }))
 }
 
 func statCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "stat TENANT PATH", Short: "Describe a path of a tenant's state", Args: argsBetween(2, 2)}
-	call := func(client api.TenantClient, path []string) (api.File, error) {
-		return client.Stat(cmd.Context(), path[0])
-	}
-	return asTenantClient(cmd, callAndPrint(call, printFile))
+	cmd := newCommand("stat TENANT PATH", "Describe a path of a tenant's state")
+	return asTenantClient(cmd, callWithArg(api.TenantClient.Stat, printFile))
 }
 
 func readCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "read TENANT PATH", Short: "Copy a file of a tenant's state to standard output", Args: argsBetween(2, 2)}
-	return asTenantClient(cmd, func(client api.TenantClient, out printer, path []string) error {
-		return client.Read(cmd.Context(), path[0], out)
+	cmd := newCommand("read TENANT PATH", "Copy a file of a tenant's state to standard output")
+	return asTenantClient(cmd, func(ctx context.Context, client api.TenantClient, out printer, path []string) error {
+		return client.Read(ctx, path[0], out)
 	})
 }
 
 func writeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "write TENANT PATH", Short: "Copy standard input to a file of a tenant's state", Args: argsBetween(2, 2)}
-	call := func(client api.TenantClient, path []string) (api.File, error) {
-		return client.Write(cmd.Context(), path[0], cmd.InOrStdin())
+	cmd := newCommand("write TENANT PATH", "Copy standard input to a file of a tenant's state")
+	call := func(client api.TenantClient, ctx context.Context, path string) (api.File, error) {
+		return client.Write(ctx, path, cmd.InOrStdin())
 	}
-	return asTenantClient(cmd, callAndPrint(call, printFile))
+	return asTenantClient(cmd, callWithArg(call, printFile))
 }
 
 func printFile(out printer, file api.File) { printFiles(out, file) }

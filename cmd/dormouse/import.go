@@ -5,6 +5,7 @@ import (
 	"bufio"
 	"bytes"
 	"compress/gzip"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -18,17 +19,15 @@ import (
 )
 
 func importCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "import TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", Short: "Put files into a tenant's state", Args: argsBetween(2, 2),
-		Long: `Put files into a tenant's state, whether or not it has a container. A new
+	cmd := newCommand("import TENANT DIRECTORY|FILE.tar|FILE.tar.gz|-", "Put files into a tenant's state")
+	cmd.Long = `Put files into a tenant's state, whether or not it has a container. A new
 tenant is made. Nothing is removed.
 
 Where the tenant has changed a file too, it keeps its own, and the imported one
-is put beside it as NAME.conflict-XXXXXXXX.EXT.`,
-	}
+is put beside it as NAME.conflict-XXXXXXXX.EXT.`
 	overwrite := cmd.Flags().Bool("overwrite", false, "replace files that the tenant has changed too")
-	call := func(client api.TenantClient, source []string) (api.Imported, error) {
-		file, total, err := openImportSource(source[0], cmd.InOrStdin())
+	call := func(client api.TenantClient, ctx context.Context, source string) (api.Imported, error) {
+		file, total, err := openImportSource(source, cmd.InOrStdin())
 		if err != nil {
 			return api.Imported{}, err
 		}
@@ -39,12 +38,12 @@ is put beside it as NAME.conflict-XXXXXXXX.EXT.`,
 			content, err = checkTar(content)
 		}
 		if err != nil {
-			return api.Imported{}, fmt.Errorf("read %s: %w", source[0], err)
+			return api.Imported{}, fmt.Errorf("read %s: %w", source, err)
 		}
 		defer showProgress(cmd, counter.progress)()
-		return client.Import(cmd.Context(), content, *overwrite)
+		return client.Import(ctx, content, *overwrite)
 	}
-	return asTenantClient(cmd, callAndPrint(call, printImported))
+	return asTenantClient(cmd, callWithArg(call, printImported))
 }
 
 // openImportSource opens what is to be imported: stdin for "-", a file, or a directory, which it packs as a

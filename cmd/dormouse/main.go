@@ -5,13 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
+	"dormouse/internal/api"
 	"dormouse/internal/launcher"
 	"dormouse/provider"
 )
@@ -49,22 +50,26 @@ func defaultToInstalledFile() {
 	}
 }
 
-// anyNumber is the upper limit for a command that takes any number of arguments.
-const anyNumber = math.MaxInt
+// newCommand returns a command that takes the arguments which its usage line shows.
+func newCommand(usage, short string) *cobra.Command {
+	return &cobra.Command{Use: usage, Short: short, Args: checkArgCount}
+}
 
-// argsBetween returns a check that a command has from least to most arguments. Its error shows the command's usage.
-func argsBetween(least, most int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if len(args) < least || len(args) > most {
-			return fmt.Errorf(`write it as "%s"; see "%s --help"`, cmd.UseLine(), cmd.CommandPath())
-		}
-		return nil
+// checkArgCount returns an error unless the number of arguments fits cmd's usage
+// line. There, brackets mark an optional argument, and "..." one that may be repeated.
+func checkArgCount(cmd *cobra.Command, args []string) error {
+	placeholders := strings.Fields(strings.ReplaceAll(cmd.Use, " -- ", " "))[1:]
+	required := len(placeholders) - strings.Count(cmd.Use, "[")
+	if len(args) < required || len(args) > len(placeholders) && !strings.Contains(cmd.Use, "...") {
+		return fmt.Errorf(`write it as "%s"; see "%s --help"`, cmd.UseLine(), cmd.CommandPath())
 	}
+	return nil
 }
 
 // groupCommand returns a command that only groups its subcommands, and prints its help if it is run alone.
 func groupCommand(name, short string, subcommands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Args: argsBetween(0, 0), RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd := newCommand(name, short)
+	cmd.RunE = func(*cobra.Command, []string) error { return cmd.Help() }
 	cmd.AddCommand(subcommands...)
 	return cmd
 }
@@ -83,7 +88,12 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(
 		serveCommand(), demoCommand(), demoAppCommand(), checkCommand(),
-		statusCommand(), wakeCommand(), sleepCommand(), eventsCommand(), dashboardCommand(), tenantCommand(), poolCommand(), cacheCommand(), backupCommand(), databaseCommand(), nodeCommand(), versionCommand(),
+		statusCommand(), eventsCommand(), dashboardCommand(),
+		serviceAction("wake", "Wake a service, and wait until it is ready", api.Client.Wake, "is ready"),
+		serviceAction("sleep", "Put a service to sleep now, unless it is in use", api.Client.Sleep, "is napping"),
+		groupCommand("pool", "Look after the pools of workloads", acceptSinkCommand()),
+		groupCommand("database", "Move the database to PostgreSQL", moveCommand()),
+		tenantCommand(), cacheCommand(), backupCommand(), nodeCommand(), versionCommand(),
 	)
 	addCompletions(root)
 	return root

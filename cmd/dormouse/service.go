@@ -3,25 +3,36 @@ package main
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"dormouse/internal/api"
 )
 
-func wakeCommand() *cobra.Command {
-	return serviceAction("wake", "Wake a service, and wait until it is ready", api.Client.Wake, "is ready")
-}
-
-func sleepCommand() *cobra.Command {
-	return serviceAction("sleep", "Put a service to sleep now, unless it is in use", api.Client.Sleep, "is napping")
-}
-
 // serviceAction returns a command that calls act for the service that its argument names, and then prints that name and outcome.
 func serviceAction(name, short string, act func(api.Client, context.Context, string) (api.Service, error), outcome string) *cobra.Command {
-	cmd := &cobra.Command{Use: name + " NAME", Short: short, Args: argsBetween(1, 1)}
-	call := func(client api.Client, args []string) (api.Service, error) {
-		return act(client, cmd.Context(), args[0])
-	}
-	return asClient(cmd, callAndPrint(call, func(out printer, s api.Service) { fmt.Fprintln(out, s.Name, outcome) }))
+	cmd := newCommand(name+" NAME", short)
+	return asClient(cmd, callWithArg(act, func(out printer, s api.Service) { fmt.Fprintln(out, s.Name, outcome) }))
+}
+
+func eventsCommand() *cobra.Command {
+	cmd := newCommand("events", "Print sleeps and wakes as they happen")
+	return asClient(cmd, func(ctx context.Context, client api.Client, out printer, _ []string) error {
+		err := client.Events(ctx, func(e api.Event) error {
+			return printResult(out, e, func() {
+				if e.TookSeconds > 0 {
+					e.Message += " after " + formatSeconds(e.TookSeconds)
+				}
+				if e.Error != "" {
+					e.Message += ": " + e.Error
+				}
+				fmt.Fprintf(out, "%s  %-14s  %s: %s\n", e.Timestamp.Local().Format(time.TimeOnly), e.Type, stripControls(e.Service), stripControls(e.Message))
+			})
+		})
+		if ctx.Err() != nil {
+			return nil // Ctrl-C is how this command is meant to end
+		}
+		return err
+	})
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -13,14 +14,14 @@ import (
 )
 
 func syncCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "sync TENANT", Short: "Take a snapshot of a tenant's state now", Args: argsBetween(1, 1)}
+	cmd := newCommand("sync TENANT", "Take a snapshot of a tenant's state now")
 	name := cmd.Flags().String("name", "", "a `name` for the snapshot, which is then never pruned")
-	call := func(client api.TenantClient, _ []string) (api.Synced, error) {
+	call := func(client api.TenantClient, ctx context.Context) (api.Synced, error) {
 		if cmd.Flags().Changed("name") && *name == "" {
 			return api.Synced{}, errors.New("the name is empty; give one, or leave --name out")
 		}
 		defer showProgress(cmd, sinkProgress(client))()
-		return client.SyncAs(cmd.Context(), *name)
+		return client.SyncAs(ctx, *name)
 	}
 	return asTenantClient(cmd, callAndPrint(call, func(out printer, synced api.Synced) {
 		if r := synced.Results[0]; r.BytesTransferred > 0 {
@@ -45,9 +46,8 @@ func pauseClause(synced api.Synced) string {
 }
 
 func snapshotsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "snapshots TENANT", Short: "List a tenant's snapshots, newest first", Args: argsBetween(1, 1)}
-	call := func(client api.TenantClient, _ []string) (api.History, error) { return client.Snapshots(cmd.Context()) }
-	return asTenantClient(cmd, callAndPrint(call, func(out printer, h api.History) { printSnapshots(out, cmd.Flags().Arg(0), h.Snapshots) }))
+	cmd := newCommand("snapshots TENANT", "List a tenant's snapshots, newest first")
+	return asTenantClient(cmd, callAndPrint(api.TenantClient.Snapshots, func(out printer, h api.History) { printSnapshots(out, cmd.Flags().Arg(0), h.Snapshots) }))
 }
 
 // printSnapshots prints a table of a tenant's snapshots, or how to take one if there are none.
@@ -89,24 +89,19 @@ func snapshotNote(s api.Snapshot) string {
 }
 
 func deleteSnapshotCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "delete-snapshot TENANT SNAPSHOT", Short: "Delete a snapshot other than the current one, by its id or name", Args: argsBetween(2, 2)}
-	call := func(client api.TenantClient, id []string) (api.History, error) {
-		return client.DeleteSnapshot(cmd.Context(), id[0])
-	}
-	return asTenantClient(cmd, callAndPrint(call, func(out printer, left api.History) { printSnapshots(out, cmd.Flags().Arg(0), left.Snapshots) }))
+	cmd := newCommand("delete-snapshot TENANT SNAPSHOT", "Delete a snapshot other than the current one, by its id or name")
+	return asTenantClient(cmd, callWithArg(api.TenantClient.DeleteSnapshot, func(out printer, left api.History) { printSnapshots(out, cmd.Flags().Arg(0), left.Snapshots) }))
 }
 
 func restoreCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "restore TENANT SNAPSHOT", Short: "Take a tenant back to a snapshot", Args: argsBetween(2, 2),
-		Long: `Take a tenant back to a snapshot, given by its id or its name.
+	cmd := newCommand("restore TENANT SNAPSHOT", "Take a tenant back to a snapshot")
+	cmd.Long = `Take a tenant back to a snapshot, given by its id or its name.
 
 The state that this replaces gets a snapshot first, so it can be undone. A claim
-goes on in a new container, and its requests are held meanwhile.`,
-	}
-	call := func(client api.TenantClient, id []string) (api.Tenant, error) {
+goes on in a new container, and its requests are held meanwhile.`
+	call := func(client api.TenantClient, ctx context.Context, id string) (api.Tenant, error) {
 		defer showProgress(cmd, sinkProgress(client))()
-		return client.Restore(cmd.Context(), id[0])
+		return client.Restore(ctx, id)
 	}
-	return asTenantClient(cmd, callAndPrint(call, printTenant))
+	return asTenantClient(cmd, callWithArg(call, printTenant))
 }

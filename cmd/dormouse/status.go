@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -14,18 +15,14 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "status [NAME]",
-		Short: "Show what each service is doing and any faults, or why one is awake",
-		Args:  argsBetween(0, 1),
-	}
-	return asClient(cmd, func(client api.Client, out printer, args []string) error {
-		overview, err := client.Overview(cmd.Context())
+	cmd := newCommand("status [NAME]", "Show what each service is doing and any faults, or why one is awake")
+	return asClient(cmd, func(ctx context.Context, client api.Client, out printer, args []string) error {
+		overview, err := client.Overview(ctx)
 		if err != nil {
 			return err
 		}
 		if len(args) == 1 {
-			service, err := client.Service(cmd.Context(), args[0])
+			service, err := client.Service(ctx, args[0])
 			if err != nil {
 				return err
 			}
@@ -41,7 +38,7 @@ func statusCommand() *cobra.Command {
 			printPools(out, overview.Pools, true)
 			if len(args) == 0 && len(overview.Nodes) > 0 {
 				fmt.Fprintln(out)
-				printNodes(out, overview.Nodes)
+				printNodes(out, api.NodeList{Nodes: overview.Nodes})
 			}
 			printWarnings(out, overview, "its services are neither woken nor put to sleep")
 		})
@@ -109,4 +106,20 @@ func serviceNote(s api.Service) string {
 		return "stays awake"
 	}
 	return ""
+}
+
+// dashboardLink is the result of "dormouse dashboard".
+type dashboardLink struct {
+	URL string `json:"url"`
+}
+
+func dashboardCommand() *cobra.Command {
+	cmd := newCommand("dashboard", "Print a link to the dashboard, already signed in")
+	cmd.Long = "Print a link to the dashboard, already signed in. The link holds the admin token, so keep it to yourself."
+	call := func(client api.Client, ctx context.Context) (dashboardLink, error) {
+		// Try the address and the token first, since a failure is better explained here than in a browser.
+		_, err := client.Overview(ctx)
+		return dashboardLink{client.DashboardURL()}, err
+	}
+	return asClient(cmd, callAndPrint(call, func(out printer, l dashboardLink) { fmt.Fprintln(out, l.URL) }))
 }

@@ -8,13 +8,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dormouse/config"
 	"dormouse/internal/api"
 	"dormouse/internal/store"
 )
 
 func tenantCommand() *cobra.Command {
 	cmd := groupCommand("tenant", "Claim, release and reach into tenants' containers",
-		tenantListCommand(),
+		asClient(newCommand("list", "List the known tenants"), callAndPrint(api.Client.Tenants, printTenants)),
 		claimCommand(),
 		tenantAction("release", "End a tenant's claim, and wait until its files are in the sink", api.TenantClient.Release),
 		tenantAction("status", "Show where a tenant stands", api.TenantClient.Status),
@@ -29,10 +30,10 @@ func tenantCommand() *cobra.Command {
 // tenantAction returns a command that calls act for the tenant that its
 // argument names, with a progress bar, and prints that tenant.
 func tenantAction(name, short string, act func(api.TenantClient, context.Context) (api.Tenant, error)) *cobra.Command {
-	cmd := &cobra.Command{Use: name + " TENANT", Short: short, Args: argsBetween(1, 1)}
-	call := func(client api.TenantClient, _ []string) (api.Tenant, error) {
+	cmd := newCommand(name+" TENANT", short)
+	call := func(client api.TenantClient, ctx context.Context) (api.Tenant, error) {
 		defer showProgress(cmd, sinkProgress(client))()
-		return act(client, cmd.Context())
+		return act(client, ctx)
 	}
 	return asTenantClient(cmd, callAndPrint(call, printTenant))
 }
@@ -49,23 +50,19 @@ func claimCommand() *cobra.Command {
 	return cmd
 }
 
-func tenantListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the known tenants", Args: argsBetween(0, 0)}
-	call := func(client api.Client, _ []string) (api.TenantPage, error) { return client.Tenants(cmd.Context()) }
-	return asClient(cmd, callAndPrint(call, func(out printer, all api.TenantPage) { printTenants(out, all.Tenants) }))
+func printTenant(out printer, t api.Tenant) {
+	printTenants(out, api.TenantPage{Tenants: []api.Tenant{t}})
 }
 
-func printTenant(out printer, t api.Tenant) { printTenants(out, []api.Tenant{t}) }
-
 // printTenants prints a table of tenants, followed by warnings about their damaged snapshots, failed uploads and conflicts.
-func printTenants(out printer, tenants []api.Tenant) {
-	if len(tenants) == 0 {
+func printTenants(out printer, page api.TenantPage) {
+	if len(page.Tenants) == 0 {
 		fmt.Fprintln(out, `No tenants. Make one with "dormouse tenant claim NAME".`)
 		return
 	}
 	rows := [][]string{{"TENANT", "POOL", "STATE", "CONTAINER", "SYNCED", "NOTE"}}
 	var warnings []string
-	for _, t := range tenants {
+	for _, t := range page.Tenants {
 		note := string(t.ServiceState)
 		if t.Expiry != nil {
 			note = fmt.Sprintf("%s after %s", t.Expiry.Reason, formatSeconds(t.Expiry.ElapsedSeconds))
@@ -111,4 +108,30 @@ func syncSummary(s *api.SyncStatus) string {
 		return fmt.Sprintf("failing, %d pending", s.PendingCount)
 	}
 	return string(s.State)
+}
+
+func execCommand() *cobra.Command {
+	cmd := newCommand("exec TENANT -- COMMAND...", "Run a command in a tenant's container, and exit as it does")
+	timeout := cmd.Flags().String("timeout", "", "`time` that the command may take (default 5m)")
+	return asTenantClient(cmd, func(ctx context.Context, client api.TenantClient, out printer, command []string) error {
+		limit, err := config.ParseDuration(cmp.Or(*timeout, "0"))
+		if err != nil {
+			return fmt.Errorf("--timeout: %w", err)
+		}
+		result, err := client.Exec(ctx, api.Request{Command: command, TimeoutSeconds: limit.Seconds()})
+		if err != nil {
+			return err
+		}
+		err = printResult(out, result, func() {
+			fmt.Fprint(out, result.Stdout)
+			fmt.Fprint(cmd.ErrOrStderr(), result.Stderr)
+			if result.Truncated {
+				fmt.Fprintln(cmd.ErrOrStderr(), "dormouse: the output was cut short; have the command write it to a file of the state directory")
+			}
+		})
+		if err == nil && result.ExitCode != 0 {
+			return exitError(result.ExitCode)
+		}
+		return err
+	})
 }

@@ -31,14 +31,10 @@ func currentBuild() buildInfo {
 }
 
 func versionCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "version",
-		Short: "Print the version",
-		Args:  argsBetween(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			out, b := newPrinter(cmd), currentBuild()
-			return printResult(out, b, func() { fmt.Fprintln(out, "dormouse", b.Version, b.Go, b.Platform) })
-		},
+	cmd := newCommand("version", "Print the version")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		out, b := newPrinter(cmd), currentBuild()
+		return printResult(out, b, func() { fmt.Fprintln(out, "dormouse", b.Version, b.Go, b.Platform) })
 	}
 	addJSONFlag(cmd)
 	return cmd

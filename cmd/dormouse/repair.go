@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 
 	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
@@ -24,16 +25,14 @@ type verifyFailure struct {
 }
 
 func verifyCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "verify [TENANT]", Short: "Read snapshots back from the sink, and mend them from the local copy", Args: argsBetween(0, 1),
-		Long: `Read every snapshot of a tenant back from the sink, and check each byte. What is
+	cmd := newCommand("verify [TENANT]", "Read snapshots back from the sink, and mend them from the local copy")
+	cmd.Long = `Read every snapshot of a tenant back from the sink, and check each byte. What is
 missing or damaged is uploaded again from the local copy, as far as that has it.
 Without a tenant, all are verified, one after another. Tenants keep working meanwhile.
 
-The exit code is 1 if damage is left, or a tenant could not be verified.`,
-	}
+The exit code is 1 if damage is left, or a tenant could not be verified.`
 	pool := cmd.Flags().String("pool", "", "the pool's `id`, where several fit or to verify only its tenants")
-	return asClient(cmd, func(client api.Client, out printer, args []string) error {
+	return asClient(cmd, func(ctx context.Context, client api.Client, out printer, args []string) error {
 		if len(args) == 0 {
 			return verifyAll(cmd, client, *pool, out)
 		}
@@ -62,27 +61,26 @@ func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) 
 		return err
 	}
 	all := verifiedTenants{Tenants: []api.Verified{}, Failures: []verifyFailure{}}
+	text := out.Writer
+	if out.json {
+		text = io.Discard
+	}
 	sound := 0
 	for i, t := range tenants {
 		verified, err := verifyTenant(cmd, api.TenantClient{Client: client, ID: t.ID, Pool: t.PoolID})
 		if cmd.Context().Err() != nil {
 			return err
 		}
+		fmt.Fprintf(text, "[%d/%d] ", i+1, len(tenants))
 		if err != nil {
 			all.Failures = append(all.Failures, verifyFailure{t.ID, t.PoolID, err.Error()})
-		} else {
-			all.Tenants = append(all.Tenants, verified)
+			fmt.Fprintf(text, "%s@%s: not verified: %s\n", t.ID, t.PoolID, stripControls(err.Error()))
+			continue
 		}
+		all.Tenants = append(all.Tenants, verified)
+		printVerified(text, verified)
 		if verified.Sound {
 			sound++
-		}
-		switch {
-		case out.json:
-		case err != nil:
-			fmt.Fprintf(out, "[%d/%d] %s@%s: not verified: %s\n", i+1, len(tenants), t.ID, t.PoolID, stripControls(err.Error()))
-		default:
-			fmt.Fprintf(out, "[%d/%d] ", i+1, len(tenants))
-			printVerified(out, verified)
 		}
 	}
 	err = printResult(out, all, func() {
@@ -109,7 +107,7 @@ func tenantsOf(ctx context.Context, client api.Client, pool string) (tenants []a
 }
 
 // printVerified prints whether a tenant's snapshots are sound, repaired or damaged, with a line for each problem.
-func printVerified(out printer, v api.Verified) {
+func printVerified(out io.Writer, v api.Verified) {
 	outcome := "sound"
 	switch {
 	case !v.Sound:
@@ -127,4 +125,16 @@ func printVerified(out printer, v api.Verified) {
 	for _, d := range v.Damaged {
 		fmt.Fprintf(out, "  %s cannot be restored: %s\n", d.SnapshotID, stripControls(d.Error))
 	}
+}
+
+func acceptSinkCommand() *cobra.Command {
+	cmd := newCommand("accept-sink POOL", "Give up a pool's lost sink for the one that is in its place")
+	cmd.Long = `Give up a pool's lost sink for the empty or other one that is in its place. Every
+local copy is then uploaded, and evictions go on.
+
+Do not run this for a disk that is only not mounted: what is evicted to its
+empty mount point is hidden when the disk comes back.`
+	return asClient(cmd, callWithArg(api.Client.AcceptSink, func(out printer, pool api.Pool) {
+		fmt.Fprintf(out, "The sink of %s is the one that is there now.\n", pool.ID)
+	}))
 }
