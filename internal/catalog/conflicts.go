@@ -26,7 +26,7 @@ func (p *plan) dropDuplicates(entries []*entry) []*entry {
 	})
 	byReplica, byName := map[engine.Replica]*entry{}, map[string]*entry{}
 	entries = slices.DeleteFunc(entries, func(e *entry) bool {
-		replica, isReplica := e.replica()
+		replica := e.replica()
 		if kept := byReplica[replica]; kept != nil {
 			p.dependsOnState[e], p.dependsOnState[kept] = true, true
 			return true
@@ -38,7 +38,7 @@ func (p *plan) dropDuplicates(entries []*entry) []*entry {
 			return true
 		}
 		byName[e.container.Name] = e
-		if isReplica {
+		if replica.Number != "" {
 			byReplica[replica] = e
 		}
 		return false

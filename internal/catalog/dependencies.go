@@ -27,7 +27,7 @@ type dependencyGraph struct {
 	complete bool
 	byName   map[string]*entry
 	byAlias  map[string]*entry
-	// byIdentity has all replicas of each service that is in a scope.
+	// byIdentity has all replicas of each service that Compose or Swarm names.
 	byIdentity map[engine.Identity][]*entry
 	added      map[*entry]*plannedService
 	// path is the chain of services that add is working on, with the outermost first.
@@ -45,8 +45,8 @@ func newDependencyGraph(entries []*entry, p *plan, complete bool) *dependencyGra
 		for _, route := range e.service.Routes {
 			g.byAlias[route.Alias] = cmp.Or(g.byAlias[route.Alias], e)
 		}
-		if id := e.identity(); id.Scope != "" {
-			g.byIdentity[id] = append(g.byIdentity[id], e)
+		if r := e.replica(); r.Grouped {
+			g.byIdentity[r.Identity] = append(g.byIdentity[r.Identity], e)
 		}
 	}
 	return g
@@ -93,7 +93,7 @@ func (g *dependencyGraph) add(e *entry) *plannedService {
 // own engine first, then the names of all engines' containers, and last, as GoDoxy does, their aliases.
 func (g *dependencyGraph) resolve(from *entry, d config.Dependency) []*entry {
 	// An optional dependency was recorded by Compose, which never refers to anything outside its project.
-	if replicas := g.byIdentity[from.identity().Sibling(d.Name)]; len(replicas) > 0 || d.Optional {
+	if replicas := g.byIdentity[from.replica().Sibling(d.Name)]; len(replicas) > 0 || d.Optional {
 		return replicas
 	}
 	lower := strings.ToLower(d.Name) // the names of processes, and aliases, are kept in lower case
@@ -109,7 +109,7 @@ func (g *dependencyGraph) resolve(from *entry, d config.Dependency) []*entry {
 // spellingCandidates lists the conditions and names that a misspelt word in e's dependencies may have meant.
 func (g *dependencyGraph) spellingCandidates(e *entry) []string {
 	names := slices.AppendSeq([]string{string(config.Started), string(config.Healthy), string(config.Completed)}, maps.Keys(g.byName))
-	own := e.identity()
+	own := e.replica()
 	for id := range g.byIdentity {
 		if id == own.Sibling(id.Name) {
 			names = append(names, id.Name)

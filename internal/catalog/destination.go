@@ -83,7 +83,7 @@ func (s *plannedService) portAt(address destination) (port config.Port, ok bool)
 			return published.Port, true
 		}
 	}
-	if strings.EqualFold(c.Name, address.host) || strings.EqualFold(s.identity().Name, address.host) {
+	if strings.EqualFold(c.Name, address.host) || strings.EqualFold(s.replica().Name, address.host) {
 		return address.port, true
 	}
 	onHost := s.source.OnHost // a process has no networks in a preview

@@ -59,14 +59,8 @@ func (e *entry) readSettings(c provider.Container) {
 	e.requested = reuseRoutes(e.requested, e.service.Routes)
 }
 
-// identity returns the engine, scope and name of the service that the container runs.
-func (e *entry) identity() engine.Identity { return e.source.Identify(e.container).Identity }
-
-// replica returns the key that the container shares with any container that replaces it. ok is false if it has no such key.
-func (e *entry) replica() (key engine.Replica, ok bool) {
-	key = e.source.Identify(e.container)
-	return key, key.Number != ""
-}
+// replica returns the identity of the service that the container runs, and the container's number in it.
+func (e *entry) replica() engine.Replica { return e.source.Identify(e.container) }
 
 // reuseRoutes returns a pointer for each of routes. For a route that is unchanged, apart
 // from its place in a file, that is the pointer from previous, so that the proxy keeps the

@@ -160,7 +160,7 @@ func (c *Catalog) staleDuplicates(src *source, container provider.Container) (id
 	defer c.mu.Unlock()
 	own := src.Identify(container)
 	for id, e := range src.entries {
-		if other, ok := e.replica(); ok && other == own && e.stale && id != container.ID {
+		if own.Number != "" && e.replica() == own && e.stale && id != container.ID {
 			ids = append(ids, id)
 		}
 	}

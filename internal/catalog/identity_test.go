@@ -83,3 +83,18 @@ func TestDependencyOnAnotherEngineIsFoundByItsContainerName(t *testing.T) {
 	})
 	same(t, describe(v), "p-app[p-app]>p-db p-db[]")
 }
+
+func TestServiceLabelWithoutAProjectStillNamesADependency(t *testing.T) {
+	v := Preview(defaults(), []*engine.Engine{docker(nil)}, [][]provider.Container{{
+		container("app", "proxy.depends_on=db"), container("postgres", "com.docker.compose.service=db"),
+	}})
+	same(t, describe(v), "app[app]>postgres postgres[]")
+}
+
+func TestOneOffContainerIsNoReplicaOfTheServiceWhoseNameItHas(t *testing.T) {
+	oneOff := named("db", composed("p", "app", "com.docker.compose.oneoff=True"))
+	v := Preview(defaults(), []*engine.Engine{docker(nil)}, [][]provider.Container{{
+		composed("p", "app", "proxy.depends_on=db"), composed("p", "db"), oneOff,
+	}})
+	same(t, describe(v), "p-app[p-app]>p-db p-db[]")
+}

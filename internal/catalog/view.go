@@ -98,7 +98,7 @@ func (s *plannedService) view() Service {
 	service := Service{
 		Watched: s.watched, Name: s.container.Name, Engine: s.source.Name,
 		Sleep: s.container.SafeSleep(s.sleepSettings()), Routes: s.routes, Sablier: s.service.Sablier, Share: s.source.shared,
-		BehindTraefik: isBehindTraefik(s.container.Labels), scopedName: s.identity().Name,
+		BehindTraefik: isBehindTraefik(s.container.Labels), scopedName: s.replica().Name,
 	}
 	for _, d := range s.dependencies {
 		service.DependsOn = append(service.DependsOn, d.on.container.Name)

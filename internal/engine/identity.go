@@ -28,6 +28,8 @@ type Replica struct {
 	Identity
 	// Number is empty if the engine does not number the container.
 	Number string
+	// Grouped is set if Name is a service's name from the container's labels, rather than the container's own.
+	Grouped bool
 }
 
 // Identify returns the identity and the replica number of one of the engine's containers.
@@ -36,5 +38,5 @@ func (e *Engine) Identify(c provider.Container) Replica {
 	if e.locate != nil {
 		scope, name, number = e.locate(c)
 	}
-	return Replica{Identity{Engine: e.Name, Scope: scope, Name: cmp.Or(name, c.Name)}, number}
+	return Replica{Identity{Engine: e.Name, Scope: scope, Name: cmp.Or(name, c.Name)}, number, name != ""}
 }

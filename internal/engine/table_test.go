@@ -83,11 +83,11 @@ func TestIdentityIsEngineScopeAndName(t *testing.T) {
 		labels map[string]string
 		want   Replica
 	}{
-		{Docker(), composed, Replica{Identity{"docker", "p", "web"}, "2"}},
-		{Docker(), oneOff, Replica{Identity{"docker", "p", "p_web"}, ""}},
-		{Docker(), nil, Replica{Identity{"docker", "", "p_web"}, ""}},
-		{Swarm(), map[string]string{config.StackLabel: "p"}, Replica{Identity{"swarm", "p", "web"}, ""}},
-		{Process(), composed, Replica{Identity{"process", "", "p_web"}, ""}},
+		{Docker(), composed, Replica{Identity{"docker", "p", "web"}, "2", true}},
+		{Docker(), oneOff, Replica{Identity{"docker", "p", "p_web"}, "", false}},
+		{Docker(), nil, Replica{Identity{"docker", "", "p_web"}, "", false}},
+		{Swarm(), map[string]string{config.StackLabel: "p"}, Replica{Identity{"swarm", "p", "web"}, "", true}},
+		{Process(), composed, Replica{Identity{"process", "", "p_web"}, "", false}},
 	} {
 		if got := tc.engine.Identify(provider.Container{Name: "p_web", Labels: tc.labels}); got != tc.want {
 			t.Errorf("%v: got %+v; want %+v", tc.labels, got, tc.want)
