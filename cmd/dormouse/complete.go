@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -62,16 +63,17 @@ type choice struct{ word, note string }
 // choiceLister asks the server for the choices of one kind of argument.
 type choiceLister func(context.Context, api.TenantClient) ([]choice, error)
 
-// completeFromServer returns a completion function that gets its choices by calling list with a client for
-// the running server. It offers those that begin with what has been typed.
+// completeFromServer returns a completion function that calls list with a client for the running server, and for
+// the tenant and pool that have been typed so far. It offers the choices that begin with the word being typed.
 func completeFromServer(list choiceLister) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 		defer cancel()
 		var choices []choice
-		client, err := completionClient(cmd, args)
+		client, _, err := newClient(cmd)
 		if err == nil {
-			choices, err = list(ctx, client)
+			pool, _ := cmd.Flags().GetString("pool") // it is empty for a command without that flag
+			choices, err = list(ctx, api.TenantClient{Client: client, ID: cmp.Or(args...), Pool: pool})
 		}
 		if err != nil {
 			cobra.CompDebugln(err.Error(), false) // the command reports the error when it is run
@@ -84,18 +86,6 @@ func completeFromServer(list choiceLister) cobra.CompletionFunc {
 		}
 		return offered, cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveKeepOrder
 	}
-}
-
-// completionClient returns a client for the server that cmd would talk to, with the tenant and the pool that have been typed so far.
-func completionClient(cmd *cobra.Command, args []string) (client api.TenantClient, err error) {
-	if len(args) > 0 {
-		client.ID = args[0]
-	}
-	if pool := cmd.Flags().Lookup("pool"); pool != nil {
-		client.Pool = pool.Value.String()
-	}
-	client.Client, _, err = newClient(cmd)
-	return client, err
 }
 
 // serviceChoices lists the server's services for completion, each with its state.

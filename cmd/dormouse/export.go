@@ -88,8 +88,7 @@ func checkExportTarget(target string) error {
 func writeExport(content io.Reader, target string, stdout, stderr io.Writer) error {
 	switch {
 	case target == "-":
-		_, err := io.Copy(stdout, content)
-		return err
+		return copyTo(stdout, content, false)
 	case isTarFile(target):
 		return writeTarFile(content, target, !hasExtension(target, ".tar"))
 	}

@@ -74,7 +74,6 @@ func groupCommand(name, short string, subcommands ...*cobra.Command) *cobra.Comm
 	return cmd
 }
 
-// rootCommand returns the dormouse command, with all its subcommands.
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "dormouse",

@@ -32,7 +32,6 @@ func nodeAction(name, short string, act func(api.Client, context.Context, string
 	return asClient(cmd, callWithArg(call, func(out printer, node api.Node) { printNodes(out, api.NodeList{Nodes: []api.Node{node}}) }))
 }
 
-// printNodes prints a table of cluster nodes.
 func printNodes(out printer, list api.NodeList) {
 	rows := [][]string{{"NODE", "HOST", "ADDRESS", "STATE", "CLAIMS", "NOTE"}}
 	for _, n := range list.Nodes {

@@ -65,26 +65,27 @@ func printFaults(w io.Writer, faults config.Faults) {
 	}
 }
 
+// printSection prints a blank line and a table, unless the table has only its heading.
+func printSection(w io.Writer, rows [][]string) {
+	if len(rows) > 1 {
+		fmt.Fprintln(w)
+		printTable(w, rows)
+	}
+}
+
 // printStaticRoutes prints a table of static routes, or nothing if there are none.
 func printStaticRoutes(w io.Writer, routes []api.Route) {
-	if len(routes) == 0 {
-		return
-	}
 	rows := [][]string{{"STATIC ROUTE", "TARGET"}}
 	for _, route := range routes {
 		from, to := describeRoute(route)
 		rows = append(rows, []string{from, to})
 	}
-	fmt.Fprintln(w)
-	printTable(w, rows)
+	printSection(w, rows)
 }
 
 // printPools prints a table of pools, or nothing if there are none. With live it gives the counts of
 // their containers, and otherwise the state that warm containers are kept in.
 func printPools(w io.Writer, pools []api.Pool, live bool) {
-	if len(pools) == 0 {
-		return
-	}
 	rows := [][]string{{"POOL", "ROUTE", "RUNS", "SIZE", "CONTAINERS"}}
 	for _, p := range pools {
 		containers := string(p.Depth) + " while warm"
@@ -98,8 +99,7 @@ func printPools(w io.Writer, pools []api.Pool, live bool) {
 		}
 		rows = append(rows, []string{p.ID, withGuardNames(cmp.Or(p.Route, "-"), p.Guards), cmp.Or(p.Image, string(p.Provider)), fmt.Sprintf("%d to %d", p.MinSize, p.MaxSize), containers})
 	}
-	fmt.Fprintln(w)
-	printTable(w, rows)
+	printSection(w, rows)
 }
 
 // printWarnings prints a warning for each unreachable engine and each failing sink, and then the

@@ -20,7 +20,9 @@ func tenantCommand() *cobra.Command {
 		tenantAction("release", "End a tenant's claim, and wait until its files are in the sink", api.TenantClient.Release),
 		tenantAction("status", "Show where a tenant stands", api.TenantClient.Status),
 		tenantAction("delete", "Forget a tenant, and delete its files and snapshots for good", api.TenantClient.Delete),
-		execCommand(), listFilesCommand(), statCommand(), readCommand(), writeCommand(),
+		asTenantClient(newCommand("ls TENANT [PATH]", "List a directory of a tenant's state"), callWithArg(api.TenantClient.List, printListing)),
+		asTenantClient(newCommand("stat TENANT PATH", "Describe a path of a tenant's state"), callWithArg(api.TenantClient.Stat, printFile)),
+		execCommand(), readCommand(), writeCommand(),
 		syncCommand(), snapshotsCommand(), restoreCommand(), deleteSnapshotCommand(), verifyCommand(), exportCommand(), importCommand(),
 	)
 	cmd.Args = cobra.NoArgs // its error calls a stray argument an unknown command
@@ -41,10 +43,7 @@ func tenantAction(name, short string, act func(api.TenantClient, context.Context
 func claimCommand() *cobra.Command {
 	var startEmpty bool
 	cmd := tenantAction("claim", "Give a tenant a container, and wait until it is ready", func(client api.TenantClient, ctx context.Context) (api.Tenant, error) {
-		if startEmpty {
-			return client.ClaimOrStartEmpty(ctx)
-		}
-		return client.Claim(ctx)
+		return client.Claim(ctx, startEmpty)
 	})
 	cmd.Flags().BoolVar(&startEmpty, "start-empty", false, "if the tenant's files are lost, start it without them")
 	return cmd
@@ -134,4 +133,30 @@ func execCommand() *cobra.Command {
 		}
 		return err
 	})
+}
+
+func readCommand() *cobra.Command {
+	cmd := newCommand("read TENANT PATH", "Copy a file of a tenant's state to standard output")
+	return asTenantClient(cmd, func(ctx context.Context, client api.TenantClient, out printer, path []string) error {
+		return client.Read(ctx, path[0], out)
+	})
+}
+
+func writeCommand() *cobra.Command {
+	cmd := newCommand("write TENANT PATH", "Copy standard input to a file of a tenant's state")
+	call := func(client api.TenantClient, ctx context.Context, path string) (api.File, error) {
+		return client.Write(ctx, path, cmd.InOrStdin())
+	}
+	return asTenantClient(cmd, callWithArg(call, printFile))
+}
+
+func printFile(out printer, file api.File) { printListing(out, api.Listing{Entries: []api.File{file}}) }
+
+// printListing prints a table with each file's type, mode, size, time and name.
+func printListing(out printer, listing api.Listing) {
+	rows := [][]string{{"TYPE", "MODE", "SIZE", "MODIFIED", "NAME"}}
+	for _, f := range listing.Entries {
+		rows = append(rows, []string{f.Type, f.Mode, fmt.Sprint(f.Size), f.ModifiedAt.Local().Format(time.DateTime), f.Name})
+	}
+	printTable(out, rows)
 }

@@ -22,12 +22,11 @@ type buildInfo struct {
 // currentBuild returns this binary's version, Go version and platform. The version is the
 // release's, or else the one that the Go toolchain derived from git.
 func currentBuild() buildInfo {
-	b := buildInfo{Version: "(devel)", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		b.Version = info.Main.Version
+	var derived string
+	if info, ok := debug.ReadBuildInfo(); ok {
+		derived = info.Main.Version
 	}
-	b.Version = cmp.Or(version, b.Version)
-	return b
+	return buildInfo{Version: cmp.Or(version, derived, "(devel)"), Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 }
 
 func versionCommand() *cobra.Command {

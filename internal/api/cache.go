@@ -32,7 +32,6 @@ type Pin struct {
 	RetainUntil time.Time `json:"retainUntil,omitzero"`
 }
 
-// cacheStatus returns the cache's usage and limits.
 func (a *Admin) cacheStatus(r *http.Request) (CacheStatus, error) {
 	return CacheStatus(a.State.Cache.Status(r.Context())), nil
 }

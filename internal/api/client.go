@@ -3,15 +3,19 @@ package api
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"strings"
 	"time"
+
+	"dormouse/internal/state/cache"
 )
 
 const (
@@ -45,6 +49,63 @@ func (c Client) Wake(ctx context.Context, name string) (Service, error) {
 // Sleep puts a service to sleep, and returns once it sleeps.
 func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
 	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/sleep", nil)
+}
+
+// Tenants returns all tenants as one page.
+func (c Client) Tenants(ctx context.Context) (TenantPage, error) {
+	all, err := getAllPages(ctx, c, "/tenants", func(p TenantPage) ([]Tenant, string) { return p.Tenants, p.Next })
+	return TenantPage{Tenants: all}, err
+}
+
+// AcceptSink makes a pool use the sink that has taken the place of its earlier sink.
+func (c Client) AcceptSink(ctx context.Context, pool string) (Pool, error) {
+	return call[Pool](ctx, c, http.MethodPost, "/pools/"+escapeSegment(pool)+"/accept-sink", nil)
+}
+
+// Cache returns the cache's usage and limits.
+func (c Client) Cache(ctx context.Context) (CacheStatus, error) {
+	return call[CacheStatus](ctx, c, http.MethodGet, "/cache", nil)
+}
+
+// CacheEntries returns all of the cache's entries as one page.
+func (c Client) CacheEntries(ctx context.Context) (CachePage, error) {
+	all, err := getAllPages(ctx, c, "/cache/entries", func(p CachePage) ([]cache.Entry, string) { return p.Entries, p.Next })
+	return CachePage{Entries: all}, err
+}
+
+// Evict applies the cache's eviction policy at once. With dryRun it only reports what it would evict.
+func (c Client) Evict(ctx context.Context, dryRun bool) (Eviction, error) {
+	return callWithBody[Eviction](ctx, c, http.MethodPost, "/cache/evict", Request{DryRun: dryRun})
+}
+
+// Backup has the server write a backup of its database.
+func (c Client) Backup(ctx context.Context) (Backup, error) {
+	return call[Backup](ctx, c, http.MethodPost, "/backup", nil)
+}
+
+// Nodes lists the nodes of the cluster.
+func (c Client) Nodes(ctx context.Context) (NodeList, error) {
+	return getWithTimeout[NodeList](ctx, c, "/nodes")
+}
+
+// Drain has a node hand its tenants over to the other nodes, and returns once it has.
+func (c Client) Drain(ctx context.Context, node string) (Node, error) {
+	return call[Node](ctx, c, http.MethodPost, "/nodes/"+url.PathEscape(node)+"/drain", nil)
+}
+
+// Resume has a drained node take new claims again.
+func (c Client) Resume(ctx context.Context, node string) (Node, error) {
+	return call[Node](ctx, c, http.MethodPost, "/nodes/"+url.PathEscape(node)+"/resume", nil)
+}
+
+// DashboardURL returns a link that signs a browser in to the dashboard. The
+// token is in the link's fragment, which a browser does not send.
+func (c Client) DashboardURL() string {
+	address := c.Address
+	if host, port, err := net.SplitHostPort(address); err == nil && net.ParseIP(cmp.Or(host, "::")).IsUnspecified() {
+		address = net.JoinHostPort("localhost", port)
+	}
+	return "http://" + address + "/#" + url.Values{"token": {c.Token}}.Encode()
 }
 
 // Events follows the server's event stream, and passes each event to handle, until handle fails or the stream ends.

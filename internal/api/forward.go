@@ -79,7 +79,6 @@ func serveOrForward(locate locator, serve http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// poolInQuery returns the pool that the request's query names.
 func poolInQuery(r *http.Request) (string, error) { return poolParam(r), nil }
 
 // poolInBody returns the pool that the request's body or query names. It leaves the body to be read again.

@@ -73,7 +73,6 @@ func (a *Admin) listDays(r *http.Request, p paging) (DayPage, error) {
 	return result, nil
 }
 
-// newDay converts a service and its history to the API's form.
 func newDay(s catalog.Service, past history.Day) Day {
 	return Day{
 		Service: newService(s), DayTotals: newDayTotals(past.Totals),
@@ -82,7 +81,6 @@ func newDay(s catalog.Service, past history.Day) Day {
 	}
 }
 
-// newDayTotals converts a history's totals to the API's form.
 func newDayTotals(t history.Totals) DayTotals {
 	return DayTotals{t.Awake.Seconds(), t.Asleep.Seconds(), t.FreedBytes}
 }

@@ -29,7 +29,7 @@ func TestListsArePaged(t *testing.T) {
 	r := newRig(t, "c", "a", "b")
 	var containers []string
 	for _, c := range []TenantClient{{r.client, "x", "b"}, {r.client, "x", "a"}, {r.client, "x.y", "a"}, {r.client, "x", "c"}} {
-		claim, err := c.Claim(t.Context())
+		claim, err := c.Claim(t.Context(), false)
 		r.check(err)
 		containers = append(containers, claim.ContainerID+" claimed "+c.ID)
 	}

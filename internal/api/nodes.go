@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -68,19 +67,13 @@ func (a *Admin) newNode(m cluster.Member) Node {
 	return n
 }
 
-// describeNodes returns the cluster's nodes in the API's form.
-func (a *Admin) describeNodes(ctx context.Context) ([]Node, error) {
-	members, err := a.Cluster.Members(ctx)
-	return convertAll(members, a.newNode), err
-}
-
 // listNodes returns the nodes of the cluster, or fails if this server is not part of one.
 func (a *Admin) listNodes(r *http.Request) (NodeList, error) {
 	if a.Cluster == nil {
 		return NodeList{}, errNoCluster
 	}
-	nodes, err := a.describeNodes(r.Context())
-	return NodeList{nodes}, err
+	members, err := a.Cluster.Members(r.Context())
+	return NodeList{convertAll(members, a.newNode)}, err
 }
 
 // findMember returns the one node that name identifies. The name may be Self,
@@ -131,19 +124,4 @@ func (a *Admin) nodeAction(act func(context.Context) error) http.HandlerFunc {
 func (a *Admin) resumeNode(ctx context.Context) error {
 	a.Tenants.SetLeaving(false)
 	return a.Cluster.SetDraining(ctx, false)
-}
-
-// Nodes lists the nodes of the cluster.
-func (c Client) Nodes(ctx context.Context) (NodeList, error) {
-	return getWithTimeout[NodeList](ctx, c, "/nodes")
-}
-
-// Drain has a node hand its tenants over to the other nodes, and returns once it has.
-func (c Client) Drain(ctx context.Context, node string) (Node, error) {
-	return call[Node](ctx, c, http.MethodPost, "/nodes/"+url.PathEscape(node)+"/drain", nil)
-}
-
-// Resume has a drained node take new claims again.
-func (c Client) Resume(ctx context.Context, node string) (Node, error) {
-	return call[Node](ctx, c, http.MethodPost, "/nodes/"+url.PathEscape(node)+"/resume", nil)
 }

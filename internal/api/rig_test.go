@@ -98,7 +98,7 @@ func (r *rig) tenant(id string) TenantClient { return TenantClient{Client: r.cli
 func (r *rig) claimed(id string) (c TenantClient, dir string) {
 	r.Helper()
 	c = r.tenant(id)
-	claim, err := c.Claim(r.Context())
+	claim, err := c.Claim(r.Context(), false)
 	r.check(err)
 	return c, r.local.VolumeDir(claim.ContainerID, config.StateVolume)
 }

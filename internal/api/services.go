@@ -18,7 +18,8 @@ func (a *Admin) listServices(w http.ResponseWriter, r *http.Request) {
 	if a.Cluster != nil && a.Cluster.Live() {
 		ctx, cancel := context.WithTimeout(r.Context(), nodesTimeout)
 		defer cancel()
-		overview.Nodes, _ = a.describeNodes(ctx) // the overview is useful even without the nodes
+		members, _ := a.Cluster.Members(ctx) // the overview is useful even without the nodes
+		overview.Nodes = convertAll(members, a.newNode)
 	}
 	writeJSON(w, http.StatusOK, overview)
 }

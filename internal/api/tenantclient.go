@@ -6,7 +6,11 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
+	"time"
+
+	"dormouse/internal/state/snapshot"
 )
 
 // TenantClient calls the routes of one tenant.
@@ -14,17 +18,6 @@ type TenantClient struct {
 	Client
 	// Pool may be empty if only one pool is possible for the tenant.
 	ID, Pool string
-}
-
-// Tenants returns all tenants as one page.
-func (c Client) Tenants(ctx context.Context) (TenantPage, error) {
-	all, err := getAllPages(ctx, c, "/tenants", func(p TenantPage) ([]Tenant, string) { return p.Tenants, p.Next })
-	return TenantPage{Tenants: all}, err
-}
-
-// Backup has the server write a backup of its database.
-func (c Client) Backup(ctx context.Context) (Backup, error) {
-	return call[Backup](ctx, c, http.MethodPost, "/backup", nil)
 }
 
 // path returns the API path of one of the tenant's routes, with the pool as its query.
@@ -47,14 +40,9 @@ func (c TenantClient) filePath(name string) string {
 // so that ".." is not taken for the parent directory.
 func escapeSegment(s string) string { return strings.ReplaceAll(url.PathEscape(s), ".", "%2E") }
 
-// Claim claims a container for the tenant, and returns once it is ready.
-func (c TenantClient) Claim(ctx context.Context) (Tenant, error) {
-	return call[Tenant](ctx, c.Client, http.MethodPost, c.path("/claim"), nil)
-}
-
-// ClaimOrStartEmpty is Claim, but a tenant whose files are lost starts without them.
-func (c TenantClient) ClaimOrStartEmpty(ctx context.Context) (Tenant, error) {
-	return callWithBody[Tenant](ctx, c.Client, http.MethodPost, c.path("/claim"), Request{StartEmpty: true})
+// Claim claims a container for the tenant, and returns once it is ready. With startEmpty, a tenant whose files are lost starts without them.
+func (c TenantClient) Claim(ctx context.Context, startEmpty bool) (Tenant, error) {
+	return callWithBody[Tenant](ctx, c.Client, http.MethodPost, c.path("/claim"), Request{StartEmpty: startEmpty})
 }
 
 // Release ends the tenant's claim.
@@ -109,4 +97,76 @@ func (c TenantClient) Read(ctx context.Context, name string, w io.Writer) error 
 // Write creates or replaces a file in the tenant's state directory.
 func (c TenantClient) Write(ctx context.Context, name string, content io.Reader) (File, error) {
 	return call[File](ctx, c.Client, http.MethodPut, c.filePath(name), content)
+}
+
+// SyncAs takes a snapshot of the tenant's files, and returns once the sink has it. The snapshot gets name, unless that is empty.
+func (c TenantClient) SyncAs(ctx context.Context, name string) (Synced, error) {
+	return callWithBody[Synced](ctx, c.Client, http.MethodPost, c.path("/sync"), Request{Name: name})
+}
+
+// Verify reads the tenant's snapshots back from the sink, and repairs the damage that it can.
+func (c TenantClient) Verify(ctx context.Context) (Verified, error) {
+	return call[Verified](ctx, c.Client, http.MethodPost, c.path("/verify"), nil)
+}
+
+// DeleteSnapshot deletes a snapshot by its ID or its name, and returns the snapshots that remain.
+func (c TenantClient) DeleteSnapshot(ctx context.Context, idOrName string) (History, error) {
+	return call[History](ctx, c.Client, http.MethodDelete, c.path("/snapshots/"+escapeSegment(idOrName)), nil)
+}
+
+// Snapshots lists the tenant's snapshots, newest first.
+func (c TenantClient) Snapshots(ctx context.Context) (History, error) {
+	return call[History](ctx, c.Client, http.MethodGet, c.path("/snapshots"), nil)
+}
+
+// Restore replaces the tenant's files with a snapshot.
+func (c TenantClient) Restore(ctx context.Context, id string) (Tenant, error) {
+	return callWithBody[Tenant](ctx, c.Client, http.MethodPost, c.path("/restore"), Request{SnapshotID: snapshot.ID(id)})
+}
+
+// Archive is a snapshot, as a tar stream.
+type Archive struct {
+	Snapshot string
+	// Size is the approximate length of the stream, in bytes.
+	Size     int64
+	response *http.Response
+}
+
+// Read reads from the tar stream. If the export broke off, it fails with the server's reason.
+func (a Archive) Read(p []byte) (int, error) {
+	n, err := a.response.Body.Read(p)
+	if why := a.response.Trailer.Get(errorTrailer); err != nil && why != "" {
+		why, _ = strconv.Unquote(why) // the server has quoted it
+		err = errors.New("the export broke off: " + why)
+	}
+	return n, err
+}
+
+// Close ends the transfer.
+func (a Archive) Close() error { return a.response.Body.Close() }
+
+// Export returns a snapshot as an archive, or the tenant's present files if id
+// is empty. The caller closes the archive.
+func (c TenantClient) Export(ctx context.Context, id string) (Archive, error) {
+	res, err := c.roundTrip(ctx, http.MethodGet, c.path("/export")+"&snapshotId="+url.QueryEscape(id), nil, archiveType) //nolint:bodyclose // the caller closes it
+	if err != nil {
+		return Archive{}, err
+	}
+	size, _ := strconv.ParseInt(res.Header.Get(sizeHeader), 10, 64) // only for showing progress
+	return Archive{res.Header.Get(snapshotHeader), size, res}, nil
+}
+
+// Import puts the files of a tar stream into the tenant's state.
+func (c TenantClient) Import(ctx context.Context, archive io.Reader, overwrite bool) (Imported, error) {
+	return call[Imported](ctx, c.Client, http.MethodPut, c.path("/import")+"&overwrite="+strconv.FormatBool(overwrite), archive)
+}
+
+// Pin protects the tenant's local copy from eviction for a period, or until Unpin if the period is zero.
+func (c TenantClient) Pin(ctx context.Context, period time.Duration) (Pin, error) {
+	return callWithBody[Pin](ctx, c.Client, http.MethodPut, c.path("/pin"), Request{ForSeconds: period.Seconds()})
+}
+
+// Unpin lets the tenant's local copy be evicted again.
+func (c TenantClient) Unpin(ctx context.Context) (Pin, error) {
+	return call[Pin](ctx, c.Client, http.MethodDelete, c.path("/pin"), nil)
 }

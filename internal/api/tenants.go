@@ -40,7 +40,6 @@ func readRequest(r *http.Request) (req Request, err error) {
 	return req, nil
 }
 
-// poolParam returns the query parameter poolId.
 func poolParam(r *http.Request) string { return r.URL.Query().Get("poolId") }
 
 // findTenant returns the key of the known tenant that the request's path and query name.
@@ -100,7 +99,6 @@ func (a *Admin) exec(r *http.Request, req Request) (ExecResult, error) {
 	}, err
 }
 
-// backup writes a backup of the database.
 func (a *Admin) backup(r *http.Request) (Backup, error) {
 	backup, err := a.Backup(r.Context())
 	return backup, asInternal(err)

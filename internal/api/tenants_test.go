@@ -21,10 +21,10 @@ func TestFilesOutlastAReleaseButNotADelete(t *testing.T) {
 	c, ctx := r.tenant("acme.inc"), t.Context()
 	same(t, codeOf(c.Status(ctx)), "tenant_not_found")
 
-	first, err := c.Claim(ctx)
+	first, err := c.Claim(ctx, false)
 	r.check(err)
 	same(t, []any{first.ID, first.PoolID, first.State, first.ServiceState, first.ClaimedAt.IsZero()}, []any{"acme.inc", "notes", tenant.Claimed, watcher.Ready, false})
-	again, err := c.Claim(ctx)
+	again, err := c.Claim(ctx, false)
 	r.check(err)
 	same(t, again.ContainerID, first.ContainerID)
 	same(t, codeOf(c.Write(ctx, "note", strings.NewReader("kept"))), "")

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"time"
@@ -158,7 +159,6 @@ type ActivityPage struct {
 	Next     string  `json:"next,omitempty"`
 }
 
-// newPool converts a view of a pool to the API's form.
 func newPool(p tenant.PoolView) Pool {
 	w := p.Workload
 	pool := Pool{
@@ -174,7 +174,6 @@ func newPool(p tenant.PoolView) Pool {
 	return pool
 }
 
-// newContainer converts a view of a container to the API's form.
 func newContainer(c tenant.ContainerView) Container {
 	return Container{ID: c.ID, PoolID: c.Pool, Status: c.Status, TenantID: c.Tenant, CreatedAt: c.Created, Error: errorText(c.Err)}
 }
@@ -200,16 +199,12 @@ func newTenant(s tenant.Status) Tenant {
 	return t
 }
 
-// newExpiry converts the reason why a claim expired to the API's form.
 func newExpiry(e store.Expiry) *Expiry {
 	return &Expiry{Reason: e.Code, ElapsedSeconds: e.Elapsed.Round(time.Millisecond).Seconds(), LimitSeconds: e.Limit.Seconds()}
 }
 
-// newFile describes a file in the API's form.
 func newFile(info fs.FileInfo) File {
-	kind, ok := map[fs.FileMode]string{0: "file", fs.ModeDir: "directory", fs.ModeSymlink: "symlink"}[info.Mode().Type()]
-	if !ok {
-		kind = "other"
-	}
+	kinds := map[fs.FileMode]string{0: "file", fs.ModeDir: "directory", fs.ModeSymlink: "symlink"}
+	kind := cmp.Or(kinds[info.Mode().Type()], "other")
 	return File{Name: info.Name(), Type: kind, Size: info.Size(), Mode: fmt.Sprintf("%04o", info.Mode().Perm()), ModifiedAt: info.ModTime()}
 }

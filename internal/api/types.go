@@ -138,7 +138,6 @@ func convertAll[From, To any](items []From, convert func(From) To) []To {
 	return converted
 }
 
-// newEngine converts an engine's status to the API's form.
 func newEngine(e catalog.EngineStatus) Engine {
 	return Engine{Name: e.Name, Connected: e.Err == nil, Error: errorText(e.Err)}
 }
@@ -162,7 +161,6 @@ func newService(s catalog.Service) Service {
 	return service
 }
 
-// newRoute converts a route's settings to the API's form.
 func newRoute(r *config.Route) Route {
 	route := Route{Alias: r.Alias, Scheme: r.Scheme, ServerNames: r.ServerNames, Host: r.Host, Port: r.Port, Guards: r.GuardNames()}
 	if r.ListenPort != 0 {
@@ -171,7 +169,6 @@ func newRoute(r *config.Route) Route {
 	return route
 }
 
-// newEvent converts an event to the API's form.
 func newEvent(e watcher.Event) Event {
 	return Event{Timestamp: e.Time, Service: e.Service, Type: e.Type, Message: e.Message, TookSeconds: e.Took.Seconds(), Error: errorText(e.Err), Figures: e.Figures}
 }
