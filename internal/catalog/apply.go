@@ -98,12 +98,8 @@ func (c *Catalog) handleUnboundLocked(unbound map[*config.Route]error) {
 
 // removeServicesMissingFrom removes from the watcher each service of p that the next plan does not have.
 func (p *plan) removeServicesMissingFrom(next *plan) {
-	kept := map[*entry]bool{}
-	for _, s := range next.services {
-		kept[s.entry] = true
-	}
 	for _, s := range p.services {
-		if !kept[s.entry] {
+		if next.byEntry[s.entry] == nil {
 			s.watched.Remove()
 			s.watched = nil
 		}

@@ -40,7 +40,9 @@ func bypassFaults(routes []servedRoute) (faults config.Faults) {
 		if protectionOf(r.Route) != unprotected {
 			guarded[r.to] = append(guarded[r.to], r)
 		}
-		hosts.add(r.Route)
+		if r.Scheme.IsHTTP() {
+			hosts[strings.ToLower(r.Alias)] = r.Route
+		}
 	}
 	for _, r := range routes {
 		for _, other := range guarded[r.to] {
@@ -122,13 +124,6 @@ func cutPath(path, prefix string) (rest string, ok bool) {
 
 // hostTable contains HTTP routes by their aliases, in lower case.
 type hostTable map[string]*config.Route
-
-// add puts a route into the table, unless it is a TCP or UDP route.
-func (t hostTable) add(r *config.Route) {
-	if r.Scheme.IsHTTP() {
-		t[strings.ToLower(r.Alias)] = r
-	}
-}
 
 // match returns the route with the longest alias that is a prefix of the given host and path.
 // Unlike the proxy, it does not fall back to the host's first DNS label. That is not

@@ -3,7 +3,7 @@
 //
 // At each change it makes a new plan from all containers (plan.go), and applies
 // that plan (apply.go). The changes come from the engines' events (follow.go),
-// from a reload, and from this node's role in a cluster (cluster.go).
+// and from a reload or a change of this node's role in a cluster (source.go).
 package catalog
 
 import (

@@ -29,7 +29,6 @@ type dependencyGraph struct {
 	byAlias  map[string]*entry
 	// byIdentity has all replicas of each service that Compose or Swarm names.
 	byIdentity map[engine.Identity][]*entry
-	added      map[*entry]*plannedService
 	// path is the chain of services that add is working on, with the outermost first.
 	path []*plannedService
 }
@@ -37,8 +36,8 @@ type dependencyGraph struct {
 // newDependencyGraph indexes entries by name, alias and identity. The graph adds nothing to p until its add method is called.
 func newDependencyGraph(entries []*entry, p *plan, complete bool) *dependencyGraph {
 	g := &dependencyGraph{
-		plan: p, complete: complete, byName: map[string]*entry{}, byAlias: map[string]*entry{},
-		byIdentity: map[engine.Identity][]*entry{}, added: map[*entry]*plannedService{},
+		plan: p, complete: complete,
+		byName: map[string]*entry{}, byAlias: map[string]*entry{}, byIdentity: map[engine.Identity][]*entry{},
 	}
 	for _, e := range entries {
 		g.byName[e.container.Name] = e
@@ -55,11 +54,11 @@ func newDependencyGraph(entries []*entry, p *plan, complete bool) *dependencyGra
 // add adds a container to the plan as a service, after adding its dependencies, unless it is there already.
 // A service with a missing dependency, or in a cycle, gets an obstacle in place of its dependencies.
 func (g *dependencyGraph) add(e *entry) *plannedService {
-	if s := g.added[e]; s != nil {
+	if s := g.plan.byEntry[e]; s != nil {
 		return s
 	}
 	s := &plannedService{entry: e}
-	g.added[e] = s
+	g.plan.byEntry[e] = s
 	g.plan.warnOfAutoRemove(e)
 	g.path = append(g.path, s)
 	for _, d := range e.service.DependsOn {
@@ -74,7 +73,7 @@ func (g *dependencyGraph) add(e *entry) *plannedService {
 				spelling.Suggest(d.Name, g.spellingCandidates(e), "create it, or take it off the list"))
 		}
 		for _, other := range found {
-			if start := slices.Index(g.path, g.added[other]); start >= 0 {
+			if start := slices.Index(g.path, g.plan.byEntry[other]); start >= 0 {
 				g.reportCycle(g.path[start:], d.Place)
 			} else {
 				s.dependencies = append(s.dependencies, dependency{g.add(other), d.Condition})

@@ -155,10 +155,8 @@ func (p *plan) groupByApp(routes []servedRoute) map[*config.Route]*proxy.App {
 }
 
 // disabledRoutes returns the service's routes that have a configuration error or have lost a conflict.
-func (s *plannedService) disabledRoutes() (disabled []*config.Route) {
-	if len(s.routes) < len(s.requested) {
-		disabled = slices.DeleteFunc(slices.Clone(s.requested), func(r *config.Route) bool { return slices.Contains(s.routes, r) })
-	}
+func (s *plannedService) disabledRoutes() []*config.Route {
+	disabled := slices.DeleteFunc(slices.Clone(s.requested), func(r *config.Route) bool { return slices.Contains(s.routes, r) })
 	for i := range s.service.Disabled {
 		disabled = append(disabled, &s.service.Disabled[i])
 	}

@@ -15,6 +15,7 @@ import (
 type plan struct {
 	// services lists each service after the services that it depends on.
 	services []*plannedService
+	byEntry  map[*entry]*plannedService
 	static   []*config.Route
 	// apps has the app that each route leads to.
 	apps   map[*config.Route]*proxy.App
@@ -41,7 +42,7 @@ type plannedService struct {
 // makePlan decides which containers become services and which routes are served, and
 // collects the configuration errors. complete says that every engine has been listed.
 func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
-	p := &plan{addresses: newAddressTable(), dependsOnState: map[*entry]bool{}}
+	p := &plan{byEntry: map[*entry]*plannedService{}, addresses: newAddressTable(), dependsOnState: map[*entry]bool{}}
 	// A pool's container is never a service or a dependency, even if it has
 	// inherited the labels of one from an image that Compose built.
 	entries = slices.DeleteFunc(slices.Clone(entries), func(e *entry) bool { return e.container.Labels[provider.ManagedLabel] != "" })

@@ -93,7 +93,6 @@ func (p *plan) serviceViews() []Service {
 	return services
 }
 
-// view returns the service in the form that a [View] lists.
 func (s *plannedService) view() Service {
 	service := Service{
 		Watched: s.watched, Name: s.container.Name, Engine: s.source.Name,

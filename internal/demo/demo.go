@@ -9,7 +9,6 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -123,7 +122,7 @@ func prepareSettings(ctx context.Context, address, data, workloads string) (conf
 	settings.DrainTimeout, settings.DrainOnExit = time.Second, true
 	settings.Processes = []config.Process{app}
 	settings.BackupInterval = 0
-	command, err := json.Marshal([]string{self, AppCommand}) // JSON is YAML too
+	command, err := json.Marshal(app.Command) // JSON is YAML too
 	if err != nil {
 		return settings, err
 	}
@@ -140,7 +139,7 @@ func freePort(ctx context.Context, wanted uint16) (uint16, error) {
 	return portOf(l.Addr()), nil
 }
 
-func portOf(address net.Addr) uint16 { return netip.MustParseAddrPort(address.String()).Port() }
+func portOf(address net.Addr) uint16 { return address.(*net.TCPAddr).AddrPort().Port() }
 
 // printEvent prints a sentence about a claim, release, wake, sleep or failure
 // of one of the demo's apps. It ignores other events.

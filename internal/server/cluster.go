@@ -15,8 +15,6 @@ import (
 	"dormouse/internal/cluster"
 	"dormouse/internal/metrics"
 	"dormouse/internal/state"
-	"dormouse/internal/tenant"
-	"dormouse/proxy"
 )
 
 // joinCluster registers the server as a node of the cluster, if its database is PostgreSQL, which other nodes may share.
@@ -69,22 +67,6 @@ func (s *Server) advertisedAddress(ctx context.Context) (string, error) {
 
 // inCluster reports whether the server has a peer listener, and so can have peers.
 func (s *Server) inCluster() bool { return s.listeners.peer != nil }
-
-// tenantCluster returns the node as a [tenant.Cluster], or a nil interface if the server is no node.
-func (s *Server) tenantCluster() tenant.Cluster {
-	if s.node == nil {
-		return nil
-	}
-	return s.node
-}
-
-// remoteHostResolver returns the function by which the proxy finds a peer that has a route for a host, or nil outside a cluster.
-func (s *Server) remoteHostResolver() func(host string) proxy.Owner {
-	if !s.inCluster() {
-		return nil
-	}
-	return s.node.RemoteHostOwner
-}
 
 // purgeDeletedTenants deletes the local copies of the tenants that other nodes have deleted. It must run before
 // the state manager scans the disk, which would make those tenants known again.

@@ -43,9 +43,7 @@ func (s *Server) maintainHistory(h *history.History) {
 		at := time.Now()
 		var present []watcher.Status
 		for _, service := range s.view().Services {
-			if service.Watched != nil {
-				present = append(present, service.Watched.Status())
-			}
+			present = append(present, service.Watched.Status())
 		}
 		h.Reconcile(at, present)
 	}

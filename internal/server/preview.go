@@ -2,6 +2,8 @@ package server
 
 import (
 	"context"
+	"fmt"
+	"net"
 	"slices"
 	"time"
 
@@ -51,4 +53,44 @@ func previewCatalog(ctx context.Context, settings *config.Server) catalog.View {
 	view := catalog.Preview(settings, engines, containers)
 	view.Engines = statuses
 	return view
+}
+
+// portFaults returns, without listening, the configuration errors that a server would find when it listens: a port of the
+// server's own listeners that is wanted twice, and a route that needs an HTTPS listener where there is none.
+func portFaults(settings *config.Server, view catalog.View) (faults config.Faults) {
+	report := func(service, place, problem, fix string) {
+		faults = append(faults, config.Fault{Severity: config.Error, Service: service, Place: place, Problem: problem, Fix: fix})
+	}
+	type listener struct{ name, address string }
+	var own []listener
+	checkFree := func(service, place, address string) {
+		if i := slices.IndexFunc(own, func(l listener) bool { return addressesConflict(l.address, address) }); i >= 0 {
+			report(service, place, fmt.Sprintf("%s is taken by the %s listener", address, own[i].name), "give one of them another port")
+		}
+	}
+	for _, l := range []listener{{"http", settings.HTTP}, {"https", settings.HTTPS}, {"admin", settings.Admin}, {"sablier", settings.Sablier}} {
+		checkFree("", l.name, l.address)
+		own = append(own, l)
+	}
+
+	for _, s := range append([]catalog.Service{{Routes: view.Static}}, view.Services...) {
+		for _, r := range s.Routes {
+			switch {
+			case r.Scheme != config.TCP:
+			case r.ListenPort == 0 && settings.HTTPS == "":
+				report(s.Name, r.Place, "route "+r.Alias+" has no HTTPS listener to share", "set tls, or write its port as LISTEN:TARGET")
+			case len(r.ServerNames) == 0 || r.Bind.IsValid() || !addressesConflict(r.Listen(), settings.HTTPS):
+				checkFree(s.Name, r.Place, r.Listen())
+			}
+		}
+	}
+	return faults
+}
+
+// addressesConflict reports whether two addresses conflict, so that they cannot both be listened on.
+func addressesConflict(a, b string) bool {
+	hostA, portA, errA := net.SplitHostPort(a)
+	hostB, portB, errB := net.SplitHostPort(b)
+	everywhere := func(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }
+	return errA == nil && errB == nil && portA == portB && portA != "0" && (hostA == hostB || everywhere(hostA) || everywhere(hostB))
 }

@@ -13,23 +13,15 @@ import (
 	"dormouse/web"
 )
 
-// followSettings polls the server file in the background, and reloads the settings whenever it has changed.
-func (s *Server) followSettings() {
-	if s.options.File == nil {
-		return
+// reloadIfChanged reloads the settings if the server file has changed.
+func (s *Server) reloadIfChanged(context.Context) {
+	if s.options.File.Changed() {
+		s.reload()
 	}
-	s.every(filePollInterval, func(context.Context) {
-		if s.options.File.Changed() {
-			s.reload()
-		}
-	})
 }
 
 // reload reads the settings again and applies them. If they have errors, the settings in force stay.
 func (s *Server) reload() {
-	if s.options.Load == nil {
-		return
-	}
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	settings, faults := s.options.Load()

@@ -91,7 +91,7 @@ type Options struct {
 	Level *slog.LevelVar
 	// Faults are the warnings that reading the settings gave.
 	Faults config.Faults
-	// Load, if set, reads the settings again. It is called when File has changed, and for each signal on Reload.
+	// Load reads the settings again when File has changed, and for each signal on Reload. It may be nil if both of those are.
 	Load   func() (config.Server, config.Faults)
 	File   *config.File
 	Reload <-chan os.Signal
@@ -158,7 +158,11 @@ func (s *Server) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.proxy = proxy.New(proxy.Options{Log: s.log, Answered: collectors.Answered, Resolve: s.resolveTenant, HTTPS: https, Elsewhere: s.remoteHostResolver(), SpoolDir: string(s.dir)})
+	options := proxy.Options{Log: s.log, Answered: collectors.Answered, Resolve: s.resolveTenant, HTTPS: https, SpoolDir: string(s.dir)}
+	if s.inCluster() {
+		options.Elsewhere = s.node.RemoteHostOwner
+	}
+	s.proxy = proxy.New(options)
 	s.drains = append(s.drains, s.proxy.Shutdown)
 	s.configureProxy(page)
 	if err := s.startServices(ctx); err != nil {
@@ -166,7 +170,9 @@ func (s *Server) start(ctx context.Context) error {
 	}
 
 	s.maintainHistory(timeline)
-	s.followSettings()
+	if s.options.File != nil {
+		s.every(filePollInterval, s.reloadIfChanged)
+	}
 	collectors.Include(s.state)
 
 	admin := api.Admin{

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"dormouse/internal/cluster"
+	"dormouse/internal/state"
 )
 
 const (
@@ -56,6 +57,18 @@ func (s *Server) drainRequests(ctx context.Context) {
 	}
 	if errors.Is(draining.Wait(), context.DeadlineExceeded) {
 		s.log.Warn("closed connections that outlasted drain_timeout")
+	}
+}
+
+// snapshotAll uploads the files of every claimed tenant to its sink, for at most snapshot_timeout. A failure is only logged.
+func (s *Server) snapshotAll(ctx context.Context) {
+	if s.current().SnapshotTimeout == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.current().SnapshotTimeout)
+	defer cancel()
+	if err := s.state.SyncAll(ctx, state.OnShutdown); err != nil {
+		s.log.Warn("some state is not in its sink; it stays on this disk, and goes there after the next start", "error", err)
 	}
 }
 

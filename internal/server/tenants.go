@@ -15,6 +15,7 @@ import (
 	"dormouse/internal/catalog"
 	"dormouse/internal/engine"
 	"dormouse/internal/launcher"
+	"dormouse/internal/state"
 	"dormouse/internal/store"
 	"dormouse/internal/tenant"
 	"dormouse/provider"
@@ -37,15 +38,14 @@ func (s *Server) startTenants(ctx context.Context, services *watcher.Watcher) (e
 	if kept, err := s.dir.read(lastGoodFile); err == nil {
 		_ = json.Unmarshal([]byte(kept), &folder.LastGood) // without its last good version, a file with an error is skipped
 	}
-	s.tenants, err = tenant.Start(ctx, tenant.Options{
+	options := tenant.Options{
 		Store: s.store, State: s.state, Watcher: services, Files: s.files, Factories: engine.Factories(s.engines),
-		Installation: s.installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Cluster: s.tenantCluster(),
-		Launcher: cacheOnSuccess(func() (provider.Gate, error) {
-			static, err := launcher.Install(s.dir.path(launcherFile))
-			return provider.Gate{Launcher: s.dir.path(launcherFile), Static: static}, err
-		}),
-	}, s.loadWorkloads(ctx, folder))
-	if err != nil {
+		Installation: s.installation, Notify: s.feed.Publish, Log: s.log, AtGate: launcher.AtGate, Launcher: launcherInstaller(s.dir.path(launcherFile)),
+	}
+	if s.node != nil {
+		options.Cluster = s.node
+	}
+	if s.tenants, err = tenant.Start(ctx, options, s.loadWorkloads(ctx, folder)); err != nil {
 		return err
 	}
 	s.atClose(s.tenants.Close)
@@ -61,18 +61,39 @@ func (s *Server) startTenants(ctx context.Context, services *watcher.Watcher) (e
 	return nil
 }
 
-// cacheOnSuccess returns a function that calls install until one call succeeds, and from then on
-// returns that result. Unlike sync.OnceValues, it does not remember a failure.
-func cacheOnSuccess(install func() (provider.Gate, error)) func() (provider.Gate, error) {
+// startState starts the sink checker and the state manager, which adopts the tenants' files that are on disk.
+func (s *Server) startState(ctx context.Context) (err error) {
+	s.sinks = state.NewSinkChecker(s.log)
+	s.atClose(s.sinks.Close)
+	s.sinks.SetBackupSink(s.current().BackupSink)
+	options := state.Options{
+		Local: state.Local{Dir: string(s.dir)}, Store: s.store, Capacity: s.current().Cache, OpenSink: s.sinks.Open,
+		Installation: s.installation, Serving: s.serving, Log: s.log, Notify: s.feed.Publish,
+	}
+	if s.node != nil {
+		options.Epoch = s.node.Epoch
+		if err := s.purgeDeletedTenants(ctx, options.Local); err != nil {
+			return err
+		}
+	}
+	if s.state, err = state.Start(ctx, options); err == nil {
+		s.atClose(s.state.Close)
+	}
+	return err
+}
+
+// launcherInstaller returns a function that installs the launcher at path, unless an earlier
+// call has done so, and returns its gate. Unlike with sync.OnceValues, a failure is not remembered.
+func launcherInstaller(path string) func() (provider.Gate, error) {
 	var mu sync.Mutex
-	var done bool
-	var gate provider.Gate
+	var installed bool
+	gate := provider.Gate{Launcher: path}
 	return func() (_ provider.Gate, err error) {
 		mu.Lock()
 		defer mu.Unlock()
-		if !done {
-			gate, err = install()
-			done = err == nil
+		if !installed {
+			gate.Static, err = launcher.Install(path)
+			installed = err == nil
 		}
 		return gate, err
 	}
