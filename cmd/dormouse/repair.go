@@ -32,7 +32,7 @@ Without a tenant, all are verified, one after another. Tenants keep working mean
 
 The exit code is 1 if damage is left, or a tenant could not be verified.`
 	pool := cmd.Flags().String("pool", "", "the pool's `id`, where several fit or to verify only its tenants")
-	return asClient(cmd, func(ctx context.Context, client api.Client, out printer, args []string) error {
+	return asClient(cmd, func(_ context.Context, client api.Client, out printer, args []string) error {
 		if len(args) == 0 {
 			return verifyAll(cmd, client, *pool, out)
 		}
