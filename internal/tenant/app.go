@@ -64,8 +64,8 @@ func (a *app) allowFreezes() {
 	}
 }
 
-// Freeze runs still while the app can write nothing, and returns how long the app was
-// paused for that. The app is not started, released or stopped meanwhile.
+// Freeze runs still while the app can write nothing, and returns how long the app was paused for that. The app is
+// not started, released or stopped meanwhile. It fails for a container that may be running, but has no claim to pause it through.
 func (a *app) Freeze(ctx context.Context, still func() error) (time.Duration, error) {
 	if err := a.freezeLock.Acquire(ctx); err != nil {
 		return 0, err

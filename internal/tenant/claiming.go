@@ -56,8 +56,8 @@ func (s *slot) establishClaim(p *pool.Pool, by origin) error {
 	return s.startClaim(p)
 }
 
-// admit returns why a new claim is refused, if it is. An operator is never refused. A request
-// is refused for a tenant that has expired, and for an unknown one unless the route may create it.
+// admit returns why a new claim is refused, if it is. An operator is never refused. A request is refused for a tenant that
+// has expired, unless on_expiry renews it, and for an unknown tenant, unless the route may create it within the pool's rate limit.
 func (e *env) admit(key store.Key, p *pool.Pool, by origin) error {
 	if by == byOperator {
 		return nil
@@ -76,8 +76,8 @@ func (e *env) admit(key store.Key, p *pool.Pool, by origin) error {
 	return err
 }
 
-// continueClaim makes the slot's existing claim usable, in a new container if need
-// be, or ends it if it has reached a limit. It does nothing for a slot without a claim.
+// continueClaim ends the slot's claim if it has reached a limit. Otherwise it gives the claim a new container if it is displaced,
+// its container is lost, or an operator asks while its container is outdated. It does nothing for a slot without a claim.
 func (s *slot) continueClaim(by origin) error {
 	if s.claim == nil {
 		return s.restartDisplaced()
@@ -94,8 +94,9 @@ func (s *slot) continueClaim(by origin) error {
 	return nil
 }
 
-// startClaim gives a slot that has no active claim a running app. It prepares the tenant's files, takes a container, starts
-// the app in it, and publishes the claim. A displaced claim goes on with the times that it had.
+// startClaim gives a slot that has no active claim a running app. It prepares the tenant's files, takes a container,
+// starts the app in it, and publishes the claim. A displaced claim goes on with the times that it had.
+// If the app does not start, its container is left retiring. If the pool is full, the tenant may go to another node.
 func (s *slot) startClaim(p *pool.Pool) error {
 	began, times := time.Now(), s.displaced
 	files, err := s.State.Prepare(s.ctx, s.key)
@@ -185,8 +186,9 @@ func (s *slot) takeWarm(p *pool.Pool) error {
 	return err
 }
 
-// startApp gives the slot's container the tenant's files, makes it a service of the
-// watcher, and completes the claim. It returns the claim, which is open to users.
+// startApp moves the tenant's files into the slot's container and opens its gate, unless it is the reserved
+// container, which has the files. It then makes the container a service of the watcher, and completes the claim.
+// Freezes are blocked once the files are in place. It returns the claim, which is open to users.
 func (s *slot) startApp(files *state.PreparedClaim, inspected provider.Container, reserved bool, times store.Claim) (*claim, error) {
 	w := s.container.Pool.Workload()
 	if reserved {

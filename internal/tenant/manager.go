@@ -19,6 +19,9 @@
 //  3. The freeze lock of the tenant's app.
 //  4. The mutexes of the slot table, the pools and a claim. None of these is held
 //     together with another, or during a call to the database or an engine.
+//
+// The first three are held across calls to the database, the disk and the engine.
+// A claim's execStarts comes after the freeze lock, and env.flushing after the tenant's lock.
 package tenant
 
 import (

@@ -139,8 +139,9 @@ func (r *recovery) reconcile(ctx context.Context, engine config.ProviderName, fi
 	return nil
 }
 
-// recoverContainer adds a container to its pool. The container keeps its state if its row, its owner
-// record and the engine all agree, and is otherwise marked as retiring. row is zero if the database has none.
+// recoverContainer adds a container to its pool, and to its tenant's slot if it has a tenant's files. The container keeps its state if
+// its row, its owner record and the engine all agree. Otherwise it is recorded as retiring, which counts as a repair.
+// A lost or damaged owner record is first written again from the row. row is zero if the database has none.
 func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderName, id string, row store.ContainerRecord, owners map[string]state.Owner) error {
 	inspected, inspectErr := r.Factories[engine].Inspect(ctx, id)
 	if inspectErr != nil && !errors.Is(inspectErr, provider.ErrNotFound) {
@@ -235,7 +236,7 @@ func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container,
 	return nil
 }
 
-// resumeIfFrozen resumes a container that the last process had frozen when it ended.
+// resumeIfFrozen resumes a container that the last process had frozen when it ended, and removes the marker file that says so.
 func (r *recovery) resumeIfFrozen(ctx context.Context, c *pool.Container) {
 	marker := frozenMarker(r.State.Local, c.ID)
 	if _, err := os.Lstat(marker); err != nil {

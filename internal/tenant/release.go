@@ -44,8 +44,8 @@ func (s *slot) release(message string) error {
 	return nil
 }
 
-// reserve ends the slot's claim, whose app is asleep, and keeps the container for the tenant
-// for the workload's affinity TTL. The caller has blocked freezes. message goes into the event.
+// reserve ends the slot's claim, whose app is asleep, and keeps the container for the workload's affinity TTL. It writes that to
+// the database first, and starts the final snapshot if the workload takes one. The caller has blocked freezes. message goes into the event.
 func (s *slot) reserve(w *config.Workload, message string) error {
 	until := time.Now().Add(w.Pool.AffinityTTL)
 	if err := s.Store.Reserve(s.ctx, s.key, s.container.ID, until); err != nil {
@@ -60,7 +60,8 @@ func (s *slot) reserve(w *config.Workload, message string) error {
 	return nil
 }
 
-// expire ends the slot's claim for a limit that it has reached, without waiting for its users, and retires the container.
+// expire ends the slot's claim for a limit that it has reached. It cuts the claim's users off, runs
+// the pre_release hooks, writes the expiry to the database, and retires the container.
 func (s *slot) expire(expiry *ExpiredError) error {
 	c := s.claim
 	if err := s.app.blockFreezes(s.ctx); err != nil {
@@ -77,8 +78,8 @@ func (s *slot) expire(expiry *ExpiredError) error {
 	return s.retire()
 }
 
-// displace takes the slot's claim out of its container, and keeps the claim's times for the next one.
-// The container is left retiring, and may still be running.
+// displace takes the slot's claim out of its container, and keeps the claim's times for the next container, in the database
+// and in the slot. The pre_release hooks run first if the app works. The container is left retiring, and may still be running.
 func (s *slot) displace(reason displaceReason) error {
 	c := s.claim
 	if err := s.app.blockFreezes(s.ctx); err != nil {

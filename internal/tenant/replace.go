@@ -25,8 +25,8 @@ const (
 	appFailed         displaceReason = "its container died, or stayed unhealthy"
 )
 
-// replace moves the slot's claim to a new container, where its lifetime goes on.
-// If no container is available, the claim stays displaced, and the sweeper tries again.
+// replace moves the slot's claim to a new container, where its lifetime goes on. For a changed workload, it takes a
+// snapshot in between. If no container is available, the claim stays displaced, and the sweeper tries again.
 func (s *slot) replace(reason displaceReason) error {
 	p := s.container.Pool
 	if err := s.displace(reason); err != nil {
@@ -50,8 +50,8 @@ func (s *slot) replaceFailed() error {
 	return s.replace(appFailed)
 }
 
-// snapshotBeforeUpgrade gets the state into the sink before a new version of the
-// app can change it. The claim goes on whether or not that succeeds in time.
+// snapshotBeforeUpgrade retires the old container and gets the state into the sink, before a new version of the app can change
+// the state. It does nothing unless the workload takes snapshots on release. The claim goes on whether or not this succeeds in time.
 func (s *slot) snapshotBeforeUpgrade() {
 	if !s.pools.SnapshotsOnRelease(s.key.Pool) || s.retire() != nil {
 		return
@@ -91,7 +91,7 @@ func (s *slot) restartDisplaced() error {
 	return s.startClaim(p)
 }
 
-// repairClaim gives the slot's claim a new container if it has lost its own. It fails if the slot has no claim, and starts none.
+// repairClaim is continueClaim for an operation that starts no new claim. It fails if the slot is left without a claim.
 func (s *slot) repairClaim() error {
 	if err := s.continueClaim(byRequest); err != nil || s.claim != nil {
 		return err

@@ -193,8 +193,8 @@ func (t *slotTable) enqueue(lockCtx context.Context, key store.Key, work job, af
 	return outcome
 }
 
-// joinClaim waits for the tenant's claim of this origin that is under way. If there is none, it enqueues work
-// as that claim. It refuses more than maxWaiters callers, and a request that comes too soon after a failed claim.
+// joinClaim waits for the tenant's claim of this origin that is under way. If there is none, it enqueues work as that claim,
+// and stores the request's host in the slot. It refuses more than maxWaiters callers, and a request that comes too soon after a failed claim.
 func (t *slotTable) joinClaim(ctx context.Context, key store.Key, by origin, maxWaiters int, work job) (err error) {
 	var shared *claimJob
 	t.edit(key, func(s *slot) {

@@ -80,7 +80,8 @@ func (c *Container) create(ctx context.Context, w *config.Workload) error {
 	return s.Store.PutContainer(ctx, c.row(store.Warm))
 }
 
-// finishCreatingLocked makes the container warm, or gives it up if its creation, which ran under ctx, has failed with err.
+// finishCreatingLocked makes the container warm if its creation, which ran under ctx, has succeeded. After err it marks the container
+// as retiring and delays the pool's next creation, or just drops the container if other nodes have filled the pool.
 func (c *Container) finishCreatingLocked(ctx context.Context, err error) {
 	p := c.Pool
 	if errors.Is(err, store.ErrPoolAtMaxSize) {

@@ -83,7 +83,8 @@ func (s *Set) checkEngine(ctx context.Context, name config.ProviderName, e *engi
 	})
 }
 
-// CheckReconciled fails while a pool's tenants may have files in containers that have yet to be found.
+// CheckReconciled fails while an engine that had containers of the pool at the start has not been
+// reconciled, since the pool's tenants may have files in containers that have yet to be found.
 func (s *Set) CheckReconciled(poolID string) error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()

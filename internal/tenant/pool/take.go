@@ -18,7 +18,7 @@ const (
 	refillDelay = 500 * time.Millisecond
 )
 
-// TakeWarm waits for a warm container, and marks it as claimed by the tenant.
+// TakeWarm waits for a warm container, marks it as claimed by the tenant, and briefly delays the pool's refill.
 // Tenants get containers in the order of their calls. It fails after the
 // workload's wake timeout, or as soon as no container is to be expected.
 func (p *Pool) TakeWarm(tenant string) (*Container, error) {
