@@ -66,12 +66,12 @@ func (p *Provider) undeclared(declared []config.Process) []*program {
 	return programs
 }
 
-// Close waits for the background stops that Declare has begun. Other processes keep
-// running. The provider must not be given new declarations afterwards.
+// Close waits for the background stops that Declare has begun. Other processes keep running.
 func (p *Provider) Close() {
 	p.declaring.Lock()
 	defer p.declaring.Unlock()
 	p.stopping.Close()
+	p.stopping = syncx.NewGroup(context.Background()) // for the stops of a later Declare
 }
 
 // declare adds a program for process, or updates the program of that name. If the
@@ -122,13 +122,11 @@ func (p *Provider) beginBackgroundStopLocked(prog *program, drain func(name stri
 		return
 	}
 	name, sleep := prog.name, prog.declared.Sleep
-	started := p.stopping.Go(func() {
+	p.leaving[name], prog.backgroundStop = prog, make(chan struct{})
+	p.stopping.Go(func() {
 		drain(name)
 		p.runBackgroundStop(prog, sleep)
 	})
-	if started {
-		p.leaving[name], prog.backgroundStop = prog, make(chan struct{})
-	}
 }
 
 // runBackgroundStop stops a program's process with the signal and timeout in sleep,

@@ -166,3 +166,16 @@ func TestDeclareLeavesMadeProcessesAlone(t *testing.T) {
 		t.Error("it was stopped")
 	}
 }
+
+func TestProcessThatIsDroppedAfterCloseIsStopped(t *testing.T) {
+	r := newReloadable(t)
+	r.declare("echo hello", config.DefaultSleep())
+	pid := r.start("hello")
+	defer syscall.Kill(-pid, syscall.SIGKILL) //nolint:errcheck // it should be gone
+	r.Close()
+	r.Declare(nil)
+	r.Close()
+	if alive(pid) {
+		t.Error("it still runs")
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -39,4 +40,23 @@ func TestProcessRunsUntilItsLastThreadEnds(t *testing.T) {
 		state, _, _ := kernelState(pid)
 		return state == provider.Stopped
 	})
+}
+
+func TestInspectingAnAbandonedStopDoesNotReadTheWholeGroup(t *testing.T) {
+	const members = 40
+	cmd := exec.CommandContext(t.Context(), "sh", "-c", strings.Repeat("sleep 600 & ", members))
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	testenv.Check(t, cmd.Run())
+	defer killGroup(cmd) //nolint:errcheck // there is nothing to do about it
+	known, err := liveMembers(cmd.Process.Pid, maxKnownMembers)
+	testenv.Check(t, err)
+	p := &program{record: record{PID: cmd.Process.Pid, Stop: &pendingStop{KnownMembers: known}}}
+	allocations := testing.AllocsPerRun(10, func() {
+		if stopping, err := p.isStoppingLocked(); !stopping || err != nil {
+			t.Errorf("stopping = %v, %v", stopping, err)
+		}
+	})
+	if allocations >= 2*members { // reading one process takes about thirty
+		t.Errorf("one check made %v allocations", allocations)
+	}
 }

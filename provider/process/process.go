@@ -33,7 +33,7 @@ type Provider struct {
 
 	// The lock order is declaring, then a program's mu, then the provider's mu.
 	declaring sync.Mutex   // held throughout Declare
-	stopping  *syncx.Group // runs the background stops
+	stopping  *syncx.Group // runs the background stops; guarded by declaring
 
 	mu       sync.Mutex
 	programs map[string]*program

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"syscall"
 	"time"
 
@@ -124,19 +123,29 @@ func (p *program) isStoppingLocked() (bool, error) {
 	}
 	if stop.waiters == 0 {
 		// Nobody has been polling the group, so only a known member shows that its id has not been reused.
-		members, err := liveMembers(p.record.PID, math.MaxInt)
-		for pid, birth := range members {
-			if stop.KnownMembers[pid] == birth {
-				return true, nil
-			}
-		}
-		return false, err
+		return stop.hasLiveKnownMember(p.record.PID)
 	}
 	// Scan twice, since one scan misses a member that forks and exits during it.
 	for range 2 {
 		members, err := liveMembers(p.record.PID, 1)
 		if err != nil || len(members) > 0 {
 			return err == nil, err
+		}
+	}
+	return false, nil
+}
+
+// hasLiveKnownMember reports whether one of KnownMembers is alive and still in the group. Every inspection
+// may call it, so it reads only those processes rather than listing all that the machine has.
+func (s *pendingStop) hasLiveKnownMember(group int) (bool, error) {
+	for pid, recorded := range s.KnownMembers {
+		state, birth, err := kernelState(pid)
+		if err != nil {
+			return false, err
+		}
+		pgid, _ := syscall.Getpgid(pid) // this is no group's id if the process has just ended
+		if state != provider.Stopped && birth == recorded && pgid == group {
+			return true, nil
 		}
 	}
 	return false, nil
