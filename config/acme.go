@@ -80,42 +80,36 @@ type DNS struct {
 	PropagationTimeout time.Duration
 }
 
-// acmeReader returns a reader of the tls.acme section, which it stores in a new ACME at into.
-func (d *decoder) acmeReader(into **ACME, dir string) reader {
-	return func(n *node) error {
-		a := &ACME{Directory: LetsEncrypt}
-		*into = a
-		directory := atMostOnce(new(string), value(&a.Directory, parseACMEDirectory))
-		found := d.readSection(n, fields{
-			"email":     value(&a.Email, fromEnvironment(parseEmail)),
-			"directory": directory,
-			"ca":        directory,
-			"ca_root":   value(&a.Roots, acmeRootsParser(dir)),
-			"eab": d.section(fields{
-				"key_id":   value(&a.EABKeyID, fromEnvironment(parseText)),
-				"hmac_key": value(&a.EABKey, fromEnvironment(base64KeyParser(base64.RawURLEncoding))),
-			}),
-			"domains":         values(&a.Domains, parseCertificateName),
-			"on_demand":       value(&a.NoOnDemand, parseNegatedBool),
-			"on_demand_under": values(&a.OnDemandUnder, func(s string) (string, error) { return parseHost(strings.TrimPrefix(s, "*.")) }),
-			"challenges":      optional(values(&a.Challenges, oneOf("a challenge", HTTP01, TLSALPN01, DNS01))),
-			"dns":             optional(d.acmeDNSReader(&a.DNS)),
-		})
-		if found.HasErrors() {
-			return nil
-		}
-		if a.Challenges == nil {
-			a.Challenges = []Challenge{HTTP01, TLSALPN01}
-			if a.DNS.Provider != "" {
-				a.Challenges = append(a.Challenges, DNS01)
-			}
-		}
-		return a.check()
-	}
+func (r *serverReader) readACME(n *node) error {
+	a := &ACME{Directory: LetsEncrypt}
+	r.TLS.ACME = a
+	directory := atMostOnce(new(string), value(&a.Directory, parseACMEDirectory))
+	return r.readAndCheck(n, fields{
+		"email":     value(&a.Email, fromEnvironment(parseEmail)),
+		"directory": directory,
+		"ca":        directory,
+		"ca_root":   value(&a.Roots, r.readACMERoots),
+		"eab": r.section(fields{
+			"key_id":   value(&a.EABKeyID, fromEnvironment(parseText)),
+			"hmac_key": value(&a.EABKey, fromEnvironment(base64KeyParser(base64.RawURLEncoding))),
+		}),
+		"domains":         values(&a.Domains, parseCertificateName),
+		"on_demand":       value(&a.NoOnDemand, parseNegatedBool),
+		"on_demand_under": values(&a.OnDemandUnder, func(s string) (string, error) { return parseHost(strings.TrimPrefix(s, "*.")) }),
+		"challenges":      optional(values(&a.Challenges, oneOf("a challenge", HTTP01, TLSALPN01, DNS01))),
+		"dns":             optional(r.readACMEDNS),
+	}, a.finish)
 }
 
-// check returns an error if the settings are incomplete, or could never obtain a certificate that they ask for.
-func (a *ACME) check() error {
+// finish fills in the default challenges. It returns an error if the settings are
+// incomplete, or could never obtain a certificate that they ask for.
+func (a *ACME) finish() error {
+	if a.Challenges == nil {
+		a.Challenges = []Challenge{HTTP01, TLSALPN01}
+		if a.DNS.Provider != "" {
+			a.Challenges = append(a.Challenges, DNS01)
+		}
+	}
 	isWildcard := func(name string) bool { return strings.HasPrefix(name, "*.") }
 	switch {
 	case (a.EABKeyID == "") != (a.EABKey == ""):
@@ -132,25 +126,19 @@ func (a *ACME) check() error {
 	return nil
 }
 
-// acmeDNSReader returns a reader of the tls.acmeReader.dns section into s.
-func (d *decoder) acmeDNSReader(s *DNS) reader {
-	return func(n *node) error {
-		*s = DNS{KeyAlgorithm: "hmac-sha256", PropagationTimeout: 2 * time.Minute}
-		found := d.readSection(n, fields{
-			"provider":            value(&s.Provider, oneOf("a DNS provider", RFC2136, Cloudflare)),
-			"server":              value(&s.Server, parseNameServer),
-			"key_name":            value(&s.KeyName, parseText),
-			"key_algorithm":       value(&s.KeyAlgorithm, oneOf("a TSIG algorithm", "hmac-sha1", "hmac-sha224", "hmac-sha256", "hmac-sha384", "hmac-sha512")),
-			"key":                 value(&s.Key, fromEnvironment(base64KeyParser(base64.StdEncoding))),
-			"api_token":           value(&s.APIToken, fromEnvironment(parseSecret)),
-			"resolvers":           values(&s.Resolvers, parseNameServer),
-			"propagation_timeout": value(&s.PropagationTimeout, parsePositiveDuration),
-		})
-		if found.HasErrors() {
-			return nil
-		}
-		return s.check()
-	}
+func (r *serverReader) readACMEDNS(n *node) error {
+	s := &r.TLS.ACME.DNS
+	*s = DNS{KeyAlgorithm: "hmac-sha256", PropagationTimeout: 2 * time.Minute}
+	return r.readAndCheck(n, fields{
+		"provider":            value(&s.Provider, oneOf("a DNS provider", RFC2136, Cloudflare)),
+		"server":              value(&s.Server, parseNameServer),
+		"key_name":            value(&s.KeyName, parseText),
+		"key_algorithm":       value(&s.KeyAlgorithm, oneOf("a TSIG algorithm", "hmac-sha1", "hmac-sha224", "hmac-sha256", "hmac-sha384", "hmac-sha512")),
+		"key":                 value(&s.Key, fromEnvironment(base64KeyParser(base64.StdEncoding))),
+		"api_token":           value(&s.APIToken, fromEnvironment(parseSecret)),
+		"resolvers":           values(&s.Resolvers, parseNameServer),
+		"propagation_timeout": value(&s.PropagationTimeout, parsePositiveDuration),
+	}, s.check)
 }
 
 // check returns an error unless a provider is set, with its own credentials and none of the other provider's.
@@ -188,20 +176,17 @@ func parseEmail(s string) (string, error) {
 	return s, nil
 }
 
-// acmeRootsParser returns a parser that reads the PEM file that its argument
-// names, relative to dir, and returns its text.
-func acmeRootsParser(dir string) func(string) (string, error) {
-	return func(s string) (string, error) {
-		name, err := pemPathParser(dir)(s)
-		if err != nil {
-			return "", err
-		}
-		text, err := readPEM(name)
-		if err == nil && !x509.NewCertPool().AppendCertsFromPEM([]byte(text)) {
-			return "", invalid(name+" holds no certificate", "name the PEM file of the authority's root")
-		}
-		return text, err
+// readACMERoots returns the text of the PEM file at the path s, which must contain a certificate.
+func (d *decoder) readACMERoots(s string) (string, error) {
+	name, err := d.resolvePEMPath(s)
+	if err != nil {
+		return "", err
 	}
+	text, err := readPEM(name)
+	if err == nil && !x509.NewCertPool().AppendCertsFromPEM([]byte(text)) {
+		return "", invalid(name+" holds no certificate", "name the PEM file of the authority's root")
+	}
+	return text, err
 }
 
 // base64KeyParser returns a parser that accepts a key in either base64 alphabet,

@@ -61,17 +61,11 @@ func (r *routeDraft) basicAuthFields() fields {
 			return err
 		},
 		"users_file": value(&a.fromFile, func(name string) (map[string]Secret, error) {
-			text, err := readRegularText(r.dir, name)
+			text, err := r.readRegularText(name)
 			if err != nil {
 				return nil, err
 			}
-			var users []string
-			for line := range strings.Lines(text) {
-				if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
-					users = append(users, line)
-				}
-			}
-			return parseUsers(users)
+			return parseUsers(contentLines(text))
 		}),
 	}
 }

@@ -22,29 +22,26 @@ type Capacity struct {
 	MinStateAge time.Duration
 }
 
-// defaultCapacity returns the cache limits that apply if the server file sets none.
 func defaultCapacity() Capacity {
 	return Capacity{HighWatermark: 0.90, LowWatermark: 0.80, MinStateAge: 10 * time.Minute}
 }
 
-// capacityReader returns a reader of the cache's capacity section into c.
-func (d *decoder) capacityReader(c *Capacity) reader {
-	return func(n *node) error {
-		found := d.readSection(n, fields{
-			"maxBytes": value(&c.MaxBytes, parseBytes),
-			"reserveBytes": optional(func(n *node) error {
-				c.ReserveSet = true
-				return value(&c.ReserveBytes, parseBytes)(n)
-			}),
-			"highWatermark": value(&c.HighWatermark, parseFraction),
-			"lowWatermark":  value(&c.LowWatermark, parseFraction),
-			"minStateAge":   value(&c.MinStateAge, parseDuration),
-		})
-		if c.LowWatermark >= c.HighWatermark && !found.HasErrors() {
-			return invalid(fmt.Sprintf("lowWatermark (%g) is not below highWatermark (%g)", c.LowWatermark, c.HighWatermark), "set both, the low one lower")
-		}
-		return nil
+func (r *serverReader) readCapacity(n *node) error {
+	c := &r.Cache
+	found := r.readSection(n, fields{
+		"maxBytes": value(&c.MaxBytes, parseBytes),
+		"reserveBytes": optional(func(n *node) error {
+			c.ReserveSet = true
+			return value(&c.ReserveBytes, parseBytes)(n)
+		}),
+		"highWatermark": value(&c.HighWatermark, parseFraction),
+		"lowWatermark":  value(&c.LowWatermark, parseFraction),
+		"minStateAge":   value(&c.MinStateAge, ParseDuration),
+	})
+	if c.LowWatermark >= c.HighWatermark && !found.HasErrors() {
+		return invalid(fmt.Sprintf("lowWatermark (%g) is not below highWatermark (%g)", c.LowWatermark, c.HighWatermark), "set both, the low one lower")
 	}
+	return nil
 }
 
 // parseBytes is like parseSize, but also accepts a number without a unit, as bytes.

@@ -2,6 +2,7 @@ package config
 
 import (
 	"net"
+	"strings"
 	"time"
 )
 
@@ -25,9 +26,23 @@ func parseAdvertised(s string) (string, error) {
 
 // parseOwnershipTime parses a duration from one second to ten minutes.
 func parseOwnershipTime(s string) (time.Duration, error) {
-	d, err := parseDuration(s)
+	d, err := ParseDuration(s)
 	if isUsable(err) && (d < time.Second || d > 10*time.Minute) {
 		err = notA(s, "a time from 1s to 10m", "leave it out for 15s")
 	}
 	return d, err
+}
+
+// parseDatabase checks a PostgreSQL URL. Its errors never quote the URL, which may contain a password.
+func parseDatabase(s string) (Secret, error) {
+	scheme, rest, _ := strings.Cut(s, "://")
+	if scheme != "postgres" && scheme != "postgresql" || rest == "" {
+		return "", invalid("this is not a PostgreSQL URL", "write postgres://user:password@host:5432/name, or leave the setting out for SQLite")
+	}
+	// If the password contained one of these characters, part of it would be parsed as
+	// the host or the database's name, which error messages do show.
+	if at := strings.LastIndexByte(rest, '@'); at >= 0 && strings.ContainsAny(rest[:at], "@/?#") {
+		return "", invalid("it is not clear where the URL's password ends", "in a password or a parameter, write @ as %40, / as %2F, ? as %3F and # as %23")
+	}
+	return Secret(s), nil
 }

@@ -103,8 +103,6 @@ func (r *workloadReader) containerFields() fields {
 		"user":         value(&c.User, parseText),
 		"read_only":    value(&c.ReadOnly, parseBool),
 		"network_mode": value(&c.NetworkMode, oneOf("a network mode", "bridge", "host", "none")),
-		"networks":     r.networksReader(),
-		"dns":          r.dnsReader(),
 		"healthcheck":  r.readHealthcheck,
 		"volumes":      r.readVolumes,
 		"deploy": r.section(fields{"resources": r.section(fields{
@@ -141,16 +139,6 @@ func argumentsReader(into *[]string) reader {
 	}
 }
 
-// networksReader returns a reader of the container's networks, which may be set under only one of their keys.
-func (r *workloadReader) networksReader() reader {
-	return atMostOnce(&r.places.networks, r.readNetworks)
-}
-
-// dnsReader returns a reader of the container's name servers, which may be set under only one of their keys.
-func (r *workloadReader) dnsReader() reader {
-	return atMostOnce(&r.places.dns, values(&r.Container.DNS, parseDNSServer))
-}
-
 // parseDNSServer accepts only an IP address. The engine would refuse a host name each time it created a container.
 func parseDNSServer(s string) (string, error) {
 	ip, err := parseIP(s)
@@ -173,9 +161,9 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 	h, disabled := new(Healthcheck), false
 	r.Container.Healthcheck = h
 	err := r.section(fields{
-		"interval":     workloadDuration(&h.Interval),
-		"timeout":      workloadDuration(&h.Timeout),
-		"start_period": workloadDuration(&h.StartPeriod),
+		"interval":     r.duration(&h.Interval, ParseDuration),
+		"timeout":      r.duration(&h.Timeout, ParseDuration),
+		"start_period": r.duration(&h.StartPeriod, ParseDuration),
 		"retries":      value(&h.Retries, between(0, 1_000_000)),
 		"disable":      value(&disabled, parseBool),
 		"test": func(n *node) error {
@@ -244,7 +232,7 @@ func parseMountTarget(s string) (string, error) {
 
 // parseSeed resolves a path relative to the workload file, and checks that it is a directory.
 func (r *workloadReader) parseSeed(s string) (string, error) {
-	dir, err := pathParser(r.dir)(s)
+	dir, err := r.resolvePath(s)
 	if info, statErr := os.Stat(dir); err == nil && (statErr != nil || !info.IsDir()) {
 		return "", invalid(dir+" is not a directory", "name one, relative to this file")
 	}

@@ -31,13 +31,12 @@ func (f fields) add(read reader, names ...string) {
 	}
 }
 
-// names returns the names of the settings, sorted.
 func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 // find returns the reader for key, ignoring case, hyphens and underscores.
 func (f fields) find(key string) (reader, bool) {
 	for name, read := range f {
-		if spelling.Fold(name) == spelling.Fold(key) {
+		if spelling.Equal(name, key) {
 			return read, true
 		}
 	}
@@ -46,7 +45,11 @@ func (f fields) find(key string) (reader, bool) {
 
 // decoder runs readers, and collects their errors and warnings as faults.
 type decoder struct {
-	faults Faults
+	// dir is the directory that relative paths start from.
+	dir string
+	// inWorkload is set for a workload file, in which a duration without a unit is in milliseconds.
+	inWorkload bool
+	faults     Faults
 }
 
 // read runs a reader on n, and records its error as a fault at n's place.
@@ -59,20 +62,29 @@ func (d *decoder) readSection(n *node, f fields) Faults {
 	return d.faults[before:]
 }
 
+// readAndCheck reads the mapping n with the readers in f. Unless one of its settings has an
+// error, it then returns the result of check, which checks the settings against each other.
+func (d *decoder) readAndCheck(n *node, f fields, check func() error) error {
+	if d.readSection(n, f).HasErrors() {
+		return nil
+	}
+	return check()
+}
+
 // report records err as a fault at place, unless err is nil or errUnset.
 func (d *decoder) report(place string, err error) {
 	if err == nil || errors.Is(err, errUnset) {
 		return
 	}
-	m, ok := errors.AsType[*settingError](err)
+	fault, ok := errors.AsType[settingError](err)
 	if !ok {
-		m = &settingError{severity: Error, problem: err.Error(), fix: "correct the value"}
+		fault = settingError{Severity: Error, Problem: err.Error(), Fix: "correct the value"}
 	}
-	fault := Fault{Severity: m.severity, Place: place, Problem: m.problem, Fix: m.fix}
-	if m.severity == Warning {
-		fault.Effect = cmp.Or(m.effect, "ignored")
+	fault.Place = place
+	if fault.Severity == Warning {
+		fault.Effect = cmp.Or(fault.Effect, "ignored")
 	}
-	d.faults = append(d.faults, fault)
+	d.faults = append(d.faults, Fault(fault))
 }
 
 // faultsOf returns err as a list of one fault at place, or nil if err is nil.
@@ -87,7 +99,8 @@ func (d *decoder) section(f fields) reader {
 	return d.entries(spelling.Fold, func(n *node) error {
 		read, ok := f.find(n.key)
 		if !ok {
-			return unknownSetting(n.key, f.names())
+			fix := spelling.Suggest(n.key, f.names(), "remove it, or see the reference for the settings that belong here")
+			return invalid(fmt.Sprintf("there is no setting %q", withoutValue(n.key)), fix)
 		}
 		mayBeAnAccident := n.blank && hasRiskyDefault(n.key)
 		n.unset = n.null && !mayBeAnAccident
@@ -105,7 +118,7 @@ func hasRiskyDefault(key string) bool {
 		"add_prefix", "address", "auth_endpoint", "bind", "host", "http", "require_label", "ssl_trusted_certificate",
 		"data", "database", "endpoint", "id", "peer", "sink", "workloads",
 	}
-	return slices.ContainsFunc(risky, func(name string) bool { return spelling.Fold(name) == spelling.Fold(key) })
+	return slices.ContainsFunc(risky, func(name string) bool { return spelling.Equal(name, key) })
 }
 
 // optional wraps a reader so that a null setting keeps its default, rather than being read as an empty value.
@@ -116,12 +129,6 @@ func optional(read reader) reader {
 		}
 		return read(n)
 	}
-}
-
-// unknownSetting returns the error for a key that is not among names, and suggests the nearest name.
-func unknownSetting(key string, names []string) error {
-	return invalid(fmt.Sprintf("there is no setting %q", withoutValue(key)),
-		spelling.Suggest(key, names, "remove it, or see the reference for the settings that belong here"))
 }
 
 // entries returns a reader of a mapping that calls read for each entry. Two keys
@@ -240,14 +247,20 @@ func (n *node) split(isBreak func(rune) bool) (texts []string, err error) {
 	return texts, nil
 }
 
-// isYAMLList reports whether the first line of text that is neither blank nor a comment begins a YAML list.
+// isYAMLList reports whether text begins with a YAML list, after any blank lines and comments.
 func isYAMLList(text string) bool {
+	lines := contentLines(text)
+	return len(lines) > 0 && (lines[0][0] == '[' || strings.HasPrefix(lines[0], "- "))
+}
+
+// contentLines returns the lines of text that are neither blank nor comments, without the white space around them.
+func contentLines(text string) (lines []string) {
 	for line := range strings.Lines(text) {
 		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
-			return line[0] == '[' || strings.HasPrefix(line, "- ")
+			lines = append(lines, line)
 		}
 	}
-	return false
+	return lines
 }
 
 // ignoreUnsupported is the reader of another tool's setting that dormouse lacks and can do

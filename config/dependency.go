@@ -26,17 +26,15 @@ type Dependency struct {
 	Place string
 }
 
-// dependenciesReader returns a reader of a list of dependencies.
-func dependenciesReader(into *[]Dependency) reader {
-	return func(n *node) error {
-		var byWord [][]Dependency
-		parse := func(word string) ([]Dependency, error) { return parseDependencies(word, n.place) }
-		if err := values(&byWord, parse)(n); err != nil {
-			return err
-		}
-		*into = slices.Concat(byWord...)
-		return nil
+// readDependencies reads a depends_on list into s.DependsOn.
+func (s *Service) readDependencies(n *node) error {
+	var byWord [][]Dependency
+	parse := func(word string) ([]Dependency, error) { return parseDependencies(word, n.place) }
+	if err := values(&byWord, parse)(n); err != nil {
+		return err
 	}
+	s.DependsOn = slices.Concat(byWord...)
+	return nil
 }
 
 // parseDependencies parses one word of a depends_on list: name, name:condition,

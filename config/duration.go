@@ -14,9 +14,9 @@ const (
 	month = 30 * day
 )
 
-// parseDuration parses Go's durations, and also days, weeks, months and units that are written out: 90s,
-// 1h30m, 1d, 5 min. For the ambiguous unit M, it returns a warning together with the value.
-func parseDuration(s string) (time.Duration, error) {
+// ParseDuration parses a duration as it is written in files and labels, such as 90s, 1h30m, 1d or 5 min.
+// For the ambiguous unit M, it returns a warning together with the value.
+func ParseDuration(s string) (time.Duration, error) {
 	if s == "0" {
 		return 0, nil
 	}
@@ -45,11 +45,8 @@ func parseDuration(s string) (time.Duration, error) {
 	}
 }
 
-// ParseDuration parses a duration as it is written in files and labels, such as 90s, 1h30m, 1d or 5 min.
-func ParseDuration(s string) (time.Duration, error) { return parseDuration(s) }
-
 func parsePositiveDuration(s string) (time.Duration, error) {
-	d, err := parseDuration(s)
+	d, err := ParseDuration(s)
 	if isUsable(err) && d == 0 {
 		return 0, notA(s, "longer than zero", "write one such as 30s, or leave the setting out")
 	}
@@ -90,28 +87,13 @@ func durationUnit(name string) time.Duration {
 	return 0
 }
 
-// workloadDuration returns a reader of a duration in a workload file, where a number without a unit is milliseconds.
-func workloadDuration(into *time.Duration) reader {
-	return bareAsMilliseconds(value(into, parseDuration))
-}
-
-// bareAsMilliseconds wraps a reader of a duration so that a number without a unit
-// is milliseconds, as in Boilerhouse's files.
-func bareAsMilliseconds(read reader) reader {
-	return func(n *node) error {
-		if text := strings.TrimSpace(n.text); text != "" && strings.Trim(text, "0123456789") == "" {
-			withUnit := *n
-			withUnit.text = text + "ms"
-			return read(&withUnit)
+// duration returns a reader of a duration that parse accepts. In a workload file,
+// a number without a unit is milliseconds, as in Boilerhouse's files.
+func (d *decoder) duration(into *time.Duration, parse func(string) (time.Duration, error)) reader {
+	return value(into, func(s string) (time.Duration, error) {
+		if d.inWorkload && s != "" && strings.Trim(s, "0123456789") == "" {
+			s += "ms"
 		}
-		return read(n)
-	}
-}
-
-// inMilliseconds wraps the named readers of f in bareAsMilliseconds, and returns f.
-func inMilliseconds(f fields, names ...string) fields {
-	for _, name := range names {
-		f[name] = bareAsMilliseconds(f[name])
-	}
-	return f
+		return parse(s)
+	})
 }

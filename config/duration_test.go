@@ -11,7 +11,7 @@ func TestDurationsAreRead(t *testing.T) {
 		"1h30m": 90 * time.Minute, "1h 30m": 90 * time.Minute, "1.5H": 90 * time.Minute, "5 min": 5 * time.Minute,
 		"1m": time.Minute, "1M": 720 * time.Hour, "1d12h": 36 * time.Hour, "2w": 336 * time.Hour,
 	} {
-		if got, err := parseDuration(text); got != want || !isUsable(err) {
+		if got, err := ParseDuration(text); got != want || !isUsable(err) {
 			t.Errorf("%q gives %v, %v; want %v", text, got, err, want)
 		}
 	}
@@ -19,7 +19,7 @@ func TestDurationsAreRead(t *testing.T) {
 
 func TestUnclearDurationsAreRefused(t *testing.T) {
 	for _, text := range []string{"", "+", "5", "m", "-5m", "1h30", "1,5h", "1.2.3s", "1e3s", "00:05", "5 fortnights", "9999w"} {
-		if got, err := parseDuration(text); isUsable(err) {
+		if got, err := ParseDuration(text); isUsable(err) {
 			t.Errorf("%q gives %v", text, got)
 		}
 	}
@@ -30,7 +30,7 @@ func FuzzDuration(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		got, err := parseDuration(text)
+		got, err := ParseDuration(text)
 		if got < 0 {
 			t.Errorf("%q gives %v", text, got)
 		}

@@ -73,20 +73,15 @@ func (fs Faults) HasErrors() bool {
 	return slices.ContainsFunc(fs, func(f Fault) bool { return f.Severity == Error })
 }
 
-// settingError is the error that readers and parsers return. The decoder adds the place to make it a [Fault].
-type settingError struct {
-	severity     Severity
-	problem, fix string
-	// effect, if set, says what dormouse does about a warning. A parser sets it to say how it interpreted an
-	// ambiguous value, which it returns with the error.
-	effect string
-}
+// settingError is the error that readers and parsers return: a [Fault] whose place the decoder has yet to add.
+// A parser sets Effect to say how it interpreted an ambiguous value, which it returns with the error.
+type settingError Fault
 
-func (m *settingError) Error() string { return m.problem + "; " + m.fix }
+func (e settingError) Error() string { return e.Problem + "; " + e.Fix }
 
 // invalid returns a configuration error that states a problem and its fix.
 func invalid(problem, fix string) error {
-	return &settingError{severity: Error, problem: problem, fix: fix}
+	return settingError{Severity: Error, Problem: problem, Fix: fix}
 }
 
 // warning returns an error that the decoder records as a warning that the setting is ignored.
@@ -94,14 +89,14 @@ func warning(problem, fix string) error { return warningWithEffect(problem, fix,
 
 // warningWithEffect is like warning, for a setting that is not simply ignored. effect says what happens instead.
 func warningWithEffect(problem, fix, effect string) error {
-	return &settingError{severity: Warning, problem: problem, fix: fix, effect: effect}
+	return settingError{Severity: Warning, Problem: problem, Fix: fix, Effect: effect}
 }
 
 // isUsable reports whether the value that a parser returned with err should be
 // used: err is nil, or only says how an ambiguous value was interpreted.
 func isUsable(err error) bool {
-	m, ok := errors.AsType[*settingError](err)
-	return err == nil || ok && m.effect != ""
+	e, ok := errors.AsType[settingError](err)
+	return err == nil || ok && e.Effect != ""
 }
 
 // notA returns the error `"value" is not what`, with a fix. It quotes the value,

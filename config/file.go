@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -27,19 +28,24 @@ func readYAML(name string) (*node, error) {
 	return parseFile(name, data)
 }
 
-// parseFile decodes and parses the content of the YAML file called name. The
-// places of its settings are of the form "name:line: key".
+// parseFile decodes and parses the content of the YAML file called name. The places of its settings are of the form
+// "name:line: key". It drops the top-level keys that begin with "x-", which only define anchors, as in Compose.
 func parseFile(name string, data []byte) (*node, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err
 	}
-	return parseYAML(text, func(line int, path string) string {
+	root, err := parseYAML(text, func(line int, path string) string {
 		if path == "" {
 			return fmt.Sprintf("%s:%d", name, line)
 		}
 		return fmt.Sprintf("%s:%d: %s", name, line, path)
 	})
+	if err != nil {
+		return nil, err
+	}
+	root.children = slices.DeleteFunc(root.children, func(n *node) bool { return strings.HasPrefix(strings.ToLower(n.key), "x-") })
+	return root, nil
 }
 
 // readFile returns the content of a file of at most maxFileSize bytes.
@@ -120,12 +126,11 @@ func (f *File) Emptied() Faults {
 	return faultsOf(f.name, invalid("the file has become empty", "put its settings back, or write {} if none are wanted"))
 }
 
-// blank reports whether the content is empty or only white space.
 func (v fileVersion) blank() bool { return strings.TrimSpace(v.content) == "" }
 
-// readRegularText returns the text of the regular file that a setting names. A relative name starts from dir.
-func readRegularText(dir, name string) (string, error) {
-	name, err := pathParser(dir)(name)
+// readRegularText returns the text of the regular file that a setting names.
+func (d *decoder) readRegularText(name string) (string, error) {
+	name, err := d.resolvePath(name)
 	if err != nil {
 		return "", err
 	}
@@ -151,8 +156,8 @@ type fileVersion struct {
 	content    string
 	modified   int64
 	unreadable string // why the file cannot be read, or empty
-	// missing is set for a file that is gone, but whose workload is still kept in force.
-	missing missingReason
+	// missing is the warning for a file that is gone, but whose workload is still kept in force.
+	missing error
 }
 
 // readVersion returns the present version of the file at path, or a version that says why it cannot be read.
@@ -164,8 +169,8 @@ func readVersion(path string) fileVersion {
 		return fileVersion{unreadable: "this is not a regular file"}
 	}
 	data, err := readFile(path)
-	if m, ok := errors.AsType[*settingError](err); ok {
-		return fileVersion{unreadable: m.problem}
+	if e, ok := errors.AsType[settingError](err); ok {
+		return fileVersion{unreadable: e.Problem}
 	}
 	return fileVersion{content: string(data), modified: info.ModTime().UnixNano()}
 }

@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Folder loads a folder of workload files, and detects changes to them. It compares their content
@@ -36,7 +37,11 @@ type Folder struct {
 	changed bool
 	files   map[string]folderFile
 	inForce map[string]*Workload // by path
-	missing missingFiles
+
+	// lastFolder is the directory in which files were last found.
+	lastFolder fs.FileInfo
+	// missingSince maps the path of each missing file to when it was first found missing from a readable folder.
+	missingSince map[string]time.Time
 }
 
 // folderFile is the result of parsing one workload file.
@@ -49,7 +54,8 @@ type folderFile struct {
 // listing maps the path of each workload file to its version. If the folder cannot be read, its own path is a key too.
 type listing map[string]fileVersion
 
-// list reads the folder's YAML files that are not hidden, and adds the missing files that are still awaited.
+// list reads the folder's YAML files that are not hidden. If the folder is unreadable or AwaitMissing is set,
+// it adds the missing files that are still awaited, and starts the grace period of those that have just vanished.
 func (f *Folder) list() listing {
 	entries, err := os.ReadDir(f.Dir)
 	found := listing{}
@@ -80,7 +86,6 @@ func (f *Folder) Changed() bool {
 	return f.changed
 }
 
-// defaultsChanged reports whether Defaults has changed since the last load.
 func (f *Folder) defaultsChanged() bool { return !reflect.DeepEqual(f.Defaults, f.applied) }
 
 // wouldParseDifferently reports whether unchanged files would give another result if
@@ -103,8 +108,8 @@ func (f *Folder) wouldParseDifferently(now listing) bool {
 // parse returns the workload in one version of the file called name, or nil if
 // that version is missing, is unreadable or has errors.
 func (f *Folder) parse(name string, v fileVersion) (*Workload, Faults) {
-	if v.missing != notMissing {
-		return nil, faultsOf(name, v.missing.warning())
+	if v.missing != nil {
+		return nil, faultsOf(name, v.missing)
 	}
 	if v.unreadable != "" {
 		return nil, faultsOf(name, invalid(v.unreadable, unreadableFix))
@@ -150,7 +155,7 @@ func (f *Folder) Load() (workloads []*Workload, faults Faults) {
 		file, effect := f.files[name], "the file is skipped"
 		if w := f.inForce[name]; w != nil {
 			workloads = append(workloads, w)
-			effect = "its last good version stays in force"
+			effect = keptInForce
 		}
 		found := slices.Clone(file.faults)
 		if file.good != f.inForce[name] {

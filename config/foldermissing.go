@@ -1,8 +1,8 @@
 package config
 
 import (
+	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"time"
@@ -17,52 +17,31 @@ const (
 	emptyFolderGrace = 20 * time.Second
 )
 
-// missingReason says why a file that was loaded earlier is not in the folder any more.
-type missingReason int
+const keptInForce = "its last good version stays in force"
 
-const (
-	notMissing missingReason = iota
-	fileMissing
-	folderEmpty
-	folderUnavailable
+// These warnings say why a file that was loaded earlier is not in the folder any more, and when its claims end.
+var (
+	errFileMissing = warningWithEffect(fmt.Sprintf("the file is gone, and its claims end after %s", fileGrace),
+		"put it back, unless you meant to delete it", keptInForce)
+	errFolderEmpty = warningWithEffect(fmt.Sprintf("the workloads' folder is empty, as a mount point would be, and the claims end after %s", emptyFolderGrace),
+		"mount it or put it back, unless you meant to delete its files", keptInForce)
+	errFolderUnavailable = warningWithEffect("the workloads' folder is missing or cannot be read",
+		"put it back, or to delete all workloads, make an empty one", keptInForce)
 )
 
-// warning returns the warning that says why the file is missing, and when its claims end.
-func (m missingReason) warning() error {
-	problem := fmt.Sprintf("the file is gone, and its claims end after %s", fileGrace)
-	fix := "put it back, unless you meant to delete it"
-	switch m {
-	case folderEmpty:
-		problem = fmt.Sprintf("the workloads' folder is empty, as a mount point would be, and the claims end after %s", emptyFolderGrace)
-		fix = "mount it or put it back, unless you meant to delete its files"
-	case folderUnavailable:
-		problem = "the workloads' folder is missing or cannot be read"
-		fix = "put it back, or to delete all workloads, make an empty one"
-	default:
-	}
-	return warningWithEffect(problem, fix, "its last good version stays in force")
-}
-
-// missingFiles is what a Folder remembers in order to wait for missing files.
-type missingFiles struct {
-	// folder is the directory in which files were last found.
-	folder fs.FileInfo
-	// since maps the path of each missing file to when it was first found missing from a readable folder.
-	since map[string]time.Time
-}
-
 // addMissing adds to found each missing file that has a last good version and whose
-// grace period has not ended. readable says whether the folder could be read.
+// grace period has not ended, and records when each was first missed. readable says
+// whether the folder could be read. While it cannot, no grace period runs.
 func (f *Folder) addMissing(found listing, readable bool) {
-	why, grace := fileMissing, fileGrace
+	why, grace := errFileMissing, fileGrace
 	folder, err := os.Stat(f.Dir)
 	switch {
 	case !readable || err != nil:
-		why = folderUnavailable
+		why = errFolderUnavailable
 	case len(found) > 0:
-		f.missing.folder = folder
-	case !os.SameFile(folder, f.missing.folder): // after a restart there is no earlier folder to compare with
-		why, grace = folderEmpty, emptyFolderGrace
+		f.lastFolder = folder
+	case !os.SameFile(folder, f.lastFolder): // after a restart there is no earlier folder to compare with
+		why, grace = errFolderEmpty, emptyFolderGrace
 	}
 
 	since := map[string]time.Time{}
@@ -72,10 +51,10 @@ func (f *Folder) addMissing(found listing, readable bool) {
 		}
 		// The files of an earlier Dir stay only until the new one can be read.
 		ours := filepath.Dir(name) == filepath.Clean(f.Dir)
-		if why == folderUnavailable && (ours || f.files != nil) {
+		if errors.Is(why, errFolderUnavailable) && (ours || f.files != nil) {
 			found[name] = fileVersion{missing: why}
 		} else if ours {
-			first, missedBefore := f.missing.since[name]
+			first, missedBefore := f.missingSince[name]
 			if !missedBefore {
 				first = time.Now()
 			}
@@ -85,7 +64,7 @@ func (f *Folder) addMissing(found listing, readable bool) {
 			}
 		}
 	}
-	f.missing.since = since
+	f.missingSince = since
 }
 
 // awaitUsable lists the folder again, for up to fileGrace, while a missing file's last good version
@@ -100,10 +79,11 @@ func (f *Folder) awaitUsable(now listing) listing {
 	return now
 }
 
-// hasUnusableMissingFile reports whether the listing has a missing file whose last good version no longer parses.
+// hasUnusableMissingFile reports whether any file that the listing marks as missing has a last good text that
+// now gives errors. Unchanged text can do so if it names a seed directory that vanished with the file.
 func (f *Folder) hasUnusableMissingFile(now listing) bool {
 	for name, v := range now {
-		if v.missing == notMissing {
+		if v.missing == nil {
 			continue
 		}
 		if w, _ := f.parse(name, fileVersion{content: string(f.LastGood[name])}); w == nil {
@@ -118,12 +98,12 @@ func (f *Folder) hasUnusableMissingFile(now listing) bool {
 func (f *Folder) renamedFiles(now listing, files map[string]folderFile) (names []string) {
 	added := map[string]*Workload{}
 	for name, file := range files {
-		if _, known := f.files[name]; !known && file.good != nil && now[name].missing == notMissing {
+		if _, known := f.files[name]; !known && file.good != nil && now[name].missing == nil {
 			added[name] = file.good
 		}
 	}
 	for name, file := range files {
-		if now[name].missing != notMissing && file.good != nil && clashError(file.good, added) != nil {
+		if now[name].missing != nil && file.good != nil && clashError(file.good, added) != nil {
 			names = append(names, name)
 		}
 	}

@@ -48,7 +48,7 @@ func checkNoNestedGuard(n *node) error {
 		return nil // plain text, such as a description
 	}
 	for _, child := range inner.children {
-		if slices.ContainsFunc(guardKeys(), func(name string) bool { return spelling.Fold(name) == spelling.Fold(child.key) }) {
+		if slices.ContainsFunc(guardKeys(), func(name string) bool { return spelling.Equal(name, child.key) }) {
 			return invalid(fmt.Sprintf("%q guards nothing under %q", child.key, n.key), "move it out, or check its indentation")
 		}
 		if err := checkNoNestedGuard(child); err != nil {

@@ -110,24 +110,21 @@ func parseTrustedHeader(s string) (string, error) {
 	return parseHeaderName(s)
 }
 
-// trustedHeadersReader returns a reader of a list of trusted headers. It reports
-// and skips each bad name, and keeps the others.
-func (d *decoder) trustedHeadersReader(into *[]string) reader {
-	return func(n *node) error {
-		words, err := n.words()
-		if err != nil {
-			return err
-		}
-		*into = nil
-		for _, word := range words {
-			name, err := parseTrustedHeader(word)
-			d.report(n.place, err)
-			if err == nil {
-				*into = append(*into, name)
-			}
-		}
-		return nil
+// readTrustedHeaders reads the list of trusted headers. It reports and skips each bad name, and keeps the others.
+func (r *serverReader) readTrustedHeaders(n *node) error {
+	words, err := n.words()
+	if err != nil {
+		return err
 	}
+	r.Edge.TrustedHeaders = nil
+	for _, word := range words {
+		name, err := parseTrustedHeader(word)
+		r.report(n.place, err)
+		if err == nil {
+			r.Edge.TrustedHeaders = append(r.Edge.TrustedHeaders, name)
+		}
+	}
+	return nil
 }
 
 // parseHeaderValue checks that s is valid as a header's value. Its error does not quote s, which may be a token.

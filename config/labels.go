@@ -65,7 +65,7 @@ func Unlabelled(name string, labels map[string]string, defaults Sleep) Service {
 	s.Sleep.StopMethod, s.Sleep.StopSignal, s.Sleep.StopAfter = "", "", 0
 	s.Sleep.Hours = Hours{}
 	// Compose writes this label, so the operator could not fix an error in it.
-	_ = dependenciesReader(&s.DependsOn)(labelNode(composeDependsOn, nil, labels[composeDependsOn]))
+	_ = s.readDependencies(labelNode(composeDependsOn, nil, labels[composeDependsOn]))
 	for i := range s.DependsOn {
 		s.DependsOn[i].Optional = true
 	}
@@ -93,7 +93,7 @@ type routeLabel struct {
 
 // fields returns the readers of the labels that apply to the whole container.
 func (l *labelReader) fields() fields {
-	return l.service.fields().with(fields{
+	return l.serviceFields(&l.service).with(fields{
 		"aliases":    values(&l.aliases, parseAlias),
 		"exclude":    value(&l.excluded, parseBool),
 		"network":    value(&l.service.Network, parseText),

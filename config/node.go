@@ -60,11 +60,6 @@ func labelNode(name string, path []string, value string) *node {
 	return n
 }
 
-// dropExtensions removes the keys that begin with "x-". As in Compose, they exist only to define YAML anchors.
-func (n *node) dropExtensions() {
-	n.children = slices.DeleteFunc(n.children, func(n *node) bool { return strings.HasPrefix(strings.ToLower(n.key), "x-") })
-}
-
 // asYAML returns the tree that results from parsing a label's value as YAML. It returns any other node unchanged.
 func (n *node) asYAML() (*node, error) {
 	if n.shape != label {

@@ -21,9 +21,10 @@ func (p Port) String() string {
 
 // guessPort returns the exposed port that is most likely to speak scheme, or 0 if none could.
 func guessPort(exposed []Port, scheme Scheme) uint16 {
+	neverHTTP := []uint16{22, 25, 53, 3306, 5432, 6379, 11211, 27017} // SSH, SMTP, DNS and common databases
 	var candidates []uint16
 	for _, port := range exposed {
-		if port.UDP == (scheme == UDP) && (!scheme.IsHTTP() || !neverHTTP(port.Number)) {
+		if port.UDP == (scheme == UDP) && (!scheme.IsHTTP() || !slices.Contains(neverHTTP, port.Number)) {
 			candidates = append(candidates, port.Number)
 		}
 	}
@@ -40,11 +41,6 @@ func guessPort(exposed []Port, scheme Scheme) uint16 {
 		return 0
 	}
 	return slices.Min(candidates)
-}
-
-// neverHTTP reports whether a port is the usual one of SSH, SMTP, DNS or a common database.
-func neverHTTP(number uint16) bool {
-	return slices.Contains([]uint16{22, 25, 53, 3306, 5432, 6379, 11211, 27017}, number)
 }
 
 // guessScheme returns the scheme of a route to the port number that sets none: TCP or UDP

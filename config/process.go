@@ -18,49 +18,37 @@ type Process struct {
 	Healthcheck []string
 }
 
-// readProcess reads one entry of the server file's services. Relative paths start from dir.
-func (d *decoder) readProcess(n *node, dir string, defaults Sleep) Process {
-	p := Process{Service: Service{Sleep: defaults}}
-	var err error
-	p.Dir, err = filepath.Abs(dir)
-	d.report(n.place, err)
-	found := d.readService(n, &p.Service, dir, fields{
+// readProcess reads one entry of the server file's services, and appends it to the server's processes.
+func (r *serverReader) readProcess(n *node) (err error) {
+	var p Process
+	p.Dir, err = filepath.Abs(r.dir)
+	r.report(n.place, err)
+	found := r.readService(n, &p.Service, fields{
 		"command":     commandReader(&p.Command),
 		"healthcheck": commandReader(&p.Healthcheck),
-		"dir":         value(&p.Dir, pathParser(dir)),
-		"environment": d.environmentReader(&p.Environment),
+		"dir":         value(&p.Dir, r.resolvePath),
+		"environment": r.environmentReader(&p.Environment),
 	})
+	r.Processes = append(r.Processes, p)
 	if len(p.Command) == 0 && len(found) == 0 {
-		d.report(n.place, invalid("the service has no command", "add one, such as command: [./server, --port, 8080]"))
+		return invalid("the service has no command", "add one, such as command: [./server, --port, 8080]")
 	}
-	return p
+	return nil
 }
 
 // readService reads a service of the server file into s: its name from n's key, the settings that every
 // service has, and those in extra. It returns the faults in the settings.
-func (d *decoder) readService(n *node, s *Service, dir string, extra fields) Faults {
-	var err error
-	s.Name, err = parseHost(n.key)
-	d.report(n.place, err)
-	return d.readSection(n, s.fields().with(extra).with(fields{
-		"sablier": d.section(s.sablierFields()),
-		"routes": d.entries(strings.ToLower, func(n *node) error {
-			s.Routes = append(s.Routes, d.readFileRoute(n, dir))
+func (r *serverReader) readService(n *node, s *Service, extra fields) Faults {
+	name, err := parseHost(n.key)
+	r.report(n.place, err)
+	*s = Service{Name: name, Sleep: r.Defaults}
+	return r.readSection(n, r.serviceFields(s).with(extra).with(fields{
+		"sablier": r.section(s.sablierFields()),
+		"routes": r.entries(strings.ToLower, func(n *node) error {
+			s.Routes = append(s.Routes, r.readFileRoute(n))
 			return nil
 		}),
 	}))
-}
-
-// readFileRoute reads and checks a route of the server file, whose alias is n's key.
-func (d *decoder) readFileRoute(n *node, dir string) Route {
-	r := routeDraft{Route: Route{Place: n.place}, dir: dir}
-	var err error
-	r.Alias, err = parseAlias(n.key)
-	r.report(n.place, err)
-	r.readSection(n, r.fields())
-	r.finish(nil)
-	d.faults = append(d.faults, r.faults...)
-	return r.Route
 }
 
 // commandReader returns a reader of a list of arguments, or of one line that is to be run by /bin/sh.

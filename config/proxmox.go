@@ -48,37 +48,31 @@ type Guest struct {
 	Interface string
 }
 
-// proxmoxReader returns a reader of the server file's proxmox section. It sets
-// into only if no single setting has an error.
-func (d *decoder) proxmoxReader(into *Proxmox, dir string, defaults Sleep) reader {
-	return func(n *node) error {
-		if n.null {
-			return nil
-		}
-		p := Proxmox{ProxmoxAPI: ProxmoxAPI{PollInterval: defaultPollInterval}}
-		secret := atMostOnce(new(string), optional(value(&p.TokenSecret, fromEnvironment(parseTokenSecret))))
-		found := d.readSection(n, fields{
-			"url":           value(&p.URL, parseProxmoxURL),
-			"token_id":      value(&p.TokenID, fromEnvironment(parseTokenID)),
-			"token_secret":  secret,
-			"secret":        secret,
-			"fingerprint":   value(&p.Fingerprint, parseFingerprint),
-			"ca":            value(&p.CA, proxmoxCAParser(dir)),
-			"poll_interval": value(&p.PollInterval, parsePositiveDuration),
-			"no_tls_verify": func(*node) error {
-				return invalid("dormouse sends the token only to a host that it has verified", "remove it, and set fingerprint or ca")
-			},
-			"guests": d.entries(strings.ToLower, func(n *node) error {
-				p.Guests = append(p.Guests, d.readGuest(n, dir, defaults, p.Guests))
-				return nil
-			}),
-		})
-		if found.HasErrors() {
-			return nil
-		}
-		*into = p
-		return p.check()
+// readProxmox reads the server file's proxmox section. It keeps the result only if no single setting has an error.
+func (r *serverReader) readProxmox(n *node) error {
+	if n.null {
+		return nil
 	}
+	p := Proxmox{ProxmoxAPI: ProxmoxAPI{PollInterval: defaultPollInterval}}
+	secret := atMostOnce(new(string), optional(value(&p.TokenSecret, fromEnvironment(parseTokenSecret))))
+	found := r.readSection(n, fields{
+		"url":           value(&p.URL, parseProxmoxURL),
+		"token_id":      value(&p.TokenID, fromEnvironment(parseTokenID)),
+		"token_secret":  secret,
+		"secret":        secret,
+		"fingerprint":   value(&p.Fingerprint, parseFingerprint),
+		"ca":            value(&p.CA, r.readProxmoxCA),
+		"poll_interval": value(&p.PollInterval, parsePositiveDuration),
+		"no_tls_verify": func(*node) error {
+			return invalid("dormouse sends the token only to a host that it has verified", "remove it, and set fingerprint or ca")
+		},
+		"guests": r.entries(strings.ToLower, func(n *node) error { return r.readGuest(n, &p) }),
+	})
+	if found.HasErrors() {
+		return nil
+	}
+	r.Proxmox = p
+	return p.check()
 }
 
 // check returns an error if the URL or the token is missing, or if both a fingerprint and a CA are set.
@@ -94,22 +88,24 @@ func (a ProxmoxAPI) check() error {
 	return nil
 }
 
-// readGuest reads one entry of the proxmox section's guests. Its VMID must differ from those of others.
-func (d *decoder) readGuest(n *node, dir string, defaults Sleep, others []Guest) Guest {
-	g := Guest{Service: Service{Sleep: defaults}}
-	found := d.readService(n, &g.Service, dir, fields{
+// readGuest reads one entry of the proxmox section's guests, and appends it to p.Guests. Its VMID must be unique.
+func (r *serverReader) readGuest(n *node, p *Proxmox) error {
+	var g Guest
+	found := r.readService(n, &g.Service, fields{
 		"vmid":      value(&g.VMID, between(minVMID, maxVMID)),
 		"host":      value(&g.Host, parseHostOrIP),
 		"interface": value(&g.Interface, parseText),
 	})
-	switch duplicate := slices.IndexFunc(others, func(other Guest) bool { return other.VMID == g.VMID }); {
+	duplicate := slices.IndexFunc(p.Guests, func(other Guest) bool { return other.VMID == g.VMID })
+	p.Guests = append(p.Guests, g)
+	switch {
 	case found.HasErrors():
 	case g.VMID == 0:
-		d.report(n.place, invalid("the guest has no vmid", "add its number in Proxmox, such as vmid: 101"))
+		return invalid("the guest has no vmid", "add its number in Proxmox, such as vmid: 101")
 	case duplicate >= 0: // each service would put the other to sleep
-		d.report(n.place, invalid(fmt.Sprintf("guest %d is already the service %q", g.VMID, others[duplicate].Name), "give that service the routes of both"))
+		return invalid(fmt.Sprintf("guest %d is already the service %q", g.VMID, p.Guests[duplicate].Name), "give that service the routes of both")
 	}
-	return g
+	return nil
 }
 
 // parseProxmoxURL parses the HTTPS address of a Proxmox host. It accepts and
@@ -150,18 +146,16 @@ func parseFingerprint(s string) (sum [sha256.Size]byte, err error) {
 	return [sha256.Size]byte(digits), nil
 }
 
-// proxmoxCAParser returns a parser that reads the PEM file that its argument names, relative to dir. The
-// parser returns the file's text rather than its name, so that a reload notices a change.
-func proxmoxCAParser(dir string) func(string) (string, error) {
-	return func(name string) (string, error) {
-		name, err := pathParser(dir)(name)
-		if err != nil {
-			return "", err
-		}
-		text, err := readText(name)
-		if err == nil && !x509.NewCertPool().AppendCertsFromPEM([]byte(text)) {
-			err = invalid(name+" holds no certificate", "name a copy of /etc/pve/pve-root-ca.pem")
-		}
-		return text, err
+// readProxmoxCA returns the text of the PEM file called name, which must contain a certificate.
+// The text is kept rather than the name, so that a reload notices a change.
+func (d *decoder) readProxmoxCA(name string) (string, error) {
+	name, err := d.resolvePath(name)
+	if err != nil {
+		return "", err
 	}
+	text, err := readText(name)
+	if err == nil && !x509.NewCertPool().AppendCertsFromPEM([]byte(text)) {
+		err = invalid(name+" holds no certificate", "name a copy of /etc/pve/pve-root-ca.pem")
+	}
+	return text, err
 }

@@ -11,15 +11,15 @@ import (
 
 const proxmoxAccess = "url: https://pve.example.com:8006\ntoken_id: dormouse@pve!wake\ntoken_secret: hunter2\n"
 
-func loadProxmox(t *testing.T, dir, text string) (p Proxmox, faults Faults) {
+func loadProxmox(t *testing.T, dir, text string) (Proxmox, Faults) {
 	t.Helper()
 	root, err := readYAML(write(t, dir, "d.yaml", text))
 	if err != nil {
 		t.Fatal(err)
 	}
-	var d decoder
-	d.read(root, d.proxmoxReader(&p, dir, Sleep{IdleTimeout: time.Hour}))
-	return p, d.faults
+	r := serverReader{Server{Defaults: Sleep{IdleTimeout: time.Hour}}, decoder{dir: dir}}
+	r.read(root, r.readProxmox)
+	return r.Proxmox, r.faults
 }
 
 func TestProxmoxIsRead(t *testing.T) {

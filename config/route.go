@@ -122,18 +122,6 @@ type routeDraft struct {
 	restricted bool
 	// named is set once a label names this route in particular, and ownPort once such a label sets its port.
 	named, ownPort bool
-	// dir is the directory that relative paths start from.
-	dir string
-	// inWorkload is set for a workload's route, in which a duration without a unit is in milliseconds.
-	inWorkload bool
-}
-
-// durationReader returns a reader of one of the route's durations. It accepts a bare number only in a workload.
-func (r *routeDraft) durationReader(into *time.Duration) reader {
-	if r.inWorkload {
-		return workloadDuration(into)
-	}
-	return value(into, parseDuration)
 }
 
 // fields returns the readers of all settings of a route.
@@ -147,8 +135,8 @@ func (r *routeDraft) fields() fields {
 		"no_tls_verify":               value(&r.TLS.SkipVerify, parseBool),
 		"ssl_server_name":             value(&r.TLS.ServerName, parseHostOrIP),
 		"ssl_trusted_certificate":     value(&r.TLS.Roots, r.readCertificates),
-		"response_header_timeout":     r.durationReader(&r.ResponseHeaderTimeout),
-		"max_silence":                 r.durationReader(&r.MaxSilence),
+		"response_header_timeout":     r.duration(&r.ResponseHeaderTimeout, ParseDuration),
+		"max_silence":                 r.duration(&r.MaxSilence, ParseDuration),
 		"middlewares":                 r.readMiddlewares,
 		"strip_prefix":                value(&r.StripPrefix, parseBool),
 		"quiet":                       r.quietReader(&r.Quiet),
@@ -160,8 +148,8 @@ func (r *routeDraft) fields() fields {
 			"disabled": disable,
 			"path":     value(&r.Health.Path, parsePath),
 			"use_get":  value(&r.Health.UseGet, parseBool),
-			"interval": r.durationReader(&r.Health.Interval),
-			"timeout":  r.durationReader(&r.Health.Timeout),
+			"interval": r.duration(&r.Health.Interval, ParseDuration),
+			"timeout":  r.duration(&r.Health.Timeout, ParseDuration),
 			// A wake probes until its own deadline, so a count changes nothing.
 			"retries": value(new(int), between(-1, 1_000_000)),
 		}),
@@ -201,7 +189,7 @@ func (r *routeDraft) readPort(n *node) error {
 }
 
 // finish guesses the port and scheme if they are not set, from the ports that the
-// app exposes, and checks the route's settings against each other.
+// app exposes, and reports settings that contradict each other. It does nothing if the route already has errors.
 func (r *routeDraft) finish(exposed []Port) {
 	if r.faults.HasErrors() {
 		return // a guess in place of a bad value would only cause more errors
@@ -242,7 +230,7 @@ func (r *routeDraft) checkMiddlewaresAndQuiet() {
 
 // readCertificates returns the certificates in the PEM file called name.
 func (r *routeDraft) readCertificates(name string) (*x509.CertPool, error) {
-	text, err := readRegularText(r.dir, name)
+	text, err := r.readRegularText(name)
 	if err != nil {
 		return nil, err
 	}

@@ -97,7 +97,8 @@ func (l *labelReader) assign(label routeLabel, listed []*routeDraft) (a assignme
 	return a, err
 }
 
-// apply reads the settings of one label into the route.
+// apply reads the settings of one label into the route. Unless the label is a wildcard, it also marks
+// the route as named, and as restricted if the label has errors and seems meant as a guard.
 func (r *routeDraft) apply(a assignment) {
 	found := r.readSection(a.settings, r.fields().with(rejectContainerSettings()))
 	if a.route == nil {

@@ -32,7 +32,7 @@ func (s *Service) sablierFields() fields {
 		"enable":         value(&s.Sablier.Enabled, parseBool),
 		"group":          phrases(&s.Sablier.Groups, parseText),
 		"anti_affinity":  phrases(&s.Sablier.GivesWayTo, parseText),
-		"ready_after":    value(&s.Sablier.ReadyAfter, parseDuration),
+		"ready_after":    value(&s.Sablier.ReadyAfter, ParseDuration),
 		"ready_on_start": value(&s.Sablier.ReadyOnStart, parseBool),
 		"running_hours":  phrases(&s.Sleep.Hours.Spans, parseSpan),
 		"running_days":   s.Sleep.Hours.readDays,

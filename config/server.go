@@ -133,44 +133,38 @@ func defaultDataDir() string {
 // LoadServer reads the server file called name. Settings that it leaves out keep the values
 // of [DefaultServer], and relative paths in it start from the file's directory.
 func LoadServer(name string) (Server, Faults) {
-	s := DefaultServer()
 	root, err := readYAML(name)
 	if err != nil {
-		return s, faultsOf(name, err)
+		return DefaultServer(), faultsOf(name, err)
 	}
 	if isCompose(root) {
-		return s, faultsOf(name, invalid("this is a Compose file, not dormouse's own",
+		return DefaultServer(), faultsOf(name, invalid("this is a Compose file, not dormouse's own",
 			`to check its labels, run "docker compose create" and then "dormouse check"`))
 	}
-	root.dropExtensions()
 
-	var d decoder
-	dir := filepath.Dir(name)
+	r := serverReader{DefaultServer(), decoder{dir: filepath.Dir(name)}}
 	var services, proxmox *node // these are read last, because they start from the defaults
-	d.readSection(root, s.fields(&d, dir).with(fields{
+	r.readSection(root, r.fields().with(fields{
 		"services": func(n *node) error { services = n; return nil },
 		"proxmox":  func(n *node) error { proxmox = n; return nil },
 	}))
 	if services != nil {
-		d.read(services, d.entries(strings.ToLower, func(n *node) error {
-			s.Processes = append(s.Processes, d.readProcess(n, dir, s.Defaults))
-			return nil
-		}))
+		r.read(services, r.entries(strings.ToLower, r.readProcess))
 	}
 	if proxmox != nil {
-		d.read(proxmox, d.proxmoxReader(&s.Proxmox, dir, s.Defaults))
+		r.read(proxmox, r.readProxmox)
 	}
-	if s.HTTPS == "" && (len(s.TLS.Certificates) > 0 || s.TLS.ACME != nil) {
-		s.HTTPS = ":443"
+	if r.HTTPS == "" && (len(r.TLS.Certificates) > 0 || r.TLS.ACME != nil) {
+		r.HTTPS = ":443"
 	}
-	if s.Edge.ProxyProtocol && len(s.Edge.Proxies.From) == 0 {
-		d.report(name, invalid("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
+	if r.Edge.ProxyProtocol && len(r.Edge.Proxies.From) == 0 {
+		r.report(name, invalid("proxy_protocol is on, but no proxy is trusted to send it", "list their addresses under trusted_proxies"))
 	}
-	if len(s.Edge.TrustedHeaders) > 0 && len(s.Edge.Proxies.From) == 0 {
-		d.report(name, warningWithEffect("trusted_headers is set, but no proxy is trusted to send them",
+	if len(r.Edge.TrustedHeaders) > 0 && len(r.Edge.Proxies.From) == 0 {
+		r.report(name, warningWithEffect("trusted_headers is set, but no proxy is trusted to send them",
 			"list their addresses under trusted_proxies", "they are removed from every request"))
 	}
-	return s, d.faults
+	return r.Server, r.faults
 }
 
 // isCompose reports whether a document looks like a Compose file: one of its services has an image or a build.
@@ -185,54 +179,60 @@ func isCompose(root *node) bool {
 // Set overrides one setting, such as "log.level", with text. source names the flag
 // or variable that text came from, and is the place of any fault.
 func (s *Server) Set(setting, text, source string) Faults {
-	var d decoder
-	d.readSection(labelNode(source, strings.Split(setting, "."), text), s.fields(&d, "."))
-	for i := range d.faults {
-		d.faults[i].Place = source
+	r := serverReader{*s, decoder{dir: "."}}
+	r.readSection(labelNode(source, strings.Split(setting, "."), text), r.fields())
+	*s = r.Server
+	for i := range r.faults {
+		r.faults[i].Place = source
 	}
-	return d.faults
+	return r.faults
 }
 
-// fields returns the readers of the top-level keys of the server file, except services and proxmox. Relative paths
-// start from dir.
-func (s *Server) fields(d *decoder, dir string) fields {
+// serverReader reads the server file.
+type serverReader struct {
+	Server
+	decoder
+}
+
+// fields returns the readers of the top-level keys of the server file, except services and proxmox.
+func (r *serverReader) fields() fields {
 	return fields{
-		"http":             value(&s.HTTP, parseListenAddress),
-		"https":            value(&s.HTTPS, parseListenAddress),
-		"sablier":          value(&s.Sablier, parseListenAddress),
-		"tls":              d.tlsReader(&s.TLS, dir),
-		"trusted_proxies":  s.Edge.Proxies.From.reader(),
-		"trusted_headers":  d.trustedHeadersReader(&s.Edge.TrustedHeaders),
-		"client_ip_header": value(&s.Edge.Proxies.Header, parseHeaderName),
-		"proxy_protocol":   value(&s.Edge.ProxyProtocol, parseBool),
-		"quiet":            d.serverQuietReader(&s.Edge.Quiet),
-		"routes":           d.staticRoutesReader(&s.Routes, dir),
-		"webhooks":         d.each(d.webhookReader(&s.Webhooks)),
+		"http":             value(&r.HTTP, parseListenAddress),
+		"https":            value(&r.HTTPS, parseListenAddress),
+		"sablier":          value(&r.Sablier, parseListenAddress),
+		"tls":              r.readTLS,
+		"trusted_proxies":  r.Edge.Proxies.From.reader(),
+		"trusted_headers":  r.readTrustedHeaders,
+		"client_ip_header": value(&r.Edge.Proxies.Header, parseHeaderName),
+		"proxy_protocol":   value(&r.Edge.ProxyProtocol, parseBool),
+		"quiet":            r.readQuiet,
+		"routes":           r.entries(strings.TrimSpace, r.readStaticRoute),
+		"webhooks":         r.each(r.readWebhook),
 		"loading_page": func(n *node) error {
-			s.LoadingPage.Place = n.place
-			return value(&s.LoadingPage.Text, func(name string) (string, error) { return readRegularText(dir, name) })(n)
+			r.LoadingPage.Place = n.place
+			return value(&r.LoadingPage.Text, r.readRegularText)(n)
 		},
-		"admin":            value(&s.Admin, parseListenAddress),
-		"data":             value(&s.Data, pathParser(dir)),
-		"database":         value(&s.Database, fromEnvironment(parseDatabase)),
-		"peer":             value(&s.Cluster.Peer, parseListenAddress),
-		"peer_advertise":   value(&s.Cluster.Advertise, fromEnvironment(parseAdvertised)),
-		"ownership_time":   value(&s.Cluster.OwnershipTime, parseOwnershipTime),
-		"workloads":        value(&s.Workloads, pathParser(dir)),
-		"backup_interval":  value(&s.BackupInterval, parseDuration),
-		"backup_sink":      d.sinkReader(&s.BackupSink, dir),
-		"cache":            d.section(fields{"capacity": d.capacityReader(&s.Cache)}),
-		"snapshot_timeout": value(&s.SnapshotTimeout, parseDuration),
-		"drain_on_exit":    value(&s.DrainOnExit, parseBool),
-		"drain_timeout":    value(&s.DrainTimeout, parseDuration),
-		"defaults":         d.section(s.Defaults.fields()),
-		"log": d.section(fields{
-			"format": value(&s.LogFormat, oneOf("a log format", LogText, LogJSON)),
-			"level":  value(&s.LogLevel, parseLogLevel),
+		"admin":            value(&r.Admin, parseListenAddress),
+		"data":             value(&r.Data, r.resolvePath),
+		"database":         value(&r.Database, fromEnvironment(parseDatabase)),
+		"peer":             value(&r.Cluster.Peer, parseListenAddress),
+		"peer_advertise":   value(&r.Cluster.Advertise, fromEnvironment(parseAdvertised)),
+		"ownership_time":   value(&r.Cluster.OwnershipTime, parseOwnershipTime),
+		"workloads":        value(&r.Workloads, r.resolvePath),
+		"backup_interval":  value(&r.BackupInterval, ParseDuration),
+		"backup_sink":      r.sinkReader(&r.BackupSink),
+		"cache":            r.section(fields{"capacity": r.readCapacity}),
+		"snapshot_timeout": value(&r.SnapshotTimeout, ParseDuration),
+		"drain_on_exit":    value(&r.DrainOnExit, parseBool),
+		"drain_timeout":    value(&r.DrainTimeout, ParseDuration),
+		"defaults":         r.section(r.sleepFields(&r.Defaults)),
+		"log": r.section(fields{
+			"format": value(&r.LogFormat, oneOf("a log format", LogText, LogJSON)),
+			"level":  value(&r.LogLevel, parseLogLevel),
 		}),
-		"swarm": d.section(engineFields(&s.Swarm.Enabled, &s.Swarm.Host, &s.Swarm.RequireLabel)),
-		"docker": d.section(engineFields(&s.Docker.Enabled, &s.Docker.Host, &s.Docker.RequireLabel).with(fields{
-			"tenant_subnets": value(&s.Docker.TenantSubnets, parseSubnets),
+		"swarm": r.section(engineFields(&r.Swarm.Enabled, &r.Swarm.Host, &r.Swarm.RequireLabel)),
+		"docker": r.section(engineFields(&r.Docker.Enabled, &r.Docker.Host, &r.Docker.RequireLabel).with(fields{
+			"tenant_subnets": value(&r.Docker.TenantSubnets, parseSubnets),
 		})),
 	}
 }
@@ -246,14 +246,12 @@ func engineFields(enabled *bool, host, requireLabel *string) fields {
 	}
 }
 
-// serverQuietReader is like quietReader, but also checks the rules, since the server file sets them all at once.
-func (d *decoder) serverQuietReader(into *[]QuietRule) reader {
-	return func(n *node) error {
-		if err := d.quietReader(into)(n); err != nil {
-			return err
-		}
-		return checkQuiet(*into)
+// readQuiet reads the server's quiet rules. It checks them at once, since the server file sets them all in one place.
+func (r *serverReader) readQuiet(n *node) error {
+	if err := r.quietReader(&r.Edge.Quiet)(n); err != nil {
+		return err
 	}
+	return checkQuiet(r.Edge.Quiet)
 }
 
 // parseRequiredLabel parses NAME or NAME=VALUE. It rejects an empty name, which would select every container.

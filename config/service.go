@@ -99,17 +99,16 @@ func DefaultSleep() Sleep {
 	}
 }
 
-// fields returns the readers of the sleep settings.
-func (s *Sleep) fields() fields {
+func (d *decoder) sleepFields(s *Sleep) fields {
 	stopMethod := value(&s.StopMethod, oneOf("a stop method", Pause, Stop, Kill))
 	return fields{
-		"idle_timeout":       value(&s.IdleTimeout, parseDuration),
-		"wake_timeout":       value(&s.WakeTimeout, parsePositiveDuration),
+		"idle_timeout":       d.duration(&s.IdleTimeout, ParseDuration),
+		"wake_timeout":       d.duration(&s.WakeTimeout, parsePositiveDuration),
 		"stop_method":        stopMethod,
 		"idle_stop_method":   stopMethod,
-		"stop_timeout":       value(&s.StopTimeout, parseDuration),
+		"stop_timeout":       d.duration(&s.StopTimeout, ParseDuration),
 		"stop_signal":        value(&s.StopSignal, parseSignal),
-		"stop_after":         value(&s.StopAfter, parseDuration),
+		"stop_after":         d.duration(&s.StopAfter, ParseDuration),
 		"awake_hours":        phrases(&s.Hours.Spans, parseSpan),
 		"awake_days":         s.Hours.readDays,
 		"time_zone":          value(&s.Hours.Zone, parseZone),
@@ -119,16 +118,16 @@ func (s *Sleep) fields() fields {
 		"start_endpoint":     value(&s.StartEndpoint, parsePath),
 		"max_held":           value(&s.MaxHeld, between(1, 1_000_000)),
 		"no_loading_page":    value(&s.NoLoadingPage, parseBool),
-		"loading_page_after": value(&s.LoadingPageAfter, parseDuration),
+		"loading_page_after": d.duration(&s.LoadingPageAfter, ParseDuration),
 		"show_details":       value(&s.ShowDetails, parseBool),
 	}
 }
 
-// fields returns the readers of the settings that every service has: sleep and dependencies.
-func (s *Service) fields() fields {
-	return s.Sleep.fields().with(fields{
-		"depends_on":      dependenciesReader(&s.DependsOn),
-		"idle_depends_on": dependenciesReader(&s.DependsOn),
+// serviceFields returns the readers of the settings that every service has: sleep and dependencies.
+func (d *decoder) serviceFields(s *Service) fields {
+	return d.sleepFields(&s.Sleep).with(fields{
+		"depends_on":      s.readDependencies,
+		"idle_depends_on": s.readDependencies,
 	})
 }
 

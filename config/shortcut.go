@@ -33,7 +33,7 @@ func shortcuts() map[string]string {
 func expandShortcut(label routeLabel) []routeLabel {
 	var expanded []routeLabel
 	for plural, setting := range shortcuts() {
-		if spelling.Fold(plural) != spelling.Fold(label.path) {
+		if !spelling.Equal(plural, label.path) {
 			continue
 		}
 		// An empty item keeps its position, or the later items would go to the wrong aliases.

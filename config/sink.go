@@ -49,16 +49,15 @@ func (s Sink) String() string {
 }
 
 // sinkReader returns a reader of a sink's settings. The prefix that into already has is the default prefix.
-func (d *decoder) sinkReader(into *Sink, dir string) reader {
+func (d *decoder) sinkReader(into *Sink) reader {
 	return optional(func(n *node) error {
 		s := Sink{Prefix: into.Prefix}
 		var pathStyleAt string
 		pathStyle := atMostOnce(&pathStyleAt, value(&s.PathStyle, parseBool))
-		conditionalWrites := true
 		found := d.readSection(n, fields{
-			"conditional_writes": value(&conditionalWrites, parseBool),
+			"conditional_writes": value(&s.NoConditionalWrites, parseNegatedBool),
 			"type":               value(&s.Type, oneOf("a kind of sink", DirSink, S3Sink)),
-			"path":               value(&s.Path, pathParser(dir)),
+			"path":               value(&s.Path, d.resolvePath),
 			"bucket":             value(&s.Bucket, parseBucket),
 			"region":             value(&s.Region, parseText),
 			"endpoint":           value(&s.Endpoint, parseEndpoint),
@@ -72,7 +71,6 @@ func (d *decoder) sinkReader(into *Sink, dir string) reader {
 		if found.HasErrors() {
 			return nil
 		}
-		s.NoConditionalWrites = !conditionalWrites
 		if pathStyleAt == "" {
 			s.PathStyle = s.Endpoint != "" // few stores other than Amazon's have a host name for each bucket
 		}

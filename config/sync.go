@@ -102,18 +102,17 @@ func matchAny(patterns []string, name string) bool {
 
 const maxRetained = 1000
 
-// syncFields returns the readers of the workload's sync section.
 func (r *workloadReader) syncFields() fields {
 	s := &r.Sync
 	last := atMostOnce(new(string), value(&s.Retention.Last, between(1, maxRetained)))
-	interval := atMostOnce(new(string), workloadDuration(&s.Interval))
+	interval := atMostOnce(new(string), r.duration(&s.Interval, ParseDuration))
 	return fields{
-		"sink":     atMostOnce(&r.places.sink, r.sinkReader(&s.Sink, r.dir)),
+		"sink":     atMostOnce(&r.places.sink, r.sinkReader(&s.Sink)),
 		"mappings": r.each(r.readMapping),
 		"policy": r.section(fields{
 			"interval":        interval,
 			"interval_ms":     interval,
-			"verify_interval": workloadDuration(&s.VerifyInterval),
+			"verify_interval": r.duration(&s.VerifyInterval, ParseDuration),
 			"on_claim":        value(&s.OnClaim, parseBool),
 			"on_release":      value(&s.OnRelease, parseBool),
 			"manual":          value(&s.Manual, parseBool),

@@ -78,7 +78,7 @@ func (t *TenantRoute) BackendFor(exposed []Port) (*Route, error) {
 func (r *workloadReader) readRoute(n *node) error {
 	t := new(TenantRoute)
 	r.Route = t
-	backend := routeDraft{Route: Route{Alias: "of the workload", Scheme: HTTP, Place: n.place}, dir: r.dir, inWorkload: true}
+	backend := routeDraft{Route: Route{Alias: "of the workload", Scheme: HTTP, Place: n.place}, decoder: decoder{dir: r.dir, inWorkload: true}}
 	f, tenants := backend.fields(), "known"
 	for _, name := range []string{"bind", "strip_prefix", "sni", "accept_proxy_protocol", "relay_proxy_protocol_header"} {
 		delete(f, name)

@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"crypto/tls"
+	"slices"
 	"strings"
 )
 
@@ -53,70 +54,48 @@ func readPEM(name string) (string, error) {
 	return strings.NewReplacer("\ufeff", "", "-----BEGIN ", "\n-----BEGIN ").Replace(text), nil
 }
 
-// tlsReader returns a reader of the server file's tls section. A cert and key
-// directly in the section become the first of the certificates.
-func (d *decoder) tlsReader(into *TLS, dir string) reader {
-	return func(n *node) error {
-		var t TLS
-		var single KeyPair
-		found := d.readSection(n, single.fields(dir).with(fields{
-			"redirect":     value(&t.NoRedirect, parseNegatedBool),
-			"certificates": d.each(d.keyPairReader(&t.Certificates, dir)),
-			"acme":         d.acmeReader(&t.ACME, dir),
-		}))
-		*into = t
-		if single == (KeyPair{}) || found.HasErrors() {
-			return nil
-		}
-		err := single.finish()
-		into.Certificates = append([]KeyPair{single}, t.Certificates...)
-		return err
+// readTLS reads the server file's tls section. A cert and key directly in the section become the first certificate.
+func (r *serverReader) readTLS(n *node) error {
+	r.TLS = TLS{}
+	var single KeyPair
+	found := r.readSection(n, r.keyPairFields(&single).with(fields{
+		"redirect":     value(&r.TLS.NoRedirect, parseNegatedBool),
+		"certificates": r.each(r.readKeyPair),
+		"acme":         r.readACME,
+	}))
+	if single == (KeyPair{}) || found.HasErrors() {
+		return nil
 	}
+	return r.TLS.insertCertificate(0, single)
 }
 
-// keyPairReader returns a reader of one item of tls.certificates, which it appends to into.
-func (d *decoder) keyPairReader(into *[]KeyPair, dir string) reader {
-	return func(n *node) error {
-		var p KeyPair
-		if d.readSection(n, p.fields(dir)).HasErrors() {
-			return nil
-		}
-		err := p.finish()
-		*into = append(*into, p)
-		return err
-	}
+func (r *serverReader) readKeyPair(n *node) error {
+	var p KeyPair
+	return r.readAndCheck(n, r.keyPairFields(&p), func() error { return r.TLS.insertCertificate(len(r.TLS.Certificates), p) })
 }
 
-// fields returns the readers of the paths of the certificate and the key, which start from dir if they are relative.
-func (p *KeyPair) fields(dir string) fields {
-	cert := atMostOnce(new(string), value(&p.Cert, pemPathParser(dir)))
-	key := atMostOnce(new(string), value(&p.Key, pemPathParser(dir)))
+func (d *decoder) keyPairFields(p *KeyPair) fields {
+	cert := atMostOnce(new(string), value(&p.Cert, d.resolvePEMPath))
+	key := atMostOnce(new(string), value(&p.Key, d.resolvePEMPath))
 	return fields{"cert": cert, "cert_file": cert, "key": key, "key_file": key}
 }
 
-// finish checks that the pair has a certificate, and uses the certificate's file for the key if no other is set.
-func (p *KeyPair) finish() error {
+// insertCertificate inserts p at index i of the certificates, with the certificate's file
+// as the key's if no other is set. It returns an error if p names no certificate.
+func (t *TLS) insertCertificate(i int, p KeyPair) error {
+	p.Key = cmp.Or(p.Key, p.Cert)
+	t.Certificates = slices.Insert(t.Certificates, i, p)
 	if p.Cert == "" {
 		return invalid("the pair has no certificate", "name its file as cert")
 	}
-	p.Key = cmp.Or(p.Key, p.Cert)
 	return nil
 }
 
-// pemPathParser is like pathParser, but rejects PEM text. A pasted key must not be
+// resolvePEMPath is like resolvePath, but rejects PEM text. A pasted key must not be
 // treated as a path, which errors quote.
-func pemPathParser(dir string) func(string) (string, error) {
-	return func(s string) (string, error) {
-		if strings.Contains(s, "-----BEGIN") || strings.Contains(s, "\n") {
-			return "", invalid("this takes a file's path, not its content", "save it in a file, and name that")
-		}
-		return pathParser(dir)(s)
+func (d *decoder) resolvePEMPath(s string) (string, error) {
+	if strings.Contains(s, "-----BEGIN") || strings.Contains(s, "\n") {
+		return "", invalid("this takes a file's path, not its content", "save it in a file, and name that")
 	}
-}
-
-// parseNegatedBool parses a boolean and returns its negation. It is for a setting
-// that is on by default, and is stored in a field such as NoRedirect.
-func parseNegatedBool(s string) (bool, error) {
-	on, err := parseBool(s)
-	return !on, err
+	return d.resolvePath(s)
 }

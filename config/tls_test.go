@@ -8,15 +8,15 @@ import (
 	"time"
 )
 
-func loadTLS(t *testing.T, dir, text string) (settings TLS, faults Faults) {
+func loadTLS(t *testing.T, dir, text string) (TLS, Faults) {
 	t.Helper()
 	root, err := readYAML(write(t, dir, "d.yaml", text))
 	if err != nil {
 		t.Fatal(err)
 	}
-	var d decoder
-	d.read(root, d.tlsReader(&settings, dir))
-	return settings, d.faults
+	r := serverReader{decoder: decoder{dir: dir}}
+	r.read(root, r.readTLS)
+	return r.TLS, r.faults
 }
 
 func TestTLSIsRead(t *testing.T) {

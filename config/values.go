@@ -13,7 +13,6 @@ import (
 	"dormouse/internal/spelling"
 )
 
-// parseText accepts any text unchanged.
 func parseText(s string) (string, error) { return s, nil }
 
 func parseBool(s string) (bool, error) {
@@ -24,6 +23,13 @@ func parseBool(s string) (bool, error) {
 		return false, nil
 	}
 	return false, notA(s, "true or false", "write one of the two")
+}
+
+// parseNegatedBool parses a boolean and returns its negation. It is for a setting
+// that is on by default, and is stored in a field such as NoRedirect.
+func parseNegatedBool(s string) (bool, error) {
+	on, err := parseBool(s)
+	return !on, err
 }
 
 // between returns a parser of a whole number from low to high, inclusive.
@@ -43,7 +49,7 @@ func oneOf[T ~string](what string, choices ...T) func(string) (T, error) {
 	return func(s string) (T, error) {
 		var names []string
 		for _, choice := range choices {
-			if spelling.Fold(string(choice)) == spelling.Fold(s) {
+			if spelling.Equal(string(choice), s) {
 				return choice, nil
 			}
 			names = append(names, string(choice))
@@ -133,22 +139,20 @@ func parseListenAddress(s string) (string, error) {
 	return address, nil
 }
 
-// pathParser returns a parser that makes a path absolute. A relative path starts
-// from dir, and "~/" stands for the user's home directory.
-func pathParser(dir string) func(string) (string, error) {
-	return func(s string) (string, error) {
-		if s == "" {
-			return "", invalid("the path is empty", "name one, or leave the setting out")
-		}
-		if rest, ok := strings.CutPrefix(s, "~/"); ok {
-			home, err := os.UserHomeDir()
-			return filepath.Join(home, rest), err
-		}
-		if !filepath.IsAbs(s) {
-			s = filepath.Join(dir, s)
-		}
-		return filepath.Abs(s)
+// resolvePath makes the path of a local file absolute. A relative path starts
+// from d.dir, and "~/" stands for the user's home directory.
+func (d *decoder) resolvePath(s string) (string, error) {
+	if s == "" {
+		return "", invalid("the path is empty", "name one, or leave the setting out")
 	}
+	if rest, ok := strings.CutPrefix(s, "~/"); ok {
+		home, err := os.UserHomeDir()
+		return filepath.Join(home, rest), err
+	}
+	if !filepath.IsAbs(s) {
+		s = filepath.Join(d.dir, s)
+	}
+	return filepath.Abs(s)
 }
 
 // parseURL parses an http or https URL. Its error does not quote s, since any part of a URL may be a secret.

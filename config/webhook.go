@@ -1,8 +1,6 @@
 package config
 
-import (
-	"strings"
-)
+import "strings"
 
 // Occasion is a kind of event that a webhook can subscribe to.
 type Occasion string
@@ -26,36 +24,33 @@ type Webhook struct {
 	Key Secret
 }
 
-// webhookReader returns a reader of one item of webhooks, which it appends to into.
-func (d *decoder) webhookReader(into *[]Webhook) reader {
-	return func(n *node) error {
-		w := Webhook{Events: []Occasion{OnWake, OnSleep, OnFailure}, Headers: map[string]Secret{}}
-		secret := fromEnvironment(func(s string) (Secret, error) {
-			s, err := parseHeaderValue(s)
+func (r *serverReader) readWebhook(n *node) error {
+	w := Webhook{Events: []Occasion{OnWake, OnSleep, OnFailure}, Headers: map[string]Secret{}}
+	secret := fromEnvironment(func(s string) (Secret, error) {
+		s, err := parseHeaderValue(s)
+		return Secret(s), err
+	})
+	found := r.readSection(n, fields{
+		"url": value(&w.URL, fromEnvironment(func(s string) (Secret, error) {
+			_, err := parseURL(s)
 			return Secret(s), err
-		})
-		found := d.readSection(n, fields{
-			"url": value(&w.URL, fromEnvironment(func(s string) (Secret, error) {
-				_, err := parseURL(s)
-				return Secret(s), err
-			})),
-			"events": values(&w.Events, oneOf("an event", w.Events...)),
-			"secret": value(&w.Key, secret),
-			"headers": d.entries(strings.ToLower, func(n *node) error {
-				name, err := parseHeaderName(n.key)
-				if err != nil {
-					return err
-				}
-				var text Secret
-				err = value(&text, secret)(n)
-				w.Headers[name] = text
+		})),
+		"events": values(&w.Events, oneOf("an event", w.Events...)),
+		"secret": value(&w.Key, secret),
+		"headers": r.entries(strings.ToLower, func(n *node) error {
+			name, err := parseHeaderName(n.key)
+			if err != nil {
 				return err
-			}),
-		})
-		*into = append(*into, w)
-		if w.URL == "" && len(found) == 0 {
-			return invalid("the webhook has no url", "add one")
-		}
-		return nil
+			}
+			var text Secret
+			err = value(&text, secret)(n)
+			w.Headers[name] = text
+			return err
+		}),
+	})
+	r.Webhooks = append(r.Webhooks, w)
+	if w.URL == "" && len(found) == 0 {
+		return invalid("the webhook has no url", "add one")
 	}
+	return nil
 }

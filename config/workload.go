@@ -104,7 +104,7 @@ func LoadWorkload(name string, defaults Sleep) (*Workload, Faults) {
 
 // readWorkload is like LoadWorkload, for a file that has already been parsed into root.
 func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
-	r := workloadReader{dir: filepath.Dir(name), Workload: Workload{
+	r := workloadReader{decoder: decoder{dir: filepath.Dir(name), inWorkload: true}, Workload: Workload{
 		ID: strings.TrimSuffix(filepath.Base(name), filepath.Ext(name)), File: name,
 		Container: Container{Provider: DockerProvider, Warm: Gated, Volumes: defaultVolumes()},
 		Pool:      Pool{MinSize: 1, MaxSize: 10},
@@ -118,7 +118,6 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 	}
 	r.Sleep.StartEndpoint = ""
 
-	root.dropExtensions()
 	if !r.readSection(root, r.fields()).HasErrors() {
 		r.check(root.place)
 	}
@@ -137,14 +136,11 @@ var serverFileName = regexp.MustCompile(`(?i)dormouse|server|config|settings`)
 // file. A file without any setting counts as a workload file, unless it is named like a server file.
 func IsWorkloadFile(name string) bool {
 	root, err := readYAML(name)
-	if err == nil {
-		root.dropExtensions()
-	}
 	if err != nil || len(root.children) == 0 { // only the file's directory and name can tell
 		name, _ = filepath.Abs(name)
 		return filepath.Base(filepath.Dir(name)) == "workloads" || err == nil && !serverFileName.MatchString(filepath.Base(name))
 	}
-	ofWorkloads, ofServers := new(workloadReader).fields(), new(Server).fields(new(decoder), "").with(fields{"services": nil, "proxmox": nil})
+	ofWorkloads, ofServers := new(workloadReader).fields(), new(serverReader).fields().with(fields{"services": nil, "proxmox": nil})
 	score := 0
 	for _, n := range root.children {
 		if _, ok := ofWorkloads.find(n.key); ok {
@@ -160,27 +156,31 @@ func IsWorkloadFile(name string) bool {
 type workloadReader struct {
 	Workload
 	decoder
-	dir string
 	// places records where the settings were written that a later check may have to name in a fault.
 	places struct {
-		id, minSize, route, networks, dns, sink string
-		mappings                                []string
+		id, minSize, route, sink string
+		mappings                 []string
 	}
 }
 
 // fields returns the readers of the top-level keys of a workload file.
 func (r *workloadReader) fields() fields {
-	sleep := r.Sleep.fields()
+	sleep := r.sleepFields(&r.Sleep)
 	delete(sleep, "start_endpoint")
+	// The networks and name servers may be set at the top level or in the pool section, but only once.
+	networks := atMostOnce(new(string), r.readNetworks)
+	dns := atMostOnce(new(string), values(&r.Container.DNS, parseDNSServer))
 	return r.containerFields().with(fields{
-		"id":    atMostOnce(&r.places.id, optional(value(&r.ID, parseText))),
-		"name":  value(&r.Name, parseText),
-		"route": atMostOnce(&r.places.route, optional(r.readRoute)),
-		"sleep": r.section(inMilliseconds(sleep, "idle_timeout", "wake_timeout", "stop_timeout", "stop_after", "loading_page_after")),
-		"pool":  r.section(r.poolFields()),
+		"id":       atMostOnce(&r.places.id, optional(value(&r.ID, parseText))),
+		"name":     value(&r.Name, parseText),
+		"route":    atMostOnce(&r.places.route, optional(r.readRoute)),
+		"networks": networks,
+		"dns":      dns,
+		"sleep":    r.section(sleep),
+		"pool":     r.section(r.poolFields(networks, dns)),
 		"limits": r.section(fields{
-			"max_lifetime":  workloadDuration(&r.Limits.MaxLifetime),
-			"max_idle":      workloadDuration(&r.Limits.MaxIdle),
+			"max_lifetime":  r.duration(&r.Limits.MaxLifetime, ParseDuration),
+			"max_idle":      r.duration(&r.Limits.MaxIdle, ParseDuration),
 			"max_execs":     value(&r.Limits.MaxExecs, between(0, MaxExecs)),
 			"on_expiry":     value(&r.Limits.OnExpiry, oneOf("what follows an expiry", Gone, Renew)),
 			"count_traffic": value(&r.Limits.CountTraffic, parseBool),
@@ -198,33 +198,30 @@ const MaxExecs = 256
 
 const maxPoolSize = 10_000
 
-// poolFields returns the readers of the workload's pool section.
-func (r *workloadReader) poolFields() fields {
+func (r *workloadReader) poolFields(networks, dns reader) fields {
 	minSize := atMostOnce(&r.places.minSize, value(&r.Pool.MinSize, between(0, maxPoolSize)))
-	fileIdleTTL := atMostOnce(new(string), workloadDuration(&r.Pool.FileIdleTTL))
-	networks, dns := r.networksReader(), r.dnsReader()
+	fileIdleTTL := atMostOnce(new(string), r.duration(&r.Pool.FileIdleTTL, ParseDuration))
 	return fields{
 		"min_size":         minSize,
 		"min_idle":         minSize,
 		"max_size":         value(&r.Pool.MaxSize, between(1, maxPoolSize)),
 		"warm":             value(&r.Container.Warm, oneOf("a depth", Created, Gated, Running)),
-		"idle_timeout":     workloadDuration(&r.Pool.IdleTimeout),
+		"idle_timeout":     r.duration(&r.Pool.IdleTimeout, ParseDuration),
 		"file_idle_ttl":    fileIdleTTL,
 		"file_idle_ttl_ms": fileIdleTTL,
-		"affinity_ttl":     workloadDuration(&r.Pool.AffinityTTL),
+		"affinity_ttl":     r.duration(&r.Pool.AffinityTTL, ParseDuration),
 		"networks":         networks,
 		"dns":              dns,
 		"network":          r.section(fields{"name": networks, "dns": dns}),
 	}
 }
 
-// hooksReader returns a reader of a list of hooks.
 func (r *workloadReader) hooksReader(into *[]Hook) reader {
 	return r.each(func(n *node) error {
 		h := Hook{Timeout: 30 * time.Second, OnError: Fail, Retries: 1}
 		found := r.readSection(n, fields{
 			"command":  commandReader(&h.Command),
-			"timeout":  bareAsMilliseconds(value(&h.Timeout, parsePositiveDuration)),
+			"timeout":  r.duration(&h.Timeout, parsePositiveDuration),
 			"on_error": value(&h.OnError, oneOf("what follows a failure", Fail, Continue, Retry)),
 			"retries":  value(&h.Retries, between(0, 100)),
 		})

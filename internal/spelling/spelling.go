@@ -31,6 +31,9 @@ func Nearest(word string, names []string) (best string, found bool) {
 	return best, found
 }
 
+// Equal reports whether two names are the same after [Fold].
+func Equal(a, b string) bool { return Fold(a) == Fold(b) }
+
 // Fold returns name in lower case and without underscores, hyphens and spaces, so
 // that idle_timeout, idle-timeout and IdleTimeout compare equal.
 func Fold(name string) string {
