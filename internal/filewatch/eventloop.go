@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/fsnotify/fsnotify"
 )
@@ -90,7 +91,6 @@ func (l *eventLoop) drainErrors() {
 	}
 }
 
-// queueAllRoots asks the loop to update the watches of every open tree.
 func (l *eventLoop) queueAllRoots() {
 	l.watcher.mu.Lock()
 	defer l.watcher.mu.Unlock()
@@ -142,7 +142,10 @@ func (l *eventLoop) handleEvent(event fsnotify.Event) {
 		}
 	}
 	for _, t := range l.watcher.treesContaining(event.Name) {
-		t.noteWrite()
+		t.recordWrite(time.Now())
+		if t.wrote != nil {
+			t.wrote()
+		}
 	}
 }
 

@@ -3,6 +3,8 @@
 // Notifications can miss writes: queues overflow, a new directory can be written to
 // before it is watched, and writes through mmap raise no event. Only a scan is
 // reliable, so call [Tree.Scan] before acting on the absence of writes.
+//
+// The locks of a Watcher and of a Tree are never held together, and neither is held across I/O.
 package filewatch
 
 import (

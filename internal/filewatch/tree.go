@@ -18,9 +18,10 @@ type Tree struct {
 	root    string
 	wrote   func()
 
-	mu     sync.Mutex
-	last   time.Time
-	warned bool
+	warnOnce sync.Once
+
+	mu   sync.Mutex
+	last time.Time
 }
 
 // Close stops watching the tree.
@@ -42,29 +43,22 @@ func (t *Tree) Scan() time.Time {
 		}
 		return nil
 	})
-
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if err != nil && !t.warned {
-		t.warned = true
-		t.watcher.log.Warn("a watched directory cannot be read, and counts as quiet", "dir", t.root, "error", err)
+	if err != nil {
+		t.warnOnce.Do(func() {
+			t.watcher.log.Warn("a watched directory cannot be read, and counts as quiet", "dir", t.root, "error", err)
+		})
 	}
-	if newest.After(t.last) {
-		t.last = newest
-	}
-	return t.last
+	return t.recordWrite(newest)
 }
 
-// noteWrite records a write at the present time, and calls the tree's callback.
-func (t *Tree) noteWrite() {
+// recordWrite records a write at the given time, and returns the time of the newest known write.
+func (t *Tree) recordWrite(at time.Time) time.Time {
 	t.mu.Lock()
-	if now := time.Now(); now.After(t.last) {
-		t.last = now
+	defer t.mu.Unlock()
+	if at.After(t.last) {
+		t.last = at
 	}
-	t.mu.Unlock()
-	if t.wrote != nil {
-		t.wrote()
-	}
+	return t.last
 }
 
 // walk calls visit for top and everything under it, until visit returns an error. It follows no symlinks.

@@ -43,7 +43,6 @@ func New(settings config.Docker) (*Provider, error) {
 	return &Provider{engine: engine, subnets: settings.TenantSubnets}, nil
 }
 
-// api returns the current client for the engine's API.
 func (p *Provider) api() *client.Client { return p.engine.API() }
 
 // Close closes idle connections to the engine.
@@ -111,26 +110,22 @@ func (p *Provider) signalAndStop(ctx context.Context, id string, signal config.S
 	// sent separately. The stop still follows: it ends an app that ignores the signal,
 	// and keeps a restart policy from bringing the container back.
 	if signal != "" && p.api().ContainerKill(ctx, id, string(signal)) == nil {
-		killAt := time.Now().Add(grace)
-		if p.awaitExit(ctx, id, grace) {
-			grace = 0
-		} else {
-			grace = max(0, time.Until(killAt)) // the wait may have ended early, as at a socket proxy's timeout
-		}
+		grace = p.awaitExit(ctx, id, time.Now().Add(grace))
 	}
 	seconds := int((grace + time.Second - 1) / time.Second)
 	return dockerapi.Classify(p.api().ContainerStop(ctx, id, container.StopOptions{Timeout: &seconds}))
 }
 
-// awaitExit waits up to limit for a container to exit, and reports whether it did.
-func (p *Provider) awaitExit(ctx context.Context, id string, limit time.Duration) bool {
-	ctx, cancel := context.WithTimeout(ctx, limit)
+// awaitExit waits until killAt for a container to exit. It returns zero if the container has exited, and
+// otherwise the time left until killAt: the wait can end early, as at a socket proxy's timeout.
+func (p *Provider) awaitExit(ctx context.Context, id string, killAt time.Time) time.Duration {
+	ctx, cancel := context.WithDeadline(ctx, killAt)
 	defer cancel()
 	exited, failed := p.api().ContainerWait(ctx, id, container.WaitConditionNotRunning)
 	select {
 	case <-exited:
-		return true
+		return 0
 	case <-failed: //nolint:errcheck // the stop that follows waits out any time that is left
-		return false
+		return max(0, time.Until(killAt))
 	}
 }

@@ -14,7 +14,7 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	stream, err := p.engine.Subscribe(ctx, events.ContainerEventType, events.NetworkEventType)
+	messages, failed, err := p.engine.Subscribe(ctx, events.ContainerEventType, events.NetworkEventType)
 	if err != nil {
 		return err
 	}
@@ -24,11 +24,11 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	report(provider.Event{Kind: provider.Connected})
 	for {
 		select {
-		case message := <-stream.Messages:
+		case message := <-messages:
 			if event, ok := translateEvent(message); ok {
 				report(event)
 			}
-		case err := <-stream.Failed:
+		case err := <-failed:
 			return dockerapi.StreamError(ctx, err)
 		}
 	}

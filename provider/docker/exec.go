@@ -3,6 +3,7 @@ package docker
 import (
 	"context"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/docker/docker/api/types/container"
@@ -51,4 +52,16 @@ func (p *Provider) Exec(ctx context.Context, id string, command []string) (provi
 			return result, nil
 		}
 	}
+}
+
+// Log implements [provider.Factory]. The containers that Create makes have no
+// terminal, so the engine multiplexes their stdout and stderr.
+func (p *Provider) Log(ctx context.Context, name string) (log provider.Output, _ error) {
+	stream, err := p.api().ContainerLogs(ctx, name, container.LogsOptions{ShowStdout: true, ShowStderr: true, Tail: strconv.Itoa(provider.LogLines)})
+	if err != nil {
+		return nil, dockerapi.Classify(err)
+	}
+	defer stream.Close()
+	_, err = stdcopy.StdCopy(&log, &log, stream)
+	return log, dockerapi.Classify(err)
 }

@@ -16,13 +16,12 @@ import (
 // ensureImage inspects an image, and pulls it first if the engine lacks it.
 func (p *Provider) ensureImage(ctx context.Context, name string) (image.InspectResponse, error) {
 	img, err := p.api().ImageInspect(ctx, name)
-	if !isNotFound(err) {
-		return img, dockerapi.Classify(err)
+	if isNotFound(err) {
+		if err := p.pull(ctx, name); err != nil {
+			return img, fmt.Errorf(`pull the image %s: %w; check its name, or fetch it with "docker pull"`, name, err)
+		}
+		img, err = p.api().ImageInspect(ctx, name)
 	}
-	if err := p.pull(ctx, name); err != nil {
-		return img, fmt.Errorf(`pull the image %s: %w; check its name, or fetch it with "docker pull"`, name, err)
-	}
-	img, err = p.api().ImageInspect(ctx, name)
 	return img, dockerapi.Classify(err)
 }
 

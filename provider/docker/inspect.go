@@ -95,7 +95,6 @@ func parseTime(s string) time.Time {
 	return t
 }
 
-// translateState converts Docker's state flags.
 func translateState(s *container.State) provider.State {
 	switch {
 	case s.Paused:
@@ -130,15 +129,6 @@ func exposedPorts(raw container.InspectResponse) []config.Port {
 
 // parsePort converts a port such as "80/tcp". It reports false for an invalid or SCTP port.
 func parsePort(name nat.Port) (config.Port, bool) {
-	port := config.Port{Number: portNumber(name.Port()), UDP: name.Proto() == "udp"}
+	port := config.Port{Number: uint16(name.Int()), UDP: name.Proto() == "udp"} //nolint:gosec // a port, or 0
 	return port, port.Number != 0 && name.Proto() != "sctp"
-}
-
-// portNumber parses a port number, or returns 0 if s is not one.
-func portNumber(s string) uint16 {
-	n, err := strconv.ParseUint(s, 10, 16)
-	if err != nil {
-		return 0
-	}
-	return uint16(n)
 }

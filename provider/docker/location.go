@@ -9,12 +9,15 @@ import (
 	"net/netip"
 	"net/url"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/client"
+	"github.com/docker/go-connections/nat"
+	"golang.org/x/sys/unix"
 
 	"dormouse/config"
 	"dormouse/provider"
@@ -149,7 +152,8 @@ func (l location) published(raw container.InspectResponse) []provider.Publicatio
 			continue
 		}
 		for _, binding := range ports[name] {
-			p := provider.Publication{Port: port, Host: l.engineHost, HostPort: portNumber(binding.HostPort)}
+			hostPort, _ := nat.ParsePort(binding.HostPort)                                        // 0 if the engine has yet to choose it
+			p := provider.Publication{Port: port, Host: l.engineHost, HostPort: uint16(hostPort)} //nolint:gosec // a port
 			if ip, err := netip.ParseAddr(binding.HostIP); err == nil && !ip.IsUnspecified() {
 				if ip.IsLoopback() && l.engineHost != "127.0.0.1" {
 					continue // this process cannot reach the loopback interface of the engine's host
@@ -169,4 +173,46 @@ func visiblePID(raw container.InspectResponse) int {
 		return 0
 	}
 	return raw.State.Pid
+}
+
+// hostPath returns the path on the engine's host that corresponds to a path of this process.
+func (l location) hostPath(local string) (string, error) {
+	if l.remote {
+		return "", fmt.Errorf("the engine at %s cannot mount our directories; run dormouse on its machine", l.engineHost)
+	}
+	path, ok := l.mapThroughMounts(local, func(m container.MountPoint) (from, to string) { return m.Destination, m.Source })
+	if !ok {
+		return "", fmt.Errorf("%s exists only inside dormouse's container; put the data directory on a volume", local)
+	}
+	return path, nil
+}
+
+// mounts lists a container's mounts, each with the path at which this process can read it, if there is one.
+func (l location) mounts(raw container.InspectResponse) []provider.Mount {
+	var mounts []provider.Mount
+	for _, m := range raw.Mounts {
+		local, ok := l.mapThroughMounts(m.Source, func(m container.MountPoint) (from, to string) { return m.Source, m.Destination })
+		if !ok || l.remote || unix.Access(local, unix.R_OK) != nil {
+			local = ""
+		}
+		mounts = append(mounts, provider.Mount{Target: m.Destination, Local: local})
+	}
+	return mounts
+}
+
+// mapThroughMounts maps a path between the engine's host and dormouse's own
+// container, through the most specific mount that contains it. ends chooses the
+// direction. Outside a container, the path is returned unchanged.
+func (l location) mapThroughMounts(path string, ends func(container.MountPoint) (from, to string)) (result string, ok bool) {
+	if l.ownID == "" {
+		return path, true
+	}
+	longest := 0
+	for _, m := range l.ownMounts {
+		from, to := ends(m)
+		if rest, err := filepath.Rel(from, path); err == nil && filepath.IsLocal(rest) && to != "" && len(from) > longest {
+			result, ok, longest = filepath.Join(to, rest), true, len(from)
+		}
+	}
+	return result, ok
 }

@@ -7,6 +7,8 @@ import (
 	"io"
 	"time"
 
+	"github.com/docker/docker/api/types/container"
+
 	"dormouse/provider"
 	"dormouse/provider/internal/dockerapi"
 )
@@ -25,27 +27,16 @@ func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error)
 	}
 	defer res.Body.Close()
 	var stats struct {
-		CPU struct {
-			Usage struct {
-				Total time.Duration `json:"total_usage"`
-			} `json:"cpu_usage"`
-		} `json:"cpu_stats"`
-		Memory struct {
-			Usage int64
-			Stats struct {
-				Active   int64 `json:"active_file"`
-				Inactive int64 `json:"inactive_file"`
-				// Only cgroup v1 has totals, and there the others leave out nested groups.
-				TotalActive   int64 `json:"total_active_file"`
-				TotalInactive int64 `json:"total_inactive_file"`
-			}
-		} `json:"memory_stats"`
+		CPU    container.CPUStats    `json:"cpu_stats"`
+		Memory container.MemoryStats `json:"memory_stats"`
 	}
 	if err := json.NewDecoder(io.LimitReader(res.Body, maxStats)).Decode(&stats); err != nil {
 		return provider.Usage{}, fmt.Errorf("read the statistics of container %s: %w", id, dockerapi.Classify(err))
 	}
-	files := stats.Memory.Stats
-	cache := max(files.Active+files.Inactive, files.TotalActive+files.TotalInactive)
+	// Only cgroup v1 has the totals, and there the other two counters leave out nested groups.
+	counters := stats.Memory.Stats
+	cache := max(counters["active_file"]+counters["inactive_file"], counters["total_active_file"]+counters["total_inactive_file"])
 	// The kernel's counters are not read at one instant, so the cache can exceed the whole.
-	return provider.Usage{CPU: stats.CPU.Usage.Total, Memory: max(0, stats.Memory.Usage-cache)}, nil
+	memory := stats.Memory.Usage - min(cache, stats.Memory.Usage)
+	return provider.Usage{CPU: time.Duration(stats.CPU.CPUUsage.TotalUsage), Memory: int64(memory)}, nil //nolint:gosec // both fit
 }

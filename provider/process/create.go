@@ -5,8 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -98,13 +98,10 @@ func (p *Provider) addFromBlueprint(b provider.Blueprint) error {
 func (p *Provider) assignPort(name string) (uint16, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	taken := map[uint16]bool{}
-	for _, port := range p.ports {
-		taken[port] = true
-	}
+	taken := slices.Collect(maps.Values(p.ports))
 	for range portCount {
 		port := firstPort + rand.N[uint16](portCount)
-		if taken[port] {
+		if slices.Contains(taken, port) {
 			continue
 		}
 		l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
@@ -120,21 +117,6 @@ func (p *Provider) assignPort(name string) (uint16, error) {
 
 // Rejoin implements [provider.Factory]. It does nothing, since loopback is always reachable.
 func (p *Provider) Rejoin(context.Context, string) error { return nil }
-
-// Log implements [provider.Factory]. It returns the end of the process's log file.
-func (p *Provider) Log(_ context.Context, name string) (provider.Output, error) {
-	const tailSize = provider.LogLines << 10
-	if _, err := p.program(name); err != nil {
-		return nil, err
-	}
-	file, err := os.Open(p.path(name, logSuffix))
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	_, _ = file.Seek(-tailSize, io.SeekEnd) // a shorter file is read from its start
-	return io.ReadAll(io.LimitReader(file, tailSize))
-}
 
 // Remove implements [provider.Factory]. It kills a process that Create made, and
 // deletes its files. It leaves declared processes alone.

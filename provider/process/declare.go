@@ -44,21 +44,21 @@ func (p *Provider) Redeclare(declared []config.Process, drain func(name string))
 }
 
 // declareAllLocked drops the programs that declared leaves out, and adds or
-// updates the others. The lock that it needs is p.declaring.
+// updates the others.
 func (p *Provider) declareAllLocked(declared []config.Process, drain func(name string)) {
 	defer p.notifyWatchers()
 	// Dropping comes first, so that a process that takes over a port can wait for the
 	// previous user of that port to stop.
-	for _, prog := range p.undeclared(declared) {
-		p.drop(prog, drain)
+	for _, prog := range p.undeclaredLocked(declared) {
+		p.dropLocked(prog, drain)
 	}
 	for _, process := range declared {
-		p.declare(process, drain)
+		p.declareLocked(process, drain)
 	}
 }
 
-// undeclared returns the programs of the server file that declared leaves out, sorted by name.
-func (p *Provider) undeclared(declared []config.Process) []*program {
+// undeclaredLocked returns the programs of the server file that declared leaves out, sorted by name.
+func (p *Provider) undeclaredLocked(declared []config.Process) []*program {
 	programs := slices.DeleteFunc(p.allPrograms(), func(prog *program) bool {
 		return prog.fromBlueprint || slices.ContainsFunc(declared, func(process config.Process) bool { return process.Name == prog.name })
 	})
@@ -74,9 +74,9 @@ func (p *Provider) Close() {
 	p.stopping = syncx.NewGroup(context.Background()) // for the stops of a later Declare
 }
 
-// declare adds a program for process, or updates the program of that name. If the
+// declareLocked adds a program for process, or updates the program of that name. If the
 // program runs and its port has changed, it is stopped in the background.
-func (p *Provider) declare(process config.Process, drain func(name string)) {
+func (p *Provider) declareLocked(process config.Process, drain func(name string)) {
 	p.mu.Lock()
 	// A name that is declared again gets its old program back, since two programs would share one record file.
 	prog := cmp.Or(p.programs[process.Name], p.leaving[process.Name])
@@ -104,8 +104,8 @@ func hasNewPort(process, before config.Process) bool {
 	return len(process.Routes) > 0 && len(before.Routes) > 0 && !usesPort(before, process.Routes[0].Port)
 }
 
-// drop removes a program from the list, and stops it in the background.
-func (p *Provider) drop(prog *program, drain func(name string)) {
+// dropLocked removes a program from the list, and stops it in the background.
+func (p *Provider) dropLocked(prog *program, drain func(name string)) {
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
 	p.mu.Lock()

@@ -1,8 +1,12 @@
 package process
 
 import (
+	"context"
 	"errors"
+	"io"
 	"os"
+
+	"dormouse/provider"
 )
 
 const (
@@ -42,8 +46,20 @@ func (p *program) openLogLocked() (*os.File, error) {
 // free space that a filesystem reports would not do: it ignores quotas, and btrfs overstates it.
 func checkDiskSpace(path string) error {
 	err := os.WriteFile(path, make([]byte, minLogSpace), 0o600)
-	if removeErr := os.Remove(path); !errors.Is(removeErr, os.ErrNotExist) {
-		return errors.Join(err, removeErr)
+	return errors.Join(err, os.RemoveAll(path)) // unlike Remove, this accepts a file that was never created
+}
+
+// Log implements [provider.Factory]. It returns the end of the process's log file.
+func (p *Provider) Log(_ context.Context, name string) (provider.Output, error) {
+	const tailSize = provider.LogLines << 10
+	if _, err := p.program(name); err != nil {
+		return nil, err
 	}
-	return err
+	file, err := os.Open(p.path(name, logSuffix))
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	_, _ = file.Seek(-tailSize, io.SeekEnd) // a shorter file is read from its start
+	return io.ReadAll(io.LimitReader(file, tailSize))
 }

@@ -1,5 +1,9 @@
 // Package process is the provider for local commands. Each command runs in a session and process group of its own,
 // so that signals reach all of its processes. Like a container, it keeps running when dormouse exits.
+//
+// The lock order is Provider.declaring, then program.mu, then Provider.mu. The first two are held across file
+// access, and program.mu also while a process is spawned or signalled, but not during a grace period.
+// Provider.mu is held across I/O only to probe for a free port, and to rename a program's files.
 package process
 
 import (
@@ -31,7 +35,7 @@ type Provider struct {
 	dir string
 	log atomic.Pointer[slog.Logger]
 
-	// The lock order is declaring, then a program's mu, then the provider's mu.
+	// The provider's methods that end in Locked need declaring, unless their comment names other locks.
 	declaring sync.Mutex   // held throughout Declare
 	stopping  *syncx.Group // runs the background stops; guarded by declaring
 
@@ -39,7 +43,7 @@ type Provider struct {
 	programs map[string]*program
 	leaving  map[string]*program // the programs that are being stopped in the background
 	ports    map[string]uint16   // the port assigned to each created process, by name
-	watchers map[chan struct{}]struct{}
+	changed  chan struct{}       // closed and replaced to notify the running Watch calls
 	// formerNames has the programs that the last Redeclare renamed, by their old names, for calls that were under way.
 	formerNames map[string]*program
 }
@@ -52,7 +56,7 @@ func New(dir string, declared []config.Process) (*Provider, error) {
 	}
 	p := &Provider{
 		dir: dir, programs: map[string]*program{}, leaving: map[string]*program{},
-		ports: map[string]uint16{}, watchers: map[chan struct{}]struct{}{}, stopping: syncx.NewGroup(context.Background()),
+		ports: map[string]uint16{}, changed: make(chan struct{}), stopping: syncx.NewGroup(context.Background()),
 	}
 	p.Declare(declared)
 	return p, p.loadBlueprints()
@@ -85,15 +89,11 @@ func (p *Provider) allPrograms() []*program {
 
 // List implements [provider.Provider].
 func (p *Provider) List(context.Context) ([]provider.Container, error) {
-	var containers []provider.Container
-	for _, prog := range p.allPrograms() {
-		c, err := prog.inspect()
-		if err != nil {
-			return nil, err
-		}
-		containers = append(containers, c)
+	containers, err := p.inspectAll(nil)
+	if err != nil {
+		return nil, err
 	}
-	return containers, nil
+	return slices.Collect(maps.Values(containers)), nil
 }
 
 // Inspect implements [provider.Runtime].
@@ -193,4 +193,19 @@ func (p *program) signalAndAwait(ctx context.Context, want provider.State, signa
 // pollDelay is the [poll.Delay] while a signal takes effect, which usually takes only microseconds.
 func pollDelay(retry int, _ time.Duration) time.Duration {
 	return syncx.Backoff(25*time.Microsecond, 20*time.Millisecond, retry)
+}
+
+var _ provider.Meter = (*Provider)(nil)
+
+// Usage implements [provider.Meter]. It sums over the whole process group.
+func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error) {
+	c, err := p.Inspect(ctx, id)
+	if err != nil || c.PID == 0 { // 0 is the group of the kernel's own threads
+		return provider.Usage{}, err
+	}
+	usage, err := groupUsage(ctx, c.PID)
+	if err != nil {
+		return usage, fmt.Errorf("measure process %s: %w", id, err)
+	}
+	return usage, nil
 }

@@ -51,7 +51,8 @@ func newProgram(owner *Provider, declared config.Process) *program {
 	return &program{name: declared.Name, declared: declared, current: declared, provider: owner}
 }
 
-// inspect describes the program as a container. If that fails, the result still has its ID.
+// inspect describes the program as a container, and clears the record of a run that it finds
+// to have ended. If it fails, the result still has its ID.
 func (p *program) inspect() (provider.Container, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -212,7 +213,8 @@ func (p *program) commandLocked(ctx context.Context, argv []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir = p.current.Dir
 	// The DORMOUSE_ variables are not passed on, since they contain the admin token.
-	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") }), slices.Concat(p.current.Environment, p.variablesLocked())...)
+	inherited := slices.DeleteFunc(cmd.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "DORMOUSE_") })
+	cmd.Env = slices.Concat(inherited, p.current.Environment, p.variablesLocked())
 	// A new process group is not enough: when dormouse exits, the kernel sends SIGHUP
 	// to any suspended group that is left in its session.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

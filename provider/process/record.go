@@ -47,7 +47,8 @@ func (p *Provider) path(name, suffix string) string {
 func (p *program) pathLocked(suffix string) string { return p.provider.path(p.name, suffix) }
 
 // loadRecordLocked reads the record that an earlier provider left, unless it has been
-// read already. Until that succeeds, it is unknown whether the process runs.
+// read already. Until that succeeds, it is unknown whether the process runs. If
+// there is no record, it writes the spare file.
 func (p *program) loadRecordLocked() error {
 	if p.loaded {
 		return nil

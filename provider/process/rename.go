@@ -10,16 +10,16 @@ import (
 )
 
 // renameAllLocked renames each program that declared leaves out, if declared has the same command under a
-// new name. It returns a map from old names to new ones. The lock that it needs is p.declaring.
+// new name. It returns a map from old names to new ones.
 func (p *Provider) renameAllLocked(declared []config.Process) map[string]string {
 	renamed := map[string]string{}
 	p.mu.Lock()
 	p.formerNames = map[string]*program{}
 	p.mu.Unlock()
-	for _, prog := range p.undeclared(declared) {
+	for _, prog := range p.undeclaredLocked(declared) {
 		from := prog.name // only Redeclare changes it
 		for _, process := range declared {
-			if p.tryRename(prog, process) {
+			if p.tryRenameLocked(prog, process) {
 				renamed[from] = process.Name
 				break
 			}
@@ -28,9 +28,9 @@ func (p *Provider) renameAllLocked(declared []config.Process) map[string]string 
 	return renamed
 }
 
-// tryRename gives prog the name of process, if the two would run the same command
+// tryRenameLocked gives prog the name of process, if the two would run the same command
 // and that name is free. It reports whether it did.
-func (p *Provider) tryRename(prog *program, process config.Process) bool {
+func (p *Provider) tryRenameLocked(prog *program, process config.Process) bool {
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
 	p.mu.Lock()

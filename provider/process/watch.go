@@ -14,21 +14,12 @@ const pollInterval = time.Second
 // Watch implements [provider.Provider]. It inspects all programs after each change that
 // the provider makes, and once in each pollInterval while any of them runs.
 func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error {
-	changed := make(chan struct{}, 1)
-	p.mu.Lock()
-	p.watchers[changed] = struct{}{}
-	p.mu.Unlock()
-	defer func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		delete(p.watchers, changed)
-	}()
-
 	last, _ := p.inspectAll(nil)
 	report(provider.Event{Kind: provider.Connected})
 	for {
-		now, complete := p.inspectAll(last)
-		needsPolling := !complete
+		changed := p.nextChange() // taken before the inspection, so that no change is missed
+		now, err := p.inspectAll(last)
+		needsPolling := err != nil
 		for name, c := range now {
 			if before, known := last[name]; !known {
 				report(provider.Event{Kind: provider.ListChanged, ID: name})
@@ -55,29 +46,31 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	}
 }
 
-// inspectAll inspects every program, and reports whether it succeeded for all. A
-// program that cannot be inspected keeps its entry from last.
-func (p *Provider) inspectAll(last map[string]provider.Container) (containers map[string]provider.Container, complete bool) {
-	containers, complete = map[string]provider.Container{}, true
+// inspectAll inspects every program, and returns the results by name. A program that cannot
+// be inspected keeps its entry from last, and failure is the error of one such program.
+func (p *Provider) inspectAll(last map[string]provider.Container) (containers map[string]provider.Container, failure error) {
+	containers = map[string]provider.Container{}
 	for _, prog := range p.allPrograms() {
 		c, err := prog.inspect()
-		if err != nil {
-			containers[c.ID], complete = last[c.ID], false
-			continue
-		}
 		containers[c.ID] = c
+		if err != nil {
+			containers[c.ID], failure = last[c.ID], err
+		}
 	}
-	return containers, complete
+	return containers, failure
+}
+
+// nextChange returns a channel that is closed at the next call of notifyWatchers.
+func (p *Provider) nextChange() <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.changed
 }
 
 // notifyWatchers makes every running Watch inspect the programs again.
 func (p *Provider) notifyWatchers() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for changed := range p.watchers {
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
-	}
+	close(p.changed)
+	p.changed = make(chan struct{})
 }

@@ -1,6 +1,7 @@
 package proxmox
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -33,7 +34,8 @@ type link struct {
 }
 
 // refreshAddress finds a running guest's IP address in its configuration or its
-// interfaces, and stores it. It does nothing if no route needs the address.
+// interfaces. If the address is new, it stores it and notifies the watchers. It does
+// nothing if no route needs the address.
 func (p *Provider) refreshAddress(ctx context.Context, g *guest) error {
 	p.mu.Lock()
 	needed, name, started := g.needsAddressLocked(), g.declared.Interface, g.run.started
@@ -48,8 +50,8 @@ func (p *Provider) refreshAddress(ctx context.Context, g *guest) error {
 			return err
 		}
 		d := chooseDevice(settings, name)
-		ip := d.staticAddress()
-		if !ip.IsValid() {
+		ip := parseAddress(cmp.Or(d.ip, d.ip6))
+		if !ip.IsValid() { // the device has no static address
 			var links []link
 			if err := p.api.get(ctx, g.path(node, "interfaces"), &links); err != nil {
 				return fmt.Errorf("ask for its address, which host would spare: %w", err)
@@ -81,14 +83,6 @@ func chooseDevice(settings map[string]any, name string) device {
 		}
 	}
 	return device{name: name}
-}
-
-// staticAddress returns the device's configured address, or the zero address if it gets one dynamically.
-func (d device) staticAddress() netip.Addr {
-	if d.ip == "" {
-		return parseAddress(d.ip6)
-	}
-	return parseAddress(d.ip)
 }
 
 // addressAmong returns the device's address among the guest's interfaces, or the zero

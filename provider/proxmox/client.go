@@ -67,7 +67,6 @@ func newClient(settings config.ProxmoxAPI) (*client, error) {
 	}}, nil
 }
 
-// get is call for a GET request.
 func (c *client) get(ctx context.Context, path string, into any) error {
 	return c.call(ctx, http.MethodGet, path, nil, into)
 }

@@ -49,10 +49,6 @@ type status struct {
 
 func (s status) running() bool { return s.Status == "running" }
 
-func newGuest(name string, vmid int) *guest {
-	return &guest{name: name, vmid: vmid, refreshing: syncx.NewSemaphore(1), state: provider.Stopped}
-}
-
 // recordStatusLocked updates the guest from a status, and reports whether its state or its run has changed.
 func (g *guest) recordStatusLocked(s status) (changed bool) {
 	state, started := g.state, g.run.started

@@ -24,7 +24,8 @@ type resource struct {
 }
 
 // listResources fetches the cluster's list of LXC guests in one request, and returns
-// it by VMID. It also updates each declared guest's node and CPU time.
+// it by VMID. It also updates each declared guest's node and CPU time, and notifies
+// the watchers of a guest that has moved.
 func (p *Provider) listResources(ctx context.Context) (map[int]resource, error) {
 	var all []resource
 	if err := p.api.get(ctx, "/cluster/resources?type=vm", &all); err != nil {
@@ -125,4 +126,26 @@ func (p *Provider) inspect(ctx context.Context, g *guest) (c provider.Container,
 		return c, fmt.Errorf("inspect guest %d: %w", g.vmid, err)
 	}
 	return c, nil
+}
+
+var _ provider.Meter = (*Provider)(nil)
+
+// Usage implements [provider.Meter]. Proxmox reports only a rate of CPU use, so the CPU
+// time is an estimate: the sum of that rate times the time between polls.
+func (p *Provider) Usage(ctx context.Context, id string) (u provider.Usage, err error) {
+	g, err := p.guest(id)
+	if err != nil {
+		return u, err
+	}
+	s, err := p.refreshStatus(ctx, g)
+	var overdue bool
+	p.withLock(func() { overdue = time.Since(p.listedAt) > p.api.PollInterval })
+	if overdue && err == nil {
+		_, err = p.listResources(ctx)
+	}
+	if err != nil {
+		return u, fmt.Errorf("measure guest %d: %w", g.vmid, err)
+	}
+	p.withLock(func() { u = provider.Usage{CPU: g.cpu, Memory: s.Mem} })
+	return u, nil
 }

@@ -1,5 +1,7 @@
 // Package proxmox is the provider for LXC guests of a Proxmox VE host or cluster. The API has no
 // events, exit codes, signals or exec; docs/proxmox.md says what replaces each.
+//
+// The lock order is guest.refreshing, which is held across a request, then Provider.mu, which never is.
 package proxmox
 
 import (
@@ -15,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"dormouse/config"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -23,8 +26,7 @@ const listConcurrency = 3
 
 // Provider is a [provider.Provider] for the declared guests. The id of a guest is its declared name.
 type Provider struct {
-	api          *client
-	pollInterval time.Duration
+	api *client
 
 	mu       sync.Mutex // guards the fields below and every guest; never held during a request
 	guests   map[string]*guest
@@ -40,7 +42,7 @@ func New(settings config.Proxmox) (*Provider, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Provider{api: api, pollInterval: settings.PollInterval, watchers: map[*eventQueue]struct{}{}}
+	p := &Provider{api: api, watchers: map[*eventQueue]struct{}{}}
 	p.Declare(settings.Guests)
 	return p, nil
 }
@@ -85,7 +87,7 @@ func (p *Provider) declareLocked(guests []config.Guest) {
 		g := before[declared.Name]
 		delete(before, declared.Name)
 		if g == nil || g.vmid != declared.VMID {
-			g = newGuest(declared.Name, declared.VMID)
+			g = &guest{name: declared.Name, vmid: declared.VMID, refreshing: syncx.NewSemaphore(1), state: provider.Stopped}
 		}
 		if !reflect.DeepEqual(g.declared, declared) {
 			p.notifyLocked(provider.ListChanged, g)
@@ -97,7 +99,6 @@ func (p *Provider) declareLocked(guests []config.Guest) {
 	}
 }
 
-// withLock calls do while it holds p.mu.
 func (p *Provider) withLock(do func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

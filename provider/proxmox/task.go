@@ -50,7 +50,7 @@ func (c *client) awaitTask(ctx context.Context, t task) error {
 	return poll.Until(ctx, pollDelay, func() (bool, error) { return c.taskFinished(ctx, t) })
 }
 
-// pollDelay is the [pollCluster.Delay] while a task or a change of state is awaited. Apart from its
+// pollDelay is the [poll.Delay] while a task or a change of state is awaited. Apart from its
 // minimum, it adds at most an eighth to the time that the change takes.
 func pollDelay(_ int, elapsed time.Duration) time.Duration {
 	return min(10*time.Millisecond+elapsed/8, time.Second)

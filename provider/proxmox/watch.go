@@ -35,7 +35,7 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 		return err
 	}
 	report(provider.Event{Kind: provider.Connected})
-	ticker := time.NewTicker(p.pollInterval)
+	ticker := time.NewTicker(p.api.PollInterval)
 	defer ticker.Stop()
 	for {
 		select {

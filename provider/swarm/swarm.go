@@ -40,7 +40,6 @@ func New(settings config.Swarm, engine config.Docker) (*Provider, error) {
 	return &Provider{manager: manager, networkNames: xsync.NewMap[string, string]()}, nil
 }
 
-// api returns the current client for the manager's API.
 func (p *Provider) api() *client.Client { return p.manager.API() }
 
 // Close closes idle connections to the manager.

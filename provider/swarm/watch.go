@@ -25,7 +25,7 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	stream, err := p.manager.Subscribe(ctx, events.ServiceEventType)
+	messages, failed, err := p.manager.Subscribe(ctx, events.ServiceEventType)
 	if err != nil {
 		return err
 	}
@@ -38,9 +38,9 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	defer ticker.Stop()
 	for {
 		select {
-		case message := <-stream.Messages: // an update counts too, since it may change the labels
+		case message := <-messages: // an update counts too, since it may change the labels
 			report(provider.Event{Kind: provider.ListChanged, ID: message.Actor.ID})
-		case err := <-stream.Failed:
+		case err := <-failed:
 			return dockerapi.StreamError(ctx, err)
 		case <-ticker.C:
 			now, err := p.taskVersions(ctx)
@@ -76,15 +76,10 @@ func (p *Provider) taskVersions(ctx context.Context) (versions, error) {
 	return all, classify(err)
 }
 
-// changedServices returns the ids of the services whose tasks differ between before and after.
-func changedServices(before, after versions) map[string]bool {
-	services := map[string]bool{}
-	for _, side := range []versions{before, after} {
-		for id := range side {
-			if !maps.Equal(before[id], after[id]) {
-				services[id] = true
-			}
-		}
-	}
-	return services
+// changedServices returns the entries of before and after for the services whose tasks differ between the two.
+func changedServices(before, after versions) versions {
+	changed := maps.Clone(before)
+	maps.Copy(changed, after)
+	maps.DeleteFunc(changed, func(id string, _ map[string]uint64) bool { return maps.Equal(before[id], after[id]) })
+	return changed
 }

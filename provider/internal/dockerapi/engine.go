@@ -15,6 +15,8 @@ import (
 
 	"github.com/containerd/errdefs/pkg/errhttp"
 	"github.com/docker/docker/api/types"
+	"github.com/docker/docker/api/types/events"
+	"github.com/docker/docker/api/types/filters"
 	"github.com/docker/docker/client"
 )
 
@@ -133,4 +135,38 @@ func (e *Engine) Do(ctx context.Context, call Call, into any) error {
 	decoder := json.NewDecoder(body)
 	decoder.UseNumber()
 	return Classify(decoder.Decode(into))
+}
+
+// Subscribe returns a stream of all events of these types from now on, and a channel that gets an error when
+// the stream fails or ctx ends. It also negotiates the API version again, since the previous stream may have
+// been ended by an upgrade of the engine.
+func (e *Engine) Subscribe(ctx context.Context, types ...events.Type) (<-chan events.Message, <-chan error, error) {
+	if err := e.renegotiate(ctx); err != nil {
+		return nil, nil, err
+	}
+	api := e.API()
+	// The engine responds before the subscription takes effect. Asking for all events
+	// since the present time, by the engine's own clock, closes that gap.
+	info, _ := api.Info(ctx) // a socket proxy may forbid it
+	wanted := filters.NewArgs()
+	for _, t := range types {
+		wanted.Add("type", string(t))
+	}
+	messages, failed := api.Events(ctx, events.ListOptions{Since: info.SystemTime, Filters: wanted})
+	// Events returns once the request has got its response, or has failed.
+	select {
+	case err := <-failed:
+		return nil, nil, Classify(err)
+	default:
+		return messages, failed, nil
+	}
+}
+
+// StreamError returns the error to report when a stream has failed with err: that
+// of ctx if it has ended, and otherwise err with an explanation.
+func StreamError(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return fmt.Errorf("the event stream ended: %w", Classify(err))
 }
