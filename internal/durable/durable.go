@@ -2,6 +2,7 @@
 package durable
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 )
@@ -51,9 +52,5 @@ func SyncDir(dir string) error {
 
 // SyncAndClose flushes f to disk and closes it. It closes f even if the flush fails.
 func SyncAndClose(f *os.File) error {
-	if err := f.Sync(); err != nil {
-		f.Close()
-		return err
-	}
-	return f.Close()
+	return errors.Join(f.Sync(), f.Close())
 }

@@ -32,13 +32,6 @@ func (k *KeyedLock[K]) Acquire(ctx context.Context, key K) (release func(), err 
 	}, nil
 }
 
-// InUse reports whether key's lock is held or waited for.
-func (k *KeyedLock[K]) InUse(key K) bool {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.locks[key] != nil
-}
-
 func (k *KeyedLock[K]) addUser(key K) *countedLock {
 	k.mu.Lock()
 	defer k.mu.Unlock()

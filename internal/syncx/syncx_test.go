@@ -56,7 +56,7 @@ func TestAKeyedLockExcludesOnlyItsOwnKey(t *testing.T) {
 		if _, err := locks.Acquire(forOneMinute(t), "a"); !errors.Is(err, errLate) {
 			t.Errorf("a key that is held: %v", err)
 		}
-		if !locks.InUse("a") || locks.InUse("b") {
+		if locks.locks["a"] == nil || locks.locks["b"] != nil {
 			t.Error("want only a in use")
 		}
 

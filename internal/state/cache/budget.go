@@ -81,14 +81,11 @@ func (c *Cache) readDisk() (diskReading, error) {
 	total, free, err := c.fs.space()
 	c.mu.Lock()
 	d := newDiskReading(c.capacity, total, free, c.usage)
+	c.mu.Unlock()
 	if err != nil {
-		c.mu.Unlock()
 		return diskReading{usage: d.usage}, fmt.Errorf("measure free space: %w", err)
 	}
-	firstTime := d.lowered && !c.loggedLowered
-	c.loggedLowered = c.loggedLowered || firstTime
-	c.mu.Unlock()
-	if firstTime {
+	if d.lowered && !c.loggedLowered.Swap(true) {
 		c.log.Warn("the disk is too small or too full for the cache's default reserve, so it is lowered; set cache.capacity.reserveBytes to choose one",
 			"reserve", formatBytes(d.reserve), "filesystem", formatBytes(total), "free", formatBytes(free))
 	}

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dormouse/config"
@@ -63,6 +64,8 @@ type Cache struct {
 	log    *slog.Logger
 	// checkRequests makes Run check the budget at once.
 	checkRequests chan Trigger
+	// loggedLowered and loggedMeasureError keep a message from being logged repeatedly.
+	loggedLowered, loggedMeasureError atomic.Bool
 
 	// runLock allows one eviction run at a time.
 	runLock *runLock
@@ -91,7 +94,8 @@ func New(ctx context.Context, options Options) (*Cache, error) {
 	}
 	return &Cache{
 		store: options.Store, copies: options.Copies, fs: dataDir(options.Dir), notify: options.Notify, log: options.Log,
-		checkRequests: make(chan Trigger, 1), runLock: running, measuring: syncx.NewSemaphore(1), flushing: syncx.NewSemaphore(1), deleting: syncx.NewSemaphore(1),
+		checkRequests: make(chan Trigger, 1), runLock: running,
+		measuring: syncx.NewSemaphore(1), flushing: syncx.NewSemaphore(1), deleting: syncx.NewSemaphore(1),
 		capacity: options.Capacity, entryTable: newEntryTable(rows),
 	}, nil
 }

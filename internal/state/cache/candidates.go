@@ -4,14 +4,11 @@ import (
 	"cmp"
 	"slices"
 	"time"
-
-	"dormouse/internal/store"
 )
 
 // candidate is a local copy as it was when an eviction run began.
 type candidate struct {
 	entry           *entry
-	key             store.Key
 	lastUsed        time.Time
 	bytes, netBytes int64
 	touchedSeq      uint64
@@ -23,7 +20,7 @@ func (c *Cache) evictionOrder() []candidate {
 	candidates := make([]candidate, 0, len(c.entries))
 	for _, e := range c.entries {
 		if e.Local {
-			candidates = append(candidates, candidate{e, e.Key, e.LastUsed, e.Bytes, e.netBytes(), e.touchedSeq})
+			candidates = append(candidates, candidate{e, e.LastUsed, e.Bytes, e.netBytes(), e.touchedSeq})
 		}
 	}
 	c.mu.Unlock()
@@ -31,7 +28,7 @@ func (c *Cache) evictionOrder() []candidate {
 		if order := cmp.Or(a.lastUsed.Compare(b.lastUsed), cmp.Compare(b.bytes, a.bytes)); order != 0 {
 			return order
 		}
-		return compareKeys(a.key, b.key)
+		return compareKeys(a.entry.Key, b.entry.Key)
 	})
 	return candidates
 }

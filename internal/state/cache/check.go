@@ -23,8 +23,6 @@ type runHistory struct {
 	unfinishedReason Reason
 	// measureAllIsSlow is set if the last measureAll took more time than a claim can spare.
 	measureAllIsSlow bool
-	// loggedLowered and loggedMeasureError keep a message from being logged repeatedly.
-	loggedLowered, loggedMeasureError bool
 }
 
 // Check evicts copies if usage is above the high watermark or free space is under the reserve, and leaves
@@ -101,11 +99,7 @@ func (c *Cache) publishCheck(trigger Trigger, d diskReading, measureErr error) {
 			"usage_bytes": d.usage, "effective_max_bytes": d.limit, "free_bytes": d.free, "reserve_bytes": d.reserve, "incoming_bytes": d.incoming,
 		},
 	})
-	c.mu.Lock()
-	firstTime := measureErr != nil && !c.loggedMeasureError
-	c.loggedMeasureError = measureErr != nil
-	c.mu.Unlock()
-	if firstTime {
+	if logged := c.loggedMeasureError.Swap(measureErr != nil); measureErr != nil && !logged {
 		c.log.Error("cannot measure the cache, so tenants without a local copy are refused", "error", measureErr)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -24,14 +25,14 @@ const (
 // inProcess excludes other goroutines and guards file.
 type runLock struct {
 	path      string
-	inProcess syncx.Semaphore
+	inProcess sync.Mutex
 	file      *os.File
 	// heldByUs is set if the last attempt got the flock, so that any present holder is in this process.
 	heldByUs atomic.Bool
 }
 
 func openRunLock(path string) (*runLock, error) {
-	l := &runLock{path: path, inProcess: syncx.NewSemaphore(1)}
+	l := &runLock{path: path}
 	return l, l.open()
 }
 
@@ -73,7 +74,7 @@ func (l *runLock) acquire(ctx context.Context, wanted func() bool) (acquired boo
 
 // tryAcquire takes the lock if no goroutine or process holds it, and never waits.
 func (l *runLock) tryAcquire() (acquired bool, err error) {
-	if !l.inProcess.TryAcquire() {
+	if !l.inProcess.TryLock() {
 		return false, nil
 	}
 	if err = l.open(); err == nil {
@@ -83,7 +84,7 @@ func (l *runLock) tryAcquire() (acquired bool, err error) {
 	if err == nil {
 		return true, nil
 	}
-	l.inProcess.Release()
+	l.inProcess.Unlock()
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return false, nil
 	}
@@ -92,7 +93,7 @@ func (l *runLock) tryAcquire() (acquired bool, err error) {
 
 func (l *runLock) release() {
 	_ = l.flock(syscall.LOCK_UN) // fails only once the file is closed, which unlocks it too
-	l.inProcess.Release()
+	l.inProcess.Unlock()
 }
 
 // flock calls flock(2) on the lock file, and does nothing if there is none.

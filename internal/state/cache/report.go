@@ -62,15 +62,6 @@ type Choice struct {
 	Explanation string    `json:"explanation"`
 }
 
-// runReport is the summary and the events that a run collects.
-type runReport struct {
-	Summary
-	// pendingEvents are not published until the run is known to be more than a repeat of the last one.
-	pendingEvents   []watcher.Event
-	candidateEvents int
-	outOfTime       bool
-}
-
 // recordBlocked reports that a candidate is kept because of a Block.
 func (r *evictionRun) recordBlocked(next candidate, block Block) {
 	r.recordChoice(next, ActionKeep, block, "it is "+block.phrase())
@@ -107,14 +98,14 @@ func (r *evictionRun) recordEviction(next candidate, usageBefore int64) {
 // recordChoice adds a decision about a candidate to the summary and queues its event, each up to its limit.
 func (r *evictionRun) recordChoice(next candidate, action Action, block Block, why string) {
 	if len(r.Choices) < maxCandidates || r.Trigger == Manual && len(r.Choices) < maxChoices {
-		r.Choices = append(r.Choices, Choice{next.key.Tenant, next.key.Pool, next.bytes, next.lastUsed, action, block, why})
+		r.Choices = append(r.Choices, Choice{next.entry.Tenant, next.entry.Pool, next.bytes, next.lastUsed, action, block, why})
 	} else {
 		r.ChoicesOmitted++
 	}
 	if r.Reason != "" && r.candidateEvents < maxCandidates {
 		r.candidateEvents++
 		r.pendingEvents = append(r.pendingEvents, watcher.Event{
-			Type: event.EvictCandidate, Service: next.key.String(), Message: fmt.Sprintf("%s: %s", action, why),
+			Type: event.EvictCandidate, Service: next.entry.Key.String(), Message: fmt.Sprintf("%s: %s", action, why),
 			Figures: map[string]int64{"size_bytes": next.bytes, "estimated_bytes": next.netBytes},
 		})
 	}
@@ -123,7 +114,7 @@ func (r *evictionRun) recordChoice(next candidate, action Action, block Block, w
 // queueResultEvent queues the event for an attempt to evict a candidate.
 func (r *evictionRun) queueResultEvent(next candidate, usageBefore int64, message string, err error) {
 	r.pendingEvents = append(r.pendingEvents, watcher.Event{
-		Type: event.EvictResult, Service: next.key.String(), Message: message, Err: err,
+		Type: event.EvictResult, Service: next.entry.Key.String(), Message: message, Err: err,
 		Figures: map[string]int64{"estimated_bytes": next.netBytes, "usage_before_bytes": usageBefore, "usage_after_bytes": r.reading.usage},
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dormouse/internal/syncx"
+	"dormouse/watcher"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 // evictionRun is one pass over the candidates for eviction. Unless it is a dry run, its goroutine holds
 // the run lock.
 type evictionRun struct {
-	runReport
+	Summary
 	cache *Cache
 	mode  runMode
 	// reading is the latest reading of the disk, or in a dry run the latest estimate.
@@ -31,14 +32,18 @@ type evictionRun struct {
 	// was asked about again.
 	failedWaits, rechecked int
 	// readErr is why the disk could not be read again.
-	readErr error
+	readErr   error
+	outOfTime bool
+
+	// pendingEvents are not published until the run is known to be more than a repeat of the last one.
+	pendingEvents   []watcher.Event
+	candidateEvents int
 }
 
 // beginRun returns a new run, with a reading of the disk that is accurate enough to evict by. incoming is
 // how many bytes are about to be written.
 func (c *Cache) beginRun(ctx context.Context, trigger Trigger, mode runMode, incoming int64) (*evictionRun, error) {
-	r := &evictionRun{cache: c, mode: mode}
-	r.Trigger, r.At, r.Choices = trigger, time.Now(), []Choice{}
+	r := &evictionRun{Summary: Summary{Trigger: trigger, At: time.Now(), Choices: []Choice{}}, cache: c, mode: mode}
 	r.updateReading(ctx)
 	if r.readErr == nil {
 		r.reading, r.readErr = c.readDiskForDecision(incoming)
@@ -159,7 +164,7 @@ func (c *Cache) deleteCopy(ctx context.Context, next candidate, why string) (Blo
 	if block, _ := c.knownBlock(next); block != "" {
 		return block, nil
 	}
-	block, err := c.copies.Evict(ctx, next.key)
+	block, err := c.copies.Evict(ctx, next.entry.Key)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()

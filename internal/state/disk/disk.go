@@ -1,5 +1,5 @@
 // Package disk does the work that differs between filesystems: finding how much space is free, measuring a
-// directory tree, and deleting one.
+// directory tree, opening files in one that is not trusted, and deleting one.
 package disk
 
 import (
@@ -32,4 +32,10 @@ func IgnoringEINTR(call func() (int, error)) (int, error) {
 			return result, err
 		}
 	}
+}
+
+// OpenAt opens one name in the open directory dir, and fails if it is a symlink. A file that it creates
+// has mode 0600.
+func OpenAt(dir int, name string, flags int) (fd int, err error) {
+	return IgnoringEINTR(func() (int, error) { return unix.Openat(dir, name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600) })
 }

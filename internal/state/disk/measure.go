@@ -46,15 +46,17 @@ func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
 	} else if st.Mode&unix.S_IFMT != unix.S_IFDIR {
 		return Size{}, &fs.PathError{Op: "measure", Path: dir, Err: unix.ENOTDIR}
 	}
-	w := treeWalk{meter: m, clones: SharesExtents(dir), linked: map[inode]struct{}{}}
+	w := treeWalk{meter: m, clones: SharesExtents(dir), linked: map[Inode]struct{}{}}
 	err := w.visit(ctx, unix.AT_FDCWD, "", dir, 0)
 	return w.Size, err
 }
 
-type inode struct{ device, number uint64 }
+// Inode identifies a file, whichever of its hard links it is reached by.
+type Inode struct{ device, number uint64 }
 
-func inodeOf(st *unix.Stat_t) inode {
-	return inode{uint64(st.Dev), st.Ino} //nolint:unconvert // the type of Dev differs between systems
+// InodeOf returns the inode that st describes.
+func InodeOf(st *unix.Stat_t) Inode {
+	return Inode{uint64(st.Dev), st.Ino} //nolint:unconvert // the type of Dev differs between systems
 }
 
 // treeWalk is the state of measuring one tree. It uses descriptors instead of paths, so that it does not
@@ -63,7 +65,7 @@ type treeWalk struct {
 	Size
 	meter  *Meter
 	clones bool
-	linked map[inode]struct{}
+	linked map[Inode]struct{}
 	seen   blockSet
 }
 
@@ -83,10 +85,10 @@ func (w *treeWalk) visit(ctx context.Context, parent int, dir, name string, dept
 		return w.descend(ctx, parent, filepath.Join(dir, name), name, depth+1)
 	}
 	if st.Nlink > 1 {
-		if _, counted := w.linked[inodeOf(&st)]; counted {
+		if _, counted := w.linked[InodeOf(&st)]; counted {
 			return nil
 		} else if len(w.linked) < maxLinked {
-			w.linked[inodeOf(&st)] = struct{}{}
+			w.linked[InodeOf(&st)] = struct{}{}
 		}
 	}
 	// st.Blocks includes data that is inline or not yet allocated, which has no address to compare.
@@ -110,9 +112,7 @@ func (w *treeWalk) descend(ctx context.Context, parent int, path, name string, d
 		w.Skipped++
 		return nil
 	}
-	fd, err := IgnoringEINTR(func() (int, error) {
-		return unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	})
+	fd, err := OpenAt(parent, name, unix.O_DIRECTORY)
 	if err != nil {
 		return w.handleError(path, err)
 	}

@@ -26,3 +26,9 @@ func sharedExtents(context.Context, int, string) iter.Seq[extent] {
 
 // unlockSubvolume is always false on macOS, which has no btrfs.
 func unlockSubvolume(*os.File) bool { return false }
+
+// OpenRegular opens a file in the open directory dir for reading, without blocking. On macOS it does not
+// check the type.
+func OpenRegular(dir int, name string) (fd int, err error) {
+	return OpenAt(dir, name, unix.O_NONBLOCK|unix.O_NOCTTY)
+}

@@ -2,6 +2,7 @@ package disk
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"math"
 	"os"
@@ -73,8 +74,8 @@ func SyncFreeSpace(dir string) {
 // file cannot be queried it yields none, so the file counts in full.
 func sharedExtents(ctx context.Context, dir int, name string) iter.Seq[extent] {
 	return func(yield func(extent) bool) {
-		fd, ok := openRegular(dir, name)
-		if !ok {
+		fd, err := OpenRegular(dir, name)
+		if err != nil {
 			return
 		}
 		defer unix.Close(fd)
@@ -96,21 +97,26 @@ func sharedExtents(ctx context.Context, dir int, name string) iter.Seq[extent] {
 	}
 }
 
-// openRegular opens a file in dir for reading, if it is a regular one. It checks the type first: the file
-// may have been replaced by a device, and merely opening some of those has effects.
-func openRegular(dir int, name string) (fd int, ok bool) {
-	handle, err := unix.Openat(dir, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+// OpenRegular opens a regular file in the open directory dir for reading, and returns ENOENT for any other
+// type. It checks the type first, since merely opening a device can have effects.
+func OpenRegular(dir int, name string) (fd int, err error) {
+	handle, err := OpenAt(dir, name, unix.O_PATH)
 	if err != nil {
-		return 0, false
+		return -1, err
 	}
 	defer unix.Close(handle)
 	var st unix.Stat_t
-	if unix.Fstat(handle, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG {
-		return 0, false
+	if err := unix.Fstat(handle, &st); err != nil {
+		return -1, err
+	} else if st.Mode&unix.S_IFMT != unix.S_IFREG {
+		return -1, unix.ENOENT
 	}
 	// With O_NONBLOCK, another process's fcntl lease on the file cannot block the call.
-	fd, err = unix.Open("/proc/self/fd/"+strconv.Itoa(handle), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	return fd, err == nil
+	fd, err = unix.Open("/proc/self/fd/"+strconv.Itoa(handle), unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if errors.Is(err, unix.ENOENT) { // there is no /proc
+		return OpenAt(dir, name, unix.O_NONBLOCK|unix.O_NOCTTY)
+	}
+	return fd, err
 }
 
 // unlockSubvolume makes dir writable if it is a read-only btrfs subvolume, which its owner may do. It

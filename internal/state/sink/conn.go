@@ -37,16 +37,14 @@ func limitUnsent(_, _ string, socket syscall.RawConn) error {
 	})
 }
 
-// withStallTimeout wraps dial so that its connections fail with errStalled after connStallTimeout without
+// dialWithStallTimeout returns a connection that fails with errStalled after connStallTimeout without
 // traffic. A transfer that makes progress has no time limit.
-func withStallTimeout(dial dialFunc) dialFunc {
-	return func(ctx context.Context, network, address string) (net.Conn, error) {
-		conn, err := dial(ctx, network, address)
-		if err != nil {
-			return nil, err
-		}
-		return &stallTimeoutConn{Conn: conn}, nil
+func (s *session) dialWithStallTimeout(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := s.dial(ctx, network, address)
+	if err != nil {
+		return nil, err
 	}
+	return &stallTimeoutConn{Conn: conn}, nil
 }
 
 type stallTimeoutConn struct {

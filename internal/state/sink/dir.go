@@ -123,9 +123,8 @@ type precondition func(context.Context, folder) error
 func (d *directory) write(ctx context.Context, key string, body *io.SectionReader, allow precondition) error {
 	revocable := &revocableReader{content: body}
 	defer revocable.revoke()
-	size := body.Size()
 	_, err := runOperation(ctx, d.newOperation(writing, key), func(ctx context.Context) (struct{}, error) {
-		return struct{}{}, d.writeFile(ctx, key, revocable, size, allow)
+		return struct{}{}, d.writeFile(ctx, key, revocable, body.Size(), allow)
 	})
 	return err
 }
@@ -201,10 +200,8 @@ func (d *directory) list(ctx context.Context, prefix string, deep bool, yield fu
 // listFolder returns the objects and folders directly in the folder prefix, unsorted. A missing folder is empty.
 func (d *directory) listFolder(ctx context.Context, prefix string) ([]Object, error) {
 	root, err := d.openRoot()
-	if errors.Is(err, ErrNotFound) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		return nil, ignoreNotExist(err)
 	}
 	defer root.Close()
 	var entries []fs.FileInfo
@@ -244,10 +241,8 @@ func (d *directory) delete(ctx context.Context, keys []string) error {
 // file names in it.
 func (d *directory) deleteFiles(ctx context.Context, names map[string][]string) error {
 	root, err := d.openRoot()
-	if errors.Is(err, ErrNotFound) {
-		return nil
-	} else if err != nil {
-		return err
+	if err != nil {
+		return ignoreNotExist(err)
 	}
 	defer root.Close()
 	for _, dir := range slices.Sorted(maps.Keys(names)) {
@@ -299,8 +294,9 @@ func loadObject(root *os.Root, name string) ([]byte, error) {
 // contentVersion returns the version that a directory's Load and Swap use: the SHA-256 of the content.
 func contentVersion(data []byte) Version { return Version(fmt.Sprintf("%x", sha256.Sum256(data))) }
 
+// ignoreNotExist returns err, unless it means that a file or the sink's directory is missing.
 func ignoreNotExist(err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrNotFound) {
 		return nil
 	}
 	return err

@@ -197,7 +197,7 @@ func (s *session) wrapCredentialsProvider(provider aws.CredentialsProvider) aws.
 
 // configureTransport makes t use HTTP/1 only, over connections that fail when they stall.
 func (s *session) configureTransport(t *http.Transport) {
-	t.DialContext = withStallTimeout(s.dial)
+	t.DialContext = s.dialWithStallTimeout
 	t.MaxIdleConnsPerHost, t.IdleConnTimeout = maxIdleConns, idleConnTimeout
 	// On a shared connection, one request's progress would hide another's stall.
 	t.Protocols = new(http.Protocols)

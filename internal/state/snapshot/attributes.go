@@ -83,7 +83,7 @@ func (s restorer) applyAttributes(e *entry, dir file, base string, asRoot bool) 
 	if err != nil {
 		return err
 	}
-	*s.skippedXattrs += skipped
+	s.SkippedXattrs += skipped
 	if e.kind != kindSymlink {
 		if err := unix.Fchmodat(int(dir), base, mode, 0); err != nil {
 			return err

@@ -26,7 +26,7 @@ type capturer struct {
 //
 // It may be called again after a failure, even with another Dir. Packs that reached the sink are not uploaded again.
 func (u *Upload) Capture(ctx context.Context, src Source) (changed bool, err error) {
-	u.captured, u.began, u.frozen = nil, time.Now().UTC(), 0
+	u.captured, u.began = nil, time.Now().UTC()
 	changed, err = u.captureOnce(ctx, src)
 	if errors.Is(err, ErrDamaged) && u.base != nil {
 		// Compaction has found the parent damaged. The files are on this disk, so the parent is not needed.

@@ -23,13 +23,6 @@ func (d Damage) Err() error {
 	return d[slices.Min(slices.Collect(maps.Keys(d)))]
 }
 
-// add records err for an object, unless err is nil.
-func (d Damage) add(key string, err error) {
-	if err != nil {
-		d[key] = err
-	}
-}
-
 // objectListing has the objects of a repository, by key.
 type objectListing map[string]sink.Object
 
@@ -49,26 +42,13 @@ func (objects objectListing) has(key string) bool {
 	return found
 }
 
-// check returns an [ErrDamaged] unless the object is listed with this size.
-func (objects objectListing) check(key string, size int64) error {
-	object, found := objects[key]
-	switch {
-	case !found:
-		return damaged(key, errMissing)
-	case object.Size != size:
-		return damaged(key, fmt.Errorf("it has %d bytes, and was written with %d", object.Size, size))
+// checkSize records an object as damaged unless objects lists it with this size.
+func (d Damage) checkSize(objects objectListing, key string, size int64) {
+	if object, found := objects[key]; !found {
+		d[key] = damaged(key, errMissing)
+	} else if object.Size != size {
+		d[key] = damaged(key, fmt.Errorf("it has %d bytes, and was written with %d", object.Size, size))
 	}
-	return nil
-}
-
-// checkPacks returns the damage of the packs that are missing or have the wrong size.
-func (objects objectListing) checkPacks(r Repo, packs []*pack) Damage {
-	damage := Damage{}
-	for _, p := range packs {
-		key := r.packKey(p)
-		damage.add(key, objects.check(key, int64(p.size)))
-	}
-	return damage
 }
 
 // Fingerprint is a hash that changes whenever one of a snapshot's objects is rewritten.
@@ -82,7 +62,7 @@ func (r Repo) Check(ctx context.Context, h Head, id ID, x *Index) (Damage, Finge
 	if err != nil {
 		return nil, "", err
 	}
-	ref := h.manifests[id]
+	ref := h.manifestOf(id)
 	manifest := r.manifestKey(ref)
 	packs := slices.Collect(maps.Keys(x.packs()))
 	if x == nil {
@@ -93,11 +73,11 @@ func (r Repo) Check(ctx context.Context, h Head, id ID, x *Index) (Damage, Finge
 	} else if err != nil {
 		return nil, "", err
 	}
-	damage := objects.checkPacks(r, packs)
-	damage.add(manifest, objects.check(manifest, ref.Size))
 
-	keys := []string{manifest}
+	damage, keys := Damage{}, []string{manifest}
+	damage.checkSize(objects, manifest, ref.Size)
 	for _, p := range packs {
+		damage.checkSize(objects, r.packKey(p), int64(p.size))
 		keys = append(keys, r.packKey(p))
 	}
 	slices.Sort(keys)

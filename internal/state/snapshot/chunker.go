@@ -39,12 +39,11 @@ func chunkerFor(fileSize int64) chunker {
 	return defaultChunk
 }
 
-func (c chunker) minChunkLen() int { return int(c) / 2 }
 func (c chunker) maxChunkLen() int { return int(c) * 4 }
 
 // firstChunkLen returns the length of data's first chunk, which ends where the rolling hash falls below a threshold.
 func (c chunker) firstChunkLen(data []byte) int {
-	skip := c.minChunkLen()
+	skip := int(c) / 2 // the least length of a chunk
 	if len(data) <= skip {
 		return len(data)
 	}

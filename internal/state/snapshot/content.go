@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
+
+	"dormouse/internal/state/sparse"
 )
 
 // copySize is how much of a file is read at a time, when it is not being split into chunks.
@@ -13,18 +15,18 @@ const copySize = 256 << 10
 // The data is valid only until use returns.
 func (t *sourceTree) splitFile(ctx context.Context, f file, e *entry, use func(at int64, data []byte) error) error {
 	c := chunkerFor(e.allocated)
-	for x, err := range f.extents(0, e.size) {
+	for x, err := range sparse.Extents(int(f), 0, e.size) {
 		if err != nil {
 			return err
 		}
-		buf := t.buffer.sized(int(min(x.end-x.start, int64(c.maxChunkLen()+1<<20))))
+		buf := t.buffer.sized(int(min(x.Length, int64(c.maxChunkLen()+1<<20))))
 		var pending []byte
-		for at := x.start; at < x.end; {
+		for at := x.Offset; at < x.End(); {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
 			// A chunk boundary must not depend on where a read happened to end.
-			if left := x.end - at; int64(len(pending)) < min(left, int64(c.maxChunkLen())) {
+			if left := x.End() - at; int64(len(pending)) < min(left, int64(c.maxChunkLen())) {
 				kept := copy(buf, pending)
 				pending = buf[:min(left, int64(len(buf)))]
 				if err := f.readAt(pending[kept:], at+int64(kept)); err != nil {
@@ -75,15 +77,15 @@ func (t *sourceTree) isZero(ctx context.Context, f file, from, to int64) (bool, 
 // eachBlock reads the data between two offsets in blocks, skipping holes. It calls use with each block
 // until that returns false or an error.
 func (t *sourceTree) eachBlock(ctx context.Context, f file, from, to int64, use func(at int64, data []byte) (bool, error)) error {
-	for x, err := range f.extents(from, to) {
+	for x, err := range sparse.Extents(int(f), from, to) {
 		if err != nil {
 			return err
 		}
-		for at := x.start; at < x.end; at += copySize {
+		for at := x.Offset; at < x.End(); at += copySize {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			data := t.buffer.sized(int(min(x.end-at, copySize)))
+			data := t.buffer.sized(int(min(x.End()-at, copySize)))
 			if err := f.readAt(data, at); err != nil {
 				return err
 			}

@@ -65,20 +65,15 @@ func (x *Index) rootHeader() tarball.Header {
 	}
 }
 
+var tarTypes = [...]byte{kindDir: tar.TypeDir, kindFile: tar.TypeReg, kindSymlink: tar.TypeSymlink, kindLink: tar.TypeLink}
+
 func (e *entry) tarHeader() tarball.Header {
 	h := tarball.Header{
-		Name: e.name, Linkname: e.target, Mode: uint32(e.mode), UID: int(e.uid), GID: int(e.gid),
+		Type: tarTypes[e.kind], Name: e.name, Linkname: e.target, Mode: uint32(e.mode), UID: int(e.uid), GID: int(e.gid),
 		ModTime: e.mtime.time(), Xattrs: e.xattrs, Exported: true,
 	}
-	switch e.kind {
-	case kindDir:
-		h.Type, h.Name = tar.TypeDir, e.name+"/"
-	case kindSymlink:
-		h.Type = tar.TypeSymlink
-	case kindLink:
-		h.Type = tar.TypeLink
-	default:
-		h.Type = tar.TypeReg
+	if e.kind == kindDir {
+		h.Name += "/"
 	}
 	return h
 }

@@ -2,16 +2,16 @@ package snapshot
 
 import (
 	"errors"
-	"iter"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"dormouse/internal/state/disk"
+	"dormouse/internal/state/sparse"
 )
 
 // errChanged means that a path is no longer what a scan found there.
-var errChanged = errors.New("it changed while it was being read")
+var errChanged = sparse.ErrChanged
 
 // file is a raw file descriptor. An [os.File] would cost more system calls than a small file's content does.
 type file int
@@ -26,9 +26,7 @@ func openRoot(path string) (file, error) {
 
 // open opens one name in the directory f, and fails if it is a symlink.
 func (f file) open(name string, flags int) (file, error) {
-	fd, err := disk.IgnoringEINTR(func() (int, error) {
-		return unix.Openat(int(f), name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
-	})
+	fd, err := disk.OpenAt(int(f), name, flags)
 	return file(fd), err
 }
 
@@ -67,37 +65,9 @@ func (f file) writeAt(b []byte, offset int64) error {
 	return nil
 }
 
-// extent is a range of a file that is not a hole.
-type extent struct{ start, end int64 }
-
-// extents yields the ranges between two offsets that are not holes.
-func (f file) extents(from, to int64) iter.Seq2[extent, error] {
-	return func(yield func(extent, error) bool) {
-		for from < to {
-			start, err := unix.Seek(int(f), from, unix.SEEK_DATA)
-			end := to
-			switch {
-			case errors.Is(err, unix.ENXIO), err == nil && start >= to:
-				return
-			case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP):
-				start, err = from, nil // the filesystem does not support holes
-			case err == nil:
-				end, err = unix.Seek(int(f), start, unix.SEEK_HOLE)
-			}
-			if errors.Is(err, unix.ENXIO) || err == nil && end <= start {
-				err = errChanged
-			}
-			if !yield(extent{start, min(end, to)}, err) || err != nil {
-				return
-			}
-			from = end
-		}
-	}
-}
-
 // awaitWrite waits for a write to the file that is under way. A write sets the file's times as it begins,
 // so a long one could continue behind a stamp that looks old enough to trust. Seeking for data, which
-// extents does too, waits for the lock that the write holds.
+// [sparse.Extents] does too, waits for the lock that the write holds.
 func (f file) awaitWrite() { _, _ = unix.Seek(int(f), 0, unix.SEEK_DATA) }
 
 // isGone reports whether a call failed because its path was removed, or changed its type.

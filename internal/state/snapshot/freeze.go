@@ -44,10 +44,7 @@ func (c *capturer) freezeAndRead(ctx context.Context, earlier []entry, expected 
 		}
 		return err
 	}
-	start := time.Now()
-	err = c.Freeze(ctx, whileFrozen)
-	c.upload.frozen = time.Since(start)
-	if err != nil {
+	if err := c.Freeze(ctx, whileFrozen); err != nil {
 		return nil, err
 	} else if found.entries == nil {
 		return nil, fmt.Errorf("snapshot %s: it was not frozen; try again", c.Dir)

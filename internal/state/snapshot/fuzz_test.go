@@ -119,7 +119,7 @@ func FuzzHead(f *testing.F) {
 			check(t, err)
 		}
 		for _, s := range h.Snapshots {
-			if name := h.manifests[s.ID].Name; !filepath.IsLocal(name) || filepath.Base(name) != name {
+			if name := s.manifest.Name; !filepath.IsLocal(name) || filepath.Base(name) != name {
 				t.Fatalf("accepted the manifest %q", name)
 			}
 			if x, err := repo.Load(t.Context(), h, s.ID); err == nil {

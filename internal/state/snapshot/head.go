@@ -3,7 +3,6 @@ package snapshot
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -33,6 +32,9 @@ type Summary struct {
 	// continued from.
 	Writer string `json:"writer,omitempty"`
 	Base   ID     `json:"base,omitempty"`
+
+	// manifest is stored by snapshotRecord.
+	manifest manifestRef
 }
 
 // Head is a repository's history at one moment. The zero Head describes an empty repository.
@@ -47,7 +49,6 @@ type Head struct {
 	Starts    Starts
 
 	pool, tenant string
-	manifests    map[ID]manifestRef
 	version      sink.Version
 }
 
@@ -73,7 +74,7 @@ func (h Head) Resolve(idOrName string) (Summary, bool) {
 // RewrittenSince reports whether a snapshot has been given a new manifest since
 // the head had this generation. An index from that time names the wrong packs.
 func (h Head) RewrittenSince(id ID, generation int64) bool {
-	written, ok := generationOf(h.manifests[id].Name)
+	written, ok := generationOf(h.manifestOf(id).Name)
 	return ok && written >= generation
 }
 
@@ -91,8 +92,14 @@ func (h Head) indexOf(id ID) int {
 	return slices.IndexFunc(h.Snapshots, func(s Summary) bool { return s.ID == id })
 }
 
+// manifestOf returns a snapshot's manifest, or the zero manifestRef if h has no such snapshot.
+func (h Head) manifestOf(id ID) manifestRef {
+	s, _ := h.Find(id)
+	return s.manifest
+}
+
 // ManifestKey returns the key of a snapshot's manifest.
-func (r Repo) ManifestKey(h Head, id ID) string { return r.manifestKey(h.manifests[id]) }
+func (r Repo) ManifestKey(h Head, id ID) string { return r.manifestKey(h.manifestOf(id)) }
 
 func (r Repo) manifestKey(ref manifestRef) string { return r.Prefix + manifestFolder + ref.Name }
 
@@ -146,8 +153,8 @@ func (r Repo) foreignHeadError(ctx context.Context, h Head) error {
 	if err != nil {
 		return err
 	}
-	for _, ref := range h.manifests {
-		if objects.has(r.manifestKey(ref)) {
+	for _, s := range h.Snapshots {
+		if objects.has(r.manifestKey(s.manifest)) {
 			return fmt.Errorf("%q belongs to tenant %q of pool %q, not to %q of %q; give each tenant a prefix of its own", key, h.tenant, h.pool, r.Tenant, r.Pool)
 		}
 	}
@@ -163,34 +170,31 @@ func parseHead(key string, data []byte) (Head, error) {
 	} else if err != nil {
 		return Head{}, damaged(key, err)
 	}
-	record, err := object.decode()
-	if err != nil {
+	if object.Format != format || object.SHA256 != digest(object.Head) {
+		return Head{}, damaged(key, errChecksum)
+	}
+	var record headRecord
+	if err := json.Unmarshal(object.Head, &record); err != nil {
 		return Head{}, damaged(key, err)
 	}
 
 	h := Head{
 		Generation: record.Generation, Epoch: record.Epoch, Current: record.Current, Starts: record.Starts,
-		pool: record.Pool, tenant: record.Tenant, manifests: map[ID]manifestRef{},
+		pool: record.Pool, tenant: record.Tenant,
 	}
+	seen := map[ID]bool{}
 	for _, s := range record.Snapshots {
-		if _, twice := h.manifests[s.ID]; twice || !s.Manifest.valid() {
+		if seen[s.ID] || !s.Manifest.valid() {
 			return Head{}, damaged(key, fmt.Errorf("the record of snapshot %q is invalid", s.ID))
 		}
-		h.Snapshots, h.manifests[s.ID] = append(h.Snapshots, s.Summary), s.Manifest
+		seen[s.ID] = true
+		s.manifest = s.Manifest
+		h.Snapshots = append(h.Snapshots, s.Summary)
 	}
-	if _, ok := h.Find(h.Current); !ok && h.Current != "" {
+	if h.Current != "" && !seen[h.Current] {
 		return Head{}, damaged(key, fmt.Errorf("its current snapshot %q is not in its history", h.Current))
 	}
 	return h, nil
-}
-
-// decode verifies the object's format and checksum, and returns the record in it.
-func (o headObject) decode() (record headRecord, err error) {
-	if o.Format != format || o.SHA256 != digest(o.Head) {
-		return record, errChecksum
-	}
-	err = json.Unmarshal(o.Head, &record)
-	return record, err
 }
 
 // Fence gives the head a higher epoch, so that no upload that began from it can commit.
@@ -219,7 +223,7 @@ func (r Repo) swapHead(ctx context.Context, next Head) (Head, error) {
 func (h Head) encode() ([]byte, error) {
 	record := headRecord{Pool: h.pool, Tenant: h.tenant, Generation: h.Generation, Epoch: h.Epoch, Current: h.Current, Starts: h.Starts}
 	for _, s := range h.Snapshots {
-		record.Snapshots = append(record.Snapshots, snapshotRecord{s, h.manifests[s.ID]})
+		record.Snapshots = append(record.Snapshots, snapshotRecord{s, s.manifest})
 	}
 	inner, err := json.Marshal(record)
 	if err != nil {
@@ -250,6 +254,5 @@ var errChecksum = errors.New("its checksum does not match")
 
 // digest returns the SHA-256 of data in hexadecimal.
 func digest(data []byte) string {
-	sum := sha256.Sum256(data)
-	return hex.EncodeToString(sum[:])
+	return fmt.Sprintf("%x", sha256.Sum256(data))
 }

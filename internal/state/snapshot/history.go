@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -31,17 +30,18 @@ func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config
 	}
 	s.Time = time.Now().UTC()
 	s.ID, s.Aside, s.Uploaded = newID(s.Time), false, 0
+	s.manifest = h.manifestOf(id)
 	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 
 	h.Snapshots = slices.Clone(h.Snapshots)
 	h.Snapshots[h.indexOf(id)].Aside = false
-	return r.commitHead(ctx, h.withSnapshot(s, h.manifests[id], keep))
+	return r.commitHead(ctx, h.withSnapshot(s, keep))
 }
 
 // SetName gives snapshot id a name, and returns the new head and the ID that the name refers to. If the
 // snapshot already has another name, the name goes to a new snapshot with the same content.
 func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID, error) {
-	if named, taken := h.Resolve(name); taken && h.manifests[named.ID] == h.manifests[id] {
+	if named, taken := h.Resolve(name); taken && named.manifest == h.manifestOf(id) {
 		return h, named.ID, nil
 	} else if taken {
 		return Head{}, "", fmt.Errorf("%w: %q is that of the snapshot %s; choose another, or delete that snapshot", ErrNameTaken, name, named.ID)
@@ -58,7 +58,6 @@ func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID
 		twin.ID, twin.Uploaded = newID(twin.Time), 0
 		i++
 		next.Snapshots = slices.Insert(next.Snapshots, i, twin)
-		next.manifests[twin.ID] = h.manifests[id]
 	}
 	next.Snapshots[i].Name = name
 	next, err := r.swapHead(ctx, next)
@@ -89,16 +88,11 @@ func (r Repo) Remove(ctx context.Context, h Head, id ID) (Head, error) {
 	if id == h.Current {
 		return Head{}, fmt.Errorf("%w: %s; take a newer snapshot or restore another first", ErrCurrent, id)
 	}
-	next := h.successor().withoutSnapshot(id)
-	delete(next.manifests, id)
-	return r.swapHead(ctx, next)
+	return r.swapHead(ctx, h.successor().withoutSnapshot(id))
 }
 
 // successor returns a copy of h with the next generation, to be modified and then passed to swapHead.
 func (h Head) successor() Head {
-	manifests := make(map[ID]manifestRef, len(h.manifests)+1)
-	maps.Copy(manifests, h.manifests)
-	h.manifests = manifests
 	h.Snapshots = slices.Clone(h.Snapshots)
 	h.Generation++
 	return h
@@ -106,18 +100,16 @@ func (h Head) successor() Head {
 
 // withSnapshot returns the successor of h in which s is the newest snapshot, and the current one unless it
 // is an aside. It applies the retention policy keep to the history.
-func (h Head) withSnapshot(s Summary, manifest manifestRef, keep config.Retention) Head {
+func (h Head) withSnapshot(s Summary, keep config.Retention) Head {
 	next := h.successor()
 	if !s.Aside {
 		next.Current = s.ID
 	}
-	next.manifests[s.ID] = manifest
 	next.Snapshots = applyRetention(append([]Summary{s}, h.Snapshots...), keep, next.Current, next.Starts.Confirmed, next.Starts.Unconfirmed)
-	maps.DeleteFunc(next.manifests, func(id ID, _ manifestRef) bool { return next.indexOf(id) < 0 })
 	return next
 }
 
-// withoutSnapshot returns a copy of h whose Snapshots lack id. It leaves h.manifests and the generation as they are.
+// withoutSnapshot returns a copy of h whose Snapshots lack id. It leaves the generation as it is.
 func (h Head) withoutSnapshot(id ID) Head {
 	h.Snapshots = slices.DeleteFunc(slices.Clone(h.Snapshots), func(s Summary) bool { return s.ID == id })
 	return h

@@ -34,17 +34,17 @@ type Index struct {
 
 // Load reads and verifies the manifest of one of h's snapshots. The index has no stamps.
 func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
-	ref, ok := h.manifests[id]
+	s, ok := h.Find(id)
 	if !ok {
 		return nil, fmt.Errorf("tenant %q has no snapshot %q; list its snapshots, and choose one of those", r.Tenant, id)
 	}
-	data, err := r.readManifest(ctx, ref, ref.Size)
+	data, err := r.readManifest(ctx, s.manifest, s.manifest.Size)
 	if err != nil {
 		return nil, err
 	}
 	x, err := parseManifest(data)
 	if err != nil {
-		return nil, damaged(r.manifestKey(ref), err)
+		return nil, damaged(r.manifestKey(s.manifest), err)
 	}
 	x.ID = id
 	return x, nil

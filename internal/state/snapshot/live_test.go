@@ -43,6 +43,16 @@ func mount(t *testing.T, kind, options string) string {
 	return dir
 }
 
+// timeFreeze wraps the source's Freeze, and returns where it records how long its last call took.
+func (n *tenant) timeFreeze() *time.Duration {
+	took, freeze := new(time.Duration), n.src.Freeze
+	n.src.Freeze = func(ctx context.Context, whileFrozen func() error) error {
+		defer func(began time.Time) { *took = time.Since(began) }(time.Now())
+		return freeze(ctx, whileFrozen)
+	}
+	return took
+}
+
 func TestATreeThatDoesNotChangeIsNotFrozen(t *testing.T) {
 	t.Parallel()
 	n := newTenant(t)
@@ -50,10 +60,10 @@ func TestATreeThatDoesNotChangeIsNotFrozen(t *testing.T) {
 	n.src.Freeze = func(context.Context, func() error) error { return errors.New("frozen") }
 	for i := range uint8(3) {
 		n.write("dir/just written", noise(i, 100_000))
-		u := n.begin()
-		_, err := n.finish(u, Summary{})
+		frozen := n.timeFreeze()
+		_, err := n.finish(n.begin(), Summary{})
 		check(t, err)
-		equal(t, "frozen", u.Frozen(), 0)
+		equal(t, "frozen", *frozen, 0)
 		n.verify()
 	}
 }
@@ -73,11 +83,11 @@ func TestOnlyWhatChangedSinceTheFirstPassIsStaged(t *testing.T) {
 		equal(t, "staged", len(describeTree(t, n.src.Staging)), 1)
 		return err
 	}
-	u := n.begin()
-	_, err := n.finish(u, Summary{})
+	frozen := n.timeFreeze()
+	_, err := n.finish(n.begin(), Summary{})
 	check(t, err)
 	equal(t, "room asked for", asked, 18)
-	equal(t, "was frozen", u.Frozen() > 0, true)
+	equal(t, "was frozen", *frozen > 0, true)
 	_, err = os.Stat(n.src.Staging)
 	failsWith(t, err, os.ErrNotExist)
 	n.verify()
@@ -127,10 +137,10 @@ func TestAFreezeThatWaitsForTheSinkIsBounded(t *testing.T) {
 			n.store.SetFault(func(_, _ string) error { <-hung; return nil })
 			return whileFrozen()
 		}
-		u := n.begin()
-		_, err := u.Capture(t.Context(), n.src)
+		frozen := n.timeFreeze()
+		_, err := n.begin().Capture(t.Context(), n.src)
 		mentions(t, err, "free some disk space")
-		equal(t, "frozen", u.Frozen(), maxFreeze)
+		equal(t, "frozen", *frozen, maxFreeze)
 	})
 }
 

@@ -34,7 +34,6 @@ type packer struct {
 	// current is the pack that is being filled, and data is its content so far.
 	current *pack
 	data    []byte
-	sent    []*pack
 
 	compressor *zstd.Encoder
 	compressed []byte
@@ -108,12 +107,12 @@ func (p *packer) startUpload() {
 		return
 	}
 	p.current, p.data = nil, nil
-	p.sent = append(p.sent, full)
 	p.running.Go(func() {
 		if err := repo.Sink.Put(p.ctx, repo.packKey(full), bytes.NewReader(data), int64(len(data))); err != nil {
 			p.cancel(err)
 		} else {
 			full.size = int32(len(data)) //nolint:gosec // it is at most packSize
+			p.upload.uploaded.Add(int64(len(data)))
 		}
 		p.freeBuffers <- data[:0]
 	})
@@ -126,13 +125,10 @@ func (p *packer) flush() error {
 	return context.Cause(p.ctx)
 }
 
-// close cancels the running uploads and waits for them. It adds the uploaded bytes to the Upload, and
-// makes it forget the chunks that did not reach the sink.
+// close cancels the running uploads and waits for them. It makes the Upload forget the chunks that did not
+// reach the sink.
 func (p *packer) close() {
 	p.cancel(nil)
 	p.running.Wait()
-	for _, sent := range p.sent {
-		p.upload.uploaded += int64(sent.size)
-	}
 	maps.DeleteFunc(p.upload.known, func(_ checksum, where location) bool { return where.pack.size == 0 })
 }

@@ -4,7 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
+	"path"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -12,8 +13,9 @@ import (
 	"dormouse/internal/state/sink"
 )
 
-// Sweep deletes the manifests and packs that nothing in h references, and returns their size. It deletes
-// nothing if it cannot learn what one of h's snapshots needs.
+// Sweep deletes the manifests and packs that nothing in h references, and returns their size. In a
+// versioned bucket it also purges their old versions, and those of the head. It deletes nothing if it
+// cannot learn what one of h's snapshots needs.
 //
 // It is safe to run during any upload, even if h is out of date. An upload commits only over the
 // generation that its objects are named for, so an object of an earlier generation than h's that h does
@@ -23,14 +25,26 @@ func (r Repo) Sweep(ctx context.Context, h Head) (freed int64, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("prune nothing: %w", err)
 	}
-	garbage := func(key, name string) bool {
+	garbage := func(key string) bool {
+		folder, name := path.Split(key)
 		generation, ours := generationOf(name)
-		return ours && generation < h.Generation && !needed[key]
+		return ours && slices.Contains(r.dataFolders(), folder) && generation < h.Generation && !needed[key]
 	}
 	if freed, err = r.deleteGarbage(ctx, garbage); err != nil {
 		return 0, err
 	}
-	return freed, r.purgeGarbage(ctx, garbage)
+	// A versioned bucket keeps the old versions of any other object: if something else has deleted a pack
+	// that a snapshot needs, its old version may be the only copy.
+	err = sink.Purge(ctx, r.Sink, r.Prefix, func(key string) bool { return garbage(key) || key == r.Prefix+headName })
+	if errors.Is(err, sink.ErrLocked) {
+		return freed, nil // a later sweep finds them again
+	}
+	return freed, err
+}
+
+// dataFolders returns the prefixes of the repository's manifests and packs.
+func (r Repo) dataFolders() []string {
+	return []string{r.Prefix + manifestFolder, r.Prefix + packFolder}
 }
 
 // Destroy deletes the repository. The head goes first, so an interruption
@@ -44,7 +58,7 @@ func (r Repo) Destroy(ctx context.Context) error {
 	if err := r.Sink.Delete(ctx, r.Prefix+headName); err != nil {
 		return err
 	}
-	_, err := r.deleteGarbage(ctx, func(_, _ string) bool { return true })
+	_, err := r.deleteGarbage(ctx, func(string) bool { return true })
 	return err
 }
 
@@ -54,15 +68,15 @@ func (r Repo) referencedKeys(ctx context.Context, h Head) (map[string]bool, erro
 	keys := map[string]bool{}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(maxDownloads)
-	for _, ref := range h.manifests {
+	for _, s := range h.Snapshots {
 		group.Go(func() error {
-			packs, err := r.readPackList(ctx, ref)
+			packs, err := r.readPackList(ctx, s.manifest)
 			if err != nil {
 				return err
 			}
 			mu.Lock()
 			defer mu.Unlock()
-			keys[r.manifestKey(ref)] = true
+			keys[r.manifestKey(s.manifest)] = true
 			for _, p := range packs {
 				keys[r.packKey(p)] = true
 			}
@@ -86,14 +100,14 @@ func (r Repo) readPackList(ctx context.Context, ref manifestRef) ([]*pack, error
 }
 
 // deleteGarbage deletes the manifests and packs for which garbage returns true, and returns their size.
-func (r Repo) deleteGarbage(ctx context.Context, garbage func(key, name string) bool) (freed int64, err error) {
+func (r Repo) deleteGarbage(ctx context.Context, garbage func(key string) bool) (freed int64, err error) {
 	var keys []string
-	for _, folder := range []string{r.Prefix + manifestFolder, r.Prefix + packFolder} {
+	for _, folder := range r.dataFolders() {
 		for object, err := range r.Sink.List(ctx, folder) {
 			if err != nil {
 				return 0, err
 			}
-			if garbage(object.Key, strings.TrimPrefix(object.Key, folder)) {
+			if garbage(object.Key) {
 				keys, freed = append(keys, object.Key), freed+object.Size
 			}
 		}
@@ -107,22 +121,4 @@ func (r Repo) deleteGarbage(ctx context.Context, garbage func(key, name string) 
 // Purge frees the old versions that a versioned bucket keeps of a destroyed repository.
 func (r Repo) Purge(ctx context.Context) error {
 	return sink.Purge(ctx, r.Sink, r.Prefix, func(string) bool { return true })
-}
-
-// purgeGarbage frees the old versions that a versioned bucket keeps of the head, and of the manifests and
-// packs that are garbage. The versions of any other object stay: if something else has deleted a pack that
-// a snapshot needs, its old version may be the only copy.
-func (r Repo) purgeGarbage(ctx context.Context, garbage func(key, name string) bool) error {
-	err := sink.Purge(ctx, r.Sink, r.Prefix, func(key string) bool {
-		for _, folder := range []string{manifestFolder, packFolder} {
-			if name, ok := strings.CutPrefix(key, r.Prefix+folder); ok {
-				return garbage(key, name)
-			}
-		}
-		return key == r.Prefix+headName
-	})
-	if errors.Is(err, sink.ErrLocked) {
-		return nil // a later sweep finds them again
-	}
-	return err
 }

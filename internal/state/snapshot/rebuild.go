@@ -37,11 +37,11 @@ func ReadHead(path string) (Head, error) {
 
 // HasManifest reports whether the sink has the manifest that h names for snapshot id, with an intact front.
 func (r Repo) HasManifest(ctx context.Context, h Head, id ID) (bool, error) {
-	ref, known := h.manifests[id]
+	s, known := h.Find(id)
 	if !known {
 		return false, nil
 	}
-	_, err := r.readPackList(ctx, ref)
+	_, err := r.readPackList(ctx, s.manifest)
 	if errors.Is(err, ErrDamaged) {
 		return false, nil
 	}
@@ -75,12 +75,7 @@ func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) 
 	next.version = version
 	next.Generation = max(next.Generation, seen+1)
 	next.Epoch = max(last.Epoch, found.Epoch)
-	for id, ref := range last.manifests {
-		if !objects.has(r.manifestKey(ref)) {
-			next = next.withoutSnapshot(id)
-			delete(next.manifests, id)
-		}
-	}
+	next.Snapshots = slices.DeleteFunc(next.Snapshots, func(s Summary) bool { return !objects.has(r.manifestKey(s.manifest)) })
 	if next.indexOf(next.Current) < 0 {
 		next.Current = ""
 	}
@@ -104,12 +99,7 @@ func (r Repo) Rebuild(ctx context.Context, last Head, seen int64) (Head, error) 
 
 // refersTo reports whether one of h's snapshots has the manifest of this name.
 func (h Head) refersTo(manifest string) bool {
-	for _, ref := range h.manifests {
-		if ref.Name == manifest {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(h.Snapshots, func(s Summary) bool { return s.manifest.Name == manifest })
 }
 
 // recoverManifest reads a manifest that no head names, and adds it to h as an aside, leaving no snapshot
@@ -128,7 +118,7 @@ func (r Repo) recoverManifest(ctx context.Context, h *Head, manifest sink.Object
 
 	s := Summary{ID: newID(manifest.Modified), Time: manifest.Modified.UTC(), Reason: Recovered, Aside: true}
 	s.Files, s.Bytes = countFilesAndBytes(x.entries)
+	s.manifest = manifestRef{Name: path.Base(manifest.Key), Size: int64(len(data)), Front: int64(len(front)), SHA256: digest(front)}
 	h.Snapshots, h.Current = slices.Insert(h.Snapshots, 0, s), ""
-	h.manifests[s.ID] = manifestRef{Name: path.Base(manifest.Key), Size: int64(len(data)), Front: int64(len(front)), SHA256: digest(front)}
 	return nil
 }

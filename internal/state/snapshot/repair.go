@@ -20,25 +20,23 @@ func (r Repo) Repair(ctx context.Context, h Head, known Damage, intact, spare *I
 	}
 	rp := repairer{repo: r, head: h, known: known, objects: objects, spare: spare, locations: intact.chunkLocations()}
 
-	next, changed := h.successor(), false
+	next := h.successor()
 	var doubtful []ID
 	outcomes := map[manifestRef]repairResult{} // snapshots may share a manifest
-	for _, s := range h.Snapshots {
-		ref := h.manifests[s.ID]
-		outcome, done := outcomes[ref]
+	for i, s := range h.Snapshots {
+		outcome, done := outcomes[s.manifest]
 		if !done {
 			if outcome, err = rp.repairSnapshot(ctx, s.ID); err != nil {
 				return Head{}, nil, err
 			}
-			outcomes[ref] = outcome
+			outcomes[s.manifest] = outcome
 		}
-		next.manifests[s.ID] = outcome.manifest
-		changed = changed || outcome.manifest != ref
+		next.Snapshots[i].manifest = outcome.manifest
 		if !outcome.intact {
 			doubtful = append(doubtful, s.ID)
 		}
 	}
-	if changed {
+	if !slices.Equal(next.Snapshots, h.Snapshots) {
 		h, err = r.swapHead(ctx, next)
 	}
 	return h, doubtful, err
@@ -64,11 +62,11 @@ type repairResult struct {
 // repairSnapshot stores a new manifest for snapshot id, if chunks can be relocated out of damaged packs or
 // the spare index replaces a damaged manifest. Otherwise the result has the old manifest.
 func (rp repairer) repairSnapshot(ctx context.Context, id ID) (repairResult, error) {
-	ref := rp.head.manifests[id]
+	ref := rp.head.manifestOf(id)
 	x, err := rp.repo.Load(ctx, rp.head, id)
 	manifestLost := errors.Is(err, ErrDamaged)
 	switch {
-	case manifestLost && rp.spare != nil && rp.head.manifests[rp.spare.ID] == ref:
+	case manifestLost && rp.spare != nil && rp.head.manifestOf(rp.spare.ID) == ref:
 		x = rp.spare
 	case manifestLost:
 		return repairResult{manifest: ref}, nil
@@ -90,7 +88,7 @@ func (rp repairer) relocate(x *Index) (_ *Index, moved, left int) {
 	byName := map[string]*pack{}
 	for p := range x.packs() {
 		key := rp.repo.packKey(p)
-		isDamaged[p] = rp.known[key] != nil || rp.objects.check(key, int64(p.size)) != nil
+		isDamaged[p] = rp.known[key] != nil || !rp.objects.has(key) || rp.objects[key].Size != int64(p.size)
 		byName[p.name] = p
 	}
 	relocated := *x

@@ -26,11 +26,9 @@ const (
 
 // restorer is the state of one call of [Repo.Restore].
 type restorer struct {
-	dir     string
-	root    file
-	entries []entry
-	// skippedXattrs counts the extended attributes that the process lacks the privilege to set.
-	skippedXattrs *int
+	*Index
+	dir  string
+	root file
 }
 
 // Restore makes dir, with mode 0700, and writes a snapshot's files into it. They
@@ -50,7 +48,7 @@ func (r Repo) Restore(ctx context.Context, x *Index, dir string, p Progress) err
 		return fmt.Errorf("prepare %s: %w", dir, err)
 	}
 	x.SkippedXattrs = 0
-	s := restorer{dir, root, x.entries, &x.SkippedXattrs}
+	s := restorer{x, dir, root}
 	if err := s.createPaths(ctx); err != nil {
 		return err
 	}

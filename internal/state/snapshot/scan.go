@@ -22,11 +22,9 @@ type scanner struct {
 	*sourceTree
 	entries []entry
 	// firstNames maps each file with several hard links to the index of the entry for its first name.
-	firstNames map[inodeID]int
+	firstNames map[disk.Inode]int
 	textSize   int
 }
-
-type inodeID struct{ device, inode uint64 }
 
 // scan lists the tree with its extended attributes, and reads no content. Paths that vanish meanwhile are
 // left out. earlier, which may be nil, saves reading the extended attributes of unchanged paths.
@@ -51,7 +49,7 @@ func (t *sourceTree) listPaths(ctx context.Context, expected int) (scanResult, e
 		return scanResult{}, t.wrapError(".", err)
 	}
 	defer dir.close()
-	s := scanner{sourceTree: t, entries: make([]entry, 0, expected+expected/64+8), firstNames: map[inodeID]int{}}
+	s := scanner{sourceTree: t, entries: make([]entry, 0, expected+expected/64+8), firstNames: map[disk.Inode]int{}}
 	root, err := s.walk(ctx, dir, "", 1)
 	return scanResult{s.entries, root}, err
 }
@@ -145,11 +143,10 @@ func (s *scanner) addPath(dir file, name, base string, depth int) (child file, e
 		}
 	}
 	if e.kind == kindFile && stat.Nlink > 1 {
-		id := inodeID{uint64(stat.Dev), stat.Ino} //nolint:unconvert // it is narrower on macOS
-		if first, ok := s.firstNames[id]; ok {
+		if first, ok := s.firstNames[disk.InodeOf(&stat)]; ok {
 			e.attributes = s.entries[first].asLink()
 		} else {
-			s.firstNames[id] = len(s.entries)
+			s.firstNames[disk.InodeOf(&stat)] = len(s.entries)
 		}
 	}
 	s.entries = append(s.entries, e)

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dormouse/internal/state/disk"
 	"dormouse/internal/state/sink"
 )
 
@@ -41,15 +42,15 @@ func (t *sourceTree) close() {
 // openFile opens the regular file at a path for reading. It returns errChanged if the path is gone or has
 // another type. The caller closes the file.
 func (c *cursor) openFile(name string) (file, error) {
-	f := noFile
+	fd := int(noFile)
 	dir, base, err := c.openParent(name)
 	if err == nil {
-		f, err = dir.openRegular(base)
+		fd, err = disk.OpenRegular(int(dir), base)
 	}
 	if isGone(err) {
 		err = errChanged
 	}
-	return f, err
+	return file(fd), err
 }
 
 // wrapError adds a path to err, and advice if there is any. It returns a failure of the sink unchanged.

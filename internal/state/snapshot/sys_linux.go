@@ -1,9 +1,6 @@
 package snapshot
 
 import (
-	"errors"
-	"strconv"
-
 	"golang.org/x/sys/unix"
 )
 
@@ -39,24 +36,3 @@ func (f file) startWriteBack() { _ = unix.SyncFileRange(int(f), 0, 0, unix.SYNC_
 
 // cloneFrom makes f share the blocks of source, and reports whether the filesystem could do that.
 func (f file) cloneFrom(source file) bool { return unix.IoctlFileClone(int(f), int(source)) == nil }
-
-// openRegular opens a regular file in the directory f for reading, and returns errChanged for any other
-// type. It checks the type first, since merely opening a device can have effects.
-func (f file) openRegular(name string) (file, error) {
-	handle, err := f.open(name, unix.O_PATH)
-	if err != nil {
-		return noFile, err
-	}
-	defer handle.close()
-	if e, err := handle.stat(); err != nil {
-		return noFile, err
-	} else if e.kind != kindFile {
-		return noFile, errChanged
-	}
-	// With O_NONBLOCK, another process's fcntl lease on the file cannot block the call.
-	fd, err := unix.Open("/proc/self/fd/"+strconv.Itoa(int(handle)), unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	if errors.Is(err, unix.ENOENT) { // there is no /proc
-		return f.open(name, unix.O_NONBLOCK|unix.O_NOCTTY)
-	}
-	return file(fd), err
-}

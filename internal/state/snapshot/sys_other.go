@@ -21,8 +21,3 @@ func (file) startWriteBack() {}
 
 // cloneFrom always reports that the file could not be cloned.
 func (file) cloneFrom(file) bool { return false }
-
-// openRegular opens a file in the directory f for reading, without blocking. It does not check the type.
-func (f file) openRegular(name string) (file, error) {
-	return f.open(name, unix.O_NONBLOCK|unix.O_NOCTTY)
-}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"dormouse/config"
@@ -20,15 +21,14 @@ type Upload struct {
 	parent, base *Index
 	// known has every chunk that need not be uploaded. chunkLocations builds it.
 	known    map[checksum]location
-	uploaded int64
-	frozen   time.Duration
+	uploaded atomic.Int64
 
 	// captured is the result of the last Capture, if that succeeded, and began is when it started.
 	captured *Index
 	began    time.Time
 	// pending is the last snapshot whose manifest Commit stored. A head that names it may have been
 	// written, even if the sink returned an error.
-	pending snapshotRecord
+	pending Summary
 }
 
 // Begin starts a snapshot that can be committed over h, and over no other head.
@@ -36,10 +36,8 @@ type Upload struct {
 // since its packs may be gone.
 func (r Repo) Begin(h Head, parent *Index) *Upload {
 	u := &Upload{repo: r, head: h}
-	if parent != nil {
-		if _, ok := h.Find(parent.ID); ok {
-			u.parent, u.base = parent, parent
-		}
+	if parent != nil && h.indexOf(parent.ID) >= 0 {
+		u.parent, u.base = parent, parent
 	}
 	return u
 }
@@ -63,22 +61,24 @@ func (u *Upload) Check(ctx context.Context, known Damage) (Damage, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !objects.has(u.repo.manifestKey(u.pending.Manifest)) {
-		u.pending = snapshotRecord{}
+	if !objects.has(u.repo.manifestKey(u.pending.manifest)) {
+		u.pending = Summary{}
 	}
 	inherited := u.base.packs()
 	packs := maps.Clone(inherited)
 	for _, where := range u.known {
 		packs[where.pack] = true
 	}
-	maps.Copy(damage, objects.checkPacks(u.repo, slices.Collect(maps.Keys(packs))))
+	for p := range packs {
+		damage.checkSize(objects, u.repo.packKey(p), int64(p.size))
+	}
 	isDamaged := func(p *pack) bool { return damage[u.repo.packKey(p)] != nil }
 
 	baseDamaged := slices.ContainsFunc(slices.Collect(maps.Keys(inherited)), isDamaged)
 	if u.base != nil {
-		ref := u.head.manifests[u.base.ID]
+		ref := u.head.manifestOf(u.base.ID)
 		key := u.repo.manifestKey(ref)
-		damage.add(key, objects.check(key, ref.Size))
+		damage.checkSize(objects, key, ref.Size)
 		baseDamaged = baseDamaged || damage[key] != nil
 	}
 	if len(damage) > 0 {
@@ -89,9 +89,6 @@ func (u *Upload) Check(ctx context.Context, known Damage) (Damage, error) {
 	}
 	return damage, nil
 }
-
-// Frozen returns how long the last Capture's call of Freeze took, or 0 if it made none.
-func (u *Upload) Frozen() time.Duration { return u.frozen }
 
 // chunkLocations returns the chunks that need not be uploaded, as a map that callers modify. It is built
 // from the base on first use, so a capture without changed content does not pay for it.
@@ -114,15 +111,16 @@ func (u *Upload) Commit(ctx context.Context, s Summary, keep config.Retention) (
 	if x == nil {
 		return Head{}, nil, errors.New("commit a snapshot: nothing has been captured")
 	}
-	ref, err := u.repo.putManifest(ctx, x, u.Generation(), u.pending.Manifest)
+	ref, err := u.repo.putManifest(ctx, x, u.Generation(), u.pending.manifest)
 	if err != nil {
 		return Head{}, nil, err
 	}
-	if ref != u.pending.Manifest {
-		u.uploaded += ref.Size
-		u.pending = snapshotRecord{Summary{ID: newID(u.began), Time: u.began}, ref}
+	if ref != u.pending.manifest {
+		u.uploaded.Add(ref.Size)
+		u.pending = Summary{ID: newID(u.began), Time: u.began, manifest: ref}
 	}
-	s.ID, s.Time, s.Uploaded = u.pending.ID, u.pending.Time, u.uploaded
+	s.ID, s.Time, s.manifest = u.pending.ID, u.pending.Time, u.pending.manifest
+	s.Uploaded = u.uploaded.Load()
 	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 
 	h := u.head
@@ -131,7 +129,7 @@ func (u *Upload) Commit(ctx context.Context, s Summary, keep config.Retention) (
 			h = h.withoutSnapshot(parent.ID)
 		}
 	}
-	if h, err = u.repo.commitHead(ctx, h.withSnapshot(s, u.pending.Manifest, keep)); err != nil {
+	if h, err = u.repo.commitHead(ctx, h.withSnapshot(s, keep)); err != nil {
 		return Head{}, nil, err
 	}
 	x.ID = s.ID

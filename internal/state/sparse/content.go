@@ -5,7 +5,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"math"
+	"iter"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -15,6 +15,9 @@ import (
 const blockSize = 32 << 10
 
 var zeros [blockSize]byte
+
+// ErrChanged means that a file was modified or replaced under its reader.
+var ErrChanged = errors.New("it changed while it was being read")
 
 // Extent is a part of a file that is not a hole.
 type Extent struct{ Offset, Length int64 }
@@ -43,35 +46,41 @@ func OfFile(file *os.File) (Content, error) {
 	}
 	c := Content{Size: info.Size()}
 	var parts []io.Reader
-	for offset := int64(0); offset < c.Size; {
-		start, end, err := nextData(file, offset)
+	for e, err := range Extents(int(file.Fd()), 0, c.Size) {
 		if err != nil {
 			return Content{}, err
 		}
-		offset = min(end, c.Size)
-		if start < offset {
-			c.Extents = append(c.Extents, Extent{start, offset - start})
-			parts = append(parts, io.NewSectionReader(file, start, offset-start))
-		}
+		c.Extents = append(c.Extents, e)
+		parts = append(parts, io.NewSectionReader(file, e.Offset, e.Length))
 	}
 	c.Data = io.MultiReader(parts...)
 	return c, nil
 }
 
-// nextData returns the first range at or after offset that is not a hole. If there is none, start is past
-// the end of any file.
-func nextData(file *os.File, offset int64) (start, end int64, err error) {
-	start, err = file.Seek(offset, unix.SEEK_DATA)
-	if err == nil {
-		end, err = file.Seek(start, unix.SEEK_HOLE)
+// Extents yields the extents of the open file fd between two offsets. It fails with ErrChanged if data
+// vanishes meanwhile.
+func Extents(fd int, from, to int64) iter.Seq2[Extent, error] {
+	return func(yield func(Extent, error) bool) {
+		for from < to {
+			start, err := unix.Seek(fd, from, unix.SEEK_DATA)
+			end := to
+			switch {
+			case errors.Is(err, unix.ENXIO), err == nil && start >= to:
+				return
+			case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP):
+				start, err = from, nil // the filesystem does not support holes
+			case err == nil:
+				end, err = unix.Seek(fd, start, unix.SEEK_HOLE)
+			}
+			if errors.Is(err, unix.ENXIO) || err == nil && end <= start {
+				err = ErrChanged
+			}
+			if !yield(Extent{start, min(end, to) - start}, err) || err != nil {
+				return
+			}
+			from = end
+		}
 	}
-	switch {
-	case errors.Is(err, unix.ENXIO):
-		return math.MaxInt64, math.MaxInt64, nil
-	case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOTSUP): // the filesystem does not support holes
-		return offset, math.MaxInt64, nil
-	}
-	return start, max(end, start+1), err
 }
 
 // DataSize returns how many bytes the extents have.

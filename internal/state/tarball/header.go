@@ -4,7 +4,6 @@ package tarball
 
 import (
 	"archive/tar"
-	"fmt"
 	"io/fs"
 	"os"
 	"path"
@@ -153,8 +152,8 @@ func (h Header) paxRecords() (map[string]string, error) {
 }
 
 // headerFromTar converts a header of archive/tar, and decodes the extended attributes and ACLs in its PAX records.
-func headerFromTar(raw *tar.Header) (Header, error) {
-	h := Header{
+func headerFromTar(raw *tar.Header) (h Header, err error) {
+	h = Header{
 		Type: raw.Typeflag, Name: raw.Name, Linkname: raw.Linkname, Mode: uint32(raw.Mode & 0o7777),
 		UID: raw.Uid, GID: raw.Gid, ModTime: raw.ModTime, Exported: raw.PAXRecords[commentKey] == exportComment,
 	}
@@ -174,14 +173,10 @@ func headerFromTar(raw *tar.Header) (Header, error) {
 		}
 		acl, err := parseACL(text)
 		if err != nil {
-			return h, fmt.Errorf("%q: %w", h.Name, err)
+			return h, err
 		}
 		values[name] = acl
 	}
-	set, err := xattr.New(values)
-	if err != nil {
-		return h, fmt.Errorf("%q: %w", h.Name, err)
-	}
-	h.Xattrs = set
-	return h, nil
+	h.Xattrs, err = xattr.New(values)
+	return h, err
 }

@@ -71,7 +71,7 @@ func (r *Reader) Next() (Header, sparse.Content, error) {
 	}
 	h, err := headerFromTar(raw)
 	if err != nil {
-		return Header{}, sparse.Content{}, err
+		return Header{}, sparse.Content{}, fmt.Errorf("%q: %w", raw.Name, err)
 	}
 	r.exported = h.Exported
 	numbers, isSparse := sparseMap(raw, r.stream.seen)

@@ -57,27 +57,20 @@ type Set string
 // New returns the set of the values for which [Kept] is true. It fails for an attribute that no file could
 // have, or a set larger than MaxSize.
 func New(values map[string]string) (Set, error) {
-	for name, value := range values {
-		if Kept(name) && (len(name) > maxName || strings.ContainsRune(name, 0) || len(value) > maxValue) {
-			return "", fmt.Errorf("the extended attribute %.64q is invalid: a name has at most %d bytes and no NUL, and a value at most %d bytes", name, maxName, maxValue)
-		}
-	}
-	s := encode(values)
-	if len(s) > MaxSize {
-		return "", fmt.Errorf("its extended attributes have more than %d KiB; remove some", MaxSize>>10)
-	}
-	return s, nil
-}
-
-// encode is New without the checks of names and sizes.
-func encode(values map[string]string) Set {
 	var b []byte
 	for _, name := range slices.Sorted(maps.Keys(values)) {
-		if Kept(name) {
-			b = appendText(appendText(b, name), values[name])
+		if !Kept(name) {
+			continue
 		}
+		if len(name) > maxName || strings.ContainsRune(name, 0) || len(values[name]) > maxValue {
+			return "", fmt.Errorf("the extended attribute %.64q is invalid: a name has at most %d bytes and no NUL, and a value at most %d bytes", name, maxName, maxValue)
+		}
+		b = appendText(appendText(b, name), values[name])
 	}
-	return Set(b)
+	if len(b) > MaxSize {
+		return "", fmt.Errorf("its extended attributes have more than %d KiB; remove some", MaxSize>>10)
+	}
+	return Set(b), nil
 }
 
 // appendText appends the length of text as a varint, and then text.
@@ -127,13 +120,15 @@ func (s Set) Get(name string) (value string, ok bool) {
 	return "", false
 }
 
-// Without returns a copy of the set that lacks the named attributes.
-func (s Set) Without(names ...string) Set {
-	values := maps.Collect(s.All())
-	for _, name := range names {
-		delete(values, name)
+// Without returns a copy of the set that lacks the named attribute.
+func (s Set) Without(name string) Set {
+	var b []byte
+	for other, value := range s.All() {
+		if other != name {
+			b = appendText(appendText(b, other), value)
+		}
 	}
-	return encode(values)
+	return Set(b)
 }
 
 // MarshalText encodes the set in base64, since JSON would corrupt bytes that are not UTF-8.
