@@ -29,11 +29,11 @@ func encodePrivileges(h tarball.Header) (xattr.Set, error) {
 // withSavedPrivileges returns h with the setuid and setgid bits and capabilities from its privilegesAttr,
 // and without that attribute. A header that lacks the attribute is returned unchanged.
 func withSavedPrivileges(h tarball.Header) (tarball.Header, error) {
-	note, ok := h.Xattrs.Get(privilegesAttr)
+	saved, ok := h.Xattrs.Get(privilegesAttr)
 	if !ok {
 		return h, nil
 	}
-	octal, capability, _ := strings.Cut(note, " ")
+	octal, capability, _ := strings.Cut(saved, " ")
 	bits, err := strconv.ParseUint(octal, 8, 32)
 	if err != nil {
 		return h, fmt.Errorf("its attribute %s is malformed; remove it", privilegesAttr)

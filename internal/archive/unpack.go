@@ -102,11 +102,11 @@ func (u *unpacker) addFile(h tarball.Header, content sparse.Content) error {
 	}
 	if h.Privileged() {
 		u.unprivileged++
-		note, err := encodePrivileges(h)
+		saved, err := encodePrivileges(h)
 		if err != nil {
 			return err
 		}
-		_, _ = xattr.FD(int(file.Fd())).Add(note) // if this fails, the count still tells the user to take a tar file instead
+		_, _ = xattr.FD(int(file.Fd())).Add(saved) // if this fails, the count still tells the user to take a tar file instead
 	}
 	return file.Close()
 }

@@ -60,7 +60,7 @@ func (c *Cache) admitIfFits(d diskReading, bytes int64) (_ diskReading, fits boo
 // evicts nothing if the evictable copies could not free enough. On failure no bytes stay set apart.
 func (c *Cache) makeRoom(ctx context.Context, key store.Key, bytes int64) error {
 	acquired, err := c.runLock.acquire(ctx, func() bool {
-		d, err := c.readDisk()
+		d, err := c.readDisk(0)
 		if err != nil {
 			return true
 		}

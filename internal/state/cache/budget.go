@@ -75,16 +75,17 @@ func (d diskReading) pressure() Reason {
 	return ""
 }
 
-// readDisk returns the present free space, usage and limits, with nothing incoming. It logs a warning the
-// first time that the reserve is lowered.
-func (c *Cache) readDisk() (diskReading, error) {
+// readDisk returns the present free space, usage and limits, with that many bytes incoming. It logs a
+// warning the first time that the reserve is lowered.
+func (c *Cache) readDisk(incoming int64) (diskReading, error) {
 	total, free, err := c.fs.space()
 	c.mu.Lock()
 	d := newDiskReading(c.capacity, total, free, c.usage)
 	c.mu.Unlock()
 	if err != nil {
-		return diskReading{usage: d.usage}, fmt.Errorf("measure free space: %w", err)
+		return diskReading{usage: d.usage, incoming: incoming}, fmt.Errorf("measure free space: %w", err)
 	}
+	d.incoming = incoming
 	if d.lowered && !c.loggedLowered.Swap(true) {
 		c.log.Warn("the disk is too small or too full for the cache's default reserve, so it is lowered; set cache.capacity.reserveBytes to choose one",
 			"reserve", formatBytes(d.reserve), "filesystem", formatBytes(total), "free", formatBytes(free))
@@ -92,18 +93,16 @@ func (c *Cache) readDisk() (diskReading, error) {
 	return d, nil
 }
 
-// readDiskForDecision is readDisk with incoming bytes, for deciding whether to evict. Free space may lag
+// readDiskForDecision is readDisk for deciding whether to evict. Free space may lag
 // behind the copies' growth and deletion, so it is synced first if that could change the decision.
 func (c *Cache) readDiskForDecision(incoming int64) (diskReading, error) {
-	d, err := c.readDisk()
-	d.incoming = incoming
+	d, err := c.readDisk(incoming)
 	c.mu.Lock()
 	inDoubt := -c.grown < d.reserveDeficit() && c.grown+c.shrunk > 0
 	c.mu.Unlock()
 	if err == nil && inDoubt {
 		c.syncFreeSpace()
-		d, err = c.readDisk()
-		d.incoming = incoming
+		return c.readDisk(incoming)
 	}
 	return d, err
 }

@@ -123,7 +123,7 @@ func (c *Cache) unavailableError(ctx context.Context, cause error, needed int64,
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	d, _ := c.readDisk() // without a reading, the maximum shows as 0
+	d, _ := c.readDisk(0) // without a reading, the maximum shows as 0
 	err := c.fullError(d, phase)
 	err.Code, err.Reason, err.NeededBytes, err.Err = EnforcementUnavailable, "", needed, cause
 	return err
@@ -138,7 +138,7 @@ func (c *Cache) ExplainFullDisk(err error, phase Phase) error {
 		return err
 	}
 	c.requestCheck(DiskFull)
-	d, readErr := c.readDisk()
+	d, readErr := c.readDisk(0)
 	full := c.fullError(d, phase)
 	// The writer has removed its partial files by now, so how much space it lacked is unknown.
 	full.Reason, full.NeededBytes, full.Err = BelowReserve, max(full.NeededBytes, 1), err

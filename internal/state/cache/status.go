@@ -46,7 +46,7 @@ type Status struct {
 func (c *Cache) Status(ctx context.Context) Status {
 	measureErr := c.measureChanged(ctx, foreground)
 	t := c.sumByBlock()
-	d, err := c.readDisk()
+	d, err := c.readDisk(0)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()

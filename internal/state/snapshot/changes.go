@@ -1,7 +1,6 @@
 package snapshot
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -77,26 +76,4 @@ func (t *sourceTree) compareContent(ctx context.Context, found scanResult, jobs 
 		}
 	}
 	return nil
-}
-
-// takeStamp copies to e the stamp of a later entry with the same content and attributes, and how far that
-// stamp can be trusted.
-func (e *entry) takeStamp(later *entry) {
-	e.stamp, e.xattrsTrusted = later.stamp, later.xattrsTrusted
-	if e.kind == kindFile {
-		e.chunkState = later.chunkState
-	}
-}
-
-// entriesOrNil returns the index's entries, or nil if x is nil.
-func (x *Index) entriesOrNil() []entry {
-	if x == nil {
-		return nil
-	}
-	return x.entries
-}
-
-// sameRootAndNotes reports whether x has the Root and Notes of src. It is false if x is nil.
-func (x *Index) sameRootAndNotes(src Source) bool {
-	return x != nil && x.Root == src.Root && bytes.Equal(x.Notes, src.Notes)
 }

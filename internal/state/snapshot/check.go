@@ -100,29 +100,3 @@ func (r Repo) HasData(ctx context.Context) (bool, error) {
 	}
 	return false, nil
 }
-
-// packs returns the set of packs that the chunks of an index are in. The index may be nil.
-func (x *Index) packs() map[*pack]bool {
-	packs := map[*pack]bool{}
-	var last *pack
-	for _, e := range x.entriesOrNil() {
-		for _, c := range e.chunks {
-			if c.pack != last { // consecutive chunks are mostly in the same pack
-				last = c.pack
-				packs[last] = true
-			}
-		}
-	}
-	return packs
-}
-
-// chunkLocations returns where each chunk of an index is stored. The index may be nil.
-func (x *Index) chunkLocations() map[checksum]location {
-	locations := map[checksum]location{}
-	for _, e := range x.entriesOrNil() {
-		for _, c := range e.chunks {
-			locations[c.sum] = c.location
-		}
-	}
-	return locations
-}

@@ -32,12 +32,12 @@ func (c *capturer) compact(ctx context.Context, entries []entry) error {
 	}
 
 	var mu sync.Mutex // guards the packer, and locations with it
-	refs := slices.DeleteFunc(chunkRefs(entries), func(p chunkRef) bool { return !needed(p.chunk) })
-	err := c.upload.repo.fetch(ctx, refs, func(_ int, p chunkRef, stored, data []byte) (err error) {
+	refs := slices.DeleteFunc(chunkRefs(entries), func(ref chunkRef) bool { return !needed(ref.chunk) })
+	err := c.upload.repo.fetch(ctx, refs, func(_ int, ref chunkRef, stored, data []byte) (err error) {
 		mu.Lock()
 		defer mu.Unlock()
-		if needed(p.chunk) {
-			_, err = c.packer.appendChunk(ctx, p.sum, stored, len(data))
+		if needed(ref.chunk) {
+			_, err = c.packer.appendChunk(ctx, ref.sum, stored, len(data))
 		}
 		return err
 	})

@@ -163,3 +163,10 @@ func countFilesAndBytes(entries []entry) (files int, bytes int64) {
 	}
 	return files, bytes
 }
+
+// asLink returns the attributes of a hard link to e.
+func (e *entry) asLink() attributes {
+	a := e.attributes
+	a.kind, a.target = kindLink, e.name
+	return a
+}

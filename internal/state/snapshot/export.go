@@ -132,8 +132,8 @@ func (ex *exporter) refill(ctx context.Context) error {
 		ex.window.sized(exportWindow) // allocated once, rather than for each batch that is a little larger
 	}
 	ex.pending, ex.ready = ex.pending[n:], ex.window.sized(size)
-	return ex.repo.fetch(ctx, batch, func(_ int, p chunkRef, _, data []byte) error {
-		copy(ex.ready[p.dest:], data)
+	return ex.repo.fetch(ctx, batch, func(_ int, ref chunkRef, _, data []byte) error {
+		copy(ex.ready[ref.dest:], data)
 		return nil
 	})
 }

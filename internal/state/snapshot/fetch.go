@@ -50,7 +50,7 @@ func chunkRefs(entries []entry) (refs []chunkRef) {
 
 // chunkReceiver gets a verified chunk, both as it is stored and decompressed, and must keep neither slice.
 // worker is a number below maxDownloads, and calls with the same worker do not overlap.
-type chunkReceiver func(worker int, p chunkRef, stored, data []byte) error
+type chunkReceiver func(worker int, ref chunkRef, stored, data []byte) error
 
 // fetch downloads and verifies chunks in parallel, and calls receive with each. It reorders refs.
 func (r Repo) fetch(ctx context.Context, refs []chunkRef, receive chunkReceiver) error {
@@ -84,8 +84,8 @@ func (r Repo) fetch(ctx context.Context, refs []chunkRef, receive chunkReceiver)
 func groupIntoRuns(refs []chunkRef) (runs [][]chunkRef) {
 	// Packs keep the order in which they are first wanted, so that a file is written from its start.
 	rank := map[*pack]int{}
-	for i, p := range slices.Backward(refs) {
-		rank[p.pack] = i
+	for i, ref := range slices.Backward(refs) {
+		rank[ref.pack] = i
 	}
 	slices.SortFunc(refs, func(a, b chunkRef) int {
 		if a.pack != b.pack {
@@ -133,25 +133,25 @@ func (f *fetcher) fetchRun(ctx context.Context, run []chunkRef) error {
 	var stored, data []byte
 	var sum checksum
 	position := first.offset
-	for _, p := range run {
+	for _, ref := range run {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if p.offset >= position { // otherwise this is the previous chunk again
-			stored = f.stored.sized(int(p.stored))
-			if _, err = f.body.Discard(int(p.offset - position)); err == nil {
+		if ref.offset >= position { // otherwise this is the previous chunk again
+			stored = f.stored.sized(int(ref.stored))
+			if _, err = f.body.Discard(int(ref.offset - position)); err == nil {
 				_, err = io.ReadFull(f.body, stored)
 			}
 			if err != nil {
 				return classifyReadError(key, err)
 			}
-			data, position = f.decompress(stored, int(p.size)), p.offset+p.stored
+			data, position = f.decompress(stored, int(ref.size)), ref.offset+ref.stored
 			sum = sha256.Sum256(data)
 		}
-		if len(data) != int(p.size) || sum != p.sum {
-			return damaged(key, fmt.Errorf("the chunk at byte %d does not match its checksum", p.offset))
+		if len(data) != int(ref.size) || sum != ref.sum {
+			return damaged(key, fmt.Errorf("the chunk at byte %d does not match its checksum", ref.offset))
 		}
-		if err := f.receive(f.worker, p, stored, data); err != nil {
+		if err := f.receive(f.worker, ref, stored, data); err != nil {
 			return err
 		}
 	}

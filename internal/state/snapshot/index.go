@@ -86,12 +86,12 @@ func (x *Index) Write(path string) error {
 	b := appendText(appendNumbers([]byte(indexMagic), format), string(x.ID))
 	b = append(appendNumbers(b, len(manifest)), manifest...)
 	for _, e := range x.entries {
-		known := e.chunkState
-		if known == chunksTrusted && e.xattrsTrusted {
-			known = trustedWithXattrs
+		state := e.chunkState
+		if state == chunksTrusted && e.xattrsTrusted {
+			state = trustedWithXattrs
 		}
-		b = appendNumbers(b, known)
-		if known >= chunksTrusted {
+		b = appendNumbers(b, state)
+		if state >= chunksTrusted {
 			b = appendFileTime(appendNumbers(b, e.stamp.inode), e.stamp.ctime)
 		}
 	}
@@ -131,12 +131,51 @@ func parseIndex(data []byte) (*Index, error) {
 	}
 	x.ID = id
 	for i := range x.entries {
-		known := readNumber(d, "stamp", trustedWithXattrs)
-		if known >= chunksTrusted {
+		state := readNumber(d, "stamp", trustedWithXattrs)
+		if state >= chunksTrusted {
 			e := &x.entries[i]
-			e.xattrsTrusted = known == trustedWithXattrs
+			e.xattrsTrusted = state == trustedWithXattrs
 			e.chunkState, e.stamp = chunksTrusted, stamp{readNumber[uint64](d, "inode", math.MaxUint64), d.readFileTime()}
 		}
 	}
 	return x, d.err
+}
+
+// entriesOrNil returns the index's entries, or nil if x is nil.
+func (x *Index) entriesOrNil() []entry {
+	if x == nil {
+		return nil
+	}
+	return x.entries
+}
+
+// sameRootAndNotes reports whether x has the Root and Notes of src. It is false if x is nil.
+func (x *Index) sameRootAndNotes(src Source) bool {
+	return x != nil && x.Root == src.Root && bytes.Equal(x.Notes, src.Notes)
+}
+
+// packs returns the set of packs that the chunks of an index are in. The index may be nil.
+func (x *Index) packs() map[*pack]bool {
+	packs := map[*pack]bool{}
+	var last *pack
+	for _, e := range x.entriesOrNil() {
+		for _, c := range e.chunks {
+			if c.pack != last { // consecutive chunks are mostly in the same pack
+				last = c.pack
+				packs[last] = true
+			}
+		}
+	}
+	return packs
+}
+
+// chunkLocations returns where each chunk of an index is stored. The index may be nil.
+func (x *Index) chunkLocations() map[checksum]location {
+	locations := map[checksum]location{}
+	for _, e := range x.entriesOrNil() {
+		for _, c := range e.chunks {
+			locations[c.sum] = c.location
+		}
+	}
+	return locations
 }

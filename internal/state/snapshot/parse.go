@@ -180,10 +180,3 @@ func (p *parser) readChunks(fileSize int64) (chunks []chunk) {
 	p.chunkCount += len(chunks)
 	return chunks
 }
-
-// asLink returns the attributes of a hard link to e.
-func (e *entry) asLink() attributes {
-	a := e.attributes
-	a.kind, a.target = kindLink, e.name
-	return a
-}

@@ -165,3 +165,12 @@ func distrustStamps(jobs []readJob) {
 		j.chunkState = min(j.chunkState, chunksRead)
 	}
 }
+
+// takeStamp copies to e the stamp of a later entry with the same content and attributes, and how far that
+// stamp can be trusted.
+func (e *entry) takeStamp(later *entry) {
+	e.stamp, e.xattrsTrusted = later.stamp, later.xattrsTrusted
+	if e.kind == kindFile {
+		e.chunkState = later.chunkState
+	}
+}

@@ -73,11 +73,11 @@ func (r Repo) VerifyIndex(ctx context.Context, x *Index, progress Progress) (Rep
 func (v *verifier) readPacks(ctx context.Context, x *Index) error {
 	byPack := map[*pack][]chunkRef{}
 	wanted := map[chunkID]bool{}
-	for _, p := range chunkRefs(x.entries) {
-		if id := p.id(); !v.verified[id] && !wanted[id] {
+	for _, ref := range chunkRefs(x.entries) {
+		if id := ref.id(); !v.verified[id] && !wanted[id] {
 			wanted[id] = true
-			byPack[p.pack] = append(byPack[p.pack], p)
-			v.total += int64(p.stored)
+			byPack[ref.pack] = append(byPack[ref.pack], ref)
+			v.total += int64(ref.stored)
 		}
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -91,11 +91,11 @@ func (v *verifier) readPacks(ctx context.Context, x *Index) error {
 func (l location) id() chunkID { return chunkID{l.pack.name, l.offset} }
 
 // receive is the chunkReceiver that marks a chunk as verified, and reports progress.
-func (v *verifier) receive(_ int, p chunkRef, _, _ []byte) error {
+func (v *verifier) receive(_ int, ref chunkRef, _, _ []byte) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.verified[p.id()] = true
-	v.report.Bytes += int64(p.stored)
+	v.verified[ref.id()] = true
+	v.report.Bytes += int64(ref.stored)
 	v.progress.report(v.report.Bytes, v.total)
 	return nil
 }
