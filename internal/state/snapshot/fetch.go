@@ -182,7 +182,6 @@ func classifyReadError(key string, err error) error {
 		return damaged(key, errMissing)
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return damaged(key, errTruncated)
-	default:
-		return err
 	}
+	return err
 }

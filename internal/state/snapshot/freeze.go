@@ -96,7 +96,7 @@ func (c *capturer) readStagedFile(ctx context.Context, s *stagingDir, i int) err
 // index in jobs.
 type stagingDir struct {
 	*sourceTree
-	// dir is noFile if the source has no Staging, or the disk was too full to make it.
+	// dir is noFile if the disk was too full to make it.
 	dir  file
 	jobs []readJob
 	// hasRoom is whether files may be copied, and checkedBytes is the size that Room was last asked about.
@@ -109,9 +109,6 @@ type stagingDir struct {
 // expected bytes fit. A full disk is not an error. The caller removes the directory.
 func newStagingDir(t *sourceTree, expected int64) (*stagingDir, error) {
 	s := &stagingDir{sourceTree: t, dir: noFile}
-	if t.Staging == "" {
-		return s, nil
-	}
 	err := os.RemoveAll(t.Staging)
 	if err == nil {
 		err = os.MkdirAll(t.Staging, 0o700)

@@ -110,7 +110,8 @@ type Source struct {
 	Keep func(name string, isDir bool) bool
 	// Freeze pauses the app, calls whileFrozen, and resumes the app. It is nil if nothing can write to Dir.
 	Freeze func(ctx context.Context, whileFrozen func() error) error
-	// Staging is a directory on Dir's filesystem for copies of files that changed. Capture makes and removes it.
+	// Staging is a directory on Dir's filesystem for copies of files that changed, which Freeze needs.
+	// Capture makes and removes it.
 	Staging string
 	// Room reports whether that many bytes may be copied to Staging. If it is nil, any number may.
 	Room     func(bytes int64) bool

@@ -16,9 +16,10 @@ import (
 type Upload struct {
 	repo Repo
 	head Head
-	// parent is the snapshot that this one follows, and base is the snapshot whose chunks it shares. They
-	// are the same unless the parent has been found damaged. Both may be nil.
-	parent, base *Index
+	// parent is the snapshot that this one follows, if any. base is its index, whose chunks this one
+	// shares. It is nil if there is no parent, or the parent has been found damaged.
+	parent ID
+	base   *Index
 	// known has every chunk that need not be uploaded. chunkLocations builds it.
 	known    map[checksum]location
 	uploaded atomic.Int64
@@ -37,7 +38,7 @@ type Upload struct {
 func (r Repo) Begin(h Head, parent *Index) *Upload {
 	u := &Upload{repo: r, head: h}
 	if parent != nil && h.indexOf(parent.ID) >= 0 {
-		u.parent, u.base = parent, parent
+		u.parent, u.base = parent.ID, parent
 	}
 	return u
 }
@@ -124,10 +125,8 @@ func (u *Upload) Commit(ctx context.Context, s Summary, keep config.Retention) (
 	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 
 	h := u.head
-	if s.Aside && u.parent != nil {
-		if parent, _ := h.Find(u.parent.ID); parent.Aside {
-			h = h.withoutSnapshot(parent.ID)
-		}
+	if parent, _ := h.Find(u.parent); s.Aside && parent.Aside { // the new aside replaces the one that it follows
+		h = h.withoutSnapshot(parent.ID)
 	}
 	if h, err = u.repo.commitHead(ctx, h.withSnapshot(s, keep)); err != nil {
 		return Head{}, nil, err
