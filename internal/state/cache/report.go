@@ -105,7 +105,7 @@ func (r *evictionRun) recordChoice(next candidate, action Action, block Block, w
 	if r.Reason != "" && r.candidateEvents < maxCandidates {
 		r.candidateEvents++
 		r.pendingEvents = append(r.pendingEvents, watcher.Event{
-			Type: event.EvictCandidate, Service: next.entry.Key.String(), Message: fmt.Sprintf("%s: %s", action, why),
+			Type: event.EvictCandidate, Service: next.entry.String(), Message: fmt.Sprintf("%s: %s", action, why),
 			Figures: map[string]int64{"size_bytes": next.bytes, "estimated_bytes": next.netBytes},
 		})
 	}
@@ -114,7 +114,7 @@ func (r *evictionRun) recordChoice(next candidate, action Action, block Block, w
 // queueResultEvent queues the event for an attempt to evict a candidate.
 func (r *evictionRun) queueResultEvent(next candidate, usageBefore int64, message string, err error) {
 	r.pendingEvents = append(r.pendingEvents, watcher.Event{
-		Type: event.EvictResult, Service: next.entry.Key.String(), Message: message, Err: err,
+		Type: event.EvictResult, Service: next.entry.String(), Message: message, Err: err,
 		Figures: map[string]int64{"estimated_bytes": next.netBytes, "usage_before_bytes": usageBefore, "usage_after_bytes": r.reading.usage},
 	})
 }
