@@ -94,27 +94,23 @@ func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
 }
 
 // wakeDependencies wakes the service's dependencies concurrently, and waits until each meets its condition.
-// For an adopted run, it skips the dependencies that are running and are not being stopped.
 func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	s.mu.Lock()
-	needed, policy, name := s.neededDependenciesLocked(s.container.State), s.policyLocked(), s.spec.Name
+	needed, policy, name := s.neededDependenciesLocked(s.container.State, r.adopted), s.policyLocked(), s.spec.Name
 	s.mu.Unlock()
 
 	group, groupCtx := errgroup.WithContext(ctx)
 	for _, d := range needed {
 		group.Go(func() error {
-			status := d.Service.Status()
-			if r.adopted && status.Container == provider.Running && status.State != Stopping {
-				return nil
-			}
-			s.withLock(func() { s.emitWakeStepLocked(EventWakingDependency, "waking %s", status.Name) })
+			dependency := d.Service.Status().Name
+			s.withLock(func() { s.emitWakeStepLocked(EventWakingDependency, "waking %s", dependency) })
 			err := d.wake(groupCtx, name, policy)
 			if err != nil && ctx.Err() != nil {
-				return fmt.Errorf("%w after %s: dependency %q has not reached %s; look at it, or raise wake_timeout", ErrTimeout, r.timeout, status.Name, d.Condition)
+				return fmt.Errorf("%w after %s: dependency %q has not reached %s; look at it, or raise wake_timeout", ErrTimeout, r.timeout, dependency, d.Condition)
 			} else if err != nil {
 				return err
 			}
-			s.withLock(func() { s.emitWakeStepLocked(EventDependencyReady, "%s is ready", status.Name) })
+			s.withLock(func() { s.emitWakeStepLocked(EventDependencyReady, "%s is ready", dependency) })
 			return nil
 		})
 	}
@@ -139,7 +135,7 @@ func (s *Service) prepareDependenciesForStop(settings config.Sleep) {
 	if settings.StopMethod == config.Pause {
 		s.replaceInheritedPauseLocked()
 	}
-	needed, policy, name := s.neededDependenciesLocked(provider.Paused), s.policyLocked(), s.spec.Name
+	needed, policy, name := s.neededDependenciesLocked(provider.Paused, false), s.policyLocked(), s.spec.Name
 	s.mu.Unlock()
 
 	policy.stopMethod = config.Stop
@@ -166,15 +162,19 @@ func (s *Service) replaceInheritedPauseLocked() {
 	}
 }
 
-// neededDependenciesLocked lists the dependencies to wake for a container in the given state. A job only
-// prepares for a start, so unless the container is stopped, the job's own dependencies are listed in its place.
-func (s *Service) neededDependenciesLocked(state provider.State) (needed []Dependency) {
+// neededDependenciesLocked lists the dependencies to wake for a container in the given state. A dependency that needs
+// no wake is replaced by its own dependencies. That is a job unless the container is stopped, since a job only
+// prepares for a start. With skipRunning, it is also a dependency that is running and is not being stopped.
+func (s *Service) neededDependenciesLocked(state provider.State, skipRunning bool) (needed []Dependency) {
 	for _, d := range s.spec.Dependencies {
-		if d.Condition != config.Completed || state == provider.Stopped {
-			needed = append(needed, d)
-		} else {
-			d.Service.withLock(func() { needed = append(needed, d.Service.neededDependenciesLocked(state)...) })
-		}
+		d.Service.withLock(func() {
+			running := d.Service.container.State == provider.Running && d.Service.state != Stopping
+			if d.Condition == config.Completed && state != provider.Stopped || skipRunning && running {
+				needed = append(needed, d.Service.neededDependenciesLocked(state, skipRunning)...)
+			} else {
+				needed = append(needed, d)
+			}
+		})
 	}
 	return needed
 }

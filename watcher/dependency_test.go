@@ -168,3 +168,18 @@ func TestFoundAppWakesADependencyThatIsBeingStopped(t *testing.T) {
 		db.isAwake()
 	})
 }
+
+func TestFoundAppWakesWhatItsFoundDependencyNeeds(t *testing.T) {
+	scenario(t, func(r *rig) {
+		disk := r.add("disk", unlabelled, healthy(time.Second))
+		job := r.add("migrate", unlabelled, exits(time.Second, 0))
+		db := r.add("db", found(provider.Running), needs(disk, config.Healthy), needs(job, config.Completed))
+		a := r.add("app", found(provider.Running), needs(db, config.Started))
+		disk.isAsleep()
+		r.within(a.visit(), time.Second)
+		disk.isAwake()
+		equal(r, "runs", job.count(fake.Start), 0)
+		db.sleepsAfter(2 * idle)
+		disk.isAsleep()
+	})
+}
