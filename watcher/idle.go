@@ -150,13 +150,15 @@ func (s *Service) tickLocked(signalsChecked bool) {
 	if ok && !now.Before(at.Add(-memorySampleLead)) {
 		s.sampleMemoryLocked()
 	}
+	// No other service is kept waiting for a memory sample, whether it needs this one's place or sleeps after it.
+	othersWait := s.membership.isEvictedLocked() || len(s.deps.leased) > 0
 	switch depth := s.dueDepthLocked(); {
 	case !ok || now.Before(at):
 		s.startTimerLocked()
 	case s.leases.quiet > 0 && now.Before(at.Add(quietGrace)):
 		s.idle.awaitingQuietLeases = true
 		s.startTimerLocked()
-	case !signalsChecked && s.mustAwaitMemorySampleLocked(depth): // the end of the sample sets the timer
+	case !signalsChecked && !othersWait && s.wouldSpoilMemorySampleLocked(depth): // the end of the sample sets the timer
 	case !signalsChecked && s.run != nil && len(s.run.signals) > 0:
 		s.checkSignalsLocked(s.run)
 	default:

@@ -18,6 +18,7 @@ const (
 // Weigh samples the container's memory, so that a [Service.Sleep] right after it can report how
 // much it freed. It returns when the engine has responded or timed out, or when ctx ends. Clients are
 // served meanwhile. It does nothing if the service has leases, or is never stopped.
+// It does not wait if the service sleeps by a pause, which leaves the memory to be read.
 func (s *Service) Weigh(ctx context.Context) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -26,7 +27,7 @@ func (s *Service) Weigh(ctx context.Context) {
 	}
 	s.run.memorySampledAt = time.Time{}
 	s.sampleMemoryLocked()
-	for s.run != nil && s.run.samplingMemory {
+	for s.wouldSpoilMemorySampleLocked(0) {
 		if s.awaitChangeLocked(ctx) != nil {
 			return
 		}
@@ -62,10 +63,9 @@ func (s *Service) sampleMemoryLocked() {
 	})
 }
 
-// mustAwaitMemorySampleLocked reports whether the sleep step of the given depth has to wait for a memory
-// sample under way, which a stop would spoil. An eviction never waits, since another service's client is waiting for it.
-func (s *Service) mustAwaitMemorySampleLocked(depth int) bool {
-	return s.run != nil && s.run.samplingMemory && !s.membership.isEvictedLocked() && s.sleepStepsLocked()[depth].state == provider.Stopped
+// wouldSpoilMemorySampleLocked reports whether a memory sample is under way, and the sleep step of the given depth stops the container.
+func (s *Service) wouldSpoilMemorySampleLocked(depth int) bool {
+	return s.run != nil && s.run.samplingMemory && s.sleepStepsLocked()[depth].state == provider.Stopped
 }
 
 // freedMemoryLocked returns the last memory sample if the service is stopped, and otherwise 0.

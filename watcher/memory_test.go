@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"dormouse/config"
 	"dormouse/internal/testenv/fake"
 )
 
@@ -115,5 +116,39 @@ func TestNoClientWaitsForAMemorySample(t *testing.T) {
 			time.Sleep(idle + time.Second)
 			r.within(r.add("second", inAwakeGroup).visit(), 0)
 		})
+	})
+}
+
+func TestDependencyDoesNotWaitForItsDependentsMemorySample(t *testing.T) {
+	scenario(t, func(r *rig) {
+		db := r.add("db", unlabelled)
+		r.add("app", needs(db, config.Started), reportsUsageAfter(slowUsage)).visit()
+		db.sleepsAfter(idle)
+	})
+}
+
+func TestPauseOnRequestDoesNotWaitForAMemorySample(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", pausesThenStops, reportsUsageAfter(slowUsage))
+		a.visit()
+		began := time.Now()
+		a.Weigh(r.Context())
+		r.failsWith(a.Sleep(r.Context()), nil)
+		equal(r, "the operator's wait", time.Since(began), 0)
+		time.Sleep(stopAfter)
+		a.isAsleep()
+		equal(r, "freed", a.Status().Freed, appMemory)
+	})
+}
+
+func TestCloseDoesNotWaitForAMemorySample(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", reportsUsageAfter(never))
+		a.visit()
+		began := time.Now()
+		time.AfterFunc(time.Second, r.watcher.Close)
+		a.Weigh(r.Context())
+		r.watcher.Close()
+		equal(r, "wait", time.Since(began), time.Second)
 	})
 }

@@ -135,3 +135,18 @@ func TestLeaseTimesOutWhenNoReplicaResponds(t *testing.T) {
 		equal(r, "it gives the cause", strings.Contains(err.Error(), "connection refused"), true)
 	})
 }
+
+func TestDoubtOfTheOnlyReplicaDelaysALeaseOnlyUntilItResponds(t *testing.T) {
+	scenario(t, func(r *rig) {
+		f := r.addReplicatedApp("a")
+		lease := f.servesFrom("a")["a"]
+		f.silent.Store("a", true)
+		lease.Doubt()
+		time.AfterFunc(time.Second, f.silent.Clear)
+		r.within(f.visit(), time.Second)
+
+		f.servesFrom("a")["a"].Doubt()
+		time.Sleep(time.Second)
+		equal(r, "wait", f.visit(), 0)
+	})
+}
