@@ -80,17 +80,14 @@ func (s *Service) startCheckLocked(c *check) {
 	s.syncReplicasLocked(c)
 }
 
-// replicasOf returns a container's replicas by ID. A container without replicas is its own only
+// replicasOf returns a container's replicas. A container without replicas is its own only
 // replica. That has an empty ID, since [Service.SetID] may change the container's ID during a run.
-func replicasOf(container provider.Container) map[string]provider.Container {
-	if len(container.Replicas) == 0 {
-		return map[string]provider.Container{"": container}
+func replicasOf(container provider.Container) []provider.Container {
+	if len(container.Replicas) > 0 {
+		return container.Replicas
 	}
-	replicas := map[string]provider.Container{}
-	for _, replica := range container.Replicas {
-		replicas[replica.ID] = replica
-	}
-	return replicas
+	container.ID = ""
+	return []provider.Container{container}
 }
 
 // syncReplicasLocked brings the check in line with the replicas that the engine last
@@ -98,29 +95,29 @@ func replicasOf(container provider.Container) map[string]provider.Container {
 func (s *Service) syncReplicasLocked(c *check) {
 	containers := replicasOf(s.container)
 	for id := range c.replicas {
-		if _, exists := containers[id]; !exists {
+		if !slices.ContainsFunc(containers, func(container provider.Container) bool { return container.ID == id }) {
 			s.dropReplicaLocked(c, id)
 		}
 	}
-	for id, container := range containers {
-		if c.replicas[id] != nil {
+	for _, container := range containers {
+		if c.replicas[container.ID] != nil {
 			continue
 		}
 		r := &replica{}
 		r.ctx, r.cancel = context.WithCancel(c.ctx)
-		c.replicas[id] = r
-		if address, known := s.probes.addresses[replicaKey{c.readyCondition, id}]; known || c.condition == config.Started {
+		c.replicas[container.ID] = r
+		if address, known := s.probes.addresses[replicaKey{c.readyCondition, container.ID}]; known || c.condition == config.Started {
 			r.target = s.newTargetLocked(r.ctx, address)
 		} else {
-			s.probeReplicaLocked(c, id, container)
+			s.probeReplicaLocked(c, container)
 		}
 	}
 	s.updateCheckLocked(c)
 }
 
 // probeReplicaLocked probes one replica in the background until it passes or fails, and then updates the check.
-func (s *Service) probeReplicaLocked(c *check, id string, container provider.Container) {
-	r, timeout, deadline := c.replicas[id], s.run.timeout, c.deadline
+func (s *Service) probeReplicaLocked(c *check, container provider.Container) {
+	r, timeout, deadline := c.replicas[container.ID], s.run.timeout, c.deadline
 	if c.hasPassedLocked() {
 		deadline = time.Now().Add(timeout)
 	}
@@ -135,12 +132,12 @@ func (s *Service) probeReplicaLocked(c *check, id string, container provider.Con
 		case r.ctx.Err() != nil: // the replica has been dropped, or the run has ended
 			return
 		case err == nil:
-			s.probes.addAddressLocked(replicaKey{c.readyCondition, id}, address)
+			s.probes.addresses[replicaKey{c.readyCondition, container.ID}] = address
 			r.target = s.newTargetLocked(r.ctx, address)
 		case !errors.Is(err, context.DeadlineExceeded):
 			r.err = err
 		case c.hasPassedLocked(): // other replicas serve the clients, so this one may take as long as it needs
-			s.probeReplicaLocked(c, id, container)
+			s.probeReplicaLocked(c, container)
 		default:
 			r.err = fmt.Errorf("%w after %s: %w; check the app and its port, or raise wake_timeout", ErrTimeout, timeout, c.lastProbeErr)
 		}

@@ -34,7 +34,7 @@ type cpuMonitor struct {
 // startCPUMonitorLocked returns a monitor that samples the container's CPU use until the run
 // ends, and that restarts the idle clock whenever the use is above the threshold.
 func (s *Service) startCPUMonitorLocked(r *run) *cpuMonitor {
-	window := min(max(cmp.Or(s.policyLocked().idleTimeout/4, maxCPUWindow), minCPUWindow), maxCPUWindow)
+	window := min(max(cmp.Or(s.sleepSettingsLocked().IdleTimeout/4, maxCPUWindow), minCPUWindow), maxCPUWindow)
 	m := &cpuMonitor{service: s, run: r, threshold: s.spec.Sleep.IdleCPU, finalWindow: min(window, finalCPUWindow)}
 	s.watcher.tasks.Go(func() {
 		for syncx.Sleep(r.ctx, window) == nil {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -22,29 +21,24 @@ type Dependency struct {
 type dependencyState struct {
 	// leased are the dependencies that the service has a lease on.
 	leased []Dependency
-	// inherited is set while the service is awake only for its dependents. It is the policy of the dependent that woke it.
-	inherited *inheritablePolicy
+	// inherited is set while the service is awake only for its dependents. It has the settings of the dependent that woke it.
+	inherited *config.Sleep
 	// completed is set if the service is a job that has run to a clean exit for the dependents that have a lease on it.
 	completed bool
 }
 
-// inheritablePolicy has the settings that a dependency takes over from the dependent
-// that it is started for, unless it has chosen its own.
-type inheritablePolicy struct {
-	idleTimeout, wakeTimeout time.Duration
-	stopMethod               config.StopMethod
-}
-
-// policyLocked returns the timeouts and the stop method in force, whether they are the service's own or inherited.
-func (s *Service) policyLocked() inheritablePolicy {
-	inherited := s.deps.inherited
-	policy := inheritablePolicy{s.spec.Sleep.IdleTimeout, s.wakeTimeoutLocked(inherited), s.spec.Sleep.Method()}
-	if inherited != nil && policy.idleTimeout == 0 {
-		policy.idleTimeout = inherited.idleTimeout
+// sleepSettingsLocked returns the sleep settings in force. A service that is awake only for its dependents
+// inherits the longer wake timeout. Without an idle timeout of its own, it also inherits that, and the stop method.
+func (s *Service) sleepSettingsLocked() config.Sleep {
+	settings, inherited := s.spec.Sleep, s.deps.inherited
+	settings.StopMethod = settings.Method()
+	settings.WakeTimeout = s.wakeTimeoutLocked(inherited)
+	if inherited != nil && settings.IdleTimeout == 0 {
+		settings.IdleTimeout = inherited.IdleTimeout
 		// A paused app expects its connections to be there when it resumes.
-		policy.stopMethod = cmp.Or(policy.stopMethod, inherited.stopMethod)
+		settings.StopMethod = cmp.Or(settings.StopMethod, inherited.StopMethod)
 	}
-	return policy
+	return settings
 }
 
 // leaseDependenciesLocked takes a lease on each of dependencies, without waking
@@ -55,9 +49,6 @@ func (s *Service) leaseDependenciesLocked(dependencies []Dependency) {
 	}
 	for _, d := range dependencies {
 		d.Service.withLock(func() {
-			if d.Service.leases.dependents == nil {
-				d.Service.leases.dependents = map[*Service]string{}
-			}
 			d.Service.leases.dependents[s] = s.spec.Name
 			d.Service.leases.count++
 			d.Service.reconcileLocked()
@@ -96,7 +87,8 @@ func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
 // wakeDependencies wakes the service's dependencies concurrently, and waits until each meets its condition.
 func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	s.mu.Lock()
-	needed, policy, name := s.neededDependenciesLocked(s.container.State, r.adopted), s.policyLocked(), s.spec.Name
+	needed := s.neededDependenciesLocked(s.container.State, r.adopted)
+	name, settings := s.spec.Name, s.sleepSettingsLocked()
 	s.mu.Unlock()
 
 	group, groupCtx := errgroup.WithContext(ctx)
@@ -104,7 +96,7 @@ func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 		group.Go(func() error {
 			dependency := d.Service.Status().Name
 			s.withLock(func() { s.emitWakeStepLocked(EventWakingDependency, "waking %s", dependency) })
-			err := d.wake(groupCtx, name, policy)
+			err := d.wake(groupCtx, name, settings)
 			if err != nil && ctx.Err() != nil {
 				return fmt.Errorf("%w after %s: dependency %q has not reached %s; look at it, or raise wake_timeout", ErrTimeout, r.timeout, dependency, d.Condition)
 			} else if err != nil {
@@ -117,14 +109,10 @@ func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	return group.Wait()
 }
 
-// wake wakes the dependency for the named dependent, whose policy it may inherit, and waits until it
-// meets its condition. It keeps no lease, since the dependent already has one that keeps the dependency awake.
-func (d Dependency) wake(ctx context.Context, dependent string, policy inheritablePolicy) error {
-	req := leaseRequest{readyCondition: readyCondition{condition: d.Condition}, dependent: &policy}
+// wake wakes the dependency for the named dependent, whose settings it may inherit, and waits until it meets its condition.
+func (d Dependency) wake(ctx context.Context, dependent string, settings config.Sleep) error {
+	req := leaseRequest{readyCondition: readyCondition{condition: d.Condition}, dependent: &settings}
 	_, err := d.Service.acquireLease(For(ctx, dependent+", which depends on it"), req)
-	if err == nil {
-		d.Service.withLock(d.Service.releaseLeaseLocked)
-	}
 	return err
 }
 
@@ -135,16 +123,16 @@ func (s *Service) prepareDependenciesForStop(settings config.Sleep) {
 	if settings.StopMethod == config.Pause {
 		s.replaceInheritedPauseLocked()
 	}
-	needed, policy, name := s.neededDependenciesLocked(provider.Paused, false), s.policyLocked(), s.spec.Name
+	needed, name := s.neededDependenciesLocked(provider.Paused, false), s.spec.Name
 	s.mu.Unlock()
 
-	policy.stopMethod = config.Stop
+	settings.StopMethod = config.Stop
 	ctx, cancel := context.WithTimeout(s.watcher.tasks.Context(), engineTimeout)
 	defer cancel()
 	for _, d := range needed {
 		if d.Service.lastSeenContainer().State == provider.Paused {
 			// A dependency emits its own failure, and the stop has a timeout.
-			_ = Dependency{d.Service, config.Started}.wake(ctx, name, policy)
+			_ = Dependency{d.Service, config.Started}.wake(ctx, name, settings)
 		}
 	}
 }
@@ -154,8 +142,8 @@ func (s *Service) prepareDependenciesForStop(settings config.Sleep) {
 func (s *Service) replaceInheritedPauseLocked() {
 	for _, d := range s.spec.Dependencies {
 		d.Service.withLock(func() {
-			if p := d.Service.deps.inherited; p != nil && p.stopMethod == config.Pause {
-				d.Service.deps.inherited = &inheritablePolicy{p.idleTimeout, p.wakeTimeout, config.Stop}
+			if inherited := d.Service.deps.inherited; inherited != nil && inherited.StopMethod == config.Pause {
+				inherited.StopMethod = config.Stop
 				d.Service.replaceInheritedPauseLocked()
 			}
 		})

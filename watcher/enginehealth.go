@@ -73,11 +73,8 @@ func (s *Service) pollEngineHealthLocked(ctx context.Context) error {
 			s.health.polledAt = time.Now()
 			s.requestRefreshLocked()
 		}
-		pollCtx, cancel := context.WithTimeout(ctx, healthPollInterval)
-		_ = s.awaitChangeLocked(pollCtx) // only the end of ctx is a failure
-		cancel()
-		if ctx.Err() != nil && s.health.healthySince.IsZero() {
-			return context.Cause(ctx)
+		if err := s.awaitChangeLocked(ctx, time.After(healthPollInterval)); err != nil && s.health.healthySince.IsZero() {
+			return err
 		}
 	}
 	return nil

@@ -2,10 +2,14 @@ package watcher
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"dormouse/provider"
 )
+
+// quietGrace is how long a sleep that is due waits for quiet leases to be returned.
+const quietGrace = 5 * time.Second
 
 // maxWallClockWait bounds a timer that waits for a time of day, since the wall
 // clock may be set, or the machine suspended.
@@ -46,7 +50,7 @@ func (s *Service) recordActivityLocked(activity string) {
 // idleTimeoutLocked returns the idle timeout in force: the service's own or inherited
 // timeout, the length of its timed lease, or the short timeout of an eviction.
 func (s *Service) idleTimeoutLocked() time.Duration {
-	timeout := s.policyLocked().idleTimeout
+	timeout := s.sleepSettingsLocked().IdleTimeout
 	if s.timedLease.length > 0 && len(s.spec.Routes) == 0 { // timed leases are the only sign of its clients
 		timeout = s.timedLease.length
 	}
@@ -83,13 +87,8 @@ func (s *Service) deeperSleepDeadlineLocked() (depth int, at time.Time, ok bool)
 }
 
 // latest returns the latest of the given times.
-func latest(at time.Time, others ...time.Time) time.Time {
-	for _, other := range others {
-		if other.After(at) {
-			at = other
-		}
-	}
-	return at
+func latest(times ...time.Time) time.Time {
+	return slices.MaxFunc(times, time.Time.Compare)
 }
 
 // nextTickLocked returns when tickLocked will next have work, provided that the service has no leases by then.

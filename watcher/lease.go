@@ -59,8 +59,8 @@ type leaseRequest struct {
 	readyCondition
 	// passive is set if the request must not begin a wake.
 	passive bool
-	// dependent is set if the request comes from a service that depends on this one. It has that service's policy.
-	dependent *inheritablePolicy
+	// dependent is set if the request comes from a service that depends on this one. It has a copy of that service's settings.
+	dependent *config.Sleep
 	visitor   Visitor
 }
 
@@ -125,9 +125,10 @@ func (s *Service) acquireLease(ctx context.Context, req leaseRequest) (Lease, er
 }
 
 // newLeaseLocked returns the lease for a request that has already been counted, and records its visitor.
-// A dependent gets an empty lease, since dependents are listed separately.
+// A dependent gets an empty lease that is not to be returned, since it already has one that keeps the service awake.
 func (s *Service) newLeaseLocked(target *Target, req *leaseRequest) Lease {
 	if req.dependent != nil {
+		s.releaseLeaseLocked()
 		return Lease{}
 	}
 	return Lease{Target: target, service: s, entry: s.leases.addEntryLocked(req.visitor)}
@@ -149,15 +150,13 @@ func (s *Service) awaitTargetLocked(ctx context.Context, req leaseRequest) (*Tar
 		if req.dependent == nil && !req.passive {
 			s.sleep.queuedRequest = new(req) // a wake follows the stop, even if this client has left by then
 		}
-		if err := s.awaitChangeLocked(ctx); err != nil {
+		if err := s.awaitChangeLocked(ctx, nil); err != nil {
 			return nil, err
 		}
 	}
 	// A wake fails sooner than this, and with a better reason. This limit is for a
 	// container that somebody else keeps stopping, so that one wake follows another.
-	limit := s.wakeTimeoutLocked(req.dependent) + maxHeldBackoff + time.Second
-	ctx, cancel := s.withWaitLimitLocked(ctx, limit)
-	defer cancel()
+	deadline := s.history.wakeClockLocked().Add(s.wakeTimeoutLocked(req.dependent) + maxHeldBackoff + time.Second)
 
 	var r *run
 	var c *check
@@ -185,10 +184,41 @@ func (s *Service) awaitTargetLocked(ctx context.Context, req leaseRequest) (*Tar
 		req.readyCondition = s.spec.currentCondition(req.readyCondition)
 		c = s.ensureCheckLocked(req.readyCondition)
 		c.addClientHostLocked(HostOf(ctx))
-		if !c.hasPassedLocked() || !r.dependenciesReady {
-			if err := s.awaitChangeLocked(ctx); err != nil {
-				return nil, err
-			}
+		if c.hasPassedLocked() && r.dependenciesReady {
+			continue
 		}
+		left := deadline.Sub(s.history.wakeClockLocked())
+		if left <= 0 {
+			return nil, ErrTimeout
+		}
+		if err := s.awaitChangeLocked(ctx, time.After(left)); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// LeaseQuietly returns a lease that neither wakes the service nor keeps it awake. It
+// never waits: unless the app is ready on route now, it fails with [ErrAsleep].
+// The lease's Tenure ends when the service sleeps.
+func (s *Service) LeaseQuietly(route *config.Route) (Lease, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.run == nil || !s.run.started {
+		return Lease{}, ErrAsleep
+	}
+	c := s.ensureCheckLocked(readyCondition{route: route})
+	// No quiet lease is granted once a sleep is due, or a series of them would delay the sleep.
+	if at, ok := s.sleepDeadlineLocked(); !c.hasPassedLocked() || ok && s.leases.count == 0 && !time.Now().Before(at) {
+		return Lease{}, ErrAsleep
+	}
+	s.leases.quiet++
+	return Lease{Target: c.picker.nextLocked(), Tenure: s.run.ctx, service: s, quiet: true}, nil
+}
+
+// releaseQuietLeaseLocked lowers the count of quiet leases. After the last one, a sleep that waited for them goes ahead.
+func (s *Service) releaseQuietLeaseLocked() {
+	s.leases.quiet--
+	if s.leases.quiet == 0 && s.idle.awaitingQuietLeases {
+		s.resetTimerLocked()
 	}
 }

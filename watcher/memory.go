@@ -28,7 +28,7 @@ func (s *Service) Weigh(ctx context.Context) {
 	s.run.memorySampledAt = time.Time{}
 	s.sampleMemoryLocked()
 	for s.wouldSpoilMemorySampleLocked(0) {
-		if s.awaitChangeLocked(ctx) != nil {
+		if s.awaitChangeLocked(ctx, nil) != nil {
 			return
 		}
 	}
@@ -54,7 +54,7 @@ func (s *Service) sampleMemoryLocked() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		// A sample that was taken during a stop has only the memory that the app has yet to release.
-		if err == nil && usage.Memory > 0 && (s.run != nil || s.policyLocked().stopMethod == config.Pause) {
+		if err == nil && usage.Memory > 0 && (s.run != nil || s.sleepSettingsLocked().StopMethod == config.Pause) {
 			s.sleep.memory = usage.Memory
 		}
 		r.samplingMemory, r.memorySampledAt = false, time.Now()

@@ -1,8 +1,10 @@
 package watcher
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"dormouse/config"
@@ -19,6 +21,8 @@ const (
 	probeFraction = 32
 	// maxAcceptAfter bounds [probe.Probe.AcceptAfter].
 	maxAcceptAfter = 30 * time.Second
+	// maxClientHosts bounds the host names under which one route is probed.
+	maxClientHosts = 8
 )
 
 // probeCache keeps what probes have found out beyond the end of a run.
@@ -34,13 +38,6 @@ type probeCache struct {
 type replicaKey struct {
 	readyCondition
 	id string
-}
-
-func (p *probeCache) addAddressLocked(key replicaKey, address provider.Address) {
-	if p.addresses == nil {
-		p.addresses = map[replicaKey]provider.Address{}
-	}
-	p.addresses[key] = address
 }
 
 // probeUntilReady probes a container's port, then runs its health check, until the container meets
@@ -84,7 +81,7 @@ func (s *Service) probeUntilReady(ctx context.Context, c *check, container provi
 		if err := s.pollPort(ctx, c, p, c.route == nil && len(spec.Routes) == 0); err != nil {
 			return address, err
 		}
-		s.rememberHost(c, route, p.RespondedHost())
+		s.rememberHost(c, route, p.AcceptedHost)
 	}
 	if healthcheck == nil || container.Healthy {
 		return address, nil
@@ -138,9 +135,7 @@ func (s *Service) pollPort(ctx context.Context, c *check, p *probe.Probe, option
 // poll calls try until it succeeds or ctx ends, and records each failure in c. The interval
 // between the calls grows up to maxInterval, if that is set, and at most to maxProbeInterval.
 func (s *Service) poll(ctx context.Context, c *check, maxInterval time.Duration, try func() error) error {
-	if maxInterval == 0 || maxInterval > maxProbeInterval {
-		maxInterval = maxProbeInterval
-	}
+	maxInterval = min(cmp.Or(maxInterval, maxProbeInterval), maxProbeInterval)
 	for began := time.Now(); ; {
 		err := try()
 		if err == nil {
@@ -155,5 +150,45 @@ func (s *Service) poll(ctx context.Context, c *check, maxInterval time.Duration,
 		if err := syncx.Sleep(ctx, max(minProbeInterval, min(time.Since(began)/probeFraction, maxInterval))); err != nil {
 			return err
 		}
+	}
+}
+
+// probeRequest returns what a probe of route sends until a client has asked for a host.
+func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
+	if spec.Probe != nil {
+		return *spec.Probe
+	}
+	host, _ := route.Match()
+	return ProbeRequest{Host: host}
+}
+
+// addClientHostLocked adds the host of a waiting client to the hosts that the check's probes use.
+// Only a client's request has the whole host name behind a short alias.
+func (c *check) addClientHostLocked(host string) {
+	if host == "" || slices.Contains(c.clientHosts, host) {
+		return
+	}
+	// This makes a new slice, since a probe may be reading the old one.
+	c.clientHosts = append([]string{host}, c.clientHosts[:min(len(c.clientHosts), maxClientHosts-1)]...)
+}
+
+// hostsToProbe returns the hosts that c's waiting clients have asked for, followed by the host that was last remembered for the route.
+func (s *Service) hostsToProbe(c *check, route *config.Route) []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	last := s.probes.hosts[route.Alias]
+	if last == "" || slices.Contains(c.clientHosts, last) {
+		return c.clientHosts
+	}
+	return append(slices.Clip(c.clientHosts), last)
+}
+
+// rememberHost stores the host for which the route has responded to a probe, if that host came from a
+// client. Later probes may have no waiting client, or only a client with a wrong host.
+func (s *Service) rememberHost(c *check, route *config.Route, host string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if slices.Contains(c.clientHosts, host) {
+		s.probes.hosts[route.Alias] = host
 	}
 }

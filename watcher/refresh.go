@@ -38,20 +38,18 @@ func (s *Service) requestRefreshLocked() {
 		return
 	}
 	s.refresh.running = true
-	ctx := s.watcher.tasks.Context()
 	s.watcher.tasks.Go(func() {
-		for again := true; again; {
-			err := s.engine.withLock(ctx, s.refreshContainer)
-			s.withLock(func() {
-				if s.refresh.retryTimer != nil {
-					s.refresh.retryTimer.Stop()
-				}
-				if err != nil && !errors.Is(err, provider.ErrNotFound) && !s.removed {
-					s.refresh.retryTimer = time.AfterFunc(refreshRetryDelay, s.Look)
-				}
-				again = s.refresh.requested && ctx.Err() == nil
-				s.refresh.running = again
-			})
+		err := s.engine.withLock(s.watcher.tasks.Context(), s.refreshContainer)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.refresh.running = false
+		if s.refresh.retryTimer != nil {
+			s.refresh.retryTimer.Stop()
+		}
+		if s.refresh.requested {
+			s.requestRefreshLocked()
+		} else if err != nil && !errors.Is(err, provider.ErrNotFound) && !s.removed {
+			s.refresh.retryTimer = time.AfterFunc(refreshRetryDelay, s.Look)
 		}
 	})
 }
@@ -119,7 +117,7 @@ func (s *Service) storeContainerLocked(container provider.Container) {
 	moved := !reflect.DeepEqual(container.Networks, before.Networks) || !reflect.DeepEqual(container.Published, before.Published)
 	sameRun := container.State != provider.Stopped && container.Continues(&before)
 	if moved || !sameRun {
-		s.probes.addresses = nil
+		clear(s.probes.addresses)
 	}
 	r := s.run
 	if r == nil || !r.started || !sameRun {

@@ -28,10 +28,8 @@ type run struct {
 
 	// timeout bounds the wake, and each check that begins after the wake.
 	timeout time.Duration
-	// began is the time that the wake's timeout counts from. It has been moved on
-	// by postponed, the time spent waiting for other services to stop.
-	began     time.Time
-	postponed time.Duration
+	// began is the time that the wake's timeout counts from. It moves on while the wake waits for other services to stop.
+	began time.Time
 
 	// wakingDependencies is set once the dependencies have been asked to wake.
 	wakingDependencies, dependenciesReady bool
@@ -42,7 +40,8 @@ type run struct {
 	started bool
 	checks  map[readyCondition]*check
 
-	signals         []activitySignal
+	// signals has, by the description of an activity, the function that returns when it last happened.
+	signals         map[string]func() time.Time
 	checkingSignals bool
 	samplingMemory  bool
 	memorySampledAt time.Time
@@ -60,9 +59,11 @@ type wakeFailures struct {
 func (s *Service) beginRunLocked(r *run) {
 	r.ctx, r.cancel = context.WithCancel(s.watcher.tasks.Context())
 	r.checks = map[readyCondition]*check{}
+	r.signals = map[string]func() time.Time{}
 	s.startSignalsLocked(r)
 	s.run = r
-	s.history.beginWakeLocked()
+	s.history.wakes++
+	s.history.began, s.history.steps = time.Now(), nil
 	s.setStateLocked(Starting)
 }
 
@@ -82,7 +83,7 @@ func (s *Service) recordWakeSuccessLocked() {
 	s.failures = wakeFailures{}
 	if !s.run.adopted {
 		took := time.Since(s.history.began)
-		s.history.addDurationLocked(took)
+		s.history.durations = append(s.history.durations[max(0, len(s.history.durations)-wakesRemembered+1):], took)
 		s.emitLocked(Event{Type: EventReady, Message: "ready", Took: took})
 	}
 }

@@ -2,6 +2,7 @@ package watcher
 
 import (
 	"context"
+	"net/http"
 	"sync"
 	"time"
 
@@ -41,6 +42,14 @@ type Spec struct {
 	Probe *ProbeRequest
 }
 
+// ProbeRequest is what HTTP probes send to a service whose routes are not chosen by their aliases.
+type ProbeRequest struct {
+	// Host has a * in place of a part that is not known yet. It is empty if any host leads to the service.
+	Host string
+	// Header is sent before the route's header changes are applied.
+	Header http.Header
+}
+
 // Service is a container, or a set of replicas, that can sleep.
 type Service struct {
 	watcher *Watcher
@@ -53,7 +62,7 @@ type Service struct {
 	state     State
 	since     time.Time     // when it entered that state
 	run       *run          // nil unless the state is Starting or Ready
-	changed   chan struct{} // closed at the next change; nil while nobody waits
+	changed   chan struct{} // closed and replaced at the next change
 	removed   bool
 
 	leases     leaseTable
@@ -128,34 +137,25 @@ func (s *Service) isAwakeLocked() bool {
 	return s.run != nil || s.container.State == provider.Running
 }
 
-// nextChangeLocked returns a channel that is closed at the service's next change.
-func (s *Service) nextChangeLocked() <-chan struct{} {
-	if s.changed == nil {
-		s.changed = make(chan struct{})
-	}
-	return s.changed
-}
-
 // broadcastLocked notifies all who wait for the service's next change.
 func (s *Service) broadcastLocked() {
-	if s.changed != nil {
-		close(s.changed)
-		s.changed = nil
-	}
+	close(s.changed)
+	s.changed = make(chan struct{})
 }
 
-// awaitChangeLocked releases the lock, waits for the service's next change, and
-// takes the lock again. If ctx ends first, it returns the cause.
-func (s *Service) awaitChangeLocked(ctx context.Context) error {
-	changed := s.nextChangeLocked()
+// awaitChangeLocked releases the lock, waits for the service's next change or for timeout,
+// which may be nil, and takes the lock again. If ctx ends first, it returns the cause.
+func (s *Service) awaitChangeLocked(ctx context.Context, timeout <-chan time.Time) error {
+	changed := s.changed
 	s.mu.Unlock()
 	defer s.mu.Lock()
 	select {
 	case <-changed:
-		return nil
+	case <-timeout:
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+	return nil
 }
 
 // withLock runs f while it holds the service's lock.

@@ -2,6 +2,7 @@ package watcher
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"time"
 )
@@ -13,25 +14,15 @@ import (
 // function may be slow, since it is called only when the service is about to sleep.
 type Signal func(awake context.Context) (last func() time.Time)
 
-// activitySignal is a signal that has been started for one run.
-type activitySignal struct {
-	// activity describes, for a [Status], what the signal detects.
-	activity     string
-	lastActiveAt func() time.Time
-}
-
 const writeActivity = "a write to a watched directory"
 
 // startSignalsLocked starts the activity signals that the spec asks for, and that the run does not have yet.
 func (s *Service) startSignalsLocked(r *run) {
-	lacks := func(activity string) bool {
-		return !slices.ContainsFunc(r.signals, func(signal activitySignal) bool { return signal.activity == activity })
+	if s.spec.Signal != nil && r.signals[writeActivity] == nil {
+		r.signals[writeActivity] = s.spec.Signal(r.ctx)
 	}
-	if s.spec.Signal != nil && lacks(writeActivity) {
-		r.signals = append(r.signals, activitySignal{writeActivity, s.spec.Signal(r.ctx)})
-	}
-	if s.spec.Sleep.IdleCPU > 0 && s.engine.canMeasureUsage() && lacks(cpuActivity) {
-		r.signals = append(r.signals, activitySignal{cpuActivity, s.startCPUMonitorLocked(r).lastBusyAt})
+	if s.spec.Sleep.IdleCPU > 0 && s.engine.canMeasureUsage() && r.signals[cpuActivity] == nil {
+		r.signals[cpuActivity] = s.startCPUMonitorLocked(r).lastBusyAt
 	}
 }
 
@@ -42,10 +33,10 @@ func (s *Service) checkSignalsLocked(r *run) {
 		return
 	}
 	r.checkingSignals = true
-	signals := r.signals
+	signals := maps.Clone(r.signals)
 	s.watcher.tasks.Go(func() {
-		for _, signal := range signals {
-			s.recordSignal(r, signal.activity, signal.lastActiveAt())
+		for _, activity := range slices.Sorted(maps.Keys(signals)) {
+			s.recordSignal(r, activity, signals[activity]())
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()

@@ -72,7 +72,7 @@ func (s *Service) sleepNowLocked(ctx context.Context) error {
 		if s.removed {
 			return ErrGone
 		}
-		if err := s.awaitChangeLocked(ctx); err != nil {
+		if err := s.awaitChangeLocked(ctx, nil); err != nil {
 			return err
 		}
 	}
@@ -155,8 +155,8 @@ func (s *Service) finishSleepLocked(depth int, container provider.Container, err
 	switch {
 	case s.removed:
 	case container.State == provider.Running:
-		s.probes.addresses = nil // the engine may have got half way
-		s.refresh.strayPause = s.policyLocked().stopMethod == config.Pause
+		clear(s.probes.addresses) // the engine may have got half way
+		s.refresh.strayPause = s.sleepSettingsLocked().StopMethod == config.Pause
 		s.sleep.err = err
 		s.emitFailureLocked("could not be put to sleep", err)
 		s.adoptLocked()

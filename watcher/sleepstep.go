@@ -46,13 +46,6 @@ func includesStop(steps []sleepStep) bool {
 		slices.ContainsFunc(steps, func(step sleepStep) bool { return step.delay > 0 && step.state == provider.Stopped })
 }
 
-// sleepSettingsLocked returns the service's sleep settings, with the stop method that it may have inherited.
-func (s *Service) sleepSettingsLocked() config.Sleep {
-	settings := s.spec.Sleep
-	settings.StopMethod = s.policyLocked().stopMethod
-	return settings
-}
-
 // sleepStepsLocked returns the sleep steps for the settings in force.
 func (s *Service) sleepStepsLocked() []sleepStep {
 	return s.watcher.sleepSteps(s.sleepSettingsLocked())

@@ -1,6 +1,8 @@
 package watcher
 
 import (
+	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -16,7 +18,7 @@ type wakeHistory struct {
 	// began and steps belong to the latest wake.
 	began time.Time
 	steps []Event
-	// durations are those of the latest wakes that succeeded.
+	// durations are those of the latest wakesRemembered wakes that succeeded.
 	durations []time.Duration
 	// postponed is the total time that its wakes have waited for other services to stop.
 	postponed time.Duration
@@ -25,16 +27,8 @@ type wakeHistory struct {
 	crashes    int
 }
 
-// beginWakeLocked counts a wake that begins now, and forgets the steps of the wake before it.
-func (h *wakeHistory) beginWakeLocked() {
-	h.wakes++
-	h.began, h.steps = time.Now(), nil
-}
-
-// addDurationLocked records how long a wake took, and keeps only the latest wakesRemembered durations.
-func (h *wakeHistory) addDurationLocked(took time.Duration) {
-	h.durations = append(h.durations[max(0, len(h.durations)-wakesRemembered+1):], took)
-}
+// wakeClockLocked returns the time on a clock that stands still while the service's wakes wait for other services to stop.
+func (h *wakeHistory) wakeClockLocked() time.Time { return time.Now().Add(-h.postponed) }
 
 // medianDurationLocked returns the median duration of the latest wakes, or 0 if none has succeeded.
 func (h *wakeHistory) medianDurationLocked() time.Duration {
@@ -140,6 +134,49 @@ func (s *Service) Progress() Progress {
 		Steps:    slices.Clip(s.history.steps),
 		Expected: s.history.medianDurationLocked(),
 		Retry:    s.failures.last != nil,
-		Changed:  s.nextChangeLocked(),
+		Changed:  s.changed,
 	}
+}
+
+// maxNamedVisitors is how many of the clients that have a lease a [Status] names.
+const maxNamedVisitors = 3
+
+// awakeReasonsLocked describes, for operators, each thing that keeps the service from sleeping.
+// If only its idle timeout does, it describes the last use. It returns nil if the service is asleep or stopping.
+func (s *Service) awakeReasonsLocked() (reasons []string) {
+	if !s.isAwakeLocked() || s.state == Stopping {
+		return nil
+	}
+	add := func(format string, args ...any) { reasons = append(reasons, fmt.Sprintf(format, args...)) }
+	age := func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) }
+
+	open := slices.DeleteFunc(slices.Clone(s.leases.entries), func(e leaseEntry) bool { return e.since.IsZero() })
+	slices.SortFunc(open, func(a, b leaseEntry) int { return a.since.Compare(b.since) })
+	for _, e := range open[:min(len(open), maxNamedVisitors)] {
+		add("%s, open for %s", e.Visitor, age(e.since))
+	}
+	if more := len(open) - maxNamedVisitors; more > 0 {
+		add("%d more that are open", more)
+	}
+	for _, name := range slices.Sorted(maps.Values(s.leases.dependents)) {
+		add("%s, which depends on it", name)
+	}
+	if left := time.Until(s.timedLease.until); left > 0 {
+		add("%s, for %s more", s.timedLease.visitor, left.Round(time.Second))
+	}
+	if end, during := s.spec.awakeHoursEnd(); during {
+		add("its awake hours, until %s", end.Format("Mon 15:04 MST"))
+	}
+	switch _, willSleep := s.sleepDeadlineLocked(); {
+	case s.spec.Obstacle != nil:
+		add("a fault that would keep it from starting again")
+	case !willSleep && !s.hasIdleTimeoutLocked():
+		add("having no idle timeout")
+	case len(reasons) > 0:
+	case s.idle.lastActivity != "":
+		add("%s, %s ago", s.idle.lastActivity, age(s.idle.lastUse))
+	case s.leases.lastVisitor != Visitor{}:
+		add("%s, %s ago", s.leases.lastVisitor, age(s.idle.lastUse))
+	}
+	return reasons
 }

@@ -7,6 +7,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/testenv/fake"
+	"dormouse/provider"
 )
 
 // awake adds hours, in UTC unless a zone is set. The fake clock begins as Saturday, 1 January 2000 does there.
@@ -140,5 +141,24 @@ func TestChangedHoursApplyAtOnce(t *testing.T) {
 		a.isAwake()
 		a.Configure(plain)
 		a.isAsleep()
+	})
+}
+
+func TestWaitForTheEnginesHealthEndsWithItsResultOrTheWakeTimeout(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", healthy(time.Second))
+		r.failsWith(a.Book(r.Context(), config.Healthy, idle), nil)
+		began := time.Now()
+		_, err := a.AwaitEngineHealth(r.Context(), idle)
+		r.failsWith(err, ErrTimeout)
+		equal(r, "wait", time.Since(began), a.spec.Sleep.WakeTimeout)
+
+		want := time.Now().Add(5 * time.Second)
+		time.AfterFunc(time.Until(want), func() {
+			r.engine.Change("a", provider.StateChanged, func(c *provider.Container) { c.Healthy = true })
+		})
+		since, err := a.AwaitEngineHealth(r.Context(), idle)
+		r.failsWith(err, nil)
+		equal(r, "healthy since", since, want)
 	})
 }

@@ -69,3 +69,25 @@ func visitorOf(ctx context.Context) Visitor {
 	}
 	return Visitor{What: "dormouse's own work"}
 }
+
+// HTTPVisit is the [Visit] of an HTTP client. While the client waits for a wake, probes also use its Host.
+type HTTPVisit struct {
+	Visit
+	Host string
+}
+
+type hostKey struct{}
+
+// Value implements [context.Context].
+func (v *HTTPVisit) Value(key any) any {
+	if key == (hostKey{}) {
+		return v.Host
+	}
+	return v.Visit.Value(key)
+}
+
+// HostOf returns the host of the [HTTPVisit] that ctx is derived from, if there is one.
+func HostOf(ctx context.Context) string {
+	host, _ := ctx.Value(hostKey{}).(string)
+	return host
+}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"dormouse/config"
 	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
@@ -13,6 +14,9 @@ import (
 // maxStartRetries bounds how often a wake tries again after it has found the
 // container in another state than it expected.
 const maxStartRetries = 3
+
+// stopPolls is how many times, within its timeout, a wake checks whether it is waiting for another service to stop.
+const stopPolls = 64
 
 // beginWakeLocked begins a run for req, and wakes the container in the background. It fails
 // if the service has an obstacle, or if the back-off after failed wakes is too long to wait for.
@@ -129,4 +133,75 @@ func (s *Service) finishStartLocked(r *run, container provider.Container) {
 	if container.State != provider.Running {
 		s.endInterruptedRunLocked()
 	}
+}
+
+// wakeTimeoutLocked returns the service's wake timeout, or that of the given dependent if it is longer. dependent may be nil.
+func (s *Service) wakeTimeoutLocked(dependent *config.Sleep) time.Duration {
+	if dependent != nil {
+		return max(s.spec.Sleep.WakeTimeout, dependent.WakeTimeout)
+	}
+	return s.spec.Sleep.WakeTimeout
+}
+
+// withWakeTimeout returns a context that ends when the run's wake has timed out. The time
+// that the wake waits for the stop of a dependency, or of a member of its awake group,
+// does not count: that stop has a timeout of its own, which may be longer.
+func (s *Service) withWakeTimeout(r *run) (context.Context, context.CancelFunc) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	deadline := r.began.Add(r.timeout)
+	if s.membership.group == nil && len(s.spec.Dependencies) == 0 {
+		return context.WithDeadline(r.ctx, deadline)
+	}
+	ctx, cancel := context.WithCancelCause(r.ctx)
+	s.watcher.tasks.Go(func() {
+		defer cancel(context.DeadlineExceeded)
+		var postponed time.Duration
+		for time.Now().Before(deadline) {
+			interval := min(max(r.timeout/stopPolls, time.Millisecond), time.Until(deadline))
+			limit := s.longestBlockingStop()
+			if syncx.Sleep(ctx, interval) != nil {
+				return
+			}
+			limit = max(limit, s.longestBlockingStop()) // a stop may have begun or ended during the interval
+			s.withLock(func() {
+				if postponed < limit {
+					deadline, r.began = deadline.Add(interval), r.began.Add(interval)
+					postponed += interval
+					s.history.postponed += interval
+				}
+			})
+		}
+	})
+	return ctx, func() { cancel(nil) }
+}
+
+// longestBlockingStop returns the longest time limit among the stops of other services
+// that this service's wake is waiting for, or 0 if it is waiting for no stop.
+func (s *Service) longestBlockingStop() (limit time.Duration) {
+	s.mu.Lock()
+	dependencies, g := s.spec.Dependencies, s.membership.group
+	queued := g != nil && s.run != nil && s.run.isQueuedLocked()
+	s.mu.Unlock()
+	for _, d := range dependencies {
+		limit = max(limit, d.Service.stopTimeLimit(), d.Service.longestBlockingStop())
+	}
+	if queued {
+		for _, member := range s.watcher.membersOf(g) {
+			for _, other := range member.selfAndDependents() { // a member's dependents have to sleep before it can
+				limit = max(limit, other.stopTimeLimit())
+			}
+		}
+	}
+	return limit
+}
+
+// stopTimeLimit returns the longest that the service's stop may take, or 0 if the service is not stopping.
+func (s *Service) stopTimeLimit() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.state != Stopping {
+		return 0
+	}
+	return s.spec.Sleep.StopTimeout + engineTimeout
 }

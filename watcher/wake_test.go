@@ -277,3 +277,16 @@ func TestAwakeLeaseCallsNothingAndAllocatesNothing(t *testing.T) {
 		})
 	}
 }
+
+func TestClientGivesUpOnAContainerThatSomebodyKeepsPausing(t *testing.T) {
+	scenario(t, func(r *rig) {
+		a := r.add("a", boots(never))
+		limit := a.spec.Sleep.WakeTimeout + maxHeldBackoff + time.Second
+		for at := 700 * time.Millisecond; at < limit; at += time.Second {
+			time.AfterFunc(at, func() { r.engine.SetState("a", provider.Paused) })
+		}
+		took, err := a.try()
+		r.failsWith(err, ErrTimeout)
+		equal(r, "wait", took, limit)
+	})
+}

@@ -18,6 +18,8 @@ package watcher
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"sync"
 	"time"
@@ -27,6 +29,37 @@ import (
 	"dormouse/provider"
 	"dormouse/watcher/internal/probe"
 )
+
+// The errors with which a lease, or a request to sleep, can fail.
+var (
+	ErrTimeout     = errors.New("timed out")
+	ErrQueueFull   = errors.New("too many clients are waiting; raise max_held")
+	ErrAsleep      = errors.New("the service is asleep")
+	ErrGone        = errors.New("the service is gone")
+	ErrBusy        = errors.New("the service is in use")
+	ErrUnavailable = provider.ErrUnavailable
+)
+
+// ExitError reports that a container exited while it was starting.
+type ExitError struct {
+	Code int
+}
+
+func (e *ExitError) Error() string {
+	return fmt.Sprintf("exited with code %d while starting; see its log", e.Code)
+}
+
+// BackoffError refuses a lease because the last wakes failed, and the next attempt is not yet due.
+type BackoffError struct {
+	RetryAfter time.Duration
+	Cause      error
+}
+
+func (e *BackoffError) Error() string {
+	return fmt.Sprintf("%v (the next attempt is due in %s)", e.Cause, e.RetryAfter.Round(time.Second))
+}
+
+func (e *BackoffError) Unwrap() error { return e.Cause }
 
 // Watcher owns a set of services, and every goroutine that works for them.
 type Watcher struct {
@@ -58,6 +91,9 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 		engine:  engineClient{runtime: runtime, ctx: w.tasks.Context(), lock: syncx.NewSemaphore(1)},
 		state:   Napping,
 		since:   time.Now(),
+		changed: make(chan struct{}),
+		leases:  leaseTable{dependents: map[*Service]string{}},
+		probes:  probeCache{addresses: map[replicaKey]provider.Address{}, hosts: map[string]string{}},
 	}
 	s.SetID(container.ID)
 	s.engine.inspectedOnStream.Store(s.engine.eventStream())

@@ -72,14 +72,13 @@ func (h *History) Reconcile(at time.Time, present []watcher.Status) {
 		h.trackLocked(s.Name).applyStatus(at, s.Since, asleep)
 	}
 	for name, t := range h.tracks {
-		if !listed[name] && !t.changedAfter(at) {
+		gone := !listed[name] && !t.changedAfter(at)
+		if gone {
 			t.endSpan(at)
-			if !t.Listed { // a pool's warm container, whose name never comes back
-				delete(h.tracks, name)
-			}
 		}
 		t.dropUntil(at.Add(-Window))
-		if len(t.Spans) == 0 {
+		// A service that is gone without ever having been listed is a pool's warm container, whose name never comes back.
+		if len(t.Spans) == 0 || gone && !t.Listed {
 			delete(h.tracks, name)
 		}
 	}
@@ -108,7 +107,7 @@ func (h *History) Sum(services []string, now time.Time) (sum Totals, since time.
 		day := t.totals(now)
 		sum = Totals{sum.Awake + day.Awake, sum.Asleep + day.Asleep, sum.FreedBytes + day.FreedBytes}
 		for first := range t.spansOfDay(now) {
-			since = earlier(since, first.From)
+			since = earliest(since, first.From)
 			break
 		}
 	}
@@ -132,16 +131,10 @@ func (h *History) trackLocked(service string) *track {
 	return t
 }
 
-func earlier(a, b time.Time) time.Time {
-	if a.Before(b) {
-		return a
-	}
-	return b
+func earliest(times ...time.Time) time.Time {
+	return slices.MinFunc(times, time.Time.Compare)
 }
 
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
+func latest(times ...time.Time) time.Time {
+	return slices.MaxFunc(times, time.Time.Compare)
 }

@@ -42,7 +42,7 @@ func Rebuild(saved []byte, log []store.Activity) (h *History, err error) {
 	for _, entry := range slices.Backward(log) {
 		if entry.At.After(c.At) {
 			h.Observe(watcher.Event{Time: entry.At, Service: entry.Service, Type: watcher.EventType(entry.Type)})
-			lastAlive = later(lastAlive, entry.At)
+			lastAlive = latest(lastAlive, entry.At)
 		}
 	}
 	for _, t := range h.tracks {

@@ -67,13 +67,13 @@ func (t *track) beginSpan(next Span) {
 		if open.Asleep == next.Asleep && (next.FreedBytes == 0 || next.FreedBytes == open.FreedBytes) {
 			return
 		}
-		next.From = later(next.From, open.From)
+		next.From = latest(next.From, open.From)
 	}
 	// Spans follow the wall clock, which unlike the monotonic one outlasts the process.
 	next.From = next.From.Round(0)
 	t.endSpan(next.From)
 	if n := len(t.Spans); n > 0 {
-		next.From = later(next.From, t.Spans[n-1].To)
+		next.From = latest(next.From, t.Spans[n-1].To)
 	}
 	if t.Spans = append(t.Spans, next); len(t.Spans) > maxSpans {
 		t.shrink()
@@ -157,7 +157,7 @@ func (t *track) dropUntil(then time.Time) {
 func (t *track) spansOfDay(now time.Time) iter.Seq[Span] {
 	return func(yield func(Span) bool) {
 		for _, s := range t.Spans {
-			s.From, s.To = later(s.From, now.Add(-Window)), earlier(cmp.Or(s.To, now), now)
+			s.From, s.To = latest(s.From, now.Add(-Window)), earliest(cmp.Or(s.To, now), now)
 			if s.length() > 0 && !yield(s) {
 				return
 			}

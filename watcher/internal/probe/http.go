@@ -48,7 +48,7 @@ func (p *Probe) tryHTTP(ctx context.Context) error {
 		case got == http.StatusNotFound && p.checkStatus(got) != nil && p.defaultSiteIsHealthy(ctx):
 			return nil
 		default:
-			p.respondedHost = host
+			p.AcceptedHost = host
 			return p.checkStatus(got)
 		}
 	}
@@ -76,9 +76,6 @@ func (p *Probe) defaultSiteIsHealthy(ctx context.Context) bool {
 	}
 	return succeeds(p.Route.Health.Path) && !succeeds(unknownPath) && ctx.Err() == nil
 }
-
-// RespondedHost returns the last host name that the app accepted, or "" if it has accepted none.
-func (p *Probe) RespondedHost() string { return p.respondedHost }
 
 // rejectsHost reports whether status is one that apps give for a Host that is not theirs.
 func rejectsHost(status int) bool {

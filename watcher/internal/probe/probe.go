@@ -41,9 +41,11 @@ type Probe struct {
 	// hangs up or responds with a gateway error. After that the app counts as ready.
 	AcceptAfter time.Duration
 
+	// AcceptedHost is set by Try to the last host name that the app accepted.
+	AcceptedHost string
+
 	dialTimeouts  int
 	failingSince  time.Time
-	respondedHost string
 	datagramsSent int
 }
 

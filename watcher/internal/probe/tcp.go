@@ -19,23 +19,18 @@ const (
 	redisPort    = 6379
 )
 
-// greeting is a message that finds out whether a database is ready, for databases that listen before they are.
-type greeting struct {
-	request  []byte
-	notReady string // a part of the reply of a database that is still starting
-}
-
-// greetingFor returns the greeting for the database that usually listens on port, if there is one.
-func greetingFor(port uint16) (greeting, bool) {
+// greetingFor returns a request for the database that usually listens on port, and a part of its reply while it is
+// still starting. Both are empty unless that database is known to listen before it is ready.
+func greetingFor(port uint16) (request []byte, notReady string) {
 	switch port {
 	case postgresPort:
 		// A StartupMessage of protocol 3.0. SQLSTATE 57P03 is cannot_connect_now.
 		const body = "\x00\x03\x00\x00user\x00" + UserAgent + "\x00\x00"
-		return greeting{append(binary.BigEndian.AppendUint32(nil, uint32(4+len(body))), body...), "\x00C57P03\x00"}, true
+		return append(binary.BigEndian.AppendUint32(nil, uint32(4+len(body))), body...), "\x00C57P03\x00"
 	case redisPort:
-		return greeting{[]byte("PING\r\n"), "-LOADING"}, true
+		return []byte("PING\r\n"), "-LOADING"
 	}
-	return greeting{}, false
+	return nil, ""
 }
 
 // tryTCP returns nil if the app accepts a connection. A known database must also not
@@ -48,12 +43,12 @@ func (p *Probe) tryTCP(ctx context.Context) error {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
-	if g, known := greetingFor(p.Route.Port); known && !p.PortOnly {
-		if _, err := conn.Write(g.request); err != nil {
+	if request, notReady := greetingFor(p.Route.Port); request != nil && !p.PortOnly {
+		if _, err := conn.Write(request); err != nil {
 			return err
 		}
 		reply, err := readReply(conn, replyWait)
-		if bytes.Contains(reply, []byte(g.notReady)) {
+		if bytes.Contains(reply, []byte(notReady)) {
 			return errors.New("the database is still starting")
 		} else if p.Address.Relayed {
 			return err
