@@ -91,7 +91,8 @@ func (a *Admin) routes() []route {
 	}
 }
 
-// Handler returns the handler of the admin listener. Only /healthz is open without the token.
+// Handler returns the handler of the admin listener. Only /healthz is open without the token. It reports a failure while
+// this node's membership of the cluster has lapsed.
 func (a *Admin) Handler() http.Handler {
 	rest := a.requireToken(requireSameOrigin(requireCleanPath(a.mux())))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -116,7 +116,8 @@ func readFile(w http.ResponseWriter, r *http.Request, files state.Files, path st
 	return err
 }
 
-// writeFile creates or replaces a file with the request's body, and responds with a description of the file.
+// writeFile creates or replaces a file with the request's body, of maxFileUpload bytes at most, and responds with a
+// description of the file.
 func writeFile(w http.ResponseWriter, r *http.Request, files state.Files, path string) error {
 	tooLarge := fmt.Errorf("%w: a file may have %d GiB at most", errTooLarge, maxFileUpload>>30)
 	if r.ContentLength > maxFileUpload {

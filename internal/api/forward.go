@@ -46,8 +46,9 @@ func (a *Admin) routeToOwner(r route) http.HandlerFunc {
 	return serveOrForward(a.locateTenant(poolInBody, true), r.serve)
 }
 
-// serveOrForward returns a handler that calls serve if locate picks this node, and otherwise forwards the request to
-// the peer. While the peer is unreachable or the owner changes, it tries again for up to forwardTimeout.
+// serveOrForward returns a handler that calls serve if locate picks this node, and otherwise forwards the request to the
+// peer, unless it has been forwarded maxHops times already. While the peer is unreachable or the owner changes, it tries
+// again for up to forwardTimeout.
 func serveOrForward(locate locator, serve http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		hops, _ := strconv.Atoi(r.Header.Get(hopsHeader))

@@ -20,8 +20,8 @@ const (
 	maxExecTimeout     = 24 * time.Hour
 )
 
-// readRequest decodes the request's JSON body, which may be empty. If the body
-// names no pool, it takes the pool from the query.
+// readRequest decodes the request's JSON body, which may be empty, and may have maxRequestBody bytes at most. If the
+// body names no pool, it takes the pool from the query.
 func readRequest(r *http.Request) (req Request, err error) {
 	data, err := io.ReadAll(io.LimitReader(r.Body, maxRequestBody+1))
 	if len(data) > maxRequestBody {

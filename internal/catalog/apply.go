@@ -57,7 +57,7 @@ func (c *Catalog) registerAllLocked() (routes []proxy.Route) {
 func (c *Catalog) registerLocked(s *plannedService) watcher.Spec {
 	spec := watcher.Spec{
 		Name: s.container.Name, Sleep: s.sleepSettings(), Network: s.service.Network, Routes: s.routes,
-		Obstacle: s.container.Obstacle, Signal: s.writeSignal(c.options.WatchDir),
+		Obstacle: s.container.Obstacle, Signal: s.updateIdleWatch(c.options.WatchDir),
 	}
 	if s.obstacle != nil {
 		spec.Obstacle = s.obstacle

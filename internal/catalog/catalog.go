@@ -4,6 +4,9 @@
 // At each change it makes a new plan from all containers (plan.go), and applies
 // that plan (apply.go). The changes come from the engines' events (follow.go),
 // and from a reload or a change of this node's role in a cluster (source.go).
+//
+// The catalog has one lock. It is held while the watcher and the proxy are updated, which
+// may open ports, and across an engine's Redeclare, but not across a List or an Inspect.
 package catalog
 
 import (

@@ -14,9 +14,10 @@ import (
 // httpsPort is the port assumed for a route that is chosen by its TLS server name and names no port.
 const httpsPort = 443
 
-// dropDuplicates keeps one container for each replica and for each container name, and returns
-// the kept entries in the order in which they win conflicts. A name must be unique across
-// the engines, because commands, the API and the history know a service by its name alone.
+// dropDuplicates keeps one container for each replica and for each container name, and returns the kept entries in the
+// order in which they win conflicts. It marks a replica's duplicates in dependsOnState, and adds a configuration error
+// for a name that an earlier engine has. Names must be unique across the engines, because commands, the API and the
+// history know a service by its name alone.
 func (p *plan) dropDuplicates(entries []*entry) []*entry {
 	// While Compose recreates a container, there are two. The one that is up is kept,
 	// or else the newer, because waking the other would run both on one volume.

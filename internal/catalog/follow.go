@@ -96,6 +96,7 @@ func (c *Catalog) markStale(src *source, event provider.Event) (affectsPlan bool
 }
 
 // refreshAll lists an engine's containers, replaces its entries with them, marks the engine as connected, and replans.
+// It has the watcher inspect each service again, since events may have been missed.
 func (c *Catalog) refreshAll(ctx context.Context, src *source) error {
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()

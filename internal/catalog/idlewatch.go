@@ -26,8 +26,8 @@ func WatchDirsWith(files *filewatch.Watcher) WatchDirFunc {
 	}
 }
 
-// addIdleDirs finds the local directories behind the paths in a service's proxy.idle_watch.
-// It adds a configuration error for each path that cannot be watched.
+// addIdleDirs sets a service's idleDirs from the paths in its proxy.idle_watch. For a path that cannot be watched, it
+// adds a configuration error, sets idleDirMissing, and marks the container in dependsOnState.
 func (p *plan) addIdleDirs(s *plannedService) {
 	for _, target := range s.service.IdleWatch {
 		dirs, problem, fix := localDirs(s.container.Mounts, path.Clean(target))
@@ -77,11 +77,11 @@ func relativeTo(dir, name string) (rest string, ok bool) {
 	return "", false
 }
 
-// writeSignal returns the signal by which the watcher learns of writes under the service's
-// proxy.idle_watch, or nil if it has none. The directories are watched only while the service is
-// awake. They may become accessible or inaccessible in that time, so it also publishes the
-// current list to any signal that is already running.
-func (s *plannedService) writeSignal(watch WatchDirFunc) watcher.Signal {
+// updateIdleWatch stores the service's current proxy.idle_watch directories where any running signal reads them, and
+// returns a signal that tells the watcher the time of the last write under them. It returns nil if the service has none.
+// The signal watches only while the service is awake. While a directory is inaccessible, it reports a write at the
+// present time.
+func (s *plannedService) updateIdleWatch(watch WatchDirFunc) watcher.Signal {
 	if len(s.service.IdleWatch) == 0 {
 		return nil
 	}

@@ -88,8 +88,8 @@ func mergeWarnings(faults config.Faults) (merged config.Faults) {
 	return merged
 }
 
-// addRoutes gives a service each of its requested routes whose host or port is free.
-// If the container is not on the network that its settings name, the service gets no route.
+// addRoutes gives a service each of its requested routes whose host or port is free. If the container is not on the
+// network that its settings name, the service gets no route but a configuration error, and is marked in dependsOnState.
 func (p *plan) addRoutes(s *plannedService) {
 	if name := s.service.Network; name != "" {
 		var names []string

@@ -18,6 +18,7 @@ import (
 )
 
 // joinCluster registers the server as a node of the cluster, if its database is PostgreSQL, which other nodes may share.
+// With SQLite it does nothing, or fails if a peer address is set.
 func (s *Server) joinCluster(ctx context.Context) (err error) {
 	settings := s.current().Cluster
 	if !s.store.Shared() {

@@ -47,8 +47,9 @@ func (s *Server) openStore(ctx context.Context) (err error) {
 	return nil
 }
 
-// chooseStore opens SQLite or PostgreSQL, as the settings say. It refuses a data directory that was last used
-// with the other, because that database's claims would be lost and their containers removed.
+// chooseStore opens SQLite or PostgreSQL, as the settings say, and marks a data directory that uses PostgreSQL. It
+// refuses a directory that was last used with the other, because that database's claims would be lost and their
+// containers removed.
 func (s *Server) chooseStore(ctx context.Context) (*store.Store, error) {
 	url, marked := string(s.current().Database), s.dir.has(postgresFile)
 	switch {

@@ -66,7 +66,8 @@ type Server struct {
 	tenants   *tenant.Manager
 	catalog   *catalog.Catalog
 
-	// reloading lets only one reload run at a time. The fields below it are replaced while the server runs.
+	// reloading is held for the whole of a reload, including its file reads, and is taken before the
+	// locks of the parts. The fields below it are replaced while the server runs.
 	reloading                      sync.Mutex
 	settings                       atomic.Pointer[config.Server]
 	page                           atomic.Pointer[web.Template]

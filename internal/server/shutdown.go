@@ -60,7 +60,8 @@ func (s *Server) drainRequests(ctx context.Context) {
 	}
 }
 
-// snapshotAll uploads the files of every claimed tenant to its sink, for at most snapshot_timeout. A failure is only logged.
+// snapshotAll uploads the files of every claimed tenant to its sink, for at most snapshot_timeout, and not at all if
+// that is 0. A failure is only logged.
 func (s *Server) snapshotAll(ctx context.Context) {
 	if s.current().SnapshotTimeout == 0 {
 		return
@@ -72,8 +73,8 @@ func (s *Server) snapshotAll(ctx context.Context) {
 	}
 }
 
-// drainNode stops this node from getting new tenants, and hands its tenants over to
-// the other nodes. It fails if no other node can take them.
+// drainNode stops this node from getting new tenants, hands its tenants over to the other nodes, and waits up to
+// takeoverTimeout for them to take the claims over. It fails if no other node can take them.
 func (s *Server) drainNode(ctx context.Context) error {
 	members, err := s.node.Members(ctx)
 	if err != nil {
@@ -100,8 +101,9 @@ func (s *Server) drainNode(ctx context.Context) error {
 	return nil
 }
 
-// leaveCluster turns this node's clients towards the other nodes before a shutdown, without failing a request.
-// With drain_on_exit it first hands its tenants over, and reports whether that succeeded.
+// leaveCluster turns this node's clients towards the other nodes before a shutdown, without failing a request: it closes
+// the HTTP and HTTPS listeners, and waits for peers to drop their idle connections. With drain_on_exit it first hands
+// its tenants over, and reports whether that succeeded. Outside a cluster it does nothing.
 func (s *Server) leaveCluster(ctx context.Context) (handedOver bool) {
 	if !s.inCluster() {
 		return false

@@ -61,7 +61,8 @@ func (s *Server) startTenants(ctx context.Context, services *watcher.Watcher) (e
 	return nil
 }
 
-// startState starts the sink checker and the state manager, which adopts the tenants' files that are on disk.
+// startState starts the sink checker and the state manager, which adopts the tenants' files that are on disk. On a node,
+// it first deletes the local copies of tenants that other nodes have deleted.
 func (s *Server) startState(ctx context.Context) (err error) {
 	s.sinks = state.NewSinkChecker(s.log)
 	s.atClose(s.sinks.Close)
