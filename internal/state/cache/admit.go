@@ -12,7 +12,8 @@ const maxAdmission = 1 << 60
 
 // Admit makes room for a tenant without a local copy, evicting other copies if needed. bytes is the size
 // of its snapshot, or 0 for a new tenant. No other admission can use that room until the caller calls
-// done, which it does after Changed. The error is an *Error, unless ctx has ended.
+// done, which it does after Changed. Admit also measures the changed copies and publishes a check event.
+// The error is an *Error, unless ctx has ended.
 func (c *Cache) Admit(ctx context.Context, key store.Key, bytes int64) (done func(), err error) {
 	bytes = min(max(bytes, 0), maxAdmission)
 	measureErr := c.measureChanged(ctx, foreground)

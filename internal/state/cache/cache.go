@@ -3,6 +3,9 @@
 // It decides which copies to evict, and when. The files themselves are managed by an implementation of
 // [Copies], which may refuse any eviction. Sizes are kept in a table in memory, so that a decision
 // measures only the copies that have changed. The table is written to the database in the background.
+//
+// The locks are taken in the order runLock, deleting, mu. measuring and flushing are each taken alone,
+// before mu. All but mu are held across I/O, and all but mu and flushing across calls to [Copies].
 package cache
 
 import (

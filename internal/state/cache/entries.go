@@ -149,7 +149,8 @@ func (c *Cache) Adopt(keys []store.Key) {
 	}
 }
 
-// Used records that a claim has put a tenant's local copy to use in a container. It does no I/O.
+// Used records that a claim has put a tenant's local copy to use in a container, which makes it InUse.
+// It does no I/O.
 func (c *Cache) Used(key store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -42,7 +42,8 @@ type Status struct {
 	LastEviction *Summary `json:"lastEviction"`
 }
 
-// Status returns the cache's usage and limits. It measures only the copies that have changed.
+// Status returns the cache's usage and limits. It first measures the copies that have changed, and asks
+// Copies again about blocked ones.
 func (c *Cache) Status(ctx context.Context) Status {
 	measureErr := c.measureChanged(ctx, foreground)
 	t := c.sumByBlock()
@@ -85,7 +86,8 @@ type Entry struct {
 	EvictedWhy string    `json:"evictionReason,omitempty"`
 }
 
-// Entries returns up to limit entries that sort after the given one, by tenant and then pool.
+// Entries returns up to limit entries that sort after the given one, by tenant and then pool. It first
+// measures the copies that have changed, and asks Copies about each entry that it returns.
 func (c *Cache) Entries(ctx context.Context, after store.Key, limit int) ([]Entry, error) {
 	_ = c.measureChanged(ctx, foreground) // Status reports the error
 	var page []*entry

@@ -197,7 +197,8 @@ func (d *directory) list(ctx context.Context, prefix string, deep bool, yield fu
 	return nil
 }
 
-// listFolder returns the objects and folders directly in the folder prefix, unsorted. A missing folder is empty.
+// listFolder returns the objects and folders directly in the folder prefix, unsorted. A missing folder is
+// empty. It removes the temporary files that a crash has left there.
 func (d *directory) listFolder(ctx context.Context, prefix string) ([]Object, error) {
 	root, err := d.openRoot()
 	if err != nil {

@@ -1,4 +1,8 @@
 // Package sink stores objects durably, in a directory or in S3.
+//
+// A bucket takes a key's swap lock or the conditionSupport lock, and then the session's connectLock. A
+// directory holds at most one of mkdirMu, a folder's flock and a reader's own mutex. All of those are
+// held across I/O. inFlight.mu comes last, and is never held across I/O.
 package sink
 
 import (

@@ -59,19 +59,19 @@ func TestAnyDamageIsDetectedAndNamed(t *testing.T) {
 	failsWith(t, n.repo.Export(t.Context(), n.index, io.Discard, nil), ErrDamaged)
 }
 
-func TestVerifyIndexFindsWhatVerifyDoes(t *testing.T) {
+func TestVerifyReportsARottenPack(t *testing.T) {
 	t.Parallel()
 	n := newTenant(t)
 	n.write("raw", noise(1, 40))
 	n.snapshot()
-	report, err := n.repo.VerifyIndex(t.Context(), n.index, nil)
+	report, err := n.repo.Verify(t.Context(), n.head, []ID{n.index.ID}, nil)
 	check(t, err)
 	check(t, report.Objects.Err())
 	equal(t, "bytes", report.Bytes, 40)
 
 	pack := n.keys(packFolder)[0]
 	n.store.Rot(pack)
-	report, err = n.repo.VerifyIndex(t.Context(), n.index, nil)
+	report, err = n.repo.Verify(t.Context(), n.head, []ID{n.index.ID}, nil)
 	check(t, err)
 	failsWith(t, report.Objects[pack], ErrDamaged)
 	failsWith(t, report.Snapshots[n.index.ID], ErrDamaged)

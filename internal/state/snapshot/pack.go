@@ -72,9 +72,9 @@ func (p *packer) add(ctx context.Context, at int64, data []byte) (c chunk, err e
 	return c, err
 }
 
-// appendChunk appends a chunk, as it is to be stored, to the current pack, and returns its location. size
-// is its uncompressed length. If the pack is full, it starts that pack's upload and waits for a free
-// buffer.
+// appendChunk appends a chunk, as it is to be stored, to the current pack, and returns its location,
+// which it also records in the Upload. size is its uncompressed length. If the pack is full, it starts
+// that pack's upload and waits for a free buffer.
 func (p *packer) appendChunk(ctx context.Context, sum checksum, stored []byte, size int) (location, error) {
 	if len(p.data)+len(stored) > packSize {
 		p.startUpload()

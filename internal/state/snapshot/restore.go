@@ -33,8 +33,8 @@ type restorer struct {
 }
 
 // Restore makes dir, with mode 0700, and writes a snapshot's files into it. They
-// are verified and durable when it returns, and x has their stamps. If it fails,
-// the caller removes dir.
+// are verified and durable when it returns, and x has their stamps and SkippedXattrs.
+// If it fails, the caller removes dir.
 func (r Repo) Restore(ctx context.Context, x *Index, dir string, p Progress) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err

@@ -101,8 +101,8 @@ func (u *Upload) chunkLocations() map[checksum]location {
 }
 
 // Commit stores the manifest of what was captured, adds the snapshot to the history, and applies the
-// retention policy. The caller fills Reason, Writer, Base and Aside. If another writer has changed the
-// head, it fails with [sink.ErrConflict].
+// retention policy. The caller fills Reason, Writer, Base and Aside. An aside replaces its parent if that
+// is an aside too. If another writer has changed the head, it fails with [sink.ErrConflict].
 //
 // After any other failure the head may still have been written. A second Commit of the same content
 // detects that, and succeeds. If a Capture in between found other content, the second Commit conflicts
@@ -125,7 +125,7 @@ func (u *Upload) Commit(ctx context.Context, s Summary, keep config.Retention) (
 	s.Files, s.Bytes = countFilesAndBytes(x.entries)
 
 	h := u.head
-	if parent, _ := h.Find(u.parent); s.Aside && parent.Aside { // the new aside replaces the one that it follows
+	if parent, _ := h.Find(u.parent); s.Aside && parent.Aside {
 		h = h.withoutSnapshot(parent.ID)
 	}
 	if h, err = u.repo.commitHead(ctx, h.withSnapshot(s, keep)); err != nil {

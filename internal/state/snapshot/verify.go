@@ -24,7 +24,7 @@ type chunkID struct {
 	offset int32
 }
 
-// verifier is the state of one call of [Repo.Verify] or [Repo.VerifyIndex].
+// verifier is the state of one call of [Repo.Verify].
 type verifier struct {
 	repo     Repo
 	progress Progress
@@ -37,14 +37,10 @@ type verifier struct {
 	verified map[chunkID]bool
 }
 
-func newVerifier(r Repo, progress Progress) *verifier {
-	return &verifier{repo: r, progress: progress, report: Report{Snapshots: map[ID]error{}, Objects: Damage{}}, verified: map[chunkID]bool{}}
-}
-
 // Verify reads some of h's snapshots from the sink, and checks every byte that a
 // restore would need. It fails only if the sink does: damage is in the report.
 func (r Repo) Verify(ctx context.Context, h Head, ids []ID, progress Progress) (Report, error) {
-	v := newVerifier(r, progress)
+	v := &verifier{repo: r, progress: progress, report: Report{Snapshots: map[ID]error{}, Objects: Damage{}}, verified: map[chunkID]bool{}}
 	for _, id := range ids {
 		x, err := r.Load(ctx, h, id)
 		if err == nil {
@@ -55,15 +51,6 @@ func (r Repo) Verify(ctx context.Context, h Head, ids []ID, progress Progress) (
 		if err != nil {
 			return Report{}, err
 		}
-	}
-	return v.report, nil
-}
-
-// VerifyIndex is Verify for one snapshot whose manifest the caller has just loaded.
-func (r Repo) VerifyIndex(ctx context.Context, x *Index, progress Progress) (Report, error) {
-	v := newVerifier(r, progress)
-	if err := v.readPacks(ctx, x); err != nil {
-		return Report{}, err
 	}
 	return v.report, nil
 }
