@@ -200,7 +200,7 @@ func (r *workloadReader) readVolumes(n *node) error {
 		var v Volume
 		found := r.readSection(n, volume(&v).with(fields{"name": value(&v.Name, parseHost)}))
 		custom = append(custom, v)
-		if (v.Name == "" || v.Target == "") && len(found) == 0 {
+		if (v.Name == "" || v.Target == "") && !found.HasErrors() {
 			return invalid("the volume lacks a name or a target", "give it both")
 		}
 		return nil

@@ -30,7 +30,7 @@ func (r *serverReader) readProcess(n *node) (err error) {
 		"environment": r.environmentReader(&p.Environment),
 	})
 	r.Processes = append(r.Processes, p)
-	if len(p.Command) == 0 && len(found) == 0 {
+	if len(p.Command) == 0 && !found.HasErrors() {
 		return invalid("the service has no command", "add one, such as command: [./server, --port, 8080]")
 	}
 	return nil

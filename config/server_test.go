@@ -115,6 +115,7 @@ func TestFileFaultsNameTheLineAndTheFix(t *testing.T) {
 		"http: 80\n---\nhttp: 81":               "a second document begins at line 2",
 		"log: {<<: text}":                       "not a mapping",
 		"services: {a: {image: nginx}}":         "this is a Compose file",
+		"services: {a: {idle_timeout: 1M}}":     "has no command", // beside a warning
 		"services: {a: }":                       "has no command",
 		"services: {a: {command: {b: c}}}":      "this takes a command",
 		"services: {a: {command: x}, A: {}}":    "already set",

@@ -49,7 +49,7 @@ func (r *serverReader) readWebhook(n *node) error {
 		}),
 	})
 	r.Webhooks = append(r.Webhooks, w)
-	if w.URL == "" && len(found) == 0 {
+	if w.URL == "" && !found.HasErrors() {
 		return invalid("the webhook has no url", "add one")
 	}
 	return nil

@@ -226,7 +226,7 @@ func (r *workloadReader) hooksReader(into *[]Hook) reader {
 			"retries":  value(&h.Retries, between(0, 100)),
 		})
 		*into = append(*into, h)
-		if len(h.Command) == 0 && len(found) == 0 {
+		if len(h.Command) == 0 && !found.HasErrors() {
 			return invalid("the hook has no command", "add one, such as command: [/app, migrate]")
 		}
 		return nil

@@ -180,6 +180,7 @@ func TestWorkloadFaultsNameTheLineAndTheFix(t *testing.T) {
 		{"command: a && b", "needs a shell"},
 		{"healthcheck: {test: [CMD]}", "has no command"},
 		{"hooks:\n  post_claim:\n    - timeout: 1s", "w.yaml:4: hooks.post_claim: the hook has no command"},
+		{"hooks:\n  post_claim:\n    - timeout: 1M", "w.yaml:4: hooks.post_claim: the hook has no command"}, // beside a warning
 		{"hooks: {pre_release: flush}", "takes a list"},
 		{"volumes: {state: {target: /}}", "is not a directory to mount at"},
 		{"volumes: {state: {target: /comm/}}", "share a name or a target"},
