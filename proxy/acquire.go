@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxAttempts bounds how often one client is sent on to an app, or to the successor of its route.
+	// maxAttempts bounds the attempts to reach an app for one client, on its route and on those that replace it.
 	maxAttempts = 8
 	// maxHops bounds how often a request is relayed while its owner keeps changing. Each hop after the first follows a new search.
 	maxHops = 8
@@ -24,19 +24,19 @@ const (
 // errResponded is what a [leaser] returns if it has responded to its client in place of taking a lease.
 var errResponded = errors.New("the client has had its response")
 
-// A leaser needs a service: it is an HTTP request, a TCP or UDP client, or a call to an auth server.
+// A leaser is what needs a lease on a service: an HTTP request, a TCP or UDP client, or a call to an auth server.
 type leaser interface {
 	// findRoute returns the leaser's route in t, or nil.
 	findRoute(t *table) *Route
 	// takeLease takes a lease on the route's service, which this node owns.
 	takeLease(ctx context.Context, route *Route) (watcher.Lease, error)
-	// beforeOwnerSearch is called before each search for the route's owner, and stop after it.
-	beforeOwnerSearch() (stop func())
 }
 
 // acquirer is the one way from a route to a lease or a peer. It serves one [leaser], over all of its attempts.
 type acquirer struct {
 	proxy *Proxy
+	// client is the HTTP request whose client may leave during a search for the owner, or nil.
+	client *downstream
 	// retries counts the attempts before the current one. Searches for the owner have a time limit instead, and do not count.
 	retries int
 	// hops counts the nodes that have relayed an HTTP request to this one.
@@ -63,7 +63,7 @@ type acquired struct {
 // to another node or the route is replaced during the wait, it returns the route to try next. With
 // noRelay, it fails with [ErrMoved] in place of returning a peer. The caller has applied the route's guards.
 func (a *acquirer) acquire(ctx context.Context, route *Route, l leaser) (acquired, error) {
-	peer, err := a.findOwner(ctx, route, l)
+	peer, err := a.findOwner(ctx, route)
 	if peer != nil || err != nil {
 		return acquired{peer: peer}, err
 	}
@@ -85,32 +85,28 @@ func (a *acquirer) acquire(ctx context.Context, route *Route, l leaser) (acquire
 // mayRetry reports whether the limit on attempts allows another.
 func (a *acquirer) mayRetry() bool { return a.retries+1 < maxAttempts }
 
-// knownPeer returns the peer that owns route, if the leaser may be passed to it without a search. Otherwise it returns nil.
-func (a *acquirer) knownPeer(route *Route) *Peer {
+// knownOwner returns the peer that owns route, or nil if this node does. known is false if only a search can tell.
+func (a *acquirer) knownOwner(route *Route) (peer *Peer, known bool) {
+	if route.Owner == nil {
+		return nil, true
+	}
+	peer, known = route.Owner.Known()
 	// What a peer has sent here is passed on only after a search, since one of the two nodes is mistaken.
-	if route.Owner == nil || a.ownerStale || a.hops > 0 || a.noRelay {
-		return nil
+	if !known || a.ownerStale || peer != nil && (a.hops > 0 || a.noRelay) {
+		return nil, false
 	}
-	if peer, known := route.Owner.Known(); known {
-		return peer
-	}
-	return nil
+	return peer, true
 }
 
 // findOwner returns the peer that owns route, or nil if this node does. It searches only if it has to.
-func (a *acquirer) findOwner(ctx context.Context, route *Route, l leaser) (*Peer, error) {
-	if route.Owner == nil {
-		return nil, nil
-	}
-	if peer, known := route.Owner.Known(); known && peer == nil && !a.ownerStale {
-		return nil, nil
-	}
-	if peer := a.knownPeer(route); peer != nil {
+func (a *acquirer) findOwner(ctx context.Context, route *Route) (*Peer, error) {
+	if peer, known := a.knownOwner(route); known {
 		return peer, nil
 	}
-	stop := l.beforeOwnerSearch()
+	if a.hops > 0 {
+		a.client.Header().Set(staleHeader, "1")
+	}
 	peer, err := a.searchOwner(ctx, route)
-	stop()
 	a.ownerStale = false
 	switch {
 	case err != nil, peer == nil:
@@ -130,6 +126,7 @@ func (a *acquirer) findOwner(ctx context.Context, route *Route, l leaser) (*Peer
 
 // searchOwner asks the cluster for the route's owner. All searches of one leaser together may take as long as a wake.
 func (a *acquirer) searchOwner(ctx context.Context, route *Route) (*Peer, error) {
+	defer a.client.watchWhileHeld()()
 	// After two wrong hops the owner is changing just now, and a search that is under way may have an outdated result.
 	pause := a.searchBegan != nil || a.hops > 1
 	if a.searchBegan == nil {

@@ -59,7 +59,7 @@ type authCall struct {
 
 // do sends the call by way of the node that owns the auth server, since only that node can wake it and keep it awake.
 func (c *authCall) do(ctx context.Context) (*guard.AuthResponse, error) {
-	a := acquirer{proxy: c.proxy, noRelay: c.client == nil}
+	a := acquirer{proxy: c.proxy, client: c.client, noRelay: c.client == nil}
 	route := c.findRoute(c.proxy.table.Load())
 	if route == nil && !a.noRelay {
 		host, _, _ := strings.Cut(c.alias, "/")
@@ -88,25 +88,13 @@ func (c *authCall) do(ctx context.Context) (*guard.AuthResponse, error) {
 	}
 }
 
-// findRoute returns the auth server's route in t, or nil.
 func (c *authCall) findRoute(t *table) *Route { return t.routeByAlias(c.alias) }
 
 // takeLease takes a lease on the auth server, and wakes it if it is asleep.
 func (c *authCall) takeLease(ctx context.Context, route *Route) (watcher.Lease, error) {
-	defer c.watchClient()()
+	defer c.client.watchWhileHeld()()
 	visitor := watcher.Visitor{What: "a visitor of " + c.service + " being checked"}
 	return route.Service.Lease(&watcher.HTTPVisit{Visit: watcher.Visit{Context: ctx, Visitor: visitor}, Host: c.request.Host}, route.Route)
-}
-
-// beforeOwnerSearch watches for the visitor's leaving until stop is called.
-func (c *authCall) beforeOwnerSearch() (stop func()) { return c.watchClient() }
-
-// watchClient makes the call's context end if the visitor leaves before stop is called.
-func (c *authCall) watchClient() (stop func()) {
-	if c.client == nil {
-		return func() {} // a peer's call has no body, so net/http watches its connection
-	}
-	return c.client.watchWhileHeld()
 }
 
 // send points request, a copy of the call's own, at target, and returns the response.
@@ -117,7 +105,7 @@ func (c *authCall) send(request *http.Request, from upstream.Requester, route *R
 
 // relay has peer make the call. It fails with [ErrMoved] if the owner should be searched for again.
 func (c *authCall) relay(ctx context.Context, peer *Peer) (*guard.AuthResponse, error) {
-	defer c.watchClient()()
+	defer c.client.watchWhileHeld()()
 	via, request, from := &peer.http1, c.request.Clone(ctx), c.from
 	request.Header.Set(hopHeader, authHopPrefix+url.Values{"route": {c.alias}, "service": {c.service}, "timeout": {c.timeout.String()}}.Encode())
 	from.Shared = true // as the peer has to assume, since it is not told who the visitor is

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"cmp"
 	"context"
 	"net/http"
 	"time"
@@ -44,14 +43,14 @@ func closeConnAfter(ctx context.Context, delay time.Duration) *time.Timer {
 	})
 }
 
-// cutOffWhenDone cancels the request, and interrupts its reads and writes, if limit ends before stop is called.
-func (c *downstream) cutOffWhenDone(limit context.Context) (stop func()) {
+// cutOffWhenDone cancels the request, and interrupts its reads and writes, if cutOff ends before stop is called.
+func (c *downstream) cutOffWhenDone(cutOff context.Context) (stop func()) {
 	outer := c.request.Context()
 	ctx, cancel := context.WithCancel(outer)
 	c.request.Request = c.request.WithContext(ctx)
 
 	closing := make(chan *time.Timer, 1)
-	stopWatching := context.AfterFunc(limit, func() {
+	stopWatching := context.AfterFunc(cutOff, func() {
 		// HTTP/2 ends a stream by a write, which blocks if the client reads nothing at all.
 		defer func() { closing <- closeConnAfter(outer, cutOffTimeout) }()
 		cancel()
@@ -71,24 +70,5 @@ func (c *downstream) cutOffWhenDone(limit context.Context) (stop func()) {
 		}
 		cancel()
 		c.request.Request = c.request.WithContext(outer)
-	}
-}
-
-// withSilenceLimit returns a context that ends with parent, which may be nil, or when
-// neither body has made progress for maxSilence. The caller must call stop.
-func (c *downstream) withSilenceLimit(parent context.Context, maxSilence time.Duration) (ctx context.Context, stop func()) {
-	ctx, cancel := context.WithCancelCause(cmp.Or(parent, context.Background()))
-	c.touch()
-	stopTimer := afterSilence(maxSilence, func() time.Duration {
-		if !c.uploading() && !c.forwarding.Load() {
-			return 0 // the wait for the app's headers has a timeout of its own
-		}
-		return c.silence()
-	}, func() {
-		cancel(&Refusal{Status: http.StatusRequestTimeout, Title: "Timed out", Detail: "The body of the request stalled for too long."})
-	})
-	return ctx, func() {
-		stopTimer()
-		cancel(nil)
 	}
 }

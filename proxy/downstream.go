@@ -26,8 +26,8 @@ type downstream struct {
 	loadingPage *web.Template
 	// upload is nil until the reading of the request's body is about to begin, and for a request without a body.
 	upload *upload
-	// trailerNames are the trailers that the client has announced.
-	trailerNames []string
+	// announcedTrailers is a copy of the request's Trailer from before its body was read, since reading writes to that map.
+	announcedTrailers http.Header
 
 	// status is zero until the final response has begun.
 	status int

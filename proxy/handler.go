@@ -38,10 +38,10 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// attempt takes the request from its route's guards to the response. It reports
-// true if it has not responded, and another attempt should, perhaps on another route.
+// attempt takes the request from its route's guards to the response. It reports true
+// if it has not responded, and the request needs another attempt, perhaps on another route.
 func (x *exchange) attempt() (again bool) {
-	if peer := x.acquirer.knownPeer(x.route); peer != nil {
+	if peer, _ := x.acquirer.knownOwner(x.route); peer != nil {
 		return x.relay(peer) // the route's owner applies the guards
 	}
 	if refusal := x.guard(); refusal != nil {
@@ -49,7 +49,9 @@ func (x *exchange) attempt() (again bool) {
 		return false
 	}
 
-	got, err := x.acquire()
+	heldSince := x.client.age()
+	got, err := x.acquirer.acquire(&x.visit, x.route, x)
+	x.held += x.client.age() - heldSince
 	switch {
 	case err != nil:
 		if !errors.Is(err, errResponded) && x.client.request.Context().Err() == nil {
@@ -71,7 +73,8 @@ func (x *exchange) attempt() (again bool) {
 		got.lease.Return()
 		x.refuse(refusal)
 	case x.streaming:
-		wakeStream{&x.client}.sendReady() // the stream has returned its lease
+		// The stream has returned its lease.
+		wakeStream{&x.client}.send(wakeEvent{Type: watcher.EventReady, Message: "Ready", Timestamp: time.Now()})
 	default:
 		again = x.forward(x.route, got.lease)
 	}
@@ -101,7 +104,7 @@ func (h handler) serveUnrouted(w http.ResponseWriter, r *http.Request) bool {
 }
 
 // exchange is the progress of one HTTP request through the proxy, over all of its attempts.
-// It and [forwarder] are allocated for every request, and each just fits in 512 bytes.
+// It and [forwarder] are allocated for every request, and each fits in 512 bytes.
 type exchange struct {
 	client   downstream
 	acquirer acquirer
@@ -112,7 +115,7 @@ type exchange struct {
 	route, guarded *Route
 	// quiet is the rule by which the request neither wakes its service nor keeps it awake, or nil.
 	quiet *config.QuietRule
-	// held is how long the request has waited in acquire. It is measured only for a record.
+	// held is how long the request has waited for a lease or a peer.
 	held    time.Duration
 	history upstream.History
 	// streaming is set once the response has begun as a stream of wake events.
@@ -123,9 +126,10 @@ type exchange struct {
 func newExchange(p *Proxy, w http.ResponseWriter, r *http.Request) *exchange {
 	r, hops := unwrapHop(r)
 	now, settings := time.Now(), p.settings.Load()
-	x := &exchange{acquirer: acquirer{proxy: p, hops: hops}}
+	x := new(exchange)
+	x.acquirer = acquirer{proxy: p, client: &x.client, hops: hops}
 	x.client = downstream{
-		ResponseWriter: w, proxy: p, loadingPage: settings.LoadingPage, trailerNames: announcedTrailers(r), activity: activity{began: now},
+		ResponseWriter: w, proxy: p, loadingPage: settings.LoadingPage, announcedTrailers: r.Trailer.Clone(), activity: activity{began: now},
 		request: guard.Request{Request: r, Settings: &settings.Edge, NoRedirect: settings.NoRedirect, Auth: x, CheckedAt: now},
 	}
 	x.visit.Host = r.Host
@@ -171,27 +175,8 @@ func (x *exchange) guard() *guard.Refusal {
 	return nil
 }
 
-// acquire gets a lease or a peer for the request's route, and measures how long that takes.
-func (x *exchange) acquire() (acquired, error) {
-	if x.client.proxy.onRecord != nil {
-		before := x.client.age()
-		defer func() { x.held += x.client.age() - before }()
-	}
-	return x.acquirer.acquire(&x.visit, x.route, x)
-}
-
-// findRoute returns the request's route in t, or nil.
 func (x *exchange) findRoute(t *table) *Route {
 	return t.match(x.client.request.Request, x.client.proxy.resolve)
-}
-
-// beforeOwnerSearch watches for the client's leaving until stop is called. If a
-// peer has sent the request, it also has the response tell that peer to forget the owner.
-func (x *exchange) beforeOwnerSearch() (stop func()) {
-	if x.acquirer.hops > 0 {
-		x.client.Header().Set(staleHeader, "1")
-	}
-	return x.client.watchWhileHeld()
 }
 
 // takeLease takes the lease that the request needs on this node. Most requests wait until the service is
@@ -282,14 +267,14 @@ func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 	}()
 	ctx := c.request.Context()
 	c.beginUpload()
-	limit := lease.Tenure
+	cutOff := lease.Tenure // a context that ends when the request has to be cut off, or nil
 	if route.MaxSilence > 0 {
 		var stop func()
-		limit, stop = c.withSilenceLimit(limit, route.MaxSilence)
+		cutOff, stop = c.withSilenceLimit(cutOff, route.MaxSilence)
 		defer stop()
 	}
-	if limit != nil {
-		defer c.cutOffWhenDone(limit)()
+	if cutOff != nil {
+		defer c.cutOffWhenDone(cutOff)()
 	}
 
 	f := &forwarder{client: c, route: route}
@@ -298,8 +283,8 @@ func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 	case err == nil:
 	case x.quiet != nil && lease.Tenure != nil && lease.Tenure.Err() != nil:
 		c.refuse(asleepResponse(x.quiet))
-	case limit != nil && limit.Err() != nil: // before the next case, since cutting an upload off ends ctx too
-		c.refuse(cutOffFailure(context.Cause(limit), route))
+	case cutOff != nil && cutOff.Err() != nil: // before the next case, since cutting an upload off ends ctx too
+		c.refuse(cutOffFailure(context.Cause(cutOff), route))
 	case ctx.Err() != nil: // the client has left
 	case c.upload != nil && c.upload.failed.Load():
 		c.refuse(badRequest("The body of the request could not be read."))
@@ -340,39 +325,8 @@ func (x *exchange) roundTrip(f *forwarder, lease watcher.Lease) error {
 // refuse responds in the app's place. If a stream of wake events has begun, the refusal is its last event.
 func (x *exchange) refuse(refusal *guard.Refusal) {
 	if x.streaming {
-		wakeStream{&x.client}.sendFailure(refusal)
+		wakeStream{&x.client}.send(wakeEvent{Type: watcher.EventError, Message: refusal.Title, Error: refusal.Detail, Timestamp: time.Now()})
 	} else {
 		x.client.refuse(refusal)
 	}
-}
-
-// record emits the record of a request that has ended.
-func (x *exchange) record() {
-	c := &x.client
-	rec := x.newRecord(recordRequest)
-	rec.status = cmp.Or(c.status, statusClientGone)
-	rec.bytesOut = c.written
-	if c.upload != nil {
-		rec.bytesIn = c.upload.received.Load()
-	}
-	c.proxy.emit(rec)
-}
-
-// newRecord returns a record of the request without its status and byte counts. It returns the zero
-// record, which is never emitted, if nobody listens or if a peer has sent the request: that node records it.
-func (x *exchange) newRecord(kind recordKind) record {
-	r := &x.client.request
-	if x.client.proxy.onRecord == nil || x.acquirer.hops > 0 {
-		return record{}
-	}
-	rec := record{kind: kind, user: r.User, method: r.Method, host: r.Host, path: r.URL.Path, began: x.client.began, held: x.held}
-	var realIP *config.RealIP
-	if x.route != nil {
-		rec.service, realIP = x.route.ServiceName, x.route.RealIP
-	}
-	if x.guarded == nil { // the request may have ended before anything identified its client
-		r.Identify(realIP)
-	}
-	rec.client = r.Client
-	return rec
 }

@@ -42,11 +42,8 @@ func (p *Proxy) SetRoutes(routes []Route, complete bool) map[*config.Route]error
 	failed := map[*config.Route]error{}
 	for key, port := range t.ports {
 		if err := p.listenLocked(key); err != nil {
-			for _, r := range port.byServerName {
+			for _, r := range port {
 				failed[r.Route] = err
-			}
-			if port.fallback != nil {
-				failed[port.fallback.Route] = err
 			}
 		}
 	}

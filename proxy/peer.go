@@ -11,6 +11,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/proxy/internal/guard"
+	"dormouse/proxy/internal/uri"
 	"dormouse/watcher"
 )
 
@@ -60,8 +61,7 @@ type peerUpstream struct {
 func NewPeer(ctx context.Context, address string, link Link) *Peer {
 	p := &Peer{link: link, alive: ctx}
 	for scheme, via := range map[config.Scheme]*peerUpstream{config.HTTP: &p.http1, config.H2C: &p.http2} {
-		settings := &config.Route{Scheme: scheme}
-		via.route = Route{Route: settings, ServiceName: "node " + address, chain: guard.EmptyChain(settings), isPeer: true}
+		via.route = Route{Route: &config.Route{Scheme: scheme}, ServiceName: "node " + address, chain: guard.EmptyChain(), isPeer: true}
 		via.target = watcher.Target{Address: address, Context: ctx, Dial: link.DialRequests}
 	}
 	return p
@@ -76,8 +76,7 @@ func (p *Proxy) routeElsewhere(host string) *Route {
 	if owner == nil {
 		return nil
 	}
-	settings := new(config.Route)
-	return &Route{Route: settings, Owner: owner, Sleep: config.DefaultSleep(), chain: guard.EmptyChain(settings)}
+	return &Route{Route: new(config.Route), Owner: owner, Sleep: config.DefaultSleep(), chain: guard.EmptyChain()}
 }
 
 // peerListener marks the requests that arrive on it as coming from a peer.
@@ -108,11 +107,7 @@ func setHopHeaders(h http.Header, r *http.Request, hops int) {
 			h[name] = values
 		}
 	}
-	scheme := "http"
-	if r.TLS != nil {
-		scheme = "https"
-	}
-	h[hopHeader] = []string{strconv.Itoa(hops+1) + " " + scheme + " " + r.RemoteAddr}
+	h[hopHeader] = []string{strconv.Itoa(hops+1) + " " + uri.Scheme(r.TLS != nil) + " " + r.RemoteAddr}
 }
 
 // unwrapHop removes the hop header from r. If a peer has sent r, it returns a request with

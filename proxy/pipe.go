@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io"
 	"net"
+	"time"
 
+	"dormouse/config"
 	"dormouse/proxy/internal/netutil"
 	"dormouse/watcher"
 )
@@ -16,18 +18,29 @@ const idleBufferSize = 2 << 10
 // pipe copies bytes between a client and an app until both directions have ended, or the connection is
 // cut off by shutdown, the lease's Tenure or max_silence. It closes both, and returns the bytes copied each way.
 func (p *Proxy) pipe(client net.Conn, app io.ReadWriteCloser, route *Route, lease watcher.Lease) (fromClient, toClient int64) {
-	closeBoth, stop := p.closeOnCutOff(client, app, lease)
-	defer stop()
+	closeBoth := func() {
+		client.Close()
+		app.Close()
+	}
+	defer context.AfterFunc(p.alive, closeBoth)()
+	if lease.Tenure != nil {
+		defer context.AfterFunc(lease.Tenure, closeBoth)()
+	}
 	defer closeBoth()
 	watched := client
 	if limit := route.MaxSilence; limit > 0 {
-		watched = watchSilence(client, limit, closeBoth)
-		defer watched.Close()
+		conn := &watchedConn{Conn: client, activity: activity{began: time.Now()}}
+		defer afterSilence(limit, conn.silence, closeBoth)()
+		watched = conn
+	}
+	bufferSize := idleBufferSize
+	if route.Scheme == config.UDP {
+		bufferSize = maxDatagram // each read has to take a whole datagram
 	}
 
 	// A clean end is passed on as a half-close, and the other direction goes on.
 	copyAll := func(to io.Writer, from io.Reader) int64 {
-		n, err := copyStream(to, from, &p.buffers)
+		n, err := copyStream(to, from, make([]byte, bufferSize), &p.buffers)
 		if err != nil || netutil.CloseWrite(to) != nil {
 			closeBoth()
 		}
@@ -39,27 +52,10 @@ func (p *Proxy) pipe(client net.Conn, app io.ReadWriteCloser, route *Route, leas
 	return <-sent, toClient
 }
 
-// closeOnCutOff closes client and app when the time for shutting down is up or the
-// lease's Tenure ends, unless stop is called first. closeBoth closes them at once.
-func (p *Proxy) closeOnCutOff(client, app io.Closer, lease watcher.Lease) (closeBoth, stop func()) {
-	closeBoth = func() {
-		client.Close()
-		app.Close()
-	}
-	stopShutdown, stopTenure := context.AfterFunc(p.alive, closeBoth), func() bool { return false }
-	if lease.Tenure != nil {
-		stopTenure = context.AfterFunc(lease.Tenure, closeBoth)
-	}
-	return closeBoth, func() {
-		stopShutdown()
-		stopTenure()
-	}
-}
-
 // copyStream is like [io.Copy], but uses little memory on a connection that is idle, as most are. It waits
-// with a small buffer, and borrows a large one while there is more to read. If that fills too, and both ends
+// with the buffer small, and borrows a large one while there is more to read. If that fills too, and both ends
 // are plain sockets, it splices from then on, which takes up a kernel pipe until the end.
-func copyStream(to io.Writer, from io.Reader, buffers *netutil.BufferPool) (copied int64, err error) {
+func copyStream(to io.Writer, from io.Reader, small []byte, buffers *netutil.BufferPool) (copied int64, err error) {
 	// copyOnce copies what one read returns, and reports whether that filled the buffer.
 	copyOnce := func(buffer []byte) (filled bool) {
 		var n int
@@ -73,7 +69,7 @@ func copyStream(to io.Writer, from io.Reader, buffers *netutil.BufferPool) (copi
 		copied += int64(n)
 		return n == len(buffer) && err == nil
 	}
-	for small := make([]byte, idleBufferSize); err == nil; {
+	for err == nil {
 		if !copyOnce(small) {
 			continue
 		}

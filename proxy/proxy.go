@@ -7,6 +7,7 @@ package proxy
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"log"
@@ -98,15 +99,12 @@ type Proxy struct {
 // New returns a proxy without routes.
 func New(options Options) *Proxy {
 	p := &Proxy{
-		log:       options.Log,
+		log:       cmp.Or(options.Log, slog.Default()),
 		resolve:   options.Resolve,
 		https:     options.HTTPS,
 		elsewhere: options.Elsewhere,
 		guards:    guard.NewShared(options.HTTPS.Port, options.HTTPS.Covers),
 		listeners: map[listenKey]func(){},
-	}
-	if p.log == nil {
-		p.log = slog.Default()
 	}
 	if p.resolve == nil {
 		p.resolve = func(string, *http.Request, bool) *Route { return nil }
@@ -149,7 +147,6 @@ func New(options Options) *Proxy {
 // HTTP/2 errors get the debug level, since any client can cause them.
 type serverLog struct{ log *slog.Logger }
 
-// Write logs one of net/http's error messages.
 func (l serverLog) Write(line []byte) (int, error) {
 	level := slog.LevelWarn
 	if bytes.HasPrefix(line, []byte("http: TLS handshake error")) || bytes.HasPrefix(line, []byte("http2: ")) {

@@ -1,14 +1,16 @@
 package proxy
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
+
+	"dormouse/config"
 )
 
 // statusClientGone is nginx's status for a request whose client left before the response.
 const statusClientGone = 499
 
-// recordKind says what a record is about.
 type recordKind string
 
 const (
@@ -47,4 +49,35 @@ func (p *Proxy) emit(rec record) {
 		rec.duration = time.Since(rec.began)
 		p.onRecord(rec)
 	}
+}
+
+// record emits the record of a request that has ended.
+func (x *exchange) record() {
+	c := &x.client
+	rec := x.newRecord(recordRequest)
+	rec.status = cmp.Or(c.status, statusClientGone)
+	rec.bytesOut = c.written
+	if c.upload != nil {
+		rec.bytesIn = c.upload.received.Load()
+	}
+	c.proxy.emit(rec)
+}
+
+// newRecord returns a record of the request without its status and byte counts. It returns the zero
+// record, which is never emitted, if nobody listens or if a peer has sent the request: that node records it.
+func (x *exchange) newRecord(kind recordKind) record {
+	r := &x.client.request
+	if x.client.proxy.onRecord == nil || x.acquirer.hops > 0 {
+		return record{}
+	}
+	rec := record{kind: kind, user: r.User, method: r.Method, host: r.Host, path: r.URL.Path, began: x.client.began, held: x.held}
+	var realIP *config.RealIP
+	if x.route != nil {
+		rec.service, realIP = x.route.ServiceName, x.route.RealIP
+	}
+	if x.guarded == nil { // the request may have ended before anything identified its client
+		r.Identify(realIP)
+	}
+	rec.client = r.Client
+	return rec
 }

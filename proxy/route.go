@@ -10,6 +10,7 @@ import (
 	"dormouse/config"
 	"dormouse/proxy/internal/guard"
 	"dormouse/proxy/internal/upstream"
+	"dormouse/proxy/internal/uri"
 	"dormouse/watcher"
 )
 
@@ -58,31 +59,19 @@ type App struct {
 	Disabled []*config.Route
 }
 
-// appKey is the same for all routes to one app. One of its fields is set.
-type appKey struct {
-	app     *App
-	address string
-	service Service
-}
-
-// appKey returns the key that the route shares with all other routes to its app.
-func (r *Route) appKey() appKey {
+// appKey returns a map key that the route shares with all other routes to its app.
+func (r *Route) appKey() any {
 	switch {
 	case r.App != nil:
-		return appKey{app: r.App}
+		return r.App
 	case r.isStatic():
-		return appKey{address: r.Host + ":" + r.Target().String()}
+		return r.Host + ":" + r.Target().String()
 	}
-	return appKey{service: r.Service}
+	return r.Service
 }
 
 // urlScheme returns the scheme for the URL of a request to the route's app.
-func (r *Route) urlScheme() string {
-	if r.Scheme == config.HTTPS {
-		return "https"
-	}
-	return "http"
-}
+func (r *Route) urlScheme() string { return uri.Scheme(r.Scheme == config.HTTPS) }
 
 // destination describes one of the route's targets to the upstream client.
 func (r *Route) destination(target *watcher.Target) upstream.Destination {
@@ -125,7 +114,7 @@ type staticService struct {
 	end    context.CancelFunc
 }
 
-// newStaticService returns a service for the route's host and port. Its target is good until ctx ends or end is called.
+// newStaticService returns a service for the route's host and port. Its target is valid until ctx ends or end is called.
 func newStaticService(ctx context.Context, route *config.Route) *staticService {
 	s := &staticService{target: watcher.Target{Address: net.JoinHostPort(route.Host, strconv.Itoa(int(route.Port)))}}
 	s.target.Context, s.end = context.WithCancel(ctx)

@@ -1,7 +1,10 @@
 package proxy
 
 import (
+	"cmp"
+	"context"
 	"net"
+	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,7 +18,6 @@ type activity struct {
 	last  atomic.Int64 // as an age, so that the monotonic clock is used
 }
 
-// age returns the time since a.began.
 func (a *activity) age() time.Duration { return time.Since(a.began) }
 
 // touch records that something has happened just now.
@@ -53,14 +55,6 @@ func afterSilence(limit time.Duration, silence func() time.Duration, onSilence f
 type watchedConn struct {
 	net.Conn
 	activity
-	stop func()
-}
-
-// watchSilence wraps conn, and calls onSilence if nothing is read or written for limit before it is closed.
-func watchSilence(conn net.Conn, limit time.Duration, onSilence func()) *watchedConn {
-	c := &watchedConn{Conn: conn, activity: activity{began: time.Now()}}
-	c.stop = afterSilence(limit, c.silence, onSilence)
-	return c
 }
 
 func (c *watchedConn) Read(p []byte) (int, error) {
@@ -75,7 +69,21 @@ func (c *watchedConn) Write(p []byte) (int, error) {
 
 func (c *watchedConn) CloseWrite() error { return netutil.CloseWrite(c.Conn) }
 
-func (c *watchedConn) Close() error {
-	c.stop()
-	return c.Conn.Close()
+// withSilenceLimit returns a context that ends with parent, which may be nil, or when
+// neither body has made progress for maxSilence. The caller must call stop.
+func (c *downstream) withSilenceLimit(parent context.Context, maxSilence time.Duration) (ctx context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(cmp.Or(parent, context.Background()))
+	c.touch()
+	stopTimer := afterSilence(maxSilence, func() time.Duration {
+		if !c.uploading() && !c.forwarding.Load() {
+			return 0 // the wait for the app's headers has a timeout of its own
+		}
+		return c.silence()
+	}, func() {
+		cancel(&Refusal{Status: http.StatusRequestTimeout, Title: "Timed out", Detail: "The body of the request stalled for too long."})
+	})
+	return ctx, func() {
+		stopTimer()
+		cancel(nil)
+	}
 }

@@ -16,7 +16,8 @@ func TestSilenceCountsFromTheLastByteEitherWay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := net.Pipe()
 		var gaveUp atomic.Bool
-		conn := watchSilence(near, time.Minute, func() { gaveUp.Store(true) })
+		conn := &watchedConn{Conn: near, activity: activity{began: time.Now()}}
+		defer afterSilence(time.Minute, conn.silence, func() { gaveUp.Store(true) })()
 		defer conn.Close()
 		go echoBytes(far)
 

@@ -70,7 +70,6 @@ func (l *sniffListener) dispatch(conn net.Conn) {
 		key := streamKey{httpsPort, name}
 		switch {
 		case !ok:
-			conn.Close()
 		case p.table.Load().streamRoute(key) != nil:
 			p.serveTCP(key, client)
 		default:
@@ -99,12 +98,13 @@ func (p *Proxy) isTrustedProxy(conn net.Conn) bool {
 }
 
 // readPreamble consumes the connection's PROXY header if proxied is set and there is one, and returns
-// its TLS server name if named is set. ok is false if the PROXY header cannot be read.
+// its TLS server name if named is set. If the PROXY header cannot be read, it closes client and ok is false.
 func (p *Proxy) readPreamble(client *peekedConn, proxied, named bool) (name string, ok bool) {
 	defer context.AfterFunc(p.draining, func() { client.Close() })() // Shutdown does not wait for a client that has not begun
 	if proxied {
 		if err := client.readProxyHeader(); err != nil && !errors.Is(err, proxyproto.ErrNoProxyProtocol) {
 			p.log.Debug("bad PROXY header", "peer", client.RemoteAddr().String(), "error", err)
+			client.Close()
 			return "", false
 		}
 	}

@@ -22,15 +22,6 @@ type spoolSpace struct {
 	free atomic.Int64
 }
 
-// reserve takes n bytes of the space if they are free, and reports whether they were.
-func (s *spoolSpace) reserve(n int64) bool {
-	if s.free.Add(-n) < 0 {
-		s.free.Add(n)
-		return false
-	}
-	return true
-}
-
 // spool is a queue of bytes, in memory and then in a file that has no name. It is not safe for concurrent use.
 type spool struct {
 	space  *spoolSpace
@@ -47,10 +38,11 @@ func (s *spool) add(p []byte) error {
 		return nil
 	}
 	size := int64(len(p))
-	if !s.space.reserve(size) {
-		return errSpoolFull
+	err := errSpoolFull
+	if s.space.free.Add(-size) >= 0 {
+		err = s.writeToFile(p)
 	}
-	if err := s.writeToFile(p); err != nil {
+	if err != nil {
 		s.space.free.Add(size)
 		return err
 	}
@@ -77,7 +69,6 @@ func (s *spool) writeToFile(p []byte) error {
 
 func (s *spool) isEmpty() bool { return len(s.memory) == 0 && s.start == s.end }
 
-// Read takes bytes from the front of the queue.
 func (s *spool) Read(p []byte) (n int, err error) {
 	switch {
 	case len(s.memory) > 0:

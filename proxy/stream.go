@@ -29,7 +29,6 @@ func newStreamRequest(key streamKey, what string, from netip.Addr, quiet bool) s
 	return streamRequest{Scheme: key.scheme, Listen: key.address, ServerName: key.serverName, What: what, From: from, Quiet: quiet}
 }
 
-// findRoute returns the request's TCP or UDP route in t, or nil.
 func (s streamRequest) findRoute(t *table) *Route {
 	return t.streamRoute(streamKey{listenKey{s.Scheme, s.Listen}, s.ServerName})
 }
@@ -41,9 +40,6 @@ func (s streamRequest) takeLease(ctx context.Context, route *Route) (watcher.Lea
 	}
 	return route.Service.Lease(&watcher.Visit{Context: ctx, Visitor: watcher.Visitor{What: s.What, From: s.From}}, route.Route)
 }
-
-// beforeOwnerSearch does nothing: TCP and UDP clients are not watched while they wait.
-func (streamRequest) beforeOwnerSearch() (stop func()) { return func() {} }
 
 // appConn is a connection to the app behind a TCP or UDP route, or a tunnel to that app, together with its lease.
 type appConn struct {

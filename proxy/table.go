@@ -24,7 +24,7 @@ type Resolver func(host string, r *http.Request, anyHost bool) *Route
 // table is a set of routes. Its routes never change: another table takes its place.
 type table struct {
 	hosts map[string]hostRoutes
-	ports map[listenKey]*portRoutes
+	ports map[listenKey]portRoutes
 	// hasPrefixes is set if any listed route has a path prefix, and complete unless more routes are still to be found.
 	hasPrefixes, complete bool
 	// replaced is closed when another table has taken this one's place.
@@ -37,12 +37,8 @@ type table struct {
 // hostRoutes are the HTTP routes of one host, with the longest prefix first.
 type hostRoutes []*Route
 
-// portRoutes are the TCP or UDP routes of one socket.
-type portRoutes struct {
-	byServerName map[string]*Route
-	// fallback is the route that has no TLS server names, or nil.
-	fallback *Route
-}
+// portRoutes are the TCP or UDP routes of one socket, by TLS server name. The route without server names is under "".
+type portRoutes map[string]*Route
 
 // listenKey identifies the socket of TCP or UDP routes.
 type listenKey struct {
@@ -62,10 +58,10 @@ type streamKey struct {
 // newTable indexes routes, which it keeps, and builds their guard chains. https is the HTTPS listener's port.
 func newTable(routes []Route, complete bool, https uint16, guards *guard.Shared) *table {
 	t := &table{
-		hosts: map[string]hostRoutes{}, ports: map[listenKey]*portRoutes{}, complete: complete, replaced: make(chan struct{}),
+		hosts: map[string]hostRoutes{}, ports: map[listenKey]portRoutes{}, complete: complete, replaced: make(chan struct{}),
 		guards: guards, resolvedChains: xsync.NewMap[guard.Route, *guard.Chain](),
 	}
-	chainsOfApp := map[appKey][]*guard.Chain{}
+	chainsOfApp := map[any][]*guard.Chain{}
 	for i := range routes {
 		r := &routes[i]
 		app := r.appKey()
@@ -107,13 +103,13 @@ func (t *table) addStreamRoute(r *Route, https uint16) {
 		key = httpsPort
 	}
 	if t.ports[key] == nil {
-		t.ports[key] = &portRoutes{byServerName: map[string]*Route{}}
+		t.ports[key] = portRoutes{}
 	}
 	for _, name := range r.ServerNames {
-		t.ports[key].byServerName[name] = r
+		t.ports[key][name] = r
 	}
 	if len(r.ServerNames) == 0 {
-		t.ports[key].fallback = r
+		t.ports[key][""] = r
 	}
 }
 
@@ -175,16 +171,12 @@ func (t *table) routeByAlias(alias string) *Route {
 	return route
 }
 
-// streamRoute returns the TCP or UDP route for key, or nil. An exact server name comes before a wildcard, and that before the fallback.
+// streamRoute returns the TCP or UDP route for key, or nil. An exact server name
+// comes before a wildcard, and that before the route without server names.
 func (t *table) streamRoute(key streamKey) *Route {
 	port := t.ports[key.listenKey]
-	if port == nil {
-		return nil
-	} else if key.serverName == "" {
-		return port.fallback
-	}
 	_, parent, _ := strings.Cut(key.serverName, ".")
-	return cmp.Or(port.byServerName[key.serverName], port.byServerName["*."+parent], port.fallback)
+	return cmp.Or(port[key.serverName], port["*."+parent], port[""])
 }
 
 // Serves reports whether host has a listed route, and whether that route names the whole host rather than its first label.

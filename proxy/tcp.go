@@ -40,12 +40,11 @@ func (p *Proxy) routeTCP(key listenKey, client *peekedConn) {
 		client.Close()
 		return
 	}
-	named := len(port.byServerName) > 0
-	proxied := named && p.expectsProxyHeader(client) || port.fallback != nil && port.fallback.AcceptProxyProtocol && p.isTrustedProxy(client)
+	fallback := port[""]
+	named := fallback == nil || len(port) > 1
+	proxied := named && p.expectsProxyHeader(client) || fallback != nil && fallback.AcceptProxyProtocol && p.isTrustedProxy(client)
 	if name, ok := p.readPreamble(client, proxied, named); ok {
 		p.serveTCP(streamKey{key, name}, client)
-	} else {
-		client.Close()
 	}
 }
 

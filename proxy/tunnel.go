@@ -8,26 +8,20 @@ import (
 	"io"
 	"math"
 	"net"
+	"slices"
 	"time"
 
 	"dormouse/config"
 	"dormouse/watcher"
 )
 
-// A tunnel carries one TCP connection or UDP flow to the node that owns its route. The
-// node that opens it sends a streamRequest, and the owner responds with a tunnelReply.
-
-// tunnelReply is the byte with which the owner responds. No data is sent before it, so a failure loses none.
-type tunnelReply byte
-
-const (
-	tunnelConnected tunnelReply = iota
-	tunnelAsleep
-	tunnelMoved
-	tunnelFailed
-)
+// A tunnel carries one TCP connection or UDP flow to the node that owns its route. The node that opens it sends
+// a streamRequest, and the owner replies with one byte. No data is sent before that byte, so a failure loses none.
 
 var errOwnerFailed = errors.New("the node that owns the service could not reach it")
+
+// tunnelOutcomes returns what each value of the reply byte means. The last outcome stands for all other errors and values.
+func tunnelOutcomes() []error { return []error{nil, watcher.ErrAsleep, ErrMoved, errOwnerFailed} }
 
 // openTunnel connects to the app of a route that the peer owns. It fails with [ErrMoved] if the owner should be searched for again.
 func (p *Peer) openTunnel(ctx context.Context, route *Route, s streamRequest) (*appConn, error) {
@@ -42,23 +36,20 @@ func (p *Peer) openTunnel(ctx context.Context, route *Route, s streamRequest) (*
 	if _, err = (datagramConn{conn}).Write(request); err == nil {
 		_, err = io.ReadFull(conn, reply[:])
 	}
-	switch {
-	case err != nil, tunnelReply(reply[0]) == tunnelMoved:
+	if err != nil {
 		err = errors.Join(ErrMoved, err)
-	case tunnelReply(reply[0]) == tunnelAsleep:
-		err = watcher.ErrAsleep
-	case tunnelReply(reply[0]) != tunnelConnected:
-		err = errOwnerFailed
+	} else {
+		outcomes := tunnelOutcomes()
+		err = outcomes[min(int(reply[0]), len(outcomes)-1)]
 	}
 	if err != nil {
 		conn.Close()
 		return nil, err
 	}
-	open, cancel := context.WithCancel(p.alive)
 	if s.Scheme == config.UDP {
-		conn = flowTunnel{datagramConn{conn}, cancel}
+		conn = datagramConn{conn}
 	}
-	return &appConn{conn, route, watcher.Lease{Target: &watcher.Target{Context: open}}.Under(nil, cancel)}, nil //nolint:staticcheck // the lease has no Tenure
+	return &appConn{conn, route, watcher.Lease{Target: &watcher.Target{Context: p.alive}}}, nil
 }
 
 // ServePeerStreams connects the TCP connections and UDP flows of other nodes to
@@ -86,38 +77,23 @@ func (p *Proxy) serveTunnel(conn net.Conn) {
 		return
 	}
 	app, err := p.connect(p.alive, s, true)
-	reply := tunnelFailed
-	switch {
-	case err == nil:
-		reply = tunnelConnected
+	if err == nil {
 		defer app.release()
-	case errors.Is(err, watcher.ErrAsleep):
-		reply = tunnelAsleep
-	case errors.Is(err, ErrMoved):
-		reply = tunnelMoved
 	}
-	if _, err := conn.Write([]byte{byte(reply)}); err != nil || reply != tunnelConnected {
+	reply := slices.IndexFunc(tunnelOutcomes(), func(outcome error) bool { return errors.Is(err, outcome) || errors.Is(outcome, errOwnerFailed) })
+	if _, writeErr := conn.Write([]byte{byte(reply)}); writeErr != nil || err != nil { //nolint:gosec // it is an index of a short list
 		return
 	}
-	if s.Scheme == config.TCP {
-		p.pipe(conn, app.Conn, app.route, app.lease)
-		return
+	if s.Scheme == config.UDP {
+		conn = datagramConn{conn}
+		defer context.AfterFunc(app.lease.Context, func() { app.Close() })() // UDP has no close to say that the app has gone
 	}
-	closeBoth, stop := p.closeOnCutOff(conn, app, app.lease)
-	defer stop()
-	defer context.AfterFunc(app.lease.Context, closeBoth)()
-	copyDatagrams := func(to io.Writer, from io.Reader) {
-		_, _ = io.CopyBuffer(struct{ io.Writer }{to}, struct{ io.Reader }{from}, make([]byte, maxDatagram)) // a failure at either end ends the flow
-		closeBoth()
-	}
-	p.working.Go(func() { copyDatagrams(app.Conn, datagramConn{conn}) })
-	copyDatagrams(datagramConn{conn}, app.Conn)
+	p.pipe(conn, app.Conn, app.route, app.lease)
 }
 
 // datagramConn carries datagrams over a stream, each after its length in two bytes. Each Read or Write is one datagram.
 type datagramConn struct{ net.Conn }
 
-// Write sends p as one datagram, after its length.
 func (d datagramConn) Write(p []byte) (int, error) {
 	if len(p) > math.MaxUint16 {
 		return 0, io.ErrShortWrite
@@ -139,19 +115,4 @@ func (d datagramConn) Read(p []byte) (int, error) {
 		return 0, io.ErrShortBuffer
 	}
 	return io.ReadFull(d.Conn, p[:n])
-}
-
-// flowTunnel is the tunnel of a UDP flow. It calls onClose when the owner has closed the
-// tunnel, which ends the flow, so that the client's next datagram looks for the owner again.
-type flowTunnel struct {
-	datagramConn
-	onClose context.CancelFunc
-}
-
-func (t flowTunnel) Read(p []byte) (int, error) {
-	n, err := t.datagramConn.Read(p)
-	if err != nil {
-		t.onClose()
-	}
-	return n, err
 }

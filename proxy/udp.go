@@ -40,14 +40,11 @@ type udpListener struct {
 
 // listenUDP opens the port of a UDP route, and serves its datagrams until closeListener is called.
 func (p *Proxy) listenUDP(key listenKey) (closeListener func(), err error) {
-	address, err := net.ResolveUDPAddr("udp", key.address)
+	socket, err := new(net.ListenConfig).ListenPacket(p.alive, "udp", key.address)
 	if err != nil {
 		return nil, err
 	}
-	conn, err := net.ListenUDP("udp", address)
-	if err != nil {
-		return nil, err
-	}
+	conn := socket.(*net.UDPConn)
 	// Ask which of our addresses each datagram came to. A socket knows one
 	// family or both, so one of these may fail.
 	_ = ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, true)

@@ -139,3 +139,23 @@ func TestOneFlowsFailureLeavesTheOthersAlone(t *testing.T) {
 		})
 	}
 }
+
+func TestFlowToAFixedAddressGetsRepliesOnceItsPortOpens(t *testing.T) {
+	r := newRig(t, config.UDP, udpEcho)
+	r.Service, r.Host = nil, "127.0.0.1"
+	r.publish(r.Route)
+	c := r.connect().send("lost")
+	time.Sleep(50 * time.Millisecond) // for the closed port to refuse it
+	defer udpEcho(r, fmt.Sprint("127.0.0.1:", r.Port))()
+	r.awaitReply(c)
+}
+
+// awaitReply sends datagrams until one of them gets a reply.
+func (r *rig) awaitReply(c *rawClient) {
+	r.Helper()
+	testenv.Eventually(r, "a reply arrives", func() bool {
+		r.check(c.send("hello").conn.SetReadDeadline(time.Now().Add(50 * time.Millisecond)))
+		_, err := c.conn.Read(make([]byte, 16))
+		return err == nil
+	})
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"sync"
 	"syscall"
 	"time"
 
@@ -63,39 +64,31 @@ func (f *udpFlow) run(ctx context.Context, service string) {
 	l.proxy.emit(rec)
 }
 
-// forward passes datagrams both ways until the flow falls silent, ctx ends, or the app's address is no longer good. Then it releases app.
+// forward passes datagrams both ways until the flow falls silent, ctx ends, the app's
+// address is no longer valid, or no more replies can be read. Then it releases app.
 func (f *udpFlow) forward(ctx context.Context, app *appConn) {
-	repliesDone := make(chan struct{})
-	go func() {
-		defer close(repliesDone)
+	ctx, cancel := context.WithCancel(ctx)
+	var replies sync.WaitGroup
+	replies.Go(func() {
+		defer cancel()
 		f.copyReplies(app)
-	}()
-	defer func() {
-		app.release()
-		<-repliesDone
-	}()
+	})
+	defer replies.Wait()
+	defer app.release()
 
 	limit := flowSilenceLimit(app.route)
 	if f.quiet != nil {
 		limit = min(limit, shortFlowSilence) // a sleep that is due has to wait for the flow
 	}
+	defer afterSilence(limit, f.silence, cancel)()
 	draining := f.listener.proxy.draining.Done()
-	silent := time.NewTimer(limit)
-	defer silent.Stop()
 	for {
 		select {
 		case datagram := <-f.queue:
 			f.sendToApp(app, datagram)
 		case <-draining:
 			draining = nil
-			limit = min(limit, shortFlowSilence)
-			silent.Reset(limit)
-		case <-silent.C:
-			left := limit - f.silence()
-			if left <= 0 {
-				return
-			}
-			silent.Reset(left)
+			defer afterSilence(shortFlowSilence, f.silence, cancel)()
 		case <-app.lease.Context.Done():
 			return
 		case <-ctx.Done():

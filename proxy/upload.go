@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
-	"maps"
 	"net/http"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,7 +21,6 @@ type upload struct {
 	continueOnce sync.Once
 }
 
-// Read reads from the client's body, and records the progress, the end or the failure.
 func (u *upload) Read(p []byte) (int, error) {
 	u.continueOnce.Do(func() {}) // net/http sends it at the first read
 	n, err := u.ReadCloser.Read(p)
@@ -54,12 +51,12 @@ func (c *downstream) beginUpload() {
 func (c *downstream) uploading() bool { return c.upload != nil && !c.upload.done.Load() }
 
 // watchWhileHeld makes the request's context end if the client leaves before stop is called.
-// It is for the time in which a request waits, and may read the body ahead: see [heldBody].
+// It is for the time in which a request waits, and may read the body ahead: see [heldBody]. If c is nil, it does nothing.
 func (c *downstream) watchWhileHeld() (stop func()) {
-	r := c.request.Request
-	if r.ContentLength == 0 || r.ProtoMajor != 1 {
-		return func() {} // net/http watches such a client itself
+	if c == nil || c.request.ContentLength == 0 || c.request.ProtoMajor != 1 {
+		return func() {} // net/http watches such a request itself
 	}
+	r := c.request.Request
 	body := r.Body
 	if c.upload != nil {
 		body = c.upload.ReadCloser
@@ -86,23 +83,14 @@ func (c *downstream) watchWhileHeld() (stop func()) {
 	}
 }
 
-// announcedTrailers returns the names of the trailers that a request's body will end with.
-// It has to be called before the body is read, since reading it writes to the same map.
-func announcedTrailers(r *http.Request) []string {
-	if len(r.Trailer) == 0 || r.ContentLength == 0 {
-		return nil
-	}
-	return slices.Collect(maps.Keys(r.Trailer))
-}
-
 // AddTrailers makes out, which has its body, end with those of the client's trailers that may reach the app.
 func (f *forwarder) AddTrailers(out *http.Request) {
 	c := f.client
-	if len(c.trailerNames) == 0 {
+	if len(c.announcedTrailers) == 0 {
 		return
 	}
 	body := &trailerCopier{ReadCloser: out.Body, from: c.request.Trailer, to: http.Header{}, passes: c.request.TrailerFilter()}
-	for _, name := range c.trailerNames {
+	for name := range c.announcedTrailers {
 		if body.passes(name) {
 			body.to[name] = nil
 		}
@@ -118,7 +106,6 @@ type trailerCopier struct {
 	passes   func(name string) bool
 }
 
-// Read reads from the body, and at its end copies the trailers that may pass.
 func (c *trailerCopier) Read(p []byte) (int, error) {
 	n, err := c.ReadCloser.Read(p)
 	if errors.Is(err, io.EOF) {

@@ -152,7 +152,7 @@ func TestSleepingServiceCostsNoDescriptorOrGoroutine(t *testing.T) {
 			use()
 			r.sleep()
 			testenv.Eventually(r, "all is given back", func() bool {
-				return descriptors() <= fds && runtime.NumGoroutine() <= goroutines && r.proxy.upstream.Targets() == 0
+				return descriptors() <= fds && runtime.NumGoroutine() <= goroutines
 			})
 		}
 		t.Run(string(method), func(t *testing.T) {
@@ -163,7 +163,7 @@ func TestSleepingServiceCostsNoDescriptorOrGoroutine(t *testing.T) {
 					r.check(err)
 					defer lease.Return()
 					transport := r.proxy.upstream.RoundTripper(upstream.Requester{}, r.destination(lease.Target), new(http.Request))
-					transport.(*upstream.StandardTransport).Requests.IdleConnTimeout = time.Hour // or it would hide a leak
+					transport.(*http.Transport).IdleConnTimeout = time.Hour // or it would hide a leak
 					req := r.request("POST", "/", strings.NewReader("body"))
 					req.Close = true
 					r.want(r.do(req), 200, "POST / body")

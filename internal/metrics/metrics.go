@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -15,6 +16,7 @@ import (
 
 	"dormouse/internal/catalog"
 	"dormouse/internal/cluster"
+	"dormouse/internal/event"
 	"dormouse/internal/state"
 	"dormouse/internal/tenant"
 	"dormouse/watcher"
@@ -24,10 +26,13 @@ import (
 type Metrics struct {
 	// counted has the metrics that Metrics counts itself, and read has those of [Metrics.Include] and [Metrics.IncludeNode].
 	counted, read *prometheus.Registry
-	wakes         *prometheus.CounterVec
-	wakeTime      *prometheus.HistogramVec
-	requests      *prometheus.CounterVec
-	syncs         syncCounts
+
+	// These are by service.
+	wakes, requests *prometheus.CounterVec
+	wakeTime        *prometheus.HistogramVec
+	// These are about tenants' state, by pool.
+	snapshots, syncFailures, uploaded, restores, restored, repairs *prometheus.CounterVec
+	freezes                                                        *prometheus.HistogramVec
 }
 
 // New returns metrics that ask droppedEvents for its count at each scrape.
@@ -37,20 +42,28 @@ func New(droppedEvents func() uint64) *Metrics {
 	registered.NewCounterFunc(prometheus.CounterOpts{
 		Name: "events_dropped_total", Help: "Events that a slow subscriber missed.",
 	}, func() float64 { return float64(droppedEvents()) })
+	counters := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return registered.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
 	return &Metrics{
-		counted: registry,
-		read:    prometheus.NewRegistry(),
-		syncs:   newSyncCounts(registered),
-		wakes: registered.NewCounterVec(prometheus.CounterOpts{
-			Name: "wakes_total", Help: "Wakes that have ended, by result: ready, exited, timeout or error.",
-		}, []string{"service", "result"}),
+		counted:  registry,
+		read:     prometheus.NewRegistry(),
+		wakes:    counters("wakes_total", "Wakes that have ended, by result: ready, exited, timeout or error.", "service", "result"),
+		requests: counters("requests_total", "HTTP requests that have ended, by status.", "service", "status"),
 		wakeTime: registered.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "wake_duration_seconds", Help: "Time from the first lease until the app answered.",
 			Buckets: []float64{.01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 60, 180},
 		}, []string{"service"}),
-		requests: registered.NewCounterVec(prometheus.CounterOpts{
-			Name: "requests_total", Help: "HTTP requests that have ended, by status.",
-		}, []string{"service", "status"}),
+		snapshots:    counters("snapshots_total", "Snapshots that have reached the sink.", "pool_id"),
+		syncFailures: counters("sync_failures_total", "Failures to get state into the sink, not counting repeats of the same.", "pool_id"),
+		uploaded:     counters("sync_uploaded_bytes_total", "Bytes that snapshots have added to the sink.", "pool_id"),
+		restores:     counters("restores_total", "Snapshots that have been downloaded.", "pool_id"),
+		restored:     counters("sync_restored_bytes_total", "Bytes of state that downloads have put on the disk.", "pool_id"),
+		repairs:      counters("sync_repairs_total", "Times that damage in the sink has been made good from a local copy.", "pool_id"),
+		freezes: registered.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "snapshot_freeze_seconds", Help: "Time that a container was paused for a snapshot.",
+			Buckets: []float64{.005, .01, .025, .05, .1, .25, 1, 5, 30},
+		}, []string{"pool_id"}),
 	}
 }
 
@@ -126,7 +139,7 @@ func (m *Metrics) Observe(e watcher.Event) {
 	// Tenants are counted by pool. Their names would add series without bound if nobody scrapes.
 	if _, pool, ofTenant := strings.Cut(e.Service, "@"); ofTenant {
 		e.Service = tenant.PoolServiceName(pool)
-		m.syncs.observe(pool, e)
+		m.observeState(pool, e)
 	}
 	if e.Type != watcher.EventReady && e.Type != watcher.EventError {
 		return
@@ -143,4 +156,24 @@ func (m *Metrics) Observe(e watcher.Event) {
 		result = "timeout"
 	}
 	m.wakes.WithLabelValues(e.Service, result).Inc()
+}
+
+// observeState counts an event of one of the pool's tenants, if it is about that tenant's state.
+func (m *Metrics) observeState(pool string, e watcher.Event) {
+	switch e.Type {
+	case event.Snapshot:
+		m.snapshots.WithLabelValues(pool).Inc()
+		m.uploaded.WithLabelValues(pool).Add(float64(e.Figures["uploaded_bytes"]))
+		if frozen := time.Duration(e.Figures["frozen_microseconds"]) * time.Microsecond; frozen > 0 {
+			m.freezes.WithLabelValues(pool).Observe(frozen.Seconds())
+		}
+	case event.SyncFailed:
+		m.syncFailures.WithLabelValues(pool).Inc()
+	case event.Repaired:
+		m.repairs.WithLabelValues(pool).Inc()
+	case event.Restored:
+		m.restores.WithLabelValues(pool).Inc()
+		m.restored.WithLabelValues(pool).Add(float64(e.Figures["restored_bytes"]))
+	default:
+	}
 }

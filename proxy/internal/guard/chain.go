@@ -92,7 +92,7 @@ func NewChain(shared *Shared, route Route) *Chain {
 }
 
 // EmptyChain returns a chain without stages, for a route whose guards another node applies.
-func EmptyChain(route *config.Route) *Chain { return &Chain{route: Route{Route: route}} }
+func EmptyChain() *Chain { return &Chain{route: Route{Route: new(config.Route)}} }
 
 // Allows reports whether the guards let a TCP or UDP client pass. It counts nothing against a rate limit.
 func (c *Chain) Allows(client netip.Addr) bool {

@@ -52,7 +52,7 @@ func newForwardAuth(_ *Shared, route Route) *stage {
 			return nil
 		case res.Status == http.StatusUnauthorized && auth.SignIn != nil && IsNavigation(r.Request):
 			target, query := *auth.SignIn, auth.SignIn.Query()
-			query.Set("rd", r.fullURL())
+			query.Set("rd", uri.Scheme(r.secure)+"://"+r.Host+r.URL.RequestURI())
 			target.RawQuery = query.Encode()
 			return Redirect(http.StatusFound, target.String())
 		}
@@ -147,7 +147,7 @@ func (r *Request) authHeaders(auth *config.ForwardAuth, host, target string) htt
 	}
 	removeFramingHeaders(h)
 	r.SetForwardedHeaders(h)
-	whole := r.scheme() + "://" + host + target
+	whole := uri.Scheme(r.secure) + "://" + host + target
 	h["X-Forwarded-Host"] = []string{host} // the host that chose the route, whatever a proxy in front says
 	h["X-Forwarded-Method"], h["X-Forwarded-Uri"] = []string{r.Method}, []string{target}
 	h["X-Original-Method"], h["X-Original-Url"] = []string{r.Method}, []string{whole}

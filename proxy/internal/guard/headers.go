@@ -3,9 +3,9 @@ package guard
 import (
 	"net/http"
 	"slices"
-	"strings"
 
 	"dormouse/config"
+	"dormouse/internal/headervar"
 	"dormouse/proxy/internal/uri"
 )
 
@@ -50,58 +50,15 @@ func (r *Request) addHeader(h http.Header, header config.Header) {
 	}
 }
 
-// expand returns a configured header value with its variables filled in, and without control characters.
+// expand returns a configured header value with its variables filled in.
 func (r *Request) expand(fragments []config.Fragment) string {
-	if len(fragments) == 1 {
+	if len(fragments) == 1 { // a value without variables
 		return fragments[0].Text
 	}
-	var text strings.Builder
-	for _, f := range fragments {
-		text.WriteString(r.valueOf(f))
-	}
-	// A path or an argument may decode to a line break.
-	return strings.Map(func(r rune) rune {
-		if r < ' ' || r == 0x7f {
-			return -1
-		}
-		return r
-	}, text.String())
-}
-
-// valueOf returns the value of a fragment's variable for this request, or the fragment's text if it is no variable.
-func (r *Request) valueOf(f config.Fragment) string {
-	switch f.Variable {
-	case config.VarMethod:
-		return r.Method
-	case config.VarScheme:
-		return r.scheme()
-	case config.VarHost:
-		return uri.HostName(r.Host)
-	case config.VarPort:
-		return r.port()
-	case config.VarAddr:
-		return r.Host
-	case config.VarPath:
-		return r.URL.Path
-	case config.VarQuery:
-		return r.URL.RawQuery
-	case config.VarURI:
-		return r.URL.RequestURI()
-	case config.VarURL:
-		return r.fullURL()
-	case config.VarRemoteHost:
-		return r.clientText()
-	case config.VarUpstream:
-		return r.chain.route.Alias
-	case config.VarHeader:
-		return r.headerValue(http.CanonicalHeaderKey(f.Text))
-	case config.VarAuthUser:
-		return r.User
-	case config.VarArg:
-		return r.URL.Query().Get(f.Text)
-	default:
-		return f.Text
-	}
+	return headervar.Values{
+		Request: r.Request, Scheme: uri.Scheme(r.secure), Host: uri.HostName(r.Host), Port: r.port(),
+		Client: r.clientText(), Upstream: r.chain.route.Alias, User: r.User, Header: r.headerValue,
+	}.Expand(fragments)
 }
 
 // headerValue returns the value that a guard has verified for a header. If there is

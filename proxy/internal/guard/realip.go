@@ -2,7 +2,6 @@ package guard
 
 import (
 	"cmp"
-	"net"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -11,6 +10,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/proxy/internal/netutil"
+	"dormouse/proxy/internal/uri"
 )
 
 // Identify works out the client's address and scheme, which a trusted proxy may report in headers.
@@ -69,7 +69,7 @@ func (r *Request) SetForwardedHeaders(h http.Header) {
 	} else if len(r.trust.From) > 0 {
 		removeHeader(h, r.trust.Header) // the app may trust that header too
 	}
-	values := []string{forwardedFor, client, host, r.scheme(), r.port()} // one allocation for all five
+	values := []string{forwardedFor, client, host, uri.Scheme(r.secure), r.port()} // one allocation for all five
 	for i, name := range [...]string{"X-Forwarded-For", "X-Real-Ip", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port"} {
 		h[name] = values[i : i+1 : i+1]
 	}
@@ -83,14 +83,6 @@ func (r *Request) clientText() string {
 	return r.Client.String()
 }
 
-// scheme returns "https" or "http", whichever the client used.
-func (r *Request) scheme() string {
-	if r.secure {
-		return "https"
-	}
-	return "http"
-}
-
 // port returns the port that the client dialled. It differs from ours behind a published port or another proxy.
 func (r *Request) port() string {
 	if r.ViaProxy {
@@ -98,10 +90,8 @@ func (r *Request) port() string {
 			return port
 		}
 	}
-	if strings.Contains(r.Host, ":") {
-		if _, port, _ := net.SplitHostPort(r.Host); isPort(port) {
-			return port
-		}
+	if _, port := uri.SplitHost(r.Host); port != "" && isPort(port) { // isPort would allocate an error for ""
+		return port
 	}
 	if r.secure {
 		return "443"
@@ -113,6 +103,3 @@ func isPort(s string) bool {
 	_, err := strconv.ParseUint(s, 10, 16)
 	return err == nil
 }
-
-// fullURL returns the URL that the client asked for, with its scheme and host.
-func (r *Request) fullURL() string { return r.scheme() + "://" + r.Host + r.URL.RequestURI() }

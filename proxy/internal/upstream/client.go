@@ -58,7 +58,9 @@ type Client struct {
 
 // NewClient returns a client that copies request bodies with buffers.
 func NewClient(buffers *netutil.BufferPool) *Client {
-	return &Client{backends: xsync.NewMap[*watcher.Target, *backend](), buffers: buffers, external: newExternalTransport(true)}
+	c := &Client{backends: xsync.NewMap[*watcher.Target, *backend](), buffers: buffers, external: newExternalTransport(true)}
+	c.private.kept = map[net.Conn][]*privateConn{}
+	return c
 }
 
 // Send sends the attempt's request, and returns the final response with its body unread.
@@ -94,17 +96,17 @@ func (c *Client) sendOnOneConn(to Destination, b *backend, a *Attempt, body io.R
 		a.reuse = b.reuse
 	}
 	if private != nil {
-		return private.send(a)
+		return a.roundTrip(private)
 	}
 	return b.send(a)
 }
 
-// RoundTripper returns what carries r, a request of the proxy's own, to a destination on behalf of a client.
+// RoundTripper returns what carries r to a destination on behalf of a client. r is the proxy's own request, and is no upgrade.
 func (c *Client) RoundTripper(from Requester, to Destination, r *http.Request) http.RoundTripper {
 	if private := c.private.forDestination(from, to, r); private != nil {
 		return private
 	}
-	return c.backendFor(to).standard
+	return c.backendFor(to).standard.requests
 }
 
 // ExternalRoundTripper is like [Client.RoundTripper], for a request to the auth server of a guarded route if
@@ -117,15 +119,12 @@ func (c *Client) ExternalRoundTripper(lifetime context.Context, from Requester, 
 	return c.external
 }
 
-// Targets returns the number of targets to which the client may have shared connections.
-func (c *Client) Targets() int { return c.backends.Size() }
-
 // backend has the shared connections to one target, and lasts as long as the target.
 // So a sleeping service has no connections, and no connection outlives its address.
 type backend struct {
 	// transports are tried in order. The last is standard, which suits every request.
 	transports []transport
-	standard   *StandardTransport
+	standard   *standardTransport
 	// reuse is nil if any idle connection will do for any request.
 	reuse *reuseLimit
 }
@@ -133,9 +132,6 @@ type backend struct {
 // backendFor returns the backend of the destination's target, and creates it at the first use.
 func (c *Client) backendFor(to Destination) *backend {
 	target := to.Target
-	if b, known := c.backends.Load(target); known {
-		return b
-	}
 	b, known := c.backends.LoadOrCompute(target, func() (*backend, bool) { return newBackend(to), false })
 	if !known {
 		context.AfterFunc(target.Context, func() {
@@ -148,7 +144,7 @@ func (c *Client) backendFor(to Destination) *backend {
 
 // newBackend returns a backend with the transports that suit the destination, and without connections.
 func newBackend(to Destination) *backend {
-	b := &backend{standard: &StandardTransport{Requests: newHTTPTransport(to, true), upgrades: newHTTPTransport(to, false)}}
+	b := &backend{standard: &standardTransport{requests: newHTTPTransport(to, true), upgrades: newHTTPTransport(to, false)}}
 	if to.Route.Scheme == config.HTTP && to.Target.Dial == nil { // the pool needs plain HTTP/1.1 on a real socket
 		b.transports = append(b.transports, &pool{target: to.Target, headerTimeout: to.Route.ResponseHeaderTimeout})
 	}

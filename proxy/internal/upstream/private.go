@@ -15,6 +15,9 @@ import (
 	"dormouse/config"
 )
 
+// Some authentication schemes sign in a connection rather than a request: the server then takes every
+// later request on it for the same user's. Such a connection is private: only its own client is given it.
+
 const (
 	// maxPrivateConns bounds the private connections that are kept for one client connection. The oldest is closed to make room.
 	maxPrivateConns = 64
@@ -46,7 +49,7 @@ type privateKey struct {
 	http2      bool
 }
 
-// privateConn is a [transport] with one connection to an app, which one client signs in and no other client is given.
+// privateConn is an [http.RoundTripper] with one connection to an app, which one client signs in and no other client is given.
 //
 // A client with a connection of its own has all its further requests sent on it. On a shared
 // client connection nothing proves that the next request is the same person's, so there it is
@@ -65,9 +68,6 @@ type privateConn struct {
 	// reply is the Authorization that the client sent in reply to the last challenge.
 	reply string
 }
-
-// send sends the attempt's request on the private connection.
-func (c *privateConn) send(a *Attempt) (*http.Response, error) { return a.roundTrip(c) }
 
 // RoundTrip sends r, and then keeps the connection for the client's next request or closes it.
 func (c *privateConn) RoundTrip(r *http.Request) (*http.Response, error) {
@@ -167,9 +167,6 @@ func (p *privateConns) put(ctx context.Context, c *privateConn) {
 
 // setLocked replaces the list of connections that are kept for a client connection.
 func (p *privateConns) setLocked(client net.Conn, conns []*privateConn) {
-	if p.kept == nil {
-		p.kept = map[net.Conn][]*privateConn{}
-	}
 	if len(conns) == 0 {
 		delete(p.kept, client)
 	} else {
@@ -233,4 +230,46 @@ func (p *privateConns) takeOrCreate(lifetime context.Context, key privateKey, ou
 		owner: p, key: key, transport: transport, address: out.URL.Host,
 		lifetime: lifetime, stopWatch: context.AfterFunc(lifetime, transport.CloseIdleConnections),
 	}
+}
+
+// ntlmSignature is how every NTLM message begins, in base64.
+const ntlmSignature = "TlRMTVNT"
+
+// signsInConnection reports whether request headers have credentials of a scheme that signs in the connection.
+func signsInConnection(h http.Header) bool {
+	// CGI and its successors read an underscore as a hyphen.
+	for _, name := range [...]string{"Authorization", "Proxy-Authorization", "Proxy_authorization"} {
+		if slices.ContainsFunc(h[name], isConnectionScheme) {
+			return true
+		}
+	}
+	return false
+}
+
+// continuesSignIn reports whether res is a challenge that the client has to reply to on the same connection.
+func continuesSignIn(res *http.Response) bool {
+	if res.StatusCode != http.StatusUnauthorized && res.StatusCode != http.StatusProxyAuthRequired {
+		return false
+	}
+	for _, list := range slices.Concat(res.Header["Www-Authenticate"], res.Header["Proxy-Authenticate"]) {
+		for challenge := range strings.SplitSeq(list, ",") {
+			// A scheme without a token only invites the client to begin.
+			if words := strings.Fields(challenge); len(words) > 1 && isConnectionScheme(strings.Join(words, " ")) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// isConnectionScheme reports whether value, an authentication scheme with or without its
+// token, signs in a connection: NTLM, Negotiate, Kerberos, or any scheme with an NTLM token.
+func isConnectionScheme(value string) bool {
+	for _, prefix := range [...]string{"NTLM", "Nego", "Kerberos"} { // Nego is for Negotiate and Nego2
+		if len(value) >= len(prefix) && strings.EqualFold(value[:len(prefix)], prefix) {
+			return true
+		}
+	}
+	_, token, _ := strings.Cut(value, " ")
+	return strings.HasPrefix(token, ntlmSignature)
 }

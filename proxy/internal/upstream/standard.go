@@ -21,34 +21,27 @@ const (
 	earlyResponseTimeout = time.Second
 )
 
-// StandardTransport is the [transport] that uses net/http's Transport. It suits every request.
-type StandardTransport struct {
-	// Requests carries all requests but upgrades.
-	Requests *http.Transport
-	// upgrades speaks HTTP/1.1, the only version that has upgrades.
-	upgrades *http.Transport
+// standardTransport is the [transport] that uses net/http's Transport. It suits every request.
+type standardTransport struct {
+	// upgrades speaks HTTP/1.1, the only version that has upgrades, and requests carries everything else.
+	requests, upgrades *http.Transport
 }
 
 // send sends the attempt's request. If it was given a connection that had been idle for too long, send closes all idle connections.
-func (t *StandardTransport) send(a *Attempt) (*http.Response, error) {
-	res, err := a.roundTrip(t)
+func (t *standardTransport) send(a *Attempt) (*http.Response, error) {
+	via := t.requests
+	if a.Request.Header["Upgrade"] != nil {
+		via = t.upgrades
+	}
+	res, err := a.roundTrip(via)
 	if a.discarded {
-		t.Requests.CloseIdleConnections() // net/http picks the newest connection, so the others are older still
+		t.requests.CloseIdleConnections() // net/http picks the newest connection, so the others are older still
 	}
 	return res, err
 }
 
-// RoundTrip sends r by HTTP/1.1 if it asks for an upgrade, and otherwise by any version that the route allows.
-func (t *StandardTransport) RoundTrip(r *http.Request) (*http.Response, error) {
-	if r.Header["Upgrade"] != nil {
-		return t.upgrades.RoundTrip(r)
-	}
-	return t.Requests.RoundTrip(r)
-}
-
-// close closes the idle connections.
-func (t *StandardTransport) close() {
-	t.Requests.CloseIdleConnections()
+func (t *standardTransport) close() {
+	t.requests.CloseIdleConnections()
 	t.upgrades.CloseIdleConnections()
 }
 

@@ -6,6 +6,14 @@ import (
 	"strings"
 )
 
+// Scheme returns "https" if secure is set, and otherwise "http".
+func Scheme(secure bool) string {
+	if secure {
+		return "https"
+	}
+	return "http"
+}
+
 // HostName returns a Host header as routes spell it: in lower case, without a port or a final dot.
 func HostName(host string) string {
 	name, _ := SplitHost(host)
