@@ -98,7 +98,9 @@ func (a *acquirer) knownOwner(route *Route) (peer *Peer, known bool) {
 	return peer, true
 }
 
-// findOwner returns the peer that owns route, or nil if this node does. It searches only if it has to.
+// findOwner returns the peer that owns route, or nil if this node does. Unless the owner is known, it searches and
+// clears ownerStale, and has the response tell a peer that sent the request to forget the owner. It fails
+// if the search does, or if it finds a peer and noRelay or maxHops forbids a relay.
 func (a *acquirer) findOwner(ctx context.Context, route *Route) (*Peer, error) {
 	if peer, known := a.knownOwner(route); known {
 		return peer, nil

@@ -53,7 +53,7 @@ func (t *table) listedRoutesFor(r *http.Request) hostRoutes {
 }
 
 // isAmbiguous reports whether an app might read the path of a request for route
-// as another route's, or as one outside the route's prefix.
+// as another route's, or as one outside the route's prefix. A "#" or a dot segment always counts as ambiguous.
 func (t *table) isAmbiguous(r *http.Request, route *Route) bool {
 	if strings.Contains(r.RequestURI, "#") { // most apps cut the target there, and some do not
 		return true

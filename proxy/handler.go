@@ -256,8 +256,9 @@ func (x *exchange) relay(peer *Peer) (again bool) {
 	return x.acquirer.ownerStale
 }
 
-// forward sends the request to the lease's target, passes the response back, and returns the lease. route is
-// the request's own, or a peer's. forward reports true if it has not responded, and the request may be sent again.
+// forward sends the request to the lease's target, passes back the response or a refusal, and returns the lease, unless
+// an upgraded connection keeps it. route is the request's own, or a peer's. forward reports true if it has not
+// responded, and the request may be sent again. If the target may be down, it then has the target probed again.
 func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 	c := &x.client
 	defer func() {
@@ -304,7 +305,8 @@ func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 }
 
 // roundTrip sends the request with f, and passes on the response or the
-// upgrade. It returns an error only if no response to the client has begun.
+// upgrade. It returns an error only if no response to the client has begun. If a peer
+// responds that it was not the known owner, roundTrip has the route forget its owner.
 func (x *exchange) roundTrip(f *forwarder, lease watcher.Lease) error {
 	f.prepareRequest(lease.Address, x.history, x.acquirer.hops)
 	defer f.attempt.ReleaseBody()

@@ -3,6 +3,10 @@
 // Every client takes the same path: match a route, pass its guards, acquire a lease
 // or the peer that owns the route, forward, and record the outcome. Taking a lease
 // wakes the service, so there is no separate path for a service that sleeps.
+//
+// Proxy.mu guards the listeners, and is held while ports are opened and closed.
+// Each udpListener has a lock for its flows. Neither is taken while the other is held.
+// In a heldBody, reading comes before mu, and only reading is held while waiting for the client.
 package proxy
 
 import (

@@ -65,6 +65,7 @@ func (x *exchange) record() {
 
 // newRecord returns a record of the request without its status and byte counts. It returns the zero
 // record, which is never emitted, if nobody listens or if a peer has sent the request: that node records it.
+// It identifies the client if the request has passed no guards.
 func (x *exchange) newRecord(kind recordKind) record {
 	r := &x.client.request
 	if x.client.proxy.onRecord == nil || x.acquirer.hops > 0 {

@@ -87,6 +87,7 @@ func (p *Proxy) connect(ctx context.Context, s streamRequest, fromPeer bool) (ap
 
 // dialApp connects to the lease's target, unless the routes have changed during the wake and now refuse
 // the client. If it fails, it returns the lease, and again reports whether a new lease might succeed.
+// In that case it has the target probed again.
 func (p *Proxy) dialApp(ctx context.Context, s streamRequest, route *Route, lease watcher.Lease) (app *appConn, again bool, err error) {
 	if current := s.findRoute(p.table.Load()); current != nil && !current.chain.Allows(s.From) {
 		lease.Return()

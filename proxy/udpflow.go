@@ -122,6 +122,7 @@ func (f *udpFlow) sendToApp(app *appConn, datagram []byte) {
 }
 
 // copyReplies passes the app's datagrams to the client until reading from app fails.
+// Unless the flow has closed app itself, it then has the app's target probed again.
 func (f *udpFlow) copyReplies(app *appConn) {
 	datagram := make([]byte, maxDatagram)
 	for {

@@ -1,6 +1,7 @@
 // Package guard has the stages that a request passes before it may take a lease: guards,
 // which can refuse a client, and middlewares, which change headers. Since guards run
-// before the lease, a client that they refuse wakes nothing.
+// before the lease, a client that they refuse wakes nothing. The rate limiter and the
+// password checker each have a lock, which is never held across I/O or together with the other.
 //
 // To add a stage, write its constructor in a new file, and list it in [constructors].
 package guard

@@ -1,5 +1,8 @@
 // Package upstream sends HTTP requests to apps, auth servers and other nodes. It keeps
 // the connections to them, and decides whether a request that has failed may be sent again.
+//
+// None of its locks is taken while another is held. A pool closes idle sockets under its lock, and
+// a round trip passes a 1xx response to the client under its own. No other lock is held across I/O.
 package upstream
 
 import (
@@ -102,6 +105,7 @@ func (c *Client) sendOnOneConn(to Destination, b *backend, a *Attempt, body io.R
 }
 
 // RoundTripper returns what carries r to a destination on behalf of a client. r is the proxy's own request, and is no upgrade.
+// The result is for one round trip, since it may be the client's private connection.
 func (c *Client) RoundTripper(from Requester, to Destination, r *http.Request) http.RoundTripper {
 	if private := c.private.forDestination(from, to, r); private != nil {
 		return private
@@ -177,7 +181,8 @@ type dialError struct{ error }
 
 func (e dialError) Unwrap() error { return e.error }
 
-// Dial connects to a target. It gives up when ctx ends, when the target's context ends, or after dialTimeout.
+// Dial connects to a target, and then calls the target's Vouch, if it has one, to confirm the
+// connection. It gives up when ctx ends, when the target's context ends, or after dialTimeout.
 func Dial(ctx context.Context, network string, target *watcher.Target) (conn net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()

@@ -197,7 +197,7 @@ func (p *privateConns) mayApply(out *http.Request) bool {
 	return p.clients.Load() > 0 || signsInConnection(out.Header)
 }
 
-// forDestination returns the private connection on which out has to be sent, or nil if a shared connection will do.
+// forDestination takes or creates the private connection on which out has to be sent. It returns nil if a shared connection will do.
 func (p *privateConns) forDestination(from Requester, to Destination, out *http.Request) *privateConn {
 	// Servers sign in only HTTP/1.1 connections, so that is used unless the app may not speak it.
 	isGRPC := strings.HasPrefix(out.Header.Get("Content-Type"), "application/grpc")

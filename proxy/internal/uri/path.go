@@ -27,7 +27,8 @@ type segment struct {
 // Segments represents all readings of a path at once. Each reading is this list without some of its optional segments.
 type Segments []segment
 
-// IsPlainPath reports whether every app divides a path, as it was sent, into the same segments. Most paths are plain.
+// IsPlainPath reports whether a path, as it was sent, has only letters, digits and "/.-_~@$", and no "//" and no
+// segment that ends in a dot. Every app divides such a path alike. False means only that the path needs [PossibleSegments].
 func IsPlainPath(raw string) bool {
 	for i := range len(raw) {
 		if !isPlainByte(raw[i]) {
