@@ -134,6 +134,7 @@ func (s *Service) enforceGroupLimitLocked() {
 
 // makeRoom evicts the least recently used of the group's idle members, until the wanted number of places is free or
 // ctx ends. While it waits, it calls report with the names of the members that have a place. On success it calls report with nil.
+// If the group's wakes wait for each other's places, it fails the newest of them.
 func (w *Watcher) makeRoom(ctx context.Context, g *awakeGroup, wanted int, reason string, report func(occupants []string)) error {
 	if err := g.evictionLock.Acquire(ctx); err != nil {
 		return err

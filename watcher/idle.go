@@ -131,8 +131,9 @@ func (s *Service) resetTimerLocked() {
 }
 
 // tickLocked begins whatever is due of a wake for awake hours, a memory sample and a sleep step, or
-// else sets the timer again. Unless signalsChecked is set, an awake service sleeps only after its
-// memory sample has arrived, and its activity signals, such as file writes and CPU use, have been checked.
+// else sets the timer again. It does nothing while the service has leases. Unless signalsChecked is set,
+// a sleep first waits for a memory sample that it would spoil, and for a check of the activity signals,
+// such as file writes and CPU use.
 func (s *Service) tickLocked(signalsChecked bool) {
 	s.idle.stopTimerLocked()
 	s.idle.awaitingQuietLeases = false

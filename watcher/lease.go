@@ -199,6 +199,7 @@ func (s *Service) awaitTargetLocked(ctx context.Context, req leaseRequest) (*Tar
 
 // LeaseQuietly returns a lease that neither wakes the service nor keeps it awake. It
 // never waits: unless the app is ready on route now, it fails with [ErrAsleep].
+// It begins to probe a route of an awake service that has not been probed yet.
 // The lease's Tenure ends when the service sleeps.
 func (s *Service) LeaseQuietly(route *config.Route) (Lease, error) {
 	s.mu.Lock()

@@ -136,6 +136,7 @@ func (s *Service) storeContainerLocked(container provider.Container) {
 }
 
 // adoptLocked begins a run for a container that is already running, and checks that it is ready.
+// If that takes its awake group over the limit, idle members are evicted.
 func (s *Service) adoptLocked() {
 	s.beginRunLocked(&run{
 		began: time.Now(), timeout: s.spec.Sleep.WakeTimeout, wokenBy: cmp.Or(s.spec.StartedBy, "something other than dormouse"),

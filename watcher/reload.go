@@ -9,8 +9,8 @@ import (
 	"dormouse/provider"
 )
 
-// Configure replaces the service's spec. When the dependencies of several
-// services change, configure each service after the services that it depends on.
+// Configure replaces the service's spec. A shorter timeout counts from now. When the dependencies
+// of several services change, configure each service after the services that it depends on.
 func (s *Service) Configure(spec Spec) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -55,7 +55,7 @@ type wakeFailures struct {
 	retryAt time.Time
 }
 
-// beginRunLocked makes r the current run, starts its activity signals, and moves the service to Starting.
+// beginRunLocked makes r the current run, counts it as a wake, starts its activity signals, and moves the service to Starting.
 func (s *Service) beginRunLocked(r *run) {
 	r.ctx, r.cancel = context.WithCancel(s.watcher.tasks.Context())
 	r.checks = map[readyCondition]*check{}
@@ -89,7 +89,8 @@ func (s *Service) recordWakeSuccessLocked() {
 }
 
 // failRunLocked ends the current run with err, which fails the leases that wait for it.
-// It emits the failure, sets the back-off, and moves the service to Failed.
+// It emits the failure, sets the back-off, and moves the service to Failed. If the engine may have
+// started the container all the same, the service keeps its place in its awake group until a refresh.
 func (s *Service) failRunLocked(err error) {
 	r := s.run
 	r.err, s.failures.last = err, err

@@ -100,7 +100,8 @@ func (s *Service) Remove() {
 	delete(s.watcher.services, s)
 }
 
-// setStateLocked moves the service to another state, and notifies all who wait for a change.
+// setStateLocked moves the service to another state, and cancels a cancellable sleep step. It brings the
+// timer and the leases on dependencies in line with that state, and notifies all who wait for a change.
 func (s *Service) setStateLocked(state State) {
 	now := time.Now()
 	if s.state == Napping {

@@ -51,7 +51,8 @@ func (s *Service) Sleep(ctx context.Context) error {
 }
 
 // sleepNowLocked takes the first sleep step, unless the service is already asleep or
-// stopping, and waits for the outcome. It releases the lock while it waits.
+// stopping, and waits for the outcome. It releases the lock while it waits. It fails with [ErrBusy] if the
+// service has leases or is being started. Awake hours that are under way do not wake the service again.
 func (s *Service) sleepNowLocked(ctx context.Context) error {
 	switch {
 	case s.state == Stopping:

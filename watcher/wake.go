@@ -20,6 +20,7 @@ const stopPolls = 64
 
 // beginWakeLocked begins a run for req, and wakes the container in the background. It fails
 // if the service has an obstacle, or if the back-off after failed wakes is too long to wait for.
+// A service that is woken for a dependent inherits that dependent's settings.
 func (s *Service) beginWakeLocked(req leaseRequest) error {
 	if s.spec.Obstacle != nil && s.container.State != provider.Running {
 		return s.spec.Obstacle

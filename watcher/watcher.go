@@ -13,7 +13,9 @@
 //
 // Locks are taken in this order: an awake group's eviction lock, a service's
 // engine lock or its CPU monitor's lock, the service's lock, the locks of its
-// dependencies, and the watcher's lock.
+// dependencies, and the watcher's lock. The engine lock and the CPU monitor's lock
+// are held during calls to the engine, and the eviction lock while other services
+// go to sleep. The other locks are never held across I/O.
 package watcher
 
 import (
