@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"dormouse/config"
+	"dormouse/internal/headervar"
 )
 
 // hosts returns the values of the Host header to try, in order. guessed is set if the
@@ -48,12 +49,13 @@ func (p *Probe) newRequest(ctx context.Context, host, path string, from net.Addr
 		req.Header[name] = append(req.Header[name], values...)
 	}
 
+	variables := p.variables(req, from)
 	changed, changes := req.Header.Clone(), &p.Route.Request
 	for _, header := range changes.Set {
-		changed.Set(header.Name, p.expand(header.Value, req, from))
+		changed.Set(header.Name, variables.Expand(header.Value))
 	}
 	for _, header := range changes.Add {
-		changed.Add(header.Name, p.expand(header.Value, req, from))
+		changed.Add(header.Name, variables.Expand(header.Value))
 	}
 	for _, name := range changes.Hide {
 		changed.Del(name)
@@ -68,51 +70,16 @@ func (p *Probe) newRequest(ctx context.Context, host, path string, from net.Addr
 	return req, nil
 }
 
-// expand returns a header's value, with the variables among its fragments filled in from req.
-func (p *Probe) expand(fragments []config.Fragment, req *http.Request, from net.Addr) string {
-	var text strings.Builder
-	for _, fragment := range fragments {
-		text.WriteString(p.valueOf(fragment, req, from))
-	}
-	return text.String()
-}
-
-// valueOf returns the text of one fragment of a header's value. For variables, the probe
-// counts as a client that came by plain HTTP, and that no guard has authenticated.
-func (p *Probe) valueOf(fragment config.Fragment, req *http.Request, from net.Addr) string {
+// variables returns the values of the header variables for req. The probe counts as
+// a client that came by plain HTTP, and that no guard has authenticated.
+func (p *Probe) variables(req *http.Request, from net.Addr) headervar.Values {
 	name, port, err := net.SplitHostPort(req.Host)
 	if err != nil {
 		name, port = req.Host, "80"
 	}
-	switch fragment.Variable {
-	case config.VarMethod:
-		return req.Method
-	case config.VarScheme:
-		return "http"
-	case config.VarHost:
-		return strings.ToLower(name)
-	case config.VarPort:
-		return port
-	case config.VarAddr:
-		return req.Host
-	case config.VarPath:
-		return req.URL.Path
-	case config.VarQuery:
-		return req.URL.RawQuery
-	case config.VarURI:
-		return req.URL.RequestURI()
-	case config.VarURL:
-		return "http://" + req.Host + req.URL.RequestURI()
-	case config.VarRemoteHost:
-		address, _, _ := net.SplitHostPort(from.String())
-		return address
-	case config.VarUpstream:
-		return p.Route.Alias
-	case config.VarHeader:
-		return req.Header.Get(fragment.Text)
-	case config.VarArg:
-		return req.URL.Query().Get(fragment.Text)
-	default:
-		return fragment.Text
+	client, _, _ := net.SplitHostPort(from.String())
+	return headervar.Values{
+		Request: req, Scheme: "http", Host: strings.ToLower(name), Port: port,
+		Client: client, Upstream: p.Route.Alias, Header: req.Header.Get,
 	}
 }
