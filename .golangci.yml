@@ -45,9 +45,9 @@ linters:
           <<: *ours
           files: ["${base-path}/config/**", "!$test"]
           allow: [dormouse/internal/spelling]
-        backendtls:
+        backends:
           <<: *ours
-          files: ["${base-path}/internal/backendtls/**", "!$test"]
+          files: ["${base-path}/internal/backendtls/**", "${base-path}/internal/headervar/**", "!$test"]
           allow: [dormouse/config]
         provider:
           <<: *ours
@@ -56,11 +56,11 @@ linters:
         watcher:
           <<: *ours
           files: ["${base-path}/watcher/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/syncx, dormouse/provider$, dormouse/watcher/internal]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/headervar, dormouse/internal/syncx, dormouse/provider$, dormouse/watcher/internal]
         proxy:
           <<: *ours
           files: ["${base-path}/proxy/**", "!$test"]
-          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/syncx, dormouse/proxy/internal, dormouse/watcher, dormouse/web]
+          allow: [dormouse/config, dormouse/internal/backendtls, dormouse/internal/headervar, dormouse/internal/syncx, dormouse/proxy/internal, dormouse/watcher, dormouse/web]
         state:
           <<: *ours
           files: ["${base-path}/internal/state/**", "${base-path}/internal/archive/**", "!$test"]
