@@ -73,9 +73,9 @@ func BenchmarkClusterDatabase(b *testing.B) {
 				var flushing sync.WaitGroup
 				for i, n := range nodes {
 					time.Sleep(time.Until(began.Add(round * time.Duration(i+1) / nodeCount)))
-					times := map[string]store.Claim{}
+					times := map[string]store.ClaimTimes{}
 					for c := range active {
-						times[fmt.Sprint("c", c*nodeCount+i)] = store.Claim{Completed: began, Active: began, Used: began}
+						times[fmt.Sprint("c", c*nodeCount+i)] = store.ClaimTimes{Completed: began, Active: began, Used: began}
 					}
 					if active > 0 {
 						flushing.Go(func() {

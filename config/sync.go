@@ -146,7 +146,7 @@ func (r *workloadReader) readMapping(n *node) error {
 	})
 	m.Copy = mode == "copy"
 	if sinkPathAt == "" && m.Path != "" {
-		m.SinkPath, _ = parseKeyPrefix(path.Base(m.Path)) // checkSync rejects any path for which this fails
+		m.SinkPath, _ = parseKeyPrefix(path.Base(m.Path)) // normaliseSync rejects any path for which this fails
 	}
 	r.Sync.Mappings = append(r.Sync.Mappings, m)
 	r.places.mappings = append(r.places.mappings, n.place)
@@ -175,10 +175,10 @@ func patternsReader(into *[]string) reader {
 	}
 }
 
-// checkSync makes the sink's prefix contain the tenant's id, and makes each mapping's
+// normaliseSync makes the sink's prefix contain the tenant's id, and makes each mapping's
 // path relative to the state volume. It reports what does not fit. It runs after the
 // whole file is read, since the volumes may come later in it.
-func (r *workloadReader) checkSync() {
+func (r *workloadReader) normaliseSync() {
 	prefix := &r.Sync.Sink.Prefix
 	if !strings.Contains(*prefix, TenantVariable) {
 		*prefix += TenantVariable + "/"

@@ -247,5 +247,5 @@ func (r *workloadReader) check(top string) {
 		r.report(r.places.route, invalid("a route cannot lead to one tenant's container with network_mode "+mode, "remove one of the two"))
 	}
 	r.checkContainer(top)
-	r.checkSync()
+	r.normaliseSync()
 }

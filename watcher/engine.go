@@ -71,7 +71,7 @@ func (e *engineClient) callToCompletion(change func(context.Context, string) err
 	return change(ctx, e.containerID())
 }
 
-func (e *engineClient) canMeasureUsage() bool {
+func (e *engineClient) canMeasureCPUAndMemory() bool {
 	_, ok := e.runtime.(provider.Meter)
 	return ok
 }

@@ -112,12 +112,12 @@ func TestEngineThatLeavesDuringAFreezeGetsNoClientSentToIt(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("wiki")
 		defer a.take().Return()
-		_, err := a.Freeze(r.Context(), func() error { r.engine.SetAway(true); return nil })
+		_, err := a.Freeze(r.Context(), func() error { r.engine.SetUnavailable(true); return nil })
 		r.failsWith(err, nil)
 		_, err = a.try()
 		r.failsWith(err, ErrUnavailable)
 
-		r.engine.SetAway(false)
+		r.engine.SetUnavailable(false)
 		time.Sleep(time.Second)
 		a.isAwake()
 	})

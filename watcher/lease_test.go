@@ -90,7 +90,7 @@ func TestCrashesCountOnlyWhatTheAppDid(t *testing.T) {
 		}, 1},
 		"engine unavailable": {func(r *rig, a *app) {
 			r.failsWith(a.Sleep(r.Context()), nil)
-			r.engine.SetAway(true)
+			r.engine.SetUnavailable(true)
 			r.failsWith(a.Wake(r.Context()), ErrUnavailable)
 		}, 0},
 	} {

@@ -38,7 +38,7 @@ func (s *Service) Weigh(ctx context.Context) {
 // and has an engine that can measure memory, but has no memory sample that is recent or under way.
 func (s *Service) needsMemorySampleLocked() bool {
 	r := s.run
-	return r != nil && s.engine.canMeasureUsage() && !r.samplingMemory &&
+	return r != nil && s.engine.canMeasureCPUAndMemory() && !r.samplingMemory &&
 		time.Since(r.memorySampledAt) > minMemorySampleInterval && includesStop(s.sleepStepsLocked())
 }
 

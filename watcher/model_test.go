@@ -185,10 +185,10 @@ func (m *model) play() {
 				}
 			})
 		case 3:
-			m.engine.SetAway(true)
+			m.engine.SetUnavailable(true)
 			actors.Go(func() {
 				time.Sleep(m.ticks(12))
-				m.engine.SetAway(false)
+				m.engine.SetUnavailable(false)
 			})
 		case 4:
 			actors.Go(func() { m.bounded(func(ctx context.Context) { _ = a.Sleep(ctx) }) })
@@ -265,8 +265,8 @@ func (m *model) book(a *app) {
 // checkAtRest checks that, left alone, everything comes to rest and still works.
 func (m *model) checkAtRest() {
 	m.calm.Store(true)
-	m.engine.SetAway(true) // a reconnect makes up for hints that failures lost
-	m.engine.SetAway(false)
+	m.engine.SetUnavailable(true) // a reconnect makes up for hints that failures lost
+	m.engine.SetUnavailable(false)
 	time.Sleep(5 * time.Minute)
 	synctest.Wait()
 

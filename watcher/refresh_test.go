@@ -76,10 +76,10 @@ func TestDoubtFindsAStopThatNoEventTold(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("app")
 		lease := a.take()
-		r.engine.SetAway(true)
+		r.engine.SetUnavailable(true)
 		synctest.Wait()
 		r.engine.Exit("app", 137)
-		r.engine.SetAway(false)
+		r.engine.SetUnavailable(false)
 
 		lease.Doubt()
 		lease.Return()

@@ -21,7 +21,7 @@ func (s *Service) startSignalsLocked(r *run) {
 	if s.spec.Signal != nil && r.signals[writeActivity] == nil {
 		r.signals[writeActivity] = s.spec.Signal(r.ctx)
 	}
-	if s.spec.Sleep.IdleCPU > 0 && s.engine.canMeasureUsage() && r.signals[cpuActivity] == nil {
+	if s.spec.Sleep.IdleCPU > 0 && s.engine.canMeasureCPUAndMemory() && r.signals[cpuActivity] == nil {
 		r.signals[cpuActivity] = s.startCPUMonitorLocked(r).lastBusyAt
 	}
 }

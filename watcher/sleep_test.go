@@ -90,11 +90,11 @@ func TestAwakeServiceIsServedWhileTheEngineIsUnavailable(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("app", healthy(time.Second))
 		a.visit()
-		r.engine.SetAway(true)
+		r.engine.SetUnavailable(true)
 		time.Sleep(10*idle + time.Second) // through several attempts to stop it
 		equal(r, "wait", a.visit(), 0)
 
-		r.engine.SetAway(false)
+		r.engine.SetUnavailable(false)
 		a.sleepsAfter(idle)
 	})
 }

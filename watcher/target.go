@@ -9,8 +9,8 @@ import (
 	"dormouse/provider"
 )
 
-// vouchTimeout is how long a new connection waits for the engine to confirm that the container still runs.
-const vouchTimeout = 3 * time.Second
+// verifyTimeout is how long a new connection waits for the engine to confirm that the container still runs.
+const verifyTimeout = 3 * time.Second
 
 var errStaleAddress = errors.New("the container has stopped, and its address may be another's")
 
@@ -63,7 +63,7 @@ func (s *Service) verifyTarget(ctx context.Context, target *Target, started time
 	if stream := s.engine.eventStream(); stream != 0 && stream == s.engine.inspectedOnStream.Load() {
 		return target.Context.Err()
 	}
-	ctx, cancel := context.WithTimeout(ctx, vouchTimeout)
+	ctx, cancel := context.WithTimeout(ctx, verifyTimeout)
 	defer cancel()
 	switch now, err := s.engine.runtime.Inspect(ctx, s.engine.containerID()); {
 	case errors.Is(err, provider.ErrNotFound):

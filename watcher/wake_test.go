@@ -222,12 +222,12 @@ func TestAddressIsReadAnewAfterEachStart(t *testing.T) {
 func TestWakeOutwaitsABriefAbsenceOfTheEngine(t *testing.T) {
 	scenario(t, func(r *rig) {
 		a := r.add("app")
-		r.engine.SetAway(true)
+		r.engine.SetUnavailable(true)
 		took, err := a.try()
 		r.failsWith(err, ErrUnavailable)
 		r.within(took, engineRetryTimeout)
 
-		time.AfterFunc(3*time.Second, func() { r.engine.SetAway(false) })
+		time.AfterFunc(3*time.Second, func() { r.engine.SetUnavailable(false) })
 		a.visit()
 	})
 }

@@ -54,7 +54,7 @@ func verifyTenant(cmd *cobra.Command, client api.TenantClient) (api.Verified, er
 }
 
 // verifyAll verifies every tenant of a pool, or of all pools if pool is empty, one after
-// another, and prints the results. It returns exit code 1 unless all are sound.
+// another, and prints the results. It returns exit code 1 unless all are intact.
 func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) error {
 	tenants, err := tenantsOf(cmd.Context(), client, pool)
 	if err != nil {
@@ -106,7 +106,7 @@ func tenantsOf(ctx context.Context, client api.Client, pool string) (tenants []a
 	return tenants, err
 }
 
-// printVerified prints whether a tenant's snapshots are sound, repaired or damaged, with a line for each problem.
+// printVerified prints whether a tenant's snapshots are intact, repaired or damaged, with a line for each problem.
 func printVerified(out io.Writer, v api.Verified) {
 	outcome := "sound"
 	switch {

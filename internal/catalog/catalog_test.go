@@ -182,23 +182,23 @@ func TestConfigurationErrorsAreLoggedOnceAndCleared(t *testing.T) {
 func TestEngineMayBeUnreachableAtStartAndLater(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := engineWith(portless(container("a", routeless)), container("b", routeless))
-		e.SetAway(true)
+		e.SetUnavailable(true)
 		r := start(t, docker(e))
 		same(t, errors.Is(r.after(time.Hour).Engines[0].Err, provider.ErrUnavailable), true)
 		same(t, r.logged("engine is away"), 1)
 
-		e.SetAway(false)
+		e.SetUnavailable(false)
 		same(t, describe(r.after(maxReconnect)), "a[] b[]")
 		same(t, r.View().Engines[0].Err, nil)
 
-		e.SetAway(true)
+		e.SetUnavailable(true)
 		e.SetState("a", provider.Running)
 		e.Remove("b")
 		e.Create(container("c", routeless), fake.App{})
 		same(t, describe(r.after(time.Hour)), "a[] b[]")
 		same(t, r.logged("engine is away"), 2)
 
-		e.SetAway(false)
+		e.SetUnavailable(false)
 		v := r.after(maxReconnect)
 		same(t, describe(v), "a[] c[]")
 		same(t, v.Services[0].Watched.Status().State, watcher.Ready)
@@ -245,11 +245,11 @@ func TestDependencyOnAnUnreachableEngineIsNoConfigurationError(t *testing.T) {
 		settings := defaults()
 		settings.Processes = []config.Process{{Service: config.Service{Name: "a", Sleep: config.DefaultSleep(), DependsOn: []config.Dependency{{Name: "db", Condition: config.Started}}}}}
 		e := engineWith(portless(container("db")))
-		e.SetAway(true)
+		e.SetUnavailable(true)
 		r := startWith(t, settings, func(provider.Event) {}, opened(engine.Process(), engineWith(portless(container("a")))), docker(e))
 		same(t, errors.Is(r.View().Services[0].Watched.Wake(t.Context()), provider.ErrUnavailable), true)
 
-		e.SetAway(false)
+		e.SetUnavailable(false)
 		testenv.Check(t, r.after(time.Hour).Services[0].Watched.Wake(t.Context()))
 		same(t, e.Container("db").State, provider.Running)
 		same(t, r.logged("configuration fault"), 0)

@@ -143,7 +143,7 @@ func (n *Node) ReleaseEngines(ctx context.Context) {
 		if key := s.key.Load(); key != nil {
 			s.released.Store(true)
 			s.OnRole(func(Role) {})
-			_ = n.ReleaseOwnership(ctx, *key, store.Claim{}) // if this fails, the ownership expires with the node's row
+			_ = n.ReleaseOwnership(ctx, *key, store.ClaimTimes{}) // if this fails, the ownership expires with the node's row
 		}
 	}
 }

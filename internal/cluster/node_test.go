@@ -115,7 +115,7 @@ func TestReleaseThatNeverBeganLeavesMemoryAndDatabaseAgreed(t *testing.T) {
 	testenv.Check(t, err)
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
-	if err := n.ReleaseOwnership(ended, key, store.Claim{}); !errors.Is(err, context.Canceled) {
+	if err := n.ReleaseOwnership(ended, key, store.ClaimTimes{}); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v, want a cancellation", err)
 	}
 	owner, err := n.Store.Owner(t.Context(), key)

@@ -43,7 +43,7 @@ func (n *Node) AcquireOwnership(ctx context.Context, key store.Key) (record stor
 			n.ForgetOwner(key)
 		}
 		record, ownerCtx = owned.OwnerRecord, t.ctx
-		owned.Claim = store.Claim{}
+		owned.Claim = store.ClaimTimes{}
 		return nil
 	})
 	return record, ownerCtx, err
@@ -63,12 +63,12 @@ func (n *Node) acquireInDatabase(ctx context.Context, key store.Key) (store.Owne
 }
 
 // ReleaseOwnership frees key for any node to take. If claim is not zero, it is left for the next owner.
-func (n *Node) ReleaseOwnership(ctx context.Context, key store.Key, claim store.Claim) error {
+func (n *Node) ReleaseOwnership(ctx context.Context, key store.Key, claim store.ClaimTimes) error {
 	return n.withKeyLock(ctx, key, func(t *term) error { return n.releaseLocked(ctx, t, key, claim) })
 }
 
 // releaseLocked gives up the ownership of key, in memory and in the database, under key's lock.
-func (n *Node) releaseLocked(ctx context.Context, t *term, key store.Key, claim store.Claim) error {
+func (n *Node) releaseLocked(ctx context.Context, t *term, key store.Key, claim store.ClaimTimes) error {
 	t.owned.Delete(key) // this comes first, since the database may release the key even if the call fails
 	return n.Store.ReleaseOwnership(ctx, key, claim)
 }

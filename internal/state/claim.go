@@ -45,7 +45,7 @@ func (m *Manager) Prepare(ctx context.Context, key store.Key) (*PreparedClaim, e
 }
 
 // fetchAndList brings the cache directory up to date, and lists the
-// plain files meanwhile. The caller holds the tenant's lock.
+// plain files meanwhile. The caller holds the tenant's file lock.
 func (c *PreparedClaim) fetchAndList(ctx context.Context) error {
 	t, storage := c.tenant, c.remote.storage
 	rec, err := t.cacheDir.record()
@@ -173,7 +173,7 @@ func (m *Manager) Adopt(key store.Key, id string, app App) {
 }
 
 // attach records that the container id has all the files, and starts the
-// periodic syncs. The caller holds the tenant's lock.
+// periodic syncs. The caller holds the tenant's file lock.
 func (t *tenant) attach(id string, app App) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -213,7 +213,7 @@ func (m *Manager) MoveOut(ctx context.Context, id string, owner Owner) error {
 
 // moveOutOf moves the files from the container id to the cache directory, and marks
 // them for a sync. If the move fails, as on a full disk, they are still synced,
-// provided that one directory has them all. The caller holds the tenant's lock.
+// provided that one directory has them all. The caller holds the tenant's file lock.
 func (t *tenant) moveOutOf(id string) error {
 	container, intactDir := "", ""
 	err := t.Local.Save(id)

@@ -52,7 +52,7 @@ func (m *Manager) Forget(ctx context.Context, key store.Key) error {
 }
 
 // deleteLocally deletes the cache directory, and all that this process
-// remembers of the tenant. The caller holds the tenant's lock.
+// remembers of the tenant. The caller holds the tenant's file lock.
 func (t *tenant) deleteLocally() error {
 	if err := t.Local.Forget(t.key); err != nil {
 		return err

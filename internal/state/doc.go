@@ -33,9 +33,9 @@
 //
 // # Locks
 //
-// "The tenant's lock" is tenant.lock. It is held for as long as files are read or moved, and so
+// "The tenant's file lock" is tenant.fileLock. It is held for as long as files are read or moved, and so
 // across calls to the sink, the cache and [App.Freeze]. An App must therefore not take a lock that
 // a caller holds while it waits for the Manager. The mutexes are held briefly, and a method whose
-// name ends in Locked needs its type's mutex. The order is: the tenant's lock or Manager.mu, then
+// name ends in Locked needs its type's mutex. The order is: the tenant's file lock or Manager.mu, then
 // tenantTable.mu, then tenant.mu.
 package state

@@ -20,7 +20,7 @@ import (
 )
 
 // fetch brings the cache directory up to date: it fences the head, and downloads the current snapshot unless
-// the local copy descends from that. A new tenant is left without files. The caller holds the tenant's lock.
+// the local copy descends from that. A new tenant is left without files. The caller holds the tenant's file lock.
 func (r *remoteCopy) fetch(ctx context.Context) error {
 	t := r.tenant
 	rec, err := t.cacheDir.record()
@@ -72,7 +72,7 @@ func (r *remoteCopy) fetch(ctx context.Context) error {
 }
 
 // replaceLocalCopy replaces an outdated local copy with the current snapshot. It first makes
-// sure that the sink has the old files too. The caller holds the tenant's lock.
+// sure that the sink has the old files too. The caller holds the tenant's file lock.
 func (r *remoteCopy) replaceLocalCopy(ctx context.Context) error {
 	if err := r.uploadAndReadBack(ctx, OnRetry); err != nil {
 		return fmt.Errorf("the sink has newer files; %w", err)
@@ -84,7 +84,7 @@ func (r *remoteCopy) replaceLocalCopy(ctx context.Context) error {
 }
 
 // deleteStateForDownload records that a download has to follow, and deletes the state in the
-// cache directory. The caller holds the tenant's lock, and has read that state back from the sink.
+// cache directory. The caller holds the tenant's file lock, and has read that state back from the sink.
 func (t *tenant) deleteStateForDownload() error {
 	if err := t.editRecord(func(rec *record) { rec.AwaitsDownload = true }); err != nil {
 		return err
@@ -93,7 +93,7 @@ func (t *tenant) deleteStateForDownload() error {
 }
 
 // download has the cache make room for the tenant, and restores the head's current snapshot,
-// if there is one, to the cache directory. The caller holds the tenant's lock.
+// if there is one, to the cache directory. The caller holds the tenant's file lock.
 func (r *remoteCopy) download(ctx context.Context, head snapshot.Head) error {
 	t := r.tenant
 	current, exists := head.Find(head.Current)

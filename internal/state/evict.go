@@ -23,7 +23,7 @@ func (e evictor) Locate(key store.Key) (dir string, block cache.Block) {
 			dir = t.stateDir()
 			if t.inUse() {
 				block = cache.InUse
-			} else if len(t.lock) > 0 {
+			} else if len(t.fileLock) > 0 {
 				block = cache.InTransfer
 			}
 		})
@@ -40,11 +40,11 @@ func (e evictor) Locate(key store.Key) (dir string, block cache.Block) {
 }
 
 // Evict deletes a tenant's local copy after reading it back from the sink, or returns
-// the reason why the copy has to stay. It never waits for the tenant's lock.
+// the reason why the copy has to stay. It never waits for the tenant's file lock.
 func (e evictor) Evict(ctx context.Context, key store.Key) (cache.Block, error) {
 	t := e.tenants.ref(key)
 	defer t.unref()
-	if !t.lock.TryAcquire() {
+	if !t.fileLock.TryAcquire() {
 		return cache.InTransfer, nil
 	}
 	defer t.releaseLock()
@@ -75,7 +75,7 @@ func canVerifyIn(s *poolStorage) bool {
 }
 
 // verifyForEviction returns neither a block nor an error only if the pool's own sink has been
-// shown to have all of the state in the cache directory. The caller holds the tenant's lock.
+// shown to have all of the state in the cache directory. The caller holds the tenant's file lock.
 func (r *remoteCopy) verifyForEviction(ctx context.Context) (cache.Block, error) {
 	identifyCtx, cancel := context.WithTimeout(ctx, shortTimeout)
 	defer cancel()
@@ -103,5 +103,5 @@ func (r *remoteCopy) verifyForEviction(ctx context.Context) (cache.Block, error)
 }
 
 // inUse reports whether the files are in a container, or a claim is about
-// to move them into one. The caller holds the tenant's lock or mutex.
+// to move them into one. The caller holds the tenant's file lock or mutex.
 func (t *tenant) inUse() bool { return t.container != "" || t.preparedClaims.Load() > 0 }

@@ -69,7 +69,7 @@ func (r *remoteCopy) syncForExport(ctx context.Context) (snapshot.ID, error) {
 }
 
 // exportWithoutSink exports the cache directory of a tenant whose sink is not known. It goes by way of a
-// snapshot in the scratch directory, so that the archive is like any other. The caller holds the tenant's lock.
+// snapshot in the scratch directory, so that the archive is like any other. The caller holds the tenant's file lock.
 func (t *tenant) exportWithoutSink(ctx context.Context, begin func(snapshot.Summary) io.Writer) error {
 	if t.container != "" || !t.cacheDir.hasState() {
 		return errNoWorkload

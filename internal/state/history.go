@@ -82,7 +82,7 @@ func (m *Manager) Rewind(ctx context.Context, key store.Key, idOrName snapshot.I
 }
 
 // rewindTo uploads the local copy, makes the snapshot id the current one in the sink,
-// and downloads it in place of the local copy. The caller holds the tenant's lock.
+// and downloads it in place of the local copy. The caller holds the tenant's file lock.
 func (r *remoteCopy) rewindTo(ctx context.Context, id snapshot.ID) error {
 	if err := r.tenant.checkNotInContainer(); err != nil {
 		return err
@@ -144,7 +144,7 @@ func (m *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName sn
 	})
 }
 
-// editHead takes the tenant's lock, so that no upload runs, and calls edit with the
+// editHead takes the tenant's file lock, so that no upload runs, and calls edit with the
 // present head. edit writes the change to the sink, and returns the new head.
 func (r *remoteCopy) editHead(ctx context.Context, edit func(snapshot.Head) (snapshot.Head, error)) error {
 	return r.tenant.withLock(ctx, func() error {

@@ -37,7 +37,7 @@ func (m *Manager) Import(ctx context.Context, key store.Key, archive io.Reader, 
 }
 
 // prepareCacheDirForImport brings the cache directory up to date, marks it as unsynced, and
-// creates its state directory if the tenant is new. The caller holds the tenant's lock.
+// creates its state directory if the tenant is new. The caller holds the tenant's file lock.
 func (r *remoteCopy) prepareCacheDirForImport(ctx context.Context) error {
 	t := r.tenant
 	if err := r.fetch(ctx); err != nil {
@@ -68,7 +68,7 @@ func (r *remoteCopy) prepareCacheDirForImport(ctx context.Context) error {
 
 // chownImportedFiles gives the app's user the files that were imported while no container
 // had the state, and that user was not known. volume describes the state directory as it was
-// made for the container. The caller holds the tenant's lock, and the app is not running.
+// made for the container. The caller holds the tenant's file lock, and the app is not running.
 func (t *tenant) chownImportedFiles(volume fs.FileInfo) error {
 	rec, err := t.cacheDir.record()
 	if err != nil || !rec.Unowned {

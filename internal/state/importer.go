@@ -40,7 +40,7 @@ type importer struct {
 	xattrBytes     int
 }
 
-// newImporter opens the tenant's state for an import. The caller holds the tenant's lock, and calls unpack.
+// newImporter opens the tenant's state for an import. The caller holds the tenant's file lock, and calls unpack.
 func newImporter(t *tenant, overwrite, appRunsAsUs bool) (*importer, error) {
 	exported, err := readJSON[mergeBases](t.cacheDir.path(exportedFile))
 	if err != nil {

@@ -150,7 +150,7 @@ func checkCurrentObjects(ctx context.Context, repo snapshot.Repo, head snapshot.
 }
 
 // checkWithoutLocalCopy is the sync of a tenant that has no local copy: it fails if the sink does not
-// have the state either. A sink that is unreachable is taken to have it. The caller holds the tenant's lock.
+// have the state either. A sink that is unreachable is taken to have it. The caller holds the tenant's file lock.
 func (r *remoteCopy) checkWithoutLocalCopy(ctx context.Context, rec record) (Result, error) {
 	result := Result{Snapshot: rec.Snapshot}
 	head, err := r.headWithTimeout(ctx)
@@ -199,7 +199,7 @@ func (m *Manager) StartEmpty(ctx context.Context, key store.Key) error {
 }
 
 // makeEmptyState gives the tenant an empty local copy that counts as
-// descending from head. The caller holds the tenant's lock.
+// descending from head. The caller holds the tenant's file lock.
 func (t *tenant) makeEmptyState(head snapshot.Head) error {
 	if err := t.Local.makeCacheDir(t.cacheDir); err != nil {
 		return err

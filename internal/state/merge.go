@@ -42,7 +42,7 @@ type ImportResult struct {
 }
 
 // merger merges files from an archive or from the sink into a tenant's state. If both sides have changed a file,
-// it keeps both versions. The tenant's lock is held throughout.
+// it keeps both versions. The tenant's file lock is held throughout.
 type merger struct {
 	ImportResult
 	tenant *tenant
@@ -58,7 +58,7 @@ type merger struct {
 	dirty bool
 }
 
-// newMerger opens the tenant's state for a merge. The caller holds the tenant's lock, and calls finish.
+// newMerger opens the tenant's state for a merge. The caller holds the tenant's file lock, and calls finish.
 func newMerger(t *tenant) (m *merger, err error) {
 	m = &merger{tenant: t, conflictNames: map[string]string{}}
 	if m.bases, err = readJSON[mergeBases](t.cacheDir.path(mergeBasesFile)); err != nil {

@@ -79,7 +79,7 @@ func (s *poolStorage) plainObjects(ctx context.Context, prefix string) iter.Seq2
 }
 
 // requirePlainFiles records that the tenant must not start before its plain files have been pulled, if it has some
-// and no other state. The caller holds the tenant's lock.
+// and no other state. The caller holds the tenant's file lock.
 func (t *tenant) requirePlainFiles(files []plainFile) error {
 	if len(files) == 0 || t.cacheDir.hasState() {
 		return nil
@@ -88,7 +88,7 @@ func (t *tenant) requirePlainFiles(files []plainFile) error {
 }
 
 // pullPlainFiles merges into the local copy those of files that have changed since they were last pulled. The
-// caller holds the tenant's lock.
+// caller holds the tenant's file lock.
 func (r *remoteCopy) pullPlainFiles(ctx context.Context, files []plainFile) error {
 	m, err := newMerger(r.tenant)
 	if err != nil {

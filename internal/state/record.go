@@ -82,7 +82,7 @@ func (d cacheDir) record() (record, error) { return readJSON[record](d.path(reco
 func (d cacheDir) setRecord(rec record) error { return writeJSON(d.path(recordFile), rec) }
 
 // editRecord applies edit to the tenant's record, and writes that if it
-// has changed. The caller holds the tenant's lock.
+// has changed. The caller holds the tenant's file lock.
 func (t *tenant) editRecord(edit func(*record)) error {
 	before, err := t.cacheDir.record()
 	after := before

@@ -29,7 +29,7 @@ func newRemoteCopy(t *tenant, s *poolStorage) *remoteCopy {
 }
 
 // withRemoteCopy calls f with a tenant's remote copy, and keeps the
-// tenant in memory meanwhile. It does not take the tenant's lock.
+// tenant in memory meanwhile. It does not take the tenant's file lock.
 func (m *Manager) withRemoteCopy(key store.Key, f func(*remoteCopy) error) error {
 	storage := m.storages.get(key.Pool)
 	if storage == nil {
@@ -40,7 +40,7 @@ func (m *Manager) withRemoteCopy(key store.Key, f func(*remoteCopy) error) error
 	return f(newRemoteCopy(t, storage))
 }
 
-// withLockedRemoteCopy is withRemoteCopy with the tenant's lock held.
+// withLockedRemoteCopy is withRemoteCopy with the tenant's file lock held.
 func (m *Manager) withLockedRemoteCopy(ctx context.Context, key store.Key, f func(*remoteCopy) error) error {
 	return m.withRemoteCopy(key, func(r *remoteCopy) error {
 		return r.tenant.withLock(ctx, func() error { return f(r) })
@@ -74,7 +74,7 @@ func (r *remoteCopy) headMayBeMissing(head snapshot.Head, rec record) bool {
 }
 
 // readOrRebuildHead reads the head. If that is damaged, missing or out of date, and the snapshots
-// that it should name are in the sink, it rebuilds the head. The caller holds the tenant's lock.
+// that it should name are in the sink, it rebuilds the head. The caller holds the tenant's file lock.
 func (r *remoteCopy) readOrRebuildHead(ctx context.Context, rec record) (snapshot.Head, error) {
 	t := r.tenant
 	head, cause := r.repo.Head(ctx)
@@ -107,7 +107,7 @@ func (r *remoteCopy) readOrRebuildHead(ctx context.Context, rec record) (snapsho
 	return head, nil
 }
 
-// currentHead is readOrRebuildHead for a caller that does not hold the tenant's lock.
+// currentHead is readOrRebuildHead for a caller that does not hold the tenant's file lock.
 // It takes that lock only if the head may need to be rebuilt.
 func (r *remoteCopy) currentHead(ctx context.Context) (head snapshot.Head, err error) {
 	rec, err := r.tenant.cacheDir.record()
@@ -135,7 +135,7 @@ func (r *remoteCopy) rememberHead(head snapshot.Head, intact snapshot.ID) {
 }
 
 // fence writes this node's epoch to the local record and to the head. After that, whatever an earlier owner
-// uploads is kept aside, however late it learns that it has lost the tenant. The caller holds the tenant's lock.
+// uploads is kept aside, however late it learns that it has lost the tenant. The caller holds the tenant's file lock.
 func (r *remoteCopy) fence(ctx context.Context, head snapshot.Head, epoch int64) (snapshot.Head, error) {
 	if r.Epoch != nil && epoch < head.Epoch {
 		return head, fmt.Errorf("%w, at epoch %d, where ours is %d; if it is no node of this cluster, give each a sink of its own", ErrConflict, head.Epoch, epoch)

@@ -21,7 +21,7 @@ type repair struct {
 	index *snapshot.Index
 }
 
-// addRepair adds damage to what the next upload has to repair. The caller holds the tenant's lock.
+// addRepair adds damage to what the next upload has to repair. The caller holds the tenant's file lock.
 func (t *tenant) addRepair(cause error, objects snapshot.Damage, index *snapshot.Index) {
 	if t.repair.cause == nil {
 		t.repair = repair{cause: cause, objects: snapshot.Damage{}}
@@ -33,7 +33,7 @@ func (t *tenant) addRepair(cause error, objects snapshot.Damage, index *snapshot
 }
 
 // requestRepair is addRepair for damage that was found outside an upload: it also
-// requests the upload that repairs it. The caller holds the tenant's lock.
+// requests the upload that repairs it. The caller holds the tenant's file lock.
 func (t *tenant) requestRepair(cause error, objects snapshot.Damage, index *snapshot.Index) error {
 	t.addRepair(cause, objects, index)
 	t.schedule.request(OnRepair)
@@ -41,7 +41,7 @@ func (t *tenant) requestRepair(cause error, objects snapshot.Damage, index *snap
 }
 
 // markForReupload marks the local copy as unsynced and unverified, so that the next upload asks the sink
-// what it has, and sends the rest. It needs no disk space. The caller holds the tenant's lock.
+// what it has, and sends the rest. It needs no disk space. The caller holds the tenant's file lock.
 func (t *tenant) markForReupload() error {
 	defer t.withMutex(t.schedule.markPendingLocked)
 	t.upload = nil // the packs of an interrupted upload may be gone too
@@ -51,7 +51,7 @@ func (t *tenant) markForReupload() error {
 }
 
 // finishRepair ends the pending repair, if there is one, after an upload. It repairs the older snapshots from intact,
-// which is the snapshot of the local copy, and records the damage that is left. The caller holds the tenant's lock.
+// which is the snapshot of the local copy, and records the damage that is left. The caller holds the tenant's file lock.
 func (r *remoteCopy) finishRepair(ctx context.Context, head snapshot.Head, intact *snapshot.Index) error {
 	t := r.tenant
 	if t.repair.cause == nil {

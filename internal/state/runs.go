@@ -21,7 +21,7 @@ type appRun struct {
 	firstUnconfirmed bool
 }
 
-// beginRun records that the app is about to start. The caller holds the tenant's lock.
+// beginRun records that the app is about to start. The caller holds the tenant's file lock.
 func (t *tenant) beginRun() {
 	rec, _ := t.cacheDir.record() // if that fails, the base is not known
 	t.mu.Lock()
@@ -46,7 +46,7 @@ const (
 )
 
 // EndRun records how the run of a tenant's app has ended, which decides the snapshots that
-// retention keeps. Call it when a claim ends or loses its container. It does not take the tenant's lock.
+// retention keeps. Call it when a claim ends or loses its container. It does not take the tenant's file lock.
 func (m *Manager) EndRun(key store.Key, outcome Outcome) {
 	t := m.tenants.get(key)
 	if t == nil {
@@ -67,7 +67,7 @@ func (m *Manager) EndRun(key store.Key, outcome Outcome) {
 }
 
 // updatedStarts returns the head's record of which snapshots the app has started from, updated with the
-// latest run. It marks that run as confirmed if the app is stable. The caller holds the tenant's lock.
+// latest run. It marks that run as confirmed if the app is stable. The caller holds the tenant's file lock.
 func (t *tenant) updatedStarts(head snapshot.Head) snapshot.Starts {
 	stable := t.app != nil && t.app.Stable()
 	t.mu.Lock()
@@ -85,7 +85,7 @@ func (t *tenant) updatedStarts(head snapshot.Head) snapshot.Starts {
 }
 
 // confirmStart writes to the head that the latest run is confirmed, if the head still has its start as unconfirmed.
-// It is for a run that has changed no file, and so causes no commit. The caller holds the tenant's lock.
+// It is for a run that has changed no file, and so causes no commit. The caller holds the tenant's file lock.
 func (r *remoteCopy) confirmStart(ctx context.Context, head snapshot.Head, rec record) {
 	starts := r.tenant.updatedStarts(head)
 	if head.Current != rec.Snapshot || head.Epoch > rec.Epoch || head.Starts.Unconfirmed == "" || starts.Unconfirmed != "" {

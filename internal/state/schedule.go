@@ -97,7 +97,7 @@ func (s *schedule) dequeue() *syncAttempt {
 
 // runAttempt syncs the tenant under its lock, and records the outcome. It begins again whenever it is preempted.
 func (s *schedule) runAttempt(reason Reason) (Result, error) {
-	for s.tenant.lock.Acquire(s.tenant.background.Context()) == nil {
+	for s.tenant.fileLock.Acquire(s.tenant.background.Context()) == nil {
 		result, done, err := s.syncUnlessPreempted(reason)
 		s.tenant.releaseLock()
 		if done {
@@ -107,7 +107,7 @@ func (s *schedule) runAttempt(reason Reason) (Result, error) {
 	return Result{}, ErrClosed
 }
 
-// syncUnlessPreempted syncs the tenant, and records the outcome. If another operation wants the tenant's lock,
+// syncUnlessPreempted syncs the tenant, and records the outcome. If another operation wants the tenant's file lock,
 // which the caller holds, or the Manager closes, it stops early, records nothing, and is not done.
 func (s *schedule) syncUnlessPreempted(reason Reason) (result Result, done bool, err error) {
 	t := s.tenant

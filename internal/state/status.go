@@ -44,7 +44,7 @@ func (t *tenant) progressReporter(direction Direction) snapshot.Progress {
 	return func(done, total int64) { t.withMutex(func() { t.transfer = Transfer{direction, done, total} }) }
 }
 
-// clearVerifyProgress clears the progress of a verification that ran without the tenant's lock.
+// clearVerifyProgress clears the progress of a verification that ran without the tenant's file lock.
 func (t *tenant) clearVerifyProgress() {
 	t.mu.Lock()
 	defer t.mu.Unlock()

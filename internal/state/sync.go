@@ -116,7 +116,7 @@ func (m *Manager) scheduleUnsynced(s *poolStorage) {
 }
 
 // pullAndUpload is one sync. It pulls the plain files if the tenant is in a container and the
-// reason calls for that, and then uploads what has changed. The caller holds the tenant's lock.
+// reason calls for that, and then uploads what has changed. The caller holds the tenant's file lock.
 func (t *tenant) pullAndUpload(ctx context.Context, reason Reason) (Result, error) {
 	storage := t.storages.get(t.key.Pool)
 	if storage == nil {

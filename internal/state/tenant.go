@@ -26,7 +26,7 @@ type App interface {
 	Stable() bool
 }
 
-// errPreempted cancels a background transfer when another operation needs the tenant's lock.
+// errPreempted cancels a background transfer when another operation needs the tenant's file lock.
 var errPreempted = errors.New("the files had to move")
 
 // tenant says where one tenant's local copy is, and has the lock on it. It is in memory while
@@ -41,8 +41,8 @@ type tenant struct {
 	// snapshotReaders counts the calls of [Manager.withoutPruning] that are under way.
 	snapshotReaders atomic.Int64
 
-	// lock is held by whatever reads or moves the files. It guards the next four fields.
-	lock syncx.Semaphore
+	// fileLock is held by whatever reads or moves the files. It guards the next four fields.
+	fileLock syncx.Semaphore
 	// upload is the upload that is under way, or was interrupted and can be resumed, or nil. It goes to uploadStorage.
 	upload        *snapshot.Upload
 	uploadStorage *poolStorage
@@ -104,7 +104,7 @@ func (tt *tenantTable) ref(key store.Key) *tenant {
 		record, _ := tt.deps.Store.SyncRecord(tt.deps.background.Context(), key) // only a report: what is on disk decides
 		tt.mu.Lock()
 		if tt.byKey[key] == nil {
-			t := &tenant{deps: tt.deps, table: tt, key: key, cacheDir: tt.deps.Local.cacheDir(key), lock: syncx.NewSemaphore(1)}
+			t := &tenant{deps: tt.deps, table: tt, key: key, cacheDir: tt.deps.Local.cacheDir(key), fileLock: syncx.NewSemaphore(1)}
 			t.schedule = schedule{tenant: t, syncRecord: record, intervalStart: record.At}
 			t.withMutex(t.schedule.resetTimerLocked) // otherwise a failure that an old backup reports would never be cleared
 			tt.byKey[key] = t
@@ -142,7 +142,7 @@ func (t *tenant) withMutex(f func()) {
 	f()
 }
 
-// withLock calls f with the tenant's lock held. It preempts a background transfer that holds the lock.
+// withLock calls f with the tenant's file lock held. It preempts a background transfer that holds the lock.
 func (t *tenant) withLock(ctx context.Context, f func() error) error {
 	t.withMutex(func() {
 		t.priorityWaiters++
@@ -150,7 +150,7 @@ func (t *tenant) withLock(ctx context.Context, f func() error) error {
 			t.preempt(errPreempted)
 		}
 	})
-	err := t.lock.Acquire(ctx)
+	err := t.fileLock.Acquire(ctx)
 	t.withMutex(func() { t.priorityWaiters-- })
 	if err != nil {
 		return err
@@ -160,7 +160,7 @@ func (t *tenant) withLock(ctx context.Context, f func() error) error {
 }
 
 // preemptibleContext returns a context that ends as soon as withLock
-// waits for the tenant's lock, which the caller holds.
+// waits for the tenant's file lock, which the caller holds.
 func (t *tenant) preemptibleContext(ctx context.Context) (context.Context, context.CancelCauseFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	t.mu.Lock()
@@ -172,14 +172,14 @@ func (t *tenant) preemptibleContext(ctx context.Context) (context.Context, conte
 	return ctx, cancel
 }
 
-// releaseLock releases the tenant's lock, and clears the progress of any transfer that ran under it.
+// releaseLock releases the tenant's file lock, and clears the progress of any transfer that ran under it.
 func (t *tenant) releaseLock() {
 	t.withMutex(func() { t.preempt, t.transfer = nil, Transfer{} })
-	t.lock.Release()
+	t.fileLock.Release()
 }
 
 // stateDir returns the directory that has the local copy, or would have
-// it. The caller holds the tenant's lock or mutex.
+// it. The caller holds the tenant's file lock or mutex.
 func (t *tenant) stateDir() string {
 	if t.container == "" {
 		return t.cacheDir.stateDir()
@@ -196,7 +196,7 @@ func (t *tenant) hasLocalCopy() bool {
 }
 
 // checkNotMidMove fails while a container has, or may have, only a part of the files.
-// The caller holds the tenant's lock or mutex.
+// The caller holds the tenant's file lock or mutex.
 func (t *tenant) checkNotMidMove() error {
 	if t.container != "" && t.app == nil {
 		return fmt.Errorf("its files have yet to be moved out of the container %s; try again once the log says no more of that", t.container)
@@ -204,7 +204,7 @@ func (t *tenant) checkNotMidMove() error {
 	return nil
 }
 
-// checkNotInContainer fails while a container has the files. The caller holds the tenant's lock.
+// checkNotInContainer fails while a container has the files. The caller holds the tenant's file lock.
 func (t *tenant) checkNotInContainer() error {
 	if t.container != "" {
 		return fmt.Errorf("its files are still in the container %s; try again", t.container)

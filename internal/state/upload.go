@@ -15,7 +15,7 @@ import (
 	"dormouse/watcher"
 )
 
-// uploader is one upload of a local copy. The tenant's lock is held throughout.
+// uploader is one upload of a local copy. The tenant's file lock is held throughout.
 type uploader struct {
 	tenant *tenant
 	remote *remoteCopy
@@ -28,7 +28,7 @@ type uploader struct {
 }
 
 // upload sends the sink what has changed in the local copy, and what the sink has lost. Without a
-// local copy, it only checks that the sink has the state. The caller holds the tenant's lock.
+// local copy, it only checks that the sink has the state. The caller holds the tenant's file lock.
 func (r *remoteCopy) upload(ctx context.Context, reason Reason) (Result, error) {
 	rec, err := r.tenant.cacheDir.record()
 	if err != nil {

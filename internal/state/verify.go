@@ -104,7 +104,7 @@ func (r *remoteCopy) repairAndReadAgain(ctx context.Context, found findings) (fi
 }
 
 // readAllSnapshots reads every snapshot back from the sink, and returns what is lost or damaged.
-// It does not need the tenant's lock, since its caller keeps this node from pruning the snapshots.
+// It does not need the tenant's file lock, since its caller keeps this node from pruning the snapshots.
 func (r *remoteCopy) readAllSnapshots(ctx context.Context) (f findings, err error) {
 	t := r.tenant
 	rec, err := t.cacheDir.record() // read before the head, so that the head is not the older of the two
@@ -158,7 +158,7 @@ func (r *remoteCopy) readAllSnapshots(ctx context.Context) (f findings, err erro
 }
 
 // uploadAndReadBack gets the state in the cache directory into the sink, aside if need be, and reads
-// it back from there, so that it may be deleted here. The caller holds the tenant's lock.
+// it back from there, so that it may be deleted here. The caller holds the tenant's file lock.
 func (r *remoteCopy) uploadAndReadBack(ctx context.Context, reason Reason) (err error) {
 	t := r.tenant
 	if !t.cacheDir.hasState() {
@@ -181,7 +181,7 @@ func (r *remoteCopy) uploadAndReadBack(ctx context.Context, reason Reason) (err 
 }
 
 // readBack returns nil only if the sink can give back all of the state in the cache directory, which
-// is marked as synced. If the sink cannot, it requests a repair. The caller holds the tenant's lock.
+// is marked as synced. If the sink cannot, it requests a repair. The caller holds the tenant's file lock.
 func (r *remoteCopy) readBack(ctx context.Context) error {
 	t := r.tenant
 	rec, err := t.cacheDir.record()

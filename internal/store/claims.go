@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// Claim contains the times of a claim.
-type Claim struct {
+// ClaimTimes says when a claim began and was last used. Its limits and timeouts count from these times.
+type ClaimTimes struct {
 	Created time.Time
 	// Completed is zero until the claim is ready to be used.
 	Completed time.Time
@@ -44,12 +44,12 @@ func (s *Store) BeginClaim(ctx context.Context, key Key, container string, creat
 }
 
 // CompleteClaim writes the times of a claim that is ready to be used. If the claim was displaced, it no longer is.
-func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c Claim) error {
+func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c ClaimTimes) error {
 	return s.db.commit(ctx, append(s.lockAsOwner(key), updateClaim(container, c), s.clearDisplaced(key))...)
 }
 
 // UpdateClaims writes the times of claims, which are keyed by container ID. It skips claims that have ended.
-func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error {
+func (s *Store) UpdateClaims(ctx context.Context, claims map[string]ClaimTimes) error {
 	containers := slices.Sorted(maps.Keys(claims)) // sorted, so that two calls cannot deadlock
 	if s.Shared() {
 		return s.db.commit(ctx, bulkUpdateClaims(containers, claims))
@@ -63,7 +63,7 @@ func (s *Store) UpdateClaims(ctx context.Context, claims map[string]Claim) error
 
 // bulkUpdateClaims returns one statement that writes the times of all the claims. It is for
 // PostgreSQL, which would plan a statement for each claim anew, since none is prepared.
-func bulkUpdateClaims(containers []string, claims map[string]Claim) statement {
+func bulkUpdateClaims(containers []string, claims map[string]ClaimTimes) statement {
 	var completed, active, used []int64
 	for _, container := range containers {
 		c := claims[container]
@@ -75,14 +75,14 @@ func bulkUpdateClaims(containers []string, claims map[string]Claim) statement {
 }
 
 // updateClaim returns the statement that writes the times of the claim on a container.
-func updateClaim(container string, c Claim) statement {
+func updateClaim(container string, c ClaimTimes) statement {
 	return stmt(`UPDATE claims SET completed_at = $2, active_at = $3, used_at = $4 WHERE container_id = $1`,
 		container, millis(c.Completed), millis(c.Active), millis(c.Used))
 }
 
 // DisplaceClaim retires a claim's container without ending the claim. The claim's times
 // wait in the tenant's [OwnerRecord] until it has another container.
-func (s *Store) DisplaceClaim(ctx context.Context, key Key, container string, c Claim) error {
+func (s *Store) DisplaceClaim(ctx context.Context, key Key, container string, c ClaimTimes) error {
 	return s.db.commit(ctx, append(slices.Concat(s.lockAsOwner(key), resetContainer(container, Retiring)),
 		stmt(`INSERT INTO owners (name, pool_id, claimed_at, active_at, used_at) VALUES ($1, $2, $3, $4, $5)
 			ON CONFLICT (name, pool_id) DO UPDATE SET claimed_at = $3, active_at = $4, used_at = $5`,

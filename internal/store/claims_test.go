@@ -23,7 +23,7 @@ func containerRecords(t *testing.T, s *Store) map[string]ContainerRecord {
 func TestClaimIsRecordedThroughItsLife(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store) {
 		ctx, key, at := t.Context(), Key{"p", "acme"}, time.UnixMilli
-		c, times := Container{"c", "p", "docker", "print", "gated", Creating, at(1)}, Claim{at(2), at(3), at(4), at(5)}
+		c, times := Container{"c", "p", "docker", "print", "gated", Creating, at(1)}, ClaimTimes{at(2), at(3), at(4), at(5)}
 		expect := func(err error, status Status, want ContainerRecord, expiry Expiry) {
 			t.Helper()
 			testenv.Check(t, err)
@@ -37,16 +37,16 @@ func TestClaimIsRecordedThroughItsLife(t *testing.T) {
 		testenv.Check(t, s.PutContainer(ctx, c))
 		c.Depth, c.Status = "created", Warm
 		testenv.Check(t, s.PutContainer(ctx, c))
-		expect(s.BeginClaim(ctx, key, "c", at(2)), Claimed, ContainerRecord{Tenant: "acme", Claim: Claim{Created: at(2)}}, Expiry{})
-		expect(s.UpdateClaims(ctx, map[string]Claim{"c": times, "ended": times}), Claimed, ContainerRecord{Tenant: "acme", Claim: times}, Expiry{})
+		expect(s.BeginClaim(ctx, key, "c", at(2)), Claimed, ContainerRecord{Tenant: "acme", Claim: ClaimTimes{Created: at(2)}}, Expiry{})
+		expect(s.UpdateClaims(ctx, map[string]ClaimTimes{"c": times, "ended": times}), Claimed, ContainerRecord{Tenant: "acme", Claim: times}, Expiry{})
 		expect(s.Reserve(ctx, key, "c", at(6)), Reserved, ContainerRecord{Tenant: "acme", ReservedUntil: at(6)}, Expiry{})
-		expect(s.BeginClaim(ctx, key, "c", at(7)), Claimed, ContainerRecord{Tenant: "acme", Claim: Claim{Created: at(7)}}, Expiry{})
+		expect(s.BeginClaim(ctx, key, "c", at(7)), Claimed, ContainerRecord{Tenant: "acme", Claim: ClaimTimes{Created: at(7)}}, Expiry{})
 		why := Expiry{"too_old", time.Hour, time.Minute}
 		expect(s.Expire(ctx, key, "c", why), Retiring, ContainerRecord{}, why)
 
 		c.ID = "next"
 		testenv.Check(t, s.PutContainer(ctx, c))
-		expect(s.BeginClaim(ctx, key, "next", at(8)), Claimed, ContainerRecord{Tenant: "acme", Claim: Claim{Created: at(8)}}, Expiry{})
+		expect(s.BeginClaim(ctx, key, "next", at(8)), Claimed, ContainerRecord{Tenant: "acme", Claim: ClaimTimes{Created: at(8)}}, Expiry{})
 		testenv.Check(t, s.DeleteContainer(ctx, "next")) // and its claim with it
 		testenv.Check(t, s.DeleteTenant(ctx, key))
 		same(t, []any{tenantsOf(t, s), len(containerRecords(t, s))}, []any{"", 1})

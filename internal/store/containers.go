@@ -30,7 +30,7 @@ type Container struct {
 type ContainerRecord struct {
 	Container
 	Tenant        string
-	Claim         Claim
+	Claim         ClaimTimes
 	ReservedUntil time.Time
 }
 

@@ -22,7 +22,7 @@ type OwnerRecord struct {
 	Epoch int64
 	// Claim has the times of a displaced claim, which has yet to be completed in its
 	// next container. It is zero if there is no such claim.
-	Claim Claim
+	Claim ClaimTimes
 }
 
 // fields returns the pointers that a row of owners is scanned into.
@@ -78,7 +78,7 @@ func (s *Store) AcquireOwnership(ctx context.Context, key Key) (OwnerRecord, err
 
 // ReleaseOwnership frees a key that this node owns. If claim is not zero, it is
 // left for the next owner as a displaced claim.
-func (s *Store) ReleaseOwnership(ctx context.Context, key Key, claim Claim) error {
+func (s *Store) ReleaseOwnership(ctx context.Context, key Key, claim ClaimTimes) error {
 	return s.db.commit(ctx, stmt(`UPDATE owners SET node_id = '', claimed_at = $4, active_at = $5, used_at = $6 WHERE name = $1 AND pool_id = $2 AND node_id = $3`,
 		key.Tenant, key.Pool, s.node, millis(claim.Created), millis(claim.Active), millis(claim.Used)))
 }
@@ -111,7 +111,7 @@ type Placement struct {
 	Node Node
 	// Container is empty for a claim that is between two nodes.
 	Container     string
-	Claim         Claim
+	Claim         ClaimTimes
 	ReservedUntil time.Time
 }
 

@@ -102,7 +102,7 @@ func TestRevivalAndTakeoverNeverBothWin(t *testing.T) {
 
 func TestHandedOverClaimWaitsForItsNextOwner(t *testing.T) {
 	nodes, ctx := registerNodes(t, 2), t.Context()
-	claim := Claim{Created: time.UnixMilli(1), Active: time.UnixMilli(2), Used: time.UnixMilli(3)}
+	claim := ClaimTimes{Created: time.UnixMilli(1), Active: time.UnixMilli(2), Used: time.UnixMilli(3)}
 	own(t, nodes[0])
 	testenv.Check(t, nodes[0].ReleaseOwnership(ctx, acme, claim))
 	same(t, own(t, nodes[1]).Claim, claim)
@@ -111,7 +111,7 @@ func TestHandedOverClaimWaitsForItsNextOwner(t *testing.T) {
 	same(t, own(t, nodes[0]).Claim, claim)
 	testenv.Check(t, errors.Join(
 		nodes[0].PutContainer(ctx, Container{ID: "d", Pool: "p"}), nodes[0].BeginClaim(ctx, acme, "d", claim.Created), nodes[0].CompleteClaim(ctx, acme, "d", claim)))
-	same(t, own(t, nodes[0]).Claim, Claim{})
+	same(t, own(t, nodes[0]).Claim, ClaimTimes{})
 }
 
 func TestPoolsSizeCountsEveryLiveNode(t *testing.T) {

@@ -33,7 +33,7 @@ func (m *Manager) flushTimes(ctx context.Context) {
 	}
 	defer m.flushing.Release()
 	claims := m.slots.claims()
-	changed := map[string]store.Claim{}
+	changed := map[string]store.ClaimTimes{}
 	for _, c := range claims {
 		if times := c.currentTimes(); times != c.written {
 			changed[c.container.ID] = times

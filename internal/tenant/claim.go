@@ -58,10 +58,10 @@ type claim struct {
 	configuring sync.Mutex
 
 	// written are the times that the database has. Once the claim is active, only [Manager.flushTimes] uses them.
-	written store.Claim
+	written store.ClaimTimes
 
 	mu    sync.Mutex
-	times store.Claim
+	times store.ClaimTimes
 	route *config.Route
 	// useCtx ends when the uses under way have to stop, and at the latest with ownerCtx,
 	// which ends when this node no longer owns the tenant.
@@ -81,7 +81,7 @@ type claim struct {
 
 // attachClaim adds a container to the watcher as the service of the slot's tenant.
 // It returns the claim on the container, which refuses all uses until it is opened.
-func (s *slot) attachClaim(container *pool.Container, inspected provider.Container, times store.Claim) *claim {
+func (s *slot) attachClaim(container *pool.Container, inspected provider.Container, times store.ClaimTimes) *claim {
 	current, _ := s.slots.get(s.key)
 	c := &claim{
 		env: s.env, key: s.key, container: container, clientHost: current.clientHost, exposed: inspected.Exposed, healthcheck: inspected.Healthcheck,

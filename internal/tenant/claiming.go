@@ -120,7 +120,7 @@ func (s *slot) startClaim(p *pool.Pool) error {
 		return err
 	}
 	s.slots.update(func() {
-		s.claim, s.displaced = c, store.Claim{}
+		s.claim, s.displaced = c, store.ClaimTimes{}
 		s.claimBackoff.Record(nil)
 	})
 	p.ResetDeaths()
@@ -138,7 +138,7 @@ func (s *slot) reportFailure(err error) {
 // takeContainer gives the slot its reserved container, or else a warm one, and writes the beginning of the claim
 // to the database. It passes over containers that the engine no longer has. It returns the engine's description
 // of the container, and whether that was the reserved one.
-func (s *slot) takeContainer(p *pool.Pool, times *store.Claim) (inspected provider.Container, reserved bool, err error) {
+func (s *slot) takeContainer(p *pool.Pool, times *store.ClaimTimes) (inspected provider.Container, reserved bool, err error) {
 	reserved = s.container != nil && s.container.TakeReserved()
 	// A flush that is under way writes the last claim's times by container id, and they must not land on this claim.
 	if reserved && s.flushing.Acquire(s.ctx) == nil {
@@ -189,7 +189,7 @@ func (s *slot) takeWarm(p *pool.Pool) error {
 // startApp moves the tenant's files into the slot's container and opens its gate, unless it is the reserved
 // container, which has the files. It then makes the container a service of the watcher, and completes the claim.
 // Freezes are blocked once the files are in place. It returns the claim, which is open to users.
-func (s *slot) startApp(files *state.PreparedClaim, inspected provider.Container, reserved bool, times store.Claim) (*claim, error) {
+func (s *slot) startApp(files *state.PreparedClaim, inspected provider.Container, reserved bool, times store.ClaimTimes) (*claim, error) {
 	w := s.container.Pool.Workload()
 	if reserved {
 		if err := files.Reattach(s.ctx); err != nil {

@@ -34,7 +34,7 @@ func (c *claim) recordIfStable() {
 	}
 }
 
-// outcome returns how the run of the claim's app would count if it ended now: as sound, or as an early or a late failure.
+// outcome returns how the run of the claim's app would count if it ended now: as a good run, or as an early or a late failure.
 func (c *claim) outcome() state.Outcome {
 	switch {
 	case c.container.Info().State != pool.ClaimedLost && !c.failing():

@@ -12,7 +12,7 @@ import (
 func reached(elapsed, limit time.Duration) bool { return limit > 0 && elapsed >= limit }
 
 // exceededLimit returns the first of max_lifetime and max_idle that a claim with these times has reached, or nil.
-func exceededLimit(times store.Claim, limits *config.Limits) *ExpiredError {
+func exceededLimit(times store.ClaimTimes, limits *config.Limits) *ExpiredError {
 	if age := time.Since(times.Created); reached(age, limits.MaxLifetime) {
 		return &ExpiredError{store.Expiry{Code: LifetimeExceeded, Elapsed: age, Limit: limits.MaxLifetime}}
 	}
@@ -44,13 +44,13 @@ func (c *claim) checkExpiry() *ExpiredError {
 }
 
 // currentTimes returns the claim's times, in which a use under way counts as a use at this moment.
-func (c *claim) currentTimes() store.Claim {
+func (c *claim) currentTimes() store.ClaimTimes {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.currentTimesLocked()
 }
 
-func (c *claim) currentTimesLocked() store.Claim {
+func (c *claim) currentTimesLocked() store.ClaimTimes {
 	times := c.times
 	if c.inUseLocked() {
 		times.Used = time.Now()

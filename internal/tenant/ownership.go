@@ -18,7 +18,7 @@ type Cluster interface {
 	// It fails with [store.ErrNotOwner] if another node owns the tenant.
 	AcquireOwnership(context.Context, store.Key) (record store.OwnerRecord, ownerCtx context.Context, err error)
 	// ReleaseOwnership gives a tenant up, and leaves the given claim, unless that is zero, for the next owner.
-	ReleaseOwnership(context.Context, store.Key, store.Claim) error
+	ReleaseOwnership(context.Context, store.Key, store.ClaimTimes) error
 	// Live reports whether this node is a member of the cluster now, so that AcquireOwnership can succeed.
 	Live() bool
 	// PeerHasCapacity reports whether another node has a container for the tenant.
@@ -147,7 +147,7 @@ func (s *slot) releaseOwnership() error {
 		s.slots.update(func() { s.ownership.ctx = lapsed })
 		return err
 	}
-	s.slots.update(func() { s.ownership, s.displaced = ownership{}, store.Claim{} })
+	s.slots.update(func() { s.ownership, s.displaced = ownership{}, store.ClaimTimes{} })
 	return nil
 }
 

@@ -149,7 +149,7 @@ func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderN
 	}
 	owner, ownerErr := r.State.Local.Owner(id)
 	if ownerErr != nil && !errors.Is(ownerErr, state.ErrBadRecord) {
-		return ownerErr // the record may be sound, and the next reconciliation reads it again
+		return ownerErr // the record may be intact, and the next reconciliation reads it again
 	}
 	hadRecord := ownerErr != nil || row.Status == store.Reserved || !row.Claim.Completed.IsZero()
 	if owner.Tenant == "" && row.Tenant != "" && hadRecord && !anyContainerHasFiles(owners, store.Key{Pool: row.Pool, Tenant: row.Tenant}) {
@@ -204,7 +204,7 @@ func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderN
 
 // resumeTenant gives a slot the recovered container that has its tenant's files. Unless the
 // container needs a repair, the tenant's reservation, or its claim with the given times, goes on.
-func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container, times store.Claim, repair Repair) error {
+func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container, times store.ClaimTimes, repair Repair) error {
 	if repair == "" {
 		if err := s.acquireOwnership(); err != nil {
 			return err
@@ -250,7 +250,7 @@ func (r *recovery) resumeIfFrozen(ctx context.Context, c *pool.Container) {
 
 // clampToNow replaces a claim's times that lie in the future by the present, so
 // that a clock which has been set back does not prolong the claim by as much.
-func clampToNow(times store.Claim) store.Claim {
+func clampToNow(times store.ClaimTimes) store.ClaimTimes {
 	now := time.Now()
 	for _, t := range []*time.Time{&times.Created, &times.Completed, &times.Active, &times.Used} {
 		if t.After(now) {

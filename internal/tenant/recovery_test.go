@@ -120,14 +120,14 @@ func TestFilesWithoutAKnownOwnerAreSetAside(t *testing.T) {
 func TestTenantsWaitForAnEngineThatIsUnreachableAtTheStart(t *testing.T) {
 	bubble(t, nil, func(r *rig) {
 		first := r.claimWithNote("acme")
-		r.restart(func() { r.engine.SetAway(true) })
+		r.restart(func() { r.engine.SetUnavailable(true) })
 		pass(5 * moment)
 		for _, err := range []error{
 			r.tryClaim("acme"), r.exec("acme"), r.tryRelease("acme"), errOf(r.m.Delete(r.Context(), "acme", "")), r.pool().Err,
 		} {
 			r.refused(err, provider.ErrUnavailable)
 		}
-		r.engine.SetAway(false)
+		r.engine.SetUnavailable(false)
 		pass(pool.EngineRetry + moment)
 		equal(r, "container", r.hasNote("acme"), first)
 		r.repaired("")

@@ -14,7 +14,7 @@ import (
 const releaseTimeout = 5 * time.Second
 
 // release ends the slot's claim after its pre_release hooks. It reserves the container for the tenant if the
-// workload has an affinity TTL and the app is sound, and otherwise retires it. message goes into the event.
+// workload has an affinity TTL and the app is healthy, and otherwise retires it. message goes into the event.
 func (s *slot) release(message string) error {
 	c := s.claim
 	if err := s.app.blockFreezes(s.ctx); err != nil {
@@ -115,7 +115,7 @@ func (s *slot) releaseDisplaced(message string) error {
 	if err := s.Store.EndDisplacedClaim(s.ctx, s.key); err != nil {
 		return err
 	}
-	s.slots.update(func() { s.displaced = store.Claim{} })
+	s.slots.update(func() { s.displaced = store.ClaimTimes{} })
 	s.emit(s.key, event.Released, message, nil)
 	return s.retireAndAwaitRemoval()
 }

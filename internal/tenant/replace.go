@@ -81,7 +81,7 @@ func (s *slot) restartDisplaced() error {
 		if err := s.Store.Expire(s.ctx, s.key, "", expiry.Expiry); err != nil {
 			return err
 		}
-		s.slots.update(func() { s.displaced = store.Claim{} })
+		s.slots.update(func() { s.displaced = store.ClaimTimes{} })
 		s.emit(s.key, event.Expired, expiry.Error(), nil)
 		return s.retire()
 	}

@@ -29,7 +29,7 @@ type slot struct {
 	// claim is set from the moment that a claim is complete until it ends.
 	claim *claim
 	// displaced has the times of a claim that has lost its container, until it has another. It is zero otherwise.
-	displaced store.Claim
+	displaced store.ClaimTimes
 	ownership ownership
 
 	// jobs counts the jobs that are running, or waiting for the tenant's lock.

@@ -33,7 +33,7 @@ type Status struct {
 	State     State
 	Container string
 	// Times and Service are set for a claim.
-	Times   store.Claim
+	Times   store.ClaimTimes
 	Service *watcher.Service
 	// EndsAt is the end of a reservation, or of a claim that has a max_lifetime.
 	EndsAt time.Time
@@ -45,7 +45,7 @@ type Status struct {
 }
 
 // setClaimed describes an active claim that has these times, under the workload, which may be nil.
-func (s *Status) setClaimed(times store.Claim, w *config.Workload) {
+func (s *Status) setClaimed(times store.ClaimTimes, w *config.Workload) {
 	s.State, s.Times = Claimed, times
 	if w != nil && w.Limits.MaxLifetime > 0 {
 		s.EndsAt = times.Created.Add(w.Limits.MaxLifetime)

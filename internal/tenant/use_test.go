@@ -61,7 +61,7 @@ func TestRequestToAnAwakeTenantNeedsNeitherDatabaseNorEngine(t *testing.T) {
 	r := routedRig(t, limited(config.Limits{MaxLifetime: time.Hour, MaxIdle: time.Hour, CountTraffic: true}))
 	r.lease().Return()
 	r.ok(r.m.Store.Close())
-	r.engine.SetAway(true)
+	r.engine.SetUnavailable(true)
 	// A call whose failure is ignored would still allocate.
 	equal(r, "allocations", testing.AllocsPerRun(5000, func() { r.lease().Return() }), 0)
 }

@@ -95,7 +95,7 @@ func (c *Container) finishCreatingLocked(ctx context.Context, err error) {
 	}
 	if ctx.Err() != nil { // the engine may yet finish the creation
 		e := c.set.engines[c.Provider]
-		e.checkAt, e.recheck = time.Now().Add(firstRecheck), firstRecheck
+		e.checkAt, e.successes = time.Now().Add(firstRecheck), 0
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return

@@ -8,6 +8,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/store"
+	"dormouse/internal/syncx"
 	"dormouse/provider"
 )
 
@@ -29,13 +30,13 @@ type engine struct {
 	checking bool
 	// checkAt is when the next reconciliation is due. It is zero until the first has ended.
 	checkAt time.Time
-	// recheck is the delay after the next successful reconciliation.
-	recheck time.Duration
+	// successes counts the reconciliations that have succeeded since a creation may last have been cut short. Each doubles the delay before the next.
+	successes int
 }
 
 func (s *Set) findOrAddEngineLocked(name config.ProviderName) *engine {
 	if s.engines[name] == nil {
-		s.engines[name] = &engine{pools: map[string]bool{}, recheck: firstRecheck}
+		s.engines[name] = &engine{pools: map[string]bool{}}
 	}
 	return s.engines[name]
 }
@@ -73,7 +74,8 @@ func (s *Set) checkEngine(ctx context.Context, name config.ProviderName, e *engi
 		e.checking = false
 		if err == nil {
 			e.reconciled = true
-			e.checkAt, e.recheck = time.Now().Add(e.recheck), min(2*e.recheck, maxRecheck)
+			e.checkAt = time.Now().Add(syncx.Backoff(firstRecheck, maxRecheck, e.successes))
+			e.successes++
 			return
 		}
 		if e.checkAt.IsZero() {

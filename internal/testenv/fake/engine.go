@@ -123,8 +123,8 @@ func (e *Engine) Exit(id string, code int) {
 	})
 }
 
-// SetAway makes the engine unavailable, or available again. While it is unavailable, every call fails and no event stream is open.
-func (e *Engine) SetAway(unavailable bool) {
+// SetUnavailable makes the engine unavailable, or available again. While it is unavailable, every call fails and no event stream is open.
+func (e *Engine) SetUnavailable(unavailable bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.unavailable = unavailable
