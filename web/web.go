@@ -47,7 +47,7 @@ func (l Loading) Serve(w http.ResponseWriter) {
 	render(w, l.prepareStatus(w.Header()), pageData{Host: l.Host, Loading: &l})
 }
 
-// prepareStatus returns the page's HTTP status. If that is 503, it also sets Retry-After in h.
+// prepareStatus returns 200 if Refresh is set. Otherwise it sets Retry-After in h, and returns 503.
 func (l Loading) prepareStatus(h http.Header) int {
 	if l.Refresh > 0 {
 		return http.StatusOK

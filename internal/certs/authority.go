@@ -33,7 +33,7 @@ type authority struct {
 	timeout time.Duration
 }
 
-// newAuthority sets certmagic up for the ACME directory and the challenges in
+// newAuthority opens the storage, and sets certmagic up for the ACME directory and the challenges in
 // settings. It fails if none of those challenges can be used.
 func newAuthority(settings config.ACME, o Options) (*authority, error) {
 	storage, err := openStorage(o)

@@ -44,7 +44,8 @@ func (m *Manager) challengeCertificate(ctx context.Context, host string) (*tls.C
 	return acmez.TLSALPN01ChallengeCert(c)
 }
 
-// findChallenge returns the ACME challenge in progress for host, whichever node placed the order.
+// findChallenge returns the ACME challenge in progress for host. With shared Storage it reads that, one lookup at a
+// time and within challengeLookupTimeout, and so finds other nodes' challenges too. Otherwise it looks in memory.
 func (m *Manager) findChallenge(ctx context.Context, host string) (c acme.Challenge, ok bool) {
 	renewer := m.sources.Load().renewer
 	if m.options.Storage == nil || renewer == nil {

@@ -73,7 +73,7 @@ func (c cloudflare) recordsPath(ctx context.Context, zone string) (string, error
 	return "/zones/" + url.PathEscape(zones[0].ID) + "/dns_records", nil
 }
 
-// list returns the zones or records at an API path that match filter.
+// list returns the first page of the zones or records at an API path that match filter.
 func (c cloudflare) list(ctx context.Context, path string, filter url.Values) (items []cloudflareItem, err error) {
 	result, err := c.call(ctx, http.MethodGet, path+"?"+filter.Encode(), nil)
 	if err != nil {

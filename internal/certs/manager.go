@@ -62,7 +62,8 @@ type sources struct {
 	renewer *renewer
 }
 
-// New loads the files, and begins to order the listed domains in the background.
+// New loads the certificate files. In the background, until Close, it reloads those that change, and
+// orders and renews the certificates from ACME.
 func New(settings config.TLS, o Options) (*Manager, error) {
 	m := &Manager{options: o, challengeLookup: syncx.NewSemaphore(1), tasks: syncx.NewGroup(context.Background())}
 	m.sources.Store(&sources{})
@@ -92,8 +93,8 @@ func checkHasSource(settings config.TLS) config.Faults {
 	}}
 }
 
-// Configure applies new settings. If it fails, the old settings stay in use. Key
-// pairs and ACME settings that have not changed are not loaded again.
+// Configure applies new settings. If it fails, the old settings stay in use. Key pairs and ACME settings that have not
+// changed are not loaded again. A change of the ACME settings cancels the orders in progress, and waits for them to end.
 func (m *Manager) Configure(settings config.TLS) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -143,8 +144,8 @@ func (m *Manager) TLSConfig() *tls.Config {
 	}
 }
 
-// certificate picks the certificate for a handshake: a challenge's, a file's
-// that matches the host, one from ACME, or else the first file's.
+// certificate picks the certificate for a handshake: a TLS-ALPN-01 challenge's, a file's that matches the host, or one
+// from ACME, for which it may wait. It falls back to the first file's only if ACME is off or the client names no host.
 func (m *Manager) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	host, s := canonicalHost(hello.ServerName), m.sources.Load()
 	if slices.Equal(hello.SupportedProtos, []string{acmez.ACMETLS1Protocol}) {

@@ -34,8 +34,8 @@ func listsDomains(settings *config.ACME) bool {
 	return len(settings.Domains)+len(settings.OnDemandUnder) > 0
 }
 
-// isOrderable reports whether host, which comes from a client, is a name that
-// the authority could issue a certificate for.
+// isOrderable reports whether host, which comes from a client, is a valid DNS name in lower case with
+// at least two labels, and not an IP address. For Let's Encrypt it must also be a public name.
 func isOrderable(settings *config.ACME, host string) bool {
 	if len(host) > maxName || parentDomain(host) == "" || net.ParseIP(host) != nil {
 		return false

@@ -23,7 +23,8 @@ var (
 	errUnfinished     = errors.New("its order has not finished; try again later")
 )
 
-// certificate returns the certificate for host, after waiting for an order if need be.
+// certificate returns the certificate for host from memory. If none is usable, it starts an order if
+// that is allowed, and waits for it up to orderWaitTimeout.
 func (r *renewer) certificate(ctx context.Context, host string) (*tls.Certificate, error) {
 	name, listed := certificateName(&r.settings, host)
 	if cert := r.cachedCertificate(name); cert != nil {
@@ -49,8 +50,9 @@ func (r *renewer) cachedCertificate(name string) *tls.Certificate {
 	return e.cert
 }
 
-// admitOnDemand checks that a host which is not listed may have a certificate, and returns the reason if it may
-// not. It then gives the host an entry, and starts an order unless a stored certificate is usable.
+// admitOnDemand returns the reason why a host that is not listed may not have a certificate, such as having no route or
+// exceeding a limit on orders. If there is no reason, it gives the host an entry, and starts an order unless the entry has
+// a usable certificate, has an order in progress or is backing off. A refusal for an unlisted domain is kept for faults.
 func (r *renewer) admitOnDemand(ctx context.Context, host string) error {
 	if r.settings.NoOnDemand {
 		return errors.New("it is not in tls.acme.domains, and on_demand is off")

@@ -156,7 +156,9 @@ func (r *renewer) obtain(ctx context.Context, name string) (*tls.Certificate, er
 	return r.source.obtain(ctx, name)
 }
 
-// finishOrder records the outcome of an order in its entry, sets the time of the next check or retry, and wakes the waiting handshakes.
+// finishOrder records the outcome of an order in its entry, sets the time of the next check or retry,
+// and wakes the waiting handshakes. A failure keeps the old certificate, and starts a back-off unless
+// the database was unavailable or the renewer is closing.
 func (r *renewer) finishOrder(name string, e *entry, cert *tls.Certificate, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -20,8 +20,8 @@ const (
 	acmePlace = "tls.acme"
 )
 
-// faults reports the orders that have failed, and the last host that was refused
-// an order because its domain is not listed.
+// faults reports up to maxFaults names whose last order failed, and counts the rest. It adds the last
+// host that was refused an order because its domain is not listed, if that was within reportRefusalFor.
 func (r *renewer) faults() (faults config.Faults) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

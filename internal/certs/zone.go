@@ -50,8 +50,8 @@ func (z txtZone) DeleteRecords(ctx context.Context, zone string, records []libdn
 	return changeRecords(ctx, zone, records, z.writer.remove)
 }
 
-// changeRecords calls change for each record, and returns those that it changed.
-// It stops at a failure, or at a record that is not TXT.
+// changeRecords calls change for each record, all within zoneTimeout, and returns those that it
+// changed. It fails at the first error, or at a record that is not TXT.
 func changeRecords(ctx context.Context, zone string, records []libdns.Record, change func(context.Context, txtRecord) error) (done []libdns.Record, err error) {
 	ctx, cancel := context.WithTimeout(ctx, zoneTimeout)
 	defer cancel()

@@ -85,14 +85,16 @@ func (n *Node) sharedEngines() []*SharedEngine {
 	return slices.Clone(n.engines)
 }
 
+// updateRoles calls updateRole for each of the node's shared engines.
 func (n *Node) updateRoles() {
 	for _, s := range n.sharedEngines() {
 		s.updateRole()
 	}
 }
 
-// Locate returns the peer that owns the engine, and acquires the engine if it is free. A nil
-// peer means that this node is to serve: it is the owner, or it cannot tell who is.
+// Locate returns the peer that owns the engine, acquires the engine if it is free, and updates the
+// node's role. If the owner has stopped, it waits until that node restarts or expires. A nil peer means
+// that this node is to serve: it is the owner, it has lapsed, or the engine has not been identified.
 func (s *SharedEngine) Locate(ctx context.Context) (*Peer, error) {
 	defer s.updateRole()
 	key := s.key.Load()
@@ -134,8 +136,8 @@ func (s *SharedEngine) acquireIfFree(ctx context.Context) {
 	_, _ = s.Locate(ctx) // the next heartbeat tries again
 }
 
-// ReleaseEngines frees the node's engines for other nodes, for good. It is
-// called at shutdown, after the last client has left.
+// ReleaseEngines frees the node's engines for other nodes, for good, and removes their OnRole
+// callbacks. It gives up after one heartbeat. It is called at shutdown, after the last client has left.
 func (n *Node) ReleaseEngines(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, n.heartbeatInterval())
 	defer cancel()

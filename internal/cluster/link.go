@@ -46,7 +46,8 @@ type link struct {
 	channels map[Channel]*channelListener
 }
 
-// newLink derives the certificate that all nodes use from their shared secret. The first node creates that secret.
+// newLink returns a link with a listener for each channel, and with the certificate that all nodes
+// derive from their shared secret. It stores a new secret in the database if there is none yet.
 func newLink(ctx context.Context, db *store.Store) (*link, error) {
 	secret, err := db.Nodes().Secret(ctx, "peer", rand.Text()+rand.Text())
 	if err != nil {

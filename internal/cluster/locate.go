@@ -62,8 +62,8 @@ func ConstraintsOf(w *config.Workload) Constraints {
 	return Constraints{w.Pool.MaxSize, !w.Sync.Portable()}
 }
 
-// OwnerOrCandidate returns the owner of a tenant, or else the node that should become its owner. A nil
-// peer is this node. If the owner has stopped, it waits until that node restarts or expires.
+// OwnerOrCandidate returns the owner of a tenant, or else the node that should become its owner. A nil peer is this node. If the
+// owner has stopped, it waits until that node restarts or expires. It fails for an immovable tenant whose owner has expired.
 func (n *Node) OwnerOrCandidate(ctx context.Context, key store.Key, constraints Constraints) (*Peer, error) {
 	return n.awaitOwner(ctx, key, func(ctx context.Context, last store.Node) (*Peer, error) {
 		if constraints.Immovable && last.ID != "" {
@@ -86,8 +86,8 @@ func (n *Node) Owner(ctx context.Context, key store.Key) (*Peer, error) {
 // unownedFunc picks the node for a key that has no live owner. last is the owner that has expired, or the zero Node.
 type unownedFunc func(ctx context.Context, last store.Node) (*Peer, error)
 
-// awaitOwner returns the owner of key, or what ifUnowned returns if it has none.
-// A nil peer is this node. It repeats the lookup until that has a result.
+// awaitOwner returns the owner of key, or what ifUnowned returns if it has none. A nil peer is this node. It repeats the lookup
+// until that has a result, ctx ends or the node lapses. It fails at once if maxLookupWaiters callers are waiting already.
 func (n *Node) awaitOwner(ctx context.Context, key store.Key, ifUnowned unownedFunc) (*Peer, error) {
 	defer n.lookupWaiters.Add(-1)
 	if n.lookupWaiters.Add(1) > maxLookupWaiters {
@@ -121,9 +121,10 @@ func (n *Node) startLookup(key store.Key, ifUnowned unownedFunc) *syncx.Job[*Pee
 	return lookup
 }
 
-// lookUpOwner asks the database once for the owner of key, and caches a peer that it finds. If the key has no
-// live owner, it returns the result of ifUnowned. It returns errRetryLookup, after a short delay, while the
-// database is unavailable, the owner has stopped, or the owner has expired during this node's grace period.
+// lookUpOwner asks the database once for the owner of key, and caches a peer that it finds. A nil peer
+// is this node. If the key has no live owner, or is an engine that the database gives to this node, it
+// returns the result of ifUnowned. It returns errRetryLookup, after a short delay, while the database
+// is unavailable, the owner has stopped, or the owner has expired during this node's grace period.
 func (n *Node) lookUpOwner(key store.Key, ifUnowned unownedFunc) (*Peer, error) {
 	ctx, cancel := context.WithTimeoutCause(n.tasks.Context(), n.TTL, ErrLapsed)
 	defer cancel()
@@ -156,8 +157,9 @@ func (n *Node) lookUpOwner(key store.Key, ifUnowned unownedFunc) (*Peer, error) 
 	return peer, nil
 }
 
-// chooseNode picks the best node for a tenant that has no owner. A nil peer is this node, which wins a tie if
-// preferHere is set. It writes nothing: the chosen node acquires ownership when it claims the tenant.
+// chooseNode picks a node for a tenant that has no owner, or fails with ErrNoNode. A nil peer is this node. In this order it
+// prefers a node that has not just failed a dial, has a warm container, has a spare one if the pool has reached maxSize, has a
+// local copy, and, if preferHere is set, is this node. It writes nothing: the chosen node acquires ownership when it claims.
 func (n *Node) chooseNode(ctx context.Context, key store.Key, maxSize int, preferHere bool) (*Peer, error) {
 	nodes, err := n.Store.NodeCapacities(ctx, key)
 	if err != nil {
@@ -192,7 +194,8 @@ func (n *Node) chooseNode(ctx context.Context, key store.Key, maxSize int, prefe
 	return n.peerForRow(best.Node), nil
 }
 
-// PeerHasCapacity reports whether another node has a container that a tenant could get.
+// PeerHasCapacity reports whether a peer that takes new claims has a warm or spare container in the tenant's
+// pool, as [store.NodeCapacity] defines them. It asks the database, and reports false if that fails.
 func (n *Node) PeerHasCapacity(ctx context.Context, key store.Key) bool {
 	nodes, _ := n.Store.NodeCapacities(ctx, key) // after an error the result is false, and the tenant stays here
 	return slices.ContainsFunc(nodes, func(c store.NodeCapacity) bool { return c.ID != n.ID && (c.Warm || c.Spare) })

@@ -57,8 +57,8 @@ func (n *Node) StartMaintenance(tenants TenantManager, hosts func() []string) {
 	})
 }
 
-// runTasks takes over free engines, publishes the node's hosts, refreshes its
-// peers and its cache of owners, and then releases, purges and adopts tenants.
+// runTasks takes over free engines, publishes the node's hosts, refreshes its peers, drops old entries from its
+// cache of owners, and then releases, purges and adopts tenants. If the hosts or the peers fail, it skips the rest.
 func (m *maintainer) runTasks(ctx context.Context) error {
 	n := m.node
 	ctx, cancel := context.WithTimeout(ctx, n.TTL)
@@ -107,8 +107,9 @@ func (m *maintainer) purgeDeleted(ctx context.Context) error {
 	return err
 }
 
-// adoptOrphans has the tenant manager take over the claims that have no live
-// owner and for which chooseNode picks this node, so that they need not wait for a request.
+// adoptOrphans has the tenant manager take over the claims that have no live owner, whose files can
+// move, and for which chooseNode picks this node, so that they need not wait for a request. It
+// considers up to maxAdoptions claims, and none while the node is draining or in its grace period.
 func (m *maintainer) adoptOrphans(ctx context.Context) error {
 	n := m.node
 	if n.draining.Load() || n.inGracePeriod() {

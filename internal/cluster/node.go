@@ -82,6 +82,7 @@ func Join(ctx context.Context, options Options) (*Node, error) {
 }
 
 // join registers the node, begins its first term, starts to accept peers, and reads the list of peers.
+// If another node's row prevents the registration, it keeps trying for a TTL and a heartbeat.
 func (n *Node) join(ctx context.Context) (err error) {
 	if n.link, err = newLink(ctx, n.Store); err != nil {
 		return err
@@ -124,8 +125,8 @@ func (n *Node) register(ctx context.Context) error {
 	return err
 }
 
-// Close stops the node's goroutines, and records that it has stopped. The
-// node keeps its tenants until its row expires, so that it has time to restart.
+// Close stops the node's goroutines and, unless the node has lapsed, records in the database that it
+// has stopped. The node keeps its tenants until its row expires, so that it has time to restart.
 func (n *Node) Close() {
 	n.tasks.Close()
 	if t := n.term.Load(); t != nil && t.timer.Stop() {

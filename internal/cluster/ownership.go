@@ -28,7 +28,8 @@ func (n *Node) withKeyLock(ctx context.Context, key store.Key, f func(*term) err
 	return f(t)
 }
 
-// AcquireOwnership makes this node the owner of key if it is not already, or fails with [store.ErrNotOwner].
+// AcquireOwnership makes this node the owner of key if it is not already. It fails with ErrLapsed if the node has
+// lapsed, and with [store.ErrNotOwner] if another node owns key or this node is draining and key is a new tenant.
 // ownerCtx ends when the node lapses. A displaced claim that came with the key is in the record only the first time.
 func (n *Node) AcquireOwnership(ctx context.Context, key store.Key) (record store.OwnerRecord, ownerCtx context.Context, err error) {
 	err = n.withKeyLock(ctx, key, func(t *term) error {
@@ -62,7 +63,8 @@ func (n *Node) acquireInDatabase(ctx context.Context, key store.Key) (store.Owne
 	return n.Store.AcquireOwnership(ctx, key)
 }
 
-// ReleaseOwnership frees key for any node to take. If claim is not zero, it is left for the next owner.
+// ReleaseOwnership frees key for any node to take, or fails with ErrLapsed if the node has lapsed. If
+// claim is not zero, it is left for the next owner as a displaced claim.
 func (n *Node) ReleaseOwnership(ctx context.Context, key store.Key, claim store.ClaimTimes) error {
 	return n.withKeyLock(ctx, key, func(t *term) error { return n.releaseLocked(ctx, t, key, claim) })
 }
@@ -88,7 +90,7 @@ func (n *Node) Epoch(key store.Key) int64 {
 	return 0
 }
 
-// Tenants returns the keys of the tenants that the node owns.
+// Tenants returns the keys of the tenants that the node owns, or owned when it lapsed.
 func (n *Node) Tenants() (keys []store.Key) {
 	for key := range n.term.Load().owned.All() {
 		if !key.IsEngine() {

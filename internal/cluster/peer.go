@@ -77,8 +77,8 @@ func (p *Peer) DialRequests(ctx context.Context) (net.Conn, error) { return p.Di
 // DialStreams opens a connection on which the proxy forwards a stream to the peer.
 func (p *Peer) DialStreams(ctx context.Context) (net.Conn, error) { return p.Dial(ctx, Streams) }
 
-// Dial opens a connection to one of the peer's channels. The connection is closed when
-// the peer is lost, since it would otherwise hang on an unreachable machine.
+// Dial opens a connection to one of the peer's channels, and records a failure for dialFailedRecently. The
+// connection is closed when the peer is lost, since it would otherwise hang on an unreachable machine.
 func (p *Peer) Dial(ctx context.Context, to Channel) (net.Conn, error) {
 	conn, err := p.link.dial(ctx, p.ctx, p.Address, to)
 	if err != nil && ctx.Err() == nil {
@@ -87,8 +87,8 @@ func (p *Peer) Dial(ctx context.Context, to Channel) (net.Conn, error) {
 	return conn, err
 }
 
-// Forward proxies a request for the admin API or Sablier's API to the peer. If
-// it returns an error, it has written no response.
+// Forward proxies a request for the admin API or Sablier's API to the peer, without its Authorization header. If
+// it returns an error, it has written no response. That error is ErrUnreachable if the peer could not be dialled.
 func (p *Peer) Forward(w http.ResponseWriter, r *http.Request, to Channel) (err error) {
 	(&httputil.ReverseProxy{
 		Rewrite: func(pr *httputil.ProxyRequest) {

@@ -50,6 +50,7 @@ func (t tenantOwner) Find(ctx context.Context) (*proxy.Peer, error) {
 	return resultForProxy(t.node.OwnerOrCandidate(ctx, t.key, t.constraints))
 }
 
+// Forget removes the tenant's owner from the cache, so that the next request asks the database.
 func (t tenantOwner) Forget() { t.node.ForgetOwner(t.key) }
 
 // RemoteHostOwner returns a [proxy.Owner] that leads to a peer which has a route for host, or nil if no peer has one.

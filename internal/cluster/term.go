@@ -41,15 +41,15 @@ func (t *term) live() bool { return t.ctx.Err() == nil && time.Now().Before(*t.d
 // Live reports whether the node may serve what it owns, because it has renewed its row in time.
 func (n *Node) Live() bool { return n.term.Load().live() }
 
-// inGracePeriod reports whether the node has just recovered from a lapse. It then takes
-// nothing from expired nodes, which may have been in the same outage and be about to return.
+// inGracePeriod reports whether the node has recovered from a lapse within the last two heartbeats. It
+// then takes nothing from expired nodes, which may have been in the same outage and be about to return.
 func (n *Node) inGracePeriod() bool { return time.Now().Before(n.term.Load().graceUntil) }
 
 // heartbeatInterval returns the time between two renewals of the node's row.
 func (n *Node) heartbeatInterval() time.Duration { return n.TTL / heartbeatsPerTTL }
 
-// beginTerm reads what the node owns from the database, and starts a new term. It is
-// called after the node's row has been written, and sentAt is when that write began.
+// beginTerm reads what the node owns from the database, and starts a term that ends one heartbeat before the row
+// expires. Each term but the first begins with a grace period. sentAt is when the caller began to write the node's row.
 func (n *Node) beginTerm(ctx context.Context, sentAt time.Time) error {
 	records, err := n.Store.OwnerRecords(ctx)
 	if err != nil {
@@ -97,7 +97,8 @@ func (n *Node) renewUntilClosed() {
 	}
 }
 
-// renew renews the node's row once. That extends the current term, or begins a new term if the node has lapsed.
+// renew renews the node's row once, which extends the current term. If the node has lapsed or its row has
+// expired, it ends that term, revives the row, begins a new term, and updates the roles of the shared engines.
 func (n *Node) renew() error {
 	ctx, cancel := context.WithTimeout(n.tasks.Context(), n.heartbeatInterval())
 	defer cancel()

@@ -60,8 +60,8 @@ func (h *History) Observe(e watcher.Event) {
 }
 
 // Reconcile brings the history in line with the statuses of all present services, which were read no
-// earlier than at, and drops what is older than [Window]. Events are not enough: they can
-// be missed, and a service that appears asleep, or is removed, emits none.
+// earlier than at. It ends the open spans of the other services, and drops what is older than [Window].
+// Events are not enough: they can be missed, and a service that appears asleep, or is removed, emits none.
 func (h *History) Reconcile(at time.Time, present []watcher.Status) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -84,7 +84,7 @@ func (h *History) Reconcile(at time.Time, present []watcher.Status) {
 	}
 }
 
-// Day returns a service's day up to now.
+// Day returns a service's history for the [Window] that ends at now, or the zero Day if it has none.
 func (h *History) Day(service string, now time.Time) (d Day) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -94,7 +94,8 @@ func (h *History) Day(service string, now time.Time) (d Day) {
 	return d
 }
 
-// Sum adds up the days of the services, and returns when the earliest of their spans begins.
+// Sum adds up the services' totals for the [Window] that ends at now. since is when the earliest of
+// their spans begins, or now if they have none.
 func (h *History) Sum(services []string, now time.Time) (sum Totals, since time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

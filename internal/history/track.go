@@ -57,8 +57,8 @@ func (t *track) changedAfter(at time.Time) bool {
 	return t.openSpan() != nil && t.openSpan().From.After(at)
 }
 
-// beginSpan ends the open span and appends next, unless next only continues the open span.
-// The new span begins no earlier than the span before it ends.
+// beginSpan ends the open span and appends next, unless next only continues the open span. The new span begins no earlier
+// than the span before it ends. A span of sleep also forgets the wake under way. Beyond maxSpans, it calls shrink.
 func (t *track) beginSpan(next Span) {
 	if next.Asleep == 1 {
 		t.wakeBegan = time.Time{}
@@ -90,8 +90,8 @@ func (t *track) endSpan(at time.Time) {
 	}
 }
 
-// applyStatus records that the service has been asleep, or awake, from since on. That status
-// was read at the time at, and is ignored if a later event has changed the track.
+// applyStatus marks the track as listed, and records that the service has been asleep, or awake, from
+// since on. That status was read at the time at, and is ignored if a later event has changed the track.
 func (t *track) applyStatus(at, since time.Time, asleep bool) {
 	t.Listed = true
 	if t.changedAfter(at) {
@@ -116,7 +116,8 @@ func (t *track) beginWake(at time.Time) {
 	}
 }
 
-// endWake records the outcome of the wake under way. It does nothing for a container that was found running, which had no wake.
+// endWake records the outcome of the wake under way, and keeps only the last maxWakes wakes. It does
+// nothing if no wake is under way, as for a container that was found running.
 func (t *track) endWake(e watcher.Event) {
 	if t.wakeBegan.IsZero() {
 		return
@@ -127,8 +128,8 @@ func (t *track) endWake(e watcher.Event) {
 	t.wakeBegan = time.Time{}
 }
 
-// shrink lowers the number of spans by one. It merges the two adjacent spans that are shortest
-// together, which keeps the totals. If there is a gap between all spans, it drops the oldest.
+// shrink lowers the number of spans by one. It merges the two adjacent spans that are shortest together, which keeps
+// the totals, and spares the newest exactSpans. If all the others have gaps between them, it drops the oldest.
 func (t *track) shrink() {
 	best, shortest := -1, time.Duration(0)
 	for i := range len(t.Spans) - exactSpans - 1 {

@@ -42,7 +42,7 @@ func counter(d *prometheus.Desc, value float64, labels ...string) prometheus.Met
 	return prometheus.MustNewConstMetric(d, prometheus.CounterValue, value, labels...)
 }
 
-// collectServices sends the metrics of the catalog's services and engines.
+// collectServices sends the metrics of the catalog's services and engines, and its number of faults.
 func collectServices(view catalog.View, metrics chan<- prometheus.Metric) {
 	metrics <- gauge(desc("config_faults", "Faults in labels and files, warnings included."), len(view.Faults))
 	engineUp := desc("engine_up", "1 while the engine is connected.", "engine")
@@ -65,7 +65,7 @@ func collectServices(view catalog.View, metrics chan<- prometheus.Metric) {
 	}
 }
 
-// collectPools sends the metrics of the tenants' pools, and of recovery.
+// collectPools sends the metrics of the tenants' pools, and the counts of what recovery has repaired.
 func collectPools(view tenant.View, metrics chan<- prometheus.Metric) {
 	containers := desc("pool_containers", "Containers of the pool, by status.", "pool_id", "status")
 	healthy := desc("pool_healthy", "1 unless the pool fails to make containers.", "pool_id")

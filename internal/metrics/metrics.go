@@ -84,7 +84,8 @@ func (m *Metrics) IncludeNode(node *cluster.Node) {
 		func() float64 { return float64(len(node.Tenants())) })
 }
 
-// Handler returns the handler for scrapes. Each scrape calls view and pools, for the metrics of services and of pools.
+// Handler returns the handler for scrapes. Each scrape calls view and pools, for the metrics of
+// services and of pools, and afterwards drops the series of services that no longer exist.
 func (m *Metrics) Handler(view func() catalog.View, pools func() tenant.View) http.Handler {
 	read := prometheus.NewRegistry()
 	read.MustRegister(collectorFunc(func(metrics chan<- prometheus.Metric) {
@@ -134,7 +135,7 @@ func (m *Metrics) Answered(service string, status int) {
 	m.requests.WithLabelValues(service, strconv.Itoa(status)).Inc()
 }
 
-// Observe counts an event, if it ends a wake or is about a tenant's state.
+// Observe counts an event, if it ends a wake or is about a tenant's state. A tenant's events are counted under its pool.
 func (m *Metrics) Observe(e watcher.Event) {
 	// Tenants are counted by pool. Their names would add series without bound if nobody scrapes.
 	if _, pool, ofTenant := strings.Cut(e.Service, "@"); ofTenant {
@@ -158,7 +159,7 @@ func (m *Metrics) Observe(e watcher.Event) {
 	m.wakes.WithLabelValues(e.Service, result).Inc()
 }
 
-// observeState counts an event of one of the pool's tenants, if it is about that tenant's state.
+// observeState counts a tenant's event under its pool, if the event reports a snapshot, a failed sync, a repair or a restore.
 func (m *Metrics) observeState(pool string, e watcher.Event) {
 	switch e.Type {
 	case event.Snapshot:

@@ -19,7 +19,8 @@ type Activity struct {
 	Service, Type, Message string
 }
 
-// AppendActivity appends to the activity log, and drops its oldest entries past the limit.
+// AppendActivity appends entries to the activity log, with new IDs and with messages cut to
+// maxMessage. It deletes the oldest entries beyond maxActivity.
 func (s *Store) AppendActivity(ctx context.Context, entries []Activity) error {
 	var statements []statement
 	for _, a := range entries {

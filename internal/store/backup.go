@@ -31,7 +31,8 @@ const (
 // ErrNoBackups is what Backup returns for PostgreSQL.
 var ErrNoBackups = errors.New("dormouse does not back PostgreSQL up; use pg_dump, or your provider's backups")
 
-// Backup writes a copy of the database, drops the oldest past the limit, and returns the copy's path.
+// Backup writes a copy of the SQLite database to the backups directory, and returns the copy's path.
+// It deletes the oldest backups beyond BackupsKept. For PostgreSQL it fails with ErrNoBackups.
 func (s *Store) Backup(ctx context.Context) (string, error) {
 	if s.Shared() {
 		return "", ErrNoBackups
@@ -49,7 +50,7 @@ func (s *Store) Backup(ctx context.Context) (string, error) {
 	return path, nil
 }
 
-// LastBackup returns when the newest backup was made, or the zero time.
+// LastBackup returns when the newest backup was made, or the zero time. It ignores backups dated a minute or more ahead.
 func (s *Store) LastBackup() time.Time {
 	for _, path := range listBackups(s.db.dir) {
 		// A backup that is dated in the future would delay the next backup until that date.

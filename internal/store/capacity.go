@@ -37,7 +37,7 @@ type NodeCapacity struct {
 	Warm, Spare, Cached bool
 }
 
-// NodeCapacities returns what each node that takes new claims can offer the tenant.
+// NodeCapacities returns what each node can offer the tenant, leaving out the nodes that are expired, stopped or draining.
 func (s *Store) NodeCapacities(ctx context.Context, key Key) ([]NodeCapacity, error) {
 	// Subqueries with a limit are probed for each node, where EXISTS may scan the table once.
 	has := func(from string) string {

@@ -17,9 +17,9 @@ type ClaimTimes struct {
 	Active, Used time.Time
 }
 
-// assignContainer returns the statements that begin a claim or a reservation: they check
-// ownership, and then do resetContainer. They fail rather than give a container to two tenants
-// or a tenant two containers, which the keys of a single table cannot rule out.
+// assignContainer returns the statements that begin a claim or a reservation: lockAsOwner, and then
+// resetContainer. They fail if the container is gone or retiring, and rather than give a container to
+// two tenants or a tenant two containers, which the keys of a single table cannot rule out.
 func (s *Store) assignContainer(key Key, container string, status Status) []statement {
 	check := stmt(`UPDATE containers SET status = status WHERE id = $1 AND status <> $4 AND NOT EXISTS (
 		SELECT 1 FROM (
@@ -32,8 +32,9 @@ func (s *Store) assignContainer(key Key, container string, status Status) []stat
 	return slices.Concat(s.lockAsOwner(key), []statement{advisoryLock("container " + container), check.orFail(conflict)}, resetContainer(container, status))
 }
 
-// BeginClaim records that a container is claimed for a tenant. It adds the
-// tenant if it is new, and clears its last expiry.
+// BeginClaim records that a container is claimed for a tenant, in place of the tenant's earlier claim or reservation
+// on it. It adds the tenant if it is new, and clears its last expiry. It fails if the container is gone, retiring or
+// another tenant's, if the tenant has another container, or in a cluster if this node does not own the tenant.
 func (s *Store) BeginClaim(ctx context.Context, key Key, container string, created time.Time) error {
 	return s.db.commit(ctx, append(s.assignContainer(key, container, Claimed),
 		stmt(`INSERT INTO tenants (id, pool_id, created_at) VALUES ($1, $2, $3)
@@ -48,7 +49,7 @@ func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c 
 	return s.db.commit(ctx, append(s.lockAsOwner(key), updateClaim(container, c), s.clearDisplaced(key))...)
 }
 
-// UpdateClaims writes the times of claims, which are keyed by container ID. It skips claims that have ended.
+// UpdateClaims writes the times of claims, apart from Created. They are keyed by container ID. It skips claims that have ended.
 func (s *Store) UpdateClaims(ctx context.Context, claims map[string]ClaimTimes) error {
 	containers := slices.Sorted(maps.Keys(claims)) // sorted, so that two calls cannot deadlock
 	if s.Shared() {
@@ -95,6 +96,7 @@ func (s *Store) EndDisplacedClaim(ctx context.Context, key Key) error {
 }
 
 // clearDisplaced returns the statement that removes a displaced claim from the tenant's owner record.
+// Outside a cluster it deletes the whole record.
 func (s *Store) clearDisplaced(key Key) statement {
 	if s.node == "" { // outside a cluster the row has no epoch to keep
 		return stmt(`DELETE FROM owners WHERE name = $1 AND pool_id = $2`, key.Tenant, key.Pool)
@@ -102,14 +104,14 @@ func (s *Store) clearDisplaced(key Key) statement {
 	return stmt(`UPDATE owners SET claimed_at = 0, active_at = 0, used_at = 0 WHERE name = $1 AND pool_id = $2 AND claimed_at > 0`, key.Tenant, key.Pool)
 }
 
-// Reserve ends a claim, and keeps its container for the tenant until the given time.
+// Reserve ends a claim, and keeps its container for the tenant until the given time. It fails in the same cases as BeginClaim.
 func (s *Store) Reserve(ctx context.Context, key Key, container string, until time.Time) error {
 	return s.db.commit(ctx, append(s.assignContainer(key, container, Reserved),
 		stmt(`INSERT INTO reservations (tenant_id, pool_id, container_id, expires_at) VALUES ($1, $2, $3, $4)`,
 			key.Tenant, key.Pool, container, millis(until)))...)
 }
 
-// Expire ends a claim, retires its container, and records the reason in the tenant's row.
+// Expire ends a claim, displaced or not, marks its container as retiring, and records the reason in the tenant's row.
 func (s *Store) Expire(ctx context.Context, key Key, container string, why Expiry) error {
 	return s.db.commit(ctx, append(slices.Concat(s.lockAsOwner(key), resetContainer(container, Retiring)), s.clearDisplaced(key),
 		stmt(`UPDATE tenants SET expiry_code = $3, expiry_elapsed_ms = $4, expiry_limit_ms = $5 WHERE id = $1 AND pool_id = $2`,

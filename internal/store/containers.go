@@ -69,7 +69,7 @@ func (s *Store) Retire(ctx context.Context, id string) error {
 	return s.db.commit(ctx, resetContainer(id, Retiring)...)
 }
 
-// DeleteContainer deletes a container's row.
+// DeleteContainer deletes a container's row, and with it any claim or reservation on the container.
 func (s *Store) DeleteContainer(ctx context.Context, id string) error {
 	return s.db.commit(ctx, stmt(`DELETE FROM containers WHERE id = $1`, id))
 }

@@ -47,7 +47,8 @@ func (d *database) close() error {
 // transaction does the work of one transaction. It calls progress after each response of the database.
 type transaction func(ctx context.Context, progress func()) error
 
-// run runs a transaction: directly on SQLite, and with a timeout and retries on PostgreSQL.
+// run calls work, which begins its own transaction if it needs one: directly on SQLite, and with a
+// timeout and retries on PostgreSQL.
 func (d *database) run(ctx context.Context, work transaction) error {
 	if d.isPostgres() {
 		return d.runOnPostgres(ctx, work)

@@ -24,8 +24,9 @@ type Moved struct {
 	Rows  int    `json:"rows"`
 }
 
-// MoveTo copies every table from SQLite to an empty PostgreSQL database, and ACME's files with them, in one
-// transaction. The containers and cache entries are assigned to target's node. Nothing may write to s meanwhile.
+// MoveTo copies every table from SQLite to PostgreSQL in one transaction, with ACME's files from
+// certificates, and leaves s as it is. It fails with ErrNotEmpty if target has any row. The containers
+// and cache entries are assigned to target's node. Nothing may write to s meanwhile.
 func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) ([]Moved, error) {
 	// The tables are listed in the order of their creation, so that each comes after the tables that it refers to.
 	names, err := query(ctx, s.db, stmt(`SELECT name FROM sqlite_schema
@@ -150,7 +151,7 @@ func (t table) inserts() (statements []statement) {
 	return statements
 }
 
-// expectRows returns a statement that fails with otherwise unless the table has this many rows in PostgreSQL.
+// expectRows returns a statement that fails with the error otherwise unless the table has exactly this many rows in PostgreSQL.
 func (t table) expectRows(rows int, otherwise error) statement {
 	return stmt(`SELECT FROM `+t.name+` HAVING COUNT(*) = $1`, rows).orFail(otherwise)
 }

@@ -50,8 +50,9 @@ func (n *Node) fields() []any {
 	return []any{&n.ID, &n.Run, &n.Host, &n.Address, &n.Stopped, &n.Draining, scanDuration(&n.ExpiresIn), &n.Revision}
 }
 
-// Register records that this node has started, and returns the number of the new run. It fails
-// with ErrDuplicateNode while a run at another host or address has neither stopped nor expired.
+// Register records that this node has started and is not draining, and returns how often it has started:
+// the run that the other methods take. The row expires ttl from now. Register fails with ErrDuplicateNode
+// while a process with this ID at another host or address has neither stopped nor expired.
 func (t NodeTable) Register(ctx context.Context, host, address string, ttl time.Duration) (run int64, err error) {
 	run, err = queryOne(ctx, t.db, stmt(`INSERT INTO nodes (id, run, host, address, stopped, draining, expires_at) VALUES ($1, 1, $2, $3, false, false, `+t.db.now+` + $4)
 		ON CONFLICT (id) DO UPDATE SET run = nodes.run + 1, host = $2, address = $3, stopped = false, draining = false, expires_at = excluded.expires_at
@@ -63,8 +64,8 @@ func (t NodeTable) Register(ctx context.Context, host, address string, ttl time.
 	return run, err
 }
 
-// Renew makes this node's row, and so all that the node owns, expire ttl from now. It
-// fails with ErrExpired if the row has expired, since other nodes may then have taken over.
+// Renew makes this node's row, and so all that the node owns, expire ttl from now. It fails with ErrExpired if
+// the row has expired, since other nodes may then have taken over, or if run is not the node's latest start.
 func (t NodeTable) Renew(ctx context.Context, run int64, ttl time.Duration) error {
 	renew := stmt(`UPDATE nodes SET expires_at = `+t.db.now+` + $3 WHERE id = $1 AND run = $2 AND expires_at > `+t.db.now, t.self, run, ttl.Milliseconds())
 	return t.db.withPriority().commit(ctx, renew.orFail(ErrExpired))
@@ -77,8 +78,8 @@ func (t NodeTable) Revive(ctx context.Context, run int64, ttl time.Duration) err
 	return t.db.withPriority().commit(ctx, revive.orFail(ErrDuplicateNode))
 }
 
-// MarkStopped records that a run of this node has ended. The node keeps what it
-// owns until its row expires. The row of a node that has been drained expires at once.
+// MarkStopped records that this node has stopped, unless it has started again since run. The node keeps
+// what it owns until its row expires. If it is draining and owns nothing, the row expires at once.
 func (t NodeTable) MarkStopped(ctx context.Context, run int64) error {
 	return t.db.commit(ctx, stmt(`UPDATE nodes SET stopped = true,
 		expires_at = CASE WHEN draining AND NOT EXISTS (SELECT 1 FROM owners WHERE node_id = $1) THEN 0 ELSE expires_at END
@@ -93,7 +94,7 @@ func (t NodeTable) SetDraining(ctx context.Context, draining bool) error {
 // listExpiredFor is how long a node is still listed after its row has expired.
 const listExpiredFor = 24 * time.Hour
 
-// List returns the live nodes and the nodes that expired recently, sorted by host and address.
+// List returns the live nodes and those that expired within listExpiredFor, sorted by host and address.
 func (t NodeTable) List(ctx context.Context) ([]Node, error) {
 	return query(ctx, t.db, stmt(`SELECT `+nodeColumns(t.db)+` FROM nodes n WHERE expires_at > `+t.db.now+` - $1 ORDER BY host, address, id`,
 		listExpiredFor.Milliseconds()), (*Node).fields)
@@ -114,7 +115,7 @@ func (t NodeTable) CountClaims(ctx context.Context) (map[string]int, error) {
 	return counts, err
 }
 
-// SetHosts publishes the hosts that this node has routes for.
+// SetHosts publishes the hosts that this node has routes for. If they have changed, it raises the node's Revision.
 func (t NodeTable) SetHosts(ctx context.Context, hosts []string) error {
 	return t.db.commit(ctx, stmt(`UPDATE nodes SET hosts = $2, revision = revision + 1 WHERE id = $1 AND hosts <> $2`, t.self, strings.Join(hosts, "\n")))
 }

@@ -44,9 +44,9 @@ func (s *Store) OwnerRecords(ctx context.Context) ([]OwnerRecord, error) {
 	return query(ctx, s.db.withPriority(), stmt(selectOwnerRecords, s.node), (*OwnerRecord).fields)
 }
 
-// AcquireOwnership makes this node the owner of a key that is free or whose owner has expired. It
-// fails with ErrNotOwner if another node keeps the key. A claim on the previous owner is returned
-// in the record as a displaced claim, and its container is retired.
+// AcquireOwnership makes this node the owner of a key that is free or whose owner has expired, under a higher epoch, and returns
+// the key's record, also if this node owned it already. Otherwise, or if this node's own row has expired, it fails with
+// ErrNotOwner. The tenant's container on another node is marked as retiring, and a claim on it is returned as a displaced claim.
 func (s *Store) AcquireOwnership(ctx context.Context, key Key) (OwnerRecord, error) {
 	args := []any{key.Tenant, key.Pool, s.node}
 	// The lock on the other node's row makes that node's Revive wait, so that it then finds the key gone.
@@ -76,8 +76,8 @@ func (s *Store) AcquireOwnership(ctx context.Context, key Key) (OwnerRecord, err
 	return records[0], nil
 }
 
-// ReleaseOwnership frees a key that this node owns. If claim is not zero, it is
-// left for the next owner as a displaced claim.
+// ReleaseOwnership frees a key, and does nothing unless this node owns it. claim replaces the key's
+// displaced claim, which the next owner gets. A zero claim leaves none.
 func (s *Store) ReleaseOwnership(ctx context.Context, key Key, claim ClaimTimes) error {
 	return s.db.commit(ctx, stmt(`UPDATE owners SET node_id = '', claimed_at = $4, active_at = $5, used_at = $6 WHERE name = $1 AND pool_id = $2 AND node_id = $3`,
 		key.Tenant, key.Pool, s.node, millis(claim.Created), millis(claim.Active), millis(claim.Used)))
@@ -135,7 +135,7 @@ func (s *Store) PendingPurges(ctx context.Context) ([]Key, error) {
 	return query(ctx, s.db, stmt(`SELECT pool_id, tenant_id FROM purges WHERE node_id = $1`, s.node), (*Key).fields)
 }
 
-// MarkPurged records that this node has removed its local copy of a deleted tenant.
+// MarkPurged takes a tenant off this node's PendingPurges, once the node has removed its local copy.
 func (s *Store) MarkPurged(ctx context.Context, key Key) error {
 	return s.db.commit(ctx, stmt(`DELETE FROM purges WHERE node_id = $1 AND tenant_id = $2 AND pool_id = $3`, s.node, key.Tenant, key.Pool))
 }

@@ -62,7 +62,7 @@ func Connect(ctx context.Context, url string, log *slog.Logger) (*Store, error) 
 	return &Store{db: &database{pool: pool, now: postgresNow, timeout: statementTimeout, connSlots: syncx.NewSemaphore(maxConnections - 1)}}, nil
 }
 
-// LocalAddr returns this machine's end of a connection to PostgreSQL.
+// LocalAddr returns this machine's end of a connection to PostgreSQL. It must not be called for SQLite.
 func (s *Store) LocalAddr(ctx context.Context) (local net.Addr, err error) {
 	conn, err := s.db.pool.Conn(ctx)
 	if err != nil {
@@ -95,9 +95,9 @@ func parseURL(url string) (*pgx.ConnConfig, error) {
 	return settings, nil
 }
 
-// migratePostgres upgrades the tables in one transaction, while other nodes wait for its lock. It uses only one
-// connection, since the waiting nodes may have taken all the other connections of a pooler. Goose's own lock would not
-// do: it belongs to a session, is polled for, and does not cover the creation of its table of versions.
+// migratePostgres upgrades the tables in one transaction, while other nodes wait for its lock. It refuses a database that is not
+// in UTF-8. It uses only one connection, since the waiting nodes may have taken all the other connections of a pooler. Goose's
+// own lock would not do: it belongs to a session, is polled for, and does not cover the creation of its table of versions.
 func migratePostgres(ctx context.Context, connector postgresConnector) error {
 	ctx, cancel := context.WithTimeout(ctx, migrateTimeout)
 	defer cancel()
@@ -137,8 +137,9 @@ func (d *database) withPriority() *database {
 	return &unlimited
 }
 
-// runOnPostgres runs a transaction, and repeats it after a deadlock or a serialisation failure. It fails with
-// ErrUnavailable if the server is unreachable or silent for d.timeout. The transaction as a whole may take longer.
+// runOnPostgres waits for a connection and calls work, up to maxAttempts times if it meets deadlocks or
+// serialisation failures. If the server is unreachable, unable to work or silent for d.timeout, it closes the
+// idle connections and fails with ErrUnavailable. The transaction as a whole may take longer than d.timeout.
 func (d *database) runOnPostgres(ctx context.Context, work transaction) (err error) {
 	watched, cancel := context.WithCancel(ctx)
 	defer cancel()

@@ -27,8 +27,8 @@ var (
 	errEmpty   = fmt.Errorf("%w: the file is empty", errCorrupt)
 )
 
-// Open opens, checks and migrates the SQLite database in dir, or creates it. A corrupt
-// database is renamed, and the newest intact backup takes its place.
+// Open opens, checks and migrates the SQLite database in dir, or creates it, and deletes unfinished backups. A
+// corrupt database is renamed, and the newest intact backup takes its place, or an empty database if there is none.
 func Open(ctx context.Context, dir string, log *slog.Logger) (*Store, error) {
 	dir, err := filepath.Abs(dir) // a file: URL would take the start of a relative path for a host
 	if err != nil {
@@ -80,7 +80,8 @@ const (
 	indexInMemory = "unix-excl"
 )
 
-// openChecked opens the database in a way that lets it be read on a full disk, and checks its integrity.
+// openChecked opens or creates the database, and checks its integrity. If the disk is full or
+// copy-on-write, it keeps the index of the write-ahead log in memory, which locks other programs out.
 func openChecked(ctx context.Context, path string) (*sql.DB, error) {
 	if !isCopyOnWrite(filepath.Dir(path)) {
 		if db, err := openWithVFS(ctx, path, indexInFile); !IsFull(err) {

@@ -79,8 +79,8 @@ func (s *Store) AddTenants(ctx context.Context, keys []Key) (int, error) {
 	return len(inserts), nil
 }
 
-// DeleteTenant deletes a tenant that has no container. It records a pending purge
-// for each other node that has a cache entry for the tenant.
+// DeleteTenant deletes a tenant that has no container, with its sync record and any displaced claim. It records a
+// pending purge for each other node that has a cache entry for the tenant. In a cluster this node must own the tenant.
 func (s *Store) DeleteTenant(ctx context.Context, key Key) error {
 	return s.db.commit(ctx, append(s.lockAsOwner(key), s.clearDisplaced(key),
 		stmt(`DELETE FROM tenants WHERE id = $1 AND pool_id = $2`, key.Tenant, key.Pool),

@@ -74,7 +74,8 @@ func Start(webhooks []config.Webhook, transport http.RoundTripper, log *slog.Log
 // Close stops the sender, and drops the events that have not been posted.
 func (s *Sender) Close() { s.tasks.Close() }
 
-// Observe queues a wake, sleep or failure for the webhooks that want such events, and ignores other events. It does not block.
+// Observe queues a wake, sleep or failure for the webhooks that want such events, and ignores other
+// events. It does not block: a webhook whose queue is full misses the event, which is logged.
 func (s *Sender) Observe(e watcher.Event) {
 	b := body{Service: e.Service, Timestamp: e.Time, TookSeconds: e.Took.Seconds()}
 	switch e.Type {
