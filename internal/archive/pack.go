@@ -29,7 +29,8 @@ func Size(dir string) (size int64, err error) {
 
 func statOf(info fs.FileInfo) *syscall.Stat_t { return info.Sys().(*syscall.Stat_t) }
 
-// Pack writes dir and what is below it to w as a tar stream. Symlinks are kept as links, and sockets are left out.
+// Pack writes dir and what is below it to w as a tar stream. Symlinks are kept as links, and sockets are left out. It undoes what
+// Unpack did: files get their saved privileges back, and dir itself has no entry if its mode is untouchedRootMode.
 func Pack(w io.Writer, dir string) error {
 	p := packer{archive: tarball.NewWriter(w), firstNames: map[inode]string{}}
 	err := walk(dir, func(path, name string, info fs.FileInfo) error {

@@ -26,8 +26,8 @@ func encodePrivileges(h tarball.Header) (xattr.Set, error) {
 	return xattr.New(map[string]string{privilegesAttr: fmt.Sprintf("%o %s", h.Mode&setIDBits, capability)})
 }
 
-// withSavedPrivileges returns h with the setuid and setgid bits and capabilities from its privilegesAttr,
-// and without that attribute. A header that lacks the attribute is returned unchanged.
+// withSavedPrivileges returns h with the setuid and setgid bits and capabilities from its privilegesAttr, without that
+// attribute, and marked as Exported. A header that lacks the attribute is returned unchanged.
 func withSavedPrivileges(h tarball.Header) (tarball.Header, error) {
 	saved, ok := h.Xattrs.Get(privilegesAttr)
 	if !ok {

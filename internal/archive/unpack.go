@@ -21,9 +21,9 @@ import (
 // No app has a use for this mode.
 const untouchedRootMode = 0o1700
 
-// Unpack extracts a tar stream into dir, which is empty. A tenant has chosen what the archive contains, so
-// nothing is written through a link that leaves dir, and no file gains privileges when it is run. It
-// returns how many paths it wrote without such privileges, or without an attribute that only root may set.
+// Unpack extracts a tar stream into dir, which is empty, and gets untouchedRootMode unless the stream has an entry for it. A tenant
+// has chosen what the archive contains, so nothing is written through a link that leaves dir, and no file gains privileges when it
+// is run. It returns how many paths it wrote without such privileges, or without an attribute that only root may set.
 func Unpack(r io.Reader, dir string) (unprivileged int, err error) {
 	root, err := os.OpenRoot(dir)
 	if err != nil {
@@ -121,8 +121,8 @@ func (u *unpacker) finishDir(h tarball.Header) error {
 	return u.applyAttributes(h, dir)
 }
 
-// applyAttributes gives a path the attributes in h, and its owner only if the process is root. file is the
-// path opened, or nil for a symlink. It counts the path as unprivileged if an attribute had to be skipped.
+// applyAttributes gives a path the mode, mtime and exactly the extended attributes in h, and its owner if the process is root. file
+// is the path opened, or nil for a symlink. It counts the path as unprivileged if an attribute had to be skipped.
 func (u *unpacker) applyAttributes(h tarball.Header, file *os.File) error {
 	if os.Geteuid() != 0 {
 		h.UID = tarball.Unchanged

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 )
 
-// WriteFile replaces a small file, such that a power cut leaves either the old content or the new.
+// WriteFile creates or replaces a small file, with mode 0600, such that a power cut leaves either the old content or the new.
 func WriteFile(path string, data []byte) error {
 	if err := replace(path, data, SyncAndClose); err != nil {
 		return err
@@ -19,8 +19,8 @@ func WriteFile(path string, data []byte) error {
 // syncs nothing, so it is only for files whose readers detect the damage that a power cut can leave.
 func WriteFileUnsynced(path string, data []byte) error { return replace(path, data, (*os.File).Close) }
 
-// replace writes data to a temporary file, closes that with closeFile, and renames it to path.
-// After a failure it removes the temporary file.
+// replace writes data to path with ".new" appended, closes that file with closeFile, and renames it to path. After a
+// failure it removes the file. Calls for the same path must not overlap.
 func replace(path string, data []byte, closeFile func(*os.File) error) (err error) {
 	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {

@@ -32,6 +32,7 @@ func (k *KeyedLock[K]) Acquire(ctx context.Context, key K) (release func(), err 
 	}, nil
 }
 
+// addUser counts one more holder or waiter of key's lock, and returns the lock, which it creates for the first.
 func (k *KeyedLock[K]) addUser(key K) *countedLock {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -45,6 +46,7 @@ func (k *KeyedLock[K]) addUser(key K) *countedLock {
 	return k.locks[key]
 }
 
+// removeUser undoes addUser, and forgets key's lock once it has no holder or waiter.
 func (k *KeyedLock[K]) removeUser(key K) {
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -57,8 +57,8 @@ func (c *Cache) admitIfFits(d diskReading, bytes int64) (_ diskReading, fits boo
 	return d, true
 }
 
-// makeRoom evicts copies until a restore of that many bytes fits, and sets the bytes apart for it. It
-// evicts nothing if the evictable copies could not free enough. On failure no bytes stay set apart.
+// makeRoom takes the run lock, evicts copies towards the low watermark if a restore of that many bytes does not fit, and sets the
+// bytes apart for it. It evicts nothing if the evictable copies could not free enough. On failure no bytes stay set apart.
 func (c *Cache) makeRoom(ctx context.Context, key store.Key, bytes int64) error {
 	acquired, err := c.runLock.acquire(ctx, func() bool {
 		d, err := c.readDisk(0)
@@ -103,8 +103,8 @@ func (c *Cache) makeRoom(ctx context.Context, key store.Key, bytes int64) error 
 	return c.noRoomError(r.reading, key, bytes)
 }
 
-// noRoomError returns the error for a tenant of that size that cannot be admitted. Its code is
-// LimitTooSmall if even an empty cache would be too small, and otherwise FullUnreclaimable.
+// noRoomError returns the error for a tenant of that size that cannot be admitted. Its code is LimitTooSmall if even an empty cache
+// would be too small, and otherwise FullUnreclaimable. With 0 bytes, the tenant counts as the largest in its pool.
 func (c *Cache) noRoomError(d diskReading, key store.Key, bytes int64) *Error {
 	err := c.fullError(d, PrepareStep)
 	if others := d.incoming - bytes; others > 0 {

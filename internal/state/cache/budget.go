@@ -93,8 +93,8 @@ func (c *Cache) readDisk(incoming int64) (diskReading, error) {
 	return d, nil
 }
 
-// readDiskForDecision is readDisk for deciding whether to evict. Free space may lag
-// behind the copies' growth and deletion, so it is synced first if that could change the decision.
+// readDiskForDecision is readDisk for deciding whether to evict. Free space may lag behind the copies' growth and
+// deletion, so if they have changed and it could be under the reserve, it calls syncFreeSpace and reads again.
 func (c *Cache) readDiskForDecision(incoming int64) (diskReading, error) {
 	d, err := c.readDisk(incoming)
 	c.mu.Lock()
@@ -107,7 +107,7 @@ func (c *Cache) readDiskForDecision(incoming int64) (diskReading, error) {
 	return d, err
 }
 
-// syncFreeSpace makes the filesystem's free space reflect recent writes and deletions.
+// syncFreeSpace makes the filesystem's free space reflect recent writes and deletions, and resets grown and shrunk.
 func (c *Cache) syncFreeSpace() {
 	c.mu.Lock()
 	c.grown, c.shrunk = 0, 0
@@ -115,8 +115,8 @@ func (c *Cache) syncFreeSpace() {
 	c.fs.syncFreeSpace()
 }
 
-// FitsTemporarily reports whether a short-lived copy of that size fits on the filesystem without nearly
-// filling it. The copy may use the reserve.
+// FitsTemporarily reports whether that many bytes fit on the filesystem beside the admitted restores, with temporaryCopyMargin to
+// spare. They may use the reserve, and are not set apart. It is false if the free space cannot be read.
 func (c *Cache) FitsTemporarily(bytes int64) bool {
 	total, free, err := c.fs.space()
 	c.mu.Lock()

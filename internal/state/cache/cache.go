@@ -4,6 +4,9 @@
 // [Copies], which may refuse any eviction. Sizes are kept in a table in memory, so that a decision
 // measures only the copies that have changed. The table is written to the database in the background.
 //
+// Here the reserve is the free space to keep on the filesystem, and a run is one pass of evictions. A run begins when usage,
+// which is the size of all local copies, is above the high watermark, or free space is under the reserve.
+//
 // The locks are taken in the order runLock, deleting, mu. measuring and flushing are each taken alone,
 // before mu. All but mu are held across I/O, and all but mu and flushing across calls to [Copies].
 package cache
@@ -85,7 +88,7 @@ type Cache struct {
 	admitted int64
 }
 
-// New returns a cache with the entries from the database. The caller closes it.
+// New returns a cache with the entries from the database, and opens or creates its lock file. The caller closes it.
 func New(ctx context.Context, options Options) (*Cache, error) {
 	rows, err := options.Store.CacheEntries(ctx)
 	if err != nil {
@@ -109,8 +112,8 @@ func (c *Cache) Close() {
 	c.runLock.close()
 }
 
-// Run enforces the budget in the background until ctx ends. It checks every checkInterval and on request,
-// and writes changed entries to the database.
+// Run enforces the budget until ctx ends. It measures every copy and checks at the start, and checks again every
+// checkInterval and on request. It also writes changed entries to the database.
 func (c *Cache) Run(ctx context.Context) {
 	// These have their own goroutines, so that neither a slow database nor a long measurement delays an eviction.
 	var helpers sync.WaitGroup
@@ -151,7 +154,7 @@ func (c *Cache) SetCapacity(capacity config.Capacity) {
 	c.requestCheck(CapacityChanged)
 }
 
-// requestCheck asks Run to check the budget. It never blocks.
+// requestCheck asks Run to check the budget. It never blocks, and does nothing if a request is waiting already.
 func (c *Cache) requestCheck(trigger Trigger) {
 	select {
 	case c.checkRequests <- trigger:

@@ -25,12 +25,12 @@ type runHistory struct {
 	measureAllIsSlow bool
 }
 
-// Check evicts copies if usage is above the high watermark or free space is under the reserve, and leaves
-// slow work to Run. Within the budget, it costs a statfs and the measuring of the copies that have
-// changed.
+// Check publishes a check event, and evicts copies if usage is above the high watermark or free space is under the reserve. It
+// leaves slow work to Run. Within the budget, it costs a statfs and the measuring of the copies that have changed.
 func (c *Cache) Check(ctx context.Context, trigger Trigger) { c.check(ctx, trigger, foreground) }
 
-// check measures the changed copies, publishes a check event, and runs an eviction if one is needed.
+// check measures the changed copies, publishes a check event, and runs an eviction if evictionReason gives a reason. In
+// the foreground it evicts nothing if another run keeps the run lock for foregroundTimeout.
 func (c *Cache) check(ctx context.Context, trigger Trigger, mode runMode) {
 	measureErr := c.measureChanged(ctx, mode) // after a failure, the known sizes may still require an eviction
 	if ctx.Err() != nil {

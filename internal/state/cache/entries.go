@@ -99,8 +99,8 @@ func (t *entryTable) editLocked(e *entry, change func()) {
 	}
 }
 
-// touchLocked records that a tenant has a local copy and has just used it, and returns its entry. A new
-// copy is marked for measuring.
+// touchLocked records that a tenant has a local copy and has just used it, and returns its entry, which it creates if
+// needed. A new copy counts as 0 bytes, and is marked for measuring.
 func (t *entryTable) touchLocked(key store.Key) *entry {
 	e := t.ensureEntryLocked(key)
 	e.touchedSeq = t.nextSeqLocked()
@@ -114,7 +114,8 @@ func (t *entryTable) touchLocked(key store.Key) *entry {
 	return e
 }
 
-// dropLocked records that e's local copy is gone. The entry and its size stay, as a size observed in its pool.
+// dropLocked records that e's local copy is gone, and voids any measurement of it that is under way. The entry stays,
+// with its size, from which noRoomError estimates that of a new tenant.
 func (t *entryTable) dropLocked(e *entry) {
 	t.overlapStale = t.overlapStale || e.shared > 0 && t.overlap > 0
 	t.editLocked(e, func() { e.Local, e.Overlap = false, 0 })
@@ -130,8 +131,8 @@ func (c *Cache) HasManyEntries() bool {
 	return len(c.entries) > maxForegroundEntries
 }
 
-// Adopt sets which tenants have a local copy to the keys found on disk, whatever the database says. It
-// keeps a copy that has been used since New. It is called once, before Run, and measures nothing.
+// Adopt sets which tenants have a local copy to the keys found on disk, whatever the database says. It keeps a copy that
+// has been used since New, and an unknown copy counts as just used. It is called once, before Run, and measures nothing.
 func (c *Cache) Adopt(keys []store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -149,8 +150,8 @@ func (c *Cache) Adopt(keys []store.Key) {
 	}
 }
 
-// Used records that a claim has put a tenant's local copy to use in a container, which makes it InUse.
-// It does no I/O.
+// Used records that a claim has put a tenant's local copy to use in a container. It counts the use, updates the time of
+// last use, and makes the copy InUse. It does no I/O.
 func (c *Cache) Used(key store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -159,8 +160,8 @@ func (c *Cache) Used(key store.Key) {
 	e.externalBlock, e.volatile = InUse, true
 }
 
-// Changed records that a tenant's files have been moved back from a container, restored or written. They
-// are measured before the next decision. It does no I/O.
+// Changed records that a tenant's files have been moved back from a container, restored or written. The tenant then has
+// a local copy that counts as just used, and is measured before the next decision. It does no I/O.
 func (c *Cache) Changed(key store.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -176,9 +177,9 @@ func (c *Cache) Forget(key store.Key) {
 	c.unsaved[key] = struct{}{}
 }
 
-// Pin sets whether the operator has pinned a tenant's copy, and the time until which it is retained, which
-// is zero for none. It saves them to the database. Both prevent eviction, also of a copy that does not
-// exist yet.
+// Pin sets whether the operator has pinned a tenant's copy, and the time until which it is retained, which is zero for
+// none. Both prevent eviction, also of a copy that does not exist yet. It waits for an eviction that is under way, and
+// then writes all unsaved entries to the database. If that write fails, the change still holds in memory.
 func (c *Cache) Pin(ctx context.Context, key store.Key, pinned bool, until time.Time) error {
 	if err := c.deleting.Acquire(ctx); err != nil {
 		return err

@@ -31,6 +31,7 @@ type runLock struct {
 	heldByUs atomic.Bool
 }
 
+// openRunLock opens or creates the lock file at path, without taking the lock.
 func openRunLock(path string) (*runLock, error) {
 	l := &runLock{path: path}
 	return l, l.open()

@@ -103,7 +103,8 @@ func (c *Cache) remeasureShared(ctx context.Context) {
 	}
 }
 
-// measureTogether measures entries with one meter, so that an extent that they share is counted only once.
+// measureTogether measures entries with one meter, so that an extent that they share is counted only once. It sorts
+// entries, ignores errors, and clears overlapStale unless ctx ends first.
 func (c *Cache) measureTogether(ctx context.Context, entries []*entry) {
 	c.mu.Lock()
 	c.overlapStale = false
@@ -119,7 +120,8 @@ func (c *Cache) measureTogether(ctx context.Context, entries []*entry) {
 	c.mu.Unlock()
 }
 
-// locate asks Copies for e's directory, and returns it. It records the Block in e, or that the copy is gone.
+// locate asks Copies for e's directory, and returns it. It records the Block in e, or that the copy is gone, unless e
+// has no local copy or was used during the call.
 func (c *Cache) locate(e *entry) (dir string) {
 	c.mu.Lock()
 	asked := c.nextSeqLocked()
@@ -140,7 +142,8 @@ func (c *Cache) locate(e *entry) (dir string) {
 // mayBeChanging reports whether a copy with this Block may be being written to.
 func mayBeChanging(block Block) bool { return block == InUse || block == InTransfer }
 
-// measure walks one local copy and records its size, unless it moved or was measured again meanwhile.
+// measure walks one local copy and records its size, unless it was dropped or measured again meanwhile. A copy that moved
+// or could not be read keeps its old size, and is marked as changed. It also updates e's Block, by locate.
 // common is the meter that the copies of one measureTogether share, or nil to measure this copy alone.
 func (c *Cache) measure(ctx context.Context, e *entry, common *disk.Meter) error {
 	if ctx.Err() != nil {
@@ -181,8 +184,8 @@ func (c *Cache) measure(ctx context.Context, e *entry, common *disk.Meter) error
 	return nil
 }
 
-// setSizeLocked records a measured size in e. alone means that the copy was measured without the others,
-// so its overlap with them can only be estimated.
+// setSizeLocked records a measured size in e, but does not lower it if paths were skipped. alone means that the copy was
+// measured without the others, so its overlap with them is an estimate, and overlapStale may be set.
 func (c *Cache) setSizeLocked(e *entry, found disk.Size, alone bool) {
 	if found.Skipped > 0 {
 		found.Bytes = max(found.Bytes, e.Bytes) // unreadable directories still take up space

@@ -76,7 +76,7 @@ func (r *evictionRun) recordNotNeeded(next candidate) {
 	r.recordChoice(next, ActionKeep, "", why)
 }
 
-// recordFailure counts a candidate that could not be deleted, and adds it to the report.
+// recordFailure counts a candidate that could not be deleted and records that choice. The first maxCandidates get a result event.
 func (r *evictionRun) recordFailure(next candidate, err error) {
 	r.recordChoice(next, ActionFail, "", "it could not be deleted: "+err.Error())
 	r.Failed++
@@ -85,7 +85,8 @@ func (r *evictionRun) recordFailure(next candidate, err error) {
 	}
 }
 
-// recordEviction counts an evicted candidate, adds it to the report, and publishes the pending events.
+// recordEviction counts an evicted candidate, records that choice, and publishes the pending events with its result
+// event. usageBefore is the cache's usage before this eviction.
 func (r *evictionRun) recordEviction(next candidate, usageBefore int64) {
 	r.Evicted++
 	r.EstimatedBytes += next.netBytes
@@ -95,7 +96,8 @@ func (r *evictionRun) recordEviction(next candidate, usageBefore int64) {
 	r.publishEvents()
 }
 
-// recordChoice adds a decision about a candidate to the summary and queues its event, each up to its limit.
+// recordChoice adds a decision about a candidate to the summary, and queues its event if the run has a Reason. It adds
+// at most maxCandidates of each, except that the summary of a manual run takes maxChoices.
 func (r *evictionRun) recordChoice(next candidate, action Action, block Block, why string) {
 	if len(r.Choices) < maxCandidates || r.Trigger == Manual && len(r.Choices) < maxChoices {
 		r.Choices = append(r.Choices, Choice{next.entry.Tenant, next.entry.Pool, next.bytes, next.lastUsed, action, block, why})
@@ -129,9 +131,9 @@ func (r *evictionRun) publishEvents() {
 	r.pendingEvents = nil
 }
 
-// finish completes and returns the run's summary. Unless the run is dry, it records it in the cache's
-// history and publishes its events. It publishes none for an automatic run that was stuck like the last
-// one.
+// finish completes and returns the run's summary. Unless the run is dry, it calls recordInHistory, publishes the events,
+// and logs a warning if a limit is still exceeded and time did not run out. An automatic run that was stuck like the
+// last one is only recorded.
 func (r *evictionRun) finish() Summary {
 	t := r.cache.sumByBlock()
 	r.DurationMs, r.Relieved, r.BlockedBytes = time.Since(r.At).Milliseconds(), r.reading.relieved(), t.blockedBytes
@@ -152,9 +154,9 @@ func (r *evictionRun) finish() Summary {
 	return r.Summary
 }
 
-// recordInHistory saves the run as the cache's last, and requests another if it ran out of time. It
-// reports whether the run evicted nothing, for the same Reason as the one before. entries is the number of
-// local copies.
+// recordInHistory saves the run as the cache's last, and requests another if it ran out of time. It reports whether the
+// run evicted nothing, for the same Reason as the one before. entries is the number of local copies: with more than
+// maxForegroundEntries, a run that evicted nothing starts the cooldown.
 func (r *evictionRun) recordInHistory(entries int) (repeat bool) {
 	c := r.cache
 	c.mu.Lock()

@@ -108,8 +108,8 @@ func (r *evictionRun) canDeferToBackground() bool {
 	return r.mode == foreground && !needed
 }
 
-// evict tries to delete one candidate's local copy, and records the outcome. After a deletion it reads the
-// disk again.
+// evict tries to delete one candidate's local copy, and records the outcome. If Run could take over, the attempt is
+// limited to foregroundTimeout. After a deletion it reads the disk again, and may wait for the space to show as free.
 func (r *evictionRun) evict(ctx context.Context, next candidate) {
 	before := r.reading.usage
 	removing := ctx
@@ -133,9 +133,9 @@ func (r *evictionRun) evict(ctx context.Context, next candidate) {
 	}
 }
 
-// awaitFreeSpace waits up to freeSpaceTimeout for a filesystem that reports freed space late. It waits
-// only once the evictions so far, the last of which freed that many bytes, should have restored the
-// reserve.
+// awaitFreeSpace waits up to freeSpaceTimeout for a filesystem that reports freed space late. It waits only if free
+// space is under the reserve although the evictions so far, the last of which freed that many bytes, should have
+// restored it. A wait that brings no space adds to r.failedWaits, and any other resets that.
 func (r *evictionRun) awaitFreeSpace(ctx context.Context, freed int64) {
 	r.expectedFree = max(r.expectedFree+freed, r.reading.free)
 	if deficit := r.reading.reserveDeficit(); deficit <= 0 || deficit > r.expectedFree-r.reading.free {
@@ -155,8 +155,8 @@ func (r *evictionRun) awaitFreeSpace(ctx context.Context, freed int64) {
 	}
 }
 
-// deleteCopy asks Copies to evict a candidate, unless it has become blocked, and updates its entry with
-// the outcome. why is recorded as the reason for the eviction.
+// deleteCopy asks Copies to evict a candidate, unless it has become blocked, and returns the Block if there is one. It
+// updates the entry and the cache's totals of evictions. why is recorded as the reason for the eviction.
 func (c *Cache) deleteCopy(ctx context.Context, next candidate, why string) (Block, error) {
 	if err := c.deleting.Acquire(ctx); err != nil {
 		return "", err
@@ -227,7 +227,8 @@ func (c *Cache) knownBlock(next candidate) (block Block, local bool) {
 	return block, next.entry.Local
 }
 
-// currentBlock is like knownBlock, but first asks Copies again if that could change the result.
+// currentBlock is like knownBlock, but first asks Copies again, unless the Block is one of the cache's own. It asks
+// about at most maxForegroundEntries candidates that Copies has blocked before.
 func (r *evictionRun) currentBlock(next candidate) (block Block, local bool) {
 	block, local = r.cache.knownBlock(next)
 	switch block {

@@ -24,7 +24,8 @@ type blockSet struct {
 	pages map[int64]*[blocksPerPage / 64]uint64
 }
 
-// add puts an extent's blocks in the set, and returns how many of its bytes were there already.
+// add puts the whole blocks of an extent in the set, and returns how many of its bytes were there already. Of a
+// compressed extent it puts only the first block, which stands for all of it.
 func (s *blockSet) add(e extent) int64 {
 	if e.compressed {
 		// The uncompressed length overlaps the following extents, so only the start identifies this one.
@@ -33,7 +34,8 @@ func (s *blockSet) add(e extent) int64 {
 	return s.mark((e.address+blockBytes-1)/blockBytes, (e.address+e.length)/blockBytes) * blockBytes
 }
 
-// mark adds the blocks from first up to but not including end, and returns how many were in the set already.
+// mark adds the blocks from first up to but not including end, and returns how many were in the set already. It skips
+// blocks that would need more than maxPages pages.
 func (s *blockSet) mark(first, end int64) (known int64) {
 	if s.pages == nil {
 		s.pages = map[int64]*[blocksPerPage / 64]uint64{}

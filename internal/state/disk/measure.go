@@ -37,8 +37,8 @@ type Size struct {
 // extents that they share. Its zero value is ready.
 type Meter struct{ seen blockSet }
 
-// Measure returns the size of the tree at dir, which may be changing, and whose author is not trusted. It
-// follows no symlink. If dir itself is missing, the error is fs.ErrNotExist.
+// Measure returns the size of the tree at dir, which may be changing, and whose author is not trusted. It follows no symlink, and
+// remembers the tree's shared extents for later calls. If dir itself is missing, the error is fs.ErrNotExist.
 func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
 	var st unix.Stat_t
 	if err := unix.Lstat(dir, &st); err != nil {

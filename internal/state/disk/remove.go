@@ -25,8 +25,8 @@ func RemoveAll(path string) error {
 	return os.RemoveAll(path)
 }
 
-// makeWritable makes the directory name and all directories below it writable for their owner. It ignores
-// errors, since the removal that follows reports what is left.
+// makeWritable gives mode 0700 to the directory name and all directories below it, and unlocks read-only btrfs
+// subvolumes. It ignores errors, since the removal that follows reports what is left.
 func makeWritable(parent *os.Root, name string) {
 	if info, err := parent.Lstat(name); err != nil || !info.IsDir() {
 		return

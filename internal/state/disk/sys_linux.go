@@ -45,7 +45,7 @@ func filesystemType(dir string) uint32 {
 	return uint32(st.Type)    //nolint:gosec // magic numbers have 32 bits
 }
 
-// SharesExtents reports whether files in dir can be clones, which Measure counts once.
+// SharesExtents reports whether dir is on btrfs or XFS, where files can be clones, which Measure counts once.
 func SharesExtents(dir string) bool {
 	kind := filesystemType(dir)
 	return kind == unix.BTRFS_SUPER_MAGIC || kind == unix.XFS_SUPER_MAGIC
@@ -62,8 +62,8 @@ func Flush(dir string) error {
 	return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd())))
 }
 
-// SyncFreeSpace makes the result of Space reflect what has been written and deleted. On btrfs that needs the end
-// of a transaction, which may otherwise be 30 seconds away.
+// SyncFreeSpace makes the result of Space reflect what has been written and deleted. On btrfs it flushes the filesystem,
+// since the end of a transaction may otherwise be 30 seconds away. Elsewhere it does nothing.
 func SyncFreeSpace(dir string) {
 	if filesystemType(dir) == unix.BTRFS_SUPER_MAGIC {
 		_ = Flush(dir) // after a failure, the change only shows later

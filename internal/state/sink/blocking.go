@@ -134,7 +134,7 @@ func (op *operation) wait(done, cancelled <-chan struct{}, timeout time.Duration
 	}
 }
 
-// admit waits until the operation may begin, and adds it to its directory's load.
+// admit waits until the operation may begin, and adds it to its directory's load. It returns errHung if the directory hangs.
 func (op *operation) admit(ctx context.Context) error {
 	for ctx.Err() == nil {
 		returned, err := op.tryAdmit()
@@ -172,8 +172,9 @@ func (op *operation) tryAdmit() (returned <-chan struct{}, err error) {
 	return nil, nil
 }
 
-// checkLocked decides whether op may begin, must wait, or fails with errHung, given the other operations
-// on its directory.
+// checkLocked decides whether op may begin. It must wait at the limits maxActive and maxBlocked, and a read must wait for an
+// abandoned write to one of its objects. It fails with errHung if that write or maxBlocked operations of its kind have stalled, or
+// if none of its kind has succeeded since the last stall. After failFastPeriod, that last rule lets one at a time through.
 func (l *directoryLoad) checkLocked(op *operation) (mustWait bool, err error) {
 	now := time.Now()
 	var active, stalled int
@@ -214,7 +215,8 @@ func (op *operation) covers(key string) bool {
 	return slices.Contains(op.keys, key) || slices.Contains(op.keys, folder)
 }
 
-// finish removes the operation from its directory's load, and notifies the operations that wait for admission.
+// finish removes the operation from its directory's load, and notifies the operations that wait for admission. succeeded
+// means that the directory gave a result, even ErrNotFound, and so does not hang for this kind of operation.
 func (op *operation) finish(succeeded bool) {
 	inFlight.mu.Lock()
 	defer inFlight.mu.Unlock()

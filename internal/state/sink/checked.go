@@ -37,8 +37,8 @@ type checkedSink struct {
 	displayPrefix string
 }
 
-// CheckKey returns [fs.ErrInvalid] for a key that could not be a path below a directory, or that has the
-// name of a temporary file in it.
+// CheckKey returns [fs.ErrInvalid] if any part of key between slashes is empty, "." or "..", has a NUL, or begins with
+// temporaryPrefix.
 func CheckKey(key string) error {
 	for name := range strings.SplitSeq(key, "/") {
 		if name == "" || name == "." || name == ".." || strings.ContainsRune(name, 0) || isTemporary(name) {

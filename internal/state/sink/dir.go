@@ -34,7 +34,8 @@ type directory struct {
 	mkdirMu sync.Mutex
 }
 
-// openRoot opens the sink's directory. If that has not been made yet, the error is ErrNotFound.
+// openRoot opens the sink's directory. If that has not been made yet, the error is ErrNotFound, unless a dangling
+// symlink is in its path.
 func (d *directory) openRoot() (*os.Root, error) {
 	root, err := os.OpenRoot(d.path + "/.") // see openFolder for the dot
 	if !errors.Is(err, fs.ErrNotExist) {
@@ -55,7 +56,7 @@ func (d *directory) newOperation(kind operationKind, keys ...string) *operation 
 	return &operation{dir: d.path, kind: kind, keys: keys}
 }
 
-// openFile opens an object's file. It returns errObjectTooShort if the file has fewer than offset bytes.
+// openFile opens an object's file, without seeking. It returns errObjectTooShort if the file has fewer than offset bytes.
 func (d *directory) openFile(key string, offset int64) (*os.File, error) {
 	root, err := d.openRoot()
 	if err != nil {
@@ -93,7 +94,8 @@ func (d *directory) put(ctx context.Context, key string, body *io.SectionReader)
 	return d.write(ctx, key, body, func(context.Context, folder) error { return nil })
 }
 
-// swap writes data to key if the object's present version is the expected one, and otherwise returns ErrConflict.
+// swap writes data to key if the object's present version is the expected one, and otherwise returns ErrConflict. Before
+// it writes, it removes the temporary files that a crash has left in the folder.
 func (d *directory) swap(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
 	err := d.write(ctx, key, sectionOf(data), func(ctx context.Context, f folder) error {
 		var found Version
@@ -282,7 +284,7 @@ func openObject(root *os.Root, name string) (*os.File, int64, error) {
 	return file, info.Size(), nil
 }
 
-// loadObject returns the whole content of a small object.
+// loadObject returns the whole content of an object, and fails if that has more than maxSmallObject bytes.
 func loadObject(root *os.Root, name string) ([]byte, error) {
 	file, _, err := openObject(root, name)
 	if err != nil {

@@ -49,8 +49,8 @@ func newBucket(settings config.Sink, dial dialFunc) Sink {
 	return checkedSink{backend: b, displayPrefix: settings.String()}
 }
 
-// getObject requests an object, or the part of it in the Range header span if that is not nil. The caller
-// closes the body.
+// getObject requests an object, or the part of it in the Range header span if that is not nil. The caller closes the
+// body. A missing object gives ErrNotFound, and a span that begins after its end gives errObjectTooShort.
 func (b bucket) getObject(ctx context.Context, key string, span *string) (*s3.GetObjectOutput, error) {
 	out, err := callS3(ctx, b.session, (*s3.Client).GetObject, &s3.GetObjectInput{Bucket: b.name, Key: &key, Range: span})
 	// A 404 without this code may come from a missing bucket, or from a server that is not a store at all.
@@ -146,8 +146,8 @@ func versionFromETag(etag *string) (Version, error) {
 	return "", withAdvice(errors.New("the answer has no ETag"), "check that the endpoint is that of an S3 API")
 }
 
-// list yields the objects below prefix in the order of their keys, page by page. Unless deep is set, it
-// yields folders instead of their content.
+// list yields the objects below prefix in the order of their keys, page by page. Unless deep is set, it yields folders
+// instead of their content. It skips the keys that CheckKey refuses, which include those of a probe's objects.
 func (b bucket) list(ctx context.Context, prefix string, deep bool, yield func(Object) bool) error {
 	// XML cannot carry every character that a key may have.
 	in := &s3.ListObjectsV2Input{Bucket: b.name, Prefix: &prefix, EncodingType: types.EncodingTypeUrl}

@@ -38,8 +38,8 @@ type conditionSupport struct {
 	failedAt time.Time
 }
 
-// ensureTested returns the ETag format that the store needs in If-Match. It runs test, unless the store
-// has passed it already or has failed it within retestAfter.
+// ensureTested returns the ETag format that the store needs in If-Match. It runs test, unless the store has passed it
+// already, or has failed it with ErrUnconditional within retestAfter, in which case it returns that error again.
 func (c *conditionSupport) ensureTested(ctx context.Context, test func() (etagFormat, error)) (etagFormat, error) {
 	if err := c.lock.Acquire(ctx); err != nil {
 		return "", err
@@ -128,8 +128,8 @@ func (p *probe) testInSequence(ctx context.Context) (etagFormat, error) {
 	return format, nil
 }
 
-// race sends several writes with the same condition at once, and fails if the store accepts more than one.
-// It returns the object's version afterwards.
+// race sends several writes with the same condition at once, and returns the object's version afterwards. It fails if
+// the store accepts more than one. If all fail for a reason other than a conflict, it tries up to maxAttempts times.
 func (p *probe) race(ctx context.Context, key string, expected Version, format etagFormat) (Version, error) {
 	for attempt := 1; ; attempt++ {
 		winners, err := p.writeAtOnce(ctx, key, expected, format)

@@ -72,7 +72,8 @@ func (b bucket) deleteOne(ctx context.Context, ref objectRef) error {
 // isAlreadyGone reports whether an S3 error code means that the object or version does not exist.
 func isAlreadyGone(code string) bool { return code == "NoSuchKey" || code == "NoSuchVersion" }
 
-// deleteBatch deletes as many refs as it can in one request, and returns those that have to be deleted one by one.
+// deleteBatch deletes as many refs as it can in one request, and returns those that have to be deleted one by one. That is all of
+// them if the store refuses batches, or if fewer than two have keys that XML can carry, in which case it sends nothing.
 func (b bucket) deleteBatch(ctx context.Context, refs []objectRef) (left []objectRef, _ error) {
 	var batch []types.ObjectIdentifier
 	for _, ref := range refs {
@@ -126,8 +127,8 @@ func Purge(ctx context.Context, s Sink, prefix string, selected func(key string)
 	return checked.wrapError("purge", prefix, err)
 }
 
-// purge implements Purge. It deletes the old versions first, and then the delete markers of keys that have
-// no old version left.
+// purge implements Purge. It deletes the old versions first, and then the delete markers of keys that have no old version left. It
+// does nothing until a response has shown that the bucket has versioning, nor once the store has proved unable to list versions.
 func (b bucket) purge(ctx context.Context, prefix string, selected func(key string) bool) error {
 	if !b.session.versioned() {
 		return nil

@@ -38,8 +38,8 @@ func withPermission(permission string, err error) error {
 	return withAdvice(e, e.advice(permission))
 }
 
-// simplifySDKError reduces an error from the AWS SDK to its cause and some advice. An error response
-// becomes an s3Error, with the credentials removed from its message.
+// simplifySDKError reduces an error from the AWS SDK to its cause and some advice. An error response becomes an s3Error,
+// with keys removed from its message. An error that is neither that nor a failure to send is returned unchanged.
 func simplifySDKError(err error, keys *aws.Credentials) error {
 	if unsent, ok := errors.AsType[*url.Error](err); ok {
 		return withAdvice(unsent.Err, "check the endpoint, and that the store is up")

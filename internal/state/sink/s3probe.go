@@ -92,8 +92,9 @@ func (p *probe) newKey() string {
 	return key
 }
 
-// run tests listing, deleting and writing, and for snapshots also reading and conditional writes. It
-// returns the first failure, and collects lesser problems in p.warnings.
+// run tests listing, deleting and writing, and for snapshots also reading and, unless they are off, conditional writes.
+// It returns the first failure, and collects lesser problems in p.warnings. For backups, being denied a listing or a
+// deletion is a warning that ends the test before anything is written.
 func (p *probe) run(ctx context.Context, purpose Purpose) error {
 	// Nothing is written before it is known that it can be removed.
 	for _, test := range []func(context.Context) error{p.testListing, p.testDeleting} {

@@ -198,7 +198,7 @@ func (s *session) wrapCredentialsProvider(provider aws.CredentialsProvider) aws.
 	}
 }
 
-// configureTransport makes t use HTTP/1 only, over connections that fail when they stall.
+// configureTransport makes t use HTTP/1 only, over connections that fail when they stall, and sets its limits for idle ones.
 func (s *session) configureTransport(t *http.Transport) {
 	t.DialContext = s.dialWithStallTimeout
 	t.MaxIdleConnsPerHost, t.IdleConnTimeout = maxIdleConns, idleConnTimeout
@@ -208,8 +208,8 @@ func (s *session) configureTransport(t *http.Transport) {
 	t.TLSClientConfig.NextProtos = nil
 }
 
-// configureRetries sets the SDK's retry policy: maxAttempts attempts with jittered back-off, a longer wait
-// after a 429, and no retry after a timeout.
+// configureRetries sets the SDK's retry policy: maxAttempts attempts with jittered back-off, a longer wait after a 429,
+// and no quota of retries. ConditionalRequestConflict is retried too, but a timeout or a stall is not.
 func configureRetries(o *retry.StandardOptions) {
 	o.MaxAttempts = maxAttempts
 	o.RateLimiter = ratelimit.None // after an outage, an empty quota would turn each brief error into a failure

@@ -26,8 +26,9 @@ const (
 	bareETag etagFormat = "%s"
 )
 
-// swap writes data to key if the object's present version is the expected one, and otherwise returns
-// ErrConflict. Before it first relies on conditional writes, it tests that the store enforces them.
+// swap writes data to key if the object's present version is the expected one, and otherwise returns ErrConflict. If
+// conditional writes are off it calls swapUnconditionally. Otherwise it first tests, once, that the store enforces them,
+// with objects beside key.
 func (b bucket) swap(ctx context.Context, key string, expected Version, data []byte) (Version, error) {
 	if b.swapLocks != nil {
 		return b.swapUnconditionally(ctx, key, expected, data)
@@ -44,8 +45,9 @@ func (b bucket) swap(ctx context.Context, key string, expected Version, data []b
 	return b.putIf(ctx, key, expected, format, data)
 }
 
-// putIf uploads data on the condition that the object has the expected version, or does not exist if
-// expected is empty. It returns the new version, or ErrConflict if the condition failed.
+// putIf uploads data on the condition that the object has the expected version, or does not exist if expected is empty.
+// It returns the new version, ErrConflict if the condition failed, or ErrUnconditional if the store lacks conditions. If
+// an earlier attempt of the request may have written, it reads the object back before it reports a conflict.
 func (b bucket) putIf(ctx context.Context, key string, expected Version, format etagFormat, data []byte, options ...requestOption) (Version, error) {
 	writeID := rand.Text()
 	in := s3.PutObjectInput{Key: &key, Metadata: map[string]string{writeIDKey: writeID}}
@@ -74,7 +76,7 @@ func (b bucket) putIf(ctx context.Context, key string, expected Version, format 
 	return "", ErrConflict
 }
 
-// findWrite returns an object's version if the given write made it, and otherwise ErrConflict.
+// findWrite requests an object, and returns its version if its metadata has this writeID, and otherwise ErrConflict.
 func (b bucket) findWrite(ctx context.Context, key, writeID string) (Version, error) {
 	out, err := b.getObject(ctx, key, nil)
 	if errors.Is(err, ErrNotFound) {

@@ -51,7 +51,7 @@ type Sink interface {
 	Open(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error)
 	// Put creates or replaces an object with the first size bytes of body.
 	Put(ctx context.Context, key string, body io.ReaderAt, size int64) error
-	// Load reads a small object, and returns it with the version to pass to Swap.
+	// Load reads an object of at most 16 MiB, and returns it with the version to pass to Swap.
 	Load(ctx context.Context, key string) ([]byte, Version, error)
 	// Swap writes a small object, if it is still of the expected version. If the response
 	// is lost and another writer follows at once, it reports ErrConflict though it has written.

@@ -21,8 +21,9 @@ type capturer struct {
 	done, total int64
 }
 
-// Capture uploads the content of src as it was at one instant, and reports whether that differs from the
-// parent snapshot. If it does not, the parent's index gets the new stamps.
+// Capture uploads the content of src as it was at one instant, and reports whether that differs from the parent
+// snapshot. If it does, Capture also compacts the parent's packs, and starts again without the parent if those are
+// damaged. If it does not, the parent's index gets the new stamps.
 //
 // It may be called again after a failure, even with another Dir. Packs that reached the sink are not uploaded again.
 func (u *Upload) Capture(ctx context.Context, src Source) (changed bool, err error) {
@@ -68,8 +69,8 @@ func (u *Upload) captureOnce(ctx context.Context, src Source) (changed bool, err
 	return changed, nil
 }
 
-// readConsistentTree returns the tree's entries as they were at one instant, and passes new content to the
-// packer. It freezes the app only if two scans cannot show that nothing changed while the files were read.
+// readConsistentTree returns the tree's entries as they were at one instant, and passes new content to the packer. It freezes the
+// app only if Freeze is set, the tree differs from the base, and two scans cannot show that nothing changed while it was read.
 func (c *capturer) readConsistentTree(ctx context.Context) ([]entry, error) {
 	before := c.upload.base.entriesOrNil()
 	first, err := c.scan(ctx, before)
@@ -161,8 +162,8 @@ func (c *capturer) readStableFiles(ctx context.Context, jobs []readJob, moment t
 	return nil
 }
 
-// readFile passes a file's content to the packer and records the chunks in its entry. It fails with
-// errChanged if the file is not as it was scanned. moment is as for setChunks.
+// readFile passes a file's content to the packer and records the chunks in its entry. It fails with errChanged if the file is not
+// as it was scanned, though from readEarlyMinBytes on it passes the content first. moment is as for setChunks.
 func (c *capturer) readFile(ctx context.Context, j readJob, moment time.Time) error {
 	defer c.reportProgress(c.done + j.allocated)
 	f, err := c.cursor.openFile(j.name)

@@ -15,7 +15,7 @@ import (
 // Damage maps the keys of a repository's damaged objects to what is wrong with them. Each error is an [ErrDamaged].
 type Damage map[string]error
 
-// Err returns the error of one damaged object, or nil if there is none.
+// Err returns the error of the damaged object with the lowest key, or nil if there is none.
 func (d Damage) Err() error {
 	if len(d) == 0 {
 		return nil
@@ -54,9 +54,9 @@ func (d Damage) checkSize(objects objectListing, key string, size int64) {
 // Fingerprint is a hash that changes whenever one of a snapshot's objects is rewritten.
 type Fingerprint string
 
-// Check lists the repository, and returns the objects of snapshot id that are missing or have the wrong
-// size, and the snapshot's fingerprint. If x is the snapshot's index it reads no object, and if x is nil,
-// only the front of the manifest.
+// Check lists the repository, and returns the objects of snapshot id that are missing or have the wrong size, and the
+// snapshot's fingerprint. If x is the snapshot's index it reads no object. If x is nil it reads the front of the
+// manifest, and if that is damaged it returns only the manifest, with no fingerprint.
 func (r Repo) Check(ctx context.Context, h Head, id ID, x *Index) (Damage, Fingerprint, error) {
 	objects, err := r.listObjects(ctx)
 	if err != nil {

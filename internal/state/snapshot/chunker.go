@@ -42,6 +42,7 @@ func chunkerFor(fileSize int64) chunker {
 func (c chunker) maxChunkLen() int { return int(c) * 4 }
 
 // firstChunkLen returns the length of data's first chunk, which ends where the rolling hash falls below a threshold.
+// Unless data ends first, that is at least half the average length, and at most maxChunkLen.
 func (c chunker) firstChunkLen(data []byte) int {
 	skip := int(c) / 2 // the least length of a chunk
 	if len(data) <= skip {

@@ -16,8 +16,8 @@ const (
 	maxMovedBytes, maxEmptiedPacks = 16 << 20, 64
 )
 
-// compact copies the chunks that entries use out of the parent's wasteful and tiny packs into new packs,
-// and updates entries. Pruning can then free the old packs, and a restore makes fewer requests.
+// compact downloads the chunks that entries use from the packs that packsToEmpty chooses, adds them to new packs, and
+// updates entries. Pruning can then free the old packs, and a restore makes fewer requests.
 func (c *capturer) compact(ctx context.Context, entries []entry) error {
 	toEmpty := packsToEmpty(entries, c.upload.Generation())
 	if len(toEmpty) == 0 {
@@ -57,8 +57,8 @@ func (c *capturer) compact(ctx context.Context, entries []entry) error {
 	return nil
 }
 
-// packsToEmpty chooses the packs that compact moves chunks out of: wasteful and tiny ones from before
-// generation. It takes those with the fewest live bytes first, up to maxEmptiedPacks and maxMovedBytes.
+// packsToEmpty chooses the packs from before generation that compact moves chunks out of: the wasteful ones, and the tiny ones if
+// there are more than maxTinyPacks. It takes those of which entries use least first, up to maxEmptiedPacks and maxMovedBytes.
 func packsToEmpty(entries []entry, generation int64) map[*pack]bool {
 	live, counted := map[*pack]int{}, map[location]bool{}
 	for _, e := range entries {

@@ -22,9 +22,9 @@ const (
 	roomSlack = 16 << 20
 )
 
-// freezeAndRead returns consistent entries for a tree that keeps changing. While the app is frozen, it
-// scans the tree and stages copies of the files that may have changed since the earlier scan. It uploads
-// the copies after the app has resumed. expected is an estimate of their size in bytes.
+// freezeAndRead returns consistent entries for a tree that keeps changing. While the app is frozen, it scans the tree
+// and stages copies of the files that may have changed since the earlier scan, and fails if that takes more than
+// maxFreeze. It uploads the copies after the app has resumed. expected is an estimate of their size in bytes.
 func (c *capturer) freezeAndRead(ctx context.Context, earlier []entry, expected int64) ([]entry, error) {
 	s, err := newStagingDir(c.sourceTree, expected)
 	if err != nil {

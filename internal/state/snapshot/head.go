@@ -125,7 +125,7 @@ type snapshotRecord struct {
 	Manifest manifestRef `json:"manifest"`
 }
 
-// Head reads and verifies the repository's head. If the sink has none, it returns the zero Head.
+// Head reads and verifies the repository's head. If the sink has none, it returns the zero Head. Another tenant's head is an error.
 func (r Repo) Head(ctx context.Context) (Head, error) {
 	key := r.Prefix + headName
 	data, version, err := r.Sink.Load(ctx, key)
@@ -197,7 +197,8 @@ func parseHead(key string, data []byte) (Head, error) {
 	return h, nil
 }
 
-// Fence gives the head a higher epoch, so that no upload that began from it can commit.
+// Fence stores a successor of h with this epoch, so that no upload that began from h can commit, and returns it. The
+// caller ensures that the epoch is higher. It fails with [sink.ErrConflict] if the stored head has changed since h.
 func (r Repo) Fence(ctx context.Context, h Head, epoch int64) (Head, error) {
 	next := h.successor()
 	next.Epoch = epoch

@@ -19,9 +19,9 @@ var (
 	ErrCurrent   = errors.New("the current snapshot cannot be deleted")
 )
 
-// Promote makes a new current snapshot with the content of snapshot id, which
-// is no longer an aside if it was one. The two share a manifest, so only the
-// head is written. The caller fills Reason, Writer and Base.
+// Promote makes a new current snapshot with the content of snapshot id, which is no longer an aside if it was one, and
+// applies the retention policy keep. The two share a manifest, which it reads and verifies, so only the head is written.
+// The caller fills Reason, Writer and Base in s.
 func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config.Retention) (Head, error) {
 	// A snapshot whose manifest is damaged must not replace the current one.
 	x, err := r.Load(ctx, h, id)
@@ -38,8 +38,9 @@ func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config
 	return r.commitHead(ctx, h.withSnapshot(s, keep))
 }
 
-// SetName gives snapshot id a name, and returns the new head and the ID that the name refers to. If the
-// snapshot already has another name, the name goes to a new snapshot with the same content.
+// SetName stores a head in which snapshot id has the name, and returns it and the ID that the name refers to. If the snapshot has
+// another name, the name goes to a new snapshot with the same content. It stores nothing if a snapshot with the same manifest has
+// the name already. The error is ErrNameTaken if any other has it, or if maxNamed snapshots have names.
 func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID, error) {
 	if named, taken := h.Resolve(name); taken && named.manifest == h.manifestOf(id) {
 		return h, named.ID, nil

@@ -44,7 +44,8 @@ func (r Repo) putManifest(ctx context.Context, x *Index, generation int64, store
 	return ref, r.Sink.Put(ctx, r.manifestKey(ref), bytes.NewReader(data), ref.Size)
 }
 
-// encode returns x's manifest, and a reference to it that lacks only a name.
+// encode returns x's manifest, and a reference to it that lacks only a name. It fails if x exceeds maxChunks, maxNotes
+// or maxManifest.
 func (x *Index) encode() ([]byte, manifestRef, error) {
 	var packs []*pack
 	numbers, chunks := map[*pack]int{}, 0
@@ -128,15 +129,14 @@ func (x *Index) appendEntry(b []byte, e entry) []byte {
 	}
 }
 
-// Each transfer has its own compressor and decompressor. With a concurrency of
-// 1 they start no goroutine.
-
+// newCompressor returns a compressor for one transfer, which starts no goroutine. to may be nil if only EncodeAll is called.
 func newCompressor(to *bytes.Buffer) (*zstd.Encoder, error) {
 	return zstd.NewWriter(to, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest),
 		zstd.WithAllLitEntropyCompression(true), zstd.WithWindowSize(256<<10),
 		zstd.WithLowerEncoderMem(true), zstd.WithEncoderCRC(false))
 }
 
+// newDecompressor returns a decompressor for one transfer, which starts no goroutine. Its DecodeAll never grows the given buffer.
 func newDecompressor() (*zstd.Decoder, error) {
 	return zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
 		zstd.WithDecoderMaxWindow(maxChunk), zstd.WithDecodeAllCapLimit(true))

@@ -49,8 +49,8 @@ func newPacker(ctx context.Context, u *Upload) *packer {
 	return p
 }
 
-// add returns the chunk for data at this file offset. Unless the upload already has a chunk with that
-// content, it appends the data to the current pack, compressed if that saves space.
+// add returns the chunk for data at this file offset. Unless the upload already has a chunk with that content, it
+// appends the data to the current pack, compressed if it looks compressible and that saves more than 1/32.
 func (p *packer) add(ctx context.Context, at int64, data []byte) (c chunk, err error) {
 	c = chunk{sum: sha256.Sum256(data), at: at}
 	var known bool

@@ -47,8 +47,8 @@ func (r Repo) dataFolders() []string {
 	return []string{r.Prefix + manifestFolder, r.Prefix + packFolder}
 }
 
-// Destroy deletes the repository. The head goes first, so an interruption
-// leaves no snapshot with parts missing. No upload to it may be running, since
+// Destroy deletes the repository's head, manifests and packs, unless the head is another tenant's or in a newer format.
+// The head goes first, so an interruption leaves no snapshot with parts missing. No upload to it may be running, since
 // generations start again afterwards.
 func (r Repo) Destroy(ctx context.Context) error {
 	// The head may belong to another tenant, or be in a newer format than this build knows.
@@ -62,7 +62,7 @@ func (r Repo) Destroy(ctx context.Context) error {
 	return err
 }
 
-// referencedKeys returns the keys of the manifests and packs that h's snapshots need.
+// referencedKeys reads the front of every manifest that h names, and returns the keys of those manifests and their packs.
 func (r Repo) referencedKeys(ctx context.Context, h Head) (map[string]bool, error) {
 	var mu sync.Mutex // guards keys
 	keys := map[string]bool{}

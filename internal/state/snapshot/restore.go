@@ -221,8 +221,8 @@ func (s restorer) applyAllAttributes(ctx context.Context) error {
 	return nil
 }
 
-// finishPath applies e's attributes to the restored path, and syncs the path if the snapshot has few of
-// them. It returns an entry that describes the path afterwards.
+// finishPath applies e's attributes to the restored path, and syncs it if the snapshot has at most maxPathsSyncedSingly
+// paths and it is no symlink. It returns an entry that describes the path afterwards. asRoot is as for applyAttributes.
 func (s restorer) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
 	dir, base, err := c.openParent(e.name)
 	if err != nil {
@@ -249,8 +249,9 @@ func (s restorer) finishPath(c *cursor, e *entry, asRoot bool) (entry, error) {
 	return entryFromStat(&stat), err
 }
 
-// applyAttributes gives the path base in dir the owner (only if asRoot), extended attributes, mode and
-// mtime of e. The owner comes first, since changing it clears the setuid bit and capabilities.
+// applyAttributes gives the path base in dir the extended attributes, mode and mtime of e, and adds the attributes that
+// it may not set to SkippedXattrs. If the process runs asRoot it first sets the owner, since that clears the setuid bit
+// and capabilities. Otherwise a file of another owner or group loses its setuid and setgid bits.
 func (s restorer) applyAttributes(e *entry, dir file, base string, asRoot bool) error {
 	mode := uint32(e.mode)
 	if asRoot {

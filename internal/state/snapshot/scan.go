@@ -26,8 +26,8 @@ type scanner struct {
 	textSize   int
 }
 
-// scan lists the tree with its extended attributes, and reads no content. Paths that vanish meanwhile are
-// left out. earlier, which may be nil, saves reading the extended attributes of unchanged paths.
+// scan lists the tree with its extended attributes, and reads no content. It leaves out special files, and paths that Keep excludes
+// or that vanish meanwhile. earlier, which may be nil, saves reading the extended attributes of unchanged paths.
 func (t *sourceTree) scan(ctx context.Context, earlier []entry) (scanResult, error) {
 	found, err := t.listPaths(ctx, len(earlier))
 	if err != nil {
@@ -88,7 +88,7 @@ func (s *scanner) walk(ctx context.Context, dir file, prefix string, depth int) 
 	return self, nil
 }
 
-// readNames returns the sorted names in a directory.
+// readNames returns the sorted names in a directory, and fails if there are more than maxEntries.
 func (s *scanner) readNames(dir file) (names []string, err error) {
 	buf := s.buffer.sized(32 << 10)
 	for len(names) <= maxEntries {
@@ -104,9 +104,9 @@ func (s *scanner) readNames(dir file) (names []string, err error) {
 	return nil, tooLarge("paths", maxEntries)
 }
 
-// addPath appends an entry for base in dir, whose full path is name, unless the path is excluded or is a
-// special file. For a directory it returns an open descriptor, which the caller closes, and otherwise
-// noFile.
+// addPath appends an entry for base in dir, whose full path is name, unless the path is excluded or is a special file. A
+// file that was seen under another name becomes a hard link. It fails if the path exceeds a snapshot's limits. For a
+// directory it returns an open descriptor, which the caller closes, and otherwise noFile.
 func (s *scanner) addPath(dir file, name, base string, depth int) (child file, err error) {
 	var stat unix.Stat_t
 	if err := unix.Fstatat(int(dir), base, &stat, unix.AT_SYMLINK_NOFOLLOW); err != nil {

@@ -1,6 +1,9 @@
 // Package snapshot stores a directory as snapshots in a sink, and restores them. docs/format.md describes
 // what it writes.
 //
+// A chunk is a piece of a file, stored in a pack. A stamp is a local file's inode and ctime, by which a scan can tell that
+// the file is unchanged. An aside is a snapshot that is kept without becoming the current one, as after a conflict.
+//
 // It trusts neither side. The directory belongs to a tenant, and may change while it is read. Whatever
 // comes from the sink is verified before it is used.
 package snapshot

@@ -56,8 +56,8 @@ type readJob struct {
 	earlier *entry
 }
 
-// reuseChunks gives each file in after the chunks of its entry in before, if the stamp proves the file
-// unchanged. It returns the other files, which have to be read.
+// reuseChunks gives each file in after the chunks of its entry in before, if those are trusted and the stamp is the same. It
+// returns the other files, which have to be read. On a filesystem that hides writes through mmap, that is all of them.
 func (t *sourceTree) reuseChunks(before, after []entry) (jobs []readJob) {
 	for was, is := range pairByPath(before, after) {
 		switch {
@@ -117,8 +117,8 @@ func (s scanResult) waitForNextTick() {
 	}
 }
 
-// setChunks records chunks as the content of e. They are marked as trusted if e's clock tick had ended by
-// moment, which is a time before the file was read and before its dirty pages were flushed.
+// setChunks records chunks as the content of e. They are marked as trusted if e's clock tick had ended by moment, unless the
+// filesystem hides writes through mmap. moment is a time before the file was read and before its dirty pages were flushed.
 func (t *sourceTree) setChunks(e *entry, chunks []chunk, moment time.Time) {
 	e.chunks, e.chunkState = chunks, chunksRead
 	if e.stamp.ctime.tickEndedBy(moment) && !t.fs.hidesMmapWrites() {
@@ -126,8 +126,9 @@ func (t *sourceTree) setChunks(e *entry, chunks []chunk, moment time.Time) {
 	}
 }
 
-// flushDirtyPages writes the files' dirty pages to disk, so that the next write through mmap changes a
-// file's stamp. Unlike the tree's other methods, it may run concurrently with them.
+// flushDirtyPages writes the files' dirty pages to disk, so that the next write through mmap changes a file's stamp. For
+// more than maxFilesSyncedSingly it syncs the whole filesystem, and on one that hides such writes it does nothing.
+// Unlike the tree's other methods, it may run concurrently with them.
 func (t *sourceTree) flushDirtyPages(ctx context.Context, jobs []readJob) error {
 	if t.fs.hidesMmapWrites() {
 		return nil

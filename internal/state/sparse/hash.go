@@ -48,7 +48,7 @@ func (h *Hash) addZeros(until int64) {
 	h.end = until
 }
 
-// Sum returns the hash of a file of this size that has the added blocks, and zeros elsewhere.
+// Sum returns the hash of a file of this size that has the added blocks, and zeros elsewhere. No block may be added afterwards.
 func (h *Hash) Sum(size int64) [sha256.Size]byte {
 	h.addZeros(size)
 	sum := h.data.Sum(nil)

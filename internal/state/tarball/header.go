@@ -68,7 +68,7 @@ func (h Header) FileMode() fs.FileMode {
 	return (&tar.Header{Typeflag: h.Type, Mode: int64(h.Mode)}).FileInfo().Mode()
 }
 
-// Privileged reports whether the entry is a program that gains privileges when it is run.
+// Privileged reports whether the entry is a regular file with a setuid or setgid bit, or with capabilities.
 func (h Header) Privileged() bool {
 	_, capable := h.Xattrs.Get(xattr.Capability)
 	return h.Type == tar.TypeReg && (capable || h.Mode&(unix.S_ISUID|unix.S_ISGID) != 0)
@@ -81,10 +81,10 @@ func (h Header) WithoutPrivileges() Header {
 	return h
 }
 
-// Apply gives the path name in root the entry's owner, extended attributes, mode and mtime. file is that
-// path opened, or nil for a symlink. If exact is set, the path loses the extended attributes that the
-// entry lacks, such as an inherited ACL. skipped counts the attributes that need a privilege that the
-// process lacks.
+// Apply gives the path name in root the entry's owner (unless UID is Unchanged), extended attributes, mode and mtime.
+// file is that path opened, or nil for a symlink, which gets no mode and no capabilities. If exact is set, the path
+// loses the extended attributes that the entry lacks, such as an inherited ACL. skipped counts the attributes that need
+// a privilege that the process lacks.
 func (h Header) Apply(root *os.Root, name string, file *os.File, exact bool) (skipped int, err error) {
 	parent, err := root.OpenFile(path.Dir(name), os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {

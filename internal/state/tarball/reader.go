@@ -54,7 +54,8 @@ func NewReader(r io.Reader) *Reader {
 	return &Reader{stream: stream, tar: tar.NewReader(stream)}
 }
 
-// Next returns the next entry, or [io.EOF]. Its content can be read until the next call.
+// Next returns the next entry, whose content can be read until the next call. At the end it returns [io.EOF], or
+// [io.ErrUnexpectedEOF] if the last entry was Exported and no end marker follows.
 func (r *Reader) Next() (Header, sparse.Content, error) {
 	if err := r.skipRest(); err != nil {
 		return Header{}, sparse.Content{}, err

@@ -58,8 +58,8 @@ func (w *Writer) Begin(h Header, size int64, extents []sparse.Extent) error {
 	})
 }
 
-// alignExtents widens extents to whole blocks, as GNU tar needs, and joins those
-// that touch. While there are too many, it also joins those with the shortest holes between them.
+// alignExtents widens extents to whole tar blocks within size, as GNU tar needs, and joins those that touch. While there
+// are more than maxExtents, it also joins those with the shortest holes between them.
 func alignExtents(extents []sparse.Extent, size int64) []sparse.Extent {
 	for gap := int64(0); ; gap = max(2*gap, blockSize) {
 		var joined []sparse.Extent

@@ -24,8 +24,8 @@ func At(dir int, name string) File { return File{dir, name} }
 // Path refers to a file by a path, which nobody else must be able to change.
 func Path(path string) File { return File{unix.AT_FDCWD, path} }
 
-// Read returns the file's attributes for which [Kept] is true. A filesystem without extended attributes
-// gives the empty set.
+// Read returns the file's attributes for which [Kept] is true. A filesystem without extended attributes gives the empty
+// set, and so does a symlink in an open directory if there is no /proc.
 func (f File) Read() (Set, error) {
 	if f.knownToHaveNone() {
 		return "", nil
@@ -122,7 +122,7 @@ func setError(name string, err error) error {
 	return fmt.Errorf("set the extended attribute %q: %w", name, err)
 }
 
-// Replace is like Add, but first removes the attributes that s lacks.
+// Replace is like Add, but first removes the attributes that s lacks, among those for which [Kept] is true.
 func (f File) Replace(s Set) (skipped int, err error) {
 	present, err := f.Read()
 	if err != nil {

@@ -28,8 +28,8 @@ const (
 	MaxSize = 512 << 10
 )
 
-// Kept reports whether an attribute is part of a tenant's state. The others
-// describe the machine or its filesystem, and would be wrong on another.
+// Kept reports whether an attribute is part of a tenant's state: POSIX ACLs, and the user, trusted and security namespaces except
+// for security labels, signatures and XFS's copies of ACLs. The others describe the machine, and would be wrong on another.
 func Kept(name string) bool {
 	namespace, rest, _ := strings.Cut(name, ".")
 	switch namespace {
