@@ -24,7 +24,7 @@ func cacheCommand() *cobra.Command {
 	return asClient(cmd, callAndPrint(api.Client.Cache, printCache))
 }
 
-// printCache prints the cache's usage, its limits, what cannot be evicted and the last eviction run, as a table.
+// printCache prints a table of the cache's disk space and limits, what cannot be evicted, the last eviction run and any trouble.
 func printCache(out printer, s api.CacheStatus) {
 	watermark := func(share float64) string {
 		return fmt.Sprintf("%s (%.4g%%)", formatBytes(int64(share*float64(s.EffectiveMaxBytes))), 100*share)

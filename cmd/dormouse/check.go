@@ -45,8 +45,9 @@ Nothing else is changed. The exit code is 1 if any fault is an error.`
 	return cmd
 }
 
-// runChecks reads the server files, the workloads, the sinks and the containers' labels, and returns the routes and
-// configuration errors that result. usable is false if the server file has errors, and then no engine is asked and
+// runChecks reads the server files and workload files among files, or else the usual ones, and the containers'
+// labels, and returns the routes and configuration errors that result. It tries each S3 sink with objects that it
+// deletes again. usable is false if the first server file has errors, and then no engine or sink is asked and
 // there are no routes. unchecked has a warning for each sink that is unreachable.
 func runChecks(cmd *cobra.Command, files []string) (overview api.Overview, unchecked config.Faults, usable bool) {
 	serverFiles := serverFilesAmong(cmd, files)

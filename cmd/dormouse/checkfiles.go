@@ -11,8 +11,8 @@ import (
 	"dormouse/config"
 )
 
-// serverFilesAmong returns those of files that are server files rather than workload files. A file in a workloads'
-// folder is never a server file, whatever it contains, since the server reads it as a workload.
+// serverFilesAmong returns those of files that are server files rather than workload files. The file that configFile names is
+// always one. Any other file in a workloads' folder is not, whatever it contains, since the server reads it as a workload.
 func serverFilesAmong(cmd *cobra.Command, files []string) []string {
 	usual := configFile(cmd)
 	settings, _ := loadSettings(cmd, usual) // the caller reports the configuration errors
@@ -68,7 +68,8 @@ func loadWorkloadFiles(settings config.Server, files []string) (workloads []*con
 	return workloads, faults
 }
 
-// loadWorkloadAlone reads one workload file without comparing it with any other.
+// loadWorkloadAlone reads one workload file without comparing it with any other. With a peer address,
+// it adds the faults that apply only in a cluster.
 func loadWorkloadAlone(settings config.Server, file string) (*config.Workload, config.Faults) {
 	w, faults := config.LoadWorkload(file, settings.Defaults)
 	if w != nil && settings.Cluster.Peer != "" {

@@ -27,8 +27,8 @@ func newClient(cmd *cobra.Command) (api.Client, config.Faults, error) {
 // runFunc is the body of a command that talks to a running server through a client of type C.
 type runFunc[C any] func(ctx context.Context, client C, out printer, args []string) error
 
-// asClient makes cmd a command that talks to a running server. It adds the flags
-// that find the server, and --json, and has cmd call run with a client. It returns cmd.
+// asClient makes cmd a command that talks to a running server, and returns it. It adds the flags that find the server,
+// and --json, and has cmd call run with a client. If the settings have errors, cmd prints them and goes on.
 func asClient(cmd *cobra.Command, run runFunc[api.Client]) *cobra.Command {
 	addSettingFlags(cmd, func(flag string) bool { return flag == "admin" || flag == "data" })
 	addJSONFlag(cmd)

@@ -63,8 +63,9 @@ type choice struct{ word, note string }
 // choiceLister asks the server for the choices of one kind of argument.
 type choiceLister func(context.Context, api.TenantClient) ([]choice, error)
 
-// completeFromServer returns a completion function that calls list with a client for the running server, and for
-// the tenant and pool that have been typed so far. It offers the choices that begin with the word being typed.
+// completeFromServer returns a completion function that calls list with a client for the running
+// server, and for the tenant and pool that have been typed so far. It offers the choices that begin
+// with the word being typed. It waits for completionTimeout at most, and shows no error.
 func completeFromServer(list choiceLister) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
@@ -108,7 +109,7 @@ func poolChoices(ctx context.Context, client api.TenantClient) (choices []choice
 	return choices, err
 }
 
-// tenantChoices lists the known tenants for completion, only those of the client's pool if it has one.
+// tenantChoices lists the known tenants for completion, sorted and each once, and only those of the client's pool if it has one.
 func tenantChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
 	tenants, err := tenantsOf(ctx, client.Client, client.Pool)
 	for _, t := range tenants {
@@ -119,7 +120,8 @@ func tenantChoices(ctx context.Context, client api.TenantClient) (choices []choi
 	return slices.CompactFunc(choices, func(a, b choice) bool { return a.word == b.word }), err
 }
 
-// snapshotChoices lists the snapshots of the client's tenant for completion, each with its time.
+// snapshotChoices lists the snapshots of the client's tenant for completion, each with its time, or
+// none if no tenant has been typed.
 func snapshotChoices(ctx context.Context, client api.TenantClient) (choices []choice, err error) {
 	if client.ID == "" {
 		return nil, nil

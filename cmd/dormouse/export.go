@@ -59,8 +59,8 @@ func hasExtension(name string, endings ...string) bool {
 // isTarFile reports whether name has the extension of a tar file, compressed or not.
 func isTarFile(name string) bool { return hasExtension(name, ".tar", ".tar.gz", ".tgz") }
 
-// checkExportTarget returns an error if an export should not be written to target, such as a terminal or a
-// path that is in use. It runs before the server is asked to take a snapshot.
+// checkExportTarget returns an error if an export should not be written to target: "-" on a terminal, an archive other
+// than tar, anything that exists apart from an empty directory to unpack into, or a tar file in a missing directory.
 func checkExportTarget(target string) error {
 	switch {
 	case target == "-" && term.IsTerminal(int(os.Stdout.Fd())):
@@ -83,8 +83,9 @@ func checkExportTarget(target string) error {
 	return nil
 }
 
-// writeExport writes a tar stream to target: to stdout for "-", to a file for the name
-// of a tar file, and otherwise unpacked into a directory.
+// writeExport writes a tar stream to target: to stdout for "-", to a file for the name of a tar file,
+// with gzip unless that ends in .tar, and otherwise unpacked into a directory, which it creates if need
+// be. It reports on stderr how many unpacked files lack attributes that only root may set.
 func writeExport(content io.Reader, target string, stdout, stderr io.Writer) error {
 	switch {
 	case target == "-":

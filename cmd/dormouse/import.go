@@ -46,8 +46,8 @@ is put beside it as NAME.conflict-XXXXXXXX.EXT.`
 	return asTenantClient(cmd, callWithArg(call, printImported))
 }
 
-// openImportSource opens what is to be imported: stdin for "-", a file, or a directory, which it packs as a
-// tar stream. It also returns the approximate length, or 0 if that is unknown.
+// openImportSource opens what is to be imported: stdin for "-", unless that is a terminal, a file, or a
+// directory, which it packs as a tar stream. It also returns the approximate length, or 0 if that is unknown.
 func openImportSource(name string, stdin io.Reader) (io.ReadCloser, int64, error) {
 	if name == "-" {
 		if file, ok := stdin.(*os.File); ok && term.IsTerminal(int(file.Fd())) {

@@ -46,7 +46,7 @@ func printResult[T jsonResult](out printer, result T, printText func()) error {
 	return nil
 }
 
-// printTable prints rows in aligned columns, with control characters in the cells replaced by spaces.
+// printTable prints rows in aligned columns. It replaces the control characters in the cells with spaces, in rows itself.
 func printTable(w io.Writer, rows [][]string) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
@@ -83,8 +83,8 @@ func printStaticRoutes(w io.Writer, routes []api.Route) {
 	printSection(w, rows)
 }
 
-// printPools prints a table of pools, or nothing if there are none. With live it gives the counts of
-// their containers, and otherwise the state that warm containers are kept in.
+// printPools prints a table of pools, or nothing if there are none. live is for pools of a running server: it
+// gives the counts of their containers, in place of the state that warm containers are kept in.
 func printPools(w io.Writer, pools []api.Pool, live bool) {
 	rows := [][]string{{"POOL", "ROUTE", "RUNS", "SIZE", "CONTAINERS"}}
 	for _, p := range pools {
@@ -190,7 +190,7 @@ func formatDuration(d time.Duration) string {
 // formatSeconds formats a number of seconds as formatDuration does.
 func formatSeconds(s float64) string { return formatDuration(time.Duration(s * float64(time.Second))) }
 
-// formatAgo formats the time since t, such as "5m ago", or returns "never" for the zero time.
+// formatAgo formats the time since t in whole seconds, at least one, such as "5m ago", or returns "never" for the zero time.
 func formatAgo(t time.Time) string {
 	if t.IsZero() {
 		return "never"
@@ -198,5 +198,5 @@ func formatAgo(t time.Time) string {
 	return formatDuration(max(time.Since(t), time.Second).Round(time.Second)) + " ago"
 }
 
-// formatBytes formats a number of bytes in binary units, such as "1.5 MiB".
+// formatBytes formats a number of bytes in binary units, such as "1.5 MiB". A negative number counts as 0.
 func formatBytes(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

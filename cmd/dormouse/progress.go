@@ -59,8 +59,8 @@ func terminalWidth(screen *os.File) int {
 	return 80
 }
 
-// progressLine returns the line that shows a transfer's progress. It stops short of the
-// last column, because a line that wraps cannot be drawn over.
+// progressLine returns the line that shows a transfer's progress, with a percentage and, if there is room, a bar
+// where the total is known. It stops short of the last column, because a line that wraps cannot be drawn over.
 func progressLine(t api.Transfer, columns int) string {
 	line := fmt.Sprintf("%s  %s", t.Direction, formatBytes(t.DoneBytes))
 	if t.TotalBytes > 0 {

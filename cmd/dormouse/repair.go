@@ -53,8 +53,8 @@ func verifyTenant(cmd *cobra.Command, client api.TenantClient) (api.Verified, er
 	return client.Verify(cmd.Context())
 }
 
-// verifyAll verifies every tenant of a pool, or of all pools if pool is empty, one after
-// another, and prints the results. It returns exit code 1 unless all are intact.
+// verifyAll verifies every tenant of a pool, or of all pools if pool is empty, one after another, and prints the results. It
+// goes on after a tenant that cannot be verified, and returns exit code 1 unless all are intact or repaired.
 func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) error {
 	tenants, err := tenantsOf(cmd.Context(), client, pool)
 	if err != nil {

@@ -45,8 +45,8 @@ func statusCommand() *cobra.Command {
 	})
 }
 
-// printServices prints a table of services with their states and routes. faults
-// only marks the services that have a configuration error.
+// printServices prints a table of services with their states and routes, or a hint if there are none.
+// faults only marks the services that have a configuration error.
 func printServices(out printer, services []api.Service, faults config.Faults) {
 	if len(services) == 0 {
 		fmt.Fprintln(out, "No services. Give a container the label proxy.aliases=NAME, or claim a tenant.")
@@ -87,7 +87,8 @@ func printWakeReasons(out printer, s api.Service) {
 	}
 }
 
-// serviceNote returns the NOTE column for a service: the one fact that is most worth knowing about it.
+// serviceNote returns the NOTE column for a service, which is the first of these that applies: what it waits for, its
+// error, the state of a container that is not running, its leases, when it sleeps, or that it stays awake.
 func serviceNote(s api.Service) string {
 	switch {
 	case s.WaitingFor != "" && s.Held == 0:

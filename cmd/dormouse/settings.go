@@ -62,7 +62,8 @@ func variableFor(flag string) string {
 	return "DORMOUSE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
-// configFile returns the path of the server file to read, or "" for none.
+// configFile returns the path of the server file to read: that of --config or DORMOUSE_CONFIG, else
+// defaultFile if it exists, else "".
 func configFile(cmd *cobra.Command) string {
 	if name, _ := flagOrVariable(cmd, "config"); name != "" {
 		return name

@@ -65,8 +65,8 @@ func printSnapshots(out printer, tenant string, snapshots []api.Snapshot) {
 	printTable(out, rows)
 }
 
-// snapshotNote returns the NOTE column for a snapshot: its name, whether it
-// is current or kept aside, and whether it is damaged.
+// snapshotNote returns the NOTE column for a snapshot: its name, whether it is current, kept aside or
+// one that the app started from, and whether it is damaged.
 func snapshotNote(s api.Snapshot) string {
 	var notes []string
 	if s.Name != "" {

@@ -53,7 +53,8 @@ func printTenant(out printer, t api.Tenant) {
 	printTenants(out, api.TenantPage{Tenants: []api.Tenant{t}})
 }
 
-// printTenants prints a table of tenants, followed by warnings about their damaged snapshots, failed uploads and conflicts.
+// printTenants prints a table of tenants, or a hint if there are none. Warnings follow, about damaged
+// snapshots, failed uploads, conflicts, and what a deletion has left in the sink.
 func printTenants(out printer, page api.TenantPage) {
 	if len(page.Tenants) == 0 {
 		fmt.Fprintln(out, `No tenants. Make one with "dormouse tenant claim NAME".`)

@@ -91,8 +91,8 @@ func (a *Admin) routes() []route {
 	}
 }
 
-// Handler returns the handler of the admin listener. Only /healthz is open without the token. It reports a failure while
-// this node's membership of the cluster has lapsed.
+// Handler returns the handler of the admin listener. /healthz needs no token, and reports a failure while this
+// node has lapsed. Every other request has to pass requireToken, requireSameOrigin and requireCleanPath.
 func (a *Admin) Handler() http.Handler {
 	rest := a.requireToken(requireSameOrigin(requireCleanPath(a.mux())))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -111,7 +111,8 @@ func (a *Admin) Handler() http.Handler {
 // for no token, since the forwarding node has checked it.
 func (a *Admin) PeerHandler() http.Handler { return a.mux() }
 
-// mux returns a handler for all routes, without authentication. It responds in JSON to an unknown path or method.
+// mux returns a handler for all routes, without authentication. In a cluster it forwards requests as
+// routeToOwner says. It responds in JSON to an unknown path or method.
 func (a *Admin) mux() http.Handler {
 	mux := http.NewServeMux()
 	methods := map[string][]string{}

@@ -12,7 +12,7 @@ import (
 // maxRetention is the longest time for which a request can keep a tenant's local copy. A pin has no limit.
 const maxRetention = 10 * 365 * 24 * time.Hour
 
-// CacheStatus is the cache's usage and limits.
+// CacheStatus is the disk space that the tenants' local copies take, and the cache's limits.
 type CacheStatus cache.Status
 
 // Eviction is the summary of one run of the cache's eviction.
@@ -45,7 +45,8 @@ func (a *Admin) listCache(r *http.Request, p paging) (result CachePage, err erro
 	return result, asInternal(err)
 }
 
-// evict applies the cache's eviction policy at once. In a dry run it only reports what it would evict.
+// evict applies the cache's eviction policy at once. In a dry run, which the body or the query may
+// ask for, it only reports what it would evict.
 func (a *Admin) evict(r *http.Request, req Request) (Eviction, error) {
 	// A dry run is recognised in the body and in the query, since overlooking it would delete files.
 	query := r.URL.Query()
@@ -54,8 +55,8 @@ func (a *Admin) evict(r *http.Request, req Request) (Eviction, error) {
 	return Eviction(summary), asInternal(err)
 }
 
-// pin protects a tenant's local copy from eviction, for ForSeconds if that is set and
-// otherwise without limit. For the method DELETE it removes both kinds of protection.
+// pin protects a known tenant's local copy from eviction, for ForSeconds if that is set and otherwise without
+// limit. It refuses a time above maxRetention. For the method DELETE it removes both kinds of protection.
 func (a *Admin) pin(r *http.Request, req Request) (Pin, error) {
 	if req.ForSeconds < 0 || req.ForSeconds > maxRetention.Seconds() {
 		return Pin{}, fmt.Errorf("%w: forSeconds has to be from 0 to %.0f", errBadRequest, maxRetention.Seconds())

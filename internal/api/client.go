@@ -46,7 +46,7 @@ func (c Client) Wake(ctx context.Context, name string) (Service, error) {
 	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/wake", nil)
 }
 
-// Sleep puts a service to sleep, and returns once it sleeps.
+// Sleep puts a service to sleep, and returns once it sleeps. It fails while the service is in use or is being started.
 func (c Client) Sleep(ctx context.Context, name string) (Service, error) {
 	return call[Service](ctx, c, http.MethodPost, "/services/"+url.PathEscape(name)+"/sleep", nil)
 }
@@ -62,7 +62,7 @@ func (c Client) AcceptSink(ctx context.Context, pool string) (Pool, error) {
 	return call[Pool](ctx, c, http.MethodPost, "/pools/"+escapeSegment(pool)+"/accept-sink", nil)
 }
 
-// Cache returns the cache's usage and limits.
+// Cache returns how much disk space the tenants' local copies take, and the cache's limits.
 func (c Client) Cache(ctx context.Context) (CacheStatus, error) {
 	return call[CacheStatus](ctx, c, http.MethodGet, "/cache", nil)
 }
@@ -98,8 +98,8 @@ func (c Client) Resume(ctx context.Context, node string) (Node, error) {
 	return call[Node](ctx, c, http.MethodPost, "/nodes/"+url.PathEscape(node)+"/resume", nil)
 }
 
-// DashboardURL returns a link that signs a browser in to the dashboard. The
-// token is in the link's fragment, which a browser does not send.
+// DashboardURL returns a link that signs a browser in to the dashboard, with localhost in place of a
+// wildcard host. The token is in the link's fragment, which a browser does not send.
 func (c Client) DashboardURL() string {
 	address := c.Address
 	if host, port, err := net.SplitHostPort(address); err == nil && net.ParseIP(cmp.Or(host, "::")).IsUnspecified() {
@@ -108,7 +108,8 @@ func (c Client) DashboardURL() string {
 	return "http://" + address + "/#" + url.Values{"token": {c.Token}}.Encode()
 }
 
-// Events follows the server's event stream, and passes each event to handle, until handle fails or the stream ends.
+// Events follows the server's event stream, and passes each event to handle, until handle fails, ctx
+// ends or the stream ends. It never returns nil.
 func (c Client) Events(ctx context.Context, handle func(Event) error) error {
 	res, err := c.roundTrip(ctx, http.MethodGet, "/events", nil, "text/event-stream")
 	if err != nil {
@@ -141,7 +142,8 @@ func getWithTimeout[T Body](ctx context.Context, c Client, path string) (T, erro
 	return call[T](ctx, c, http.MethodGet, path, nil)
 }
 
-// getAllPages gets every page of the list at path, and returns all the items. unpack returns a page's items and its Next.
+// getAllPages gets every page of the list at path, and returns all the items, or with an error those
+// that it has so far. unpack returns a page's items and its Next.
 func getAllPages[Page Body, Item any](ctx context.Context, c Client, path string, unpack func(Page) ([]Item, string)) ([]Item, error) {
 	all := []Item{}
 	for after := ""; ; {

@@ -67,8 +67,8 @@ func Explain(err error) Failure {
 	return f
 }
 
-// classify returns the HTTP status and the API's error code for err. An unknown
-// error counts as the failure of a service.
+// classify returns the HTTP status and the API's error code for err. An unknown error counts as the
+// failure of a service, with status 502, unless asInternal has marked it.
 func classify(err error) (status int, code string) {
 	if store.IsFull(err) || errors.Is(err, syscall.EDQUOT) {
 		err = syscall.ENOSPC
@@ -137,7 +137,7 @@ func classify(err error) (status int, code string) {
 	return http.StatusBadGateway, "service_failed"
 }
 
-// write sends the failure as a JSON response.
+// write sends the failure as a JSON response, with a Retry-After in whole seconds if it has one.
 func (f Failure) write(w http.ResponseWriter) {
 	if f.RetryAfter > 0 {
 		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(f.RetryAfter.Seconds()))))

@@ -17,8 +17,8 @@ const (
 	writeTimeout = 30 * time.Second
 )
 
-// streamEvents returns a handler that sends the feed's events as server-sent
-// events, to at most maxSubscribers clients at once.
+// streamEvents returns a handler that sends the feed's events as server-sent events, and a comment after
+// each heartbeatInterval without one. It responds with 503 while it has maxSubscribers clients.
 func (a *Admin) streamEvents() http.HandlerFunc {
 	slots := syncx.NewSemaphore(maxSubscribers)
 	return func(w http.ResponseWriter, r *http.Request) {

@@ -25,8 +25,9 @@ var (
 	errTooLarge = errors.New("too large")
 )
 
-// withFiles returns a handler that calls serve with the state directory of the request's tenant, and the
-// path in it. It responds with serve's error, unless serve has begun its own response.
+// withFiles returns a handler that calls serve with the state directory of the request's tenant, which
+// must have a claim, and the path in it. The transfer is cut off when the claim ends, or after
+// transferTimeout. The handler responds with serve's error, unless serve has begun its own response.
 func (a *Admin) withFiles(serve func(w http.ResponseWriter, r *http.Request, files state.Files, path string) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		path := r.PathValue("path")

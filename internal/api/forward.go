@@ -91,8 +91,9 @@ func poolInBody(r *http.Request) (string, error) {
 	return req.PoolID, err
 }
 
-// locateTenant returns a locator that finds the owner of the request's tenant. If acquire is set, a tenant
-// without an owner gets one, and this node keeps an ownership until the request has been served.
+// locateTenant returns a locator that finds the owner of the request's tenant, in the pool that readPool names. If
+// acquire is set, a tenant without an owner gets one, and this node keeps an ownership until the request has been
+// served. Otherwise this node serves such a request, as it does one whose tenant or pool is invalid.
 func (a *Admin) locateTenant(readPool func(*http.Request) (string, error), acquire bool) locator {
 	return func(ctx context.Context, r *http.Request) (*cluster.Peer, func(), error) {
 		pool, err := readPool(r)
@@ -118,8 +119,8 @@ func (a *Admin) locateTenant(readPool func(*http.Request) (string, error), acqui
 	}
 }
 
-// locateService is the locator for a request about a service: it returns the
-// owner of the service's shared engine, or of its tenant.
+// locateService is the locator for a request about a service. It returns the owner of the service's shared engine, or
+// for a name "tenant@pool" that is no service here, the owner of that tenant. This node serves any other request.
 func (a *Admin) locateService(ctx context.Context, r *http.Request) (peer *cluster.Peer, done func(), err error) {
 	name := r.PathValue("name")
 	service, found := a.View().Find(name)

@@ -49,8 +49,8 @@ type Wake struct {
 	Failed      bool      `json:"failed,omitempty"`
 }
 
-// listDays returns a page of the last 24 hours of the services that the query
-// names, or of all services if it names none.
+// listDays returns a page of the last 24 hours of the services that the query names, or of all services if
+// it names none. It refuses more than maxPageSize names. The totals are always of all services.
 func (a *Admin) listDays(r *http.Request, p paging) (DayPage, error) {
 	wanted := r.URL.Query()["service"]
 	if len(wanted) > maxPageSize {

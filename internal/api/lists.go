@@ -22,7 +22,8 @@ type paging struct {
 	limit int
 }
 
-// readPaging reads the query parameters "after" and "limit", and checks the limit.
+// readPaging reads the query parameters "after" and "limit". The limit is defaultPageSize if it is
+// left out, and must be from 1 to maxPageSize.
 func readPaging(r *http.Request) (paging, error) {
 	query := r.URL.Query()
 	limit, err := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPageSize)))

@@ -97,7 +97,8 @@ func (a *Admin) findMember(ctx context.Context, name string) (cluster.Member, er
 	return members[0], nil
 }
 
-// locateNode is the locator for a request about a node: it returns the node that the path names, if that is running.
+// locateNode is the locator for a request about a node: it returns the node that the path names. It
+// fails unless the name fits exactly one node, and for a peer that has stopped or is lost.
 func (a *Admin) locateNode(ctx context.Context, r *http.Request) (*cluster.Peer, func(), error) {
 	m, err := a.findMember(ctx, r.PathValue("name"))
 	if err != nil {

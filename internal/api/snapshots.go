@@ -106,7 +106,7 @@ func newSyncStatus(s state.Status) *SyncStatus {
 	return status
 }
 
-// sync takes a snapshot of a tenant's files, and returns once the sink has it.
+// sync takes a snapshot of a tenant's files, with the request's name if it has one, and returns once the sink has it.
 func (a *Admin) sync(r *http.Request, req Request) (Synced, error) {
 	result, err := a.Tenants.SyncAs(r.Context(), r.PathValue("id"), req.PoolID, req.Name)
 	return Synced{
@@ -129,7 +129,7 @@ func (a *Admin) listSnapshots(r *http.Request, key store.Key) (History, error) {
 	return History{snapshots}, asInternal(err)
 }
 
-// deleteSnapshot deletes one of a tenant's snapshots, and returns the snapshots that remain.
+// deleteSnapshot deletes the snapshot whose ID or name is in the path, and returns the tenant's snapshots that remain.
 func (a *Admin) deleteSnapshot(r *http.Request, key store.Key) (History, error) {
 	if err := a.State.DeleteSnapshot(r.Context(), key, snapshot.ID(r.PathValue("snapshot"))); err != nil {
 		return History{}, asInternal(err)
@@ -137,7 +137,7 @@ func (a *Admin) deleteSnapshot(r *http.Request, key store.Key) (History, error) 
 	return a.listSnapshots(r, key)
 }
 
-// restore replaces a tenant's files with the snapshot that the request names.
+// restore replaces a tenant's files with the snapshot that the request must name. A claim goes on in a new container.
 func (a *Admin) restore(r *http.Request, req Request) (Tenant, error) {
 	if req.SnapshotID == "" {
 		return Tenant{}, fmt.Errorf(`%w: no snapshot is named; send {"snapshotId": "..."}`, errBadRequest)
@@ -146,8 +146,8 @@ func (a *Admin) restore(r *http.Request, req Request) (Tenant, error) {
 	return newTenant(status), err
 }
 
-// export responds with a snapshot of a tenant's files as a tar stream. It reports a failure
-// in the middle of the stream in a trailer, or else by aborting the response.
+// export responds with a tar stream of the snapshot that the query names, or else of a new one, within transferTimeout. It reports
+// a failure in the middle of the stream in a trailer if the client accepts one, and otherwise by aborting the response.
 func (a *Admin) export(w http.ResponseWriter, r *http.Request) {
 	defer limitTransfer(r.Context(), w)()
 	var begun bool
@@ -174,8 +174,8 @@ func (a *Admin) export(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// importArchive writes the files of the tar stream in the request's body into a
-// tenant's state, and responds with [Imported].
+// importArchive writes the files of the tar stream in the request's body into a tenant's state, creating the tenant if
+// need be, and responds with [Imported]. The upload is cut off after transferTimeout, or when the tenant's claim ends.
 func (a *Admin) importArchive(w http.ResponseWriter, r *http.Request) {
 	endLimit := func() {}
 	receipt, err := a.Tenants.Import(r.Context(), r.PathValue("id"), poolParam(r), r.URL.Query().Get("overwrite") == "true", func(claimCtx context.Context) io.Reader {

@@ -45,7 +45,7 @@ func (c TenantClient) Claim(ctx context.Context, startEmpty bool) (Tenant, error
 	return callWithBody[Tenant](ctx, c.Client, http.MethodPost, c.path("/claim"), Request{StartEmpty: startEmpty})
 }
 
-// Release ends the tenant's claim.
+// Release ends the tenant's claim, and waits until any final snapshot is in the sink.
 func (c TenantClient) Release(ctx context.Context) (Tenant, error) {
 	return call[Tenant](ctx, c.Client, http.MethodPost, c.path("/release"), nil)
 }
@@ -55,12 +55,13 @@ func (c TenantClient) Status(ctx context.Context) (Tenant, error) {
 	return call[Tenant](ctx, c.Client, http.MethodGet, c.path("/status"), nil)
 }
 
-// Delete deletes the tenant and its files.
+// Delete deletes the tenant, with its container, its files and its snapshots.
 func (c TenantClient) Delete(ctx context.Context) (Tenant, error) {
 	return call[Tenant](ctx, c.Client, http.MethodDelete, c.path(""), nil)
 }
 
-// Exec runs a command in the tenant's container.
+// Exec runs req's command in the container of a tenant that has a claim, and wakes it if need be. An
+// exit code other than 0 is no error.
 func (c TenantClient) Exec(ctx context.Context, req Request) (ExecResult, error) {
 	return callWithBody[ExecResult](ctx, c.Client, http.MethodPost, c.path("/exec"), req)
 }
@@ -119,7 +120,7 @@ func (c TenantClient) Snapshots(ctx context.Context) (History, error) {
 	return call[History](ctx, c.Client, http.MethodGet, c.path("/snapshots"), nil)
 }
 
-// Restore replaces the tenant's files with a snapshot.
+// Restore replaces the tenant's files with the snapshot that has the given ID or name. A claim goes on in a new container.
 func (c TenantClient) Restore(ctx context.Context, id string) (Tenant, error) {
 	return callWithBody[Tenant](ctx, c.Client, http.MethodPost, c.path("/restore"), Request{SnapshotID: snapshot.ID(id)})
 }
@@ -156,7 +157,8 @@ func (c TenantClient) Export(ctx context.Context, id string) (Archive, error) {
 	return Archive{res.Header.Get(snapshotHeader), size, res}, nil
 }
 
-// Import puts the files of a tar stream into the tenant's state.
+// Import puts the files of a tar stream into the tenant's state, and creates the tenant if need be. Where the
+// tenant has changed a file too, the imported one is put beside it, or with overwrite replaces it.
 func (c TenantClient) Import(ctx context.Context, archive io.Reader, overwrite bool) (Imported, error) {
 	return call[Imported](ctx, c.Client, http.MethodPut, c.path("/import")+"&overwrite="+strconv.FormatBool(overwrite), archive)
 }

@@ -47,7 +47,8 @@ func (a *Admin) findTenant(r *http.Request) (store.Key, error) {
 	return a.Tenants.Find(r.Context(), r.PathValue("id"), poolParam(r))
 }
 
-// claim claims a container for the request's tenant, and returns once it is ready.
+// claim claims a container for the request's tenant, and returns once it is ready. With StartEmpty, a
+// tenant whose files are lost starts without them.
 func (a *Admin) claim(r *http.Request, req Request) (Tenant, error) {
 	claim := a.Tenants.Claim
 	if req.StartEmpty {
@@ -71,8 +72,8 @@ func (a *Admin) tenantStatus(r *http.Request) (Tenant, error) {
 	return newTenant(status), err
 }
 
-// deleteTenant deletes a tenant and its files. If old versions of its objects
-// remain in the sink, that is a warning and not an error.
+// deleteTenant deletes a tenant, with its container, its files and its snapshots. If old versions of
+// its objects remain in the sink, that is a warning and not an error.
 func (a *Admin) deleteTenant(r *http.Request, req Request) (Tenant, error) {
 	key, err := a.Tenants.Delete(r.Context(), r.PathValue("id"), req.PoolID)
 	deleted := Tenant{ID: key.Tenant, PoolID: key.Pool, State: "deleted", Status: "cold", Success: true}
@@ -83,7 +84,8 @@ func (a *Admin) deleteTenant(r *http.Request, req Request) (Tenant, error) {
 	return deleted, err
 }
 
-// exec runs the request's command in the tenant's container, and returns its exit code and output.
+// exec runs the request's command in the tenant's container, which it wakes if need be, and returns the exit code and
+// output. The timeout is defaultExecTimeout unless the request gives one. It refuses a timeout above maxExecTimeout.
 func (a *Admin) exec(r *http.Request, req Request) (ExecResult, error) {
 	switch {
 	case len(req.Command) == 0 || req.Command[0] == "":

@@ -142,7 +142,7 @@ func newEngine(e catalog.EngineStatus) Engine {
 	return Engine{Name: e.Name, Connected: e.Err == nil, Error: errorText(e.Err)}
 }
 
-// newService converts a service to the API's form. It includes the status only if the service is being watched.
+// newService converts a service to the API's form. It includes the service's present status, except in a preview.
 func newService(s catalog.Service) Service {
 	service := Service{
 		Name: s.Name, Engine: s.Engine, Routes: convertAll(s.Routes, newRoute), DependsOn: s.DependsOn,

@@ -53,7 +53,8 @@ func (c *Catalog) registerAllLocked() (routes []proxy.Route) {
 	return routes
 }
 
-// registerLocked adds a service to the watcher, or updates it there. It returns the spec that the watcher was given.
+// registerLocked adds a service to the watcher, or updates it there, and refreshes the directories of its proxy.idle_watch. It
+// has the watcher inspect a new service whose entry is stale. It returns the spec that the watcher was given.
 func (c *Catalog) registerLocked(s *plannedService) watcher.Spec {
 	spec := watcher.Spec{
 		Name: s.container.Name, Sleep: s.sleepSettings(), Network: s.service.Network, Routes: s.routes,
@@ -77,8 +78,9 @@ func (c *Catalog) registerLocked(s *plannedService) watcher.Spec {
 	return spec
 }
 
-// handleUnboundLocked takes the routes whose ports the proxy could not listen on. It turns sleep off for
-// each service that has no other route, turns it on again for the rest, and schedules another attempt.
+// handleUnboundLocked takes the routes whose ports the proxy could not listen on. It turns sleep off
+// for each service that has no other route, and restores it for the rest. If there is any such route,
+// it schedules a new plan after listenRetry, unless one is pending.
 func (c *Catalog) handleUnboundLocked(unbound map[*config.Route]error) {
 	for _, s := range c.plan.services {
 		allUnbound := len(s.routes) > 0 && !slices.ContainsFunc(s.routes, func(r *config.Route) bool { return unbound[r] == nil })

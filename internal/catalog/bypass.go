@@ -20,7 +20,8 @@ const (
 	restricted
 )
 
-// protectionOf returns how strictly a route's guards limit its clients. A guard that is not named here counts as restricting.
+// protectionOf returns how strictly a route's guards limit its clients. Every guard but a deny list
+// or a rate limit counts as restricting.
 func protectionOf(r *config.Route) protection {
 	level := unprotected
 	for _, guard := range r.GuardNames() {
@@ -71,8 +72,9 @@ func (b bypass) warning(r servedRoute) config.Fault {
 	}
 }
 
-// findBypass reports whether other reaches a place that guarded protects, with
-// a weaker guard or none. The two routes must have the same destination.
+// findBypass reports whether other reaches a place that guarded protects, with a weaker guard or none.
+// The two routes must have the same destination. A deliberate exception (see isException) is no
+// bypass. If either route is TCP or UDP, there is also none while other listens only on loopback.
 func (t hostTable) findBypass(guarded, other *config.Route) (b bypass, found bool) {
 	weaker := protectionOf(other) < protectionOf(guarded)
 	if !guarded.Scheme.IsHTTP() || !other.Scheme.IsHTTP() { // a TCP or UDP route reaches every path

@@ -82,8 +82,8 @@ func Start(ctx context.Context, settings *config.Server, engines []*engine.Engin
 	return c
 }
 
-// Configure applies reloaded settings: it reads every container's service settings
-// again, and replaces the static routes. The routes change in one step.
+// Configure applies reloaded settings: it gives the engines the services of the server file, which may stop some,
+// reads every container's service settings again, and replaces the static routes. The routes change in one step.
 func (c *Catalog) Configure(settings *config.Server) {
 	applied := make(chan struct{})
 	defer close(applied)

@@ -51,8 +51,9 @@ func newDependencyGraph(entries []*entry, p *plan, complete bool) *dependencyGra
 	return g
 }
 
-// add adds a container to the plan as a service, after adding its dependencies, unless it is there already.
-// A service with a missing dependency, or in a cycle, gets an obstacle in place of its dependencies.
+// add adds a container to the plan as a service, after adding its dependencies, unless it is there already, and
+// returns that service. A service that lacks a required dependency, or is in a cycle, gets an obstacle in place of its
+// dependencies, and a configuration error unless an engine that has not been listed may have the dependency.
 func (g *dependencyGraph) add(e *entry) *plannedService {
 	if s := g.plan.byEntry[e]; s != nil {
 		return s
@@ -88,8 +89,9 @@ func (g *dependencyGraph) add(e *entry) *plannedService {
 	return s
 }
 
-// resolve returns the containers that a dependency of from names. It searches from's own scope on its
-// own engine first, then the names of all engines' containers, and last, as GoDoxy does, their aliases.
+// resolve returns the containers that a dependency of from names. It searches from's own Compose
+// project or stack first. Unless the dependency is optional, it then searches the names of all
+// engines' containers, and last, as GoDoxy does, the aliases of containers other than from.
 func (g *dependencyGraph) resolve(from *entry, d config.Dependency) []*entry {
 	// An optional dependency was recorded by Compose, which never refers to anything outside its project.
 	if replicas := g.byIdentity[from.replica().Sibling(d.Name)]; len(replicas) > 0 || d.Optional {

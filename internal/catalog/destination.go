@@ -56,8 +56,8 @@ func (p *plan) servedRoutes() []servedRoute {
 	return routes
 }
 
-// destinationOf returns the container at the host and port that a route forwards to, if there is exactly one,
-// and otherwise that address. It uses no DNS. It also marks the containers whose start could change the result.
+// destinationOf returns the container at the host and port that a route forwards to, if there is exactly one, and otherwise
+// that address. It uses no DNS. It also marks in dependsOnState each container for which mayGetAddressOf is true.
 func (p *plan) destinationOf(route *config.Route) destination {
 	address := destination{host: canonicalHost(route.Host), port: route.Target()}
 	var found []destination
@@ -75,7 +75,8 @@ func (p *plan) destinationOf(route *config.Route) destination {
 	return address
 }
 
-// portAt reports whether an address leads to this container, and returns the container's own port that it reaches.
+// portAt reports whether an address leads to this container, by a published port, its name, its address on a network, or
+// localhost if it runs on the host's network. It returns the container's own port that the address reaches.
 func (s *plannedService) portAt(address destination) (port config.Port, ok bool) {
 	c := &s.container
 	for _, published := range c.Published {
@@ -113,7 +114,8 @@ func (s *plannedService) mayGetAddressOf(route *config.Route) bool {
 	return protectionOf(route) != unprotected || slices.ContainsFunc(s.routes, func(r *config.Route) bool { return protectionOf(r) != unprotected })
 }
 
-// canonicalHost returns [localHost] for any name of this machine, and every other host unchanged.
+// canonicalHost returns [localHost] for the usual loopback and wildcard addresses and for the names
+// by which a container reaches its host. It returns every other host unchanged.
 func canonicalHost(host string) string {
 	switch host {
 	case "127.0.0.1", "::1", "0.0.0.0", "::", "host.docker.internal", "host.containers.internal":

@@ -43,7 +43,7 @@ func newEntry(src *source, c provider.Container) *entry {
 }
 
 // update stores a newer inspection of the container, and clears stale. It reads the service settings again only if the
-// name has changed, or something that an update of a Swarm service can change.
+// name has changed, or the labels, exposed ports or stop timeout, which an update of a Swarm service can change.
 func (e *entry) update(c provider.Container) {
 	if c.Name != e.container.Name || !maps.Equal(c.Labels, e.container.Labels) || !slices.Equal(c.Exposed, e.container.Exposed) ||
 		!reflect.DeepEqual(c.StopTimeout, e.container.StopTimeout) {

@@ -55,7 +55,8 @@ func (c *Catalog) markUnreachable(src *source, err error) {
 }
 
 // followStream opens one event stream, lists the engine's containers, calls listed, and then applies
-// each event. It returns at the first failure, so that the next stream begins with a new listing.
+// each event. It passes every event to OnEvent too. It returns at the first failure, or if it has not
+// connected within connectTimeout, so that the next stream begins with a new listing.
 func (c *Catalog) followStream(ctx context.Context, src *source, listed func()) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
@@ -80,8 +81,8 @@ func (c *Catalog) followStream(ctx context.Context, src *source, listed func()) 
 	return context.Cause(ctx)
 }
 
-// markStale records that the event's container has changed, and has the watcher
-// inspect it. It reports whether the change may also affect the plan.
+// markStale marks the entry of the event's container as stale, if there is one, and has the watcher inspect it if it is a
+// service. It reports whether the plan may change: the event is ListChanged, or the container is in dependsOnState.
 func (c *Catalog) markStale(src *source, event provider.Event) (affectsPlan bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

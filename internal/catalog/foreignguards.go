@@ -20,7 +20,8 @@ var (
 	guardLabel = regexp.MustCompile(`^traefik\.([^.]+\.)?frontend\.(auth|whitelist)|^caddy(_\d+)?\.(.+\.)?(\d+_)?(basic_?auth|forward_auth|authorize|remote_ip|client_ip)(_\d+)?(\.|$)`)
 )
 
-// foreignGuardFaults returns a warning for each guard in another proxy's labels, on a container that is served without a guard.
+// foreignGuardFaults returns a warning for each guard in Traefik's or Caddy's labels, on a service for
+// which hasOpenHost is true. entries are all containers, since any of them may define a middleware.
 func (p *plan) foreignGuardFaults(entries []*entry) (faults config.Faults) {
 	var defined traefikMiddlewares
 	for _, s := range p.services {
@@ -47,8 +48,8 @@ func (p *plan) foreignGuardFaults(entries []*entry) (faults config.Faults) {
 	return mergeWarnings(faults)
 }
 
-// hasOpenHost reports whether the service has a route that any client can use.
-// An open path under a restricted host is taken as deliberate, and does not count.
+// hasOpenHost reports whether the service has a route without a sign-in or an allow list. A route that listens only on
+// loopback does not count, and nor does an open path under a restricted host, which is taken as deliberate.
 func (s *plannedService) hasOpenHost() bool {
 	guardedHosts := map[string]bool{}
 	for _, r := range s.routes {
@@ -119,8 +120,9 @@ func (m traefikMiddlewares) guardsIn(name, value string) (problems []string) {
 	return problems
 }
 
-// mayGuard reports whether the referenced middleware may restrict access. It is false only if labels show that
-// the middleware, and each that it chains, does not. A middleware from one of Traefik's files could be anything.
+// mayGuard reports whether the referenced middleware may restrict access. It is false only if labels
+// show that the middleware, and each that it chains, does not. A middleware from one of Traefik's files
+// could be anything. seen collects the names visited, so that a cycle of chains ends.
 func (m traefikMiddlewares) mayGuard(protocol, reference string, seen map[string]bool) bool {
 	name, provider, _ := strings.Cut(strings.ToLower(reference), "@")
 	definition, known := m[protocol+"."+name]

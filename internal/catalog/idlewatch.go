@@ -41,9 +41,9 @@ func (p *plan) addIdleDirs(s *plannedService) {
 	}
 }
 
-// localDirs returns the local directories that receive the writes under target, a path in the
-// container: one in the mount that contains target, and one for each mount below target.
-// If any of them is inaccessible, it returns the problem and its fix instead.
+// localDirs returns the local directories that receive the writes under target, a path in the container:
+// one in the mount that contains target, and one for each mount below target. If no mount contains
+// target, or any of them is inaccessible, it returns the problem and its fix instead.
 func localDirs(mounts []provider.Mount, target string) (dirs []string, problem, fix string) {
 	var closest provider.Mount
 	var involved []provider.Mount

@@ -39,8 +39,8 @@ type plannedService struct {
 	idleDirMissing bool
 }
 
-// makePlan decides which containers become services and which routes are served, and
-// collects the configuration errors. complete says that every engine has been listed.
+// makePlan decides which containers become services and which routes are served, and collects the
+// configuration errors. It leaves out pools' containers. complete says that every engine has been listed.
 func makePlan(entries []*entry, static []*config.Route, complete bool) *plan {
 	p := &plan{byEntry: map[*entry]*plannedService{}, addresses: newAddressTable(), dependsOnState: map[*entry]bool{}}
 	// A pool's container is never a service or a dependency, even if it has

@@ -41,8 +41,8 @@ func (src *source) storeLocked(container provider.Container) {
 	}
 }
 
-// configureLocked switches to reloaded settings, and reads each container's service
-// settings again. The caller closes applied once the new routes are in force.
+// configureLocked switches to reloaded settings, calls redeclareLocked if the engine's services are in the server file,
+// and reads each container's service settings again. The caller closes applied once the new routes are in force.
 func (src *source) configureLocked(settings *config.Server, applied <-chan struct{}) {
 	previous := src.settings
 	src.settings = settings
@@ -54,8 +54,9 @@ func (src *source) configureLocked(settings *config.Server, applied <-chan struc
 	}
 }
 
-// redeclareLocked gives the engine the services of the reloaded server file, and
-// renames, removes and adds entries to match at once. Waiting for the engine's events
+// redeclareLocked gives the engine the services of the reloaded server file. Before the engine stops one,
+// it waits for applied, and then up to drainTimeout for the service's clients. If the engine has been
+// listed, entries are renamed, removed and added to match at once, since waiting for the engine's events
 // would leave a moment in which an alias has lost its old service and lacks its new one.
 func (src *source) redeclareLocked(previous *config.Server, applied <-chan struct{}) {
 	watched := map[string]*watcher.Service{}
@@ -90,8 +91,8 @@ func (src *source) redeclareLocked(previous *config.Server, applied <-chan struc
 	}
 }
 
-// renameLocked gives an entry a new id and name. The entry keeps its service in
-// the watcher, and so its leases and its idle clock.
+// renameLocked makes to both the id and the name of the entry whose id is from, if there is one. The
+// entry keeps its service in the watcher, and so its leases and its idle clock.
 func (src *source) renameLocked(from, to string) {
 	e := src.entries[from]
 	if e == nil {

@@ -121,8 +121,8 @@ func isBehindTraefik(labels map[string]string) (behind bool) {
 // timed leases. It takes no lock. The caller must not change the result.
 func (c *Catalog) Bookable() []Service { return *c.bookable.Load() }
 
-// Find looks a service up by its name, else by one of its aliases, else by its
-// name in a Compose file. A name that matches several services is not found.
+// Find looks a service up by its name, else by one of its aliases in any letter case, else by its
+// name in a Compose project or Swarm stack. A name that matches several services is not found.
 func (v View) Find(name string) (Service, bool) {
 	for _, matches := range []func(Service) bool{
 		func(s Service) bool { return s.Name == name },

@@ -84,8 +84,8 @@ func notebook(file string) http.HandlerFunc {
 	}
 }
 
-// App runs the sample app on $PORT until ctx ends or its parent process exits. With $STATE_DIR set it is a tenant's
-// notebook, and otherwise a greeter that is slow to boot. It has no code for being put to sleep.
+// App runs the sample app on $PORT of 127.0.0.1 until ctx ends or its parent process exits. With $STATE_DIR set it is a tenant's
+// notebook, and otherwise a greeter that waits for bootTime before it listens. It has no code for being put to sleep.
 func App(ctx context.Context) error {
 	parent := os.Getppid()
 	app := &http.Server{Addr: "127.0.0.1:" + os.Getenv("PORT"), ReadHeaderTimeout: time.Minute}

@@ -35,8 +35,9 @@ pool: {min_size: 2, warm: running, idle_timeout: 20s, affinity_ttl: 10s}
 sleep: {idle_timeout: 5s}
 `
 
-// Run serves the demo on address, or on a free port if that is empty, and
-// prints its events to out until ctx ends. Tenants' notes are kept in data.
+// Run serves the demo, and prints instructions and events to out, until ctx ends. An empty address
+// means preferredPort, or any free port if that is taken. data is the data directory, which has the
+// tenants' notes. If another demo is using it, a temporary one is used instead.
 func Run(ctx context.Context, address, data string, out io.Writer) error {
 	workloads, err := os.MkdirTemp("", "dormouse-demo-")
 	if err != nil {
@@ -95,7 +96,8 @@ Ctrl-C ends the demo. Its files are in %[4]s.
 	return s.Wait(serving)
 }
 
-// prepareSettings returns the demo's server settings, and writes its workload file into the folder workloads.
+// prepareSettings returns the demo's server settings, with a free port for its app, and one for HTTP
+// if address is empty. It also writes the demo's workload file into the folder workloads.
 func prepareSettings(ctx context.Context, address, data, workloads string) (config.Server, error) {
 	settings := config.DefaultServer()
 	self, err := os.Executable()

@@ -34,8 +34,8 @@ func openDocker(settings *config.Server, _ Env) (Client, error) {
 	return Client{Provider: p, Close: func() { p.Close() }, Factory: p, ClusterKey: clusterKey("docker", p.Identity, settings.Docker.RequireLabel)}, nil
 }
 
-// readDockerLabels returns the settings that a container's labels give it, as [Engine.Describe]
-// defines them. While Swarm is enabled, the containers of its tasks are never selected.
+// readDockerLabels returns the settings that a container's labels give it, as [Engine.Describe] defines them. A container of
+// "compose run" is never selected. While Swarm is enabled, nor is that of a Swarm task, which gets a warning instead.
 func readDockerLabels(settings *config.Server, c provider.Container) (service config.Service, faults config.Faults, selected bool) {
 	defaults := withOwnStopSettings(settings.Defaults, c)
 	if !settings.Docker.Selects(c.Labels) || isOneOff(c) {
@@ -52,8 +52,8 @@ func readDockerLabels(settings *config.Server, c provider.Container) (service co
 	return service, faults, true
 }
 
-// withOwnStopSettings returns defaults with the container's own stop timeout and
-// stop signal in place of the server's, so that only a label overrides those.
+// withOwnStopSettings returns defaults with the container's own stop timeout and stop signal, where it has them, in
+// place of the server's, so that only a label overrides those. If defaults has no signal, it gets none.
 func withOwnStopSettings(defaults config.Sleep, c provider.Container) config.Sleep {
 	if c.StopTimeout != nil {
 		defaults.StopTimeout = *c.StopTimeout
@@ -65,8 +65,8 @@ func withOwnStopSettings(defaults config.Sleep, c provider.Container) config.Sle
 	return defaults
 }
 
-// locateInStackOrProject reads from a container's labels its Swarm stack or Compose project,
-// its service name there, and its replica number. Each is empty if the container has none.
+// locateInStackOrProject reads from a container's labels its Swarm stack or Compose project, its service name there, and
+// its replica number. Each is empty if the container has none. A container of "compose run" has only its project.
 func locateInStackOrProject(c provider.Container) (scope, name, replica string) {
 	if stack := c.Labels[config.StackLabel]; stack != "" {
 		return stack, strings.TrimPrefix(c.Name, stack+"_"), ""

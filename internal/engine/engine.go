@@ -92,8 +92,8 @@ func Factories(engines []*Engine) map[config.ProviderName]provider.Factory {
 	return factories
 }
 
-// clusterKey returns a [Client.ClusterKey] function. The key is stored in the database. It
-// includes the required label, so that nodes which select different containers do not compete.
+// clusterKey returns a [Client.ClusterKey] function, whose key joins kind, the id that identify returns, and requiredLabel. The
+// key is stored in the database. It includes the label so that nodes which select different containers do not compete.
 func clusterKey(kind string, identify func(context.Context) (string, error), requiredLabel string) func(context.Context) (string, error) {
 	return func(ctx context.Context) (string, error) {
 		id, err := identify(ctx)
@@ -101,9 +101,10 @@ func clusterKey(kind string, identify func(context.Context) (string, error), req
 	}
 }
 
-// Describe returns a container's service settings, from the server file or from its labels,
-// and the configuration errors in them. selected is false for a container that asks for
-// nothing. Such a container becomes a service only if a selected container depends on it.
+// Describe returns a container's service settings, from the server file or from its labels, and the
+// configuration errors in them. selected is false for a container that asks for nothing. Such a container
+// becomes a service only if a selected container depends on it. A service that opts into Sablier's API gets a
+// default idle timeout if that API is served, and otherwise a warning if it has no route.
 func (e *Engine) Describe(settings *config.Server, c provider.Container) (service config.Service, faults config.Faults, selected bool) {
 	if e.IsDeclared() {
 		service, selected = e.findDeclared(settings, c.Name)

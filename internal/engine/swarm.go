@@ -29,7 +29,8 @@ func openSwarm(settings *config.Server, _ Env) (Client, error) {
 	return Client{Provider: p, Close: func() { p.Close() }, ClusterKey: clusterKey("swarm", p.Identity, settings.Swarm.RequireLabel)}, nil
 }
 
-// readSwarmLabels returns the settings that a Swarm service's labels give it, as [Engine.Describe] defines them.
+// readSwarmLabels returns the settings that a Swarm service's labels give it, as [Engine.Describe]
+// defines them. It raises the stop timeout to the service's own grace period.
 func readSwarmLabels(settings *config.Server, c provider.Container) (service config.Service, faults config.Faults, selected bool) {
 	service = config.UnlabelledSwarm(c.Name, settings.Defaults)
 	if selected = settings.Swarm.Selects(c.Labels); selected {

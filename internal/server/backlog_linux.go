@@ -14,9 +14,9 @@ const (
 	backlogWait = 5 * time.Second
 )
 
-// closeWithoutReset closes a listener without resetting any client, who could not tell a reset from a lost request. A
-// plain Close resets the connections that wait to be accepted. So it first drops each new SYN, and waits for the
-// accept queue to empty. The sender of a dropped SYN tries again and is refused.
+// closeWithoutReset closes a listener without resetting any client, who could not tell a reset from a lost request.
+// A plain Close resets the connections that wait to be accepted. So it first drops each new SYN, and waits up to
+// backlogWait for the accept queue to empty. The sender of a dropped SYN tries again and is refused.
 func closeWithoutReset(l net.Listener) {
 	defer l.Close()
 	const flagsOffset, syn = 13, 0x02 // in the TCP header

@@ -79,8 +79,8 @@ func (s *Server) purgeDeletedTenants(ctx context.Context, local state.Local) err
 	return err
 }
 
-// serveCluster starts the node's periodic tasks and its metrics, and serves its peers' API
-// calls, requests and streams. It does nothing if the server is no node.
+// serveCluster starts the node's periodic tasks and its metrics. If there is a peer listener, it also serves the
+// peers' API calls, requests and streams. It does nothing with SQLite, where the server is no node.
 func (s *Server) serveCluster(admin *api.Admin, collectors *metrics.Metrics) {
 	if s.node == nil {
 		return
@@ -94,8 +94,9 @@ func (s *Server) serveCluster(admin *api.Admin, collectors *metrics.Metrics) {
 	}
 }
 
-// forwardToEngineOwner returns a handler for Sablier's API that forwards each call to the node that owns the
-// services which opt into that API. If this node owns them, local handles the call.
+// forwardToEngineOwner returns a handler for Sablier's API that forwards each call to the peer that
+// owns the engine of the first service which opts into that API, and responds with 503 if that fails.
+// local handles /health, and every call for which there is no such peer.
 func (s *Server) forwardToEngineOwner(local http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var peer *cluster.Peer

@@ -23,7 +23,8 @@ const backupCheckInterval = time.Minute
 // postgresNote is the text of postgresFile, for a person who opens it. The server checks only that the file exists.
 const postgresNote = "This directory belongs with a PostgreSQL database. Any " + store.FileName + " here is out of date."
 
-// openStore opens the database and reads the installation's id. It also starts the activity log and the periodic backups.
+// openStore opens the database, and reads or creates the installation's id. It also starts the
+// activity log and the periodic backups.
 func (s *Server) openStore(ctx context.Context) (err error) {
 	if s.store, err = s.chooseStore(ctx); err != nil {
 		return err
@@ -70,8 +71,8 @@ func (s *Server) chooseStore(ctx context.Context) (*store.Store, error) {
 	return db, err
 }
 
-// startBackups backs a SQLite database up at each backup_interval, until the server
-// closes. For PostgreSQL it only warns that no backups are made.
+// startBackups backs a SQLite database up whenever the last backup is older than backup_interval, until the
+// server closes. For PostgreSQL it only warns that no backups are made. An interval of 0 turns both off.
 func (s *Server) startBackups() {
 	if s.store.Shared() {
 		if s.current().BackupInterval != 0 {
@@ -97,8 +98,9 @@ func (s *Server) backup(ctx context.Context) (b api.Backup, err error) {
 	return b, err
 }
 
-// recordActivity writes events, apart from routine ones, to the activity log until the channel is
-// closed. Each batch has the events that arrived while the previous batch was written.
+// recordActivity writes events, apart from routine ones, to the activity log until the channel is closed.
+// Each batch has the events that arrived while the previous batch was written, up to eventBacklog. A batch
+// that cannot be written is dropped, with one warning for each series of failures.
 func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event) {
 	var batch []store.Activity
 	var failing bool
@@ -122,8 +124,8 @@ func (s *Server) recordActivity(ctx context.Context, events <-chan watcher.Event
 	}
 }
 
-// MoveDatabase copies the data directory's SQLite database and certificates to
-// settings.Database. From then on, a server uses the directory only with PostgreSQL.
+// MoveDatabase copies the data directory's SQLite database and certificates to settings.Database, and marks the directory, so
+// that a server uses it only with PostgreSQL. It fails if a server is using the directory, or if it is marked already.
 func MoveDatabase(ctx context.Context, settings config.Server, log *slog.Logger) ([]store.Moved, error) {
 	dir := dataDir(settings.Data)
 	if _, err := os.Stat(dir.path(store.FileName)); err != nil {

@@ -92,8 +92,8 @@ func (d dataDir) write(name, line string) error {
 
 func (d dataDir) remove(name string) { _ = os.Remove(d.path(name)) } // a leftover is overwritten at the next start
 
-// Client returns an admin API client for the server that has these settings. An empty
-// address or token is read from that server's data directory.
+// Client returns an admin API client for the server that has these settings. An empty address or token is read from
+// that server's data directory. If no address is there, it is settings.Admin. If no token is there, Client fails.
 func Client(settings config.Server, address, token string) (api.Client, error) {
 	dir := dataDir(settings.Data)
 	if address == "" {

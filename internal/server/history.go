@@ -20,8 +20,8 @@ const (
 	checkpointInterval = 5 * time.Minute
 )
 
-// openHistory rebuilds the services' history of the last day, and subscribes it to events. It
-// must run after the database is open and before the first service starts.
+// openHistory rebuilds the services' history of the last day from its file and the activity log, and subscribes it to
+// events. A failure is only logged. It must run after the database is open and before the first service starts.
 func (s *Server) openHistory(ctx context.Context) *history.History {
 	saved, fileErr := os.ReadFile(s.dir.path(historyFile))
 	if errors.Is(fileErr, fs.ErrNotExist) {
@@ -36,8 +36,8 @@ func (s *Server) openHistory(ctx context.Context) *history.History {
 	return h
 }
 
-// maintainHistory periodically corrects the history by the services' actual states, and saves it,
-// until the server closes. It must run after the services have started.
+// maintainHistory corrects the history by the services' actual states every reconcileInterval. It saves the history to its
+// file at once, every checkpointInterval, and when the server closes. It must run after the services have started.
 func (s *Server) maintainHistory(h *history.History) {
 	reconcile := func(context.Context) {
 		at := time.Now()

@@ -93,8 +93,8 @@ func (s *Server) serveAPI(l net.Listener, handler http.Handler) *http.Server {
 	return server
 }
 
-// serveSablier serves Sablier's API on l. In a cluster it also serves that API to
-// peers, and forwards calls to the node that owns the services.
+// serveSablier serves Sablier's API on l, subscribes it to events for its anti-affinities, and has a shutdown wait for its
+// calls. In a cluster it also serves that API to peers, and forwards calls to the node that owns the services.
 func (s *Server) serveSablier(l net.Listener) {
 	api := &sablier.Server{Services: s.catalog.Bookable, Page: s.page.Load}
 	s.Subscribe(api.Observe)

@@ -19,8 +19,8 @@ import (
 // previewTimeout is how long a preview waits for each engine.
 const previewTimeout = 30 * time.Second
 
-// Preview returns the services, routes, pools and configuration errors that a server
-// with these settings and workloads would have. It changes nothing.
+// Preview returns the services, routes, pools and configuration errors that a server with these
+// settings and workloads would have. It asks the engines for their containers, and changes nothing.
 func Preview(ctx context.Context, settings config.Server, workloads []*config.Workload) api.Overview {
 	view := previewCatalog(ctx, &settings)
 	_, pageFaults := parseLoadingPage(settings)
@@ -35,8 +35,8 @@ func Preview(ctx context.Context, settings config.Server, workloads []*config.Wo
 	return api.NewOverview(view, pools)
 }
 
-// previewCatalog lists the containers of each enabled engine, and returns the view
-// that a catalog would have of them. It gives a status for each engine that it contacted.
+// previewCatalog lists the containers of each enabled engine, within previewTimeout for each, and returns the view that a
+// catalog would have of them. It gives a status for each engine that it contacted. One that failed has no containers.
 func previewCatalog(ctx context.Context, settings *config.Server) catalog.View {
 	engines := engine.Enabled(settings)
 	var containers [][]provider.Container
@@ -55,8 +55,9 @@ func previewCatalog(ctx context.Context, settings *config.Server) catalog.View {
 	return view
 }
 
-// portFaults returns, without listening, the configuration errors that a server would find when it listens: a port of the
-// server's own listeners that is wanted twice, and a route that needs an HTTPS listener where there is none.
+// portFaults returns, without listening, the configuration errors that a server would find when it
+// listens: a port of the HTTP, HTTPS, admin or Sablier listener that another of them or a TCP route
+// wants too, and a TCP route that needs an HTTPS listener where there is none.
 func portFaults(settings *config.Server, view catalog.View) (faults config.Faults) {
 	report := func(service, place, problem, fix string) {
 		faults = append(faults, config.Fault{Severity: config.Error, Service: service, Place: place, Problem: problem, Fix: fix})
@@ -87,7 +88,8 @@ func portFaults(settings *config.Server, view catalog.View) (faults config.Fault
 	return faults
 }
 
-// addressesConflict reports whether two addresses conflict, so that they cannot both be listened on.
+// addressesConflict reports whether two addresses cannot both be listened on: they have the same port, other
+// than 0, and either the same host or a wildcard host. An empty or malformed address conflicts with nothing.
 func addressesConflict(a, b string) bool {
 	hostA, portA, errA := net.SplitHostPort(a)
 	hostB, portB, errB := net.SplitHostPort(b)

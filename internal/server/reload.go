@@ -20,7 +20,8 @@ func (s *Server) reloadIfChanged(context.Context) {
 	}
 }
 
-// reload reads the settings again and applies them. If they have errors, the settings in force stay.
+// reload reads the settings again and applies them. If they have errors, or the server file has been emptied, the
+// settings in force stay. Either way it stores the faults for the API, and logs the new ones and the outcome.
 func (s *Server) reload() {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
@@ -44,8 +45,8 @@ func (s *Server) reload() {
 	}
 }
 
-// applySettings puts reloaded settings into force, and returns a warning for each change that needs a restart.
-// The steps that can fail come first, so if it returns an error, nothing has changed.
+// applySettings puts reloaded settings into force, apart from the changes that need a restart, for each of which it
+// returns a warning. The steps that can fail come first, so if it returns an error, nothing has changed.
 func (s *Server) applySettings(settings config.Server) config.Faults {
 	before := s.current()
 	faults := restoreFixed(&settings, before)

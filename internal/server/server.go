@@ -116,7 +116,8 @@ func Start(ctx context.Context, settings config.Server, options Options) (*Serve
 	return s, nil
 }
 
-// start starts the parts of the server in order, and registers the cleanup of each with atClose.
+// start locks the data directory, and writes the admin address there, and a new admin token if there is none. It starts the
+// parts of the server in order, registers the cleanup of each with atClose, and ends by serving on the listeners.
 func (s *Server) start(ctx context.Context) error {
 	page, faults := parseLoadingPage(*s.current())
 	if faults != nil {
@@ -192,8 +193,8 @@ func (s *Server) start(ctx context.Context) error {
 	return nil
 }
 
-// startServices opens the engines and starts the watcher. It then adopts the engines'
-// containers: first those of tenants' pools, and then the catalog's.
+// startServices opens the engines and starts the watcher. It then starts the tenant manager and the catalog, in that
+// order, which adopt the engines' containers. It waits up to firstListTimeout for the engines to be listed.
 func (s *Server) startServices(ctx context.Context) error {
 	s.engines = engine.Enabled(s.current())
 	for _, e := range s.engines {
@@ -221,7 +222,7 @@ func (s *Server) startServices(ctx context.Context) error {
 	return nil
 }
 
-// every calls work in the background, with interval between calls, until the server closes.
+// every calls work in the background, after a pause of interval before each call, until the server closes.
 // Each loop has a group of its own, so that it stops before the parts that were started before it.
 func (s *Server) every(interval time.Duration, work func(context.Context)) {
 	loop := syncx.NewGroup(context.Background())
@@ -233,7 +234,8 @@ func (s *Server) every(interval time.Duration, work func(context.Context)) {
 	})
 }
 
-// Subscribe passes events to handle, on a goroutine of its own, until the server closes.
+// Subscribe passes events to handle, on a goroutine of its own, until the server closes. If handle
+// falls eventBacklog events behind, it misses some.
 func (s *Server) Subscribe(handle func(watcher.Event)) {
 	events, cancel := s.feed.Subscribe(eventBacklog)
 	s.atClose(cancel)

@@ -25,8 +25,9 @@ const (
 	takeoverPollInterval = 100 * time.Millisecond
 )
 
-// shutDown leaves the cluster, lets open requests finish, releases every claim if drain_on_exit
-// asks for that, takes the last snapshots, and closes the server. It returns any error of the release.
+// shutDown leaves the cluster, lets open requests finish, gives up the shared engines, takes the last
+// snapshots, and closes the server. With drain_on_exit it releases every claim before those
+// snapshots, unless the tenants have been handed over. It returns only the error of that release.
 func (s *Server) shutDown(ctx context.Context) (err error) {
 	handedOver := s.leaveCluster(ctx)
 	s.drainRequests(ctx)
@@ -60,8 +61,8 @@ func (s *Server) drainRequests(ctx context.Context) {
 	}
 }
 
-// snapshotAll uploads the files of every claimed tenant to its sink, for at most snapshot_timeout, and not at all if
-// that is 0. A failure is only logged.
+// snapshotAll takes a snapshot of each tenant that is in a container or has a snapshot pending. It
+// waits for at most snapshot_timeout, and does nothing if that is 0. A failure is only logged.
 func (s *Server) snapshotAll(ctx context.Context) {
 	if s.current().SnapshotTimeout == 0 {
 		return
@@ -73,8 +74,9 @@ func (s *Server) snapshotAll(ctx context.Context) {
 	}
 }
 
-// drainNode stops this node from getting new tenants, hands its tenants over to the other nodes, and waits up to
-// takeoverTimeout for them to take the claims over. It fails if no other node can take them.
+// drainNode stops this node from getting new tenants, hands its tenants over to the other nodes, and waits up
+// to takeoverTimeout for them to take the claims over, which need not succeed. If no other node can take
+// tenants, it fails and changes nothing. If a handover fails, it fails and the node stays draining.
 func (s *Server) drainNode(ctx context.Context) error {
 	members, err := s.node.Members(ctx)
 	if err != nil {
@@ -101,9 +103,9 @@ func (s *Server) drainNode(ctx context.Context) error {
 	return nil
 }
 
-// leaveCluster turns this node's clients towards the other nodes before a shutdown, without failing a request: it closes
-// the HTTP and HTTPS listeners, and waits for peers to drop their idle connections. With drain_on_exit it first hands
-// its tenants over, and reports whether that succeeded. Outside a cluster it does nothing.
+// leaveCluster turns this node's clients towards the other nodes before a shutdown, without failing a request: it stops
+// accepting connections for HTTP, HTTPS and peers' requests, and then waits for peerIdleWait. With drain_on_exit it first
+// hands its tenants over, and reports whether that succeeded. Outside a cluster it does nothing.
 func (s *Server) leaveCluster(ctx context.Context) (handedOver bool) {
 	if !s.inCluster() {
 		return false

@@ -48,7 +48,7 @@ type tenantService struct {
 	key     store.Key
 }
 
-// Lease returns a lease on the tenant's container, which it claims or wakes if need be.
+// Lease returns a lease on the tenant's container, which it claims or wakes if need be. Errors go through toVisitorError.
 func (t tenantService) Lease(ctx context.Context, _ *config.Route) (watcher.Lease, error) {
 	lease, err := t.manager.Lease(ctx, t.key)
 	return lease, toVisitorError(err)

@@ -25,8 +25,8 @@ import (
 // filePollInterval is how often the server file and the workloads' folder are polled. A change applies at the second poll that sees it.
 const filePollInterval = 400 * time.Millisecond
 
-// startTenants starts the state manager and the tenant manager with the workloads in their
-// folder, and reloads the workloads whenever that folder changes.
+// startTenants starts the state manager and the tenant manager with the workloads in their folder, using the stored last
+// good version of a file that has errors. It reloads the workloads whenever that folder or the backup sink changes.
 func (s *Server) startTenants(ctx context.Context, services *watcher.Watcher) (err error) {
 	if err := s.startState(ctx); err != nil {
 		return err
@@ -83,8 +83,8 @@ func (s *Server) startState(ctx context.Context) (err error) {
 	return err
 }
 
-// launcherInstaller returns a function that installs the launcher at path, unless an earlier
-// call has done so, and returns its gate. Unlike with sync.OnceValues, a failure is not remembered.
+// launcherInstaller returns a function that installs the launcher at path, unless an earlier call has done so,
+// and returns the [provider.Gate] that uses it. Unlike with sync.OnceValues, a failure is not remembered.
 func launcherInstaller(path string) func() (provider.Gate, error) {
 	var mu sync.Mutex
 	var installed bool

@@ -34,8 +34,8 @@ func isAwake(s catalog.Service) bool {
 	return state != watcher.Napping && state != watcher.Failed
 }
 
-// sleepConflicting suspends the services that have an anti-affinity to any
-// service that the call can wake, and waits for them.
+// sleepConflicting suspends the services that have an anti-affinity to any of the call's services, and waits for
+// them until ctx ends. It disregards a service of the call that is itself kept asleep by an anti-affinity.
 func (s *Server) sleepConflicting(ctx context.Context, c *call) {
 	all := s.Services()
 	canWake := func(wanted catalog.Service) bool { return !conflictsWith(wanted, all, isAwake) }
@@ -48,8 +48,8 @@ func (s *Server) sleepConflicting(ctx context.Context, c *call) {
 	suspending.Wait()
 }
 
-// suspend puts a service to sleep for an anti-affinity, and saves the end of its
-// session so that Observe can resume it.
+// suspend saves the end of a service's session, so that Observe can resume it, and puts the service to sleep for
+// an anti-affinity. A service that is in use or is being started stays awake, and that is not reported.
 func (s *Server) suspend(ctx context.Context, service catalog.Service) {
 	s.saveSession(service, service.Watched.Status().BookedUntil)
 	_ = service.Watched.Sleep(ctx) // this is refused while the service has clients through our own proxy

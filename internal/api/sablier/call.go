@@ -27,8 +27,8 @@ type call struct {
 	showDetails                       bool
 }
 
-// parseCall reads a strategy's query, and selects the services that it names from all. It
-// returns a problem if the query is invalid or names an unknown service.
+// parseCall reads a strategy's query, and selects from all the services that it names, or those of its group. A duration that is
+// missing or zero gets its default. It returns a problem if the query is invalid, or names an unknown service or group.
 func parseCall(query url.Values, all []catalog.Service) (*call, *problem) {
 	c := &call{sessionDuration: config.DefaultSession, timeout: time.Minute, refresh: 5 * time.Second}
 	for _, d := range []struct {

@@ -65,8 +65,8 @@ func (s *Server) strategy(serve func(context.Context, http.ResponseWriter, *call
 	}
 }
 
-// blocking wakes the call's services, and responds when all are ready, one has
-// failed, or the call's timeout has passed.
+// blocking takes timed leases on the call's services. It responds with their status when all are
+// ready, with 500 when one has failed, and with 504 when the call or a wake has timed out.
 func (s *Server) blocking(ctx context.Context, w http.ResponseWriter, c *call) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
@@ -80,13 +80,13 @@ func (s *Server) blocking(ctx context.Context, w http.ResponseWriter, c *call) {
 	}
 }
 
-// poke starts to wake the call's services, and responds at once with their status.
+// poke takes timed leases on the call's services, and responds with their status without waiting for a wake.
 func (s *Server) poke(ctx context.Context, w http.ResponseWriter, c *call) {
 	s.leaseAll(noWait(ctx), c).write(w)
 }
 
-// dynamic starts to wake the call's services, and responds at once with the
-// loading page. A header tells the proxy whether they are ready.
+// dynamic takes timed leases on the call's services, and responds with the loading page without
+// waiting for a wake. A header tells the proxy whether they are ready.
 func (s *Server) dynamic(ctx context.Context, w http.ResponseWriter, c *call) {
 	session := s.leaseAll(noWait(ctx), c)
 	page := web.Loading{Host: c.displayName, Refresh: c.refresh}
@@ -130,8 +130,9 @@ func (s *Server) leaseAll(ctx context.Context, c *call) session {
 	return newSession(c.services, errs)
 }
 
-// leaseOne takes a timed lease of the given length on a service. It returns nil once the service is ready as its
-// Sablier labels define that, which may include the engine's health status and a further delay.
+// leaseOne takes a timed lease of the given length on a service, once no anti-affinity forbids that. It returns nil once the
+// service is ready as its Sablier labels define that, which may include the engine's health status and a further delay that
+// extends the lease. Even if ctx has ended, it waits up to firstProbeTimeout for a service whose state is Ready.
 func (s *Server) leaseOne(ctx context.Context, service catalog.Service, length time.Duration) error {
 	if err := s.awaitNoConflict(ctx, service, length); err != nil {
 		return err
