@@ -80,6 +80,7 @@ type DNS struct {
 	PropagationTimeout time.Duration
 }
 
+// readACME reads the tls.acme section into r.TLS.ACME, and checks it. Even an empty section turns ACME on, with Let's Encrypt.
 func (r *serverReader) readACME(n *node) error {
 	a := &ACME{Directory: LetsEncrypt}
 	r.TLS.ACME = a
@@ -154,7 +155,7 @@ func (s *DNS) check() error {
 	return nil
 }
 
-// parseACMEDirectory returns the URL of an ACME directory, given that URL or the name letsencrypt or staging.
+// parseACMEDirectory returns the URL of an ACME directory, given that https URL or the name letsencrypt or staging.
 func parseACMEDirectory(s string) (string, error) {
 	switch spelling.Fold(s) {
 	case "letsencrypt":
@@ -169,6 +170,7 @@ func parseACMEDirectory(s string) (string, error) {
 	return u.String(), nil
 }
 
+// parseEmail accepts an email address without a display name, or the empty string.
 func parseEmail(s string) (string, error) {
 	if address, err := mail.ParseAddress(s); s != "" && (err != nil || address.Address != s) {
 		return "", invalid("this is not an email address", "write one such as ops@example.com, or leave it out")

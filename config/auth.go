@@ -70,8 +70,8 @@ func (r *routeDraft) basicAuthFields() fields {
 	}
 }
 
-// parseUsers maps user names to bcrypt hashes, given lines in the format of
-// htpasswd. Its errors do not quote a line, which might contain a password.
+// parseUsers maps user names to bcrypt hashes, given lines in the format of htpasswd. It rejects a
+// cost above maxBcryptCost. Its errors do not quote a line, which might contain a password.
 func parseUsers(users []string) (map[string]Secret, error) {
 	hashes := map[string]Secret{}
 	for i, user := range users {
@@ -124,7 +124,8 @@ func parseRequestURI(s string) (*url.URL, error) {
 	return url.ParseRequestURI(s)
 }
 
-// finish fills in GoDoxy's defaults, which are for Tinyauth, and checks the options against each other.
+// finish completes URL and Route. Without an address it uses GoDoxy's defaults, which are for Tinyauth, and auth_endpoint
+// replaces the path and query. It returns an error if both a route and an address are set, or if the URL has no path.
 func (a *ForwardAuth) finish() error {
 	if a.Route != "" && a.URL.Host != "" {
 		return invalid("forward_auth has both a route and an address", "remove one of the two")

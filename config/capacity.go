@@ -26,6 +26,7 @@ func defaultCapacity() Capacity {
 	return Capacity{HighWatermark: 0.90, LowWatermark: 0.80, MinStateAge: 10 * time.Minute}
 }
 
+// readCapacity reads the cache.capacity section into r.Cache. The low watermark must be below the high one.
 func (r *serverReader) readCapacity(n *node) error {
 	c := &r.Cache
 	found := r.readSection(n, fields{

@@ -189,8 +189,8 @@ func (r *workloadReader) readHealthcheck(n *node) error {
 	return err
 }
 
-// readVolumes reads the options of the built-in volumes and adds the custom ones.
-// No two volumes may share a name or a target.
+// readVolumes reads the options of the built-in volumes and adds the custom ones. No two volumes may
+// share a name or a target. If the file has any error so far, it neither adds nor compares them.
 func (r *workloadReader) readVolumes(n *node) error {
 	volume := func(v *Volume) fields {
 		return fields{"target": value(&v.Target, parseMountTarget), "read_only": value(&v.ReadOnly, parseBool), "seed": value(&v.Seed, r.parseSeed)}
@@ -239,8 +239,8 @@ func (r *workloadReader) parseSeed(s string) (string, error) {
 	return dir, err
 }
 
-// checkContainer reports, at the place top, container settings that contradict each other or that the
-// provider cannot apply. For a process, it also makes the working directory absolute.
+// checkContainer reports, at the place top, the first container setting that is missing, contradicts another,
+// or cannot be applied by the provider. For a process, it also makes the working directory absolute.
 func (r *workloadReader) checkContainer(top string) {
 	c := &r.Container
 	switch {
@@ -267,6 +267,7 @@ func (r *workloadReader) checkContainer(top string) {
 	}
 }
 
+// parseCPUs parses a number of cores from 0.01 to 4096.
 func parseCPUs(s string) (float64, error) {
 	cpus, err := strconv.ParseFloat(s, 64)
 	if err != nil || !(cpus >= 0.01 && cpus <= 4096) {
@@ -275,7 +276,8 @@ func parseCPUs(s string) (float64, error) {
 	return cpus, nil
 }
 
-// parseSize parses a size such as 512m into bytes. As in Compose, every unit is a power of 1024.
+// parseSize parses a size such as 512m into bytes. As in Compose, every unit is a power of 1024. A
+// number without a unit is an error.
 func parseSize(s string) (int64, error) {
 	number, unit := cutWhile(s, func(r rune) bool { return r == '.' || '0' <= r && r <= '9' })
 	n, err := strconv.ParseFloat(number, 64)

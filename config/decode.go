@@ -71,7 +71,8 @@ func (d *decoder) readAndCheck(n *node, f fields, check func() error) error {
 	return check()
 }
 
-// report records err as a fault at place, unless err is nil or errUnset.
+// report records err as a fault at place, unless err is nil or errUnset. An error that is not a
+// settingError gets a general fix, and a warning without an effect gets the effect "ignored".
 func (d *decoder) report(place string, err error) {
 	if err == nil || errors.Is(err, errUnset) {
 		return
@@ -94,7 +95,8 @@ func faultsOf(place string, err error) Faults {
 	return d.faults
 }
 
-// section returns a reader of a mapping whose keys must be among those of f.
+// section returns a reader of a mapping that passes each entry to its reader in f, and reports any other key.
+// It marks a null entry as unset, unless the entry is blank and its default is risky (see hasRiskyDefault).
 func (d *decoder) section(f fields) reader {
 	return d.entries(spelling.Fold, func(n *node) error {
 		read, ok := f.find(n.key)
@@ -131,8 +133,9 @@ func optional(read reader) reader {
 	}
 }
 
-// entries returns a reader of a mapping that calls read for each entry. Two keys
-// are duplicates if canonical returns the same for both.
+// entries returns a reader of a mapping that calls read for each entry, and records its error as a
+// fault. Two keys are duplicates if canonical returns the same for both. The later one is skipped, and
+// is an error unless it came from a YAML merge.
 func (d *decoder) entries(canonical func(string) string, read reader) reader {
 	return func(n *node) error {
 		n, err := n.asYAML()
@@ -157,7 +160,7 @@ func (d *decoder) entries(canonical func(string) string, read reader) reader {
 	}
 }
 
-// each returns a reader of a list that calls read for each item.
+// each returns a reader of a list that calls read for each item, and records its error as a fault.
 func (d *decoder) each(read reader) reader {
 	return func(n *node) error {
 		if n.shape == mapping || n.text != "" {
@@ -170,7 +173,8 @@ func (d *decoder) each(read reader) reader {
 	}
 }
 
-// value returns a reader that parses a single value and stores it in into.
+// value returns a reader that trims and parses a single value, and stores it in into if it is usable (see isUsable).
+// An unset setting is parsed as the empty string; if that fails, the reader keeps the default and returns errUnset.
 func value[T any](into *T, parse func(string) (T, error)) reader {
 	return func(n *node) error {
 		if n.shape == list || n.shape == mapping {
@@ -221,8 +225,8 @@ func isWordBreak(r rune) bool { return r == ',' || unicode.IsSpace(r) }
 // words returns the items of a setting, split at commas and white space.
 func (n *node) words() ([]string, error) { return n.split(isWordBreak) }
 
-// split returns the non-empty items of a setting, which is a text or a list of
-// texts. It splits each text at the characters for which isBreak is true.
+// split returns the non-empty items of a setting, which is a text or a list of texts. It splits each
+// text at the characters for which isBreak is true. A label's value may be a YAML list.
 func (n *node) split(isBreak func(rune) bool) (texts []string, err error) {
 	if n.shape == label && isYAMLList(n.text) {
 		if n, err = n.asYAML(); err != nil {
@@ -278,8 +282,8 @@ func rejectUnsupported(n *node) error {
 	return invalid(fmt.Sprintf("dormouse does not offer %q", n.key), "remove it")
 }
 
-// atMostOnce wraps a reader of a setting that has several names, so that using a second name is an
-// error. It stores in place where the setting was written.
+// atMostOnce wraps a reader of a setting that may have several names, and stores in place where the setting was
+// written. A second use is an error, unless it is unset or came from a YAML merge, in which case it is skipped.
 func atMostOnce(place *string, read reader) reader {
 	return func(n *node) error {
 		switch {

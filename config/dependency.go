@@ -37,8 +37,8 @@ func (s *Service) readDependencies(n *node) error {
 	return nil
 }
 
-// parseDependencies parses one word of a depends_on list: name, name:condition,
-// name:name, or Compose's own name:condition:restart.
+// parseDependencies parses one word of a depends_on list: name, name:condition, name:name, or Compose's own
+// name:condition:restart. The default condition is Started, and place becomes the Place of each result.
 func parseDependencies(word, place string) ([]Dependency, error) {
 	parseCondition := oneOf("a condition", Started, Healthy, Completed)
 	var named []Dependency

@@ -99,8 +99,8 @@ func isUsable(err error) bool {
 	return err == nil || ok && e.Effect != ""
 }
 
-// notA returns the error `"value" is not what`, with a fix. It quotes the value,
-// so it must not be used for settings that can contain a secret.
+// notA returns the error `"value" is not what`, with a fix. It quotes up to 60 bytes of the value,
+// hiding only what comes before an @, so it must not be used for settings that can contain a secret.
 func notA(value, what, fix string) error {
 	const longest = 60
 	if at := strings.LastIndexByte(value, '@'); at > 0 {

@@ -48,7 +48,7 @@ func parseFile(name string, data []byte) (*node, error) {
 	return root, nil
 }
 
-// readFile returns the content of a file of at most maxFileSize bytes.
+// readFile returns the content of a file. A file larger than maxFileSize is an error.
 func readFile(name string) ([]byte, error) {
 	f, err := os.Open(name)
 	if err != nil {
@@ -117,8 +117,8 @@ func (f *File) Changed() bool {
 	return changed
 }
 
-// Emptied returns an error if the file had text at first and is blank now. A failed
-// save leaves such a file, and loading it would remove every route.
+// Emptied returns an error if the file had text when [FollowFile] was called, and is now readable but
+// blank. A failed save leaves such a file, and loading it would remove every route.
 func (f *File) Emptied() Faults {
 	if now := readVersion(f.name); !f.hadText || now.unreadable != "" || !now.blank() {
 		return nil
@@ -128,7 +128,7 @@ func (f *File) Emptied() Faults {
 
 func (v fileVersion) blank() bool { return strings.TrimSpace(v.content) == "" }
 
-// readRegularText returns the text of the regular file that a setting names.
+// readRegularText returns the text of the regular file that a setting names. A relative name starts from d.dir.
 func (d *decoder) readRegularText(name string) (string, error) {
 	name, err := d.resolvePath(name)
 	if err != nil {

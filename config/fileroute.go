@@ -5,7 +5,8 @@ import (
 	"strings"
 )
 
-// readFileRoute reads and checks a route of the server file, whose alias is n's key.
+// readFileRoute reads and checks a route of the server file, whose alias is n's key. It adds the
+// route's faults to d, and returns the route even if it has errors.
 func (d *decoder) readFileRoute(n *node) Route {
 	alias, err := parseAlias(n.key)
 	r := routeDraft{Route: Route{Alias: alias, Place: n.place}, decoder: decoder{dir: d.dir}}
@@ -16,8 +17,8 @@ func (d *decoder) readFileRoute(n *node) Route {
 	return r.Route
 }
 
-// readStaticRoute reads one entry of the server file's routes, which lead to addresses that never
-// sleep. The entry is a mapping of settings, or just the URL of the app.
+// readStaticRoute reads one entry of the server file's routes, which lead to addresses that never sleep.
+// It appends the route to r.Routes. The entry is a mapping of settings, or just the URL of the app.
 func (r *serverReader) readStaticRoute(n *node) error {
 	if n.text != "" {
 		u, err := parseURL(strings.TrimSpace(n.text))

@@ -54,8 +54,9 @@ type folderFile struct {
 // listing maps the path of each workload file to its version. If the folder cannot be read, its own path is a key too.
 type listing map[string]fileVersion
 
-// list reads the folder's YAML files that are not hidden. If the folder is unreadable or AwaitMissing is set,
-// it adds the missing files that are still awaited, and starts the grace period of those that have just vanished.
+// list reads the folder's YAML files that are not hidden. A folder that does not exist counts as
+// empty. If the folder is unreadable or AwaitMissing is set, it adds the missing files that are still
+// awaited, and starts the grace period of those that have just vanished.
 func (f *Folder) list() listing {
 	entries, err := os.ReadDir(f.Dir)
 	found := listing{}
@@ -77,8 +78,8 @@ func (f *Folder) list() listing {
 	return found
 }
 
-// Changed reports whether [Folder.Load] would load something new. A change counts only when two
-// calls in a row have seen the same files, so that a half-saved file does not count.
+// Changed reports whether [Folder.Load] would load something new. A change counts only when two calls in a row have seen the
+// same files, so that a half-saved file does not count. After it has reported true, Load uses the files as this call saw them.
 func (f *Folder) Changed() bool {
 	now := f.list()
 	f.changed = f.seen != nil && maps.Equal(now, f.seen) && (!maps.Equal(now, f.read) || f.wouldParseDifferently(now))
@@ -105,8 +106,8 @@ func (f *Folder) wouldParseDifferently(now listing) bool {
 	return false
 }
 
-// parse returns the workload in one version of the file called name, or nil if
-// that version is missing, is unreadable or has errors.
+// parse returns the workload in one version of the file called name, or nil if that version is missing,
+// is unreadable or has errors. If InCluster is set, those of [Workload.ClusterFaults] count too.
 func (f *Folder) parse(name string, v fileVersion) (*Workload, Faults) {
 	if v.missing != nil {
 		return nil, faultsOf(name, v.missing)
@@ -166,8 +167,9 @@ func (f *Folder) Load() (workloads []*Workload, faults Faults) {
 	return workloads, faults
 }
 
-// parseChanged brings files and LastGood up to date with the listing. It parses the files that
-// are new, have changed or had errors, and all files if the defaults have changed.
+// parseChanged brings files and LastGood up to date with the listing. It parses the files that are
+// new, have changed or had errors, and all files if the defaults have changed. A file with errors
+// keeps its last good version, and a missing file that seems to have been renamed is dropped.
 func (f *Folder) parseChanged(now listing) {
 	files, texts := map[string]folderFile{}, map[string][]byte{}
 	for name, v := range now {
@@ -233,8 +235,8 @@ func (f *Folder) resolveClashes(names []string) {
 	f.inForce = next
 }
 
-// clashError returns an error that names the first of the other workloads with the
-// same id or route as w, or nil if there is none.
+// clashError returns an error that names the first of the other workloads with the same id or route as
+// w, or nil if there is none. others is keyed by path, and the entry for w's own file is skipped.
 func clashError(w *Workload, others map[string]*Workload) error {
 	for _, name := range slices.Sorted(maps.Keys(others)) {
 		const fix = "give one of them another"

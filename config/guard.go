@@ -27,8 +27,7 @@ func guardKeys() []string {
 	return slices.Concat(unsupportedGuards(), supportedGuardNames(), []string{"middlewares"})
 }
 
-// mentionsGuard reports whether any word of text is nearly the name of a
-// setting that restricts access.
+// mentionsGuard reports whether any word of text is, or nearly is, the name of a setting that restricts access.
 func mentionsGuard(text string) bool {
 	names := slices.Concat(guardKeys(), unsupportedRules(), []string{"bind"})
 	words := strings.FieldsFunc(text, func(r rune) bool { return !unicode.IsLetter(r) && r != '_' && r != '-' })
@@ -39,6 +38,7 @@ func mentionsGuard(text string) bool {
 }
 
 // checkNoNestedGuard returns an error if a guard is written anywhere under n, which is a setting that is ignored.
+// For a label of several lines that mentions a guard but is not valid YAML, it returns the syntax error.
 func checkNoNestedGuard(n *node) error {
 	inner, err := n.asYAML()
 	if err != nil {

@@ -84,8 +84,8 @@ func (d *decoder) headersReader(into *[]Header) reader {
 	})
 }
 
-// parseChangedHeader parses the name of a header that a middleware may change,
-// which excludes the headers that frame a message.
+// parseChangedHeader parses the name of a header that a middleware may change, which excludes the
+// headers that frame a message. Unlike parseHeaderName, it accepts Host.
 func parseChangedHeader(s string) (string, error) {
 	switch name := http.CanonicalHeaderKey(s); name {
 	case "Host":
@@ -96,7 +96,8 @@ func parseChangedHeader(s string) (string, error) {
 	return parseHeaderName(s)
 }
 
-// parseTrustedHeader parses the name of a header that a trusted proxy may pass on to apps.
+// parseTrustedHeader parses the name of a header that a trusted proxy may pass on to apps. It returns a warning
+// for a forwarding header that dormouse writes itself, and an error for a wildcard or a header of HTTP itself.
 func parseTrustedHeader(s string) (string, error) {
 	switch name := http.CanonicalHeaderKey(s); name {
 	case "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Port", "X-Forwarded-Proto", "X-Real-Ip":
@@ -135,8 +136,8 @@ func parseHeaderValue(s string) (string, error) {
 	return s, nil
 }
 
-// parseFragments splits a header's value into literal text and variables. A dollar sign
-// is literal unless what follows looks like one of GoDoxy's variables.
+// parseFragments splits a header's value into literal text and variables. A dollar sign is literal unless what
+// follows looks like one of GoDoxy's variables. Such a variable is an error if dormouse does not offer it.
 func parseFragments(s string) (fragments []Fragment, err error) {
 	if s, err = parseHeaderValue(s); err != nil {
 		return nil, err

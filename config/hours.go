@@ -23,7 +23,8 @@ type Hours struct {
 // Span is a part of a day, in wall-clock minutes after midnight. To exceeds 24 hours if the span ends on the next day.
 type Span struct{ From, To int }
 
-// Next returns the start and end of the earliest awake period that ends after t. ok is false if no hours are set.
+// Next returns the start and end of the earliest awake period that ends after t. A period is one span
+// on one day, and may have begun before t. ok is false if no hours are set.
 func (h *Hours) Next(t time.Time) (from, to time.Time, ok bool) {
 	spans := h.Spans
 	if len(spans) == 0 {
@@ -95,7 +96,7 @@ func parseSpan(s string) (Span, error) {
 	return Span{from, to}, nil
 }
 
-// parseDays parses one weekday, or a range such as Mon-Fri.
+// parseDays parses one weekday, or a range such as Mon-Fri or Fri-Mon. A name may be cut to three letters or more.
 func parseDays(s string) (days []time.Weekday, err error) {
 	find := func(name string) time.Weekday {
 		name = strings.ToLower(strings.TrimSpace(name))

@@ -14,8 +14,8 @@ const (
 	composeDependsOn = "com.docker.compose.depends_on"
 )
 
-// classifyLabels reports whether any of a container's labels is meant for dormouse
-// (ours), and whether any begins with "proxy." (routed).
+// classifyLabels reports whether any of a container's labels begins with "proxy." (routed), and
+// whether any does so or opts into Sablier's API (ours).
 func classifyLabels(labels map[string]string) (ours, routed bool) {
 	for name, text := range labels {
 		_, isProxy := cutLabelPrefix(name, labelPrefix)
@@ -30,9 +30,10 @@ func cutLabelPrefix(name, prefix string) (string, bool) {
 	return strings.CutPrefix(strings.ToLower(strings.TrimSpace(name)), prefix)
 }
 
-// FromLabels returns the service that the labels of the container called name describe. exposed lists the
-// container's ports, from which a route's port is guessed if no label sets it. An error in a route's label
-// disables that route, and an error in a label for the whole container disables all of its routes.
+// FromLabels returns the service that the labels of the container called name describe. exposed lists the container's
+// ports, from which a route's port is guessed if no label sets it. An error in a route's label disables that route,
+// and an error in a label for the whole container disables all of its routes. A container that is excluded, or that
+// has only Sablier's labels, gets no routes. The default idle timeout applies only if a route is enabled.
 func FromLabels(name string, labels map[string]string, exposed []Port, defaults Sleep) (Service, Faults) {
 	const unset = -1
 	l := labelReader{service: Unlabelled(name, labels, defaults), exposed: exposed}
@@ -101,7 +102,8 @@ func (l *labelReader) fields() fields {
 	})
 }
 
-// readContainerLabels reads the labels that apply to the whole container, and returns the labels of its routes.
+// readContainerLabels reads the labels that apply to the whole container, and returns the labels of its routes, with
+// plural labels such as proxy.ports expanded. It reports unknown labels, and those whose prefix seems misspelt.
 func (l *labelReader) readContainerLabels(labels map[string]string) []routeLabel {
 	var rest []routeLabel
 	f := l.fields()
@@ -180,7 +182,8 @@ func (l *labelReader) disableIfBypassesGuard(r *routeDraft) {
 	}
 }
 
-// isFallbackFor reports whether r may match the requests for other while other is disabled.
+// isFallbackFor reports whether r may match the requests for other while other is disabled: r is an
+// HTTP route for other's host or its short alias, with the same path or one above it.
 func (r *Route) isFallbackFor(other *Route) bool {
 	host, path := r.Match()
 	otherHost, otherPath := other.Match()

@@ -180,7 +180,8 @@ func (r *routeDraft) realIPFields() fields {
 	return fields{"from": ip.From.reader(), "header": value(&ip.Header, parseHeaderName), "recursive": value(&ip.Recursive, parseBool)}
 }
 
-// readCloudflareRealIP warns that this middleware is not supported, and remembers its place for checkMiddlewares.
+// readCloudflareRealIP warns that this middleware is not supported, and remembers its place for
+// checkMiddlewares. A guard that is nested under it is an error.
 func (r *routeDraft) readCloudflareRealIP(n *node) error {
 	r.cloudflarePlace = n.place
 	if err := checkNoNestedGuard(n); err != nil {

@@ -74,8 +74,8 @@ func (n *node) asYAML() (*node, error) {
 	})
 }
 
-// parseYAML parses a text of one YAML document into a tree. place formats the
-// place of a setting from its line and its dotted path.
+// parseYAML parses a text of one YAML document into a tree. place formats the place of a setting from its line and its dotted
+// path. An empty text gives an empty node. A second document is an error, as is a text beyond the limits on size and depth.
 func parseYAML(text string, place func(line int, path string) string) (*node, error) {
 	count := 0
 	for _, character := range punctuation {

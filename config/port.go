@@ -19,7 +19,8 @@ func (p Port) String() string {
 	return strconv.Itoa(int(p.Number))
 }
 
-// guessPort returns the exposed port that is most likely to speak scheme, or 0 if none could.
+// guessPort returns the exposed port that is most likely to speak scheme: a common web port, or else the lowest. An HTTP
+// scheme never gets a well-known port of another protocol, such as SSH. It returns 0 if no port could speak scheme.
 func guessPort(exposed []Port, scheme Scheme) uint16 {
 	neverHTTP := []uint16{22, 25, 53, 3306, 5432, 6379, 11211, 27017} // SSH, SMTP, DNS and common databases
 	var candidates []uint16
@@ -43,8 +44,9 @@ func guessPort(exposed []Port, scheme Scheme) uint16 {
 	return slices.Min(candidates)
 }
 
-// guessScheme returns the scheme of a route to the port number that sets none: TCP or UDP
-// if the route listens on a port of its own, and otherwise HTTP or HTTPS.
+// guessScheme returns the scheme of a route that sets none, and that leads to the port number. listens
+// says that the route listens on a port of its own: the result is then UDP if number is exposed only
+// for UDP, and otherwise TCP. Any other route gets HTTPS if number ends in 443, and otherwise HTTP.
 func guessScheme(exposed []Port, number uint16, listens bool) Scheme {
 	switch {
 	case listens && slices.Contains(exposed, Port{number, true}) && !slices.Contains(exposed, Port{number, false}):

@@ -52,6 +52,7 @@ func (r *serverReader) readService(n *node, s *Service, extra fields) Faults {
 }
 
 // commandReader returns a reader of a list of arguments, or of one line that is to be run by /bin/sh.
+// A null setting keeps its default, and any other empty value is an error.
 func commandReader(into *[]string) reader {
 	return optional(func(n *node) error {
 		bad := invalid("this takes a command", "write a list of arguments, or one line for the shell")
@@ -72,8 +73,8 @@ func commandReader(into *[]string) reader {
 	})
 }
 
-// environmentReader returns a reader of variables, written as a mapping or as a list of NAME=value.
-// Its errors never quote a value, which may be a secret.
+// environmentReader returns a reader of variables, written as a mapping or as a list of NAME=value. It
+// appends each to into as NAME=value. Its errors never quote a value, which may be a secret.
 func (d *decoder) environmentReader(into *[]string) reader {
 	add := func(n *node) error {
 		pair := n.text

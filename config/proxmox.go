@@ -48,7 +48,8 @@ type Guest struct {
 	Interface string
 }
 
-// readProxmox reads the server file's proxmox section. It keeps the result only if no single setting has an error.
+// readProxmox reads the server file's proxmox section, unless that is null. If none of its settings has
+// an error, it stores them in r.Proxmox, and returns the result of checking them against each other.
 func (r *serverReader) readProxmox(n *node) error {
 	if n.null {
 		return nil
@@ -127,6 +128,7 @@ func parseTokenID(s string) (string, error) {
 	return s, nil
 }
 
+// parseTokenSecret rejects a secret that contains a space, a control character or "=". Its error does not quote s.
 func parseTokenSecret(s string) (Secret, error) {
 	if strings.ContainsFunc(s, notInToken) {
 		return "", invalid("this is not a token's secret", "write only the value that Proxmox showed when it made the token")

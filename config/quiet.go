@@ -140,8 +140,8 @@ func defaultQuiet() []QuietRule {
 	}
 }
 
-// quietReader returns a reader of quiet rules by name. It updates a rule that is
-// already in into, since labels set a rule's settings one at a time.
+// quietReader returns a reader of quiet rules by name. It updates a rule that is already in into, since
+// labels set a rule's settings one at a time. A boolean in place of the settings turns the rule on or off.
 func (d *decoder) quietReader(into *[]QuietRule) reader {
 	return d.entries(strings.ToLower, func(n *node) error {
 		name := strings.ToLower(n.key)
@@ -174,8 +174,8 @@ func (d *decoder) quietReader(into *[]QuietRule) reader {
 // ForHTTP reports whether the rule has a condition that only an HTTP request can meet.
 func (r *QuietRule) ForHTTP() bool { return len(r.Paths)+len(r.Methods)+len(r.Agents) > 0 }
 
-// checkQuiet returns an error for the first rule that has an empty condition, no
-// condition, or conditions for both HTTP and TCP or UDP.
+// checkQuiet returns an error for the first rule that has an empty condition, no condition, or
+// conditions for both HTTP and TCP or UDP. It skips rules that are off.
 func checkQuiet(rules []QuietRule) error {
 	for _, r := range rules {
 		switch {

@@ -103,7 +103,7 @@ func (r *Route) Match() (host, path string) {
 // Target returns the port that the app listens on.
 func (r *Route) Target() Port { return Port{Number: r.Port, UDP: r.Scheme == UDP} }
 
-// Listen returns the address that a TCP or UDP route listens on.
+// Listen returns the address that a TCP or UDP route listens on, as host:port. The host is empty if Bind is not set.
 func (r *Route) Listen() string {
 	host := ""
 	if r.Bind.IsValid() {
@@ -166,7 +166,8 @@ func (r *routeDraft) unsupportedFields() fields {
 	return f
 }
 
-// readPort reads a port of the form TARGET or LISTEN:TARGET.
+// readPort reads a port of the form TARGET or LISTEN:TARGET into Port and ListenPort, and sets
+// ownPort. The first form clears ListenPort.
 func (r *routeDraft) readPort(n *node) error {
 	r.ownPort = true
 	var text string
@@ -188,8 +189,9 @@ func (r *routeDraft) readPort(n *node) error {
 	return err
 }
 
-// finish guesses the port and scheme if they are not set, from the ports that the
-// app exposes, and reports settings that contradict each other. It does nothing if the route already has errors.
+// finish guesses the port and scheme if they are not set, from the ports that the app exposes, and
+// reports settings that are missing or contradict each other. It then checks the middlewares and quiet
+// rules. It does nothing if the route already has errors.
 func (r *routeDraft) finish(exposed []Port) {
 	if r.faults.HasErrors() {
 		return // a guess in place of a bad value would only cause more errors
@@ -219,8 +221,8 @@ func (r *routeDraft) finish(exposed []Port) {
 	r.checkMiddlewaresAndQuiet()
 }
 
-// checkMiddlewaresAndQuiet checks the settings that workloads' routes share with
-// all others, unless the route already has errors.
+// checkMiddlewaresAndQuiet fills in the middlewares' defaults, and reports faults in them and in the
+// quiet rules. It does nothing if the route already has errors.
 func (r *routeDraft) checkMiddlewaresAndQuiet() {
 	if !r.faults.HasErrors() {
 		r.checkMiddlewares()

@@ -32,7 +32,9 @@ type assignment struct {
 	settings  *node
 }
 
-// readRouteLabels works out which routes the container has, and applies each label to the routes that it names.
+// readRouteLabels adds the container's routes to l.routes, and applies each label to those that it names, the most
+// exact label last. Without proxy.aliases, the container's name is an alias too, unless dropUnwantedDefaultRoute
+// removes it. More than maxRouteLabels aliases and labels are an error, and give no routes.
 func (l *labelReader) readRouteLabels(labels []routeLabel) {
 	if len(l.aliases)+len(labels) > maxRouteLabels {
 		l.report("its labels", invalid(fmt.Sprintf("there are more than %d aliases and settings of routes", maxRouteLabels),
@@ -97,8 +99,8 @@ func (l *labelReader) assign(label routeLabel, listed []*routeDraft) (a assignme
 	return a, err
 }
 
-// apply reads the settings of one label into the route. Unless the label is a wildcard, it also marks
-// the route as named, and as restricted if the label has errors and seems meant as a guard.
+// apply reads the settings of one label into the route. A wildcard label leaves restricted and ownPort false.
+// Any other marks the route as named, and as restricted if the label has errors and seems meant as a guard.
 func (r *routeDraft) apply(a assignment) {
 	found := r.readSection(a.settings, r.fields().with(rejectContainerSettings()))
 	if a.route == nil {
@@ -186,8 +188,8 @@ func (l *labelReader) checkUnlistedRoute(r *routeDraft) {
 	}
 }
 
-// guardMayBeMeantFor reports whether the guard of the unlisted route guarded may have been meant for the
-// route open, which has no guard. A port of its own shows that guarded is a separate route.
+// guardMayBeMeantFor reports whether the guard of the unlisted route guarded may have been meant for the route open. That is
+// so if open has no guard, and either guarded sets no port of its own, or open is in proxy.aliases and has the same port.
 func (l *labelReader) guardMayBeMeantFor(guarded, open *routeDraft) bool {
 	if open.restricted {
 		return false
@@ -196,8 +198,9 @@ func (l *labelReader) guardMayBeMeantFor(guarded, open *routeDraft) bool {
 	return !guarded.ownPort || samePort && slices.Contains(l.aliases, open.Alias)
 }
 
-// dropUnwantedDefaultRoute removes the implicit route that is named after the container,
-// if that route has no port or would bypass the guard of another route.
+// dropUnwantedDefaultRoute removes the implicit route that is named after the container if it has no
+// port, or if another route has a guard or errors, which it might bypass. If it is the only route, it
+// stays when it has errors, and a warning is recorded when no port is set or exposed.
 func (l *labelReader) dropUnwantedDefaultRoute() {
 	r, others := l.routes[0], l.routes[1:]
 	if len(others) == 0 && r.faults.HasErrors() {

@@ -39,7 +39,8 @@ func (s *Service) sablierFields() fields {
 	}
 }
 
-// InGroup reports whether a call to Sablier's API for group wakes the service.
+// InGroup reports whether a call to Sablier's API for group wakes the service. A service that has
+// opted in but names no group is in the group "default".
 func (s *Sablier) InGroup(group string) bool {
 	return s.Enabled && (slices.Contains(s.Groups, group) || len(s.Groups) == 0 && group == "default")
 }
@@ -52,8 +53,8 @@ func (s *Sablier) Condition() Condition {
 	return Healthy
 }
 
-// optsIntoSablier reports whether a label is sablier.enable=true. A value that is
-// not a boolean counts too, so that its error gets reported.
+// optsIntoSablier reports whether a label is sablier.enable=true. A value that is neither empty nor a
+// boolean counts too, so that its error gets reported.
 func optsIntoSablier(name, text string) bool {
 	key, ours := cutLabelPrefix(name, sablierPrefix)
 	on, err := parseBool(strings.TrimSpace(text))

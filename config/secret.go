@@ -7,8 +7,8 @@ import (
 	"unicode"
 )
 
-// fromEnvironment wraps parse so that a value of the form ${NAME} is taken from
-// dormouse's environment. A secret then need not be written in a file.
+// fromEnvironment wraps parse so that a value of the form ${NAME} is taken from dormouse's environment.
+// A secret then need not be written in a file. A variable that is unset or blank is an error.
 func fromEnvironment[T any](parse func(string) (T, error)) func(string) (T, error) {
 	return func(s string) (none T, err error) {
 		rest, opens := strings.CutPrefix(s, "${")

@@ -89,7 +89,8 @@ type Docker struct {
 	TenantSubnets netip.Prefix
 }
 
-// Selects reports whether a container with these labels is to be routed.
+// Selects reports whether a container with these labels is to be routed: it has a label for dormouse,
+// and RequireLabel if that is set.
 func (d Docker) Selects(labels map[string]string) bool {
 	name, want, exact := strings.Cut(d.RequireLabel, "=")
 	got, has := labels[name]
@@ -117,8 +118,8 @@ func DefaultServer() Server {
 	}
 }
 
-// defaultDataDir returns /var/lib/dormouse for root, and a directory in the XDG state directory for other users.
-// It does not depend on the working directory, so that commands find the admin token from anywhere.
+// defaultDataDir returns /var/lib/dormouse for root or a user without a home, and a directory in the XDG state directory
+// for other users. It does not depend on the working directory, so that commands find the admin token from anywhere.
 func defaultDataDir() string {
 	home, err := os.UserHomeDir()
 	if os.Geteuid() == 0 || err != nil {
@@ -130,8 +131,9 @@ func defaultDataDir() string {
 	return filepath.Join(home, ".local", "state", "dormouse")
 }
 
-// LoadServer reads the server file called name. Settings that it leaves out keep the values
-// of [DefaultServer], and relative paths in it start from the file's directory.
+// LoadServer reads the server file called name. Settings that it leaves out keep the values of [DefaultServer],
+// and relative paths in it start from the file's directory. If the file cannot be parsed or is a Compose file, it
+// returns the defaults with an error. Certificates or ACME turn HTTPS on at :443, unless another address is set.
 func LoadServer(name string) (Server, Faults) {
 	root, err := readYAML(name)
 	if err != nil {
@@ -176,8 +178,8 @@ func isCompose(root *node) bool {
 	})
 }
 
-// Set overrides one setting, such as "log.level", with text. source names the flag
-// or variable that text came from, and is the place of any fault.
+// Set overrides one setting, such as "log.level", with text. source names the flag or variable that text
+// came from, and is the place of any fault. A relative path in text starts from the working directory.
 func (s *Server) Set(setting, text, source string) Faults {
 	r := serverReader{*s, decoder{dir: "."}}
 	r.readSection(labelNode(source, strings.Split(setting, "."), text), r.fields())

@@ -48,7 +48,9 @@ func (s Sink) String() string {
 	return "s3://" + s.Bucket + "/" + s.Prefix
 }
 
-// sinkReader returns a reader of a sink's settings. The prefix that into already has is the default prefix.
+// sinkReader returns a reader of a sink's settings. The prefix that into already has is the default
+// prefix. Unless they are set, the type is S3 if there is a bucket, and path style is on if there is an
+// endpoint. The reader leaves into alone if the section is null or one of its settings has an error.
 func (d *decoder) sinkReader(into *Sink) reader {
 	return optional(func(n *node) error {
 		s := Sink{Prefix: into.Prefix}
@@ -83,7 +85,8 @@ func (d *decoder) sinkReader(into *Sink) reader {
 	})
 }
 
-// check returns an error if the sink lacks a setting that its type needs, or has one that belongs to the other type.
+// check returns an error if the sink lacks a setting that its type needs, or has one that belongs to
+// the other type. The two access keys must be set together.
 func (s Sink) check() error {
 	switch {
 	case s.Type == DirSink && s.Bucket+s.Endpoint+s.Region+string(s.AccessKeyID) != "":
@@ -100,7 +103,7 @@ func (s Sink) check() error {
 	return nil
 }
 
-// ClusterFaults returns an error for each setting of the workload that is safe only on a single node.
+// ClusterFaults returns an error if the workload's sink has conditional writes turned off, which is safe only on a single node.
 func (w *Workload) ClusterFaults() Faults {
 	if !w.Sync.Sink.NoConditionalWrites {
 		return nil

@@ -25,7 +25,7 @@ type Swarm struct {
 	RequireLabel string
 }
 
-// Selects reports whether a service with these labels is to be routed.
+// Selects reports whether a service with these labels is to be routed, by the rule of [Docker.Selects].
 func (s Swarm) Selects(labels map[string]string) bool {
 	return Docker{RequireLabel: s.RequireLabel}.Selects(labels)
 }
@@ -41,16 +41,17 @@ func Replicas(labels map[string]string) (uint64, error) {
 	return n, nil
 }
 
-// UnlabelledSwarm is [Unlabelled] for a Swarm service.
+// UnlabelledSwarm is [Unlabelled] for a Swarm service. The result has no dependencies, and its stop method is always [Stop].
 func UnlabelledSwarm(name string, defaults Sleep) Service {
 	s := Unlabelled(name, nil, defaults)
 	s.Sleep.StopMethod = Stop // even if the service that depends on it is paused
 	return s
 }
 
-// FromSwarmLabels is [FromLabels] for a Swarm service. obstacle, if not nil, is the
-// reason why the service cannot be scaled. If the labels ask for a kind of sleep that
-// Swarm does not support, the service is routed but never put to sleep.
+// FromSwarmLabels is [FromLabels] for a Swarm service. obstacle, if not nil, is the reason why the
+// service cannot be scaled. A label that asks for a pause, idle_cpu or idle_watch, or for any sleep
+// despite an obstacle, is an error: the service is routed, but is never put to sleep, and Sablier's
+// API is off for it. A kill, a stop signal or a bad replica count is only a warning.
 func FromSwarmLabels(name string, labels map[string]string, exposed []Port, defaults Sleep, obstacle error) (Service, Faults) {
 	// The defaults are shared by every engine, so those that Swarm does not support are dropped without a fault.
 	defaults.StopMethod, defaults.StopSignal, defaults.StopAfter, defaults.IdleCPU = "", "", 0, 0

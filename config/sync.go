@@ -130,7 +130,8 @@ func (r *workloadReader) syncFields() fields {
 	}
 }
 
-// readMapping reads one item of sync.mappings, and appends it to the workload's mappings.
+// readMapping reads one item of sync.mappings, and appends it to the workload's mappings. The default
+// sink_path is the last element of its path.
 func (r *workloadReader) readMapping(n *node) error {
 	m := Mapping{Direction: Bidirectional}
 	var sinkPathAt, mode string
@@ -153,8 +154,8 @@ func (r *workloadReader) readMapping(n *node) error {
 	return nil
 }
 
-// patternsReader returns a reader of one glob pattern or a list of them. As in
-// .gitignore, a pattern without a slash matches at any depth.
+// patternsReader returns a reader of one glob pattern or a list of them, which it appends to into. As
+// in .gitignore, a pattern without a slash matches at any depth.
 func patternsReader(into *[]string) reader {
 	return func(n *node) error {
 		items := n.children

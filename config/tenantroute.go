@@ -24,9 +24,9 @@ type TenantRoute struct {
 	Backend Route
 }
 
-// Tenant returns the id of the tenant that a request is for, and the prefix to remove
-// from the request's path before it is forwarded. ok is false if the request does not
-// match the route. host must be in lower case, without a port.
+// Tenant returns the id of the tenant that a request is for, and the prefix to remove from the request's
+// path before it is forwarded. ok is false if the request does not match the route. The id is not validated,
+// and prefix is empty unless the id comes from the path. host must be in lower case, without a port.
 func (t *TenantRoute) Tenant(host string, r *http.Request) (tenant, prefix string, ok bool) {
 	if before, after, marked := strings.Cut(t.Host, tenantPlaceholder); marked {
 		tenant, begins := strings.CutPrefix(host, before)
@@ -62,7 +62,8 @@ func (t *TenantRoute) For(tenant string) string {
 	return strings.Replace(t.String(), tenantPlaceholder, tenant, 1)
 }
 
-// BackendFor returns a copy of Backend for a container that exposes these ports. It guesses the port if none is set.
+// BackendFor returns a copy of Backend for a container that exposes these ports. It guesses the port
+// if none is set, and fails if it cannot.
 func (t *TenantRoute) BackendFor(exposed []Port) (*Route, error) {
 	route := t.Backend
 	if route.Port == 0 {

@@ -69,6 +69,7 @@ func (r *serverReader) readTLS(n *node) error {
 	return r.TLS.insertCertificate(0, single)
 }
 
+// readKeyPair reads one item of tls.certificates, and appends its two paths to the certificates. It opens neither file.
 func (r *serverReader) readKeyPair(n *node) error {
 	var p KeyPair
 	return r.readAndCheck(n, r.keyPairFields(&p), func() error { return r.TLS.insertCertificate(len(r.TLS.Certificates), p) })
@@ -80,8 +81,8 @@ func (d *decoder) keyPairFields(p *KeyPair) fields {
 	return fields{"cert": cert, "cert_file": cert, "key": key, "key_file": key}
 }
 
-// insertCertificate inserts p at index i of the certificates, with the certificate's file
-// as the key's if no other is set. It returns an error if p names no certificate.
+// insertCertificate inserts p at index i of the certificates, with the certificate's file as the key's
+// if no other is set. If p names no certificate, it inserts p all the same, and returns an error.
 func (t *TLS) insertCertificate(i int, p KeyPair) error {
 	p.Key = cmp.Or(p.Key, p.Cert)
 	t.Certificates = slices.Insert(t.Certificates, i, p)

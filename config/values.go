@@ -58,6 +58,7 @@ func oneOf[T ~string](what string, choices ...T) func(string) (T, error) {
 	}
 }
 
+// parsePortNumber parses a port from 1 to 65535.
 func parsePortNumber(s string) (uint16, error) {
 	n, err := strconv.ParseUint(strings.TrimSpace(s), 10, 16)
 	if err != nil || n == 0 {
@@ -66,6 +67,7 @@ func parsePortNumber(s string) (uint16, error) {
 	return uint16(n), nil
 }
 
+// parseIP parses an IP address, which may be in brackets. It returns an IPv4-mapped address as IPv4.
 func parseIP(s string) (netip.Addr, error) {
 	ip, err := netip.ParseAddr(strings.Trim(s, "[]"))
 	if err != nil {

@@ -24,6 +24,7 @@ type Webhook struct {
 	Key Secret
 }
 
+// readWebhook reads one item of the server file's webhooks, which must have a url, and appends it to r.Webhooks.
 func (r *serverReader) readWebhook(n *node) error {
 	w := Webhook{Events: []Occasion{OnWake, OnSleep, OnFailure}, Headers: map[string]Secret{}}
 	secret := fromEnvironment(func(s string) (Secret, error) {

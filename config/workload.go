@@ -132,8 +132,9 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 
 var serverFileName = regexp.MustCompile(`(?i)dormouse|server|config|settings`)
 
-// IsWorkloadFile guesses from its keys whether the file called name is a workload file rather than a server
-// file. A file without any setting counts as a workload file, unless it is named like a server file.
+// IsWorkloadFile guesses from its keys whether the file called name is a workload file rather than a
+// server file. A file that is empty or cannot be parsed counts as one if its directory is called
+// "workloads". Elsewhere, an empty file counts as one unless it is named like a server file.
 func IsWorkloadFile(name string) bool {
 	root, err := readYAML(name)
 	if err != nil || len(root.children) == 0 { // only the file's directory and name can tell
@@ -198,6 +199,8 @@ const MaxExecs = 256
 
 const maxPoolSize = 10_000
 
+// poolFields returns the readers of the pool section. networks and dns are the readers of the
+// top-level settings of those names, which may be written in this section instead.
 func (r *workloadReader) poolFields(networks, dns reader) fields {
 	minSize := atMostOnce(&r.places.minSize, value(&r.Pool.MinSize, between(0, maxPoolSize)))
 	fileIdleTTL := atMostOnce(new(string), r.duration(&r.Pool.FileIdleTTL, ParseDuration))
@@ -233,8 +236,8 @@ func (r *workloadReader) hooksReader(into *[]Hook) reader {
 	})
 }
 
-// check normalises the workload's settings, and reports those that contradict each other. top
-// is the place of the whole file, for faults that belong to no single setting.
+// check normalises the workload's id, container and sync settings, and reports those that are invalid or
+// contradict each other. top is the place of the whole file, for faults that belong to no single setting.
 func (r *workloadReader) check(top string) {
 	r.ID = strings.ToLower(r.ID)
 	if id, err := parseHost(r.ID); err != nil || id != r.ID || len(id) > 40 || strings.ContainsAny(id[:1], "-_") {

@@ -58,8 +58,8 @@ type Container struct {
 	Obstacle error
 }
 
-// Continues reports whether c is still in the same run as at the earlier inspection before,
-// with no restart between. Replicas may come and go within one run.
+// Continues reports whether c is still in the same run as at the earlier inspection before, with no restart
+// between. Replicas may come and go within one run, so it is always true if both inspections have replicas.
 func (c *Container) Continues(before *Container) bool {
 	return c.Started.Equal(before.Started) || len(c.Replicas) > 0 && len(before.Replicas) > 0
 }
@@ -124,8 +124,9 @@ func (a Address) String() string {
 	return fmt.Sprintf("%s:%d", a.Host, a.Port)
 }
 
-// Address returns where to dial a port of a running container: on the named
-// network, else on any network that dormouse is on, else at a published port.
+// Address returns where to dial a port of a running container: on the named network, else on any
+// network that dormouse is on, else at a published port. Assigned, if set, overrides all of these. For
+// a container with replicas, it returns the address of the first.
 func (c *Container) Address(network string, port config.Port) (Address, error) {
 	if c.Assigned != nil {
 		return *c.Assigned, nil

@@ -11,7 +11,8 @@ import (
 
 var errNegativeSerial = errors.New("the certificate has a negative serial number; replace it, or set no_tls_verify")
 
-// Config returns the client configuration for a route's settings.
+// Config returns the client configuration for a route's settings. With SkipVerify, it also accepts old
+// protocols and ciphers. Without it, it also rejects a certificate with a negative serial number.
 func Config(settings config.BackendTLS) *tls.Config {
 	if settings.SkipVerify {
 		return unverifiedConfig(settings.ServerName)

@@ -63,8 +63,8 @@ func (l *eventLoop) run() {
 	}
 }
 
-// open opens an inotify instance. If that fails, it tries again whenever the set
-// of trees changes. It returns false if the loop is stopped first.
+// open waits for a root to be queued, opens an inotify instance, and queues all roots. If that fails,
+// it tries again whenever the set of trees changes. It returns false if the loop is stopped first.
 func (l *eventLoop) open() bool {
 	for {
 		select {
@@ -122,8 +122,8 @@ func (l *eventLoop) updateQueuedRoots() {
 	}
 }
 
-// handleEvent updates the watches for a directory that was created, renamed or
-// removed, and records a write in every tree that contains the event's path.
+// handleEvent updates the watches for a directory that was created, renamed or removed, and records a write in every
+// tree that contains the event's path, whose wrote function it calls. It ignores a change of attributes alone.
 func (l *eventLoop) handleEvent(event fsnotify.Event) {
 	if event.Op == fsnotify.Chmod {
 		return // if it changed a time, a scan shows that
@@ -154,8 +154,8 @@ func (l *eventLoop) isWanted(path string) bool {
 	return l.ctx.Err() == nil && len(l.watcher.treesContaining(path)) > 0
 }
 
-// addWatches watches dir and the directories under it. It stops early if no open
-// tree contains them any more, or if inotify's limit is reached.
+// addWatches watches dir and the directories under it. It does nothing if dir is not a directory, or if its
+// path has a symlink. It stops early if no open tree contains them any more, or if inotify's limit is reached.
 func (l *eventLoop) addWatches(dir string) {
 	if info, err := os.Lstat(dir); err != nil || !info.IsDir() {
 		return

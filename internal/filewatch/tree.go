@@ -34,7 +34,8 @@ func (t *Tree) Last() time.Time {
 	return t.last
 }
 
-// Scan reads the modification time of every file in the tree, and returns the time of the newest write.
+// Scan reads the modification time of every file and directory in the tree, records the newest, and returns [Tree.Last]. It
+// ignores times that are clockSlack or more in the future. A root that cannot be read is logged once, and adds no write.
 func (t *Tree) Scan() time.Time {
 	var newest time.Time
 	err := walk(t.root, func(_ string, entry fs.DirEntry) error {
@@ -61,7 +62,8 @@ func (t *Tree) recordWrite(at time.Time) time.Time {
 	return t.last
 }
 
-// walk calls visit for top and everything under it, until visit returns an error. It follows no symlinks.
+// walk calls visit for top and everything under it, until visit returns an error. It follows no
+// symlinks, and goes no deeper than maxDepth. It returns visit's error only if top is not a directory.
 // It ignores failures to read anything but top, since the tree may change during the walk.
 func walk(top string, visit func(path string, entry fs.DirEntry) error) error {
 	info, err := os.Lstat(top)

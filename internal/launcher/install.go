@@ -17,8 +17,8 @@ const (
 )
 
 // Install copies the running program to path, where an engine can mount it even if dormouse runs in a
-// container. It reports whether the program is static, which means that it needs no shared libraries.
-// Containers that have an earlier copy mounted keep that copy until they stop.
+// container. It leaves an identical copy alone. It reports whether the program is static, which means that
+// it needs no shared libraries. Containers that have an earlier copy mounted keep that copy until they stop.
 func Install(path string) (static bool, err error) {
 	program, err := openSelf()
 	if err == nil {

@@ -45,7 +45,8 @@ func Main(args []string) int {
 	return cannotRunExitCode
 }
 
-// launch waits for the gate to open, and then replaces this process with command. It returns only on failure.
+// launch waits for the gate to open, and then replaces this process with command. It returns only on
+// failure, and does so before the wait if the program is missing and cannot be among a tenant's files.
 func launch(gate string, command []string) error {
 	// Check the program early, since it is better to fail as a warm container than after a tenant has claimed it.
 	if _, err := findProgram(command[0]); err != nil && !mayAppearAtClaim(command[0]) {
@@ -71,8 +72,8 @@ func findProgram(name string) (string, error) {
 	return program, err
 }
 
-// mayAppearAtClaim reports whether a missing program could be among a tenant's files. That is so if
-// the nearest existing directory of its path is empty, as a volume is before a claim.
+// mayAppearAtClaim reports whether a missing program could be among a tenant's files. That is so if its
+// name has a slash, and the nearest readable directory of its path is empty, as a volume is before a claim.
 func mayAppearAtClaim(name string) bool {
 	for dir := name; strings.Contains(name, "/") && dir != filepath.Dir(dir); {
 		dir = filepath.Dir(dir)
@@ -99,7 +100,8 @@ func signalFIFO(fifo string) bool {
 	return err == nil && f.Close() == nil
 }
 
-// waitAtGate blocks until the gate is open. It fails if the gate's directory is removed.
+// waitAtGate blocks until the gate is open, and opens the FIFO by which AtGate sees the launcher. It
+// fails if the gate's directory is removed.
 func waitAtGate(gate string) error {
 	wake := openFIFO(filepath.Join(gate, wakeFIFO)) // before the first check, so that no wake-up is missed
 	openFIFO(filepath.Join(gate, presenceFIFO))

@@ -18,7 +18,8 @@ func Suggest(word string, names []string, otherwise string) string {
 	return otherwise
 }
 
-// Nearest returns the one of names with the smallest edit distance to word, if that is small enough for a likely typo.
+// Nearest returns the one of names with the smallest edit distance to word, after [Fold], if that is small enough for a likely
+// typo: at most 2, or a third of word's length if that is more, and always less than that length. An exact match counts.
 func Nearest(word string, names []string) (best string, found bool) {
 	word = Fold(word)
 	length := utf8.RuneCountInString(word)

@@ -15,8 +15,9 @@ import (
 
 const maxAccountsFile = 1 << 20
 
-// chownDirs makes the container's user the owner of its volume directories, as some apps require. Only root
-// can do that. Without root it does nothing, and the directories' permissive mode has to suffice.
+// chownDirs makes the container's user the owner of its volume directories, as some apps require. It
+// looks names up in the container's own passwd and group files. It does nothing if b names no user, or
+// if dormouse is not root; the directories' permissive mode then has to suffice.
 func (p *Provider) chownDirs(ctx context.Context, id string, b provider.Blueprint) error {
 	if os.Geteuid() != 0 || b.User == "" {
 		return nil

@@ -24,8 +24,9 @@ const (
 	launcherThreads = 16
 )
 
-// Create implements [provider.Factory]. It pulls the image if that is missing. Unless the blueprint
-// names networks, it puts the container on a network that isolates it from other tenants.
+// Create implements [provider.Factory]. It pulls the image if that is missing. Unless the blueprint names networks
+// or a network mode, it puts the container on a network that isolates it from other tenants. It gives the volumes
+// to the container's user if it can. A failure may leave a container or a network behind, for Remove to delete.
 func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, error) {
 	loc, err := p.location(ctx)
 	if err != nil {
@@ -85,9 +86,9 @@ func (p *Provider) Create(ctx context.Context, b provider.Blueprint) (string, er
 	return created.ID, p.chownDirs(ctx, created.ID, b)
 }
 
-// gatedCommand returns the command that the launcher is to run once its gate
-// opens, which is what the container would run without a launcher. It returns
-// [provider.ErrNoGate] if the launcher cannot run in the container.
+// gatedCommand returns the command that the launcher is to run once its gate opens, which is what the
+// container would run without a launcher. It returns [provider.ErrNoGate] if the launcher cannot run
+// in the container, and another error if there is no command.
 func gatedCommand(b provider.Blueprint, img image.InspectResponse) ([]string, error) {
 	switch {
 	case img.Os != runtime.GOOS || img.Architecture != runtime.GOARCH:

@@ -94,7 +94,7 @@ func (p *Provider) Resume(ctx context.Context, id string) error {
 	return dockerapi.Classify(p.api().ContainerUnpause(ctx, id))
 }
 
-// Stop implements [provider.Runtime].
+// Stop implements [provider.Runtime]. If the stop fails and the container can be resumed, it tries once more.
 func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, grace time.Duration) error {
 	err := p.signalAndStop(ctx, id, signal, grace)
 	// Podman refuses to stop a paused container, whereas Docker resumes it first.

@@ -10,6 +10,7 @@ import (
 )
 
 // Watch implements [provider.Provider], with the engine's stream of container and network events.
+// While it is connected, [Provider.Stream] returns its number.
 func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

@@ -19,7 +19,8 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Inspect implements [provider.Runtime].
+// Inspect implements [provider.Runtime]. A container that is not stopped and shares another's network
+// namespace is given that other container's addresses.
 func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, error) {
 	raw, err := p.api().ContainerInspect(ctx, id)
 	if err != nil {
@@ -66,8 +67,8 @@ func isTransient(err error) bool {
 	return errors.Is(dockerapi.Classify(err), provider.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
 }
 
-// stopSettings returns the stop signal and stop timeout that a container has set
-// for itself. Each is zero if it has not.
+// stopSettings returns the stop signal and stop timeout that a container has set for itself. Each is
+// zero if it has not, or if it has Podman's default. A timeout without limit becomes 68 years.
 func stopSettings(c *container.Config) (config.Signal, *time.Duration) {
 	signal, seconds := c.StopSignal, c.StopTimeout
 	// Only Podman gives every signal as a number. It fills in its own defaults, which the container did not ask for.

@@ -139,7 +139,8 @@ func (l location) networks(raw container.InspectResponse) []provider.Network {
 	return networks
 }
 
-// published lists a container's published ports, with the host address at which this process can dial each.
+// published lists a container's published ports, with the host address at which this process can dial each. It leaves out
+// those on a loopback address that this process cannot reach. For a stopped container, it lists the configured ports.
 func (l location) published(raw container.InspectResponse) []provider.Publication {
 	var published []provider.Publication
 	ports := raw.NetworkSettings.Ports
@@ -175,7 +176,8 @@ func visiblePID(raw container.InspectResponse) int {
 	return raw.State.Pid
 }
 
-// hostPath returns the path on the engine's host that corresponds to a path of this process.
+// hostPath returns the path on the engine's host that corresponds to a path of this process. It fails
+// if the engine is remote, or if dormouse runs in a container and the path is on none of its mounts.
 func (l location) hostPath(local string) (string, error) {
 	if l.remote {
 		return "", fmt.Errorf("the engine at %s cannot mount our directories; run dormouse on its machine", l.engineHost)
@@ -200,9 +202,9 @@ func (l location) mounts(raw container.InspectResponse) []provider.Mount {
 	return mounts
 }
 
-// mapThroughMounts maps a path between the engine's host and dormouse's own
-// container, through the most specific mount that contains it. ends chooses the
-// direction. Outside a container, the path is returned unchanged.
+// mapThroughMounts maps a path between the engine's host and dormouse's own container, through the
+// most specific mount that contains it. ends chooses the direction, and ok is false if no mount
+// contains the path. Outside a container, the path is returned unchanged.
 func (l location) mapThroughMounts(path string, ends func(container.MountPoint) (from, to string)) (result string, ok bool) {
 	if l.ownID == "" {
 		return path, true

@@ -47,8 +47,10 @@ type sharedNetwork struct {
 	creating int // containers that are being created
 }
 
-// prepareIsolatedNetwork returns the name of a network for b on which other tenants cannot reach it, and creates
-// that network if need be. The caller must call done once it has created the container, or failed to.
+// prepareIsolatedNetwork returns the name of a network for b on which other tenants cannot reach it,
+// and creates that network if need be. That is the installation's shared network or, if dormouse has
+// to join networks to reach them, one for b alone, which it joins. It fails if loc.borrowsGateway is
+// set. After a success, the caller must call done once it has created the container, or failed to.
 func (p *Provider) prepareIsolatedNetwork(ctx context.Context, loc location, b provider.Blueprint) (name string, done func(), err error) {
 	installation := b.Labels[provider.InstallationLabel]
 	options := network.CreateOptions{Driver: "bridge", Labels: map[string]string{provider.InstallationLabel: installation}}
@@ -83,7 +85,8 @@ func (p *Provider) prepareIsolatedNetwork(ctx context.Context, loc location, b p
 	}, nil
 }
 
-// createNetwork creates a network on a random free subnet of the tenants' range, with a prefix of length bits.
+// createNetwork creates a network on a random free subnet of the tenants' range, with a prefix of length bits. If
+// the range is smaller than that, it uses all of it. It gives up after subnetAttempts subnets that are in use.
 func (p *Provider) createNetwork(ctx context.Context, loc location, name string, bits int, options network.CreateOptions) error {
 	err := errors.New("every address that was tried is in use here")
 	for range subnetAttempts {
@@ -109,9 +112,8 @@ func randomSubnet(within netip.Prefix, bits int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4(address), bits)
 }
 
-// Rejoin implements [provider.Factory]. If dormouse runs in a container, it
-// connects that container to the named container's own network. On the engine's
-// host there is nothing to do, since every network is reachable.
+// Rejoin implements [provider.Factory]. If dormouse runs in a container, it connects that container to the named
+// container's own network, if there is one. It does nothing if dormouse is outside a container or uses the host's network.
 func (p *Provider) Rejoin(ctx context.Context, name string) error {
 	loc, err := p.location(ctx)
 	if err != nil || !loc.joinsNetworks {
@@ -138,8 +140,8 @@ func (p *Provider) removeOwnNetwork(ctx context.Context, name string) error {
 	return ignoreNotFound(err)
 }
 
-// removeSharedNetworkIfUnused removes the shared network if the installation has no container left. The
-// engine would also remove it while stopped containers use it, and they then could not start.
+// removeSharedNetworkIfUnused removes the shared network if the installation has no container left, and none is
+// being created. The engine would also remove it while stopped containers use it, and they then could not start.
 func (p *Provider) removeSharedNetworkIfUnused(ctx context.Context, installation string) error {
 	p.shared.Lock()
 	defer p.shared.Unlock()

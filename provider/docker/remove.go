@@ -13,8 +13,8 @@ import (
 	"dormouse/provider/internal/dockerapi"
 )
 
-// Remove implements [provider.Factory]. It removes the container with its anonymous volumes
-// and its own network, and the shared network if no container is left on it.
+// Remove implements [provider.Factory]. It removes the container with its anonymous volumes and its
+// own network, and the shared network if this was the installation's last container.
 func (p *Provider) Remove(ctx context.Context, name string) error {
 	raw, err := p.api().ContainerInspect(ctx, name)
 	if err == nil {

@@ -27,8 +27,9 @@ const (
 	nominalPort = 80
 )
 
-// Create implements [provider.Factory]. A process has no mounts and no network of its own, so it
-// gets its directories and its port as variables: STATE_DIR and the like, and PORT.
+// Create implements [provider.Factory]. It saves the blueprint to a file and adds its program, whose
+// id is the blueprint's name. A process has no mounts and no network of its own, so it gets its
+// directories and its port as variables: STATE_DIR and the like, and PORT.
 func (p *Provider) Create(_ context.Context, b provider.Blueprint) (string, error) {
 	data, err := json.Marshal(b)
 	if err == nil {
@@ -67,6 +68,7 @@ func (p *Provider) loadBlueprints() error {
 }
 
 // addFromBlueprint adds the program that a blueprint describes, and loads the record of its last run.
+// If that fails, it returns the error, but the program is still added.
 func (p *Provider) addFromBlueprint(b provider.Blueprint) error {
 	declared := config.Process{
 		Service: config.Service{Name: b.Name}, Dir: b.WorkingDir,
@@ -93,8 +95,8 @@ func (p *Provider) addFromBlueprint(b provider.Blueprint) error {
 	return err
 }
 
-// assignPort picks a free port for the named program. It skips the ports assigned to other
-// programs, since a process that is still booting does not listen on its port yet.
+// assignPort picks a random loopback port that is free, and notes it in p.ports for the named program. It skips
+// the ports assigned to other programs, since a process that is still booting does not listen on its port yet.
 func (p *Provider) assignPort(name string) (uint16, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

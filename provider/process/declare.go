@@ -43,8 +43,8 @@ func (p *Provider) Redeclare(declared []config.Process, drain func(name string))
 	return renamed
 }
 
-// declareAllLocked drops the programs that declared leaves out, and adds or
-// updates the others.
+// declareAllLocked drops the programs that declared leaves out, and adds or updates the others. It
+// then notifies the running Watch calls. drain is as in [Provider.Redeclare].
 func (p *Provider) declareAllLocked(declared []config.Process, drain func(name string)) {
 	defer p.notifyWatchers()
 	// Dropping comes first, so that a process that takes over a port can wait for the
@@ -74,8 +74,8 @@ func (p *Provider) Close() {
 	p.stopping = syncx.NewGroup(context.Background()) // for the stops of a later Declare
 }
 
-// declareLocked adds a program for process, or updates the program of that name. If the
-// program runs and its port has changed, it is stopped in the background.
+// declareLocked adds a program for process, or updates the program of that name. If the program runs and its port
+// has changed, it is stopped in the background. It does nothing if the name belongs to a program that Create made.
 func (p *Provider) declareLocked(process config.Process, drain func(name string)) {
 	p.mu.Lock()
 	// A name that is declared again gets its old program back, since two programs would share one record file.
@@ -99,12 +99,14 @@ func (p *Provider) declareLocked(process config.Process, drain func(name string)
 	p.programs[prog.name] = prog
 }
 
-// hasNewPort reports whether the PORT of process is not among the ports of its earlier declaration.
+// hasNewPort reports whether the PORT of process, which is that of its first route, is not among the
+// ports of its earlier declaration. It is false if either has no routes.
 func hasNewPort(process, before config.Process) bool {
 	return len(process.Routes) > 0 && len(before.Routes) > 0 && !usesPort(before, process.Routes[0].Port)
 }
 
-// dropLocked removes a program from the list, and stops it in the background.
+// dropLocked removes a program from p.programs, marks it as dropped so that it cannot start, and
+// drains and stops it in the background.
 func (p *Provider) dropLocked(prog *program, drain func(name string)) {
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
@@ -115,8 +117,8 @@ func (p *Provider) dropLocked(prog *program, drain func(name string)) {
 	p.beginBackgroundStopLocked(prog, drain)
 }
 
-// beginBackgroundStopLocked calls drain and then stops the program's process, both in the
-// background, unless that has already begun. It needs both prog.mu and p.mu.
+// beginBackgroundStopLocked calls drain and then stops the program's process, both in the background, unless that has
+// already begun. Until that is done, the program is in p.leaving and is reported as stopped. It needs both prog.mu and p.mu.
 func (p *Provider) beginBackgroundStopLocked(prog *program, drain func(name string)) {
 	if prog.backgroundStop != nil {
 		return
@@ -129,8 +131,9 @@ func (p *Provider) beginBackgroundStopLocked(prog *program, drain func(name stri
 	})
 }
 
-// runBackgroundStop stops a program's process with the signal and timeout in sleep,
-// logs a failure or a kill, and releases the starts that wait for it.
+// runBackgroundStop stops a program's process with the signal and timeout in sleep, logs a failure or a kill, and
+// releases the starts that wait for it. While the state cannot be read it tries again, for up to killTimeout beyond
+// that timeout. After any other failure it tries SIGTERM. It also deletes the spare file of a dropped program.
 func (p *Provider) runBackgroundStop(prog *program, sleep config.Sleep) {
 	ctx, cancel := context.WithTimeout(context.Background(), sleep.StopTimeout+killTimeout)
 	defer cancel()

@@ -12,7 +12,9 @@ import (
 // cannotRunExitCode is the exit code that shells report for a command that they cannot run.
 const cannotRunExitCode = 126
 
-// Exec implements [provider.Runtime]. The command runs with the working directory and the environment of the process.
+// Exec implements [provider.Runtime]. The command runs with the working directory and the environment
+// of the process. It is killed if ctx ends. A command that cannot be started gives exit code 126
+// rather than an error, unless the machine is short of a resource.
 func (p *Provider) Exec(ctx context.Context, id string, command []string) (provider.ExecResult, error) {
 	var result provider.ExecResult
 	prog, err := p.program(id)

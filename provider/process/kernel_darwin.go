@@ -15,8 +15,8 @@ import (
 
 const sstop, szomb = 4, 5 // from sys/proc.h
 
-// kernelState returns a process's state, and its birth: a token that no other
-// process with that PID has, on this boot or another.
+// kernelState returns a process's state, and its birth: a token that no other process with that PID
+// has, on this boot or another. A process that is gone or is a zombie is Stopped.
 func kernelState(pid int) (state provider.State, birth string, err error) {
 	// Unlike SysctlKinfoProc, this call distinguishes a process that is gone from a failure.
 	found, err := unix.SysctlKinfoProcSlice("kern.proc.pid", pid)

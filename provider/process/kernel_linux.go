@@ -35,8 +35,8 @@ func statFields(dir string) ([]string, error) {
 	return strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])), ignoreProcessGone(err)
 }
 
-// kernelState returns a process's state, and its birth: a token that no other
-// process with that PID has, on this boot or another.
+// kernelState returns a process's state, and its birth: a token that no other process with that PID
+// has, on this boot or another. A process that is gone or is a zombie is Stopped.
 func kernelState(pid int) (state provider.State, birth string, err error) {
 	fields, err := statFields(fmt.Sprint("/proc/", pid))
 	if err != nil {

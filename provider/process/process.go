@@ -80,7 +80,7 @@ func (p *Provider) program(id string) (*program, error) {
 	return nil, fmt.Errorf("%w: %s", provider.ErrNotFound, id)
 }
 
-// allPrograms returns the listed programs, in no particular order.
+// allPrograms returns the declared and created programs, without those that have been dropped, in no particular order.
 func (p *Provider) allPrograms() []*program {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -105,7 +105,8 @@ func (p *Provider) Inspect(_ context.Context, id string) (provider.Container, er
 	return prog.inspect()
 }
 
-// Start implements [provider.Runtime]. It first waits for any stop of an earlier run that is still in progress.
+// Start implements [provider.Runtime]. It first waits for any stop of an earlier run that is still in
+// progress, and for the background stop of any other process that uses one of its ports.
 func (p *Provider) Start(ctx context.Context, id string) error {
 	prog, err := p.program(id)
 	if err != nil {
@@ -163,7 +164,9 @@ func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, gr
 	return err
 }
 
-// signalAndAwait sends a signal to the process group, and waits until the group is in the wanted state.
+// signalAndAwait sends a signal to the process group, and waits until the group is in the wanted
+// state. For Paused, every thread has to be suspended. It fails if the process is not running or ends
+// meanwhile. It always notifies the running Watch calls.
 func (p *program) signalAndAwait(ctx context.Context, want provider.State, signal syscall.Signal) error {
 	defer p.provider.notifyWatchers()
 	signalled := false
@@ -197,7 +200,7 @@ func pollDelay(retry int, _ time.Duration) time.Duration {
 
 var _ provider.Meter = (*Provider)(nil)
 
-// Usage implements [provider.Meter]. It sums over the whole process group.
+// Usage implements [provider.Meter]. It sums over the whole process group, and returns zero for a stopped process.
 func (p *Provider) Usage(ctx context.Context, id string) (provider.Usage, error) {
 	c, err := p.Inspect(ctx, id)
 	if err != nil || c.PID == 0 { // 0 is the group of the kernel's own threads

@@ -51,8 +51,8 @@ func newProgram(owner *Provider, declared config.Process) *program {
 	return &program{name: declared.Name, declared: declared, current: declared, provider: owner}
 }
 
-// inspect describes the program as a container, and clears the record of a run that it finds
-// to have ended. If it fails, the result still has its ID.
+// inspect describes the program as a container, and clears the record of a run that it finds to have ended. A
+// program that is being stopped in the background is reported as stopped. If it fails, the result still has its ID.
 func (p *program) inspect() (provider.Container, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -87,8 +87,8 @@ func (p *program) inspect() (provider.Container, error) {
 	return c, nil
 }
 
-// stateLocked asks the kernel for the state of the main process. If that has ended, it clears
-// the record of the run, unless the rest of the group is still being stopped.
+// stateLocked asks the kernel for the state of the main process. If that has ended, it clears the record of the run, unless
+// the rest of the group is still being stopped. A child of this process counts as running until reap has its exit code.
 func (p *program) stateLocked() (provider.State, error) {
 	if err := p.loadRecordLocked(); err != nil {
 		return "", p.unknownStateErrorLocked(err)
@@ -130,7 +130,8 @@ func unavailableIfShortage(err error) error {
 	return err
 }
 
-// start spawns the process and records it on disk, unless it is running already.
+// start spawns the process and writes its record to disk, unless it is running already. It fails if the
+// program is dropped, paused or being stopped. If the record cannot be written, it kills the new process.
 func (p *program) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -192,8 +193,8 @@ func (p *program) spawnLocked() (*exec.Cmd, error) {
 	return cmd, err
 }
 
-// reap waits for the main process to exit, and stores its exit code. It then kills the rest of
-// the process group, unless a stop is still giving the group its grace period.
+// reap waits for the main process to exit, and stores its exit code. It then kills the rest of the
+// process group and clears the run's record, unless a stop is still giving the group its grace period.
 func (p *program) reap(cmd *exec.Cmd) {
 	_ = cmd.Wait() // the exit code is all that matters
 	defer p.provider.notifyWatchers()
@@ -207,8 +208,8 @@ func (p *program) reap(cmd *exec.Cmd) {
 	p.clearRecordLocked()
 }
 
-// commandLocked returns a command for argv, with the program's working directory
-// and environment, in a session of its own.
+// commandLocked returns a command for argv, with the program's working directory and environment, in a session of its own. The
+// command inherits dormouse's variables, except those that begin with DORMOUSE_. Its whole process group is killed if ctx ends.
 func (p *program) commandLocked(ctx context.Context, argv []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir = p.current.Dir

@@ -68,7 +68,8 @@ func (p *program) loadRecordLocked() error {
 	return nil
 }
 
-// writeRecordLocked overwrites the program's file with the given suffix in place, so that it needs no new disk space.
+// writeRecordLocked writes r, padded to recordSize, to the program's file with the given suffix. It
+// overwrites an existing file in place, so that it needs no new disk space.
 func (p *program) writeRecordLocked(suffix string, r record) error {
 	data, err := json.Marshal(r)
 	if err != nil {
@@ -101,8 +102,9 @@ func isDiskFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
 }
 
-// recordFailure wraps an error from writing a process's record or blueprint. A process
-// is never run without a record, since it could then be started twice.
+// recordFailure wraps an error from writing a process's record or blueprint: with advice for a full
+// disk, and as [provider.ErrUnavailable] for a passing shortage. A process is never run without a
+// record, since it could then be started twice.
 func recordFailure(err error) error {
 	if isDiskFull(err) {
 		return fmt.Errorf("the disk of the data directory is full, so the process cannot be recorded: %w; free some space there", err)

@@ -9,8 +9,8 @@ import (
 	"dormouse/config"
 )
 
-// renameAllLocked renames each program that declared leaves out, if declared has the same command under a
-// new name. It returns a map from old names to new ones.
+// renameAllLocked renames each program that declared leaves out, if declared has the same command
+// under a new name. It returns a map from old names to new ones, and replaces p.formerNames.
 func (p *Provider) renameAllLocked(declared []config.Process) map[string]string {
 	renamed := map[string]string{}
 	p.mu.Lock()
@@ -28,8 +28,8 @@ func (p *Provider) renameAllLocked(declared []config.Process) map[string]string 
 	return renamed
 }
 
-// tryRenameLocked gives prog the name of process, if the two would run the same command
-// and that name is free. It reports whether it did.
+// tryRenameLocked gives prog and its files the name of process, and notes the old name in p.formerNames. It reports
+// whether it did. The two must run alike, the name must be free, and prog must not be stopping in the background.
 func (p *Provider) tryRenameLocked(prog *program, process config.Process) bool {
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
@@ -46,7 +46,7 @@ func (p *Provider) tryRenameLocked(prog *program, process config.Process) bool {
 	return true
 }
 
-// runsAlike reports whether two declarations would start the same process.
+// runsAlike reports whether two declarations would start the same process: the same command, directory, environment and PORT.
 func runsAlike(a, b config.Process) bool {
 	return slices.Equal(a.Command, b.Command) && a.Dir == b.Dir && slices.Equal(a.Environment, b.Environment) && firstPortOf(a) == firstPortOf(b)
 }
@@ -59,8 +59,8 @@ func firstPortOf(process config.Process) uint16 {
 	return process.Routes[0].Port
 }
 
-// moveFilesLocked renames the program's files for a new name. It reports false,
-// having moved nothing, if the record cannot be moved.
+// moveFilesLocked renames the program's files for a new name. It reports false, having moved nothing,
+// if the record file cannot be moved or the new name already has one.
 func (p *program) moveFilesLocked(name string) bool {
 	move := func(suffix string) error { return os.Rename(p.pathLocked(suffix), p.provider.path(name, suffix)) }
 	if _, err := os.Lstat(p.provider.path(name, recordSuffix)); !errors.Is(err, fs.ErrNotExist) {

@@ -28,8 +28,8 @@ type pendingStop struct {
 	waiters int
 }
 
-// stop signals the process group, and returns once all of it has ended. It kills
-// the group after grace, and reports whether that was needed.
+// stop sends signal, or SIGTERM if that is empty, to the process group, and returns once all of it has
+// ended. It kills the group after grace, and reports whether that was needed.
 func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Duration) (killed bool, err error) {
 	number := syscall.SIGTERM
 	if signal != "" {
@@ -45,8 +45,8 @@ func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Dur
 	return p.finishStop(ctx, stop, killAt)
 }
 
-// beginStop records a stop and sends its signal. It returns nil if nothing runs or
-// if it fails. Otherwise the caller must call finishStop.
+// beginStop writes a pending stop to the run's record, and sends signal and then SIGCONT to the group.
+// It returns nil if nothing runs or if it fails. Otherwise the caller must call finishStop.
 func (p *program) beginStop(signal syscall.Signal, killAt time.Time) (*pendingStop, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -72,7 +72,8 @@ func (p *program) beginStop(signal syscall.Signal, killAt time.Time) (*pendingSt
 	return stop, nil
 }
 
-// finishStop waits for the process group to end, and kills it at killAt. It reports whether it killed the group.
+// finishStop waits for the process group to end, and kills it at killAt. It reports whether it killed the group, in which
+// case the exit code becomes that of SIGKILL. The caller must have added itself to stop.waiters, and finishStop takes it off.
 func (p *program) finishStop(ctx context.Context, stop *pendingStop, killAt time.Time) (killed bool, err error) {
 	defer p.provider.notifyWatchers()
 	defer func() {
@@ -97,8 +98,8 @@ func (p *program) finishStop(ctx context.Context, stop *pendingStop, killAt time
 	return killed, err
 }
 
-// awaitRestOfGroup waits for a process group that is still being stopped although its
-// main process has ended. An earlier provider may have begun that stop.
+// awaitRestOfGroup waits for a process group that is still being stopped although its main process has
+// ended, and kills the group when its grace period is over. An earlier provider may have begun that stop.
 func (p *program) awaitRestOfGroup(ctx context.Context) error {
 	p.mu.Lock()
 	state, err := p.stateLocked()

@@ -33,9 +33,9 @@ type link struct {
 	} `json:"ip-addresses"`
 }
 
-// refreshAddress finds a running guest's IP address in its configuration or its
-// interfaces. If the address is new, it stores it and notifies the watchers. It does
-// nothing if no route needs the address.
+// refreshAddress finds a running guest's IP address in its configuration or its interfaces. If the
+// address is new and the guest has not restarted meanwhile, it stores it and notifies the running
+// Watch calls. It does nothing if no route needs the address.
 func (p *Provider) refreshAddress(ctx context.Context, g *guest) error {
 	p.mu.Lock()
 	needed, name, started := g.needsAddressLocked(), g.declared.Interface, g.run.started
@@ -68,8 +68,8 @@ func (p *Provider) refreshAddress(ctx context.Context, g *guest) error {
 	})
 }
 
-// chooseDevice returns the named device in a guest's configuration, or the first if name is empty.
-// Using the configuration excludes bridges that the guest made for itself, such as docker0.
+// chooseDevice returns the named device in a guest's configuration, or the first if name is empty. If there is no such
+// device, the result has only name. Using the configuration excludes bridges that the guest made for itself, such as docker0.
 func chooseDevice(settings map[string]any, name string) device {
 	for i := range maxDevices {
 		line, _ := settings[fmt.Sprint("net", i)].(string)
@@ -85,9 +85,9 @@ func chooseDevice(settings map[string]any, name string) device {
 	return device{name: name}
 }
 
-// addressAmong returns the device's address among the guest's interfaces, or the zero
-// address if it has none yet. It prefers IPv4, and accepts nothing else if the device uses
-// DHCP: an IPv6 address often arrives first, and few apps listen there.
+// addressAmong returns the device's address among the guest's interfaces, or the zero address if it
+// has none yet. It skips link-local addresses. It prefers IPv4, and accepts nothing else if the device
+// uses DHCP: an IPv6 address often arrives first, and few apps listen there.
 func (d device) addressAmong(links []link) (v6 netip.Addr) {
 	var candidates []string
 	for _, l := range links {

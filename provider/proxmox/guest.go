@@ -49,7 +49,8 @@ type status struct {
 
 func (s status) running() bool { return s.Status == "running" }
 
-// recordStatusLocked updates the guest from a status, and reports whether its state or its run has changed.
+// recordStatusLocked updates the guest from a status, and reports whether its state or its run has changed. A guest that does
+// not run but has a checkpoint is Paused. The checkpoint is dropped if somebody else has started or moved the suspended guest.
 func (g *guest) recordStatusLocked(s status) (changed bool) {
 	state, started := g.state, g.run.started
 	if g.checkpoint.dumped && (s.running() || g.checkpoint.node != g.node) {

@@ -23,9 +23,8 @@ type resource struct {
 	CPU, MaxCPU float64
 }
 
-// listResources fetches the cluster's list of LXC guests in one request, and returns
-// it by VMID. It also updates each declared guest's node and CPU time, and notifies
-// the watchers of a guest that has moved.
+// listResources fetches the cluster's list of LXC guests in one request, and returns it by VMID. It also updates
+// each declared guest's node and CPU time, and notifies the running Watch calls of a guest that has moved.
 func (p *Provider) listResources(ctx context.Context) (map[int]resource, error) {
 	var all []resource
 	if err := p.api.get(ctx, "/cluster/resources?type=vm", &all); err != nil {
@@ -59,7 +58,8 @@ func (p *Provider) listResources(ctx context.Context) (map[int]resource, error) 
 }
 
 // onNode calls request with the name of the guest's node. If the node is unknown or responds with a
-// 5xx, it looks the node up, and calls request with the new name if the guest has moved.
+// 5xx, it looks the node up, and calls request with the new name if the guest has moved. It returns
+// [provider.ErrNotFound] if the cluster's list lacks the guest.
 func (p *Provider) onNode(ctx context.Context, g *guest, request func(node string) error) error {
 	var node string
 	var err error
@@ -88,7 +88,8 @@ func (g *guest) path(node, rest string) string {
 	return fmt.Sprintf("/nodes/%s/lxc/%d/%s", url.PathEscape(node), g.vmid, rest)
 }
 
-// refreshStatus fetches the guest's status from its node, records it, and notifies the watchers if it has changed.
+// refreshStatus fetches the guest's status from its node, records it, and notifies the running Watch calls
+// if it has changed. A guest that Proxmox lacks is recorded as not running, and the error is still returned.
 func (p *Provider) refreshStatus(ctx context.Context, g *guest) (s status, err error) {
 	if err := g.refreshing.Acquire(ctx); err != nil {
 		return s, err
@@ -115,7 +116,8 @@ func (p *Provider) Inspect(ctx context.Context, id string) (provider.Container, 
 	return p.inspect(ctx, g)
 }
 
-// inspect refreshes a guest's status and address, and describes it. With an error, it returns what was last known.
+// inspect refreshes a guest's status and address, and describes it. With an error, it returns what was
+// last known. That Proxmox lacks the guest is no error.
 func (p *Provider) inspect(ctx context.Context, g *guest) (c provider.Container, err error) {
 	s, err := p.refreshStatus(ctx, g)
 	if err == nil && s.running() {

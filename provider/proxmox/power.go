@@ -17,8 +17,8 @@ import (
 // the caller's context has no deadline.
 const changeTimeout = 15 * time.Minute
 
-// changeState calls do for the guest id, under a timeout, and puts verb in any error. Whatever the
-// outcome, it then notifies the watchers that the guest's state may have changed.
+// changeState calls do for the guest id, with a timeout of grace plus changeTimeout, and puts verb in any
+// error. Whatever do returns, it then notifies the running Watch calls that the guest's state may have changed.
 func (p *Provider) changeState(ctx context.Context, verb, id string, grace time.Duration, do func(context.Context, *guest) error) error {
 	g, err := p.guest(id)
 	if err != nil {
@@ -33,7 +33,8 @@ func (p *Provider) changeState(ctx context.Context, verb, id string, grace time.
 	return nil
 }
 
-// Start implements [provider.Runtime]. It returns once the guest has an address.
+// Start implements [provider.Runtime]. It returns once the guest has an address, needs none, or has
+// stopped again. It fails for a suspended guest.
 func (p *Provider) Start(ctx context.Context, id string) error {
 	return p.changeState(ctx, "start", id, 0, func(ctx context.Context, g *guest) error {
 		// A node that the guest has left would accept the start, and then fail the task.
@@ -62,8 +63,8 @@ func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, gr
 	return p.changeState(ctx, "stop", id, grace, func(ctx context.Context, g *guest) error { return p.stop(ctx, g, grace) })
 }
 
-// stop shuts a guest down and forces it off after grace, or forces it off at once
-// if grace is zero. It drops any checkpoint.
+// stop shuts a guest down and forces it off after grace, or forces it off at once if grace is zero. It
+// first drops any checkpoint, which is all that it does to a guest that is not running.
 func (p *Provider) stop(ctx context.Context, g *guest, grace time.Duration) error {
 	p.withLock(g.dropCheckpointLocked)
 	if s, err := p.refreshStatus(ctx, g); err != nil || !s.running() {
@@ -75,8 +76,8 @@ func (p *Provider) stop(ctx context.Context, g *guest, grace time.Duration) erro
 	return p.runPowerAction(ctx, g, "shutdown", url.Values{"timeout": {fmt.Sprint(int(math.Ceil(grace.Seconds())))}, "forceStop": {"1"}}, false)
 }
 
-// runPowerAction has Proxmox start or stop a guest, and waits until that is done.
-// running is the state that the action leads to.
+// runPowerAction has Proxmox start or stop a guest, and waits until that is done. running is the state
+// that the action leads to. It succeeds if Proxmox says that the guest is in that state already.
 func (p *Provider) runPowerAction(ctx context.Context, g *guest, action string, form url.Values, running bool) error {
 	t, err := p.startTask(ctx, g, action, form)
 	if hasReason(err, "already running") || hasReason(err, "not running") {

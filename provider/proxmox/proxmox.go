@@ -78,8 +78,8 @@ func (p *Provider) Redeclare(guests []config.Guest) (renamed map[string]string) 
 	return renamed
 }
 
-// declareLocked replaces the set of guests, keeps the records of those whose name
-// and VMID are unchanged, and notifies the watchers of each difference.
+// declareLocked replaces the set of guests, keeps what is known of those whose name and VMID are
+// unchanged, and notifies the running Watch calls of each difference.
 func (p *Provider) declareLocked(guests []config.Guest) {
 	before := p.guests
 	p.guests = make(map[string]*guest, len(guests))

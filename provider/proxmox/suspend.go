@@ -60,7 +60,8 @@ func (p *Provider) Pause(ctx context.Context, id string) error {
 	})
 }
 
-// suspend reserves the node's dump directory, has Proxmox dump the guest, and waits until the guest no longer runs.
+// suspend reserves the node's dump directory, has Proxmox dump the guest, and waits until the guest no
+// longer runs. It then marks the checkpoint as dumped. A failure does not undo the reservation.
 func (p *Provider) suspend(ctx context.Context, g *guest) error {
 	if err := p.reserveCheckpoint(g); err != nil {
 		return err
@@ -95,7 +96,8 @@ func (p *Provider) reserveCheckpoint(g *guest) error {
 	return nil
 }
 
-// Resume implements [provider.Runtime]. If it fails, the guest is stopped and can be started.
+// Resume implements [provider.Runtime]. It fails for a guest that is not suspended. An attempt to restore
+// the guest uses up its checkpoint, so after a failed one the guest is stopped and can be started.
 func (p *Provider) Resume(ctx context.Context, id string) error {
 	return p.changeState(ctx, "resume", id, 0, func(ctx context.Context, g *guest) error {
 		if _, err := p.refreshStatus(ctx, g); err != nil {

@@ -28,7 +28,8 @@ func (t task) delegated() bool {
 	return strings.Contains(t.upid, ":hastart:") || strings.Contains(t.upid, ":hastop:")
 }
 
-// taskFinished reports whether a task has ended, and returns its error if it has failed.
+// taskFinished reports whether a task has ended, and returns its error if it has failed. If the
+// request fails, it returns false with that error.
 func (c *client) taskFinished(ctx context.Context, t task) (bool, error) {
 	var s struct{ Status, ExitStatus string }
 	if err := c.get(ctx, fmt.Sprintf("/nodes/%s/tasks/%s/status", url.PathEscape(t.node), url.PathEscape(t.upid)), &s); err != nil {
@@ -50,8 +51,8 @@ func (c *client) awaitTask(ctx context.Context, t task) error {
 	return poll.Until(ctx, pollDelay, func() (bool, error) { return c.taskFinished(ctx, t) })
 }
 
-// pollDelay is the [poll.Delay] while a task or a change of state is awaited. Apart from its
-// minimum, it adds at most an eighth to the time that the change takes.
+// pollDelay is the [poll.Delay] while a task or a change of state is awaited. Apart from its minimum,
+// it adds at most an eighth to the time that the change takes. It is never more than a second.
 func pollDelay(_ int, elapsed time.Duration) time.Duration {
 	return min(10*time.Millisecond+elapsed/8, time.Second)
 }

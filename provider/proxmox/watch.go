@@ -55,9 +55,9 @@ func (p *Provider) Watch(ctx context.Context, report func(provider.Event)) error
 	}
 }
 
-// pollCluster fetches the cluster's list, and notifies the watchers of each guest that should be inspected: the list
-// disagrees with its known state, it has restarted since last, or its address is still awaited. The list lags too
-// far behind to be believed, so only a response from the guest's node changes the known state.
+// pollCluster fetches and returns the cluster's list, and notifies the running Watch calls of each guest that should be
+// inspected: the list disagrees with its known state, it has restarted since the previous list (last), or its address is still
+// awaited. The list lags too far behind to be believed, so only a response from the guest's node changes the known state.
 func (p *Provider) pollCluster(ctx context.Context, last map[int]resource) (map[int]resource, error) {
 	found, err := p.listResources(ctx)
 	if err != nil {

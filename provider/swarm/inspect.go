@@ -93,8 +93,8 @@ func targetPort(p swarm.PortConfig) (config.Port, bool) {
 	return port, p.Protocol != swarm.PortConfigProtocolSCTP
 }
 
-// exitCode returns the exit code of the last task that ended by itself, or -1 if there
-// is none. Scaling down deletes the tasks, and their codes with them.
+// exitCode returns the exit code of the last task that ended by itself, or -1 if there is none or the
+// service is scaled to zero. Scaling down deletes the tasks, and their codes with them.
 func (s *service) exitCode() int {
 	for _, t := range slices.Backward(s.tasks) {
 		if t.endedByItself() && t.Status.ContainerStatus != nil && !s.scaledToZero() {
@@ -119,8 +119,8 @@ func (p *Provider) networkName(ctx context.Context, id string) (string, error) {
 	return n.Name, nil
 }
 
-// taskNetworks lists a task's networks, with its address on each. An overlay
-// network is reachable if its subnet is among those in local.
+// taskNetworks lists a task's networks other than the ingress network, with its address on each. An
+// overlay network is reachable if its subnet is among those in local.
 func (s *service) taskNetworks(t task, local []netip.Prefix) (networks []provider.Network) {
 	for _, attachment := range t.NetworksAttachments {
 		spec := attachment.Network.Spec

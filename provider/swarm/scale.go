@@ -26,8 +26,9 @@ const (
 	placementTimeout = 10 * time.Second
 )
 
-// Start implements [provider.Runtime]. It restores the replica count, and returns
-// once one task runs, or once a task of every replica has ended.
+// Start implements [provider.Runtime]. It restores the replica count from [config.ReplicasLabel], or forces new tasks if
+// Swarm has given up on the old ones. It returns once one task runs, or once a task of every replica has ended; an app's own
+// exit is no error. It fails if the service is scaled back to zero, or if no node takes its tasks within placementTimeout.
 func (p *Provider) Start(ctx context.Context, id string) error {
 	before, err := p.update(ctx, id, func(s *service) bool {
 		switch {
@@ -62,7 +63,8 @@ func (p *Provider) Start(ctx context.Context, id string) error {
 	})
 }
 
-// Stop implements [provider.Runtime]. It scales the service to zero, and returns once its tasks have ended. A task
+// Stop implements [provider.Runtime]. It saves the replica count in [config.ReplicasLabel], scales the
+// service to zero, and returns once its tasks have ended or something else has scaled it up. A task
 // keeps the stop signal and grace period that it was created with, so those given here are ignored.
 func (p *Provider) Stop(ctx context.Context, id string, _ config.Signal, _ time.Duration) error {
 	_, err := p.update(ctx, id, func(s *service) bool {
@@ -84,8 +86,9 @@ func (p *Provider) Stop(ctx context.Context, id string, _ config.Signal, _ time.
 	})
 }
 
-// update reads a service, calls edit, and writes the service back if edit returns true. It starts again after a
-// conflict: Swarm accepts a spec only for the version that was read, so nobody's change is lost.
+// update reads a service, calls edit, writes the service back with writeScale if edit returns true, and returns it
+// as edited. It refuses a service that cannot be scaled. After a conflict it starts again, for up to
+// maxUpdateAttempts attempts: Swarm accepts a spec only for the version that was read, so nobody's change is lost.
 func (p *Provider) update(ctx context.Context, id string, edit func(*service) bool) (service, error) {
 	for attempt := 1; ; attempt++ {
 		s, err := p.readService(ctx, id)
@@ -144,7 +147,7 @@ func (p *Provider) await(ctx context.Context, id string, check func(*service) (d
 	})
 }
 
-// abandoned reports whether every task has ended, and the restart policy creates no more.
+// abandoned reports whether the service has tasks, Swarm wants all of them shut down, and the restart policy creates no more.
 func (s *service) abandoned() bool {
 	return len(s.tasks) > 0 && !slices.ContainsFunc(s.tasks, func(t task) bool { return t.DesiredState != swarm.TaskStateShutdown })
 }

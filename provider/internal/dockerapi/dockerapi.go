@@ -54,7 +54,8 @@ func Classify(err error) error {
 	return fmt.Errorf("%w: %w", kind, err)
 }
 
-// LocalSubnets lists the addresses of this process's network interfaces, each with its prefix length.
+// LocalSubnets lists the addresses of this process's network interfaces, each with its prefix length. It
+// fails only for lack of a resource, such as file descriptors; any other failure gives an empty list.
 func LocalSubnets() ([]netip.Prefix, error) {
 	addresses, err := net.InterfaceAddrs()
 	if shortage.Is(err) { // other errors are ignored: where addresses can never be listed, published ports still work
