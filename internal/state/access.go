@@ -55,7 +55,8 @@ func (d cacheDir) setAccess(a access) error {
 	return writeJSON(d.path(accessFile), a)
 }
 
-// applyAccess gives dir the stored access, if there is one, and then removes that from the cache directory.
+// applyAccess gives dir the stored mode and extended attributes, and the stored owner if we are root, and then
+// removes the access file. It does nothing if none is stored.
 func (d cacheDir) applyAccess(dir string) error {
 	a, err := d.access()
 	if err != nil || !a.Mode.IsDir() {

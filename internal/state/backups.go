@@ -13,8 +13,8 @@ import (
 	"dormouse/internal/store"
 )
 
-// SendBackup copies a backup of the database to a sink, and returns the copy's key. It then deletes the oldest
-// backups there, beyond the number that is kept.
+// SendBackup copies the database backup at path to a sink, and returns the copy's key. It then deletes all but
+// the newest [store.BackupsKept] backups there, with their old versions. A failure to delete is ignored.
 func SendBackup(ctx context.Context, to config.Sink, path string) (key string, err error) {
 	prefix, s := backupPrefix(to), sink.New(to)
 	key = prefix + filepath.Base(path)

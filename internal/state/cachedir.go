@@ -86,7 +86,7 @@ func unescape(name string) (id string, ok bool) {
 	return id, err == nil && escape(id) == name
 }
 
-// Tenants lists the tenants that have a cache directory.
+// Tenants lists the tenants, of all pools, that have a cache directory, even if their local copies have been evicted.
 func (l Local) Tenants() (keys []store.Key, err error) {
 	pools, err := idsIn(l.tenantsDir())
 	for _, pool := range pools {

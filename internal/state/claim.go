@@ -44,8 +44,9 @@ func (m *Manager) Prepare(ctx context.Context, key store.Key) (*PreparedClaim, e
 	return c, nil
 }
 
-// fetchAndList brings the cache directory up to date, and lists the
-// plain files meanwhile. The caller holds the tenant's file lock.
+// fetchAndList brings the cache directory up to date, unless a container has the files, and lists the plain files meanwhile. If the
+// pool does not sync on a claim, it lists nothing, and downloads only what a restore has left pending. It fails for a tenant
+// without files that may have them in a retired pool, or whose listing fails. The caller holds the tenant's file lock.
 func (c *PreparedClaim) fetchAndList(ctx context.Context) error {
 	t, storage := c.tenant, c.remote.storage
 	rec, err := t.cacheDir.record()
@@ -89,8 +90,8 @@ func (c *PreparedClaim) Close() {
 	c.tenant.unref()
 }
 
-// MoveIn assigns the container id to owner permanently, and moves the owner's files
-// into it. If it fails, [Manager.MoveOut] undoes it. It calls no method of app.
+// MoveIn assigns the container id to owner permanently, moves the owner's files into it, seeds the volumes that would be empty,
+// pulls the plain files, and starts the periodic syncs. If it fails, [Manager.MoveOut] undoes it. It calls no method of app.
 func (c *PreparedClaim) MoveIn(ctx context.Context, id string, owner Owner, volumes []config.Volume, app App) error {
 	t := c.tenant
 	return t.Cache.ExplainFullDisk(t.withLock(ctx, func() error {
@@ -163,7 +164,8 @@ func (c *PreparedClaim) pullPlainFiles(ctx context.Context) error {
 	return nil
 }
 
-// Adopt tells the Manager of a container that has had a tenant's files since before this process started.
+// Adopt tells the Manager of a container that has had a tenant's files since before this process started, and
+// starts the periodic syncs.
 func (m *Manager) Adopt(key store.Key, id string, app App) {
 	_ = m.tenants.withLock(m.background.Context(), key, func(t *tenant) error { // it fails only when the Manager closes
 		t.withMutex(func() { t.run = &appRun{} }) // if the run's base matters, the head has it
@@ -181,8 +183,9 @@ func (t *tenant) attach(id string, app App) {
 	t.schedule.resetTimerLocked()
 }
 
-// MoveOut moves the files of the stopped container id to their owner's cache directory,
-// from where they are uploaded in the background. It can be repeated.
+// MoveOut moves the files of the stopped container id to their owner's cache directory, and marks them for a
+// sync in the background. It does nothing if the container never had them. If another container has the tenant's
+// files, it sets this one's directory aside instead. It can be repeated.
 func (m *Manager) MoveOut(ctx context.Context, id string, owner Owner) error {
 	return m.tenants.withLock(ctx, owner.Key(), func(t *tenant) error {
 		recorded, err := m.Local.Owner(id)
@@ -236,9 +239,9 @@ func (t *tenant) moveOutOf(id string) error {
 	return err
 }
 
-// setAsideSecondContainer moves the directory of a second container that names the
-// tenant as its owner to where the operator can find it. Such a container can come
-// from a backup of the disk, and its files must not replace the tenant's own.
+// setAsideSecondContainer moves the directory of a second container that names the tenant as its owner to where
+// the operator can find it, unless its files have been moved out already. Such a container can come from a
+// backup of the disk, and its files must not replace the tenant's own.
 func (t *tenant) setAsideSecondContainer(id string) error {
 	if owner, err := t.Local.Owner(id); err == nil && owner.Saved {
 		return nil

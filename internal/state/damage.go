@@ -39,6 +39,7 @@ func (d Damage) String() string {
 	return fmt.Sprintf("%d older snapshots cannot be restored, such as %s: %s", len(d.Snapshots), newest, d.Snapshots[newest])
 }
 
+// damageIn returns the snapshots that a verification found not to be restorable, with the reasons. It leaves Lost empty.
 func damageIn(report snapshot.Report) Damage {
 	d := Damage{Snapshots: map[snapshot.ID]string{}}
 	for id, err := range report.Snapshots {

@@ -9,9 +9,9 @@ import (
 	"dormouse/internal/store"
 )
 
-// Delete removes all that a tenant without a container has, in the sink and on this disk, except
-// its plain files. If the sink is unreachable, the files on this disk stay. If the error is
-// [sink.ErrVersionsRemain], all is deleted but for old versions of objects in the bucket.
+// Delete removes all that a tenant without a container has, in the sink and on this disk, except its plain files.
+// If the sink fails, the files on this disk stay, and if the pool's sink is not known, only they are deleted. If
+// the error is [sink.ErrVersionsRemain], all is deleted but for old versions of objects in the bucket.
 func (m *Manager) Delete(ctx context.Context, key store.Key) error {
 	return m.tenants.withLock(ctx, key, func(t *tenant) error {
 		storage := m.storages.get(key.Pool)

@@ -19,8 +19,10 @@ import (
 	"dormouse/watcher"
 )
 
-// fetch brings the cache directory up to date: it fences the head, and downloads the current snapshot unless
-// the local copy descends from that. A new tenant is left without files. The caller holds the tenant's file lock.
+// fetch brings the cache directory up to date: it writes this node's epoch to the head, and downloads the current
+// snapshot unless the local copy descends from that. An outdated copy is uploaded before it is replaced, and one that
+// the sink lacks is marked for an upload. A copy that no other node can have overtaken is kept if the sink fails. A new
+// tenant is left without files, and a loss is recorded as damage. The caller holds the tenant's file lock.
 func (r *remoteCopy) fetch(ctx context.Context) error {
 	t := r.tenant
 	rec, err := t.cacheDir.record()
@@ -92,8 +94,9 @@ func (t *tenant) deleteStateForDownload() error {
 	return t.Local.deleteState(t.cacheDir)
 }
 
-// download has the cache make room for the tenant, and restores the head's current snapshot,
-// if there is one, to the cache directory. The caller holds the tenant's file lock.
+// download has the cache make room for the tenant, and restores the head's current snapshot, if there is one, to
+// the cache directory. It then records the tenant as synced, and publishes an event. A damaged snapshot is
+// recorded as the tenant's loss. The caller holds the tenant's file lock.
 func (r *remoteCopy) download(ctx context.Context, head snapshot.Head) error {
 	t := r.tenant
 	current, exists := head.Find(head.Current)
@@ -137,8 +140,8 @@ func (r *remoteCopy) download(ctx context.Context, head snapshot.Head) error {
 	return nil
 }
 
-// installRestored makes the directory restored, which has the files of index, the tenant's local copy.
-// It writes the metadata files first: if a crash leaves them without the state, they have no effect.
+// installRestored makes the directory restored, which has the files of index, the tenant's local copy, marked as
+// synced. It writes the metadata files first: if a crash leaves them without the state, they have no effect.
 func (r *remoteCopy) installRestored(restored string, head snapshot.Head, index *snapshot.Index) error {
 	dir := r.tenant.cacheDir
 	if err := r.Local.makeCacheDir(dir); err != nil {

@@ -74,8 +74,9 @@ func canVerifyIn(s *poolStorage) bool {
 	return s != nil && !s.isSinkReplaced() && !s.recentlyUnreachable()
 }
 
-// verifyForEviction returns neither a block nor an error only if the pool's own sink has been
-// shown to have all of the state in the cache directory. The caller holds the tenant's file lock.
+// verifyForEviction reads the state in the cache directory back from the pool's own sink, and returns neither a
+// block nor an error only if all of it is there. It requests a repair of what is missing, and notes a sink that
+// is unreachable. The caller holds the tenant's file lock.
 func (r *remoteCopy) verifyForEviction(ctx context.Context) (cache.Block, error) {
 	identifyCtx, cancel := context.WithTimeout(ctx, shortTimeout)
 	defer cancel()

@@ -13,8 +13,9 @@ import (
 	"dormouse/internal/store"
 )
 
-// Export writes a snapshot as a tar stream, to the writer that begin returns.
-// If idOrName is empty, it first takes a snapshot of the state as it is now.
+// Export writes a snapshot as a tar stream, to the writer that begin returns. If idOrName is empty, it first
+// takes a snapshot of the state as it is now, which works from the cache directory even if the pool's sink is
+// not known. Damage that it meets starts a verification in the background.
 func (m *Manager) Export(ctx context.Context, key store.Key, idOrName snapshot.ID, begin func(snapshot.Summary) io.Writer) error {
 	err := m.withoutPruning(key, func(r *remoteCopy) error { return r.export(ctx, idOrName, begin) })
 	switch {
@@ -54,7 +55,8 @@ func (r *remoteCopy) export(ctx context.Context, idOrName snapshot.ID, begin fun
 	return nil
 }
 
-// syncForExport syncs the tenant, and returns the snapshot that has its present state, even if that is aside.
+// syncForExport syncs the tenant, and returns the snapshot that has its present state, even if a conflict has
+// kept that from becoming the current one. It fails for a tenant that has no files.
 func (r *remoteCopy) syncForExport(ctx context.Context) (snapshot.ID, error) {
 	if result, err := r.tenant.schedule.request(OnExport).Wait(ctx); errors.Is(err, ErrConflict) {
 		return result.Snapshot, nil

@@ -107,7 +107,8 @@ func (f Files) Open(name string) (*os.File, error) {
 	return file, nil
 }
 
-// List describes the entries of a directory that [Files.Open] has opened, sorted by name.
+// List describes the entries of a directory that [Files.Open] has opened, sorted by name. It fails if there are
+// more than maxListing.
 func List(dir *os.File) ([]fs.FileInfo, error) {
 	entries, err := dir.Readdir(maxListing + 1)
 	if err != nil && !errors.Is(err, io.EOF) {
@@ -120,8 +121,8 @@ func List(dir *os.File) ([]fs.FileInfo, error) {
 	return entries, nil
 }
 
-// Write makes or replaces a regular file, and the directories above it. The app
-// sees the old file or the new one, never a part.
+// Write makes or replaces a regular file, durably, and makes the directories above it. The app sees the old file or the new
+// one, never a part. A file that is replaced keeps its mode and attributes, and any other kind of file is refused.
 func (f Files) Write(name string, content io.Reader) (fs.FileInfo, error) {
 	if strings.HasSuffix(name, "/") {
 		return nil, fmt.Errorf("%w: %q names a directory", ErrBadPath, name)

@@ -20,7 +20,8 @@ func ignoreMissing(err error) error {
 	return err
 }
 
-// mayExist reports whether a path exists, or that cannot be told. Nothing is restored over what may be there.
+// mayExist reports whether a path exists, and also reports true if that cannot be told, so that nothing is
+// restored over what may be there.
 func mayExist(path string) bool {
 	_, err := os.Lstat(path)
 	return !errors.Is(err, fs.ErrNotExist)

@@ -10,7 +10,8 @@ import (
 	"dormouse/internal/store"
 )
 
-// History returns a tenant's head, which lists the snapshots that its sink has.
+// History returns a tenant's head, which lists the snapshots that its sink has. A head that is damaged or
+// missing is rebuilt in the sink first.
 func (m *Manager) History(ctx context.Context, key store.Key) (head snapshot.Head, err error) {
 	err = m.withoutPruning(key, func(r *remoteCopy) error {
 		head, err = r.currentHead(ctx)
@@ -44,7 +45,7 @@ func (r *remoteCopy) sweep(ctx context.Context, head snapshot.Head) {
 	}
 }
 
-// findSnapshot reads the head, and looks a snapshot up in it by its id or its name.
+// findSnapshot reads the head, which it rebuilds if need be, and looks a snapshot up in it by its id or its name.
 func (r *remoteCopy) findSnapshot(ctx context.Context, idOrName snapshot.ID) (snapshot.Head, snapshot.Summary, error) {
 	head, err := r.currentHead(ctx)
 	if err != nil {
@@ -58,7 +59,8 @@ func (r *remoteCopy) findSnapshot(ctx context.Context, idOrName snapshot.ID) (sn
 }
 
 // Rewind makes an earlier snapshot the tenant's state, after taking a snapshot of the state that it replaces.
-// Once the earlier snapshot has been read back, it calls moveOut, which has to move the files out of their container.
+// Once the earlier snapshot has been read back, it calls moveOut, which has to move the files out of their
+// container. If that snapshot is damaged, it only starts a verification, and fails.
 func (m *Manager) Rewind(ctx context.Context, key store.Key, idOrName snapshot.ID, moveOut func() error) error {
 	return m.withoutPruning(key, func(r *remoteCopy) error {
 		head, target, err := r.findSnapshot(ctx, idOrName)
@@ -108,6 +110,7 @@ func (r *remoteCopy) rewindTo(ctx context.Context, id snapshot.ID) error {
 var validSnapshotName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
 // SyncAs syncs a tenant as [Manager.Sync] does, and gives the snapshot a name. A named snapshot is never pruned.
+// It fails for a name that is not valid, and for a tenant that has no files.
 func (m *Manager) SyncAs(ctx context.Context, key store.Key, name string) (result Result, err error) {
 	if !validSnapshotName.MatchString(name) {
 		return result, ErrBadName
@@ -127,7 +130,8 @@ func (m *Manager) SyncAs(ctx context.Context, key store.Key, name string) (resul
 	return result, err
 }
 
-// DeleteSnapshot removes a snapshot other than the current one from a tenant's history.
+// DeleteSnapshot removes a snapshot other than the current one from a tenant's history. It also deletes the
+// objects that no other snapshot needs, unless another call is reading the tenant's snapshots.
 func (m *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName snapshot.ID) error {
 	return m.withoutPruning(key, func(r *remoteCopy) error {
 		_, target, err := r.findSnapshot(ctx, idOrName)
@@ -144,8 +148,8 @@ func (m *Manager) DeleteSnapshot(ctx context.Context, key store.Key, idOrName sn
 	})
 }
 
-// editHead takes the tenant's file lock, so that no upload runs, and calls edit with the
-// present head. edit writes the change to the sink, and returns the new head.
+// editHead takes the tenant's file lock, so that no upload runs, and calls edit with the present head. edit
+// writes the change to the sink, and returns the new head, which is then passed to rememberHead.
 func (r *remoteCopy) editHead(ctx context.Context, edit func(snapshot.Head) (snapshot.Head, error)) error {
 	return r.tenant.withLock(ctx, func() error {
 		head, err := r.repo.Head(ctx)

@@ -125,8 +125,8 @@ func (s *poolStorage) identifySink(ctx context.Context, intent sinkIntent) error
 	return nil
 }
 
-// sampleSink reports whether the sink has any of the pool's snapshots,
-// and whether the local records say that it should.
+// sampleSink reports whether the sink has an entry in the pool's tenant list, or else objects of one of the first sampledTenants
+// tenants on this disk. shouldHave is set if the list is empty, although such a tenant has been synced to this sink.
 func (s *poolStorage) sampleSink(ctx context.Context) (hasSnapshots, shouldHave bool, err error) {
 	for _, err := range s.sink.List(ctx, s.tenantList.prefix) {
 		return err == nil, false, err
@@ -173,8 +173,8 @@ func (s *poolStorage) setKnownSink(known knownSink) {
 	}
 }
 
-// watchIdentity identifies a pool's sink once, and then repeatedly while it is replaced, until
-// ctx ends. Whenever the sink is replaced or comes back, it syncs every tenant with it.
+// watchIdentity identifies a pool's sink, with retries, and then repeatedly while it is replaced, until ctx ends. Whenever the sink
+// is replaced or comes back, it syncs every tenant with it, except with a replaced directory, which may be an empty mount point.
 func (m *Manager) watchIdentity(ctx context.Context, s *poolStorage) {
 	for failures := 0; ctx.Err() == nil; {
 		var again <-chan time.Time
@@ -197,8 +197,8 @@ func (m *Manager) watchIdentity(ctx context.Context, s *poolStorage) {
 	}
 }
 
-// resyncPool imports the tenant list of a sink that has taken another's place, and
-// syncs each of the pool's tenants on this node, which uploads what that sink lacks.
+// resyncPool imports the tenant list of a sink that has taken another's place, and syncs each of the pool's tenants
+// on this disk in turn, which uploads what that sink lacks. It skips those that a peer has synced last.
 func (m *Manager) resyncPool(ctx context.Context, s *poolStorage) {
 	importErr := s.tenantList.importTenants(ctx)
 	keys, listErr := m.Local.tenantsOf(s.pool)
@@ -212,8 +212,8 @@ func (m *Manager) resyncPool(ctx context.Context, s *poolStorage) {
 	}
 }
 
-// AcceptSink makes the sink that has replaced a pool's own the pool's sink from now on.
-// It does nothing if the sink has not been replaced.
+// AcceptSink makes the sink that has replaced a pool's own the pool's sink from now on, and records that in the
+// sink's identity. If the sink has not been replaced, it only gives it an identity if it lacks one.
 func (m *Manager) AcceptSink(ctx context.Context, pool string) error {
 	s := m.storages.get(pool)
 	if s == nil {

@@ -11,8 +11,9 @@ import (
 	"dormouse/internal/store"
 )
 
-// Import merges the files of a tar stream into a tenant's state, wherever that is. A file that the tenant has
-// changed too is replaced only if overwrite is set. Otherwise the imported version is written beside it.
+// Import merges the files of a tar stream into a tenant's state, in its container or else in its cache directory, which is first
+// brought up to date. A file that the tenant has changed too is replaced only if overwrite is set, and otherwise the imported
+// version is written beside it. It then starts a sync, even after a failure, which leaves the earlier files in place.
 func (m *Manager) Import(ctx context.Context, key store.Key, archive io.Reader, overwrite bool) (result ImportResult, err error) {
 	err = m.withLockedRemoteCopy(ctx, key, func(r *remoteCopy) error {
 		t := r.tenant
@@ -36,8 +37,8 @@ func (m *Manager) Import(ctx context.Context, key store.Key, archive io.Reader, 
 	return result, m.Cache.ExplainFullDisk(err, cache.PrepareStep)
 }
 
-// prepareCacheDirForImport brings the cache directory up to date, marks it as unsynced, and
-// creates its state directory if the tenant is new. The caller holds the tenant's file lock.
+// prepareCacheDirForImport brings the cache directory up to date, and creates its state directory if the tenant is new. It marks the
+// state as unsynced and as yet to be given to the app's user, and requests a sync. The caller holds the tenant's file lock.
 func (r *remoteCopy) prepareCacheDirForImport(ctx context.Context) error {
 	t := r.tenant
 	if err := r.fetch(ctx); err != nil {
@@ -66,9 +67,9 @@ func (r *remoteCopy) prepareCacheDirForImport(ctx context.Context) error {
 	return os.MkdirAll(t.cacheDir.stateDir(), 0o700)
 }
 
-// chownImportedFiles gives the app's user the files that were imported while no container
-// had the state, and that user was not known. volume describes the state directory as it was
-// made for the container. The caller holds the tenant's file lock, and the app is not running.
+// chownImportedFiles gives the app's user the whole state, if files were imported while no container had it, and
+// clears that mark. It changes no owner unless we are root and that user is not. volume describes the state directory
+// as it was made for the container. The caller holds the tenant's file lock, and the app is not running.
 func (t *tenant) chownImportedFiles(volume fs.FileInfo) error {
 	rec, err := t.cacheDir.record()
 	if err != nil || !rec.Unowned {

@@ -10,8 +10,9 @@ import (
 	"dormouse/internal/state/xattr"
 )
 
-// keepsOwner reports whether a path is to have the entry's owner, rather than the app's user. If root owns the
-// state directory, the app may run as several users, so the archive's owners are kept.
+// keepsOwner reports whether a path is to have the entry's owner, rather than the app's user. Unless we are
+// root, that owner has to be our own user and group. As root, it has to own the state directory, or root has to,
+// in which case the app may run as several users.
 func (im *importer) keepsOwner(h tarball.Header) bool {
 	if os.Geteuid() != 0 {
 		return h.UID == os.Geteuid() && h.GID == os.Getegid()
@@ -19,14 +20,15 @@ func (im *importer) keepsOwner(h tarball.Header) bool {
 	return im.rootOwner == 0 || im.rootOwner == h.UID
 }
 
-// keepsMode reports whether a path is to have the entry's mode. Unless we are root,
-// we cannot give a path to the app's user, and have to open it to all instead.
+// keepsMode reports whether a path is to have the entry's mode: we are root, the app runs as our user, or the entry is our
+// user's in a dormouse export. Otherwise we cannot give the path to the app's user, and have to open it to all instead.
 func (im *importer) keepsMode(h tarball.Header) bool {
 	return os.Geteuid() == 0 || im.appRunsAsUs || h.Exported && h.UID == os.Geteuid()
 }
 
-// applyAttrs gives the path name the owner, mode, time and extended attributes of an entry, as far as those are
-// safe and we may set them. file is that path opened, or nil for a symlink.
+// applyAttrs gives the path name the owner, mode, time and extended attributes of an entry, as far as we may set
+// them, and counts it as Unprivileged if some are left out. Only a dormouse export keeps setuid bits and
+// capabilities. file is that path opened, or nil for a symlink.
 func (im *importer) applyAttrs(h tarball.Header, name string, file *os.File) error {
 	// An export brings back a tenant's own privileged programs. No other archive may install one.
 	mayBePrivileged := h.Exported && im.keepsOwner(h)
@@ -100,8 +102,9 @@ func (im *importer) applyDirAttrs() (first error) {
 	return first
 }
 
-// appliesToRoot reports whether the state directory itself is to get the attributes of the archive's top entry. An
-// archive of a few more files must not change who may use the state that is there.
+// appliesToRoot reports whether the state directory itself is to get the attributes of the archive's top entry.
+// That takes keepsMode, and either resetsAttrs, or a directory with its original attributes that was empty or
+// gets an export. An archive of a few more files must not change who may use the state that is there.
 func (im *importer) appliesToRoot(h tarball.Header) (bool, error) {
 	if !im.keepsMode(h) {
 		return false, nil

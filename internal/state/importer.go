@@ -78,7 +78,8 @@ func (im *importer) unpack(ctx context.Context, archive io.Reader) error {
 	return err
 }
 
-// addEntries imports the entries of an archive in order, and stops at the first that fails.
+// addEntries imports the entries of an archive in order. It stops at the first that fails, when ctx ends, or
+// after more than maxImported.
 func (im *importer) addEntries(ctx context.Context, archive *tarball.Reader) error {
 	for range maxImported + 2 {
 		h, content, err := archive.Next()
@@ -136,7 +137,8 @@ func (im *importer) addEntry(ctx context.Context, h tarball.Header, content spar
 // overwrite and an archive that is our own export, since any other has the attributes of the operator's machine.
 func (im *importer) resetsAttrs(h tarball.Header) bool { return im.overwrite && h.Exported }
 
-// addFile merges a regular file into the state, with the entry's attributes.
+// addFile merges a regular file into the state, with the entry's attributes, and records its merge base. A file
+// that brings nothing new keeps its attributes, unless resetsAttrs says otherwise.
 func (im *importer) addFile(ctx context.Context, h tarball.Header, content sparse.Content) error {
 	written, sum, err := im.mergeFile(ctx, incomingFile{
 		name: h.Name, size: content.DataSize(), content: content, mode: h.FileMode().Perm(),

@@ -46,7 +46,7 @@ func (l Local) ownerFile(id string) string { return filepath.Join(l.ContainerDir
 // Containers returns the ids of the containers that have a directory.
 func (l Local) Containers() ([]string, error) { return subdirectories(l.ContainerDir("")) }
 
-// MakeVolumes makes a container's volumes, and returns their directories by name.
+// MakeVolumes makes the directories of a container's volumes, writable by any user, and returns them by the volumes' names.
 func (l Local) MakeVolumes(id string, volumes []config.Volume) (map[string]string, error) {
 	dirs := map[string]string{}
 	for _, v := range volumes {
@@ -167,8 +167,8 @@ func (l Local) Save(id string) error {
 	return ignoreMissing(l.SetOwner(id, owner))
 }
 
-// moveToCacheDir moves the files in the state volume of the container id to d, and stores their directory's
-// access. A file whose name is taken in d goes to the folder "displaced" there.
+// moveToCacheDir moves the files in the state volume of the container id to d, and stores their directory's owner and mode.
+// A file whose name is taken in d goes to the folder "displaced" there. It does nothing if the volume is gone.
 func (l Local) moveToCacheDir(id string, d cacheDir) error {
 	dir := l.VolumeDir(id, config.StateVolume)
 	a, err := readChangedAccess(dir)
@@ -206,7 +206,7 @@ func (l Local) moveToCacheDir(id string, d cacheDir) error {
 	return moveChildren(dir, d.stateDir(), func(path string) error { return fmt.Errorf("%s is in the way", path) })
 }
 
-// Discard deletes a removed container's directory. It refuses while a tenant's files are in it.
+// Discard deletes a removed container's directory. It refuses while a tenant's files are in it, or its owner record is damaged.
 func (l Local) Discard(id string) error {
 	if filepath.Base(l.ContainerDir(id)) != id { // it may come from an engine's labels
 		return fmt.Errorf("%q is not a container's id", id)

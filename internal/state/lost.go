@@ -105,8 +105,8 @@ func isInDatabase(ctx context.Context, db *store.Store, key store.Key) (bool, er
 	return slices.ContainsFunc(rows, func(row store.Tenant) bool { return row.Key == key }), err
 }
 
-// checkNotRolledBack fails if the database knows of a later snapshot
-// than the head's current one, and the head lacks it.
+// checkNotRolledBack fails if the database knows of a later snapshot than the head's current one, and the head
+// lacks it. It passes if the last sync met a conflict, since that snapshot may have been deleted on purpose.
 func (r *remoteCopy) checkNotRolledBack(head snapshot.Head) error {
 	last := r.tenant.schedule.record()
 	id := snapshot.ID(last.Snapshot)
@@ -149,8 +149,9 @@ func checkCurrentObjects(ctx context.Context, repo snapshot.Repo, head snapshot.
 	return withDamageAdvice(damage.Err(), withoutCopyAdvice)
 }
 
-// checkWithoutLocalCopy is the sync of a tenant that has no local copy: it fails if the sink does not
-// have the state either. A sink that is unreachable is taken to have it. The caller holds the tenant's file lock.
+// checkWithoutLocalCopy is the sync of a tenant that has no local copy: it fails if the sink does not have the
+// state either, and records that as damage. It rebuilds the head if need be. A sink that is unreachable is taken
+// to have the state. The caller holds the tenant's file lock.
 func (r *remoteCopy) checkWithoutLocalCopy(ctx context.Context, rec record) (Result, error) {
 	result := Result{Snapshot: rec.Snapshot}
 	head, err := r.headWithTimeout(ctx)
@@ -176,8 +177,8 @@ func (r *remoteCopy) checkWithoutLocalCopy(ctx context.Context, rec record) (Res
 	return result, rec.conflictError()
 }
 
-// StartEmpty gives a tenant an empty state if its own is lost, or is in a pool whose workload is gone.
-// A tenant whose files are available keeps them, and so does one whose sink may only be unreachable or unmounted.
+// StartEmpty gives a tenant an empty state if its own is lost, or is in a pool whose workload is gone. A tenant whose files are
+// available keeps them, and they are downloaded if need be. It fails if the sink may only be unreachable or unmounted.
 func (m *Manager) StartEmpty(ctx context.Context, key store.Key) error {
 	return m.withLockedRemoteCopy(ctx, key, func(r *remoteCopy) error {
 		if r.tenant.hasLocalCopy() {
@@ -198,8 +199,8 @@ func (m *Manager) StartEmpty(ctx context.Context, key store.Key) error {
 	})
 }
 
-// makeEmptyState gives the tenant an empty local copy that counts as
-// descending from head. The caller holds the tenant's file lock.
+// makeEmptyState gives the tenant an empty local copy that counts as descending from head, and is marked for a sync. It resets
+// the tenant's metadata files and sync record, and forgets that it was lost. The caller holds the tenant's file lock.
 func (t *tenant) makeEmptyState(head snapshot.Head) error {
 	if err := t.Local.makeCacheDir(t.cacheDir); err != nil {
 		return err

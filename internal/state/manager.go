@@ -108,7 +108,8 @@ func (m *Manager) ExplainFullDisk(err error) error {
 	return m.Cache.ExplainFullDisk(err, cache.PrepareStep)
 }
 
-// load reads what earlier processes have left in the data directory, and opens the cache.
+// load reads what earlier processes have left in the data directory, opens the cache, empties the scratch directory, and adds the
+// tenants that have files to the database. With many cached tenants, the scan of their directories waits until start-up is over.
 func (m *Manager) load() (err error) {
 	if m.poolRecords, err = readPoolRecords(m.Local, m.Log); err != nil {
 		return err

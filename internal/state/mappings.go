@@ -40,8 +40,8 @@ func (s *poolStorage) isCoveredByMapping(dir string) bool {
 	})
 }
 
-// checkMappings looks for a mistyped path or pattern, if the state in dir has a file that no mapping mentions. It fails
-// if a snapshot of dir would then be empty, and otherwise records a warning for each mapping that matches nothing.
+// checkMappings looks for a mistyped path or pattern, if the state in dir has a file that no mapping mentions. It fails if a
+// snapshot of dir would then be empty, and otherwise records a warning for each uploading mapping that has never matched a file.
 func (s *poolStorage) checkMappings(dir string) error {
 	uploads := slices.DeleteFunc(slices.Clone(s.Mappings), isDownloadOnly)
 	if s.isCoveredByMapping(".") || len(uploads) == 0 {

@@ -71,8 +71,9 @@ func newMerger(t *tenant) (m *merger, err error) {
 	return m, err
 }
 
-// finish flushes the merged files to disk, saves the merge bases, and closes the state directory. If any file has
-// changed, it counts that as the app's activity, and publishes an event that names source as the files' origin.
+// finish closes the state directory, after flushing the files to disk and saving the merge bases if either has
+// changed. If a file was written or removed, it tells the cache, counts that as the app's activity, and
+// publishes an event that names source as the origin.
 func (m *merger) finish(source string) error {
 	t := m.tenant
 	defer m.files.Close()
@@ -128,7 +129,7 @@ func (m *merger) mergeFile(ctx context.Context, f incomingFile) (written, sum st
 }
 
 // writeContent writes the content of f to file, and returns its checksum. Zeros take no space, so a file that
-// seems too large is still written, until it has taken half of the free space.
+// seems too large is still written, and fails with ENOSPC only once it has taken half of the free space.
 func (m *merger) writeContent(ctx context.Context, file *os.File, f incomingFile) (sum string, err error) {
 	fits, hash := m.tenant.Cache.FitsTemporarily(f.size), sparse.NewHash()
 	var used, allowed int64
@@ -149,8 +150,9 @@ func (m *merger) writeContent(ctx context.Context, file *os.File, f incomingFile
 	return formatSum(hash.Sum(size)), nil
 }
 
-// mergeTemp renames tmp, which has the content of f with the checksum sum, to the name of f, or to a conflict name if
-// the tenant has changed that file too. It returns the name that it used, or "" if the content brings nothing new.
+// mergeTemp renames tmp, which has the content of f with the checksum sum, to the name of f, or to a conflict
+// name if the tenant has changed that file too and overwrite is not set. It returns the name that it used, or ""
+// if the content brings nothing new, and counts the file in the result.
 func (m *merger) mergeTemp(tmp *tempFile, f incomingFile, sum string) (written string, err error) {
 	m.dirty = true
 	written = f.name

@@ -37,7 +37,8 @@ const withXattrs = "with extended attributes\n"
 // verifiedFor is how long an eviction relies on an earlier verification, if none of the objects has been written since.
 const verifiedFor = 24 * time.Hour
 
-// isSynced reports whether the state is marked as synced under the settings of s. If s is nil, any settings will do.
+// isSynced reports whether the state is marked as synced under the settings of s. If s is nil, any settings will
+// do. The mark of a version whose snapshots lack extended attributes does not count.
 func (d cacheDir) isSynced(s *poolStorage) bool {
 	mark, err := os.ReadFile(d.path(syncedFile))
 	key, complete := strings.CutSuffix(string(mark), withXattrs)
@@ -68,7 +69,8 @@ func (d cacheDir) index(rec record, s *poolStorage) *snapshot.Index {
 	return nil
 }
 
-// saveHeadIfNone saves a copy of head unless there is one. Earlier versions saved none.
+// saveHeadIfNone saves a copy of head in the cache directory, unless one is there or head has no current
+// snapshot. A failure is ignored.
 func (d cacheDir) saveHeadIfNone(head snapshot.Head) {
 	if head.Current != "" && !mayExist(d.path(headFile)) {
 		_ = head.Write(d.path(headFile)) // a tenant that has no cache directory needs none

@@ -27,7 +27,8 @@ type plainFile struct {
 	mapping *config.Mapping
 }
 
-// listPlainFiles returns the objects under a tenant's prefix that the pool's mappings bring into its state.
+// listPlainFiles returns the objects under a tenant's prefix that the pool's mappings bring into its state,
+// except those that may belong to another pool's tenant. It fails if there are more than maxPlainFiles.
 func (s *poolStorage) listPlainFiles(ctx context.Context, tenant string) (files []plainFile, err error) {
 	prefix := s.tenantPrefix(tenant)
 	for object, err := range s.plainObjects(ctx, prefix) {
@@ -87,8 +88,8 @@ func (t *tenant) requirePlainFiles(files []plainFile) error {
 	return t.editRecord(func(rec *record) { rec.Incomplete = true })
 }
 
-// pullPlainFiles merges into the local copy those of files that have changed since they were last pulled. The
-// caller holds the tenant's file lock.
+// pullPlainFiles merges into the local copy those of files that have changed since they were last pulled, and removes the mirrored
+// files that are no longer among them. A success clears the record's Incomplete mark. The caller holds the tenant's file lock.
 func (r *remoteCopy) pullPlainFiles(ctx context.Context, files []plainFile) error {
 	m, err := newMerger(r.tenant)
 	if err != nil {
@@ -104,8 +105,8 @@ func (r *remoteCopy) pullPlainFiles(ctx context.Context, files []plainFile) erro
 	return r.tenant.editRecord(func(rec *record) { rec.Incomplete = false })
 }
 
-// mergePlainFiles downloads and merges those of files whose versions are new, and then calls removeUnlisted. It
-// logs and skips a file that cannot have its path.
+// mergePlainFiles downloads and merges those of files whose versions are new, or that are download-only and missing here, and then
+// calls removeUnlisted. It skips a file that has left the sink meanwhile, and logs and skips one that cannot have its path.
 func (m *merger) mergePlainFiles(ctx context.Context, s *poolStorage, files []plainFile) error {
 	listed := map[string]bool{}
 	var total int64

@@ -42,7 +42,7 @@ type poolRecord struct {
 func (r poolRecord) isRetired() bool { return !r.Until.IsZero() }
 
 // mayBeRenameOf reports whether this pool may be the retired pool old under a new name: its workload appeared
-// after that of old, and at most renameWindow before that was removed.
+// after that of old, and no earlier than renameWindow before that was removed.
 func (r poolRecord) mayBeRenameOf(old poolRecord) bool {
 	return old.isRetired() && r.Since.After(old.Since) && r.Since.After(old.Until.Add(-renameWindow))
 }

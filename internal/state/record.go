@@ -50,7 +50,8 @@ type pendingSetup struct {
 	ImportedRoot bool `json:"importedRoot,omitempty"`
 }
 
-// conflictError returns an [ErrConflict] if the copy's snapshot is aside, and otherwise nil.
+// conflictError returns an [ErrConflict] if the local copy's snapshot is aside, that is, kept without being
+// current, and otherwise nil.
 func (r record) conflictError() error {
 	if !r.Aside {
 		return nil
@@ -75,14 +76,15 @@ func (r record) isAheadOf(head snapshot.Head) bool {
 	return wiped || older
 }
 
-// record reads the tenant's record, which is empty if there is none.
+// record reads the tenant's [record] of how its local copy relates to its snapshots. That is empty if the file
+// is missing or damaged.
 func (d cacheDir) record() (record, error) { return readJSON[record](d.path(recordFile)) }
 
 // setRecord writes the tenant's record durably.
 func (d cacheDir) setRecord(rec record) error { return writeJSON(d.path(recordFile), rec) }
 
-// editRecord applies edit to the tenant's record, and writes that if it
-// has changed. The caller holds the tenant's file lock.
+// editRecord applies edit to the tenant's [record], and writes that if it has changed, creating the cache
+// directory if need be. The caller holds the tenant's file lock.
 func (t *tenant) editRecord(edit func(*record)) error {
 	before, err := t.cacheDir.record()
 	after := before
@@ -106,7 +108,8 @@ type notes struct {
 	MergeBases json.RawMessage `json:"ledger,omitempty"`
 }
 
-// encodeNotes returns the notes for a snapshot: the pending setup of rec, and the merge bases on disk.
+// encodeNotes returns the [notes] for a snapshot: the pending setup of rec, and the merge bases on disk unless
+// they exceed maxNotedMergeBases.
 func (d cacheDir) encodeNotes(rec record) ([]byte, error) {
 	bases, err := readJSON[json.RawMessage](d.path(mergeBasesFile))
 	if err != nil {

@@ -28,8 +28,8 @@ func newRemoteCopy(t *tenant, s *poolStorage) *remoteCopy {
 	return &remoteCopy{deps: t.deps, tenant: t, storage: s, repo: s.repo(t.key.Tenant)}
 }
 
-// withRemoteCopy calls f with a tenant's remote copy, and keeps the
-// tenant in memory meanwhile. It does not take the tenant's file lock.
+// withRemoteCopy calls f with a tenant's remote copy, and keeps the tenant in memory meanwhile. It does not take
+// the tenant's file lock. It fails with errNoWorkload if the pool's sink is not known.
 func (m *Manager) withRemoteCopy(key store.Key, f func(*remoteCopy) error) error {
 	storage := m.storages.get(key.Pool)
 	if storage == nil {
@@ -47,7 +47,7 @@ func (m *Manager) withLockedRemoteCopy(ctx context.Context, key store.Key, f fun
 	})
 }
 
-// headWithTimeout reads the head as it is, and waits only shortTimeout for the sink.
+// headWithTimeout reads the head without rebuilding it, and waits only shortTimeout for the sink.
 func (r *remoteCopy) headWithTimeout(ctx context.Context) (snapshot.Head, error) {
 	ctx, cancel := context.WithTimeout(ctx, shortTimeout)
 	defer cancel()
@@ -73,8 +73,9 @@ func (r *remoteCopy) headMayBeMissing(head snapshot.Head, rec record) bool {
 	return head.Generation == 0 && (rec.Snapshot != "" || !r.tenant.hasLocalCopy())
 }
 
-// readOrRebuildHead reads the head. If that is damaged, missing or out of date, and the snapshots
-// that it should name are in the sink, it rebuilds the head. The caller holds the tenant's file lock.
+// readOrRebuildHead reads the head. If that is damaged, missing or out of date, and the snapshots that it should
+// name are in the sink, it rebuilds the head there and publishes an event, unless that is left to the tenant's
+// owner. The caller holds the tenant's file lock.
 func (r *remoteCopy) readOrRebuildHead(ctx context.Context, rec record) (snapshot.Head, error) {
 	t := r.tenant
 	head, cause := r.repo.Head(ctx)
@@ -134,8 +135,9 @@ func (r *remoteCopy) rememberHead(head snapshot.Head, intact snapshot.ID) {
 	r.damage.forgetObsolete(r.tenant.key, head, intact)
 }
 
-// fence writes this node's epoch to the local record and to the head. After that, whatever an earlier owner
-// uploads is kept aside, however late it learns that it has lost the tenant. The caller holds the tenant's file lock.
+// fence writes this node's epoch to the tenant's [record], and to the head if that has a lower one. After that,
+// whatever an earlier owner uploads cannot become current, however late it learns that it has lost the tenant. In a
+// cluster, it fails with [ErrConflict] if the head has a higher epoch. The caller holds the tenant's file lock.
 func (r *remoteCopy) fence(ctx context.Context, head snapshot.Head, epoch int64) (snapshot.Head, error) {
 	if r.Epoch != nil && epoch < head.Epoch {
 		return head, fmt.Errorf("%w, at epoch %d, where ours is %d; if it is no node of this cluster, give each a sink of its own", ErrConflict, head.Epoch, epoch)
@@ -171,7 +173,8 @@ func (t *tenant) descendsFrom(head snapshot.Head, rec record) bool {
 	return current.Writer == t.Installation && (unrecorded || rec.isAheadOf(head))
 }
 
-// isBehindCluster reports whether the cluster's database knows of a snapshot that the local record does not.
+// isBehindCluster reports whether the last snapshot that a cluster's database has for the tenant is neither the
+// one that rec names nor an ancestor of it. It is false outside a cluster.
 func (t *tenant) isBehindCluster(rec record) bool {
 	last := snapshot.ID(t.schedule.record().Snapshot)
 	return t.Epoch != nil && last != "" && last != rec.Snapshot && !rec.Ancestors.contain(last)

@@ -40,8 +40,8 @@ func (t *tenant) requestRepair(cause error, objects snapshot.Damage, index *snap
 	return t.markForReupload()
 }
 
-// markForReupload marks the local copy as unsynced and unverified, so that the next upload asks the sink
-// what it has, and sends the rest. It needs no disk space. The caller holds the tenant's file lock.
+// markForReupload marks the local copy as unsynced and unverified, and drops its index and any interrupted upload, so that the next
+// upload asks the sink what it has, and sends the rest. It needs no disk space. The caller holds the tenant's file lock.
 func (t *tenant) markForReupload() error {
 	defer t.withMutex(t.schedule.markPendingLocked)
 	t.upload = nil // the packs of an interrupted upload may be gone too
@@ -51,7 +51,8 @@ func (t *tenant) markForReupload() error {
 }
 
 // finishRepair ends the pending repair, if there is one, after an upload. It repairs the older snapshots from intact,
-// which is the snapshot of the local copy, and records the damage that is left. The caller holds the tenant's file lock.
+// which is the snapshot of the local copy, reads them back, and records the damage that is left. It also restores the
+// tenant's entry in the tenant list, and publishes an event. The caller holds the tenant's file lock.
 func (r *remoteCopy) finishRepair(ctx context.Context, head snapshot.Head, intact *snapshot.Index) error {
 	t := r.tenant
 	if t.repair.cause == nil {

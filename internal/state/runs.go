@@ -21,7 +21,7 @@ type appRun struct {
 	firstUnconfirmed bool
 }
 
-// beginRun records that the app is about to start. The caller holds the tenant's file lock.
+// beginRun records, in memory, that the app is about to start, and from which snapshot. The caller holds the tenant's file lock.
 func (t *tenant) beginRun() {
 	rec, _ := t.cacheDir.record() // if that fails, the base is not known
 	t.mu.Lock()
@@ -45,8 +45,9 @@ const (
 	FailedLate
 )
 
-// EndRun records how the run of a tenant's app has ended, which decides the snapshots that
-// retention keeps. Call it when a claim ends or loses its container. It does not take the tenant's file lock.
+// EndRun records, in memory, how the run of a tenant's app has ended, which decides the snapshots that retention keeps. A
+// good end confirms the snapshot that the run began from, and a failure after a stable run makes the last snapshot the one
+// to go back to. Call it when a claim ends or loses its container. It does not take the tenant's file lock.
 func (m *Manager) EndRun(key store.Key, outcome Outcome) {
 	t := m.tenants.get(key)
 	if t == nil {

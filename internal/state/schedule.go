@@ -40,14 +40,15 @@ type syncAttempt struct {
 	reason Reason
 }
 
-// record returns a copy of the sync record.
+// record returns a copy of the sync record, which says how the tenant's last syncs have ended.
 func (s *schedule) record() store.SyncRecord {
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
 	return s.syncRecord
 }
 
-// request returns an attempt that will cover the files as they are now. It starts one if need be, and does not wait.
+// request returns a sync attempt that will cover the files as they are now, and does not wait for it. It joins the queued
+// attempt, or the running one if no container has the files, and reason is then ignored. Otherwise it starts one.
 func (s *schedule) request(reason Reason) *syncAttempt {
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
@@ -95,7 +96,8 @@ func (s *schedule) dequeue() *syncAttempt {
 	return s.current
 }
 
-// runAttempt syncs the tenant under its lock, and records the outcome. It begins again whenever it is preempted.
+// runAttempt syncs the tenant under its file lock, and records the outcome. It begins again whenever it is
+// preempted, until the Manager closes.
 func (s *schedule) runAttempt(reason Reason) (Result, error) {
 	for s.tenant.fileLock.Acquire(s.tenant.background.Context()) == nil {
 		result, done, err := s.syncUnlessPreempted(reason)
@@ -130,8 +132,8 @@ func (s *schedule) syncUnlessPreempted(reason Reason) (result Result, done bool,
 	return result, true, err
 }
 
-// recordOutcome updates the sync record, here and in the database, after a sync or a download. It
-// plans the next sync, and publishes a failure unless that only repeats the last one.
+// recordOutcome updates the sync record, here and in the database, after a sync or a download. It plans the next sync, which after a
+// failure other than a conflict is a retry with back-off. It publishes a failure, unless that only repeats the last one.
 func (s *schedule) recordOutcome(result Result, err error) {
 	t, now := s.tenant, time.Now()
 	t.mu.Lock()
@@ -189,8 +191,8 @@ func (s *schedule) markPendingLocked() {
 	s.resetTimerLocked()
 }
 
-// resetTimerLocked sets the timer for the tenant's next sync, if one is
-// due: a retry, a sync on release, or a periodic sync.
+// resetTimerLocked stops the timer, and sets it for the tenant's next sync, if one is called for: a retry, a sync on release, or a
+// periodic sync. It sets none while a sync runs, the files are half moved, the pool's sink is not known, or the Manager is closing.
 func (s *schedule) resetTimerLocked() {
 	s.stopTimerLocked()
 	t := s.tenant

@@ -87,8 +87,8 @@ func (u sinkUse) toFault(severity config.Severity, err error) config.Fault {
 	return config.Fault{Severity: severity, Place: u.place, Problem: problem, Fix: cmp.Or(fix, "check the sink's settings")}
 }
 
-// CheckSinks probes the sinks of the workloads and of the backups, once and in parallel, and returns the
-// configuration errors. unchecked has a warning for each store that this machine has no keys for, or cannot reach.
+// CheckSinks probes the configured sinks of the workloads and of the backups, once and in parallel, and returns the faults. A
+// directory that fails is only a warning. unchecked has a warning for each store that this machine has no keys for, or cannot reach.
 func CheckSinks(ctx context.Context, workloads []*config.Workload, backups config.Sink) (faults, unchecked config.Faults) {
 	uses := append(workloadUses(workloads), backupUse(backups))
 	uses = slices.DeleteFunc(uses, func(u sinkUse) bool { return u.settings.Type == "" })
@@ -139,8 +139,8 @@ func NewSinkChecker(log *slog.Logger) *SinkChecker {
 // Close cancels the probes, and waits for them.
 func (s *SinkChecker) Close() { s.probing.Close() }
 
-// Open is [sink.New], except that all users of a store get the same sink. What the probe has learnt about the
-// store then applies to their swaps too, and one set of locks orders those swaps.
+// Open is [sink.New], except that all users of an object store that the checker probes get the same sink. What the
+// probe has learnt about the store then applies to their swaps too, and one set of locks orders those swaps.
 func (s *SinkChecker) Open(settings config.Sink) sink.Sink {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -62,7 +62,8 @@ func (t *tenant) statusLocked() Status {
 	return status
 }
 
-// Status returns the sync status of one tenant. It asks the sink only about a tenant that is known from the sink alone.
+// Status returns the sync status of one tenant, from memory or else from the database. One that was never synced counts as
+// synced, and one that is lost as failing. It asks the sink only about a tenant that is known from the sink alone.
 func (m *Manager) Status(ctx context.Context, key store.Key) (status Status, err error) {
 	if t := m.tenants.get(key); t != nil {
 		t.withMutex(func() { status = t.statusLocked() })
@@ -83,8 +84,9 @@ func (m *Manager) Status(ctx context.Context, key store.Key) (status Status, err
 	return status, err
 }
 
-// inspectInSink reports whether the sink has a current snapshot of a tenant on its tenant list, or
-// else why the tenant could not be claimed. It returns neither if the sink does not respond at once.
+// inspectInSink reports whether the sink has all the objects of a tenant's current snapshot, or else, if the
+// tenant has no files here, why it could not be claimed. It returns neither if the sink does not respond within
+// shortTimeout, and then skips it for a while.
 func (m *Manager) inspectInSink(ctx context.Context, key store.Key, s *poolStorage) (found bool, lost string) {
 	if s.recentlyUnreachable() {
 		return false, ""

@@ -56,8 +56,9 @@ type poolSink struct {
 	stopTasks context.CancelFunc
 }
 
-// SetWorkloads says how each pool's state is stored. A pool that is left out keeps its last settings, also
-// across a restart, since its tenants have yet to be moved out of their containers, exported or deleted.
+// SetWorkloads says how each pool's state is stored, and records that on disk. A pool that is left out keeps its
+// last settings, also across a restart, since its tenants have yet to be moved out of their containers, exported
+// or deleted. The first call starts evictions.
 func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	retired := m.poolRecords.update(workloads)
 	scopes := plainScopes(workloads, locateSinks(m.background.Context(), m.Local.sinksOf(workloads)))
@@ -78,8 +79,8 @@ func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	})
 }
 
-// setStorageLocked completes a poolStorage that has only a workload's settings, makes it
-// the pool's current one, and starts the background tasks that the change calls for.
+// setStorageLocked completes a poolStorage that has only a workload's settings, and makes it the pool's current one. If the sink has
+// changed, it opens that and restarts its background tasks. If what is synced, or when, has changed, it looks for unsynced copies.
 func (m *Manager) setStorageLocked(s *poolStorage) {
 	old := m.storages.get(s.pool)
 	s.deps = &m.deps
@@ -103,8 +104,8 @@ func (m *Manager) setStorageLocked(s *poolStorage) {
 	}
 }
 
-// switchSinkLocked opens the sink of s, makes s the pool's current storage, and
-// starts the sink's background tasks in place of those of old, which may be nil.
+// switchSinkLocked opens the sink of s, and makes s the pool's current storage. It stops the background tasks of old,
+// which may be nil, and starts those that import the tenant list, watch the sink's identity, and verify snapshots.
 func (m *Manager) switchSinkLocked(s, old *poolStorage) {
 	if old != nil {
 		old.stopTasks()

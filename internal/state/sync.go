@@ -43,8 +43,8 @@ type Result struct {
 	unconfirmed bool
 }
 
-// Sync returns once the sink has the tenant's state as it is now, or says why it has not.
-// The upload belongs to the Manager: it goes on if ctx ends, and is tried again if it fails.
+// Sync returns once the sink has the tenant's state as it is now, or says why it has not. An unreachable sink is taken to
+// still have a state that is unchanged. The upload belongs to the Manager: it goes on if ctx ends, and is tried again if it fails.
 func (m *Manager) Sync(ctx context.Context, key store.Key, reason Reason) (Result, error) {
 	return m.requestSync(key, reason).Wait(ctx)
 }
@@ -115,8 +115,9 @@ func (m *Manager) scheduleUnsynced(s *poolStorage) {
 	}
 }
 
-// pullAndUpload is one sync. It pulls the plain files if the tenant is in a container and the
-// reason calls for that, and then uploads what has changed. The caller holds the tenant's file lock.
+// pullAndUpload is one sync. It pulls the plain files if the tenant is in a container and the reason is an
+// interval, a request or a retry. It then uploads what has changed, even if the pull has failed, which fails the
+// sync too. The caller holds the tenant's file lock.
 func (t *tenant) pullAndUpload(ctx context.Context, reason Reason) (Result, error) {
 	storage := t.storages.get(t.key.Pool)
 	if storage == nil {

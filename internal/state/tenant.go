@@ -51,7 +51,7 @@ type tenant struct {
 	// indexIsFresh is set while the index on disk has the files' present sizes and times.
 	indexIsFresh bool
 
-	// mu guards the rest. Writing container, app or intactDir takes lock too, so either is enough to read them.
+	// mu guards the rest. Writing container, app or intactDir takes fileLock too, so either is enough to read them.
 	mu sync.Mutex
 	// container is the id of the container that has the files. It is empty while
 	// they are in the cache directory, or only in the sink.
@@ -64,9 +64,9 @@ type tenant struct {
 	run *appRun
 	// refs counts the references that keep the tenant in memory.
 	refs int
-	// preempt cancels the background transfer that holds lock, if one does.
+	// preempt cancels the background transfer that holds fileLock, if one does.
 	preempt context.CancelCauseFunc
-	// priorityWaiters counts the calls of withLock that are waiting for lock.
+	// priorityWaiters counts the calls of withLock that are waiting for fileLock.
 	priorityWaiters int
 	transfer        Transfer
 	schedule        schedule
@@ -95,7 +95,8 @@ func (tt *tenantTable) each(f func(*tenant)) {
 	}
 }
 
-// ref returns a tenant, which it loads if need be. The tenant stays in memory until the caller calls unref.
+// ref returns a tenant, which stays in memory until the caller calls unref. For one that is not in memory yet,
+// it reads the sync record from the database, and plans the retry or sync that this calls for.
 func (tt *tenantTable) ref(key store.Key) *tenant {
 	tt.mu.Lock()
 	defer tt.mu.Unlock()

@@ -142,8 +142,8 @@ func (l *tenantList) forget(tenant string) {
 	delete(l.imported, tenant)
 }
 
-// AwaitTenantImport returns nil once every tenant in a pool's sink is in the
-// database, or else why some may not be. If pool is empty, it waits for all pools.
+// AwaitTenantImport waits up to tenantImportTimeout for the first attempt to add the tenants in a pool's sink to the
+// database. It returns nil if they have been added, or else why some may not be. If pool is empty, it waits for all pools.
 func (m *Manager) AwaitTenantImport(ctx context.Context, pool string) (err error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, tenantImportTimeout, fmt.Errorf("%w: its tenants are still being listed", sink.ErrUnavailable))
 	defer cancel()

@@ -42,8 +42,9 @@ func (r *remoteCopy) upload(ctx context.Context, reason Reason) (Result, error) 
 	return u.result, err
 }
 
-// run takes a snapshot unless the sink has the files as they are, and then updates the index
-// and the synced mark on disk. It returns [ErrConflict] if the snapshot is aside.
+// run takes a snapshot, and finishes any pending repair, unless the sink has the files as they are. It then updates
+// the index on disk, and the synced mark if no container has the files. It returns [ErrConflict] if another writer
+// has kept the snapshot from becoming current, and fails if the mappings match none of the files.
 func (u *uploader) run(ctx context.Context) error {
 	t, storage := u.tenant, u.remote.storage
 	source, err := u.source()
@@ -126,7 +127,8 @@ func (u *uploader) source() (snapshot.Source, error) {
 }
 
 // checkStillInSink reports whether the objects of an unchanged copy's snapshot still exist, without reading
-// them. If they do not, it marks the copy for another upload. A sink that is unreachable is taken to have them.
+// them. If they do, it calls confirmStart, and if not, it notes the repair and marks the copy for another
+// upload. A sink that is unreachable is taken to have them.
 func (u *uploader) checkStillInSink(ctx context.Context) (bool, error) {
 	t, r := u.tenant, u.remote
 	head, err := r.headWithTimeout(ctx)
@@ -161,8 +163,9 @@ func (u *uploader) validIndex(head snapshot.Head) *snapshot.Index {
 	return u.index
 }
 
-// takeSnapshot uploads the files and commits them as a snapshot, unless they equal the parent snapshot. It returns
-// the head afterwards, sets u.index to the snapshot that has the files, and notes in u.rec whether that is aside.
+// takeSnapshot uploads the files and commits them as a snapshot, unless they equal the parent snapshot. A tenant that is new to
+// the sink is first added to the tenant list. It returns the head afterwards, sets u.index to the snapshot that has the files,
+// and notes in u.rec whether that is aside, that is, not current because another writer has changed the head.
 func (u *uploader) takeSnapshot(ctx context.Context, source snapshot.Source) (snapshot.Head, error) {
 	t, r := u.tenant, u.remote
 	if err := r.storage.uploads.Acquire(ctx); err != nil {
@@ -207,8 +210,9 @@ func (u *uploader) takeSnapshot(ctx context.Context, source snapshot.Source) (sn
 	return head, nil
 }
 
-// beginOrResume sets the tenant's upload to one that reuses the undamaged objects of the parent snapshot, or keeps
-// an interrupted upload if that is still valid. It returns the parent's index, or nil if there is no readable parent.
+// beginOrResume sets the tenant's upload to one that reuses the undamaged objects of the parent snapshot, or
+// keeps an interrupted upload if that is still valid. It adds any damage to the pending repair, and returns the
+// parent's index, or nil if there is no readable parent.
 func (u *uploader) beginOrResume(ctx context.Context, head snapshot.Head, parentID snapshot.ID) (parent *snapshot.Index, err error) {
 	t, r := u.tenant, u.remote
 	_, kept := head.Find(parentID)
@@ -233,8 +237,8 @@ func (u *uploader) beginOrResume(ctx context.Context, head snapshot.Head, parent
 	return parent, err
 }
 
-// commit adds the captured snapshot to the head, publishes an event, and deletes
-// the objects of snapshots that retention has dropped. It returns the new head.
+// commit adds the captured snapshot to the head, applies retention, and publishes an event. If isSweepDue says
+// so, it deletes the objects of the snapshots that were dropped. It returns the new head.
 func (u *uploader) commit(ctx context.Context, before snapshot.Head) (after snapshot.Head, err error) {
 	t := u.tenant
 	// If the commit succeeds but its response is lost, the old index must not say that nothing has changed.
@@ -264,9 +268,9 @@ func (u *uploader) commit(ctx context.Context, before snapshot.Head) (after snap
 	return after, nil
 }
 
-// isSweepDue reports whether to delete unused objects after a commit that changed
-// the head from before to after. A sweep reads every manifest that is kept, so a
-// tenant that is in a container and has a long history is swept only now and then.
+// isSweepDue reports whether to delete unused objects after a commit that changed the head from before to after,
+// which takes a snapshot to have been dropped. A sweep reads every manifest that is kept, so a tenant that is in
+// a container and has a long history is swept only now and then.
 func (u *uploader) isSweepDue(before, after snapshot.Head) bool {
 	const manifestsPerSnapshot = 4
 	kept := len(after.Snapshots)
@@ -274,8 +278,8 @@ func (u *uploader) isSweepDue(before, after snapshot.Head) bool {
 	return droppedAny && (u.tenant.app == nil || after.Generation%int64(max(1, kept/manifestsPerSnapshot)) == 0)
 }
 
-// recordSnapshot writes to the cache directory that the local copy is
-// based on the snapshot of u.index, which is in head.
+// recordSnapshot writes to the cache directory that the local copy is based on the snapshot of u.index, which is
+// in head. It also puts that snapshot in the result, and passes head to rememberHead.
 func (u *uploader) recordSnapshot(head snapshot.Head) error {
 	t, id := u.tenant, u.index.ID
 	t.indexIsFresh = false

@@ -45,8 +45,8 @@ func (f findings) whyNotRestorable() error {
 	return withDamageAdvice(f.Snapshots[f.head.Current], withoutCopyAdvice)
 }
 
-// Verify reads all of a tenant's snapshots back from the sink, and repairs what
-// it can from the local copy. The tenant goes on working meanwhile.
+// Verify reads all of a tenant's snapshots back from the sink, repairs what it can from the local copy, and records the rest as the
+// tenant's damage, which is no error. It also restores a lost head or tenant list entry. The tenant goes on working meanwhile.
 func (m *Manager) Verify(ctx context.Context, key store.Key) (result Verification, err error) {
 	err = m.withoutPruning(key, func(r *remoteCopy) error {
 		defer r.tenant.clearVerifyProgress()
@@ -103,8 +103,9 @@ func (r *remoteCopy) repairAndReadAgain(ctx context.Context, found findings) (fi
 	return r.readAllSnapshots(ctx)
 }
 
-// readAllSnapshots reads every snapshot back from the sink, and returns what is lost or damaged.
-// It does not need the tenant's file lock, since its caller keeps this node from pruning the snapshots.
+// readAllSnapshots reads every snapshot back from the sink, and returns what is lost or damaged. It rebuilds the
+// head if need be, and marks the local copy's snapshot as verified if it is intact. The caller keeps this node
+// from pruning, and does not hold the file lock.
 func (r *remoteCopy) readAllSnapshots(ctx context.Context) (f findings, err error) {
 	t := r.tenant
 	rec, err := t.cacheDir.record() // read before the head, so that the head is not the older of the two
@@ -180,8 +181,9 @@ func (r *remoteCopy) uploadAndReadBack(ctx context.Context, reason Reason) (err 
 	return nil
 }
 
-// readBack returns nil only if the sink can give back all of the state in the cache directory, which
-// is marked as synced. If the sink cannot, it requests a repair. The caller holds the tenant's file lock.
+// readBack returns nil only if the sink can give back all of the state in the cache directory, which is marked
+// as synced. Objects that have been read within verifiedFor are only listed. If some are lost, it requests a
+// repair, unless that is another node's task. The caller holds the tenant's file lock.
 func (r *remoteCopy) readBack(ctx context.Context) error {
 	t := r.tenant
 	rec, err := t.cacheDir.record()

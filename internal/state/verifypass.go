@@ -26,7 +26,7 @@ type passProgress struct {
 	After string `json:"after,omitempty"`
 }
 
-// verifyPeriodically verifies all tenants of a pool once in each verify_interval, until ctx ends.
+// verifyPeriodically verifies all tenants of a pool once in each verify_interval, unless that is zero, until ctx ends.
 func (m *Manager) verifyPeriodically(ctx context.Context, pool string) {
 	for {
 		wait := passCheckInterval
@@ -78,8 +78,8 @@ func (m *Manager) verifyPoolIfDue(ctx context.Context, pool string) error {
 	}
 }
 
-// verifyAndPause verifies one tenant of a pass, unless another node is to do so, and then pauses to spare
-// the sink. It returns only an error that the next tenant would meet too, and logs any other.
+// verifyAndPause verifies one tenant of a pass, and then pauses to spare the sink. If a peer has synced the tenant last, it only
+// forgets the damage recorded here. It returns only an error that the next tenant would meet too, and logs any other.
 func (m *Manager) verifyAndPause(ctx context.Context, key store.Key) error {
 	if m.lastSyncedByPeer(key) {
 		m.damage.set(key, Damage{})

@@ -14,8 +14,8 @@ const (
 	clusterFlushInterval = 10 * time.Second
 )
 
-// flushTimesPeriodically writes the claims' times to the database at intervals, until the manager closes.
-// That keeps the database off the path of requests, and a crash loses at most one interval.
+// flushTimesPeriodically writes the claims' times (when each was created and last used) to the database at intervals, until
+// the manager closes. That keeps the database off the path of requests, and a crash loses at most one interval.
 func (m *Manager) flushTimesPeriodically() {
 	interval := flushInterval
 	if m.Cluster != nil {

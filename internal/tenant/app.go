@@ -80,13 +80,14 @@ func (a *app) Freeze(ctx context.Context, still func() error) (time.Duration, er
 	return a.claim.freeze(ctx, still)
 }
 
-// Stable reports whether the app has run for a while without failing, and has not failed since.
+// Stable reports whether the tenant has an active claim whose app has run for [pool.StableAfter], and is not failing or lost.
 func (a *app) Stable() bool {
 	c := a.slots.claimOf(a.key)
 	return c != nil && c.wasStable.Load() && c.outcome() == state.Ended
 }
 
-// Touch counts as a use of the tenant's files, which restarts the claim's idle clocks.
+// Touch counts as a use of the tenant's files, which restarts the claim's idle clocks. It does nothing unless
+// the tenant has a claim that accepts uses.
 func (a *app) Touch() {
 	if c := a.slots.claimOf(a.key); c != nil {
 		if _, _, err := c.beginUse(fileAccess); err == nil {
@@ -95,7 +96,8 @@ func (a *app) Touch() {
 	}
 }
 
-// freeze pauses the claim's container, runs still, and resumes the container. No command begins meanwhile.
+// freeze pauses the claim's container if it is awake, runs still, resumes it, and returns how long it was paused. No
+// command begins meanwhile, and a marker file lets the next process resume the container after a crash.
 func (c *claim) freeze(ctx context.Context, still func() error) (time.Duration, error) {
 	if err := c.execStarts.Acquire(ctx, allExecs); err != nil {
 		return 0, err
@@ -114,7 +116,8 @@ func frozenMarker(local state.Local, id string) string {
 	return filepath.Join(local.ContainerDir(id), "frozen")
 }
 
-// exec runs a command in the claim's container. It waits for a freeze to end, and delays the next one until the command has begun.
+// exec runs a command in the claim's container, which it does not wake. It waits for a freeze to end, and delays
+// the next one until the command has ended or execStartTime has passed.
 func (c *claim) exec(ctx context.Context, argv []string) (provider.ExecResult, error) {
 	if err := c.execStarts.Acquire(ctx, 1); err != nil {
 		return provider.ExecResult{}, err

@@ -97,7 +97,8 @@ func (s *slot) attachClaim(container *pool.Container, inspected provider.Contain
 
 func (c *claim) workload() *config.Workload { return c.container.Pool.Workload() }
 
-// spec returns the settings of the claim's service under the present workload, and stores their route in the claim.
+// spec returns the settings of the claim's service under the present workload, and stores their route in the
+// claim. That route is nil if the workload has none, or no exposed port fits it.
 func (c *claim) spec() watcher.Spec {
 	w := c.workload()
 	spec, _ := pool.Spec(w, c.exposed) // if there is no route, each request says why
@@ -155,7 +156,7 @@ func (c *claim) lastWrite(scan bool) time.Time {
 	return files.Last()
 }
 
-// open makes the claim accept uses.
+// open makes the claim accept uses, and starts its file watch if the workload has a file idle TTL.
 func (c *claim) open() {
 	c.mu.Lock()
 	c.closed = nil
@@ -174,7 +175,8 @@ func (c *claim) reopen(writeErr error) error {
 	return writeErr
 }
 
-// setOwnerCtx lets an open claim accept uses again after this node has regained the tenant, until ownerCtx ends.
+// setOwnerCtx ties the claim's later uses to ownerCtx, which ends when this node loses the tenant again. A claim
+// whose uses a lapse has stopped then accepts them again, unless it is closed.
 func (c *claim) setOwnerCtx(ownerCtx context.Context) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -184,8 +186,9 @@ func (c *claim) setOwnerCtx(ownerCtx context.Context) {
 	}
 }
 
-// beginUse counts a new use, unless the claim is closed or a limit forbids it. It returns the claim's
-// route, and a context that ends when the use has to stop. After a success the caller must call endUse.
+// beginUse counts a new use, unless the claim is closed, this node has lapsed, or max_execs commands are
+// running. It closes a claim that has expired. It returns the claim's route, and a context that ends when the
+// use has to stop. After a success the caller must call endUse.
 func (c *claim) beginUse(u use) (route *config.Route, useCtx context.Context, err error) {
 	limits := &c.workload().Limits
 	c.mu.Lock()
@@ -203,7 +206,8 @@ func (c *claim) beginUse(u use) (route *config.Route, useCtx context.Context, er
 	return c.route, c.useCtx, nil
 }
 
-// endUse ends a use. Only a use that succeeded restarts the claim's idle clocks.
+// endUse ends a use. Only a use that succeeded restarts the claim's idle clocks, and traffic restarts that of
+// max_idle only if the workload counts traffic.
 func (c *claim) endUse(u use, succeeded bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -22,7 +22,8 @@ const maxVanished = 8
 // logTimeout is how long a claim that has failed waits for the app's log.
 const logTimeout = 2 * time.Second
 
-// ensureClaim returns once the tenant has an active claim. It joins the claim that is under way, or begins one.
+// ensureClaim returns once the tenant has an active claim. It joins the claim of the same origin that is under way, or begins one.
+// It fails if the pool cannot serve claims, too many callers are waiting, or a request comes too soon after a failure.
 func (m *Manager) ensureClaim(ctx context.Context, key store.Key, by origin) error {
 	p, err := m.pools.AwaitUsable(ctx, key.Pool)
 	if err != nil {
@@ -31,8 +32,8 @@ func (m *Manager) ensureClaim(ctx context.Context, key store.Key, by origin) err
 	return m.slots.joinClaim(ctx, key, by, p.Workload().Sleep.MaxHeld, func(s *slot) error { return s.establishClaim(p, by) })
 }
 
-// establishClaim leaves the slot with an active claim, or returns why it cannot. It acquires
-// ownership of the tenant, keeps an existing claim if that can go on, and otherwise starts a new one.
+// establishClaim leaves the slot with an active claim, or returns why it cannot. It acquires ownership of the tenant,
+// keeps an existing claim if that can go on, and otherwise starts a new one, provided that [env.admit] allows it.
 func (s *slot) establishClaim(p *pool.Pool, by origin) error {
 	// A tenant without a claim is admitted before it is owned, so that a made-up name writes nothing.
 	admitEarly := !s.hasClaim()
@@ -186,9 +187,9 @@ func (s *slot) takeWarm(p *pool.Pool) error {
 	return err
 }
 
-// startApp moves the tenant's files into the slot's container and opens its gate, unless it is the reserved
-// container, which has the files. It then makes the container a service of the watcher, and completes the claim.
-// Freezes are blocked once the files are in place. It returns the claim, which is open to users.
+// startApp moves the tenant's files into the slot's container and opens its gate. If that is the reserved
+// container, which has the files, it only pulls the plain files. It then makes the container a service of the
+// watcher, and completes the claim, with freezes blocked. It returns the claim, which is open to users.
 func (s *slot) startApp(files *state.PreparedClaim, inspected provider.Container, reserved bool, times store.ClaimTimes) (*claim, error) {
 	w := s.container.Pool.Workload()
 	if reserved {
@@ -218,8 +219,8 @@ func (s *slot) startApp(files *state.PreparedClaim, inspected provider.Container
 	return c, nil
 }
 
-// completeClaim waits until the app is ready, runs the post_claim hooks,
-// starts the claim's idle clocks, and writes the claim to the database as complete.
+// completeClaim wakes the app, runs the post_claim hooks, and writes the claim to the database as complete. It starts the idle
+// clocks, unless the claim was displaced and has them already. If the wake fails, the error has the end of the app's log.
 func (s *slot) completeClaim(c *claim, w *config.Workload) error {
 	lease, err := c.service.Hold(watcher.For(s.ctx, "its claim"))
 	if err != nil {

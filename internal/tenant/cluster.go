@@ -15,8 +15,8 @@ const maxHandovers = 4
 // ErrBound is the error for a tenant that cannot be handed over, because no other node could get its files.
 var ErrBound = errors.New("only this node has its files; give its workload a sync.sink that all nodes reach, and leave sync.policy.on_claim on")
 
-// NeedsOwnership reports whether a tenant has to stay with this node, because it is
-// in use here, or this node may have files of it that other nodes cannot get.
+// NeedsOwnership reports whether a tenant has to stay with this node: it has a slot here, its pool has yet to be
+// reconciled, its workload's files cannot move between nodes, or the sink may lack some of its files.
 func (m *Manager) NeedsOwnership(key store.Key) bool {
 	// In this order, because a reconciliation adds the slots before it counts as done.
 	unreconciled := m.pools.CheckReconciled(key.Pool) != nil
@@ -30,7 +30,8 @@ func (m *Manager) isBound(key store.Key) bool {
 	return w != nil && !w.Sync.Portable()
 }
 
-// PinOwnership makes this node a tenant's owner, and keeps it so until unpin is called. Only a handover overrides that.
+// PinOwnership makes this node a tenant's owner, and keeps it so until unpin is called. Only a handover
+// overrides that. It fails with [store.ErrNotOwner] if another node owns the tenant.
 func (m *Manager) PinOwnership(ctx context.Context, key store.Key) (unpin func(), err error) {
 	var owned bool
 	m.slots.edit(key, func(s *slot) {
@@ -58,8 +59,8 @@ func (m *Manager) Purge(key store.Key) { m.slots.enqueue(m.ctx, key, (*slot).pur
 // SetLeaving says whether this node is leaving its cluster, in which case the pools keep no container warm.
 func (m *Manager) SetLeaving(leaving bool) { m.pools.SetLeaving(leaving) }
 
-// HandOver gives tenants up to other nodes, each once the sink has all of its
-// state. Their requests wait meanwhile. A tenant for which that fails stays here.
+// HandOver gives tenants up to other nodes, maxHandovers at a time, each once the sink has all of its state. Their requests wait
+// meanwhile. It skips a tenant that another node owns. One for which it fails stays here, and the first error is returned.
 func (m *Manager) HandOver(ctx context.Context, keys []store.Key) error {
 	return inParallel(keys, maxHandovers, func(_ int, key store.Key) error {
 		if err := m.handOverTenant(ctx, key); err != nil && !errors.Is(err, store.ErrNotOwner) {
@@ -69,7 +70,8 @@ func (m *Manager) HandOver(ctx context.Context, keys []store.Key) error {
 	})
 }
 
-// handOverTenant retires a tenant's container, gets its files into the sink, and releases its ownership. Its claim is left for the next owner.
+// handOverTenant retires a tenant's container, gets its files into the sink, and releases its ownership. Its claim is
+// left for the next owner. It fails with [ErrBound], and changes nothing, if no other node could get the files.
 func (m *Manager) handOverTenant(ctx context.Context, key store.Key) error {
 	if m.isBound(key) {
 		return ErrBound
@@ -89,8 +91,8 @@ func (m *Manager) handOverTenant(ctx context.Context, key store.Key) error {
 	})
 }
 
-// syncForHandover returns once the sink has all of a tenant's files. A conflict
-// is no error, because the files are then in the sink as an aside.
+// syncForHandover returns once the sink has all of a tenant's files. A conflict with another writer is no error,
+// because the files are then in the sink too, in a snapshot that is not the current one.
 func (m *Manager) syncForHandover(ctx context.Context, key store.Key) error {
 	if !m.State.HasUnsynced(key) {
 		return nil

@@ -19,7 +19,8 @@ type health struct {
 	failures  int // in a row
 }
 
-// failing reports whether the app has died, or has failed as many health checks in a row as its settings allow.
+// failing reports whether the app has ever exited or failed to wake under this claim, or
+// has failed as many health checks in a row as its settings allow.
 func (c *claim) failing() bool {
 	_, _, crashes := c.service.BriefStatus()
 	c.mu.Lock()
@@ -45,8 +46,8 @@ func (c *claim) outcome() state.Outcome {
 	return state.FailedEarly
 }
 
-// startHealthCheckIfDue begins a health check in the background if the app is awake and the
-// interval has passed. The check takes no lease, so it neither wakes the app nor keeps it awake.
+// startHealthCheckIfDue begins the container's health check, if it has one, in the background once the interval has passed since
+// both the last check and the wake, unless one is running. It takes no lease, so it neither wakes the app nor keeps it awake.
 func (c *claim) startHealthCheckIfDue() {
 	if c.healthcheck == nil {
 		return

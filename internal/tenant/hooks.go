@@ -13,8 +13,8 @@ import (
 
 const hookRetryDelay = 250 * time.Millisecond
 
-// runPreReleaseHooks wakes the container of a claim that is ending, and runs the workload's
-// pre_release hooks in it. It publishes a failure as an event, and also returns it.
+// runPreReleaseHooks wakes the container of a claim that is ending, and runs the workload's pre_release hooks in
+// it. Without such hooks it wakes nothing. It publishes a failure as an event, and also returns it.
 func (c *claim) runPreReleaseHooks() error {
 	hooks := c.workload().Hooks.PreRelease
 	if len(hooks) == 0 {
@@ -31,8 +31,9 @@ func (c *claim) runPreReleaseHooks() error {
 	return err
 }
 
-// runHooks runs hooks in order, in a container that the caller keeps awake. After a failure it
-// retries, goes on or stops, as the hook's on_error says. point names the list of hooks in errors.
+// runHooks runs hooks in order, in a container that the caller keeps awake. After a failure it does as the
+// hook's on_error says: it publishes an event and goes on, or it stops with [ErrHookFailed], at once or after
+// the retries. point names the list of hooks in errors.
 func (c *claim) runHooks(point string, hooks []config.Hook) error {
 	for i, hook := range hooks {
 		err := c.runHook(hook)

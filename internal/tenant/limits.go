@@ -70,8 +70,8 @@ const (
 	fileIdleTTLReached
 )
 
-// checkIdle returns whether, and by which setting, the claim is to be released, given the time of the last
-// write to its files. With andClose, an idle claim is closed in the same instant, so that no use slips in.
+// checkIdle returns by which setting, if any, the claim has been idle long enough to be released, given the time of the last write
+// to its files. A claim in use is not idle. With andClose, an idle claim is closed in the same instant, so that no use slips in.
 func (c *claim) checkIdle(lastWrite time.Time, andClose bool) idleReason {
 	settings := &c.workload().Pool
 	c.mu.Lock()

@@ -20,8 +20,8 @@ func (m *Manager) KeyFor(ctx context.Context, tenant, poolID string) (store.Key,
 	return key, err
 }
 
-// locate checks a tenant's id, and returns its key. If poolID is empty, it chooses the only
-// pool in which the tenant has a claim, or else the only pool that knows the tenant.
+// locate checks a tenant's id, and returns its key. A poolID that is given is taken unchecked, so the tenant may not exist.
+// Otherwise it chooses the only pool in which the tenant has a claim, or else the only pool that knows the tenant.
 func (m *Manager) locate(ctx context.Context, tenant, poolID string) (key store.Key, err error) {
 	key = store.Key{Pool: poolID, Tenant: tenant}
 	if err := checkID(tenant); err != nil || poolID != "" {
@@ -40,8 +40,9 @@ func (m *Manager) locate(ctx context.Context, tenant, poolID string) (key store.
 	return key, err
 }
 
-// poolsInDatabase returns the pools in which the database has a tenant. In a cluster,
-// it returns only those in which the tenant has a claim on any node, if there are such pools.
+// poolsInDatabase returns the pools in which the database has a tenant. If there are none, it waits until the
+// sinks' tenants have been imported, and reads again. In a cluster, it returns only the pools in which the
+// tenant has a claim on any node, if there are any.
 func (m *Manager) poolsInDatabase(ctx context.Context, tenant string) ([]string, error) {
 	rows, err := m.Store.TenantsWithID(ctx, tenant)
 	if err == nil && len(rows) == 0 {

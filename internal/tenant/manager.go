@@ -118,7 +118,7 @@ func newManager(tasks *syncx.Group, o Options) *Manager {
 	return m
 }
 
-// Close ends all work, writes the claims' times, and leaves every container as it is.
+// Close ends all work, cuts off the claims' users, writes the claims' times to the database, and leaves every container as it is.
 func (m *Manager) Close() {
 	m.tasks.Close()
 	for _, c := range m.slots.claims() {
@@ -129,7 +129,8 @@ func (m *Manager) Close() {
 	m.flushTimes(ctx)
 }
 
-// SetWorkloads replaces the workloads, and applies them to the active claims. The pools follow in the background.
+// SetWorkloads replaces the workloads, here and in the state manager, and applies them to the active claims. The
+// pools follow in the background, and one whose workload is gone is drained.
 func (m *Manager) SetWorkloads(workloads []*config.Workload) {
 	m.State.SetWorkloads(workloads)
 	m.pools.SetWorkloads(workloads)

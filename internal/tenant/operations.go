@@ -16,8 +16,8 @@ import (
 // maxDraining bounds the claims that a drain releases at once.
 const maxDraining = 16
 
-// Claim returns once the tenant has a container that is ready. It creates a
-// tenant that is new. Repeating it returns the same claim.
+// Claim returns once the tenant has a claim, and creates a tenant that is new or claims for one that has expired.
+// An existing claim is kept, and not woken, but moves to a new container if its own is lost or outdated.
 func (m *Manager) Claim(ctx context.Context, tenant, poolID string) (Status, error) {
 	key, err := m.KeyFor(ctx, tenant, poolID)
 	if err == nil {
@@ -29,7 +29,8 @@ func (m *Manager) Claim(ctx context.Context, tenant, poolID string) (Status, err
 	return m.Status(ctx, key.Tenant, key.Pool)
 }
 
-// ClaimOrStartEmpty is Claim, except that a tenant whose files are lost starts without them.
+// ClaimOrStartEmpty is Claim, except that a tenant whose files are lost, or are in a pool whose workload is
+// gone, starts without them.
 func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, poolID string) (Status, error) {
 	key, err := m.KeyFor(ctx, tenant, poolID)
 	if err == nil {
@@ -44,8 +45,8 @@ func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, poolID string) 
 	return m.Claim(ctx, key.Tenant, key.Pool)
 }
 
-// Release ends a tenant's claim. It returns once the container is reserved and
-// asleep, or else removed. With await, it also waits until the final snapshot is in the sink.
+// Release ends a tenant's claim, and fails if there is none. It returns once the container is reserved and asleep, or else
+// removed. With await, it also waits until the final snapshot is in the sink, if the workload takes one on release.
 func (m *Manager) Release(ctx context.Context, tenant, poolID string, await bool) (Status, error) {
 	key, err := m.locate(ctx, tenant, poolID)
 	if err == nil {
@@ -95,8 +96,8 @@ func (m *Manager) Delete(ctx context.Context, tenant, poolID string) (store.Key,
 	return key, nil
 }
 
-// deleteTenant ends the slot's claim without running hooks, and then removes the
-// container, the files and snapshots, and the tenant's row, in that order.
+// deleteTenant ends the slot's claim without running hooks, removes the container, the files and snapshots, and the tenant's row,
+// in that order, and publishes an event. It fails for a tenant that is unknown, or whose pool has yet to be reconciled.
 func (s *slot) deleteTenant() error {
 	if _, err := s.lookUp(s.ctx, s.key); err != nil {
 		return err

@@ -52,8 +52,9 @@ func (m *Manager) runAsOwner(ctx context.Context, key store.Key, work job) error
 	return err
 }
 
-// acquireOwnership makes sure that this node owns the slot's tenant, as it always does outside a cluster. If another node has
-// owned the tenant meanwhile, it gives up the slot's claim and container, and takes over the claim that the other node left.
+// acquireOwnership makes sure that this node owns the slot's tenant, as it always does outside a cluster, or fails with
+// [store.ErrNotOwner]. If another node has owned the tenant meanwhile, it gives up the slot's claim and container, and takes over
+// the claim that the other node left. It also purges a tenant that has been deleted, and wakes an app that a lapse has put to sleep.
 func (s *slot) acquireOwnership() error {
 	if s.Cluster == nil || s.ownership.valid() {
 		return nil
@@ -97,8 +98,8 @@ func (s *slot) reacquireOrSuspend() error {
 	return nil
 }
 
-// suspend puts a container to sleep that another node may be about to replace, and starts a
-// snapshot, as far as the sink still accepts one. The lapse has already cancelled the claim's uses.
+// suspend marks a lapsed ownership as acted on. If the slot has a claim, it puts the container to sleep, since another
+// node may be about to replace it, and starts a snapshot. The lapse has already cancelled the claim's uses.
 func (s *slot) suspend() {
 	var wasAwake bool
 	if c := s.claim; c != nil {
@@ -111,8 +112,8 @@ func (s *slot) suspend() {
 	s.slots.update(func() { s.ownership.suspended, s.ownership.wasAwake = true, wasAwake })
 }
 
-// discardStale ends the slot's claim or reservation in memory, and marks its container as
-// retiring, after another node has had the tenant. The database has already ended them.
+// discardStale ends the slot's claim or reservation in memory, and marks its container as retiring, after another
+// node has had the tenant. The database has already ended them. The end of a claim is published as a release.
 func (s *slot) discardStale() {
 	if s.claim != nil {
 		s.endClaim(errClaimEnding, s.container.MarkRetiring)
@@ -138,7 +139,8 @@ func (s *slot) purgeIfDeleted() error {
 	return s.Store.MarkPurged(s.ctx, s.key)
 }
 
-// releaseOwnership releases the ownership of a slot that has no container, and leaves its displaced claim, if it has one, for the next owner.
+// releaseOwnership releases the ownership of a slot that has no container, and leaves its displaced claim, if it
+// has one, for the next owner. After a failure the ownership counts as lapsed.
 func (s *slot) releaseOwnership() error {
 	if err := s.Cluster.ReleaseOwnership(s.ctx, s.key, s.displaced); err != nil {
 		// The tenant may or may not be ours. With the ownership marked as lapsed, acquireOwnership finds out.

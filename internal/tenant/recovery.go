@@ -67,8 +67,8 @@ func (r *recovery) readRecords(ctx context.Context) ([]store.ContainerRecord, ma
 	return rows, owners, err
 }
 
-// load reads the database and the disk at the start. It tells the pools which engines
-// have to be reconciled, and gives each claim that was left without a container a slot.
+// load reads the database and the disk at the start. It tells the pools which engines have to be reconciled.
+// Outside a cluster, it also gives each displaced claim a slot.
 func (r *recovery) load() error {
 	rows, owners, err := r.readRecords(r.ctx)
 	if err != nil {
@@ -99,8 +99,8 @@ func (r *recovery) load() error {
 	return err
 }
 
-// reconcile recovers each of an engine's containers that the database, the disk or the engine
-// has and the pools do not. first is true until a reconciliation of that engine has succeeded.
+// reconcile recovers each of an engine's containers that the database, the disk or the engine has and the pools do not. first is
+// true until a reconciliation of that engine has succeeded. After that, only containers without a row are recovered.
 func (r *recovery) reconcile(ctx context.Context, engine config.ProviderName, first bool) error {
 	// A container that the pools have now may be removed while the sources are read, and must not be recovered then.
 	tracked := r.pools.Tracked()
@@ -202,8 +202,9 @@ func (r *recovery) recoverContainer(ctx context.Context, engine config.ProviderN
 	return err
 }
 
-// resumeTenant gives a slot the recovered container that has its tenant's files. Unless the
-// container needs a repair, the tenant's reservation, or its claim with the given times, goes on.
+// resumeTenant gives a slot the recovered container that has its tenant's files, and adds that to its pool. Unless
+// the container needs a repair, it acquires the tenant's ownership, and the reservation, or the claim with the given
+// times, goes on. A container left frozen is resumed, and a reserved one gets its final snapshot again.
 func (r *recovery) resumeTenant(ctx context.Context, s *slot, c *pool.Container, times store.ClaimTimes, repair Repair) error {
 	if repair == "" {
 		if err := s.acquireOwnership(); err != nil {

@@ -13,8 +13,10 @@ import (
 // releaseTimeout is how long the uses under way get to finish when their claim is ended.
 const releaseTimeout = 5 * time.Second
 
-// release ends the slot's claim after its pre_release hooks. It reserves the container for the tenant if the
-// workload has an affinity TTL and the app is healthy, and otherwise retires it. message goes into the event.
+// release ends the slot's claim, once its uses have had releaseTimeout to finish and its pre_release hooks have
+// run. It reserves the container if the workload has an affinity TTL, the hooks succeed, and the container is
+// healthy, current and goes to sleep. Otherwise it retires it, and waits for its removal. A hook's failure is
+// returned, although the claim has ended. message goes into the event.
 func (s *slot) release(message string) error {
 	c := s.claim
 	if err := s.app.blockFreezes(s.ctx); err != nil {
@@ -60,8 +62,8 @@ func (s *slot) reserve(w *config.Workload, message string) error {
 	return nil
 }
 
-// expire ends the slot's claim for a limit that it has reached. It cuts the claim's users off, runs
-// the pre_release hooks, writes the expiry to the database, and retires the container.
+// expire ends the slot's claim for a limit that it has reached. It cuts the claim's users off, runs the pre_release
+// hooks, whose failure stops nothing, writes the expiry to the database, publishes it, and retires the container.
 func (s *slot) expire(expiry *ExpiredError) error {
 	c := s.claim
 	if err := s.app.blockFreezes(s.ctx); err != nil {
@@ -78,8 +80,9 @@ func (s *slot) expire(expiry *ExpiredError) error {
 	return s.retire()
 }
 
-// displace takes the slot's claim out of its container, and keeps the claim's times for the next container, in the database
-// and in the slot. The pre_release hooks run first if the app works. The container is left retiring, and may still be running.
+// displace takes the slot's claim out of its container, keeps the claim's times for the next one, in the
+// database and in the slot, and publishes reason. First the uses get releaseTimeout to finish, and the
+// pre_release hooks run if the app works. The container is left retiring, and may still be running.
 func (s *slot) displace(reason displaceReason) error {
 	c := s.claim
 	if err := s.app.blockFreezes(s.ctx); err != nil {
@@ -110,7 +113,8 @@ func (s *slot) vacate(reason displaceReason) error {
 	return s.retire()
 }
 
-// releaseDisplaced ends the slot's displaced claim, and retires its old container if it still has that. message goes into the event.
+// releaseDisplaced ends the slot's displaced claim, in the database and in memory, and publishes that with
+// message. If the slot still has the old container, it retires that, and waits for its removal.
 func (s *slot) releaseDisplaced(message string) error {
 	if err := s.Store.EndDisplacedClaim(s.ctx, s.key); err != nil {
 		return err
@@ -120,7 +124,8 @@ func (s *slot) releaseDisplaced(message string) error {
 	return s.retireAndAwaitRemoval()
 }
 
-// endAndRecordRetiring ends the slot's claim, and leaves the container retiring. It writes that to the database first.
+// endAndRecordRetiring records the slot's container as retiring in the database, and then ends the claim,
+// without hooks or an event. If the write fails, the claim is opened again.
 func (s *slot) endAndRecordRetiring() error {
 	if err := s.Store.Retire(s.ctx, s.container.ID); err != nil {
 		return s.claim.reopen(err)
@@ -129,8 +134,9 @@ func (s *slot) endAndRecordRetiring() error {
 	return nil
 }
 
-// endClaim ends the slot's claim in memory, after its end has been written to the database. The
-// claim's users are cut off with cause. setContainerState gives the container its next state.
+// endClaim ends the slot's claim in memory, after its end has been written to the database, and tells the state
+// manager how the app's run ended. The claim's users are cut off with cause, and those of its files get
+// releaseTimeout to leave. setContainerState then gives the container its next state.
 func (s *slot) endClaim(cause error, setContainerState func()) {
 	c := s.claim
 	s.State.EndRun(s.key, c.outcome())

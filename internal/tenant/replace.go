@@ -25,8 +25,8 @@ const (
 	appFailed         displaceReason = "its container died, or stayed unhealthy"
 )
 
-// replace moves the slot's claim to a new container, where its lifetime goes on. For a changed workload, it takes a
-// snapshot in between. If no container is available, the claim stays displaced, and the sweeper tries again.
+// replace moves the slot's claim to a new container, where its lifetime goes on. For a changed workload that takes snapshots on
+// release, it takes one in between. If no container is available, the claim stays displaced, and the sweeper tries again.
 func (s *slot) replace(reason displaceReason) error {
 	p := s.container.Pool
 	if err := s.displace(reason); err != nil {
@@ -38,8 +38,8 @@ func (s *slot) replace(reason displaceReason) error {
 	return s.startClaim(p)
 }
 
-// replaceFailed replaces the container of an app that has died or stayed unhealthy,
-// and lengthens the delay before the next such replacement.
+// replaceFailed replaces the container of an app that has died or stayed unhealthy, and doubles the delay before the
+// next such replacement. That delay starts afresh if the last one ended more than [pool.StableAfter] ago.
 func (s *slot) replaceFailed() error {
 	s.slots.update(func() {
 		if time.Since(s.replaceBackoff.Until) > pool.StableAfter {
@@ -61,8 +61,8 @@ func (s *slot) snapshotBeforeUpgrade() {
 	_, _ = s.State.Sync(ctx, s.key, state.OnRelease) // the state manager reports a failure, and tries again
 }
 
-// restartDisplaced gives the slot's displaced claim, if it has one, a new container. It ends the
-// claim instead if the workload is gone, or the claim has reached a limit or has been idle too long.
+// restartDisplaced gives the slot's displaced claim, if it has one, a new container. It ends the claim instead if the workload is
+// gone, or the claim has reached a limit or has been idle too long. It fails while the pool has yet to be reconciled.
 func (s *slot) restartDisplaced() error {
 	if !s.isDisplaced() {
 		return nil

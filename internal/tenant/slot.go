@@ -51,7 +51,8 @@ func (s *slot) isDisplaced() bool { return !s.displaced.Created.IsZero() }
 // hasClaim reports whether the tenant has an active or a displaced claim.
 func (s *slot) hasClaim() bool { return s.claim != nil || s.isDisplaced() }
 
-// unused reports whether nothing would be lost by dropping the slot.
+// unused reports whether the slot may be dropped: it has no job, pin, container or displaced claim, and no
+// recent failed claim to back off from.
 func (s *slot) unused() bool {
 	failedRecently := s.claimBackoff.Err != nil && time.Since(s.claimBackoff.Until) <= pool.MaxBackoff
 	return s.jobs+s.pins == 0 && s.container == nil && !s.isDisplaced() && !failedRecently

@@ -23,6 +23,7 @@ func (m *Manager) Find(ctx context.Context, tenant, poolID string) (store.Key, e
 }
 
 // findUsable returns the key and the pool of an existing tenant. It fails if that pool cannot serve a claim.
+// While the database is unreadable, it goes by the pool in which the tenant has files on this disk.
 func (m *Manager) findUsable(ctx context.Context, tenant, poolID string) (key store.Key, p *pool.Pool, err error) {
 	key, err = m.locate(ctx, tenant, poolID)
 	if err == nil {
@@ -44,8 +45,8 @@ func (m *Manager) findUsable(ctx context.Context, tenant, poolID string) (key st
 	return key, p, err
 }
 
-// SyncAs returns once the sink has a tenant's state, in a snapshot that gets the
-// given name unless that is empty. It wakes nothing, and does not count as activity.
+// SyncAs returns once the sink has a tenant's state, in a snapshot that gets the given name unless that is empty. It wakes
+// nothing, and does not count as activity. It fails with [ErrSyncOff] if the workload takes no snapshots on request.
 func (m *Manager) SyncAs(ctx context.Context, tenant, poolID, name string) (result state.Result, err error) {
 	key, p, err := m.findUsable(ctx, tenant, poolID)
 	if err != nil {
@@ -65,7 +66,8 @@ func (m *Manager) SyncAs(ctx context.Context, tenant, poolID, name string) (resu
 	return result, err
 }
 
-// Restore takes a tenant's files back to a snapshot. If the tenant has a claim, that goes on in a new container, with its lifetime.
+// Restore takes a tenant's files back to a snapshot, after taking one of the present files. Its container is
+// retired, and if it has a claim, that goes on in a new container, with its lifetime.
 func (m *Manager) Restore(ctx context.Context, tenant, poolID string, id snapshot.ID) (Status, error) {
 	key, _, err := m.findUsable(ctx, tenant, poolID)
 	if err != nil {
@@ -85,8 +87,9 @@ func (m *Manager) Restore(ctx context.Context, tenant, poolID string, id snapsho
 	return m.Status(ctx, key.Tenant, key.Pool)
 }
 
-// Import puts the files of a tar stream into a tenant's state, and creates the tenant if need be.
-// open returns the stream. It gets a context that ends with the tenant's claim, if there is one.
+// Import merges the files of a tar stream into a tenant's state, and creates the tenant if need be. A file that
+// the tenant has changed too is replaced only with overwrite. open returns the stream. It gets a context that
+// ends with the tenant's claim, if there is one, and the import then counts as a use of that claim.
 func (m *Manager) Import(ctx context.Context, tenant, poolID string, overwrite bool, open func(useCtx context.Context) io.Reader) (result state.ImportResult, err error) {
 	key, err := m.KeyFor(ctx, tenant, poolID)
 	if err == nil {

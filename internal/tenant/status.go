@@ -109,7 +109,8 @@ func (m *Manager) describeFromDatabase(ctx context.Context, status *Status) erro
 	return err
 }
 
-// describeFromSlot fills in the container and the claim or reservation that a tenant has on this node, if any.
+// describeFromSlot fills in the container and the claim or reservation that a tenant has on this node, if any. It
+// leaves out a container that is retiring or whose ownership has lapsed. It closes a claim that it finds expired.
 func (m *Manager) describeFromSlot(status *Status) {
 	s, _ := m.slots.get(status.Key)
 	container := s.containerInfo()

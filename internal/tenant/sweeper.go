@@ -34,8 +34,9 @@ func (m *Manager) sweep() (inUse bool) {
 	return inUse || len(keys) > 0
 }
 
-// sweepTenant checks a tenant's claim, enqueues the task that is due for it, and drops its slot if that
-// is unused. It works on a copy of the slot, so that requests do not wait for the checks.
+// sweepTenant checks a tenant's claim for expiry, health and stability, and drops its slot if that is unused. It
+// enqueues the task that is due, unless a job is under way or the last task has just failed. It works on a copy
+// of the slot, so that requests do not wait.
 func (m *Manager) sweepTenant(key store.Key) {
 	s, _ := m.slots.get(key)
 	if c := s.claim; c != nil {
@@ -54,7 +55,9 @@ func (m *Manager) sweepTenant(key store.Key) {
 	}
 }
 
-// dueTask returns the job that is due for the slot, or nil if none is. It also works on a copy, without the tenant's lock.
+// dueTask returns the job that is due for the slot, or nil. In order of precedence, that acts on a lapse, restarts a
+// displaced claim, retires a container that is no longer validly reserved, or expires, releases or replaces the claim.
+// It closes a claim that has expired, and also works on a copy of the slot, without the tenant's lock.
 func (s *slot) dueTask() job {
 	container := s.containerInfo()
 	switch {

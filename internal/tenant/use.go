@@ -16,8 +16,9 @@ import (
 // maxClaimsPerRequest bounds how many claims may end while one request or operation is trying to use them.
 const maxClaimsPerRequest = 4
 
-// Lease returns a lease for a request to a tenant's route. It claims a container if need
-// be, and wakes it. If the tenant is awake, it touches neither database nor engine.
+// Lease returns a lease for a request to a tenant's route. It claims a container if need be, and wakes it. If
+// the claim ends meanwhile, or has expired and on_expiry renews it, it claims again, up to maxClaimsPerRequest
+// times. If the tenant is awake, it touches neither database nor engine.
 func (m *Manager) Lease(ctx context.Context, key store.Key) (watcher.Lease, error) {
 	for range maxClaimsPerRequest {
 		if c := m.slots.claimOf(key); c != nil {
@@ -79,7 +80,8 @@ func (m *Manager) LeaseQuietly(key store.Key) (watcher.Lease, error) {
 	return c.service.LeaseQuietly(route) // the service ends this lease when the claim ends
 }
 
-// Exists reports whether a tenant exists.
+// Exists reports whether a tenant has a claim here or is in the database, for which it may wait until the sink's
+// tenants have been imported. It reports false after an error.
 func (m *Manager) Exists(ctx context.Context, key store.Key) bool {
 	if m.slots.claimOf(key) != nil {
 		return true
@@ -88,7 +90,8 @@ func (m *Manager) Exists(ctx context.Context, key store.Key) bool {
 	return err == nil
 }
 
-// Progress returns how far the wake of a tenant's container has come.
+// Progress returns how far the wake of a tenant's container has come. While the tenant has no container with a
+// service, it reports the wake as over, with a channel that is closed at the pools' next change.
 func (m *Manager) Progress(key store.Key) watcher.Progress {
 	changed := m.pools.Changed() // first, so that no change after the reads below is missed
 	if s, _ := m.slots.get(key); s.container != nil {
@@ -136,8 +139,8 @@ func (c *claim) tryUse(u use, operation func(context.Context, *claim) error) (re
 	return retry, err
 }
 
-// Exec wakes a tenant's container, and runs a command in it. The command keeps its
-// lease, and counts against max_execs, until it ends or times out, even if ctx ends.
+// Exec wakes the container of a tenant that has a claim, and runs a command in it. The command keeps its lease,
+// and counts against max_execs, until it ends, times out or loses its claim, even if ctx ends.
 func (m *Manager) Exec(ctx context.Context, tenant, poolID string, argv []string, timeout time.Duration) (result provider.ExecResult, err error) {
 	err = m.withClaim(ctx, tenant, poolID, command, func(useCtx context.Context, c *claim) error {
 		lease, err := c.service.Hold(watcher.For(ctx, "a command"))
@@ -156,8 +159,8 @@ func (m *Manager) Exec(ctx context.Context, tenant, poolID string, argv []string
 	return result, err
 }
 
-// WithFiles calls access with the state directory of a tenant that has a claim.
-// It wakes nothing. The context that access gets ends with the claim.
+// WithFiles calls access with the state directory of a tenant that has a claim, as a use of that claim. It wakes nothing. The
+// context that access gets ends with the claim. It fails if the files may have been moved before access returned.
 func (m *Manager) WithFiles(ctx context.Context, tenant, poolID string, access func(context.Context, state.Files) error) error {
 	return m.withClaim(ctx, tenant, poolID, fileAccess, func(useCtx context.Context, c *claim) error {
 		files, err := m.State.Local.OpenFiles(c.container.ID)

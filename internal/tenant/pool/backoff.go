@@ -18,7 +18,7 @@ type Backoff struct {
 	failures int
 }
 
-// Record notes how an attempt ended. A failure doubles the delay, and a success removes it.
+// Record notes how an attempt ended. Each failure doubles the delay, from one second up to [MaxBackoff], and a success removes it.
 func (b *Backoff) Record(err error) {
 	if err == nil {
 		*b = Backoff{}

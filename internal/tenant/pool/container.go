@@ -136,7 +136,8 @@ func (c *Container) SetService(service *watcher.Service) {
 	c.set.change(func() { c.service = service })
 }
 
-// TakeReserved marks a reserved container as claimed again if it is still fit for that, and reports whether it did.
+// TakeReserved marks a reserved container as claimed again, and reports whether it did. It refuses if the
+// container is lost or outdated, or the set is draining. It changes nothing in the database.
 func (c *Container) TakeReserved() bool {
 	c.set.mu.Lock()
 	defer c.set.mu.Unlock()
@@ -147,7 +148,8 @@ func (c *Container) TakeReserved() bool {
 	return true
 }
 
-// ReturnWarm undoes [Pool.TakeWarm], for a container to which nothing has been written.
+// ReturnWarm undoes [Pool.TakeWarm], for a container to which nothing has been written. One that has been lost
+// meanwhile is retired instead.
 func (c *Container) ReturnWarm() {
 	c.set.change(func() {
 		c.tenant = ""
@@ -155,7 +157,8 @@ func (c *Container) ReturnWarm() {
 	})
 }
 
-// Reserve keeps a claimed container for its tenant's next claim, until the given time.
+// Reserve marks a claimed container, in memory only, as kept for its tenant's next claim until the given time.
+// One that has been lost meanwhile becomes [ReservedLost].
 func (c *Container) Reserve(until time.Time) {
 	c.set.change(func() {
 		c.reservedUntil = until
@@ -171,12 +174,12 @@ func (c *Container) unclaimLocked(next, ifLost State) {
 	c.state = next
 }
 
-// MarkRetiring gives the container up, in memory only. The sweep removes it once it has no tenant's files.
+// MarkRetiring gives the container up, in memory only, and forgets its service. The sweep removes it once it has no tenant's files.
 func (c *Container) MarkRetiring() {
 	c.set.change(func() { c.state, c.service = max(c.state, Retiring), nil })
 }
 
-// MarkRetiringRecorded is MarkRetiring for a container that the database already has as retiring.
+// MarkRetiringRecorded gives up, in memory, a container that the database already has as retiring.
 func (c *Container) MarkRetiringRecorded() { c.set.change(func() { c.state = RetiringRecorded }) }
 
 // RecordRetiring gives the container up, first in the database and then in memory. It writes nothing a second time.

@@ -43,7 +43,9 @@ func (p *Pool) beginCreatingLocked(w *config.Workload) {
 	})
 }
 
-// create writes the container's row, creates the container on its engine, prepares it to its depth, and records it as warm.
+// create writes the container's row, creates the container on its engine, prepares it to its depth (created,
+// gated or running), and records it as warm. Where the launcher cannot run, it leaves the container created. It
+// fails if the database has the pool at max_size.
 func (c *Container) create(ctx context.Context, w *config.Workload) error {
 	s := c.set
 	if err := s.Store.AddContainer(ctx, c.row(store.Creating), w.Pool.MaxSize); err != nil {
@@ -80,8 +82,9 @@ func (c *Container) create(ctx context.Context, w *config.Workload) error {
 	return s.Store.PutContainer(ctx, c.row(store.Warm))
 }
 
-// finishCreatingLocked makes the container warm if its creation, which ran under ctx, has succeeded. After err it marks the container
-// as retiring and delays the pool's next creation, or just drops the container if other nodes have filled the pool.
+// finishCreatingLocked makes the container warm if its creation, which ran under ctx, has succeeded. After err it marks the
+// container as retiring and, unless the creation was cancelled, logs that and delays the pool's next one. If other nodes
+// have filled the pool, it just drops the container. If ctx has ended, the engine is reconciled again soon.
 func (c *Container) finishCreatingLocked(ctx context.Context, err error) {
 	p := c.Pool
 	if errors.Is(err, store.ErrPoolAtMaxSize) {
@@ -109,6 +112,7 @@ func (c *Container) finishCreatingLocked(ctx context.Context, err error) {
 }
 
 // prepareBlueprint makes the container's directories on this disk, and returns its description for the engine.
+// For a gated container it also installs the launcher, and makes the gate.
 func (c *Container) prepareBlueprint(w *config.Workload) (provider.Blueprint, error) {
 	dirs, err := c.set.Local.MakeVolumes(c.ID, w.Container.Volumes)
 	b := provider.Blueprint{Container: w.Container, Name: c.ID, Dirs: dirs, Labels: map[string]string{
@@ -142,7 +146,8 @@ func (c *Container) giveUpGate(cause error) {
 	c.Depth = config.Created
 }
 
-// startLauncher starts a gated container, and waits until its launcher is at the gate. It fails if the launcher exits instead.
+// startLauncher starts a gated container, and waits until its launcher is at the gate. It fails if the launcher
+// exits instead. After launcherTimeout it stops waiting, which is no error.
 func (c *Container) startLauncher(ctx context.Context) error {
 	if err := c.Factory.Start(ctx, c.EngineID); err != nil {
 		return err
@@ -160,7 +165,8 @@ func (c *Container) startLauncher(ctx context.Context) error {
 	return nil
 }
 
-// startApp starts the app in a container that has no tenant yet, and waits until the app is ready.
+// startApp starts the app in a container that has no tenant yet, and waits until the app is ready. The container
+// is a service of the watcher only for that time.
 func (c *Container) startApp(ctx context.Context, w *config.Workload) error {
 	inspected, spec, err := c.Inspect(ctx, w)
 	if err != nil {

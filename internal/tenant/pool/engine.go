@@ -62,7 +62,8 @@ func (s *Set) CheckEngines(ctx context.Context) {
 	}
 }
 
-// checkEngine reconciles an engine, and schedules its next reconciliation.
+// checkEngine reconciles an engine: it has [Options.Reconcile] find the containers there that the set lacks. It schedules the
+// next reconciliation, after EngineRetry if this one failed, and otherwise after a delay that doubles up to maxRecheck.
 func (s *Set) checkEngine(ctx context.Context, name config.ProviderName, e *engine) {
 	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
@@ -142,8 +143,9 @@ func (s *Set) Tracked() map[string]*Container {
 	return maps.Clone(s.containers)
 }
 
-// Recovered returns the container for a row that an earlier process left. It is not in its pool until
-// [Container.Track]. Unless the row is warm, claimed or reserved, the caller has to retire the container first.
+// Recovered returns the container for a row that an earlier process left, and adds its pool if the set lacks
+// that. The container is not in the pool until [Container.Track]. Unless the row is warm, claimed or reserved,
+// the caller has to retire it first. Its reservation is cut to one affinity TTL from now.
 func (s *Set) Recovered(row store.ContainerRecord, engineID string) *Container {
 	s.mu.Lock()
 	defer s.mu.Unlock()

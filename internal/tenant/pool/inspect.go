@@ -14,7 +14,8 @@ import (
 	"dormouse/watcher"
 )
 
-// Inspect returns the engine's description of the container, and the watcher's settings for it under the workload.
+// Inspect returns the engine's description of the container, and the watcher's settings for it under the
+// workload. It also fails if none of the container's ports fits the workload's route.
 func (c *Container) Inspect(ctx context.Context, w *config.Workload) (provider.Container, watcher.Spec, error) {
 	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
@@ -50,8 +51,9 @@ func (s *Set) HandleEngineEvent(event provider.Event) {
 	}
 }
 
-// checkIfLost inspects the container, and marks it as lost if the engine no longer has it. A container that was
-// warm before the inspection, and still is, is also lost if somebody has started it or it has stopped.
+// checkIfLost inspects the container, marks it as lost if the engine no longer has it, and clears its busy flag.
+// If it was warm before the inspection, and still is, it is also lost when somebody has started it or it has
+// stopped, which counts as a death in its pool.
 func (c *Container) checkIfLost(wasWarm bool) {
 	ctx, cancel := context.WithTimeout(c.set.ctx, engineTimeout)
 	defer cancel()
@@ -79,6 +81,7 @@ func (c *Container) MarkLost(service *watcher.Service) {
 	})
 }
 
+// markLostLocked records that the container is gone or unusable: a warm one becomes retiring, and a claimed or reserved one lost.
 func (c *Container) markLostLocked() {
 	switch c.state {
 	case Warm:
@@ -91,8 +94,9 @@ func (c *Container) markLostLocked() {
 	}
 }
 
-// recordDeathLocked counts a warm container that has died, and backs off from creating more if its replacements die too.
-// Only a replacement's death shows that the image is to blame: an engine's restart stops all containers at once.
+// recordDeathLocked counts a warm container that has died, and backs off from creating more if its replacements
+// die too. It ignores one that is outdated or was created before the last death, since an engine's restart stops
+// all containers at once. One that has lasted for [StableAfter] begins the count anew.
 func (p *Pool) recordDeathLocked(c *Container, inspected provider.Container) {
 	if c.outdatedLocked() || c.created.Before(p.lastDeath) {
 		return
@@ -125,8 +129,8 @@ func Spec(w *config.Workload, exposed []config.Port) (watcher.Spec, error) {
 	return spec, err
 }
 
-// ProbeRequest returns the host and header that a tenant's requests have, for readiness probes to send too.
-// tenant is empty for a warm container. clientHost is used if the route accepts any host.
+// ProbeRequest returns the host and header that a tenant's requests have, for readiness probes to send too, or nil
+// without a route. tenant is empty for a warm container. clientHost is used if the route accepts any host.
 func ProbeRequest(route *config.TenantRoute, tenant, clientHost string) *watcher.ProbeRequest {
 	if route == nil {
 		return nil

@@ -68,8 +68,8 @@ func (s *Set) findOrAddPoolLocked(id string) *Pool {
 // Workload returns the last workload that the pool had. It takes no lock.
 func (p *Pool) Workload() *config.Workload { return p.workload.Load() }
 
-// setWorkloadLocked gives the pool a new or changed workload. If the container
-// settings have changed, it forgets the failures that the old settings caused.
+// setWorkloadLocked gives the pool a new or changed workload, and ends its deletion. If the container settings have changed, the
+// existing containers become outdated, and their failures are forgotten. A new or shorter idle timeout counts from now.
 func (p *Pool) setWorkloadLocked(w *config.Workload) {
 	hadWorkload := p.fingerprint != ""
 	before, after := p.Workload().Pool.IdleTimeout, w.Pool.IdleTimeout

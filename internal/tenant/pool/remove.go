@@ -32,8 +32,8 @@ func (c *Container) Stop(tenant string) error {
 	return nil
 }
 
-// ReportMoveOut records how an attempt to stop the container and move its tenant's files out
-// has ended. After a success the container has no tenant, so the sweep removes it.
+// ReportMoveOut records how an attempt to stop the container and move its tenant's files out has ended. After a
+// success the container has no tenant, so the sweep removes it. A failure counts as a failed removal.
 func (c *Container) ReportMoveOut(err error) {
 	c.set.change(func() {
 		c.removal.Record(err)
@@ -67,7 +67,8 @@ func (c *Container) remove() {
 	})
 }
 
-// deleteEverywhere deletes the container from its engine, this disk and the database, in that order.
+// deleteEverywhere records the container as retiring, and deletes it from its engine, this disk and the database, in that
+// order. If its owner record is damaged, its directory is set aside for the operator instead of being deleted.
 func (c *Container) deleteEverywhere() error {
 	s := c.set
 	ctx, cancel := context.WithTimeout(s.ctx, engineTimeout)

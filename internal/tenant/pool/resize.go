@@ -16,9 +16,9 @@ const (
 // closingLocked reports whether the pool is getting rid of all its containers.
 func (p *Pool) closingLocked() bool { return p.deleted || p.set.draining }
 
-// resizeLocked starts what brings the pool nearer to its sizes. It retires surplus
-// and outdated containers, evicts reservations for waiting claims, and creates
-// the containers that are missing. It drops a deleted pool once that is empty.
+// resizeLocked starts what brings the pool nearer to its sizes. It retires surplus and outdated warm containers, evicts
+// reservations for waiting claims, and creates those that are missing, up to maxCreating at once. It creates none while the pool
+// is closing, its engine is unreconciled, or it is backing off from a failure. It drops a deleted pool once that is empty.
 func (p *Pool) resizeLocked() {
 	if p.deleted && len(p.containers) == 0 && len(p.waiters) == 0 {
 		delete(p.set.pools, p.id)
@@ -62,8 +62,8 @@ func (p *Pool) resizeLocked() {
 	}
 }
 
-// retireSurplusLocked retires the warm containers that are outdated, or more than
-// wanted or than max_size allows. It returns how many warm containers are left.
+// retireSurplusLocked marks as retiring the warm containers that are outdated, or more than wanted or than
+// max_size allows, and all of them if the pool is closing. It returns how many warm containers are left.
 func (p *Pool) retireSurplusLocked(wanted int) (kept int) {
 	excess := len(p.containers) - len(p.listLocked(store.Retiring)) - p.Workload().Pool.MaxSize
 	for _, c := range p.listLocked(store.Warm) {
@@ -77,8 +77,8 @@ func (p *Pool) retireSurplusLocked(wanted int) (kept int) {
 	return kept
 }
 
-// evictLocked makes room for the needed number of waiting claims by evicting the oldest reservations.
-// Each container that is already retiring counts as room, unless its removal is failing.
+// evictLocked makes room for the needed number of waiting claims, by marking the reservations that end first as
+// evicted. Each container that is already retiring or evicted counts as room, unless its removal is failing.
 func (p *Pool) evictLocked(needed int) {
 	for _, c := range append(p.listLocked(store.Retiring), p.listLocked(store.Reserved)...) {
 		if needed > 0 && c.removal.Err == nil {
