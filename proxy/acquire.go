@@ -59,8 +59,8 @@ type acquired struct {
 	retry *Route
 }
 
-// acquire finds the node that owns route, and takes a lease if that is this node. If the service moves
-// to another node or the route is replaced during the wait, it returns the route to try next. With
+// acquire finds the node that owns route, and takes a lease if that is this node. If the service moves to another node
+// during the wait, or the route is replaced and maxAttempts allows another attempt, it returns the route to try next. With
 // noRelay, it fails with [ErrMoved] in place of returning a peer. The caller has applied the route's guards.
 func (a *acquirer) acquire(ctx context.Context, route *Route, l leaser) (acquired, error) {
 	peer, err := a.findOwner(ctx, route)
@@ -85,7 +85,8 @@ func (a *acquirer) acquire(ctx context.Context, route *Route, l leaser) (acquire
 // mayRetry reports whether the limit on attempts allows another.
 func (a *acquirer) mayRetry() bool { return a.retries+1 < maxAttempts }
 
-// knownOwner returns the peer that owns route, or nil if this node does. known is false if only a search can tell.
+// knownOwner returns, from memory, the peer that owns route, or nil if this node does. known is false if a search is needed: the
+// owner is not remembered, is marked as stale, or is a peer although the request came from a peer or cannot be relayed.
 func (a *acquirer) knownOwner(route *Route) (peer *Peer, known bool) {
 	if route.Owner == nil {
 		return nil, true
@@ -126,7 +127,8 @@ func (a *acquirer) findOwner(ctx context.Context, route *Route) (*Peer, error) {
 	return nil, err
 }
 
-// searchOwner asks the cluster for the route's owner. All searches of one leaser together may take as long as a wake.
+// searchOwner asks the cluster for the route's owner. A repeated search first pauses for up to searchInterval. All searches
+// of one leaser together may take the route's wake timeout, after which they fail with [watcher.ErrTimeout].
 func (a *acquirer) searchOwner(ctx context.Context, route *Route) (*Peer, error) {
 	defer a.client.watchWhileHeld()()
 	// After two wrong hops the owner is changing just now, and a search that is under way may have an outdated result.

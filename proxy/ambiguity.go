@@ -46,7 +46,7 @@ func (t *table) pathMatters(r *http.Request, route *Route) bool {
 	return hasPrefix(t.hosts[host]) || hasPrefix(t.hosts[firstLabel(host)])
 }
 
-// listedRoutesFor returns the listed routes of a request's whole host, followed by those of the host's first label.
+// listedRoutesFor returns the table's own routes, not a resolver's, for a request's whole host and then for the host's first label.
 func (t *table) listedRoutesFor(r *http.Request) hostRoutes {
 	host := uri.HostName(r.Host)
 	return slices.Concat(t.hosts[host], t.hosts[firstLabel(host)])

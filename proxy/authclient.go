@@ -25,7 +25,8 @@ const (
 	authFailed    = "failed"
 )
 
-// SendAuthRequest sends a request of forward auth to the auth server, by way of that server's route if it has one.
+// SendAuthRequest sends a request of forward auth to the auth server, and logs a failure unless the client has left. If that server
+// has a route, the request goes by way of it and wakes the server, and auth.Timeout counts only from the end of the wake.
 func (x *exchange) SendAuthRequest(auth *config.ForwardAuth, request *http.Request) (res *guard.AuthResponse, err error) {
 	c := &x.client
 	p, ctx := c.proxy, c.request.Context()
@@ -57,7 +58,8 @@ type authCall struct {
 	client *downstream
 }
 
-// do sends the call by way of the node that owns the auth server, since only that node can wake it and keep it awake.
+// do returns the auth server's response to the call. If this node owns that server, do wakes it and keeps a lease until the response
+// has been read. Otherwise it has the owner make the call, or fails with [ErrMoved] if the call itself came from a peer.
 func (c *authCall) do(ctx context.Context) (*guard.AuthResponse, error) {
 	a := acquirer{proxy: c.proxy, client: c.client, noRelay: c.client == nil}
 	route := c.findRoute(c.proxy.table.Load())

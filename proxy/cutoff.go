@@ -13,8 +13,8 @@ const (
 	cutOffTimeout = 5 * time.Second
 )
 
-// setClientDeadlines bounds the time that a client has to finish its body, which
-// net/http waits for, and then to read a response of the proxy's own.
+// setClientDeadlines gives a client clientStallTimeout to finish its body, which net/http waits for, and as long again to read a
+// response of the proxy's own. It sets no read deadline if there is no body, or if the body has become an [upload].
 func setClientDeadlines(w http.ResponseWriter, r *http.Request) {
 	client, deadline := http.NewResponseController(w), time.Now().Add(clientStallTimeout)
 	// For a body that an app has been sent, closeIfUploading sets the limit.
@@ -43,7 +43,8 @@ func closeConnAfter(ctx context.Context, delay time.Duration) *time.Timer {
 	})
 }
 
-// cutOffWhenDone cancels the request, and interrupts its reads and writes, if cutOff ends before stop is called.
+// cutOffWhenDone cancels the request, and interrupts its reads and writes, if cutOff ends before stop is called. If stop has still
+// not been called cutOffTimeout later, it closes the client's connection. The request has a derived context until stop.
 func (c *downstream) cutOffWhenDone(cutOff context.Context) (stop func()) {
 	outer := c.request.Context()
 	ctx, cancel := context.WithCancel(outer)

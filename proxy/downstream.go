@@ -41,7 +41,8 @@ type downstream struct {
 	activity
 }
 
-// WriteHeader begins the final response, be it the app's or the proxy's own.
+// WriteHeader passes on a 1xx response, or begins the final one. A response of the proxy's own first gets the route's header
+// changes, and deadlines for the client. It adds "Connection: close" during an HTTP/1 upload, and after [Proxy.Leave].
 func (c *downstream) WriteHeader(status int) {
 	if status < http.StatusOK {
 		c.writeInformationalHeader(status)
@@ -74,7 +75,8 @@ func (c *downstream) WriteHeader(status int) {
 	}
 }
 
-// writeInformationalHeader sends a 1xx response, unless the client cannot take it or does not need it.
+// writeInformationalHeader sends a 1xx response, except to an HTTP/1.0 client. It sends "100 Continue" only
+// for an HTTP/1 request with a body, and only if the client has not had one.
 func (c *downstream) writeInformationalHeader(status int) {
 	switch {
 	case !c.request.ProtoAtLeast(1, 1): // such a client would take it for the final response
@@ -110,7 +112,8 @@ func enforceNoStore(h http.Header) {
 	})
 }
 
-// Write writes a part of the response's body. If the body's length is known, it flushes each part.
+// Write writes and counts a part of the response's body, after a 200 if no response has begun. If the body's
+// length is known, it flushes each part but the last, and the last too while the client is uploading.
 func (c *downstream) Write(p []byte) (int, error) {
 	if c.status == 0 {
 		c.WriteHeader(http.StatusOK)
@@ -134,7 +137,8 @@ func (c *downstream) flush() {
 // Unwrap returns the wrapped ResponseWriter, for [http.ResponseController].
 func (c *downstream) Unwrap() http.ResponseWriter { return c.ResponseWriter }
 
-// refuse responds in the app's place: with a page for a browser, and with JSON or plain text for other clients.
+// refuse responds in the app's place. It sends the refusal's Body if there is one, and otherwise a page to a
+// browser, and the refusal's JSON or else its Detail to other clients.
 func (c *downstream) refuse(refusal *guard.Refusal) {
 	r, h, body := c.request.Request, c.Header(), refusal.Body
 	if refusal.RetryAfter > 0 {
@@ -160,7 +164,8 @@ func (c *downstream) refuse(refusal *guard.Refusal) {
 	_, _ = c.Write(body) // the client may have left
 }
 
-// requester identifies the client, to find the upstream connections that it has signed in.
+// requester identifies the client, to find the upstream connections that it has signed in. It marks the client's connection
+// as shared by several people if that is not HTTP/1, or if the request seems to have come through a proxy.
 func (c *downstream) requester() upstream.Requester {
 	r := &c.request
 	from := requesterOf(r.Request)

@@ -60,8 +60,8 @@ func (f *forwarder) copyResponse(res *http.Response) error {
 	return nil
 }
 
-// copyHeader applies the route's changes to the headers of res, and makes them
-// the headers of the client's response. It fails if the request has been cut off.
+// copyHeader applies the route's changes to the headers of res, marks the client as forwarding, and makes them the headers of
+// the client's response, without sending them. It fails if the request has been cut off or the client has left.
 func (f *forwarder) copyHeader(res *http.Response) error {
 	c := f.client
 	c.request.EditResponse(res.Header)
@@ -77,7 +77,8 @@ func (f *forwarder) copyHeader(res *http.Response) error {
 	return nil
 }
 
-// copyBody passes the body of res on, and flushes what it has before each wait for the app. It fails if the body breaks off.
+// copyBody passes the body of res on, and flushes what it has before each wait for the app. It fails if the body
+// breaks off. A failed write to the client ends the copying without an error, except during a splice.
 func (f *forwarder) copyBody(res *http.Response) error {
 	if res.Body == http.NoBody {
 		return nil

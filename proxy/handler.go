@@ -84,7 +84,8 @@ func (x *exchange) attempt() (again bool) {
 	return again
 }
 
-// serveUnrouted responds to a request that is not for an HTTP route, and reports whether r is such a request.
+// serveUnrouted responds to r, and reports true, if it is a certificate authority's challenge, a peer's call
+// to an auth server, or an HTTPS request for the host of a TCP route, which gets 421.
 func (h handler) serveUnrouted(w http.ResponseWriter, r *http.Request) bool {
 	p := h.proxy
 	switch {
@@ -154,8 +155,8 @@ func (x *exchange) match() *guard.Refusal {
 	return nil
 }
 
-// guard applies the route's guards, unless the request has already passed them.
-// It returns the response for a client that they refuse, and otherwise nil.
+// guard identifies the client and applies the route's guards, unless the request has already passed them. It returns
+// their refusal, or a 400 if the path matters and can be read in more than one way, and otherwise nil.
 func (x *exchange) guard() *guard.Refusal {
 	route, r := x.route, &x.client.request
 	if x.guarded == route {
@@ -179,9 +180,10 @@ func (x *exchange) findRoute(t *table) *Route {
 	return t.match(x.client.request.Request, x.client.proxy.resolve)
 }
 
-// takeLease takes the lease that the request needs on this node. Most requests wait until the service is
-// awake, a browser waits only a moment, and a quiet request does not wait. If the request is not going to be
-// forwarded, takeLease responds with a redirect, a quiet rule's response or the loading page, and returns [errResponded].
+// takeLease takes the lease that the request needs on this node. Most requests wait until the service is awake, a
+// browser waits only a moment, and a quiet request does not wait. If the request is not going to be forwarded,
+// takeLease responds with a redirect, a quiet rule's response or the loading page, and returns [errResponded]. For
+// eventsPath it streams the wake's events, and its result is a lease that has already been returned.
 func (x *exchange) takeLease(ctx context.Context, route *Route) (lease watcher.Lease, err error) {
 	c, r := &x.client, x.client.request.Request
 	if x.streaming {

@@ -47,7 +47,8 @@ type heldBody struct {
 	begun, closed bool
 }
 
-// readAhead moves the body of r into the spool, until waiting ends, the body ends, or the spool has no more room.
+// readAhead moves the body of r into the spool, until waiting ends, the body ends, or the spool has no more room. If r has
+// an Expect header, it first waits for the client to begin sending. It also has b closed when the request ends.
 func (b *heldBody) readAhead(waiting context.Context, r *http.Request, log *slog.Logger) {
 	context.AfterFunc(r.Context(), func() { b.Close() }) // that context ends with the handler at the latest
 	if r.Header["Expect"] != nil {
@@ -146,7 +147,8 @@ func (b *heldBody) Close() error {
 	return nil
 }
 
-// awaitInput returns when the client has sent something or closed its connection, or when ctx ends. It reads nothing.
+// awaitInput returns when the client has sent something or closed its connection, or when ctx ends. It reads
+// nothing. If client has no TCP socket to peek at, it waits for [upstream.ContinueTimeout] instead.
 func awaitInput(ctx context.Context, client net.Conn) {
 	socket, ok := netutil.Unwrap[*net.TCPConn](client)
 	if !ok {

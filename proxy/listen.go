@@ -68,7 +68,8 @@ func (p *Proxy) attachStaticServicesLocked(routes []Route) (unused map[*config.R
 	return unused
 }
 
-// listenLocked opens a TCP or UDP port, unless it is open or the proxy is shutting down.
+// listenLocked opens a TCP or UDP port, unless it is open or the proxy is shutting down. For httpsPort it
+// opens nothing, and fails if there is no HTTPS listener to share.
 func (p *Proxy) listenLocked(key listenKey) error {
 	listen := p.listenTCP
 	switch {

@@ -49,8 +49,8 @@ func wantsLoadingPage(r *http.Request) bool {
 	return !byScript
 }
 
-// serveLoadingPath begins a wake, and responds at once with a loading page that leads to the route's
-// front page. It returns [errResponded] then. If the wake cannot begin, it returns that error and does not respond.
+// serveLoadingPath begins a wake if the service is asleep, responds at once with a loading page that leads to the route's
+// front page, and returns [errResponded]. If the wake cannot begin, it returns that error and does not respond.
 func serveLoadingPath(ctx context.Context, c *downstream, route *Route) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, 0, errStillWaking)
 	defer cancel()

@@ -53,7 +53,8 @@ func (c *peekedConn) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// peek lets inspect read the next bytes for up to timeout, and then puts them back for Read.
+// peek lets inspect read up to maxPreambleBytes for up to timeout, and then puts those bytes back for Read.
+// It clears the read deadline.
 func (c *peekedConn) peek(timeout time.Duration, inspect func(io.Reader)) {
 	var seen bytes.Buffer
 	_ = c.SetReadDeadline(time.Now().Add(timeout)) // if it is closed, the read says so
@@ -62,7 +63,8 @@ func (c *peekedConn) peek(timeout time.Duration, inspect func(io.Reader)) {
 	c.unread = append(seen.Bytes(), c.unread...)
 }
 
-// readProxyHeader takes the client's address from a PROXY header, which it consumes.
+// readProxyHeader consumes a PROXY header, and takes the connection's remote and local addresses from it if
+// it relays a TCP client. It waits up to preambleTimeout, and consumes nothing if it fails.
 func (c *peekedConn) readProxyHeader() (err error) {
 	var header *proxyproto.Header
 	var surplus int

@@ -184,8 +184,8 @@ func (p *Proxy) serve(l net.Listener) error {
 // client is left with a connection that is closed just as it sends a request.
 func (p *Proxy) Leave() { p.leaving.Store(true) }
 
-// Shutdown stops accepting clients, and lets the open requests and connections finish until ctx ends.
-// If it has to cut any of them off, it returns ctx's error.
+// Shutdown stops accepting clients, and lets the open requests and connections finish until ctx ends. Then
+// it cuts the rest off, waits for them to close, and returns ctx's error.
 func (p *Proxy) Shutdown(ctx context.Context) error {
 	p.mu.Lock()
 	p.drain()

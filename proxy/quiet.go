@@ -15,8 +15,8 @@ import (
 // asleepRetryAfter is the Retry-After of a quiet rule's 503.
 const asleepRetryAfter = time.Hour
 
-// findQuietRule returns the first of the route's rules that applies, or else the first of
-// serverRules that applies and that the route has not replaced. It returns nil if there is none.
+// findQuietRule returns the first of the route's rules that applies, or else the first of serverRules that applies and
+// whose name no rule of the route has. It skips the rules that are off, and returns nil if there is none.
 func findQuietRule(route *Route, serverRules []config.QuietRule, applies func(*config.QuietRule) bool) *config.QuietRule {
 	for i := range route.Quiet {
 		if rule := &route.Quiet[i]; !rule.Off && applies(rule) {

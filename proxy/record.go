@@ -43,7 +43,7 @@ type record struct {
 	duration, held time.Duration
 }
 
-// emit sets the duration of rec, and passes it to the proxy's listener. It does nothing for the zero record, or without a listener.
+// emit sets the duration of rec, and passes it to p.onRecord. It does nothing for the zero record, or if onRecord is nil.
 func (p *Proxy) emit(rec record) {
 	if p.onRecord != nil && rec.kind != "" {
 		rec.duration = time.Since(rec.began)
@@ -51,7 +51,7 @@ func (p *Proxy) emit(rec record) {
 	}
 }
 
-// record emits the record of a request that has ended.
+// record emits the [record] of a request that has ended, with its byte counts and its status, which is 499 if no response began.
 func (x *exchange) record() {
 	c := &x.client
 	rec := x.newRecord(recordRequest)

@@ -55,7 +55,9 @@ func redirectToSlash(route *Route, r *http.Request) *guard.Refusal {
 	return guard.Redirect(http.StatusPermanentRedirect, target)
 }
 
-// wakeFailure returns the response to a request that got neither a lease nor a peer, because of err.
+// wakeFailure returns the response to a request that got neither a lease nor a peer, because of err. That is the [*Refusal] in
+// err if there is one, 403 if the request may not wake the service, 503 for a full queue or an unavailable engine, 504 for a
+// timeout, and otherwise 502. During a back-off, Retry-After is the time that is left of it.
 func wakeFailure(err error, route *Route) *guard.Refusal {
 	if given := refusalIn(err); given != nil {
 		return given
@@ -79,6 +81,7 @@ func wakeFailure(err error, route *Route) *guard.Refusal {
 }
 
 // cutOffFailure returns the response to a request that was cut off, by the end of its lease's Tenure or by max_silence.
+// That is the [*Refusal] in cause, after the route's Explain has been applied to it, and otherwise 502.
 func cutOffFailure(cause error, route *Route) *guard.Refusal {
 	if route.Explain != nil {
 		cause = route.Explain(cause)

@@ -17,8 +17,8 @@ import (
 // addedHeaders is how many headers the proxy adds to every request.
 const addedHeaders = 6
 
-// prepareRequest sets up f.attempt, with a copy of the client's request that is addressed to address and
-// differs from the original only where it has to. hops is how many nodes have relayed the request so far.
+// prepareRequest sets up f.attempt, with a copy of the client's request that is addressed to address, has the route's path prefixes
+// stripped or added, and has the headers from requestHeaders. hops is how many nodes have relayed the request so far.
 func (f *forwarder) prepareRequest(address string, history upstream.History, hops int) {
 	in, out, route := f.client.request.Request, &f.attempt.Request, f.route
 	f.attempt.Downstream, f.attempt.History = f, history
@@ -48,8 +48,9 @@ func (f *forwarder) prepareRequest(address string, history upstream.History, hop
 	}
 }
 
-// requestHeaders returns the headers that the app or the peer is sent: the client's headers
-// that may pass, the proxy's description of the client, and what guards and middlewares add.
+// requestHeaders returns the headers that the app or the peer is sent: the client's headers that may pass,
+// the proxy's description of the client, and what guards and middlewares add. It drops a request to upgrade
+// to a protocol such as h2c. hops is how many nodes have relayed the request so far.
 func (f *forwarder) requestHeaders(hops int) http.Header {
 	r := &f.client.request
 	h := endToEndHeaders(r)
@@ -91,8 +92,8 @@ func carriesRequests(protocols string) bool {
 	return strings.Contains(protocols, "h2") || strings.Contains(protocols, "http/") || strings.Contains(protocols, "tls/")
 }
 
-// endToEndHeaders returns a copy of the client's headers that the app may see. Of
-// the hop-by-hop headers, it keeps only "Te: trailers" and a request for an upgrade.
+// endToEndHeaders returns a copy of the client's headers that the app may see, which always include the
+// routing header. Of the hop-by-hop headers, it keeps only "Te: trailers" and a request for an upgrade.
 func endToEndHeaders(r *guard.Request) http.Header {
 	in := r.Header
 	h := make(http.Header, len(in)+addedHeaders)

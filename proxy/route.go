@@ -94,7 +94,8 @@ func (r *Route) pathBelowPrefix(request *http.Request) string {
 	return path[min(len(r.Prefix), len(path)):]
 }
 
-// leaseForPath takes a lease for an HTTP request. It wakes the service, unless the route's start_endpoint is another path.
+// leaseForPath takes a lease for an HTTP request, and wakes the service for it. If the route has a
+// start_endpoint that is not path, it fails with [watcher.ErrAsleep] rather than begin a wake.
 func (r *Route) leaseForPath(ctx context.Context, path string) (watcher.Lease, error) {
 	if only := r.Sleep.StartEndpoint; only != "" && path != only {
 		return r.Service.LeaseIfAwake(ctx, r.Route)

@@ -69,8 +69,9 @@ func (c *watchedConn) Write(p []byte) (int, error) {
 
 func (c *watchedConn) CloseWrite() error { return netutil.CloseWrite(c.Conn) }
 
-// withSilenceLimit returns a context that ends with parent, which may be nil, or when
-// neither body has made progress for maxSilence. The caller must call stop.
+// withSilenceLimit returns a context that ends with parent, which may be nil, or with a 408 [*Refusal] as
+// its cause when neither body has made progress for maxSilence. It does not end during the wait for the
+// app's headers after the upload. The caller must call stop.
 func (c *downstream) withSilenceLimit(parent context.Context, maxSilence time.Duration) (ctx context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(cmp.Or(parent, context.Background()))
 	c.touch()

@@ -24,6 +24,7 @@ type sniffListener struct {
 }
 
 // newSniffListener wraps inner, and starts a goroutine that accepts its connections until it is closed.
+// isHTTPS lets TCP routes share it. Once Shutdown has begun, the result accepts nothing.
 func (p *Proxy) newSniffListener(inner net.Listener, isHTTPS bool) *sniffListener {
 	open, cancel := context.WithCancel(context.Background())
 	l := &sniffListener{Listener: inner, proxy: p, isHTTPS: isHTTPS, forHTTP: make(chan net.Conn), open: open, cancel: cancel}

@@ -31,7 +31,8 @@ type spool struct {
 	start, end int64
 }
 
-// add appends p to the queue, whole or not at all.
+// add appends p to the queue, whole or not at all: in memory up to maxSpoolMemory, and after that in the
+// spool's file. It fails with [errSpoolFull] if the disk space that all spools share has run out.
 func (s *spool) add(p []byte) error {
 	if s.file == nil && len(s.memory)+len(p) <= maxSpoolMemory {
 		s.memory = append(s.memory, p...)
@@ -69,6 +70,7 @@ func (s *spool) writeToFile(p []byte) error {
 
 func (s *spool) isEmpty() bool { return len(s.memory) == 0 && s.start == s.end }
 
+// Read takes bytes from the front of the queue, and gives the disk space back once the queue is empty.
 func (s *spool) Read(p []byte) (n int, err error) {
 	switch {
 	case len(s.memory) > 0:

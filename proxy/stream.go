@@ -54,8 +54,9 @@ func (c *appConn) release() {
 	c.lease.Return()
 }
 
-// connect connects a TCP or UDP client to its app, through a tunnel if a peer owns the route. If a peer has
-// sent s, connect fails with [ErrMoved] in place of opening another tunnel. The caller releases the connection.
+// connect wakes the app of a TCP or UDP client, unless the client is quiet, and connects to it in up to maxAttempts attempts,
+// through a tunnel if a peer owns the route. With fromPeer, it fails with [ErrMoved] in place of opening another tunnel. It
+// also fails if the route is gone or its guards refuse the client. The caller releases the connection.
 func (p *Proxy) connect(ctx context.Context, s streamRequest, fromPeer bool) (app *appConn, err error) {
 	a := acquirer{proxy: p, noRelay: fromPeer}
 	route, err := s.findRoute(p.table.Load()), watcher.ErrGone

@@ -113,8 +113,8 @@ func (t *table) addStreamRoute(r *Route, https uint16) {
 	}
 }
 
-// chainOf returns a route's guard chain. A resolver makes a new Route for each request,
-// so the chain of such a route is built at its first use and found by its settings after that.
+// chainOf returns a route's guard chain. A resolver makes a new Route for each request, so the chain of such a route is
+// built at its first use and cached by its settings. The cache is emptied when it has maxResolvedChains.
 func (t *table) chainOf(r *Route) *guard.Chain {
 	if r.chain != nil {
 		return r.chain
@@ -179,11 +179,12 @@ func (t *table) streamRoute(key streamKey) *Route {
 	return cmp.Or(port[key.serverName], port["*."+parent], port[""])
 }
 
-// Serves reports whether host has a listed route, and whether that route names the whole host rather than its first label.
+// Serves reports whether the route table has an HTTP route for host, and whether that route names the whole
+// host rather than its first label. It does not ask the resolver.
 func (p *Proxy) Serves(host string) (served, exact bool) {
 	hosts := p.table.Load().hosts
 	return hosts[host] != nil || hosts[firstLabel(host)] != nil, hosts[host] != nil
 }
 
-// Hosts returns the hosts that have a listed route, in order, so that other nodes can relay requests for them.
+// Hosts returns the sorted hosts and short aliases of the route table's HTTP routes, so that other nodes can relay requests for them.
 func (p *Proxy) Hosts() []string { return slices.Sorted(maps.Keys(p.table.Load().hosts)) }

@@ -21,7 +21,7 @@ const (
 	replyTimeout = time.Second
 )
 
-// listenTCP opens the port of TCP routes, and serves its connections until closeListener is called.
+// listenTCP opens the port of TCP routes, and serves its connections in the background. closeListener leaves those connections open.
 func (p *Proxy) listenTCP(key listenKey) (closeListener func(), err error) {
 	l, err := new(net.ListenConfig).Listen(p.alive, "tcp", key.address)
 	if err != nil {
@@ -48,8 +48,9 @@ func (p *Proxy) routeTCP(key listenKey, client *peekedConn) {
 	}
 }
 
-// serveTCP matches a route, applies its guards, connects to the app, and pipes bytes both ways. Then it
-// closes client and records the outcome. During a wake, what the client sends waits in the kernel's buffer.
+// serveTCP matches a route, applies its guards, connects to the app, and pipes bytes both ways. A quiet
+// client of a sleeping service gets its rule's reply instead. Then it closes client and emits a [record].
+// During a wake, what the client sends waits in the kernel's buffer.
 func (p *Proxy) serveTCP(key streamKey, client *peekedConn) {
 	from := netutil.AddrOf(client.RemoteAddr().String())
 	rec := record{kind: recordTCP, client: from, host: key.serverName, began: time.Now()}

@@ -52,8 +52,8 @@ func (p *Peer) openTunnel(ctx context.Context, route *Route, s streamRequest) (*
 	return &appConn{conn, route, watcher.Lease{Target: &watcher.Target{Context: p.alive}}}, nil
 }
 
-// ServePeerStreams connects the TCP connections and UDP flows of other nodes to
-// the services that this one owns, until [Proxy.Shutdown]. l has to authenticate those nodes.
+// ServePeerStreams returns at once, and in the background connects the TCP connections and UDP flows of other nodes to the services
+// that this one owns. l has to authenticate those nodes. [Proxy.Shutdown] closes l, and once that has begun, a call does nothing.
 func (p *Proxy) ServePeerStreams(l net.Listener) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -66,7 +66,8 @@ func (p *Proxy) ServePeerStreams(l net.Listener) {
 	})
 }
 
-// serveTunnel connects a peer's tunnel to the app that it asks for, and copies both ways until either side ends. It closes conn.
+// serveTunnel reads a peer's [streamRequest] from conn, wakes and connects to the app that it asks for, and replies with
+// the outcome in one byte. After a success it copies both ways, as [Proxy.pipe] does. It closes conn.
 func (p *Proxy) serveTunnel(conn net.Conn) {
 	defer conn.Close()
 	_ = conn.SetReadDeadline(time.Now().Add(preambleTimeout)) // if it is closed, the read says so

@@ -38,7 +38,8 @@ type udpListener struct {
 	running sync.WaitGroup
 }
 
-// listenUDP opens the port of a UDP route, and serves its datagrams until closeListener is called.
+// listenUDP opens the port of a UDP route, and serves its datagrams in the background. closeListener closes the port
+// and ends its flows. During shutdown it only stops the reading, so that the flows can still send replies.
 func (p *Proxy) listenUDP(key listenKey) (closeListener func(), err error) {
 	socket, err := new(net.ListenConfig).ListenPacket(p.alive, "udp", key.address)
 	if err != nil {
@@ -84,8 +85,8 @@ func (l *udpListener) serve() {
 	}
 }
 
-// dispatch queues a datagram for its client's flow, and starts that flow if there is none. It drops
-// the datagram if the guards refuse the client or a queue is full, as any hop of a network would.
+// dispatch queues a datagram for its client's flow, and starts that flow if there is none. It replaces a quiet flow if the datagram
+// matches no quiet rule. It drops the datagram if there is no route, the guards refuse the client, or a queue is full.
 func (l *udpListener) dispatch(client netip.AddrPort, datagram, control []byte) {
 	route := l.proxy.table.Load().streamRoute(streamKey{listenKey: l.key})
 	if route == nil || !route.chain.Allows(client.Addr()) {
@@ -173,8 +174,8 @@ func (l *udpListener) endFlowLocked(f *udpFlow) {
 	}
 }
 
-// replyControl takes the control message of a received datagram, and returns one that makes replies come from
-// the address that the client wrote to. On a host with several addresses, the kernel might pick one that the client ignores.
+// replyControl takes the control message of a received datagram, and returns one that makes replies come from the address that the
+// client wrote to, or nil unless that is a global unicast or loopback address. The kernel might pick one that the client ignores.
 func replyControl(received []byte) []byte {
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage

@@ -37,7 +37,8 @@ type udpFlow struct {
 }
 
 // run connects the flow to the app and forwards its datagrams, and connects again if datagrams are still
-// queued when that ends. Then it removes the flow from its listener, and records it under the name service.
+// queued when that ends. A quiet flow to a sleeping service gets its rule's reply instead. Then run removes
+// the flow from its listener, and emits its [record] under the name service.
 func (f *udpFlow) run(ctx context.Context, service string) {
 	l := f.listener
 	request := newStreamRequest(streamKey{listenKey: l.key}, "a UDP flow", f.client.Addr(), f.quiet != nil)
@@ -97,7 +98,8 @@ func (f *udpFlow) forward(ctx context.Context, app *appConn) {
 	}
 }
 
-// flowSilenceLimit returns how long a flow on route may be silent before it ends.
+// flowSilenceLimit returns how long a flow on route may be silent before it ends: the route's max_silence,
+// or else defaultFlowSilence or the idle timeout, whichever is shorter.
 func flowSilenceLimit(route *Route) time.Duration {
 	if route.MaxSilence > 0 {
 		return route.MaxSilence
@@ -108,7 +110,8 @@ func flowSilenceLimit(route *Route) time.Duration {
 	return defaultFlowSilence
 }
 
-// sendToApp sends a datagram that has been taken from the queue. If that fails, it has the app's target probed again.
+// sendToApp sends a datagram that has been taken from the queue, and counts it as no longer queued. If that
+// fails, other than because the datagram is too large, it has the app's target probed again.
 func (f *udpFlow) sendToApp(app *appConn, datagram []byte) {
 	f.listener.mu.Lock()
 	f.listener.queuedBytes -= len(datagram)

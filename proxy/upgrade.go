@@ -21,8 +21,9 @@ func upgradeProtocol(h http.Header) string {
 	return h.Get("Upgrade")
 }
 
-// switchProtocols passes an app's 101 on, and starts a goroutine that pipes bytes between client and app. That
-// goroutine returns the lease and emits rec at the end. The handler can return, and so frees its stack and its buffers.
+// switchProtocols passes an app's 101 on, and starts a goroutine that pipes bytes between client and app,
+// and at the end returns the lease and emits rec. It fails, and leaves the lease to the caller, if the
+// client did not ask for the app's protocol or its connection cannot be hijacked.
 func (f *forwarder) switchProtocols(res *http.Response, lease watcher.Lease, rec record) error {
 	want, got := upgradeProtocol(f.attempt.Request.Header), upgradeProtocol(res.Header)
 	app, open := res.Body.(io.ReadWriteCloser)
@@ -51,7 +52,8 @@ func (f *forwarder) switchProtocols(res *http.Response, lease watcher.Lease, rec
 	return nil
 }
 
-// hijack takes the client's connection from net/http, and writes the app's 101 response to it.
+// hijack takes the client's connection from net/http, and writes the app's 101 to it with the route's header changes. It
+// fails if the request has been cut off. If only the write fails, it returns a closed connection and no error.
 func (f *forwarder) hijack(res *http.Response) (*peekedConn, error) {
 	c := f.client
 	if err := context.Cause(c.proxy.alive); err != nil {

@@ -47,7 +47,7 @@ func (c *downstream) beginUpload() {
 	c.request.Body = c.upload
 }
 
-// uploading reports whether the reading of the request's body has begun, and has not reached its end.
+// uploading reports whether the request's body has become an [upload], and has not been read to its end.
 func (c *downstream) uploading() bool { return c.upload != nil && !c.upload.done.Load() }
 
 // watchWhileHeld makes the request's context end if the client leaves before stop is called.
@@ -83,7 +83,8 @@ func (c *downstream) watchWhileHeld() (stop func()) {
 	}
 }
 
-// AddTrailers makes out, which has its body, end with those of the client's trailers that may reach the app.
+// AddTrailers makes out, which has its body, chunked, and has it end with those of the client's trailers
+// that may reach the app. It does nothing unless the client has announced trailers.
 func (f *forwarder) AddTrailers(out *http.Request) {
 	c := f.client
 	if len(c.announcedTrailers) == 0 {

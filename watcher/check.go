@@ -71,7 +71,8 @@ func (s *Service) ensureCheckLocked(cond readyCondition) *check {
 	return c
 }
 
-// startCheckLocked sets the check's deadline, and begins to probe the replicas.
+// startCheckLocked begins to probe the replicas. The check's deadline is the wake's, or a whole wake timeout
+// from now if the service is Ready.
 func (s *Service) startCheckLocked(c *check) {
 	c.deadline = s.run.began.Add(s.run.timeout)
 	if s.state == Ready {
@@ -90,8 +91,8 @@ func replicasOf(container provider.Container) []provider.Container {
 	return []provider.Container{container}
 }
 
-// syncReplicasLocked brings the check in line with the replicas that the engine last
-// reported. It drops the replicas that are gone, and begins to probe those that are new.
+// syncReplicasLocked drops the check's replicas that the engine no longer reports, begins to probe those that are new, and updates
+// the check. A new replica passes without a probe if its address is remembered, or if the condition is only that it has started.
 func (s *Service) syncReplicasLocked(c *check) {
 	containers := replicasOf(s.container)
 	for id := range c.replicas {
@@ -115,7 +116,9 @@ func (s *Service) syncReplicasLocked(c *check) {
 	s.updateCheckLocked(c)
 }
 
-// probeReplicaLocked probes one replica in the background until it passes or fails, and then updates the check.
+// probeReplicaLocked probes one replica in the background until it passes, fails or reaches the check's
+// deadline, and then updates the check. A replica that passes gets a target, and its address is remembered.
+// While another has passed, a timeout only restarts the probing.
 func (s *Service) probeReplicaLocked(c *check, container provider.Container) {
 	r, timeout, deadline := c.replicas[container.ID], s.run.timeout, c.deadline
 	if c.hasPassedLocked() {
@@ -146,7 +149,8 @@ func (s *Service) probeReplicaLocked(c *check, container provider.Container) {
 }
 
 // updateCheckLocked derives the check's outcome from its replicas. The check passes if any replica has
-// passed, which makes a Starting service Ready. It fails if all replicas have failed.
+// passed, which ends the wake of a Starting service and makes it Ready. It fails if all replicas have
+// failed. If it has lost its last target, a new check replaces it.
 func (s *Service) updateCheckLocked(c *check) {
 	var targets []*Target
 	var failures []error
@@ -174,8 +178,8 @@ func (s *Service) updateCheckLocked(c *check) {
 	}
 }
 
-// failCheckLocked fails the leases that wait for the check, and drops it. If it was
-// the last check of a service that is Starting, the whole run fails.
+// failCheckLocked fails the leases that wait for the check, and drops it. If it was the last check of a
+// service that is Starting, the whole run fails. Otherwise it emits an [EventTrouble].
 func (s *Service) failCheckLocked(c *check, err error) {
 	c.err = err
 	s.dropCheckLocked(c)

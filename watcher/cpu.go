@@ -54,8 +54,8 @@ func (m *cpuMonitor) lastBusyAt() time.Time {
 	return m.sample()
 }
 
-// sample reads the container's CPU use, unless it has just been read, and returns when the
-// container was last seen busy. It emits an event for the first of a series of failed readings.
+// sample reads the container's CPU use, unless it has been read within finalWindow, and returns when the container was last
+// seen busy. A failed reading counts as busy, and the first of a series emits an event if the service is Ready.
 func (m *cpuMonitor) sample() time.Time {
 	m.mu.Lock()
 	defer m.mu.Unlock()

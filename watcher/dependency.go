@@ -41,8 +41,8 @@ func (s *Service) sleepSettingsLocked() config.Sleep {
 	return settings
 }
 
-// leaseDependenciesLocked takes a lease on each of dependencies, without waking
-// any of them, and then returns the leases that the service had before.
+// leaseDependenciesLocked takes a lease on each of dependencies, without waking any of them, and then gives back the leases that
+// the service had before. That counts as activity of those earlier dependencies, except of one that is being evicted.
 func (s *Service) leaseDependenciesLocked(dependencies []Dependency) {
 	for _, d := range s.deps.leased {
 		d.Service.withLock(func() { delete(d.Service.leases.dependents, s) })
@@ -65,8 +65,9 @@ func (s *Service) leaseDependenciesLocked(dependencies []Dependency) {
 	s.deps.leased = dependencies
 }
 
-// wakeDependenciesOfAdoptedLocked wakes the dependencies of an adopted run in the background, once.
-// It is called for the run's first lease, because merely finding a container must start nothing.
+// wakeDependenciesOfAdoptedLocked wakes, in the background and only once, the dependencies of a run whose
+// container somebody else started. It then lets the run's leases be granted, even if that has failed. It is
+// called for the run's first lease, because merely finding a container must start nothing.
 func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
 	if r.dependenciesReady || r.wakingDependencies {
 		return
@@ -84,7 +85,8 @@ func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
 	})
 }
 
-// wakeDependencies wakes the service's dependencies concurrently, and waits until each meets its condition.
+// wakeDependencies concurrently wakes the dependencies that neededDependenciesLocked lists, and waits until
+// each meets its condition or one fails. It emits a wake step before and after each.
 func (s *Service) wakeDependencies(ctx context.Context, r *run) error {
 	s.mu.Lock()
 	needed := s.neededDependenciesLocked(s.container.State, r.adopted)
@@ -116,8 +118,9 @@ func (d Dependency) wake(ctx context.Context, dependent string, settings config.
 	return err
 }
 
-// prepareDependenciesForStop resumes the paused dependencies of a service that is about to be stopped, since its
-// app may need them to shut down. The dependencies that inherit its stop method are then stopped after it, and not paused.
+// prepareDependenciesForStop resumes the paused dependencies of a service that is about to be stopped, since
+// its app may need them to shut down. It waits up to engineTimeout, and ignores failures. The dependencies
+// that inherit its stop method are then stopped after it, and not paused.
 func (s *Service) prepareDependenciesForStop(settings config.Sleep) {
 	s.mu.Lock()
 	if settings.StopMethod == config.Pause {

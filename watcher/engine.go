@@ -63,8 +63,8 @@ func (e *engineClient) inspectWithRetry(ctx context.Context, deadline time.Time)
 	}
 }
 
-// callToCompletion calls change for the container, with a context that only engineTimeout
-// ends. It is for a change that must not be cut short, even when the watcher closes.
+// callToCompletion calls change with the container's ID, and with a context that only engineTimeout ends. It
+// is for a change that must not be cut short, even when the watcher closes.
 func (e *engineClient) callToCompletion(change func(context.Context, string) error) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(e.ctx), engineTimeout)
 	defer cancel()

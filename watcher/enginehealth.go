@@ -32,10 +32,10 @@ func (s *Service) recordEngineHealthLocked() {
 	}
 }
 
-// AwaitEngineHealth waits until the engine itself reports the container as healthy, which can be a whole
-// interval of its health check after it is ready. Call it after [Service.Book] if clients reach the
-// container only from then on. It returns since when the container has been healthy, or the zero time if
-// it has no health check. If it had to wait, it extends the timed lease to length after its return.
+// AwaitEngineHealth waits until the engine itself reports the container as healthy, which can be a whole interval of its health
+// check after it is ready. Call it after [Service.Book] if clients reach the container only from then on. It returns since when
+// the container has been healthy, or the zero time if it has no health check. It wakes nothing, and fails if the run ends or the
+// wake timeout passes. A wait keeps the service awake, and extends the timed lease to length after its end.
 func (s *Service) AwaitEngineHealth(ctx context.Context, length time.Duration) (since time.Time, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

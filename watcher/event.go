@@ -45,7 +45,7 @@ type Event struct {
 	Figures map[string]int64
 }
 
-// emitLocked fills in the event's time and service, passes the event to the watcher's listener, and returns it.
+// emitLocked fills in the event's time and service, passes the event to the notify function that [New] was given, and returns it.
 func (s *Service) emitLocked(e Event) Event {
 	e.Time, e.Service = time.Now(), s.spec.Name
 	s.watcher.notify(e)

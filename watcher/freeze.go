@@ -56,8 +56,8 @@ func (s *Service) callAndVerifyPaused(still func() error) error {
 	return nil
 }
 
-// recordStrayPause follows a freeze that could not resume the container. It keeps new clients away from the
-// container if that may still be paused, and asks for a refresh, which resumes it. The caller holds the engine lock.
+// recordStrayPause follows a freeze that could not resume the container. It inspects the container, and ends the run if that
+// is paused or cannot be inspected. Then it asks for a refresh, which resumes it. The caller holds the engine lock.
 func (s *Service) recordStrayPause() {
 	now, err := s.engine.inspect()
 	s.mu.Lock()

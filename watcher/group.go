@@ -79,15 +79,17 @@ func (s *Service) joinGroupLocked(name string) {
 	s.membership.group = w.groups[name]
 }
 
-// hasPlaceLocked reports whether the service counts against its group's limit. A paused
-// service counts while it has a deeper sleep step left, which shows that a pause does not free enough.
+// hasPlaceLocked reports whether the service counts against its group's limit: it is running, may be running,
+// is Stopping, or has been given a place for its wake. A paused service counts while it has a deeper sleep
+// step left, which shows that a pause does not free enough. A removed service never counts.
 func (s *Service) hasPlaceLocked() bool {
 	nextDepth, _ := s.nextDelayedStepLocked()
 	occupies := s.container.State == provider.Running || s.container.State == provider.Paused && nextDepth > 0
 	return !s.removed && (occupies || s.state == Stopping || s.run != nil && s.run.hasPlace || s.membership.mayBeRunning)
 }
 
-// awaitPlaceInGroup returns once the service's awake group, if it has one, has room for it. It evicts idle members for that.
+// awaitPlaceInGroup returns once the service's awake group, if it has one, has room for it, and records in r that it has a place. It
+// evicts idle members for that, and emits a wake step if the group is full. It fails with [ErrTimeout] if ctx ends first.
 func (s *Service) awaitPlaceInGroup(ctx context.Context, r *run) error {
 	s.mu.Lock()
 	g, name := s.membership.group, s.spec.Name
@@ -120,8 +122,8 @@ func (s *Service) awaitPlaceInGroup(ctx context.Context, r *run) error {
 	return err
 }
 
-// enforceGroupLimitLocked evicts idle members in the background until the service's awake group is
-// within its limit. It is for a container that somebody else has started, which did not wait for a place.
+// enforceGroupLimitLocked evicts idle members in the background, until the service's awake group, if any, is within its limit or
+// the wake timeout has passed. It is for a container that somebody else has started, which did not wait for a place.
 func (s *Service) enforceGroupLimitLocked() {
 	if g, r := s.membership.group, s.run; g != nil {
 		s.watcher.tasks.Go(func() {

@@ -27,7 +27,7 @@ type idleClock struct {
 	wokenForHoursUntil time.Time
 }
 
-// restartLocked records a use of the service. It leaves the timer alone.
+// restartLocked records at as the time of the last use, and activity as its description. It leaves the timer alone.
 func (c *idleClock) restartLocked(at time.Time, activity string) {
 	c.lastUse, c.lastActivity = at, activity
 }
@@ -47,8 +47,8 @@ func (s *Service) recordActivityLocked(activity string) {
 	}
 }
 
-// idleTimeoutLocked returns the idle timeout in force: the service's own or inherited
-// timeout, the length of its timed lease, or the short timeout of an eviction.
+// idleTimeoutLocked returns the idle timeout in force: the service's own or inherited timeout, or the length of its
+// timed lease if it has one and has no routes. During an eviction, it returns at most evictionIdleTimeout.
 func (s *Service) idleTimeoutLocked() time.Duration {
 	timeout := s.sleepSettingsLocked().IdleTimeout
 	if s.timedLease.length > 0 && len(s.spec.Routes) == 0 { // timed leases are the only sign of its clients
@@ -60,8 +60,9 @@ func (s *Service) idleTimeoutLocked() time.Duration {
 	return timeout
 }
 
-// sleepDeadlineLocked returns when an awake service is due to sleep, provided that it has no leases
-// by then. ok is false if the service is not awake, or does not sleep when idle.
+// sleepDeadlineLocked returns when an awake service is due to sleep, provided that it has no leases by then: after its idle
+// timeout, timed lease and awake hours, and the delay that follows a failed sleep. ok is false if the service is starting or
+// not awake, has been removed, has a [Spec.Obstacle], or has no idle timeout and is not being evicted.
 func (s *Service) sleepDeadlineLocked() (at time.Time, ok bool) {
 	awake := s.state == Ready || s.state == Failed && s.container.State == provider.Running
 	if !awake || s.removed || s.spec.Obstacle != nil || !s.hasIdleTimeoutLocked() && !s.membership.isEvictedLocked() {
@@ -76,8 +77,8 @@ func (s *Service) hasIdleTimeoutLocked() bool {
 	return s.spec.Sleep.IdleTimeout > 0 || s.deps.inherited != nil
 }
 
-// deeperSleepDeadlineLocked returns the depth of the step that a paused service takes next, and
-// when that step is due. ok is false if the service is not asleep and paused, or has no step left.
+// deeperSleepDeadlineLocked returns the depth of the step that a paused service takes next, and when that step is due. ok is
+// false if the service is not asleep and paused, has no step left, has been removed, or has a [Spec.Obstacle].
 func (s *Service) deeperSleepDeadlineLocked() (depth int, at time.Time, ok bool) {
 	if s.run != nil || s.state == Stopping || s.container.State != provider.Paused || s.removed || s.spec.Obstacle != nil {
 		return 0, at, false
@@ -91,7 +92,9 @@ func latest(times ...time.Time) time.Time {
 	return slices.MaxFunc(times, time.Time.Compare)
 }
 
-// nextTickLocked returns when tickLocked will next have work, provided that the service has no leases by then.
+// nextTickLocked returns when tickLocked should next run, provided that the service has no leases by then:
+// for a memory sample, a sleep step or awake hours. With awake hours ahead, that is at most maxWallClockWait
+// from now. ok is false if none of these is ahead.
 func (s *Service) nextTickLocked() (at time.Time, ok bool) {
 	at, ok = s.sleepDeadlineLocked()
 	switch {
@@ -113,8 +116,8 @@ func (s *Service) nextTickLocked() (at time.Time, ok bool) {
 	return at, ok
 }
 
-// startTimerLocked sets the timer for the next tick, unless it is already set or the service has leases.
-// A lease never changes a timer that is set. Instead, the tick compares the time with the last use.
+// startTimerLocked sets the timer for the next tick, unless it is already set, the service has leases, or no tick is
+// needed. A lease never changes a timer that is set. Instead, the tick compares the time with the last use.
 func (s *Service) startTimerLocked() {
 	if s.idle.timer != nil || s.leases.count > 0 {
 		return
@@ -130,10 +133,10 @@ func (s *Service) resetTimerLocked() {
 	s.startTimerLocked()
 }
 
-// tickLocked begins whatever is due of a wake for awake hours, a memory sample and a sleep step, or
-// else sets the timer again. It does nothing while the service has leases. Unless signalsChecked is set,
-// a sleep first waits for a memory sample that it would spoil, and for a check of the activity signals,
-// such as file writes and CPU use.
+// tickLocked begins whatever is due of a wake for awake hours, a memory sample and a sleep step, or else sets
+// the timer again. If the service has leases or has been removed, it leaves the timer stopped and returns.
+// A sleep waits up to quietGrace for quiet leases. Unless signalsChecked is set, it also waits for a memory
+// sample that it would spoil, and for a check of the activity signals, such as file writes and CPU use.
 func (s *Service) tickLocked(signalsChecked bool) {
 	s.idle.stopTimerLocked()
 	s.idle.awaitingQuietLeases = false
@@ -166,7 +169,8 @@ func (s *Service) tickLocked(signalsChecked bool) {
 	}
 }
 
-// sleepReasonLocked returns the message for the stopping event of a service that has been idle for the given time.
+// sleepReasonLocked returns the message for a stopping event: the reason for the service's eviction, or else
+// that its dependents no longer need it, or else that it has been idle for the given time.
 func (s *Service) sleepReasonLocked(idle time.Duration) string {
 	switch {
 	case s.membership.isEvictedLocked():

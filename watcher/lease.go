@@ -20,8 +20,8 @@ type Lease struct {
 	onReturn func()
 }
 
-// Under returns a copy of the lease that must be given up when tenure ends, and
-// that calls returned after it has been returned. It is for passing a lease on.
+// Under returns a copy of the lease that must be given up when tenure ends, and that calls returned after it
+// has been returned. Both replace any that the lease had. It is for passing a lease on.
 func (l Lease) Under(tenure context.Context, returned func()) Lease {
 	l.Tenure, l.onReturn = tenure, returned
 	return l
@@ -46,8 +46,8 @@ func (l Lease) Return() {
 	}
 }
 
-// Doubt reports that the lease's target did not respond. The target is given to no
-// further lease until it has passed a new probe, and the container is inspected.
+// Doubt reports that the lease's target did not respond. The target ends, its replica serves no further lease until it has
+// passed a new probe, and the container is inspected. It does nothing if the target has already ended or never sleeps.
 func (l Lease) Doubt() {
 	if s := l.service; s != nil {
 		s.withLock(func() { s.discardTargetLocked(l.Target) })
@@ -70,8 +70,8 @@ func (s *Service) Lease(ctx context.Context, route *config.Route) (Lease, error)
 	return s.acquireLease(ctx, leaseRequest{readyCondition: readyCondition{route: route}})
 }
 
-// LeaseIfAwake is like [Service.Lease], except that it fails with [ErrAsleep]
-// rather than begin a wake.
+// LeaseIfAwake is like [Service.Lease], except that it fails with [ErrAsleep] rather than begin a wake. It
+// does wait for a wake that is under way.
 func (s *Service) LeaseIfAwake(ctx context.Context, route *config.Route) (Lease, error) {
 	return s.acquireLease(ctx, leaseRequest{readyCondition: readyCondition{route: route}, passive: true})
 }
@@ -83,7 +83,8 @@ func (s *Service) Hold(ctx context.Context) (Lease, error) {
 	return s.acquireLease(ctx, req)
 }
 
-// Wake wakes the service, ignoring the back-off after failed wakes, and returns once it is ready.
+// Wake wakes the service, cancelling any back-off after failed wakes, and returns once it is ready. It
+// restarts the idle clock, also of a service that was awake.
 func (s *Service) Wake(ctx context.Context) error {
 	s.withLock(func() { s.failures.retryAt = time.Time{} })
 	lease, err := s.Hold(ctx)
@@ -93,8 +94,9 @@ func (s *Service) Wake(ctx context.Context) error {
 	return err
 }
 
-// acquireLease grants a lease at once if the service meets req's condition. Otherwise it
-// waits until the service does, and begins a wake for that unless req is passive.
+// acquireLease grants a lease at once if the service meets req's condition. Otherwise it waits until the service
+// does, and begins a wake for that, or fails with [ErrAsleep] if req is passive. It fails with [ErrQueueFull] if
+// max_held requests are waiting, except for a dependent, which also gets only an empty lease.
 func (s *Service) acquireLease(ctx context.Context, req leaseRequest) (Lease, error) {
 	req.visitor = visitorOf(ctx)
 	s.mu.Lock()
@@ -142,8 +144,9 @@ func (s *Service) releaseLeaseLocked() {
 	}
 }
 
-// awaitTargetLocked waits for a stop under way to finish, wakes the service if need be, and returns
-// a target once req's condition is met. It releases the lock while it waits.
+// awaitTargetLocked waits for a stop under way to finish, wakes the service unless req is passive, and returns a target once
+// req's condition is met, or nil for a job that has completed. It fails if the wake or the check does, the service is
+// removed, or ctx ends, and at the latest shortly after the wake timeout. It releases the lock while it waits.
 func (s *Service) awaitTargetLocked(ctx context.Context, req leaseRequest) (*Target, error) {
 	// A stop has a timeout of its own, and does not count against the wake's.
 	for s.state == Stopping && !s.removed {
@@ -197,10 +200,9 @@ func (s *Service) awaitTargetLocked(ctx context.Context, req leaseRequest) (*Tar
 	}
 }
 
-// LeaseQuietly returns a lease that neither wakes the service nor keeps it awake. It
-// never waits: unless the app is ready on route now, it fails with [ErrAsleep].
-// It begins to probe a route of an awake service that has not been probed yet.
-// The lease's Tenure ends when the service sleeps.
+// LeaseQuietly returns a lease that neither wakes the service nor keeps it awake. It never waits: it fails with
+// [ErrAsleep] if the app is not ready on route now, or if a sleep is due. It begins to probe a route of an awake
+// service that has not been probed yet. The lease's Tenure ends when the service sleeps.
 func (s *Service) LeaseQuietly(route *config.Route) (Lease, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

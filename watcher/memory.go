@@ -34,15 +34,16 @@ func (s *Service) Weigh(ctx context.Context) {
 	}
 }
 
-// needsMemorySampleLocked reports whether the service is awake, will be stopped sooner or later,
-// and has an engine that can measure memory, but has no memory sample that is recent or under way.
+// needsMemorySampleLocked reports whether the service is awake, will be stopped sooner or later, and has an engine
+// that can measure memory, but has no memory sample under way or from the last minMemorySampleInterval.
 func (s *Service) needsMemorySampleLocked() bool {
 	r := s.run
 	return r != nil && s.engine.canMeasureCPUAndMemory() && !r.samplingMemory &&
 		time.Since(r.memorySampledAt) > minMemorySampleInterval && includesStop(s.sleepStepsLocked())
 }
 
-// sampleMemoryLocked reads the container's memory use in the background, if a sample is needed.
+// sampleMemoryLocked reads the container's memory use in the background, if needsMemorySampleLocked says so. It keeps the result as
+// the memory that a stop frees, unless a stop has begun meanwhile. Then it resets the timer, since a sleep may be waiting.
 func (s *Service) sampleMemoryLocked() {
 	if !s.needsMemorySampleLocked() {
 		return

@@ -75,7 +75,7 @@ func newOccupant(name string, services []*Service) occupant {
 }
 
 // isBusyLocked reports whether anything other than its dependents forbids evicting the service: a client, a wake under
-// way, an obstacle, a timed lease or awake hours, or that it is outside any group and never sleeps.
+// way, a [Spec.Obstacle], a timed lease or awake hours, or that it is outside any group and never sleeps.
 func (s *Service) isBusyLocked() bool {
 	neverSleeps := s.membership.group == nil && !s.hasIdleTimeoutLocked() && s.container.State == provider.Running
 	return s.leases.count > len(s.leases.dependents) || s.state == Starting || s.spec.Obstacle != nil || neverSleeps ||

@@ -40,8 +40,9 @@ type replicaKey struct {
 	id string
 }
 
-// probeUntilReady probes a container's port, then runs its health check, until the container meets
-// c's condition or ctx ends. It returns the address that it probed. timeout is the wake's timeout.
+// probeUntilReady probes a container's port, then runs its health check unless the route has a health path or the
+// engine reports it as healthy, each until it passes or ctx ends. It returns the address that it probed, if any.
+// For a job that has to complete, it only waits for ctx to end. timeout is the wake's timeout.
 func (s *Service) probeUntilReady(ctx context.Context, c *check, container provider.Container, timeout time.Duration) (provider.Address, error) {
 	if c.condition == config.Completed { // an exit meets this condition, and ends the run
 		s.withLock(func() { c.lastProbeErr = errors.New("it has not finished") })
@@ -132,7 +133,7 @@ func (s *Service) pollPort(ctx context.Context, c *check, p *probe.Probe, option
 	})
 }
 
-// poll calls try until it succeeds or ctx ends, and records each failure in c. The interval
+// poll calls try until it succeeds or ctx ends, and keeps the latest failure in c.lastProbeErr. The interval
 // between the calls grows up to maxInterval, if that is set, and at most to maxProbeInterval.
 func (s *Service) poll(ctx context.Context, c *check, maxInterval time.Duration, try func() error) error {
 	maxInterval = min(cmp.Or(maxInterval, maxProbeInterval), maxProbeInterval)
@@ -153,7 +154,8 @@ func (s *Service) poll(ctx context.Context, c *check, maxInterval time.Duration,
 	}
 }
 
-// probeRequest returns what a probe of route sends until a client has asked for a host.
+// probeRequest returns the host and headers for a probe of route: spec.Probe if it is set, and otherwise the
+// host of the route's alias.
 func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
 	if spec.Probe != nil {
 		return *spec.Probe
@@ -162,8 +164,8 @@ func (spec *Spec) probeRequest(route *config.Route) ProbeRequest {
 	return ProbeRequest{Host: host}
 }
 
-// addClientHostLocked adds the host of a waiting client to the hosts that the check's probes use.
-// Only a client's request has the whole host name behind a short alias.
+// addClientHostLocked puts the host of a waiting client first among the hosts that the check's probes use, unless it is empty or is
+// there already. Only the newest maxClientHosts are kept. Only a client's request has the whole host name behind a short alias.
 func (c *check) addClientHostLocked(host string) {
 	if host == "" || slices.Contains(c.clientHosts, host) {
 		return

@@ -30,8 +30,8 @@ type refreshState struct {
 // change. Call it on any hint that the container has changed.
 func (s *Service) Look() { s.withLock(s.requestRefreshLocked) }
 
-// requestRefreshLocked has a refresh done in the background. Requests that arrive during
-// a refresh cause one more refresh, and a refresh that fails is repeated later.
+// requestRefreshLocked has the container inspected in the background, and any change applied. Requests that arrive during such a
+// refresh cause one more. A refresh that fails is repeated after refreshRetryDelay, unless the container or the service is gone.
 func (s *Service) requestRefreshLocked() {
 	s.refresh.requested = true
 	if s.refresh.running {
@@ -54,7 +54,8 @@ func (s *Service) requestRefreshLocked() {
 	})
 }
 
-// refreshContainer inspects the container, undoes a stray pause, and applies the result. The caller holds the engine lock.
+// refreshContainer inspects the container, resumes it if dormouse left it paused by mistake, and applies the result. It records
+// for verifyTarget which event stream was open, or none if the inspection fails. The caller holds the engine lock.
 func (s *Service) refreshContainer() error {
 	s.withLock(func() { s.refresh.requested = false })
 	stream := s.engine.eventStream()
@@ -76,8 +77,9 @@ func (s *Service) lastSeenContainer() provider.Container {
 	return s.container
 }
 
-// applyOutsideChangeLocked stores an inspected container, and follows what somebody else did to it.
-// It ends the run of a container that has stopped, restarted or been paused, and adopts a container that has been started.
+// applyOutsideChangeLocked stores an inspected container, and follows what somebody else did to it. It ends the run of a
+// container that has stopped, restarted or been paused, and begins a run for one that has been started or resumed. It only
+// stores the container if the service has been removed, is Stopping, or has a wake that has yet to start it.
 func (s *Service) applyOutsideChangeLocked(container provider.Container) {
 	before := s.container
 	s.storeContainerLocked(container)
@@ -100,8 +102,9 @@ func (s *Service) applyOutsideChangeLocked(container provider.Container) {
 	s.reconcileLocked()
 }
 
-// storeContainerLocked stores the container as the engine has reported it. It forgets what that makes
-// out of date, and brings the run's checks in line with the container's addresses and replicas.
+// storeContainerLocked stores the container as the engine has reported it. It forgets the depth of sleep unless the
+// container is paused, and the probed addresses if it has stopped, restarted or changed its networks or ports. If the run
+// goes on, it brings the run's checks in line with the container's addresses and replicas, which may fail the run.
 func (s *Service) storeContainerLocked(container provider.Container) {
 	before := s.container
 	s.container = container
@@ -156,8 +159,9 @@ func (s *Service) adoptLocked() {
 	}
 }
 
-// endInterruptedRunLocked ends a run whose container has exited, restarted or been paused. A clean exit of a
-// job is a success, and an exit or restart during a wake fails the wake. In all other cases the service is Napping.
+// endInterruptedRunLocked ends a run whose container has exited, restarted or been paused. An exit or restart during a
+// wake fails the wake, except that a clean exit of a job is a success. Unless the wake fails, the service is Napping.
+// Any other exit or restart counts as a crash, and a pause or such an exit emits [EventFoundAsleep].
 func (s *Service) endInterruptedRunLocked() {
 	c := s.container
 	job := s.run.checks[readyCondition{condition: config.Completed}] != nil

@@ -9,8 +9,9 @@ import (
 	"dormouse/provider"
 )
 
-// Configure replaces the service's spec. A shorter timeout counts from now. When the dependencies
-// of several services change, configure each service after the services that it depends on.
+// Configure replaces the service's spec, and brings its awake group, its activity signals, its unfinished
+// checks and its leases on dependencies in line with it. A shorter timeout counts from now. When the
+// dependencies of several services change, configure each service after the services that it depends on.
 func (s *Service) Configure(spec Spec) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -36,9 +37,9 @@ func (s *Service) setSpecLocked(spec Spec, container *provider.Container) {
 	s.spec = spec
 }
 
-// restartIdleClockIfSoonerLocked restarts the idle clock if the current spec brings a sleep step
-// forward from the spec before. The service then gets the whole of its new timeout: while it
-// had no timeout, or while another node served it, its last use was not recorded.
+// restartIdleClockIfSoonerLocked restarts the idle clock if the current spec brings a sleep step forward from
+// the spec before, or no longer has its Obstacle. The service then gets the whole of its new timeout: while
+// it had no timeout, or while another node served it, its last use was not recorded.
 func (s *Service) restartIdleClockIfSoonerLocked(before Spec) {
 	const cause = "a change of its settings"
 	isSooner := func(now, before time.Duration) bool { return now > 0 && (before == 0 || now < before) }

@@ -67,7 +67,8 @@ func (s *Service) beginRunLocked(r *run) {
 	s.setStateLocked(Starting)
 }
 
-// endRunLocked ends the current run, with its checks and targets, and the timed lease. The caller sets the next state.
+// endRunLocked ends the current run, if any, with its checks, targets and quiet leases, and drops the timed
+// lease. It forgets the last visitor unless a client still has a lease. The caller sets the next state.
 func (s *Service) endRunLocked() {
 	if s.run != nil {
 		s.run.cancel()
@@ -77,8 +78,8 @@ func (s *Service) endRunLocked() {
 	s.leases.clearIfUnusedLocked()
 }
 
-// recordWakeSuccessLocked ends the back-off. Unless the run was adopted, it also
-// records how long the wake took, and emits EventReady.
+// recordWakeSuccessLocked forgets the failed wakes and their back-off. Unless somebody else started the
+// container, it also records how long the wake took, and emits EventReady.
 func (s *Service) recordWakeSuccessLocked() {
 	s.failures = wakeFailures{}
 	if !s.run.adopted {
@@ -88,9 +89,10 @@ func (s *Service) recordWakeSuccessLocked() {
 	}
 }
 
-// failRunLocked ends the current run with err, which fails the leases that wait for it.
-// It emits the failure, sets the back-off, and moves the service to Failed. If the engine may have
-// started the container all the same, the service keeps its place in its awake group until a refresh.
+// failRunLocked ends the current run with err, which fails the leases that wait for it. It emits the failure, sets the
+// back-off, and moves the service to Failed. The failure counts as a crash, and lengthens the next back-off, unless
+// the engine was unavailable or the awake group was full. If the engine may have started the container all the same,
+// the service keeps its place in its awake group until the container has been inspected.
 func (s *Service) failRunLocked(err error) {
 	r := s.run
 	r.err, s.failures.last = err, err

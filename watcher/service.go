@@ -82,8 +82,8 @@ type Service struct {
 // container that continues under another ID, as a process does when it is renamed.
 func (s *Service) SetID(id string) { s.engine.id.Store(&id) }
 
-// Remove stops watching the service, and fails the leases that are waiting with
-// [ErrGone]. It does not change the container.
+// Remove stops watching the service, ends its run and its targets, takes it out of its awake group, and fails the leases that are
+// waiting with [ErrGone]. It does not change the container. Granted leases keep its dependencies awake until they are returned.
 func (s *Service) Remove() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -100,8 +100,8 @@ func (s *Service) Remove() {
 	delete(s.watcher.services, s)
 }
 
-// setStateLocked moves the service to another state, and cancels a cancellable sleep step. It brings the
-// timer and the leases on dependencies in line with that state, and notifies all who wait for a change.
+// setStateLocked moves the service to another state, adds up its time asleep, and cancels a cancellable sleep step. It
+// brings the timer and the leases on dependencies in line with that state, and notifies all who wait for a change.
 func (s *Service) setStateLocked(state State) {
 	now := time.Now()
 	if s.state == Napping {
@@ -114,8 +114,9 @@ func (s *Service) setStateLocked(state State) {
 	s.broadcastLocked()
 }
 
-// reconcileLocked follows a change of the service's state or leases. It takes or returns
-// the leases on its dependencies, notifies its awake group, and starts its timer if need be.
+// reconcileLocked follows a change of the service's state or leases. It keeps leases on the dependencies
+// only while the service is awake, stopping or leased, notifies its awake group, and starts its timer if
+// need be. A job without leases no longer counts as completed.
 func (s *Service) reconcileLocked() {
 	if s.leases.count == 0 {
 		s.deps.completed = false

@@ -16,7 +16,8 @@ type Signal func(awake context.Context) (last func() time.Time)
 
 const writeActivity = "a write to a watched directory"
 
-// startSignalsLocked starts the activity signals that the spec asks for, and that the run does not have yet.
+// startSignalsLocked starts each activity signal that the spec asks for and that r does not have yet:
+// spec.Signal, and the monitor for idle_cpu if the engine can measure CPU use.
 func (s *Service) startSignalsLocked(r *run) {
 	if s.spec.Signal != nil && r.signals[writeActivity] == nil {
 		r.signals[writeActivity] = s.spec.Signal(r.ctx)
@@ -26,8 +27,8 @@ func (s *Service) startSignalsLocked(r *run) {
 	}
 }
 
-// checkSignalsLocked asks the run's signals for their last activity in the background, and then
-// ticks again. The sleep that is due goes ahead only if no signal has restarted the idle clock.
+// checkSignalsLocked asks the run's activity signals for their last activity in the background, unless that is under way,
+// and then calls tickLocked. The sleep that is due goes ahead only if no signal has restarted the idle clock.
 func (s *Service) checkSignalsLocked(r *run) {
 	if r.checkingSignals {
 		return

@@ -39,8 +39,8 @@ func (z *sleepState) cancelStepLocked() {
 	}
 }
 
-// Sleep puts the service to sleep now, by its stop method, and returns when it is
-// asleep. It fails with [ErrBusy] while the service has leases, or is being started.
+// Sleep puts the service to sleep now, by its stop method, and returns when it is asleep. It fails with [ErrBusy] while the
+// service has leases, or its container is being started. Timed leases and awake hours neither prevent the sleep nor undo it.
 func (s *Service) Sleep(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -80,8 +80,9 @@ func (s *Service) sleepNowLocked(ctx context.Context) error {
 	return s.sleep.err
 }
 
-// beginSleepLocked takes the sleep step of the given depth in the background. Unless the step
-// is cancellable, it emits the reason, and the service is Stopping until the step has finished.
+// beginSleepLocked takes the sleep step of the given depth in the background. Unless the step is cancellable, it
+// ends the run and emits the reason, and the service is Stopping until the step has finished. The first time that a
+// container is paused because a stop would delete it, it also emits an [EventTrouble].
 func (s *Service) beginSleepLocked(depth int, reason string) {
 	settings, step := s.sleepSettingsLocked(), s.sleepStepsLocked()[depth]
 	if step.cancellable {
@@ -122,7 +123,8 @@ func (s *Service) beginCancellableStepLocked(depth int, step sleepStep, settings
 	s.reconcileLocked()
 }
 
-// runSleepAction runs a step's action, and returns the container as it is afterwards. It skips the action if the
+// runSleepAction runs a step's action, for at most the stop timeout plus engineTimeout, and returns the
+// container in the step's state, or as an inspection finds it after a failure. It skips the action if the
 // container is stopped, or is paused and the step is the first. The caller holds the engine lock.
 func (s *Service) runSleepAction(step sleepStep, settings config.Sleep) (provider.Container, error) {
 	container := s.lastSeenContainer()
@@ -140,8 +142,9 @@ func (s *Service) runSleepAction(step sleepStep, settings config.Sleep) (provide
 	return container, err
 }
 
-// finishSleepLocked applies the outcome of a sleep step. A container that still runs is adopted again.
-// Otherwise the service is Napping, or begins to wake at once if a client asked for it during the step.
+// finishSleepLocked stores the container after a sleep step, whose error err delays the next attempt by sleepRetryDelay. If the
+// container still runs, it emits the failure and begins a new run. Otherwise it emits [EventNapping], and the service is Napping,
+// or begins to wake at once if a client asked for it during the step. A removed service keeps its state.
 func (s *Service) finishSleepLocked(depth int, container provider.Container, err error) {
 	if err == nil {
 		s.sleep.depth = depth

@@ -89,8 +89,8 @@ func (s *Service) pauseContainer(ctx context.Context, _ config.Sleep) error {
 	return s.engine.runtime.Pause(ctx, s.engine.containerID())
 }
 
-// stopContainer is the action of the steps that stop the container, whether it is running or
-// paused. It emits a failure event if the container outlasted its stop timeout and was killed.
+// stopContainer is the action of the steps that stop the container. It resumes a paused container first, so that the app
+// can handle the signal. It emits a failure event if the container outlasted its stop timeout and was killed.
 func (s *Service) stopContainer(ctx context.Context, settings config.Sleep) error {
 	signal, grace := settings.StopSignal, settings.StopTimeout
 	if settings.StopMethod == config.Kill && signal == "" {

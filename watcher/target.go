@@ -47,6 +47,7 @@ func (p *roundRobin) nextLocked() *Target {
 }
 
 // newTargetLocked returns a target for an address that is ready now, and that may be used until valid ends.
+// If the engine may give the address to another container, the target's Vouch is verifyTarget.
 func (s *Service) newTargetLocked(valid context.Context, address provider.Address) *Target {
 	target := &Target{Address: address.String(), Context: valid, ReadyAt: time.Now()}
 	if _, reusesAddresses := s.engine.runtime.(provider.Lender); reusesAddresses {
@@ -56,9 +57,9 @@ func (s *Service) newTargetLocked(valid context.Context, address provider.Addres
 	return target
 }
 
-// verifyTarget returns an error if the target's address may no longer belong to the container that was
-// started at the given time. It asks the engine only if an event may have been missed: a container
-// that has been running ever since has had the address all along.
+// verifyTarget returns an error if the target has ended, or its address may no longer belong to the container that was started at the
+// given time. It asks the engine only if an event may have been missed, and trusts the address if the engine fails. If the container
+// has stopped, restarted or gone, it asks for a refresh, and waits up to verifyTimeout for that to end the target.
 func (s *Service) verifyTarget(ctx context.Context, target *Target, started time.Time) error {
 	if stream := s.engine.eventStream(); stream != 0 && stream == s.engine.inspectedOnStream.Load() {
 		return target.Context.Err()

@@ -15,8 +15,8 @@ type timedLease struct {
 	visitor Visitor
 }
 
-// Book takes a timed lease. It wakes the service, returns once the service meets condition, and
-// keeps it awake for length from then. If ctx ends first, the wake and the timed lease go on.
+// Book takes a timed lease. It wakes the service, returns once the service meets condition, and keeps it awake for length from then.
+// For a service with routes, [config.Healthy] means ready on the first. If ctx ends first, the wake and the timed lease go on.
 func (s *Service) Book(ctx context.Context, condition config.Condition, length time.Duration) error {
 	req := leaseRequest{readyCondition: readyCondition{condition: condition}}
 	s.withLock(func() {
@@ -33,7 +33,8 @@ func (s *Service) Book(ctx context.Context, condition config.Condition, length t
 	return err
 }
 
-// extendTimedLeaseLocked keeps the service awake for at least length from now. It never shortens the timed lease.
+// extendTimedLeaseLocked keeps the service awake for at least length from now, and never shortens the timed
+// lease. visitor and length replace those of the last extension, and the timer is set afresh.
 func (s *Service) extendTimedLeaseLocked(visitor Visitor, length time.Duration) {
 	s.timedLease = timedLease{until: latest(s.timedLease.until, time.Now().Add(length)), length: length, visitor: visitor}
 	s.resetTimerLocked() // length may replace a longer idle timeout

@@ -18,9 +18,9 @@ const maxStartRetries = 3
 // stopPolls is how many times, within its timeout, a wake checks whether it is waiting for another service to stop.
 const stopPolls = 64
 
-// beginWakeLocked begins a run for req, and wakes the container in the background. It fails
-// if the service has an obstacle, or if the back-off after failed wakes is too long to wait for.
-// A service that is woken for a dependent inherits that dependent's settings.
+// beginWakeLocked begins a run for req, and wakes the container in the background. It fails if the service has a
+// [Spec.Obstacle] and is not running, or if more than maxHeldBackoff is left of the back-off after failed wakes.
+// A service that is started or resumed for a dependent inherits that dependent's settings.
 func (s *Service) beginWakeLocked(req leaseRequest) error {
 	if s.spec.Obstacle != nil && s.container.State != provider.Running {
 		return s.spec.Obstacle
@@ -70,8 +70,9 @@ func (s *Service) wakeContainer(r *run) error {
 	return err
 }
 
-// startOrResume starts the container if it is stopped, or resumes it if it is paused, and
-// returns the container as it is afterwards. The caller holds the engine lock.
+// startOrResume emits [EventStarting], starts the container if it is stopped or resumes it if it is paused, and returns it as it
+// is afterwards, when it may already have exited. It keeps trying an unavailable engine for engineRetryTimeout, and tries up to
+// maxStartRetries more times if something else changes the container's state. The caller holds the engine lock.
 func (s *Service) startOrResume(ctx context.Context) (c provider.Container, err error) {
 	s.withLock(func() {
 		c = s.container
@@ -118,8 +119,8 @@ func (s *Service) startOrResume(ctx context.Context) (c provider.Container, err 
 	}
 }
 
-// finishStartLocked stores a container that a wake has started or resumed, and starts
-// the run's checks. If the container has already exited, it ends the run.
+// finishStartLocked stores a container that a wake has started or resumed. If r is still the current run, it emits the
+// wake's next steps and starts the run's checks, and ends the run if the container has already exited.
 func (s *Service) finishStartLocked(r *run, container provider.Container) {
 	s.storeContainerLocked(container)
 	if s.run != r {
@@ -144,9 +145,8 @@ func (s *Service) wakeTimeoutLocked(dependent *config.Sleep) time.Duration {
 	return s.spec.Sleep.WakeTimeout
 }
 
-// withWakeTimeout returns a context that ends when the run's wake has timed out. The time
-// that the wake waits for the stop of a dependency, or of a member of its awake group,
-// does not count: that stop has a timeout of its own, which may be longer.
+// withWakeTimeout returns a context that ends with the run, or when its wake has timed out. The time that the wake waits for the stop
+// of a dependency, or of a member of its awake group, does not count, up to that stop's own time limit: r.began moves on by it.
 func (s *Service) withWakeTimeout(r *run) (context.Context, context.CancelFunc) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -86,7 +86,8 @@ func New(notify func(Event)) *Watcher {
 	}
 }
 
-// Add begins to watch a container, and returns its service. It neither starts nor stops the container.
+// Add begins to watch a container, and returns its service. It neither starts nor stops the container. If that
+// is running, a run begins: the app is probed, and idle members of its awake group may be evicted.
 func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, spec Spec) *Service {
 	s := &Service{
 		watcher: w,

@@ -79,8 +79,8 @@ func (p *passwordChecker) checkUser(ctx context.Context, auth *config.BasicAuth,
 	return correct && known, err
 }
 
-// check reports whether password matches a bcrypt hash. It fails if ctx ends, or
-// passwordQueueTimeout passes, while it waits for other checks to finish.
+// check reports whether password matches a bcrypt hash, and remembers a match so that the next check is immediate.
+// It fails if ctx ends, or passwordQueueTimeout passes, while it waits for other checks to finish.
 func (p *passwordChecker) check(ctx context.Context, hash config.Secret, password string) (bool, error) {
 	mac := hmac.New(sha256.New, p.key)
 	mac.Write([]byte(password))

@@ -80,7 +80,8 @@ type Chain struct {
 	reserved *reservedHeaders
 }
 
-// NewChain builds the chain of a route.
+// NewChain builds the stages that a route uses, in the order of [constructors]. If one of them is an auth guard,
+// the chain also reserves the headers that say who has signed in, so that clients cannot send them.
 func NewChain(shared *Shared, route Route) *Chain {
 	c := &Chain{route: route}
 	for _, construct := range constructors() {
@@ -100,7 +101,7 @@ func (c *Chain) Allows(client netip.Addr) bool {
 	return !slices.ContainsFunc(c.stages, func(s *stage) bool { return s.allows != nil && !s.allows(client) })
 }
 
-// Admit counts a client's new TCP connection or UDP flow, and reports whether the guards let it pass.
+// Admit is like [Chain.Allows] for a new TCP connection or UDP flow, which also has to pass the rate limit and counts against it.
 func (c *Chain) Admit(client netip.Addr) bool {
 	return c.Allows(client) && !slices.ContainsFunc(c.stages, func(s *stage) bool { return s.count != nil && !s.count(client) })
 }

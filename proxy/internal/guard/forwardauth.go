@@ -33,8 +33,8 @@ type AuthResponse struct {
 // admits reports whether the response is a 2xx, which lets the client pass.
 func (r *AuthResponse) admits() bool { return r.Status/100 == 2 }
 
-// newForwardAuth returns the guard for forward_auth. It lets a request pass if the auth server responds
-// with a 2xx. Any other response, such as a redirect to a sign-in page, goes to the client.
+// newForwardAuth returns the guard for forward_auth. It lets a request pass if the auth server responds with a 2xx, and gives 502 if
+// that server fails. A 401 sends a browser to the route's sign-in page, if it has one. Any other response goes to the client.
 func newForwardAuth(_ *Shared, route Route) *stage {
 	auth := route.ForwardAuth
 	if auth == nil {
@@ -94,7 +94,8 @@ func (r *Request) askAuthServer(auth *config.ForwardAuth, target *url.URL) (*Aut
 	return res, err
 }
 
-// copyIdentity takes the user's name, and the headers that are meant for the app, from the headers of an auth server's 2xx.
+// copyIdentity sets r.User from h, the headers of an auth server's 2xx, and has the app get those that
+// auth.Headers lists in place of the client's. The client's own Remote-User is removed in any case.
 func (r *Request) copyIdentity(auth *config.ForwardAuth, h http.Header) {
 	r.setVerified("Remote-User") // this removes the client's value, even if auth.Headers does not list the name
 	for _, name := range auth.Headers {
@@ -155,7 +156,8 @@ func (r *Request) authHeaders(auth *config.ForwardAuth, host, target string) htt
 	return h
 }
 
-// FetchAuthResponse sends request with transport, and reads the auth server's whole response.
+// FetchAuthResponse sends request with transport, and returns the auth server's whole response without its
+// framing headers. It fails if the status is a 1xx, or the body is larger than [MaxAuthBody].
 func FetchAuthResponse(transport http.RoundTripper, request *http.Request) (*AuthResponse, error) {
 	res, err := transport.RoundTrip(request)
 	if err != nil {

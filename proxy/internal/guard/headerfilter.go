@@ -24,8 +24,8 @@ func (f *headerFilter) trusts(name string) bool {
 	return f.fromProxy && slices.Contains(f.trusted, name)
 }
 
-// isForged reports whether a header claims what its sender is not trusted to say.
-// The value of such a header is not available to header variables either.
+// isForged reports whether a header claims what its sender is not trusted to say: it is one of trusted_headers, a reserved header, or
+// another spelling of the routing header, and [headerFilter.trusts] is false for it. Header variables do not get its value either.
 func (f *headerFilter) isForged(name string) bool {
 	switch {
 	case f.trusts(name):
@@ -38,7 +38,8 @@ func (f *headerFilter) isForged(name string) bool {
 	return f.reserved.contains(name)
 }
 
-// passes reports whether a client's header may be passed on.
+// passes reports whether a client's header may be passed on. Unless the sender is trusted to send it, it may not if it is
+// forged, describes the client as X-Forwarded-For does, or could replace a path on which routing or a guard depends.
 func (f *headerFilter) passes(name string) bool {
 	if f.trusts(name) {
 		return true

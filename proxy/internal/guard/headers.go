@@ -61,8 +61,8 @@ func (r *Request) expand(fragments []config.Fragment) string {
 	}.Expand(fragments)
 }
 
-// headerValue returns the value that a guard has verified for a header. If there is
-// none, it returns the client's value, unless the client is not trusted to send it.
+// headerValue returns the value that a guard has verified for a header. If there is none, or the header is
+// Authorization or Cookie, it returns the client's value, or "" if the client is not trusted to send it.
 func (r *Request) headerValue(name string) string {
 	if !isCredentialHeader(name) {
 		for verified := range r.verified {

@@ -8,8 +8,8 @@ import (
 	"dormouse/proxy/internal/uri"
 )
 
-// newHTTPSRedirect returns the guard that redirects plain HTTP to HTTPS: for a host that has a
-// certificate, and with redirect_http for every host, as long as we or a trusted proxy serve HTTPS.
+// newHTTPSRedirect returns the guard that redirects plain HTTP to HTTPS, or nil if the route never redirects. It redirects a host
+// that has a certificate, unless NoRedirect is set, and with redirect_http every host, as long as we or a trusted proxy serve HTTPS.
 func newHTTPSRedirect(shared *Shared, route Route) *stage {
 	port := shared.httpsPort
 	if route.Redirect == config.RedirectNever || route.Redirect == config.RedirectByDefault && port == 0 {

@@ -55,8 +55,8 @@ type bucketKey struct {
 	client netip.Addr
 }
 
-// take takes a token from the client's bucket and returns zero. If the bucket
-// is empty, it returns how long the client has to wait for a token.
+// take takes a token from the client's bucket and returns zero. If the bucket is empty, it returns how long the client
+// has to wait for a token. All IPv6 addresses in one /64 share a bucket, and a new bucket may evict another.
 func (r *rateLimiter) take(limit *config.RateLimit, client netip.Addr) (wait time.Duration) {
 	if client = client.Unmap(); client.Is6() {
 		client = netip.PrefixFrom(client, subscriberBits).Masked().Addr()

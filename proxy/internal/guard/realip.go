@@ -32,9 +32,9 @@ func (r *Request) Identify(realIP *config.RealIP) {
 // sender returns the address that the request's connection came from, which may be a proxy's.
 func (r *Request) sender() netip.Addr { return netutil.AddrOf(r.RemoteAddr) }
 
-// clientBehindProxy returns the client's address from a trusted proxy's header, or the proxy's own address if
-// there is no such header. It reads the list from its end, since each proxy appends and a client can write
-// anything at the start. An item that is no address yields the zero address, since a guard might admit the proxy's.
+// clientBehindProxy returns the client's address from a trusted proxy's header, or the proxy's own address if there is no such
+// header. It takes the last item, since a client can write anything at the start, or with trust.Recursive the last that is no
+// trusted proxy. An item that is no address yields the zero address, since a guard might admit the proxy's.
 func clientBehindProxy(trust *config.RealIP, proxy netip.Addr, h http.Header) netip.Addr {
 	client := proxy
 	for _, line := range slices.Backward(h[trust.Header]) {
@@ -57,7 +57,8 @@ func FirstItem(list string) string {
 	return strings.TrimSpace(first)
 }
 
-// SetForwardedHeaders sets X-Real-Ip and the X-Forwarded headers in h, to tell an app or an auth server about the client.
+// SetForwardedHeaders sets X-Real-Ip and the X-Forwarded headers in h, to tell an app or an auth server about the client. If
+// there are trusted proxies and the sender is not one, it also removes the header in which they name the client.
 func (r *Request) SetForwardedHeaders(h http.Header) {
 	client, host := r.clientText(), r.Host
 	forwardedFor := client
@@ -83,7 +84,8 @@ func (r *Request) clientText() string {
 	return r.Client.String()
 }
 
-// port returns the port that the client dialled. It differs from ours behind a published port or another proxy.
+// port returns the port that the client dialled, which may not be ours: a trusted proxy's X-Forwarded-Port,
+// or else the port in the Host header, or else the scheme's default.
 func (r *Request) port() string {
 	if r.ViaProxy {
 		if port := FirstItem(r.Header.Get("X-Forwarded-Port")); isPort(port) {

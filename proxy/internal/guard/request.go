@@ -111,7 +111,8 @@ func (r *Request) EditRequest(h http.Header) {
 	}
 }
 
-// EditResponse adds the guards' headers to h, the headers for the client, and then runs the middlewares on h.
+// EditResponse adds the auth server's cookies to h, the headers for the client, and then runs the
+// middlewares on h. It does nothing if the request has no chain yet.
 func (r *Request) EditResponse(h http.Header) {
 	if r.chain == nil { // the request has matched no route
 		return

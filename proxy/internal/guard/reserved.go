@@ -49,15 +49,15 @@ func (h *reservedHeaders) contains(name string) bool {
 	return h != nil && (isIdentityHeader(name) || nameIn(name, h.names...))
 }
 
-// add reserves a header, unless it carries credentials, which clients have to be able to send.
+// add reserves a header, unless it is Authorization or Cookie, which clients have to be able to send.
 func (h *reservedHeaders) add(name string) {
 	if !h.contains(name) && !isCredentialHeader(name) {
 		h.names = append(h.names, name)
 	}
 }
 
-// ShareReservedHeaders takes the chains of all routes to one app, and makes each
-// of them remove from requests the headers that any of them reserves.
+// ShareReservedHeaders takes the chains of all routes to one app, and makes each of them remove from requests the
+// headers that any of them reserves, such as Remote-User. It does nothing if none of them has an auth guard.
 func ShareReservedHeaders(chains ...*Chain) {
 	if slices.ContainsFunc(chains, (*Chain).authenticates) {
 		reserved := findReservedHeaders(chains)
@@ -67,7 +67,9 @@ func ShareReservedHeaders(chains ...*Chain) {
 	}
 }
 
-// findReservedHeaders returns the reserved headers of an app that has an auth guard, given the chains of all its routes.
+// findReservedHeaders returns the headers that clients may not send to an app with an auth guard, given the chains of
+// all its routes. They are the guards' identity headers, those that header changes make from them or make them from, and
+// those that a route with an auth guard sets or adds, unless [isOrdinaryHeader] is true for them.
 func findReservedHeaders(chains []*Chain) *reservedHeaders {
 	reserved := new(reservedHeaders)
 	var changes, guardedChanges []config.Header

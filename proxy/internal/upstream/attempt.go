@@ -57,10 +57,11 @@ type History struct {
 	needsNewConn bool
 }
 
-// Resend is the one rule for sending a request again after its attempt failed with err. A request is sent
-// again if none of it can have reached the app, or, once, if it is safe to repeat and the app closed the
-// connection without responding. recheckTarget says that the target may be down, and has to be probed first.
-// retries is how many attempts came before this one.
+// Resend is the one rule for sending a request again after its attempt failed with err, and updates a.History. A
+// request is sent again if none of it can have reached the app, or if it is safe to repeat and the app closed the
+// connection without responding: once, not counting an idle connection of the pool. Except after such a connection,
+// a fixed address gets one retry, and none after a timeout. recheckTarget says that the target may be down, and has
+// to be probed first. retries is how many attempts came before this one.
 func (a *Attempt) Resend(err error, to Destination, retries int) (resend, recheckTarget bool) {
 	timedOut := netutil.IsTimeout(err)
 	_, dialFailed := errors.AsType[dialError](err)

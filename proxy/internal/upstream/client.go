@@ -66,8 +66,9 @@ func NewClient(buffers *netutil.BufferPool) *Client {
 	return c
 }
 
-// Send sends the attempt's request, and returns the final response with its body unread.
-// The request reaches the destination at most once. After a failure, see [Attempt.Resend].
+// Send sends the attempt's request, and returns the final response with its body unread. If it is given a
+// connection that has been idle for too long, it tries another, up to maxDiscards times. The request reaches
+// the destination at most once. After a failure, see [Attempt.Resend].
 func (c *Client) Send(to Destination, a *Attempt) (*http.Response, error) {
 	b, body := c.backendFor(to), a.Request.Body
 	res, err := c.sendOnOneConn(to, b, a, body)
@@ -79,8 +80,9 @@ func (c *Client) Send(to Destination, a *Attempt) (*http.Response, error) {
 	return res, err
 }
 
-// sendOnOneConn sends the request, with body, on the client's private connection if it has or needs one, and otherwise on
-// a shared connection. If that has been idle for too long, it sets a.discarded and sends nothing.
+// sendOnOneConn sends the request, with body, on the client's [privateConn] if it has or needs one, and
+// otherwise on a shared connection. If the request is not safe to repeat and the connection has been idle
+// for too long, it sets a.discarded and fails without sending.
 func (c *Client) sendOnOneConn(to Destination, b *backend, a *Attempt, body io.Reader) (*http.Response, error) {
 	if body != nil {
 		a.body = &attemptBody{from: body}
@@ -133,7 +135,8 @@ type backend struct {
 	reuse *reuseLimit
 }
 
-// backendFor returns the backend of the destination's target, and creates it at the first use.
+// backendFor returns the backend of the destination's target. At the first use it creates the backend, and
+// arranges for it to be closed and forgotten when the target's context ends.
 func (c *Client) backendFor(to Destination) *backend {
 	target := to.Target
 	b, known := c.backends.LoadOrCompute(target, func() (*backend, bool) { return newBackend(to), false })

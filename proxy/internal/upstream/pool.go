@@ -89,7 +89,7 @@ func (p *pool) take() (c *pooledConn) {
 	return c
 }
 
-// put keeps c for another request. It closes c if the pool is full or closed.
+// put keeps c for another request, for up to [IdleConnTimeout]. It closes c if the pool is full or closed.
 func (p *pool) put(c *pooledConn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

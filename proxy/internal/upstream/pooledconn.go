@@ -59,9 +59,9 @@ func (c *pooledConn) Read(p []byte) (n int, err error) {
 	return n, c.readErr
 }
 
-// writeRequest sends a serialised request and reports true, unless the app has closed the connection or
-// written to it while it was idle: such bytes would be taken for the response. A write error is left
-// for the following read to find, since the app may have responded before it closed the connection.
+// writeRequest sends a serialised request, has the connection closed if ctx ends, and reports true. If reused is set, and the app
+// has closed the connection or written to it while it was idle, it closes the connection and reports false instead. A write error
+// is left for the following read to find, since the app may have responded before it closed the connection.
 func (c *pooledConn) writeRequest(ctx context.Context, text []byte, reused bool) (sent bool) {
 	c.unwatch = context.AfterFunc(ctx, func() { c.Close() })
 	if !reused {
@@ -96,7 +96,8 @@ func (c *pooledConn) write(text []byte) (ok bool) {
 	return err == nil
 }
 
-// readResponse reads up to the body of the final response. That body then owns the connection.
+// readResponse reads up to the body of the final response, and passes 1xx responses on. That body then owns the
+// connection. A response without a body releases the connection at once, and an error closes it.
 func (c *pooledConn) readResponse(a *Attempt) (*http.Response, error) {
 	res, err := c.readFinalHeader(a)
 	if err != nil {

@@ -69,7 +69,9 @@ type privateConn struct {
 	reply string
 }
 
-// RoundTrip sends r, and then keeps the connection for the client's next request or closes it.
+// RoundTrip sends r to the connection's own address, without its Authorization if that repeats the reply to an earlier challenge. It
+// returns a challenge only when r has been written, or after challengedUploadTimeout. It keeps the connection for the client's next
+// request, but closes it after an error, or if the client's connection is shared and no challenge is open.
 func (c *privateConn) RoundTrip(r *http.Request) (*http.Response, error) {
 	ctx, written := r.Context(), make(chan struct{})
 	markWritten := sync.OnceFunc(func() { close(written) })
@@ -129,7 +131,7 @@ type privateConns struct {
 	kept    map[net.Conn][]*privateConn // the oldest first
 }
 
-// take removes and returns the newest connection with that key, or nil.
+// take removes and returns the newest connection with that key whose lifetime has not ended, or nil.
 func (p *privateConns) take(key privateKey) *privateConn {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -143,8 +145,8 @@ func (p *privateConns) take(key privateKey) *privateConn {
 	return nil
 }
 
-// put keeps c for its client's next request, or closes it if the client has left or the container has stopped.
-// ctx is the request's context, which ends before the client's connection is reported closed.
+// put keeps c for its client's next request, and closes that client's oldest connection if it has maxPrivateConns. It closes c
+// instead if the container has stopped, or if ctx, the request's context, has ended, as it does before a client is reported gone.
 func (p *privateConns) put(ctx context.Context, c *privateConn) {
 	p.mu.Lock()
 	conns := p.kept[c.key.Conn]
@@ -209,8 +211,8 @@ func (p *privateConns) forDestination(from Requester, to Destination, out *http.
 	return p.takeOrCreate(to.Target.Context, key, out, func() *http.Transport { return newHTTPTransport(to, key.http2) })
 }
 
-// takeOrCreate takes the connection that is kept for key. If there is none, it creates
-// one if out signs in a connection, and otherwise returns nil.
+// takeOrCreate takes the connection that is kept for key, or else creates one that lasts until lifetime ends. If out has no
+// credentials that sign in a connection, it creates none, and takes none for a shared client connection. It returns nil then.
 func (p *privateConns) takeOrCreate(lifetime context.Context, key privateKey, out *http.Request, newTransport func() *http.Transport) *privateConn {
 	signsIn := signsInConnection(out.Header)
 	if key.Shared && !signsIn {

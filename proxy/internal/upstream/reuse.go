@@ -41,15 +41,16 @@ func newReuseLimit() *reuseLimit {
 
 func (l *reuseLimit) get() time.Duration { return time.Duration(l.nanoseconds.Load()) }
 
-// recordOpen records that a connection was still open after being idle for that long, which may raise the limit.
-// Of two concurrent calls one may have no effect, which a later call makes up for.
+// recordOpen raises the limit to half of idle, the time after which a connection was still open, but not above maxReuseLimit. It
+// never lowers the limit. Of two concurrent calls one may have no effect, which a later call makes up for.
 func (l *reuseLimit) recordOpen(idle time.Duration) {
 	if safe := min(idle/2, maxReuseLimit); safe > l.get() {
 		l.nanoseconds.Store(int64(safe))
 	}
 }
 
-// recordClosed records that a request was lost on a connection that had been idle for that long, which may lower the limit.
+// recordClosed lowers the limit to half of idle, the idle time of a connection on which a request was lost.
+// It never raises the limit.
 func (l *reuseLimit) recordClosed(idle time.Duration) {
 	if safe := idle / 2; safe < l.get() {
 		l.nanoseconds.Store(int64(safe))
@@ -70,8 +71,8 @@ type reusableConn struct {
 
 func (c *reusableConn) CloseWrite() error { return netutil.CloseWrite(c.Conn) }
 
-// acquire reports whether a round trip may use the connection. If so, the caller must call release.
-// If tooOld is set, it marks the connection as discarded instead, unless another round trip has used it since began.
+// acquire reports whether a round trip may use the connection, which it may unless that has been discarded. If so, the caller must
+// call release. tooOld discards the connection, unless another round trip is using it or has used it since began.
 func (c *reusableConn) acquire(began time.Time, tooOld bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -102,8 +103,8 @@ type connUse struct {
 	idle  time.Duration // how long conn had been idle when it was picked
 }
 
-// begin reports whether the request may be sent on the connection that the transport
-// has picked. If the connection has been idle for too long, begin closes it.
+// begin reports whether the request may be sent on the connection that the transport has picked, and releases any earlier
+// one. It closes a connection that has been idle for too long. The idle time may also raise the reuse limit.
 func (u *connUse) begin(picked httptrace.GotConnInfo) bool {
 	u.end() // the transport has given up on the previous connection, if there was one
 	conn, ok := netutil.Unwrap[*reusableConn](picked.Conn)
@@ -123,7 +124,8 @@ func (u *connUse) begin(picked httptrace.GotConnInfo) bool {
 	return true
 }
 
-// recordLostRequest tells the reuse limit that the app closed the connection without a response.
+// recordLostRequest tells the reuse limit that the app closed the connection without a response. It does
+// nothing if no limit applies, or if the connection had not been idle.
 func (u *connUse) recordLostRequest() {
 	if u.limit != nil && u.idle > 0 {
 		u.limit.recordClosed(u.idle)

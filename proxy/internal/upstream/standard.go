@@ -27,7 +27,8 @@ type standardTransport struct {
 	requests, upgrades *http.Transport
 }
 
-// send sends the attempt's request. If it was given a connection that had been idle for too long, send closes all idle connections.
+// send sends the attempt's request, by HTTP/1.1 if it asks for an upgrade. If it is given a connection that has
+// been idle for too long, it fails with [errDiscarded], and closes the idle connections of t.requests.
 func (t *standardTransport) send(a *Attempt) (*http.Response, error) {
 	via := t.requests
 	if a.Request.Header["Upgrade"] != nil {
@@ -84,8 +85,8 @@ func newExternalTransport(allowHTTP2 bool) *http.Transport {
 	}
 }
 
-// roundTrip sends the request with one of net/http's transports. It traces that transport,
-// to record how far the attempt gets, to pass 1xx responses on, and to apply the reuse limit.
+// roundTrip sends the request with transport, records in a how far it gets, and passes 1xx responses on. If the connection has
+// been idle for longer than a.reuse allows, it sends nothing, sets a.discarded and fails with [errDiscarded].
 func (a *Attempt) roundTrip(transport http.RoundTripper) (*http.Response, error) {
 	// The transport's goroutines may outlast the round trip, and must not write to the client then.
 	var mu sync.Mutex

@@ -76,8 +76,9 @@ func (s Segments) appendPart(part string) Segments {
 	}
 }
 
-// appendName appends the segment called name. If name has a control character, it appends two
-// segments, since some apps drop such characters and other apps stop at the first one.
+// appendName appends the segment called name, without the spaces and endings that some apps ignore. Only
+// with afterSlash can it be a dot segment. If name has a control character, it appends two segments, since
+// some apps drop such characters and other apps stop at the first one.
 func (s Segments) appendName(name string, optional, afterSlash bool) Segments {
 	if end := strings.IndexFunc(name, isInvisible); end >= 0 {
 		s = s.appendName(name[:end], true, afterSlash)
@@ -93,7 +94,8 @@ func (s Segments) appendName(name string, optional, afterSlash bool) Segments {
 // isInvisible reports whether r is a control character or a formatting character.
 func isInvisible(r rune) bool { return unicode.In(r, unicode.Cc, unicode.Cf) }
 
-// normalizePart unescapes a part of a path, and gives one form to all characters that some app takes for the same.
+// normalizePart unescapes a part of a path up to maxDecodings times, and returns it in Unicode's NFKC form
+// and in lower case, so that all characters which some app takes for the same have one form.
 func normalizePart(part string) string {
 	for range maxDecodings {
 		part = unescapeLeniently(part)

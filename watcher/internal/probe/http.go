@@ -22,8 +22,9 @@ const UserAgent = "dormouse-probe"
 // unknownPath is a path that no site is expected to have.
 const unknownPath = "/" + UserAgent
 
-// tryHTTP sends a request for each host name in turn, until the app accepts a name. It returns nil
-// if the response shows that the app is ready.
+// tryHTTP sends a request for each host name in turn, until the app accepts a name, which it stores in p.AcceptedHost. It
+// returns nil if the response shows that the app is ready. It also does so for a certificate that cannot be verified, and, if
+// the route has no health path, for an app that stays slow, or keeps hanging up on guessed names, for p.AcceptAfter.
 func (p *Probe) tryHTTP(ctx context.Context) error {
 	hosts, guessedHost := p.hosts()
 	var status int
@@ -87,7 +88,8 @@ func isHangUp(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
 }
 
-// checkStatus returns nil if a response with this status shows that the app is ready.
+// checkStatus returns nil if a response with this status shows that the app is ready. With a health path, a 5xx fails, and so does a
+// 404 unless that path is "/". Without one, only 502 to 504 fail, and only until p.AcceptAfter has passed since the first failure.
 func (p *Probe) checkStatus(status int) error {
 	path := p.Route.Health.Path
 	switch {
@@ -118,7 +120,8 @@ func (p *Probe) failUntilAccepted(failure error) error {
 // errSlow is the outcome of a guessed probe that has had no response for p.AcceptAfter.
 var errSlow = errors.New("no response yet")
 
-// request sends one HTTP request over conn, and returns the response's status.
+// request sends one HTTP request over conn, and returns the response's status. If the route has no health
+// path, it fails with [errSlow] after p.AcceptAfter.
 func (p *Probe) request(ctx context.Context, conn net.Conn, host, path string) (status int, err error) {
 	if p.Route.Health.Path == "" {
 		var cancel context.CancelFunc
@@ -147,8 +150,8 @@ func (p *Probe) request(ctx context.Context, conn net.Conn, host, path string) (
 	return res.StatusCode, res.Body.Close()
 }
 
-// tlsConfig returns the probe's TLS settings. They verify the app's certificate only if
-// the route sets or adds request headers, since those may contain a secret.
+// tlsConfig returns the route's TLS settings for a probe. They skip the verification of the app's
+// certificate unless the route sets or adds request headers, since those may contain a secret.
 func (p *Probe) tlsConfig() *tls.Config {
 	settings, changes := p.Route.TLS, &p.Route.Request
 	if len(changes.Set) == 0 && len(changes.Add) == 0 {

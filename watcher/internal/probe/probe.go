@@ -49,7 +49,8 @@ type Probe struct {
 	datagramsSent int
 }
 
-// Try probes the app once. It returns nil if the app is ready, and otherwise the reason why it is not.
+// Try probes the app once, by UDP, TCP or HTTP, within the route's health timeout if it has one. It returns
+// nil if the app is ready, and otherwise the reason why it is not.
 func (p *Probe) Try(ctx context.Context) error {
 	if timeout := p.Route.Health.Timeout; timeout > 0 {
 		var cancel context.CancelFunc
@@ -74,7 +75,7 @@ func (p *Probe) Try(ctx context.Context) error {
 	return fmt.Errorf("port %s: %w", p.Route.Target(), err)
 }
 
-// dial connects to the app. Each dial that times out doubles the timeout of the next.
+// dial connects to the app. Each dial that times out doubles the timeout of all later dials, up to maxDialTimeout.
 func (p *Probe) dial(ctx context.Context, network string) (net.Conn, error) {
 	dialer := net.Dialer{Timeout: syncx.Backoff(firstDialTimeout, maxDialTimeout, p.dialTimeouts)}
 	conn, err := dialer.DialContext(ctx, network, p.Address.String())

@@ -12,8 +12,8 @@ import (
 	"dormouse/internal/headervar"
 )
 
-// hosts returns the values of the Host header to try, in order. guessed is set if the
-// app may well know itself by another name.
+// hosts returns the values of the Host header to try: the clients' hosts, and then what it can make of p.Host and the app's address.
+// guessed is set if there is no client's host and p.Host is no whole name, so that the app may know itself by another.
 func (p *Probe) hosts() (hosts []string, guessed bool) {
 	if p.ClientHosts != nil {
 		hosts = p.ClientHosts()

@@ -19,8 +19,8 @@ const (
 	refusalWait           = 50 * time.Millisecond
 )
 
-// tryUDP returns nil if the app's UDP port is open. It reads the container's socket tables if
-// it can. Otherwise it sends an empty datagram, and takes the port for open unless that is refused.
+// tryUDP returns nil if the app's UDP port is open. It reads the container's socket tables if it can. Otherwise it sends an empty
+// datagram, after a pause that grows with each try, and takes the port for open unless that is refused within refusalWait.
 func (p *Probe) tryUDP(ctx context.Context) error {
 	if p.PID != 0 && !p.Address.Relayed {
 		if bound, err := udpBound(p.PID, p.Address.Port); err == nil && bound {
