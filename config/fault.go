@@ -112,8 +112,8 @@ func notA(value, what, fix string) error {
 	return invalid(fmt.Sprintf("%q is not %s", value, what), fix)
 }
 
-// attribute sets the service of every fault and the effect of every error, in place, and returns fs.
-func (fs Faults) attribute(service, effect string) Faults {
+// setServiceAndEffect sets the service of every fault and the effect of every error, in place, and returns fs.
+func (fs Faults) setServiceAndEffect(service, effect string) Faults {
 	for i := range fs {
 		fs[i].Service = service
 		if fs[i].Severity == Error {

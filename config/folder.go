@@ -162,7 +162,7 @@ func (f *Folder) Load() (workloads []*Workload, faults Faults) {
 		if file.good != f.inForce[name] {
 			found = append(found, faultsOf(name, clashError(file.good, f.inForce))...)
 		}
-		faults = append(faults, found.attribute("", effect)...)
+		faults = append(faults, found.setServiceAndEffect("", effect)...)
 	}
 	return workloads, faults
 }

@@ -156,13 +156,13 @@ func unknownContainerLabel(key string, known fields) error {
 // and returns the service with all its faults.
 func (l *labelReader) finish() (Service, Faults) {
 	broken := l.faults.HasErrors()
-	faults := l.faults.attribute(l.service.Name, "its routes are disabled")
+	faults := l.faults.setServiceAndEffect(l.service.Name, "its routes are disabled")
 	for _, r := range l.routes {
 		r.finish(l.exposed)
 	}
 	for _, r := range l.routes {
 		l.disableIfBypassesGuard(r)
-		faults = append(faults, r.faults.attribute(l.service.Name, "route "+r.Alias+" is disabled")...)
+		faults = append(faults, r.faults.setServiceAndEffect(l.service.Name, "route "+r.Alias+" is disabled")...)
 		if !broken && !r.faults.HasErrors() {
 			l.service.Routes = append(l.service.Routes, r.Route)
 		} else {

@@ -181,7 +181,7 @@ func (r *routeDraft) realIPFields() fields {
 }
 
 // readCloudflareRealIP warns that this middleware is not supported, and remembers its place for
-// checkMiddlewares. A guard that is nested under it is an error.
+// finishMiddlewares. A guard that is nested under it is an error.
 func (r *routeDraft) readCloudflareRealIP(n *node) error {
 	r.cloudflarePlace = n.place
 	if err := checkNoNestedGuard(n); err != nil {
@@ -206,9 +206,9 @@ func (r *routeDraft) readRedirect(n *node) error {
 // leftEmpty reports whether a list was set to nothing, as by an unset variable, as opposed to not set at all.
 func leftEmpty[T any](list []T) bool { return list != nil && len(list) == 0 }
 
-// checkMiddlewares fills in the middlewares' defaults, and reports each middleware
+// finishMiddlewares fills in the middlewares' defaults, and reports each middleware
 // that lacks a required option or cannot work on this route.
-func (r *routeDraft) checkMiddlewares() {
+func (r *routeDraft) finishMiddlewares() {
 	fail := func(problem, fix string) { r.report(r.Place, invalid("route "+r.Alias+" has "+problem, fix)) }
 	if w := r.Whitelist; w != nil && (leftEmpty(w.Allow) || leftEmpty(w.Deny) || w.Allow == nil && w.Deny == nil) {
 		fail("a list of addresses that is empty", "list them under the allow of cidr_whitelist, or the deny of cidr_blacklist")

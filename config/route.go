@@ -225,7 +225,7 @@ func (r *routeDraft) finish(exposed []Port) {
 // quiet rules. It does nothing if the route already has errors.
 func (r *routeDraft) checkMiddlewaresAndQuiet() {
 	if !r.faults.HasErrors() {
-		r.checkMiddlewares()
+		r.finishMiddlewares()
 		r.report(r.Place, checkQuiet(r.Quiet))
 	}
 }

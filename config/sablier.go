@@ -76,5 +76,5 @@ func readSablierLabels(s *Service, labels map[string]string) Faults {
 			d.read(labelNode(name, []string{key}, labels[name]), d.section(f))
 		}
 	}
-	return d.faults.attribute(s.Name, "ignored")
+	return d.faults.setServiceAndEffect(s.Name, "ignored")
 }

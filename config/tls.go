@@ -60,7 +60,7 @@ func (r *serverReader) readTLS(n *node) error {
 	var single KeyPair
 	found := r.readSection(n, r.keyPairFields(&single).with(fields{
 		"redirect":     value(&r.TLS.NoRedirect, parseNegatedBool),
-		"certificates": r.each(r.readKeyPair),
+		"certificates": r.each(r.readCertificateEntry),
 		"acme":         r.readACME,
 	}))
 	if single == (KeyPair{}) || found.HasErrors() {
@@ -69,8 +69,8 @@ func (r *serverReader) readTLS(n *node) error {
 	return r.TLS.insertCertificate(0, single)
 }
 
-// readKeyPair reads one item of tls.certificates, and appends its two paths to the certificates. It opens neither file.
-func (r *serverReader) readKeyPair(n *node) error {
+// readCertificateEntry reads one item of tls.certificates, and appends its two paths to the certificates. It opens neither file.
+func (r *serverReader) readCertificateEntry(n *node) error {
 	var p KeyPair
 	return r.readAndCheck(n, r.keyPairFields(&p), func() error { return r.TLS.insertCertificate(len(r.TLS.Certificates), p) })
 }

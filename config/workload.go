@@ -119,7 +119,7 @@ func readWorkload(name string, root *node, defaults Sleep) (*Workload, Faults) {
 	r.Sleep.StartEndpoint = ""
 
 	if !r.readSection(root, r.fields()).HasErrors() {
-		r.check(root.place)
+		r.finish(root.place)
 	}
 	if r.faults.HasErrors() {
 		return nil, r.faults
@@ -236,9 +236,9 @@ func (r *workloadReader) hooksReader(into *[]Hook) reader {
 	})
 }
 
-// check normalises the workload's id, container and sync settings, and reports those that are invalid or
+// finish normalises the workload's id, container and sync settings, and reports those that are invalid or
 // contradict each other. top is the place of the whole file, for faults that belong to no single setting.
-func (r *workloadReader) check(top string) {
+func (r *workloadReader) finish(top string) {
 	r.ID = strings.ToLower(r.ID)
 	if id, err := parseHost(r.ID); err != nil || id != r.ID || len(id) > 40 || strings.ContainsAny(id[:1], "-_") {
 		r.report(cmp.Or(r.places.id, top), notA(r.ID, "usable as a pool's id", "set id to at most 40 letters, digits and hyphens"))

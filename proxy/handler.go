@@ -23,7 +23,7 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	x := newExchange(h.proxy, w, r)
-	defer x.record()
+	defer x.emitRecord()
 	defer x.client.closeIfUploading()
 	if refusal := x.match(); refusal != nil {
 		x.refuse(refusal)
@@ -292,7 +292,7 @@ func (x *exchange) forward(route *Route, lease watcher.Lease) (again bool) {
 	case c.upload != nil && c.upload.failed.Load():
 		c.refuse(badRequest("The body of the request could not be read."))
 	default:
-		resend, recheckTarget := f.attempt.Resend(err, route.destination(lease.Target), x.acquirer.retries)
+		resend, recheckTarget := f.attempt.ShouldResend(err, route.destination(lease.Target), x.acquirer.retries)
 		if resend && x.acquirer.mayRetry() {
 			x.history = f.attempt.History
 			if recheckTarget {

@@ -51,8 +51,8 @@ func (p *Proxy) emit(rec record) {
 	}
 }
 
-// record emits the [record] of a request that has ended, with its byte counts and its status, which is 499 if no response began.
-func (x *exchange) record() {
+// emitRecord emits the [record] of a request that has ended, with its byte counts and its status, which is 499 if no response began.
+func (x *exchange) emitRecord() {
 	c := &x.client
 	rec := x.newRecord(recordRequest)
 	rec.status = cmp.Or(c.status, statusClientGone)

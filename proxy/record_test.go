@@ -125,5 +125,5 @@ func TestAnsweredIsCalledOnceForEachRequestAndForNoConnection(t *testing.T) {
 func TestNoRecordIsMadeWhileNobodyListens(t *testing.T) {
 	x := newExchange(New(Options{}), nil, httptest.NewRequest(http.MethodGet, "/", nil))
 	equal(t, x.newRecord(recordRequest) == record{}, true)
-	equal(t, testing.AllocsPerRun(10, x.record), 0)
+	equal(t, testing.AllocsPerRun(10, x.emitRecord), 0)
 }

@@ -186,7 +186,7 @@ func (s *Service) failCheckLocked(c *check, err error) {
 	if s.state == Starting && len(s.run.checks) == 0 {
 		s.failRunLocked(err)
 	} else {
-		s.emitFailureLocked("a part of the service does not answer", err)
+		s.emitTroubleLocked("a part of the service does not answer", err)
 	}
 }
 

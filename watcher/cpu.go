@@ -70,7 +70,7 @@ func (m *cpuMonitor) sample() time.Time {
 		s.withLock(func() {
 			if !m.failureReported && s.run == m.run && s.state == Ready {
 				m.failureReported = true
-				s.emitFailureLocked("stays awake while its processor use cannot be read", err)
+				s.emitTroubleLocked("stays awake while its processor use cannot be read", err)
 			}
 		})
 		return now

@@ -52,8 +52,8 @@ func (s *Service) emitLocked(e Event) Event {
 	return e
 }
 
-// emitFailureLocked emits an [EventTrouble], which is a failure outside a wake.
-func (s *Service) emitFailureLocked(message string, err error) {
+// emitTroubleLocked emits an [EventTrouble], which is a failure outside a wake.
+func (s *Service) emitTroubleLocked(message string, err error) {
 	s.emitLocked(Event{Type: EventTrouble, Message: message, Err: err})
 }
 

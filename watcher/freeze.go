@@ -33,7 +33,7 @@ func (s *Service) Freeze(ctx context.Context, still func() error) (paused time.D
 		if resumeErr := s.engine.callToCompletion(s.engine.runtime.Resume); resumeErr != nil {
 			s.recordStrayPause()
 			if err == nil {
-				s.withLock(func() { s.emitFailureLocked("could not be resumed after a snapshot", resumeErr) })
+				s.withLock(func() { s.emitTroubleLocked("could not be resumed after a snapshot", resumeErr) })
 			}
 		}
 		return err

@@ -103,7 +103,7 @@ func (s *Service) failRunLocked(err error) {
 		s.history.crashes++
 	}
 	if r.adopted {
-		s.emitFailureLocked("found awake, but never became ready", err)
+		s.emitTroubleLocked("found awake, but never became ready", err)
 	} else {
 		s.emitLocked(Event{Type: EventError, Message: "the wake failed", Took: time.Since(s.history.began), Err: err})
 	}

@@ -91,7 +91,7 @@ func (s *Service) beginSleepLocked(depth int, reason string) {
 	}
 	if s.sleep.pausedForSafety && !s.sleep.pauseReported {
 		s.sleep.pauseReported = true
-		s.emitFailureLocked("paused in place of stopped", errAutoRemove)
+		s.emitTroubleLocked("paused in place of stopped", errAutoRemove)
 	}
 	s.endRunLocked()
 	s.emitLocked(Event{Type: EventStopping, Message: reason})
@@ -117,7 +117,7 @@ func (s *Service) beginCancellableStepLocked(depth int, step sleepStep, settings
 	s.sleep.depth, s.sleep.cancelStep = depth, cancel
 	s.watcher.tasks.Go(func() {
 		if err := step.action(s, ctx, settings); err != nil && ctx.Err() == nil {
-			s.withLock(func() { s.emitFailureLocked("could not be put to sleep", err) })
+			s.withLock(func() { s.emitTroubleLocked("could not be put to sleep", err) })
 		}
 	})
 	s.reconcileLocked()
@@ -162,7 +162,7 @@ func (s *Service) finishSleepLocked(depth int, container provider.Container, err
 		clear(s.probes.addresses) // the engine may have got half way
 		s.refresh.strayPause = s.sleepSettingsLocked().StopMethod == config.Pause
 		s.sleep.err = err
-		s.emitFailureLocked("could not be put to sleep", err)
+		s.emitTroubleLocked("could not be put to sleep", err)
 		s.adoptLocked()
 	default:
 		s.deps.inherited = nil

@@ -110,7 +110,7 @@ func (s *Service) stopContainer(ctx context.Context, settings config.Sleep) erro
 	const killedCode, unknownCode = 128 + 9, -1
 	if c, err := s.engine.inspect(); err != nil || c.ExitCode == killedCode || c.ExitCode == unknownCode {
 		cause := fmt.Errorf("it had not exited %s after its stop signal; make it exit on that signal, or raise stop_timeout", grace)
-		s.withLock(func() { s.emitFailureLocked("killed", cause) })
+		s.withLock(func() { s.emitTroubleLocked("killed", cause) })
 	}
 	return nil
 }

@@ -32,7 +32,7 @@ func statusCommand() *cobra.Command {
 		return printResult(out, overview, func() {
 			printServices(out, overview.Services, overview.Faults)
 			if len(args) == 1 {
-				printWakeReasons(out, overview.Services[0])
+				printServiceDetails(out, overview.Services[0])
 			}
 			printStaticRoutes(out, overview.StaticRoutes)
 			printPools(out, overview.Pools, true)
@@ -68,8 +68,8 @@ func printServices(out printer, services []api.Service, faults config.Faults) {
 	printTable(out, rows)
 }
 
-// printWakeReasons prints what woke a service, what keeps it awake, and how much memory its sleep freed, as far as each is known.
-func printWakeReasons(out printer, s api.Service) {
+// printServiceDetails prints what woke a service, what keeps it awake, and how much memory its sleep freed, as far as each is known.
+func printServiceDetails(out printer, s api.Service) {
 	var rows [][]string
 	if s.WokenBy != "" {
 		rows = append(rows, []string{"Woken by", s.WokenBy})

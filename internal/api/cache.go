@@ -55,9 +55,9 @@ func (a *Admin) evict(r *http.Request, req Request) (Eviction, error) {
 	return Eviction(summary), asInternal(err)
 }
 
-// pin protects a known tenant's local copy from eviction, for ForSeconds if that is set and otherwise without
+// pinOrUnpin protects a known tenant's local copy from eviction, for ForSeconds if that is set and otherwise without
 // limit. It refuses a time above maxRetention. For the method DELETE it removes both kinds of protection.
-func (a *Admin) pin(r *http.Request, req Request) (Pin, error) {
+func (a *Admin) pinOrUnpin(r *http.Request, req Request) (Pin, error) {
 	if req.ForSeconds < 0 || req.ForSeconds > maxRetention.Seconds() {
 		return Pin{}, fmt.Errorf("%w: forSeconds has to be from 0 to %.0f", errBadRequest, maxRetention.Seconds())
 	}

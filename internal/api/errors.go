@@ -87,7 +87,7 @@ func classify(err error) (status int, code string) {
 		{store.ErrNoBackups, http.StatusConflict, "backup_unsupported"},
 		{state.ErrBadArchive, http.StatusBadRequest, "bad_archive"},
 		{state.ErrBadName, http.StatusBadRequest, "bad_request"},
-		{snapshot.ErrNameTaken, http.StatusConflict, "snapshot_name_taken"},
+		{snapshot.ErrNameRefused, http.StatusConflict, "snapshot_name_taken"},
 		{snapshot.ErrCurrent, http.StatusConflict, "snapshot_is_current"},
 		{state.ErrNothingMapped, http.StatusConflict, "nothing_mapped"},
 		{state.ErrOtherPool, http.StatusBadGateway, "state_in_other_pool"},

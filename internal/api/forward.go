@@ -127,7 +127,7 @@ func (a *Admin) locateService(ctx context.Context, r *http.Request) (peer *clust
 	if id, pool, isTenantKey := strings.Cut(name, "@"); isTenantKey && !found {
 		peer, err = a.Cluster.Owner(ctx, store.Key{Pool: pool, Tenant: id})
 	} else if found && service.Share != nil {
-		peer, err = service.Share.Locate(ctx)
+		peer, err = service.Share.LocateOrAcquire(ctx)
 	}
 	return peer, func() {}, err
 }

@@ -12,9 +12,9 @@ import (
 	"dormouse/watcher"
 )
 
-// listServices responds with the [Overview]. It includes the nodes only if this node has not lapsed,
+// serveOverview responds with the [Overview]. It includes the nodes only if this node has not lapsed,
 // and can list them within nodesTimeout.
-func (a *Admin) listServices(w http.ResponseWriter, r *http.Request) {
+func (a *Admin) serveOverview(w http.ResponseWriter, r *http.Request) {
 	overview := NewOverview(a.View(), a.Tenants.View().Pools)
 	if a.Cluster != nil && a.Cluster.Live() {
 		ctx, cancel := context.WithTimeout(r.Context(), nodesTimeout)

@@ -21,11 +21,11 @@ var (
 )
 
 // foreignGuardFaults returns a warning for each guard in Traefik's or Caddy's labels, on a service for
-// which hasOpenHost is true. entries are all containers, since any of them may define a middleware.
+// which hasUnrestrictedRoute is true. entries are all containers, since any of them may define a middleware.
 func (p *plan) foreignGuardFaults(entries []*entry) (faults config.Faults) {
 	var defined traefikMiddlewares
 	for _, s := range p.services {
-		if !s.hasOpenHost() {
+		if !s.hasUnrestrictedRoute() {
 			continue
 		}
 		for _, label := range slices.Sorted(maps.Keys(s.container.Labels)) {
@@ -48,9 +48,9 @@ func (p *plan) foreignGuardFaults(entries []*entry) (faults config.Faults) {
 	return mergeWarnings(faults)
 }
 
-// hasOpenHost reports whether the service has a route without a sign-in or an allow list. A route that listens only on
+// hasUnrestrictedRoute reports whether the service has a route without a sign-in or an allow list. A route that listens only on
 // loopback does not count, and nor does an open path under a restricted host, which is taken as deliberate.
-func (s *plannedService) hasOpenHost() bool {
+func (s *plannedService) hasUnrestrictedRoute() bool {
 	guardedHosts := map[string]bool{}
 	for _, r := range s.routes {
 		if protectionOf(r) == restricted {

@@ -19,9 +19,9 @@ import (
 // challengeLookupTimeout bounds the search for a challenge in Storage.
 const challengeLookupTimeout = 5 * time.Second
 
-// Challenge responds to r if it is the HTTP-01 challenge of an order in progress, and reports whether
+// ServeChallenge responds to r if it is the HTTP-01 challenge of an order in progress, and reports whether
 // it did. It ignores other challenges, since an app may order certificates of its own.
-func (m *Manager) Challenge(w http.ResponseWriter, r *http.Request) (responded bool) {
+func (m *Manager) ServeChallenge(w http.ResponseWriter, r *http.Request) (responded bool) {
 	if !certmagic.LooksLikeHTTPChallenge(r) {
 		return false
 	}

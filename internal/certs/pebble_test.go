@@ -55,7 +55,7 @@ func listen(t *testing.T) *site {
 		return s.Manager
 	}
 	plain := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !manager().Challenge(w, r) {
+		if !manager().ServeChallenge(w, r) {
 			http.NotFound(w, r)
 		}
 	}))

@@ -101,7 +101,7 @@ func newRenewer(ctx context.Context, settings config.ACME, source certificateSou
 // scan starts an order for each entry that is due for a check or a retry, and forgets the hosts that are unused or have
 // lost their route. A host that is not listed and has never had a certificate is retried only when a client asks again.
 func (r *renewer) scan() {
-	for _, host := range r.scanEntries() {
+	for _, host := range r.orderListedAndPrune() {
 		served, _ := r.serves(r.tasks.Context(), host) // this may wait for the database, so the lock is not held
 		r.mu.Lock()
 		if e := r.entries[host]; e != nil && served {
@@ -113,9 +113,9 @@ func (r *renewer) scan() {
 	}
 }
 
-// scanEntries starts the orders that are due for listed names, and forgets the hosts that no client has asked
+// orderListedAndPrune starts the orders that are due for listed names, and forgets the hosts that no client has asked
 // for lately. It returns the hosts that are not listed and whose certificates are due for a check.
-func (r *renewer) scanEntries() (due []string) {
+func (r *renewer) orderListedAndPrune() (due []string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for name, e := range r.entries {

@@ -92,10 +92,10 @@ func (n *Node) updateRoles() {
 	}
 }
 
-// Locate returns the peer that owns the engine, acquires the engine if it is free, and updates the
+// LocateOrAcquire returns the peer that owns the engine, acquires the engine if it is free, and updates the
 // node's role. If the owner has stopped, it waits until that node restarts or expires. A nil peer means
 // that this node is to serve: it is the owner, it has lapsed, or the engine has not been identified.
-func (s *SharedEngine) Locate(ctx context.Context) (*Peer, error) {
+func (s *SharedEngine) LocateOrAcquire(ctx context.Context) (*Peer, error) {
 	defer s.updateRole()
 	key := s.key.Load()
 	if key == nil {
@@ -133,7 +133,7 @@ func (s *SharedEngine) acquireIfFree(ctx context.Context) {
 		}
 		s.key.Store(new(store.EngineKey(identity)))
 	}
-	_, _ = s.Locate(ctx) // the next heartbeat tries again
+	_, _ = s.LocateOrAcquire(ctx) // the next heartbeat tries again
 }
 
 // ReleaseEngines frees the node's engines for other nodes, for good, and removes their OnRole
@@ -162,9 +162,9 @@ func (s *SharedEngine) Known() (*proxy.Peer, bool) {
 	return nil, role != Standby
 }
 
-// Find is Locate with the types of the proxy.
+// Find is LocateOrAcquire with the types of the proxy.
 func (s *SharedEngine) Find(ctx context.Context) (*proxy.Peer, error) {
-	return resultForProxy(s.Locate(ctx))
+	return resultForProxy(s.LocateOrAcquire(ctx))
 }
 
 // Forget removes the engine's owner from the cache, so that the next request asks the database.

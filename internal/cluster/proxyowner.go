@@ -27,8 +27,8 @@ func (p *Peer) proxyPeer() *proxy.Peer {
 	return p.Peer
 }
 
-// OwnerOf returns the [proxy.Owner] with which the proxy finds the node for a tenant's route.
-func (n *Node) OwnerOf(key store.Key, constraints Constraints) proxy.Owner {
+// ProxyOwnerFor returns the [proxy.Owner] with which the proxy finds the node for a tenant's route.
+func (n *Node) ProxyOwnerFor(key store.Key, constraints Constraints) proxy.Owner {
 	return tenantOwner{n, key, constraints}
 }
 

@@ -24,7 +24,7 @@ import (
 
 // Metrics counts the events and requests that are reported to it, and reads all other values at each scrape.
 type Metrics struct {
-	// counted has the metrics that Metrics counts itself, and read has those of [Metrics.Include] and [Metrics.IncludeNode].
+	// counted has the metrics that Metrics counts itself, and read has those of [Metrics.IncludeState] and [Metrics.IncludeNode].
 	counted, read *prometheus.Registry
 
 	// These are by service.
@@ -67,8 +67,8 @@ func New(droppedEvents func() uint64) *Metrics {
 	}
 }
 
-// Include adds the metrics of the state manager's sinks and cache.
-func (m *Metrics) Include(manager *state.Manager) {
+// IncludeState adds the metrics of the state manager's sinks and cache.
+func (m *Metrics) IncludeState(manager *state.Manager) {
 	m.read.MustRegister(collectorFunc(func(metrics chan<- prometheus.Metric) {
 		collectBacklogs(manager.Backlogs(), metrics)
 		collectCache(manager.Cache.Status(context.Background()), metrics)

@@ -21,7 +21,7 @@ import (
 // With SQLite it does nothing, or fails if a peer address is set.
 func (s *Server) joinCluster(ctx context.Context) (err error) {
 	settings := s.current().Cluster
-	if !s.store.Shared() {
+	if !s.store.IsPostgres() {
 		if settings.Peer != "" {
 			return errors.New("the nodes of a cluster share a PostgreSQL database; name it with --database, or leave --peer out")
 		}
@@ -79,9 +79,9 @@ func (s *Server) purgeDeletedTenants(ctx context.Context, local state.Local) err
 	return err
 }
 
-// serveCluster starts the node's periodic tasks and its metrics. If there is a peer listener, it also serves the
+// startNode starts the node's periodic tasks and its metrics. If there is a peer listener, it also serves the
 // peers' API calls, requests and streams. It does nothing with SQLite, where the server is no node.
-func (s *Server) serveCluster(admin *api.Admin, collectors *metrics.Metrics) {
+func (s *Server) startNode(admin *api.Admin, collectors *metrics.Metrics) {
 	if s.node == nil {
 		return
 	}
@@ -102,7 +102,7 @@ func (s *Server) forwardToEngineOwner(local http.Handler) http.Handler {
 		var peer *cluster.Peer
 		var err error
 		if bookable := s.catalog.Bookable(); len(bookable) > 0 && bookable[0].Share != nil && r.URL.Path != "/health" {
-			peer, err = bookable[0].Share.Locate(r.Context())
+			peer, err = bookable[0].Share.LocateOrAcquire(r.Context())
 		}
 		if peer != nil {
 			err = peer.Forward(w, r, cluster.Sablier)

@@ -33,7 +33,7 @@ func (s *Server) openStore(ctx context.Context) (err error) {
 	if s.installation, err = s.dir.installation(); err != nil {
 		return err
 	}
-	if s.store.Shared() {
+	if s.store.IsPostgres() {
 		s.store.SetNode(s.installation)
 	}
 
@@ -74,7 +74,7 @@ func (s *Server) chooseStore(ctx context.Context) (*store.Store, error) {
 // startBackups backs a SQLite database up whenever the last backup is older than backup_interval, until the
 // server closes. For PostgreSQL it only warns that no backups are made. An interval of 0 turns both off.
 func (s *Server) startBackups() {
-	if s.store.Shared() {
+	if s.store.IsPostgres() {
 		if s.current().BackupInterval != 0 {
 			s.log.Warn("no backups are made; set backup_interval to 0 once you have your own", "error", store.ErrNoBackups)
 		}
@@ -158,7 +158,7 @@ func MoveDatabase(ctx context.Context, settings config.Server, log *slog.Logger)
 		return nil, err
 	}
 	to.SetNode(node)
-	moved, err := from.MoveTo(ctx, to, os.DirFS(dir.path(certificatesDir)))
+	moved, err := from.CopyToPostgres(ctx, to, os.DirFS(dir.path(certificatesDir)))
 	if err != nil {
 		return nil, err
 	}

@@ -22,7 +22,7 @@ func (s *Server) startCertificates() (https proxy.HTTPS, err error) {
 	options := certs.Options{
 		Dir: s.dir.path(certificatesDir), HTTP: l.http.Addr(), HTTPS: l.https.Addr(), Serves: s.servesHost, Log: s.log,
 	}
-	if s.store.Shared() {
+	if s.store.IsPostgres() {
 		options.Storage = certs.NewDatabaseStorage(s.store)
 	}
 	if s.certs, err = certs.New(s.current().TLS, options); err != nil {
@@ -30,7 +30,7 @@ func (s *Server) startCertificates() (https proxy.HTTPS, err error) {
 	}
 	s.atClose(s.certs.Close)
 	return proxy.HTTPS{
-		Port: l.https.Addr().(*net.TCPAddr).AddrPort().Port(), Config: s.certs.TLSConfig(), Covers: s.certs.Covers, Challenge: s.certs.Challenge,
+		Port: l.https.Addr().(*net.TCPAddr).AddrPort().Port(), Config: s.certs.TLSConfig(), Covers: s.certs.Covers, Challenge: s.certs.ServeChallenge,
 	}, nil
 }
 

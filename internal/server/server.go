@@ -175,13 +175,13 @@ func (s *Server) start(ctx context.Context) error {
 	if s.options.File != nil {
 		s.every(filePollInterval, s.reloadIfChanged)
 	}
-	collectors.Include(s.state)
+	collectors.IncludeState(s.state)
 
 	admin := api.Admin{
 		Token: token, View: s.view, Tenants: s.tenants, State: s.state, Store: s.store, Feed: &s.feed, Backup: s.backup,
 		Metrics: collectors.Handler(s.view, s.tenants.View), History: timeline, Cluster: s.node, Drain: s.drainNode,
 	}
-	s.serveCluster(&admin, collectors)
+	s.startNode(&admin, collectors)
 	s.serveAPI(s.listeners.admin, admin.Handler())
 	s.serve(s.proxy.Serve, s.listeners.http)
 	if s.listeners.https != nil {

@@ -29,7 +29,7 @@ const (
 // snapshots, and closes the server. With drain_on_exit it releases every claim before those
 // snapshots, unless the tenants have been handed over. It returns only the error of that release.
 func (s *Server) shutDown(ctx context.Context) (err error) {
-	handedOver := s.leaveCluster(ctx)
+	handedOver := s.divertClients(ctx)
 	s.drainRequests(ctx)
 	if s.node != nil {
 		s.node.ReleaseEngines(ctx)
@@ -103,10 +103,10 @@ func (s *Server) drainNode(ctx context.Context) error {
 	return nil
 }
 
-// leaveCluster turns this node's clients towards the other nodes before a shutdown, without failing a request: it stops
+// divertClients turns this node's clients towards the other nodes before a shutdown, without failing a request: it stops
 // accepting connections for HTTP, HTTPS and peers' requests, and then waits for peerIdleWait. With drain_on_exit it first
 // hands its tenants over, and reports whether that succeeded. Outside a cluster it does nothing.
-func (s *Server) leaveCluster(ctx context.Context) (handedOver bool) {
+func (s *Server) divertClients(ctx context.Context) (handedOver bool) {
 	if !s.inCluster() {
 		return false
 	}

@@ -35,7 +35,7 @@ func (s *Server) resolveTenant(host string, r *http.Request, anyHost bool) *prox
 			Service: tenantService{s.tenants, key}, ServiceName: tenant.PoolServiceName(w.ID), Explain: toVisitorError,
 		}
 		if s.inCluster() {
-			route.Owner = s.node.OwnerOf(key, cluster.ConstraintsOf(w))
+			route.Owner = s.node.ProxyOwnerFor(key, cluster.ConstraintsOf(w))
 		}
 		return route
 	}

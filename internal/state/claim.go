@@ -119,7 +119,7 @@ func (c *PreparedClaim) MoveIn(ctx context.Context, id string, owner Owner, volu
 		t.beginRun()
 		t.withMutex(func() { t.container, t.schedule.intervalStart = id, time.Now() })
 		t.indexIsFresh = false
-		if err := t.Local.Restore(id, owner, volumes); err != nil {
+		if err := t.Local.MoveIn(id, owner, volumes); err != nil {
 			return err
 		}
 		if err := t.chownImportedFiles(volume); err != nil {
@@ -219,7 +219,7 @@ func (m *Manager) MoveOut(ctx context.Context, id string, owner Owner) error {
 // provided that one directory has them all. The caller holds the tenant's file lock.
 func (t *tenant) moveOutOf(id string) error {
 	container, intactDir := "", ""
-	err := t.Local.Save(id)
+	err := t.Local.MoveOut(id)
 	if err != nil {
 		container, intactDir = id, t.Local.dirWithAllFiles(id, t.cacheDir)
 	}

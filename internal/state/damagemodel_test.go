@@ -61,7 +61,7 @@ func (m *damageModel) hasIntactCopy(tenant string) bool {
 	stored, _ := repo.Head(m.ctx()) // a damaged one restores nothing
 	for _, head := range []snapshot.Head{stored, m.heads[tenant]} {
 		dir := filepath.Join(m.Local.Dir, "inspected")
-		index, err := repo.Load(m.ctx(), head, head.Current)
+		index, err := repo.LoadIndex(m.ctx(), head, head.Current)
 		if err == nil {
 			err = repo.Restore(m.ctx(), index, dir, nil)
 		}

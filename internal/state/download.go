@@ -115,7 +115,7 @@ func (r *remoteCopy) download(ctx context.Context, head snapshot.Head) error {
 
 	began, restored := time.Now(), r.Local.newScratchPath()
 	defer disk.RemoveAll(restored) //nolint:errcheck // the next start removes what is left
-	index, err := r.repo.Load(ctx, head, current.ID)
+	index, err := r.repo.LoadIndex(ctx, head, current.ID)
 	if err == nil {
 		err = r.repo.Restore(ctx, index, restored, t.progressReporter(Downloading))
 	}

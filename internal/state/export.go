@@ -39,7 +39,7 @@ func (r *remoteCopy) export(ctx context.Context, idOrName snapshot.ID, begin fun
 	if err != nil {
 		return err
 	}
-	index, err := r.repo.Load(ctx, head, summary.ID)
+	index, err := r.repo.LoadIndex(ctx, head, summary.ID)
 	if err != nil {
 		return err
 	}

@@ -331,7 +331,7 @@ func (s *installation) filesInSink(tenant string) string {
 	if head.Current == "" {
 		return ""
 	}
-	index, err := repo.Load(s.ctx(), head, head.Current)
+	index, err := repo.LoadIndex(s.ctx(), head, head.Current)
 	s.ok(err)
 	dir := filepath.Join(s.Local.Dir, "inspected")
 	defer os.RemoveAll(dir)

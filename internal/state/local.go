@@ -96,9 +96,9 @@ func (l Local) SetOwner(id string, owner Owner) error { return writeJSON(l.owner
 // ErrBadRecord means that a container's owner record cannot be decoded.
 var ErrBadRecord = errors.New("the record of its owner is damaged")
 
-// Restore assigns the container id to owner permanently, and moves the owner's files from its cache directory into
-// the container's state volume. Volumes that would be empty get their seeds. If it fails, [Local.Save] undoes it.
-func (l Local) Restore(id string, owner Owner, volumes []config.Volume) error {
+// MoveIn assigns the container id to owner permanently, and moves the owner's files from its cache directory into
+// the container's state volume. Volumes that would be empty get their seeds. If it fails, [Local.MoveOut] undoes it.
+func (l Local) MoveIn(id string, owner Owner, volumes []config.Volume) error {
 	// A second restore would mix two tenants' files, or put seeds over a tenant's own.
 	if before, err := l.Owner(id); err != nil {
 		return err
@@ -138,7 +138,7 @@ func (l Local) HasAll(id string, key store.Key) bool {
 	return mayExist(l.VolumeDir(id, config.StateVolume)) && !l.cacheDir(key).hasState()
 }
 
-// dirWithAllFiles returns the directory that has all of the files after a Save that failed: the state volume of
+// dirWithAllFiles returns the directory that has all of the files after a MoveOut that failed: the state volume of
 // the container id, or the state in d. It returns "" if neither has them all.
 func (l Local) dirWithAllFiles(id string, d cacheDir) string {
 	volume := l.VolumeDir(id, config.StateVolume)
@@ -153,9 +153,9 @@ func (l Local) dirWithAllFiles(id string, d cacheDir) string {
 	return volume
 }
 
-// Save moves the files of a stopped container to their owner's cache directory. It can be repeated, and also
-// undoes a [Local.Restore] that stopped half way.
-func (l Local) Save(id string) error {
+// MoveOut moves the files of a stopped container to their owner's cache directory. It can be repeated, and also
+// undoes a [Local.MoveIn] that stopped half way.
+func (l Local) MoveOut(id string) error {
 	owner, err := l.Owner(id)
 	if err != nil || owner.Tenant == "" || owner.Saved {
 		return err

@@ -96,13 +96,13 @@ func (r *dataDir) warm(id string) string {
 func (r *dataDir) claim(id string) string {
 	r.t.Helper()
 	dir := r.warm(id)
-	check(r.t, r.Restore(id, r.owner, r.volumes))
+	check(r.t, r.MoveIn(id, r.owner, r.volumes))
 	return dir
 }
 
 func (r *dataDir) release(id string) {
 	r.t.Helper()
-	check(r.t, r.Save(id), r.Save(id), r.Discard(id), r.Discard(id)) // each may be repeated
+	check(r.t, r.MoveOut(id), r.MoveOut(id), r.Discard(id), r.Discard(id)) // each may be repeated
 	wantFiles(r.t, r.ContainerDir(id), "")
 }
 
@@ -167,7 +167,7 @@ func TestContainerIsRestoredOnlyOnce(t *testing.T) {
 	r.volumes[0].Seed = put(t, t.TempDir(), "a=seed")
 	dir := put(t, r.claim("one"), "a=real")
 	for _, owner := range []Owner{r.owner, {Pool: "p", Tenant: "bob"}} {
-		if r.Restore("one", owner, r.volumes) == nil {
+		if r.MoveIn("one", owner, r.volumes) == nil {
 			t.Errorf("restored it again for %s", owner.Tenant)
 		}
 	}
@@ -204,7 +204,7 @@ func TestSeedThatFailsLeavesNothing(t *testing.T) {
 	r.volumes[0].Seed = put(t, t.TempDir(), "a=seed")
 	check(t, syscall.Mkfifo(r.volumes[0].Seed+"/pipe", 0o600))
 	r.warm("one")
-	if r.Restore("one", r.owner, r.volumes) == nil {
+	if r.MoveIn("one", r.owner, r.volumes) == nil {
 		t.Error("began on half a seed")
 	}
 	r.release("one")
@@ -216,7 +216,7 @@ func TestFilesWithADamagedRecordAreKept(t *testing.T) {
 		r := newDataDir(t)
 		put(t, r.claim("one"), "a=real")
 		put(t, r.ContainerDir("one"), "owner.json="+record)
-		for _, err := range []error{r.Save("one"), r.Discard("one"), r.Restore("one", r.owner, r.volumes)} {
+		for _, err := range []error{r.MoveOut("one"), r.Discard("one"), r.MoveIn("one", r.owner, r.volumes)} {
 			if !errors.Is(err, ErrBadRecord) {
 				t.Errorf("%q gives %v", record, err)
 			}

@@ -149,10 +149,10 @@ func checkCurrentObjects(ctx context.Context, repo snapshot.Repo, head snapshot.
 	return withDamageAdvice(damage.Err(), withoutCopyAdvice)
 }
 
-// checkWithoutLocalCopy is the sync of a tenant that has no local copy: it fails if the sink does not have the
+// syncWithoutLocalCopy is the sync of a tenant that has no local copy: it fails if the sink does not have the
 // state either, and records that as damage. It rebuilds the head if need be. A sink that is unreachable is taken
 // to have the state. The caller holds the tenant's file lock.
-func (r *remoteCopy) checkWithoutLocalCopy(ctx context.Context, rec record) (Result, error) {
+func (r *remoteCopy) syncWithoutLocalCopy(ctx context.Context, rec record) (Result, error) {
 	result := Result{Snapshot: rec.Snapshot}
 	head, err := r.headWithTimeout(ctx)
 	if r.headMayNeedRebuild(head, err, rec) {

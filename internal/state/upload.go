@@ -35,7 +35,7 @@ func (r *remoteCopy) upload(ctx context.Context, reason Reason) (Result, error) 
 		return Result{}, err
 	}
 	if !r.tenant.hasLocalCopy() {
-		return r.checkWithoutLocalCopy(ctx, rec)
+		return r.syncWithoutLocalCopy(ctx, rec)
 	}
 	u := &uploader{tenant: r.tenant, remote: r, reason: reason, rec: rec, result: Result{Snapshot: rec.Snapshot}}
 	err = u.run(ctx)
@@ -219,7 +219,7 @@ func (u *uploader) beginOrResume(ctx context.Context, head snapshot.Head, parent
 	if local := u.validIndex(head); kept && local != nil && local.ID == parentID {
 		parent = local
 	} else if kept {
-		parent, err = r.repo.Load(ctx, head, parentID)
+		parent, err = r.repo.LoadIndex(ctx, head, parentID)
 	}
 	if errors.Is(err, snapshot.ErrDamaged) {
 		t.addRepair(err, snapshot.Damage{r.repo.ManifestKey(head, parentID): err}, nil)
@@ -230,7 +230,7 @@ func (u *uploader) beginOrResume(ctx context.Context, head snapshot.Head, parent
 	if t.upload == nil || t.uploadStorage != r.storage || t.upload.Generation() != head.Generation {
 		t.upload, t.uploadStorage = r.repo.Begin(head, parent), r.storage
 	}
-	damage, err := t.upload.Check(ctx, t.repair.objects)
+	damage, err := t.upload.DropDamaged(ctx, t.repair.objects)
 	if len(damage) > 0 {
 		t.addRepair(damage.Err(), damage, parent)
 	}

@@ -34,7 +34,7 @@ var ErrNoBackups = errors.New("dormouse does not back PostgreSQL up; use pg_dump
 // Backup writes a copy of the SQLite database to the backups directory, and returns the copy's path.
 // It deletes the oldest backups beyond BackupsKept. For PostgreSQL it fails with ErrNoBackups.
 func (s *Store) Backup(ctx context.Context) (string, error) {
-	if s.Shared() {
+	if s.IsPostgres() {
 		return "", ErrNoBackups
 	}
 	path := filepath.Join(s.db.dir, backupDir, time.Now().UTC().Format(backupNameLayout))

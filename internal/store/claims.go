@@ -52,7 +52,7 @@ func (s *Store) CompleteClaim(ctx context.Context, key Key, container string, c 
 // UpdateClaims writes the times of claims, apart from Created. They are keyed by container ID. It skips claims that have ended.
 func (s *Store) UpdateClaims(ctx context.Context, claims map[string]ClaimTimes) error {
 	containers := slices.Sorted(maps.Keys(claims)) // sorted, so that two calls cannot deadlock
-	if s.Shared() {
+	if s.IsPostgres() {
 		return s.db.commit(ctx, bulkUpdateClaims(containers, claims))
 	}
 	var updates []statement

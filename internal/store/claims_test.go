@@ -62,7 +62,7 @@ func TestNoTenantGetsTwoContainersOrAnothers(t *testing.T) {
 		testenv.Check(t, s.BeginClaim(ctx, acme, "claimed", now))
 		testenv.Check(t, s.BeginClaim(ctx, bob, "reserved", now))
 		testenv.Check(t, s.Reserve(ctx, bob, "reserved", now))
-		testenv.Check(t, s.Retire(ctx, "retiring"))
+		testenv.Check(t, s.MarkRetiring(ctx, "retiring"))
 		before := containerRecords(t, s)
 		for name, err := range map[string]error{
 			"claim another's claim":       s.BeginClaim(ctx, eve, "claimed", now),
@@ -124,7 +124,7 @@ func TestCompetingClaimsNeverBothSucceed(t *testing.T) {
 			for what, competitors := range map[string][2]func() error{
 				"tenant":    {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.Reserve(ctx, a, y, now) }},
 				"container": {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.Reserve(ctx, b, x, now) }},
-				"retiring":  {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.Retire(ctx, x) }},
+				"retiring":  {func() error { return s.BeginClaim(ctx, a, x, now) }, func() error { return s.MarkRetiring(ctx, x) }},
 			} {
 				for _, id := range []string{x, y} {
 					testenv.Check(t, s.DeleteContainer(ctx, id))

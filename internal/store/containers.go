@@ -64,8 +64,8 @@ func (s *Store) upsertContainer(c Container) statement {
 		c.ID, c.Pool, c.Provider, c.Fingerprint, c.Depth, c.Status, millis(c.Created), s.node)
 }
 
-// Retire marks a container for removal, and ends any claim or reservation on it.
-func (s *Store) Retire(ctx context.Context, id string) error {
+// MarkRetiring marks a container for removal, and ends any claim or reservation on it.
+func (s *Store) MarkRetiring(ctx context.Context, id string) error {
 	return s.db.commit(ctx, resetContainer(id, Retiring)...)
 }
 

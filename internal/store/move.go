@@ -15,19 +15,19 @@ import (
 // rowsPerInsert keeps a statement well below PostgreSQL's 65,535 parameters.
 const rowsPerInsert = 500
 
-// ErrNotEmpty means that the target of MoveTo contains rows already.
+// ErrNotEmpty means that the target of CopyToPostgres contains rows already.
 var ErrNotEmpty = errors.New("the PostgreSQL database is in use already; move to an empty one")
 
-// Moved is the number of rows that MoveTo copied into a table.
+// Moved is the number of rows that CopyToPostgres copied into a table.
 type Moved struct {
 	Table string `json:"table"`
 	Rows  int    `json:"rows"`
 }
 
-// MoveTo copies every table from SQLite to PostgreSQL in one transaction, with ACME's files from
+// CopyToPostgres copies every table from SQLite to PostgreSQL in one transaction, with ACME's files from
 // certificates, and leaves s as it is. It fails with ErrNotEmpty if target has any row. The containers
 // and cache entries are assigned to target's node. Nothing may write to s meanwhile.
-func (s *Store) MoveTo(ctx context.Context, target *Store, certificates fs.FS) ([]Moved, error) {
+func (s *Store) CopyToPostgres(ctx context.Context, target *Store, certificates fs.FS) ([]Moved, error) {
 	// The tables are listed in the order of their creation, so that each comes after the tables that it refers to.
 	names, err := query(ctx, s.db, stmt(`SELECT name FROM sqlite_schema
 		WHERE type = 'table' AND name NOT GLOB 'sqlite_*' AND name <> 'goose_db_version' ORDER BY rowid`), column[string])

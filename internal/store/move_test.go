@@ -48,13 +48,13 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 	pg.Exec(t, url, `CREATE TABLE later (data BYTEA, note TEXT);
 		CREATE FUNCTION lose() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
 		CREATE TRIGGER lose BEFORE INSERT ON later FOR EACH ROW WHEN (NEW.note IS NULL) EXECUTE FUNCTION lose()`)
-	if _, err := from.MoveTo(ctx, to, files); !strings.Contains(fmt.Sprint(err), "later did not get its 2 rows") {
+	if _, err := from.CopyToPostgres(ctx, to, files); !strings.Contains(fmt.Sprint(err), "later did not get its 2 rows") {
 		t.Fatalf("got %v", err)
 	}
 	same(t, tenantsOf(t, to), "")
 
 	pg.Exec(t, url, `DROP TRIGGER lose ON later`)
-	moved, err := from.MoveTo(ctx, to, files)
+	moved, err := from.CopyToPostgres(ctx, to, files)
 	testenv.Check(t, err)
 	for _, want := range []Moved{{"claims", 1}, {"activity", rowsPerInsert + 1}, {"certificates", 1}, {"later", 2}} {
 		same(t, slices.Contains(moved, want), true)
@@ -68,7 +68,7 @@ func TestMoveTakesEveryTableOrNothing(t *testing.T) {
 	newest, err := to.Activity(ctx, math.MaxInt64, 1)
 	same(t, []any{newest, err}, []any{[]Activity{{ID: rowsPerInsert + 2, Message: "next"}}, nil})
 
-	if _, err := from.MoveTo(ctx, to, os.DirFS(t.TempDir()+"/absent")); !errors.Is(err, ErrNotEmpty) {
+	if _, err := from.CopyToPostgres(ctx, to, os.DirFS(t.TempDir()+"/absent")); !errors.Is(err, ErrNotEmpty) {
 		t.Errorf("a second move gave %v", err)
 	}
 }

@@ -58,7 +58,7 @@ func TestCallsEndWhileTheServerIsUnreachableAndWorkOnceItIsBack(t *testing.T) {
 		s.db.timeout = 50 * time.Millisecond
 		for range 2 { // on an old connection, and on new ones
 			_, readErr := s.Containers(t.Context())
-			for _, err := range []error{readErr, s.Retire(t.Context(), "c")} {
+			for _, err := range []error{readErr, s.MarkRetiring(t.Context(), "c")} {
 				if !errors.Is(err, ErrUnavailable) {
 					t.Errorf("%s: got %v", name, err)
 				}

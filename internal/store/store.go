@@ -21,8 +21,8 @@ func (s *Store) Nodes() NodeTable { return NodeTable{db: s.db, self: s.node} }
 // Certificates returns the table of ACME's files and locks.
 func (s *Store) Certificates() CertificateTable { return CertificateTable{db: s.db} }
 
-// Shared reports whether the database is PostgreSQL, which other nodes may be using too.
-func (s *Store) Shared() bool { return s.db.isPostgres() }
+// IsPostgres reports whether the database is PostgreSQL, which other nodes may be using too.
+func (s *Store) IsPostgres() bool { return s.db.isPostgres() }
 
 // Close closes the database.
 func (s *Store) Close() error { return s.db.close() }

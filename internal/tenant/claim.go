@@ -169,7 +169,7 @@ func (c *claim) open() {
 
 // reopen opens a claim again whose end could not be written to the database, unless it has expired. It returns writeErr.
 func (c *claim) reopen(writeErr error) error {
-	if c.checkExpiry() == nil {
+	if c.closeIfExpired() == nil {
 		c.open()
 	}
 	return writeErr

@@ -84,7 +84,7 @@ func (s *slot) continueClaim(by origin) error {
 		return s.restartDisplaced()
 	}
 	container := s.container.Info()
-	switch expiry := s.claim.checkExpiry(); {
+	switch expiry := s.claim.closeIfExpired(); {
 	case expiry != nil:
 		return s.expire(expiry)
 	case container.State == pool.ClaimedLost:

@@ -35,8 +35,8 @@ func (c *claim) enforceLimitsLocked(limits *config.Limits) error {
 	return c.closed
 }
 
-// checkExpiry returns the limit that the claim has reached, or nil. A claim that has reached one is closed, and its uses are cancelled.
-func (c *claim) checkExpiry() *ExpiredError {
+// closeIfExpired returns the limit that the claim has reached, or nil. A claim that has reached one is closed, and its uses are cancelled.
+func (c *claim) closeIfExpired() *ExpiredError {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	expiry, _ := errors.AsType[*ExpiredError](c.enforceLimitsLocked(&c.workload().Limits))

@@ -100,7 +100,7 @@ func Start(ctx context.Context, options Options, workloads []*config.Workload) (
 		return nil, err
 	}
 	m.SetWorkloads(workloads)
-	m.pools.CheckEngines(ctx)
+	m.pools.ReconcileEngines(ctx)
 	m.tasks.Go(m.runSweeper)
 	m.tasks.Go(m.flushTimesPeriodically)
 	return m, nil

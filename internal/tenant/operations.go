@@ -77,7 +77,7 @@ func (s *slot) releaseOnRequest() error {
 	if s.claim == nil {
 		return s.whyNoClaim()
 	}
-	if expiry := s.claim.checkExpiry(); expiry != nil {
+	if expiry := s.claim.closeIfExpired(); expiry != nil {
 		return errors.Join(expiry, s.expire(expiry))
 	}
 	return s.release(message)
@@ -106,7 +106,7 @@ func (s *slot) deleteTenant() error {
 		return err
 	}
 	if s.claim != nil {
-		if err := s.endAndRecordRetiring(); err != nil {
+		if err := s.recordRetiringAndEnd(); err != nil {
 			return err
 		}
 	} else if s.isDisplaced() {

@@ -33,7 +33,7 @@ func (s *slot) release(message string) error {
 			return s.reserve(w, message)
 		}
 	}
-	if err := s.endAndRecordRetiring(); err != nil {
+	if err := s.recordRetiringAndEnd(); err != nil {
 		return err
 	}
 	s.emit(s.key, event.Released, message, nil)
@@ -124,10 +124,10 @@ func (s *slot) releaseDisplaced(message string) error {
 	return s.retireAndAwaitRemoval()
 }
 
-// endAndRecordRetiring records the slot's container as retiring in the database, and then ends the claim,
+// recordRetiringAndEnd records the slot's container as retiring in the database, and then ends the claim,
 // without hooks or an event. If the write fails, the claim is opened again.
-func (s *slot) endAndRecordRetiring() error {
-	if err := s.Store.Retire(s.ctx, s.container.ID); err != nil {
+func (s *slot) recordRetiringAndEnd() error {
+	if err := s.Store.MarkRetiring(s.ctx, s.container.ID); err != nil {
 		return s.claim.reopen(err)
 	}
 	s.endClaim(ErrReleased, s.container.MarkRetiringRecorded)

@@ -36,7 +36,7 @@ func (r *rig) readFromSink(name string) string {
 	if head.Current == "" {
 		return ""
 	}
-	index, err := repo.Load(r.Context(), head, head.Current)
+	index, err := repo.LoadIndex(r.Context(), head, head.Current)
 	r.ok(err)
 	dir := filepath.Join(r.TempDir(), "state")
 	r.ok(repo.Restore(r.Context(), index, dir, nil))

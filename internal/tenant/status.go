@@ -123,7 +123,7 @@ func (m *Manager) describeFromSlot(status *Status) {
 	status.Container, status.Sockets = s.container.ID, m.State.Local.VolumeDir(s.container.ID, "comm")
 	switch c := s.claim; {
 	case c != nil:
-		if expiry := c.checkExpiry(); expiry != nil {
+		if expiry := c.closeIfExpired(); expiry != nil {
 			status.Expiry = expiry.Expiry
 		}
 		status.Service = c.service

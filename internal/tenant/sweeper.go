@@ -40,7 +40,7 @@ func (m *Manager) sweep() (inUse bool) {
 func (m *Manager) sweepTenant(key store.Key) {
 	s, _ := m.slots.get(key)
 	if c := s.claim; c != nil {
-		_ = c.checkExpiry() // cancels its uses on time, even while the task that ends it has to wait
+		_ = c.closeIfExpired() // cancels its uses on time, even while the task that ends it has to wait
 		c.startHealthCheckIfDue()
 		c.recordIfStable()
 	}
@@ -76,7 +76,7 @@ func (s *slot) dueTask() job {
 		}
 		return nil
 	}
-	switch c, expiry := s.claim, s.claim.checkExpiry(); {
+	switch c, expiry := s.claim, s.claim.closeIfExpired(); {
 	case expiry != nil:
 		return func(s *slot) error { return s.expire(expiry) }
 	case container.PoolDeleted:

@@ -41,7 +41,7 @@ func (p *Provider) Create(_ context.Context, b provider.Blueprint) (string, erro
 	if err != nil {
 		return "", recordFailure(err)
 	}
-	p.notifyWatchers()
+	p.notifyWatchCalls()
 	return b.Name, nil
 }
 
@@ -135,7 +135,7 @@ func (p *Provider) Remove(ctx context.Context, name string) error {
 			return err
 		}
 	}
-	defer p.notifyWatchers()
+	defer p.notifyWatchCalls()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.programs, name)

@@ -46,7 +46,7 @@ func (p *Provider) Redeclare(declared []config.Process, drain func(name string))
 // declareAllLocked drops the programs that declared leaves out, and adds or updates the others. It
 // then notifies the running Watch calls. drain is as in [Provider.Redeclare].
 func (p *Provider) declareAllLocked(declared []config.Process, drain func(name string)) {
-	defer p.notifyWatchers()
+	defer p.notifyWatchCalls()
 	// Dropping comes first, so that a process that takes over a port can wait for the
 	// previous user of that port to stop.
 	for _, prog := range p.undeclaredLocked(declared) {
@@ -144,7 +144,7 @@ func (p *Provider) runBackgroundStop(prog *program, sleep config.Sleep) {
 	if err != nil && ctx.Err() == nil {
 		killed, err = prog.stop(ctx, "", sleep.StopTimeout) // the signal may not exist on this system
 	}
-	defer p.notifyWatchers()
+	defer p.notifyWatchCalls()
 	prog.mu.Lock()
 	defer prog.mu.Unlock()
 	if err != nil {

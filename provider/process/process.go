@@ -118,7 +118,7 @@ func (p *Provider) Start(ctx context.Context, id string) error {
 	if err := prog.awaitRestOfGroup(ctx); err != nil {
 		return err
 	}
-	defer p.notifyWatchers()
+	defer p.notifyWatchCalls()
 	return prog.start()
 }
 
@@ -168,12 +168,12 @@ func (p *Provider) Stop(ctx context.Context, id string, signal config.Signal, gr
 // state. For Paused, every thread has to be suspended. It fails if the process is not running or ends
 // meanwhile. It always notifies the running Watch calls.
 func (p *program) signalAndAwait(ctx context.Context, want provider.State, signal syscall.Signal) error {
-	defer p.provider.notifyWatchers()
+	defer p.provider.notifyWatchCalls()
 	signalled := false
 	return poll.Until(ctx, pollDelay, func() (bool, error) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		state, err := p.stateLocked()
+		state, err := p.refreshStateLocked()
 		switch {
 		case err != nil:
 			return false, err

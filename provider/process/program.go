@@ -56,7 +56,7 @@ func newProgram(owner *Provider, declared config.Process) *program {
 func (p *program) inspect() (provider.Container, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	state, err := p.stateLocked()
+	state, err := p.refreshStateLocked()
 	if err != nil {
 		return provider.Container{ID: p.name}, err
 	}
@@ -87,9 +87,9 @@ func (p *program) inspect() (provider.Container, error) {
 	return c, nil
 }
 
-// stateLocked asks the kernel for the state of the main process. If that has ended, it clears the record of the run, unless
+// refreshStateLocked asks the kernel for the state of the main process. If that has ended, it clears the record of the run, unless
 // the rest of the group is still being stopped. A child of this process counts as running until reap has its exit code.
-func (p *program) stateLocked() (provider.State, error) {
+func (p *program) refreshStateLocked() (provider.State, error) {
 	if err := p.loadRecordLocked(); err != nil {
 		return "", p.unknownStateErrorLocked(err)
 	}
@@ -135,7 +135,7 @@ func unavailableIfShortage(err error) error {
 func (p *program) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch state, err := p.stateLocked(); {
+	switch state, err := p.refreshStateLocked(); {
 	case err != nil:
 		return err
 	case p.dropped: // it was dropped after the caller looked it up
@@ -197,7 +197,7 @@ func (p *program) spawnLocked() (*exec.Cmd, error) {
 // process group and clears the run's record, unless a stop is still giving the group its grace period.
 func (p *program) reap(cmd *exec.Cmd) {
 	_ = cmd.Wait() // the exit code is all that matters
-	defer p.provider.notifyWatchers()
+	defer p.provider.notifyWatchCalls()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.child, p.exitCode = false, exitCode(cmd.ProcessState)
@@ -249,7 +249,7 @@ func expandVariables(argv, pairs []string) []string {
 }
 
 // signalLocked sends signals to the process group. The caller must have checked
-// with stateLocked that the group is still the program's.
+// with refreshStateLocked that the group is still the program's.
 func (p *program) signalLocked(signals ...syscall.Signal) error {
 	for _, signal := range signals {
 		if err := syscall.Kill(-p.record.PID, signal); err != nil && !errors.Is(err, syscall.ESRCH) {

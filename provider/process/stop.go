@@ -50,7 +50,7 @@ func (p *program) stop(ctx context.Context, signal config.Signal, grace time.Dur
 func (p *program) beginStop(signal syscall.Signal, killAt time.Time) (*pendingStop, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if _, err := p.stateLocked(); err != nil || p.record.PID == 0 {
+	if _, err := p.refreshStateLocked(); err != nil || p.record.PID == 0 {
 		return nil, err
 	}
 	members, err := liveMembers(p.record.PID, maxKnownMembers)
@@ -75,7 +75,7 @@ func (p *program) beginStop(signal syscall.Signal, killAt time.Time) (*pendingSt
 // finishStop waits for the process group to end, and kills it at killAt. It reports whether it killed the group, in which
 // case the exit code becomes that of SIGKILL. The caller must have added itself to stop.waiters, and finishStop takes it off.
 func (p *program) finishStop(ctx context.Context, stop *pendingStop, killAt time.Time) (killed bool, err error) {
-	defer p.provider.notifyWatchers()
+	defer p.provider.notifyWatchCalls()
 	defer func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
@@ -87,7 +87,7 @@ func (p *program) finishStop(ctx context.Context, stop *pendingStop, killAt time
 	err = poll.Until(ctx, pollDelay, func() (bool, error) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		if _, err := p.stateLocked(); err != nil {
+		if _, err := p.refreshStateLocked(); err != nil {
 			return false, nil // the next check may succeed
 		}
 		if p.record.Stop == stop && !time.Now().Before(killAt) {
@@ -102,7 +102,7 @@ func (p *program) finishStop(ctx context.Context, stop *pendingStop, killAt time
 // ended, and kills the group when its grace period is over. An earlier provider may have begun that stop.
 func (p *program) awaitRestOfGroup(ctx context.Context) error {
 	p.mu.Lock()
-	state, err := p.stateLocked()
+	state, err := p.refreshStateLocked()
 	stop := p.record.Stop
 	if err != nil || state != provider.Stopped || stop == nil {
 		p.mu.Unlock()

@@ -60,15 +60,15 @@ func (p *Provider) inspectAll(last map[string]provider.Container) (containers ma
 	return containers, failure
 }
 
-// nextChange returns a channel that is closed at the next call of notifyWatchers.
+// nextChange returns a channel that is closed at the next call of notifyWatchCalls.
 func (p *Provider) nextChange() <-chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.changed
 }
 
-// notifyWatchers makes every running Watch inspect the programs again.
-func (p *Provider) notifyWatchers() {
+// notifyWatchCalls makes every running Watch inspect the programs again.
+func (p *Provider) notifyWatchCalls() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	close(p.changed)

@@ -51,13 +51,13 @@ func (s *Server) sleepConflicting(ctx context.Context, c *call) {
 // suspend saves the end of a service's session, so that Observe can resume it, and puts the service to sleep for
 // an anti-affinity. A service that is in use or is being started stays awake, and that is not reported.
 func (s *Server) suspend(ctx context.Context, service catalog.Service) {
-	s.saveSession(service, service.Watched.Status().BookedUntil)
+	s.recordSessionEnd(service, service.Watched.Status().BookedUntil)
 	_ = service.Watched.Sleep(ctx) // this is refused while the service has clients through our own proxy
 }
 
-// saveSession records when a suspended service's session ends, unless a later
+// recordSessionEnd records when a suspended service's session ends, unless a later
 // end is recorded. It also forgets the sessions that have ended.
-func (s *Server) saveSession(service catalog.Service, until time.Time) {
+func (s *Server) recordSessionEnd(service catalog.Service, until time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.suspended == nil {
@@ -73,7 +73,7 @@ func (s *Server) saveSession(service catalog.Service, until time.Time) {
 // session of the given length for it. If ctx ends first, it returns errAntiAffinity.
 func (s *Server) awaitNoConflict(ctx context.Context, service catalog.Service, length time.Duration) error {
 	for conflictsWith(service, s.Services(), isAwake) {
-		s.saveSession(service, time.Now().Add(length))
+		s.recordSessionEnd(service, time.Now().Add(length))
 		if syncx.Sleep(ctx, affinityPollInterval) != nil {
 			return errAntiAffinity
 		}

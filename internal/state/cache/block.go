@@ -70,7 +70,7 @@ type blockTotals struct {
 func (c *Cache) sumByBlock() blockTotals {
 	blocked := c.localEntries(func(e *entry) bool { return e.externalBlock != "" })
 	for _, e := range blocked[:min(len(blocked), maxForegroundEntries)] {
-		c.locate(e)
+		c.refreshLocation(e)
 	}
 	t := blockTotals{blockedBytes: map[Block]int64{}, blockedEntries: map[Block]int64{}}
 	now := time.Now()

@@ -72,7 +72,7 @@ func (c *Cache) localEntries(match func(*entry) bool) (found []*entry) {
 // ended, and measures the copies that containers may have written to.
 func (c *Cache) refreshEntries(ctx context.Context) {
 	for _, e := range c.localEntries(func(e *entry) bool { return e.externalBlock != "" && !e.volatile }) {
-		c.locate(e)
+		c.refreshLocation(e)
 	}
 	for _, e := range c.localEntries(func(e *entry) bool { return e.volatile }) {
 		_ = c.measure(ctx, e, nil) // measureChanged retries, and reports the error
@@ -120,9 +120,9 @@ func (c *Cache) measureTogether(ctx context.Context, entries []*entry) {
 	c.mu.Unlock()
 }
 
-// locate asks Copies for e's directory, and returns it. It records the Block in e, or that the copy is gone, unless e
+// refreshLocation asks Copies for e's directory, and returns it. It records the Block in e, or that the copy is gone, unless e
 // has no local copy or was used during the call.
-func (c *Cache) locate(e *entry) (dir string) {
+func (c *Cache) refreshLocation(e *entry) (dir string) {
 	c.mu.Lock()
 	asked := c.nextSeqLocked()
 	c.mu.Unlock()
@@ -149,7 +149,7 @@ func (c *Cache) measure(ctx context.Context, e *entry, common *disk.Meter) error
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	dir := c.locate(e)
+	dir := c.refreshLocation(e)
 	c.mu.Lock()
 	began, busy := c.nextSeqLocked(), mayBeChanging(e.externalBlock)
 	c.mu.Unlock()
@@ -158,7 +158,7 @@ func (c *Cache) measure(ctx context.Context, e *entry, common *disk.Meter) error
 	if dir != "" {
 		found, err = c.fs.measure(ctx, cmp.Or(common, new(disk.Meter)), dir)
 	}
-	moved := c.locate(e) != dir
+	moved := c.refreshLocation(e) != dir
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -212,7 +212,7 @@ type filesystem interface {
 type dataDir string
 
 func (d dataDir) space() (total, free int64, err error) { return disk.Space(string(d)) }
-func (d dataDir) sharesExtents() bool                   { return disk.SharesExtents(string(d)) }
+func (d dataDir) sharesExtents() bool                   { return disk.CanShareExtents(string(d)) }
 func (d dataDir) syncFreeSpace()                        { disk.SyncFreeSpace(string(d)) }
 
 func (dataDir) measure(ctx context.Context, meter *disk.Meter, dir string) (disk.Size, error) {

@@ -242,7 +242,7 @@ func (r *evictionRun) currentBlock(next candidate) (block Block, local bool) {
 			return block, local
 		}
 	}
-	r.cache.locate(next.entry)
+	r.cache.refreshLocation(next.entry)
 	return r.cache.knownBlock(next)
 }
 

@@ -105,7 +105,7 @@ func (c *Cache) Entries(ctx context.Context, after store.Key, limit int) ([]Entr
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		c.locate(e)
+		c.refreshLocation(e)
 		entries = append(entries, c.describe(e))
 	}
 	return entries, nil

@@ -46,7 +46,7 @@ func (m *Meter) Measure(ctx context.Context, dir string) (Size, error) {
 	} else if st.Mode&unix.S_IFMT != unix.S_IFDIR {
 		return Size{}, &fs.PathError{Op: "measure", Path: dir, Err: unix.ENOTDIR}
 	}
-	w := treeWalk{meter: m, clones: SharesExtents(dir), linked: map[Inode]struct{}{}}
+	w := treeWalk{meter: m, clones: CanShareExtents(dir), linked: map[Inode]struct{}{}}
 	err := w.visit(ctx, unix.AT_FDCWD, "", dir, 0)
 	return w.Size, err
 }

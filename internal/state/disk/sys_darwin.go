@@ -10,8 +10,8 @@ import (
 
 func blockSize(st *unix.Statfs_t) int64 { return int64(st.Bsize) }
 
-// SharesExtents is always false on macOS. APFS has clones, but they are counted in full.
-func SharesExtents(string) bool { return false }
+// CanShareExtents is always false on macOS. APFS has clones, but they are counted in full.
+func CanShareExtents(string) bool { return false }
 
 // Flush makes all that has been written durable.
 func Flush(string) error { return unix.Sync() }

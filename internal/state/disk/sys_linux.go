@@ -45,8 +45,8 @@ func filesystemType(dir string) uint32 {
 	return uint32(st.Type)    //nolint:gosec // magic numbers have 32 bits
 }
 
-// SharesExtents reports whether dir is on btrfs or XFS, where files can be clones, which Measure counts once.
-func SharesExtents(dir string) bool {
+// CanShareExtents reports whether dir is on btrfs or XFS, where files can be clones, which Measure counts once.
+func CanShareExtents(dir string) bool {
 	kind := filesystemType(dir)
 	return kind == unix.BTRFS_SUPER_MAGIC || kind == unix.XFS_SUPER_MAGIC
 }

@@ -108,7 +108,7 @@ func (d *directory) swap(ctx context.Context, key string, expected Version, data
 		if found != expected {
 			return ErrConflict
 		}
-		_, err = f.readEntries(ctx) // removes abandoned temporary files, since this folder may never be listed
+		_, err = f.listAndRemoveAbandoned(ctx) // removes abandoned temporary files, since this folder may never be listed
 		return err
 	})
 	if err != nil {
@@ -211,7 +211,7 @@ func (d *directory) listFolder(ctx context.Context, prefix string) ([]Object, er
 	f, err := openFolder(root, path.Clean(prefix))
 	if err == nil {
 		defer f.close()
-		entries, err = f.readEntries(ctx)
+		entries, err = f.listAndRemoveAbandoned(ctx)
 	}
 	if err != nil {
 		return nil, ignoreNotExist(err)

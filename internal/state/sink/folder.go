@@ -70,9 +70,9 @@ func (f folder) editAndSync(ctx context.Context, edit func() error) error {
 	return f.file.Sync()
 }
 
-// readEntries lists the folder without its temporary files. It removes temporary files that are older than
+// listAndRemoveAbandoned lists the folder without its temporary files. It removes temporary files that are older than
 // abandonedAfter, since a crash has left them.
-func (f folder) readEntries(ctx context.Context) (entries []fs.FileInfo, err error) {
+func (f folder) listAndRemoveAbandoned(ctx context.Context) (entries []fs.FileInfo, err error) {
 	const batchSize = 256
 	for {
 		batch, err := f.file.Readdir(batchSize)

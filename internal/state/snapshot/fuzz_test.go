@@ -122,7 +122,7 @@ func FuzzHead(f *testing.F) {
 			if name := s.manifest.Name; !filepath.IsLocal(name) || filepath.Base(name) != name {
 				t.Fatalf("accepted the manifest %q", name)
 			}
-			if x, err := repo.Load(t.Context(), h, s.ID); err == nil {
+			if x, err := repo.LoadIndex(t.Context(), h, s.ID); err == nil {
 				equal(t, "the same entries", sameEntries(x.entries, n.index.entries), true)
 			}
 		}

@@ -164,7 +164,7 @@ func (n *tenant) tryRestore(id ID) (dir string, x *Index, err error) {
 	if id == "" {
 		id = head.Current
 	}
-	if x, err = n.repo.Load(n.t.Context(), head, id); err != nil {
+	if x, err = n.repo.LoadIndex(n.t.Context(), head, id); err != nil {
 		return "", nil, err
 	}
 	dir = filepath.Join(scratch(n.t), "restored")

@@ -15,8 +15,8 @@ const maxNamed = 1000
 
 // The reasons why a change to the history is refused.
 var (
-	ErrNameTaken = errors.New("the name cannot be given")
-	ErrCurrent   = errors.New("the current snapshot cannot be deleted")
+	ErrNameRefused = errors.New("the name cannot be given")
+	ErrCurrent     = errors.New("the current snapshot cannot be deleted")
 )
 
 // Promote makes a new current snapshot with the content of snapshot id, which is no longer an aside if it was one, and
@@ -24,7 +24,7 @@ var (
 // The caller fills Reason, Writer and Base in s.
 func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config.Retention) (Head, error) {
 	// A snapshot whose manifest is damaged must not replace the current one.
-	x, err := r.Load(ctx, h, id)
+	x, err := r.LoadIndex(ctx, h, id)
 	if err != nil {
 		return Head{}, err
 	}
@@ -40,19 +40,19 @@ func (r Repo) Promote(ctx context.Context, h Head, id ID, s Summary, keep config
 
 // SetName stores a head in which snapshot id has the name, and returns it and the ID that the name refers to. If the snapshot has
 // another name, the name goes to a new snapshot with the same content. It stores nothing if a snapshot with the same manifest has
-// the name already. The error is ErrNameTaken if any other has it, or if maxNamed snapshots have names.
+// the name already. The error is ErrNameRefused if any other has it, or if maxNamed snapshots have names.
 func (r Repo) SetName(ctx context.Context, h Head, id ID, name string) (Head, ID, error) {
 	if named, taken := h.Resolve(name); taken && named.manifest == h.manifestOf(id) {
 		return h, named.ID, nil
 	} else if taken {
-		return Head{}, "", fmt.Errorf("%w: %q is that of the snapshot %s; choose another, or delete that snapshot", ErrNameTaken, name, named.ID)
+		return Head{}, "", fmt.Errorf("%w: %q is that of the snapshot %s; choose another, or delete that snapshot", ErrNameRefused, name, named.ID)
 	}
 	i := h.indexOf(id)
 	if i < 0 {
 		return Head{}, "", fmt.Errorf("the snapshot %s has been pruned meanwhile; try again", id)
 	}
 	if h.countNamed() >= maxNamed {
-		return Head{}, "", fmt.Errorf("%w: a tenant may have %d named snapshots; delete some", ErrNameTaken, maxNamed)
+		return Head{}, "", fmt.Errorf("%w: a tenant may have %d named snapshots; delete some", ErrNameRefused, maxNamed)
 	}
 	next := h.successor()
 	if twin := next.Snapshots[i]; twin.Name != "" {

@@ -272,7 +272,7 @@ func TestSweepsBetweenAnyStepsOfUploadsBreakNoSnapshot(t *testing.T) {
 		}
 		n.sweep()
 		for _, s := range n.head.Snapshots {
-			x, err := n.repo.Load(t.Context(), n.head, s.ID)
+			x, err := n.repo.LoadIndex(t.Context(), n.head, s.ID)
 			check(t, err)
 			equal(t, "snapshot", describeExport(t, n.repo, x), wants[s.ID])
 		}

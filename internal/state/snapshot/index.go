@@ -32,8 +32,8 @@ type Index struct {
 	entries []entry
 }
 
-// Load reads and verifies the manifest of one of h's snapshots. The index has no stamps.
-func (r Repo) Load(ctx context.Context, h Head, id ID) (*Index, error) {
+// LoadIndex reads and verifies the manifest of one of h's snapshots. The index has no stamps.
+func (r Repo) LoadIndex(ctx context.Context, h Head, id ID) (*Index, error) {
 	s, ok := h.Find(id)
 	if !ok {
 		return nil, fmt.Errorf("tenant %q has no snapshot %q; list its snapshots, and choose one of those", r.Tenant, id)
@@ -99,7 +99,7 @@ func (x *Index) Write(path string) error {
 	return durable.WriteFileUnsynced(path, append(b, sum[:]...))
 }
 
-// ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.Load] can give the same index without the stamps.
+// ReadIndex reads what [Index.Write] wrote. If it fails, [Repo.LoadIndex] can give the same index without the stamps.
 func ReadIndex(path string) (*Index, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {

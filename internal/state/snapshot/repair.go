@@ -63,7 +63,7 @@ type repairResult struct {
 // the spare index replaces a damaged manifest. Otherwise the result has the old manifest.
 func (rp repairer) repairSnapshot(ctx context.Context, id ID) (repairResult, error) {
 	ref := rp.head.manifestOf(id)
-	x, err := rp.repo.Load(ctx, rp.head, id)
+	x, err := rp.repo.LoadIndex(ctx, rp.head, id)
 	manifestLost := errors.Is(err, ErrDamaged)
 	switch {
 	case manifestLost && rp.spare != nil && rp.head.manifestOf(rp.spare.ID) == ref:

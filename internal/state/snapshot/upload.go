@@ -49,10 +49,10 @@ func (u *Upload) Generation() int64 { return u.head.Generation }
 // SetStarts replaces the Starts of the head that Commit writes.
 func (u *Upload) SetStarts(starts Starts) { u.head.Starts = starts }
 
-// Check lists the repository to test whether it still has, at the right size, all that the upload builds on: its parent,
+// DropDamaged lists the repository to test whether it still has, at the right size, all that the upload builds on: its parent,
 // and what an earlier attempt has sent. It returns the objects that fail, together with known, and the upload stops
 // relying on all of them. If the upload builds on nothing, it does not use the sink.
-func (u *Upload) Check(ctx context.Context, known Damage) (Damage, error) {
+func (u *Upload) DropDamaged(ctx context.Context, known Damage) (Damage, error) {
 	damage := Damage{}
 	maps.Copy(damage, known)
 	if u.base == nil && len(u.known) == 0 {

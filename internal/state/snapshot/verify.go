@@ -42,7 +42,7 @@ type verifier struct {
 func (r Repo) Verify(ctx context.Context, h Head, ids []ID, progress Progress) (Report, error) {
 	v := &verifier{repo: r, progress: progress, report: Report{Snapshots: map[ID]error{}, Objects: Damage{}}, verified: map[chunkID]bool{}}
 	for _, id := range ids {
-		x, err := r.Load(ctx, h, id)
+		x, err := r.LoadIndex(ctx, h, id)
 		if err == nil {
 			err = v.readPacks(ctx, x)
 		} else {

@@ -187,7 +187,7 @@ func (c *Container) RecordRetiring(ctx context.Context) error {
 	if c.Info().State == RetiringRecorded {
 		return nil
 	}
-	err := c.set.Store.Retire(ctx, c.ID)
+	err := c.set.Store.MarkRetiring(ctx, c.ID)
 	if err == nil {
 		c.MarkRetiringRecorded()
 	}

@@ -52,19 +52,19 @@ func (s *Set) ExpectContainers(name config.ProviderName, poolIDs ...string) {
 	}
 }
 
-// CheckEngines tries once to reconcile each engine that is in use. It is called before the first sweep, and the sweeps retry what fails.
-func (s *Set) CheckEngines(ctx context.Context) {
+// ReconcileEngines tries once to reconcile each engine that is in use. It is called before the first sweep, and the sweeps retry what fails.
+func (s *Set) ReconcileEngines(ctx context.Context) {
 	s.mu.RLock()
 	engines := maps.Clone(s.engines)
 	s.mu.RUnlock()
 	for name, e := range engines {
-		s.checkEngine(ctx, name, e)
+		s.reconcileEngine(ctx, name, e)
 	}
 }
 
-// checkEngine reconciles an engine: it has [Options.Reconcile] find the containers there that the set lacks. It schedules the
+// reconcileEngine reconciles an engine: it has [Options.Reconcile] find the containers there that the set lacks. It schedules the
 // next reconciliation, after EngineRetry if this one failed, and otherwise after a delay that doubles up to maxRecheck.
-func (s *Set) checkEngine(ctx context.Context, name config.ProviderName, e *engine) {
+func (s *Set) reconcileEngine(ctx context.Context, name config.ProviderName, e *engine) {
 	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
 	err := fmt.Errorf("the provider %s is not enabled", name)

@@ -148,7 +148,7 @@ func (s *Set) Sweep() (inUse bool) {
 	for name, e := range s.engines {
 		if !e.checking && !time.Now().Before(e.checkAt) {
 			e.checking = true
-			s.Tasks.Go(func() { s.checkEngine(s.ctx, name, e) })
+			s.Tasks.Go(func() { s.reconcileEngine(s.ctx, name, e) })
 		}
 	}
 	for _, p := range s.pools {

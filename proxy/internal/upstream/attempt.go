@@ -22,7 +22,7 @@ type Attempt struct {
 	// reuse, if set, keeps the request off a connection that has been idle for too long.
 	reuse *reuseLimit
 
-	// History comes from the previous attempt. [Attempt.Resend] updates it for the next.
+	// History comes from the previous attempt. [Attempt.ShouldResend] updates it for the next.
 	History History
 	// discarded is set if the request was given a connection that had been idle for too long, and so has not been sent.
 	discarded bool
@@ -57,12 +57,12 @@ type History struct {
 	needsNewConn bool
 }
 
-// Resend is the one rule for sending a request again after its attempt failed with err, and updates a.History. A
+// ShouldResend is the one rule for sending a request again after its attempt failed with err, and updates a.History. A
 // request is sent again if none of it can have reached the app, or if it is safe to repeat and the app closed the
 // connection without responding: once, not counting an idle connection of the pool. Except after such a connection,
 // a fixed address gets one retry, and none after a timeout. recheckTarget says that the target may be down, and has
 // to be probed first. retries is how many attempts came before this one.
-func (a *Attempt) Resend(err error, to Destination, retries int) (resend, recheckTarget bool) {
+func (a *Attempt) ShouldResend(err error, to Destination, retries int) (resend, recheckTarget bool) {
 	timedOut := netutil.IsTimeout(err)
 	_, dialFailed := errors.AsType[dialError](err)
 	switch {

@@ -68,7 +68,7 @@ func NewClient(buffers *netutil.BufferPool) *Client {
 
 // Send sends the attempt's request, and returns the final response with its body unread. If it is given a
 // connection that has been idle for too long, it tries another, up to maxDiscards times. The request reaches
-// the destination at most once. After a failure, see [Attempt.Resend].
+// the destination at most once. After a failure, see [Attempt.ShouldResend].
 func (c *Client) Send(to Destination, a *Attempt) (*http.Response, error) {
 	b, body := c.backendFor(to), a.Request.Body
 	res, err := c.sendOnOneConn(to, b, a, body)
