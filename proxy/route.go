@@ -59,7 +59,8 @@ type App struct {
 	Disabled []*config.Route
 }
 
-// appKey returns a map key that the route shares with all other routes to its app.
+// appKey returns a map key that the route shares with all other routes to its app:
+// its App if that is set, else a static route's host and port, else its Service.
 func (r *Route) appKey() any {
 	switch {
 	case r.App != nil:

@@ -30,7 +30,7 @@ type listeners struct {
 	logAttrs []slog.Attr
 }
 
-// listen opens each of the server's own listeners that has an address in the settings.
+// listen opens the HTTP, HTTPS, admin, Sablier and peer listeners, except those that have no address in the settings.
 func (s *Server) listen(ctx context.Context) error {
 	settings := s.current()
 	for _, wanted := range []struct {

@@ -165,7 +165,8 @@ func (s *slot) retire() error {
 	return err
 }
 
-// stopApp records the slot's container as retiring, and stops it for good. It always returns with freezes allowed.
+// stopApp records the slot's container as retiring, and stops it for good. It blocks freezes
+// meanwhile, and lifts the block when it returns, even a block that the caller made.
 func (s *slot) stopApp() error {
 	if err := s.app.blockFreezes(s.ctx); err != nil {
 		return err
