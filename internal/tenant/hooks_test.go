@@ -85,7 +85,7 @@ func TestPreReleaseHooksRunOnlyForAWorkingAppThatIsDisplaced(t *testing.T) {
 		bubble(t, func(w *config.Workload) { w.Hooks.PreRelease = []config.Hook{hook("a", config.Fail)} }, func(r *rig) {
 			r.claim("acme")
 			r.ok(r.m.runAsOwner(r.Context(), key("acme"), func(s *slot) error { return s.displace(reason) }))
-			equal(r, "commands when "+string(reason), r.ran(), want)
+			equal(r, "commands when "+reason.String(), r.ran(), want)
 		})
 	}
 }

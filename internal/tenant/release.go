@@ -90,7 +90,7 @@ func (s *slot) displace(reason displaceReason) error {
 	}
 	defer s.app.allowFreezes()
 	c.closeAndWait()
-	if reason != containerLost && reason != appFailed { // hooks need an app that works
+	if reason.runsHooks() {
 		_ = c.runPreReleaseHooks() // a failure has been reported, and the app is stopped either way
 	}
 	times := c.currentTimes()
@@ -98,7 +98,7 @@ func (s *slot) displace(reason displaceReason) error {
 		return c.reopen(err)
 	}
 	s.endClaim(errClaimEnding, c.container.MarkRetiringRecorded)
-	s.emit(s.key, event.Replaced, string(reason), nil)
+	s.emit(s.key, event.Replaced, reason.String(), nil)
 	s.slots.update(func() { s.displaced = times })
 	return nil
 }

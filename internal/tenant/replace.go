@@ -14,16 +14,30 @@ import (
 // upgradeSnapshotTimeout is how long a claim that moves to a changed workload waits for a snapshot first.
 const upgradeSnapshotTimeout = 30 * time.Second
 
-// displaceReason is why a claim leaves its container, to go on in another. It is the message of the event that reports the move.
-type displaceReason string
+// displaceReason is why a claim leaves its container, to go on in another.
+type displaceReason int
 
 const (
-	workloadChanged   displaceReason = "the workload has changed"
-	movingToPeer      displaceReason = "it moves to another node"
-	restoringSnapshot displaceReason = "it goes back to a snapshot"
-	containerLost     displaceReason = "its container is gone"
-	appFailed         displaceReason = "its container died, or stayed unhealthy"
+	workloadChanged displaceReason = iota
+	movingToPeer
+	restoringSnapshot
+	containerLost
+	appFailed
 )
+
+// runsHooks reports whether the pre_release hooks run before the move. They need an app that works.
+func (r displaceReason) runsHooks() bool { return r != containerLost && r != appFailed }
+
+// String returns the message of the event that reports the move.
+func (r displaceReason) String() string {
+	return [...]string{
+		workloadChanged:   "the workload has changed",
+		movingToPeer:      "it moves to another node",
+		restoringSnapshot: "it goes back to a snapshot",
+		containerLost:     "its container is gone",
+		appFailed:         "its container died, or stayed unhealthy",
+	}[r]
+}
 
 // replace moves the slot's claim to a new container, where its lifetime goes on. For a changed workload that takes snapshots on
 // release, it takes one in between. If no container is available, the claim stays displaced, and the sweeper tries again.
@@ -45,7 +59,7 @@ func (s *slot) replaceFailed() error {
 		if time.Since(s.replaceBackoff.Until) > pool.StableAfter {
 			s.replaceBackoff.Record(nil)
 		}
-		s.replaceBackoff.Record(errors.New(string(appFailed)))
+		s.replaceBackoff.Record(errors.New(appFailed.String()))
 	})
 	return s.replace(appFailed)
 }
