@@ -81,7 +81,11 @@ func (p *Proxy) serveTunnel(conn net.Conn) {
 	if err == nil {
 		defer app.release()
 	}
-	reply := slices.IndexFunc(tunnelOutcomes(), func(outcome error) bool { return errors.Is(err, outcome) || errors.Is(outcome, errOwnerFailed) })
+	outcomes := tunnelOutcomes()
+	reply := slices.IndexFunc(outcomes, func(outcome error) bool { return errors.Is(err, outcome) })
+	if reply < 0 {
+		reply = len(outcomes) - 1
+	}
 	if _, writeErr := conn.Write([]byte{byte(reply)}); writeErr != nil || err != nil { //nolint:gosec // it is an index of a short list
 		return
 	}
