@@ -15,6 +15,7 @@ import (
 
 	"dormouse/config"
 	"dormouse/internal/testenv"
+	"dormouse/internal/testenv/goroutines"
 )
 
 const (
@@ -26,12 +27,13 @@ const (
 
 // resourceUse is what the server holds while nothing is going on.
 type resourceUse struct {
-	goroutines, descriptors, watches, heap, resident int
+	goroutines                           goroutines.Profile
+	descriptors, watches, heap, resident int
 }
 
 func (h resourceUse) String() string {
 	return fmt.Sprintf("%d goroutines, %d descriptors, %d watches, %.1f MiB of live heap, %.1f MiB resident",
-		h.goroutines, h.descriptors, h.watches, float64(h.heap)/mib, float64(h.resident)/mib)
+		h.goroutines.Count, h.descriptors, h.watches, float64(h.heap)/mib, float64(h.resident)/mib)
 }
 
 // awaitRest waits until, with no help, every service sleeps as it should, every
@@ -62,8 +64,17 @@ func (s *soak) atRest() resourceUse {
 	for _, sleeper := range s.sleepers {
 		sleeper.http.CloseIdleConnections()
 	}
-	least := resourceUse{math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
+	least := resourceUse{goroutines.Profile{Count: math.MaxInt}, math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
 	for cycles, last := 0, 0; cycles < 6; time.Sleep(10 * time.Millisecond) {
+		// These are counted between scrapes, because a scrape has goroutines and descriptors of its own.
+		profile, err := goroutines.Read(s.t.Context(), s.PID())
+		testenv.Check(s.t, err)
+		if profile.Count < least.goroutines.Count {
+			least.goroutines = profile
+		}
+		descriptors, watches := s.descriptors()
+		least.descriptors, least.watches = min(least.descriptors, descriptors), min(least.watches, watches)
+
 		s.engine.closeIdle()
 		s.sink.closeIdle()
 		metrics := s.API(http.MethodGet, "/metrics", "").Body
@@ -74,11 +85,8 @@ func (s *soak) atRest() resourceUse {
 			testenv.Check(s.t, err)
 			return int(value)
 		}
-		descriptors, watches := s.descriptors()
-		least = resourceUse{
-			min(least.goroutines, read("go_goroutines")), min(least.descriptors, descriptors), min(least.watches, watches),
-			min(least.heap, read("go_memstats_heap_alloc_bytes")), min(least.resident, read("process_resident_memory_bytes")),
-		}
+		least.heap = min(least.heap, read("go_memstats_heap_alloc_bytes"))
+		least.resident = min(least.resident, read("process_resident_memory_bytes"))
 		if now := read("go_gc_duration_seconds_count"); now != last {
 			cycles, last = cycles+1, now
 		}
@@ -107,10 +115,15 @@ func (s *soak) descriptors() (n, watches int) {
 func (s *soak) wantNoLeak(before resourceUse) {
 	s.t.Log("at first:", before)
 	var now resourceUse
-	defer func() { s.t.Log("at last: ", now) }()
+	defer func() {
+		s.t.Log("at last: ", now)
+		if now.goroutines.Count > before.goroutines.Count {
+			s.t.Logf("at first, %s\nat last, %s", before.goroutines.Stacks, now.goroutines.Stacks)
+		}
+	}()
 	testenv.Eventually(s.t, "it holds what it did at first", func() bool {
 		now = s.atRest()
-		return now.goroutines <= before.goroutines && now.descriptors <= before.descriptors && now.watches <= before.watches && now.heap <= before.heap+heapSlack
+		return now.goroutines.Count <= before.goroutines.Count && now.descriptors <= before.descriptors && now.watches <= before.watches && now.heap <= before.heap+heapSlack
 	})
 }
 

@@ -69,6 +69,7 @@ type soak struct {
 func newSoak(t *testing.T, volume string) *soak {
 	t.Helper()
 	h := &host{docker: testenv.NeedDocker(t), Server: suite.NewServer(t, soakDefaults), t: t}
+	h.Binary = suite.Dormouse(t, "-overlay=testdata/goroutines/overlay.json")
 	image := suite.Image(t, testenv.Image{Name: "soak", Copy: map[string]string{"/app": suite.SoakApp(t)}, Changes: []string{`ENTRYPOINT ["/app"]`, "EXPOSE 80"}})
 	bucket := s3server.Start(t).Settings()
 	s := &soak{

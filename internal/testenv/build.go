@@ -51,13 +51,13 @@ func (s *Suite) atClose(cleanup func()) {
 	s.cleanups = append(s.cleanups, cleanup)
 }
 
-// Dormouse returns the path of the static binary, built from this checkout.
-func (s *Suite) Dormouse(tb testing.TB) string {
+// Dormouse returns the path of the static binary, built from this checkout with any further flags of "go build".
+func (s *Suite) Dormouse(tb testing.TB, flags ...string) string {
 	tb.Helper()
 	if s.Race {
-		return s.build(tb, "dormouse/cmd/dormouse", "-race", "-ldflags=-linkmode=external -extldflags=-static")
+		flags = append(slices.Clip(flags), "-race", "-ldflags=-linkmode=external -extldflags=-static")
 	}
-	return s.build(tb, "dormouse/cmd/dormouse")
+	return s.build(tb, "dormouse/cmd/dormouse", flags...)
 }
 
 // App returns the path of the test app's static binary.
@@ -80,7 +80,7 @@ func (s *Suite) SoakApp(tb testing.TB) string {
 
 func (s *Suite) build(tb testing.TB, pkg string, flags ...string) string {
 	tb.Helper()
-	return s.once(tb, pkg, func() (string, error) {
+	return s.once(tb, fmt.Sprint(pkg, flags), func() (string, error) {
 		dir, err := os.MkdirTemp("", "dormouse-test-") //nolint:usetesting // it outlasts the test that first needs it
 		if err != nil {
 			return "", err

@@ -25,16 +25,17 @@ type Server struct {
 	Scope string
 	// Env is added to the environment, and Prefix goes before each command.
 	Env, Prefix []string
+	// Binary is the path of the build that it runs.
+	Binary string
 
-	tb     testing.TB
-	binary string
+	tb testing.TB
 }
 
 // NewServer prepares a server, with settings added to its file.
 func (s *Suite) NewServer(tb testing.TB, settings string) *Server {
 	tb.Helper()
 	server := &Server{
-		Dir: tb.TempDir(), Scope: scopeLabel + "=" + Unique("scope"), tb: tb, binary: s.Dormouse(tb),
+		Dir: tb.TempDir(), Scope: scopeLabel + "=" + Unique("scope"), tb: tb, Binary: s.Dormouse(tb),
 		HTTP: fmt.Sprint("127.0.0.1:", FreePort(tb)), Admin: fmt.Sprint("127.0.0.1:", FreePort(tb)),
 	}
 	server.SetSettings(settings)
@@ -66,7 +67,7 @@ func (s *Server) Labels(pairs ...string) []string {
 
 // Command prepares a dormouse command for this server.
 func (s *Server) Command(args ...string) *exec.Cmd {
-	argv := slices.Concat(s.Prefix, []string{s.binary}, args)
+	argv := slices.Concat(s.Prefix, []string{s.Binary}, args)
 	cmd := exec.Command(argv[0], argv[1:]...)
 	cmd.Env = slices.Concat(Environ(), []string{"DORMOUSE_CONFIG=" + filepath.Join(s.Dir, "dormouse.yaml")}, s.Env)
 	return cmd
