@@ -62,7 +62,7 @@ type entry struct {
 	listed bool
 	cert   *tls.Certificate
 	// order is the order in progress, or nil. Its outcome is recorded in the entry.
-	order *syncx.Job[struct{}]
+	order *syncx.Future[struct{}]
 	// err is why the last order failed, and failures counts the orders that have failed in a row.
 	err      error
 	failures int
@@ -143,7 +143,7 @@ func (r *renewer) startOrderLocked(name string, e *entry) {
 		r.finishOrder(name, e, cert, err)
 	})
 	if started {
-		e.order = syncx.NewJob[struct{}]()
+		e.order = syncx.NewFuture[struct{}]()
 	}
 }
 

@@ -104,10 +104,10 @@ func (n *Node) awaitOwner(ctx context.Context, key store.Key, ifUnowned unownedF
 	return nil, nil
 }
 
-// startLookup runs lookUpOwner in the background and returns its job. If a lookup
-// for key is in progress, it returns that job instead.
-func (n *Node) startLookup(key store.Key, ifUnowned unownedFunc) *syncx.Job[*Peer] {
-	lookup, inProgress := n.lookups.LoadOrStore(key, syncx.NewJob[*Peer]())
+// startLookup runs lookUpOwner in the background and returns its future. If a lookup
+// for key is in progress, it returns that lookup's future instead.
+func (n *Node) startLookup(key store.Key, ifUnowned unownedFunc) *syncx.Future[*Peer] {
+	lookup, inProgress := n.lookups.LoadOrStore(key, syncx.NewFuture[*Peer]())
 	if inProgress {
 		return lookup
 	}

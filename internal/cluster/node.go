@@ -55,7 +55,7 @@ type Node struct {
 	// ownerCache has the owners of keys that this node does not own.
 	ownerCache *xsync.Map[store.Key, cachedOwner]
 	// lookups has the query in progress for each key's owner, and lookupWaiters counts the callers that wait for them.
-	lookups       *xsync.Map[store.Key, *syncx.Job[*Peer]]
+	lookups       *xsync.Map[store.Key, *syncx.Future[*Peer]]
 	lookupWaiters atomic.Int64
 
 	// peersByHost has the peers that have a route for each host, as of the last refreshPeers.
@@ -71,7 +71,7 @@ type Node struct {
 func Join(ctx context.Context, options Options) (*Node, error) {
 	n := &Node{
 		Options: options, tasks: syncx.NewGroup(ctx), peers: map[string]*Peer{},
-		ownerCache: xsync.NewMap[store.Key, cachedOwner](), lookups: xsync.NewMap[store.Key, *syncx.Job[*Peer]](),
+		ownerCache: xsync.NewMap[store.Key, cachedOwner](), lookups: xsync.NewMap[store.Key, *syncx.Future[*Peer]](),
 	}
 	if err := n.join(ctx); err != nil {
 		n.Close()

@@ -36,7 +36,7 @@ type schedule struct {
 
 // syncAttempt is one attempt to sync a tenant, shared by all who wait for it.
 type syncAttempt struct {
-	*syncx.Job[Result]
+	*syncx.Future[Result]
 	reason Reason
 }
 
@@ -65,7 +65,7 @@ func (s *schedule) requestLocked(reason Reason) *syncAttempt {
 // enqueueLocked returns an attempt that has yet to begin, and makes sure that a goroutine will run it.
 func (s *schedule) enqueueLocked(reason Reason) *syncAttempt {
 	if s.next == nil {
-		s.next = &syncAttempt{syncx.NewJob[Result](), reason}
+		s.next = &syncAttempt{syncx.NewFuture[Result](), reason}
 	}
 	if !s.running {
 		s.stopTimerLocked()

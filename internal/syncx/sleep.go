@@ -1,6 +1,6 @@
 // Package syncx has the tools for concurrency that the standard library lacks:
-// waits that end with a context, back-off, a lock for each key, a job that
-// several callers share, and a group of goroutines with one owner.
+// waits that end with a context, back-off, a lock for each key, a future that
+// several callers wait for, and a group of goroutines with one owner.
 package syncx
 
 import (

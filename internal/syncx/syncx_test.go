@@ -74,13 +74,13 @@ func TestAKeyedLockExcludesOnlyItsOwnKey(t *testing.T) {
 
 func TestAJobOutlastsAWaiterThatLeaves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		job, short := NewJob[int](), forOneMinute(t)
-		time.AfterFunc(time.Hour, func() { job.Finish(7, nil) })
-		if _, err := job.Wait(short); !errors.Is(err, errLate) {
+		future, short := NewFuture[int](), forOneMinute(t)
+		time.AfterFunc(time.Hour, func() { future.Finish(7, nil) })
+		if _, err := future.Wait(short); !errors.Is(err, errLate) {
 			t.Errorf("before it has finished: %v", err)
 		}
 		for _, ctx := range []context.Context{t.Context(), short} {
-			if got, err := job.Wait(ctx); got != 7 || err != nil {
+			if got, err := future.Wait(ctx); got != 7 || err != nil {
 				t.Errorf("got %d, %v; want 7", got, err)
 			}
 		}

@@ -57,7 +57,7 @@ func (c *claim) startHealthCheckIfDue() {
 	defer c.mu.Unlock()
 	if serviceState == watcher.Ready && !c.health.running && min(time.Since(c.health.lastCheck), time.Since(since)) >= c.healthcheck.Interval {
 		c.health.running = true
-		c.env.tasks.Go(func() { c.runHealthCheck(since) })
+		c.env.background.Go(func() { c.runHealthCheck(since) })
 	}
 }
 

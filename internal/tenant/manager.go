@@ -9,12 +9,12 @@
 // container for which something fails, or is found half done, is retired: it is
 // stopped, its files are moved to the tenant's local copy, and it is removed.
 //
-// The [Manager] finds the tenant that a call is about, and runs a job on that
+// The [Manager] finds the tenant that a call is about, and runs a task on that
 // tenant's slot. The slot's methods claim, release and replace containers.
 //
 // Locks are acquired in this order:
 //
-//  1. The tenant's lock, which is held for a whole claim, release or other job.
+//  1. The tenant's lock, which is held for a whole claim, release or other task.
 //  2. The state manager's lock for that tenant, which an upload holds.
 //  3. The freeze lock of the tenant's app.
 //  4. The mutexes of the slot table, the pools and a claim. None of these is held
@@ -67,11 +67,11 @@ type Options struct {
 // env is what the manager, its slots and their claims work with. It does not change after [Start].
 type env struct {
 	Options
-	// ctx ends when the manager closes, and tasks owns all its goroutines.
-	ctx   context.Context
-	tasks *syncx.Group
-	pools *pool.Set
-	slots *slotTable
+	// ctx ends when the manager closes, and background owns all its goroutines.
+	ctx        context.Context
+	background *syncx.Group
+	pools      *pool.Set
+	slots      *slotTable
 	// flushing is held while the claims' times are on their way to the database.
 	flushing syncx.Semaphore
 }
@@ -101,26 +101,26 @@ func Start(ctx context.Context, options Options, workloads []*config.Workload) (
 	}
 	m.SetWorkloads(workloads)
 	m.pools.ReconcileEngines(ctx)
-	m.tasks.Go(m.runSweeper)
-	m.tasks.Go(m.flushTimesPeriodically)
+	m.background.Go(m.runSweeper)
+	m.background.Go(m.flushTimesPeriodically)
 	return m, nil
 }
 
 // newManager returns a manager that has no pools or tenants yet, and runs nothing.
-func newManager(tasks *syncx.Group, o Options) *Manager {
-	e := &env{Options: o, ctx: tasks.Context(), tasks: tasks, flushing: syncx.NewSemaphore(1)}
+func newManager(background *syncx.Group, o Options) *Manager {
+	e := &env{Options: o, ctx: background.Context(), background: background, flushing: syncx.NewSemaphore(1)}
 	m := &Manager{env: e, recovery: &recovery{env: e, repairs: map[Repair]int{}}}
 	e.slots = &slotTable{env: e, byKey: map[store.Key]*slot{}}
 	e.pools = pool.NewSet(pool.Options{
 		Store: o.Store, Local: o.State.Local, Watcher: o.Watcher, Factories: o.Factories, Launcher: o.Launcher, AtGate: o.AtGate,
-		Installation: o.Installation, Reconcile: m.recovery.reconcile, Tasks: tasks, Log: o.Log,
+		Installation: o.Installation, Reconcile: m.recovery.reconcile, Background: background, Log: o.Log,
 	})
 	return m
 }
 
 // Close ends all work, cuts off the claims' users, writes the claims' times to the database, and leaves every container as it is.
 func (m *Manager) Close() {
-	m.tasks.Close()
+	m.background.Close()
 	for _, c := range m.slots.claims() {
 		c.detach(ErrClosed)
 	}

@@ -42,7 +42,7 @@ func (o ownership) valid() bool { return o.ctx != nil && o.ctx.Err() == nil }
 
 // runAsOwner acquires the tenant's lock and ownership, runs work, and returns its error.
 // If ctx ends first, it returns the cause, and the work goes on in the background.
-func (m *Manager) runAsOwner(ctx context.Context, key store.Key, work job) error {
+func (m *Manager) runAsOwner(ctx context.Context, key store.Key, work task) error {
 	_, err := m.slots.enqueue(m.ctx, key, func(s *slot) error {
 		if err := s.acquireOwnership(); err != nil {
 			return err
@@ -81,7 +81,7 @@ func (s *slot) acquireOwnership() error {
 	if c := s.claim; c != nil {
 		c.setOwnerCtx(ownerCtx)
 		if wasAwake {
-			s.tasks.Go(func() { _ = c.service.Wake(watcher.For(s.ctx, "its node's return")) }) // the watcher reports a failure
+			s.background.Go(func() { _ = c.service.Wake(watcher.For(s.ctx, "its node's return")) }) // the watcher reports a failure
 		}
 	}
 	return nil

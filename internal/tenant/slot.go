@@ -18,7 +18,7 @@ import (
 // slot is what this node has in memory about a tenant. It exists while the
 // tenant has a container or a displaced claim, or something is being done for it.
 //
-// The methods that act on a slot run in a job, which holds the tenant's lock. They read the first group
+// The methods that act on a slot run in a task, which holds the tenant's lock. They read the first group
 // of fields freely, and write them inside [slotTable.update]. All other code reads a copy from [slotTable.get].
 type slot struct {
 	*env
@@ -32,12 +32,12 @@ type slot struct {
 	displaced store.ClaimTimes
 	ownership ownership
 
-	// jobs counts the jobs that are running, or waiting for the tenant's lock.
-	jobs int
+	// tasks counts the tasks that are running, or waiting for the tenant's lock.
+	tasks int
 	// pins counts the operations that need the tenant to stay on this node.
 	pins int
-	// claimJobs has the claim that is under way for each origin, if there is one.
-	claimJobs [byOperator + 1]*claimJob
+	// sharedClaims has the claim that is under way for each origin, if there is one.
+	sharedClaims [byOperator + 1]*sharedClaim
 	// clientHost is the host that the request which caused the latest claim asked for. It is empty if no request did.
 	clientHost string
 	// claimBackoff delays requests after a failed claim, taskBackoff delays the sweeper
@@ -51,11 +51,11 @@ func (s *slot) isDisplaced() bool { return !s.displaced.Created.IsZero() }
 // hasClaim reports whether the tenant has an active or a displaced claim.
 func (s *slot) hasClaim() bool { return s.claim != nil || s.isDisplaced() }
 
-// unused reports whether the slot may be dropped: it has no job, pin, container or displaced claim, and no
+// unused reports whether the slot may be dropped: it has no task, pin, container or displaced claim, and no
 // recent failed claim to back off from.
 func (s *slot) unused() bool {
 	failedRecently := s.claimBackoff.Err != nil && time.Since(s.claimBackoff.Until) <= pool.MaxBackoff
-	return s.jobs+s.pins == 0 && s.container == nil && !s.isDisplaced() && !failedRecently
+	return s.tasks+s.pins == 0 && s.container == nil && !s.isDisplaced() && !failedRecently
 }
 
 // containerInfo returns the state of the slot's container. Having no container reads as having a retiring one.
@@ -71,8 +71,8 @@ func (s *slot) owner() state.Owner {
 	return state.Owner{Pool: s.key.Pool, Tenant: s.key.Tenant, Provider: string(s.container.Provider)}
 }
 
-// A job is work on a slot. It runs while the tenant's lock is held.
-type job func(*slot) error
+// A task is work on a slot. It runs while the tenant's lock is held.
+type task func(*slot) error
 
 // origin is who asks for a claim.
 type origin int
@@ -84,13 +84,13 @@ const (
 	byOperator
 )
 
-// claimJob is a claim under way, which all who ask for it meanwhile share.
-type claimJob struct {
-	*syncx.Job[struct{}]
+// sharedClaim is a claim under way, which all who ask for it meanwhile share.
+type sharedClaim struct {
+	*syncx.Future[struct{}]
 	waiters int
 }
 
-// slotTable has the tenants' slots, and runs jobs on them, one at a time for each tenant.
+// slotTable has the tenants' slots, and runs tasks on them, one at a time for each tenant.
 type slotTable struct {
 	env         *env
 	tenantLocks syncx.KeyedLock[store.Key]
@@ -160,12 +160,12 @@ func (t *slotTable) edit(key store.Key, f func(*slot)) {
 	}
 }
 
-// enqueueLocked runs work in the background, under the tenant's lock. The job belongs to the manager, so it goes on
-// if its callers leave: lockCtx only ends the wait for the lock. afterwards, if set, gets the job's error while the table's mutex is held.
-func (t *slotTable) enqueueLocked(lockCtx context.Context, s *slot, work job, afterwards func(error)) *syncx.Job[struct{}] {
-	outcome := syncx.NewJob[struct{}]()
-	s.jobs++
-	started := t.env.tasks.Go(func() {
+// enqueueLocked runs work in the background, under the tenant's lock. The task belongs to the manager, so it goes on
+// if its callers leave: lockCtx only ends the wait for the lock. afterwards, if set, gets the task's error while the table's mutex is held.
+func (t *slotTable) enqueueLocked(lockCtx context.Context, s *slot, work task, afterwards func(error)) *syncx.Future[struct{}] {
+	outcome := syncx.NewFuture[struct{}]()
+	s.tasks++
+	started := t.env.background.Go(func() {
 		release, err := t.tenantLocks.Acquire(lockCtx, s.key)
 		if err == nil {
 			defer release()
@@ -175,7 +175,7 @@ func (t *slotTable) enqueueLocked(lockCtx context.Context, s *slot, work job, af
 			err = ErrClosed // whichever step the closing has cut short
 		}
 		t.edit(s.key, func(s *slot) {
-			s.jobs--
+			s.tasks--
 			if afterwards != nil {
 				afterwards(err)
 			}
@@ -189,22 +189,22 @@ func (t *slotTable) enqueueLocked(lockCtx context.Context, s *slot, work job, af
 }
 
 // enqueue is [slotTable.enqueueLocked] for the slot of the given tenant, which it adds if need be.
-func (t *slotTable) enqueue(lockCtx context.Context, key store.Key, work job, afterwards func(error)) (outcome *syncx.Job[struct{}]) {
+func (t *slotTable) enqueue(lockCtx context.Context, key store.Key, work task, afterwards func(error)) (outcome *syncx.Future[struct{}]) {
 	t.edit(key, func(s *slot) { outcome = t.enqueueLocked(lockCtx, s, work, afterwards) })
 	return outcome
 }
 
 // joinClaim waits for the tenant's claim of this origin that is under way. If there is none, it enqueues work as that claim,
 // and stores the request's host in the slot. It refuses more than maxWaiters callers, and a request that comes too soon after a failed claim.
-func (t *slotTable) joinClaim(ctx context.Context, key store.Key, by origin, maxWaiters int, work job) (err error) {
-	var shared *claimJob
+func (t *slotTable) joinClaim(ctx context.Context, key store.Key, by origin, maxWaiters int, work task) (err error) {
+	var shared *sharedClaim
 	t.edit(key, func(s *slot) {
-		switch shared = s.claimJobs[by]; {
+		switch shared = s.sharedClaims[by]; {
 		case shared == nil && by == byRequest && !s.claimBackoff.Due():
 			err = s.claimBackoff.Refusal()
 		case shared == nil:
-			shared = &claimJob{Job: t.enqueueLocked(t.env.ctx, s, work, func(error) { s.claimJobs[by] = nil }), waiters: 1}
-			s.claimJobs[by], s.clientHost = shared, watcher.HostOf(ctx)
+			shared = &sharedClaim{Future: t.enqueueLocked(t.env.ctx, s, work, func(error) { s.sharedClaims[by] = nil }), waiters: 1}
+			s.sharedClaims[by], s.clientHost = shared, watcher.HostOf(ctx)
 		case shared.waiters >= maxWaiters:
 			err = fmt.Errorf("claim %s: %w", key, watcher.ErrQueueFull)
 		default:

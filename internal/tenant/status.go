@@ -115,7 +115,7 @@ func (m *Manager) describeFromSlot(status *Status) {
 	s, _ := m.slots.get(status.Key)
 	container := s.containerInfo()
 	if container.State.Status() == store.Retiring || s.ownership.lapsed() {
-		if s.isDisplaced() || s.claimJobs[byRequest] != nil || s.claimJobs[byOperator] != nil {
+		if s.isDisplaced() || s.sharedClaims[byRequest] != nil || s.sharedClaims[byOperator] != nil {
 			status.State = Claiming
 		}
 		return

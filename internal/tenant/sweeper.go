@@ -35,7 +35,7 @@ func (m *Manager) sweep() (inUse bool) {
 }
 
 // sweepTenant checks a tenant's claim for expiry, health and stability, and drops its slot if that is unused. It
-// enqueues the task that is due, unless a job is under way or the last task has just failed. It works on a copy
+// enqueues the task that is due, unless another is under way or the last has just failed. It works on a copy
 // of the slot, so that requests do not wait.
 func (m *Manager) sweepTenant(key store.Key) {
 	s, _ := m.slots.get(key)
@@ -44,21 +44,21 @@ func (m *Manager) sweepTenant(key store.Key) {
 		c.startHealthCheckIfDue()
 		c.recordIfStable()
 	}
-	// While a job is under way, the slot passes through states that need no task.
-	due := s.jobs == 0 && s.taskBackoff.Due() && s.dueTask() != nil
+	// While a task is under way, the slot passes through states that only seem to need another.
+	due := s.tasks == 0 && s.taskBackoff.Due() && s.dueTask() != nil
 	if due || s.unused() {
 		m.slots.edit(key, func(s *slot) {
-			if due && s.jobs == 0 {
+			if due && s.tasks == 0 {
 				m.slots.enqueueLocked(m.ctx, s, (*slot).runDueTask, s.taskBackoff.Record)
 			}
 		})
 	}
 }
 
-// dueTask returns the job that is due for the slot, or nil. In order of precedence, that acts on a lapse, restarts a
+// dueTask returns the task that is due for the slot, or nil. In order of precedence, that acts on a lapse, restarts a
 // displaced claim, retires a container that is no longer validly reserved, or expires, releases or replaces the claim.
 // It closes a claim that has expired, and also works on a copy of the slot, without the tenant's lock.
-func (s *slot) dueTask() job {
+func (s *slot) dueTask() task {
 	container := s.containerInfo()
 	switch {
 	case s.ownership.lapsed() && (s.isDisplaced() || container.State.Status() != store.Retiring):

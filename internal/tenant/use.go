@@ -115,7 +115,7 @@ func (m *Manager) withClaim(ctx context.Context, tenant, poolID string, u use, o
 				return err
 			}
 		}
-		// This waits for the job that is under way, which may be a claim or a replacement.
+		// This waits for the task that is under way, which may be a claim or a replacement.
 		if err := m.runAsOwner(ctx, key, (*slot).repairClaim); err != nil {
 			return err
 		}

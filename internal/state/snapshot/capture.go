@@ -77,9 +77,9 @@ func (c *capturer) readConsistentTree(ctx context.Context) ([]entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	jobs := c.reuseChunks(before, first.entries)
+	files := c.reuseChunks(before, first.entries)
 	if c.Freeze == nil {
-		return first.entries, c.readIdleFiles(ctx, first, jobs)
+		return first.entries, c.readIdleFiles(ctx, first, files)
 	}
 	if c.matchesBase(first) {
 		return first.entries, nil
@@ -87,7 +87,7 @@ func (c *capturer) readConsistentTree(ctx context.Context) ([]entry, error) {
 
 	first.waitForNextTick()
 	moment := kernelNow()
-	if err := c.readLiveFiles(ctx, jobs, moment); err != nil {
+	if err := c.readLiveFiles(ctx, files, moment); err != nil {
 		return nil, err
 	}
 	if c.matchesBase(first) {
@@ -97,11 +97,11 @@ func (c *capturer) readConsistentTree(ctx context.Context) ([]entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	jobs = c.reuseChunks(first.entries, second.entries)
-	if len(jobs) == 0 && unchangedBetween(first, second, moment) {
+	files = c.reuseChunks(first.entries, second.entries)
+	if len(files) == 0 && unchangedBetween(first, second, moment) {
 		return second.entries, nil
 	}
-	return c.freezeAndRead(ctx, first.entries, allocatedBytes(jobs))
+	return c.freezeAndRead(ctx, first.entries, allocatedBytes(files))
 }
 
 // matchesBase reports whether every file in found has been read, and all entries equal those of the base
@@ -122,41 +122,41 @@ func unchangedBetween(first, second scanResult, moment time.Time) bool {
 
 // readIdleFiles uploads the content of files that nothing can write to. A paused app may still have them
 // mapped, so their dirty pages are flushed, but that can happen while they are read.
-func (c *capturer) readIdleFiles(ctx context.Context, found scanResult, jobs []readJob) error {
-	if allocatedBytes(jobs) > waitMinBytes {
+func (c *capturer) readIdleFiles(ctx context.Context, found scanResult, files []unreadFile) error {
+	if allocatedBytes(files) > waitMinBytes {
 		found.waitForNextTick()
 	}
 	moment := kernelNow()
 	flushed := make(chan error, 1)
-	go func() { flushed <- c.flushDirtyPages(ctx, jobs) }()
-	c.addToTotal(jobs)
-	err := c.readStableFiles(ctx, jobs, moment)
+	go func() { flushed <- c.flushDirtyPages(ctx, files) }()
+	c.addToTotal(files)
+	err := c.readStableFiles(ctx, files, moment)
 	if <-flushed != nil {
-		distrustStamps(jobs)
+		distrustStamps(files)
 	}
 	return err
 }
 
 // readLiveFiles uploads the content of files while the app runs. A file that changes meanwhile is left
 // unread, which is not an error.
-func (c *capturer) readLiveFiles(ctx context.Context, jobs []readJob, moment time.Time) error {
-	if c.flushDirtyPages(ctx, jobs) != nil {
-		defer distrustStamps(jobs)
+func (c *capturer) readLiveFiles(ctx context.Context, files []unreadFile, moment time.Time) error {
+	if c.flushDirtyPages(ctx, files) != nil {
+		defer distrustStamps(files)
 	}
-	c.addToTotal(jobs)
-	for _, j := range jobs {
-		if err := c.readFile(ctx, j, moment); err != nil && !errors.Is(err, errChanged) {
-			return c.wrapError(j.name, err)
+	c.addToTotal(files)
+	for _, u := range files {
+		if err := c.readFile(ctx, u, moment); err != nil && !errors.Is(err, errChanged) {
+			return c.wrapError(u.name, err)
 		}
 	}
 	return nil
 }
 
 // readStableFiles uploads the content of files, and fails if one has changed since it was scanned.
-func (c *capturer) readStableFiles(ctx context.Context, jobs []readJob, moment time.Time) error {
-	for _, j := range jobs {
-		if err := c.readFile(ctx, j, moment); err != nil {
-			return c.wrapError(j.name, err)
+func (c *capturer) readStableFiles(ctx context.Context, files []unreadFile, moment time.Time) error {
+	for _, u := range files {
+		if err := c.readFile(ctx, u, moment); err != nil {
+			return c.wrapError(u.name, err)
 		}
 	}
 	return nil
@@ -164,36 +164,36 @@ func (c *capturer) readStableFiles(ctx context.Context, jobs []readJob, moment t
 
 // readFile passes a file's content to the packer and records the chunks in its entry. It fails with errChanged if the file is not
 // as it was scanned, though from readEarlyMinBytes on it passes the content first. moment is as for setChunks.
-func (c *capturer) readFile(ctx context.Context, j readJob, moment time.Time) error {
-	defer c.reportProgress(c.done + j.allocated)
-	f, err := c.cursor.openFile(j.name)
+func (c *capturer) readFile(ctx context.Context, u unreadFile, moment time.Time) error {
+	defer c.reportProgress(c.done + u.allocated)
+	f, err := c.cursor.openFile(u.name)
 	if err != nil {
 		return err
 	}
 	defer f.close()
-	if err := f.checkUnchanged(j.entry); err != nil && j.allocated < readEarlyMinBytes {
+	if err := f.checkUnchanged(u.entry); err != nil && u.allocated < readEarlyMinBytes {
 		return err
 	}
-	chunks, err := c.storeContent(ctx, f, j)
+	chunks, err := c.storeContent(ctx, f, u)
 	if err == nil {
-		err = f.checkUnchanged(j.entry)
+		err = f.checkUnchanged(u.entry)
 	}
 	if err == nil {
-		c.setChunks(j.entry, chunks, moment)
+		c.setChunks(u.entry, chunks, moment)
 	}
 	return err
 }
 
 // storeContent splits a file into chunks, passes them to the packer, and returns them. If the file has the
-// same content as j.earlier, it returns that entry's chunks instead.
-func (c *capturer) storeContent(ctx context.Context, f file, j readJob) (chunks []chunk, err error) {
-	if j.earlier != nil {
-		if same, err := c.contentMatches(ctx, f, j.earlier); same || err != nil {
-			return j.earlier.chunks, err
+// same content as u.earlier, it returns that entry's chunks instead.
+func (c *capturer) storeContent(ctx context.Context, f file, u unreadFile) (chunks []chunk, err error) {
+	if u.earlier != nil {
+		if same, err := c.contentMatches(ctx, f, u.earlier); same || err != nil {
+			return u.earlier.chunks, err
 		}
 	}
-	end := c.done + j.allocated
-	err = c.splitFile(ctx, f, j.entry, func(at int64, data []byte) error {
+	end := c.done + u.allocated
+	err = c.splitFile(ctx, f, u.entry, func(at int64, data []byte) error {
 		if len(chunks) == maxChunks {
 			return tooLarge("chunks", maxChunks)
 		}
@@ -205,8 +205,8 @@ func (c *capturer) storeContent(ctx context.Context, f file, j readJob) (chunks 
 	return chunks, err
 }
 
-// addToTotal adds the size of jobs to the total that Progress is given.
-func (c *capturer) addToTotal(jobs []readJob) { c.total += allocatedBytes(jobs) }
+// addToTotal adds the size of files to the total that Progress is given.
+func (c *capturer) addToTotal(files []unreadFile) { c.total += allocatedBytes(files) }
 
 // reportProgress reports that done bytes have been read, unless as many have been reported already.
 func (c *capturer) reportProgress(done int64) {

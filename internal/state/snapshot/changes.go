@@ -30,8 +30,8 @@ func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 		return 0, err
 	}
 
-	doubtful := slices.DeleteFunc(t.reuseChunks(before, found.entries), func(j readJob) bool {
-		return j.earlier == nil || j.earlier.attributes != j.attributes
+	doubtful := slices.DeleteFunc(t.reuseChunks(before, found.entries), func(u unreadFile) bool {
+		return u.earlier == nil || u.earlier.attributes != u.attributes
 	})
 	if err := t.compareContent(ctx, found, doubtful); err != nil {
 		return 0, err
@@ -50,29 +50,29 @@ func (x *Index) Changes(ctx context.Context, src Source) (int, error) {
 	return changes, nil
 }
 
-// compareContent reads each job's file, and gives it the chunks of its earlier entry if the content is the
+// compareContent reads each file, and gives it the chunks of its earlier entry if the content is the
 // same. Any other file is left unread. It uploads nothing.
-func (t *sourceTree) compareContent(ctx context.Context, found scanResult, jobs []readJob) error {
-	if allocatedBytes(jobs) > waitMinBytes {
+func (t *sourceTree) compareContent(ctx context.Context, found scanResult, files []unreadFile) error {
+	if allocatedBytes(files) > waitMinBytes {
 		found.waitForNextTick()
 	}
 	moment := kernelNow()
-	if t.flushDirtyPages(ctx, jobs) != nil {
-		defer distrustStamps(jobs)
+	if t.flushDirtyPages(ctx, files) != nil {
+		defer distrustStamps(files)
 	}
-	for _, j := range jobs {
+	for _, u := range files {
 		same := false
-		f, err := t.cursor.openFile(j.name)
+		f, err := t.cursor.openFile(u.name)
 		if err == nil {
-			if same, err = t.contentMatches(ctx, f, j.earlier); same {
-				err = f.checkUnchanged(j.entry)
+			if same, err = t.contentMatches(ctx, f, u.earlier); same {
+				err = f.checkUnchanged(u.entry)
 			}
 			f.close()
 		}
 		if same && err == nil {
-			t.setChunks(j.entry, j.earlier.chunks, moment)
+			t.setChunks(u.entry, u.earlier.chunks, moment)
 		} else if err != nil && !errors.Is(err, errChanged) {
-			return t.wrapError(j.name, err)
+			return t.wrapError(u.name, err)
 		}
 	}
 	return nil

@@ -50,9 +50,9 @@ func (c *capturer) freezeAndRead(ctx context.Context, earlier []entry, expected 
 		return nil, fmt.Errorf("snapshot %s: it was not frozen; try again", c.Dir)
 	}
 
-	for i, j := range s.jobs {
+	for i, u := range s.files {
 		if err := c.readStagedFile(ctx, s, i); err != nil {
-			return nil, c.wrapError(j.name, err)
+			return nil, c.wrapError(u.name, err)
 		}
 	}
 	return found.entries, nil
@@ -61,44 +61,44 @@ func (c *capturer) freezeAndRead(ctx context.Context, earlier []entry, expected 
 // stageFiles copies files to the staging directory, and uploads at once those for which there is no room.
 // So a full disk makes the freeze longer, but does not prevent the snapshot. The files' stamps are not
 // trusted afterwards, since that would need a wait and a flush of dirty pages.
-func (c *capturer) stageFiles(ctx context.Context, s *stagingDir, jobs []readJob) error {
-	c.addToTotal(jobs)
-	if need := allocatedBytes(jobs); s.hasRoom && need > s.checkedBytes+roomSlack {
+func (c *capturer) stageFiles(ctx context.Context, s *stagingDir, files []unreadFile) error {
+	c.addToTotal(files)
+	if need := allocatedBytes(files); s.hasRoom && need > s.checkedBytes+roomSlack {
 		s.checkRoom(need)
 	}
-	var unstaged []readJob
-	for _, j := range jobs {
-		if err := s.add(ctx, j); isDiskFull(err) {
+	var unstaged []unreadFile
+	for _, u := range files {
+		if err := s.add(ctx, u); isDiskFull(err) {
 			s.hasRoom = false
-			unstaged = append(unstaged, j)
+			unstaged = append(unstaged, u)
 		} else if err != nil {
-			return c.wrapError(j.name, err)
+			return c.wrapError(u.name, err)
 		}
 	}
 	return c.readStableFiles(ctx, unstaged, time.Time{})
 }
 
-// readStagedFile passes the staged copy of s.jobs[i] to the packer, and records the chunks in the job's entry.
+// readStagedFile passes the staged copy of s.files[i] to the packer, and records the chunks in that file's entry.
 func (c *capturer) readStagedFile(ctx context.Context, s *stagingDir, i int) error {
-	j := s.jobs[i]
-	defer c.reportProgress(c.done + j.allocated)
+	u := s.files[i]
+	defer c.reportProgress(c.done + u.allocated)
 	f, err := s.dir.open(strconv.Itoa(i), unix.O_RDONLY)
 	if err != nil {
 		return err
 	}
 	defer f.close()
-	j.chunks, err = c.storeContent(ctx, f, j)
-	j.chunkState = chunksRead
+	u.chunks, err = c.storeContent(ctx, f, u)
+	u.chunkState = chunksRead
 	return err
 }
 
 // stagingDir is a directory for copies of files that are made during a freeze. Each copy is named by its
-// index in jobs.
+// index in files.
 type stagingDir struct {
 	*sourceTree
 	// dir is noFile if the disk was too full to make it.
-	dir  file
-	jobs []readJob
+	dir   file
+	files []unreadFile
 	// hasRoom is whether files may be copied, and checkedBytes is the size that Room was last asked about.
 	// A clone needs no room.
 	hasRoom      bool
@@ -136,28 +136,28 @@ func (s *stagingDir) remove() {
 
 // add clones or copies a file into the staging directory. If there is no room, isDiskFull is true of the
 // error. If the file is not as it was scanned, the error is errChanged.
-func (s *stagingDir) add(ctx context.Context, j readJob) error {
-	clone := j.allocated >= cloneMinBytes
+func (s *stagingDir) add(ctx context.Context, u unreadFile) error {
+	clone := u.allocated >= cloneMinBytes
 	if s.dir == noFile || !s.hasRoom && !clone {
 		return unix.ENOSPC
 	}
-	from, err := s.cursor.openFile(j.name)
+	from, err := s.cursor.openFile(u.name)
 	if err != nil {
 		return err
 	}
 	defer from.close()
-	name := strconv.Itoa(len(s.jobs))
+	name := strconv.Itoa(len(s.files))
 	to, err := s.dir.open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
 	if err != nil {
 		return err
 	}
 	if !clone || !to.cloneFrom(from) {
-		err = s.copyContent(ctx, to, from, j.size)
+		err = s.copyContent(ctx, to, from, u.size)
 	}
-	if err := errors.Join(err, to.close(), from.checkUnchanged(j.entry)); err != nil {
+	if err := errors.Join(err, to.close(), from.checkUnchanged(u.entry)); err != nil {
 		return errors.Join(err, unix.Unlinkat(int(s.dir), name, 0))
 	}
-	s.jobs = append(s.jobs, j)
+	s.files = append(s.files, u)
 	return nil
 }
 

@@ -48,8 +48,8 @@ const (
 	chunksTrusted
 )
 
-// readJob is a file whose content has to be read.
-type readJob struct {
+// unreadFile is a file whose content has to be read.
+type unreadFile struct {
 	*entry
 	// earlier is an earlier entry with the same path, size and mtime, whose content the file probably
 	// still has. It may be nil.
@@ -58,25 +58,25 @@ type readJob struct {
 
 // reuseChunks gives each file in after the chunks of its entry in before, if those are trusted and the stamp is the same. It
 // returns the other files, which have to be read. On a filesystem that hides writes through mmap, that is all of them.
-func (t *sourceTree) reuseChunks(before, after []entry) (jobs []readJob) {
+func (t *sourceTree) reuseChunks(before, after []entry) (files []unreadFile) {
 	for was, is := range pairByPath(before, after) {
 		switch {
 		case is == nil || is.kind != kindFile:
 		case was == nil || was.kind != kindFile || was.chunkState == chunksUnread || was.size != is.size || was.mtime != is.mtime:
-			jobs = append(jobs, readJob{entry: is})
+			files = append(files, unreadFile{entry: is})
 		case was.chunkState == chunksTrusted && was.stamp == is.stamp && !t.fs.hidesMmapWrites():
 			is.chunks, is.chunkState = was.chunks, chunksTrusted
 		default:
-			jobs = append(jobs, readJob{is, was})
+			files = append(files, unreadFile{is, was})
 		}
 	}
-	return jobs
+	return files
 }
 
-// allocatedBytes returns the total size of the jobs' files, without their holes.
-func allocatedBytes(jobs []readJob) (bytes int64) {
-	for _, j := range jobs {
-		bytes += j.allocated
+// allocatedBytes returns the total size of the files, without their holes.
+func allocatedBytes(files []unreadFile) (bytes int64) {
+	for _, u := range files {
+		bytes += u.allocated
 	}
 	return bytes
 }
@@ -129,22 +129,22 @@ func (t *sourceTree) setChunks(e *entry, chunks []chunk, moment time.Time) {
 // flushDirtyPages writes the files' dirty pages to disk, so that the next write through mmap changes a file's stamp. For
 // more than maxFilesSyncedSingly it syncs the whole filesystem, and on one that hides such writes it does nothing.
 // Unlike the tree's other methods, it may run concurrently with them.
-func (t *sourceTree) flushDirtyPages(ctx context.Context, jobs []readJob) error {
+func (t *sourceTree) flushDirtyPages(ctx context.Context, files []unreadFile) error {
 	if t.fs.hidesMmapWrites() {
 		return nil
 	}
-	if len(jobs) > maxFilesSyncedSingly {
+	if len(files) > maxFilesSyncedSingly {
 		return disk.Flush(t.Dir)
 	}
 	c := newCursor(t.root)
 	defer c.close()
-	for _, j := range jobs {
-		if j.size == 0 {
+	for _, u := range files {
+		if u.size == 0 {
 			continue
 		}
-		f, err := c.openFile(j.name)
+		f, err := c.openFile(u.name)
 		if err == nil {
-			if err = f.checkUnchanged(j.entry); err == nil {
+			if err = f.checkUnchanged(u.entry); err == nil {
 				err = t.fs.writeBack(f)
 			}
 			f.close()
@@ -159,11 +159,11 @@ func (t *sourceTree) flushDirtyPages(ctx context.Context, jobs []readJob) error 
 	return nil
 }
 
-// distrustStamps marks the jobs' chunks as not trusted, after their dirty pages could not be flushed. That
+// distrustStamps marks the files' chunks as not trusted, after their dirty pages could not be flushed. That
 // failure does not fail the snapshot, which matters most when a disk takes no more writes.
-func distrustStamps(jobs []readJob) {
-	for _, j := range jobs {
-		j.chunkState = min(j.chunkState, chunksRead)
+func distrustStamps(files []unreadFile) {
+	for _, u := range files {
+		u.chunkState = min(u.chunkState, chunksRead)
 	}
 }
 

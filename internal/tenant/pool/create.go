@@ -34,7 +34,7 @@ func (p *Pool) beginCreatingLocked(w *config.Workload) {
 		set: s, state: Creating, fingerprint: p.fingerprint, created: time.Now(), cancelCreation: cancel,
 	}
 	c.trackLocked()
-	s.Tasks.Go(func() {
+	s.Background.Go(func() {
 		defer cancel()
 		err := c.create(ctx, w)
 		if s.ctx.Err() == nil { // otherwise the next start finds the container half created

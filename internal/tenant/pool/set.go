@@ -57,9 +57,9 @@ type Options struct {
 	// Reconcile finds the containers of an engine that the set does not have yet, and adds each by [Container.Track].
 	// first is true until a call for that engine has succeeded.
 	Reconcile func(ctx context.Context, engine config.ProviderName, first bool) error
-	// Tasks runs the set's background work, which ends when the caller closes the group.
-	Tasks *syncx.Group
-	Log   *slog.Logger
+	// Background runs the set's background work, which ends when the caller closes the group.
+	Background *syncx.Group
+	Log        *slog.Logger
 }
 
 // Set is all the pools of this node, with the engines that their containers run on.
@@ -86,7 +86,7 @@ type Set struct {
 // NewSet returns a set without pools. Its caller has to call [Set.Sweep] regularly.
 func NewSet(options Options) *Set {
 	return &Set{
-		Options: options, ctx: options.Tasks.Context(), sweepRequests: make(chan struct{}, 1), changed: make(chan struct{}),
+		Options: options, ctx: options.Background.Context(), sweepRequests: make(chan struct{}, 1), changed: make(chan struct{}),
 		pools: map[string]*Pool{}, engines: map[config.ProviderName]*engine{},
 		containers: map[string]*Container{}, byEngineID: map[string]*Container{},
 	}
@@ -148,7 +148,7 @@ func (s *Set) Sweep() (inUse bool) {
 	for name, e := range s.engines {
 		if !e.checking && !time.Now().Before(e.checkAt) {
 			e.checking = true
-			s.Tasks.Go(func() { s.reconcileEngine(s.ctx, name, e) })
+			s.Background.Go(func() { s.reconcileEngine(s.ctx, name, e) })
 		}
 	}
 	for _, p := range s.pools {
@@ -160,12 +160,12 @@ func (s *Set) Sweep() (inUse bool) {
 		case status == store.Retiring:
 			if c.tenant == "" && c.removal.Due() {
 				c.busy = true
-				s.Tasks.Go(c.remove)
+				s.Background.Go(c.remove)
 			}
 		case c.needsInspection:
 			c.needsInspection = false
 			c.busy = true
-			s.Tasks.Go(func() { c.checkIfLost(status == store.Warm) })
+			s.Background.Go(func() { c.checkIfLost(status == store.Warm) })
 		}
 	}
 	return len(s.pools)+len(s.engines) > 0
