@@ -149,12 +149,15 @@ func (s *slot) endClaim(cause error, setContainerState func()) {
 
 // retire stops the container of a slot that has no active claim, and moves the tenant's files out to the local
 // copy. The container then leaves the slot, and the pool removes it. It does nothing for a slot without a container.
+// If the caller has blocked freezes, that lasts until the container has stopped.
 func (s *slot) retire() error {
 	c := s.container
 	if c == nil {
 		return nil
 	}
 	err := s.stopApp() // files that the app could still write to are not safe to move
+	// MoveOut waits for an upload, which may be waiting to freeze the app.
+	s.app.allowFreezes()
 	if err == nil {
 		err = s.State.MoveOut(s.ctx, c.ID, s.owner())
 	}
@@ -165,13 +168,11 @@ func (s *slot) retire() error {
 	return err
 }
 
-// stopApp records the slot's container as retiring, and stops it for good. It blocks freezes
-// meanwhile, and lifts the block when it returns, even a block that the caller made.
+// stopApp blocks freezes, records the slot's container as retiring, and stops it for good. The caller allows freezes again.
 func (s *slot) stopApp() error {
 	if err := s.app.blockFreezes(s.ctx); err != nil {
 		return err
 	}
-	defer s.app.allowFreezes()
 	// The row has to change first, or else a restart would revive the container without its files.
 	if err := s.container.RecordRetiring(s.ctx); err != nil {
 		return err
