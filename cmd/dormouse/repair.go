@@ -69,7 +69,7 @@ func verifyAll(cmd *cobra.Command, client api.Client, pool string, out printer) 
 	for i, t := range tenants {
 		verified, err := verifyTenant(cmd, api.TenantClient{Client: client, ID: t.ID, Pool: t.PoolID})
 		if cmd.Context().Err() != nil {
-			return err
+			return cmd.Context().Err()
 		}
 		fmt.Fprintf(text, "[%d/%d] ", i+1, len(tenants))
 		if err != nil {
