@@ -18,6 +18,7 @@ import (
 type handler struct{ proxy *Proxy }
 
 // ServeHTTP matches a route, applies its guards, acquires a lease or a peer, forwards the request, and records the outcome.
+// A request that serveUnrouted responds to skips all of that. One that ends without a response aborts its connection or stream.
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if h.serveUnrouted(w, r) {
 		return
@@ -229,6 +230,7 @@ func (x *exchange) takeLease(ctx context.Context, route *Route) (lease watcher.L
 // recheck matches and guards the request again, if target became ready after the request was last checked.
 // The earlier decision may be out of date then: an auth server may read its rules from the labels of running
 // containers, and the routes may have changed during the wait. If rerouted is true, x.route is the new route.
+// A request that no longer matches any route keeps the one that it had, with its guards.
 func (x *exchange) recheck(target *watcher.Target) (rerouted bool, refusal *guard.Refusal) {
 	if target == nil || target.ReadyAt.Before(x.client.request.CheckedAt) {
 		return false, nil

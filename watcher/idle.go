@@ -87,7 +87,7 @@ func (s *Service) deeperSleepDeadlineLocked() (depth int, at time.Time, ok bool)
 	return depth, latest(at, s.sleep.retryAt), depth > 0
 }
 
-// latest returns the latest of the given times.
+// latest returns the latest of one or more times.
 func latest(times ...time.Time) time.Time {
 	return slices.MaxFunc(times, time.Time.Compare)
 }

@@ -103,7 +103,8 @@ func (s *slot) displace(reason displaceReason) error {
 	return nil
 }
 
-// vacate displaces the slot's claim, if it has one, and retires its container, so that the tenant's files are in the local copy.
+// vacate displaces the slot's claim, if it has one, which waits for its uses and may wake the app for its
+// pre_release hooks. It then retires the container, so that the tenant's files are in the cache directory.
 func (s *slot) vacate(reason displaceReason) error {
 	if s.claim != nil {
 		if err := s.displace(reason); err != nil {

@@ -147,6 +147,7 @@ const (
 )
 
 // ustarBlock returns a header block whose owner, group and time are zero, since PAX records give those.
+// It cuts name to 100 bytes. size must be below 8 GiB.
 func ustarBlock(kind byte, name string, mode uint32, size int64) []byte {
 	b := make([]byte, blockSize)
 	copy(b[:modeAt], name)

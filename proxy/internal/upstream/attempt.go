@@ -95,6 +95,7 @@ type attemptBody struct {
 	closed atomic.Bool
 }
 
+// Read reads the client's body, and fails after Close.
 func (b *attemptBody) Read(p []byte) (int, error) {
 	if b.closed.Load() {
 		return 0, http.ErrBodyReadAfterClose
