@@ -64,12 +64,17 @@ func (s *soak) atRest() resourceUse {
 	for _, sleeper := range s.sleepers {
 		sleeper.http.CloseIdleConnections()
 	}
+	// The engine is shared, and events about other tests' containers would keep the server busy with calls to it.
+	s.engine.set(forgetful)
+	defer s.engine.set(passing)
+	testenv.Eventually(s.t, "the server waits for no response", func() bool {
+		return !strings.Contains(s.goroutines().Stacks, "net/http.(*Transport).RoundTrip")
+	})
+
 	least := resourceUse{goroutines.Profile{Count: math.MaxInt}, math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
 	for cycles, last := 0, 0; cycles < 6; time.Sleep(10 * time.Millisecond) {
 		// These are counted between scrapes, because a scrape has goroutines and descriptors of its own.
-		profile, err := goroutines.Read(s.t.Context(), s.PID())
-		testenv.Check(s.t, err)
-		if profile.Count < least.goroutines.Count {
+		if profile := s.goroutines(); profile.Count < least.goroutines.Count {
 			least.goroutines = profile
 		}
 		descriptors, watches := s.descriptors()
@@ -92,6 +97,12 @@ func (s *soak) atRest() resourceUse {
 		}
 	}
 	return least
+}
+
+func (s *soak) goroutines() goroutines.Profile {
+	profile, err := goroutines.Read(s.t.Context(), s.PID())
+	testenv.Check(s.t, err)
+	return profile
 }
 
 // descriptors leaves out those of the database, which keeps as many as it has ever used at once.
