@@ -18,7 +18,7 @@ import (
 type handler struct{ proxy *Proxy }
 
 // ServeHTTP matches a route, applies its guards, acquires a lease or a peer, forwards the request, and records the outcome.
-// A request that serveUnrouted responds to skips all of that. One that ends without a response aborts its connection or stream.
+// A request that serveUnrouted responds to skips all of that. If a request ends without a response, its connection or stream is aborted.
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if h.serveUnrouted(w, r) {
 		return

@@ -124,7 +124,7 @@ func (s *Service) probeReplicaLocked(c *check, container provider.Container) {
 	if c.hasPassedLocked() {
 		deadline = time.Now().Add(timeout)
 	}
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		ctx, cancel := context.WithDeadline(r.ctx, deadline)
 		defer cancel()
 		address, err := s.probeUntilReady(ctx, c, container, timeout)

@@ -36,7 +36,7 @@ type cpuMonitor struct {
 func (s *Service) startCPUMonitorLocked(r *run) *cpuMonitor {
 	window := min(max(cmp.Or(s.sleepSettingsLocked().IdleTimeout/4, maxCPUWindow), minCPUWindow), maxCPUWindow)
 	m := &cpuMonitor{service: s, run: r, threshold: s.spec.Sleep.IdleCPU, finalWindow: min(window, finalCPUWindow)}
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		for syncx.Sleep(r.ctx, window) == nil {
 			s.recordSignal(r, cpuActivity, m.sample())
 		}

@@ -73,7 +73,7 @@ func (s *Service) wakeDependenciesOfAdoptedLocked(r *run) {
 		return
 	}
 	r.wakingDependencies = true
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		ctx, cancel := context.WithTimeout(r.ctx, r.timeout)
 		defer cancel()
 		// The app is running, so it is served in any case. A dependency emits its own failure.
@@ -130,7 +130,7 @@ func (s *Service) prepareDependenciesForStop(settings config.Sleep) {
 	s.mu.Unlock()
 
 	settings.StopMethod = config.Stop
-	ctx, cancel := context.WithTimeout(s.watcher.tasks.Context(), engineTimeout)
+	ctx, cancel := context.WithTimeout(s.watcher.background.Context(), engineTimeout)
 	defer cancel()
 	for _, d := range needed {
 		if d.Service.lastSeenContainer().State == provider.Paused {

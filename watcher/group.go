@@ -126,7 +126,7 @@ func (s *Service) awaitPlaceInGroup(ctx context.Context, r *run) error {
 // the wake timeout has passed. It is for a container that somebody else has started, which did not wait for a place.
 func (s *Service) enforceGroupLimitLocked() {
 	if g, r := s.membership.group, s.run; g != nil {
-		s.watcher.tasks.Go(func() {
+		s.watcher.background.Go(func() {
 			ctx, cancel := context.WithTimeout(r.ctx, r.timeout)
 			defer cancel()
 			_ = s.watcher.makeRoom(ctx, g, 0, "too many of the group "+g.name+" are awake", func([]string) {}) // if all members are busy, they stay awake

@@ -140,7 +140,7 @@ func (s *Service) resetTimerLocked() {
 func (s *Service) tickLocked(signalsChecked bool) {
 	s.idle.stopTimerLocked()
 	s.idle.awaitingQuietLeases = false
-	if s.watcher.tasks.Context().Err() != nil || s.removed || s.leases.count > 0 {
+	if s.watcher.background.Context().Err() != nil || s.removed || s.leases.count > 0 {
 		return
 	}
 	s.wakeForAwakeHoursLocked()

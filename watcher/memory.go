@@ -50,8 +50,8 @@ func (s *Service) sampleMemoryLocked() {
 	}
 	r := s.run
 	r.samplingMemory = true
-	s.watcher.tasks.Go(func() {
-		usage, err := s.engine.usage(s.watcher.tasks.Context())
+	s.watcher.background.Go(func() {
+		usage, err := s.engine.usage(s.watcher.background.Context())
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		// A sample that was taken during a stop has only the memory that the app has yet to release.

@@ -38,8 +38,8 @@ func (s *Service) requestRefreshLocked() {
 		return
 	}
 	s.refresh.running = true
-	s.watcher.tasks.Go(func() {
-		err := s.engine.withLock(s.watcher.tasks.Context(), s.refreshContainer)
+	s.watcher.background.Go(func() {
+		err := s.engine.withLock(s.watcher.background.Context(), s.refreshContainer)
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.refresh.running = false

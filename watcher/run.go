@@ -57,7 +57,7 @@ type wakeFailures struct {
 
 // beginRunLocked makes r the current run, counts it as a wake, starts its activity signals, and moves the service to Starting.
 func (s *Service) beginRunLocked(r *run) {
-	r.ctx, r.cancel = context.WithCancel(s.watcher.tasks.Context())
+	r.ctx, r.cancel = context.WithCancel(s.watcher.background.Context())
 	r.checks = map[readyCondition]*check{}
 	r.signals = map[string]func() time.Time{}
 	s.startSignalsLocked(r)

@@ -35,7 +35,7 @@ func (s *Service) checkSignalsLocked(r *run) {
 	}
 	r.checkingSignals = true
 	signals := maps.Clone(r.signals)
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		for _, activity := range slices.Sorted(maps.Keys(signals)) {
 			s.recordSignal(r, activity, signals[activity]())
 		}

@@ -96,12 +96,12 @@ func (s *Service) beginSleepLocked(depth int, reason string) {
 	s.endRunLocked()
 	s.emitLocked(Event{Type: EventStopping, Message: reason})
 	s.setStateLocked(Stopping)
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		if step.prepare != nil {
 			step.prepare(s, settings)
 		}
 		// This fails only when the watcher closes, which also fails the leases that are waiting.
-		_ = s.engine.withLock(s.watcher.tasks.Context(), func() error {
+		_ = s.engine.withLock(s.watcher.background.Context(), func() error {
 			container, err := s.runSleepAction(step, settings)
 			s.withLock(func() { s.finishSleepLocked(depth, container, err) })
 			return nil
@@ -113,9 +113,9 @@ func (s *Service) beginSleepLocked(depth int, reason string) {
 // the service changes its state. A failure is emitted, and the step is not tried again.
 func (s *Service) beginCancellableStepLocked(depth int, step sleepStep, settings config.Sleep) {
 	s.sleep.cancelStepLocked()
-	ctx, cancel := context.WithCancel(s.watcher.tasks.Context())
+	ctx, cancel := context.WithCancel(s.watcher.background.Context())
 	s.sleep.depth, s.sleep.cancelStep = depth, cancel
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		if err := step.action(s, ctx, settings); err != nil && ctx.Err() == nil {
 			s.withLock(func() { s.emitTroubleLocked("could not be put to sleep", err) })
 		}
@@ -131,7 +131,7 @@ func (s *Service) runSleepAction(step sleepStep, settings config.Sleep) (provide
 	if container.State == provider.Stopped || container.State == provider.Paused && step.delay == 0 {
 		return container, nil
 	}
-	ctx, cancel := context.WithTimeout(s.watcher.tasks.Context(), settings.StopTimeout+engineTimeout)
+	ctx, cancel := context.WithTimeout(s.watcher.background.Context(), settings.StopTimeout+engineTimeout)
 	defer cancel()
 	err := step.action(s, ctx, settings)
 	if err == nil {

@@ -60,7 +60,7 @@ func (spec *Spec) awakeHoursEnd() (end time.Time, during bool) {
 func (s *Service) wakeForAwakeHoursLocked() {
 	if end, during := s.spec.awakeHoursEnd(); during && !end.Equal(s.idle.wokenForHoursUntil) {
 		s.idle.wokenForHoursUntil = end
-		s.watcher.tasks.Go(func() { _ = s.Wake(For(s.watcher.tasks.Context(), "its awake hours")) }) // a failure is emitted as an event
+		s.watcher.background.Go(func() { _ = s.Wake(For(s.watcher.background.Context(), "its awake hours")) }) // a failure is emitted as an event
 	}
 }
 

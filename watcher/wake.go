@@ -34,7 +34,7 @@ func (s *Service) beginWakeLocked(req leaseRequest) error {
 	}
 	r := &run{began: time.Now().Add(backoff), timeout: s.wakeTimeoutLocked(req.dependent), wakingDependencies: true, wokenBy: req.visitor.String()}
 	s.beginRunLocked(r)
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		if err := s.wakeContainer(r); err != nil {
 			s.failRunIfCurrent(r, err)
 		}
@@ -155,7 +155,7 @@ func (s *Service) withWakeTimeout(r *run) (context.Context, context.CancelFunc) 
 		return context.WithDeadline(r.ctx, deadline)
 	}
 	ctx, cancel := context.WithCancelCause(r.ctx)
-	s.watcher.tasks.Go(func() {
+	s.watcher.background.Go(func() {
 		defer cancel(context.DeadlineExceeded)
 		var postponed time.Duration
 		for time.Now().Before(deadline) {

@@ -65,8 +65,8 @@ func (e *BackoffError) Unwrap() error { return e.Cause }
 
 // Watcher owns a set of services, and every goroutine that works for them.
 type Watcher struct {
-	notify func(Event)
-	tasks  *syncx.Group
+	notify     func(Event)
+	background *syncx.Group
 	// Tests replace tryProbe to keep sockets off their fake clock, and sleepSteps to add a step.
 	tryProbe   func(*probe.Probe, context.Context) error
 	sleepSteps func(config.Sleep) []sleepStep
@@ -80,7 +80,7 @@ type Watcher struct {
 // order for any one service. notify must neither block nor call the watcher.
 func New(notify func(Event)) *Watcher {
 	return &Watcher{
-		notify: notify, tasks: syncx.NewGroup(context.Background()),
+		notify: notify, background: syncx.NewGroup(context.Background()),
 		tryProbe: (*probe.Probe).Try, sleepSteps: sleepSteps,
 		services: map[*Service]struct{}{}, groups: map[string]*awakeGroup{},
 	}
@@ -91,7 +91,7 @@ func New(notify func(Event)) *Watcher {
 func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, spec Spec) *Service {
 	s := &Service{
 		watcher: w,
-		engine:  engineClient{runtime: runtime, ctx: w.tasks.Context(), lock: syncx.NewSemaphore(1)},
+		engine:  engineClient{runtime: runtime, ctx: w.background.Context(), lock: syncx.NewSemaphore(1)},
 		state:   Napping,
 		since:   time.Now(),
 		changed: make(chan struct{}),
@@ -115,12 +115,12 @@ func (w *Watcher) Add(runtime provider.Runtime, container provider.Container, sp
 // Close removes all services, which fails the leases that are waiting, and returns
 // when all background work has ended. It changes no container's state.
 func (w *Watcher) Close() {
-	w.tasks.Cancel()
+	w.background.Cancel()
 	w.mu.Lock()
 	services := maps.Clone(w.services)
 	w.mu.Unlock()
 	for s := range services {
 		s.Remove()
 	}
-	w.tasks.Close()
+	w.background.Close()
 }

@@ -50,7 +50,7 @@ type Manager struct {
 	// challengeLookup is held while a challenge is read from Storage.
 	challengeLookup syncx.Semaphore
 
-	tasks *syncx.Group
+	background *syncx.Group
 	// mu serialises the replacement of sources. Handshakes never take it.
 	mu sync.Mutex
 }
@@ -65,13 +65,13 @@ type sources struct {
 // New loads the certificate files. In the background, until Close, it reloads those that change, and
 // orders and renews the certificates from ACME.
 func New(settings config.TLS, o Options) (*Manager, error) {
-	m := &Manager{options: o, challengeLookup: syncx.NewSemaphore(1), tasks: syncx.NewGroup(context.Background())}
+	m := &Manager{options: o, challengeLookup: syncx.NewSemaphore(1), background: syncx.NewGroup(context.Background())}
 	m.sources.Store(&sources{})
 	if err := m.Configure(settings); err != nil {
-		m.tasks.Close()
+		m.background.Close()
 		return nil, err
 	}
-	m.tasks.Go(func() { runEvery(m.tasks.Context(), filePollInterval, m.reloadFiles) })
+	m.background.Go(func() { runEvery(m.background.Context(), filePollInterval, m.reloadFiles) })
 	return m, nil
 }
 
@@ -113,11 +113,11 @@ func (m *Manager) Configure(settings config.TLS) error {
 		if err != nil {
 			return err
 		}
-		next.renewer = newRenewer(m.tasks.Context(), *settings.ACME, ca, m.options)
+		next.renewer = newRenewer(m.background.Context(), *settings.ACME, ca, m.options)
 	}
 	m.sources.Store(next)
 	if old.renewer != nil && old.renewer != next.renewer {
-		old.renewer.tasks.Close()
+		old.renewer.background.Close()
 	}
 	loaded.faults().LogNew(m.options.Log, old.files.faults())
 	return nil
@@ -180,11 +180,11 @@ func (m *Manager) Faults() config.Faults {
 // Close cancels the orders in progress and waits for them to end. Certificates
 // that are already loaded are still served.
 func (m *Manager) Close() {
-	m.tasks.Close()
+	m.background.Close()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if r := m.sources.Load().renewer; r != nil {
-		r.tasks.Close()
+		r.background.Close()
 	}
 }
 

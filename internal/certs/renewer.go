@@ -42,8 +42,8 @@ type renewer struct {
 	serves   func(ctx context.Context, host string) (served, exact bool)
 	log      *slog.Logger
 
-	// tasks runs the orders, so a client that hangs up cancels none of them.
-	tasks      *syncx.Group
+	// background runs the orders, so a client that hangs up cancels none of them.
+	background *syncx.Group
 	orderSlots syncx.Semaphore
 	// unlistedOrders limits the rate of orders for hosts that match only an alias without dots, under no listed domain.
 	unlistedOrders *rate.Limiter
@@ -77,23 +77,23 @@ func (e *entry) usable() bool { return e.cert != nil && time.Now().Before(e.cert
 func (e *entry) backingOff() bool { return e.err != nil && time.Now().Before(e.due) }
 
 // newRenewer loads the stored certificates of the listed domains. It then orders and renews
-// certificates in the background, until ctx ends or its tasks are closed.
+// certificates in the background, until ctx ends or its background group is closed.
 func newRenewer(ctx context.Context, settings config.ACME, source certificateSource, o Options) *renewer {
 	r := &renewer{
 		settings: settings, source: source, serves: o.Serves, log: o.Log,
-		tasks: syncx.NewGroup(ctx), orderSlots: syncx.NewSemaphore(maxOrders),
+		background: syncx.NewGroup(ctx), orderSlots: syncx.NewSemaphore(maxOrders),
 		unlistedOrders: rate.NewLimiter(rate.Every(unlistedInterval), unlistedBurst),
 		entries:        map[string]*entry{},
 	}
-	context.AfterFunc(ctx, r.tasks.Cancel)
+	context.AfterFunc(ctx, r.background.Cancel)
 	for _, domain := range settings.Domains {
 		name, _ := certificateName(&settings, domain)
 		cert, _ := source.loadStored(ctx, name) // if it cannot be read, the order replaces it or reports why
 		r.entries[name] = &entry{listed: true, cert: cert}
 	}
-	r.tasks.Go(func() {
+	r.background.Go(func() {
 		r.scan()
-		runEvery(r.tasks.Context(), scanInterval, r.scan)
+		runEvery(r.background.Context(), scanInterval, r.scan)
 	})
 	return r
 }
@@ -102,7 +102,7 @@ func newRenewer(ctx context.Context, settings config.ACME, source certificateSou
 // lost their route. A host that is not listed and has never had a certificate is retried only when a client asks again.
 func (r *renewer) scan() {
 	for _, host := range r.orderListedAndPrune() {
-		served, _ := r.serves(r.tasks.Context(), host) // this may wait for the database, so the lock is not held
+		served, _ := r.serves(r.background.Context(), host) // this may wait for the database, so the lock is not held
 		r.mu.Lock()
 		if e := r.entries[host]; e != nil && served {
 			r.startOrderLocked(host, e)
@@ -138,8 +138,8 @@ func (r *renewer) startOrderLocked(name string, e *entry) {
 	if e.order != nil || e.backingOff() {
 		return
 	}
-	started := r.tasks.Go(func() {
-		cert, err := r.obtain(r.tasks.Context(), name)
+	started := r.background.Go(func() {
+		cert, err := r.obtain(r.background.Context(), name)
 		r.finishOrder(name, e, cert, err)
 	})
 	if started {
@@ -173,7 +173,7 @@ func (r *renewer) finishOrder(name string, e *entry, cert *tls.Certificate, err 
 		e.err, e.failures = nil, 0
 	case errors.Is(err, store.ErrUnavailable): // the authority was not asked, so there is nothing to back off from
 		e.err, e.due = err, time.Now()
-	case r.tasks.Context().Err() == nil:
+	case r.background.Context().Err() == nil:
 		backoff := syncx.Backoff(firstBackoff, maxBackoff, e.failures)
 		e.failures++
 		e.err, e.due = err, time.Now().Add(backoff)

@@ -56,7 +56,7 @@ func startRenewer(t *testing.T, settings config.ACME) (*renewer, *fakeAuthority)
 			return !c.unserved.Load(), !strings.HasPrefix(host, "alias.")
 		},
 	})
-	t.Cleanup(r.tasks.Close)
+	t.Cleanup(r.background.Close)
 	return r, c
 }
 

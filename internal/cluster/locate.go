@@ -115,7 +115,7 @@ func (n *Node) startLookup(key store.Key, ifUnowned unownedFunc) *syncx.Future[*
 		n.lookups.Delete(key) // this comes first, so that a caller who retries starts a new lookup
 		lookup.Finish(peer, err)
 	}
-	if started := n.tasks.Go(func() { finish(n.lookUpOwner(key, ifUnowned)) }); !started {
+	if started := n.background.Go(func() { finish(n.lookUpOwner(key, ifUnowned)) }); !started {
 		finish(nil, context.Canceled) // the node is closed
 	}
 	return lookup
@@ -126,7 +126,7 @@ func (n *Node) startLookup(key store.Key, ifUnowned unownedFunc) *syncx.Future[*
 // returns the result of ifUnowned. It returns errRetryLookup, after a short delay, while the database
 // is unavailable, the owner has stopped, or the owner has expired during this node's grace period.
 func (n *Node) lookUpOwner(key store.Key, ifUnowned unownedFunc) (*Peer, error) {
-	ctx, cancel := context.WithTimeoutCause(n.tasks.Context(), n.TTL, ErrLapsed)
+	ctx, cancel := context.WithTimeoutCause(n.background.Context(), n.TTL, ErrLapsed)
 	defer cancel()
 	retry := func() (*Peer, error) {
 		_ = syncx.Sleep(ctx, lookupRetryDelay)

@@ -39,7 +39,7 @@ type maintainer struct {
 // StartMaintenance runs the node's periodic tasks once before it returns, and then at each
 // heartbeat until Close, unless the node has lapsed. hosts lists the hosts that the node has routes for.
 func (n *Node) StartMaintenance(tenants TenantManager, hosts func() []string) {
-	ctx := n.tasks.Context()
+	ctx := n.background.Context()
 	m := &maintainer{node: n, tenants: tenants, hosts: hosts}
 	runAndLog := func() {
 		// An outage of the database is not logged here, since renewUntilClosed logs it.
@@ -48,7 +48,7 @@ func (n *Node) StartMaintenance(tenants TenantManager, hosts func() []string) {
 		}
 	}
 	runAndLog()
-	n.tasks.Go(func() {
+	n.background.Go(func() {
 		for syncx.Sleep(ctx, n.heartbeatInterval()) == nil {
 			if n.Live() {
 				runAndLog()

@@ -43,9 +43,9 @@ type Options struct {
 type Node struct {
 	Options
 	// run is the number of this start of the node.
-	run   int64
-	link  *link
-	tasks *syncx.Group
+	run        int64
+	link       *link
+	background *syncx.Group
 
 	term     atomic.Pointer[term]
 	draining atomic.Bool
@@ -70,14 +70,14 @@ type Node struct {
 // Join registers the node in the database, and keeps renewing its row until Close.
 func Join(ctx context.Context, options Options) (*Node, error) {
 	n := &Node{
-		Options: options, tasks: syncx.NewGroup(ctx), peers: map[string]*Peer{},
+		Options: options, background: syncx.NewGroup(ctx), peers: map[string]*Peer{},
 		ownerCache: xsync.NewMap[store.Key, cachedOwner](), lookups: xsync.NewMap[store.Key, *syncx.Future[*Peer]](),
 	}
 	if err := n.join(ctx); err != nil {
 		n.Close()
 		return nil, fmt.Errorf("join the cluster: %w", err)
 	}
-	n.tasks.Go(n.renewUntilClosed)
+	n.background.Go(n.renewUntilClosed)
 	return n, nil
 }
 
@@ -104,7 +104,7 @@ func (n *Node) join(ctx context.Context) (err error) {
 		return err
 	}
 	if n.Listener != nil {
-		n.tasks.Go(func() { n.link.serve(n.tasks.Context(), n.Listener) })
+		n.background.Go(func() { n.link.serve(n.background.Context(), n.Listener) })
 	}
 	return n.refreshPeers(ctx)
 }
@@ -128,9 +128,9 @@ func (n *Node) register(ctx context.Context) error {
 // Close stops the node's goroutines and, unless the node has lapsed, records in the database that it
 // has stopped. The node keeps its tenants until its row expires, so that it has time to restart.
 func (n *Node) Close() {
-	n.tasks.Close()
+	n.background.Close()
 	if t := n.term.Load(); t != nil && t.timer.Stop() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(n.tasks.Context()), n.heartbeatInterval())
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(n.background.Context()), n.heartbeatInterval())
 		defer cancel()
 		if err := n.Store.Nodes().MarkStopped(ctx, n.run); err != nil {
 			n.Log.Warn("cannot tell the cluster that this node stops", "error", err)

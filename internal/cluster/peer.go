@@ -55,7 +55,7 @@ func (n *Node) peerForRow(row store.Node) *Peer {
 		p.cancel()
 	}
 	p = &Peer{ID: row.ID, Address: row.Address, run: row.Run, link: n.link}
-	p.ctx, p.cancel = context.WithCancel(n.tasks.Context())
+	p.ctx, p.cancel = context.WithCancel(n.background.Context())
 	p.Peer = proxy.NewPeer(p.ctx, row.Address, p)
 	n.peers[row.ID] = p
 	return p

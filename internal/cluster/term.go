@@ -79,7 +79,7 @@ func (n *Node) endTerm(t *term) {
 // renewUntilClosed renews the node's row at each heartbeat, and sooner after a
 // failure. If another process has taken the node's ID, it calls Fail and returns.
 func (n *Node) renewUntilClosed() {
-	ctx := n.tasks.Context()
+	ctx := n.background.Context()
 	wait, failing := n.heartbeatInterval(), false
 	for syncx.Sleep(ctx, wait) == nil {
 		err := n.renew()
@@ -100,7 +100,7 @@ func (n *Node) renewUntilClosed() {
 // renew renews the node's row once, which extends the current term. If the node has lapsed or its row has
 // expired, it ends that term, revives the row, begins a new term, and updates the roles of the shared engines.
 func (n *Node) renew() error {
-	ctx, cancel := context.WithTimeout(n.tasks.Context(), n.heartbeatInterval())
+	ctx, cancel := context.WithTimeout(n.background.Context(), n.heartbeatInterval())
 	defer cancel()
 	t, sentAt := n.term.Load(), time.Now()
 	if t.live() {

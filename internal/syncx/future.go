@@ -13,7 +13,7 @@ type Future[T any] struct {
 // NewFuture returns a future that has not finished.
 func NewFuture[T any]() *Future[T] { return &Future[T]{done: make(chan struct{})} }
 
-// Finish gives the outcome to all present and future waiters. It must be called only once.
+// Finish gives the outcome to all who wait for it, now or later. It must be called only once.
 func (f *Future[T]) Finish(result T, err error) {
 	f.result, f.err = result, err
 	close(f.done)

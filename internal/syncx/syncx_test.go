@@ -72,7 +72,7 @@ func TestAKeyedLockExcludesOnlyItsOwnKey(t *testing.T) {
 	})
 }
 
-func TestAJobOutlastsAWaiterThatLeaves(t *testing.T) {
+func TestAFutureOutlastsAWaiterThatLeaves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		future, short := NewFuture[int](), forOneMinute(t)
 		time.AfterFunc(time.Hour, func() { future.Finish(7, nil) })

@@ -47,7 +47,7 @@ func (m *Manager) ClaimOrStartEmpty(ctx context.Context, tenant, poolID string) 
 
 // Release ends a tenant's claim, and fails if there is none. It returns once the container is reserved and asleep, or else
 // removed. With await, it also waits until the final snapshot is in the sink, if the workload takes one on release.
-// It returns only the first failure, so that of a hook hides that of the snapshot, which the tenant's status has.
+// If both a hook and the snapshot fail, it returns only the hook's error. The tenant's status has the snapshot's error.
 func (m *Manager) Release(ctx context.Context, tenant, poolID string, await bool) (Status, error) {
 	key, err := m.locate(ctx, tenant, poolID)
 	if err == nil {

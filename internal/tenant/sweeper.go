@@ -44,7 +44,7 @@ func (m *Manager) sweepTenant(key store.Key) {
 		c.startHealthCheckIfDue()
 		c.recordIfStable()
 	}
-	// While a task is under way, the slot passes through states that only seem to need another.
+	// While a task is under way, the slot is only partly changed, so dueTask could report work that is not due.
 	due := s.tasks == 0 && s.taskBackoff.Due() && s.dueTask() != nil
 	if due || s.unused() {
 		m.slots.edit(key, func(s *slot) {

@@ -32,10 +32,10 @@ const (
 
 // Sender posts events to webhooks. Each webhook gets its events in order, and a slow webhook delays no other.
 type Sender struct {
-	log    *slog.Logger
-	client *http.Client
-	hooks  []*hook
-	tasks  *syncx.Group
+	log        *slog.Logger
+	client     *http.Client
+	hooks      []*hook
+	background *syncx.Group
 }
 
 // hook is a webhook with the bodies that wait to be posted to it.
@@ -58,7 +58,7 @@ type body struct {
 
 // Start returns a running sender, which has to be closed. A nil transport stands for [http.DefaultTransport].
 func Start(webhooks []config.Webhook, transport http.RoundTripper, log *slog.Logger) *Sender {
-	s := &Sender{log: log, tasks: syncx.NewGroup(context.Background()), client: &http.Client{
+	s := &Sender{log: log, background: syncx.NewGroup(context.Background()), client: &http.Client{
 		Transport: transport, Timeout: postTimeout,
 		// A redirect would take the operator's headers elsewhere.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -66,13 +66,13 @@ func Start(webhooks []config.Webhook, transport http.RoundTripper, log *slog.Log
 	for i, w := range webhooks {
 		h := &hook{w, i + 1, make(chan []byte, backlog)}
 		s.hooks = append(s.hooks, h)
-		s.tasks.Go(func() { s.deliverQueue(s.tasks.Context(), h) })
+		s.background.Go(func() { s.deliverQueue(s.background.Context(), h) })
 	}
 	return s
 }
 
 // Close stops the sender, and drops the events that have not been posted.
-func (s *Sender) Close() { s.tasks.Close() }
+func (s *Sender) Close() { s.background.Close() }
 
 // Observe queues a wake, sleep or failure for the webhooks that want such events, and ignores other
 // events. It does not block: a webhook whose queue is full misses the event, which is logged.

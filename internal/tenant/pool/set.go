@@ -57,7 +57,7 @@ type Options struct {
 	// Reconcile finds the containers of an engine that the set does not have yet, and adds each by [Container.Track].
 	// first is true until a call for that engine has succeeded.
 	Reconcile func(ctx context.Context, engine config.ProviderName, first bool) error
-	// Background runs the set's background work, which ends when the caller closes the group.
+	// Background owns the set's goroutines, which end when the caller closes the group.
 	Background *syncx.Group
 	Log        *slog.Logger
 }
